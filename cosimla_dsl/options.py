@@ -10,7 +10,10 @@ from typing import Any, Self
 from cosimla_dsl.errors import Source, UsageError, suggestion
 
 CHOICES: dict[str, tuple[str, ...]] = {
-    "estimator": ("auto", "cosimla", "semi-regen", "regen", "splitting", "time-average", "truncation", "exact"),
+    "estimator": (
+        *("auto", "cosimla", "semi-regen", "regen", "splitting", "time-average", "truncation", "exact"),
+        *("control-variates", "multilevel"),
+    ),
     "allocation": ("equal", "optimal", "sampled", "path"),
     "importance": ("joint", "split", "measure", "off"),
     "low_bias": ("plug-in", "complete", "taylor", "jackknife"),

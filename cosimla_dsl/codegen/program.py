@@ -1,6 +1,7 @@
 """A compiled model: the generated module, and the tables that its kernels read."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from itertools import accumulate
 from pathlib import Path
@@ -74,9 +75,7 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False) -> Pr
     operands: dict[str, Ints] = {}
 
     def add_formulas(name: str, purpose: str, formulas: Formulas) -> None:
-        shapes = formulas.shapes
-        chunks = [shapes[k : k + _SHAPES_IN_A_FUNCTION] for k in range(0, len(shapes), _SHAPES_IN_A_FUNCTION)]
-        sections[name], operands[name] = _render("formulas", name=name, purpose=purpose, chunks=chunks), formulas.code
+        sections[name], operands[name] = _formula_kernel(name, purpose, formulas), formulas.code
 
     transitions = Formulas(constants, layout)
     tables = rule_tables(model, transitions, params, flows, tilted)
@@ -102,6 +101,21 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False) -> Pr
         sections["step"] = _render("step", **vector_step.print_step(printer, model, request, near))
         operands["step"] = np.array(printer.operands, np.int64)
     return Program(sections, operands, tables, layout, sets, 1 + len(params), model.weights == "prob")
+
+
+def with_functions(program: Program, model: ir.Model, functions: Sequence[ir.Expr]) -> tuple[Program, Ints]:
+    """The program with one more kernel, `functions`, for these real functions of the state; and the formula of each."""
+    formulas = Formulas(Constants(model), program.layout)
+    places = np.array([formulas.add(function) for function in functions], np.int64)
+    source = _formula_kernel("functions", "The functions of the state that an estimator has chosen.", formulas)
+    sections, operands = {"functions": source}, {"functions": formulas.code}
+    return replace(program, sections=program.sections | sections, operands=program.operands | operands), places
+
+
+def _formula_kernel(name: str, purpose: str, formulas: Formulas) -> str:
+    shapes = formulas.shapes
+    chunks = [shapes[k : k + _SHAPES_IN_A_FUNCTION] for k in range(0, len(shapes), _SHAPES_IN_A_FUNCTION)]
+    return _render("formulas", name=name, purpose=purpose, chunks=chunks)
 
 
 def _sets(model: ir.Model, request: Request) -> dict[str, ir.Expr]:

@@ -1,6 +1,6 @@
 """The `Solution` of a time average: sums over segments of long paths, and batch means for their error."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -34,6 +34,16 @@ class Segments:
     def sections_of(self, count: int) -> Ints:
         batches = self.batches
         return batches * count // (batches.max() + 1)
+
+
+def pseudo_values(raw: Floats, estimator: Callable[[Floats], Floats]) -> Floats:
+    """Rows that average to `estimator` of the mean of the raw rows, and scatter as it does: the jackknife.
+
+    With them a ratio, say, can be treated as a plain mean. `estimator` maps each row of a matrix to a row.
+    """
+    count, mean = len(raw), raw.mean(axis=0, keepdims=True)
+    without_each = estimator(mean + (mean - raw) / (count - 1))
+    return np.asarray(estimator(mean) + (count - 1) * (without_each.mean(axis=0) - without_each))
 
 
 class Batches:

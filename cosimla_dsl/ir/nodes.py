@@ -188,6 +188,9 @@ class Measure(Expr):
     args: tuple[Expr, ...]
     # For each argument of a distribution, the names of its codes; empty for numbers.
     labels: tuple[Mapping[int, str], ...] = ()
+    # The hints of its query. They change how fast the answer comes and never what it is, so they are not operands.
+    basis: tuple[Expr, ...] = field(default=(), repr=False)  # more functions for control variates
+    level: Expr | None = field(default=None, repr=False)  # larger means nearer to a rare event
 
     @property
     def operands(self) -> tuple[Expr, ...]:
