@@ -16,6 +16,8 @@ class _Dump:
         self.model = model
         self.sets = {"truncation": model.truncation, "regeneration": model.regeneration, "tilt until": model.tilt_until}
         roots = [*self.sets.values(), *(query.value for query in model.queries)]
+        measures = ir.measures_in(*(query.value for query in model.queries))
+        roots += [hint for measure in measures for hint in measure.hints]
         for rule in model.rules:
             roots += [rule.guard, rule.weight, rule.tilt, *(arg for draw in rule.draws for arg in draw.args)]
             roots += [part for update in rule.updates for part in (update.value, update.index)]
@@ -65,12 +67,16 @@ class _Dump:
             text = f"{node.op.value} over {self._show(node.counter)}({args})"
         else:
             head = node.op.value if isinstance(node, ir.Call) else getattr(node, "kind", "require")
-            text = f"{head}({args})"
+            text = f"{head}({args}{self._hints(node) if isinstance(node, ir.Measure) else ''})"
         if self.uses[node] == 1:
             return text
         self.labels[node] = f"%{len(self.labels)}"
         self.lines.append(f"{self.labels[node]}: {node.type.value} = {text}")
         return self.labels[node]
+
+    def _hints(self, node: ir.Measure) -> str:
+        basis = f"; basis {', '.join(map(self._show, node.basis))}" if node.basis else ""
+        return basis + (f"; level {self._show(node.level)}" if node.level else "")
 
     def _leaf(self, node: Expr) -> str:
         match node:

@@ -196,6 +196,10 @@ class Measure(Expr):
     def operands(self) -> tuple[Expr, ...]:
         return self.args
 
+    @property
+    def hints(self) -> tuple[Expr, ...]:
+        return (*self.basis, self.level) if self.level else self.basis
+
 
 @dataclass(frozen=True)
 class Variable:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import fields, replace
 from typing import Any
 
@@ -25,6 +26,12 @@ class Numbering:
         return numbers[expr]
 
 
+def distinct(exprs: Iterable[ir.Expr]) -> tuple[ir.Expr, ...]:
+    """One of each set of expressions that are written alike, in their order."""
+    numbering = Numbering()
+    return tuple({numbering.of(expr): expr for expr in exprs}.values())
+
+
 def with_variances(model: ir.Model) -> ir.Model:
     """The model with each `mean(f^2) - mean(f)^2` as `variance(f)`, which does not cancel."""
     numbering, replaced = Numbering(), dict[ir.Expr, ir.Expr]()
@@ -41,12 +48,16 @@ def with_variances(model: ir.Model) -> ir.Model:
         match node:
             case ir.Call(
                 op=ir.Op.ADD | ir.Op.NET,
-                args=(ir.Measure(kind="mean", args=(square,)), ir.Call(op=ir.Op.NEG, args=(subtracted,))),
+                args=(ir.Measure(kind="mean", args=(square,)) as second, ir.Call(op=ir.Op.NEG, args=(subtracted,))),
             ):
                 f, mean = base_of(square), base_of(subtracted)
-                is_mean = isinstance(mean, ir.Measure) and mean.kind == "mean"
-                if f and mean and is_mean and numbering.of(mean.operands[0]) == numbering.of(f):
-                    replaced[node] = ir.Measure(ir.Type.REAL, "variance", (f,), span=node.span)
+                if not (f and isinstance(mean, ir.Measure) and mean.kind == "mean"):
+                    continue
+                if numbering.of(mean.args[0]) == numbering.of(f):
+                    basis, level = distinct([*second.basis, *mean.basis]), second.level or mean.level
+                    replaced[node] = replace(
+                        second, kind="variance", args=(f,), basis=basis, level=level, span=node.span
+                    )
     if not replaced:
         return model
     replaced |= {node: node for node in ir.measures_in(*(query.value for query in model.queries))}

@@ -56,7 +56,9 @@ class Slicer:
         numbers = [0, *accumulate(stays)]  # of each rule, among those that stay
         rules = [_without_others(rule, kept) for rule, stay in zip(model.rules, stays, strict=True) if stay]
         renamed: dict[ir.Expr, ir.Expr] = {}
-        for node in ir.walk(*nodes, *self._sets, *(expr for rule in rules for expr in _expressions(rule))):
+        nodes = [_without_lost_hints(node, kept) for node in nodes]
+        hints = [hint for node in nodes for hint in node.hints]
+        for node in ir.walk(*nodes, *hints, *self._sets, *(expr for rule in rules for expr in _expressions(rule))):
             if isinstance(node, ir.Var):
                 renamed[node] = replace(node, index=places[node.index])
             elif isinstance(node, ir.Flow):
@@ -69,7 +71,7 @@ class Slicer:
             regeneration=model.regeneration and substituted(model.regeneration, renamed),
             tilt_until=None,
         )
-        return smaller, [replace(node, args=tuple(substituted(arg, renamed) for arg in node.args)) for node in nodes]
+        return smaller, [_renamed_measure(node, renamed) for node in nodes]
 
     def _reads(self, roots: Sequence[ir.Expr]) -> set[int]:
         """The variables in these expressions, and in the rules whose flows they count."""
@@ -144,6 +146,24 @@ def _without_others(rule: ir.Rule, kept: frozenset[int]) -> ir.Rule:
         return rule
     drawn = [node for node in ir.walk(*_expressions(rule)) if isinstance(node, ir.Drawn)]
     return _rewritten(rule, {node: replace(node, index=used.index(node.index)) for node in drawn}, {})
+
+
+def _without_lost_hints(node: ir.Measure, kept: frozenset[int]) -> ir.Measure:
+    """A hint never keeps a variable in the slice, so one that reads a dropped variable goes with it."""
+
+    def survives(hint: ir.Expr) -> bool:
+        return all(part.index in kept for part in ir.walk(hint) if isinstance(part, ir.Var))
+
+    level = node.level if node.level and survives(node.level) else None
+    return replace(node, basis=tuple(filter(survives, node.basis)), level=level)
+
+
+def _renamed_measure(node: ir.Measure, renamed: dict[ir.Expr, ir.Expr]) -> ir.Measure:
+    def new(expr: ir.Expr) -> ir.Expr:
+        return substituted(expr, renamed)
+
+    level = node.level and new(node.level)
+    return replace(node, args=tuple(map(new, node.args)), basis=tuple(map(new, node.basis)), level=level)
 
 
 def _rewritten(rule: ir.Rule, renamed: dict[ir.Expr, ir.Expr], places: dict[int, int]) -> ir.Rule:

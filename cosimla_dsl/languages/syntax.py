@@ -183,10 +183,24 @@ class Tilt(Node):
 
 
 @dataclass(frozen=True, eq=False)
+class Basis(Node):
+    """`basis f, g for i in 1..n`: the loops cover every function."""
+
+    functions: tuple[Node, ...]
+    loops: tuple[Loop, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Level(Node):
+    value: Node
+
+
+@dataclass(frozen=True, eq=False)
 class Query(Node):
     name: Name
     value: Node
     bound: tuple[str, Node] | None = None  # of a PRISM property such as `P>=1`
+    hints: tuple[Basis | Level, ...] = ()
 
 
 N = TypeVar("N", bound=Node)

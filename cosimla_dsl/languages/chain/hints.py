@@ -76,6 +76,12 @@ _SLIPS = (
     (r"\bdraw +(\w+) *§(:?=|<-|in\b)", r"a draw is written with a tilde: `draw \1 ~ …`"),
     (r"§:=|:§=|\w *§<-", "write `=`"),
     (rf"\b(param|let) +({_TYPE} +§|§{_TYPE} +)({_NAME})", r"a definition has no type: `\1 \3 = …`"),
+    # After a query, these names pass for its endings.
+    (
+        rf"^\s*(basis|level) *§:?= *(.+?){_END}",
+        r"a definition starts with `param`, `let` or `query`; a hint is `\1 \2`",
+    ),
+    (rf"\b(basis|level) *§:?= *(.+?){_END}", r"a hint has no `=`: write `\1 \2`"),
     # Expressions.
     (
         rf"{_AVERAGE}({_BALANCED}) *§(?:\|(?!\|)|(?:given|when|if|where)\b) *({_BALANCED}) *[)\]]",

@@ -126,7 +126,13 @@ class _Printer:
             case syntax.Tilt():
                 return f"tilt {self._name(node.rule)} = {self.show(node.value)}"
         assert isinstance(node, syntax.Query)
-        return f"query {self._name(node.name)} = {self.show(node.value)}"
+        return " ".join([f"query {self._name(node.name)} = {self.show(node.value)}", *map(self._hint, node.hints)])
+
+    def _hint(self, node: syntax.Basis | syntax.Level) -> str:
+        if isinstance(node, syntax.Level):
+            return f"level {self.show(node.value)}"
+        loops = f" {self._loops(node.loops)}" if node.loops else ""
+        return f"basis {self._list(node.functions)}{loops}"
 
     def _defined(self, node: syntax.Definition) -> str:
         if node.name.text not in self._program.elements:

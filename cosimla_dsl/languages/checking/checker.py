@@ -12,6 +12,7 @@ from cosimla_dsl.ir.graph import COMPARISONS, MEASURE, ORIGIN, STATE
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import slips, values
 from cosimla_dsl.languages.checking.declarations import declare_param, declare_state
+from cosimla_dsl.languages.checking.endings import with_hints
 from cosimla_dsl.languages.checking.expressions import OPERATORS, QUERY, ExpressionChecker
 from cosimla_dsl.languages.checking.functions import builtins
 from cosimla_dsl.languages.checking.kinks import at_kinks
@@ -97,8 +98,9 @@ def _queries(model: ExpressionChecker, asked: tuple[str, ...]) -> tuple[ir.Query
         for reference in names.references[name]:
             _check_unambiguous(model, reference)
             scope[QUERY + reference.text] = answers[reference.text]
-        answers[name] = model.number(node.value, scope)
-        _check_query(model, node, answers[name])
+        value = model.number(node.value, scope)
+        _check_query(model, node, value)
+        answers[name] = with_hints(model, node, value)
     return tuple(
         ir.Query(name, answers[name], names.queries[name].span, _bound(model, names.queries[name])) for name in asked
     )

@@ -93,7 +93,7 @@ class Names:
                 parts = [node.value]
             case syntax.Query():
                 self._visit(node.value, bound, node.name.text)
-                parts = [node.bound[1]] if node.bound else []
+                parts = [node.bound[1] if node.bound else None, *node.hints]
             case syntax.Region():
                 parts = [node.condition]
         for part in filter(None, parts):
@@ -131,6 +131,9 @@ class Names:
         elif isinstance(node, syntax.Each):
             bound = self._loops(node.loops, bound, query)
             parts = list(filter(None, (node.body, node.condition)))
+        elif isinstance(node, syntax.Basis):
+            bound = self._loops(node.loops, bound, query)
+            parts = list(node.functions)
         elif isinstance(node, syntax.Apply):
             if self.called(node):
                 self._used[node.function] = None

@@ -83,7 +83,8 @@ class PrismDocument(Document):
         answered = list(questions.queries.values())
         rules = model.rules.all
         parts = [part for query in answered for part in (query.value, *(query.bound or ())) if isinstance(part, Node)]
-        definitions = model.usable(*model.states, *rules, *parts)
+        hints = [hint for query in answered for hint in query.hints]
+        definitions = model.usable(*model.states, *rules, *parts, *hints)
         first = [each for each in definitions if each.keyword == "param"]
         last = [each for each in definitions if each.keyword == "reward"]
         lets = [each for each in definitions if each.keyword == "let"]
