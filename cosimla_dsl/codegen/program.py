@@ -16,6 +16,7 @@ from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.formulas import Formulas
 from cosimla_dsl.codegen.printer import Printer
 from cosimla_dsl.codegen.rule_tables import rule_tables
+from cosimla_dsl.codegen.step_work import general_work, vector_work
 from cosimla_dsl.codegen.sums import ONE, either, when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
 from cosimla_dsl.ir.graph import FALSE, TRUE
@@ -40,6 +41,7 @@ class Program:
     sets: dict[str, int]  # formulas of `conditions`
     channels: int
     sums_to_one: bool
+    step_work: int  # about how many nanoseconds a step takes, from the model's structure alone
 
     @property
     def source(self) -> str:
@@ -100,7 +102,12 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False) -> Pr
         near = members["regeneration"] if model.truncation or model.regeneration else None
         sections["step"] = _render("step", **vector_step.print_step(printer, model, request, near))
         operands["step"] = np.array(printer.operands, np.int64)
-    return Program(sections, operands, tables, layout, sets, 1 + len(params), model.weights == "prob")
+    channels = 1 + len(params)
+    if "step" in sections and not tilted:
+        work = vector_work(sections["step"])
+    else:
+        work = general_work(model, tables, sections["tally"], channels, tilted)
+    return Program(sections, operands, tables, layout, sets, channels, model.weights == "prob", work)
 
 
 def with_functions(program: Program, model: ir.Model, functions: Sequence[ir.Expr]) -> tuple[Program, Ints]:
