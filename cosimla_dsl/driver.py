@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,10 +20,13 @@ from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.estimators.sets import first_cut
 from cosimla_dsl.options import Options, Progress, cores, fresh_seed
 from cosimla_dsl.result import Result
-from cosimla_dsl.runtime.native import Floats, Ints, seconds_compiling
+from cosimla_dsl.runtime.native import Floats, Ints
+from cosimla_dsl.simulation.budget import Budget
+from cosimla_dsl.simulation.clock import OutOfTime
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.pool import Pool, Threads
 from cosimla_dsl.simulation.walks import sample_times_and_states
+from cosimla_dsl.work import charged_to
 
 
 def solve(model: ir.Model, options: Options, *, progress: Progress | None = None, pool: Pool | None = None) -> Result:
@@ -33,19 +37,31 @@ def solve(model: ir.Model, options: Options, *, progress: Progress | None = None
 
     model = estimators.stabilised(model, options)
     groups = _groups(model, options)
-    contexts = [_compiled(group, options, number, progress, pool) for number, group in enumerate(groups)]
-    started = _clock()
+    budget = Budget(options)
+    contexts = [_compiled(group, options, number, progress, pool, budget) for number, group in enumerate(groups)]
+    budget.clock.restart()
     # Overflow and underflow in the measures' arithmetic show in the results, which are checked.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), charged_to(budget.pay), _needing_an_answer(options):
         analyses = [estimators.start(context, group.measures) for context, group in zip(contexts, groups, strict=True)]
-        rounds = Rounds(model, analyses, options, progress)
+        rounds = Rounds(model, analyses, options, budget, progress)
         try:
             estimates, interrupted = rounds.run(), False
         except KeyboardInterrupt:
             estimates, interrupted = estimates_so_far(rounds), True
             if not estimates:
                 raise
-        return summarise(rounds, estimates, interrupted, max(_clock() - started, 0.0))
+        return summarise(rounds, estimates, interrupted)
+
+
+@contextmanager
+def _needing_an_answer(options: Options) -> Iterator[None]:
+    try:
+        yield
+    except OutOfTime:
+        raise CosimlaError(
+            f"--seconds {options.seconds:g} was too short for a first answer",
+            hint="allow more time, or give a lower --max-states",
+        ) from None
 
 
 def generated_source(model: ir.Model, options: Options) -> str:
@@ -87,10 +103,10 @@ def _groups(model: ir.Model, options: Options) -> list[Group]:
     return group_measures(model, partial(estimators.measure_for, options=options))
 
 
-def _compiled(group: Group, options: Options, number: int, progress: Progress, pool: Pool) -> Context:
+def _compiled(group: Group, options: Options, number: int, progress: Progress, pool: Pool, budget: Budget) -> Context:
     progress("compiling", None)
     compiled = group.compile(options)
-    context = Context.of(compiled, options, number, progress, pool)
+    context = Context.of(compiled, options, number, progress, pool, budget)
     if group.dropped:
         context.log.reasons.append(f"left out, since they cannot matter: {', '.join(group.dropped)}")
     return replace(context, cut=first_cut(group.model, compiled.program))
@@ -98,12 +114,7 @@ def _compiled(group: Group, options: Options, number: int, progress: Progress, p
 
 def _bare(model: ir.Model, options: Options) -> Context:
     """The whole model, with no measure."""
-    return _compiled(Group(model, []), options, 0, _quiet, Threads(1))
-
-
-def _clock() -> float:
-    """Stands still while kernels compile. It is only reported, and decides nothing."""
-    return time.perf_counter() - seconds_compiling()
+    return _compiled(Group(model, []), options, 0, _quiet, Threads(1), Budget(options))
 
 
 def _quiet(phase: str, share: float | None) -> None:

@@ -80,7 +80,7 @@ class Model:
     ) -> Result:
         """Answer the queries. An interruption returns the estimate so far, marked `partial`.
 
-        The options are the command's: `estimator`, `paths`, `steps`, `rtol`, `atol`, `max_steps`,
+        The options are the command's: `estimator`, `paths`, `steps`, `rtol`, `atol`, `max_steps`, `seconds`,
         `max_states`, `allocation`, `importance`, `low_bias`, `interval`, `confidence`, `seed`, `threads`.
         """
         return jobs.solve(self._job(params, query, props, options), scheduler, _callable(progress))

@@ -20,7 +20,6 @@ CHOICES: dict[str, tuple[str, ...]] = {
     "interval": ("clt", "sectioning"),
 }
 MOST_WORK = 10**18
-_DEFAULT_MAX_STEPS = 10**9
 _COUNTS = {
     "paths": (2, MOST_WORK),
     "steps": (1, MOST_WORK),
@@ -52,6 +51,7 @@ class Options:
     confidence: float = 0.95
     seed: int | None = None
     threads: int | None = None
+    seconds: float | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
@@ -77,14 +77,22 @@ class Options:
             )
         if (self.rtol, self.atol) != (None, None) and not (self.rtol or self.atol):
             raise UsageError("--rtol or --atol must be above 0")
+        if self.seconds == 0:
+            raise UsageError("--seconds must be above 0")
 
     @property
     def has_tolerance(self) -> bool:
         return bool(self.rtol or self.atol)
 
     @property
-    def step_limit(self) -> int:
-        return self.max_steps or max(_DEFAULT_MAX_STEPS, self.steps or 0)
+    def counts_steps(self) -> bool:
+        """Whether the run is limited in steps, whatever they cost."""
+        return bool(self.steps or self.paths or self.max_steps)
+
+    @property
+    def by_default(self) -> bool:
+        """Whether nothing was said of how much work to do."""
+        return not (self.counts_steps or self.has_tolerance or self.seconds)
 
     def given(self) -> dict[str, Any]:
         """The options that differ from their defaults."""

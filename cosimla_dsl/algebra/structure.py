@@ -5,14 +5,17 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.graph import jump_chain, settle, strong_components
 from cosimla_dsl.runtime.native import Flags, Floats, Indices
+from cosimla_dsl.work import charge
 
 _LONGEST_WALK = 50_000  # steps to propose an anchor; a poor proposal only costs another solve
 
 
 class Structure:
     def __init__(self, moves: Any, kill: Floats) -> None:
+        charge(costs.CHAIN_PER_STATE * len(kill) + costs.CHAIN_PER_MOVE * moves.nnz)
         self.graph, self.totals = jump_chain(moves, kill)
         self.components = components = strong_components(self.graph)
         numbers = np.where(components.closed, np.cumsum(components.closed) - 1, -1).astype(np.int32)

@@ -15,7 +15,18 @@ _FEWEST_UNITS = 4  # in a stratum: two halves, each with a variance
 
 
 class Analysis(ABC):
-    """Answers one group of measures. Its work comes in units, such as paths, from one or more strata."""
+    """Answers one group of measures. Its work comes in units, such as paths, from one or more strata.
+
+    To keep within the run's budget, it does three things. Work is in the nanoseconds of `cosimla_dsl.work`.
+
+    - It adds the steps that it simulates to `context.meter.steps`.
+    - It overrides `step_work`, if its steps cost more than plain ones.
+    - It calls `cosimla_dsl.work.charge` for what else it computes outside `context.pool`, such as a fit.
+      Enumeration, `algebra` and `run_walk` do that for themselves.
+
+    The controller then asks for no more than the rest can pay for, in instalments of about a second. Before a costly
+    step of its own, an analysis can ask `context.budget.affords`.
+    """
 
     name: str  # of its estimator
     description: str  # of its sets, for the line under the table
@@ -61,6 +72,11 @@ class Analysis(ABC):
     def solve_carefully(self, careful: bool) -> bool:
         """From now on, solve for every entry to full relative accuracy, or not. Return whether that is a change."""
         return False
+
+    @property
+    def step_work(self) -> float:
+        """The work of one step of its sample, with its share of all else that `extend` has the pool do."""
+        return self.context.step_work
 
     @property
     def paths_per_unit(self) -> Floats:

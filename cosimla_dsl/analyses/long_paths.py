@@ -15,18 +15,20 @@ from cosimla_dsl.ir.ranges import may_hold, reachable_box
 from cosimla_dsl.runtime import lanes, sampler
 from cosimla_dsl.runtime.assembler import LONG_JUMP
 from cosimla_dsl.simulation import faults
+from cosimla_dsl.simulation.budget import USUAL_STEPS
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.paths import Experiment, Report, Task, run_task
 from cosimla_dsl.simulation.pilot import PilotRun
-from cosimla_dsl.simulation.workspace import KernelFault, step_cost
+from cosimla_dsl.simulation.workspace import KernelFault
 
 _FIRST_PATIENCE = 1 << 18  # steps of one path before it is looked into: about a millisecond
 _MORE_PATIENCE = 16  # the factor by which that grows, so that repeating a task wastes little
 _FOLLOWED = 1 << 22  # steps for which one path is followed alone, to see whether it comes back
 _PATH_SHARE = 16  # one path may take this part of the limit on steps
 _LEAST_ALLOWANCE = 2**28  # steps of one task
+_LONE_PATH_COST = 8  # plain steps for each of a path that was given up: it ran with idle lanes, or beside others
 _TRIAL_PATHS = 64
-_FIRST_PATHS_WORK = 1 << 25  # vectorised steps for one path from each start; a probe runs eight
+_FIRST_PATHS_WORK = 1.2e8  # for one path from each start; a probe runs eight
 _SHORT_PATH = 64  # steps; paths no longer than this cost less than the rows that they belong to
 _MOST_ADOPTIONS = 8  # a chain that settles in ever new places is running away
 
@@ -42,16 +44,17 @@ class PathRunner:
 
         If the designer changes its design instead, the reports end early.
         """
-        done, design, options = 0, self._designer.design, self._context.options
+        done, design = 0, self._designer.design
         if self._experiment.stops is not design.stops:
             self._experiment = replace(self._experiment, stops=design.stops)
             if self._designer.can_grow and self._paths_are_costly():
                 self._designer.merge_exits()
-        # A plan keeps within --max-steps, but the first paths come before any plan.
-        unlimited = options.paths and not options.max_steps
-        allowance = 2**62 if unlimited else max(2 * options.step_limit, _LEAST_ALLOWANCE)
+        allowance, clock = self._allowance, self._context.budget.clock
         while done < len(tasks) and self._designer.design is design:
-            left = [replace(task, patience=self._patience, allowance=allowance) for task in tasks[done:]]
+            seconds = clock.left_with_grace
+            left = [
+                replace(task, patience=self._patience, allowance=allowance, seconds=seconds) for task in tasks[done:]
+            ]
             try:
                 for report in self._context.pool.map(run_task, self._experiment, left):
                     done += 1
@@ -61,7 +64,22 @@ class PathRunner:
                     raise faults.too_long(allowance) from None
                 if fault.status != lanes.STRANDED:
                     raise
+                self._context.meter.overhead += self._patience * self._context.step_work * _LONE_PATH_COST
                 self._rescue(fault.state, tasks[done].tilted)
+
+    @property
+    def _allowance(self) -> int:
+        """The most steps of one task. A plan keeps within the budget, but the first paths come before any plan."""
+        options, limit = self._context.options, self._context.step_limit
+        if (options.paths or options.seconds) and not options.max_steps:
+            return 2**62
+        return int(limit if options.by_default else max(2 * limit, _LEAST_ALLOWANCE))
+
+    @property
+    def _most_patience(self) -> int:
+        """A lone path gains nothing from a vectorised step, so a budget in work does not lengthen the wait for it."""
+        options, limit = self._context.options, self._context.step_limit
+        return max(int(limit if options.counts_steps else min(limit, USUAL_STEPS)) // _PATH_SHARE, _FOLLOWED)
 
     def _paths_are_costly(self) -> bool:
         """Whether long jumps make a first path from every start take too long, to judge by a few of them."""
@@ -70,7 +88,7 @@ class PathRunner:
         if len(design.strata) <= _TRIAL_PATHS or context.pilots.longest_move <= LONG_JUMP:
             return False
         rows = design.strata[np.linspace(0, len(design.strata) - 1, _TRIAL_PATHS).astype(int)]
-        each = _FIRST_PATHS_WORK // step_cost(context.program) // len(design.strata)
+        each = int(_FIRST_PATHS_WORK / context.step_work / len(design.strata))
         affordable = _TRIAL_PATHS * max(each, _SHORT_PATH)
         cells, ones = np.zeros(len(rows), np.int64), np.ones(len(rows), np.int64)
         task = Task(context.streams.named("trial"), cells, rows, ones, design.states[rows], patience=affordable)
@@ -87,7 +105,7 @@ class PathRunner:
         context.log.progress("following a long path", None)
         if tilted and self._patience > _FIRST_PATIENCE:
             raise faults.tilt_runs_away(context.model, state)
-        most = max(context.options.step_limit // _PATH_SHARE, _FOLLOWED)
+        most = self._most_patience
         design, exhausted = designer.design, self._patience >= most
         # Sets that can grow take in a place where a path lingers, rather than wait for it.
         if designer.can_grow or exhausted or not self._comes_back(state):

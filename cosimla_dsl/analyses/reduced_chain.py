@@ -14,6 +14,8 @@ from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.runtime import sampler
 from cosimla_dsl.runtime.native import Floats, Ints
 
+_PATH_WORK = 40.0  # to start a path, and to book it where it ends
+
 
 class ChainAnalysis(Analysis):
     """A unit of work is one path. A stratum is a row that paths start from, twice if some of its paths are tilted."""
@@ -28,6 +30,7 @@ class ChainAnalysis(Analysis):
         self._runner, self._careful = PathRunner(designer), False
         self._algebra: ReducedChain | None = None  # of the last solve, whose ordering and factors save work
         self._stalled = False  # iteration has failed on an earlier design
+        self._paths_per_step = 0.0
         self._take_design()
 
     @property
@@ -37,6 +40,10 @@ class ChainAnalysis(Analysis):
     @property
     def steps(self) -> int:
         return self.sample.steps
+
+    @property
+    def step_work(self) -> float:
+        return self.context.step_work + _PATH_WORK * self._paths_per_step
 
     @property
     def paths_per_unit(self) -> Floats:
@@ -59,6 +66,7 @@ class ChainAnalysis(Analysis):
         self.context.meter.steps += sample.steps - steps
         self.context.meter.paths += sample.paths - paths
         self.costs = sample.costs
+        self._paths_per_step = sample.paths / max(sample.steps, 1)
         return True
 
     def solve(self, cell_weights: Floats | None = None) -> Chain:

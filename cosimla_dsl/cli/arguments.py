@@ -54,7 +54,8 @@ def _parser() -> _Parser:
     add("--atol", metavar="X", help="or at most X")
     add("--paths", metavar="N", help="simulate N paths from each start state")
     add("--steps", metavar="N", help="simulate about N transitions, such as 1e8")
-    add("--max-steps", metavar="N", help="a limit on transitions (default 1e9)")
+    add("--max-steps", metavar="N", help="a limit on transitions (default: about 30 s of counted work on two cores)")
+    add("--seconds", metavar="X", help="stop after about this long, with the best answer so far")
     add("--max-states", metavar="N", help="a limit on states (default 5e6)")
 
     add = parser.add_argument_group("method").add_argument

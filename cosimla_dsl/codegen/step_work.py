@@ -11,7 +11,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.runtime.rules import Tables
 
-_VECTOR_LINE = 0.04  # a line of code that moves eight paths at once
+_VECTOR_LINE = 0.06  # a line of code that moves several paths at once: 0.04 with AVX-512, and 0.08 with AVX2
 _CALL = 14.0  # of exp, log, pow or choose, which take one path at a time
 _GENERAL_STEP = 30.0  # a general step that weighs nothing again
 _LEVEL = 1.5  # one level of the tree, on the way down or up

@@ -41,11 +41,6 @@ def assess(
     return checked if resampled is solved.estimates else solved.checked(resampled)
 
 
-def interim(model: ir.Model, analyses: Sequence[Analysis], options: Options) -> list[QueryEstimate]:
-    """Estimates from a sample that is not finished. They are what an interrupted run returns."""
-    return assess(model, analyses, options, final=True, is_last=lambda _: False)
-
-
 class _Solved:
     """The solutions of all analyses, and each query's estimate and tape. It holds much memory, so it is not kept."""
 

@@ -1,8 +1,10 @@
 """What to do next: a pure function of the run's aim and of where it stands.
 
-It counts steps and never reads the clock, so a seed fixes the digits.
+It counts steps and never reads the clock, so a seed fixes the digits. A budget in work comes to it as the steps that
+the work would buy, and --seconds as those that fit in the time.
 """
 
+import math
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -43,7 +45,7 @@ class Decision:
 class Aim:
     """A number of paths, a number of steps, or else a tolerance."""
 
-    budget: float  # the most steps, and with `fixed_steps` those to spend
+    budget: float  # the most steps, and with `fixed_steps` those to spend; infinite if only the clock limits them
     fixed_steps: bool = False
     fixed_paths: bool = False
 
@@ -51,13 +53,14 @@ class Aim:
 @dataclass(frozen=True)
 class Standing:
     stage: Stage
-    size: int = 0  # the steps in the sample
-    spent: int = 0  # all steps so far
+    size: float = 0  # the steps in the sample
+    spent: float = 0  # of the budget
     needed: float = 0.0  # the steps that a sample needs to meet the tolerance; 0 if this one will do
     simulates: bool = True
     needs_pilot: bool = True  # even for a fixed number of paths
     has_remedy: bool = False
     refined: bool = False  # REFINE has been tried on this sample, and changed nothing
+    in_time: float = math.inf  # the steps that --seconds leaves time for; negative once it is up
 
 
 def decide(aim: Aim, now: Standing) -> Decision:
@@ -67,13 +70,14 @@ def decide(aim: Aim, now: Standing) -> Decision:
     goes_on = step.action not in (Action.CONCLUDE, Action.STOP)
     # A remedy discards the sample. With a tolerance, what is left must pay for another; a fixed budget may overrun.
     affordable = aim.fixed_steps or aim.fixed_paths or aim.budget - now.spent >= now.size
-    return Decision(Action.REFINE) if goes_on or (now.has_remedy and affordable) else step
+    can_mend = now.has_remedy and affordable and now.in_time >= now.size
+    return Decision(Action.REFINE) if goes_on or can_mend else step
 
 
 def _next_step(aim: Aim, now: Standing) -> Decision:
     if now.stage is Stage.FINAL and (aim.fixed_steps or aim.fixed_paths or not now.simulates):
         return Decision(Action.STOP)
-    if not now.simulates:
+    if not now.simulates or (now.stage is Stage.PILOT and now.in_time < now.size):
         return Decision(Action.CONCLUDE)
     if aim.fixed_paths and (now.stage is Stage.PILOT or not now.needs_pilot):
         return Decision(Action.RUN_PATHS)
@@ -84,7 +88,7 @@ def _next_step(aim: Aim, now: Standing) -> Decision:
 
 def _spend_budget(aim: Aim, now: Standing) -> Decision:
     # A small budget is not all spent on settling the sets. If the pilot sample took most of it, it is the run.
-    left = max(aim.budget - now.spent, aim.budget / 2 - now.size)
+    left = min(max(aim.budget - now.spent, aim.budget / 2 - now.size), now.in_time)
     if left < now.size:
         return Decision(Action.CONCLUDE)
     if left <= max(_LEAP * now.size, PROBE_STEPS):
@@ -93,7 +97,8 @@ def _spend_budget(aim: Aim, now: Standing) -> Decision:
 
 
 def _meet_tolerance(aim: Aim, now: Standing) -> Decision:
-    left, wanted = aim.budget - now.spent, max(_MARGIN * now.needed, _LEAST_STEPS)
+    left = min(aim.budget - now.spent, now.in_time)
+    wanted = max(_MARGIN * now.needed, _LEAST_STEPS)
     if now.stage is Stage.PILOT and left < now.size:
         return Decision(Action.CONCLUDE)
     if now.stage is Stage.FINAL:

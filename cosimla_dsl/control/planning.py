@@ -17,10 +17,12 @@ _TINY_GOAL = 1e-12  # of the present error: stands in for a goal of 0
 
 
 class Plan:
-    """Arrays are by stratum, over all analyses."""
+    """Arrays are by stratum, over all analyses. Steps are counted as `Sampling` counts them."""
 
-    def __init__(self, estimates: Sequence[QueryEstimate], costs: Floats, size: int, options: Options) -> None:
-        """`size` is the steps of the sample behind the estimates."""
+    def __init__(
+        self, estimates: Sequence[QueryEstimate], costs: Floats, size: float, limit: float, options: Options
+    ) -> None:
+        """`size` is the steps of the sample behind the estimates, and `limit` the most that the run may take."""
         simulated = [estimate for estimate in estimates if estimate.simulated]
         deviations = np.array([_in_goals(estimate) for estimate in simulated]).reshape(-1, len(costs))
         self.scores: Floats = deviations.max(axis=0, initial=0.0)  # each stratum's part in the worst error
@@ -30,13 +32,13 @@ class Plan:
         else:
             self.rates = allocation.optimal_rates(deviations, costs, not options.has_tolerance)
         # The steps that a sample needs; 0 if the one in hand will do.
-        self.needed = max((self._needed_for(estimate, size) for estimate in simulated), default=0.0)
+        self.needed = max((self._needed_for(estimate, size, limit) for estimate in simulated), default=0.0)
 
-    def _needed_for(self, estimate: QueryEstimate, size: int) -> float:
+    def _needed_for(self, estimate: QueryEstimate, size: float, limit: float) -> float:
         goal, width = estimate.goal, estimate.width
         factors = [MENDING * math.isnan(estimate.value), *(doubt.lengthening for doubt in estimate.doubts)]
         # A doubt that needs more steps than are allowed is not worth any.
-        factor = max(each for each in factors if each <= max(MENDING, estimate.options.step_limit / max(size, 1)))
+        factor = max(each for each in factors if each <= max(MENDING, limit / max(size, 1)))
         mending = factor * size if width > goal or size < _MOST_MENDING else 0.0
         if width <= goal or not (estimate.noisy or estimate.silent):
             return mending

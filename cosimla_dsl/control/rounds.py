@@ -1,6 +1,8 @@
 """Carries out the controller's decisions, round by round."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from cosimla_dsl import ir
 from cosimla_dsl.analyses.base import Analysis
@@ -10,29 +12,46 @@ from cosimla_dsl.control.controller import Action, Aim, Decision, Stage, Standin
 from cosimla_dsl.control.planning import Plan
 from cosimla_dsl.control.sampling import Sampling
 from cosimla_dsl.options import Options, Progress
+from cosimla_dsl.simulation.budget import CLOSING_SOLVES, CORES, SECOND, Budget
+from cosimla_dsl.simulation.clock import OutOfTime
 
 _SMALL_CHAIN = 50_000  # states; solving one again costs less than an instalment of paths
+_SLOWEST = 4  # times its counted work; an assessment that took longer made one-off searches for the checks
 
 
 class Rounds:
-    def __init__(self, model: ir.Model, analyses: Sequence[Analysis], options: Options, progress: Progress) -> None:
+    def __init__(
+        self, model: ir.Model, analyses: Sequence[Analysis], options: Options, budget: Budget, progress: Progress
+    ) -> None:
         self.model, self.analyses, self.options, self._progress = model, list(analyses), options, progress
-        self.sampling = Sampling(self.analyses, options, progress, self._checkpoint)
+        self.budget = budget
+        self.sampling = Sampling(self.analyses, options, budget, progress, self._checkpoint)
         self.history: list[tuple[int, list[QueryEstimate]]] = []  # the steps so far, and what they showed
-        budget = min(options.steps or options.step_limit, options.step_limit)
-        self._aim = Aim(budget, fixed_steps=bool(options.steps), fixed_paths=bool(options.paths))
+        self.answer: list[QueryEstimate] = []  # the latest estimates that have had every check
         self._stage, self._refined = Stage.EMPTY, False
+        self._resampled = False  # the last assessment had all that is done only for the answer
 
     @property
     def steps(self) -> int:
-        return sum(analysis.context.meter.steps for analysis in self.analyses)
+        return self.budget.steps
 
     def run(self) -> list[QueryEstimate]:
+        try:
+            return self._run()
+        except OutOfTime:
+            if not (self.answer and all(estimate.presentable for estimate in self.answer)):
+                raise
+            self.budget.clock.has_decided = True
+            return self.answer
+
+    def _run(self) -> list[QueryEstimate]:
         while True:
-            plan = self._plan()
-            decision = decide(self._aim, self._standing(plan))
+            plan = None if self._stage is Stage.EMPTY else self._plan(self.history[-1][1])
+            decision = self._decide(self._standing(plan))
             if decision.action is Action.STOP:
-                return self.history[-1][1]
+                if not self._resampled and plan:  # the assessment itself has used up the budget
+                    self._assess(final=True, last=True)
+                return self.answer
             if decision.action is Action.REFINE:
                 self._refined = not self._refine(plan)
                 self._stage = self._stage if self._refined else Stage.EMPTY
@@ -41,18 +60,37 @@ class Rounds:
             else:
                 self._stage = Stage.EMPTY
 
-    def _plan(self) -> Plan | None:
+    def _decide(self, standing: Standing) -> Decision:
+        """The controller's decision, given what is left of the budget and of the time."""
+        sampling, clock, aim = self.sampling, self.budget.clock, self._aim
+        if aim.budget < math.inf:
+            standing = replace(standing, spent=aim.budget - self.budget.steps_left(sampling.step_work))
+        in_time = (clock.left - sampling.closing_seconds) * sampling.pace / sampling.step_work
+        decision = decide(aim, replace(standing, in_time=in_time))
+        clock.has_decided |= decision != decide(aim, standing)
+        return decision
+
+    @property
+    def _aim(self) -> Aim:
+        options = self.options
+        if options.seconds and not options.counts_steps:
+            return Aim(math.inf)
+        budget = min(options.steps or math.inf, self._step_limit)
+        return Aim(budget, fixed_steps=bool(options.steps), fixed_paths=bool(options.paths))
+
+    @property
+    def _step_limit(self) -> float:
+        return self.budget.step_limit(self.sampling.step_work)
+
+    def _plan(self, estimates: list[QueryEstimate]) -> Plan | None:
         costs = self.sampling.costs
-        if self._stage is Stage.EMPTY or not len(costs):
-            return None
-        return Plan(self.history[-1][1], costs, self.sampling.size, self.options)
+        return Plan(estimates, costs, self.sampling.size, self._step_limit, self.options) if len(costs) else None
 
     def _standing(self, plan: Plan | None) -> Standing:
         unequal = self.options.allocation not in (None, "equal")
         return Standing(
             self._stage,
             size=self.sampling.size,
-            spent=self.steps,
             needed=plan.needed if plan else 0.0,
             simulates=len(self.sampling.costs) > 0,
             needs_pilot=unequal or any(analysis.needs_pilot for analysis in self.analyses),
@@ -73,21 +111,47 @@ class Rounds:
                 return self.sampling.afresh(plan.rates * decision.steps)
         return True
 
-    def _assess(self, final: bool) -> None:
+    def _assess(self, final: bool, last: bool = False) -> None:
         self._progress("solving", None)
+        budget = self.budget
+        began, serial = budget.clock.elapsed, budget.serial
+        self._resampled = last or bool(self.options.seconds)  # under the clock, any answer may be the last
         estimates = assessment.assess(self.model, self.analyses, self.options, final, self._is_last)
+        self._note_costs(budget.serial - serial, budget.clock.elapsed - began)
         self.history.append((self.steps, estimates))
         self._stage, self._refined = Stage.FINAL if final else Stage.PILOT, False
+        if final:
+            self.answer = estimates
+        elif self.options.seconds and (self._is_small or not self.answer):  # in case the next round is broken off
+            self.answer = self._interim()
+
+    def _note_costs(self, work: float, seconds: float) -> None:
+        """Of an assessment."""
+        self.budget.assessment_work = work
+        # The first solve of a design is the dearest, and is the one that a larger design would repeat.
+        round_work = self.sampling.work_of(self.sampling.least) + CORES * work
+        self.budget.round_work = max(self.budget.round_work, round_work)
+        self.sampling.closing_seconds = CLOSING_SOLVES * min(seconds, _SLOWEST * work / SECOND)
 
     def _is_last(self, estimates: list[QueryEstimate]) -> bool:
         """Whether the run would stop on these estimates, unless a remedy changes its design."""
-        size, costs = self.sampling.size, self.sampling.costs
-        needed = Plan(estimates, costs, size, self.options).needed if len(costs) else 0.0
-        return decide(self._aim, Standing(Stage.FINAL, size, self.steps, needed)).action is Action.STOP
+        plan = self._plan(estimates)
+        standing = Standing(Stage.FINAL, self.sampling.size, needed=plan.needed if plan else 0.0)
+        self._resampled = self._resampled or self._decide(standing).action is Action.STOP
+        return self._resampled
+
+    @property
+    def _is_small(self) -> bool:
+        return sum(analysis.states for analysis in self.analyses) < _SMALL_CHAIN
 
     def _checkpoint(self) -> None:
-        if sum(analysis.states for analysis in self.analyses) < _SMALL_CHAIN:
-            self.history.append((self.steps, assessment.interim(self.model, self.analyses, self.options)))
+        if self._is_small:
+            self.answer = self._interim()
+            self.history.append((self.steps, self.answer))
+
+    def _interim(self) -> list[QueryEstimate]:
+        """Estimates from a sample that is not finished. They are what a run that is cut short returns."""
+        return assessment.assess(self.model, self.analyses, self.options, True, lambda _: bool(self.options.seconds))
 
     def _remedies(self) -> list[Remedy]:
         estimates = self.history[-1][1] if self._stage is not Stage.EMPTY else []
@@ -102,9 +166,9 @@ class Rounds:
                 return True
         if not plan or not plan.scores.any():
             return False
-        needed = plan.needed if self.options.has_tolerance else min(plan.needed, self._aim.budget)
+        needed = plan.needed if self.options.has_tolerance else min(plan.needed, self._aim.budget, self._step_limit)
         return any(
-            analysis.grow(scores, needed * (scores.max() / plan.scores.max()) ** 2)
+            analysis.grow(scores, needed * (scores.max() / plan.scores.max()) ** 2 / self.sampling.price(analysis))
             for analysis, scores in self.sampling.split(plan.scores)
             if len(scores)
         )

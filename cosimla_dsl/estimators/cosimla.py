@@ -22,6 +22,9 @@ from cosimla_dsl.simulation.space import Space
 _CONTAINED = 1e-9
 # The ratio in size of the nested sets of a closed one. On a line, a smaller one already moves the edge far.
 _NESTING, _LINE_NESTING = 2.0, 1.5
+# A round on the next larger set costs about four on this one. A growth for precision must leave enough for four such
+# rounds, or it gains nothing; one that a check asks for is worth a single answer.
+_GROWN_RUN, _GROWN_ANSWER = 16, 4
 
 
 class Cosimla(ChainEstimator):
@@ -40,9 +43,12 @@ class Cosimla(ChainEstimator):
             self.close_off(escaping=True)
 
     def grow(self, scores: Floats, steps_needed: float) -> None:
-        self._enlarge(lambda growing: growing.grow(self._by_exit(scores), steps_needed))
+        if self.context.budget.affords_rounds(_GROWN_RUN):
+            self._enlarge(lambda growing: growing.grow(self._by_exit(scores), steps_needed))
 
     def search(self, scores: Floats, most_states: int) -> None:
+        if not self.context.budget.affords_rounds(_GROWN_ANSWER):
+            return
         if self._closed:
             self._enlarge(GrowingSet.push_edge)
         else:

@@ -8,7 +8,7 @@ from cosimla_dsl.ir import State
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.space import Space
-from cosimla_dsl.simulation.workspace import KernelFault, step_cost
+from cosimla_dsl.simulation.workspace import KernelFault
 
 _FIRST_SIZE = 1 << 13  # states: solved in a few milliseconds
 _FACTOR = 3  # of each growth, so that all the earlier sets together cost half as much as the last
@@ -21,8 +21,7 @@ _NARROW = 8  # variables
 _CHEAP_WORK = 3 * PROBE_ENTRIES  # transitions: a quarter of a minute for each solve, in four dimensions
 _LONGEST_LINE = 1 << 23  # transitions; three times as many are about a gigabyte
 _RELEVANT = 1e-3  # exit states with less than this share of the top score stay as they are
-# What a transition of an exact row costs over a run, in vectorised steps.
-_STEPS_PER_ENTRY = 600
+_ENTRY_WORK = 2000.0  # what a transition of an exact row costs over a whole run
 
 
 class GrowingSet:
@@ -54,7 +53,7 @@ class GrowingSet:
 
     def grow(self, scores: Floats, steps_needed: float) -> None:
         """Grow beyond the exit states that score highest, if that costs less than these steps."""
-        cost = _FACTOR * self.space.work * _STEPS_PER_ENTRY / step_cost(self.context.program)
+        cost = _FACTOR * self.space.work * _ENTRY_WORK / self.context.step_work
         if steps_needed > cost / (_LINE_DISCOUNT if self.is_line else 1):
             self._spread(scores, np.inf, f"about {steps_needed:.1e} steps were needed")
 

@@ -37,7 +37,8 @@ def _rows(point: Point) -> Iterator[dict[str, Any]]:
     if not (result := point.result):
         yield {"kind": "failed", "note": (point.error or "").partition("\n")[0]}
         return
-    notes = ["partial"] * result.partial + ["tolerance missed"] * bool(result.missed_tolerance) + [*result.warnings]
+    notes = ["partial"] * result.partial + ["tolerance missed"] * bool(result.missed_tolerance)
+    notes += ["out of time"] * result.out_of_time + [*result.warnings]
     for name, answer in result.results.items():
         common = {"query": name, "kind": answer.kind, "estimator": result.estimator, "seed": result.seed}
         if isinstance(answer, Estimate):

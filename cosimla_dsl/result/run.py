@@ -12,6 +12,8 @@ from cosimla_dsl.result.table import Table, cells, counted, effort, interval_hea
 
 FORMAT = 1
 MISSED_AIM = "ended far from its aim, a relative half-width of 1e-4; for more, give --rtol and raise --max-steps"
+MISSED_AIM_IN_TIME = "ended far from its aim, a relative half-width of 1e-4; for more, raise --seconds"
+OUT_OF_TIME = "cut short by --seconds, so its digits will not repeat, even with this seed"
 
 
 class UnknownQueryError(UsageError, KeyError):
@@ -53,6 +55,7 @@ class Result:
     partial: bool = False  # interrupted: the estimate so far
     job: Job | None = field(default=None, repr=False, compare=False)  # what a record or a report repeats
     missed_aim: bool = False  # no budget or tolerance was given, and the run ended far from its own aim
+    out_of_time: bool = False  # --seconds cut the run short, so the seed does not fix its digits
 
     def __getitem__(self, name: str) -> Any:
         """An `Estimate` or a `Distribution`. Which one depends on the query, so the annotation is `Any`."""
@@ -85,6 +88,7 @@ class Result:
             "missed_tolerance": bool(self.missed_tolerance),
             "missed_aim": bool(self.missed_aim),
             "partial": self.partial,
+            "out_of_time": self.out_of_time,
         }
 
     def table(self) -> Table:
@@ -98,7 +102,9 @@ class Result:
         elif self.missed_tolerance:
             footer.append("the tolerance was missed")
         elif self.missed_aim:
-            footer.append(f"the run {MISSED_AIM}")
+            footer.append(f"the run {MISSED_AIM_IN_TIME if self.out_of_time else MISSED_AIM}")
+        if self.out_of_time:
+            footer.append(f"the run was {OUT_OF_TIME}")
         rows = [[name, *cells(answer)] for name, answer in self.results.items()]
         laws = {name: answer for name, answer in self.results.items() if isinstance(answer, Distribution)}
         return Table(["query", "value", interval_heading(self.confidence)], rows, footer, list(self.warnings), laws)

@@ -13,7 +13,7 @@ from cosimla_dsl.errors import UsageError
 from cosimla_dsl.options import Job, spelled
 from cosimla_dsl.result import html, text
 from cosimla_dsl.result.answers import Estimate
-from cosimla_dsl.result.run import FORMAT, MISSED_AIM, Result
+from cosimla_dsl.result.run import FORMAT, MISSED_AIM, MISSED_AIM_IN_TIME, OUT_OF_TIME, Result
 from cosimla_dsl.result.table import Table, cells, counted, effort, interval_heading, settings
 
 if TYPE_CHECKING:
@@ -121,12 +121,15 @@ class Sweep:
         work = effort(sum(result.work.steps for result in results), sum(result.work.paths for result in results))
         parts = [estimators, counted(len(self), "point"), work, f"seed {self.job.options.seed}"]
         footer = ["; ".join(filter(None, parts))]
+        late = sum(result.out_of_time for result in results)
         if failed := len(self) - len(results):
             footer.append(f"{counted(failed, 'point')} failed")
         if missed := sum(result.missed_tolerance for result in results):
             footer.append(f"the tolerance was missed at {counted(missed, 'point')}")
         if missed := sum(result.missed_aim for result in results):
-            footer.append(f"{counted(missed, 'point')} {MISSED_AIM}")
+            footer.append(f"{counted(missed, 'point')} {MISSED_AIM_IN_TIME if late else MISSED_AIM}")
+        if late:
+            footer.append(f"the run at {counted(late, 'point')} was {OUT_OF_TIME}")
         if self.partial:
             footer.append(f"partial: the sweep was interrupted after {len(self):,} of its {self.size:,} points")
         return footer

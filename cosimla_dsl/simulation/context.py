@@ -1,4 +1,4 @@
-"""What an analysis is given: a compiled model, random streams, a work meter, a log and pilot runs."""
+"""What an analysis is given: a compiled model, random streams, a meter, the run's budget, a log and pilot runs."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from cosimla_dsl.ir.interpret import Fault
 from cosimla_dsl.options import Options, Progress
 from cosimla_dsl.runtime.native import Flags, Ints
 from cosimla_dsl.simulation import faults
+from cosimla_dsl.simulation.budget import Budget, Meter, Uncharged
 from cosimla_dsl.simulation.landscape import Explorer, Landscape
 from cosimla_dsl.simulation.moves import Moves, list_moves
 from cosimla_dsl.simulation.pilot import PilotRun, run_pilot
@@ -69,14 +70,6 @@ class Streams:
         return self.seed, self.group, zlib.crc32(f"{purpose} {numbers}".encode())
 
 
-@dataclass
-class Meter:
-    """The work done so far, pilot runs and discarded samples included."""
-
-    steps: int = 0
-    paths: int = 0
-
-
 @dataclass(frozen=True)
 class Log:
     progress: Progress
@@ -86,8 +79,10 @@ class Log:
 class Pilots:
     """The pilot runs of a compiled model. Each is made when it is first needed."""
 
-    def __init__(self, compiled: CompiledModel, options: Options, streams: Streams, meter: Meter, log: Log) -> None:
-        self._compiled, self._options, self._streams, self._meter, self._log = compiled, options, streams, meter, log
+    def __init__(self, compiled: CompiledModel, steps: float, streams: Streams, meter: Meter, log: Log) -> None:
+        """`steps` is about how many the whole run will take, at most."""
+        self._compiled, self._streams, self._meter, self._log = compiled, streams, meter, log
+        self._budget = min(_PILOT_STEPS, int(steps) // _PILOT_SHARE + 1)
 
     @cached_property
     def short(self) -> PilotRun:
@@ -116,7 +111,7 @@ class Pilots:
             raise faults.no_stationary_law(self._compiled.model, pilot.growing)
         return pilot
 
-    # The checks ask for what follows. Their walks are not part of the sample, so no budget pays for them.
+    # The checks ask for what follows. Their walks are charged as work, and count against no limit on steps.
 
     @cached_property
     def typical(self) -> Ints:
@@ -159,10 +154,6 @@ class Pilots:
     def _home(self) -> PilotRun:
         return self._run(self._compiled.model.initial, self._budget)
 
-    @property
-    def _budget(self) -> int:
-        return min(_PILOT_STEPS, (self._options.steps or self._options.step_limit) // _PILOT_SHARE + 1)
-
     def _counted(self, pilot: PilotRun) -> PilotRun:
         self._meter.steps += pilot.steps
         return pilot
@@ -193,12 +184,25 @@ class Context:
     log: Log
     pilots: Pilots
     pool: Pool
+    budget: Budget
     cut: float = USUAL_CUT  # where the tail of a draw ends in an exact row
 
     @classmethod
-    def of(cls, compiled: CompiledModel, options: Options, group: int, progress: Progress, pool: Pool) -> Context:
-        services = compiled, options, Streams(options.seed or 0, group), Meter(), Log(progress)
-        return cls(*services, Pilots(*services), pool)
+    def of(
+        cls,
+        compiled: CompiledModel,
+        options: Options,
+        group: int,
+        progress: Progress,
+        pool: Pool,
+        budget: Budget | None = None,
+    ) -> Context:
+        """`budget` is that of the run, if it has other contexts too."""
+        budget = budget or Budget(options)
+        step_work = compiled.program.step_work
+        services = Streams(options.seed or 0, group), budget.new_meter(step_work), Log(progress)
+        pilots = Pilots(compiled, options.steps or budget.step_limit(step_work), *services)
+        return cls(compiled, options, *services, pilots, Uncharged(pool, budget.clock), budget)
 
     @property
     def model(self) -> ir.Model:
@@ -207,6 +211,16 @@ class Context:
     @property
     def program(self) -> Program:
         return self.compiled.program
+
+    @property
+    def step_work(self) -> float:
+        """The work of one plain step."""
+        return self.program.step_work
+
+    @property
+    def step_limit(self) -> float:
+        """About how many plain steps the whole run may take."""
+        return self.budget.step_limit(self.step_work)
 
     @property
     def initial(self) -> Ints:

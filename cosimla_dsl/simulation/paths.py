@@ -1,5 +1,6 @@
 """One task of simulation: some paths in, mergeable sums out. A task's digits depend on the task alone."""
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -11,6 +12,7 @@ from cosimla_dsl.runtime.hash_table import HashTable, keys_of
 from cosimla_dsl.runtime.lanes import LANES, STRIDE
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
 from cosimla_dsl.runtime.sampler import ENTRIES_PER_SWEEP, ENTRY, JOB, PROGRESS, VISIT, Jobs, Ledger, Stops
+from cosimla_dsl.simulation.clock import Clock, OutOfTime
 from cosimla_dsl.simulation.pool import stop_if_abandoned
 from cosimla_dsl.simulation.space import longer
 from cosimla_dsl.simulation.workspace import Workspace, lanes_for
@@ -64,6 +66,7 @@ class Task:
     tilted: bool = False
     patience: int = 0  # the most steps that a cycle may take
     allowance: int = 2**62  # the most steps of the whole task
+    seconds: float = math.inf  # and its most time, under --seconds
     deadline: float = 0.0
     rotation: int = 1  # the cells that a long path deals its cycles to
 
@@ -135,11 +138,14 @@ def run_task(experiment: Experiment, task: Task) -> Report:
         patience=task.patience,
     )
     steps, sweeps = 0, sweeps_per_call(program)
+    clock = Clock(task.seconds)
     while status := sampler.run_paths(engine, experiment.stops, work, accumulators.ledger(), sweeps):
         steps += int(work.progress[PROGRESS.lanes]) * sweeps if status == lanes.PAUSED else 0
         if status not in (lanes.PAUSED, lanes.FULL) or steps > task.allowance:
             raise workspace.fault(status)
         stop_if_abandoned()
+        if clock.left < 0:
+            raise OutOfTime
     return accumulators.report()
 
 

@@ -18,12 +18,16 @@ from cosimla_dsl.runtime.lanes import STRIDE
 from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints
 from cosimla_dsl.simulation.workspace import USUAL_CUT as USUAL_CUT
 from cosimla_dsl.simulation.workspace import Workspace
+from cosimla_dsl.work import charge
 
 DEEP_CUT = 1e-300  # as far into a draw's tail as floating point goes
 _EFFORT = 1 << 21  # of one call: a few hundredths of a second
 _NUMBERS_PER_ENTRY = 16  # so many variables of a state count as one entry against a limit on entries
 _OUTCOMES_PER_ENTRY = 8  # listing so many takes about as long as all that a run does with one entry
 _MANY_OUTCOMES = 1024  # of one state; fewer are not worth counting
+# The work of storing a state, and of listing and finding a successor: a fixed part, and one for each variable.
+_STATE_WORK, _OUTCOME_WORK = (100.0, 10.0), (25.0, 1.5)
+_RULE_WORK = 4.0  # to weigh one rule in one state
 # Limits on memory. The last two come to gigabytes, and keep an entry's place within 32 bits.
 _MOST_OUTCOMES = 1 << 22  # of one state
 _MOST_ENTRIES = 1 << 29
@@ -115,6 +119,13 @@ class Space:
         return max(self.entry_count, self._listed // _OUTCOMES_PER_ENTRY)
 
     @property
+    def cost(self) -> float:
+        """The work of the enumeration so far, in the unit of `cosimla_dsl.work`."""
+        width, outcomes = self.program.width, max(self.entry_count, self._listed)
+        per_state, per_outcome = (fixed + by_variable * width for fixed, by_variable in (_STATE_WORK, _OUTCOME_WORK))
+        return len(self) * per_state + outcomes * per_outcome + self.row_count * self._workspace.rules.size * _RULE_WORK
+
+    @property
     def outcomes_per_state(self) -> int:
         """An upper bound, to within a factor of 2."""
         return self._found.capacity
@@ -157,6 +168,7 @@ class Space:
         most_numbers = min(_NUMBERS_PER_ENTRY * entries, _MOST_NUMBERS)
         effort = int(min(_EFFORT, entries) / max(self.program.width / _NUMBERS_PER_ENTRY, 1))
         while self.work < entries and len(self) * self.program.width < most_numbers:
+            before = self.cost
             status = assembler.assemble(
                 workspace.rules,
                 workspace.scratch,
@@ -169,13 +181,14 @@ class Space:
                 int(min(rows, 2**62)),
                 effort,
             )
-            if status == lanes.DONE:
-                break
             if status in (lanes.FULL, lanes.WIDE):
                 self._widen(status)
-            elif status != lanes.PAUSED:
+            elif status not in (lanes.PAUSED, lanes.DONE):
                 raise workspace.fault(status)
             self._listed += effort * (status == lanes.PAUSED and self._found.capacity > _MANY_OUTCOMES)
+            charge(self.cost - before)
+            if status == lanes.DONE:
+                break
         finished = bool(self._matrix.progress[PROGRESS.taken] == self._matrix.progress[PROGRESS.queued])
         if not finished and entries == np.inf and self.row_count < rows:
             raise CosimlaError(

@@ -12,6 +12,7 @@ from cosimla_dsl.runtime.walker import walk_lanes
 from cosimla_dsl.simulation.paths import Accumulators, sweeps_per_call
 from cosimla_dsl.simulation.pool import stop_if_abandoned
 from cosimla_dsl.simulation.workspace import KernelFault, Workspace
+from cosimla_dsl.work import charge
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ def run_walk(program: Program, walk: Walk) -> Trail:
         status = walk_lanes(engine, accumulators.ledger(), count, swept, until, walk.length, restart, trace)
         if status not in (lanes.DONE, lanes.FULL):
             raise workspace.fault(status)
+    charge(count * walk.length * walk.segments * program.step_work)
     report, reals = accumulators.report(), trace[:, :, width:].view(np.float64)
     return Trail(trace[:, :, :width], reals[:, :, 0], reals[:, :, 1:], report.visits, report.times)
 

@@ -16,7 +16,6 @@ from cosimla_dsl.runtime.sampler import Engine
 
 # The general step gains nothing from more lanes than this, and each has a tree to keep in the cache.
 _GENERAL_LANES = 32
-_GENERAL_COST = 12  # about how many vectorised steps take as long as a general one
 _CACHE_LINE = 64  # bytes
 USUAL_CUT = 1e-20  # a draw's tail ends at this share of its mode, far below the rounding of their sum
 _PROBE_ROOM = 4096  # outcomes of a draw; a wider one is taken to lead somewhere
@@ -116,11 +115,6 @@ class Workspace:
 
 def vectorised(program: Program, tilted: bool = False) -> bool:
     return "step" in program.sections and not tilted
-
-
-def step_cost(program: Program) -> int:
-    """The time of one step, in units of a vectorised step."""
-    return 1 if vectorised(program) else _GENERAL_COST
 
 
 def lanes_for(program: Program, tilted: bool = False) -> int:

@@ -31,7 +31,7 @@ class Replay:
     outcome: Result | Sweep
     verdict: Literal["same", "agree", "differ"]
     differences: tuple[str, ...]  # each answer that does not agree
-    changes: tuple[str, ...]  # what else differs from the record: a version, or an interruption
+    changes: tuple[str, ...]  # what else differs from the record: a version, an interruption, or the clock
 
     @property
     def agrees(self) -> bool:
@@ -70,6 +70,8 @@ def replay(
     ]
     if outcome.partial or any(run.get("partial") for run in saved.runs):
         changes.append(f"{'this' if outcome.partial else 'the recorded'} run was interrupted")
+    if any(run.get("out_of_time") for run in (*runs, *saved.runs)):
+        changes.append("--seconds cut a run short, and the digits of such a run do not repeat")
     verdict: Literal["same", "agree", "differ"] = "same" if same else "differ" if differences else "agree"
     return Replay(outcome, verdict, tuple(differences), tuple(changes))
 

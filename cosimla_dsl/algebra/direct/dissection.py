@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.graph import Components, Graph, indices
 from cosimla_dsl.runtime.native import Flags, Indices, Ints, inline, kernel, subroutine
+from cosimla_dsl.work import charge
 
+_HALVINGS_TO_FAIL = 3  # the largest separators come first
 LEAF = 16  # a part this small is eliminated as one dense block
 BAND = 8  # a long part no wider than this is eliminated from end to end, in blocks of this size
 _HUB_FACTOR = 6  # times the mean degree, which no state of a lattice comes near
@@ -45,9 +48,12 @@ def dissect(graph: Graph, components: Components, late: Flags, most_flops: float
     progress = np.array([1, 0, 0], np.int64)
     search = _Search(start, neighbour, indices(size), indices(size), indices(size + 2), indices(size), progress)
     search.pending[1] = len(early)
+    halving = costs.ORDERING_PER_MOVE * len(graph.target)
     while progress[_PENDING]:
         if _dissect(search, ordering, most_flops):
+            charge(_HALVINGS_TO_FAIL * halving)
             return None
+    charge(np.log2(size / LEAF) * halving)
     return ordering
 
 

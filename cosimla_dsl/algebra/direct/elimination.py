@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.direct.fronts import Fronts, Plan
 from cosimla_dsl.algebra.graph import Components, Graph, indices
 from cosimla_dsl.runtime.intrinsics import add_unordered, offset, update_strip, update_tile
 from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints, inline, kernel, subroutine
+from cosimla_dsl.work import charge
 
 LEAST_PIVOT = 1e-307  # one that underflows is replaced by this
 LARGEST = 1e305  # left solves stop here, so that an overflow stays where it happens
@@ -53,6 +55,7 @@ class Elimination:
         room: Floats | None = None,
     ) -> None:
         """`room` is the memory of factors that are no longer needed; fresh memory is slow to touch."""
+        charge(costs.elimination(graph.size, plan.flops))
         self._graph, self._plan, self._stopped = graph, plan, stopped
         self._label, self._reducible = components.label, len(components.sizes) > 1
         size = plan.factor_size
@@ -115,6 +118,7 @@ class Elimination:
         """x with Bx = source, or if `left`, xB = source. The source must be 0 at stopped states."""
         values = np.array(source, np.float64)
         plan = self._plan
+        charge(costs.substitution(len(values), plan.factor_size))
         _solve(
             self._graph, self._label, self._reducible, plan.fronts, self._factors, left, values, np.empty(plan.widest)
         )

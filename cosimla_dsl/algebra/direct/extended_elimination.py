@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.direct.elimination import component_fronts, front_members
 from cosimla_dsl.algebra.direct.extended import ONE, ZERO, Extended, add, divide, read, times, write
 from cosimla_dsl.algebra.direct.fronts import Fronts, Plan
 from cosimla_dsl.algebra.graph import indices
 from cosimla_dsl.algebra.structure import Structure
 from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints, inline, kernel, subroutine
+from cosimla_dsl.work import charge
 
 _UPDATES_PER_CALL = 200_000_000  # Python regains control between calls, so Ctrl-C works
 _FRONT, _ROW, _DEPTH, _TOP = range(4)
@@ -48,6 +50,8 @@ class ExtendedElimination:
 
     def __init__(self, structure: Structure, plan: Plan, stopped: Flags) -> None:
         graph, self._fronts = structure.graph, plan.fronts
+        charge(costs.EXTENDED_RANGE * costs.elimination(graph.size, plan.flops))
+        self._solve_work = costs.EXTENDED_RANGE * costs.substitution(graph.size, plan.factor_size)
         weight, kill = Extended.of(graph.weight), Extended.of(graph.kill)
         self._chain = _Chain(graph.start, graph.target, weight, kill, structure.components.label, stopped)
         self._factors = _Factors(*map(Extended.empty, (graph.size, plan.factor_size, plan.factor_size)))
@@ -58,6 +62,7 @@ class ExtendedElimination:
 
     def solve(self, source: Floats, left: bool) -> Extended:
         """x with Bx = source, or if `left`, xB = source; but x is 0 at stopped states."""
+        charge(self._solve_work)
         stopped = self._chain.stopped
         values = Extended.of(np.where(stopped, 0.0, source))
         _solve(self._chain, self._fronts, self._factors, left, values)

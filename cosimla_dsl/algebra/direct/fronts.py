@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.direct.dissection import Ordering
 from cosimla_dsl.algebra.graph import Components, Graph, indices
 from cosimla_dsl.runtime.native import Floats, Indices, Ints, kernel
+from cosimla_dsl.work import charge
 
 _FLOPS_PER_COPY = 50.0  # moving an entry between fronts takes about as long as this many flops
 _FLOPS, _WIDEST, _STACK_SIZE = range(3)  # the fields of `cost`
@@ -59,6 +61,7 @@ class Plan(NamedTuple):
 
 def plan_fronts(graph: Graph, components: Components, ordering: Ordering, most_flops: float) -> Plan | None:
     """The plan for an ordering, with components one after another; or None if it takes too many flops."""
+    charge(costs.PLAN_PER_MOVE * len(graph.target))
     size, (states, opens) = graph.size, ordering
     block = np.cumsum(opens, dtype=np.int32) - np.int32(1)
     if len(components.sizes) > 1:

@@ -13,6 +13,7 @@ import numpy as np
 from cosimla_dsl.algebra.iterative.triangles import Operator, Split, Triangle
 from cosimla_dsl.runtime.intrinsics import add_unordered
 from cosimla_dsl.runtime.native import Floats, inline, kernel
+from cosimla_dsl.work import charge
 
 # Takes a residual, and gives a correction z and its image Bz.
 Preconditioner = Callable[[Floats], tuple[Floats, Floats]]
@@ -41,10 +42,12 @@ class IncompleteLU:
         self._residual = residual * operator.inverse_pivots
         _forward(self._system, self._residual)
         self.steps = 0
+        self._step_work = operator.sweep_work
 
     def _apply(self, vector: Floats, image: Floats) -> None:
         _apply(self._system, vector, image)
         self.steps += 1
+        charge(self._step_work)
 
     def _correction(self, solution: Floats) -> Floats:
         self._apply(solution, self._residual)

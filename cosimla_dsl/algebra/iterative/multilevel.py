@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.direct.elimination import Elimination
 from cosimla_dsl.algebra.direct.solver import schedule
 from cosimla_dsl.algebra.graph import Graph, indices, normalise, strong_components
@@ -16,6 +17,7 @@ from cosimla_dsl.algebra.iterative.krylov import galerkin
 from cosimla_dsl.algebra.iterative.triangles import Operator, Split, backwards, forwards
 from cosimla_dsl.runtime.intrinsics import select
 from cosimla_dsl.runtime.native import Flags, Floats, Indices, kernel
+from cosimla_dsl.work import charge
 
 _COARSEST = 3000  # states; a chain this small is factorised however dense it is
 _PAIRINGS = 3  # for each level, which makes lumps of about 2³ states
@@ -68,6 +70,7 @@ class Hierarchy:
 
     def cycle(self, operator: Operator, left: bool, residual: Floats) -> tuple[Floats, Floats]:
         """A forward sweep, a correction from below, and a backward sweep: the result, and its image."""
+        charge(2 * operator.sweep_work)
         split = operator.split(left)
         values, image, coarse = residual.copy(), np.zeros(split.size), np.zeros(self._coarse.graph.size)
         _descend(split, self._lumps, left, values, image, coarse)
@@ -84,6 +87,7 @@ def _coarsen(graph: Graph, stopped: Flags, visits: Floats) -> tuple[Graph, Float
     lump = np.where(stopped | (graph.kill > _MOSTLY_KILLED), np.int32(_DROPPED), np.int32(_FREE))
     count = _pair(graph, lump)
     edges = len(graph.target)
+    charge(costs.SET_UP_SWEEPS * costs.sweep(graph.size, edges))
     coarse = Graph(count, indices(count + 1), np.empty(edges, np.int32), np.empty(edges), np.zeros(count))
     _merge(graph, lump, visits, coarse, np.full(count, -1, np.int32), indices(graph.size), indices(count))
     edges = int(coarse.start[-1])

@@ -7,8 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.graph import Graph, indices
 from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints, inline, kernel
+from cosimla_dsl.work import charge
+
+_RESIDUAL_SWEEPS = 3  # the work of a compensated sum, and of the norms that are taken of it
 
 
 class Triangle(NamedTuple):
@@ -44,6 +48,8 @@ class Operator:
     def __init__(self, graph: Graph, stopped: Flags) -> None:
         self.graph, self.stopped = graph, stopped
         room = len(graph.target)
+        self.sweep_work = costs.sweep(graph.size, room)
+        charge(costs.SET_UP_SWEEPS * self.sweep_work)
         both = Triangle(room, np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room))
         counts = np.zeros(2, np.int64)
         _split(graph, stopped, both, counts)
@@ -71,6 +77,7 @@ class Operator:
 
     def residual(self, values: Floats, source: Floats, left: bool) -> Floats:
         """source - B values, exact for weights that are off by one rounding each."""
+        charge(_RESIDUAL_SWEEPS * self.sweep_work)
         residual, carry = source.copy(), np.zeros(len(source))
         _residual(self.graph, left, values, residual, carry)
         residual += carry
@@ -79,6 +86,7 @@ class Operator:
 
     def smooth(self, values: Floats, source: Floats, left: bool, sweeps: int) -> None:
         """Symmetric Gauss-Seidel, in place. It keeps positive values positive."""
+        charge(2 * sweeps * self.sweep_work)
         between = np.empty(len(values))
         for _ in range(sweeps):
             _gauss_seidel(self.split(left), source, values, between)

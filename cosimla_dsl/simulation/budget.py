@@ -1,0 +1,114 @@
+"""How much work a run may do, and how much it has done. `cosimla_dsl.work` defines the unit."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+from cosimla_dsl.options import Options
+from cosimla_dsl.simulation.clock import Clock
+from cosimla_dsl.simulation.pool import Pool, Report, Shared, Task
+from cosimla_dsl.work import charged_to
+
+SECOND = 1e9  # of one core
+# The default aims at about 30 s on two cores, with room for a model whose steps cost more than predicted.
+DEFAULT_WORK = 40 * SECOND
+CORES = 2  # serial work keeps all but one of them idle, so it counts this many times
+USUAL_STEPS = 10**9  # a run with a tolerance may take at least so many, however slow they are
+CLOSING_SOLVES = 2  # the last assessment costs about as much as so many others, for its errors and resampling
+_FOR_SIMULATION = 0.25  # of the default is kept for paths, however much the algebra has taken
+
+
+@dataclass
+class Meter:
+    """The simulation so far on one compiled model, pilot runs and discarded samples included."""
+
+    steps: int = 0
+    paths: int = 0
+    overhead: float = 0.0  # the work that they took beyond that of as many plain steps
+
+
+class Budget:
+    """One for the whole run. Only a run that was given no limit and no tolerance is bound to the default work."""
+
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self._meters: list[tuple[Meter, float]] = []  # each with the work of a plain step
+        self.serial = 0.0  # the work of enumeration and algebra
+        self.assessment_work = 0.0  # the serial work of the last solve and its checks
+        self.round_work = 0.0  # of the smallest sample that the designs allow, and its assessment; the most so far
+        self.clock = Clock(options.seconds)
+
+    def new_meter(self, step_work: float) -> Meter:
+        self._meters.append((Meter(), step_work))
+        return self._meters[-1][0]
+
+    def pay(self, serial: float) -> None:
+        self.serial += serial
+        self.clock.break_off_if_late()
+
+    @property
+    def steps(self) -> int:
+        return sum(meter.steps for meter, _ in self._meters)
+
+    @property
+    def paths(self) -> int:
+        return sum(meter.paths for meter, _ in self._meters)
+
+    @property
+    def simulated(self) -> float:
+        """The work of simulation."""
+        return sum(meter.steps * step_work + meter.overhead for meter, step_work in self._meters)
+
+    @property
+    def spent(self) -> float:
+        return self.simulated + CORES * self.serial
+
+    def step_limit(self, step_work: float) -> float:
+        """About how many steps of this cost the whole run may take. It does not read the clock."""
+        options = self._options
+        if options.counts_steps:
+            return options.max_steps or max(USUAL_STEPS, options.steps or 0)
+        if options.seconds:
+            return options.seconds * CORES * SECOND / step_work
+        return max(DEFAULT_WORK / step_work, USUAL_STEPS * options.has_tolerance)
+
+    def steps_left(self, step_work: float) -> float:
+        """How many more steps of this cost there may be, with enough kept to assess them."""
+        options, limit = self._options, self.step_limit(step_work)
+        if options.counts_steps:
+            return min(options.steps or limit, limit) - self.steps
+        if options.seconds:
+            return math.inf
+        reserve = CLOSING_SOLVES * CORES * self.assessment_work
+        work = max(DEFAULT_WORK - self.spent - reserve, _FOR_SIMULATION * DEFAULT_WORK - self.simulated)
+        return max(work / step_work, USUAL_STEPS - self.steps) if options.has_tolerance else work / step_work
+
+    def affords(self, work: float) -> bool:
+        """Whether the rest can pay for this much more, counted as in `spent`. A limit on steps does not bind it."""
+        if self._options.by_default and self.spent + work > DEFAULT_WORK:
+            return False
+        return self.clock.allows(work / CORES / SECOND)
+
+    def affords_rounds(self, count: float) -> bool:
+        """Whether the rest can pay for this many of the smallest samples of the present designs, each assessed."""
+        return self.affords(count * self.round_work)
+
+
+class Uncharged:
+    """A pool whose tasks charge nothing. Else those that run on the caller's thread would, and the others not."""
+
+    def __init__(self, pool: Pool, clock: Clock) -> None:
+        self._pool, self._clock = pool, clock
+
+    def map(
+        self, function: Callable[[Shared, Task], Report], shared: Shared, tasks: Iterable[Task]
+    ) -> Iterator[Report]:
+        reports = self._pool.map(function, shared, list(tasks))
+        while True:
+            try:
+                with charged_to(None):
+                    report = next(reports)
+            except StopIteration:
+                return
+            self._clock.break_off_if_late()
+            yield report

@@ -1,0 +1,50 @@
+"""The clock of a run. Only --seconds lets it decide anything."""
+
+import math
+import time
+
+from cosimla_dsl.runtime.native import seconds_compiling
+
+# A run plans to end on time. Work that is still going on this much later is broken off: a share, and at least seconds.
+_GRACE, _LEAST_GRACE = 0.2, 1.0
+
+
+class OutOfTime(Exception):
+    """Like Ctrl-C, it unwinds a solve or a task that is far past the time limit. It is not a fault of the model."""
+
+
+def now() -> float:
+    """Seconds, on a clock that stands still while kernels compile."""
+    return time.perf_counter() - seconds_compiling()
+
+
+class Clock:
+    def __init__(self, limit: float | None = None) -> None:
+        self.limit = math.inf if limit is None else limit
+        self.has_decided = False  # the run would have gone otherwise with more time, so its digits will not repeat
+        self.restart()
+
+    def restart(self) -> None:
+        self._started = now()
+
+    @property
+    def elapsed(self) -> float:
+        return max(now() - self._started, 0.0)
+
+    @property
+    def left(self) -> float:
+        return self.limit - self.elapsed
+
+    @property
+    def left_with_grace(self) -> float:
+        return self.left + max(_GRACE * self.limit, _LEAST_GRACE)
+
+    def allows(self, seconds: float) -> bool:
+        """Whether this much time is left. The caller acts on a refusal, so it is noted."""
+        allowed = seconds <= self.left
+        self.has_decided |= not allowed
+        return allowed
+
+    def break_off_if_late(self) -> None:
+        if self.left_with_grace < 0:
+            raise OutOfTime

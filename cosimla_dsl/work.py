@@ -1,0 +1,28 @@
+"""Counts the work of enumeration and linear algebra, wherever in a run it is done.
+
+Work is in nanoseconds on one core of the machine of docs/speed.md. It is predicted from counts, such as entries and
+flops, and never timed, so it is the same on every machine.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+Payer = Callable[[float], None]
+
+_payer: ContextVar[Payer | None] = ContextVar("payer", default=None)  # each thread of a sweep has its own
+
+
+def charge(work: float) -> None:
+    """Count this work towards the budget of the run that this thread is in, if it is in one."""
+    if payer := _payer.get():
+        payer(work)
+
+
+@contextmanager
+def charged_to(payer: Payer | None) -> Iterator[None]:
+    token = _payer.set(payer)
+    try:
+        yield
+    finally:
+        _payer.reset(token)
