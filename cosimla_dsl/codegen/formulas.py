@@ -4,11 +4,13 @@ The thousand instances of a `for` rule are one shape, so compile time follows wh
 author wrote and not what it expands to.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from cosimla_dsl.codegen.constants import Constants
+from cosimla_dsl.codegen.kept import Kept
 from cosimla_dsl.codegen.printer import Printer
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.runtime.lanes import Layout
@@ -26,19 +28,34 @@ class Shape:
 
 class Formulas:
     def __init__(self, constants: Constants, layout: Layout) -> None:
-        self.constants, self._layout = constants, layout
+        self.constants, self.layout = constants, layout
         self._shapes: dict[tuple[str, ...], int] = {}
         self._code: list[int] = []
 
-    def add(self, expr: Expr, whole: bool = False) -> int:
-        """The formula's place in the code."""
-        printer = Printer(self.constants, self._layout, shared=True, prefix=_PREFIX)
+    def add(self, expr: Expr, whole: bool = False, stand_ins: Mapping[Expr, Expr] | None = None) -> int:
+        """The formula's place in the code. With no `stand_ins`, it reads the state and no kept row."""
+        printer = self._printer(stand_ins or {})
         term = printer.whole(expr) if whole else printer.real(expr)
-        lines = [*printer.prelude, *printer.lines]
-        lines.append(f"value[0] = from_bits({term.text})" if whole else f"value[0] = {term.text}")
+        printer.lines.append(f"value[0] = from_bits({term.text})" if whole else f"value[0] = {term.text}")
         if term.fault:
-            lines.append(f"faults |= {term.fault}")
-        self._code += [self._shapes.setdefault(tuple(lines), len(self._shapes)), *printer.operands]
+            printer.lines.append(f"faults |= {term.fault}")
+        return self._place(printer)
+
+    def add_store(self, kept: Kept, stand_ins: Mapping[Expr, Expr]) -> int:
+        """The place of a formula that writes a kept row. It gives no value, and reports no fault."""
+        printer = self._printer(stand_ins)
+        line = printer.store(kept)
+        printer.lines.append(line)
+        return self._place(printer)
+
+    def _printer(self, stand_ins: Mapping[Expr, Expr]) -> Printer:
+        printer = Printer(self.constants, self.layout, shared=True, prefix=_PREFIX)
+        printer.stand_ins = stand_ins
+        return printer
+
+    def _place(self, printer: Printer) -> int:
+        lines = *printer.prelude, *printer.lines
+        self._code += [self._shapes.setdefault(lines, len(self._shapes)), *printer.operands]
         return len(self._code) - len(printer.operands) - 1
 
     @property

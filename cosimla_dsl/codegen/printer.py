@@ -7,12 +7,13 @@ Nothing from the model's text gets in: only numbers, operators and names made he
 
 import math
 import struct
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.constants import Constants
+from cosimla_dsl.codegen.kept import Kept
 from cosimla_dsl.ir import Call, Const, Expr, Op, Type, limits
 from cosimla_dsl.runtime.lanes import STRIDE, Layout
 
@@ -41,6 +42,7 @@ class Printer:
         self.prelude: list[str] = []  # loads of operands, which belong before a loop
         self.lines: list[str] = []
         self.given: dict[Expr, Term] = {}
+        self.stand_ins: Mapping[Expr, Expr] = {}  # only for code that runs where the kept rows are up to date
         self.resolve: Callable[[Expr], Term] | None = None  # for leaves that only the caller knows
         self._terms: dict[tuple[Expr, bool], Term] = {}
         self._names: dict[str, str] = {}
@@ -100,11 +102,31 @@ class Printer:
             self._terms[expr, exact] = self._print(expr, exact)
         return self._terms[expr, exact]
 
+    def store(self, kept: Kept) -> str:
+        """The line that brings a kept row up to date."""
+        term = self.whole(kept.definition) if kept.whole else self.real(kept.definition)
+        word = term.text
+        if term.fault:
+            word = self.name(f"select({term.fault}, {ir.INT_MIN if kept.whole else 'math.nan'}, {word})")
+        row = self.operand(self._row(kept), Type.INT).text
+        return f"lane[{row}] = {word}" if kept.whole else f"lane[{row}] = bits_of({word})"
+
+    def _read(self, kept: Kept) -> Term:
+        word = self._load(self._row(kept))
+        if kept.whole:
+            return self._as(Term(word, Type.INT, self.name(f"{word} == {ir.INT_MIN}")), kept.type)
+        value = self.name(f"from_bits({word})")
+        return Term(value, Type.REAL, self.name(f"{value} != {value}"))
+
     def _print(self, expr: Expr, exact: bool) -> Term:
         if expr in self.constants:
             fixed = exact or expr.type is Type.BOOL or not self.constants.has_param(expr)
             return self._constant(expr, expr.type if fixed else Type.REAL)
+        if expr in self.stand_ins:
+            return self.term(self.stand_ins[expr], exact)
         match expr:
+            case Kept():
+                return self.term(expr.definition, exact) if exact and not expr.whole else self._read(expr)
             case ir.Var() | ir.Drawn():
                 return self._as(Term(self._load(self._row(expr)), Type.INT), expr.type)
             case ir.Require():
@@ -299,7 +321,9 @@ class Printer:
         return Term(_literal(value, kind), kind)
 
     def _row(self, leaf: Expr) -> int:
-        assert isinstance(leaf, ir.Var | ir.Drawn)
+        assert isinstance(leaf, ir.Var | ir.Drawn | Kept)
+        if isinstance(leaf, Kept):
+            return self.layout.kept + leaf.row * STRIDE
         if isinstance(leaf, ir.Drawn):
             return self.layout.drawn + leaf.index * STRIDE
         return (self.layout.origin if leaf.at_origin else self.layout.state) + leaf.index * STRIDE

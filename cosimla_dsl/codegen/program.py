@@ -13,7 +13,9 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.codegen import vector_step
 from cosimla_dsl.codegen.constants import Constants
+from cosimla_dsl.codegen.families import Family, find_families
 from cosimla_dsl.codegen.formulas import Formulas
+from cosimla_dsl.codegen.kept import Keeper
 from cosimla_dsl.codegen.printer import Printer
 from cosimla_dsl.codegen.rule_tables import rule_tables
 from cosimla_dsl.codegen.step_work import general_work, vector_work
@@ -62,8 +64,8 @@ class Program:
         count = len(self.tables.update_starts) - 1
         leaves = 1 << max(count - 1, 0).bit_length()
         kernels = self.code("transitions"), self.code("tally")
-        flows = len(self.tables.flow_ranges)
-        return Rules(*kernels, self.layout, self.tables, count, leaves, self.channels, flows, self.sums_to_one)
+        flows, kept = len(self.tables.flow_ranges), len(self.tables.stores)
+        return Rules(*kernels, self.layout, self.tables, count, leaves, self.channels, flows, kept, self.sums_to_one)
 
     def conditions(self, member: str) -> Conditions:
         """`member` is `all`, `target`, `truncation` or `regeneration`."""
@@ -72,7 +74,13 @@ class Program:
 
 def compile_model(model: ir.Model, request: Request, tilted: bool = False) -> Program:
     constants, flows, params = Constants(model), request.flow_ranges(model), request.params
-    layout = _layout(model, request, len(flows), tilted)
+    is_small = vector_step.suits(model, request)
+    keeper, families = Keeper(constants), list[Family]()
+    if not constants.wide:
+        keeper.keep_sums([expr for rule in model.rules for expr in (rule.guard, rule.weight)], request.roots)
+        if not (is_small or params or tilted):  # scores and tilts need the weight of each rule
+            families = find_families(model, flows, keeper)
+    layout = _layout(model, request, len(flows), len(keeper.rows), tilted)
     sections: dict[str, str] = {}
     operands: dict[str, Ints] = {}
 
@@ -80,7 +88,7 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False) -> Pr
         sections[name], operands[name] = _formula_kernel(name, purpose, formulas), formulas.code
 
     transitions = Formulas(constants, layout)
-    tables = rule_tables(model, transitions, params, flows, tilted)
+    tables = rule_tables(model, transitions, params, flows, tilted, keeper, families)
     add_formulas("transitions", "The rules' weights, draws and updates.", transitions)
 
     conditions = Formulas(constants, layout)
@@ -89,6 +97,7 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False) -> Pr
     add_formulas("conditions", "Which states the assembler takes in, and which are targets.", conditions)
 
     printer = Printer(constants, layout, shared=False)
+    printer.stand_ins = keeper.stand_ins
 
     def flow(span: FlowRange) -> str:
         return printer.name(f"from_bits(lane[{layout.flows + flows.index(span) * STRIDE}])")
@@ -97,7 +106,7 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False) -> Pr
     sections["tally"] = _render("tally", tally=tally, prelude=printer.prelude)
     operands["tally"] = np.array(printer.operands, np.int64)
 
-    if vector_step.suits(model, request):
+    if is_small:
         printer = Printer(constants, layout, shared=False)
         near = members["regeneration"] if model.truncation or model.regeneration else None
         sections["step"] = _render("step", **vector_step.print_step(printer, model, request, near))
@@ -136,10 +145,10 @@ def _sets(model: ir.Model, request: Request) -> dict[str, ir.Expr]:
     }
 
 
-def _layout(model: ir.Model, request: Request, flows: int, tilted: bool) -> Layout:
+def _layout(model: ir.Model, request: Request, flows: int, kept: int, tilted: bool) -> Layout:
     draws = max((len(rule.draws) for rule in model.rules), default=0)
     width = len(model.variables)
-    rows = [max(request.columns.values()) + 1, 2 * len(request.labels), flows, draws, width, width * tilted]
+    rows = [max(request.columns.values()) + 1, 2 * len(request.labels), flows, kept, draws, width, width * tilted]
     return Layout(*(lanes.SURVIVAL + STRIDE * end for end in accumulate(rows)))
 
 

@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.codegen.families import Family
 from cosimla_dsl.codegen.formulas import Formulas
-from cosimla_dsl.codegen.sums import ONE, when
+from cosimla_dsl.codegen.kept import Keeper
+from cosimla_dsl.codegen.sums import ONE, ZERO, when
 from cosimla_dsl.codegen.tally import FlowRange
 from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.ir.graph import FALSE
 from cosimla_dsl.runtime import draws
+from cosimla_dsl.runtime.families import FAMILY
 from cosimla_dsl.runtime.hash_table import multipliers
+from cosimla_dsl.runtime.lanes import STRIDE
 from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.runtime.rules import Tables
 
@@ -30,17 +34,30 @@ _LAWS = {
 
 
 def rule_tables(
-    model: ir.Model, formulas: Formulas, params: Sequence[ir.Param], flows: Sequence[FlowRange], tilted: bool
+    model: ir.Model,
+    formulas: Formulas,
+    params: Sequence[ir.Param],
+    flows: Sequence[FlowRange],
+    tilted: bool,
+    keeper: Keeper,
+    families: Sequence[Family],
 ) -> Tables:
     def channels(exprs: Sequence[ir.Expr]) -> list[list[ir.Expr]]:
         return [list(exprs), *([derivative(expr, param) for expr in exprs] for param in params)]
 
     rules = model.rules
     weights = [
-        formulas.add(when(rule.guard, weight))
+        formulas.add(when(rule.guard, weight), stand_ins=keeper.stand_ins)
         for channel in channels([rule.weight for rule in rules])
         for rule, weight in zip(rules, channel, strict=True)
     ]
+    pooled, trees = list(weights), np.zeros((len(rules), FAMILY.length), np.int64)
+    for family in families:
+        first, *others = family.members
+        pooled[first] = formulas.add(family.weight, stand_ins=keeper.stand_ins)
+        pooled[first + 1 : family.members.stop] = [formulas.add(ZERO)] * len(others)
+        trees[first] = formulas.layout.kept + family.nodes[0].row * STRIDE, family.leaves, len(family.nodes) - 1
+    stores = [formulas.add_store(kept, keeper.stand_ins) for kept in keeper.rows]
     tilts = []
     if tilted:
         tilts = [formulas.add(rule.tilt) if rule.tilt else weights[k] for k, rule in enumerate(rules)]
@@ -60,13 +77,14 @@ def rule_tables(
         laws.append((_LAWS[draw.law], len(args), len(arguments)))
         arguments += map(formulas.add, chain(*channels(args)))
 
-    readers: list[list[int]] = [[] for _ in model.variables]
-    for number, rule in enumerate(rules):
-        for index in {node.index for node in ir.walk(rule.guard, rule.weight) if isinstance(node, ir.Var)}:
-            readers[index].append(number)
+    readers = readers_of(model, pooled_weights(model, families))
+    refreshers = readers_of(model, keeper.rows)
     keys = multipliers(len(model.variables))
     return Tables(
         weights=_array(weights),
+        pooled=_array(pooled),
+        families=trees,
+        stores=_array(stores),
         tilts=_array(tilts),
         arguments=_array(arguments),
         update_starts=_starts(rule_updates),
@@ -75,9 +93,29 @@ def rule_tables(
         draws=_array(laws),
         reader_starts=_starts(readers),
         readers=_array(list(chain(*readers))),
+        refresher_starts=_starts(refreshers),
+        refreshers=_array([stores[row] for row in chain(*refreshers)]),
         variables=_array([(*bounds(variable), key) for variable, key in zip(model.variables, keys, strict=True)]),
         flow_ranges=_array(flows),
     )
+
+
+def pooled_weights(model: ir.Model, families: Sequence[Family]) -> list[ir.Expr]:
+    """The weights that the general step uses: the first member of a family has that of them all."""
+    weights = [when(rule.guard, rule.weight) for rule in model.rules]
+    for family in families:
+        for member in family.members:
+            weights[member] = family.weight if member == family.members.start else ZERO
+    return weights
+
+
+def readers_of(model: ir.Model, exprs: Sequence[ir.Expr]) -> list[list[int]]:
+    """For each variable, the places of the expressions that read it, in their order."""
+    readers: list[list[int]] = [[] for _ in model.variables]
+    for place, expr in enumerate(exprs):
+        for index in {node.index for node in ir.walk(expr) if isinstance(node, ir.Var)}:
+            readers[index].append(place)
+    return readers
 
 
 def bounds(variable: ir.Variable) -> tuple[int, int]:

@@ -32,9 +32,13 @@ class Request:
     labels: tuple[tuple[Expr, ...], ...] = ()  # the expressions of each distribution
 
     @property
-    def nodes(self) -> list[Expr]:
+    def roots(self) -> list[Expr]:
         until = [self.horizon.until] if self.horizon.until else []
-        return list(ir.walk(*self.sums, *until, *(expr for pair in self.labels for expr in pair)))
+        return [*self.sums, *until, *(expr for pair in self.labels for expr in pair)]
+
+    @property
+    def nodes(self) -> list[Expr]:
+        return list(ir.walk(*self.roots))
 
     @property
     def params(self) -> list[ir.Param]:

@@ -19,6 +19,7 @@ from cosimla_dsl.runtime.rules import (
     evaluate,
     find_changes,
     publish,
+    refresh_all,
     rekey,
     rule_score,
     weigh_all,
@@ -219,6 +220,8 @@ def assemble(
             status = call(lister, rules, scratch, lane, scratch.trees, found)
             if status != DONE:
                 return status
+        else:
+            refresh_all(rules, lane, scratch.values)
         count = found.used[0]
         if table.used[0] + count > table.capacity or progress[PROGRESS.entries] + count > matrix.capacity:
             return FULL

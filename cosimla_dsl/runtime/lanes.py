@@ -52,6 +52,7 @@ class Layout(NamedTuple):
 
     labels: int  # two rows for each distribution: its values in this state
     flows: int
+    kept: int  # long sums, as `codegen.kept` describes; they are out of date while the lane is STALE
     drawn: int
     state: int
     origin: int

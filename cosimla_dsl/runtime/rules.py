@@ -3,6 +3,7 @@
 A formula is a place in an array of code: the number of its shape, which generated code computes,
 and then its operands. After a step only the rates that read a changed variable are computed again,
 and a tree of partial sums finds the next rule, so a step costs the logarithm of the number of rules.
+Before those rates, the kept rows that read the variable are computed again: `codegen.kept` describes them.
 """
 
 import math
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 from cosimla_dsl.ir import PROBABILITY_SLACK
 from cosimla_dsl.runtime import draws, intrinsics
+from cosimla_dsl.runtime.families import FAMILY, pick_member
 from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, offset, wrapping_add, wrapping_mul
 from cosimla_dsl.runtime.lanes import (
     DONE,
@@ -38,6 +40,9 @@ FLOW = fields("first stop channel")  # a range of rules
 CHANGE = fields("variable value added")  # a variable's new value, and whether it came by adding
 BLAME = fields("lane rule draws_made")  # the rule is -1 if none is at fault
 
+# A formula costs about half as much when all are computed together, but starting afresh costs about so many more.
+FEW_FORMULAS = 8
+
 
 class Code(NamedTuple):
     """A generated kernel, and the array from which it reads constants and operands."""
@@ -50,6 +55,9 @@ class Tables(NamedTuple):
     """Lists are stored end to end: rule r has those from `starts[r]` to `starts[r + 1]`."""
 
     weights: Ints  # a formula for each channel and rule
+    pooled: Ints  # the same, but a family's first rule has the weight of all its members, and the others have 0
+    families: Ints  # a FAMILY for each rule
+    stores: Ints  # for each kept row, the formula that writes it
     tilts: Ints  # a formula for each rule, and then the condition that ends the tilt
     arguments: Ints  # the formulas that updates and draws refer to
     update_starts: Ints
@@ -57,7 +65,9 @@ class Tables(NamedTuple):
     draw_starts: Ints
     draws: Ints  # rows of DRAW
     reader_starts: Ints  # by variable
-    readers: Ints  # the rules whose weight reads it
+    readers: Ints  # the rules whose pooled weight reads it
+    refresher_starts: Ints  # by variable
+    refreshers: Ints  # the stores that read it, in their order
     variables: Ints  # rows of VARIABLE
     flow_ranges: Ints  # rows of FLOW
 
@@ -73,6 +83,7 @@ class Rules(NamedTuple):
     leaves: int  # the number of rules, rounded up to a power of two
     channels: int  # a rate and each of its derivatives
     flows: int
+    kept: int  # the number of kept rows
     sums_to_one: int
 
 
@@ -106,13 +117,36 @@ def _weight_signal(rules: Rules, tree: Floats, rule: int) -> int:
     return DONE
 
 
-@subroutine
+@inline
+def refresh_all(rules: Rules, lane: Ints, unused: Floats) -> None:
+    """Compute the kept rows from the state. The weights and the tally read them."""
+    if rules.kept:
+        evaluate(rules.formulas, rules.table.stores, rules.kept, lane, unused)
+
+
+@inline
 def weigh_all(rules: Rules, lane: Ints, tree: Floats) -> int:
-    """Compute all weights and their partial sums afresh. Return the first signal that is not DONE."""
+    """Compute each rule's own weight from the state. Return the first signal that is not DONE."""
+    lane[STALE] = 1  # the general step needs the pooled weights
+    refresh_all(rules, lane, tree)
+    return _fill_tree(rules, rules.table.weights, lane, tree)
+
+
+@inline
+def _restart(rules: Rules, lane: Ints, tree: Floats) -> int:
+    """Weigh a STALE lane for the general step. It stays STALE if its families cannot be pooled in this state."""
+    refresh_all(rules, lane, tree)
+    lane[STALE] = _fill_tree(rules, rules.table.pooled, lane, tree) != DONE
+    # A shared factor may have no value where no member needs it. Only the rules' own weights can tell a fault.
+    return _fill_tree(rules, rules.table.weights, lane, tree) if lane[STALE] else DONE
+
+
+@subroutine
+def _fill_tree(rules: Rules, weights: Ints, lane: Ints, tree: Floats) -> int:
     signal = DONE
     for channel in range(rules.channels):
         nodes = offset(tree, 2 * channel * rules.leaves)
-        formulas = offset(rules.table.weights, channel * rules.size)
+        formulas = offset(weights, channel * rules.size)
         if not evaluate(rules.formulas, formulas, rules.size, lane, offset(nodes, rules.leaves)):
             signal = signal or (VANISHES if channel else FAULT)
         for node in range(rules.leaves - 1, 0, -1):
@@ -127,7 +161,7 @@ def _weigh_one(rules: Rules, lane: Ints, tree: Floats, rule: int) -> int:
     for channel in range(rules.channels):
         nodes = offset(tree, 2 * channel * rules.leaves)
         node = rules.leaves + rule
-        formula = offset(rules.table.weights, channel * rules.size + rule)
+        formula = offset(rules.table.pooled, channel * rules.size + rule)
         if not evaluate(rules.formulas, formula, 1, lane, offset(nodes, node)):
             return VANISHES if channel else FAULT
         total = nodes[node]
@@ -265,6 +299,28 @@ def _choose_tilted(rules: Rules, lane: Ints, tree: Floats, values: Floats) -> in
 
 
 @inline
+def _follow_changes(rules: Rules, lane: Ints, tree: Floats, changes: Ints, count: int) -> None:
+    """Compute again what reads the changed variables; or mark the lane STALE, if starting afresh is faster."""
+    table, formulas = rules.table, 0
+    for place in range(count):
+        variable = changes[CHANGE.length * place + CHANGE.variable]
+        formulas += table.reader_starts[variable + 1] - table.reader_starts[variable]
+        formulas += table.refresher_starts[variable + 1] - table.refresher_starts[variable]
+    if formulas > FEW_FORMULAS + (rules.size + rules.kept) // 2:
+        lane[STALE] = 1
+        return
+    for place in range(count if rules.kept else 0):
+        variable = changes[CHANGE.length * place + CHANGE.variable]
+        first, stop = table.refresher_starts[variable], table.refresher_starts[variable + 1]
+        evaluate(rules.formulas, offset(table.refreshers, first), stop - first, lane, tree)
+    for place in range(count):
+        variable = changes[CHANGE.length * place + CHANGE.variable]
+        for reader in range(table.reader_starts[variable], table.reader_starts[variable + 1]):
+            # A bad rate counts only if the path goes on from here: the next step will find it again.
+            lane[STALE] |= _weigh_one(rules, lane, tree, table.readers[reader]) != DONE
+
+
+@inline
 def _move(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, chosen: int) -> int:
     """Fire the chosen rule, or a tilted choice. On a fault the state stays as it was."""
     table, values = rules.table, scratch.values
@@ -300,11 +356,7 @@ def _move(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, chosen: int)
         row = rules.layout.state + variable * STRIDE
         lane[KEY] = rekey(rules, lane[KEY], variable, lane[row], new)
         lane[row] = new
-    for place in range(count):
-        variable = scratch.changes[CHANGE.length * place + CHANGE.variable]
-        for reader in range(table.reader_starts[variable], table.reader_starts[variable + 1]):
-            # A bad rate counts only if the path goes on from here: the next step will find it again.
-            lane[STALE] |= _weigh_one(rules, lane, tree, table.readers[reader]) != DONE
+    _follow_changes(rules, lane, tree, scratch.changes, count)
     return DONE
 
 
@@ -314,15 +366,18 @@ def step(rules: Rules, scratch: Scratch, lanes: Ints, count: int) -> int:
     size = 2 * rules.leaves * rules.channels
     for i in range(count):
         lane, tree = offset(lanes, i), offset(scratch.trees, i * size)
-        lane[SIGNAL] = weigh_all(rules, lane, tree) if lane[STALE] else DONE
-        lane[STALE] = 0
+        lane[SIGNAL] = _restart(rules, lane, tree) if lane[STALE] else DONE
         publish(rules, lane, tree)
     intrinsics.call(rules.tally.address, rules.tally.operands, lanes, count)
     _choose(rules, scratch.trees, lanes, count, scratch)
     for i in range(count):
         lane, tree = offset(lanes, i), offset(scratch.trees, i * size)
         if lane[SIGNAL] == DONE and tree[1] > 0:
-            lane[SIGNAL] = _move(rules, lane, tree, scratch, scratch.nodes[i] - rules.leaves)
+            rule = scratch.nodes[i] - rules.leaves
+            family = offset(rules.table.families, FAMILY.length * rule)
+            if family[FAMILY.leaves] and not lane[STALE]:
+                rule += pick_member(family, lane, scratch.targets[i] / tree[scratch.nodes[i]])
+            lane[SIGNAL] = _move(rules, lane, tree, scratch, rule)
             if lane[SIGNAL] != DONE:
                 break
     return DONE

@@ -82,6 +82,7 @@ def test_formulas_agree_with_the_interpreter(expressions):
     for a, b in itertools.product(range(-2, 4), repeat=2):
         state = a, b, 1, -3, a * b
         workspace.place(np.array([state]))
+        kernel(program.operands["transitions"], program.tables.stores, workspace.rules.kept, workspace.lanes, value)
         for rule, formula, text in zip(model.rules, program.tables.weights, rule_texts, strict=True):
             fault = kernel(program.operands["transitions"], np.array([formula]), 1, workspace.lanes, value)
             expected = interpreted(model, rule.weight, state)
@@ -216,7 +217,7 @@ def test_parameters_change_no_code():
 
 def test_rules_of_one_shape_share_their_code():
     text = "ctmc m\nparam n = 1\nstate x[n] in 0..\nrule up for i in 1..n rate i / (1 + x[i]): x[i] += 1\n"
-    small, large = (source(text + "query s = mean(sum(x))", n=n) for n in (100, 1000))
+    small, large = (source(text + "query s = mean(sum(x))", n=n) for n in (64, 512))  # whole blocks of a kept sum
     assert small.source.count("\n") == large.source.count("\n")
 
 

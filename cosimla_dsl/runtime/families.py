@@ -1,0 +1,30 @@
+"""Picks a member of a family: some rules that the general step weighs as one, since their weights share a factor.
+
+What is left of each weight is a leaf of a tree in consecutive rows of the lane. The leaves come first, then node
+`leaves + k` is the sum of the FAN nodes from `FAN * k` on, and the root comes last.
+"""
+
+from cosimla_dsl.runtime.intrinsics import from_bits, offset, select
+from cosimla_dsl.runtime.lanes import STRIDE
+from cosimla_dsl.runtime.native import Ints, fields, inline
+
+FAN = 8  # the terms of a block: more make each block slower, and fewer make more blocks to compute
+FAMILY = fields("row leaves root")  # for the family's first rule; any other rule has no leaves
+
+
+@inline
+def pick_member(family: Ints, lane: Ints, uniform: float) -> int:
+    """Its place in the family."""
+    nodes = offset(lane, family[FAMILY.row])
+    node = family[FAMILY.root]
+    target = uniform * from_bits(nodes[node * STRIDE])
+    while node >= family[FAMILY.leaves]:
+        first = FAN * (node - family[FAMILY.leaves])
+        left = target
+        for child in range(first, first + FAN):
+            weight = from_bits(nodes[child * STRIDE])
+            # The last child that starts before the target, so that rounding never leads to a disabled rule.
+            reached = (left >= 0) & (weight > 0)
+            node, target = select(reached, child, node), select(reached, left, target)
+            left -= weight
+    return int(node)
