@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cosimla_dsl import ir
 from cosimla_dsl.inference.solution import Solution
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.runtime.native import Floats, Ints
@@ -35,6 +36,8 @@ class Analysis(ABC):
     approximate = False  # its error is unknown
     needs_pilot = False  # even a run with equal shares has to be planned
     divisible = True  # a sample may be made in instalments
+    weighs_modes = False  # it has paths in each mode that the pilot runs have found
+    pursued: frozenset[ir.Expr] = frozenset()  # the rare parts of its rewards to which it steers paths
 
     def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
         self.context, self.measures = context, measures

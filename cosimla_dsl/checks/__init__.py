@@ -2,7 +2,9 @@
 
 from cosimla_dsl.checks import (
     absorption,
+    ancestors,
     balance,
+    basins,
     batches,
     closed_classes,
     conditions,
@@ -26,6 +28,8 @@ CHECKS: list[Check] = [
     absorption.check,
     regions.check,
     modes.check,
+    basins.check,
+    ancestors.check,
     power_tail.check,
     cut_off.check,
     merged_exits.check,

@@ -44,7 +44,7 @@ def check(evidence: Evidence) -> Doubt | None:
     scores, worst = np.zeros(len(rows)), Jump()
     for term in evidence.terms:
         if term.ends is None and term.sum.term:
-            jump = largest_jump(context, term.sum)
+            jump = largest_jump(context, term.sum, evidence.analysis.pursued)
             effects = np.nan_to_num(jump.size * np.abs(term.weights[rows]) / evidence.spread.started)
             scores, worst = scores + effects, max(worst, Jump(float(effects.max()), jump.cause))
     warning = (
@@ -55,11 +55,11 @@ def check(evidence: Evidence) -> Doubt | None:
 
 
 @lru_cache(maxsize=64)
-def largest_jump(context: Context, total: Sum) -> Jump:
+def largest_jump(context: Context, total: Sum, pursued: frozenset[Expr] = frozenset()) -> Jump:
     """By how much one step's term changes, in the nearest state where a part that seemed constant is not."""
     model, typical, root = context.model, context.pilots.typical, total.operands[0]
     nodes, until = _nodes(root), context.compiled.request.horizon.until
-    frozen, target = np.ptp(typical, axis=0) == 0, set(ir.walk(until) if until else ())
+    frozen, target = np.ptp(typical, axis=0) == 0, pursued.union(ir.walk(until) if until else ())
     if not (parts := [node for node in nodes if _may_switch(node, frozen) and node not in target]):
         return Jump()
     # Other sums count as 0, and the holding time as that of a typical state.

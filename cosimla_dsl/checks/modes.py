@@ -37,7 +37,8 @@ def check(evidence: Evidence) -> Doubt | None:
 
 
 def _is_visited(evidence: Evidence, mode: Mode) -> bool:
-    return isinstance(evidence.analysis, BatchMeans) and mode.holds_any(evidence.analysis.ends)
+    analysis = evidence.analysis
+    return analysis.weighs_modes or (isinstance(analysis, BatchMeans) and mode.holds_any(analysis.ends))
 
 
 def _missed(evidence: Evidence, mode: Mode) -> Doubt:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from cosimla_dsl import ir
 from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.errors import CosimlaError, UsageError
-from cosimla_dsl.estimators import auto, low_bias, splitting, truncation  # noqa: F401
+from cosimla_dsl.estimators import auto, low_bias, multilevel, splitting, truncation  # noqa: F401
 from cosimla_dsl.estimators.base import ESTIMATORS, Estimator
 from cosimla_dsl.estimators.exact import Exact
 from cosimla_dsl.estimators.sampled import Sampled
@@ -51,7 +51,7 @@ def stabilised(model: ir.Model, options: Options) -> ir.Model:
 def measure_for(node: ir.Measure, model: ir.Model, options: Options) -> Measure:
     """The measure as these options compute it; or a refusal, if it needs what they cannot give."""
     estimator, measure = _estimator(options), KINDS[node.kind](node, model)
-    if measure.needs not in estimator.serves:
+    if not estimator.can_give(measure):
         raise CosimlaError(estimator.refusal.format(name=options.estimator, kind=node.kind), node.span, _ABLE)
     if options.low_bias and measure.needs is not Need.AVERAGES:
         raise CosimlaError(f"--low-bias corrects means, not `{node.kind}`", node.span, _ABLE)

@@ -31,6 +31,10 @@ class Estimator:
             CHOICES["estimator"] = tuple(dict.fromkeys([*CHOICES["estimator"], cls.name]))
 
     @classmethod
+    def can_give(cls, measure: Measure) -> bool:
+        return measure.needs in cls.serves
+
+    @classmethod
     def settle(cls, options: Options) -> Options:
         """Fill in or refuse the options that only this estimator has a view on."""
         return options

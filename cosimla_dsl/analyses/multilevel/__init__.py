@@ -1,0 +1,1 @@
+"""Rare events and rare switches between modes, by cloning the paths that come nearer to them."""

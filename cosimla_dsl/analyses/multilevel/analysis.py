@@ -1,0 +1,164 @@
+"""Long paths in each basin, with their clones. A cell is one segment of one trunk in every basin."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosimla_dsl.analyses.base import Analysis
+from cosimla_dsl.analyses.multilevel.layout import SETTLED, Layout
+from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.inference.basins import Basins, Joining
+from cosimla_dsl.inference.batches import Segments
+from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.runtime import lanes
+from cosimla_dsl.runtime.cloning import TALLY
+from cosimla_dsl.runtime.lanes import LANES
+from cosimla_dsl.runtime.native import Floats, Ints
+from cosimla_dsl.simulation.basins import FOR_EVER, Basin
+from cosimla_dsl.simulation.context import Context
+from cosimla_dsl.simulation.families import Growth, Harvest, new_trunks, run_growth, states_of
+from cosimla_dsl.simulation.workspace import KernelFault
+
+_SEGMENTS, _FEWEST_SEGMENTS = 16, 2  # of each trunk in a sample, as planned
+_TRUNKS = 16, 16 * LANES  # the fewest and the most
+_MEMORIES = 4  # in a segment, if the sample can afford it; neighbours are then nearly independent
+_YOUNG_SHARE = 1 / 8  # of the settled paths' work, for the paths from the initial state; they seldom matter
+_LONGEST_INTERVAL = 64  # steps between looks where nothing is cloned; looks then cost next to nothing
+_PATIENCE_SHARE, _LEAST_PATIENCE = 1 / 1024, 1 << 20  # of the run's steps, for one path
+_LEAST_ALLOWANCE = 1 << 28  # steps of one task
+
+
+class Grove:
+    """The trunks of one basin."""
+
+    def __init__(self, basin: Basin, share: float) -> None:
+        self.basin, self.share = basin, share
+        self.interval = min((each.interval for each in basin.ladders), default=min(basin.memory, _LONGEST_INTERVAL))
+        self.brood = 1 + sum(ladder.clones for ladder in basin.ladders)  # all steps, for each of a trunk
+        self.length = 1  # of a segment, in intervals
+        self.trunks = new_trunks(basin.starts, 0)
+        self.steps = 0
+
+    def restart(self, trunks: int, steps: float, segments: int) -> None:
+        """`steps` are those of a trunk and its clones in one segment; `segments` are those of the last sample."""
+        if self.steps:
+            self.brood = self.steps / (len(self.trunks) * self.segment_steps * segments)
+        self.length, self.steps = max(round(max(steps / self.brood, self.basin.memory) / self.interval), 1), 0
+        warm_up = 0 if self.basin.lifespan else -(-SETTLED * self.basin.memory // self.interval) + self.length
+        self.trunks = new_trunks(states_of(self.trunks)[np.arange(trunks) % len(self.trunks)], warm_up)
+        self.warm_up = warm_up * self.interval * trunks
+
+    @property
+    def segment_steps(self) -> int:
+        return self.length * self.interval
+
+
+class Cloning(Analysis):
+    """Its one stratum counts steps, those of clones too. The budget, not the cores, sets the number of trunks."""
+
+    weighs_modes = True
+
+    def __init__(self, context: Context, measures: Sequence[Measure], name: str) -> None:
+        super().__init__(context, measures)
+        self.name, self.costs = name, np.ones(1)
+        self.layout = layout = Layout(context, measures)
+        self.joining = Joining(len(layout.basins[0].events), layout.has_target)
+        self.pursued = frozenset(node for event in layout.events for node in event.nodes)
+        shares = [_YOUNG_SHARE if 0 < basin.lifespan < FOR_EVER else 1.0 for basin in layout.basins]
+        self.groves = [Grove(basin, share / sum(shares)) for basin, share in zip(layout.basins, shares, strict=True)]
+        self._done = self._steps = self._trunks = 0  # segments of each trunk; steps in all; trunks in each basin
+        self.tallies = np.zeros((0, len(shares), TALLY.length + self.joining.events + context.program.layout.sum_count))
+        rungs = max((len(ladder.thresholds) for basin in layout.basins for ladder in basin.ladders), default=0)
+        self.description = f"{layout.cores} modes, " * bool(layout.cores) + f"{rungs} level{'s' * (rungs != 1)}"
+
+    @property
+    def counts(self) -> Ints:
+        return np.array([self._steps])
+
+    @property
+    def steps(self) -> int:
+        return self._steps
+
+    @property
+    def step_work(self) -> float:
+        return sum(grove.share * self.layout.step_work(grove.basin, grove.interval) for grove in self.groves)
+
+    @property
+    def ends(self) -> Ints:
+        """Where the trunks are."""
+        return np.concatenate([states_of(grove.trunks) for grove in self.groves])
+
+    def restart(self, planned: Ints) -> None:
+        steps = int(planned[0]) / _SEGMENTS
+        affordable = min(steps * each.share / (each.brood * _MEMORIES * each.basin.memory) for each in self.groves[-1:])
+        self._trunks = 1 << int(np.clip(affordable, *_TRUNKS)).bit_length() - 1  # a power of two
+        for grove in self.groves:
+            grove.restart(self._trunks, steps * grove.share / self._trunks, self._done)
+        self._done = self._steps = 0
+        self.tallies = self.tallies[:0]
+
+    def extend(self, counts: Ints, stream: tuple[int, ...]) -> bool:
+        """The first segments show what one costs, since the ladders may be wrong about that."""
+        if not self._done:
+            self._grow(_FEWEST_SEGMENTS, (*stream, 0))
+        each = sum(grove.steps for grove in self.groves) / self._done
+        if (more := round((int(counts[0]) - self._steps) / max(each, 1))) > 0:
+            self._grow(self._done + more, (*stream, 1))
+        return True
+
+    def solve(self, cell_weights: Floats | None = None) -> Basins:
+        return self.solved(self.tallies, cell_weights)
+
+    def solved(self, tallies: Floats, cell_weights: Floats | None = None) -> Basins:
+        return Basins(tallies, self.joining, self._segments(), self.context.compiled.request.columns, cell_weights)
+
+    def sections_of(self, count: int) -> Ints:
+        segments = self._segments()
+        segments.sums = self.tallies[:, 0]
+        return segments.sections_of(count)
+
+    def _segments(self) -> Segments:
+        length = min(grove.segment_steps for grove in self.groves[self.layout.has_target * -1 :])
+        return Segments(self._trunks, length, self.context.program.layout.sum_count)
+
+    def _grow(self, stop: int, stream: tuple[int, ...]) -> None:
+        """Run every trunk up to this segment."""
+        budget, groups = self.layout.budget, np.split(np.arange(self._trunks), max(2, self._trunks // LANES))
+        limits = int(max(_PATIENCE_SHARE * budget, _LEAST_PATIENCE)), max(budget, _LEAST_ALLOWANCE)
+        tasks = [
+            Growth(
+                (*stream, b, k), each.basin, each.trunks[group], each.interval, each.length, self._done, stop, *limits
+            )
+            for b, each in enumerate(self.groves)
+            for k, group in enumerate(groups)
+        ]
+        harvests, cells = self._run(tasks), []
+        for b, grove in enumerate(self.groves):
+            own = harvests[b * len(groups) : (b + 1) * len(groups)]
+            grove.trunks = np.concatenate([harvest.trunks for harvest in own])
+            grove.steps += sum(harvest.steps for harvest in own) - (0 if self._done else grove.warm_up)
+            cells.append(np.concatenate([harvest.cells for harvest in own], axis=1))
+        self.tallies = np.concatenate([self.tallies, np.stack(cells, axis=2).reshape(-1, *self.tallies.shape[1:])])
+        steps = sum(harvest.steps for harvest in harvests)
+        self.context.meter.steps += steps
+        self.context.meter.paths += sum(harvest.clones for harvest in harvests)
+        self.context.meter.paths += 0 if self._done else self._trunks * len(self.groves)
+        self._done, self._steps = stop, self._steps + steps
+
+    def _run(self, tasks: list[Growth]) -> list[Harvest]:
+        try:
+            return list(self.context.pool.map(run_growth, self.layout.program, tasks))
+        except KernelFault as fault:
+            place = self.context.model.describe(fault.state)
+            if fault.status == lanes.STRANDED:
+                raise CosimlaError(
+                    f"a path stayed around {place} for {tasks[0].patience:,} steps, and neither ended nor came back: "
+                    "the chain has a mode there that the pilot runs did not find, or drifts away",
+                    hint="--estimator cosimla takes in such places",
+                ) from None
+            if fault.status in (lanes.PAUSED, lanes.FULL):
+                raise CosimlaError(
+                    f"clones multiplied without bound around {place}: the level does not tell how near a state is",
+                    hint="end the query with a better `level EXPRESSION`, or use --estimator cosimla",
+                ) from None
+            raise self.context.compiled.explain(fault) from None
