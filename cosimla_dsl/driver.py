@@ -42,7 +42,8 @@ def solve(model: ir.Model, options: Options, *, progress: Progress | None = None
     budget.clock.restart()
     # Overflow and underflow in the measures' arithmetic show in the results, which are checked.
     with np.errstate(all="ignore"), charged_to(budget.pay), _needing_an_answer(options):
-        analyses = [estimators.start(context, group.measures) for context, group in zip(contexts, groups, strict=True)]
+        pairs = zip(contexts, groups, strict=True)
+        analyses = [each for context, group in pairs for each in estimators.start_all(context, group.measures)]
         rounds = Rounds(model, analyses, options, budget, progress)
         try:
             estimates, interrupted = rounds.run(), False

@@ -19,6 +19,12 @@ _SHORTEST_PATH = 1 << 20  # steps; more and shorter paths would vectorise better
 _MOST_PATHS = 8 * LANES
 
 
+def paths_for(steps: int) -> int:
+    """A power of two."""
+    affordable = max(steps // _SHORTEST_PATH, 1)
+    return min(1 << (affordable.bit_length() - 1), _MOST_PATHS)
+
+
 class BatchMeans(Analysis):
     """Its one stratum counts steps. The budget, not the cores, sets the number of paths."""
 
@@ -40,8 +46,7 @@ class BatchMeans(Analysis):
         return self._done * self.segments.length * self.segments.paths
 
     def restart(self, planned: Ints) -> None:
-        affordable = max(int(planned[0]) // _SHORTEST_PATH, 1)
-        paths = min(1 << (affordable.bit_length() - 1), _MOST_PATHS)  # a power of two
+        paths = paths_for(int(planned[0]))
         segments = max(_WARM_UP_SHARE, _SEGMENTS // paths)
         self._warm_up, self._done = segments // _WARM_UP_SHARE, 0
         length = -(-int(planned[0]) // (paths * (segments + self._warm_up)))
@@ -50,11 +55,13 @@ class BatchMeans(Analysis):
 
     def extend(self, counts: Ints, stream: tuple[int, ...]) -> bool:
         paths, length, steps = self.segments.paths, self.segments.length, self.steps
-        wanted = max(round(int(counts[0]) / (length * paths)), self._done + 1, 3 * self._warm_up + 1)
+        wanted = max(round(int(counts[0]) / (length * paths)), 3 * self._warm_up + 1)
+        if wanted <= self._done:  # an instalment may be less than a segment
+            return True
         groups = np.split(np.arange(paths), max(min(paths, 2), paths // LANES))
         walks = [Walk((*stream, k), self.ends[group], length, wanted - self._done) for k, group in enumerate(groups)]
         with self.context.compiled.explaining():
-            trails = list(self.context.pool.map(run_walk, self.context.program, walks))
+            trails = self._walk(walks)
         self._keep(groups, trails)
         self.ends, self._done = np.concatenate([trail.states[-1] for trail in trails]), wanted
         self.context.meter.steps += self.steps - steps
@@ -66,6 +73,9 @@ class BatchMeans(Analysis):
 
     def sections_of(self, count: int) -> Ints:
         return self.segments.sections_of(count)
+
+    def _walk(self, walks: list[Walk]) -> list[Trail]:
+        return list(self.context.pool.map(run_walk, self.context.program, walks))
 
     def _keep(self, groups: list[Ints], trails: list[Trail]) -> None:
         """Add the segments that come after the warm-up."""

@@ -34,6 +34,7 @@ class Doubt:
     error: float = 0.0  # what the sample has not shown may move the value this far, so the interval is that much wider
     correction: float = 0.0  # to be added to the value
     extrapolated: bool = False  # the error is itself an estimate, so the answer is not exact
+    covers_skew: bool = False  # the error is as large as the few terms that make the sample look skewed
 
 
 @dataclass(frozen=True)

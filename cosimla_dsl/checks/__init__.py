@@ -8,6 +8,7 @@ from cosimla_dsl.checks import (
     batches,
     closed_classes,
     conditions,
+    control,
     cut_off,
     draw_tails,
     merged_exits,
@@ -18,6 +19,7 @@ from cosimla_dsl.checks import (
     rounding,
     unseen_paths,
     unsettled,
+    variance_constant,
 )
 from cosimla_dsl.checks.base import Check
 
@@ -36,6 +38,8 @@ CHECKS: list[Check] = [
     closed_classes.check,
     rare_moves.check,
     conditions.check,
+    variance_constant.check,
+    control.check,
     unseen_paths.check,
     batches.check,
     unsettled.check,

@@ -5,10 +5,10 @@ from cosimla_dsl.checks.base import Evidence
 
 # Past these two limits, intervals were measured to cover too rarely.
 _FEWEST_PATHS = 250.0
-_MOST_CORRELATION = 0.25
+MOST_CORRELATION = 0.25
 _MOST_BIAS = 2  # standard errors; the correction itself is only good to about half
 
-_CORRELATED = (
+CORRELATED = (
     "neighbouring batches are correlated, so the interval is too narrow: the run is too short, or the chain drifts "
     "and has no stationary law; simulate more steps, or use --estimator cosimla"
 )
@@ -30,7 +30,7 @@ def check(evidence: Evidence) -> Doubt | None:
     if (
         estimate.silent
         or not (estimate.noisy and estimate.noise.stderr)
-        or any(d.lengthening and d.warning for d in estimate.doubts)
+        or any(doubt.covers_skew or (doubt.lengthening and doubt.warning) for doubt in estimate.doubts)
     ):
         return None
     warning = _flaw(estimate)
@@ -39,13 +39,13 @@ def check(evidence: Evidence) -> Doubt | None:
 
 def look_unsettled(estimate: QueryEstimate) -> bool:
     """Whether the batches have a flaw that a chain with no stationary law would cause."""
-    return any(doubt.warning in (_CORRELATED, _SKEWED, _TILTED) for doubt in estimate.doubts)
+    return any(doubt.warning in (CORRELATED, _SKEWED, _TILTED) for doubt in estimate.doubts)
 
 
 def _flaw(estimate: QueryEstimate) -> str | None:
     noise = estimate.noise
-    if noise.correlation > _MOST_CORRELATION:
-        return _CORRELATED
+    if noise.correlation > MOST_CORRELATION:
+        return CORRELATED
     if noise.paths < _FEWEST_PATHS:
         return _FEW
     if noise.heavy:

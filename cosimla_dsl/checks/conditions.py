@@ -19,11 +19,12 @@ from cosimla_dsl.ir.interpret import values_of
 from cosimla_dsl.ir.ranges import may_hold, reachable_box
 from cosimla_dsl.runtime.native import Flags, Ints
 from cosimla_dsl.simulation.context import Context
+from cosimla_dsl.simulation.pilot import spaced
 
 _EFFORT = 60_000  # nodes evaluated: some hundredths of a second
 _FEWEST_STATES, _MOST_TYPICAL = 16, 32
 _MOST_FORCED = 8  # conditions that no scout has changed, and that range analysis is asked about
-_VISIT = 4  # steps for which a rare condition holds once it does, as a guess
+VISIT = 4  # steps for which a rare condition holds once it does, as a guess
 _SWITCHES = {Op.MIN, Op.MAX, Op.FLOOR, Op.CEIL, Op.FLOORDIV, Op.PICK, Op.CHOOSE}
 
 
@@ -47,11 +48,14 @@ def check(evidence: Evidence) -> Doubt | None:
             jump = largest_jump(context, term.sum, evidence.analysis.pursued)
             effects = np.nan_to_num(jump.size * np.abs(term.weights[rows]) / evidence.spread.started)
             scores, worst = scores + effects, max(worst, Jump(float(effects.max()), jump.cause))
-    warning = (
-        f"{worst.cause}. Paths get there too seldom or never, so that part of the reward may be missing; "
+    return evidence.unseen(RULE_OF_THREE * VISIT * float(scores.max()), missing_part(worst), scores, sure=False)
+
+
+def missing_part(jump: Jump) -> str:
+    return (
+        f"{jump.cause}. Paths get there too seldom or never, so that part of the reward may be missing; "
         "use a truncation set that holds such states, or a `tilt`"
     )
-    return evidence.unseen(RULE_OF_THREE * _VISIT * float(scores.max()), warning, scores, sure=False)
 
 
 @lru_cache(maxsize=64)
@@ -66,7 +70,7 @@ def largest_jump(context: Context, total: Sum, pursued: frozenset[Expr] = frozen
     given: dict[Expr, Number] = {node: 0.0 for node in nodes if isinstance(node, Sum | Hold)}
     given |= {node: context.pilots.mean_hold for node in nodes if isinstance(node, Hold) and not node.param}
     count = max(_EFFORT // len(nodes), _FEWEST_STATES)
-    seen = [values_of(model, root, state, given) for state in _spaced(typical, min(count // 2, _MOST_TYPICAL))]
+    seen = [values_of(model, root, state, given) for state in spaced(typical, min(count // 2, _MOST_TYPICAL))]
     usual = {part: {values[part] for values in seen if part in values} for part in parts}
     constant = {part: values.pop() for part, values in usual.items() if len(values) == 1}
 
@@ -76,7 +80,7 @@ def largest_jump(context: Context, total: Sum, pursued: frozenset[Expr] = frozen
         return Jump(size, f"{_text(model, list(changed))} {where}")
 
     jumps = [Jump()]
-    for state in _spaced(_nearest_first(context.pilots.scouts.states, typical), count) if constant else ():
+    for state in spaced(_nearest_first(context.pilots.scouts.states, typical), count) if constant else ():
         values = values_of(model, root, state, given)
         if changed := {part: value for part, value in constant.items() if values.get(part, value) != value}:
             jumps.append(jump(state, changed, values, f"changes in states such as {model.describe(state)}"))
@@ -111,10 +115,6 @@ def _may_switch(node: Expr, frozen: Flags) -> bool:
 def _nearest_first(states: Ints, typical: Ints) -> Ints:
     distances = np.abs((states - typical[0]) / (typical.std(axis=0) + 1)).sum(axis=1)
     return states[np.argsort(distances, kind="stable")]
-
-
-def _spaced(states: Ints, most: int) -> Ints:
-    return states[:: -(-len(states) // most) or 1]
 
 
 def _text(model: ir.Model, parts: list[Expr]) -> str:

@@ -20,6 +20,7 @@ from cosimla_dsl.runtime import sampler
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.moves import list_moves
 from cosimla_dsl.simulation.paths import Experiment, Task, run_task
+from cosimla_dsl.simulation.pilot import spaced
 from cosimla_dsl.simulation.walks import Walk, run_walk
 from cosimla_dsl.simulation.workspace import KernelFault
 
@@ -27,6 +28,7 @@ _SEEN = 8  # expected firings; with so many, all but 1 sample in 3,000 show a mo
 _STATES = 64  # from which moves are listed
 _FORCED = 32  # moves
 _SHORTEST, _LONGEST = 1 << 8, 1 << 22  # steps of a forced path
+_LOOKS = 16  # whether it is back, before the spacing of the looks grows
 _MARGIN = 2  # for the noise of so few forced paths, and for rates that differ along the way
 _ORDINARY = 0.5  # standard errors; a firing that moves the estimate by less is like any other path
 _UNEVEN = 10  # the steps that count are taken as at least one in so many, however unevenly the strata have them
@@ -67,7 +69,7 @@ def _check_chain(evidence: Evidence, chain: Chain) -> Doubt | None:
     random = np.random.default_rng(context.streams.named("rare moves"))
     states = sample.design.states[sample.rows[random.choice(len(shares), _STATES, p=shares)]]
     if not sample.design.exact:  # paths go wherever the chain does
-        states = np.concatenate([_spaced(states), _spaced(context.pilots.typical)])
+        states = np.concatenate([spaced(states, _STATES // 2), spaced(context.pilots.typical, _STATES // 2)])
     hold = np.sum(shares * sample.by_stratum(sampler.SUMS + TIME_COLUMN) / steps)
     if not (moves := _rare_moves(evidence, states, effective, hold)):
         return None
@@ -94,27 +96,39 @@ def _potentials(evidence: Evidence, chain: Chain, starts: Ints) -> Floats:
 
 
 def _check_average(evidence: Evidence, batches: Batches, analysis: BatchMeans) -> Doubt | None:
-    context = evidence.context
-    states = np.concatenate([_spaced(analysis.ends), _spaced(context.pilots.typical)])
-    if not (moves := _rare_moves(evidence, states, analysis.steps, float(batches.total(TIME).data[0]))):
+    context, seen = evidence.context, analysis.steps / batches.gap
+    states = np.concatenate([spaced(analysis.ends, _STATES // 2), spaced(context.pilots.typical, _STATES // 2)])
+    if not (moves := _rare_moves(evidence, states, seen, float(batches.total(TIME).data[0]))):
         return None
     known = np.concatenate([analysis.ends, context.pilots.typical])
-    low, high, slopes = known.min(axis=0), known.max(axis=0), batches.slopes(evidence.tape)
     # The change in h is the excess reward on the way back to where the paths have been.
-    ends, excess, spacing = moves.targets.copy(), np.zeros(len(moves.targets)), _SHORTEST // 16
-    while (away := np.any((ends < low) | (ends > high), axis=1)).any() and 16 * spacing < _LONGEST:
+    sums, lengths = _ways_back(evidence, moves.targets, known.min(axis=0), known.max(axis=0))
+    changes, back = np.where(lengths < np.inf, 0.0, np.inf), (lengths > 0) & (lengths < np.inf)
+    if back.any():
+        forced = moves.origins[back], moves.targets[back], sums[back], lengths[back]
+        changes[back] = batches.changes(evidence.tape, *forced)
+    # Snapshots miss a short excursion, and not a long one.
+    moves = moves._replace(firings=moves.firings * np.clip(lengths, 1, batches.gap))
+    return _doubt(evidence, moves, changes, seen, np.zeros(1))
+
+
+def _ways_back(evidence: Evidence, starts: Ints, low: Ints, high: Ints) -> tuple[Floats, Floats]:
+    """The sums and the steps of a path from each start until it is in this box. Infinitely many, if it never is."""
+    context, ends, spacing = evidence.context, starts.copy(), _SHORTEST // _LOOKS
+    sums, lengths = np.zeros((len(starts), context.program.layout.sum_count)), np.zeros(len(starts))
+    while (away := np.any((ends < low) | (ends > high), axis=1)).any() and _LOOKS * spacing < _LONGEST:
+        walk = Walk(context.streams.named("forced paths", spacing), ends[away], spacing, _LOOKS)
         try:
-            trail = run_walk(
-                context.program, Walk(context.streams.named("forced paths", spacing), ends[away], spacing, 16)
-            )
+            trail = run_walk(context.program, walk)
         except KernelFault:
             break
         home = np.all((low <= trail.states) & (trail.states <= high), axis=2)
         on_the_way = np.cumsum(home, axis=0) <= home
-        gains = np.sum((trail.sums - spacing * batches.means) * slopes, axis=2)
-        excess[away] += np.sum(gains * on_the_way, axis=0)
-        ends[away], spacing = np.where(home.any(axis=0)[:, None], low, trail.states[-1]), 4 * spacing
-    return _doubt(evidence, moves, np.where(away, np.inf, np.abs(excess)), analysis.steps, np.zeros(1))
+        sums[away] += np.sum(trail.sums * on_the_way[:, :, None], axis=0)
+        lengths[away] += spacing * on_the_way.sum(axis=0)
+        ends[away] = np.where(home.any(axis=0)[:, None], low, trail.states[-1])
+        spacing *= 4
+    return sums, np.where(away, np.inf, lengths)
 
 
 def _rare_moves(evidence: Evidence, states: Ints, steps: float, hold: float) -> RareMoves | None:
@@ -167,8 +181,3 @@ def _doubt(evidence: Evidence, moves: RareMoves, changes: Floats, steps: float, 
     )
     lengthening = _MARGIN * _SEEN / moves.firings[unseen].sum()
     return evidence.unseen(_MARGIN * float(effects.sum()), warning, scores, lengthening=lengthening)
-
-
-def _spaced(states: Ints) -> Ints:
-    """Half as many as `_STATES`, from all through these."""
-    return states[:: -(-2 * len(states) // _STATES)]

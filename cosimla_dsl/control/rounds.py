@@ -161,8 +161,8 @@ class Rounds:
         """Return whether some analysis has changed."""
         for remedy in self._remedies():
             if better := remedy():
-                groups = [analysis.measures for analysis in self.analyses]
-                self.analyses[groups.index(better.measures)] = better
+                firsts = [analysis.measures[0].leaf for analysis in self.analyses]
+                self.analyses[firsts.index(better.measures[0].leaf)] = better
                 return True
         if not plan or not plan.scores.any():
             return False

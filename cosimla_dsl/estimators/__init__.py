@@ -6,7 +6,7 @@ from dataclasses import replace
 from cosimla_dsl import ir
 from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.errors import CosimlaError, UsageError
-from cosimla_dsl.estimators import auto, low_bias, multilevel, splitting, truncation  # noqa: F401
+from cosimla_dsl.estimators import auto, low_bias, splitting, truncation  # noqa: F401
 from cosimla_dsl.estimators.base import ESTIMATORS, Estimator
 from cosimla_dsl.estimators.exact import Exact
 from cosimla_dsl.estimators.sampled import Sampled
@@ -23,10 +23,14 @@ _ABLE = "--estimator cosimla, semi-regen, regen and exact can answer it"
 
 
 def start(context: Context, measures: Sequence[Measure]) -> Analysis:
-    until = context.compiled.request.horizon.until
-    stops_at_once = until and evaluate(context.model, until, context.model.initial)
     with context.compiled.explaining():
-        return (Exact if stops_at_once else _estimator(context.options)).start(context, measures)
+        return _estimator_for(context).start(context, measures)
+
+
+def start_all(context: Context, measures: Sequence[Measure]) -> list[Analysis]:
+    """Like `start`, but `auto` may choose for each measure on its own."""
+    with context.compiled.explaining():
+        return _estimator_for(context).start_all(context, measures)
 
 
 def settle(model: ir.Model, options: Options) -> Options:
@@ -60,6 +64,12 @@ def measure_for(node: ir.Measure, model: ir.Model, options: Options) -> Measure:
 
 def _estimator(options: Options) -> type[Estimator]:
     return Sampled if options.allocation == "sampled" else ESTIMATORS[options.estimator]
+
+
+def _estimator_for(context: Context) -> type[Estimator]:
+    until = context.compiled.request.horizon.until
+    stops_at_once = until and evaluate(context.model, until, context.model.initial)
+    return Exact if stops_at_once else _estimator(context.options)
 
 
 def _importance(model: ir.Model, options: Options, estimator: type[Estimator]) -> str:

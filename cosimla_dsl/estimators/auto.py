@@ -1,31 +1,40 @@
-"""`auto`: exact where the space is finite and fits; else cosimla; else, where no A that fits helps, simulation."""
+"""`auto`: exact if the chain fits; else, for each measure, what a pilot run suggests."""
 
-import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from cosimla_dsl.analyses.base import Analysis
+from cosimla_dsl.analyses.multilevel.events import rare_events
 from cosimla_dsl.analyses.reduced_chain import ChainAnalysis
 from cosimla_dsl.estimators.base import Estimator
+from cosimla_dsl.estimators.control_variates import ControlVariates
 from cosimla_dsl.estimators.cosimla import Cosimla
 from cosimla_dsl.estimators.exact import Exact
+from cosimla_dsl.estimators.multilevel import Multilevel, rare_condition, weighs_modes
 from cosimla_dsl.estimators.semi_regen import SemiRegen
-from cosimla_dsl.estimators.sets import PROBE_STATES, counted, probe
+from cosimla_dsl.estimators.sets import counted, probe
 from cosimla_dsl.estimators.time_average import TimeAverage
+from cosimla_dsl.estimators.whole_space import whole_space
 from cosimla_dsl.ir.ranges import reachable_box
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.runtime import lanes
+from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.simulation.context import Context
-from cosimla_dsl.simulation.space import Space
+from cosimla_dsl.simulation.space import hold_somewhere
 from cosimla_dsl.simulation.workspace import KernelFault
 
 # A needs many times the typical states before it leaves little to simulate.
-_MOST_TYPICAL = 1e5
-_VALLEY = 30.0  # and with a valley between modes, so many times more for each dimension beyond two
+_MOST_STATES = 1e5
+# For each dimension beyond two, the states that matter are so many times the typical ones; or with a valley, so many.
+_TAILS, _VALLEY = 2.0, 30.0
 _THIN = 3  # a variable with no wider a range adds no dimension
 _MOST_REGIONS = 4
-_FIRST_LOOK, _WORTH_A_PILOT = 2048, 1_000_000  # states
+_FEW_VARIABLES = 3  # with no more, A can grow to an event that is as rare as any in practice
+_NEAR_ENTRIES = 1 << 19  # transitions of the set in which a rare event is looked for: a tenth of a second
+
+Choice = tuple[type[Estimator], str]  # and the reason
 
 
 class Auto(Estimator):
@@ -33,86 +42,104 @@ class Auto(Estimator):
 
     @classmethod
     def start(cls, context: Context, measures: Sequence[Measure]) -> Analysis:
+        """One analysis for them all, as after a deeper cut of the draws."""
+        analyses = cls.start_all(context, measures)
+        return analyses[0] if len(analyses) == 1 else Cosimla.start(context, measures)
+
+    @classmethod
+    def start_all(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:
+        chooser = _Chooser(context)
+        subjects: Sequence[Measure | None] = [*measures] or [None]
         try:
-            return _choose(context, measures)
+            if (space := whole_space(context)) is not None:
+                context.log.reasons.append(f"exact, because the chain has only {counted(len(space))}")
+                return [ChainAnalysis(Exact(context, space), measures)]
+            return _started(context, measures, [chooser.choose(measure) for measure in subjects])
         except KernelFault as fault:
             if fault.status != lanes.WIDE:
                 raise
-        context.log.reasons.append("simulation alone, because a draw has too many outcomes for an exact row")
-        averaging = _suits_time_average(context, measures) and len(context.pilots.regions) < 2
-        return (TimeAverage if averaging else SemiRegen).start(context, measures)
+        return _started(context, measures, [chooser.without_rows(measure) for measure in subjects])
 
 
-def _suits_time_average(context: Context, measures: Sequence[Measure]) -> bool:
-    options, averages = context.options, all(measure.needs in TimeAverage.serves for measure in measures)
-    return averages and not (options.paths or options.allocation or options.importance != "off")
+def _started(context: Context, measures: Sequence[Measure], choices: list[Choice]) -> list[Analysis]:
+    """Measures with the same estimator share its analysis."""
+    context.log.reasons.extend(f"{estimator.name}, because {why}" for estimator, why in dict.fromkeys(choices))
+    chosen = [estimator for estimator, _ in choices]
+    return [
+        estimator.start(context, [measure for measure, own in zip(measures, chosen, strict=False) if own is estimator])
+        for estimator in dict.fromkeys(chosen)
+    ]
 
 
-def _states_needed(context: Context) -> float:
-    """How many states hold most of the probability; or with several modes, roughly as many as matter."""
-    pilots = context.pilots
-    places = [pilots.settled, *(mode.pilot for mode in pilots.landscape.modes)]
-    typical = sum(place.typical_states for place in places)
-    valley = (len(pilots.regions) > 1 and not _branches(context)) or any(
-        not mode.by_switch for mode in pilots.landscape.modes
-    )
-    extents = np.ptp(np.concatenate([place.ranked for place in places]), axis=0)
-    return typical * _VALLEY ** max(int(np.sum(extents > _THIN)) - 2, 0) if valley else typical
+class _Chooser:
+    """For a chain that does not fit. With no measure, only its matrix is wanted."""
 
+    def __init__(self, context: Context) -> None:
+        self._context = context
 
-def _branches(context: Context) -> bool:
-    """Whether the pilot run's paths settled in separate regions, and the rules alone show one to be closed."""
-    pilots = context.pilots
-    if len(pilots.regions) < 2:
-        return False
-    tops = np.array([pilots.typical[region][0] for region in pilots.regions[:_MOST_REGIONS]])
-    boxes = (np.array(reachable_box(context.model, [top]), float).T for top in tops)
-    return any(not np.all((low <= tops) & (tops <= high)) for low, high in boxes)
+    def choose(self, measure: Measure | None) -> Choice:
+        model, options = self._context.model, self._context.options
+        if model.truncation or model.regeneration:
+            return Cosimla, "the chain is not small, and the model gives a set"
+        spread = f"a pilot run suggests that about {self._states:.2g} states matter"
+        # Separate regions may be closed classes, which only a reduced chain can weigh, so it gets every chance.
+        too_many = self._states > (options.max_states if self._branches else min(_MOST_STATES, options.max_states))
+        if measure and self._may_simulate and (choice := self._simulation_for(measure, too_many)):
+            return choice[0], f"{spread}, {choice[1]}"
+        return Cosimla, f"the chain is not small, and {spread}"
 
-
-def _choose(context: Context, measures: Sequence[Measure]) -> Analysis:
-    model, options = context.model, context.options
-    if (space := _whole_space(context)) is not None:
-        context.log.reasons.append(f"exact, because the chain has only {counted(len(space))}")
-        return ChainAnalysis(Exact(context, space), measures)
-    if model.truncation or model.regeneration:
-        context.log.reasons.append("cosimla, because the chain is not small, and the model gives a set")
-        return Cosimla.start(context, measures)
-    typical = _states_needed(context)
-    spread = f"a pilot run suggests that about {typical:.2g} states matter"
-    # Separate regions may be closed classes, which only a reduced chain can weigh, so it gets every chance.
-    branches = _branches(context)
-    most = options.max_states if branches else min(_MOST_TYPICAL, options.max_states)
-    if typical > most and _suits_time_average(context, measures):
-        context.log.reasons.append(f"time-average, because {spread}: too many for a truncation set to help")
-        return TimeAverage.start(context, measures)
-    context.log.reasons.append(f"cosimla, because the chain is not small, and {spread}")
-    return Cosimla.start(context, measures)
-
-
-def _goes_far(context: Context) -> bool:
-    """Whether a scout has got further than the longest of the usual moves could take it through a probe's states."""
-    if not context.compiled.request.horizon.is_endless:  # scouts do not stop at a target
-        return False
-    distance = np.abs(context.pilots.scouts.states - context.initial).max(initial=0)
-    return bool(distance / context.pilots.longest_move > 4 * PROBE_STATES)
-
-
-def _whole_space(context: Context) -> Space | None:
-    sizes = [math.inf if v.low is None or v.high is None else v.high - v.low + 1 for v in context.model.variables]
-    if math.inf in sizes and not context.model.truncation:
-        # The pilot run will be needed anyway, and can tell that a longer look is in vain.
-        space, finished = probe(context, _FIRST_LOOK)
-        if finished or context.pilots.settled.typical_states > 4 * PROBE_STATES or _goes_far(context):
-            return space if finished else None
-    space, finished = probe(context)
-    if finished:
-        return space
-    if finished is None or math.inf in sizes or context.model.truncation:
+    def _simulation_for(self, measure: Measure, too_many: bool) -> Choice | None:
+        """None if a truncation set will do better, or nothing else can answer."""
+        context = self._context
+        if too_many and Multilevel.can_give(measure) and weighs_modes(context):
+            return Multilevel, "in modes between which the chain seldom switches"
+        may_be_far = too_many or context.program.width > _FEW_VARIABLES
+        if may_be_far and rare_condition(context, measure) and (too_many or not self._events_are_near(measure)):
+            return Multilevel, "and no truncation set would hold the rare event as well"
+        if too_many and ControlVariates.can_give(measure):
+            return ControlVariates, "which is too many for a truncation set to help"
         return None
-    limit = context.options.max_states
-    if space.resume("all", min(limit, _WORTH_A_PILOT), 32 * _WORTH_A_PILOT):
-        return space
-    if math.prod(sizes) > limit and context.pilots.settled.typical_states > 100 * limit:
-        return None
-    return space if space.resume("all", limit, 32 * limit) else None
+
+    def without_rows(self, measure: Measure | None) -> Choice:
+        averaging = measure and TimeAverage.can_give(measure) and self._may_simulate
+        estimator = TimeAverage if averaging and len(self._context.pilots.regions) < 2 else SemiRegen
+        return estimator, "a draw has too many outcomes for an exact row"
+
+    @property
+    def _may_simulate(self) -> bool:
+        """Whether the options make sense without a reduced chain."""
+        options = self._context.options
+        return not (options.paths or options.allocation or options.importance != "off")
+
+    def _events_are_near(self, measure: Measure) -> bool:
+        """Whether each rare event of the measure is among the states that a first truncation set could hold."""
+        context = self._context
+        conditions = [event.condition for event in rare_events(context.model, measure, context.pilots.typical)]
+        if not all(conditions):  # only a `level` says where the large rewards are
+            return False
+        return bool(hold_somewhere(context.program, context.model, [*filter(None, conditions)], self._nearest).all())
+
+    @cached_property
+    def _nearest(self) -> Ints:
+        return probe(self._context, entries=_NEAR_ENTRIES)[0].states
+
+    @cached_property
+    def _states(self) -> float:
+        """Roughly how many states a truncation set has to hold."""
+        pilots = self._context.pilots
+        places = [pilots.settled, *(mode.pilot for mode in pilots.landscape.modes)]
+        valley = len(pilots.regions) > 1 and not self._branches
+        valley |= any(not mode.by_switch for mode in pilots.landscape.modes)
+        dimensions = int(np.sum(np.ptp(np.concatenate([place.ranked for place in places]), axis=0) > _THIN))
+        growth = (_VALLEY if valley else _TAILS) ** min(max(dimensions - 2, 0), 100)
+        return sum(place.typical_states for place in places) * growth
+
+    @cached_property
+    def _branches(self) -> bool:
+        """Whether the pilot run's paths settled in separate regions, and the rules alone show one to be closed."""
+        pilots = self._context.pilots
+        if len(pilots.regions) < 2:
+            return False
+        tops = np.array([pilots.typical[region][0] for region in pilots.regions[:_MOST_REGIONS]])
+        boxes = (np.array(reachable_box(self._context.model, [top]), float).T for top in tops)
+        return any(not np.all((low <= tops) & (tops <= high)) for low, high in boxes)

@@ -43,6 +43,11 @@ class Estimator:
     def start(cls, context: Context, measures: Sequence[Measure]) -> Analysis:
         raise NotImplementedError
 
+    @classmethod
+    def start_all(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:
+        """Analyses that between them answer the measures."""
+        return [cls.start(context, measures)]
+
 
 class ChainEstimator(Estimator, Designer):
     """An estimator that lays out the rows of a reduced chain."""

@@ -57,12 +57,12 @@ def members(context: Context, member: str) -> Ints:
     )
 
 
-def probe(context: Context, size: int = PROBE_STATES) -> tuple[Space, bool | None]:
+def probe(context: Context, size: int = PROBE_STATES, entries: int = PROBE_ENTRIES) -> tuple[Space, bool | None]:
     """The states nearest the initial one, and whether they are all; None if a number overflowed first."""
     space, size = context.new_space(), min(size, context.options.max_states)
     context.log.progress("enumerating", None)
     try:
-        return space, space.explore(context.initial, "all", size, PROBE_ENTRIES)
+        return space, space.explore(context.initial, "all", size, entries)
     except KernelFault as fault:
         if not context.compiled.overflowed(fault):
             raise

@@ -20,7 +20,7 @@ class TimeAverage(Estimator):
     @classmethod
     def settle(cls, options: Options) -> Options:
         if options.paths:
-            raise UsageError("--estimator time-average takes --steps, not --paths")
+            raise UsageError(f"--estimator {cls.name} takes --steps, not --paths")
         return options
 
     @classmethod

@@ -51,6 +51,7 @@ class Batches:
 
     simulated = True
     estimated = np.ones(1, np.bool_)
+    gap = 1.0  # the result rests on one step in so many
 
     def __init__(self, segments: Segments, columns: Mapping[Sum, int], cell_weights: Floats | None = None) -> None:
         self.segments, self.columns = segments, columns
@@ -78,8 +79,15 @@ class Batches:
             slopes[self.columns[term.sum]] += term.weights[0]
         return slopes
 
+    def changes(self, tape: Tape, origins: Ints, targets: Ints, sums: Floats, steps: Floats) -> Floats:
+        """How far a result would move if every step made one of these moves, and then a path with these sums."""
+        return np.abs(np.sum((sums - steps[:, None] * self.means) * self.slopes(tape), axis=1))
+
     def spread(self, tape: Tape) -> Spread:
-        segments, slopes, batches = self.segments, self.slopes(tape), self.segments.batches
+        return self.spread_of(self.slopes(tape))
+
+    def spread_of(self, slopes: Floats) -> Spread:
+        segments, batches = self.segments, self.segments.batches
         influences = np.sum((segments.sums - segments.length * self.means) * slopes, axis=1) / self._steps
         shares = np.bincount(batches) / len(batches)
         # A batch pulls the mean towards itself, and so understates its own deviation.

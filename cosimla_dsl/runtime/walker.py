@@ -1,5 +1,7 @@
 """Runs paths that never end, in segments of a fixed number of steps."""
 
+from typing import NamedTuple
+
 from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, offset
 from cosimla_dsl.runtime.lanes import DONE, FULL, KEY, KILLED, ROW, SIGNAL, STALE, STOPPED, STRIDE, SURVIVAL, TOTAL
 from cosimla_dsl.runtime.native import Ints, kernel
@@ -9,9 +11,25 @@ from cosimla_dsl.runtime.sampler import FAINT, Engine, Ledger, lacks_room, recor
 _SPENT = FAINT**3  # the discount at which a path starts again: what follows would hardly count
 
 
+class Snapshots(NamedTuple):
+    """The states from which some chosen steps start. Steps are numbered sweep by sweep, and then by lane."""
+
+    steps: Ints  # in order; the last lies beyond the sweeps to be made
+    taken: Ints  # how many so far
+    states: Ints
+
+
 @kernel
 def walk_lanes(
-    engine: Engine, ledger: Ledger, count: int, swept: Ints, sweeps: int, length: int, restart: Ints, trace: Ints
+    engine: Engine,
+    ledger: Ledger,
+    count: int,
+    swept: Ints,
+    sweeps: int,
+    length: int,
+    restart: Ints,
+    trace: Ints,
+    snapshots: Snapshots,
 ) -> int:
     """Move the lanes on until the counter `swept[0]` is `sweeps`. A lane whose discount is spent goes to `restart`.
 
@@ -24,6 +42,11 @@ def walk_lanes(
     while swept[0] < sweeps:
         if lacks_room(ledger, layout):
             return FULL
+        while snapshots.steps[snapshots.taken[0]] < (swept[0] + 1) * count:
+            lane = offset(lanes, snapshots.steps[snapshots.taken[0]] - swept[0] * count)
+            for variable in range(width):
+                snapshots.states[snapshots.taken[0] * width + variable] = lane[layout.state + variable * STRIDE]
+            snapshots.taken[0] += 1
         sweep_lanes(engine, count)
         record_visits(ledger, layout, lanes, count)
         signals = 0

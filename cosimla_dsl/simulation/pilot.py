@@ -86,6 +86,12 @@ class PilotRun:
         return np.log(np.column_stack([counts[places] for _, places, counts in found]) / columns.shape[1])
 
 
+def spaced(states: Ints, most: int) -> Ints:
+    """At most so many, from all through these states."""
+    count = min(most, len(states))
+    return states[np.arange(count) * len(states) // max(count, 1)]
+
+
 def run_pilot(program: Program, model: ir.Model, start: ir.State, stream: tuple[int, ...], budget: float) -> PilotRun:
     """Run paths until they have settled. If they are still drifting when `budget` steps are spent, follow the drift.
 

@@ -17,6 +17,7 @@ _FARTHEST_STRIDE = 2.0**32
 _EFFORT = 4e6  # numbers listed, for each variable: some milliseconds
 _MOST_EFFORT = 2e8
 _MOST_NUMBERS = 1 << 22  # in the successors of one state
+_WANDERING = 32  # moves: in ten dimensions, enough to spread over billions of states
 _DRAW_ROOM = 1 << 15  # outcomes
 _DRAW_CUT = 1e-4  # repeating a move goes further than the tail of a draw would
 
@@ -30,9 +31,7 @@ class Scouts:
 
 def scout(program: Program, typical: Ints, initial: Ints, stream: tuple[int, ...]) -> Scouts:
     width, random = program.width, np.random.default_rng(stream)
-    workspace, from_start = Workspace(program), np.arange(_SCOUTS) % _FROM_START == _FROM_START - 1
-    outcomes = workspace.rules.size + 1 + _DRAW_ROOM * bool(len(program.tables.draws))
-    found = workspace.successors(min(outcomes, _MOST_NUMBERS // width), _DRAW_ROOM, _DRAW_CUT)
+    from_start = np.arange(_SCOUTS) % _FROM_START == _FROM_START - 1
     states = np.where(from_start[:, None], initial, typical[random.integers(len(typical), size=_SCOUTS)])
     starts = states.copy()
     # Two in three stay within a few times the typical values, where most of what matters is.
@@ -50,10 +49,38 @@ def scout(program: Program, typical: Ints, initial: Ints, stream: tuple[int, ...
         effort=np.array([min(_EFFORT * width, _MOST_EFFORT)], np.int64),
     )
     party.strides[:2] = _FARTHEST_STRIDE  # the first two go all the way down and all the way up
-    sent = send_scouts(workspace.engine(stream), found, party)
+    sent = _send(program, party, stream)
     valid = np.flatnonzero(party.choices[:sent] >= 0)
     absorbed = (party.choices == 0) & np.any(states != starts, axis=1)
     return Scouts(states[valid], absorbed[valid], from_start[valid])
+
+
+def wander(program: Program, typical: Ints, count: int, stream: tuple[int, ...]) -> Ints:
+    """Independent draws from one law on the reachable states: the ends of scouts with no leaning and no stride.
+
+    Those for whom the effort does not suffice stay at the typical state from which they set out.
+    """
+    width = program.width
+    party = Party(
+        size=count,
+        width=width,
+        states=typical[np.random.default_rng(stream).integers(len(typical), size=count)],
+        leanings=np.zeros((count, width)),
+        strides=np.zeros(count),
+        choices=np.zeros(count, np.int64),
+        moves=_WANDERING,
+        step=np.zeros(width, np.int64),
+        effort=np.array([_MOST_EFFORT], np.int64),
+    )
+    _send(program, party, stream)
+    return party.states
+
+
+def _send(program: Program, party: Party, stream: tuple[int, ...]) -> int:
+    workspace = Workspace(program)
+    outcomes = workspace.rules.size + 1 + _DRAW_ROOM * bool(len(program.tables.draws))
+    found = workspace.successors(min(outcomes, _MOST_NUMBERS // party.width), _DRAW_ROOM, _DRAW_CUT)
+    return send_scouts(workspace.engine(stream), found, party)
 
 
 def _leanings(width: int, random: np.random.Generator) -> Floats:

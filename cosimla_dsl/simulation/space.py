@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cosimla_dsl.codegen.program import Program
+from cosimla_dsl import ir
+from cosimla_dsl.codegen.program import Program, with_functions
 from cosimla_dsl.codegen.tally import SURVIVAL_COLUMN
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.runtime import assembler, lanes
@@ -271,6 +273,17 @@ class Space:
             entries = {name: longer(getattr(matrix, name), capacity) for name in ("targets", "masses")}
             matrix = matrix._replace(**entries, capacity=capacity)
         self._matrix = matrix
+
+
+def hold_somewhere(program: Program, model: ir.Model, conditions: Sequence[ir.Expr], states: Ints) -> Flags:
+    """Which of these conditions hold in at least one of the states, before any in which they have no value."""
+    program, formulas = with_functions(program, model, conditions)
+    workspace, values = Workspace(program), np.zeros((len(formulas), len(states)))
+    states = np.ascontiguousarray(states)
+    for number, row in enumerate(values):
+        condition = assembler.Conditions(program.code("functions"), formulas[number:])
+        assembler.test_states(workspace.rules, workspace.lanes, condition, states, len(states), row)
+    return np.asarray(values.any(axis=1))
 
 
 def longer(array: Any, length: int) -> Any:

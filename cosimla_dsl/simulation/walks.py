@@ -1,5 +1,6 @@
 """Paths that do not stop at a regeneration set: for pilot runs, time averages and pictures."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +9,13 @@ from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import keys_of
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
-from cosimla_dsl.runtime.walker import walk_lanes
+from cosimla_dsl.runtime.walker import Snapshots, walk_lanes
 from cosimla_dsl.simulation.paths import Accumulators, sweeps_per_call
 from cosimla_dsl.simulation.pool import stop_if_abandoned
 from cosimla_dsl.simulation.workspace import KernelFault, Workspace
 from cosimla_dsl.work import charge
+
+_SNAPSHOT_NUMBERS = 1 << 16  # states times variables that are handed over at once: they stay in the cache
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,35 @@ class Trail:
     times: Floats
 
 
-def run_walk(program: Program, walk: Walk) -> Trail:
+class Watcher:
+    """Is shown the state before one step in `gap`, on average.
+
+    Each step is chosen by a coin of its own, so no period of the chain can hide, and the paths stay independent.
+    """
+
+    def __init__(self, walk: Walk, gap: float, see: Callable[[Ints, Ints], None]) -> None:
+        """`see` is given some states, after the cell of each: segment × paths + path."""
+        self._walk, self._gap, self._see = walk, gap, see
+        self._random = np.random.default_rng(walk.stream)
+        paths, width = walk.starts.shape
+        size = max(_SNAPSHOT_NUMBERS // width, 2 * paths)  # so that the steps reach beyond the next sweep
+        steps = np.cumsum(self._random.geometric(1 / gap, size)) - 1
+        self.snapshots = Snapshots(steps, np.zeros(1, np.int64), np.empty((size, width), np.int64))
+
+    @property
+    def last_sweep(self) -> int:
+        """Up to which the steps have been chosen."""
+        return int(self.snapshots.steps[-1]) // len(self._walk.starts)
+
+    def hand_over(self) -> None:
+        steps, (taken,), states = self.snapshots
+        sweeps, paths = np.divmod(steps[:taken], len(self._walk.starts))
+        self._see(sweeps // self._walk.length * len(self._walk.starts) + paths, states[:taken])
+        steps[:] = np.append(steps[taken:], steps[-1] + np.cumsum(self._random.geometric(1 / self._gap, taken)))
+        self.snapshots.taken[0] = 0
+
+
+def run_walk(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
     count = len(walk.starts)
     workspace, accumulators = Workspace(program, count), Accumulators(program)
     engine = workspace.engine(walk.stream)
@@ -48,12 +79,16 @@ def run_walk(program: Program, walk: Walk) -> Trail:
     width, columns = program.width, program.layout.sum_count
     trace = np.empty((walk.segments, count, width + 1 + columns), np.int64)
     swept = np.zeros(1, np.int64)
-    while swept[0] < walk.length * walk.segments:
+    sweeps = walk.length * walk.segments
+    snapshots = watcher.snapshots if watcher else Snapshots(np.array([sweeps * count]), np.zeros(1, np.int64), trace)
+    while swept[0] < sweeps:
         stop_if_abandoned()
-        until = min(walk.length * walk.segments, int(swept[0]) + sweeps_per_call(program))
-        status = walk_lanes(engine, accumulators.ledger(), count, swept, until, walk.length, restart, trace)
+        until = min(sweeps, int(swept[0]) + sweeps_per_call(program), watcher.last_sweep if watcher else sweeps)
+        status = walk_lanes(engine, accumulators.ledger(), count, swept, until, walk.length, restart, trace, snapshots)
         if status not in (lanes.DONE, lanes.FULL):
             raise workspace.fault(status)
+        if watcher and swept[0] in (watcher.last_sweep, sweeps):
+            watcher.hand_over()
     charge(count * walk.length * walk.segments * program.step_work)
     report, reals = accumulators.report(), trace[:, :, width:].view(np.float64)
     return Trail(trace[:, :, :width], reals[:, :, 0], reals[:, :, 1:], report.visits, report.times)

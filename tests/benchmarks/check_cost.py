@@ -26,7 +26,7 @@ OF_THE_SAMPLE = [checks.closed_classes.check, checks.unseen_paths.check, checks.
 def unchecked():
     with (
         mock.patch("cosimla_dsl.control.assessment.CHECKS", OF_THE_SAMPLE),
-        mock.patch("cosimla_dsl.estimators.auto._goes_far", return_value=True),
+        mock.patch("cosimla_dsl.estimators.whole_space._goes_far", return_value=True),
         mock.patch.object(Pilots, "landscape", Landscape()),
     ):
         yield

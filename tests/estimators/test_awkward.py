@@ -60,7 +60,7 @@ def test_the_sets_grow_to_what_the_query_needs(text, params, query, truth):
 
 def test_in_many_dimensions_auto_simulates():
     result = solve(LINE, "mean(sum(q))", params={"d": 8, "rho": 0.7}, rtol=0.01)
-    assert result.estimator == "time-average"
+    assert result.estimator == "control-variates"
     assert_close(result["x"], 8 * 0.7 / 0.3, 0.006)
 
 

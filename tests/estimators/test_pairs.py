@@ -51,7 +51,7 @@ def truth(model, measure):
 
 
 def test_the_table_is_whole():
-    assert len(documented_pairs()) == 10 * len(MEASURES)
+    assert len(documented_pairs()) == 11 * len(MEASURES)
 
 
 @pytest.mark.parametrize("model", MODELS)
