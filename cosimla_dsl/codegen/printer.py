@@ -146,6 +146,8 @@ class Printer:
                 return Term(self.name(f"{factors} / {math.factorial(int(k))}.0"), Type.REAL, top.fault)
             case Call(op=Op.FLOORDIV | Op.MOD) if expr.type is not Type.REAL:
                 return self._apply(expr.op, [self.term(arg, exact=True) for arg in expr.args], True)
+            case Call(op=Op.NET, type=Type.INT) if not self.constants.has_param(expr):
+                return self._apply(Op.ADD, [self.term(arg, exact) for arg in expr.args], exact)  # nothing is rounded
             case Call(op=Op.ADD) if len(expr.args) > 3 and not exact:
                 return self._long_sum(expr.args)
             case Call(op=Op.ADD, type=Type.INT) if len(expr.args) <= 3 and all(

@@ -273,7 +273,7 @@ def _choose(rules: Rules, trees: Floats, lanes: Ints, count: int, scratch: Scrat
             pair = offset(trees, i * size + 2 * nodes[i])
             # Rounding must never lead to a disabled rule.
             right = (targets[i] >= pair[0]) & (pair[1] > 0)
-            targets[i] -= from_bits(bits_of(pair[0]) & -int(right))  # pair[0] if right else 0, with no branch
+            targets[i] -= pair[0] * right  # LLVM would make a branch of any other way to choose a real
             nodes[i] = 2 * nodes[i] + right
 
 
@@ -376,7 +376,7 @@ def step(rules: Rules, scratch: Scratch, lanes: Ints, count: int) -> int:
             rule = scratch.nodes[i] - rules.leaves
             family = offset(rules.table.families, FAMILY.length * rule)
             if family[FAMILY.leaves] and not lane[STALE]:
-                rule += pick_member(family, lane, scratch.targets[i] / tree[scratch.nodes[i]])
+                rule += pick_member(family, lane, scratch.targets[i] / tree[scratch.nodes[i]], scratch.values)
             lane[SIGNAL] = _move(rules, lane, tree, scratch, rule)
             if lane[SIGNAL] != DONE:
                 break

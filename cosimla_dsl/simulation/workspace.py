@@ -8,6 +8,7 @@ from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir import State
 from cosimla_dsl.runtime import assembler, lanes, random, rules
 from cosimla_dsl.runtime.assembler import CURSOR, Successors
+from cosimla_dsl.runtime.families import FAN
 from cosimla_dsl.runtime.hash_table import keys_of
 from cosimla_dsl.runtime.lanes import LANES, STRIDE
 from cosimla_dsl.runtime.native import Ints
@@ -47,7 +48,7 @@ class Workspace:
             trees=np.zeros(2 * self.rules.leaves * program.channels * lanes_used),
             nodes=np.zeros(LANES, np.int64),
             targets=np.zeros(LANES),
-            values=np.zeros(len(tables.arguments) + self.rules.size + 2),
+            values=np.zeros(len(tables.arguments) + self.rules.size + FAN),
             changes=np.zeros(CHANGE.length * len(tables.updates), np.int64),
             blame=np.zeros(BLAME.length, np.int64),
         )
