@@ -79,7 +79,11 @@ def rule_tables(
 
     readers = readers_of(model, pooled_weights(model, families))
     refreshers = readers_of(model, keeper.rows)
-    keys = multipliers(len(model.variables))
+    by_channel = np.reshape(pooled, (1 + len(params), len(rules)))
+    variables = [
+        (*bounds(variable), key, len(readers[index]) + len(refreshers[index]))
+        for index, (variable, key) in enumerate(zip(model.variables, multipliers(len(model.variables)), strict=True))
+    ]
     return Tables(
         weights=_array(weights),
         pooled=_array(pooled),
@@ -93,9 +97,10 @@ def rule_tables(
         draws=_array(laws),
         reader_starts=_starts(readers),
         readers=_array(list(chain(*readers))),
+        reader_weights=_array([formula for each in readers for formula in by_channel[:, each].flat]),
         refresher_starts=_starts(refreshers),
         refreshers=_array([stores[row] for row in chain(*refreshers)]),
-        variables=_array([(*bounds(variable), key) for variable, key in zip(model.variables, keys, strict=True)]),
+        variables=_array(variables),
         flow_ranges=_array(flows),
     )
 

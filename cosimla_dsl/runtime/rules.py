@@ -35,7 +35,7 @@ from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, kernel, sub
 # value and then the index start at `argument` in `Tables.arguments`. An update with no formula has a `constant` value.
 UPDATE = fields("variable size adds argument constant")
 DRAW = fields("law arity argument")  # the formulas of the law's arguments are followed by those of their derivatives
-VARIABLE = fields("low high multiplier")  # its range, and its factor in the state's hash
+VARIABLE = fields("low high multiplier formulas")  # its range, its factor in the state's hash, and how many read it
 FLOW = fields("first stop channel")  # a range of rules
 CHANGE = fields("variable value added")  # a variable's new value, and whether it came by adding
 BLAME = fields("lane rule draws_made")  # the rule is -1 if none is at fault
@@ -66,6 +66,7 @@ class Tables(NamedTuple):
     draws: Ints  # rows of DRAW
     reader_starts: Ints  # by variable
     readers: Ints  # the rules whose pooled weight reads it
+    reader_weights: Ints  # their formulas: by variable, then channel, then reader
     refresher_starts: Ints  # by variable
     refreshers: Ints  # the stores that read it, in their order
     variables: Ints  # rows of VARIABLE
@@ -157,19 +158,25 @@ def _fill_tree(rules: Rules, weights: Ints, lane: Ints, tree: Floats) -> int:
 
 
 @inline
-def _weigh_one(rules: Rules, lane: Ints, tree: Floats, rule: int) -> int:
+def _weigh_readers(rules: Rules, lane: Ints, tree: Floats, variable: int, values: Floats) -> bool:
+    """Weigh again the rules that read a variable. Return whether all is well with their weights."""
+    first = rules.table.reader_starts[variable]
+    readers, count = offset(rules.table.readers, first), rules.table.reader_starts[variable + 1] - first
+    sound = True
     for channel in range(rules.channels):
         nodes = offset(tree, 2 * channel * rules.leaves)
-        node = rules.leaves + rule
-        formula = offset(rules.table.pooled, channel * rules.size + rule)
-        if not evaluate(rules.formulas, formula, 1, lane, offset(nodes, node)):
-            return VANISHES if channel else FAULT
-        total = nodes[node]
-        while node > 1:
-            total += nodes[node ^ 1]
-            node >>= 1
-            nodes[node] = total
-    return _weight_signal(rules, tree, rule)
+        formulas = offset(rules.table.reader_weights, first * rules.channels + channel * count)
+        sound &= evaluate(rules.formulas, formulas, count, lane, values)
+        for k in range(count):
+            node = rules.leaves + readers[k]
+            total = nodes[node] = values[k]
+            while node > 1:
+                total += nodes[node ^ 1]
+                node >>= 1
+                nodes[node] = total
+    for k in range(count):
+        sound &= _weight_signal(rules, tree, readers[k]) == DONE
+    return sound
 
 
 @inline
@@ -299,13 +306,16 @@ def _choose_tilted(rules: Rules, lane: Ints, tree: Floats, values: Floats) -> in
 
 
 @inline
-def _follow_changes(rules: Rules, lane: Ints, tree: Floats, changes: Ints, count: int) -> None:
-    """Compute again what reads the changed variables; or mark the lane STALE, if starting afresh is faster."""
-    table, formulas = rules.table, 0
+def _apply_changes(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, count: int) -> None:
+    """Make the changes, and compute again what reads them; or mark the lane STALE, if starting afresh is faster."""
+    table, changes, formulas = rules.table, scratch.changes, 0
     for place in range(count):
-        variable = changes[CHANGE.length * place + CHANGE.variable]
-        formulas += table.reader_starts[variable + 1] - table.reader_starts[variable]
-        formulas += table.refresher_starts[variable + 1] - table.refresher_starts[variable]
+        change = offset(changes, CHANGE.length * place)
+        variable, new = change[CHANGE.variable], change[CHANGE.value]
+        row = rules.layout.state + variable * STRIDE
+        lane[KEY] = rekey(rules, lane[KEY], variable, lane[row], new)
+        lane[row] = new
+        formulas += table.variables[VARIABLE.length * variable + VARIABLE.formulas]
     if formulas > FEW_FORMULAS + (rules.size + rules.kept) // 2:
         lane[STALE] = 1
         return
@@ -315,9 +325,8 @@ def _follow_changes(rules: Rules, lane: Ints, tree: Floats, changes: Ints, count
         evaluate(rules.formulas, offset(table.refreshers, first), stop - first, lane, tree)
     for place in range(count):
         variable = changes[CHANGE.length * place + CHANGE.variable]
-        for reader in range(table.reader_starts[variable], table.reader_starts[variable + 1]):
-            # A bad rate counts only if the path goes on from here: the next step will find it again.
-            lane[STALE] |= _weigh_one(rules, lane, tree, table.readers[reader]) != DONE
+        # A bad rate counts only if the path goes on from here: the next step will find it again.
+        lane[STALE] |= not _weigh_readers(rules, lane, tree, variable, scratch.values)
 
 
 @inline
@@ -350,13 +359,7 @@ def _move(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, chosen: int)
     if count < 0:
         scratch.blame[BLAME.rule], scratch.blame[BLAME.draws_made] = rule, made
         return FAULT
-    for place in range(count):
-        change = offset(scratch.changes, CHANGE.length * place)
-        variable, new = change[CHANGE.variable], change[CHANGE.value]
-        row = rules.layout.state + variable * STRIDE
-        lane[KEY] = rekey(rules, lane[KEY], variable, lane[row], new)
-        lane[row] = new
-    _follow_changes(rules, lane, tree, scratch.changes, count)
+    _apply_changes(rules, lane, tree, scratch, count)
     return DONE
 
 
