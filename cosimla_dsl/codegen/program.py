@@ -115,7 +115,7 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False) -> Pr
     if "step" in sections and not tilted:
         work = vector_work(sections["step"])
     else:
-        work = general_work(model, tables, sections["tally"], channels, tilted)
+        work = general_work(tables, transitions, sections["tally"], channels, tilted)
     return Program(sections, operands, tables, layout, sets, channels, model.weights == "prob", work)
 
 

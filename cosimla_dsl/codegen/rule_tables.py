@@ -21,7 +21,7 @@ from cosimla_dsl.runtime.families import FAMILY
 from cosimla_dsl.runtime.hash_table import multipliers
 from cosimla_dsl.runtime.lanes import STRIDE
 from cosimla_dsl.runtime.native import Ints
-from cosimla_dsl.runtime.rules import Tables
+from cosimla_dsl.runtime.rules import VARIABLE, Tables
 
 _LAWS = {
     "bernoulli": draws.BINOMIAL,
@@ -100,7 +100,7 @@ def rule_tables(
         reader_weights=_array([formula for each in readers for formula in by_channel[:, each].flat]),
         refresher_starts=_starts(refreshers),
         refreshers=_array([stores[row] for row in chain(*refreshers)]),
-        variables=_array(variables),
+        variables=_array(variables).reshape(-1, VARIABLE.length),
         flow_ranges=_array(flows),
     )
 

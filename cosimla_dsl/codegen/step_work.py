@@ -1,6 +1,7 @@
 """How long one step takes, in nanoseconds, read off the generated code and the tables, and never off a clock.
 
-The constants were fitted to CPU times on one core of an x86-64 machine with AVX-512.
+The constants were fitted to CPU times on one core of an x86-64 machine. Memory is not counted, so a model of
+thousands of rules takes up to twice as long.
 """
 
 import math
@@ -8,15 +9,19 @@ import re
 
 import numpy as np
 
-from cosimla_dsl import ir
-from cosimla_dsl.runtime.rules import Tables
+from cosimla_dsl.codegen.formulas import Formulas
+from cosimla_dsl.runtime.families import FAMILY, FAN
+from cosimla_dsl.runtime.native import Floats, Ints
+from cosimla_dsl.runtime.rules import FEW_FORMULAS, UPDATE, VARIABLE, Tables
 
 _VECTOR_LINE = 0.06  # a line of code that moves several paths at once: 0.04 with AVX-512, and 0.08 with AVX2
 _CALL = 14.0  # of exp, log, pow or choose, which take one path at a time
-_GENERAL_STEP = 30.0  # a general step that weighs nothing again
-_LEVEL = 1.5  # one level of the tree, on the way down or up
-_RATE = 5.0  # weighing one rule again, without its operations
-_OPERATION = 0.3  # one node of a formula
+_GENERAL_STEP = 20.0  # a general step that changes nothing
+_CHANGE = 10.0  # setting one variable
+_LEVEL = 1.4  # one level of the tree, on the way down or up
+_MEMBER = 10.0  # one level of a family's tree, on the way down
+_FORMULA = 3.0  # computing one formula, without its lines
+_FORMULA_LINE = 0.17
 _TALLY_LINE = 0.1
 _DRAW = 70.0
 
@@ -24,16 +29,37 @@ _CALLS = re.compile(r"math\.(?:exp|log|pow)\(|choose\(|real_(?:floordiv|mod)\(")
 
 
 def vector_work(step: str) -> int:
-    return math.ceil(_VECTOR_LINE * step.count("\n") + _CALL * len(_CALLS.findall(step)))
+    return math.ceil(_work(step, _VECTOR_LINE))
 
 
-def general_work(model: ir.Model, tables: Tables, tally: str, channels: int, tilted: bool) -> int:
+def general_work(tables: Tables, formulas: Formulas, tally: str, channels: int, tilted: bool) -> int:
     """Every rule is taken to fire equally often."""
-    rules = model.rules
-    climb = _LEVEL * math.log2(max(len(rules), 2))
-    weighing = np.array([_RATE + _OPERATION * len(list(ir.walk(rule.guard, rule.weight))) for rule in rules])
-    by_reader = np.cumsum([0.0, *(channels * (weighing + climb))[tables.readers]])
-    by_variable = np.diff(by_reader[tables.reader_starts])
-    firing = sum(_DRAW * len(rule.draws) + sum(by_variable[each.first] for each in rule.updates) for rule in rules)
-    tallying = _TALLY_LINE * tally.count("\n") + _CALL * len(_CALLS.findall(tally))
-    return math.ceil(_GENERAL_STEP + climb + tallying + firing / max(len(rules), 1) + tilted * weighing.sum())
+    by_shape = np.array([_FORMULA + _work("\n".join(shape.lines), _FORMULA_LINE) for shape in formulas.shapes])
+    code, size = formulas.code, len(tables.families)
+
+    def work_of(places: Ints) -> Floats:
+        return by_shape[code[places]]
+
+    climb = _LEVEL * math.log2(max(size, 2))
+    by_variable = _totals(work_of(tables.reader_weights) + climb, channels * tables.reader_starts)
+    by_variable += _totals(work_of(tables.refreshers), tables.refresher_starts)
+    changed = tables.updates[:-1, UPDATE.variable]
+    following = _totals(by_variable[changed], tables.update_starts)
+    afresh = work_of(tables.pooled).sum() + work_of(tables.stores).sum() + _LEVEL * size * channels
+    counts = _totals(tables.variables[changed, VARIABLE.formulas], tables.update_starts)
+    weighing = np.where(counts > FEW_FORMULAS + (size + len(tables.stores)) // 2, afresh, following).sum()
+
+    leaves = tables.families[:, FAMILY.leaves]
+    picking = sum(_MEMBER * count * math.log(count, FAN) for count in leaves[leaves > 0])
+    firing = _CHANGE * len(changed) + _DRAW * len(tables.draws) + work_of(tables.arguments).sum()
+    every_step = _GENERAL_STEP + climb + _work(tally, _TALLY_LINE) + tilted * work_of(tables.tilts).sum()
+    return math.ceil(every_step + (picking + firing + weighing) / max(size, 1))
+
+
+def _work(source: str, per_line: float) -> float:
+    return per_line * source.count("\n") + _CALL * len(_CALLS.findall(source))
+
+
+def _totals(amounts: Floats | Ints, starts: Ints) -> Floats:
+    """The sum of each list, for lists that are stored end to end."""
+    return np.diff(np.cumsum(np.append(0.0, amounts))[starts])
