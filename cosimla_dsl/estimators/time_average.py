@@ -1,4 +1,4 @@
-"""`time-average`: long paths, warm-up removed, batch means. The baseline, and the method for many dimensions."""
+"""`time-average`: long paths, warm-up removed, batch means. The plain baseline."""
 
 from collections.abc import Sequence
 

@@ -54,12 +54,21 @@ rule right weight if x >= 0 then 1 else 2: x += 1
 rule left weight if x <= 0 then 1 else 2: x -= 1
 rule wait when x == 0 weight 1: stay
 """
+EXCLUSION = """ctmc exclusion
+state s[12] in bool
+rule enter when not s[1] rate 1: s[1] = true
+rule hop for i in 1..11 when s[i] and not s[i + 1] rate 1: s[i] = false, s[i + 1] = true
+rule exit when s[12] rate 1: s[12] = false
+"""
+BUFFER = "ctmc buffer\nstate n in 0..28\nrule arrive when n < 28 rate 0.7: n += 1\nrule serve when n > 0 rate 1: n -= 1\n"
+BUFFER_MEAN = 0.7 / 0.3 - 29 * 0.7**29 / (1 - 0.7**29)
 TILT = """regeneration n <= 5
 tilt arrive = if origin(n) >= 5 then 1 else rho
 tilt serve = if origin(n) >= 5 then rho else 1
 tilt until n >= 60
 """
 ORDINARY = {"steps": 1e7}
+CONTROLLED = {"steps": 4e6}  # with its snapshots, about as much work
 
 
 def poisson(value):
@@ -115,6 +124,10 @@ CASES = [
     Case("walk", WALK, "mean(n)", 4, by("regen", low_bias="plug-in"), {"steps": 5e4}),
     Case("walk", WALK, "tavc(n)", 3220, by("splitting"), {"steps": 2e6}),
     Case("tandem", TANDEM, "mean(a + b)", 6, by("time-average"), {"steps": 1.5e5}),
+    Case("line", LINE, "mean(sum(q))", 7, by("control-variates"), {"steps": 1e6}, CONTROLLED),
+    Case("exclusion", EXCLUSION, "mean(flow(exit))", 14 / 50, by("control-variates"), {"steps": 3e5}, CONTROLLED),
+    Case("buffer, seldom full", BUFFER, "mean(n)", BUFFER_MEAN, by("control-variates"), {"steps": 5e5}, CONTROLLED),
+    Case("walk", WALK, "tavc(n)", 3220, by("control-variates"), {"steps": 1e6}, CONTROLLED),
     Case("switch", SWITCH, "tavc(x)", 0.72, by("exact"), {}, {}),
     Case("Poisson slots", SLOTS + "truncation n <= 6", "mean(n)", 1.6, cosimla(), {"paths": 600}),
     Case("age of a part", AGE, "mean(n)", 9, by("regen"), {"paths": 300}),
