@@ -19,7 +19,6 @@ from cosimla_dsl.runtime.rules import (
     evaluate,
     find_changes,
     publish,
-    refresh_all,
     rekey,
     rule_score,
     weigh_all,
@@ -131,9 +130,10 @@ def _emit_draws(rules: Rules, rule: int, lane: Ints, scratch: Scratch, found: Su
 
 @kernel
 def list_successors(rules: Rules, scratch: Scratch, lane: Ints, tree: Floats, found: Successors) -> int:
-    """Also leaves the lane's tree, total rate and flows up to date."""
+    """Needs only the lane's state. Also leaves its kept rows, tree, total rate and flows up to date."""
     found.used[0] = 0
-    lane[lanes.SIGNAL] = weigh_all(rules, lane, tree)
+    lane[lanes.STALE] = 1  # a step needs the pooled weights
+    lane[lanes.SIGNAL] = weigh_all(rules, rules.table.weights, lane, tree)
     publish(rules, lane, tree)
     if lane[lanes.SIGNAL] != DONE:
         return int(lane[lanes.SIGNAL])
@@ -221,7 +221,7 @@ def assemble(
             if status != DONE:
                 return status
         else:
-            refresh_all(rules, lane, scratch.values)
+            evaluate(rules.formulas, rules.table.stores, rules.kept, lane, scratch.values)  # the tally reads them
         count = found.used[0]
         if table.used[0] + count > table.capacity or progress[PROGRESS.entries] + count > matrix.capacity:
             return FULL

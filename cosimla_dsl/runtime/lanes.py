@@ -24,7 +24,7 @@ STRIDE = LANES + 8  # not a power of two, or the rows of one lane would compete 
     WATCHED,  # the hash when the sampler last checked for absorption
     SIGNAL,  # DONE, FAULT, VANISHES, STOPPED or the sampler's ABSORBED
     NEAR,  # 1 if the model's own sets hold in the state; only a generated step says
-    STALE,  # 1 if the state was set from outside, so that the rates must all be computed afresh
+    STALE,  # 1 if the rates must all be computed afresh, as when the state was set from outside
     TOTAL,  # the total rate of the state
     HOLD,  # its mean holding time
     BORN,  # the sweep in which the path started

@@ -118,32 +118,11 @@ def _weight_signal(rules: Rules, tree: Floats, rule: int) -> int:
     return DONE
 
 
-@inline
-def refresh_all(rules: Rules, lane: Ints, unused: Floats) -> None:
-    """Compute the kept rows from the state. The weights and the tally read them."""
-    if rules.kept:
-        evaluate(rules.formulas, rules.table.stores, rules.kept, lane, unused)
-
-
-@inline
-def weigh_all(rules: Rules, lane: Ints, tree: Floats) -> int:
-    """Compute each rule's own weight from the state. Return the first signal that is not DONE."""
-    lane[STALE] = 1  # the general step needs the pooled weights
-    refresh_all(rules, lane, tree)
-    return _fill_tree(rules, rules.table.weights, lane, tree)
-
-
-@inline
-def _restart(rules: Rules, lane: Ints, tree: Floats) -> int:
-    """Weigh a STALE lane for the general step. It stays STALE if its families cannot be pooled in this state."""
-    refresh_all(rules, lane, tree)
-    lane[STALE] = _fill_tree(rules, rules.table.pooled, lane, tree) != DONE
-    # A shared factor may have no value where no member needs it. Only the rules' own weights can tell a fault.
-    return _fill_tree(rules, rules.table.weights, lane, tree) if lane[STALE] else DONE
-
-
 @subroutine
-def _fill_tree(rules: Rules, weights: Ints, lane: Ints, tree: Floats) -> int:
+def weigh_all(rules: Rules, weights: Ints, lane: Ints, tree: Floats) -> int:
+    """Compute the kept rows, these weights and their partial sums afresh. Return the first signal that is not DONE."""
+    if rules.kept:
+        evaluate(rules.formulas, rules.table.stores, rules.kept, lane, tree)
     signal = DONE
     for channel in range(rules.channels):
         nodes = offset(tree, 2 * channel * rules.leaves)
@@ -369,7 +348,12 @@ def step(rules: Rules, scratch: Scratch, lanes: Ints, count: int) -> int:
     size = 2 * rules.leaves * rules.channels
     for i in range(count):
         lane, tree = offset(lanes, i), offset(scratch.trees, i * size)
-        lane[SIGNAL] = _restart(rules, lane, tree) if lane[STALE] else DONE
+        lane[SIGNAL] = DONE
+        if lane[STALE]:
+            lane[STALE] = weigh_all(rules, rules.table.pooled, lane, tree) != DONE
+        if lane[STALE]:
+            # A shared factor may have no value where no member needs it. Only the rules' own weights can tell a fault.
+            lane[SIGNAL] = weigh_all(rules, rules.table.weights, lane, tree)
         publish(rules, lane, tree)
     intrinsics.call(rules.tally.address, rules.tally.operands, lanes, count)
     _choose(rules, scratch.trees, lanes, count, scratch)
