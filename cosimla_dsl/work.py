@@ -19,6 +19,27 @@ def charge(work: float) -> None:
         payer(work)
 
 
+class OverAllowanceError(Exception):
+    """What ran inside `at_most` has charged more than it might."""
+
+
+@contextmanager
+def at_most(allowance: float) -> Iterator[None]:
+    """Break off what runs inside, once it has charged more than this. The budget pays all the same."""
+    payer = _payer.get()
+
+    def pay(work: float) -> None:
+        nonlocal allowance
+        if payer:
+            payer(work)
+        allowance -= work
+        if allowance < 0:
+            raise OverAllowanceError
+
+    with charged_to(pay):
+        yield
+
+
 @contextmanager
 def charged_to(payer: Payer | None) -> Iterator[None]:
     token = _payer.set(payer)

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
 
+from cosimla_dsl.algebra import costs
+from cosimla_dsl.algebra.direct.fronts import Plan
 from cosimla_dsl.algebra.direct.solver import BYTES_AT_MOST, DirectSolver, Schedule, schedule
 from cosimla_dsl.algebra.solution import SATURATION, Solution, StalledError, too_large
 from cosimla_dsl.algebra.structure import Structure
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.runtime.native import Flags, Floats, Indices
+from cosimla_dsl.work import OverAllowanceError, at_most
 
 # Elimination is chosen by its predicted flops and memory, never by the clock.
 _FLOPS_PER_MOVE = 4e4  # about what iteration costs
 _FLOPS_ALWAYS = 4e9  # too little for iteration to save anything that matters
+_FLOPS_IF_REPEATED = 4e10  # two seconds; up to this, a chain that is solved again and again finds out which is faster
 _FLOPS_IF_CAREFUL = 3e11  # iteration is slow to resolve small entries and traps, so elimination may cost more
 _FLOPS_AT_MOST = 3e12  # minutes; only when nothing else works
 _BYTES = 2 << 30  # what a small machine can spare
@@ -140,17 +145,31 @@ class ReducedChain:
 
     def _choose(self, anchors: Indices, earlier: _Solver | None, careful: bool) -> _Solver:
         """Elimination on a thin graph, iteration on a fat one."""
+        plan = None
         if careful or self._schedule or not earlier:  # else the graph is known to be fat
             least = _FLOPS_IF_CAREFUL if careful or self.stalled else _FLOPS_ALWAYS
-            flops = max(least, _FLOPS_PER_MOVE * len(self._structure.graph.target))
-            if solver := self._eliminate(anchors, flops, _BYTES, True, earlier):
-                return solver
+            cheap = max(least, _FLOPS_PER_MOVE * len(self._structure.graph.target))
+            plan = self._plan(max(cheap, _FLOPS_IF_REPEATED * (self._estimated is not None)), _BYTES)
+            if plan and (plan.flops <= cheap or isinstance(earlier, DirectSolver)):
+                return DirectSolver(self._structure, plan, anchors, True, self._threads, earlier)
         if not self.stalled:
-            from cosimla_dsl.algebra.iterative.solver import IterativeSolver
-
             with suppress(StalledError):
-                return IterativeSolver(self._structure, anchors, careful, earlier)
+                return self._iterate(anchors, earlier, careful, plan)
         return self._rescue(anchors, movable=True)
+
+    def _iterate(self, anchors: Indices, earlier: _Solver | None, careful: bool, rival: Plan | None) -> _Solver:
+        """Iteration, unless its first solve takes more work than the rival plan of elimination, as on a stiff chain."""
+        from cosimla_dsl.algebra.iterative.solver import IterativeSolver
+
+        allowance = costs.elimination(self._structure.graph.size, rival.flops) if rival else math.inf
+        try:
+            with at_most(allowance):
+                solver = IterativeSolver(self._structure, anchors, careful, earlier)
+        except OverAllowanceError:
+            assert rival
+            return DirectSolver(self._structure, rival, anchors, True, self._threads)
+        self._schedule = None
+        return solver
 
     def _rescue(self, anchors: Indices, movable: bool) -> _Solver:
         """A solver for a chain on which plain iteration stalls."""
@@ -165,13 +184,15 @@ class ReducedChain:
                 return solver
             raise
 
-    def _eliminate(
-        self, anchors: Indices, flops: float, memory: int, movable: bool, earlier: object = None
-    ) -> _Solver | None:
+    def _eliminate(self, anchors: Indices, flops: float, memory: int, movable: bool) -> _Solver | None:
+        plan = self._plan(flops, memory)
+        return DirectSolver(self._structure, plan, anchors, movable, self._threads) if plan else None
+
+    def _plan(self, flops: float, memory: int) -> Plan | None:
         structure = self._structure
         self._schedule = schedule(structure.graph, structure.components, self._estimated, flops, self._schedule)
         if self._schedule and self._schedule.plan.bytes <= memory:
-            return DirectSolver(structure, self._schedule.plan, anchors, movable, self._threads, earlier)
+            return self._schedule.plan
         self._schedule = None
         return None
 
