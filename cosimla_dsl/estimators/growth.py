@@ -1,5 +1,7 @@
 """Chooses a truncation set, and grows it where that most reduces the error."""
 
+import math
+
 import numpy as np
 
 from cosimla_dsl.estimators.cutoff import edge_masses
@@ -7,7 +9,7 @@ from cosimla_dsl.estimators.sets import PROBE_ENTRIES, PROBE_STATES, counted, me
 from cosimla_dsl.ir import State
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.context import Context
-from cosimla_dsl.simulation.space import Space
+from cosimla_dsl.simulation.space import Space, longer
 from cosimla_dsl.simulation.workspace import KernelFault
 
 _FIRST_SIZE = 1 << 13  # states: solved in a few milliseconds
@@ -21,6 +23,8 @@ _NARROW = 8  # variables
 _CHEAP_WORK = 3 * PROBE_ENTRIES  # transitions: a quarter of a minute for each solve, in four dimensions
 _LONGEST_LINE = 1 << 23  # transitions; three times as many are about a gigabyte
 _RELEVANT = 1e-3  # exit states with less than this share of the top score stay as they are
+_FEW_VARIABLES = 3  # with no more, many exits come from long jumps, and not from many directions
+_WAVES = 8  # of one growth by importance; in many dimensions a set triples within fewer steps than this
 _ENTRY_WORK = 2000.0  # what a transition of an exact row costs over a whole run
 
 
@@ -28,7 +32,9 @@ class GrowingSet:
     def __init__(self, context: Context) -> None:
         self.context, self.space = context, Space(context.program, context.cut, compact=True)
         self._limit = context.options.max_states
-        places = [context.pilots.settled, *(mode.pilot for mode in context.pilots.landscape.modes)]
+        # On a line or a plane, a set that starts in the wrong place soon grows out of it.
+        home = context.pilots.thorough if context.program.width > 2 else context.pilots.settled
+        places = [home, *(mode.pilot for mode in context.pilots.landscape.modes)]
         places = [pilot for pilot in places if not pilot.runaway]
         size = max(_FIRST_SIZE, 4 * min(sum(pilot.typical_states for pilot in places), PROBE_STATES))
         # The places take turns, so that each has its likeliest states in the set.
@@ -99,12 +105,38 @@ class GrowingSet:
         size = self.space.row_count
         if _LEAST_FACTOR * size > self._limit or not scores.any():
             return
-        order = np.argsort(-scores, kind="stable")
-        chosen = order[scores[order] >= _RELEVANT * scores.max()]
         entries = 2 * _FACTOR * max(self.space.work, PROBE_ENTRIES)
-        self.extend(self.exits[chosen], min(_FACTOR * size, most), min(entries, most_work))
-        where = f"beyond {len(chosen):,} of {len(scores):,} exit states"
-        self.context.log.reasons.append(f"A grew to {counted(self.space.row_count)}, {where}: {reason}")
+        limits = min(_FACTOR * size, most, self._limit), min(entries, most_work)
+        if self._is_mostly_edge:
+            self._take_the_best(scores, *limits)
+            how = "by importance"
+        else:
+            order = np.argsort(-scores, kind="stable")
+            chosen = order[scores[order] >= _RELEVANT * scores.max()]
+            self.extend(self.exits[chosen], *limits)
+            how = f"beyond {len(chosen):,} of {len(scores):,} exit states"
+        self.context.log.reasons.append(f"A grew to {counted(self.space.row_count)}, {how}: {reason}")
+
+    @property
+    def _is_mostly_edge(self) -> bool:
+        """Then the neighbours of a few exits would fill all the room, however unlikely they are."""
+        return self.space.program.width > _FEW_VARIABLES and len(self.space) > 2 * self.space.row_count
+
+    def _take_the_best(self, scores: Floats, size: float, entries: float) -> None:
+        """Give rows to the exits that score highest, in waves. Each passes its score on, as it would probability."""
+        space = self.space
+        importance = np.zeros(len(space))
+        importance[~space.known] = scores
+        for waves_left in range(_WAVES, 0, -1):
+            before = space.row_count
+            candidates = np.flatnonzero((importance > 0) & ~space.known)
+            ranked = candidates[np.argsort(-importance[candidates], kind="stable")]
+            best = ranked[: math.ceil((size - before) / waves_left)]
+            self.extend(space.states[best], before + len(best), entries)
+            if self.space is not space or space.row_count == before:
+                return
+            importance = longer(importance, len(space))
+            importance += space.step_from(importance, before)
 
     def extend(self, seeds: Ints, size: float, entries: float) -> None:
         self.context.log.progress("enumerating", None)

@@ -18,7 +18,7 @@ from cosimla_dsl.ir.interpret import Fault
 from cosimla_dsl.options import Options, Progress
 from cosimla_dsl.runtime.native import Flags, Ints
 from cosimla_dsl.simulation import faults
-from cosimla_dsl.simulation.budget import Budget, Meter, Uncharged
+from cosimla_dsl.simulation.budget import SECOND, Budget, Meter, Uncharged
 from cosimla_dsl.simulation.landscape import Explorer, Landscape
 from cosimla_dsl.simulation.moves import Moves, list_moves
 from cosimla_dsl.simulation.pilot import PilotRun, run_pilot
@@ -30,6 +30,7 @@ from cosimla_dsl.simulation.workspace import KernelFault
 _PILOT_STEPS = 1 << 22  # a hundredth of a second, if the step is vectorised
 _HUGE = 2**40  # no path gets so far except by multiplying
 _PILOT_SHARE = 8  # a pilot run takes at most one part in so many of a small budget
+_LONG_PILOT_WORK, _LONG_PILOT_SHARE = 0.5 * SECOND, 64  # the same limits for a second try, which may be in vain
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +84,7 @@ class Pilots:
         """`steps` is about how many the whole run will take, at most."""
         self._compiled, self._streams, self._meter, self._log = compiled, streams, meter, log
         self._budget = min(_PILOT_STEPS, int(steps) // _PILOT_SHARE + 1)
+        self._long_budget = min(_LONG_PILOT_WORK / compiled.program.step_work, steps / _LONG_PILOT_SHARE)
 
     @cached_property
     def short(self) -> PilotRun:
@@ -93,6 +95,15 @@ class Pilots:
     def settled(self) -> PilotRun:
         """From the initial state, until the chain has settled. It is an error if there is no long run to speak of."""
         return self.bounded(self._counted(self._home))
+
+    @cached_property
+    def thorough(self) -> PilotRun:
+        """The same; but if a slow variable was still on its way, a longer run, unless that is still drifting."""
+        pilot = self.settled
+        if pilot.growing is None or pilot.runaway or pilot.leapt or self._long_budget < 2 * self._budget:
+            return pilot
+        longer = self._counted(self._run(self._compiled.model.initial, int(self._long_budget)))
+        return pilot if longer.steady or longer.runaway or longer.leapt else longer
 
     @property
     def start(self) -> Ints:

@@ -219,6 +219,14 @@ class Space:
             leaves[k] = status != lanes.DONE
         return leaves
 
+    def step_from(self, amounts: Floats, first_row: int) -> Floats:
+        """Where one step takes these amounts, from the states of `order[first_row:]`. Both are by state."""
+        matrix = self._matrix
+        bounds = np.append(0, matrix.ends[: self.row_count])[first_row:]
+        entries = slice(bounds[0], bounds[-1])
+        flows = np.repeat(amounts[self.order[first_row:]], np.diff(bounds)) * matrix.masses[entries, 0]
+        return np.bincount(matrix.targets[entries], flows, len(self)).astype(float)
+
     def exact_rows(self) -> ExactRows:
         matrix, size = self._matrix, len(self)
         count, entries = self.row_count, self.entry_count
