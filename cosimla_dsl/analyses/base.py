@@ -13,6 +13,7 @@ from cosimla_dsl.simulation.context import Context
 
 _SECTIONS = 16  # for --interval sectioning: Student's quantile is then within 9% of the normal one
 _FEWEST_UNITS = 4  # in a stratum: two halves, each with a variance
+_COUNTLESS_STRATA = 1 << 16  # of so many, most cannot matter, and their fewest units would be most of the memory
 
 
 class Analysis(ABC):
@@ -89,7 +90,8 @@ class Analysis(ABC):
     def least(self) -> int:
         """Every stratum has at least this many units, so that each section has some."""
         options = self.context.options
-        return min(_SECTIONS if options.interval == "sectioning" else _FEWEST_UNITS, options.paths or _SECTIONS)
+        fewest = _FEWEST_UNITS if len(self.costs) < _COUNTLESS_STRATA else _FEWEST_UNITS // 2
+        return min(_SECTIONS if options.interval == "sectioning" else fewest, options.paths or _SECTIONS)
 
     @property
     def reasons(self) -> list[str]:

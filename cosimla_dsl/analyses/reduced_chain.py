@@ -13,8 +13,11 @@ from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.runtime import sampler
 from cosimla_dsl.runtime.native import Floats, Ints
+from cosimla_dsl.work import charge
 
-_PATH_WORK = 40.0  # to start a path, and to book it where it ends
+_PATH_WORK, _PATH_WORK_PER_VARIABLE = 20.0, 15.0  # to start a path, and to book it where it ends
+# Serial work, which tells only with many exits: to deal a cell its paths, and to use one entry of the sample in a solve.
+_CELL_WORK, _ENTRY_WORK = 700.0, 300.0
 
 
 class ChainAnalysis(Analysis):
@@ -43,7 +46,8 @@ class ChainAnalysis(Analysis):
 
     @property
     def step_work(self) -> float:
-        return self.context.step_work + _PATH_WORK * self._paths_per_step
+        path_work = _PATH_WORK + _PATH_WORK_PER_VARIABLE * self.context.program.width
+        return self.context.step_work + path_work * self._paths_per_step
 
     @property
     def paths_per_unit(self) -> Floats:
@@ -65,12 +69,14 @@ class ChainAnalysis(Analysis):
             return False
         self.context.meter.steps += sample.steps - steps
         self.context.meter.paths += sample.paths - paths
+        charge(_CELL_WORK * len(sample.cell_strata))
         self.costs = sample.costs
         self._paths_per_step = sample.paths / max(sample.steps, 1)
         return True
 
     def solve(self, cell_weights: Floats | None = None) -> Chain:
         options = self.context.options
+        charge(_ENTRY_WORK * len(self.sample.entries))
         rows = Rows(self.sample, self.context.compiled.request.columns, options.importance or "off", cell_weights)
         chain = Chain(rows, self._algebra, self._careful, options.threads or 1, self._stalled)
         if cell_weights is None:

@@ -39,6 +39,8 @@ class Plan:
         factors = [MENDING * math.isnan(estimate.value), *(doubt.lengthening for doubt in estimate.doubts)]
         # A doubt that needs more steps than are allowed is not worth any.
         factor = max(each for each in factors if each <= max(MENDING, limit / max(size, 1)))
+        if factor > MENDING:  # then the sample will be a fresh one, with better shares
+            factor = max(factor * self._gain_of_shares(estimate, size), MENDING)
         mending = factor * size if width > goal or size < _MOST_MENDING else 0.0
         if width <= goal or not (estimate.noisy or estimate.silent):
             return mending
@@ -49,6 +51,11 @@ class Plan:
             variance = np.sum((_joined(estimate, "deviations") / room) ** 2 / self.rates)
             steps = student(estimate.options.confidence, math.inf) ** 2 * float(variance)
         return max(mending, steps, size)
+
+    def _gain_of_shares(self, estimate: QueryEstimate, size: float) -> float:
+        """The factor, up to 1, by which the new shares alone would lessen what one unseen path could change."""
+        unseen = float(np.max(_joined(estimate, "exposures") / (self.rates * size)))
+        return unseen / estimate.noise.unseen if unseen < estimate.noise.unseen else 1.0
 
 
 def _in_goals(estimate: QueryEstimate) -> Floats:

@@ -15,7 +15,7 @@ from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.budget import SECOND, Budget
 
 _FIRST_UNITS = 8  # from each stratum, to learn what a path costs
-_MANY_STRATA = 4096  # from so many, half of that will do
+_MANY_STRATA = 4096  # from so many, the fewest that they may have will do
 _PROBE_SHARE = 64  # a probe takes about one part in so many of a small budget
 _ONE_TASK = 512  # paths; so few are not shared out, so their cost need not be known
 _INSTALMENT = SECOND  # of work
@@ -161,7 +161,7 @@ class Sampling:
     @property
     def _first(self) -> Ints:
         least = self.least
-        return np.maximum(least, _FIRST_UNITS if len(least) < _MANY_STRATA else _FIRST_UNITS // 2)
+        return np.maximum(least, _FIRST_UNITS) if len(least) < _MANY_STRATA else least
 
     def _joined(self, part: Callable[[Analysis], Floats | Ints]) -> Floats:
         return np.concatenate([np.zeros(0), *map(part, self.analyses)])

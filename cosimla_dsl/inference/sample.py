@@ -113,9 +113,8 @@ class Sample:
         rest = 1 - paths / np.maximum(totals, 1)[self.cell_strata]
         used = (paths > 0) & (rest > 0)
         strata = self.cell_strata[used]
-        return Scatter(
-            influences[used] / np.sqrt(rest[used]), strata, len(strata) - np.count_nonzero(np.bincount(strata))
-        )
+        freedom = len(strata) - np.count_nonzero(np.bincount(strata))
+        return Scatter(influences[used] / np.sqrt(rest[used]), strata, int(freedom))
 
     def _jobs(self, cells: Ints, due: Ints, stream: tuple[int, ...]) -> tuple[Ints, Ints, Ints]:
         """The cell, number of paths and start state of each job."""
