@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, Protocol, Self, runtime_checkable
 
 from cosimla_dsl.errors import Source, UsageError, suggestion
 
@@ -31,6 +31,13 @@ _COUNTS = {
 
 # Told the name of the current phase and, where it is known, the share of it that is done.
 Progress = Callable[[str, float | None], None]
+
+
+@runtime_checkable
+class Display(Protocol):
+    """A `Progress` that also shows the estimate so far, as text, and about how many seconds are left."""
+
+    def foresee(self, estimate: str, seconds: float) -> None: ...
 
 
 @dataclass(frozen=True)

@@ -63,9 +63,9 @@ class BatchMeans(Analysis):
         with self.context.compiled.explaining():
             trails = self._walk(walks)
         self._keep(groups, trails)
+        self.context.meter.paths += 0 if self._done else paths
         self.ends, self._done = np.concatenate([trail.states[-1] for trail in trails]), wanted
         self.context.meter.steps += self.steps - steps
-        self.context.meter.paths += 0 if steps else paths
         return True
 
     def solve(self, cell_weights: Floats | None = None) -> Batches:

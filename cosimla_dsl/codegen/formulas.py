@@ -31,6 +31,7 @@ class Formulas:
         self.constants, self.layout = constants, layout
         self._shapes: dict[tuple[str, ...], int] = {}
         self._code: list[int] = []
+        self.looped: list[int] = []  # by place: `Printer.looped`, which a shape's lines do not show
 
     def add(self, expr: Expr, whole: bool = False, stand_ins: Mapping[Expr, Expr] | None = None) -> int:
         """The formula's place in the code. With no `stand_ins`, it reads the state and no kept row."""
@@ -56,6 +57,7 @@ class Formulas:
     def _place(self, printer: Printer) -> int:
         lines = *printer.prelude, *printer.lines
         self._code += [self._shapes.setdefault(lines, len(self._shapes)), *printer.operands]
+        self.looped += [printer.looped] * (1 + len(printer.operands))
         return len(self._code) - len(printer.operands) - 1
 
     @property

@@ -1,7 +1,7 @@
 """A compiled model: the generated module, and the tables that its kernels read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache
 from itertools import accumulate
 from pathlib import Path
@@ -18,14 +18,14 @@ from cosimla_dsl.codegen.formulas import Formulas
 from cosimla_dsl.codegen.kept import Keeper
 from cosimla_dsl.codegen.printer import Printer
 from cosimla_dsl.codegen.rule_tables import rule_tables
-from cosimla_dsl.codegen.step_work import general_work, vector_work
+from cosimla_dsl.codegen.step_work import formula_work, general_work, restart_work, vector_work
 from cosimla_dsl.codegen.sums import ONE, either, when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
 from cosimla_dsl.ir.graph import FALSE, TRUE
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.assembler import Conditions
 from cosimla_dsl.runtime.lanes import STRIDE, Layout
-from cosimla_dsl.runtime.native import Ints, Kernel
+from cosimla_dsl.runtime.native import Floats, Ints, Kernel
 from cosimla_dsl.runtime.rules import Code, Rules, Tables
 
 # Numba's time grows faster than the length of a function, so long lists of shapes are cut up.
@@ -44,6 +44,8 @@ class Program:
     channels: int
     sums_to_one: bool
     step_work: int  # about how many nanoseconds a step takes, from the model's structure alone
+    restart_work: float  # what the first step takes more, from a state that was set from outside
+    function_works: Floats = field(default_factory=lambda: np.zeros(0))  # of each that `with_functions` has added
 
     @property
     def source(self) -> str:
@@ -113,10 +115,11 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False) -> Pr
         operands["step"] = np.array(printer.operands, np.int64)
     channels = 1 + len(params)
     if "step" in sections and not tilted:
-        work = vector_work(sections["step"])
+        work, restart = vector_work(sections["step"]), 0.0
     else:
         work = general_work(tables, transitions, sections["tally"], channels, tilted)
-    return Program(sections, operands, tables, layout, sets, channels, model.weights == "prob", work)
+        restart = restart_work(tables, transitions, channels)
+    return Program(sections, operands, tables, layout, sets, channels, model.weights == "prob", work, restart)
 
 
 def with_functions(program: Program, model: ir.Model, functions: Sequence[ir.Expr]) -> tuple[Program, Ints]:
@@ -124,8 +127,8 @@ def with_functions(program: Program, model: ir.Model, functions: Sequence[ir.Exp
     formulas = Formulas(Constants(model), program.layout)
     places = np.array([formulas.add(function) for function in functions], np.int64)
     source = _formula_kernel("functions", "The functions of the state that an estimator has chosen.", formulas)
-    sections, operands = {"functions": source}, {"functions": formulas.code}
-    return replace(program, sections=program.sections | sections, operands=program.operands | operands), places
+    sections, operands = program.sections | {"functions": source}, program.operands | {"functions": formulas.code}
+    return replace(program, sections=sections, operands=operands, function_works=formula_work(formulas, places)), places
 
 
 def _formula_kernel(name: str, purpose: str, formulas: Formulas) -> str:

@@ -6,6 +6,7 @@ thousands of rules takes up to twice as long.
 
 import math
 import re
+from functools import partial
 
 import numpy as np
 
@@ -22,6 +23,7 @@ _LEVEL = 1.4  # one level of the tree, on the way down or up
 _MEMBER = 10.0  # one level of a family's tree, on the way down
 _FORMULA = 3.0  # computing one formula, without its lines
 _FORMULA_LINE = 0.17
+_LOOPED_TERM = 0.9
 _TALLY_LINE = 0.1
 _DRAW = 70.0
 
@@ -34,18 +36,13 @@ def vector_work(step: str) -> int:
 
 def general_work(tables: Tables, formulas: Formulas, tally: str, channels: int, tilted: bool) -> int:
     """Every rule is taken to fire equally often."""
-    by_shape = np.array([_FORMULA + _work("\n".join(shape.lines), _FORMULA_LINE) for shape in formulas.shapes])
-    code, size = formulas.code, len(tables.families)
-
-    def work_of(places: Ints) -> Floats:
-        return by_shape[code[places]]
-
+    work_of, size = partial(formula_work, formulas), len(tables.families)
     climb = _LEVEL * math.log2(max(size, 2))
     by_variable = _totals(work_of(tables.reader_weights) + climb, channels * tables.reader_starts)
     by_variable += _totals(work_of(tables.refreshers), tables.refresher_starts)
     changed = tables.updates[:-1, UPDATE.variable]
     following = _totals(by_variable[changed], tables.update_starts)
-    afresh = work_of(tables.pooled).sum() + work_of(tables.stores).sum() + _LEVEL * size * channels
+    afresh = restart_work(tables, formulas, channels)
     counts = _totals(tables.variables[changed, VARIABLE.formulas], tables.update_starts)
     weighing = np.where(counts > FEW_FORMULAS + (size + len(tables.stores)) // 2, afresh, following).sum()
 
@@ -54,6 +51,17 @@ def general_work(tables: Tables, formulas: Formulas, tally: str, channels: int, 
     firing = _CHANGE * len(changed) + _DRAW * len(tables.draws) + work_of(tables.arguments).sum()
     every_step = _GENERAL_STEP + climb + _work(tally, _TALLY_LINE) + tilted * work_of(tables.tilts).sum()
     return math.ceil(every_step + (picking + firing + weighing) / max(size, 1))
+
+
+def restart_work(tables: Tables, formulas: Formulas, channels: int) -> float:
+    """Of weighing every rule afresh, as the general step must in a state that was set from outside."""
+    weights = formula_work(formulas, np.concatenate([tables.pooled.ravel(), tables.stores.ravel()]))
+    return float(weights.sum() + _LEVEL * len(tables.families) * channels)
+
+
+def formula_work(formulas: Formulas, places: Ints) -> Floats:
+    by_shape = np.array([_FORMULA + _work("\n".join(shape.lines), _FORMULA_LINE) for shape in formulas.shapes])
+    return np.asarray(by_shape[formulas.code[places]] + _LOOPED_TERM * np.array(formulas.looped)[places])
 
 
 def _work(source: str, per_line: float) -> float:

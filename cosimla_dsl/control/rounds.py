@@ -7,11 +7,11 @@ from dataclasses import replace
 from cosimla_dsl import ir
 from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.analyses.estimate import QueryEstimate, Remedy
-from cosimla_dsl.control import assessment
+from cosimla_dsl.control import assessment, outlook
 from cosimla_dsl.control.controller import Action, Aim, Decision, Stage, Standing, decide
 from cosimla_dsl.control.planning import Plan
 from cosimla_dsl.control.sampling import Sampling
-from cosimla_dsl.options import Options, Progress
+from cosimla_dsl.options import Display, Options, Progress
 from cosimla_dsl.simulation.budget import CLOSING_SOLVES, CORES, SECOND, Budget
 from cosimla_dsl.simulation.clock import OutOfTime
 
@@ -25,11 +25,12 @@ class Rounds:
     ) -> None:
         self.model, self.analyses, self.options, self._progress = model, list(analyses), options, progress
         self.budget = budget
-        self.sampling = Sampling(self.analyses, options, budget, progress, self._checkpoint)
+        self.sampling = Sampling(self.analyses, options, budget, self._show, self._checkpoint)
         self.history: list[tuple[int, list[QueryEstimate]]] = []  # the steps so far, and what they showed
         self.answer: list[QueryEstimate] = []  # the latest estimates that have had every check
         self._stage, self._refined = Stage.EMPTY, False
         self._resampled = False  # the last assessment had all that is done only for the answer
+        self._last_work = math.inf  # the work of simulation at which the run is expected to end
 
     @property
     def steps(self) -> int:
@@ -47,7 +48,10 @@ class Rounds:
     def _run(self) -> list[QueryEstimate]:
         while True:
             plan = None if self._stage is Stage.EMPTY else self._plan(self.history[-1][1])
-            decision = self._decide(self._standing(plan))
+            standing = self._standing(plan)
+            decision = self._decide(standing)
+            ahead = outlook.steps_ahead(self._aim, self._in_budget(standing, timed=True), decision)
+            self._last_work = self.budget.simulated + ahead * self.sampling.step_work
             if decision.action is Action.STOP:
                 if not self._resampled and plan:  # the assessment itself has used up the budget
                     self._assess(final=True, last=True)
@@ -62,13 +66,21 @@ class Rounds:
 
     def _decide(self, standing: Standing) -> Decision:
         """The controller's decision, given what is left of the budget and of the time."""
-        sampling, clock, aim = self.sampling, self.budget.clock, self._aim
-        if aim.budget < math.inf:
-            standing = replace(standing, spent=aim.budget - self.budget.steps_left(sampling.step_work))
-        in_time = (clock.left - sampling.closing_seconds) * sampling.pace / sampling.step_work
-        decision = decide(aim, replace(standing, in_time=in_time))
-        clock.has_decided |= decision != decide(aim, standing)
+        decision = decide(self._aim, self._in_budget(standing, timed=True))
+        self.budget.clock.has_decided |= decision != decide(self._aim, self._in_budget(standing, timed=False))
         return decision
+
+    def _in_budget(self, standing: Standing, timed: bool) -> Standing:
+        sampling, limit = self.sampling, self._aim.budget
+        spent = limit - self.budget.steps_left(sampling.step_work) if limit < math.inf else 0.0
+        seconds = self.budget.clock.left - sampling.closing_seconds if timed else math.inf
+        return replace(standing, spent=spent, in_time=seconds * sampling.pace / sampling.step_work)
+
+    def _show(self, phase: str, share: float | None) -> None:
+        self._progress(phase, share)
+        if isinstance(self._progress, Display) and self.history:
+            seconds = max(self._last_work - self.budget.simulated, 0.0) / self.sampling.pace
+            self._progress.foresee(outlook.headline(self.history[-1][1], self.model), seconds)
 
     @property
     def _aim(self) -> Aim:
@@ -112,7 +124,7 @@ class Rounds:
         return True
 
     def _assess(self, final: bool, last: bool = False) -> None:
-        self._progress("solving", None)
+        self._show("solving", None)
         budget = self.budget
         began, serial = budget.clock.elapsed, budget.serial
         self._resampled = last or bool(self.options.seconds)  # under the clock, any answer may be the last

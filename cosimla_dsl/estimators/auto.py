@@ -94,7 +94,8 @@ class _Chooser:
         if too_many and Multilevel.can_give(measure) and weighs_modes(context):
             return Multilevel, "in modes between which the chain seldom switches"
         may_be_far = too_many or context.program.width > _FEW_VARIABLES
-        if may_be_far and rare_condition(context, measure) and (too_many or not self._events_are_near(measure)):
+        can_clone = may_be_far and not self._may_never_end and rare_condition(context, measure)
+        if can_clone and (too_many or not self._events_are_near(measure)):
             return Multilevel, "and no truncation set would hold the rare event as well"
         if too_many and ControlVariates.can_give(measure):
             return ControlVariates, "which is too many for a truncation set to help"
@@ -110,6 +111,12 @@ class _Chooser:
         """Whether the options make sense without a reduced chain."""
         options = self._context.options
         return not (options.paths or options.allocation or options.importance != "off")
+
+    @property
+    def _may_never_end(self) -> bool:
+        """Whether paths to a target wander off. Cloning takes those that last to settle, and so to get there."""
+        context = self._context
+        return not context.compiled.request.horizon.is_endless and context.pilots.settled.growing is not None
 
     def _events_are_near(self, measure: Measure) -> bool:
         """Whether each rare event of the measure is among the states that a first truncation set could hold."""

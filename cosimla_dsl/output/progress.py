@@ -1,57 +1,82 @@
-"""A progress bar for runs that take more than a second."""
+"""A progress line for runs that take more than a second: the phase, the estimate so far, and the time left."""
 
 import contextlib
+import math
 import sys
 import threading
+import time
 from collections.abc import Iterator
 
+from cosimla_dsl.errors import printable
 from cosimla_dsl.options import Progress
 
 DELAY_SECONDS = 1.0
+_REFRESH_SECONDS = 0.1
+
+
+class ProgressLine:
+    """The run writes to it, and another thread draws it."""
+
+    def __init__(self) -> None:
+        self.phase: tuple[str, float | None] = "starting", None
+        self._estimate, self._ends_at = "", math.inf
+
+    def __call__(self, phase: str, fraction: float | None) -> None:
+        self.phase = phase, fraction
+
+    def foresee(self, estimate: str, seconds: float) -> None:
+        self._estimate, self._ends_at = printable(estimate), time.monotonic() + seconds
+
+    @property
+    def outlook(self) -> str:
+        left = self._ends_at - time.monotonic()
+        return "  ".join(filter(None, [self._estimate, _time_left(left) if 0 < left < math.inf else ""]))
+
+
+def _time_left(seconds: float) -> str:
+    amount, unit = (seconds, "s") if seconds < 100 else (seconds / 60, "min")
+    return f"about {math.ceil(amount):,} {unit} left"
 
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Progress | None]:
-    """Yield the function that feeds the bar, or None if standard error is no terminal."""
+    """Yield the function that feeds the line, or None if standard error is no terminal."""
     if not sys.stderr.isatty():
         yield None
         return
-    latest: tuple[str, float | None] = ("starting", None)
-    finished = threading.Event()
-
-    def tell(phase: str, fraction: float | None) -> None:
-        nonlocal latest
-        latest = phase, fraction
-
-    def draw() -> None:
-        if finished.wait(DELAY_SECONDS):
-            return
-        from rich import progress
-        from rich.console import Console
-
-        with progress.Progress(
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(),
-            progress.TaskProgressColumn(),
-            progress.TimeElapsedColumn(),
-            console=Console(stderr=True),
-            transient=True,
-            auto_refresh=False,
-            redirect_stdout=False,
-        ) as bar:
-            bar.console.show_cursor()  # or a run that is killed would leave it hidden
-            bar.add_task("")
-            (task,) = bar.tasks
-            task.start_time = bar.get_time() - DELAY_SECONDS
-            while not finished.wait(0.1):
-                task.description, fraction = latest
-                task.total, task.completed = (None, 0) if fraction is None else (1, fraction)
-                bar.refresh()
-
-    painter = threading.Thread(target=draw, daemon=True)
+    line, finished = ProgressLine(), threading.Event()
+    painter = threading.Thread(target=_draw, args=(line, finished), daemon=True)
     painter.start()
     try:
-        yield tell
+        yield line
     finally:
         finished.set()
         painter.join()
+
+
+def _draw(line: ProgressLine, finished: threading.Event) -> None:
+    if finished.wait(DELAY_SECONDS):
+        return
+    from rich import progress
+    from rich.console import Console
+
+    with progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(bar_width=12),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.fields[outlook]}", markup=False),
+        console=Console(stderr=True),
+        transient=True,
+        auto_refresh=False,
+        redirect_stdout=False,
+    ) as bar:
+        bar.console.show_cursor()  # or a run that is killed would leave it hidden
+        bar.add_task("", outlook="")
+        (task,) = bar.tasks
+        task.start_time = bar.get_time() - DELAY_SECONDS
+        while not finished.wait(_REFRESH_SECONDS):
+            task.description, fraction = line.phase
+            task.total, task.completed = (None, 0) if fraction is None else (1, fraction)
+            task.fields["outlook"] = line.outlook
+            bar.refresh()

@@ -19,7 +19,7 @@ from cosimla_dsl.simulation.workspace import Workspace
 _CHUNK_NUMBERS = 1 << 18  # states times functions that are observed at once
 _MOST_NUMBERS = 1 << 22  # in the successors of one state
 # The nanoseconds that a state takes, fitted on the queueing and particle models of the benchmarks.
-_PER_STATE, _PER_RULE, _PER_SUCCESSOR, _PER_NUMBER, _PER_COORDINATE, _PER_FUNCTION = 150, 5, 25, 1.5, 8, 3
+_PER_STATE, _PER_RULE, _PER_SUCCESSOR, _PER_NUMBER, _PER_COORDINATE, _PER_FUNCTION = 150, 5, 25, 1.5, 5, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,7 @@ class Basis:
     program: Program  # its kernel `functions` computes the coordinates
     cut: float  # where the tail of a draw ends
     formulas: Ints  # by coordinate
+    works: Floats  # of computing each
     centres: Floats
     scales: Floats
     reads: Any  # sparse, by variable and coordinate
@@ -40,7 +41,7 @@ class Basis:
     def of(self, factors: Ints) -> Basis:
         """The basis of these products. It has only the coordinates that they use."""
         used = np.unique(factors[factors >= 0])
-        by_coordinate = {name: getattr(self, name)[used] for name in ("formulas", "centres", "scales")}
+        by_coordinate = {name: getattr(self, name)[used] for name in ("formulas", "works", "centres", "scales")}
         renumbered = np.where(factors < 0, -1, np.searchsorted(used, factors))
         return replace(self, **by_coordinate, reads=self.reads[:, used], factors=renumbered)
 
@@ -85,8 +86,9 @@ class Observer:
         successors, touched = self._room.effort / max(self._observed, 1)
         listing = _PER_RULE * self._workspace.rules.size
         listing += successors * (_PER_SUCCESSOR + _PER_NUMBER * self._basis.program.width)
-        coordinates = len(self._basis.formulas) + touched
-        return float(_PER_STATE + listing + _PER_COORDINATE * coordinates + _PER_FUNCTION * len(self._basis))
+        works, readings = _PER_COORDINATE + self._basis.works, self._basis.reads.indices
+        coordinates = works.sum() + touched * works[readings].sum() / max(len(readings), 1)
+        return float(_PER_STATE + listing + coordinates + _PER_FUNCTION * len(self._basis))
 
     def observe(self, states: Ints) -> Observation:
         return self.add_up(states, np.arange(len(states)), len(states))

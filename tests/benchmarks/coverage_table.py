@@ -60,7 +60,9 @@ rule enter when not s[1] rate 1: s[1] = true
 rule hop for i in 1..11 when s[i] and not s[i + 1] rate 1: s[i] = false, s[i + 1] = true
 rule exit when s[12] rate 1: s[12] = false
 """
-BUFFER = "ctmc buffer\nstate n in 0..28\nrule arrive when n < 28 rate 0.7: n += 1\nrule serve when n > 0 rate 1: n -= 1\n"
+BUFFER = (
+    "ctmc buffer\nstate n in 0..28\nrule arrive when n < 28 rate 0.7: n += 1\nrule serve when n > 0 rate 1: n -= 1\n"
+)
 BUFFER_MEAN = 0.7 / 0.3 - 29 * 0.7**29 / (1 - 0.7**29)
 TILT = """regeneration n <= 5
 tilt arrive = if origin(n) >= 5 then 1 else rho

@@ -106,6 +106,12 @@ def test_ctrl_c_prints_the_estimate_so_far(queue_file):
     assert abs(length["value"] - 4) < 4.5 * length["stderr"] < 0.2
 
 
+def test_the_progress_line_shows_the_estimate_so_far_and_the_time_left(queue_file):
+    shown = rb"length = (3\.99|4\.00)\d* \[.*\]  about \d+ (s|min) left"
+    status, _ = interrupted_at(shown, queue_file, "--steps", "1e11", "--seed", 1, "--threads", 1, "--json")
+    assert status == 130
+
+
 def test_ctrl_c_keeps_the_finished_points_of_a_sweep(queue_file):
     arguments = [queue_file, "--sweep", "rho=0.5:0.8:1000", "--steps", "1e7", "--json"]
     status, printed = interrupted_at(rb"[1-9]\d* of 1000 points", *arguments)

@@ -39,7 +39,8 @@ class ControlledMeans(BatchMeans):
 
     @property
     def counts(self) -> Ints:
-        return np.array([round(self.steps / self._thrift)])
+        """The pilot run alone is no sample."""
+        return np.array([round(self.steps / self._thrift) if self._done else 0])
 
     @property
     def steps(self) -> int:

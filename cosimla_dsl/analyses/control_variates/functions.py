@@ -19,6 +19,7 @@ from cosimla_dsl.simulation.generator import Basis, Observer
 from cosimla_dsl.simulation.pilot import spaced
 
 MOST_FUNCTIONS = 640  # the fit costs their square for each state, and their cube once
+_MANY_VARIABLES = 16  # the weights of more are noisy, so powers of the queries' parts alone are tried first
 _MOST_PARTS = 6  # of the queries
 _SHORT_SUM = 4  # terms; those of a longer sum are no parts of their own
 _FAR, _MOST_GROWTH = 1000.0, 1e18  # standard deviations; a polynomial of degree 6 grows that much in so many
@@ -32,6 +33,7 @@ class Kind(IntEnum):
     GIVEN = auto()  # by the query's `basis`
     SQUARE = auto()  # of a variable or a part
     EDGE = auto()  # whether a variable is at one of its bounds
+    ROOT = auto()  # of a part. A count moves slowly near 0, where h is then too steep for a polynomial
 
 
 class Functions:
@@ -50,7 +52,8 @@ class Functions:
         for number, expression in enumerate(expressions):
             reads[_variables_in(expression), number] = True
         plain = np.zeros(len(found)), np.ones(len(found))
-        self._raw = Basis(program, context.cut, formulas, *plain, reads.tocsr(), _alone(np.arange(len(found))))
+        works = program.function_works
+        self._raw = Basis(program, context.cut, formulas, works, *plain, reads.tocsr(), _alone(np.arange(len(found))))
         self.none = self._raw.of(self._raw.factors[:0])
 
     def nested(self, states: Ints) -> list[Basis]:
@@ -62,23 +65,27 @@ class Functions:
         usable = np.isfinite(spread) & (spread > 0) & ~_repeated((values - standard.centres) * scales)
 
         bases, factors = [], np.zeros((0, 2), np.int64)
-        for more in self._stages(usable):
+        for stage in self._stages(usable):
+            more = _without(stage, factors)
             if len(more) and len(factors) + len(more) <= MOST_FUNCTIONS:
                 factors = np.concatenate([factors, more])
                 bases.append(standard.of(factors))
         return bases
 
     def _stages(self, usable: Flags) -> Iterator[Ints]:
-        variables, parts, given, squares, edges = (np.flatnonzero(usable & (self._kinds == kind)) for kind in Kind)
+        variables, parts, given, squares, edges, roots = (np.flatnonzero(usable & (self._kinds == k)) for k in Kind)
         main = np.concatenate([variables, parts])
+        cubes = np.column_stack([squares, self._bases[squares]])
+        cubes = cubes[usable[cubes[:, 1]]]
+        if len(self._model.variables) > _MANY_VARIABLES:
+            of_parts = cubes[np.isin(cubes[:, 1], parts)]
+            halves = _crossed(roots, np.concatenate([parts, of_parts[:, 0]]))
+            yield np.concatenate([_alone(np.concatenate([parts, given, roots])), _pairs(parts), of_parts, halves])
         yield _alone(np.concatenate([main, given])[-MOST_FUNCTIONS:])
 
-        pairs = _crossed(main, main)
-        pairs = pairs[pairs[:, 0] <= pairs[:, 1]]
+        pairs = _pairs(main)
         yield pairs if len(pairs) <= MOST_FUNCTIONS / 2 else pairs[self._are_neighbours(pairs)]
-
-        cubes = np.column_stack([squares, self._bases[squares]])
-        yield np.concatenate([_alone(edges), cubes[usable[cubes[:, 1]]]])
+        yield np.concatenate([_alone(edges), cubes])
         yield _crossed(edges, main)
         mixed = _crossed(squares, main)
         yield mixed[self._bases[mixed[:, 0]] != mixed[:, 1]]
@@ -117,6 +124,13 @@ def _coordinates(context: Context, measures: Sequence[Measure]) -> Iterator[tupl
         yield Kind.SQUARE, times(centred, centred), number
         for end in filter(np.isfinite, (low, high)):
             yield Kind.EDGE, ir.Call(ir.Type.BOOL, ir.Op.EQ, (base, _operand(end))), -1
+
+    for part in parts if len(model.variables) > _MANY_VARIABLES else ():
+        yield (
+            Kind.ROOT,
+            ir.Call(ir.Type.REAL, ir.Op.SQRT, (ir.Call(ir.Type.REAL, ir.Op.ABS, (plus(part, _operand(0.0)),)),)),
+            -1,
+        )
 
 
 def _parts(measures: Sequence[Measure]) -> list[ir.Expr]:
@@ -177,3 +191,14 @@ def _alone(coordinates: Ints) -> Ints:
 
 def _crossed(first: Ints, second: Ints) -> Ints:
     return np.column_stack([np.repeat(first, len(second)), np.tile(second, len(first))])
+
+
+def _pairs(coordinates: Ints) -> Ints:
+    """Each product of two, once."""
+    crossed = _crossed(coordinates, coordinates)
+    return crossed[crossed[:, 0] <= crossed[:, 1]]
+
+
+def _without(factors: Ints, known: Ints) -> Ints:
+    seen = set(map(tuple, known.tolist()))
+    return factors[np.array([tuple(pair) not in seen for pair in factors.tolist()], np.bool_)]

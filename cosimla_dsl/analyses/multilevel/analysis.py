@@ -67,6 +67,7 @@ class Cloning(Analysis):
         shares = [_YOUNG_SHARE if 0 < basin.lifespan < FOR_EVER else 1.0 for basin in layout.basins]
         self.groves = [Grove(basin, share / sum(shares)) for basin, share in zip(layout.basins, shares, strict=True)]
         self._done = self._steps = self._trunks = 0  # segments of each trunk; steps in all; trunks in each basin
+        self._clones_per_step = 0.0
         self.tallies = np.zeros((0, len(shares), TALLY.length + self.joining.events + context.program.layout.sum_count))
         rungs = max((len(ladder.thresholds) for basin in layout.basins for ladder in basin.ladders), default=0)
         self.description = f"{layout.cores} modes, " * bool(layout.cores) + f"{rungs} level{'s' * (rungs != 1)}"
@@ -81,7 +82,8 @@ class Cloning(Analysis):
 
     @property
     def step_work(self) -> float:
-        return sum(grove.share * self.layout.step_work(grove.basin, grove.interval) for grove in self.groves)
+        looks = sum(grove.share / grove.interval for grove in self.groves)
+        return self.context.step_work + looks * self.layout.look_work + self._clones_per_step * self.layout.clone_work
 
     @property
     def ends(self) -> Ints:
@@ -139,9 +141,10 @@ class Cloning(Analysis):
             grove.steps += sum(harvest.steps for harvest in own) - (0 if self._done else grove.warm_up)
             cells.append(np.concatenate([harvest.cells for harvest in own], axis=1))
         self.tallies = np.concatenate([self.tallies, np.stack(cells, axis=2).reshape(-1, *self.tallies.shape[1:])])
-        steps = sum(harvest.steps for harvest in harvests)
+        steps, clones = sum(each.steps for each in harvests), sum(each.clones for each in harvests)
+        self._clones_per_step = clones / max(steps, 1)
         self.context.meter.steps += steps
-        self.context.meter.paths += sum(harvest.clones for harvest in harvests)
+        self.context.meter.paths += clones
         self.context.meter.paths += 0 if self._done else self._trunks * len(self.groves)
         self._done, self._steps = stop, self._steps + steps
 

@@ -25,7 +25,8 @@ from cosimla_dsl.simulation.ensembles import Ascent, Climb, run_climb
 _FOR_SETTLING, _FOR_LIVES, _FOR_LADDERS = 1 / 32, 1 / 64, 1 / 6
 SETTLED = 8  # memories after which a path has forgotten its start, to 3 parts in 10,000
 _OUTDONE = 12  # rungs; a route that is so much rarer than another to the same event is followed no further
-_RESAMPLING = 100.0  # nanoseconds for one path of a pilot run, at each look
+# Nanoseconds: for a look, without its formulas; for a clone, and each of its variables; to resample a pilot's path.
+_LOOK_WORK, _CLONE_WORK, _WORK_PER_VARIABLE, _RESAMPLING = 30.0, 60.0, 6.0, 100.0
 _AGES = 32  # at which young paths are looked at
 
 
@@ -57,7 +58,6 @@ class Layout:
         payoffs, levels = [each.payoff for each in self.events], [x for each in self.events for x in each.levels]
         functions = [ZERO, *cores, *crossings.values(), *payoffs, *levels]
         self.program, formulas = with_functions(context.program, model, functions)
-        self._look_work = 40.0
         self._formulas = dict(zip(functions, formulas.tolist(), strict=True))
 
         self.basins: list[Basin] = []
@@ -69,9 +69,14 @@ class Layout:
         else:
             self._lay_out_modes(crossings)
 
-    def step_work(self, basin: Basin, interval: int) -> float:
-        """Of one step in a basin, with its share of the looks."""
-        return self._context.step_work + self._look_work / interval
+    @property
+    def look_work(self) -> float:
+        return _LOOK_WORK + float(self.program.function_works.sum())
+
+    @property
+    def clone_work(self) -> float:
+        """Of putting a path away, and of taking it up again."""
+        return _CLONE_WORK + _WORK_PER_VARIABLE * self.program.width + self.program.restart_work
 
     def _lay_out_modes(self, crossings: dict[tuple[int, int], Expr]) -> None:
         """A mode's ladders lead to each other mode, and to each event that is rare in the chain as a whole."""
@@ -184,7 +189,7 @@ class Layout:
 
     def _count(self, steps: int, looks: int) -> None:
         self._context.meter.steps += steps
-        self._context.meter.overhead += looks * (self._look_work + _RESAMPLING)
+        self._context.meter.overhead += looks * (self.look_work + self.clone_work + _RESAMPLING)
 
 
 def _distinct(events: list[Event]) -> list[Event]:
