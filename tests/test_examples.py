@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from cosimla_dsl import load
 
@@ -55,16 +56,20 @@ ANSWERS = {
     "reliability": reliability(),
     "inventory": inventory(),
     "call_centre": call_centre(),
+    "stations": {"jobs": sum(0.75 / (0.25 + i / 18) for i in range(1, 11))},
+    "overflow": {"full": stats.nbinom.sf(44, 5, 0.5)},
 }
+# These two would take their whole budget for 1e-4.
+TOLERANCES = {"stations": 0.01, "overflow": 0.2}
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.chain")), ids=lambda path: path.stem)
 def test_an_example_gives_its_known_answers(path):
-    result, answers = load(path).solve(seed=1), ANSWERS[path.stem]
+    result, answers = load(path).solve(rtol=TOLERANCES.get(path.stem), seed=1), ANSWERS[path.stem]
     assert not result.warnings
     assert set(result) == set(answers)
     for name, known in answers.items():
-        assert result[name].stderr <= 1e-4 * known
+        assert result[name].stderr <= TOLERANCES.get(path.stem, 1e-4) * known
         assert abs(result[name].value - known) <= 4 * result[name].stderr + 1e-10 * known
 
 

@@ -78,6 +78,16 @@ class Analysis(ABC):
         return False
 
     @property
+    def ends(self) -> Ints:
+        """Where its long paths are, if it has any."""
+        return np.zeros((0, self.context.program.width), np.int64)
+
+    @property
+    def plain_steps(self) -> float:
+        """The steps of the sample that follow the chain's own law, and are not steered to rare states."""
+        return self.steps
+
+    @property
     def step_work(self) -> float:
         """The work of one step of its sample, with its share of all else that `extend` has the pool do."""
         return self.context.step_work

@@ -33,13 +33,17 @@ class BatchMeans(Analysis):
     def __init__(self, context: Context, measures: Sequence[Measure], name: str) -> None:
         super().__init__(context, measures)
         self.name, self.costs = name, np.ones(1)
-        self.ends = context.pilots.settled.ends  # where each path is; the warm-up starts with the pilot run
+        self._ends = context.pilots.settled.ends  # where each path is; the warm-up starts with the pilot run
         self._done = 0  # segments of each path
         self.segments = Segments(1, 1, 0)
 
     @property
     def counts(self) -> Ints:
         return np.array([self.steps])
+
+    @property
+    def ends(self) -> Ints:
+        return self._ends
 
     @property
     def steps(self) -> int:
@@ -51,7 +55,7 @@ class BatchMeans(Analysis):
         self._warm_up, self._done = segments // _WARM_UP_SHARE, 0
         length = -(-int(planned[0]) // (paths * (segments + self._warm_up)))
         self.segments = Segments(paths, length, self.context.program.layout.sum_count)
-        self.ends = self.ends[np.arange(paths) % len(self.ends)]
+        self._ends = self._ends[np.arange(paths) % len(self._ends)]
 
     def extend(self, counts: Ints, stream: tuple[int, ...]) -> bool:
         paths, length, steps = self.segments.paths, self.segments.length, self.steps
@@ -59,12 +63,12 @@ class BatchMeans(Analysis):
         if wanted <= self._done:  # an instalment may be less than a segment
             return True
         groups = np.split(np.arange(paths), max(min(paths, 2), paths // LANES))
-        walks = [Walk((*stream, k), self.ends[group], length, wanted - self._done) for k, group in enumerate(groups)]
+        walks = [Walk((*stream, k), self._ends[group], length, wanted - self._done) for k, group in enumerate(groups)]
         with self.context.compiled.explaining():
             trails = self._walk(walks)
         self._keep(groups, trails)
         self.context.meter.paths += 0 if self._done else paths
-        self.ends, self._done = np.concatenate([trail.states[-1] for trail in trails]), wanted
+        self._ends, self._done = np.concatenate([trail.states[-1] for trail in trails]), wanted
         self.context.meter.steps += self.steps - steps
         return True
 

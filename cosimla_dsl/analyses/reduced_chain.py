@@ -16,7 +16,7 @@ from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.work import charge
 
 _PATH_WORK, _PATH_WORK_PER_VARIABLE = 20.0, 15.0  # to start a path, and to book it where it ends
-# Serial work, which tells only with many exits: to deal a cell its paths, and to use one entry of the sample in a solve.
+# Serial work, which tells only with many exits: to deal a cell its paths, and to use one entry in a solve.
 _CELL_WORK, _ENTRY_WORK = 700.0, 300.0
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.analyses.batch_means import BatchMeans
 from cosimla_dsl.analyses.estimate import Doubt
 from cosimla_dsl.checks.base import RULE_OF_THREE, WIDE_SEARCH, Evidence, redesigning, searching
 from cosimla_dsl.inference.design import Design
@@ -19,7 +18,7 @@ def check(evidence: Evidence) -> Doubt | None:
     if evidence.is_complete or evidence.estimate.approximate:
         return None
     landscape = context.pilots.landscape
-    for escape in landscape.escapes:
+    if escape := next(iter(landscape.escapes), None):
         return Doubt(
             f"from around {context.model.describe(escape.state)}, {context.model.variables[escape.variable].name} "
             "drifts away for ever, so there is no stationary law; the value is that of the chain until it gets there"
@@ -38,7 +37,7 @@ def check(evidence: Evidence) -> Doubt | None:
 
 def _is_visited(evidence: Evidence, mode: Mode) -> bool:
     analysis = evidence.analysis
-    return analysis.weighs_modes or (isinstance(analysis, BatchMeans) and mode.holds_any(analysis.ends))
+    return analysis.weighs_modes or mode.holds_any(analysis.ends)
 
 
 def _missed(evidence: Evidence, mode: Mode) -> Doubt:

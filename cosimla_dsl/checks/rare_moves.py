@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosimla_dsl.analyses.batch_means import BatchMeans
+from cosimla_dsl import ir
 from cosimla_dsl.analyses.estimate import Doubt
 from cosimla_dsl.checks.base import Evidence
 from cosimla_dsl.codegen.sums import TIME
@@ -24,7 +24,7 @@ from cosimla_dsl.simulation.pilot import spaced
 from cosimla_dsl.simulation.walks import Walk, run_walk
 from cosimla_dsl.simulation.workspace import KernelFault
 
-_SEEN = 8  # expected firings; with so many, all but 1 sample in 3,000 show a move, and the skew that it causes
+SEEN = 8  # expected firings; with so many, all but 1 sample in 3,000 show a move, and the skew that it causes
 _STATES = 64  # from which moves are listed
 _FORCED = 32  # moves
 _SHORTEST, _LONGEST = 1 << 8, 1 << 22  # steps of a forced path
@@ -45,15 +45,15 @@ class RareMoves(NamedTuple):
 
 
 def check(evidence: Evidence) -> Doubt | None:
-    solution, analysis, estimate = evidence.solution, evidence.analysis, evidence.estimate
+    solution, estimate = evidence.solution, evidence.estimate
     if not (solution.simulated and math.isfinite(estimate.value)) or evidence.context.options.importance != "off":
         return None
     if any(doubt.warning for doubt in estimate.doubts):
         return None
     if isinstance(solution, Chain):
         return _check_chain(evidence, solution)
-    if evidence.final and isinstance(solution, Batches) and isinstance(analysis, BatchMeans):
-        return _check_average(evidence, solution, analysis)
+    if evidence.final and isinstance(solution, Batches) and evidence.context.compiled.request.horizon.is_endless:
+        return _check_average(evidence, solution)
     return None
 
 
@@ -64,7 +64,7 @@ def _check_chain(evidence: Evidence, chain: Chain) -> Doubt | None:
         return None
     shares, steps = weights / weights.sum(), spread.started * sample.costs
     effective = max(1 / np.sum(shares**2 / steps), steps.sum() / _UNEVEN)
-    if sample.design.exact and weights.sum() * _SEEN / effective < _NEGLIGIBLE * evidence.estimate.goal:
+    if sample.design.exact and weights.sum() * SEEN / effective < _NEGLIGIBLE * evidence.estimate.goal:
         return None  # even moves across the whole range of h would not matter
     random = np.random.default_rng(context.streams.named("rare moves"))
     states = sample.design.states[sample.rows[random.choice(len(shares), _STATES, p=shares)]]
@@ -95,8 +95,9 @@ def _potentials(evidence: Evidence, chain: Chain, starts: Ints) -> Floats:
     return gains
 
 
-def _check_average(evidence: Evidence, batches: Batches, analysis: BatchMeans) -> Doubt | None:
-    context, seen = evidence.context, analysis.steps / batches.gap
+def _check_average(evidence: Evidence, batches: Batches) -> Doubt | None:
+    context, analysis = evidence.context, evidence.analysis
+    seen = analysis.plain_steps / batches.gap
     states = np.concatenate([spaced(analysis.ends, _STATES // 2), spaced(context.pilots.typical, _STATES // 2)])
     if not (moves := _rare_moves(evidence, states, seen, float(batches.total(TIME).data[0]))):
         return None
@@ -143,7 +144,7 @@ def _rare_moves(evidence: Evidence, states: Ints, steps: float, hold: float) -> 
     # A rule may keep its rate or its probability as a path goes on. Whichever is worse is taken.
     stretch = np.where(holds > 0, hold / holds, 1.0)[listed.sources]
     least, most = listed.chances * np.minimum(stretch, 1), listed.chances * np.maximum(stretch, 1)
-    rare = np.flatnonzero(least * steps < _SEEN)
+    rare = np.flatnonzero(least * steps < SEEN)
     if not len(rare):
         return None
     # Force those that are likelier or go further more often, and give each direction the same chance.
@@ -162,22 +163,24 @@ def _doubt(evidence: Evidence, moves: RareMoves, changes: Floats, steps: float, 
     """`changes` is what each move would do to the result, if it happened in every step."""
     order = np.argsort(-changes, kind="stable")
     # What counts are the largest changes, for as long as all of them together are rare.
-    unseen = order[(np.cumsum(moves.firings[order]) < _SEEN)]
+    unseen = order[(np.cumsum(moves.firings[order]) < SEEN)]
     unseen = unseen[changes[unseen] / steps > _ORDINARY * evidence.estimate.noise.stderr]
     if not len(unseen):
         return None
     effects = changes[unseen] * moves.frequencies[unseen]
     worst = unseen[np.argmax(effects)]
-    move = ", ".join(
-        f"{variable.name} from {variable.labels.get(old, old)} to {variable.labels.get(new, new)}"
-        for variable, old, new in zip(
-            evidence.context.model.variables, moves.origins[worst], moves.targets[worst], strict=True
-        )
-        if old != new
-    )
+    move = describe_move(evidence.context.model, moves.origins[worst], moves.targets[worst])
     warning = (
         f"a move that takes {move} is too rare for the simulated paths, yet may change the result; "
         "if few enough states hold the probability on both sides of it, a truncation set of those would weigh it"
     )
-    lengthening = _MARGIN * _SEEN / moves.firings[unseen].sum()
+    lengthening = _MARGIN * SEEN / moves.firings[unseen].sum()
     return evidence.unseen(_MARGIN * float(effects.sum()), warning, scores, lengthening=lengthening)
+
+
+def describe_move(model: ir.Model, origin: Ints, target: Ints) -> str:
+    return ", ".join(
+        f"{variable.name} from {variable.labels.get(old, old)} to {variable.labels.get(new, new)}"
+        for variable, old, new in zip(model.variables, origin, target, strict=True)
+        if old != new
+    )

@@ -47,6 +47,7 @@ def answer(estimate: QueryEstimate, model: ir.Model) -> Estimate | Distribution:
 def require_value(estimate: QueryEstimate) -> None:
     if math.isnan(estimate.value):
         hint = "a measure in it may be 0 only because no path met a rare event" if estimate.simulated else None
+        hint = next((doubt.warning for doubt in estimate.doubts if doubt.warning), hint)
         raise CosimlaError(
             f"the query {estimate.query.name} has no finite value or slope: it divides by 0, or the like",
             estimate.query.span,

@@ -22,6 +22,7 @@ from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.simulation.context import Context
+from cosimla_dsl.simulation.pilot import PilotRun
 from cosimla_dsl.simulation.space import hold_somewhere
 from cosimla_dsl.simulation.workspace import KernelFault
 
@@ -95,7 +96,7 @@ class _Chooser:
             return Multilevel, "in modes between which the chain seldom switches"
         may_be_far = too_many or context.program.width > _FEW_VARIABLES
         can_clone = may_be_far and not self._may_never_end and rare_condition(context, measure)
-        if can_clone and (too_many or not self._events_are_near(measure)):
+        if can_clone and (too_many or self._dimensions > _FEW_VARIABLES or not self._events_are_near(measure)):
             return Multilevel, "and no truncation set would hold the rare event as well"
         if too_many and ControlVariates.can_give(measure):
             return ControlVariates, "which is too many for a truncation set to help"
@@ -134,12 +135,19 @@ class _Chooser:
     def _states(self) -> float:
         """Roughly how many states a truncation set has to hold."""
         pilots = self._context.pilots
-        places = [pilots.settled, *(mode.pilot for mode in pilots.landscape.modes)]
         valley = len(pilots.regions) > 1 and not self._branches
         valley |= any(not mode.by_switch for mode in pilots.landscape.modes)
-        dimensions = int(np.sum(np.ptp(np.concatenate([place.ranked for place in places]), axis=0) > _THIN))
-        growth = (_VALLEY if valley else _TAILS) ** min(max(dimensions - 2, 0), 100)
-        return sum(place.typical_states for place in places) * growth
+        growth = (_VALLEY if valley else _TAILS) ** min(max(self._dimensions - 2, 0), 100)
+        return sum(place.typical_states for place in self._places) * growth
+
+    @cached_property
+    def _dimensions(self) -> int:
+        return int(np.sum(np.ptp(np.concatenate([place.ranked for place in self._places]), axis=0) > _THIN))
+
+    @property
+    def _places(self) -> list[PilotRun]:
+        pilots = self._context.pilots
+        return [pilots.settled, *(mode.pilot for mode in pilots.landscape.modes)]
 
     @cached_property
     def _branches(self) -> bool:

@@ -62,9 +62,8 @@ def _draw(line: ProgressLine, finished: threading.Event) -> None:
 
     with progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(bar_width=12),
+        progress.BarColumn(bar_width=10),
         progress.TaskProgressColumn(),
-        progress.TimeElapsedColumn(),
         progress.TextColumn("{task.fields[outlook]}", markup=False),
         console=Console(stderr=True),
         transient=True,
@@ -74,7 +73,6 @@ def _draw(line: ProgressLine, finished: threading.Event) -> None:
         bar.console.show_cursor()  # or a run that is killed would leave it hidden
         bar.add_task("", outlook="")
         (task,) = bar.tasks
-        task.start_time = bar.get_time() - DELAY_SECONDS
         while not finished.wait(_REFRESH_SECONDS):
             task.description, fraction = line.phase
             task.total, task.completed = (None, 0) if fraction is None else (1, fraction)

@@ -2,7 +2,7 @@
 
 It is a weighted ensemble: a fixed number of paths, resampled without bias so that each factor of 2 in probability
 holds as many of them. That needs no knowledge of the probabilities, and its work is bounded.
-Its errors cost only speed.
+Its errors cost only speed. But until it has settled it makes the levels look too rare, and clones would multiply.
 """
 
 import math
@@ -23,6 +23,7 @@ _SETTLED = 1.0  # rungs by which two stages may differ; an error of that size co
 _STRIDE = 1.0  # rungs by which a path moves between two looks, on average. Fewer cost looks, and more cost variance
 _AGILITY = 0.1  # how fast the interval follows that aim
 _LOOK = 32  # steps that cost about as much as resampling one path
+_LEAST_BUDGET = 1 << 27  # steps that it may always take to settle: about half a second
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Climb:
 @dataclass(frozen=True)
 class Ascent:
     ladder: Ladder
+    event: int
     chance: float  # roughly, that the event holds at a look; 0 if no path got there
     states: Ints  # of the last ensemble
     weights: Floats
@@ -82,6 +84,7 @@ class _Ensemble:
         self._climb, self.mover = climb, Mover(program, climb.basin, [climb.level], climb.stream)
         self.size = int(np.clip(climb.budget / (_MEMORIES * (climb.basin.memory + _LOOK)), *_PATHS))
         self.places, self.weights = self.mover.starts(self.size), np.full(self.size, 1 / self.size)
+        self.budget = max(climb.budget, _LEAST_BUDGET)
         self._pace = 1.0  # the interval, before rounding
 
     @property
@@ -96,7 +99,7 @@ class _Ensemble:
         """Move on for about so many steps, or until the budget is spent. Return the level's law over that time."""
         kept: list[tuple[Floats, Floats, Floats]] = []
         law, before, done = None, np.zeros(self.size), 0
-        while done < steps and not (kept and self.spent > self._climb.budget):
+        while done < steps and not (kept and self.spent > self.budget):
             moved = self.mover.move(self.places, self.interval)
             levels, payoffs = np.fmax(moved.levels[:, 0], -np.inf), np.abs(moved.events[:, self._climb.event])
             if done >= len(kept) * steps / _KEPT:
@@ -122,7 +125,7 @@ def run_climb(program: Program, climb: Climb) -> Ascent:
     steps = max(_FIRST_MEMORIES * climb.basin.memory, _FIRST_LOOKS)
     law = ensemble.run(steps)
     with np.errstate(all="ignore"):
-        while (left := climb.budget / ensemble.spent - 1) > 1 / 4:
+        while (left := ensemble.budget / ensemble.spent - 1) > 1 / 4:
             steps = int(min(2, 2 * left) * steps)
             before, law = law.chance, ensemble.run(steps)
             if before and law.chance and abs(math.log2(law.chance / before)) < _SETTLED:
@@ -130,4 +133,4 @@ def run_climb(program: Program, climb: Climb) -> Ascent:
     clones = float(np.sum(law.weights * np.maximum(law.importance / 2**SLACK - 1, 0)))
     ladder = Ladder(climb.level, law.thresholds(), ensemble.interval, clones)
     mover = ensemble.mover
-    return Ascent(ladder, law.chance, ensemble.places[:, 1:], ensemble.weights, mover.steps, mover.looks)
+    return Ascent(ladder, climb.event, law.chance, ensemble.places[:, 1:], ensemble.weights, mover.steps, mover.looks)

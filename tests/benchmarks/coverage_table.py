@@ -14,6 +14,8 @@ from dataclasses import dataclass, field
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+from scipy import stats
+
 from cosimla_dsl import loads
 
 WALK = "dtmc walk\nstate n in 0..\nrule up prob 4 / 9: n += 1\nrule down prob rest: n = max(n - 1, 0)\n"
@@ -64,13 +66,23 @@ BUFFER = (
     "ctmc buffer\nstate n in 0..28\nrule arrive when n < 28 rate 0.7: n += 1\nrule serve when n > 0 rate 1: n -= 1\n"
 )
 BUFFER_MEAN = 0.7 / 0.3 - 29 * 0.7**29 / (1 - 0.7**29)
+TOGGLE = """ctmc toggle
+state a in 0.. init 75
+state b in 0..
+rule make_a rate 0.5 + 75 / (1 + (b / 8)^2): a += 1
+rule make_b rate 0.5 + 75 / (1 + (a / 8)^2): b += 1
+rule lose_a rate a: a -= 1
+rule lose_b rate b: b -= 1
+"""
+LINE_TAIL, SERVERS_TAIL = stats.nbinom.sf(49, 3, 0.3), stats.poisson.sf(34, 10)
+TIME_TO_FILL = sum((1.25 ** (n + 1) - 1) / 0.2 for n in range(60))  # the sum of the times from n to n + 1
 TILT = """regeneration n <= 5
 tilt arrive = if origin(n) >= 5 then 1 else rho
 tilt serve = if origin(n) >= 5 then rho else 1
 tilt until n >= 60
 """
 ORDINARY = {"steps": 1e7}
-CONTROLLED = {"steps": 4e6}  # with its snapshots, about as much work
+CONTROLLED = CLONED = {"steps": 4e6}  # with the snapshots or the clones, about as much work
 
 
 def poisson(value):
@@ -130,6 +142,10 @@ CASES = [
     Case("exclusion", EXCLUSION, "mean(flow(exit))", 14 / 50, by("control-variates"), {"steps": 3e5}, CONTROLLED),
     Case("buffer, seldom full", BUFFER, "mean(n)", BUFFER_MEAN, by("control-variates"), {"steps": 5e5}, CONTROLLED),
     Case("walk", WALK, "tavc(n)", 3220, by("control-variates"), {"steps": 1e6}, CONTROLLED),
+    Case("line", LINE, "mean(sum(q) >= 50)", LINE_TAIL, by("multilevel"), {"steps": 3e6}),
+    Case("servers", SERVERS, "mean(n >= 35)", SERVERS_TAIL, by("multilevel"), {"steps": 2e6}, CLONED),
+    Case("toggle", TOGGLE, "mean(a) / mean(a + b)", 0.5, by("multilevel"), {"steps": 4e6}),
+    Case("queue", QUEUE, "total(1 until n >= 60)", TIME_TO_FILL, by("multilevel"), {"steps": 4e6}),
     Case("switch", SWITCH, "tavc(x)", 0.72, by("exact"), {}, {}),
     Case("Poisson slots", SLOTS + "truncation n <= 6", "mean(n)", 1.6, cosimla(), {"paths": 600}),
     Case("age of a part", AGE, "mean(n)", 9, by("regen"), {"paths": 300}),

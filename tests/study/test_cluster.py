@@ -55,6 +55,14 @@ def test_a_cluster_gives_the_digits_of_a_local_run(queue_model, client):
     assert tasks_done(client) > before + 2
 
 
+@pytest.mark.parametrize("estimator", ["control-variates", "multilevel"])
+def test_so_do_the_estimators_for_many_dimensions(queue_model, client, estimator):
+    run = {"query": "x = mean(n + 1e6 * (n >= 60))", "estimator": estimator, "steps": 2e6, "seed": 1}
+    before = tasks_done(client)
+    assert queue_model.solve(scheduler=client, **run).results == queue_model.solve(**run).results
+    assert tasks_done(client) > before + 2
+
+
 def test_a_sweep_goes_to_the_scheduler_at_an_address(queue_file, cosimlac, client):
     arguments = [queue_file, "--sweep", "rho=0.5,-1,0.6,0.7", "--paths", 100, "--seed", 1, "--csv"]
     before = tasks_done(client)

@@ -98,7 +98,7 @@ class ControlledMeans(BatchMeans):
             if fault.status != lanes.WIDE:
                 raise context.compiled.explain(fault) from None
             self.give_up_control("a draw has too many outcomes to list them")
-        self.ends, self._pilot_steps = walks.ends, walks.steps
+        self._ends, self._pilot_steps = walks.ends, walks.steps
         context.meter.steps += walks.steps
         with context.compiled.explaining():
             return control or fitter.without_functions()

@@ -126,11 +126,8 @@ def _coordinates(context: Context, measures: Sequence[Measure]) -> Iterator[tupl
             yield Kind.EDGE, ir.Call(ir.Type.BOOL, ir.Op.EQ, (base, _operand(end))), -1
 
     for part in parts if len(model.variables) > _MANY_VARIABLES else ():
-        yield (
-            Kind.ROOT,
-            ir.Call(ir.Type.REAL, ir.Op.SQRT, (ir.Call(ir.Type.REAL, ir.Op.ABS, (plus(part, _operand(0.0)),)),)),
-            -1,
-        )
+        size = ir.Call(ir.Type.REAL, ir.Op.ABS, (plus(part, _operand(0.0)),))  # the sum makes a condition a number
+        yield Kind.ROOT, ir.Call(ir.Type.REAL, ir.Op.SQRT, (size,)), -1
 
 
 def _parts(measures: Sequence[Measure]) -> list[ir.Expr]:

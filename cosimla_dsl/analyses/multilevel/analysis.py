@@ -25,7 +25,7 @@ _MEMORIES = 4  # in a segment, if the sample can afford it; neighbours are then 
 _YOUNG_SHARE = 1 / 8  # of the settled paths' work, for the paths from the initial state; they seldom matter
 _LONGEST_INTERVAL = 64  # steps between looks where nothing is cloned; looks then cost next to nothing
 _PATIENCE_SHARE, _LEAST_PATIENCE = 1 / 1024, 1 << 20  # of the run's steps, for one path
-_LEAST_ALLOWANCE = 1 << 28  # steps of one task
+_LEAST_ALLOWANCE = 1 << 25  # steps of one task
 
 
 class Grove:
@@ -87,8 +87,11 @@ class Cloning(Analysis):
 
     @property
     def ends(self) -> Ints:
-        """Where the trunks are."""
         return np.concatenate([states_of(grove.trunks) for grove in self.groves])
+
+    @property
+    def plain_steps(self) -> float:
+        return float(self._done * self._trunks * min(grove.segment_steps for grove in self.groves))
 
     def restart(self, planned: Ints) -> None:
         steps = int(planned[0]) / _SEGMENTS
@@ -161,7 +164,8 @@ class Cloning(Analysis):
                 ) from None
             if fault.status in (lanes.PAUSED, lanes.FULL):
                 raise CosimlaError(
-                    f"clones multiplied without bound around {place}: the level does not tell how near a state is",
-                    hint="end the query with a better `level EXPRESSION`, or use --estimator cosimla",
+                    f"clones multiplied without bound around {place}: the pilot run was too short to place the "
+                    "levels, or the level does not tell how near a state is",
+                    hint="allow more steps, end the query with a better `level EXPRESSION`, or use --estimator cosimla",
                 ) from None
             raise self.context.compiled.explain(fault) from None

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from cosimla_dsl.analyses.long_paths import may_reach_target
 from cosimla_dsl.analyses.multilevel.events import SELDOM, Event, frequency, rare_events
+from cosimla_dsl.analyses.multilevel.leaps import Leaps, leaps_of
 from cosimla_dsl.analyses.multilevel.valleys import Valleys, modes_of
 from cosimla_dsl.codegen.program import with_functions
 from cosimla_dsl.codegen.sums import ONE, ZERO, when
@@ -23,6 +25,7 @@ from cosimla_dsl.simulation.ensembles import Ascent, Climb, run_climb
 
 # Shares of the run's steps, which each kind of pilot run may take at most.
 _FOR_SETTLING, _FOR_LIVES, _FOR_LADDERS = 1 / 32, 1 / 64, 1 / 6
+_LEAST_SETTLING = 1 << 20  # steps that it may always take
 SETTLED = 8  # memories after which a path has forgotten its start, to 3 parts in 10,000
 _OUTDONE = 12  # rungs; a route that is so much rarer than another to the same event is followed no further
 # Nanoseconds: for a look, without its formulas; for a clone, and each of its variables; to resample a pilot's path.
@@ -42,7 +45,7 @@ class Layout:
         self.budget = context.options.steps or context.step_limit  # the steps of the whole run
         self.has_target = context.compiled.request.horizon.until is not None
         self.mixes = True  # whether every basin's paths forgot their starts within a pilot run
-        self.ascents: dict[int, list[Ascent]] = {}  # by basin
+        self._ascents: dict[int, list[Ascent]] = {}  # by basin
         self._movers = 0
 
         self.modes = modes = modes_of(context)[: 1 if self.has_target else None]
@@ -78,6 +81,19 @@ class Layout:
         """Of putting a path away, and of taking it up again."""
         return _CLONE_WORK + _WORK_PER_VARIABLE * self.program.width + self.program.restart_work
 
+    @cached_property
+    def leaps(self) -> dict[int, list[Leaps]]:
+        """By basin and ladder. The shares are those of all routes to the same event."""
+        found: dict[int, list[Leaps]] = {}
+        for number, ascents in self._ascents.items():
+            basin = self.basins[number]
+            for ascent in ascents:
+                leaps = leaps_of(self._context, ascent, self._mover(basin, [ascent.ladder.formula]), basin.starts)
+                easiest = min(len(each.ladder.thresholds) for each in ascents if each.event == ascent.event)
+                share = 2.0 ** (easiest - len(ascent.ladder.thresholds))
+                found.setdefault(number, []).append(leaps._replace(shares=share * leaps.shares))
+        return found
+
     def _lay_out_modes(self, crossings: dict[tuple[int, int], Expr]) -> None:
         """A mode's ladders lead to each other mode, and to each event that is rare in the chain as a whole."""
         self.basins = [self._settled(basin) for basin in self.basins]
@@ -111,7 +127,7 @@ class Layout:
             settled = self.basins[0]
             young = replace(young, lifespan=max(SETTLED * settled.memory, pilot.length), memory=settled.memory)
             self.basins = [replace(young, ladders=self._from_the_start(young, settled.ladders)), settled]
-            self.ascents = {1: self.ascents.get(0, [])}
+            self._ascents = {1: self._ascents.get(0, [])}
 
     def _trial(self, basin: Basin) -> tuple[Ints, int]:
         """Follow some paths from the start. Return the states of those that last, and the mean length of all."""
@@ -138,7 +154,7 @@ class Layout:
 
     def _settled(self, basin: Basin) -> Basin:
         mover = self._mover(basin, self._of([level for event in self.events for level in event.levels]))
-        settling = settle(mover, _FOR_SETTLING * self.budget / len(self.basins))
+        settling = settle(mover, max(_FOR_SETTLING * self.budget / len(self.basins), _LEAST_SETTLING))
         self._count(mover.steps, mover.looks)
         self.mixes &= settling.mixes
         return replace(basin, starts=settling.states, memory=settling.memory)
@@ -155,7 +171,7 @@ class Layout:
         routes = [(basin, level, self.cores + self.events.index(aim)) for basin, aim in aims for level in aim.levels]
         ascents = self._climb(routes, budget)
         for (basin, _, event), ascent in zip(routes, ascents, strict=True):
-            rivals = [each for (b, _, e), each in zip(routes, ascents, strict=True) if (b, e) == (basin, event)]
+            rivals = [each for each in self._ascents[basin] if each.event == event]
             most = min((len(each.ladder.thresholds) + _OUTDONE for each in rivals if each.chance), default=None)
             self._add(basin, replace(ascent.ladder, thresholds=ascent.ladder.thresholds[:most]))
 
@@ -169,7 +185,7 @@ class Layout:
         ascents = list(context.pool.map(run_climb, self.program, climbs))
         for (basin, _, _), ascent in zip(routes, ascents, strict=True):
             self._count(ascent.steps, ascent.looks)
-            self.ascents.setdefault(basin, []).append(ascent)
+            self._ascents.setdefault(basin, []).append(ascent)
         return ascents
 
     def _add(self, number: int, ladder: Ladder) -> None:
