@@ -33,8 +33,7 @@ def check(evidence: Evidence) -> Doubt | None:
 def _events(evidence: Evidence, analysis: Cloning, basins: Basins) -> Doubt | None:
     layout, asked = analysis.layout, ir.measures_in(evidence.estimate.query.value)
     for event in layout.events_aimed_at:
-        weights = np.abs(basins.tallies[:, :, TALLY.length + layout.cores + layout.events.index(event)])
-        families = _families(np.sum(weights * np.nan_to_num(basins.factors, posinf=1.0), axis=1))
+        families = _families(np.sum(analysis.hits(event) * np.nan_to_num(basins.factors, posinf=1.0), axis=1))
         if event.measure.leaf not in asked or families >= _FEWEST:
             continue
         if families:

@@ -21,6 +21,7 @@ _LEAST_LENGTHENING = 1.2
 # If h fits wherever scouts have been, it can fail only in a narrow set, which is no further out than others.
 _TRUSTED = 8
 _LUMPS = 2  # floors; a larger standard error comes from greater or more terms than the floor stands for
+_SLIGHT = 0.01  # of the value; a larger floor could hide that the reward itself is too skewed for the sample
 _TYPICAL = 64  # states
 _FARTHEST = 1000  # standard deviations; further out, the rounding of the fit would show
 
@@ -35,7 +36,10 @@ def check(evidence: Evidence) -> Doubt | None:
     if not isinstance(batches, ControlledBatches) or not math.isfinite(evidence.estimate.value):
         return None
     floor = _floor(evidence, batches, analysis.steps)
-    if _disagrees(evidence, batches, floor):
+    plain = Noise.of([batches.plain.spread_of(batches.slopes(evidence.tape)[: len(batches.plain.means)])])
+    if evidence.final and plain.heavy and floor > _SLIGHT * evidence.estimate.size:
+        return _giving_up(evidence, analysis, "a few states carry the reward, and h is fitted to them")
+    if _disagrees(evidence, batches, plain, floor):
         return _giving_up(evidence, analysis, "the averages with it and without it disagree")
     return _widening(evidence, floor, analysis.steps)
 
@@ -71,12 +75,11 @@ def _fits_far_out(context: Context, control: Control, slopes: Floats) -> bool:
         return False
 
 
-def _disagrees(evidence: Evidence, batches: ControlledBatches, floor: float) -> bool:
+def _disagrees(evidence: Evidence, batches: ControlledBatches, noise: Noise, floor: float) -> bool:
     """The mean of Qh is not 0 if h has no mean, if the chain drifts, or if it has moves that no path has made."""
     plain = batches.plain
     slopes = batches.slopes(evidence.tape)[: len(plain.means)]
     difference = np.sum((batches.means[: len(slopes)] - plain.means) * slopes)
-    noise = Noise.of([plain.spread_of(slopes)])
     stderr = math.hypot(noise.stderr, evidence.estimate.noise.stderr)
     allowed = _SURE * stderr * (1 + abs(noise.skew)) + floor + evidence.estimate.solver_error
     return evidence.final and abs(difference) > allowed

@@ -27,5 +27,5 @@ def check(evidence: Evidence) -> Doubt | None:
         f"a move that takes {worst[1]} is too rare even for the clones, yet may be a main way to the rare event, "
         "so the value may be far off; use --estimator cosimla, or a `tilt`"
     )
-    # A way there may have several such moves, so the shares compound.
-    return evidence.unseen(float(np.expm1(missed)) * estimate.size, warning, np.zeros(1), lengthening=MENDING)
+    share = missed * (1 + min(missed, 1.0))  # a way there may have several such moves
+    return evidence.unseen(share * estimate.size, warning, np.zeros(1), lengthening=MENDING)

@@ -31,6 +31,7 @@ _MOST_STATES = 1e5
 # For each dimension beyond two, the states that matter are so many times the typical ones; or with a valley, so many.
 _TAILS, _VALLEY = 2.0, 30.0
 _THIN = 3  # a variable with no wider a range adds no dimension
+_FEW_MOVES = 8  # from a state. With more, in as many directions, both a row and the exits that it adds cost more
 _MOST_REGIONS = 4
 _FEW_VARIABLES = 3  # with no more, A can grow to an event that is as rare as any in practice
 _NEAR_ENTRIES = 1 << 19  # transitions of the set in which a rare event is looked for: a tenth of a second
@@ -98,6 +99,8 @@ class _Chooser:
         can_clone = may_be_far and not self._may_never_end and rare_condition(context, measure)
         if can_clone and (too_many or self._dimensions > _FEW_VARIABLES or not self._events_are_near(measure)):
             return Multilevel, "and no truncation set would hold the rare event as well"
+        if too_many and Multilevel.can_give(measure) and self._has_target and not self._may_never_end:
+            return Multilevel, "which is too many for a truncation set to help"
         if too_many and ControlVariates.can_give(measure):
             return ControlVariates, "which is too many for a truncation set to help"
         return None
@@ -116,8 +119,11 @@ class _Chooser:
     @property
     def _may_never_end(self) -> bool:
         """Whether paths to a target wander off. Cloning takes those that last to settle, and so to get there."""
-        context = self._context
-        return not context.compiled.request.horizon.is_endless and context.pilots.settled.growing is not None
+        return self._has_target and self._context.pilots.settled.growing is not None
+
+    @property
+    def _has_target(self) -> bool:
+        return self._context.compiled.request.horizon.until is not None
 
     def _events_are_near(self, measure: Measure) -> bool:
         """Whether each rare event of the measure is among the states that a first truncation set could hold."""
@@ -138,7 +144,8 @@ class _Chooser:
         valley = len(pilots.regions) > 1 and not self._branches
         valley |= any(not mode.by_switch for mode in pilots.landscape.modes)
         growth = (_VALLEY if valley else _TAILS) ** min(max(self._dimensions - 2, 0), 100)
-        return sum(place.typical_states for place in self._places) * growth
+        crowding = max(min(pilots.moves_per_state, self._context.program.width) / _FEW_MOVES, 1.0) ** 2
+        return sum(place.typical_states for place in self._places) * growth * crowding
 
     @cached_property
     def _dimensions(self) -> int:

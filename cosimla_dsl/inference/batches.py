@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from cosimla_dsl.codegen.sums import TIME, Sum
-from cosimla_dsl.inference.interval import Scatter, Spread
+from cosimla_dsl.inference.interval import Scatter, Spread, tail_rise
 from cosimla_dsl.inference.law import SECTIONS, Law, summed_error
 from cosimla_dsl.inference.rows import PATH_ROUNDING, Term
 from cosimla_dsl.inference.tape import Tape, Value
@@ -94,7 +94,8 @@ class Batches:
         totals = np.bincount(batches, influences)[shares > 0] / np.sqrt(1 - shares[shares > 0])
         series = influences.reshape(-1, segments.paths) / (np.abs(influences).max() or 1.0)
         correlation = np.sum(series[1:] * series[:-1]) / (np.sum(series**2) or 1.0)
-        scatter = Scatter(totals, np.zeros(len(totals), np.int64), len(totals) - 1, float(correlation))
+        strata = np.zeros(len(totals), np.int64)
+        scatter = Scatter(totals, strata, len(totals) - 1, float(correlation), tail_rise(influences))
         exposure = np.sum(np.abs(slopes) * np.where(self.means, np.abs(self.means), 1.0))
         return Spread.of(scatter, np.array([exposure]), np.array([self._steps]))
 

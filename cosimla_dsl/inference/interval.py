@@ -14,6 +14,7 @@ from cosimla_dsl.runtime.native import Floats, Ints
 # Past these limits, intervals on synthetic heavy-tailed samples covered too rarely.
 _MOST_SKEW = 0.8
 _HEAVIEST_TAIL = 1.7  # in the units of `_tail_weight`
+_STEEPEST_RISE = 0.7  # Hill's estimate. A variance ends at 0.5, and its own noise is about 0.1
 _MILD_SKEW = 0.1  # below this, a heavy tail does no harm
 _GAUSSIAN_FREEDOM = 2.5  # times (Σx²)² / Σx⁴: a little under the 3 that gives Gaussian batches their full number
 _STRETCH = 1.5  # per unit of skew: twice Edgeworth's, which restored the coverage of those samples
@@ -28,6 +29,7 @@ class Scatter:
     strata: Ints  # of each
     freedom: int
     correlation: float = 0.0  # between neighbours that ought to be independent
+    rise: float = 0.0  # `tail_rise` of the observations' parts, if they are too few to show a tail themselves
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class Noise:
     crowding: float = 0.0  # rows per path in a row, in effect: the square of bias over standard error, roughly
     unseen: float = 0.0  # what one path unlike all those seen might change
     correlation: float = 0.0
+    rise: float = 0.0
 
     @classmethod
     def of(cls, spreads: Sequence[Spread]) -> Noise:
@@ -82,12 +85,14 @@ class Noise:
             crowding=float(np.sum(weights / started) ** 2 / shares.sum()),
             unseen=unseen,
             correlation=max(spread.scatter.correlation for spread in spreads),
+            rise=max(spread.scatter.rise for spread in spreads),
         )
 
     @property
     def heavy(self) -> bool:
         """The batches are too far from Gaussian for any interval to be trusted."""
-        return abs(self.skew) > _MOST_SKEW or (self.tail > _HEAVIEST_TAIL and abs(self.skew) > _MILD_SKEW)
+        long_tailed = self.tail > _HEAVIEST_TAIL or self.rise > _STEEPEST_RISE
+        return abs(self.skew) > _MOST_SKEW or (long_tailed and abs(self.skew) > _MILD_SKEW)
 
     def reach(self, confidence: float) -> tuple[float, float]:
         """How far the interval goes below and above the estimate.
@@ -116,6 +121,13 @@ def _tail_weight(influences: Floats) -> float:
     largest = np.sort(np.abs(influences - np.median(influences)))[-count - 1 :]
     excess = largest[1:] - largest[0]
     return math.log(excess.mean() / max(np.median(excess), 1e-9 * excess.mean())) if excess.any() else 0.0
+
+
+def tail_rise(influences: Floats) -> float:
+    """Hill's estimate of 1 / α, for a tail that falls like x^−α. A reward such as exp(n) has one, where paths go."""
+    count = int(1.5 * math.sqrt(len(influences)))
+    largest = np.sort(np.abs(influences - np.median(influences)))[-count - 1 :]
+    return float(np.mean(np.log(largest[1:] / largest[0]))) if count >= _FEWEST_EXTREMES and largest[0] else 0.0
 
 
 def student(confidence: float, freedom: float) -> float:

@@ -143,6 +143,10 @@ class Pilots:
         """The largest change in a variable that one step from a typical state can make."""
         return int(np.abs(self._usual_moves.steps).max(initial=1))
 
+    @property
+    def moves_per_state(self) -> float:
+        return float(self._usual_moves.expected(1 / self._usual_moves.chances).mean())
+
     @cached_property
     def _usual_moves(self) -> Moves:
         return list_moves(self._compiled.program, self._home.ends)

@@ -63,6 +63,15 @@ def test_each_query_of_a_run_gets_its_own_estimator():
     assert_close(result["full"], stats.nbinom.sf(49, 8, 0.4), 0.25)
 
 
+def test_a_common_target_in_many_dimensions_is_simulated():
+    text = "ctmc servers state q[8] in 0.. rule come for i in 1..8 rate 5: q[i] += 1\n"
+    text += "rule go for i in 1..8 rate q[i]: q[i] -= 1"
+    result = loads(text).solve(query="x = total(1 until sum(q) >= 50)", max_steps=1e7, seed=1)
+    assert (result.estimator, result.warnings) == ("multilevel", ())
+    climbs = [stats.poisson.cdf(n, 40) / stats.poisson.pmf(n, 40) / 40 for n in range(50)]
+    assert_close(result["x"], sum(climbs), 0.02)
+
+
 def second_moment(stations, jobs):
     """All ways to place the jobs are equally likely."""
     ways = [math.comb(jobs - n + stations - 2, stations - 2) for n in range(jobs + 1)]

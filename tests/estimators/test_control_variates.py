@@ -107,6 +107,13 @@ def test_a_rare_penalty_is_not_hidden():
     assert any("may be missing" in warning for warning in result.warnings)
 
 
+@pytest.mark.parametrize("estimator", ["control-variates", "time-average"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_reward_whose_mean_lies_beyond_the_paths_is_doubted(estimator, seed):
+    """Its mean comes from totals near 136, and paths get to about 85."""
+    assert solve(SERVERS, "mean(exp(sum(q)))", estimator=estimator, seed=seed).warnings
+
+
 def test_under_a_power_tail_there_is_no_control():
     text = "ctmc power\nstate n in 0..\nrule up rate ((n + 1) / (n + 2))^8: n += 1\nrule down when n > 0 rate 1: n -= 1"
     result = solve(text, "mean(n)")

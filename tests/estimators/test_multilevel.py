@@ -134,6 +134,21 @@ def test_it_warns_when_one_rare_move_is_the_main_way_there(text, query):
     assert "too rare even for the clones" in " ".join(solve(text, query, steps=1e7).warnings)
 
 
+@pytest.mark.parametrize("condition", ["n >= 40 or bad", "n + 100 * (z == 12) >= 40", "n + 100 * bad >= 40"])
+def test_it_warns_of_a_second_way_along_which_no_level_rises(condition):
+    text = """state z in 0..12
+    state bad in bool
+    rule up when z < 12 rate 0.2: z += 1, bad = z == 11
+    rule down when z > 0 rate 1: z -= 1, bad = false
+    """
+    assert "where no clone got" in " ".join(solve(QUEUE + text, f"mean({condition})", steps=5e6).warnings)
+
+
+def test_a_level_that_serves_one_side_of_an_or_loses_none_of_the_other():
+    truth = tail(50, 95) + stats.poisson.cdf(16, 50)
+    assert_close(answer(SERVERS, "mean(sum(q) >= 95 or sum(q) <= 16) level sum(q)"), truth, 0.08)
+
+
 def test_a_flood_behind_a_common_reward_is_not_hidden():
     text = QUEUE + "rule flood rate 1e-9: n += 30000\n"
     assert "too rare for the simulated paths" in " ".join(solve(text, "mean(n)", steps=1e7).warnings)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosimla_dsl.analyses.base import Analysis
+from cosimla_dsl.analyses.multilevel.events import Event
 from cosimla_dsl.analyses.multilevel.layout import SETTLED, Layout
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.basins import Basins, Joining
@@ -25,7 +26,8 @@ _MEMORIES = 4  # in a segment, if the sample can afford it; neighbours are then 
 _YOUNG_SHARE = 1 / 8  # of the settled paths' work, for the paths from the initial state; they seldom matter
 _LONGEST_INTERVAL = 64  # steps between looks where nothing is cloned; looks then cost next to nothing
 _PATIENCE_SHARE, _LEAST_PATIENCE = 1 / 1024, 1 << 20  # of the run's steps, for one path
-_LEAST_ALLOWANCE = 1 << 25  # steps of one task
+# One task may take so many times its expected steps; or this share of the run's, or so many, if that is more.
+_OVERRUN, _ALLOWANCE_SHARE, _LEAST_ALLOWANCE = 16, 1 / 4, 1 << 25
 
 
 class Grove:
@@ -93,6 +95,15 @@ class Cloning(Analysis):
     def plain_steps(self) -> float:
         return float(self._done * self._trunks * min(grove.segment_steps for grove in self.groves))
 
+    def hits(self, event: Event) -> Floats:
+        """By cell and basin: the weight of the looks at which it held."""
+        return np.abs(self.tallies[:, :, TALLY.length + self.layout.cores + self.layout.events.index(event)])
+
+    def frequency(self, event: Event) -> float:
+        """The share of looks at which it holds, in the basin where that is largest."""
+        looks = self.tallies[:, :, TALLY.steps].sum(axis=0) / [grove.interval for grove in self.groves]
+        return float(np.max(self.hits(event).sum(axis=0) / np.maximum(looks, 1)))
+
     def restart(self, planned: Ints) -> None:
         steps = int(planned[0]) / _SEGMENTS
         affordable = min(steps * each.share / (each.brood * _MEMORIES * each.basin.memory) for each in self.groves[-1:])
@@ -129,7 +140,10 @@ class Cloning(Analysis):
     def _grow(self, stop: int, stream: tuple[int, ...]) -> None:
         """Run every trunk up to this segment."""
         budget, groups = self.layout.budget, np.split(np.arange(self._trunks), max(2, self._trunks // LANES))
-        limits = int(max(_PATIENCE_SHARE * budget, _LEAST_PATIENCE)), max(budget, _LEAST_ALLOWANCE)
+        expected = max(each.brood * each.segment_steps for each in self.groves) * len(groups[0]) * (stop - self._done)
+        affordable = _ALLOWANCE_SHARE * self.context.budget.step_limit(self.step_work)
+        allowance = max(_OVERRUN * expected, affordable, _LEAST_ALLOWANCE)
+        limits = int(max(_PATIENCE_SHARE * budget, _LEAST_PATIENCE)), allowance
         tasks = [
             Growth(
                 (*stream, b, k), each.basin, each.trunks[group], each.interval, each.length, self._done, stop, *limits
@@ -165,7 +179,7 @@ class Cloning(Analysis):
             if fault.status in (lanes.PAUSED, lanes.FULL):
                 raise CosimlaError(
                     f"clones multiplied without bound around {place}: the pilot run was too short to place the "
-                    "levels, or the level does not tell how near a state is",
+                    "levels, or the level misses something that makes the event likely, such as a slow switch",
                     hint="allow more steps, end the query with a better `level EXPRESSION`, or use --estimator cosimla",
                 ) from None
             raise self.context.compiled.explain(fault) from None

@@ -39,9 +39,13 @@ class Event:
 
     @property
     def text(self) -> str:
-        nodes = ir.walk(*self.switches, self.condition or self.payoff)
-        span = next((node.span for node in nodes if node.span), None)
-        return f"`{' '.join(span.text.split())[:80]}`" if span else "the rare event"
+        return quoted([*self.switches, self.condition or self.payoff], "the rare event")
+
+
+def quoted(exprs: list[Expr], otherwise: str) -> str:
+    """The text of the first node that the user wrote."""
+    span = next((node.span for node in ir.walk(*exprs) if node.span), None)
+    return f"`{' '.join(span.text.split())[:80]}`" if span else otherwise
 
 
 def rare_events(model: ir.Model, measure: Measure, states: Ints) -> list[Event]:
@@ -52,18 +56,24 @@ def rare_events(model: ir.Model, measure: Measure, states: Ints) -> list[Event]:
     parts = parts_of(reward, model) if reward else []
     sample = _Sample(model, states, [*node.args, *(part.condition for part in parts)])
     events = [
-        Event(measure, target, [hint] if hint and target is targets[0] else levels_of(target), is_ending=True)
+        Event(measure, target, _levels(target, hint if target is targets[0] else None), is_ending=True)
         for target in targets
         if is_of_the_state(target) and sample.mean(target) < SELDOM
     ]
     for part in parts:
         if reward and sample.mean(part.condition) < SELDOM and sample.would_matter(reward, part):
-            levels = [hint] if hint and not events[: len(targets)] else levels_of(part.condition)
+            levels = _levels(part.condition, None if events[: len(targets)] else hint)
             events += [Event(measure, part.condition, levels, tuple(part.forced))] * bool(levels)
     if hint and reward and not events and is_of_the_state(reward):
         return [Event(measure, None, [hint])]
     box = reachable_box(model, [model.initial]) if events else []
     return [event for event in events if event.condition and may_hold(event.condition, box)]
+
+
+def _levels(condition: Expr, hint: Expr | None) -> list[Expr]:
+    """A hint takes the place of a single route. It may serve only one of several, so those stay."""
+    routes = levels_of(condition)
+    return [hint, *routes * (len(routes) > 1)] if hint else routes
 
 
 def frequency(model: ir.Model, condition: Expr, states: Ints) -> float:

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from cosimla_dsl.analyses.long_paths import may_reach_target
+from cosimla_dsl.analyses.multilevel.blind_sides import BlindSide, blind_sides
 from cosimla_dsl.analyses.multilevel.events import SELDOM, Event, frequency, rare_events
 from cosimla_dsl.analyses.multilevel.leaps import Leaps, leaps_of
 from cosimla_dsl.analyses.multilevel.valleys import Valleys, modes_of
@@ -92,6 +94,16 @@ class Layout:
                 easiest = min(len(each.ladder.thresholds) for each in ascents if each.event == ascent.event)
                 share = 2.0 ** (easiest - len(ascent.ladder.thresholds))
                 found.setdefault(number, []).append(leaps._replace(shares=share * leaps.shares))
+        return found
+
+    @cached_property
+    def blind_sides(self) -> list[tuple[Event, BlindSide]]:
+        found = []
+        for ascents, (number, event) in product(self._ascents.values(), enumerate(self.events, self.cores)):
+            levels = [None if level is event.measure.node.level else level for level in event.levels]
+            routes = list(zip(levels, (each for each in ascents if each.event == number), strict=False))
+            if routes and event.condition:
+                found += [(event, side) for side in blind_sides(self._context.model, event.condition, routes)]
         return found
 
     def _lay_out_modes(self, crossings: dict[tuple[int, int], Expr]) -> None:
