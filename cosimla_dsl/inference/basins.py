@@ -103,6 +103,10 @@ class Basins(Batches):
         """Whether a path was absorbed short of the target."""
         return self.means[[SURVIVAL_COLUMN]] > 0
 
+    def _rise(self, influences: Floats) -> float:
+        """Families of clones have a power law of sizes, which the ladder's top cuts off. Another check counts them."""
+        return 0.0
+
     def solve(self, amounts: Value) -> Value:
         return amounts
 

@@ -95,9 +95,12 @@ class Batches:
         series = influences.reshape(-1, segments.paths) / (np.abs(influences).max() or 1.0)
         correlation = np.sum(series[1:] * series[:-1]) / (np.sum(series**2) or 1.0)
         strata = np.zeros(len(totals), np.int64)
-        scatter = Scatter(totals, strata, len(totals) - 1, float(correlation), tail_rise(influences))
+        scatter = Scatter(totals, strata, len(totals) - 1, float(correlation), self._rise(influences))
         exposure = np.sum(np.abs(slopes) * np.where(self.means, np.abs(self.means), 1.0))
         return Spread.of(scatter, np.array([exposure]), np.array([self._steps]))
+
+    def _rise(self, influences: Floats) -> float:
+        return tail_rise(influences)
 
     def law(self, number: int, confidence: float, stream: tuple[int, ...]) -> Law:
         visits, table = self.segments.visits.vectors, HashTable(2)
