@@ -54,7 +54,7 @@ def _possible_end(evidence: Evidence) -> Ints | None:
     """An absorbing state that a scout has found from where the answer takes the chain to live for ever."""
     context, chain, scouts = evidence.context, evidence.solution, evidence.context.pilots.scouts
     # A reduced chain that starts where the model does has weighed the chances of an early end.
-    weighed = isinstance(chain, Chain) and tuple(context.initial[0]) == context.model.initial
+    weighed = isinstance(chain, Chain) and context.starts_as_written
     ends = scouts.states[scouts.absorbed & ~(scouts.from_start & weighed)]
     # If the pilot run was absorbed, so were the paths.
     if not (len(ends) and context.new_space().can_leave(context.pilots.typical[:_FEW]).any()):

@@ -27,7 +27,7 @@ def check(evidence: Evidence) -> Doubt | None:
     modes = [mode for mode in landscape.modes if not mode.by_switch]
     if not (design and isinstance(chain, Chain)):
         return next((_missed(evidence, mode) for mode in modes if not _is_visited(evidence, mode)), None)
-    if tuple(context.initial[0]) == context.model.initial:  # then the chain has weighed what branches off early
+    if context.starts_as_written:  # then the chain has weighed what branches off early
         modes = [mode for mode in modes if not mode.from_start]
     for mode in modes:
         if not design.holds(mode.pilot.ranked).any():

@@ -17,6 +17,7 @@ from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.inference.batches import Batches
 from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.runtime import sampler
+from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.moves import list_moves
 from cosimla_dsl.simulation.paths import Experiment, Task, run_task
@@ -149,7 +150,7 @@ def _rare_moves(evidence: Evidence, states: Ints, steps: float, hold: float) -> 
         return None
     # Force those that are likelier or go further more often, and give each direction the same chance.
     presence = counts[listed.sources[rare]] / listed.listed.sum()
-    directions = np.unique(np.sign(listed.steps[rare]), axis=0, return_inverse=True)[1].ravel()
+    directions = HashTable(states.shape[1]).add(np.sign(listed.steps[rare]))
     sizes = most[rare] * presence * np.sum(listed.steps[rare].astype(float) ** 2, axis=1)
     odds = sizes / np.maximum(np.bincount(directions, sizes)[directions], 1e-300)
     order = np.argsort(directions, kind="stable")

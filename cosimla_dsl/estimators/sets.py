@@ -7,6 +7,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.result import table
 from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.pilot import PilotRun
@@ -96,7 +97,7 @@ def has_tails(model: ir.Model) -> bool:
 
 
 def counted(number: int) -> str:
-    return f"{number:,} state{'s' * (number != 1)}"
+    return table.counted(number, "state")
 
 
 def _widest(context: Context, space: Space) -> str:

@@ -143,3 +143,10 @@ class HashTable:
         numbers = np.empty(len(vectors), np.int64)
         _look_up(self.slots, np.ascontiguousarray(vectors, np.int64), len(vectors), insert, numbers)
         return numbers
+
+
+def distinct(vectors: Ints) -> Ints:
+    """In the order of their first appearance. NumPy's `unique` would sort whole rows, which is far slower."""
+    table = HashTable(vectors.shape[1])
+    table.add(vectors)
+    return table.vectors

@@ -241,5 +241,10 @@ class Context:
     def initial(self) -> Ints:
         return self.pilots.start
 
+    @property
+    def starts_as_written(self) -> bool:
+        """Whether the start is the model's own, and has not been moved to where the chain settles."""
+        return tuple(self.initial[0]) == self.model.initial
+
     def new_space(self) -> Space:
         return Space(self.program, self.cut)

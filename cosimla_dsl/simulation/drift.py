@@ -14,6 +14,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir.ranges import reachable_box
+from cosimla_dsl.runtime.hash_table import distinct
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.moves import Motion
 from cosimla_dsl.simulation.walks import Walk, run_walk
@@ -102,7 +103,7 @@ def _can_move(program: Program, state: Ints) -> bool:
 
 def on_lattice(leap: Floats, steps: Ints) -> Ints:
     """The whole combination of the steps that is nearest to the leap. It keeps every conserved sum and parity."""
-    steps = np.unique(steps, axis=0)
+    steps = distinct(steps)
     steps = steps[np.argsort(np.abs(steps).sum(axis=1), kind="stable")]
     basis, rest = [], steps.astype(float)
     while (lengths := np.linalg.norm(rest, axis=1)).max(initial=0.0) > 1e-6:  # Gram-Schmidt, the shortest step first

@@ -93,7 +93,7 @@ class Explorer:
         base, wide = self._home.ranked[: 16 * _RAY_STATES : 16], np.flatnonzero(~self._few_values)
         if not 0 < len(wide) <= _MOST_RAYS:
             return base[:0]
-        steps = np.unique(list_moves(self._program, self._home.ends).steps, axis=0)
+        steps = list_moves(self._program, self._home.ends).steps
         low, high = np.array(reachable_box(self._model, [self._model.initial]), float).T
         rays = []
         for variable in wide:

@@ -14,6 +14,7 @@ from cosimla_dsl.analyses.control_variates.rewards import Rewards, VarianceConst
 from cosimla_dsl.inference.batches import Batches
 from cosimla_dsl.inference.controlled import Control, ControlledBatches
 from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.context import Context
@@ -55,7 +56,7 @@ class ControlledMeans(BatchMeans):
         self._samples += 1
         self.control = self._fitted(steps, steps * planned_work)
         size = len(self.control.controls.basis) if self.control else 0
-        self.description = f"batch means, controlled by {size} function{'s' * (size > 1)}" if size else "batch means"
+        self.description = f"batch means, controlled by {counted(size, 'function')}" if size else "batch means"
         # The sample was planned at the price of the last control. If this one is dearer, the same work buys less.
         self._thrift = 1.0 if self.context.options.counts_steps else min(planned_work / self.step_work, 1.0)
         super().restart(np.array([max(steps * self._thrift - self._pilot_steps, self._pilot_steps)]))

@@ -11,6 +11,7 @@ from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.basins import Basins, Joining
 from cosimla_dsl.inference.batches import Segments
 from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.cloning import TALLY
 from cosimla_dsl.runtime.lanes import LANES
@@ -72,7 +73,7 @@ class Cloning(Analysis):
         self._clones_per_step = 0.0
         self.tallies = np.zeros((0, len(shares), TALLY.length + self.joining.events + context.program.layout.sum_count))
         rungs = max((len(ladder.thresholds) for basin in layout.basins for ladder in basin.ladders), default=0)
-        self.description = f"{layout.cores} modes, " * bool(layout.cores) + f"{rungs} level{'s' * (rungs != 1)}"
+        self.description = f"{layout.cores} modes, " * bool(layout.cores) + counted(rungs, "level")
 
     @property
     def counts(self) -> Ints:

@@ -53,8 +53,8 @@ def program_of(text, **params):
 
     model = languages.parse(Source("model.chain", text)).check(params, ())
     options = driver._settled(model, Options())
-    setting = driver._setting(model, driver._measures(model, options)[0], options)
-    return setting.program, setting.initial
+    context = driver._bare(model, options)
+    return context.program, context.initial
 
 
 def cold_cache():
