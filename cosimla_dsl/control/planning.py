@@ -42,7 +42,9 @@ class Plan:
         if factor > MENDING:  # then the sample will be a fresh one, with better shares
             factor = max(factor * self._gain_of_shares(estimate, size), MENDING)
         mending = factor * size if width > goal or size < _MOST_MENDING else 0.0
-        if width <= goal or not (estimate.noisy or estimate.silent):
+        # Under an exact control only its floor is left, and that check has said what it needs.
+        at_floor = estimate.silent and any(doubt.covers_skew for doubt in estimate.doubts)
+        if width <= goal or at_floor or not (estimate.noisy or estimate.silent):
             return mending
         # With no goal in reach of simulation, go on until the fixed error is the larger.
         room = max(goal - estimate.fixed_error, estimate.fixed_error / 4, _TINY_GOAL * width)

@@ -141,7 +141,7 @@ CASES = [
     Case("line", LINE, "mean(sum(q))", 7, by("control-variates"), {"steps": 1e6}, CONTROLLED),
     Case("exclusion", EXCLUSION, "mean(flow(exit))", 14 / 50, by("control-variates"), {"steps": 3e5}, CONTROLLED),
     Case("buffer, seldom full", BUFFER, "mean(n)", BUFFER_MEAN, by("control-variates"), {"steps": 5e5}, CONTROLLED),
-    Case("walk", WALK, "tavc(n)", 3220, by("control-variates"), {"steps": 1e6}, CONTROLLED),
+    Case("walk", WALK, "tavc(n)", 3220, by("control-variates"), {"steps": 1e6}),
     Case("line", LINE, "mean(sum(q) >= 50)", LINE_TAIL, by("multilevel"), {"steps": 3e6}),
     Case("servers", SERVERS, "mean(n >= 35)", SERVERS_TAIL, by("multilevel"), {"steps": 2e6}, CLONED),
     Case("toggle", TOGGLE, "mean(a) / mean(a + b)", 0.5, by("multilevel"), {"steps": 4e6}),

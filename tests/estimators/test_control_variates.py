@@ -96,6 +96,12 @@ def test_an_exact_control_meets_a_tolerance_that_the_plain_average_could_not():
     assert result.work.steps < 1e9  # the plain average would need 4e12
 
 
+def test_an_exact_control_stops_soon_after_it_has_met_its_tolerance():
+    x = answer(SERVERS, "variance(q[1])", steps=None, rtol=1e-4)
+    assert 0.4e-3 < x.high - x.value <= 1e-3
+    assert x.low < 10 < x.high
+
+
 def test_a_flood_that_no_path_sees_is_not_hidden():
     text = LINE + "rule flood rate 1e-9: q[1] += 100000\n"
     result = solve(text, "mean(sum(q))")
