@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cosimla_dsl.model import load as load
     from cosimla_dsl.model import loads as loads
     from cosimla_dsl.output.report import save_report as save_report
+    from cosimla_dsl.result import ByStart as ByStart
     from cosimla_dsl.result import Distribution as Distribution
     from cosimla_dsl.result import Estimate as Estimate
     from cosimla_dsl.result import Result as Result
@@ -31,6 +32,7 @@ _HOMES = {
     "load": "model",
     "loads": "model",
     "save_report": "output.report",
+    "ByStart": "result",
     "Distribution": "result",
     "Estimate": "result",
     "Result": "result",

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,12 @@ from cosimla_dsl import estimators, ir
 from cosimla_dsl.analyses.reduced_chain import ChainAnalysis
 from cosimla_dsl.control.grouping import Group, group_measures
 from cosimla_dsl.control.rounds import Rounds
-from cosimla_dsl.control.summary import estimates_so_far, summarise
+from cosimla_dsl.control.starts.finding import Finder, initial_states
+from cosimla_dsl.control.starts.questions import Questions
+from cosimla_dsl.control.summary import Summary, estimates_so_far
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.estimators.sets import first_cut
+from cosimla_dsl.ir.merging import merged
 from cosimla_dsl.options import Options, Progress, cores, fresh_seed
 from cosimla_dsl.result import Result
 from cosimla_dsl.runtime.native import Floats, Ints
@@ -30,28 +34,41 @@ from cosimla_dsl.work import charged_to
 
 
 def solve(model: ir.Model, options: Options, *, progress: Progress | None = None, pool: Pool | None = None) -> Result:
+    return solve_together([model], options, progress=progress, pool=pool)[0]
+
+
+def solve_together(
+    models: Sequence[ir.Model], options: Options, *, progress: Progress | None = None, pool: Pool | None = None
+) -> list[Result]:
+    """One run for models that differ only in their deadlines."""
+    model = merged(models) if models[1:] else models[0]
     if not model.queries:
         raise CosimlaError("there is nothing to compute", hint="add a `query` or a `reward`, or pass --query")
     options, progress = _settled(model, options), progress or _quiet
     pool = pool or Threads(options.threads or 1)
 
-    model = estimators.stabilised(model, options)
-    groups = _groups(model, options)
+    questions = _questions(model, options, progress)
+    if questions.reads_columns:  # their intervals come from sections, for which each stratum needs enough paths
+        options = replace(options, interval="sectioning")
+    groups = _groups(questions, options)
     budget = Budget(options)
     contexts = [_compiled(group, options, number, progress, pool, budget) for number, group in enumerate(groups)]
     budget.clock.restart()
     # Overflow and underflow in the measures' arithmetic show in the results, which are checked.
-    with np.errstate(all="ignore"), charged_to(budget.pay), _needing_an_answer(options):
-        pairs = zip(contexts, groups, strict=True)
-        analyses = [each for context, group in pairs for each in estimators.start_all(context, group.measures)]
-        rounds = Rounds(model, analyses, options, budget, progress)
-        try:
-            estimates, interrupted = rounds.run(), False
-        except KeyboardInterrupt:
-            estimates, interrupted = estimates_so_far(rounds), True
-            if not estimates:
-                raise
-        return summarise(rounds, estimates, interrupted)
+    with np.errstate(all="ignore"), _needing_an_answer(options):
+        with charged_to(budget.pay):
+            pairs = zip(contexts, groups, strict=True)
+            analyses = [each for context, group in pairs for each in estimators.start_all(context, group.measures)]
+            rounds = Rounds(questions.model, analyses, options, budget, progress)
+            try:
+                estimates, interrupted = rounds.run(), False
+            except KeyboardInterrupt:
+                estimates, interrupted = estimates_so_far(rounds), True
+                if not estimates or questions.reads_columns or models[1:]:
+                    raise
+        summary = Summary(rounds, questions, estimates, interrupted)
+        firsts = accumulate((len(each.queries) for each in models), initial=0)
+        return [summary.result(each, first, len(models)) for each, first in zip(models, firsts, strict=False)]
 
 
 @contextmanager
@@ -67,7 +84,7 @@ def _needing_an_answer(options: Options) -> Iterator[None]:
 
 def generated_source(model: ir.Model, options: Options) -> str:
     options = _settled(model, options)
-    groups = _groups(estimators.stabilised(model, options), options) or [Group(model, [])]
+    groups = _groups(_questions(model, options, _quiet), options) or [Group(model, [])]
     return "\n\n".join(group.compile(options).program.source for group in groups)
 
 
@@ -100,8 +117,15 @@ def _settled(model: ir.Model, options: Options) -> Options:
     return estimators.settle(model, replace(options, seed=seed, threads=options.threads or cores()))
 
 
-def _groups(model: ir.Model, options: Options) -> list[Group]:
-    return group_measures(model, partial(estimators.measure_for, options=options))
+def _questions(model: ir.Model, options: Options, progress: Progress) -> Questions:
+    _, *others = map(tuple, initial_states(model, options.max_states).tolist())
+    model = replace(estimators.stabilised(model, options), other_starts=tuple(others))
+    finder = Finder(model, options.max_states, partial(_bare, model, replace(options, importance="off"), progress))
+    return Questions(model, finder, partial(estimators.shares_starts, model, options))
+
+
+def _groups(questions: Questions, options: Options) -> list[Group]:
+    return group_measures(questions.model, partial(estimators.measure_for, options=options), questions.origins)
 
 
 def _compiled(group: Group, options: Options, number: int, progress: Progress, pool: Pool, budget: Budget) -> Context:
@@ -113,9 +137,9 @@ def _compiled(group: Group, options: Options, number: int, progress: Progress, p
     return replace(context, cut=first_cut(group.model, compiled.program))
 
 
-def _bare(model: ir.Model, options: Options) -> Context:
+def _bare(model: ir.Model, options: Options, progress: Progress | None = None) -> Context:
     """The whole model, with no measure."""
-    return _compiled(Group(model, []), options, 0, _quiet, Threads(1), Budget(options))
+    return _compiled(Group(model, []), options, 0, progress or _quiet, Threads(1), Budget(options))
 
 
 def _quiet(phase: str, share: float | None) -> None:

@@ -12,7 +12,7 @@ from cosimla_dsl.errors import Source, UsageError, suggestion
 CHOICES: dict[str, tuple[str, ...]] = {
     "estimator": (
         *("auto", "cosimla", "semi-regen", "regen", "splitting", "time-average", "truncation", "exact"),
-        *("control-variates", "multilevel"),
+        *("control-variates", "multilevel", "simulation"),
     ),
     "allocation": ("equal", "optimal", "sampled", "path"),
     "importance": ("joint", "split", "measure", "off"),

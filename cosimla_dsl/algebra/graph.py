@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from cosimla_dsl.runtime.intrinsics import shift_right, wrapping_add, wrapping_mul
 from cosimla_dsl.runtime.native import Flags, Floats, Indices, kernel
@@ -143,3 +144,15 @@ def _walk(graph: Graph, count: int, favourites: Indices, steps: Indices, stopped
                 if visits[state] > visits[favourites[walker]]:
                     favourites[walker] = state
     return 0
+
+
+def leading_to(moves: Any, targets: Flags) -> Flags:
+    """The states from which some of the targets can be reached."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    size = len(targets)
+    backwards = sparse.vstack([moves.T, sparse.csr_array(targets[None].astype(float))], format="csr")
+    backwards.resize(size + 1, size + 1)
+    found = np.zeros(size + 1, np.bool_)
+    found[breadth_first_order(backwards, size, return_predecessors=False)] = True
+    return found[:size]

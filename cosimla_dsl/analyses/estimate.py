@@ -20,8 +20,9 @@ _ALIKE = 1e-6  # and so are paths that differ by this share of what one unseen p
 _NEGLIGIBLE = 0.1  # an error of this share of another adds nothing that matters
 MENDING = 4.0  # the lengthening for a doubt that cannot tell what it needs; it halves the skew
 
-# Returns an analysis in which a doubt should be gone, with no sample yet; or None if there is none to be had.
-Remedy = Callable[[], Analysis | None]
+# Returns an analysis in which a doubt should be gone, with no sample yet; or None if there is none to be had. It may
+# also return several, which share out the measures of the one that they replace.
+Remedy = Callable[[], Analysis | list[Analysis] | None]
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Doubt:
     error: float = 0.0  # what the sample has not shown may move the value this far, so the interval is that much wider
     correction: float = 0.0  # to be added to the value
     extrapolated: bool = False  # the error is itself an estimate, so the answer is not exact
+    cut_off: bool = False  # the error bounds states that were left out, and so is more than rounding
     covers_skew: bool = False  # the error is as large as the few terms that make the sample look skewed
 
 
@@ -70,6 +72,11 @@ class QueryEstimate:
     @property
     def extrapolated(self) -> bool:
         return any(doubt.extrapolated for doubt in self.doubts)
+
+    @property
+    def rounding_only(self) -> bool:
+        """Whether its error is only that of rounding and solving, which no more work would lessen."""
+        return not (self.simulated or any(doubt.extrapolated or doubt.cut_off for doubt in self.doubts))
 
     @property
     def presentable(self) -> bool:

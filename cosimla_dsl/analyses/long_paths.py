@@ -164,7 +164,7 @@ def may_reach_target(context: Context, pilot: PilotRun) -> bool:
     until, variable = context.compiled.request.horizon.until, pilot.growing
     if not until or variable is None:
         return False
-    box = reachable_box(context.model, [context.model.initial])
+    box = reachable_box(context.model)
     far = int(pilot.ends[np.argmax(np.abs(pilot.ends[:, variable])), variable])
     box[variable] = (far, math.inf) if far > 0 else (-math.inf, far)
     return may_hold(until, box)

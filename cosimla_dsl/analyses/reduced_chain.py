@@ -1,6 +1,7 @@
 """The reduced chain: some rows exact, the others estimated from paths, and linear algebra on them all."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -107,7 +108,10 @@ class ChainAnalysis(Analysis):
         return changed
 
     def _take_design(self) -> None:
-        self.design = design = self.designer.design
+        design, starts = self.designer.design, self.context.starts
+        if starts is not None and design.starts is None:
+            design = self.designer.design = replace(design, starts=design.rows_of(starts))
+        self.design = design
         self.description, self.approximate = design.description, self.designer.approximate
         self.states = design.exact_count or (design.stops.known if design.stops else 0)  # of A; with no A, of K
         self._stalled, self._algebra = self._algebra.stalled if self._algebra else self._stalled, None

@@ -12,6 +12,7 @@ from cosimla_dsl.checks import (
     cut_off,
     draw_tails,
     leaps,
+    lost_mass,
     merged_exits,
     modes,
     power_tail,
@@ -19,6 +20,7 @@ from cosimla_dsl.checks import (
     regions,
     rounding,
     routes,
+    unseen_in_time,
     unseen_paths,
     unsettled,
     variance_constant,
@@ -47,5 +49,16 @@ CHECKS: list[Check] = [
     unseen_paths.check,
     batches.check,
     unsettled.check,
+    rounding.check,
+]
+# For an analysis of measures with a deadline.
+TIMED_CHECKS: list[Check] = [
+    lost_mass.check,
+    unseen_in_time.check_thinning,
+    unseen_in_time.check_event,
+    unseen_in_time.check_switches,
+    unseen_in_time.check_moves,
+    unseen_paths.check,
+    batches.check,
     rounding.check,
 ]

@@ -59,6 +59,6 @@ def _possible_end(evidence: Evidence) -> Ints | None:
     # If the pilot run was absorbed, so were the paths.
     if not (len(ends) and context.new_space().can_leave(context.pilots.typical[:_FEW]).any()):
         return None
-    low, high = np.array(reachable_box(context.model, [context.model.initial]), float).T
+    low, high = np.array(reachable_box(context.model), float).T
     ends = ends[np.all((low <= ends) & (ends <= high), axis=1)]
     return ends[np.argmin(np.abs(ends).sum(axis=1))] if len(ends) else None

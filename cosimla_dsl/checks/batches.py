@@ -18,6 +18,10 @@ _SKEWED = (
     "truncation set. If this persists, the reward's tail is too heavy or there is no stationary law, and the mean "
     "may not be finite"
 )
+_SKEWED_IN_TIME = (
+    "a few paths carry the estimate, so the interval may be too narrow; simulate more, or use --estimator multilevel "
+    "for a rare event. If this persists, the reward's tail is too heavy, and the mean may not be finite"
+)
 _TILTED = (
     "a few likelihood ratios carry the estimate, so the interval may be far too narrow; "
     "use a milder tilt, end it sooner with `tilt until`, or simulate more"
@@ -34,6 +38,8 @@ def check(evidence: Evidence) -> Doubt | None:
     ):
         return None
     warning = _flaw(estimate)
+    if warning in (_SKEWED, _TILTED) and evidence.context.compiled.request.horizon.timed:
+        warning = _SKEWED_IN_TIME
     return Doubt(warning, lengthening=MENDING) if warning else None
 
 

@@ -89,7 +89,7 @@ def largest_jump(context: Context, total: Sum, pursued: frozenset[Expr] = frozen
     # Scouts seldom hit one exact value, or many conditions at once.
     for part in [part for part in constant if part.type is ir.Type.BOOL][:_MOST_FORCED]:
         opposite = ir.Call(ir.Type.BOOL, Op.NOT, (part,)) if constant[part] else part
-        if may_hold(opposite, reachable_box(model, [model.initial])):
+        if may_hold(opposite, reachable_box(model)):
             jumps.append(jump(typical[0], {part: not constant[part]}, seen[0], "can change"))
     return max(jumps)
 

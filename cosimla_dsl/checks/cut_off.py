@@ -58,7 +58,7 @@ def _misses_target(evidence: Evidence, closure: Closure) -> bool:
     smallest = closure.smaller[-1].exact
     if not until or (smallest and smallest.sums[:, KILLED_COLUMN].any()):
         return False
-    return may_hold(until, reachable_box(model, [model.initial]))
+    return may_hold(until, reachable_box(model))
 
 
 def _hidden_reward(evidence: Evidence, chain: Chain, closure: Closure) -> float:

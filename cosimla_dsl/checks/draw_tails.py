@@ -16,12 +16,12 @@ from cosimla_dsl.analyses.estimate import Doubt
 from cosimla_dsl.checks.base import Evidence
 from cosimla_dsl.codegen.sums import TIME
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.estimators.sets import has_tails
 from cosimla_dsl.inference.extrapolation import extrapolate
 from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.simulation.context import Context
+from cosimla_dsl.simulation.space import has_tails
 
 _CUTS = (1e-40, 1e-80, 1e-130, 1e-190, 1e-250, 1e-300)  # in steps, since a reward may overflow at the deepest
 _BAND = 1e5  # the last outcomes are those within this factor of the cut

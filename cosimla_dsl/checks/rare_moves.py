@@ -72,10 +72,12 @@ def _check_chain(evidence: Evidence, chain: Chain) -> Doubt | None:
     if not sample.design.exact:  # paths go wherever the chain does
         states = np.concatenate([spaced(states, _STATES // 2), spaced(context.pilots.typical, _STATES // 2)])
     hold = np.sum(shares * sample.by_stratum(sampler.SUMS + TIME_COLUMN) / steps)
-    if not (moves := _rare_moves(evidence, states, effective, hold)):
+    if not (moves := rare_moves(evidence, states, effective, hold)):
         return None
     after, before = np.split(_potentials(evidence, chain, np.concatenate([moves.targets, moves.origins])), 2)
-    return _doubt(evidence, moves, np.nan_to_num(np.abs(after - before), nan=np.inf, posinf=np.inf), effective, weights)
+    return doubt_of_moves(
+        evidence, moves, np.nan_to_num(np.abs(after - before), nan=np.inf, posinf=np.inf), effective, weights
+    )
 
 
 def _potentials(evidence: Evidence, chain: Chain, starts: Ints) -> Floats:
@@ -100,7 +102,7 @@ def _check_average(evidence: Evidence, batches: Batches) -> Doubt | None:
     context, analysis = evidence.context, evidence.analysis
     seen = analysis.plain_steps / batches.gap
     states = np.concatenate([spaced(analysis.ends, _STATES // 2), spaced(context.pilots.typical, _STATES // 2)])
-    if not (moves := _rare_moves(evidence, states, seen, float(batches.total(TIME).data[0]))):
+    if not (moves := rare_moves(evidence, states, seen, float(batches.total(TIME).data[0]))):
         return None
     known = np.concatenate([analysis.ends, context.pilots.typical])
     # The change in h is the excess reward on the way back to where the paths have been.
@@ -111,7 +113,7 @@ def _check_average(evidence: Evidence, batches: Batches) -> Doubt | None:
         changes[back] = batches.changes(evidence.tape, *forced)
     # Snapshots miss a short excursion, and not a long one.
     moves = moves._replace(firings=moves.firings * np.clip(lengths, 1, batches.gap))
-    return _doubt(evidence, moves, changes, seen, np.zeros(1))
+    return doubt_of_moves(evidence, moves, changes, seen, np.zeros(1))
 
 
 def _ways_back(evidence: Evidence, starts: Ints, low: Ints, high: Ints) -> tuple[Floats, Floats]:
@@ -133,7 +135,7 @@ def _ways_back(evidence: Evidence, starts: Ints, low: Ints, high: Ints) -> tuple
     return sums, np.where(away, np.inf, lengths)
 
 
-def _rare_moves(evidence: Evidence, states: Ints, steps: float, hold: float) -> RareMoves | None:
+def rare_moves(evidence: Evidence, states: Ints, steps: float, hold: float) -> RareMoves | None:
     """The moves from these states that so many steps, of this mean length, would seldom make."""
     context = evidence.context
     listed = list_moves(context.program, states, context.cut)
@@ -160,7 +162,7 @@ def _rare_moves(evidence: Evidence, states: Ints, steps: float, hold: float) -> 
     return RareMoves(starts, starts + listed.steps[chosen], most[chosen] * weights, least[chosen] * weights * steps)
 
 
-def _doubt(evidence: Evidence, moves: RareMoves, changes: Floats, steps: float, scores: Floats) -> Doubt | None:
+def doubt_of_moves(evidence: Evidence, moves: RareMoves, changes: Floats, steps: float, scores: Floats) -> Doubt | None:
     """`changes` is what each move would do to the result, if it happened in every step."""
     order = np.argsort(-changes, kind="stable")
     # What counts are the largest changes, for as long as all of them together are rare.

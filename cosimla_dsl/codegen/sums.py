@@ -4,6 +4,7 @@ A measure builds expressions from the model's own and from the leaves here. The 
 then tallies a simulated path and, for an exact row, a path of one step.
 """
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
 from cosimla_dsl import ir
@@ -46,14 +47,23 @@ SURVIVAL, KILLED, TIME = Sum(None), Sum(None), Sum(None)
 
 @dataclass(frozen=True, eq=False)
 class Horizon:
-    """How far a measure looks: for ever, until a condition holds, or with a discount rate."""
+    """How far a measure looks: for ever, until a condition holds, with a discount rate, or to a deadline."""
 
     until: Expr | None = None
     discount: float = 0.0
+    timed: bool = False
+    by_jumps: bool = False  # time counts steps, even in a ctmc
+    opens: float = 0.0  # with `stop`: from this time on, the chain also stops where that level is not 0
+    stop: Sum | None = None
+    for_ever: bool = False  # the deadline is infinite
+
+    def key(self, number: Callable[[Expr], int]) -> Hashable:
+        """Equal for horizons that are alike. `number` is equal for expressions that are."""
+        return tuple(number(field) if isinstance(field, Expr) else field for field in vars(self).values())
 
     @property
     def is_endless(self) -> bool:
-        return not (self.until or self.discount)
+        return not (self.until or self.discount or self.timed)
 
 
 def plus(*terms: Expr) -> Expr:

@@ -18,30 +18,39 @@ _BOUNDS = {
 
 
 def answer(estimate: QueryEstimate, model: ir.Model) -> Estimate | Distribution:
-    kind: Kind = "estimate" if estimate.simulated or estimate.extrapolated else "exact"
-    if estimate.approximate:
-        kind = "approximation"
-    below, above = estimate.reach
+    kind = kind_of(estimate)
     if law := estimate.law:
         # A set that was chosen automatically reaches far beyond any probability that a real can hold.
         shown = law.probabilities > 0 if not model.truncation and kind != "exact" else slice(None)
-        error = None if kind == "approximation" else below
-        names = tuple(_name(model, arg) for arg in estimate.query.value.operands)
+        error = None if kind == "approximation" else estimate.reach[0]
+        names = tuple(_name(model, arg) for arg in estimate.query.value.operands[: law.values.ndim])
         arrays = law.values[shown], law.probabilities[shown]
         return Distribution(kind, *arrays, law.outside, error, law.on_edge[shown], names)
-    value = estimate.value + 0.0
+    value, low, high, stderr = interval_of(estimate)
     if kind == "approximation":
-        return Estimate(kind, value, None, None, None, *_bound(estimate.query, value, value))
-    least, most = estimate.bounds
+        return Estimate(kind, value, None, None, None, *verdict(estimate.query, value, value))
+    # Rounding alone does not leave a bound such as `P>=1` undecided.
+    sharp = estimate.rounding_only and estimate.reach[0] <= EXACT_RTOL * abs(value)
+    return Estimate(
+        kind, value, low, high, stderr, *verdict(estimate.query, *((value, value) if sharp else (low, high)))
+    )
+
+
+def kind_of(*estimates: QueryEstimate) -> Kind:
+    if any(each.approximate for each in estimates):
+        return "approximation"
+    return "estimate" if any(each.simulated or each.extrapolated for each in estimates) else "exact"
+
+
+def interval_of(estimate: QueryEstimate) -> tuple[float, float, float, float]:
+    """The value, the two ends, and the standard error."""
+    value, (below, above), (least, most) = estimate.value + 0.0, estimate.reach, estimate.bounds
+    if estimate.approximate:
+        return value, value, value, 0.0
     ends = (value - below, value + above) if math.isfinite(value) else (value, value)
     value, low, high = (float(min(max(end, least), most)) for end in (value, *ends))
-    stderr = 0.0 if kind == "exact" else math.hypot(estimate.noise.stderr, estimate.fixed_error / 2)
-    if estimate.silent:
-        stderr = float(above) / 2
-    # Rounding alone does not leave a bound such as `P>=1` undecided.
-    sharp = kind == "exact" and below <= EXACT_RTOL * abs(value)
-    verdict = _bound(estimate.query, value, value) if sharp else _bound(estimate.query, low, high)
-    return Estimate(kind, value, low, high, stderr, *verdict)
+    stderr = 0.0 if kind_of(estimate) == "exact" else math.hypot(estimate.noise.stderr, estimate.fixed_error / 2)
+    return value, low, high, float(above) / 2 if estimate.silent else stderr
 
 
 def require_value(estimate: QueryEstimate) -> None:
@@ -62,7 +71,7 @@ def _name(model: ir.Model, expr: ir.Expr) -> str:
     return " ".join(expr.span.text.split()) if expr.span else "value"
 
 
-def _bound(query: ir.Query, low: float, high: float) -> tuple[str | None, bool | None]:
+def verdict(query: ir.Query, low: float, high: float) -> tuple[str | None, bool | None]:
     if not query.bound:
         return None, None
     (symbol, compare), limit = _BOUNDS[query.bound[0]], query.bound[1]

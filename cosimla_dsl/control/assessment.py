@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 from cosimla_dsl import ir
 from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.analyses.estimate import QueryEstimate
-from cosimla_dsl.checks import CHECKS
+from cosimla_dsl.checks import CHECKS, TIMED_CHECKS
 from cosimla_dsl.checks.base import Evidence
-from cosimla_dsl.control.queries import ROUNDING, combine, measure_values
+from cosimla_dsl.control.queries import ROUNDING, combine, measure_values, seen_by
 from cosimla_dsl.control.resampling import resample
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.interval import Noise
@@ -57,15 +58,21 @@ class _Solved:
         return [self._checked(estimate, tape) for estimate, tape in zip(estimates, self._tapes, strict=True)]
 
     def _checked(self, estimate: QueryEstimate, tape: Tape) -> QueryEstimate:
-        for check in CHECKS:
-            for k in estimate.sources:
-                analysis, solution = self._analyses[k], self._solutions[k]
-                value_with = partial(self._value_with, estimate.query, k)
-                evidence = Evidence(estimate, analysis, solution, tape, estimate.spreads[k], self._final, value_with)
-                with analysis.context.compiled.explaining():
-                    if doubt := check(evidence):
-                        estimate = estimate.with_doubt(doubt)
+        timed = [k for k in estimate.sources if self._analyses[k].context.compiled.request.horizon.timed]
+        pairs = [*product(CHECKS, [k for k in estimate.sources if k not in timed]), *product(TIMED_CHECKS, timed)]
+        for check, k in pairs:
+            analysis, solution = self._analyses[k], self._solution_for(estimate.query, k)
+            value_with = partial(self._value_with, estimate.query, k)
+            evidence = Evidence(estimate, analysis, solution, tape, estimate.spreads[k], self._final, value_with)
+            with analysis.context.compiled.explaining():
+                if doubt := check(evidence):
+                    estimate = estimate.with_doubt(doubt)
         return estimate
+
+    def _solution_for(self, query: ir.Query, source: int) -> Solution:
+        """A query from one of several starts is a single measure, and is checked from there."""
+        owner = self._owners.get(query.value) if isinstance(query.value, ir.Measure) else None
+        return seen_by(owner[1], self._solutions[source]) if owner else self._solutions[source]
 
     def _value_with(self, query: ir.Query, source: int, key: Hashable, solve: Callable[[], Solution]) -> float:
         if (source, key) not in self._variants:
@@ -93,8 +100,8 @@ class _Solved:
             return estimate
         context = self._analyses[k].context
         number = context.compiled.request.labels.index(measure.labels)
-        law = self._solutions[k].law(number, self._options.confidence, context.streams.named("law", number))
-        return replace(estimate, law=measure.named(law), solver_error=law.solver_error)
+        law = measure.law(self._solutions[k], number, self._options.confidence, context.streams.named("law", number))
+        return replace(estimate, law=law, solver_error=law.solver_error)
 
 
 def _solve_well(model: ir.Model, analyses: Sequence[Analysis], options: Options) -> _Solved:

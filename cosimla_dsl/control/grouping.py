@@ -2,22 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.sums import Horizon
 from cosimla_dsl.codegen.tally import Request
+from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.rewriting import Numbering
 from cosimla_dsl.ir.slicing import Slicer
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.options import Options
+from cosimla_dsl.runtime.hash_table import HashTable
+from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.simulation.context import CompiledModel
 
 # A slice of up to so many variables is solved on its own. A larger one would only be simulated, so it shares the
 # paths of any slice that contains it.
 _SMALL_SLICE = 3
+
+
+class Origin(NamedTuple):
+    """Where a measure starts: in one of some states, which are solved for together."""
+
+    states: Ints
+    number: int
+
+    @property
+    def key(self) -> Hashable:
+        return tuple(self.states[0]) if len(self.states) == 1 else id(self.states)
 
 
 @dataclass(frozen=True)
@@ -28,41 +45,64 @@ class Group:
 
     def compile(self, options: Options) -> CompiledModel:
         horizon = self.measures[0].horizon if self.measures else Horizon()
-        sums = tuple(wanted for measure in self.measures for wanted in measure.sums)
-        request = Request(horizon, sums, tuple(measure.labels for measure in self.measures if measure.labels))
-        program = compile_model(self.model, request, tilted=options.importance != "off")
+        sums = dict.fromkeys(wanted for measure in self.measures for wanted in measure.sums)
+        labels = dict.fromkeys(measure.labels for measure in self.measures if measure.labels)
+        request = Request(horizon, tuple(sums), tuple(labels))
+        program = compile_model(self.model, request, tilted=options.importance != "off" and not horizon.timed)
         forgets_start = bool(self.measures) and all(measure.forgets_start for measure in self.measures)
         return CompiledModel(self.model, [measure.node for measure in self.measures], request, program, forgets_start)
 
 
-def group_measures(model: ir.Model, make: Callable[[ir.Measure, ir.Model], Measure]) -> list[Group]:
-    """`make` gives the measure for a node."""
-    slicer, numbering = Slicer(model), Numbering()
-    horizons: dict[ir.Measure, tuple[int | None, float]] = {}
+def group_measures(
+    model: ir.Model, make: Callable[[ir.Measure, ir.Model], Measure], origins: Mapping[ir.Measure, Origin] | None = None
+) -> list[Group]:
+    """`make` gives the measure for a node. One that has no origin starts in the initial state."""
+    slicer, numbering, origins = Slicer(model), Numbering(), origins or {}
+    horizons: dict[ir.Measure, Hashable] = {}
     for node in ir.measures_in(*(query.value for query in model.queries)):
-        horizon = make(node, model).horizon
-        horizons[node] = numbering.of(horizon.until) if horizon.until else None, horizon.discount
+        starts = origins[node].key if node in origins else None
+        horizons[node] = make(node, model).horizon.key(numbering.of), starts
 
     # The measures of one query stay together, since shared paths make much of their noise cancel.
-    slices = {node: slicer.needed([node]) for node in horizons}
+    everything = frozenset(range(len(model.variables)))  # which `next` needs, since any jump is a step
+    slices = {node: everything if node.kind == "next" else slicer.needed([node]) for node in horizons}
     for query in model.queries:
         nodes = ir.measures_in(query.value)
         for node in nodes:
             slices[node] = slices[node].union(*(slices[other] for other in nodes if horizons[other] == horizons[node]))
-    members: dict[tuple[object, frozenset[int]], list[ir.Measure]] = {}
+    distinct = dict.fromkeys((horizons[node], kept) for node, kept in slices.items())
+    members: dict[tuple[Hashable, frozenset[int]], list[ir.Measure]] = {}
     for node, kept in slices.items():
         if len(kept) > _SMALL_SLICE:
-            kept = max(
-                (big for other, big in slices.items() if horizons[other] == horizons[node] and big >= kept), key=len
-            )
+            kept = max((big for horizon, big in distinct if horizon == horizons[node] and big >= kept), key=len)
         members.setdefault((horizons[node], kept), []).append(node)
 
     groups = []
     for (_, kept), leaves in members.items():
         smaller, nodes = slicer.sliced(kept, leaves)
+        smaller = replace(smaller, other_starts=(), initial_set=None)
         measures = [make(node, smaller) for node in nodes]
         for measure, leaf in zip(measures, leaves, strict=True):
             measure.leaf = leaf
+        if leaves[0] in origins:
+            smaller = _started(smaller, measures, origins, sorted(kept))
         dropped = [variable.name for number, variable in enumerate(model.variables) if number not in kept]
         groups.append(Group(smaller, measures, dropped))
     return groups
+
+
+def _started(
+    model: ir.Model, measures: Sequence[Measure], origins: Mapping[ir.Measure, Origin], kept: list[int]
+) -> ir.Model:
+    """The slice with the starts of these measures. Each measure is told which is its own."""
+    table, until = HashTable(len(kept)), measures[0].horizon.until
+    states = np.ascontiguousarray(origins[measures[0].leaf].states[:, kept])
+    # Pilot runs set out from the first, and would learn nothing at a target.
+    first = next((state for state in states if not (until and evaluate(model, until, state.tolist()))), states[0])
+    places = table.add(np.vstack([first, states]))[1:]
+    for measure in measures:
+        measure.places = places
+        measure.start = int(places[origins[measure.leaf].number]) if len(table) > 1 else None
+    initial, *others = map(tuple, table.vectors.tolist())
+    variables = tuple(replace(each, initial=value) for each, value in zip(model.variables, initial, strict=True))
+    return replace(model, variables=variables, other_starts=tuple(others))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from operator import mul
+from typing import Any
 
 from cosimla_dsl import ir
 from cosimla_dsl.analyses.base import Analysis
@@ -12,6 +13,7 @@ from cosimla_dsl.inference.solution import Solution
 from cosimla_dsl.inference.tape import Value, derived
 from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.ir.interpret import Fault, evaluate
+from cosimla_dsl.measures.base import Measure
 
 ROUNDING = 2.0**-50  # of a number, over the last few operations that made it
 
@@ -23,7 +25,14 @@ def query_values(model: ir.Model, analyses: Sequence[Analysis], solutions: Seque
 
 def measure_values(analyses: Sequence[Analysis], solutions: Sequence[Solution]) -> dict[ir.Measure, Value]:
     pairs = zip(analyses, solutions, strict=True)
-    return {measure.leaf: measure.solve(solution) for analysis, solution in pairs for measure in analysis.measures}
+    return {
+        each.leaf: each.solve(seen_by(each, solution)) for analysis, solution in pairs for each in analysis.measures
+    }
+
+
+def seen_by(measure: Measure, solution: Any) -> Any:
+    """The solution from the measure's own start."""
+    return solution if measure.start is None else solution.from_start(measure.start)
 
 
 def combine(model: ir.Model, expr: ir.Expr, solved: dict[ir.Measure, Value]) -> Value:
@@ -37,6 +46,8 @@ def combine(model: ir.Model, expr: ir.Expr, solved: dict[ir.Measure, Value]) -> 
             case ir.Call(op=ir.Op.ADD, args=(ir.Const(value=1), ir.Call(op=ir.Op.NEG, args=(ir.Measure() as chance,)))):
                 if (complement := solved[chance].complement) is not None:
                     known[node] = float(complement)
+                elif 0 < known[chance] < ROUNDING:  # that is not a certainty, as a bound such as `P>=1` would take it
+                    known[node] = min(1 - known[chance], math.nextafter(1, 0))
     uncertain = [node for node in nodes if solved[node].backward]
     try:
         value = float(evaluate(model, expr, known=known))

@@ -173,8 +173,10 @@ class Rounds:
         """Return whether some analysis has changed."""
         for remedy in self._remedies():
             if better := remedy():
-                firsts = [analysis.measures[0].leaf for analysis in self.analyses]
-                self.analyses[firsts.index(better.measures[0].leaf)] = better
+                heirs = better if isinstance(better, list) else [better]
+                leaf = heirs[0].measures[0].leaf
+                place = [any(measure.leaf is leaf for measure in each.measures) for each in self.analyses].index(True)
+                self.analyses[place : place + 1] = heirs
                 return True
         if not plan or not plan.scores.any():
             return False

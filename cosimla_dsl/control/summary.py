@@ -1,10 +1,18 @@
 """A finished or interrupted run as a `Result`."""
 
+from collections.abc import Sequence
+
+from cosimla_dsl import ir
 from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.analyses.estimate import FAR_FROM_GOAL, QueryEstimate
-from cosimla_dsl.control.answers import answer, require_value
+from cosimla_dsl.control.answers import answer, kind_of, require_value
 from cosimla_dsl.control.rounds import Rounds
-from cosimla_dsl.result import Checkpoint, Distribution, Estimate, Result, Work
+from cosimla_dsl.control.starts.columns import Columns
+from cosimla_dsl.control.starts.questions import Questions, is_over_starts
+from cosimla_dsl.control.starts.tables import Tabulator
+from cosimla_dsl.result import Answer, Checkpoint, Result, Work
+
+_MOST_WARNINGS = 3  # of a query over several starts, whose sentinels would each say much the same
 
 
 def estimates_so_far(rounds: Rounds) -> list[QueryEstimate]:
@@ -12,50 +20,87 @@ def estimates_so_far(rounds: Rounds) -> list[QueryEstimate]:
     return whole[-1] if whole else []
 
 
-def summarise(rounds: Rounds, estimates: list[QueryEstimate], partial: bool) -> Result:
-    model, options, analyses = rounds.model, rounds.options, rounds.analyses
-    budget = rounds.budget
-    for estimate in estimates:
-        require_value(estimate)
+class Summary:
+    """One run may have answered the queries of several points of a sweep. They then share its work evenly."""
 
-    def shown(estimates: list[QueryEstimate]) -> dict[str, Estimate | Distribution]:
-        return {each.query.name: answer(each, model) for each in estimates if each.presentable}
+    def __init__(self, rounds: Rounds, questions: Questions, estimates: list[QueryEstimate], partial: bool) -> None:
+        self._rounds, self._questions, self._estimates, self._partial = rounds, questions, estimates, partial
+        self._columns = Columns(rounds.analyses, estimates)
+        for estimate in estimates:
+            require_value(estimate)
 
-    warnings = [*model.warnings]
-    warnings += (f"{each.query.name}: {doubt.warning}" for each in estimates for doubt in each.doubts if doubt.warning)
-    missed = ", ".join(each.query.name for each in estimates if _can_miss(each) and not each.meets_goal)
-    missed_tolerance = options.has_tolerance and bool(missed) and not partial
-    by_default = not (options.has_tolerance or options.steps or options.paths or partial)
-    far_off = any(_can_miss(each) and each.width > FAR_FROM_GOAL * each.goal for each in estimates)
-    if missed_tolerance:
-        limit = "--seconds" if budget.clock.has_decided else "--max-steps"
-        warnings.append(f"{missed}: the tolerance was missed; raise {limit}, or give --atol for a value near 0")
-    if rounds.sampling.cut_short:
-        warnings.append("--max-steps did not allow as many paths as --paths asked for; raise it")
-    busiest = max(analyses, key=_effort, default=None)
-    return Result(
-        model=model.name,
-        estimator=options.estimator if options.estimator != "auto" else busiest.name if busiest else "exact",
-        seed=options.seed or 0,
-        confidence=options.confidence,
-        params=dict(model.params),
-        results=shown(estimates),
-        work=Work(sum(analysis.states for analysis in analyses), budget.steps, budget.paths, budget.clock.elapsed),
-        warnings=tuple(dict.fromkeys(warnings)),
-        sets="; ".join(dict.fromkeys(analysis.description for analysis in analyses)),
-        reasons=tuple(dict.fromkeys(reason for analysis in analyses for reason in analysis.reasons)),
-        history=tuple(Checkpoint(steps, shown(earlier)) for steps, earlier in rounds.history),
-        missed_tolerance=missed_tolerance,
-        partial=partial,
-        missed_aim=by_default and far_off,
-        out_of_time=budget.clock.has_decided,
-    )
+    def result(self, model: ir.Model, first: int = 0, points: int = 1) -> Result:
+        """For a model whose queries are those of the run from this number on."""
+        rounds, partial, numbers = self._rounds, self._partial, range(first, first + len(model.queries))
+        options, analyses, budget = rounds.options, rounds.analyses, rounds.budget
+        behind = {query.name: self._behind(number) for query, number in zip(model.queries, numbers, strict=True)}
+        can_miss = [(name, each) for name, estimates in behind.items() for each in estimates if not each.rounding_only]
+
+        warnings = [*model.warnings, *self._questions.warnings]
+        for name, estimates in behind.items():
+            own = dict.fromkeys(
+                f"{name}: {doubt.warning}" for each in estimates for doubt in each.doubts if doubt.warning
+            )
+            warnings += list(own)[: _MOST_WARNINGS if estimates[1:] else None]
+        missed = ", ".join(dict.fromkeys(name for name, each in can_miss if not each.meets_goal))
+        missed_tolerance = options.has_tolerance and bool(missed) and not partial
+        by_default = not (options.has_tolerance or options.steps or options.paths or partial)
+        far_off = any(each.width > FAR_FROM_GOAL * each.goal for _, each in can_miss)
+        if missed_tolerance:
+            limit = "--seconds" if budget.clock.has_decided else "--max-steps"
+            warnings.append(f"{missed}: the tolerance was missed; raise {limit}, or give --atol for a value near 0")
+        if rounds.sampling.cut_short:
+            warnings.append("--max-steps did not allow as many paths as --paths asked for; raise it")
+        busiest = max(analyses, key=_effort, default=None)
+        results = {query.name: self._answer(number) for query, number in zip(model.queries, numbers, strict=True)}
+        states = sum(analysis.states for analysis in analyses)
+        return Result(
+            model=model.name,
+            estimator=options.estimator if options.estimator != "auto" else busiest.name if busiest else "exact",
+            seed=options.seed or 0,
+            confidence=options.confidence,
+            params=dict(model.params),
+            results=results,
+            work=Work(states, -(-budget.steps // points), -(-budget.paths // points), budget.clock.elapsed / points),
+            warnings=tuple(dict.fromkeys(warnings)),
+            sets=_sets(analyses),
+            reasons=tuple(dict.fromkeys(reason for analysis in analyses for reason in analysis.reasons)),
+            history=self._history() if points == 1 else (),
+            missed_tolerance=missed_tolerance,
+            partial=partial,
+            missed_aim=by_default and far_off,
+            out_of_time=budget.clock.has_decided,
+        )
+
+    def _behind(self, number: int) -> list[QueryEstimate]:
+        return [self._estimates[part] for part in self._questions.parts[number]]
+
+    def _answer(self, number: int) -> Answer:
+        questions, estimates = self._questions, self._behind(number)
+        if not is_over_starts(query := questions.asked[number]):
+            return answer(estimates[0], questions.model)
+        return Tabulator(questions, self._columns, query, kind_of(*estimates), self._rounds.options.confidence).answer()
+
+    def _history(self) -> tuple[Checkpoint, ...]:
+        questions = self._questions
+        plain = [
+            parts[0] for query, parts in zip(questions.asked, questions.parts, strict=True) if not is_over_starts(query)
+        ]
+
+        def shown(estimates: list[QueryEstimate]) -> dict[str, Answer]:
+            return {
+                estimates[k].query.name: answer(estimates[k], questions.model)
+                for k in plain
+                if estimates[k].presentable
+            }
+
+        return tuple(Checkpoint(steps, shown(earlier)) for steps, earlier in self._rounds.history)
+
+
+def _sets(analyses: Sequence[Analysis]) -> str:
+    return "; ".join(dict.fromkeys(analysis.description for analysis in analyses))
 
 
 def _effort(analysis: Analysis) -> tuple[int, float]:
     """The steps on its compiled model; and for those that share one, the work of its own sample."""
     return analysis.context.meter.steps * bool(len(analysis.costs)), analysis.steps * analysis.step_work
-
-
-def _can_miss(estimate: QueryEstimate) -> bool:
-    return estimate.simulated or estimate.extrapolated

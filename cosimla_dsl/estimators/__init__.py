@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from cosimla_dsl import ir
 from cosimla_dsl.analyses.base import Analysis
+from cosimla_dsl.analyses.deadline.limits import fits
 from cosimla_dsl.errors import CosimlaError, UsageError
-from cosimla_dsl.estimators import auto, low_bias, splitting, truncation  # noqa: F401
+from cosimla_dsl.estimators import auto, low_bias, simulation, splitting, truncation  # noqa: F401
 from cosimla_dsl.estimators.base import ESTIMATORS, Estimator
 from cosimla_dsl.estimators.exact import Exact
 from cosimla_dsl.estimators.sampled import Sampled
@@ -20,6 +21,9 @@ from cosimla_dsl.simulation.context import Context
 # The estimators that an allocation is meant for. It implies the first.
 _ALLOCATION_USERS = {"sampled": ("cosimla",), "path": ("semi-regen", "regen")}
 _ABLE = "--estimator cosimla, semi-regen, regen and exact can answer it"
+_ABLE_IN_TIME = "--estimator auto, cosimla, simulation and exact can answer it"
+_FEW_STARTS = 64
+_FEW_VARIABLES = 3
 
 
 def start(context: Context, measures: Sequence[Measure]) -> Analysis:
@@ -30,7 +34,16 @@ def start(context: Context, measures: Sequence[Measure]) -> Analysis:
 def start_all(context: Context, measures: Sequence[Measure]) -> list[Analysis]:
     """Like `start`, but `auto` may choose for each measure on its own."""
     with context.compiled.explaining():
-        return _estimator_for(context).start_all(context, measures)
+        estimator, timed = _estimator_for(context), context.compiled.request.horizon.timed
+        return estimator.start_timed(context, measures) if timed else estimator.start_all(context, measures)
+
+
+def shares_starts(model: ir.Model, options: Options, count: int) -> bool:
+    """Whether one analysis should serve so many starts. In many dimensions, a few do better each on its own."""
+    if not _estimator(options).shares_starts or options.low_bias or options.importance != "off":
+        return False
+    has_room = len(model.variables) <= _FEW_VARIABLES or fits(model, options)
+    return options.estimator != "auto" or has_room or count > _FEW_STARTS
 
 
 def settle(model: ir.Model, options: Options) -> Options:
@@ -48,13 +61,19 @@ def settle(model: ir.Model, options: Options) -> Options:
 
 def stabilised(model: ir.Model, options: Options) -> ir.Model:
     """The model with differences that would cancel written as variances, if these options can give those."""
-    able = KINDS["variance"].needs in _estimator(options).serves and not options.low_bias
+    serves = _estimator(options).serves
+    able = (KINDS["variance"].needs in serves or serves is Need.DEADLINE) and not options.low_bias
     return with_variances(model) if able else model
 
 
 def measure_for(node: ir.Measure, model: ir.Model, options: Options) -> Measure:
     """The measure as these options compute it; or a refusal, if it needs what they cannot give."""
     estimator, measure = _estimator(options), KINDS[node.kind](node, model)
+    if node.is_timed and not estimator.can_give(measure):
+        message = f"--estimator {options.estimator} cannot give this measure with a time bound"
+        raise CosimlaError(
+            estimator.refusal.format(kind=node.kind) if estimator is Sampled else message, node.span, _ABLE_IN_TIME
+        )
     if not estimator.can_give(measure):
         raise CosimlaError(estimator.refusal.format(name=options.estimator, kind=node.kind), node.span, _ABLE)
     if options.low_bias and measure.needs is not Need.AVERAGES:

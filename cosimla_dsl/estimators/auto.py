@@ -11,6 +11,7 @@ from cosimla_dsl.analyses.reduced_chain import ChainAnalysis
 from cosimla_dsl.estimators.base import Estimator
 from cosimla_dsl.estimators.control_variates import ControlVariates
 from cosimla_dsl.estimators.cosimla import Cosimla
+from cosimla_dsl.estimators.deadlines import with_window
 from cosimla_dsl.estimators.exact import Exact
 from cosimla_dsl.estimators.multilevel import Multilevel, rare_condition, weighs_modes
 from cosimla_dsl.estimators.semi_regen import SemiRegen
@@ -18,7 +19,7 @@ from cosimla_dsl.estimators.sets import counted, probe
 from cosimla_dsl.estimators.time_average import TimeAverage
 from cosimla_dsl.estimators.whole_space import whole_space
 from cosimla_dsl.ir.ranges import reachable_box
-from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.simulation.context import Context
@@ -41,6 +42,12 @@ Choice = tuple[type[Estimator], str]  # and the reason
 
 class Auto(Estimator):
     name = "auto"
+    serves = Need.ALL | Need.DEADLINE
+    shares_starts = True
+
+    @classmethod
+    def start_timed(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:
+        return with_window(context, measures, cls.name)
 
     @classmethod
     def start(cls, context: Context, measures: Sequence[Measure]) -> Analysis:
@@ -112,9 +119,9 @@ class _Chooser:
 
     @property
     def _may_simulate(self) -> bool:
-        """Whether the options make sense without a reduced chain."""
-        options = self._context.options
-        return not (options.paths or options.allocation or options.importance != "off")
+        """Whether the options and the starts make sense without a reduced chain."""
+        options, several = self._context.options, self._context.starts is not None
+        return not (several or options.paths or options.allocation or options.importance != "off")
 
     @property
     def _may_never_end(self) -> bool:

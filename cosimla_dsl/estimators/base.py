@@ -24,6 +24,7 @@ class Estimator:
     allocations: ClassVar[tuple[str, ...]] = ("equal", "optimal", "path")
     takes_tilts: ClassVar[bool] = True
     has_cycles: ClassVar[bool] = False
+    shares_starts: ClassVar[bool] = False  # one analysis can answer from several starts
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -47,6 +48,11 @@ class Estimator:
     def start_all(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:
         """Analyses that between them answer the measures."""
         return [cls.start(context, measures)]
+
+    @classmethod
+    def start_timed(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:
+        """The same for measures with a deadline, if it serves those."""
+        raise NotImplementedError
 
 
 class ChainEstimator(Estimator, Designer):

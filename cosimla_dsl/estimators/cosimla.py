@@ -1,17 +1,20 @@
 """`cosimla`: exact rows on A, and paths from each exit state until K (Glynn and Zheng 2023, §3)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.analyses.long_paths import may_reach_target
 from cosimla_dsl.estimators.base import ChainEstimator
 from cosimla_dsl.estimators.cutoff import closed_off
+from cosimla_dsl.estimators.deadlines import with_window
 from cosimla_dsl.estimators.growth import GrowingSet
 from cosimla_dsl.estimators.merging import with_merged_exits
 from cosimla_dsl.estimators.sets import counted, enumerate_set, members
 from cosimla_dsl.inference.design import Design
 from cosimla_dsl.ir import State
+from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.paths import stops_at
@@ -29,7 +32,13 @@ _GROWN_RUN, _GROWN_ANSWER = 16, 4
 
 class Cosimla(ChainEstimator):
     name = "cosimla"
+    serves = Need.ALL | Need.DEADLINE
+    shares_starts = True
     allocations = ("equal", "optimal", "sampled")
+
+    @classmethod
+    def start_timed(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:
+        return with_window(context, measures, cls.name, "truncation" if context.model.truncation else None)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -80,6 +89,8 @@ class Cosimla(ChainEstimator):
         self.design = self._lay_out()
 
     def merge_exits(self, keep: Ints | None = None) -> None:
+        if self.context.starts is not None:  # what is unlikely from one start may be likely from another
+            return
         if keep is not None and self._unmerged is not None:
             self._unmerged = np.union1d(self._unmerged, keep)
         elif self._unmerged is None and self._growing and not self.context.pilots.landscape.modes:
@@ -107,9 +118,10 @@ class Cosimla(ChainEstimator):
     def _lay_out(self) -> Design:
         space = self._space
         regenerates = self._regeneration_set(space)
-        start = int(space.table.add(self.context.initial)[0])
+        starts = space.table.add(self.context.seeds)
+        start = int(starts[0])
         if self._closed and not space.known.all():
-            return self._closed_design(start)
+            return self._closed_design(starts)
         regenerates = np.pad(regenerates, (0, len(space) - len(regenerates)))
         exact = space.exact_rows()
         ends, passes = np.where(regenerates, np.arange(len(space)), -1), np.zeros(len(space), np.bool_)
@@ -122,12 +134,12 @@ class Cosimla(ChainEstimator):
         sources = np.append(space.table.find(self.context.pilots.typical[:1]), start)
         return with_merged_exits(design, exact, sources[(sources >= 0) & exact.known[sources]], self._unmerged)
 
-    def _closed_design(self, start: int) -> Design:
+    def _closed_design(self, starts: Ints) -> Design:
         pilots, anchors = self.context.pilots, None
         if self.context.compiled.request.horizon.is_endless:
             anchors = np.concatenate([pilots.typical, *(mode.pilot.ranked for mode in pilots.landscape.modes)])
         factor = _LINE_NESTING if self._growing and self._growing.is_line else _NESTING
-        return closed_off(self._space, start, anchors, self._escaping, factor)
+        return closed_off(self._space, starts, anchors, self._escaping, factor)
 
     def _regeneration_set(self, space: Space) -> Flags:
         if not self.context.model.regeneration:

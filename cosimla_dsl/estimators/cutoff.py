@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from cosimla_dsl.algebra import ReducedChain
+from cosimla_dsl.algebra.graph import leading_to
 from cosimla_dsl.codegen.tally import KILLED_COLUMN, SURVIVAL_COLUMN, TIME_COLUMN
 from cosimla_dsl.estimators.sets import counted
 from cosimla_dsl.inference.design import Closure, Design
@@ -23,22 +24,24 @@ def returning(space: Space, start: int, description: str) -> Design:
     return _restricted(exact, space.states, exact.known, start, description, sink=start)
 
 
-def closed_off(space: Space, start: int, anchors: Ints | None, escapes: bool, factor: float) -> Design:
+def closed_off(space: Space, starts: Ints, anchors: Ints | None, escapes: bool, factor: float) -> Design:
     """The chain on the set, with the same on two smaller sets, each by this factor.
 
     With `anchors`, which are typical states, a step that would leave the set is not taken. Without them it ends the
     path, which suits a target or a discount: the result then converges from below.
     """
-    exact, order = space.exact_rows(), space.order
+    exact, order, start = space.exact_rows(), space.order, int(starts[0])
     sets, designs = [], []
     for share in (1, factor, factor**2):
         inside = np.zeros(len(space), np.bool_)
-        inside[order[: math.ceil(len(order) / share)]] = inside[start] = True
+        inside[order[: math.ceil(len(order) / share)]] = inside[starts] = True
         if anchors is not None:
-            inside = _without_dead_ends(exact.moves, inside, np.append(space.table.find(anchors), start))
+            inside = _without_dead_ends(exact.moves, inside, np.append(space.table.find(anchors), starts))
         description = f"A: {counted(int(inside.sum()))} (chosen automatically), closed off"
         sink = None if anchors is not None else int(np.argmin(inside))
         design = _restricted(exact, space.states, inside, start, description, sink)
+        if len(starts) > 1:
+            design = replace(design, starts=design.rows_of(space.states[starts]))
         designs.append(design if sink is None else replace(design, beyond=int(inside[:sink].sum())))
         sets.append(inside)
     shell = ~sets[1][sets[0]]
@@ -73,19 +76,8 @@ def _restricted(
 def _without_dead_ends(moves: Any, inside: Flags, anchors: Ints) -> Flags:
     """Leave out the states whose only way back to an anchor is through the outside. Walls would make them traps."""
     within = sparse.csr_array(sparse.diags_array(inside.astype(float)) @ moves)
-    anchored = np.isin(np.arange(len(inside)), anchors) | ~_leads_to(within, ~inside)
-    return inside & _leads_to(within, anchored & inside)
-
-
-def _leads_to(moves: Any, targets: Flags) -> Flags:
-    from scipy.sparse.csgraph import breadth_first_order
-
-    size = len(targets)
-    backwards = sparse.vstack([moves.T, sparse.csr_array(targets[None].astype(float))], format="csr")
-    backwards.resize(size + 1, size + 1)
-    found = np.zeros(size + 1, np.bool_)
-    found[breadth_first_order(backwards, size, return_predecessors=False)] = True
-    return found[:size]
+    anchored = np.isin(np.arange(len(inside)), anchors) | ~leading_to(within, ~inside)
+    return inside & leading_to(within, anchored & inside)
 
 
 def edge_masses(exact: ExactRows) -> Floats:

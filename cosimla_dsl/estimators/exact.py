@@ -1,9 +1,13 @@
 """`exact`: every reachable state has its exact row."""
 
-from cosimla_dsl.errors import CosimlaError
+from collections.abc import Sequence
+
+from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.estimators.base import ChainEstimator
+from cosimla_dsl.estimators.deadlines import too_many_for_exact, with_window
 from cosimla_dsl.estimators.sets import counted
 from cosimla_dsl.inference.design import Design
+from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.space import Space
 
@@ -12,15 +16,18 @@ class Exact(ChainEstimator):
     name = "exact"
     allocations = ("equal", "optimal")
     takes_tilts = False
+    serves = Need.ALL | Need.DEADLINE
+    shares_starts = True
+
+    @classmethod
+    def start_timed(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:
+        return with_window(context, measures, cls.name, "all", follows=False)
 
     def __init__(self, context: Context, space: Space | None = None) -> None:
         super().__init__(context)
         if space is None:
             space, limit = context.new_space(), context.options.max_states
             context.log.progress("enumerating", None)
-            if not space.explore(context.initial, "all", limit):
-                raise CosimlaError(
-                    f"the chain has more than {limit:,} states, and --estimator exact needs them all",
-                    hint="--estimator cosimla needs only a finite part; or raise --max-states",
-                )
+            if not space.explore(context.seeds, "all", limit):
+                raise too_many_for_exact(limit)
         self.design = Design(space.states, 0, f"all {counted(len(space))}", space.exact_rows())

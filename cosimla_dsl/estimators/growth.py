@@ -15,6 +15,7 @@ from cosimla_dsl.simulation.workspace import KernelFault
 _FIRST_SIZE = 1 << 13  # states: solved in a few milliseconds
 _FACTOR = 3  # of each growth, so that all the earlier sets together cost half as much as the last
 _LEAST_FACTOR = 1.2  # a smaller growth is not worth a new sample
+_ROOM_PER_START = 4  # states
 _NEARBY = 1024  # states
 _FEW_EXITS = 64  # with no more, the set is a line, and a long one costs almost nothing
 _LINE_DISCOUNT = 30
@@ -44,6 +45,9 @@ class GrowingSet:
         self.edge_mass = np.inf  # as last measured
         if context.model.regeneration:
             seeds.insert(0, members(context, "regeneration")[:1])
+        if context.starts is not None:  # first, so that the nested sets of a closed one hold them too
+            seeds.insert(0, context.starts)
+            size += _ROOM_PER_START * len(context.starts)
         self.extend(np.concatenate(seeds), size, PROBE_ENTRIES)
         if self.is_line:
             self.extend(self.exits, PROBE_STATES, PROBE_ENTRIES)
@@ -71,7 +75,7 @@ class GrowingSet:
     def centre_on_start(self) -> None:
         """Become the states nearest the initial one. Nested sets must be alike in shape for a limit to show."""
         size, self.space = self.space.row_count, Space(self.context.program, self.context.cut, compact=True)
-        self.extend(self.context.initial, size, _CHEAP_WORK)
+        self.extend(self.context.seeds, size, _CHEAP_WORK)
 
     def push_edge(self) -> None:
         """Grow a set that is closed off: a line as far as it may, and anything else while that is cheap."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from cosimla_dsl.analyses.base import Analysis
+from cosimla_dsl.analyses.deadline.paths import TimedPaths
 from cosimla_dsl.analyses.multilevel.analysis import Cloning
 from cosimla_dsl.analyses.multilevel.events import frequency, rare_events
 from cosimla_dsl.analyses.multilevel.valleys import modes_of
@@ -24,7 +25,7 @@ class Multilevel(Estimator):
 
     @classmethod
     def can_give(cls, measure: Measure) -> bool:
-        return measure.kind in _KINDS
+        return measure.kind.split()[0] in _KINDS and not measure.horizon.for_ever
 
     @classmethod
     def settle(cls, options: Options) -> Options:
@@ -35,6 +36,11 @@ class Multilevel(Estimator):
     @classmethod
     def start(cls, context: Context, measures: Sequence[Measure]) -> Analysis:
         return Cloning(context, measures, cls.name)
+
+    @classmethod
+    def start_timed(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:
+        paths = TimedPaths(context, measures, None, clones=True)
+        return paths.cloning(measures) or [paths]
 
 
 def rare_condition(context: Context, measure: Measure) -> bool:

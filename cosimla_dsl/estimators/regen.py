@@ -7,6 +7,7 @@ from cosimla_dsl.runtime.native import Ints
 
 class Regen(SemiRegen):
     name = "regen"
+    shares_starts = False
     size = 1
 
     def _given_set(self) -> Ints | None:

@@ -20,6 +20,7 @@ class SemiRegen(CycleEstimator):
     """With `--allocation path` only a home state starts paths. They run on through K until they are home again."""
 
     name = "semi-regen"
+    shares_starts = True
     size = 32  # of a K that a pilot run chooses
 
     @classmethod
@@ -73,15 +74,17 @@ class SemiRegen(CycleEstimator):
     def _lay_out(self) -> Design:
         table, states = self._table, self._table.vectors
         size = len(table)
-        start = int(table.find(self.context.initial)[0])
-        if start < 0:
-            start, states = size, np.concatenate([states, self.context.initial])
+        # A start outside K has paths of its own (§6).
+        seeds = self.context.seeds
+        starts = table.find(seeds)
+        states = np.concatenate([states, seeds[starts < 0]])
+        starts[starts < 0] = np.arange(size, len(states))
         strata, passes = np.arange(len(states)), np.zeros(len(states), np.bool_)
         if len(self._homes):
             homes = table.find(self._homes)
-            strata = np.append(homes, [start] if start not in homes else []).astype(np.int64)
+            strata = np.append(homes, starts[~np.isin(starts, homes)])
             passes[:size] = ~np.isin(np.arange(size), homes)
         named = self.context.model.describe(states[0]) if size == 1 and states.shape[1] <= 6 else counted(size)
         description = f"K: {named}{' (chosen automatically)' * self._chosen}"
         stops = stops_at(table, np.arange(size), passes, conditioned=not self._chosen)
-        return Design(states, start, description, None, strata, stops)
+        return Design(states, int(starts[0]), description, None, strata, stops)

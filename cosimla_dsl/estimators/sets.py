@@ -11,7 +11,7 @@ from cosimla_dsl.result import table
 from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.pilot import PilotRun
-from cosimla_dsl.simulation.space import DEEP_CUT, USUAL_CUT, Space
+from cosimla_dsl.simulation.space import DEEP_CUT, USUAL_CUT, Space, has_tails
 from cosimla_dsl.simulation.workspace import KernelFault
 
 # A first look at the state space stops at so many states or transitions: a few hundredths of a second.
@@ -63,7 +63,7 @@ def probe(context: Context, size: int = PROBE_STATES, entries: int = PROBE_ENTRI
     space, size = context.new_space(), min(size, context.options.max_states)
     context.log.progress("enumerating", None)
     try:
-        return space, space.explore(context.initial, "all", size, entries)
+        return space, space.explore(context.seeds, "all", size, entries)
     except KernelFault as fault:
         if not context.compiled.overflowed(fault):
             raise
@@ -89,11 +89,6 @@ def first_cut(model: ir.Model, program: Program) -> float:
     except KernelFault:
         return USUAL_CUT
     return DEEP_CUT if space.outcomes_per_state <= _FEW_OUTCOMES else USUAL_CUT
-
-
-def has_tails(model: ir.Model) -> bool:
-    """Whether exact rows may cut off some outcomes of a draw."""
-    return any(draw.law in ("poisson", "geometric", "binomial") for rule in model.rules for draw in rule.draws)
 
 
 def counted(number: int) -> str:

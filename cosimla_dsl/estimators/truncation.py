@@ -1,10 +1,15 @@
 """`truncation`: exits from A return to the initial state (Zheng, Infanger and Glynn 2022, eq. 6). An approximation."""
 
+from collections.abc import Sequence
+
+from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.estimators.base import ChainEstimator
 from cosimla_dsl.estimators.cutoff import returning
+from cosimla_dsl.estimators.deadlines import with_window
 from cosimla_dsl.estimators.growth import GrowingSet
 from cosimla_dsl.estimators.sets import counted, enumerate_set
+from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.simulation.context import Context
 
 
@@ -13,6 +18,14 @@ class Truncation(ChainEstimator):
     approximate = True
     allocations = ("equal", "optimal")
     takes_tilts = False
+    serves = Need.ALL | Need.DEADLINE
+
+    @classmethod
+    def start_timed(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:
+        """What leaves the set is lost. That bounds the error of a probability, so this is no approximation."""
+        return with_window(
+            context, measures, cls.name, "truncation" if context.model.truncation else None, follows=False
+        )
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

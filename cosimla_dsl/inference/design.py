@@ -43,6 +43,7 @@ class Design:
     merger: Merger | None = None
     closure: Closure | None = None
     beyond: int | None = None  # the row that stands for all states outside a closed set, if paths end there
+    starts: Ints | None = None  # the rows of the starts, if the answer is wanted from several
 
     @property
     def exact_count(self) -> int:

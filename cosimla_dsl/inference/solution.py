@@ -1,19 +1,35 @@
 """What an analysis offers to measures: the mean of each sum, and the long-run averages that follow."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.inference.interval import Spread
 from cosimla_dsl.inference.law import Law
 from cosimla_dsl.inference.tape import Tape, Value
-from cosimla_dsl.runtime.native import Flags
+from cosimla_dsl.runtime.native import Flags, Floats
+
+
+class Column(NamedTuple):
+    """A measure from each of several starts."""
+
+    values: Floats
+    errors: Floats  # those of the solver
+    complements: Floats | None = None  # 1 − values, where that is known better than by subtracting
 
 
 class Solution(Protocol):
-    """Vectors are by row. A time average has one row, whose paths are single steps."""
+    """What the controller needs of any solution."""
 
     key: object  # stands for it on a tape
     simulated: bool
+
+    def spread(self, tape: Tape) -> Spread:
+        """How the sample bears on the result that this tape was made from."""
+
+
+class LongRun(Solution, Protocol):
+    """Vectors are by row. A time average has one row, whose paths are single steps."""
+
     estimated: Flags  # the rows that come from paths
 
     def total(self, what: Sum) -> Value:
@@ -21,9 +37,6 @@ class Solution(Protocol):
 
     def long_run(self, amounts: Value) -> Value:
         """How fast amounts that are given by row pile up in the long run."""
-
-    def spread(self, tape: Tape) -> Spread:
-        """How the sample bears on the result that this tape was made from."""
 
     def law(self, number: int, confidence: float, stream: tuple[int, ...]) -> Law:
         """The long-run law of the request's labels with this number."""

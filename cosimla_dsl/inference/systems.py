@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
@@ -19,8 +20,9 @@ from cosimla_dsl.inference.interval import Spread
 from cosimla_dsl.inference.law import Law
 from cosimla_dsl.inference.rows import Rows, Term
 from cosimla_dsl.inference.sample import Sample
+from cosimla_dsl.inference.solution import Column
 from cosimla_dsl.inference.tape import Tape, Value
-from cosimla_dsl.runtime.native import Flags, Floats
+from cosimla_dsl.runtime.native import Flags, Floats, Ints
 
 
 class Chain:
@@ -42,7 +44,25 @@ class Chain:
             moves, kill, estimated=estimated, like=like, careful=careful, threads=threads, stalled=stalled
         )
         self._settings = careful, threads
+        self._solutions: dict[bytes, Solution] = {}  # by the gains, where several starts would repeat a solve
         self.classes, self.class_count = self.algebra.classes, len(self.algebra.anchors)
+
+    @property
+    def starts(self) -> Ints:
+        """The rows of the starts, if the design has several."""
+        starts = self.rows.sample.design.starts
+        assert starts is not None
+        return starts
+
+    def from_start(self, number: int) -> Chain:
+        """The same chain, begun in one of those. It shares this one's factors and solutions."""
+        if self.class_count:
+            _ = self.stationary  # so that the copies do not each solve for it
+        other = copy(self)
+        other.start = int(self.starts[number])
+        for name in ("reached", "visits"):
+            vars(other).pop(name, None)
+        return other
 
     def total(self, what: Sum) -> Value:
         return self.rows.total(what)
@@ -99,7 +119,7 @@ class Chain:
 
     def solve(self, gains: Value) -> Value:
         """The expected sum of `gains` until the chain is killed or meets the anchor of a closed class."""
-        solution = self.algebra.right(np.ascontiguousarray(gains.data, np.float64))
+        solution = self._right(gains)
 
         def backward(gradient: Floats, tape: Tape) -> None:
             _add_error(tape, gradient, solution)
@@ -111,6 +131,19 @@ class Chain:
                     tape.terms[self.rows.key].append(Term(KILLED, -visits * solution.values))
 
         return Value(solution.values, backward)
+
+    def solved(self, gains: Value) -> Column:
+        """The same from each start, with the solver's errors and no tape."""
+        solution = self._right(gains)
+        return Column(solution.values[self.starts], solution.error[self.starts])
+
+    def _right(self, gains: Value) -> Solution:
+        source = np.ascontiguousarray(gains.data, np.float64)
+        if self.rows.sample.design.starts is None:
+            return self.algebra.right(source)
+        if (key := hashlib.blake2b(source.tobytes()).digest()) not in self._solutions:
+            self._solutions[key] = self.algebra.right(source)
+        return self._solutions[key]
 
     def class_rates(self, amounts: Value) -> Value:
         """ν·amounts / ν·time for each closed class: how fast they pile up in the long run."""
@@ -137,17 +170,21 @@ class Chain:
     @cached_property
     def reached(self) -> Flags:
         """Which closed classes the chain may end in."""
-        design = self.rows.sample.design
-        if design.beyond is not None and not (
-            design.closure and design.closure.escapes
-        ):  # paths out there would come back
-            return np.arange(self.class_count) != self.classes[design.beyond]
-        if not self.simulated or not self.class_count:
-            return np.ones(self.class_count, np.bool_)
+        # Exact rows are enumerated from the start, so with one start they can all be reached.
+        if not self.class_count or not (self.simulated or self.rows.sample.design.starts is not None):
+            return self.lasting
         from scipy.sparse.csgraph import breadth_first_order
 
         found = self.classes[breadth_first_order(self.moves, self.start, return_predecessors=False)]
-        return np.bincount(found + 1, minlength=self.class_count + 1)[1:] > 0
+        return self.lasting & (np.bincount(found + 1, minlength=self.class_count + 1)[1:] > 0)
+
+    @property
+    def lasting(self) -> Flags:
+        """Which closed classes are the model's, and not only the row beyond a set from which paths would come back."""
+        design = self.rows.sample.design
+        if design.beyond is None or (design.closure and design.closure.escapes):
+            return np.ones(self.class_count, np.bool_)
+        return np.asarray(np.arange(self.class_count) != self.classes[design.beyond])
 
     @cached_property
     def visits(self) -> Floats:

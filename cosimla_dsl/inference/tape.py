@@ -18,6 +18,7 @@ import numpy as np
 from cosimla_dsl.runtime.native import Floats, Indices
 
 _serial = itertools.count()
+_NEARLY_CERTAIN = 0.999  # above this, 1 - p would lose three digits or more
 
 
 class Tape:
@@ -61,8 +62,20 @@ class Value:
 
     def __init__(self, data: Any, backward: Callable[[Any, Tape], None] | None = None) -> None:
         self.data, self.backward, self.serial = data, backward, next(_serial)
-        self.complement: float | None = None  # 1 - data, where that is known better than by subtracting
+        self.complement: Any = None  # 1 - data, where that is known better than by subtracting
         self.rounding = 0.0  # of the arithmetic that made it, where that may have cancelled
+
+    @staticmethod
+    def probability(hit: Value, miss: Callable[[], Value]) -> Value:
+        """Near 1 the chance of a miss is the accurate one, and only it can tell certainty from near-certainty."""
+        near = np.asarray(hit.data >= _NEARLY_CERTAIN)
+        if not near.any():
+            return hit
+        missed = miss()
+        rest = np.where(missed.data > 0, np.minimum(1 - missed.data, np.nextafter(1, 0)), 1.0)
+        result = derived(np.where(near, rest, hit.data)[()], (hit, lambda g: g * ~near), (missed, lambda g: -g * near))
+        result.complement = np.where(near, missed.data, 1 - hit.data)[()]
+        return result
 
     def __add__(self, other: Any) -> Value:
         other = lift(other)

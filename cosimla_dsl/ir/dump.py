@@ -15,6 +15,7 @@ class _Dump:
     def __init__(self, model: ir.Model) -> None:
         self.model = model
         self.sets = {"truncation": model.truncation, "regeneration": model.regeneration, "tilt until": model.tilt_until}
+        self.sets["init"] = model.initial_set
         roots = [*self.sets.values(), *(query.value for query in model.queries)]
         measures = ir.measures_in(*(query.value for query in model.queries))
         roots += [hint for measure in measures for hint in measure.hints]
@@ -65,6 +66,8 @@ class _Dump:
         args = ", ".join([self._show(operand) for operand in node.operands])
         if isinstance(node, ir.Reduce):
             text = f"{node.op.value} over {self._show(node.counter)}({args})"
+        elif isinstance(node, ir.Over):
+            text = f"{node.summary} of the starts({args})"
         else:
             head = node.op.value if isinstance(node, ir.Call) else getattr(node, "kind", "require")
             text = f"{head}({args}{self._hints(node) if isinstance(node, ir.Measure) else ''})"

@@ -12,6 +12,7 @@ from cosimla_dsl.ir.arithmetic import Evaluator
 PARAM, STATE, FLOW, ORIGIN, MEASURE = 1, 2, 4, 8, 16
 
 COMPARISONS = frozenset({Op.LT, Op.LE, Op.GT, Op.GE, Op.EQ, Op.NE})
+JUMPS = COMPARISONS | {Op.FLOOR, Op.CEIL, Op.FLOORDIV, Op.MOD, Op.CHOOSE, Op.PICK}
 _LOGICAL = COMPARISONS | {Op.AND, Op.OR, Op.NOT}
 _ALWAYS_REAL = frozenset({Op.DIV, Op.POW, Op.SQRT, Op.EXP, Op.LOG, Op.CHOOSE})
 _LEAVES: dict[type[Expr], int] = {ir.Const: 0, ir.Param: PARAM, ir.Flow: STATE | FLOW}
@@ -53,6 +54,8 @@ def with_operands(node: Expr, operands: tuple[Expr, ...], counters: dict[Expr, E
         return replace(node, counter=counter, low=operands[0], high=operands[1], body=operands[2])
     if isinstance(node, ir.Require):
         return replace(node, condition=operands[0], value=operands[1])
+    if isinstance(node, ir.Over):
+        return replace(node, body=operands[0], condition=operands[1])
     assert isinstance(node, ir.Call | ir.Measure)
     return replace(node, args=operands)
 
@@ -121,7 +124,7 @@ class Graph:
         if depth >= limits.NESTING:
             raise limits.too_deep(node.span)
         self.spend(len(operands), node.span)
-        self._facts[node] = (MEASURE if isinstance(node, ir.Measure) else needs, depth + 1)
+        self._facts[node] = (MEASURE if isinstance(node, ir.Measure | ir.Over) else needs, depth + 1)
         return node
 
     def const(self, value: Number) -> ir.Const:

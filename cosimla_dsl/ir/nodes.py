@@ -182,6 +182,14 @@ class Measure(Expr):
     reach                        the target, the condition that ends the attempt (false if there is none)
     discounted                   f, a constant rate > 0 (`factor g` is -log g; g = 0 gives infinity)
     distribution                 one or two expressions
+    next                         f, in the state after one step
+
+    A measure with a deadline has that time as its last argument:
+
+    mean at, variance at         f
+    distribution at              one or two expressions
+    total within                 f, the target (false if there is none)
+    reach within                 the target, the condition that ends the attempt, the time before which no hit counts
     """
 
     kind: str
@@ -199,6 +207,35 @@ class Measure(Expr):
     @property
     def hints(self) -> tuple[Expr, ...]:
         return (*self.basis, self.level) if self.level else self.basis
+
+    @property
+    def is_timed(self) -> bool:
+        return self.kind == "next" or self.kind.endswith((" at", " within"))
+
+    @property
+    def is_law(self) -> bool:
+        return self.kind.startswith("distribution")
+
+
+# `each` keeps every start, and `range` the two with the least and the largest value. Those two make a table.
+Summary = Literal["each", "range", "min", "max", "sum", "first", "only"]
+
+
+@dataclass(frozen=True, eq=False)
+class Over(Expr):
+    """A summary of `body` over the reachable states that satisfy `condition`, as if the chain began in each."""
+
+    summary: Summary
+    body: Expr
+    condition: Expr
+
+    @property
+    def operands(self) -> tuple[Expr, ...]:
+        return (self.body, self.condition)
+
+    @property
+    def is_table(self) -> bool:
+        return self.summary in ("each", "range")
 
 
 @dataclass(frozen=True)
@@ -256,7 +293,7 @@ class Rule:
 
 @dataclass(frozen=True)
 class Query:
-    """Arithmetic on measures and constants, or one distribution."""
+    """Arithmetic on measures, summaries and constants; or one distribution; or one table of starts."""
 
     name: str
     value: Expr
@@ -277,6 +314,8 @@ class Model:
     regeneration: Expr | None = None
     tilt_until: Expr | None = None
     warnings: tuple[str, ...] = ()
+    initial_set: Expr | None = None  # if given, the chain may begin in each state that satisfies it
+    other_starts: tuple[State, ...] = ()  # where else one analysis lets the chain begin
 
     @property
     def continuous(self) -> bool:

@@ -23,13 +23,14 @@ class _TooHard(Exception):
     pass
 
 
-def reachable_box(model: ir.Model, states: Sequence[Iterable[int]]) -> Box:
-    """A box that holds these states and every state that can be reached from them.
+def reachable_box(model: ir.Model, states: Sequence[Iterable[int]] | None = None) -> Box:
+    """A box that holds these states, or else the model's starts, and every state that can be reached from them.
 
     A range that grows jumps to the next value at which some rule stops, so a few sweeps are enough.
     """
     limits.reserve_stack()
     domains = [domain(variable) for variable in model.variables]
+    states = (model.initial, *model.other_starts) if states is None else states
     box: Box = [(min(column), max(column)) for column in zip(*(map(int, state) for state in states), strict=True)]
     analysis = _Analysis(domains)
     try:
@@ -59,6 +60,22 @@ def may_hold(condition: Expr, box: Box) -> bool:
         return _Analysis(box).assume(condition, True, {}) is not None
     except _TooHard:
         return True
+
+
+def box_where(condition: Expr, box: Box) -> Box | None:
+    """A part of the box that has all its states in which the condition holds; None if there are surely none."""
+    limits.reserve_stack()
+    analysis, found = _Analysis(box), dict[int, Interval]()
+    try:
+        for _ in box:  # a bound on one variable may lead to a bound on another
+            before, after = found, analysis.assume(condition, True, found)
+            if after is None:
+                return None
+            if (found := after) == before:
+                break
+    except _TooHard:
+        pass
+    return [found.get(place, ends) for place, ends in enumerate(box)]
 
 
 def may_fault(model: ir.Model, rule: ir.Rule, box: Box, with_weight: bool) -> bool:

@@ -25,6 +25,11 @@ class Numbering:
             numbers[expr] = numbers.setdefault(expr if isinstance(expr, ir.Counter) else key, len(numbers))
         return numbers[expr]
 
+    @property
+    def meanings(self) -> tuple[Any, ...]:
+        """What each number stands for, in terms of earlier ones."""
+        return tuple((key, number) for key, number in self._numbers.items() if isinstance(key, tuple))
+
 
 def distinct(exprs: Iterable[ir.Expr]) -> tuple[ir.Expr, ...]:
     """One of each set of expressions that are written alike, in their order."""
@@ -48,16 +53,16 @@ def with_variances(model: ir.Model) -> ir.Model:
         match node:
             case ir.Call(
                 op=ir.Op.ADD | ir.Op.NET,
-                args=(ir.Measure(kind="mean", args=(square,)) as second, ir.Call(op=ir.Op.NEG, args=(subtracted,))),
+                args=(ir.Measure(kind="mean" | "mean at") as second, ir.Call(op=ir.Op.NEG, args=(subtracted,))),
             ):
-                f, mean = base_of(square), base_of(subtracted)
-                if not (f and isinstance(mean, ir.Measure) and mean.kind == "mean"):
+                f, mean = base_of(second.args[0]), base_of(subtracted)
+                if not (f and isinstance(mean, ir.Measure) and mean.kind == second.kind):
                     continue
-                if numbering.of(mean.args[0]) == numbering.of(f):
+                args = f, *second.args[1:]  # with the time, if there is one
+                if list(map(numbering.of, mean.args)) == list(map(numbering.of, args)):
                     basis, level = distinct([*second.basis, *mean.basis]), second.level or mean.level
-                    replaced[node] = replace(
-                        second, kind="variance", args=(f,), basis=basis, level=level, span=node.span
-                    )
+                    kind = second.kind.replace("mean", "variance")
+                    replaced[node] = replace(second, kind=kind, args=args, basis=basis, level=level, span=node.span)
     if not replaced:
         return model
     replaced |= {node: node for node in ir.measures_in(*(query.value for query in model.queries))}

@@ -1,19 +1,33 @@
 """How each measure is written. The front end needs to know that without loading the code that computes one."""
 
-# The arguments as a message shows them, by their number and the word between them.
+# The arguments as a message shows them, by their number and the words between them.
 Forms = dict[tuple[int, str | None], str]
 
 OF_A_REWARD: Forms = {(1, None): "f"}
 
 # A `Measure` class whose kind is missing here adds itself, as `kind(f)`.
 MEASURES: dict[str, Forms] = {
-    "mean": OF_A_REWARD,
-    "variance": OF_A_REWARD,
+    "mean": OF_A_REWARD | {(2, "at"): "f at t"},
+    "variance": OF_A_REWARD | {(2, "at"): "f at t"},
+    "next": OF_A_REWARD,
     "tavc": OF_A_REWARD,
     "bias": OF_A_REWARD,
     "derivative": {(2, "wrt"): "mean(f) wrt p"},
-    "total": {(2, "until"): "f until condition"},
-    "reach": {(1, None): "condition", (2, "before"): "condition before other"},
+    "total": {
+        (2, "until"): "f until condition",
+        (2, "within"): "f within t",
+        (3, "until within"): "f until condition within t",
+    },
+    "reach": {
+        (1, None): "condition",
+        (2, "before"): "condition before other",
+        (2, "within"): "condition within t",
+        (3, "before within"): "condition before other within t",
+        (2, "after"): "condition after s",
+        (3, "before after"): "condition before other after s",
+        (3, "after within"): "condition after s within t",
+        (4, "before after within"): "condition before other after s within t",
+    },
     "discounted": {(2, "rate"): "f rate r", (2, "factor"): "f factor g"},
-    "distribution": {(1, None): "x", (2, None): "x, y"},
+    "distribution": {(1, None): "x", (2, None): "x, y", (2, "at"): "x at t", (3, ", at"): "x, y at t"},
 }

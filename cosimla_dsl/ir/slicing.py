@@ -106,7 +106,7 @@ class Slicer:
 
     @cached_property
     def _box(self) -> Box:
-        return reachable_box(self.model, [self.model.initial])
+        return reachable_box(self.model)
 
 
 def _written(update: ir.Update) -> range:

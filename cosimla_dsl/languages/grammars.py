@@ -159,6 +159,12 @@ def infix(span: Span, *parts: Any) -> syntax.Infix:
     return syntax.Infix(span, parts[0::2], tuple(_SPELLED_OUT.get(op, str(op)) for op in parts[1::2]))
 
 
+def _phrased(span: Span, name: syntax.Name, *parts: Any) -> syntax.Apply:
+    """Each part after the first is an argument that follows a comma, or a word and its argument."""
+    pairs = [part if isinstance(part, tuple) else (",", part) for part in parts]
+    return syntax.Apply(span, name.text, tuple(arg for _, arg in pairs), " ".join(word for word, _ in pairs[1:]))
+
+
 # The actions that both grammars have.
 COMMON: dict[str, Callable[..., Any]] = {
     "several": lambda span, *items: items,
@@ -167,6 +173,7 @@ COMMON: dict[str, Callable[..., Any]] = {
     "prefix": lambda span, op, operand: syntax.Prefix(span, str(op), operand),
     "conditional": syntax.If,
     "apply": lambda span, name, args: syntax.Apply(span, name.text, args),
-    "apply_phrase": lambda span, name, left, word, right: syntax.Apply(span, name.text, (left, right), str(word)),
+    "phrase": lambda span, word, value: (str(word), value),
+    "apply_phrases": _phrased,
     **dict.fromkeys(("disjunction", "conjunction", "comparison", "sum", "product", "power"), infix),
 }

@@ -91,13 +91,13 @@ def _setting(name: str, value: Any, span: Span, depth: int) -> syntax.Node:
 def read_request(text: str) -> syntax.Query | syntax.Name:
     """A new query, named or not, or the name of one."""
     span = option(QUERY, text)
-    name, value, hints = CHAIN.parse(span, "request")
+    name, starts, value, hints = CHAIN.parse(span, "request")
     is_reference = isinstance(value, syntax.Name)
     if is_reference and not name and not hints:
         return value
     # `queue basis n` refers to the query `queue`, so it cannot take that name.
     written = span.text if is_reference else value.span.text
-    return syntax.Query(span, name or syntax.Name(span, " ".join(written.split())), value, hints=hints)
+    return syntax.Query(span, name or syntax.Name(span, " ".join(written.split())), value, hints=hints, starts=starts)
 
 
 def unknown_query(name: str, known: Collection[str]) -> UsageError:

@@ -54,12 +54,17 @@ class If(Node):
 
 @dataclass(frozen=True, eq=False)
 class Apply(Node):
-    """`f(a, b)`, or with a `word` between two arguments, `total(f until c)`."""
+    """`f(a, b)`, or with words between the arguments: `total(f until c within t)` has the `word` "until within"."""
 
     function: str
     args: tuple[Node, ...]
     word: str | None = None
     builtin: bool = False  # not written by the user, so that no function of theirs hides it
+
+    @property
+    def phrases(self) -> dict[str, Node]:
+        """The argument after each word."""
+        return dict(zip(self.word.split(), self.args[1:], strict=True)) if self.word else {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +108,7 @@ class Ensure(Node):
 class Header(Node):
     kind: str
     name: Name
+    initial: Node | None = None  # the condition on the initial states, if there are several
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,6 +207,7 @@ class Query(Node):
     value: Node
     bound: tuple[str, Node] | None = None  # of a PRISM property such as `P>=1`
     hints: tuple[Basis | Level, ...] = ()
+    starts: Node | None = None  # the condition after `from`
 
 
 N = TypeVar("N", bound=Node)

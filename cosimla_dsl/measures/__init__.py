@@ -1,4 +1,16 @@
-"""The measures, one to a file. Each class registers itself under its kind."""
+"""The measures. Each class registers itself under its kind."""
 
-from cosimla_dsl.measures import bias, derivative, discounted, distribution, mean, reach, tavc, total, variance  # noqa: F401
+from cosimla_dsl.measures import (  # noqa: F401
+    at,
+    bias,
+    derivative,
+    discounted,
+    distribution,
+    mean,
+    reach,
+    tavc,
+    total,
+    variance,
+    within,
+)
 from cosimla_dsl.measures.base import KINDS as KINDS

@@ -10,8 +10,10 @@ from typing import Any, ClassVar
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import Horizon, Sum
 from cosimla_dsl.inference.law import Law
+from cosimla_dsl.inference.solution import Column
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir import signatures
+from cosimla_dsl.runtime.native import Ints
 
 KINDS: dict[str, type[Measure]] = {}
 
@@ -23,7 +25,8 @@ class Need(Flag):
     OCCUPATION = auto()  # how the time is shared among the values of an expression
     PATH_ENDS = auto()  # where paths start and end, for Poisson's equation and hitting times
     SCORES = auto()  # likelihood ratios, which need regenerations that no parameter moves
-    ALL = AVERAGES | OCCUPATION | PATH_ENDS | SCORES
+    DEADLINE = auto()  # the law at a time
+    ALL = AVERAGES | OCCUPATION | PATH_ENDS | SCORES  # of the long run
 
 
 class Measure(ABC):
@@ -35,12 +38,14 @@ class Measure(ABC):
     horizon = Horizon()
     sums: tuple[Sum, ...] = ()
     labels: tuple[ir.Expr, ...] = ()  # if any, it is the law of these expressions, and not a number
+    start: int | None = None  # if its analysis has several starts, the number of its own
+    places: Ints  # and the number there of each start that was asked for
     bounds = (-math.inf, math.inf)  # of its value, whatever the chain
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
             KINDS[cls.kind] = cls
-            signatures.MEASURES.setdefault(cls.kind, signatures.OF_A_REWARD)
+            signatures.MEASURES.setdefault(cls.kind.split()[0], signatures.OF_A_REWARD)
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         self.node = node
@@ -50,6 +55,10 @@ class Measure(ABC):
     def solve(self, solution: Any) -> Value:
         """The value, from a `Solution`. With the need PATH_ENDS, that is a `Chain`."""
 
-    def named(self, law: Law) -> Law:
-        """The law of its labels, as the user gets it."""
-        return law
+    def law(self, solution: Any, number: int, confidence: float, stream: tuple[int, ...]) -> Law:
+        """The law of its labels, as the user gets it. They have this number in the request."""
+        raise NotImplementedError
+
+    def by_start(self, chain: Any) -> Column | None:
+        """Its values from all of `chain.starts`, if it has a faster way than to solve for each in turn."""
+        return None

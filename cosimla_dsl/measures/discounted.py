@@ -2,6 +2,7 @@
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import Horizon
+from cosimla_dsl.inference.solution import Column
 from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir.interpret import evaluate
@@ -17,3 +18,6 @@ class Discounted(RewardMeasure):
 
     def solve(self, chain: Chain) -> Value:
         return chain.solve(chain.total(self.reward)).at(chain.start)
+
+    def by_start(self, chain: Chain) -> Column:
+        return chain.solved(chain.total(self.reward))

@@ -1,8 +1,12 @@
 """`mean(f)`: α = ν·r / ν·t, the rate at which the reward piles up in the long run."""
 
+import numpy as np
+
 from cosimla_dsl import ir
-from cosimla_dsl.inference.solution import Solution
-from cosimla_dsl.inference.tape import Value
+from cosimla_dsl.codegen.sums import SURVIVAL
+from cosimla_dsl.inference.solution import Column, LongRun
+from cosimla_dsl.inference.systems import Chain
+from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.measures.base import Need
 from cosimla_dsl.measures.reward import RewardMeasure
 
@@ -17,5 +21,13 @@ class Mean(RewardMeasure):
         if self.f.type is ir.Type.BOOL:
             self.bounds = (0.0, 1.0)
 
-    def solve(self, solution: Solution) -> Value:
+    def solve(self, solution: LongRun) -> Value:
         return solution.long_run(solution.total(self.reward))
+
+    def by_start(self, chain: Chain) -> Column:
+        """Each class's mean, weighted by the chance of ending there."""
+        means = self.class_means(chain)
+        settled = Value(means.data).gather(chain.classes)
+        transient = chain.solved(chain.across(SURVIVAL, settled) * (chain.classes < 0))
+        error = Tape.of(means.scatter(np.zeros(chain.class_count, np.int32), 1).at(0)).solver_error
+        return Column(settled.data[chain.starts] + transient.values, transient.errors + error)

@@ -1,14 +1,13 @@
 """`reach(C before D)`: the chance that the chain which stops at C or D stops at C."""
 
-import math
+import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import ONE, SURVIVAL, ZERO, Horizon, Sum, either, when
+from cosimla_dsl.inference.solution import Column
 from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.measures.base import Measure
-
-_NEARLY_CERTAIN = 0.999  # above this, 1 - p would lose three digits or more
 
 
 class Reach(Measure):
@@ -23,13 +22,18 @@ class Reach(Measure):
         self.sums = Sum(when(target, ONE)), Sum(when(target, ZERO, when(failure, ONE)))
 
     def solve(self, chain: Chain) -> Value:
-        hits, misses = map(chain.total, self.sums)
-        chance = chain.solve(hits).at(chain.start)
-        if chance.data < _NEARLY_CERTAIN:
-            return chance
-        # Near 1 the complement is the accurate one, and only it can tell certainty from near-certainty.
+        hit = chain.solve(chain.total(self.sums[0])).at(chain.start)
+        return Value.probability(hit, lambda: chain.solve(self._misses(chain)).at(chain.start))
+
+    def by_start(self, chain: Chain) -> Column:
+        hit = chain.solved(chain.total(self.sums[0]))
+        miss = chain.solved(self._misses(chain))
+        stuck = chain.classes[chain.starts] >= 0
+        miss = Column(np.where(stuck, 1.0, miss.values), np.where(stuck, 0.0, miss.errors))
+        chance = Value.probability(Value(hit.values), lambda: Value(miss.values))
+        return Column(chance.data, np.where(chance.data == hit.values, hit.errors, miss.errors), miss.values)
+
+    def _misses(self, chain: Chain) -> Value:
+        """The chance that a row's path ends in a failure, or in a closed class."""
         stuck = Value((chain.classes >= 0).astype(float))
-        miss = chain.solve(misses + chain.across(SURVIVAL, stuck) * (chain.classes < 0)).at(chain.start)
-        chance = Value(min(1 - miss.data, math.nextafter(1, 0)) if miss.data else 1.0, (-miss).backward)
-        chance.complement = miss.data
-        return chance
+        return chain.total(self.sums[1]) + chain.across(SURVIVAL, stuck) * (chain.classes < 0)

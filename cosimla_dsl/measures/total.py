@@ -2,8 +2,12 @@
 
 import math
 
+import numpy as np
+
 from cosimla_dsl import ir
+from cosimla_dsl.algebra.graph import leading_to
 from cosimla_dsl.codegen.sums import HOLD, ZERO, Horizon, Sum, times, when
+from cosimla_dsl.inference.solution import Column
 from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.measures.base import Measure
@@ -22,3 +26,8 @@ class Total(Measure):
         if chain.reached.any():
             return Value(math.inf)
         return chain.solve(chain.total(self.sums[0])).at(chain.start)
+
+    def by_start(self, chain: Chain) -> Column:
+        totals = chain.solved(chain.total(self.sums[0]))
+        endless = leading_to(chain.moves, np.append(chain.lasting, False)[chain.classes])[chain.starts]
+        return Column(np.where(endless, math.inf, totals.values), np.where(endless, 0.0, totals.errors))

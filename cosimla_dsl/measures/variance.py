@@ -6,7 +6,7 @@ import math
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import HOLD, TIME, Sum, plus, times
-from cosimla_dsl.inference.solution import Solution
+from cosimla_dsl.inference.solution import LongRun
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.measures.base import Need
@@ -33,7 +33,7 @@ class Variance(RewardMeasure):
         self.moments = [(Sum(times(g, HOLD)), Sum(times(times(g, g), HOLD))) for g in (self.f, shifted)]
         self.sums = (self.level, *self.moments[0], *self.moments[1])
 
-    def solve(self, solution: Solution) -> Value:
+    def solve(self, solution: LongRun) -> Value:
         time, estimated = solution.total(TIME), solution.estimated
         mean = float(solution.long_run(solution.total(self.moments[0][0])).data)
         nearer = int(abs(mean - self.centres[1]) < abs(mean))

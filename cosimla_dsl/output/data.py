@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from cosimla_dsl.options import spelled
-from cosimla_dsl.result import Distribution, Estimate, Point, Result, Sweep
+from cosimla_dsl.result import ByStart, Distribution, Estimate, Point, Result, Sweep
+from cosimla_dsl.result.table import start_of
 
 _COLUMNS = ("query", "kind", "value", "low", "high", "stderr", "x", "y", "tv_error", "estimator", "seed", "note")
 
@@ -45,7 +46,15 @@ def _rows(point: Point) -> Iterator[dict[str, Any]]:
             verdict = [f"bound {answer.bound}: {json.dumps(answer.holds)}"] if answer.bound else []
             yield vars(answer) | common | {"note": "; ".join(verdict + notes)}
         else:
-            yield from (row | common | {"note": "; ".join(notes)} for row in _law_rows(answer))
+            rows = _start_rows(answer) if isinstance(answer, ByStart) else _law_rows(answer)
+            yield from (row | common | {"note": "; ".join(notes)} for row in rows)
+
+
+def _start_rows(table: ByStart) -> Iterator[dict[str, Any]]:
+    for start, answer in table:
+        yield vars(answer) | (
+            dict(zip("xy", start, strict=False)) if len(start) <= 2 else {"x": start_of(table, start)}
+        )
 
 
 def _law_rows(law: Distribution) -> Iterator[dict[str, Any]]:

@@ -19,7 +19,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from numpy.typing import NDArray
 
 from cosimla_dsl.options import spelled
-from cosimla_dsl.result import Distribution, Estimate, Result, Sweep, table
+from cosimla_dsl.result import ByStart, Distribution, Estimate, Result, Sweep, table
 
 Drawing = Callable[[Axes], str]
 
@@ -60,12 +60,14 @@ def drawings(outcome: Result | Sweep) -> list[Drawing]:
     """Every plot that these results allow."""
     if isinstance(outcome, Sweep):
         answers = outcome.results[0].results if outcome.results else {}
-        return [partial(_curves if isinstance(answers[name], Estimate) else _laws, outcome, name) for name in answers]
+        drawers = {Estimate: _curves, Distribution: _laws}
+        return [partial(drawers[type(each)], outcome, name) for name, each in answers.items() if type(each) in drawers]
     found: list[Drawing] = [
         partial(_bars if law.values.ndim == 1 else _heat_map, law, name)
         for name, law in outcome.results.items()
         if isinstance(law, Distribution) and len(law.values)
     ]
+    found += [partial(_by_start, outcome[name], name) for name in outcome if isinstance(outcome[name], ByStart)]
     # A distribution has its chart already, so one lone point about its error would add nothing.
     least = {name: 2 if isinstance(outcome[name], Distribution) else 1 for name in outcome}
     return found + [
@@ -155,6 +157,20 @@ def _curves(sweep: Sweep, name: str, axes: Axes) -> str:
     if len(settings) > _MOST_CURVES:
         caption += f" These are the first {_MOST_CURVES} of {len(settings)} curves."
     return caption
+
+
+def _by_start(answer: ByStart, name: str, axes: Axes) -> str:
+    """Against the one variable in which the starts differ; else in the order of the table."""
+    varying = np.flatnonzero(np.any(answer.starts != answer.starts[0], axis=0))
+    on_a_line = len(varying) == 1 and type(answer.starts[:1].tolist()[0][varying[0]]) is int
+    x = answer.starts[:, varying[0]].astype(float) if on_a_line else np.arange(1.0, len(answer) + 1)
+    shown = slice(None, None, math.ceil(len(answer) / _MOST_CELLS))
+    axes.plot(x[shown], _finite(answer.value[shown]), ".-" if on_a_line else ".", color=_BLUE)
+    if answer.low is not None and answer.high is not None:
+        axes.vlines(x[shown], _finite(answer.low[shown]), _finite(answer.high[shown]), color=_BLUE, alpha=0.5, lw=1)
+    _whole_ticks(axes.xaxis)
+    axes.set(title=name, xlabel=f"initial {answer.variables[varying[0]]}" if on_a_line else "start, by its row")
+    return f"{name} from {len(x[shown]):,} of its {table.counted(len(answer), 'start')}, with their intervals."
 
 
 def _laws(sweep: Sweep, name: str, axes: Axes) -> str:
@@ -271,7 +287,7 @@ def _errors(result: Result, name: str) -> NDArray[np.float64]:
     for steps, answer in sorted(stages.items()):
         if isinstance(answer, Distribution):
             rows.append((steps, answer.tv_error or 0))
-        elif answer and answer.low is not None and answer.high is not None:
+        elif isinstance(answer, Estimate) and answer.low is not None and answer.high is not None:
             rows.append((steps, answer.high / 2 - answer.low / 2))
     return np.array([row for row in rows if row[0] > 0 and 0 < row[1] < np.inf], dtype=float)
 

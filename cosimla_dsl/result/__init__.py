@@ -1,7 +1,20 @@
 """What a run returns, and how it shows itself as a table."""
 
-from cosimla_dsl.result.answers import Distribution, Estimate, Kind
+from cosimla_dsl.result.answers import Answer, ByStart, Distribution, Estimate, Kind
 from cosimla_dsl.result.run import FORMAT, Checkpoint, Result, Work
 from cosimla_dsl.result.sweep import Point, Sweep, job_of
 
-__all__ = ["FORMAT", "Checkpoint", "Distribution", "Estimate", "Kind", "Point", "Result", "Sweep", "Work", "job_of"]
+__all__ = [
+    "FORMAT",
+    "Answer",
+    "ByStart",
+    "Checkpoint",
+    "Distribution",
+    "Estimate",
+    "Kind",
+    "Point",
+    "Result",
+    "Sweep",
+    "Work",
+    "job_of",
+]

@@ -1,11 +1,13 @@
-"""The answer to one query: a number or a distribution."""
+"""The answer to one query: a number, a distribution, or a number from each of several starts."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
+
+from cosimla_dsl.errors import UsageError
 
 if TYPE_CHECKING:
     import numpy as np
@@ -48,7 +50,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Distribution:
-    """A stationary law. `values` has one column for each of two expressions, and may hold names."""
+    """A law, in the long run or at a time. `values` has one column for each of two expressions, and may hold names."""
 
     kind: Kind
     values: NDArray[Any]
@@ -60,3 +62,47 @@ class Distribution:
 
     def to_dict(self) -> dict[str, Any]:
         return {name: strict_json(value) for name, value in vars(self).items() if name not in ("on_edge", "names")}
+
+
+@dataclass(frozen=True)
+class ByStart:
+    """The answer from each of several starts. Arrays are by start; `starts` has a column for each variable."""
+
+    kind: Kind
+    variables: tuple[str, ...]
+    starts: NDArray[Any]
+    value: NDArray[np.float64]
+    low: NDArray[np.float64] | None
+    high: NDArray[np.float64] | None
+    stderr: NDArray[np.float64] | None
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __getitem__(self, start: Any) -> Estimate:
+        """`answer[3]`, or with two variables, `answer[3, 0]`."""
+        wanted, starts = list(start) if isinstance(start, tuple | list) else [start], self.starts.tolist()
+        if wanted not in starts:
+            raise UnknownStartError(
+                f"{start!r} is not one of the starts, which are values of {', '.join(self.variables)}"
+            )
+        return self._row(starts.index(wanted))
+
+    def __iter__(self) -> Iterator[tuple[tuple[Any, ...], Estimate]]:
+        """Each start, with its answer."""
+        return ((tuple(start), self._row(row)) for row, start in enumerate(self.starts.tolist()))
+
+    def to_dict(self) -> dict[str, Any]:
+        unknown = [None] * len(self)
+        return {name: unknown if value is None else strict_json(value) for name, value in vars(self).items()}
+
+    def _row(self, row: int) -> Estimate:
+        low, high, stderr = (None if part is None else float(part[row]) for part in (self.low, self.high, self.stderr))
+        return Estimate(self.kind, float(self.value[row]), low, high, stderr)
+
+
+class UnknownStartError(UsageError, KeyError):
+    """An answer was asked for a start that it does not hold."""
+
+
+Answer = Estimate | Distribution | ByStart

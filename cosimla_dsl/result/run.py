@@ -7,8 +7,8 @@ from typing import Any
 from cosimla_dsl.errors import UsageError
 from cosimla_dsl.options import Job, suggest
 from cosimla_dsl.result import html, text
-from cosimla_dsl.result.answers import Distribution, Estimate, strict_json
-from cosimla_dsl.result.table import Table, cells, counted, effort, interval_heading
+from cosimla_dsl.result.answers import Answer, Distribution, strict_json
+from cosimla_dsl.result.table import Table, counted, effort, interval_heading, rows_of
 
 FORMAT = 1
 MISSED_AIM = "ended far from its aim, a relative half-width of 1e-4; for more, give --rtol and raise --max-steps"
@@ -33,7 +33,7 @@ class Checkpoint:
     """The answers as they stood after this many simulated steps."""
 
     steps: int
-    results: dict[str, Estimate | Distribution]
+    results: dict[str, Answer]
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Result:
     seed: int
     confidence: float
     params: dict[str, Any]
-    results: dict[str, Estimate | Distribution]
+    results: dict[str, Answer]
     work: Work
     warnings: tuple[str, ...] = ()
     sets: str = ""  # such as "A: 20,301 states (chosen automatically), K = A"
@@ -58,7 +58,7 @@ class Result:
     out_of_time: bool = False  # --seconds cut the run short, so the seed does not fix its digits
 
     def __getitem__(self, name: str) -> Any:
-        """An `Estimate` or a `Distribution`. Which one depends on the query, so the annotation is `Any`."""
+        """An `Estimate`, a `Distribution` or a `ByStart`. The query decides which, so the annotation is `Any`."""
         if not isinstance(name, str) or name not in self.results:
             raise UnknownQueryError(f"no query named {name!r} was answered", hint=suggest(name, self.results))
         return self.results[name]
@@ -105,6 +105,6 @@ class Result:
             footer.append(f"the run {MISSED_AIM_IN_TIME if self.out_of_time else MISSED_AIM}")
         if self.out_of_time:
             footer.append(f"the run was {OUT_OF_TIME}")
-        rows = [[name, *cells(answer)] for name, answer in self.results.items()]
+        rows = [[label, *row] for name, answer in self.results.items() for label, row in rows_of(name, answer)]
         laws = {name: answer for name, answer in self.results.items() if isinstance(answer, Distribution)}
         return Table(["query", "value", interval_heading(self.confidence)], rows, footer, list(self.warnings), laws)

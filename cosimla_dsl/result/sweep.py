@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 from cosimla_dsl.errors import UsageError
 from cosimla_dsl.options import Job, spelled
 from cosimla_dsl.result import html, text
-from cosimla_dsl.result.answers import Estimate
+from cosimla_dsl.result.answers import Distribution, Estimate
 from cosimla_dsl.result.run import FORMAT, MISSED_AIM, MISSED_AIM_IN_TIME, OUT_OF_TIME, Result
-from cosimla_dsl.result.table import Table, cells, counted, effort, interval_heading, settings
+from cosimla_dsl.result.table import Table, counted, effort, interval_heading, rows_of, settings
 
 if TYPE_CHECKING:
     import numpy as np
@@ -88,7 +88,8 @@ class Sweep:
         for position, point in self.finished.items():
             if point.result:
                 if not isinstance(answer := point.result[query], Estimate):
-                    raise UsageError(f"{query} is a distribution, not a number", hint="take it from each point")
+                    what = "a distribution" if isinstance(answer, Distribution) else "a table of starts"
+                    raise UsageError(f"{query} is {what}, not a number", hint="take it from each point")
                 table[:, position] = np.array([answer.value, answer.low, answer.high, answer.stderr], dtype=float)
         return Curve(*table.reshape(4, *map(len, self.axes.values())))
 
@@ -111,7 +112,7 @@ class Sweep:
     def table(self) -> Table:
         """One row for each query at each point."""
         names = dict.fromkeys(name for result in self.results for name in result) or [""]
-        rows = [_row(name, point) for name in names for point in self]
+        rows = [row for name in names for point in self for row in _rows(name, point)]
         head = ["query", *self.axes, "value", interval_heading(self.job.options.confidence)]
         return Table(head, rows, self._footer(), self._warnings())
 
@@ -152,9 +153,9 @@ def job_of(outcome: Result | Sweep) -> Job:
     return outcome.job
 
 
-def _row(query: str, point: Point) -> list[str]:
-    answer = cells(point.result[query]) if point.result else [f"failed: {_gist(point.error or '')}"]
-    return [query, *map(spelled, point.params.values()), *answer]
+def _rows(query: str, point: Point) -> list[list[str]]:
+    rows = rows_of(query, point.result[query]) if point.result else [(query, [f"failed: {_gist(point.error or '')}"])]
+    return [[label, *map(spelled, point.params.values()), *cells] for label, cells in rows]
 
 
 def _some(points: list[Point]) -> str:

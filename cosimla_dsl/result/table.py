@@ -1,12 +1,14 @@
 """The words and numbers of a table, whether it goes to a terminal or a page."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 from cosimla_dsl.options import spelled
-from cosimla_dsl.result.answers import EXACT_RTOL, Distribution, Estimate
+from cosimla_dsl.result.answers import EXACT_RTOL, Answer, ByStart, Distribution, Estimate
 
+_MOST_STARTS = 200  # that a table shows of one query
 _VERDICTS = {True: "holds", False: "does not hold", None: "is undecided"}
 
 
@@ -57,6 +59,20 @@ def cells(answer: Estimate | Distribution) -> list[str]:
     if answer.bound:
         remarks.append(f"({answer.bound} {_VERDICTS[answer.holds]})")
     return [value, " ".join(remarks)]
+
+
+def start_of(answer: ByStart, start: Iterable[Any]) -> str:
+    pairs = zip(answer.variables, start, strict=True)
+    return ", ".join(f"{name} = {str(value).lower() if isinstance(value, bool) else value}" for name, value in pairs)
+
+
+def rows_of(name: str, answer: Answer) -> list[tuple[str, list[str]]]:
+    """The label and the cells of each row that a query takes."""
+    if not isinstance(answer, ByStart):
+        return [(name, cells(answer))]
+    rows = [(f"{name} from {start_of(answer, start)}", cells(each)) for start, each in islice(answer, _MOST_STARTS)]
+    more = len(answer) - len(rows)
+    return rows + [(f"{name} from others", [f"{counted(more, 'more start')}: see --json or --csv"])] * bool(more)
 
 
 def effort(steps: int, paths: int) -> str:

@@ -43,6 +43,7 @@ class Successors(NamedTuple):
     states: Ints
     keys: Ints
     masses: Floats  # for each channel: the probability, then its derivatives
+    unmoved: Floats  # the probability of the outcomes that change nothing
     capacity: int  # 0 only asks whether there is any other state
     cut: float  # where a draw's tail ends
     outcomes: Floats  # for each nested draw, `room` probabilities
@@ -65,6 +66,7 @@ def _emit(rules: Rules, rule: int, lane: Ints, scratch: Scratch, prefix: Floats,
         key = rekey(rules, key, variable, state[variable * STRIDE], new)
         moved |= state[variable * STRIDE] != new
     if not moved:
+        found.unmoved[0] += prefix[0]
         return DONE
     number = found.used[0]
     width = (rules.layout.origin - rules.layout.state) // STRIDE
@@ -131,7 +133,7 @@ def _emit_draws(rules: Rules, rule: int, lane: Ints, scratch: Scratch, found: Su
 @kernel
 def list_successors(rules: Rules, scratch: Scratch, lane: Ints, tree: Floats, found: Successors) -> int:
     """Needs only the lane's state. Also leaves its kept rows, tree, total rate and flows up to date."""
-    found.used[0] = 0
+    found.used[0], found.unmoved[0] = 0, 0.0
     lane[lanes.STALE] = 1  # a step needs the pooled weights
     lane[lanes.SIGNAL] = weigh_all(rules, rules.table.weights, lane, tree)
     publish(rules, lane, tree)
@@ -159,6 +161,7 @@ class Matrix(NamedTuple):
     rows: Indices  # the state of each row
     ends: Indices  # where each row's entries end
     sums: Floats  # for each row: what one step from it adds up, its labels, and its holding time
+    stays: Floats  # for each row: the probability of a step that changes nothing; 1 less the others would cancel
     targets: Indices
     masses: Floats  # for each entry and channel
     capacity: int  # of entries
@@ -241,6 +244,7 @@ def assemble(
         for column in range(columns - 1):
             sums[column] = from_bits(lane[lanes.SURVIVAL + column * STRIDE])
         sums[columns - 1] = from_bits(lane[lanes.HOLD])
+        matrix.stays[progress[PROGRESS.rows]] = found.unmoved[0] if count else 1.0
         start = stop = progress[PROGRESS.entries]
         for k in range(count):
             target = intern(table, found.keys[k], offset(found.states, k * table.width), 1)

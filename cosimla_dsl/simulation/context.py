@@ -12,6 +12,7 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir.interpret import Fault
@@ -42,6 +43,14 @@ class CompiledModel:
     request: Request
     program: Program
     forgets_start: bool  # with one closed class, no measure depends on the initial state
+
+    @cached_property
+    def columns(self) -> dict[Sum, int]:
+        return self.request.columns
+
+    def label_column(self, labels: tuple[ir.Expr, ...]) -> int:
+        """The first of their two. They come after the sums."""
+        return self.program.layout.sum_count + 2 * self.request.labels.index(labels)
 
     def explain(self, fault: KernelFault) -> CosimlaError:
         return faults.explain(self.model, self.request, self.nodes, fault)
@@ -145,7 +154,7 @@ class Pilots:
 
     @property
     def moves_per_state(self) -> float:
-        return float(self._usual_moves.expected(1 / self._usual_moves.chances).mean())
+        return float(self._usual_moves.counts.mean())
 
     @cached_property
     def _usual_moves(self) -> Moves:
@@ -240,6 +249,16 @@ class Context:
     @property
     def initial(self) -> Ints:
         return self.pilots.start
+
+    @cached_property
+    def starts(self) -> Ints | None:
+        """Every state from which the answer is wanted, if there are several. The initial one is the first."""
+        return np.array([self.model.initial, *self.model.other_starts], np.int64) if self.model.other_starts else None
+
+    @property
+    def seeds(self) -> Ints:
+        """The states that need a row."""
+        return self.initial if self.starts is None else self.starts
 
     @property
     def starts_as_written(self) -> bool:

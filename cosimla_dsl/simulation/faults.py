@@ -25,7 +25,7 @@ def explain(model: ir.Model, request: Request, nodes: list[ir.Measure], stop: Ke
             "take the derivative at a value a little way off",
         )
     conditions = [expr for expr in (request.horizon.until, model.truncation, model.regeneration) if expr]
-    rewards = [arg for node in nodes for arg in node.args[: 2 if node.kind == "distribution" else 1]]
+    rewards = [arg for node in nodes for arg in node.args[: 2 if node.is_law else 1]]
     if _is_target(model, request, stop.state):
         rewards = []
     fault = diagnose(model, stop.state, [*rewards, *conditions], stop.origin, stop.rule, stop.drawn)

@@ -94,7 +94,7 @@ class Explorer:
         if not 0 < len(wide) <= _MOST_RAYS:
             return base[:0]
         steps = list_moves(self._program, self._home.ends).steps
-        low, high = np.array(reachable_box(self._model, [self._model.initial]), float).T
+        low, high = np.array(reachable_box(self._model), float).T
         rays = []
         for variable in wide:
             # The shortest multiple of the axis that the moves can make, so that parities and sums are kept.

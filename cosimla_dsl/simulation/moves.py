@@ -33,6 +33,11 @@ class Moves:
     steps: Ints  # the change in each variable
     chances: Floats
 
+    @property
+    def counts(self) -> Ints:
+        """How many moves each given state has."""
+        return np.bincount(self.sources, minlength=self.places.max() + 1)[self.places]
+
     def expected(self, amounts: Floats) -> Floats:
         """The mean over one step of amounts that are given by move, for each given state."""
         shape = self.places.max() + 1, len(self.sources)

@@ -80,7 +80,7 @@ def _send(program: Program, party: Party, stream: tuple[int, ...]) -> int:
     workspace = Workspace(program)
     outcomes = workspace.rules.size + 1 + _DRAW_ROOM * bool(len(program.tables.draws))
     found = workspace.successors(min(outcomes, _MOST_NUMBERS // party.width), _DRAW_ROOM, _DRAW_CUT)
-    return send_scouts(workspace.engine(stream), found, party)
+    return send_scouts(workspace.engine(stream, stepping=False), found, party)
 
 
 def _leanings(width: int, random: np.random.Generator) -> Floats:

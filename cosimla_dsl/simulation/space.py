@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -74,6 +74,17 @@ class ExactRows:
         return ExactRows(padded(self.moves), [padded(slope) for slope in self.slopes], *arrays)
 
 
+class Steps(NamedTuple):
+    """One step from each state of `Space.order`. Row i has the entries from `starts[i]` to `starts[i + 1]`."""
+
+    starts: Indices
+    targets: Indices  # by their numbers in the space
+    chances: Floats
+    stays: Floats
+    columns: Floats  # the sums, and then the labels
+    holds: Floats
+
+
 class Space:
     """Numbers states as it meets them, and assembles the rows of those that it explores."""
 
@@ -94,6 +105,7 @@ class Space:
             rows=empty,
             ends=empty,
             sums=np.zeros((0, columns)),
+            stays=np.zeros(0),
             targets=empty,
             masses=np.zeros((0, program.channels)),
             capacity=0,
@@ -227,6 +239,13 @@ class Space:
         flows = np.repeat(amounts[self.order[first_row:]], np.diff(bounds)) * matrix.masses[entries, 0]
         return np.bincount(matrix.targets[entries], flows, len(self)).astype(float)
 
+    def steps_in_order(self) -> Steps:
+        """The rows as they were written, with no copy made."""
+        matrix, count, entries = self._matrix, self.row_count, self.entry_count
+        starts = np.concatenate([[0], matrix.ends[:count]], dtype=np.int32)
+        moves = starts, matrix.targets[:entries], matrix.masses[:entries, 0]
+        return Steps(*moves, matrix.stays[:count], matrix.sums[:count, :-1], matrix.sums[:count, -1])
+
     def exact_rows(self) -> ExactRows:
         matrix, size = self._matrix, len(self)
         count, entries = self.row_count, self.entry_count
@@ -269,7 +288,7 @@ class Space:
         self.table.reserve(more)
         matrix, states = self._matrix, self.table.slots.capacity
         if len(matrix.queue) < states:
-            by_state = ("queue", "queued", "marks", "rows", "ends", "sums")
+            by_state = ("queue", "queued", "marks", "rows", "ends", "sums", "stays")
             matrix = matrix._replace(**{name: longer(getattr(matrix, name), states) for name in by_state})
         if self.entry_count + more > matrix.capacity:
             if self.entry_count + more > _MOST_ENTRIES:
@@ -283,15 +302,26 @@ class Space:
         self._matrix = matrix
 
 
+def has_tails(model: ir.Model) -> bool:
+    """Whether exact rows may cut off some outcomes of a draw."""
+    return any(draw.law in ("poisson", "geometric", "binomial") for rule in model.rules for draw in rule.draws)
+
+
 def hold_somewhere(program: Program, model: ir.Model, conditions: Sequence[ir.Expr], states: Ints) -> Flags:
     """Which of these conditions hold in at least one of the states, before any in which they have no value."""
-    program, formulas = with_functions(program, model, conditions)
-    workspace, values = Workspace(program), np.zeros((len(formulas), len(states)))
+    values = function_values(*with_functions(program, model, conditions), states)
+    return np.asarray(np.nan_to_num(values).any(axis=1))
+
+
+def function_values(program: Program, formulas: Ints, states: Ints) -> Floats:
+    """Of the functions that `with_functions` has added, by function and state. NaN from the first fault on."""
+    workspace, values = Workspace(program), np.full((len(formulas), len(states)), np.nan)
     states = np.ascontiguousarray(states)
     for number, row in enumerate(values):
-        condition = assembler.Conditions(program.code("functions"), formulas[number:])
-        assembler.test_states(workspace.rules, workspace.lanes, condition, states, len(states), row)
-    return np.asarray(values.any(axis=1))
+        function = assembler.Conditions(program.code("functions"), formulas[number:])
+        if assembler.test_states(workspace.rules, workspace.lanes, function, states, len(states), row):
+            row[np.argmax(np.all(states == workspace.states[0], axis=1)) :] = np.nan
+    return values
 
 
 def longer(array: Any, length: int) -> Any:

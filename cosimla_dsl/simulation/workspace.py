@@ -79,6 +79,7 @@ class Workspace:
             states=np.empty((capacity, self.program.width), np.int64),
             keys=np.empty(capacity, np.int64),
             masses=np.empty((capacity, channels)),
+            unmoved=np.zeros(1),
             capacity=capacity,
             cut=cut,
             outcomes=np.empty((depth, room)),
@@ -91,14 +92,17 @@ class Workspace:
         """With these, `list_successors` only tells whether a state can be left: it returns DONE if not."""
         return self.successors(capacity=0, room=_PROBE_ROOM, cut=cut)
 
-    def engine(self, stream: tuple[int, ...], tilted: bool = False) -> Engine:
+    def engine(self, stream: tuple[int, ...], general: bool = False, stepping: bool = True) -> Engine:
+        """With `general` it takes the general step, as a tilt needs. One that is not `stepping` only lists moves."""
         random.seed_lanes(self.lanes, stream)
-        if vectorised(self.program, tilted):
-            generated, general = self.program.code("step"), 0
+        if not stepping:
+            generated, address = Code(0, self.lanes), 0
+        elif vectorised(self.program, general):
+            generated, address = self.program.code("step"), 0
         else:
-            generated, general = Code(0, self.lanes), rules.step.address
+            generated, address = Code(0, self.lanes), rules.step.address
         lister = assembler.list_successors.address
-        return Engine(self.rules, self.scratch, self.lanes, generated, general, lister, self.exit_probe())
+        return Engine(self.rules, self.scratch, self.lanes, generated, address, lister, self.exit_probe())
 
     def fault(self, status: int) -> KernelFault:
         layout = self.program.layout
@@ -114,9 +118,9 @@ class Workspace:
         return fault
 
 
-def vectorised(program: Program, tilted: bool = False) -> bool:
-    return "step" in program.sections and not tilted
+def vectorised(program: Program, general: bool = False) -> bool:
+    return "step" in program.sections and not general
 
 
-def lanes_for(program: Program, tilted: bool = False) -> int:
-    return LANES if vectorised(program, tilted) else _GENERAL_LANES
+def lanes_for(program: Program, general: bool = False) -> int:
+    return LANES if vectorised(program, general) else _GENERAL_LANES

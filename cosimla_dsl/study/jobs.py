@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import TYPE_CHECKING
@@ -33,12 +34,19 @@ def with_options(job: Job, **changes: int | None) -> Job:
 
 
 def solve(job: Job, scheduler: str | Client | None = None, progress: Progress | None = None) -> Result:
-    model = checked(job)
+    return solve_together([job], scheduler, progress)[0]
+
+
+def solve_together(
+    alike: Sequence[Job], scheduler: str | Client | None = None, progress: Progress | None = None
+) -> list[Result]:
+    """One run for jobs that differ only in their deadlines."""
+    models, options = list(map(checked, alike)), alike[0].options
     from cosimla_dsl import driver
 
     try:
-        with cluster.connect(scheduler, job.options.threads) as pool:
-            result = driver.solve(model, job.options, progress=progress, pool=pool)
+        with cluster.connect(scheduler, options.threads) as pool:
+            results = driver.solve_together(models, options, progress=progress, pool=pool)
     except MemoryError:
         raise CosimlaError("out of memory", hint="lower --max-states, or choose a smaller truncation set") from None
-    return replace(result, job=with_options(job, seed=int(result.seed)))
+    return [replace(each, job=with_options(job, seed=int(each.seed))) for job, each in zip(alike, results, strict=True)]

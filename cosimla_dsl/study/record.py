@@ -122,6 +122,11 @@ def _check_answer(answer: Any) -> None:
         numbers = [*_field(answer, "probabilities", list), answer.get("outside"), answer.get("tv_error") or 0]
         if len(_field(answer, "values", list)) != len(answer["probabilities"]):
             raise ValueError("a distribution's values and probabilities differ in number")
+    elif "starts" in answer:
+        columns = [_field(answer, name, list) for name in ("starts", "value", "low", "high")]
+        if len(set(map(len, columns))) > 1:
+            raise ValueError("a table's starts and values differ in number")
+        numbers = [*columns[1], *(end or 0 for end in columns[2] + columns[3])]
     else:
         numbers = [answer.get("value"), answer.get("low") or 0, answer.get("high") or 0]
     for number in numbers:

@@ -82,13 +82,25 @@ def _point_key(run: Json) -> str:
 
 def _differences(old: Json, new: Json) -> Iterator[str]:
     for name in old | new:
-        if name not in old or name not in new or ("values" in old[name]) != ("values" in new[name]):
+        if name not in old or name not in new or _shape(old[name]) != _shape(new[name]):
             yield f"{name} is answered only {'in the record' if name in old else 'now'}"
         elif "values" in old[name]:
             if (excess := _excess_distance(old[name], new[name])) > ROUNDING:
                 yield f"{name} has moved by {excess:.2g} more than its total errors allow"
+        elif "starts" in old[name]:
+            for row, start in enumerate(old[name]["starts"]):
+                was, now = (
+                    {field: each[name][field][row] for field in ("value", "low", "high")} for each in (old, new)
+                )
+                if not _overlap(was, now):
+                    yield f"{name} from {start} was {was['value']}, and is {now['value']}"
+                    break
         elif not _overlap(old[name], new[name]):
             yield f"{name} was {old[name]['value']}, and is {new[name]['value']}"
+
+
+def _shape(answer: Json) -> tuple[bool, Any]:
+    return "values" in answer, answer.get("starts")
 
 
 def _overlap(old: Json, new: Json) -> bool:

@@ -1,7 +1,7 @@
 """Solve a model at each point of a grid.
 
 Every point runs with the sweep's one seed. So it has the digits of a single run with that seed, and the
-common random numbers keep a curve smooth.
+common random numbers keep a curve smooth. Only points that differ in nothing but their deadlines share one run.
 """
 
 from __future__ import annotations
@@ -10,11 +10,13 @@ import contextlib
 import itertools
 import queue
 import threading
-from collections.abc import Generator
+from collections.abc import Generator, Hashable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.ir.merging import has_deadline, without_deadlines
 from cosimla_dsl.options import Job, Progress, cores, fresh_seed
 from cosimla_dsl.result import Point, Sweep
 from cosimla_dsl.study import cluster, jobs
@@ -22,6 +24,7 @@ from cosimla_dsl.study import cluster, jobs
 if TYPE_CHECKING:
     from distributed import Client
 
+_MOST_SHARING = 1000  # points in one run
 Place = tuple[int, dict[str, Any]]  # a position in the grid, and the swept parameters there
 
 
@@ -34,13 +37,14 @@ def run(job: Job, scheduler: str | Client | None = None, progress: Progress | No
         job = jobs.with_options(job, seed=fresh_seed())
     rows = itertools.product(*job.axes.values())
     places = [(position, dict(zip(job.axes, row, strict=True))) for position, row in enumerate(rows)]
-    name = _model_name(job, places)
+    first = _first_model(job, places)
+    runs = _shared_runs(job, places) if has_deadline(first) else [[place] for place in places]
     finished: dict[int, Point] = {}
     tell = progress or (lambda phase, fraction: None)
     try:
         tell(f"0 of {len(places)} points", 0.0)
         with cluster.connect(scheduler, job.options.threads) as pool:
-            points = _on_cluster(job, places, pool) if pool else _on_threads(job, places)
+            points = _on_cluster(job, runs, pool) if pool else _on_threads(job, runs)
             with contextlib.closing(points):
                 for position, point in points:
                     finished[position] = point
@@ -52,45 +56,59 @@ def run(job: Job, scheduler: str | Client | None = None, progress: Progress | No
         if not finished:
             raise
         finished = {position: Point(values, error=str(error)) for position, values in places} | finished
-    return Sweep(name, job, finished)
+    return Sweep(first.name, job, finished)
 
 
 def _at(job: Job, values: dict[str, Any]) -> Job:
     return replace(job, params={**job.params, **values}, axes={})
 
 
-def _model_name(job: Job, places: list[Place]) -> str:
-    """The name, from the first point that passes the checks. If none does, raise the first error."""
+def _first_model(job: Job, places: list[Place]) -> ir.Model:
+    """That of the first point that passes the checks. If none does, raise the first error."""
     first: CosimlaError | None = None
     for _, values in places:
         try:
-            return jobs.checked(_at(job, values)).name
+            return jobs.checked(_at(job, values))
         except CosimlaError as error:
             first = first or error
     assert first
     raise first
 
 
-def _solve(job: Job, place: Place, progress: Progress | None = None) -> Point:
-    _, values = place
+def _shared_runs(job: Job, places: list[Place]) -> list[list[Place]]:
+    alike: dict[Hashable, list[Place]] = {}
+    for place in places:
+        try:
+            key = without_deadlines(jobs.checked(_at(job, place[1])))
+        except CosimlaError:  # its own run will say so
+            key = place[0]
+        alike.setdefault(key, []).append(place)
+    return [each[k : k + _MOST_SHARING] for each in alike.values() for k in range(0, len(each), _MOST_SHARING)]
+
+
+def _solve(job: Job, places: list[Place], progress: Progress | None = None) -> list[Point]:
     try:
-        result = jobs.solve(_at(job, values), progress=progress)
-        return Point(values, replace(result, history=()))
+        results = jobs.solve_together([_at(job, values) for _, values in places], progress=progress)
+        return [Point(values, replace(result, history=())) for (_, values), result in zip(places, results, strict=True)]
     except CosimlaError as error:
-        return Point(values, error=str(error))
+        message = str(error)
     except Exception as error:  # even a fault of ours must not cost the other points
-        return Point(values, error=f"error: internal {type(error).__name__}: {error}")
+        message = f"error: internal {type(error).__name__}: {error}"
+    if half := len(places) // 2:  # the earlier times may still have answers
+        return _solve(job, places[:half], progress) + _solve(job, places[half:], progress)
+    return [Point(places[0][1], error=message)]
 
 
-def _on_cluster(job: Job, places: list[Place], pool: cluster.DaskPool) -> Generator[tuple[int, Point]]:
+def _on_cluster(job: Job, runs: list[list[Place]], pool: cluster.DaskPool) -> Generator[tuple[int, Point]]:
     job = jobs.with_options(job, threads=1)  # a worker already runs one point on each of its cores
-    for (position, values), answer in pool.unordered(_solve, job, places):
-        yield position, answer if isinstance(answer, Point) else Point(values, error=str(answer))
+    for places, answer in pool.unordered(_solve, job, runs):
+        points = answer if isinstance(answer, list) else [Point(values, error=str(answer)) for _, values in places]
+        yield from zip((position for position, _ in places), points, strict=True)
 
 
-def _on_threads(job: Job, places: list[Place]) -> Generator[tuple[int, Point]]:
+def _on_threads(job: Job, runs: list[list[Place]]) -> Generator[tuple[int, Point]]:
     """Solve several points at a time on threads, which share the compiled kernels."""
-    waiting = iter(places)
+    waiting = iter(runs)
     done: queue.SimpleQueue[tuple[int, Point] | BaseException] = queue.SimpleQueue()
     stop = threading.Event()
 
@@ -101,15 +119,16 @@ def _on_threads(job: Job, places: list[Place]) -> Generator[tuple[int, Point]]:
     def work() -> None:
         # Each point may use all the threads too: else the last and slowest would leave cores idle.
         try:
-            while not stop.is_set() and (place := next(waiting, None)):
-                done.put((place[0], _solve(job, place, stop_if_abandoned)))
+            while not stop.is_set() and (places := next(waiting, None)):
+                for (position, _), point in zip(places, _solve(job, places, stop_if_abandoned), strict=True):
+                    done.put((position, point))
         except BaseException as error:
             done.put(error)
 
     try:
-        for _ in range(min(job.options.threads or cores(), len(places))):
+        for _ in range(min(job.options.threads or cores(), len(runs))):
             threading.Thread(target=work, daemon=True).start()
-        for _ in places:
+        for _ in itertools.chain(*runs):
             if isinstance(outcome := done.get(), BaseException):
                 raise outcome
             yield outcome

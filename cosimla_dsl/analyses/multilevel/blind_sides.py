@@ -25,7 +25,7 @@ class BlindSide(NamedTuple):
 
 def blind_sides(model: ir.Model, condition: Expr, routes: list[tuple[Expr | None, Ascent]]) -> Iterator[BlindSide]:
     """Each route has the level that is 0 at the event; or None, if it is the query's own."""
-    box = reachable_box(model, [model.initial])
+    box = reachable_box(model)
     for level, ascent in routes:
         if level and not ascent.chance and may_hold(_at_least(level, 0), box):
             yield BlindSide(2.0 ** -len(ascent.ladder.thresholds), level)

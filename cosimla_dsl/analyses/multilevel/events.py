@@ -51,8 +51,9 @@ def quoted(exprs: list[Expr], otherwise: str) -> str:
 def rare_events(model: ir.Model, measure: Measure, states: Ints) -> list[Event]:
     """The measure's targets, and the parts of its reward that these states seldom show and that could matter."""
     node, hint = measure.node, measure.node.level
-    targets = {"reach": node.args, "total": node.args[1:]}.get(node.kind, ())
-    reward = None if node.kind == "reach" else node.args[0]
+    kind = node.kind.removesuffix(" within")
+    targets = {"reach": node.args[:2], "total": node.args[1:2]}.get(kind, ())
+    reward = None if kind == "reach" else node.args[0]
     parts = parts_of(reward, model) if reward else []
     sample = _Sample(model, states, [*node.args, *(part.condition for part in parts)])
     events = [
@@ -66,7 +67,7 @@ def rare_events(model: ir.Model, measure: Measure, states: Ints) -> list[Event]:
             events += [Event(measure, part.condition, levels, tuple(part.forced))] * bool(levels)
     if hint and reward and not events and is_of_the_state(reward):
         return [Event(measure, None, [hint])]
-    box = reachable_box(model, [model.initial]) if events else []
+    box = reachable_box(model) if events else []
     return [event for event in events if event.condition and may_hold(event.condition, box)]
 
 

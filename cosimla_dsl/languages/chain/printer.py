@@ -111,14 +111,13 @@ class _Printer:
     def statement(self, node: syntax.Node) -> str:
         match node:
             case syntax.Header():
-                return f"{node.kind} {self._name(node.name)}"
+                return f"{node.kind} {self._name(node.name)}{self._after('init', node.initial)}"
             case syntax.Definition():
                 formals = "" if node.formals is None else f"({self._list(node.formals)})"
                 return f"{node.keyword} {self._name(node.name)}{formals} = {self._defined(node)}"
             case syntax.State():
                 slots = ", ".join(self._name(slot.name) + self._subscripts(slot.sizes) for slot in node.slots)
-                initial = f" init {self.show(node.initial)}" if node.initial else ""
-                return f"state {slots} in {self._domain(node.domain)}{initial}"
+                return f"state {slots} in {self._domain(node.domain)}{self._after('init', node.initial)}"
             case syntax.Rule():
                 return self._rule(node)
             case syntax.Region():
@@ -126,7 +125,11 @@ class _Printer:
             case syntax.Tilt():
                 return f"tilt {self._name(node.rule)} = {self.show(node.value)}"
         assert isinstance(node, syntax.Query)
-        return " ".join([f"query {self._name(node.name)} = {self.show(node.value)}", *map(self._hint, node.hints)])
+        title = self._name(node.name) + self._after("from", node.starts)
+        return " ".join([f"query {title} = {self.show(node.value)}", *map(self._hint, node.hints)])
+
+    def _after(self, word: str, node: syntax.Node | None) -> str:
+        return f" {word} {self.show(node)}" if node else ""
 
     def _hint(self, node: syntax.Basis | syntax.Level) -> str:
         if isinstance(node, syntax.Level):
@@ -173,8 +176,7 @@ class _Printer:
         return f"[{self._list(indices)}]" if indices else ""
 
     def _each(self, node: syntax.Each) -> str:
-        condition = f" when {self.show(node.condition)}" if node.condition else ""
-        return f"{self.show(node.body)} {self._loops(node.loops)}{condition}"
+        return f"{self.show(node.body)} {self._loops(node.loops)}{self._after('when', node.condition)}"
 
     def show(self, node: syntax.Node, least: int = _IF) -> str:
         """The expression, in parentheses if it binds less tightly than `least`."""
@@ -203,9 +205,11 @@ class _Printer:
                 return f"{head} else {self.show(node.otherwise)}", _IF
             case syntax.Apply(args=(syntax.Each() as each,)):
                 return f"{node.function}({self._each(each)})", _ATOM
+            case syntax.Apply(word=None):
+                return f"{node.function}({self._list(node.args)})", _ATOM
             case syntax.Apply():
-                between = f" {node.word} " if node.word else ", "
-                return f"{node.function}({between.join([self.show(arg) for arg in node.args])})", _ATOM
+                rest = "".join(self._after(word, arg) for word, arg in node.phrases.items()).replace(" , ", ", ")
+                return f"{node.function}({self.show(node.args[0])}{rest})", _ATOM
             case syntax.Index():
                 return self.show(node.base, _ATOM) + self._subscripts(node.indices), _ATOM
             case syntax.Listing():

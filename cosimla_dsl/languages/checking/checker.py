@@ -8,9 +8,10 @@ from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr, Op
 from cosimla_dsl.ir.arithmetic import Fault
-from cosimla_dsl.ir.graph import COMPARISONS, MEASURE, ORIGIN, STATE
+from cosimla_dsl.ir.graph import JUMPS, MEASURE, ORIGIN, STATE
+from cosimla_dsl.ir.solutions import with_first_start
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking import slips, values
+from cosimla_dsl.languages.checking import measures, slips, values
 from cosimla_dsl.languages.checking.declarations import declare_param, declare_state
 from cosimla_dsl.languages.checking.endings import with_hints
 from cosimla_dsl.languages.checking.expressions import OPERATORS, QUERY, ExpressionChecker
@@ -20,14 +21,12 @@ from cosimla_dsl.languages.checking.names import Names
 from cosimla_dsl.languages.checking.rules import declare_rules, kind_of_weights
 from cosimla_dsl.languages.checking.values import Value
 
-_JUMPS = COMPARISONS | {Op.FLOOR, Op.CEIL, Op.FLOORDIV, Op.MOD, Op.CHOOSE, Op.PICK}
-
 
 @slips.blaming_comments()
 def check(program: syntax.Program) -> ir.Model:
     names = Names(program, builtins())
-    model = ExpressionChecker(names, builtins())
     weights = kind_of_weights(program)
+    model = ExpressionChecker(names, builtins(), continuous=weights == "rate")
 
     params = {}
     for name in names.order:
@@ -39,6 +38,7 @@ def check(program: syntax.Program) -> ir.Model:
         raise CosimlaError("the model has no state", program.header.span, "declare a variable: `state n in 0..`")
     declare_rules(model, program)
     regions = _regions(model, program)
+    initial_set = _initial_set(model, program)
     _check_unused(model)
 
     checked = ir.Model(
@@ -47,11 +47,14 @@ def check(program: syntax.Program) -> ir.Model:
         params={name: params[name] for name in names.definitions if name in params},
         variables=tuple(model.variables),
         rules=tuple(model.rules),
-        queries=_queries(model, program.asked),
+        queries=_queries(model, program.asked, initial_set),
         truncation=regions.get("truncation"),
         regeneration=regions.get("regeneration"),
         tilt_until=regions.get("tilt until"),
+        initial_set=initial_set,
     )
+    if initial_set:
+        checked = with_first_start(checked, initial_set, program.header.span)
     return replace(checked, warnings=tuple(dict.fromkeys(_warnings(program, model, checked))))
 
 
@@ -78,6 +81,15 @@ def _regions(model: ExpressionChecker, program: syntax.Program) -> dict[str, Exp
     return found
 
 
+def _initial_set(model: ExpressionChecker, program: syntax.Program) -> Expr | None:
+    if not program.header.initial:
+        return None
+    for state in program.all(syntax.State):
+        if state.initial:
+            raise CosimlaError("a model with `init` after its name gives no variable an `init` of its own", state.span)
+    return measures.starts(model, program.header.initial, {})
+
+
 def _check_unused(model: ExpressionChecker) -> None:
     """Find type errors in definitions that nothing has asked for yet. A fault there does no harm."""
     for name in model.names.order:
@@ -89,7 +101,7 @@ def _check_unused(model: ExpressionChecker) -> None:
                     values.as_number(value, definition.value.span)
 
 
-def _queries(model: ExpressionChecker, asked: tuple[str, ...]) -> tuple[ir.Query, ...]:
+def _queries(model: ExpressionChecker, asked: tuple[str, ...], initial_set: Expr | None) -> tuple[ir.Query, ...]:
     names = model.names
     answers: dict[str, Expr] = {}
     for name in names.with_references(asked):
@@ -99,11 +111,31 @@ def _queries(model: ExpressionChecker, asked: tuple[str, ...]) -> tuple[ir.Query
             _check_unambiguous(model, reference)
             scope[QUERY + reference.text] = answers[reference.text]
         value = model.number(node.value, scope)
+        if node.starts:
+            value = measures.over(model, "each", value, measures.starts(model, node.starts, {}), node)
         _check_query(model, node, value)
         answers[name] = with_hints(model, node, value)
-    return tuple(
-        ir.Query(name, answers[name], names.queries[name].span, _bound(model, names.queries[name])) for name in asked
-    )
+    return tuple(_query(model, names.queries[name], answers[name], initial_set) for name in asked)
+
+
+def _query(model: ExpressionChecker, node: syntax.Query, value: Expr, initial_set: Expr | None) -> ir.Query:
+    """With several initial states, a measure is given for each, and a bound has to hold in the worst."""
+    bound = _bound(model, node)
+    if initial_set and _asks_of_the_start(value):
+        worst: ir.Summary = "min" if bound and bound[0] in (Op.GT, Op.GE) else "max"
+        value = measures.over(model, worst if bound else "each", value, initial_set, node)
+    return ir.Query(node.name.text, value, node.span, bound)
+
+
+def _asks_of_the_start(value: Expr) -> bool:
+    """Whether it has a measure outside every summary."""
+    pending = [value]
+    seen = {value}
+    for node in pending:
+        below = [] if isinstance(node, ir.Over) else [each for each in node.operands if each not in seen]
+        pending += below
+        seen.update(below)
+    return any(isinstance(node, ir.Measure) for node in pending)
 
 
 def _check_unambiguous(model: ExpressionChecker, name: syntax.Name) -> None:
@@ -116,10 +148,17 @@ def _check_query(model: ExpressionChecker, node: syntax.Query, value: Expr) -> N
     if model.graph.needs(value) & STATE:
         hint = "put it inside a measure, as in `mean(…)`"
         raise CosimlaError("outside its measures, a query cannot depend on the state", node.value.span, hint)
-    for part in model.graph.above_measures(value):
-        if isinstance(part, ir.Measure) and part.kind == "distribution" and part is not value:
+    parts = model.graph.above_measures(value)
+    summaries = [part for part in parts if isinstance(part, ir.Over)]
+    if any(part.is_table and part is not value for part in summaries):
+        hint = "to make one number of it, write `max(… from CONDITION)`, or `min` or `sum`"
+        raise CosimlaError("a table of starts is a whole query: no arithmetic can be done on it", node.value.span, hint)
+    for part in parts:
+        if isinstance(part, ir.Measure) and part.is_law and part is not value:
             raise CosimlaError("a distribution is a whole query: no arithmetic can be done on it", node.value.span)
-        if isinstance(part, ir.Call) and part.op in _JUMPS and part.span:
+        # A query over starts is evaluated on intervals, and those can be compared.
+        smooth_only = not summaries or getattr(part, "op", None) in (Op.PICK, Op.CHOOSE)
+        if isinstance(part, ir.Call) and part.op in JUMPS and part.span and smooth_only:
             jumping = part.args[:1] if part.op is Op.PICK else part.args
             if any(model.graph.needs(arg) & MEASURE for arg in jumping):
                 hint = "ask for the measure itself; for a probability, write `mean(x > 5)`"

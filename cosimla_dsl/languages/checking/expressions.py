@@ -17,6 +17,7 @@ from cosimla_dsl.languages.checking.values import Array, Named, Value
 # Indices, arguments and draws. In a query, other queries are there too, under QUERY + name.
 Scope = Mapping[str, Value]
 QUERY = "query "
+SUMMARY = "… from …"  # the built-in for every call with that word. No name is spelled like it
 Builtin = Callable[["ExpressionChecker", syntax.Apply, Scope], Value]
 
 OPERATORS = {
@@ -38,8 +39,8 @@ class ExpressionChecker:
     can never be met. Any other error is about the text, and is final.
     """
 
-    def __init__(self, names: Names, builtins: Mapping[str, Builtin]) -> None:
-        self.names = names
+    def __init__(self, names: Names, builtins: Mapping[str, Builtin], continuous: bool) -> None:
+        self.names, self.continuous = names, continuous
         self.graph = Graph()
         self.globals: dict[str, Value] = {
             label: Named(self.graph.const(code), frozenset([label])) for label, code in names.codes.items()
@@ -165,7 +166,9 @@ class ExpressionChecker:
                 self._mentions[node] = syntax.mentions(node)
             key: tuple[object, ...] = (node, *map(scope.get, self._mentions[node])) if scope else (node,)
             if key not in self._applied:
-                self._applied[key] = self._builtins[node.function](self, node, scope)
+                self._applied[key] = self._builtins[SUMMARY if node.word == "from" else node.function](
+                    self, node, scope
+                )
             return self._applied[key]
         formals = [formal.text for formal in function.formals or ()]
         if len(node.args) != len(formals):

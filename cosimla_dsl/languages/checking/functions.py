@@ -1,4 +1,4 @@
-"""The built-in functions, and the measures that queries are made of."""
+"""The built-in functions."""
 
 import math
 from collections.abc import Sequence
@@ -7,14 +7,14 @@ from typing import cast
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
-from cosimla_dsl.ir import Expr, Op, Type, derive, limits
-from cosimla_dsl.ir.arithmetic import Fault, show
-from cosimla_dsl.ir.graph import FALSE, FLOW, ORIGIN, STATE, result_type, substituted
+from cosimla_dsl.ir import Expr, Op, Type, limits
+from cosimla_dsl.ir.arithmetic import Fault
+from cosimla_dsl.ir.graph import ORIGIN, STATE, result_type, substituted
 from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking import values
-from cosimla_dsl.languages.checking.expressions import QUERY, Builtin, ExpressionChecker, Scope
-from cosimla_dsl.languages.checking.values import Named, Value
+from cosimla_dsl.languages.checking import measures, values
+from cosimla_dsl.languages.checking.expressions import SUMMARY, Builtin, ExpressionChecker, Scope
+from cosimla_dsl.languages.checking.values import Value
 
 _FOLDS = {"sum": Op.ADD, "prod": Op.MUL, "min": Op.MIN, "max": Op.MAX, "all": Op.AND, "any": Op.OR}
 _FORMS: dict[str, Forms] = {
@@ -23,15 +23,8 @@ _FORMS: dict[str, Forms] = {
 }
 
 
-def _check_form(node: syntax.Apply) -> None:
-    forms = _FORMS.get(node.function) or MEASURES[node.function]
-    if (len(node.args), node.word) not in forms:
-        usage = " or ".join(f"`{node.function}({form})`" for form in forms.values())
-        raise CosimlaError(f"wrong arguments: write {usage}", node.span)
-
-
 def _numeric(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
-    _check_form(node)
+    measures.check_form(node, _FORMS[node.function])
     return model.graph.call(Op(node.function), [model.number(arg, scope) for arg in node.args], node.span)
 
 
@@ -108,7 +101,7 @@ def _flow(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
 
 
 def _origin(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
-    _check_form(node)
+    measures.check_form(node, _FORMS[node.function])
 
     def at_origin(expr: Expr) -> Expr:
         done: dict[Expr, Expr] = {v: replace(v, at_origin=True) for v in ir.walk(expr) if isinstance(v, ir.Var)}
@@ -117,86 +110,13 @@ def _origin(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
     return values.mapped(model.value(node.args[0], scope), at_origin)
 
 
-def _measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
-    _check_form(node)
-    kind, first, last = node.function, node.args[0], node.args[-1]
-    scope = {name: value for name, value in scope.items() if not name.startswith(QUERY)}
-    labels: list[dict[int, str]] = []
-    if kind == "reach":
-        args = [model.condition(first, scope), model.condition(last, scope) if node.word else FALSE]
-    elif kind == "distribution":
-        args = []
-        for arg in node.args:
-            value = model.value(arg, scope)
-            args.append(value.code if isinstance(value, Named) else values.as_number(value, arg.span))
-            labels.append(dict(sorted((model.names.codes[name], name) for name in getattr(value, "names", ()))))
-    else:
-        args = [model.number(first, scope)]
-    if kind == "total":
-        args.append(model.condition(last, scope))
-    elif kind == "discounted":
-        args.append(_discount_rate(model, node, model.number(last, scope)))
-    for arg, expr in zip(node.args, args, strict=False):
-        model.only(expr, STATE | FLOW, f"the argument of `{kind}`", arg.span)
-    return _shared(model, ir.Measure(Type.REAL, kind, tuple(args), tuple(labels), span=node.span))
-
-
-def _shared(model: ExpressionChecker, measure: ir.Measure) -> Expr:
-    key = (measure.kind, *measure.args)
-    if key not in model.measures:
-        model.measures[key] = model.graph.add(measure)
-    return model.measures[key]
-
-
-def _discount_rate(model: ExpressionChecker, node: syntax.Apply, given: Expr) -> Expr:
-    span = node.args[1].span
-    value = model.graph.constants.value(model.only(given, 0, f"the discount {node.word}", span))
-    if node.word == "rate":
-        if not 0 < value < math.inf:
-            raise Fault(f"a discount rate must be positive and finite, but this is {show(value)}", span)
-        return given
-    if not 0 <= value < 1:
-        raise Fault(f"a discount factor must be at least 0 and below 1, but this is {show(value)}", span)
-    return model.graph.call(Op.NEG, [model.graph.call(Op.LOG, [given], span)], span)
-
-
-def _derivative(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
-    """The derivative of a mean; of arithmetic on means, by the chain rule."""
-    _check_form(node)
-    of, by = node.args
-    quantity = model.number(of, scope)
-    param = model.value(by, {name: value for name, value in scope.items() if not name.startswith(QUERY)})
-    if not isinstance(param, ir.Param) or param.type is Type.BOOL:
-        hint = "name one element, as in `mu[2]`" if isinstance(param, values.Array) else None
-        raise CosimlaError("a derivative is taken with respect to a `param` that is a number", by.span, hint)
-    means = [each for each in model.graph.above_measures(quantity) if isinstance(each, ir.Measure)]
-    if not means or any(mean.kind != "mean" for mean in means) or model.graph.needs(quantity) & STATE:
-        raise CosimlaError("a derivative is taken of `mean(f)`, or of arithmetic on means", of.span)
-    derive.check_smooth(param, model.rules, quantity, model.shaping.items(), by.span)
-    model.differentiated.append((param, quantity))
-    slopes: dict[Expr, Expr] = {
-        mean: _shared(model, ir.Measure(Type.REAL, "derivative", (mean.args[0], param), span=node.span))
-        for mean in means
-    }
-    slope = derive.derivative(quantity, param, slopes)
-    return _adopted(model, slope)
-
-
-def _adopted(model: ExpressionChecker, node: Expr) -> Expr:
-    """Enter into the graph the nodes that were made outside it."""
-    if node.operands and model.graph.facts(node)[1] == 1:
-        for operand in node.operands:
-            _adopted(model, operand)
-        model.graph.add(node)
-    return node
-
-
 def builtins() -> dict[str, Builtin]:
     return {
         **dict.fromkeys(("abs", "floor", "ceil", "sqrt", "exp", "log", "choose"), _numeric),
         **dict.fromkeys(_FOLDS, _fold),
-        **dict.fromkeys(MEASURES, _measure),
-        "derivative": _derivative,
+        **dict.fromkeys(MEASURES, measures.measure),
+        "derivative": measures.derivative,
+        SUMMARY: measures.summary,
         "flow": _flow,
         "origin": _origin,
     }

@@ -57,7 +57,7 @@ class _Search:
 
     def __init__(self, model: ir.Model) -> None:
         self._model = model
-        self._box = reachable_box(model, [model.initial])
+        self._box = reachable_box(model)
         self.effort = 0
 
     def witness(self, condition: Expr, corner: Expr, draws: Sequence[ir.Draw]) -> ir.State | None:

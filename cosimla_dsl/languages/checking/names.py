@@ -44,7 +44,7 @@ class Names:
         # For each query, the names in it that stand for other queries.
         self.references: dict[str, list[syntax.Name]] = {}
         uses = {}
-        for statement in program.statements:
+        for statement in (program.header, *program.statements):
             self._used, self._outer = {}, []
             self._statement(statement, program)
             if isinstance(statement, syntax.Definition):
@@ -93,7 +93,9 @@ class Names:
                 parts = [node.value]
             case syntax.Query():
                 self._visit(node.value, bound, node.name.text)
-                parts = [node.bound[1] if node.bound else None, *node.hints]
+                parts = [node.bound[1] if node.bound else None, node.starts, *node.hints]
+            case syntax.Header():
+                parts = [node.initial]
             case syntax.Region():
                 parts = [node.condition]
         for part in filter(None, parts):
@@ -137,6 +139,8 @@ class Names:
         elif isinstance(node, syntax.Apply):
             if self.called(node):
                 self._used[node.function] = None
+            elif node.word == "from":
+                self._visit(parts.pop(), bound, None)
             elif node.function not in self._builtins:
                 raise self._unknown_function(node, bound, query)
             elif node.function == "derivative" and node.word:
@@ -183,7 +187,7 @@ class Names:
             return CosimlaError(f"`{name}` is not a function", node.span, hint)
         if name.lower() == "round" and query is not None and not self._constant(node.args):
             hint = "a measure cannot be rounded; inside one, write `floor(x + 0.5)`"
-        known = [*self._builtins, *filter(self.function, self.definitions)]
+        known = [*filter(str.isidentifier, self._builtins), *filter(self.function, self.definitions)]
         return CosimlaError(f"unknown function `{name}`", node.span, hint or self._hint(name, known))
 
     def _constant(self, nodes: Iterable[syntax.Node]) -> bool:

@@ -1,25 +1,20 @@
-"""`init … endinit`: the one state that it allows."""
+"""`init … endinit`: the state that it allows, if that is only one."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from itertools import islice
 
-from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.ir.interpret import evaluate
-from cosimla_dsl.ir.intervals import Intervals
+from cosimla_dsl.ir.solutions import boxes_where, corner, volume
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import checker
 from cosimla_dsl.languages.prism import tree
 from cosimla_dsl.languages.syntax import Literal, Name, Node
 
-# The search gives up after looking at about this many nodes and variables.
-_EFFORT = 1_000_000
-_FAR = 2**31  # PRISM's integers have 32 bits
-
 
 def initial_values(
     block: tree.Initial, header: syntax.Header, states: Sequence[syntax.State], definitions: Sequence[syntax.Definition]
-) -> list[Node]:
-    """The initial value of each variable."""
+) -> list[Node] | None:
+    """The initial value of each variable; None if there are several initial states."""
     for state in states:
         if state.initial:
             raise CosimlaError("a model with `init … endinit` gives no variable an `init` of its own", state.span)
@@ -32,14 +27,13 @@ def initial_values(
 
     region = syntax.Region(block.span, "truncation", block.condition)
     model = checker.check(syntax.Program(header, (*definitions, *states, region), (), {}))
-    found = _solutions(model, block)
-    first, second = next(found, None), next(found, None)
-    if first is None:
+    assert model.truncation
+    boxes = list(islice(boxes_where(model, model.truncation, block.span), 2))
+    if not boxes:
         raise CosimlaError("no state satisfies `init … endinit`", block.span)
-    if second is not None:
-        hint = f"it allows both {model.describe(first)} and {model.describe(second)}"
-        raise CosimlaError("several initial states are not supported: `init … endinit` must fix one", block.span, hint)
-    pairs = zip(model.variables, first, strict=True)
+    if sum(map(volume, boxes)) > 1:
+        return None
+    pairs = zip(model.variables, corner(boxes[0]), strict=True)
     return [Literal(block.span, bool(code) if variable.labels else code) for variable, code in pairs]
 
 
@@ -59,23 +53,3 @@ def _equation(node: Node, constants: set[str]) -> tuple[str, Node] | None:
         case syntax.Infix(operands=(Name() as name, value), ops=("==",)) if constants >= {*syntax.mentions(value)}:
             return name.text, value
     return None
-
-
-def _solutions(model: ir.Model, block: tree.Initial) -> Iterator[ir.State]:
-    """Halve the domains, and drop each box in which the condition cannot hold."""
-    condition = model.truncation
-    assert condition
-    boxes = [[(-_FAR, _FAR) if v.low is None or v.high is None else (v.low, v.high) for v in model.variables]]
-    for _ in range(_EFFORT // (len(model.variables) + len(list(ir.walk(condition))))):
-        if not boxes:
-            return
-        box = boxes.pop()
-        if Intervals(box.__getitem__).always(condition, False):
-            continue
-        place = next((place for place, (low, high) in enumerate(box) if low < high), None)
-        if place is not None:
-            (low, high), middle = box[place], sum(box[place]) // 2
-            boxes += [[*box[:place], half, *box[place + 1 :]] for half in ((middle + 1, high), (low, middle))]
-        elif evaluate(model, condition, state := tuple(low for low, _ in box)):
-            yield state
-    raise CosimlaError("cannot tell which state `init … endinit` fixes", block.span, "write it as `x=0 & y=1 & !b`")

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from cosimla_dsl.errors import CosimlaError, Span, suggestion
 from cosimla_dsl.ir.signatures import MEASURES
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.prism import reader, tree
-from cosimla_dsl.languages.prism.tree import binary, call, joined, negated
+from cosimla_dsl.languages.prism import paths, reader, tree
+from cosimla_dsl.languages.prism.tree import binary, call
 from cosimla_dsl.languages.settings import Unsupported
 from cosimla_dsl.languages.syntax import Literal, Name, Node
 
@@ -26,13 +26,15 @@ class Vocabulary:
     # Set for properties only.
     rewards: Sequence[tuple[str | None, Name]] = ()
     other_property: Callable[[tree.Reference], Node] | None = None
+    state_rewards: Sequence[Name] = ()  # each structure without its rewards on transitions
+    continuous: bool = True
 
     def expression(self, node: Node, measured: bool = True) -> Node:
         """`measured` is false for the arithmetic of a property, outside its operators."""
         match node:
             case Name() if node.text not in self.identifiers:
                 if self.other_property and node.text in ("X", "F", "G"):
-                    raise _misread_operator(node)
+                    raise Unsupported(reader.PATH_FORMULAS, node.span)
                 hint = f'a label is written in quotes: "{node.text}"' if node.text in self.labels else None
                 raise CosimlaError(
                     f"unknown name `{node.text}`", node.span, hint or suggestion(node.text, self.identifiers)
@@ -41,10 +43,10 @@ class Vocabulary:
                 return node
             case tree.Reference():
                 return self._reference(node, measured)
-            case tree.Operator() if measured or node.bound:
+            case tree.Operator() if measured:
                 raise Unsupported(reader.NESTED, node.span)
             case tree.Operator():
-                return self.measure(node)
+                return self._operator(node)
             case tree.ChosenRewards():
                 raise CosimlaError("expected `=?` or a bound after this, then `[…]`", node.span)
             case syntax.Apply():
@@ -66,9 +68,9 @@ class Vocabulary:
         if name == "func" and isinstance(given[0], Name):
             name, given = given[0].text, given[1:]
         if name == "filter":
-            raise Unsupported(reader.FILTERS, span)
+            return self._filter(node, measured)
         if name in ("X", "F", "G"):
-            raise _misread_operator(Name(span, name))
+            raise Unsupported(reader.PATH_FORMULAS, span)
         if name == "multi":
             raise Unsupported("multi-objective properties are not supported", span)
         if self.other_property and name in (*MEASURES, "derivative", "flow"):
@@ -81,7 +83,23 @@ class Vocabulary:
             raise CosimlaError(f"`{name}` takes {count}", span)
         return _builtin(span, name, [self.expression(arg, measured) for arg in given])
 
-    def measure(self, node: tree.Operator) -> Node:
+    def _filter(self, node: syntax.Apply, measured: bool) -> Node:
+        if measured:
+            raise Unsupported(reader.NESTED, node.span)
+        if len(node.args) not in (2, 3) or not isinstance(op := node.args[0], Name):
+            raise CosimlaError("write `filter(operator, property)` or `filter(operator, property, states)`", node.span)
+        return self._over(op, node.span, self.expression(node.args[1], measured=False), *node.args[2:])
+
+    def _over(self, op: Name, span: Span, body: Node, states: Node | None = None) -> Node:
+        return paths.filtered(op, span, body, self.expression(states) if states else Literal(span, True))
+
+    def _operator(self, node: tree.Operator) -> Node:
+        value = self._measure(node)
+        if node.bound:
+            value = binary(node.span, value, node.bound[0], self.expression(node.bound[1], measured=False))
+        return self._over(paths.braced_filter(node), node.span, value, node.braces[0]) if node.braces else value
+
+    def _measure(self, node: tree.Operator) -> Node:
         span, path = node.span, node.path
         head = node.head.name if isinstance(node.head, tree.ChosenRewards) else node.head
         letter = re.sub("(min|max){1,2}$", "", head.text) if isinstance(head, Name) else None
@@ -95,58 +113,50 @@ class Vocabulary:
             if path.op:
                 raise CosimlaError("`S` takes a condition on the state, not a path", path.span)
             return call(span, "mean", self.expression(path.right))
-        reward = self._rewards(node.head) if letter == "R" else Literal(span, 1)
+        return self._reward(span, letter, node.head, path)
+
+    def _reward(self, span: Span, letter: str, head: Node, path: tree.Path) -> Node:
+        def chosen(names: Sequence[Name]) -> Node:
+            return self._chosen(head, names) if letter == "R" else Literal(span, 1)
+
+        reward = chosen([name for _, name in self.rewards])
         match path.op, path.right:
-            case "F", target:
-                return call(span, "total", reward, self.expression(target), word="until")
+            case "F", target if not path.bound:
+                return paths.phrased(span, "total", reward, until=self.expression(target))
             case None, Name(text="S" | "LRA"):
                 return call(span, "mean", reward)
             case None, Name(text="C"):
-                raise Unsupported("the total reward `C` is not supported: name where it ends, with `F`", span)
-            case None, syntax.Infix(operands=(Name(text="C" | "I"), _)):
-                raise Unsupported(reader.TIME_BOUNDED, span)
-        raise Unsupported(f"`{letter}` is supported only with `[ F … ]` or `[ S ]`", span)
+                return paths.phrased(
+                    span, "total", reward, within=binary(span, Literal(span, 1), "/", Literal(span, 0))
+                )
+            case None, syntax.Infix(operands=(Name(text="C"), time), ops=("<=" | "≤",)):
+                return paths.phrased(span, "total", reward, within=self.expression(time))
+            case None, syntax.Infix(operands=(Name(text="I"), time), ops=("==",)):
+                return paths.phrased(span, "mean", chosen(self.state_rewards), at=self.expression(time))
+        raise Unsupported(f"`{letter}` is supported only with `F …`, `S`, `C`, `C<=t` and `I=t`", span)
 
     def _probability(self, span: Span, path: tree.Path) -> Node:
-        right = self.expression(path.right)
+        left, right = path.left and self.expression(path.left), self.expression(path.right)
         if not path.op:
-            raise Unsupported("`P` is supported only with `F`, `G`, `U`, `W` or `R`", span)
-        if not path.left:
-            return call(span, "reach", right) if path.op == "F" else _never(call(span, "reach", negated(right)))
-        left = self.expression(path.left)
-        if path.op == "U":
-            return call(span, "reach", right, negated(left), word="before")
-        if path.op == "R":
-            return _never(call(span, "reach", negated(right), left, word="before"))
-        return _never(call(span, "reach", joined(span, "and", [negated(left), negated(right)]), right, word="before"))
+            raise Unsupported("`P` is supported only with `X`, `F`, `G`, `U`, `W` or `R`", span)
+        bound = path.bound and syntax.rewritten(path.bound, self.expression)
+        return paths.probability(span, replace(path, left=left, bound=bound, right=right), self.continuous)
 
-    def _rewards(self, head: Node) -> Node:
+    def _chosen(self, head: Node, names: Sequence[Name]) -> Node:
+        """The one of these names, which are by reward structure, that the operator asks for."""
         which = head.which if isinstance(head, tree.ChosenRewards) else Literal(head.span, 1)
         if isinstance(which, tree.Reference):
-            named = {name: reward for name, reward in self.rewards if name}
+            named = {title: name for (title, _), name in zip(self.rewards, names, strict=True) if title}
             if which.text not in named:
                 raise CosimlaError(f'there are no rewards "{which.text}"', which.span, suggestion(which.text, named))
             return Name(head.span, named[which.text].text)
-        if not self.rewards:
+        if not names:
             raise CosimlaError("the model has no rewards", head.span)
         if not isinstance(which, Literal):
-            rewards = syntax.Listing(head.span, tuple(reward for _, reward in self.rewards))
-            return syntax.Index(head.span, rewards, (self.expression(which),))
-        if which.value not in range(1, len(self.rewards) + 1):
-            raise CosimlaError(f"the model's rewards are numbered 1..{len(self.rewards)}", which.span)
-        return Name(head.span, self.rewards[int(which.value) - 1][1].text)
-
-
-def _misread_operator(name: Name) -> Unsupported:
-    """The refusal of a temporal operator that has passed for a name, as in `X (a)` or `(F<=t (a))`."""
-    after = name.span.source.text[name.span.start + 1 :].lstrip()
-    if after.startswith(("<", ">", "=")):
-        return Unsupported(reader.TIME_BOUNDED, name.span)
-    return Unsupported(reader.NEXT if name.text == "X" else reader.PATH_FORMULAS, name.span)
-
-
-def _never(reach: Node) -> Node:
-    return binary(reach.span, Literal(reach.span, 1), "-", reach)
+            return syntax.Index(head.span, syntax.Listing(head.span, tuple(names)), (self.expression(which),))
+        if which.value not in range(1, len(names) + 1):
+            raise CosimlaError(f"the model's rewards are numbered 1..{len(names)}", which.span)
+        return Name(head.span, names[int(which.value) - 1].text)
 
 
 def _builtin(span: Span, name: str, args: Sequence[Node]) -> Node:

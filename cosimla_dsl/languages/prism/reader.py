@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import accumulate
 from typing import Any
 
 from cosimla_dsl.errors import CosimlaError, Source, Span, suggestion
@@ -21,27 +22,22 @@ _REFUSED = {
     "observable": "`observable` is not supported",
     "player": "`player` is not supported",
 }
-TIME_BOUNDED = "time-bounded properties are not supported"
 NESTED = "nested properties are not supported"
-PATH_FORMULAS = "path formulas other than one `F`, `G`, `U`, `W` or `R` are not supported"
-NEXT = "the next-step operator `X` is not supported"
-FILTERS = "`filter` is not supported"
+PATH_FORMULAS = "path formulas other than one `X`, `F`, `G`, `U`, `W` or `R` are not supported"
 # A temporal operator. `R` is one only after an operand: elsewhere it asks for a reward.
 _TEMPORAL = r"\b[FGUW]\b|(?<=[\w)\]])(?<!\b[FGUWRX]) ?\bR\b"
 # Why a property that does not parse may still be good PRISM. `§` stands for each temporal operator but `X`.
 _BEYOND_THE_GRAMMAR = (
     (r"\bHOA\b", "properties given by automata are not supported"),
-    (r"\bfilter ?[(∅]|\} ?\]", FILTERS),
     (r"\b(multi|quantile) ?\(", "multi-objective and quantile properties are not supported"),
     (r"<<|\[\[", "properties of games are not supported"),
     (r"\b[EA] ?\[", "the path quantifiers `E` and `A` are not supported"),
-    (r"(§|\bX) ?[\^{<>=≤≥[]", TIME_BOUNDED),
+    (r"§ ?[\^{]", "bounds on a reward or on the number of steps are not supported"),
     (r"\|\|", "conditional probabilities are not supported"),
     (r"\} ?/ ?\{", "ratios of rewards are not supported: divide two `R=? [S]` properties"),
-    (r"\} ?\{|\b[PRS] ?∅ ?(\{|min|max|= ?\?)", "options of the operators `P`, `S` and `R` are not supported"),
+    (r"\} ?\{[^]]*\[|\b[PRS] ?∅ ?(\{|min|max|= ?\?)", "options of the operators `P`, `S` and `R` are not supported"),
     (r"\[[^][]*\[", NESTED),
-    (r"\[[^][]*\bX\b", NEXT),
-    (r"§[^]§]*§|[!&|>] ?§|\([^][(]*§", PATH_FORMULAS),
+    (r"§[^]§]*§|[!&|>] ?§|\([^][(]*§|\[[^][]*\bX ?[<>=≤≥]|[^[ ] ?\bX\b|\bX\b[^]]*[§X]", PATH_FORMULAS),
 )
 # How a declaration starts, in a property file.
 DECLARATION = re.compile(r"(const|label|formula)\b|(rate|prob)\s+\w")
@@ -82,13 +78,27 @@ def _implication(span: Span, *parts: syntax.Node) -> syntax.Node:
     return tree.Implications(span, cases, ("or",) * (len(cases) - 1)) if cases[2:] else tree.joined(span, "or", cases)
 
 
-def _path(span: Span, *parts: Any) -> tree.Path:
-    left, op = (None, None, *parts[:-1])[-2:]
-    return tree.Path(span, left, op and str(op), parts[-1])
+def _time_bound(span: Span, _: str) -> tree.TimeBound:
+    text = code_of(span)
+
+    def time(start: int, end: int) -> syntax.Node:
+        node: syntax.Node = PRISM.parse(Span(span.source, span.start + start, span.start + end), "entry")
+        return node
+
+    if text.startswith("["):
+        depths = accumulate((char == "(") - (char == ")") for char in text)
+        commas = [place for place, depth in enumerate(depths) if text[place] == "," and not depth]
+        if len(commas) != 1:
+            raise CosimlaError("a span of time has two ends, as in `F[1,2]`", span)
+        return tree.TimeBound(span, time(1, commas[0]), time(commas[0] + 1, len(text) - 1))
+    op = text[:2] if text[1] == "=" else text[0]
+    end = time(len(op), len(text))
+    return tree.TimeBound(span, None if op[0] in "<≤" else end, None if op[0] in ">≥" else end, op in ("<", ">"))
 
 
-def _bounded(span: Span, head: syntax.Node, op: str, limit: syntax.Node, path: tree.Path) -> tree.Operator:
-    return tree.Operator(span, head, path, ({"≤": "<=", "≥": ">="}.get(op, str(op)), limit))
+def _bounded(span: Span, head: syntax.Node, op: str, limit: syntax.Node, *inside: Any) -> tree.Operator:
+    path, braces = inside
+    return tree.Operator(span, head, path, braces, ({"≤": "<=", "≥": ">="}.get(op, str(op)), limit))
 
 
 PRISM = Grammar(
@@ -134,7 +144,12 @@ PRISM = Grammar(
         "chosen_rewards": tree.ChosenRewards,
         "asked": tree.Operator,
         "bounded": _bounded,
-        "path": _path,
+        "unary_path": lambda span, op, bound, right: tree.Path(span, None, str(op), bound, right),
+        "binary_path": lambda span, left, op, bound, right: tree.Path(span, left, str(op), bound, right),
+        "next_path": lambda span, op, right: tree.Path(span, None, "X", None, right),
+        "state_path": lambda span, right: tree.Path(span, None, None, None, right),
+        "time_bound": _time_bound,
+        "apply_to_symbol": lambda span, name, symbol, args: syntax.Apply(span, name.text, (symbol, *args)),
         "name": lambda span, token: syntax.Name(span, str(token)),
         "quoted": lambda span, token: syntax.Name(span, token[1:-1]),
     },
@@ -184,7 +199,7 @@ def _beyond_the_grammar(code: str) -> str | None:
     outline = " ".join(re.sub(r'"[^"\n]*"', " label ", code).split())
     if any(outline.count(opening) != outline.count(closing) for opening, closing in ("()", "[]")):
         return None
-    outline = re.sub(_TEMPORAL, "§", outline)
+    outline = re.sub(r"(?<=[§X]) ?\[[^][]*,[^][]*\]", "<=∅ ", re.sub(_TEMPORAL, "§", outline))
     # Parentheses that hold a plain expression become `∅`, from the inside out.
     for _ in range(limits.NESTING):
         outline, replaced = re.subn(r"\((?:(?!\bX\b)[^][()§])*\)", "∅", outline)

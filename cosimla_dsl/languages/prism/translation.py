@@ -36,6 +36,7 @@ class Translation:
         self._open: dict[str, tree.Constant] = {}
         self._unsupported: dict[str, Unsupported] = {}
         self._uses: dict[str, list[str]] = {}
+        self._optional: list[Name] = []  # definitions that are left out unless they are used
 
         self.constants = {each.name.text for each in only(tree.Constant, statements)}
         self._name_things(statements, reserved)
@@ -59,9 +60,8 @@ class Translation:
         self.rules = Rules([self._module(module) for module in modules], header.kind == "ctmc", self.namer)
         for definition in self.rules.lets:
             self.add(definition)
-        for structure, (_, name) in zip(only(tree.Rewards, statements), self.rewards, strict=True):
-            payments = [self._payment(payment) for payment in structure.payments]
-            self.add(Definition(structure.span, "reward", name, joined(structure.span, "+", payments)))
+        structures = zip(only(tree.Rewards, statements), self.rewards, strict=True)
+        self.state_rewards = [self._define_rewards(structure, name) for structure, (_, name) in structures]
         for word, name in self._built_in.items():
             self.add(
                 Definition(name.span, "let", name, self._at_start() if word == "init" else self.rules.deadlock(name))
@@ -87,7 +87,19 @@ class Translation:
         self.labels = {label.text: fresh(label.span, label.text) for label in labels}
         self._built_in = {word: fresh(span, word) for word in ("init", "deadlock") if word not in self.labels}
         self.labels |= self._built_in
+        self._optional += self._built_in.values()
         self.namer.reserve(reserved)
+
+    def _define_rewards(self, structure: tree.Rewards, name: Name) -> Name:
+        """Return the name of its part that is paid in states."""
+        span, payments = structure.span, {payment: self._payment(payment) for payment in structure.payments}
+        self.add(Definition(span, "reward", name, joined(span, "+", payments.values())))
+        in_states = [value for payment, value in payments.items() if payment.action is None]
+        if len(in_states) == len(payments):
+            return name
+        self._optional.append(part := self.namer.fresh(span, f"{name.text}_in_states"))
+        self.add(Definition(span, "let", part, joined(span, "+", in_states)))
+        return part
 
     def add(self, definition: Definition) -> None:
         self.definitions[definition.name.text] = definition
@@ -117,7 +129,7 @@ class Translation:
         for name in self.definitions:
             for used in self._used_by(name):
                 users.setdefault(used, []).append(name)
-        unasked = {name.text for name in self._built_in.values()} - needed
+        unasked = {name.text for name in self._optional} - needed
         lacking = [*self._open, *self._unsupported, *unasked]
         dropped = set(reachable(lacking, lambda name: users.get(name, ())))
         return [definition for name, definition in self.definitions.items() if name not in dropped]
@@ -156,9 +168,14 @@ class Translation:
             raise CosimlaError("a model has only one `init … endinit`", blocks[1].span)
         block = self._translated(blocks[0])
         values = initial_values(block, self.header, states, self.usable(block, *states))
+        if values is None:
+            self.header = replace(self.header, initial=block.condition)
+            return states
         return [replace(state, initial=value) for state, value in zip(states, values, strict=True)]
 
     def _at_start(self) -> Node:
+        if self.header.initial:
+            return self.header.initial
         span, tests = self.header.span, []
         for state in self.states:
             start = state.initial or getattr(state.domain, "low", None) or Literal(span, 0)

@@ -21,11 +21,21 @@ class Implications(syntax.Infix):
 
 
 @dataclass(frozen=True, eq=False)
+class TimeBound(Node):
+    """`<=last`, `>first`, `[first,last]` and their kin."""
+
+    first: Node | None
+    last: Node | None
+    strict: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class Path(Node):
-    """`F right`, `G right`, `left U right` and its kin, or with no `op`, just `right`."""
+    """`F right`, `X right`, `left U right` and their kin, or with no `op`, just `right`."""
 
     left: Node | None
     op: str | None
+    bound: TimeBound | None
     right: Node
 
 
@@ -43,6 +53,7 @@ class Operator(Node):
 
     head: Node
     path: Path
+    braces: tuple[Node, ...] = ()  # the old form of a filter: `{states}{min}`
     bound: tuple[str, Node] | None = None
 
 

@@ -1,0 +1,121 @@
+"""The reachable states that satisfy a condition."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.codegen.program import with_functions
+from cosimla_dsl.codegen.sums import ONE, when
+from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.ir.interpret import evaluate
+from cosimla_dsl.ir.ranges import Box, box_where, reachable_box
+from cosimla_dsl.ir.solutions import boxes_where, corner, volume
+from cosimla_dsl.runtime.native import Flags, Ints
+from cosimla_dsl.simulation.context import Context
+from cosimla_dsl.simulation.space import Space, function_values
+
+_FIRST_LOOK, _LEAST_LOOK = 1 << 12, 1 << 16  # states
+_PAST = 16  # the search ends once it has met so many times the states that took it through the condition's box
+_FEW = 4096  # states; the interpreter tests so many faster than a kernel is compiled
+
+
+def initial_states(model: ir.Model, most: int) -> Ints:
+    if not (condition := model.initial_set):
+        return np.array([model.initial], np.int64)
+    parts, count = [], 0.0
+    for box in boxes_where(model, condition, condition.span):
+        if (count := count + volume(box)) > most:
+            raise CosimlaError(f"there are more than {most:,} initial states", condition.span, "raise --max-states")
+        sides = [int(high - low + 1) for low, high in box]
+        wide = np.flatnonzero(np.array(sides) > 1)
+        parts.append(np.tile(corner(box), (int(volume(box)), 1)))
+        parts[-1][:, wide] += np.indices([sides[k] for k in wide]).reshape(len(wide), len(parts[-1])).T
+    return _in_order(np.concatenate(parts))
+
+
+class Finder:
+    """One search from the initial states serves every condition. `bare` compiles the model, if that is needed."""
+
+    def __init__(self, model: ir.Model, most: int, bare: Callable[[], Context]) -> None:
+        self._model, self._most, self._bare = model, most, bare
+        self._initial = np.array([model.initial, *model.other_starts], np.int64)
+        self._found: dict[ir.Expr, Ints] = {}
+        self.warnings: list[str] = []
+
+    def states(self, condition: ir.Expr) -> Ints:
+        """In the order of their values."""
+        if condition not in self._found:
+            self._found[condition] = _in_order(self._search(condition))
+        return self._found[condition]
+
+    @cached_property
+    def _context(self) -> Context:
+        return self._bare()
+
+    @cached_property
+    def _space(self) -> Space:
+        space = self._context.new_space()
+        space.explore(self._initial, "all", len(self._initial))
+        return space
+
+    def _search(self, condition: ir.Expr) -> Ints:
+        model = self._model
+        if condition is model.initial_set:
+            return self._initial
+        if (box := box_where(condition, reachable_box(model))) is None:
+            return self._initial[:0]
+        if volume(box) == 1 and corner(box) == model.initial:
+            return self._satisfying(condition, self._initial[:1])
+        with self._context.compiled.explaining():
+            inside = self._explore(box, condition)
+        return self._satisfying(condition, self._space.states[inside])
+
+    def _explore(self, box: Box, condition: ir.Expr) -> Flags:
+        """Which of the states met are in the box."""
+        space, size, (low, high) = self._space, _FIRST_LOOK, np.array(box, float).T
+        self._context.log.progress("finding the starts", None)
+        while True:
+            finished = space.resume("all", min(size, self._most))
+            inside = np.all((low <= space.states) & (space.states <= high), axis=1)
+            is_past = inside.any() and len(space) >= max(_PAST * np.flatnonzero(inside)[-1], _LEAST_LOOK)
+            if finished or inside.sum() == volume(box) or (is_past and volume(box) < np.inf):
+                return inside
+            if volume(box) == np.inf and size >= _LEAST_LOOK:
+                raise _unbounded(self._model.variables, box, condition)
+            if size >= self._most:
+                break
+            size *= 4
+        if np.any(inside & ~space.known):
+            hint = "narrow the condition, or raise --max-states"
+            raise CosimlaError(f"the starts are not all among the nearest {self._most:,} states", condition.span, hint)
+        self.warnings.append(
+            f"starts were looked for only among the {self._most:,} states nearest the initial one; raise --max-states"
+        )
+        return inside
+
+    def _satisfying(self, condition: ir.Expr, states: Ints) -> Ints:
+        if len(states) > _FEW:
+            values = function_values(
+                *with_functions(self._context.program, self._model, [when(condition, ONE)]), states
+            )
+            if not np.isnan(values).any():
+                return states[values[0] != 0]
+            states = states[np.isnan(values[0])]  # the interpreter will name the fault
+        return states[np.array([evaluate(self._model, condition, state) for state in states.tolist()], np.bool_)]
+
+
+def _in_order(states: Ints) -> Ints:
+    return states[np.lexsort(states.T[::-1])]
+
+
+def _unbounded(variables: Sequence[ir.Variable], box: Box, condition: ir.Expr) -> CosimlaError:
+    name = next(variable.name for variable, (low, high) in zip(variables, box, strict=True) if high - low == np.inf)
+    return CosimlaError(
+        f"there may be infinitely many starts: nothing bounds {name}",
+        condition.span,
+        f"bound it in the condition, as in `0 <= {name} and {name} <= 100`",
+    )

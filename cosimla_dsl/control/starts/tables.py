@@ -1,0 +1,126 @@
+"""The answer to a query over several starts: its arithmetic and its summaries, on the intervals of its measures."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.control.answers import verdict
+from cosimla_dsl.control.starts import bands
+from cosimla_dsl.control.starts.bands import Band
+from cosimla_dsl.control.starts.columns import Columns
+from cosimla_dsl.control.starts.questions import Questions
+from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.inference.interval import student
+from cosimla_dsl.ir.interpret import Fault, evaluate
+from cosimla_dsl.result import ByStart, Estimate, Kind
+from cosimla_dsl.runtime.native import Floats, Ints
+
+
+class Tabulator:
+    """For one query. A band has one entry for each start of the summary around it, or one for them all."""
+
+    def __init__(self, questions: Questions, columns: Columns, query: ir.Query, kind: Kind, confidence: float) -> None:
+        self._questions, self._columns, self._query = questions, columns, query
+        self._kind, self._confidence = kind, confidence
+        self._known: dict[tuple[ir.Over | None, ir.Expr], Band] = {}
+        self._stderrs: dict[int, Floats] = {}  # of the bands that are plain measures, by their ids
+
+    def answer(self) -> Estimate | ByStart:
+        root, model = self._query.value, self._questions.model
+        if not (isinstance(root, ir.Over) and root.is_table):
+            band = self._band(root, None)
+            value, low, high, stderr = (None if part is None else float(part[0]) for part in self._shown(band))
+            assert value is not None
+            ends = (value, value) if low is None or high is None or band.is_sharp[0] else (low, high)
+            return Estimate(self._kind, value, low, high, stderr, *verdict(self._query, *ends))
+        states, band = self._questions.starts[root], self._by_start(root)
+        if root.summary == "range":
+            states, extremes = states[[band.value.argmin(), band.value.argmax()]], [np.min, np.max]
+            band = Band.of(np.hstack([self._extreme(band, pick)[:3] for pick in extremes]))
+        names = tuple(variable.name for variable in model.variables)
+        return ByStart(self._kind, names, _spelled(model, states), *self._shown(band))
+
+    def _shown(self, band: Band) -> tuple[Floats, Floats | None, Floats | None, Floats | None]:
+        if np.isnan(band.value).any():
+            message = f"the query {self._query.name} has no value from some start: it divides by 0, or the like"
+            raise CosimlaError(message, self._query.span)
+        if self._kind == "approximation":
+            return band.value + 0.0, None, None, None
+        widths = np.where(band.low < band.high, band.high - band.low, 0.0) * (self._kind != "exact")
+        stderr = self._stderrs.get(id(band), widths / (2 * student(self._confidence, math.inf)))
+        return band.value + 0.0, band.low + 0.0, band.high + 0.0, stderr
+
+    def _by_start(self, over: ir.Over) -> Band:
+        band, count = self._band(over.body, over), len(self._questions.starts[over])
+        if len(band.value) == count:
+            return band
+        return Band.of((np.broadcast_to(part, count) for part in band[:3]), band.rounding_only)
+
+    def _band(self, node: ir.Expr, over: ir.Over | None) -> Band:
+        if (over, node) not in self._known:
+            self._known[over, node] = self._evaluated(node, over)
+        return self._known[over, node]
+
+    def _evaluated(self, node: ir.Expr, over: ir.Over | None) -> Band:
+        if isinstance(node, ir.Measure):
+            band, self._stderrs[id(band)] = self._columns.of(self._questions.sentinels[over, node])
+            return band
+        if isinstance(node, ir.Over):
+            return self._summary(node)
+        if not any(isinstance(part, ir.Measure | ir.Over) for part in ir.walk(node)):
+            return self._plain(node, over)
+        if isinstance(node, ir.Require):
+            holds, band = self._band(node.condition, over).value != 0, self._band(node.value, over)
+            return band._replace(value=np.where(holds, band.value, np.nan))
+        if not (isinstance(node, ir.Call) and node.op in bands.OPS):
+            raise CosimlaError("this cannot be done with a measure from several starts", node.span or self._query.span)
+        return bands.apply(node.op, [self._band(arg, over) for arg in node.args])
+
+    def _plain(self, node: ir.Expr, over: ir.Over | None) -> Band:
+        """An expression of the start alone. It is evaluated once for each set of values that it reads."""
+        model, read = self._questions.model, sorted({part.index for part in ir.walk(node) if isinstance(part, ir.Var)})
+
+        def value_at(state: list[int]) -> float:
+            try:
+                return float(evaluate(model, node, state))
+            except Fault:  # it may lie on a branch that is not taken
+                return math.nan
+
+        if not (over and read):
+            return Band.at(value_at(list(model.initial)))
+        states = self._questions.starts[over]
+        _, firsts, places = np.unique(states[:, read], axis=0, return_index=True, return_inverse=True)
+        return Band.at(np.array([value_at(state) for state in states[firsts].tolist()])[places.ravel()])
+
+    def _summary(self, over: ir.Over) -> Band:
+        band = self._by_start(over)
+        if not len(band.value):
+            return Band.at(over.summary == "min")
+        if over.summary == "sum":
+            return Band.of(np.sum(band[:3], axis=1, keepdims=True), band.rounding_only)
+        if over.summary in ("min", "max"):
+            return self._extreme(band, np.min if over.summary == "min" else np.max)
+        return band
+
+    def _extreme(self, band: Band, pick: object) -> Band:
+        """The largest of many estimates is likely to be too large, so all their intervals must hold at once."""
+        assert callable(pick)
+        jointly = 1 - (1 - self._confidence) / len(band.value)
+        more = (student(jointly, math.inf) - student(self._confidence, math.inf)) * self._stderrs.get(id(band), 0.0)
+        parts = band.value, band.low - more, band.high + more
+        return Band.of((pick(part, keepdims=True) for part in parts), band.rounding_only)
+
+
+def _spelled(model: ir.Model, states: Ints) -> np.ndarray:
+    """With names for the codes of named values, and truth values for those of a bool."""
+    if not any(variable.labels for variable in model.variables):
+        return states
+    spelled = states.astype(object)
+    for column, variable in zip(spelled.T, model.variables, strict=True):
+        is_bool = dict(variable.labels) == {0: "false", 1: "true"}
+        if variable.labels:
+            column[:] = [bool(code) if is_bool else variable.labels[code] for code in column]
+    return spelled

@@ -1,0 +1,93 @@
+"""What the measures with a deadline read: a level at a time, or its integral. One part is exact, and one simulated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosimla_dsl.codegen.sums import Sum
+from cosimla_dsl.ir import Expr
+from cosimla_dsl.runtime.native import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Gauge:
+    level: Sum  # a function f of the state
+    time: float
+    cumulative: bool = False  # the integral of f up to that time, and not its value then
+    killed: float = 0.0  # what f counts for on a path that was killed before its target opened
+    squared: bool = False  # its second moment is wanted too
+    labels: tuple[Expr, ...] = ()  # so is the law of these expressions
+
+    @property
+    def reward(self) -> Expr:
+        return self.level.operands[0]
+
+    @property
+    def span(self) -> float:
+        """What a constant f of 1 would give."""
+        return self.time if self.cumulative else 1.0
+
+
+class Bounded(NamedTuple):
+    """Numbers here may also be arrays, by start."""
+
+    value: Any = 0.0
+    error: Any = 0.0
+
+
+NOTHING = Bounded()
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Sums over the mass that stayed in the window."""
+
+    total: Bounded = NOTHING  # Σ p f
+    mass: Any = 0.0
+    centre: Any = 0.0  # c, near the mean, so that nothing cancels in a variance
+    first: Bounded = NOTHING  # Σ p (f − c)
+    second: Bounded = NOTHING  # Σ p (f − c)²
+    lost: Any = 0.0  # the mass that left, and that no path follows
+    followed: float = 0.0  # the mass that left, and that paths follow
+    peak: float = 0.0  # the largest size of f, where the mass has been
+    proved: bool = True  # the errors are bounds, and not estimates
+    law: tuple[Floats, Floats] | None = None  # pairs of values of the labels, and the mass of each
+
+    @classmethod
+    def of(cls, masses: Floats, errors: Floats, levels: Floats, squared: bool) -> Reading:
+        def summed(amounts: Floats) -> Bounded:
+            counts = amounts != 0  # an infinite time in a state that pays nothing adds nothing
+            return Bounded(float(np.sum(masses[counts] * amounts[counts])), float(np.sum(errors * np.abs(amounts))))
+
+        reading = cls(summed(levels), float(masses.sum()))
+        if not squared:
+            return reading
+        likeliest = levels[np.argmax(masses)]
+        centre = likeliest + float(np.sum(masses * (levels - likeliest))) / (reading.mass or 1.0)
+        return replace(reading, centre=centre, first=summed(levels - centre), second=summed((levels - centre) ** 2))
+
+    def moment(self, around: Any, power: int) -> Bounded:
+        """Σ p (f − around)^power, for a power of 1 or 2."""
+        if power == 1 and not np.any(around):
+            return self.total
+        shift, first, second = self.centre - around, self.first, self.second
+        if power == 1:
+            return Bounded(first.value + shift * self.mass, first.error)
+        value = second.value + 2 * shift * first.value + shift**2 * self.mass
+        return Bounded(value, second.error + 2 * np.abs(shift) * first.error)
+
+    def at(self, start: int) -> Reading:
+        """One start's part of a reading by start."""
+
+        def picked(field: Any) -> Any:
+            if isinstance(field, Bounded):
+                return Bounded(*map(picked, field))
+            return float(field[start]) if isinstance(field, np.ndarray) else field
+
+        return Reading(**{name: picked(field) for name, field in vars(self).items()})
+
+    def unfollowed(self) -> Reading:
+        return replace(self, lost=self.lost + self.followed, followed=0.0)

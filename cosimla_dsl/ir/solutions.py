@@ -1,0 +1,49 @@
+"""The states that satisfy a condition, whether or not the chain can get there."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from cosimla_dsl import ir
+from cosimla_dsl.errors import CosimlaError, Span
+from cosimla_dsl.ir.interpret import evaluate
+from cosimla_dsl.ir.intervals import Intervals, domain
+from cosimla_dsl.ir.ranges import Box, box_where
+
+_EFFORT = 2_000_000  # nodes and variables that a search looks at before it gives up: some seconds
+_FAR = 2**31  # where a variable with no bound is taken to end, as in PRISM
+
+
+def boxes_where(model: ir.Model, condition: ir.Expr, span: Span | None) -> Iterator[Box]:
+    """Boxes that hold just those states, the lowest first. It halves the domains until the condition is constant."""
+    domains = [(max(low, -_FAR), min(high, _FAR)) for low, high in map(domain, model.variables)]
+    boxes = list(filter(None, [box_where(condition, domains)]))
+    for _ in range(_EFFORT // (len(model.variables) + len(list(ir.walk(condition))))):
+        if not boxes:
+            return
+        box = boxes.pop()
+        low, high = Intervals(box.__getitem__).of(condition)
+        place = next((place for place, (least, most) in enumerate(box) if least < most), None)
+        if low or (high and place is None and evaluate(model, condition, corner(box))):
+            yield box
+        elif high and place is not None:
+            (least, most), middle = box[place], sum(box[place]) // 2
+            boxes += [[*box[:place], half, *box[place + 1 :]] for half in ((middle + 1, most), (least, middle))]
+    raise CosimlaError("cannot tell which states are initial", span, "write the condition as bounds on each variable")
+
+
+def corner(box: Box) -> ir.State:
+    return tuple(int(low) for low, _ in box)
+
+
+def volume(box: Box) -> float:
+    """The number of its states."""
+    return math.prod(float(high - low + 1) for low, high in box)
+
+
+def with_first_start(model: ir.Model, condition: ir.Expr, span: Span) -> ir.Model:
+    """The model with the lowest such state as its initial one."""
+    if (box := next(boxes_where(model, condition, span), None)) is None:
+        raise CosimlaError("no state satisfies the condition on the initial states", span)
+    pairs = zip(model.variables, corner(box), strict=True)
+    return replace(model, variables=tuple(replace(variable, initial=value) for variable, value in pairs))

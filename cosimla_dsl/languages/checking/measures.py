@@ -1,0 +1,165 @@
+"""The measures that queries are made of, and summaries of them over several starts."""
+
+import math
+
+from cosimla_dsl import ir
+from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.ir import Expr, Op, Type, derive
+from cosimla_dsl.ir.arithmetic import Fault, is_whole, show
+from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, STATE
+from cosimla_dsl.ir.signatures import MEASURES, Forms
+from cosimla_dsl.languages import syntax
+from cosimla_dsl.languages.checking import values
+from cosimla_dsl.languages.checking.expressions import QUERY, ExpressionChecker, Scope
+from cosimla_dsl.languages.checking.values import Named, Value
+
+_SUMMARIES: dict[str, ir.Summary] = {
+    **{"min": "min", "max": "max", "all": "min", "any": "max"},
+    **{"sum": "sum", "first": "first", "only": "only", "range": "range"},
+}
+_TIMES = "at", "within", "after"
+
+
+def check_form(node: syntax.Apply, forms: Forms) -> None:
+    if (len(node.args), node.word) not in forms:
+        # Those with the same first word are the likeliest to be meant.
+        word = (node.word or "").partition(" ")[0]
+        plain = [form for (_, words), form in forms.items() if not set(_TIMES) & set((words or "").split())]
+        near = [form for (_, words), form in forms.items() if word in _TIMES and word in (words or "")]
+        usage = " or ".join(f"`{node.function}({form})`" for form in near or (forms.values() if word else plain))
+        raise CosimlaError(f"wrong arguments: write {usage}", node.span)
+
+
+def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
+    check_form(node, MEASURES[node.function])
+    kind, first, phrases = node.function, node.args[0], node.phrases
+    scope = _without_queries(scope)
+    labels: list[dict[int, str]] = []
+    if kind == "distribution":
+        args = []
+        for arg in node.args[: len(node.args) - ("at" in phrases)]:
+            value = model.value(arg, scope)
+            args.append(value.code if isinstance(value, Named) else values.as_number(value, arg.span))
+            labels.append(dict(sorted((model.names.codes[name], name) for name in getattr(value, "names", ()))))
+    else:
+        args = [(model.condition if kind == "reach" else model.number)(first, scope)]
+    if kind in ("reach", "total"):
+        ending = phrases.get("before") or phrases.get("until")
+        args.append(model.condition(ending, scope) if ending else FALSE)
+    elif kind == "discounted":
+        args.append(_discount_rate(model, node, model.number(node.args[-1], scope)))
+    for arg, expr in zip(node.args, args, strict=False):
+        model.only(expr, STATE | FLOW, f"the argument of `{kind}`", arg.span)
+    if times := {word: _time(model, word, phrases[word], scope) for word in _TIMES if word in phrases}:
+        kind, args = _with_times(model, node, args, times)
+    return _shared(model, ir.Measure(Type.REAL, kind, tuple(args), tuple(labels), span=node.span))
+
+
+def _time(model: ExpressionChecker, word: str, node: syntax.Node, scope: Scope) -> Expr:
+    time = model.only(model.number(node, scope), 0, "a time bound", node.span)
+    value = model.graph.constants.value(time)
+    if value < 0:
+        raise Fault(f"a time cannot be negative, but this is {show(value)}", node.span)
+    if value == math.inf and word != "within":
+        raise Fault(f"the time that follows `{word}` must be finite", node.span, "for the long run, leave it out")
+    if value < math.inf and not (model.continuous or is_whole(value)):
+        raise Fault(f"a time in a dtmc counts steps, so it must be whole, but this is {show(value)}", node.span)
+    return time
+
+
+def _with_times(
+    model: ExpressionChecker, node: syntax.Apply, args: list[Expr], times: dict[str, Expr]
+) -> tuple[str, list[Expr]]:
+    """The kind and the arguments of a measure with a deadline."""
+    if "at" in times:
+        return f"{node.function} at", [*args, times["at"]]
+    closes = times.get("within") or model.graph.const(math.inf)
+    if node.function == "total":
+        return "total within", [*args, closes]
+    opens = times.get("after") or model.graph.const(0)
+    first, last = map(model.graph.constants.value, (opens, closes))
+    if first > last:
+        raise Fault(f"this span of time is empty: it runs from {show(first)} to {show(last)}", node.span)
+    if first == last and args[1] is FALSE:
+        return "mean at", [args[0], closes]
+    return "reach within", [*args, opens, closes]
+
+
+def summary(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
+    """`max(reach(…) from condition)` and its kin."""
+    if node.function not in _SUMMARIES:
+        hint = "for the answer from each start, write `query NAME from CONDITION = …`"
+        known = ", ".join(f"`{name}`" for name in _SUMMARIES)
+        raise CosimlaError(f"`from` can stand in {known}, but not in `{node.function}`", node.span, hint)
+    body = (model.condition if node.function in ("all", "any") else model.number)(node.args[0], scope)
+    return over(model, _SUMMARIES[node.function], body, starts(model, node.args[1], scope), node)
+
+
+def starts(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
+    return model.only(model.condition(node, _without_queries(scope)), STATE, "a condition on the starts", node.span)
+
+
+def over(model: ExpressionChecker, summary: ir.Summary, body: Expr, condition: Expr, node: syntax.Node) -> Expr:
+    model.only(body, STATE | MEASURE, "outside its measures, a query", node.span)
+    if any(each.is_law for each in ir.measures_in(body)):
+        hint = "ask for single probabilities, such as `mean(n == 0)`"
+        raise CosimlaError("a distribution cannot be given for several starts", node.span, hint)
+    counts = summary == "sum" and body.type is Type.BOOL
+    return model.graph.add(ir.Over(Type.INT if counts else body.type, summary, body, condition, span=node.span))
+
+
+def _without_queries(scope: Scope) -> Scope:
+    return {name: value for name, value in scope.items() if not name.startswith(QUERY)}
+
+
+def _shared(model: ExpressionChecker, measure: ir.Measure) -> Expr:
+    key = (measure.kind, *measure.args)
+    if key not in model.measures:
+        model.measures[key] = model.graph.add(measure)
+    return model.measures[key]
+
+
+def _discount_rate(model: ExpressionChecker, node: syntax.Apply, given: Expr) -> Expr:
+    span = node.args[1].span
+    value = model.graph.constants.value(model.only(given, 0, f"the discount {node.word}", span))
+    if node.word == "rate":
+        if not 0 < value < math.inf:
+            raise Fault(f"a discount rate must be positive and finite, but this is {show(value)}", span)
+        return given
+    if not 0 <= value < 1:
+        raise Fault(f"a discount factor must be at least 0 and below 1, but this is {show(value)}", span)
+    return model.graph.call(Op.NEG, [model.graph.call(Op.LOG, [given], span)], span)
+
+
+def derivative(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
+    """The derivative of a mean; of arithmetic on means, by the chain rule."""
+    check_form(node, MEASURES["derivative"])
+    of, by = node.args
+    quantity = model.number(of, scope)
+    param = model.value(by, _without_queries(scope))
+    if not isinstance(param, ir.Param) or param.type is Type.BOOL:
+        hint = "name one element, as in `mu[2]`" if isinstance(param, values.Array) else None
+        raise CosimlaError("a derivative is taken with respect to a `param` that is a number", by.span, hint)
+    means = [each for each in model.graph.above_measures(quantity) if isinstance(each, ir.Measure)]
+    if any(mean.is_timed for mean in means):
+        raise CosimlaError("a measure with a time bound has no `derivative`", of.span, "sweep the parameter instead")
+    over_starts = any(isinstance(each, ir.Over) for each in ir.walk(quantity))
+    if not means or over_starts or any(mean.kind != "mean" for mean in means) or model.graph.needs(quantity) & STATE:
+        raise CosimlaError("a derivative is taken of `mean(f)`, or of arithmetic on means", of.span)
+    derive.check_smooth(param, model.rules, quantity, model.shaping.items(), by.span)
+    model.differentiated.append((param, quantity))
+    slopes: dict[Expr, Expr] = {
+        mean: _shared(model, ir.Measure(Type.REAL, "derivative", (mean.args[0], param), span=node.span))
+        for mean in means
+    }
+    slope = derive.derivative(quantity, param, slopes)
+    return _adopted(model, slope)
+
+
+def _adopted(model: ExpressionChecker, node: Expr) -> Expr:
+    """Enter into the graph the nodes that were made outside it."""
+    if node.operands and model.graph.facts(node)[1] == 1:
+        for operand in node.operands:
+            _adopted(model, operand)
+        model.graph.add(node)
+    return node

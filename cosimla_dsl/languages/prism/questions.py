@@ -1,0 +1,224 @@
+"""Which of a PRISM model's properties to answer, and their queries."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from cosimla_dsl.errors import CosimlaError, Span, suggestion
+from cosimla_dsl.ir import limits
+from cosimla_dsl.ir.signatures import MEASURES
+from cosimla_dsl.languages import syntax
+from cosimla_dsl.languages.document import mean_of
+from cosimla_dsl.languages.prism import paths, reader, tree
+from cosimla_dsl.languages.prism.properties import Vocabulary
+from cosimla_dsl.languages.prism.translation import Translation
+from cosimla_dsl.languages.settings import QUERY, Unsupported, read_request, unknown_query
+from cosimla_dsl.languages.syntax import Definition, Name, Node, Query
+from cosimla_dsl.languages.text import option
+
+
+@dataclass(frozen=True)
+class Property:
+    """A property, not yet parsed. One with no name of its own is called by its text."""
+
+    name: Name
+    body: Span
+
+    @property
+    def is_named(self) -> bool:
+        return self.body != self.name.span
+
+    @classmethod
+    def at(cls, span: Span, naming: str = r'\s*"([^"]+)"\s*:') -> Property:
+        code = reader.code_of(span)
+        if match := re.match(naming, code):
+            return cls(Name(span, match[match.lastindex or 1]), Span(span.source, span.start + match.end(), span.end))
+        return cls(Name(span, " ".join(code.split()).rstrip("; ")), span)
+
+
+class Questions:
+    """Turns properties into queries, as they are asked for."""
+
+    def __init__(self, model: Translation, properties: Sequence[Property]) -> None:
+        self.queries: dict[str, Query] = {}
+        self.printed: dict[str, list[str]] = {}  # the tables that the filters `print` in each query
+        self.warnings: list[str] = []
+        self._model = model
+        self._properties = {each.name.text: each for each in properties}
+        self._numbered = {str(number): each.name.text for number, each in enumerate(properties, 1)}
+        self._rewards = {name.text: name for _, name in model.rewards}
+        identifiers, continuous = {*model.words.identifiers, *self._rewards}, model.header.kind == "ctmc"
+        self._words = Vocabulary(identifiers, model.labels, model.rewards, self._other, model.state_rewards, continuous)
+        self._lets: dict[str, Name] = {}
+        self._values: dict[str, Node] = {}  # of the lets that stand for properties
+        self._pending: list[str] = []
+
+    def all(self) -> list[str]:
+        """Every property that can be answered; with no properties, the long-run mean of each reward."""
+        if not self._properties:
+            return [self._keep(mean_of(name)) for name in self._rewards.values()]
+        refusals = []
+        for name, each in self._properties.items():
+            try:
+                self._keep(self._query(each))
+            except Unsupported as error:
+                refusals.append(error)
+                self.warnings.append(f"{each.name.span.place}: skipped the property `{name}`: {error.message}")
+        if not self.queries:
+            raise refusals[0]
+        return list(self.queries)
+
+    def request(self, text: str) -> str:
+        """Take in one `--query`, and return its name."""
+        key = text.strip()
+        if key not in self._properties or not self._properties[key].is_named:
+            key = self._numbered.get(key.lstrip("0"), key)
+        name = key if key in self._properties else key.strip('"')
+        if name in self._properties:
+            return self._keep(self._query(self._properties[name]))
+        if name in self._rewards:
+            return self._keep(mean_of(self._rewards[name]))
+        if re.fullmatch(r'\w+|"[^"]*"', key):
+            raise unknown_query(name, {**self._properties, **self._rewards})
+        if not re.search(r'["[&|]', text):
+            try:
+                return self._own(read_request(text))
+            except CosimlaError:
+                if not re.search(r"\(.*(?<![=<>!])=(?!=)|!(?!=)|\?", text[:1000]):
+                    raise
+        given = Property.at(option(QUERY, text), r'\s*(?:"([^"]+)"\s*:|(\w+)\s*=(?!\s*[?=]))')
+        self._properties[given.name.text] = given
+        return self._keep(self._query(given))
+
+    def _own(self, query: Query | Name) -> str:
+        """A query in the .chain language. It may use properties by their names."""
+        if isinstance(query, Name):
+            return self.request(query.text)
+        for name in syntax.mentions(*_outside_measures(query.value)):
+            if name in self._properties and name not in (*self.queries, query.name.text):
+                self._keep(self._query(self._properties[name]))
+        return self._keep(query)
+
+    def _keep(self, query: Query) -> str:
+        self.queries[query.name.text] = replace(query, value=self._with_flows(query.value))
+        return query.name.text
+
+    def _with_flows(self, node: Node) -> Node:
+        """`flow(action)` is that of all the action's rules."""
+        match node:
+            case syntax.Apply(function="flow", args=(Name() as action,)) if action.text in self._model.rules.by_action:
+                return self._model.rules.flow(action)
+        return syntax.rewritten(node, self._with_flows)
+
+    def _query(self, given: Property) -> Query:
+        node, name, bound = reader.parse_property(given.body), given.name, None
+        doubts = reader.ambiguities(node)
+        if isinstance(node, tree.Operator) and node.bound and not node.braces:
+            op, limit = node.bound[0], self._value(name, node.bound[1])
+            if not (self._is_measured(limit) or self._needs_a_start(limit) or _has_summary(limit)):
+                node, bound = replace(node, bound=None), (op, limit)
+        value, starts = self._value(name, node), None
+        if self._needs_a_start(value):
+            initial = Name(node.span, self._model.labels["init"].text)
+            if self._model.header.initial and not _is_truth(value):
+                starts = initial
+            else:
+                value = paths.summary(node.span, "all" if _is_truth(value) else "only", value, initial)
+        match node:
+            case syntax.Apply(function="filter", args=(Name(text=op), body, *states)) if op in paths.PRINTING:
+                where = self._words.expression(states[0]) if states else syntax.Literal(node.span, True)
+                table = self._named(Name(name.span, f"{name.text} printed"), self._value(name, body), None, where)
+                self.printed[name.text] = [self._keep(table)]
+        self.warnings += doubts
+        return self._named(name, value, bound, starts)
+
+    def _value(self, name: Name, node: Node) -> Node:
+        """In any one state."""
+        self._pending.append(name.text)
+        try:
+            value = self._words.expression(node, measured=False)
+        finally:
+            self._pending.pop()
+        self._model.needs(value)
+        return value
+
+    def _named(self, name: Name, value: Node, bound: tuple[str, Node] | None, starts: Node | None) -> Query:
+        outer = [each.text for each in _outside_measures(value) if each.text not in self._values]
+        if any(text in self._properties and text != name.text for text in outer):
+            value = self._hidden(name, value)
+        return Query(name.span, name, value, bound, starts=starts)
+
+    def _parts(self, node: Node) -> Iterator[Node]:
+        """The node and all below it, through other properties, but not into measures or summaries."""
+        pending, seen = [node], set[Node]()
+        for part in pending:
+            if part not in seen:
+                seen.add(part)
+                yield part
+                if isinstance(part, Name) and part.text in self._values:
+                    pending.append(self._values[part.text])
+                elif not (_is_measure(part) or _is_summary(part)):
+                    pending += syntax.children(part)
+
+    def _is_measured(self, node: Node) -> bool:
+        return any(map(_is_measure, self._parts(node)))
+
+    def _needs_a_start(self, node: Node) -> bool:
+        """Whether it reads the state, or compares or rounds a measure. Only a query over starts can do those."""
+        parts = list(self._parts(node))
+        names = [part for part in parts if isinstance(part, Name) and part.text not in self._values]
+        reads = not self._model.variables.isdisjoint(self._model.needs(*names))
+        return reads or any(_jumps(part) and self._is_measured(part) for part in parts)
+
+    def _hidden(self, name: Name, value: Node) -> Name:
+        """The value under a `let`, where a constant cannot be taken for the query of the same name."""
+        let = self._model.namer.fresh(name.span, name.text)
+        self._model.add(Definition(name.span, "let", let, self._with_flows(value)))
+        self._values[let.text] = value
+        return let
+
+    def _other(self, reference: tree.Reference) -> Node:
+        name = reference.text
+        if name not in self._properties:
+            hint = suggestion(name, [*self._model.labels, *self._properties])
+            raise CosimlaError(f'there is no label or property "{name}"', reference.span, hint)
+        if name in self._pending:
+            raise CosimlaError(f'the property "{name}" refers to itself', reference.span)
+        if len(self._pending) > limits.NESTING // 10:
+            raise limits.exceeded("properties refer to one another too deeply", limits.NESTING // 10, reference.span)
+        if name not in self._lets:
+            given = self._properties[name]
+            self._lets[name] = self._hidden(given.name, self._value(given.name, reader.parse_property(given.body)))
+        return self._lets[name]
+
+
+def _outside_measures(node: Node) -> list[Name]:
+    if _is_measure(node):
+        return []
+    if isinstance(node, Name):
+        return [node]
+    return [name for child in syntax.children(node) for name in _outside_measures(child)]
+
+
+def _is_measure(node: Node) -> bool:
+    return isinstance(node, syntax.Apply) and node.function in (*MEASURES, "flow")
+
+
+def _is_summary(node: Node) -> bool:
+    return isinstance(node, syntax.Apply) and node.word == "from"
+
+
+def _has_summary(node: Node) -> bool:
+    return any(map(_is_summary, syntax.walk(node)))
+
+
+def _jumps(node: Node) -> bool:
+    op = node.ops[0] if isinstance(node, syntax.Infix) else getattr(node, "function", "")
+    return op in (*syntax.COMPARISONS, "floor", "ceil", "%")
+
+
+def _is_truth(node: Node) -> bool:
+    op = node.ops[0] if isinstance(node, syntax.Infix) else getattr(node, "op", "")
+    return op in (*syntax.COMPARISONS, "and", "or", "not")

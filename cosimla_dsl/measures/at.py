@@ -1,0 +1,71 @@
+"""`mean`, `variance` and `distribution` `at` a time, and `next`: functions of the law at that time."""
+
+import math
+
+from cosimla_dsl import ir
+from cosimla_dsl.codegen.sums import ONE, Horizon
+from cosimla_dsl.inference.law import Law
+from cosimla_dsl.inference.readings import Gauge
+from cosimla_dsl.inference.tape import Value
+from cosimla_dsl.inference.timed import Timed
+from cosimla_dsl.measures.distribution import with_names
+from cosimla_dsl.measures.timed import TimedMeasure, level_of
+
+
+class MeanAt(TimedMeasure):
+    kind = "mean at"
+
+    def __init__(self, node: ir.Measure, model: ir.Model) -> None:
+        super().__init__(node, model)
+        self.reads(Gauge(level_of(self.f), self.time))
+        if self.f.type is ir.Type.BOOL:
+            self.bounds = (0.0, 1.0)
+            self.reads(*self.gauges, Gauge(level_of(ONE, unless=self.f), self.time))
+
+    def solve(self, solution: Timed) -> Value:
+        return chance(solution, *self.gauges) if self.gauges[1:] else solution.moment(self.gauges[0])
+
+
+class Next(MeanAt):
+    """The mean after one step. In a ctmc that is one jump, however long it takes."""
+
+    kind = "next"
+    horizon = Horizon(timed=True, by_jumps=True)
+
+
+class VarianceAt(TimedMeasure):
+    """E(f − m)² − (E(f − m))², which holds for any m, and loses no digits if m is near the mean."""
+
+    kind = "variance at"
+    bounds = (0.0, math.inf)
+
+    def __init__(self, node: ir.Measure, model: ir.Model) -> None:
+        super().__init__(node, model)
+        self.reads(Gauge(level_of(self.f), self.time, squared=True))
+
+    def solve(self, solution: Timed) -> Value:
+        (gauge,) = self.gauges
+        mean = solution.moment(gauge).data
+        drift = solution.moment(gauge, mean, 1)
+        return solution.moment(gauge, mean, 2) - drift * drift
+
+
+class DistributionAt(TimedMeasure):
+    kind = "distribution at"
+
+    def __init__(self, node: ir.Measure, model: ir.Model) -> None:
+        super().__init__(node, model)
+        self.labels = node.args[:-1]
+        self.reads(Gauge(level_of(ONE), self.time, labels=self.labels))
+
+    def solve(self, solution: Timed) -> Value:
+        """The whole mass, as a proxy."""
+        return solution.moment(self.gauges[0])
+
+    def law(self, solution: Timed, number: int, confidence: float, stream: tuple[int, ...]) -> Law:
+        return with_names(solution.law(self.gauges[0], confidence, stream), self.node, len(self.labels))
+
+
+def chance(solution: Timed, hit: Gauge, miss: Gauge) -> Value:
+    """The probability of a hit. Near 1 that of a miss is the accurate one, and only it can tell certainty."""
+    return Value.probability(solution.moment(hit), lambda: solution.moment(miss))

@@ -1,0 +1,45 @@
+"""`reach` and `total` `within` a time: on the chain that stops at the target."""
+
+from cosimla_dsl import ir
+from cosimla_dsl.codegen.sums import ONE, Horizon, either
+from cosimla_dsl.inference.readings import Gauge
+from cosimla_dsl.inference.tape import Value
+from cosimla_dsl.inference.timed import Timed
+from cosimla_dsl.ir.graph import FALSE
+from cosimla_dsl.ir.interpret import evaluate
+from cosimla_dsl.measures.at import chance
+from cosimla_dsl.measures.timed import TimedMeasure, level_of
+
+
+class ReachWithin(TimedMeasure):
+    """The chance of being at the target at the deadline. Until the target opens, the chain passes through it."""
+
+    kind = "reach within"
+    bounds = (0.0, 1.0)
+
+    def __init__(self, node: ir.Measure, model: ir.Model) -> None:
+        super().__init__(node, model)
+        target, failure, opening, _ = node.args
+        if opens := float(evaluate(model, opening)):
+            self.horizon = Horizon(
+                None if failure is FALSE else failure, timed=True, opens=opens, stop=level_of(target)
+            )
+        else:
+            self.horizon = Horizon(target if failure is FALSE else either(target, failure), timed=True)
+        self.reads(Gauge(level_of(target), self.time), Gauge(level_of(ONE, unless=target), self.time, killed=1.0))
+
+    def solve(self, solution: Timed) -> Value:
+        return chance(solution, *self.gauges)
+
+
+class TotalWithin(TimedMeasure):
+    kind = "total within"
+
+    def __init__(self, node: ir.Measure, model: ir.Model) -> None:
+        super().__init__(node, model)
+        target = None if node.args[1] is FALSE else node.args[1]
+        self.horizon = Horizon(target, timed=True)
+        self.reads(Gauge(level_of(self.f, unless=target), self.time, cumulative=True))
+
+    def solve(self, solution: Timed) -> Value:
+        return solution.moment(self.gauges[0])

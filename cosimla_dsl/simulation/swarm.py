@@ -1,0 +1,119 @@
+"""Paths that move through time together, so that they can be read, or cloned, at any moment."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.codegen.tally import KILLED_COLUMN
+from cosimla_dsl.runtime import lanes
+from cosimla_dsl.runtime.deadline import Leg, Paths, run_leg
+from cosimla_dsl.runtime.lanes import LANES, STRIDE
+from cosimla_dsl.runtime.native import Floats, Ints
+from cosimla_dsl.simulation.context import CompiledModel
+from cosimla_dsl.simulation.pool import stop_if_abandoned
+from cosimla_dsl.simulation.workspace import KernelFault, Workspace, lanes_for
+
+_STEPS_PER_CALL = 1 << 24  # Ctrl-C is heard only between calls
+_FEWEST_JUMPS = 256  # of a path in one call, so that handing it back and forth costs little
+_FIRST_JUDGEMENT = 1 << 21  # jumps; until then a path that hardly gains time may only be in a fast first phase
+_HOPELESS = 16  # times the limit on jumps, at the pace of the last call
+
+
+class Clocks(NamedTuple):
+    """How time passes, and from when a target counts."""
+
+    continuous: bool
+    opens: float = 0.0  # a path that is stopped before this time is killed
+    stop_column: int = 0  # from that time on, this level stops a path too
+
+    @classmethod
+    def of(cls, compiled: CompiledModel) -> Clocks:
+        horizon = compiled.request.horizon
+        stop_column = compiled.columns[horizon.stop] if horizon.stop else 0
+        return cls(compiled.model.continuous and not horizon.by_jumps, horizon.opens, stop_column)
+
+    @property
+    def turns(self) -> tuple[float, ...]:
+        """The times at which what stops a path changes."""
+        return (self.last_kill, self.opens) if self.opens else ()
+
+    def spaced(self, deadline: float, count: int) -> list[float]:
+        """Up to so many times at equal intervals, the last of them the deadline."""
+        times = deadline * (np.arange(1, count + 1) / count)
+        return list(np.unique(times if self.continuous else np.ceil(times)).tolist())
+
+    @property
+    def last_kill(self) -> float:
+        """In discrete time, a state that is entered at the opening step is already in time."""
+        return self.opens - (not self.continuous) if self.opens else -math.inf
+
+
+class Swarm:
+    def __init__(self, program: Program, clocks: Clocks, stream: tuple[int, ...], general: bool = False) -> None:
+        """With `general` it takes the step that serves every model, which is slower but need not be compiled."""
+        self._clocks, self._width = clocks, lanes_for(program, general)
+        self._workspace = Workspace(program, self._width)
+        self._engine = self._workspace.engine(stream, general)
+        self._columns = (program.layout.flows - lanes.SURVIVAL) // STRIDE
+        self._running = np.zeros(self._columns * LANES)
+        self.steps = 0
+
+    def start(self, states: Ints, times: Floats) -> None:
+        count, by_column = len(states), (len(states), self._columns)
+        arrays = np.array(states), times.copy(), times.copy(), np.zeros(by_column), np.zeros(by_column)
+        self.paths = Paths(*arrays, np.zeros(count, np.int64))
+        self.births, self.killed = times, np.zeros(count, np.bool_)
+        self.time = -math.inf  # all paths have got so far
+
+    def select(self, chosen: Ints) -> None:
+        """Keep these paths. One that is chosen twice is cloned."""
+        self.paths = Paths._make(array[chosen] for array in self.paths)
+        self.births, self.killed = self.births[chosen], self.killed[chosen]
+
+    def turns_before(self, time: float) -> list[float]:
+        """The times at which all paths must meet on the way to this one, which is the last of them."""
+        return sorted({*(turn for turn in self._clocks.turns if self.time < turn < time), time})
+
+    def move(self, until: float, most_jumps: int) -> int:
+        """Move each path on, by at most so many jumps. Return how many have not got there."""
+        clocks, paths = self._clocks, self.paths
+        stop_column = clocks.stop_column * (self.time >= clocks.opens)
+        leg = Leg(len(self.births), until, most_jumps, clocks.continuous, stop_column, self._width, self._running)
+        before = int(paths.jumps.sum())
+        if status := run_leg(self._engine, paths, leg):
+            raise self._workspace.fault(status)
+        self.steps += int(paths.jumps.sum()) - before
+        stop_if_abandoned()
+        return int(np.count_nonzero(paths.clocks <= until))
+
+    def meet(self, time: float) -> None:
+        """Note that all paths have got to this time."""
+        self.time, clocks, paths = time, self._clocks, self.paths
+        if time == clocks.last_kill:
+            self.killed = paths.levels[:, KILLED_COLUMN] != 0
+        if time == clocks.opens and clocks.stop_column:
+            paths.clocks[paths.levels[:, clocks.stop_column] != 0] = math.inf
+
+    def run_to(self, time: float, patience: float) -> None:
+        """It is a fault if a path needs more jumps than `patience`."""
+        for turn in self.turns_before(time):
+            left = len(self.births)
+            while left:
+                jumps, before = max(_STEPS_PER_CALL // max(left, LANES), _FEWEST_JUMPS), self.paths.clocks.copy()
+                if left := self.move(turn, jumps):
+                    self._judge(turn, before, jumps, patience)
+            self.meet(turn)
+
+    def _judge(self, until: float, before: Floats, jumps: int, patience: float) -> None:
+        paths = self.paths
+        late = np.flatnonzero(paths.clocks <= until)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ahead = jumps * (until - paths.clocks[late]) / (paths.clocks[late] - before[late])
+        made = paths.jumps[late]
+        hopeless = (made > patience) | ((made >= _FIRST_JUDGEMENT) & (ahead > _HOPELESS * patience))
+        if hopeless.any():
+            raise KernelFault(lanes.STRANDED, tuple(paths.states[late[np.argmax(hopeless)]].tolist()))
