@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosimla_dsl.algebra.transient.strips import Strips, in_strips
 from cosimla_dsl.runtime.native import Floats
 
 UNIT = 2.0**-53  # the relative error of one operation
@@ -34,6 +35,14 @@ class Rates:
     def moves(self) -> Any:
         """Entry (i, j) is the rate from i to j."""
         return self.inflow.T.tocsr()
+
+    @cached_property
+    def strips(self) -> Strips:
+        return in_strips(self.inflow)
+
+    @cached_property
+    def strips_backward(self) -> Strips:
+        return in_strips(self.moves)
 
     @cached_property
     def pace(self) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.inference.batches import Batches
-from cosimla_dsl.inference.solution import Solution
+from cosimla_dsl.inference.solution import LongRun
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.runtime.native import Floats
@@ -25,7 +25,7 @@ class VarianceConstant(Measure):
         self.sums = (self.reward,)
         self.amounts = Sum(None)
 
-    def solve(self, solution: Solution) -> Value:
+    def solve(self, solution: LongRun) -> Value:
         return solution.long_run(solution.total(self.amounts))
 
 

@@ -30,10 +30,10 @@ from cosimla_dsl.simulation.window import Window
 from cosimla_dsl.work import OverAllowanceError, at_most, charge
 
 # Mean steps in a slice. Each slice adds the tail of a Poisson law, but a long one cannot change its pace.
-_FIRST_SLICE, _LONGEST_SLICE = 64, 1 << 20
+_FIRST_SLICE, _LONG_SLICE, _LONGEST_SLICE = 64, 1 << 12, 1 << 20
 _SHORTEST_RUN = 16  # steps between two looks at the leak
 _HEADROOM = 1.02  # over the pace, so that a slice survives a growth that hardly raises it
-_SLIVER = 1e-4  # of the leak: what a Poisson tail, a run of steps or a pruning may lose, however short its time
+_SLIVER = 1e-4  # of the leak: what a Poisson tail or a run of steps may lose, however short its time
 _HOPE = 0.2  # of the work is spent on stepping whatever the forecast, since the pace may fall
 _LOGGING_WORK, _EXIT_WORK = 1e5, 10.0  # of logging one step's exits
 _SURPLUS = 0.01  # of the goal: the error that implicit steps aim at
@@ -181,7 +181,7 @@ class Forward:
         lost += window.cut_off * done + underflow(window.rates, self._law, done)
         self._exits.join(log)
         self._ledger = replace(self._ledger, followed=self._ledger.followed + followed)
-        self._end_slice(Moved.within(end, integral, stepper.rounding * done), stop, lost)
+        self._end_slice(end, integral, stepper.rounding * done, stop, lost)
 
     def _grow(self, times: Floats, allowed: float) -> bool:
         """Not if that would only make stepping too dear: then it is better to step on, and log the exits."""
@@ -200,19 +200,19 @@ class Forward:
             vector = stepper.run(vector, np.zeros(1), np.zeros(1))[0]
             charge(_LOGGING_WORK + _EXIT_WORK * window.exit_count)
 
-    def _end_slice(self, moved: Moved, stop: float, lost: float) -> None:
+    def _end_slice(self, end: Floats, integral: Floats, rounding: float, stop: float, lost: float) -> None:
         window, size, duration = self._window, self._window.size, stop - self._now
         self._methods.append(Method.STEPS)
-        self._frontier.add(window, moved.integral, self._now)
-        self._ledger = self._ledger.after(window, moved, lost, self._leak).absorbing(moved.end, moved.end_error)
-        self._law, self._now = moved.end, stop
-        visits = moved.end + moved.integral * window.rates.totals
-        needless = visits < _SLIVER * self._allowed(duration) / size
-        if self._keeper.prune(needless, window.rates.pace * self._time_left):
-            self._ledger = replace(self._ledger, lost=self._ledger.lost + float(self._law[needless].sum()))
-            self._law = self._law[~needless]
+        self._frontier.add(window, integral, self._now)
+        ledger = self._ledger.after(window, Moved.within(end, integral, rounding), lost, self._leak)
+        self._law, self._now, self._ledger = end, stop, replace(ledger, share=ledger.share + rounding)
+        visits = end + integral * window.rates.totals
+        if (
+            kept := self._keeper.prune(visits, self._allowed(duration), window.rates.pace * self._time_left)
+        ) is not None:
+            self._law, self._ledger = end[kept], replace(self._ledger, lost=ledger.lost + float(end[~kept].sum()))
         # A window that the mass sweeps through needs short slices, to stay small.
-        lengthening = 4 if window.size == size else 2 if 4 * window.size > size else 1
+        lengthening = 1 if 4 * window.size < size else 4 if self._slice_steps < _LONG_SLICE else 2
         if stop < self._marks[0]:
             self._slice_steps = min(lengthening * self._slice_steps, _LONGEST_SLICE)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cosimla_dsl.algebra.transient.stepping import step_work
 from cosimla_dsl.analyses.deadline.limits import Limits, fits
-from cosimla_dsl.runtime.native import Flags, Floats
+from cosimla_dsl.runtime.native import Flags, Floats, Ints
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.explosion import follow_through_time, may_explode
 from cosimla_dsl.simulation.timed_paths import typical_count
@@ -17,7 +17,8 @@ _WORTH_A_PILOT = 30_000  # states
 _QUICKER = 1e3  # each time that the pace has risen so far, the drift is followed, to see whether the chain explodes
 _EXITS_FOLLOWED = 8
 _REBUILD_STEPS, _REBUILD_WORK = 1000, 1e7  # dropping states pays if more than this is still to come
-_SLOWER = 0.7  # of the pace; or if it drops half the states
+_CHEAPER = 0.7  # and if it leaves no more than this share of the work
+_DROPPED = 0.05  # of the leak that is allowed: little enough that the window need not grow again at once
 
 
 class Keeper:
@@ -57,20 +58,21 @@ class Keeper:
         self.largest = max(self.largest, window.size)
         return self.grows
 
-    def prune(self, needless: Flags, steps_left: float) -> bool:
-        """Drop these states, if that pays."""
-        rates, kept = self.window.rates, ~needless
-        long_way = steps_left > _REBUILD_STEPS and steps_left * step_work(rates) > _REBUILD_WORK
-        if not (self.grows and long_way and kept.any()):
-            return False
-        slower = rates.continuous and rates.totals[kept].max() < _SLOWER * rates.pace
-        if not (slower or 2 * kept.sum() <= rates.size):
-            return False
+    def prune(self, visits: Floats, allowed: float, steps_left: float) -> Flags | None:
+        """Drop the least visited states, if that pays, and return which were kept. Their visits become a leak."""
+        rates = self.window.rates
+        if not (self.grows and steps_left > _REBUILD_STEPS and steps_left * step_work(rates) > _REBUILD_WORK):
+            return None
+        ranked = np.sort(visits)
+        kept = visits >= ranked[min(int(np.searchsorted(np.cumsum(ranked), _DROPPED * allowed)), len(ranked) - 1)]
+        pace = rates.totals[kept].max() if rates.continuous else rates.pace
+        if pace * kept.sum() > _CHEAPER * rates.pace * rates.size:
+            return None
         self.window.keep(kept)
         self.pruned = True
-        return True
+        return kept
 
-    def _explodes(self, exits: np.ndarray, time_left: float) -> bool:
+    def _explodes(self, exits: Ints, time_left: float) -> bool:
         context, window = self._context, self.window
         if window.rates.pace <= self._calm_pace or not len(exits):
             return False

@@ -16,6 +16,7 @@ from cosimla_dsl.simulation.context import CompiledModel
 from cosimla_dsl.simulation.window import Window
 
 _SUMMING = 64 * UNIT  # the rounding of a level, and of a pairwise sum over the states
+_SOUND = 1e-280  # the error of a smaller entry may have underflowed
 _NEAR = 1e-6  # of the leak. Lost mass is taken to go at least as far as any state that is this likely
 
 
@@ -51,7 +52,8 @@ class Ledger:
 
     def absorbing(self, law: Floats, errors: Floats) -> Ledger:
         """With these errors of the law carried on: as a share of every entry, and what exceeds that as lost mass."""
-        share = float(np.min(errors[law > 0] / law[law > 0])) if law.any() else 0.0
+        sound = law > _SOUND
+        share = float(np.min(errors[sound] / law[sound])) if sound.any() else 0.0
         excess = float(np.sum(np.maximum(errors - 2 * share * law, 0.0)))
         return replace(self, share=self.share + share * (2 if excess else 1), lost=self.lost + excess)
 
