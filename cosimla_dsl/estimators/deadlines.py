@@ -5,7 +5,6 @@ from functools import partial
 
 from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.analyses.deadline.backward import Backward
-from cosimla_dsl.analyses.deadline.limits import Limits
 from cosimla_dsl.analyses.deadline.paths import TimedPaths
 from cosimla_dsl.analyses.deadline.stepped import Policy, Stepped
 from cosimla_dsl.errors import CosimlaError
@@ -34,7 +33,7 @@ def with_window(
 
 
 def _filled(context: Context, member: str, cut: float) -> Window:
-    window, limit = Window(context.compiled, cut, context.seeds, member), Limits.of(context).states
+    window, limit = Window(context.compiled, cut, context.seeds, member), context.options.max_states
     context.log.progress("enumerating", None)
     if window.fill(limit):
         return window

@@ -87,3 +87,18 @@ def update_strip(c: Any, a: Any, b: Any, stride: int, depth: int) -> None:
 def update_tile(c: Any, a: Any, b: Any, stride: int, depth: int) -> None:
     """`update_strip` on four rows: for i < 4, with `c[i * stride:]` and `a[i:]`."""
     raise TypeError("only kernels can call this")
+
+
+def sum_diagonals(out: Any, vector: Any, table: Any, pairs: Any, count: int) -> None:
+    """`out[j] = Σ vector[pairs[2k] + j] * table[pairs[2k + 1] + j]` for j < 4, over k < count, in a vector register."""
+    raise TypeError("only kernels can call this")
+
+
+def atomic_max(array: Any, index: int, value: int) -> int:
+    """Raise an integer that threads share to at least this value, and return what it was. It orders all memory."""
+    raise TypeError("only kernels can call this")
+
+
+def give_way() -> int:
+    """Let another thread have this core, if one is waiting."""
+    raise TypeError("only kernels can call this")

@@ -113,6 +113,26 @@ def _update_type(c: Any, a: Any, b: Any, *_: Any) -> Any:
     return signature(types.none, c, a, b, _I, _I)
 
 
+def _sum_diagonals(builder: Any, out: Any, vector: Any, table: Any, pairs: Any, count: Any) -> None:
+    four = ir.VectorType(_REAL, 4)
+
+    def four_at(array: Any, index: Any, access: str) -> Any:
+        return builder.bitcast(pointers.address(builder, array, index, access, 4), four.as_pointer())
+
+    total = cgutils.alloca_once_value(builder, four(None))
+    with cgutils.for_range(builder, count) as loop:
+        factors = []
+        for half, array in enumerate((vector, table)):
+            place = pointers.address(builder, pairs, builder.add(builder.shl(loop.index, _INT(1)), _INT(half)), "read")
+            factors.append(builder.load(four_at(array, builder.sext(builder.load(place), _INT), "read"), align=8))
+        builder.store(builder.fadd(builder.load(total), builder.fmul(*factors)), total)
+    builder.store(builder.load(total), four_at(out, _INT(0), "write"), align=8)
+
+
+def _atomic_max(builder: Any, array: Any, index: Any, value: Any) -> Any:
+    return builder.atomic_rmw("max", pointers.address(builder, array, index, "write"), value, "seq_cst")
+
+
 _define(intrinsics.call, lambda _, *args: signature(_I, _I, *args), _call)
 _define(intrinsics.offset, lambda array, _: signature(array, array, _I), pointers.offset)
 _define(intrinsics.prefetch, lambda array, _: signature(types.none, array, _I), _prefetch)
@@ -131,3 +151,6 @@ _define(intrinsics.lgamma, _fixed(_F, _F), lambda b, x: _external(b, "lgamma", _
 _define(intrinsics.add_unordered, _fixed(_F, _F, _F), lambda b, *args: b.fadd(*args, flags=["reassoc"]))
 _define(intrinsics.update_strip, _update_type, lambda *args: _update(1, *args))
 _define(intrinsics.update_tile, _update_type, lambda *args: _update(4, *args))
+_define(intrinsics.sum_diagonals, lambda *args: signature(types.none, *args[:-1], _I), _sum_diagonals)
+_define(intrinsics.atomic_max, lambda array, *_: signature(_I, array, _I, _I), _atomic_max)
+_define(intrinsics.give_way, _fixed(_I), lambda b: b.sext(_external(b, "sched_yield", ir.IntType(32)), _INT))

@@ -18,7 +18,7 @@ from cosimla_dsl.runtime.pointers import Pointer, types
 
 # No reference counts and no exceptions: the code must run where Numba was never imported.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_C_LIBRARY = re.compile(r"llvm\..*|mem(cpy|set|move)|exp2?|expm1|log(1p|2|10)?|pow|sqrt|fmod|lgamma|ldexp")
+_C_LIBRARY = re.compile(r"llvm\..*|mem(cpy|set|move)|exp2?|expm1|log(1p|2|10)?|pow|sqrt|fmod|lgamma|ldexp|sched_yield")
 
 
 def compile_kernel(kernel: native.Kernel[Any], symbol: str) -> bytes:

@@ -101,7 +101,8 @@ class Window:
             self.keep(wanted)
         return True
 
-    def keep(self, kept: Flags) -> None:
+    def keep(self, kept: Flags | Ints) -> None:
+        """Only these states, in this order."""
         states, self._space = self.states[kept], Space(self._compiled.program, self.cut)
         self._space.explore(states, "all", len(states))
         self._build()

@@ -10,12 +10,13 @@ import sys
 import time
 from pathlib import Path
 
-from speed_parts import finite, growth, infinite, large, paper, sampler, startup, table
+from speed_parts import deadlines, finite, growth, infinite, large, paper, sampler, startup, table
 
 SECTIONS = {
     "sampler": sampler,
     "paper": paper,
     "finite": finite,
+    "deadlines": deadlines,
     "infinite": infinite,
     "large": large,
     "growth": growth,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from itertools import pairwise
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,19 +13,21 @@ import numpy as np
 from cosimla_dsl.algebra.transient.poisson import weights_for
 from cosimla_dsl.algebra.transient.rates import UNIT, Moved, Rates
 from cosimla_dsl.algebra.transient.strips import BLOCK, LONG_ROW, ROUNDINGS, STRIP, Strips
-from cosimla_dsl.runtime.intrinsics import offset, select
-from cosimla_dsl.runtime.native import Floats, Indices, inline, kernel, subroutine
+from cosimla_dsl.runtime.intrinsics import atomic_max, give_way, offset, select, sum_diagonals
+from cosimla_dsl.runtime.native import CHECKED, Floats, Ints, inline, kernel, subroutine
 from cosimla_dsl.work import charge
 
 SMALLEST = 1e-300  # a smaller entry counts as 0, since processors are slow on numbers that have lost digits
 _OTHER_ROUNDINGS = 10  # of one step: the rates themselves, the diagonal, the weights and their sums
-_ENTRY_WORK, _STATE_WORK, _STEP_WORK = 0.8, 2.0, 300.0
-_WORTH_SHARING = 3e5  # the work of a step; waking a thread for each takes about a fifth as long
-_WORK_PER_CALL = 5e7  # Ctrl-C is heard only between calls
+_ENTRY_WORK, _STATE_WORK, _STEP_WORK = 0.6, 2.0, 300.0
+_MARGIN = 8  # entries around each vector, into which a diagonal may reach with a rate of 0
+_APART = 16  # integers between two counters, so that they share no cache line
+_WORTH_SHARING = 1e4  # the work of a step that pays for one more thread
+_WORK_PER_CALL = 2e8  # Ctrl-C is heard only between calls
 
 
 class Product(NamedTuple):
-    """One step: new = stays × old + scale × (matrix @ old). Vectors are filled up to whole blocks."""
+    """One step: new = stays × old + scale × (matrix @ old). Vectors are filled up to whole blocks, and a margin."""
 
     matrix: Strips
     stays: Floats
@@ -42,6 +44,15 @@ class Sums(NamedTuple):
     integral_weights: Floats
 
 
+class Shares(NamedTuple):
+    """The blocks are cut into one share for each thread. `begun` and `done` count its steps."""
+
+    size: int
+    cuts: Ints
+    begun: Ints
+    done: Ints
+
+
 @subroutine
 def _long_row(matrix: Strips, old: Floats, row: int) -> float:
     """Kahan's summation."""
@@ -54,52 +65,64 @@ def _long_row(matrix: Strips, old: Floats, row: int) -> float:
 
 
 @inline
-def _term(word: int, table: Floats, old: Floats, bits: int) -> float:
-    return float(table[word >> bits] * old[word & ((1 << bits) - 1)])
-
-
-@inline
 def _multiply(matrix: Strips, old: Floats, new: Floats, block: int) -> None:
-    bits, words = matrix.column_bits & 31, matrix.words
-    for strip in range(block * (BLOCK // STRIP), (block + 1) * (BLOCK // STRIP)):
-        word, stop = int(matrix.starts[strip]), matrix.starts[strip + 1]
-        table = offset(matrix.table, word * matrix.own_tables)
-        a = b = c = d = 0.0
-        while word < stop:
-            a += _term(words[word], table, old, bits)
-            b += _term(words[word + 1], table, old, bits)
-            c += _term(words[word + 2], table, old, bits)
-            d += _term(words[word + 3], table, old, bits)
-            word += STRIP
-        rows = offset(matrix.rows, STRIP * strip)
-        new[rows[0]], new[rows[1]], new[rows[2]], new[rows[3]] = a, b, c, d
+    for place in range(block * (BLOCK // STRIP), (block + 1) * (BLOCK // STRIP)):
+        strip = int(matrix.order[place])
+        first, stop = int(matrix.starts[strip]), matrix.starts[strip + 1]
+        sum_diagonals(offset(new, STRIP * strip), old, matrix.table, offset(matrix.diagonals, 2 * first), stop - first)
     for place in range(matrix.long_starts[block], matrix.long_starts[block + 1]):
         new[matrix.long_rows[place]] = _long_row(matrix, old, matrix.long_rows[place])
 
 
+@inline
+def _step(product: Product, vectors: Floats, sums: Sums, step: int, first_block: int, stop_block: int) -> None:
+    """The two halves of `vectors` take turns."""
+    old = offset(vectors, _MARGIN + step % 2 * product.size)
+    new = offset(vectors, _MARGIN + (step + 1) % 2 * product.size)
+    for block in range(first_block, stop_block):
+        _multiply(product.matrix, old, new, block)
+        for row in range(block * BLOCK, (block + 1) * BLOCK):
+            value = product.stays[row] * old[row] + product.scale * new[row]
+            new[row] = select(value < SMALLEST, 0.0, value)
+        if step % 2 == 0:  # both vectors are at hand, so the sums cross the memory only every second step
+            _add(sums.integral, sums.integral_weights, old, new, step, block)
+            _add(sums.end, sums.end_weights, old, new, step, block)
+
+
+@inline
+def _add(total: Floats, weights: Floats, old: Floats, new: Floats, step: int, block: int) -> None:
+    first, second = weights[step], weights[step + 1]
+    if first or second:
+        for row in range(block * BLOCK, (block + 1) * BLOCK):
+            total[row] += first * old[row] + second * new[row]
+
+
 @kernel
-def _advance(product: Product, vectors: Floats, sums: Sums, blocks: Indices, first_step: int, stop_step: int) -> int:
-    """Make these steps on the blocks from `blocks[0]` to `blocks[1]`. The two halves of `vectors` take turns."""
-    for step in range(first_step, stop_step):
-        old, new = offset(vectors, step % 2 * product.size), offset(vectors, (step + 1) % 2 * product.size)
-        end_weight, integral_weight = sums.end_weights[step], sums.integral_weights[step]
-        for block in range(blocks[0], blocks[1]):
-            _multiply(product.matrix, old, new, block)
-            for row in range(block * BLOCK, (block + 1) * BLOCK):
-                value = product.stays[row] * old[row] + product.scale * new[row]
-                new[row] = select(value < SMALLEST, 0.0, value)
-            for row in range(block * BLOCK, (block + 1) * BLOCK):
-                sums.integral[row] += integral_weight * old[row]
-            if end_weight:
-                for row in range(block * BLOCK, (block + 1) * BLOCK):
-                    sums.end[row] += end_weight * old[row]
+def _advance(product: Product, vectors: Floats, sums: Sums, shares: Shares, own: int, steps: int) -> int:
+    """One thread's part: its own share of each step, and then any that no other thread has begun.
+
+    Threads wait by spinning, since to wake one can take longer than a step. None waits for one that has not come.
+    """
+    for step in range(steps):
+        for turn in range(shares.size):
+            share = (own + turn) % shares.size
+            if atomic_max(shares.begun, _APART * share, step + 1) == step:
+                _step(product, vectors, sums, step, shares.cuts[share], shares.cuts[share + 1])
+                atomic_max(shares.done, _APART * share, step + 1)
+        for share in range(shares.size):
+            while atomic_max(shares.done, _APART * share, 0) <= step:
+                give_way()
     return 0
 
 
 def step_work(rates: Rates) -> float:
     """Of one step, as serial work: a large one is shared by two cores."""
-    work = _STEP_WORK + _ENTRY_WORK * rates.inflow.nnz + _STATE_WORK * rates.size
-    return float(work if work < _WORTH_SHARING else work / 2 + _WORTH_SHARING / 2)
+    work = _serial_work(rates)
+    return work if work < _WORTH_SHARING else (work + _WORTH_SHARING) / 2
+
+
+def _serial_work(rates: Rates) -> float:
+    return float(_STEP_WORK + _ENTRY_WORK * rates.inflow.nnz + _STATE_WORK * rates.size)
 
 
 class Team(AbstractContextManager["Team"]):
@@ -117,33 +140,36 @@ class Stepper:
     def __init__(self, rates: Rates, pace: float, team: Team, backward: bool = False) -> None:
         strips = rates.strips_backward if backward else rates.strips
         stays = np.pad(rates.staying(pace), (0, -rates.size % BLOCK))
-        self._product, self._team, self._work = Product(strips, stays, 1 / pace, len(stays)), team, step_work(rates)
+        self._product, self._team, self._work = (
+            Product(strips, stays, 1 / pace, len(stays) + _MARGIN),
+            team,
+            step_work(rates),
+        )
         longest = min(int(np.diff(strips.row_starts).max()), LONG_ROW)
         # Of one step, relative to each entry.
-        self.rounding = UNIT * (longest + _OTHER_ROUNDINGS + ROUNDINGS * (not strips.own_tables))
+        self.rounding = UNIT * (longest + _OTHER_ROUNDINGS + ROUNDINGS * strips.is_shared)
         self.longest_run = max(int(_WORK_PER_CALL / self._work), 16)
-        parts = int(min(team.threads, 2 * self._work // _WORTH_SHARING)) or 1
-        loads = strips.starts[:: BLOCK // STRIP] + 2 * np.arange(0, len(stays) + 1, BLOCK)
-        cuts = np.searchsorted(loads, np.linspace(0, loads[-1], parts + 1))
-        self._shares = [np.array(blocks, np.int32) for blocks in pairwise(cuts)]
+        # A thread that a bounds check has stopped would be waited for.
+        parts = 1 if CHECKED else int(min(team.threads, 1 + _serial_work(rates) // _WORTH_SHARING))
+        loads = strips.starts[:: BLOCK // STRIP] + np.arange(0, len(stays) + 1, BLOCK)
+        self._cuts = np.searchsorted(loads, np.linspace(0, loads[-1], parts + 1))
 
     def run(self, vector: Floats, end_weights: Floats, integral_weights: Floats) -> tuple[Floats, Floats, Floats]:
         """One step for each pair of weights. Return the last vector, and the two weighted sums of those before."""
         size, steps = len(vector), len(end_weights)
-        vectors, (end, integral) = np.zeros((2, 2, self._product.size))
-        vectors[0, :size], sums = vector, Sums(end, integral, end_weights, integral_weights)
-        own, *others = self._shares
-        stride = 1 if others else steps
-        for step in range(0, steps, stride):
-            span = step, step + stride
-            running = [
-                self._team.helpers.submit(_advance, self._product, vectors, sums, rows, *span) for rows in others
-            ]
-            _advance(self._product, vectors, sums, own, *span)
-            for each in running:
-                each.result()
+        vectors, (end, integral) = np.zeros(2 * (self._product.size + _MARGIN)), np.zeros((2, self._product.size))
+        halves, parts = vectors[_MARGIN:-_MARGIN].reshape(2, -1), len(self._cuts) - 1
+        halves[0, :size] = vector
+        sums = Sums(end, integral, np.append(end_weights, 0.0), np.append(integral_weights, 0.0))
+        task = partial(
+            _advance, self._product, vectors, sums, Shares(parts, self._cuts, *np.zeros((2, _APART * parts), int))
+        )
+        helping = [self._team.helpers.submit(task, share, steps) for share in range(1, parts)]
+        task(0, steps)
+        for each in helping:
+            each.result()
         charge(steps * self._work)
-        return vectors[steps % 2, :size], end[:size], integral[:size]
+        return halves[steps % 2, :size], end[:size], integral[:size]
 
 
 def by_steps(

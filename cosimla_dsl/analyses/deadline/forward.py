@@ -208,12 +208,17 @@ class Forward:
         self._law, self._now, self._ledger = end, stop, replace(ledger, share=ledger.share + rounding)
         visits = end + integral * window.rates.totals
         if (
-            kept := self._keeper.prune(visits, self._allowed(duration), window.rates.pace * self._time_left)
+            kept := self._keeper.tidy(visits, self._allowed(duration), window.rates.pace * self._time_left)
         ) is not None:
-            self._law, self._ledger = end[kept], replace(self._ledger, lost=ledger.lost + float(end[~kept].sum()))
+            self._law, self._ledger = (
+                end[kept],
+                replace(self._ledger, lost=ledger.lost + float(np.delete(end, kept).sum())),
+            )
         # A window that the mass sweeps through needs short slices, to stay small.
         lengthening = 1 if 4 * window.size < size else 4 if self._slice_steps < _LONG_SLICE else 2
-        if stop < self._marks[0]:
+        if not window.exit_count:  # it will not grow
+            self._slice_steps = _LONGEST_SLICE
+        elif stop < self._marks[0]:
             self._slice_steps = min(lengthening * self._slice_steps, _LONGEST_SLICE)
 
     def _leap(self, method: Method) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from cosimla_dsl.algebra.transient.stepping import step_work
 from cosimla_dsl.analyses.deadline.limits import Limits, fits
-from cosimla_dsl.runtime.native import Flags, Floats, Ints
+from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.explosion import follow_through_time, may_explode
 from cosimla_dsl.simulation.timed_paths import typical_count
@@ -13,11 +13,14 @@ from cosimla_dsl.simulation.window import Window
 _FEWEST_NEW = 256  # states; making a matrix costs about as much as finding these
 _SMALL = 4096  # states. A smaller window doubles; a larger one grows by `_GROWTH`, since each state costs in each step
 _GROWTH = 0.25
+_LAST_FEW = 0.1  # of the new states. With fewer exits the window is nearly whole, and takes them all at once
+_FLOOD = 1e6  # times the leak that is allowed; then a large window doubles too
 _WORTH_A_PILOT = 30_000  # states
 _QUICKER = 1e3  # each time that the pace has risen so far, the drift is followed, to see whether the chain explodes
 _EXITS_FOLLOWED = 8
 _REBUILD_STEPS, _REBUILD_WORK = 1000, 1e7  # dropping states pays if more than this is still to come
 _CHEAPER = 0.7  # and if it leaves no more than this share of the work
+_SORTED = 0.8  # of the states; with fewer, it pays to sort them again
 _DROPPED = 0.05  # of the leak that is allowed: little enough that the window need not grow again at once
 
 
@@ -29,6 +32,7 @@ class Keeper:
         self.pruned = False
         self.crowded = False  # a pilot run has shown that no window would hold the mass
         self.exploding: int | None = None  # the variable
+        self._sorted = 0  # states
         self._began = context.budget.serial
         self._piloted = fits(context.model, context.options)
         self._calm_pace = _QUICKER * window.rates.pace if may_explode(context.model) else np.inf
@@ -44,12 +48,13 @@ class Keeper:
     def grow(self, times: Floats, allowed: float, time_left: float, quickly: bool = False) -> bool:
         """Take in the exits through which more than is `allowed` has left, after these times in each state."""
         window, limits = self.window, self._limits
+        quickly |= bool(np.sum(times * window.rates.leaks) > _FLOOD * allowed)
         more = max(_FEWEST_NEW, int(window.size * (1 if quickly or window.size < _SMALL else _GROWTH)))
         more = min(more, limits.states - window.size)
         if not (self.grows and more > 0 and window.numbers < limits.numbers and self.left > 0):
             return False
         flows = window.outflow @ times
-        exits = np.flatnonzero(flows > allowed / len(flows))
+        exits = np.flatnonzero(flows >= allowed / len(flows) * (len(flows) > _LAST_FEW * more))
         exits = exits[np.argsort(-flows[exits], kind="stable")]
         if self._explodes(exits[flows[exits] > allowed], time_left) or self._is_crowded():
             self.grows = False
@@ -58,8 +63,11 @@ class Keeper:
         self.largest = max(self.largest, window.size)
         return self.grows
 
-    def prune(self, visits: Floats, allowed: float, steps_left: float) -> Flags | None:
-        """Drop the least visited states, if that pays, and return which were kept. Their visits become a leak."""
+    def tidy(self, visits: Floats, allowed: float, steps_left: float) -> Ints | None:
+        """Drop the least visited states and sort the others, if that pays. Return the old number of each.
+
+        The visits to those that are dropped become a leak. In sorted order, the matrix has long diagonals.
+        """
         rates = self.window.rates
         if not (self.grows and steps_left > _REBUILD_STEPS and steps_left * step_work(rates) > _REBUILD_WORK):
             return None
@@ -67,10 +75,16 @@ class Keeper:
         kept = visits >= ranked[min(int(np.searchsorted(np.cumsum(ranked), _DROPPED * allowed)), len(ranked) - 1)]
         pace = rates.totals[kept].max() if rates.continuous else rates.pace
         if pace * kept.sum() > _CHEAPER * rates.pace * rates.size:
-            return None
-        self.window.keep(kept)
-        self.pruned = True
-        return kept
+            if self._sorted > _SORTED * rates.size:
+                return None
+            kept[:] = True
+        numbers = np.flatnonzero(kept)
+        states = self.window.states[numbers]
+        widest_first = np.argsort(np.ptp(states, axis=0), kind="stable")[::-1]  # which varies fastest
+        numbers = numbers[np.lexsort(states.T[widest_first])]
+        self.window.keep(numbers)
+        self.pruned, self._sorted = self.pruned or not kept.all(), len(numbers)
+        return numbers
 
     def _explodes(self, exits: Ints, time_left: float) -> bool:
         context, window = self._context, self.window

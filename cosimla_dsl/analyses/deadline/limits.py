@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 from cosimla_dsl import ir
-from cosimla_dsl.algebra.transient.strips import MOST_ROWS
 from cosimla_dsl.analyses.estimate import DEFAULT_RTOL
 from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.ir.solutions import volume
@@ -34,7 +33,7 @@ class Limits(NamedTuple):
         if options.seconds:
             work = options.seconds * SECOND * (1.0 if alone else _SHARE_OF_TIME)
         room = _FINITE_ROOM if fits(context.model, options) else 1
-        return cls(work, min(options.max_states, MOST_ROWS - 1), room * _MOST_NUMBERS)
+        return cls(work, options.max_states, room * _MOST_NUMBERS)
 
 
 def relative_goal(options: Options) -> float:

@@ -11,7 +11,7 @@ from speed_parts import models, ours, storm
 from speed_parts.processes import Run, apart, fastest
 from speed_parts.table import Row, Target, check, faster, number, seconds
 
-FILES = "tandem, fms, polling.14, kanban and cluster (.prism) of the Quantitative Verification Benchmark Set"
+FILES = "tandem, fms, polling.14, kanban, cluster and majority (.prism) of the Quantitative Verification Benchmark Set"
 _STORM_RTOL = 1e-2  # shows only that it solved the same problem; the row gives its error
 
 
