@@ -51,7 +51,7 @@ def solve_together(
     if questions.reads_columns:  # their intervals come from sections, for which each stratum needs enough paths
         options = replace(options, interval="sectioning")
     groups = _groups(questions, options)
-    budget = Budget(options)
+    budget = Budget(options, timed=all(group.measures[0].horizon.timed for group in groups))
     contexts = [_compiled(group, options, number, progress, pool, budget) for number, group in enumerate(groups)]
     budget.clock.restart()
     # Overflow and underflow in the measures' arithmetic show in the results, which are checked.

@@ -12,6 +12,7 @@ from cosimla_dsl.work import charged_to
 SECOND = 1e9  # of one core
 # The default aims at about 30 s on two cores, with room for a model whose steps cost more than predicted.
 DEFAULT_WORK = 40 * SECOND
+TIMED_WORK = 20 * SECOND  # less for measures with a deadline, whose window has an allowance of its own
 CORES = 2  # serial work keeps all but one of them idle, so it counts this many times
 USUAL_STEPS = 10**9  # a run with a tolerance may take at least so many, however slow they are
 CLOSING_SOLVES = 2  # the last assessment costs about as much as so many others, for its errors and resampling
@@ -30,8 +31,9 @@ class Meter:
 class Budget:
     """One for the whole run. Only a run that was given no limit and no tolerance is bound to the default work."""
 
-    def __init__(self, options: Options) -> None:
-        self._options = options
+    def __init__(self, options: Options, timed: bool = False) -> None:
+        """A run is `timed` if all its measures have deadlines."""
+        self._options, self._default = options, TIMED_WORK if timed else DEFAULT_WORK
         self._meters: list[tuple[Meter, float]] = []  # each with the work of a plain step
         self.serial = 0.0  # the work of enumeration and algebra
         self.assessment_work = 0.0  # the serial work of the last solve and its checks
@@ -70,7 +72,7 @@ class Budget:
             return options.max_steps or max(USUAL_STEPS, options.steps or 0)
         if options.seconds:
             return options.seconds * CORES * SECOND / step_work
-        return max(DEFAULT_WORK / step_work, USUAL_STEPS * options.has_tolerance)
+        return max(self._default / step_work, USUAL_STEPS * options.has_tolerance)
 
     def steps_left(self, step_work: float) -> float:
         """How many more steps of this cost there may be, with enough kept to assess them."""
@@ -80,12 +82,12 @@ class Budget:
         if options.seconds:
             return math.inf
         reserve = CLOSING_SOLVES * CORES * self.assessment_work
-        work = max(DEFAULT_WORK - self.spent - reserve, _FOR_SIMULATION * DEFAULT_WORK - self.simulated)
+        work = max(self._default - self.spent - reserve, _FOR_SIMULATION * self._default - self.simulated)
         return max(work / step_work, USUAL_STEPS - self.steps) if options.has_tolerance else work / step_work
 
     def affords(self, work: float) -> bool:
         """Whether the rest can pay for this much more, counted as in `spent`. A limit on steps does not bind it."""
-        if self._options.by_default and self.spent + work > DEFAULT_WORK:
+        if self._options.by_default and self.spent + work > self._default:
             return False
         return self.clock.allows(work / CORES / SECOND)
 

@@ -7,7 +7,8 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.ir.intervals import Intervals, domain
+from cosimla_dsl.ir.growth import may_explode
+from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.moves import list_moves
 
@@ -60,14 +61,6 @@ def follow_through_time(program: Program, model: ir.Model, starts: Ints, duratio
     unbounded = np.where(places[np.arange(len(starts)), variables] > 0, high[variables], -low[variables]) == np.inf
     explodes = gone & unbounded & np.array([_quicken(times) for times in laps], np.bool_) & model.continuous
     return Course(ends, np.where(explodes, variables, -1))
-
-
-def may_explode(model: ir.Model) -> bool:
-    """False if the rates, or the variables, are bounded."""
-    if not model.continuous or all(None not in (variable.low, variable.high) for variable in model.variables):
-        return False
-    intervals = Intervals(lambda index: domain(model.variables[index]))
-    return any(intervals.of(rule.weight)[1] == np.inf for rule in model.rules)
 
 
 def explodes(model: ir.Model, variable: int, consequence: str) -> CosimlaError:

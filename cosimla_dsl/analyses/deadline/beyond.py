@@ -13,11 +13,12 @@ import numpy as np
 from cosimla_dsl.analyses.deadline.forward import Passage
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.inference.readings import Gauge, Reading
+from cosimla_dsl.ir.growth import may_explode
 from cosimla_dsl.ir.ranges import Box
 from cosimla_dsl.ir.rewards import largest_switch
 from cosimla_dsl.runtime.native import Floats
 from cosimla_dsl.simulation.context import Context
-from cosimla_dsl.simulation.explosion import follow_through_time, may_explode
+from cosimla_dsl.simulation.explosion import follow_through_time
 from cosimla_dsl.simulation.moves import list_moves
 from cosimla_dsl.simulation.pilot import spaced
 from cosimla_dsl.simulation.scouting import scout
@@ -27,6 +28,7 @@ from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.work import charge
 
 _MARGIN = 10.0  # for so few paths. It costs little, since the lost mass falls steeply as a window grows
+_MUCH = 1e-3  # with more mass lost than this, the window says nothing of where it went
 _JUMPS = 512  # of a path between two looks; the drift tells where one that is cut short would have gone
 _STATES = 16  # of the window, in which the reward's switches are tried
 
@@ -40,6 +42,8 @@ class Beyond:
     def earnings(self, gauge: Gauge, reading: Reading, around: Any, power: int) -> Any:
         """Of Σ p |f − around|^power, over the mass that this reading has lost."""
         assert self._passage
+        if np.min(reading.lost) > _MUCH:
+            return np.full(np.shape(reading.lost), np.inf)
         exits, (peaks, lifetime) = self._passage.frontier, self._followed
         if gauge.level not in self._switches:
             switch = largest_switch(self._context.model, gauge.reward, self._states.tolist(), self._box)
@@ -47,9 +51,12 @@ class Beyond:
         weights = exits.weights * (exits.timings[:, 0] <= gauge.time)
         sizes = peaks[weights > 0, self._context.compiled.columns[gauge.level]]
         outside = np.sum(weights[weights > 0] * sizes**power) / (weights.sum() or 1.0)
-        size = max(reading.peak + self._switches[gauge.level], outside ** (1 / power)) + np.abs(around)
+        # A reward that was 0 wherever it was looked at has no size to go by.
+        size = (max(reading.peak + self._switches[gauge.level], outside ** (1 / power)) or 1.0) + np.abs(around)
         span = gauge.span if gauge.span < math.inf else lifetime
-        return np.where(reading.lost * size > 0, _MARGIN * reading.lost * size**power * span, 0.0)
+        return np.select(
+            [reading.lost > _MUCH, reading.lost > 0], [np.inf, _MARGIN * reading.lost * size**power * span]
+        )
 
     @cached_property
     def exploding(self) -> int | None:

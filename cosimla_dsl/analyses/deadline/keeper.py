@@ -4,9 +4,10 @@ import numpy as np
 
 from cosimla_dsl.algebra.transient.stepping import step_work
 from cosimla_dsl.analyses.deadline.limits import Limits, fits
+from cosimla_dsl.ir.growth import may_explode
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.context import Context
-from cosimla_dsl.simulation.explosion import follow_through_time, may_explode
+from cosimla_dsl.simulation.explosion import follow_through_time
 from cosimla_dsl.simulation.timed_paths import typical_count
 from cosimla_dsl.simulation.window import Window
 

@@ -39,7 +39,7 @@ from cosimla_dsl.simulation.workspace import KernelFault
 _FEWEST = 32  # units; fewer say too little of a skew
 _FIRST_PILOT, _LARGEST_PILOT, _PILOT_STEPS, _PILOT_SHARE = 16, 2048, 1 << 22, 16
 _BATCH_STEPS, _BATCH_NUMBERS = 1 << 23, 1 << 18  # a batch has at most about so many steps, and states times columns
-_HOLDING_WORK = 1.6  # times a plain step, since a path to a deadline draws its holding times too
+_HOLDING_WORK = 2.3  # times a plain step at most, as measured: a path to a deadline draws its holding times too
 _PATH_WORK, _COLUMN_WORK, _DIAL_WORK = 40.0, 4.0, 25.0  # to start a path or hand it back; and to read one dial
 _LOOK_WORK = 250.0  # to find a clone's level on one route, and to resample it
 _ENSEMBLES = 32  # in a batch
