@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
+from scipy.linalg import expm
+from scipy.sparse.linalg import expm_multiply
 
 from cosimla_dsl import load
 
@@ -48,7 +50,50 @@ def call_centre():
     return {"delayed": law[100:].sum(), "abandoned": law @ waiting / 2 / 24, "wait": law @ waiting / 24}
 
 
+def until_time(moves, initial, time):
+    """The states, and for the chain that stops where `moves` gives none, its law at a time and the integral of that."""
+    numbers, entries = {initial: 0}, []
+    for state in (states := [initial]):
+        for target, rate in moves(*state):
+            if rate and numbers.setdefault(target, len(states)) == len(states):
+                states.append(target)
+            entries += (
+                [(numbers[target], numbers[state], rate), (numbers[state], numbers[state], -rate)] if rate else []
+            )
+    rows, columns, rates = zip(*entries, strict=True)
+    size = len(states)
+    flow = sparse.csr_array((rates, (rows, columns)), shape=(size, size))
+    both = sparse.block_array([[flow, None], [sparse.eye_array(size), 0 * flow]], format="csr") * time
+    start = np.eye(1, 2 * size)[0]
+    return np.array(states).T, *np.split(expm_multiply(both, start) if size > 99 else expm(both.toarray()) @ start, 2)
+
+
+def epidemic():
+    def moves(beds):
+        return lambda s, i: [((s - 1, i + 1), 0.5 * s * i / 200), ((s, i - 1), 0.25 * i)] * (i <= beds)
+
+    (_, ill), law, days = until_time(moves(200), (197, 3), 20)
+    (_, stopped), stopped_law, _ = until_time(moves(35), (197, 3), 20)
+    return {
+        "ill": law @ ill,
+        "over": law @ (ill == 0),
+        "crowded": stopped_law @ (stopped > 35),
+        "sick_days": days @ ill,
+    }
+
+
+def mission():
+    def moves(up, waiting):
+        faults = [((up - 1, waiting + 1), up * 1e-3 * 0.998), ((up - 1, waiting), up * 1e-3 * 0.002)]
+        return [*faults, ((up + 1, waiting - 1), 12 * (waiting > 0))] * (up > 0)
+
+    (up, _), law, hours = until_time(moves, (3, 0), 5 * 8760)
+    return {"lost": law @ (up == 0), "degraded": hours @ ((up > 0) & (up < 3))}
+
+
 ANSWERS = {
+    "epidemic": epidemic(),
+    "mission": mission(),
     "walk": {"queue": 0.8 / 0.2},
     "network": {"jobs": 0.8 / 0.2 + 0.5 / 0.5},
     "tandem": {"customers": 0.95 / 0.05 + 0.9 / 0.1},
@@ -73,7 +118,7 @@ def test_an_example_gives_its_known_answers(path):
         assert abs(result[name].value - known) <= 4 * result[name].stderr + 1e-10 * known
 
 
-@pytest.mark.parametrize("example", ["inventory", "call_centre"])
+@pytest.mark.parametrize("example", ["inventory", "call_centre", "epidemic", "mission"])
 def test_the_comments_state_the_computed_answers(example):
     comments = (EXAMPLES / f"{example}.chain").read_text().partition("tests/test_examples.py:")[2]
     stated = dict(re.findall(r"(\w+) = ([\d.]+)", comments.splitlines()[1]))

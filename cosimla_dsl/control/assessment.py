@@ -17,6 +17,7 @@ from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.interval import Noise
 from cosimla_dsl.inference.solution import Solution
 from cosimla_dsl.inference.tape import Tape, Value
+from cosimla_dsl.ir.rewriting import complemented
 from cosimla_dsl.options import Options
 
 _USABLE_ERROR = 1e-3  # of a value; with a solver's error below this, an answer is better than a refusal
@@ -70,9 +71,8 @@ class _Solved:
         return estimate
 
     def _solution_for(self, query: ir.Query, source: int) -> Solution:
-        """A query from one of several starts is a single measure, and is checked from there."""
-        owner = self._owners.get(query.value) if isinstance(query.value, ir.Measure) else None
-        return seen_by(owner[1], self._solutions[source]) if owner else self._solutions[source]
+        """A query from one of several starts has a single measure, and is checked from there."""
+        return seen_by(self._owners[ir.measures_in(query.value)[0]][1], self._solutions[source])
 
     def _value_with(self, query: ir.Query, source: int, key: Hashable, solve: Callable[[], Solution]) -> float:
         if (source, key) not in self._variants:
@@ -92,6 +92,9 @@ class _Solved:
         estimate = QueryEstimate(
             query, self._options, float(value.data), sources, simulated, approximate, error, spreads, Noise.of(spreads)
         )
+        if chance := complemented(query.value):
+            least, most = self._owners[chance][1].bounds
+            return replace(estimate, bounds=(1 - most, 1 - least))
         if not isinstance(query.value, ir.Measure):
             return estimate
         k, measure = self._owners[query.value]

@@ -13,6 +13,7 @@ from cosimla_dsl.inference.solution import Solution
 from cosimla_dsl.inference.tape import Value, derived
 from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.ir.interpret import Fault, evaluate
+from cosimla_dsl.ir.rewriting import complemented
 from cosimla_dsl.measures.base import Measure
 
 ROUNDING = 2.0**-50  # of a number, over the last few operations that made it
@@ -42,12 +43,10 @@ def combine(model: ir.Model, expr: ir.Expr, solved: dict[ir.Measure, Value]) -> 
     nodes = ir.measures_in(expr)
     known: dict[ir.Expr, ir.Number] = {node: float(solved[node].data) for node in nodes}
     for node in ir.walk(expr):
-        match node:
-            case ir.Call(op=ir.Op.ADD, args=(ir.Const(value=1), ir.Call(op=ir.Op.NEG, args=(ir.Measure() as chance,)))):
-                if (complement := solved[chance].complement) is not None:
-                    known[node] = float(complement)
-                elif 0 < known[chance] < ROUNDING:  # that is not a certainty, as a bound such as `P>=1` would take it
-                    known[node] = min(1 - known[chance], math.nextafter(1, 0))
+        if (chance := complemented(node)) and (complement := solved[chance].complement) is not None:
+            known[node] = float(complement)
+        elif chance and 0 < known[chance] < ROUNDING:  # that is no certainty, as a bound such as `P>=1` would take it
+            known[node] = min(1 - known[chance], math.nextafter(1, 0))
     uncertain = [node for node in nodes if solved[node].backward]
     try:
         value = float(evaluate(model, expr, known=known))

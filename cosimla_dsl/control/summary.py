@@ -26,6 +26,7 @@ class Summary:
     def __init__(self, rounds: Rounds, questions: Questions, estimates: list[QueryEstimate], partial: bool) -> None:
         self._rounds, self._questions, self._estimates, self._partial = rounds, questions, estimates, partial
         self._columns = Columns(rounds.analyses, estimates)
+        self._seconds = rounds.budget.clock.elapsed
         for estimate in estimates:
             require_value(estimate)
 
@@ -61,7 +62,7 @@ class Summary:
             confidence=options.confidence,
             params=dict(model.params),
             results=results,
-            work=Work(states, -(-budget.steps // points), -(-budget.paths // points), budget.clock.elapsed / points),
+            work=Work(states, -(-budget.steps // points), -(-budget.paths // points), self._seconds / points),
             warnings=tuple(dict.fromkeys(warnings)),
             sets=_sets(analyses),
             reasons=tuple(dict.fromkeys(reason for analysis in analyses for reason in analysis.reasons)),

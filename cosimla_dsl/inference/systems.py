@@ -54,6 +54,16 @@ class Chain:
         assert starts is not None
         return starts
 
+    @cached_property
+    def stops_at_once(self) -> Flags:
+        """By start, if there are several: whether it is a target. Paths from there could not have gone otherwise."""
+        starts = self.rows.sample.design.starts
+        return np.zeros(1, np.bool_) if starts is None else self.total(TIME).data[starts] == 0
+
+    def at_start(self, values: Value) -> Value:
+        value, starts = values.at(self.start), self.rows.sample.design.starts
+        return Value(value.data) if starts is not None and self.stops_at_once[starts == self.start].any() else value
+
     def from_start(self, number: int) -> Chain:
         """The same chain, begun in one of those. It shares this one's factors and solutions."""
         if self.class_count:

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosimla_dsl.inference.interval import Scatter, Spread, tail_rise
-from cosimla_dsl.inference.law import SECTIONS, Law, summed_error
+from cosimla_dsl.inference.law import Law, summed_error
 from cosimla_dsl.inference.readings import Gauge, Reading
 from cosimla_dsl.inference.rows import PATH_ROUNDING
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.ir.intervals import Interval
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.native import Floats, Ints
+from cosimla_dsl.simulation.timed_paths import SECTIONS
 
 
 class Moment(NamedTuple):

@@ -1,7 +1,7 @@
 """How large a reward can be where nothing has looked."""
 
 import math
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -32,14 +32,10 @@ def reward_range(model: ir.Model, reward: Expr, box: Box) -> Interval:
 
 
 def largest_switch(
-    model: ir.Model, reward: Expr, states: Iterable[Sequence[int]], box: Box, skipped: Container[Expr] = ()
+    model: ir.Model, reward: Expr, states: Iterable[Iterable[int]], box: Box, skipped: Container[Expr] = ()
 ) -> Switch:
     """The most that the reward changes in these states, if one part that keeps its value in them all took another."""
-    # The interpreter keeps no value for a plain variable, so it is asked for each by name.
-    variables = [node for node in ir.walk(reward) if isinstance(node, ir.Var)]
-    seen = [
-        (state, values_of(model, reward, state, {each: state[each.index] for each in variables})) for state in states
-    ]
+    seen = [(state, values_of(model, reward, state, {})) for state in states]
     seen = [(state, values) for state, values in seen if reward in values]
     worst = Switch()
     for part in [node for node in ir.walk(reward) if _can_switch(node) and node not in skipped][:_MOST_SWITCHES]:

@@ -67,3 +67,21 @@ def with_variances(model: ir.Model) -> ir.Model:
         return model
     replaced |= {node: node for node in ir.measures_in(*(query.value for query in model.queries))}
     return replace(model, queries=tuple(replace(q, value=substituted(q.value, replaced)) for q in model.queries))
+
+
+def is_linear(query: ir.Expr) -> bool:
+    """Whether it is a sum of constant multiples of its measures."""
+    if isinstance(query, ir.Measure):
+        return True
+    measured = [operand for operand in query.operands if ir.measures_in(operand)]
+    op = getattr(query, "op", None)
+    scales = (op is ir.Op.MUL and len(measured) == 1) or (op is ir.Op.DIV and measured == [query.operands[0]])
+    return not measured or ((scales or op in (ir.Op.ADD, ir.Op.NET, ir.Op.NEG)) and all(map(is_linear, measured)))
+
+
+def complemented(node: ir.Expr) -> ir.Measure | None:
+    """The measure m, if this is 1 − m."""
+    match node:
+        case ir.Call(op=ir.Op.ADD, args=(ir.Const(value=1), ir.Call(op=ir.Op.NEG, args=(ir.Measure() as measure,)))):
+            return measure
+    return None

@@ -22,8 +22,8 @@ class Reach(Measure):
         self.sums = Sum(when(target, ONE)), Sum(when(target, ZERO, when(failure, ONE)))
 
     def solve(self, chain: Chain) -> Value:
-        hit = chain.solve(chain.total(self.sums[0])).at(chain.start)
-        return Value.probability(hit, lambda: chain.solve(self._misses(chain)).at(chain.start))
+        hit = chain.at_start(chain.solve(chain.total(self.sums[0])))
+        return Value.probability(hit, lambda: chain.at_start(chain.solve(self._misses(chain))))
 
     def by_start(self, chain: Chain) -> Column:
         hit = chain.solved(chain.total(self.sums[0]))
@@ -31,7 +31,7 @@ class Reach(Measure):
         stuck = chain.classes[chain.starts] >= 0
         miss = Column(np.where(stuck, 1.0, miss.values), np.where(stuck, 0.0, miss.errors))
         chance = Value.probability(Value(hit.values), lambda: Value(miss.values))
-        return Column(chance.data, np.where(chance.data == hit.values, hit.errors, miss.errors), miss.values)
+        return Column(chance.data, np.where(chance.data == hit.values, hit.errors, miss.errors), chance.complement)
 
     def _misses(self, chain: Chain) -> Value:
         """The chance that a row's path ends in a failure, or in a closed class."""

@@ -25,7 +25,7 @@ class Total(Measure):
     def solve(self, chain: Chain) -> Value:
         if chain.reached.any():
             return Value(math.inf)
-        return chain.solve(chain.total(self.sums[0])).at(chain.start)
+        return chain.at_start(chain.solve(chain.total(self.sums[0])))
 
     def by_start(self, chain: Chain) -> Column:
         totals = chain.solved(chain.total(self.sums[0]))

@@ -22,6 +22,10 @@ _GAIN = 1.25
 _LAP, _SHARE, _LAPS = 20.0, 0.87, 3
 
 
+class TooLongError(CosimlaError):
+    """Paths would take too many steps."""
+
+
 class Course(NamedTuple):
     """Arrays are by start."""
 
@@ -82,7 +86,7 @@ def stranded(
             return explodes(model, int(variable), "so paths do not get to the time that is asked for")
     if patience is None:
         return None
-    return CosimlaError(
+    return TooLongError(
         f"a path needs over {patience:.2g} steps to reach the time {deadline:g}; one was at {model.describe(state)}",
         hint="ask for a shorter time or for the long run, or raise --max-steps",
     )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.exits import Exits
@@ -17,6 +18,7 @@ from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.work import charge
 
 CELLS = 256  # that the paths are dealt to in turn: enough to show a skew and a tail
+SECTIONS = 32  # of the cells, for the error of a law
 LOOKS = 8  # at a pilot's paths, at equal intervals
 _SURVEYORS, _SURVEY_JUMPS = 256, 1024  # paths, and their jumps between two looks: about a tenth of a second
 _TAILS = 2.0  # a window needs so many times the typical states, for each variable that has a range of its own
@@ -50,7 +52,7 @@ class Batch(NamedTuple):
 
 class Harvest(NamedTuple):
     sums: Floats  # by dial and cell: Σ (f − centre), and Σ (f − centre)²
-    visits: dict[int, tuple[Ints, Floats]]  # by dial: rows of a cell and the bits of two labels, and their weights
+    visits: dict[int, tuple[Ints, Floats]]  # by dial: distinct rows of a section and two labels' bits; their counts
     steps: int
     paths: int
 
@@ -92,7 +94,9 @@ def run_batch(experiment: Experiment, batch: Batch) -> Harvest:
                 sums[number] = np.column_stack([np.bincount(cells, part, CELLS) for part in (excess, excess**2)])
             if dial.label_column:
                 labels = swarm.paths.levels[begun, dial.label_column : dial.label_column + 2]
-                visits[number] = np.column_stack([cells[begun], labels.view(np.int64)]), np.ones(len(labels))
+                table = HashTable(3)
+                places = table.add(np.column_stack([cells[begun] % SECTIONS, labels.view(np.int64)]))
+                visits[number] = table.vectors, np.bincount(places).astype(float)
     return Harvest(sums, visits, swarm.steps + batch.size, batch.size)
 
 

@@ -177,7 +177,7 @@ def test_a_property_file():
     assert answers(model) == pytest.approx(expected)
     assert model.queries[-1].bound == (ir.Op.GE, 0.25)
     assert [warning.split(":")[1] for warning in model.warnings] == ["4", "11"]
-    assert all("time-bounded" in warning for warning in model.warnings)
+    assert all("`T` has no value" in warning for warning in model.warnings)
     tidy = checked(document(SERVER, PROPERTIES).tidy({"fail": 2}))
     assert list(answers(tidy).values()) == pytest.approx(list(expected.values()))
 
@@ -187,7 +187,7 @@ def test_properties_are_asked_for_by_name_or_number():
     assert answers(model) == pytest.approx({"share": 1 / 4, "half": 1 / 8})
     assert not model.warnings
     error = refusal(SERVER, {"fail": 2}, ["soon"], props=PROPERTIES)
-    assert str(error).startswith("m.props:4:")
+    assert str(error).startswith("m.props:1:")
     assert not isinstance(error, UsageError)
     assert isinstance(refusal(SERVER, {"fail": 2}, ["shore"], props=PROPERTIES), UsageError)
 
@@ -204,30 +204,16 @@ def test_names_that_the_chain_language_reserves():
 @pytest.mark.parametrize(
     ("query", "words"),
     [
-        ("P=? [ F<=3 x=0 ]", "time-bounded"),
-        ("P=? [ x>0 U[1,2] x=0 ]", "time-bounded"),
-        ("P=? [ F=2 x=0 ]", "time-bounded"),
-        ("R=? [ C<=3 ]", "time-bounded"),
-        ("R=? [ I=3 ]", "time-bounded"),
-        ("R=? [ C ]", "total reward"),
-        ("P=? [ X x=0 ]", "next-step"),
-        ("P=? [ X (x=0) ]", "next-step"),
         ("P=? [ G F x=0 ]", "path formulas"),
+        ("P=? [ X X x=0 ]", "path formulas"),
+        ("P=? [ F<=2 G[1,2] x=0 ]", "path formulas"),
         ("P=? [ (F x=0) & (G x<3) ]", "path formulas"),
-        ("S=? [ P>0.5 [ F x=0 ] ]", "nested"),
-        ("x=1 => P>=1 [ F x=0 ]", "nested"),
-        ("filter(max, P=? [ F x=0 ], x>0)", "filter"),
-        ("P=? [ F x=0 {x=2} ]", "filter"),
-        ("E [ F x=0 ]", "quantifiers"),
-        ("x + P=? [ F x=0 ]", "single states"),
-        ("P=? [ x=0 R=1 x=1 ]", "time-bounded"),
-        ('P=? [ "init" R<=2 "deadlock" ]', "time-bounded"),
-        ("P=? [ (F<=t (x=0)) ]", "time-bounded"),
         ("P=? [ x=0 R (x=1 R x=2) ]", "path formulas"),
         ("P=? [ (x=0 U (x=1)) | x=2 ]", "path formulas"),
-        ("round(P=? [ F x=2 ])", "rounding"),
-        ("1 + mod(2, ceil(S=? [ x=2 ]))", "rounding"),
-        ("(P=? [ F x=2 ]) > 0.5 ? 1 : 2", "comparing"),
+        ('P=? [ F{"jumps"}<=2 x=0 ]', "bounds on a reward"),
+        ("S=? [ P>0.5 [ F x=0 ] ]", "nested"),
+        ("P=? [ F<=2 x=filter(max, x) ]", "nested"),
+        ("E [ F x=0 ]", "quantifiers"),
         ('R{"jumps"}/{"stuck"}=? [ S ]', "ratios"),
         ("R(path)=? [ S ]", "options"),
         ("[[1]] P>0 [ F x=2 ]", "games"),
@@ -301,12 +287,6 @@ def test_a_property_keeps_its_number():
     assert [value for each in found for value in each.values()] == pytest.approx([1 / 4, 1 / 4, 4 / 3, 1])
 
 
-def test_a_property_is_not_rounded_by_its_name():
-    model = checked(WALK, props='"a": P=? [ F x=2 ]; "b": 2 * "a"; floor("b"); "c": 2.5; "d": floor("c");')
-    assert answers(model) == pytest.approx({"a": 1 / 4, "b": 1 / 2, "c": 2.5, "d": 2})
-    assert "rounding" in model.warnings[0]
-
-
 @pytest.mark.parametrize("mistyped", ["P=? [ F x= ]", "P=? [ (x=0) U (x=) ]", "P=? [ F x=1", "P=? [ F y=1 ]"])
 def test_a_mistyped_property_is_not_skipped(mistyped):
     assert str(refusal(WALK, props=f"{mistyped}\nS=? [ x=0 ]")).startswith("m.props:")
@@ -347,7 +327,6 @@ MODULE = "module m x : [0..1]; [] x=0 -> (x'=1); endmodule"
         (f"§pta {MODULE}", "`pta` is not supported"),
         (f"§{MODULE}", "states no type"),
         (f"dtmc {MODULE} §system m endsystem", "endsystem` is not supported"),
-        (f"dtmc {MODULE} §init true endinit", "several initial states"),
         (f"dtmc {MODULE} §init x=0 & x=1 endinit", "no state satisfies"),
         ("dtmc const §n; const k; module m x : [k..n]; endmodule", "--set n=VALUE,k=VALUE"),
         (f"dtmc const n = §5/2; {MODULE}", "must be whole, not 2.5"),

@@ -17,6 +17,7 @@ _STAGES = 4, 8, 16, 32, 64, 128, 256, 512
 _FEWEST_TRIES = 4  # two may agree by chance
 _MARGIN = 4.0  # over the last change, which may understate the error before the series has taken hold
 _SCALES, _PROBING_STAGES = 4, 16  # the ratio of two scales on which a wave is looked for, and the stages on each
+_MOST_SCALES = 24
 _WAVE = 2.0  # s × the summed rate of change of the law. A sharp front, blurred by those stages, has 3.2
 _POISSON_STEPS = 16.0  # over the number of steps: the error of treating discrete time as continuous
 
@@ -55,9 +56,13 @@ def may_oscillate(rates: Rates, law: Floats, duration: float, threads: int) -> b
     A law that only spreads or decays changes, at time s, at a rate of about 1 / s at most. By Gershgorin's theorem,
     a wave that is quicker than the scales tried here has died out before the end.
     """
+    if (rates.inflow + rates.moves).nnz < 2 * rates.size:  # a tree has no cycle to travel round
+        return False
     chain: ReducedChain | None = None
     scale = duration / _SCALES
-    while 60 * rates.pace * scale**2 > duration:
+    for _ in range(_MOST_SCALES):
+        if 60 * rates.pace * scale <= duration / scale:
+            break
         rate = _PROBING_STAGES / scale
         chain = ReducedChain(rates.moves, rates.leaks + rate, like=chain, threads=threads)
         before = _in_stages(chain, law, rate, _PROBING_STAGES - 1, backward=False)[0][0]

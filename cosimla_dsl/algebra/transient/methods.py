@@ -11,11 +11,13 @@ from cosimla_dsl.algebra.transient.implicit import by_implicit_steps
 from cosimla_dsl.algebra.transient.rates import UNIT, Moved, Rates
 from cosimla_dsl.algebra.transient.squaring import by_squaring, squaring_work
 from cosimla_dsl.algebra.transient.stepping import Team, by_steps, step_work
+from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.runtime.native import Floats
 
 _QUICK = 1e8  # work; stepping that takes no more is never replaced
 _MANY_STEPS = 2e5  # implicit steps cost about as much as a tenth of these
 _STIFF, _SLOW = 1e6, 3e9  # steps, and their work: past both, an estimated error is better than waiting for a proved one
+_MOST_STEPS = 1e100  # what underflows in each of so many is still far below any probability of interest
 _LAZY = 1e-3  # a dtmc whose states all stay put with this chance has no period, which implicit steps would smooth away
 
 
@@ -38,6 +40,11 @@ def method_for(rates: Rates, duration: float, allowance: float) -> Method:
     if duration == math.inf:
         return Method.FOR_EVER
     work, steps = stepping_work(rates, duration), rates.pace * duration
+    if steps > _MOST_STEPS:
+        raise CosimlaError(
+            f"a time of {duration:g} is too long: it is over {_MOST_STEPS:g} steps of the chain",
+            hint="ask for the long run instead, with no time",
+        )
     if work <= _QUICK:
         return Method.STEPS
     smooth = rates.stays is None or rates.stays.min() >= _LAZY

@@ -52,7 +52,7 @@ def by_squaring(
 
 
 def _squarings(rates: Rates, duration: float) -> int:
-    return math.frexp(min(duration * rates.pace, 1e308))[1]
+    return math.frexp(duration * rates.pace)[1]
 
 
 def _product_work(size: int) -> float:

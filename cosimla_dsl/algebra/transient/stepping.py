@@ -32,6 +32,7 @@ class Product(NamedTuple):
     matrix: Strips
     stays: Floats
     scale: float
+    floor: float  # what a positive entry below SMALLEST becomes. In discrete time, 0 must mean that it is impossible
     size: int
 
 
@@ -83,7 +84,7 @@ def _step(product: Product, vectors: Floats, sums: Sums, step: int, first_block:
         _multiply(product.matrix, old, new, block)
         for row in range(block * BLOCK, (block + 1) * BLOCK):
             value = product.stays[row] * old[row] + product.scale * new[row]
-            new[row] = select(value < SMALLEST, 0.0, value)
+            new[row] = select(value < SMALLEST, select(value > 0, product.floor, 0.0), value)
         if step % 2 == 0:  # both vectors are at hand, so the sums cross the memory only every second step
             _add(sums.integral, sums.integral_weights, old, new, step, block)
             _add(sums.end, sums.end_weights, old, new, step, block)
@@ -141,7 +142,7 @@ class Stepper:
         strips = rates.strips_backward if backward else rates.strips
         stays = np.pad(rates.staying(pace), (0, -rates.size % BLOCK))
         self._product, self._team, self._work = (
-            Product(strips, stays, 1 / pace, len(stays) + _MARGIN),
+            Product(strips, stays, 1 / pace, SMALLEST * (not rates.continuous), len(stays) + _MARGIN),
             team,
             step_work(rates),
         )
@@ -180,13 +181,19 @@ def by_steps(
     integral, steps = np.zeros(rates.size), 0
     for duration in np.diff(durations, prepend=0.0):
         weights, end = weights_for(duration, rates.pace, rates.continuous, SMALLEST), np.zeros(rates.size)
+        before = vector
         for first in range(0, len(weights.end), stepper.longest_run):
             run = slice(first, first + stepper.longest_run)
             vector, more_end, more_integral = stepper.run(vector, weights.end[run], weights.integral[run])
             end, integral = end + more_end, integral + more_integral
-        vector, steps = end, steps + len(weights.end)
-        moves.append(Moved.within(end, integral, stepper.rounding * steps))
+        vector, steps = still_positive(rates, before, end), steps + len(weights.end)
+        moves.append(Moved.within(vector, integral, stepper.rounding * steps))
     return moves
+
+
+def still_positive(rates: Rates, before: Floats, after: Floats) -> Floats:
+    """In continuous time a chain may always stay where it is, so an underflow must not pass for a certainty."""
+    return np.maximum(after, SMALLEST * (before > 0)) if rates.continuous else after
 
 
 def underflow(rates: Rates, law: Floats, steps: int) -> float:

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cosimla_dsl.algebra.transient.implicit import may_oscillate
 from cosimla_dsl.algebra.transient.methods import Method, method_for, move, stepping_work
 from cosimla_dsl.algebra.transient.rates import UNIT, Moved
 from cosimla_dsl.algebra.transient.stepping import Team
@@ -73,6 +74,8 @@ class _Sweeper:
         self._context, self._window, self._allowance = context, window, allowance
         self._clocks, self._count = Clocks.of(context.compiled), len(context.seeds)
         self._methods: list[Method] = []
+        self._waves = False
+        self._tried: dict[float, bool] = {}  # by duration: whether the law from some start is a wave
 
     def passage(self, gauges: Sequence[Gauge]) -> Passage:
         window, context = self._window, self._context
@@ -90,7 +93,7 @@ class _Sweeper:
         frontier = Frontier(context.program.width, np.random.default_rng(context.streams.named("exits")))
         frontier.add(window, np.ones(window.size), 0.0)
         is_whole = not (window.exit_count or window.cut_off)
-        return Passage(readings, window, frontier.exits, None, is_whole, window.size)
+        return Passage(readings, window, frontier.exits, None, is_whole, window.size, may_oscillate=self._waves)
 
     def _leaks(self) -> Floats:
         rates = self._window.rates
@@ -142,12 +145,23 @@ class _Sweeper:
         value, error, gained = (self._moved(vector, [duration])[0] for vector in (*later, accruing))
         return Bounded(value.end + gained.integral, value.end_error + error.end + gained.integral_error)
 
+    def _has_wave(self, duration: float) -> bool:
+        """From single starts, since a mixture of them would hide it."""
+        if duration not in self._tried:
+            rates, threads = self._window.rates, self._team.threads
+            laws = (np.eye(1, rates.size, start)[0] for start in {0, self._count // 2, self._count - 1})
+            self._tried[duration] = any(may_oscillate(rates, law, duration, threads) for law in laws)
+        return self._tried[duration]
+
     def _moved(self, vector: Floats, durations: list[float]) -> list[Moved]:
         rates, aim = self._window.rates, _SURPLUS * relative_goal(self._context.options)
         if not vector.any():
             return [Moved.within(vector, vector, 0.0)] * len(durations)
         method = method_for(rates, durations[-1], self._allowance)
-        if method is Method.STEPS and stepping_work(rates, durations[-1]) > _DEARER * self._allowance:
+        too_dear = durations[-1] < np.inf and stepping_work(rates, durations[-1]) > _DEARER * self._allowance
+        if method is Method.IMPLICIT and self._has_wave(durations[-1]):
+            method, self._waves = (method, True) if too_dear else (Method.STEPS, self._waves)
+        if method is Method.STEPS and too_dear:
             raise CosimlaError(
                 f"{rates.pace * durations[-1]:.2g} steps on {counted(rates.size, 'state')} are too many for one solve",
                 self._context.compiled.nodes[0].span,

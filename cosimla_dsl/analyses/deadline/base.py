@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from cosimla_dsl import ir
 from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.analyses.deadline.beyond import Beyond
 from cosimla_dsl.analyses.deadline.forward import Passage
@@ -67,6 +68,11 @@ class DeadlineAnalysis(Analysis):
         return None
 
     @cached_property
+    def measure_at(self) -> dict[ir.Measure, Measure]:
+        """By its place in the queries."""
+        return {measure.leaf: measure for measure in self.measures}
+
+    @cached_property
     def ranges(self) -> dict[Gauge, Interval]:
         """Proved bounds on each gauge's f."""
         context, by_level = self.context, {}
@@ -105,3 +111,10 @@ class DeadlineAnalysis(Analysis):
                 effect, proved = self.beyond.earnings(gauge, reading, around, power), False
             error = error + np.where(slope != 0, np.abs(slope) * effect, 0.0)
         return error, proved
+
+    def relative_loss(self, measure: Measure) -> float:
+        """The same for one measure, as a share of its value."""
+        solution = self.solve() if measure.start is None else self.solve().from_start(measure.start)
+        value = measure.solve(solution)
+        error = float(self.lost_error(solution, Tape.of(value))[0])
+        return error / abs(value.data) if value.data else math.inf if error else 0.0

@@ -17,7 +17,7 @@ from cosimla_dsl.algebra.transient.implicit import may_oscillate
 from cosimla_dsl.algebra.transient.methods import Method, method_for, move, stepping_work
 from cosimla_dsl.algebra.transient.poisson import Weights, weights_for
 from cosimla_dsl.algebra.transient.rates import Moved
-from cosimla_dsl.algebra.transient.stepping import SMALLEST, Stepper, Team, underflow
+from cosimla_dsl.algebra.transient.stepping import SMALLEST, Stepper, Team, still_positive, underflow
 from cosimla_dsl.analyses.deadline.keeper import Keeper
 from cosimla_dsl.analyses.deadline.ledger import Ledger
 from cosimla_dsl.analyses.deadline.limits import Limits, last_finite, relative_goal
@@ -31,6 +31,7 @@ from cosimla_dsl.work import OverAllowanceError, at_most, charge
 
 # Mean steps in a slice. Each slice adds the tail of a Poisson law, but a long one cannot change its pace.
 _FIRST_SLICE, _LONG_SLICE, _LONGEST_SLICE = 64, 1 << 12, 1 << 20
+_SWEPT = 0.7  # of a window; if fewer of its states are kept after a slice, the mass is on its way through
 _SHORTEST_RUN = 16  # steps between two looks at the leak
 _HEADROOM = 1.02  # over the pace, so that a slice survives a growth that hardly raises it
 _SLIVER = 1e-4  # of the leak: what a Poisson tail or a run of steps may lose, however short its time
@@ -181,7 +182,7 @@ class Forward:
         lost += window.cut_off * done + underflow(window.rates, self._law, done)
         self._exits.join(log)
         self._ledger = replace(self._ledger, followed=self._ledger.followed + followed)
-        self._end_slice(end, integral, stepper.rounding * done, stop, lost)
+        self._end_slice(still_positive(window.rates, self._law, end), integral, stepper.rounding * done, stop, lost)
 
     def _grow(self, times: Floats, allowed: float) -> bool:
         """Not if that would only make stepping too dear: then it is better to step on, and log the exits."""
@@ -215,7 +216,7 @@ class Forward:
                 replace(self._ledger, lost=ledger.lost + float(np.delete(end, kept).sum())),
             )
         # A window that the mass sweeps through needs short slices, to stay small.
-        lengthening = 1 if 4 * window.size < size else 4 if self._slice_steps < _LONG_SLICE else 2
+        lengthening = 4 if self._slice_steps < _LONG_SLICE else 1 if window.size < _SWEPT * size else 2
         if not window.exit_count:  # it will not grow
             self._slice_steps = _LONGEST_SLICE
         elif stop < self._marks[0]:
@@ -230,16 +231,18 @@ class Forward:
             with at_most(keeper.left / 2 if method is Method.IMPLICIT else math.inf):
                 # Implicit steps to each time cost alike, so the window is settled on the last alone.
                 moves = self._move(method, durations[-1:] if method is Method.IMPLICIT else durations, allowed)
-                times = np.where(window.rates.leaks > 0, moves[-1].integral, 0.0)
-                if self._leaked(moves[-1]) > allowed and keeper.grow(times, allowed, durations[-1], quickly=True):
-                    self._law = self._padded(self._law)
-                    return
         except OverAllowanceError:
-            self._law, self._may_leap = self._padded(self._law), False
-            return
-        if self._leaked(moves[-1]) > allowed and self._logs and self._can_finish():  # steps can log their exits
             self._may_leap = False
             return
+        leaks, times = self._leaked(moves[-1]) > allowed, np.where(window.rates.leaks > 0, moves[-1].integral, 0.0)
+        if leaks and keeper.grow(times, allowed, durations[-1], quickly=True):
+            self._law = self._padded(self._law)
+            return
+        waves = method is Method.IMPLICIT and may_oscillate(window.rates, self._law, durations[-1], self._team.threads)
+        if (waves or (leaks and self._logs)) and self._can_finish():  # steps follow a wave, and can log their exits
+            self._may_leap = False
+            return
+        self._may_oscillate |= waves
         if len(moves) < len(marks):
             moves = self._move(method, durations[:-1], math.inf) + moves
         self._land(method, dict(zip(marks, moves, strict=True)))
@@ -263,8 +266,6 @@ class Forward:
         window, rates, start = self._window, self._window.rates, self._now
         ledger = replace(self._ledger, proved=self._ledger.proved and method is not Method.IMPLICIT)
         self._methods.append(method)
-        if method is Method.IMPLICIT:
-            self._may_oscillate |= may_oscillate(rates, self._law, max(moves) - start, self._team.threads)
         for mark, moved in moves.items():
             jumps = float(np.sum(np.where(moved.integral < np.inf, moved.integral, 0.0) * rates.totals))
             lost = min(self._leaked(moved) + window.cut_off * jumps, 1.0)

@@ -15,7 +15,7 @@ _FEWEST_NEW = 256  # states; making a matrix costs about as much as finding thes
 _SMALL = 4096  # states. A smaller window doubles; a larger one grows by `_GROWTH`, since each state costs in each step
 _GROWTH = 0.25
 _LAST_FEW = 0.1  # of the new states. With fewer exits the window is nearly whole, and takes them all at once
-_FLOOD = 1e6  # times the leak that is allowed; then a large window doubles too
+_FLOOD = 1e6  # times the leak that is allowed; then a large window doubles too, unless it is a line
 _WORTH_A_PILOT = 30_000  # states
 _QUICKER = 1e3  # each time that the pace has risen so far, the drift is followed, to see whether the chain explodes
 _EXITS_FOLLOWED = 8
@@ -49,7 +49,7 @@ class Keeper:
     def grow(self, times: Floats, allowed: float, time_left: float, quickly: bool = False) -> bool:
         """Take in the exits through which more than is `allowed` has left, after these times in each state."""
         window, limits = self.window, self._limits
-        quickly |= bool(np.sum(times * window.rates.leaks) > _FLOOD * allowed)
+        quickly |= window.exit_count > _FEWEST_NEW and bool(np.sum(times * window.rates.leaks) > _FLOOD * allowed)
         more = max(_FEWEST_NEW, int(window.size * (1 if quickly or window.size < _SMALL else _GROWTH)))
         more = min(more, limits.states - window.size)
         if not (self.grows and more > 0 and window.numbers < limits.numbers and self.left > 0):

@@ -16,7 +16,6 @@ from cosimla_dsl.analyses.multilevel.events import Event, rare_events
 from cosimla_dsl.codegen.program import with_functions
 from cosimla_dsl.codegen.sums import when
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.inference.law import SECTIONS
 from cosimla_dsl.inference.readings import Gauge, Reading
 from cosimla_dsl.inference.sample import add_by_key
 from cosimla_dsl.inference.timed import Payoffs, Timed
@@ -27,7 +26,7 @@ from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.native import Floats, Ints
-from cosimla_dsl.simulation.budget import DEFAULT_WORK
+from cosimla_dsl.simulation.budget import TIMED_WORK
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.exits import Exits
 from cosimla_dsl.simulation.explosion import stranded
@@ -42,12 +41,13 @@ _BATCH_STEPS, _BATCH_NUMBERS = 1 << 23, 1 << 18  # a batch has at most about so 
 _HOLDING_WORK = 2.3  # times a plain step at most, as measured: a path to a deadline draws its holding times too
 _PATH_WORK, _COLUMN_WORK, _DIAL_WORK = 40.0, 4.0, 25.0  # to start a path or hand it back; and to read one dial
 _LOOK_WORK = 250.0  # to find a clone's level on one route, and to resample it
+_LONGEST_SHARE = 8  # the longest path may take one part in so many of the run
 _ENSEMBLES = 32  # in a batch
 
 
 def patience(context: Context) -> float:
-    """The most jumps of one path: a run must afford the fewest paths, twice."""
-    return max(context.step_limit, DEFAULT_WORK / context.step_work) / (2 * _FEWEST)
+    """The most jumps of one path. One that is left alone in its kernel costs as much as if all lanes were full."""
+    return max(context.step_limit, TIMED_WORK / context.step_work) / (_LONGEST_SHARE * lanes.LANES)
 
 
 class TimedPaths(DeadlineAnalysis):
@@ -193,7 +193,6 @@ class TimedPaths(DeadlineAnalysis):
             payoffs.sums[gauge] += sums
         for number, (visits, weights) in harvest.visits.items():
             table, counts = payoffs.visits.get(self.gauges[number]) or (HashTable(3), np.zeros(0))
-            visits[:, 0] %= SECTIONS
             payoffs.visits[self.gauges[number]] = table, add_by_key(table, counts, visits, weights)
 
 

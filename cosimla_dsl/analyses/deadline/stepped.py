@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,11 +16,11 @@ from cosimla_dsl.analyses.deadline.keeper import Keeper
 from cosimla_dsl.analyses.deadline.limits import Limits, last_finite, relative_goal
 from cosimla_dsl.analyses.deadline.paths import TimedPaths, patience
 from cosimla_dsl.analyses.estimate import DEFAULT_RTOL
-from cosimla_dsl.inference.tape import Tape
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.simulation.budget import SECOND
 from cosimla_dsl.simulation.context import Context
+from cosimla_dsl.simulation.explosion import TooLongError
 from cosimla_dsl.simulation.window import Window
 
 LEAST_LEAK = 1e-280  # below this, underflow loses more than the window does
@@ -30,6 +29,7 @@ _DRAW_CUT = 1e-10  # of the leak, since a draw's tail is lost again in every ste
 _MARGIN = 8  # over the factor that seems needed, since a pass loses only about as much as it may
 _CHEAP = 0.1 * SECOND  # a pass with no more work is repeated for digits that nobody asked for
 _USELESS = 0.01  # of the value: paths from the start would do better than a bound as wide as this
+_HOPELESS = 0.5  # with more mass missing, a refusal says more than an interval
 _UNREACHABLE = 1e-17  # and worse, than one on so little mass
 
 
@@ -77,7 +77,7 @@ class Stepped(DeadlineAnalysis):
 
     def _with_paths(self, wanted: Sequence[Measure]) -> list[Analysis] | None:
         """Measures that the window has answered well enough stay with it."""
-        errors = {measure: self._relative_error(measure) for measure in self.measures}
+        errors = {measure: self.relative_loss(measure) for measure in self.measures}
         if self._spare is not self._own:
             deadline = self.gauges[-1].time
             too_long = not self._own.window.rates.pace * deadline <= patience(self.context)
@@ -86,17 +86,18 @@ class Stepped(DeadlineAnalysis):
                 return None
         goal = relative_goal(self.context.options)
         leaving = [measure for measure in self.measures if measure in wanted or not errors[measure] <= goal]
-        with self.context.compiled.explaining():
-            paths = TimedPaths(self.context, leaving, self._spare, self._policy.clones)
+        try:
+            with self.context.compiled.explaining():
+                paths = TimedPaths(self.context, leaving, self._spare, self._policy.clones)
+        except TooLongError:
+            if self.missing > _HOPELESS:
+                raise
+            self._policy = replace(self._policy, follows=False)
+            return None
         staying = copy(self)
         staying.measures = [measure for measure in self.measures if measure not in leaving]
+        staying.gauges, staying.measure_at = gauges_of(staying.measures), {each.leaf: each for each in staying.measures}
         return [paths, *[staying] * bool(staying.measures)]
-
-    def _relative_error(self, measure: Measure) -> float:
-        solution = self.solve()
-        value = measure.solve(solution)
-        error = float(self.lost_error(solution, Tape.of(value))[0])
-        return error / abs(value.data) if value.data else math.inf if error else 0.0
 
 
 def _pass(context: Context, measures: Sequence[Measure], policy: Policy, leak: float) -> Passage:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosimla_dsl import ir
 from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.analyses.deadline.base import DeadlineAnalysis
 from cosimla_dsl.analyses.estimate import QueryEstimate
@@ -42,10 +43,11 @@ class Columns:
     def _others(self, sentinels: list[QueryEstimate]) -> Floats:
         """Rows of values, lower ends, upper ends and standard errors."""
         first = sentinels[0]
-        analysis, measure = self._owners[first.query.value]  # type: ignore[index]
+        analysis, measure = self._owners[ir.measures_in(first.query.value)[0]]
         solution = self._solution(analysis)
-        values, errors, _ = _column(analysis, measure, solution)
-        sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
+        values, errors, complements = _column(analysis, measure, solution)
+        shown = values if first.query.value is measure.leaf else _less(values, complements)
+        sizes = np.where(np.isfinite(shown), np.abs(shown), 0.0)
         errors, stderr = errors + ROUNDING * sizes, np.zeros(len(values))
         if not isinstance(solution, Timed):  # which knows its lost mass by start
             errors = errors + _shared_doubt(sentinels, sizes)
@@ -57,9 +59,16 @@ class Columns:
             # Where the sections hardly differ, an event may have been too rare to show.
             unseen = max(-np.log1p(-first.options.confidence) * each.noise.unseen for each in sentinels)
             errors = errors + np.maximum(student(first.options.confidence, count - 1) * stderr, unseen)
-        errors = np.where(np.isinf(values), 0.0, errors)
-        ends = np.clip([values, values - errors, values + errors], *first.bounds)
+        certain = np.isinf(values) | (solution.stops_at_once if isinstance(solution, Chain) else False)
+        errors = np.where(certain, 0.0, errors)
+        ends = np.clip([shown, shown - errors, shown + errors], *first.bounds)
         return np.vstack([ends, stderr])[:, measure.places]
+
+
+def _less(values: Floats, complements: Floats | None) -> Floats:
+    """1 − values. Less a tiny chance, that is no certainty."""
+    rest = 1 - values if complements is None else complements
+    return np.where((values > 0) & (rest == 1), np.nextafter(1, 0), rest)
 
 
 def _shared_doubt(sentinels: list[QueryEstimate], sizes: Floats) -> Floats:
@@ -76,7 +85,8 @@ def _column(analysis: Analysis, measure: Measure, solution: Solution) -> Column:
     if isinstance(analysis, DeadlineAnalysis) and isinstance(solution, Timed):
         tape = Tape.of(value := measure.solve(solution))
         errors = tape.solver_error + analysis.lost_error(solution, tape)[0]
-        return Column(*np.broadcast_arrays(np.atleast_1d(value.data), errors))
+        values, errors = np.broadcast_arrays(np.atleast_1d(value.data), errors)
+        return Column(values, errors, value.complement)
     if starts is None:
         solutions = [solution]
     else:

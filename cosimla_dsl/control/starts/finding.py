@@ -30,10 +30,7 @@ def initial_states(model: ir.Model, most: int) -> Ints:
     for box in boxes_where(model, condition, condition.span):
         if (count := count + volume(box)) > most:
             raise CosimlaError(f"there are more than {most:,} initial states", condition.span, "raise --max-states")
-        sides = [int(high - low + 1) for low, high in box]
-        wide = np.flatnonzero(np.array(sides) > 1)
-        parts.append(np.tile(corner(box), (int(volume(box)), 1)))
-        parts[-1][:, wide] += np.indices([sides[k] for k in wide]).reshape(len(wide), len(parts[-1])).T
+        parts.append(_states_in(box))
     return _in_order(np.concatenate(parts))
 
 
@@ -71,31 +68,40 @@ class Finder:
         if volume(box) == 1 and corner(box) == model.initial:
             return self._satisfying(condition, self._initial[:1])
         with self._context.compiled.explaining():
-            inside = self._explore(box, condition)
-        return self._satisfying(condition, self._space.states[inside])
+            inside, finished = self._explore(box, condition)
+        found = self._satisfying(condition, self._space.states[inside])
+        if not finished:
+            self._warn_of_others(condition, box, found)
+        return found
 
-    def _explore(self, box: Box, condition: ir.Expr) -> Flags:
-        """Which of the states met are in the box."""
+    def _explore(self, box: Box, condition: ir.Expr) -> tuple[Flags, bool]:
+        """Which of the states met are in the box; and whether it can hold no other that is reachable."""
         space, size, (low, high) = self._space, _FIRST_LOOK, np.array(box, float).T
+        fits = volume(reachable_box(self._model)) <= self._most
         self._context.log.progress("finding the starts", None)
         while True:
             finished = space.resume("all", min(size, self._most))
             inside = np.all((low <= space.states) & (space.states <= high), axis=1)
-            is_past = inside.any() and len(space) >= max(_PAST * np.flatnonzero(inside)[-1], _LEAST_LOOK)
-            if finished or inside.sum() == volume(box) or (is_past and volume(box) < np.inf):
-                return inside
-            if volume(box) == np.inf and size >= _LEAST_LOOK:
+            if finished or inside.sum() == volume(box):
+                return inside, True
+            if volume(box) == np.inf and size >= min(_LEAST_LOOK, self._most):
                 raise _unbounded(self._model.variables, box, condition)
-            if size >= self._most:
-                break
+            is_past = inside.any() and len(space) >= max(_PAST * np.flatnonzero(inside)[-1], _LEAST_LOOK)
+            if size >= self._most or (is_past and not fits and volume(box) < np.inf):
+                return inside, False
             size *= 4
-        if np.any(inside & ~space.known):
-            hint = "narrow the condition, or raise --max-states"
-            raise CosimlaError(f"the starts are not all among the nearest {self._most:,} states", condition.span, hint)
+
+    def _warn_of_others(self, condition: ir.Expr, box: Box, found: Ints) -> None:
+        example = ""
+        if volume(box) <= self._most:
+            others = _states_in(box)
+            if not len(others := self._satisfying(condition, others[self._space.table.find(others) < 0])):
+                return
+            example = f", such as {self._model.describe(others[0])},"
         self.warnings.append(
-            f"starts were looked for only among the {self._most:,} states nearest the initial one; raise --max-states"
+            f"starts were looked for among the {len(self._space):,} nearest states, and {len(found):,} were found; "
+            f"others that satisfy the condition{example} are taken to be out of reach"
         )
-        return inside
 
     def _satisfying(self, condition: ir.Expr, states: Ints) -> Ints:
         if len(states) > _FEW:
@@ -106,6 +112,13 @@ class Finder:
                 return states[values[0] != 0]
             states = states[np.isnan(values[0])]  # the interpreter will name the fault
         return states[np.array([evaluate(self._model, condition, state) for state in states.tolist()], np.bool_)]
+
+
+def _states_in(box: Box) -> Ints:
+    sides = np.array([high - low + 1 for low, high in box], np.int64)
+    states, wide = np.tile(corner(box), (int(volume(box)), 1)), np.flatnonzero(sides > 1)
+    states[:, wide] += np.indices(sides[wide].tolist()).reshape(len(wide), len(states)).T
+    return states
 
 
 def _in_order(states: Ints) -> Ints:

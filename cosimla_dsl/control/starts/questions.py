@@ -15,6 +15,8 @@ from cosimla_dsl import ir
 from cosimla_dsl.control.grouping import Origin
 from cosimla_dsl.control.starts.finding import Finder
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.ir.graph import substituted
+from cosimla_dsl.ir.rewriting import complemented
 from cosimla_dsl.runtime.native import Ints
 
 MOST_ROWS = 100_000  # of a table
@@ -39,7 +41,7 @@ class Questions:
         self._plain: list[ir.Query] = []
         self.origins: dict[ir.Measure, Origin] = {}
         self.starts: dict[ir.Over, Ints] = {}
-        self.sentinels: dict[tuple[ir.Over | None, ir.Measure], Sentinels] = {}
+        self.sentinels: dict[tuple[ir.Over | None, ir.Expr], Sentinels] = {}
         self.parts = [self._expand(query) for query in model.queries]  # the numbers of each one's plain queries
         self.model, self.warnings = replace(model, queries=tuple(self._plain)), finder.warnings
 
@@ -64,7 +66,7 @@ class Questions:
         self._plain.append(query)
         return len(self._plain) - 1
 
-    def _post(self, query: ir.Query, over: ir.Over | None, measure: ir.Measure) -> Sentinels:
+    def _post(self, query: ir.Query, over: ir.Over | None, measure: ir.Expr) -> Sentinels:
         if over is None:
             return Sentinels(1, np.zeros(1, np.int64), [self._add(ir.Query(query.name, measure, query.span))])
         states = self.starts[over]
@@ -77,9 +79,9 @@ class Questions:
             )
         chosen, queries = _spread(states) if together else np.arange(len(states)), []
         for number in chosen:
-            leaf = replace(measure)  # a node of its own
+            leaf = replace(original := ir.measures_in(measure)[0])  # a node of its own
             self.origins[leaf] = Origin(states, number) if together else Origin(states[number : number + 1], 0)
-            queries.append(self._add(ir.Query(query.name, leaf, query.span)))
+            queries.append(self._add(ir.Query(query.name, substituted(measure, {original: leaf}), query.span)))
         return Sentinels(len(states), chosen, queries)
 
 
@@ -87,11 +89,11 @@ def is_over_starts(query: ir.Query) -> bool:
     return any(isinstance(node, ir.Over) for node in ir.walk(query.value))
 
 
-def _measures(root: ir.Expr, over: ir.Over | None) -> Iterator[tuple[ir.Over | None, ir.Measure]]:
-    """Each measure, with the innermost summary around it."""
+def _measures(root: ir.Expr, over: ir.Over | None) -> Iterator[tuple[ir.Over | None, ir.Expr]]:
+    """Each measure, with the innermost summary around it. 1 less a measure counts as one, so that it cannot cancel."""
     pending, seen = [root], {root}
     for node in pending:
-        if isinstance(node, ir.Measure):
+        if isinstance(node, ir.Measure) or complemented(node):
             yield over, node
         elif isinstance(node, ir.Over):
             yield from _measures(node.body, node)

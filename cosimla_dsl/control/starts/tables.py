@@ -65,7 +65,7 @@ class Tabulator:
         return self._known[over, node]
 
     def _evaluated(self, node: ir.Expr, over: ir.Over | None) -> Band:
-        if isinstance(node, ir.Measure):
+        if (over, node) in self._questions.sentinels:
             band, self._stderrs[id(band)] = self._columns.of(self._questions.sentinels[over, node])
             return band
         if isinstance(node, ir.Over):

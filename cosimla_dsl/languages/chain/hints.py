@@ -174,7 +174,8 @@ def _for_token(stumble: Stumble) -> str | None:
         return BORROWED[found[0]]
     if found == "==" and "+=" in expected:
         return "to set a variable, write `=`"
-    if found == "=" and "COMPARES" in expected:
+    # A `=` can end the condition after `from`, so the parser may have closed the expression before it stumbles.
+    if found == "=" and expected & {"COMPARES", "rate", "then", "else", ")", "]", ":", "param"}:
         if ":" in stumble.before or stumble.before.lstrip().startswith(("param", "let")):
             return f"to compare, write `==`; {_COMMAS}"
         return "to compare, write `==`"

@@ -57,7 +57,7 @@ class PrismDocument(Document):
         model = Translation(self.header, self.statements, settings.values, properties)
         questions = Questions(model, self.properties)
         asked = [questions.request(text) for text in queries] if queries else questions.all()
-        asked = [each for name in asked for each in (name, *questions.printed.get(name, ()))]
+        asked = [each for name in asked for each in (name, *questions.printed(name))]
         answered = list(questions.queries.values())
         rules = model.rules.all
         parts = [

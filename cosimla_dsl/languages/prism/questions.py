@@ -43,7 +43,7 @@ class Questions:
 
     def __init__(self, model: Translation, properties: Sequence[Property]) -> None:
         self.queries: dict[str, Query] = {}
-        self.printed: dict[str, list[str]] = {}  # the tables that the filters `print` in each query
+        self._tables: dict[str, Query] = {}  # what the filter `print` shows of each query
         self.warnings: list[str] = []
         self._model = model
         self._properties = {each.name.text: each for each in properties}
@@ -62,7 +62,11 @@ class Questions:
         refusals = []
         for name, each in self._properties.items():
             try:
-                self._keep(self._query(each))
+                query = self._query(each)
+                # Files list times and filters for many experiments, of which a run seldom sets all.
+                if any(map(_is_optional, self._parts(query.value))) or query.starts:
+                    self._model.require_values(query.value, *(query.bound or ())[1:], error=Unsupported)
+                self._keep(query)
             except Unsupported as error:
                 refusals.append(error)
                 self.warnings.append(f"{each.name.span.place}: skipped the property `{name}`: {error.message}")
@@ -91,6 +95,10 @@ class Questions:
         given = Property.at(option(QUERY, text), r'\s*(?:"([^"]+)"\s*:|(\w+)\s*=(?!\s*[?=]))')
         self._properties[given.name.text] = given
         return self._keep(self._query(given))
+
+    def printed(self, name: str) -> list[str]:
+        """Take in the table that this query prints, if it does, and return its name."""
+        return [self._keep(self._tables[name])] if name in self._tables else []
 
     def _own(self, query: Query | Name) -> str:
         """A query in the .chain language. It may use properties by their names."""
@@ -130,7 +138,7 @@ class Questions:
             case syntax.Apply(function="filter", args=(Name(text=op), body, *states)) if op in paths.PRINTING:
                 where = self._words.expression(states[0]) if states else syntax.Literal(node.span, True)
                 table = self._named(Name(name.span, f"{name.text} printed"), self._value(name, body), None, where)
-                self.printed[name.text] = [self._keep(table)]
+                self._tables[name.text] = table
         self.warnings += doubts
         return self._named(name, value, bound, starts)
 
@@ -208,6 +216,12 @@ def _is_measure(node: Node) -> bool:
 
 def _is_summary(node: Node) -> bool:
     return isinstance(node, syntax.Apply) and node.word == "from"
+
+
+def _is_optional(node: Node) -> bool:
+    return isinstance(node, syntax.Apply) and (
+        node.function == "next" or bool({"at", "within", "after", "from"} & node.phrases.keys())
+    )
 
 
 def _has_summary(node: Node) -> bool:

@@ -47,7 +47,7 @@ def _hint(stumble: Stumble) -> str | None:
     found, expected = stumble.found, stumble.expected
     if found in _REFUSED and (";" not in expected):
         raise CosimlaError(_REFUSED[found], stumble.span)
-    if found == "[" and stumble.before.rstrip().endswith(("->", "+")):
+    if found.startswith("[") and stumble.before.rstrip().endswith(("->", "+")):
         raise CosimlaError("intervals of probabilities are not supported", stumble.span)
     if found.lower() != found and found.lower() in expected:
         return f"keywords are in lower case: `{found.lower()}`"

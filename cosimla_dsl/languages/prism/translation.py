@@ -117,14 +117,19 @@ class Translation:
             self._uses[name] = mentioned(self.definitions[name].value)
         return self._uses.get(name, [])
 
-    def usable(self, *roots: Node) -> list[Definition]:
-        """The definitions that have all they need. It is an error if one of the roots does not."""
+    def require_values(self, *roots: Node, error: type[CosimlaError] = CosimlaError) -> set[str]:
+        """The names that the nodes need. It is an error if one is a constant with no value."""
         needed = set(self.needs(*roots))
         if missing := [constant for name, constant in self._open.items() if name in needed]:
             names = ", ".join(f"`{constant.name.text}`" for constant in missing)
             example = ",".join(f"{constant.name.text}=VALUE" for constant in missing)
             message = f"the constants {names} have no value" if missing[1:] else f"the constant {names} has no value"
-            raise CosimlaError(message, missing[0].name.span, f"add --set {example}")
+            raise error(message, missing[0].name.span, f"add --set {example}")
+        return needed
+
+    def usable(self, *roots: Node) -> list[Definition]:
+        """The definitions that have all they need. It is an error if one of the roots does not."""
+        needed = self.require_values(*roots)
         users: dict[str, list[str]] = {}
         for name in self.definitions:
             for used in self._used_by(name):

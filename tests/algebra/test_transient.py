@@ -1,0 +1,73 @@
+"""The ways to move a vector through time, against a matrix exponential in decimal arithmetic."""
+
+from decimal import Decimal, localcontext
+
+import numpy as np
+import pytest
+from scipy import sparse, stats
+
+from cosimla_dsl.algebra.transient.implicit import may_oscillate
+from cosimla_dsl.algebra.transient.methods import Method, move
+from cosimla_dsl.algebra.transient.rates import Rates
+from cosimla_dsl.algebra.transient.stepping import Team
+
+
+def rates_of(moves, leaks=0.0):
+    moves = sparse.csr_array(moves)
+    leaks = leaks * np.ones(moves.shape[0])
+    return Rates(sparse.csr_array(moves.T), leaks, moves.sum(axis=1) + leaks, None)
+
+
+def exponential(moves, leaks, time):
+    """By a Taylor series and squaring, with 120 digits."""
+    with localcontext(prec=120):
+        q = np.vectorize(Decimal, otypes=[object])(moves)
+        q -= np.diag(q.sum(axis=1) + [Decimal(leak) for leak in leaks])
+        q *= Decimal(time) / 2**100
+        term = total = np.eye(len(q), dtype=int).astype(object)
+        for power in range(1, 12):
+            term = term @ q / power
+            total = total + term
+        for _ in range(100):
+            total = total @ total
+        return total.astype(float)
+
+
+def moved(method, rates, vector, time, threads=1, backward=False):
+    with Team(threads) as team:
+        return move(method, rates, vector, [time], team, lambda each: each.end_error.sum() < 1e-9, backward)[0]
+
+
+@pytest.mark.parametrize(("method", "time"), [(Method.STEPS, 0.3), (Method.SQUARING, 1e7), (Method.IMPLICIT, 1e7)])
+@pytest.mark.parametrize("backward", [False, True])
+def test_stiff_random_chains_are_within_their_stated_errors(method, time, backward):
+    random = np.random.default_rng(5)
+    for _ in range(8):
+        moves = 10 ** random.uniform(-12, 4, (6, 6)) * (random.random((6, 6)) < 0.5) * (1 - np.eye(6))
+        leaks = 10 ** random.uniform(-12, -6, 6)
+        truth = exponential(moves, leaks, time)
+        found = moved(method, rates_of(moves, leaks), np.eye(6)[0], time, backward=backward)
+        wanted = truth[:, 0] if backward else truth[0]
+        assert np.all(np.abs(found.end - wanted) <= found.end_error + 1e-280)
+        assert found.end_error.sum() < 1e-8
+
+
+def test_long_rows_and_two_threads_change_no_digit():
+    """A counter that is reset from everywhere at rate 1. Its law is geometric, but for the paths with no reset."""
+    size, time = 6000, 0.5
+    moves = sparse.lil_array(sparse.diags_array(np.full(size - 1, 900.0), offsets=1))
+    moves[1:, 0] = 1.0
+    one, two = (moved(Method.STEPS, rates_of(moves), np.eye(1, size)[0], time, threads) for threads in (1, 2))
+    assert np.array_equal(one.end, two.end)
+    assert np.array_equal(one.integral, two.integral)
+    counts = np.arange(800)
+    since_a_reset = (900 / 901) ** counts / 901 * stats.gamma.cdf(901 * time, counts + 1)
+    truth = since_a_reset + np.exp(-time) * stats.poisson.pmf(counts, 900 * time)
+    assert one.end[:800] == pytest.approx(truth, rel=1e-10, abs=0)
+    assert one.integral.sum() == pytest.approx(time, rel=1e-12)
+
+
+def test_a_wave_is_told_from_a_law_that_only_spreads():
+    ring, start = np.roll(np.eye(400), 1, axis=1), np.eye(400)[0]
+    assert may_oscillate(rates_of(ring), start, 5000.0, 1)
+    assert not may_oscillate(rates_of(ring + ring.T), start, 5000.0, 1)
