@@ -36,6 +36,7 @@ class Doubt:
     correction: float = 0.0  # to be added to the value
     extrapolated: bool = False  # the error is itself an estimate, so the answer is not exact
     cut_off: bool = False  # the error bounds states that were left out, and so is more than rounding
+    undecided: bool = False  # and those could turn the verdict on the query's bound
     covers_skew: bool = False  # the error is as large as the few terms that make the sample look skewed
 
 

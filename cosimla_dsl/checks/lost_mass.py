@@ -57,7 +57,7 @@ def check(evidence: Evidence) -> Doubt | None:
     warning = _warning(analysis, lost, proved, is_linear(query.value)) if is_wide else None
     if analysis.passage and analysis.passage.may_oscillate:
         warning = warning or _OSCILLATES
-    return Doubt(warning, remedy, error=error, extrapolated=not proved, cut_off=lost > _UNDERFLOW)
+    return Doubt(warning, remedy, error=error, extrapolated=not proved, cut_off=lost > _UNDERFLOW, undecided=undecided)
 
 
 def _beyond_first_order(analysis: DeadlineAnalysis, query: ir.Query, wanted: list[Measure]) -> Doubt | None:

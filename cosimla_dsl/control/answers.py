@@ -30,7 +30,8 @@ def answer(estimate: QueryEstimate, model: ir.Model) -> Estimate | Distribution:
     if kind == "approximation":
         return Estimate(kind, value, None, None, None, *verdict(estimate.query, value, value))
     # Rounding alone does not leave a bound such as `P>=1` undecided.
-    sharp = estimate.rounding_only and estimate.reach[0] <= EXACT_RTOL * abs(value)
+    sharp = kind == "exact" and estimate.reach[0] <= EXACT_RTOL * abs(value)
+    sharp &= not any(doubt.undecided for doubt in estimate.doubts)
     return Estimate(
         kind, value, low, high, stderr, *verdict(estimate.query, *((value, value) if sharp else (low, high)))
     )
