@@ -22,6 +22,7 @@ from cosimla_dsl.simulation.workspace import KernelFault
 _STATES = 64  # of the pilot's paths, in which switches and moves are tried
 _ENOUGH_PATHS = 1000  # to call an event rare that none of them has met
 _RARE = 1e3  # the variance of one path over the square of the mean: past this, cloning is faster
+_VAGUE = 0.1  # of the value; an event that no path has met, and that can add no more, is left to more paths
 _LOOKS = 1 / 4096, 1 / 512, 1 / 64, 1 / 8, 1 / 2, 1.0  # shares of the time, at which a forced path is read
 _JUMPS = 1 << 14  # of a forced path, between two looks
 _SURE = 2.0  # standard errors
@@ -43,7 +44,7 @@ def check_event(evidence: Evidence, analysis: TimedPaths, terms: list[Moment]) -
     estimate, paths = evidence.estimate, int(analysis.counts[0])
     if not (analysis.clones and (evidence.final or paths >= _ENOUGH_PATHS)):
         return None
-    unseen = estimate.silent and not estimate.meets_goal
+    unseen = estimate.silent and estimate.width > max(estimate.goal, _VAGUE * estimate.size)
     rare = paths * (estimate.noise.stderr / estimate.size) ** 2 > _RARE if estimate.size else False
     return Doubt(remedy=_cloning(evidence, analysis)) if unseen or rare or math.isnan(estimate.value) else None
 

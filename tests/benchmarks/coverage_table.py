@@ -83,10 +83,16 @@ tilt until n >= 60
 """
 ORDINARY = {"steps": 1e7}
 CONTROLLED = CLONED = {"steps": 4e6}  # with the snapshots or the clones, about as much work
+TIMED = {"steps": 1e6}
+AT_TWO = -10 * math.expm1(-1)  # the servers' count at time 2 is Poisson with this mean
 
 
 def poisson(value):
     return math.exp(value * math.log(10) - 10 - math.lgamma(value + 1))
+
+
+def at_two(value):
+    return stats.poisson.pmf(value, AT_TWO)
 
 
 @dataclass(frozen=True)
@@ -151,6 +157,27 @@ CASES = [
     Case("age of a part", AGE, "mean(n)", 9, by("regen"), {"paths": 300}),
     Case("two servers", PAIR, "mean(n)", 24 / 7, by("splitting"), {"steps": 5e4}),
     Case("two-sided walk", SIDES + "truncation -2 <= x <= 3", "mean(abs(x))", 4 / 3, cosimla(), {"paths": 300}),
+    Case("servers", SERVERS, "mean(n at 2)", AT_TWO, by("simulation"), {"paths": 300}, TIMED),
+    Case(
+        "servers", SERVERS, "mean(n >= 14 at 2)", stats.poisson.sf(13, AT_TWO), by("simulation"), {"paths": 3000}, TIMED
+    ),
+    Case(
+        "servers", SERVERS + "truncation n <= 8", "total(n within 2)", 20 - 2 * AT_TWO, cosimla(), {"paths": 300}, TIMED
+    ),
+    Case("servers", SERVERS + "truncation n <= 8", "variance(n at 2)", AT_TWO, cosimla(), {"paths": 1000}, TIMED),
+    Case("servers", SERVERS + "truncation n <= 8", "distribution(n at 2)", at_two, cosimla(), {"paths": 1000}, TIMED),
+    Case(
+        "age of a part", AGE + "truncation n <= 6", "mean(n at 20)", 9 - 9 * 0.9**20, cosimla(), {"paths": 300}, TIMED
+    ),
+    Case(
+        "servers",
+        SERVERS,
+        "mean(n >= 26 at 2)",
+        stats.poisson.sf(25, AT_TWO),
+        by("multilevel"),
+        {"steps": 1e6},
+        {"steps": 3e6},
+    ),
 ]
 
 

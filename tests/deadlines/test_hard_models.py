@@ -135,6 +135,11 @@ def test_plain_paths_own_up_to_what_they_cannot_see():
     assert_holds(flooded.solve(query="x = mean(n at 1)")["x"], 15, 1e-4)
 
 
+def test_a_first_step_that_is_rarer_than_the_leak():
+    model = loads("ctmc m state n in 0.. rule come rate 1e-40: n += 1")
+    assert_holds(model.solve(query="x = mean(n >= 2 at 1)")["x"], 0.5e-80, 1e-4)
+
+
 def test_the_tail_of_a_draw_counts_as_lost():
     model = loads("dtmc m state n in 0.. rule slot prob 1 draw z ~ poisson(0.5): n += z")
     assert_holds(model.solve(query="x = mean(n >= 45 at 3)")["x"], stats.poisson.sf(44, 1.5), 1e-4)
@@ -162,3 +167,7 @@ def test_a_wave_is_not_smoothed_away_in_silence():
     ring = loads("ctmc ring state x in 0..9999 rule turn rate 1: x = (x + 1) % 10000")
     for query in ("p = mean(x < 5000 at 20002500)", "p from x <= 1 = mean(x < 5000 at 20002500)"):
         assert "wave" in ring.solve(query=query, rtol=1e-3).warnings[0]
+
+
+def test_a_first_window_that_loses_far_less_than_it_may_can_still_be_too_small():
+    assert_holds(WALK.solve(query="x = mean(2^x at 200)")["x"], 1.25**200, 1e-4)

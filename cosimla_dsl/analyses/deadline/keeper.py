@@ -6,6 +6,7 @@ from cosimla_dsl.algebra.transient.stepping import step_work
 from cosimla_dsl.analyses.deadline.limits import Limits, fits
 from cosimla_dsl.ir.growth import may_explode
 from cosimla_dsl.runtime.native import Floats, Ints
+from cosimla_dsl.simulation.budget import SECOND
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.explosion import follow_through_time
 from cosimla_dsl.simulation.timed_paths import typical_count
@@ -14,6 +15,7 @@ from cosimla_dsl.simulation.window import Window
 _FEWEST_NEW = 256  # states; making a matrix costs about as much as finding these
 _SMALL = 4096  # states. A smaller window doubles; a larger one grows by `_GROWTH`, since each state costs in each step
 _GROWTH = 0.25
+_DEARER = 4  # about how many times the work of a growth the next one takes, with the first steps after it
 _LAST_FEW = 0.1  # of the new states. With fewer exits the window is nearly whole, and takes them all at once
 _FLOOD = 1e6  # times the leak that is allowed; then a large window doubles too, unless it is a line
 _WORTH_A_PILOT = 30_000  # states
@@ -33,6 +35,7 @@ class Keeper:
         self.pruned = False
         self.crowded = False  # a pilot run has shown that no window would hold the mass
         self.exploding: int | None = None  # the variable
+        self._growth_work = 0.0  # of the last
         self._sorted = 0  # states
         self._began = context.budget.serial
         self._piloted = fits(context.model, context.options)
@@ -40,7 +43,9 @@ class Keeper:
 
     @property
     def spent(self) -> float:
-        return self._context.budget.serial - self._began
+        """Under --seconds the clock counts too, with all earlier passes."""
+        budget = self._context.budget
+        return max(budget.serial - self._began, budget.clock.elapsed * SECOND * bool(self._context.options.seconds))
 
     @property
     def left(self) -> float:
@@ -52,7 +57,9 @@ class Keeper:
         quickly |= window.exit_count > _FEWEST_NEW and bool(np.sum(times * window.rates.leaks) > _FLOOD * allowed)
         more = max(_FEWEST_NEW, int(window.size * (1 if quickly or window.size < _SMALL else _GROWTH)))
         more = min(more, limits.states - window.size)
-        if not (self.grows and more > 0 and window.numbers < limits.numbers and self.left > 0):
+        if not (
+            self.grows and more > 0 and window.numbers < limits.numbers and self.left > _DEARER * self._growth_work
+        ):
             return False
         flows = window.outflow @ times
         exits = np.flatnonzero(flows >= allowed / len(flows) * (len(flows) > _LAST_FEW * more))
@@ -60,7 +67,8 @@ class Keeper:
         if self._explodes(exits[flows[exits] > allowed], time_left) or self._is_crowded():
             self.grows = False
         else:
-            self.grows = window.grow(exits, more)
+            before, self.grows = self.spent, window.grow(exits, more)
+            self._growth_work = self.spent - before
         self.largest = max(self.largest, window.size)
         return self.grows
 

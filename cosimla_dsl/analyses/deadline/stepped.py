@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cosimla_dsl.algebra.transient.methods import Method
 from cosimla_dsl.algebra.transient.stepping import SMALLEST
 from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.analyses.deadline.base import DeadlineAnalysis, gauges_of
@@ -15,7 +16,6 @@ from cosimla_dsl.analyses.deadline.forward import Forward, Passage
 from cosimla_dsl.analyses.deadline.keeper import Keeper
 from cosimla_dsl.analyses.deadline.limits import Limits, last_finite, relative_goal
 from cosimla_dsl.analyses.deadline.paths import TimedPaths, patience
-from cosimla_dsl.analyses.estimate import DEFAULT_RTOL
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.simulation.budget import SECOND
@@ -47,7 +47,7 @@ class Stepped(DeadlineAnalysis):
     def __init__(
         self, context: Context, measures: Sequence[Measure], policy: Policy, leak: float | None = None
     ) -> None:
-        self._policy, self._leak = policy, leak or _FIRST_LEAK * min(relative_goal(context.options), DEFAULT_RTOL)
+        self._policy, self._leak = policy, leak or _FIRST_LEAK * relative_goal(context.options)
         self._own = passage = _pass(context, measures, policy, self._leak)
         super().__init__(context, measures, passage)
         self.readings = {gauge: reading.unfollowed() for gauge, reading in passage.readings.items()}
@@ -65,11 +65,12 @@ class Stepped(DeadlineAnalysis):
 
     def narrowed(self, factor: float, must: bool, wanted: Sequence[Measure]) -> list[Analysis] | None:
         cheap = self._own.work < _CHEAP
-        if not self._exhausted and self._leak > LEAST_LEAK and (must or cheap):
+        if not self._exhausted and min(self._leak, self.missing) > LEAST_LEAK and (must or cheap):
             # While the error is as large as the value, nothing says how far there is to go.
-            leak = max(min(self._leak, self.missing) * factor / _MARGIN, self._leak**2, LEAST_LEAK)
+            now = min(self._leak, self.missing)
+            leak = max(now * min(factor, 1.0) / _MARGIN, now**2, LEAST_LEAK)
             with self.context.compiled.explaining():
-                tighter = Stepped(self.context, self.measures, self._policy, min(leak, self._leak / _MARGIN))
+                tighter = Stepped(self.context, self.measures, self._policy, leak)
             if tighter.missing < self.missing / 2:
                 return [tighter]
             self._exhausted, self._spare = True, tighter._spare
@@ -105,4 +106,9 @@ def _pass(context: Context, measures: Sequence[Measure], policy: Policy, leak: f
     window = policy.fixed(cut) if policy.fixed else Window(context.compiled, cut, np.array([context.model.initial]))
     limits = Limits.of(context, alone=not policy.follows)
     keeper = Keeper(context, window, limits, last_finite([gauge.time for gauge in gauges]), grows=not policy.fixed)
-    return Forward(context, gauges, keeper, leak, policy.follows).run(limits)
+    passage = Forward(context, gauges, keeper, leak, policy.follows).run(limits)
+    fell_short = any(each.lost + each.followed > leak for each in passage.readings.values())
+    context.budget.clock.has_decided |= bool(context.options.seconds) and (
+        fell_short or Method.IMPLICIT in passage.methods
+    )
+    return passage
