@@ -13,7 +13,7 @@ from cosimla_dsl.simulation.space import Space, has_tails
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.work import charge
 
-_ENTRY_WORK, _CALL_WORK = 60.0, 1e6  # to make a matrix of the rows
+_ENTRY_WORK, _CALL_WORK = 45.0, 1e6  # to make a matrix of the rows
 _FASTER = 4.0  # a state that is taken in on spec may be at most this many times as fast as those that are needed
 _MOST_ENTRIES = 1 << 26  # about two gigabytes, with the matrix
 

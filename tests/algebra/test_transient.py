@@ -9,6 +9,7 @@ from scipy import sparse, stats
 from cosimla_dsl.algebra.transient.implicit import may_oscillate
 from cosimla_dsl.algebra.transient.methods import Method, move
 from cosimla_dsl.algebra.transient.rates import Rates
+from cosimla_dsl.algebra.transient.settled import decay_of
 from cosimla_dsl.algebra.transient.stepping import Team
 
 
@@ -71,3 +72,18 @@ def test_a_wave_is_told_from_a_law_that_only_spreads():
     ring, start = np.roll(np.eye(400), 1, axis=1), np.eye(400)[0]
     assert may_oscillate(rates_of(ring), start, 5000.0, 1)
     assert not may_oscillate(rates_of(ring + ring.T), start, 5000.0, 1)
+
+
+@pytest.mark.parametrize("continuous", [True, False])
+@pytest.mark.parametrize("time", [40, 10**6])
+def test_a_settled_law_only_decays(continuous, time):
+    moves = np.array([[0, 0.3, 0], [0.5, 0, 1e-6], [0, 0, 0]])
+    leaks = np.array([2e-6, 0, 0])
+    rates = rates_of(moves, leaks)
+    rates = rates if continuous else Rates(rates.inflow, leaks, rates.totals, 1 - rates.totals)
+    early, law = (moved(Method.STEPS, rates, np.eye(3)[0], start).end for start in (3, 60))
+    assert decay_of(rates, early).spread > 1e-3
+    found, truth = (moved(method, rates, law, time) for method in (Method.SETTLED, Method.SQUARING))
+    assert np.all(np.abs(found.end - truth.end) <= found.end_error + truth.end_error)
+    assert np.all(np.abs(found.integral - truth.integral) <= found.integral_error + truth.integral_error)
+    assert np.all(found.end_error < 1e-8 * found.end)

@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
 import pytest
 from reference import assert_close
 from scipy import stats
+from scipy.linalg import expm
 
 from cosimla_dsl import CosimlaError, loads
 
@@ -171,3 +173,15 @@ def test_a_wave_is_not_smoothed_away_in_silence():
 
 def test_a_first_window_that_loses_far_less_than_it_may_can_still_be_too_small():
     assert_holds(WALK.solve(query="x = mean(2^x at 200)")["x"], 1.25**200, 1e-4)
+
+
+def test_a_long_wait_for_a_rare_failure_is_bounded_by_its_decay():
+    """Two queues that do not interact. Only the first can fill, so a small matrix has the answer."""
+    model = loads("""ctmc m state a, b in 0..
+    rule come_a rate 0.5: a += 1 rule go_a when a > 0 rate 1: a -= 1
+    rule come_b rate 20: b += 1 rule go_b rate b: b -= 1""")
+    result = model.solve(query="x = reach(a >= 20 + 0 * b within 3000)", rtol=1e-6)
+    assert "decay" in " ".join(result.reasons)
+    rates = np.diag([0.5] * 20, 1) + np.diag([1.0] * 19 + [0], -1)
+    assert result["x"].kind == "exact"
+    assert_holds(result["x"], expm(3000 * (rates - np.diag(rates.sum(axis=1))))[0, -1], 1e-6)

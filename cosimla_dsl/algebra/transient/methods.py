@@ -9,6 +9,7 @@ import numpy as np
 from cosimla_dsl.algebra.transient.absorption import for_ever
 from cosimla_dsl.algebra.transient.implicit import by_implicit_steps
 from cosimla_dsl.algebra.transient.rates import UNIT, Moved, Rates
+from cosimla_dsl.algebra.transient.settled import by_decay, decay_of
 from cosimla_dsl.algebra.transient.squaring import by_squaring, squaring_work
 from cosimla_dsl.algebra.transient.stepping import Team, by_steps, step_work
 from cosimla_dsl.errors import CosimlaError
@@ -18,12 +19,14 @@ _QUICK = 1e8  # work; stepping that takes no more is never replaced
 _MANY_STEPS = 2e5  # implicit steps cost about as much as a tenth of these
 _STIFF, _SLOW = 1e6, 3e9  # steps, and their work: past both, an estimated error is better than waiting for a proved one
 _MOST_STEPS = 1e100  # what underflows in each of so many is still far below any probability of interest
+_LIKE_ROUNDING, _MOST_SPREAD = 3, 1e-8  # a settled law errs by so many roundings, and never by more than this share
 _LAZY = 1e-3  # a dtmc whose states all stay put with this chance has no period, which implicit steps would smooth away
 
 
 class Method(Enum):
     STILL = "standing still"
     STEPS = "uniformisation"
+    SETTLED = "a bound on its decay"
     SQUARING = "squaring"
     IMPLICIT = "implicit steps"
     FOR_EVER = "one linear solve"
@@ -54,6 +57,14 @@ def method_for(rates: Rates, duration: float, allowance: float) -> Method:
     return Method.IMPLICIT if implicit else Method.STEPS
 
 
+def has_settled(rates: Rates, law: Floats, duration: float, allowed: float) -> bool:
+    """Whether the method SETTLED would save time, and err by no more than this share, or than stepping would."""
+    if not _QUICK < stepping_work(rates, duration) < math.inf:
+        return False
+    decay = decay_of(rates, law)
+    return decay.spread * duration <= min(max(allowed, _LIKE_ROUNDING * decay.rounding * duration), _MOST_SPREAD)
+
+
 def move(
     method: Method,
     rates: Rates,
@@ -72,6 +83,9 @@ def move(
     match method:
         case Method.STILL:
             return [_still(vector, duration) for duration in durations]
+        case Method.SETTLED:
+            decay = decay_of(rates, vector)
+            return [by_decay(rates, vector, duration, decay) for duration in durations]
         case Method.FOR_EVER:
             return [for_ever(rates, vector, team.threads, backward)]
         case Method.SQUARING:

@@ -12,7 +12,7 @@ import numpy as np
 
 from cosimla_dsl.algebra.transient.poisson import weights_for
 from cosimla_dsl.algebra.transient.rates import UNIT, Moved, Rates
-from cosimla_dsl.algebra.transient.strips import BLOCK, LONG_ROW, ROUNDINGS, STRIP, Strips
+from cosimla_dsl.algebra.transient.strips import BLOCK, LONG_ROW, STRIP, Strips
 from cosimla_dsl.runtime.intrinsics import atomic_max, give_way, offset, select, sum_diagonals
 from cosimla_dsl.runtime.native import CHECKED, Floats, Ints, inline, kernel, subroutine
 from cosimla_dsl.work import charge
@@ -67,8 +67,7 @@ def _long_row(matrix: Strips, old: Floats, row: int) -> float:
 
 @inline
 def _multiply(matrix: Strips, old: Floats, new: Floats, block: int) -> None:
-    for place in range(block * (BLOCK // STRIP), (block + 1) * (BLOCK // STRIP)):
-        strip = int(matrix.order[place])
+    for strip in range(block * (BLOCK // STRIP), (block + 1) * (BLOCK // STRIP)):
         first, stop = int(matrix.starts[strip]), matrix.starts[strip + 1]
         sum_diagonals(offset(new, STRIP * strip), old, matrix.table, offset(matrix.diagonals, 2 * first), stop - first)
     for place in range(matrix.long_starts[block], matrix.long_starts[block + 1]):
@@ -148,7 +147,7 @@ class Stepper:
         )
         longest = min(int(np.diff(strips.row_starts).max()), LONG_ROW)
         # Of one step, relative to each entry.
-        self.rounding = UNIT * (longest + _OTHER_ROUNDINGS + ROUNDINGS * strips.is_shared)
+        self.rounding = UNIT * (longest + _OTHER_ROUNDINGS + strips.roundings)
         self.longest_run = max(int(_WORK_PER_CALL / self._work), 16)
         # A thread that a bounds check has stopped would be waited for.
         parts = 1 if CHECKED else int(min(team.threads, 1 + _serial_work(rates) // _WORTH_SHARING))

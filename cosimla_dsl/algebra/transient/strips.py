@@ -9,21 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosimla_dsl.runtime.hash_table import HashTable
-from cosimla_dsl.runtime.native import Floats, Indices
+from cosimla_dsl.runtime.intrinsics import shift_right, wrapping_mul
+from cosimla_dsl.runtime.native import Floats, Indices, Ints, inline, kernel
 
 BLOCK, STRIP = 256, 4  # rows
 LONG_ROW = 128  # entries; a longer row stays as it is, and is added up with compensation
-ROUNDINGS = 8  # of a rate in a shared table: those that differ only in their last three bits are one
-_IN_CACHE = 4096  # diagonals; so few gain nothing from a shared table
+_ROUNDINGS = 8  # in a large matrix, rates that differ only in their last three bits are one
+_IN_CACHE = 16_000  # entries; so few gain nothing by that
+_SLOT_BITS = 16  # of the cache in which the rates of a diagonal are looked for
+_MIXER = 0x2545F4914F6CDD1D
+_BEYOND = 1 << 40  # any column
 
 
 class Strips(NamedTuple):
-    order: Indices  # of the strips, by their length within each block, so that the end of a loop can be predicted
     starts: Indices  # of each strip's diagonals
     diagonals: Indices  # pairs: the column of the first row's entry, which may be as low as −3; the place in the table
     table: Floats
-    is_shared: int
+    roundings: int  # of each rate in it
     long_rows: Indices
     long_starts: Indices  # of each block's long rows
     # The matrix as it was, for the long rows.
@@ -32,26 +34,86 @@ class Strips(NamedTuple):
     rates: Floats
 
 
+class _Cutting(NamedTuple):
+    """A rate is held as its bits."""
+
+    size: int  # in strips
+    cursors: Indices  # by row: its next entry
+    stops: Indices
+    rates: Ints
+    table: Ints
+    slots: Indices  # by the hash of four rates: the place in the table that last had such a hash
+
+
 def in_strips(matrix: Any) -> Strips:
+    matrix.sort_indices()
     size, lengths = matrix.shape[0], np.diff(matrix.indptr)
     blocks, long_rows = -(-size // BLOCK), np.flatnonzero(lengths > LONG_ROW).astype(np.int32)
-    short = np.repeat(lengths <= LONG_ROW, lengths) if len(long_rows) else slice(None)
-    rows = np.repeat(np.arange(size), lengths)[short]
-    # Diagonals are numbered as they are met, so those of a strip are neighbours.
-    found, lanes = HashTable(1), rows & STRIP - 1
-    numbers = found.add(((rows // STRIP << 32) + (matrix.indices[short] - lanes + STRIP))[:, None])
-    strips, columns = np.divmod(found.vectors[:, 0], 1 << 32)
-    table, places = np.zeros((len(found), STRIP)), np.arange(len(found))
-    table.ravel()[STRIP * numbers + lanes] = matrix.data[short]
-    if is_shared := len(found) > _IN_CACHE:
-        distinct = HashTable(STRIP)
-        places = distinct.add((table.view(np.int64) + ROUNDINGS // 2) & -ROUNDINGS)
-        table = distinct.vectors.view(np.float64).copy()
-
-    counts = np.bincount(strips, minlength=blocks * BLOCK // STRIP)
-    order = np.argsort(counts.reshape(blocks, -1), axis=1, kind="stable") + BLOCK // STRIP * np.arange(blocks)[:, None]
-    indices = order, np.append(0, np.cumsum(counts)), np.column_stack([columns - STRIP, STRIP * places])
-    order, starts, diagonals = (array.astype(np.int32) for array in indices)
+    cursors, stops = np.zeros((2, blocks * BLOCK), np.int32)
+    cursors[:size], stops[:size] = matrix.indptr[:-1], matrix.indptr[1:]
+    stops[long_rows] = cursors[long_rows]
+    # These are for the worst case, of one diagonal for each entry. Memory that is never touched costs nothing.
+    diagonals, table = np.empty(2 * matrix.nnz + 2, np.int32), np.zeros(STRIP * (matrix.nnz + 2))
+    starts, roundings = np.zeros(len(stops) // STRIP + 1, np.int32), _ROUNDINGS if matrix.nnz > _IN_CACHE else 1
     long_starts = np.searchsorted(long_rows, BLOCK * np.arange(blocks + 1)).astype(np.int32)
-    packed = order, starts, diagonals, table, int(is_shared), long_rows, long_starts
-    return Strips(*packed, matrix.indptr, matrix.indices, matrix.data)
+    strips = Strips(
+        starts, diagonals, table, roundings, long_rows, long_starts, matrix.indptr, matrix.indices, matrix.data
+    )
+    slots = np.zeros(1 << _SLOT_BITS, np.int32)
+    _cut(strips, _Cutting(len(starts) - 1, cursors, stops, matrix.data.view(np.int64), table.view(np.int64), slots))
+    return strips
+
+
+@inline
+def _next_column(strips: Strips, cutting: _Cutting, strip: int, lane: int) -> int:
+    """Where the diagonal of this row's next entry meets the strip's first row."""
+    row = STRIP * strip + lane
+    return int(strips.columns[cutting.cursors[row]]) - lane if cutting.cursors[row] < cutting.stops[row] else _BEYOND
+
+
+@inline
+def _shared(cutting: _Cutting, place: int) -> int:
+    """An earlier place with the same four rates, if one is remembered; else this one."""
+    table, mixed, differences = cutting.table, 0, 0
+    for lane in range(STRIP):
+        mixed = wrapping_mul(mixed ^ shift_right(mixed, 29) ^ table[place + lane], _MIXER)
+    slot = shift_right(mixed, 64 - _SLOT_BITS)
+    for lane in range(STRIP):
+        differences |= table[cutting.slots[slot] + lane] ^ table[place + lane]
+    if differences:
+        cutting.slots[slot] = place
+    return int(cutting.slots[slot])
+
+
+@kernel
+def _cut(strips: Strips, cutting: _Cutting) -> int:
+    """Merge the four rows of each strip by their diagonals."""
+    count, free = 0, STRIP
+    for strip in range(cutting.size):
+        while True:
+            column = _BEYOND
+            for lane in range(STRIP):
+                column = min(column, _next_column(strips, cutting, strip, lane))
+            if column == _BEYOND:
+                break
+            for lane in range(STRIP):
+                row, cutting.table[free + lane] = STRIP * strip + lane, 0
+                if _next_column(strips, cutting, strip, lane) == column:
+                    rate = cutting.rates[cutting.cursors[row]]
+                    cutting.table[free + lane] = (rate + strips.roundings // 2) & -strips.roundings
+                    cutting.cursors[row] += 1
+            place = _shared(cutting, free)
+            strips.diagonals[2 * count], strips.diagonals[2 * count + 1] = column, place
+            count, free = count + 1, free + STRIP * (place == free)
+        strips.starts[strip + 1] = count
+    return 0
+
+
+def diagonals_per_entry(matrix: Any, order: Ints) -> float:
+    """If the states were in this order, to judge by some of the strips. Those that it leaves out count as one."""
+    places = np.zeros(matrix.shape[0], np.int64)
+    places[order] = np.arange(len(order))
+    rows = np.flatnonzero(np.arange(len(order)) // STRIP % (len(order) // _IN_CACHE * 2 + 1) == 0)
+    entries = matrix[order[rows]].tocoo()
+    found = np.unique(rows[entries.row] // STRIP * _BEYOND + places[entries.col] - rows[entries.row])
+    return len(found) / max(int(entries.nnz), 1)

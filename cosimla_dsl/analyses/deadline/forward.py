@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosimla_dsl.algebra.transient.implicit import may_oscillate
-from cosimla_dsl.algebra.transient.methods import Method, method_for, move, stepping_work
+from cosimla_dsl.algebra.transient.methods import Method, has_settled, method_for, move, stepping_work
 from cosimla_dsl.algebra.transient.poisson import Weights, weights_for
 from cosimla_dsl.algebra.transient.rates import Moved
 from cosimla_dsl.algebra.transient.stepping import SMALLEST, Stepper, Team, still_positive, underflow
@@ -29,12 +29,14 @@ from cosimla_dsl.simulation.swarm import Clocks
 from cosimla_dsl.simulation.window import Window
 from cosimla_dsl.work import OverAllowanceError, at_most, charge
 
-# Mean steps in a slice. Each slice adds the tail of a Poisson law, but a long one cannot change its pace.
+# Mean steps in a slice. Each slice adds the tail of a Poisson law, but only between two can the window
+# shrink, or the law be found to have settled.
 _FIRST_SLICE, _LONG_SLICE, _LONGEST_SLICE = 64, 1 << 12, 1 << 20
 _SWEPT = 0.7  # of a window; if fewer of its states are kept after a slice, the mass is on its way through
 _SHORTEST_RUN = 16  # steps between two looks at the leak
 _HEADROOM = 1.02  # over the pace, so that a slice survives a growth that hardly raises it
 _SLIVER = 1e-4  # of the leak: what a Poisson tail or a run of steps may lose, however short its time
+_SPREAD = 100  # times the leak: the relative error of a law that counts as settled, which is then 1% of the goal
 _HOPE = 0.2  # of the work is spent on stepping whatever the forecast, since the pace may fall
 _LOGGING_WORK, _EXIT_WORK = 1e5, 10.0  # of logging one step's exits
 _SURPLUS = 0.01  # of the goal: the error that implicit steps aim at
@@ -112,7 +114,9 @@ class Forward:
         return self._follows and self._keeper.exploding is None and self._marks[-1] < math.inf
 
     def _method(self) -> Method:
-        method = method_for(self._window.rates, self._ahead[-1] - self._now, self._keeper.left)
+        rates, duration = self._window.rates, self._ahead[-1] - self._now
+        settled = has_settled(rates, self._law, duration, _SPREAD * self._leak)
+        method = Method.SETTLED if settled else method_for(rates, duration, self._keeper.left)
         return method if self._may_leap or method in (Method.STILL, Method.FOR_EVER) else Method.STEPS
 
     def _can_finish(self, growth: float = 1.0) -> bool:
@@ -153,7 +157,7 @@ class Forward:
     def _slice(self, steps: int) -> None:
         """Go on by about so many steps; or only grow the window, if its pace then outruns the slice."""
         window, mark = self._window, self._marks[0]
-        pace = window.rates.pace * (_HEADROOM if window.rates.continuous else 1.0)
+        pace = window.rates.pace * (_HEADROOM if window.rates.continuous and window.exit_count else 1.0)
         stop = mark if 2 * steps / pace >= mark - self._now else self._now + steps / pace
         weights = weights_for(stop - self._now, pace, window.rates.continuous, max(_SLIVER * self._leak, SMALLEST))
         stepper, log = Stepper(window.rates, pace, self._team), self._exits.branch()
@@ -215,12 +219,10 @@ class Forward:
                 end[kept],
                 replace(self._ledger, lost=ledger.lost + float(np.delete(end, kept).sum())),
             )
-        # A window that the mass sweeps through needs short slices, to stay small.
-        lengthening = 4 if self._slice_steps < _LONG_SLICE else 1 if window.size < _SWEPT * size else 2
-        if not window.exit_count:  # it will not grow
-            self._slice_steps = _LONGEST_SLICE
-        elif stop < self._marks[0]:
-            self._slice_steps = min(lengthening * self._slice_steps, _LONGEST_SLICE)
+        if self._slice_steps < _LONG_SLICE:
+            self._slice_steps = 4 * self._slice_steps if window.exit_count else _LONG_SLICE
+        elif window.size >= _SWEPT * size:  # a window that the mass sweeps through needs short slices, to stay small
+            self._slice_steps = min(self._slice_steps * 5 // 4, _LONGEST_SLICE)
 
     def _leap(self, method: Method) -> None:
         """Go to all the marks ahead without stepping; or only grow the window, if it leaks too much on the way."""

@@ -1,8 +1,11 @@
 """Decides when a window grows and shrinks, and counts the work that is left for it."""
 
+from functools import partial
+
 import numpy as np
 
 from cosimla_dsl.algebra.transient.stepping import step_work
+from cosimla_dsl.algebra.transient.strips import diagonals_per_entry
 from cosimla_dsl.analyses.deadline.limits import Limits, fits
 from cosimla_dsl.ir.growth import may_explode
 from cosimla_dsl.runtime.native import Floats, Ints
@@ -15,6 +18,7 @@ from cosimla_dsl.simulation.window import Window
 _FEWEST_NEW = 256  # states; making a matrix costs about as much as finding these
 _SMALL = 4096  # states. A smaller window doubles; a larger one grows by `_GROWTH`, since each state costs in each step
 _GROWTH = 0.25
+_TO_THE_END = 3  # the growth of a large, flooded window in a chain that fits, which it is likely to fill
 _DEARER = 4  # about how many times the work of a growth the next one takes, with the first steps after it
 _LAST_FEW = 0.1  # of the new states. With fewer exits the window is nearly whole, and takes them all at once
 _FLOOD = 1e6  # times the leak that is allowed; then a large window doubles too, unless it is a line
@@ -51,11 +55,16 @@ class Keeper:
     def left(self) -> float:
         return self._limits.work - self.spent
 
+    @property
+    def _is_large_and_finite(self) -> bool:
+        return self.window.size > _WORTH_A_PILOT and fits(self._context.model, self._context.options)
+
     def grow(self, times: Floats, allowed: float, time_left: float, quickly: bool = False) -> bool:
         """Take in the exits through which more than is `allowed` has left, after these times in each state."""
         window, limits = self.window, self._limits
-        quickly |= window.exit_count > _FEWEST_NEW and bool(np.sum(times * window.rates.leaks) > _FLOOD * allowed)
-        more = max(_FEWEST_NEW, int(window.size * (1 if quickly or window.size < _SMALL else _GROWTH)))
+        flooded = window.exit_count > _FEWEST_NEW and np.sum(times * window.rates.leaks) > _FLOOD * allowed
+        growth = 1 if quickly or flooded or window.size < _SMALL else _GROWTH
+        more = max(_FEWEST_NEW, int(window.size * (_TO_THE_END if flooded and self._is_large_and_finite else growth)))
         more = min(more, limits.states - window.size)
         if not (
             self.grows and more > 0 and window.numbers < limits.numbers and self.left > _DEARER * self._growth_work
@@ -87,13 +96,19 @@ class Keeper:
             if self._sorted > _SORTED * rates.size:
                 return None
             kept[:] = True
-        numbers = np.flatnonzero(kept)
-        states = self.window.states[numbers]
-        widest_first = np.argsort(np.ptp(states, axis=0), kind="stable")[::-1]  # which varies fastest
-        numbers = numbers[np.lexsort(states.T[widest_first])]
+        numbers = self._in_best_order(np.flatnonzero(kept))
         self.window.keep(numbers)
         self.pruned, self._sorted = self.pruned or not kept.all(), len(numbers)
         return numbers
+
+    def _in_best_order(self, numbers: Ints) -> Ints:
+        """Sorted by the variables as they are declared, or with the widest varying fastest."""
+        states = self.window.states[numbers]
+        states = states - states.min(axis=0)
+        spans = states.max(axis=0)
+        columns = states.T.astype(np.min_scalar_type(spans.max()))  # narrow integers are sorted much faster
+        orders = [numbers[np.lexsort(keys[::-1])] for keys in (columns, columns[np.argsort(spans, kind="stable")])]
+        return min(orders, key=partial(diagonals_per_entry, self.window.rates.inflow))
 
     def _explodes(self, exits: Ints, time_left: float) -> bool:
         context, window = self._context, self.window
