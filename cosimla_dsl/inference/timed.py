@@ -18,6 +18,9 @@ from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.timed_paths import SECTIONS
 
+# A chance has no heavy tail, but among many cells its few hits would look like one. So few are not searched for that.
+_CELLS_FOR_CHANCES = 64
+
 
 class Moment(NamedTuple):
     """A result moves by `slope` times a change in E (f − around)^power."""
@@ -89,14 +92,17 @@ class Timed:
         if not payoffs:
             nothing = np.zeros(0)
             return Spread.of(Scatter(nothing, nothing.astype(np.int64), 0), nothing, nothing.astype(np.int64))
-        units, used = payoffs.units.sum(), payoffs.units > 0
-        pulls, exposure = np.zeros(len(used)), 0.0
-        for gauge, around, power, slope in tape.terms.get(self.key, []):
+        counts, units, terms = payoffs.units, payoffs.units.sum(), tape.terms.get(self.key, [])
+        pulls, exposure = np.zeros(len(counts)), 0.0
+        for gauge, around, power, slope in terms:
             pulls += slope * payoffs.by_cell(gauge, around, power)
             low, high = self.ranges[gauge]
             width = high - low if high - low < np.inf else max(abs(payoffs.centres[gauge]), 1.0)
             exposure += abs(slope) * self.readings[gauge].followed * gauge.span * width**power
-        shares = payoffs.units[used] / units
+        if payoffs.paths_per_unit == 1 and all(self.ranges[term.gauge] == (0, 1) for term in terms):
+            counts, pulls = (by_cell.reshape(-1, _CELLS_FOR_CHANCES).sum(axis=0) for by_cell in (counts, pulls))
+        used = counts > 0
+        shares = counts[used] / units
         # A cell pulls the mean towards itself, and so understates its own deviation.
         influences = payoffs.scale * (pulls[used] - shares * pulls.sum()) / units / np.sqrt(1 - shares)
         scatter = Scatter(influences, np.zeros(len(shares), np.int64), len(shares) - 1, rise=tail_rise(influences))
