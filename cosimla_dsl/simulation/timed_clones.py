@@ -14,7 +14,7 @@ from cosimla_dsl.runtime.native import Flags, Floats, Ints
 from cosimla_dsl.simulation.space import function_values
 from cosimla_dsl.simulation.timed_paths import CELLS, Batch, Experiment, Harvest, by_time, read, started
 
-BROOD = 12  # paths in a bin: few enough to be cheap, and enough that one of them mostly climbs to the next
+BROOD = 48  # paths in a bin. With 12, the same work gave wider intervals, and ensembles with heavy tails
 ARRIVED = 1e300  # the level of a state in which its event holds
 _BIN_RATIO, _DEEPEST = 2.5, 250  # of the weights above two neighbouring bins; the last bin is at about 1e-100
 _CHANGING = 0.6  # the interval adapts until this share of the paths change their level in one

@@ -42,7 +42,7 @@ _HOLDING_WORK = 2.3  # times a plain step at most, as measured: a path to a dead
 _PATH_WORK, _COLUMN_WORK, _DIAL_WORK = 40.0, 4.0, 25.0  # to start a path or hand it back; and to read one dial
 _LOOK_WORK = 250.0  # to find a clone's level on one route, and to resample it
 _LONGEST_SHARE = 8  # the longest path may take one part in so many of the run
-_ENSEMBLES = 32  # in a batch
+_ENSEMBLES = 8  # in a batch
 
 
 def patience(context: Context) -> float:
