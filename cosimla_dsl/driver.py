@@ -33,14 +33,10 @@ from cosimla_dsl.simulation.walks import sample_times_and_states
 from cosimla_dsl.work import charged_to
 
 
-def solve(model: ir.Model, options: Options, *, progress: Progress | None = None, pool: Pool | None = None) -> Result:
-    return solve_together([model], options, progress=progress, pool=pool)[0]
-
-
 def solve_together(
     models: Sequence[ir.Model], options: Options, *, progress: Progress | None = None, pool: Pool | None = None
 ) -> list[Result]:
-    """One run for models that differ only in their deadlines."""
+    """One run for one model, or for several that differ only in their deadlines."""
     model = merged(models) if models[1:] else models[0]
     if not model.queries:
         raise CosimlaError("there is nothing to compute", hint="add a `query` or a `reward`, or pass --query")

@@ -107,6 +107,9 @@ class Basins(Batches):
         """Families of clones have a power law of sizes, which the ladder's top cuts off. Another check counts them."""
         return 0.0
 
+    def at_start(self, values: Value) -> Value:
+        return values.at(self.start)
+
     def solve(self, amounts: Value) -> Value:
         return amounts
 

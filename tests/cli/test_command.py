@@ -98,7 +98,7 @@ def test_each_stage_is_emitted(queue_file, cosimlac):
     ],
 )
 def test_wrong_usage_is_status_2_before_any_work(queue_file, cosimlac, monkeypatch, arguments, message):
-    monkeypatch.setattr("cosimla_dsl.driver.solve", lambda *_, **__: pytest.fail("work started"))
+    monkeypatch.setattr("cosimla_dsl.driver.solve_together", lambda *_, **__: pytest.fail("work started"))
     words = [
         word.replace("MODEL", str(queue_file)).replace("HERE", str(queue_file.parent)) for word in arguments.split()
     ]
@@ -121,7 +121,7 @@ def test_no_fault_escapes(queue_file, cosimlac, monkeypatch, fault, status, mess
         raise fault
 
     monkeypatch.delenv("COSIMLA_DEBUG")
-    monkeypatch.setattr("cosimla_dsl.driver.solve", fail)
+    monkeypatch.setattr("cosimla_dsl.driver.solve_together", fail)
     done = cosimlac(queue_file)
     assert (done.status, done.out) == (status, "")
     assert message in done.err

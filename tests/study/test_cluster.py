@@ -163,7 +163,8 @@ DIE_AT_ONE_LOAD = """
 import os
 from cosimla_dsl.study import jobs
 
-jobs.solve = lambda job, solve=jobs.solve, **rest: os._exit(1) if job.params["rho"] == 0.6 else solve(job, **rest)
+solve = jobs.solve_together
+jobs.solve_together = lambda alike, **rest: os._exit(1) if alike[0].params["rho"] == 0.6 else solve(alike, **rest)
 """
 
 
