@@ -163,8 +163,10 @@ DIE_AT_ONE_LOAD = """
 import os
 from cosimla_dsl.study import jobs
 
-solve = jobs.solve_together
-jobs.solve_together = lambda alike, **rest: os._exit(1) if alike[0].params["rho"] == 0.6 else solve(alike, **rest)
+def solve_or_die(alike, solve=jobs.solve_together, **rest):
+    return os._exit(1) if alike[0].params["rho"] == 0.6 else solve(alike, **rest)
+
+jobs.solve_together = solve_or_die
 """
 
 
