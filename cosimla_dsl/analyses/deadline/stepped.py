@@ -29,8 +29,8 @@ _DRAW_CUT = 1e-10  # of the leak, since a draw's tail is lost again in every ste
 _MARGIN = 8  # over the factor that seems needed, since a pass loses only about as much as it may
 _CHEAP = 0.1 * SECOND  # a pass with no more work is repeated for digits that nobody asked for
 _USELESS = 0.01  # of the value: paths from the start would do better than a bound as wide as this
-_HOPELESS = 0.5  # with more mass missing, a refusal says more than an interval
 _UNREACHABLE = 1e-17  # and worse, than one on so little mass
+_HOPELESS = 0.5  # with more mass missing, a refusal says more than an interval
 
 
 @dataclass(frozen=True)
