@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from cosimla_dsl import estimators, ir
 from cosimla_dsl.analyses.reduced_chain import ChainAnalysis
+from cosimla_dsl.clocks.phases import with_exponentials
+from cosimla_dsl.codegen.timetable import FIRST_ROOM, MOST_ROOM
 from cosimla_dsl.control.grouping import Group, group_measures
 from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.finding import Finder, initial_states
@@ -28,9 +30,13 @@ from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.budget import Budget
 from cosimla_dsl.simulation.clock import OutOfTime
 from cosimla_dsl.simulation.context import Context
+from cosimla_dsl.simulation.faults import CrowdedError
 from cosimla_dsl.simulation.pool import Pool, Threads
 from cosimla_dsl.simulation.walks import sample_times_and_states
 from cosimla_dsl.work import charged_to
+
+T = TypeVar("T")
+_MORE_ROOM = 4
 
 
 def solve_together(
@@ -40,15 +46,32 @@ def solve_together(
     model = merged(models) if models[1:] else models[0]
     if not model.queries:
         raise CosimlaError("there is nothing to compute", hint="add a `query` or a `reward`, or pass --query")
-    options, progress = _settled(model, options), progress or _quiet
-    pool = pool or Threads(options.threads or 1)
+    options = _settled(model, options)
+    return _with_room(
+        partial(_solve, model, models, options, progress or _quiet, pool or Threads(options.threads or 1))
+    )
+
+
+def _with_room(run: Callable[[int], T]) -> T:
+    """Kernels cannot allocate, so a run whose clocks outgrow their room starts again. That is mostly in its pilot."""
+    room = FIRST_ROOM
+    while room < MOST_ROOM:
+        with suppress(CrowdedError):
+            return run(room)
+        room *= _MORE_ROOM
+    return run(room)
+
+
+def _solve(
+    model: ir.Model, models: Sequence[ir.Model], options: Options, progress: Progress, pool: Pool, room: int
+) -> list[Result]:
 
     questions = _questions(model, options, progress)
     if questions.reads_columns:  # their intervals come from sections, for which each stratum needs enough paths
         options = replace(options, interval="sectioning")
     groups = _groups(questions, options)
     budget = Budget(options, timed=all(group.measures[0].horizon.timed for group in groups))
-    contexts = [_compiled(group, options, number, progress, pool, budget) for number, group in enumerate(groups)]
+    contexts = [_compiled(group, options, k, progress, pool, budget, room) for k, group in enumerate(groups)]
     budget.clock.restart()
     # Overflow and underflow in the measures' arithmetic show in the results, which are checked.
     with np.errstate(all="ignore"), _needing_an_answer(options):
@@ -86,6 +109,12 @@ def generated_source(model: ir.Model, options: Options) -> str:
 
 def matrix(model: ir.Model, options: Options) -> tuple[Any, Ints]:
     """The rates or probabilities on A, with the diagonal, and A's states. Rows that can leave A lose that mass."""
+    model = with_exponentials(model)
+    if clocked := [rule for rule in model.rules if rule.clock]:
+        message = (
+            f"there is no matrix to give: with the clock of rule `{clocked[0].name}`, the state is no Markov chain"
+        )
+        raise CosimlaError(message, clocked[0].span)
     name = "cosimla" if model.truncation else "auto"
     options = _settled(model, Options(name, paths=2, max_states=options.max_states, seed=options.seed or 0))
     analysis = estimators.start(_bare(replace(model, regeneration=None), options), [])
@@ -102,10 +131,15 @@ def matrix(model: ir.Model, options: Options) -> tuple[Any, Ints]:
 
 
 def sample_path(model: ir.Model, steps: int, seed: int | None) -> tuple[Floats, Ints]:
-    context = _bare(model, _settled(model, Options(seed=seed, importance="off")))
-    with context.compiled.explaining():
-        stream = context.streams.named("sample path")
-        return sample_times_and_states(context.program, context.initial, steps, model.continuous, stream)
+    options = _settled(model, Options(seed=seed, importance="off"))
+
+    def run(room: int) -> tuple[Floats, Ints]:
+        context = _bare(model, options, room=room)
+        with context.compiled.explaining():
+            stream = context.streams.named("sample path")
+            return sample_times_and_states(context.program, context.initial, steps, model.continuous, stream)
+
+    return _with_room(run)
 
 
 def _settled(model: ir.Model, options: Options) -> Options:
@@ -121,21 +155,27 @@ def _questions(model: ir.Model, options: Options, progress: Progress) -> Questio
 
 
 def _groups(questions: Questions, options: Options) -> list[Group]:
-    return group_measures(questions.model, partial(estimators.measure_for, options=options), questions.origins)
+    make = partial(estimators.measure_for, options=options)
+    lower = partial(estimators.with_clocks_solved, options=options)
+    return group_measures(questions.model, make, lower, questions.origins)
 
 
-def _compiled(group: Group, options: Options, number: int, progress: Progress, pool: Pool, budget: Budget) -> Context:
+def _compiled(
+    group: Group, options: Options, number: int, progress: Progress, pool: Pool, budget: Budget, room: int
+) -> Context:
     progress("compiling", None)
-    compiled = group.compile(options)
+    compiled = group.compile(options, room)
     context = Context.of(compiled, options, number, progress, pool, budget)
+    if group.clocks:
+        context.log.reasons.append(group.clocks)
     if group.dropped:
         context.log.reasons.append(f"left out, since they cannot matter: {', '.join(group.dropped)}")
     return replace(context, cut=first_cut(group.model, compiled.program))
 
 
-def _bare(model: ir.Model, options: Options, progress: Progress | None = None) -> Context:
+def _bare(model: ir.Model, options: Options, progress: Progress | None = None, room: int = FIRST_ROOM) -> Context:
     """The whole model, with no measure."""
-    return _compiled(Group(model, []), options, 0, progress or _quiet, Threads(1), Budget(options))
+    return _compiled(Group(model, []), options, 0, progress or _quiet, Threads(1), Budget(options), room)
 
 
 def _quiet(phase: str, share: float | None) -> None:

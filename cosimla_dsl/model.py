@@ -81,7 +81,8 @@ class Model:
         """Answer the queries. An interruption returns the estimate so far, marked `partial`.
 
         The options are the command's: `estimator`, `paths`, `steps`, `rtol`, `atol`, `max_steps`, `seconds`,
-        `max_states`, `allocation`, `importance`, `low_bias`, `interval`, `confidence`, `seed`, `threads`.
+        `max_states`, `allocation`, `importance`, `low_bias`, `split_steps`, `interval`, `confidence`, `seed`,
+        `threads`.
         """
         return jobs.solve(self._job(params, query, props, options), scheduler, _callable(progress))
 

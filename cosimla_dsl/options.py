@@ -27,6 +27,7 @@ _COUNTS = {
     "max_states": (1, 2**31 - 1),
     "seed": (0, 2**63 - 1),
     "threads": (1, 1024),
+    "split_steps": (1, 64),
 }
 
 # Told the name of the current phase and, where it is known, the share of it that is done.
@@ -59,6 +60,7 @@ class Options:
     seed: int | None = None
     threads: int | None = None
     seconds: float | None = None
+    split_steps: int = 1
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:

@@ -8,15 +8,17 @@ from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.inference.batches import Batches, Segments
 from cosimla_dsl.inference.sample import add_by_key
 from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.runtime.agenda import USAGE
 from cosimla_dsl.runtime.lanes import LANES
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.context import Context
-from cosimla_dsl.simulation.walks import Trail, Walk, run_walk
+from cosimla_dsl.simulation.walks import Trail, Walk, joined_usage, run_walk
 
 _SEGMENTS = 256  # in all, at least: short enough that their correlation shows before that of batches matters
 _WARM_UP_SHARE = 16  # one segment in so many is discarded
 _SHORTEST_PATH = 1 << 20  # steps; more and shorter paths would vectorise better, but mix less
 _MOST_PATHS = 8 * LANES
+_LONG_RECORD = 1024  # numbers. With more clocks than that holds, each lives for more steps, so paths must be longer
 
 
 def paths_for(steps: int) -> int:
@@ -33,7 +35,8 @@ class BatchMeans(Analysis):
     def __init__(self, context: Context, measures: Sequence[Measure], name: str) -> None:
         super().__init__(context, measures)
         self.name, self.costs = name, np.ones(1)
-        self._ends = context.pilots.settled.ends  # where each path is; the warm-up starts with the pilot run
+        self._ends = context.pilots.settled.resumable  # where each path is; the warm-up starts with the pilot run
+        self.usage: Floats = np.zeros((context.program.timetable.size, USAGE.length))
         self._done = 0  # segments of each path
         self.segments = Segments(1, 1, 0)
 
@@ -43,14 +46,14 @@ class BatchMeans(Analysis):
 
     @property
     def ends(self) -> Ints:
-        return self._ends
+        return self._ends[:, : self.context.program.width]
 
     @property
     def steps(self) -> int:
         return self._done * self.segments.length * self.segments.paths
 
     def restart(self, planned: Ints) -> None:
-        paths = paths_for(int(planned[0]))
+        paths = paths_for(int(planned[0]) // (1 + self.context.program.timetable.record // _LONG_RECORD))
         segments = max(_WARM_UP_SHARE, _SEGMENTS // paths)
         self._warm_up, self._done = segments // _WARM_UP_SHARE, 0
         length = -(-int(planned[0]) // (paths * (segments + self._warm_up)))
@@ -63,12 +66,16 @@ class BatchMeans(Analysis):
         if wanted <= self._done:  # an instalment may be less than a segment
             return True
         groups = np.split(np.arange(paths), max(min(paths, 2), paths // LANES))
-        walks = [Walk((*stream, k), self._ends[group], length, wanted - self._done) for k, group in enumerate(groups)]
+        segments, staggered = wanted - self._done, self.context.program.has_clocks and not self._done
+        walks = [
+            Walk((*stream, k), self._ends[each], length, segments, None, staggered) for k, each in enumerate(groups)
+        ]
         with self.context.compiled.explaining():
             trails = self._walk(walks)
         self._keep(groups, trails)
         self.context.meter.paths += 0 if self._done else paths
-        self._ends, self._done = np.concatenate([trail.states[-1] for trail in trails]), wanted
+        self._ends, self._done = np.concatenate([trail.ends for trail in trails]), wanted
+        self.usage = joined_usage([self.usage, *(trail.usage for trail in trails)])
         self.context.meter.steps += self.steps - steps
         return True
 

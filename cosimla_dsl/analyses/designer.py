@@ -20,7 +20,7 @@ class Designer:
     def __init__(self, context: Context) -> None:
         self.context = context
 
-    def new_sample(self, tilts: tuple[bool, ...], planned: Ints, costs: Floats, sections: int) -> Sample:
+    def new_sample(self, tilts: tuple[int, ...], planned: Ints, costs: Floats, sections: int) -> Sample:
         return Sample(self.design, self.context.program, tilts, planned, costs, sections)
 
     def grow(self, scores: Floats, steps_needed: float) -> None:

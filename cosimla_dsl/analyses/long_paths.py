@@ -65,7 +65,7 @@ class PathRunner:
                 if fault.status != lanes.STRANDED:
                     raise
                 self._context.meter.overhead += self._patience * self._context.step_work * _LONE_PATH_COST
-                self._rescue(fault.state, tasks[done].tilted)
+                self._rescue(fault.state, bool(tasks[done].tilted))
 
     @property
     def _allowance(self) -> int:

@@ -13,24 +13,31 @@ from cosimla_dsl.inference.rows import Rows
 from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.runtime import sampler
+from cosimla_dsl.runtime.lanes import FOR_REWARDS, FOR_TIME, PLAIN
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.work import charge
 
 _PATH_WORK, _PATH_WORK_PER_VARIABLE = 20.0, 15.0  # to start a path, and to book it where it ends
+_PATH_WORK_PER_CLOCK = 50.0
 # Serial work, which tells only with many exits: to deal a cell its paths, and to use one entry in a solve.
 _CELL_WORK, _ENTRY_WORK = 700.0, 300.0
+_TILTS: dict[str, tuple[int, ...]] = {
+    "off": (PLAIN,),
+    "joint": (FOR_REWARDS,),
+    **dict.fromkeys(("split", "measure"), (PLAIN, FOR_REWARDS)),
+}
 
 
 class ChainAnalysis(Analysis):
-    """A unit of work is one path. A stratum is a row that paths start from, twice if some of its paths are tilted."""
+    """A unit of work is one path. A stratum is a row that paths start from, once for each kind of tilt."""
 
     def __init__(self, designer: Designer, measures: Sequence[Measure]) -> None:
         super().__init__(designer.context, measures)
         self.designer, self.name = designer, designer.name
         self.needs_pilot = designer.can_grow or designer.fixed_cycles
         self.divisible = not designer.fixed_cycles
-        importance = self.context.options.importance
-        self._tilts = (False, True) if importance in ("split", "measure") else (importance == "joint",)
+        self._tilts = _TILTS[self.context.options.importance or "off"]
+        self._tilts += (FOR_TIME,) * (self.context.options.importance == "measure" and self.context.model.has_time_tilt)
         self._runner, self._careful = PathRunner(designer), False
         self._algebra: ReducedChain | None = None  # of the last solve, whose ordering and factors save work
         self._stalled = False  # iteration has failed on an earlier design
@@ -48,6 +55,7 @@ class ChainAnalysis(Analysis):
     @property
     def step_work(self) -> float:
         path_work = _PATH_WORK + _PATH_WORK_PER_VARIABLE * self.context.program.width
+        path_work += _PATH_WORK_PER_CLOCK * self.context.program.timetable.size
         return self.context.step_work + path_work * self._paths_per_step
 
     @property
@@ -95,7 +103,7 @@ class ChainAnalysis(Analysis):
         return changed
 
     def by_row(self, scores: Floats) -> Floats:
-        """The larger of the scores of each row's plain and tilted paths."""
+        """The largest of the scores of each row's kinds of paths."""
         return scores.reshape(len(self._tilts), -1).max(axis=0)
 
     def redesign(self, action: Callable[[], object]) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.analyses.estimate import Doubt
 from cosimla_dsl.checks.base import RULE_OF_THREE, Evidence
-from cosimla_dsl.codegen.sums import Hold, Sum
+from cosimla_dsl.codegen.sums import Firing, Hold, Sum
 from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.ir import Expr, Number, Op
 from cosimla_dsl.ir.interpret import values_of
@@ -67,7 +67,7 @@ def largest_jump(context: Context, total: Sum, pursued: frozenset[Expr] = frozen
     if not (parts := [node for node in nodes if _may_switch(node, frozen) and node not in target]):
         return Jump()
     # Other sums count as 0, and the holding time as that of a typical state.
-    given: dict[Expr, Number] = {node: 0.0 for node in nodes if isinstance(node, Sum | Hold)}
+    given: dict[Expr, Number] = {node: 0.0 for node in nodes if isinstance(node, Sum | Hold | Firing)}
     given |= {node: context.pilots.mean_hold for node in nodes if isinstance(node, Hold) and not node.param}
     count = max(_EFFORT // len(nodes), _FEWEST_STATES)
     seen = [values_of(model, root, state, given) for state in spaced(typical, min(count // 2, _MOST_TYPICAL))]

@@ -12,6 +12,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.analyses.estimate import Doubt
 from cosimla_dsl.checks.base import Evidence
+from cosimla_dsl.checks.idle_clocks import idle_moves
 from cosimla_dsl.codegen.sums import TIME
 from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.inference.batches import Batches
@@ -137,6 +138,15 @@ def _ways_back(evidence: Evidence, starts: Ints, low: Ints, high: Ints) -> tuple
 
 def rare_moves(evidence: Evidence, states: Ints, steps: float, hold: float) -> RareMoves | None:
     """The moves from these states that so many steps, of this mean length, would seldom make."""
+    found = _unlikely_moves(evidence, states, steps, hold)
+    if not (idle := idle_moves(evidence, states, steps, SEEN)[:_FORCED]):
+        return found
+    origins, targets, frequencies = map(np.array, zip(*idle, strict=True))
+    more = RareMoves(origins, targets, frequencies, np.full(len(idle), 1 / len(idle)))
+    return RareMoves._make(map(np.concatenate, zip(found, more, strict=True))) if found else more
+
+
+def _unlikely_moves(evidence: Evidence, states: Ints, steps: float, hold: float) -> RareMoves | None:
     context = evidence.context
     listed = list_moves(context.program, states, context.cut)
     if not len(listed.chances):

@@ -121,12 +121,12 @@ def _levels_on_the_way(analysis: TimedPaths, starts: Ints) -> Floats:
     experiment, context = analysis.experiment, analysis.context
     if (key := starts.tobytes()) in analysis.forced:
         return analysis.forced[key]
-    swarm = Swarm(context.program, experiment.clocks, context.streams.named("forced paths"))
+    swarm = Swarm(context.program, experiment.timekeeping, context.streams.named("forced paths"))
     swarm.start(starts, np.zeros(len(starts)))
     levels = np.full((len(_LOOKS), *swarm.paths.levels.shape), np.inf)
     for look, share in enumerate(_LOOKS):
         try:
-            swarm.move(experiment.clocks.spaced(share * experiment.dials[-1].time, 1)[0], _JUMPS)
+            swarm.move(experiment.timekeeping.spaced(share * experiment.dials[-1].time, 1)[0], _JUMPS)
         except KernelFault:
             break
         levels[look] = swarm.paths.levels

@@ -61,6 +61,7 @@ def _parser() -> _Parser:
     add = parser.add_argument_group("method").add_argument
     for name, choices in CHOICES.items():
         add(flag(name), metavar="NAME", help=", ".join(choices))
+    add("--split-steps", metavar="M", help="for splitting: regenerate over M steps (default 1)")
     add("--confidence", metavar="X", help="of the intervals (default 0.95)")
     add("--seed", metavar="N", help="fixes the digits, on any number of threads or workers")
     add("--threads", metavar="N", help="default: the cores that this process may use")

@@ -56,9 +56,10 @@ class Formulas:
 
     def _place(self, printer: Printer) -> int:
         lines = *printer.prelude, *printer.lines
-        self._code += [self._shapes.setdefault(lines, len(self._shapes)), *printer.operands]
-        self.looped += [printer.looped] * (1 + len(printer.operands))
-        return len(self._code) - len(printer.operands) - 1
+        words = [self._shapes.setdefault(lines, len(self._shapes)), *printer.words()]
+        self._code += words
+        self.looped += [printer.looped] * len(words)
+        return len(self._code) - len(words)
 
     @property
     def code(self) -> Ints:

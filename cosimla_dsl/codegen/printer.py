@@ -7,6 +7,7 @@ Nothing from the model's text gets in: only numbers, operators and names made he
 
 import math
 import struct
+from array import array
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple
@@ -39,6 +40,7 @@ class Printer:
     def __init__(self, constants: Constants, layout: Layout, shared: bool, prefix: str = "v") -> None:
         self.constants, self.layout, self.shared, self.prefix = constants, layout, shared, prefix
         self.operands: list[int] = []
+        self.tables: list[tuple[int, Sequence[float]]] = []  # of each `Lookup`, after the operand that says where it is
         self.prelude: list[str] = []  # loads of operands, which belong before a loop
         self.lines: list[str] = []
         self.looped = 0  # the terms that loops of a known length add up
@@ -49,6 +51,14 @@ class Printer:
         self._names: dict[str, str] = {}
         self._rows: dict[int, str] = {}
         self._count = 0
+
+    def words(self) -> list[int]:
+        """The operands, and after them the long tables."""
+        words = list(self.operands)
+        for place, values in self.tables:
+            words[place] = len(words)
+            words += array("q", array("d", values).tobytes())
+        return words
 
     def take_lines(self) -> list[str]:
         lines, self.lines = self.lines, []
@@ -135,6 +145,8 @@ class Printer:
                 return value._replace(fault=self.any_of([holds.fault, self.name(f"not {holds.text}"), value.fault]))
             case ir.Reduce():
                 return self._reduce(expr, exact)
+            case ir.Lookup():
+                return self._look_up(expr)
             case Call(op=Op.PICK):
                 return self._pick(expr.args[0], expr.args[1:], exact)
             case Call(op=op) if op in _COMPARISONS:
@@ -292,6 +304,13 @@ class Printer:
                 Term(self.name(f"{index.text} == {number}"), Type.BOOL), self.term(option, exact), picked
             )
         return picked._replace(fault=self.any_of([fault, picked.fault]))
+
+    def _look_up(self, table: ir.Lookup) -> Term:
+        index, last = self.whole(table.index), self.operand(len(table.values) - 1, Type.INT).text
+        place = self._extreme(Op.MIN, self._extreme(Op.MAX, index.text, "0"), last)
+        first = self.operand(0, Type.INT).text  # an operand, so that a longer table is no new code
+        self.tables.append((len(self.operands) - 1, table.values))
+        return Term(self.name(f"from_bits(operands[{first} + {place}])"), Type.REAL, index.fault)
 
     def _reduce(self, loop: ir.Reduce, exact: bool) -> Term:
         low, high = self.whole(loop.low), self.whole(loop.high)

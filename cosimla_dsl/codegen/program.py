@@ -18,11 +18,13 @@ from cosimla_dsl.codegen.formulas import Formulas
 from cosimla_dsl.codegen.kept import Keeper
 from cosimla_dsl.codegen.printer import Printer
 from cosimla_dsl.codegen.rule_tables import rule_tables
-from cosimla_dsl.codegen.step_work import formula_work, general_work, restart_work, vector_work
+from cosimla_dsl.codegen.step_work import clock_work, formula_work, general_work, restart_work, vector_work
 from cosimla_dsl.codegen.sums import ONE, either, when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
+from cosimla_dsl.codegen.timetable import FIRST_ROOM, timetable_of
 from cosimla_dsl.ir.graph import FALSE, TRUE
 from cosimla_dsl.runtime import lanes
+from cosimla_dsl.runtime.agenda import Timetable
 from cosimla_dsl.runtime.assembler import Conditions
 from cosimla_dsl.runtime.lanes import STRIDE, Layout
 from cosimla_dsl.runtime.native import Floats, Ints, Kernel
@@ -39,6 +41,7 @@ class Program:
     sections: dict[str, str]  # the source of each kernel
     operands: dict[str, Ints]
     tables: Tables
+    timetable: Timetable
     layout: Layout
     sets: dict[str, int]  # formulas of `conditions`
     channels: int
@@ -55,6 +58,15 @@ class Program:
     def width(self) -> int:
         """The number of variables."""
         return len(self.tables.variables)
+
+    @property
+    def has_clocks(self) -> bool:
+        return bool(self.timetable.size)
+
+    @property
+    def path_width(self) -> int:
+        """The numbers that a path needs to go on: its state, and then the record of its clocks."""
+        return self.width + self.timetable.record
 
     def kernel(self, name: str) -> Kernel[Any]:
         return _load(name, self.sections[name])
@@ -74,15 +86,16 @@ class Program:
         return Conditions(self.code("conditions"), np.array([self.sets[member], self.sets["target"]], np.int64))
 
 
-def compile_model(model: ir.Model, request: Request, tilted: bool = False) -> Program:
+def compile_model(model: ir.Model, request: Request, tilted: bool = False, room: int = FIRST_ROOM) -> Program:
+    """`room` is for the copies of a clock."""
     constants, flows, params = Constants(model), request.flow_ranges(model), request.params
     is_small = vector_step.suits(model, request)
     keeper, families = Keeper(constants), list[Family]()
     if not constants.wide:
         keeper.keep_sums([expr for rule in model.rules for expr in (rule.guard, rule.weight)], request.roots)
-        if not (is_small or params or tilted):  # scores and tilts need the weight of each rule
+        if not (is_small or params or tilted or model.has_clocks):  # these need the weight of each rule
             families = find_families(model, flows, keeper)
-    layout = _layout(model, request, len(flows), len(keeper.rows), tilted)
+    layout = _layout(model, request, len(flows), len(keeper.rows), tilted, is_small)
     sections: dict[str, str] = {}
     operands: dict[str, Ints] = {}
 
@@ -91,6 +104,7 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False) -> Pr
 
     transitions = Formulas(constants, layout)
     tables = rule_tables(model, transitions, params, flows, tilted, keeper, families)
+    timetable = timetable_of(model, transitions, room)
     add_formulas("transitions", "The rules' weights, draws and updates.", transitions)
 
     conditions = Formulas(constants, layout)
@@ -106,20 +120,25 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False) -> Pr
 
     tally = print_tally(printer, model, request, printer.name("from_bits(lane[TOTAL])"), flow)
     sections["tally"] = _render("tally", tally=tally, prelude=printer.prelude)
-    operands["tally"] = np.array(printer.operands, np.int64)
+    operands["tally"] = np.array(printer.words(), np.int64)
 
     if is_small:
         printer = Printer(constants, layout, shared=False)
         near = members["regeneration"] if model.truncation or model.regeneration else None
         sections["step"] = _render("step", **vector_step.print_step(printer, model, request, near))
-        operands["step"] = np.array(printer.operands, np.int64)
+        operands["step"] = np.array(printer.words(), np.int64)
     channels = 1 + len(params)
     if "step" in sections and not tilted:
         work, restart = vector_work(sections["step"]), 0.0
     else:
         work = general_work(tables, transitions, sections["tally"], channels, tilted)
         restart = restart_work(tables, transitions, channels)
-    return Program(sections, operands, tables, layout, sets, channels, model.weights == "prob", work, restart)
+    if model.has_clocks:
+        firing, resuming = clock_work(timetable, transitions, "step" in sections and not tilted)
+        work, restart = work + firing, restart + resuming
+    return Program(
+        sections, operands, tables, timetable, layout, sets, channels, model.weights == "prob", work, restart
+    )
 
 
 def with_functions(program: Program, model: ir.Model, functions: Sequence[ir.Expr]) -> tuple[Program, Ints]:
@@ -148,10 +167,11 @@ def _sets(model: ir.Model, request: Request) -> dict[str, ir.Expr]:
     }
 
 
-def _layout(model: ir.Model, request: Request, flows: int, kept: int, tilted: bool) -> Layout:
+def _layout(model: ir.Model, request: Request, flows: int, kept: int, tilted: bool, is_small: bool) -> Layout:
     draws = max((len(rule.draws) for rule in model.rules), default=0)
     width = len(model.variables)
-    rows = [max(request.columns.values()) + 1, 2 * len(request.labels), flows, kept, draws, width, width * tilted]
+    sums, demands = max(request.columns.values()) + 1, 2 * is_small * sum(bool(rule.clock) for rule in model.rules)
+    rows = [sums, 2 * len(request.labels), flows, kept, demands, draws, width, width * tilted]
     return Layout(*(lanes.SURVIVAL + STRIDE * end for end in accumulate(rows)))
 
 

@@ -16,21 +16,12 @@ from cosimla_dsl.codegen.sums import ONE, ZERO, when
 from cosimla_dsl.codegen.tally import FlowRange
 from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.ir.graph import FALSE
-from cosimla_dsl.runtime import draws
+from cosimla_dsl.ir.laws import COUNT_LAWS
 from cosimla_dsl.runtime.families import FAMILY
 from cosimla_dsl.runtime.hash_table import multipliers
 from cosimla_dsl.runtime.lanes import STRIDE
 from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.runtime.rules import VARIABLE, Tables
-
-_LAWS = {
-    "bernoulli": draws.BINOMIAL,
-    "binomial": draws.BINOMIAL,
-    "poisson": draws.POISSON,
-    "geometric": draws.GEOMETRIC,
-    "uniform": draws.UNIFORM,
-    "categorical": draws.CATEGORICAL,
-}
 
 
 def rule_tables(
@@ -52,6 +43,8 @@ def rule_tables(
         for rule, weight in zip(rules, channel, strict=True)
     ]
     pooled, trees = list(weights), np.zeros((len(rules), FAMILY.length), np.int64)
+    for number in (number for number, rule in enumerate(rules) if rule.clock):
+        pooled[number] = formulas.add(ZERO)
     for family in families:
         first, *others = family.members
         pooled[first] = formulas.add(family.weight, stand_ins=keeper.stand_ins)
@@ -59,9 +52,13 @@ def rule_tables(
         trees[first] = formulas.layout.kept + family.nodes[0].row * STRIDE, family.leaves, len(family.nodes) - 1
     stores = [formulas.add_store(kept, keeper.stand_ins) for kept in keeper.rows]
     tilts = []
-    if tilted:
-        tilts = [formulas.add(rule.tilt) if rule.tilt else weights[k] for k, rule in enumerate(rules)]
-        tilts.append(formulas.add(when(model.tilt_until or FALSE, ONE)))
+    kinds = (
+        ([rule.tilt for rule in rules], model.tilt_until),
+        ([rule.time_tilt for rule in rules], model.time_tilt_until),
+    )
+    for exprs, until in kinds[: tilted * (1 + model.has_time_tilt)]:
+        tilts += [formulas.add(expr) if expr else weights[k] for k, expr in enumerate(exprs)]
+        tilts.append(formulas.add(when(until or FALSE, ONE)))
 
     arguments: list[int] = []
     updates, rule_updates = [], [merged_updates(rule) for rule in rules]
@@ -73,9 +70,8 @@ def rule_tables(
     updates.append((0, 0, False, len(arguments), 0))
     laws = []
     for draw in chain(*(rule.draws for rule in rules)):
-        args = (ONE, *draw.args) if draw.law == "bernoulli" else draw.args
-        laws.append((_LAWS[draw.law], len(args), len(arguments)))
-        arguments += map(formulas.add, chain(*channels(args)))
+        laws.append((list(COUNT_LAWS.values()).index(draw.law), len(draw.args), len(arguments)))
+        arguments += map(formulas.add, chain(*channels(draw.args)))
 
     readers = readers_of(model, pooled_weights(model, families))
     refreshers = readers_of(model, keeper.rows)
@@ -91,14 +87,14 @@ def rule_tables(
         stores=_array(stores),
         tilts=_array(tilts),
         arguments=_array(arguments),
-        update_starts=_starts(rule_updates),
+        update_starts=list_starts(rule_updates),
         updates=_array(updates),
-        draw_starts=_starts(rule.draws for rule in rules),
+        draw_starts=list_starts(rule.draws for rule in rules),
         draws=_array(laws),
-        reader_starts=_starts(readers),
+        reader_starts=list_starts(readers),
         readers=_array(list(chain(*readers))),
         reader_weights=_array([formula for each in readers for formula in by_channel[:, each].flat]),
-        refresher_starts=_starts(refreshers),
+        refresher_starts=list_starts(refreshers),
         refreshers=_array([stores[row] for row in chain(*refreshers)]),
         variables=_array(variables).reshape(-1, VARIABLE.length),
         flow_ranges=_array(flows),
@@ -107,7 +103,7 @@ def rule_tables(
 
 def pooled_weights(model: ir.Model, families: Sequence[Family]) -> list[ir.Expr]:
     """The weights that the general step uses: the first member of a family has that of them all."""
-    weights = [when(rule.guard, rule.weight) for rule in model.rules]
+    weights = [ZERO if rule.clock else when(rule.guard, rule.weight) for rule in model.rules]
     for family in families:
         for member in family.members:
             weights[member] = family.weight if member == family.members.start else ZERO
@@ -151,5 +147,5 @@ def _array(values: Sequence[Any]) -> Ints:
     return np.array(values, np.int64)
 
 
-def _starts(lists: Iterable[Sequence[Any]]) -> Ints:
+def list_starts(lists: Iterable[Sequence[Any]]) -> Ints:
     return np.cumsum([0, *map(len, lists)], dtype=np.int64)

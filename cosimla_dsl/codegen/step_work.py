@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from cosimla_dsl.codegen.formulas import Formulas
+from cosimla_dsl.runtime.agenda import CLOCK, Timetable
 from cosimla_dsl.runtime.families import FAMILY, FAN
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.runtime.rules import FEW_FORMULAS, UPDATE, VARIABLE, Tables
@@ -26,6 +27,8 @@ _FORMULA_LINE = 0.17
 _LOOPED_TERM = 0.9
 _TALLY_LINE = 0.1
 _DRAW = 70.0
+_EVENT, _CONSULTING = 30.0, 25.0  # to adjust the clocks after a step; and what the general step takes more for that
+_COPY, _USUAL_COPIES = 25.0, 16  # to put one clock away and draw it again; and how many a rule has, at most
 
 _CALLS = re.compile(r"math\.(?:exp|log|pow)\(|choose\(|real_(?:floordiv|mod)\(")
 
@@ -51,6 +54,14 @@ def general_work(tables: Tables, formulas: Formulas, tally: str, channels: int, 
     firing = _CHANGE * len(changed) + _DRAW * len(tables.draws) + work_of(tables.arguments).sum()
     every_step = _GENERAL_STEP + climb + _work(tally, _TALLY_LINE) + tilted * work_of(tables.tilts).sum()
     return math.ceil(every_step + (picking + firing + weighing) / max(size, 1))
+
+
+def clock_work(table: Timetable, formulas: Formulas, generated: bool) -> tuple[int, float]:
+    """What clocks add to a step, and to taking up a path that was put away."""
+    asking = float(formula_work(formulas, table.demands.ravel()).sum())
+    watching = len(table.watchers) / (len(table.watcher_starts) - 1)
+    step = _EVENT + 3 * _LEVEL * math.log2(table.leaves) + (0 if generated else _CONSULTING * max(watching, 1))
+    return math.ceil(step), asking + _COPY * float(np.minimum(table.clocks[:, CLOCK.room] + 1, _USUAL_COPIES).sum())
 
 
 def restart_work(tables: Tables, formulas: Formulas, channels: int) -> float:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from cosimla_dsl import ir
 from cosimla_dsl.ir import Call, Const, Expr, Op, Type
+from cosimla_dsl.ir.clocks import impulse_of
 
 ZERO, ONE = Const(Type.REAL, 0.0), Const(Type.REAL, 1.0)
 
@@ -39,6 +40,22 @@ class Hold(Expr):
 
     type: Type = field(default=Type.REAL, init=False)
     param: ir.Param | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Firing(Expr):
+    """1 if this step ends with a clock of `Model.rules[first:stop]`. Their `Flow` is 0 while clocks are simulated."""
+
+    type: Type = field(default=Type.REAL, init=False)
+    first: int
+    stop: int
+
+
+@dataclass(frozen=True, eq=False)
+class Impulse(Sum):
+    """A level that is paid once, at the end of the step, into the integral of another."""
+
+    payee: Sum = field(kw_only=True)
 
 
 HOLD = Hold()
@@ -72,6 +89,17 @@ def plus(*terms: Expr) -> Expr:
 
 def times(a: Expr, b: Expr) -> Expr:
     return Call(Type.REAL, Op.MUL, (a, b))
+
+
+def impulse(model: ir.Model, reward: Expr) -> Expr | None:
+    """What a reward pays when a clock fires, if anything."""
+    return impulse_of(model.rules, reward, lambda flow: Firing(flow.first, flow.stop))
+
+
+def gain_of(model: ir.Model, reward: Expr) -> Expr:
+    """What a reward adds in one step."""
+    paid = impulse(model, reward)
+    return plus(times(reward, HOLD), paid) if paid else times(reward, HOLD)
 
 
 def either(*conditions: Expr) -> Expr:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from cosimla_dsl import ir
 from cosimla_dsl.codegen import sums
 from cosimla_dsl.codegen.printer import Printer, Term
+from cosimla_dsl.codegen.race import print_race
 from cosimla_dsl.codegen.sums import Horizon, Sum
 from cosimla_dsl.ir import Expr, Type
 from cosimla_dsl.runtime import lanes
@@ -104,6 +105,10 @@ def print_tally(
                 # The quotient rule: (a / total)' = (a' - (a / total) total') / total.
                 chance = share(flow(FlowRange(leaf.first, leaf.stop, 0)))
                 text = share(name(f"{text} - {chance} * {slope_of_total(leaf.param)}"))
+        elif isinstance(leaf, sums.Firing):
+            fired = stores[lanes.FIRED]
+            first, stop = (printer.operand(end, Type.REAL).text for end in (leaf.first, leaf.stop))
+            text = name(f"select(({fired} >= {first}) & ({fired} < {stop}), 1.0, 0.0)")
         elif isinstance(leaf, sums.Hold):
             text = hold
             if leaf.param:
@@ -120,6 +125,10 @@ def print_tally(
 
     printer.resolve = resolve
     hold = name(f"1.0 / {rate()}") if model.continuous else "1.0"
+    race = print_race(printer, total, hold) if model.has_clocks else None
+    if race:
+        hold = race.hold
+        stores |= race.stores
     if horizon.discount:
         survival = old(lanes.SURVIVAL)
         if model.continuous:
@@ -138,6 +147,8 @@ def print_tally(
         hold = name(f"select({stopped.text}, 0.0, {hold})")
         stores[lanes.KILLED] = name(f"select({stopped.text}, 1.0, 0.0)")
         stores[lanes.SURVIVAL] = name(f"1.0 - {stores[lanes.KILLED]}")
+    if race:
+        faults.append(printer.only_if(name(f"not {stopped.text}"), race.fault) if stopped else race.fault)
     stores |= {lanes.HOLD: hold, lanes.TIME: name(f"{old(lanes.TIME)} + {hold}")}
     for wanted in request.sums:
         printer.term(wanted)

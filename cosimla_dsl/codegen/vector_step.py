@@ -9,6 +9,7 @@ from cosimla_dsl.codegen.printer import Printer, Term
 from cosimla_dsl.codegen.rule_tables import merged_updates
 from cosimla_dsl.codegen.sums import when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
+from cosimla_dsl.codegen.timetable import demands_of
 from cosimla_dsl.ir import Type
 from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.runtime import lanes
@@ -26,7 +27,7 @@ def suits(model: ir.Model, request: Request) -> bool:
     updates = [update for rule in model.rules for update in rule.updates]
     if any(rule.draws for rule in model.rules) or any(update.index for update in updates):
         return False
-    roots = [expr for rule in model.rules for expr in (rule.guard, rule.weight)]
+    roots = [expr for rule in model.rules for expr in (demands_of(rule) if rule.clock else (rule.guard, rule.weight))]
     roots += [condition for condition in (model.truncation, model.regeneration) if condition]
     nodes = [*ir.walk(*roots, *(update.value for update in updates)), *request.nodes]
     return len(nodes) * (1 + len(request.params)) <= _MOST_NODES and not any(
@@ -37,16 +38,15 @@ def suits(model: ir.Model, request: Request) -> bool:
 def print_step(printer: Printer, model: ir.Model, request: Request, near: ir.Expr | None) -> dict[str, Any]:
     """The parts of the template `step`. `near` holds wherever a path may end."""
     name = printer.name
-    terms = [_guarded(printer, rule, rule.weight) for rule in model.rules]
+    terms = [Term("0.0", Type.REAL) if rule.clock else _guarded(printer, rule, rule.weight) for rule in model.rules]
     slopes = [[_guarded(printer, rule, derivative(rule.weight, p)) for rule in model.rules] for p in request.params]
     channels = [[term.text for term in channel] for channel in (terms, *slopes)]
     weights = channels[0]
     limits = list(accumulate(weights, lambda a, b: name(f"{a} + {b}")))
     total = limits[-1]
     faults = [term.fault for term in terms]
-    doubtful = [
-        weight for weight, rule in zip(weights, model.rules, strict=True) if not _is_sound(printer, rule.weight)
-    ]
+    pairs = zip(weights, model.rules, strict=True)
+    doubtful = [weight for weight, rule in pairs if not (rule.clock or _is_sound(printer, rule.weight))]
     if doubtful:
         faults += [*(name(f"{weight} < 0.0") for weight in doubtful), name(f"not {total} < math.inf")]
     if model.weights == "prob":
@@ -61,6 +61,11 @@ def print_step(printer: Printer, model: ir.Model, request: Request, near: ir.Exp
     # The rule that fires is the first whose running total exceeds the target.
     fires = [name(f"{target} < {limit}") for limit in limits]
     fires[1:] = [name(f"{fire} > {earlier}") for earlier, fire in pairwise(fires)]
+    if fired := tally.stores.get(lanes.FIRED):
+        fires = [
+            name(f"{fired} == {number}.0" if rule.clock else f"{fire} & ({fired} < 0.0)")
+            for number, (rule, fire) in enumerate(zip(model.rules, fires, strict=True))
+        ]
     vanishing: list[str | None] = [term.fault for channel in slopes for term in channel]
     for channel in range(1, len(channels)):
         weight, slope, slope_of_total = "1.0", "0.0", flow(FlowRange(0, len(weights), channel))
@@ -90,11 +95,31 @@ def print_step(printer: Printer, model: ir.Model, request: Request, near: ir.Exp
         key = name(f"wrapping_add({key}, wrapping_mul({change}, {multipliers(len(model.variables))[index]}))")
     moving = printer.take_lines()
     parts = {"prelude": printer.prelude, "weighing": weighing, "tally": tally, "moving": moving, "near": None}
-    if near:
+    parts["demands"] = None
+    if model.has_clocks:
+        printer.forget()
+        parts |= {"demands": _print_demands(printer, model, fires), "demanding": printer.take_lines()}
+    elif near:
         printer.forget()
         holds = printer.truth(near)
         parts |= {"near": printer.any_of([holds.text, holds.fault]), "testing": printer.take_lines()}
-    return parts | {"state": state, "key": key, "total": total, "signal": signal}
+    return parts | {"state": state, "key": key, "total": tally.stores.pop(lanes.TOTAL, total), "signal": signal}
+
+
+def _print_demands(printer: Printer, model: ir.Model, fires: list[str]) -> dict[int, str]:
+    """The words for the rows that tell the event loop what the new state asks of the clocks."""
+    name, words, changed, running = printer.name, {}, "0", []
+    clocked = [(rule, fire) for rule, fire in zip(model.rules, fires, strict=True) if rule.clock]
+    for number, (rule, fire) in enumerate(clocked):
+        row, (copies, speed) = printer.layout.demands + 2 * number * lanes.STRIDE, demands_of(rule)
+        wanted, pace = printer.whole(copies), printer.real(speed)
+        fault = printer.any_of([wanted.fault, pace.fault])
+        words[row] = name(f"select({fault}, -1, {wanted.text})") if fault else wanted.text
+        words[row + lanes.STRIDE] = name(f"bits_of({pace.text})")
+        differences = (name(f"{words[each]} != lane[{each}]") for each in (row, row + lanes.STRIDE))
+        changed = name(f"{changed} | select({printer.any_of([fire, *differences])}, {1 << number}, 0)")
+        running.append(name(f"{words[row]} != 0"))
+    return words | {lanes.CHANGED: changed, lanes.WORN: name(f"select({printer.any_of(running)}, 1, 0)")}
 
 
 def _is_sound(printer: Printer, weight: ir.Expr) -> bool:

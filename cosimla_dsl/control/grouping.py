@@ -12,6 +12,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.sums import Horizon
 from cosimla_dsl.codegen.tally import Request
+from cosimla_dsl.codegen.timetable import FIRST_ROOM
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.rewriting import Numbering
 from cosimla_dsl.ir.slicing import Slicer
@@ -42,22 +43,29 @@ class Group:
     model: ir.Model
     measures: Sequence[Measure]
     dropped: Sequence[str] = ()  # the variables that were sliced away
+    clocks: str = ""  # what became of them, if it had any
 
-    def compile(self, options: Options) -> CompiledModel:
+    def compile(self, options: Options, room: int = FIRST_ROOM) -> CompiledModel:
         horizon = self.measures[0].horizon if self.measures else Horizon()
         sums = dict.fromkeys(wanted for measure in self.measures for wanted in measure.sums)
         labels = dict.fromkeys(measure.labels for measure in self.measures if measure.labels)
         request = Request(horizon, tuple(sums), tuple(labels))
-        program = compile_model(self.model, request, tilted=options.importance != "off" and not horizon.timed)
+        program = compile_model(self.model, request, options.importance != "off" and not horizon.timed, room)
         forgets_start = bool(self.measures) and all(measure.forgets_start for measure in self.measures)
         return CompiledModel(self.model, [measure.node for measure in self.measures], request, program, forgets_start)
 
 
 def group_measures(
-    model: ir.Model, make: Callable[[ir.Measure, ir.Model], Measure], origins: Mapping[ir.Measure, Origin] | None = None
+    model: ir.Model,
+    make: Callable[[ir.Measure, ir.Model], Measure],
+    lower: Callable[[ir.Model, Sequence[ir.Measure]], tuple[ir.Model, str]],
+    origins: Mapping[ir.Measure, Origin],
 ) -> list[Group]:
-    """`make` gives the measure for a node. One that has no origin starts in the initial state."""
-    slicer, numbering, origins = Slicer(model), Numbering(), origins or {}
+    """`make` gives the measure for a node. One that has no origin starts in the initial state.
+
+    `lower` rewrites a slice that has clocks.
+    """
+    slicer, numbering = Slicer(model), Numbering()
     horizons: dict[ir.Measure, Hashable] = {}
     for node in ir.measures_in(*(query.value for query in model.queries)):
         starts = origins[node].key if node in origins else None
@@ -81,28 +89,29 @@ def group_measures(
     for (_, kept), leaves in members.items():
         smaller, nodes = slicer.sliced(kept, leaves)
         smaller = replace(smaller, other_starts=(), initial_set=None)
+        places, how = None, ""
+        if leaves[0] in origins:
+            states = origins[leaves[0]].states[:, sorted(kept)]
+            smaller, places = _started(smaller, states, make(nodes[0], smaller).horizon.until)
+        if smaller.has_clocks:
+            smaller, how = lower(smaller, nodes)
         measures = [make(node, smaller) for node in nodes]
         for measure, leaf in zip(measures, leaves, strict=True):
             measure.leaf = leaf
-        if leaves[0] in origins:
-            smaller = _started(smaller, measures, origins, sorted(kept))
+            if places is not None:
+                measure.places = places
+                measure.start = int(places[origins[leaf].number]) if smaller.other_starts else None
         dropped = [variable.name for number, variable in enumerate(model.variables) if number not in kept]
-        groups.append(Group(smaller, measures, dropped))
+        groups.append(Group(smaller, measures, dropped, how))
     return groups
 
 
-def _started(
-    model: ir.Model, measures: Sequence[Measure], origins: Mapping[ir.Measure, Origin], kept: list[int]
-) -> ir.Model:
-    """The slice with the starts of these measures. Each measure is told which is its own."""
-    table, until = HashTable(len(kept)), measures[0].horizon.until
-    states = np.ascontiguousarray(origins[measures[0].leaf].states[:, kept])
+def _started(model: ir.Model, states: Ints, until: ir.Expr | None) -> tuple[ir.Model, Ints]:
+    """The slice with these starts; and the number that each has among its own."""
+    table = HashTable(states.shape[1])
     # Pilot runs set out from the first, and would learn nothing at a target.
     first = next((state for state in states if not (until and evaluate(model, until, state.tolist()))), states[0])
     places = table.add(np.vstack([first, states]))[1:]
-    for measure in measures:
-        measure.places = places
-        measure.start = int(places[origins[measure.leaf].number]) if len(table) > 1 else None
     initial, *others = map(tuple, table.vectors.tolist())
     variables = tuple(replace(each, initial=value) for each, value in zip(model.variables, initial, strict=True))
-    return replace(model, variables=variables, other_starts=tuple(others))
+    return replace(model, variables=variables, other_starts=tuple(others)), places

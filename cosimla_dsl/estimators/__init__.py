@@ -9,6 +9,7 @@ from cosimla_dsl.analyses.deadline.limits import fits
 from cosimla_dsl.errors import CosimlaError, UsageError
 from cosimla_dsl.estimators import auto, low_bias, simulation, splitting, truncation  # noqa: F401
 from cosimla_dsl.estimators.base import ESTIMATORS, Estimator
+from cosimla_dsl.estimators.clocks import lowered
 from cosimla_dsl.estimators.exact import Exact
 from cosimla_dsl.estimators.sampled import Sampled
 from cosimla_dsl.ir.interpret import evaluate
@@ -40,7 +41,7 @@ def start_all(context: Context, measures: Sequence[Measure]) -> list[Analysis]:
 
 def shares_starts(model: ir.Model, options: Options, count: int) -> bool:
     """Whether one analysis should serve so many starts. In many dimensions, a few do better each on its own."""
-    if not _estimator(options).shares_starts or options.low_bias or options.importance != "off":
+    if not _estimator(options).shares_starts or options.low_bias or options.importance != "off" or model.has_clocks:
         return False
     has_room = len(model.variables) <= _FEW_VARIABLES or fits(model, options)
     return options.estimator != "auto" or has_room or count > _FEW_STARTS
@@ -48,9 +49,13 @@ def shares_starts(model: ir.Model, options: Options, count: int) -> bool:
 
 def settle(model: ir.Model, options: Options) -> Options:
     """Fill in what follows from the other options, and refuse what makes no sense."""
-    users = _ALLOCATION_USERS.get(options.allocation or "", ())
+    given, users = options.estimator, _ALLOCATION_USERS.get(options.allocation or "", ())
     if options.estimator == "auto" and (users or options.low_bias):
         options = replace(options, estimator=users[0] if users else "regen")
+    if options.split_steps > 1:
+        if given not in ("auto", "splitting"):
+            raise UsageError(f"--split-steps is for --estimator splitting, not {given}")
+        options = replace(options, estimator="splitting")
     estimator = ESTIMATORS[options.estimator]
     if options.allocation and options.allocation not in estimator.allocations:
         raise UsageError(f"--allocation {options.allocation} needs --estimator {' or '.join(users)}")
@@ -64,6 +69,10 @@ def stabilised(model: ir.Model, options: Options) -> ir.Model:
     serves = _estimator(options).serves
     able = (KINDS["variance"].needs in serves or serves is Need.DEADLINE) and not options.low_bias
     return with_variances(model) if able else model
+
+
+def with_clocks_solved(model: ir.Model, nodes: Sequence[ir.Measure], options: Options) -> tuple[ir.Model, str]:
+    return lowered(model, nodes, _estimator(options), options)
 
 
 def measure_for(node: ir.Measure, model: ir.Model, options: Options) -> Measure:
@@ -92,9 +101,10 @@ def _estimator_for(context: Context) -> type[Estimator]:
 
 
 def _importance(model: ir.Model, options: Options, estimator: type[Estimator]) -> str:
-    tilted, usable = any(rule.tilt for rule in model.rules), estimator.takes_tilts and not options.low_bias
+    tilted, usable = model.has_tilt, estimator.takes_tilts and not options.low_bias
     if options.importance in (None, "off"):
-        return options.importance or ("joint" if tilted and usable else "off")
+        usual = "measure" if model.has_time_tilt else "joint"
+        return options.importance or (usual if tilted and usable else "off")
     if not tilted:
         raise UsageError(f"--importance {options.importance} needs a model with a `tilt`")
     if not usable:

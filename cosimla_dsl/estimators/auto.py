@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cosimla_dsl.analyses.base import Analysis
+from cosimla_dsl.analyses.deadline.paths import TimedPaths
 from cosimla_dsl.analyses.multilevel.events import rare_events
 from cosimla_dsl.analyses.reduced_chain import ChainAnalysis
 from cosimla_dsl.estimators.base import Estimator
@@ -24,6 +25,7 @@ from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.pilot import PilotRun
+from cosimla_dsl.simulation.renewals import renewals
 from cosimla_dsl.simulation.space import hold_somewhere
 from cosimla_dsl.simulation.workspace import KernelFault
 
@@ -36,6 +38,7 @@ _FEW_MOVES = 8  # from a state. With more, in as many directions, both a row and
 _MOST_REGIONS = 4
 _FEW_VARIABLES = 3  # with no more, A can grow to an event that is as rare as any in practice
 _NEAR_ENTRIES = 1 << 19  # transitions of the set in which a rare event is looked for: a tenth of a second
+_OFTEN_FRESH = 1e-3  # of the steps. Longer cycles gain nothing on a time average, and end unevenly
 
 Choice = tuple[type[Estimator], str]  # and the reason
 
@@ -43,10 +46,12 @@ Choice = tuple[type[Estimator], str]  # and the reason
 class Auto(Estimator):
     name = "auto"
     serves = Need.ALL | Need.DEADLINE
-    shares_starts = True
+    shares_starts = runs_clocks = prefers_rows = True
 
     @classmethod
     def start_timed(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:
+        if context.model.has_clocks:
+            return [TimedPaths(context, measures, None, clones=True)]
         return with_window(context, measures, cls.name)
 
     @classmethod
@@ -59,6 +64,8 @@ class Auto(Estimator):
     def start_all(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:
         chooser = _Chooser(context)
         subjects: Sequence[Measure | None] = [*measures] or [None]
+        if context.model.has_clocks:
+            return _started(context, measures, [chooser.with_clocks(measure) for measure in measures])
         try:
             if (space := whole_space(context)) is not None:
                 context.log.reasons.append(f"exact, because the chain has only {counted(len(space))}")
@@ -116,6 +123,25 @@ class _Chooser:
         averaging = measure and TimeAverage.can_give(measure) and self._may_simulate
         estimator = TimeAverage if averaging and len(self._context.pilots.regions) < 2 else SemiRegen
         return estimator, "a draw has too many outcomes for an exact row"
+
+    def with_clocks(self, measure: Measure) -> Choice:
+        """For a model whose clocks are simulated."""
+        context = self._context
+        if not self._may_simulate or context.model.regeneration:
+            return SemiRegen, "the model or the options ask for cycles"
+        if Multilevel.can_give(measure) and weighs_modes(context):
+            return Multilevel, "the chain seldom switches between its modes"
+        if not self._may_never_end and rare_condition(context, measure):
+            return Multilevel, "a pilot run hardly ever met the event"
+        if not TimeAverage.can_give(measure):
+            return SemiRegen, "paths end at the target"
+        if self._fresh_share >= _OFTEN_FRESH:
+            return SemiRegen, "some steps leave only fresh clocks"
+        return TimeAverage, "too few steps leave only fresh clocks"
+
+    @cached_property
+    def _fresh_share(self) -> float:
+        return renewals(self._context, self._context.pilots.settled).share
 
     @property
     def _may_simulate(self) -> bool:

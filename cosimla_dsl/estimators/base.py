@@ -25,6 +25,8 @@ class Estimator:
     takes_tilts: ClassVar[bool] = True
     has_cycles: ClassVar[bool] = False
     shares_starts: ClassVar[bool] = False  # one analysis can answer from several starts
+    runs_clocks: ClassVar[bool] = False  # it needs no exact rows, and can simulate any clocks
+    prefers_rows: ClassVar[bool] = False  # but takes those rows where there are any
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):

@@ -44,7 +44,7 @@ class CycleEstimator(ChainEstimator):
         self.fixed_cycles = bool(context.options.low_bias)
         self._timed: TimedSample | None = None
 
-    def new_sample(self, tilts: tuple[bool, ...], planned: Ints, costs: Floats, sections: int) -> Sample:
+    def new_sample(self, tilts: tuple[int, ...], planned: Ints, costs: Floats, sections: int) -> Sample:
         if self.context.options.low_bias not in _TIMED:
             return super().new_sample(tilts, planned, costs, sections)
         cycle_time = self._timed.cycle_time if self._timed else 0.0

@@ -22,6 +22,7 @@ class Multilevel(Estimator):
     name = "multilevel"
     refusal = "--estimator multilevel gives only `mean`, `variance`, `total` and `reach`, not `{kind}`"
     takes_tilts = False
+    runs_clocks = True
 
     @classmethod
     def can_give(cls, measure: Measure) -> bool:

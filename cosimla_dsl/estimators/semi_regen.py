@@ -11,16 +11,18 @@ from cosimla_dsl.inference.design import Design
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.native import Ints
+from cosimla_dsl.simulation import faults
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.paths import stops_at
 from cosimla_dsl.simulation.pilot import PilotRun
+from cosimla_dsl.simulation.renewals import renewals
 
 
 class SemiRegen(CycleEstimator):
     """With `--allocation path` only a home state starts paths. They run on through K until they are home again."""
 
     name = "semi-regen"
-    shares_starts = True
+    shares_starts = runs_clocks = True
     size = 32  # of a K that a pilot run chooses
 
     @classmethod
@@ -36,7 +38,7 @@ class SemiRegen(CycleEstimator):
         super().__init__(context)
         self._table = HashTable(context.program.width)
         self._homes = context.initial[:0]
-        given = self._given_set()
+        given = None if context.model.has_clocks else self._given_set()
         self._chosen = given is None
         if given is None:
             self.adopt(context.pilots.settled)
@@ -49,6 +51,8 @@ class SemiRegen(CycleEstimator):
 
     def adopt(self, pilot: PilotRun) -> None:
         before = len(self._table), len(self._homes)
+        if self.context.model.has_clocks and not pilot.runaway:
+            pilot = self._renewing(pilot)
         if self._chosen:
             self._table.add(likely_states(self.context, pilot, 0 if pilot.runaway else self.size))
             if not len(self._table):
@@ -57,6 +61,15 @@ class SemiRegen(CycleEstimator):
             self._homes = np.unique(np.concatenate([self._homes, self._visited_most(pilot)]), axis=0)
         if (len(self._table), len(self._homes)) != before:
             self.design = self._lay_out()
+
+    def _renewing(self, pilot: PilotRun) -> PilotRun:
+        """With clocks, a path ends in K only on a step that leaves none of the old ones set."""
+        context = self.context
+        if run := renewals(context, pilot).run:
+            return run
+        if context.compiled.request.horizon.is_endless:
+            raise faults.never_fresh(context.model)
+        return PilotRun(context.initial[None])  # paths have to go all the way to the target
 
     def _given_set(self) -> Ints | None:
         if not self.context.model.regeneration:

@@ -15,6 +15,7 @@ class Simulation(Estimator):
     refusal = "--estimator simulation gives only measures with a time bound, not the long-run `{kind}`"
     allocations = ("equal", "optimal")
     takes_tilts = False
+    runs_clocks = True
 
     @classmethod
     def start_timed(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:

@@ -16,6 +16,7 @@ class TimeAverage(Estimator):
     serves = Need.AVERAGES | Need.OCCUPATION
     refusal = "--estimator time-average gives only means, variances and distributions, not `{kind}`"
     takes_tilts = False
+    runs_clocks = True
 
     @classmethod
     def settle(cls, options: Options) -> Options:

@@ -86,9 +86,12 @@ class Batches:
     def spread(self, tape: Tape) -> Spread:
         return self.spread_of(self.slopes(tape))
 
+    def influences(self, slopes: Floats) -> Floats:
+        """How far each cell pulls a result."""
+        return np.sum((self.segments.sums - self.segments.length * self.means) * slopes, axis=1) / self._steps
+
     def spread_of(self, slopes: Floats) -> Spread:
-        segments, batches = self.segments, self.segments.batches
-        influences = np.sum((segments.sums - segments.length * self.means) * slopes, axis=1) / self._steps
+        segments, batches, influences = self.segments, self.segments.batches, self.influences(slopes)
         shares = np.bincount(batches) / len(batches)
         # A batch pulls the mean towards itself, and so understates its own deviation.
         totals = np.bincount(batches, influences)[shares > 0] / np.sqrt(1 - shares[shares > 0])

@@ -1,5 +1,6 @@
 """The rows of the reduced chain, exact and estimated alike, as measures see them."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,13 +14,12 @@ from cosimla_dsl.inference.interval import Spread
 from cosimla_dsl.inference.sample import Sample
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.runtime import sampler
+from cosimla_dsl.runtime.lanes import FOR_REWARDS, FOR_TIME, PLAIN
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
 from cosimla_dsl.simulation.space import ExactRows
 
 _EPSILON = 2.0**-52
 PATH_ROUNDING = 128 * _EPSILON  # of a sum over many steps and paths
-# With these forms of importance sampling, which sums come from plain paths.
-_PLAIN = {"split": (SURVIVAL,), "measure": (SURVIVAL, TIME)}
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Rows:
         self._sums = sums
         # Stands for these rows on a tape. A value that referred to them would keep their memory alive.
         self.key = object()
-        self._shares: dict[bool, Floats] = {}
+        self._shares: dict[int, Floats] = {}
 
     @cached_property
     def exact(self) -> ExactRows:
@@ -130,15 +130,15 @@ class Rows:
 
     def influences(self, terms: list[Term]) -> Floats:
         """How far each cell pulls a result from where the other cells of its rows would put it."""
-        pulls = {False: np.zeros(len(self._rows)), True: np.zeros(len(self._rows))}
+        pulls = defaultdict[int, Floats](lambda: np.zeros(len(self._rows)))
         for term in terms:
             pull = term.weights[self._rows] * self._sums[:, sampler.SUMS + self.columns[term.sum]]
             if term.ends is not None:
                 pull *= np.where(self._ends >= 0, term.ends[self._ends] - term.ends[self._rows], 0.0)
-            pulls[self._is_plain(term.sum)] += pull
+            pulls[self._tilt_for(term.sum)] += pull
         influences = np.zeros(len(self.cell_weights))
-        for plain, shares in self._shares.items():
-            pull = pulls[plain] * shares
+        for tilt, shares in self._shares.items():
+            pull = pulls[tilt] * shares
             pull -= self._sums[:, sampler.PATHS] * shares * np.bincount(self._rows, pull, self.size)[self._rows]
             influences += np.bincount(self._cells, pull, len(influences))
         return influences
@@ -151,18 +151,21 @@ class Rows:
             exposure += np.abs(term.weights) * peak * (1.0 if term.ends is None else np.ptp(term.ends))
         return exposure * self.estimated
 
-    def _is_plain(self, what: Sum) -> bool:
-        return what in _PLAIN.get(self.importance, ())
+    def _tilt_for(self, what: Sum) -> int:
+        """That of the paths which a sum comes from, where there are several kinds."""
+        if what is TIME and self.importance == "measure":
+            return FOR_TIME if FOR_TIME in self.sample.tilted else PLAIN
+        return PLAIN if what is SURVIVAL and self.importance in ("split", "measure") else FOR_REWARDS
 
     def _means(self, what: Sum) -> Floats:
-        plain = self._is_plain(what)
-        if plain not in self._shares:
-            self._shares[plain] = self._share_of(what, self._cells, self._rows)
-        return self._sums[:, sampler.SUMS + self.columns[what]] * self._shares[plain]
+        tilt = self._tilt_for(what)
+        if tilt not in self._shares:
+            self._shares[tilt] = self._share_of(what, self._cells, self._rows)
+        return self._sums[:, sampler.SUMS + self.columns[what]] * self._shares[tilt]
 
     def _share_of(self, what: Sum, cells: Ints, rows: Ints) -> Floats:
         """The weight of one path from each of these cells in the mean of its row."""
-        wanted = self.sample.tilted[self.sample.cell_strata] != self._is_plain(what)
+        wanted = self.sample.tilted[self.sample.cell_strata] == self._tilt_for(what)
         paths = self._sums[:, sampler.PATHS] * self.cell_weights[self._cells]
         counts = np.bincount(self._rows, paths * wanted[self._cells], self.size)
         # A row that has no path of the wanted kind uses those that it has.

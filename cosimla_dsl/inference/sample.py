@@ -26,10 +26,10 @@ Runner = Callable[[list[Any]], Iterator[Any]]
 
 
 class Sample:
-    """With `tilts` (False, True) each of the design's strata comes twice: plain, then tilted."""
+    """Each of the design's strata comes once for each of the `tilts`, which `runtime.lanes` names."""
 
     def __init__(
-        self, design: Design, program: Program, tilts: tuple[bool, ...], planned: Ints, costs: Floats, sections: int
+        self, design: Design, program: Program, tilts: tuple[int, ...], planned: Ints, costs: Floats, sections: int
     ) -> None:
         self.design = design
         self.rows = np.tile(design.strata, len(tilts))
@@ -93,7 +93,7 @@ class Sample:
     def _tasks(self, due: Ints, costs: Floats, stream: tuple[int, ...]) -> list[Task]:
         """`due` and `costs` are by cell."""
         tasks: list[Task] = []
-        for tilted in (False, True):
+        for tilted in np.unique(self.tilted).tolist():
             cells = np.flatnonzero((due > 0) & (self.tilted[self.cell_strata] == tilted))
             cells, paths_due, starts = self._jobs(cells, due[cells], stream)
             for jobs, shares in split_jobs(paths_due, costs[cells]):

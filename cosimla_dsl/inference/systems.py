@@ -22,6 +22,7 @@ from cosimla_dsl.inference.rows import Rows, Term
 from cosimla_dsl.inference.sample import Sample
 from cosimla_dsl.inference.solution import Column
 from cosimla_dsl.inference.tape import Tape, Value
+from cosimla_dsl.runtime.lanes import PLAIN
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
 
 
@@ -102,9 +103,15 @@ class Chain:
 
     def without_moves_below(self, least: float) -> Chain:
         """The same chain, but that the exact rows lack their least likely moves."""
-        rows = Rows(self.rows.sample, self.rows.columns, self.rows.importance)
-        exact, likely = self.rows.exact, self.rows.exact.moves >= least
-        rows.exact = replace(exact, moves=exact.moves * likely, slopes=[slope * likely for slope in exact.slopes])
+        return self._with_only(self.rows.exact.moves >= least)
+
+    def without_moves_into(self, rows: Flags) -> Chain:
+        """The same chain, but that no exact row leads to these."""
+        return self._with_only(self.rows.exact.moves * ~rows > 0)
+
+    def _with_only(self, moves: Any) -> Chain:
+        rows, exact = Rows(self.rows.sample, self.rows.columns, self.rows.importance), self.rows.exact
+        rows.exact = replace(exact, moves=exact.moves * moves, slopes=[slope * moves for slope in exact.slopes])
         return Chain(rows, None, *self._settings)
 
     @cached_property
@@ -220,7 +227,7 @@ class Chain:
 def exact_chain(design: Design, program: Program, columns: Mapping[Sum, int]) -> Chain:
     """The solution of a design that has no strata."""
     nothing = np.zeros(0, np.int64)
-    return Chain(Rows(Sample(design, program, (False,), nothing, np.zeros(0), 1), columns, "off"), None, False, 1)
+    return Chain(Rows(Sample(design, program, (PLAIN,), nothing, np.zeros(0), 1), columns, "off"), None, False, 1)
 
 
 def _add_error(tape: Tape, gradient: Floats, solution: Solution) -> None:

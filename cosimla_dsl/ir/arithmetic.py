@@ -122,6 +122,8 @@ class Evaluator:
             value = self.value(node.value)
         elif isinstance(node, ir.Reduce):
             value = self._reduce(node)
+        elif isinstance(node, ir.Lookup):
+            value = node.values[min(max(int(self.value(node.index)), 0), len(node.values) - 1)]
         else:
             value = self.leaf(node)
         value = float(value) if node.type is Type.REAL else int(value) if node.type is Type.INT else bool(value)

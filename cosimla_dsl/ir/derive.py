@@ -9,7 +9,7 @@ from functools import partial
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import Expr, Op, Type, limits
-from cosimla_dsl.ir.graph import COMPARISONS, result_type, substituted
+from cosimla_dsl.ir.graph import COMPARISONS, call, result_type, substituted
 
 ZERO, ONE = ir.Const(Type.REAL, 0.0), ir.Const(Type.REAL, 1.0)
 _STEPS = {Op.FLOOR: "`floor`", Op.CEIL: "`ceil`", Op.FLOORDIV: "`//`", Op.MOD: "`%`", Op.CHOOSE: "`choose`"}
@@ -27,33 +27,29 @@ def derivative(expr: Expr, param: Expr, memo: dict[Expr, Expr] | None = None) ->
     return _Slopes(param, memo).of(expr)
 
 
-def _call(op: Op, *args: Expr) -> Expr:
-    return ir.Call(result_type(op, args), op, args)
-
-
 def _sum(*terms: Expr) -> Expr:
     moving = [term for term in terms if term is not ZERO]
     # NET, so that the slopes of probabilities which add up to 1 cancel exactly.
-    return _call(Op.NET, *moving) if len(moving) > 1 else moving[0] if moving else ZERO
+    return call(Op.NET, *moving) if len(moving) > 1 else moving[0] if moving else ZERO
 
 
 def _minus(term: Expr) -> Expr:
-    return ZERO if term is ZERO else _call(Op.NEG, term)
+    return ZERO if term is ZERO else call(Op.NEG, term)
 
 
 def _times(slope: Expr, factor: Expr) -> Expr:
     return (
-        ZERO if slope is ZERO else factor if slope is ONE and factor.type is Type.REAL else _call(Op.MUL, slope, factor)
+        ZERO if slope is ZERO else factor if slope is ONE and factor.type is Type.REAL else call(Op.MUL, slope, factor)
     )
 
 
 def _over(slope: Expr, divisor: Expr) -> Expr:
-    return ZERO if slope is ZERO else _call(Op.DIV, slope, divisor)
+    return ZERO if slope is ZERO else call(Op.DIV, slope, divisor)
 
 
 def _unless_zero(test: Expr, slope: Expr) -> Expr:
     """`slope`, but 0 where `test` is: there its formula would be 0 times infinity."""
-    return slope if slope is ZERO or test is ONE else _call(Op.IF, _call(Op.EQ, test, ZERO), ZERO, slope)
+    return slope if slope is ZERO or test is ONE else call(Op.IF, call(Op.EQ, test, ZERO), ZERO, slope)
 
 
 def _over_range(node: ir.Reduce, body: Expr) -> Expr:
@@ -101,27 +97,27 @@ def _chained(node: ir.Call, slopes: list[Expr]) -> Expr:
         case Op.DIV:
             return _over(_sum(dx, _minus(_times(dy, node))), y)
         case Op.POW:
-            lowered = _call(Op.MUL, y, _call(Op.POW, x, _call(Op.ADD, y, _minus(ONE))))
+            lowered = call(Op.MUL, y, call(Op.POW, x, call(Op.ADD, y, _minus(ONE))))
             by_base = _unless_zero(dx, _unless_zero(y, _times(dx, lowered)))
-            return _sum(by_base, _unless_zero(node, _times(dy, _call(Op.MUL, node, _call(Op.LOG, x)))))
+            return _sum(by_base, _unless_zero(node, _times(dy, call(Op.MUL, node, call(Op.LOG, x)))))
         case Op.SQRT:
-            return _unless_zero(dx, _over(dx, _call(Op.ADD, node, node)))
+            return _unless_zero(dx, _over(dx, call(Op.ADD, node, node)))
         case Op.EXP:
             return _times(dx, node)
         case Op.LOG:
             return _over(dx, x)
         case Op.ABS:
-            return _call(Op.IF, _call(Op.LT, x, ZERO), _minus(dx), dx)
+            return call(Op.IF, call(Op.LT, x, ZERO), _minus(dx), dx)
         case Op.IF | Op.PICK:
-            return _call(op, x, *slopes[1:])
+            return call(op, x, *slopes[1:])
     # MIN and MAX. At a tie, the operands that move count, so that a rate at the edge of vanishing is seen to.
     active = [
-        (_call(Op.EQ, arg, node), slope) for arg, slope in zip(node.args, slopes, strict=True) if slope is not ZERO
+        (call(Op.EQ, arg, node), slope) for arg, slope in zip(node.args, slopes, strict=True) if slope is not ZERO
     ]
-    total = _sum(*[_call(Op.IF, test, slope, ZERO) for test, slope in active])
+    total = _sum(*[call(Op.IF, test, slope, ZERO) for test, slope in active])
     if len(active) == 1:
         return total
-    return _over(total, _call(Op.MAX, ONE, _call(Op.ADD, *[test for test, _ in active])))
+    return _over(total, call(Op.MAX, ONE, call(Op.ADD, *[test for test, _ in active])))
 
 
 def _reduced(node: ir.Reduce, slope: Expr) -> Expr:
@@ -129,10 +125,10 @@ def _reduced(node: ir.Reduce, slope: Expr) -> Expr:
         return _over_range(node, slope)
     if node.op is Op.MUL:
         other = ir.Counter(Type.INT)
-        factor = _call(Op.IF, _call(Op.EQ, other, node.counter), ONE, substituted(node.body, {node.counter: other}))
+        factor = call(Op.IF, call(Op.EQ, other, node.counter), ONE, substituted(node.body, {node.counter: other}))
         return _over_range(node, _times(slope, ir.Reduce(Type.REAL, Op.MUL, other, node.low, node.high, factor)))
-    active = _call(Op.EQ, node.body, node)
-    return _over(_over_range(node, _call(Op.IF, active, slope, ZERO)), _over_range(node, active))
+    active = call(Op.EQ, node.body, node)
+    return _over(_over_range(node, call(Op.IF, active, slope, ZERO)), _over_range(node, active))
 
 
 def kinks(root: Expr, param: ir.Param, memo: dict[Expr, Expr]) -> Iterator[tuple[Expr, Expr]]:
@@ -153,18 +149,18 @@ def kinks(root: Expr, param: ir.Param, memo: dict[Expr, Expr]) -> Iterator[tuple
     for corner in moving:
         if not isinstance(corner, ir.Call | ir.Reduce) or corner.op not in (Op.MIN, Op.MAX, Op.ABS):
             continue
-        matters = _call(Op.NE, derivative(root, corner), ZERO)
+        matters = call(Op.NE, derivative(root, corner), ZERO)
         around = [node for node in innermost_first if corner in ir.walk(node.body)]
         for tie in _ties(corner, slope):
             for node in around:
                 tie = _somewhere(node, tie)
-            yield corner, _call(Op.AND, matters, tie)
+            yield corner, call(Op.AND, matters, tie)
 
 
 def _ties(corner: ir.Call | ir.Reduce, slope: Callable[[Expr], Expr]) -> Iterator[Expr]:
     def tie(one: Expr, other: Expr) -> Expr:
-        crossing = _call(Op.NOT, _same(slope(one), slope(other)))
-        return _call(Op.AND, _same(one, other), _same(one, corner), crossing)
+        crossing = call(Op.NOT, _same(slope(one), slope(other)))
+        return call(Op.AND, _same(one, other), _same(one, corner), crossing)
 
     if isinstance(corner, ir.Reduce):
         second = ir.Reduce(Type.INT, Op.ADD, ir.Counter(Type.INT), corner.low, corner.high, ZERO)
@@ -182,12 +178,12 @@ def _ties(corner: ir.Call | ir.Reduce, slope: Callable[[Expr], Expr]) -> Iterato
 
 def _same(one: Expr, other: Expr) -> Expr:
     """Equal to within rounding."""
-    return _call(Op.EQ, _sum(one, _minus(other)), ZERO)
+    return call(Op.EQ, _sum(one, _minus(other)), ZERO)
 
 
 def _somewhere(node: ir.Reduce, condition: Expr) -> Expr:
     """Whether the condition holds for some index in the node's range."""
-    return _call(Op.GT, _over_range(node, condition), ZERO)
+    return call(Op.GT, _over_range(node, condition), ZERO)
 
 
 def check_smooth(
@@ -200,13 +196,16 @@ def check_smooth(
     moves = partial(_moves, known={param: True}, span=span, depth=0)
     smooth, rigid = [reward], list(shaping)
     for rule in rules:
-        smooth.append(rule.weight)
+        if clock := rule.clock:
+            phases = clock.args[: clock.law.name == "erlang"]
+            rigid += [(part, f"the phases or copies of rule `{rule.name}`") for part in (*phases, clock.copies)]
+        smooth += clock.parts if clock else [rule.weight]
         rigid.append((rule.guard, f"the condition of rule `{rule.name}`"))
         for update in rule.updates:
             rigid += [(part, f"an update of rule `{rule.name}`") for part in (update.value, update.index) if part]
         for draw in rule.draws:
-            fixed = {"binomial": 1, "uniform": 2}.get(draw.law, 0)
-            rigid += [(arg, f"the range of a {draw.law} draw in rule `{rule.name}`") for arg in draw.args[:fixed]]
+            fixed = draw.law.rigid
+            rigid += [(arg, f"the range of a {draw.law.name} draw in rule `{rule.name}`") for arg in draw.args[:fixed]]
             smooth += draw.args[fixed:]
     for node, role in (*rigid, *_jumps(smooth, moves)):
         if moves(node):

@@ -15,12 +15,13 @@ class _Dump:
     def __init__(self, model: ir.Model) -> None:
         self.model = model
         self.sets = {"truncation": model.truncation, "regeneration": model.regeneration, "tilt until": model.tilt_until}
-        self.sets["init"] = model.initial_set
+        self.sets |= {"tilt for time until": model.time_tilt_until, "init": model.initial_set}
         roots = [*self.sets.values(), *(query.value for query in model.queries)]
         measures = ir.measures_in(*(query.value for query in model.queries))
         roots += [hint for measure in measures for hint in measure.hints]
         for rule in model.rules:
-            roots += [rule.guard, rule.weight, rule.tilt, *(arg for draw in rule.draws for arg in draw.args)]
+            roots += rule.clock.parts if rule.clock else [rule.weight]
+            roots += [rule.guard, rule.tilt, rule.time_tilt, *(arg for draw in rule.draws for arg in draw.args)]
             roots += [part for update in rule.updates for part in (update.value, update.index)]
         present = [root for root in roots if root]
         self.uses = Counter([*present, *(operand for node in ir.walk(*present) for operand in node.operands)])
@@ -45,10 +46,16 @@ class _Dump:
         return "\n".join(lines) + "\n"
 
     def _rule(self, rule: ir.Rule) -> list[str]:
-        parts = [f"when {self._show(rule.guard)}", f"{self.model.weights} {self._show(rule.weight)}"]
+        parts = [f"when {self._show(rule.guard)}"]
+        if clock := rule.clock:
+            parts.append(f"after {clock.law.name}({', '.join(map(self._show, clock.args))})")
+            parts += [f"copies {self._show(clock.copies)}", f"speed {self._show(clock.speed)}"]
+        else:
+            parts.append(f"{self.model.weights} {self._show(rule.weight)}")
         parts += [f"tilt {self._show(rule.tilt)}"] if rule.tilt else []
+        parts += [f"tilt for time {self._show(rule.time_tilt)}"] if rule.time_tilt else []
         for place, draw in enumerate(rule.draws):
-            parts.append(f"draw #{place} ~ {draw.law}({', '.join(map(self._show, draw.args))})")
+            parts.append(f"draw #{place} ~ {draw.law.name}({', '.join(map(self._show, draw.args))})")
         for update in rule.updates:
             target = self.model.variables[update.first].name
             if update.index:

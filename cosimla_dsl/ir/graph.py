@@ -34,6 +34,11 @@ def result_type(op: Op, args: Sequence[Expr]) -> Type:
     return Type.BOOL if chooses and Type.INT not in types else Type.INT
 
 
+def call(op: Op, *args: Expr) -> Expr:
+    """A node that the compiler makes for itself. It is not folded, and counts against no limit."""
+    return ir.Call(result_type(op, args), op, args)
+
+
 def substituted(node: Expr, done: dict[Expr, Expr], made: Callable[[Expr], Expr] = lambda node: node) -> Expr:
     """The node with the replacements in `done`, which also remembers each result. New nodes pass through `made`."""
     if node not in done:
@@ -54,6 +59,8 @@ def with_operands(node: Expr, operands: tuple[Expr, ...], counters: dict[Expr, E
         return replace(node, counter=counter, low=operands[0], high=operands[1], body=operands[2])
     if isinstance(node, ir.Require):
         return replace(node, condition=operands[0], value=operands[1])
+    if isinstance(node, ir.Lookup):
+        return replace(node, index=operands[0])
     if isinstance(node, ir.Over):
         return replace(node, body=operands[0], condition=operands[1])
     assert isinstance(node, ir.Call | ir.Measure)

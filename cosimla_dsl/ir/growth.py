@@ -1,44 +1,56 @@
 """How fast rates and jumps can grow with the state. If their product grows at most linearly, a chain cannot explode."""
 
 import math
+from collections.abc import Callable, Sequence
 from functools import cache
 
 from cosimla_dsl import ir
 from cosimla_dsl.ir import Expr, Op
-from cosimla_dsl.ir.intervals import Intervals, domain
+from cosimla_dsl.ir.intervals import Interval, Intervals, domain
 
 
 def may_explode(model: ir.Model) -> bool:
     """False only if the chain surely makes finitely many steps in a finite time."""
-    return model.continuous and any(_degree_of_drift(model, rule) > 1 for rule in model.rules)
+    domains = list(map(domain, model.variables))
+    return model.continuous and any(_degree_of_drift(model, rule, domains) > 1 for rule in model.rules)
 
 
-def _degree_of_drift(model: ir.Model, rule: ir.Rule) -> float:
-    intervals = Intervals(lambda index: domain(model.variables[index]), rule.draws)
+def degrees(model: ir.Model, box: Sequence[Interval], draws: Sequence[ir.Draw] = ()) -> Callable[[Expr], float]:
+    """For each node, a d for which its size in the box is at most c (1 + the size of the state)^d."""
+    intervals = Intervals(box.__getitem__, draws)
 
     @cache
     def degree(node: Expr) -> float:
-        """A d for which the node's size is at most c (1 + the size of the state)^d."""
         if max(map(abs, intervals.of(node))) < math.inf:
             return 0
         match node:
             case ir.Var():
                 return 1
-            case ir.Drawn() if (draw := rule.draws[node.index]).law != "geometric" or not _reads_the_state(draw):
+            case ir.Drawn() if (draw := draws[node.index]).law.is_proportionate or not _reads_the_state(draw):
                 return max(map(degree, draw.args))  # of its mean
+            case ir.Flow():  # a clock's is a count of events, which pass by a pile-up and are no part of it
+                return max(0 if rule.clock else degree(rule.weight) for rule in model.rules[node.first : node.stop])
             case ir.Require():
                 return degree(node.value)
             case ir.Call(op=Op.MUL):
                 return sum(map(degree, node.args))
+            case ir.Call(op=Op.POW, args=(base, ir.Const(value=power))) if power > 0:
+                return power * degree(base)
             case ir.Call(op=Op.DIV | Op.FLOORDIV, args=(above, below)) if intervals.of(below)[0] > 0:
                 return degree(above)
             case ir.Call(op=Op.ADD | Op.NET | Op.NEG | Op.MIN | Op.MAX | Op.ABS | Op.FLOOR | Op.CEIL | Op.IF | Op.PICK):
                 return max(map(degree, node.args))
         return math.inf
 
+    return degree
+
+
+def _degree_of_drift(model: ir.Model, rule: ir.Rule, domains: Sequence[Interval]) -> float:
+    intervals, degree = Intervals(domains.__getitem__, rule.draws), degrees(model, domains, rule.draws)
+
     def jump(update: ir.Update) -> float:
         """Of how far it takes its variable outward; −∞ if it cannot."""
-        low, high = domain(model.variables[update.first])
+        low, high = domains[update.first]
         change = update.value
         match change:
             case ir.Call(op=Op.ADD, args=(ir.Var(index=update.first), rest)) if not (update.adds or update.index):

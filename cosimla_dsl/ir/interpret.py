@@ -11,17 +11,30 @@ from functools import cached_property
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import Span
-from cosimla_dsl.ir import Expr, Model, Number, State, laws, limits
+from cosimla_dsl.ir import Expr, Model, Number, State, limits
 from cosimla_dsl.ir.arithmetic import Evaluator, Fault, is_whole, show
 from cosimla_dsl.ir.derive import derivative
+from cosimla_dsl.ir.laws.counts import TOO_LARGE
+from cosimla_dsl.ir.laws.times import TimeLaw
 
-__all__ = ["Fault", "diagnose", "evaluate", "transitions", "trial", "values_of", "weights"]
+__all__ = [
+    "Fault",
+    "cannot_set",
+    "diagnose",
+    "diagnose_clock",
+    "evaluate",
+    "transitions",
+    "trial",
+    "values_of",
+    "weights",
+]
 
 _NOUNS = {"rate": "rate", "prob": "probability", "weight": "weight"}
 # How many outcomes of one rule's draws `diagnose` tries when it is not told which was drawn.
 _SEARCHED_OUTCOMES = 200_000
 # How far rounding to two digits moves one probability, and the largest miss of their sum that is put down to it.
 _ROUNDED_TERM, _ROUNDED_SUM = 0.005, 0.05
+_SHOWN_ARGUMENTS = 12
 
 
 def evaluate(
@@ -81,17 +94,18 @@ def diagnose(
     origin: Iterable[int] | None = None,
     rule: int | None = None,
     drawn: Iterable[int] | None = None,
+    for_time: bool = False,
 ) -> Fault | None:
     """What is wrong in this state, if anything.
 
-    `expressions` must be finite. Tilts are checked if `origin` is given. If a kernel knows the `rule`
-    and the values that it had `drawn`, those are tried before the supports are searched.
+    `expressions` must be finite. Tilts, or those `for_time`, are checked if `origin` is given. If a kernel knows
+    the `rule` and the values that it had `drawn`, those are tried before the supports are searched.
     """
     scene = _Scene(model, state, origin=origin)
     try:
         enabled = [each for each, weight in zip(model.rules, scene.weights, strict=True) if weight]
         if origin is not None:
-            scene.check_tilts(enabled)
+            scene.check_tilts(enabled, for_time)
         for expr in expressions:
             scene.check_finite(expr)
         if rule is not None and drawn is not None and scene.weights[rule]:
@@ -101,6 +115,23 @@ def diagnose(
     except Fault as fault:
         return fault
     return None
+
+
+def diagnose_clock(model: Model, state: Iterable[int], rule: ir.Rule) -> Fault | None:
+    """Why this rule's clocks cannot be set in this state, if they cannot."""
+    try:
+        _Scene(model, state).check_clock(rule)
+    except Fault as fault:
+        return fault
+    return None
+
+
+def cannot_set(law: type[TimeLaw], args: Sequence[Number]) -> str | None:
+    """The message, if the law does not allow these arguments."""
+    if not (complaint := law.complaint(args)):
+        return None
+    shown = ", ".join([*map(show, args[:_SHOWN_ARGUMENTS]), *["…"] * (len(args) > _SHOWN_ARGUMENTS)])
+    return f"cannot set a clock to {f'{law.name}({shown})' if law.name else shown}: {complaint}"
 
 
 class _Scene(Evaluator):
@@ -175,14 +206,26 @@ class _Scene(Evaluator):
             raise self._placed(fault, rule) from None
         return weight
 
-    def check_tilts(self, enabled: Sequence[ir.Rule]) -> None:
+    def check_tilts(self, enabled: Sequence[ir.Rule], for_time: bool) -> None:
         for rule in enabled:
             try:
-                if rule.tilt and not 0 < (tilt := self.value(rule.tilt)) < math.inf:
+                expr = rule.time_tilt if for_time else rule.tilt
+                if expr and not 0 < (tilt := self.value(expr)) < math.inf:
                     message = f"the tilt is {show(tilt)}, but a rule that can fire needs a positive, finite one"
-                    raise self.fault(message, rule.tilt.span, tilt)
+                    raise self.fault(message, expr.span, tilt)
             except Fault as fault:
                 raise self._placed(fault, rule) from None
+
+    def check_clock(self, rule: ir.Rule) -> None:
+        clock = rule.clock
+        assert clock
+        try:
+            if self.value(rule.guard) and self.whole(clock.copies, "the number of copies"):
+                self.value(clock.speed)
+                if message := cannot_set(clock.law, [self.value(arg) for arg in clock.args]):
+                    raise Fault(message, clock.span)
+        except Fault as fault:
+            raise self._placed(fault, rule) from None
 
     def check_finite(self, expr: Expr) -> None:
         try:
@@ -210,12 +253,12 @@ class _Scene(Evaluator):
 
     def _support(self, draw: ir.Draw, tail: float) -> Iterator[tuple[int, float]]:
         args = [self.value(arg) for arg in draw.args]
-        if complaint := laws.complaint(draw.law, args):
-            message = f"cannot draw from {draw.law}({', '.join(map(show, args))}): {complaint}"
+        if complaint := draw.law.complaint(args):
+            message = f"cannot draw from {draw.law.name}({', '.join(map(show, args))}): {complaint}"
             fault = self.fault(message, draw.span, max(map(abs, args)))
-            fault.overflow |= complaint == laws.TOO_LARGE
+            fault.overflow |= complaint == TOO_LARGE
             raise fault
-        return laws.support(draw.law, args, tail)
+        return ((value, mass) for value, mass in draw.law.masses(args, tail) if mass > 0)
 
     def _successor(self, rule: ir.Rule) -> State:
         target = list(self.state)

@@ -9,7 +9,6 @@ from cosimla_dsl import ir
 from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.arithmetic import Evaluator, Fault
 from cosimla_dsl.ir.graph import COMPARISONS
-from cosimla_dsl.ir.laws import complaint
 
 Interval = tuple[float, float]
 ANY: Interval = (-math.inf, math.inf)
@@ -58,11 +57,7 @@ class Intervals:
 
     def can_draw(self, draw: ir.Draw) -> bool:
         """Whether the draw's arguments are surely valid, overflow aside."""
-        lows, highs = zip(*map(self.of, draw.args), strict=True)
-        if draw.law in ("uniform", "categorical"):
-            return lows == highs and not complaint(draw.law, lows)
-        counts_trials = draw.law != "binomial" or draw.args[0].type is not Type.REAL
-        return counts_trials and not complaint(draw.law, lows) and (draw.law == "poisson" or highs[-1] <= 1)
+        return draw.law.allows([self.of(arg) for arg in draw.args], draw.args[0].type is not Type.REAL)
 
     def of(self, node: Expr) -> Interval:
         if node not in self.known:
@@ -78,6 +73,8 @@ class Intervals:
                 return node.value, node.value
             case ir.Var(at_origin=False):
                 return self._variable(node.index)
+            case ir.Lookup():
+                return node.bounds
             case ir.Flow():
                 return 0, math.inf
             case ir.Drawn() if self._draws:
@@ -90,14 +87,7 @@ class Intervals:
         return None
 
     def _drawn(self, draw: ir.Draw) -> Interval:
-        first, last = self.of(draw.args[0]), self.of(draw.args[-1])
-        bounded = {
-            "bernoulli": (0, 1),
-            "binomial": (0, first[1]),
-            "uniform": (first[0], last[1]),
-            "categorical": (1, len(draw.args)),
-        }
-        return bounded.get(draw.law, (0, math.inf))
+        return draw.law.values([self.of(arg) for arg in draw.args])
 
 
 def _point(node: ir.Call, args: Sequence[Interval]) -> Interval | None:

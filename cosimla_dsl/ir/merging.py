@@ -22,14 +22,15 @@ def without_deadlines(model: ir.Model) -> Hashable:
     def of_rule(rule: ir.Rule) -> Hashable:
         draws = tuple((draw.law, of(*draw.args)) for draw in rule.draws)
         updates = tuple((each.first, each.size, each.adds, of(each.value, each.index)) for each in rule.updates)
-        return of(rule.guard, rule.weight, rule.tilt), draws, updates
+        clock = (rule.clock.law.name, of(*rule.clock.parts)) if rule.clock else None
+        return of(rule.guard, rule.weight, rule.tilt, rule.time_tilt), clock, draws, updates
 
     nodes = list(ir.walk(*(query.value for query in model.queries)))
     measures = [node for node in nodes if isinstance(node, ir.Measure)]
     parts = (
         tuple((each.low, each.high, each.initial) for each in model.variables),
         tuple(map(of_rule, model.rules)),
-        of(model.truncation, model.regeneration, model.tilt_until, model.initial_set),
+        of(model.truncation, model.regeneration, model.tilt_until, model.time_tilt_until, model.initial_set),
         of(*(node.condition for node in nodes if isinstance(node, ir.Over))),
         frozenset((each.kind, of(*each.args[: -1 if each.is_timed else None], *each.hints)) for each in measures),
     )

@@ -11,9 +11,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Literal
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal
 
 from cosimla_dsl.errors import Span
+
+if TYPE_CHECKING:
+    from cosimla_dsl.ir.laws.counts import CountLaw
+    from cosimla_dsl.ir.laws.times import TimeLaw
 
 Number = bool | int | float
 State = tuple[int, ...]
@@ -153,6 +158,23 @@ class Require(Expr):
 
 
 @dataclass(frozen=True, eq=False)
+class Lookup(Expr):
+    """`values[index]`, from a long table that the compiler has made. An index past either end counts as that end."""
+
+    name: str
+    values: tuple[float, ...] = field(repr=False)
+    index: Expr
+
+    @property
+    def operands(self) -> tuple[Expr, ...]:
+        return (self.index,)
+
+    @cached_property
+    def bounds(self) -> tuple[float, float]:
+        return min(self.values), max(self.values)
+
+
+@dataclass(frozen=True, eq=False)
 class Counter(Expr):
     """The index of a `Reduce`: each has one node of its own."""
 
@@ -250,13 +272,10 @@ class Variable:
     span: Span
 
 
-Law = Literal["bernoulli", "binomial", "poisson", "geometric", "uniform", "categorical"]
-
-
 @dataclass(frozen=True)
 class Draw:
     name: str
-    law: Law
+    law: type[CountLaw]
     args: tuple[Expr, ...]
     span: Span
 
@@ -277,10 +296,34 @@ class Update:
     index: Expr | None = None
     size: int = 1
 
+    @property
+    def written(self) -> range:
+        """The variables that it may change."""
+        return range(self.first, self.first + self.size)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """What follows `after`. The arguments are read when a copy is set; the other two after every step."""
+
+    law: type[TimeLaw]
+    args: tuple[Expr, ...]
+    copies: Expr
+    speed: Expr
+    span: Span
+
+    @property
+    def parts(self) -> tuple[Expr, ...]:
+        return (*self.args, self.copies, self.speed)
+
 
 @dataclass(frozen=True)
 class Rule:
-    """One instance of a rule, such as `move[1, 2]`. `prob rest` is spelled out in `weight`."""
+    """One instance of a rule, such as `move[1, 2]`. `prob rest` is spelled out in `weight`.
+
+    With a clock, `weight` is the rate of its exponential twin. That has the same moves, and serves whatever asks only
+    where the chain can go, or roughly how fast.
+    """
 
     name: str
     guard: Expr
@@ -289,6 +332,19 @@ class Rule:
     updates: tuple[Update, ...]
     tilt: Expr | None
     span: Span
+    clock: Clock | None = None
+    time_tilt: Expr | None = None  # for the paths that give the times
+
+
+@dataclass(frozen=True)
+class Ticks:
+    """A clock that `clocks.ticks` has replaced by a count of ticks, which is the model's last variable."""
+
+    rule: Rule  # as it was
+    args: tuple[float, ...]
+    pace: float
+    last: int  # this count stands for all higher ones
+    left: float  # the chance of getting there
 
 
 @dataclass(frozen=True)
@@ -316,6 +372,20 @@ class Model:
     warnings: tuple[str, ...] = ()
     initial_set: Expr | None = None  # if given, the chain may begin in each state that satisfies it
     other_starts: tuple[State, ...] = ()  # where else one analysis lets the chain begin
+    time_tilt_until: Expr | None = None
+    ticks: tuple[Ticks, ...] = ()
+
+    @property
+    def has_clocks(self) -> bool:
+        return any(rule.clock for rule in self.rules)
+
+    @property
+    def has_tilt(self) -> bool:
+        return any(rule.tilt or rule.time_tilt for rule in self.rules)
+
+    @property
+    def has_time_tilt(self) -> bool:
+        return any(rule.time_tilt for rule in self.rules)
 
     @property
     def continuous(self) -> bool:

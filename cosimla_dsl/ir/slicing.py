@@ -14,6 +14,7 @@ from functools import cached_property
 from itertools import accumulate
 
 from cosimla_dsl import ir
+from cosimla_dsl.ir.clocks import constant_values
 from cosimla_dsl.ir.graph import substituted
 from cosimla_dsl.ir.ranges import Box, may_fault, reachable_box
 
@@ -26,14 +27,14 @@ class Slicer:
         self._writers: dict[int, list[tuple[int, ir.Update]]] = defaultdict(list)  # by variable
         for number, rule in enumerate(model.rules):
             for update in rule.updates:
-                for variable in _written(update):
+                for variable in update.written:
                     self._writers[variable].append((number, update))
 
     def needed(self, roots: Sequence[ir.Expr]) -> frozenset[int]:
         """The variables to keep for these expressions."""
         model, everything = self.model, frozenset(range(len(self.model.variables)))
         # A tilt is tuned to the whole chain's steps. In a dtmc every rule takes a step, so all weights count.
-        if any(rule.tilt for rule in model.rules):
+        if model.has_tilt:
             return everything
         timing = [] if model.continuous else [expr for rule in model.rules for expr in (rule.guard, rule.weight)]
         read = frozenset(self._reads([*roots, *self._sets, *timing]))
@@ -50,7 +51,10 @@ class Slicer:
         places = {old: new for new, old in enumerate(sorted(kept))}
         counted = {number for flow in _flows([*nodes, *self._sets]) for number in range(flow.first, flow.stop)}
         stays = [
-            not model.continuous or number in counted or any(update.first in kept for update in rule.updates)
+            not model.continuous
+            or number in counted
+            or _clock_may_fault(rule)
+            or any(update.first in kept for update in rule.updates)
             for number, rule in enumerate(model.rules)
         ]
         numbers = [0, *accumulate(stays)]  # of each rule, among those that stay
@@ -70,13 +74,14 @@ class Slicer:
             truncation=model.truncation and substituted(model.truncation, renamed),
             regeneration=model.regeneration and substituted(model.regeneration, renamed),
             tilt_until=None,
+            time_tilt_until=None,
         )
         return smaller, [_renamed_measure(node, renamed) for node in nodes]
 
     def _reads(self, roots: Sequence[ir.Expr]) -> set[int]:
         """The variables in these expressions, and in the rules whose flows they count."""
         counted = [rule for flow in _flows(roots) for rule in self.model.rules[flow.first : flow.stop]]
-        nodes = ir.walk(*roots, *(expr for rule in counted for expr in (rule.guard, rule.weight)))
+        nodes = ir.walk(*roots, *(expr for rule in counted for expr in _timing(rule)))
         return {node.index for node in nodes if isinstance(node, ir.Var)}
 
     def _closure(self, variables: Iterable[int]) -> frozenset[int]:
@@ -86,8 +91,8 @@ class Slicer:
             for number, update in self._writers[pending.pop()]:
                 rule = self.model.rules[number]
                 draws = _draws_behind(rule, [update])
-                roots = [rule.guard, rule.weight, *_parts(update), *(arg for k in draws for arg in rule.draws[k].args)]
-                found = self._reads([root for root in roots if root not in seen]) | set(_written(update))
+                roots = [*_timing(rule), *_parts(update), *(arg for k in draws for arg in rule.draws[k].args)]
+                found = self._reads([root for root in roots if root not in seen]) | set(update.written)
                 seen.update(roots)
                 pending += found - kept
                 kept |= found
@@ -100,8 +105,9 @@ class Slicer:
             dropped = tuple(update for update in rule.updates if update.first not in kept)
             stays = not self.model.continuous or len(dropped) < len(rule.updates)
             part = replace(rule, updates=dropped)
-            if (dropped or not stays) and may_fault(self.model, part, self._box, with_weight=not stays):
-                risky |= self._reads(_expressions(part)) | {variable for each in dropped for variable in _written(each)}
+            doubtful = not stays and _clock_may_fault(rule)
+            if doubtful or ((dropped or not stays) and may_fault(self.model, part, self._box, with_weight=not stays)):
+                risky |= self._reads(_expressions(part)) | {variable for each in dropped for variable in each.written}
         return risky
 
     @cached_property
@@ -109,8 +115,17 @@ class Slicer:
         return reachable_box(self.model)
 
 
-def _written(update: ir.Update) -> range:
-    return range(update.first, update.first + update.size)
+def _timing(rule: ir.Rule) -> list[ir.Expr]:
+    """All that decides when it fires."""
+    return [rule.guard, rule.weight, *(rule.clock.parts if rule.clock else ())]
+
+
+def _clock_may_fault(rule: ir.Rule) -> bool:
+    """Its law may be refused, or let no time pass."""
+    if not rule.clock:
+        return False
+    args = constant_values(rule.clock.args)
+    return args is None or not rule.clock.law.mean(args) > 0
 
 
 def _parts(update: ir.Update) -> list[ir.Expr]:
@@ -119,7 +134,7 @@ def _parts(update: ir.Update) -> list[ir.Expr]:
 
 def _expressions(rule: ir.Rule) -> list[ir.Expr]:
     arguments = (arg for draw in rule.draws for arg in draw.args)
-    return [rule.guard, rule.weight, *arguments, *(part for update in rule.updates for part in _parts(update))]
+    return [*_timing(rule), *arguments, *(part for update in rule.updates for part in _parts(update))]
 
 
 def _flows(roots: Sequence[ir.Expr]) -> list[ir.Flow]:
@@ -177,4 +192,6 @@ def _rewritten(rule: ir.Rule, renamed: dict[ir.Expr, ir.Expr], places: dict[int,
         )
         for each in rule.updates
     )
-    return replace(rule, guard=new(rule.guard), weight=new(rule.weight), draws=draws, updates=updates)
+    if clock := rule.clock:
+        clock = replace(clock, args=tuple(map(new, clock.args)), copies=new(clock.copies), speed=new(clock.speed))
+    return replace(rule, guard=new(rule.guard), weight=new(rule.weight), draws=draws, updates=updates, clock=clock)

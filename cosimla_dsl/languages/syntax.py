@@ -166,12 +166,19 @@ class Update(Node):
 
 
 @dataclass(frozen=True, eq=False)
+class Clock(Node):
+    law: Node
+    copies: Node | None = None
+    speed: Node | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Rule(Node):
     name: Name
     loops: tuple[Loop, ...]
     guard: Node | None
-    keyword: Name  # rate, prob or weight
-    weight: Node | None  # None for `rest`
+    keyword: Name  # rate, prob, weight or after
+    weight: Node | None  # None for `rest`, and a Clock for `after`
     draws: tuple[Draw, ...]
     updates: tuple[Update, ...]
 
@@ -180,12 +187,14 @@ class Rule(Node):
 class Region(Node):
     keyword: str  # truncation, regeneration or tilt until
     condition: Node
+    for_time: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Tilt(Node):
     rule: Name
     value: Node
+    for_time: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """What the measures of a reward f share: the sum of f along a path, and Poisson's equation for it."""
 
 from cosimla_dsl import ir
-from cosimla_dsl.codegen.sums import HOLD, TIME, Sum, times
+from cosimla_dsl.codegen.sums import TIME, Sum, gain_of
 from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.measures.base import Measure
@@ -11,7 +11,7 @@ class RewardMeasure(Measure):
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model)
         self.f = node.args[0]
-        self.gain = times(self.f, HOLD)
+        self.gain = gain_of(model, self.f)
         self.reward = Sum(self.gain)
         self.sums = (self.reward,)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.algebra.graph import leading_to
-from cosimla_dsl.codegen.sums import HOLD, ZERO, Horizon, Sum, times, when
+from cosimla_dsl.codegen.sums import ZERO, Horizon, Sum, gain_of, when
 from cosimla_dsl.inference.solution import Column
 from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.inference.tape import Value
@@ -20,7 +20,7 @@ class Total(Measure):
         super().__init__(node, model)
         f, target = node.args
         self.horizon = Horizon(until=target)
-        self.sums = (Sum(when(target, ZERO, times(f, HOLD))),)
+        self.sums = (Sum(when(target, ZERO, gain_of(model, f))),)
 
     def solve(self, chain: Chain) -> Value:
         if chain.reached.any():

@@ -1,7 +1,7 @@
 """`reach` and `total` `within` a time: on the chain that stops at the target."""
 
 from cosimla_dsl import ir
-from cosimla_dsl.codegen.sums import ONE, Horizon, either
+from cosimla_dsl.codegen.sums import ONE, Horizon, Impulse, either, impulse
 from cosimla_dsl.inference.readings import Gauge
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.inference.timed import Timed
@@ -40,6 +40,8 @@ class TotalWithin(TimedMeasure):
         target = None if node.args[1] is FALSE else node.args[1]
         self.horizon = Horizon(target, timed=True)
         self.reads(Gauge(level_of(self.f, unless=target), self.time, cumulative=True))
+        if paid := impulse(model, self.gauges[0].reward):
+            self.sums += (Impulse(paid, adds=False, payee=self.gauges[0].level),)
 
     def solve(self, solution: Timed) -> Value:
         return solution.moment(self.gauges[0])

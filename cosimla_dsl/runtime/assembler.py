@@ -7,6 +7,7 @@ from cosimla_dsl.runtime import draws, lanes
 from cosimla_dsl.runtime.hash_table import Slots, first_slot, intern, key_of
 from cosimla_dsl.runtime.intrinsics import call, from_bits, offset, prefetch, wrapping_add, wrapping_mul
 from cosimla_dsl.runtime.lanes import DONE, FAULT, FULL, PAUSED, STOPPED, STRIDE, VANISHES, WIDE, Layout, clear_sums
+from cosimla_dsl.runtime.laws import count_score
 from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints, fields, inline, kernel
 from cosimla_dsl.runtime.rules import (
     BLAME,
@@ -121,7 +122,7 @@ def _emit_draws(rules: Rules, rule: int, lane: Ints, scratch: Scratch, found: Su
         value = lane[rules.layout.drawn + depth * STRIDE] = cursor[CURSOR.first] + cursor[CURSOR.next]
         prefix[channels] = prefix[0] * masses[cursor[CURSOR.next]]
         for channel in range(1, channels):
-            score = draws.score(law, values, offset(values, channel * arity), arity, value)
+            score = count_score(law, values, offset(values, channel * arity), arity, value)
             if not abs(score) < math.inf:
                 return VANISHES
             prefix[channels + channel] = prefix[channel] + score

@@ -30,11 +30,11 @@ from cosimla_dsl.runtime.lanes import (
 from cosimla_dsl.runtime.native import Flags, Floats, Ints, fields, inline, kernel, subroutine
 from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import BLAME, Code, evaluate
-from cosimla_dsl.runtime.sampler import Engine, sweep_lanes
+from cosimla_dsl.runtime.sampler import Engine, resume_clocks, suspend_clocks, sweep_lanes
 
 # Times are in intervals between two looks at the level. `clock` is the trunk's, and negative during the warm-up.
 # `age` counts from the last start, and `born` is the age at cloning. The path has yet to climb from `rung` to `wanted`.
-# In the stack a PATH is followed by its *place*: the state's key, and the state.
+# In the stack a PATH is followed by its *place*: the state's key, the state, and the record of any clocks.
 PATH = fields("trunk segment clock age born floor rung wanted stopped")
 # A cell's first columns: its weighted steps, and the weight of the paths that were absorbed or reached their lifespan.
 # The weight of each event at the looks follows, and then the sums of a lane.
@@ -91,19 +91,28 @@ def _width(layout: Layout) -> int:
 
 
 @inline
-def _put(lane: Ints, layout: Layout, place: Ints) -> None:
+def _place_size(engine: Engine) -> int:
+    return 1 + _width(engine.rules.layout) + engine.clocks.table.record
+
+
+@inline
+def _put(lane: Ints, engine: Engine, place: Ints) -> None:
+    layout = engine.rules.layout
     lane[KEY] = lane[WATCHED] = place[0]
     for variable in range(_width(layout)):
         lane[layout.state + variable * STRIDE] = place[1 + variable]
     lane[STALE] = 1
     clear_sums(lane, layout)
+    resume_clocks(engine, lane, offset(place, 1 + _width(layout)))
 
 
 @inline
-def _take(lane: Ints, layout: Layout, place: Ints) -> None:
+def _take(lane: Ints, engine: Engine, place: Ints) -> None:
+    layout = engine.rules.layout
     place[0] = lane[KEY]
     for variable in range(_width(layout)):
         place[1 + variable] = lane[layout.state + variable * STRIDE]
+    suspend_clocks(engine, lane, offset(place, 1 + _width(layout)))
 
 
 @inline
@@ -144,12 +153,11 @@ def move_places(
     engine: Engine, gauge: Gauge, width: int, places: Ints, count: int, steps: int, readings: Floats, ended: Flags
 ) -> int:
     """Move each place on by so many steps, with no cloning, and read the gauge there."""
-    layout = engine.rules.layout
-    size = 1 + _width(layout)
+    size = _place_size(engine)
     for first in range(0, count, width):
         used = min(width, count - first)
         for i in range(used):
-            _put(offset(engine.lanes, i), layout, offset(places, (first + i) * size))
+            _put(offset(engine.lanes, i), engine, offset(places, (first + i) * size))
             engine.lanes[SIGNAL + i] = DONE
         for _ in range(steps):
             status = _sweep(engine, used)
@@ -157,50 +165,50 @@ def move_places(
                 return status
         for i in range(used):
             lane = offset(engine.lanes, i)
-            _take(lane, layout, offset(places, (first + i) * size))
+            _take(lane, engine, offset(places, (first + i) * size))
             at_exit = _read(gauge, lane, offset(readings, (first + i) * (gauge.levels + gauge.events)))
             ended[first + i] = at_exit or lane[SIGNAL] == STOPPED or (steps > 0 and _is_absorbed(engine, i))
     return DONE
 
 
 @inline
-def _record(records: Ints, number: int, layout: Layout) -> Ints:
-    return offset(records, number * (PATH.length + 1 + _width(layout)))
+def _record(records: Ints, number: int, engine: Engine) -> Ints:
+    return offset(records, number * (PATH.length + _place_size(engine)))
 
 
 @inline
-def _save(record: Ints, path: Ints, lane: Ints, layout: Layout) -> None:
+def _save(record: Ints, path: Ints, lane: Ints, engine: Engine) -> None:
     for field in range(PATH.length):
         record[field] = path[field]
-    _take(lane, layout, offset(record, PATH.length))
+    _take(lane, engine, offset(record, PATH.length))
 
 
 @inline
-def _push(nursery: Nursery, path: Ints, lane: Ints, layout: Layout) -> None:
-    _save(_record(nursery.stack, nursery.progress[PROGRESS.stacked], layout), path, lane, layout)
+def _push(nursery: Nursery, path: Ints, lane: Ints, engine: Engine) -> None:
+    _save(_record(nursery.stack, nursery.progress[PROGRESS.stacked], engine), path, lane, engine)
     nursery.progress[PROGRESS.stacked] += 1
 
 
 @inline
-def _climb(nursery: Nursery, path: Ints, lane: Ints, layout: Layout) -> None:
+def _climb(nursery: Nursery, path: Ints, lane: Ints, engine: Engine) -> None:
     """At each rung the path goes to the stack, to climb on later, and its clone takes the lane."""
     if path[PATH.clock] < 0:
         path[PATH.rung] = path[PATH.wanted]
     while path[PATH.rung] < path[PATH.wanted]:
         path[PATH.rung] += 1
-        _push(nursery, path, lane, layout)
+        _push(nursery, path, lane, engine)
         path[PATH.floor] = path[PATH.rung]
         path[PATH.born] = path[PATH.age]
         nursery.progress[PROGRESS.clones] += 1
 
 
 @inline
-def _pop(nursery: Nursery, path: Ints, lane: Ints, layout: Layout) -> None:
+def _pop(nursery: Nursery, path: Ints, lane: Ints, engine: Engine) -> None:
     nursery.progress[PROGRESS.stacked] -= 1
-    record = _record(nursery.stack, nursery.progress[PROGRESS.stacked], layout)
+    record = _record(nursery.stack, nursery.progress[PROGRESS.stacked], engine)
     for field in range(PATH.length):
         path[field] = record[field]
-    _put(lane, layout, offset(record, PATH.length))
+    _put(lane, engine, offset(record, PATH.length))
 
 
 @inline
@@ -280,7 +288,7 @@ def _find_rung(course: Course, gauge: Gauge, path: Ints) -> None:
 @inline
 def _goes_on(engine: Engine, nursery: Nursery, course: Course, gauge: Gauge, i: int) -> bool:
     """Look at the path in lane i. Return whether it still needs the lane."""
-    lane, path, layout = offset(engine.lanes, i), offset(nursery.paths, i * PATH.length), engine.rules.layout
+    lane, path = offset(engine.lanes, i), offset(nursery.paths, i * PATH.length)
     ended = _tally(engine, nursery, course, gauge, i)
     if not ended:
         _find_rung(course, gauge, path)
@@ -288,13 +296,13 @@ def _goes_on(engine: Engine, nursery: Nursery, course: Course, gauge: Gauge, i: 
         return not ended and bool(path[PATH.rung] >= path[PATH.floor])
     if ended:
         choice = truncate(next_uniform(lane) * course.choices)
-        _put(lane, layout, offset(course.starts, choice * (1 + _width(layout))))
+        _put(lane, engine, offset(course.starts, choice * _place_size(engine)))
         path[PATH.age] = path[PATH.rung] = path[PATH.wanted] = path[PATH.stopped] = 0
     if ended or not course.lifespan:
         path[PATH.segment] = path[PATH.clock] // course.length
     if path[PATH.segment] < course.stop:
         return True
-    _save(_record(nursery.resting, path[PATH.trunk], layout), path, lane, layout)
+    _save(_record(nursery.resting, path[PATH.trunk], engine), path, lane, engine)
     return False
 
 
@@ -310,8 +318,8 @@ def run_families(engine: Engine, nursery: Nursery, course: Course, gauge: Gauge,
                 offset(lanes, progress[PROGRESS.lanes]),
                 offset(nursery.paths, progress[PROGRESS.lanes] * PATH.length),
             )
-            _pop(nursery, path, lane, layout)
-            _climb(nursery, path, lane, layout)
+            _pop(nursery, path, lane, engine)
+            _climb(nursery, path, lane, engine)
             progress[PROGRESS.lanes] += 1
         count = progress[PROGRESS.lanes]
         if count == 0:
@@ -331,12 +339,12 @@ def run_families(engine: Engine, nursery: Nursery, course: Course, gauge: Gauge,
                     engine.scratch.blame[BLAME.lane] = i
                     return STRANDED
             elif progress[PROGRESS.stacked]:
-                _pop(nursery, path, lane, layout)
+                _pop(nursery, path, lane, engine)
             else:
                 last = progress[PROGRESS.lanes] = progress[PROGRESS.lanes] - 1
                 if i == last:
                     continue
-                _push(nursery, offset(nursery.paths, last * PATH.length), offset(lanes, last), layout)
-                _pop(nursery, path, lane, layout)
-            _climb(nursery, path, lane, layout)
+                _push(nursery, offset(nursery.paths, last * PATH.length), offset(lanes, last), engine)
+                _pop(nursery, path, lane, engine)
+            _climb(nursery, path, lane, engine)
     return PAUSED

@@ -26,25 +26,39 @@ STRIDE = LANES + 8  # not a power of two, or the rows of one lane would compete 
     NEAR,  # 1 if the model's own sets hold in the state; only a generated step says
     STALE,  # 1 if the rates must all be computed afresh, as when the state was set from outside
     TOTAL,  # the total rate of the state
-    HOLD,  # its mean holding time
+    HOLD,  # its mean holding time; with clocks, the time that it really held
     BORN,  # the sweep in which the path started
     LEFT_HOME,  # the sweep in which its cycle started
     CELL,  # the batch that it belongs to
     ROW,  # the row of the reduced chain that it estimates
     CLOCK,  # on one long path, the time before this piece of it
     LATE,  # 1 once that path has passed its deadline
-    TILTED,  # 1 while the tilt is in force
+    WORN,  # 1 if the last step cannot end a cycle: a clock from before it is still set, or a split is under way
+    ANCHOR,  # the hash of the state at which that split began
+    BLOCK,  # the steps that it has left
+    AGENDA,  # where the path's clocks are kept
+    UNSET,  # 1 if they are all to be set afresh
+    TROUBLE,  # FAULT, CROWDED or TIMELESS, if they could not be set
+    NOW,  # the time, from a recent moment on
+    DUE,  # when the next clock ends
+    NEXT,  # the number of its rule, as a real
+    WAIT,  # an exponential time of mean 1, for the rules that have rates
+    FIRED,  # the last step's NEXT; or -1 if no clock fired
+    CHANGED,  # from a generated step: a bit for each clocked rule that needs adjusting
+    TILTED,  # PLAIN, FOR_REWARDS or FOR_TIME: the tilt that is in force
     RATIO,  # the likelihood ratio
     SURVIVAL,  # the discount so far; 0 once a target is hit. From here on, the sums that a path reports
     KILLED,  # what the discount or a target has taken from it
     TIME,
     SCORES,  # one row for each parameter with a derivative; the measures' own sums follow
-) = range(0, 25 * STRIDE, STRIDE)
+) = range(0, 37 * STRIDE, STRIDE)
 
 # What a kernel returns, and a lane's SIGNAL. PAUSED: call again. FULL: call again with more memory. FAULT: the model
 # has no meaning in this state. VANISHES: a derivative does not exist. STOPPED: a target is hit, or the discount is
 # spent. STRANDED: a cycle took too many steps. WIDE: a draw has more outcomes than there is room for.
-DONE, PAUSED, FULL, FAULT, VANISHES, STOPPED, STRANDED, WIDE = range(8)
+# CROWDED: so has a rule more clocks. TIMELESS: time has stopped passing.
+DONE, PAUSED, FULL, FAULT, VANISHES, STOPPED, STRANDED, WIDE, CROWDED, TIMELESS = range(10)
+PLAIN, FOR_REWARDS, FOR_TIME = range(3)
 
 
 class Layout(NamedTuple):
@@ -53,6 +67,7 @@ class Layout(NamedTuple):
     labels: int  # two rows for each distribution: its values in this state
     flows: int
     kept: int  # long sums, as `codegen.kept` describes; they are out of date while the lane is STALE
+    demands: int  # with a generated step, two rows for each clocked rule: its copies and its speed
     drawn: int
     state: int
     origin: int

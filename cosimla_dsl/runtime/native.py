@@ -41,6 +41,7 @@ P = ParamSpec("P")
 F = TypeVar("F", bound=Callable[..., Any])
 
 helpers: dict[Callable[..., Any], bool] = {}  # whether each is inlined
+stand_ins: dict[Callable[..., Any], Callable[..., Any]] = {}  # what kernels call for some functions of one argument
 _reports: dict[int, list[str]] = {}  # by thread
 _lock = threading.RLock()
 _seconds_compiling = 0.0

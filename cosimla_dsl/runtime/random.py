@@ -1,5 +1,7 @@
 """Blackman and Vigna's xoshiro256++, one generator in each lane."""
 
+import math
+
 import numpy as np
 
 from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, shift_right, wrapping_add
@@ -50,3 +52,21 @@ def next_exponential(lane: Ints) -> float:
     for term in range(10):
         series = series * (s * s) + 2.0 / (19 - 2 * term)
     return -_LOG_TWO * (from_bits(bits_of(_WHOLE) + power) - _WHOLE) - s * series
+
+
+@inline
+def next_bits(lane: Ints) -> int:
+    """62 of them, so that sums with the result cannot overflow."""
+    return shift_right(next_word(lane), 2)
+
+
+@inline
+def next_normal(lane: Ints) -> float:
+    """With mean 0 and variance 1, by Box and Muller. It has no branch, so the processor overlaps those of lanes."""
+    radius = math.sqrt(2 * abs(next_exponential(lane)))
+    angle = math.pi * (next_uniform(lane) - 0.5)
+    # Within a quarter turn, eleven terms of the sine's series give every digit.
+    series = 1.0
+    for term in range(10):
+        series = 1.0 - series * (angle * angle * (1.0 / ((20 - 2 * term) * (21 - 2 * term))))
+    return radius * angle * series

@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 from cosimla_dsl.ir import PROBABILITY_SLACK
-from cosimla_dsl.runtime import draws, intrinsics
+from cosimla_dsl.runtime import intrinsics
 from cosimla_dsl.runtime.families import FAMILY, pick_member
 from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, offset, wrapping_add, wrapping_mul
 from cosimla_dsl.runtime.lanes import (
@@ -29,6 +29,7 @@ from cosimla_dsl.runtime.lanes import (
     Layout,
     add_to,
 )
+from cosimla_dsl.runtime.laws import count_flaw, count_sample, count_score
 from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, kernel, subroutine
 
 # `variable` is the first of an array of `size` variables; a size of 0 means that there is no index. The formulas of the
@@ -56,9 +57,10 @@ class Tables(NamedTuple):
 
     weights: Ints  # a formula for each channel and rule
     pooled: Ints  # the same, but a family's first rule has the weight of all its members, and the others have 0
+    # A clocked rule has its twin's rate in `weights`, and 0 in `pooled`.
     families: Ints  # a FAMILY for each rule
     stores: Ints  # for each kept row, the formula that writes it
-    tilts: Ints  # a formula for each rule, and then the condition that ends the tilt
+    tilts: Ints  # for each of the two tilts: a formula for each rule, and then the condition that ends it
     arguments: Ints  # the formulas that updates and draws refer to
     update_starts: Ints
     updates: Ints  # rows of UPDATE, and one more whose `argument` ends the last update's formulas
@@ -189,7 +191,7 @@ def draw_arguments(rules: Rules, draw: Ints, lane: Ints, values: Floats) -> bool
     """Put a draw's arguments and their derivatives in `values`. Return whether its law allows them."""
     formulas = offset(rules.table.arguments, draw[DRAW.argument])
     found = evaluate(rules.formulas, formulas, draw[DRAW.arity] * rules.channels, lane, values)
-    return found and draws.valid(draw[DRAW.law], values, draw[DRAW.arity])
+    return found and not count_flaw(draw[DRAW.law], values, draw[DRAW.arity])
 
 
 @inline
@@ -247,7 +249,7 @@ def rekey(rules: Rules, key: int, variable: int, old: int, new: int) -> int:
 
 
 @inline
-def _choose(rules: Rules, trees: Floats, lanes: Ints, count: int, scratch: Scratch) -> None:
+def choose(rules: Rules, trees: Floats, lanes: Ints, count: int, scratch: Scratch) -> None:
     """Walk down all lanes' trees together, a level at a time, so that the processor can overlap them."""
     size = 2 * rules.leaves * rules.channels
     nodes, targets = scratch.nodes, scratch.targets
@@ -263,15 +265,36 @@ def _choose(rules: Rules, trees: Floats, lanes: Ints, count: int, scratch: Scrat
             nodes[i] = 2 * nodes[i] + right
 
 
-@subroutine
-def _choose_tilted(rules: Rules, lane: Ints, tree: Floats, values: Floats) -> int:
-    """Choose by the tilted weights, and update the likelihood ratio. Return -1 for a fault."""
+@inline
+def _tilts(rules: Rules, lane: Ints) -> Ints:
+    return offset(rules.table.tilts, (lane[TILTED] - 1) * (rules.size + 1))
+
+
+@inline
+def check_tilt(rules: Rules, lane: Ints, values: Floats) -> bool:
+    """End the lane's tilt if its condition holds. Return whether that has a value."""
+    found = evaluate(rules.formulas, offset(_tilts(rules, lane), rules.size), 1, lane, values)
+    if found and values[0] != 0:
+        lane[TILTED] = 0
+    return found
+
+
+@inline
+def tilted_weights(rules: Rules, lane: Ints, tree: Floats, values: Floats) -> float:
+    """Put them in `values`, and return their sum; NaN for a fault."""
     total = 0.0
     for rule in range(rules.size):
         values[rule] = 0.0
         if tree[rules.leaves + rule] > 0:
-            found = evaluate(rules.formulas, offset(rules.table.tilts, rule), 1, lane, offset(values, rule))
+            found = evaluate(rules.formulas, offset(_tilts(rules, lane), rule), 1, lane, offset(values, rule))
             total += values[rule] if found and values[rule] > 0 else math.nan
+    return total
+
+
+@subroutine
+def choose_tilted(rules: Rules, lane: Ints, tree: Floats, values: Floats) -> int:
+    """Choose by the tilted weights, and update the likelihood ratio. Return -1 for a fault."""
+    total = tilted_weights(rules, lane, tree, values)
     if not total < math.inf:
         return -1
     target = from_bits(lane[UNIFORM]) * total
@@ -309,16 +332,9 @@ def _apply_changes(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, cou
 
 
 @inline
-def _move(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, chosen: int) -> int:
-    """Fire the chosen rule, or a tilted choice. On a fault the state stays as it was."""
+def fire(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, rule: int) -> int:
+    """Return how many changes it made; or minus the signal of a fault, after which the state is as it was."""
     table, values = rules.table, scratch.values
-    if lane[TILTED]:
-        if not evaluate(rules.formulas, offset(table.tilts, rules.size), 1, lane, values):
-            return FAULT
-        lane[TILTED] = values[0] == 0
-    rule = _choose_tilted(rules, lane, tree, values) if lane[TILTED] else chosen
-    if rule < 0:
-        return FAULT
     for channel in range(1, rules.channels):
         add_to(lane, SCORES + (channel - 1) * STRIDE, rule_score(rules, tree, channel, rule))
     made = table.draw_starts[rule + 1] - table.draw_starts[rule]
@@ -327,19 +343,28 @@ def _move(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, chosen: int)
         law, arity = draw[DRAW.law], draw[DRAW.arity]
         if not draw_arguments(rules, draw, lane, values):
             scratch.blame[BLAME.rule], scratch.blame[BLAME.draws_made] = rule, depth
-            return FAULT
-        value = lane[rules.layout.drawn + depth * STRIDE] = draws.sample(law, values, arity, lane)
+            return -FAULT
+        value = lane[rules.layout.drawn + depth * STRIDE] = count_sample(law, values, arity, lane)
         for channel in range(1, rules.channels):
-            score = draws.score(law, values, offset(values, channel * arity), arity, value)
+            score = count_score(law, values, offset(values, channel * arity), arity, value)
             if not abs(score) < math.inf:
-                return VANISHES
+                return -VANISHES
             add_to(lane, SCORES + (channel - 1) * STRIDE, score)
     count = find_changes(rules, rule, lane, scratch)
     if count < 0:
         scratch.blame[BLAME.rule], scratch.blame[BLAME.draws_made] = rule, made
-        return FAULT
+        return -FAULT
     _apply_changes(rules, lane, tree, scratch, count)
-    return DONE
+    return count
+
+
+@inline
+def _move(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, chosen: int) -> int:
+    """Fire the chosen rule, or a tilted choice."""
+    if lane[TILTED] and not check_tilt(rules, lane, scratch.values):
+        return FAULT
+    rule = choose_tilted(rules, lane, tree, scratch.values) if lane[TILTED] else chosen
+    return FAULT if rule < 0 else max(-fire(rules, lane, tree, scratch, rule), DONE)
 
 
 @kernel
@@ -356,7 +381,7 @@ def step(rules: Rules, scratch: Scratch, lanes: Ints, count: int) -> int:
             lane[SIGNAL] = weigh_all(rules, rules.table.weights, lane, tree)
         publish(rules, lane, tree)
     intrinsics.call(rules.tally.address, rules.tally.operands, lanes, count)
-    _choose(rules, scratch.trees, lanes, count, scratch)
+    choose(rules, scratch.trees, lanes, count, scratch)
     for i in range(count):
         lane, tree = offset(lanes, i), offset(scratch.trees, i * size)
         if lane[SIGNAL] == DONE and tree[1] > 0:

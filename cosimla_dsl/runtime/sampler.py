@@ -7,10 +7,13 @@ Only the lanes that pass are looked up, recorded and started again.
 
 from typing import NamedTuple
 
+from cosimla_dsl.runtime.agenda import Clocks
 from cosimla_dsl.runtime.assembler import Successors
 from cosimla_dsl.runtime.hash_table import Slots, find, intern, key_of, with_width
 from cosimla_dsl.runtime.intrinsics import bits_of, call, from_bits, leading_zeros, offset, shift_right
 from cosimla_dsl.runtime.lanes import (
+    ANCHOR,
+    BLOCK,
     BORN,
     CELL,
     CLOCK,
@@ -35,7 +38,9 @@ from cosimla_dsl.runtime.lanes import (
     TILTED,
     TIME,
     UNIFORM,
+    UNSET,
     WATCHED,
+    WORN,
     Layout,
     clear_sums,
 )
@@ -68,6 +73,7 @@ class Engine(NamedTuple):
     general: int  # the address of `rules.step`
     lister: int  # the address of `assembler.list_successors`
     successors: Successors
+    clocks: Clocks
 
 
 class Stops(NamedTuple):
@@ -80,7 +86,8 @@ class Stops(NamedTuple):
     rows: Indices  # by number in the table: the row that a path ends in, or -1
     known: int  # the length of `rows`
     passes: Flags  # by row: whether the next path goes on from here, on one long path
-    splits: int  # if 1, a step ends the path only with the chance listed for its two keys
+    splits: int  # if not 0, so many steps end the path only with the chance listed for the keys at their two ends
+    sources: Slots  # the keys at which several such steps may begin
     pairs: Slots
     chances: Floats
 
@@ -116,10 +123,24 @@ def sweep_lanes(engine: Engine, count: int) -> None:
         lane = offset(engine.lanes, i)
         lane[UNIFORM] = bits_of(next_uniform(lane))
         lane[PREVIOUS] = lane[KEY]
-    if engine.generated.address:
+    if engine.clocks.step:
+        call(engine.clocks.step, engine.rules, engine.scratch, engine.lanes, engine.clocks, engine.generated, count)
+    elif engine.generated.address:
         call(engine.generated.address, engine.generated.operands, engine.lanes, count)
     else:
         call(engine.general, engine.rules, engine.scratch, engine.lanes, count)
+
+
+@inline
+def resume_clocks(engine: Engine, lane: Ints, record: Ints) -> None:
+    if engine.clocks.step:
+        call(engine.clocks.resume, engine.rules, engine.scratch, lane, engine.clocks, record)
+
+
+@inline
+def suspend_clocks(engine: Engine, lane: Ints, record: Ints) -> None:
+    if engine.clocks.step:
+        call(engine.clocks.suspend, engine.clocks, lane, record)
 
 
 @inline
@@ -170,7 +191,7 @@ def _record_overtime(ledger: Ledger, layout: Layout, lane: Ints, sign: float) ->
 def _begin(lane: Ints, layout: Layout, row: int, tilted: int, sweep: int) -> None:
     """Start a path from the state that the lane is in."""
     clear_sums(lane, layout)
-    lane[ROW], lane[BORN], lane[TILTED] = row, sweep, tilted
+    lane[ROW], lane[BORN], lane[TILTED], lane[BLOCK] = row, sweep, tilted, 0
     for place in range(layout.origin, layout.end, STRIDE):
         lane[place] = lane[place - layout.origin + layout.state]
 
@@ -191,6 +212,7 @@ def _next_path(lanes: Ints, i: int, layout: Layout, work: Jobs) -> None:
         lane[CELL], lane[KEY] = job[JOB.cell], job[JOB.key]
         lane[LEFT_HOME] = progress[PROGRESS.sweeps]
         lane[CLOCK] = lane[LATE] = 0
+        lane[UNSET] = 1
         _begin(lane, layout, job[JOB.row], work.tilted, progress[PROGRESS.sweeps])
         progress[PROGRESS.started] += 1
         if progress[PROGRESS.started] == job[JOB.paths]:
@@ -206,11 +228,23 @@ def _row_entered(stops: Stops, ledger: Ledger, layout: Layout, lane: Ints) -> in
     if number < 0 or number >= stops.known:
         return -1
     if stops.splits:
-        ledger.vector[0], ledger.vector[1] = lane[PREVIOUS], lane[KEY]
+        ledger.vector[0], ledger.vector[1] = lane[ANCHOR if stops.splits > 1 else PREVIOUS], lane[KEY]
         pair = find(stops.pairs, key_of(stops.pairs, ledger.vector), ledger.vector, 1)
         if pair < 0 or next_uniform(lane) > stops.chances[pair]:
             return -1
     return int(stops.rows[number])
+
+
+@subroutine
+def _follow_splits(stops: Stops, lanes: Ints, count: int) -> None:
+    """A split of several steps begins at a source, if none is under way. Only its last step can end the path."""
+    for i in range(count):
+        lane = offset(lanes, i)
+        before = offset(lane, PREVIOUS)
+        if not lane[BLOCK] and find(stops.sources, key_of(stops.sources, before), before, 1) >= 0:
+            lane[ANCHOR], lane[BLOCK] = lane[PREVIOUS], stops.splits
+        lane[WORN] = lane[BLOCK] != 1
+        lane[BLOCK] = max(lane[BLOCK] - 1, 0)
 
 
 @subroutine
@@ -232,6 +266,8 @@ def _watch(engine: Engine, work: Jobs) -> None:
             tree = offset(engine.scratch.trees, i * 2 * rules.leaves * rules.channels)
             if call(engine.lister, rules, engine.scratch, lane, tree, engine.successors) == DONE:
                 lane[SIGNAL] = ABSORBED
+            elif engine.clocks.step:  # a fault may be only the twin's
+                lane[SIGNAL] = DONE
         lane[WATCHED] = lane[KEY]
 
 
@@ -252,6 +288,8 @@ def run_paths(engine: Engine, stops: Stops, work: Jobs, ledger: Ledger, sweeps: 
         progress[PROGRESS.sweeps] += 1
         sweep = progress[PROGRESS.sweeps]
         record_visits(ledger, layout, lanes, count)
+        if stops.splits > 1:
+            _follow_splits(stops, lanes, count)
         if work.deadline > 0:
             for i in range(count):
                 lane = offset(lanes, i)
@@ -271,7 +309,7 @@ def run_paths(engine: Engine, stops: Stops, work: Jobs, ledger: Ledger, sweeps: 
         else:
             for i in range(count):
                 bit = shift_right(lanes[KEY + i], stops.shift)
-                in_sieve = shift_right(stops.sieve[bit >> 6], bit & 63) & 1
+                in_sieve = shift_right(stops.sieve[bit >> 6], bit & 63) & 1 & ~lanes[WORN + i]
                 pending |= (in_sieve | (lanes[SIGNAL + i] != DONE)) << i
         while pending:
             # From the last lane down, so that a lane that moves into a free place has had its turn.

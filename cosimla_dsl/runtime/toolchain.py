@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from numba.core import config
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
 from cosimla_dsl.runtime import llvm_code, native
 from cosimla_dsl.runtime.pointers import Pointer, types
@@ -32,10 +32,11 @@ def assembly(kernel: native.Kernel[Any]) -> str:
 def _module(kernel: native.Kernel[Any], symbol: str) -> Any:
     for helper in list(native.helpers):
         _register(helper)
+    for function, stand_in in native.stand_ins.items():
+        _replace(function, stand_in)
     argument_types = tuple(map(_numba_type, kernel.argument_types))
-    function: Callable[..., int] = kernel.function
     with global_compiler_lock, _settings_of_the_key():
-        compiled = numba.njit(types.int64(*argument_types), **_OPTIONS)(function).overloads[argument_types]
+        compiled = numba.njit(types.int64(*argument_types), **_OPTIONS)(kernel.function).overloads[argument_types]
     module = llvm.parse_assembly(compiled.library.get_llvm_str())
     module.link_in(llvm.parse_assembly(llvm_code.entry_point(compiled, symbol, kernel.name)))
     _isolate(module, symbol)
@@ -45,6 +46,13 @@ def _module(kernel: native.Kernel[Any], symbol: str) -> Any:
 @cache
 def _register(helper: Callable[..., Any]) -> None:
     register_jitable(forceinline=native.helpers[helper], **_OPTIONS)(helper)
+
+
+@cache
+def _replace(function: Callable[..., Any], stand_in: Callable[..., Any]) -> None:
+    overload(function, jit_options={"forceinline": True, **_OPTIONS})(
+        lambda argument: lambda argument: stand_in(argument)
+    )
 
 
 @contextmanager

@@ -3,7 +3,21 @@
 from typing import NamedTuple
 
 from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, offset
-from cosimla_dsl.runtime.lanes import DONE, FULL, KEY, KILLED, ROW, SIGNAL, STALE, STOPPED, STRIDE, SURVIVAL, TOTAL
+from cosimla_dsl.runtime.lanes import (
+    DONE,
+    FULL,
+    KEY,
+    KILLED,
+    ROW,
+    SIGNAL,
+    STALE,
+    STOPPED,
+    STRIDE,
+    SURVIVAL,
+    TOTAL,
+    UNSET,
+    WORN,
+)
 from cosimla_dsl.runtime.native import Ints, kernel
 from cosimla_dsl.runtime.rules import BLAME
 from cosimla_dsl.runtime.sampler import FAINT, Engine, Ledger, lacks_room, record_visits, sweep_lanes
@@ -33,7 +47,7 @@ def walk_lanes(
 ) -> int:
     """Move the lanes on until the counter `swept[0]` is `sweeps`. A lane whose discount is spent goes to `restart`.
 
-    After each segment, `trace` gets each lane's state, the total rate of the state before, and its sums.
+    After each segment, `trace` gets each lane's state, its WORN, the total rate of the state before, and its sums.
     `restart` is a state and its key.
     """
     layout, lanes = engine.rules.layout, engine.lanes
@@ -60,19 +74,19 @@ def walk_lanes(
             if from_bits(lane[SURVIVAL]) < _SPENT:
                 for variable in range(width):
                     lane[layout.state + variable * STRIDE] = restart[variable]
-                lane[KEY], lane[STALE] = restart[width], 1
+                lane[KEY], lane[STALE], lane[UNSET] = restart[width], 1, 1
                 lane[SURVIVAL] = bits_of(1.0)
         swept[0] += 1
         segment = lanes[ROW]
         if swept[0] == (segment + 1) * length:
             for i in range(count):
                 lane = offset(lanes, i)
-                record = offset(trace, (segment * count + i) * (width + 1 + columns))
+                record = offset(trace, (segment * count + i) * (width + 2 + columns))
                 for variable in range(width):
                     record[variable] = lane[layout.state + variable * STRIDE]
-                record[width] = lane[TOTAL]
+                record[width], record[width + 1] = lane[WORN], lane[TOTAL]
                 for column in range(columns):
-                    record[width + 1 + column] = lane[SURVIVAL + column * STRIDE]
+                    record[width + 2 + column] = lane[SURVIVAL + column * STRIDE]
                 for row in range(KILLED, layout.labels, STRIDE):
                     lane[row] = 0
                 lane[ROW] += 1

@@ -8,11 +8,13 @@ import numpy as np
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.runtime import cloning
 from cosimla_dsl.runtime.cloning import Gauge
+from cosimla_dsl.runtime.events import RECORD
 from cosimla_dsl.runtime.hash_table import keys_of
 from cosimla_dsl.runtime.lanes import LANES
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
 from cosimla_dsl.simulation.paths import sweeps_per_call
 from cosimla_dsl.simulation.pool import stop_if_abandoned
+from cosimla_dsl.simulation.walks import with_records
 from cosimla_dsl.simulation.workspace import Workspace, lanes_for
 
 FOR_EVER = 2**60  # steps
@@ -34,7 +36,7 @@ class Ladder:
 class Basin:
     """Formulas are those of the program's kernel `functions`."""
 
-    starts: Ints  # when a path has ended, the next starts in one of these states
+    starts: Ints  # when a path has ended, the next starts in one of these states; they may have records of clocks
     events: Ints  # the formulas of their indicators
     exits: int = 0  # so many of the events, the first, end a path; and so does a target
     lifespan: int = 0  # if not 0, paths are followed from their start, for at most so many steps
@@ -54,9 +56,9 @@ class Moved(NamedTuple):
     ended: Flags
 
 
-def places_of(states: Ints) -> Ints:
-    """Each state after its key, as kernels keep it."""
-    return np.column_stack([keys_of(np.ascontiguousarray(states)), states])
+def places_of(program: Program, states: Ints) -> Ints:
+    """Each state between its key and the record of its clocks, as kernels keep it."""
+    return np.column_stack([keys_of(np.ascontiguousarray(states[:, : program.width])), with_records(program, states)])
 
 
 class Mover:
@@ -65,7 +67,8 @@ class Mover:
     def __init__(self, program: Program, basin: Basin, levels: list[int], stream: tuple[int, ...]) -> None:
         self.steps = self.looks = 0
         self.random = np.random.default_rng(stream)
-        self._starts, self._width = places_of(basin.starts), lanes_for(program)
+        self._starts, self._width = places_of(program, basin.starts), lanes_for(program)
+        self.program = program
         self._workspace, self._gauge = Workspace(program, self._width), basin.gauge(program, levels)
         self._engine = self._workspace.engine((*stream, 0))
 
@@ -75,7 +78,7 @@ class Mover:
     def move(self, places: Ints, steps: int) -> Moved:
         gauge, places = self._gauge, places.copy()
         readings, ended = np.empty((len(places), len(gauge.formulas))), np.zeros(len(places), np.bool_)
-        most = sweeps_per_call(self._workspace.program)
+        most = sweeps_per_call(self.program)
         for done in range(0, max(steps, 1), most):
             stop_if_abandoned()
             paths = self._width, places, len(places), min(steps - done, most)
@@ -84,6 +87,14 @@ class Mover:
         self.steps += steps * len(places)
         self.looks += len(places)
         return Moved(places, readings[:, : gauge.levels], readings[:, gauge.levels :], ended)
+
+    def states(self, places: Ints) -> Ints:
+        return places[:, 1 : 1 + self.program.width]
+
+    def ages(self, places: Ints) -> Floats:
+        """A column with the age of each path's oldest clock, if there are clocks."""
+        column = 1 + self.program.width + RECORD.oldest
+        return places[:, column : column + 1].view(np.float64)
 
     def renewed(self, moved: Moved) -> Ints:
         """The places, with a fresh start for each path that has ended."""
@@ -99,14 +110,14 @@ class Settling(NamedTuple):
 
 
 def settle(mover: Mover, budget: float) -> Settling:
-    """Space snapshots ever further apart, until no variable or level is much correlated from one to the next."""
+    """Space snapshots ever further apart, until no variable, level or age is much correlated from one to the next."""
     places, spacing, limit = mover.starts(LANES), 1, mover.steps + budget
     while True:
         snapshots, readings = [], []
         for _ in range(_SNAPSHOTS):
             moved = mover.move(places, spacing)
             snapshots.append(places := mover.renewed(moved))
-            readings.append(np.column_stack([moved.places[:, 1:], moved.levels]))
+            readings.append(np.column_stack([mover.states(moved.places), mover.ages(moved.places), moved.levels]))
         mixes = _correlations(np.array(readings)).max() < _FORGOTTEN
         if mixes or mover.steps + 2 * spacing * _SNAPSHOTS * LANES > limit:
             return Settling(spacing, np.concatenate(snapshots)[:, 1:], bool(mixes))

@@ -1,6 +1,6 @@
 """Walks that also add up (P − I)h, for some functions h, over snapshots of their states."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,4 +69,4 @@ def run_controlled_walk(controls: Controls, walk: Walk) -> Trail:
 
     trail = run_walk(controls.basis.program, walk, Watcher(walk, controls.gap, see))
     sums = np.concatenate([trail.sums, totals.reshape(walk.segments, len(walk.starts), -1)], axis=2)
-    return Trail(trail.states, trail.rates, sums, trail.visits, trail.times)
+    return replace(trail, sums=sums)

@@ -14,6 +14,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir.ranges import reachable_box
+from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import distinct
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.moves import Motion
@@ -50,7 +51,11 @@ def follow_drift(
     signs, streaks = np.zeros(len(start)), np.zeros(len(start))
     fate, turned = Fate.UNKNOWN, False
     for leap in range(_MOST_LEAPS):
-        if not (walked := _walk(program, state, (*stream, leap))):
+        try:
+            walked = _walk(program, state, (*stream, leap))
+        except KernelFault:  # the clocks have outgrown their room, which says nothing of the chain
+            break
+        if not walked:
             # Numbers overflow, or draws grow too wide to list, on the way out.
             fate = Fate.ESCAPES if np.abs(state - start).max() > _ARRIVED and streaks.max() >= min(leap, 2) else fate
             break
@@ -79,7 +84,9 @@ def follow_drift(
 def _walk(program: Program, state: Ints, stream: tuple[int, ...]) -> tuple[Ints, Motion] | None:
     try:
         snapshots = run_walk(program, Walk(stream, state[None], _SPACING, _SNAPSHOTS)).states[_SNAPSHOTS // 2 :]
-    except KernelFault:
+    except KernelFault as fault:
+        if fault.status == lanes.CROWDED:
+            raise
         return None
     motion = Motion.of(program, snapshots, _SPACING * (len(snapshots) - 1))
     return (snapshots[-1, 0], motion) if motion.known[0] else None

@@ -133,4 +133,6 @@ def run_climb(program: Program, climb: Climb) -> Ascent:
     clones = float(np.sum(law.weights * np.maximum(law.importance / 2**SLACK - 1, 0)))
     ladder = Ladder(climb.level, law.thresholds(), ensemble.interval, clones)
     mover = ensemble.mover
-    return Ascent(ladder, climb.event, law.chance, ensemble.places[:, 1:], ensemble.weights, mover.steps, mover.looks)
+    return Ascent(
+        ladder, climb.event, law.chance, mover.states(ensemble.places), ensemble.weights, mover.steps, mover.looks
+    )

@@ -17,6 +17,7 @@ from cosimla_dsl.simulation.workspace import Workspace, lanes_for
 
 _FIRST_STACK = 4 * LANES * (MOST_CLIMB + 1)  # paths
 _LONGEST_STACK = 1 << 23  # numbers: 64 MiB. Clones that need more are multiplying without bound
+_FOR_CLOCKS = 8  # times as many, since most of the room for clocks is never touched
 
 
 @dataclass(frozen=True)
@@ -42,15 +43,16 @@ class Harvest:
     clones: int
 
 
-def new_trunks(states: Ints, warm_up: int) -> Ints:
+def new_trunks(program: Program, states: Ints, warm_up: int) -> Ints:
     """The record of a trunk in each state. Its first `warm_up` intervals do not count."""
     paths = np.zeros((len(states), PATH.length), np.int64)
     paths[:, PATH.clock] = -warm_up
     paths[:, PATH.segment] = -(warm_up > 0)
-    return np.column_stack([paths, places_of(states)])
+    return np.column_stack([paths, places_of(program, states)])
 
 
 def states_of(trunks: Ints) -> Ints:
+    """Each with the record of its clocks."""
     return trunks[:, PATH.length + 1 :]
 
 
@@ -58,7 +60,7 @@ def run_growth(program: Program, task: Growth) -> Harvest:
     basin, trunks, width = task.basin, task.trunks.copy(), lanes_for(program)
     trunks[:, PATH.trunk] = np.arange(len(trunks))
     workspace, gauge = Workspace(program, width), basin.gauge(program, [ladder.formula for ladder in basin.ladders])
-    engine, course = workspace.engine(task.stream), _course(task)
+    engine, course = workspace.engine(task.stream), _course(program, task)
     columns = TALLY.length + gauge.events + program.layout.sum_count
     cells = np.zeros((1 + task.stop - task.first, len(trunks), columns))
     due, progress = trunks[trunks[:, PATH.segment] < task.stop], np.zeros(PROGRESS.length, np.int64)
@@ -68,7 +70,7 @@ def run_growth(program: Program, task: Growth) -> Harvest:
     while status := run_families(
         engine, Nursery(progress, width, paths, stack, len(stack), trunks, cells), course, gauge, looks
     ):
-        if status == lanes.FULL and stack.size < _LONGEST_STACK:
+        if status == lanes.FULL and stack.size < _LONGEST_STACK * (_FOR_CLOCKS if program.has_clocks else 1):
             stack = longer(stack, 2 * len(stack))
         elif status != lanes.PAUSED or progress[PROGRESS.steps] > task.allowance:
             raise workspace.fault(status)
@@ -76,7 +78,7 @@ def run_growth(program: Program, task: Growth) -> Harvest:
     return Harvest(cells[1:], trunks, int(progress[PROGRESS.steps]), int(progress[PROGRESS.clones]))
 
 
-def _course(task: Growth) -> Course:
+def _course(program: Program, task: Growth) -> Course:
     basin = task.basin
     rungs = max((len(ladder.thresholds) for ladder in basin.ladders), default=0)
     thresholds = np.full((rungs + 2 + SLACK, len(basin.ladders)), np.nan)  # no level attains NaN
@@ -85,7 +87,7 @@ def _course(task: Growth) -> Course:
     return Course(
         thresholds=thresholds,
         interval=task.interval,
-        starts=places_of(basin.starts),
+        starts=places_of(program, basin.starts),
         choices=len(basin.starts),
         lifespan=-(-basin.lifespan // task.interval),
         patience=task.patience // task.interval,

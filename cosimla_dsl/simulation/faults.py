@@ -2,8 +2,9 @@
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.tally import Request
+from cosimla_dsl.codegen.timetable import MOST_ROOM, MOST_STALLED
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.ir.interpret import Fault, diagnose, evaluate
+from cosimla_dsl.ir.interpret import Fault, diagnose, diagnose_clock, evaluate
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.workspace import KernelFault
 
@@ -16,6 +17,8 @@ def explain(model: ir.Model, request: Request, nodes: list[ir.Measure], stop: Ke
             next(draw.span for rule in model.rules for draw in rule.draws),
             "--estimator semi-regen, regen and time-average only simulate",
         )
+    if stop.clock is not None:
+        return _of_clocks(model, stop, stop.clock)
     if stop.status == lanes.VANISHES:
         names = " or ".join(param.name for param in request.params)
         return diagnose(model, stop.state) or CosimlaError(
@@ -28,12 +31,35 @@ def explain(model: ir.Model, request: Request, nodes: list[ir.Measure], stop: Ke
     rewards = [arg for node in nodes for arg in node.args[: 2 if node.is_law else 1]]
     if _is_target(model, request, stop.state):
         rewards = []
-    fault = diagnose(model, stop.state, [*rewards, *conditions], stop.origin, stop.rule, stop.drawn)
+    fault = diagnose(model, stop.state, [*rewards, *conditions], stop.origin, stop.rule, stop.drawn, stop.for_time)
     if fault:
         return fault
     fault = Fault(f"in {state}, a sum along the path overflows", nodes[0].span if nodes else None)
     fault.overflow = True
     return fault
+
+
+class CrowdedError(CosimlaError):
+    """More clocks were set than there is room for. The run can start again with more."""
+
+
+def _of_clocks(model: ir.Model, stop: KernelFault, number: int) -> CosimlaError:
+    """With a negative number, no single rule is at fault."""
+    state = f"the state {model.describe(stop.state)}"
+    rule = model.rules[number] if number >= 0 else next(rule for rule in model.rules if rule.clock)
+    if stop.status == lanes.CROWDED:
+        whose = f"rule `{rule.name}` has" if number >= 0 else "the rules have"
+        hint = "check that the model is stable. If the times are exponential, any number will do"
+        return CrowdedError(f"in {state}, {whose} more than {MOST_ROOM:,} clocks running", rule.span, hint)
+    if stop.status == lanes.TIMELESS:
+        return CosimlaError(
+            f"time has stopped passing: rule `{rule.name}` made the last of over {MOST_STALLED:,} events at one "
+            f"instant, which led to {state}",
+            rule.span,
+            "give some rule in this loop a time above 0",
+        )
+    fault = diagnose_clock(model, stop.state, rule)
+    return fault or Fault(f"in {state}, a time of rule `{rule.name}` overflows", rule.span, overflow=True)
 
 
 def _is_target(model: ir.Model, request: Request, state: ir.State) -> bool:
@@ -92,6 +118,15 @@ def lost(model: ir.Model, state: ir.State, steps: int) -> CosimlaError:
         "the chain leaves that set for good, or comes back too rarely",
         given.span if given else None,
         "choose a set that the chain keeps coming back to, or none; in many dimensions, --estimator time-average",
+    )
+
+
+def never_fresh(model: ir.Model) -> CosimlaError:
+    within = " into the `regeneration` set" * bool(model.regeneration)
+    return CosimlaError(
+        f"the model does not regenerate: in a pilot run, every step{within} left some old clock running or paused",
+        model.regeneration.span if model.regeneration else None,
+        "--estimator time-average needs no regeneration" + "; or leave the set out" * bool(model.regeneration),
     )
 
 

@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosimla_dsl.codegen.program import Program
-from cosimla_dsl.runtime import assembler, lanes
+from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.generator import Products, Room, Totals, observe
 from cosimla_dsl.runtime.native import Floats, Ints
-from cosimla_dsl.runtime.rules import Code
-from cosimla_dsl.runtime.sampler import Engine
 from cosimla_dsl.simulation.workspace import Workspace
 
 _CHUNK_NUMBERS = 1 << 18  # states times functions that are observed at once
@@ -72,6 +70,7 @@ class Observer:
     def __init__(self, basis: Basis) -> None:
         self._basis, self._products = basis, basis.products()
         self._workspace = Workspace(basis.program)
+        self._engine = self._workspace.engine((0,), stepping=False)
         self._found = self._workspace.successors((self._workspace.rules.size + 1) * bool(len(basis)), 256, basis.cut)
         size = len(basis.formulas) + 1
         raw, z, drift, changes = np.zeros((4, size))
@@ -100,8 +99,7 @@ class Observer:
         totals = Totals(np.zeros(1, np.int64), sums, *np.zeros((2, rows, size + 1)))
         states = np.ascontiguousarray(states)
         while True:
-            memory = workspace.rules, workspace.scratch, workspace.lanes
-            engine = Engine(*memory, Code(0, workspace.lanes), 0, assembler.list_successors.address, self._found)
+            engine = self._engine._replace(successors=self._found)
             status = observe(engine, self._products, self._room, states, places, len(states), totals)
             if status == lanes.DONE:
                 self._observed += len(states)

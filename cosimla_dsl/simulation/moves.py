@@ -88,5 +88,8 @@ class Motion:
         stderr = drifts.std(axis=1) / np.sqrt(count) + _CANCELLED * np.sqrt(diffusion)
         travelled = (snapshots[-1] - snapshots[0]).astype(float)
         visible = np.abs(travelled) > _SURE * np.sqrt(length * diffusion) + 1
-        drift = np.where(np.abs(drift) > _SURE * stderr, drift, visible * travelled / length)
+        # A twin may drift otherwise than its clocks, where those are thrown away.
+        drift = np.where(
+            (np.abs(drift) > _SURE * stderr) & (not program.has_clocks), drift, visible * travelled / length
+        )
         return cls(np.all(moves.listed.reshape(paths, count), axis=1), drift, diffusion, visible, moves)

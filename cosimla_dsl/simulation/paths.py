@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,12 +36,21 @@ class Experiment:
     stops: Stops | None
 
 
+class Splits(NamedTuple):
+    """`sampler.Stops` explains them."""
+
+    steps: int
+    sources: HashTable
+    pairs: HashTable
+    chances: Floats
+
+
 def stops_at(
     table: HashTable,
     rows: Ints,
     passes: Flags,
     conditioned: bool = False,
-    splits: tuple[HashTable, Floats] | None = None,
+    splits: Splits | None = None,
 ) -> Stops:
     """Paths end at the states of the table whose row is not -1."""
     keys = keys_of(table.vectors[: len(rows)][rows >= 0]).view(np.uint64)
@@ -48,9 +58,9 @@ def stops_at(
     places = (keys >> np.uint64(64 - bits)).astype(np.int64)
     sieve = np.zeros(1 << (bits - 6), np.int64)
     np.bitwise_or.at(sieve, places >> 6, 1 << (places & 63))
-    pairs, chances = splits or (HashTable(2, 1), np.zeros(0))
+    steps, sources, pairs, chances = splits or Splits(0, HashTable(1, 1), HashTable(2, 1), np.zeros(0))
     ends = table.slots, rows.astype(np.int32), len(rows), passes
-    return Stops(conditioned, sieve, 64 - bits, *ends, bool(splits), pairs.slots, chances)
+    return Stops(conditioned, sieve, 64 - bits, *ends, steps, sources.slots, pairs.slots, chances)
 
 
 @dataclass(frozen=True)
@@ -63,7 +73,7 @@ class Task:
     counts: Ints
     starts: Ints
 
-    tilted: bool = False
+    tilted: int = lanes.PLAIN
     patience: int = 0  # the most steps that a cycle may take
     allowance: int = 2**62  # the most steps of the whole task
     seconds: float = math.inf  # and its most time, under --seconds
@@ -120,9 +130,9 @@ def sweeps_per_call(program: Program) -> int:
 def run_task(experiment: Experiment, task: Task) -> Report:
     program = experiment.program
     assert experiment.stops
-    width = lanes_for(program, task.tilted)
+    width = lanes_for(program, bool(task.tilted))
     workspace, accumulators = Workspace(program, width), Accumulators(program)
-    engine, starts = workspace.engine(task.stream, task.tilted), np.ascontiguousarray(task.starts)
+    engine, starts = workspace.engine(task.stream, bool(task.tilted)), np.ascontiguousarray(task.starts)
     jobs = np.empty((len(starts), JOB.length), np.int64)
     jobs[:, JOB.cell], jobs[:, JOB.row] = task.cells, task.rows
     jobs[:, JOB.paths], jobs[:, JOB.key] = task.counts, keys_of(starts)

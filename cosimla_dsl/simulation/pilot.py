@@ -13,7 +13,7 @@ from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
 from cosimla_dsl.simulation.drift import Fate, follow_drift
 from cosimla_dsl.simulation.moves import Motion
-from cosimla_dsl.simulation.walks import Walk, run_walk
+from cosimla_dsl.simulation.walks import Walk, joined_usage, run_walk
 
 _FEWEST_PATHS, _MOST_PATHS = 8, 32
 _FEWEST_STAGES = 4  # growth is judged over so many doublings, in which a random walk goes three times as far
@@ -35,6 +35,13 @@ class PilotRun:
     runaway: bool = False  # its drift leads to infinity
     leapt: bool = False  # its drift was followed to a far place, and the snapshots are from there
     unanimous: bool = True  # all paths were heading there
+    paths: Ints | None = None  # its ends, each with the record of its clocks
+    usage: Floats | None = None  # of those clocks
+
+    @property
+    def resumable(self) -> Ints:
+        """Where its paths can go on from."""
+        return self.ends if self.paths is None else self.paths
 
     @property
     def ends(self) -> Ints:
@@ -113,7 +120,7 @@ def run_pilot(program: Program, model: ir.Model, start: ir.State, stream: tuple[
     destination = follow_drift(program, model, state, distances[leader], (*stream, 0))
     if destination.fate is Fate.ESCAPES:
         return replace(pilot, growing=destination.variable, runaway=True)
-    if destination.fate is Fate.UNKNOWN:
+    if destination.fate is Fate.UNKNOWN or program.has_clocks:  # a leap would lose the clocks' ages
         return pilot
     there = _settle(program, model, destination.state, (*stream, 1), budget)
     if there.steady:
@@ -127,12 +134,14 @@ def _settle(program: Program, model: ir.Model, origin: Ints, stream: tuple[int, 
     restart = np.array(model.initial, np.int64)
     paths = int(np.clip(budget // (_FIRST_STAGE << _FEWEST_STAGES), _FEWEST_PATHS, _MOST_PATHS))
     kept = max(16, min(_SNAPSHOTS, 2**16 // program.width))
-    snapshots = np.tile(origin, (1, paths, 1))
+    ends, usages = np.tile(origin, (paths, 1)), []
     length, stage = 0, _FIRST_STAGE if budget else 4 * _FIRST_STAGE + 3
     means: list[Floats] = []  # by stage, path and variable
     while True:
         every = max(stage // kept, 1) | 1
-        snapshots = run_walk(program, Walk((*stream, length), snapshots[-1], every, stage // every, restart)).states
+        trail = run_walk(program, Walk((*stream, length), ends, every, stage // every, restart))
+        snapshots, ends = trail.states, trail.ends
+        usages.append(trail.usage)
         length, stage = length + every * len(snapshots), 2 * stage + 1
         distances = np.abs(snapshots.astype(float) - origin)
         means.append(distances.mean(axis=0))
@@ -141,7 +150,9 @@ def _settle(program: Program, model: ir.Model, origin: Ints, stream: tuple[int, 
         growing = _growing(means[-1], means[-_FEWEST_STAGES]) if budget else None
         if growing is None or (length + stage) * paths > budget:
             steady = growing is not None and _straightness(distances[:, :, growing]).max() >= _STEADY
-            return PilotRun(snapshots, length * paths, length, growing, bool(steady))
+            return PilotRun(
+                snapshots, length * paths, length, growing, bool(steady), paths=ends, usage=joined_usage(usages)
+            )
 
 
 def _growing(now: Floats, before: Floats) -> int | None:

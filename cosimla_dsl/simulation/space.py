@@ -304,7 +304,7 @@ class Space:
 
 def has_tails(model: ir.Model) -> bool:
     """Whether exact rows may cut off some outcomes of a draw."""
-    return any(draw.law in ("poisson", "geometric", "binomial") for rule in model.rules for draw in rule.draws)
+    return any(draw.law.has_tail for rule in model.rules for draw in rule.draws)
 
 
 def hold_somewhere(program: Program, model: ir.Model, conditions: Sequence[ir.Expr], states: Ints) -> Flags:

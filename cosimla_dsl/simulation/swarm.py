@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.codegen.sums import Impulse
 from cosimla_dsl.codegen.tally import KILLED_COLUMN
 from cosimla_dsl.runtime import lanes
+from cosimla_dsl.runtime.agenda import TIE
 from cosimla_dsl.runtime.deadline import Leg, Paths, run_leg
 from cosimla_dsl.runtime.lanes import LANES, STRIDE
 from cosimla_dsl.runtime.native import Floats, Ints
@@ -23,18 +25,24 @@ _FIRST_JUDGEMENT = 1 << 21  # jumps; until then a path that hardly gains time ma
 _HOPELESS = 16  # times the limit on jumps, at the pace of the last call
 
 
-class Clocks(NamedTuple):
+class Timekeeping(NamedTuple):
     """How time passes, and from when a target counts."""
 
     continuous: bool
     opens: float = 0.0  # a path that is stopped before this time is killed
     stop_column: int = 0  # from that time on, this level stops a path too
+    tie: float = 0.0  # with clocks: an event within this share of a time is at that time
+    payees: tuple[
+        tuple[int, int], ...
+    ] = ()  # the column of each impulse, and that of the integral which it is paid into
 
     @classmethod
-    def of(cls, compiled: CompiledModel) -> Clocks:
+    def of(cls, compiled: CompiledModel) -> Timekeeping:
         horizon = compiled.request.horizon
         stop_column = compiled.columns[horizon.stop] if horizon.stop else 0
-        return cls(compiled.model.continuous and not horizon.by_jumps, horizon.opens, stop_column)
+        columns, continuous = compiled.columns, compiled.model.continuous and not horizon.by_jumps
+        payees = tuple((column, columns[each.payee]) for each, column in columns.items() if isinstance(each, Impulse))
+        return cls(continuous, horizon.opens, stop_column, TIE * compiled.model.has_clocks, payees)
 
     @property
     def turns(self) -> tuple[float, ...]:
@@ -48,24 +56,29 @@ class Clocks(NamedTuple):
 
     @property
     def last_kill(self) -> float:
-        """In discrete time, a state that is entered at the opening step is already in time."""
-        return self.opens - (not self.continuous) if self.opens else -math.inf
+        """A state that a step or a clock enters just at the opening is already in time."""
+        return self.opens * (1 - 2 * self.tie) - (not self.continuous) if self.opens else -math.inf
 
 
 class Swarm:
-    def __init__(self, program: Program, clocks: Clocks, stream: tuple[int, ...], general: bool = False) -> None:
+    def __init__(
+        self, program: Program, timekeeping: Timekeeping, stream: tuple[int, ...], general: bool = False
+    ) -> None:
         """With `general` it takes the step that serves every model, which is slower but need not be compiled."""
-        self._clocks, self._width = clocks, lanes_for(program, general)
+        self._timekeeping, self._width = timekeeping, lanes_for(program, general)
         self._workspace = Workspace(program, self._width)
         self._engine = self._workspace.engine(stream, general)
         self._columns = (program.layout.flows - lanes.SURVIVAL) // STRIDE
         self._running = np.zeros(self._columns * LANES)
+        self._record, self._payees = program.timetable.record, np.zeros(self._columns, np.int64)
+        for column, payee in timekeeping.payees:
+            self._payees[column] = payee
         self.steps = 0
 
     def start(self, states: Ints, times: Floats) -> None:
         count, by_column = len(states), (len(states), self._columns)
         arrays = np.array(states), times.copy(), times.copy(), np.zeros(by_column), np.zeros(by_column)
-        self.paths = Paths(*arrays, np.zeros(count, np.int64))
+        self.paths = Paths(*arrays, np.zeros(count, np.int64), np.zeros((count, self._record), np.int64))
         self.births, self.killed = times, np.zeros(count, np.bool_)
         self.time = -math.inf  # all paths have got so far
 
@@ -76,13 +89,25 @@ class Swarm:
 
     def turns_before(self, time: float) -> list[float]:
         """The times at which all paths must meet on the way to this one, which is the last of them."""
-        return sorted({*(turn for turn in self._clocks.turns if self.time < turn < time), time})
+        return sorted({*(turn for turn in self._timekeeping.turns if self.time < turn < time), time})
 
     def move(self, until: float, most_jumps: int) -> int:
         """Move each path on, by at most so many jumps. Return how many have not got there."""
-        clocks, paths = self._clocks, self.paths
-        stop_column = clocks.stop_column * (self.time >= clocks.opens)
-        leg = Leg(len(self.births), until, most_jumps, clocks.continuous, stop_column, self._width, self._running)
+        timekeeping, paths = self._timekeeping, self.paths
+        stop_column = timekeeping.stop_column * (
+            self.time >= (timekeeping.last_kill if timekeeping.tie else timekeeping.opens)
+        )
+        until *= 1 + timekeeping.tie
+        leg = Leg(
+            len(self.births),
+            until,
+            most_jumps,
+            timekeeping.continuous,
+            stop_column,
+            self._width,
+            self._running,
+            self._payees,
+        )
         before = int(paths.jumps.sum())
         if status := run_leg(self._engine, paths, leg):
             raise self._workspace.fault(status)
@@ -92,11 +117,11 @@ class Swarm:
 
     def meet(self, time: float) -> None:
         """Note that all paths have got to this time."""
-        self.time, clocks, paths = time, self._clocks, self.paths
-        if time == clocks.last_kill:
+        self.time, timekeeping, paths = time, self._timekeeping, self.paths
+        if time == timekeeping.last_kill:
             self.killed = paths.levels[:, KILLED_COLUMN] != 0
-        if time == clocks.opens and clocks.stop_column:
-            paths.clocks[paths.levels[:, clocks.stop_column] != 0] = math.inf
+        if time == timekeeping.opens and timekeeping.stop_column:
+            paths.clocks[paths.levels[:, timekeeping.stop_column] != 0] = math.inf
 
     def run_to(self, time: float, patience: float) -> None:
         """It is a fault if a path needs more jumps than `patience`."""
@@ -110,7 +135,7 @@ class Swarm:
 
     def _judge(self, until: float, before: Floats, jumps: int, patience: float) -> None:
         paths = self.paths
-        late = np.flatnonzero(paths.clocks <= until)
+        late = np.flatnonzero(paths.clocks <= until * (1 + self._timekeeping.tie))
         with np.errstate(divide="ignore", invalid="ignore"):
             ahead = jumps * (until - paths.clocks[late]) / (paths.clocks[late] - before[late])
         made = paths.jumps[late]

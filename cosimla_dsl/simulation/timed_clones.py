@@ -78,7 +78,7 @@ class _Ensembles:
         while swarm.time < time:
             if swarm.time >= 0:
                 self._resample()
-            interval = self._interval if experiment.clocks.continuous else max(round(self._interval), 1)
+            interval = self._interval if experiment.timekeeping.continuous else max(round(self._interval), 1)
             running = swarm.paths.clocks < np.inf
             swarm.run_to(min(max(swarm.time, 0.0) + interval, time) if running.any() else time, experiment.patience)
             for column, banked in self._banked.items():

@@ -13,7 +13,7 @@ from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.exits import Exits
-from cosimla_dsl.simulation.swarm import Clocks, Swarm
+from cosimla_dsl.simulation.swarm import Swarm, Timekeeping
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.work import charge
 
@@ -38,7 +38,7 @@ class Dial(NamedTuple):
 
 class Experiment(NamedTuple):
     program: Program
-    clocks: Clocks
+    timekeeping: Timekeeping
     exits: Exits
     dials: tuple[Dial, ...]  # by time
     patience: float  # the most jumps of one path
@@ -66,7 +66,7 @@ class Pilot(NamedTuple):
 
 
 def started(experiment: Experiment, stream: tuple[int, ...], count: int) -> Swarm:
-    swarm = Swarm(experiment.program, experiment.clocks, stream)
+    swarm = Swarm(experiment.program, experiment.timekeeping, stream)
     swarm.start(*experiment.exits.draw(count, np.random.default_rng([*stream, 1])))
     return swarm
 
@@ -102,7 +102,7 @@ def run_batch(experiment: Experiment, batch: Batch) -> Harvest:
 
 def run_pilot(experiment: Experiment, stream: tuple[int, ...], count: int) -> Pilot:
     swarm, due = started(experiment, stream, count), dict(by_time(experiment.dials))
-    looks = experiment.clocks.spaced(experiment.dials[-1].time, LOOKS)
+    looks = experiment.timekeeping.spaced(experiment.dials[-1].time, LOOKS)
     states, readings = [], []
     for time in sorted({*looks, *due}):
         swarm.run_to(time, experiment.patience)
@@ -113,10 +113,10 @@ def run_pilot(experiment: Experiment, stream: tuple[int, ...], count: int) -> Pi
 
 def typical_count(context: Context, deadline: float) -> float:
     """Roughly how many states a window needs, if the variables were independent."""
-    clocks, most = Clocks.of(context.compiled), 0.0
-    swarm = Swarm(context.program, clocks, context.streams.named("survey"), general=True)
+    timekeeping, most = Timekeeping.of(context.compiled), 0.0
+    swarm = Swarm(context.program, timekeeping, context.streams.named("survey"), general=True)
     swarm.start(np.repeat(context.initial, _SURVEYORS, axis=0), np.zeros(_SURVEYORS))
-    for time in clocks.spaced(deadline, LOOKS):
+    for time in timekeeping.spaced(deadline, LOOKS):
         try:
             swarm.move(time, _SURVEY_JUMPS)
         except KernelFault:  # the pass, or the paths, will meet it too

@@ -1,12 +1,15 @@
 """Paths that do not stop at a regeneration set: for pilot runs, time averages and pictures."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cosimla_dsl.codegen.program import Program
-from cosimla_dsl.runtime import lanes
+from cosimla_dsl.codegen.tally import TIME_COLUMN
+from cosimla_dsl.runtime import events, lanes
+from cosimla_dsl.runtime.agenda import USAGE
+from cosimla_dsl.runtime.events import RECORD
 from cosimla_dsl.runtime.hash_table import keys_of
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
 from cosimla_dsl.runtime.walker import Snapshots, walk_lanes
@@ -16,6 +19,8 @@ from cosimla_dsl.simulation.workspace import KernelFault, Workspace
 from cosimla_dsl.work import charge
 
 _SNAPSHOT_NUMBERS = 1 << 16  # states times variables that are handed over at once: they stay in the cache
+_SUSPECT = 256  # events at one instant
+_STAGES = 12  # of staggering; each leaves about two thirds of what the paths have in common
 
 
 @dataclass(frozen=True)
@@ -23,21 +28,25 @@ class Walk:
     """One path from each start, of `segments` times `length` steps."""
 
     stream: tuple[int, ...]
-    starts: Ints
+    starts: Ints  # each may be followed by the record of its clocks
     length: int
     segments: int
     restart: Ints | None = None  # where a path goes on after a target
+    staggered: bool = False  # each path first takes a number of steps of its own, about `length` on average
 
 
 @dataclass(frozen=True)
 class Trail:
-    """What the paths of a walk recorded. The first three arrays are by segment and path."""
+    """What the paths of a walk recorded. The first four arrays are by segment and path."""
 
     states: Ints  # at the segment's end
+    worn: Flags  # an old clock was still set then
     rates: Floats  # the total rate of the state before that
     sums: Floats
     visits: Ints  # rows of `sampler.VISIT`, with the path as the cell and the segment as the row
     times: Floats
+    ends: Ints  # the last states, each with the record of its clocks
+    usage: Floats  # rows of `agenda.USAGE`
 
 
 class Watcher:
@@ -69,15 +78,40 @@ class Watcher:
 
 
 def run_walk(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
+    trail = _run(program, replace(walk, starts=_staggered(program, walk)) if walk.staggered else walk, watcher)
+    if program.has_clocks and (stalled := trail.ends[:, program.width + RECORD.stalled]).max() > _SUSPECT:
+        # The walk may have ended before it could show that time has stopped.
+        _run(program, Walk((*walk.stream, 0), trail.ends[[np.argmax(stalled)]], program.timetable.most_stalled, 1))
+    return trail
+
+
+def _staggered(program: Program, walk: Walk) -> Ints:
+    """Periodic clocks keep paths in step. They would all be cut off at the same phase, and share one bias."""
+    starts, random = with_records(program, walk.starts), np.random.default_rng([*walk.stream, 1])
+    for stage, length in enumerate(random.integers(1, 4 * walk.length // _STAGES + 4, _STAGES).tolist()):
+        if (chosen := random.random(len(starts)) < 0.5).any():
+            starts[chosen] = _run(program, Walk((*walk.stream, 1, stage), starts[chosen], length, 1)).ends
+    return starts
+
+
+def with_records(program: Program, states: Ints) -> Ints:
+    """A copy in which each state is followed by the record of its clocks. Where it had none, they are fresh."""
+    return np.pad(states, ((0, 0), (0, program.path_width - states.shape[1])))
+
+
+def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
     count = len(walk.starts)
     workspace, accumulators = Workspace(program, count), Accumulators(program)
     engine = workspace.engine(walk.stream)
-    workspace.place(walk.starts)
+    workspace.place(walk.starts[:, : program.width])
+    ends = with_records(program, walk.starts)
+    for lane, record in enumerate(ends[:, program.width :] if program.has_clocks else ()):
+        events.resume(workspace.rules, workspace.scratch, workspace.lanes[lane:], engine.clocks, record)
     workspace.lanes[lanes.CELL : lanes.CELL + count] = np.arange(count)
-    restart = walk.starts[0] if walk.restart is None else walk.restart
+    restart = walk.starts[0, : program.width] if walk.restart is None else walk.restart
     restart = np.append(restart, keys_of(restart[None]))
     width, columns = program.width, program.layout.sum_count
-    trace = np.empty((walk.segments, count, width + 1 + columns), np.int64)
+    trace = np.empty((walk.segments, count, width + 2 + columns), np.int64)
     swept = np.zeros(1, np.int64)
     sweeps = walk.length * walk.segments
     snapshots = watcher.snapshots if watcher else Snapshots(np.array([sweeps * count]), np.zeros(1, np.int64), trace)
@@ -90,8 +124,18 @@ def run_walk(program: Program, walk: Walk, watcher: Watcher | None = None) -> Tr
         if watcher and swept[0] in (watcher.last_sweep, sweeps):
             watcher.hand_over()
     charge(count * walk.length * walk.segments * program.step_work)
-    report, reals = accumulators.report(), trace[:, :, width:].view(np.float64)
-    return Trail(trace[:, :, :width], reals[:, :, 0], reals[:, :, 1:], report.visits, report.times)
+    report, reals = accumulators.report(), trace[:, :, width + 1 :].view(np.float64)
+    ends[:, :width] = workspace.states[:count]
+    for lane, record in enumerate(ends[:, width:] if program.has_clocks else ()):
+        events.suspend(engine.clocks, workspace.lanes[lane:], record)
+    by_segment = trace[:, :, :width], trace[:, :, width] != 0, reals[:, :, 0], reals[:, :, 1:]
+    return Trail(*by_segment, report.visits, report.times, ends, engine.clocks.usage)
+
+
+def joined_usage(usages: Sequence[Floats]) -> Floats:
+    joined = np.sum(usages, axis=0)
+    joined[:, USAGE.longest] = np.max(usages, axis=0)[:, USAGE.longest]
+    return joined
 
 
 def snapshots_of(
@@ -123,5 +167,7 @@ def sample_times_and_states(
     if not continuous:
         return np.arange(steps + 1.0), states
     rates = rates[rates > 0]
-    holds = np.random.default_rng(stream).standard_exponential(len(rates)) / rates
+    holds = trail.sums[: len(rates), 0, TIME_COLUMN]
+    if not program.has_clocks:  # then those are only the means
+        holds = np.random.default_rng(stream).standard_exponential(len(rates)) / rates
     return np.concatenate([[0.0], np.cumsum(holds)]), states[: len(rates) + 1]

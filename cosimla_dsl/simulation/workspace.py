@@ -6,7 +6,8 @@ import numpy as np
 
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir import State
-from cosimla_dsl.runtime import assembler, lanes, random, rules
+from cosimla_dsl.runtime import assembler, events, lanes, random, rules
+from cosimla_dsl.runtime.agenda import USAGE, Clocks
 from cosimla_dsl.runtime.assembler import CURSOR, Successors
 from cosimla_dsl.runtime.families import FAN
 from cosimla_dsl.runtime.hash_table import keys_of
@@ -31,9 +32,11 @@ class KernelFault(Exception):
     origin: State | None = None
     rule: int | None = None
     drawn: tuple[int, ...] | None = None
+    for_time: bool = False  # the path had the tilt of the times
+    clock: int | None = None  # the rule whose clocks could not be set
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return KernelFault, (self.status, self.state, self.origin, self.rule, self.drawn)
+        return KernelFault, tuple(vars(self).values())
 
 
 class Workspace:
@@ -48,11 +51,12 @@ class Workspace:
             trees=np.zeros(2 * self.rules.leaves * program.channels * lanes_used),
             nodes=np.zeros(LANES, np.int64),
             targets=np.zeros(LANES),
-            values=np.zeros(len(tables.arguments) + self.rules.size + FAN),
+            values=np.zeros(len(tables.arguments) + len(program.timetable.arguments) + self.rules.size + FAN),
             changes=np.zeros(CHANGE.length * len(tables.updates), np.int64),
             blame=np.zeros(BLAME.length, np.int64),
         )
         self.scratch.blame[BLAME.rule] = -1
+        self._lanes_used = lanes_used
 
     def rows(self, first: int, stop: int) -> Ints:
         """A view of these rows of all lanes."""
@@ -67,7 +71,8 @@ class Workspace:
         count = len(states)
         self.states[:count] = states
         self.lanes[lanes.KEY : lanes.KEY + count] = keys_of(states)
-        self.lanes[lanes.STALE : lanes.STALE + count] = 1
+        for row in (lanes.STALE, lanes.UNSET):
+            self.lanes[row : row + count] = 1
         for row in (lanes.RATIO, lanes.SURVIVAL):
             self.lanes[row : row + count].view(np.float64)[:] = 1.0
 
@@ -100,9 +105,18 @@ class Workspace:
         elif vectorised(self.program, general):
             generated, address = self.program.code("step"), 0
         else:
-            generated, address = Code(0, self.lanes), rules.step.address
-        lister = assembler.list_successors.address
-        return Engine(self.rules, self.scratch, self.lanes, generated, address, lister, self.exit_probe())
+            generated, address = Code(0, self.lanes), 0 if self.program.has_clocks else rules.step.address
+        lister, clocks = assembler.list_successors.address, self._clocks(stepping, bool(generated.address))
+        return Engine(self.rules, self.scratch, self.lanes, generated, address, lister, self.exit_probe(), clocks)
+
+    def _clocks(self, stepping: bool, generated: bool) -> Clocks:
+        table, addresses = self.program.timetable, [0] * 4
+        memory = np.zeros(table.length * self._lanes_used * stepping, np.int64)
+        if len(memory):
+            self.lanes[lanes.AGENDA : lanes.AGENDA + LANES] = table.length * np.arange(LANES)
+            step = events.generated_step if generated else events.general_step
+            addresses = [kernel.address for kernel in (step, events.draw_time, events.suspend, events.resume)]
+        return Clocks(table, memory, memory.view(np.float64), np.zeros((table.size, USAGE.length)), *addresses)
 
     def fault(self, status: int) -> KernelFault:
         layout = self.program.layout
@@ -111,8 +125,11 @@ class Workspace:
         def column(first: int, stop: int) -> tuple[int, ...]:
             return tuple(self.rows(first, stop)[:, lane].tolist())
 
-        origin = column(layout.origin, layout.end) if self.lanes[lanes.TILTED + lane] else None
-        fault = KernelFault(status, column(layout.state, layout.origin), origin)
+        tilt, trouble = self.lanes[[lanes.TILTED + lane, lanes.TROUBLE + lane]].tolist()
+        origin = column(layout.origin, layout.end) if tilt else None
+        fault = KernelFault(status, column(layout.state, layout.origin), origin, for_time=tilt == lanes.FOR_TIME)
+        if trouble and status == lanes.FAULT:
+            fault.status, fault.clock = trouble, int(self.lanes.view(np.float64)[lanes.NEXT + lane])
         if rule >= 0:
             fault.rule, fault.drawn = rule, column(layout.drawn, layout.state)[:made]
         return fault

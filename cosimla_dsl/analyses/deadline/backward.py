@@ -25,7 +25,7 @@ from cosimla_dsl.runtime.native import Floats
 from cosimla_dsl.simulation.budget import SECOND
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.exits import Frontier
-from cosimla_dsl.simulation.swarm import Clocks
+from cosimla_dsl.simulation.swarm import Timekeeping
 from cosimla_dsl.simulation.window import Window
 
 _DRAW_CUT = 1e-40
@@ -72,7 +72,7 @@ class _Sweeper:
 
     def __init__(self, context: Context, window: Window, allowance: float) -> None:
         self._context, self._window, self._allowance = context, window, allowance
-        self._clocks, self._count = Clocks.of(context.compiled), len(context.seeds)
+        self._timekeeping, self._count = Timekeeping.of(context.compiled), len(context.seeds)
         self._methods: list[Method] = []
         self._waves = False
         self._tried: dict[float, bool] = {}  # by duration: whether the law from some start is a wave
@@ -124,7 +124,7 @@ class _Sweeper:
         self, source: Callable[[], Floats], times: list[float], cumulative: bool, killed: float = 0.0
     ) -> dict[float, Bounded]:
         """From each start, the mean of a vector at each time, or its integral. `source` gives it for the window."""
-        window, clocks = self._window, self._clocks
+        window, clocks = self._window, self._timekeeping
         if clocks.opens:
             window.stop_at(clocks.stop_column)
         moves = self._moved(source(), [time - clocks.opens for time in times])

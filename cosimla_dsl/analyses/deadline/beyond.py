@@ -22,7 +22,7 @@ from cosimla_dsl.simulation.explosion import follow_through_time
 from cosimla_dsl.simulation.moves import list_moves
 from cosimla_dsl.simulation.pilot import spaced
 from cosimla_dsl.simulation.scouting import scout
-from cosimla_dsl.simulation.swarm import Clocks, Swarm
+from cosimla_dsl.simulation.swarm import Swarm, Timekeeping
 from cosimla_dsl.simulation.timed_paths import LOOKS
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.work import charge
@@ -80,11 +80,11 @@ class Beyond:
             return np.zeros((0, columns)), math.inf
         ends = follow_through_time(context.program, context.model, exits.states, self._deadline - births).ends
         peaks = np.abs(list_moves(context.program, ends).sums)
-        clocks = Clocks.of(context.compiled)
-        swarm = Swarm(context.program, clocks, context.streams.named("probes"), general=True)
+        timekeeping = Timekeeping.of(context.compiled)
+        swarm = Swarm(context.program, timekeeping, context.streams.named("probes"), general=True)
         swarm.start(exits.states, births)
         lifetime = 0.0
-        for time in clocks.spaced(min(self._deadline, 1e300), LOOKS):
+        for time in timekeeping.spaced(min(self._deadline, 1e300), LOOKS):
             try:
                 for _ in range(LOOKS):
                     swarm.move(time, _JUMPS // LOOKS)

@@ -25,7 +25,7 @@ from cosimla_dsl.inference.readings import Gauge, Reading
 from cosimla_dsl.runtime.native import Floats
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.exits import ExitLog, Exits, Frontier, Timing
-from cosimla_dsl.simulation.swarm import Clocks
+from cosimla_dsl.simulation.swarm import Timekeeping
 from cosimla_dsl.simulation.window import Window
 from cosimla_dsl.work import OverAllowanceError, at_most, charge
 
@@ -63,11 +63,11 @@ class Forward:
 
     def __init__(self, context: Context, gauges: Sequence[Gauge], keeper: Keeper, leak: float, follows: bool) -> None:
         self._context, self._keeper, self._leak, self._follows = context, keeper, leak, follows
-        self._window, self._clocks = keeper.window, Clocks.of(context.compiled)
+        self._window, self._timekeeping = keeper.window, Timekeeping.of(context.compiled)
         self._due: dict[float, list[Gauge]] = defaultdict(list)
         for gauge in gauges:
             self._due[gauge.time].append(gauge)
-        self._marks = sorted({*self._due, *self._clocks.turns})  # the times still to be met
+        self._marks = sorted({*self._due, *self._timekeeping.turns})  # the times still to be met
         self._deadline = last_finite(self._marks)
         self._now, self._last_mark = 0.0, -1.0
         self._law = np.eye(1, self._window.size)[0]
@@ -102,7 +102,7 @@ class Forward:
     @property
     def _ahead(self) -> list[float]:
         """The marks up to the next change in what stops the chain."""
-        return self._marks[:1] if self._marks[0] in self._clocks.turns else list(self._marks)
+        return self._marks[:1] if self._marks[0] in self._timekeeping.turns else list(self._marks)
 
     @property
     def _time_left(self) -> float:
@@ -132,7 +132,7 @@ class Forward:
 
     def _meet(self, errors: Floats | float = 0.0) -> None:
         """Read the gauges that are due, after any change in what stops the chain."""
-        window, clocks, self._last_mark = self._window, self._clocks, self._marks.pop(0)
+        window, clocks, self._last_mark = self._window, self._timekeeping, self._marks.pop(0)
         if self._now == clocks.last_kill:
             self._ledger = replace(self._ledger, killed=float(self._law[window.stopped].sum()))
             self._law = np.where(window.stopped, 0.0, self._law)
@@ -273,7 +273,7 @@ class Forward:
             lost = min(self._leaked(moved) + window.cut_off * jumps, 1.0)
             lost += SMALLEST * rates.size**2 * max(jumps, 1.0) * (method is Method.SQUARING)
             self._law, self._now, self._ledger = moved.end, mark, ledger.after(window, moved, lost, self._leak)
-            if mark in self._clocks.turns:
+            if mark in self._timekeeping.turns:
                 self._ledger = self._ledger.absorbing(moved.end, moved.end_error)
             self._meet(moved.end_error)
         self._frontier.add(window, np.where(rates.leaks > 0, moved.integral, 0.0), start)

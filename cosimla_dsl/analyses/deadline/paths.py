@@ -30,7 +30,7 @@ from cosimla_dsl.simulation.budget import TIMED_WORK
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.exits import Exits
 from cosimla_dsl.simulation.explosion import stranded
-from cosimla_dsl.simulation.swarm import Clocks
+from cosimla_dsl.simulation.swarm import Timekeeping
 from cosimla_dsl.simulation.timed_clones import ARRIVED, BROOD, Ascent, run_ensembles
 from cosimla_dsl.simulation.timed_paths import CELLS, Batch, Dial, Experiment, Harvest, Pilot, run_batch, run_pilot
 from cosimla_dsl.simulation.workspace import KernelFault
@@ -42,6 +42,7 @@ _HOLDING_WORK = 2.3  # times a plain step at most, as measured: a path to a dead
 _PATH_WORK, _COLUMN_WORK, _DIAL_WORK = 40.0, 4.0, 25.0  # to start a path or hand it back; and to read one dial
 _LOOK_WORK = 250.0  # to find a clone's level on one route, and to resample it
 _LONGEST_SHARE = 8  # the longest path may take one part in so many of the run
+_SPARSE_RECORD = 16  # most of the room for clocks stays empty, and takes no place in the cache
 _ENSEMBLES = 8  # in a batch
 
 
@@ -69,7 +70,9 @@ class TimedPaths(DeadlineAnalysis):
         self.readings = passage.readings if passage else {gauge: Reading(followed=1.0) for gauge in self.gauges}
         self.exits = (passage and passage.exits) or Exits.at_the_start(context.initial[0])
         dials = tuple(map(self._dial, self.gauges))
-        self.experiment = Experiment(context.program, Clocks.of(context.compiled), self.exits, dials, patience(context))
+        self.experiment = Experiment(
+            context.program, Timekeeping.of(context.compiled), self.exits, dials, patience(context)
+        )
         self.pilot = self._run_pilot()
         # A median is a value that paths really take, so those that take it add exactly nothing.
         centres = [float(np.sort(each)[len(each) // 2]) if len(each) else 0.0 for each in self.pilot.readings]
@@ -96,7 +99,12 @@ class TimedPaths(DeadlineAnalysis):
         dials, program = self.experiment.dials, self.context.program
         handing = _PATH_WORK + _COLUMN_WORK * (program.width + program.layout.sum_count) + program.restart_work
         each = handing * len({dial.time for dial in dials}) + _DIAL_WORK * len(dials)
-        return float(_HOLDING_WORK * self.context.step_work + each / self.costs[0])
+        return float(self._timed_step_work + each / self.costs[0])
+
+    @property
+    def _timed_step_work(self) -> float:
+        """Clocks draw their times in any case."""
+        return self.context.step_work * (1.0 if self.context.program.has_clocks else _HOLDING_WORK)
 
     @property
     def visited(self) -> Ints:
@@ -162,7 +170,9 @@ class TimedPaths(DeadlineAnalysis):
         try:
             pilot = run_pilot(self.experiment, context.streams.named("timed pilot", 0), _FIRST_PILOT)
             steps = min(_PILOT_STEPS, (context.options.steps or context.step_limit) / _PILOT_SHARE)
-            count = int(min(steps * _FIRST_PILOT / pilot.steps, _LARGEST_PILOT, _BATCH_NUMBERS / context.program.width))
+            count = int(
+                min(steps * _FIRST_PILOT / pilot.steps, _LARGEST_PILOT, _BATCH_NUMBERS / context.program.path_width)
+            )
             if count > 2 * _FIRST_PILOT:
                 context.meter.steps += pilot.steps
                 pilot = run_pilot(self.experiment, context.streams.named("timed pilot", 1), count)
@@ -181,7 +191,8 @@ class TimedPaths(DeadlineAnalysis):
     def _batch_size(self, count: int) -> int:
         """At least two batches, for two cores; and not so small that lanes stand empty."""
         program = self.context.program
-        most = min(_BATCH_STEPS / self.costs[0], _BATCH_NUMBERS / (program.width + program.layout.sum_count))
+        numbers = program.width + program.layout.sum_count + program.timetable.record / _SPARSE_RECORD
+        most = min(_BATCH_STEPS / self.costs[0], _BATCH_NUMBERS / numbers)
         return max(int(min(max(most, 4 * lanes.LANES), (count + 1) // 2)), 1)
 
     def _run(self, batches: list[Batch]) -> list[Harvest]:
@@ -215,9 +226,7 @@ class TimedClones(TimedPaths):
     @property
     def step_work(self) -> float:
         handing = _LOOK_WORK * len(self._routes) + _COLUMN_WORK * self.context.program.width
-        return _HOLDING_WORK * self.context.step_work + self._looks_per_step * (
-            handing + self.context.program.restart_work
-        )
+        return self._timed_step_work + self._looks_per_step * (handing + self.context.program.restart_work)
 
     @property
     def plain_steps(self) -> float:

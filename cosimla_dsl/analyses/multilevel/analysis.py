@@ -7,6 +7,7 @@ import numpy as np
 from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.analyses.multilevel.events import Event
 from cosimla_dsl.analyses.multilevel.layout import SETTLED, Layout
+from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.basins import Basins, Joining
 from cosimla_dsl.inference.batches import Segments
@@ -34,12 +35,12 @@ _OVERRUN, _ALLOWANCE_SHARE, _LEAST_ALLOWANCE = 16, 1 / 4, 1 << 25
 class Grove:
     """The trunks of one basin."""
 
-    def __init__(self, basin: Basin, share: float) -> None:
-        self.basin, self.share = basin, share
+    def __init__(self, program: Program, basin: Basin, share: float) -> None:
+        self._program, self.basin, self.share = program, basin, share
         self.interval = min((each.interval for each in basin.ladders), default=min(basin.memory, _LONGEST_INTERVAL))
         self.brood = 1 + sum(ladder.clones for ladder in basin.ladders)  # all steps, for each of a trunk
         self.length = 1  # of a segment, in intervals
-        self.trunks = new_trunks(basin.starts, 0)
+        self.trunks = new_trunks(program, basin.starts, 0)
         self.steps = 0
 
     def restart(self, trunks: int, steps: float, segments: int) -> None:
@@ -48,7 +49,7 @@ class Grove:
             self.brood = self.steps / (len(self.trunks) * self.segment_steps * segments)
         self.length, self.steps = max(round(max(steps / self.brood, self.basin.memory) / self.interval), 1), 0
         warm_up = 0 if self.basin.lifespan else -(-SETTLED * self.basin.memory // self.interval) + self.length
-        self.trunks = new_trunks(states_of(self.trunks)[np.arange(trunks) % len(self.trunks)], warm_up)
+        self.trunks = new_trunks(self._program, states_of(self.trunks)[np.arange(trunks) % len(self.trunks)], warm_up)
         self.warm_up = warm_up * self.interval * trunks
 
     @property
@@ -68,7 +69,9 @@ class Cloning(Analysis):
         self.joining = Joining(len(layout.basins[0].events), layout.has_target)
         self.pursued = frozenset(node for event in layout.events for node in event.nodes)
         shares = [_YOUNG_SHARE if 0 < basin.lifespan < FOR_EVER else 1.0 for basin in layout.basins]
-        self.groves = [Grove(basin, share / sum(shares)) for basin, share in zip(layout.basins, shares, strict=True)]
+        self.groves = [
+            Grove(context.program, *each) for each in zip(layout.basins, np.divide(shares, sum(shares)), strict=True)
+        ]
         self._done = self._steps = self._trunks = 0  # segments of each trunk; steps in all; trunks in each basin
         self._clones_per_step = 0.0
         self.tallies = np.zeros((0, len(shares), TALLY.length + self.joining.events + context.program.layout.sum_count))
@@ -90,7 +93,7 @@ class Cloning(Analysis):
 
     @property
     def ends(self) -> Ints:
-        return np.concatenate([states_of(grove.trunks) for grove in self.groves])
+        return np.concatenate([states_of(grove.trunks) for grove in self.groves])[:, : self.context.program.width]
 
     @property
     def plain_steps(self) -> float:

@@ -68,6 +68,8 @@ class Layout:
         self.basins: list[Basin] = []
         for mode, states in enumerate(modes):
             exits = [ZERO if other == mode else core for other, core in enumerate(cores)]
+            if model.has_clocks and not self.cores:  # fresh clocks would lose how periodic ones are set apart
+                states = context.pilots.settled.resumable
             self.basins.append(Basin(states, np.array(self._of([*exits, *payoffs]), np.int64), self.cores))
         if self.has_target:
             self._lay_out_lives()
@@ -90,7 +92,9 @@ class Layout:
         for number, ascents in self._ascents.items():
             basin = self.basins[number]
             for ascent in ascents:
-                leaps = leaps_of(self._context, ascent, self._mover(basin, [ascent.ladder.formula]), basin.starts)
+                leaps = leaps_of(
+                    self._context, ascent, self._mover(basin, [ascent.ladder.formula]), self._states(basin)
+                )
                 easiest = min(len(each.ladder.thresholds) for each in ascents if each.event == ascent.event)
                 share = 2.0 ** (easiest - len(ascent.ladder.thresholds))
                 found.setdefault(number, []).append(leaps._replace(shares=share * leaps.shares))
@@ -176,7 +180,7 @@ class Layout:
         model, condition = self._context.model, event.condition
         if not (condition and self.cores):
             return np.zeros(len(self.basins))
-        return np.array([frequency(model, condition, basin.starts) for basin in self.basins])
+        return np.array([frequency(model, condition, self._states(basin)) for basin in self.basins])
 
     def _add_ladders(self, aims: list[tuple[int, Event]], budget: float) -> None:
         """One for each route from each of these basins to its event."""
@@ -207,6 +211,9 @@ class Layout:
     @property
     def _routes(self) -> int:
         return sum(len(event.levels) for event in self.events)
+
+    def _states(self, basin: Basin) -> Ints:
+        return basin.starts[:, : self.program.width]
 
     def _of(self, functions: list[Expr]) -> list[int]:
         return [self._formulas[function] for function in functions]

@@ -55,19 +55,19 @@ def leaps_of(context: Context, ascent: Ascent, mover: Mover, typical: Ints) -> L
         return np.asarray(np.any((states < low) | (states > high), axis=1))
 
     # The level may not show what a move has begun, such as a flood upstream. A path from there does.
-    rungs, unusual = rungs_at(places_of(targets)), is_outside(targets) & (moves.chances < _SELDOM)
+    rungs, unusual = rungs_at(places_of(context.program, targets)), is_outside(targets) & (moves.chances < _SELDOM)
     sizes = unusual * weights * moves.chances * np.sum(moves.steps.astype(float) ** 2, axis=1)
     away = np.argsort(-sizes, kind="stable")[: min(_FOLLOWED, unusual.sum())]
-    places = places_of(targets[away])
+    places = places_of(context.program, targets[away])
     with suppress(KernelFault):  # out there; then the paths count as never back
         for steps in np.diff(_AGES, prepend=0).tolist():
             moved = mover.move(places, steps)
             rungs[away] = np.maximum(rungs[away], rungs_at(moved.places))
-            going = is_outside(moved.places[:, 1:]) & ~moved.ended
+            going = is_outside(mover.states(moved.places)) & ~moved.ended
             away, places = away[going], moved.places[going]
     # Nothing is known of the chain behind a switch, so it may as well lead to the top.
     rungs[away] = rungs[moves.steps[:, low == high].any(axis=1)] = len(thresholds)
 
-    order = np.argsort(rungs_at(places_of(origins)) - rungs, kind="stable")
+    order = np.argsort(rungs_at(places_of(context.program, origins)) - rungs, kind="stable")
     shares = _STAY * ascent.ladder.interval * weights * moves.chances * 2.0**rungs
     return Leaps(origins[order], targets[order], (presence * moves.chances)[order], shares[order])

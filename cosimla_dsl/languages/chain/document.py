@@ -24,7 +24,7 @@ class ChainDocument(Document):
         if props:
             raise UsageError("--props is for PRISM models", hint="a .chain file holds its own queries")
         statements = CHAIN.parse(whole(source), "model")
-        start = "a model starts with `ctmc NAME` or `dtmc NAME`"
+        start = "a model starts with `ctmc NAME`, `dtmc NAME` or `gsmp NAME`"
         if not statements:
             raise CosimlaError(f"{source.name} is empty: it has no statements", hint=start)
         header, *rest = statements
@@ -32,7 +32,7 @@ class ChainDocument(Document):
             raise CosimlaError(start, header.span)
         for statement in rest:
             if isinstance(statement, syntax.Header):
-                raise CosimlaError("a file holds one model, so it has one `ctmc` or `dtmc`", statement.span)
+                raise CosimlaError("a file holds one model, so it has one `ctmc`, `dtmc` or `gsmp`", statement.span)
         return cls(header, tuple(rest))
 
     def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.Program:

@@ -68,6 +68,10 @@ _SLIPS = (
     (r"\binit *§:?=", "`init` takes its value with no `=`"),
     (rf"{_STATE} +in\b[^=\n]*§:?= *(.+?){_END}", r"the first value is given with `init \2`"),
     (r"\brule\s+(§(when|for|if)\b|(rate|prob|weight) *§)|\brule *§:", "a rule needs a name: `rule NAME …`"),
+    (r"\brate\b[^:]*§(copies|speed)\b", r"`\1` is for a rule that fires `after` a time; a rate can be multiplied"),
+    (r"\b(?:copies|speed)\b[^:]*§after\b|\bwhen\b[^:]*§(?:copies|speed)\b", "write `after LAW copies N speed S`"),
+    (r"\bafter\b[^:]*§(?:rate|prob|weight)\b|\brate\b[^:(]*§after\b", "a rule has a `rate`, or fires `after` a time"),
+    (r"^\s*§gsmp\b", "`gsmp NAME` is the first statement of a model, in place of `ctmc NAME`"),
     (r"\brule +\w+ *§: *(when|for|rate|prob|weight)\b(?! *[-+]?=)", _RULE),
     (rf"§\( *({_TARGET})' *= *({_BALANCED}) *\)", rf"write `\1 = \2`, with no prime or parentheses; {_COMMAS}"),
     (rf"[:,]\s*§\( *{_TARGET} *[-+]?=", f"an update has no parentheses around it; {_COMMAS}"),
@@ -90,8 +94,8 @@ _SLIPS = (
     (rf"\b(?:P|Pr|prob) *[(\[] *({_BALANCED}) *§= *([\w.]+) *[)\]]", r"in a query, write `mean(\1 == \2)`"),
     (rf"\b(?:E|P|Pr) *§\{{({_BALANCED})\}}", r"in a query, write `mean(\1)`"),
     (r"\b\d+§[^\W\d]|\d *§\(|\)§[\w(]", "a product needs its sign: `2 * x`"),
-    (r"^\s*§?[dc]tmc\s*§?\s*$", "the model needs a name: `ctmc my_model`"),
-    (r"^\s*[dc]tmc\s+\w+\s*§[-.]", "a name has only letters, digits and `_`"),
+    (r"^\s*§?(?:[dc]tmc|gsmp)\s*§?\s*$", "the model needs a name: `ctmc my_model`"),
+    (r"^\s*(?:[dc]tmc|gsmp)\s+\w+\s*§[-.]", "a name has only letters, digits and `_`"),
     (r"\bin\s*\[[^]]*§\.\.", "a range has no brackets: `0..9`"),
     (r"^\s*param\b.*§,", "each parameter needs a `param` of its own"),
 )
@@ -184,7 +188,7 @@ def _for_token(stumble: Stumble) -> str | None:
     if "NAME" in expected and found in syntax.RESERVED:
         if stumble.before.strip():
             return f"`{found}` is a reserved word, so it cannot be a name"
-        if re.fullmatch(r"\s*[dc]tmc", stumble.previous):
+        if re.fullmatch(r"\s*([dc]tmc|gsmp)", stumble.previous):
             return "the model needs a name: `ctmc my_model`"
         return COMMENT_HINT if "//" in stumble.previous else "the statement before this one is not finished"
     if {"rate", "prob", "weight"} <= expected and found == ":":

@@ -121,9 +121,9 @@ class _Printer:
             case syntax.Rule():
                 return self._rule(node)
             case syntax.Region():
-                return f"{node.keyword} {self.show(node.condition)}"
+                return f"{node.keyword} {self.show(node.condition)}" + " for time" * node.for_time
             case syntax.Tilt():
-                return f"tilt {self._name(node.rule)} = {self.show(node.value)}"
+                return f"tilt {self._name(node.rule)} = {self.show(node.value)}" + " for time" * node.for_time
         assert isinstance(node, syntax.Query)
         title = self._name(node.name) + self._after("from", node.starts)
         return " ".join([f"query {title} = {self.show(node.value)}", *map(self._hint, node.hints)])
@@ -212,6 +212,8 @@ class _Printer:
                 return f"{node.function}({self.show(node.args[0])}{rest})", _ATOM
             case syntax.Index():
                 return self.show(node.base, _ATOM) + self._subscripts(node.indices), _ATOM
+            case syntax.Clock():
+                return self.show(node.law) + self._after("copies", node.copies) + self._after("speed", node.speed), _IF
             case syntax.Listing():
                 return f"[{self._list(node.items)}]", _ATOM
             case syntax.Each():

@@ -31,11 +31,32 @@ def _name(span: Span, token: str) -> syntax.Name:
     return syntax.Name(span, canonical(str(token)))
 
 
-def _rule(span: Span, name: syntax.Name, loops: Any, guard: Any, keyword: Any, weight: Any, *rest: Any) -> syntax.Rule:
-    draws, updates = rest
-    word = syntax.Name(Span(span.source, keyword.start_pos, keyword.end_pos), str(keyword))
-    value = weight if isinstance(weight, syntax.Node) else None
-    return syntax.Rule(span, name, loops or (), guard, word, value, draws or (), updates)
+def _word(span: Span, token: Any) -> syntax.Name:
+    return syntax.Name(Span(span.source, token.start_pos, token.end_pos), str(token))
+
+
+def _timing(span: Span, keyword: Any, weight: Any) -> tuple[syntax.Name, syntax.Node | None]:
+    return _word(span, keyword), weight if isinstance(weight, syntax.Node) else None
+
+
+def _clock(span: Span, keyword: Any, law: syntax.Node, *phrases: Any) -> tuple[syntax.Name, syntax.Clock]:
+    parts: dict[str, syntax.Node] = {}
+    for word, value in zip(phrases[::2], phrases[1::2], strict=True):
+        if parts.setdefault(str(word), value) is not value:
+            raise CosimlaError(f"a rule has only one `{word}`", _word(span, word).span)
+    return _word(span, keyword), syntax.Clock(span, law, **parts)
+
+
+def _rule(span: Span, name: syntax.Name, loops: Any, guard: Any, timing: Any, draws: Any, updates: Any) -> syntax.Rule:
+    keyword, weight = timing
+    return syntax.Rule(span, name, loops or (), guard, keyword, weight, draws or (), updates)
+
+
+def _is_for_time(purpose: syntax.Name | None) -> bool:
+    if purpose and purpose.text != "time":
+        hint = "a tilt may use its rule's indices as they are"
+        raise CosimlaError(f"a tilt can end with `for time`, but not with `for {purpose.text}`", purpose.span, hint)
+    return bool(purpose)
 
 
 def _indexed(span: Span, base: syntax.Node, *indices: syntax.Node) -> syntax.Index:
@@ -62,12 +83,15 @@ CHAIN = Grammar(
         "boolean": syntax.Boolean,
         "choices": lambda span, *names: syntax.Choices(span, names),
         "rule": _rule,
+        "timing": _timing,
+        "clock": _clock,
         "loop": lambda span, index, low, high: syntax.Loop(span, index.text, low, high),
         "draw": lambda span, name, law, args: syntax.Draw(span, name, law.text, args),
         "update": syntax.Update,
         "assigns": lambda span, op: str(op),
-        "region": lambda span, word, value: syntax.Region(span, "tilt until" if word == "until" else str(word), value),
-        "tilt": syntax.Tilt,
+        "region": lambda span, word, value: syntax.Region(span, str(word), value),
+        "tilt": lambda span, rule, value, purpose: syntax.Tilt(span, rule, value, _is_for_time(purpose)),
+        "tilt_until": lambda span, _, value, purpose: syntax.Region(span, "tilt until", value, _is_for_time(purpose)),
         "query": lambda span, title, value, hints: syntax.Query(span, title[0], value, hints=hints, starts=title[1]),
         "title": lambda span, name, _, starts: (name, starts),
         "basis": lambda span, functions, loops: syntax.Basis(span, functions, loops or ()),

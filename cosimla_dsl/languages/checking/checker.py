@@ -51,6 +51,7 @@ def check(program: syntax.Program) -> ir.Model:
         truncation=regions.get("truncation"),
         regeneration=regions.get("regeneration"),
         tilt_until=regions.get("tilt until"),
+        time_tilt_until=regions.get("tilt until … for time"),
         initial_set=initial_set,
     )
     if initial_set:
@@ -71,13 +72,12 @@ def _warnings(program: syntax.Program, model: ExpressionChecker, checked: ir.Mod
 def _regions(model: ExpressionChecker, program: syntax.Program) -> dict[str, Expr]:
     found: dict[str, Expr] = {}
     for node in program.all(syntax.Region):
-        if node.keyword in found:
-            raise CosimlaError(
-                f"a model has only one `{node.keyword}`", node.span, "join conditions with `and` or `or`"
-            )
+        keyword = node.keyword + " … for time" * node.for_time
+        if keyword in found:
+            raise CosimlaError(f"a model has only one `{keyword}`", node.span, "join conditions with `and` or `or`")
         allowed = STATE | ORIGIN if node.keyword == "tilt until" else STATE
         condition = model.condition(node.condition, {})
-        found[node.keyword] = model.only(condition, allowed, f"`{node.keyword}`", node.condition.span)
+        found[keyword] = model.only(condition, allowed, f"`{node.keyword}`", node.condition.span)
     return found
 
 

@@ -6,6 +6,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr, Op, Type, derive
 from cosimla_dsl.ir.arithmetic import Fault, is_whole, show
+from cosimla_dsl.ir.clocks import counted_flows, impulse_of, no_instant
 from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, STATE
 from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
@@ -52,7 +53,18 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
         model.only(expr, STATE | FLOW, f"the argument of `{kind}`", arg.span)
     if times := {word: _time(model, word, phrases[word], scope) for word in _TIMES if word in phrases}:
         kind, args = _with_times(model, node, args, times)
+    _check_counts(model, kind, args)
     return _shared(model, ir.Measure(Type.REAL, kind, tuple(args), tuple(labels), span=node.span))
+
+
+def _check_counts(model: ExpressionChecker, kind: str, args: list[Expr]) -> None:
+    """The flow of a clock can only be added up over time."""
+    sums_up = kind in ("mean", "total", "total within", "discounted", "bias")
+    if sums_up:
+        impulse_of(model.rules, args[0], lambda flow: flow)
+    for arg in args[sums_up:]:
+        if counted_flows(model.rules, arg):
+            raise no_instant(model.rules, arg)
 
 
 def _time(model: ExpressionChecker, word: str, node: syntax.Node, scope: Scope) -> Expr:

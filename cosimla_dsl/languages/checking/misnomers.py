@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 
-from cosimla_dsl.ir import laws
+from cosimla_dsl.ir.laws import COUNT_LAWS, TIME_LAWS
 from cosimla_dsl.languages import syntax
+
+LAWS_OF_TIME = f"a time is a number, or has one of these laws: {', '.join(filter(None, TIME_LAWS))}"
 
 _MEAN = "in a query, the long-run mean is `mean({0})`"
 _PROBABILITY = "in a query, the long-run probability is `mean({0})`; that it ever holds, `reach({0})`"
@@ -22,9 +24,7 @@ _INSTEAD = {
     **dict.fromkeys(("round", "rint"), "write `floor({x} + 0.5)`"),
     **dict.fromkeys(("int", "trunc"), "write `floor({0})` or `ceil({0})`"),
     **dict.fromkeys(("pow", "power"), "write `{x}^{y}`"),
-    **dict.fromkeys(
-        ("rand", "random", "randint", "normal", "exponential"), f"a rule can `draw` from {', '.join(laws.SIGNATURES)}"
-    ),
+    **dict.fromkeys(("rand", "random", "randint", "normal"), f"a rule can `draw` from {', '.join(COUNT_LAWS)}"),
     "mod": "write `{x} % {y}`",
     "ln": "the natural logarithm is `log({0})`",
 }
@@ -35,10 +35,12 @@ def instead(function: str, args: Sequence[syntax.Node], taken: Collection[str]) 
     """The hint for a call of this unknown function, in the user's own words. `taken` are the names in use."""
     name = function.lower()
     texts = [_text(arg) for arg in args]
-    if name in laws.SIGNATURES:
+    if name in COUNT_LAWS:
         drawn = next(each for each in ("d", *(f"d{i}" for i in range(len(taken)))) if each not in taken)
         draw = f"draw {drawn} ~ {name}({', '.join(texts)})"
         return f"only a rule can draw: put `{draw}` before its `:`, and use `{drawn}` in its updates"
+    if name in TIME_LAWS:
+        return f"in a `gsmp`, a rule can fire `after {name}({', '.join(texts)})`; a law of times can stand nowhere else"
     if name not in _INSTEAD:
         return None
     if name in ("quantile", "percentile") and len(args) == 2 and isinstance(args[0], syntax.Literal):

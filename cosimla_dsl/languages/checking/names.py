@@ -5,9 +5,10 @@ from collections.abc import Collection, Iterable, Mapping
 
 from cosimla_dsl.errors import CosimlaError, Span, suggestion
 from cosimla_dsl.ir import limits
+from cosimla_dsl.ir.laws import COUNT_LAWS, TIME_LAWS
 from cosimla_dsl.ir.signatures import MEASURES
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking.misnomers import instead
+from cosimla_dsl.languages.checking.misnomers import LAWS_OF_TIME, instead
 
 _ELSEWHERE = {
     "inf": "a domain with no upper bound is written `0..`",
@@ -133,6 +134,8 @@ class Names:
         elif isinstance(node, syntax.Each):
             bound = self._loops(node.loops, bound, query)
             parts = list(filter(None, (node.body, node.condition)))
+        elif isinstance(node, syntax.Clock):
+            parts[:1] = self._law(node.law)
         elif isinstance(node, syntax.Basis):
             bound = self._loops(node.loops, bound, query)
             parts = list(node.functions)
@@ -151,6 +154,21 @@ class Names:
                 parts = self._flow(node)
         for part in parts:
             self._visit(part, bound, query, later)
+
+    def _law(self, node: syntax.Node) -> list[syntax.Node]:
+        """The expressions in what follows `after`."""
+        for call in (each for each in syntax.walk(node) if isinstance(each, syntax.Apply)):
+            name, is_law = call.function, call.function in TIME_LAWS or call.function in COUNT_LAWS
+            if is_law and self.function(name):
+                raise CosimlaError(f"`{name}` is both a law and a function of this model", call.span, "rename it")
+            if is_law and name not in TIME_LAWS:
+                raise CosimlaError(f"`{name}` is a law of `draw`, and not one of times", call.span, LAWS_OF_TIME)
+            if is_law and (call is not node or call.word):
+                hint = "change its arguments instead, as in `exponential(2 * m)`; or write a rule for each case"
+                raise CosimlaError(f"a law stands alone after `after`, so `{name}` cannot be here", call.span, hint)
+            if call is node and not (is_law or self.function(name) or name in {*self._builtins, *self._globals}):
+                raise CosimlaError(f"unknown law `{name}`", call.span, suggestion(name, TIME_LAWS) or LAWS_OF_TIME)
+        return list(node.args) if isinstance(node, syntax.Apply) and node.function in TIME_LAWS else [node]
 
     def _name(self, node: syntax.Name, bound: frozenset[str], query: str | None, later: Collection[str]) -> None:
         name = node.text

@@ -6,11 +6,15 @@ from typing import Literal, cast
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span, suggestion
-from cosimla_dsl.ir import Expr, Op, Type, laws, limits
+from cosimla_dsl.ir import Expr, Op, Type, limits
 from cosimla_dsl.ir.arithmetic import Fault
+from cosimla_dsl.ir.clocks import twin_rate
 from cosimla_dsl.ir.graph import FALSE, ONE, ORIGIN, STATE, TRUE, ZERO
+from cosimla_dsl.ir.laws import COUNT_LAWS
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import values
+from cosimla_dsl.languages.checking.arguments import law_arguments
+from cosimla_dsl.languages.checking.clocks import clock_of
 from cosimla_dsl.languages.checking.declarations import element_name
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker, Scope
 from cosimla_dsl.languages.checking.names import unique
@@ -21,24 +25,32 @@ Weights = Literal["rate", "prob", "weight"]
 
 def kind_of_weights(program: syntax.Program) -> Weights:
     rules = program.all(syntax.Rule)
-    continuous = program.header.kind == "ctmc"
+    kind = program.header.kind
+    continuous = kind != "dtmc"
     for rule in rules:
         word = rule.keyword
+        if word.text == "after":
+            if kind == "gsmp":
+                continue
+            hint = f"write `gsmp` in place of `{kind}`" + ", and a `rate` or `after` for each rule" * (not continuous)
+            raise CosimlaError(
+                f"a {kind} has no clocks: only in a `gsmp` can a rule fire `after` a time", word.span, hint
+            )
         if continuous and word.text != "rate":
-            raise CosimlaError(f"a ctmc has a `rate` for each rule, not a `{word.text}`", word.span)
+            timing = "a `rate`" + " or `after`" * (kind == "gsmp")
+            raise CosimlaError(f"a {kind} has {timing} for each rule, not a `{word.text}`", word.span)
         if not continuous and word.text == "rate":
             raise CosimlaError("a dtmc has no rates", word.span, "write `prob` or `weight`, or make the model a `ctmc`")
-        if word.text != rules[0].keyword.text:
+        if not continuous and word.text != rules[0].keyword.text:
             raise CosimlaError("a dtmc uses `prob` throughout or `weight` throughout, not both", word.span)
         if not rule.weight and word.text != "prob":
             raise CosimlaError(f"`rest` is what the other probabilities leave, so it is no {word.text}", word.span)
-    return cast(Weights, rules[0].keyword.text if rules else "rate" if continuous else "weight")
+    return cast(Weights, "rate" if continuous else rules[0].keyword.text if rules else "weight")
 
 
 def declare_rules(model: ExpressionChecker, program: syntax.Program) -> None:
     """Fill in `model.rules` and `model.flows`."""
-    unique((tilt.rule for tilt in program.all(syntax.Tilt)), "the tilt of")
-    tilts = {tilt.rule.text: tilt.value for tilt in program.all(syntax.Tilt)}
+    tilts = _tilts(model, program, for_time=False), _tilts(model, program, for_time=True)
     expanded: list[tuple[syntax.Rule, list[Scope]]] = []
     count = 0
     for node in program.all(syntax.Rule):
@@ -57,7 +69,7 @@ def declare_rules(model: ExpressionChecker, program: syntax.Program) -> None:
             elif done:
                 model.graph.foresee(before, (done - 1) / len(scopes), node.span)
             name = element_name(node.name.text, [int(cast(ir.Const, index).value) for index in scope.values()])
-            rule = _instance(model, node, name, scope, tilts.get(node.name.text))
+            rule = _instance(model, node, name, scope, [each.get(node.name.text) for each in tilts])
             flows[name] = (len(rules), len(rules) + bool(rule))
             rules += [rule] if rule else []
         flows[node.name.text] = (first, len(rules))
@@ -69,6 +81,16 @@ def declare_rules(model: ExpressionChecker, program: syntax.Program) -> None:
     model.flows = flows
 
 
+def _tilts(model: ExpressionChecker, program: syntax.Program, for_time: bool) -> dict[str, syntax.Node]:
+    tilts = [tilt for tilt in program.all(syntax.Tilt) if tilt.for_time == for_time]
+    unique((tilt.rule for tilt in tilts), "the tilt of")
+    for tilt in tilts:
+        if isinstance(model.names.rules[tilt.rule.text].weight, syntax.Clock):
+            hint = "--estimator multilevel finds a rare event with no tilt"
+            raise CosimlaError(f"rule `{tilt.rule.text}` has a clock, and only a rate can have a tilt", tilt.span, hint)
+    return {tilt.rule.text: tilt.value for tilt in tilts}
+
+
 def _rest(model: ExpressionChecker, others: Sequence[ir.Rule], span: Span) -> Expr:
     call = model.graph.call
     model.graph.begin()
@@ -77,23 +99,29 @@ def _rest(model: ExpressionChecker, others: Sequence[ir.Rule], span: Span) -> Ex
 
 
 def _instance(
-    model: ExpressionChecker, node: syntax.Rule, name: str, scope: Scope, tilt: syntax.Node | None
+    model: ExpressionChecker, node: syntax.Rule, name: str, scope: Scope, tilts: Sequence[syntax.Node | None]
 ) -> ir.Rule | None:
     """One rule of a `for`, or None if it can never fire and is better left out."""
     guard: Expr = TRUE
     weight: Expr = ONE
+    clock = None
     try:
         if node.guard:
             guard = model.only(model.condition(node.guard, scope), STATE, "a rule", node.guard.span)
         if guard is FALSE:
             return None
-        if node.weight:
+        if isinstance(node.weight, syntax.Clock):
+            weight = twin_rate(clock := clock_of(model, node.weight, scope))
+        elif node.weight:
             weight = _weight(model, node.weight, scope, STATE)
-        tilted = _weight(model, tilt, scope, STATE | ORIGIN) if tilt else None
+        tilt, time_tilt = (_weight(model, each, scope, STATE | ORIGIN) if each else None for each in tilts)
         draws = []
         for draw in node.draws:
             draws.append(_draw(model, draw, scope))
-            scope = {**scope, draw.name.text: ir.Drawn(_drawn_type(draw), len(draws) - 1)}
+            scope = {
+                **scope,
+                draw.name.text: ir.Drawn(Type.BOOL if draws[-1].law.is_condition else Type.INT, len(draws) - 1),
+            }
         updates = [each for update in node.updates for each in _updates(model, update, scope)]
         _check_distinct(model, updates)
     except Fault as fault:
@@ -102,34 +130,18 @@ def _instance(
                 model.shaping.setdefault(reason, f"what disables rule `{name}`")
                 return None
         raise Fault(f"{fault.message}, in rule `{name}`", fault.span or node.span, fault.hint) from None
-    return ir.Rule(name, guard, weight, tuple(draws), tuple(updates), tilted, node.span)
+    return ir.Rule(name, guard, weight, tuple(draws), tuple(updates), tilt, node.span, clock, time_tilt)
 
 
 def _weight(model: ExpressionChecker, node: syntax.Node, scope: Scope, allowed: int) -> Expr:
     return model.graph.net(model.only(model.number(node, scope), allowed, "a rule", node.span))
 
 
-def _drawn_type(draw: syntax.Draw) -> Type:
-    """A coin is a condition, which also counts as 0 or 1."""
-    return Type.BOOL if draw.law == "bernoulli" else Type.INT
-
-
 def _draw(model: ExpressionChecker, node: syntax.Draw, scope: Scope) -> ir.Draw:
-    law = cast(ir.Law, node.law)
-    if law not in laws.SIGNATURES:
-        hint = suggestion(law, laws.SIGNATURES) or f"the laws are {', '.join(laws.SIGNATURES)}"
-        raise CosimlaError(f"unknown law `{law}`", node.span, hint)
-    usage = CosimlaError(f"wrong arguments: write `{law}({', '.join(laws.SIGNATURES[law])})`", node.span)
-    if len(node.args) != len(laws.SIGNATURES[law]):
-        raise usage
-    given = [model.value(arg, scope) for arg in node.args]
-    if law == "categorical":
-        if not isinstance(given[0], Array) or not given[0].items:
-            raise usage
-        given = list(given[0].items)
-        model.graph.spend(len(given), node.span)
-    args = [model.only(values.as_number(arg, node.span), STATE, "a rule", node.span) for arg in given]
-    return ir.Draw(node.name.text, law, tuple(map(model.graph.net, args)), node.span)
+    if not (law := COUNT_LAWS.get(node.law)):
+        hint = suggestion(node.law, COUNT_LAWS) or f"the laws are {', '.join(COUNT_LAWS)}"
+        raise CosimlaError(f"unknown law `{node.law}`", node.span, hint)
+    return ir.Draw(node.name.text, law, law_arguments(model, law, node.args, scope, node.span), node.span)
 
 
 def _updates(model: ExpressionChecker, node: syntax.Update, scope: Scope) -> Iterator[ir.Update]:

@@ -1,0 +1,177 @@
+"""Clocks whose laws are made of exponential phases, as variables and rules of a ctmc.
+
+A phase is not reset by the step that throws its clock away, which would have to know the next state. It is reset by
+each step that could enable the rule again, since that starts from a state in which it is disabled.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from cosimla_dsl import ir
+from cosimla_dsl.ir import Expr, Op, Type
+from cosimla_dsl.ir.clocks import constant_values, copies_wanted, is_running, rate_of_all
+from cosimla_dsl.ir.derive import ZERO as NO_RATE
+from cosimla_dsl.ir.graph import ONE, ZERO, call
+from cosimla_dsl.ir.intervals import ANY, Interval, Intervals, hull
+from cosimla_dsl.ir.laws import counts, times
+from cosimla_dsl.ir.ranges import Box
+
+_MOST_PHASES, _MOST_COUNTED = 4096, 32  # of one clock; and of several copies, where each phase is a variable
+_USUAL_COPIES = 100  # stands for a number that has no bound, when the states are estimated
+
+
+class Phase(NamedTuple):
+    """The rates at which a clock in this phase ends, and goes on to the next. `NO_RATE` if it never does."""
+
+    ends: Expr
+    goes_on: Expr
+
+
+def with_exponentials(model: ir.Model) -> ir.Model:
+    """An exponential time has no memory, so it is a rate, whatever becomes of its copies."""
+
+    def plain(rule: ir.Rule) -> ir.Rule:
+        if not (rule.clock and len(phases := phases_of(rule.clock)) == 1):
+            return rule
+        return replace(rule, weight=rate_of_all(rule.clock, phases[0].ends), clock=None)
+
+    return replace(model, rules=tuple(map(plain, model.rules)))
+
+
+def with_phases(model: ir.Model, box: Box) -> tuple[ir.Model, float]:
+    """The model without the clocks that phases can stand for; and about how many times as many states it has."""
+    growth, intervals = 1.0, Intervals(box.__getitem__)
+    for number, rule in enumerate(model.rules):
+        if not (rule.clock and (phases := phases_of(rule.clock))):
+            continue
+        most = intervals.of(copies_wanted(rule.guard, rule.clock))[1]
+        if most <= 1:
+            model, growth = _with_one_copy(model, number, phases), growth * len(phases)
+        elif len(phases) <= _MOST_COUNTED and _keeps_its_copies(model, number, box):
+            model = _with_counts(model, number, phases, None if most == math.inf else int(most))
+            growth *= math.comb(int(min(most, _USUAL_COPIES)) + len(phases) - 1, len(phases) - 1)
+    return model, growth
+
+
+def phases_of(clock: ir.Clock) -> list[Phase]:
+    """The law as a chain of phases that starts in the first; or none, if it is no such thing."""
+    law, args, values = clock.law, clock.args, constant_values(clock.args)
+    if values is None or law.complaint(values):  # an argument is read when the clock is set, and a rate at all times
+        return []
+    if law is times.Exponential:
+        return [Phase(call(Op.DIV, ONE, args[0]), NO_RATE)]
+    if law is times.Erlang and values[0] <= _MOST_PHASES:
+        rate = call(Op.DIV, *args)
+        return [Phase(NO_RATE, rate)] * (int(values[0]) - 1) + [Phase(rate, NO_RATE)]
+    if law is times.Hyperexponential and (half := len(args) // 2) <= _MOST_COUNTED:
+        order = sorted(range(half), key=lambda branch: values[half + branch])
+        return _in_series([(args[k], call(Op.DIV, ONE, args[half + k])) for k in order if values[k]])
+    return []
+
+
+def _in_series(branches: list[tuple[Expr, Expr]]) -> list[Phase]:
+    """Cox's form of a mixture, whose branches are weights and rates, the fastest first.
+
+    A time of rate b is one of rate a > b, followed with the chance 1 − b / a by another of rate b.
+    """
+    (_, fastest), *others = branches
+    slower = [(call(Op.MUL, weight, call(Op.ADD, fastest, call(Op.NEG, rate))), rate) for weight, rate in others]
+    if not any(constant_values([weight for weight, _ in slower]) or ()):
+        return [Phase(fastest, NO_RATE)]
+    total = call(Op.ADD, *(weight for weight, _ in branches))
+    ends = call(Op.ADD, *(call(Op.MUL, weight, rate) for weight, rate in branches))
+    goes_on = call(Op.ADD, *(weight for weight, _ in slower))
+    return [Phase(call(Op.DIV, ends, total), call(Op.DIV, goes_on, total)), *_in_series(slower)]
+
+
+def _with_one_copy(model: ir.Model, number: int, phases: list[Phase]) -> ir.Model:
+    """One variable holds the phase, from 0."""
+    rule, phase = model.rules[number], ir.Var(Type.INT, len(model.variables))
+    assert rule.clock
+    ends, goes_on = (
+        rate_of_all(rule.clock, call(Op.PICK, call(Op.ADD, phase, ONE), *rates)) for rates in zip(*phases, strict=True)
+    )
+    firing = replace(rule, weight=ends, updates=(*rule.updates, ir.Update(phase.index, ZERO, False, rule.span)))
+    moving = _hidden(rule, rule.guard, goes_on, {phase: ONE})
+    variable = ir.Variable(f"phase of {rule.name}", 0, len(phases) - 1, 0, {}, rule.span)
+    return _extended(model, number, firing, [moving], {phase: variable})
+
+
+def _with_counts(model: ir.Model, number: int, phases: list[Phase], most: int | None) -> ir.Model:
+    """A variable counts the copies in each phase but the first, which has the rest."""
+    rule, less = model.rules[number], call(Op.NEG, ONE)
+    clock = rule.clock
+    assert clock
+    later = [ir.Var(Type.INT, len(model.variables) + k) for k in range(len(phases) - 1)]
+    sizes = [call(Op.ADD, clock.copies, *(call(Op.NEG, count) for count in later)), *later]
+
+    def rate(size: Expr, each: Expr) -> Expr:
+        return rate_of_all(replace(clock, copies=size), each)
+
+    moving = [
+        _hidden(
+            rule, rule.guard, rate(sizes[k], phases[k].goes_on), {later[k]: ONE} | dict.fromkeys(later[:k][-1:], less)
+        )
+        for k in range(len(later))
+    ]
+    ends = [rate(size, phase.ends) for size, phase in zip(sizes, phases, strict=True)]
+    draws, leaving = rule.draws, {later[-1]: less}
+    if phases[0].ends is not NO_RATE:  # a copy can end in any phase
+        draws += (ir.Draw("phase", counts.Categorical, tuple(ends), rule.span),)
+        chosen = ir.Drawn(Type.INT, len(rule.draws))
+        leaving = {count: call(Op.NEG, call(Op.EQ, chosen, ir.Const(Type.INT, k))) for k, count in enumerate(later, 2)}
+    updates = (*rule.updates, *_additions(rule, leaving))
+    firing = replace(rule, weight=call(Op.ADD, *ends), draws=draws, updates=updates)
+    names = (f"copies of {rule.name} in phase {k + 2}" for k in range(len(later)))
+    variables = {count: ir.Variable(name, 0, most, 0, {}, rule.span) for count, name in zip(later, names, strict=True)}
+    return _extended(model, number, firing, moving, variables)
+
+
+def _additions(rule: ir.Rule, changes: dict[ir.Var, Expr]) -> tuple[ir.Update, ...]:
+    return tuple(ir.Update(variable.index, change, True, rule.span) for variable, change in changes.items())
+
+
+def _hidden(rule: ir.Rule, guard: Expr, weight: Expr, changes: dict[ir.Var, Expr]) -> ir.Rule:
+    return ir.Rule(rule.name, guard, weight, (), _additions(rule, changes), None, rule.span)
+
+
+def _extended(
+    model: ir.Model, number: int, firing: ir.Rule, moving: list[ir.Rule], variables: dict[ir.Var, ir.Variable]
+) -> ir.Model:
+    """What is new comes last, so that the queries' variables and flows keep their numbers."""
+    assert firing.clock
+    running = is_running(firing.guard, firing.clock)
+    read = {node.index for node in ir.walk(running) if isinstance(node, ir.Var)}
+    resets = tuple(ir.Update(each.index, call(Op.IF, running, each, ZERO), False, firing.span) for each in variables)
+    rules = [
+        replace(rule, updates=rule.updates + resets) if any(read & set(each.written) for each in rule.updates) else rule
+        for rule in model.rules
+    ]
+    rules[number] = replace(firing, clock=None)
+    return replace(model, variables=(*model.variables, *variables.values()), rules=(*rules, *moving))
+
+
+def _keeps_its_copies(model: ir.Model, number: int, box: Box) -> bool:
+    """Whether no step can throw away only some copies. Those are the newest, and counts cannot tell their phases."""
+    clock = model.rules[number].clock
+    assert clock
+    return all(_change(clock.copies, rule, box)[0] >= -(k == number) for k, rule in enumerate(model.rules))
+
+
+def _change(expr: Expr, rule: ir.Rule, box: Box) -> Interval:
+    """Bounds on what one firing adds to an expression."""
+    read = {node.index for node in ir.walk(expr) if isinstance(node, ir.Var)}
+    updates = [update for update in rule.updates if read & set(update.written)]
+    if not updates:
+        return 0, 0
+    match expr:
+        case ir.Var() if all(update.adds and not update.index for update in updates):
+            return Intervals(box.__getitem__, rule.draws).of(call(Op.ADD, *(update.value for update in updates)))
+        case ir.Require():
+            return _change(expr.value, rule, box)
+        case ir.Call(op=Op.ADD | Op.NET | Op.NEG | Op.MIN | Op.MAX):
+            changes = [_change(arg, rule, box) for arg in expr.args]
+            low, high = hull(changes) if expr.op in (Op.MIN, Op.MAX) else map(sum, zip(*changes, strict=True))
+            return (-high, -low) if expr.op is Op.NEG else (low, high)
+    return ANY

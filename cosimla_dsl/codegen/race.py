@@ -1,0 +1,38 @@
+"""Prints the race between the next clock and the rules that have rates."""
+
+from typing import NamedTuple
+
+from cosimla_dsl.codegen.printer import Printer
+from cosimla_dsl.runtime import lanes
+
+
+class Race(NamedTuple):
+    """The names of its results."""
+
+    hold: str
+    fault: str  # the clocks could not be set
+    stores: dict[int, str]
+
+
+def print_race(printer: Printer, total: str, mean_hold: str) -> Race:
+    """`total` names the sum of the rates.
+
+    A lane in which no wait was drawn is being listed and not simulated. It stands for the exponential twin, and so
+    holds for `mean_hold`. So does one in which nothing can happen.
+    """
+    name = printer.name
+    draw, now, due, following = (
+        name(f"from_bits(lane[{row}])") for row in (lanes.WAIT, lanes.NOW, lanes.DUE, lanes.NEXT)
+    )
+    drawn = name(f"{draw} > 0.0")
+    moves = name(f"{drawn} & ({total} > 0.0)")
+    wait = name(f"select({moves}, {draw} / {total}, math.inf)")
+    gap = name(f"select({due} < {now}, 0.0, {due} - {now})")
+    rings = name(f"{drawn} & ({gap} < {wait})")
+    hold = name(f"select({rings}, {gap}, select({moves}, {wait}, {mean_hold}))")
+    stores = {
+        lanes.NOW: name(f"select({rings}, {due}, {now} + {hold})"),
+        lanes.FIRED: name(f"select({rings}, {following}, -1.0)"),
+        lanes.TOTAL: name(f"select({rings} | {moves}, 1.0, 0.0)"),  # from here on it tells only whether it is absorbed
+    }
+    return Race(hold, name(f"{due} != {due}"), stores)

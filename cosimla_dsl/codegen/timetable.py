@@ -1,0 +1,75 @@
+"""Lays a model's clocks out as the tables that the event loop walks. `runtime.agenda` names their fields."""
+
+from itertools import chain
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.codegen.formulas import Formulas
+from cosimla_dsl.codegen.rule_tables import list_starts, readers_of
+from cosimla_dsl.codegen.sums import when
+from cosimla_dsl.ir.clocks import constant_values, copies_wanted, is_running
+from cosimla_dsl.ir.graph import call
+from cosimla_dsl.ir.intervals import Intervals, domain
+from cosimla_dsl.ir.laws import TIME_LAWS
+from cosimla_dsl.runtime.agenda import CLOCK, DIAL, HEAD, Timetable
+from cosimla_dsl.runtime.events import RECORD
+
+# The copies that a rule has room for, if nothing bounds them. A run that needs more starts again with more.
+FIRST_ROOM, MOST_ROOM = 1 << 8, 1 << 18
+MOST_STALLED = 1 << 17  # events at one instant, beyond those of the clocks that were set before: some milliseconds
+_FEWEST_LEAVES = 16  # of a rule with several copies; with fewer, it would be repacked at almost every event
+
+
+def demands_of(rule: ir.Rule) -> tuple[ir.Expr, ir.Expr]:
+    """How many copies the rule wants, and their speed."""
+    clock = rule.clock
+    assert clock
+    speed = clock.speed if isinstance(clock.speed, ir.Const) else when(is_running(rule.guard, clock), clock.speed)
+    return copies_wanted(rule.guard, clock), speed
+
+
+def timetable_of(model: ir.Model, formulas: Formulas, room: int) -> Timetable:
+    clocked = [(number, rule, rule.clock) for number, rule in enumerate(model.rules) if rule.clock]
+    intervals = Intervals(lambda index: domain(model.variables[index]))
+    leaves = _power_of_two(len(clocked))
+    place, rows, arguments, constants = HEAD.length + 2 * leaves, [], list[int](), list[float]()
+    for number, rule, clock in clocked:
+        most = int(max(min(intervals.of(copies_wanted(rule.guard, clock))[1], room), 1))
+        own_leaves = max(_power_of_two(2 * most), _FEWEST_LEAVES) if most > 1 else 1
+        if values := constant_values(clock.args):
+            clock.law.prepare(values)
+            first, constants = len(constants), constants + values
+        else:
+            first, arguments = len(arguments), arguments + list(map(formulas.add, clock.args))
+        law, redraws = list(TIME_LAWS.values()).index(clock.law), bool(values) and not clock.law.has_atoms
+        rows.append((number, law, len(clock.args), first, bool(values), redraws, most, own_leaves, place))
+        place += DIAL.length + 3 * own_leaves
+    clocks = np.array(rows, np.int64).reshape(-1, CLOCK.length)
+    # Where many rules have no bound, they are seldom all at their fullest.
+    together = min(int(clocks[:, CLOCK.room].sum()), 2 * (len(clocked) + room))
+    numbers = np.full(len(model.rules), -1, np.int64)
+    numbers[clocks[:, CLOCK.rule]] = np.arange(len(clocked))
+    demands = [demands_of(rule) for _, rule, _ in clocked]
+    watchers = readers_of(model, [call(ir.Op.ADD, *pair) for pair in demands])
+    return Timetable(
+        size=len(clocked),
+        leaves=leaves,
+        length=place if clocked else 0,
+        record=RECORD.length + len(clocked) + 2 * together if clocked else 0,
+        has_rates=len(clocked) < len(model.rules),
+        most_stalled=MOST_STALLED + together,
+        clocks=clocks,
+        numbers=numbers,
+        demands=np.array(
+            [(formulas.add(copies, whole=True), formulas.add(speed)) for copies, speed in demands], np.int64
+        ),
+        arguments=np.array(arguments, np.int64),
+        constants=np.array(constants, float),
+        watcher_starts=list_starts(watchers),
+        watchers=np.array(list(chain(*watchers)), np.int64),
+    )
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << max(least - 1, 0).bit_length()

@@ -1,0 +1,103 @@
+"""What follows from a rule's clock: its mean time, its exponential twin, and how its firings enter a reward."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
+
+from cosimla_dsl import ir
+from cosimla_dsl.ir import Expr, Op, Type
+from cosimla_dsl.ir.arithmetic import Evaluator, Fault
+from cosimla_dsl.ir.derive import ZERO
+from cosimla_dsl.ir.graph import TRUE, call
+from cosimla_dsl.ir.graph import ZERO as NONE
+
+# A twin needs a rate even where the mean is 0 or infinite, or its shape depends on the state. Any will do, so these
+# are chosen to make neither the rule nor its rivals look rare.
+_BRIEF_TIME, _LARGEST_SHARE, _ANY_SHAPE = 1e-3, 1e3, 2.0
+
+
+def fitted(value: float) -> Expr:
+    """A number that was worked out from the parameters. It is one itself, so that other values need no new code."""
+    return ir.Param(Type.REAL, "fitted", float(value))
+
+
+def constant_values(exprs: Sequence[Expr]) -> list[float] | None:
+    """None if one depends on the state, or has no value."""
+    if not any(isinstance(node, ir.Var) for node in ir.walk(*exprs)):
+        with suppress(Fault):
+            return list(map(float, map(Evaluator().value, exprs)))
+    return None
+
+
+def copies_wanted(guard: Expr, clock: ir.Clock) -> Expr:
+    return clock.copies if guard is TRUE else call(Op.IF, guard, clock.copies, NONE)
+
+
+def is_running(guard: Expr, clock: ir.Clock) -> Expr:
+    """Whether some copy is set. It may be paused."""
+    always = isinstance(clock.copies, ir.Const) and clock.copies.value > 0
+    return guard if always else call(Op.AND, guard, call(Op.GT, clock.copies, NONE))
+
+
+def mean_time(clock: ir.Clock) -> Expr:
+    """Exact, unless it is infinite or rests on a shape that depends on the state."""
+    law, first = clock.law, clock.law.shape_count(len(clock.args))
+    shapes, times = constant_values(clock.args[:first]), clock.args[first:]
+    if shapes is None or law.complaint([*shapes, *[1.0] * len(times)]):
+        shapes = [_ANY_SHAPE] * first
+    shares = [share if share < math.inf else _LARGEST_SHARE for share in law.shares(shapes, len(times))]
+    if (values := constant_values(times)) is not None:
+        return fitted(sum(share * value for share, value in zip(shares, values, strict=True)))
+    return call(Op.ADD, *(call(Op.MUL, fitted(share), time) for share, time in zip(shares, times, strict=True)))
+
+
+def rate_of_all(clock: ir.Clock, rate: Expr) -> Expr:
+    """At which some copy ends, if each does so at this rate and at speed 1."""
+    return call(Op.IF, is_running(TRUE, clock), call(Op.MUL, call(Op.MUL, clock.copies, clock.speed), rate), ZERO)
+
+
+def twin_rate(clock: ir.Clock) -> Expr:
+    """The rule's rate if its times were exponential, with the same mean. It is positive where the clock can end."""
+    mean = mean_time(clock)
+    return rate_of_all(clock, call(Op.DIV, fitted(1), call(Op.IF, call(Op.GT, mean, ZERO), mean, fitted(_BRIEF_TIME))))
+
+
+def counted_flows(rules: Sequence[ir.Rule], expr: Expr) -> list[ir.Flow]:
+    """The flows in an expression that count the firings of a clock."""
+    return [node for node in ir.walk(expr) if isinstance(node, ir.Flow) and rules[node.first].clock]
+
+
+def impulse_of(rules: Sequence[ir.Rule], reward: Expr, firing: Callable[[ir.Flow], Expr]) -> Expr | None:
+    """The part of a reward that is paid when a clock fires, with `firing` in place of each such flow.
+
+    It is None if there is no such part. A firing takes no time, so the reward must be linear in these flows.
+    """
+    flows = set(counted_flows(rules, reward))
+
+    @cache
+    def part(node: Expr) -> Expr | None:
+        if isinstance(node, ir.Flow) and node in flows:
+            return firing(node)
+        parts = [part(operand) for operand in node.operands]
+        if not any(parts):
+            return None
+        match node, parts:
+            case ir.Call(op=Op.ADD | Op.NET | Op.NEG), _:
+                return call(node.op, *filter(None, parts))
+            case (ir.Call(op=Op.MUL | Op.DIV), [Expr(), None]) | (ir.Call(op=Op.MUL), [None, Expr()]):
+                return call(node.op, *(each or arg for each, arg in zip(parts, node.args, strict=True)))
+            case ir.Call(op=Op.IF | Op.PICK), [None, *options]:
+                return call(node.op, node.args[0], *(option or ZERO for option in options))
+        raise no_instant(rules, node)
+
+    return part(reward) if flows else None
+
+
+def no_instant(rules: Sequence[ir.Rule], expr: Expr) -> Fault:
+    flow = counted_flows(rules, expr)[0]
+    return Fault(
+        f"rule `{rules[flow.first].name}` has a clock, so it has no `flow` at an instant: that counts its firings",
+        flow.span,
+        "in `mean` and `total`, a count can be scaled and added, as in `mean(cost * flow(RULE) + n)`",
+    )

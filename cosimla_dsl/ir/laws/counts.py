@@ -1,0 +1,431 @@
+"""The laws of `draw`. Kernels sample, list and score them; the interpreter has its own list, to check those against."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar
+
+from cosimla_dsl.ir import EXACT_REAL, Number
+from cosimla_dsl.ir.laws.base import Law
+from cosimla_dsl.ir.laws.dialect import Args, Source, bits, compiled, floor, lgamma, truncate, uniform
+
+Range = tuple[float, float]
+Masses = Iterator[tuple[int, float]]
+
+COUNT_LAWS: dict[str, type[CountLaw]] = {}
+TOO_LARGE = "its values are too large to draw exactly (above 2^53), so the chain may be running away"
+
+_REJECTION_MEAN = 10  # the least mean for which Hörmann's constants hold
+_NEGLIGIBLE = 2.0**-60  # ends an inversion that rounding has left unfinished; a uniform number resolves only 2^-52
+_STIRLING = 30  # from here on, three terms of Stirling's series for log k! err by less than 3e-14
+_NOT_A_CHANCE = "the probability {last} is not between 0 and 1"
+
+
+class CountLaw(Law):
+    is_condition: ClassVar[bool] = False  # its value is true or false
+    has_tail: ClassVar[bool] = False  # exact rows may cut off some of its outcomes
+    rigid: ClassVar[int] = 0  # so many arguments, the first, decide which outcomes exist, and have no derivative
+    is_proportionate: ClassVar[bool] = True  # its mean grows no faster than its arguments
+
+    def __init_subclass__(cls) -> None:
+        COUNT_LAWS[cls.name] = cls
+
+    @staticmethod
+    def sample(args: Args, count: int, source: Source) -> int:
+        raise NotImplementedError
+
+    @staticmethod
+    def extent(args: Args, count: int) -> tuple[float, float, float]:
+        """Its least value, its mode and its largest. The mode is NaN if `term` gives weights, and not ratios."""
+        raise NotImplementedError
+
+    @staticmethod
+    def term(args: Args, value: float) -> float:
+        """P(value + 1) / P(value); or a weight in proportion to P(value)."""
+        raise NotImplementedError
+
+    @staticmethod
+    @compiled
+    def score(args: Args, slopes: Args, count: int, value: int) -> float:
+        """The derivative of log P(value). Not finite if the parameter sits where some outcome vanishes."""
+        return 0.0
+
+    @staticmethod
+    def masses(args: Sequence[Number], tail: float) -> Masses:
+        """Each value with its probability. An infinite tail ends where about `tail` is left of it."""
+        raise NotImplementedError
+
+    @staticmethod
+    def values(args: Sequence[Range]) -> Range:
+        """Bounds on its value, for arguments in these ranges."""
+        return 0, math.inf
+
+    @classmethod
+    def allows(cls, args: Sequence[Range], first_is_whole: bool) -> bool:
+        """Whether all arguments in these ranges are surely valid, overflow aside."""
+        lows, highs = zip(*args, strict=True)
+        return lows == highs and not cls.complaint(lows)
+
+
+@compiled
+def _is_whole(value: float) -> bool:
+    return value == floor(value)
+
+
+@compiled
+def _chance_score(slope: float, chance: float, successes: float, failures: float) -> float:
+    return slope * (successes / chance - failures / (1 - chance)) if slope != 0 else 0.0
+
+
+class Bernoulli(CountLaw):
+    name, signature = "bernoulli", ("p",)
+    complaints = (_NOT_A_CHANCE,)
+    is_condition = True
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        return 0 if 0 <= args[0] <= 1 else 1
+
+    @staticmethod
+    @compiled
+    def sample(args: Args, count: int, source: Source) -> int:
+        return int(uniform(source) < args[0]) if args[0] <= 0.5 else int(uniform(source) >= 1 - args[0])
+
+    @staticmethod
+    @compiled
+    def extent(args: Args, count: int) -> tuple[float, float, float]:
+        return 0.0, min(floor(2 * args[0]), 1.0), 1.0
+
+    @staticmethod
+    @compiled
+    def term(args: Args, value: float) -> float:
+        return (1 - value) * args[0] / ((value + 1) * (1 - args[0]))
+
+    @staticmethod
+    @compiled
+    def score(args: Args, slopes: Args, count: int, value: int) -> float:
+        return _chance_score(slopes[0], args[0], float(value), 1.0 - value)
+
+    @staticmethod
+    def masses(args: Sequence[Number], tail: float) -> Masses:
+        return Binomial.masses([1, args[0]], tail)
+
+    @staticmethod
+    def values(args: Sequence[Range]) -> Range:
+        return 0, 1
+
+    @classmethod
+    def allows(cls, args: Sequence[Range], first_is_whole: bool) -> bool:
+        return args[0][0] >= 0 and args[0][1] <= 1
+
+
+class Binomial(CountLaw):
+    name, signature = "binomial", ("n", "p")
+    complaints = _NOT_A_CHANCE, "the number of trials must be whole and not negative", TOO_LARGE
+    has_tail, rigid = True, 1
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        if not 0 <= args[1] <= 1:
+            return 1
+        if not (_is_whole(args[0]) and args[0] >= 0):
+            return 2
+        return 0 if args[0] <= EXACT_REAL else 3
+
+    @staticmethod
+    @compiled
+    def sample(args: Args, count: int, source: Source) -> int:
+        n, p = args[0], args[1]
+        return truncate(_binomial(n, p, source) if p <= 0.5 else n - _binomial(n, 1 - p, source))
+
+    @staticmethod
+    @compiled
+    def extent(args: Args, count: int) -> tuple[float, float, float]:
+        return 0.0, min(floor((args[0] + 1) * args[1]), args[0]), args[0]
+
+    @staticmethod
+    @compiled
+    def term(args: Args, value: float) -> float:
+        return (args[0] - value) * args[1] / ((value + 1) * (1 - args[1]))
+
+    @staticmethod
+    @compiled
+    def score(args: Args, slopes: Args, count: int, value: int) -> float:
+        return _chance_score(slopes[1], args[1], float(value), args[0] - value) if args[0] > 0 else 0.0
+
+    @staticmethod
+    def masses(args: Sequence[Number], tail: float) -> Masses:
+        n, p = int(args[0]), float(args[1])
+        if p in (0, 1):
+            return iter([(n if p else 0, 1.0)])
+
+        def log_mass(k: int) -> float:
+            return lgamma(n + 1) - lgamma(k + 1) - lgamma(n - k + 1) + k * math.log(p) + (n - k) * math.log1p(-p)
+
+        return _around(min(int((n + 1) * p), n), n, 0, log_mass)
+
+    @staticmethod
+    def values(args: Sequence[Range]) -> Range:
+        return 0, args[0][1]
+
+    @classmethod
+    def allows(cls, args: Sequence[Range], first_is_whole: bool) -> bool:
+        return first_is_whole and not cls.complaint([low for low, _ in args]) and args[1][1] <= 1
+
+
+class Poisson(CountLaw):
+    name, signature = "poisson", ("mean",)
+    complaints = "the mean is negative", TOO_LARGE
+    has_tail = True
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        return 1 if not args[0] >= 0 else 0 if args[0] <= EXACT_REAL else 2
+
+    @staticmethod
+    @compiled
+    def sample(args: Args, count: int, source: Source) -> int:
+        return truncate(_poisson(args[0], source))
+
+    @staticmethod
+    @compiled
+    def extent(args: Args, count: int) -> tuple[float, float, float]:
+        return 0.0, floor(args[0]), math.inf
+
+    @staticmethod
+    @compiled
+    def term(args: Args, value: float) -> float:
+        return args[0] / (value + 1)
+
+    @staticmethod
+    @compiled
+    def score(args: Args, slopes: Args, count: int, value: int) -> float:
+        return slopes[0] * (value / args[0] - 1) if slopes[0] != 0 else 0.0
+
+    @staticmethod
+    def masses(args: Sequence[Number], tail: float) -> Masses:
+        if not (mean := float(args[0])):
+            return iter([(0, 1.0)])
+        least = tail / (1 + math.sqrt(mean))
+        return _around(int(mean), math.inf, least, lambda k: k * math.log(mean) - mean - lgamma(k + 1))
+
+    @classmethod
+    def allows(cls, args: Sequence[Range], first_is_whole: bool) -> bool:
+        return not cls.complaint([args[0][0]])
+
+
+class Geometric(CountLaw):
+    """The failures before the first success."""
+
+    name, signature = "geometric", ("p",)
+    complaints = "the probability {last} must be above 0 and at most 1", TOO_LARGE
+    has_tail, is_proportionate = True, False
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        return 1 if not 0 < args[0] <= 1 else 0 if args[0] * EXACT_REAL >= 1 else 2
+
+    @staticmethod
+    @compiled
+    def sample(args: Args, count: int, source: Source) -> int:
+        return truncate(math.log(uniform(source)) / math.log1p(-args[0]))
+
+    @staticmethod
+    @compiled
+    def extent(args: Args, count: int) -> tuple[float, float, float]:
+        return 0.0, 0.0, math.inf
+
+    @staticmethod
+    @compiled
+    def term(args: Args, value: float) -> float:
+        return 1 - args[0]
+
+    @staticmethod
+    @compiled
+    def score(args: Args, slopes: Args, count: int, value: int) -> float:
+        return _chance_score(slopes[0], args[0], 1.0, float(value))
+
+    @staticmethod
+    def masses(args: Sequence[Number], tail: float) -> Masses:
+        p = float(args[0])
+        likely = itertools.takewhile(lambda value: (1 - p) ** value > tail, itertools.count())
+        return ((value, p * (1 - p) ** value) for value in likely)
+
+    @classmethod
+    def allows(cls, args: Sequence[Range], first_is_whole: bool) -> bool:
+        return not cls.complaint([args[0][0]]) and args[0][1] <= 1
+
+
+class Uniform(CountLaw):
+    name, signature = "uniform", ("a", "b")
+    complaints = "the ends must be whole numbers, the smaller one first", TOO_LARGE
+    rigid = 2
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        if not (_is_whole(args[0]) and _is_whole(args[1]) and args[0] <= args[1]):
+            return 1
+        return 0 if max(-args[0], args[1]) <= EXACT_REAL else 2
+
+    @staticmethod
+    @compiled
+    def sample(args: Args, count: int, source: Source) -> int:
+        size = truncate(args[1]) - truncate(args[0]) + 1
+        while True:
+            word = bits(source)
+            if word - word % size + size <= 2**62:  # else it is in the last, incomplete run of `size` words
+                return truncate(args[0]) + word % size
+
+    @staticmethod
+    @compiled
+    def extent(args: Args, count: int) -> tuple[float, float, float]:
+        return args[0], math.nan, args[1]
+
+    @staticmethod
+    @compiled
+    def term(args: Args, value: float) -> float:
+        return 1.0
+
+    @staticmethod
+    def masses(args: Sequence[Number], tail: float) -> Masses:
+        low, high = map(int, args)
+        return ((value, 1 / (high - low + 1)) for value in range(low, high + 1))
+
+    @staticmethod
+    def values(args: Sequence[Range]) -> Range:
+        return args[0][0], args[1][1]
+
+
+@compiled
+def total_weight(weights: Args, count: int) -> float:
+    """NaN if one is negative."""
+    total = 0.0
+    for k in range(count):
+        total += weights[k] if weights[k] >= 0 else math.nan
+    return total
+
+
+class Categorical(CountLaw):
+    name, signature = "categorical", ("[w1, w2, …]",)
+    complaints = ("no weight may be negative, and their sum must be positive and finite",)
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        return 0 if 0 < total_weight(args, count) < math.inf else 1
+
+    @staticmethod
+    @compiled
+    def sample(args: Args, count: int, source: Source) -> int:
+        target = uniform(source) * total_weight(args, count)
+        passed, chosen = 0.0, 1
+        for k in range(count - 1):
+            passed += args[k]
+            chosen += passed <= target
+        return chosen
+
+    @staticmethod
+    @compiled
+    def extent(args: Args, count: int) -> tuple[float, float, float]:
+        return 1.0, math.nan, float(count)
+
+    @staticmethod
+    @compiled
+    def term(args: Args, value: float) -> float:
+        return args[truncate(value) - 1]
+
+    @staticmethod
+    @compiled
+    def score(args: Args, slopes: Args, count: int, value: int) -> float:
+        slope = 0.0
+        for k in range(count):
+            slope += math.nan if args[k] == 0 and slopes[k] != 0 else slopes[k]
+        return slopes[value - 1] / args[value - 1] - slope / total_weight(args, count)
+
+    @staticmethod
+    def masses(args: Sequence[Number], tail: float) -> Masses:
+        total = math.fsum(args)
+        return ((value, weight / total) for value, weight in enumerate(args, 1))
+
+    @staticmethod
+    def values(args: Sequence[Range]) -> Range:
+        return 1, len(args)
+
+
+def _around(mode: int, top: float, least: float, log_mass: Callable[[int], float]) -> Masses:
+    """The values of a unimodal law on 0..top: upwards from the mode to a mass of `least`, then downwards."""
+    for step, smallest in ((1, least), (-1, 0.0)):
+        value = mode if step > 0 else mode - 1
+        while 0 <= value <= top and (mass := math.exp(min(log_mass(value), 0.0))) > smallest:
+            yield value, mass
+            value += step
+
+
+@compiled
+def _log_poisson(k: float, mean: float) -> float:
+    """log P(Poisson(mean) = k), in a form that does not cancel when both are large."""
+    if k < _STIRLING:
+        return k * math.log(mean) - mean - lgamma(k + 1)
+    stirling = (1 / 12 - (1 / 360 - 1 / (1260 * k * k)) / (k * k)) / k
+    return k - mean - k * math.log1p((k - mean) / mean) - 0.5 * math.log(2 * math.pi * k) - stirling
+
+
+@compiled
+def _poisson(mean: float, source: Source) -> float:
+    """By inversion for a small mean; else by Hörmann's transformed rejection (1993), in constant time."""
+    if mean < _REJECTION_MEAN:
+        k, mass, left = 0.0, math.exp(-mean), uniform(source)
+        while left > mass and mass > _NEGLIGIBLE:
+            left -= mass
+            k += 1
+            mass *= mean / k
+        return k
+    b = 0.931 + 2.53 * math.sqrt(mean)
+    a = -0.059 + 0.02483 * b
+    while True:
+        u, v = uniform(source) - 0.5, uniform(source)
+        edge = 0.5 - abs(u)
+        k = floor((2 * a / edge + b) * u + mean + 0.43)
+        if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
+            return k
+        hat = (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
+        if k >= 0 and math.log(v * hat) <= _log_poisson(k, mean):
+            return k
+
+
+@compiled
+def _binomial(n: float, p: float, source: Source) -> float:
+    """For p <= 1/2, by the same two methods as `_poisson`."""
+    if n == 1:
+        return 1.0 if uniform(source) < p else 0.0
+    if n * p < _REJECTION_MEAN:
+        k, mass, left = 0.0, math.exp(n * math.log1p(-p)), uniform(source)
+        while left > mass and mass > _NEGLIGIBLE and k < n:
+            left -= mass
+            k += 1
+            mass *= (n + 1 - k) * p / (k * (1 - p))
+        return k
+    spread = math.sqrt(n * p * (1 - p))
+    b = 1.15 + 2.53 * spread
+    a = -0.0873 + 0.0248 * b + 0.01 * p
+    mode = floor((n + 1) * p)
+    while True:
+        u, v = uniform(source) - 0.5, uniform(source)
+        edge = 0.5 - abs(u)
+        k = floor((2 * a / edge + b) * u + n * p + 0.5)
+        if k < 0 or k > n:
+            continue
+        if edge >= 0.07 and v <= 0.92 - 4.2 / b:
+            return k
+        # A binomial law is that of one Poisson count given its sum with another.
+        here = _log_poisson(k, n * p) + _log_poisson(n - k, n * (1 - p))
+        peak = _log_poisson(mode, n * p) + _log_poisson(n - mode, n * (1 - p))
+        if math.log(v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)) <= here - peak:
+            return k

@@ -1,0 +1,53 @@
+"""What a law's compiled methods may call. These run as Python, and `runtime.laws` gives each its machine code.
+
+A compiled method keeps to the dialect of `runtime.native`. Its `source` of randomness is a lane in a kernel, and
+a `random.Random` in Python.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+Args = Any  # a law's arguments, as reals: a list, or a pointer
+Source = Any
+
+COMPILED: list[Callable[..., Any]] = []
+
+
+def compiled(function: F) -> F:
+    """Mark a function that kernels call."""
+    COMPILED.append(function)
+    return function
+
+
+def uniform(source: Source) -> float:
+    """Strictly between 0 and 1."""
+    return (source.getrandbits(52) + 0.5) / 2**52
+
+
+def exponential(source: Source) -> float:
+    """With mean 1."""
+    return -math.log(uniform(source))
+
+
+def normal(source: Source) -> float:
+    """With mean 0 and variance 1."""
+    return source.gauss()
+
+
+def bits(source: Source) -> int:
+    """62 of them."""
+    return source.getrandbits(62)
+
+
+def floor(value: float) -> float:
+    return float(math.floor(value)) if math.isfinite(value) else value
+
+
+def truncate(value: float) -> int:
+    return int(value)
+
+
+def lgamma(value: float) -> float:
+    return math.lgamma(value)

@@ -1,0 +1,388 @@
+"""The laws of `after`: how long a clock runs.
+
+Each has shape arguments first, and then arguments that are times. Its mean is linear in those.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+from cosimla_dsl.ir.laws.base import Law
+from cosimla_dsl.ir.laws.counts import total_weight
+from cosimla_dsl.ir.laws.dialect import Args, Source, compiled, exponential, floor, normal, truncate, uniform
+
+Reals = Sequence[float]
+# A smooth quantile function, on arrays. It is given p and 1 − p, so that both tails keep their digits.
+Quantile = Callable[[Any, Any], Any]
+Pieces = list[tuple[float, Quantile | float]]
+
+TIME_LAWS: dict[str, type[TimeLaw]] = {}
+
+_POSITIVE_MEAN, _POSITIVE_SHAPE = "the mean must be above 0", "the shape must be above 0"
+_NEGATIVE = "a time cannot be negative"
+_DEEP_TAIL = 0.5  # standard deviations; beyond this, Marsaglia's method for a normal tail rejects less
+
+
+class TimeLaw(Law):
+    has_atoms: ClassVar[bool] = False  # some times have a probability of their own
+    mean_needs_shapes: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        TIME_LAWS[cls.name] = cls
+
+    @staticmethod
+    @compiled
+    def prepare(args: Args) -> None:
+        """Turn valid arguments into those that `draw` wants."""
+
+    @staticmethod
+    def draw(args: Args, count: int, age: float, source: Source) -> float:
+        """A time, given that it is at least `age`. A law with atoms is asked only at the age of 0."""
+        raise NotImplementedError
+
+    @staticmethod
+    def shape_count(count: int) -> int:
+        """How many of so many arguments are shapes."""
+        return 0
+
+    @staticmethod
+    def shares(shapes: Reals, count: int) -> list[float]:
+        """The mean is the sum of each share times its argument, over the `count` arguments that are times."""
+        return [1 / count] * count
+
+    @staticmethod
+    def pieces(args: Reals) -> Pieces:
+        """Its distribution, as a mixture: each weight goes with a fixed time, or with a quantile function."""
+        raise NotImplementedError
+
+    @staticmethod
+    def tail_index(args: Reals) -> float:
+        """The moments of this order and above are infinite."""
+        return math.inf
+
+    @classmethod
+    def mean(cls, args: Reals) -> float:
+        first = cls.shape_count(len(args))
+        shares = cls.shares(args[:first], len(args) - first)
+        return math.fsum(share * time for share, time in zip(shares, args[first:], strict=True))
+
+
+@compiled
+def _is_positive(value: float) -> bool:
+    return 0 < value < math.inf
+
+
+@compiled
+def _shape_and_time(args: Args) -> int:
+    return 1 if not _is_positive(args[0]) else 0 if _is_positive(args[1]) else 2
+
+
+def _hazard(p: Any, q: Any) -> Any:
+    """−log(1 − p): the quantile of the exponential law with mean 1."""
+    import numpy as np
+
+    return np.where(p < 0.5, -np.log1p(-np.minimum(p, 0.5)), -np.log(q))
+
+
+def _exponential_quantile(mean: float, p: Any, q: Any) -> Any:
+    return mean * _hazard(p, q)
+
+
+class Empirical(TimeLaw):
+    name, signature = "empirical", ("[t1, t2, …]",)
+    complaints = (_NEGATIVE,)
+    has_atoms = True
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        return 0 if total_weight(args, count) < math.inf else 1
+
+    @staticmethod
+    @compiled
+    def draw(args: Args, count: int, age: float, source: Source) -> float:
+        return args[min(truncate(uniform(source) * count), count - 1) if count > 1 else 0]
+
+    @staticmethod
+    def pieces(args: Reals) -> Pieces:
+        return [(1 / len(args), time) for time in args]
+
+
+class Fixed(Empirical):
+    name, signature = "", ("time",)  # it is written as its one argument
+
+
+class Exponential(TimeLaw):
+    name, signature = "exponential", ("mean",)
+    complaints = (_POSITIVE_MEAN,)
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        return 0 if _is_positive(args[0]) else 1
+
+    @staticmethod
+    @compiled
+    def draw(args: Args, count: int, age: float, source: Source) -> float:
+        return age + args[0] * exponential(source)
+
+    @staticmethod
+    def pieces(args: Reals) -> Pieces:
+        return [(1.0, partial(_exponential_quantile, args[0]))]
+
+
+class Gamma(TimeLaw):
+    name = "gamma"
+    signature: ClassVar[tuple[str, ...]] = "shape", "mean"
+    complaints: ClassVar[tuple[str, ...]] = _POSITIVE_SHAPE, _POSITIVE_MEAN
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        return _shape_and_time(args)
+
+    @staticmethod
+    @compiled
+    def draw(args: Args, count: int, age: float, source: Source) -> float:
+        shape, scale = args[0], args[1] / args[0]
+        least, mode = age / scale, max(shape - 1, 0.0)
+        while least <= mode + max(math.sqrt(shape), 1.0):
+            time = _gamma(shape, source)
+            if time >= least:
+                return scale * time
+        # Beyond the bulk, the density lies under an exponential one that touches it at the age.
+        slope = mode / least
+        while True:
+            excess = exponential(source) / (1 - slope)
+            if exponential(source) >= slope * excess - (shape - 1) * math.log1p(excess / least):
+                return age + scale * excess
+
+    @staticmethod
+    def shape_count(count: int) -> int:
+        return 1
+
+    @staticmethod
+    def pieces(args: Reals) -> Pieces:
+        import numpy as np
+        from scipy.special import gammainccinv, gammaincinv
+
+        shape, mean = args
+        return [(1.0, lambda p, q: mean / shape * np.where(p < 0.5, gammaincinv(shape, p), gammainccinv(shape, q)))]
+
+
+@compiled
+def _gamma(shape: float, source: Source) -> float:
+    """With scale 1, by Marsaglia and Tsang's method (2000)."""
+    factor = math.exp(-exponential(source) / shape) if shape < 1 else 1.0
+    d = (shape + 1 if shape < 1 else shape) - 1 / 3
+    while True:
+        z = normal(source)
+        root = 1 + z / math.sqrt(9 * d)
+        cube, u = root * root * root, uniform(source)
+        if root > 0 and (u < 1 - 0.0331 * z * z * z * z or math.log(u) < z * z / 2 + d * (1 - cube + math.log(cube))):
+            return factor * d * cube
+
+
+class Erlang(Gamma):
+    name, signature = "erlang", ("k", "mean")
+    complaints = "the number of phases must be whole and at least 1", _POSITIVE_MEAN
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        return _shape_and_time(args) if args[0] == floor(args[0]) else 1
+
+
+class Hyperexponential(TimeLaw):
+    name, signature = "hyperexponential", ("[w1, w2, …]", "[mean1, mean2, …]")
+    complaints = "no weight may be negative, and their sum must be positive", "each mean must be above 0"
+    mean_needs_shapes = True
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        if not _is_positive(total_weight(args, count // 2)):
+            return 1
+        for k in range(count // 2, count):
+            if not _is_positive(args[k]):
+                return 2
+        return 0
+
+    @staticmethod
+    @compiled
+    def draw(args: Args, count: int, age: float, source: Source) -> float:
+        """Each branch has its weight times its chance of lasting so long. The one whose own clock is first wins."""
+        first, mean = math.inf, 0.0
+        for k in range(count // 2):
+            if args[k] > 0:
+                log_time = math.log(exponential(source) / args[k]) + age / args[count // 2 + k]
+                if not log_time >= first:
+                    first, mean = log_time, args[count // 2 + k]
+        return age + mean * exponential(source)
+
+    @staticmethod
+    def shape_count(count: int) -> int:
+        return count // 2
+
+    @staticmethod
+    def shares(shapes: Reals, count: int) -> list[float]:
+        return [weight / math.fsum(shapes) for weight in shapes]
+
+    @staticmethod
+    def pieces(args: Reals) -> Pieces:
+        half = len(args) // 2
+        branches = zip(Hyperexponential.shares(args[:half], half), args[half:], strict=True)
+        return [(share, partial(_exponential_quantile, mean)) for share, mean in branches if share]
+
+
+class Lognormal(TimeLaw):
+    name, signature = "lognormal", ("mean", "sd")
+    complaints = _POSITIVE_MEAN, "the standard deviation cannot be negative", "it is spread too widely for a real"
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        if not _is_positive(args[0]):
+            return 1
+        return 2 if not args[1] >= 0 else 0 if args[1] / args[0] < 1e150 else 3
+
+    @staticmethod
+    @compiled
+    def prepare(args: Args) -> None:
+        """The mean and standard deviation of its logarithm."""
+        variance = math.log1p((args[1] / args[0]) * (args[1] / args[0]))
+        args[0], args[1] = math.log(args[0]) - variance / 2, math.sqrt(variance)
+
+    @staticmethod
+    @compiled
+    def draw(args: Args, count: int, age: float, source: Source) -> float:
+        least = (math.log(age) - args[0]) / args[1] if age > 0 and args[1] > 0 else -math.inf
+        while True:
+            z = normal(source) if least < _DEEP_TAIL else math.sqrt(least * least + 2 * exponential(source))
+            if z >= least if least < _DEEP_TAIL else uniform(source) * z < least:
+                return math.exp(args[0] + args[1] * z)
+
+    @staticmethod
+    def shares(shapes: Reals, count: int) -> list[float]:
+        return [1.0, 0.0]
+
+    @staticmethod
+    def pieces(args: Reals) -> Pieces:
+        import numpy as np
+        from scipy.special import ndtri
+
+        Lognormal.prepare(logs := list(args))
+        return [(1.0, lambda p, q: np.exp(logs[0] + logs[1] * np.where(p < 0.5, ndtri(p), -ndtri(q))))]
+
+
+class Weibull(TimeLaw):
+    name, signature = "weibull", ("shape", "scale")
+    complaints = _POSITIVE_SHAPE, "the scale must be above 0"
+    mean_needs_shapes = True
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        return _shape_and_time(args)
+
+    @staticmethod
+    @compiled
+    def draw(args: Args, count: int, age: float, source: Source) -> float:
+        hazard = math.pow(age / args[1], args[0]) if age > 0 else 0.0
+        return args[1] * math.pow(hazard + exponential(source), 1 / args[0])
+
+    @staticmethod
+    def shape_count(count: int) -> int:
+        return 1
+
+    @staticmethod
+    def shares(shapes: Reals, count: int) -> list[float]:
+        return [math.gamma(1 + 1 / shapes[0]) if shapes[0] > 1 / 170 else math.inf]  # 171! overflows
+
+    @staticmethod
+    def pieces(args: Reals) -> Pieces:
+        return [(1.0, lambda p, q: args[1] * _hazard(p, q) ** (1 / args[0]))]
+
+
+class Pareto(TimeLaw):
+    name, signature = "pareto", ("shape", "least")
+    complaints = _POSITIVE_SHAPE, "the least time must be above 0"
+    mean_needs_shapes = True
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        return _shape_and_time(args)
+
+    @staticmethod
+    @compiled
+    def draw(args: Args, count: int, age: float, source: Source) -> float:
+        return max(age, args[1]) * math.exp(exponential(source) / args[0])
+
+    @staticmethod
+    def shape_count(count: int) -> int:
+        return 1
+
+    @staticmethod
+    def shares(shapes: Reals, count: int) -> list[float]:
+        return [shapes[0] / (shapes[0] - 1) if shapes[0] > 1 else math.inf]
+
+    @staticmethod
+    def pieces(args: Reals) -> Pieces:
+        return [(1.0, lambda p, q: args[1] * q ** (-1 / args[0]))]
+
+    @staticmethod
+    def tail_index(args: Reals) -> float:
+        return args[0]
+
+
+class Uniform(TimeLaw):
+    name, signature = "uniform", ("a", "b")
+    complaints = _NEGATIVE, "the smaller end comes first"
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        return 1 if not args[0] >= 0 else 0 if args[0] <= args[1] < math.inf else 2
+
+    @staticmethod
+    @compiled
+    def draw(args: Args, count: int, age: float, source: Source) -> float:
+        least = max(args[0], age)
+        return least + uniform(source) * (args[1] - least)
+
+    @staticmethod
+    def pieces(args: Reals) -> Pieces:
+        return [(1.0, lambda p, q: q * args[0] + p * args[1])]
+
+
+class Triangular(TimeLaw):
+    name, signature = "triangular", ("a", "mode", "b")
+    complaints = _NEGATIVE, "the mode must lie between the ends, the smaller one first"
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        return 1 if not args[0] >= 0 else 0 if args[0] <= args[1] <= args[2] < math.inf else 2
+
+    @staticmethod
+    @compiled
+    def draw(args: Args, count: int, age: float, source: Source) -> float:
+        """By inversion. Areas are in units in which the whole triangle has b − a."""
+        a, mode, b = args[0], args[1], args[2]
+        if age >= b or a == b:
+            return b
+        if age >= mode:
+            return b - (b - age) * math.sqrt(uniform(source))
+        passed = (age - a) * (age - a) / (mode - a) if age > a else 0.0
+        beyond = uniform(source) * (b - a - passed)
+        return b - math.sqrt(beyond * (b - mode)) if beyond < b - mode else a + math.sqrt((b - a - beyond) * (mode - a))
+
+    @staticmethod
+    def pieces(args: Reals) -> Pieces:
+        a, mode, b = args
+        rising = (mode - a) / (b - a) if a < b else 1.0
+        return [(rising, lambda p, q: a + (mode - a) * p**0.5), (1 - rising, lambda p, q: b - (b - mode) * q**0.5)]

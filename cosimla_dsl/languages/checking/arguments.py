@@ -1,0 +1,31 @@
+"""The arguments of a law, in a `draw` or after `after`."""
+
+from collections.abc import Sequence
+
+from cosimla_dsl.errors import CosimlaError, Span
+from cosimla_dsl.ir import Expr
+from cosimla_dsl.ir.graph import STATE
+from cosimla_dsl.ir.laws.base import Law
+from cosimla_dsl.languages import syntax
+from cosimla_dsl.languages.checking import values
+from cosimla_dsl.languages.checking.expressions import ExpressionChecker, Scope
+from cosimla_dsl.languages.checking.values import Array
+
+
+def law_arguments(
+    model: ExpressionChecker, law: type[Law], nodes: Sequence[syntax.Node], scope: Scope, span: Span
+) -> tuple[Expr, ...]:
+    """Lists come end to end."""
+    usage = CosimlaError(f"wrong arguments: write `{law.usage()}`", span)
+    if len(nodes) != len(law.signature):
+        raise usage
+    given = [model.value(node, scope) for node in nodes]
+    if law.signature[0].startswith("["):
+        lists = [each.items if isinstance(each, Array) else () for each in given]
+        if not all(lists):
+            raise usage
+        if len(set(map(len, lists))) > 1:
+            raise CosimlaError(f"the lists of `{law.name}` must be equally long", span)
+        given = [item for items in lists for item in items]
+        model.graph.spend(len(given), span)
+    return tuple(model.graph.net(model.only(values.as_number(arg, span), STATE, "a rule", span)) for arg in given)
