@@ -12,7 +12,7 @@ from cosimla_dsl.ir.clocks import constant_values, copies_wanted, is_running
 from cosimla_dsl.ir.graph import call
 from cosimla_dsl.ir.intervals import Intervals, domain
 from cosimla_dsl.ir.laws import TIME_LAWS
-from cosimla_dsl.runtime.agenda import CLOCK, DIAL, HEAD, Timetable
+from cosimla_dsl.runtime.agenda import CLOCK, COPY, DIAL, HEAD, Timetable
 from cosimla_dsl.runtime.events import RECORD
 
 # The copies that a rule has room for, if nothing bounds them. A run that needs more starts again with more.
@@ -44,7 +44,7 @@ def timetable_of(model: ir.Model, formulas: Formulas, room: int) -> Timetable:
             first, arguments = len(arguments), arguments + list(map(formulas.add, clock.args))
         law, redraws = list(TIME_LAWS.values()).index(clock.law), bool(values) and not clock.law.has_atoms
         rows.append((number, law, len(clock.args), first, bool(values), redraws, most, own_leaves, place))
-        place += DIAL.length + 3 * own_leaves
+        place += DIAL.length + (2 + COPY.length) * own_leaves
     clocks = np.array(rows, np.int64).reshape(-1, CLOCK.length)
     # Where many rules have no bound, they are seldom all at their fullest.
     together = min(int(clocks[:, CLOCK.room].sum()), 2 * (len(clocked) + room))

@@ -20,7 +20,7 @@ def without_deadlines(model: ir.Model) -> Hashable:
         return tuple(expr and numbering.of(expr) for expr in exprs)
 
     def of_rule(rule: ir.Rule) -> Hashable:
-        draws = tuple((draw.law, of(*draw.args)) for draw in rule.draws)
+        draws = tuple((draw.law.name, of(*draw.args)) for draw in rule.draws)
         updates = tuple((each.first, each.size, each.adds, of(each.value, each.index)) for each in rule.updates)
         clock = (rule.clock.law.name, of(*rule.clock.parts)) if rule.clock else None
         return of(rule.guard, rule.weight, rule.tilt, rule.time_tilt), clock, draws, updates

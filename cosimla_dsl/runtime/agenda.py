@@ -2,14 +2,16 @@
 
 Each clocked rule has a *dial*, which runs on the rule's own time: a change of speed then moves none of its copies.
 The copies stand in the order in which they were set, at the leaves of a tree of minima. So the newest and the first
-to end are both at hand, and neither search has a branch. A second such tree holds the dials, in the path's time.
+to end are both at hand, and no update has a branch. A second such tree holds the dials, in the path's time.
+
+A tree holds *keys*: the bits of a time, which order as the times do, with the number of the leaf in place of the last.
 """
 
 import math
 from typing import NamedTuple
 
 from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, offset, select
-from cosimla_dsl.runtime.lanes import AGENDA, DUE, NEXT, NOW, WORN
+from cosimla_dsl.runtime.lanes import DUE, NEXT, NOW, WORN
 from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, subroutine
 
 # A clocked rule. Its law's arguments start at `argument` among the formulas; or if it `is_constant`, among the
@@ -17,13 +19,16 @@ from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, subroutine
 CLOCK = fields("rule law arity argument is_constant redraws room leaves place")
 # An agenda starts with this, and then has the tree of the dials. `stalled` counts the last events that took no time.
 HEAD = fields("running just_set stalled until_rebase slack")
-# A dial is followed by its tree, and then by the time at which each copy was set. Leaves from `top` on are unused.
-# Its own time was `virtual` at the path's time `since`. Its first copy ends at `due`, give or take `slack`.
-DIAL = fields("count top leaves speed virtual since length_of_last due slack")
-USAGE = fields("sets firings thrown longest")  # of a clocked rule, over all lanes; `longest` is of those that fired
+# A dial is followed by its tree, and then by a COPY for each leaf. Leaves from `top` on are unused. Its own time was
+# `virtual` at the path's time `since`. Its first copy ends at `due`, give or take `slack`.
+DIAL = fields("count top leaves speed virtual since due slack")
+COPY = fields("start end")
+USAGE = fields("sets firings thrown longest")  # of a clocked rule, over all lanes; the last is the bits of a time
 
 TIE = 1e-12  # of a clock's length: ends that are so near are one instant
+NEVER = 0x7FF << 52  # the key of an empty leaf: the bits of infinity
 _ROUNDING = 2.0**-50  # of the time at which it ends
+_LONGEST = 1e300  # an infinite time would look like no clock at all
 _FEWEST_LEAVES = 32  # with so many, repacking is rare, and trees are as deep in every lane, which the processor likes
 _REBASING = 256  # events, at least, between two fresh starts of the path's time: they keep its rounding small
 _RESOLVED = 2.0**-30  # of the path's time; a shorter wait gets a fresh start at once, so that it keeps its digits
@@ -53,7 +58,9 @@ class Clocks(NamedTuple):
     table: Timetable
     ints: Ints
     reals: Floats  # the same memory
-    usage: Floats  # rows of USAGE
+    usage: Ints  # rows of USAGE
+    stocks: Floats  # for each clocked rule, up to LANES times that were drawn ahead
+    stocked: Ints  # how many of those are left
     step: int
     draw: int
     suspend: int
@@ -61,55 +68,61 @@ class Clocks(NamedTuple):
 
 
 class Dial(NamedTuple):
-    clock: Ints
     ints: Ints
     reals: Floats
-    tree: Floats
-    starts: Floats
+    tree: Ints
+    copies: Floats
 
 
 @inline
-def head_of(clocks: Clocks, lane: Ints) -> Ints:
-    return offset(clocks.ints, lane[AGENDA])
+def head_of(clocks: Clocks, i: int) -> Ints:
+    """Of lane i."""
+    return offset(clocks.ints, i * clocks.table.length)
 
 
 @inline
-def dial_of(clocks: Clocks, lane: Ints, number: int) -> Dial:
-    clock = offset(clocks.table.clocks, CLOCK.length * number)
-    place = lane[AGENDA] + clock[CLOCK.place]
-    tree = offset(clocks.reals, place + DIAL.length)
-    starts = offset(tree, 2 * clock[CLOCK.leaves])
-    return Dial(clock, offset(clocks.ints, place), offset(clocks.reals, place), tree, starts)
+def clock_of(clocks: Clocks, number: int) -> Ints:
+    return offset(clocks.table.clocks, CLOCK.length * number)
 
 
 @inline
-def _dials(clocks: Clocks, lane: Ints) -> Floats:
-    """The tree of the earliest time at which each could be said to end."""
-    return offset(clocks.reals, lane[AGENDA] + HEAD.length)
+def dial_of(clocks: Clocks, i: int, number: int) -> Dial:
+    clock = clock_of(clocks, number)
+    ints, reals = offset(clocks.ints, clock[CLOCK.place]), offset(clocks.reals, clock[CLOCK.place])
+    first = Dial(ints, reals, offset(ints, DIAL.length), offset(reals, DIAL.length + 2 * clock[CLOCK.leaves]))
+    return in_lane(clocks, first, i)
 
 
 @inline
-def _set_leaf(tree: Floats, node: int, value: float) -> None:
-    tree[node] = value
+def in_lane(clocks: Clocks, first: Dial, i: int) -> Dial:
+    """The dial in lane i of the rule that has this one in the first."""
+    by = i * clocks.table.length
+    return Dial(offset(first.ints, by), offset(first.reals, by), offset(first.tree, by), offset(first.copies, by))
+
+
+@inline
+def _key(time: float, leaves: int, slot: int) -> int:
+    return (bits_of(time) & -leaves) | slot
+
+
+@inline
+def _set_leaf(tree: Ints, node: int, key: int) -> None:
+    tree[node] = key
     while node > 1:
-        value = select(tree[node ^ 1] < value, tree[node ^ 1], value)
+        key = min(key, tree[node ^ 1])
         node >>= 1
-        tree[node] = value
+        tree[node] = key
 
 
 @inline
-def _first_leaf(tree: Floats, leaves: int, limit: float) -> int:
-    """The leftmost that is at most the limit, from 0."""
-    node = 1
-    while node < leaves:
-        node = 2 * node + (tree[2 * node] > limit)
-    return node - leaves
-
-
-@inline
-def _rebuild(tree: Floats, leaves: int) -> None:
+def _rebuild(tree: Ints, leaves: int) -> None:
     for node in range(leaves - 1, 0, -1):
-        tree[node] = select(tree[2 * node] < tree[2 * node + 1], tree[2 * node], tree[2 * node + 1])
+        tree[node] = min(tree[2 * node], tree[2 * node + 1])
+
+
+@inline
+def _first_slot(dial: Dial) -> int:
+    return int(dial.tree[1] & (dial.ints[DIAL.leaves] - 1))
 
 
 @inline
@@ -119,14 +132,14 @@ def catch_up(dial: Dial, now: float) -> None:
 
 
 @inline
-def use_up(dial: Dial) -> float:
+def use_up(dial: Dial, now: float) -> float:
     """Remove the copy that has just ended, and return its length."""
-    leaves, end = dial.ints[DIAL.leaves], dial.tree[1]
-    slot = _first_leaf(dial.tree, leaves, end)
-    _set_leaf(dial.tree, leaves + slot, math.inf)
+    slot = _first_slot(dial)
+    start, end = dial.copies[COPY.length * slot + COPY.start], dial.copies[COPY.length * slot + COPY.end]
     dial.ints[DIAL.count] -= 1
-    dial.reals[DIAL.virtual] = end
-    return end - dial.starts[slot]
+    dial.reals[DIAL.virtual], dial.reals[DIAL.since] = end, now
+    _set_leaf(dial.tree, dial.ints[DIAL.leaves] + slot, NEVER)
+    return end - start
 
 
 @inline
@@ -135,103 +148,118 @@ def keep_oldest(dial: Dial, count: int) -> None:
     while dial.ints[DIAL.count] > count:
         dial.ints[DIAL.top] -= 1
         node = dial.ints[DIAL.leaves] + dial.ints[DIAL.top]
-        if dial.tree[node] < math.inf:
-            _set_leaf(dial.tree, node, math.inf)
+        if dial.tree[node] < NEVER:
+            _set_leaf(dial.tree, node, NEVER)
             dial.ints[DIAL.count] -= 1
-    dial.reals[DIAL.virtual] = select(dial.ints[DIAL.count] == 0, 0.0, dial.reals[DIAL.virtual])
-    dial.ints[DIAL.top] = select(dial.ints[DIAL.count] == 0, 0, dial.ints[DIAL.top])
 
 
 @inline
-def make_room(dial: Dial, wanted: int) -> None:
-    """For so many copies in all."""
-    if dial.ints[DIAL.top] + wanted - dial.ints[DIAL.count] > dial.ints[DIAL.leaves]:
-        _repack(dial, wanted)
+def make_room(dial: Dial, wanted: int, clock: Ints) -> None:
+    """For so many copies in all. A dial that has none starts again."""
+    count = dial.ints[DIAL.count]
+    dial.ints[DIAL.top] = top = select(count == 0, 0, dial.ints[DIAL.top])
+    dial.reals[DIAL.virtual] = select(count == 0, 0.0, dial.reals[DIAL.virtual])
+    if top + wanted - count > dial.ints[DIAL.leaves]:
+        _repack(dial, wanted, clock[CLOCK.leaves])
 
 
 @subroutine
-def _repack(dial: Dial, wanted: int) -> None:
+def _repack(dial: Dial, wanted: int, most_leaves: int) -> None:
     """Close the gaps, in a tree that stays half empty. The dial's time starts again from 0."""
     old, leaves, virtual, count = dial.ints[DIAL.leaves], _FEWEST_LEAVES, dial.reals[DIAL.virtual], 0
     while leaves < 2 * wanted:
         leaves *= 2
-    leaves = min(leaves, dial.clock[CLOCK.leaves])
+    leaves = min(leaves, most_leaves)
     for slot in range(dial.ints[DIAL.top]):
-        end = dial.tree[old + slot]
-        dial.tree[leaves + count], dial.starts[count] = end - virtual, dial.starts[slot] - virtual
-        count += end < math.inf
+        for field in range(COPY.length):
+            dial.copies[COPY.length * count + field] = dial.copies[COPY.length * slot + field] - virtual
+        count += dial.tree[old + slot] < NEVER
+    for slot in range(count):
+        dial.tree[leaves + slot] = _key(max(dial.copies[COPY.length * slot + COPY.end], 0.0), leaves, slot)
     for slot in range(count, leaves):
-        dial.tree[leaves + slot] = math.inf
+        dial.tree[leaves + slot] = NEVER
     _rebuild(dial.tree, leaves)
     dial.ints[DIAL.leaves], dial.ints[DIAL.top], dial.reals[DIAL.virtual] = leaves, count, 0.0
 
 
 @inline
 def add_copy(dial: Dial, age: float, left: float) -> None:
-    slot, virtual = dial.ints[DIAL.top], dial.reals[DIAL.virtual]
-    _set_leaf(dial.tree, dial.ints[DIAL.leaves] + slot, virtual + left)
-    dial.starts[slot], dial.reals[DIAL.length_of_last] = virtual - age, age + left
-    dial.ints[DIAL.top] += 1
-    dial.ints[DIAL.count] += 1
+    slot, leaves, virtual = dial.ints[DIAL.top], dial.ints[DIAL.leaves], dial.reals[DIAL.virtual]
+    end = abs(virtual + select(left < _LONGEST, left, _LONGEST))  # rounding may have left the dial just below 0
+    dial.ints[DIAL.top], dial.ints[DIAL.count] = slot + 1, dial.ints[DIAL.count] + 1
+    dial.copies[COPY.length * slot + COPY.start], dial.copies[COPY.length * slot + COPY.end] = virtual - age, end
+    _set_leaf(dial.tree, leaves + slot, _key(end, leaves, slot))
 
 
 @inline
-def post(clocks: Clocks, lane: Ints, number: int, dial: Dial, speed: float) -> None:
-    """Enter when the dial's first copy ends, at this speed."""
-    dial.reals[DIAL.speed] = speed
-    due = earliest = math.inf
-    if dial.ints[DIAL.count] and speed > 0:
-        slowness = 1 / speed
-        wait = max(dial.tree[1] - dial.reals[DIAL.virtual], 0.0) * slowness
-        if (wait > 0) & (wait < _RESOLVED * from_bits(lane[NOW])):
-            _rebase(clocks, lane)
-        due = from_bits(lane[NOW]) + wait
-        dial.reals[DIAL.slack] = (TIE * dial.reals[DIAL.length_of_last] + _ROUNDING * dial.tree[1]) * slowness
-        dial.reals[DIAL.slack] += _ROUNDING * due
-        earliest = select(due < math.inf, due - dial.reals[DIAL.slack], due)
-    dial.reals[DIAL.due] = due
-    _set_leaf(_dials(clocks, lane), clocks.table.leaves + number, earliest)
+def post(clocks: Clocks, lanes: Ints, i: int, number: int, dial: Dial, speed: float) -> None:
+    """Enter when the dial's first copy ends, at this speed. Its key is the earliest that this could be said to be."""
+    copy, leaves = offset(dial.copies, COPY.length * max(_first_slot(dial), 0)), clocks.table.leaves
+    runs, slowness = (dial.ints[DIAL.count] > 0) & (speed > 0), 1 / speed
+    wait = (copy[COPY.end] - dial.reals[DIAL.virtual]) * slowness
+    wait = select(runs, select(wait > 0, wait, 0.0), math.inf)
+    if (wait < _RESOLVED * from_bits(lanes[NOW + i])) and wait > 0:
+        _rebase(clocks, lanes, i)
+    due = from_bits(lanes[NOW + i]) + wait
+    slack = (TIE * (copy[COPY.end] - copy[COPY.start]) + _ROUNDING * copy[COPY.end]) * slowness + _ROUNDING * due
+    slack = select(slack < math.inf, slack, 0.0)
+    dial.reals[DIAL.speed], dial.reals[DIAL.due], dial.reals[DIAL.slack] = speed, due, slack
+    _set_leaf(offset(head_of(clocks, i), HEAD.length), leaves + number, _earliest(dial, leaves, number))
+
+
+@inline
+def _earliest(dial: Dial, leaves: int, number: int) -> int:
+    return _key(max(dial.reals[DIAL.due] - dial.reals[DIAL.slack], 0.0), leaves, number)
 
 
 @subroutine
-def _rebase(clocks: Clocks, lane: Ints) -> None:
+def _rebase(clocks: Clocks, lanes: Ints, i: int) -> None:
     """Make the present the path's time 0."""
-    now, tree = from_bits(lane[NOW]), _dials(clocks, lane)
+    head, now, leaves = head_of(clocks, i), from_bits(lanes[NOW + i]), clocks.table.leaves
     for number in range(clocks.table.size):
-        dial = dial_of(clocks, lane, number)
+        dial = dial_of(clocks, i, number)
         dial.reals[DIAL.since] -= now
         dial.reals[DIAL.due] -= now
-    for node in range(1, 2 * clocks.table.leaves):
-        tree[node] -= now
-    lane[NOW] = 0
-    head_of(clocks, lane)[HEAD.until_rebase] = max(_REBASING, clocks.table.size)
+        head[HEAD.length + leaves + number] = _earliest(dial, leaves, number)
+    _rebuild(offset(head, HEAD.length), leaves)
+    lanes[NOW + i], head[HEAD.until_rebase] = 0, max(_REBASING, clocks.table.size)
 
 
 @inline
-def announce(clocks: Clocks, lane: Ints) -> None:
-    """Tell the lane which clock ends next, and when. Of those that end together, it is the first in the file."""
-    head, tree, leaves = head_of(clocks, lane), _dials(clocks, lane), clocks.table.leaves
+def announce(clocks: Clocks, lanes: Ints, i: int) -> None:
+    """Tell lane i which clock ends next, and when. Of those that end together, it is the first in the file."""
+    head, leaves, lane = head_of(clocks, i), clocks.table.leaves, offset(lanes, i)
     head[HEAD.until_rebase] -= 1
     if head[HEAD.until_rebase] < 0:
-        _rebase(clocks, lane)
-    dial = dial_of(clocks, lane, _first_leaf(tree, leaves, tree[1]))
-    dial = dial_of(clocks, lane, _first_leaf(tree, leaves, dial.reals[DIAL.due] + dial.reals[DIAL.slack]))
+        _rebase(clocks, lanes, i)
+    tree, node = offset(head, HEAD.length), 1
+    if leaves > 1:
+        dial = dial_of(clocks, i, tree[1] & (leaves - 1))
+        limit = max(bits_of(dial.reals[DIAL.due] + dial.reals[DIAL.slack]), tree[1]) | (leaves - 1)
+        while node < leaves:
+            node = 2 * node + (tree[2 * node] > limit)
+    dial = dial_of(clocks, i, node - leaves)
     due, now = dial.reals[DIAL.due], from_bits(lane[NOW])
     lane[DUE] = bits_of(select(due - now <= dial.reals[DIAL.slack] + from_bits(head[HEAD.slack]), now, due))
-    lane[NEXT] = bits_of(float(dial.clock[CLOCK.rule]))
+    lane[NEXT] = bits_of(float(clock_of(clocks, node - leaves)[CLOCK.rule]))
     lane[WORN] = head[HEAD.running] > head[HEAD.just_set]
 
 
 @subroutine
-def wipe(clocks: Clocks, lane: Ints) -> None:
+def wipe(clocks: Clocks, lanes: Ints, i: int) -> None:
     """Leave no clock. Each dial has to be posted afterwards."""
-    head, tree = head_of(clocks, lane), _dials(clocks, lane)
-    for field in range(HEAD.length):
-        head[field] = 0
-    for node in range(1, 2 * clocks.table.leaves):
-        tree[node] = math.inf
+    head = head_of(clocks, i)
+    for field in range(HEAD.length + 2 * clocks.table.leaves):
+        head[field] = 0 if field < HEAD.length else NEVER
     for number in range(clocks.table.size):
-        dial = dial_of(clocks, lane, number)
+        dial = dial_of(clocks, i, number)
         keep_oldest(dial, 0)
         dial.reals[DIAL.since] = dial.reals[DIAL.slack] = 0.0
-    lane[NOW] = 0
+    lanes[NOW + i], head[HEAD.until_rebase] = 0, _REBASING
+
+
+@inline
+def move_agenda(clocks: Clocks, i: int, source: int) -> None:
+    """For a path that moves to lane i."""
+    for word in range(clocks.table.length):
+        head_of(clocks, i)[word] = head_of(clocks, source)[word]

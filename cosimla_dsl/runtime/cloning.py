@@ -96,23 +96,23 @@ def _place_size(engine: Engine) -> int:
 
 
 @inline
-def _put(lane: Ints, engine: Engine, place: Ints) -> None:
-    layout = engine.rules.layout
+def _put(i: int, engine: Engine, place: Ints) -> None:
+    lane, layout = offset(engine.lanes, i), engine.rules.layout
     lane[KEY] = lane[WATCHED] = place[0]
     for variable in range(_width(layout)):
         lane[layout.state + variable * STRIDE] = place[1 + variable]
     lane[STALE] = 1
     clear_sums(lane, layout)
-    resume_clocks(engine, lane, offset(place, 1 + _width(layout)))
+    resume_clocks(engine, i, offset(place, 1 + _width(layout)))
 
 
 @inline
-def _take(lane: Ints, engine: Engine, place: Ints) -> None:
-    layout = engine.rules.layout
+def _take(i: int, engine: Engine, place: Ints) -> None:
+    lane, layout = offset(engine.lanes, i), engine.rules.layout
     place[0] = lane[KEY]
     for variable in range(_width(layout)):
         place[1 + variable] = lane[layout.state + variable * STRIDE]
-    suspend_clocks(engine, lane, offset(place, 1 + _width(layout)))
+    suspend_clocks(engine, i, offset(place, 1 + _width(layout)))
 
 
 @inline
@@ -157,7 +157,7 @@ def move_places(
     for first in range(0, count, width):
         used = min(width, count - first)
         for i in range(used):
-            _put(offset(engine.lanes, i), engine, offset(places, (first + i) * size))
+            _put(i, engine, offset(places, (first + i) * size))
             engine.lanes[SIGNAL + i] = DONE
         for _ in range(steps):
             status = _sweep(engine, used)
@@ -165,7 +165,7 @@ def move_places(
                 return status
         for i in range(used):
             lane = offset(engine.lanes, i)
-            _take(lane, engine, offset(places, (first + i) * size))
+            _take(i, engine, offset(places, (first + i) * size))
             at_exit = _read(gauge, lane, offset(readings, (first + i) * (gauge.levels + gauge.events)))
             ended[first + i] = at_exit or lane[SIGNAL] == STOPPED or (steps > 0 and _is_absorbed(engine, i))
     return DONE
@@ -177,38 +177,38 @@ def _record(records: Ints, number: int, engine: Engine) -> Ints:
 
 
 @inline
-def _save(record: Ints, path: Ints, lane: Ints, engine: Engine) -> None:
+def _save(record: Ints, path: Ints, i: int, engine: Engine) -> None:
     for field in range(PATH.length):
         record[field] = path[field]
-    _take(lane, engine, offset(record, PATH.length))
+    _take(i, engine, offset(record, PATH.length))
 
 
 @inline
-def _push(nursery: Nursery, path: Ints, lane: Ints, engine: Engine) -> None:
-    _save(_record(nursery.stack, nursery.progress[PROGRESS.stacked], engine), path, lane, engine)
+def _push(nursery: Nursery, path: Ints, i: int, engine: Engine) -> None:
+    _save(_record(nursery.stack, nursery.progress[PROGRESS.stacked], engine), path, i, engine)
     nursery.progress[PROGRESS.stacked] += 1
 
 
 @inline
-def _climb(nursery: Nursery, path: Ints, lane: Ints, engine: Engine) -> None:
+def _climb(nursery: Nursery, path: Ints, i: int, engine: Engine) -> None:
     """At each rung the path goes to the stack, to climb on later, and its clone takes the lane."""
     if path[PATH.clock] < 0:
         path[PATH.rung] = path[PATH.wanted]
     while path[PATH.rung] < path[PATH.wanted]:
         path[PATH.rung] += 1
-        _push(nursery, path, lane, engine)
+        _push(nursery, path, i, engine)
         path[PATH.floor] = path[PATH.rung]
         path[PATH.born] = path[PATH.age]
         nursery.progress[PROGRESS.clones] += 1
 
 
 @inline
-def _pop(nursery: Nursery, path: Ints, lane: Ints, engine: Engine) -> None:
+def _pop(nursery: Nursery, path: Ints, i: int, engine: Engine) -> None:
     nursery.progress[PROGRESS.stacked] -= 1
     record = _record(nursery.stack, nursery.progress[PROGRESS.stacked], engine)
     for field in range(PATH.length):
         path[field] = record[field]
-    _put(lane, engine, offset(record, PATH.length))
+    _put(i, engine, offset(record, PATH.length))
 
 
 @inline
@@ -296,13 +296,13 @@ def _goes_on(engine: Engine, nursery: Nursery, course: Course, gauge: Gauge, i: 
         return not ended and bool(path[PATH.rung] >= path[PATH.floor])
     if ended:
         choice = truncate(next_uniform(lane) * course.choices)
-        _put(lane, engine, offset(course.starts, choice * _place_size(engine)))
+        _put(i, engine, offset(course.starts, choice * _place_size(engine)))
         path[PATH.age] = path[PATH.rung] = path[PATH.wanted] = path[PATH.stopped] = 0
     if ended or not course.lifespan:
         path[PATH.segment] = path[PATH.clock] // course.length
     if path[PATH.segment] < course.stop:
         return True
-    _save(_record(nursery.resting, path[PATH.trunk], engine), path, lane, engine)
+    _save(_record(nursery.resting, path[PATH.trunk], engine), path, i, engine)
     return False
 
 
@@ -314,12 +314,9 @@ def run_families(engine: Engine, nursery: Nursery, course: Course, gauge: Gauge,
         if progress[PROGRESS.stacked] + 2 * LANES * (MOST_CLIMB + 1) > nursery.capacity:
             return FULL
         while progress[PROGRESS.lanes] < nursery.width and progress[PROGRESS.stacked]:
-            lane, path = (
-                offset(lanes, progress[PROGRESS.lanes]),
-                offset(nursery.paths, progress[PROGRESS.lanes] * PATH.length),
-            )
-            _pop(nursery, path, lane, engine)
-            _climb(nursery, path, lane, engine)
+            i = progress[PROGRESS.lanes]
+            _pop(nursery, offset(nursery.paths, i * PATH.length), i, engine)
+            _climb(nursery, offset(nursery.paths, i * PATH.length), i, engine)
             progress[PROGRESS.lanes] += 1
         count = progress[PROGRESS.lanes]
         if count == 0:
@@ -333,18 +330,18 @@ def run_families(engine: Engine, nursery: Nursery, course: Course, gauge: Gauge,
         progress[PROGRESS.steps] += count * course.interval
         # From the last lane down, so that a path that moves into a free lane has had its turn.
         for i in range(count - 1, -1, -1):
-            lane, path = offset(lanes, i), offset(nursery.paths, i * PATH.length)
+            path = offset(nursery.paths, i * PATH.length)
             if _goes_on(engine, nursery, course, gauge, i):
                 if path[PATH.age] - path[PATH.born] > course.patience and (path[PATH.floor] or course.lifespan):
                     engine.scratch.blame[BLAME.lane] = i
                     return STRANDED
             elif progress[PROGRESS.stacked]:
-                _pop(nursery, path, lane, engine)
+                _pop(nursery, path, i, engine)
             else:
                 last = progress[PROGRESS.lanes] = progress[PROGRESS.lanes] - 1
                 if i == last:
                     continue
-                _push(nursery, offset(nursery.paths, last * PATH.length), offset(lanes, last), engine)
-                _pop(nursery, path, lane, engine)
-            _climb(nursery, path, lane, engine)
+                _push(nursery, offset(nursery.paths, last * PATH.length), last, engine)
+                _pop(nursery, path, i, engine)
+            _climb(nursery, path, i, engine)
     return PAUSED

@@ -7,9 +7,9 @@ are what the tally leaves in a lane's sums and labels.
 import math
 from typing import NamedTuple
 
+from cosimla_dsl.runtime.agenda import move_agenda
 from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, leading_zeros, offset, select
 from cosimla_dsl.runtime.lanes import (
-    AGENDA,
     BORN,
     CELL,
     CLOCK,
@@ -67,9 +67,9 @@ def _columns(layout: Layout) -> int:
 
 
 @inline
-def _fill(lane: Ints, engine: Engine, paths: Paths, leg: Leg, path: int, sweep: int) -> int:
-    """Give the lane the first path from this one on that has a jump to make. Return that path, or `leg.size`."""
-    layout = engine.rules.layout
+def _fill(i: int, engine: Engine, paths: Paths, leg: Leg, path: int, sweep: int) -> int:
+    """Give lane i the first path from this one on that has a jump to make. Return that path, or `leg.size`."""
+    lane, layout = offset(engine.lanes, i), engine.rules.layout
     columns, width = _columns(layout), (layout.origin - layout.state) // STRIDE
     while path < leg.size:
         waited = max(min(paths.clocks[path], leg.until) - paths.times[path], 0.0)
@@ -81,7 +81,7 @@ def _fill(lane: Ints, engine: Engine, paths: Paths, leg: Leg, path: int, sweep: 
                 lane[layout.state + variable * STRIDE] = paths.states[path * width + variable]
             lane[CLOCK], lane[CELL], lane[BORN], lane[STALE] = bits_of(paths.clocks[path]), path, sweep, 1
             lane[LATE] = 0
-            resume_clocks(engine, lane, offset(paths.agendas, path * engine.clocks.table.record))
+            resume_clocks(engine, i, offset(paths.agendas, path * engine.clocks.table.record))
             for column in range(columns if engine.clocks.step else 0):
                 if leg.payees[column]:
                     paths.integrals[path * columns + leg.payees[column]] += paths.levels[path * columns + column]
@@ -106,15 +106,14 @@ def _empty(lanes: Ints, i: int, engine: Engine, paths: Paths, leg: Leg, sweep: i
     paths.clocks[path] = from_bits(lane[CLOCK])
     paths.times[path] = min(paths.clocks[path], leg.until)
     paths.jumps[path] += sweep - lane[BORN]
-    suspend_clocks(engine, lane, offset(paths.agendas, path * engine.clocks.table.record))
+    suspend_clocks(engine, i, offset(paths.agendas, path * engine.clocks.table.record))
 
 
 @inline
 def _close_gap(lanes: Ints, i: int, last: int, layout: Layout, leg: Leg) -> None:
-    free = lanes[AGENDA + i]
     for row in range(KEY, layout.end, STRIDE):
         lanes[row + i] = lanes[row + last]
-    lanes[STALE + i], lanes[AGENDA + last] = 1, free
+    lanes[STALE + i] = 1
     for column in range(_columns(layout)):
         leg.running[column * LANES + i] = leg.running[column * LANES + last]
         leg.running[column * LANES + last] = 0.0
@@ -153,7 +152,7 @@ def run_leg(engine: Engine, paths: Paths, leg: Leg) -> int:
     lanes, layout = engine.lanes, engine.rules.layout
     count, waiting, sweep = 0, 0, 0
     while count < leg.width and waiting < leg.size:
-        waiting = _fill(offset(lanes, count), engine, paths, leg, waiting, sweep) + 1
+        waiting = _fill(count, engine, paths, leg, waiting, sweep) + 1
         count += waiting <= leg.size
     while count:
         sweep_lanes(engine, count)
@@ -171,8 +170,9 @@ def run_leg(engine: Engine, paths: Paths, leg: Leg) -> int:
                 engine.scratch.blame[BLAME.lane] = i
                 return int(lanes[SIGNAL + i])
             _empty(lanes, i, engine, paths, leg, sweep)
-            waiting = _fill(offset(lanes, i), engine, paths, leg, waiting, sweep) + 1
+            waiting = _fill(i, engine, paths, leg, waiting, sweep) + 1
             if waiting > leg.size:
                 count -= 1
                 _close_gap(lanes, i, count, layout, leg)
+                move_agenda(engine.clocks, i, count)
     return DONE

@@ -9,23 +9,36 @@ import math
 from cosimla_dsl.runtime import rules as markov
 from cosimla_dsl.runtime.agenda import (
     CLOCK,
+    COPY,
     DIAL,
     HEAD,
+    NEVER,
     USAGE,
     Clocks,
     Dial,
     add_copy,
     announce,
     catch_up,
+    clock_of,
     dial_of,
     head_of,
+    in_lane,
     keep_oldest,
     make_room,
     post,
     use_up,
     wipe,
 )
-from cosimla_dsl.runtime.intrinsics import bits_of, call, from_bits, leading_zeros, offset, select, truncate
+from cosimla_dsl.runtime.intrinsics import (
+    bits_of,
+    call,
+    from_bits,
+    leading_zeros,
+    offset,
+    select,
+    truncate,
+    wrapping_add,
+)
 from cosimla_dsl.runtime.lanes import (
     CHANGED,
     CROWDED,
@@ -34,6 +47,7 @@ from cosimla_dsl.runtime.lanes import (
     FAULT,
     FIRED,
     HOLD,
+    LANES,
     NEXT,
     NOW,
     RATIO,
@@ -47,7 +61,7 @@ from cosimla_dsl.runtime.lanes import (
     WAIT,
     WORN,
 )
-from cosimla_dsl.runtime.laws import time_draw, time_flaw, time_prepare
+from cosimla_dsl.runtime.laws import time_batch, time_draw, time_flaw, time_prepare
 from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, kernel, subroutine
 from cosimla_dsl.runtime.random import next_exponential
 from cosimla_dsl.runtime.rules import CHANGE, Code, Rules, Scratch, evaluate
@@ -55,19 +69,22 @@ from cosimla_dsl.runtime.rules import CHANGE, Code, Rules, Scratch, evaluate
 # An agenda that is put away. For each clocked rule there follow its number of copies, and the age and the time left
 # of each. All zeros stand for clocks that have yet to be set. `oldest` is the largest age.
 RECORD = fields("is_set trouble culprit stalled oldest")
-_LONGEST = 1e300  # an infinite time would look like no clock at all
-_AS_WRITTEN = -1.0  # in place of an age: the arguments have yet to be checked and prepared
+# In place of an age of 0: check and prepare the arguments first; or draw one time from each lane's generator.
+_AS_WRITTEN, _IN_BULK = -1.0, -2.0
 
 
 @kernel
-def draw_time(law: int, args: Floats, count: int, age: float, lane: Ints) -> int:
-    """The bits of a time. It is a kernel of its own so that the laws are compiled once."""
+def draw_time(law: int, args: Floats, count: int, age: float, lane: Ints, times: Floats) -> int:
+    """Put into `times` one that has lasted to this age. It is a kernel of its own so that the laws compile once."""
     if age == _AS_WRITTEN:
         if time_flaw(law, args, count):
             return FAULT
         time_prepare(law, args)
-        return DONE
-    return bits_of(min(time_draw(law, args, count, age, lane), _LONGEST))
+    if age == _IN_BULK:
+        time_batch(law, args, count, lane, times)
+    else:
+        times[0] = time_draw(law, args, count, max(age, 0.0), lane)
+    return DONE
 
 
 @inline
@@ -76,84 +93,95 @@ def _give_up(lane: Ints, rule: int, trouble: int) -> None:
 
 
 @inline
-def _set_copies(rules: Rules, clocks: Clocks, lane: Ints, dial: Dial, wanted: int, values: Floats) -> int:
-    """Until there are so many. Return DONE, or the trouble."""
-    law, arity, first = dial.clock[CLOCK.law], dial.clock[CLOCK.arity], dial.clock[CLOCK.argument]
-    if wanted > dial.clock[CLOCK.room]:
-        return CROWDED
-    args = values
-    if dial.clock[CLOCK.is_constant]:
-        args = offset(clocks.table.constants, first)
-    elif not evaluate(rules.formulas, offset(clocks.table.arguments, first), arity, lane, values) or call(
-        clocks.draw, law, values, arity, _AS_WRITTEN, lane
-    ):
-        return FAULT
-    make_room(dial, wanted)
-    while dial.ints[DIAL.count] < wanted:
-        add_copy(dial, 0.0, from_bits(call(clocks.draw, law, args, arity, 0.0, lane)))
-    return DONE
+def _use_up(clocks: Clocks, lanes: Ints, i: int, number: int, dial: Dial) -> None:
+    """The clock that has just fired."""
+    head, usage = head_of(clocks, i), offset(clocks.usage, USAGE.length * number)
+    head[HEAD.running] -= 1
+    head[HEAD.slack] = dial.ints[DIAL.slack]
+    usage[USAGE.firings] += 1
+    usage[USAGE.longest] = max(usage[USAGE.longest], bits_of(use_up(dial, from_bits(lanes[NOW + i]))))
 
 
 @inline
-def _adjust(rules: Rules, clocks: Clocks, lane: Ints, number: int, wanted: int, speed: float, values: Floats) -> None:
-    """Give a clocked rule so many copies, and this speed. A negative number says that they have no value."""
-    head, dial = head_of(clocks, lane), dial_of(clocks, lane, number)
-    catch_up(dial, from_bits(lane[NOW]))
-    head[HEAD.running] += wanted - dial.ints[DIAL.count]
-    clocks.usage[USAGE.length * number + USAGE.thrown] += max(dial.ints[DIAL.count] - wanted, 0)
-    keep_oldest(dial, max(wanted, 0))
-    trouble, missing = FAULT if wanted < 0 else DONE, wanted - dial.ints[DIAL.count]
-    if missing > 0:
-        head[HEAD.just_set] += missing
-        clocks.usage[USAGE.length * number + USAGE.sets] += missing
-        trouble = _set_copies(rules, clocks, lane, dial, wanted, values)
-    post(clocks, lane, number, dial, speed)
-    if trouble:
-        _give_up(lane, dial.clock[CLOCK.rule], trouble)
+def _trim(clocks: Clocks, lanes: Ints, i: int, number: int, dial: Dial, wanted: int) -> bool:
+    """Keep at most so many copies, and return whether more are wanted. A negative number is a fault."""
+    missing, head = wanted - dial.ints[DIAL.count], head_of(clocks, i)
+    catch_up(dial, from_bits(lanes[NOW + i]))
+    head[HEAD.running] += missing
+    head[HEAD.just_set] += max(missing, 0)
+    clocks.usage[USAGE.length * number + USAGE.sets] += max(missing, 0)
+    if missing < 0:
+        clocks.usage[USAGE.length * number + USAGE.thrown] -= missing
+        keep_oldest(dial, max(wanted, 0))
+        if wanted < 0:
+            _give_up(offset(lanes, i), clock_of(clocks, number)[CLOCK.rule], FAULT)
+    return missing > 0
 
 
 @subroutine
-def _consult(rules: Rules, clocks: Clocks, lane: Ints, number: int, values: Floats) -> None:
-    """Adjust a clocked rule to what its formulas ask for."""
+def _restock(rules: Rules, clocks: Clocks, lanes: Ints, i: int, number: int, args: Floats) -> int:
+    """Draw many times, if the law is constant; else one, for lane i. Return how many, or 0 after a fault."""
+    lane, clock, stock = offset(lanes, i), clock_of(clocks, number), offset(clocks.stocks, LANES * number)
+    law, arity, first = clock[CLOCK.law], clock[CLOCK.arity], clock[CLOCK.argument]
+    if clock[CLOCK.is_constant]:
+        call(clocks.draw, law, offset(clocks.table.constants, first), arity, _IN_BULK, lanes, stock)
+        return LANES
+    found = evaluate(rules.formulas, offset(clocks.table.arguments, first), arity, lane, args)
+    return int(found and call(clocks.draw, law, args, arity, _AS_WRITTEN, lane, stock) == DONE)
+
+
+@inline
+def _fill(
+    rules: Rules, clocks: Clocks, lanes: Ints, i: int, number: int, dial: Dial, wanted: int, args: Floats
+) -> None:
+    """Set copies until there are so many. `args` is room for the law's."""
+    clock = clock_of(clocks, number)
+    if wanted > clock[CLOCK.room]:
+        return _give_up(offset(lanes, i), clock[CLOCK.rule], CROWDED)
+    missing = wanted - dial.ints[DIAL.count]
+    make_room(dial, wanted, clock)
+    for _ in range(missing):
+        left = clocks.stocked[number] or _restock(rules, clocks, lanes, i, number, args)
+        if not left:
+            return _give_up(offset(lanes, i), clock[CLOCK.rule], FAULT)
+        clocks.stocked[number] = left - 1
+        add_copy(dial, 0.0, clocks.stocks[LANES * number + left - 1])
+
+
+@subroutine
+def _consult(rules: Rules, clocks: Clocks, lanes: Ints, i: int, number: int, values: Floats) -> None:
+    """Give a clocked rule the copies and the speed that its formulas ask for."""
+    lane = offset(lanes, i)
     found = evaluate(rules.formulas, offset(clocks.table.demands, 2 * number), 2, lane, values)
-    wanted, speed = select(found, bits_of(values[0]), -1), values[1]
+    wanted, speed, dial = select(found, bits_of(values[0]), -1), values[1], dial_of(clocks, i, number)
     if rules.layout.demands < rules.layout.drawn:  # a generated step tells from these rows what has changed
         lane[rules.layout.demands + 2 * number * STRIDE] = wanted
         lane[rules.layout.demands + (2 * number + 1) * STRIDE] = bits_of(speed)
-    _adjust(rules, clocks, lane, number, wanted, speed, values)
+    if _trim(clocks, lanes, i, number, dial, wanted):
+        _fill(rules, clocks, lanes, i, number, dial, wanted, values)
+    post(clocks, lanes, i, number, dial, speed)
 
 
 @inline
-def _open(clocks: Clocks, lane: Ints) -> None:
-    """After a step: use up the clock that has fired, if one has."""
-    head, fired = head_of(clocks, lane), truncate(from_bits(lane[FIRED]))
-    head[HEAD.just_set] = head[HEAD.slack] = 0
-    head[HEAD.stalled] = select(from_bits(lane[HOLD]) > 0, 0, head[HEAD.stalled] + 1)
-    if fired >= 0:
-        number = clocks.table.numbers[fired]
-        dial, usage = dial_of(clocks, lane, number), offset(clocks.usage, USAGE.length * number)
-        dial.reals[DIAL.since] = from_bits(lane[NOW])
-        usage[USAGE.longest] = max(usage[USAGE.longest], use_up(dial))
-        usage[USAGE.firings] += 1
-        head[HEAD.running] -= 1
-        head[HEAD.slack] = bits_of(dial.reals[DIAL.slack])
-
-
-@inline
-def _close(clocks: Clocks, lane: Ints) -> None:
+def _close(clocks: Clocks, lanes: Ints, i: int) -> None:
+    """Once the clocks are adjusted to a step."""
+    head, lane = head_of(clocks, i), offset(lanes, i)
+    head[HEAD.stalled] = stalled = select(lane[HOLD] > 0, 0, head[HEAD.stalled] + 1)
     if not lane[TROUBLE]:
-        announce(clocks, lane)
-        if head_of(clocks, lane)[HEAD.stalled] > clocks.table.most_stalled:
+        announce(clocks, lanes, i)
+        if stalled > clocks.table.most_stalled:
             _give_up(lane, truncate(from_bits(lane[FIRED])), TIMELESS)
+    head[HEAD.just_set] = head[HEAD.slack] = 0
 
 
 @subroutine
-def _set_afresh(rules: Rules, clocks: Clocks, lane: Ints, values: Floats) -> None:
-    wipe(clocks, lane)
-    lane[UNSET] = lane[TROUBLE] = 0
+def _consult_all(rules: Rules, clocks: Clocks, lanes: Ints, i: int, values: Floats) -> None:
+    lane = offset(lanes, i)
+    lane[UNSET] = lane[TROUBLE] = lane[HOLD] = 0
+    head_of(clocks, i)[HEAD.stalled] -= 1  # this is no step
     for number in range(clocks.table.size):
-        _consult(rules, clocks, lane, number, values)
-    _close(clocks, lane)
+        _consult(rules, clocks, lanes, i, number, values)
+    _close(clocks, lanes, i)
 
 
 @inline
@@ -164,31 +192,53 @@ def _before_the_race(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks
         lanes[WAIT + i] = bits_of(1.0)
     for i in range(count if unset else 0):
         if lanes[UNSET + i]:
-            _set_afresh(rules, clocks, offset(lanes, i), scratch.values)
+            wipe(clocks, lanes, i)
+            _consult_all(rules, clocks, lanes, i, scratch.values)
     for i in range(count if clocks.table.has_rates else 0):
         lanes[WAIT + i] = bits_of(next_exponential(offset(lanes, i)))
 
 
+@inline
+def _first_and_rest(bits: int) -> tuple[int, int]:
+    rest = bits & wrapping_add(bits, -1)
+    return 63 - leading_zeros(bits ^ rest), rest
+
+
 @kernel
 def generated_step(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks, generated: Code, count: int) -> int:
-    """For a small model. Its generated step moves the lanes, and says which clocks need adjusting."""
+    """For a small model. Its generated step moves the lanes, and says which clocks need adjusting.
+
+    Each stage of that is a loop of its own over the lanes that need it, which are the bits of a word. So no branch
+    depends on what a lane has drawn, and the processor overlaps the lanes.
+    """
     _before_the_race(rules, scratch, lanes, clocks, count)
     call(generated.address, generated.operands, lanes, count)
-    pending = 0  # a bit for each lane that has such clocks
+    touched = 0
     for i in range(count):
-        pending |= int((lanes[CHANGED + i] != 0) & (lanes[SIGNAL + i] == DONE)) << i
-    while pending:
-        i = 63 - leading_zeros(pending)
-        pending ^= 1 << i
-        lane = offset(lanes, i)
-        _open(clocks, lane)
-        changed = lane[CHANGED]
+        lanes[CHANGED + i] = select(lanes[SIGNAL + i] == DONE, lanes[CHANGED + i], 0)
+        touched |= int(lanes[CHANGED + i] != 0) << i
+    for number in range(clocks.table.size):
+        first, rule = dial_of(clocks, 0, number), bits_of(float(clock_of(clocks, number)[CLOCK.rule]))
+        copies, changed, fired, short = offset(lanes, rules.layout.demands + 2 * number * STRIDE), 0, 0, 0
+        for i in range(count):
+            changed |= (lanes[CHANGED + i] >> number & 1) << i
+            fired |= int(lanes[FIRED + i] == rule) << i
+        fired, pending = fired & changed, changed
+        while fired:
+            i, fired = _first_and_rest(fired)
+            _use_up(clocks, lanes, i, number, in_lane(clocks, first, i))
+        while pending:
+            i, pending = _first_and_rest(pending)
+            short |= int(_trim(clocks, lanes, i, number, in_lane(clocks, first, i), copies[i])) << i
+        while short:
+            i, short = _first_and_rest(short)
+            _fill(rules, clocks, lanes, i, number, in_lane(clocks, first, i), copies[i], scratch.values)
         while changed:
-            number = 63 - leading_zeros(changed)
-            changed ^= 1 << number
-            demands = offset(lane, rules.layout.demands + 2 * number * STRIDE)
-            _adjust(rules, clocks, lane, number, demands[0], from_bits(demands[STRIDE]), scratch.values)
-        _close(clocks, lane)
+            i, changed = _first_and_rest(changed)
+            post(clocks, lanes, i, number, in_lane(clocks, first, i), from_bits(copies[STRIDE + i]))
+    while touched:
+        i, touched = _first_and_rest(touched)
+        _close(clocks, lanes, i)
     return DONE
 
 
@@ -213,25 +263,26 @@ def _tilted_rule(rules: Rules, lane: Ints, tree: Floats, values: Floats, fired: 
 
 
 @inline
-def _fire(rules: Rules, scratch: Scratch, lane: Ints, tree: Floats, clocks: Clocks, chosen: int) -> int:
+def _fire(rules: Rules, scratch: Scratch, lanes: Ints, i: int, tree: Floats, clocks: Clocks) -> int:
+    lane = offset(lanes, i)
     fired, table, values = truncate(from_bits(lane[FIRED])), clocks.table, scratch.values
     if fired < 0 and not tree[1] > 0:
         return DONE
-    rule = fired if fired >= 0 else chosen
+    rule = fired if fired >= 0 else scratch.nodes[i] - rules.leaves
     if lane[TILTED] and tree[1] > 0:
         rule = _tilted_rule(rules, lane, tree, values, fired)
     changes = markov.fire(rules, lane, tree, scratch, rule)
     if changes < 0:
         return -changes
-    _open(clocks, lane)
     if fired >= 0:
-        _consult(rules, clocks, lane, table.numbers[fired], values)
+        _use_up(clocks, lanes, i, table.numbers[fired], dial_of(clocks, i, table.numbers[fired]))
+        _consult(rules, clocks, lanes, i, table.numbers[fired], values)
     for place in range(changes):
         variable = scratch.changes[CHANGE.length * place + CHANGE.variable]
         for watcher in range(table.watcher_starts[variable], table.watcher_starts[variable + 1]):
             if fired < 0 or table.watchers[watcher] != table.numbers[fired]:
-                _consult(rules, clocks, lane, table.watchers[watcher], values)
-    _close(clocks, lane)
+                _consult(rules, clocks, lanes, i, table.watchers[watcher], values)
+    _close(clocks, lanes, i)
     return DONE
 
 
@@ -252,63 +303,64 @@ def general_step(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks, ge
     for i in range(count):
         lane, tree = offset(lanes, i), offset(scratch.trees, i * size)
         if lane[SIGNAL] == DONE:
-            lane[SIGNAL] = _fire(rules, scratch, lane, tree, clocks, scratch.nodes[i] - rules.leaves)
+            lane[SIGNAL] = _fire(rules, scratch, lanes, i, tree, clocks)
             if lane[SIGNAL] != DONE:
                 break
     return DONE
 
 
 @kernel
-def suspend(clocks: Clocks, lane: Ints, record: Ints) -> int:
-    """Put a lane's clocks away."""
-    head, place, oldest = head_of(clocks, lane), RECORD.length, 0.0
+def suspend(lanes: Ints, i: int, clocks: Clocks, record: Ints) -> int:
+    """Put the clocks of lane i away."""
+    lane = offset(lanes, i)
+    head, place, oldest = head_of(clocks, i), RECORD.length, 0.0
     if not (lane[UNSET] or lane[TROUBLE]) and place + clocks.table.size + 2 * head[HEAD.running] > clocks.table.record:
         _give_up(lane, -1, CROWDED)
     record[RECORD.is_set], record[RECORD.stalled] = not lane[UNSET], head[HEAD.stalled]
     record[RECORD.trouble], record[RECORD.culprit] = lane[TROUBLE], lane[NEXT]
     for number in range(0 if lane[UNSET] or lane[TROUBLE] else clocks.table.size):
-        dial = dial_of(clocks, lane, number)
+        dial = dial_of(clocks, i, number)
         catch_up(dial, from_bits(lane[NOW]))
         record[place] = dial.ints[DIAL.count]
         place += 1
         for slot in range(dial.ints[DIAL.top]):
-            end = dial.tree[dial.ints[DIAL.leaves] + slot]
-            if end < math.inf:
-                age = max(dial.reals[DIAL.virtual] - dial.starts[slot], 0.0)
-                record[place], record[place + 1] = bits_of(age), bits_of(max(end - dial.reals[DIAL.virtual], 0.0))
+            if dial.tree[dial.ints[DIAL.leaves] + slot] < NEVER:
+                copy, virtual = offset(dial.copies, COPY.length * slot), dial.reals[DIAL.virtual]
+                age, left = max(virtual - copy[COPY.start], 0.0), max(copy[COPY.end] - virtual, 0.0)
+                record[place], record[place + 1] = bits_of(age), bits_of(left)
                 place, oldest = place + 2, max(oldest, age)
     record[RECORD.oldest] = bits_of(oldest)
     return DONE
 
 
 @kernel
-def resume(rules: Rules, scratch: Scratch, lane: Ints, clocks: Clocks, record: Ints) -> int:
-    """Give a lane, which has its state, the clocks of a record.
+def resume(rules: Rules, scratch: Scratch, lanes: Ints, i: int, clocks: Clocks, record: Ints) -> int:
+    """Give lane i, which has its state, the clocks of a record.
 
     Where the law allows, the time that is left is drawn again, given the age. That changes no probability, and lets
     clones of one path part ways within one long time.
     """
+    lane = offset(lanes, i)
     lane[UNSET], lane[TROUBLE] = not record[RECORD.is_set], 0
     if lane[UNSET]:
         return DONE
     if record[RECORD.trouble]:
         _give_up(lane, truncate(from_bits(record[RECORD.culprit])), record[RECORD.trouble])
         return DONE
-    wipe(clocks, lane)
-    head, place = head_of(clocks, lane), RECORD.length
+    wipe(clocks, lanes, i)
+    head, place = head_of(clocks, i), RECORD.length
     for number in range(clocks.table.size):
-        dial, count = dial_of(clocks, lane, number), record[place]
-        make_room(dial, count)
+        clock, dial, count = clock_of(clocks, number), dial_of(clocks, i, number), record[place]
+        make_room(dial, count, clock)
         for copy in range(place + 1, place + 1 + 2 * count, 2):
             age, left = from_bits(record[copy]), from_bits(record[copy + 1])
-            if dial.clock[CLOCK.redraws]:
-                args = offset(clocks.table.constants, dial.clock[CLOCK.argument])
-                length = call(clocks.draw, dial.clock[CLOCK.law], args, dial.clock[CLOCK.arity], age, lane)
-                left = max(from_bits(length) - age, 0.0)
+            if clock[CLOCK.redraws]:
+                args = offset(clocks.table.constants, clock[CLOCK.argument])
+                call(clocks.draw, clock[CLOCK.law], args, clock[CLOCK.arity], age, lane, scratch.values)
+                left = max(scratch.values[0] - age, 0.0)
             add_copy(dial, age, left)
         head[HEAD.running] += count
         place += 1 + 2 * count
-        _consult(rules, clocks, lane, number, scratch.values)
     head[HEAD.stalled] = record[RECORD.stalled]
-    _close(clocks, lane)
+    _consult_all(rules, clocks, lanes, i, scratch.values)
     return DONE

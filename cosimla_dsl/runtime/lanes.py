@@ -36,8 +36,7 @@ STRIDE = LANES + 8  # not a power of two, or the rows of one lane would compete 
     WORN,  # 1 if the last step cannot end a cycle: a clock from before it is still set, or a split is under way
     ANCHOR,  # the hash of the state at which that split began
     BLOCK,  # the steps that it has left
-    AGENDA,  # where the path's clocks are kept
-    UNSET,  # 1 if they are all to be set afresh
+    UNSET,  # 1 if its clocks are all to be set afresh
     TROUBLE,  # FAULT, CROWDED or TIMELESS, if they could not be set
     NOW,  # the time, from a recent moment on
     DUE,  # when the next clock ends
@@ -51,7 +50,7 @@ STRIDE = LANES + 8  # not a power of two, or the rows of one lane would compete 
     KILLED,  # what the discount or a target has taken from it
     TIME,
     SCORES,  # one row for each parameter with a derivative; the measures' own sums follow
-) = range(0, 37 * STRIDE, STRIDE)
+) = range(0, 36 * STRIDE, STRIDE)
 
 # What a kernel returns, and a lane's SIGNAL. PAUSED: call again. FULL: call again with more memory. FAULT: the model
 # has no meaning in this state. VANISHES: a derivative does not exist. STOPPED: a target is hit, or the discount is

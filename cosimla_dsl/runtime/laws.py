@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from cosimla_dsl.ir.laws import COUNT_LAWS, TIME_LAWS, dialect
-from cosimla_dsl.runtime import intrinsics, random
+from cosimla_dsl.runtime import elementary, intrinsics, random
+from cosimla_dsl.runtime.lanes import LANES
 from cosimla_dsl.runtime.native import inline, stand_ins, subroutine
 
 stand_ins.update(
@@ -14,6 +15,8 @@ stand_ins.update(
         dialect.exponential: random.next_exponential,
         dialect.normal: random.next_normal,
         dialect.bits: random.next_bits,
+        dialect.exp: elementary.exp,
+        dialect.log: elementary.log,
         dialect.floor: intrinsics.floor,
         dialect.truncate: intrinsics.truncate,
         dialect.lgamma: intrinsics.lgamma,
@@ -23,15 +26,25 @@ for _function in dialect.COMPILED:
     inline(_function)
 
 
+def _switch(name: str, arguments: str, case: str, functions: list[Callable[..., Any]]) -> Callable[..., Any]:
+    """A function of a law's number and these arguments. Numba has no switch, so one is written out.
+
+    `case` is the line for one law, with `{}` for its function.
+    """
+    lines = [f"def {name}(law, {arguments}):"]
+    for number in range(len(functions)):
+        test = "else" if number == len(functions) - 1 else f"{'elif' if number else 'if'} law == {number}"
+        lines += [f"    {test}:", f"        {case.format(f'law_{number}')}"]
+    namespace: dict[str, Any] = {f"law_{number}": each for number, each in enumerate(functions)}
+    namespace |= {"__name__": __name__, "offset": intrinsics.offset, "LANES": LANES}
+    exec("\n".join(lines), namespace)
+    return subroutine(namespace[name])
+
+
 def _by_law(laws: Iterable[type], method: str) -> Callable[..., Any]:
-    """A function of a law's number and then of the method's arguments. Numba has no switch, so it is written out."""
     functions = [getattr(law, method) for law in laws]
     arguments = ", ".join(inspect.signature(functions[0]).parameters)
-    *cases, last = (f"return law_{number}({arguments})" for number in range(len(functions)))
-    lines = [f"def {method}(law, {arguments}):", *(f"if law == {k}: {case}" for k, case in enumerate(cases)), last]
-    namespace: dict[str, Any] = {"__name__": __name__} | {f"law_{k}": each for k, each in enumerate(functions)}
-    exec("\n    ".join(lines), namespace)
-    return subroutine(namespace[method])
+    return _switch(method, arguments, f"return {{}}({arguments})", functions)
 
 
 count_flaw = _by_law(COUNT_LAWS.values(), "flaw")
@@ -43,3 +56,10 @@ count_score = _by_law(COUNT_LAWS.values(), "score")
 time_flaw = _by_law(TIME_LAWS.values(), "flaw")
 time_prepare = _by_law(TIME_LAWS.values(), "prepare")
 time_draw = _by_law(TIME_LAWS.values(), "draw")
+# A fresh time from each lane's generator. With the loop inside the switch, it vectorises for most laws.
+time_batch = _switch(
+    "batch",
+    "args, count, lanes, times",
+    "for i in range(LANES): times[i] = {}(args, count, 0.0, offset(lanes, i))",
+    [law.draw for law in TIME_LAWS.values()],
+)

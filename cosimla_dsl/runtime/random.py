@@ -4,14 +4,12 @@ import math
 
 import numpy as np
 
-from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, shift_right, wrapping_add
+from cosimla_dsl.runtime.elementary import log
+from cosimla_dsl.runtime.intrinsics import from_bits, shift_right, wrapping_add
 from cosimla_dsl.runtime.lanes import RANDOM, STRIDE
 from cosimla_dsl.runtime.native import Ints, inline
 
 _ONE = 0x3FF << 52
-_ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of √½
-_LOG_TWO = 0.6931471805599453
-_WHOLE = 1.5 * 2.0**52  # a small integer added to its bits is added to its value
 
 
 def seed_lanes(lanes: Ints, stream: tuple[int, ...]) -> None:
@@ -42,16 +40,8 @@ def next_uniform(lane: Ints) -> float:
 
 @inline
 def next_exponential(lane: Ints) -> float:
-    """With mean 1. The logarithm is spelled out, since the C library's would stop a loop from vectorising."""
-    bits = bits_of(next_uniform(lane))
-    power = (bits - _ROOT_HALF) >> 52
-    mantissa = from_bits(bits - (power << 52))  # between √½ and √2
-    # log m = 2 (s + s³ / 3 + s⁵ / 5 + …), with s = (m − 1) / (m + 1). Ten terms give every digit.
-    s = (mantissa - 1.0) / (mantissa + 1.0)
-    series = 0.0
-    for term in range(10):
-        series = series * (s * s) + 2.0 / (19 - 2 * term)
-    return -_LOG_TWO * (from_bits(bits_of(_WHOLE) + power) - _WHOLE) - s * series
+    """With mean 1."""
+    return -log(next_uniform(lane))
 
 
 @inline

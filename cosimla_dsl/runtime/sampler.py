@@ -7,7 +7,7 @@ Only the lanes that pass are looked up, recorded and started again.
 
 from typing import NamedTuple
 
-from cosimla_dsl.runtime.agenda import Clocks
+from cosimla_dsl.runtime.agenda import Clocks, move_agenda
 from cosimla_dsl.runtime.assembler import Successors
 from cosimla_dsl.runtime.hash_table import Slots, find, intern, key_of, with_width
 from cosimla_dsl.runtime.intrinsics import bits_of, call, from_bits, leading_zeros, offset, shift_right
@@ -132,15 +132,15 @@ def sweep_lanes(engine: Engine, count: int) -> None:
 
 
 @inline
-def resume_clocks(engine: Engine, lane: Ints, record: Ints) -> None:
+def resume_clocks(engine: Engine, i: int, record: Ints) -> None:
     if engine.clocks.step:
-        call(engine.clocks.resume, engine.rules, engine.scratch, lane, engine.clocks, record)
+        call(engine.clocks.resume, engine.rules, engine.scratch, engine.lanes, i, engine.clocks, record)
 
 
 @inline
-def suspend_clocks(engine: Engine, lane: Ints, record: Ints) -> None:
+def suspend_clocks(engine: Engine, i: int, record: Ints) -> None:
     if engine.clocks.step:
-        call(engine.clocks.suspend, engine.clocks, lane, record)
+        call(engine.clocks.suspend, engine.lanes, i, engine.clocks, record)
 
 
 @inline
@@ -197,13 +197,15 @@ def _begin(lane: Ints, layout: Layout, row: int, tilted: int, sweep: int) -> Non
 
 
 @inline
-def _next_path(lanes: Ints, i: int, layout: Layout, work: Jobs) -> None:
+def _next_path(engine: Engine, i: int, work: Jobs) -> None:
     """Give lane i the next path to run. If none is left, the last lane in use takes its place."""
+    lanes, layout = engine.lanes, engine.rules.layout
     progress, lane = work.progress, offset(lanes, i)
     if progress[PROGRESS.job] == work.size:
         progress[PROGRESS.lanes] -= 1
         for row in range(KEY, layout.end, STRIDE):
             lane[row] = lanes[row + progress[PROGRESS.lanes]]
+        move_agenda(engine.clocks, i, progress[PROGRESS.lanes])
     else:
         job = offset(work.jobs, JOB.length * progress[PROGRESS.job])
         width = (layout.origin - layout.state) // STRIDE
@@ -277,7 +279,7 @@ def run_paths(engine: Engine, stops: Stops, work: Jobs, ledger: Ledger, sweeps: 
     lanes, layout, progress = engine.lanes, engine.rules.layout, work.progress
     while progress[PROGRESS.lanes] < work.width and progress[PROGRESS.job] < work.size:
         progress[PROGRESS.lanes] += 1
-        _next_path(lanes, progress[PROGRESS.lanes] - 1, layout, work)
+        _next_path(engine, progress[PROGRESS.lanes] - 1, work)
     for _ in range(sweeps):
         count = progress[PROGRESS.lanes]
         if count == 0:
@@ -337,5 +339,5 @@ def run_paths(engine: Engine, stops: Stops, work: Jobs, ledger: Ledger, sweeps: 
                     lane[CELL] = (lane[CELL] + 1) % work.cells
                 _begin(lane, layout, end, work.tilted, sweep)
             else:
-                _next_path(lanes, i, layout, work)
+                _next_path(engine, i, work)
     return PAUSED

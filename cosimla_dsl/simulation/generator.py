@@ -94,7 +94,7 @@ class Observer:
 
     def add_up(self, states: Ints, places: Ints, rows: int) -> Observation:
         """The sums, over the states of each place, of what is seen in them."""
-        workspace, size = self._workspace, len(self._basis)
+        size = len(self._basis)
         sums = np.zeros((rows, self._basis.program.layout.sum_count))
         totals = Totals(np.zeros(1, np.int64), sums, *np.zeros((2, rows, size + 1)))
         states = np.ascontiguousarray(states)

@@ -46,7 +46,7 @@ class Trail:
     visits: Ints  # rows of `sampler.VISIT`, with the path as the cell and the segment as the row
     times: Floats
     ends: Ints  # the last states, each with the record of its clocks
-    usage: Floats  # rows of `agenda.USAGE`
+    usage: Floats  # rows of `agenda.USAGE`, as reals
 
 
 class Watcher:
@@ -106,7 +106,7 @@ def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
     workspace.place(walk.starts[:, : program.width])
     ends = with_records(program, walk.starts)
     for lane, record in enumerate(ends[:, program.width :] if program.has_clocks else ()):
-        events.resume(workspace.rules, workspace.scratch, workspace.lanes[lane:], engine.clocks, record)
+        events.resume(workspace.rules, workspace.scratch, workspace.lanes, lane, engine.clocks, record)
     workspace.lanes[lanes.CELL : lanes.CELL + count] = np.arange(count)
     restart = walk.starts[0, : program.width] if walk.restart is None else walk.restart
     restart = np.append(restart, keys_of(restart[None]))
@@ -127,9 +127,11 @@ def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
     report, reals = accumulators.report(), trace[:, :, width + 1 :].view(np.float64)
     ends[:, :width] = workspace.states[:count]
     for lane, record in enumerate(ends[:, width:] if program.has_clocks else ()):
-        events.suspend(engine.clocks, workspace.lanes[lane:], record)
+        events.suspend(workspace.lanes, lane, engine.clocks, record)
     by_segment = trace[:, :, :width], trace[:, :, width] != 0, reals[:, :, 0], reals[:, :, 1:]
-    return Trail(*by_segment, report.visits, report.times, ends, engine.clocks.usage)
+    usage = engine.clocks.usage.astype(float)
+    usage[:, USAGE.longest] = engine.clocks.usage.view(np.float64)[:, USAGE.longest]
+    return Trail(*by_segment, report.visits, report.times, ends, usage)
 
 
 def joined_usage(usages: Sequence[Floats]) -> Floats:

@@ -113,10 +113,14 @@ class Workspace:
         table, addresses = self.program.timetable, [0] * 4
         memory = np.zeros(table.length * self._lanes_used * stepping, np.int64)
         if len(memory):
-            self.lanes[lanes.AGENDA : lanes.AGENDA + LANES] = table.length * np.arange(LANES)
             step = events.generated_step if generated else events.general_step
             addresses = [kernel.address for kernel in (step, events.draw_time, events.suspend, events.resume)]
-        return Clocks(table, memory, memory.view(np.float64), np.zeros((table.size, USAGE.length)), *addresses)
+        by_rule = (
+            np.zeros((table.size, USAGE.length), np.int64),
+            np.empty((table.size, LANES)),
+            np.zeros(table.size, np.int64),
+        )
+        return Clocks(table, memory, memory.view(np.float64), *by_rule, *addresses)
 
     def fault(self, status: int) -> KernelFault:
         layout = self.program.layout

@@ -1,4 +1,4 @@
-"""Speed against C, rebop, Storm and dense NumPy, and how time and memory grow. Every answer is checked.
+"""Speed against C, rebop, Ciw, Storm and dense NumPy, and how time and memory grow. Every answer is checked.
 
 Prints a Markdown table for each section. Exits with 1 if an answer is wrong or a run fails, but not for a missed
 target. Needs the `peers` extra and a C compiler. Runs are on one thread unless their row says otherwise.
@@ -10,13 +10,14 @@ import sys
 import time
 from pathlib import Path
 
-from speed_parts import deadlines, finite, growth, infinite, large, paper, sampler, startup, table
+from speed_parts import clocks, deadlines, finite, growth, infinite, large, paper, sampler, startup, table
 
 SECTIONS = {
     "sampler": sampler,
     "paper": paper,
     "finite": finite,
     "deadlines": deadlines,
+    "clocks": clocks,
     "infinite": infinite,
     "large": large,
     "growth": growth,

@@ -49,5 +49,15 @@ def truncate(value: float) -> int:
     return int(value)
 
 
+def exp(value: float) -> float:
+    """In a kernel, this and `log` vectorise, which the C library's would not. It saturates at about 1e±304."""
+    return math.exp(value)
+
+
+def log(value: float) -> float:
+    """Of a positive value."""
+    return math.log(value)
+
+
 def lgamma(value: float) -> float:
     return math.lgamma(value)

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 from cosimla_dsl.ir.laws.base import Law
 from cosimla_dsl.ir.laws.counts import total_weight
-from cosimla_dsl.ir.laws.dialect import Args, Source, compiled, exponential, floor, normal, truncate, uniform
+from cosimla_dsl.ir.laws.dialect import Args, Source, compiled, exp, exponential, floor, log, normal, truncate, uniform
 
 Reals = Sequence[float]
 # A smooth quantile function, on arrays. It is given p and 1 − p, so that both tails keep their digits.
@@ -259,7 +259,9 @@ class Lognormal(TimeLaw):
     @staticmethod
     @compiled
     def draw(args: Args, count: int, age: float, source: Source) -> float:
-        least = (math.log(age) - args[0]) / args[1] if age > 0 and args[1] > 0 else -math.inf
+        if not (age > 0 and args[1] > 0):
+            return exp(args[0] + args[1] * normal(source))
+        least = (math.log(age) - args[0]) / args[1]
         while True:
             z = normal(source) if least < _DEEP_TAIL else math.sqrt(least * least + 2 * exponential(source))
             if z >= least if least < _DEEP_TAIL else uniform(source) * z < least:
@@ -292,7 +294,7 @@ class Weibull(TimeLaw):
     @compiled
     def draw(args: Args, count: int, age: float, source: Source) -> float:
         hazard = math.pow(age / args[1], args[0]) if age > 0 else 0.0
-        return args[1] * math.pow(hazard + exponential(source), 1 / args[0])
+        return args[1] * exp(log(hazard + exponential(source)) / args[0])
 
     @staticmethod
     def shape_count(count: int) -> int:
@@ -320,7 +322,7 @@ class Pareto(TimeLaw):
     @staticmethod
     @compiled
     def draw(args: Args, count: int, age: float, source: Source) -> float:
-        return max(age, args[1]) * math.exp(exponential(source) / args[0])
+        return max(age, args[1]) * exp(exponential(source) / args[0])
 
     @staticmethod
     def shape_count(count: int) -> int:

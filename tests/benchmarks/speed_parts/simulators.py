@@ -10,9 +10,9 @@ from speed_parts.processes import Run, apart, new_folder, process
 
 
 @cache
-def _c_program():
-    program = new_folder() / "tandem"
-    process(["cc", "-O3", "-march=native", "-o", program, Path(__file__).with_name("tandem.c")])
+def c_program(name):
+    program = new_folder() / name
+    process(["cc", "-O3", "-march=native", "-o", program, Path(__file__).with_name(f"{name}.c"), "-lm"])
     return program
 
 
@@ -22,7 +22,7 @@ def c_loop(paths, edge=100):
     def law(a, b):
         return 0.05 * 0.95**a * 0.1 * 0.9**b
 
-    run = process([_c_program(), edge, paths])
+    run = process([c_program("tandem"), edge, paths])
     (seconds, steps), *rows = ([float(word) for word in line.split()] for line in run.text.splitlines())
     mean = sum(law(a, b) * (a + b) for a in range(edge + 1) for b in range(edge + 1 - a))
     variance = 0.0

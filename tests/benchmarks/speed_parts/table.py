@@ -99,7 +99,7 @@ def machine():
     vectors = [flag for flag in ("avx512f", "avx2") if flag in facts.get("flags", "").split()][:1]
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     hardware = [facts.get("model name", platform.machine()), *vectors, f"{os.cpu_count()} cores", f"{memory:.0f} GiB"]
-    packages = map(_version, ("cosimla-dsl", "numpy", "scipy", "numba", "rebop", "stormpy"))
+    packages = map(_version, ("cosimla-dsl", "numpy", "scipy", "numba", "rebop", "ciw", "stormpy"))
     return f"{', '.join(hardware)}; {platform.system()}, Python {platform.python_version()}, {', '.join(packages)}"
 
 

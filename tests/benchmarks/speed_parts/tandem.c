@@ -3,36 +3,16 @@
 
    Usage: tandem M PATHS. Prints seconds and steps; then for each exit state a, the mean and the
    mean square of a path's reward, its mean time, and the mean of a at its end. */
-#include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <time.h>
 
-static inline uint64_t rotate(uint64_t x, int k) { return x << k | x >> (64 - k); }
-
-/* xoshiro256++ */
-static inline double uniform(uint64_t s[4]) {
-    uint64_t result = rotate(s[0] + s[3], 23) + s[0], shifted = s[1] << 17;
-    s[2] ^= s[0];
-    s[3] ^= s[1];
-    s[1] ^= s[2];
-    s[0] ^= s[3];
-    s[2] ^= shifted;
-    s[3] = rotate(s[3], 45);
-    return (int64_t)(result >> 11) * 0x1p-53;
-}
-
-static double now(void) {
-    struct timespec t;
-    clock_gettime(CLOCK_MONOTONIC, &t);
-    return t.tv_sec + 1e-9 * t.tv_nsec;
-}
+#include "common.h"
 
 int main(int argc, char **argv) {
     if (argc != 3) return 2;
     const long M = atol(argv[1]), paths = atol(argv[2]);
     const double lambda = 0.95, mu1 = 1, mu2 = 0.95 / 0.9;
-    uint64_t s[4] = {0x9e3779b97f4a7c15, 0xbf58476d1ce4e5b9, 0x94d049bb133111eb, 0x2545f4914f6cdd1d};
+    uint64_t s[4] = SEED;
     struct { double time, reward, square; } *sums = calloc(M + 2, sizeof *sums);
     long *ends = calloc((M + 2) * (M + 1), sizeof *ends), steps = 0;
 
