@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from cosimla_dsl import ir
 from cosimla_dsl.ir import Expr, Op, Type
-from cosimla_dsl.ir.clocks import constant_values, copies_wanted, is_running, rate_of_all
+from cosimla_dsl.ir.clocks import constant_values, copies_wanted, is_running, keeps_its_copies, rate_of_all
 from cosimla_dsl.ir.derive import ZERO as NO_RATE
 from cosimla_dsl.ir.graph import ONE, ZERO, call
-from cosimla_dsl.ir.intervals import ANY, Interval, Intervals, hull
+from cosimla_dsl.ir.intervals import Intervals
 from cosimla_dsl.ir.laws import counts, times
 from cosimla_dsl.ir.ranges import Box
 
@@ -48,7 +48,7 @@ def with_phases(model: ir.Model, box: Box) -> tuple[ir.Model, float]:
         most = intervals.of(copies_wanted(rule.guard, rule.clock))[1]
         if most <= 1:
             model, growth = _with_one_copy(model, number, phases), growth * len(phases)
-        elif len(phases) <= _MOST_COUNTED and _keeps_its_copies(model, number, box):
+        elif len(phases) <= _MOST_COUNTED and keeps_its_copies(model, number, box):
             model = _with_counts(model, number, phases, None if most == math.inf else int(most))
             growth *= math.comb(int(min(most, _USUAL_COPIES)) + len(phases) - 1, len(phases) - 1)
     return model, growth
@@ -150,28 +150,3 @@ def _extended(
     ]
     rules[number] = replace(firing, clock=None)
     return replace(model, variables=(*model.variables, *variables.values()), rules=(*rules, *moving))
-
-
-def _keeps_its_copies(model: ir.Model, number: int, box: Box) -> bool:
-    """Whether no step can throw away only some copies. Those are the newest, and counts cannot tell their phases."""
-    clock = model.rules[number].clock
-    assert clock
-    return all(_change(clock.copies, rule, box)[0] >= -(k == number) for k, rule in enumerate(model.rules))
-
-
-def _change(expr: Expr, rule: ir.Rule, box: Box) -> Interval:
-    """Bounds on what one firing adds to an expression."""
-    read = {node.index for node in ir.walk(expr) if isinstance(node, ir.Var)}
-    updates = [update for update in rule.updates if read & set(update.written)]
-    if not updates:
-        return 0, 0
-    match expr:
-        case ir.Var() if all(update.adds and not update.index for update in updates):
-            return Intervals(box.__getitem__, rule.draws).of(call(Op.ADD, *(update.value for update in updates)))
-        case ir.Require():
-            return _change(expr.value, rule, box)
-        case ir.Call(op=Op.ADD | Op.NET | Op.NEG | Op.MIN | Op.MAX):
-            changes = [_change(arg, rule, box) for arg in expr.args]
-            low, high = hull(changes) if expr.op in (Op.MIN, Op.MAX) else map(sum, zip(*changes, strict=True))
-            return (-high, -low) if expr.op is Op.NEG else (low, high)
-    return ANY

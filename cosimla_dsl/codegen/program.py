@@ -104,7 +104,7 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
 
     transitions = Formulas(constants, layout)
     tables = rule_tables(model, transitions, params, flows, tilted, keeper, families)
-    timetable = timetable_of(model, transitions, room)
+    timetable = timetable_of(model, transitions, room, is_small)
     add_formulas("transitions", "The rules' weights, draws and updates.", transitions)
 
     conditions = Formulas(constants, layout)

@@ -8,7 +8,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.codegen.formulas import Formulas
 from cosimla_dsl.codegen.rule_tables import list_starts, readers_of
 from cosimla_dsl.codegen.sums import when
-from cosimla_dsl.ir.clocks import constant_values, copies_wanted, is_running
+from cosimla_dsl.ir.clocks import constant_values, copies_wanted, is_running, keeps_its_copies
 from cosimla_dsl.ir.graph import call
 from cosimla_dsl.ir.intervals import Intervals, domain
 from cosimla_dsl.ir.laws import TIME_LAWS
@@ -29,21 +29,24 @@ def demands_of(rule: ir.Rule) -> tuple[ir.Expr, ir.Expr]:
     return copies_wanted(rule.guard, clock), speed
 
 
-def timetable_of(model: ir.Model, formulas: Formulas, room: int) -> Timetable:
+def timetable_of(model: ir.Model, formulas: Formulas, room: int, is_small: bool) -> Timetable:
     clocked = [(number, rule, rule.clock) for number, rule in enumerate(model.rules) if rule.clock]
-    intervals = Intervals(lambda index: domain(model.variables[index]))
+    domains = list(map(domain, model.variables))
+    intervals = Intervals(domains.__getitem__)
     leaves = _power_of_two(len(clocked))
     place, rows, arguments, constants = HEAD.length + 2 * leaves, [], list[int](), list[float]()
     for number, rule, clock in clocked:
         most = int(max(min(intervals.of(copies_wanted(rule.guard, clock))[1], room), 1))
-        own_leaves = max(_power_of_two(2 * most), _FEWEST_LEAVES) if most > 1 else 1
         if values := constant_values(clock.args):
             clock.law.prepare(values)
             first, constants = len(constants), constants + values
         else:
             first, arguments = len(arguments), arguments + list(map(formulas.add, clock.args))
         law, redraws = list(TIME_LAWS.values()).index(clock.law), bool(values) and not clock.law.has_atoms
-        rows.append((number, law, len(clock.args), first, bool(values), redraws, most, own_leaves, place))
+        # Only a generated step asks, and the proof takes a look at every rule.
+        in_place = is_small and bool(values) and (most == 1 or keeps_its_copies(model, number, domains))
+        own_leaves = max(_power_of_two(most * (3 if in_place else 4) // 2), _FEWEST_LEAVES) if most > 1 else 1
+        rows.append((number, law, len(clock.args), first, bool(values), redraws, in_place, most, own_leaves, place))
         place += DIAL.length + (2 + COPY.length) * own_leaves
     clocks = np.array(rows, np.int64).reshape(-1, CLOCK.length)
     # Where many rules have no bound, they are seldom all at their fullest.
@@ -57,7 +60,7 @@ def timetable_of(model: ir.Model, formulas: Formulas, room: int) -> Timetable:
         leaves=leaves,
         length=place if clocked else 0,
         record=RECORD.length + len(clocked) + 2 * together if clocked else 0,
-        has_rates=len(clocked) < len(model.rules),
+        rated=len(model.rules) - len(clocked),
         most_stalled=MOST_STALLED + together,
         clocks=clocks,
         numbers=numbers,

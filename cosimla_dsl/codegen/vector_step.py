@@ -98,7 +98,7 @@ def print_step(printer: Printer, model: ir.Model, request: Request, near: ir.Exp
     parts["demands"] = None
     if model.has_clocks:
         printer.forget()
-        parts |= {"demands": _print_demands(printer, model, fires), "demanding": printer.take_lines()}
+        parts |= {"demands": _print_demands(printer, model), "demanding": printer.take_lines()}
     elif near:
         printer.forget()
         holds = printer.truth(near)
@@ -106,18 +106,17 @@ def print_step(printer: Printer, model: ir.Model, request: Request, near: ir.Exp
     return parts | {"state": state, "key": key, "total": tally.stores.pop(lanes.TOTAL, total), "signal": signal}
 
 
-def _print_demands(printer: Printer, model: ir.Model, fires: list[str]) -> dict[int, str]:
+def _print_demands(printer: Printer, model: ir.Model) -> dict[int, str]:
     """The words for the rows that tell the event loop what the new state asks of the clocks."""
     name, words, changed, running = printer.name, {}, "0", []
-    clocked = [(rule, fire) for rule, fire in zip(model.rules, fires, strict=True) if rule.clock]
-    for number, (rule, fire) in enumerate(clocked):
+    for number, rule in enumerate(rule for rule in model.rules if rule.clock):
         row, (copies, speed) = printer.layout.demands + 2 * number * lanes.STRIDE, demands_of(rule)
         wanted, pace = printer.whole(copies), printer.real(speed)
         fault = printer.any_of([wanted.fault, pace.fault])
         words[row] = name(f"select({fault}, -1, {wanted.text})") if fault else wanted.text
         words[row + lanes.STRIDE] = name(f"bits_of({pace.text})")
         differences = (name(f"{words[each]} != lane[{each}]") for each in (row, row + lanes.STRIDE))
-        changed = name(f"{changed} | select({printer.any_of([fire, *differences])}, {1 << number}, 0)")
+        changed = name(f"{changed} | select({printer.any_of(differences)}, {1 << number}, 0)")
         running.append(name(f"{words[row]} != 0"))
     return words | {lanes.CHANGED: changed, lanes.WORN: name(f"select({printer.any_of(running)}, 1, 0)")}
 

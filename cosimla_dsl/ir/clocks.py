@@ -11,6 +11,7 @@ from cosimla_dsl.ir.arithmetic import Evaluator, Fault
 from cosimla_dsl.ir.derive import ZERO
 from cosimla_dsl.ir.graph import TRUE, call
 from cosimla_dsl.ir.graph import ZERO as NONE
+from cosimla_dsl.ir.intervals import ANY, Interval, Intervals, hull
 
 # A twin needs a rate even where the mean is 0 or infinite, or its shape depends on the state. Any will do, so these
 # are chosen to make neither the rule nor its rivals look rare.
@@ -61,6 +62,31 @@ def twin_rate(clock: ir.Clock) -> Expr:
     """The rule's rate if its times were exponential, with the same mean. It is positive where the clock can end."""
     mean = mean_time(clock)
     return rate_of_all(clock, call(Op.DIV, fitted(1), call(Op.IF, call(Op.GT, mean, ZERO), mean, fitted(_BRIEF_TIME))))
+
+
+def keeps_its_copies(model: ir.Model, number: int, box: Sequence[Interval]) -> bool:
+    """Whether no step can throw away only some of this rule's copies. Then it does not matter which are the newest."""
+    clock = model.rules[number].clock
+    assert clock
+    return all(_change(clock.copies, rule, box)[0] >= -(k == number) for k, rule in enumerate(model.rules))
+
+
+def _change(expr: Expr, rule: ir.Rule, box: Sequence[Interval]) -> Interval:
+    """Bounds on what one firing adds to an expression."""
+    read = {node.index for node in ir.walk(expr) if isinstance(node, ir.Var)}
+    updates = [update for update in rule.updates if read & set(update.written)]
+    if not updates:
+        return 0, 0
+    match expr:
+        case ir.Var() if all(update.adds and not update.index for update in updates):
+            return Intervals(box.__getitem__, rule.draws).of(call(Op.ADD, *(update.value for update in updates)))
+        case ir.Require():
+            return _change(expr.value, rule, box)
+        case ir.Call(op=Op.ADD | Op.NET | Op.NEG | Op.MIN | Op.MAX):
+            changes = [_change(arg, rule, box) for arg in expr.args]
+            low, high = hull(changes) if expr.op in (Op.MIN, Op.MAX) else map(sum, zip(*changes, strict=True))
+            return (-high, -low) if expr.op is Op.NEG else (low, high)
+    return ANY
 
 
 def counted_flows(rules: Sequence[ir.Rule], expr: Expr) -> list[ir.Flow]:

@@ -15,8 +15,9 @@ from cosimla_dsl.runtime.lanes import DUE, NEXT, NOW, WORN
 from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, subroutine
 
 # A clocked rule. Its law's arguments start at `argument` among the formulas; or if it `is_constant`, among the
-# constants. `room` is its most copies, `leaves` its most leaves, and `place` where its dial starts in an agenda.
-CLOCK = fields("rule law arity argument is_constant redraws room leaves place")
+# constants. If `in_place`, the order of its copies does not matter, so a new one may take the leaf of the last to end.
+# `room` is its most copies, `leaves` its most leaves, and `place` where its dial starts in an agenda.
+CLOCK = fields("rule law arity argument is_constant redraws in_place room leaves place")
 # An agenda starts with this, and then has the tree of the dials. `stalled` counts the last events that took no time.
 HEAD = fields("running just_set stalled until_rebase slack")
 # A dial is followed by its tree, and then by a COPY for each leaf. Leaves from `top` on are unused. Its own time was
@@ -31,6 +32,7 @@ _ROUNDING = 2.0**-50  # of the time at which it ends
 _LONGEST = 1e300  # an infinite time would look like no clock at all
 _FEWEST_LEAVES = 32  # with so many, repacking is rare, and trees are as deep in every lane, which the processor likes
 _REBASING = 256  # events, at least, between two fresh starts of the path's time: they keep its rounding small
+_REBASING_PER_COPY = 32  # more events, so that what it costs is spread thin
 _RESOLVED = 2.0**-30  # of the path's time; a shorter wait gets a fresh start at once, so that it keeps its digits
 
 
@@ -41,7 +43,7 @@ class Timetable(NamedTuple):
     leaves: int  # the same, rounded up to a power of two
     length: int  # of an agenda
     record: int  # the length of one that is put away; 0 if the model has no clocks
-    has_rates: int
+    rated: int  # the number of other rules
     most_stalled: int  # events at one instant; after more, time is taken to have stopped
     clocks: Ints  # rows of CLOCK
     numbers: Ints  # by rule: its row there, or -1
@@ -143,6 +145,18 @@ def use_up(dial: Dial, now: float) -> float:
 
 
 @inline
+def renew(dial: Dial, now: float, length: float) -> float:
+    """Like `use_up`, but put a fresh copy of this length in its place."""
+    slot, leaves = _first_slot(dial), dial.ints[DIAL.leaves]
+    copy = offset(dial.copies, COPY.length * slot)
+    ended, end = copy[COPY.end] - copy[COPY.start], copy[COPY.end] + min(length, _LONGEST)
+    dial.reals[DIAL.virtual], dial.reals[DIAL.since] = copy[COPY.end], now
+    copy[COPY.start], copy[COPY.end] = copy[COPY.end], end
+    _set_leaf(dial.tree, leaves + slot, _key(abs(end), leaves, slot))
+    return ended
+
+
+@inline
 def keep_oldest(dial: Dial, count: int) -> None:
     """Throw the other copies away."""
     while dial.ints[DIAL.count] > count:
@@ -204,7 +218,8 @@ def post(clocks: Clocks, lanes: Ints, i: int, number: int, dial: Dial, speed: fl
     slack = (TIE * (copy[COPY.end] - copy[COPY.start]) + _ROUNDING * copy[COPY.end]) * slowness + _ROUNDING * due
     slack = select(slack < math.inf, slack, 0.0)
     dial.reals[DIAL.speed], dial.reals[DIAL.due], dial.reals[DIAL.slack] = speed, due, slack
-    _set_leaf(offset(head_of(clocks, i), HEAD.length), leaves + number, _earliest(dial, leaves, number))
+    if leaves > 1:
+        _set_leaf(offset(head_of(clocks, i), HEAD.length), leaves + number, _earliest(dial, leaves, number))
 
 
 @inline
@@ -220,28 +235,38 @@ def _rebase(clocks: Clocks, lanes: Ints, i: int) -> None:
         dial = dial_of(clocks, i, number)
         dial.reals[DIAL.since] -= now
         dial.reals[DIAL.due] -= now
+        if dial.ints[DIAL.count]:  # else `renew` alone would let its own time grow for ever
+            _repack(dial, dial.ints[DIAL.count], dial.ints[DIAL.leaves])
         head[HEAD.length + leaves + number] = _earliest(dial, leaves, number)
     _rebuild(offset(head, HEAD.length), leaves)
-    lanes[NOW + i], head[HEAD.until_rebase] = 0, max(_REBASING, clocks.table.size)
+    lanes[NOW + i], head[HEAD.until_rebase] = (
+        0,
+        max(_REBASING, clocks.table.size) + _REBASING_PER_COPY * head[HEAD.running],
+    )
 
 
 @inline
-def announce(clocks: Clocks, lanes: Ints, i: int) -> None:
-    """Tell lane i which clock ends next, and when. Of those that end together, it is the first in the file."""
-    head, leaves, lane = head_of(clocks, i), clocks.table.leaves, offset(lanes, i)
-    head[HEAD.until_rebase] -= 1
-    if head[HEAD.until_rebase] < 0:
-        _rebase(clocks, lanes, i)
-    tree, node = offset(head, HEAD.length), 1
+def next_to_end(clocks: Clocks, i: int) -> int:
+    """The number of that dial. Of those that end together, it is the first in the file."""
+    tree, leaves, node = offset(head_of(clocks, i), HEAD.length), clocks.table.leaves, 1
     if leaves > 1:
         dial = dial_of(clocks, i, tree[1] & (leaves - 1))
         limit = max(bits_of(dial.reals[DIAL.due] + dial.reals[DIAL.slack]), tree[1]) | (leaves - 1)
         while node < leaves:
             node = 2 * node + (tree[2 * node] > limit)
-    dial = dial_of(clocks, i, node - leaves)
+    return node - leaves
+
+
+@inline
+def announce(clocks: Clocks, lanes: Ints, i: int, dial: Dial, rule: float) -> None:
+    """Tell lane i that this dial ends next, and when."""
+    head, lane = head_of(clocks, i), offset(lanes, i)
+    head[HEAD.until_rebase] -= 1
+    if head[HEAD.until_rebase] < 0:
+        _rebase(clocks, lanes, i)
     due, now = dial.reals[DIAL.due], from_bits(lane[NOW])
     lane[DUE] = bits_of(select(due - now <= dial.reals[DIAL.slack] + from_bits(head[HEAD.slack]), now, due))
-    lane[NEXT] = bits_of(float(clock_of(clocks, node - leaves)[CLOCK.rule]))
+    lane[NEXT] = bits_of(rule)
     lane[WORN] = head[HEAD.running] > head[HEAD.just_set]
 
 

@@ -1,11 +1,17 @@
-"""`log` and `exp`, spelled out. A call of the C library's would stop a loop from vectorising."""
+"""`log`, `exp` and `sin`, spelled out. A call of the C library's would stop a loop from vectorising.
 
-from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, select
+Each series is summed as two, of every other term, so that the processor can work on both at once.
+"""
+
+import math
+
+from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, multiply_add, select
 from cosimla_dsl.runtime.native import inline
 
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of √½
 _LOG_TWO = 0.6931471805599453
 _WHOLE = 1.5 * 2.0**52  # a small integer added to its bits is added to its value
+_INVERSE_FACTORIALS = tuple(1 / math.factorial(k) for k in range(20))
 _FARTHEST = 700.0  # within this, a power of two has a normal exponent
 
 
@@ -17,19 +23,31 @@ def log(value: float) -> float:
     mantissa = from_bits(bits - (power << 52))  # between √½ and √2
     # log m = 2 (s + s³ / 3 + s⁵ / 5 + …), with s = (m − 1) / (m + 1). Ten terms give every digit.
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    series = 0.0
-    for term in range(10):
-        series = series * (s * s) + 2.0 / (19 - 2 * term)
-    return _LOG_TWO * (from_bits(bits_of(_WHOLE) + power) - _WHOLE) + s * series
+    square, even, odd = s * s, 2.0 / 17, 2.0 / 19
+    for term in range(4):
+        even = multiply_add(even, square * square, 2.0 / (13 - 4 * term))
+        odd = multiply_add(odd, square * square, 2.0 / (15 - 4 * term))
+    return _LOG_TWO * (from_bits(bits_of(_WHOLE) + power) - _WHOLE) + s * multiply_add(square, odd, even)
 
 
 @inline
 def exp(value: float) -> float:
     """As exact as the rounding of its argument allows."""
     value = select(value > _FARTHEST, _FARTHEST, select(value < -_FARTHEST, -_FARTHEST, value))
-    rounded = value * (1 / _LOG_TWO) + _WHOLE
-    rest = value - (rounded - _WHOLE) * _LOG_TWO  # within ±0.35, where 13 terms give every digit
-    series = 1.0
-    for term in range(12):
-        series = 1.0 + series * (rest * (1.0 / (12 - term)))
-    return series * from_bits((bits_of(rounded) - bits_of(_WHOLE) + 1023) << 52)
+    rounded = multiply_add(value, 1 / _LOG_TWO, _WHOLE)
+    rest = multiply_add(_WHOLE - rounded, _LOG_TWO, value)  # within ±0.35, where 14 terms give every digit
+    even, odd = _INVERSE_FACTORIALS[12], _INVERSE_FACTORIALS[13]
+    for power in range(10, -1, -2):
+        even = multiply_add(even, rest * rest, _INVERSE_FACTORIALS[power])
+        odd = multiply_add(odd, rest * rest, _INVERSE_FACTORIALS[power + 1])
+    return multiply_add(rest, odd, even) * from_bits((bits_of(rounded) - bits_of(_WHOLE) + 1023) << 52)
+
+
+@inline
+def sin(angle: float) -> float:
+    """Within a quarter turn, where 10 terms are off by less than 3e-16."""
+    square, plus, minus = angle * angle, _INVERSE_FACTORIALS[17], _INVERSE_FACTORIALS[19]
+    for power in range(13, 0, -4):
+        plus = multiply_add(plus, square * square, _INVERSE_FACTORIALS[power])
+        minus = multiply_add(minus, square * square, _INVERSE_FACTORIALS[power + 2])
+    return angle * multiply_add(-square, minus, plus)

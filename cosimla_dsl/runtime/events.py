@@ -25,10 +25,13 @@ from cosimla_dsl.runtime.agenda import (
     in_lane,
     keep_oldest,
     make_room,
+    next_to_end,
     post,
+    renew,
     use_up,
     wipe,
 )
+from cosimla_dsl.runtime.elementary import log
 from cosimla_dsl.runtime.intrinsics import (
     bits_of,
     call,
@@ -57,13 +60,14 @@ from cosimla_dsl.runtime.lanes import (
     TILTED,
     TIMELESS,
     TROUBLE,
+    UNIFORM,
     UNSET,
     WAIT,
     WORN,
 )
 from cosimla_dsl.runtime.laws import time_batch, time_draw, time_flaw, time_prepare
 from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, kernel, subroutine
-from cosimla_dsl.runtime.random import next_exponential
+from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import CHANGE, Code, Rules, Scratch, evaluate
 
 # An agenda that is put away. For each clocked rule there follow its number of copies, and the age and the time left
@@ -93,13 +97,29 @@ def _give_up(lane: Ints, rule: int, trouble: int) -> None:
 
 
 @inline
+def _note_firing(clocks: Clocks, i: int, number: int, dial: Dial, length: float) -> None:
+    usage = offset(clocks.usage, USAGE.length * number)
+    head_of(clocks, i)[HEAD.slack] = dial.ints[DIAL.slack]
+    usage[USAGE.firings] += 1
+    usage[USAGE.longest] = max(usage[USAGE.longest], bits_of(length))
+
+
+@inline
 def _use_up(clocks: Clocks, lanes: Ints, i: int, number: int, dial: Dial) -> None:
     """The clock that has just fired."""
-    head, usage = head_of(clocks, i), offset(clocks.usage, USAGE.length * number)
-    head[HEAD.running] -= 1
-    head[HEAD.slack] = dial.ints[DIAL.slack]
-    usage[USAGE.firings] += 1
-    usage[USAGE.longest] = max(usage[USAGE.longest], bits_of(use_up(dial, from_bits(lanes[NOW + i]))))
+    head_of(clocks, i)[HEAD.running] -= 1
+    _note_firing(clocks, i, number, dial, use_up(dial, from_bits(lanes[NOW + i])))
+
+
+@inline
+def _renew(rules: Rules, clocks: Clocks, lanes: Ints, i: int, number: int, dial: Dial, args: Floats) -> None:
+    """The commonest event, in a third of the time: a clock has fired, and only a fresh one in its place is wanted."""
+    left = clocks.stocked[number] or _restock(rules, clocks, lanes, i, number, args)
+    clocks.stocked[number] = left - 1
+    head_of(clocks, i)[HEAD.just_set] += 1
+    clocks.usage[USAGE.length * number + USAGE.sets] += 1
+    length = renew(dial, from_bits(lanes[NOW + i]), clocks.stocks[LANES * number + left - 1])
+    _note_firing(clocks, i, number, dial, length)
 
 
 @inline
@@ -165,10 +185,16 @@ def _consult(rules: Rules, clocks: Clocks, lanes: Ints, i: int, number: int, val
 @inline
 def _close(clocks: Clocks, lanes: Ints, i: int) -> None:
     """Once the clocks are adjusted to a step."""
+    number = next_to_end(clocks, i)
+    _close_with(clocks, lanes, i, dial_of(clocks, i, number), float(clock_of(clocks, number)[CLOCK.rule]))
+
+
+@inline
+def _close_with(clocks: Clocks, lanes: Ints, i: int, dial: Dial, rule: float) -> None:
     head, lane = head_of(clocks, i), offset(lanes, i)
     head[HEAD.stalled] = stalled = select(lane[HOLD] > 0, 0, head[HEAD.stalled] + 1)
     if not lane[TROUBLE]:
-        announce(clocks, lanes, i)
+        announce(clocks, lanes, i, dial, rule)
         if stalled > clocks.table.most_stalled:
             _give_up(lane, truncate(from_bits(lane[FIRED])), TIMELESS)
     head[HEAD.just_set] = head[HEAD.slack] = 0
@@ -189,13 +215,14 @@ def _before_the_race(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks
     unset = 0
     for i in range(count):
         unset |= lanes[UNSET + i]
-        lanes[WAIT + i] = bits_of(1.0)
     for i in range(count if unset else 0):
         if lanes[UNSET + i]:
             wipe(clocks, lanes, i)
             _consult_all(rules, clocks, lanes, i, scratch.values)
-    for i in range(count if clocks.table.has_rates else 0):
-        lanes[WAIT + i] = bits_of(next_exponential(offset(lanes, i)))
+    for i in range(count):
+        # With one rule to choose from, the number that would choose is free.
+        uniform = next_uniform(offset(lanes, i)) if clocks.table.rated > 1 else from_bits(lanes[UNIFORM + i])
+        lanes[WAIT + i] = bits_of(-log(uniform) if clocks.table.rated else 1.0)
 
 
 @inline
@@ -213,17 +240,22 @@ def generated_step(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks, 
     """
     _before_the_race(rules, scratch, lanes, clocks, count)
     call(generated.address, generated.operands, lanes, count)
-    touched = 0
+    moved = touched = 0
     for i in range(count):
-        lanes[CHANGED + i] = select(lanes[SIGNAL + i] == DONE, lanes[CHANGED + i], 0)
-        touched |= int(lanes[CHANGED + i] != 0) << i
+        moved |= int(lanes[SIGNAL + i] == DONE) << i
     for number in range(clocks.table.size):
-        first, rule = dial_of(clocks, 0, number), bits_of(float(clock_of(clocks, number)[CLOCK.rule]))
-        copies, changed, fired, short = offset(lanes, rules.layout.demands + 2 * number * STRIDE), 0, 0, 0
+        clock, first = clock_of(clocks, number), dial_of(clocks, 0, number)
+        copies, rule = offset(lanes, rules.layout.demands + 2 * number * STRIDE), bits_of(float(clock[CLOCK.rule]))
+        changed = fired = short = 0
         for i in range(count):
             changed |= (lanes[CHANGED + i] >> number & 1) << i
             fired |= int(lanes[FIRED + i] == rule) << i
-        fired, pending = fired & changed, changed
+        renewed = fired & ~changed & moved if clock[CLOCK.in_place] else 0
+        changed = (changed | fired) & moved
+        fired, pending, touched = fired & changed & ~renewed, changed & ~renewed, touched | changed
+        while renewed:
+            i, renewed = _first_and_rest(renewed)
+            _renew(rules, clocks, lanes, i, number, in_lane(clocks, first, i), scratch.values)
         while fired:
             i, fired = _first_and_rest(fired)
             _use_up(clocks, lanes, i, number, in_lane(clocks, first, i))
@@ -236,7 +268,9 @@ def generated_step(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks, 
         while changed:
             i, changed = _first_and_rest(changed)
             post(clocks, lanes, i, number, in_lane(clocks, first, i), from_bits(copies[STRIDE + i]))
-    while touched:
+            if clocks.table.size == 1:  # no other can be next
+                _close_with(clocks, lanes, i, in_lane(clocks, first, i), from_bits(rule))
+    while touched and clocks.table.size > 1:
         i, touched = _first_and_rest(touched)
         _close(clocks, lanes, i)
     return DONE
@@ -299,7 +333,7 @@ def general_step(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks, ge
         if lane[TILTED] and lane[SIGNAL] == DONE:
             lane[SIGNAL] = _tilt_the_wait(rules, lane, tree, scratch.values)
     call(rules.tally.address, rules.tally.operands, lanes, count)
-    markov.choose(rules, scratch.trees, lanes, count if clocks.table.has_rates else 0, scratch)
+    markov.choose(rules, scratch.trees, lanes, count if clocks.table.rated else 0, scratch)
     for i in range(count):
         lane, tree = offset(lanes, i), offset(scratch.trees, i * size)
         if lane[SIGNAL] == DONE:

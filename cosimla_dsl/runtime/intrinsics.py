@@ -74,6 +74,11 @@ def lgamma(value: float) -> float:
     raise TypeError("only kernels can call this")
 
 
+def multiply_add(a: float, b: float, c: float) -> float:
+    """`a * b + c`, in one instruction where the processor has it."""
+    raise TypeError("only kernels can call this")
+
+
 def add_unordered(total: float, term: float) -> float:
     """`total + term` in a running sum whose terms may be regrouped, so that the loop vectorises."""
     raise TypeError("only kernels can call this")

@@ -43,7 +43,7 @@ STRIDE = LANES + 8  # not a power of two, or the rows of one lane would compete 
     NEXT,  # the number of its rule, as a real
     WAIT,  # an exponential time of mean 1, for the rules that have rates
     FIRED,  # the last step's NEXT; or -1 if no clock fired
-    CHANGED,  # from a generated step: a bit for each clocked rule that needs adjusting
+    CHANGED,  # from a generated step: a bit for each clocked rule whose copies or speed have changed
     TILTED,  # PLAIN, FOR_REWARDS or FOR_TIME: the tilt that is in force
     RATIO,  # the likelihood ratio
     SURVIVAL,  # the discount so far; 0 once a target is hit. From here on, the sums that a path reports

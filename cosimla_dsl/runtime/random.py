@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cosimla_dsl.runtime.elementary import log
+from cosimla_dsl.runtime.elementary import log, sin
 from cosimla_dsl.runtime.intrinsics import from_bits, shift_right, wrapping_add
 from cosimla_dsl.runtime.lanes import RANDOM, STRIDE
 from cosimla_dsl.runtime.native import Ints, inline
@@ -52,11 +52,5 @@ def next_bits(lane: Ints) -> int:
 
 @inline
 def next_normal(lane: Ints) -> float:
-    """With mean 0 and variance 1, by Box and Muller. It has no branch, so the processor overlaps those of lanes."""
-    radius = math.sqrt(2 * abs(next_exponential(lane)))
-    angle = math.pi * (next_uniform(lane) - 0.5)
-    # Within a quarter turn, eleven terms of the sine's series give every digit.
-    series = 1.0
-    for term in range(10):
-        series = 1.0 - series * (angle * angle * (1.0 / ((20 - 2 * term) * (21 - 2 * term))))
-    return radius * angle * series
+    """With mean 0 and variance 1, by Box and Muller. It has no branch, so it vectorises."""
+    return math.sqrt(2 * abs(next_exponential(lane))) * sin(math.pi * (next_uniform(lane) - 0.5))
