@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import sparse, stats
+from scipy import integrate, sparse, stats
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
@@ -91,7 +91,21 @@ def mission():
     return {"lost": law @ (up == 0), "degraded": hours @ ((up > 0) & (up < 3))}
 
 
+def ward():
+    full = stats.poisson.pmf(28, 24) / stats.poisson.cdf(28, 24)
+    return {"full": full, "occupied": 24 * (1 - full), "discharges": 4 * (1 - full)}
+
+
+def maintenance():
+    life = stats.weibull_min(3, scale=1000)
+    running, fails = integrate.quad(life.sf, 0, 500)[0], life.cdf(500)
+    cycle = running + 36 * fails + 8 * (1 - fails)
+    return {"available": running / cycle, "cost": (6000 * fails + 800 * (1 - fails)) / cycle, "breakdown": fails}
+
+
 ANSWERS = {
+    "ward": ward(),
+    "maintenance": maintenance(),
     "epidemic": epidemic(),
     "mission": mission(),
     "walk": {"queue": 0.8 / 0.2},
@@ -104,8 +118,8 @@ ANSWERS = {
     "stations": {"jobs": sum(0.75 / (0.25 + i / 18) for i in range(1, 11))},
     "overflow": {"full": stats.nbinom.sf(44, 5, 0.5)},
 }
-# These two would take their whole budget for 1e-4.
-TOLERANCES = {"stations": 0.01, "overflow": 0.2}
+# These would take their whole budget for 1e-4.
+TOLERANCES = {"stations": 0.01, "overflow": 0.2, "ward": 0.02, "maintenance": 0.005}
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.chain")), ids=lambda path: path.stem)
@@ -118,7 +132,7 @@ def test_an_example_gives_its_known_answers(path):
         assert abs(result[name].value - known) <= 4 * result[name].stderr + 1e-10 * known
 
 
-@pytest.mark.parametrize("example", ["inventory", "call_centre", "epidemic", "mission"])
+@pytest.mark.parametrize("example", ["inventory", "call_centre", "epidemic", "mission", "ward", "maintenance"])
 def test_the_comments_state_the_computed_answers(example):
     comments = (EXAMPLES / f"{example}.chain").read_text().partition("tests/test_examples.py:")[2]
     stated = dict(re.findall(r"(\w+) = ([\d.]+)", comments.splitlines()[1]))

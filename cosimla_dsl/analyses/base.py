@@ -39,7 +39,7 @@ class Analysis(ABC):
     divisible = True  # a sample may be made in instalments
     weighs_modes = False  # it has paths in each mode that the pilot runs have found
     pursued: frozenset[ir.Expr] = frozenset()  # the rare parts of its rewards to which it steers paths
-    usage: Floats | None = None  # of the clocks on its long paths, if it keeps count
+    usage: Floats | None = None  # of the clocks in its sample, if it keeps count
 
     def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
         self.context, self.measures = context, measures

@@ -12,7 +12,8 @@ from cosimla_dsl.runtime.agenda import USAGE
 from cosimla_dsl.runtime.lanes import LANES
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.context import Context
-from cosimla_dsl.simulation.walks import Trail, Walk, joined_usage, run_walk
+from cosimla_dsl.simulation.usage import joined_usage
+from cosimla_dsl.simulation.walks import Trail, Walk, run_walk, with_records
 
 _SEGMENTS = 256  # in all, at least: short enough that their correlation shows before that of batches matters
 _WARM_UP_SHARE = 16  # one segment in so many is discarded
@@ -36,7 +37,6 @@ class BatchMeans(Analysis):
         super().__init__(context, measures)
         self.name, self.costs = name, np.ones(1)
         self._ends = context.pilots.settled.resumable  # where each path is; the warm-up starts with the pilot run
-        self.usage: Floats = np.zeros((context.program.timetable.size, USAGE.length))
         self._done = 0  # segments of each path
         self.segments = Segments(1, 1, 0)
 
@@ -53,12 +53,16 @@ class BatchMeans(Analysis):
         return self._done * self.segments.length * self.segments.paths
 
     def restart(self, planned: Ints) -> None:
-        paths = paths_for(int(planned[0]) // (1 + self.context.program.timetable.record // _LONG_RECORD))
+        program = self.context.program
+        paths = paths_for(int(planned[0]) // (1 + program.timetable.record // _LONG_RECORD))
+        if program.has_clocks:
+            paths = self._unrelated(paths)
         segments = max(_WARM_UP_SHARE, _SEGMENTS // paths)
         self._warm_up, self._done = segments // _WARM_UP_SHARE, 0
         length = -(-int(planned[0]) // (paths * (segments + self._warm_up)))
         self.segments = Segments(paths, length, self.context.program.layout.sum_count)
         self._ends = self._ends[np.arange(paths) % len(self._ends)]
+        self.usage: Floats = np.zeros((program.timetable.size, USAGE.length))
 
     def extend(self, counts: Ints, stream: tuple[int, ...]) -> bool:
         paths, length, steps = self.segments.paths, self.segments.length, self.steps
@@ -84,6 +88,16 @@ class BatchMeans(Analysis):
 
     def sections_of(self, count: int) -> Ints:
         return self.segments.sections_of(count)
+
+    def _unrelated(self, paths: int) -> int:
+        """Make ready at least so many paths with no common past, and return how many.
+
+        Periodic clocks keep for ever the offset that chance gave them at the start. Only such paths can show that.
+        """
+        initial = with_records(self.context.program, self.context.initial)
+        paths = max(paths, 1 << len(self.context.pilots.settled.ends).bit_length() - 1)
+        self._ends = np.concatenate([self._ends, initial.repeat(max(paths - len(self._ends), 0), axis=0)])
+        return paths
 
     def _walk(self, walks: list[Walk]) -> list[Trail]:
         return list(self.context.pool.map(run_walk, self.context.program, walks))

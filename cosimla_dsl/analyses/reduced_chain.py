@@ -79,7 +79,7 @@ class ChainAnalysis(Analysis):
         self.context.meter.steps += sample.steps - steps
         self.context.meter.paths += sample.paths - paths
         charge(_CELL_WORK * len(sample.cell_strata))
-        self.costs = sample.costs
+        self.costs, self.usage = sample.costs, sample.usage
         self._paths_per_step = sample.paths / max(sample.steps, 1)
         return True
 

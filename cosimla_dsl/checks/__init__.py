@@ -60,6 +60,7 @@ TIMED_CHECKS: list[Check] = [
     lost_mass.check,
     unseen_in_time.check_thinning,
     unseen_in_time.check_event,
+    long_times.check_in_time,
     unseen_in_time.check_switches,
     unseen_in_time.check_moves,
     unseen_paths.check,

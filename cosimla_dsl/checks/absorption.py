@@ -21,10 +21,11 @@ def check(evidence: Evidence) -> Doubt | None:
         return _absorbed_late(evidence, chain)
     if evidence.is_complete or (end := _possible_end(evidence)) is None:
         return None
+    allowed = ", if the clocks can end in the order that leads there" * context.model.has_clocks
     return Doubt(
-        f"the chain can be absorbed in the state {context.model.describe(end)}, which no path came near. In the long "
-        "run it may well end there; the value is that of the chain while it survives. If it should never die out, "
-        "add a rule that leaves that state"
+        f"the chain can be absorbed in the state {context.model.describe(end)}, which no path came near{allowed}. "
+        "In the long run it may well end there; the value is that of the chain while it survives. "
+        "If it should never die out, add a rule that leaves that state"
     )
 
 

@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 from cosimla_dsl import ir
+from cosimla_dsl.analyses.batch_means import BatchMeans
 from cosimla_dsl.checks.base import RULE_OF_THREE, Evidence
 from cosimla_dsl.ir.interpret import Fault, transitions
 from cosimla_dsl.runtime.agenda import USAGE
@@ -36,6 +37,6 @@ def idle_moves(evidence: Evidence, states: Ints, steps: float, seen: float) -> l
                     found[number] = (
                         state,
                         target,
-                        RULE_OF_THREE / steps + chance * (outlasts and usage is analysis.usage),
+                        RULE_OF_THREE / steps + chance * (outlasts and isinstance(analysis, BatchMeans)),
                     )
     return list(found.values())

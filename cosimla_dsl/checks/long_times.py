@@ -5,13 +5,14 @@ g for that long, and lets it grow to T^g. So it adds about T^p, with p = 1 + g.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.analyses.deadline.paths import TimedPaths
 from cosimla_dsl.analyses.estimate import Doubt
 from cosimla_dsl.checks.base import Evidence
 from cosimla_dsl.clocks.atoms import Atoms, atoms_of
@@ -22,11 +23,12 @@ from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.ir.intervals import Intervals
 from cosimla_dsl.ir.ranges import reachable_box
 from cosimla_dsl.runtime.agenda import USAGE
+from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.simulation.pilot import spaced
 
 _STEEPEST = 2.0  # stands for the degree of a reward that has none
 _STATES, _MOST_LAWS = 16, 3  # in which arguments that depend on the state are read; and the laws kept for one rule
-_MISSED = 30  # times that should have outlasted the longest to end. If none did, something cancels the long ones
+_MISSED = 12  # times that should have outlasted the longest to end. If none did, something cancels the long ones
 _QUADRATURE = 1e-13  # of a result: the error of a table of ticks, as measured against closed forms
 _ENDLESS = 1e-280  # a table that leaves no more has lost nothing that a real could hold
 _OUTWEIGHS = 1e6  # a result so many times what a table leaves does not rest on that
@@ -36,26 +38,45 @@ def check(evidence: Evidence) -> Doubt | None:
     model = evidence.context.model
     if not (model.has_clocks or model.ticks) or evidence.estimate.approximate:
         return None
-    doubts = [*_of_tables(evidence)] if model.ticks else [*_of_samples(evidence)]
-    worst = max(filter(None, doubts), key=lambda doubt: (bool(doubt.warning), doubt.error), default=None)
+    worst = _worst(_of_tables(evidence) if model.ticks else _of_samples(evidence))
     return worst if worst or not model.ticks else Doubt(error=_QUADRATURE * evidence.estimate.size)
 
 
+def check_in_time(evidence: Evidence) -> Doubt | None:
+    """No time counts for more than the deadline. The rule of three covers a bounded reward at one instant."""
+    analysis, model = evidence.analysis, evidence.context.model
+    if not (model.has_clocks and isinstance(analysis, TimedPaths)) or (growth := _growth(evidence)) is None:
+        return None
+    power, deadline = growth + any(gauge.cumulative for gauge in analysis.gauges), analysis.gauges[-1].time
+    chance, doubts = min(len(model.rules) / analysis.steps, 1.0), []
+    for rule in model.rules if power else ():
+        for _, (times, weights) in _laws(model, rule, analysis.visited):
+            cut = Atoms(np.minimum(times, deadline), weights)
+            doubts.append(_beyond(evidence, rule, power, cut, cut.exceeded_with(chance)))
+    return _worst(doubts)
+
+
+def _worst(doubts: Iterable[Doubt | None]) -> Doubt | None:
+    return max(filter(None, doubts), key=lambda doubt: (bool(doubt.warning), doubt.error), default=None)
+
+
 def _of_samples(evidence: Evidence) -> Iterator[Doubt | None]:
-    context, pilot = evidence.context, evidence.context.pilots.settled
-    clocked = [(rule, rule.clock) for rule in context.model.rules if rule.clock]
-    growth = _growth(evidence)
-    if growth is None or pilot.usage is None:
+    context, analysis, growth = evidence.context, evidence.analysis, _growth(evidence)
+    pilot, clocked = context.pilots.settled, [(rule, rule.clock) for rule in context.model.rules if rule.clock]
+    usages, scale = (
+        (pilot.usage, analysis.steps / max(pilot.steps, 1)) if analysis.usage is None else (analysis.usage, 1)
+    )
+    if growth is None or usages is None:
         return
     intervals = Intervals(reachable_box(context.model).__getitem__)
-    for (rule, clock), usage in zip(clocked, pilot.usage, strict=True):
+    for (rule, clock), usage in zip(clocked, usages, strict=True):
         # One long time among unboundedly many copies holds nothing else up.
-        blocks = intervals.of(copies_wanted(rule.guard, clock))[1] < math.inf
-        draws = max(usage[USAGE.sets], 1) * evidence.analysis.steps / max(pilot.steps, 1)
-        for args in _arguments(evidence, rule, clock) if not clock.law.has_atoms else ():
-            atoms = atoms_of(clock.law.name, args)
-            if atoms.beyond(usage[USAGE.longest]) * usage[USAGE.thrown] < _MISSED:
-                yield _doubt(evidence, rule, args, 1 + growth * blocks, atoms, atoms.exceeded_with(1 / max(draws, 1)))
+        power = 1 + growth * (intervals.of(copies_wanted(rule.guard, clock))[1] < math.inf)
+        for args, atoms in _laws(context.model, rule, context.pilots.typical) if usage[USAGE.sets] else ():
+            if min(atoms.beyond(usage[USAGE.longest]) * usage[USAGE.sets], usage[USAGE.thrown]) < _MISSED:
+                yield _doubt(
+                    evidence, rule, args, power, atoms, atoms.exceeded_with(1 / max(usage[USAGE.sets] * scale, 1))
+                )
 
 
 def _of_tables(evidence: Evidence) -> Iterator[Doubt | None]:
@@ -95,6 +116,10 @@ def _doubt(
         if not solved:
             return Doubt(f"{heavy}, so the sample looks more precise than it is")
         seen = solved
+    return _beyond(evidence, rule, power, atoms, seen)
+
+
+def _beyond(evidence: Evidence, rule: ir.Rule, power: float, atoms: Atoms, seen: float) -> Doubt | None:
     warning = (
         f"the times of rule `{rule.name}` are spread so widely that those above {seen:.2g}, which the run has missed, "
         "still add to the result; simulate more"
@@ -127,19 +152,24 @@ def _growth(evidence: Evidence) -> float | None:
     """The largest g among the query's measures; None if they are all chances of hitting, which ignore time."""
     model, leaves = evidence.context.model, ir.measures_in(evidence.estimate.query.value)
     degree = degrees(model, reachable_box(model))
-    nodes = [each.node for each in evidence.analysis.measures if each.leaf in leaves and each.kind != "reach"]
-    own = [0 if node.is_law else degree(node.args[0]) * (1 + (node.kind == "variance")) for node in nodes]
+    nodes = [
+        each.node for each in evidence.analysis.measures if each.leaf in leaves and not each.kind.startswith("reach")
+    ]
+    own = [0 if node.is_law else degree(node.args[0]) * (1 + node.kind.startswith("variance")) for node in nodes]
     return max((each if each < math.inf else _STEEPEST for each in own), default=None)
 
 
-def _arguments(evidence: Evidence, rule: ir.Rule, clock: ir.Clock) -> list[tuple[float, ...]]:
-    """Those with the heaviest tails and the largest means, among the typical states."""
+def _laws(model: ir.Model, rule: ir.Rule, states: Ints) -> list[tuple[tuple[float, ...], Atoms]]:
+    """The arguments and the points of the rule's heaviest laws in these states. A law with atoms has no tail."""
+    clock, found = rule.clock, set[tuple[float, ...]]()
+    if not clock or clock.law.has_atoms:
+        return []
     if values := constant_values(clock.args):
-        return [tuple(values)]
-    model, found = evidence.context.model, set[tuple[float, ...]]()
-    for state in spaced(evidence.context.pilots.typical, _STATES):
+        found.add(tuple(values))
+    for state in () if values else (model.initial, *spaced(states, _STATES)):
         with suppress(Fault):
             if evaluate(model, is_running(rule.guard, clock), state):
                 found.add(tuple(float(evaluate(model, arg, state)) for arg in clock.args))
     valid = [args for args in sorted(found) if not clock.law.complaint(args)]
-    return sorted(valid, key=lambda args: (clock.law.tail_index(args), -clock.law.mean(args)))[:_MOST_LAWS]
+    valid.sort(key=lambda args: (clock.law.tail_index(args), -clock.law.mean(args)))
+    return [(args, atoms_of(clock.law.name, args)) for args in valid[:_MOST_LAWS]]

@@ -54,7 +54,9 @@ def check_switches(evidence: Evidence, analysis: TimedPaths, terms: list[Moment]
     """Whether a part of the reward that no path has switched on could outweigh the noise."""
     context, error, parts = evidence.context, 0.0, []
     reached = analysis.reached if isinstance(analysis, TimedClones) else frozenset()
-    states = spaced(analysis.visited, _STATES).tolist()
+    states, until = spaced(analysis.visited, _STATES).tolist(), context.compiled.request.horizon.until
+    if until and context.new_space().holds("target", analysis.visited).all():  # it changed before the first look
+        reached |= frozenset(ir.walk(until))
     for gauge, _, power, slope in terms:
         if (analysis.is_bounded(gauge) and evidence.estimate.silent) or gauge.reward.type is ir.Type.BOOL:
             continue  # the rule of three has allowed for its whole range

@@ -12,6 +12,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.clocks import constant_values, copies_wanted, is_running, keeps_its_copies, rate_of_all
 from cosimla_dsl.ir.derive import ZERO as NO_RATE
+from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.ir.graph import ONE, ZERO, call
 from cosimla_dsl.ir.intervals import Intervals
 from cosimla_dsl.ir.laws import counts, times
@@ -68,6 +69,14 @@ def phases_of(clock: ir.Clock) -> list[Phase]:
         order = sorted(range(half), key=lambda branch: values[half + branch])
         return _in_series([(args[k], call(Op.DIV, ONE, args[half + k])) for k in order if values[k]])
     return []
+
+
+def loses_a_branch(clock: ir.Clock, param: Expr) -> bool:
+    """Whether a mixture has fewer phases at this value of a parameter than beside it."""
+    if clock.law is not times.Hyperexponential or not (values := constant_values(clock.args)):
+        return False
+    half, moves = len(values) // 2, any(derivative(arg, param) is not NO_RATE for arg in clock.args)
+    return moves and (0 in values[:half] or len(set(values[half:])) < half)
 
 
 def _in_series(branches: list[tuple[Expr, Expr]]) -> list[Phase]:

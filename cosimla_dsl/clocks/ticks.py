@@ -111,7 +111,9 @@ def _runner(model: ir.Model, box: Box, number: int, rule: ir.Rule, clock: ir.Clo
         if not other.clock and moving and (enabled := box_where(call(Op.AND, other.guard, running), moving)):
             total += max(Intervals(enabled.__getitem__).of(other.weight)[1], 0.0)
     slowest = Intervals((moving or box).__getitem__).of(clock.speed)[0]
-    if total and not (slowest > 0 and total < math.inf):
+    if total and not slowest > 0:
+        raise Obstacle(f"the speed of `{rule.name}` may come ever nearer to 0")
+    if total == math.inf:
         raise Obstacle(f"the other rules' rates have no bound while the clock of `{rule.name}` runs")
     pauses = Intervals(box.__getitem__).of(clock.speed)[0] <= 0
     if constant_values(clock.args) is None and (total or pauses):

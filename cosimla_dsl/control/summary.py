@@ -1,5 +1,6 @@
 """A finished or interrupted run as a `Result`."""
 
+import re
 from collections.abc import Sequence
 
 from cosimla_dsl import ir
@@ -13,6 +14,11 @@ from cosimla_dsl.control.starts.tables import Tabulator
 from cosimla_dsl.result import Answer, Checkpoint, Result, Work
 
 _MOST_WARNINGS = 3  # of a query over several starts, whose sentinels would each say much the same
+_NEEDS_ROWS = re.compile("truncation set|cosimla")
+_NO_ROWS = (
+    "simulated clocks allow no truncation set and no --estimator cosimla. With `erlang` or `hyperexponential` times "
+    "they would; and --estimator multilevel needs neither"
+)
 
 
 def estimates_so_far(rounds: Rounds) -> list[QueryEstimate]:
@@ -43,6 +49,8 @@ class Summary:
                 f"{name}: {doubt.warning}" for each in estimates for doubt in each.doubts if doubt.warning
             )
             warnings += list(own)[: _MOST_WARNINGS if estimates[1:] else None]
+        if any(each.context.model.has_clocks for each in analyses) and any(map(_NEEDS_ROWS.search, warnings)):
+            warnings.append(_NO_ROWS)
         missed = ", ".join(dict.fromkeys(name for name, each in can_miss if not each.meets_goal))
         missed_tolerance = options.has_tolerance and bool(missed) and not partial
         by_default = not (options.has_tolerance or options.steps or options.paths or partial)

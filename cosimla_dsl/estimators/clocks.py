@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from cosimla_dsl import ir
-from cosimla_dsl.clocks.phases import with_exponentials, with_phases
+from cosimla_dsl.clocks.phases import loses_a_branch, with_exponentials, with_phases
 from cosimla_dsl.clocks.ticks import Obstacle, with_ticks
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.estimators.base import Estimator
@@ -22,6 +22,8 @@ def lowered(
     model: ir.Model, nodes: Sequence[ir.Measure], estimator: type[Estimator], options: Options
 ) -> tuple[ir.Model, str]:
     """A model with the same answers to these measures, on which the estimator can work; and how it was made."""
+    for node in (node for node in nodes if node.kind == "derivative"):
+        _check_branches(model, node)
     model = with_exponentials(model)
     if not model.has_clocks:
         return model, "exponential clocks are rates"
@@ -47,6 +49,16 @@ def lowered(
             obstacle = "exact rows would be too many"
     _check_simulation(nodes[0], estimator, options, obstacle)
     return model, "the clocks are simulated" + (f", because {obstacle}" if obstacle else "")
+
+
+def _check_branches(model: ir.Model, node: ir.Measure) -> None:
+    for rule in model.rules:
+        if rule.clock and loses_a_branch(rule.clock, node.args[1]):
+            raise CosimlaError(
+                f"there is no derivative here: a branch of rule `{rule.name}` has no weight, or another's mean",
+                node.span,
+                "take the derivative at a value a little way off",
+            )
 
 
 def _pays(model: ir.Model, box: Box, options: Options) -> bool:

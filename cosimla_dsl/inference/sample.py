@@ -14,10 +14,12 @@ from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.inference.design import Design
 from cosimla_dsl.inference.interval import Scatter
 from cosimla_dsl.runtime import sampler
+from cosimla_dsl.runtime.agenda import USAGE
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.paths import Report, Task, split_jobs
 from cosimla_dsl.simulation.space import Space, longer
+from cosimla_dsl.simulation.usage import joined_usage
 
 _CELLS = 1024  # enough to show the skew and the tail of their distribution; memory grows with them
 
@@ -44,6 +46,7 @@ class Sample:
         self._entries, self._visits = HashTable(3), HashTable(5, 1)
         self._sums = np.zeros((0, sampler.SUMS + program.layout.sum_count))
         self._times = np.zeros(0)
+        self.usage = np.zeros((program.timetable.size, USAGE.length))  # of the clocks
 
     @property
     def entries(self) -> Ints:
@@ -135,7 +138,7 @@ class Sample:
         )
 
     def _merge(self, report: Report) -> None:
-        entries = report.entries
+        entries, self.usage = report.entries, joined_usage([self.usage, report.usage])
         if len(report.absorbing):
             self.absorbed.explore(report.absorbing)
             rows = self.design.size + self.absorbed.table.find(report.absorbing)

@@ -161,6 +161,8 @@ class _Analysis:
         if op in ((Op.AND, Op.MUL) if truth else (Op.OR,)):
             for arg in args:
                 narrowed = self.assume(arg, truth, narrowed)
+        elif op is Op.DIV and truth:
+            return self.assume(args[0], truth, narrowed)
         elif op in (Op.AND, Op.OR):
             return _either([self.assume(arg, truth, narrowed) for arg in args])
         elif op is Op.IF:

@@ -168,7 +168,9 @@ class Pilots:
     @cached_property
     def landscape(self) -> Landscape:
         """Where else the chain can stay in the long run."""
-        if not self._compiled.request.horizon.is_endless:
+        # With clocks, a pilot run cannot leap ahead. One that is still on its way would take its goal for another mode.
+        on_its_way = self._compiled.program.has_clocks and self._home.growing is not None
+        if on_its_way or not self._compiled.request.horizon.is_endless:
             return Landscape()
         self._log.progress("looking for other modes", None)
         compiled, home = self._compiled, self.bounded(self._home)

@@ -9,6 +9,7 @@ import numpy as np
 
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.runtime import lanes, sampler
+from cosimla_dsl.runtime.agenda import Clocks
 from cosimla_dsl.runtime.hash_table import HashTable, keys_of
 from cosimla_dsl.runtime.lanes import LANES, STRIDE
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
@@ -16,6 +17,7 @@ from cosimla_dsl.runtime.sampler import ENTRIES_PER_SWEEP, ENTRY, JOB, PROGRESS,
 from cosimla_dsl.simulation.clock import Clock, OutOfTime
 from cosimla_dsl.simulation.pool import stop_if_abandoned
 from cosimla_dsl.simulation.space import longer
+from cosimla_dsl.simulation.usage import usage_of
 from cosimla_dsl.simulation.workspace import Workspace, lanes_for
 
 _SIEVE_PER_STATE = 64  # bits, so that few steps outside the set need a look-up
@@ -90,6 +92,7 @@ class Report:
     visits: Ints
     times: Floats
     absorbing: Ints
+    usage: Floats  # of the clocks
 
 
 class Accumulators:
@@ -116,9 +119,10 @@ class Accumulators:
         vector = np.zeros(VISIT.length, np.int64)
         return Ledger(self._entries.slots, self._sums, self._visits.slots, self._times, self._absorbing.slots, vector)
 
-    def report(self) -> Report:
+    def report(self, clocks: Clocks) -> Report:
         entries, visits = self._entries.vectors, self._visits.vectors
-        return Report(entries, self._sums[: len(entries)], visits, self._times[: len(visits)], self._absorbing.vectors)
+        tallies = entries, self._sums[: len(entries)], visits, self._times[: len(visits)]
+        return Report(*tallies, self._absorbing.vectors, usage_of(clocks))
 
 
 def sweeps_per_call(program: Program) -> int:
@@ -156,7 +160,7 @@ def run_task(experiment: Experiment, task: Task) -> Report:
         stop_if_abandoned()
         if clock.left < 0:
             raise OutOfTime
-    return accumulators.report()
+    return accumulators.report(engine.clocks)
 
 
 def split_jobs(counts: Ints, costs: Floats) -> list[tuple[slice, Ints]]:

@@ -13,7 +13,8 @@ from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
 from cosimla_dsl.simulation.drift import Fate, follow_drift
 from cosimla_dsl.simulation.moves import Motion
-from cosimla_dsl.simulation.walks import Walk, joined_usage, run_walk
+from cosimla_dsl.simulation.usage import joined_usage
+from cosimla_dsl.simulation.walks import Walk, run_walk
 
 _FEWEST_PATHS, _MOST_PATHS = 8, 32
 _FEWEST_STAGES = 4  # growth is judged over so many doublings, in which a random walk goes three times as far

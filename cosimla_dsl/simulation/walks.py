@@ -1,6 +1,6 @@
 """Paths that do not stop at a regeneration set: for pilot runs, time averages and pictures."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +8,6 @@ import numpy as np
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.runtime import events, lanes
-from cosimla_dsl.runtime.agenda import USAGE
 from cosimla_dsl.runtime.events import RECORD
 from cosimla_dsl.runtime.hash_table import keys_of
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
@@ -124,20 +123,12 @@ def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
         if watcher and swept[0] in (watcher.last_sweep, sweeps):
             watcher.hand_over()
     charge(count * walk.length * walk.segments * program.step_work)
-    report, reals = accumulators.report(), trace[:, :, width + 1 :].view(np.float64)
+    report, reals = accumulators.report(engine.clocks), trace[:, :, width + 1 :].view(np.float64)
     ends[:, :width] = workspace.states[:count]
     for lane, record in enumerate(ends[:, width:] if program.has_clocks else ()):
         events.suspend(workspace.lanes, lane, engine.clocks, record)
     by_segment = trace[:, :, :width], trace[:, :, width] != 0, reals[:, :, 0], reals[:, :, 1:]
-    usage = engine.clocks.usage.astype(float)
-    usage[:, USAGE.longest] = engine.clocks.usage.view(np.float64)[:, USAGE.longest]
-    return Trail(*by_segment, report.visits, report.times, ends, usage)
-
-
-def joined_usage(usages: Sequence[Floats]) -> Floats:
-    joined = np.sum(usages, axis=0)
-    joined[:, USAGE.longest] = np.max(usages, axis=0)[:, USAGE.longest]
-    return joined
+    return Trail(*by_segment, report.visits, report.times, ends, report.usage)
 
 
 def snapshots_of(

@@ -74,6 +74,19 @@ rule make_b rate 0.5 + 75 / (1 + (a / 8)^2): b += 1
 rule lose_a rate a: a -= 1
 rule lose_b rate b: b -= 1
 """
+CLERK = """gsmp clerk
+state n in 0..
+rule arrive rate 0.8: n += 1
+rule serve when n > 0 after lognormal(1, 0.5): n -= 1
+"""
+# The count is that of SERVERS in the long run, whatever the law of a stay with the mean 2.
+STAYS = "gsmp stays\nstate n in 0..\nrule arrive rate 5: n += 1\nrule leave after uniform(0, 4) copies n: n -= 1\n"
+# Each is up for 3/4 of the time, and no step leaves only fresh clocks.
+MACHINES = """gsmp machines
+state down[3] in bool
+rule fail for i in 1..3 when not down[i] after gamma(2.5, 3): down[i] = true
+rule mend for i in 1..3 when down[i] after 1: down[i] = false
+"""
 LINE_TAIL, SERVERS_TAIL = stats.nbinom.sf(49, 3, 0.3), stats.poisson.sf(34, 10)
 TIME_TO_FILL = sum((1.25 ** (n + 1) - 1) / 0.2 for n in range(60))  # the sum of the times from n to n + 1
 TILT = """regeneration n <= 5
@@ -83,6 +96,7 @@ tilt until n >= 60
 """
 ORDINARY = {"steps": 1e7}
 CONTROLLED = CLONED = {"steps": 4e6}  # with the snapshots or the clones, about as much work
+CLOCKED = {"steps": 3e6}
 TIMED = {"steps": 1e6}
 AT_TWO = -10 * math.expm1(-1)  # the servers' count at time 2 is Poisson with this mean
 
@@ -178,6 +192,12 @@ CASES = [
         {"steps": 1e6},
         {"steps": 3e6},
     ),
+    Case("M/G/1", CLERK, "mean(n)", 2.8, by("regen"), {"steps": 5e4}, CLOCKED),
+    Case("M/G/1", CLERK, "mean(n)", 2.8, by("semi-regen"), {"steps": 5e4}, CLOCKED),
+    Case("M/G/∞", STAYS, "variance(n)", 10, by("time-average"), {"steps": 1e5}, CLOCKED),
+    Case("three machines", MACHINES, "mean(sum(down) == 0)", 27 / 64, by("auto"), {"steps": 1e5}, CLOCKED),
+    Case("M/G/∞", STAYS, "mean(n at 2)", 7.5, by("auto"), {"paths": 300}, TIMED),
+    Case("M/G/∞", STAYS, "mean(n >= 30)", stats.poisson.sf(29, 10), by("multilevel"), {"steps": 1e6}, CLOCKED),
 ]
 
 

@@ -28,6 +28,12 @@ rule replace prob rest: x = 0
 regeneration x == 0
 query age = mean(x)
 """
+# The last two of a series of digits, of which each is a little more likely to repeat the one before the last.
+DIGITS = """dtmc digits
+state old, new in 0..9
+rule shift for z in 0..9 weight 9 + (z == old): old = new, new = z
+query constant = tavc(old + new)
+"""
 # P(n >= 60) = 2^-60. Swapping the rates makes the way up the likely one.
 RARE = """ctmc rare
 state n in 0..
@@ -68,6 +74,10 @@ def cost(results, known=None):
     return Figure.mean_of([(value - centre) ** 2 * steps for value in values])
 
 
+def cycle_length(results):
+    return Figure.mean_of([result.work.steps / result.work.paths for result in results])
+
+
 def report(text, holds):
     print(f"{'ok   ' if holds else 'FAILS'} {text}", flush=True)
     return holds
@@ -100,9 +110,17 @@ def splitting(runs):
         replicate(model, runs(100), estimator=estimator, query="constant = tavc(cost)", steps=200_000)
         for estimator in ("regen", "splitting")
     ]
-    lengths = [Figure.mean_of([result.work.steps / result.work.paths for result in results]) for results in both]
-    yield gain("steps in a cycle, regen against splitting", *lengths)
+    yield gain("steps in a cycle, regen against splitting", *map(cycle_length, both))
     yield gain("variance of tavc × steps, regen against splitting", *map(cost, both))
+
+
+def longer_splits(runs):
+    """One step shares its targets with a tenth of the states, and two steps with all of them."""
+    model = loads(DIGITS)
+    known = model.solve(estimator="exact")["constant"].value
+    both = [replicate(model, runs(400), estimator="splitting", split_steps=m, steps=400_000) for m in (1, 2)]
+    yield gain("steps in a cycle, splits of one step against two", *map(cycle_length, both))
+    yield gain("MSE of tavc × steps, splits of one step against two", *(cost(results, known) for results in both))
 
 
 def semi_regen(runs):
@@ -158,7 +176,9 @@ def tilt(runs):
     )
 
 
-CLAIMS = {claim.__name__.replace("_", "-"): claim for claim in (cosimla, splitting, semi_regen, low_bias, tilt)}
+CLAIMS = {
+    claim.__name__.replace("_", "-"): claim for claim in (cosimla, splitting, longer_splits, semi_regen, low_bias, tilt)
+}
 
 
 def main():
