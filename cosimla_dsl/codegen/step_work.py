@@ -27,7 +27,7 @@ _FORMULA_LINE = 0.17
 _LOOPED_TERM = 0.9
 _TALLY_LINE = 0.1
 _DRAW = 70.0
-_EVENT, _CONSULTING = 30.0, 25.0  # to adjust the clocks after a step; and what the general step takes more for that
+_EVENT, _CONSULTING = 70.0, 25.0  # to adjust the clocks, and draw one; and what the general step takes more for that
 _COPY, _USUAL_COPIES = 25.0, 16  # to put one clock away and draw it again; and how many a rule has, at most
 
 _CALLS = re.compile(r"math\.(?:exp|log|pow)\(|choose\(|real_(?:floordiv|mod)\(")

@@ -8,7 +8,6 @@ import numpy as np
 from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.analyses.deadline.paths import TimedPaths
 from cosimla_dsl.analyses.multilevel.events import rare_events
-from cosimla_dsl.analyses.multilevel.valleys import modes_of
 from cosimla_dsl.analyses.reduced_chain import ChainAnalysis
 from cosimla_dsl.estimators.base import Estimator
 from cosimla_dsl.estimators.control_variates import ControlVariates
@@ -132,7 +131,7 @@ class _Chooser:
             return SemiRegen, "the model or the options ask for cycles"
         if context.compiled.request.horizon.is_endless and self._branches:
             return SemiRegen if self._fresh_share else TimeAverage, "the chain has several closed classes"
-        if Multilevel.can_give(measure) and weighs_modes(context) and self._modes_are_far_apart:
+        if Multilevel.can_give(measure) and weighs_modes(context):
             return Multilevel, "the chain seldom switches between its modes"
         if not self._may_never_end and rare_condition(context, measure):
             return Multilevel, "a pilot run hardly ever met the event"
@@ -141,12 +140,6 @@ class _Chooser:
         if self._fresh_share >= _OFTEN_FRESH:
             return SemiRegen, "some steps leave only fresh clocks"
         return TimeAverage, "too few steps leave only fresh clocks"
-
-    @property
-    def _modes_are_far_apart(self) -> bool:
-        """Modes a step or two apart wait for a slow clock, which clones cannot hurry."""
-        centres = [states.mean(axis=0) for states in modes_of(self._context) if len(states)]
-        return bool(np.ptp(centres, axis=0).max() > _THIN)
 
     @cached_property
     def _fresh_share(self) -> float:

@@ -24,6 +24,7 @@ _STRIDE = 1.0  # rungs by which a path moves between two looks, on average. Fewe
 _AGILITY = 0.1  # how fast the interval follows that aim
 _LOOK = 32  # steps that cost about as much as resampling one path
 _LEAST_BUDGET = 1 << 27  # steps that it may always take to settle: about half a second
+_LEAST_EVENTS = 1 << 23  # the same with clocks, whose steps cost more
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class _Ensemble:
         self._climb, self.mover = climb, Mover(program, climb.basin, [climb.level], climb.stream)
         self.size = int(np.clip(climb.budget / (_MEMORIES * (climb.basin.memory + _LOOK)), *_PATHS))
         self.places, self.weights = self.mover.starts(self.size), np.full(self.size, 1 / self.size)
-        self.budget = max(climb.budget, _LEAST_BUDGET)
+        self.budget = max(climb.budget, _LEAST_EVENTS if program.has_clocks else _LEAST_BUDGET)
         self._pace = 1.0  # the interval, before rounding
 
     @property
