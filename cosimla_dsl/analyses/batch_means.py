@@ -80,7 +80,7 @@ class BatchMeans(Analysis):
         self.context.meter.paths += 0 if self._done else paths
         self._ends, self._done = np.concatenate([trail.ends for trail in trails]), wanted
         self.usage = joined_usage([self.usage, *(trail.usage for trail in trails)])
-        self.context.meter.steps += self.steps - steps
+        self.context.meter.steps += self.steps - steps + sum(trail.lead for trail in trails)
         return True
 
     def solve(self, cell_weights: Floats | None = None) -> Batches:

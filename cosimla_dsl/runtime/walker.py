@@ -20,8 +20,18 @@ from cosimla_dsl.runtime.lanes import (
 )
 from cosimla_dsl.runtime.native import Ints, kernel
 from cosimla_dsl.runtime.rules import BLAME
-from cosimla_dsl.runtime.sampler import FAINT, Engine, Ledger, lacks_room, record_visits, sweep_lanes
+from cosimla_dsl.runtime.sampler import (
+    FAINT,
+    Engine,
+    Ledger,
+    lacks_room,
+    record_visits,
+    resume_clocks,
+    suspend_clocks,
+    sweep_lanes,
+)
 
+TAKE_UP, PUT_AWAY = 0, 1
 _SPENT = FAINT**3  # the discount at which a path starts again: what follows would hardly count
 
 
@@ -90,4 +100,16 @@ def walk_lanes(
                 for row in range(KILLED, layout.labels, STRIDE):
                     lane[row] = 0
                 lane[ROW] += 1
+    return DONE
+
+
+@kernel
+def exchange_clocks(engine: Engine, count: int, paths: Ints, length: int, direction: int) -> int:
+    """Between the lanes and the rows of `paths`, each of which has this length and ends with a record of clocks."""
+    for i in range(count):
+        record = offset(paths, (i + 1) * length - engine.clocks.table.record)
+        if direction == TAKE_UP:
+            resume_clocks(engine, i, record)
+        else:
+            suspend_clocks(engine, i, record)
     return DONE

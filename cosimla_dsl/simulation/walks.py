@@ -7,11 +7,11 @@ import numpy as np
 
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.tally import TIME_COLUMN
-from cosimla_dsl.runtime import events, lanes
+from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.events import RECORD
 from cosimla_dsl.runtime.hash_table import keys_of
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
-from cosimla_dsl.runtime.walker import Snapshots, walk_lanes
+from cosimla_dsl.runtime.walker import PUT_AWAY, TAKE_UP, Snapshots, exchange_clocks, walk_lanes
 from cosimla_dsl.simulation.paths import Accumulators, sweeps_per_call
 from cosimla_dsl.simulation.pool import stop_if_abandoned
 from cosimla_dsl.simulation.workspace import KernelFault, Workspace
@@ -46,6 +46,7 @@ class Trail:
     times: Floats
     ends: Ints  # the last states, each with the record of its clocks
     usage: Floats  # rows of `agenda.USAGE`, as reals
+    lead: int = 0  # the steps of staggering, over all paths
 
 
 class Watcher:
@@ -77,25 +78,33 @@ class Watcher:
 
 
 def run_walk(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
-    trail = _run(program, replace(walk, starts=_staggered(program, walk)) if walk.staggered else walk, watcher)
+    starts, lead = _staggered(program, walk) if walk.staggered else (walk.starts, 0)
+    trail = replace(_run(program, replace(walk, starts=starts), watcher), lead=lead)
     if program.has_clocks and (stalled := trail.ends[:, program.width + RECORD.stalled]).max() > _SUSPECT:
         # The walk may have ended before it could show that time has stopped.
         _run(program, Walk((*walk.stream, 0), trail.ends[[np.argmax(stalled)]], program.timetable.most_stalled, 1))
     return trail
 
 
-def _staggered(program: Program, walk: Walk) -> Ints:
-    """Periodic clocks keep paths in step. They would all be cut off at the same phase, and share one bias."""
+def _staggered(program: Program, walk: Walk) -> tuple[Ints, int]:
+    """New starts, and the steps to them.
+
+    Periodic clocks keep paths in step. They would all be cut off at the same phase, and share one bias.
+    """
+    steps = 0
     starts, random = with_records(program, walk.starts), np.random.default_rng([*walk.stream, 1])
     for stage, length in enumerate(random.integers(1, 4 * walk.length // _STAGES + 4, _STAGES).tolist()):
         if (chosen := random.random(len(starts)) < 0.5).any():
             starts[chosen] = _run(program, Walk((*walk.stream, 1, stage), starts[chosen], length, 1)).ends
-    return starts
+            steps += length * int(chosen.sum())
+    return starts, steps
 
 
 def with_records(program: Program, states: Ints) -> Ints:
     """A copy in which each state is followed by the record of its clocks. Where it had none, they are fresh."""
-    return np.pad(states, ((0, 0), (0, program.path_width - states.shape[1])))
+    padded = np.zeros((len(states), program.path_width), np.int64)
+    padded[:, : states.shape[1]] = states
+    return padded
 
 
 def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
@@ -104,8 +113,8 @@ def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
     engine = workspace.engine(walk.stream)
     workspace.place(walk.starts[:, : program.width])
     ends = with_records(program, walk.starts)
-    for lane, record in enumerate(ends[:, program.width :] if program.has_clocks else ()):
-        events.resume(workspace.rules, workspace.scratch, workspace.lanes, lane, engine.clocks, record)
+    if program.has_clocks:
+        exchange_clocks(engine, count, ends, program.path_width, TAKE_UP)
     workspace.lanes[lanes.CELL : lanes.CELL + count] = np.arange(count)
     restart = walk.starts[0, : program.width] if walk.restart is None else walk.restart
     restart = np.append(restart, keys_of(restart[None]))
@@ -125,8 +134,8 @@ def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
     charge(count * walk.length * walk.segments * program.step_work)
     report, reals = accumulators.report(engine.clocks), trace[:, :, width + 1 :].view(np.float64)
     ends[:, :width] = workspace.states[:count]
-    for lane, record in enumerate(ends[:, width:] if program.has_clocks else ()):
-        events.suspend(workspace.lanes, lane, engine.clocks, record)
+    if program.has_clocks:
+        exchange_clocks(engine, count, ends, program.path_width, PUT_AWAY)
     by_segment = trace[:, :, :width], trace[:, :, width] != 0, reals[:, :, 0], reals[:, :, 1:]
     return Trail(*by_segment, report.visits, report.times, ends, report.usage)
 

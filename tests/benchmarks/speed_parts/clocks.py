@@ -23,8 +23,8 @@ query busy = mean(min(n, c))
 BUSY = 9
 
 
-def _c_loop(events):
-    run = process([c_program("servers"), events])
+def _c_loop(events, *flags):
+    run = process([c_program("servers", *flags), events])
     seconds, *means = map(float, run.text.split())
     return replace(run, seconds=seconds, steps=events, **_interval(means))
 
@@ -54,10 +54,11 @@ def _ciw(events):
 def ten_servers(settings):
     events = 2_000_000 if settings.quick else 100_000_000
     solve = partial(ours.solve, SERVERS, estimator="time-average", steps=events)
-    peers = partial(_c_loop, events), partial(apart, _ciw, events // 400)
-    one, plain, python, two = in_turn(settings, solve, *peers, partial(solve, threads=2))
+    peers = partial(_c_loop, events), partial(_c_loop, events, "-DTUNED"), partial(apart, _ciw, events // 400)
+    one, plain, tuned, python, two = in_turn(settings, solve, *peers, partial(solve, threads=2))
     for what, mine, peer, least in (
         ("M/G/10 against C with a binary heap", one, plain, 1),
+        ("the same, with C's arrivals kept out of its heap", one, tuned, None),
         ("the same against Ciw", one, python, 100),
         ("two threads against one", two, one, None),
     ):

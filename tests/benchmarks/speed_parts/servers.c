@@ -1,5 +1,5 @@
-/* The baseline for the event loop: M/G/10 with lognormal service, and a binary heap of the departures.
-   The next arrival is kept beside the heap, and normal numbers come in pairs from the polar method.
+/* The baselines for the event loop: M/G/10 with lognormal service, and a binary heap of events.
+   Normal numbers come in pairs from the polar method. With -DTUNED, the next arrival is kept beside the heap.
 
    Usage: servers EVENTS. Prints seconds; then the mean number of busy servers in each of 32 batches. */
 #include <math.h>
@@ -8,10 +8,14 @@
 
 #include "common.h"
 
+#ifndef TUNED
+#define TUNED 0
+#endif
+
 enum { SERVERS = 10, BATCHES = 32 };
 
 static uint64_t s[4] = SEED;
-static double heap[SERVERS + 1];
+static double heap[SERVERS + 2];
 static int size;
 
 static void push(double time) {
@@ -51,7 +55,8 @@ int main(int argc, char **argv) {
     const long events = atol(argv[1]) / BATCHES;
     const double lambda = 9, sigma = sqrt(log(2)), mu = -log(2) / 2; /* a mean and a standard deviation of 1 */
     double time = 0, arrival = 0, means[BATCHES];
-    long n = 0;
+    long n = 0, busy = 0;
+    if (!TUNED) push(arrival);
 
     double started = now();
     for (int batch = 0; batch < BATCHES; batch++) {
@@ -59,16 +64,21 @@ int main(int argc, char **argv) {
         for (long event = 0; event < events; event++) {
             int departs = size > 0 && heap[1] < arrival;
             double next = departs ? heap[1] : arrival;
-            area += size * (next - time);
+            area += busy * (next - time);
             time = next;
+            if (departs || !TUNED) pop();
             if (departs) {
-                pop();
                 n--;
+                busy--;
             } else {
                 arrival = time - log(1 - uniform(s)) / lambda;
+                if (!TUNED) push(arrival);
                 n++;
             }
-            if (size < n && size < SERVERS) push(time + exp(mu + sigma * normal()));
+            if (busy < n && busy < SERVERS) {
+                push(time + exp(mu + sigma * normal()));
+                busy++;
+            }
         }
         means[batch] = area / (time - began);
     }

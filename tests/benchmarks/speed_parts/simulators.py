@@ -10,9 +10,9 @@ from speed_parts.processes import Run, apart, new_folder, process
 
 
 @cache
-def c_program(name):
+def c_program(name, *flags):
     program = new_folder() / name
-    process(["cc", "-O3", "-march=native", "-o", program, Path(__file__).with_name(f"{name}.c"), "-lm"])
+    process(["cc", "-O3", "-march=native", *flags, "-o", program, Path(__file__).with_name(f"{name}.c"), "-lm"])
     return program
 
 
