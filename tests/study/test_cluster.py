@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from cosimla_dsl import CosimlaError
+from cosimla_dsl import CosimlaError, loads
 from cosimla_dsl.study import cluster
 
 distributed = pytest.importorskip("distributed")
@@ -61,6 +61,15 @@ def test_so_do_the_estimators_for_many_dimensions(queue_model, client, estimator
     before = tasks_done(client)
     assert queue_model.solve(scheduler=client, **run).results == queue_model.solve(**run).results
     assert tasks_done(client) > before + 2
+
+
+@pytest.mark.parametrize("estimator", ["semi-regen", "time-average"])
+def test_so_do_clocks(client, estimator):
+    model = loads("gsmp m state n in 0.. rule come rate 3: n += 1 rule go after lognormal(1, 1) copies n: n -= 1")
+    run = {"query": "x = mean(n)", "estimator": estimator, "steps": 2e6, "seed": 1}
+    before = tasks_done(client)
+    assert model.solve(**run, scheduler=client)["x"] == model.solve(**run, threads=1)["x"]
+    assert tasks_done(client) > before
 
 
 def test_a_sweep_goes_to_the_scheduler_at_an_address(queue_file, cosimlac, client):
