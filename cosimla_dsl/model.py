@@ -148,7 +148,7 @@ class Model:
 
 
 def load(path: File, *, props: File | None = None) -> Model:
-    """Read a `.chain` file, or a PRISM model (`.prism`, `.pm`, `.sm`) and its file of properties."""
+    """Read a `.chain` file, SBML (`.xml`, `.sbml`), or a PRISM model (`.prism`, `.pm`, `.sm`) and its properties."""
     name = name_of(path)
     source = languages.read(name)
     return Model(Job(source, languages.format_of(name), None if props is None else languages.read(name_of(props))))

@@ -1,4 +1,4 @@
-"""The front end: text in the .chain or PRISM language to a checked IR. It needs neither NumPy nor Numba."""
+"""The front end: .chain, PRISM or SBML text to a checked IR. It needs neither NumPy nor Numba."""
 
 import os
 from importlib import import_module
@@ -20,6 +20,7 @@ class Format(NamedTuple):
 FORMATS = {
     "chain": Format((".chain",), "ChainDocument"),
     "prism": Format((".prism", ".pm", ".sm", ".nm"), "PrismDocument"),
+    "sbml": Format((".xml", ".sbml"), "SbmlDocument"),
 }
 
 

@@ -22,7 +22,7 @@ _LEVELS = {
 
 
 def tidy(program: syntax.Program, model: ir.Model, comment: str) -> str:
-    """`comment` is what starts a comment in the model's source."""
+    """`comment` is what starts a comment in the model's source, or empty if none is to be kept."""
     names = Names(program, builtins())
     printer = _Printer(program, model)
     kept = set(names.with_references(program.asked))
@@ -53,13 +53,15 @@ class _Comments:
     """The source's comments and blank lines. Each is given out once, with the statement that it is next to."""
 
     def __init__(self, source: Source, mark: str) -> None:
-        self._lines = source.text.split("\n")
+        self._lines = source.text.split("\n") if mark else []
         self._starts = [0, *(match.end() for match in re.finditer("\n", source.text))]
         self._mark = mark
         self._given: set[int] = set()
 
     def of(self, node: syntax.Node) -> tuple[list[str], str]:
         """The lines to put above the statement, and the text to put after it."""
+        if not self._lines:
+            return [], ""
         first, last = (bisect.bisect(self._starts, at) - 1 for at in (node.span.start, node.span.end))
         inside = list(filter(None, self._take(range(first, last + 1))))
         above = self._take(range(self._top(first), first))

@@ -1,0 +1,84 @@
+"""An SBML model, and which queries to answer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from cosimla_dsl import ir
+from cosimla_dsl.errors import Source, UsageError
+from cosimla_dsl.ir import limits
+from cosimla_dsl.ir.arithmetic import Fault
+from cosimla_dsl.languages import syntax
+from cosimla_dsl.languages.chain.document import ChainDocument
+from cosimla_dsl.languages.document import Document, mean_of
+from cosimla_dsl.languages.sbml.namespace import MUST_BE_WHOLE
+from cosimla_dsl.languages.sbml.reader import File
+from cosimla_dsl.languages.settings import read_request, unknown_query
+
+if TYPE_CHECKING:
+    from cosimla_dsl.languages.sbml.translation import Translation
+
+_COUNT_MOLECULES = (
+    "species are counted in molecules. If the model was written for differential equations, multiply each amount "
+    "(concentration times size) by the molecules in its unit and round it, write each kinetic law in firings per "
+    "unit of time, and make each stoichiometry whole"
+)
+
+
+@dataclass(frozen=True)
+class SbmlDocument(Document):
+    model: Translation
+
+    comment = ""
+
+    @classmethod
+    def parse(cls, source: Source, props: Source | None) -> SbmlDocument:
+        if props:
+            raise UsageError("--props is for PRISM models", hint="ask about an SBML model with --query")
+        file = File(source)
+        # Only now is libSBML known to be installed.
+        from cosimla_dsl.languages.sbml.translation import Translation
+
+        with limits.guarding_stack():
+            return cls(Translation(file))
+
+    def check(self, params: Mapping[str, object] | None = None, queries: Sequence[str] = ()) -> ir.Model:
+        try:
+            return super().check(params, queries)
+        except Fault as fault:
+            if f"{MUST_BE_WHOLE}, not " not in fault.message:
+                raise
+            raise Fault(fault.message, fault.span, _COUNT_MOLECULES) from None
+
+    def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.Program:
+        chain = ChainDocument(self.model.header, (*self.model.statements, *self._means(queries)))
+        program = chain.program(params, queries)
+        return replace(program, warnings=(*self.model.warnings, *self._unseen_states(program)))
+
+    def _means(self, queries: Sequence[str]) -> list[syntax.Query]:
+        """A species is the name of a query only if it is asked for: elsewhere the name must mean its amount."""
+        means = {name.text: mean_of(name) for name in self.model.species}
+        if not queries:
+            return list(means.values())
+        requests = list(map(read_request, queries))
+        defined = {each.name.text for each in requests if isinstance(each, syntax.Query)}
+        named = dict.fromkeys(each.text for each in requests if isinstance(each, syntax.Name))
+        for name in named:
+            if name not in means and name not in defined:
+                raise unknown_query(name, means)
+        return [means[name] for name in named if name in means]
+
+    def _unseen_states(self, program: syntax.Program) -> Iterator[str]:
+        """Events are part of the step that sets them off, so the chain skips the state between the two."""
+        for query in program.all(syntax.Query):
+            for node in syntax.walk(query.value):
+                if not isinstance(node, syntax.Apply):
+                    continue
+                targets = node.args if node.function == "reach" else [node.phrases.get("until")]
+                if hidden := self.model.namespace.reads(*filter(None, targets)) & self.model.reset_at_once:
+                    yield (
+                        f"`{query.name.text}` does not see a value of `{min(hidden)}` that an event replaces at once: "
+                        "to ask whether the event fires, let it set a parameter, and ask about that"
+                    )

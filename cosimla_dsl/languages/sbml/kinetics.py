@@ -1,0 +1,107 @@
+"""What can be read off a kinetic law: its two directions, and whether it is 0 when a reactant has run out."""
+
+from collections.abc import Iterator, Set
+from dataclasses import dataclass
+
+from cosimla_dsl.languages import syntax
+from cosimla_dsl.languages.sbml import terms
+from cosimla_dsl.languages.sbml.namespace import Namespace
+from cosimla_dsl.languages.syntax import Infix, Node
+
+
+class UnclearDirections(Exception):
+    """The law holds a difference, but it may not be one of a forward and a reverse rate."""
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Splits the law of a reversible reaction. `species` are all the model's, and `products` this reaction's."""
+
+    namespace: Namespace
+    species: Set[str]
+    products: Set[str]
+
+    def split(self, law: Node, is_factor: bool = False) -> tuple[Node, Node] | None:
+        """f and r, if the law is f - r, or a product such as V (f - r) / d."""
+        signed = list(self._terms(law, True))
+        forward, reverse = ([term for term, adds in signed if adds is sign] for sign in (True, False))
+        if forward and reverse:
+            # Inside a product, `total - bound` may be a count of free molecules.
+            if is_factor and self.products and self.products.isdisjoint(self.namespace.reads(*reverse)):
+                raise UnclearDirections
+            return terms.infix("+", *forward), terms.infix("+", *reverse)
+        if len(signed) == 1 and forward:
+            return self._split_product(self.namespace.opened(law))
+        if any(self.split(term, True) for term, _ in signed):
+            raise UnclearDirections
+        return None
+
+    def _terms(self, node: Node, adds: bool) -> Iterator[tuple[Node, bool]]:
+        match self.namespace.opened(node):
+            case Infix(ops=("+" | "-", *_) as ops, operands=operands):
+                for op, operand in zip(("+", *ops), operands, strict=True):
+                    yield from self._terms(operand, adds == (op == "+"))
+            case syntax.Prefix(op="-", operand=operand):
+                yield from self._terms(operand, not adds)
+            case Infix(ops=("*", *_), operands=(first, *others)) if _is_negated(first):
+                size = first.operand if isinstance(first, syntax.Prefix) else terms.negative(first)
+                yield terms.infix("*", size, *others), not adds
+            case _:
+                yield node, adds
+
+    def _factors(self, node: Node) -> Iterator[tuple[str, Node]]:
+        match self.namespace.opened(node):
+            case Infix(ops=("*" | "/", *_) as ops, operands=operands):
+                for op, operand in zip(("*", *ops), operands, strict=True):
+                    yield from self._factors(operand) if op == "*" else [(op, operand)]
+            case _:
+                yield "*", node
+
+    def _split_product(self, law: Node) -> tuple[Node, Node] | None:
+        ops, factors = zip(*self._factors(law), strict=True)
+        above = [place for place, op in enumerate(ops) if op == "*"]
+        if len(factors) == 1:
+            return None
+        found = {}
+        for place in above:
+            others = [factors[other] for other in above if other != place]
+            if self._may_have_directions(factors[place], others) and (sides := self.split(factors[place], True)):
+                found[place] = sides
+        if not found:
+            return None
+        if len(found) > 1:
+            raise UnclearDirections
+        place, sides = found.popitem()
+        forward, reverse = (Infix(law.span, (*factors[:place], x, *factors[place + 1 :]), ops[1:]) for x in sides)
+        return forward, reverse
+
+    def _may_have_directions(self, factor: Node, others: list[Node]) -> bool:
+        """Not a constant such as `1 - p`, nor the `A - 1` of `A (A - 1)`, which counts pairs."""
+        used = self.namespace.reads(factor) & self.species
+        subtracted = [term for term, adds in self._terms(factor, True) if not adds]
+        counts_pairs = subtracted and self.species.isdisjoint(self.namespace.reads(*subtracted))
+        return bool(used) and not (counts_pairs and used <= self.namespace.reads(*others))
+
+
+def _is_negated(node: Node) -> bool:
+    return (isinstance(node, syntax.Prefix) and node.op == "-") or (terms.value_of(node) or 0) < 0
+
+
+def vanishes(namespace: Namespace, law: Node, species: str, count: int) -> bool:
+    """Whether the law's form shows it to be 0 wherever there are this many molecules of the species."""
+
+    def is_zero(node: Node) -> bool:
+        match namespace.opened(node):
+            case syntax.Name(text=name):
+                return name == species and count == 0
+            case Infix(ops=("-",), operands=(syntax.Name(text=name), syntax.Literal(value=taken))):
+                return name == species and count == taken
+            case Infix(ops=("*", *_) | ("/", *_) as ops, operands=operands):
+                return any(is_zero(operand) for op, operand in zip(("*", *ops), operands, strict=True) if op == "*")
+            case Infix(ops=("+", *_), operands=operands):
+                return all(map(is_zero, operands))
+            case Infix(ops=("^",), operands=(base, syntax.Literal(value=power))):
+                return power > 0 and is_zero(base)
+        return False
+
+    return is_zero(law)

@@ -1,0 +1,207 @@
+"""MathML, as libSBML has read it, to .chain expressions."""
+
+import math
+from collections.abc import Mapping
+from functools import reduce
+from typing import Protocol
+
+import libsbml
+
+from cosimla_dsl.errors import CosimlaError, Span
+from cosimla_dsl.languages import syntax
+from cosimla_dsl.languages.sbml import terms
+from cosimla_dsl.languages.sbml.reader import Element, File
+from cosimla_dsl.languages.sbml.terms import as_condition, call, compared, infix
+from cosimla_dsl.languages.syntax import Literal, Node
+
+_CONSTANTS = {
+    libsbml.AST_CONSTANT_PI: math.pi,
+    libsbml.AST_CONSTANT_E: math.e,
+    libsbml.AST_NAME_AVOGADRO: 6.02214179e23,  # as SBML Level 3 fixes it
+}
+_SIGNS = {
+    libsbml.AST_PLUS: "plus",
+    libsbml.AST_MINUS: "minus",
+    libsbml.AST_TIMES: "times",
+    libsbml.AST_DIVIDE: "divide",
+    libsbml.AST_POWER: "power",
+    libsbml.AST_FUNCTION_DELAY: "delay",
+    libsbml.AST_FUNCTION_RATE_OF: "rateOf",
+}
+_RELATIONS = {"eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+_FUNCTIONS = {"abs": "abs", "exp": "exp", "ln": "log", "floor": "floor", "ceiling": "ceil"}
+_INDEX = "ℓ"  # SBML's ids are ASCII, so this hides none
+
+
+class Meanings(Protocol):
+    """What a formula's names stand for. Each gives None for an id that the model lacks."""
+
+    def symbol(self, id: str, span: Span) -> Node | None: ...
+    def function(self, id: str, args: tuple[Node, ...], span: Span) -> Node | None: ...
+    def passed(self, time: Node, strictly: bool) -> Node: ...
+
+
+class Formula:
+    """The <math> of one element. `local` names hide the model's; `now` is the time, where it is known."""
+
+    def __init__(
+        self, file: File, owner: Element, meanings: Meanings, local: Mapping[str, Node], now: Node | None = None
+    ) -> None:
+        self._file, self._owner, self._meanings, self._local, self._now = file, owner, meanings, local, now
+        self._span = file.span(owner)
+
+    def translated(self, tree: Element) -> Node:
+        if tree is None:
+            raise self._refusal("has no <math>", "give it a formula, or delete it")
+        kind, span = tree.getType(), self._span
+        if tree.isNumber() or kind in _CONSTANTS:
+            return terms.number(span, _CONSTANTS.get(kind) or _number(tree))
+        if kind in (libsbml.AST_CONSTANT_TRUE, libsbml.AST_CONSTANT_FALSE):
+            return Literal(span, kind == libsbml.AST_CONSTANT_TRUE)
+        if kind == libsbml.AST_NAME_TIME:
+            return self._time()
+        name = _SIGNS.get(kind) or tree.getName()
+        if kind == libsbml.AST_NAME:
+            return self._known(name, self._local.get(name) or self._meanings.symbol(name, span))
+        if tree.isRelational():
+            return self._relation(_RELATIONS[name], tree)
+        args = [self.translated(each) for each in _operands(tree)]
+        if kind == libsbml.AST_FUNCTION:
+            return self._known(name, self._meanings.function(name, tuple(args), span))
+        return self._applied(name, args)
+
+    def _refusal(self, complaint: str, hint: str) -> CosimlaError:
+        return self._file.refusal(self._owner, complaint, hint)
+
+    def _known(self, id: str, meaning: Node | None) -> Node:
+        if meaning is None:
+            raise self._refusal(f"uses `{id}`, which the model does not define", "define it, or correct the id")
+        return meaning
+
+    def _time(self) -> Node:
+        if self._now is None:
+            hint = "time can only be compared with a fixed time, as in `time >= 10`: make the change in such steps"
+            raise self._refusal("changes continuously with the <csymbol> time, which is not supported", hint)
+        return self._now
+
+    def _relation(self, op: str, tree: Element) -> Node:
+        sides = _operands(tree)
+        if len(sides) < 2:
+            raise self._refusal(f"has a <{tree.getName()}> with fewer than two operands", "give it two")
+        return terms.all_of(self._span, [self._comparison(op, *pair) for pair in zip(sides, sides[1:], strict=False)])
+
+    def _comparison(self, op: str, left: Element, right: Element) -> Node:
+        if _is_time(right) and not _is_time(left):
+            return self._comparison(_MIRRORED.get(op, op), right, left)
+        if self._now or not _is_time(left):
+            return compared(op, self.translated(left), self.translated(right))
+        time = self.translated(right)
+        if op in _MIRRORED:
+            passed = self._meanings.passed(time, strictly=op in (">", "<="))
+            return passed if op in (">", ">=") else terms.negated(passed)
+        # Only a trigger can notice one instant, and it fires just as `>=` would.
+        if op == "==" and self._owner.getElementName() == "trigger" and _is_time_test(self._owner.getMath()):
+            to_come = compared(">=", time, Literal(self._span, 0))
+            return terms.all_of(self._span, [self._meanings.passed(time, strictly=False), to_come])
+        raise self._refusal("tests whether the time equals a value, which is not supported here", "use <geq/> or <lt/>")
+
+    def _applied(self, name: str, args: list[Node]) -> Node:
+        span = self._span
+        match name, args:
+            case "plus" | "times", []:
+                return Literal(span, int(name == "times"))
+            case "plus", _:
+                return infix("+", *args)
+            case "times", _:
+                return infix("*", *args)
+            case "minus", [x]:
+                return terms.negative(x)
+            case "minus" | "divide" | "power", [x, y]:
+                return infix({"minus": "-", "divide": "/", "power": "^"}[name], x, y)
+            case _, [x] if name in _FUNCTIONS:
+                return call(_FUNCTIONS[name], x)
+            case "min" | "max", [_, *_]:
+                return call(name, *args)
+            case "root", [x] | [Literal(value=2), x]:
+                return call("sqrt", x)
+            case "root", [degree, x]:
+                return infix("^", x, infix("/", Literal(span, 1), degree))
+            case "log", [base, x]:
+                return infix("/", call("log", x), call("log", base))
+            case "factorial", [x]:
+                return _factorial(x)
+            case "quotient", [x, y]:
+                return _quotient(x, y)
+            case "rem", [x, y]:
+                return infix("-", x, infix("*", y, _quotient(x, y)))
+            case "piecewise", [_, *_]:
+                return _piecewise(span, args)
+        return self._logical(name, [as_condition(each) for each in args])
+
+    def _logical(self, name: str, args: list[Node]) -> Node:
+        match name, args:
+            case "and", _:
+                return terms.all_of(self._span, args)
+            case "or", _:
+                return terms.any_of(self._span, args)
+            case "xor", [_, *_]:
+                return reduce(lambda p, q: compared("!=", p, q), args)
+            case "not", [p]:
+                return terms.negated(p)
+            case "implies", [p, q]:
+                return terms.any_of(self._span, [terms.negated(p), q])
+            case "delay", _:
+                hint = "write the delay as a chain of reactions through intermediate species"
+                raise self._refusal("uses the <csymbol> delay: delays are not supported", hint)
+        hint = "write it with arithmetic, powers, roots, exp, ln, log, abs, floor, ceiling, min, max and piecewise"
+        raise self._refusal(f"uses <{name}> with {len(args)} operand(s), which is not supported", hint)
+
+
+def _is_time(tree: Element) -> bool:
+    return bool(tree.getType() == libsbml.AST_NAME_TIME)
+
+
+def _is_time_test(tree: Element) -> bool:
+    return bool(tree.isRelational()) and tree.getNumChildren() == 2 and any(map(_is_time, _operands(tree)))
+
+
+def _number(tree: Element) -> float:
+    if tree.getType() == libsbml.AST_REAL_E:  # libSBML's own product is rounded twice
+        digits, _, exponent = repr(tree.getMantissa()).partition("e")
+        return float(f"{digits}e{int(exponent or 0) + tree.getExponent()}")
+    return float(tree.getValue())
+
+
+def _operands(tree: Element) -> list[Element]:
+    """Those of a sum or product are flat, however libSBML has nested them to the left."""
+    kind = tree.getType()
+    backwards = [tree]
+    while True:
+        first = backwards.pop()
+        backwards += [first.getChild(place) for place in reversed(range(first.getNumChildren()))]
+        is_chain = kind in (libsbml.AST_PLUS, libsbml.AST_TIMES) and backwards and backwards[-1].getType() == kind
+        if not is_chain:
+            return backwards[::-1]
+
+
+def _factorial(x: Node) -> Node:
+    span = x.span
+    is_count = terms.all_of(span, [compared(">=", x, Literal(span, 0)), compared("==", call("floor", x), x)])
+    last = terms.ensured(span, is_count, x, "<factorial> takes a whole number of at least 0")
+    factor = infix("*", Literal(span, 1.0), syntax.Name(span, _INDEX))
+    return call("prod", syntax.Each(span, factor, (syntax.Loop(span, _INDEX, Literal(span, 1), last),), None))
+
+
+def _quotient(x: Node, y: Node) -> Node:
+    """Rounded towards 0."""
+    ratio = infix("/", x, y)
+    return terms.chosen(compared("<", ratio, Literal(x.span, 0)), call("ceil", ratio), call("floor", ratio))
+
+
+def _piecewise(span: Span, args: list[Node]) -> Node:
+    """The arguments are value, condition, value, condition, and so on, and perhaps the value otherwise."""
+    value = args[-1] if len(args) % 2 else terms.number(span, math.nan)
+    for then, condition in reversed(list(zip(args[::2], args[1::2], strict=False))):
+        value = terms.chosen(as_condition(condition), then, value)
+    return value

@@ -1,0 +1,112 @@
+"""The definitions and variables of the chain that is being written, and what can be worked out from them."""
+
+from collections.abc import Iterable, Mapping
+
+from cosimla_dsl.errors import Span
+from cosimla_dsl.ir import limits
+from cosimla_dsl.languages import syntax
+from cosimla_dsl.languages.checking.functions import builtins
+from cosimla_dsl.languages.checking.names import Names
+from cosimla_dsl.languages.sbml import terms
+from cosimla_dsl.languages.sbml.terms import call, compared, infix
+from cosimla_dsl.languages.syntax import Literal, Name, Node
+
+MUST_BE_WHOLE = "must be a whole number"
+# The rounding in a product such as 0.1 * 30, with room for the 15 digits that most tools write.
+_SLACK = 1e-13
+
+
+class Namespace:
+    def __init__(self, ids: Iterable[str]) -> None:
+        self.definitions: dict[str, syntax.Definition] = {}
+        self.variables: dict[str, syntax.State] = {}
+        self._taken = {*ids, *syntax.RESERVED}
+        self._reads: dict[str, frozenset[str]] = {}
+        self._work = 0
+
+    def fresh(self, stem: str) -> str:
+        """A name that nothing else has."""
+        while stem in self._taken:
+            stem += "_"
+        self._taken.add(stem)
+        return stem
+
+    def define(self, keyword: str, name: Name, value: Node, formals: tuple[Name, ...] | None = None) -> Name:
+        self.definitions[name.text] = syntax.Definition(name.span, keyword, name, value, formals)
+        return name
+
+    def declare(self, name: Name, domain: syntax.Interval | syntax.Boolean, initial: Node) -> Name:
+        self.variables[name.text] = syntax.State(name.span, (syntax.Slot(name.span, name, ()),), domain, initial)
+        return name
+
+    def named(self, stem: str, value: Node) -> Node:
+        """A `let` for a value that is used more than once."""
+        if isinstance(value, Literal | Name):
+            return value
+        return self.define("let", Name(value.span, self.fresh(stem)), value)
+
+    def refuse_cycles(self, header: syntax.Header) -> None:
+        """The methods below follow definitions, so this comes first."""
+        Names(syntax.Program(header, (*self.definitions.values(), *self.variables.values()), (), {}), builtins())
+
+    def _let(self, node: Node) -> syntax.Definition | None:
+        if isinstance(node, syntax.Apply) and not node.builtin:
+            return self.definitions.get(node.function)
+        definition = self.definitions.get(node.text) if isinstance(node, Name) else None
+        return definition if definition and definition.keyword == "let" else None
+
+    def reads(self, *nodes: Node) -> frozenset[str]:
+        """The variables and parameters that the expressions use, also through `let`s."""
+        found: set[str] = set()
+        for node in syntax.walk(*nodes):
+            if let := self._let(node):
+                if let.name.text not in self._reads:
+                    formals = {formal.text for formal in let.formals or ()}
+                    self._reads[let.name.text] = self.reads(let.value) - formals
+                found |= self._reads[let.name.text]
+            elif isinstance(node, Name):
+                found.add(node.text)
+        return frozenset(found)
+
+    def opened(self, node: Node) -> Node:
+        """The node, or what it stands for if it names a `let` or calls a function."""
+        self._spend(node.span)
+        while let := self._let(node):
+            args = node.args if isinstance(node, syntax.Apply) else ()
+            node = self.substituted(let.value, {x.text: arg for x, arg in zip(let.formals or (), args, strict=True)})
+        return node
+
+    def substituted(self, node: Node, values: Mapping[str, Node]) -> Node:
+        """The expression with these values for some of its names. A `let` that reads one is written out."""
+        self._spend(node.span)
+        if not values:
+            return node
+        if not isinstance(node, Name):
+            return terms.folded(syntax.rewritten(node, lambda child: self.substituted(child, values)))
+        if node.text in values:
+            return values[node.text]
+        return node if self.reads(node).isdisjoint(values) else self.substituted(self.opened(node), values)
+
+    def _spend(self, span: Span) -> None:
+        self._work += 1
+        if self._work > limits.EXPRESSION_TERMS:
+            raise limits.exceeded("written out in full, the model has too many terms", limits.EXPRESSION_TERMS, span)
+
+    def whole(self, value: Node, what: str) -> Node:
+        """The value as an integer. It is an error if more than rounding keeps it from being one."""
+        if isinstance(value, Literal) and float(value.value).is_integer() and abs(value.value) < 2**63:
+            return Literal(value.span, int(value.value))
+        if self._is_integer(value):
+            return value
+        span = value.span
+        nearest = call("floor", infix("+", value, Literal(span, 0.5)))
+        slack = infix("*", Literal(span, _SLACK), call("abs", value))
+        is_near = compared("<=", call("abs", infix("-", value, nearest)), slack)
+        return syntax.Ensure(span, is_near, nearest, f"{what} {MUST_BE_WHOLE}", value)
+
+    def _is_integer(self, node: Node) -> bool:
+        if isinstance(node, syntax.Infix):
+            return set(node.ops) <= {"+", "-", "*"} and all(map(self._is_integer, node.operands))
+        if isinstance(node, syntax.Apply):
+            return node.builtin and node.function in ("floor", "ceil")
+        return isinstance(terms.value_of(node), int) or (isinstance(node, Name) and node.text in self.variables)

@@ -1,0 +1,287 @@
+"""What each id of an SBML model becomes: a parameter, a `let`, a function or a state variable.
+
+A species' name always holds its amount. SBML's formulas mean its concentration, unless it `hasOnlySubstanceUnits`.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from cosimla_dsl.errors import CosimlaError, Span
+from cosimla_dsl.ir.laws import COUNT_LAWS, TIME_LAWS
+from cosimla_dsl.languages import syntax
+from cosimla_dsl.languages.checking.functions import builtins
+from cosimla_dsl.languages.sbml import terms
+from cosimla_dsl.languages.sbml.mathml import Formula
+from cosimla_dsl.languages.sbml.namespace import Namespace
+from cosimla_dsl.languages.sbml.reader import Element, File, described, target
+from cosimla_dsl.languages.sbml.terms import compared, infix
+from cosimla_dsl.languages.syntax import Literal, Name, Node
+
+# The attribute that holds each element's value.
+_VALUES = {"compartment": "size", "speciesReference": "stoichiometry", "parameter": "value", "localParameter": "value"}
+
+
+class Alarm(NamedTuple):
+    """A variable that turns true at a fixed time."""
+
+    flag: Name
+    time: Node
+
+
+class Quantities:
+    def __init__(self, file: File) -> None:
+        self._file = file
+        model = file.model
+        self._elements = self._by_id(_with_ids(model))
+        self._rules = self._by_id(model.getListOfRules())
+        self._starts = self._by_id(model.getListOfInitialAssignments())
+        self._assignments: dict[str, list[Element]] = {}
+        for event in model.getListOfEvents():
+            for id, assignment in self._by_id(event.getListOfEventAssignments()).items():
+                self._assignments.setdefault(id, []).append(assignment)
+        self._check_targets()
+        self.namespace = Namespace(self._elements)
+        self.names = {id: Name(file.span(each), self._spelling(each)) for id, each in self._elements.items()}
+        self._ids = {name.text: id for id, name in self.names.items()}
+        self.species = [self.names[each.getId()] for each in model.getListOfSpecies()]
+        self.alarms: dict[object, Alarm] = {}
+        self._laws: dict[str, Node] = {}
+        self._formals: dict[str, str] = {}  # each differs from every other name, so that none hides another
+        self._referred: set[str] = set()
+        # For a parameter that events set to constants: the variable that says which it has, and those constants.
+        self._menus: dict[str, tuple[Name, list[Node]]] = {}
+        for id in sorted(self._elements, key=self._assignments.__contains__):
+            self._declare(id)
+
+    def _by_id(self, elements: Iterable[Element]) -> dict[str, Element]:
+        found: dict[str, Element] = {}
+        for element in elements:
+            if (other := found.setdefault(target(element), element)) is not element:
+                complaint = f"repeats the {described(other)} of line {self._file.span(other).line}"
+                raise self._file.refusal(element, complaint, "delete or rename one of them")
+        return found
+
+    def _check_targets(self) -> None:
+        assignments = [each for group in self._assignments.values() for each in group]
+        for element in (*self._rules.values(), *self._starts.values(), *assignments):
+            id = target(element)
+            if self._kind(id) not in ("species", *_VALUES):
+                raise self._file.refusal(element, "sets no species, parameter or compartment", "correct the id")
+            if self._rules.get(id, element) is not element:
+                raise self._file.refusal(element, "sets what an <assignmentRule> fixes", "delete one of them")
+
+    def _kind(self, id: str) -> str | None:
+        return self._elements[id].getElementName() if id in self._elements else None
+
+    def _spelling(self, element: Element) -> str:
+        """The id, with `_` after it if it is a word of the language or would hide one of its functions."""
+        id = str(element.getId())
+        hides = self._kind(id) == "functionDefinition" and id in {*builtins(), *TIME_LAWS, *COUNT_LAWS}
+        return self.namespace.fresh(f"{id}_") if hides or id in syntax.RESERVED else id
+
+    def formula(self, owner: Element, local: Mapping[str, Node] | None = None, now: Node | None = None) -> Node:
+        return Formula(self._file, owner, self, local or {}, now).translated(owner.getMath())
+
+    def _declare(self, id: str) -> None:
+        element, name, namespace = self._elements[id], self.names[id], self.namespace
+        kind = self._kind(id)
+        if kind == "functionDefinition":
+            self._define_function(element, name)
+        elif id in self._rules:
+            namespace.define("let", name, self._held(id, self.formula(self._rules[id])))
+        elif kind == "species" and (id in self._assignments or not _is_fixed(element)):
+            initial = namespace.whole(self._initial(id), f"the initial amount of {described(element)}")
+            namespace.declare(name, syntax.Interval(name.span, Literal(name.span, 0), None), initial)
+        elif id in self._assignments:
+            self._declare_changing(id)
+        elif kind == "species" or id in self._starts or (kind in ("parameter", "compartment") and _is_set(element)):
+            namespace.define("param", name, self._initial(id))
+
+    def _define_function(self, element: Element, name: Name) -> None:
+        ids = [element.getArgument(place).getName() for place in range(element.getNumArguments())]
+        self._formals |= {id: self.namespace.fresh(id) for id in ids if id not in self._formals}
+        formals = {id: Name(name.span, self._formals[id]) for id in ids}
+        body = Formula(self._file, element, self, formals).translated(element.getBody())
+        for used in syntax.mentions(body):
+            if used in self.namespace.variables or self._kind(self._ids.get(used, "")) not in (
+                None,
+                "functionDefinition",
+            ):
+                raise self._file.refusal(element, f"uses `{used}`, which is not one of its arguments", "add a <bvar>")
+        self.namespace.define("let", name, body, tuple(formals.values()) or None)
+
+    def _declare_changing(self, id: str) -> None:
+        """A state is made of integers. So a real that events set to constants is held as the number of its constant."""
+        name, namespace = self.names[id], self.namespace
+        span = name.span
+        initial = namespace.define("param", Name(span, namespace.fresh(f"{id}_initial")), self._initial(id))
+        values = [self.formula(each) for each in self._assignments[id]]
+        params = {key for key, each in namespace.definitions.items() if each.keyword == "param"}
+        if not params.issuperset(syntax.mentions(*values)):
+            what = f"{described(self._elements[id])}, which an event computes from the state,"
+            namespace.declare(name, syntax.Interval(span, None, None), namespace.whole(initial, what))
+            return
+        domain = syntax.Interval(span, Literal(span, 0), Literal(span, len(values)))
+        choice = namespace.declare(Name(span, namespace.fresh(f"{id}_choice")), domain, Literal(span, 0))
+        self._menus[id] = choice, values
+        value: Node = initial
+        for place, option in enumerate(values, 1):
+            value = terms.chosen(compared("==", choice, Literal(span, place)), option, value)
+        namespace.define("let", name, value)
+
+    def assigned(self, assignment: Element) -> tuple[str, Node]:
+        """The variable that an event's assignment changes, and its new value."""
+        id, span = target(assignment), self._file.span(assignment)
+        if id in self._menus:
+            choice, values = self._menus[id]
+            return choice.text, Literal(span, [value.span for value in values].index(span) + 1)
+        value = self._held(id, self.formula(assignment))
+        return self.names[id].text, self.namespace.whole(value, f"the value of {described(assignment)}")
+
+    def _initial(self, id: str) -> Node:
+        element, span = self._elements[id], self.names[id].span
+        if id in self._starts:
+            return self._held(id, self.formula(self._starts[id], now=Literal(span, 0)))
+        if self._kind(id) != "species":
+            return self._given(element)
+        if element.isSetInitialAmount():
+            return terms.number(span, element.getInitialAmount())
+        if element.isSetInitialConcentration():
+            concentration = terms.number(span, element.getInitialConcentration())
+            return (
+                infix("*", concentration, self._size(element)) if terms.value_of(concentration) != 0 else concentration
+            )
+        raise self._file.refusal(element, "has no initial amount", "give it an `initialAmount`, in molecules")
+
+    def _given(self, element: Element) -> Node:
+        if not _is_set(element):
+            attribute = _VALUES[element.getElementName()]
+            raise self._file.refusal(element, f"has no finite {attribute}, but one is needed", f"set its `{attribute}`")
+        return terms.number(self._file.span(element), _attribute(element))
+
+    def _size(self, species: Element) -> Node:
+        if self._kind(id := species.getCompartment()) != "compartment":
+            raise self._file.refusal(species, f"is in `{id}`, which is no compartment", "correct the id")
+        return self._plain(id, self._file.span(species))
+
+    def is_concentration(self, id: str) -> bool:
+        if self._kind(id) != "species" or self._elements[id].getHasOnlySubstanceUnits():
+            return False
+        place = self._elements[id].getCompartment()
+        is_in_a_point = self._kind(place) == "compartment" and self._elements[place].getSpatialDimensionsAsDouble() == 0
+        return not is_in_a_point
+
+    def _held(self, id: str, value: Node) -> Node:
+        """What the id's name holds when SBML gives the id this value."""
+        return infix("*", value, self._size(self._elements[id])) if self.is_concentration(id) else value
+
+    def _is_computed(self, id: str) -> bool:
+        return id in self._rules or id in self._starts or id in self._assignments
+
+    def _plain(self, id: str, span: Span) -> Node:
+        if self._kind(id) in _VALUES and not self._is_computed(id):
+            given = self._given(self._elements[id])
+            if self._kind(id) == "speciesReference":
+                return replace(given, span=span)
+        return Name(span, self.names[id].text)
+
+    def symbol(self, id: str, span: Span) -> Node | None:
+        kind = self._kind(id)
+        if kind in (None, "functionDefinition"):
+            return None
+        if kind == "reaction" and id not in self._referred:
+            self._referred.add(id)
+            self.namespace.define("let", self.names[id], self.law(self._elements[id]))
+        if not self.is_concentration(id):
+            return self._plain(id, span)
+        species = self._elements[id]
+        if species.getConstant() and species.getCompartment() in {*self._rules, *self._assignments}:
+            hint = 'write constant="false" and boundaryCondition="true" to keep its amount, or give it a rule'
+            raise self._file.refusal(species, "is a constant concentration in a compartment that changes size", hint)
+        return infix("/", self._plain(id, span), self._size(species))
+
+    def function(self, id: str, args: tuple[Node, ...], span: Span) -> Node | None:
+        if self._kind(id) != "functionDefinition":
+            return None
+        if len(args) != (count := self._elements[id].getNumArguments()):
+            message = f"{described(self._elements[id])} takes {count} argument(s), but gets {len(args)} here"
+            raise CosimlaError(message, span, "give it one for each <bvar>")
+        return syntax.Apply(span, self.names[id].text, args) if args else Name(span, self.names[id].text)
+
+    def passed(self, time: Node, strictly: bool) -> Node:
+        """The condition `time >= t`, or `time > t`. They differ only in whether they hold at the very start."""
+        span, known = time.span, terms.value_of(time)
+        key = known or (time.text if isinstance(time, Name) else time, strictly)
+        if key not in self.alarms:
+            flag = terms.Flag(span, self.namespace.fresh(f"time_{len(self.alarms) + 1}_passed"))
+            at_start = compared("<" if strictly else "<=", time, Literal(span, 0))
+            self.alarms[key] = Alarm(self.namespace.declare(flag, syntax.Boolean(span), at_start), time)
+        return self.alarms[key].flag
+
+    def law(self, reaction: Element) -> Node:
+        """A reaction's kinetic law. Its local parameters become the model's, under the two ids joined."""
+        id, law = reaction.getId(), reaction.getKineticLaw()
+        if law is None:
+            raise self._file.refusal(reaction, "has no <kineticLaw>", "give it one: its firings per unit of time")
+        if id not in self._laws:
+            local: dict[str, Node] = {}
+            params = law.getListOfParameters() if law.getLevel() == 2 else law.getListOfLocalParameters()
+            for key, param in self._by_id(params).items():
+                name = Name(self._file.span(param), self.namespace.fresh(f"{id}_{key}"))
+                self.namespace.define("param", name, self._given(param))
+                local[key] = Name(self._file.span(law), name.text)
+            self._laws[id] = self.formula(law, local)
+        return self._laws[id]
+
+    def moved(self, reference: Element) -> Node | None:
+        """How many molecules a reactant or product stands for; None if reactions leave its species as it is."""
+        id, span = reference.getSpecies(), self._file.span(reference)
+        if self._kind(id) != "species":
+            raise self._file.refusal(reference, "names no species", "add it to <listOfSpecies>, or correct the id")
+        species = self._elements[id]
+        if _is_fixed(species):
+            return None
+        if id in self._rules:
+            hint = 'give the species boundaryCondition="true"'
+            raise self._file.refusal(reference, "changes what an <assignmentRule> fixes", hint)
+        if reference.isSetStoichiometryMath():
+            count = self.formula(reference.getStoichiometryMath())
+        elif self._kind(reference.getId()) == "speciesReference":
+            count = self._plain(reference.getId(), span)
+        else:
+            count = self._given(reference)
+        if factor := species.getConversionFactor() or self._file.model.getConversionFactor():
+            if self._kind(factor) != "parameter":
+                raise self._file.refusal(species, f"is converted by `{factor}`, which is no parameter", "define it")
+            count = infix("*", count, self._plain(factor, span))
+        return self.namespace.whole(count, f"the stoichiometry of {described(reference)}")
+
+
+def _with_ids(model: Element) -> Iterator[Element]:
+    """The elements that a formula can name."""
+    yield from model.getListOfCompartments()
+    yield from model.getListOfParameters()
+    yield from model.getListOfFunctionDefinitions()
+    yield from model.getListOfSpecies()
+    for reaction in model.getListOfReactions():
+        yield reaction
+        if model.getLevel() == 3:
+            references = (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+            yield from (each for each in references if each.isSetId())
+
+
+def _is_fixed(species: Element) -> bool:
+    return bool(species.getBoundaryCondition() or species.getConstant())
+
+
+def _attribute(element: Element) -> float:
+    return float(getattr(element, f"get{_VALUES[element.getElementName()].title()}")())
+
+
+def _is_set(element: Element) -> bool:
+    """libSBML gives an unset value as NaN, except in Level 2, where a stoichiometry alone has a default."""
+    attribute = _VALUES[element.getElementName()]
+    is_given = attribute == "stoichiometry" or getattr(element, f"isSet{attribute.title()}")()
+    return bool(is_given) and math.isfinite(_attribute(element))

@@ -1,0 +1,101 @@
+"""Build expressions. What literals settle is worked out at once, so that `--emit chain` stays readable."""
+
+import math
+import operator
+from collections.abc import Iterable, Sequence
+
+from cosimla_dsl.errors import Span
+from cosimla_dsl.languages import syntax
+from cosimla_dsl.languages.syntax import Infix, Literal, Node
+
+# SBML has only reals. Larger whole numbers stay real, so that their products cannot overflow.
+_LARGEST_INTEGER = 10_000
+_TESTS = dict(
+    zip(syntax.COMPARISONS, (operator.eq, operator.ne, operator.lt, operator.le, operator.gt, operator.ge), strict=True)
+)
+
+
+class Flag(syntax.Name):
+    """The name of a variable that is true or false."""
+
+
+def number(span: Span, value: float) -> Node:
+    if not math.isfinite(value):
+        return infix("/", Literal(span, (value > 0) - (value < 0)), Literal(span, 0))
+    return Literal(span, int(value) if value == int(value) and abs(value) <= _LARGEST_INTEGER else value)
+
+
+def value_of(node: Node) -> float | None:
+    return node.value if isinstance(node, Literal) else None
+
+
+def infix(op: str, *operands: Node) -> Node:
+    return Infix(operands[0].span, operands, (op,) * (len(operands) - 1)) if operands[1:] else operands[0]
+
+
+def call(function: str, *args: Node) -> Node:
+    return syntax.Apply(args[0].span, function, args, builtin=True)
+
+
+def negative(node: Node) -> Node:
+    return Literal(node.span, -node.value) if isinstance(node, Literal) else syntax.Prefix(node.span, "-", node)
+
+
+def compared(op: str, left: Node, right: Node) -> Node:
+    if isinstance(left, Literal) and isinstance(right, Literal):
+        return Literal(left.span, _TESTS[op](left.value, right.value))
+    return infix(op, left, right)
+
+
+def negated(node: Node) -> Node:
+    return Literal(node.span, not node.value) if isinstance(node, Literal) else syntax.Prefix(node.span, "not", node)
+
+
+def all_of(span: Span, conditions: Iterable[Node]) -> Node:
+    return _junction("and", span, list(conditions))
+
+
+def any_of(span: Span, conditions: Iterable[Node]) -> Node:
+    return _junction("or", span, list(conditions))
+
+
+def _junction(op: str, span: Span, conditions: Sequence[Node]) -> Node:
+    decisive = op == "or"
+    if any(value_of(each) is decisive for each in conditions):
+        return Literal(span, decisive)
+    unsettled = [each for each in conditions if not isinstance(each, Literal)]
+    return infix(op, *unsettled) if unsettled else Literal(span, not decisive)
+
+
+def chosen(condition: Node, then: Node, otherwise: Node) -> Node:
+    if isinstance(condition, Literal):
+        return then if condition.value else otherwise
+    return then if then is otherwise else syntax.If(condition.span, condition, then, otherwise)
+
+
+def ensured(span: Span, condition: Node, value: Node, message: str) -> Node:
+    return value if value_of(condition) is True else syntax.Ensure(span, condition, value, message, value)
+
+
+def as_condition(node: Node) -> Node:
+    """In SBML a number may stand for a condition: it is true unless it is 0."""
+    match node:
+        case Literal(value=bool()) | Flag() | syntax.Prefix(op="not"):
+            return node
+        case Infix(ops=(op, *_)) if op in ("and", "or", *syntax.COMPARISONS):
+            return node
+    return compared("!=", node, Literal(node.span, 0))
+
+
+def folded(node: Node) -> Node:
+    """The node again, with whatever its operands now settle."""
+    match node:
+        case Infix(ops=(op,)) if op in syntax.COMPARISONS:
+            return compared(op, *node.operands)
+        case Infix(ops=("and" | "or" as op, *_)):
+            return _junction(op, node.span, node.operands)
+        case syntax.Prefix(op="not"):
+            return negated(node.operand)
+        case syntax.If():
+            return chosen(node.condition, node.then, node.otherwise)
+    return node
