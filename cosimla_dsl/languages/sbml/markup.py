@@ -12,7 +12,7 @@ from cosimla_dsl.errors import CosimlaError, Source, Span
 from cosimla_dsl.ir import limits
 
 _MATHML = "http://www.w3.org/1998/Math/MathML"
-_REMARKS = ("notes", "annotation", "annotation-xml")
+_REMARKS = ("notes", "annotation", "annotation-xml", "message")
 _LABELS = ("name", "metaid", "sboTerm")
 # libSBML nests a sum of n terms n deep, and walks it by recursion in C++.
 _MOST_OPERANDS = 5000

@@ -52,8 +52,12 @@ class Quantities:
         self._referred: set[str] = set()
         # For a parameter that events set to constants: the variable that says which it has, and those constants.
         self._menus: dict[str, tuple[Name, list[Node]]] = {}
-        for id in sorted(self._elements, key=self._assignments.__contains__):
-            self._declare(id)
+        changing = [id for id in self._assignments if self._kind(id) != "species"]
+        for id in self._elements:
+            if id not in changing:
+                self._declare(id)
+        for id in changing:  # last, when it is known which names are parameters
+            self._declare_changing(id)
 
     def _by_id(self, elements: Iterable[Element]) -> dict[str, Element]:
         found: dict[str, Element] = {}
@@ -94,13 +98,13 @@ class Quantities:
         elif kind == "species" and (id in self._assignments or not _is_fixed(element)):
             initial = namespace.whole(self._initial(id), f"the initial amount of {described(element)}")
             namespace.declare(name, syntax.Interval(name.span, Literal(name.span, 0), None), initial)
-        elif id in self._assignments:
-            self._declare_changing(id)
         elif kind == "species" or id in self._starts or (kind in ("parameter", "compartment") and _is_set(element)):
             namespace.define("param", name, self._initial(id))
 
     def _define_function(self, element: Element, name: Name) -> None:
         ids = [element.getArgument(place).getName() for place in range(element.getNumArguments())]
+        if len(set(ids)) < len(ids):
+            raise self._file.refusal(element, "has two arguments with one name", "rename one <bvar>")
         self._formals |= {id: self.namespace.fresh(id) for id in ids if id not in self._formals}
         formals = {id: Name(name.span, self._formals[id]) for id in ids}
         body = Formula(self._file, element, self, formals).translated(element.getBody())
