@@ -4,7 +4,8 @@ This is SBML's queue of events, run on expressions. The result goes into the upd
 off. So the chain needs no extra state to remember triggers, and stays a `ctmc` that can be solved exactly.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 
@@ -72,21 +73,22 @@ class _Instant:
             for event in before
         }
         self._saved = {event: self._values(event) for event in before}
-        self._faults: list[tuple[Event, Node, str]] = []
+        self._faults: dict[str, list[Node]] = defaultdict(list)  # for each error, the conditions that raise it
 
     def run(self) -> State:
         """The final value of each variable that an event sets."""
-        written = list(dict.fromkeys(variable for event in self._events for variable in event.values))
-        for self._turn in range(1, len(self._events) + 1):
-            self._faults += self._ties()
-            self._fire_first(written)
         if any(map(self._is_disturbed, self._events)):
-            self._faults += [(event, due, _again(event)) for event, due in self._due.items()]
-        final = {variable: self._state[variable] for variable in written}
+            self._cascade()
+        else:
+            self._note_ties()
+            for event in self._events:
+                self._fire({event: self._due[event]})
+        final = {variable: self._state[variable] for event in self._events for variable in event.values}
         # Each variable carries the checks, since a query that needs only some of them leaves the others out.
-        for event, happens, message in self._faults:
-            is_sound = self._named("sound", negated(happens))
-            final = {key: terms.ensured(event.span, is_sound, value, message) for key, value in final.items()}
+        for message, causes in self._faults.items():
+            span = causes[0].span
+            is_sound = self._named("sound", negated(any_of(span, causes)))
+            final = {key: terms.ensured(span, is_sound, value, message) for key, value in final.items()}
         return final
 
     def _named(self, stem: str, value: Node) -> Node:
@@ -98,20 +100,29 @@ class _Instant:
     def _values(self, event: Event) -> dict[str, Node]:
         return {key: self._namespace.substituted(value, self._state) for key, value in event.values.items()}
 
-    def _fire_first(self, written: Sequence[str]) -> None:
-        """One turn: the first event that is due fires, and then the triggers are tested again."""
-        fires, values = {}, {}
-        for place, event in enumerate(self._events):
-            is_next = negated(any_of(event.span, [self._due[other] for other in self._events[:place]]))
-            fires[event] = self._named(f"{event.name}_fires", all_of(event.span, [self._due[event], is_next]))
-            values[event] = self._saved[event] if event.reads_when_triggered else self._values(event)
-        for variable in written:
-            value = self._state.get(variable) or Name(self._events[0].span, variable)
+    def _cascade(self) -> None:
+        """In each turn the first event that is due fires, and then the triggers are tested again."""
+        for _ in self._events:
+            self._note_ties()
+            fires = {}
+            for place, event in enumerate(self._events):
+                is_next = negated(any_of(event.span, [self._due[other] for other in self._events[:place]]))
+                fires[event] = self._named(f"{event.name}_fires", all_of(event.span, [self._due[event], is_next]))
+            self._fire(fires)
             for event in self._events:
-                value = chosen(fires[event], values[event].get(variable, value), value)
-            self._state[variable] = self._named(variable, value)
-        for event in self._events:
-            self._test_again(event, waits=all_of(event.span, [self._due[event], negated(fires[event])]))
+                self._test_again(event, waits=all_of(event.span, [self._due[event], negated(fires[event])]))
+        for event, due in self._due.items():
+            self._faults[_again(event)].append(due)
+
+    def _fire(self, fires: Mapping[Event, Node]) -> None:
+        """One turn. At most one of these conditions holds."""
+        self._turn += 1
+        changed: dict[str, Node] = {}
+        for event, condition in fires.items():
+            for key, value in (self._saved[event] if event.reads_when_triggered else self._values(event)).items():
+                otherwise = changed.get(key) or self._state.get(key) or Name(event.span, key)
+                changed[key] = chosen(condition, value, otherwise)
+        self._state |= {key: self._named(key, value) for key, value in changed.items()}
 
     def _test_again(self, event: Event, waits: Node) -> None:
         span, stem = event.span, event.name
@@ -119,15 +130,13 @@ class _Instant:
             holds = self._trigger(event)
             rises = self._named(f"{stem}_rises", all_of(span, [holds, negated(self._holds[event])]))
             if event.persistent:
-                self._faults.append((event, all_of(span, [waits, rises]), _again(event)))
+                self._faults[_again(event)].append(all_of(span, [waits, rises]))
             waits = any_of(span, [waits if event.persistent else all_of(span, [waits, holds]), rises])
             self._holds[event] = holds
             self._saved[event] = {
                 key: self._named(f"{stem}_{key}", chosen(rises, value, self._saved[event][key]))
                 for key, value in self._values(event).items()
             }
-        elif self._turn == len(self._events):
-            waits = Literal(span, False)  # without a cascade, every event has had its turn
         self._due[event] = self._named(f"{stem}_due", waits)
 
     def _is_disturbed(self, event: Event) -> bool:
@@ -135,10 +144,8 @@ class _Instant:
         reads = self._namespace.reads(event.trigger)
         return any(not reads.isdisjoint(other.values) for other in self._events if other is not event)
 
-    def _ties(self) -> Iterator[tuple[Event, Node, str]]:
+    def _note_ties(self) -> None:
         """SBML leaves the order of some events open. That is an error if they are due together and it may matter."""
-        if self._turn > 1 and not any(map(self._is_disturbed, self._events)):
-            return
         for a, b in combinations(self._events, 2):
             is_ordered = None not in (a.priority, b.priority) and a.priority != b.priority
             if not is_ordered and (self._affects(a, b) or self._affects(b, a)):
@@ -146,7 +153,7 @@ class _Instant:
                     f"<event> `{a.name}` and <event> `{b.name}` are due together, and their order may matter: "
                     "give each a different <priority>, or merge them"
                 )
-                yield b, all_of(b.span, [self._due[a], self._due[b]]), message
+                self._faults[message].append(all_of(b.span, [self._due[a], self._due[b]]))
 
     def _affects(self, a: Event, b: Event) -> bool:
         reads = self._namespace.reads

@@ -37,6 +37,7 @@ class _Open:
     span: Span
     depth: int  # as libSBML will nest it
     children: int = 0
+    tags: set[str] = field(default_factory=set)  # of its children
     text: list[str] = field(default_factory=list)
 
 
@@ -126,6 +127,10 @@ class Markup:
         if element.namespace not in (self._open[0].namespace, _MATHML):
             message = f"<{element.tag}> belongs to neither SBML nor MathML, but to `{element.namespace}`"
             raise CosimlaError(message, element.span, "correct its `xmlns`, or move it into an <annotation>")
+        # libSBML would keep only one of the two, in some places without a word.
+        if element.tag in parent.tags and parent.namespace != _MATHML and not parent.tag.startswith("listOf"):
+            raise CosimlaError(f"<{parent.tag}> has a second <{element.tag}>", element.span, "merge the two")
+        parent.tags.add(element.tag)
         parent.children += 1
         parent.text.append("|")
         element.depth = parent.depth + (parent.children if parent.tag == "apply" else 1)

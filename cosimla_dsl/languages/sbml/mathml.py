@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import reduce
+from itertools import pairwise
 from typing import Protocol
 
 import libsbml
@@ -89,7 +90,7 @@ class Formula:
         sides = _operands(tree)
         if len(sides) < 2:
             raise self._refusal(f"has a <{tree.getName()}> with fewer than two operands", "give it two")
-        return terms.all_of(self._span, [self._comparison(op, *pair) for pair in zip(sides, sides[1:], strict=False)])
+        return terms.all_of(self._span, [self._comparison(op, *pair) for pair in pairwise(sides)])
 
     def _comparison(self, op: str, left: Element, right: Element) -> Node:
         if _is_time(right) and not _is_time(left):

@@ -86,7 +86,7 @@ class Quantities:
         return self.namespace.fresh(f"{id}_") if hides or id in syntax.RESERVED else id
 
     def formula(self, owner: Element, local: Mapping[str, Node] | None = None, now: Node | None = None) -> Node:
-        return Formula(self._file, owner, self, local or {}, now).translated(owner.getMath())
+        return terms.within_limits(Formula(self._file, owner, self, local or {}, now).translated(owner.getMath()))
 
     def _declare(self, id: str) -> None:
         element, name, namespace = self._elements[id], self.names[id], self.namespace
@@ -107,7 +107,7 @@ class Quantities:
             raise self._file.refusal(element, "has two arguments with one name", "rename one <bvar>")
         self._formals |= {id: self.namespace.fresh(id) for id in ids if id not in self._formals}
         formals = {id: Name(name.span, self._formals[id]) for id in ids}
-        body = Formula(self._file, element, self, formals).translated(element.getBody())
+        body = terms.within_limits(Formula(self._file, element, self, formals).translated(element.getBody()))
         for used in syntax.mentions(body):
             if used in self.namespace.variables or self._kind(self._ids.get(used, "")) not in (
                 None,

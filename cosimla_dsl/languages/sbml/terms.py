@@ -3,8 +3,10 @@
 import math
 import operator
 from collections.abc import Iterable, Sequence
+from functools import cache
 
 from cosimla_dsl.errors import Span
+from cosimla_dsl.ir import limits
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.syntax import Infix, Literal, Node
 
@@ -74,7 +76,7 @@ def chosen(condition: Node, then: Node, otherwise: Node) -> Node:
 
 
 def ensured(span: Span, condition: Node, value: Node, message: str) -> Node:
-    return value if value_of(condition) is True else syntax.Ensure(span, condition, value, message, value)
+    return value if value_of(condition) is True else syntax.Ensure(span, condition, value, message, condition)
 
 
 def as_condition(node: Node) -> Node:
@@ -85,6 +87,18 @@ def as_condition(node: Node) -> Node:
         case Infix(ops=(op, *_)) if op in ("and", "or", *syntax.COMPARISONS):
             return node
     return compared("!=", node, Literal(node.span, 0))
+
+
+def within_limits(root: Node) -> Node:
+    """Shared parts count each time that they are used, since that is how often the checker reads them."""
+
+    @cache
+    def size(node: Node) -> int:
+        return 1 + sum(map(size, syntax.children(node)))
+
+    if size(root) > limits.EXPRESSION_TERMS:
+        raise limits.exceeded("written out in full, this has too many terms", limits.EXPRESSION_TERMS, root.span)
+    return root
 
 
 def folded(node: Node) -> Node:

@@ -69,7 +69,7 @@ def _initial_state(namespace: Namespace) -> dict[str, Node]:
 
 
 def _alarm_rules(alarms: Sequence[Alarm], namespace: Namespace) -> Iterator[syntax.Rule]:
-    """A clock for each fixed time. Alarms with the same time ring in one step, so that their events are simultaneous."""
+    """A clock for each fixed time. Those with one time ring in one step, so that their events are simultaneous."""
     for flag, time in alarms:
         span = flag.span
         if not namespace.reads(time) <= namespace.definitions.keys():

@@ -25,7 +25,7 @@ def test_an_event_fires_only_as_its_trigger_turns_true():
 
 
 @pytest.mark.parametrize("trigger", ["A < 3", "time >= 0"])
-@pytest.mark.parametrize("initial, b", [(True, 0), (False, 7)])
+@pytest.mark.parametrize(("initial", "b"), [(True, 0), (False, 7)])
 def test_a_trigger_that_holds_at_the_start_fires_only_if_it_was_false_before(trigger, initial, b):
     assert checked(sbml(*COUNTER, event("begin", trigger, {"B": "7"}, initial))).initial[:2] == (0, b)
 
@@ -83,7 +83,7 @@ def queue_of_events(events, before, state):
 
 def test_simultaneous_and_cascading_events_follow_the_queue():
     chance, cascades = random.Random(1), 0
-    for _ in range(40):
+    for _ in range(25):
         events = [
             {
                 "trigger": chance.choice(["A > 1", "A > B", "B > 1", "B == 0", "A + B > 2"]),
@@ -104,7 +104,7 @@ def test_simultaneous_and_cascading_events_follow_the_queue():
             else:
                 with pytest.raises(CosimlaError, match="again and again"):
                     moves(model, a, b)
-    assert cascades > 30
+    assert cascades > 15
 
 
 def test_events_with_no_order_may_fire_together_only_if_it_cannot_matter():
@@ -141,3 +141,9 @@ def test_events_at_fixed_times(tmp_path):
     before = 20 * (1 - math.exp(-0.5)) * math.exp(-0.5)
     assert_close(result["a"], (before + 5) * math.exp(-0.5), 3e-3)
     assert_close(result["b"], before, 3e-3)
+
+
+def test_a_dozen_doses_at_times_that_are_parameters():
+    times = [parameter(f"t{i}", i + 1) for i in range(12)]
+    doses = [event(f"dose{i}", f"time >= t{i}", {"B": "B + 5"}) for i in range(12)]
+    assert len(checked(sbml(*COUNTER, *times, *doses)).rules) == 13

@@ -76,6 +76,8 @@ REFUSED = [
     (sbml(A, LOSE, tag("functionDefinition", math("lambda(x, f(x))"), id="f")), "<functionDefinition", "cycle"),
     (sbml(A, LOSE, tag("functionDefinition", math("lambda(x, A)"), id="f")), "<functionDefinition", "arguments"),
     (sbml(A, LOSE, event("late", "A < 1", {"A": "3"}, delay=2)), "<delay", "<event> `late`"),
+    (with_law("rem(" * 40 + "A" + ", 2)" * 40), "<kineticLaw", "too many terms"),
+    (CLEAN.replace("</kineticLaw>", math("A") + "</kineticLaw>"), "<kineticLaw", "second <math>"),
     (with_law("delay(A, 1)"), "<kineticLaw", "delay"),
     (with_law("A * time"), "<kineticLaw", "time"),
     (with_law("rateOf(A)"), "<kineticLaw", "rateOf"),
@@ -84,7 +86,7 @@ REFUSED = [
 ]
 
 
-@pytest.mark.parametrize("text, blamed, words", REFUSED, ids=[words for *_, words in REFUSED])
+@pytest.mark.parametrize(("text", "blamed", "words"), REFUSED, ids=[words for *_, words in REFUSED])
 def test_a_refusal_names_the_line(text, blamed, words):
     error = refusal(text)
     assert blamed in text.split("\n")[error.span.line - 1]
@@ -96,7 +98,8 @@ def test_no_entity_is_read(declared, tmp_path):
     (tmp_path / "rate.txt").write_text("0.5")
     doctype = f"<!DOCTYPE sbml {declared.format((tmp_path / 'rate.txt').as_uri())}>"
     error = refusal(CLEAN.replace("<sbml", f"{doctype}\n<sbml").replace(HALF, "<cn>&k;</cn>"))
-    assert "DOCTYPE" in error.message and error.span.line == 2
+    assert "DOCTYPE" in error.message
+    assert error.span.line == 2
 
 
 def test_a_file_past_the_size_limit_is_refused(tmp_path):
@@ -114,4 +117,6 @@ def test_without_libsbml_the_extra_is_named(tmp_path):
     (tmp_path / "clean.xml").write_text(CLEAN)
     script = "import sys; sys.modules['libsbml'] = None; from cosimla_dsl.cli import main; main()"
     done = subprocess.run([sys.executable, "-c", script, tmp_path / "clean.xml"], capture_output=True, text=True)
-    assert done.returncode == 1 and "cosimla-dsl[sbml]" in done.stderr and "Traceback" not in done.stderr
+    assert done.returncode == 1
+    assert "cosimla-dsl[sbml]" in done.stderr
+    assert "Traceback" not in done.stderr

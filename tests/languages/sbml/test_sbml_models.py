@@ -75,7 +75,7 @@ def test_initial_assignments_see_the_initial_state_and_rules_the_present_one():
 
 
 @pytest.mark.parametrize(
-    "law, expected",
+    ("law", "expected"),
     [
         ("1 / 2 + A / 4", 2),
         ("2^-1 * sqrt(A + 3) * root(3, 8)", 3),
@@ -115,7 +115,7 @@ NET = tag("functionDefinition", mathml("lambda(x, y, (2 * x - 3 * y) / 5)"), id=
 
 
 @pytest.mark.parametrize(
-    "law, forward, reverse",
+    ("law", "forward", "reverse"),
     [
         ("2 * A - 3 * B", 8, 15),
         ("-3 * B + 2 * A", 8, 15),
@@ -139,7 +139,7 @@ def test_a_difference_that_may_be_no_reverse_rate_is_not_guessed_at():
     assert moves(checked(text(False)), 4, 5) == {(4, 6): 12}
 
 
-@pytest.mark.parametrize("law, complaint", [("A^2", "too few molecules of `A`"), ("A * (A - 1.5)", "negative")])
+@pytest.mark.parametrize(("law", "complaint"), [("A^2", "too few molecules of `A`"), ("A * (A - 1.5)", "negative")])
 def test_a_law_that_is_no_propensity_fails_in_the_state_that_shows_it(law, complaint):
     model = checked(sbml(species("A", 3), reaction("pair", "A A", "", law)))
     assert list(moves(model, 3)) == [(1,)]
@@ -176,7 +176,8 @@ def test_amounts_in_another_unit_are_warned_of():
 def test_a_species_is_a_query_only_when_it_is_asked_for():
     text = sbml(species("A", 1), species("B", 1), reaction("turn", "A", "B", "A"))
     assert [query.name for query in checked(text, queries=["B"]).queries] == ["B"]
-    assert "the state" in pytest.raises(CosimlaError, checked, text, queries=["q = A"]).value.message
+    with pytest.raises(CosimlaError, match="cannot depend on the state"):
+        checked(text, queries=["q = A"])
 
 
 def test_the_command_solves_sweeps_records_and_reports(tmp_path, cosimlac):
