@@ -53,13 +53,16 @@ class CosimlaError(Exception):
         lines = [f"error: {_abridged(self.message)}"]
         if self.span:
             lines = [f"{self.span.place}: {lines[0]}", *_quote(self.span)]
-        if self.hint:
-            lines.append(f"hint: {_abridged(self.hint)}")
-        return printable("\n".join(lines))
+        return printable("\n".join([*lines, *_hinted(self.hint)]))
 
 
 class UsageError(CosimlaError):
     """An option is wrong, whatever the model says."""
+
+
+def advice(error: CosimlaError) -> str:
+    """The message and the hint, for a reader who is looking at the place already."""
+    return "\n".join([_abridged(error.message), *_hinted(error.hint)])
 
 
 def printable(text: str) -> str:
@@ -75,6 +78,10 @@ def suggestion(word: str, known: Iterable[str]) -> str | None:
     folded = {name.casefold(): name for name in known if len(name) < 100 and name != word}
     near = get_close_matches(word.casefold()[:100], folded, n=1, cutoff=0.65)
     return f"did you mean `{folded[near[0]]}`?" if near else None
+
+
+def _hinted(hint: str | None) -> list[str]:
+    return [f"hint: {_abridged(hint)}"] if hint else []
 
 
 def _abridged(text: str) -> str:

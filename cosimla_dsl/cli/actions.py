@@ -7,11 +7,12 @@ from argparse import Namespace
 from typing import Any
 
 import cosimla_dsl
-from cosimla_dsl.cli import FAILED, INTERRUPTED, MISSED_TOLERANCE
+from cosimla_dsl.cli import FAILED, INTERRUPTED, MISSED_TOLERANCE, WRONG_USAGE
 from cosimla_dsl.cli.arguments import options
 from cosimla_dsl.errors import UsageError, printable
 from cosimla_dsl.extras import require
-from cosimla_dsl.languages import split_settings
+from cosimla_dsl.languages import format_of, read, split_settings
+from cosimla_dsl.languages.review import review
 from cosimla_dsl.output import data, files
 from cosimla_dsl.output.progress import progress_bar
 from cosimla_dsl.result import FORMAT, Result, Sweep, text
@@ -19,17 +20,15 @@ from cosimla_dsl.result.table import settings
 
 
 def perform(arguments: Namespace) -> int:
+    if arguments.lsp:
+        return _serve()
+    if arguments.check:
+        return _check(arguments)
     _check_outputs(arguments)
     if arguments.replay is not None:
         return _replay(arguments)
     model = cosimla_dsl.load(arguments.model, props=arguments.props)
-    params = {name: value for group in arguments.set or () for name, value in split_settings(group).items()}
-    asked: dict[str, Any] = {"params": params, "query": arguments.query}
-    if arguments.check:
-        warnings = model.check(**asked)
-        _say("warning", warnings)
-        print(json.dumps({"format": FORMAT, "warnings": warnings}) if arguments.json else f"{arguments.model}: ok")
-        return 0
+    asked: dict[str, Any] = {"params": _params(arguments), "query": arguments.query}
     if arguments.emit is not None:
         print(model.emit(arguments.emit, **asked, **options(arguments)).removesuffix("\n"))
         return 0
@@ -37,6 +36,33 @@ def perform(arguments: Namespace) -> int:
         asked |= options(arguments) | {"scheduler": arguments.scheduler, "progress": progress}
         outcome = model.sweep(_axes(arguments.sweep), **asked) if arguments.sweep else model.solve(**asked)
     return _deliver(outcome, arguments)
+
+
+def _params(arguments: Namespace) -> dict[str, str]:
+    return {name: value for group in arguments.set or () for name, value in split_settings(group).items()}
+
+
+def _serve() -> int:
+    require("pygls.lsp.server", "editor", "--lsp")
+    from cosimla_dsl.editor.server import serve
+
+    return 0 if serve() else FAILED
+
+
+def _check(arguments: Namespace) -> int:
+    path = files.name_of(arguments.model)
+    source = read(path)
+    props = None if arguments.props is None else read(files.name_of(arguments.props))
+    found = review(source, format_of(path), props, _params(arguments), arguments.query or ())
+    for mistake in found.mistakes:
+        print(mistake, file=sys.stderr)
+    _say("warning", found.warnings)
+    if found.first is None:
+        print(json.dumps({"format": FORMAT, "warnings": found.warnings}) if arguments.json else f"{path}: ok")
+        return 0
+    if len(found.mistakes) > 1:
+        print(f"{len(found.mistakes)} mistakes" + ", and the check stopped there" * found.stopped, file=sys.stderr)
+    return WRONG_USAGE if isinstance(found.first, UsageError) else FAILED
 
 
 def _replay(arguments: Namespace) -> int:

@@ -34,7 +34,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> _Parser:
     parser = _Parser(
         prog="cosimlac",
-        usage="cosimlac MODEL [options]\n       cosimlac --replay FILE [options]",
+        usage="cosimlac MODEL [options]\n       cosimlac --replay FILE [options]\n       cosimlac --lsp",
         description="Answer the long-run queries of a Markov chain, with confidence intervals.",
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -74,8 +74,12 @@ def _parser() -> _Parser:
     add("--report", metavar="FILE.html", help="write a page with the model, results and plots")
     add("--record", metavar="FILE", help="save the run with all that it needs")
     add("--replay", metavar="FILE", help="run a record again and compare")
-    add("--check", action="store_true", default=None, help="check the model; compute nothing")
+    add("--check", action="store_true", default=None, help="report every mistake in the model; compute nothing")
     add("--emit", metavar="STAGE", help="print chain, ir, numba or matrix, and stop")
+
+    add = parser.add_argument_group("editors").add_argument
+    add("--lsp", action="store_true", default=None, help="be a language server, on standard input and output")
+    add("--stdio", action="store_true", default=None, help="changes nothing: some editors add it to --lsp")
     return parser
 
 
@@ -86,9 +90,16 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         raise UsageError(f"there is no option {unknown[0]}", hint=suggest(unknown[0], map(flag, vars(arguments))))
     if extra:
         raise UsageError(f"unexpected argument {extra[0]!r}", hint="give one model, and quote a value with spaces")
+    given = {name for name, value in vars(arguments).items() if value is not None and value is not False}
+    if arguments.lsp:
+        if others := sorted(given - {"lsp", "stdio"}):
+            other = "a model file" if arguments.model is not None else flag(others[0])
+            raise UsageError(f"--lsp and {other} cannot be used together", hint="the editor sends the files")
+        return arguments
+    if arguments.stdio:
+        raise UsageError("--stdio goes with --lsp")
     if (arguments.model is None) == (arguments.replay is None):
         parser.error("give a model file, or --replay and a record, but not both" if argv else "give a model file")
-    given = {name for name, value in vars(arguments).items() if value is not None}
     for name, others in _CLASHES.items():
         if name in given and (clash := [other for other in others if other in given]):
             raise UsageError(f"{flag(name)} and {flag(clash[0])} cannot be used together")

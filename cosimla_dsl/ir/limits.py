@@ -16,8 +16,12 @@ EXPRESSION_TERMS = 1_000_000  # of one expression, once functions and sums are w
 MODEL_TERMS = 10_000_000
 
 
+class Exceeded(CosimlaError):
+    """The model is past one of these limits."""
+
+
 def exceeded(what: str, limit: int, span: Span | None) -> CosimlaError:
-    return CosimlaError(f"{what}: the limit is {limit:,}", span)
+    return Exceeded(f"{what}: the limit is {limit:,}", span)
 
 
 def too_deep(span: Span | None) -> CosimlaError:

@@ -58,6 +58,16 @@ class Grammar:
         store.write(key, buffer.getvalue())
         return parser
 
+    @cached_property
+    def words(self) -> list[str]:
+        """The keywords, reserved or not."""
+        spelled = self._spelled({terminal.name for terminal in self._parser.terminals})
+        return sorted(word for word in spelled if word.isalpha() and word.islower())
+
+    def code(self, text: str) -> str:
+        """The text as the parser sees it, with blanks for its comments. Offsets are unchanged."""
+        return re.sub(rf"{self.comment}.*", lambda comment: " " * len(comment[0]), plain(text))
+
     def parse(self, span: Span, start: str) -> Any:
         limits.reserve_stack()
         text = plain(span.text)
@@ -85,7 +95,7 @@ class Grammar:
         return self.actions[tree.data](span, *[self._build(child, whole, depth) for child in tree.children])
 
     def _syntax_error(self, span: Span, text: str, error: lark.UnexpectedInput) -> CosimlaError:
-        code = re.sub(rf"{self.comment}.*", lambda comment: " " * len(comment[0]), text)
+        code = self.code(text)
         if not isinstance(error, lark.UnexpectedToken):
             start = error.pos_in_stream or 0
             found, expected = text[start], frozenset[str]()

@@ -9,6 +9,7 @@ from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.grammars import Stumble
 
 COMMENT_HINT = "a comment starts with `#`; `//` divides and rounds down"
+PRISM_HINT = "this looks like a PRISM model: give the file the ending .prism"
 _DECIMALS = "write decimals with a point: `0.5`, not `0,5`; and thousands as `1000` or `1_000`"
 _COMMAS = "updates are separated by commas"
 _DOMAINS = "a domain is a range such as `0..9`, `0..` or `..`; or `bool`; or names, `{idle, busy}`"
@@ -110,7 +111,7 @@ _DEFINITION = (
 
 def likely_fix(stumble: Stumble) -> str | None:
     if re.search(r"(?m)^[^#\n]*\bendmodule\b", stumble.span.source.text):
-        return "this looks like a PRISM model: give the file the ending .prism"
+        return PRISM_HINT
     return _for_case(stumble) or _for_statement(stumble) or _for_pattern(stumble) or _for_token(stumble)
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
@@ -17,37 +17,66 @@ from cosimla_dsl.languages.checking.endings import with_hints
 from cosimla_dsl.languages.checking.expressions import OPERATORS, QUERY, ExpressionChecker
 from cosimla_dsl.languages.checking.functions import builtins
 from cosimla_dsl.languages.checking.kinks import at_kinks
+from cosimla_dsl.languages.checking.mistakes import Consequence, Mistakes
 from cosimla_dsl.languages.checking.names import Names
 from cosimla_dsl.languages.checking.rules import declare_rules, kind_of_weights
 from cosimla_dsl.languages.checking.values import Value
 
 
-@slips.blaming_comments()
+@dataclass(frozen=True)
+class Examined:
+    """`model` is None if a mistake has been noted. `known` has the values of the names that could be checked."""
+
+    model: ir.Model | None
+    known: ExpressionChecker
+    warnings: tuple[str, ...]
+
+
 def check(program: syntax.Program) -> ir.Model:
-    names = Names(program, builtins())
-    weights = kind_of_weights(program)
+    """The model, or its first mistake as an exception."""
+    model = examine(program, Mistakes()).model
+    assert model
+    return model
+
+
+def examine(program: syntax.Program, mistakes: Mistakes) -> Examined:
+    """Check as much of the program as its mistakes allow."""
+    earlier = len(mistakes.found)
+    try:
+        return _examine(program, mistakes)
+    except CosimlaError as error:
+        raise slips.blaming_comment(error) from None
+    finally:
+        mistakes.found[earlier:] = map(slips.blaming_comment, mistakes.found[earlier:])
+
+
+def _examine(program: syntax.Program, mistakes: Mistakes) -> Examined:
+    names = Names(program, builtins(), mistakes)
+    weights = kind_of_weights(program, mistakes)
     model = ExpressionChecker(names, builtins(), continuous=weights == "rate")
 
-    params = {}
-    for name in names.order:
-        if names.definitions[name].keyword == "param":
-            params[name] = declare_param(model, names.definitions[name], program.elements.get(name, {}))
+    params = _params(model, program)
     for state in program.all(syntax.State):
-        declare_state(model, state)
-    if not model.variables:
-        raise CosimlaError("the model has no state", program.header.span, "declare a variable: `state n in 0..`")
+        _state(model, state)
+    if not model.variables and not mistakes.found:
+        hint = "declare a variable: `state n in 0..`"
+        mistakes.note(CosimlaError("the model has no state", program.header.span, hint))
     declare_rules(model, program)
     regions = _regions(model, program)
     initial_set = _initial_set(model, program)
     _check_unused(model)
+    queries = _queries(model, program.asked, initial_set)
 
+    warnings = [*program.warnings, *slips.swapped_signs(program), *slips.divided_by_comments(program, model.globals)]
+    if mistakes.found:
+        return Examined(None, model, tuple(dict.fromkeys(warnings)))
     checked = ir.Model(
         name=program.header.name.text,
         weights=weights,
         params={name: params[name] for name in names.definitions if name in params},
         variables=tuple(model.variables),
         rules=tuple(model.rules),
-        queries=_queries(model, program.asked, initial_set),
+        queries=queries,
         truncation=regions.get("truncation"),
         regeneration=regions.get("regeneration"),
         tilt_until=regions.get("tilt until"),
@@ -56,38 +85,63 @@ def check(program: syntax.Program) -> ir.Model:
     )
     if initial_set:
         checked = with_first_start(checked, initial_set, program.header.span)
-    return replace(checked, warnings=tuple(dict.fromkeys(_warnings(program, model, checked))))
+    checked = replace(checked, warnings=tuple(dict.fromkeys([*warnings, *_kinks(model, checked)])))
+    return Examined(checked, model, checked.warnings)
 
 
-def _warnings(program: syntax.Program, model: ExpressionChecker, checked: ir.Model) -> Iterator[str]:
-    yield from program.warnings
-    yield from slips.swapped_signs(program)
-    yield from slips.divided_by_comments(program, model.globals)
+def _kinks(model: ExpressionChecker, checked: ir.Model) -> Iterator[str]:
     for param, quantity in model.differentiated:
         # The arguments of the means, and the constants in the arithmetic on them.
         parts = [part for node in model.graph.above_measures(quantity) for part in node.operands]
         yield from at_kinks(checked, param, [part for part in parts if not model.graph.needs(part) & MEASURE])
 
 
+def _params(model: ExpressionChecker, program: syntax.Program) -> dict[str, object]:
+    params = {}
+    for name in model.names.order:
+        if model.names.definitions[name].keyword == "param":
+            with model.mistakes.noting() as attempt:
+                params[name] = declare_param(model, model.names.definitions[name], program.elements.get(name, {}))
+            if attempt.failed:
+                model.names.lost.add(name)
+    return params
+
+
+def _state(model: ExpressionChecker, node: syntax.State) -> None:
+    earlier = len(model.variables)
+    with model.mistakes.noting() as attempt:
+        declare_state(model, node)
+    if attempt.failed and node.initial:  # the rules can be checked without it
+        del model.variables[earlier:]
+        _state(model, replace(node, initial=None))
+    elif attempt.failed:
+        model.names.lost.update(slot.name.text for slot in node.slots)
+
+
 def _regions(model: ExpressionChecker, program: syntax.Program) -> dict[str, Expr]:
     found: dict[str, Expr] = {}
+    first: dict[str, syntax.Region] = {}
     for node in program.all(syntax.Region):
         keyword = node.keyword + " … for time" * node.for_time
-        if keyword in found:
-            raise CosimlaError(f"a model has only one `{keyword}`", node.span, "join conditions with `and` or `or`")
+        if first.setdefault(keyword, node) is not node:
+            hint = "join conditions with `and` or `or`"
+            model.mistakes.note(CosimlaError(f"a model has only one `{keyword}`", node.span, hint))
         allowed = STATE | ORIGIN if node.keyword == "tilt until" else STATE
-        condition = model.condition(node.condition, {})
-        found[keyword] = model.only(condition, allowed, f"`{node.keyword}`", node.condition.span)
+        with model.mistakes.noting():
+            condition = model.condition(node.condition, {})
+            found[keyword] = model.only(condition, allowed, f"`{node.keyword}`", node.condition.span)
     return found
 
 
 def _initial_set(model: ExpressionChecker, program: syntax.Program) -> Expr | None:
     if not program.header.initial:
         return None
-    for state in program.all(syntax.State):
-        if state.initial:
-            raise CosimlaError("a model with `init` after its name gives no variable an `init` of its own", state.span)
-    return measures.starts(model, program.header.initial, {})
+    if state := next((state for state in program.all(syntax.State) if state.initial), None):
+        message = "a model with `init` after its name gives no variable an `init` of its own"
+        model.mistakes.note(CosimlaError(message, state.span))
+    with model.mistakes.noting():
+        return measures.starts(model, program.header.initial, {})
+    return None
 
 
 def _check_unused(model: ExpressionChecker) -> None:
@@ -95,27 +149,39 @@ def _check_unused(model: ExpressionChecker) -> None:
     for name in model.names.order:
         definition = model.names.definitions[name]
         if definition.formals is None:
-            with contextlib.suppress(Fault):
+            with model.mistakes.noting() as attempt, contextlib.suppress(Fault):
                 value = model.lookup(definition.name)
                 if definition.keyword == "reward":
                     values.as_number(value, definition.value.span)
+            if attempt.failed:
+                model.names.lost.add(name)
 
 
 def _queries(model: ExpressionChecker, asked: tuple[str, ...], initial_set: Expr | None) -> tuple[ir.Query, ...]:
     names = model.names
     answers: dict[str, Expr] = {}
     for name in names.with_references(asked):
-        node = names.queries[name]
-        scope: dict[str, Value] = {}
-        for reference in names.references[name]:
-            _check_unambiguous(model, reference)
-            scope[QUERY + reference.text] = answers[reference.text]
-        value = model.number(node.value, scope)
-        if node.starts:
-            value = measures.over(model, "each", value, measures.starts(model, node.starts, {}), node)
-        _check_query(model, node, value)
-        answers[name] = with_hints(model, node, value)
-    return tuple(_query(model, names.queries[name], answers[name], initial_set) for name in asked)
+        with model.mistakes.noting():
+            answers[name] = _answer(model, names.queries[name], answers)
+    queries = []
+    for name in filter(answers.__contains__, asked):
+        with model.mistakes.noting():
+            queries.append(_query(model, names.queries[name], answers[name], initial_set))
+    return tuple(queries)
+
+
+def _answer(model: ExpressionChecker, node: syntax.Query, answers: dict[str, Expr]) -> Expr:
+    scope: dict[str, Value] = {}
+    for reference in model.names.references[node.name.text]:
+        _check_unambiguous(model, reference)
+        if reference.text not in answers:
+            raise Consequence
+        scope[QUERY + reference.text] = answers[reference.text]
+    value = model.number(node.value, scope)
+    if node.starts:
+        value = measures.over(model, "each", value, measures.starts(model, node.starts, {}), node)
+    _check_query(model, node, value)
+    return with_hints(model, node, value)
 
 
 def _query(model: ExpressionChecker, node: syntax.Query, value: Expr, initial_set: Expr | None) -> ir.Query:

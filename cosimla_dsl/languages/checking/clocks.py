@@ -16,6 +16,7 @@ from cosimla_dsl.languages.checking.expressions import ExpressionChecker, Scope
 
 
 def clock_of(model: ExpressionChecker, node: syntax.Clock, scope: Scope) -> ir.Clock:
+    model.names.require(node)
     law: type[TimeLaw] = Fixed
     written: tuple[syntax.Node, ...] = (node.law,)
     if isinstance(node.law, syntax.Apply) and node.law.function in TIME_LAWS:

@@ -11,6 +11,7 @@ from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, ORIGIN, PARAM, STATE, TRU
 from cosimla_dsl.ir.intervals import Intervals, domain
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import values
+from cosimla_dsl.languages.checking.mistakes import Consequence
 from cosimla_dsl.languages.checking.names import Names
 from cosimla_dsl.languages.checking.values import Array, Named, Value
 
@@ -41,6 +42,7 @@ class ExpressionChecker:
 
     def __init__(self, names: Names, builtins: Mapping[str, Builtin], continuous: bool) -> None:
         self.names, self.continuous = names, continuous
+        self.mistakes = names.mistakes
         self.graph = Graph()
         self.globals: dict[str, Value] = {
             label: Named(self.graph.const(code), frozenset([label])) for label, code in names.codes.items()
@@ -61,6 +63,7 @@ class ExpressionChecker:
         self._depth = 0
 
     def value(self, node: syntax.Node, scope: Scope) -> Value:
+        self.names.require(node)
         if isinstance(node, syntax.Literal):
             return self.graph.const(node.value)
         if not self._depth:
@@ -151,6 +154,8 @@ class ExpressionChecker:
         return value
 
     def lookup(self, name: syntax.Name) -> Value:
+        if name.text in self.names.lost:
+            raise Consequence
         if name.text not in self.globals:
             definition = self.names.definitions.get(name.text)
             if not definition:
@@ -170,6 +175,8 @@ class ExpressionChecker:
                     self, node, scope
                 )
             return self._applied[key]
+        if node.function in self.names.lost:
+            raise Consequence
         formals = [formal.text for formal in function.formals or ()]
         if len(node.args) != len(formals):
             message = f"wrong number of arguments: write `{node.function}({', '.join(formals)})`"

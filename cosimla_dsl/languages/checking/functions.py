@@ -14,6 +14,7 @@ from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import measures, values
 from cosimla_dsl.languages.checking.expressions import SUMMARY, Builtin, ExpressionChecker, Scope
+from cosimla_dsl.languages.checking.mistakes import Consequence
 from cosimla_dsl.languages.checking.values import Value
 
 _FOLDS = {"sum": Op.ADD, "prod": Op.MUL, "min": Op.MIN, "max": Op.MAX, "all": Op.AND, "any": Op.OR}
@@ -92,6 +93,8 @@ def _flow(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
     target = node.args[0]
     indices = target.indices if isinstance(target, syntax.Index) else ()
     rule = cast(syntax.Name, target.base if isinstance(target, syntax.Index) else target).text
+    if rule in model.names.lost_rules:
+        raise Consequence
     if indices:
         rule += str([model.whole(index, scope, "an index") for index in indices])
     if rule not in model.flows:
@@ -108,6 +111,16 @@ def _origin(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
         return substituted(expr, done, model.graph.add)
 
     return values.mapped(model.value(node.args[0], scope), at_origin)
+
+
+def usages() -> dict[str, list[str]]:
+    """The ways to write each built-in function."""
+    arguments = {name: list(forms.values()) for name, forms in (_FORMS | MEASURES).items()}
+    arguments |= {name: ["a, b, …", "list", "x for i in 1..n when condition"] for name in _FOLDS}
+    arguments["flow"] = ["rule", "rule[i]"]
+    for name in measures.SUMMARIES:
+        arguments.setdefault(name, []).append("… from condition")
+    return {name: [f"{name}({form})" for form in forms] for name, forms in arguments.items()}
 
 
 def builtins() -> dict[str, Builtin]:

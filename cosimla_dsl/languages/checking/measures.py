@@ -14,7 +14,7 @@ from cosimla_dsl.languages.checking import values
 from cosimla_dsl.languages.checking.expressions import QUERY, ExpressionChecker, Scope
 from cosimla_dsl.languages.checking.values import Named, Value
 
-_SUMMARIES: dict[str, ir.Summary] = {
+SUMMARIES: dict[str, ir.Summary] = {
     **{"min": "min", "max": "max", "all": "min", "any": "max"},
     **{"sum": "sum", "first": "first", "only": "only", "range": "range"},
 }
@@ -99,12 +99,12 @@ def _with_times(
 
 def summary(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
     """`max(reach(…) from condition)` and its kin."""
-    if node.function not in _SUMMARIES:
+    if node.function not in SUMMARIES:
         hint = "for the answer from each start, write `query NAME from CONDITION = …`"
-        known = ", ".join(f"`{name}`" for name in _SUMMARIES)
+        known = ", ".join(f"`{name}`" for name in SUMMARIES)
         raise CosimlaError(f"`from` can stand in {known}, but not in `{node.function}`", node.span, hint)
     body = (model.condition if node.function in ("all", "any") else model.number)(node.args[0], scope)
-    return over(model, _SUMMARIES[node.function], body, starts(model, node.args[1], scope), node)
+    return over(model, SUMMARIES[node.function], body, starts(model, node.args[1], scope), node)
 
 
 def starts(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:

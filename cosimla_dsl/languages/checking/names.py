@@ -1,7 +1,7 @@
 """Name resolution: every name is declared once, used as what it is, and not defined by itself."""
 
 import graphlib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from cosimla_dsl.errors import CosimlaError, Span, suggestion
 from cosimla_dsl.ir import limits
@@ -9,6 +9,7 @@ from cosimla_dsl.ir.laws import COUNT_LAWS, TIME_LAWS
 from cosimla_dsl.ir.signatures import MEASURES
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking.misnomers import LAWS_OF_TIME, instead
+from cosimla_dsl.languages.checking.mistakes import Consequence, Mistakes
 
 _ELSEWHERE = {
     "inf": "a domain with no upper bound is written `0..`",
@@ -20,7 +21,8 @@ _ELSEWHERE = {
 class Names:
     """The declarations of a program, checked."""
 
-    def __init__(self, program: syntax.Program, builtins: Collection[str]) -> None:
+    def __init__(self, program: syntax.Program, builtins: Collection[str], mistakes: Mistakes | None = None) -> None:
+        self.mistakes = mistakes or Mistakes()
         self._builtins = builtins
         self.rules = {rule.name.text: rule for rule in program.all(syntax.Rule)}
         self.queries = {query.name.text: query for query in program.all(syntax.Query)}
@@ -32,14 +34,19 @@ class Names:
         self.codes = {label: code for code, label in enumerate(labels)}
 
         for names in choices:
-            unique(names, "the value")
-        unique((rule.name for rule in program.all(syntax.Rule)), "the rule")
-        unique((query.name for query in program.all(syntax.Query)), "the query")
+            self._repeated(names, "the value")
+        # What has a mistake, so that nothing which needs it can be checked: nodes, rules, and the other global names.
+        self.broken: set[syntax.Node] = set()
+        self.lost_rules = self._repeated((rule.name for rule in program.all(syntax.Rule)), "the rule")
+        self._repeated((query.name for query in program.all(syntax.Query)), "the query")
         declared = [each.name for each in program.all(syntax.Definition)]
         declared += [slot.name for state in states for slot in state.slots]
-        unique(sorted([*declared, *labels.values()], key=lambda name: name.span.start), "the name")
+        self.lost = self._repeated(sorted([*declared, *labels.values()], key=lambda name: name.span.start), "the name")
 
         self._globals = {*self.definitions, *self.variables, *self.codes}
+        # Names whose misuse is no news.
+        self._excused = (self.mistakes.unread - self._globals) | self.lost
+        self._excused_rules = set(self.mistakes.unread)
         self._used: dict[str, None] = {}
         self._outer: list[syntax.Name] = []
         # For each query, the names in it that stand for other queries.
@@ -47,14 +54,46 @@ class Names:
         uses = {}
         for statement in (program.header, *program.statements):
             self._used, self._outer = {}, []
-            self._statement(statement, program)
+            with self.mistakes.noting() as attempt:
+                self._statement(statement, program)
+            if attempt.failed:
+                self.broken.add(statement)
             if isinstance(statement, syntax.Definition):
                 uses[statement.name.text] = [name for name in self._used if name in self.definitions]
             elif isinstance(statement, syntax.Query):
                 self.references[statement.name.text] = self._outer
-        self.order = _ordered(uses, self.definitions)
+        self.order, cyclic = self._ordered(uses, self.definitions)
+        self.lost |= cyclic
         referred = {query: [name.text for name in names] for query, names in self.references.items()}
-        self.query_order = _ordered(referred, self.queries)
+        self.query_order, _ = self._ordered(referred, self.queries)
+
+    def require(self, node: syntax.Node) -> None:
+        if node in self.broken:
+            raise Consequence
+
+    def _repeated(self, names: Iterable[syntax.Name], what: str) -> set[str]:
+        """Note each name that is declared again, and return them."""
+        again = set()
+        for name, error in repetitions(names, what):
+            self.mistakes.note(error)
+            again.add(name.text)
+        return again
+
+    def _ordered(
+        self, uses: Mapping[str, list[str]], statements: Mapping[str, syntax.Node]
+    ) -> tuple[list[str], set[str]]:
+        """The names, each after those that it uses; and those for which that cannot be."""
+        cyclic: set[str] = set()
+        while True:
+            graph = {name: [] if name in cyclic else used for name, used in uses.items()}
+            try:
+                return list(graphlib.TopologicalSorter(graph).static_order()), cyclic
+            except graphlib.CycleError as error:
+                cycle = error.args[1][::-1]
+            path = " needs ".join(f"`{name}`" for name in cycle)
+            message = f"definitions cannot go round in a cycle: {path}"
+            self.mistakes.note(CosimlaError(message, statements[cycle[0]].span))
+            cyclic.update(cycle)
 
     def function(self, name: str) -> syntax.Definition | None:
         """The user's function of this name, which hides a built-in one."""
@@ -77,7 +116,7 @@ class Names:
         parts: list[syntax.Node | None] = []
         match node:
             case syntax.Definition():
-                unique(node.formals or (), "the argument")
+                self._repeated(node.formals or (), "the argument")
                 bound = frozenset(formal.text for formal in node.formals or ())
                 parts = [node.value, *program.elements.get(node.name.text, {}).values()]
             case syntax.State():
@@ -110,14 +149,17 @@ class Names:
                 self._visit(arg, bound, None)
             if draw.name.text in bound or draw.name.text in self.variables:
                 message = f"`{draw.name.text}` is already a name in this rule"
-                raise CosimlaError(message, draw.name.span, "give the draw a name of its own, then assign it")
+                hint = "give the draw a name of its own, then assign it"
+                self.mistakes.note(CosimlaError(message, draw.name.span, hint))
+                self.broken.add(draw)
             bound |= {draw.name.text}
         return bound
 
     def _loops(self, loops: tuple[syntax.Loop, ...], bound: frozenset[str], query: str | None) -> frozenset[str]:
         if len(loops) > limits.NESTING:
             raise limits.too_deep(loops[0].span)
-        unique((syntax.Name(loop.span, loop.index) for loop in loops), "the index")
+        if self._repeated((syntax.Name(loop.span, loop.index) for loop in loops), "the index"):
+            self.broken.update(loop.low for loop in loops)
         for loop in loops:
             self._visit(loop.low, bound, query)
             self._visit(loop.high, bound, query)
@@ -126,6 +168,15 @@ class Names:
 
     def _visit(self, node: syntax.Node, bound: frozenset[str], query: str | None, later: Collection[str] = ()) -> None:
         """`query` is the query that the node is in, if it is outside every measure. `later` are draws to come."""
+        try:
+            self._resolve(node, bound, query, later)
+        except Consequence:
+            self.broken.add(node)
+        except CosimlaError as error:
+            self.mistakes.note(error)
+            self.broken.add(node)
+
+    def _resolve(self, node: syntax.Node, bound: frozenset[str], query: str | None, later: Collection[str]) -> None:
         parts = list(syntax.children(node))
         if isinstance(node, syntax.Name):
             self._name(node, bound, query, later)
@@ -145,6 +196,8 @@ class Names:
             elif node.word == "from":
                 self._visit(parts.pop(), bound, None)
             elif node.function not in self._builtins:
+                if node.function not in self._globals or node.function in self.lost:
+                    _only_once(node.function, self._excused)
                 raise self._unknown_function(node, bound, query)
             elif node.function == "derivative" and node.word:
                 self._visit(parts.pop(), bound, None)
@@ -167,6 +220,7 @@ class Names:
                 hint = "change its arguments instead, as in `exponential(2 * m)`; or write a rule for each case"
                 raise CosimlaError(f"a law stands alone after `after`, so `{name}` cannot be here", call.span, hint)
             if call is node and not (is_law or self.function(name) or name in {*self._builtins, *self._globals}):
+                _only_once(name, self._excused)
                 raise CosimlaError(f"unknown law `{name}`", call.span, suggestion(name, TIME_LAWS) or LAWS_OF_TIME)
         return list(node.args) if isinstance(node, syntax.Apply) and node.function in TIME_LAWS else [node]
 
@@ -176,6 +230,8 @@ class Names:
             return
         if query is not None and name in self.queries and (name != query or name not in self._globals):
             self._outer.append(node)
+        elif name in self.lost:
+            raise Consequence
         elif self.function(name):
             raise CosimlaError(f"`{name}` is a function", node.span, f"give it its arguments: `{name}(…)`")
         elif name in self._globals:
@@ -183,6 +239,7 @@ class Names:
         elif name in later:
             raise CosimlaError(f"`{name}` is drawn after the rule is chosen, so only updates can use it", node.span)
         else:
+            _only_once(name, self._excused)
             known = [*bound, *self._globals, *(self.queries if query else ())]
             raise CosimlaError(f"unknown name `{name}`", node.span, self._hint(name, known))
 
@@ -216,7 +273,7 @@ class Names:
     def _refuse_bracketed_call(self, base: syntax.Name, args: tuple[syntax.Node, ...], bound: frozenset[str]) -> None:
         """`E[n]`, `P[n > 0]` or `mean[n]`, unless it is more likely an element of a list in another case."""
         name = base.text
-        if name in bound or name in self._globals or name in self.queries:
+        if name in bound or name in self._globals or name in self.queries or name in self._excused:
             return
         if name in self._builtins:
             raise CosimlaError(f"`{name}` is a function", base.span, f"give it its arguments: `{name}(…)`")
@@ -236,23 +293,27 @@ class Names:
 
     def _rule(self, name: syntax.Name) -> syntax.Rule:
         if name.text not in self.rules:
+            _only_once(name.text, self._excused_rules)
             raise CosimlaError(f"there is no rule `{name.text}`", name.span, suggestion(name.text, self.rules))
         return self.rules[name.text]
 
 
-def unique(names: Iterable[syntax.Name], what: str) -> None:
+def _only_once(unknown: str, excused: set[str]) -> None:
+    """One missing declaration explains every use of the name."""
+    if unknown in excused:
+        raise Consequence
+    excused.add(unknown)
+
+
+def repetitions(names: Iterable[syntax.Name], what: str) -> Iterator[tuple[syntax.Name, CosimlaError]]:
     seen: dict[str, Span] = {}
     for name in names:
         if name.text in seen:
-            raise CosimlaError(f"{what} `{name.text}` is already declared, on line {seen[name.text].line}", name.span)
-        seen[name.text] = name.span
+            message = f"{what} `{name.text}` is already declared, on line {seen[name.text].line}"
+            yield name, CosimlaError(message, name.span)
+        seen.setdefault(name.text, name.span)
 
 
-def _ordered(uses: Mapping[str, list[str]], statements: Mapping[str, syntax.Node]) -> list[str]:
-    """The names, each after those that it uses."""
-    try:
-        return list(graphlib.TopologicalSorter(uses).static_order())
-    except graphlib.CycleError as error:
-        cycle = error.args[1][::-1]
-        path = " needs ".join(f"`{name}`" for name in cycle)
-        raise CosimlaError(f"definitions cannot go round in a cycle: {path}", statements[cycle[0]].span) from None
+def unique(names: Iterable[syntax.Name], what: str) -> None:
+    for _, error in repetitions(names, what):
+        raise error

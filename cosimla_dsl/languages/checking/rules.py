@@ -1,5 +1,6 @@
 """Rules and their tilts, from syntax to IR."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Literal, cast
@@ -17,78 +18,141 @@ from cosimla_dsl.languages.checking.arguments import law_arguments
 from cosimla_dsl.languages.checking.clocks import clock_of
 from cosimla_dsl.languages.checking.declarations import element_name
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker, Scope
-from cosimla_dsl.languages.checking.names import unique
+from cosimla_dsl.languages.checking.mistakes import Mistakes
+from cosimla_dsl.languages.checking.names import repetitions
 from cosimla_dsl.languages.checking.values import Array, Named, Value
 
 Weights = Literal["rate", "prob", "weight"]
 
 
-def kind_of_weights(program: syntax.Program) -> Weights:
-    rules = program.all(syntax.Rule)
-    kind = program.header.kind
-    continuous = kind != "dtmc"
+def kind_of_weights(program: syntax.Program, mistakes: Mistakes) -> Weights:
+    rules, kind = program.all(syntax.Rule), program.header.kind
+    first = next((rule.keyword.text for rule in rules if rule.keyword.text in ("prob", "weight")), "weight")
+    # Where several rules disagree with the model's kind in one way, the kind is the likely mistake.
+    misfits: dict[str, CosimlaError] = {}
     for rule in rules:
-        word = rule.keyword
-        if word.text == "after":
-            if kind == "gsmp":
-                continue
-            hint = f"write `gsmp` in place of `{kind}`" + ", and a `rate` or `after` for each rule" * (not continuous)
-            raise CosimlaError(
-                f"a {kind} has no clocks: only in a `gsmp` can a rule fire `after` a time", word.span, hint
-            )
-        if continuous and word.text != "rate":
-            timing = "a `rate`" + " or `after`" * (kind == "gsmp")
-            raise CosimlaError(f"a {kind} has {timing} for each rule, not a `{word.text}`", word.span)
-        if not continuous and word.text == "rate":
-            raise CosimlaError("a dtmc has no rates", word.span, "write `prob` or `weight`, or make the model a `ctmc`")
-        if not continuous and word.text != rules[0].keyword.text:
-            raise CosimlaError("a dtmc uses `prob` throughout or `weight` throughout, not both", word.span)
-        if not rule.weight and word.text != "prob":
-            raise CosimlaError(f"`rest` is what the other probabilities leave, so it is no {word.text}", word.span)
-    return cast(Weights, "rate" if continuous else rules[0].keyword.text if rules else "weight")
+        if (error := _misfit(rule, kind, first)) and misfits.setdefault(error.message, error) is error:
+            mistakes.note(error)
+    # If the kind is in doubt, times need not be whole.
+    return cast(Weights, first if kind == "dtmc" and not misfits else "rate")
+
+
+def _misfit(rule: syntax.Rule, kind: str, first: str) -> CosimlaError | None:
+    """Why the rule cannot be in a model of this kind. `first` is the word that a dtmc's rules began with."""
+    word, continuous = rule.keyword, kind != "dtmc"
+    if word.text == "after":
+        hint = f"write `gsmp` in place of `{kind}`" + ", and a `rate` or `after` for each rule" * (not continuous)
+        message = f"a {kind} has no clocks: only in a `gsmp` can a rule fire `after` a time"
+        return None if kind == "gsmp" else CosimlaError(message, word.span, hint)
+    if continuous and word.text != "rate":
+        timing = "a `rate`" + " or `after`" * (kind == "gsmp")
+        return CosimlaError(f"a {kind} has {timing} for each rule, not a `{word.text}`", word.span)
+    if not continuous and word.text == "rate":
+        return CosimlaError("a dtmc has no rates", word.span, "write `prob` or `weight`, or make the model a `ctmc`")
+    if not continuous and word.text != first:
+        return CosimlaError("a dtmc uses `prob` throughout or `weight` throughout, not both", word.span)
+    if not rule.weight and word.text != "prob":
+        return CosimlaError(f"`rest` is what the other probabilities leave, so it is no {word.text}", word.span)
+    return None
 
 
 def declare_rules(model: ExpressionChecker, program: syntax.Program) -> None:
     """Fill in `model.rules` and `model.flows`."""
     tilts = _tilts(model, program, for_time=False), _tilts(model, program, for_time=True)
-    expanded: list[tuple[syntax.Rule, list[Scope]]] = []
-    count = 0
-    for node in program.all(syntax.Rule):
-        model.graph.begin()
-        expanded.append((node, model.instances(node.loops, {}, limits.RULES, "rules")))
-        count += len(expanded[-1][1])
-        if count > limits.RULES:
-            raise limits.exceeded("the model has too many rules", limits.RULES, node.span)
-    rules, flows = model.rules, {}
+    rules = model.rules
+    flows: dict[str, tuple[int, int]] = {}
     rest: list[int] = []
-    for node, scopes in expanded:
+    for node, scopes in _expanded(model, program):
         first = len(rules)
-        for done, scope in enumerate(scopes):
-            if done == 1:  # the first instance also pays for what all of them share
-                before = model.graph.spent
-            elif done:
-                model.graph.foresee(before, (done - 1) / len(scopes), node.span)
-            name = element_name(node.name.text, [int(cast(ir.Const, index).value) for index in scope.values()])
-            rule = _instance(model, node, name, scope, [each.get(node.name.text) for each in tilts])
-            flows[name] = (len(rules), len(rules) + bool(rule))
-            rules += [rule] if rule else []
+        flows |= _declare_instances(model, node, scopes, [each.get(node.name.text) for each in tilts])
         flows[node.name.text] = (first, len(rules))
-        rest += [] if node.weight else range(first, len(rules))
+        if not node.weight and node.keyword.text == "prob":
+            rest += range(first, len(rules))
     if len(rest) > 1:
-        raise CosimlaError("only one rule can take the `rest`", rules[rest[1]].span)
-    for place in rest:
+        model.mistakes.note(CosimlaError("only one rule can take the `rest`", rules[rest[1]].span))
+    for place in rest[:1]:
         rules[place] = replace(rules[place], weight=_rest(model, rules[:place] + rules[place + 1 :], rules[place].span))
     model.flows = flows
 
 
+def _expanded(model: ExpressionChecker, program: syntax.Program) -> list[tuple[syntax.Rule, list[Scope]]]:
+    """Each rule, with a scope for each of its instances."""
+    expanded: list[tuple[syntax.Rule, list[Scope]]] = []
+    count = 0
+    for node in program.all(syntax.Rule):
+        model.graph.begin()
+        with model.mistakes.noting() as attempt:
+            expanded.append((node, model.instances(node.loops, {}, limits.RULES, "rules")))
+            count += len(expanded[-1][1])
+        if attempt.failed:
+            model.names.lost_rules.add(node.name.text)
+        if count > limits.RULES:
+            raise limits.exceeded("the model has too many rules", limits.RULES, node.span)
+    return expanded
+
+
+def _declare_instances(
+    model: ExpressionChecker, node: syntax.Rule, scopes: Sequence[Scope], tilts: Sequence[syntax.Node | None]
+) -> dict[str, tuple[int, int]]:
+    """Return the stretch of `model.rules` of each. The first with a mistake stands for all."""
+    flows = {}
+    for done, scope in enumerate(scopes):
+        if done == 1:  # the first instance also pays for what all of them share
+            before = model.graph.spent
+        elif done:
+            model.graph.foresee(before, (done - 1) / len(scopes), node.span)
+        name = element_name(node.name.text, [int(cast(ir.Const, index).value) for index in scope.values()])
+        with model.mistakes.noting() as attempt:
+            rule = _instance(model, node, name, scope, tilts)
+        if attempt.failed:
+            model.names.lost_rules.add(node.name.text)
+            _check_by_parts(model, node, name, scope, tilts)
+            break
+        flows[name] = (len(model.rules), len(model.rules) + bool(rule))
+        model.rules += [rule] if rule else []
+    return flows
+
+
+def _check_by_parts(
+    model: ExpressionChecker, node: syntax.Rule, name: str, scope: Scope, tilts: Sequence[syntax.Node | None]
+) -> None:
+    """Find the other mistakes of an instance: build it up part by part, and leave out each part that fails."""
+    sound = replace(node, guard=None, weight=None, draws=(), updates=())
+    # A guard or weight that was left out might have disabled the instance, and so have made a fault harmless.
+    forgiven: list[type[Fault]] = []
+
+    def passes(trial: syntax.Rule, tilt: syntax.Node | None = None) -> bool:
+        with model.mistakes.noting(), contextlib.suppress(*forgiven):
+            _instance(model, trial, name, scope, [tilt, None])
+            return True
+        return False
+
+    if passes(trial := replace(sound, guard=node.guard)):
+        sound = trial
+    else:
+        forgiven.append(Fault)
+    if passes(trial := replace(sound, weight=node.weight)):
+        sound = trial
+    elif node.loops:
+        forgiven.append(Fault)
+    for tilt in filter(None, tilts):
+        passes(sound, tilt)
+    if passes(sound := replace(sound, draws=node.draws)):
+        for update in node.updates:
+            passes(replace(sound, updates=(update,)))
+
+
 def _tilts(model: ExpressionChecker, program: syntax.Program, for_time: bool) -> dict[str, syntax.Node]:
-    tilts = [tilt for tilt in program.all(syntax.Tilt) if tilt.for_time == for_time]
-    unique((tilt.rule for tilt in tilts), "the tilt of")
+    tilts = [tilt for tilt in program.all(syntax.Tilt) if tilt.for_time == for_time and tilt not in model.names.broken]
+    for _, error in repetitions((tilt.rule for tilt in tilts), "the tilt of"):
+        model.mistakes.note(error)
     for tilt in tilts:
         if isinstance(model.names.rules[tilt.rule.text].weight, syntax.Clock):
+            message = f"rule `{tilt.rule.text}` has a clock, and only a rate can have a tilt"
             hint = "--estimator multilevel finds a rare event with no tilt"
-            raise CosimlaError(f"rule `{tilt.rule.text}` has a clock, and only a rate can have a tilt", tilt.span, hint)
-    return {tilt.rule.text: tilt.value for tilt in tilts}
+            model.mistakes.note(CosimlaError(message, tilt.span, hint))
+    # Of two rules with one name, only the last has had its indices matched with the tilt's names.
+    return {tilt.rule.text: tilt.value for tilt in tilts if tilt.rule.text not in model.names.lost_rules}
 
 
 def _rest(model: ExpressionChecker, others: Sequence[ir.Rule], span: Span) -> Expr:
@@ -138,6 +202,7 @@ def _weight(model: ExpressionChecker, node: syntax.Node, scope: Scope, allowed: 
 
 
 def _draw(model: ExpressionChecker, node: syntax.Draw, scope: Scope) -> ir.Draw:
+    model.names.require(node)
     if not (law := COUNT_LAWS.get(node.law)):
         hint = suggestion(node.law, COUNT_LAWS) or f"the laws are {', '.join(COUNT_LAWS)}"
         raise CosimlaError(f"unknown law `{node.law}`", node.span, hint)
@@ -147,9 +212,10 @@ def _draw(model: ExpressionChecker, node: syntax.Draw, scope: Scope) -> ir.Draw:
 def _updates(model: ExpressionChecker, node: syntax.Update, scope: Scope) -> Iterator[ir.Update]:
     """The update of one variable, or those of each element of an array."""
     name = node.target.text
+    model.names.require(node.target)
     if name not in model.names.variables or name in scope:
         raise CosimlaError(f"`{name}` is not a state variable, so a rule cannot change it", node.target.span)
-    target = model.select(model.globals[name], node.indices, scope, node.span)
+    target = model.select(model.lookup(node.target), node.indices, scope, node.span)
     value = model.value(node.value, scope)
     if values.shape(target) != values.shape(value):
         hint = f"update one element, as in `{name}[1]`" if isinstance(target, Array) else None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import re
 from collections.abc import Iterator, Mapping
@@ -72,20 +71,12 @@ def _is_pointless(node: syntax.Infix, place: int, known: Mapping[str, Value]) ->
     return top <= 1
 
 
-@contextlib.contextmanager
-def blaming_comments() -> Iterator[None]:
+def blaming_comment(error: CosimlaError) -> CosimlaError:
     """An error about the word after a `//`, or about that division, may come of a comment."""
-    try:
-        yield
-    except CosimlaError as error:
-        if error.span:
-            text, end = error.span.source.text, error.span.end
-            mark = text.rfind("//", text.rfind("\n", 0, end) + 1, end)
-            if (
-                mark >= 0
-                and text[mark + 2 : end].partition("(")[0].strip().isidentifier()
-                and _REMARK.match(text, mark)
-            ):
-                hint = f"{COMMENT_HINT}. Otherwise: {error.hint}" if error.hint else COMMENT_HINT
-                raise type(error)(error.message, error.span, hint) from None
-        raise
+    if error.span:
+        text, end = error.span.source.text, error.span.end
+        mark = text.rfind("//", text.rfind("\n", 0, end) + 1, end)
+        if mark >= 0 and text[mark + 2 : end].partition("(")[0].strip().isidentifier() and _REMARK.match(text, mark):
+            hint = f"{COMMENT_HINT}. Otherwise: {error.hint}" if error.hint else COMMENT_HINT
+            return type(error)(error.message, error.span, hint)
+    return error

@@ -1,0 +1,1 @@
+"""The language server, `cosimlac --lsp`. It uses the front end alone, so it compiles nothing."""

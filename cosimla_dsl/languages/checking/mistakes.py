@@ -1,0 +1,49 @@
+"""How a check goes on after a mistake, without reporting what merely follows from it."""
+
+import contextlib
+from collections.abc import Iterator
+
+from cosimla_dsl.errors import CosimlaError, Span
+from cosimla_dsl.ir import limits
+
+MOST_MISTAKES = 50  # more than anyone mends in one go, and it bounds the time spent on a file that is no model
+
+
+class Consequence(Exception):
+    """This cannot be checked, since it needs something whose own mistake has been noted."""
+
+
+class Mistakes:
+    """The mistakes in the order they were found, one for each place. A run wants only the first: `most` is 1."""
+
+    def __init__(self, most: int = 1) -> None:
+        self.found: list[CosimlaError] = []
+        self.unread: set[str] = set()  # the words of statements that did not parse: those may declare any of them
+        self._most = most
+        self._places: set[Span | str] = set()
+
+    def note(self, error: CosimlaError) -> None:
+        """Keep the error, or raise it if the check ends here. Past a limit, all that came later would fail too."""
+        place = error.span or error.message
+        if place in self._places:
+            return
+        if len(self.found) + 1 >= self._most or isinstance(error, limits.Exceeded):
+            raise error
+        self._places.add(place)
+        self.found.append(error)
+
+    @contextlib.contextmanager
+    def noting(self) -> Iterator["Attempt"]:
+        """Go on after the block, whether or not it fails."""
+        attempt = Attempt()
+        try:
+            yield attempt
+            attempt.failed = False
+        except Consequence:
+            pass
+        except CosimlaError as error:
+            self.note(error)
+
+
+class Attempt:
+    failed = True

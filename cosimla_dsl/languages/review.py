@@ -1,0 +1,88 @@
+"""All that is wrong with a file, for `--check` and for editors. A run stops at the first mistake instead."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from cosimla_dsl import languages
+from cosimla_dsl.errors import CosimlaError, Source, UsageError
+from cosimla_dsl.ir import limits
+from cosimla_dsl.languages.chain.document import ChainDocument
+from cosimla_dsl.languages.chain.recovery import Salvage, salvage
+from cosimla_dsl.languages.checking import checker
+from cosimla_dsl.languages.checking.expressions import ExpressionChecker
+from cosimla_dsl.languages.checking.mistakes import MOST_MISTAKES, Mistakes
+from cosimla_dsl.languages.document import Document
+from cosimla_dsl.languages.settings import blaming_options
+from cosimla_dsl.languages.text import normalised
+
+
+@dataclass
+class Review:
+    mistakes: list[CosimlaError] = field(default_factory=list)  # in the order of the file
+    warnings: list[str] = field(default_factory=list)
+    first: CosimlaError | None = None  # the one that was found first, which is where a run would stop
+    stopped: bool = False  # the check ended early, so there may be more
+    text: Salvage = field(default_factory=Salvage)  # the statements, if it is a .chain file
+    known: ExpressionChecker | None = None  # the values of its names
+
+
+def review(
+    source: Source,
+    format: str = "chain",
+    props: Source | None = None,
+    params: Mapping[str, object] | None = None,
+    queries: Sequence[str] = (),
+) -> Review:
+    result, mistakes = Review(), Mistakes(MOST_MISTAKES)
+    try:
+        with limits.guarding_stack():
+            if document := _read(source, format, props, mistakes, result.text):
+                examined = checker.examine(document.program(params or {}, queries), mistakes)
+                result.known, result.warnings = examined.known, list(examined.warnings)
+    except CosimlaError as error:
+        result.stopped = True
+        # An option may name what an unread statement declares.
+        if not (result.text.unread and isinstance(error, UsageError)):
+            mistakes.found.append(error)
+    found = [_blaming_option(error) for error in mistakes.found]
+    result.first = next(iter(found), None)
+    result.mistakes = sorted(found, key=lambda error: _rank(error, source))
+    # On a line with a mistake, a warning most likely has the same cause.
+    lines = tuple(f"{error.span.source.name}:{error.span.line}:" for error in found if error.span)
+    result.warnings = [warning for warning in result.warnings if not warning.startswith(lines)]
+    return result
+
+
+def _read(source: Source, format: str, props: Source | None, mistakes: Mistakes, text: Salvage) -> Document | None:
+    """The document, or as much of it as parses."""
+    try:
+        document = languages.parse(source, format, props)
+    except UsageError:
+        raise
+    except CosimlaError:
+        if format == "chain" and (rest := salvage(normalised(source), mistakes, text)):
+            return rest
+        if format == "prism":
+            from cosimla_dsl.languages.prism.recovery import note_syntax_errors
+
+            note_syntax_errors(normalised(source), mistakes)
+        if mistakes.found:
+            return None
+        raise
+    if format == "chain" and isinstance(document, ChainDocument):
+        text.statements += [document.header, *document.statements]
+    return document
+
+
+def _blaming_option(error: CosimlaError) -> CosimlaError:
+    try:
+        with blaming_options():
+            raise error
+    except CosimlaError as blamed:
+        return blamed
+
+
+def _rank(error: CosimlaError, model: Source) -> tuple[bool, str, int]:
+    """The model's mistakes come before those of its properties and options."""
+    name, start = (error.span.source.name, error.span.start) if error.span else ("", 0)
+    return name != model.name, name, start
