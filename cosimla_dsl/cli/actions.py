@@ -61,7 +61,7 @@ def _check(arguments: Namespace) -> int:
         print(json.dumps({"format": FORMAT, "warnings": found.warnings}) if arguments.json else f"{path}: ok")
         return 0
     if len(found.mistakes) > 1:
-        print(f"{len(found.mistakes)} mistakes" + ", and the check stopped there" * found.stopped, file=sys.stderr)
+        print(f"{len(found.mistakes)} mistakes" + ", and there may be more" * found.stopped, file=sys.stderr)
     return WRONG_USAGE if isinstance(found.first, UsageError) else FAILED
 
 

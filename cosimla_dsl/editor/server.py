@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import signal
 import sys
 from pathlib import PurePosixPath
@@ -16,7 +17,8 @@ from cosimla_dsl.editor import hover, outline
 from cosimla_dsl.editor.buffer import Buffer
 from cosimla_dsl.editor.completion import completions
 from cosimla_dsl.editor.diagnostics import diagnostics
-from cosimla_dsl.errors import Span
+from cosimla_dsl.errors import Source, Span
+from cosimla_dsl.languages.review import review
 
 # Seconds from a change to its check. It need only be long enough to read the next change, if one is waiting, so that
 # a large file is not checked once for each key that was pressed during the last check.
@@ -63,12 +65,19 @@ def serve() -> bool:
     server.feature(types.TEXT_DOCUMENT_COMPLETION, types.CompletionOptions(trigger_characters=["~"]))(_completion)
     server.feature(types.TEXT_DOCUMENT_DOCUMENT_SYMBOL)(_outline)
     server.feature(types.SHUTDOWN)(_shutdown)
+    _warm_up()
     # After a KeyboardInterrupt, pygls would wait for one more line of input.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     # pygls closes the stream that it writes to, so it gets one of its own. Anything printed goes to standard error.
     with open(sys.stdout.fileno(), "wb", closefd=False) as channel, contextlib.redirect_stdout(sys.stderr):
         server.start_io(stdout=channel)
     return server.is_shut_down
+
+
+def _warm_up() -> None:
+    """Pay now for what would hold up an answer: loading the grammar, and collecting among the protocol's classes."""
+    review(Source("model", "ctmc"))
+    gc.freeze()
 
 
 # pygls passes the server to a handler whose first argument is called `ls`.

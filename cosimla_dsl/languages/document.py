@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from cosimla_dsl import ir
-from cosimla_dsl.errors import Source
+from cosimla_dsl.errors import CosimlaError, Source
 from cosimla_dsl.ir import limits
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import checker
@@ -24,7 +24,10 @@ class Document(ABC):
 
     def check(self, params: Mapping[str, object] | None = None, queries: Sequence[str] = ()) -> ir.Model:
         with blaming_options(), limits.guarding_stack():
-            return checker.check(self.program(params or {}, queries))
+            try:
+                return checker.check(self.program(params or {}, queries))
+            except CosimlaError as error:
+                raise self.explained(error) from None
 
     def tidy(self, params: Mapping[str, object] | None = None, queries: Sequence[str] = ()) -> str:
         """The model as a neat .chain file that has the same answers."""
@@ -33,6 +36,14 @@ class Document(ABC):
         with blaming_options(), limits.guarding_stack():
             program = self.program(params or {}, queries)
             return tidy(program, checker.check(program), self.comment)
+
+    def explained(self, error: CosimlaError) -> CosimlaError:
+        """The error as this language would put it."""
+        return error
+
+    def mistakes_in_translation(self) -> Iterable[CosimlaError]:
+        """`program` stops at its first mistake. These are the ones that can be found without it."""
+        return ()
 
     @abstractmethod
     def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.Program: ...

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from cosimla_dsl import languages
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
 from cosimla_dsl.ir import limits
+from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.document import ChainDocument
 from cosimla_dsl.languages.chain.recovery import Salvage, salvage
 from cosimla_dsl.languages.checking import checker
@@ -34,17 +35,17 @@ def review(
     queries: Sequence[str] = (),
 ) -> Review:
     result, mistakes = Review(), Mistakes(MOST_MISTAKES)
+    document = None
     try:
         with limits.guarding_stack():
-            if document := _read(source, format, props, mistakes, result.text):
-                examined = checker.examine(document.program(params or {}, queries), mistakes)
+            document = _read(source, format, props, mistakes, result.text)
+            if document and (program := _program(document, params or {}, queries, mistakes)):
+                examined = checker.examine(program, mistakes)
                 result.known, result.warnings = examined.known, list(examined.warnings)
     except CosimlaError as error:
-        result.stopped = True
-        # An option may name what an unread statement declares.
-        if not (result.text.unread and isinstance(error, UsageError)):
-            mistakes.found.append(error)
-    found = [_blaming_option(error) for error in mistakes.found]
+        mistakes.found.append(error)
+    result.stopped = result.known is None
+    found = [_blaming_option(document.explained(error) if document else error) for error in mistakes.found]
     result.first = next(iter(found), None)
     result.mistakes = sorted(found, key=lambda error: _rank(error, source))
     # On a line with a mistake, a warning most likely has the same cause.
@@ -72,6 +73,20 @@ def _read(source: Source, format: str, props: Source | None, mistakes: Mistakes,
     if format == "chain" and isinstance(document, ChainDocument):
         text.statements += [document.header, *document.statements]
     return document
+
+
+def _program(
+    document: Document, params: Mapping[str, object], queries: Sequence[str], mistakes: Mistakes
+) -> syntax.Program | None:
+    try:
+        return document.program(params, queries)
+    except CosimlaError as first:
+        if mistakes.unread and isinstance(first, UsageError):  # the option may name what was not read
+            return document.program({}, ())
+        distinct: dict[str, CosimlaError] = {}
+        for error in (first, *document.mistakes_in_translation()):
+            mistakes.note(distinct.setdefault(error.message, error))
+        return None
 
 
 def _blaming_option(error: CosimlaError) -> CosimlaError:

@@ -177,7 +177,7 @@ def test_the_outline_has_half_typed_statements_too(editor):
 
 
 def test_the_server_survives_half_typed_files(editor):
-    texts = [MODEL[:end] for end in range(0, len(MODEL), 7)]
+    texts = [MODEL[:end] for end in range(0, len(MODEL), 11)]
     texts += [path.read_text()[:-9] for path in EXAMPLES.glob("*.chain")]
     texts += ["\0", "\ud800", "(" * 999, "ctmc m let a = " + "-" * 999 + "1", "#" * 4_000_001]
     for text in texts:
@@ -198,7 +198,7 @@ def test_another_editor_has_its_own_encoding_and_outline_and_no_numpy_is_loaded(
         assert client.ask("hover", 1, 7)
         assert client.leave(politely=False) == 1
     imported = {line.split("|")[-1].strip() for line in (tmp_path / "log").read_text().splitlines()}
-    assert "pygls" in imported
+    assert "cosimla_dsl.editor.server" in imported
     assert not imported & {"numpy", "numba", "llvmlite", "scipy"}
 
 

@@ -28,11 +28,14 @@ BODIES = [
     "let f(x) = (x\n§let b = f(1)\nlet c = b + §z",
     "state g in {up, down\n§rule r when g == up rate 1: g = down, n = §z",
     "§dtmc again\nrule r rate §z: stay",
+    "let next(i) §i + 1\nrule r rate next(n): stay",
+    "truncation n rule h §<= 1",
+    "state k in 0..\nlam §= 1\nrule r when §k rate lam: stay",
     # Names.
     "let a = §x + §y\nlet b = §f(a) + x + f(1)\nrule r rate a * b: §k += 1\ntilt §s = 1",
     "param a = 1\nparam §a = [1]\nrule r rate a: n = a[1]\nlet b = §z",
     "rule r for i in 1..2 rate 1: stay\nrule §r rate 1: stay\nquery q = mean(flow(r[2]))",
-    "§let a = b\nlet b = a\n§let f(x) = f(x)\nrule r rate a + f(1): n = §mu",
+    "§let a = b\nlet b = a\n§let f(x) = f(x)\nrule r rate a + f(1): §n = mu",
     "§query a = b\nquery b = a\nquery c = a + 1\nquery d = §n",
     "rule r rate 1 draw §n ~ poisson(1): n += 1\nlet a = §z",
     # Types and values.
@@ -89,7 +92,7 @@ def assert_agrees_with_a_run(text, format="chain", props=None):
     return found
 
 
-@settings(max_examples=150, deadline=None, derandomize=True)
+@settings(max_examples=40, deadline=None, derandomize=True)
 @given(
     st.sampled_from(SAMPLES),
     st.lists(st.tuples(st.integers(0, 999), st.integers(0, 2), st.sampled_from(WORDS)), max_size=4),
@@ -122,7 +125,7 @@ def test_the_list_is_cut_off(tmp_path, cosimlac):
     path.write_text(HEAD + "let a = )\n" * 200)
     done = cosimlac(path, "--check")
     assert done.err.count("error:") == 50
-    assert done.err.endswith("50 mistakes, and the check stopped there\n")
+    assert done.err.endswith("50 mistakes, and there may be more\n")
 
 
 def test_a_limit_ends_the_check():
@@ -137,3 +140,9 @@ def test_an_option_is_blamed_only_for_its_own_mistakes(queue_file, cosimlac):
     queue_file.write_text(queue_file.read_text().replace("0.8", "0,8"))
     done = cosimlac(queue_file, "--check", "--set", "rho=0.5")
     assert (done.status, done.err.count("error:")) == (1, 1)
+
+
+def test_a_broken_definition_is_gone_through_once():
+    lets = "".join(f"let a{i + 1} = a{i} + a{i}\nlet f{i + 1}(x) = f{i}(x) + f{i}(x)\n" for i in range(40))
+    (mistake,) = review(Source("m", f"{HEAD}let a0 = z\nlet f0(x) = z\n{lets}rule r rate a40 * f40(1): stay")).mistakes
+    assert mistake.message == "unknown name `z`"

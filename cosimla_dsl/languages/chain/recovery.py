@@ -22,9 +22,9 @@ _KEYWORDS = "dtmc|ctmc|param|let|state|rule|reward|truncation|regeneration|tilt|
 _KEYWORD = re.compile(rf"(?<!{_LETTER})(?:{_KEYWORDS})(?!{_LETTER})")
 # What follows a keyword that is used as a name, and what follows one that declares a name.
 _AS_NAME = re.compile(r"[ \t]*(?:[=<>!*/^\[\],):]|[-+]=)")
-_DECLARES = re.compile(rf"\s+({_LETTER}+)(?:\s*[=(\[,]|\s+(?:in|from|for|when|rate|prob|weight|after)\b)")
+_DECLARES = re.compile(rf"\s+({WORD.pattern})(?:\s*[=(\[,]|\s+(?:in|from|for|when|rate|prob|weight|after)\b)")
 # A line that ends as a statement can, and the indentation and first word of the next.
-_LINE_BREAK = re.compile(rf"(?<!{_LETTER})({_LETTER}+|[])}};]|\.\.)[ \t]*\n(?:[ \t]*\n)*([ \t]*)(?=({WORD.pattern}))")
+_LINE_BREAK = re.compile(rf"((?<!{_LETTER}){_LETTER}+|[])}};]|\.\.)[ \t]*\n(?:[ \t]*\n)*([ \t]*)(?=({WORD.pattern}))")
 _CLOSING_WORDS = {"true", "false", "stay", "bool"}
 _REACH = 300  # of a look along a line, which may be of any length
 
@@ -38,7 +38,9 @@ class Salvage:
 def salvage(source: Source, mistakes: Mistakes, into: Salvage) -> ChainDocument | None:
     """Note each mistake of syntax, and return a model of the other statements, if there are any."""
     _Reader(source, mistakes, into).read()
-    mistakes.unread.update(canonical(word) for span in into.unread for word in WORD.findall(CHAIN.code(span.text)))
+    for code in (canonical(CHAIN.code(span.text)) for span in into.unread):
+        mistakes.unread.update(WORD.findall(code))
+        mistakes.unread_lets.update(re.findall(rf"\blet\s+({WORD.pattern})", code))
     if not into.statements:
         return None
     headers = [each for each in into.statements if isinstance(each, syntax.Header)]
@@ -68,9 +70,9 @@ class _Reader:
     def read(self) -> None:
         start = 0
         while start < len(self._code):
-            keyword = _KEYWORD.search(self._code, start + 1)
-            end = keyword.start() if keyword else len(self._code)
-            start = end if self._keep(start, end) else self._skip(start)
+            keywords = _KEYWORD.finditer(self._code, start + 1)
+            end = next((each.start() for each in keywords if self._begins_statement(each)), len(self._code))
+            start = end if self._keep(start, end) else self._skip(start, end)
 
     def _keep(self, start: int, end: int) -> bool:
         try:
@@ -80,10 +82,8 @@ class _Reader:
         self._into.statements += statements
         return True
 
-    def _skip(self, start: int) -> int:
-        """Note the mistake that comes first after `start`, and return where to go on."""
-        keywords = _KEYWORD.finditer(self._code, start + 1)
-        end = next((each.start() for each in keywords if self._begins_statement(each)), len(self._code))
+    def _skip(self, start: int, end: int) -> int:
+        """Note the first mistake in this stretch, and return where to go on."""
         error, place = self._error(start, end)
         if error.hint == PRISM_HINT:
             raise error

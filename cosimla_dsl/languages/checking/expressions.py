@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from typing import TypeVar
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
@@ -19,6 +20,7 @@ from cosimla_dsl.languages.checking.values import Array, Named, Value
 Scope = Mapping[str, Value]
 QUERY = "query "
 SUMMARY = "… from …"  # the built-in for every call with that word. No name is spelled like it
+V = TypeVar("V", bound=Value)
 Builtin = Callable[["ExpressionChecker", syntax.Apply, Scope], Value]
 
 OPERATORS = {
@@ -160,8 +162,27 @@ class ExpressionChecker:
             definition = self.names.definitions.get(name.text)
             if not definition:
                 raise CosimlaError(f"a constant is needed here, but `{name.text}` is a state variable", name.span)
-            self.globals[name.text] = self.value(definition.value, {})
+            self.globals[name.text] = self._body(definition, {})
         return self.globals[name.text]
+
+    def _body(self, definition: syntax.Definition, scope: Scope) -> Value:
+        try:
+            return self.value(definition.value, scope)
+        except Consequence:
+            self.names.lost.add(definition.name.text)  # or each use would go through it again
+            raise
+
+    def _operands(self, lower: Callable[[syntax.Node, Scope], V], node: syntax.Infix, scope: Scope) -> list[V]:
+        """One that cannot be checked does not hide a mistake in another."""
+        operands = []
+        for operand in node.operands:
+            try:
+                operands.append(lower(operand, scope))
+            except Consequence:
+                continue
+        if len(operands) < len(node.operands):
+            raise Consequence
+        return operands
 
     def _apply(self, node: syntax.Apply, scope: Scope) -> Value:
         """Calls are remembered, so that nested functions, and `sum(q)` in each rule of a `for`, cost little."""
@@ -184,7 +205,7 @@ class ExpressionChecker:
         args = [self.value(arg, scope) for arg in node.args]
         key = (function, *args)
         if key not in self._applied:
-            self._applied[key] = self.value(function.value, dict(zip(formals, args, strict=True)))
+            self._applied[key] = self._body(function, dict(zip(formals, args, strict=True)))
         return self._applied[key]
 
     def _infix(self, node: syntax.Infix, scope: Scope) -> Expr:
@@ -192,9 +213,9 @@ class ExpressionChecker:
         if first in ("and", "or"):
             return self.junction(OPERATORS[first], [(operand, scope) for operand in node.operands], span)
         if first in syntax.COMPARISONS:
-            sides = [self.value(operand, scope) for operand in node.operands]
+            sides = self._operands(self.value, node, scope)
             return graph.call(Op.AND, [self._compare(node, place, sides) for place in range(len(node.ops))], span)
-        left, *others = [self.number(operand, scope) for operand in node.operands]
+        left, *others = self._operands(self.number, node, scope)
         if first in ("+", "-"):
             signed = zip(node.ops, others, strict=True)
             return graph.call(

@@ -19,6 +19,7 @@ class Mistakes:
     def __init__(self, most: int = 1) -> None:
         self.found: list[CosimlaError] = []
         self.unread: set[str] = set()  # the words of statements that did not parse: those may declare any of them
+        self.unread_lets: set[str] = set()  # these may hide a built-in function
         self._most = most
         self._places: set[Span | str] = set()
 

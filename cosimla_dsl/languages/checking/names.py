@@ -193,6 +193,8 @@ class Names:
         elif isinstance(node, syntax.Apply):
             if self.called(node):
                 self._used[node.function] = None
+            elif node.function in self.mistakes.unread_lets:
+                raise Consequence
             elif node.word == "from":
                 self._visit(parts.pop(), bound, None)
             elif node.function not in self._builtins:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
 
@@ -11,7 +11,7 @@ from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking.names import unique
 from cosimla_dsl.languages.document import Document
 from cosimla_dsl.languages.grammars import whole
-from cosimla_dsl.languages.prism import reader, tree
+from cosimla_dsl.languages.prism import reader, recovery, tree
 from cosimla_dsl.languages.prism.questions import Property, Questions
 from cosimla_dsl.languages.prism.translation import Translation, only
 from cosimla_dsl.languages.settings import read_settings
@@ -48,6 +48,9 @@ class PrismDocument(Document):
             raise CosimlaError(f"{props.name} is empty: it has no properties")
         name = Name(kinds[0].span, PurePath(source.name).stem or "model")
         return cls(syntax.Header(kinds[0].span, str(kinds[0].text), name), tuple(statements), tuple(properties))
+
+    def mistakes_in_translation(self) -> Iterable[CosimlaError]:
+        return recovery.misused_names(self.statements)
 
     def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.Program:
         settings = read_settings(params, dict.fromkeys(each.name.text for each in only(tree.Constant, self.statements)))
