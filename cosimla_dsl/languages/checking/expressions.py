@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from typing import TypeVar
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
@@ -11,6 +12,7 @@ from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, ORIGIN, PARAM, STATE, TRU
 from cosimla_dsl.ir.intervals import Intervals, domain
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import values
+from cosimla_dsl.languages.checking.mistakes import Consequence
 from cosimla_dsl.languages.checking.names import Names
 from cosimla_dsl.languages.checking.values import Array, Named, Value
 
@@ -18,6 +20,7 @@ from cosimla_dsl.languages.checking.values import Array, Named, Value
 Scope = Mapping[str, Value]
 QUERY = "query "
 SUMMARY = "… from …"  # the built-in for every call with that word. No name is spelled like it
+V = TypeVar("V", bound=Value)
 Builtin = Callable[["ExpressionChecker", syntax.Apply, Scope], Value]
 
 OPERATORS = {
@@ -41,6 +44,7 @@ class ExpressionChecker:
 
     def __init__(self, names: Names, builtins: Mapping[str, Builtin], continuous: bool) -> None:
         self.names, self.continuous = names, continuous
+        self.mistakes = names.mistakes
         self.graph = Graph()
         self.globals: dict[str, Value] = {
             label: Named(self.graph.const(code), frozenset([label])) for label, code in names.codes.items()
@@ -61,6 +65,7 @@ class ExpressionChecker:
         self._depth = 0
 
     def value(self, node: syntax.Node, scope: Scope) -> Value:
+        self.names.require(node)
         if isinstance(node, syntax.Literal):
             return self.graph.const(node.value)
         if not self._depth:
@@ -151,12 +156,33 @@ class ExpressionChecker:
         return value
 
     def lookup(self, name: syntax.Name) -> Value:
+        if name.text in self.names.lost:
+            raise Consequence
         if name.text not in self.globals:
             definition = self.names.definitions.get(name.text)
             if not definition:
                 raise CosimlaError(f"a constant is needed here, but `{name.text}` is a state variable", name.span)
-            self.globals[name.text] = self.value(definition.value, {})
+            self.globals[name.text] = self._body(definition, {})
         return self.globals[name.text]
+
+    def _body(self, definition: syntax.Definition, scope: Scope) -> Value:
+        try:
+            return self.value(definition.value, scope)
+        except Consequence:
+            self.names.lost.add(definition.name.text)  # or each use would go through it again
+            raise
+
+    def _operands(self, lower: Callable[[syntax.Node, Scope], V], node: syntax.Infix, scope: Scope) -> list[V]:
+        """One that cannot be checked does not hide a mistake in another."""
+        operands = []
+        for operand in node.operands:
+            try:
+                operands.append(lower(operand, scope))
+            except Consequence:
+                continue
+        if len(operands) < len(node.operands):
+            raise Consequence
+        return operands
 
     def _apply(self, node: syntax.Apply, scope: Scope) -> Value:
         """Calls are remembered, so that nested functions, and `sum(q)` in each rule of a `for`, cost little."""
@@ -170,6 +196,8 @@ class ExpressionChecker:
                     self, node, scope
                 )
             return self._applied[key]
+        if node.function in self.names.lost:
+            raise Consequence
         formals = [formal.text for formal in function.formals or ()]
         if len(node.args) != len(formals):
             message = f"wrong number of arguments: write `{node.function}({', '.join(formals)})`"
@@ -177,7 +205,7 @@ class ExpressionChecker:
         args = [self.value(arg, scope) for arg in node.args]
         key = (function, *args)
         if key not in self._applied:
-            self._applied[key] = self.value(function.value, dict(zip(formals, args, strict=True)))
+            self._applied[key] = self._body(function, dict(zip(formals, args, strict=True)))
         return self._applied[key]
 
     def _infix(self, node: syntax.Infix, scope: Scope) -> Expr:
@@ -185,9 +213,9 @@ class ExpressionChecker:
         if first in ("and", "or"):
             return self.junction(OPERATORS[first], [(operand, scope) for operand in node.operands], span)
         if first in syntax.COMPARISONS:
-            sides = [self.value(operand, scope) for operand in node.operands]
+            sides = self._operands(self.value, node, scope)
             return graph.call(Op.AND, [self._compare(node, place, sides) for place in range(len(node.ops))], span)
-        left, *others = [self.number(operand, scope) for operand in node.operands]
+        left, *others = self._operands(self.number, node, scope)
         if first in ("+", "-"):
             signed = zip(node.ops, others, strict=True)
             return graph.call(
