@@ -41,6 +41,12 @@ _HOMES = {
     "replay": "study.replaying",
 }
 
+
+def load_ipython_extension(shell: object) -> None:
+    """IPython calls this on `%load_ext cosimla_dsl`. It adds the magic `%%chain`."""
+    import_module(f"{__name__}.cli.magic").register(shell)
+
+
 if not TYPE_CHECKING:
     __all__ = list(_HOMES)
 

@@ -4,9 +4,10 @@ A page runs from top to bottom, in a fresh folder with a copy of examples/. A bl
 
     sh                  bash runs it. A benchmark is only asked for its --help, and .ci/run does the set-up commands.
     python              It runs after the page's earlier Python blocks.
+    ipython             A cell of a notebook. One IPython runs the page's cells in turn.
     chain, prism        A whole model, which is solved. With a file name after the language, it is saved too.
     props               Saved under the file name after the language.
-    text, json, math    Not run.
+    any other           Not run.
 """
 
 import os
@@ -21,6 +22,16 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^ *```(\w*) *(\S*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
+
+LANGUAGES = ("sh", "python", "ipython", "chain", "prism", "props", "lua", "json", "text", "math")
+
+
+def run_notebook(cells):
+    """In a process of its own, since IPython changes the interpreter that it runs in."""
+    script = f"for cell in {cells!r}: get_ipython().run_cell(cell, store_history=True).raise_error()"
+    command = [sys.executable, "-m", "IPython", "--ipython-dir=.ipython", "-c", script]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 def shell_script(block):
@@ -39,8 +50,9 @@ def test_a_page_runs(page, tmp_path, monkeypatch, cosimlac):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     namespace = {"__name__": "__main__"}
-    for language, name, block in BLOCK.findall(page.read_text(encoding="utf-8")):
-        assert language in ("sh", "python", "chain", "prism", "props", "text", "json", "math"), block
+    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
+    for language, name, block in blocks:
+        assert language in LANGUAGES, block
         if language == "sh":
             script = "\n".join(shell_script(block))
             done = subprocess.run(["bash", "-eo", "pipefail", "-c", script], capture_output=True, text=True)
@@ -54,6 +66,8 @@ def test_a_page_runs(page, tmp_path, monkeypatch, cosimlac):
             if language == "chain":
                 done = cosimlac(path, "--seed", 1)
                 assert done.status == 0, f"{block}\n{done.err}"
+    if cells := [block for language, _, block in blocks if language == "ipython"]:
+        run_notebook(cells)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -19,9 +19,11 @@ def save_report(outcome: Result | Sweep, path: files.File) -> None:
     files.check_writable(path)
     require("matplotlib", "plot", "a report")
     from cosimla_dsl.output import plots
+    from cosimla_dsl.output.listing import listing
 
     drawings = plots.drawings(outcome)
     points = list(outcome) if isinstance(outcome, Sweep) else []
+    sources = filter(None, [job.source, job.props])
     table = outcome.table()
     page = html.template("cosimla_dsl.output", "report.html.j2").render(
         table=table,
@@ -32,7 +34,7 @@ def save_report(outcome: Result | Sweep, path: files.File) -> None:
         plots=[plots.render(drawing) for drawing in drawings[:MOST_PLOTS]],
         omitted=len(drawings[MOST_PLOTS:]),
         reasons=outcome.reasons if isinstance(outcome, Result) else (),
-        sources=[(Path(source.name).name, source.text.strip("\n")) for source in (job.source, job.props) if source],
+        sources=[(Path(source.name).name, listing(source.text, job.format)) for source in sources],
         command=command(job),
         versions=environment(),
     )

@@ -33,7 +33,7 @@ def test_the_command_in_a_report_gives_the_same_digits(queue_file, cosimlac, mon
     command = shlex.split(html.unescape(re.search(r'id="command">(.*?)</pre>', page)[1]))
     again = cosimlac(*command[1:], "--json")
     assert [point["results"] for point in again.json] == [point["results"] for point in first.json]
-    assert queue_file.read_text().strip() in html.unescape(page)
+    assert queue_file.read_text().strip() in html.unescape(re.sub("</?span.*?>", "", page))
     assert [{"rho", "length", "idle"} & {*texts} for texts in texts_of_plots(page)] == [
         {"rho", "length"},
         {"rho", "idle"},

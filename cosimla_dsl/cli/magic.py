@@ -1,0 +1,103 @@
+"""`%%chain` in IPython and Jupyter: the cell is a model, and its line holds the command's options."""
+
+import contextlib
+import io
+import json
+import shlex
+from argparse import Namespace
+from typing import Any
+
+from IPython.core.interactiveshell import InteractiveShell
+from IPython.core.magic import no_var_expand
+
+from cosimla_dsl.cli import actions
+from cosimla_dsl.cli.arguments import options, parse
+from cosimla_dsl.errors import CosimlaError, Source, UsageError
+from cosimla_dsl.languages import split_settings
+from cosimla_dsl.model import Model
+from cosimla_dsl.options import Job
+from cosimla_dsl.output.progress import progress_bar
+from cosimla_dsl.result import FORMAT, Result, Sweep
+
+# What messages, reports and records call the cell.
+_FILE = "cell.chain"
+_NOT_FOR_A_CELL = ("--replay", "--props", "--lsp")
+
+
+class CellError(CosimlaError):
+    """It fails the cell, so that "run all" stops there, and IPython shows it with no traceback."""
+
+    def _render_traceback_(self) -> list[str]:
+        return str(self).splitlines()
+
+
+def register(shell: InteractiveShell) -> None:
+    # IPython refuses a cell with no body, so `%chain --help` has to be a line magic.
+    shell.register_magic_function(chain, "line_cell")
+    # A terminal shows no HTML, and would print the fields of the result.
+    assert shell.display_formatter is not None
+    text = shell.display_formatter.formatters["text/plain"]
+    for kind in (Result, Sweep):
+        text.for_type(kind, lambda outcome, printer, cycle: printer.text(str(outcome)))
+
+
+@no_var_expand
+def chain(line: str, cell: str | None = None) -> Result | Sweep | None:
+    """Solve the model in this cell, with the options of cosimlac: `%%chain --set rho=0.9 --seed 1`.
+
+    The cell's value is a Result, or with --sweep a Sweep. `%chain --help` lists the options.
+    """
+    try:
+        arguments = parse([_FILE, *_words(line)])
+        if cell is None:
+            raise UsageError("there is no model", hint="start a cell with %%chain, and write the model below that line")
+        # The blank line stands for `%%chain`, so that messages count lines as the notebook does.
+        return _perform(Model(Job(Source(_FILE, f"\n{cell}"))), arguments)
+    except SystemExit:  # after --help or --version
+        return None
+    except CosimlaError as error:
+        hint = error.hint and error.hint.replace("cosimlac --help", "%chain --help")
+        raise CellError(error.message, error.span, hint) from None
+    except KeyboardInterrupt:
+        raise CellError("interrupted") from None
+    except MemoryError:
+        raise CellError("out of memory") from None
+
+
+def _words(line: str) -> list[str]:
+    """Split at spaces outside quotes. A backslash stays, as in a Windows path."""
+    splitter = shlex.shlex(line, posix=True)
+    splitter.whitespace_split = True
+    splitter.escape = splitter.commenters = ""
+    try:
+        words = list(splitter)
+    except ValueError:
+        raise UsageError("a quote is not closed", hint="write --query 'busy = mean(n > 0)'") from None
+    for word in words:
+        if (option := word.partition("=")[0]) in _NOT_FOR_A_CELL:
+            raise UsageError(f"%%chain does not take {option}", hint="the cell is a model in the .chain language")
+    return words
+
+
+def _perform(model: Model, arguments: Namespace) -> Result | Sweep | None:
+    actions._check_outputs(arguments)
+    params = {name: value for group in arguments.set or () for name, value in split_settings(group).items()}
+    asked: dict[str, Any] = {"params": params, "query": arguments.query}
+    if arguments.check:
+        warnings = model.check(**asked)
+        actions._say("warning", warnings)
+        print(json.dumps({"format": FORMAT, "warnings": warnings}) if arguments.json else "ok")
+        return None
+    asked |= options(arguments)
+    if arguments.emit is not None:
+        print(model.emit(arguments.emit, **asked).removesuffix("\n"))
+        return None
+    with progress_bar() as progress:
+        asked |= {"scheduler": arguments.scheduler, "progress": progress}
+        outcome = model.sweep(actions._axes(arguments.sweep), **asked) if arguments.sweep else model.solve(**asked)
+    if arguments.json or arguments.csv:
+        actions._deliver(outcome, arguments)
+        return None
+    with contextlib.redirect_stdout(io.StringIO()):  # the notebook shows the table itself
+        actions._deliver(outcome, arguments)
+    return outcome

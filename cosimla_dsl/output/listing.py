@@ -1,0 +1,19 @@
+"""The text of a model as HTML."""
+
+import html
+
+import pygments
+from pygments.formatters.html import HtmlFormatter
+
+from cosimla_dsl.languages.chain.lexer import ChainLexer
+
+# Colouring this many characters takes less time than one plot. A longer model was written by a program.
+MOST_COLOURED = 50_000
+
+
+def listing(text: str, format: str) -> str:
+    """The escaped text. In the .chain language, its tokens have Pygments' CSS classes."""
+    text = text.strip("\n")
+    if format != "chain" or len(text) > MOST_COLOURED:
+        return html.escape(text)
+    return pygments.highlight(text, ChainLexer(), HtmlFormatter(nowrap=True)).removesuffix("\n")
