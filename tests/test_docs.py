@@ -29,7 +29,7 @@ LANGUAGES = ("sh", "python", "ipython", "chain", "prism", "props", "lua", "json"
 def run_notebook(cells):
     """In a process of its own, since IPython changes the interpreter that it runs in."""
     script = f"for cell in {cells!r}: get_ipython().run_cell(cell, store_history=True).raise_error()"
-    command = [sys.executable, "-m", "IPython", "--ipython-dir=.ipython", "-c", script]
+    command = [sys.executable, "-m", "IPython", f"--ipython-dir={Path.cwd()}", "-c", script]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
