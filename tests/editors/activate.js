@@ -15,7 +15,7 @@ const [, , folder, command] = process.argv;
 const settings = { get: (name, otherwise) => (name === "command" ? command : otherwise) };
 const vscode = anything({
   version: "1.82.0",
-  env: {},
+  env: { appName: "mock", language: "en" },
   workspace: anything({ getConfiguration: () => settings, workspaceFolders: undefined, textDocuments: [] }),
   window: anything({
     showErrorMessage: async (message) => console.log(message),
