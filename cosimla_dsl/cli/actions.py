@@ -4,12 +4,12 @@ import json
 import os
 import sys
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cosimla_dsl
 from cosimla_dsl.cli import FAILED, INTERRUPTED, MISSED_TOLERANCE, WRONG_USAGE
 from cosimla_dsl.cli.arguments import options
-from cosimla_dsl.errors import UsageError, printable
+from cosimla_dsl.errors import Source, UsageError, printable
 from cosimla_dsl.extras import require
 from cosimla_dsl.languages import format_of, read, split_settings
 from cosimla_dsl.languages.review import review
@@ -18,24 +18,31 @@ from cosimla_dsl.output.progress import progress_bar
 from cosimla_dsl.result import FORMAT, Result, Sweep, text
 from cosimla_dsl.result.table import settings
 
+if TYPE_CHECKING:
+    from cosimla_dsl.model import Model
+
 
 def perform(arguments: Namespace) -> int:
     if arguments.lsp:
         return _serve()
     if arguments.check:
         return _check(arguments)
-    _check_outputs(arguments)
+    check_outputs(arguments)
     if arguments.replay is not None:
         return _replay(arguments)
-    model = cosimla_dsl.load(arguments.model, props=arguments.props)
-    asked: dict[str, Any] = {"params": _params(arguments), "query": arguments.query}
+    outcome = run(cosimla_dsl.load(arguments.model, props=arguments.props), arguments)
+    return 0 if outcome is None else deliver(outcome, arguments)
+
+
+def run(model: "Model", arguments: Namespace) -> Result | Sweep | None:
+    """Solve or sweep; or with --emit, print and give nothing."""
+    asked: dict[str, Any] = {"params": _params(arguments), "query": arguments.query} | options(arguments)
     if arguments.emit is not None:
-        print(model.emit(arguments.emit, **asked, **options(arguments)).removesuffix("\n"))
-        return 0
+        print(model.emit(arguments.emit, **asked).removesuffix("\n"))
+        return None
     with progress_bar() as progress:
-        asked |= options(arguments) | {"scheduler": arguments.scheduler, "progress": progress}
-        outcome = model.sweep(_axes(arguments.sweep), **asked) if arguments.sweep else model.solve(**asked)
-    return _deliver(outcome, arguments)
+        asked |= {"scheduler": arguments.scheduler, "progress": progress}
+        return model.sweep(_axes(arguments.sweep), **asked) if arguments.sweep else model.solve(**asked)
 
 
 def _params(arguments: Namespace) -> dict[str, str]:
@@ -50,15 +57,19 @@ def _serve() -> int:
 
 
 def _check(arguments: Namespace) -> int:
-    path = files.name_of(arguments.model)
-    source = read(path)
+    source = read(files.name_of(arguments.model))
     props = None if arguments.props is None else read(files.name_of(arguments.props))
-    found = review(source, format_of(path), props, _params(arguments), arguments.query or ())
+    return list_mistakes(source, props, arguments)
+
+
+def list_mistakes(source: Source, props: Source | None, arguments: Namespace) -> int:
+    """Print what --check finds, and return the exit status."""
+    found = review(source, format_of(source.name), props, _params(arguments), arguments.query or ())
     for mistake in found.mistakes:
         print(mistake, file=sys.stderr)
     _say("warning", found.warnings)
     if found.first is None:
-        print(json.dumps({"format": FORMAT, "warnings": found.warnings}) if arguments.json else f"{path}: ok")
+        print(json.dumps({"format": FORMAT, "warnings": found.warnings}) if arguments.json else f"{source.name}: ok")
         return 0
     if len(found.mistakes) > 1:
         print(f"{len(found.mistakes)} mistakes" + ", and there may be more" * found.stopped, file=sys.stderr)
@@ -70,7 +81,7 @@ def _replay(arguments: Namespace) -> int:
         replay = cosimla_dsl.replay(
             arguments.replay, threads=arguments.threads, scheduler=arguments.scheduler, progress=progress
         )
-    status = _deliver(replay.outcome, arguments)
+    status = deliver(replay.outcome, arguments)
     print(printable(str(replay)), file=sys.stderr if arguments.json or arguments.csv else sys.stdout)
     return status if replay.agrees or status == INTERRUPTED else FAILED
 
@@ -87,7 +98,7 @@ def _axes(sweeps: list[str]) -> dict[str, str]:
     return axes
 
 
-def _check_outputs(arguments: Namespace) -> None:
+def check_outputs(arguments: Namespace) -> None:
     """Refuse now what would fail after the work, or would destroy a file that the run needs."""
     taken = [path for path in (arguments.model, arguments.props, arguments.replay) if path]
     for path in (arguments.record, arguments.report):
@@ -100,7 +111,7 @@ def _check_outputs(arguments: Namespace) -> None:
         require("matplotlib", "plot", "--report")
 
 
-def _deliver(outcome: Result | Sweep, arguments: Namespace) -> int:
+def deliver(outcome: Result | Sweep, arguments: Namespace) -> int:
     try:
         _print(outcome, arguments)
     finally:  # the files are wanted even if nobody reads the output

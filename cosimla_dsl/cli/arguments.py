@@ -40,7 +40,9 @@ def _parser() -> _Parser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,  # a new option must not break an old script
     )
-    parser.add_argument("model", nargs="?", metavar="MODEL", help="a .chain file, or a PRISM model (.prism, .pm, .sm)")
+    parser.add_argument(
+        "model", nargs="?", metavar="MODEL", help="a .chain file, PRISM (.prism, .pm, .sm) or SBML (.xml, .sbml)"
+    )
     parser.add_argument("--version", action="version", version=f"cosimlac {__version__}")
 
     add = parser.add_argument_group("what to answer").add_argument

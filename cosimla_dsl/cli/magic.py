@@ -2,22 +2,18 @@
 
 import contextlib
 import io
-import json
 import shlex
 from argparse import Namespace
-from typing import Any
 
 from IPython.core.interactiveshell import InteractiveShell
 from IPython.core.magic import no_var_expand
 
 from cosimla_dsl.cli import actions
-from cosimla_dsl.cli.arguments import options, parse
+from cosimla_dsl.cli.arguments import parse
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
-from cosimla_dsl.languages import split_settings
 from cosimla_dsl.model import Model
 from cosimla_dsl.options import Job
-from cosimla_dsl.output.progress import progress_bar
-from cosimla_dsl.result import FORMAT, Result, Sweep
+from cosimla_dsl.result import Result, Sweep
 
 # What messages, reports and records call the cell.
 _FILE = "cell.chain"
@@ -52,7 +48,7 @@ def chain(line: str, cell: str | None = None) -> Result | Sweep | None:
         if cell is None:
             raise UsageError("there is no model", hint="start a cell with %%chain, and write the model below that line")
         # The blank line stands for `%%chain`, so that messages count lines as the notebook does.
-        return _perform(Model(Job(Source(_FILE, f"\n{cell}"))), arguments)
+        return _perform(Source(_FILE, f"\n{cell}"), arguments)
     except SystemExit:  # after --help or --version
         return None
     except CosimlaError as error:
@@ -79,25 +75,17 @@ def _words(line: str) -> list[str]:
     return words
 
 
-def _perform(model: Model, arguments: Namespace) -> Result | Sweep | None:
-    actions._check_outputs(arguments)
-    params = {name: value for group in arguments.set or () for name, value in split_settings(group).items()}
-    asked: dict[str, Any] = {"params": params, "query": arguments.query}
+def _perform(source: Source, arguments: Namespace) -> Result | Sweep | None:
     if arguments.check:
-        warnings = model.check(**asked)
-        actions._say("warning", warnings)
-        print(json.dumps({"format": FORMAT, "warnings": warnings}) if arguments.json else "ok")
+        if actions.list_mistakes(source, None, arguments):
+            raise CosimlaError("the model has mistakes")
         return None
-    asked |= options(arguments)
-    if arguments.emit is not None:
-        print(model.emit(arguments.emit, **asked).removesuffix("\n"))
+    actions.check_outputs(arguments)
+    if (outcome := actions.run(Model(Job(source)), arguments)) is None:
         return None
-    with progress_bar() as progress:
-        asked |= {"scheduler": arguments.scheduler, "progress": progress}
-        outcome = model.sweep(actions._axes(arguments.sweep), **asked) if arguments.sweep else model.solve(**asked)
     if arguments.json or arguments.csv:
-        actions._deliver(outcome, arguments)
+        actions.deliver(outcome, arguments)
         return None
     with contextlib.redirect_stdout(io.StringIO()):  # the notebook shows the table itself
-        actions._deliver(outcome, arguments)
+        actions.deliver(outcome, arguments)
     return outcome

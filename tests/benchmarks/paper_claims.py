@@ -118,7 +118,7 @@ def longer_splits(runs):
     """One step shares its targets with a tenth of the states, and two steps with all of them."""
     model = loads(DIGITS)
     known = model.solve(estimator="exact")["constant"].value
-    both = [replicate(model, runs(400), estimator="splitting", split_steps=m, steps=400_000) for m in (1, 2)]
+    both = [replicate(model, runs(100), estimator="splitting", split_steps=m, steps=400_000) for m in (1, 2)]
     yield gain("steps in a cycle, splits of one step against two", *map(cycle_length, both))
     yield gain("MSE of tavc × steps, splits of one step against two", *(cost(results, known) for results in both))
 

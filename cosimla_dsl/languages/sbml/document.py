@@ -6,8 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from cosimla_dsl import ir
-from cosimla_dsl.errors import Source, UsageError
+from cosimla_dsl.errors import CosimlaError, Source, UsageError
 from cosimla_dsl.ir import limits
 from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.languages import syntax
@@ -44,13 +43,10 @@ class SbmlDocument(Document):
         with limits.guarding_stack():
             return cls(Translation(file))
 
-    def check(self, params: Mapping[str, object] | None = None, queries: Sequence[str] = ()) -> ir.Model:
-        try:
-            return super().check(params, queries)
-        except Fault as fault:
-            if f"{MUST_BE_WHOLE}, not " not in fault.message:
-                raise
-            raise Fault(fault.message, fault.span, _COUNT_MOLECULES) from None
+    def explained(self, error: CosimlaError) -> CosimlaError:
+        if isinstance(error, Fault) and f"{MUST_BE_WHOLE}, not " in error.message:
+            return Fault(error.message, error.span, _COUNT_MOLECULES)
+        return error
 
     def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.Program:
         chain = ChainDocument(self.model.header, (*self.model.statements, *self._means(queries)))
