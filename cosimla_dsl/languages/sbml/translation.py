@@ -43,10 +43,15 @@ class Translation:
         self.warnings = tuple(file.warnings())
         self.namespace = namespace
         flags = {alarm.flag.text for alarm in alarms}
-        # The variables that a reaction may change in the very instant in which an event sets them.
+        # The variables that a reaction or another event may change in the very instant in which an event sets them.
         on_state = [each for each in events if namespace.reads(each.trigger) & (given.keys() - flags)]
         moved = {variable for reaction in reactions for variable in reaction.gains}
-        self.reset_at_once = {variable for event in on_state for variable in event.values} & moved
+        self.reset_at_once = {
+            variable
+            for event in on_state
+            for variable in event.values
+            if variable in moved or any(variable in other.values for other in events if other is not event)
+        }
 
 
 def _initial_state(namespace: Namespace) -> dict[str, Node]:

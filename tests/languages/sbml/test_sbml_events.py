@@ -119,6 +119,8 @@ def test_reach_warns_that_it_cannot_see_what_an_event_replaces():
     text = sbml(*COUNTER, event("reset", "A > 2", {"A": "0", "B": "1"}))
     assert "does not see" in checked(text, queries=["reach(A > 2)"]).warnings[0]
     assert checked(text, queries=["reach(B == 1)", "mean(A)"]).warnings == ()
+    cascade = sbml(*COUNTER, event("raise", "A > 2", {"B": "7"}), event("lower", "B > 6", {"B": "0"}))
+    assert "does not see" in checked(cascade, queries=["reach(B == 7)"]).warnings[0]
 
 
 def test_a_time_that_changes_is_refused():
