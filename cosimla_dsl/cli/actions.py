@@ -12,7 +12,6 @@ from cosimla_dsl.cli.arguments import options
 from cosimla_dsl.errors import Source, UsageError, printable
 from cosimla_dsl.extras import require
 from cosimla_dsl.languages import format_of, read, split_settings
-from cosimla_dsl.languages.review import review
 from cosimla_dsl.output import data, files
 from cosimla_dsl.output.progress import progress_bar
 from cosimla_dsl.result import FORMAT, Result, Sweep, text
@@ -64,6 +63,8 @@ def _check(arguments: Namespace) -> int:
 
 def list_mistakes(source: Source, props: Source | None, arguments: Namespace) -> int:
     """Print what --check finds, and return the exit status."""
+    from cosimla_dsl.languages.review import review
+
     found = review(source, format_of(source.name), props, _params(arguments), arguments.query or ())
     for mistake in found.mistakes:
         print(mistake, file=sys.stderr)
