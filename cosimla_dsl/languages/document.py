@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Source
 from cosimla_dsl.ir import limits
-from cosimla_dsl.languages import syntax
+from cosimla_dsl.languages import collector, syntax
 from cosimla_dsl.languages.checking import checker
 from cosimla_dsl.languages.settings import blaming_options
 
@@ -23,7 +23,7 @@ class Document(ABC):
     def parse(cls, source: Source, props: Source | None) -> Document: ...
 
     def check(self, params: Mapping[str, object] | None = None, queries: Sequence[str] = ()) -> ir.Model:
-        with blaming_options(), limits.guarding_stack():
+        with blaming_options(), limits.guarding_stack(), collector.paused():
             try:
                 return checker.check(self.program(params or {}, queries))
             except CosimlaError as error:

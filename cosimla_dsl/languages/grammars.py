@@ -15,7 +15,8 @@ import lark
 from cosimla_dsl import store
 from cosimla_dsl.errors import CosimlaError, Source, Span
 from cosimla_dsl.ir import INT_MAX, limits
-from cosimla_dsl.languages import syntax
+from cosimla_dsl.languages import collector, syntax
+from cosimla_dsl.languages.branches import Branch, track_offsets
 from cosimla_dsl.languages.text import plain
 
 _SPELLED_OUT = {"≤": "<=", "≥": ">=", "≠": "!=", "**": "^"}
@@ -46,14 +47,19 @@ class Grammar:
 
     @cached_property
     def _parser(self) -> lark.Lark:
+        parser = self._load()
+        track_offsets(parser, self.starts[0])
+        return parser
+
+    def _load(self) -> lark.Lark:
         package = Path(__file__).parent.parent
         # A wheel has the folder inside the package; a checkout has it alongside.
         folder = package / "grammar" if (package / "grammar").is_dir() else package.parent / "grammar"
         text = (folder / f"{self.name}.lark").read_text(encoding="utf-8")
-        key = store.key("grammar", text, self.lexer, *self.starts, lark.__version__, sys.version)
+        key = store.key("grammar", Branch.__module__, text, self.lexer, *self.starts, lark.__version__, sys.version)
         if tables := store.read(key):
             return lark.Lark.load(io.BytesIO(tables))
-        parser = lark.Lark(text, parser="lalr", lexer=self.lexer, start=list(self.starts), propagate_positions=True)
+        parser = lark.Lark(text, parser="lalr", lexer=self.lexer, start=list(self.starts), tree_class=Branch)
         parser.save(buffer := io.BytesIO())
         store.write(key, buffer.getvalue())
         return parser
@@ -73,10 +79,10 @@ class Grammar:
         text = plain(span.text)
         self._refuse_deep_brackets(span, text)
         try:
-            tree = self._parser.parse(text, start=start)
+            with collector.paused():
+                return self._build(self._parser.parse(text, start=start), span, 0)
         except lark.UnexpectedInput as error:
             raise self._syntax_error(span, text, error) from None
-        return self._build(tree, span, 0)
 
     def _refuse_deep_brackets(self, span: Span, text: str) -> None:
         depth = 0
@@ -86,13 +92,12 @@ class Grammar:
                 raise limits.too_deep(_within(span, match.start(), match.end()))
 
     def _build(self, tree: Any, whole: Span, depth: int) -> Any:
-        if not isinstance(tree, lark.Tree):
-            return tree
-        span = whole if tree.meta.empty else _within(whole, tree.meta.start_pos, tree.meta.end_pos)
+        span = _within(whole, *tree.offsets) if tree.offsets else whole
         if depth > limits.NESTING:
             raise limits.too_deep(span)
-        depth += tree.data != "several"
-        return self.actions[tree.data](span, *[self._build(child, whole, depth) for child in tree.children])
+        depth += tree.rule != "several"
+        children = [self._build(child, whole, depth) if isinstance(child, Branch) else child for child in tree.children]
+        return self.actions[tree.rule](span, *children)
 
     def _syntax_error(self, span: Span, text: str, error: lark.UnexpectedInput) -> CosimlaError:
         code = self.code(text)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from cosimla_dsl import languages
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
 from cosimla_dsl.ir import limits
-from cosimla_dsl.languages import syntax
+from cosimla_dsl.languages import collector, syntax
 from cosimla_dsl.languages.chain.document import ChainDocument
 from cosimla_dsl.languages.chain.recovery import Salvage, salvage
 from cosimla_dsl.languages.checking import checker
@@ -37,7 +37,7 @@ def review(
     result, mistakes = Review(), Mistakes(MOST_MISTAKES)
     document = None
     try:
-        with limits.guarding_stack():
+        with limits.guarding_stack(), collector.paused():
             document = _read(source, format, props, mistakes, result.text)
             if document and (program := _program(document, params or {}, queries, mistakes)):
                 examined = checker.examine(program, mistakes)

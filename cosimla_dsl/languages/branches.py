@@ -1,0 +1,55 @@
+"""Lark's parse tree, with the offsets of each branch.
+
+Lark's own `propagate_positions` tracks lines and columns through every reduction, which takes half the time of a parse.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from operator import itemgetter
+from typing import Any
+
+import lark
+from lark.grammar import Rule
+
+_Reduction = Callable[[list[Any]], Any]
+
+
+class Branch:
+    """What one rule of a grammar has matched. It has no offsets if that is no text at all."""
+
+    __slots__ = ("children", "end_pos", "offsets", "rule", "start_pos")
+
+    def __init__(self, rule: str, children: list[Any]) -> None:
+        self.rule = rule
+        self.children = children
+        self.offsets: tuple[int, int] | None = None
+        # With any parentheses around it. A token has the same two fields.
+        self.start_pos: int | None = None
+        self.end_pos: int | None = None
+
+
+def track_offsets(parser: lark.Lark, start: str) -> None:
+    """Make a parser whose `tree_class` is `Branch` fill in the offsets."""
+    reductions: dict[Any, _Reduction] = parser.parse_interactive("", start).parser_state.parse_conf.callbacks
+    for rule in parser.rules:
+        reductions[rule] = itemgetter(0) if _passes_through(rule) else _with_offsets(reductions[rule])
+
+
+def _passes_through(rule: Rule) -> bool:
+    """Whether it is like `?sum: product`, as most reductions are."""
+    if rule.alias or not rule.options.expand1 or rule.options.empty_indices or len(rule.expansion) != 1:
+        return False
+    return not rule.expansion[0].is_term and not rule.expansion[0].name.startswith("_")
+
+
+def _with_offsets(reduction: _Reduction) -> _Reduction:
+    def reduce(parts: list[Any]) -> Branch:
+        branch: Branch = reduction(parts)
+        if written := [part for part in parts if part.start_pos is not None]:
+            start, end = written[0].start_pos, written[-1].end_pos
+            branch.start_pos, branch.end_pos = start, end
+            branch.offsets = branch.offsets or (start, end)
+        return branch
+
+    return reduce
