@@ -89,6 +89,7 @@ _STRICT: dict[Op, Callable[..., Number]] = {
     Op.NE: operator.ne,
     Op.NOT: operator.not_,
 }
+_GIVEN = (ir.Const, ir.Param)
 _SIGNS = {Op.ADD: "+", Op.NET: "+", Op.MUL: "*", Op.DIV: "/", Op.FLOORDIV: "//", Op.MOD: "%", Op.POW: "^"}
 
 
@@ -110,7 +111,7 @@ class Evaluator:
         raise TypeError(f"{type(node).__name__} has no value here")
 
     def value(self, node: Expr) -> Number:
-        if isinstance(node, ir.Const | ir.Param):
+        if isinstance(node, _GIVEN):
             return node.value
         if node in self.known:
             return self.known[node]
@@ -146,6 +147,8 @@ class Evaluator:
 
     def _call(self, node: ir.Call) -> Number:
         op, args = node.op, node.args
+        if op in _STRICT:
+            return self._apply(op, [self.value(arg) for arg in args], node)
         if op is Op.IF:
             return self.value(args[1] if self.value(args[0]) else args[2])
         if op is Op.AND or op is Op.OR:
@@ -160,8 +163,6 @@ class Evaluator:
                 raise Fault(f"the index {show(index)} is not a whole number in 1..{len(args) - 1}", node.span)
             return self.value(args[int(index)])
         values = [self.value(arg) for arg in args]
-        if op is not Op.ADD and op is not Op.NET:
-            return self._apply(op, values, node)
         total: Number = 0.0 if node.type is Type.REAL else 0
         for value in values:
             total = self._checked(total + value, op, (total, value), node)

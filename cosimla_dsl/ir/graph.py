@@ -15,7 +15,14 @@ COMPARISONS = frozenset({Op.LT, Op.LE, Op.GT, Op.GE, Op.EQ, Op.NE})
 JUMPS = COMPARISONS | {Op.FLOOR, Op.CEIL, Op.FLOORDIV, Op.MOD, Op.CHOOSE, Op.PICK}
 _LOGICAL = COMPARISONS | {Op.AND, Op.OR, Op.NOT}
 _ALWAYS_REAL = frozenset({Op.DIV, Op.POW, Op.SQRT, Op.EXP, Op.LOG, Op.CHOOSE})
+# A member is slow to fetch from its Enum, so what is asked of every node is named here.
+_CHOICES = frozenset({Op.IF, Op.PICK})
+_SUMS = frozenset({Op.ADD, Op.NET})
+_SIGNED_SUMS = _SUMS | {Op.NEG}
+_REDUCIBLE = frozenset({Op.AND, Op.OR, Op.IF, Op.ADD, Op.MIN, Op.MAX})  # these may come down to one operand
+_BOOL, _INT, _REAL = Type.BOOL, Type.INT, Type.REAL
 _LEAVES: dict[type[Expr], int] = {ir.Const: 0, ir.Param: PARAM, ir.Flow: STATE | FLOW}
+_MEASURES = (ir.Measure, ir.Over)
 TRUE, FALSE = ir.Const(Type.BOOL, True), ir.Const(Type.BOOL, False)
 ZERO, ONE = ir.Const(Type.INT, 0), ir.Const(Type.INT, 1)
 
@@ -26,12 +33,16 @@ def type_of(value: Number) -> Type:
 
 def result_type(op: Op, args: Sequence[Expr]) -> Type:
     if op in _LOGICAL:
-        return Type.BOOL
-    chooses = op is Op.IF or op is Op.PICK
-    types = [arg.type for arg in args[chooses:]]
-    if op in _ALWAYS_REAL or Type.REAL in types:
-        return Type.REAL
-    return Type.BOOL if chooses and Type.INT not in types else Type.INT
+        return _BOOL
+    if op in _ALWAYS_REAL:
+        return _REAL
+    widest, operands = (_BOOL, args[1:]) if op in _CHOICES else (_INT, args)
+    for operand in operands:
+        if operand.type is _REAL:
+            return _REAL
+        if operand.type is _INT:
+            widest = _INT
+    return widest
 
 
 def call(op: Op, *args: Expr) -> Expr:
@@ -53,6 +64,8 @@ def substituted(node: Expr, done: dict[Expr, Expr], made: Callable[[Expr], Expr]
 
 
 def with_operands(node: Expr, operands: tuple[Expr, ...], counters: dict[Expr, Expr]) -> Expr:
+    if isinstance(node, ir.Call):
+        return ir.Call(node.type, node.op, operands, span=node.span)
     if isinstance(node, ir.Reduce):
         counter = counters[node.counter]
         assert isinstance(counter, ir.Counter)
@@ -63,8 +76,17 @@ def with_operands(node: Expr, operands: tuple[Expr, ...], counters: dict[Expr, E
         return replace(node, index=operands[0])
     if isinstance(node, ir.Over):
         return replace(node, body=operands[0], condition=operands[1])
-    assert isinstance(node, ir.Call | ir.Measure)
+    assert isinstance(node, ir.Measure)
     return replace(node, args=operands)
+
+
+class _Facts(dict[Expr, tuple[int, int]]):
+    """What each node depends on, and its depth. A node that was never added counts as a leaf."""
+
+    def __missing__(self, node: Expr) -> tuple[int, int]:
+        at_origin = isinstance(node, ir.Var) and node.at_origin
+        self[node] = (STATE | ORIGIN if at_origin else _LEAVES.get(type(node), STATE), 1)
+        return self[node]
 
 
 class Graph:
@@ -72,7 +94,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.constants = Evaluator()
-        self._facts: dict[Expr, tuple[int, int]] = {}
+        self._facts = _Facts()
         self._literals: dict[tuple[type, Number], ir.Const] = {(type(n.value), n.value): n for n in (TRUE, FALSE)}
         self._netted: dict[Expr, Expr] = {}
         self.spent = 0
@@ -80,7 +102,10 @@ class Graph:
 
     def begin(self) -> None:
         """Start an expression, with a fresh allowance of terms."""
-        self._allowed = min(self.spent + limits.EXPRESSION_TERMS, limits.MODEL_TERMS)
+        self._allowed = self.spent + limits.EXPRESSION_TERMS
+
+    def affords(self, terms: int) -> bool:
+        return self.spent + terms <= self._allowed and self.spent + terms <= limits.MODEL_TERMS
 
     def spend(self, terms: int, span: Span | None) -> None:
         self.spent += terms
@@ -96,17 +121,13 @@ class Graph:
 
     def facts(self, node: Expr) -> tuple[int, int]:
         """What the node depends on, and its depth."""
-        if found := self._facts.get(node):
-            return found
-        if isinstance(node, ir.Var) and node.at_origin:
-            return STATE | ORIGIN, 1
-        return _LEAVES.get(type(node), STATE), 1
+        return self._facts[node]
 
     def needs(self, node: Expr) -> int:
-        return self.facts(node)[0]
+        return self._facts[node][0]
 
     def is_constant(self, node: Expr) -> bool:
-        return self.facts(node)[0] <= PARAM
+        return self._facts[node][0] <= PARAM
 
     def above_measures(self, root: Expr) -> list[Expr]:
         """The measures in an expression, and the nodes on the way down to them."""
@@ -124,14 +145,14 @@ class Graph:
         needs = depth = 0
         operands = node.operands
         for operand in operands:
-            more, below = self.facts(operand)
+            more, below = self._facts[operand]
             needs |= more
             if below > depth:
                 depth = below
         if depth >= limits.NESTING:
             raise limits.too_deep(node.span)
         self.spend(len(operands), node.span)
-        self._facts[node] = (MEASURE if isinstance(node, ir.Measure | ir.Over) else needs, depth + 1)
+        self._facts[node] = (MEASURE if isinstance(node, _MEASURES) else needs, depth + 1)
         return node
 
     def const(self, value: Number) -> ir.Const:
@@ -141,18 +162,13 @@ class Graph:
         return self._literals[key]
 
     def call(self, op: Op, args: Sequence[Expr], span: Span | None) -> Expr:
-        if op is Op.AND or op is Op.OR:
-            neutral, decisive = (TRUE, FALSE) if op is Op.AND else (FALSE, TRUE)
-            args = [decisive] if decisive in args else [arg for arg in args if arg is not neutral] or [neutral]
-            if len(args) == 1:
-                return args[0]
-        elif op is Op.IF and isinstance(args[0], ir.Const):
-            return args[1] if args[0].value else args[2]
-        elif op in (Op.ADD, Op.MIN, Op.MAX) and len(args) < 2:
-            return args[0] if args else self.const(0)
+        if op in _REDUCIBLE:
+            args = _operands_that_matter(op, args)
+            if len(args) < 2:
+                return args[0] if args else self.const(0)
         node = self.add(ir.Call(result_type(op, args), op, tuple(args), span=span))
         # Reals stay as written, so that `net` can still tell which of them cancel.
-        if node.type is not Type.REAL and not self.needs(node):
+        if node.type is not _REAL and not self._facts[node][0]:
             return self.const(self.constants.value(node))
         return node
 
@@ -160,6 +176,8 @@ class Graph:
         """From left to right as written; a long product by halves, to keep it shallow."""
         if len(factors) < 2:
             return factors[0] if factors else self.const(1)
+        if len(factors) == 2:
+            return self.call(Op.MUL, factors, span)
         split = len(factors) // 2 if len(factors) > 8 else -1
         return self.call(Op.MUL, (self.product(factors[:split], span), self.product(factors[split:], span)), span)
 
@@ -179,10 +197,10 @@ class Graph:
         if node not in self._netted:
             if isinstance(node, ir.Reduce):
                 self._netted[node] = self._net_reduce(node)
-            elif isinstance(node, ir.Call) and node.op in (Op.ADD, Op.NET):
+            elif isinstance(node, ir.Call) and node.op in _SUMS:
                 self._netted[node] = self._net_sum(node)
             else:
-                new = tuple([self.net(operand) for operand in old])
+                new = tuple(map(self.net, old))
                 self._netted[node] = node if new == old else self.add(with_operands(node, new, {}))
         return self._netted[node]
 
@@ -209,12 +227,21 @@ class Graph:
         return self.call(Op.IF, (cancels, self.call(Op.ADD, (difference, *rest), node.span), whole), node.span)
 
     def _flatten(self, node: Expr, negated: bool, into: list[tuple[bool, Expr]]) -> None:
-        if isinstance(node, ir.Call) and node.op in (Op.ADD, Op.NET, Op.NEG):
+        if isinstance(node, ir.Call) and node.op in _SIGNED_SUMS:
             self.spend(len(node.args), node.span)
             for arg in node.args:
                 self._flatten(arg, negated != (node.op is Op.NEG), into)
         else:
             into.append((negated, node))
+
+
+def _operands_that_matter(op: Op, args: Sequence[Expr]) -> Sequence[Expr]:
+    if op is Op.AND or op is Op.OR:
+        neutral, decisive = (TRUE, FALSE) if op is Op.AND else (FALSE, TRUE)
+        return [decisive] if decisive in args else [arg for arg in args if arg is not neutral] or [neutral]
+    if op is Op.IF and isinstance(args[0], ir.Const):
+        return [args[1] if args[0].value else args[2]]
+    return args
 
 
 def _too_large(span: Span | None) -> CosimlaError:

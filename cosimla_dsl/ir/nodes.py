@@ -72,6 +72,8 @@ class Op(Enum):
     IF = "if"
     PICK = "pick"  # PICK(i, first, second, ...); a fault unless i is whole and in range
 
+    __hash__ = object.__hash__  # Enum's own is written in Python, and tables are looked up by operator at every node
+
 
 # Each comparison with its sides swapped.
 MIRRORED = {Op.LT: Op.GT, Op.LE: Op.GE, Op.GT: Op.LT, Op.GE: Op.LE, Op.EQ: Op.EQ, Op.NE: Op.NE}

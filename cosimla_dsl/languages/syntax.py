@@ -1,7 +1,7 @@
 """The syntax tree of a .chain file. PRISM models are translated to it too."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from cosimla_dsl.errors import Span
@@ -219,6 +219,7 @@ class Query(Node):
     starts: Node | None = None  # the condition after `from`
 
 
+_LEAVES = (Literal, Name)
 N = TypeVar("N", bound=Node)
 
 
@@ -237,12 +238,16 @@ class Program:
         return [statement for statement in self.statements if isinstance(statement, kind)]
 
 
-def children(node: Node) -> Iterator[Node]:
+def children(node: Node) -> list[Node]:
+    found: list[Node] = []
+    if isinstance(node, _LEAVES):
+        return found
     for part in vars(node).values():
         if isinstance(part, Node):
-            yield part
+            found.append(part)
         elif isinstance(part, tuple):
-            yield from (item for item in part if isinstance(item, Node))
+            found += [item for item in part if isinstance(item, Node)]
+    return found
 
 
 def walk(*roots: Node) -> Iterator[Node]:
@@ -254,7 +259,7 @@ def walk(*roots: Node) -> Iterator[Node]:
         if node not in seen:
             seen.add(node)
             yield node
-            stack.extend(reversed(list(children(node))))
+            stack.extend(reversed(children(node)))
 
 
 def mentions(*roots: Node) -> list[str]:
@@ -265,10 +270,10 @@ def mentions(*roots: Node) -> list[str]:
 def rewritten(node: N, change: Callable[[Node], Node]) -> N:
     """A copy of the node with `change` applied to each of its children."""
     parts: dict[str, Any] = {}
-    for member in fields(node):
-        part = getattr(node, member.name)
+    for name, part in vars(node).items():
         if isinstance(part, Node):
-            parts[member.name] = change(part)
+            part = change(part)
         elif isinstance(part, tuple):
-            parts[member.name] = tuple([change(item) if isinstance(item, Node) else item for item in part])
-    return replace(node, **parts)
+            part = tuple([change(item) if isinstance(item, Node) else item for item in part])
+        parts[name] = part
+    return type(node)(**parts)

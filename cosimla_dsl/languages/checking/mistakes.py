@@ -1,8 +1,5 @@
 """How a check goes on after a mistake, without reporting what merely follows from it."""
 
-import contextlib
-from collections.abc import Iterator
-
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import limits
 
@@ -33,18 +30,25 @@ class Mistakes:
         self._places.add(place)
         self.found.append(error)
 
-    @contextlib.contextmanager
-    def noting(self) -> Iterator["Attempt"]:
+    def noting(self) -> "Attempt":
         """Go on after the block, whether or not it fails."""
-        attempt = Attempt()
-        try:
-            yield attempt
-            attempt.failed = False
-        except Consequence:
-            pass
-        except CosimlaError as error:
-            self.note(error)
+        return Attempt(self)
 
 
 class Attempt:
-    failed = True
+    """A block whose mistake is noted, not raised."""
+
+    def __init__(self, mistakes: Mistakes) -> None:
+        self._mistakes = mistakes
+        self.failed = False
+
+    def __enter__(self) -> "Attempt":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if error is None:
+            return False
+        self.failed = True
+        if isinstance(error, CosimlaError):
+            self._mistakes.note(error)
+        return isinstance(error, CosimlaError | Consequence)

@@ -177,10 +177,13 @@ class Names:
             self.broken.add(node)
 
     def _resolve(self, node: syntax.Node, bound: frozenset[str], query: str | None, later: Collection[str]) -> None:
-        parts = list(syntax.children(node))
+        if isinstance(node, syntax.Literal):
+            return
         if isinstance(node, syntax.Name):
             self._name(node, bound, query, later)
-        elif isinstance(node, syntax.Index) and isinstance(node.base, syntax.Name):
+            return
+        parts = syntax.children(node)
+        if isinstance(node, syntax.Index) and isinstance(node.base, syntax.Name):
             self._refuse_bracketed_call(node.base, node.indices, bound)
         elif isinstance(node, syntax.Each):
             bound = self._loops(node.loops, bound, query)
