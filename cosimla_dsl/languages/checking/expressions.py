@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
@@ -21,11 +21,14 @@ Scope = Mapping[str, Value]
 QUERY = "query "
 SUMMARY = "… from …"  # the built-in for every call with that word. No name is spelled like it
 V = TypeVar("V", bound=Value)
+N = TypeVar("N", bound=syntax.Node)
+T = TypeVar("T")
 Builtin = Callable[["ExpressionChecker", syntax.Apply, Scope], Value]
 
 OPERATORS = {
     **{"<": Op.LT, "<=": Op.LE, ">": Op.GT, ">=": Op.GE, "==": Op.EQ, "!=": Op.NE},
-    **{"*": Op.MUL, "/": Op.DIV, "//": Op.FLOORDIV, "%": Op.MOD, "^": Op.POW, "and": Op.AND, "or": Op.OR},
+    **{"+": Op.ADD, "*": Op.MUL, "/": Op.DIV, "//": Op.FLOORDIV, "%": Op.MOD, "^": Op.POW},
+    **{"and": Op.AND, "or": Op.OR},
 }
 _FORBIDDEN = {
     MEASURE: ("a measure", "measures such as `mean` stand in a query, and not inside one another"),
@@ -62,10 +65,12 @@ class ExpressionChecker:
         self._builtins = builtins
         self._mentions: dict[syntax.Node, list[str]] = {}
         self._applied: dict[tuple[object, ...], Value] = {}
+        self._recalled: dict[tuple[object, ...], tuple[Any, int]] = {}  # each result, and the terms that it cost
         self._depth = 0
 
     def value(self, node: syntax.Node, scope: Scope) -> Value:
-        self.names.require(node)
+        if self.names.broken:
+            self.names.require(node)
         if isinstance(node, syntax.Literal):
             return self.graph.const(node.value)
         if not self._depth:
@@ -73,6 +78,8 @@ class ExpressionChecker:
         if self._depth > limits.NESTING:
             raise limits.too_deep(node.span)
         self.graph.spend(1, node.span)
+        if isinstance(node, syntax.Name) and (bound := scope.get(node.text)):
+            return bound
         self._depth += 1
         try:
             return self._lower(node, scope)
@@ -80,7 +87,8 @@ class ExpressionChecker:
             self._depth -= 1
 
     def number(self, node: syntax.Node, scope: Scope) -> Expr:
-        return values.as_number(self.value(node, scope), node.span)
+        value = self.value(node, scope)
+        return value if isinstance(value, Expr) else values.as_number(value, node.span)
 
     def condition(self, node: syntax.Node, scope: Scope) -> Expr:
         return values.as_condition(self.value(node, scope), node.span)
@@ -122,14 +130,48 @@ class ExpressionChecker:
             scopes = [{**outer, loop.index: self.graph.const(index)} for outer, indices in steps for index in indices]
         return scopes
 
+    def recalled(
+        self, lower: Callable[["ExpressionChecker", N, Scope], T], node: N, scope: Scope, is_flat: Callable[[T], bool]
+    ) -> T:
+        """`lower(self, node, scope)`, done once for each value of the indices that the node mentions.
+
+        In a `for i, j`, `q[i]` is the same for every j. Only a result that `is_flat`, with no operator in it, is
+        used again, and its terms count each time. So the graph and its limits are as if nothing were remembered.
+        """
+        if not scope:
+            return lower(self, node, scope)
+        graph = self.graph
+        key = (self._depth, self._occurrence(node, scope))
+        if (found := self._recalled.get(key)) and graph.affords(found[1]):
+            result: T = found[0]
+            graph.spent += found[1]
+            if not self._depth:
+                graph.begin()
+            return result
+        spent, known = graph.spent, len(self.globals) + len(self._applied)
+        result = lower(self, node, scope)
+        # The first use of a `let` or a call pays for all later ones, so its cost is not the one to repeat.
+        if is_flat(result) and known == len(self.globals) + len(self._applied):
+            self._recalled[key] = (result, graph.spent - spent)
+        return result
+
+    def _occurrence(self, node: syntax.Node, scope: Scope) -> tuple[object, ...]:
+        """The node, with all of the scope that its value can depend on."""
+        if not scope:
+            return (node,)
+        if node not in self._mentions:
+            self._mentions[node] = syntax.mentions(node)
+        return (node, *map(scope.get, self._mentions[node]))
+
     def _lower(self, node: syntax.Node, scope: Scope) -> Value:
+        # The commonest come first, and skip the `match`, whose class patterns are slow.
+        if isinstance(node, syntax.Infix):
+            return self._infix(node, scope)
+        if isinstance(node, syntax.Name):
+            return scope.get(QUERY + node.text) or self.lookup(node)
+        if isinstance(node, syntax.Index):
+            return self.recalled(ExpressionChecker._element, node, scope, values.is_flat)
         match node:
-            case syntax.Name():
-                return scope.get(node.text) or scope.get(QUERY + node.text) or self.lookup(node)
-            case syntax.Infix():
-                return self._infix(node, scope)
-            case syntax.Index():
-                return self.select(self.value(node.base, scope), node.indices, scope, node.span)
             case syntax.Prefix(op="not"):
                 return self.graph.call(Op.NOT, [self.condition(node.operand, scope)], node.span)
             case syntax.Prefix():
@@ -145,6 +187,9 @@ class ExpressionChecker:
                 return self._table(list(self._each(node, scope)), node.span)
         assert isinstance(node, syntax.Ensure)
         return self._ensure(node, scope)
+
+    def _element(self, node: syntax.Index, scope: Scope) -> Value:
+        return self.select(self.value(node.base, scope), node.indices, scope, node.span)
 
     def _ensure(self, node: syntax.Ensure, scope: Scope) -> Expr:
         condition, value = self.condition(node.condition, scope), self.number(node.value, scope)
@@ -188,9 +233,7 @@ class ExpressionChecker:
         """Calls are remembered, so that nested functions, and `sum(q)` in each rule of a `for`, cost little."""
         function = self.names.called(node)
         if not function:
-            if scope and node not in self._mentions:
-                self._mentions[node] = syntax.mentions(node)
-            key: tuple[object, ...] = (node, *map(scope.get, self._mentions[node])) if scope else (node,)
+            key = self._occurrence(node, scope)
             if key not in self._applied:
                 self._applied[key] = self._builtins[SUMMARY if node.word == "from" else node.function](
                     self, node, scope
@@ -214,8 +257,13 @@ class ExpressionChecker:
             return self.junction(OPERATORS[first], [(operand, scope) for operand in node.operands], span)
         if first in syntax.COMPARISONS:
             sides = self._operands(self.value, node, scope)
+            if len(sides) == 2:
+                return self._compare(node, 0, sides)
             return graph.call(Op.AND, [self._compare(node, place, sides) for place in range(len(node.ops))], span)
-        left, *others = self._operands(self.number, node, scope)
+        operands = self._operands(self.number, node, scope)
+        if len(operands) == 2 and first != "-":
+            return graph.call(OPERATORS[first], operands, span)
+        left, *others = operands
         if first in ("+", "-"):
             signed = zip(node.ops, others, strict=True)
             return graph.call(
@@ -231,7 +279,9 @@ class ExpressionChecker:
 
     def _compare(self, node: syntax.Infix, place: int, sides: Sequence[Value]) -> Expr:
         op, left, right = node.ops[place], sides[place], sides[place + 1]
-        if isinstance(left, Named) and isinstance(right, Named) and op in ("==", "!="):
+        if isinstance(left, Expr) and isinstance(right, Expr):
+            operands = (left, right)
+        elif isinstance(left, Named) and isinstance(right, Named) and op in ("==", "!="):
             operands = (left.code, right.code)
             if not left.names & right.names and not all(map(self.graph.is_constant, operands)):
                 message = f"these can never be equal: one is {values.kind(left)}, the other {values.kind(right)}"

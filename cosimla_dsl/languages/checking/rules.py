@@ -1,7 +1,7 @@
 """Rules and their tilts, from syntax to IR."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Literal, cast
 
@@ -101,7 +101,8 @@ def _declare_instances(
             before = model.graph.spent
         elif done:
             model.graph.foresee(before, (done - 1) / len(scopes), node.span)
-        name = element_name(node.name.text, [int(cast(ir.Const, index).value) for index in scope.values()])
+        indices = cast("Iterable[ir.Const]", scope.values())
+        name = element_name(node.name.text, [int(index.value) for index in indices])
         with model.mistakes.noting() as attempt:
             rule = _instance(model, node, name, scope, tilts)
         if attempt.failed:
@@ -178,7 +179,7 @@ def _instance(
             weight = twin_rate(clock := clock_of(model, node.weight, scope))
         elif node.weight:
             weight = _weight(model, node.weight, scope, STATE)
-        tilt, time_tilt = (_weight(model, each, scope, STATE | ORIGIN) if each else None for each in tilts)
+        tilt, time_tilt = [_weight(model, each, scope, STATE | ORIGIN) if each else None for each in tilts]
         draws = []
         for draw in node.draws:
             draws.append(_draw(model, draw, scope))
@@ -186,7 +187,9 @@ def _instance(
                 **scope,
                 draw.name.text: ir.Drawn(Type.BOOL if draws[-1].law.is_condition else Type.INT, len(draws) - 1),
             }
-        updates = [each for update in node.updates for each in _updates(model, update, scope)]
+        updates: list[ir.Update] = []
+        for update in node.updates:
+            updates += model.recalled(_updates, update, scope, _are_flat)
         _check_distinct(model, updates)
     except Fault as fault:
         for reason in (guard, weight):
@@ -209,7 +212,7 @@ def _draw(model: ExpressionChecker, node: syntax.Draw, scope: Scope) -> ir.Draw:
     return ir.Draw(node.name.text, law, law_arguments(model, law, node.args, scope, node.span), node.span)
 
 
-def _updates(model: ExpressionChecker, node: syntax.Update, scope: Scope) -> Iterator[ir.Update]:
+def _updates(model: ExpressionChecker, node: syntax.Update, scope: Scope) -> list[ir.Update]:
     """The update of one variable, or those of each element of an array."""
     name = node.target.text
     model.names.require(node.target)
@@ -220,20 +223,28 @@ def _updates(model: ExpressionChecker, node: syntax.Update, scope: Scope) -> Ite
     if values.shape(target) != values.shape(value):
         hint = f"update one element, as in `{name}[1]`" if isinstance(target, Array) else None
         raise CosimlaError(f"cannot update {values.kind(target)} with {values.kind(value)}", node.span, hint)
-    for place, part in zip(values.leaves(target), values.leaves(value), strict=True):
-        model.graph.spend(1, node.span)
-        new = model.only(_assigned(model, node, place, part), STATE, "a rule", node.value.span)
-        chosen = model.only(values.raw(place), STATE, "a rule", node.span)
-        if isinstance(chosen, ir.Var):
-            yield ir.Update(chosen.index, new, node.op != "=", node.span)
-            continue
-        index, *options = chosen.operands
-        places = [cast(ir.Var, option).index for option in options]
-        size = places[-1] - places[0] + 1
-        if size > len(places):  # a column of a matrix
-            offsets = [model.graph.const(each - places[0] + 1) for each in places]
-            index = model.graph.call(Op.PICK, (index, *offsets), node.span)
-        yield ir.Update(places[0], new, node.op != "=", node.span, index, size)
+    if not isinstance(target, Array):
+        return [_update(model, node, target, value)]
+    return [_update(model, node, *pair) for pair in zip(values.leaves(target), values.leaves(value), strict=True)]
+
+
+def _update(model: ExpressionChecker, node: syntax.Update, target: Expr | Named, value: Value) -> ir.Update:
+    model.graph.spend(1, node.span)
+    new = model.only(_assigned(model, node, target, value), STATE, "a rule", node.value.span)
+    chosen = model.only(values.raw(target), STATE, "a rule", node.span)
+    if isinstance(chosen, ir.Var):
+        return ir.Update(chosen.index, new, node.op != "=", node.span)
+    index, *options = chosen.operands
+    places = [cast(ir.Var, option).index for option in options]
+    size = places[-1] - places[0] + 1
+    if size > len(places):  # a column of a matrix
+        offsets = [model.graph.const(each - places[0] + 1) for each in places]
+        index = model.graph.call(Op.PICK, (index, *offsets), node.span)
+    return ir.Update(places[0], new, node.op != "=", node.span, index, size)
+
+
+def _are_flat(updates: Sequence[ir.Update]) -> bool:
+    return not any(update.index or update.value.operands for update in updates)
 
 
 def _assigned(model: ExpressionChecker, node: syntax.Update, target: Expr | Named, value: Value) -> Expr:
