@@ -6,6 +6,7 @@ import os
 import re
 import threading
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from platformdirs import user_cache_path
@@ -16,6 +17,8 @@ _KEPT_SHARE = 0.75  # trimming reads every entry, so it leaves room for many mor
 _BLOCK = 4096  # the least that a file takes on disk
 _DRAFT_SECONDS = 24 * 3600  # an older draft was left by a process that was killed
 _ENTRY, _DRAFT = re.compile(r"[0-9a-f]{40}"), re.compile(r"[0-9a-f]{40}\.\d+\.\d+\.tmp")
+
+is_making = threading.Event()
 
 
 def folder() -> Path:
@@ -29,6 +32,16 @@ def key(*parts: str) -> str:
 def _seal(name: str, content: bytes) -> bytes:
     # The name is sealed in too, so that one entry cannot stand in for another.
     return hashlib.sha256(name.encode() + content).digest()
+
+
+@contextlib.contextmanager
+def making() -> Iterator[None]:
+    """While an entry that was missing is compiled, `is_making` is set, so that a progress line can say so."""
+    is_making.set()
+    try:
+        yield
+    finally:
+        is_making.clear()
 
 
 def read(name: str) -> bytes | None:

@@ -7,11 +7,13 @@ import threading
 import time
 from collections.abc import Iterator
 
+from cosimla_dsl import store
 from cosimla_dsl.errors import printable
 from cosimla_dsl.options import Progress
 
 DELAY_SECONDS = 1.0
 _REFRESH_SECONDS = 0.1
+_COMPILING = "compiling; later runs will use the cache"
 
 
 class ProgressLine:
@@ -74,7 +76,7 @@ def _draw(line: ProgressLine, finished: threading.Event) -> None:
         bar.add_task("", outlook="")
         (task,) = bar.tasks
         while not finished.wait(_REFRESH_SECONDS):
-            task.description, fraction = line.phase
+            task.description, fraction = (_COMPILING, None) if store.is_making.is_set() else line.phase
             task.total, task.completed = (None, 0) if fraction is None else (1, fraction)
             task.fields["outlook"] = line.outlook
             bar.refresh()

@@ -1,7 +1,5 @@
 """What a kernel's machine code depends on, as text for its cache key. Nothing here imports Numba."""
 
-import os
-import re
 import sys
 from collections.abc import Callable, Container, Iterator
 from functools import cache
@@ -15,10 +13,6 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from cosimla_dsl import store
-
-# Every setting counts, except those that are known to leave the code alone.
-_NUMBA_SETTING = re.compile(r"NUMBA_(?!NUM_THREADS|THREADING_LAYER|CACHE_|CUDA_|DISABLE_JIT)")
-_NUMBA_FILE = Path(".numba_config.yaml")  # Numba looks for it in the working directory
 
 hints = cache(get_type_hints)
 
@@ -56,12 +50,6 @@ def of_compiler() -> str:
     numba_version = Path(spec.origin).with_name("_version.py").read_text() if spec and spec.origin else ""
     versions = sys.version, np.__version__, numba_version, llvmlite.__version__, llvm.llvm_version_info
     return f"{ours} {versions} {llvm.get_process_triple()} {processor()}"
-
-
-def of_numba_settings() -> str:
-    """Not cached, because Numba reads its settings again whenever it compiles."""
-    variables = sorted((name, os.environ[name]) for name in os.environ if _NUMBA_SETTING.match(name))
-    return f"{variables} {_NUMBA_FILE.read_bytes() if os.path.isfile(_NUMBA_FILE) else None!r}"
 
 
 def processor() -> tuple[str, str]:

@@ -56,6 +56,11 @@ def truncate(value: float) -> int:
     raise TypeError("only kernels can call this")
 
 
+def to_real(word: int) -> float:
+    """`float(word)` for a loop that should vectorise: AVX2 has no instruction for it."""
+    raise TypeError("only kernels can call this")
+
+
 def bits_of(value: float) -> int:
     raise TypeError("only kernels can call this")
 

@@ -1,51 +1,57 @@
-"""The LLVM code behind `intrinsics`, and a kernel's C entry point."""
+"""The LLVM code behind `intrinsics`, and a kernel's C entry points."""
 
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding, ir
 from numba.core import callconv, cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import lower_builtin
+from numba.core.typing.templates import signature
 
-from cosimla_dsl.runtime import intrinsics, native, pointers
+from cosimla_dsl.runtime import intrinsics, native, pointers, records
 from cosimla_dsl.runtime.pointers import types
 
 _INT, _REAL, _BYTES = ir.IntType(64), ir.DoubleType(), ir.IntType(8).as_pointer()
 _I, _F, _B = types.int64, types.float64, types.boolean
+_ENTRY = ir.FunctionType(_INT, [_BYTES])
+
+OPERATIONS: dict[Callable[..., Any], tuple[Callable[..., Any], Callable[..., Any]]] = {}
 
 
-def entry_point(compiled: Any, symbol: str, name: str) -> str:
-    """A C function that takes a pointer to the packed arguments and calls the compiled one."""
-    context, descriptor = compiled.target_context, compiled.fndesc
-    module = context.create_module(symbol)
-    entry = ir.Function(module, ir.FunctionType(_INT, [_BYTES]), symbol)
-    builder = ir.IRBuilder(entry.append_basic_block())
-    layout = ir.LiteralStructType([context.get_value_type(kind) for kind in descriptor.argtypes])
-    block = builder.load(builder.bitcast(entry.args[0], layout.as_pointer()), align=8)
-    args = cgutils.unpack_tuple(builder, block)
+def entry_points(context: Any, descriptor: Any, symbol: str, name: str) -> str:
+    """Two C functions that take a pointer to the arguments. Python packs records whole, and a kernel points to them."""
+    module, kinds = context.create_module(symbol), descriptor.argtypes
+    for_kernels = ir.Function(module, _ENTRY, symbol)
+    for_kernels.attributes.add("noinline")
+    builder = ir.IRBuilder(for_kernels.append_basic_block())
+    block = builder.bitcast(for_kernels.args[0], ir.LiteralStructType(map(context.get_value_type, kinds)).as_pointer())
+    args = [builder.load(cgutils.gep_inbounds(builder, block, 0, place), align=8) for place in range(len(kinds))]
+    for arg, kind in zip(args, kinds, strict=True):
+        if isinstance(kind, records.Record):  # so that a field may be loaded before it is known to be needed
+            for fact, value in (("dereferenceable", context.get_abi_sizeof(arg.type.pointee)), ("align", 8)):
+                arg.set_metadata(fact, module.add_metadata([_INT(value)]))
     callee = context.declare_function(module, descriptor)
-    status, result = context.call_conv.call_function(builder, callee, _I, descriptor.argtypes, args)
+    status, result = context.call_conv.call_function(builder, callee, _I, kinds, args)
     if native.CHECKED:
         with cgutils.if_unlikely(builder, status.is_error):
             pointers.report(builder, f"in kernel {name}")
             builder.ret(_INT(native.ABORTED))
     builder.ret(result)
+
+    for_python = ir.Function(module, _ENTRY, symbol + native.FOR_PYTHON)
+    builder = ir.IRBuilder(for_python.append_basic_block())
+    packed = builder.bitcast(for_python.args[0], records.packed_type(context.data_model_manager, kinds).as_pointer())
+    args = [records.field_at(builder, packed, place, kind) for place, kind in enumerate(kinds)]
+    builder.ret(builder.call(for_kernels, [_block(builder, args)]))
     return str(module)
+
+
+def _block(builder: Any, args: Any) -> Any:
+    return builder.bitcast(cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, args)), _BYTES)
 
 
 def _define(stub: Callable[..., Any], typer: Callable[..., Any], emit: Callable[..., Any]) -> None:
     """`typer` maps argument types to a signature; `emit` takes a builder and the argument values."""
-
-    def generic(_self: Any, args: Any, _keywords: Any) -> Any:
-        return typer(*map(types.unliteral, args))
-
-    def lower(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        result = emit(builder, *args)
-        return context.get_dummy_value() if result is None else result
-
-    infer_global(stub)(type(stub.__name__, (AbstractTemplate,), {"generic": generic}))
-    lower_builtin(stub, types.VarArg(types.Any))(lower)
+    OPERATIONS[stub] = typer, emit
 
 
 def _fixed(result: Any, *args: Any) -> Callable[..., Any]:
@@ -58,13 +64,28 @@ def _external(builder: Any, name: str, result: Any, *args: Any) -> Any:
 
 
 def _call(builder: Any, address: Any, *args: Any) -> Any:
-    block = cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, args))
-    entry = builder.inttoptr(address, ir.FunctionType(_INT, [_BYTES]).as_pointer())
-    result = builder.call(entry, [builder.bitcast(block, _BYTES)])
+    result = builder.call(builder.inttoptr(address, _ENTRY.as_pointer()), [_block(builder, args)])
     if native.CHECKED:
         with cgutils.if_unlikely(builder, builder.icmp_signed("==", result, _INT(native.ABORTED))):
             builder.ret(callconv.RETCODE_EXC)
     return result
+
+
+def _call_type(_address: Any, *args: Any) -> Any:
+    if any(isinstance(arg, types.BaseTuple) for arg in args):
+        raise TypeError("a kernel can pass on a record that it was given, but not one that it has made")
+    return signature(_I, _I, *args)
+
+
+def _to_real(builder: Any, word: Any) -> Any:
+    """Each half is laid into the mantissa of a power of two. Without those powers, their sum rounds only once."""
+    features = binding.get_host_cpu_features()
+    if not features.get("avx2") or features.get("avx512dq"):
+        return builder.sitofp(word, _REAL)
+    high = builder.xor(builder.lshr(word, _INT(32)), _INT(0x4530000080000000))  # 2^84 + 2^63 + its value
+    low = builder.or_(builder.and_(word, _INT(2**32 - 1)), _INT(0x4330000000000000))  # 2^52 + its value
+    high, low = builder.bitcast(high, _REAL), builder.bitcast(low, _REAL)
+    return builder.fadd(builder.fsub(high, _REAL(2.0**84 + 2.0**63 + 2.0**52)), low)
 
 
 def _prefetch(builder: Any, array: Any, index: Any) -> None:
@@ -133,7 +154,20 @@ def _atomic_max(builder: Any, array: Any, index: Any, value: Any) -> Any:
     return builder.atomic_rmw("max", pointers.address(builder, array, index, "write"), value, "seq_cst")
 
 
-_define(intrinsics.call, lambda _, *args: signature(_I, _I, *args), _call)
+def _pick(comparison: str, builder: Any, best: Any, *others: Any) -> Any:
+    """As in Python, a later number wins only if the comparison holds, which it does not with a NaN."""
+    compare = builder.fcmp_ordered if best.type == _REAL else builder.icmp_signed
+    for other in others:
+        best = builder.select(compare(comparison, other, best), other, best)
+    return best
+
+
+def _pick_type(*kinds: Any) -> Any:
+    kind = _F if _F in kinds else _I
+    return signature(kind, *[kind] * len(kinds))
+
+
+_define(intrinsics.call, _call_type, _call)
 _define(intrinsics.offset, lambda array, _: signature(array, array, _I), pointers.offset)
 _define(intrinsics.prefetch, lambda array, _: signature(types.none, array, _I), _prefetch)
 _define(intrinsics.select, _select_type, lambda b, *args: b.select(*args))
@@ -144,6 +178,7 @@ _define(intrinsics.wrapping_mul, _fixed(_I, _I, _I), lambda b, *args: b.mul(*arg
 _define(intrinsics.add_overflows, _fixed(_B, _I, _I), _add_overflows)
 _define(intrinsics.mul_overflows, _fixed(_B, _I, _I), lambda b, *args: b.extract_value(b.smul_with_overflow(*args), 1))
 _define(intrinsics.truncate, _fixed(_I, _F), lambda b, x: _external(b, "llvm.fptosi.sat.i64.f64", _INT, x))
+_define(intrinsics.to_real, _fixed(_F, _I), _to_real)
 _define(intrinsics.bits_of, _fixed(_I, _F), lambda b, x: b.bitcast(x, _INT))
 _define(intrinsics.from_bits, _fixed(_F, _I), lambda b, word: b.bitcast(word, _REAL))
 _define(intrinsics.floor, _fixed(_F, _F), lambda b, x: _external(b, "llvm.floor.f64", _REAL, x))
@@ -155,3 +190,8 @@ _define(intrinsics.update_tile, _update_type, lambda *args: _update(4, *args))
 _define(intrinsics.sum_diagonals, lambda *args: signature(types.none, *args[:-1], _I), _sum_diagonals)
 _define(intrinsics.atomic_max, lambda array, *_: signature(_I, array, _I, _I), _atomic_max)
 _define(intrinsics.give_way, _fixed(_I), lambda b: b.sext(_external(b, "sched_yield", ir.IntType(32)), _INT))
+
+# Numba has these three as Python functions, which only its whole compiler could call.
+_define(int, _fixed(_I, _I), lambda _, converted: converted)
+_define(min, _pick_type, lambda *args: _pick("<", *args))
+_define(max, _pick_type, lambda *args: _pick(">", *args))

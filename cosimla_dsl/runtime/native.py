@@ -36,6 +36,7 @@ ELEMENTS: dict[Any, str] = {Floats: "float64", Ints: "int64", Indices: "int32", 
 CHECKED = os.environ.get("COSIMLA_CHECKED", "") not in ("", "0")
 ABORTED = -(2**63)  # what a checked kernel returns after an access out of bounds
 REPORTER = "cosimla_report"  # the symbol by which it calls `_report` first
+FOR_PYTHON = "_packed"  # ends the symbol of the entry point that Python calls
 
 P = ParamSpec("P")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -77,11 +78,12 @@ class Kernel(Generic[P]):
     """A function that returns an int, compiled when it is first needed."""
 
     def __init__(self, function: Callable[P, int], source: str = "") -> None:
-        """`source` is the text of a function that has no file."""
+        """`source` is the text of a generated function. Those are never passed arrays that overlap."""
         self.function = function
         self.name = f"{function.__module__}.{function.__name__}"
+        self.is_generated = bool(source)
         self._source = source
-        self._address = 0
+        self._entries: tuple[int, ...] = ()
 
     @cached_property
     def argument_types(self) -> list[Any]:
@@ -90,19 +92,13 @@ class Kernel(Generic[P]):
     @property
     def address(self) -> int:
         """For other kernels, which pass it to `intrinsics.call` with the same arguments."""
-        global _seconds_compiling
-        if not self._address:
-            with _lock:
-                started = time.perf_counter()
-                self._address = self._address or self._load()
-                _seconds_compiling += time.perf_counter() - started
-        return self._address
+        return self._entry_points()[0]
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> int:
         if kwargs:
             raise TypeError("a kernel takes positional arguments only")
         layout, plan = self._packing
-        result = int(_ENTRY(self.address)(struct.pack(layout, *_flatten(plan, args, []))))
+        result = int(_ENTRY(self._entry_points()[1])(struct.pack(layout, *_flatten(plan, args, []))))
         if CHECKED and result == ABORTED:
             raise IndexError(", ".join(_reports.pop(threading.get_ident(), [self.name])))
         return result
@@ -114,21 +110,31 @@ class Kernel(Generic[P]):
     def cache_key(self) -> str:
         code = self.name, self._source, *fingerprint.of_code(self.function, helpers)
         arguments = map(fingerprint.of_type, self.argument_types)
-        return store.key(*code, *arguments, fingerprint.of_compiler(), fingerprint.of_numba_settings(), str(CHECKED))
+        return store.key(*code, *arguments, fingerprint.of_compiler(), str(CHECKED))
 
-    def _load(self) -> int:
+    def _entry_points(self) -> tuple[int, ...]:
+        """The addresses of that for kernels and that for Python."""
+        global _seconds_compiling
+        if not self._entries:
+            with _lock:
+                started = time.perf_counter()
+                self._entries = self._entries or self._load()
+                _seconds_compiling += time.perf_counter() - started
+        return self._entries
+
+    def _load(self) -> tuple[int, ...]:
         key = self.cache_key()
-        code = store.read(key)
+        code, symbol = store.read(key), f"kernel_{key}"
         if code is None:
-            from cosimla_dsl.runtime.toolchain import compile_kernel
+            with store.making():
+                from cosimla_dsl.runtime.toolchain import compile_kernel
 
-            code = compile_kernel(self, f"kernel_{key}")
+                code = compile_kernel(self, symbol)
             store.write(key, code)
-        if not (address := _engine().get_function_address(f"kernel_{key}")):
+        if not _engine().get_function_address(symbol):
             _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
             _engine().finalize_object()
-            address = _engine().get_function_address(f"kernel_{key}")
-        return int(address)
+        return tuple(int(_engine().get_function_address(name)) for name in (symbol, symbol + FOR_PYTHON))
 
 
 def kernel(function: Callable[P, int]) -> Kernel[P]:

@@ -39,7 +39,7 @@ def poke(window: Window, index: int) -> int:
 
 @kernel
 def relay(address: int, window: Window, index: int) -> int:
-    call(address, Window(offset(window.values, window.shift), 0), index)
+    call(address, window, index)
     window.values[0] = -2.0
     return 0
 

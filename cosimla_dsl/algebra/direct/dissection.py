@@ -193,7 +193,7 @@ def _dissect(search: _Search, ordering: Ordering, most_flops: float) -> int:
                     ordering.opens[place] = True
             else:
                 width = _cut(search, ordering, cut, first, end) if cut else end - first
-                progress[_FLOPS] += int(min(float(width) ** 3, 1e18))
+                progress[_FLOPS] += int(min(float(width) * width * width, 1e18))
                 if progress[_FLOPS] > most_flops:
                     return 1
     return 0

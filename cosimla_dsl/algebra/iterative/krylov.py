@@ -153,7 +153,8 @@ def _forward(system: _System, values: Floats) -> int:
 
 @kernel
 def _apply(system: _System, vector: Floats, image: Floats) -> int:
-    (size, lower, upper), inverse, behind = system
+    size, lower, upper = system.split.size, system.split.lower, system.split.upper
+    inverse, behind = system.inverse_pivots, system.behind
     for i in range(size):
         behind[i] = vector[i]
     _sweep(upper, inverse, behind, range(upper.size - 1, -1, -1))
