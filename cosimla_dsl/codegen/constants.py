@@ -28,6 +28,10 @@ class Constants:
             return self.is_modest(expr.args[0])
         return isinstance(expr, ir.Const) and abs(expr.value) <= _SMALL
 
+    def is_small_literal(self, expr: ir.Expr) -> bool:
+        """Whether it is a small whole number that no parameter changes."""
+        return self.whole(expr) is not None and self.is_modest(expr)
+
     def __contains__(self, expr: ir.Expr) -> bool:
         return self._learn(expr)[0]
 

@@ -40,7 +40,7 @@ class Printer:
     def __init__(self, constants: Constants, layout: Layout, shared: bool, prefix: str = "v") -> None:
         self.constants, self.layout, self.shared, self.prefix = constants, layout, shared, prefix
         self.operands: list[int] = []
-        self.tables: list[tuple[int, Sequence[float]]] = []  # of each `Lookup`, after the operand that says where it is
+        self.tables: list[tuple[int, Sequence[int]]] = []  # the operand that says where each is, and its words
         self.prelude: list[str] = []  # loads of operands, which belong before a loop
         self.lines: list[str] = []
         self.looped = 0  # the terms that loops of a known length add up
@@ -50,6 +50,7 @@ class Printer:
         self._terms: dict[tuple[Expr, bool], Term] = {}
         self._names: dict[str, str] = {}
         self._rows: dict[int, str] = {}
+        self._all_bits = ""
         self._count = 0
 
     def words(self) -> list[int]:
@@ -57,7 +58,7 @@ class Printer:
         words = list(self.operands)
         for place, values in self.tables:
             words[place] = len(words)
-            words += array("q", array("d", values).tobytes())
+            words += values
         return words
 
     def take_lines(self) -> list[str]:
@@ -70,9 +71,25 @@ class Printer:
 
     def name(self, text: str) -> str:
         if text not in self._names:
-            self._names[text] = self._fresh()
-            self.lines.append(f"{self._names[text]} = {text}")
+            self._names[text] = self.afresh(text)
         return self._names[text]
+
+    def afresh(self, text: str) -> str:
+        """Like `name`, for a value that differs each time."""
+        name = self._fresh()
+        self.lines.append(f"{name} = {text}")
+        return name
+
+    def of_fired(self, fires: Sequence[str], values: Sequence[str], default: str) -> str:
+        """The value of the rule that fires."""
+        for fire, value in zip(fires, values, strict=True):
+            default = self.name(f"select({fire}, {value}, {default})")
+        return default
+
+    def unless(self, frozen: str, old: str, new: str) -> str:
+        """`old if frozen else new`, in disguise: LLVM would store a choice through a mask, which is slow on AMD."""
+        self._all_bits = self._all_bits or self.operand(-1, Type.INT).text
+        return self.name(f"{old} ^ (({old} ^ {new}) & select({frozen}, 0, {self._all_bits}))")
 
     def any_of(self, flags: Iterable[str | None]) -> str | None:
         present = list(dict.fromkeys(flag for flag in flags if flag))
@@ -87,6 +104,11 @@ class Printer:
         name = self._fresh()
         self.prelude.append(f"{name} = {_decode(load, kind)}")
         return Term(name, kind)
+
+    def table(self, words: Sequence[int]) -> str:
+        """Where they start among the operands. That is an operand too, so that a longer table is no new code."""
+        self.tables.append((len(self.operands), words))
+        return self.operand(0, Type.INT).text
 
     def real(self, expr: Expr) -> Term:
         if expr in self.constants:
@@ -161,13 +183,11 @@ class Printer:
                 return self._apply(expr.op, [self.term(arg, exact=True) for arg in expr.args], True)
             case Call(op=Op.NET, type=Type.INT) if not self.constants.has_param(expr):
                 return self._apply(Op.ADD, [self.term(arg, exact) for arg in expr.args], exact)  # nothing is rounded
+            case Call(op=Op.ADD, type=Type.INT, args=args) if self._cannot_overflow(args):
+                terms = (self._as(self.term(arg, exact=True), Type.INT).text for arg in args)
+                return Term(self.name(" + ".join(terms)), Type.INT)
             case Call(op=Op.ADD) if len(expr.args) > 3 and not exact:
                 return self._long_sum(expr.args)
-            case Call(op=Op.ADD, type=Type.INT) if len(expr.args) <= 3 and all(
-                map(self.constants.is_modest, expr.args)
-            ):
-                terms = (self._as(self.term(arg, exact=True), Type.INT).text for arg in expr.args)
-                return Term(self.name(" + ".join(terms)), Type.INT)
             case Call():
                 return self._apply(expr.op, [self.term(arg, exact) for arg in expr.args], exact)
         assert self.resolve
@@ -192,6 +212,9 @@ class Printer:
         texts = [arg.text for arg in args]
         text = self._integer(op, texts, faults) if kind is Type.INT else self._real(op, texts)
         return Term(text, kind, self.any_of(faults), maybe_nan=kind is Type.REAL)
+
+    def _cannot_overflow(self, terms: Sequence[Expr]) -> bool:
+        return len(terms) <= _UNROLLED and all(map(self.constants.is_modest, terms))
 
     def _long_sum(self, terms: Sequence[Expr]) -> Term:
         """In reals, which need no test for overflow. A large array is a loop, which compiles in constant time."""
@@ -308,8 +331,7 @@ class Printer:
     def _look_up(self, table: ir.Lookup) -> Term:
         index, last = self.whole(table.index), self.operand(len(table.values) - 1, Type.INT).text
         place = self._extreme(Op.MIN, self._extreme(Op.MAX, index.text, "0"), last)
-        first = self.operand(0, Type.INT).text  # an operand, so that a longer table is no new code
-        self.tables.append((len(self.operands) - 1, table.values))
+        first = self.table(array("q", array("d", table.values).tobytes()))
         return Term(self.name(f"from_bits(operands[{first} + {place}])"), Type.REAL, index.fault)
 
     def _reduce(self, loop: ir.Reduce, exact: bool) -> Term:
@@ -366,7 +388,8 @@ class Printer:
             return Term(self.name(f"{term.text} != 0"), kind, self.any_of([term.fault, self._is_nan(term)]))
         if term.type is Type.BOOL:
             return Term(self.name(f"select({term.text}, {_literal(1, kind)}, {_literal(0, kind)})"), kind, term.fault)
-        return Term(f"{term.text}.0" if term.text.isdigit() else self.name(f"float({term.text})"), kind, term.fault)
+        convert = "float" if self.shared else "to_real"  # shared code takes one lane at a time
+        return Term(f"{term.text}.0" if term.text.isdigit() else self.name(f"{convert}({term.text})"), kind, term.fault)
 
     def _fresh(self) -> str:
         self._count += 1

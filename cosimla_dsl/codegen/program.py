@@ -26,12 +26,15 @@ from cosimla_dsl.ir.graph import FALSE, TRUE
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.agenda import Timetable
 from cosimla_dsl.runtime.assembler import Conditions
+from cosimla_dsl.runtime.draws import laws_for
 from cosimla_dsl.runtime.lanes import STRIDE, Layout
 from cosimla_dsl.runtime.native import Floats, Ints, Kernel
 from cosimla_dsl.runtime.rules import Code, Rules, Tables
+from cosimla_dsl.runtime.stepper import LANE_BIT
 
 # Numba's time grows faster than the length of a function, so long lists of shapes are cut up.
 _SHAPES_IN_A_FUNCTION = 24
+_TREE_PADDING = 8  # a cache line: trees that lay a power of two apart would compete for a few cache sets
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +80,10 @@ class Program:
     def rules(self) -> Rules:
         count = len(self.tables.update_starts) - 1
         leaves = 1 << max(count - 1, 0).bit_length()
-        kernels = self.code("transitions"), self.code("tally")
+        kernels = self.code("transitions"), self.code("tally"), laws_for(len(self.tables.draws) > 0, self.channels > 1)
         flows, kept = len(self.tables.flow_ranges), len(self.tables.stores)
-        return Rules(*kernels, self.layout, self.tables, count, leaves, self.channels, flows, kept, self.sums_to_one)
+        tree = leaves, self.channels, 2 * leaves * self.channels + _TREE_PADDING
+        return Rules(*kernels, self.layout, self.tables, count, *tree, flows, kept, self.sums_to_one)
 
     def conditions(self, member: str) -> Conditions:
         """`member` is `all`, `target`, `truncation` or `regeneration`."""
@@ -89,7 +93,8 @@ class Program:
 def compile_model(model: ir.Model, request: Request, tilted: bool = False, room: int = FIRST_ROOM) -> Program:
     """`room` is for the copies of a clock."""
     constants, flows, params = Constants(model), request.flow_ranges(model), request.params
-    is_small = vector_step.suits(model, request)
+    tilts_in_step = tilted and not model.has_clocks  # with clocks, a tilt changes the wait too
+    is_small = vector_step.suits(model, request, constants, tilts_in_step)
     keeper, families = Keeper(constants), list[Family]()
     if not constants.wide:
         keeper.keep_sums([expr for rule in model.rules for expr in (rule.guard, rule.weight)], request.roots)
@@ -125,16 +130,17 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
     if is_small:
         printer = Printer(constants, layout, shared=False)
         near = members["regeneration"] if model.truncation or model.regeneration else None
-        sections["step"] = _render("step", **vector_step.print_step(printer, model, request, near))
+        sections["step"] = _render("step", **vector_step.print_step(printer, model, request, near, tilts_in_step))
         operands["step"] = np.array(printer.words(), np.int64)
     channels = 1 + len(params)
-    if "step" in sections and not tilted:
+    is_vectorised = is_small and not (tilted and model.has_clocks)
+    if is_vectorised:
         work, restart = vector_work(sections["step"]), 0.0
     else:
         work = general_work(tables, transitions, sections["tally"], channels, tilted)
         restart = restart_work(tables, transitions, channels)
     if model.has_clocks:
-        firing, resuming = clock_work(timetable, transitions, "step" in sections and not tilted)
+        firing, resuming = clock_work(timetable, transitions, is_vectorised)
         work, restart = work + firing, restart + resuming
     return Program(
         sections, operands, tables, timetable, layout, sets, channels, model.weights == "prob", work, restart
@@ -153,7 +159,7 @@ def with_functions(program: Program, model: ir.Model, functions: Sequence[ir.Exp
 def _formula_kernel(name: str, purpose: str, formulas: Formulas) -> str:
     shapes = formulas.shapes
     chunks = [shapes[k : k + _SHAPES_IN_A_FUNCTION] for k in range(0, len(shapes), _SHAPES_IN_A_FUNCTION)]
-    return _render("formulas", name=name, purpose=purpose, chunks=chunks)
+    return _render("formulas", name=name, purpose=purpose, chunks=chunks, lane_bit=LANE_BIT, lanes=lanes.LANES)
 
 
 def _sets(model: ir.Model, request: Request) -> dict[str, ir.Expr]:

@@ -12,8 +12,10 @@ from cosimla_dsl import ir
 from cosimla_dsl.codegen.families import Family
 from cosimla_dsl.codegen.formulas import Formulas
 from cosimla_dsl.codegen.kept import Keeper
+from cosimla_dsl.codegen.plans import Planner
 from cosimla_dsl.codegen.sums import ONE, ZERO, when
 from cosimla_dsl.codegen.tally import FlowRange
+from cosimla_dsl.codegen.vector_tilt import tilts_of
 from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.ir.graph import FALSE
 from cosimla_dsl.ir.laws import COUNT_LAWS
@@ -52,13 +54,9 @@ def rule_tables(
         trees[first] = formulas.layout.kept + family.nodes[0].row * STRIDE, family.leaves, len(family.nodes) - 1
     stores = [formulas.add_store(kept, keeper.stand_ins) for kept in keeper.rows]
     tilts = []
-    kinds = (
-        ([rule.tilt for rule in rules], model.tilt_until),
-        ([rule.time_tilt for rule in rules], model.time_tilt_until),
-    )
-    for exprs, until in kinds[: tilted * (1 + model.has_time_tilt)]:
+    for exprs, until in tilts_of(model).values() if tilted else ():
         tilts += [formulas.add(expr) if expr else weights[k] for k, expr in enumerate(exprs)]
-        tilts.append(formulas.add(when(until or FALSE, ONE)))
+        tilts.append(formulas.add(when(until, ONE)))
 
     arguments: list[int] = []
     updates, rule_updates = [], [merged_updates(rule) for rule in rules]
@@ -80,6 +78,7 @@ def rule_tables(
         (*bounds(variable), key, len(readers[index]) + len(refreshers[index]))
         for index, (variable, key) in enumerate(zip(model.variables, multipliers(len(model.variables)), strict=True))
     ]
+    planner = Planner(formulas, variables, refreshers, readers, stores, pooled)
     return Tables(
         weights=_array(weights),
         pooled=_array(pooled),
@@ -98,6 +97,7 @@ def rule_tables(
         refreshers=_array([stores[row] for row in chain(*refreshers)]),
         variables=_array(variables).reshape(-1, VARIABLE.length),
         flow_ranges=_array(flows),
+        plans=planner.table(rules, rule_updates, bool(params)),
     )
 
 

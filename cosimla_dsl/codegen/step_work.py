@@ -26,7 +26,7 @@ _FORMULA = 3.0  # computing one formula, without its lines
 _FORMULA_LINE = 0.17
 _LOOPED_TERM = 0.9
 _TALLY_LINE = 0.1
-_DRAW = 70.0
+_DRAW, _TABLED_DRAW = 70.0, 2.0
 _EVENT, _CONSULTING = 70.0, 25.0  # to adjust the clocks, and draw one; and what the general step takes more for that
 _COPY, _USUAL_COPIES = 25.0, 16  # to put one clock away and draw it again; and how many a rule has, at most
 
@@ -34,7 +34,7 @@ _CALLS = re.compile(r"math\.(?:exp|log|pow)\(|choose\(|real_(?:floordiv|mod)\(")
 
 
 def vector_work(step: str) -> int:
-    return math.ceil(_work(step, _VECTOR_LINE))
+    return math.ceil(_work(step, _VECTOR_LINE) + _TABLED_DRAW * step.count("next_word("))
 
 
 def general_work(tables: Tables, formulas: Formulas, tally: str, channels: int, tilted: bool) -> int:

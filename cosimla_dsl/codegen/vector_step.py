@@ -1,19 +1,23 @@
 """Prints a whole step of a small model without a branch, so that LLVM runs several paths in one instruction."""
 
-from functools import reduce
 from itertools import accumulate, pairwise
 from typing import Any
 
+import numpy as np
+
 from cosimla_dsl import ir
+from cosimla_dsl.codegen.alias import print_draws, table_of
+from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.printer import Printer, Term
 from cosimla_dsl.codegen.rule_tables import merged_updates
 from cosimla_dsl.codegen.sums import when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
 from cosimla_dsl.codegen.timetable import demands_of
+from cosimla_dsl.codegen.vector_tilt import print_ratio, print_tilt, tilts_of
 from cosimla_dsl.ir import Type
-from cosimla_dsl.ir.derive import derivative
+from cosimla_dsl.ir.derive import ZERO, derivative
 from cosimla_dsl.runtime import lanes
-from cosimla_dsl.runtime.hash_table import multipliers
+from cosimla_dsl.runtime.hash_table import keys_of, multipliers
 
 # Every rule is computed in every step, so beyond this the general step is as fast, and needs no compiling.
 _MOST_RULES = 32
@@ -21,78 +25,73 @@ _MOST_VARIABLES = 32
 _MOST_NODES = 1500
 
 
-def suits(model: ir.Model, request: Request) -> bool:
+def suits(model: ir.Model, request: Request, constants: Constants, tilted: bool) -> bool:
     if not 0 < len(model.rules) <= _MOST_RULES or len(model.variables) > _MOST_VARIABLES:
         return False
     updates = [update for rule in model.rules for update in rule.updates]
-    if any(rule.draws for rule in model.rules) or any(update.index for update in updates):
+    if any(update.index for update in updates) or not _has_tables_for_draws(model, request, constants):
         return False
     roots = [expr for rule in model.rules for expr in (demands_of(rule) if rule.clock else (rule.guard, rule.weight))]
     roots += [condition for condition in (model.truncation, model.regeneration) if condition]
+    for tilts, until in tilts_of(model).values() if tilted else ():
+        roots += [until, *filter(None, tilts)]
     nodes = [*ir.walk(*roots, *(update.value for update in updates)), *request.nodes]
-    return len(nodes) * (1 + len(request.params)) <= _MOST_NODES and not any(
-        isinstance(node, ir.Reduce) for node in nodes
-    )
+    is_short = len(nodes) * (1 + len(request.params)) <= _MOST_NODES
+    return is_short and not any(isinstance(node, ir.Reduce) for node in nodes)
 
 
-def print_step(printer: Printer, model: ir.Model, request: Request, near: ir.Expr | None) -> dict[str, Any]:
+def _has_tables_for_draws(model: ir.Model, request: Request, constants: Constants) -> bool:
+    """A table has no scores, and the event loop blames a rule in its own way."""
+    draws = [draw for rule in model.rules for draw in rule.draws]
+    slopes = (derivative(arg, param) for param in request.params for draw in draws for arg in draw.args)
+    if (draws and model.has_clocks) or any(slope is not ZERO for slope in slopes):
+        return False
+    return all(table_of(draw, constants) for draw in draws)
+
+
+def print_step(
+    printer: Printer, model: ir.Model, request: Request, near: ir.Expr | None, tilted: bool
+) -> dict[str, Any]:
     """The parts of the template `step`. `near` holds wherever a path may end."""
     name = printer.name
     terms = [Term("0.0", Type.REAL) if rule.clock else _guarded(printer, rule, rule.weight) for rule in model.rules]
     slopes = [[_guarded(printer, rule, derivative(rule.weight, p)) for rule in model.rules] for p in request.params]
     channels = [[term.text for term in channel] for channel in (terms, *slopes)]
     weights = channels[0]
-    limits = list(accumulate(weights, lambda a, b: name(f"{a} + {b}")))
-    total = limits[-1]
-    faults = [term.fault for term in terms]
-    pairs = zip(weights, model.rules, strict=True)
-    doubtful = [weight for weight, rule in pairs if not (rule.clock or _is_sound(printer, rule.weight))]
-    if doubtful:
-        faults += [*(name(f"{weight} < 0.0") for weight in doubtful), name(f"not {total} < math.inf")]
-    if model.weights == "prob":
-        faults.append(name(f"({total} > 0.0) & (abs({total} - 1.0) > {ir.PROBABILITY_SLACK})"))
+    total = _running_totals(printer, weights)[-1]
+    faults = _weight_faults(printer, model, terms, total)
     weighing = printer.take_lines()
 
     def flow(span: FlowRange) -> str:
-        return reduce(lambda a, b: name(f"{a} + {b}"), channels[span.channel][span.first : span.stop] or ["0.0"])
+        return _running_totals(printer, channels[span.channel][span.first : span.stop] or ["0.0"])[-1]
 
     tally = print_tally(printer, model, request, total, flow)
-    target = name(f"from_bits(lane[{lanes.UNIFORM}]) * {total}")
-    # The rule that fires is the first whose running total exceeds the target.
-    fires = [name(f"{target} < {limit}") for limit in limits]
-    fires[1:] = [name(f"{fire} > {earlier}") for earlier, fire in pairwise(fires)]
-    if fired := tally.stores.get(lanes.FIRED):
-        fires = [
-            name(f"{fired} == {number}.0" if rule.clock else f"{fire} & ({fired} < 0.0)")
-            for number, (rule, fire) in enumerate(zip(model.rules, fires, strict=True))
-        ]
-    vanishing: list[str | None] = [term.fault for channel in slopes for term in channel]
-    for channel in range(1, len(channels)):
-        weight, slope, slope_of_total = "1.0", "0.0", flow(FlowRange(0, len(weights), channel))
-        vanishing.append(name(f"not abs({slope_of_total}) < math.inf"))
-        for fire, own_weight, own_slope in zip(fires, weights, channels[channel], strict=True):
-            weight, slope = (
-                name(f"select({fire}, {own_weight}, {weight})"),
-                name(f"select({fire}, {own_slope}, {slope})"),
-            )
-            vanishing.append(name(f"({own_weight} == 0.0) & ({own_slope} != 0.0)"))
-        row = lanes.SCORES + (channel - 1) * lanes.STRIDE
-        score = f"{slope} / {weight} - {slope_of_total} / select({total} > 0.0, {total}, 1.0)"
-        tally.stores[row] = name(f"from_bits(lane[{row}]) + ({score})")
+    tilt = print_tilt(printer, model, weights, total) if tilted else None
+    fires = _print_choice(printer, model, tilt.weights if tilt else weights, tally.stores.get(lanes.FIRED))
+    vanishing = [term.fault for channel in slopes for term in channel]
+    for number, channel in enumerate(channels[1:]):
+        row = lanes.SCORES + number * lanes.STRIDE
+        score = _print_score(printer, weights, channel, fires, vanishing)
+        tally.stores[row] = name(f"from_bits(lane[{row}]) + {score}")
+    print_draws(printer, model.rules, fires)
     moved = _print_updates(printer, model, fires, faults)
-    fault = printer.any_of(faults)
+    fault = printer.any_of([*faults, tilt.fault if tilt else None])
     if tally.stopped:
         fault = printer.only_if(name(f"not {tally.stopped}"), fault)
     fault = printer.any_of([fault, tally.fault])
     flags = {"STOPPED": tally.stopped, "FAULT": fault, "VANISHES": printer.any_of(vanishing)}
-    frozen, signal = printer.any_of(flags.values()), "DONE"
+    frozen, signal = printer.any_of(flags.values()) or "False", "DONE"
     for code, flag in flags.items():
         signal = name(f"select({flag}, {code}, {signal})") if flag else signal
-    state, key = {}, f"lane[{lanes.KEY}]"
-    for index, (old, new) in moved.items():
-        kept = state[printer.layout.state + index * lanes.STRIDE] = name(f"select({frozen}, {old}, {new})")
-        change = f"wrapping_add({kept}, wrapping_mul({old}, -1))"
-        key = name(f"wrapping_add({key}, wrapping_mul({change}, {multipliers(len(model.variables))[index]}))")
+
+    first = printer.layout.state
+    state = {first + index * lanes.STRIDE: printer.unless(frozen, old, new) for index, (old, new) in moved.items()}
+    if tilt:
+        state |= print_ratio(printer, tilt, weights, fires, frozen)
+    if fault and any(rule.draws for rule in model.rules):
+        fired = printer.of_fired(fires, [str(number + 1) for number in range(len(fires))], "0")
+        state[lanes.AT_FAULT] = name(f"select({fault}, {fired}, 0)")
+    key = name(f"wrapping_add(lane[KEY], select({frozen}, 0, {_print_key_change(printer, model, fires, moved)}))")
     moving = printer.take_lines()
     parts = {"prelude": printer.prelude, "weighing": weighing, "tally": tally, "moving": moving, "near": None}
     parts["demands"] = None
@@ -104,6 +103,68 @@ def print_step(printer: Printer, model: ir.Model, request: Request, near: ir.Exp
         holds = printer.truth(near)
         parts |= {"near": printer.any_of([holds.text, holds.fault]), "testing": printer.take_lines()}
     return parts | {"state": state, "key": key, "total": tally.stores.pop(lanes.TOTAL, total), "signal": signal}
+
+
+def _running_totals(printer: Printer, weights: list[str]) -> list[str]:
+    return list(accumulate(weights, lambda a, b: printer.name(f"{a} + {b}")))
+
+
+def _weight_faults(printer: Printer, model: ir.Model, weights: list[Term], total: str) -> list[str | None]:
+    name, faults = printer.name, [weight.fault for weight in weights]
+    pairs = zip(weights, model.rules, strict=True)
+    doubtful = [weight.text for weight, rule in pairs if not (rule.clock or _is_sound(printer, rule.weight))]
+    if doubtful:
+        faults += [*(name(f"{weight} < 0.0") for weight in doubtful), name(f"not {total} < math.inf")]
+    if model.weights == "prob":
+        faults.append(name(f"({total} > 0.0) & (abs({total} - 1.0) > {ir.PROBABILITY_SLACK})"))
+    return faults
+
+
+def _print_choice(printer: Printer, model: ir.Model, weights: list[str], ringing: str | None) -> list[str]:
+    """For each rule, whether it fires. With clocks, `ringing` is the rule whose clock ends first, or -1."""
+    name, limits = printer.name, _running_totals(printer, weights)
+    target = name(f"from_bits(lane[{lanes.UNIFORM}]) * {limits[-1]}")
+    # The rule that fires is the first whose running total exceeds the target.
+    fires = [name(f"{target} < {limit}") for limit in limits]
+    fires[1:] = [name(f"{fire} > {earlier}") for earlier, fire in pairwise(fires)]
+    if not ringing:
+        return fires
+    return [
+        name(f"{ringing} == {number}.0" if rule.clock else f"{fire} & ({ringing} < 0.0)")
+        for number, (rule, fire) in enumerate(zip(model.rules, fires, strict=True))
+    ]
+
+
+def _print_score(
+    printer: Printer, weights: list[str], slopes: list[str], fires: list[str], vanishing: list[str | None]
+) -> str:
+    """The derivative of the log-probability of the rule that fires. `vanishing` gains the signs that there is none."""
+    name = printer.name
+    total, slope_of_total = (_running_totals(printer, terms)[-1] for terms in (weights, slopes))
+    vanishing.append(name(f"not abs({slope_of_total}) < math.inf"))
+    vanishing += (name(f"({weight} == 0.0) & ({slope} != 0.0)") for weight, slope in zip(weights, slopes, strict=True))
+    weight, slope = printer.of_fired(fires, weights, "1.0"), printer.of_fired(fires, slopes, "0.0")
+    return name(f"{slope} / {weight} - {slope_of_total} / select({total} > 0.0, {total}, 1.0)")
+
+
+def _print_key_change(printer: Printer, model: ir.Model, fires: list[str], moved: dict[int, tuple[str, str]]) -> str:
+    """What the step adds to the state's hash. AVX2 cannot multiply words, so constant steps are multiplied here."""
+    name, factors = printer.name, multipliers(len(model.variables))
+    steps = np.zeros((len(fires), len(factors)), np.int64)
+    varying = set[int]()
+    for number, rule in enumerate(model.rules):
+        for update in merged_updates(rule):
+            if update.adds and printer.constants.is_small_literal(update.value):
+                steps[number, update.first] = printer.constants.whole(update.value) or 0
+            else:
+                varying.add(update.first)
+    steps[:, list(varying)] = 0
+    change = printer.of_fired(fires, [f"({key})" for key in keys_of(steps)], "0")
+    for index in sorted(varying):
+        old, new = moved[index]
+        step = name(f"wrapping_add({new}, wrapping_mul({old}, -1))")
+        change = name(f"wrapping_add({change}, wrapping_mul({step}, {factors[index]}))")
+    return change
 
 
 def _print_demands(printer: Printer, model: ir.Model) -> dict[int, str]:

@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
-from cosimla_dsl.runtime import draws, lanes
+from cosimla_dsl.runtime import lanes
+from cosimla_dsl.runtime.draws import CURSOR
 from cosimla_dsl.runtime.hash_table import Slots, first_slot, intern, key_of
 from cosimla_dsl.runtime.intrinsics import call, from_bits, offset, prefetch, wrapping_add, wrapping_mul
 from cosimla_dsl.runtime.lanes import DONE, FAULT, FULL, PAUSED, STOPPED, STRIDE, VANISHES, WIDE, Layout, clear_sums
-from cosimla_dsl.runtime.laws import count_score
 from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints, fields, inline, kernel
 from cosimla_dsl.runtime.rules import (
     BLAME,
@@ -25,7 +25,6 @@ from cosimla_dsl.runtime.rules import (
     weigh_all,
 )
 
-CURSOR = fields("first outcomes next")  # a draw's lowest value, how many it has, and how many of those are done
 PROGRESS = fields("taken queued rows entries")  # states taken from the queue and put in it; rows and entries written
 
 # A draw that follows an unlikely outcome is cut sooner, but never at more than this share of its mode.
@@ -110,9 +109,7 @@ def _emit_draws(rules: Rules, rule: int, lane: Ints, scratch: Scratch, found: Su
             return FAULT
         if entering:
             cut = min(_COARSEST_CUT, found.cut * (found.prefixes[0] / prefix[0]))
-            cursor[CURSOR.first], cursor[CURSOR.outcomes] = draws.outcomes(law, values, arity, cut, masses, found.room)
-            cursor[CURSOR.next] = 0
-            if cursor[CURSOR.outcomes] < 0:
+            if call(rules.laws.list_outcomes, law, values, arity, cut, masses, found.room, cursor) < 0:
                 return WIDE
         while cursor[CURSOR.next] < cursor[CURSOR.outcomes] and prefix[0] * masses[cursor[CURSOR.next]] == 0:
             cursor[CURSOR.next] += 1
@@ -122,7 +119,7 @@ def _emit_draws(rules: Rules, rule: int, lane: Ints, scratch: Scratch, found: Su
         value = lane[rules.layout.drawn + depth * STRIDE] = cursor[CURSOR.first] + cursor[CURSOR.next]
         prefix[channels] = prefix[0] * masses[cursor[CURSOR.next]]
         for channel in range(1, channels):
-            score = count_score(law, values, offset(values, channel * arity), arity, value)
+            score = from_bits(call(rules.laws.score, law, values, arity, channel, value))
             if not abs(score) < math.inf:
                 return VANISHES
             prefix[channels + channel] = prefix[channel] + score

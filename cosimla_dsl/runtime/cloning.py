@@ -144,7 +144,7 @@ def _is_absorbed(engine: Engine, i: int) -> bool:
     lane, rules = offset(engine.lanes, i), engine.rules
     stayed = lane[KEY] == lane[PREVIOUS] and lane[KEY] == lane[WATCHED]
     lane[WATCHED] = lane[KEY]
-    tree = offset(engine.scratch.trees, i * 2 * rules.leaves * rules.channels)
+    tree = offset(engine.scratch.trees, i * rules.tree_size)
     return bool(stayed and call(engine.lister, rules, engine.scratch, lane, tree, engine.successors) == DONE)
 
 

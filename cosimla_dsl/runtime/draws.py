@@ -1,19 +1,64 @@
-"""Lists the outcomes of a draw, for an exact row."""
+"""The laws of `draw`, as kernels of their own: a model with no draw never compiles them."""
 
-from cosimla_dsl.runtime.intrinsics import truncate
-from cosimla_dsl.runtime.laws import count_extent, count_term
-from cosimla_dsl.runtime.native import Floats, subroutine
+from typing import NamedTuple
+
+from cosimla_dsl.ir.laws.dialect import truncate
+from cosimla_dsl.runtime.intrinsics import bits_of, offset
+from cosimla_dsl.runtime.laws import count_extent, count_flaw, count_sample, count_score, count_term
+from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, kernel
+
+CURSOR = fields("first outcomes next")  # a draw's lowest value, how many it has, and how many of those are done
 
 TINY = 1e-300
 # A finite side of a law with at most this many outcomes is never cut.
 _SHORT = 1024
 
 
-@subroutine
+class Laws(NamedTuple):
+    """The addresses of the kernels below, or 0 for those that the model does not need."""
+
+    flaw: int = 0
+    sample: int = 0
+    score: int = 0
+    list_outcomes: int = 0
+
+
+def laws_for(has_draws: bool, has_derivatives: bool) -> Laws:
+    if not has_draws:
+        return Laws()
+    return Laws(flaw.address, sample.address, score.address if has_derivatives else 0, list_outcomes.address)
+
+
+@kernel
+def flaw(law: int, args: Floats, count: int) -> int:
+    return int(count_flaw(law, args, count))
+
+
+@kernel
+def sample(law: int, args: Floats, count: int, lane: Ints) -> int:
+    return int(count_sample(law, args, count, lane))
+
+
+@kernel
+def score(law: int, args: Floats, count: int, channel: int, value: int) -> int:
+    """The bits of the derivative of log P(value). The arguments are followed by their derivatives, by channel."""
+    return bits_of(count_score(law, args, offset(args, channel * count), count, value))
+
+
+@kernel
+def list_outcomes(law: int, args: Floats, count: int, cut: float, masses: Floats, room: int, cursor: Ints) -> int:
+    """As `outcomes`, and start a CURSOR on them. Return how many there are."""
+    cursor[CURSOR.first], cursor[CURSOR.outcomes] = outcomes(law, args, count, cut, masses, room)
+    cursor[CURSOR.next] = 0
+    return int(cursor[CURSOR.outcomes])
+
+
+@inline
 def outcomes(law: int, args: Floats, count: int, cut: float, masses: Floats, room: int) -> tuple[int, int]:
     """Fill `masses` with the probabilities of consecutive values; return the first value and how many.
 
     A tail ends where it falls below `cut` times the mode. A count of -1 says that `room` is too small.
+    It runs as Python too.
     """
     least, mode, top = count_extent(law, args, count)
     if mode != mode:

@@ -308,6 +308,7 @@ def _fire(rules: Rules, scratch: Scratch, lanes: Ints, i: int, tree: Floats, clo
     changes = markov.fire(rules, lane, tree, scratch, rule)
     if changes < 0:
         return -changes
+    markov.follow_changes(rules, lane, tree, scratch, changes)
     if fired >= 0:
         _use_up(clocks, lanes, i, table.numbers[fired], dial_of(clocks, i, table.numbers[fired]))
         _consult(rules, clocks, lanes, i, table.numbers[fired], values)
@@ -322,9 +323,9 @@ def _fire(rules: Rules, scratch: Scratch, lanes: Ints, i: int, tree: Floats, clo
 
 @kernel
 def general_step(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks, generated: Code, count: int) -> int:
-    """For any model. As in `rules.step`, only what reads a changed variable is computed again."""
+    """For any model. As in `stepper.step`, only what reads a changed variable is computed again."""
     _before_the_race(rules, scratch, lanes, clocks, count)
-    size = 2 * rules.leaves
+    size = rules.tree_size
     for i in range(count):
         lane, tree = offset(lanes, i), offset(scratch.trees, i * size)
         lane[SIGNAL] = markov.weigh_all(rules, rules.table.pooled, lane, tree) if lane[STALE] else DONE

@@ -24,6 +24,7 @@ STRIDE = LANES + 8  # not a power of two, or the rows of one lane would compete 
     WATCHED,  # the hash when the sampler last checked for absorption
     SIGNAL,  # DONE, FAULT, VANISHES, STOPPED or the sampler's ABSORBED
     NEAR,  # 1 if the model's own sets hold in the state; only a generated step says
+    AT_FAULT,  # from a generated step with draws, after a FAULT: the rule that was to fire, plus 1
     STALE,  # 1 if the rates must all be computed afresh, as when the state was set from outside
     TOTAL,  # the total rate of the state
     HOLD,  # its mean holding time; with clocks, the time that it really held
@@ -50,7 +51,7 @@ STRIDE = LANES + 8  # not a power of two, or the rows of one lane would compete 
     KILLED,  # what the discount or a target has taken from it
     TIME,
     SCORES,  # one row for each parameter with a derivative; the measures' own sums follow
-) = range(0, 36 * STRIDE, STRIDE)
+) = range(0, 37 * STRIDE, STRIDE)
 
 # What a kernel returns, and a lane's SIGNAL. PAUSED: call again. FULL: call again with more memory. FAULT: the model
 # has no meaning in this state. VANISHES: a derivative does not exist. STOPPED: a target is hit, or the discount is

@@ -1,4 +1,4 @@
-"""A model's rules as tables of formulas, and the one step of a path that serves every model.
+"""A model's rules as tables of formulas, and the parts of a step that serve every model.
 
 A formula is a place in an array of code: the number of its shape, which generated code computes,
 and then its operands. After a step only the rates that read a changed variable are computed again,
@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from cosimla_dsl.ir import PROBABILITY_SLACK
 from cosimla_dsl.runtime import intrinsics
-from cosimla_dsl.runtime.families import FAMILY, pick_member
-from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, offset, wrapping_add, wrapping_mul
+from cosimla_dsl.runtime.draws import Laws
+from cosimla_dsl.runtime.intrinsics import bits_of, call, from_bits, offset, select, wrapping_add, wrapping_mul
 from cosimla_dsl.runtime.lanes import (
     DONE,
     FAULT,
@@ -29,8 +29,7 @@ from cosimla_dsl.runtime.lanes import (
     Layout,
     add_to,
 )
-from cosimla_dsl.runtime.laws import count_flaw, count_sample, count_score
-from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, kernel, subroutine
+from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, subroutine
 
 # `variable` is the first of an array of `size` variables; a size of 0 means that there is no index. The formulas of the
 # value and then the index start at `argument` in `Tables.arguments`. An update with no formula has a `constant` value.
@@ -73,6 +72,7 @@ class Tables(NamedTuple):
     refreshers: Ints  # the stores that read it, in their order
     variables: Ints  # rows of VARIABLE
     flow_ranges: Ints  # rows of FLOW
+    plans: Ints  # what `runtime.stepper` can do for each rule without a branch
 
 
 class Rules(NamedTuple):
@@ -80,11 +80,13 @@ class Rules(NamedTuple):
 
     formulas: Code
     tally: Code
+    laws: Laws
     layout: Layout
     table: Tables
     size: int
     leaves: int  # the number of rules, rounded up to a power of two
     channels: int  # a rate and each of its derivatives
+    tree_size: int  # how far apart the lanes' trees lie
     flows: int
     kept: int  # the number of kept rows
     sums_to_one: int
@@ -94,17 +96,18 @@ class Scratch(NamedTuple):
     """One thread's working memory."""
 
     trees: Floats  # for each lane and channel: node i is the sum of nodes 2i and 2i + 1
-    nodes: Ints  # by lane: how far down its tree the choice of a rule has come
-    targets: Floats  # by lane: the random point, as a weight from the left end of that node
+    nodes: Ints  # by lane: the leaf of the chosen rule
+    targets: Floats  # by lane: the random point, as a weight from the left end of that leaf
     values: Floats  # of the formulas last evaluated
     changes: Ints  # rows of CHANGE
+    queue: Ints  # the formulas that a sweep has put off, for all its lanes
     blame: Ints  # a BLAME: where a fault was met
 
 
 @inline
 def evaluate(code: Code, formulas: Ints, count: int, lane: Ints, values: Floats) -> bool:
     """Whether all of these formulas have a value. Integers come back as the bits of a real."""
-    return intrinsics.call(code.address, code.operands, formulas, count, lane, values) == 0
+    return call(code.address, code.operands, formulas, count, lane, values) == 0
 
 
 @inline
@@ -191,7 +194,7 @@ def draw_arguments(rules: Rules, draw: Ints, lane: Ints, values: Floats) -> bool
     """Put a draw's arguments and their derivatives in `values`. Return whether its law allows them."""
     formulas = offset(rules.table.arguments, draw[DRAW.argument])
     found = evaluate(rules.formulas, formulas, draw[DRAW.arity] * rules.channels, lane, values)
-    return found and not count_flaw(draw[DRAW.law], values, draw[DRAW.arity])
+    return found and not call(rules.laws.flaw, draw[DRAW.law], values, draw[DRAW.arity])
 
 
 @inline
@@ -251,18 +254,31 @@ def rekey(rules: Rules, key: int, variable: int, old: int, new: int) -> int:
 @inline
 def choose(rules: Rules, trees: Floats, lanes: Ints, count: int, scratch: Scratch) -> None:
     """Walk down all lanes' trees together, a level at a time, so that the processor can overlap them."""
-    size = 2 * rules.leaves * rules.channels
-    nodes, targets = scratch.nodes, scratch.targets
+    size, nodes, targets = rules.tree_size, scratch.nodes, scratch.targets
     for i in range(count):
         nodes[i] = 1
         targets[i] = from_bits(lanes[UNIFORM + i]) * trees[i * size + 1]
     for _ in range(63 - intrinsics.leading_zeros(rules.leaves)):
         for i in range(count):
-            pair = offset(trees, i * size + 2 * nodes[i])
-            # Rounding must never lead to a disabled rule.
-            right = (targets[i] >= pair[0]) & (pair[1] > 0)
-            targets[i] -= pair[0] * right  # LLVM would make a branch of any other way to choose a real
-            nodes[i] = 2 * nodes[i] + right
+            left, target = 2 * nodes[i], targets[i]
+            rest = target - trees[i * size + left]
+            nodes[i] = left + 1 + (bits_of(rest) >> 63)  # by the sign bit: LLVM would branch on a shared comparison
+            targets[i] = select(rest < 0, target, rest)
+    for i in range(count):
+        tree = offset(trees, i * size)
+        if not tree[nodes[i]] > 0:
+            nodes[i], targets[i] = _choose_with_care(tree, rules.leaves, from_bits(lanes[UNIFORM + i]) * tree[1])
+
+
+@subroutine
+def _choose_with_care(tree: Floats, leaves: int, target: float) -> tuple[int, float]:
+    """For the rare target that rounding has carried past the last enabled rule below some node."""
+    node = 1
+    while node < leaves:
+        node *= 2
+        if target >= tree[node] and tree[node + 1] > 0:
+            node, target = node + 1, target - tree[node]
+    return node, target
 
 
 @inline
@@ -308,15 +324,11 @@ def choose_tilted(rules: Rules, lane: Ints, tree: Floats, values: Floats) -> int
 
 
 @inline
-def _apply_changes(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, count: int) -> None:
-    """Make the changes, and compute again what reads them; or mark the lane STALE, if starting afresh is faster."""
+def follow_changes(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, count: int) -> None:
+    """Compute again what reads the changed variables; or mark the lane STALE, if starting afresh is faster."""
     table, changes, formulas = rules.table, scratch.changes, 0
     for place in range(count):
-        change = offset(changes, CHANGE.length * place)
-        variable, new = change[CHANGE.variable], change[CHANGE.value]
-        row = rules.layout.state + variable * STRIDE
-        lane[KEY] = rekey(rules, lane[KEY], variable, lane[row], new)
-        lane[row] = new
+        variable = changes[CHANGE.length * place + CHANGE.variable]
         formulas += table.variables[VARIABLE.length * variable + VARIABLE.formulas]
     if formulas > FEW_FORMULAS + (rules.size + rules.kept) // 2:
         lane[STALE] = 1
@@ -333,7 +345,10 @@ def _apply_changes(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, cou
 
 @inline
 def fire(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, rule: int) -> int:
-    """Return how many changes it made; or minus the signal of a fault, after which the state is as it was."""
+    """Change the state, but not yet the weights.
+
+    Return how many changes it made; or minus the signal of a fault, after which the state is as it was.
+    """
     table, values = rules.table, scratch.values
     for channel in range(1, rules.channels):
         add_to(lane, SCORES + (channel - 1) * STRIDE, rule_score(rules, tree, channel, rule))
@@ -344,9 +359,9 @@ def fire(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, rule: int) ->
         if not draw_arguments(rules, draw, lane, values):
             scratch.blame[BLAME.rule], scratch.blame[BLAME.draws_made] = rule, depth
             return -FAULT
-        value = lane[rules.layout.drawn + depth * STRIDE] = count_sample(law, values, arity, lane)
+        value = lane[rules.layout.drawn + depth * STRIDE] = call(rules.laws.sample, law, values, arity, lane)
         for channel in range(1, rules.channels):
-            score = count_score(law, values, offset(values, channel * arity), arity, value)
+            score = from_bits(call(rules.laws.score, law, values, arity, channel, value))
             if not abs(score) < math.inf:
                 return -VANISHES
             add_to(lane, SCORES + (channel - 1) * STRIDE, score)
@@ -354,42 +369,10 @@ def fire(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, rule: int) ->
     if count < 0:
         scratch.blame[BLAME.rule], scratch.blame[BLAME.draws_made] = rule, made
         return -FAULT
-    _apply_changes(rules, lane, tree, scratch, count)
+    for place in range(count):
+        change = offset(scratch.changes, CHANGE.length * place)
+        variable, new = change[CHANGE.variable], change[CHANGE.value]
+        row = rules.layout.state + variable * STRIDE
+        lane[KEY] = rekey(rules, lane[KEY], variable, lane[row], new)
+        lane[row] = new
     return count
-
-
-@inline
-def _move(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, chosen: int) -> int:
-    """Fire the chosen rule, or a tilted choice."""
-    if lane[TILTED] and not check_tilt(rules, lane, scratch.values):
-        return FAULT
-    rule = choose_tilted(rules, lane, tree, scratch.values) if lane[TILTED] else chosen
-    return FAULT if rule < 0 else max(-fire(rules, lane, tree, scratch, rule), DONE)
-
-
-@kernel
-def step(rules: Rules, scratch: Scratch, lanes: Ints, count: int) -> int:
-    """Tally the state of each lane and move it on, as a generated `step` does for a small model."""
-    size = 2 * rules.leaves * rules.channels
-    for i in range(count):
-        lane, tree = offset(lanes, i), offset(scratch.trees, i * size)
-        lane[SIGNAL] = DONE
-        if lane[STALE]:
-            lane[STALE] = weigh_all(rules, rules.table.pooled, lane, tree) != DONE
-        if lane[STALE]:
-            # A shared factor may have no value where no member needs it. Only the rules' own weights can tell a fault.
-            lane[SIGNAL] = weigh_all(rules, rules.table.weights, lane, tree)
-        publish(rules, lane, tree)
-    intrinsics.call(rules.tally.address, rules.tally.operands, lanes, count)
-    choose(rules, scratch.trees, lanes, count, scratch)
-    for i in range(count):
-        lane, tree = offset(lanes, i), offset(scratch.trees, i * size)
-        if lane[SIGNAL] == DONE and tree[1] > 0:
-            rule = scratch.nodes[i] - rules.leaves
-            family = offset(rules.table.families, FAMILY.length * rule)
-            if family[FAMILY.leaves] and not lane[STALE]:
-                rule += pick_member(family, lane, scratch.targets[i] / tree[scratch.nodes[i]], scratch.values)
-            lane[SIGNAL] = _move(rules, lane, tree, scratch, rule)
-            if lane[SIGNAL] != DONE:
-                break
-    return DONE

@@ -70,7 +70,7 @@ class Engine(NamedTuple):
     scratch: Scratch
     lanes: Ints
     generated: Code
-    general: int  # the address of `rules.step`
+    general: int  # the address of `stepper.step`
     lister: int  # the address of `assembler.list_successors`
     successors: Successors
     clocks: Clocks
@@ -265,7 +265,7 @@ def _watch(engine: Engine, work: Jobs) -> None:
             else:
                 lane[SURVIVAL], lane[SIGNAL] = 0, STOPPED
         elif lane[KEY] == lane[PREVIOUS] and lane[KEY] == lane[WATCHED]:
-            tree = offset(engine.scratch.trees, i * 2 * rules.leaves * rules.channels)
+            tree = offset(engine.scratch.trees, i * rules.tree_size)
             if call(engine.lister, rules, engine.scratch, lane, tree, engine.successors) == DONE:
                 lane[SIGNAL] = ABSORBED
             elif engine.clocks.step:  # a fault may be only the twin's

@@ -134,9 +134,10 @@ def sweeps_per_call(program: Program) -> int:
 def run_task(experiment: Experiment, task: Task) -> Report:
     program = experiment.program
     assert experiment.stops
-    width = lanes_for(program, bool(task.tilted))
+    general = bool(task.tilted) and program.has_clocks
+    width = lanes_for(program, general)
     workspace, accumulators = Workspace(program, width), Accumulators(program)
-    engine, starts = workspace.engine(task.stream, bool(task.tilted)), np.ascontiguousarray(task.starts)
+    engine, starts = workspace.engine(task.stream, general), np.ascontiguousarray(task.starts)
     jobs = np.empty((len(starts), JOB.length), np.int64)
     jobs[:, JOB.cell], jobs[:, JOB.row] = task.cells, task.rows
     jobs[:, JOB.paths], jobs[:, JOB.key] = task.counts, keys_of(starts)

@@ -6,9 +6,10 @@ import numpy as np
 
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir import State
-from cosimla_dsl.runtime import assembler, events, lanes, random, rules
+from cosimla_dsl.runtime import assembler, events, lanes, random, stepper
 from cosimla_dsl.runtime.agenda import USAGE, Clocks
-from cosimla_dsl.runtime.assembler import CURSOR, Successors
+from cosimla_dsl.runtime.assembler import Successors
+from cosimla_dsl.runtime.draws import CURSOR
 from cosimla_dsl.runtime.families import FAN
 from cosimla_dsl.runtime.hash_table import keys_of
 from cosimla_dsl.runtime.lanes import LANES, STRIDE
@@ -47,12 +48,14 @@ class Workspace:
         memory = np.zeros(program.layout.end + _CACHE_LINE // 8, np.int64)
         skipped = -memory.ctypes.data % _CACHE_LINE // 8
         self.lanes = memory[skipped : skipped + program.layout.end]
+        formulas = len(tables.arguments) + len(program.timetable.arguments) + self.rules.size + FAN
         self.scratch = Scratch(
-            trees=np.zeros(2 * self.rules.leaves * program.channels * lanes_used),
+            trees=np.zeros(self.rules.tree_size * lanes_used),
             nodes=np.zeros(LANES, np.int64),
             targets=np.zeros(LANES),
-            values=np.zeros(len(tables.arguments) + len(program.timetable.arguments) + self.rules.size + FAN),
+            values=np.zeros(max(formulas, lanes_used * stepper.MOST_TASKS)),
             changes=np.zeros(CHANGE.length * len(tables.updates), np.int64),
+            queue=np.empty(2 * LANES * stepper.MOST_TASKS, np.int64),
             blame=np.zeros(BLAME.length, np.int64),
         )
         self.scratch.blame[BLAME.rule] = -1
@@ -98,14 +101,14 @@ class Workspace:
         return self.successors(capacity=0, room=_PROBE_ROOM, cut=cut)
 
     def engine(self, stream: tuple[int, ...], general: bool = False, stepping: bool = True) -> Engine:
-        """With `general` it takes the general step, as a tilt needs. One that is not `stepping` only lists moves."""
+        """With `general` it takes the general step even if there is another. Unless `stepping`, it only lists moves."""
         random.seed_lanes(self.lanes, stream)
         if not stepping:
             generated, address = Code(0, self.lanes), 0
         elif vectorised(self.program, general):
             generated, address = self.program.code("step"), 0
         else:
-            generated, address = Code(0, self.lanes), 0 if self.program.has_clocks else rules.step.address
+            generated, address = Code(0, self.lanes), 0 if self.program.has_clocks else stepper.step.address
         lister, clocks = assembler.list_successors.address, self._clocks(stepping, bool(generated.address))
         return Engine(self.rules, self.scratch, self.lanes, generated, address, lister, self.exit_probe(), clocks)
 
@@ -134,6 +137,8 @@ class Workspace:
         fault = KernelFault(status, column(layout.state, layout.origin), origin, for_time=tilt == lanes.FOR_TIME)
         if trouble and status == lanes.FAULT:
             fault.status, fault.clock = trouble, int(self.lanes.view(np.float64)[lanes.NEXT + lane])
+        if rule < 0 and (rule := int(self.lanes[lanes.AT_FAULT + lane]) - 1) >= 0:
+            made = int(np.diff(self.program.tables.draw_starts)[rule])
         if rule >= 0:
             fault.rule, fault.drawn = rule, column(layout.drawn, layout.state)[:made]
         return fault

@@ -12,7 +12,7 @@ from cosimla_dsl.codegen import sums
 from cosimla_dsl.codegen.program import compile_model, with_functions
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.ir import interpret
-from cosimla_dsl.runtime import lanes, rules
+from cosimla_dsl.runtime import lanes, stepper
 from cosimla_dsl.runtime.families import FAMILY
 from cosimla_dsl.simulation.space import Space
 from cosimla_dsl.simulation.workspace import Workspace
@@ -72,7 +72,7 @@ def started(program, state):
 
 def step(workspace, uniforms):
     workspace.lanes[lanes.UNIFORM : lanes.UNIFORM + LANES].view(float)[:] = uniforms
-    rules.step(workspace.rules, workspace.scratch, workspace.lanes, LANES)
+    stepper.step(workspace.rules, workspace.scratch, workspace.lanes, LANES)
 
 
 def real(workspace, row):

@@ -15,7 +15,7 @@ from cosimla_dsl.codegen import sums
 from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.ir import interpret
-from cosimla_dsl.runtime import lanes, rules, toolchain
+from cosimla_dsl.runtime import lanes, stepper, toolchain
 from cosimla_dsl.runtime.native import CHECKED, Floats, Ints, Kernel
 from cosimla_dsl.simulation.space import Space
 from cosimla_dsl.simulation.workspace import KernelFault, Workspace
@@ -171,7 +171,7 @@ def test_both_steps_fire_the_rule_that_the_interpreter_would(text):
             if vectorised:
                 program.kernel("step")(program.operands["step"], workspace.lanes, 8)
             else:
-                rules.step(workspace.rules, workspace.scratch, workspace.lanes, 8)
+                stepper.step(workspace.rules, workspace.scratch, workspace.lanes, 8)
             expected = next_state(model, state, uniform)
             assert (workspace.lanes[lanes.SIGNAL] == lanes.FAULT) == (expected is None)
             assert tuple(workspace.states[0]) == (expected or state)
@@ -235,8 +235,8 @@ def test_generated_kernels_are_checked_too():
     with pytest.raises(IndexError, match=r"in kernel cosimla_model\.step$"):
         program.kernel("step")(program.operands["step"], workspace.lanes[: program.layout.state], 8)
     workspace.place(np.array([[1]]))
-    with pytest.raises(IndexError, match=r"in kernel cosimla_model\.transitions, in kernel \S+rules\.step$"):
-        rules.step(workspace.rules, workspace.scratch._replace(trees=np.zeros(3)), workspace.lanes, 1)
+    with pytest.raises(IndexError, match=r"in kernel cosimla_model\.transitions, in kernel \S+stepper\.step$"):
+        stepper.step(workspace.rules, workspace.scratch._replace(trees=np.zeros(3)), workspace.lanes, 1)
 
 
 @pytest.mark.skipif(CHECKED, reason="bounds checks are branches")

@@ -33,11 +33,26 @@ def scaled(x):
 import sys
 from helping import scaled
 from records import Pair
-from cosimla_dsl.runtime.native import kernel
+from cosimla_dsl.runtime.native import Ints, kernel
 @kernel
 def first(pair: Pair) -> int:
     return scaled(pair.a)
-print(first.cache_key() if sys.argv[1:] else (first(Pair(3, 5)), "numba" in sys.modules))
+@kernel
+def total(values: Ints, count: int) -> int:
+    result = 0
+    for i in range(count):
+        result += scaled(values[i])
+    return result
+if "key" in sys.argv:
+    print(first.cache_key())
+elif "code" in sys.argv:
+    from cosimla_dsl.runtime import toolchain
+    print(toolchain.compile_kernel(total, "total").hex())
+elif "beside" in sys.argv:
+    import gc, numba, numpy
+    print(first(Pair(3, 5)), numba.njit(lambda x: max(x.mean(), int(1.5)))(numpy.arange(6)), gc.isenabled())
+else:
+    print((first(Pair(3, 5)), "numba" in sys.modules))
 """,
 }
 
@@ -76,54 +91,21 @@ def test_a_kernel_compiles_with_the_jit_disabled_and_then_loads_without_numba(pr
     assert run(project) == "(6, False)"
 
 
-def test_unoptimised_code_is_not_served_to_a_later_run(project):
-    assert run(project, NUMBA_OPT="0") == run(project) == "(6, True)"
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"NUMBA_OPT": "0", "NUMBA_LOOP_VECTORIZE": "0", "NUMBA_SLP_VECTORIZE": "1", "NUMBA_ENABLE_AVX": "0"},
+        {"NUMBA_CPU_NAME": "generic", "NUMBA_BOUNDSCHECK": "1", "NUMBA_DEBUGINFO": "1", "NUMBA_DEBUG_JIT": "1"},
+    ],
+)
+def test_numbas_settings_do_not_reach_the_code(project, settings):
+    """So the key need not hold them."""
+    assert run(project, "code", **settings) == run(project, "code")
 
 
-def test_settings_assigned_in_python_neither_reach_the_code_nor_are_lost(monkeypatch):
-    from numba.core import config
-
-    from cosimla_dsl.runtime import toolchain
-
-    def total(values: native.Ints, count: int) -> int:
-        result = 0
-        for i in range(count):
-            result += values[i]
-        return result
-
-    def instructions():
-        lines = toolchain.assembly(native.Kernel(total)).splitlines()
-        return [line.split()[0] for line in lines if line.startswith("\t")]
-
-    usual = instructions()
-    monkeypatch.setattr(config, "LOOP_VECTORIZE", 0)
-    monkeypatch.setattr(config, "DISABLE_JIT", 1)
-    assert instructions() == usual
-    assert (config.LOOP_VECTORIZE, config.DISABLE_JIT) == (0, 1)
-
-
-@pytest.mark.parametrize("name", ["OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "CPU_NAME", "CPU_FEATURES", "BOUNDSCHECK"])
-def test_the_key_holds_numbas_environment(monkeypatch, name):
-    keys = {rules.step.cache_key()}
-    for value in "01":
-        monkeypatch.setenv(f"NUMBA_{name}", value)
-        keys.add(rules.step.cache_key())
-    assert len(keys) == 3
-
-
-def test_the_key_ignores_the_number_of_threads(monkeypatch):
-    before = rules.step.cache_key()
-    monkeypatch.setenv("NUMBA_NUM_THREADS", "7")
-    assert rules.step.cache_key() == before
-
-
-def test_the_key_holds_numbas_file_of_settings(monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    keys = {rules.step.cache_key()}
-    for level in (0, 1):
-        (tmp_path / ".numba_config.yaml").write_text(f"opt: '{level}'")
-        keys.add(rules.step.cache_key())
-    assert len(keys) == 3
+def test_compiling_leaves_numba_as_it_was(project):
+    """For a program that uses Numba itself."""
+    assert run(project, "beside") == "6 2.5 True"
 
 
 @pytest.mark.parametrize(

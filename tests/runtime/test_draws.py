@@ -1,8 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from reference import checked
 from scipy import stats
 
+from cosimla_dsl.codegen import alias
+from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.sums import Horizon
 from cosimla_dsl.codegen.tally import Request
@@ -22,14 +26,42 @@ LAWS = [
 START = np.array([[-99]])
 
 
-def program(law):
-    model = checked(f"dtmc m\nstate x in .. init -99\nrule r prob 1 draw z ~ {law}: x = z")
-    return compile_model(model, Request(Horizon()))
+def model_of(law):
+    return checked(f"dtmc m\nstate x in .. init -99\nrule r prob 1 draw z ~ {law}: x = z")
 
 
+def program(law, general=False):
+    whole = compile_model(model_of(law), Request(Horizon()))
+    sections = {name: source for name, source in whole.sections.items() if not (general and name == "step")}
+    return replace(whole, sections=sections)
+
+
+@pytest.mark.parametrize(
+    ("law", "truth"),
+    [
+        *(pair for pair in LAWS if pair[0] not in ("poisson(1000000.0)", "binomial(10000000, 0.3)", "geometric(0.01)")),
+        ("binomial(5, 1)", stats.binom(5, 1)),
+        ("poisson(0)", stats.poisson(0)),
+        ("binomial(1e15, 1e-15)", stats.poisson(1)),
+        ("bernoulli(1e-12)", stats.bernoulli(1e-12)),
+    ],
+)
+def test_an_alias_table_holds_the_law(law, truth):
+    model = model_of(law)
+    table = alias.table_of(model.rules[0].draws[0], Constants(model))
+    columns = np.array(table.columns).view(np.uint64)
+    own, others = (columns >> np.uint64(12)) / 2.0**52, (columns & np.uint64(4095)).astype(int)
+    masses = (own + np.bincount(others, 1 - own, len(columns))) / len(columns)
+    expected = truth.pmf(table.first + np.arange(len(columns)))
+    assert masses == pytest.approx(expected, rel=1e-8, abs=2.0**-52)
+    assert not masses[expected == 0].any()
+    assert "step" in program(law).sections
+
+
+@pytest.mark.parametrize("general", [False, True])
 @pytest.mark.parametrize(("law", "truth"), [*LAWS, ("poisson(1e14)", stats.norm(1e14, 1e7))])
-def test_samples_follow_the_law(law, truth):
-    values = run_walk(program(law), Walk((1,), START.repeat(16, axis=0), 1, 20_000)).states.ravel()
+def test_samples_follow_the_law(law, truth, general):
+    values = run_walk(program(law, general), Walk((1,), START.repeat(16, axis=0), 1, 20_000)).states.ravel()
     edges = np.unique(truth.ppf([1e-3, *np.linspace(0.02, 0.98, 49), 0.999]))
     edges = edges[truth.cdf(edges) < 1]
     expected = np.diff([0, *truth.cdf(edges), 1]) * len(values)

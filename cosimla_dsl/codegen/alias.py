@@ -1,0 +1,83 @@
+"""Walker's alias method: a draw whose arguments are constants is one random word and one look into a table.
+
+The low bits of the word pick a column. Each column holds a threshold for the other bits, and below that in the same
+word the outcome to take if they reach it. The table is built in integers, so a probability errs by 2^-52 at most.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.codegen.constants import Constants
+from cosimla_dsl.codegen.printer import Printer
+from cosimla_dsl.ir import Type
+from cosimla_dsl.ir.laws import COUNT_LAWS
+from cosimla_dsl.runtime import draws
+from cosimla_dsl.runtime.lanes import STRIDE
+
+_COLUMN_BITS = 12  # a larger table would not stay in the processor's nearest cache
+_MOST_COLUMNS = 1 << _COLUMN_BITS
+_FULL = 1 << (64 - _COLUMN_BITS)  # the mass of one column
+_CUT = 2.0**-64  # of the mode: an outcome that is rarer would get no mass
+
+
+class Table(NamedTuple):
+    first: int  # the least outcome
+    columns: tuple[int, ...]  # a power of two of them, as signed words
+
+
+def table_of(draw: ir.Draw, constants: Constants) -> Table | None:
+    """None if the draw depends on the state, has a fault, or has too many outcomes."""
+    args = [constants.value(arg) if arg in constants else None for arg in draw.args]
+    known = tuple(float(arg) for arg in args if arg is not None)
+    if len(known) < len(args) or draw.law.complaint(known):
+        return None
+    return _table(list(COUNT_LAWS.values()).index(draw.law), known)
+
+
+@lru_cache(maxsize=64)
+def _table(law: int, args: tuple[float, ...]) -> Table | None:
+    masses = np.zeros(_MOST_COLUMNS)
+    with np.errstate(all="ignore"):  # a ratio of terms may divide by 0, as in a kernel
+        first, count = draws.outcomes(law, np.array(args), len(args), _CUT, masses, _MOST_COLUMNS)
+    if count < 0:
+        return None
+    size = 1 << (count - 1).bit_length()
+    shares = [round(float(mass) * size * _FULL) for mass in masses[:size]]
+    shares[int(masses.argmax())] += size * _FULL - sum(shares)
+    columns = list(range(size))  # a column that is full is its own alias
+    short = [k for k in columns if shares[k] < _FULL]
+    tall = [k for k in columns if shares[k] > _FULL]
+    while short:
+        taker, giver = short.pop(), tall.pop()
+        columns[taker] = shares[taker] << _COLUMN_BITS | giver
+        shares[giver] -= _FULL - shares[taker]
+        if shares[giver] != _FULL:
+            (short if shares[giver] < _FULL else tall).append(giver)
+    return Table(first, tuple(np.array(columns, np.uint64).view(np.int64).tolist()))
+
+
+def print_draws(printer: Printer, rules: tuple[ir.Rule, ...], fires: list[str]) -> None:
+    """Put the draws of the rule that fires into the lane."""
+    name = printer.name
+    for depth in range(max(len(rule.draws) for rule in rules)):
+        drawing = [number for number, rule in enumerate(rules) if depth < len(rule.draws)]
+        tables = [_print_table(printer, rules[number].draws[depth]) for number in drawing]
+        others = [fires[number] for number in drawing[1:]]  # where none of these fires, the first table serves
+        first, mask, start = (printer.of_fired(others, rest, own) for own, *rest in zip(*tables, strict=True))
+        word = printer.afresh("next_word(lane)")
+        column = name(f"{word} & {mask}")
+        entry = name(f"operands[{start} + {column}]")
+        is_own = name(f"shift_right({word}, {_COLUMN_BITS}) < shift_right({entry}, {_COLUMN_BITS})")
+        outcome = name(f"select({is_own}, {column}, {entry} & {_MOST_COLUMNS - 1})")
+        printer.lines.append(f"lane[{printer.layout.drawn + depth * STRIDE}] = {first} + {outcome}")
+
+
+def _print_table(printer: Printer, draw: ir.Draw) -> tuple[str, str, str]:
+    """The operands that give its least outcome, the mask of its columns, and where they start."""
+    table = table_of(draw, printer.constants)
+    assert table
+    first, mask = (printer.operand(value, Type.INT).text for value in (table.first, len(table.columns) - 1))
+    return first, mask, printer.table(table.columns)

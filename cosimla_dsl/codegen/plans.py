@@ -1,0 +1,90 @@
+"""Lays out each rule's plan for the general step. `runtime.stepper` describes them."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.codegen.formulas import Formulas
+from cosimla_dsl.runtime.lanes import STRIDE
+from cosimla_dsl.runtime.native import Ints
+from cosimla_dsl.runtime.rules import VARIABLE
+from cosimla_dsl.runtime.stepper import GROUP, MOST_TASKS, RULE_BIT
+
+_MOST_SHIFTS = 4  # every plan is padded to the longest
+_ADD, _SET = -1, 0  # the masks of a shift
+
+Shift = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class _Plan:
+    shifts: list[Shift] | None = None  # None if some update is not a constant
+    is_queued: bool = False
+    stores: list[int] = field(default_factory=list)
+    weights: list[int] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Planner:
+    formulas: Formulas
+    variables: Sequence[Sequence[int]]  # rows of VARIABLE
+    refreshers: list[list[int]]  # by variable: the kept rows that read it
+    readers: list[list[int]]  # by variable: the rules whose pooled weight reads it
+    stores: list[int]  # the formula of each kept row
+    weights: list[int]  # that of each pooled weight
+
+    def table(self, rules: Sequence[ir.Rule], updates: Sequence[list[ir.Update]], has_derivatives: bool) -> Ints:
+        """`updates` are each rule's, merged. A queue has no place for derivatives."""
+        plans = [_Plan() if has_derivatives else self._plan(*pair) for pair in zip(rules, updates, strict=True)]
+        shift_room = max((len(plan.shifts or ()) for plan in plans), default=0)
+        store_room = _room(plan.stores for plan in plans)
+        weight_room = _room(plan.weights for plan in plans)
+        no_shift = self.formulas.layout.state, ir.INT_MIN, ir.INT_MAX, _ADD, 0, 0
+        words = [shift_room, store_room, weight_room]
+        for plan in plans:
+            words += plan.shifts is not None, plan.is_queued, len(plan.stores), len(plan.weights)
+            shifts = plan.shifts or []
+            for shift in shifts + [no_shift] * (shift_room - len(shifts)):
+                words += shift
+            words += plan.stores + [0] * (store_room - len(plan.stores))
+            words += plan.weights + [0] * (weight_room - len(plan.weights))
+        return np.array(words, np.int64)
+
+    def _plan(self, rule: ir.Rule, updates: list[ir.Update]) -> _Plan:
+        changed = [update.first for update in updates]
+        if any(update.index for update in updates):
+            return _Plan()
+        rows, rules = _few(self.refreshers, changed), _few(self.readers, changed)
+        if rows is None or rules is None:
+            return _Plan()
+        shifts = [shift for shift in map(self._shift, updates) if shift]
+        is_shifted = not rule.draws and len(updates) == len(shifts) <= _MOST_SHIFTS
+        stores = [self.stores[row] for row in rows]
+        weights = [self.weights[number] + (number << RULE_BIT) for number in rules]
+        return _Plan(shifts if is_shifted else None, True, stores, weights)
+
+    def _shift(self, update: ir.Update) -> Shift | None:
+        amount = self.formulas.constants.whole(update.value)
+        if amount is None:
+            return None
+        variable, row = self.variables[update.first], self.formulas.layout.state + update.first * STRIDE
+        low, high, multiplier = variable[VARIABLE.low], variable[VARIABLE.high], variable[VARIABLE.multiplier]
+        if not update.adds:
+            return (row, ir.INT_MIN, ir.INT_MAX, _SET, amount, multiplier) if low <= amount <= high else None
+        least, most = max(low - amount, ir.INT_MIN), min(high - amount, ir.INT_MAX)
+        return (row, least, most, _ADD, amount, multiplier) if least <= most else None
+
+
+def _room(lists: Iterable[list[int]]) -> int:
+    return GROUP * math.ceil(max(map(len, lists), default=0) / GROUP)
+
+
+def _few(by_variable: list[list[int]], changed: list[int]) -> list[int] | None:
+    """The union of these variables' lists, in order; or None if it is too long for a plan."""
+    if any(len(by_variable[variable]) > MOST_TASKS for variable in changed):
+        return None
+    union = sorted({entry for variable in changed for entry in by_variable[variable]})
+    return union if len(union) <= MOST_TASKS else None
