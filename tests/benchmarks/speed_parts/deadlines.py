@@ -1,13 +1,10 @@
-"""Time-bounded properties: whole process against whole process. Ours has never compiled the model, runs at --rtol 1e-6
-and may use two cores; Storm uses one. Both answers are held to 1e-5 of each other.
+"""Time-bounded properties: whole process against whole process, once each. Ours has never compiled the model, and runs
+at --rtol 1e-6 with its default threads. Both answers are held to 1e-5 of each other.
 """
 
-import sys
-from statistics import geometric_mean
-
-from speed_parts import models, ours
-from speed_parts.processes import Run, process
-from speed_parts.table import Row, Target, check, faster, number, seconds
+from speed_parts import models, ours, storm
+from speed_parts.processes import Run, apart, mean_run
+from speed_parts.table import Row, Target, check, costlier, faster, seconds
 
 FILES = "cluster", "polling.14", "majority"
 _LARGE = (
@@ -17,15 +14,6 @@ _LARGE = (
     ("majority", "", "P=? [ F<=2100 ((EE > 40) & (CC < 20)) ]"),
 )
 _SMALL = (("cluster", "N=2", 'P=? [ F<=20 !"minimum" ]'),)
-_STORM = """
-import sys, stormpy
-path, constants, query = sys.argv[1:]
-program = stormpy.parse_prism_program(path, prism_compatibility=True)
-program, properties = stormpy.instantiate_constants(program, constants, stormpy.parse_properties(query, program))
-model = stormpy.build_model(program, properties)
-result = stormpy.model_checking(model, properties[0], only_initial_states=True)
-print(float(result.get_value(model.initial_states[0])))
-"""
 _LINE = models.LINE + "\nparam t = 1\nquery waiting = mean(sum(q) at t)"
 
 
@@ -37,28 +25,31 @@ def public_models(settings):
     for name, constants, query in _SMALL if settings.quick else _LARGE:
         path = settings.prism.resolve() / f"{name}.prism"
         arguments = [path, "--query", query, "--rtol", 1e-6, *["--set", constants] * bool(constants)]
-        mine, _ = ours.command(*arguments, cache=ours.cold_cache())
-        peer = process([sys.executable, "-c", _STORM, path, constants, query])
-        faults = check(float(peer.text.split()[-1]), mine, rtol=1e-5)
+        mine = ours.command(*arguments, cache=ours.cold_cache())
+        peer = storm.command(path, constants, query)
+        faults = check(peer.value, mine, rtol=1e-5)
         what = f"{name} {constants}, `{query}`"
         yield Row(what, seconds(mine), seconds(peer), faster(peer.seconds / mine.seconds, 1.5), (mine, peer), faults)
-        pairs.append((mine.seconds, peer.seconds))
-    us, them = map(geometric_mean, zip(*pairs, strict=True))
-    yield Row("geometric mean", seconds(Run(us)), seconds(Run(them)), faster(them / us, 3))
+        pairs.append((mine, peer))
+    runs = mine, peer = tuple(map(mean_run, zip(*pairs, strict=True)))
+    yield Row("geometric mean", seconds(mine), seconds(peer), faster(peer.seconds / mine.seconds, 3), runs)
+
+
+def _sweep(times):
+    """The time of the sweep itself, without start-up, and its last answer."""
+    import cosimla_dsl
+
+    model, options = cosimla_dsl.loads(_LINE), {"query": "waiting", "rtol": 1e-6, "seed": 1}
+    model.solve(params={"t": 1}, **options)
+    swept = model.sweep({"t": times}, **options)
+    return Run(sum(each.work.seconds for each in swept.results), swept[-1].result["waiting"].value)
 
 
 def sweep(settings):
-    """The times of the two runs themselves, without start-up."""
-    import cosimla_dsl
-
-    model, last = cosimla_dsl.loads(_LINE), 20 if settings.quick else 2000
-    times, options = [last * k / 100 for k in range(1, 101)], {"query": "waiting", "rtol": 1e-6, "seed": 1}
-    model.solve(params={"t": 1}, **options)
-    alone, swept = model.solve(params={"t": last}, **options), model.sweep({"t": times}, **options)
-    mine, peer = Run(sum(each.work.seconds for each in swept.results)), Run(alone.work.seconds)
-    faults = check(alone["waiting"].value, Run(0.0, swept[-1].result["waiting"].value), rtol=1e-6)
-    ratio = Target(f"{number(mine.seconds / peer.seconds)} times as long")
-    yield Row("a sweep over 100 times, against its last point alone", seconds(mine), seconds(peer), ratio, (), faults)
+    last = 20 if settings.quick else 2000
+    runs = swept, alone = apart(_sweep, [last * k / 100 for k in range(1, 101)]), apart(_sweep, [last])
+    what, target = "a sweep over 100 times, against its last point alone", costlier(swept.seconds / alone.seconds)
+    yield Row(what, seconds(swept), seconds(alone), target, runs, check(alone.value, swept, rtol=1e-6))
 
 
 COMPARISONS = (public_models, sweep)

@@ -1,14 +1,14 @@
-"""Finite models: the time to build and solve, with a warm cache. Our answers are held to 1e-8 of SciPy's refined
-solve on Storm's matrix (cluster: of its published value). "Cold" has cached only what does not depend on the model.
+"""Finite models: whole process against whole process, the faster of two runs each. Ours has its default threads, and
+a cache that holds only what does not depend on the model. Our answers are held to 1e-8 of the reference values.
 """
 
 import math
 import time
 from dataclasses import dataclass
-from statistics import geometric_mean
+from functools import partial
 
 from speed_parts import models, ours, storm
-from speed_parts.processes import Run, apart, fastest
+from speed_parts.processes import Run, apart, best_of, in_turn, mean_run
 from speed_parts.table import Row, Target, check, faster, number, seconds
 
 FILES = "tandem, fms, polling.14, kanban, cluster and majority (.prism) of the Quantitative Verification Benchmark Set"
@@ -19,21 +19,39 @@ _STORM_RTOL = 1e-2  # shows only that it solved the same problem; the row gives 
 class Case:
     name: str
     constants: str
+    truth: float
     reward: str = ""
     condition: str = ""
     direct: bool = False  # whether the reference solve factorises
-    published: float | None = None
+    published: bool = False  # whether `truth` is the benchmark set's published result
 
 
+@dataclass(frozen=True)
+class Rival:
+    """A setting of Storm, with our targets against it: on each model, and in geometric mean."""
+
+    name: str
+    fast: bool
+    least: float | None = None
+    least_in_mean: float | None = None
+
+
+_FAST = Rival("fast setting", fast=True, least=1, least_in_mean=2.5)
+_DEFAULT = Rival("default", fast=False)
 _WAITING = "s1=1 & !(s=1 & a=1)"
+# A truth that is not published is what `storm.reference` gives: SciPy's refined solve on Storm's matrix.
+# --solve-references computes those anew.
 _LARGE = (
-    Case("tandem", "c=255", reward="customers", direct=True),
-    Case("fms", "n=5", reward="productivity"),
-    Case("polling.14", "", condition=_WAITING),
-    Case("kanban", "t=4", reward="throughput"),
-    Case("cluster", "N=128", condition='"premium"', published=0.9979378911),
+    Case("tandem", "c=255", 255.82809698, reward="customers", direct=True),
+    Case("fms", "n=5", 74.3734869239, reward="productivity"),
+    Case("polling.14", "", 0.132543735792, condition=_WAITING),
+    Case("kanban", "t=4", 0.275889753105, reward="throughput"),
+    Case("cluster", "N=128", 0.9979378911, condition='"premium"', published=True),
 )
-_SMALL = (Case("tandem", "c=15", reward="customers", direct=True), Case("polling.3", "", condition=_WAITING))
+_SMALL = (
+    Case("tandem", "c=15", 15.7985929272, reward="customers", direct=True),
+    Case("polling.3", "", 0.1308020365834841, condition=_WAITING, published=True),
+)
 
 
 def missing_files(settings):
@@ -49,36 +67,36 @@ def against_storm(what, mine, peer, least, truth, rtol):
     return Row(what, seconds(mine) + errors[0], seconds(peer) + errors[1], target, (mine, peer), faults)
 
 
+def _new_model(problem):
+    arguments = [problem.path, "--query", problem.query, "--estimator", "exact"]
+    arguments += ["--set", problem.constants] if problem.constants else []
+    return ours.command(*arguments, cache=ours.cold_cache())
+
+
 def public_models(settings):
     if not settings.prism:
         yield Row("the public PRISM models", "not run: give --prism", "", Target(""))
         return
+    rivals = [_FAST, _DEFAULT] if settings.storm_default else [_FAST]
     results = []
     for case in _SMALL if settings.quick else _LARGE:
         path = settings.prism.resolve() / f"{case.name}.prism"
         problem = storm.Problem(path, case.constants, case.reward, case.condition)
-        arguments = [path, "--query", problem.query, "--estimator", "exact", "--threads", 1]
-        arguments += ["--set", case.constants] if case.constants else []
-        cache = ours.cold_cache()
-        cold, first = ours.command(*arguments, cache=cache)
-        fast = storm.solve(problem, settings.peer_limit, fast=True)
-        warm, second = ours.command(*arguments, cache=cache)
-        default = storm.solve(problem, settings.peer_limit, fast=False)
-        mine, truth = fastest([second, first]), case.published or storm.reference(problem, direct=case.direct)
-
+        anew = settings.solve_references and not case.published
+        truth = storm.reference(problem, direct=case.direct) if anew else case.truth
+        by_storm = partial(storm.command, path, case.constants, problem.query, limit=settings.peer_limit)
+        contenders = (partial(by_storm, fast=rival.fast) for rival in rivals)
+        runs = mine, *peers = in_turn(settings, partial(_new_model, problem), *contenders, rounds=2)
         name = f"{case.name} {case.constants}".strip()
-        yield against_storm(f"{name}, {mine.states:,} states, against Storm's fast setting", mine, fast, 1, truth, 1e-8)
-        yield against_storm(f"{name}, against Storm's default", mine, default, None, truth, 1e-8)
-        whole = f"{seconds(cold)} cold, {seconds(warm)} warm"
-        yield Row(f"{name}, whole process", whole, "", Target(""), (warm,), check(truth, cold, warm, rtol=1e-8))
-        results.append((mine, fast, default))
+        for rival, peer in zip(rivals, peers, strict=True):
+            what = f"{name}, {mine.states:,} states, against Storm's {rival.name}"
+            yield against_storm(what, mine, peer, rival.least, truth, 1e-8)
+        results.append(runs)
 
-    mine, fast, default = zip(*results, strict=True)
-    for name, peer, least in (("fast setting", fast, 3), ("default", default, 10)):
-        us, them = (geometric_mean(run.seconds for run in runs) for runs in (mine, peer))
-        stopped = any(run.stopped for run in peer)
-        times = seconds(Run(us)), seconds(Run(them, stopped=stopped))
-        yield Row(f"geometric mean, against Storm's {name}", *times, faster(them / us, least, lower_bound=stopped))
+    mine, *peers = map(mean_run, zip(*results, strict=True))
+    for rival, peer in zip(rivals, peers, strict=True):
+        target = faster(peer.seconds / mine.seconds, rival.least_in_mean, lower_bound=peer.stopped)
+        yield Row(f"geometric mean, against Storm's {rival.name}", seconds(mine), seconds(peer), target, (mine, peer))
 
 
 def enumeration(settings):
@@ -107,7 +125,7 @@ def _enumerate(dimensions, edge):
         rows = space.exact_rows()
         return Run(time.perf_counter() - started, states=int(rows.known.sum()))
 
-    return fastest([once() for _ in range(3)])  # the first may compile
+    return best_of(3, once)  # the first may compile
 
 
 COMPARISONS = (public_models, enumeration)

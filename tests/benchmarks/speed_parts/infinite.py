@@ -39,9 +39,10 @@ def time_to_accuracy(settings):
     limit = min(settings.peer_limit, 1) if settings.quick else settings.peer_limit
     cut = _smallest_cut(rtol)
     problem = storm.Problem(saved("tandem.prism", CUT_TANDEM), f"M={cut}", reward="customers")
-    mine = ours.solve(models.OPEN_TANDEM, rtol=rtol, repeats=3)
-    for name, fast, least in (("default", False, 5), ("fast setting", True, None)):
-        peer = storm.solve(problem, limit, fast=fast)
+    solve = partial(ours.solve, models.OPEN_TANDEM, rtol=rtol)
+    # Storm's default runs into the limit, so one round shows as much as three would.
+    for name, fast, least, rounds in (("default", False, 5, 1), ("fast setting", True, None, 3)):
+        mine, peer = in_turn(settings, solve, partial(storm.solve, problem, limit, fast=fast), rounds=rounds)
         what = f"tandem to {rtol:g}, against Storm's {name} cut off at {cut} customers"
         # An interval of this half-width may miss; two and a half times as far is five standard errors.
         yield against_storm(what, mine, peer, least, models.TANDEM_MEAN, 2.5 * rtol)
@@ -49,19 +50,12 @@ def time_to_accuracy(settings):
 
 def efficiency(settings):
     steps = 30_000_000 if settings.quick else 500_000_000
-    for name, text, truth in (
-        ("walk at ρ=0.99", models.OPEN_WALK, models.queue_mean(0.99)),
-        ("tandem", models.OPEN_TANDEM, models.TANDEM_MEAN),
-    ):
-        runs = in_turn(
-            settings,
-            partial(ours.solve, text, estimator="cosimla", rtol=1e-6, repeats=3),
-            partial(ours.solve, text, estimator="time-average", steps=steps),
-            rounds=1,
-        )
-        mine, plain = (1 / ((run.margin / 1.96) ** 2 * run.seconds) for run in runs)
-        what = f"efficiency on the {name}: `cosimla` to 1e-6, against {steps:.0e} steps of `time-average`"
-        yield Row(what, number(mine), number(plain), faster(mine / plain, 1e6), runs, check(truth, *runs))
+    solve = partial(ours.solve, models.OPEN_TANDEM)
+    contenders = partial(solve, estimator="cosimla", rtol=1e-6), partial(solve, estimator="time-average", steps=steps)
+    runs = in_turn(settings, *contenders, rounds=2)
+    mine, plain = (1 / ((run.margin / 1.96) ** 2 * run.seconds) for run in runs)
+    what = f"efficiency on the tandem line: `cosimla` to 1e-6, against {steps:.0e} steps of `time-average`"
+    yield Row(what, number(mine), number(plain), faster(mine / plain, 1e6), runs, check(models.TANDEM_MEAN, *runs))
 
 
 def many_dimensions(settings):

@@ -53,6 +53,7 @@ rule make for i in 1..n rate 5: x[i] += 1
 rule decay for i in 1..n rate x[i]: x[i] -= 1
 query level = mean(sum(x))
 """
+MANY_SPECIES_MEAN = 40 * 5
 
 
 def queue_mean(load):

@@ -9,14 +9,14 @@ import time
 from dataclasses import replace
 from functools import cache
 
-from speed_parts.processes import Run, apart, fastest, new_folder, process
+from speed_parts.processes import Run, apart, best_of, new_folder, process
 
 COMMAND = [sys.executable, "-m", "cosimla_dsl"]
 
 
-def solve(text, *, repeats=1, cache=None, **options):
+def solve(text, *, repeats=1, cache=None, packages=None, **options):
     """The first query's answer, and the best time of some repeats in one process, start-up and compiling aside."""
-    return apart(_solve, text, repeats, {"seed": 1, "threads": 1, **options}, cache=cache)
+    return apart(_solve, text, repeats, {"seed": 1, "threads": 1, **options}, cache=cache, packages=packages)
 
 
 def _solve(text, repeats, options):
@@ -29,14 +29,13 @@ def _solve(text, repeats, options):
         run = _run_of(result.to_dict())
         return replace(run, preparing=time.perf_counter() - started - run.seconds)
 
-    return fastest([once() for _ in range(repeats)])
+    return best_of(repeats, once)
 
 
-def command(*arguments, cache=None):
-    """The whole process, and its work alone."""
-    whole = process([*COMMAND, *arguments, "--seed", 1, "--json"], cache)
-    work = replace(_run_of(json.loads(whole.text)), mebibytes=whole.mebibytes)
-    return replace(work, seconds=whole.seconds), work
+def command(*arguments, cache=None, packages=None):
+    """The first query's answer, and the time of the whole process."""
+    whole = process([*COMMAND, *arguments, "--seed", 1, "--json"], cache, packages)
+    return replace(_run_of(json.loads(whole.text)), seconds=whole.seconds, mebibytes=whole.mebibytes, cores=whole.cores)
 
 
 def _run_of(result):

@@ -7,10 +7,11 @@ import time
 from functools import partial
 
 from speed_parts import models, ours
-from speed_parts.processes import Run, apart, in_turn
+from speed_parts.processes import Run, apart, best_of, in_turn
 from speed_parts.table import Row, check, faster, seconds
 
 PATHS = 200
+_REPEATS = 3  # in each process, on both sides
 WALK = models.OPEN_WALK + "param M = 1 param k = 1 truncation x <= M regeneration x <= k"
 NETWORK = """dtmc network
 param u1 = 0.95
@@ -116,8 +117,10 @@ def largest_cases(settings):
             ("network", NETWORK, _network, {"u1": 0.8, "u2": 0.5, "M": 40, "k": 40}, 5, 1e-3),
         ]
     for name, text, chain, params, truth, rtol in cases:
-        solve = partial(ours.solve, text, estimator="cosimla", params=params, paths=PATHS, repeats=3)
-        runs = mine, dense = in_turn(settings, solve, partial(apart, _dense, chain, params), rounds=2)
+        solve = partial(ours.solve, text, estimator="cosimla", params=params, paths=PATHS, repeats=_REPEATS)
+        runs = mine, dense = in_turn(
+            settings, solve, partial(apart, best_of, _REPEATS, _dense, chain, params), rounds=2
+        )
         what = ", ".join([name, *(f"{key}={value}" for key, value in params.items()), f"n={PATHS}"])
         target = faster(dense.seconds / mine.seconds, 15)
         yield Row(what, seconds(mine), seconds(dense), target, runs, check(truth, *runs, rtol=rtol))

@@ -8,8 +8,9 @@ import sys
 import tempfile
 import time
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+from statistics import geometric_mean
 
 _CHILD = "from speed_parts.processes import serve; serve()"
 
@@ -27,6 +28,7 @@ class Run:
     states: int = 0
     preparing: float = 0.0  # seconds to parse, check and compile, which `seconds` leaves out
     mebibytes: float = 0.0
+    cores: float = 0.0  # CPU seconds over wall seconds, of the whole process
     stopped: bool = False  # then `seconds` is a lower bound
     text: str = ""
 
@@ -50,9 +52,12 @@ def saved(name, text):
     return path
 
 
-def process(command, cache=None):
-    """Time a whole process. `text` is its standard output; `cache` replaces the usual cache folder."""
-    environment = dict(os.environ, **({"COSIMLA_CACHE": str(cache)} if cache else {}))
+def process(command, cache=None, packages=None):
+    """Time a whole process. `text` is its standard output. `cache` replaces the usual cache folder, and `packages`
+    replaces PYTHONPATH.
+    """
+    replaced = {"COSIMLA_CACHE": cache, "PYTHONPATH": packages}
+    environment = os.environ | {name: str(folder) for name, folder in replaced.items() if folder}
     home = Path(__file__).parents[1]
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         started = time.perf_counter()
@@ -66,15 +71,18 @@ def process(command, cache=None):
             raise FailedRunError(f"exit status {child.returncode}: {' '.join(errors.read().splitlines()[-3:])}")
         output.seek(0)
         mebibytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-        return Run(seconds, mebibytes=mebibytes, stopped=stopped, text=output.read())
+        cores = (usage.ru_utime + usage.ru_stime) / seconds
+        return Run(seconds, mebibytes=mebibytes, cores=cores, stopped=stopped, text=output.read())
 
 
-def apart(function, *args, cache=None, **keywords):
-    """Call a function that returns a Run in a new process, and add the peak memory."""
+def apart(function, *args, cache=None, packages=None, **keywords):
+    """Call a function that returns a Run in a new process, and add what the process used."""
     letter = new_folder() / "letter"
     letter.write_bytes(pickle.dumps((function, args, keywords)))
-    whole = process([sys.executable, "-c", _CHILD, letter], cache)
-    return whole if whole.stopped else replace(pickle.loads(letter.read_bytes()), mebibytes=whole.mebibytes)
+    whole = process([sys.executable, "-c", _CHILD, letter], cache, packages)
+    if whole.stopped:
+        return whole
+    return replace(pickle.loads(letter.read_bytes()), mebibytes=whole.mebibytes, cores=whole.cores)
 
 
 def serve():
@@ -94,7 +102,31 @@ def fastest(runs):
     return replace(min(runs, key=lambda run: run.seconds), mebibytes=min(run.mebibytes for run in runs))
 
 
+def mean_run(runs):
+    """The geometric means of their times, memory and cores."""
+    means = {name: geometric_mean(getattr(run, name) for run in runs) for name in ("seconds", "mebibytes", "cores")}
+    return Run(**means, stopped=any(run.stopped for run in runs))
+
+
+def best_of(repeats, function, *args):
+    """The fastest of some calls in this process."""
+    return fastest([function(*args) for _ in range(repeats)])
+
+
 def in_turn(settings, *contenders, rounds=3):
     """The fastest run of each contender. They take turns, so that a slow spell of the machine hits all."""
     results = [[contender() for contender in contenders] for _ in range(1 if settings.quick else rounds)]
     return [fastest(runs) for runs in zip(*results, strict=True)]
+
+
+def further_steps(settings, *contenders):
+    """For each pair of a solver and a number of steps, what those steps add to a run of a tenth as many.
+
+    So the fixed cost of a run, which is mostly that of its checks, drops out. The answer is the longer run's.
+    """
+    calls = [partial(solve, steps=steps // 10 + more) for solve, steps in contenders for more in (0, steps)]
+    runs = in_turn(settings, *calls, rounds=2)
+    return [
+        replace(long, seconds=long.seconds - short.seconds, steps=long.steps - short.steps)
+        for short, long in zip(runs[::2], runs[1::2], strict=True)
+    ]

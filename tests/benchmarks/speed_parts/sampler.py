@@ -1,13 +1,15 @@
 """Steps a second. Ours include the paths' bookkeeping and the solve. The C loop is built with -O3 -march=native.
 rebop draws holding times, where we and the C loop average them; its steps are its run's expected number.
+The cost of a draw is from the difference of two run lengths, so it leaves out the fixed cost of the checks.
 """
 
+import math
 import re
 from functools import partial
 
 from speed_parts import models, ours, simulators
-from speed_parts.processes import Run, apart, in_turn
-from speed_parts.table import Row, Target, check, costlier, faster, number, step_rate
+from speed_parts.processes import Run, apart, further_steps, in_turn
+from speed_parts.table import Row, Target, check, faster, step_costs, step_rate
 
 # Arithmetic on several doubles at once, in x86 and in ARM assembly.
 _PACKED = re.compile(r"\bv?(add|mul|div|fn?madd\d+)pd\b|\bf(add|mul|div|mla)\b.*\.2d")
@@ -21,9 +23,9 @@ def _race(what, first, second, least, truth, note=""):
 
 def tandem(settings):
     paths = 1000 if settings.quick else 150_000
-    solve = partial(ours.solve, models.TANDEM, estimator="cosimla", paths=paths, repeats=2)
+    solve = partial(ours.solve, models.TANDEM, estimator="cosimla", paths=paths)
     one, plain, two = in_turn(settings, solve, partial(simulators.c_loop, paths), partial(solve, threads=2))
-    yield _race(f"tandem, M=100, {paths:,} paths from each exit state, against C", one, plain, 3, models.TANDEM_MEAN)
+    yield _race(f"tandem, M=100, {paths:,} paths from each exit state, against C", one, plain, 4, models.TANDEM_MEAN)
     yield _race("the same on two threads, against one", two, one, 1.8, models.TANDEM_MEAN)
 
 
@@ -43,30 +45,46 @@ def _assembly():
 
 
 def reaction_networks(settings):
-    for what, text, network, truth, steps, least in (
-        ("gene expression, 4 rules", models.GENE, simulators.GENE, models.GENE_MEAN, 20_000_000, 4),
-        ("40 species, 80 rules", models.MANY_SPECIES, simulators.MANY_SPECIES, 200, 5_000_000, 2),
+    """Against the faster of rebop's modes. On 80 rules that is the sparse one."""
+    steps = 1_000_000 if settings.quick else 100_000_000
+    for what, text, network, truth, modes in (
+        ("gene expression, 4 rules", models.GENE, simulators.GENE, models.GENE_MEAN, (False, True)),
+        ("40 species, 80 rules", models.MANY_SPECIES, simulators.MANY_SPECIES, models.MANY_SPECIES_MEAN, (True,)),
     ):
-        steps = 1_000_000 if settings.quick else steps
-        solve = partial(ours.solve, text, estimator="time-average", steps=least * steps)
-        mine, peer = in_turn(settings, solve, partial(simulators.rebop, network, steps), rounds=2)
-        yield _race(f"{what}, `time-average` against rebop", mine, peer, least, truth, f" ({peer.text})")
+        solve = partial(ours.solve, text, estimator="time-average", steps=steps)
+        rivals = (partial(simulators.rebop, network, steps, sparse=sparse) for sparse in modes)
+        mine, *peers = in_turn(settings, solve, *rivals, rounds=2)
+        peer = min(peers, key=lambda run: run.seconds)
+        yield _race(f"{what}, `time-average` against rebop", mine, peer, 4, truth, f" ({peer.text})")
+
+
+def _drawing(law, mean):
+    text = f"dtmc draws state n in 0.. rule step prob 1 draw z ~ {law.format(mean)}: n = z query n = mean(n)"
+    return partial(ours.solve, text, estimator="time-average")
+
+
+def _mean_with_feedback(base, chance_of_zero):
+    """The long-run mean of draws that have the mean `base` after a draw of 0, and `base + 1` after any other."""
+    stay, fall = chance_of_zero(base), chance_of_zero(base + 1)
+    return base + 1 - fall / (1 - stay + fall)
 
 
 def draws(settings):
-    steps, means = 100_000 if settings.quick else 10_000_000, (10**9, 30, 3)
-    for name, law in (("Poisson", "poisson(m)"), ("binomial", "binomial(4 * m, 0.25)")):
-        text = f"dtmc draws param m = 1 state n in 0.. rule step prob 1 draw z ~ {law}: n = z query n = mean(n)"
-        solve = partial(ours.solve, text, estimator="time-average", steps=steps)
-        huge, *others = in_turn(settings, *(partial(solve, params={"m": mean}) for mean in means), rounds=2)
-        for mean, small in zip(means[1:], others, strict=True):
-            yield Row(
-                f"a step with a {name} draw: mean 1e9 against mean {mean}",
-                *(f"{number(1e9 / run.step_rate)} ns" for run in (huge, small)),
-                costlier(small.step_rate / huge.step_rate, 1),
-                (huge, small),
-                check(means[0], huge) + check(mean, small),
-            )
+    """A draw with constant arguments and few outcomes is a look into a table, in the vectorised step."""
+    steps, small, huge = 500_000 if settings.quick else 5_000_000, 3, 10**9
+    for name, law, chance_of_zero in (
+        ("Poisson", "poisson({})", lambda mean: math.exp(-mean)),
+        ("binomial", "binomial(4 * ({}), 0.25)", lambda mean: 0.75 ** (4 * mean)),
+    ):
+        by_table = _drawing(law, small), 10 * steps
+        general = [(_drawing(law, f"{base} + min(n, 1)"), steps) for base in (small, huge)]
+        tabled, few, many = further_steps(settings, by_table, *general)
+        few_faults = check(_mean_with_feedback(small, chance_of_zero), few)
+        many_faults = check(_mean_with_feedback(huge, chance_of_zero), many)
+        what = f"a step with a {name} draw of mean {small}: by table, against arguments that depend on the state"
+        yield step_costs(what, tabled, few, check(small, tabled) + few_faults)
+        what = f"a {name} draw that depends on the state: mean {huge:.0e} against mean {small}"
+        yield step_costs(what, many, few, many_faults + few_faults)
 
 
 COMPARISONS = (tandem, vector_code, reaction_networks, draws)

@@ -56,12 +56,11 @@ MANY_SPECIES = Network(
 )
 
 
-def rebop(network, steps):
-    """The faster of rebop's dense and sparse settings."""
-    return apart(_rebop, network, steps)
+def rebop(network, steps, *, sparse):
+    return apart(_rebop, network, steps, sparse)
 
 
-def _rebop(network, steps):
+def _rebop(network, steps, sparse):
     import rebop
 
     system = rebop.Gillespie()
@@ -72,13 +71,10 @@ def _rebop(network, steps):
     duration = steps / network.total_rate
     samples = min(1000, int(duration / 50))
 
-    def timed(sparse):
-        started = time.perf_counter()
-        path = system.run(network.initial, duration, samples, rng=1, sparse=sparse)
-        seconds = time.perf_counter() - started
-        counts = sum(path[name].values[1:] for name in network.counted)
-        margin = 1.96 * float(counts.std(ddof=1)) / math.sqrt(samples)
-        return Run(seconds, float(counts.mean()), margin, steps, text="sparse" if sparse else "dense")
-
     system.run(network.initial, 1.0, 1, rng=1)  # the first call imports more
-    return min(timed(False), timed(True), key=lambda run: run.seconds)
+    started = time.perf_counter()
+    path = system.run(network.initial, duration, samples, rng=1, sparse=sparse)
+    seconds = time.perf_counter() - started
+    counts = sum(path[name].values[1:] for name in network.counted)
+    margin = 1.96 * float(counts.std(ddof=1)) / math.sqrt(samples)
+    return Run(seconds, float(counts.mean()), margin, steps, text="sparse" if sparse else "dense")

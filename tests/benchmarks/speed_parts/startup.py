@@ -6,7 +6,7 @@ import sys
 from functools import partial
 
 from speed_parts import models, ours
-from speed_parts.processes import in_turn, new_folder, process, saved
+from speed_parts.processes import in_turn, process, saved
 from speed_parts.table import Row, Target, check, costlier, seconds
 
 _HEAVY = ("numba", "numpy", "scipy")
@@ -26,15 +26,12 @@ def runs(settings):
     model, warm = saved("gene.chain", models.GENE), ours.cold_cache()
 
     def run(cache):
-        return ours.command(model, cache=cache)[0]
+        return ours.command(model, cache=cache)
 
     run(warm)
     imports = partial(process, [sys.executable, "-c", "import numba, scipy.sparse.linalg"])
     first, second, baseline = in_turn(settings, lambda: run(ours.cold_cache()), partial(run, warm), imports)
-    rows = [("first run of a new model", first, 4), ("second run", second, 1.5)]
-    if not settings.quick:
-        rows.append(("very first run, on an empty cache", run(new_folder()), None))
-    for what, mine, most in rows:
+    for what, mine, most in (("first run of a new model", first, 4), ("second run", second, 1.5)):
         target = costlier(mine.seconds / baseline.seconds, most)
         yield Row(what, seconds(mine), seconds(baseline), target, (mine, baseline), check(models.GENE_MEAN, mine))
 

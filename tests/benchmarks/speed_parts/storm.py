@@ -1,10 +1,24 @@
 """Storm as a peer, and as the source of a matrix for an independent solve."""
 
+import sys
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from speed_parts.processes import Run, apart, stop_after
+from speed_parts.processes import Run, apart, process, stop_after
+
+# All that a user of Storm would run. The alarm's signal ends the process, even in native code.
+_SCRIPT = """
+import signal, sys, stormpy
+path, constants, query, setting, limit = sys.argv[1:]
+signal.setitimer(signal.ITIMER_REAL, float(limit))
+program = stormpy.parse_prism_program(path, prism_compatibility=True)
+program, properties = stormpy.instantiate_constants(program, constants, stormpy.parse_properties(query, program))
+model = stormpy.build_model(program, properties)
+environment = stormpy.Environment() if setting == "fast" else None
+result = stormpy.model_checking(model, properties[0], only_initial_states=True, environment=environment)
+print(model.nr_states, float(result.get_value(model.initial_states[0])))
+"""
 
 
 @dataclass(frozen=True)
@@ -25,6 +39,15 @@ def solve(problem, limit, *, fast):
     """The time to build and solve, with the default (sound) setting or the fast one."""
     run = apart(_solve, problem, limit, fast)
     return replace(run, seconds=limit) if run.stopped else run
+
+
+def command(path, constants, query, *, fast=False, limit=0):
+    """The time of a whole process. A limit of 0 is none."""
+    run = process([sys.executable, "-c", _SCRIPT, path, constants, query, "fast" if fast else "default", limit])
+    if run.stopped:
+        return run
+    states, value = run.text.split()[-2:]
+    return replace(run, value=float(value), states=int(states))
 
 
 def reference(problem, *, direct):

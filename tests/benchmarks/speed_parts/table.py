@@ -8,7 +8,7 @@ from pathlib import Path
 
 from speed_parts.processes import FailedRunError, Run
 
-_HEADINGS = ("what", "ours", "baseline", "ratio", "target", "met", "peak MiB (ours / baseline)")
+_HEADINGS = ("what", "ours", "baseline", "ratio", "target", "met", "cores used", "peak MiB")
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,13 @@ def step_rate(run):
     return f"{number(run.step_rate / 1e6)} M steps/s"
 
 
+def step_costs(what, first, second, faults, most=None):
+    """A row for two results of `further_steps`. A difference of times that is not positive measures nothing."""
+    costs = [1e9 * run.seconds / run.steps for run in (first, second)]
+    target = costlier(costs[0] / costs[1], most) if min(costs) > 0 else Target("too short to tell", False)
+    return Row(what, *(f"{number(cost)} ns" for cost in costs), target, (first, second), faults)
+
+
 def check(truth, *runs, rtol=None):
     """What is wrong with these answers. Each is held to `rtol`, or else to five of its own standard errors."""
     faults = []
@@ -77,7 +84,9 @@ def show(comparisons, settings):
             if row.faults:
                 verdict, sound = f"**wrong**: {'; '.join(row.faults)}", False
             memory = " / ".join(f"{run.mebibytes:,.0f}" for run in row.runs)
-            _print_cells((row.what, row.ours, row.baseline, row.target.ratio, row.target.text, verdict, memory))
+            cores = " / ".join(f"{run.cores:.1f}" for run in row.runs)
+            figures = row.ours, row.baseline, row.target.ratio, row.target.text
+            _print_cells((row.what, *figures, verdict, cores, memory))
     return sound
 
 
