@@ -24,7 +24,8 @@ state n in 0..size
 rule arrive when n < size rate 0.7: n += 1
 rule serve when n > 0 rate 1: n -= 1
 """
-SLOTS = "dtmc slots\nstate n in 0..\nrule slot prob 1 draw z ~ poisson(0.8): n = max(n + z - 1, 0)\n"
+# Its mean m solves m = 0.8 + m / 2.
+OFFSPRING = "dtmc offspring\nstate n in 0..\nrule breed prob 1 draw z ~ poisson(0.8 + n / 2): n = z\n"
 # Its period is 2, and its stationary law binomial.
 URN = "dtmc urn\nstate n in 0..20\nrule add weight 20 - n: n += 1\nrule take weight n: n -= 1\n"
 
@@ -46,7 +47,7 @@ def answer(text, query, **options):
         (SERVERS, "mean(sum(q))", 50, 20),
         (SERVERS, "variance(q[1] + q[2])", 20, 10),
         (SERVERS, "mean(q[1] * q[2]) / mean(flow(go))", 2, 10),
-        (SLOTS, "mean(n)", 1.6, 2),
+        (OFFSPRING, "mean(n)", 1.6, 2),
         (URN, "mean(n^2)", 105, 5),
     ],
 )
