@@ -16,7 +16,10 @@ from cosimla_dsl.runtime.families import FAMILY, FAN
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.runtime.rules import FEW_FORMULAS, UPDATE, VARIABLE, Tables
 
-_VECTOR_LINE = 0.06  # a line of code that moves several paths at once: 0.04 with AVX-512, and 0.08 with AVX2
+# A line of code that moves several paths at once takes 0.04 with AVX-512, 0.08 with AVX2, and 0.2 where the processor
+# splits each AVX2 instruction in two. The price is the geometric mean of the extremes.
+_VECTOR_LINE = 0.09
+_SWEEP = 1.5  # a vectorised step's random number, and the look at its signal
 _CALL = 14.0  # of exp, log, pow or choose, which take one path at a time
 _GENERAL_STEP = 20.0  # a general step that changes nothing
 _CHANGE = 10.0  # setting one variable
@@ -34,7 +37,7 @@ _CALLS = re.compile(r"math\.(?:exp|log|pow)\(|choose\(|real_(?:floordiv|mod)\(")
 
 
 def vector_work(step: str) -> int:
-    return math.ceil(_work(step, _VECTOR_LINE) + _TABLED_DRAW * step.count("next_word("))
+    return math.ceil(_SWEEP + _work(step, _VECTOR_LINE) + _TABLED_DRAW * step.count("next_word("))
 
 
 def general_work(tables: Tables, formulas: Formulas, tally: str, channels: int, tilted: bool) -> int:

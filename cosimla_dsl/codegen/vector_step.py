@@ -16,6 +16,7 @@ from cosimla_dsl.codegen.timetable import demands_of
 from cosimla_dsl.codegen.vector_tilt import print_ratio, print_tilt, tilts_of
 from cosimla_dsl.ir import Type
 from cosimla_dsl.ir.derive import ZERO, derivative
+from cosimla_dsl.ir.intervals import Intervals, domain
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import keys_of, multipliers
 
@@ -112,9 +113,11 @@ def _running_totals(printer: Printer, weights: list[str]) -> list[str]:
 def _weight_faults(printer: Printer, model: ir.Model, weights: list[Term], total: str) -> list[str | None]:
     name, faults = printer.name, [weight.fault for weight in weights]
     pairs = zip(weights, model.rules, strict=True)
-    doubtful = [weight.text for weight, rule in pairs if not (rule.clock or _is_sound(printer, rule.weight))]
+    doubtful = [(weight, rule) for weight, rule in pairs if not (rule.clock or _is_sound(printer, rule.weight))]
     if doubtful:
-        faults += [*(name(f"{weight} < 0.0") for weight in doubtful), name(f"not {total} < math.inf")]
+        intervals = Intervals(lambda index: domain(model.variables[index]))
+        faults += (name(f"{weight.text} < 0.0") for weight, rule in doubtful if intervals.of(rule.weight)[0] < 0)
+        faults.append(name(f"not {total} < math.inf"))
     if model.weights == "prob":
         faults.append(name(f"({total} > 0.0) & (abs({total} - 1.0) > {ir.PROBABILITY_SLACK})"))
     return faults
@@ -126,7 +129,7 @@ def _print_choice(printer: Printer, model: ir.Model, weights: list[str], ringing
     target = name(f"from_bits(lane[{lanes.UNIFORM}]) * {limits[-1]}")
     # The rule that fires is the first whose running total exceeds the target.
     fires = [name(f"{target} < {limit}") for limit in limits]
-    fires[1:] = [name(f"{fire} > {earlier}") for earlier, fire in pairwise(fires)]
+    fires[1:] = [name(f"{fire} ^ {earlier}") for earlier, fire in pairwise(fires)]
     if not ringing:
         return fires
     return [
@@ -199,7 +202,7 @@ def _print_updates(
     """The old and new value of each variable that some rule changes."""
     name = printer.name
     updates = [(fire, update) for fire, rule in zip(fires, model.rules, strict=True) for update in merged_updates(rule)]
-    moved = {}
+    moved, counts = {}, []
     for index in sorted({update.first for _, update in updates}):
         old = new = printer.whole(ir.Var(Type.INT, index)).text
         increment = "0"
@@ -215,8 +218,13 @@ def _print_updates(
             if not printer.constants.is_modest(ir.Var(Type.INT, index)):
                 faults.append(name(f"add_overflows({new}, {increment})"))
             new = name(f"wrapping_add({new}, {increment})")
-        for bound, beyond in ((model.variables[index].low, "<"), (model.variables[index].high, ">")):
+        low, high = model.variables[index].low, model.variables[index].high
+        if low == 0:
+            counts.append(new)
+        for bound, beyond in ((low or None, "<"), (high, ">")):
             if bound is not None:
                 faults.append(name(f"{new} {beyond} {printer.operand(bound, Type.INT).text}"))
         moved[index] = old, new
+    if counts:
+        faults.append(name(f"({' | '.join(counts)}) < 0"))  # one look at all their sign bits
     return moved
