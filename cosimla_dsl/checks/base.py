@@ -20,6 +20,8 @@ from cosimla_dsl.simulation.context import Context
 
 # How many states A may have, to look for what paths are missing: about a second's work; and with good cause, more.
 SEARCH, WIDE_SEARCH = 150_000, 600_000
+# A rare state needs a solve that is right in every entry. In three dimensions, the default work pays for so many.
+_CAREFUL_SEARCH = 250_000
 RULE_OF_THREE = 3  # an event that n trials never showed has a probability below 3 / n, with 95% confidence
 _HARMLESS = 0.25  # of the half-width: a bias of this size takes under 3 points from the coverage
 _FEW_VARIABLES = 3
@@ -77,8 +79,11 @@ class Evidence:
         loud = not error <= _FIRST_ORDER * estimate.size if sure else error > max(estimate.width, goal)
         near_enough = error <= FAR_FROM_GOAL * goal / 2 and not (estimate.options.has_tolerance or loud)
         # A rare state is far out, and in many dimensions a set that holds it is too slow to solve.
-        out_of_reach = not sure and self.context.program.width > _FEW_VARIABLES
-        remedy = searching(self.analysis, scores, SEARCH if near_enough or out_of_reach else WIDE_SEARCH)
+        width = self.context.program.width
+        most_states = SEARCH if near_enough or (not sure and width > _FEW_VARIABLES) else WIDE_SEARCH
+        if not sure and width == _FEW_VARIABLES and estimate.options.by_default:
+            most_states = min(most_states, _CAREFUL_SEARCH)
+        remedy = searching(self.analysis, scores, most_states)
         if lengthening is None:
             lengthening = MENDING * error / goal if goal else math.inf
         return Doubt(warning if loud else None, remedy, max(lengthening, MENDING), error)
