@@ -26,8 +26,11 @@ class Designer:
     def grow(self, scores: Floats, steps_needed: float) -> None:
         """Grow if that costs less than the steps still needed. `scores` is each stratum's part in the error."""
 
-    def search(self, scores: Floats, most_states: int) -> None:
-        """Grow towards this size, beyond the strata that score highest, to find what the paths may be missing."""
+    def search(self, scores: Floats, most_states: int, precaution: bool = False) -> None:
+        """Grow towards this size, beyond the strata that score highest, to find what the paths may be missing.
+
+        A mere `precaution` must leave enough of the budget for a whole run on the larger set.
+        """
 
     def close_off(self, escaping: bool = False, cheaply: bool = False, last_resort: bool = False) -> None:
         """Paths are too slow, or some never return. Change to a design that needs none, if there is a good one.

@@ -20,11 +20,9 @@ from cosimla_dsl.simulation.context import Context
 
 # How many states A may have, to look for what paths are missing: about a second's work; and with good cause, more.
 SEARCH, WIDE_SEARCH = 150_000, 600_000
-# A rare state needs a solve that is right in every entry. In three dimensions, the default work pays for so many.
-_CAREFUL_SEARCH = 250_000
+_SOLID, _SOLID_SEARCH = 3, 250_000  # in so many dimensions, the default work pays for careful solves of so many states
 RULE_OF_THREE = 3  # an event that n trials never showed has a probability below 3 / n, with 95% confidence
 _HARMLESS = 0.25  # of the half-width: a bias of this size takes under 3 points from the coverage
-_FEW_VARIABLES = 3
 _FIRST_ORDER = 0.01  # of the value: a larger unseen effect cannot be bounded from its first-order term
 
 
@@ -59,6 +57,17 @@ class Evidence:
         """Whether every state has its exact row, so that nothing is left for a sample to miss."""
         return bool(self.design and not len(self.design.strata) and not self.design.closure)
 
+    @property
+    def _search_for_a_rare_state(self) -> int:
+        """The most states. Such a state is far out, and needs a solve that is right in every entry.
+
+        That costs more for each state the more dimensions there are.
+        """
+        dimensions = self.context.program.width
+        if dimensions > _SOLID:
+            return SEARCH
+        return _SOLID_SEARCH if dimensions == _SOLID and self.estimate.options.by_default else WIDE_SEARCH
+
     def matters(self, error: float) -> bool:
         """Whether an error of this size is large enough to be added to the interval."""
         return error != 0 and not error <= _HARMLESS * self.estimate.width
@@ -78,11 +87,7 @@ class Evidence:
             return Doubt(error=error)
         loud = not error <= _FIRST_ORDER * estimate.size if sure else error > max(estimate.width, goal)
         near_enough = error <= FAR_FROM_GOAL * goal / 2 and not (estimate.options.has_tolerance or loud)
-        # A rare state is far out, and in many dimensions a set that holds it is too slow to solve.
-        width = self.context.program.width
-        most_states = SEARCH if near_enough or (not sure and width > _FEW_VARIABLES) else WIDE_SEARCH
-        if not sure and width == _FEW_VARIABLES and estimate.options.by_default:
-            most_states = min(most_states, _CAREFUL_SEARCH)
+        most_states = SEARCH if near_enough else WIDE_SEARCH if sure else self._search_for_a_rare_state
         remedy = searching(self.analysis, scores, most_states)
         if lengthening is None:
             lengthening = MENDING * error / goal if goal else math.inf
@@ -99,7 +104,7 @@ def redesigning(analysis: Analysis, action: Callable[[Designer], object]) -> Rem
     return lambda: analysis if analysis.redesign(lambda: action(analysis.designer)) else None
 
 
-def searching(analysis: Analysis, scores: Floats, most_states: int) -> Remedy | None:
+def searching(analysis: Analysis, scores: Floats, most_states: int, precaution: bool = False) -> Remedy | None:
     """The remedy that grows A beyond the strata with the highest scores."""
     by_row = analysis.by_row(np.nan_to_num(scores)) if isinstance(analysis, ChainAnalysis) else scores
-    return redesigning(analysis, lambda designer: designer.search(by_row, most_states))
+    return redesigning(analysis, lambda designer: designer.search(by_row, most_states, precaution))

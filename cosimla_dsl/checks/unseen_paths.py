@@ -2,7 +2,6 @@
 
 from cosimla_dsl.analyses.estimate import MENDING, Doubt
 from cosimla_dsl.checks.base import SEARCH, WIDE_SEARCH, Evidence, searching
-from cosimla_dsl.estimators.cosimla import GROWN_RUN
 
 _ORDINARY_PATHS = 1e4  # from the start that matters most, in a run of ordinary length
 _WORTH_A_WARNING = 1e-3  # of the value; a smaller doubt only widens the interval
@@ -17,12 +16,11 @@ def check(evidence: Evidence) -> Doubt | None:
     estimate, exposures = evidence.estimate, evidence.spread.exposures
     if any(doubt.warning for doubt in estimate.doubts):
         return None
-    remedy, budget = None, evidence.context.budget
+    is_blind = estimate.silent and estimate.noise.unseen > _WORTH_A_WARNING * abs(estimate.value)
+    remedy = None
     if exposures.max(initial=0.0) / _ORDINARY_PATHS > estimate.goal:
-        remedy = searching(evidence.analysis, exposures, SEARCH if estimate.value else WIDE_SEARCH)
-    if estimate.silent and estimate.noise.unseen > _WORTH_A_WARNING * abs(estimate.value):
+        most_states = SEARCH if estimate.value else WIDE_SEARCH
+        remedy = searching(evidence.analysis, exposures, most_states, precaution=not is_blind)
+    if is_blind:
         return Doubt(_UNSEEN, remedy, lengthening=MENDING)
-    if not remedy:
-        return None
-    # Only a precaution, so it must leave the default work enough for a whole run on the larger set.
-    return Doubt(remedy=lambda: remedy() if budget.affords_rounds(GROWN_RUN) else None)
+    return Doubt(remedy=remedy) if remedy else None

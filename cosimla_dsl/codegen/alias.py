@@ -11,7 +11,7 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.constants import Constants
-from cosimla_dsl.codegen.printer import Printer
+from cosimla_dsl.codegen.step_printer import StepPrinter
 from cosimla_dsl.ir import Type
 from cosimla_dsl.ir.laws import COUNT_LAWS
 from cosimla_dsl.runtime import draws
@@ -59,7 +59,7 @@ def _table(law: int, args: tuple[float, ...]) -> Table | None:
     return Table(first, tuple(np.array(columns, np.uint64).view(np.int64).tolist()))
 
 
-def print_draws(printer: Printer, rules: tuple[ir.Rule, ...], fires: list[str]) -> None:
+def print_draws(printer: StepPrinter, rules: tuple[ir.Rule, ...], fires: list[str]) -> None:
     """Put the draws of the rule that fires into the lane."""
     name = printer.name
     for depth in range(max(len(rule.draws) for rule in rules)):
@@ -75,7 +75,7 @@ def print_draws(printer: Printer, rules: tuple[ir.Rule, ...], fires: list[str]) 
         printer.lines.append(f"lane[{printer.layout.drawn + depth * STRIDE}] = {first} + {outcome}")
 
 
-def _print_table(printer: Printer, draw: ir.Draw) -> tuple[str, str, str]:
+def _print_table(printer: StepPrinter, draw: ir.Draw) -> tuple[str, str, str]:
     """The operands that give its least outcome, the mask of its columns, and where they start."""
     table = table_of(draw, printer.constants)
     assert table

@@ -21,6 +21,7 @@ from cosimla_dsl.runtime.lanes import STRIDE, Layout
 _COMPARISONS = {Op.LT: "<", Op.LE: "<=", Op.GT: ">", Op.GE: ">=", Op.EQ: "==", Op.NE: "!="}
 _FUNCTIONS = {Op.SQRT: "math.sqrt", Op.EXP: "math.exp", Op.LOG: "math.log"}
 _UNROLLED = 48  # the most variables of a sum that are written out: that vectorises, but a loop compiles faster
+_UNCHECKED_TERMS = 48  # a sum of so many modest terms stays within 64 bits
 
 
 class Term(NamedTuple):
@@ -50,7 +51,6 @@ class Printer:
         self._terms: dict[tuple[Expr, bool], Term] = {}
         self._names: dict[str, str] = {}
         self._rows: dict[int, str] = {}
-        self._all_bits = ""
         self._count = 0
 
     def words(self) -> list[int]:
@@ -79,17 +79,6 @@ class Printer:
         name = self._fresh()
         self.lines.append(f"{name} = {text}")
         return name
-
-    def of_fired(self, fires: Sequence[str], values: Sequence[str], default: str) -> str:
-        """The value of the rule that fires."""
-        for fire, value in zip(fires, values, strict=True):
-            default = self.name(f"select({fire}, {value}, {default})")
-        return default
-
-    def unless(self, frozen: str, old: str, new: str) -> str:
-        """`old if frozen else new`, in disguise: LLVM would store a choice through a mask, which is slow on AMD."""
-        self._all_bits = self._all_bits or self.operand(-1, Type.INT).text
-        return self.name(f"{old} ^ (({old} ^ {new}) & select({frozen}, 0, {self._all_bits}))")
 
     def any_of(self, flags: Iterable[str | None]) -> str | None:
         present = list(dict.fromkeys(flag for flag in flags if flag))
@@ -214,7 +203,7 @@ class Printer:
         return Term(text, kind, self.any_of(faults), maybe_nan=kind is Type.REAL)
 
     def _cannot_overflow(self, terms: Sequence[Expr]) -> bool:
-        return len(terms) <= _UNROLLED and all(map(self.constants.is_modest, terms))
+        return len(terms) <= _UNCHECKED_TERMS and all(map(self.constants.is_modest, terms))
 
     def _long_sum(self, terms: Sequence[Expr]) -> Term:
         """In reals, which need no test for overflow. A large array is a loop, which compiles in constant time."""

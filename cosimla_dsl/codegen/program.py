@@ -18,6 +18,7 @@ from cosimla_dsl.codegen.formulas import Formulas
 from cosimla_dsl.codegen.kept import Keeper
 from cosimla_dsl.codegen.printer import Printer
 from cosimla_dsl.codegen.rule_tables import rule_tables
+from cosimla_dsl.codegen.step_printer import StepPrinter
 from cosimla_dsl.codegen.step_work import clock_work, formula_work, general_work, restart_work, vector_work
 from cosimla_dsl.codegen.sums import ONE, either, when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
@@ -51,6 +52,7 @@ class Program:
     sums_to_one: bool
     step_work: int  # about how many nanoseconds a step takes, from the model's structure alone
     restart_work: float  # what the first step takes more, from a state that was set from outside
+    tilts_in_step: bool = False  # whether the vectorised step, if there is one, can tilt
     function_works: Floats = field(default_factory=lambda: np.zeros(0))  # of each that `with_functions` has added
 
     @property
@@ -128,12 +130,12 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
     operands["tally"] = np.array(printer.words(), np.int64)
 
     if is_small:
-        printer = Printer(constants, layout, shared=False)
+        printer = StepPrinter(constants, layout, shared=False)
         near = members["regeneration"] if model.truncation or model.regeneration else None
         sections["step"] = _render("step", **vector_step.print_step(printer, model, request, near, tilts_in_step))
         operands["step"] = np.array(printer.words(), np.int64)
     channels = 1 + len(params)
-    is_vectorised = is_small and not (tilted and model.has_clocks)
+    is_vectorised = is_small and (tilts_in_step or not tilted)
     if is_vectorised:
         work, restart = vector_work(sections["step"]), 0.0
     else:
@@ -142,8 +144,9 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
     if model.has_clocks:
         firing, resuming = clock_work(timetable, transitions, is_vectorised)
         work, restart = work + firing, restart + resuming
+    sums_to_one = model.weights == "prob"
     return Program(
-        sections, operands, tables, timetable, layout, sets, channels, model.weights == "prob", work, restart
+        sections, operands, tables, timetable, layout, sets, channels, sums_to_one, work, restart, tilts_in_step
     )
 
 

@@ -15,13 +15,12 @@ from cosimla_dsl.codegen.kept import Keeper
 from cosimla_dsl.codegen.plans import Planner
 from cosimla_dsl.codegen.sums import ONE, ZERO, when
 from cosimla_dsl.codegen.tally import FlowRange
-from cosimla_dsl.codegen.vector_tilt import tilts_of
 from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.ir.graph import FALSE
 from cosimla_dsl.ir.laws import COUNT_LAWS
 from cosimla_dsl.runtime.families import FAMILY
 from cosimla_dsl.runtime.hash_table import multipliers
-from cosimla_dsl.runtime.lanes import STRIDE
+from cosimla_dsl.runtime.lanes import FOR_REWARDS, FOR_TIME, STRIDE
 from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.runtime.rules import VARIABLE, Tables
 
@@ -108,6 +107,14 @@ def pooled_weights(model: ir.Model, families: Sequence[Family]) -> list[ir.Expr]
         for member in family.members:
             weights[member] = family.weight if member == family.members.start else ZERO
     return weights
+
+
+def tilts_of(model: ir.Model) -> dict[int, tuple[list[ir.Expr | None], ir.Expr]]:
+    """For each kind of tilt that the model has: each rule's weight, or None for its own; and what ends the tilt."""
+    kinds = {FOR_REWARDS: ([rule.tilt for rule in model.rules], model.tilt_until or FALSE)}
+    if model.has_time_tilt:
+        kinds[FOR_TIME] = [rule.time_tilt for rule in model.rules], model.time_tilt_until or FALSE
+    return kinds
 
 
 def readers_of(model: ir.Model, exprs: Sequence[ir.Expr]) -> list[list[int]]:

@@ -13,7 +13,7 @@ from cosimla_dsl.ir.graph import call
 from cosimla_dsl.ir.intervals import Intervals, domain
 from cosimla_dsl.ir.laws import TIME_LAWS
 from cosimla_dsl.runtime.agenda import CLOCK, COPY, DIAL, HEAD, Timetable
-from cosimla_dsl.runtime.events import RECORD
+from cosimla_dsl.runtime.suspension import RECORD
 
 # The copies that a rule has room for, if nothing bounds them. A run that needs more starts again with more.
 FIRST_ROOM, MOST_ROOM = 1 << 8, 1 << 18

@@ -1,6 +1,6 @@
 """Prints a whole step of a small model without a branch, so that LLVM runs several paths in one instruction."""
 
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,13 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.alias import print_draws, table_of
 from cosimla_dsl.codegen.constants import Constants
-from cosimla_dsl.codegen.printer import Printer, Term
-from cosimla_dsl.codegen.rule_tables import merged_updates
+from cosimla_dsl.codegen.printer import Term
+from cosimla_dsl.codegen.rule_tables import merged_updates, tilts_of
+from cosimla_dsl.codegen.step_printer import StepPrinter
 from cosimla_dsl.codegen.sums import when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
 from cosimla_dsl.codegen.timetable import demands_of
-from cosimla_dsl.codegen.vector_tilt import print_ratio, print_tilt, tilts_of
+from cosimla_dsl.codegen.vector_tilt import print_ratio, print_tilt
 from cosimla_dsl.ir import Type
 from cosimla_dsl.ir.derive import ZERO, derivative
 from cosimla_dsl.ir.intervals import Intervals, domain
@@ -51,7 +52,7 @@ def _has_tables_for_draws(model: ir.Model, request: Request, constants: Constant
 
 
 def print_step(
-    printer: Printer, model: ir.Model, request: Request, near: ir.Expr | None, tilted: bool
+    printer: StepPrinter, model: ir.Model, request: Request, near: ir.Expr | None, tilted: bool
 ) -> dict[str, Any]:
     """The parts of the template `step`. `near` holds wherever a path may end."""
     name = printer.name
@@ -59,12 +60,12 @@ def print_step(
     slopes = [[_guarded(printer, rule, derivative(rule.weight, p)) for rule in model.rules] for p in request.params]
     channels = [[term.text for term in channel] for channel in (terms, *slopes)]
     weights = channels[0]
-    total = _running_totals(printer, weights)[-1]
+    total = printer.total(weights)
     faults = _weight_faults(printer, model, terms, total)
     weighing = printer.take_lines()
 
     def flow(span: FlowRange) -> str:
-        return _running_totals(printer, channels[span.channel][span.first : span.stop] or ["0.0"])[-1]
+        return printer.total(channels[span.channel][span.first : span.stop] or ["0.0"])
 
     tally = print_tally(printer, model, request, total, flow)
     tilt = print_tilt(printer, model, weights, total) if tilted else None
@@ -106,11 +107,7 @@ def print_step(
     return parts | {"state": state, "key": key, "total": tally.stores.pop(lanes.TOTAL, total), "signal": signal}
 
 
-def _running_totals(printer: Printer, weights: list[str]) -> list[str]:
-    return list(accumulate(weights, lambda a, b: printer.name(f"{a} + {b}")))
-
-
-def _weight_faults(printer: Printer, model: ir.Model, weights: list[Term], total: str) -> list[str | None]:
+def _weight_faults(printer: StepPrinter, model: ir.Model, weights: list[Term], total: str) -> list[str | None]:
     name, faults = printer.name, [weight.fault for weight in weights]
     pairs = zip(weights, model.rules, strict=True)
     doubtful = [(weight, rule) for weight, rule in pairs if not (rule.clock or _is_sound(printer, rule.weight))]
@@ -123,9 +120,9 @@ def _weight_faults(printer: Printer, model: ir.Model, weights: list[Term], total
     return faults
 
 
-def _print_choice(printer: Printer, model: ir.Model, weights: list[str], ringing: str | None) -> list[str]:
+def _print_choice(printer: StepPrinter, model: ir.Model, weights: list[str], ringing: str | None) -> list[str]:
     """For each rule, whether it fires. With clocks, `ringing` is the rule whose clock ends first, or -1."""
-    name, limits = printer.name, _running_totals(printer, weights)
+    name, limits = printer.name, printer.running_totals(weights)
     target = name(f"from_bits(lane[{lanes.UNIFORM}]) * {limits[-1]}")
     # The rule that fires is the first whose running total exceeds the target.
     fires = [name(f"{target} < {limit}") for limit in limits]
@@ -139,18 +136,20 @@ def _print_choice(printer: Printer, model: ir.Model, weights: list[str], ringing
 
 
 def _print_score(
-    printer: Printer, weights: list[str], slopes: list[str], fires: list[str], vanishing: list[str | None]
+    printer: StepPrinter, weights: list[str], slopes: list[str], fires: list[str], vanishing: list[str | None]
 ) -> str:
     """The derivative of the log-probability of the rule that fires. `vanishing` gains the signs that there is none."""
     name = printer.name
-    total, slope_of_total = (_running_totals(printer, terms)[-1] for terms in (weights, slopes))
+    total, slope_of_total = (printer.total(terms) for terms in (weights, slopes))
     vanishing.append(name(f"not abs({slope_of_total}) < math.inf"))
     vanishing += (name(f"({weight} == 0.0) & ({slope} != 0.0)") for weight, slope in zip(weights, slopes, strict=True))
     weight, slope = printer.of_fired(fires, weights, "1.0"), printer.of_fired(fires, slopes, "0.0")
     return name(f"{slope} / {weight} - {slope_of_total} / select({total} > 0.0, {total}, 1.0)")
 
 
-def _print_key_change(printer: Printer, model: ir.Model, fires: list[str], moved: dict[int, tuple[str, str]]) -> str:
+def _print_key_change(
+    printer: StepPrinter, model: ir.Model, fires: list[str], moved: dict[int, tuple[str, str]]
+) -> str:
     """What the step adds to the state's hash. AVX2 cannot multiply words, so constant steps are multiplied here."""
     name, factors = printer.name, multipliers(len(model.variables))
     steps = np.zeros((len(fires), len(factors)), np.int64)
@@ -170,7 +169,7 @@ def _print_key_change(printer: Printer, model: ir.Model, fires: list[str], moved
     return change
 
 
-def _print_demands(printer: Printer, model: ir.Model) -> dict[int, str]:
+def _print_demands(printer: StepPrinter, model: ir.Model) -> dict[int, str]:
     """The words for the rows that tell the event loop what the new state asks of the clocks."""
     name, words, changed, running = printer.name, {}, "0", []
     for number, rule in enumerate(rule for rule in model.rules if rule.clock):
@@ -185,19 +184,19 @@ def _print_demands(printer: Printer, model: ir.Model) -> dict[int, str]:
     return words | {lanes.CHANGED: changed, lanes.WORN: name(f"select({printer.any_of(running)}, 1, 0)")}
 
 
-def _is_sound(printer: Printer, weight: ir.Expr) -> bool:
+def _is_sound(printer: StepPrinter, weight: ir.Expr) -> bool:
     """A constant weight is checked once, here. Only a wrong one changes the code."""
     value = printer.constants.value(weight) if weight in printer.constants else None
     return value is not None and 0 <= value < 1e300
 
 
-def _guarded(printer: Printer, rule: ir.Rule, value: ir.Expr) -> Term:
+def _guarded(printer: StepPrinter, rule: ir.Rule, value: ir.Expr) -> Term:
     always = isinstance(rule.guard, ir.Const) and rule.guard.value
     return printer.real(value if always else when(rule.guard, value))
 
 
 def _print_updates(
-    printer: Printer, model: ir.Model, fires: list[str], faults: list[str | None]
+    printer: StepPrinter, model: ir.Model, fires: list[str], faults: list[str | None]
 ) -> dict[int, tuple[str, str]]:
     """The old and new value of each variable that some rule changes."""
     name = printer.name

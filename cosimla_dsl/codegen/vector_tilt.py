@@ -1,11 +1,10 @@
-"""Prints importance sampling for the vectorised step, as `runtime.rules` does it for the general one."""
+"""Prints importance sampling for the vectorised step, as `runtime.tilts` does it for the general one."""
 
-from functools import reduce
 from typing import NamedTuple
 
 from cosimla_dsl import ir
-from cosimla_dsl.codegen.printer import Printer
-from cosimla_dsl.ir.graph import FALSE
+from cosimla_dsl.codegen.rule_tables import tilts_of
+from cosimla_dsl.codegen.step_printer import StepPrinter
 from cosimla_dsl.runtime import lanes
 
 
@@ -17,15 +16,7 @@ class Tilt(NamedTuple):
     fault: str | None
 
 
-def tilts_of(model: ir.Model) -> dict[int, tuple[list[ir.Expr | None], ir.Expr]]:
-    """For each kind of tilt that the model has: each rule's weight, or None for its own; and what ends the tilt."""
-    kinds = {lanes.FOR_REWARDS: ([rule.tilt for rule in model.rules], model.tilt_until or FALSE)}
-    if model.has_time_tilt:
-        kinds[lanes.FOR_TIME] = [rule.time_tilt for rule in model.rules], model.time_tilt_until or FALSE
-    return kinds
-
-
-def print_tilt(printer: Printer, model: ir.Model, own_weights: list[str], total: str) -> Tilt:
+def print_tilt(printer: StepPrinter, model: ir.Model, own_weights: list[str], total: str) -> Tilt:
     name, weights, in_force = printer.name, list(own_weights), "0"
     faults: list[str | None] = []
     for kind, (tilts, until) in tilts_of(model).items():
@@ -40,21 +31,19 @@ def print_tilt(printer: Printer, model: ir.Model, own_weights: list[str], total:
                 is_bad = printer.any_of([weight.fault, name(f"not {weight.text} > 0.0")])
                 faults.append(printer.only_if(is_used, is_bad))
                 weights[number] = name(f"select({is_used}, {weight.text}, {weights[number]})")
-    faults.append(name(f"not {_sum(printer, weights)} < math.inf"))
+    faults.append(name(f"not {printer.total(weights)} < math.inf"))
     return Tilt(weights, in_force, printer.any_of(faults))
 
 
-def print_ratio(printer: Printer, tilt: Tilt, own_weights: list[str], fires: list[str], frozen: str) -> dict[int, str]:
+def print_ratio(
+    printer: StepPrinter, tilt: Tilt, own_weights: list[str], fires: list[str], frozen: str
+) -> dict[int, str]:
     """The words for the lane's likelihood ratio and its tilt. A `frozen` lane keeps both."""
     name = printer.name
     own, tilted = (printer.of_fired(fires, weights, "1.0") for weights in (own_weights, tilt.weights))
-    factor = name(f"({own} / {_sum(printer, own_weights)}) / ({tilted} / {_sum(printer, tilt.weights)})")
+    factor = name(f"({own} / {printer.total(own_weights)}) / ({tilted} / {printer.total(tilt.weights)})")
     factor = name(f"select(({tilt.in_force} == 0) | {frozen}, 1.0, {factor})")
     return {
         lanes.RATIO: name(f"bits_of(from_bits(lane[{lanes.RATIO}]) * {factor})"),
         lanes.TILTED: printer.unless(frozen, f"lane[{lanes.TILTED}]", tilt.in_force),
     }
-
-
-def _sum(printer: Printer, weights: list[str]) -> str:
-    return reduce(lambda a, b: printer.name(f"{a} + {b}"), weights)

@@ -27,7 +27,7 @@ _CONTAINED = 1e-9
 _NESTING, _LINE_NESTING = 2.0, 1.5
 # A round on the next larger set costs about four on this one. A growth for precision must leave enough for four such
 # rounds, or it gains nothing; one that a check asks for is worth a single answer.
-GROWN_RUN, _GROWN_ANSWER = 16, 4
+_GROWN_RUN, _GROWN_ANSWER = 16, 4
 
 
 class Cosimla(ChainEstimator):
@@ -52,11 +52,11 @@ class Cosimla(ChainEstimator):
             self.close_off(escaping=True)
 
     def grow(self, scores: Floats, steps_needed: float) -> None:
-        if self.context.budget.affords_rounds(GROWN_RUN):
+        if self.context.budget.affords_rounds(_GROWN_RUN):
             self._enlarge(lambda growing: growing.grow(self._by_exit(scores), steps_needed))
 
-    def search(self, scores: Floats, most_states: int) -> None:
-        if not self.context.budget.affords_rounds(_GROWN_ANSWER):
+    def search(self, scores: Floats, most_states: int, precaution: bool = False) -> None:
+        if not self.context.budget.affords_rounds(_GROWN_RUN if precaution else _GROWN_ANSWER):
             return
         if self._closed:
             self._enlarge(GrowingSet.push_edge)

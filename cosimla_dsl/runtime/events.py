@@ -9,10 +9,8 @@ import math
 from cosimla_dsl.runtime import rules as markov
 from cosimla_dsl.runtime.agenda import (
     CLOCK,
-    COPY,
     DIAL,
     HEAD,
-    NEVER,
     USAGE,
     Clocks,
     Dial,
@@ -66,13 +64,11 @@ from cosimla_dsl.runtime.lanes import (
     WORN,
 )
 from cosimla_dsl.runtime.laws import time_batch, time_draw, time_flaw, time_prepare
-from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, kernel, subroutine
+from cosimla_dsl.runtime.native import Floats, Ints, inline, kernel, subroutine
 from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import CHANGE, Code, Rules, Scratch, evaluate
+from cosimla_dsl.runtime.tilts import check_tilt, choose_tilted, tilted_weights
 
-# An agenda that is put away. For each clocked rule there follow its number of copies, and the age and the time left
-# of each. All zeros stand for clocks that have yet to be set. `oldest` is the largest age.
-RECORD = fields("is_set trouble culprit stalled oldest")
 # In place of an age of 0: check and prepare the arguments first; or draw one time from each lane's generator.
 _AS_WRITTEN, _IN_BULK = -1.0, -2.0
 
@@ -92,7 +88,7 @@ def draw_time(law: int, args: Floats, count: int, age: float, lane: Ints, times:
 
 
 @inline
-def _give_up(lane: Ints, rule: int, trouble: int) -> None:
+def give_up(lane: Ints, rule: int, trouble: int) -> None:
     lane[DUE], lane[NEXT], lane[TROUBLE], lane[WORN] = bits_of(math.nan), bits_of(float(rule)), trouble, 1
 
 
@@ -134,7 +130,7 @@ def _trim(clocks: Clocks, lanes: Ints, i: int, number: int, dial: Dial, wanted: 
         clocks.usage[USAGE.length * number + USAGE.thrown] -= missing
         keep_oldest(dial, max(wanted, 0))
         if wanted < 0:
-            _give_up(offset(lanes, i), clock_of(clocks, number)[CLOCK.rule], FAULT)
+            give_up(offset(lanes, i), clock_of(clocks, number)[CLOCK.rule], FAULT)
     return missing > 0
 
 
@@ -157,13 +153,13 @@ def _fill(
     """Set copies until there are so many. `args` is room for the law's."""
     clock = clock_of(clocks, number)
     if wanted > clock[CLOCK.room]:
-        return _give_up(offset(lanes, i), clock[CLOCK.rule], CROWDED)
+        return give_up(offset(lanes, i), clock[CLOCK.rule], CROWDED)
     missing = wanted - dial.ints[DIAL.count]
     make_room(dial, wanted, clock)
     for _ in range(missing):
         left = clocks.stocked[number] or _restock(rules, clocks, lanes, i, number, args)
         if not left:
-            return _give_up(offset(lanes, i), clock[CLOCK.rule], FAULT)
+            return give_up(offset(lanes, i), clock[CLOCK.rule], FAULT)
         clocks.stocked[number] = left - 1
         add_copy(dial, 0.0, clocks.stocks[LANES * number + left - 1])
 
@@ -196,12 +192,12 @@ def _close_with(clocks: Clocks, lanes: Ints, i: int, dial: Dial, rule: float) ->
     if not lane[TROUBLE]:
         announce(clocks, lanes, i, dial, rule)
         if stalled > clocks.table.most_stalled:
-            _give_up(lane, truncate(from_bits(lane[FIRED])), TIMELESS)
+            give_up(lane, truncate(from_bits(lane[FIRED])), TIMELESS)
     head[HEAD.just_set] = head[HEAD.slack] = 0
 
 
 @subroutine
-def _consult_all(rules: Rules, clocks: Clocks, lanes: Ints, i: int, values: Floats) -> None:
+def consult_all(rules: Rules, clocks: Clocks, lanes: Ints, i: int, values: Floats) -> None:
     lane = offset(lanes, i)
     lane[UNSET] = lane[TROUBLE] = lane[HOLD] = 0
     head_of(clocks, i)[HEAD.stalled] -= 1  # this is no step
@@ -218,7 +214,7 @@ def _before_the_race(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks
     for i in range(count if unset else 0):
         if lanes[UNSET + i]:
             wipe(clocks, lanes, i)
-            _consult_all(rules, clocks, lanes, i, scratch.values)
+            consult_all(rules, clocks, lanes, i, scratch.values)
     for i in range(count):
         # With one rule to choose from, the number that would choose is free.
         uniform = next_uniform(offset(lanes, i)) if clocks.table.rated > 1 else from_bits(lanes[UNIFORM + i])
@@ -278,11 +274,11 @@ def generated_step(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks, 
 
 @subroutine
 def _tilt_the_wait(rules: Rules, lane: Ints, tree: Floats, values: Floats) -> int:
-    if not markov.check_tilt(rules, lane, values):
+    if not check_tilt(rules, lane, values):
         return FAULT
     if not (lane[TILTED] and tree[1] > 0):
         return DONE
-    total = markov.tilted_weights(rules, lane, tree, values)
+    total = tilted_weights(rules, lane, tree, values)
     lane[WAIT] = bits_of(from_bits(lane[WAIT]) * tree[1] / total)
     return DONE if total < math.inf else FAULT
 
@@ -290,10 +286,10 @@ def _tilt_the_wait(rules: Rules, lane: Ints, tree: Floats, values: Floats) -> in
 @subroutine
 def _tilted_rule(rules: Rules, lane: Ints, tree: Floats, values: Floats, fired: int) -> int:
     """The likelihood ratio is that of waiting so long, times that of the rule's rate if no clock came first."""
-    total = markov.tilted_weights(rules, lane, tree, values)
+    total = tilted_weights(rules, lane, tree, values)
     factor = math.exp((total - tree[1]) * from_bits(lane[HOLD])) * (tree[1] / total if fired < 0 else 1.0)
     lane[RATIO] = bits_of(from_bits(lane[RATIO]) * factor)
-    return fired if fired >= 0 else markov.choose_tilted(rules, lane, tree, values)
+    return fired if fired >= 0 else choose_tilted(rules, lane, tree, values)
 
 
 @inline
@@ -341,61 +337,4 @@ def general_step(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks, ge
             lane[SIGNAL] = _fire(rules, scratch, lanes, i, tree, clocks)
             if lane[SIGNAL] != DONE:
                 break
-    return DONE
-
-
-@kernel
-def suspend(lanes: Ints, i: int, clocks: Clocks, record: Ints) -> int:
-    """Put the clocks of lane i away."""
-    lane = offset(lanes, i)
-    head, place, oldest = head_of(clocks, i), RECORD.length, 0.0
-    if not (lane[UNSET] or lane[TROUBLE]) and place + clocks.table.size + 2 * head[HEAD.running] > clocks.table.record:
-        _give_up(lane, -1, CROWDED)
-    record[RECORD.is_set], record[RECORD.stalled] = not lane[UNSET], head[HEAD.stalled]
-    record[RECORD.trouble], record[RECORD.culprit] = lane[TROUBLE], lane[NEXT]
-    for number in range(0 if lane[UNSET] or lane[TROUBLE] else clocks.table.size):
-        dial = dial_of(clocks, i, number)
-        catch_up(dial, from_bits(lane[NOW]))
-        record[place] = dial.ints[DIAL.count]
-        place += 1
-        for slot in range(dial.ints[DIAL.top]):
-            if dial.tree[dial.ints[DIAL.leaves] + slot] < NEVER:
-                copy, virtual = offset(dial.copies, COPY.length * slot), dial.reals[DIAL.virtual]
-                age, left = max(virtual - copy[COPY.start], 0.0), max(copy[COPY.end] - virtual, 0.0)
-                record[place], record[place + 1] = bits_of(age), bits_of(left)
-                place, oldest = place + 2, max(oldest, age)
-    record[RECORD.oldest] = bits_of(oldest)
-    return DONE
-
-
-@kernel
-def resume(rules: Rules, scratch: Scratch, lanes: Ints, i: int, clocks: Clocks, record: Ints) -> int:
-    """Give lane i, which has its state, the clocks of a record.
-
-    Where the law allows, the time that is left is drawn again, given the age. That changes no probability, and lets
-    clones of one path part ways within one long time.
-    """
-    lane = offset(lanes, i)
-    lane[UNSET], lane[TROUBLE] = not record[RECORD.is_set], 0
-    if lane[UNSET]:
-        return DONE
-    if record[RECORD.trouble]:
-        _give_up(lane, truncate(from_bits(record[RECORD.culprit])), record[RECORD.trouble])
-        return DONE
-    wipe(clocks, lanes, i)
-    head, place = head_of(clocks, i), RECORD.length
-    for number in range(clocks.table.size):
-        clock, dial, count = clock_of(clocks, number), dial_of(clocks, i, number), record[place]
-        make_room(dial, count, clock)
-        for copy in range(place + 1, place + 1 + 2 * count, 2):
-            age, left = from_bits(record[copy]), from_bits(record[copy + 1])
-            if clock[CLOCK.redraws]:
-                args = offset(clocks.table.constants, clock[CLOCK.argument])
-                call(clocks.draw, clock[CLOCK.law], args, clock[CLOCK.arity], age, lane, scratch.values)
-                left = max(scratch.values[0] - age, 0.0)
-            add_copy(dial, age, left)
-        head[HEAD.running] += count
-        place += 1 + 2 * count
-    head[HEAD.stalled] = record[RECORD.stalled]
-    _consult_all(rules, clocks, lanes, i, scratch.values)
     return DONE

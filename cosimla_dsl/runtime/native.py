@@ -17,7 +17,7 @@ import time
 from collections import namedtuple
 from collections.abc import Callable
 from functools import cache, cached_property
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -74,6 +74,11 @@ def seconds_compiling() -> float:
     return _seconds_compiling
 
 
+class _Addresses(NamedTuple):
+    for_kernels: int
+    for_python: int  # takes its arguments packed in one struct
+
+
 class Kernel(Generic[P]):
     """A function that returns an int, compiled when it is first needed."""
 
@@ -83,7 +88,7 @@ class Kernel(Generic[P]):
         self.name = f"{function.__module__}.{function.__name__}"
         self.is_generated = bool(source)
         self._source = source
-        self._entries: tuple[int, ...] = ()
+        self._entries: _Addresses | None = None
 
     @cached_property
     def argument_types(self) -> list[Any]:
@@ -92,13 +97,13 @@ class Kernel(Generic[P]):
     @property
     def address(self) -> int:
         """For other kernels, which pass it to `intrinsics.call` with the same arguments."""
-        return self._entry_points()[0]
+        return self._entry_points().for_kernels
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> int:
         if kwargs:
             raise TypeError("a kernel takes positional arguments only")
         layout, plan = self._packing
-        result = int(_ENTRY(self._entry_points()[1])(struct.pack(layout, *_flatten(plan, args, []))))
+        result = int(_ENTRY(self._entry_points().for_python)(struct.pack(layout, *_flatten(plan, args, []))))
         if CHECKED and result == ABORTED:
             raise IndexError(", ".join(_reports.pop(threading.get_ident(), [self.name])))
         return result
@@ -112,8 +117,7 @@ class Kernel(Generic[P]):
         arguments = map(fingerprint.of_type, self.argument_types)
         return store.key(*code, *arguments, fingerprint.of_compiler(), str(CHECKED))
 
-    def _entry_points(self) -> tuple[int, ...]:
-        """The addresses of that for kernels and that for Python."""
+    def _entry_points(self) -> _Addresses:
         global _seconds_compiling
         if not self._entries:
             with _lock:
@@ -122,7 +126,7 @@ class Kernel(Generic[P]):
                 _seconds_compiling += time.perf_counter() - started
         return self._entries
 
-    def _load(self) -> tuple[int, ...]:
+    def _load(self) -> _Addresses:
         key = self.cache_key()
         code, symbol = store.read(key), f"kernel_{key}"
         if code is None:
@@ -134,7 +138,7 @@ class Kernel(Generic[P]):
         if not _engine().get_function_address(symbol):
             _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
             _engine().finalize_object()
-        return tuple(int(_engine().get_function_address(name)) for name in (symbol, symbol + FOR_PYTHON))
+        return _Addresses(*(int(_engine().get_function_address(name)) for name in (symbol, symbol + FOR_PYTHON)))
 
 
 def kernel(function: Callable[P, int]) -> Kernel[P]:
@@ -180,12 +184,19 @@ def _flatten(plan: list[Any], values: tuple[Any, ...], words: list[Any]) -> list
         elif type(step) is list:
             _flatten(step, value, words)
         elif value.dtype == step and value.flags.c_contiguous:
-            words.append(value.ctypes.data)
+            words.append(_address(value))
             if CHECKED:
                 words += 0, value.size  # the rest of a `pointers.CheckedPointer`
         else:
             raise TypeError(f"a kernel needs a contiguous {step} array, not {value.dtype}")
     return words
+
+
+def _address(array: NDArray[Any]) -> int:
+    """A call may pass a hundred arrays. Asking the buffer is three times as fast, if it is writable and not empty."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    return int(array.ctypes.data)
 
 
 def target_machine() -> Any:

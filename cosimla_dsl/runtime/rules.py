@@ -17,12 +17,10 @@ from cosimla_dsl.runtime.lanes import (
     DONE,
     FAULT,
     KEY,
-    RATIO,
     SCORES,
     SIGNAL,
     STALE,
     STRIDE,
-    TILTED,
     TOTAL,
     UNIFORM,
     VANISHES,
@@ -279,48 +277,6 @@ def _choose_with_care(tree: Floats, leaves: int, target: float) -> tuple[int, fl
         if target >= tree[node] and tree[node + 1] > 0:
             node, target = node + 1, target - tree[node]
     return node, target
-
-
-@inline
-def _tilts(rules: Rules, lane: Ints) -> Ints:
-    return offset(rules.table.tilts, (lane[TILTED] - 1) * (rules.size + 1))
-
-
-@inline
-def check_tilt(rules: Rules, lane: Ints, values: Floats) -> bool:
-    """End the lane's tilt if its condition holds. Return whether that has a value."""
-    found = evaluate(rules.formulas, offset(_tilts(rules, lane), rules.size), 1, lane, values)
-    if found and values[0] != 0:
-        lane[TILTED] = 0
-    return found
-
-
-@inline
-def tilted_weights(rules: Rules, lane: Ints, tree: Floats, values: Floats) -> float:
-    """Put them in `values`, and return their sum; NaN for a fault."""
-    total = 0.0
-    for rule in range(rules.size):
-        values[rule] = 0.0
-        if tree[rules.leaves + rule] > 0:
-            found = evaluate(rules.formulas, offset(_tilts(rules, lane), rule), 1, lane, offset(values, rule))
-            total += values[rule] if found and values[rule] > 0 else math.nan
-    return total
-
-
-@subroutine
-def choose_tilted(rules: Rules, lane: Ints, tree: Floats, values: Floats) -> int:
-    """Choose by the tilted weights, and update the likelihood ratio. Return -1 for a fault."""
-    total = tilted_weights(rules, lane, tree, values)
-    if not total < math.inf:
-        return -1
-    target = from_bits(lane[UNIFORM]) * total
-    passed, chosen = 0.0, 0
-    for rule in range(rules.size - 1):
-        passed += values[rule]
-        chosen += passed <= target
-    factor = (tree[rules.leaves + chosen] / tree[1]) / (values[chosen] / total)
-    lane[RATIO] = bits_of(from_bits(lane[RATIO]) * factor)
-    return chosen
 
 
 @inline

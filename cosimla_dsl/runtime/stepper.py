@@ -12,15 +12,14 @@ from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, kernel, sub
 from cosimla_dsl.runtime.rules import (
     Rules,
     Scratch,
-    check_tilt,
     choose,
-    choose_tilted,
     evaluate,
     fire,
     follow_changes,
     publish,
     weigh_all,
 )
+from cosimla_dsl.runtime.tilts import check_tilt, choose_tilted
 
 # `Tables.plans` starts with the room that each plan has for each of its lists. A plan is a PLAN and those lists.
 ROOM = fields("shifts stores weights")

@@ -8,10 +8,10 @@ import numpy as np
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.runtime import cloning
 from cosimla_dsl.runtime.cloning import Gauge
-from cosimla_dsl.runtime.events import RECORD
 from cosimla_dsl.runtime.hash_table import keys_of
 from cosimla_dsl.runtime.lanes import LANES
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
+from cosimla_dsl.runtime.suspension import RECORD
 from cosimla_dsl.simulation.paths import sweeps_per_call
 from cosimla_dsl.simulation.pool import stop_if_abandoned
 from cosimla_dsl.simulation.walks import with_records

@@ -134,7 +134,7 @@ def sweeps_per_call(program: Program) -> int:
 def run_task(experiment: Experiment, task: Task) -> Report:
     program = experiment.program
     assert experiment.stops
-    general = bool(task.tilted) and program.has_clocks
+    general = bool(task.tilted) and not program.tilts_in_step
     width = lanes_for(program, general)
     workspace, accumulators = Workspace(program, width), Accumulators(program)
     engine, starts = workspace.engine(task.stream, general), np.ascontiguousarray(task.starts)

@@ -8,9 +8,9 @@ import numpy as np
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.runtime import lanes
-from cosimla_dsl.runtime.events import RECORD
 from cosimla_dsl.runtime.hash_table import keys_of
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
+from cosimla_dsl.runtime.suspension import RECORD
 from cosimla_dsl.runtime.walker import PUT_AWAY, TAKE_UP, Snapshots, exchange_clocks, walk_lanes
 from cosimla_dsl.simulation.paths import Accumulators, sweeps_per_call
 from cosimla_dsl.simulation.pool import stop_if_abandoned

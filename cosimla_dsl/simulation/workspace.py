@@ -6,7 +6,7 @@ import numpy as np
 
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir import State
-from cosimla_dsl.runtime import assembler, events, lanes, random, stepper
+from cosimla_dsl.runtime import assembler, events, lanes, random, stepper, suspension
 from cosimla_dsl.runtime.agenda import USAGE, Clocks
 from cosimla_dsl.runtime.assembler import Successors
 from cosimla_dsl.runtime.draws import CURSOR
@@ -117,7 +117,7 @@ class Workspace:
         memory = np.zeros(table.length * self._lanes_used * stepping, np.int64)
         if len(memory):
             step = events.generated_step if generated else events.general_step
-            addresses = [kernel.address for kernel in (step, events.draw_time, events.suspend, events.resume)]
+            addresses = [kernel.address for kernel in (step, events.draw_time, suspension.suspend, suspension.resume)]
         by_rule = (
             np.zeros((table.size, USAGE.length), np.int64),
             np.empty((table.size, LANES)),

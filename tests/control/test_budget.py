@@ -2,10 +2,12 @@
 
 import itertools
 
+import numpy as np
 import pytest
 from reference import assert_close
 
 from cosimla_dsl import CosimlaError, loads
+from cosimla_dsl.estimators.cosimla import Cosimla
 from cosimla_dsl.simulation import budget, clock
 
 QUEUES = """ctmc queues
@@ -74,3 +76,15 @@ def test_time_to_spare_changes_nothing(queue_model):
 def test_a_bad_time_is_refused(queue_model, seconds):
     with pytest.raises(CosimlaError, match="seconds"):
         queue_model.solve(seconds=seconds)
+
+
+@pytest.mark.parametrize(("precaution", "grows"), [(False, True), (True, False)])
+def test_with_work_left_for_one_answer_the_set_grows_only_for_cause(monkeypatch, precaution, grows):
+    designers = []
+    monkeypatch.setattr(Cosimla, "grow", lambda designer, *_: designers.append(designer))
+    loads(QUEUES).solve(params={"N": 3}, estimator="cosimla", seed=1)
+    designer = designers[0]
+    left, before = budget.DEFAULT_WORK - designer.context.budget.spent, designer.design
+    designer.context.budget.round_work = left / 8
+    designer.search(np.ones(len(before.strata)), 10**6, precaution)
+    assert (designer.design.size > before.size) == grows

@@ -1,0 +1,31 @@
+"""The expression printer, with what the vectorised step needs to choose among rules without a branch."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate
+
+from cosimla_dsl.codegen.printer import Printer
+from cosimla_dsl.ir import Type
+
+
+class StepPrinter(Printer):
+    def running_totals(self, weights: Sequence[str]) -> list[str]:
+        return list(accumulate(weights, lambda a, b: self.name(f"{a} + {b}")))
+
+    def total(self, weights: Sequence[str]) -> str:
+        return self.running_totals(weights)[-1]
+
+    def of_fired(self, fires: Sequence[str], values: Sequence[str], default: str) -> str:
+        """The value of the rule that fires."""
+        for fire, value in zip(fires, values, strict=True):
+            default = self.name(f"select({fire}, {value}, {default})")
+        return default
+
+    def unless(self, frozen: str, old: str, new: str) -> str:
+        """`old if frozen else new`, in disguise: LLVM would store a choice through a mask, which is slow on AMD."""
+        return self.name(f"{old} ^ (({old} ^ {new}) & select({frozen}, 0, {self._all_bits}))")
+
+    @cached_property
+    def _all_bits(self) -> str:
+        """An operand, so that LLVM cannot see through it."""
+        return self.operand(-1, Type.INT).text
