@@ -164,7 +164,7 @@ class ReducedChain:
         allowance = costs.elimination(self._structure.graph.size, rival.flops) if rival else math.inf
         try:
             with at_most(allowance):
-                solver = IterativeSolver(self._structure, anchors, careful, earlier)
+                solver = IterativeSolver(self._structure, anchors, careful, self._threads, earlier)
         except OverAllowanceError:
             assert rival
             return DirectSolver(self._structure, rival, anchors, True, self._threads)
@@ -178,7 +178,7 @@ class ReducedChain:
         self.stalled = True
         try:
             solver = self._eliminate(anchors, _FLOPS_IF_CAREFUL, _BYTES, movable)
-            return solver or PinnedSolver(self._structure, anchors, movable)
+            return solver or PinnedSolver(self._structure, anchors, movable, self._threads)
         except StalledError:
             if solver := self._eliminate(anchors, _FLOPS_AT_MOST, BYTES_AT_MOST, movable):
                 return solver

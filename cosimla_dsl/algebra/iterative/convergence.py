@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from cosimla_dsl.algebra.iterative.halves import Part, row_of
 from cosimla_dsl.algebra.iterative.krylov import IncompleteLU
 from cosimla_dsl.algebra.iterative.multilevel import Hierarchy
 from cosimla_dsl.algebra.iterative.triangles import Operator
 from cosimla_dsl.algebra.solution import StalledError
-from cosimla_dsl.runtime.native import Flags, Floats
+from cosimla_dsl.runtime.intrinsics import add_unordered
+from cosimla_dsl.runtime.native import Flags, Floats, kernel
 
 _PATIENCES = (20, 40, 128)  # steps allowed for each digit; every method is tried before any is given longer
 _STAGE = 6  # multilevel cycles between restarts; each keeps two more vectors
@@ -89,10 +91,16 @@ class Approximation:
 
     def _excess(self) -> float:
         """The largest entry of the residual, in units of its tolerance."""
-        return float(np.abs(self._residual * self._weights).max())
+        squares, largest = self._measures()
+        return float(np.nan if np.isnan(squares.sum()) else largest.max())
 
     def _norm(self) -> np.float64:
-        return np.float64(np.sqrt(np.square(self._residual * self._weights).sum()))
+        squares, _ = self._measures()
+        return np.float64(np.sqrt(squares.sum()))
+
+    def _measures(self) -> Floats:
+        halves = self._system.operator.halves(self._system.left)
+        return halves.by_half(_measure, self._residual, self._weights)[:, :2].T
 
     def _add(self, correction: Floats) -> None:
         system = self._system
@@ -175,3 +183,16 @@ class Approximation:
                 if (np.abs(correction) > _STALE_CHANGE * (size + size.mean())).any():
                     self._restart_smoothly(size)
                     self._lump()
+
+
+@kernel
+def _measure(part: Part, residual: Floats, weights: Floats, rows: Floats) -> int:
+    """The sum of the squares of the weighted residual, and its largest entry. Only the sum shows a NaN."""
+    squares = largest = 0.0
+    for i in range(part.first, part.stop):
+        entry = abs(residual[i] * weights[i])
+        squares = add_unordered(squares, entry * entry)
+        largest = entry if entry > largest else largest
+    measures = row_of(part, rows)
+    measures[0], measures[1] = squares, largest
+    return 0

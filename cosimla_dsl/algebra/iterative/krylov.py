@@ -6,11 +6,11 @@ Sums run in a fixed order and use no BLAS, so the digits do not depend on thread
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from cosimla_dsl.algebra.iterative.triangles import Operator, Split, Triangle
+from cosimla_dsl.algebra.iterative.halves import Halves, Part, Triangle, row_of
+from cosimla_dsl.algebra.iterative.triangles import Operator
 from cosimla_dsl.runtime.intrinsics import add_unordered
 from cosimla_dsl.runtime.native import Floats, inline, kernel
 from cosimla_dsl.work import charge
@@ -22,64 +22,62 @@ _GOAL = 0.5  # of the tolerance, since a preconditioned residual is not quite th
 _GRACE = 2.5  # digits' worth of steps that BiCGSTAB gets for nothing, since its residual often rises at first
 _SWEEPS = 16  # of plain iteration between checks, each of which takes a logarithm of every entry
 _LEAST_GAIN = 0.6  # over the patience: the share of the missing digits that those sweeps must gain
-_MIXED, _SQUARE, _SHADOW = range(3)  # the inner products in `sums`: with another vector, itself and the shadow
-
-
-class _System(NamedTuple):
-    """B between the inverses of its two incomplete factors, which costs no more than B (Eisenstat)."""
-
-    split: Split
-    inverse_pivots: Floats
-    behind: Floats  # the result of the last backward sweep
+_MIXED, _SQUARE, _SHADOW, _OVER = range(4)  # a vector's products with another, itself and the shadow; entries too large
 
 
 class IncompleteLU:
-    """Iterations on one residual, preconditioned by an incomplete factorisation."""
+    """Iterations on one residual, with B between the inverses of its two incomplete factors.
+
+    That product costs no more than B itself (Eisenstat).
+    """
 
     def __init__(self, operator: Operator, left: bool, residual: Floats, weights: Floats) -> None:
         self._size, self._weights = len(residual), weights
-        self._system = _System(operator.split(left), operator.inverse_pivots, np.empty(self._size))
+        self._halves, self._inverse_pivots = operator.halves(left), operator.inverse_pivots
+        self._behind = np.empty(self._size)  # the result of the last backward sweep
         self._residual = residual * operator.inverse_pivots
-        _forward(self._system, self._residual)
+        self._halves.forwards(_solve_lower, self._inverse_pivots, self._residual)
         self.steps = 0
         self._step_work = operator.sweep_work
 
     def _apply(self, vector: Floats, image: Floats) -> None:
-        _apply(self._system, vector, image)
+        halves, inverse, behind = self._halves, self._inverse_pivots, self._behind
+        halves.each(copy_into, behind, vector)
+        halves.backwards(_solve_upper, inverse, vector, behind, image)
+        halves.forwards(_solve_lower, inverse, image)
+        halves.each(_add_multiple, image, 1.0, behind)
         self.steps += 1
         charge(self._step_work)
 
     def _correction(self, solution: Floats) -> Floats:
         self._apply(solution, self._residual)
-        return self._system.behind
+        return self._behind
 
     def bicgstab(self, patience: int) -> tuple[Floats, bool]:
         """Go on while each digit takes at most `patience` steps. Also say whether the goal was met."""
-        size, weights, residual = self._size, self._weights, self._residual
+        halves, size, weights, residual = self._halves, self._size, self._weights, self._residual
         solution, image, second = np.zeros(size), np.empty(size), np.empty(size)
         # A dense shadow: one that is as local as the first residual can be leads to breakdown.
         direction, shadow = residual.copy(), _shadow(size)
-        sums = np.zeros(3)
-        _products(size, residual, residual, shadow, weights, sums)
+        sums = halves.sums(_products, residual, residual, shadow, weights)
         first = least = math.sqrt(sums[_SQUARE])
         rho = sums[_SHADOW]
         while least > 0 and self.steps < patience * (_GRACE + math.log10(first / least)):
             self._apply(direction, image)
-            _products(size, image, image, shadow, weights, sums)
-            alpha = rho / sums[_SHADOW]
-            _add_multiple(size, residual, -alpha, image)
+            alpha = rho / halves.sums(_products, image, image, shadow, weights)[_SHADOW]
+            halves.each(_add_multiple, residual, -alpha, image)
             self._apply(residual, second)
-            _products(size, second, residual, shadow, weights, sums)
+            sums = halves.sums(_products, second, residual, shadow, weights)
             omega = sums[_MIXED] / sums[_SQUARE] if sums[_SQUARE] else 1.0
             if not np.isfinite(alpha * omega):
                 break
-            over = _advance(size, solution, direction, residual, second, weights, shadow, alpha, omega, sums)
-            if not over:
+            sums = halves.sums(_advance, solution, direction, residual, second, weights, shadow, alpha, omega)
+            if not sums[_OVER]:
                 return self._correction(solution), True
             least = min(least, math.sqrt(sums[_SQUARE]))
             beta = sums[_SHADOW] / rho * alpha / omega
             rho = sums[_SHADOW]
-            _turn(size, direction, residual, image, beta, omega)
+            halves.each(_turn, direction, residual, image, beta, omega)
         return self._correction(solution), False
 
     def relax(self, patience: int) -> Floats:
@@ -88,9 +86,8 @@ class IncompleteLU:
         solution, image, excess = np.zeros(size), np.empty(size), np.inf
         while True:
             for _ in range(_SWEEPS):
-                _add_multiple(size, solution, 1.0, residual)
                 self._apply(residual, image)
-                _add_multiple(size, residual, -1.0, image)
+                self._halves.each(_add_pair, solution, 1.0, residual, residual, -1.0, image)
             before = excess
             excess = np.log(np.maximum(np.abs(residual) * self._weights / _GOAL, 1)).sum()
             if not 0 < excess < before * (1 - _LEAST_GAIN / patience):
@@ -102,38 +99,34 @@ def _shadow(size: int) -> Floats:
     return (np.arange(size, dtype=np.uint32) * np.uint32(2654435769)).astype(float)
 
 
-def galerkin(precondition: Preconditioner, residual: Floats, metric: Floats, steps: int) -> Floats:
+def galerkin(halves: Halves, precondition: Preconditioner, residual: Floats, metric: Floats, steps: int) -> Floats:
     """The combination of preconditioned steps whose residual is orthogonal to them all.
 
     B is positive in the inner product that weights squares by `metric`. The least residual would do less
     well, as it hardly sees the slowest error, in the scale of the whole solution. `residual` is used up.
     """
-    size = len(residual)
-    solution, sums = np.zeros(size), np.zeros(2)
+    solution = np.zeros(len(residual))
     basis: list[tuple[Floats, Floats, float]] = []
     for _ in range(steps):
         direction, image = precondition(residual)
         for old_direction, old_image, energy in basis:
-            _project(size, old_direction, image, image, metric, sums)
-            overlap, _ = sums
-            _add_multiple(size, direction, -overlap / energy, old_direction)
-            _add_multiple(size, image, -overlap / energy, old_image)
-        _project(size, direction, image, residual, metric, sums)
-        energy, overlap = sums
+            share = halves.sums(_project, old_direction, image, image, metric)[0] / energy
+            halves.each(_add_pair, direction, -share, old_direction, image, -share, old_image)
+        energy, overlap = halves.sums(_project, direction, image, residual, metric)[:2]
         if not 0 < abs(energy) < np.inf:
             break
         basis.append((direction, image, energy))
-        _add_multiple(size, solution, overlap / energy, direction)
-        _add_multiple(size, residual, -overlap / energy, image)
+        halves.each(_add_pair, solution, overlap / energy, direction, residual, -overlap / energy, image)
     return solution
 
 
 @kernel
-def _project(size: int, direction: Floats, first: Floats, second: Floats, metric: Floats, sums: Floats) -> int:
+def _project(part: Part, direction: Floats, first: Floats, second: Floats, metric: Floats, rows: Floats) -> int:
     one = other = 0.0
-    for i in range(size):
+    for i in range(part.first, part.stop):
         one = add_unordered(one, direction[i] * metric[i] * first[i])
         other = add_unordered(other, direction[i] * metric[i] * second[i])
+    sums = row_of(part, rows)
     sums[0], sums[1] = one, other
     return 0
 
@@ -146,49 +139,61 @@ def _sweep(triangle: Triangle, inverse_pivots: Floats, values: Floats, entries: 
 
 
 @kernel
-def _forward(system: _System, values: Floats) -> int:
-    _sweep(system.split.lower, system.inverse_pivots, values, range(system.split.lower.size))
+def _solve_lower(part: Part, inverse_pivots: Floats, values: Floats) -> int:
+    _sweep(part.lower, inverse_pivots, values, range(part.lower.size))
     return 0
 
 
 @kernel
-def _apply(system: _System, vector: Floats, image: Floats) -> int:
-    size, lower, upper = system.split.size, system.split.lower, system.split.upper
-    inverse, behind = system.inverse_pivots, system.behind
-    for i in range(size):
-        behind[i] = vector[i]
-    _sweep(upper, inverse, behind, range(upper.size - 1, -1, -1))
-    for i in range(size):
-        image[i] = vector[i] + (inverse[i] - 2) * behind[i]
-    _sweep(lower, inverse, image, range(lower.size))
-    for i in range(size):
-        image[i] += behind[i]
+def _solve_upper(part: Part, inverse_pivots: Floats, vector: Floats, behind: Floats, image: Floats) -> int:
+    """Solve in `behind`, and leave in `image` the source of the forward sweep."""
+    _sweep(part.upper, inverse_pivots, behind, range(part.upper.size - 1, -1, -1))
+    for i in range(part.first, part.stop):
+        image[i] = vector[i] + (inverse_pivots[i] - 2) * behind[i]
     return 0
 
 
 @kernel
-def _add_multiple(size: int, total: Floats, factor: float, term: Floats) -> int:
-    for i in range(size):
+def copy_into(part: Part, copy: Floats, original: Floats) -> int:
+    for i in range(part.first, part.stop):
+        copy[i] = original[i]
+    return 0
+
+
+@kernel
+def _add_multiple(part: Part, total: Floats, factor: float, term: Floats) -> int:
+    for i in range(part.first, part.stop):
         total[i] += factor * term[i]
     return 0
 
 
 @kernel
-def _products(size: int, first: Floats, second: Floats, shadow: Floats, weights: Floats, sums: Floats) -> int:
+def _add_pair(part: Part, x: Floats, a: float, u: Floats, y: Floats, b: float, v: Floats) -> int:
+    """x += a u, and then y += b v."""
+    for i in range(part.first, part.stop):
+        x[i] += a * u[i]
+    for i in range(part.first, part.stop):
+        y[i] += b * v[i]
+    return 0
+
+
+@kernel
+def _products(part: Part, first: Floats, second: Floats, shadow: Floats, weights: Floats, rows: Floats) -> int:
     """The inner products of `first` with `second`, itself and the shadow, which is weighted already."""
     mixed = square = shaded = 0.0
-    for i in range(size):
+    for i in range(part.first, part.stop):
         entry = first[i] * weights[i]
         mixed = add_unordered(mixed, entry * (second[i] * weights[i]))
         square = add_unordered(square, entry * entry)
         shaded = add_unordered(shaded, entry * shadow[i])
+    sums = row_of(part, rows)
     sums[_MIXED], sums[_SQUARE], sums[_SHADOW] = mixed, square, shaded
     return 0
 
 
 @kernel
 def _advance(
-    size: int,
+    part: Part,
     solution: Floats,
     direction: Floats,
     residual: Floats,
@@ -197,24 +202,25 @@ def _advance(
     shadow: Floats,
     alpha: float,
     omega: float,
-    sums: Floats,
+    rows: Floats,
 ) -> int:
     """End a step of BiCGSTAB, and count the entries of the residual that miss the goal."""
     square = shaded = 0.0
     over = 0
-    for i in range(size):
+    for i in range(part.first, part.stop):
         solution[i] += alpha * direction[i] + omega * residual[i]
         residual[i] -= omega * second[i]
         entry = residual[i] * weights[i]
         square = add_unordered(square, entry * entry)
         shaded = add_unordered(shaded, entry * shadow[i])
         over += not abs(entry) <= _GOAL
-    sums[_SQUARE], sums[_SHADOW] = square, shaded
-    return over
+    sums = row_of(part, rows)
+    sums[_SQUARE], sums[_SHADOW], sums[_OVER] = square, shaded, over
+    return 0
 
 
 @kernel
-def _turn(size: int, direction: Floats, residual: Floats, image: Floats, beta: float, omega: float) -> int:
-    for i in range(size):
+def _turn(part: Part, direction: Floats, residual: Floats, image: Floats, beta: float, omega: float) -> int:
+    for i in range(part.first, part.stop):
         direction[i] = residual[i] + beta * (direction[i] - omega * image[i])
     return 0

@@ -13,8 +13,9 @@ from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.direct.elimination import Elimination
 from cosimla_dsl.algebra.direct.solver import schedule
 from cosimla_dsl.algebra.graph import Graph, indices, normalise, strong_components
-from cosimla_dsl.algebra.iterative.krylov import galerkin
-from cosimla_dsl.algebra.iterative.triangles import Operator, Split, backwards, forwards
+from cosimla_dsl.algebra.iterative.halves import Part, backwards, forwards
+from cosimla_dsl.algebra.iterative.krylov import copy_into, galerkin
+from cosimla_dsl.algebra.iterative.triangles import Operator
 from cosimla_dsl.runtime.intrinsics import select
 from cosimla_dsl.runtime.native import Flags, Floats, Indices, kernel
 from cosimla_dsl.work import charge
@@ -44,7 +45,7 @@ class Hierarchy:
             share *= np.append(pairs.share, 0.0)[lump]
             lump = np.append(pairs.lump, np.int32(_DROPPED))[lump]
         self._lumps = _Lumps(lump, share)
-        self._coarse = Operator(graph, np.zeros(graph.size, np.bool_))
+        self._coarse = Operator(graph, np.zeros(graph.size, np.bool_), operator.helper)
         self._below: Hierarchy | Elimination | None = None
         if graph.size > _COARSEST:
             self._below = Hierarchy(self._coarse, visits)
@@ -66,19 +67,25 @@ class Hierarchy:
     def correction(self, operator: Operator, left: bool, residual: Floats, cycles: int) -> Floats:
         """An approximate solution for the residual, which is used up."""
         metric = 1 / self._visits if left else self._visits
-        return galerkin(lambda rest: self.cycle(operator, left, rest), residual, metric, cycles)
+        return galerkin(operator.halves(left), lambda rest: self.cycle(operator, left, rest), residual, metric, cycles)
 
     def cycle(self, operator: Operator, left: bool, residual: Floats) -> tuple[Floats, Floats]:
         """A forward sweep, a correction from below, and a backward sweep: the result, and its image."""
         charge(2 * operator.sweep_work)
-        split = operator.split(left)
-        values, image, coarse = residual.copy(), np.zeros(split.size), np.zeros(self._coarse.graph.size)
-        _descend(split, self._lumps, left, values, image, coarse)
+        halves, count = operator.halves(left), self._coarse.graph.size
+        values, image = np.empty(len(residual)), np.empty(len(residual))
+        by_half = np.zeros((len(halves.halves), count))  # a lump may have states in both
+        halves.forwards(_sweep_forwards, residual, values, image)
+        halves.backwards(_restrict, self._lumps, left, values, image, count, by_half)
+        coarse = by_half.sum(axis=0)
         if isinstance(self._below, Hierarchy):
             coarse = self._below.correction(self._coarse, left, coarse, 2)
         elif self._below:
             coarse = self._below.solve(coarse, left)
-        _ascend(split, self._lumps, left, residual, coarse, values, image)
+        halves.forwards(_prolong, self._lumps, left, residual, coarse, values, image)
+        halves.each(copy_into, values, image)
+        halves.backwards(_sweep_backwards, values)
+        halves.forwards(_subtract_lower, values, image)  # the sweep left (I - upper) values in `image`
         return values, image
 
 
@@ -149,29 +156,45 @@ def _merge(
 
 
 @kernel
-def _descend(split: Split, lumps: _Lumps, left: int, values: Floats, rest: Floats, coarse: Floats) -> int:
-    forwards(split.lower, values, values)
-    forwards(split.upper, values, rest)
-    for state in range(split.size):
-        if lumps.lump[state] >= 0:
-            coarse[lumps.lump[state]] += select(left, 1.0, lumps.share[state]) * rest[state]
+def _sweep_forwards(part: Part, residual: Floats, values: Floats, rest: Floats) -> int:
+    for state in range(part.first, part.stop):
+        values[state], rest[state] = residual[state], 0.0
+    forwards(part.lower, values, values)
     return 0
 
 
 @kernel
-def _ascend(
-    split: Split, lumps: _Lumps, left: int, residual: Floats, coarse: Floats, values: Floats, image: Floats
+def _restrict(part: Part, lumps: _Lumps, left: int, values: Floats, rest: Floats, count: int, by_half: Floats) -> int:
+    """Add up, for each of `count` lumps, the residual that the forward sweep has left."""
+    forwards(part.upper, values, rest)
+    for state in range(part.first, part.stop):
+        if lumps.lump[state] >= 0:
+            by_half[part.number * count + lumps.lump[state]] += select(left, 1.0, lumps.share[state]) * rest[state]
+    return 0
+
+
+@kernel
+def _prolong(
+    part: Part, lumps: _Lumps, left: int, residual: Floats, coarse: Floats, values: Floats, source: Floats
 ) -> int:
-    for state in range(split.size):
-        image[state] = residual[state]
+    """Correct the values from below, and make the source of the backward sweep."""
+    for state in range(part.first, part.stop):
+        source[state] = residual[state]
         if lumps.lump[state] >= 0:
             values[state] += select(left, lumps.share[state], 1.0) * coarse[lumps.lump[state]]
-    forwards(split.lower, values, image)
-    for state in range(split.size):
-        values[state] = image[state]
-    backwards(split.upper, values)
-    # The sweep left (I - upper) values in `image`.
-    lower = split.lower
+    forwards(part.lower, values, source)
+    return 0
+
+
+@kernel
+def _sweep_backwards(part: Part, values: Floats) -> int:
+    backwards(part.upper, values)
+    return 0
+
+
+@kernel
+def _subtract_lower(part: Part, values: Floats, image: Floats) -> int:
+    lower = part.lower
     for entry in range(lower.size):
         image[lower.receiver[entry]] -= lower.weight[entry] * values[lower.giver[entry]]
     return 0

@@ -28,14 +28,14 @@ _ESCAPE_SWEEPS, _LEAST_ESCAPE = 100, 1e-6  # a state less likely to meet a pin i
 
 
 class PinnedSolver:
-    def __init__(self, structure: Structure, anchors: Indices, movable: bool) -> None:
+    def __init__(self, structure: Structure, anchors: Indices, movable: bool, threads: int) -> None:
         self._structure, self._moves = structure, structure.moves()
         traps = _find_traps(structure, anchors)
         shared = np.isin(structure.classes[anchors], structure.classes[traps])
         self._pins, self._lone = np.append(anchors[shared], traps), anchors[~shared]
         self.method = f"iteration between {len(self._pins)} pinned states"
         stopped = structure.mask(np.append(anchors, traps))
-        self._between = Refinement(structure, stopped, True, WarmStart(), _ACCURACY / len(self._pins))
+        self._between = Refinement(structure, stopped, True, WarmStart(), threads, _ACCURACY / len(self._pins))
         self._censor(int(shared.sum()), movable)
         self.anchors = anchors.copy()
         moved = self._pins[self._small.anchors]
@@ -109,7 +109,7 @@ def _find_traps(structure: Structure, anchors: Indices) -> Indices:
     steps = np.array([np.clip(10 * graph.size, *_WALK_RANGE)], np.int32)
     traps: list[int] = []
     while True:
-        operator, found = Operator(graph, stopped), len(traps)
+        operator, found = Operator(graph, stopped, None), len(traps)
         escapes = np.zeros(graph.size)
         at_once = -operator.residual((~stopped).astype(float), escapes, False)  # the chance to escape in one step
         operator.smooth(escapes, at_once, False, _ESCAPE_SWEEPS)

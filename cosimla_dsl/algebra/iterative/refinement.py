@@ -5,6 +5,7 @@ at most ρs in every entry, then the error is at most ρw in every entry. Where 
 huge or cannot be found, however small the residual is; the solve then fails rather than mislead.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -32,9 +33,16 @@ class Refinement:
     """Solves among the states that are not `stopped`; if `careful`, to `accuracy` in every entry."""
 
     def __init__(
-        self, structure: Structure, stopped: Flags, careful: bool, warm: WarmStart, accuracy: float = _ACCURACY
+        self,
+        structure: Structure,
+        stopped: Flags,
+        careful: bool,
+        warm: WarmStart,
+        threads: int,
+        accuracy: float = _ACCURACY,
     ) -> None:
-        self.operator, self._warm = Operator(structure.graph, stopped), warm
+        helper = ThreadPoolExecutor(1) if threads > 1 else None  # its thread starts on demand, and ends with it
+        self.operator, self._warm = Operator(structure.graph, stopped, helper), warm
         self._reducible, self._careful, self._accuracy = structure.reducible, careful, accuracy
         self._turns = {False: 0, True: 0}
 

@@ -18,10 +18,11 @@ _WEAK = 1e-12  # the probability of a move that iteration cannot tell from round
 class IterativeSolver:
     """Raises StalledError for a chain with a trap, at once if the trap is plain to see."""
 
-    def __init__(self, structure: Structure, anchors: Indices, careful: bool, earlier: object) -> None:
+    def __init__(self, structure: Structure, anchors: Indices, careful: bool, threads: int, earlier: object) -> None:
         if _nearly_decomposes(structure):
             raise StalledError
         self._structure, self._careful, self._warm = structure, careful, WarmStart()
+        self._threads = threads
         if isinstance(earlier, IterativeSolver):
             earlier._release()
             self._warm = earlier._warm.resized(structure.graph.size)
@@ -39,7 +40,7 @@ class IterativeSolver:
 
     @cached_property
     def _refinement(self) -> Refinement:
-        return Refinement(self._structure, self._structure.mask(self.anchors), self._careful, self._warm)
+        return Refinement(self._structure, self._structure.mask(self.anchors), self._careful, self._warm, self._threads)
 
     def _release(self) -> None:
         """Free the working copy of the operator. It is made again if it is needed after all."""
