@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosimla_dsl import ir
 from cosimla_dsl.analyses.estimate import Doubt
 from cosimla_dsl.checks.base import Evidence, redesigning
 from cosimla_dsl.runtime.native import Floats
@@ -34,38 +35,52 @@ class Tail(NamedTuple):
 
 
 def check(evidence: Evidence) -> Doubt | None:
-    context, design, estimate = evidence.context, evidence.design, evidence.estimate
-    if not (evidence.solution.simulated and context.compiled.request.horizon.is_endless):
+    if not (evidence.solution.simulated and evidence.context.compiled.request.horizon.is_endless):
         return None
-    columns = [context.compiled.request.columns[term.sum] for term in evidence.terms if term.sum.term]
-    for tail in tails_of(context):
-        growth = float(tail.growth[columns].max(initial=0.0))
+    for tail in tails_of(evidence.context):
+        growth = largest_growth(evidence, tail.growth)
         if tail.power > 2 * growth + tail.memory + _SLACK:
             continue  # a cycle's reward has a variance
-        finite = tail.power > growth + _SLACK
-        # All that the trips outside A add is within the exposure, since h grows as fast as the tail falls.
-        error = float(evidence.spread.exposures.sum()) / min(tail.power - growth, 1.0) if finite else math.inf
-        if design and design.exact and error <= estimate.goal / 2:
-            return Doubt(error=error)
-        verdict = "the sample looks more precise than it is" if finite else "the mean may be infinite"
-        return Doubt(
-            f"the law of {tail.variable} has a heavy tail, like a power -{max(tail.power, 0):.2g}, so {verdict}"
-            + ("; with no sets given, --estimator auto extrapolates such a tail in one variable" if finite else ""),
-            redesigning(evidence.analysis, lambda designer: designer.close_off()),
-        )
+        cause = f"the law of {tail.variable} has a heavy tail, like a power -{max(tail.power, 0):.2g}"
+        return without_variance(evidence, cause, tail.power - growth if tail.power > growth + _SLACK else 0.0)
     return None
+
+
+def largest_growth(evidence: Evidence, by_column: Floats) -> float:
+    """Among the sums that the estimate depends on."""
+    columns = [evidence.context.compiled.request.columns[term.sum] for term in evidence.terms if term.sum.term]
+    return float(by_column[columns].max(initial=0.0))
+
+
+def without_variance(evidence: Evidence, cause: str, surplus: float) -> Doubt:
+    """The doubt for a reward that has moments only up to about the order 1 + `surplus`, which is below 2."""
+    design, finite = evidence.design, surplus > 0
+    # All that the trips outside A add is within the exposure, since h grows as fast as the tail falls.
+    error = float(evidence.spread.exposures.sum()) / min(surplus, 1.0) if finite else math.inf
+    if design and design.exact and error <= evidence.estimate.goal / 2:
+        return Doubt(error=error)
+    verdict = "the sample looks more precise than it is" if finite else "the mean may be infinite"
+    return Doubt(
+        f"{cause}, so {verdict}"
+        + ("; with no sets given, --estimator auto extrapolates such a tail in one variable" if finite else ""),
+        redesigning(evidence.analysis, lambda designer: designer.close_off()),
+    )
+
+
+def rays_of(model: ir.Model) -> list[tuple[int, int]]:
+    """Some of the variables that have no bound, each with the sign of that side."""
+    rays = [(k, 1) for k, variable in enumerate(model.variables) if variable.high is None]
+    rays += [(k, -1) for k, variable in enumerate(model.variables) if variable.low is None]
+    return rays[:: len(rays) // _MOST_VARIABLES + 1]
 
 
 @lru_cache(maxsize=8)
 def tails_of(context: Context) -> list[Tail]:
     model, typical = context.model, context.pilots.typical
-    rays = [(k, 1) for k, variable in enumerate(model.variables) if variable.high is None]
-    rays += [(k, -1) for k, variable in enumerate(model.variables) if variable.low is None]
-    rays = rays[:: len(rays) // _MOST_VARIABLES + 1]
     distances = _NEAR_DISTANCES if any(rule.draws for rule in model.rules) else _DISTANCES
     base = typical[np.linspace(0, len(typical) - 1, _STATES).astype(int)]
     tails = []
-    for variable, sign in rays:
+    for variable, sign in rays_of(model):
         near = _far_out(context, base, variable, sign * distances[0])
         far = near and _far_out(context, base, variable, sign * distances[1])
         if near and far and abs(math.log(far.power / near.power)) < _ALIKE:

@@ -84,11 +84,15 @@ class GrowingSet:
 
     def outgrow_the_mass(self, negligible: float) -> None:
         """Grow, while that is cheap, until the edge has a negligible probability."""
+        reason = "paths are too slow to simulate"
         while self.edge_mass == np.inf or (self.edge_mass >= negligible and self._is_cheap):
             masses, size = edge_masses(self.space.exact_rows()), self.space.row_count
             self.edge_mass = float(masses.sum())
             if self.edge_mass >= negligible and self._is_cheap:
-                self._spread(masses, np.inf, "paths are too slow to simulate")
+                self._spread(masses, np.inf, reason)
+                # A set of islands would gain only the gap to the next one, for each solve.
+                if size < self.space.row_count < _LEAST_FACTOR * size:
+                    self._spread(np.ones(len(self.exits)), np.inf, reason)
             if self.space.row_count == size:
                 return
 

@@ -13,6 +13,9 @@ from cosimla_dsl.runtime.native import Floats, Indices, Ints, inline, kernel, su
 from cosimla_dsl.runtime.rules import Code, evaluate
 from cosimla_dsl.runtime.sampler import Engine
 
+# Sums that nobody reads are spread over so many columns, so that each need not wait for the one before.
+SPARE = 8
+
 
 class Products(NamedTuple):
     """The functions. After the last coordinate comes one more, which is always 1."""
@@ -26,7 +29,9 @@ class Products(NamedTuple):
     readers: Indices  # the coordinates that read it
     factors: Ints  # the two coordinates of each function
     size: int
-    places: Indices  # by two coordinates: the number of their product, or `size` if it is not among the functions
+    places: (
+        Indices  # by two coordinates: the number of their product, or a spare column if it is not among the functions
+    )
 
 
 class Room(NamedTuple):
@@ -43,10 +48,11 @@ class Room(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """Arrays are by row. The last two have a spare column."""
+    """Arrays are by row. The last two end in SPARE columns."""
 
     done: Ints  # how many states have been added
     sums: Floats  # what one step adds to a path's sums
+    wants_values: int
     values: Floats  # φ
     drifts: Floats  # (P − I)φ
 
@@ -114,8 +120,8 @@ def observe(engine: Engine, products: Products, room: Room, states: Ints, places
         for k in range(products.coordinates):
             room.z[k] = (room.raw[k] - products.centres[k]) * products.scales[k]
             room.drift[k] = 0.0
-        value = offset(to.values, place * (products.size + 1))
-        drift = offset(to.drifts, place * (products.size + 1))
+        value = offset(to.values, place * (products.size + SPARE))
+        drift = offset(to.drifts, place * (products.size + SPARE))
 
         for successor in range(found.used[0]):
             changed = _find_changes(products, room, lane, rows, state, offset(found.states, successor * width), width)
@@ -129,7 +135,8 @@ def observe(engine: Engine, products: Products, room: Room, states: Ints, places
 
         for k in range(products.size):
             i, j = products.factors[2 * k], products.factors[2 * k + 1]
-            value[k] += room.z[i] * room.z[j]
+            if to.wants_values:
+                value[k] += room.z[i] * room.z[j]
             drift[k] += room.z[i] * room.drift[j] + room.z[j] * room.drift[i]
         to.done[0] += 1
     return DONE

@@ -10,9 +10,9 @@ from cosimla_dsl.simulation.pool import Pool, Report, Shared, Task
 from cosimla_dsl.work import charged_to
 
 SECOND = 1e9  # of one core
-# The default aims at about 30 s on two cores, with room for a model whose steps cost more than predicted.
-DEFAULT_WORK = 40 * SECOND
-TIMED_WORK = 20 * SECOND  # less for measures with a deadline, whose window has an allowance of its own
+# The default aims at about 30 s on two cores. A slow processor, or a dear model, takes up to twice the predicted time.
+DEFAULT_WORK = 36 * SECOND
+TIMED_WORK = DEFAULT_WORK / 2  # less for measures with a deadline, whose window has an allowance of its own
 CORES = 2  # serial work keeps all but one of them idle, so it counts this many times
 USUAL_STEPS = 10**9  # a run with a tolerance may take at least so many, however slow they are
 CLOSING_SOLVES = 2  # the last assessment costs about as much as so many others, for its errors and resampling

@@ -10,7 +10,7 @@ import numpy as np
 
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.runtime import lanes
-from cosimla_dsl.runtime.generator import Products, Room, Totals, observe
+from cosimla_dsl.runtime.generator import SPARE, Products, Room, Totals, observe
 from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.workspace import Workspace
 
@@ -49,7 +49,8 @@ class Basis:
     def products(self) -> Products:
         count = len(self.formulas)
         factors = self.factors % (count + 1)
-        places = np.full((count + 1, count + 1), len(self), np.int32)
+        coordinate = np.arange(count + 1, dtype=np.int32)
+        places = len(self) + (coordinate[:, None] + coordinate) % SPARE
         places[factors[:, 0], factors[:, 1]] = places[factors[:, 1], factors[:, 0]] = np.arange(len(self))
         readers = self.reads.indptr.astype(np.int32), self.reads.indices.astype(np.int32)
         coordinates = self.formulas, self.centres, self.scales, count
@@ -90,13 +91,13 @@ class Observer:
         return float(_PER_STATE + listing + coordinates + _PER_FUNCTION * len(self._basis))
 
     def observe(self, states: Ints) -> Observation:
-        return self.add_up(states, np.arange(len(states)), len(states))
+        return self.add_up(states, np.arange(len(states)), len(states), with_values=True)
 
-    def add_up(self, states: Ints, places: Ints, rows: int) -> Observation:
-        """The sums, over the states of each place, of what is seen in them."""
+    def add_up(self, states: Ints, places: Ints, rows: int, with_values: bool = False) -> Observation:
+        """The sums, over the states of each place, of what is seen in them. The values are 0 unless asked for."""
         size = len(self._basis)
         sums = np.zeros((rows, self._basis.program.layout.sum_count))
-        totals = Totals(np.zeros(1, np.int64), sums, *np.zeros((2, rows, size + 1)))
+        totals = Totals(np.zeros(1, np.int64), sums, with_values, *np.zeros((2, rows, size + SPARE)))
         states = np.ascontiguousarray(states)
         while True:
             engine = self._engine._replace(successors=self._found)

@@ -162,6 +162,33 @@ def test_a_multiplicative_tail_with_no_mean():
     assert "heavy tail, like a power -0.8" in said(text, "mean(n)", estimator="time-average", steps=1e6)
 
 
+BELOW = "ctmc m state n in ..0 rule fall rate 0.5: n -= 1 rule rise when n < 0 rate 1: n += 1"
+
+
+@pytest.mark.parametrize(
+    ("text", "query", "truth"),
+    [(QUEUE, "mean(1.96^n)", 25), (BELOW, "mean(exp(-0.67 * n))", 1 / (2 - math.exp(0.67)))],
+)
+def test_a_reward_that_grows_nearly_as_fast_as_a_geometric_tail_falls(text, query, truth):
+    """Σ (1 − ρ) (ρ z)ⁿ. z^n overflows before a set could hold it all, and paths seldom see the rest."""
+    assert_covers(solve(text, query), truth, 0.01)
+
+
+def test_a_mean_that_is_barely_finite_gets_a_wide_interval():
+    result = solve(QUEUE, "mean(1.99^n)")
+    assert result["x"].low < 100 < result["x"].high < math.inf
+    assert result.missed_aim
+
+
+@pytest.mark.parametrize("estimator", SIMULATING)
+def test_a_simulated_reward_with_no_variance_is_named_from_the_rules(estimator):
+    """At a load of 1/2, z^n has a variance below z = √2 and a mean below 2; exp(n² / 1e3) has neither."""
+    options = {"estimator": estimator, "steps": 2e5}
+    assert "get rare, or faster, so the sample looks more precise" in said(QUEUE, "mean(1.5^n)", **options)
+    assert "the mean may be infinite" in said(QUEUE, "mean(exp(n^2 / 1e3))", **options)
+    assert "get rare" not in said(QUEUE, "mean(1.3^n + sqrt(n))", **options)
+
+
 DRAW = "dtmc m state n in 0.. rule day prob 1 draw d ~ {}: n = d"
 
 

@@ -11,6 +11,8 @@ from reference import assert_close
 from scipy import special, stats
 
 from cosimla_dsl import CosimlaError, loads
+from cosimla_dsl.estimators import growth
+from cosimla_dsl.estimators.cutoff import edge_masses
 
 QUEUE = """ctmc queue
 param rho = 0.8
@@ -245,3 +247,20 @@ def test_a_population_that_explodes_is_an_error():
     text = "dtmc m\nstate n in 0.. init 1\nrule r when n > 0 prob 1 draw z ~ poisson(1.5 * n): n = z"
     with pytest.raises(CosimlaError, match="running away"):
         solve(text, "mean(n)")
+
+
+def test_a_line_of_islands_outgrows_its_mass_in_few_solves(monkeypatch):
+    """The age since a reset is geometric: n has the chance 1e-4 × 0.9999ⁿ, which is 1e-9 at n = 115,000."""
+    sets, solves = [], []
+    monkeypatch.setattr(growth.GrowingSet, "grow", lambda growing, *_: sets.append(growing))
+    monkeypatch.setattr(growth, "_FEW_EXITS", 0)  # or the first set would be long enough already
+    text = "ctmc m state n in 0.. rule age rate 1: n += 1 rule reset rate 1e-4: n = 0 query x = mean(n)"
+    loads(text).solve(seed=1, max_steps=3e7)
+    growing = growth.GrowingSet(sets[0].context)
+    islands = np.arange(200, 100_000, 200)[:, None]
+    growing.extend(islands, growing.space.row_count + 2 * len(islands), np.inf)
+    monkeypatch.setattr(growth, "edge_masses", lambda rows: solves.append(rows.known.sum()) or edge_masses(rows))
+    growing.outgrow_the_mass(1e-9)
+    assert growing.edge_mass < 1e-9
+    assert growing.space.row_count > 115_000
+    assert len(solves) < 10
