@@ -11,7 +11,7 @@ from cosimla_dsl.codegen.formulas import Formulas
 from cosimla_dsl.runtime.lanes import STRIDE
 from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.runtime.rules import VARIABLE
-from cosimla_dsl.runtime.stepper import GROUP, MOST_TASKS, RULE_BIT
+from cosimla_dsl.runtime.stepper import GROUP, MOST_TASKS, PLAN, RULE_BIT, SHIFT
 
 _MOST_SHIFTS = 4  # every plan is padded to the longest
 _ADD, _SET = -1, 0  # the masks of a shift
@@ -39,11 +39,13 @@ class Planner:
     def table(self, rules: Sequence[ir.Rule], updates: Sequence[list[ir.Update]], has_derivatives: bool) -> Ints:
         """`updates` are each rule's, merged. A queue has no place for derivatives."""
         plans = [_Plan() if has_derivatives else self._plan(*pair) for pair in zip(rules, updates, strict=True)]
-        shift_room = max((len(plan.shifts or ()) for plan in plans), default=0)
+        plans.append(_Plan([], True))  # for a lane that stays where it is
+        shift_room = max(len(plan.shifts or ()) for plan in plans)
         store_room = _room(plan.stores for plan in plans)
-        weight_room = _room(plan.weights for plan in plans)
+        weight_room = max(_room(plan.weights for plan in plans), GROUP)  # one group is always copied
         no_shift = self.formulas.layout.state, ir.INT_MIN, ir.INT_MAX, _ADD, 0, 0
-        words = [shift_room, store_room, weight_room]
+        length = PLAN.length + SHIFT.length * shift_room + store_room + weight_room
+        words = [shift_room, store_room, length]
         for plan in plans:
             words += plan.shifts is not None, plan.is_queued, len(plan.stores), len(plan.weights)
             shifts = plan.shifts or []
@@ -79,7 +81,7 @@ class Planner:
 
 
 def _room(lists: Iterable[list[int]]) -> int:
-    return GROUP * math.ceil(max(map(len, lists), default=0) / GROUP)
+    return GROUP * math.ceil(max(map(len, lists)) / GROUP)
 
 
 def _few(by_variable: list[list[int]], changed: list[int]) -> list[int] | None:

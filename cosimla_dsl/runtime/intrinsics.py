@@ -104,6 +104,19 @@ def sum_diagonals(out: Any, vector: Any, table: Any, pairs: Any, count: int) -> 
     raise TypeError("only kernels can call this")
 
 
+def add_to_four(out: Any, words: Any, amount: int) -> None:
+    """`out[j] = words[j] + amount` for j < 4, in a vector register."""
+    raise TypeError("only kernels can call this")
+
+
+def descend_four(nodes: Any, targets: Any, trees: Any, size: int) -> None:
+    """For j < 4, in vector registers: go down one level of the tree of sums at `trees[j * size:]`.
+
+    If `targets[j]` is below the left child of `nodes[j]`, go there. If not, subtract that child and go right.
+    """
+    raise TypeError("only kernels can call this")
+
+
 def atomic_max(array: Any, index: int, value: int) -> int:
     """Raise an integer that threads share to at least this value, and return what it was. It orders all memory."""
     raise TypeError("only kernels can call this")

@@ -1,13 +1,14 @@
 """The LLVM code behind `intrinsics`, and a kernel's C entry points."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import binding, ir
 from numba.core import callconv, cgutils
 from numba.core.typing.templates import signature
 
-from cosimla_dsl.runtime import intrinsics, native, pointers, records
+from cosimla_dsl.runtime import intrinsics, native, pointers, records, vector_code
 from cosimla_dsl.runtime.pointers import types
 
 _INT, _REAL, _BYTES = ir.IntType(64), ir.DoubleType(), ir.IntType(8).as_pointer()
@@ -58,6 +59,11 @@ def _fixed(result: Any, *args: Any) -> Callable[..., Any]:
     return lambda *_: signature(result, *args)
 
 
+def _on_arrays(count: int) -> Callable[..., Any]:
+    """So many arrays, and then integers. There is no result."""
+    return lambda *args: signature(types.none, *args[:count], *[_I] * len(args[count:]))
+
+
 def _external(builder: Any, name: str, result: Any, *args: Any) -> Any:
     kind = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
@@ -105,51 +111,6 @@ def _add_overflows(builder: Any, a: Any, b: Any) -> Any:
     return builder.icmp_signed("<", builder.and_(builder.xor(a, total), builder.xor(b, total)), _INT(0))
 
 
-def _update(rows: int, builder: Any, c: Any, a: Any, b: Any, stride: Any, depth: Any) -> None:
-    """A block of a matrix product. Four rows of 16 sums fit the registers only with AVX-512."""
-    width = 16 if rows == 1 or binding.get_host_cpu_features().get("avx512f") else 8
-    vector, lanes = ir.VectorType(_REAL, width), ir.VectorType(ir.IntType(32), width)
-
-    def at(array: Any, row: Any, column: int, access: str, count: int = 1) -> Any:
-        return pointers.address(builder, array, builder.add(builder.mul(row, stride), _INT(column)), access, count)
-
-    def vector_at(array: Any, row: Any, column: int, access: str) -> Any:
-        return builder.bitcast(at(array, row, column, access, width), vector.as_pointer())
-
-    for first in range(0, 16, width):
-        places = [vector_at(c, _INT(row), first, "write") for row in range(rows)]
-        sums = [cgutils.alloca_once_value(builder, builder.load(place, align=8)) for place in places]
-        with cgutils.for_range(builder, depth) as loop:
-            right = builder.load(vector_at(b, loop.index, first, "read"), align=8)
-            for row, total in enumerate(sums):
-                left = builder.insert_element(vector(None), builder.load(at(a, loop.index, row, "read")), _INT(0))
-                left = builder.shuffle_vector(left, left, lanes(None))
-                product = _external(builder, f"llvm.fmuladd.v{width}f64", vector, left, right, builder.load(total))
-                builder.store(product, total)
-        for place, total in zip(places, sums, strict=True):
-            builder.store(builder.load(total), place, align=8)
-
-
-def _update_type(c: Any, a: Any, b: Any, *_: Any) -> Any:
-    return signature(types.none, c, a, b, _I, _I)
-
-
-def _sum_diagonals(builder: Any, out: Any, vector: Any, table: Any, pairs: Any, count: Any) -> None:
-    four = ir.VectorType(_REAL, 4)
-
-    def four_at(array: Any, index: Any, access: str) -> Any:
-        return builder.bitcast(pointers.address(builder, array, index, access, 4), four.as_pointer())
-
-    total = cgutils.alloca_once_value(builder, four(None))
-    with cgutils.for_range(builder, count) as loop:
-        factors = []
-        for half, array in enumerate((vector, table)):
-            place = pointers.address(builder, pairs, builder.add(builder.shl(loop.index, _INT(1)), _INT(half)), "read")
-            factors.append(builder.load(four_at(array, builder.sext(builder.load(place), _INT), "read"), align=8))
-        builder.store(builder.fadd(builder.load(total), builder.fmul(*factors)), total)
-    builder.store(builder.load(total), four_at(out, _INT(0), "write"), align=8)
-
-
 def _atomic_max(builder: Any, array: Any, index: Any, value: Any) -> Any:
     return builder.atomic_rmw("max", pointers.address(builder, array, index, "write"), value, "seq_cst")
 
@@ -185,9 +146,11 @@ _define(intrinsics.floor, _fixed(_F, _F), lambda b, x: _external(b, "llvm.floor.
 _define(intrinsics.lgamma, _fixed(_F, _F), lambda b, x: _external(b, "lgamma", _REAL, x))
 _define(intrinsics.multiply_add, _fixed(_F, _F, _F, _F), lambda b, *xs: _external(b, "llvm.fmuladd.f64", _REAL, *xs))
 _define(intrinsics.add_unordered, _fixed(_F, _F, _F), lambda b, *args: b.fadd(*args, flags=["reassoc"]))
-_define(intrinsics.update_strip, _update_type, lambda *args: _update(1, *args))
-_define(intrinsics.update_tile, _update_type, lambda *args: _update(4, *args))
-_define(intrinsics.sum_diagonals, lambda *args: signature(types.none, *args[:-1], _I), _sum_diagonals)
+_define(intrinsics.update_strip, _on_arrays(3), partial(vector_code.update, 1))
+_define(intrinsics.update_tile, _on_arrays(3), partial(vector_code.update, 4))
+_define(intrinsics.sum_diagonals, _on_arrays(4), vector_code.sum_diagonals)
+_define(intrinsics.add_to_four, _on_arrays(2), vector_code.add_to_four)
+_define(intrinsics.descend_four, _on_arrays(3), vector_code.descend_four)
 _define(intrinsics.atomic_max, lambda array, *_: signature(_I, array, _I, _I), _atomic_max)
 _define(intrinsics.give_way, _fixed(_I), lambda b: b.sext(_external(b, "sched_yield", ir.IntType(32)), _INT))
 

@@ -96,6 +96,9 @@ class Scratch(NamedTuple):
     trees: Floats  # for each lane and channel: node i is the sum of nodes 2i and 2i + 1
     nodes: Ints  # by lane: the leaf of the chosen rule
     targets: Floats  # by lane: the random point, as a weight from the left end of that leaf
+    rules: Ints  # by lane: the rule that fires, which may be another of that leaf's family
+    plans: Ints  # by lane: where its plan starts
+    shifted: Ints  # by lane: whether that plan's shifts make its updates
     values: Floats  # of the formulas last evaluated
     changes: Ints  # rows of CHANGE
     queue: Ints  # the formulas that a sweep has put off, for all its lanes
@@ -253,15 +256,21 @@ def rekey(rules: Rules, key: int, variable: int, old: int, new: int) -> int:
 def choose(rules: Rules, trees: Floats, lanes: Ints, count: int, scratch: Scratch) -> None:
     """Walk down all lanes' trees together, a level at a time, so that the processor can overlap them."""
     size, nodes, targets = rules.tree_size, scratch.nodes, scratch.targets
+    depth = 63 - intrinsics.leading_zeros(rules.leaves)
     for i in range(count):
         nodes[i] = 1
         targets[i] = from_bits(lanes[UNIFORM + i]) * trees[i * size + 1]
-    for _ in range(63 - intrinsics.leading_zeros(rules.leaves)):
-        for i in range(count):
-            left, target = 2 * nodes[i], targets[i]
-            rest = target - trees[i * size + left]
-            nodes[i] = left + 1 + (bits_of(rest) >> 63)  # by the sign bit: LLVM would branch on a shared comparison
-            targets[i] = select(rest < 0, target, rest)
+    together = count - count % 4  # the others go one by one
+    for _ in range(depth):
+        for i in range(0, together, 4):
+            intrinsics.descend_four(offset(nodes, i), offset(targets, i), offset(trees, i * size), size)
+    for i in range(together, count):
+        node, target = 1, targets[i]
+        for _ in range(depth):
+            rest = target - trees[i * size + 2 * node]
+            node = 2 * node + 1 + (bits_of(rest) >> 63)  # by the sign bit: LLVM would branch on a shared comparison
+            target = select(rest < 0, target, rest)
+        nodes[i], targets[i] = node, target
     for i in range(count):
         tree = offset(trees, i * size)
         if not tree[nodes[i]] > 0:

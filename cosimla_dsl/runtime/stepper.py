@@ -3,11 +3,20 @@
 Which rule fires is random, so a branch on it is often mispredicted, and that costs as much as the rest of a step.
 So most rules have a *plan*, and all plans are padded to one length. It gives the rule's updates as shifts, and lists
 the formulas that read what it changes. Those are put in a queue, and computed for all lanes in one call.
+Each part of the step is a short loop over the lanes, so that its variables stay in registers.
 """
 
 from cosimla_dsl.runtime.families import FAMILY, pick_member
-from cosimla_dsl.runtime.intrinsics import call, leading_zeros, offset, wrapping_add, wrapping_mul
-from cosimla_dsl.runtime.lanes import DONE, FAULT, KEY, LANES, SIGNAL, STALE, TILTED
+from cosimla_dsl.runtime.intrinsics import (
+    add_to_four,
+    call,
+    from_bits,
+    leading_zeros,
+    offset,
+    wrapping_add,
+    wrapping_mul,
+)
+from cosimla_dsl.runtime.lanes import DONE, FAULT, KEY, LANES, SIGNAL, STALE, TILTED, TOTAL
 from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, kernel, subroutine
 from cosimla_dsl.runtime.rules import (
     Rules,
@@ -21,11 +30,12 @@ from cosimla_dsl.runtime.rules import (
 )
 from cosimla_dsl.runtime.tilts import check_tilt, choose_tilted
 
-# `Tables.plans` starts with the room that each plan has for each of its lists. A plan is a PLAN and those lists.
-ROOM = fields("shifts stores weights")
+# A plan is a PLAN and three lists: shifts, stores and weights.
+# `Tables.plans` starts with the room for the first two, and for a whole plan.
+ROOM = fields("shifts stores plan")
 PLAN = fields("is_shifted is_queued stores weights")  # two flags, and how many tasks of each kind
 SHIFT = fields("row least most mask amount multiplier")  # new = (old & mask) + amount, if least <= old <= most
-MOST_TASKS = 16  # of each kind. Every step copies the room for them, so one long list must not slow all the others
+MOST_TASKS = 16  # of each kind. Every plan has room for the longest list, and all plans should fit in the cache
 GROUP = 4  # the room for tasks is a multiple of this, which is one vector
 
 # A task packs three numbers into a word: from the top, the rule that it weighs, the lane, and the formula.
@@ -34,31 +44,70 @@ RULE_BIT = LANE_BIT + (LANES - 1).bit_length()
 
 
 @inline
-def _shift(lane: Ints, shifts: Ints, count: int) -> bool:
-    """Make the updates and return True, unless one would leave its variable's range."""
-    allowed = True
-    for k in range(count):
-        shift = offset(shifts, SHIFT.length * k)
-        old = lane[shift[SHIFT.row]]
-        allowed &= (shift[SHIFT.least] <= old) & (old <= shift[SHIFT.most])
-    if allowed:
-        key = lane[KEY]
-        for k in range(count):
-            shift = offset(shifts, SHIFT.length * k)
-            old = lane[shift[SHIFT.row]]
-            new = lane[shift[SHIFT.row]] = (old & shift[SHIFT.mask]) + shift[SHIFT.amount]
-            change = wrapping_add(new, wrapping_mul(old, -1))
-            key = wrapping_add(key, wrapping_mul(change, shift[SHIFT.multiplier]))
-        lane[KEY] = key
-    return allowed
+def _find_plans(rules: Rules, scratch: Scratch, lanes: Ints, count: int) -> int:
+    """For the chosen rules. Return how many lanes come before the first that meets a fault."""
+    plans = rules.table.plans
+    for i in range(count):
+        lane, rule = offset(lanes, i), scratch.nodes[i] - rules.leaves
+        if lane[SIGNAL] != DONE or not from_bits(lane[TOTAL]) > 0:
+            rule = rules.size  # the last plan, which does nothing
+        elif lane[TILTED] | rules.table.families[FAMILY.length * rule + FAMILY.leaves]:
+            rule = _refined_choice(rules, scratch, lane, offset(scratch.trees, i * rules.tree_size), i)
+            if rule < 0:
+                lane[SIGNAL] = FAULT
+                return i
+        scratch.rules[i] = rule
+        scratch.plans[i] = plan = ROOM.length + rule * plans[ROOM.plan]
+        scratch.shifted[i] = plans[plan + PLAN.is_shifted]
+    return count
 
 
 @inline
-def _enqueue(queue: Ints, tasks: Ints, room: int, lane_number: int) -> None:
-    """The padding is copied too. The next lane's tasks overwrite it."""
-    for first in range(0, room, GROUP):
-        for k in range(first, first + GROUP):
-            queue[k] = tasks[k] + (lane_number << LANE_BIT)
+def _check_shifts(shifts: Ints, scratch: Scratch, lanes: Ints, count: int) -> None:
+    """One shift of every lane's plan: it must keep its variable in range."""
+    for i in range(count):
+        shift = offset(shifts, scratch.plans[i])
+        old = lanes[shift[SHIFT.row] + i]
+        if old < shift[SHIFT.least] or old > shift[SHIFT.most]:
+            scratch.shifted[i] = False
+
+
+@inline
+def _make_shifts(shifts: Ints, scratch: Scratch, lanes: Ints, count: int) -> None:
+    for i in range(count):
+        if scratch.shifted[i]:
+            lane, shift = offset(lanes, i), offset(shifts, scratch.plans[i])
+            old = lane[shift[SHIFT.row]]
+            new = lane[shift[SHIFT.row]] = (old & shift[SHIFT.mask]) + shift[SHIFT.amount]
+            change = wrapping_add(new, wrapping_mul(old, -1))
+            lane[KEY] = wrapping_add(lane[KEY], wrapping_mul(change, shift[SHIFT.multiplier]))
+
+
+@inline
+def _fire_others(rules: Rules, scratch: Scratch, lanes: Ints, count: int) -> int:
+    """Move the lanes that cannot be shifted. Return how many lanes come before the first that meets a fault."""
+    for i in range(count):
+        if not scratch.shifted[i]:
+            lane, tree = offset(lanes, i), offset(scratch.trees, i * rules.tree_size)
+            is_queued = rules.table.plans[scratch.plans[i] + PLAN.is_queued]
+            lane[SIGNAL] = _fire_by_tables(rules, scratch, lane, tree, scratch.rules[i], is_queued)
+            if lane[SIGNAL] != DONE:
+                return i
+    return count
+
+
+@inline
+def _enqueue(scratch: Scratch, lengths: Ints, lists: Ints, count: int) -> int:
+    """Queue one list of each lane's plan, and return how many tasks that makes."""
+    queued = 0
+    for i in range(count):
+        plan = scratch.plans[i]
+        queue, tasks = offset(scratch.queue, queued), offset(lists, plan)
+        add_to_four(queue, tasks, i << LANE_BIT)  # even if there are none: the next lane's overwrite the padding
+        for first in range(GROUP, lengths[plan], GROUP):
+            add_to_four(offset(queue, first), offset(tasks, first), i << LANE_BIT)
+        queued += lengths[plan]
+    return queued
 
 
 @inline
@@ -121,35 +170,21 @@ def step(rules: Rules, scratch: Scratch, lanes: Ints, count: int) -> int:
     choose(rules, scratch.trees, lanes, count, scratch)
 
     plans = rules.table.plans
-    shift_room, store_room, weight_room = plans[ROOM.shifts], plans[ROOM.stores], plans[ROOM.weights]
-    first_store = PLAN.length + SHIFT.length * shift_room
-    first_weight = first_store + store_room
-    stores, weights = scratch.queue, offset(scratch.queue, LANES * MOST_TASKS)
-    store_count = weight_count = 0
-    for i in range(count):
-        lane, tree = offset(lanes, i), offset(scratch.trees, i * size)
-        if lane[SIGNAL] != DONE or not tree[1] > 0:
-            continue
-        rule = scratch.nodes[i] - rules.leaves
-        if lane[TILTED] | rules.table.families[FAMILY.length * rule + FAMILY.leaves]:
-            rule = _refined_choice(rules, scratch, lane, tree, i)
-            if rule < 0:
-                lane[SIGNAL] = FAULT
-                break
-        plan = offset(plans, ROOM.length + rule * (first_weight + weight_room))
-        if not (plan[PLAN.is_shifted] and _shift(lane, offset(plan, PLAN.length), shift_room)):
-            lane[SIGNAL] = _fire_by_tables(rules, scratch, lane, tree, rule, plan[PLAN.is_queued])
-            if lane[SIGNAL] != DONE:
-                break
-        _enqueue(offset(stores, store_count), offset(plan, first_store), store_room, i)
-        _enqueue(offset(weights, weight_count), offset(plan, first_weight), weight_room, i)
-        store_count += plan[PLAN.stores]
-        weight_count += plan[PLAN.weights]
+    count = _find_plans(rules, scratch, lanes, count)
+    for k in range(plans[ROOM.shifts]):
+        _check_shifts(offset(plans, PLAN.length + SHIFT.length * k), scratch, lanes, count)
+    count = _fire_others(rules, scratch, lanes, count)
+    for k in range(plans[ROOM.shifts]):
+        _make_shifts(offset(plans, PLAN.length + SHIFT.length * k), scratch, lanes, count)
 
-    evaluate(rules.formulas, stores, store_count, lanes, scratch.values)
-    if not evaluate(rules.formulas, weights, weight_count, lanes, scratch.values):
+    stores = offset(plans, PLAN.length + SHIFT.length * plans[ROOM.shifts])
+    if plans[ROOM.stores]:
+        queued = _enqueue(scratch, offset(plans, PLAN.stores), stores, count)
+        evaluate(rules.formulas, scratch.queue, queued, lanes, scratch.values)
+    queued = _enqueue(scratch, offset(plans, PLAN.weights), offset(stores, plans[ROOM.stores]), count)
+    if not evaluate(rules.formulas, scratch.queue, queued, lanes, scratch.values):
         # A bad rate counts only if its path goes on from here: the next step will find it again.
         for i in range(count):
             lanes[STALE + i] = 1
-    _set_leaves(rules, scratch.trees, lanes, weights, scratch.values, weight_count)
+    _set_leaves(rules, scratch.trees, lanes, scratch.queue, scratch.values, queued)
     return DONE

@@ -53,9 +53,12 @@ class Workspace:
             trees=np.zeros(self.rules.tree_size * lanes_used),
             nodes=np.zeros(LANES, np.int64),
             targets=np.zeros(LANES),
+            rules=np.zeros(LANES, np.int64),
+            plans=np.zeros(LANES, np.int64),
+            shifted=np.zeros(LANES, np.int64),
             values=np.zeros(max(formulas, lanes_used * stepper.MOST_TASKS)),
             changes=np.zeros(CHANGE.length * len(tables.updates), np.int64),
-            queue=np.empty(2 * LANES * stepper.MOST_TASKS, np.int64),
+            queue=np.empty(LANES * stepper.MOST_TASKS, np.int64),
             blame=np.zeros(BLAME.length, np.int64),
         )
         self.scratch.blame[BLAME.rule] = -1

@@ -12,7 +12,20 @@ import sys
 import time
 from pathlib import Path
 
-from speed_parts import clocks, deadlines, finite, growth, infinite, large, paper, release, sampler, startup, table
+from speed_parts import (
+    clocks,
+    deadlines,
+    finite,
+    growth,
+    infinite,
+    large,
+    ours,
+    paper,
+    release,
+    sampler,
+    startup,
+    table,
+)
 
 SECTIONS = {
     "sampler": sampler,
@@ -57,6 +70,7 @@ def arguments():
 def main():
     settings = arguments()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    ours.byte_compile()
     print(table.machine(), flush=True)
     if settings.quick:
         print("\nQuick run: the sizes are tiny, so the ratios mean nothing.")

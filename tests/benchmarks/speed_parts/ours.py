@@ -1,6 +1,6 @@
 """Runs of cosimla: in Python, as a command, and with a cache that has never seen the model."""
 
-import importlib
+import importlib.util
 import json
 import pkgutil
 import shutil
@@ -12,6 +12,12 @@ from functools import cache
 from speed_parts.processes import Run, apart, best_of, new_folder, process
 
 COMMAND = [sys.executable, "-m", "cosimla_dsl"]
+
+
+def byte_compile():
+    """As `pip install` does. An editable install under PYTHONDONTWRITEBYTECODE would compile itself in every run."""
+    (package,) = importlib.util.find_spec("cosimla_dsl").submodule_search_locations
+    process([sys.executable, "-m", "compileall", "-q", package])
 
 
 def solve(text, *, repeats=1, cache=None, packages=None, **options):
