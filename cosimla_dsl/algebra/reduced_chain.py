@@ -78,6 +78,11 @@ class ReducedChain:
         """How the chain is solved, in a few words."""
         return self._solver.method
 
+    @property
+    def jumps(self) -> Any:
+        """The moves with each row divided by its total. It is the solver's own memory, so it must not be changed."""
+        return self._structure.moves()
+
     def stationary(self) -> Solution:
         """ν with νB = 0, which adds up to 1 on each closed class and is 0 elsewhere."""
         structure, visits = self._structure, self._solver.visits

@@ -10,6 +10,7 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.checks.base import Evidence
+from cosimla_dsl.codegen.sums import SURVIVAL
 from cosimla_dsl.inference.design import Design
 from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.ir.interpret import Fault, transitions
@@ -37,7 +38,7 @@ def check(evidence: Evidence) -> None:
 
 
 def _check_law(chain: Chain) -> None:
-    law, moves = chain.stationary.data, chain.moves
+    law, moves = chain.stationary.data, chain.rows.matrix(SURVIVAL)  # not `chain.moves`, which would be kept
     outflow = law * (moves @ np.ones(len(law)))
     if not np.abs(law @ moves - outflow).sum() <= _TOLERANCE * max(outflow.sum(), _FAINT):
         raise RuntimeError("the stationary law does not satisfy the balance equations")

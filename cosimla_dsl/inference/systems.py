@@ -192,7 +192,7 @@ class Chain:
             return self.lasting
         from scipy.sparse.csgraph import breadth_first_order
 
-        found = self.classes[breadth_first_order(self.moves, self.start, return_predecessors=False)]
+        found = self.classes[breadth_first_order(self.algebra.jumps, self.start, return_predecessors=False)]
         return self.lasting & (np.bincount(found + 1, minlength=self.class_count + 1)[1:] > 0)
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 
 from cosimla_dsl.algebra.iterative.halves import Part, row_of
 from cosimla_dsl.algebra.iterative.krylov import IncompleteLU
-from cosimla_dsl.algebra.iterative.multilevel import Hierarchy
+from cosimla_dsl.algebra.iterative.multilevel import Cycles, Hierarchy
 from cosimla_dsl.algebra.iterative.triangles import Operator
 from cosimla_dsl.algebra.solution import StalledError
 from cosimla_dsl.runtime.intrinsics import add_unordered
@@ -62,7 +62,7 @@ class Approximation:
     """The current `values` of x in a system, with their residual."""
 
     def __init__(self, system: System, warm: WarmStart, guess: Floats | None) -> None:
-        self._system, self._warm = system, warm
+        self._system, self._warm, self._halves = system, warm, system.operator.halves(system.left)
         self._counts_visits = system.left and system.source.min() >= 0
         if guess is not None:
             self.restart(guess * system.support)
@@ -91,26 +91,31 @@ class Approximation:
 
     def _excess(self) -> float:
         """The largest entry of the residual, in units of its tolerance."""
-        squares, largest = self._measures()
-        return float(np.nan if np.isnan(squares.sum()) else largest.max())
+        return self._sizes(self._residual)[1]
 
     def _norm(self) -> np.float64:
-        squares, _ = self._measures()
-        return np.float64(np.sqrt(squares.sum()))
+        return self._sizes(self._residual)[0]
 
-    def _measures(self) -> Floats:
-        halves = self._system.operator.halves(self._system.left)
-        return halves.by_half(_measure, self._residual, self._weights)[:, :2].T
+    def _sizes(self, vector: Floats) -> tuple[np.float64, float]:
+        """Its norm and its largest entry, in tolerances."""
+        squares, largest = self._halves.by_half(_measure, vector, self._weights)[:, :2].T
+        return np.float64(np.sqrt(squares.sum())), float(np.nan if np.isnan(squares.sum()) else largest.max())
 
     def _add(self, correction: Floats) -> None:
+        """The new values take its memory: on a large chain, fresh memory costs as much as a sweep."""
         system = self._system
         correction *= system.support
-        if np.abs(correction * self._weights).max() < _LARGEST_UPDATE:
+        if self._sizes(correction)[1] < _LARGEST_UPDATE:
             # This is the residual of the sum before rounding, which can be far below that of any stored vector.
             self._residual = system.operator.residual(correction, self._residual, system.left)
-            self.values = self.values + correction
+            self.values = np.add(correction, self.values, out=correction)
         else:
-            self.restart(self.values + correction)
+            self.restart(np.add(correction, self.values, out=correction))
+
+    def _is_far_from(self, earlier: Floats) -> bool:
+        """Whether some value has changed so much that lumps which were weighted by the `earlier` ones are stale."""
+        mean = self._halves.sums(_add_up, self.values)[0] / len(earlier)
+        return bool(self._halves.sums(_count_stale, self.values, earlier, mean)[0])
 
     def _incomplete(self) -> IncompleteLU:
         return IncompleteLU(self._system.operator, self._system.left, self._residual, self._weights)
@@ -150,8 +155,10 @@ class Approximation:
             return
         before = self.values, self._residual
         self._restart_smoothly(system.support * system.source.max())
-        hierarchy = self._lump()
-        self._restart_smoothly(np.abs(hierarchy.cycle(system.operator, True, system.source)[0]) * system.support)
+        values, image = np.empty((2, len(system.source)))
+        Cycles(self._lump(), system.operator, True, 0).cycle(system.source, values, image)
+        self._restart_smoothly(np.abs(values) * system.support)
+        del values, image
         self._lump()
         self._multilevel(patience)
         if not warm.hierarchy:
@@ -166,10 +173,11 @@ class Approximation:
         """Run stages until several in a row have gained little; then give up the lumps."""
         system, warm = self._system, self._warm
         best, least, poor = (self.values, self._residual), self._norm(), 0
+        cycles = None
         while warm.hierarchy and not system.steep and self._excess() > 1:
-            norm = self._norm()
-            correction = warm.hierarchy.correction(system.operator, system.left, self._residual.copy(), _STAGE)
-            self._add(correction)
+            earlier, norm = self.values, self._norm()
+            cycles = cycles or Cycles(warm.hierarchy, system.operator, system.left, _STAGE)
+            self._add(cycles.correction(self._residual.copy()))
             poor += 1
             if _STAGE_GAIN * self._norm() < least:
                 best, least, poor = (self.values, self._residual), self._norm(), 0
@@ -178,11 +186,10 @@ class Approximation:
             if poor > patience**0.5 or not np.isfinite(self._norm()):
                 warm.hierarchy = None
                 self.values, self._residual = best
-            elif self._counts_visits and _GOOD_STAGE_GAIN * self._norm() > norm:
-                size = np.abs(self.values)
-                if (np.abs(correction) > _STALE_CHANGE * (size + size.mean())).any():
-                    self._restart_smoothly(size)
-                    self._lump()
+            elif self._counts_visits and _GOOD_STAGE_GAIN * self._norm() > norm and self._is_far_from(earlier):
+                cycles = None
+                self._restart_smoothly(np.abs(self.values))
+                self._lump()
 
 
 @kernel
@@ -195,4 +202,22 @@ def _measure(part: Part, residual: Floats, weights: Floats, rows: Floats) -> int
         largest = entry if entry > largest else largest
     measures = row_of(part, rows)
     measures[0], measures[1] = squares, largest
+    return 0
+
+
+@kernel
+def _add_up(part: Part, values: Floats, rows: Floats) -> int:
+    total = 0.0
+    for i in range(part.first, part.stop):
+        total = add_unordered(total, abs(values[i]))
+    row_of(part, rows)[0] = total
+    return 0
+
+
+@kernel
+def _count_stale(part: Part, values: Floats, earlier: Floats, mean: float, rows: Floats) -> int:
+    count = 0
+    for i in range(part.first, part.stop):
+        count += abs(values[i] - earlier[i]) > _STALE_CHANGE * (abs(values[i]) + mean)
+    row_of(part, rows)[0] = count
     return 0

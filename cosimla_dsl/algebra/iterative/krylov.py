@@ -5,18 +5,14 @@ Sums run in a fixed order and use no BLAS, so the digits do not depend on thread
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from cosimla_dsl.algebra.iterative.halves import Halves, Part, Triangle, row_of
+from cosimla_dsl.algebra.iterative.halves import Part, Triangle, row_of
 from cosimla_dsl.algebra.iterative.triangles import Operator
 from cosimla_dsl.runtime.intrinsics import add_unordered
 from cosimla_dsl.runtime.native import Floats, inline, kernel
 from cosimla_dsl.work import charge
-
-# Takes a residual, and gives a correction z and its image Bz.
-Preconditioner = Callable[[Floats], tuple[Floats, Floats]]
 
 _GOAL = 0.5  # of the tolerance, since a preconditioned residual is not quite the true one
 _GRACE = 2.5  # digits' worth of steps that BiCGSTAB gets for nothing, since its residual often rises at first
@@ -97,38 +93,6 @@ class IncompleteLU:
 def _shadow(size: int) -> Floats:
     """Evenly scattered numbers: multiples of the golden ratio, which wrap around."""
     return (np.arange(size, dtype=np.uint32) * np.uint32(2654435769)).astype(float)
-
-
-def galerkin(halves: Halves, precondition: Preconditioner, residual: Floats, metric: Floats, steps: int) -> Floats:
-    """The combination of preconditioned steps whose residual is orthogonal to them all.
-
-    B is positive in the inner product that weights squares by `metric`. The least residual would do less
-    well, as it hardly sees the slowest error, in the scale of the whole solution. `residual` is used up.
-    """
-    solution = np.zeros(len(residual))
-    basis: list[tuple[Floats, Floats, float]] = []
-    for _ in range(steps):
-        direction, image = precondition(residual)
-        for old_direction, old_image, energy in basis:
-            share = halves.sums(_project, old_direction, image, image, metric)[0] / energy
-            halves.each(_add_pair, direction, -share, old_direction, image, -share, old_image)
-        energy, overlap = halves.sums(_project, direction, image, residual, metric)[:2]
-        if not 0 < abs(energy) < np.inf:
-            break
-        basis.append((direction, image, energy))
-        halves.each(_add_pair, solution, overlap / energy, direction, residual, -overlap / energy, image)
-    return solution
-
-
-@kernel
-def _project(part: Part, direction: Floats, first: Floats, second: Floats, metric: Floats, rows: Floats) -> int:
-    one = other = 0.0
-    for i in range(part.first, part.stop):
-        one = add_unordered(one, direction[i] * metric[i] * first[i])
-        other = add_unordered(other, direction[i] * metric[i] * second[i])
-    sums = row_of(part, rows)
-    sums[0], sums[1] = one, other
-    return 0
 
 
 @inline

@@ -13,8 +13,9 @@ from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.direct.elimination import Elimination
 from cosimla_dsl.algebra.direct.solver import schedule
 from cosimla_dsl.algebra.graph import Graph, indices, normalise, strong_components
+from cosimla_dsl.algebra.iterative.galerkin import Galerkin
 from cosimla_dsl.algebra.iterative.halves import Part, backwards, forwards
-from cosimla_dsl.algebra.iterative.krylov import copy_into, galerkin
+from cosimla_dsl.algebra.iterative.krylov import copy_into
 from cosimla_dsl.algebra.iterative.triangles import Operator
 from cosimla_dsl.runtime.intrinsics import select
 from cosimla_dsl.runtime.native import Flags, Floats, Indices, kernel
@@ -26,6 +27,10 @@ _LEAST_VISITS = 1e-100  # of the most; the floor keeps products of weights in ra
 _MOSTLY_KILLED = 0.8  # a state killed with this chance needs no lump: a sweep solves for it
 _NEAR_TIE = 1.3  # weights within this factor go to the first state, which keeps a lattice's lumps compact
 _STRONG_LINK = 0.4  # of a state's likeliest move; a pair with a weaker link would not move together
+_INNER_CYCLES = 2  # on each coarser level, for one on the level above; with one, the cycles needed grow with the depth
+_OVERSHOOT = (
+    1.35  # a correction that is flat on each lump falls short of a smooth error; this saves a seventh of the cycles
+)
 _FREE, _DROPPED = -2, -1
 
 
@@ -38,55 +43,64 @@ class Hierarchy:
     """Ever coarser lumped chains of an operator. They also precondition one that differs from it a little."""
 
     def __init__(self, operator: Operator, visits: Floats) -> None:
-        self._visits = visits = np.maximum(visits / visits.max(), _LEAST_VISITS)
+        self.visits = visits = np.maximum(visits / visits.max(), _LEAST_VISITS)
         graph, visits, (lump, share) = _coarsen(operator.graph, operator.stopped, visits)
         for _ in range(_PAIRINGS - 1):
             graph, visits, pairs = _coarsen(graph, np.zeros(graph.size, np.bool_), visits)
             share *= np.append(pairs.share, 0.0)[lump]
             lump = np.append(pairs.lump, np.int32(_DROPPED))[lump]
-        self._lumps = _Lumps(lump, share)
-        self._coarse = Operator(graph, np.zeros(graph.size, np.bool_), operator.helper)
-        self._below: Hierarchy | Elimination | None = None
+        self.lumps = _Lumps(lump, share)
+        self.coarse = Operator(graph, np.zeros(graph.size, np.bool_), operator.helper)
+        self.below: Hierarchy | Elimination | None = None
         if graph.size > _COARSEST:
-            self._below = Hierarchy(self._coarse, visits)
+            self.below = Hierarchy(self.coarse, visits)
         elif graph.size:
             components = strong_components(graph)
             if found := schedule(graph, components, None, np.inf):
-                self._below = Elimination(graph, components, found.plan, self._coarse.stopped)
+                self.below = Elimination(graph, components, found.plan, self.coarse.stopped)
 
     def resized(self, size: int) -> Self:
         """The same for a chain that has gained states, which belong to no lump."""
-        if not (added := size - len(self._visits)):
+        if not (added := size - len(self.visits)):
             return self
         grown = copy(self)
-        grown._visits = np.pad(self._visits, (0, added), constant_values=1.0)
-        lump, share = self._lumps
-        grown._lumps = _Lumps(np.pad(lump, (0, added), constant_values=_DROPPED), np.pad(share, (0, added)))
+        grown.visits = np.pad(self.visits, (0, added), constant_values=1.0)
+        lump, share = self.lumps
+        grown.lumps = _Lumps(np.pad(lump, (0, added), constant_values=_DROPPED), np.pad(share, (0, added)))
         return grown
 
-    def correction(self, operator: Operator, left: bool, residual: Floats, cycles: int) -> Floats:
-        """An approximate solution for the residual, which is used up."""
-        metric = 1 / self._visits if left else self._visits
-        return galerkin(operator.halves(left), lambda rest: self.cycle(operator, left, rest), residual, metric, cycles)
 
-    def cycle(self, operator: Operator, left: bool, residual: Floats) -> tuple[Floats, Floats]:
-        """A forward sweep, a correction from below, and a backward sweep: the result, and its image."""
-        charge(2 * operator.sweep_work)
-        halves, count = operator.halves(left), self._coarse.graph.size
-        values, image = np.empty(len(residual)), np.empty(len(residual))
+class Cycles:
+    """Runs so many cycles of a hierarchy at a time, on one side of an operator. It holds two vectors for each."""
+
+    def __init__(self, hierarchy: Hierarchy, operator: Operator, left: bool, count: int) -> None:
+        self._hierarchy, self._operator, self._left = hierarchy, operator, left
+        metric = 1 / hierarchy.visits if left else hierarchy.visits
+        self._galerkin = Galerkin(operator.halves(left), metric, count)
+        below = hierarchy.below
+        self._below = Cycles(below, hierarchy.coarse, left, _INNER_CYCLES) if isinstance(below, Hierarchy) else below
+
+    def correction(self, residual: Floats) -> Floats:
+        """An approximate solution for the residual, which is used up."""
+        return self._galerkin.correction(self.cycle, residual)
+
+    def cycle(self, residual: Floats, values: Floats, image: Floats) -> None:
+        """A forward sweep, a correction from below, and a backward sweep. It fills in the result and its image."""
+        charge(2 * self._operator.sweep_work)
+        left, lumps, count = self._left, self._hierarchy.lumps, self._hierarchy.coarse.graph.size
+        halves = self._operator.halves(left)
         by_half = np.zeros((len(halves.halves), count))  # a lump may have states in both
         halves.forwards(_sweep_forwards, residual, values, image)
-        halves.backwards(_restrict, self._lumps, left, values, image, count, by_half)
+        halves.backwards(_restrict, lumps, left, values, image, count, by_half)
         coarse = by_half.sum(axis=0)
-        if isinstance(self._below, Hierarchy):
-            coarse = self._below.correction(self._coarse, left, coarse, 2)
+        if isinstance(self._below, Cycles):
+            coarse = self._below.correction(coarse)
         elif self._below:
             coarse = self._below.solve(coarse, left)
-        halves.forwards(_prolong, self._lumps, left, residual, coarse, values, image)
+        halves.forwards(_prolong, lumps, left, residual, _OVERSHOOT * coarse, values, image)
         halves.each(copy_into, values, image)
         halves.backwards(_sweep_backwards, values)
         halves.forwards(_subtract_lower, values, image)  # the sweep left (I - upper) values in `image`
-        return values, image
 
 
 def _coarsen(graph: Graph, stopped: Flags, visits: Floats) -> tuple[Graph, Floats, _Lumps]:

@@ -53,13 +53,17 @@ class Operator:
         _link(triangle, lists)
         return lists
 
+    @cached_property
+    def _carries(self) -> Floats:
+        """All 0 between residuals."""
+        return np.zeros(self.graph.size)
+
     def residual(self, values: Floats, source: Floats, left: bool) -> Floats:
         """source - B values, exact for weights that are off by one rounding each."""
         charge(_RESIDUAL_SWEEPS * self.sweep_work)
-        residual, carry = source.copy(), np.zeros(len(source))
-        _residual(self.graph, left, values, residual, carry)
-        residual += carry
-        residual[self.stopped] = 0.0
+        residual = source.copy()
+        _residual(self.graph, left, values, residual, self._carries)
+        self.halves(left).each(_take_carries, residual, self._carries, self.stopped)
         return residual
 
     def smooth(self, values: Floats, source: Floats, left: bool, sweeps: int) -> None:
@@ -129,6 +133,14 @@ def _residual(graph: Graph, left: int, values: Floats, totals: Floats, carries: 
                 flow = graph.weight[edge] * (value - values[other])
             total, carry = _add(total, carry, -flow)
         totals[state], carries[state] = total, carry
+    return 0
+
+
+@kernel
+def _take_carries(part: Part, totals: Floats, carries: Floats, stopped: Flags) -> int:
+    for state in range(part.first, part.stop):
+        totals[state] = 0.0 if stopped[state] else totals[state] + carries[state]
+        carries[state] = 0.0
     return 0
 
 
