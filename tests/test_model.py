@@ -1,4 +1,5 @@
 import pickle
+import tracemalloc
 from importlib.resources import files
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 
 import cosimla_dsl
 from cosimla_dsl import CosimlaError, UsageError
+from cosimla_dsl.languages import collector
 
 
 def test_solve_gives_what_the_command_prints(queue_model, queue_file, cosimlac):
@@ -108,3 +110,14 @@ def test_variance_is_not_reserved():
     assert cosimla_dsl.loads(text).solve(query="x = variance(spread)")["x"].value == pytest.approx(0.25)
     own = "dtmc m state x in 0..1 let variance(y) = y + 7 rule r prob 1: x = 1 - x"
     assert cosimla_dsl.loads(own).solve(query="y = mean(variance(x))")["y"].value == pytest.approx(7.5)
+
+
+def test_a_run_frees_its_memory_without_the_collector_of_cycles(queue_model):
+    settings = {"params": {"M": 20_000}, "estimator": "cosimla", "seed": 1}
+    queue_model.solve(**settings)  # imports and caches
+    with collector.paused():
+        tracemalloc.start()
+        queue_model.solve(**settings)
+        left, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+    assert left < peak / 10

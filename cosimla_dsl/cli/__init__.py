@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import io
 import os
 import signal
@@ -14,6 +15,8 @@ from typing import NoReturn
 FAILED, WRONG_USAGE, MISSED_TOLERANCE, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
 # How long Ctrl-C may go unnoticed, in a library call that does not return to Python, before the process is ended.
 _GRACE_SECONDS = 0.7
+# New objects between searches for cycles. At Python's 700, searching what imports make takes a tenth of a short run.
+_YOUNG_OBJECTS = 50_000
 
 
 def run(argv: Sequence[str]) -> int:
@@ -58,6 +61,7 @@ def main() -> NoReturn:
     # The solvers are sparse, so these libraries' threads would only spin beside the sampler's.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    gc.set_threshold(_YOUNG_OBJECTS, 20)
     _prepare_streams()
     try:
         _watch_for_interrupt()

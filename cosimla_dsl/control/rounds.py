@@ -1,8 +1,10 @@
 """Carries out the controller's decisions, round by round."""
 
 import math
+import weakref
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from cosimla_dsl import ir
 from cosimla_dsl.analyses.base import Analysis
@@ -25,7 +27,9 @@ class Rounds:
     ) -> None:
         self.model, self.analyses, self.options, self._progress = model, list(analyses), options, progress
         self.budget = budget
-        self.sampling = Sampling(self.analyses, options, budget, self._show, self._checkpoint)
+        weakly = weakref.proxy(self)  # a cycle would hold the run's memory into the next points of a sweep
+        show, checkpoint = partial(Rounds._show, weakly), partial(Rounds._checkpoint, weakly)
+        self.sampling = Sampling(self.analyses, options, budget, show, checkpoint)
         self.history: list[tuple[int, list[QueryEstimate]]] = []  # the steps so far, and what they showed
         self.answer: list[QueryEstimate] = []  # the latest estimates that have had every check
         self._stage, self._refined = Stage.EMPTY, False
