@@ -1,152 +1,30 @@
 """Enumerates states breadth first, and writes their rows of a sparse matrix as it goes."""
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cosimla_dsl.runtime import lanes
-from cosimla_dsl.runtime.draws import CURSOR
 from cosimla_dsl.runtime.hash_table import Slots, first_slot, intern, key_of
 from cosimla_dsl.runtime.intrinsics import call, from_bits, offset, prefetch, wrapping_add, wrapping_mul
-from cosimla_dsl.runtime.lanes import DONE, FAULT, FULL, PAUSED, STOPPED, STRIDE, VANISHES, WIDE, Layout, clear_sums
+from cosimla_dsl.runtime.lanes import DONE, FAULT, FULL, PAUSED, STOPPED, STRIDE, Layout, clear_sums
 from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints, fields, inline, kernel
 from cosimla_dsl.runtime.rules import (
-    BLAME,
-    CHANGE,
-    DRAW,
     Code,
     Rules,
     Scratch,
-    draw_arguments,
     evaluate,
-    find_changes,
-    publish,
-    rekey,
-    rule_score,
-    weigh_all,
 )
+from cosimla_dsl.runtime.successors import Successors
 
-PROGRESS = fields("taken queued rows entries")  # states taken from the queue and put in it; rows and entries written
+# States taken from the queue and put in it; rows and entries written; the effort that is left before a pause.
+PROGRESS = fields("taken queued rows entries effort")
+SPAN = fields("first stop")  # places in the queue
 
-# A draw that follows an unlikely outcome is cut sooner, but never at more than this share of its mode.
-_COARSEST_CUT = 1e-6
+_OUTSIDE = -1  # the status of a state that gets no row
 _LOOKAHEAD = 2  # states in the queue: time for memory to answer, and near enough to move alike
-
+DRAFT_LOOKAHEAD = 24  # the same in a draft, in successors
 
 # A search that followed such jumps would spend its states on islands, ever further out and ever less likely.
 _RARE, LONG_JUMP = 1e-3, 64
-
-
-class Successors(NamedTuple):
-    """The states one step away, and the memory to list them. One state may come several times."""
-
-    used: Ints
-    states: Ints
-    keys: Ints
-    masses: Floats  # for each channel: the probability, then its derivatives
-    unmoved: Floats  # the probability of the outcomes that change nothing
-    capacity: int  # 0 only asks whether there is any other state
-    cut: float  # where a draw's tail ends
-    outcomes: Floats  # for each nested draw, `room` probabilities
-    room: int
-    cursors: Ints  # for each nested draw, a CURSOR
-    prefixes: Floats  # for each nested draw and channel: the probability and scores of what led to it
-
-
-@inline
-def _emit(rules: Rules, rule: int, lane: Ints, scratch: Scratch, prefix: Floats, found: Successors) -> int:
-    """List the state to which the rule leads with the values drawn, unless it is the present one."""
-    count = find_changes(rules, rule, lane, scratch)
-    if count < 0:
-        return FAULT
-    state = offset(lane, rules.layout.state)
-    key, moved = lane[lanes.KEY], False
-    for place in range(count):
-        change = offset(scratch.changes, CHANGE.length * place)
-        variable, new = change[CHANGE.variable], change[CHANGE.value]
-        key = rekey(rules, key, variable, state[variable * STRIDE], new)
-        moved |= state[variable * STRIDE] != new
-    if not moved:
-        found.unmoved[0] += prefix[0]
-        return DONE
-    number = found.used[0]
-    width = (rules.layout.origin - rules.layout.state) // STRIDE
-    if number == found.capacity:
-        return FULL
-    successor = offset(found.states, number * width)
-    for variable in range(width):
-        successor[variable] = state[variable * STRIDE]
-    for place in range(count):
-        change = offset(scratch.changes, CHANGE.length * place)
-        successor[change[CHANGE.variable]] = change[CHANGE.value]
-    found.keys[number] = key
-    for channel in range(rules.channels):
-        found.masses[number * rules.channels + channel] = prefix[0] * prefix[channel] if channel else prefix[0]
-    found.used[0] += 1
-    return DONE
-
-
-@inline
-def _emit_draws(rules: Rules, rule: int, lane: Ints, scratch: Scratch, found: Successors) -> int:
-    """Walk the tree of the rule's draws depth first. Without draws it is one leaf."""
-    channels, values = rules.channels, scratch.values
-    first = rules.table.draw_starts[rule]
-    depths = rules.table.draw_starts[rule + 1] - first
-    depth, entering = 0, True
-    while depth >= 0:
-        prefix = offset(found.prefixes, depth * channels)
-        cursor = offset(found.cursors, CURSOR.length * depth)
-        scratch.blame[BLAME.draws_made] = depth
-        if depth == depths:
-            status = _emit(rules, rule, lane, scratch, prefix, found)
-            if status != DONE:
-                return status
-            depth, entering = depth - 1, False
-            continue
-        draw = offset(rules.table.draws, DRAW.length * (first + depth))
-        law, arity = draw[DRAW.law], draw[DRAW.arity]
-        masses = offset(found.outcomes, depth * found.room)
-        if (entering or channels > 1) and not draw_arguments(rules, draw, lane, values):
-            return FAULT
-        if entering:
-            cut = min(_COARSEST_CUT, found.cut * (found.prefixes[0] / prefix[0]))
-            if call(rules.laws.list_outcomes, law, values, arity, cut, masses, found.room, cursor) < 0:
-                return WIDE
-        while cursor[CURSOR.next] < cursor[CURSOR.outcomes] and prefix[0] * masses[cursor[CURSOR.next]] == 0:
-            cursor[CURSOR.next] += 1
-        if cursor[CURSOR.next] == cursor[CURSOR.outcomes]:
-            depth, entering = depth - 1, False
-            continue
-        value = lane[rules.layout.drawn + depth * STRIDE] = cursor[CURSOR.first] + cursor[CURSOR.next]
-        prefix[channels] = prefix[0] * masses[cursor[CURSOR.next]]
-        for channel in range(1, channels):
-            score = from_bits(call(rules.laws.score, law, values, arity, channel, value))
-            if not abs(score) < math.inf:
-                return VANISHES
-            prefix[channels + channel] = prefix[channel] + score
-        cursor[CURSOR.next] += 1
-        depth, entering = depth + 1, True
-    return DONE
-
-
-@kernel
-def list_successors(rules: Rules, scratch: Scratch, lane: Ints, tree: Floats, found: Successors) -> int:
-    """Needs only the lane's state. Also leaves its kept rows, tree, total rate and flows up to date."""
-    found.used[0], found.unmoved[0] = 0, 0.0
-    lane[lanes.STALE] = 1  # a step needs the pooled weights
-    lane[lanes.SIGNAL] = weigh_all(rules, rules.table.weights, lane, tree)
-    publish(rules, lane, tree)
-    if lane[lanes.SIGNAL] != DONE:
-        return int(lane[lanes.SIGNAL])
-    for rule in range(rules.size):
-        if tree[rules.leaves + rule] > 0:
-            found.prefixes[0] = tree[rules.leaves + rule] / tree[1]
-            for channel in range(1, rules.channels):
-                found.prefixes[channel] = rule_score(rules, tree, channel, rule)
-            status = _emit_draws(rules, rule, lane, scratch, found) if found.prefixes[0] > 0 else DONE
-            if status != DONE:
-                scratch.blame[BLAME.rule] = rule if status == FAULT else -1
-                return status
-    return DONE
 
 
 class Matrix(NamedTuple):
@@ -173,94 +51,178 @@ class Conditions(NamedTuple):
     formulas: Ints  # which states get a row; which of those are a target, where the chain stops
 
 
+class Lister(NamedTuple):
+    """What one thread needs to work out a state's row."""
+
+    rules: Rules
+    scratch: Scratch
+    lane: Ints
+    address: int  # of `list_successors`
+    found: Successors
+    conditions: Conditions
+
+
+class Draft(NamedTuple):
+    """Rows that a second thread has worked out ahead of time. Their successors have no numbers yet."""
+
+    span: Ints  # a SPAN
+    is_member: Flags  # by row
+    starts: Ints  # by row, and one more: where its successors start
+    sums: Floats
+    stays: Floats
+    states: Ints  # by successor
+    keys: Ints
+    masses: Floats
+    capacity: int  # of successors
+
+
 @inline
-def _is_rare_jump(found: Successors, number: int, lane: Ints, layout: Layout, channels: int) -> bool:
-    if found.masses[number * channels] >= _RARE:
+def _columns(layout: Layout) -> int:
+    """Of `Matrix.sums`."""
+    return (layout.flows - lanes.SURVIVAL) // STRIDE + 1
+
+
+@inline
+def _copy(copy: Any, original: Any, count: int) -> None:
+    for k in range(count):
+        copy[k] = original[k]
+
+
+@inline
+def _list_row(lister: Lister, table: Slots, state: Ints, sums: Floats, stay: Floats) -> int:
+    """Leave the state's successors in `lister.found`, and fill in its sums and its chance to stay."""
+    rules, scratch, lane, found, layout = lister.rules, lister.scratch, lister.lane, lister.found, lister.rules.layout
+    for variable in range(table.width):
+        lane[layout.state + variable * STRIDE] = state[variable]
+    lane[lanes.KEY], found.used[0] = key_of(table, state), 0
+    if not evaluate(lister.conditions.code, lister.conditions.formulas, 2, lane, scratch.values):
+        return FAULT
+    is_member, is_target = scratch.values[0] != 0, scratch.values[1] != 0
+    if not is_member:
+        return _OUTSIDE
+    if is_target:
+        evaluate(rules.formulas, rules.table.stores, rules.kept, lane, scratch.values)  # the tally reads them
+    else:
+        status = call(lister.address, rules, scratch, lane, scratch.trees, found)
+        if status != DONE:
+            return status
+    clear_sums(lane, layout)
+    lane[lanes.SIGNAL] = DONE
+    call(rules.tally.address, rules.tally.operands, lane, 1)
+    if lane[lanes.SIGNAL] != DONE and lane[lanes.SIGNAL] != STOPPED:
+        return FAULT
+    last = _columns(layout) - 1
+    for column in range(last):
+        sums[column] = from_bits(lane[lanes.SURVIVAL + column * STRIDE])
+    sums[last] = from_bits(lane[lanes.HOLD])
+    stay[0] = found.unmoved[0] if found.used[0] else 1.0
+    return DONE
+
+
+@inline
+def _fetch_slots(lister: Lister, table: Slots, matrix: Matrix) -> None:
+    """The hash is linear, and a later state most likely moves as this one does: fetch its slots ahead of time."""
+    soon = min(matrix.progress[PROGRESS.taken] + _LOOKAHEAD, matrix.progress[PROGRESS.queued] - 1)
+    ahead = offset(table.vectors, matrix.queue[soon] * table.width)
+    shift = wrapping_add(key_of(table, ahead), wrapping_mul(lister.lane[lanes.KEY], -1))
+    for k in range(lister.found.used[0]):
+        prefetch(table.slots, first_slot(table, lister.found.keys[k]))
+        prefetch(table.slots, first_slot(table, wrapping_add(lister.found.keys[k], shift)))
+
+
+@inline
+def _is_rare_jump(state: Ints, successor: Ints, chance: float, width: int) -> bool:
+    if chance >= _RARE:
         return False
-    width, far = (layout.origin - layout.state) // STRIDE, False
+    far = False
     for variable in range(width):
-        far |= abs(float(found.states[number * width + variable]) - lane[layout.state + variable * STRIDE]) > LONG_JUMP
+        far |= abs(float(successor[variable]) - state[variable]) > LONG_JUMP
     return far
 
 
-@kernel
-def assemble(
-    rules: Rules,
-    scratch: Scratch,
-    lane: Ints,
-    lister: int,
-    found: Successors,
-    conditions: Conditions,
-    table: Slots,
-    matrix: Matrix,
-    row_limit: int,
-    effort: int,
-) -> int:
-    """Write rows until the queue is empty or there are `row_limit`. FULL asks for more memory.
+@inline
+def _write_row(
+    table: Slots, matrix: Matrix, number: int, states: Ints, keys: Ints, masses: Floats, count: int, channels: int
+) -> None:
+    """Number a state's successors, queue the new ones, and add up the masses of those that come several times."""
+    progress, state = matrix.progress, offset(table.vectors, number * table.width)
+    start = stop = progress[PROGRESS.entries]
+    for k in range(count):
+        successor, mass = offset(states, k * table.width), offset(masses, k * channels)
+        target = intern(table, keys[k], successor, 1)
+        if not (matrix.queued[target] or (matrix.compact and _is_rare_jump(state, successor, mass[0], table.width))):
+            matrix.queued[target] = 1
+            matrix.queue[progress[PROGRESS.queued]] = target
+            progress[PROGRESS.queued] += 1
+        if matrix.marks[target] <= start:
+            matrix.targets[stop] = target
+            stop += 1
+            matrix.marks[target] = stop
+        for channel in range(channels):
+            matrix.masses[(matrix.marks[target] - 1) * channels + channel] += mass[channel]
+    matrix.rows[progress[PROGRESS.rows]] = number
+    matrix.ends[progress[PROGRESS.rows]] = progress[PROGRESS.entries] = stop
+    progress[PROGRESS.rows] += 1
 
-    It returns PAUSED once `effort` is spent: a row costs its successors, the rules and the variables.
+
+@kernel
+def assemble(lister: Lister, table: Slots, matrix: Matrix, draft: Draft, queue_limit: int, row_limit: int) -> int:
+    """Write rows until the queue is empty, or `queue_limit` states are taken, or there are `row_limit`.
+
+    FULL asks for more memory. PAUSED says that the effort is spent: a row costs its successors, rules and variables.
     """
-    progress, layout, channels = matrix.progress, rules.layout, rules.channels
-    columns = (layout.flows - lanes.SURVIVAL) // STRIDE + 1
-    while progress[PROGRESS.taken] < progress[PROGRESS.queued] and progress[PROGRESS.rows] < row_limit:
-        if effort < 0:
+    progress, found, channels = matrix.progress, lister.found, lister.rules.channels
+    columns = _columns(lister.rules.layout)
+    while (
+        progress[PROGRESS.taken] < min(progress[PROGRESS.queued], queue_limit) and progress[PROGRESS.rows] < row_limit
+    ):
+        if progress[PROGRESS.effort] < 0:
             return PAUSED
-        number = matrix.queue[progress[PROGRESS.taken]]
-        state = offset(table.vectors, number * table.width)
-        for variable in range(table.width):
-            lane[layout.state + variable * STRIDE] = state[variable]
-        lane[lanes.KEY] = key_of(table, state)
-        if not evaluate(conditions.code, conditions.formulas, 2, lane, scratch.values):
-            return FAULT
-        is_member, is_target = scratch.values[0] != 0, scratch.values[1] != 0
-        if not is_member:
-            progress[PROGRESS.taken] += 1
-            continue
-        found.used[0] = 0
-        if not is_target:
-            status = call(lister, rules, scratch, lane, scratch.trees, found)
-            if status != DONE:
-                return status
+        place, number = progress[PROGRESS.taken], matrix.queue[progress[PROGRESS.taken]]
+        sums, stay = (
+            offset(matrix.sums, progress[PROGRESS.rows] * columns),
+            offset(matrix.stays, progress[PROGRESS.rows]),
+        )
+        if draft.span[SPAN.first] <= place < draft.span[SPAN.stop]:
+            row = place - draft.span[SPAN.first]
+            first, status = draft.starts[row], DONE if draft.is_member[row] else _OUTSIDE
+            found.used[0], stay[0] = draft.starts[row + 1] - first, draft.stays[row]
+            _copy(sums, offset(draft.sums, row * columns), columns)
+            states, keys = offset(draft.states, first * table.width), offset(draft.keys, first)
+            masses = offset(draft.masses, first * channels)
+            for k in range(found.used[0]):
+                prefetch(table.slots, first_slot(table, keys[k + DRAFT_LOOKAHEAD]))
         else:
-            evaluate(rules.formulas, rules.table.stores, rules.kept, lane, scratch.values)  # the tally reads them
-        count = found.used[0]
-        if table.used[0] + count > table.capacity or progress[PROGRESS.entries] + count > matrix.capacity:
-            return FULL
-        # The hash is linear, and the next state most likely moves as this one does: fetch its slots ahead of time.
-        soon = min(progress[PROGRESS.taken] + _LOOKAHEAD, progress[PROGRESS.queued] - 1)
-        ahead = offset(table.vectors, matrix.queue[soon] * table.width)
-        shift = wrapping_add(key_of(table, ahead), wrapping_mul(lane[lanes.KEY], -1))
-        for k in range(count):
-            prefetch(table.slots, first_slot(table, found.keys[k]))
-            prefetch(table.slots, first_slot(table, wrapping_add(found.keys[k], shift)))
-        clear_sums(lane, layout)
-        lane[lanes.SIGNAL] = DONE
-        call(rules.tally.address, rules.tally.operands, lane, 1)
-        if lane[lanes.SIGNAL] != DONE and lane[lanes.SIGNAL] != STOPPED:
-            return FAULT
-        sums = offset(matrix.sums, progress[PROGRESS.rows] * columns)
-        for column in range(columns - 1):
-            sums[column] = from_bits(lane[lanes.SURVIVAL + column * STRIDE])
-        sums[columns - 1] = from_bits(lane[lanes.HOLD])
-        matrix.stays[progress[PROGRESS.rows]] = found.unmoved[0] if count else 1.0
-        start = stop = progress[PROGRESS.entries]
-        for k in range(count):
-            target = intern(table, found.keys[k], offset(found.states, k * table.width), 1)
-            if not (matrix.queued[target] or (matrix.compact and _is_rare_jump(found, k, lane, layout, channels))):
-                matrix.queued[target] = 1
-                matrix.queue[progress[PROGRESS.queued]] = target
-                progress[PROGRESS.queued] += 1
-            if matrix.marks[target] <= start:
-                matrix.targets[stop] = target
-                stop += 1
-                matrix.marks[target] = stop
-            for channel in range(channels):
-                matrix.masses[(matrix.marks[target] - 1) * channels + channel] += found.masses[k * channels + channel]
-        matrix.rows[progress[PROGRESS.rows]] = number
-        matrix.ends[progress[PROGRESS.rows]] = progress[PROGRESS.entries] = stop
+            status = _list_row(lister, table, offset(table.vectors, number * table.width), sums, stay)
+            states, keys, masses = found.states, found.keys, found.masses
+            _fetch_slots(lister, table, matrix)
+        if status == DONE:
+            count = found.used[0]
+            if table.used[0] + count > table.capacity or progress[PROGRESS.entries] + count > matrix.capacity:
+                return FULL
+            _write_row(table, matrix, number, states, keys, masses, count, channels)
+            progress[PROGRESS.effort] -= count + lister.rules.size + table.width
+        elif status != _OUTSIDE:
+            return status
         progress[PROGRESS.taken] += 1
-        progress[PROGRESS.rows] += 1
-        effort -= count + rules.size + table.width
+    return DONE
+
+
+@kernel
+def draft_rows(lister: Lister, table: Slots, queue: Indices, draft: Draft) -> int:
+    """For the draft's span, which it cuts short at any trouble: `assemble` will meet that again, in its turn."""
+    found, channels, columns = lister.found, lister.rules.channels, _columns(lister.rules.layout)
+    for row in range(draft.span[SPAN.stop] - draft.span[SPAN.first]):
+        state = offset(table.vectors, queue[draft.span[SPAN.first] + row] * table.width)
+        status = _list_row(lister, table, state, offset(draft.sums, row * columns), offset(draft.stays, row))
+        first, count = draft.starts[row], found.used[0]
+        if (status != DONE and status != _OUTSIDE) or first + count > draft.capacity:
+            draft.span[SPAN.stop] = draft.span[SPAN.first] + row
+            break
+        _copy(offset(draft.states, first * table.width), found.states, count * table.width)
+        _copy(offset(draft.keys, first), found.keys, count)
+        _copy(offset(draft.masses, first * channels), found.masses, count * channels)
+        draft.is_member[row], draft.starts[row + 1] = status == DONE, first + count
     return DONE
 
 

@@ -8,7 +8,6 @@ Only the lanes that pass are looked up, recorded and started again.
 from typing import NamedTuple
 
 from cosimla_dsl.runtime.agenda import Clocks, move_agenda
-from cosimla_dsl.runtime.assembler import Successors
 from cosimla_dsl.runtime.hash_table import Slots, find, intern, key_of, with_width
 from cosimla_dsl.runtime.intrinsics import bits_of, call, from_bits, leading_zeros, offset, shift_right
 from cosimla_dsl.runtime.lanes import (
@@ -47,6 +46,7 @@ from cosimla_dsl.runtime.lanes import (
 from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints, fields, inline, kernel, subroutine
 from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import BLAME, Code, Rules, Scratch
+from cosimla_dsl.runtime.successors import Successors
 
 # Ends that are not rows. Absorbing state k of a task is ABSORBED - k.
 NOWHERE, OVERTIME, ABSORBED = -1, -2, -3
@@ -71,7 +71,7 @@ class Engine(NamedTuple):
     lanes: Ints
     generated: Code
     general: int  # the address of `stepper.step`
-    lister: int  # the address of `assembler.list_successors`
+    lister: int  # the address of `successors.list_successors`
     successors: Successors
     clocks: Clocks
 

@@ -6,13 +6,13 @@ move is possible at both ends of the stride, so it ends in a reachable state unl
 
 from typing import NamedTuple
 
-from cosimla_dsl.runtime.assembler import Successors
 from cosimla_dsl.runtime.intrinsics import call, offset, truncate
 from cosimla_dsl.runtime.lanes import DONE, STRIDE
 from cosimla_dsl.runtime.native import Floats, Ints, inline, kernel, subroutine
 from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import VARIABLE
 from cosimla_dsl.runtime.sampler import Engine
+from cosimla_dsl.runtime.successors import Successors
 
 _FARTHEST = 2.0**50  # so that no stride overflows
 

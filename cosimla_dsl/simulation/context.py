@@ -268,4 +268,4 @@ class Context:
         return tuple(self.initial[0]) == self.model.initial
 
     def new_space(self) -> Space:
-        return Space(self.program, self.cut)
+        return Space(self.program, self.cut, threads=self.options.threads or 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,10 +15,12 @@ from cosimla_dsl.codegen.program import Program, with_functions
 from cosimla_dsl.codegen.tally import SURVIVAL_COLUMN
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.runtime import assembler, lanes
-from cosimla_dsl.runtime.assembler import PROGRESS, Matrix
+from cosimla_dsl.runtime.assembler import PROGRESS, Conditions, Matrix
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.lanes import STRIDE
 from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints
+from cosimla_dsl.runtime.successors import list_successors
+from cosimla_dsl.simulation.drafting import Assembler
 from cosimla_dsl.simulation.workspace import USUAL_CUT as USUAL_CUT
 from cosimla_dsl.simulation.workspace import Workspace
 from cosimla_dsl.work import charge
@@ -88,9 +91,9 @@ class Steps(NamedTuple):
 class Space:
     """Numbers states as it meets them, and assembles the rows of those that it explores."""
 
-    def __init__(self, program: Program, cut: float = USUAL_CUT, compact: bool = False) -> None:
+    def __init__(self, program: Program, cut: float = USUAL_CUT, compact: bool = False, threads: int = 1) -> None:
         """If `compact`, exploring stops short of rare and long jumps, and so may finish with states left out."""
-        self.program, self.cut = program, cut
+        self.program, self.cut, self._threads = program, cut, threads
         self.table = HashTable(program.width)
         self._workspace = Workspace(program)
         self._listed = 0  # outcomes, roughly
@@ -177,32 +180,8 @@ class Space:
 
     def resume(self, member: str = "all", rows: float = np.inf, entries: float = np.inf) -> bool:
         """Go on with the queue that `explore` left, up to new limits."""
-        workspace, conditions = self._workspace, self.program.conditions(member)
-        # A wide state takes as much memory as many entries.
-        most_numbers = min(_NUMBERS_PER_ENTRY * entries, _MOST_NUMBERS)
-        effort = int(min(_EFFORT, entries) / max(self.program.width / _NUMBERS_PER_ENTRY, 1))
-        while self.work < entries and len(self) * self.program.width < most_numbers:
-            before = self.cost
-            status = assembler.assemble(
-                workspace.rules,
-                workspace.scratch,
-                workspace.lanes,
-                assembler.list_successors.address,
-                self._found,
-                conditions,
-                self.table.slots,
-                self._matrix,
-                int(min(rows, 2**62)),
-                effort,
-            )
-            if status in (lanes.FULL, lanes.WIDE):
-                self._widen(status)
-            elif status not in (lanes.PAUSED, lanes.DONE):
-                raise workspace.fault(status)
-            self._listed += effort * (status == lanes.PAUSED and self._found.capacity > _MANY_OUTCOMES)
-            charge(self.cost - before)
-            if status == lanes.DONE:
-                break
+        with closing(Assembler(self.program, self._matrix.sums.shape[1], self._threads)) as worker:
+            self._assemble(worker, self.program.conditions(member), int(min(rows, 2**62)), entries)
         finished = bool(self._matrix.progress[PROGRESS.taken] == self._matrix.progress[PROGRESS.queued])
         if not finished and entries == np.inf and self.row_count < rows:
             raise CosimlaError(
@@ -225,7 +204,7 @@ class Space:
         asking = workspace.exit_probe(self.cut)
         for k in np.flatnonzero(~self.holds("target", states)):
             workspace.place(states[k : k + 1])
-            status = assembler.list_successors(
+            status = list_successors(
                 workspace.rules, workspace.scratch, workspace.lanes, workspace.scratch.trees, asking
             )
             leaves[k] = status != lanes.DONE
@@ -271,6 +250,23 @@ class Space:
             sums[rows] = matrix.sums[:count]
         labels = self.program.layout.sum_count
         return ExactRows(moves, slopes, sums[:, :labels], sums[:, labels:-1], sums[:, -1], order < count)
+
+    def _assemble(self, worker: Assembler, conditions: Conditions, rows: int, entries: float) -> None:
+        # A wide state takes as much memory as many entries.
+        most_numbers = min(_NUMBERS_PER_ENTRY * entries, _MOST_NUMBERS)
+        effort = int(min(_EFFORT, entries) / max(self.program.width / _NUMBERS_PER_ENTRY, 1))
+        while self.work < entries and len(self) * self.program.width < most_numbers:
+            before, lister = self.cost, self._workspace.lister(self._found, conditions)
+            self._matrix.progress[PROGRESS.effort] = effort
+            status = worker.assemble(lister, self.table.slots, self._matrix, rows)
+            if status in (lanes.FULL, lanes.WIDE):
+                self._widen(status)
+            elif status not in (lanes.PAUSED, lanes.DONE):
+                raise self._workspace.fault(status)
+            self._listed += effort * (status == lanes.PAUSED and self._found.capacity > _MANY_OUTCOMES)
+            charge(self.cost - before)
+            if status == lanes.DONE:
+                return
 
     def _widen(self, status: int) -> None:
         """Enlarge whichever memory the assembler ran out of."""
@@ -318,7 +314,7 @@ def function_values(program: Program, formulas: Ints, states: Ints) -> Floats:
     workspace, values = Workspace(program), np.full((len(formulas), len(states)), np.nan)
     states = np.ascontiguousarray(states)
     for number, row in enumerate(values):
-        function = assembler.Conditions(program.code("functions"), formulas[number:])
+        function = Conditions(program.code("functions"), formulas[number:])
         if assembler.test_states(workspace.rules, workspace.lanes, function, states, len(states), row):
             row[np.argmax(np.all(states == workspace.states[0], axis=1)) :] = np.nan
     return values

@@ -6,9 +6,9 @@ import numpy as np
 
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir import State
-from cosimla_dsl.runtime import assembler, events, lanes, random, stepper, suspension
+from cosimla_dsl.runtime import events, lanes, random, stepper, suspension
 from cosimla_dsl.runtime.agenda import USAGE, Clocks
-from cosimla_dsl.runtime.assembler import Successors
+from cosimla_dsl.runtime.assembler import Conditions, Lister
 from cosimla_dsl.runtime.draws import CURSOR
 from cosimla_dsl.runtime.families import FAN
 from cosimla_dsl.runtime.hash_table import keys_of
@@ -16,6 +16,7 @@ from cosimla_dsl.runtime.lanes import LANES, STRIDE
 from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.runtime.rules import BLAME, CHANGE, Code, Scratch
 from cosimla_dsl.runtime.sampler import Engine
+from cosimla_dsl.runtime.successors import Successors, list_successors
 
 # The general step gains nothing from more lanes than this, and each has a tree to keep in the cache.
 _GENERAL_LANES = 32
@@ -99,6 +100,9 @@ class Workspace:
             prefixes=np.empty((depth + 1, channels)),
         )
 
+    def lister(self, found: Successors, conditions: Conditions) -> Lister:
+        return Lister(self.rules, self.scratch, self.lanes, list_successors.address, found, conditions)
+
     def exit_probe(self, cut: float = USUAL_CUT) -> Successors:
         """With these, `list_successors` only tells whether a state can be left: it returns DONE if not."""
         return self.successors(capacity=0, room=_PROBE_ROOM, cut=cut)
@@ -112,7 +116,7 @@ class Workspace:
             generated, address = self.program.code("step"), 0
         else:
             generated, address = Code(0, self.lanes), 0 if self.program.has_clocks else stepper.step.address
-        lister, clocks = assembler.list_successors.address, self._clocks(stepping, bool(generated.address))
+        lister, clocks = list_successors.address, self._clocks(stepping, bool(generated.address))
         return Engine(self.rules, self.scratch, self.lanes, generated, address, lister, self.exit_probe(), clocks)
 
     def _clocks(self, stepping: bool, generated: bool) -> Clocks:

@@ -10,7 +10,7 @@ import llvmlite
 import pytest
 
 from cosimla_dsl import store
-from cosimla_dsl.runtime import assembler, fingerprint, native, rules
+from cosimla_dsl.runtime import fingerprint, native, rules, successors
 
 # A kernel whose helper, constants and record each come from another module.
 MODULES = {
@@ -114,9 +114,9 @@ def test_compiling_leaves_numba_as_it_was(project):
 )
 def test_the_key_holds_the_irs_constants_the_mode_and_the_versions(monkeypatch, owner, name, value):
     monkeypatch.setattr(fingerprint, "of_compiler", fingerprint.of_compiler.__wrapped__)
-    before = assembler.list_successors.cache_key()
+    before = successors.list_successors.cache_key()
     monkeypatch.setattr(owner, name, value)
-    assert assembler.list_successors.cache_key() != before
+    assert successors.list_successors.cache_key() != before
 
 
 class TestTrimming:
