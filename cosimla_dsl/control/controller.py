@@ -58,6 +58,7 @@ class Standing:
     needed: float = 0.0  # the steps that a sample needs to meet the tolerance; 0 if this one will do
     simulates: bool = True
     needs_pilot: bool = True  # even for a fixed number of paths
+    is_least: bool = False  # each stratum has the fewest paths that it may have, so chance did not set their number
     has_remedy: bool = False
     refined: bool = False  # REFINE has been tried on this sample, and changed nothing
     in_time: float = math.inf  # the steps that --seconds leaves time for; negative once it is up
@@ -99,7 +100,9 @@ def _spend_budget(aim: Aim, now: Standing) -> Decision:
 def _meet_tolerance(aim: Aim, now: Standing) -> Decision:
     left = min(aim.budget - now.spent, now.in_time)
     wanted = max(_MARGIN * now.needed, _LEAST_STEPS)
-    if now.stage is Stage.PILOT and left < now.size:
+    # With very many strata a probe is as good as a fresh sample, which would cost a second solve of a large chain.
+    will_do = now.is_least and now.size >= _LEAST_STEPS and not now.needed
+    if now.stage is Stage.PILOT and (left < now.size or will_do):
         return Decision(Action.CONCLUDE)
     if now.stage is Stage.FINAL:
         if not now.needed or left < _WORTH_GOING_ON * now.size:

@@ -110,6 +110,7 @@ class Rounds:
             needed=plan.needed if plan else 0.0,
             simulates=len(self.sampling.costs) > 0,
             needs_pilot=unequal or any(analysis.needs_pilot for analysis in self.analyses),
+            is_least=self.sampling.is_least,
             has_remedy=bool(self._remedies()),
             refined=self._refined,
         )

@@ -61,6 +61,10 @@ class Sampling:
     def costs(self) -> Floats:
         return self._joined(lambda analysis: analysis.costs * self.price(analysis))
 
+    @property
+    def is_least(self) -> bool:
+        return len(self.least) >= _MANY_STRATA and np.array_equal(self._counts, self.least)
+
     def work_of(self, counts: Ints) -> float:
         return float(np.sum(counts * self._joined(lambda analysis: analysis.costs * analysis.step_work)))
 
