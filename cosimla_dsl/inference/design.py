@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosimla_dsl.runtime.hash_table import HashTable, keys_of
+from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.native import Flags, Floats, Ints
 from cosimla_dsl.runtime.sampler import Stops
 from cosimla_dsl.simulation.space import ExactRows
@@ -59,9 +59,10 @@ class Design:
     def rows_of(self, states: Ints) -> Ints:
         """The row of each state, or -1."""
         table = HashTable(states.shape[1])
-        places, candidates = table.add(states), np.flatnonzero(np.isin(keys_of(self.states), keys_of(states)))
-        rows, found = np.full(len(table) + 1, -1), table.find(self.states[candidates])
-        rows[found[::-1]] = candidates[::-1]
+        places, found = table.add(states), table.find(self.states)
+        matches = np.flatnonzero(found >= 0)[::-1]  # in reverse, so that the first row of a state wins
+        rows = np.full(len(table), -1)
+        rows[found[matches]] = matches
         return rows[places]
 
     @property

@@ -1,4 +1,4 @@
-"""Finite models: whole process against whole process, the faster of two runs each. Ours has its default threads, and
+"""Finite models: whole process against whole process, the fastest of four runs each. Ours has its default threads, and
 a cache that holds only what does not depend on the model. Our answers are held to 1e-8 of the reference values.
 """
 
@@ -86,7 +86,7 @@ def public_models(settings):
         truth = storm.reference(problem, direct=case.direct) if anew else case.truth
         by_storm = partial(storm.command, path, case.constants, problem.query, limit=settings.peer_limit)
         contenders = (partial(by_storm, fast=rival.fast) for rival in rivals)
-        runs = mine, *peers = in_turn(settings, partial(_new_model, problem), *contenders, rounds=2)
+        runs = mine, *peers = in_turn(settings, partial(_new_model, problem), *contenders, rounds=4)
         name = f"{case.name} {case.constants}".strip()
         for rival, peer in zip(rivals, peers, strict=True):
             what = f"{name}, {mine.states:,} states, against Storm's {rival.name}"
