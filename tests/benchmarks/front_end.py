@@ -11,9 +11,7 @@ import time
 import cosimla_dsl
 
 MOST_GROWTH = 12  # in time, for ten times the size
-# For 100,000 expanded rules, either will do: the first depends on the machine, and the second needs --release.
-MOST_SECONDS = 4
-LEAST_SPEEDUP = 2.75
+MOST_SECONDS = 4  # for 100,000 expanded rules
 
 _runs = itertools.count()
 
@@ -81,9 +79,8 @@ def report(model, release):
     missed = []
     if large > MOST_GROWTH * small:
         missed.append(f"ten times the {name} cost more than {MOST_GROWTH} times as much")
-    beats_release = released and released >= LEAST_SPEEDUP * large
-    if model is expanded_rules and large >= MOST_SECONDS and not beats_release:
-        missed.append(f"{name} are neither under {MOST_SECONDS} s nor {LEAST_SPEEDUP} times as fast as a --release")
+    if model is expanded_rules and large >= MOST_SECONDS:
+        missed.append(f"{name} take {MOST_SECONDS} s or more")
     return missed
 
 
