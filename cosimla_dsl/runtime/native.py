@@ -203,6 +203,8 @@ def target_machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     cpu, features = fingerprint.processor()
+    if "+avx512f" in features:
+        features += ",-prefer-256-bit"  # LLVM would leave half of each of Intel's registers unused
     target = llvm.Target.from_triple(llvm.get_process_triple())
     relocation = "static" if target.name.startswith("x86") else "default"
     return target.create_target_machine(cpu, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True)
