@@ -96,5 +96,6 @@ def spelled_out(values: Floats, count: int, results: Floats) -> int:
 def test_log_exp_and_sin_have_every_digit():
     values, results = np.linspace(-31.4, 31.4, 5000), np.zeros((3, 5000))
     spelled_out(values, len(values), results)
-    expected = np.array([np.log(np.exp(values)), np.exp(values), np.sin(values / 20)])
+    # Both logs take the same argument: near 1, a log magnifies the last bit in which two exps may differ.
+    expected = np.array([np.log([math.exp(value) for value in values]), np.exp(values), np.sin(values / 20)])
     assert results == pytest.approx(expected, rel=3e-15, abs=0)
