@@ -68,11 +68,12 @@ REFUSED = {
     "write after": (lambda v: poke(Window(v, 64), 0), "write", 64, ["poke"]),
     "empty": (lambda v: poke(Window(v[:0], 0), 0), "write", 0, ["poke"]),
     "in a callee": (lambda v: relay(poke.address, Window(v, 10), 54), "write", 64, ["poke", "relay"]),
-    "strip's end": (lambda v: product(v, 0, 49, 0, 0), "write", 64, ["product"]),
+    # A product is added to its block, so the block is read first.
+    "strip's end": (lambda v: product(v, 0, 49, 0, 0), "read", 64, ["product"]),
     "strip's left factor": (lambda v: product(v, 0, 0, 48, 0), "read", 64, ["product"]),
     "strip's right factor": (lambda v: product(v, 0, 0, 0, 33), "read", 64, ["product"]),
-    "tile's last row": (lambda v: product(v, 1, 16, 0, 0), "write", 64, ["product"]),
-    "tile's start": (lambda v: product(v, 1, -1, 0, 0), "write", -1, ["product"]),
+    "tile's last row": (lambda v: product(v, 1, 16, 0, 0), "read", 64, ["product"]),
+    "tile's start": (lambda v: product(v, 1, -1, 0, 0), "read", -1, ["product"]),
 }
 
 
