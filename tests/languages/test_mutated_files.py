@@ -6,8 +6,8 @@ import pytest
 from dense import checked, document
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from prism_samples import PROPERTIES, SERVER, WALK
 from test_chain_models import DICE, MACHINE, RING, RUIN
-from test_prism_models import PROPERTIES, SERVER, WALK
 
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir.dump import dump
