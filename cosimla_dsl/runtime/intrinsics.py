@@ -1,4 +1,4 @@
-"""Machine operations that Python lacks. These are their signatures; `llvm_code` gives their code."""
+"""Machine operations that Python lacks. These are their signatures; `llvm_code` says where their code is."""
 
 from typing import Any, TypeVar
 

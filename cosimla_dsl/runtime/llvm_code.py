@@ -1,14 +1,14 @@
-"""The LLVM code behind `intrinsics`, and a kernel's C entry points."""
+"""What Numba needs to know of the `intrinsics`, and a kernel's C entry points."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba.core import callconv, cgutils
 from numba.core.typing.templates import signature
 
-from cosimla_dsl.runtime import intrinsics, native, pointers, records, vector_code
+from cosimla_dsl.runtime import intrinsics, native, pointers, records, scalar_code, vector_code
 from cosimla_dsl.runtime.pointers import types
 
 _INT, _REAL, _BYTES = ir.IntType(64), ir.DoubleType(), ir.IntType(8).as_pointer()
@@ -64,11 +64,6 @@ def _on_arrays(count: int) -> Callable[..., Any]:
     return lambda *args: signature(types.none, *args[:count], *[_I] * len(args[count:]))
 
 
-def _external(builder: Any, name: str, result: Any, *args: Any) -> Any:
-    kind = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
-
-
 def _call(builder: Any, address: Any, *args: Any) -> Any:
     result = builder.call(builder.inttoptr(address, _ENTRY.as_pointer()), [_block(builder, args)])
     if native.CHECKED:
@@ -83,32 +78,15 @@ def _call_type(_address: Any, *args: Any) -> Any:
     return signature(_I, _I, *args)
 
 
-def _to_real(builder: Any, word: Any) -> Any:
-    """Each half is laid into the mantissa of a power of two. Without those powers, their sum rounds only once."""
-    features = binding.get_host_cpu_features()
-    if not features.get("avx2") or features.get("avx512dq"):
-        return builder.sitofp(word, _REAL)
-    high = builder.xor(builder.lshr(word, _INT(32)), _INT(0x4530000080000000))  # 2^84 + 2^63 + its value
-    low = builder.or_(builder.and_(word, _INT(2**32 - 1)), _INT(0x4330000000000000))  # 2^52 + its value
-    high, low = builder.bitcast(high, _REAL), builder.bitcast(low, _REAL)
-    return builder.fadd(builder.fsub(high, _REAL(2.0**84 + 2.0**63 + 2.0**52)), low)
-
-
 def _prefetch(builder: Any, array: Any, index: Any) -> None:
     target = builder.bitcast(pointers.address(builder, array, index, access=None), _BYTES)
     for_reading, keep, is_data = (ir.IntType(32)(flag) for flag in (0, 3, 1))
-    _external(builder, "llvm.prefetch.p0", ir.VoidType(), target, for_reading, keep, is_data)
+    scalar_code.external(builder, "llvm.prefetch.p0", ir.VoidType(), target, for_reading, keep, is_data)
 
 
 def _select_type(_condition: Any, yes: Any, no: Any) -> Any:
     kind = yes if yes == no else _F if _F in (yes, no) else _I
     return signature(kind, _B, kind, kind)
-
-
-def _add_overflows(builder: Any, a: Any, b: Any) -> Any:
-    # Spelled out because LLVM does not vectorise its own overflow test.
-    total = builder.add(a, b)
-    return builder.icmp_signed("<", builder.and_(builder.xor(a, total), builder.xor(b, total)), _INT(0))
 
 
 def _atomic_max(builder: Any, array: Any, index: Any, value: Any) -> Any:
@@ -128,31 +106,23 @@ def _pick_type(*kinds: Any) -> Any:
     return signature(kind, *[kind] * len(kinds))
 
 
+def _define_scalars() -> None:
+    kinds = {scalar_code.BOOL: _B, scalar_code.INT: _I, scalar_code.REAL: _F}
+    for stub, (result, arguments, emit) in scalar_code.OPERATIONS.items():
+        _define(stub, _fixed(kinds[result], *map(kinds.get, arguments)), emit)
+
+
+_define_scalars()
 _define(intrinsics.call, _call_type, _call)
 _define(intrinsics.offset, lambda array, _: signature(array, array, _I), pointers.offset)
 _define(intrinsics.prefetch, lambda array, _: signature(types.none, array, _I), _prefetch)
 _define(intrinsics.select, _select_type, lambda b, *args: b.select(*args))
-_define(intrinsics.shift_right, _fixed(_I, _I, _I), lambda b, *args: b.lshr(*args))
-_define(intrinsics.leading_zeros, _fixed(_I, _I), lambda b, word: b.ctlz(word, cgutils.false_bit))
-_define(intrinsics.wrapping_add, _fixed(_I, _I, _I), lambda b, *args: b.add(*args))
-_define(intrinsics.wrapping_mul, _fixed(_I, _I, _I), lambda b, *args: b.mul(*args))
-_define(intrinsics.add_overflows, _fixed(_B, _I, _I), _add_overflows)
-_define(intrinsics.mul_overflows, _fixed(_B, _I, _I), lambda b, *args: b.extract_value(b.smul_with_overflow(*args), 1))
-_define(intrinsics.truncate, _fixed(_I, _F), lambda b, x: _external(b, "llvm.fptosi.sat.i64.f64", _INT, x))
-_define(intrinsics.to_real, _fixed(_F, _I), _to_real)
-_define(intrinsics.bits_of, _fixed(_I, _F), lambda b, x: b.bitcast(x, _INT))
-_define(intrinsics.from_bits, _fixed(_F, _I), lambda b, word: b.bitcast(word, _REAL))
-_define(intrinsics.floor, _fixed(_F, _F), lambda b, x: _external(b, "llvm.floor.f64", _REAL, x))
-_define(intrinsics.lgamma, _fixed(_F, _F), lambda b, x: _external(b, "lgamma", _REAL, x))
-_define(intrinsics.multiply_add, _fixed(_F, _F, _F, _F), lambda b, *xs: _external(b, "llvm.fmuladd.f64", _REAL, *xs))
-_define(intrinsics.add_unordered, _fixed(_F, _F, _F), lambda b, *args: b.fadd(*args, flags=["reassoc"]))
 _define(intrinsics.update_strip, _on_arrays(3), partial(vector_code.update, 1))
 _define(intrinsics.update_tile, _on_arrays(3), partial(vector_code.update, 4))
 _define(intrinsics.sum_diagonals, _on_arrays(4), vector_code.sum_diagonals)
 _define(intrinsics.add_to_four, _on_arrays(2), vector_code.add_to_four)
 _define(intrinsics.descend_four, _on_arrays(3), vector_code.descend_four)
 _define(intrinsics.atomic_max, lambda array, *_: signature(_I, array, _I, _I), _atomic_max)
-_define(intrinsics.give_way, _fixed(_I), lambda b: b.sext(_external(b, "sched_yield", ir.IntType(32)), _INT))
 
 # Numba has these three as Python functions, which only its whole compiler could call.
 _define(int, _fixed(_I, _I), lambda _, converted: converted)

@@ -1,7 +1,7 @@
 """Python functions to LLVM code, by Numba's front end, type inference and lowering alone.
 
 `numba.njit` would load all of NumPy's functions, run some thirty passes, and then optimise and assemble every helper
-on its own. A kernel needs none of that: `toolchain` links these unoptimised pieces, and optimises the whole once.
+on its own. A kernel needs none of that: its pieces are linked unoptimised, and `toolchain` optimises the whole.
 """
 
 from collections.abc import Callable
@@ -10,8 +10,11 @@ from functools import cache
 from typing import Any
 
 import llvmlite.binding as llvm
+import numba
+import numpy as np
 from numba.core import bytecode, callconv, cgutils, cpu, funcdesc, interpreter, lowering, ssa, targetconfig, typing
 from numba.core.compiler import Flags
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.datamodel import DataModelManager, models
 from numba.core.ir_utils import build_definitions
 from numba.core.rewrites.static_getitem import RewriteConstGetitems
@@ -21,7 +24,8 @@ from numba.core.typing.templates import AbstractTemplate, signature
 from numba.cpython import iterators, mathimpl, numbers, rangeobj, tupleobj  # noqa: F401 (they register themselves)
 
 from cosimla_dsl.runtime import llvm_code, native
-from cosimla_dsl.runtime.pointers import types
+from cosimla_dsl.runtime.pointers import Pointer, types
+from cosimla_dsl.runtime.records import Record
 
 
 @dataclass(eq=False)
@@ -37,6 +41,31 @@ class Unit:
 
     def add_ir_module(self, module: Any) -> None:
         self.module = llvm.parse_assembly(cgutils.normalize_ir_text(str(module)))
+
+
+def linked(kernel: native.Kernel[Any], symbol: str) -> Any:
+    """A module with the kernel's entry points, and all the helpers that it reaches."""
+    arguments = tuple(map(_numba_type, kernel.argument_types))
+    with global_compiler_lock:
+        unit = lower(kernel.function, arguments, types.int64, noalias=bool(kernel.source))
+        module = llvm.parse_assembly(llvm_code.entry_points(context(), unit.descriptor, symbol, kernel.name))
+    units = [unit]
+    for each in units:
+        module.link_in(each.module, preserve=True)
+        units += [callee for callee in dict.fromkeys(each.callees) if callee not in units]
+    return module
+
+
+def _numba_type(hint: Any) -> Any:
+    if hint is int:
+        return types.int64
+    if hint is float:
+        return types.float64
+    if hint == native.Flags:
+        return Pointer(types.int8)  # Numba miscompiles a pointer to bool
+    if hint in native.ELEMENTS:
+        return Pointer(numba.from_dtype(np.dtype(native.ELEMENTS[hint])))
+    return Record(hint.__name__, dict(zip(hint._fields, map(_numba_type, native.field_types(hint)), strict=True)))
 
 
 @cache

@@ -86,8 +86,7 @@ class Kernel(Generic[P]):
         """`source` is the text of a generated function. Those are never passed arrays that overlap."""
         self.function = function
         self.name = f"{function.__module__}.{function.__name__}"
-        self.is_generated = bool(source)
-        self._source = source
+        self.source = source
         self._entries: _Addresses | None = None
 
     @cached_property
@@ -113,7 +112,7 @@ class Kernel(Generic[P]):
         return _plan(self.argument_types)
 
     def cache_key(self) -> str:
-        code = self.name, self._source, *fingerprint.of_code(self.function, helpers)
+        code = self.name, self.source, *fingerprint.of_code(self.function, helpers)
         arguments = map(fingerprint.of_type, self.argument_types)
         return store.key(*code, *arguments, fingerprint.of_compiler(), str(CHECKED))
 

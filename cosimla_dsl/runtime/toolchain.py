@@ -7,13 +7,8 @@ from contextlib import contextmanager
 from typing import Any
 
 import llvmlite.binding as llvm
-import numba
-import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
-from cosimla_dsl.runtime import llvm_code, lowering, native
-from cosimla_dsl.runtime.pointers import Pointer, types
-from cosimla_dsl.runtime.records import Record
+from cosimla_dsl.runtime import native, shortcut
 
 _C_LIBRARY = re.compile(r"llvm\..*|mem(cpy|set|move)|exp2?|expm1|log(1p|2|10)?|pow|sqrt|fmod|lgamma|ldexp|sched_yield")
 
@@ -27,23 +22,35 @@ def assembly(kernel: native.Kernel[Any]) -> str:
 
 
 def _module(kernel: native.Kernel[Any], symbol: str) -> Any:
-    arguments = tuple(map(_numba_type, kernel.argument_types))
-    with global_compiler_lock, _without_collection():
-        unit = lowering.lower(kernel.function, arguments, types.int64, noalias=kernel.is_generated)
-        module = llvm.parse_assembly(llvm_code.entry_points(lowering.context(), unit.descriptor, symbol, kernel.name))
-    units = [unit]
-    for each in units:
-        module.link_in(each.module, preserve=True)
-        units += [callee for callee in dict.fromkeys(each.callees) if callee not in units]
+    with _without_collection():
+        module = _by_shortcut(kernel, symbol) or _by_numba(kernel, symbol)
     module.verify()
     _optimise(module, symbol)
     _require_c_library_only(module)
     return module
 
 
+def _by_shortcut(kernel: native.Kernel[Any], symbol: str) -> Any:
+    """None if the kernel is not plain. Only Numba's code can check bounds."""
+    if native.CHECKED or not kernel.source:
+        return None
+    try:
+        module = llvm.parse_assembly(shortcut.llvm_text(kernel, symbol))
+    except shortcut.NotPlainError:
+        return None
+    module.triple, module.data_layout = llvm.get_process_triple(), str(native.target_machine().target_data)
+    return module
+
+
+def _by_numba(kernel: native.Kernel[Any], symbol: str) -> Any:
+    from cosimla_dsl.runtime import lowering
+
+    return lowering.linked(kernel, symbol)
+
+
 @contextmanager
 def _without_collection() -> Iterator[None]:
-    """Numba makes many objects that live on, so the garbage collector would search them again and again."""
+    """Compiling makes many objects that live on, so the garbage collector would search them again and again."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -68,15 +75,3 @@ def _require_c_library_only(module: Any) -> None:
     needed = [function.name for function in module.functions if function.is_declaration]
     if foreign := [name for name in needed if name != native.REPORTER and not _C_LIBRARY.fullmatch(name)]:
         raise TypeError(f"a kernel cannot use {foreign}")
-
-
-def _numba_type(hint: Any) -> Any:
-    if hint is int:
-        return types.int64
-    if hint is float:
-        return types.float64
-    if hint == native.Flags:
-        return Pointer(types.int8)  # Numba miscompiles a pointer to bool
-    if hint in native.ELEMENTS:
-        return Pointer(numba.from_dtype(np.dtype(native.ELEMENTS[hint])))
-    return Record(hint.__name__, dict(zip(hint._fields, map(_numba_type, native.field_types(hint)), strict=True)))
