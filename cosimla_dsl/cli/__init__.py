@@ -12,6 +12,8 @@ import threading
 from collections.abc import Sequence
 from typing import NoReturn
 
+from cosimla_dsl.cli import tuning
+
 FAILED, WRONG_USAGE, MISSED_TOLERANCE, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
 # How long Ctrl-C may go unnoticed, in a library call that does not return to Python, before the process is ended.
 _GRACE_SECONDS = 0.7
@@ -27,6 +29,8 @@ def run(argv: Sequence[str]) -> int:
         from cosimla_dsl.cli.arguments import parse
 
         arguments = parse(argv)
+        if not (arguments.check or arguments.lsp):
+            tuning.defer_unused_imports()
         from cosimla_dsl.cli.actions import perform
 
         status = perform(arguments)
@@ -62,6 +66,7 @@ def main() -> NoReturn:
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     gc.set_threshold(_YOUNG_OBJECTS, 20)
+    tuning.keep_freed_memory()
     _prepare_streams()
     try:
         _watch_for_interrupt()

@@ -57,6 +57,13 @@ def test_a_second_run_does_not_import_the_compiler(queue_file, cosimlac):
     assert not modules & {"numba", "rich", "matplotlib", "distributed"}
 
 
+def test_a_plain_model_is_compiled_without_numba(queue_file, cosimlac):
+    cosimlac(queue_file, *QUICK)
+    modules = imported(queue_file, *QUICK, "--query", "mean(n^3 + 7 / (n + 1234))")
+    assert "llvmlite" in modules
+    assert not modules & {"numba", "unittest"}  # NumPy's test tools would bring the latter
+
+
 def test_a_closed_pipe_is_quiet_and_loses_no_record(queue_file):
     reader, writer = os.pipe()
     os.close(reader)
