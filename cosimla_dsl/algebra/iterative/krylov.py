@@ -36,34 +36,39 @@ class IncompleteLU:
         self.steps = 0
         self._step_work = operator.sweep_work
 
-    def _apply(self, vector: Floats, image: Floats) -> None:
-        halves, inverse, behind = self._halves, self._inverse_pivots, self._behind
-        halves.each(copy_into, behind, vector)
-        halves.backwards(_solve_upper, inverse, vector, behind, image)
-        halves.forwards(_solve_lower, inverse, image)
-        halves.each(_add_multiple, image, 1.0, behind)
+    def _sweep_twice(self, vector: Floats, image: Floats) -> None:
+        """`_behind` must be a copy of the vector. Its image is then `image` plus `_behind`.
+
+        The kernels before and after make that copy and that sum, since each pass over the vectors takes time.
+        """
+        self._halves.backwards(_solve_upper, self._inverse_pivots, vector, self._behind, image)
+        self._halves.forwards(_solve_lower, self._inverse_pivots, image)
         self.steps += 1
         charge(self._step_work)
 
     def _correction(self, solution: Floats) -> Floats:
-        self._apply(solution, self._residual)
+        self._behind[:] = solution
+        self._halves.backwards(_solve_upper, self._inverse_pivots, solution, self._behind, self._residual)
+        self.steps += 1
+        charge(self._step_work)
         return self._behind
 
     def bicgstab(self, patience: int) -> tuple[Floats, bool]:
         """Go on while each digit takes at most `patience` steps. Also say whether the goal was met."""
         halves, size, weights, residual = self._halves, self._size, self._weights, self._residual
-        solution, image, second = np.zeros(size), np.empty(size), np.empty(size)
+        solution, image, second = np.zeros(size), np.empty(size), np.zeros(size)
         # A dense shadow: one that is as local as the first residual can be leads to breakdown.
-        direction, shadow = residual.copy(), _shadow(size)
-        sums = halves.sums(_products, residual, residual, shadow, weights)
+        direction, shadow, behind = residual.copy(), _shadow(size), self._behind
+        behind[:] = residual
+        sums = halves.sums(_products, second, behind, residual, shadow, weights)
         first = least = math.sqrt(sums[_SQUARE])
         rho = sums[_SHADOW]
         while least > 0 and self.steps < patience * (_GRACE + math.log10(first / least)):
-            self._apply(direction, image)
-            alpha = rho / halves.sums(_products, image, image, shadow, weights)[_SHADOW]
-            halves.each(_add_multiple, residual, -alpha, image)
-            self._apply(residual, second)
-            sums = halves.sums(_products, second, residual, shadow, weights)
+            self._sweep_twice(direction, image)
+            alpha = rho / halves.sums(_products, image, behind, behind, shadow, weights)[_SHADOW]
+            halves.each(_reduce, residual, alpha, image, behind)
+            self._sweep_twice(residual, second)
+            sums = halves.sums(_products, second, behind, residual, shadow, weights)
             omega = sums[_MIXED] / sums[_SQUARE] if sums[_SQUARE] else 1.0
             if not np.isfinite(alpha * omega):
                 break
@@ -73,17 +78,18 @@ class IncompleteLU:
             least = min(least, math.sqrt(sums[_SQUARE]))
             beta = sums[_SHADOW] / rho * alpha / omega
             rho = sums[_SHADOW]
-            halves.each(_turn, direction, residual, image, beta, omega)
+            halves.each(_turn, direction, residual, image, beta, omega, behind)
         return self._correction(solution), False
 
     def relax(self, patience: int) -> Floats:
         """Plain iteration. It never diverges, and wins where errors are swept along by a strong drift."""
         size, residual = self._size, self._residual
         solution, image, excess = np.zeros(size), np.empty(size), np.inf
+        self._behind[:] = residual
         while True:
             for _ in range(_SWEEPS):
-                self._apply(residual, image)
-                self._halves.each(_add_pair, solution, 1.0, residual, residual, -1.0, image)
+                self._sweep_twice(residual, image)
+                self._halves.each(_take_step, solution, residual, image, self._behind)
             before = excess
             excess = np.log(np.maximum(np.abs(residual) * self._weights / _GOAL, 1)).sum()
             if not 0 < excess < before * (1 - _LEAST_GAIN / patience):
@@ -118,36 +124,31 @@ def _solve_upper(part: Part, inverse_pivots: Floats, vector: Floats, behind: Flo
 
 
 @kernel
-def copy_into(part: Part, copy: Floats, original: Floats) -> int:
+def _reduce(part: Part, residual: Floats, alpha: float, image: Floats, behind: Floats) -> int:
     for i in range(part.first, part.stop):
-        copy[i] = original[i]
+        behind[i] = residual[i] = residual[i] - alpha * image[i]
     return 0
 
 
 @kernel
-def _add_multiple(part: Part, total: Floats, factor: float, term: Floats) -> int:
+def _take_step(part: Part, solution: Floats, residual: Floats, image: Floats, behind: Floats) -> int:
+    """Of plain iteration."""
     for i in range(part.first, part.stop):
-        total[i] += factor * term[i]
+        solution[i] += residual[i]
+        behind[i] = residual[i] = residual[i] - (image[i] + behind[i])
     return 0
 
 
 @kernel
-def _add_pair(part: Part, x: Floats, a: float, u: Floats, y: Floats, b: float, v: Floats) -> int:
-    """x += a u, and then y += b v."""
-    for i in range(part.first, part.stop):
-        x[i] += a * u[i]
-    for i in range(part.first, part.stop):
-        y[i] += b * v[i]
-    return 0
-
-
-@kernel
-def _products(part: Part, first: Floats, second: Floats, shadow: Floats, weights: Floats, rows: Floats) -> int:
-    """The inner products of `first` with `second`, itself and the shadow, which is weighted already."""
+def _products(
+    part: Part, image: Floats, behind: Floats, other: Floats, shadow: Floats, weights: Floats, rows: Floats
+) -> int:
+    """Complete an image. Give its inner products with another vector, itself and the shadow, which is weighted."""
     mixed = square = shaded = 0.0
     for i in range(part.first, part.stop):
-        entry = first[i] * weights[i]
-        mixed = add_unordered(mixed, entry * (second[i] * weights[i]))
+        image[i] = whole = image[i] + behind[i]
+        entry = whole * weights[i]
+        mixed = add_unordered(mixed, entry * (other[i] * weights[i]))
         square = add_unordered(square, entry * entry)
         shaded = add_unordered(shaded, entry * shadow[i])
     sums = row_of(part, rows)
@@ -184,7 +185,9 @@ def _advance(
 
 
 @kernel
-def _turn(part: Part, direction: Floats, residual: Floats, image: Floats, beta: float, omega: float) -> int:
+def _turn(
+    part: Part, direction: Floats, residual: Floats, image: Floats, beta: float, omega: float, behind: Floats
+) -> int:
     for i in range(part.first, part.stop):
-        direction[i] = residual[i] + beta * (direction[i] - omega * image[i])
+        behind[i] = direction[i] = residual[i] + beta * (direction[i] - omega * image[i])
     return 0

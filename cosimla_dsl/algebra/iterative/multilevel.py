@@ -15,7 +15,6 @@ from cosimla_dsl.algebra.direct.solver import schedule
 from cosimla_dsl.algebra.graph import Graph, indices, normalise, strong_components
 from cosimla_dsl.algebra.iterative.galerkin import Galerkin
 from cosimla_dsl.algebra.iterative.halves import Part, backwards, forwards
-from cosimla_dsl.algebra.iterative.krylov import copy_into
 from cosimla_dsl.algebra.iterative.triangles import Operator
 from cosimla_dsl.runtime.intrinsics import select
 from cosimla_dsl.runtime.native import Flags, Floats, Indices, kernel
@@ -98,7 +97,7 @@ class Cycles:
         elif self._below:
             coarse = self._below.solve(coarse, left)
         halves.forwards(_prolong, lumps, left, residual, _OVERSHOOT * coarse, values, image)
-        halves.each(copy_into, values, image)
+        halves.each(_copy_into, values, image)
         halves.backwards(_sweep_backwards, values)
         halves.forwards(_subtract_lower, values, image)  # the sweep left (I - upper) values in `image`
 
@@ -197,6 +196,13 @@ def _prolong(
         if lumps.lump[state] >= 0:
             values[state] += select(left, lumps.share[state], 1.0) * coarse[lumps.lump[state]]
     forwards(part.lower, values, source)
+    return 0
+
+
+@kernel
+def _copy_into(part: Part, copy: Floats, original: Floats) -> int:
+    for i in range(part.first, part.stop):
+        copy[i] = original[i]
     return 0
 
 
