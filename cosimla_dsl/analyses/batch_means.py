@@ -14,6 +14,7 @@ from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.usage import joined_usage
 from cosimla_dsl.simulation.walks import Trail, Walk, run_walk, with_records
+from cosimla_dsl.simulation.workspace import lanes_for
 
 _SEGMENTS = 256  # in all, at least: short enough that their correlation shows before that of batches matters
 _WARM_UP_SHARE = 16  # one segment in so many is discarded
@@ -69,7 +70,7 @@ class BatchMeans(Analysis):
         wanted = max(round(int(counts[0]) / (length * paths)), 3 * self._warm_up + 1)
         if wanted <= self._done:  # an instalment may be less than a segment
             return True
-        groups = np.split(np.arange(paths), max(min(paths, 2), paths // LANES))
+        groups = np.split(np.arange(paths), max(min(paths, 2), paths // lanes_for(self.context.program)))
         segments, staggered = wanted - self._done, self.context.program.has_clocks and not self._done
         walks = [
             Walk((*stream, k), self._ends[each], length, segments, None, staggered) for k, each in enumerate(groups)

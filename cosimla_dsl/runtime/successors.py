@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.draws import CURSOR
-from cosimla_dsl.runtime.intrinsics import call, from_bits, offset
+from cosimla_dsl.runtime.intrinsics import call, from_bits, offset, wrapping_add, wrapping_mul
 from cosimla_dsl.runtime.lanes import DONE, FAULT, FULL, STRIDE, VANISHES, WIDE
-from cosimla_dsl.runtime.native import Floats, Ints, inline, kernel
+from cosimla_dsl.runtime.native import Floats, Ints, inline, kernel, subroutine
 from cosimla_dsl.runtime.rules import (
     BLAME,
     CHANGE,
@@ -21,6 +21,7 @@ from cosimla_dsl.runtime.rules import (
     rule_score,
     weigh_all,
 )
+from cosimla_dsl.runtime.stepper import PLAN, ROOM, SHIFT
 
 # A draw that follows an unlikely outcome is cut sooner, but never at more than this share of its mode.
 _COARSEST_CUT = 1e-6
@@ -30,6 +31,7 @@ class Successors(NamedTuple):
     """The states one step away, and the memory to list them. One state may come several times."""
 
     used: Ints
+    origin: Ints  # the state that they are listed from
     states: Ints
     keys: Ints
     masses: Floats  # for each channel: the probability, then its derivatives
@@ -40,6 +42,38 @@ class Successors(NamedTuple):
     room: int
     cursors: Ints  # for each nested draw, a CURSOR
     prefixes: Floats  # for each nested draw and channel: the probability and scores of what led to it
+
+
+@inline
+def _new_successor(rules: Rules, found: Successors) -> Ints:
+    """The next free place, which holds the present state."""
+    width = (rules.layout.origin - rules.layout.state) // STRIDE
+    successor = offset(found.states, found.used[0] * width)
+    for variable in range(width):
+        successor[variable] = found.origin[variable]
+    return successor
+
+
+@inline
+def _emit_shifted(rules: Rules, rule: int, lane: Ints, chance: float, found: Successors) -> bool:
+    """The short way, by the rule's plan. Return False if that cannot be taken, or leads nowhere."""
+    plans = rules.table.plans
+    plan = offset(plans, ROOM.length + rule * plans[ROOM.plan])
+    if not plan[PLAN.is_shifted] or found.used[0] == found.capacity:
+        return False
+    successor, key, moved = _new_successor(rules, found), lane[lanes.KEY], False
+    for k in range(plans[ROOM.shifts]):
+        shift = offset(plan, PLAN.length + SHIFT.length * k)
+        variable = (shift[SHIFT.row] - rules.layout.state) // STRIDE
+        old = successor[variable]
+        if old < shift[SHIFT.least] or old > shift[SHIFT.most]:
+            return False
+        successor[variable] = new = (old & shift[SHIFT.mask]) + shift[SHIFT.amount]
+        key = wrapping_add(key, wrapping_mul(wrapping_add(new, wrapping_mul(old, -1)), shift[SHIFT.multiplier]))
+        moved |= new != old
+    found.keys[found.used[0]], found.masses[found.used[0]] = key, chance  # there are no plans with a derivative
+    found.used[0] += moved
+    return moved
 
 
 @inline
@@ -59,12 +93,9 @@ def _emit(rules: Rules, rule: int, lane: Ints, scratch: Scratch, prefix: Floats,
         found.unmoved[0] += prefix[0]
         return DONE
     number = found.used[0]
-    width = (rules.layout.origin - rules.layout.state) // STRIDE
     if number == found.capacity:
         return FULL
-    successor = offset(found.states, number * width)
-    for variable in range(width):
-        successor[variable] = state[variable * STRIDE]
+    successor = _new_successor(rules, found)
     for place in range(count):
         change = offset(scratch.changes, CHANGE.length * place)
         successor[change[CHANGE.variable]] = change[CHANGE.value]
@@ -75,7 +106,7 @@ def _emit(rules: Rules, rule: int, lane: Ints, scratch: Scratch, prefix: Floats,
     return DONE
 
 
-@inline
+@subroutine
 def _emit_draws(rules: Rules, rule: int, lane: Ints, scratch: Scratch, found: Successors) -> int:
     """Walk the tree of the rule's draws depth first. Without draws it is one leaf."""
     channels, values = rules.channels, scratch.values
@@ -127,12 +158,16 @@ def list_successors(rules: Rules, scratch: Scratch, lane: Ints, tree: Floats, fo
     publish(rules, lane, tree)
     if lane[lanes.SIGNAL] != DONE:
         return int(lane[lanes.SIGNAL])
+    for variable in range((rules.layout.origin - rules.layout.state) // STRIDE):
+        found.origin[variable] = lane[rules.layout.state + variable * STRIDE]
     for rule in range(rules.size):
-        if tree[rules.leaves + rule] > 0:
-            found.prefixes[0] = tree[rules.leaves + rule] / tree[1]
+        if not tree[rules.leaves + rule] > 0:
+            continue
+        found.prefixes[0] = chance = tree[rules.leaves + rule] / tree[1]
+        if chance > 0 and not _emit_shifted(rules, rule, lane, chance, found):
             for channel in range(1, rules.channels):
                 found.prefixes[channel] = rule_score(rules, tree, channel, rule)
-            status = _emit_draws(rules, rule, lane, scratch, found) if found.prefixes[0] > 0 else DONE
+            status = _emit_draws(rules, rule, lane, scratch, found)
             if status != DONE:
                 scratch.blame[BLAME.rule] = rule if status == FAULT else -1
                 return status

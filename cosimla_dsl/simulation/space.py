@@ -33,6 +33,8 @@ _MANY_OUTCOMES = 1024  # of one state; fewer are not worth counting
 # The work of storing a state, and of listing and finding a successor: a fixed part, and one for each variable.
 _STATE_WORK, _OUTCOME_WORK = (100.0, 10.0), (25.0, 1.5)
 _RULE_WORK = 4.0  # to weigh one rule in one state
+# With so many states, memory grows fourfold at a time. Moving them is slow, and pages that are not touched cost nothing.
+_LEAPING = range(1 << 14, 1 << 19)
 # Limits on memory. The last two come to gigabytes, and keep an entry's place within 32 bits.
 _MOST_OUTCOMES = 1 << 22  # of one state
 _MOST_ENTRIES = 1 << 29
@@ -281,7 +283,8 @@ class Space:
         self._found = self._workspace.successors(capacity, room, self.cut)
 
     def _make_room(self, more: int) -> None:
-        self.table.reserve(more)
+        if len(self) + more > self.table.slots.capacity:
+            self.table.reserve(max(more, len(self) * (len(self) in _LEAPING) * 2))
         matrix, states = self._matrix, self.table.slots.capacity
         if len(matrix.queue) < states:
             by_state = ("queue", "queued", "marks", "rows", "ends", "sums", "stays")
@@ -292,7 +295,7 @@ class Space:
                     f"the exact rows would have more than {_MOST_ENTRIES:,} transitions",
                     hint="give a smaller `truncation`, or a lower --max-states",
                 )
-            capacity = max(2 * (self.entry_count + more), 1024)
+            capacity = max((4 if len(self) in _LEAPING else 2) * (self.entry_count + more), 1024)
             entries = {name: longer(getattr(matrix, name), capacity) for name in ("targets", "masses")}
             matrix = matrix._replace(**entries, capacity=capacity)
         self._matrix = matrix

@@ -18,8 +18,9 @@ from cosimla_dsl.runtime.rules import BLAME, CHANGE, Code, Scratch
 from cosimla_dsl.runtime.sampler import Engine
 from cosimla_dsl.runtime.successors import Successors, list_successors
 
-# The general step gains nothing from more lanes than this, and each has a tree to keep in the cache.
-_GENERAL_LANES = 32
+# The general step gains nothing from more lanes than this. Each has a tree of the rules to keep in the fastest cache,
+# so with many rules it takes half as many.
+_GENERAL_LANES, _MANY_RULES = 32, 64
 _CACHE_LINE = 64  # bytes
 USUAL_CUT = 1e-20  # a draw's tail ends at this share of its mode, far below the rounding of their sum
 _PROBE_ROOM = 4096  # outcomes of a draw; a wider one is taken to lead somewhere
@@ -88,6 +89,7 @@ class Workspace:
         depth = (layout.state - layout.drawn) // STRIDE
         return Successors(
             used=np.zeros(1, np.int64),
+            origin=np.empty(self.program.width, np.int64),
             states=np.empty((capacity, self.program.width), np.int64),
             keys=np.empty(capacity, np.int64),
             masses=np.empty((capacity, channels)),
@@ -156,4 +158,6 @@ def vectorised(program: Program, general: bool = False) -> bool:
 
 
 def lanes_for(program: Program, general: bool = False) -> int:
-    return LANES if vectorised(program, general) else _GENERAL_LANES
+    if vectorised(program, general):
+        return LANES
+    return _GENERAL_LANES // 2 if len(program.tables.weights) > _MANY_RULES else _GENERAL_LANES
