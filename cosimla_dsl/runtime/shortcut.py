@@ -8,6 +8,7 @@ with any other is left to Numba.
 import ast
 import inspect
 import math
+import textwrap
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -74,8 +75,7 @@ class _Module:
             name = self.llvm.get_unique_name(f"python.{python.__name__}")
             self._functions[key] = function = ir.Function(self.llvm, ir.FunctionType(result, kinds), name)
             function.attributes.add("alwaysinline" if native.helpers.get(python, True) else "noinline")
-            definition = self._generated.get(python.__name__) or ast.parse(inspect.getsource(python)).body[0]
-            assert isinstance(definition, ast.FunctionDef)
+            definition = self._generated.get(python.__name__) or _definition_of(python)
             _Body(self, function, definition, python.__globals__).run(definition.body)
         return self._functions[key]
 
@@ -278,6 +278,12 @@ class _Body:
         if (value.type, kind) == (INT, REAL):
             return self._builder.sitofp(value, REAL)
         raise NotPlainError
+
+
+def _definition_of(helper: Callable[..., Any]) -> ast.FunctionDef:
+    (definition,) = ast.parse(textwrap.dedent(inspect.getsource(helper))).body
+    assert isinstance(definition, ast.FunctionDef)
+    return definition
 
 
 def _constant(number: object) -> Any:
