@@ -4,6 +4,8 @@ import contextlib
 import gc
 from collections.abc import Iterator
 
+_MANY = 100_000  # new objects
+
 
 @contextlib.contextmanager
 def paused() -> Iterator[None]:
@@ -15,4 +17,8 @@ def paused() -> Iterator[None]:
     try:
         yield
     finally:
+        if gc.get_count()[0] > _MANY and not gc.get_freeze_count():
+            # This makes them all old at no cost. The collector would search them twice on their way there.
+            gc.freeze()
+            gc.unfreeze()
         gc.enable()

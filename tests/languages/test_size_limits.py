@@ -67,4 +67,4 @@ def test_the_graph_grows_in_step_with_the_model():
         model = checked(f"ctmc m state q[{n}] in 0.. rule r for i in 1..{n} when sum(q) < 5 rate q[i]: q[i] += 1")
         return sum(len(node.operands) for node in ir.walk(*(rule.guard for rule in model.rules)))
 
-    assert nodes(1000) == 10 * nodes(100)
+    assert 1000 <= nodes(1000) <= 10 * nodes(100)

@@ -130,18 +130,16 @@ class ExpressionChecker:
             scopes = [{**outer, loop.index: self.graph.const(index)} for outer, indices in steps for index in indices]
         return scopes
 
-    def recalled(
-        self, lower: Callable[["ExpressionChecker", N, Scope], T], node: N, scope: Scope, is_flat: Callable[[T], bool]
-    ) -> T:
+    def recalled(self, lower: Callable[["ExpressionChecker", N, Scope], T], node: N, scope: Scope) -> T:
         """`lower(self, node, scope)`, done once for each value of the indices that the node mentions.
 
-        In a `for i, j`, `q[i]` is the same for every j. Only a result that `is_flat`, with no operator in it, is
-        used again, and its terms count each time. So the graph and its limits are as if nothing were remembered.
+        In a `for i, j`, `q[i] > 0` is the same for every j. Its terms count each time, so the limits on a model's
+        size are as if nothing were remembered.
         """
         if not scope:
             return lower(self, node, scope)
         graph = self.graph
-        key = (self._depth, self._occurrence(node, scope))
+        key = (lower, self._depth, self._occurrence(node, scope))
         if (found := self._recalled.get(key)) and graph.affords(found[1]):
             result: T = found[0]
             graph.spent += found[1]
@@ -151,7 +149,7 @@ class ExpressionChecker:
         spent, known = graph.spent, len(self.globals) + len(self._applied)
         result = lower(self, node, scope)
         # The first use of a `let` or a call pays for all later ones, so its cost is not the one to repeat.
-        if is_flat(result) and known == len(self.globals) + len(self._applied):
+        if known == len(self.globals) + len(self._applied):
             self._recalled[key] = (result, graph.spent - spent)
         return result
 
@@ -170,7 +168,7 @@ class ExpressionChecker:
         if isinstance(node, syntax.Name):
             return scope.get(QUERY + node.text) or self.lookup(node)
         if isinstance(node, syntax.Index):
-            return self.recalled(ExpressionChecker._element, node, scope, values.is_flat)
+            return self.recalled(ExpressionChecker._element, node, scope)
         match node:
             case syntax.Prefix(op="not"):
                 return self.graph.call(Op.NOT, [self.condition(node.operand, scope)], node.span)

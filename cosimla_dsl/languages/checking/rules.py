@@ -109,8 +109,10 @@ def _declare_instances(
             model.names.lost_rules.add(node.name.text)
             _check_by_parts(model, node, name, scope, tilts)
             break
-        flows[name] = (len(model.rules), len(model.rules) + bool(rule))
-        model.rules += [rule] if rule else []
+        first = len(model.rules)
+        if rule:
+            model.rules.append(rule)
+        flows[name] = first, len(model.rules)
     return flows
 
 
@@ -172,14 +174,15 @@ def _instance(
     clock = None
     try:
         if node.guard:
-            guard = model.only(model.condition(node.guard, scope), STATE, "a rule", node.guard.span)
+            guard = model.recalled(_guard, node.guard, scope)
         if guard is FALSE:
             return None
         if isinstance(node.weight, syntax.Clock):
             weight = twin_rate(clock := clock_of(model, node.weight, scope))
         elif node.weight:
             weight = _weight(model, node.weight, scope, STATE)
-        tilt, time_tilt = [_weight(model, each, scope, STATE | ORIGIN) if each else None for each in tilts]
+        tilt = _weight(model, tilts[0], scope, STATE | ORIGIN) if tilts[0] else None
+        time_tilt = _weight(model, tilts[1], scope, STATE | ORIGIN) if tilts[1] else None
         draws = []
         for draw in node.draws:
             draws.append(_draw(model, draw, scope))
@@ -189,7 +192,7 @@ def _instance(
             }
         updates: list[ir.Update] = []
         for update in node.updates:
-            updates += model.recalled(_updates, update, scope, _are_flat)
+            updates += model.recalled(_updates, update, scope)
         _check_distinct(model, updates)
     except Fault as fault:
         for reason in (guard, weight):
@@ -198,6 +201,10 @@ def _instance(
                 return None
         raise Fault(f"{fault.message}, in rule `{name}`", fault.span or node.span, fault.hint) from None
     return ir.Rule(name, guard, weight, tuple(draws), tuple(updates), tilt, node.span, clock, time_tilt)
+
+
+def _guard(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
+    return model.only(model.condition(node, scope), STATE, "a rule", node.span)
 
 
 def _weight(model: ExpressionChecker, node: syntax.Node, scope: Scope, allowed: int) -> Expr:
@@ -241,10 +248,6 @@ def _update(model: ExpressionChecker, node: syntax.Update, target: Expr | Named,
         offsets = [model.graph.const(each - places[0] + 1) for each in places]
         index = model.graph.call(Op.PICK, (index, *offsets), node.span)
     return ir.Update(places[0], new, node.op != "=", node.span, index, size)
-
-
-def _are_flat(updates: Sequence[ir.Update]) -> bool:
-    return not any(update.index or update.value.operands for update in updates)
 
 
 def _assigned(model: ExpressionChecker, node: syntax.Update, target: Expr | Named, value: Value) -> Expr:

@@ -44,11 +44,6 @@ def leaves(value: Value) -> Iterator[Expr | Named]:
         yield value
 
 
-def is_flat(value: Value) -> bool:
-    """Whether it is one value with no operator in it."""
-    return not isinstance(value, Array) and not raw(value).operands
-
-
 def raw(value: Expr | Named) -> Expr:
     return value.code if isinstance(value, Named) else value
 
