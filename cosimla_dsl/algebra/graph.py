@@ -31,11 +31,12 @@ def indices(count: int) -> Indices:
     return np.zeros(count, np.int32)
 
 
-def jump_chain(moves: Any, kill: Floats) -> tuple[Graph, Floats]:
+def jump_chain(moves: Any, kill: Floats, in_place: bool) -> tuple[Graph, Floats]:
     """The chain with each row divided by its total, and those totals (1 for an empty row)."""
     size = len(kill)
     start, target = np.ascontiguousarray(moves.indptr, np.int32), np.ascontiguousarray(moves.indices, np.int32)
-    graph = Graph(size, start, target, np.array(moves.data, np.float64), np.array(kill, np.float64))
+    weights = (np.array(each, np.float64, copy=None if in_place else True, order="C") for each in (moves.data, kill))
+    graph = Graph(size, start, target, *weights)
     return graph, normalise(graph)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -38,17 +38,31 @@ class _Solver(Protocol):
     @property
     def method(self) -> str: ...
 
+    def hand_on(self) -> object:
+        """What the solver of a similar chain can use."""
+
     def solve(self, source: Floats, left: bool, rough: bool) -> Solution: ...
+
+
+class Precedent(NamedTuple):
+    """What a solved chain leaves for a similar one. Iteration leaves so little that the chain's memory can go."""
+
+    size: int
+    method: str
+    anchors: Indices
+    schedule: Schedule | None
+    stalled: bool
+    legacy: object
 
 
 class ReducedChain:
     """The operator (Bx)(i) = kill(i) x(i) + Σ_j moves(i, j) (x(i) - x(j)), and systems in it.
 
     `moves` is a sparse matrix of compressed rows, with positive entries off the diagonal. `estimated` marks
-    the rows that come from simulation. `like` is an earlier chain that differs only in those rows, or by
+    the rows that come from simulation. `like` is from an earlier chain that differs only in those rows, or by
     states added at the end; it saves work. If `careful`, even the smallest entries of a solution are right
     in relative terms. `stalled` says that iteration has failed on a smaller chain of the same kind.
-    A chain that cannot be solved raises CosimlaError.
+    If `in_place`, `moves` and `kill` are overwritten. A chain that cannot be solved raises CosimlaError.
     """
 
     def __init__(
@@ -57,26 +71,32 @@ class ReducedChain:
         kill: Floats,
         *,
         estimated: Flags | None = None,
-        like: ReducedChain | None = None,
+        like: Precedent | None = None,
         careful: bool = False,
         threads: int = 1,
         stalled: bool = False,
+        in_place: bool = False,
     ) -> None:
-        self._structure = Structure(moves, kill)
+        self._structure = Structure(moves, kill, in_place)
         self._estimated, self._threads = estimated, threads
         self.classes = self._structure.classes  # each state's closed class, or -1 if it is transient
-        if like and len(like.classes) > len(kill):
+        if like and like.size > len(kill):
             like = None
-        self._schedule: Schedule | None = like._schedule if like else None
+        self._schedule: Schedule | None = like.schedule if like else None
         self.stalled: bool = like.stalled if like else stalled
         anchors = self._structure.likely_states(like.anchors if like else None)
-        self._solver: _Solver = self._choose(anchors, like._solver if like else None, careful)
+        self._solver: _Solver = self._choose(anchors, like.legacy if like else None, careful)
         self.anchors: Indices = self._solver.anchors  # a likely state of each closed class
 
     @property
     def method(self) -> str:
         """How the chain is solved, in a few words."""
         return self._solver.method
+
+    def hand_on(self) -> Precedent:
+        """This chain can still be solved, but its next solve may have to make some working memory again."""
+        legacy = self._solver.hand_on()
+        return Precedent(len(self.classes), self.method, self.anchors, self._schedule, self.stalled, legacy)
 
     @property
     def jumps(self) -> Any:
@@ -86,12 +106,16 @@ class ReducedChain:
     def stationary(self) -> Solution:
         """ν with νB = 0, which adds up to 1 on each closed class and is 0 elsewhere."""
         structure, visits = self._structure, self._solver.visits
-        holding = structure.totals.min() ** 0.5 / structure.totals  # scaled so as not to overflow
-        scale = holding / np.where(structure.recurrent, structure.class_sums(visits.values * holding), np.inf)
-        law = visits.values * scale
+
+        def scale() -> Floats:
+            holding = structure.totals.min() ** 0.5 / structure.totals  # scaled so as not to overflow
+            sums = np.where(structure.recurrent, structure.class_sums(visits.values * holding), np.inf)
+            return np.asarray(holding / sums)
+
+        law = visits.values * scale()
 
         def bound() -> Floats:
-            error: Floats = visits.error * scale
+            error: Floats = visits.error * scale()
             rounding = 2.0**-52 * (4 + len(law) ** 0.5)
             return error + law * (structure.class_sums(error) + rounding)
 
@@ -148,7 +172,7 @@ class ReducedChain:
             self._solver = self._rescue(self.anchors, movable=False)
             return self._solver.solve(source, left, rough)
 
-    def _choose(self, anchors: Indices, earlier: _Solver | None, careful: bool) -> _Solver:
+    def _choose(self, anchors: Indices, earlier: object, careful: bool) -> _Solver:
         """Elimination on a thin graph, iteration on a fat one."""
         plan = None
         if careful or self._schedule or not earlier:  # else the graph is known to be fat
@@ -162,7 +186,7 @@ class ReducedChain:
                 return self._iterate(anchors, earlier, careful, plan)
         return self._rescue(anchors, movable=True)
 
-    def _iterate(self, anchors: Indices, earlier: _Solver | None, careful: bool, rival: Plan | None) -> _Solver:
+    def _iterate(self, anchors: Indices, earlier: object, careful: bool, rival: Plan | None) -> _Solver:
         """Iteration, unless its first solve takes more work than the rival plan of elimination, as on a stiff chain."""
         from cosimla_dsl.algebra.iterative.solver import IterativeSolver
 

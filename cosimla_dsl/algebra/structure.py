@@ -14,9 +14,9 @@ _LONGEST_WALK = 50_000  # steps to propose an anchor; a poor proposal only costs
 
 
 class Structure:
-    def __init__(self, moves: Any, kill: Floats) -> None:
+    def __init__(self, moves: Any, kill: Floats, in_place: bool = False) -> None:
         charge(costs.CHAIN_PER_STATE * len(kill) + costs.CHAIN_PER_MOVE * moves.nnz)
-        self.graph, self.totals = jump_chain(moves, kill)
+        self.graph, self.totals = jump_chain(moves, kill, in_place)
         self.components = components = strong_components(self.graph)
         numbers = np.where(components.closed, np.cumsum(components.closed) - 1, -1).astype(np.int32)
         self.classes: Indices = numbers[components.label]

@@ -66,6 +66,9 @@ class Analysis(ABC):
     def solve(self, cell_weights: Floats | None = None) -> Solution:
         """What the sample says. `cell_weights` repeats or leaves out parts of it."""
 
+    def let_go(self) -> None:  # noqa: B027 (most analyses keep nothing)
+        """Keep no more of the last solution than helps the next."""
+
     @abstractmethod
     def sections_of(self, count: int) -> Ints:
         """For each cell of the sample, which of this many independent sections it belongs to."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosimla_dsl.algebra import ReducedChain
+from cosimla_dsl.algebra import Precedent, ReducedChain
 from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.analyses.designer import Designer
 from cosimla_dsl.analyses.long_paths import PathRunner
@@ -40,6 +40,7 @@ class ChainAnalysis(Analysis):
         self._tilts += (FOR_TIME,) * (self.context.options.importance == "measure" and self.context.model.has_time_tilt)
         self._runner, self._careful = PathRunner(designer), False
         self._algebra: ReducedChain | None = None  # of the last solve, whose ordering and factors save work
+        self._precedent: Precedent | None = None  # what is left of it after `let_go`
         self._stalled = False  # iteration has failed on an earlier design
         self._paths_per_step = 0.0
         self._take_design()
@@ -64,7 +65,8 @@ class ChainAnalysis(Analysis):
 
     @property
     def reasons(self) -> list[str]:
-        solver = [f"the reduced chain was solved by {self._algebra.method}"] if self._algebra else []
+        last = self._algebra or self._precedent
+        solver = [f"the reduced chain was solved by {last.method}"] if last else []
         return [*super().reasons, *solver]
 
     def restart(self, planned: Ints) -> None:
@@ -87,10 +89,17 @@ class ChainAnalysis(Analysis):
         options = self.context.options
         charge(_ENTRY_WORK * len(self.sample.entries))
         rows = Rows(self.sample, self.context.compiled.request.columns, options.importance or "off", cell_weights)
-        chain = Chain(rows, self._algebra, self._careful, options.threads or 1, self._stalled)
         if cell_weights is None:
-            self._algebra = chain.algebra
+            self.let_go()
+        like = self._algebra.hand_on() if self._algebra else self._precedent
+        chain = Chain(rows, like, self._careful, options.threads or 1, self._stalled)
+        if cell_weights is None:
+            self._algebra, self._precedent = chain.algebra, None
         return chain
+
+    def let_go(self) -> None:
+        if self._algebra:
+            self._precedent, self._algebra = self._algebra.hand_on(), None
 
     def sections_of(self, count: int) -> Ints:
         return self.sample.sections_of(count)
@@ -122,6 +131,7 @@ class ChainAnalysis(Analysis):
         self.design = design
         self.description, self.approximate = design.description, self.designer.approximate
         self.states = design.exact_count or (design.stops.known if design.stops else 0)  # of A; with no A, of K
-        self._stalled, self._algebra = self._algebra.stalled if self._algebra else self._stalled, None
+        if last := self._algebra or self._precedent:
+            self._stalled, self._algebra, self._precedent = last.stalled, None, None
         self.costs = np.ones(len(design.strata) * len(self._tilts))
         self.restart(np.zeros(len(self.costs), np.int64))

@@ -6,7 +6,7 @@ import importlib.util
 import sys
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # options of glibc's `mallopt`
-_MOST_KEPT, _LARGEST_KEPT = 256 << 20, 32 << 20  # bytes: in all, and in one array
+_MOST_KEPT, _LARGEST_KEPT = 128 << 20, 32 << 20  # bytes: in all, and in one array
 _UNUSED = "f2py", "testing"
 
 

@@ -20,6 +20,8 @@ from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.ir.rewriting import complemented
 from cosimla_dsl.options import Options
 
+# From so many states on, the whole sample's solution makes room for those of its parts, and is then found again.
+_HUGE = 2_000_000
 _USABLE_ERROR = 1e-3  # of a value; with a solver's error below this, an answer is better than a refusal
 
 
@@ -39,8 +41,15 @@ def assess(
     if not (final and is_last(checked)):
         return checked
     # Where a check's bound is far wider than the noise, resampling cannot change the interval.
-    resampled = resample(model, analyses, solved.estimates, options, [estimate.noisy for estimate in checked])
-    return checked if resampled is solved.estimates else solved.checked(resampled)
+    estimates, noisy = solved.estimates, [estimate.noisy for estimate in checked]
+    kept = solved if sum(analysis.states for analysis in analyses) < _HUGE else None
+    del solved
+    for analysis in () if kept else analyses:
+        analysis.let_go()
+    resampled = resample(model, analyses, estimates, options, noisy)
+    if resampled is estimates:
+        return checked
+    return (kept or _Solved(model, analyses, options, final)).checked(resampled)
 
 
 class _Solved:

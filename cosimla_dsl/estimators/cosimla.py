@@ -48,7 +48,9 @@ class Cosimla(ChainEstimator):
         self._unmerged: Ints | None = None  # if exits are merged, the rows that must start paths all the same
         self._space = self._growing.space if self._growing else enumerate_set(context, "truncation")
         self.design = self._lay_out()
-        if self._growing and (pilot := context.pilots.settled).runaway and not may_reach_target(context, pilot):
+        if not self._growing:
+            del self._space  # a given set is laid out once, and the design has all that is needed of it
+        elif (pilot := context.pilots.settled).runaway and not may_reach_target(context, pilot):
             self.close_off(escaping=True)
 
     def grow(self, scores: Floats, steps_needed: float) -> None:

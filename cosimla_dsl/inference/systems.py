@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cosimla_dsl.algebra import ReducedChain, Solution
+from cosimla_dsl.algebra import Precedent, ReducedChain, Solution
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.sums import KILLED, SURVIVAL, TIME, Sum
 from cosimla_dsl.inference.chain_law import chain_law
@@ -29,9 +29,7 @@ from cosimla_dsl.runtime.native import Flags, Floats, Ints
 class Chain:
     """The `Solution` of a reduced chain. Vectors are by row, or by closed class where a name says so."""
 
-    def __init__(
-        self, rows: Rows, like: ReducedChain | None, careful: bool, threads: int, stalled: bool = False
-    ) -> None:
+    def __init__(self, rows: Rows, like: Precedent | None, careful: bool, threads: int, stalled: bool = False) -> None:
         self.rows, self.start = rows, rows.sample.design.start
         self.across, self.key = rows.across, rows.key
         self.is_verified = False  # against the interpreter
@@ -41,8 +39,16 @@ class Chain:
         self.estimated, self.simulated = rows.estimated, bool(rows.estimated.any())
         estimated = rows.estimated if self.simulated else None
         moves = rows.matrix(SURVIVAL)
+        is_new = moves is not rows.exact.moves
         self.algebra = ReducedChain(
-            moves, kill, estimated=estimated, like=like, careful=careful, threads=threads, stalled=stalled
+            moves,
+            kill,
+            estimated=estimated,
+            like=like,
+            careful=careful,
+            threads=threads,
+            stalled=stalled,
+            in_place=is_new,
         )
         self._settings = careful, threads
         self._solutions: dict[bytes, Solution] = {}  # by the gains, where several starts would repeat a solve
@@ -164,7 +170,7 @@ class Chain:
 
     def class_rates(self, amounts: Value) -> Value:
         """ν·amounts / ν·time for each closed class: how fast they pile up in the long run."""
-        return (self.stationary * amounts).scatter(*self._groups) / self._class_times
+        return self.stationary.scatter_times(amounts, *self._groups) / self._class_times
 
     def expected(self, by_class: Value) -> Value:
         """From each row, the expected value of the class in which the chain ends."""
@@ -216,12 +222,14 @@ class Chain:
 
     @cached_property
     def _class_times(self) -> Value:
-        return (self.stationary * self.total(TIME)).scatter(*self._groups)
+        return self.stationary.scatter_times(self.total(TIME), *self._groups)
 
     @property
     def _groups(self) -> tuple[np.ndarray, int]:
         """A single class takes in the transient rows. They have no mass, but a path that found one would matter."""
-        return np.zeros_like(self.classes) if self.class_count == 1 else self.classes, self.class_count
+        if self.class_count == 1:
+            return np.broadcast_to(np.int32(0), len(self.classes)), 1
+        return self.classes, self.class_count
 
 
 def exact_chain(design: Design, program: Program, columns: Mapping[Sum, int]) -> Chain:

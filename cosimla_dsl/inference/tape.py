@@ -109,6 +109,14 @@ class Value:
         """The sum over each group; -1 is no group."""
         return derived(_scatter(self.data, groups, count), (self, lambda g: _gather(g, groups)))
 
+    def scatter_times(self, other: Value, groups: Indices, count: int) -> Value:
+        """`(self * other).scatter(groups, count)`, with no product left on the tape."""
+        return derived(
+            _scatter(self.data * other.data, groups, count),
+            (self, lambda g: _gather(g, groups) * other.data),
+            (other, lambda g: _gather(g, groups) * self.data),
+        )
+
 
 def lift(value: Any) -> Value:
     return value if isinstance(value, Value) else Value(np.asarray(value))

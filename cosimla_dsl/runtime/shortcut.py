@@ -214,7 +214,7 @@ class _Body:
     def _call(self, function: Any, args: list[Any]) -> Any:
         builder = self._builder
         if function is intrinsics.select:
-            return builder.select(self._as(args[0], BOOL), *self._alike(*args[1:], BOOL))
+            return builder.select(self._as(args[0], BOOL), *self._alike(args[1], args[2], BOOL))
         if function is intrinsics.offset:
             return builder.gep(args[0], [self._as(args[1], INT)])
         if function is abs:

@@ -33,7 +33,7 @@ _MANY_OUTCOMES = 1024  # of one state; fewer are not worth counting
 # The work of storing a state, and of listing and finding a successor: a fixed part, and one for each variable.
 _STATE_WORK, _OUTCOME_WORK = (100.0, 10.0), (25.0, 1.5)
 _RULE_WORK = 4.0  # to weigh one rule in one state
-# With so many states, memory grows fourfold at a time. Moving them is slow, and pages that are not touched cost nothing.
+# With so many states, memory grows fourfold at a time. Moving them is slow, and untouched pages cost nothing.
 _LEAPING = range(1 << 14, 1 << 19)
 # Limits on memory. The last two come to gigabytes, and keep an entry's place within 32 bits.
 _MOST_OUTCOMES = 1 << 22  # of one state

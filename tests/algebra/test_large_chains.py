@@ -102,7 +102,7 @@ def test_an_earlier_chain_changes_no_answer(solver, absorbing):
     moves, estimated = with_exits(0, 0)
     earlier = closed(moves, estimated=estimated)
     moves, estimated = with_exits(1, absorbing)
-    law = closed(moves, estimated=estimated, like=earlier).stationary().values
+    law = closed(moves, estimated=estimated, like=earlier.hand_on()).stationary().values
     inner = len(law) - absorbing
     operator = (sp.diags_array(moves.sum(axis=1)) - moves).T.tocsc()[:inner, :inner]
     exact = np.r_[1, sp.linalg.spsolve(operator[1:, 1:], -operator[1:, [0]].toarray())]
@@ -113,7 +113,7 @@ def test_an_earlier_chain_still_answers_after_it_gave_up_its_memory():
     moves, states, _ = queues(2, 400, 0.9)
     earlier, source = closed(moves), states[:, 0] + 0.0
     before = earlier.right(source).values
-    later = closed(2 * moves + moves.T, like=earlier)
+    later = closed(2 * moves + moves.T, like=earlier.hand_on())
     theirs = later.right(source).values
     assert np.array_equal(earlier.right(source).values, before)
     assert np.array_equal(later.right(source).values, theirs)

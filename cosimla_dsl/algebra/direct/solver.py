@@ -89,6 +89,10 @@ class DirectSolver:
         numbers = " in extended range" if self._extended else ""
         return f"direct elimination{numbers}, fronts of up to {self._plan.widest:,} states"
 
+    def hand_on(self) -> DirectSolver:
+        """The next solver takes the factors' memory, if it is large."""
+        return self
+
     @cached_property
     def _factors(self) -> Elimination:
         structure, room, self._room = self._structure, self._room, None

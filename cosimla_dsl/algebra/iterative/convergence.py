@@ -15,7 +15,8 @@ from cosimla_dsl.runtime.intrinsics import add_unordered
 from cosimla_dsl.runtime.native import Flags, Floats, kernel
 
 _PATIENCES = (20, 40, 128)  # steps allowed for each digit; every method is tried before any is given longer
-_STAGE = 6  # multilevel cycles between restarts; each keeps two more vectors
+# Multilevel cycles between restarts: at first, and with more patience. Each keeps two more vectors.
+_FIRST_STAGE, _STAGE = 4, 6
 _LARGEST_UPDATE = 1e10  # in tolerances; the rounding of a larger correction would show in an updated residual
 _RESTART_GAIN = 1.5  # BiCGSTAB is restarted only if the true residual fell by this factor
 _RELAX_GAIN = 10  # the same for plain iteration, whose runs are longer
@@ -79,13 +80,17 @@ class Approximation:
         self.restart(values)
 
     def converge(self, tolerance: Floats) -> float:
-        """Bring each entry of the residual within its tolerance. Return the largest share that is used."""
-        self._weights = self._system.support / tolerance
+        """Bring each entry of the residual within its tolerance, and return the largest share that is used.
+
+        The tolerances are overwritten.
+        """
+        self._weights = np.divide(self._system.support, tolerance, out=tolerance)
         for patience in _PATIENCES:
             for method in (self._multilevel, self._bicgstab, self._first_multilevel, self._relax):
                 if self._excess() > 1:
                     method(patience)
                 if (excess := self._excess()) <= 1:
+                    del self._weights
                     return excess
         raise StalledError
 
@@ -153,6 +158,7 @@ class Approximation:
             helper._first_multilevel(patience)
             self._multilevel(patience)
             return
+        system.operator.drop_pivots()
         before = self.values, self._residual
         self._restart_smoothly(system.support * system.source.max())
         values, image = np.empty((2, len(system.source)))
@@ -173,10 +179,10 @@ class Approximation:
         """Run stages until several in a row have gained little; then give up the lumps."""
         system, warm = self._system, self._warm
         best, least, poor = (self.values, self._residual), self._norm(), 0
-        cycles = None
+        cycles, stage = None, _FIRST_STAGE if patience == _PATIENCES[0] else _STAGE
         while warm.hierarchy and not system.steep and self._excess() > 1:
             earlier, norm = self.values, self._norm()
-            cycles = cycles or Cycles(warm.hierarchy, system.operator, system.left, _STAGE)
+            cycles = cycles or Cycles(warm.hierarchy, system.operator, system.left, stage)
             self._add(cycles.correction(self._residual.copy()))
             poor += 1
             if _STAGE_GAIN * self._norm() < least:

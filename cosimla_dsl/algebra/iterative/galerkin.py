@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosimla_dsl.algebra.iterative.halves import Halves, Part, row_of
+from cosimla_dsl.algebra.iterative.halves import MOST_SUMS, Halves, Part, row_of
 from cosimla_dsl.runtime.intrinsics import add_unordered, offset
 from cosimla_dsl.runtime.native import Floats, inline, kernel
 
@@ -34,6 +34,7 @@ class Galerkin:
     """
 
     def __init__(self, halves: Halves, metric: Floats, steps: int) -> None:
+        assert _ROW + 2 * steps <= MOST_SUMS
         self._halves, self._metric, self._steps = halves, metric, steps
         self._basis = _Basis(len(metric), np.empty((steps, len(metric))), np.empty((steps, len(metric))))
 

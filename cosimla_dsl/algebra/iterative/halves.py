@@ -21,7 +21,8 @@ from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints, inline, ker
 
 _LEAST_MOVES = 400_000  # half a sweep of fewer takes about as long as waking a thread
 _WIDEST_SEAM = 0.4  # of the moves; one core sweeps it alone
-_SUMS = 24  # for each half; the last eight are spare, so that no cache line holds sums of both
+MOST_SUMS = 16  # for each half
+_SUMS = MOST_SUMS + 8  # so that no cache line holds sums of both
 _NEAR, _FAR, _SEAM, _PARTS = range(4)
 
 

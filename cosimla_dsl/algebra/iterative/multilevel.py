@@ -57,6 +57,7 @@ class Hierarchy:
             components = strong_components(graph)
             if found := schedule(graph, components, None, np.inf):
                 self.below = Elimination(graph, components, found.plan, self.coarse.stopped)
+        del self.coarse.graph  # cycles need only its triangles
 
     def resized(self, size: int) -> Self:
         """The same for a chain that has gained states, which belong to no lump."""
@@ -86,7 +87,7 @@ class Cycles:
     def cycle(self, residual: Floats, values: Floats, image: Floats) -> None:
         """A forward sweep, a correction from below, and a backward sweep. It fills in the result and its image."""
         charge(2 * self._operator.sweep_work)
-        left, lumps, count = self._left, self._hierarchy.lumps, self._hierarchy.coarse.graph.size
+        left, lumps, count = self._left, self._hierarchy.lumps, len(self._hierarchy.coarse.stopped)
         halves = self._operator.halves(left)
         by_half = np.zeros((len(halves.halves), count))  # a lump may have states in both
         halves.forwards(_sweep_forwards, residual, values, image)

@@ -43,6 +43,10 @@ class PinnedSolver:
         self.visits = self.solve(structure.outflow(self.anchors), left=True, rough=False)
         self.visits.values[self.anchors] = 1.0
 
+    def hand_on(self) -> str:
+        """Nothing that another solver could use."""
+        return self.method
+
     def _censor(self, classes: int, movable: bool) -> None:
         """Build and factorise the chain that is seen at the pins, of which the first `classes` are anchors."""
         pins, count = self._pins, len(self._pins)

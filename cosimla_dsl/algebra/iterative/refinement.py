@@ -60,15 +60,20 @@ class Refinement:
         turn = self._turns[left]
         self._turns[left] += 1
         with np.errstate(all="ignore"):  # an iteration that overflows is rejected like any other that fails
-            x = Approximation(system, self._warm, self._warm.solutions.pop((left, turn), None))
+            x = Approximation(system, self._warm, self._guess(left, turn, unit))
             if rough and not self._careful:
                 x.converge(_ROUGH_TOLERANCE * (np.abs(source) + np.abs(source).mean()))
                 values, error = x.values, np.full(1, np.inf)
             else:
                 values, error = self._certified(system, x)
+        values = values * unit
         if turn < _REMEMBERED:
             self._warm.solutions[left, turn] = values
-        return Solution(values * unit, lambda: np.broadcast_to(error, len(values)) * unit)
+        return Solution(values, lambda: np.broadcast_to(error, len(values)) * unit)
+
+    def _guess(self, left: bool, turn: int, unit: float) -> Floats | None:
+        earlier = self._warm.solutions.pop((left, turn), None)
+        return None if earlier is None else earlier / unit
 
     def _certified(self, system: System, x: Approximation) -> tuple[Floats, Floats]:
         x.converge(_SCALE_TOLERANCE * (np.abs(x.values) + np.abs(x.values).mean()))

@@ -23,9 +23,8 @@ class IterativeSolver:
             raise StalledError
         self._structure, self._careful, self._warm = structure, careful, WarmStart()
         self._threads = threads
-        if isinstance(earlier, IterativeSolver):
-            earlier._release()
-            self._warm = earlier._warm.resized(structure.graph.size)
+        if isinstance(earlier, WarmStart):
+            self._warm = earlier.resized(structure.graph.size)
         self._anchor(anchors)
         visits = self.visits.values
         if visits.max() > MOST_VISITS:
@@ -45,6 +44,10 @@ class IterativeSolver:
     def _release(self) -> None:
         """Free the working copy of the operator. It is made again if it is needed after all."""
         vars(self).pop("_refinement", None)
+
+    def hand_on(self) -> WarmStart:
+        self._release()
+        return self._warm
 
     @property
     def method(self) -> str:

@@ -48,22 +48,23 @@ class Operator:
         _incomplete_pivots(self.graph, order, upper, self._by_giver(upper), inverse, back)
         return inverse
 
+    def drop_pivots(self) -> None:
+        """To free their memory. They are computed again if they are needed after all."""
+        vars(self).pop("inverse_pivots", None)
+
     def _by_giver(self, triangle: Triangle) -> _Lists:
         lists = _Lists(np.full(self.graph.size, -1, np.int32), np.empty(triangle.size, np.int32))
         _link(triangle, lists)
         return lists
 
-    @cached_property
-    def _carries(self) -> Floats:
-        """All 0 between residuals."""
-        return np.zeros(self.graph.size)
-
     def residual(self, values: Floats, source: Floats, left: bool) -> Floats:
         """source - B values, exact for weights that are off by one rounding each."""
         charge(_RESIDUAL_SWEEPS * self.sweep_work)
-        residual = source.copy()
-        _residual(self.graph, left, values, residual, self._carries)
-        self.halves(left).each(_take_carries, residual, self._carries, self.stopped)
+        residual, carries = source.copy(), np.zeros(self.graph.size if left else 0)
+        _residual(self.graph, left, values, residual, carries)
+        if left:
+            residual += carries
+        residual[self.stopped] = 0.0
         return residual
 
     def smooth(self, values: Floats, source: Floats, left: bool, sweeps: int) -> None:
@@ -121,9 +122,10 @@ def _add(total: float, carry: float, term: float) -> tuple[float, float]:
 
 @kernel
 def _residual(graph: Graph, left: int, values: Floats, totals: Floats, carries: Floats) -> int:
+    """On the right, each state's sum is complete after its own row, and needs no place among the `carries`."""
     for state in range(graph.size):
         value = values[state]
-        total, carry = _add(totals[state], carries[state], -value * graph.kill[state])
+        total, carry = _add(totals[state], carries[state] if left else 0.0, -value * graph.kill[state])
         for edge in range(graph.start[state], graph.start[state + 1]):
             other = graph.target[edge]
             if left:
@@ -132,15 +134,10 @@ def _residual(graph: Graph, left: int, values: Floats, totals: Floats, carries: 
             else:
                 flow = graph.weight[edge] * (value - values[other])
             total, carry = _add(total, carry, -flow)
-        totals[state], carries[state] = total, carry
-    return 0
-
-
-@kernel
-def _take_carries(part: Part, totals: Floats, carries: Floats, stopped: Flags) -> int:
-    for state in range(part.first, part.stop):
-        totals[state] = 0.0 if stopped[state] else totals[state] + carries[state]
-        carries[state] = 0.0
+        if left:
+            totals[state], carries[state] = total, carry
+        else:
+            totals[state] = total + carry
     return 0
 
 

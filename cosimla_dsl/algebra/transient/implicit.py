@@ -35,7 +35,9 @@ def by_implicit_steps(
     row: list[Floats] = []  # of Neville's table: the end and the integral, with ever more terms of the series removed
     for stages in _STAGES:
         rate = stages / duration
-        chain = ReducedChain(rates.moves, rates.leaks + rate, like=chain, careful=True, threads=threads)
+        chain = ReducedChain(
+            rates.moves, rates.leaks + rate, like=chain.hand_on() if chain else None, careful=True, threads=threads
+        )
         result, rounding = _in_stages(chain, vector, rate, stages, backward)
         above, row = row, [result]
         for order, earlier in enumerate(above, 1):
@@ -64,7 +66,7 @@ def may_oscillate(rates: Rates, law: Floats, duration: float, threads: int) -> b
         if 60 * rates.pace * scale <= duration / scale:
             break
         rate = _PROBING_STAGES / scale
-        chain = ReducedChain(rates.moves, rates.leaks + rate, like=chain, threads=threads)
+        chain = ReducedChain(rates.moves, rates.leaks + rate, like=chain.hand_on() if chain else None, threads=threads)
         before = _in_stages(chain, law, rate, _PROBING_STAGES - 1, backward=False)[0][0]
         if _PROBING_STAGES * np.abs(rate * chain.left(before).values - before).sum() > _WAVE:
             return True
