@@ -6,7 +6,9 @@ import scipy.sparse as sp
 from chains import assert_right, birth_death, closed, matrix, queues
 
 from cosimla_dsl.algebra import ReducedChain
+from cosimla_dsl.algebra.iterative.convergence import Approximation
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.work import charged_to
 
 
 def assert_certified(solution, exact):
@@ -48,6 +50,27 @@ def test_solves_recover_a_chosen_vector(solver, shape):
         assert np.all(np.abs(solution.values - exact) <= solution.error + 1e-11 * size)  # the source is rounded
         assert solution.error.max() < 1e-7 * size
         assert np.abs(solve(source, rough=True).values - exact).max() < 1e-3 * size
+
+
+def test_a_drift_that_zigzags_through_the_states_is_followed(no_elimination, monkeypatch):
+    # State 2k has k failures that wait for an inspection; in state 2k + 1 one of them is under repair.
+    states, waiting = np.arange(400), np.arange(2, 400, 2)
+    sources, targets = np.r_[states[:-2], waiting, waiting + 1, 1], np.r_[states[2:], waiting + 1, waiting - 2, 0]
+    shop = matrix(400, sources, targets, np.r_[np.full(398, 0.02), np.full(199, 10.0), np.full(200, 2.0)])
+    shop = sp.csr_array(shop + matrix(400, [0], [1], [0.02]))
+    operator = np.diag(shop.sum(axis=1)) - shop.toarray()
+    law = np.r_[1, np.linalg.solve(operator[1:, 1:].T, -operator[0, 1:])]
+
+    def work():
+        charges = []
+        with charged_to(charges.append):
+            solution = closed(sp.csr_array(sp.kronsum(shop, shop))).stationary()
+        np.testing.assert_allclose(solution.values, np.outer(law, law).ravel() / law.sum() ** 2, rtol=0, atol=1e-10)
+        return sum(charges)
+
+    downstream = work()
+    monkeypatch.setattr(Approximation, "_downstream", lambda *_: None)
+    assert downstream < work() / 2
 
 
 def blocks(count, coupling):

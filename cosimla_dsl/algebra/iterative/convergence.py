@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from cosimla_dsl.algebra.iterative.downstream import Downstream
 from cosimla_dsl.algebra.iterative.halves import Part, row_of
 from cosimla_dsl.algebra.iterative.krylov import IncompleteLU
 from cosimla_dsl.algebra.iterative.multilevel import Cycles, Hierarchy
@@ -31,6 +32,7 @@ class WarmStart:
 
     hierarchy: Hierarchy | None = None
     mixes_fast: bool = False  # then a stall comes from drift, against which lumps do not help
+    follows_drift: bool = True  # until sweeps in the order of the drift have failed too
     certificates: dict[bool, Floats] = field(default_factory=dict)  # by side
     solutions: dict[tuple[bool, int], Floats] = field(default_factory=dict)  # by side and turn
 
@@ -43,6 +45,7 @@ class WarmStart:
         return WarmStart(
             self.hierarchy.resized(size) if self.hierarchy else None,
             self.mixes_fast,
+            self.follows_drift,
             {side: fit(vector) for side, vector in self.certificates.items()},
             {turn: fit(vector) for turn, vector in self.solutions.items()},
         )
@@ -86,7 +89,7 @@ class Approximation:
         """
         self._weights = np.divide(self._system.support, tolerance, out=tolerance)
         for patience in _PATIENCES:
-            for method in (self._multilevel, self._bicgstab, self._first_multilevel, self._relax):
+            for method in (self._multilevel, self._bicgstab, self._first_multilevel, self._downstream, self._relax):
                 if self._excess() > 1:
                     method(patience)
                 if (excess := self._excess()) <= 1:
@@ -138,6 +141,17 @@ class Approximation:
             self._warm.mixes_fast |= bool(digits > 2 and with_ease)
             if not (finished and _RESTART_GAIN * self._norm() < norm):
                 return
+
+    def _downstream(self, patience: int) -> None:
+        """BiCGSTAB once more, in the order of the drift."""
+        system, warm = self._system, self._warm
+        if system.steep or not (warm.mixes_fast and warm.follows_drift):
+            return
+        operator, states, places = Downstream.of(system.operator)
+        iteration = IncompleteLU(operator, system.left, self._residual[states], self._weights[states])
+        correction, warm.follows_drift = iteration.bicgstab(patience)
+        if warm.follows_drift:
+            self._add(correction[places])
 
     def _relax(self, patience: int) -> None:
         norm = np.inf
