@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosimla_dsl.analyses.base import Analysis
+from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.inference.batches import Batches, Segments
 from cosimla_dsl.inference.sample import add_by_key
 from cosimla_dsl.measures.base import Measure
@@ -20,6 +21,8 @@ _SEGMENTS = 256  # in all, at least: short enough that their correlation shows b
 _WARM_UP_SHARE = 16  # one segment in so many is discarded
 _SHORTEST_PATH = 1 << 20  # steps; more and shorter paths would vectorise better, but mix less
 _MOST_PATHS = 8 * LANES
+# So few paths move side by side as fast as half of them would on each of two threads, unless a step takes this work.
+_ONE_VECTOR, _DEAR_STEP = 4, 60
 _LONG_RECORD = 1024  # numbers. With more clocks than that holds, each lives for more steps, so paths must be longer
 
 
@@ -27,6 +30,12 @@ def paths_for(steps: int) -> int:
     """A power of two."""
     affordable = max(steps // _SHORTEST_PATH, 1)
     return min(1 << (affordable.bit_length() - 1), _MOST_PATHS)
+
+
+def _tasks_for(paths: int, program: Program) -> int:
+    if paths <= _ONE_VECTOR and program.step_work < _DEAR_STEP:
+        return 1
+    return max(min(paths, 2), paths // lanes_for(program))
 
 
 class BatchMeans(Analysis):
@@ -70,7 +79,7 @@ class BatchMeans(Analysis):
         wanted = max(round(int(counts[0]) / (length * paths)), 3 * self._warm_up + 1)
         if wanted <= self._done:  # an instalment may be less than a segment
             return True
-        groups = np.split(np.arange(paths), max(min(paths, 2), paths // lanes_for(self.context.program)))
+        groups = np.split(np.arange(paths), _tasks_for(paths, self.context.program))
         segments, staggered = wanted - self._done, self.context.program.has_clocks and not self._done
         walks = [
             Walk((*stream, k), self._ends[each], length, segments, None, staggered) for k, each in enumerate(groups)

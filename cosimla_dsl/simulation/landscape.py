@@ -47,7 +47,7 @@ class Mode:
     def holds_any(self, states: Ints) -> bool:
         """Whether one of these states lies within its range."""
         place, points = self.pilot.ranked.astype(float), states.astype(float)
-        return any(_overlap(point[None], place) for point in points[~_apart(points[None], place).any(axis=1)])
+        return any(_overlap(point[None, None], place)[0] for point in points[~_apart(points[None], place).any(axis=1)])
 
 
 @dataclass(frozen=True)
@@ -168,8 +168,8 @@ class Explorer:
         """Which paths overlap a known place, in each variable and in the combination that best tells them apart."""
         known, values = np.zeros(paths.shape[1], np.bool_), paths.astype(float)
         for place in self._places:
-            for k in np.flatnonzero(~known & ~_apart(values, place).any(axis=1)):
-                known[k] = paths.shape[2] <= _FEW_VARIABLES or _overlap(values[:, k], place)
+            near = ~known & ~_apart(values, place).any(axis=1)
+            known[near] = paths.shape[2] <= _FEW_VARIABLES or _overlap(values[:, near], place)
         return known
 
     def _pulls_back(self, path: Ints) -> bool:
@@ -233,9 +233,11 @@ def _contrast(path: Floats, place: Floats) -> Floats:
     return (path.mean(axis=0) - place.mean(axis=0)) / (path.var(axis=0) + place.var(axis=0) + 1 / 4)
 
 
-def _overlap(path: Floats, place: Floats) -> bool:
-    weights = _contrast(path, place)
-    return bool(np.einsum("sv,v->s", path, weights).min() <= np.einsum("sv,v->s", place, weights).max())
+def _overlap(paths: Floats, place: Floats) -> Flags:
+    """By path: whether it meets the place in the combination of variables that best tells them apart."""
+    weights = _contrast(paths, place)
+    least = np.einsum("spv,pv->sp", paths, weights).min(axis=0)
+    return np.asarray(least <= np.einsum("sv,pv->sp", place, weights).max(axis=0))
 
 
 def _distinct(paths: Ints, candidates: list[int], from_start: Flags) -> list[int]:
