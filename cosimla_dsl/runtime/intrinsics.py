@@ -1,4 +1,4 @@
-"""Machine operations that Python lacks. These are their signatures; `llvm_code` says where their code is."""
+"""Machine operations that Python lacks. These are their signatures; `llvm_code` gathers their code."""
 
 from typing import Any, TypeVar
 
