@@ -44,8 +44,9 @@ def assess(
     estimates, noisy = solved.estimates, [estimate.noisy for estimate in checked]
     kept = solved if sum(analysis.states for analysis in analyses) < _HUGE else None
     del solved
-    for analysis in () if kept else analyses:
-        analysis.let_go()
+    if not kept:
+        for analysis in analyses:
+            analysis.let_go()
     resampled = resample(model, analyses, estimates, options, noisy)
     if resampled is estimates:
         return checked

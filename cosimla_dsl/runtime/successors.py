@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.draws import CURSOR
-from cosimla_dsl.runtime.intrinsics import call, from_bits, offset, wrapping_add, wrapping_mul
+from cosimla_dsl.runtime.intrinsics import call, from_bits, offset
 from cosimla_dsl.runtime.lanes import DONE, FAULT, FULL, STRIDE, VANISHES, WIDE
 from cosimla_dsl.runtime.native import Floats, Ints, inline, kernel, subroutine
 from cosimla_dsl.runtime.rules import (
@@ -69,7 +69,7 @@ def _emit_shifted(rules: Rules, rule: int, lane: Ints, chance: float, found: Suc
         if old < shift[SHIFT.least] or old > shift[SHIFT.most]:
             return False
         successor[variable] = new = (old & shift[SHIFT.mask]) + shift[SHIFT.amount]
-        key = wrapping_add(key, wrapping_mul(wrapping_add(new, wrapping_mul(old, -1)), shift[SHIFT.multiplier]))
+        key = rekey(rules, key, variable, old, new)
         moved |= new != old
     found.keys[found.used[0]], found.masses[found.used[0]] = key, chance  # there are no plans with a derivative
     found.used[0] += moved

@@ -283,8 +283,8 @@ class Space:
         self._found = self._workspace.successors(capacity, room, self.cut)
 
     def _make_room(self, more: int) -> None:
-        if len(self) + more > self.table.slots.capacity:
-            self.table.reserve(max(more, len(self) * (len(self) in _LEAPING) * 2))
+        leaps, is_full = len(self) in _LEAPING, len(self) + more > self.table.slots.capacity
+        self.table.reserve(max(more, 2 * len(self)) if leaps and is_full else more)
         matrix, states = self._matrix, self.table.slots.capacity
         if len(matrix.queue) < states:
             by_state = ("queue", "queued", "marks", "rows", "ends", "sums", "stays")
@@ -295,7 +295,7 @@ class Space:
                     f"the exact rows would have more than {_MOST_ENTRIES:,} transitions",
                     hint="give a smaller `truncation`, or a lower --max-states",
                 )
-            capacity = max((4 if len(self) in _LEAPING else 2) * (self.entry_count + more), 1024)
+            capacity = max((4 if leaps else 2) * (self.entry_count + more), 1024)
             entries = {name: longer(getattr(matrix, name), capacity) for name in ("targets", "masses")}
             matrix = matrix._replace(**entries, capacity=capacity)
         self._matrix = matrix
