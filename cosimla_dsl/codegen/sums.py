@@ -53,9 +53,18 @@ class Firing(Expr):
 
 @dataclass(frozen=True, eq=False)
 class Impulse(Sum):
-    """A level that is paid once, at the end of the step, into the integral of another."""
+    """A level that is paid once, at the end of the step, into the integral of another.
+
+    Two impulses with the same payee are equal, so measures that share an integral pay into it only once.
+    """
 
     payee: Sum = field(kw_only=True)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Impulse) and other.payee is self.payee
+
+    def __hash__(self) -> int:
+        return hash((Impulse, self.payee))
 
 
 HOLD = Hold()

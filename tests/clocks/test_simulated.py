@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from reference import assert_close
 from scipy import integrate, stats
 
 from cosimla_dsl import CosimlaError, loads
@@ -78,6 +79,30 @@ def test_deadlines():
     present = 5 * integrate.quad(lambda t: math.exp(-math.sqrt(t)), 0, 3)[0]
     assert_near(SERVERS.solve(query="n = mean(n at 3)", steps=1e6, seed=1), present, 0.003)
     assert_near(SERVERS.solve(query="k = total(flow(leave) within 3)", steps=1e6, seed=1), 15 - present, 0.003)
+
+
+DEPARTURES = loads("""gsmp departures
+param deadline = 100
+state n in 0..
+rule arrive rate 1: n += 1
+rule serve after lognormal(1, 0.5) copies n: n -= 1
+let out = flow(serve)
+""")
+
+
+def test_deadlines_that_share_a_clocks_flow_count_it_once():
+    """All who arrive have left, but for the one who is there on average."""
+    queries = [f"by_{deadline} = total(out within {deadline})" for deadline in (100, 200, 300)]
+    result = DEPARTURES.solve(query=queries, paths=2000, seed=1)
+    for deadline in (100, 200, 300):
+        assert_close(result[f"by_{deadline}"], deadline - 1, 0.01)
+
+
+def test_a_sweep_over_the_deadline_counts_a_clocks_flow_once():
+    deadlines = [100, 200, 300]
+    sweep = DEPARTURES.sweep({"deadline": deadlines}, query="x = total(out within deadline)", paths=2000, seed=1)
+    for deadline, point in zip(deadlines, sweep, strict=True):
+        assert_near(point.result, deadline - 1, 0.01)
 
 
 def test_a_rare_event_by_clones():
