@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from cosimla_dsl import estimators, ir
-from cosimla_dsl.analyses.reduced_chain import ChainAnalysis
+from cosimla_dsl import ir
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.clocks.phases import with_exponentials
 from cosimla_dsl.codegen.timetable import FIRST_ROOM, MOST_ROOM
 from cosimla_dsl.control.grouping import Group, group_measures
@@ -22,14 +22,15 @@ from cosimla_dsl.control.starts.finding import Finder, initial_states
 from cosimla_dsl.control.starts.questions import Questions
 from cosimla_dsl.control.summary import Summary, estimates_so_far
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.estimators.sets import first_cut
 from cosimla_dsl.ir.merging import merged
+from cosimla_dsl.methods import selection as estimators
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.reduced_chain.method import ChainAnalysis
+from cosimla_dsl.methods.reduced_chain.sets import first_cut
 from cosimla_dsl.options import Options, Progress, cores, fresh_seed
 from cosimla_dsl.result import Result
-from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.budget import Budget
 from cosimla_dsl.simulation.clock import OutOfTime
-from cosimla_dsl.simulation.context import Context
 from cosimla_dsl.simulation.faults import CrowdedError
 from cosimla_dsl.simulation.pool import Pool, Threads
 from cosimla_dsl.simulation.walks import sample_times_and_states

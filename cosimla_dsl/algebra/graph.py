@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cosimla_dsl.runtime.intrinsics import shift_right, wrapping_add, wrapping_mul
-from cosimla_dsl.runtime.native import Flags, Floats, Indices, kernel
+from cosimla_dsl.arrays import Flags, Floats, Indices
+from cosimla_dsl.jit.intrinsics import shift_right, wrapping_add, wrapping_mul
+from cosimla_dsl.jit.native import kernel
 
 
 class Graph(NamedTuple):

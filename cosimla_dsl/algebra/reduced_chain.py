@@ -13,8 +13,8 @@ from cosimla_dsl.algebra.direct.fronts import Plan
 from cosimla_dsl.algebra.direct.solver import BYTES_AT_MOST, DirectSolver, Schedule, schedule
 from cosimla_dsl.algebra.solution import SATURATION, Solution, StalledError, too_large
 from cosimla_dsl.algebra.structure import Structure
+from cosimla_dsl.arrays import Flags, Floats, Indices
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.runtime.native import Flags, Floats, Indices
 from cosimla_dsl.work import OverAllowanceError, at_most
 
 # Elimination is chosen by its predicted flops and memory, never by the clock.

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import CosimlaError, Span
-from cosimla_dsl.runtime.native import Floats
 
 SATURATION = 1e300  # leaves room to add up 1e8 such entries
 

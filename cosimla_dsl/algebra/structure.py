@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.graph import jump_chain, settle, strong_components
-from cosimla_dsl.runtime.native import Flags, Floats, Indices
+from cosimla_dsl.arrays import Flags, Floats, Indices
 from cosimla_dsl.work import charge
 
 _LONGEST_WALK = 50_000  # steps to propose an anchor; a poor proposal only costs another solve

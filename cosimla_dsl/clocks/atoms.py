@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosimla_dsl.arrays import Floats
 from cosimla_dsl.ir.laws.times import TIME_LAWS, Quantile
-from cosimla_dsl.runtime.native import Floats
 
 _NODES = 12  # of a panel. On panels as wide as those below, they give every digit
 _EDGES = np.concatenate([np.arange(-120, -8, 4), np.arange(-8, 8, 2), np.arange(8, 696, 4)]).astype(float)

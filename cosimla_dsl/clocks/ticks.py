@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.arrays import Floats
 from cosimla_dsl.clocks.atoms import Atoms, atoms_of
 from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.clocks import constant_values, copies_wanted, fitted, is_running, mean_time, rate_of_all
 from cosimla_dsl.ir.graph import ONE, ZERO, call
 from cosimla_dsl.ir.intervals import Intervals
 from cosimla_dsl.ir.ranges import Box, box_where, may_hold
-from cosimla_dsl.runtime.native import Floats
 
 MOST_TICKS = 1 << 16  # in a table: a fifth of a second's work. The last stands for all further ones
 _MARGIN = 1.25  # a time with so many times those ticks on average has fewer with a chance below 1e-300

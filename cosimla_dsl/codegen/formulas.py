@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.kept import Kept
 from cosimla_dsl.codegen.printer import Printer
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.runtime.lanes import Layout
-from cosimla_dsl.runtime.native import Ints
 
 # Stands for a shape's own prefix until it has a number; names shared by two shapes would slow Numba down.
 _PREFIX = "@"

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.formulas import Formulas
 from cosimla_dsl.runtime.lanes import STRIDE
-from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.runtime.rules import VARIABLE
 from cosimla_dsl.runtime.stepper import GROUP, MOST_TASKS, PLAN, RULE_BIT, SHIFT
 

@@ -11,6 +11,7 @@ import jinja2
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen import vector_step
 from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.families import Family, find_families
@@ -24,12 +25,12 @@ from cosimla_dsl.codegen.sums import ONE, either, when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
 from cosimla_dsl.codegen.timetable import FIRST_ROOM, timetable_of
 from cosimla_dsl.ir.graph import FALSE, TRUE
+from cosimla_dsl.jit.native import Kernel
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.agenda import Timetable
 from cosimla_dsl.runtime.assembler import Conditions
 from cosimla_dsl.runtime.draws import laws_for
 from cosimla_dsl.runtime.lanes import STRIDE, Layout
-from cosimla_dsl.runtime.native import Floats, Ints, Kernel
 from cosimla_dsl.runtime.rules import Code, Rules, Tables
 from cosimla_dsl.runtime.stepper import LANE_BIT
 

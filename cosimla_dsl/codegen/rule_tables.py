@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.families import Family
 from cosimla_dsl.codegen.formulas import Formulas
 from cosimla_dsl.codegen.kept import Keeper
@@ -21,7 +22,6 @@ from cosimla_dsl.ir.laws import COUNT_LAWS
 from cosimla_dsl.runtime.families import FAMILY
 from cosimla_dsl.runtime.hash_table import multipliers
 from cosimla_dsl.runtime.lanes import FOR_REWARDS, FOR_TIME, STRIDE
-from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.runtime.rules import VARIABLE, Tables
 
 

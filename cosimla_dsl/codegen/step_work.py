@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.formulas import Formulas
 from cosimla_dsl.runtime.agenda import CLOCK, Timetable
 from cosimla_dsl.runtime.families import FAMILY, FAN
-from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.runtime.rules import FEW_FORMULAS, UPDATE, VARIABLE, Tables
 
 # A line of code that moves several paths at once takes 0.04 with AVX-512, 0.08 with AVX2, and 0.2 where the processor

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosimla_dsl.runtime.native import Floats
+from cosimla_dsl.arrays import Floats
 
 _EVEN = 0.05  # of the steps go evenly to all strata, in case the pilot run missed what one can do
 _FAIR = 0.25  # of a fixed budget goes to each query in turn, so that one hopeless query cannot starve the rest

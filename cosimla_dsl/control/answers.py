@@ -4,8 +4,8 @@ import math
 import operator
 
 from cosimla_dsl import ir
-from cosimla_dsl.analyses.estimate import QueryEstimate
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.result import Distribution, Estimate, Kind
 from cosimla_dsl.result.answers import EXACT_RTOL
 

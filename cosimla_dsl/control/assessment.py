@@ -7,17 +7,17 @@ from functools import partial
 from itertools import product
 
 from cosimla_dsl import ir
-from cosimla_dsl.analyses.base import Analysis
-from cosimla_dsl.analyses.estimate import QueryEstimate
-from cosimla_dsl.checks import CHECKS, TIMED_CHECKS
-from cosimla_dsl.checks.base import Evidence
 from cosimla_dsl.control.queries import ROUNDING, combine, measure_values, seen_by
 from cosimla_dsl.control.resampling import resample
+from cosimla_dsl.diagnostics.registry import CHECKS, TIMED_CHECKS
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.inference.interval import Noise
 from cosimla_dsl.inference.solution import Solution
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.ir.rewriting import complemented
+from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.methods.evidence import Evidence
 from cosimla_dsl.options import Options
 
 # From so many states on, the whole sample's solution makes room for those of its parts, and is then found again.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.sums import Horizon
 from cosimla_dsl.codegen.tally import Request
@@ -19,8 +20,7 @@ from cosimla_dsl.ir.slicing import Slicer
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.hash_table import HashTable
-from cosimla_dsl.runtime.native import Ints
-from cosimla_dsl.simulation.context import CompiledModel
+from cosimla_dsl.simulation.compiled import CompiledModel
 
 # A slice of up to so many variables is solved on its own. A larger one would only be simulated, so it shares the
 # paths of any slice that contains it.

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 
 from cosimla_dsl import ir
-from cosimla_dsl.analyses.estimate import QueryEstimate
 from cosimla_dsl.control.answers import answer
 from cosimla_dsl.control.controller import Action, Aim, Decision, Standing
+from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.result import Estimate
 from cosimla_dsl.result.digits import rounded
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cosimla_dsl.analyses.estimate import MENDING, QueryEstimate
+from cosimla_dsl.arrays import Floats
 from cosimla_dsl.control import allocation
+from cosimla_dsl.inference.estimate import MENDING, QueryEstimate
 from cosimla_dsl.inference.interval import student
 from cosimla_dsl.options import Options
-from cosimla_dsl.runtime.native import Floats
 
 _MOST_MENDING = 1 << 27  # steps; a doubt that outlasts them, with the tolerance met, is left to a warning
 _FRESH = 3  # a sample this many times as long will be a fresh one, with the new shares

@@ -8,13 +8,13 @@ from operator import mul
 from typing import Any
 
 from cosimla_dsl import ir
-from cosimla_dsl.analyses.base import Analysis
 from cosimla_dsl.inference.solution import Solution
 from cosimla_dsl.inference.tape import Value, derived
 from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.ir.rewriting import complemented
 from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.methods.base import Analysis
 
 ROUNDING = 2.0**-50  # of a number, over the last few operations that made it
 

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.analyses.base import Analysis
-from cosimla_dsl.analyses.estimate import QueryEstimate
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.control.queries import query_values
-from cosimla_dsl.estimators import low_bias
+from cosimla_dsl.inference.estimate import QueryEstimate
+from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.methods.reduced_chain import low_bias
 from cosimla_dsl.options import Options
-from cosimla_dsl.runtime.native import Floats, Ints
 
 _CROWDED = 0.02  # below this the bias is under about a seventh of the standard error
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 from functools import partial
 
 from cosimla_dsl import ir
-from cosimla_dsl.analyses.base import Analysis
-from cosimla_dsl.analyses.estimate import QueryEstimate, Remedy
 from cosimla_dsl.control import assessment, outlook
 from cosimla_dsl.control.controller import Action, Aim, Decision, Stage, Standing, decide
 from cosimla_dsl.control.planning import Plan
 from cosimla_dsl.control.sampling import Sampling
+from cosimla_dsl.inference.estimate import QueryEstimate, Remedy
+from cosimla_dsl.methods.base import Analysis
 from cosimla_dsl.options import Display, Options, Progress
 from cosimla_dsl.simulation.budget import CLOSING_SOLVES, CORES, SECOND, Budget
 from cosimla_dsl.simulation.clock import OutOfTime

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from cosimla_dsl.analyses.base import Analysis
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.control.controller import PROBE_STEPS
+from cosimla_dsl.methods.base import Analysis
 from cosimla_dsl.options import Options, Progress
-from cosimla_dsl.runtime.native import Floats, Ints
 from cosimla_dsl.simulation.budget import SECOND, Budget
 
 _FIRST_UNITS = 8  # from each stratum, to learn what a path costs

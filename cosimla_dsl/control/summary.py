@@ -4,13 +4,13 @@ import re
 from collections.abc import Sequence
 
 from cosimla_dsl import ir
-from cosimla_dsl.analyses.base import Analysis
-from cosimla_dsl.analyses.estimate import FAR_FROM_GOAL, QueryEstimate
 from cosimla_dsl.control.answers import answer, kind_of, require_value
 from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.columns import Columns
 from cosimla_dsl.control.starts.questions import Questions, is_over_starts
 from cosimla_dsl.control.starts.tables import Tabulator
+from cosimla_dsl.inference.estimate import FAR_FROM_GOAL, QueryEstimate
+from cosimla_dsl.methods.base import Analysis
 from cosimla_dsl.result import Answer, Checkpoint, Result, Work
 
 _MOST_WARNINGS = 3  # of a query over several starts, whose sentinels would each say much the same

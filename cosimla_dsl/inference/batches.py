@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.sums import TIME, Sum
 from cosimla_dsl.inference.interval import Scatter, Spread, tail_rise
 from cosimla_dsl.inference.law import SECTIONS, Law, summed_error
-from cosimla_dsl.inference.rows import PATH_ROUNDING, Term
+from cosimla_dsl.inference.solution import PATH_ROUNDING, Term
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.runtime.hash_table import HashTable
-from cosimla_dsl.runtime.native import Floats, Ints
 
 _BATCHES = 32  # at least: fewer would cost degrees of freedom, and more would be shorter, and so less independent
 

@@ -9,7 +9,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from cosimla_dsl.runtime.native import Floats, Ints
+from cosimla_dsl.arrays import Floats, Ints
 
 # Past these limits, intervals on synthetic heavy-tailed samples covered too rarely.
 _MOST_SKEW = 0.8

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from cosimla_dsl.arrays import Flags, Floats
 from cosimla_dsl.inference.interval import student
 from cosimla_dsl.runtime.hash_table import HashTable
-from cosimla_dsl.runtime.native import Flags, Floats
 
 SECTIONS = 32  # of the sample; enough for a covariance, and each costs a solve
 _DRAWS = 1000  # of the Gaussian errors

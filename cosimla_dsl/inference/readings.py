@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosimla_dsl.arrays import Floats
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.ir import Expr
-from cosimla_dsl.runtime.native import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,3 +91,12 @@ class Reading:
 
     def unfollowed(self) -> Reading:
         return replace(self, lost=self.lost + self.followed, followed=0.0)
+
+
+class Moment(NamedTuple):
+    """A result moves by `slope` times a change in E (f − around)^power."""
+
+    gauge: Gauge
+    around: Any
+    power: int
+    slope: Any

@@ -1,12 +1,13 @@
 """What an analysis offers to measures: the mean of each sum, and the long-run averages that follow."""
 
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from cosimla_dsl.arrays import Flags, Floats
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.inference.interval import Spread
 from cosimla_dsl.inference.law import Law
 from cosimla_dsl.inference.tape import Tape, Value
-from cosimla_dsl.runtime.native import Flags, Floats
 
 
 class Column(NamedTuple):
@@ -43,3 +44,15 @@ class LongRun(Solution, Protocol):
 
     def law_proxy(self) -> Value:
         """A law has too many entries to plan a run by. This one number moves with the same paths."""
+
+
+@dataclass(frozen=True)
+class Term:
+    """A result moves by `weights[row]` times a change in this sum's mean, times `ends[end] - ends[row]` if given."""
+
+    sum: Sum
+    weights: Floats
+    ends: Floats | None = None
+
+
+PATH_ROUNDING = 128 * 2.0**-52  # of a sum over many steps and paths

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from cosimla_dsl.runtime.native import Floats, Indices
+from cosimla_dsl.arrays import Floats, Indices
 
 _serial = itertools.count()
 _NEARLY_CERTAIN = 0.999  # above this, 1 - p would lose three digits or more

@@ -215,3 +215,14 @@ def _either(cases: Sequence[_Narrowed]) -> _Narrowed:
     if not left:
         return None
     return {place: hull(case[place] for case in left) for place in left[0] if all(place in case for case in left)}
+
+
+def reward_range(model: ir.Model, reward: Expr, box: Box) -> Interval:
+    """Proved bounds over the box. They may be infinite."""
+    intervals = Intervals(box.__getitem__)
+    for node in reversed(list(ir.walk(reward))):
+        if isinstance(node, ir.Flow):
+            rates = (max(intervals.of(rule.weight)[1], 0) for rule in model.rules[node.first : node.stop])
+            intervals.known[node] = 0, sum(rates) if model.continuous else 1
+    low, high = intervals.of(reward)
+    return float(low), float(high)

@@ -7,9 +7,9 @@ from cosimla_dsl.codegen.sums import ONE, Horizon
 from cosimla_dsl.inference.law import Law
 from cosimla_dsl.inference.readings import Gauge
 from cosimla_dsl.inference.tape import Value
-from cosimla_dsl.inference.timed import Timed
 from cosimla_dsl.measures.distribution import with_names
 from cosimla_dsl.measures.timed import TimedMeasure, level_of
+from cosimla_dsl.methods.transient.solution import Timed
 
 
 class MeanAt(TimedMeasure):

@@ -8,12 +8,12 @@ from enum import Flag, auto
 from typing import Any, ClassVar
 
 from cosimla_dsl import ir
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.sums import Horizon, Sum
 from cosimla_dsl.inference.law import Law
 from cosimla_dsl.inference.solution import Column
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir import signatures
-from cosimla_dsl.runtime.native import Ints
 
 KINDS: dict[str, type[Measure]] = {}
 

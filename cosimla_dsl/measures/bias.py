@@ -2,9 +2,9 @@
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import HOLD, TIME, Sum, plus, times
-from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.measures.reward import RewardMeasure
+from cosimla_dsl.methods.reduced_chain.chain import Chain
 
 
 class Bias(RewardMeasure):

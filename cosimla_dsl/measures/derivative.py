@@ -2,11 +2,11 @@
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import HOLD, Hold, Score, Sum, plus, times
-from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.measures.base import Need
 from cosimla_dsl.measures.reward import RewardMeasure
+from cosimla_dsl.methods.reduced_chain.chain import Chain
 
 
 class Derivative(RewardMeasure):

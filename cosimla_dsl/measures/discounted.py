@@ -3,10 +3,10 @@
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import Horizon
 from cosimla_dsl.inference.solution import Column
-from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.measures.reward import RewardMeasure
+from cosimla_dsl.methods.reduced_chain.chain import Chain
 
 
 class Discounted(RewardMeasure):

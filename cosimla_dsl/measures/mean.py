@@ -5,10 +5,10 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import SURVIVAL
 from cosimla_dsl.inference.solution import Column, LongRun
-from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.measures.base import Need
 from cosimla_dsl.measures.reward import RewardMeasure
+from cosimla_dsl.methods.reduced_chain.chain import Chain
 
 
 class Mean(RewardMeasure):

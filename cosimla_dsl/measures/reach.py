@@ -5,9 +5,9 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import ONE, SURVIVAL, ZERO, Horizon, Sum, either, when
 from cosimla_dsl.inference.solution import Column
-from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.methods.reduced_chain.chain import Chain
 
 
 class Reach(Measure):

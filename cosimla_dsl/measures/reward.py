@@ -2,9 +2,9 @@
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import TIME, Sum, gain_of
-from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.methods.reduced_chain.chain import Chain
 
 
 class RewardMeasure(Measure):

@@ -7,9 +7,9 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import HOLD, TIME, Sum, times
 from cosimla_dsl.inference.interval import Noise
-from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.measures.reward import RewardMeasure
+from cosimla_dsl.methods.reduced_chain.chain import Chain
 
 _PAIRS = (0, 0), (0, 1), (1, 1)
 # Two classes' means differ if their gap exceeds this many standard errors, and this share for rounding.

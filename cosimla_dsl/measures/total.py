@@ -8,9 +8,9 @@ from cosimla_dsl import ir
 from cosimla_dsl.algebra.graph import leading_to
 from cosimla_dsl.codegen.sums import ZERO, Horizon, Sum, gain_of, when
 from cosimla_dsl.inference.solution import Column
-from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.methods.reduced_chain.chain import Chain
 
 
 class Total(Measure):

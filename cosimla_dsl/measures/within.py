@@ -4,11 +4,11 @@ from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import ONE, Horizon, Impulse, either, impulse
 from cosimla_dsl.inference.readings import Gauge
 from cosimla_dsl.inference.tape import Value
-from cosimla_dsl.inference.timed import Timed
 from cosimla_dsl.ir.graph import FALSE
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.measures.at import chance
 from cosimla_dsl.measures.timed import TimedMeasure, level_of
+from cosimla_dsl.methods.transient.solution import Timed
 
 
 class ReachWithin(TimedMeasure):

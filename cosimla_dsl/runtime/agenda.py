@@ -10,9 +10,10 @@ A tree holds *keys*: the bits of a time, which order as the times do, with the n
 import math
 from typing import NamedTuple
 
-from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, offset, select
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.jit.intrinsics import bits_of, from_bits, offset, select
+from cosimla_dsl.jit.native import fields, inline, subroutine
 from cosimla_dsl.runtime.lanes import DUE, NEXT, NOW, WORN
-from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, subroutine
 
 # A clocked rule. Its law's arguments start at `argument` among the formulas; or if it `is_constant`, among the
 # constants. If `in_place`, the order of its copies does not matter, so a new one may take the leaf of the last to end.

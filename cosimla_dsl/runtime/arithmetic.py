@@ -3,8 +3,8 @@
 import math
 
 from cosimla_dsl.ir import EXACT_REAL
-from cosimla_dsl.runtime.intrinsics import floor
-from cosimla_dsl.runtime.native import inline
+from cosimla_dsl.jit.intrinsics import floor
+from cosimla_dsl.jit.native import inline
 
 
 @inline

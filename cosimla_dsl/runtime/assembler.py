@@ -2,11 +2,12 @@
 
 from typing import Any, NamedTuple
 
+from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
+from cosimla_dsl.jit.intrinsics import call, from_bits, offset, prefetch, wrapping_add, wrapping_mul
+from cosimla_dsl.jit.native import fields, inline, kernel
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import Slots, first_slot, intern, key_of
-from cosimla_dsl.runtime.intrinsics import call, from_bits, offset, prefetch, wrapping_add, wrapping_mul
 from cosimla_dsl.runtime.lanes import DONE, FAULT, FULL, PAUSED, STOPPED, STRIDE, Layout, clear_sums
-from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints, fields, inline, kernel
 from cosimla_dsl.runtime.rules import (
     Code,
     Rules,

@@ -7,8 +7,10 @@ are what the tally leaves in a lane's sums and labels.
 import math
 from typing import NamedTuple
 
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.jit.intrinsics import bits_of, from_bits, leading_zeros, offset, select
+from cosimla_dsl.jit.native import inline, kernel
 from cosimla_dsl.runtime.agenda import move_agenda
-from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, leading_zeros, offset, select
 from cosimla_dsl.runtime.lanes import (
     BORN,
     CELL,
@@ -27,7 +29,6 @@ from cosimla_dsl.runtime.lanes import (
     TOTAL,
     Layout,
 )
-from cosimla_dsl.runtime.native import Floats, Ints, inline, kernel
 from cosimla_dsl.runtime.random import next_exponential
 from cosimla_dsl.runtime.rules import BLAME
 from cosimla_dsl.runtime.sampler import Engine, resume_clocks, suspend_clocks, sweep_lanes

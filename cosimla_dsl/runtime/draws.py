@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.ir.laws.dialect import truncate
-from cosimla_dsl.runtime.intrinsics import bits_of, offset
+from cosimla_dsl.jit.intrinsics import bits_of, offset
+from cosimla_dsl.jit.native import fields, inline, kernel
 from cosimla_dsl.runtime.laws import count_extent, count_flaw, count_sample, count_score, count_term
-from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, kernel
 
 CURSOR = fields("first outcomes next")  # a draw's lowest value, how many it has, and how many of those are done
 

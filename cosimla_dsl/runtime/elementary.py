@@ -5,8 +5,8 @@ Each series is summed as two, of every other term, so that the processor can wor
 
 import math
 
-from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, multiply_add, select
-from cosimla_dsl.runtime.native import inline
+from cosimla_dsl.jit.intrinsics import bits_of, from_bits, multiply_add, select
+from cosimla_dsl.jit.native import inline
 
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of √½
 _LOG_TWO = 0.6931471805599453

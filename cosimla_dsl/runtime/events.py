@@ -6,6 +6,9 @@ the lane, whose DUE is then NaN, for the next step to report.
 
 import math
 
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.jit.intrinsics import bits_of, call, from_bits, leading_zeros, offset, select, truncate, wrapping_add
+from cosimla_dsl.jit.native import inline, kernel, subroutine
 from cosimla_dsl.runtime import rules as markov
 from cosimla_dsl.runtime.agenda import (
     CLOCK,
@@ -30,16 +33,6 @@ from cosimla_dsl.runtime.agenda import (
     wipe,
 )
 from cosimla_dsl.runtime.elementary import log
-from cosimla_dsl.runtime.intrinsics import (
-    bits_of,
-    call,
-    from_bits,
-    leading_zeros,
-    offset,
-    select,
-    truncate,
-    wrapping_add,
-)
 from cosimla_dsl.runtime.lanes import (
     CHANGED,
     CROWDED,
@@ -64,7 +57,6 @@ from cosimla_dsl.runtime.lanes import (
     WORN,
 )
 from cosimla_dsl.runtime.laws import time_batch, time_draw, time_flaw, time_prepare
-from cosimla_dsl.runtime.native import Floats, Ints, inline, kernel, subroutine
 from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import CHANGE, Code, Rules, Scratch, evaluate
 from cosimla_dsl.runtime.tilts import check_tilt, choose_tilted, tilted_weights

@@ -4,9 +4,10 @@ What is left of each weight is a leaf of a tree in consecutive rows of the lane.
 `leaves + k` is the sum of the FAN nodes from `FAN * k` on, and the root comes last.
 """
 
-from cosimla_dsl.runtime.intrinsics import from_bits, leading_zeros, offset
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.jit.intrinsics import from_bits, leading_zeros, offset
+from cosimla_dsl.jit.native import fields, inline
 from cosimla_dsl.runtime.lanes import STRIDE
-from cosimla_dsl.runtime.native import Floats, Ints, fields, inline
 
 FAN = 8  # the terms of a block: more make each block slower, and fewer make more blocks to compute
 FAMILY = fields("row leaves root")  # for the family's first rule; any other rule has no leaves

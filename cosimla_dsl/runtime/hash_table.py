@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosimla_dsl.runtime.intrinsics import offset, prefetch, shift_right, wrapping_add, wrapping_mul
-from cosimla_dsl.runtime.native import Ints, inline, kernel
+from cosimla_dsl.arrays import Ints
+from cosimla_dsl.jit.intrinsics import offset, prefetch, shift_right, wrapping_add, wrapping_mul
+from cosimla_dsl.jit.native import inline, kernel
 
 _LOW = 2**32 - 1
 _SCRAMBLE = -0x61C8864680B583EB  # 2^64 over the golden ratio

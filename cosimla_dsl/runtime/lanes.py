@@ -7,8 +7,9 @@ by their bits. With one array and constant offsets LLVM can see that nothing ove
 
 from typing import NamedTuple
 
-from cosimla_dsl.runtime.intrinsics import bits_of, from_bits
-from cosimla_dsl.runtime.native import Ints, inline
+from cosimla_dsl.arrays import Ints
+from cosimla_dsl.jit.intrinsics import bits_of, from_bits
+from cosimla_dsl.jit.native import inline
 
 LANES = 64
 STRIDE = LANES + 8  # not a power of two, or the rows of one lane would compete for a few cache sets

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from cosimla_dsl.ir.laws import COUNT_LAWS, TIME_LAWS, dialect
-from cosimla_dsl.runtime import elementary, intrinsics, random
+from cosimla_dsl.jit import intrinsics
+from cosimla_dsl.jit.native import inline, stand_ins, subroutine
+from cosimla_dsl.runtime import elementary, random
 from cosimla_dsl.runtime.lanes import LANES
-from cosimla_dsl.runtime.native import inline, stand_ins, subroutine
 
 stand_ins.update(
     {

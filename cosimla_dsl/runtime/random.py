@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from cosimla_dsl.arrays import Ints
+from cosimla_dsl.jit.intrinsics import from_bits, shift_right, wrapping_add
+from cosimla_dsl.jit.native import inline
 from cosimla_dsl.runtime.elementary import log, sin
-from cosimla_dsl.runtime.intrinsics import from_bits, shift_right, wrapping_add
 from cosimla_dsl.runtime.lanes import RANDOM, STRIDE
-from cosimla_dsl.runtime.native import Ints, inline
 
 _ONE = 0x3FF << 52
 

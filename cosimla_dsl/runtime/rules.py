@@ -9,10 +9,12 @@ Before those rates, the kept rows that read the variable are computed again: `co
 import math
 from typing import NamedTuple
 
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.ir import PROBABILITY_SLACK
-from cosimla_dsl.runtime import intrinsics
+from cosimla_dsl.jit import intrinsics
+from cosimla_dsl.jit.intrinsics import bits_of, call, from_bits, offset, select, wrapping_add, wrapping_mul
+from cosimla_dsl.jit.native import fields, inline, subroutine
 from cosimla_dsl.runtime.draws import Laws
-from cosimla_dsl.runtime.intrinsics import bits_of, call, from_bits, offset, select, wrapping_add, wrapping_mul
 from cosimla_dsl.runtime.lanes import (
     DONE,
     FAULT,
@@ -27,7 +29,6 @@ from cosimla_dsl.runtime.lanes import (
     Layout,
     add_to,
 )
-from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, subroutine
 
 # `variable` is the first of an array of `size` variables; a size of 0 means that there is no index. The formulas of the
 # value and then the index start at `argument` in `Tables.arguments`. An update with no formula has a `constant` value.

@@ -7,9 +7,11 @@ Only the lanes that pass are looked up, recorded and started again.
 
 from typing import NamedTuple
 
+from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
+from cosimla_dsl.jit.intrinsics import bits_of, call, from_bits, leading_zeros, offset, shift_right
+from cosimla_dsl.jit.native import fields, inline, kernel, subroutine
 from cosimla_dsl.runtime.agenda import Clocks, move_agenda
 from cosimla_dsl.runtime.hash_table import Slots, find, intern, key_of, with_width
-from cosimla_dsl.runtime.intrinsics import bits_of, call, from_bits, leading_zeros, offset, shift_right
 from cosimla_dsl.runtime.lanes import (
     ANCHOR,
     BLOCK,
@@ -43,7 +45,6 @@ from cosimla_dsl.runtime.lanes import (
     Layout,
     clear_sums,
 )
-from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints, fields, inline, kernel, subroutine
 from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import BLAME, Code, Rules, Scratch
 from cosimla_dsl.runtime.successors import Successors

@@ -6,9 +6,10 @@ move is possible at both ends of the stride, so it ends in a reachable state unl
 
 from typing import NamedTuple
 
-from cosimla_dsl.runtime.intrinsics import call, offset, truncate
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.jit.intrinsics import call, offset, truncate
+from cosimla_dsl.jit.native import inline, kernel, subroutine
 from cosimla_dsl.runtime.lanes import DONE, STRIDE
-from cosimla_dsl.runtime.native import Floats, Ints, inline, kernel, subroutine
 from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import VARIABLE
 from cosimla_dsl.runtime.sampler import Engine

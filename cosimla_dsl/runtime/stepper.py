@@ -6,18 +6,11 @@ the formulas that read what it changes. Those are put in a queue, and computed f
 Each part of the step is a short loop over the lanes, so that its variables stay in registers.
 """
 
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.jit.intrinsics import add_to_four, call, from_bits, leading_zeros, offset, wrapping_add, wrapping_mul
+from cosimla_dsl.jit.native import fields, inline, kernel, subroutine
 from cosimla_dsl.runtime.families import FAMILY, pick_member
-from cosimla_dsl.runtime.intrinsics import (
-    add_to_four,
-    call,
-    from_bits,
-    leading_zeros,
-    offset,
-    wrapping_add,
-    wrapping_mul,
-)
 from cosimla_dsl.runtime.lanes import DONE, FAULT, KEY, LANES, SIGNAL, STALE, TILTED, TOTAL
-from cosimla_dsl.runtime.native import Floats, Ints, fields, inline, kernel, subroutine
 from cosimla_dsl.runtime.rules import (
     Rules,
     Scratch,

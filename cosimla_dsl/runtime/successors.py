@@ -3,11 +3,12 @@
 import math
 from typing import NamedTuple
 
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.jit.intrinsics import call, from_bits, offset
+from cosimla_dsl.jit.native import inline, kernel, subroutine
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.draws import CURSOR
-from cosimla_dsl.runtime.intrinsics import call, from_bits, offset
 from cosimla_dsl.runtime.lanes import DONE, FAULT, FULL, STRIDE, VANISHES, WIDE
-from cosimla_dsl.runtime.native import Floats, Ints, inline, kernel, subroutine
 from cosimla_dsl.runtime.rules import (
     BLAME,
     CHANGE,

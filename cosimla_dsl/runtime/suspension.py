@@ -1,5 +1,8 @@
 """Puts a path's clocks away in a record, and takes them up again, so that the path can go on in any lane."""
 
+from cosimla_dsl.arrays import Ints
+from cosimla_dsl.jit.intrinsics import bits_of, call, from_bits, offset, truncate
+from cosimla_dsl.jit.native import fields, kernel
 from cosimla_dsl.runtime.agenda import (
     CLOCK,
     COPY,
@@ -16,13 +19,6 @@ from cosimla_dsl.runtime.agenda import (
     wipe,
 )
 from cosimla_dsl.runtime.events import consult_all, give_up
-from cosimla_dsl.runtime.intrinsics import (
-    bits_of,
-    call,
-    from_bits,
-    offset,
-    truncate,
-)
 from cosimla_dsl.runtime.lanes import (
     CROWDED,
     DONE,
@@ -31,7 +27,6 @@ from cosimla_dsl.runtime.lanes import (
     TROUBLE,
     UNSET,
 )
-from cosimla_dsl.runtime.native import Ints, fields, kernel
 from cosimla_dsl.runtime.rules import Rules, Scratch
 
 # An agenda that is put away. For each clocked rule there follow its number of copies, and the age and the time left

@@ -2,9 +2,10 @@
 
 import math
 
-from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, offset
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.jit.intrinsics import bits_of, from_bits, offset
+from cosimla_dsl.jit.native import inline, subroutine
 from cosimla_dsl.runtime.lanes import RATIO, TILTED, UNIFORM
-from cosimla_dsl.runtime.native import Floats, Ints, inline, subroutine
 from cosimla_dsl.runtime.rules import Rules, evaluate
 
 

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, offset
+from cosimla_dsl.arrays import Ints
+from cosimla_dsl.jit.intrinsics import bits_of, from_bits, offset
+from cosimla_dsl.jit.native import kernel
 from cosimla_dsl.runtime.lanes import (
     DONE,
     FULL,
@@ -18,7 +20,6 @@ from cosimla_dsl.runtime.lanes import (
     UNSET,
     WORN,
 )
-from cosimla_dsl.runtime.native import Ints, kernel
 from cosimla_dsl.runtime.rules import BLAME
 from cosimla_dsl.runtime.sampler import (
     FAINT,

@@ -3,7 +3,7 @@
 import math
 import time
 
-from cosimla_dsl.runtime.native import seconds_compiling
+from cosimla_dsl.jit.native import seconds_compiling
 
 # A run plans to end on time. Work that is still going on this much later is broken off: a share, and at least seconds.
 _GRACE, _LEAST_GRACE = 0.2, 1.0

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from cosimla_dsl import ir
+from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
 from cosimla_dsl.codegen.program import Program, with_functions
 from cosimla_dsl.codegen.tally import SURVIVAL_COLUMN
 from cosimla_dsl.errors import CosimlaError
@@ -18,7 +19,6 @@ from cosimla_dsl.runtime import assembler, lanes
 from cosimla_dsl.runtime.assembler import PROGRESS, Conditions, Matrix
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.lanes import STRIDE
-from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints
 from cosimla_dsl.runtime.successors import list_successors
 from cosimla_dsl.simulation.drafting import Assembler
 from cosimla_dsl.simulation.workspace import USUAL_CUT as USUAL_CUT

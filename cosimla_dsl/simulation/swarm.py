@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.sums import Impulse
 from cosimla_dsl.codegen.tally import KILLED_COLUMN
@@ -14,8 +15,7 @@ from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.agenda import TIE
 from cosimla_dsl.runtime.deadline import Leg, Paths, run_leg
 from cosimla_dsl.runtime.lanes import LANES, STRIDE
-from cosimla_dsl.runtime.native import Floats, Ints
-from cosimla_dsl.simulation.context import CompiledModel
+from cosimla_dsl.simulation.compiled import CompiledModel
 from cosimla_dsl.simulation.pool import stop_if_abandoned
 from cosimla_dsl.simulation.workspace import KernelFault, Workspace, lanes_for
 

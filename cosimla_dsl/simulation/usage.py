@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cosimla_dsl.arrays import Floats
 from cosimla_dsl.runtime.agenda import USAGE, Clocks
-from cosimla_dsl.runtime.native import Floats
 
 
 def usage_of(clocks: Clocks) -> Floats:

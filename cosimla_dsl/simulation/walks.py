@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import keys_of
-from cosimla_dsl.runtime.native import Flags, Floats, Ints
 from cosimla_dsl.runtime.suspension import RECORD
 from cosimla_dsl.runtime.walker import PUT_AWAY, TAKE_UP, Snapshots, exchange_clocks, walk_lanes
-from cosimla_dsl.simulation.paths import Accumulators, sweeps_per_call
+from cosimla_dsl.simulation.accumulators import Accumulators, sweeps_per_call
 from cosimla_dsl.simulation.pool import stop_if_abandoned
 from cosimla_dsl.simulation.workspace import KernelFault, Workspace
 from cosimla_dsl.work import charge

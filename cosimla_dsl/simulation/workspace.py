@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir import State
 from cosimla_dsl.runtime import events, lanes, random, stepper, suspension
@@ -13,7 +14,6 @@ from cosimla_dsl.runtime.draws import CURSOR
 from cosimla_dsl.runtime.families import FAN
 from cosimla_dsl.runtime.hash_table import keys_of
 from cosimla_dsl.runtime.lanes import LANES, STRIDE
-from cosimla_dsl.runtime.native import Ints
 from cosimla_dsl.runtime.rules import BLAME, CHANGE, Code, Scratch
 from cosimla_dsl.runtime.sampler import Engine
 from cosimla_dsl.runtime.successors import Successors, list_successors

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from cosimla_dsl.arrays import Floats
 from cosimla_dsl.clocks.atoms import atoms_of
 from cosimla_dsl.ir.laws import TIME_LAWS
+from cosimla_dsl.jit.native import kernel
 from cosimla_dsl.runtime import elementary, events, lanes
-from cosimla_dsl.runtime.native import Floats, kernel
 from cosimla_dsl.runtime.random import seed_lanes
 
 

@@ -11,12 +11,14 @@ from hypothesis import strategies as st
 from reference import checked
 
 from cosimla_dsl import CosimlaError
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen import sums
 from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.ir import interpret
-from cosimla_dsl.runtime import lanes, stepper, toolchain
-from cosimla_dsl.runtime.native import CHECKED, Floats, Ints, Kernel
+from cosimla_dsl.jit import toolchain
+from cosimla_dsl.jit.native import CHECKED, Kernel
+from cosimla_dsl.runtime import lanes, stepper
 from cosimla_dsl.simulation.space import Space
 from cosimla_dsl.simulation.workspace import KernelFault, Workspace
 

@@ -11,9 +11,10 @@ from cosimla_dsl import driver
 from cosimla_dsl.codegen import sums
 from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.tally import Request
+from cosimla_dsl.jit import shortcut
+from cosimla_dsl.jit.native import Kernel
 from cosimla_dsl.options import Options
-from cosimla_dsl.runtime import lanes, random, shortcut
-from cosimla_dsl.runtime.native import Kernel
+from cosimla_dsl.runtime import lanes, random
 from cosimla_dsl.simulation.workspace import Workspace
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*.chain"))

@@ -8,14 +8,15 @@ from reference import checked
 from scipy import stats
 
 from cosimla_dsl import CosimlaError, loads
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.sums import Horizon
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.ir import interpret
+from cosimla_dsl.jit.intrinsics import bits_of, to_real
+from cosimla_dsl.jit.native import kernel
 from cosimla_dsl.runtime import lanes, random, stepper
 from cosimla_dsl.runtime.hash_table import keys_of
-from cosimla_dsl.runtime.intrinsics import bits_of, to_real
-from cosimla_dsl.runtime.native import Ints, kernel
 from cosimla_dsl.simulation.workspace import Workspace
 
 COUNT = 32

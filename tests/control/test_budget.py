@@ -7,7 +7,7 @@ import pytest
 from reference import assert_close
 
 from cosimla_dsl import CosimlaError, loads
-from cosimla_dsl.estimators.cosimla import Cosimla
+from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla
 from cosimla_dsl.simulation import budget, clock
 
 QUEUES = """ctmc queues

@@ -6,13 +6,13 @@ from reference import assert_close
 
 from cosimla_dsl import CosimlaError, loads
 from cosimla_dsl.codegen.sums import HOLD, Sum, times
-from cosimla_dsl.estimators.base import ESTIMATORS, ChainEstimator
-from cosimla_dsl.inference.design import Design
 from cosimla_dsl.ir.signatures import MEASURES
 from cosimla_dsl.measures.base import KINDS, Measure, Need
+from cosimla_dsl.methods.estimator import ESTIMATORS, ChainEstimator
+from cosimla_dsl.methods.reduced_chain.design import Design
+from cosimla_dsl.methods.reduced_chain.paths import stops_at
 from cosimla_dsl.options import CHOICES
 from cosimla_dsl.runtime.hash_table import HashTable
-from cosimla_dsl.simulation.paths import stops_at
 
 SERVERS = "ctmc m state n in 0.. rule come rate 3: n += 1 rule go rate n: n -= 1"  # Poisson with mean 3
 

@@ -8,7 +8,7 @@ import pytest
 import cosimla_dsl
 from cosimla_dsl.algebra import reduced_chain
 from cosimla_dsl.control import assessment
-from cosimla_dsl.inference.systems import Chain
+from cosimla_dsl.methods.reduced_chain.chain import Chain
 
 # Each queue holds rho / (1 - rho) jobs on average.
 LINE = """ctmc line

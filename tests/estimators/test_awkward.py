@@ -11,8 +11,8 @@ from reference import assert_close
 from scipy import special, stats
 
 from cosimla_dsl import CosimlaError, loads
-from cosimla_dsl.estimators import growth
-from cosimla_dsl.estimators.cutoff import edge_masses
+from cosimla_dsl.methods.reduced_chain import growth
+from cosimla_dsl.methods.reduced_chain.closing import edge_masses
 
 QUEUE = """ctmc queue
 param rho = 0.8

@@ -8,7 +8,7 @@ from reference import assert_close
 from scipy import stats
 
 from cosimla_dsl import CosimlaError, loads
-from cosimla_dsl.simulation import ensembles
+from cosimla_dsl.methods.restart import ensembles
 
 LINE = """ctmc line
 state q[4] in 0..

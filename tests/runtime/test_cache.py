@@ -10,7 +10,8 @@ import llvmlite
 import pytest
 
 from cosimla_dsl import store
-from cosimla_dsl.runtime import fingerprint, native, rules, successors
+from cosimla_dsl.jit import fingerprint, native
+from cosimla_dsl.runtime import rules, successors
 
 # A kernel whose helper, constants and record each come from another module.
 MODULES = {

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from cosimla_dsl.runtime.intrinsics import call, offset, prefetch, update_strip, update_tile
-from cosimla_dsl.runtime.native import Floats, kernel, subroutine
+from cosimla_dsl.arrays import Floats
+from cosimla_dsl.jit.intrinsics import call, offset, prefetch, update_strip, update_tile
+from cosimla_dsl.jit.native import kernel, subroutine
 
 LENGTH, MARGIN = 64, 32
 

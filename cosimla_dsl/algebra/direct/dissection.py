@@ -6,7 +6,8 @@ import numpy as np
 
 from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.graph import Components, Graph, indices
-from cosimla_dsl.runtime.native import Flags, Indices, Ints, inline, kernel, subroutine
+from cosimla_dsl.arrays import Flags, Indices, Ints
+from cosimla_dsl.jit.native import inline, kernel, subroutine
 from cosimla_dsl.work import charge
 
 _HALVINGS_TO_FAIL = 3  # the largest separators come first

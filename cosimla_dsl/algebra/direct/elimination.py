@@ -11,8 +11,9 @@ import numpy as np
 from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.direct.fronts import Fronts, Plan
 from cosimla_dsl.algebra.graph import Components, Graph, indices
-from cosimla_dsl.runtime.intrinsics import add_unordered, offset, update_strip, update_tile
-from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints, inline, kernel, subroutine
+from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
+from cosimla_dsl.jit.intrinsics import add_unordered, offset, update_strip, update_tile
+from cosimla_dsl.jit.native import inline, kernel, subroutine
 from cosimla_dsl.work import charge
 
 LEAST_PIVOT = 1e-307  # one that underflows is replaced by this

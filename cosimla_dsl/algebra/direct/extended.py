@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosimla_dsl.runtime.intrinsics import bits_of, from_bits, select
-from cosimla_dsl.runtime.native import Floats, Ints, inline
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.jit.intrinsics import bits_of, from_bits, select
+from cosimla_dsl.jit.native import inline
 
 _ZERO_EXPONENT = -(2**60)  # below that of any other number, and a few of them add up without overflow
 _BIAS, _FRACTION_BITS = 1023, 52  # of a double

@@ -15,7 +15,8 @@ from cosimla_dsl.algebra.direct.extended import ONE, ZERO, Extended, add, divide
 from cosimla_dsl.algebra.direct.fronts import Fronts, Plan
 from cosimla_dsl.algebra.graph import indices
 from cosimla_dsl.algebra.structure import Structure
-from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints, inline, kernel, subroutine
+from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
+from cosimla_dsl.jit.native import inline, kernel, subroutine
 from cosimla_dsl.work import charge
 
 _UPDATES_PER_CALL = 200_000_000  # Python regains control between calls, so Ctrl-C works

@@ -7,7 +7,8 @@ import numpy as np
 from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.direct.dissection import Ordering
 from cosimla_dsl.algebra.graph import Components, Graph, indices
-from cosimla_dsl.runtime.native import Floats, Indices, Ints, kernel
+from cosimla_dsl.arrays import Floats, Indices, Ints
+from cosimla_dsl.jit.native import kernel
 from cosimla_dsl.work import charge
 
 _FLOPS_PER_COPY = 50.0  # moving an entry between fronts takes about as long as this many flops

@@ -13,8 +13,8 @@ from cosimla_dsl.algebra.direct.fronts import Plan, plan_fronts
 from cosimla_dsl.algebra.graph import Components, Graph
 from cosimla_dsl.algebra.solution import Solution, too_deep
 from cosimla_dsl.algebra.structure import Structure
+from cosimla_dsl.arrays import Flags, Floats, Indices
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.runtime.native import Flags, Floats, Indices
 
 if TYPE_CHECKING:
     from cosimla_dsl.algebra.direct.extended_elimination import ExtendedElimination

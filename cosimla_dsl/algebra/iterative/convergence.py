@@ -12,8 +12,9 @@ from cosimla_dsl.algebra.iterative.krylov import IncompleteLU
 from cosimla_dsl.algebra.iterative.multilevel import Cycles, Hierarchy
 from cosimla_dsl.algebra.iterative.triangles import Operator
 from cosimla_dsl.algebra.solution import StalledError
-from cosimla_dsl.runtime.intrinsics import add_unordered
-from cosimla_dsl.runtime.native import Flags, Floats, kernel
+from cosimla_dsl.arrays import Flags, Floats
+from cosimla_dsl.jit.intrinsics import add_unordered
+from cosimla_dsl.jit.native import kernel
 
 _PATIENCES = (20, 40, 128)  # steps allowed for each digit; every method is tried before any is given longer
 # Multilevel cycles between restarts: at first, and with more patience. Each keeps two more vectors.

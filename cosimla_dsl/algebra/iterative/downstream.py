@@ -12,7 +12,8 @@ import numpy as np
 from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.graph import Graph, indices
 from cosimla_dsl.algebra.iterative.triangles import Operator
-from cosimla_dsl.runtime.native import Flags, Indices, inline, kernel
+from cosimla_dsl.arrays import Flags, Indices
+from cosimla_dsl.jit.native import inline, kernel
 from cosimla_dsl.work import charge
 
 _LIKELY = 0.5  # of a state's likeliest move

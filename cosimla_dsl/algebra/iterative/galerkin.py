@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.algebra.iterative.halves import MOST_SUMS, Halves, Part, row_of
-from cosimla_dsl.runtime.intrinsics import add_unordered, offset
-from cosimla_dsl.runtime.native import Floats, inline, kernel
+from cosimla_dsl.arrays import Floats
+from cosimla_dsl.jit.intrinsics import add_unordered, offset
+from cosimla_dsl.jit.native import inline, kernel
 
 # From a residual, it fills in a direction z and its image Bz.
 Preconditioner = Callable[[Floats, Floats, Floats], None]

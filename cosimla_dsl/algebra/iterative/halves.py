@@ -16,8 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosimla_dsl.algebra.graph import Graph
-from cosimla_dsl.runtime.intrinsics import offset
-from cosimla_dsl.runtime.native import Flags, Floats, Indices, Ints, inline, kernel
+from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
+from cosimla_dsl.jit.intrinsics import offset
+from cosimla_dsl.jit.native import inline, kernel
 
 _LEAST_MOVES = 400_000  # half a sweep of fewer takes about as long as waking a thread
 _WIDEST_SEAM = 0.4  # of the moves; one core sweeps it alone

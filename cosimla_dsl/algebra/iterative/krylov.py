@@ -10,8 +10,9 @@ import numpy as np
 
 from cosimla_dsl.algebra.iterative.halves import Part, Triangle, row_of
 from cosimla_dsl.algebra.iterative.triangles import Operator
-from cosimla_dsl.runtime.intrinsics import add_unordered
-from cosimla_dsl.runtime.native import Floats, inline, kernel
+from cosimla_dsl.arrays import Floats
+from cosimla_dsl.jit.intrinsics import add_unordered
+from cosimla_dsl.jit.native import inline, kernel
 from cosimla_dsl.work import charge
 
 _GOAL = 0.5  # of the tolerance, since a preconditioned residual is not quite the true one

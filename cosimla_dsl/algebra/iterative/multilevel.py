@@ -16,8 +16,9 @@ from cosimla_dsl.algebra.graph import Graph, indices, normalise, strong_componen
 from cosimla_dsl.algebra.iterative.galerkin import Galerkin
 from cosimla_dsl.algebra.iterative.halves import Part, backwards, forwards
 from cosimla_dsl.algebra.iterative.triangles import Operator
-from cosimla_dsl.runtime.intrinsics import select
-from cosimla_dsl.runtime.native import Flags, Floats, Indices, kernel
+from cosimla_dsl.arrays import Flags, Floats, Indices
+from cosimla_dsl.jit.intrinsics import select
+from cosimla_dsl.jit.native import kernel
 from cosimla_dsl.work import charge
 
 _COARSEST = 3000  # states; a chain this small is factorised however dense it is

@@ -15,7 +15,7 @@ from cosimla_dsl.algebra.iterative.refinement import Refinement
 from cosimla_dsl.algebra.iterative.triangles import Operator
 from cosimla_dsl.algebra.solution import Solution, StalledError, too_deep
 from cosimla_dsl.algebra.structure import Structure
-from cosimla_dsl.runtime.native import Floats, Indices
+from cosimla_dsl.arrays import Floats, Indices
 
 _SUSPECTS = 32  # walks in each round of the search
 _ACCURACY = 1e-11  # shared among the pins, whose errors add up

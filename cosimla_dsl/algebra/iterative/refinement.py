@@ -14,7 +14,7 @@ from cosimla_dsl.algebra.iterative.convergence import Approximation, System, War
 from cosimla_dsl.algebra.iterative.triangles import Operator
 from cosimla_dsl.algebra.solution import Solution, StalledError
 from cosimla_dsl.algebra.structure import Structure
-from cosimla_dsl.runtime.native import Flags, Floats
+from cosimla_dsl.arrays import Flags, Floats
 
 _ACCURACY = 5e-11  # half of the 1e-10 that is promised, since the scale is only near the solution
 _ROUGH_TOLERANCE = 1e-4  # enough for a solution that only weights a standard error

@@ -10,7 +10,7 @@ from cosimla_dsl.algebra.iterative.convergence import WarmStart
 from cosimla_dsl.algebra.iterative.refinement import Refinement
 from cosimla_dsl.algebra.solution import Solution, StalledError
 from cosimla_dsl.algebra.structure import Structure
-from cosimla_dsl.runtime.native import Floats, Indices
+from cosimla_dsl.arrays import Floats, Indices
 
 _WEAK = 1e-12  # the probability of a move that iteration cannot tell from rounding
 

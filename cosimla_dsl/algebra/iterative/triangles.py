@@ -11,7 +11,8 @@ import numpy as np
 from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.graph import Graph, indices
 from cosimla_dsl.algebra.iterative.halves import Halves, Part, Triangle, backwards, forwards
-from cosimla_dsl.runtime.native import Flags, Floats, Indices, inline, kernel
+from cosimla_dsl.arrays import Flags, Floats, Indices
+from cosimla_dsl.jit.native import inline, kernel
 from cosimla_dsl.work import charge
 
 _RESIDUAL_SWEEPS = 3  # the work of a compensated sum, and of the norms that are taken of it

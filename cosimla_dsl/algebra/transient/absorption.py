@@ -7,7 +7,7 @@ import numpy as np
 
 from cosimla_dsl.algebra import ReducedChain
 from cosimla_dsl.algebra.transient.rates import UNIT, Moved, Rates
-from cosimla_dsl.runtime.native import Floats
+from cosimla_dsl.arrays import Floats
 
 _ROUNDING = 64 * UNIT  # of a sum of positive terms after the solve
 

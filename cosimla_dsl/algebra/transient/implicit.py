@@ -11,7 +11,7 @@ import numpy as np
 
 from cosimla_dsl.algebra import ReducedChain
 from cosimla_dsl.algebra.transient.rates import Moved, Rates
-from cosimla_dsl.runtime.native import Floats
+from cosimla_dsl.arrays import Floats
 
 _STAGES = 4, 8, 16, 32, 64, 128, 256, 512
 _FEWEST_TRIES = 4  # two may agree by chance

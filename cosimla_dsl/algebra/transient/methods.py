@@ -12,8 +12,8 @@ from cosimla_dsl.algebra.transient.rates import UNIT, Moved, Rates
 from cosimla_dsl.algebra.transient.settled import by_decay, decay_of
 from cosimla_dsl.algebra.transient.squaring import by_squaring, squaring_work
 from cosimla_dsl.algebra.transient.stepping import Team, by_steps, step_work
+from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.runtime.native import Floats
 
 _QUICK = 1e8  # work; stepping that takes no more is never replaced
 _MANY_STEPS = 2e5  # implicit steps cost about as much as a tenth of these

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosimla_dsl.runtime.native import Floats
+from cosimla_dsl.arrays import Floats
 
 _BEYOND = 40.0  # weights are computed this many e-folds past the cut, so that the tail itself is right
 

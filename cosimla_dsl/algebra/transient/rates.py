@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosimla_dsl.algebra.transient.strips import Strips, in_strips
-from cosimla_dsl.runtime.native import Floats
+from cosimla_dsl.arrays import Floats
 
 UNIT = 2.0**-53  # the relative error of one operation
 

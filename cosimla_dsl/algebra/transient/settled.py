@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.algebra.transient.rates import UNIT, Moved, Rates
-from cosimla_dsl.runtime.native import Floats
+from cosimla_dsl.arrays import Floats
 
 _OTHER_ROUNDINGS = 8  # of one entry of v Q, beyond one for each of its terms
 _SERIES = 1e-3  # below this decay, a series replaces a difference that would cancel

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from cosimla_dsl.algebra.transient.rates import UNIT, Moved, Rates
 from cosimla_dsl.algebra.transient.stepping import SMALLEST, Team, by_steps
-from cosimla_dsl.runtime.native import Floats
+from cosimla_dsl.arrays import Floats
 from cosimla_dsl.work import charge
 
 _TERMS = 30  # of the series for one mean step. More jumps than that have a probability of 1e-34

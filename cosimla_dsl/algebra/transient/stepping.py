@@ -13,8 +13,9 @@ import numpy as np
 from cosimla_dsl.algebra.transient.poisson import weights_for
 from cosimla_dsl.algebra.transient.rates import UNIT, Moved, Rates
 from cosimla_dsl.algebra.transient.strips import BLOCK, LONG_ROW, STRIP, Strips
-from cosimla_dsl.runtime.intrinsics import atomic_max, give_way, offset, select, sum_diagonals
-from cosimla_dsl.runtime.native import CHECKED, Floats, Ints, inline, kernel, subroutine
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.jit.intrinsics import atomic_max, give_way, offset, select, sum_diagonals
+from cosimla_dsl.jit.native import CHECKED, inline, kernel, subroutine
 from cosimla_dsl.work import charge
 
 SMALLEST = 1e-300  # a smaller entry counts as 0, since processors are slow on numbers that have lost digits

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosimla_dsl.runtime.intrinsics import shift_right, wrapping_mul
-from cosimla_dsl.runtime.native import Floats, Indices, Ints, inline, kernel
+from cosimla_dsl.arrays import Floats, Indices, Ints
+from cosimla_dsl.jit.intrinsics import shift_right, wrapping_mul
+from cosimla_dsl.jit.native import inline, kernel
 
 BLOCK, STRIP = 256, 4  # rows
 LONG_ROW = 128  # entries; a longer row stays as it is, and is added up with compensation

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosimla_dsl.arrays import Flags, Floats
 from cosimla_dsl.ir import Op
 from cosimla_dsl.result.answers import EXACT_RTOL
-from cosimla_dsl.runtime.native import Flags, Floats
 
 _BELOW_ONE = np.nextafter(1.0, 0.0)
 

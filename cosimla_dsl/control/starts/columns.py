@@ -7,20 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.analyses.base import Analysis
-from cosimla_dsl.analyses.deadline.base import DeadlineAnalysis
-from cosimla_dsl.analyses.estimate import QueryEstimate
+from cosimla_dsl.arrays import Floats
 from cosimla_dsl.control.answers import interval_of
 from cosimla_dsl.control.queries import ROUNDING
 from cosimla_dsl.control.starts.bands import Band
 from cosimla_dsl.control.starts.questions import Sentinels
+from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.inference.interval import student
 from cosimla_dsl.inference.solution import Column, Solution
-from cosimla_dsl.inference.systems import Chain
 from cosimla_dsl.inference.tape import Tape
-from cosimla_dsl.inference.timed import Timed
 from cosimla_dsl.measures.base import Measure
-from cosimla_dsl.runtime.native import Floats
+from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.methods.reduced_chain.chain import Chain
+from cosimla_dsl.methods.transient.base import DeadlineAnalysis
+from cosimla_dsl.methods.transient.solution import Timed
 
 
 class Measured(NamedTuple):

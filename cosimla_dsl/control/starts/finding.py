@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.arrays import Flags, Ints
 from cosimla_dsl.codegen.program import with_functions
 from cosimla_dsl.codegen.sums import ONE, when
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.ranges import Box, box_where, reachable_box
 from cosimla_dsl.ir.solutions import boxes_where, corner, volume
-from cosimla_dsl.runtime.native import Flags, Ints
-from cosimla_dsl.simulation.context import Context
+from cosimla_dsl.methods.context import Context
 from cosimla_dsl.simulation.space import Space, function_values
 
 _FIRST_LOOK, _LEAST_LOOK = 1 << 12, 1 << 16  # states

@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.control.grouping import Origin
 from cosimla_dsl.control.starts.finding import Finder
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir.graph import substituted
 from cosimla_dsl.ir.rewriting import complemented
-from cosimla_dsl.runtime.native import Ints
 
 MOST_ROWS = 100_000  # of a table
 _SENTINELS = 24  # each costs a backward solve and a round of checks

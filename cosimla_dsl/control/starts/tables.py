@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.control.answers import verdict
 from cosimla_dsl.control.starts import bands
 from cosimla_dsl.control.starts.bands import Band
@@ -16,7 +17,6 @@ from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.interval import student
 from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.result import ByStart, Estimate, Kind
-from cosimla_dsl.runtime.native import Floats, Ints
 
 
 class Tabulator:

@@ -79,7 +79,7 @@ def _copy_common_entries(folder):
 
     import cosimla_dsl
     from cosimla_dsl import store
-    from cosimla_dsl.runtime.native import Kernel
+    from cosimla_dsl.jit.native import Kernel
 
     # Entries are named by hashes, so watch which ones the parsers and the hand-written kernels ask for.
     with mock.patch.object(store, "read", wraps=store.read) as read:

@@ -38,7 +38,7 @@ def vector_code(settings):
 
 
 def _assembly():
-    from cosimla_dsl.runtime import toolchain
+    from cosimla_dsl.jit import toolchain
 
     program, _ = ours.program_of(models.TANDEM)
     return Run(0.0, text=toolchain.assembly(program.kernel("step")))

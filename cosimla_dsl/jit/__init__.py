@@ -1,0 +1,1 @@
+"""The way from Python functions to machine code."""

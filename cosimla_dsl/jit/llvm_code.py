@@ -1,0 +1,130 @@
+"""What Numba needs to know of the `intrinsics`, and a kernel's C entry points."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from llvmlite import ir
+from numba.core import callconv, cgutils
+from numba.core.typing.templates import signature
+
+from cosimla_dsl.jit import intrinsics, native, pointers, records, scalar_code, vector_code
+from cosimla_dsl.jit.pointers import types
+
+_INT, _REAL, _BYTES = ir.IntType(64), ir.DoubleType(), ir.IntType(8).as_pointer()
+_I, _F, _B = types.int64, types.float64, types.boolean
+_ENTRY = ir.FunctionType(_INT, [_BYTES])
+
+OPERATIONS: dict[Callable[..., Any], tuple[Callable[..., Any], Callable[..., Any]]] = {}
+
+
+def entry_points(context: Any, descriptor: Any, symbol: str, name: str) -> str:
+    """Two C functions that take a pointer to the arguments. Python packs records whole, and a kernel points to them."""
+    module, kinds = context.create_module(symbol), descriptor.argtypes
+    for_kernels = ir.Function(module, _ENTRY, symbol)
+    for_kernels.attributes.add("noinline")
+    builder = ir.IRBuilder(for_kernels.append_basic_block())
+    block = builder.bitcast(for_kernels.args[0], ir.LiteralStructType(map(context.get_value_type, kinds)).as_pointer())
+    args = [builder.load(cgutils.gep_inbounds(builder, block, 0, place), align=8) for place in range(len(kinds))]
+    for arg, kind in zip(args, kinds, strict=True):
+        if isinstance(kind, records.Record):  # so that a field may be loaded before it is known to be needed
+            for fact, value in (("dereferenceable", context.get_abi_sizeof(arg.type.pointee)), ("align", 8)):
+                arg.set_metadata(fact, module.add_metadata([_INT(value)]))
+    callee = context.declare_function(module, descriptor)
+    status, result = context.call_conv.call_function(builder, callee, _I, kinds, args)
+    if native.CHECKED:
+        with cgutils.if_unlikely(builder, status.is_error):
+            pointers.report(builder, f"in kernel {name}")
+            builder.ret(_INT(native.ABORTED))
+    builder.ret(result)
+
+    for_python = ir.Function(module, _ENTRY, symbol + native.FOR_PYTHON)
+    builder = ir.IRBuilder(for_python.append_basic_block())
+    packed = builder.bitcast(for_python.args[0], records.packed_type(context.data_model_manager, kinds).as_pointer())
+    args = [records.field_at(builder, packed, place, kind) for place, kind in enumerate(kinds)]
+    builder.ret(builder.call(for_kernels, [_block(builder, args)]))
+    return str(module)
+
+
+def _block(builder: Any, args: Any) -> Any:
+    return builder.bitcast(cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, args)), _BYTES)
+
+
+def _define(stub: Callable[..., Any], typer: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    """`typer` maps argument types to a signature; `emit` takes a builder and the argument values."""
+    OPERATIONS[stub] = typer, emit
+
+
+def _fixed(result: Any, *args: Any) -> Callable[..., Any]:
+    return lambda *_: signature(result, *args)
+
+
+def _on_arrays(count: int) -> Callable[..., Any]:
+    """So many arrays, and then integers. There is no result."""
+    return lambda *args: signature(types.none, *args[:count], *[_I] * len(args[count:]))
+
+
+def _call(builder: Any, address: Any, *args: Any) -> Any:
+    result = builder.call(builder.inttoptr(address, _ENTRY.as_pointer()), [_block(builder, args)])
+    if native.CHECKED:
+        with cgutils.if_unlikely(builder, builder.icmp_signed("==", result, _INT(native.ABORTED))):
+            builder.ret(callconv.RETCODE_EXC)
+    return result
+
+
+def _call_type(_address: Any, *args: Any) -> Any:
+    if any(isinstance(arg, types.BaseTuple) for arg in args):
+        raise TypeError("a kernel can pass on a record that it was given, but not one that it has made")
+    return signature(_I, _I, *args)
+
+
+def _prefetch(builder: Any, array: Any, index: Any) -> None:
+    target = builder.bitcast(pointers.address(builder, array, index, access=None), _BYTES)
+    for_reading, keep, is_data = (ir.IntType(32)(flag) for flag in (0, 3, 1))
+    scalar_code.external(builder, "llvm.prefetch.p0", ir.VoidType(), target, for_reading, keep, is_data)
+
+
+def _select_type(_condition: Any, yes: Any, no: Any) -> Any:
+    kind = yes if yes == no else _F if _F in (yes, no) else _I
+    return signature(kind, _B, kind, kind)
+
+
+def _atomic_max(builder: Any, array: Any, index: Any, value: Any) -> Any:
+    return builder.atomic_rmw("max", pointers.address(builder, array, index, "write"), value, "seq_cst")
+
+
+def _pick(comparison: str, builder: Any, best: Any, *others: Any) -> Any:
+    """As in Python, a later number wins only if the comparison holds, which it does not with a NaN."""
+    compare = builder.fcmp_ordered if best.type == _REAL else builder.icmp_signed
+    for other in others:
+        best = builder.select(compare(comparison, other, best), other, best)
+    return best
+
+
+def _pick_type(*kinds: Any) -> Any:
+    kind = _F if _F in kinds else _I
+    return signature(kind, *[kind] * len(kinds))
+
+
+def _define_scalars() -> None:
+    kinds = {scalar_code.BOOL: _B, scalar_code.INT: _I, scalar_code.REAL: _F}
+    for stub, (result, arguments, emit) in scalar_code.OPERATIONS.items():
+        _define(stub, _fixed(kinds[result], *map(kinds.get, arguments)), emit)
+
+
+_define_scalars()
+_define(intrinsics.call, _call_type, _call)
+_define(intrinsics.offset, lambda array, _: signature(array, array, _I), pointers.offset)
+_define(intrinsics.prefetch, lambda array, _: signature(types.none, array, _I), _prefetch)
+_define(intrinsics.select, _select_type, lambda b, *args: b.select(*args))
+_define(intrinsics.update_strip, _on_arrays(3), partial(vector_code.update, 1))
+_define(intrinsics.update_tile, _on_arrays(3), partial(vector_code.update, 4))
+_define(intrinsics.sum_diagonals, _on_arrays(4), vector_code.sum_diagonals)
+_define(intrinsics.add_to_four, _on_arrays(2), vector_code.add_to_four)
+_define(intrinsics.descend_four, _on_arrays(3), vector_code.descend_four)
+_define(intrinsics.atomic_max, lambda array, *_: signature(_I, array, _I, _I), _atomic_max)
+
+# Numba has these three as Python functions, which only its whole compiler could call.
+_define(int, _fixed(_I, _I), lambda _, converted: converted)
+_define(min, _pick_type, lambda *args: _pick("<", *args))
+_define(max, _pick_type, lambda *args: _pick(">", *args))

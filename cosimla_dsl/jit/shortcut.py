@@ -1,0 +1,293 @@
+"""Plain generated kernels to LLVM code, without Numba.
+
+Waking Numba takes longer than solving most models. What `codegen` prints is mostly so plain that it needs no type
+inference: a name keeps the type of its first value. Each construct here means what it does in Numba, and a kernel
+with any other is left to Numba.
+"""
+
+import ast
+import inspect
+import math
+import textwrap
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.jit import fingerprint, intrinsics, native, scalar_code
+from cosimla_dsl.jit.scalar_code import BOOL, INT, REAL, Operation, real_function
+
+_TYPES: dict[Any, Any] = {
+    bool: BOOL,
+    int: INT,
+    float: REAL,
+    Ints: INT.as_pointer(),
+    Floats: REAL.as_pointer(),
+}
+_WIDENING = BOOL, INT, REAL
+_COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
+_BITWISE = {ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor"}
+_SHIFTS = {ast.LShift: "shl", ast.RShift: "ashr"}
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul"}
+_OPERATIONS: dict[Any, Operation] = scalar_code.OPERATIONS | {
+    float: Operation(REAL, (REAL,), lambda _, converted: converted),
+    math.sqrt: real_function("llvm.sqrt.f64"),
+    math.exp: real_function("llvm.exp.f64"),
+    math.log: real_function("llvm.log.f64"),
+    math.pow: real_function("llvm.pow.f64", 2),
+}
+
+
+class NotPlainError(Exception):
+    """The kernel needs Numba."""
+
+
+def llvm_text(kernel: native.Kernel[Any], symbol: str) -> str:
+    """A module with the kernel's two entry points. They are alike, since it takes no records."""
+    module, kinds = _Module(kernel.source), [_TYPES[hint] for hint in kernel.argument_types]
+    body = module.function(kernel.function, kinds)
+    for argument in body.args:
+        if argument.type.is_pointer:
+            argument.add_attribute("noalias")
+    entry = ir.FunctionType(INT, [ir.LiteralStructType(kinds).as_pointer()])
+    for_kernels = ir.Function(module.llvm, entry, symbol)
+    for_kernels.attributes.add("noinline")
+    builder = ir.IRBuilder(for_kernels.append_basic_block())
+    block = builder.load(for_kernels.args[0], align=8)
+    builder.ret(builder.call(body, [builder.extract_value(block, place) for place in range(len(kinds))]))
+    for_python = ir.Function(module.llvm, entry, symbol + native.FOR_PYTHON)
+    builder = ir.IRBuilder(for_python.append_basic_block())
+    builder.ret(builder.call(for_kernels, for_python.args))
+    return str(module.llvm)
+
+
+class _Module:
+    def __init__(self, source: str) -> None:
+        self.llvm = ir.Module()
+        self._generated = {node.name: node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef)}
+        self._functions: dict[tuple[Any, ...], Any] = {}
+
+    def function(self, python: Callable[..., Any], kinds: Sequence[Any]) -> Any:
+        """The code of a Python function for arguments of these types."""
+        if (key := (python, *kinds)) not in self._functions:
+            result = _TYPES[fingerprint.hints(python)["return"]]
+            name = self.llvm.get_unique_name(f"python.{python.__name__}")
+            self._functions[key] = function = ir.Function(self.llvm, ir.FunctionType(result, kinds), name)
+            function.attributes.add("alwaysinline" if native.helpers.get(python, True) else "noinline")
+            definition = self._generated.get(python.__name__) or _definition_of(python)
+            _Body(self, function, definition, python.__globals__).run(definition.body)
+        return self._functions[key]
+
+
+class _Body:
+    """Writes one function."""
+
+    def __init__(self, module: _Module, function: Any, definition: ast.FunctionDef, outer: dict[str, Any]) -> None:
+        self._module, self._function, self._outer = module, function, outer
+        self._prologue = ir.IRBuilder(function.append_basic_block())
+        self._builder = ir.IRBuilder(function.append_basic_block())
+        self._prologue.position_before(self._prologue.branch(self._builder.block))
+        arguments = [argument.arg for argument in definition.args.args]
+        names = (node for node in ast.walk(definition) if isinstance(node, ast.Name))
+        self._assignments = Counter([*arguments, *(name.id for name in names if isinstance(name.ctx, ast.Store))])
+        self._values: dict[str, Any] = {}  # of the names that are assigned once
+        self._slots: dict[str, Any] = {}  # where the others are kept
+        for name, value in zip(arguments, function.args, strict=True):
+            self._bind(name, value)
+
+    def run(self, statements: Sequence[ast.stmt]) -> None:
+        for statement in statements:
+            match statement:
+                case ast.Assign(targets=[ast.Tuple(elts=targets)], value=ast.Tuple(elts=sources)):
+                    for target, value in list(zip(targets, map(self._value, sources), strict=True)):
+                        self._assign(target, value)
+                case ast.Assign(targets=[target]):
+                    self._assign(target, self._value(statement.value))
+                case ast.AugAssign(target=ast.Name() as target):
+                    self._assign(target, self._binary(statement.op, self._value(target), self._value(statement.value)))
+                case ast.If():
+                    self._branch(statement)
+                case ast.For(target=ast.Name(id=counter), iter=ast.Call(func=ast.Name(id="range"), args=ends)):
+                    self._loop(counter, ends, statement.body)
+                case ast.Return(value=ast.expr() as result):
+                    self._builder.ret(self._as(self._value(result), self._function.return_value.type))
+                case ast.Expr(value=ast.Constant()):  # a docstring
+                    pass
+                case _:
+                    raise NotPlainError
+
+    def _assign(self, target: ast.expr, value: Any) -> None:
+        if isinstance(target, ast.Name):
+            self._bind(target.id, value)
+        else:
+            address = self._address(target)
+            self._builder.store(self._as(value, address.type.pointee), address)
+
+    def _bind(self, name: str, value: Any) -> None:
+        if self._assignments[name] == 1:
+            self._values[name] = value
+            return
+        if name not in self._slots:
+            self._slots[name] = self._prologue.alloca(value.type)
+        if self._slots[name].type.pointee != value.type:
+            raise NotPlainError
+        self._builder.store(value, self._slots[name])
+
+    def _branch(self, first: ast.If) -> None:
+        """A chain of `elif`s is a loop here, since it may be longer than Python lets a recursion be."""
+        builder, end = self._builder, self._function.append_basic_block()
+        rest: Sequence[ast.stmt] = [first]
+        while len(rest) == 1 and isinstance(case := rest[0], ast.If):
+            then, otherwise = self._function.append_basic_block(), self._function.append_basic_block()
+            builder.cbranch(self._as(self._value(case.test), BOOL), then, otherwise)
+            builder.position_at_end(then)
+            self._run_up_to(case.body, end)
+            builder.position_at_end(otherwise)
+            rest = case.orelse
+        self._run_up_to(rest, end)
+        builder.position_at_end(end)
+
+    def _run_up_to(self, statements: Sequence[ast.stmt], block: Any) -> None:
+        self.run(statements)
+        if not self._builder.block.is_terminated:
+            self._builder.branch(block)
+
+    def _loop(self, name: str, ends: Sequence[ast.expr], body: Sequence[ast.stmt]) -> None:
+        builder, limits = self._builder, [self._as(self._value(end), INT) for end in ends]
+        first, stop, step = (INT(0), *limits, INT(1)) if len(limits) == 1 else (*limits, INT(1))[:3]
+        if not (isinstance(step, ir.Constant) and step.constant > 0):
+            raise NotPlainError
+        counter = self._prologue.alloca(INT)
+        test, inside, after = (self._function.append_basic_block() for _ in range(3))
+        builder.store(first, counter)
+        builder.branch(test)
+        builder.position_at_end(test)
+        current = builder.load(counter)
+        builder.cbranch(builder.icmp_signed("<", current, stop), inside, after)
+        builder.position_at_end(inside)
+        builder.store(builder.add(current, step, flags=["nsw"]), counter)
+        self._bind(name, current)
+        self._run_up_to(body, test)
+        builder.position_at_end(after)
+
+    def _value(self, node: ast.expr) -> Any:
+        builder = self._builder
+        match node:
+            case ast.Name(id=name) if name in self._values:
+                return self._values[name]
+            case ast.Name(id=name) if name in self._slots:
+                return builder.load(self._slots[name])
+            case ast.Name() | ast.Attribute():
+                return _constant(self._global(node))
+            case ast.Constant(value=number):
+                return _constant(number)
+            case ast.Subscript():
+                return builder.load(self._address(node))
+            case ast.BinOp():
+                return self._binary(node.op, self._value(node.left), self._value(node.right))
+            case ast.Compare(ops=[op], comparators=[right]) if type(op) in _COMPARISONS:
+                return self._compare(_COMPARISONS[type(op)], self._value(node.left), self._value(right))
+            case ast.UnaryOp(op=ast.Not()):
+                return builder.not_(self._as(self._value(node.operand), BOOL))
+            case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as number)):
+                return _constant(-number)
+            case ast.UnaryOp(op=ast.USub()):
+                return builder.fneg(self._real(self._value(node.operand)))
+            case ast.Call(keywords=[]):
+                return self._call(self._global(node.func), [self._value(arg) for arg in node.args])
+        raise NotPlainError
+
+    def _global(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Attribute():
+                return getattr(self._global(node.value), node.attr)
+            case ast.Name(id=name) if name not in self._assignments:
+                return self._outer[name] if name in self._outer else self._outer["__builtins__"][name]
+        raise NotPlainError
+
+    def _address(self, node: ast.expr) -> Any:
+        if not isinstance(node, ast.Subscript):
+            raise NotPlainError
+        return self._builder.gep(self._value(node.value), [self._as(self._value(node.slice), INT)])
+
+    def _call(self, function: Any, args: list[Any]) -> Any:
+        builder = self._builder
+        if function is intrinsics.select:
+            return builder.select(self._as(args[0], BOOL), *self._alike(args[1], args[2], BOOL))
+        if function is intrinsics.offset:
+            return builder.gep(args[0], [self._as(args[1], INT)])
+        if function is abs:
+            return scalar_code.external(builder, "llvm.fabs.f64", REAL, self._real(*args))
+        if operation := _OPERATIONS.get(function):
+            return operation.emit(builder, *(self._as(*pair) for pair in zip(args, operation.arguments, strict=True)))
+        if function in native.helpers:
+            return builder.call(self._module.function(function, [arg.type for arg in args]), args)
+        raise NotPlainError
+
+    def _binary(self, op: ast.operator, left: Any, right: Any) -> Any:
+        builder, kind = self._builder, type(op)
+        if kind is ast.Div:
+            return builder.fdiv(*self._alike(left, right, REAL))
+        left, right = self._alike(left, right, BOOL if kind in _BITWISE else INT)
+        if left.type == REAL:
+            if kind not in _ARITHMETIC:
+                raise NotPlainError
+            return getattr(builder, "f" + _ARITHMETIC[kind])(left, right)
+        if kind in _ARITHMETIC:
+            return getattr(builder, _ARITHMETIC[kind])(left, right, flags=["nsw"])
+        if kind in (ast.FloorDiv, ast.Mod):
+            return self._floor_division(left, right)[kind is ast.Mod]
+        if method := (_BITWISE | _SHIFTS).get(kind):
+            return getattr(builder, method)(left, right)
+        raise NotPlainError
+
+    def _floor_division(self, left: Any, right: Any) -> tuple[Any, Any]:
+        """The quotient and the remainder. The printer never divides by 0 or -1, which could trap."""
+        builder = self._builder
+        quotient, rest = builder.sdiv(left, right), builder.srem(left, right)
+        signs_differ = builder.icmp_signed("<", builder.xor(rest, right), INT(0))
+        rounded_up = builder.and_(signs_differ, self._as(rest, BOOL))  # the processor rounds towards 0
+        lower = builder.sub(quotient, INT(1)), builder.add(rest, right)
+        return builder.select(rounded_up, lower[0], quotient), builder.select(rounded_up, lower[1], rest)
+
+    def _compare(self, op: str, left: Any, right: Any) -> Any:
+        left, right = self._alike(left, right, INT)
+        if left.type == INT:
+            return self._builder.icmp_signed(op, left, right)
+        # With a NaN, only != holds.
+        return (self._builder.fcmp_unordered if op == "!=" else self._builder.fcmp_ordered)(op, left, right)
+
+    def _alike(self, left: Any, right: Any, least: Any) -> tuple[Any, Any]:
+        """Both in the wider of their types, or in `least`."""
+        kind = max(left.type, right.type, least, key=_WIDENING.index)
+        return self._as(left, kind), self._as(right, kind)
+
+    def _real(self, value: Any) -> Any:
+        if value.type != REAL:
+            raise NotPlainError
+        return value
+
+    def _as(self, value: Any, kind: Any) -> Any:
+        if value.type == kind:
+            return value
+        if kind == BOOL:
+            return self._compare("!=", value, INT(0))
+        if value.type == BOOL:
+            return self._as(self._builder.zext(value, INT), kind)
+        if (value.type, kind) == (INT, REAL):
+            return self._builder.sitofp(value, REAL)
+        raise NotPlainError
+
+
+def _definition_of(helper: Callable[..., Any]) -> ast.FunctionDef:
+    (definition,) = ast.parse(textwrap.dedent(inspect.getsource(helper))).body
+    assert isinstance(definition, ast.FunctionDef)
+    return definition
+
+
+def _constant(number: object) -> Any:
+    if type(number) not in (bool, int, float) or (type(number) is int and not -(2**63) <= number < 2**63):
+        raise NotPlainError
+    return _TYPES[type(number)](number)

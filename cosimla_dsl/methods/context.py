@@ -1,0 +1,89 @@
+"""What an analysis is given: a compiled model, random streams, a meter, the run's budget, a log and pilot runs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.arrays import Ints
+from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.options import Options, Progress
+from cosimla_dsl.simulation.budget import Budget, Meter, Uncharged
+from cosimla_dsl.simulation.compiled import CompiledModel
+from cosimla_dsl.simulation.pool import Pool
+from cosimla_dsl.simulation.space import USUAL_CUT, Space
+from cosimla_dsl.simulation.streams import Log, Streams
+from cosimla_dsl.structure.model_structure import ModelStructure
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    compiled: CompiledModel
+    options: Options
+    streams: Streams
+    meter: Meter
+    log: Log
+    structure: ModelStructure
+    pool: Pool
+    budget: Budget
+    cut: float = USUAL_CUT  # where the tail of a draw ends in an exact row
+
+    @classmethod
+    def of(
+        cls,
+        compiled: CompiledModel,
+        options: Options,
+        group: int,
+        progress: Progress,
+        pool: Pool,
+        budget: Budget | None = None,
+    ) -> Context:
+        """`budget` is that of the run, if it has other contexts too."""
+        budget = budget or Budget(options)
+        step_work = compiled.program.step_work
+        services = Streams(options.seed or 0, group), budget.new_meter(step_work), Log(progress)
+        structure = ModelStructure(compiled, options.steps or budget.step_limit(step_work), *services)
+        return cls(compiled, options, *services, structure, Uncharged(pool, budget.clock), budget)
+
+    @property
+    def model(self) -> ir.Model:
+        return self.compiled.model
+
+    @property
+    def program(self) -> Program:
+        return self.compiled.program
+
+    @property
+    def step_work(self) -> float:
+        """The work of one plain step."""
+        return self.program.step_work
+
+    @property
+    def step_limit(self) -> float:
+        """About how many plain steps the whole run may take."""
+        return self.budget.step_limit(self.step_work)
+
+    @property
+    def initial(self) -> Ints:
+        return self.structure.start
+
+    @cached_property
+    def starts(self) -> Ints | None:
+        """Every state from which the answer is wanted, if there are several. The initial one is the first."""
+        return np.array([self.model.initial, *self.model.other_starts], np.int64) if self.model.other_starts else None
+
+    @property
+    def seeds(self) -> Ints:
+        """The states that need a row."""
+        return self.initial if self.starts is None else self.starts
+
+    @property
+    def starts_as_written(self) -> bool:
+        """Whether the start is the model's own, and has not been moved to where the chain settles."""
+        return tuple(self.initial[0]) == self.model.initial
+
+    def new_space(self) -> Space:
+        return Space(self.program, self.cut, threads=self.options.threads or 1)

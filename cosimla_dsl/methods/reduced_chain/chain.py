@@ -1,0 +1,243 @@
+"""The linear systems on the reduced chain, as steps that the tape can walk back through."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cosimla_dsl.algebra import Precedent, ReducedChain, Solution
+from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.codegen.sums import KILLED, SURVIVAL, TIME, Sum
+from cosimla_dsl.inference.interval import Spread
+from cosimla_dsl.inference.law import Law
+from cosimla_dsl.inference.solution import Column, Term
+from cosimla_dsl.inference.tape import Tape, Value
+from cosimla_dsl.methods.reduced_chain.chain_law import chain_law
+from cosimla_dsl.methods.reduced_chain.design import Design
+from cosimla_dsl.methods.reduced_chain.rows import Rows
+from cosimla_dsl.methods.reduced_chain.sample import Sample
+from cosimla_dsl.runtime.lanes import PLAIN
+
+
+class Chain:
+    """The `Solution` of a reduced chain. Vectors are by row, or by closed class where a name says so."""
+
+    def __init__(self, rows: Rows, like: Precedent | None, careful: bool, threads: int, stalled: bool = False) -> None:
+        self.rows, self.start = rows, rows.sample.design.start
+        self.across, self.key = rows.across, rows.key
+        self.is_verified = False  # against the interpreter
+        # No path has ended in a row that has none of its own, so it may as well lead nowhere.
+        unvisited = ~(rows.exact.known | rows.estimated)
+        kill = rows.total(KILLED).data + unvisited
+        self.estimated, self.simulated = rows.estimated, bool(rows.estimated.any())
+        estimated = rows.estimated if self.simulated else None
+        moves = rows.matrix(SURVIVAL)
+        is_new = moves is not rows.exact.moves
+        self.algebra = ReducedChain(
+            moves,
+            kill,
+            estimated=estimated,
+            like=like,
+            careful=careful,
+            threads=threads,
+            stalled=stalled,
+            in_place=is_new,
+        )
+        self._settings = careful, threads
+        self._solutions: dict[bytes, Solution] = {}  # by the gains, where several starts would repeat a solve
+        self.classes, self.class_count = self.algebra.classes, len(self.algebra.anchors)
+
+    @property
+    def starts(self) -> Ints:
+        """The rows of the starts, if the design has several."""
+        starts = self.rows.sample.design.starts
+        assert starts is not None
+        return starts
+
+    @cached_property
+    def stops_at_once(self) -> Flags:
+        """By start, if there are several: whether it is a target. Paths from there could not have gone otherwise."""
+        starts = self.rows.sample.design.starts
+        return np.zeros(1, np.bool_) if starts is None else self.total(TIME).data[starts] == 0
+
+    def at_start(self, values: Value) -> Value:
+        value, starts = values.at(self.start), self.rows.sample.design.starts
+        return Value(value.data) if starts is not None and self.stops_at_once[starts == self.start].any() else value
+
+    def from_start(self, number: int) -> Chain:
+        """The same chain, begun in one of those. It shares this one's factors and solutions."""
+        if self.class_count:
+            _ = self.stationary  # so that the copies do not each solve for it
+        other = copy(self)
+        other.start = int(self.starts[number])
+        for name in ("reached", "visits"):
+            vars(other).pop(name, None)
+        return other
+
+    def total(self, what: Sum) -> Value:
+        return self.rows.total(what)
+
+    def long_run(self, amounts: Value) -> Value:
+        return self.outcome(self.class_rates(amounts))
+
+    def spread(self, tape: Tape) -> Spread:
+        return self.rows.spread(tape.terms.get(self.rows.key, []))
+
+    def law(self, number: int, confidence: float, stream: tuple[int, ...]) -> Law:
+        return chain_law(self, number, confidence, stream)
+
+    def law_proxy(self) -> Value:
+        """The share of time on simulated paths, or if that is all of it, the pace of the visits to rows."""
+        if self.rows.sample.design.exact:
+            return self.long_run(self.total(TIME) * self.rows.estimated)
+        pace = self.long_run(Value(np.ones(self.rows.size)))
+        return pace / pace.data
+
+    def with_sums(self, sums: Floats) -> Chain:
+        """The same chain, with other rewards in its exact rows. It shares this one's factors."""
+        other, rows = copy(self), Rows(self.rows.sample, self.rows.columns, self.rows.importance)
+        rows.exact = replace(self.rows.exact, sums=sums)
+        other.rows, other.across = rows, rows.across
+        return other
+
+    def without_moves_below(self, least: float) -> Chain:
+        """The same chain, but that the exact rows lack their least likely moves."""
+        return self._with_only(self.rows.exact.moves >= least)
+
+    def without_moves_into(self, rows: Flags) -> Chain:
+        """The same chain, but that no exact row leads to these."""
+        return self._with_only(self.rows.exact.moves * ~rows > 0)
+
+    def _with_only(self, moves: Any) -> Chain:
+        rows, exact = Rows(self.rows.sample, self.rows.columns, self.rows.importance), self.rows.exact
+        rows.exact = replace(exact, moves=exact.moves * moves, slopes=[slope * moves for slope in exact.slopes])
+        return Chain(rows, None, *self._settings)
+
+    @cached_property
+    def moves(self) -> Any:
+        """Made again if a measure asks, since few do and it is as large as the exact rows."""
+        return self.rows.matrix(SURVIVAL)
+
+    @cached_property
+    def stationary(self) -> Value:
+        """The law ν of the rows visited, adding up to 1 on each closed class."""
+        solution = self.algebra.stationary()
+        algebra, classes, count, key, simulated = self.algebra, *self._groups, self.rows.key, self.simulated
+
+        def backward(gradient: Floats, tape: Tape) -> None:
+            gradient = gradient - Value(gradient * solution.values).scatter(classes, count).gather(classes).data
+            _add_error(tape, gradient, solution)
+            if simulated:
+                potential = algebra.right(gradient * (classes >= 0), rough=True).values
+                tape.terms[key].append(Term(SURVIVAL, solution.values, potential))
+
+        return Value(solution.values, backward)
+
+    def solve(self, gains: Value) -> Value:
+        """The expected sum of `gains` until the chain is killed or meets the anchor of a closed class."""
+        solution = self._right(gains)
+
+        def backward(gradient: Floats, tape: Tape) -> None:
+            _add_error(tape, gradient, solution)
+            if self.simulated or gains.backward:
+                visits = self.algebra.left(np.array(gradient, np.float64), rough=True).values
+                tape.send(gains, visits)
+                tape.terms[self.rows.key].append(Term(SURVIVAL, visits, solution.values))
+                if self.rows.total(KILLED).data.any():
+                    tape.terms[self.rows.key].append(Term(KILLED, -visits * solution.values))
+
+        return Value(solution.values, backward)
+
+    def solved(self, gains: Value) -> Column:
+        """The same from each start, with the solver's errors and no tape."""
+        solution = self._right(gains)
+        return Column(solution.values[self.starts], solution.error[self.starts])
+
+    def _right(self, gains: Value) -> Solution:
+        source = np.ascontiguousarray(gains.data, np.float64)
+        if self.rows.sample.design.starts is None:
+            return self.algebra.right(source)
+        if (key := hashlib.blake2b(source.tobytes()).digest()) not in self._solutions:
+            self._solutions[key] = self.algebra.right(source)
+        return self._solutions[key]
+
+    def class_rates(self, amounts: Value) -> Value:
+        """ν·amounts / ν·time for each closed class: how fast they pile up in the long run."""
+        return self.stationary.scatter_times(amounts, *self._groups) / self._class_times
+
+    def expected(self, by_class: Value) -> Value:
+        """From each row, the expected value of the class in which the chain ends."""
+        if self.class_count == 1:
+            return by_class.gather(np.zeros(self.rows.size, np.int32))
+        settled = by_class.gather(self.classes)
+        return settled + self.solve(self.across(SURVIVAL, settled) * (self.classes < 0))
+
+    def outcome(self, by_class: Value) -> Value:
+        """The same from the initial state alone."""
+        if self.class_count == 1 or self.classes[self.start] >= 0:
+            return by_class.at(max(int(self.classes[self.start]), 0))
+        return self.expected(by_class).at(self.start)
+
+    def centred(self, amount: Sum, time: Sum, means: Value) -> Value:
+        """A sum less what `means`, given by row, would add up to in that time."""
+        centred = self.total(amount) - self.total(time) * means
+        return centred if self.class_count == 1 else centred - self.across(time, means)
+
+    @cached_property
+    def reached(self) -> Flags:
+        """Which closed classes the chain may end in."""
+        # Exact rows are enumerated from the start, so with one start they can all be reached.
+        if not self.class_count or not (self.simulated or self.rows.sample.design.starts is not None):
+            return self.lasting
+        from scipy.sparse.csgraph import breadth_first_order
+
+        found = self.classes[breadth_first_order(self.algebra.jumps, self.start, return_predecessors=False)]
+        return self.lasting & (np.bincount(found + 1, minlength=self.class_count + 1)[1:] > 0)
+
+    @property
+    def lasting(self) -> Flags:
+        """Which closed classes are the model's, and not only the row beyond a set from which paths would come back."""
+        design = self.rows.sample.design
+        if design.beyond is None or (design.closure and design.closure.escapes):
+            return np.ones(self.class_count, np.bool_)
+        return np.asarray(np.arange(self.class_count) != self.classes[design.beyond])
+
+    @cached_property
+    def visits(self) -> Floats:
+        """The expected visits to each row, from the start until the chain is killed or anchored."""
+        return self.algebra.left((np.arange(self.rows.size) == self.start).astype(float), saturate=True).values
+
+    @property
+    def traffic(self) -> Floats:
+        """Roughly how much each row is used, early or in the long run."""
+        visits = np.abs(self.visits)
+        return visits / (visits.sum() or 1.0) + (self.stationary.data if self.class_count else 0.0)
+
+    @cached_property
+    def _class_times(self) -> Value:
+        return self.stationary.scatter_times(self.total(TIME), *self._groups)
+
+    @property
+    def _groups(self) -> tuple[np.ndarray, int]:
+        """A single class takes in the transient rows. They have no mass, but a path that found one would matter."""
+        if self.class_count == 1:
+            return np.broadcast_to(np.int32(0), len(self.classes)), 1
+        return self.classes, self.class_count
+
+
+def exact_chain(design: Design, program: Program, columns: Mapping[Sum, int]) -> Chain:
+    """The solution of a design that has no strata."""
+    nothing = np.zeros(0, np.int64)
+    return Chain(Rows(Sample(design, program, (PLAIN,), nothing, np.zeros(0), 1), columns, "off"), None, False, 1)
+
+
+def _add_error(tape: Tape, gradient: Floats, solution: Solution) -> None:
+    if tape.with_errors:
+        tape.solver_error += float(np.sum(np.abs(gradient) * solution.error, where=gradient != 0))

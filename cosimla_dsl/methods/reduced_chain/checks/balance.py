@@ -1,0 +1,75 @@
+"""A check on ourselves: the matrix must be the model's, and its stationary law must balance.
+
+The interpreter shares no code with the kernels, and SciPy's product none with the solvers. A fault here is
+ours and not the user's, so it is an internal error, and never a number.
+"""
+
+from weakref import WeakSet
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.codegen.sums import SURVIVAL
+from cosimla_dsl.ir.interpret import Fault, transitions
+from cosimla_dsl.methods.evidence import Evidence
+from cosimla_dsl.methods.reduced_chain.chain import Chain
+from cosimla_dsl.methods.reduced_chain.design import Design
+
+# Transitions to interpret: one in so many of the matrix's, within bounds, so that it adds a few percent to a solve.
+_SHARE, _LEAST_EFFORT, _MOST_EFFORT = 512, 64, 2048
+_MOST_OUTCOMES = 4096  # of one state; more would take the interpreter longer than the run
+_TOLERANCE = 1e-6  # far above any rounding, and far below what a scrambled row does
+_FAINT = 1e-12  # a smaller probability may lie in the cut tail of a draw
+
+_COMPARED: WeakSet[Design] = WeakSet()  # exact rows do not change from round to round
+
+
+def check(evidence: Evidence) -> None:
+    design, chain = evidence.design, evidence.solution
+    if not (evidence.final and design and design.exact and isinstance(chain, Chain)) or chain.is_verified:
+        return
+    chain.is_verified = True
+    if "stationary" in vars(chain):
+        _check_law(chain)
+    draws = max((len(rule.draws) for rule in evidence.context.model.rules), default=0)
+    if design not in _COMPARED and float(np.diff(design.exact.moves.indptr).max(initial=0)) ** draws <= _MOST_OUTCOMES:
+        _COMPARED.add(design)
+        _check_rows(evidence.context.model, design)
+
+
+def _check_law(chain: Chain) -> None:
+    law, moves = chain.stationary.data, chain.rows.matrix(SURVIVAL)  # not `chain.moves`, which would be kept
+    outflow = law * (moves @ np.ones(len(law)))
+    if not np.abs(law @ moves - outflow).sum() <= _TOLERANCE * max(outflow.sum(), _FAINT):
+        raise RuntimeError("the stationary law does not satisfy the balance equations")
+
+
+def _check_rows(model: ir.Model, design: Design) -> None:
+    assert design.exact
+    moves, rows = design.exact.moves, np.flatnonzero(design.exact.holds > 0)
+    cost = max(len(model.rules), moves.nnz // max(len(rows), 1)) * (1 + len(model.variables) // 8) + 4
+    effort = int(np.clip(moves.nnz // _SHARE, _LEAST_EFFORT, _MOST_EFFORT))
+    sample = rows[np.unique(np.linspace(0, len(rows) - 1, max(effort // cost, 2)).astype(int))] if len(rows) else rows
+    expected: dict[tuple[int, ir.State], float] = {}
+    for row in sample.tolist():
+        try:
+            found = transitions(model, design.states[row], _FAINT**2)
+        except Fault:  # in an outcome that the row cut off
+            continue
+        total = sum(weight for _, _, weight in found)
+        for _, target, weight in found:
+            expected[row, target] = expected.get((row, target), 0.0) + weight / total
+    if not expected:
+        return
+    sources, chances = np.array([row for row, _ in expected]), np.array(list(expected.values()))
+    ends = design.rows_of(np.array([target for _, target in expected], np.int64))
+    compared = (ends != sources) & (chances > _FAINT)
+    # A chain that is cut off lacks some targets, and sends their mass to its start or to the row beyond.
+    compared &= (ends >= 0) & (ends != design.start) & (ends != design.beyond)
+    if compared.any():
+        wrong = ~np.isclose(
+            moves[sources[compared], ends[compared]], chances[compared], rtol=_TOLERANCE, atol=_FAINT**1.5
+        )
+        if wrong.any():
+            state = model.describe(design.states[sources[compared][wrong][0]])
+            raise RuntimeError(f"the matrix does not agree with the rules in the state {state}")

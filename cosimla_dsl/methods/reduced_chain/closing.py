@@ -1,0 +1,93 @@
+"""Chains that are cut off at the edge of a set."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cosimla_dsl.algebra import ReducedChain
+from cosimla_dsl.algebra.graph import leading_to
+from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.codegen.tally import KILLED_COLUMN, SURVIVAL_COLUMN, TIME_COLUMN
+from cosimla_dsl.methods.reduced_chain.design import Closure, Design
+from cosimla_dsl.methods.reduced_chain.sets import counted
+from cosimla_dsl.simulation.space import ExactRows, Space
+
+
+def returning(space: Space, start: int, description: str) -> Design:
+    """A step that would leave the set goes to the start."""
+    exact = space.exact_rows()
+    return _restricted(exact, space.states, exact.known, start, description, sink=start)
+
+
+def closed_off(space: Space, starts: Ints, anchors: Ints | None, escapes: bool, factor: float) -> Design:
+    """The chain on the set, with the same on two smaller sets, each by this factor.
+
+    With `anchors`, which are typical states, a step that would leave the set is not taken. Without them it ends the
+    path, which suits a target or a discount: the result then converges from below.
+    """
+    exact, order, start = space.exact_rows(), space.order, int(starts[0])
+    sets, designs = [], []
+    for share in (1, factor, factor**2):
+        inside = np.zeros(len(space), np.bool_)
+        inside[order[: math.ceil(len(order) / share)]] = inside[starts] = True
+        if anchors is not None:
+            inside = _without_dead_ends(exact.moves, inside, np.append(space.table.find(anchors), starts))
+        description = f"A: {counted(int(inside.sum()))} (chosen automatically), closed off"
+        sink = None if anchors is not None else int(np.argmin(inside))
+        design = _restricted(exact, space.states, inside, start, description, sink)
+        if len(starts) > 1:
+            design = replace(design, starts=design.rows_of(space.states[starts]))
+        designs.append(design if sink is None else replace(design, beyond=int(inside[:sink].sum())))
+        sets.append(inside)
+    shell = ~sets[1][sets[0]]
+    if designs[0].beyond is not None:
+        shell = np.insert(shell, designs[0].beyond, False)
+    return replace(designs[0], closure=Closure((designs[1], designs[2]), shell, escapes))
+
+
+def _restricted(
+    exact: ExactRows, states: Ints, inside: Flags, start: int, description: str, sink: int | None
+) -> Design:
+    """Steps out of `inside` go to the sink, or stay where they are. A sink that is outside is made absorbing."""
+    kept = inside.copy()
+    kept[start if sink is None else sink] = True
+    numbers, size = np.cumsum(kept, dtype=np.int32) - 1, int(kept.sum())
+    places = np.where(inside, numbers, numbers[sink or 0])
+
+    def redirected(matrix: Any) -> Any:
+        entries = matrix.tocoo()
+        rows, columns = places[entries.row], places[entries.col]
+        moved = inside[entries.row] & (rows != columns) & (inside[entries.col] | (sink is not None))
+        return sparse.csr_array((entries.data[moved], (rows[moved], columns[moved])), shape=(size, size))
+
+    sums, outside = exact.sums[kept], ~inside[kept]
+    sums[outside] = 0.0
+    sums[outside, SURVIVAL_COLUMN] = sums[outside, TIME_COLUMN] = 1.0
+    by_state = sums, exact.labels[kept], exact.holds[kept] * ~outside, np.ones(size, np.bool_)
+    rows = ExactRows(redirected(exact.moves), list(map(redirected, exact.slopes)), *by_state)
+    return Design(states[kept], int(numbers[start]), description, rows)
+
+
+def _without_dead_ends(moves: Any, inside: Flags, anchors: Ints) -> Flags:
+    """Leave out the states whose only way back to an anchor is through the outside. Walls would make them traps."""
+    within = sparse.csr_array(sparse.diags_array(inside.astype(float)) @ moves)
+    anchored = np.isin(np.arange(len(inside)), anchors) | ~leading_to(within, ~inside)
+    return inside & leading_to(within, anchored & inside)
+
+
+def edge_masses(exact: ExactRows) -> Floats:
+    """For each state outside the set, the share of visits that go to its neighbours inside, if no step could leave.
+
+    Visits before the chain settles or is killed count in full, from its first state.
+    """
+    known = exact.known
+    walled = ReducedChain(exact.moves[known][:, known], exact.sums[known, KILLED_COLUMN])
+    visits = np.zeros(len(known))
+    early = np.abs(walled.left((np.arange(known.sum()) == 0).astype(float)).values)
+    visits[known] = early / (early.sum() or 1.0) + (walled.stationary().values if len(walled.anchors) else 0.0)
+    return (visits @ (exact.moves > 0))[~known]

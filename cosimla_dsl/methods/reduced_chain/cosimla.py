@@ -1,0 +1,150 @@
+"""`cosimla`: exact rows on A, and paths from each exit state until K (Glynn and Zheng 2023, §3)."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.ir import State
+from cosimla_dsl.measures.base import Measure, Need
+from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.estimator import ChainEstimator
+from cosimla_dsl.methods.reduced_chain.closing import closed_off
+from cosimla_dsl.methods.reduced_chain.design import Design
+from cosimla_dsl.methods.reduced_chain.growth import GrowingSet
+from cosimla_dsl.methods.reduced_chain.merging import with_merged_exits
+from cosimla_dsl.methods.reduced_chain.paths import stops_at
+from cosimla_dsl.methods.reduced_chain.sets import counted, enumerate_set, members
+from cosimla_dsl.methods.transient.estimators import with_window
+from cosimla_dsl.simulation.space import Space
+from cosimla_dsl.structure.pilot import PilotRun
+
+# A set is worth closing off if its edge is this unlikely. For a chain with no drift, n states give about 1 / n.
+_CONTAINED = 1e-9
+# The ratio in size of the nested sets of a closed one. On a line, a smaller one already moves the edge far.
+_NESTING, _LINE_NESTING = 2.0, 1.5
+# A round on the next larger set costs about four on this one. A growth for precision must leave enough for four such
+# rounds, or it gains nothing; one that a check asks for is worth a single answer.
+_GROWN_RUN, _GROWN_ANSWER = 16, 4
+
+
+class Cosimla(ChainEstimator):
+    name = "cosimla"
+    serves = Need.ALL | Need.DEADLINE
+    shares_starts = True
+    allocations = ("equal", "optimal", "sampled")
+
+    @classmethod
+    def start_timed(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:
+        return with_window(context, measures, cls.name, "truncation" if context.model.truncation else None)
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._growing = None if context.model.truncation else GrowingSet(context)
+        self.can_grow = bool(self._growing)
+        self._closed = self._escaping = False
+        self._unmerged: Ints | None = None  # if exits are merged, the rows that must start paths all the same
+        self._space = self._growing.space if self._growing else enumerate_set(context, "truncation")
+        self.design = self._lay_out()
+        if not self._growing:
+            del self._space  # a given set is laid out once, and the design has all that is needed of it
+        elif (pilot := context.structure.settled).runaway and not context.structure.may_reach_target(pilot):
+            self.close_off(escaping=True)
+
+    def grow(self, scores: Floats, steps_needed: float) -> None:
+        if self.context.budget.affords_rounds(_GROWN_RUN):
+            self._enlarge(lambda growing: growing.grow(self._by_exit(scores), steps_needed))
+
+    def search(self, scores: Floats, most_states: int, precaution: bool = False) -> None:
+        if not self.context.budget.affords_rounds(_GROWN_RUN if precaution else _GROWN_ANSWER):
+            return
+        if self._closed:
+            self._enlarge(GrowingSet.push_edge)
+        else:
+            self._enlarge(lambda growing: growing.search(self._by_exit(scores), most_states))
+
+    def adopt(self, pilot: PilotRun) -> None:
+        if not self.context.model.regeneration:
+            self._enlarge(lambda growing: growing.extend(pilot.ranked, 2 * growing.space.row_count, np.inf))
+
+    def is_near(self, state: State) -> bool:
+        return bool(self._growing and self._growing.is_near(state))
+
+    def close_off(self, escaping: bool = False, cheaply: bool = False, last_resort: bool = False) -> None:
+        growing = self._growing
+        if not growing or self._closed or self.context.model.regeneration or not len(growing.exits):
+            return
+        if not (escaping or last_resort or growing.is_line):
+            if cheaply:
+                return
+            self._enlarge(lambda growing: growing.outgrow_the_mass(_CONTAINED))
+            if not growing.edge_mass < _CONTAINED:
+                return
+        if (escaping or last_resort) and not growing.is_line:
+            growing.centre_on_start()
+            self._space = growing.space
+        self._closed, self._escaping = True, escaping
+        why = "some paths escape" if escaping else "paths outside it are too slow to simulate"
+        self.context.log.reasons.append(f"A was closed off, because {why}; its growth shows how far off that is")
+        self.design = self._lay_out()
+
+    def merge_exits(self, keep: Ints | None = None) -> None:
+        if self.context.starts is not None:  # what is unlikely from one start may be likely from another
+            return
+        if keep is not None and self._unmerged is not None:
+            self._unmerged = np.union1d(self._unmerged, keep)
+        elif self._unmerged is None and self._growing and not self.context.structure.landscape.modes:
+            self._unmerged = np.zeros(0, np.int64)  # with other modes, merging could join classes that are separate
+        else:
+            return
+        design = self._lay_out()
+        if len(design.strata) != len(self.design.strata):
+            self.design = design
+
+    def _by_exit(self, scores: Floats) -> Floats:
+        """Scores by stratum, as scores for every exit."""
+        spread = np.zeros(self.design.size)
+        spread[self.design.strata] = scores
+        return spread[~self._space.known]
+
+    def _enlarge(self, action: Callable[[GrowingSet], object]) -> None:
+        if self._growing:
+            size = self._space.row_count
+            action(self._growing)
+            shrunk, self._space = self._space is not self._growing.space, self._growing.space
+            if shrunk or self._space.row_count > size:
+                self.design = self._lay_out()
+
+    def _lay_out(self) -> Design:
+        space = self._space
+        regenerates = self._regeneration_set(space)
+        starts = space.table.add(self.context.seeds)
+        start = int(starts[0])
+        if self._closed and not space.known.all():
+            return self._closed_design(starts)
+        regenerates = np.pad(regenerates, (0, len(space) - len(regenerates)))
+        exact = space.exact_rows()
+        ends, passes = np.where(regenerates, np.arange(len(space)), -1), np.zeros(len(space), np.bool_)
+        stops = stops_at(space.table, ends, passes, conditioned=not self._growing)
+        k = "K = A" if regenerates.sum() == space.row_count else f"K: {counted(int(regenerates.sum()))}"
+        description = f"A: {counted(space.row_count)}{' (chosen automatically)' * bool(self._growing)}, {k}"
+        design = Design(space.states, start, description, exact, np.flatnonzero(~exact.known), stops)
+        if self._unmerged is None:
+            return design
+        sources = np.append(space.table.find(self.context.structure.typical[:1]), start)
+        return with_merged_exits(design, exact, sources[(sources >= 0) & exact.known[sources]], self._unmerged)
+
+    def _closed_design(self, starts: Ints) -> Design:
+        structure, anchors = self.context.structure, None
+        if self.context.compiled.request.horizon.is_endless:
+            anchors = np.concatenate([structure.typical, *(mode.pilot.ranked for mode in structure.landscape.modes)])
+        factor = _LINE_NESTING if self._growing and self._growing.is_line else _NESTING
+        return closed_off(self._space, starts, anchors, self._escaping, factor)
+
+    def _regeneration_set(self, space: Space) -> Flags:
+        if not self.context.model.regeneration:
+            return space.known
+        if not (space.known & space.holds("regeneration", space.states)).any():
+            space.explore(members(self.context, "regeneration"), "truncation", self.context.options.max_states)
+        return space.known & space.holds("regeneration", space.states)

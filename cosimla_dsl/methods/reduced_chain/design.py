@@ -1,0 +1,70 @@
+"""What an estimator decides: which rows the reduced chain has, and where its paths start and end."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.runtime.hash_table import HashTable
+from cosimla_dsl.runtime.sampler import Stops
+from cosimla_dsl.simulation.space import ExactRows
+
+
+class Merger(NamedTuple):
+    """Exits that start no paths, and lead to another row instead."""
+
+    rows: Ints
+    distances: Floats  # to that row, in units of the extent of all such rows
+
+
+@dataclass(frozen=True, eq=False)
+class Closure:
+    """What goes with a chain that is closed off at the edge of its set."""
+
+    smaller: tuple[Design, Design]  # the same on two smaller sets, the larger first, to show how results converge
+    shell: Flags  # the rows that the larger of those lacks
+    escapes: bool  # some paths are known to stay outside for ever
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    states: Ints  # the state of each row
+    start: int  # the row of the initial state
+    description: str
+    exact: ExactRows | None = None
+    # The rows from which paths are started. On one long path the other estimated rows are met on the way.
+    strata: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    stops: Stops | None = None
+    # If given, paths of the first stratum start in one of these states, with these probabilities.
+    pool: tuple[Ints, Floats] | None = None
+    merger: Merger | None = None
+    closure: Closure | None = None
+    beyond: int | None = None  # the row that stands for all states outside a closed set, if paths end there
+    starts: Ints | None = None  # the rows of the starts, if the answer is wanted from several
+
+    @property
+    def exact_count(self) -> int:
+        """The size of A."""
+        return int(self.exact.known.sum()) - (len(self.merger.rows) if self.merger else 0) if self.exact else 0
+
+    def holds(self, states: Ints) -> Flags:
+        """Which of these states are in A; with no A, in K."""
+        rows = self.rows_of(states)
+        merged = np.isin(rows, self.merger.rows) if self.merger else np.zeros(len(rows), np.bool_)
+        return (rows >= 0) & ~merged & (self.exact.known[rows] if self.exact else True)
+
+    def rows_of(self, states: Ints) -> Ints:
+        """The row of each state, or -1."""
+        table = HashTable(states.shape[1])
+        places, found = table.add(states), table.find(self.states)
+        matches = np.flatnonzero(found >= 0)[::-1]  # in reverse, so that the first row of a state wins
+        rows = np.full(len(table), -1)
+        rows[found[matches]] = matches
+        return rows[places]
+
+    @property
+    def size(self) -> int:
+        return len(self.states)

@@ -1,0 +1,122 @@
+"""`--low-bias`: four ways to take the bias of order 1/t out of an estimate from cycles (Glynn 2006, §5).
+
+`complete` only changes the sampling: paths run for a fixed time and then finish their cycle.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.codegen.sums import TIME, Sum
+from cosimla_dsl.codegen.tally import TIME_COLUMN
+from cosimla_dsl.inference.tape import Value
+from cosimla_dsl.measures.bias import Bias
+from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.estimator import ChainEstimator
+from cosimla_dsl.methods.reduced_chain.chain import Chain
+from cosimla_dsl.methods.reduced_chain.method import ChainAnalysis
+from cosimla_dsl.methods.reduced_chain.paths import Task
+from cosimla_dsl.methods.reduced_chain.sample import Runner, Sample
+from cosimla_dsl.runtime import sampler
+
+NEEDS_CYCLES = "--low-bias needs cycles: --estimator regen or splitting, or semi-regen with --allocation path"
+_TIMED = ("plug-in", "complete")
+_LONG_PATH = 1 << 18  # steps of a timed path: long beside a cycle, and short enough to be shared out
+_GROUPS = 64  # with fewer cycles than this, a group is one cycle
+_STEP = 0.01  # in a group's weight, for a second difference
+
+# The results when one group of cycles counts this many times.
+Reweighted = Callable[[int, float], Floats]
+
+
+class CycleEstimator(ChainEstimator):
+    """An estimator whose paths are regenerative cycles, so that `--low-bias` applies."""
+
+    has_cycles = True
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.fixed_cycles = bool(context.options.low_bias)
+        self._timed: TimedSample | None = None
+
+    def new_sample(self, tilts: tuple[int, ...], planned: Ints, costs: Floats, sections: int) -> Sample:
+        if self.context.options.low_bias not in _TIMED:
+            return super().new_sample(tilts, planned, costs, sections)
+        cycle_time = self._timed.cycle_time if self._timed else 0.0
+        self._timed = TimedSample(self.design, self.context.program, tilts, planned, costs, sections)
+        self._timed.cycle_time = cycle_time
+        return self._timed
+
+
+class TimedSample(Sample):
+    """Once the mean time of a cycle is known, the first stratum runs long paths for the time of its cycles."""
+
+    cycle_time = 0.0
+    long_paths = 0
+
+    def extend(self, counts: Ints, costs: Floats, stream: tuple[int, ...], run: Runner) -> None:
+        super().extend(counts, costs, stream, run)
+        # A timed path holds as many cycles as fit, not as many as were asked for.
+        cycles = self.sums[self.entries[:, 1] == self.rows[0], sampler.PATHS].sum()
+        self.cycle_time = self.by_stratum(sampler.SUMS + TIME_COLUMN)[0] / (cycles or 1.0)
+
+    def _tasks(self, due: Ints, costs: Floats, stream: tuple[int, ...]) -> list[Task]:
+        timed = self.cell_strata == 0
+        if not (self.cycle_time and (cycles := int(due[timed].sum()))):
+            return super()._tasks(due, costs, stream)
+        paths = max(int(cycles * costs[0] / _LONG_PATH), 1)
+        self.long_paths += paths
+        long = super()._tasks(self._dealt(np.full(len(self.rows), paths)) * timed, costs * cycles / paths, (*stream, 0))
+        timing = partial(replace, deadline=cycles * self.cycle_time / paths, rotation=int(timed.sum()))
+        return [*super()._tasks(due * ~timed, costs, stream), *map(timing, long)]
+
+
+class PlugInMean(Bias):
+    """`plug-in`: the average up to the deadline, less the estimated bias constant over the time."""
+
+    def __init__(self, node: ir.Measure, model: ir.Model) -> None:
+        super().__init__(node, model, at_jump=True)
+
+    def solve(self, chain: Chain) -> Value:
+        mean, sample = chain.outcome(self.class_means(chain)), chain.rows.sample
+        if not (isinstance(sample, TimedSample) and sample.long_paths) or chain.class_count > 1:
+            return mean
+        cells, _, ends = sample.entries.T
+        signs = np.where(ends == sampler.OVERTIME, -1.0, 1.0) * (sample.cell_strata[cells] == 0)
+
+        def until_deadline(what: Sum) -> float:
+            amounts = sample.sums[:, sampler.SUMS + chain.rows.columns[what]]
+            return float(np.sum(signs * chain.rows.cell_weights[cells] * amounts))
+
+        bias = self.from_row(chain, int(sample.rows[0])).data
+        return mean + ((until_deadline(self.reward) - sample.long_paths * bias) / until_deadline(TIME) - mean.data)
+
+
+def jackknife(estimates: Floats, groups: int, reweighted: Reweighted) -> Floats:
+    """The bias, from leaving each group out in turn."""
+    return (groups - 1) * (np.mean([reweighted(group, 0.0) for group in range(groups)], axis=0) - estimates)
+
+
+def taylor(estimates: Floats, groups: int, reweighted: Reweighted) -> Floats:
+    """The bias, as half the second derivative along each group. For a mean it is −Σ (Y − ατ) τ / (Σ τ)²."""
+    bends = [reweighted(group, 1 + _STEP) + reweighted(group, 1 - _STEP) - 2 * estimates for group in range(groups)]
+    return np.asarray(np.sum(bends, axis=0) / (2 * _STEP**2))
+
+
+def biases(
+    analysis: Analysis, values: Floats, solve: Callable[[int, Callable[[Ints], Floats]], Floats]
+) -> Floats | None:
+    """The bias of each value, if the form in use finds that by resampling.
+
+    `solve(groups, weigh)` gives the values when the cycles are dealt into groups, each weighted by its number.
+    """
+    correction = {"jackknife": jackknife, "taylor": taylor}.get(analysis.context.options.low_bias or "")
+    if not (correction and isinstance(analysis, ChainAnalysis)):
+        return None
+    groups = min(_GROUPS, int(analysis.counts[0]), int(np.sum(analysis.sample.cell_strata == 0)))
+    return correction(values, groups, lambda group, weight: solve(groups, lambda g: np.where(g == group, weight, 1)))

@@ -1,0 +1,150 @@
+"""The paths simulated so far, kept as sums.
+
+Paths are dealt into a fixed number of cells, each a batch from one stratum, and a cell keeps only
+sums by start and end. So memory does not grow with the steps, and the cells are the independent
+observations from which every variance is estimated.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.inference.interval import Scatter
+from cosimla_dsl.methods.reduced_chain.design import Design
+from cosimla_dsl.methods.reduced_chain.paths import Task, split_jobs
+from cosimla_dsl.runtime import sampler
+from cosimla_dsl.runtime.agenda import USAGE
+from cosimla_dsl.runtime.hash_table import HashTable
+from cosimla_dsl.simulation.accumulators import Report, add_by_key
+from cosimla_dsl.simulation.space import Space
+from cosimla_dsl.simulation.usage import joined_usage
+
+_CELLS = 1024  # enough to show the skew and the tail of their distribution; memory grows with them
+
+# Runs tasks and yields their reports in order.
+Runner = Callable[[list[Any]], Iterator[Any]]
+
+
+class Sample:
+    """Each of the design's strata comes once for each of the `tilts`, which `runtime.lanes` names."""
+
+    def __init__(
+        self, design: Design, program: Program, tilts: tuple[int, ...], planned: Ints, costs: Floats, sections: int
+    ) -> None:
+        self.design = design
+        self.rows = np.tile(design.strata, len(tilts))
+        self.tilted = np.repeat(np.array(tilts), len(design.strata))
+        # With optimal shares a stratum's part of the variance is its part of the work, so cells come out alike.
+        wanted = np.minimum(_CELLS * planned * costs / max(np.sum(planned * costs), 1), planned)
+        self._widths = sections * np.maximum(wanted // sections, 1).astype(np.int64)
+        self.cell_strata = np.repeat(np.arange(len(planned)), self._widths)
+        self.cell_ranks = np.arange(len(self.cell_strata)) - (np.cumsum(self._widths) - self._widths)[self.cell_strata]
+        self.started = np.zeros(len(planned), np.int64)  # paths; on one long path, cycles
+        self.absorbed = Space(program)
+        self._entries, self._visits = HashTable(3), HashTable(5, 1)
+        self._sums = np.zeros((0, sampler.SUMS + program.layout.sum_count))
+        self._times = np.zeros(0)
+        self.usage = np.zeros((program.timetable.size, USAGE.length))  # of the clocks
+
+    @property
+    def entries(self) -> Ints:
+        """Cell, row and end."""
+        return self._entries.vectors
+
+    @property
+    def sums(self) -> Floats:
+        return self._sums[: len(self._entries)]
+
+    @property
+    def visits(self) -> tuple[Ints, Floats]:
+        """Cell, row, distribution and two values; and the time spent there."""
+        return self._visits.vectors, self._times[: len(self._visits)]
+
+    def by_stratum(self, column: int) -> Floats:
+        strata = self.cell_strata[self.entries[:, 0]]
+        amounts = self.sums[:, column] * (self.entries[:, 2] != sampler.OVERTIME)
+        return np.bincount(strata, amounts, len(self.rows)).astype(float)
+
+    @property
+    def costs(self) -> Floats:
+        """The steps that one more start in each stratum is likely to take."""
+        return np.maximum(self.by_stratum(sampler.STEPS) / np.maximum(self.started, 1), 1.0)
+
+    @property
+    def steps(self) -> int:
+        return round(self.sums[:, sampler.STEPS].sum())
+
+    @property
+    def paths(self) -> int:
+        return round(self.by_stratum(sampler.PATHS).sum())
+
+    def extend(self, counts: Ints, costs: Floats, stream: tuple[int, ...], run: Runner) -> None:
+        """Go on until each stratum has had `counts` starts."""
+        counts = np.maximum(counts, self.started)
+        due = self._dealt(counts) - self._dealt(self.started)
+        for report in run(self._tasks(due, costs[self.cell_strata], stream)):
+            self._merge(report)
+        self.started = counts
+
+    def _dealt(self, counts: Ints) -> Ints:
+        """The starts of each cell, when those of each stratum are dealt out to its cells in turn."""
+        widths = self._widths[self.cell_strata]
+        return (counts[self.cell_strata] - self.cell_ranks + widths - 1) // widths
+
+    def _tasks(self, due: Ints, costs: Floats, stream: tuple[int, ...]) -> list[Task]:
+        """`due` and `costs` are by cell."""
+        tasks: list[Task] = []
+        for tilted in np.unique(self.tilted).tolist():
+            cells = np.flatnonzero((due > 0) & (self.tilted[self.cell_strata] == tilted))
+            cells, paths_due, starts = self._jobs(cells, due[cells], stream)
+            for jobs, shares in split_jobs(paths_due, costs[cells]):
+                rows = self.rows[self.cell_strata[cells[jobs]]]
+                tasks.append(Task((*stream, len(tasks)), cells[jobs], rows, shares, starts[jobs], tilted=tilted))
+        return tasks
+
+    def sections_of(self, count: int) -> Ints:
+        """Deal the cells into this many independent sections. Up to `sections` of them, each has every stratum."""
+        return np.arange(len(self.cell_strata)) % count
+
+    def scatter(self, influences: Floats) -> Scatter:
+        """From each cell's influence, centred within its rows."""
+        paths = np.bincount(self.entries[:, 0], self.sums[:, sampler.PATHS], len(influences))
+        totals = np.bincount(self.cell_strata, paths, len(self.rows))
+        # A cell pulls the mean towards itself, and so understates its own deviation.
+        rest = 1 - paths / np.maximum(totals, 1)[self.cell_strata]
+        used = (paths > 0) & (rest > 0)
+        strata = self.cell_strata[used]
+        freedom = len(strata) - np.count_nonzero(np.bincount(strata))
+        return Scatter(influences[used] / np.sqrt(rest[used]), strata, int(freedom))
+
+    def _jobs(self, cells: Ints, due: Ints, stream: tuple[int, ...]) -> tuple[Ints, Ints, Ints]:
+        """The cell, number of paths and start state of each job."""
+        design = self.design
+        starts = design.states[self.rows[self.cell_strata[cells]]]
+        pooled = self.cell_strata[cells] % max(len(design.strata), 1) == 0
+        if not design.pool or not pooled.any():
+            return cells, due, starts
+        # To count how often each start is drawn is the same as to draw them one by one.
+        states, probabilities = design.pool
+        random = np.random.default_rng([*stream, int(cells[0])])
+        drawn = random.multinomial(due[pooled], probabilities)
+        which, where = np.nonzero(drawn)
+        return (
+            np.concatenate([cells[pooled][which], cells[~pooled]]),
+            np.concatenate([drawn[which, where], due[~pooled]]),
+            np.concatenate([states[where], starts[~pooled]]),
+        )
+
+    def _merge(self, report: Report) -> None:
+        entries, self.usage = report.entries, joined_usage([self.usage, report.usage])
+        if len(report.absorbing):
+            self.absorbed.explore(report.absorbing)
+            rows = self.design.size + self.absorbed.table.find(report.absorbing)
+            entries, ends = entries.copy(), entries[:, 2]
+            entries[ends <= sampler.ABSORBED, 2] = rows[sampler.ABSORBED - ends[ends <= sampler.ABSORBED]]
+        self._sums = add_by_key(self._entries, self._sums, entries, report.sums)
+        if len(report.visits):
+            self._times = add_by_key(self._visits, self._times, report.visits, report.times)

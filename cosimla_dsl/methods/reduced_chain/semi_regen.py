@@ -1,0 +1,102 @@
+"""`semi-regen`: paths from each state of K until K (Calvin, Glynn and Nakayama 2006, §3)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cosimla_dsl.arrays import Ints
+from cosimla_dsl.errors import UsageError
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.reduced_chain.design import Design
+from cosimla_dsl.methods.reduced_chain.low_bias import NEEDS_CYCLES, CycleEstimator
+from cosimla_dsl.methods.reduced_chain.paths import stops_at
+from cosimla_dsl.methods.reduced_chain.sets import counted, enumerate_set, likely_states
+from cosimla_dsl.options import Options
+from cosimla_dsl.runtime.hash_table import HashTable
+from cosimla_dsl.simulation import faults
+from cosimla_dsl.structure.pilot import PilotRun
+
+
+class SemiRegen(CycleEstimator):
+    """With `--allocation path` only a home state starts paths. They run on through K until they are home again."""
+
+    name = "semi-regen"
+    shares_starts = runs_clocks = True
+    size = 32  # of a K that a pilot run chooses
+
+    @classmethod
+    def settle(cls, options: Options) -> Options:
+        """With several states in K, only one long path has cycles."""
+        if not options.low_bias or cls.size == 1:
+            return options
+        if options.allocation not in (None, "path"):
+            raise UsageError(NEEDS_CYCLES)
+        return replace(options, allocation="path")
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._table = HashTable(context.program.width)
+        self._homes = context.initial[:0]
+        given = None if context.model.has_clocks else self._given_set()
+        self._chosen = given is None
+        if given is None:
+            self.adopt(context.structure.settled)
+            context.log.reasons.append("K holds the most visited states of a pilot run")
+            return
+        self._table.add(given)
+        if context.options.allocation == "path":
+            self._homes = self._visited_most(context.structure.settled)
+        self.design = self._lay_out()
+
+    def adopt(self, pilot: PilotRun) -> None:
+        before = len(self._table), len(self._homes)
+        if self.context.model.has_clocks and not pilot.runaway:
+            pilot = self._renewing(pilot)
+        if self._chosen:
+            self._table.add(likely_states(self.context, pilot, 0 if pilot.runaway else self.size))
+            if not len(self._table):
+                self._table.add(self.context.initial)
+        if self.context.options.allocation == "path":
+            self._homes = np.unique(np.concatenate([self._homes, self._visited_most(pilot)]), axis=0)
+        if (len(self._table), len(self._homes)) != before:
+            self.design = self._lay_out()
+
+    def _renewing(self, pilot: PilotRun) -> PilotRun:
+        """With clocks, a path ends in K only on a step that leaves none of the old ones set."""
+        context = self.context
+        if run := context.structure.renewals(pilot).run:
+            return run
+        if context.compiled.request.horizon.is_endless:
+            raise faults.never_fresh(context.model)
+        return PilotRun(context.initial[None])  # paths have to go all the way to the target
+
+    def _given_set(self) -> Ints | None:
+        if not self.context.model.regeneration:
+            return None
+        space = enumerate_set(self.context, "regeneration")
+        return space.states[space.known]
+
+    def _visited_most(self, pilot: PilotRun) -> Ints:
+        """The most visited state of K in each region."""
+        inside = self._table.find(pilot.ranked) >= 0
+        tops = [pilot.ranked[region & inside][:1] for region in pilot.regions]
+        found = np.concatenate(tops)
+        return found if len(found) else self._table.vectors[:1]
+
+    def _lay_out(self) -> Design:
+        table, states = self._table, self._table.vectors
+        size = len(table)
+        # A start outside K has paths of its own (§6).
+        seeds = self.context.seeds
+        starts = table.find(seeds)
+        states = np.concatenate([states, seeds[starts < 0]])
+        starts[starts < 0] = np.arange(size, len(states))
+        strata, passes = np.arange(len(states)), np.zeros(len(states), np.bool_)
+        if len(self._homes):
+            homes = table.find(self._homes)
+            strata = np.append(homes, starts[~np.isin(starts, homes)])
+            passes[:size] = ~np.isin(np.arange(size), homes)
+        named = self.context.model.describe(states[0]) if size == 1 and states.shape[1] <= 6 else counted(size)
+        description = f"K: {named}{' (chosen automatically)' * self._chosen}"
+        stops = stops_at(table, np.arange(size), passes, conditioned=not self._chosen)
+        return Design(states, int(starts[0]), description, None, strata, stops)

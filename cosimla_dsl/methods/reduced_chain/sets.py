@@ -1,0 +1,102 @@
+"""Finds the states of a set that the model gives, and likely states where it gives none."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.arrays import Ints
+from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.result import table
+from cosimla_dsl.simulation.space import DEEP_CUT, USUAL_CUT, Space, has_tails
+from cosimla_dsl.simulation.workspace import KernelFault
+from cosimla_dsl.structure.pilot import PilotRun
+
+# A first look at the state space stops at so many states or transitions: a few hundredths of a second.
+PROBE_STATES = 1 << 16
+PROBE_ENTRIES = 1 << 21
+_CANDIDATES = 64
+_FEW_OUTCOMES = 4096  # of one state
+
+
+def enumerate_set(context: Context, member: str) -> Space:
+    """The states of `truncation` or `regeneration` that are connected to one that a pilot run meets."""
+    space, limit = context.new_space(), context.options.max_states
+    seeds = members(context, member)
+    context.log.progress("enumerating", None)
+    # One seed first, so that the states are numbered by their distance from it.
+    if not (space.explore(seeds[:1], member, limit) and space.explore(seeds, member, limit)):
+        condition = getattr(context.model, member)
+        raise CosimlaError(
+            f"the {member} set has more than {limit:,} states; it must be finite, and fit",
+            condition.span,
+            f"{_widest(context, space)}; bound every variable, or raise --max-states",
+        )
+    return space
+
+
+def members(context: Context, member: str) -> Ints:
+    """Some reachable states of the set. It looks harder only while it has found none."""
+    space = context.new_space()
+
+    def searches() -> Iterator[Ints]:
+        yield context.structure.short.ranked
+        yield probe(context)[0].states
+        yield context.structure.settled.ranked
+
+    for candidates in searches():
+        states = np.concatenate([context.initial, candidates])
+        if (inside := space.holds(member, states)).any():
+            return np.asarray(states[inside])
+    within = " within the truncation set" if member == "regeneration" and context.model.truncation else ""
+    raise CosimlaError(
+        f"the {member} set is empty{within}, or the chain never comes near it",
+        getattr(context.model, member).span,
+        "choose states that the chain keeps coming back to, or leave the set out to have it chosen",
+    )
+
+
+def probe(context: Context, size: int = PROBE_STATES, entries: int = PROBE_ENTRIES) -> tuple[Space, bool | None]:
+    """The states nearest the initial one, and whether they are all; None if a number overflowed first."""
+    space, size = context.new_space(), min(size, context.options.max_states)
+    context.log.progress("enumerating", None)
+    try:
+        return space, space.explore(context.seeds, "all", size, entries)
+    except KernelFault as fault:
+        if not context.compiled.overflowed(fault):
+            raise
+        return space, None
+
+
+def likely_states(context: Context, pilot: PilotRun, count: int) -> Ints:
+    """The most visited states of each region of the pilot run, without those that have no way out."""
+    chosen = [context.initial[:0]]
+    for region in pilot.regions:
+        candidates = pilot.ranked[region][:_CANDIDATES]
+        chosen.append(candidates[context.new_space().can_leave(candidates)][:count])
+    return np.concatenate(chosen)
+
+
+def first_cut(model: ir.Model, program: Program) -> float:
+    """In a bounded chain a remote outcome may decide which states can be left, so it is kept if that is cheap."""
+    if not has_tails(model) or any(v.low is None or v.high is None for v in model.variables):
+        return USUAL_CUT
+    space = Space(program, DEEP_CUT)
+    try:
+        space.explore(np.array([model.initial], np.int64), "all", 16)
+    except KernelFault:
+        return USUAL_CUT
+    return DEEP_CUT if space.outcomes_per_state <= _FEW_OUTCOMES else USUAL_CUT
+
+
+def counted(number: int) -> str:
+    return table.counted(number, "state")
+
+
+def _widest(context: Context, space: Space) -> str:
+    sample = space.states[-1000:]
+    distances = np.abs(sample.astype(float) - context.initial)
+    row, column = np.unravel_index(np.argmax(distances), distances.shape)
+    return f"{context.model.variables[column].name} had reached {sample[row, column]:,}"

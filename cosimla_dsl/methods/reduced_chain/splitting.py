@@ -1,0 +1,107 @@
+"""`splitting`: the chain also regenerates away from the return state (Andradóttir, Calvin and Glynn 1995)."""
+
+import numpy as np
+from scipy import sparse
+
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.errors import CosimlaError, UsageError
+from cosimla_dsl.measures import KINDS
+from cosimla_dsl.measures.base import Need
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.reduced_chain.design import Design
+from cosimla_dsl.methods.reduced_chain.low_bias import CycleEstimator
+from cosimla_dsl.methods.reduced_chain.paths import Splits, stops_at
+from cosimla_dsl.methods.reduced_chain.regen import Regen
+from cosimla_dsl.methods.reduced_chain.sets import PROBE_ENTRIES, counted
+from cosimla_dsl.options import Options
+from cosimla_dsl.runtime.hash_table import HashTable, keys_of
+from cosimla_dsl.simulation.space import Space
+from cosimla_dsl.simulation.workspace import KernelFault
+
+_NEIGHBOURS = 4096  # states; further out, a row seldom shares the targets of the return state's
+_MOST_PAIRS = 1 << 22  # of a source and a target
+_SLIGHT = 0.01  # a split of several steps with a smaller λ would mostly keep better ones from beginning
+
+
+class Splitting(CycleEstimator):
+    """m steps from x to y regenerate with the chance λ(x) Q(s, y) / Q(x, y), where Q = P^m.
+
+    λ(x) is min_y Q(x, y) / Q(s, y). The one row is that of a cycle which starts with a draw from Q(s, ·). λ is computed
+    near s and on a pilot run's states. Elsewhere it is taken as 0, which is valid, and only makes cycles longer.
+
+    If m > 1, a cycle's last steps depend on where the next starts (Glynn 2006, §6 and §8). A mean does not feel that,
+    but a `tavc` has their covariance in it. So for such measures, each y has a row of its own.
+    """
+
+    name = "splitting"
+    serves = Need.ALL & ~Need.SCORES
+    refusal = "--estimator splitting cannot give a `{kind}`: its regenerations themselves move with the parameter"
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        plain, steps = Regen(context).design, context.options.split_steps
+        assert plain.stops
+        if plain.stops.known > 1:
+            raise CosimlaError(
+                "the chain settles in several separate regions, and splitting has one return state",
+                hint="--estimator semi-regen, regen and cosimla handle several closed classes",
+            )
+        space = self._surroundings(plain.states[:1])
+        targets, law, sources, chances = _minorised(space, steps)
+        keys = keys_of(space.states)
+        pairs, landing, origins = HashTable(2), HashTable(context.program.width), HashTable(1)
+        pairs.add(np.column_stack([np.repeat(keys[sources], len(targets)), np.tile(keys[targets], len(sources))]))
+        landing.add(space.states[targets])
+        origins.add(keys[sources, None])
+        splits = Splits(steps, origins, pairs, chances.ravel())
+        over = f" over {steps} steps" * (steps > 1)
+        description = f"{plain.description}, split{over} on {counted(len(sources))}"
+        pooled = steps == 1 or not any(Need.PATH_ENDS in KINDS[node.kind].needs for node in context.compiled.nodes)
+        states = np.concatenate([plain.states[:1] if pooled else landing.vectors, context.initial])
+        rows = np.zeros(len(targets), np.int64) if pooled else np.arange(len(targets))
+        stops = stops_at(landing, rows, np.zeros(len(states), np.bool_), splits=splits)
+        pool = (space.states[targets], law / law.sum()) if pooled else None
+        self.design = Design(states, len(states) - 1, description, None, np.arange(len(states)), stops, pool)
+
+    @classmethod
+    def settle(cls, options: Options) -> Options:
+        if options.split_steps > 1 and options.low_bias in ("plug-in", "complete"):
+            raise UsageError(
+                f"--low-bias {options.low_bias} runs on from cycle to cycle, and --split-steps makes them dependent",
+                hint="--low-bias taylor and jackknife work",
+            )
+        return options
+
+    def _surroundings(self, home: Ints) -> Space:
+        context, space = self.context, self.context.new_space()
+        try:
+            space.explore(
+                np.concatenate([home, context.structure.settled.ranked]), "all", 2 * _NEIGHBOURS, PROBE_ENTRIES
+            )
+        except KernelFault as fault:
+            if not context.compiled.overflowed(fault):
+                raise
+        return space
+
+
+def _minorised(space: Space, steps: int) -> tuple[Ints, Floats, Ints, Floats]:
+    """The targets y of state 0, and their law; the sources x; and by source and target, the chance of regenerating."""
+    exact = space.exact_rows()
+    staying = (1 - exact.moves.sum(axis=1)) * exact.known
+    one_step = sparse.csr_array(exact.moves + sparse.diags_array(np.where(staying > 1e-12, staying, 0.0)))
+    one_step.eliminate_zeros()
+    whole, first = exact.known, one_step[[0]]
+    for _ in range(steps - 1):
+        whole, first = exact.known & (one_step @ ~whole == 0), first @ one_step
+    targets, law = first.indices, first.data
+    if steps > 1 and not (whole[0] and len(targets) * space.row_count <= _MOST_PAIRS * steps):
+        raise CosimlaError(f"{steps} steps lead to too many states to split them", hint="lower --split-steps")
+    shared = one_step[:, targets]
+    for _ in range(steps - 1):
+        shared = sparse.csr_array(one_step @ shared)
+    sources = np.flatnonzero(whole & (np.diff(shared.indptr) == len(targets)))
+    with np.errstate(over="ignore"):
+        ratios = shared[sources].toarray() / law
+    least = ratios.min(axis=1)
+    useful = least >= _SLIGHT * (steps > 1)
+    return targets, law, sources[useful], least[useful, None] / ratios[useful]

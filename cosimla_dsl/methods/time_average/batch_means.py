@@ -1,0 +1,124 @@
+"""A time average over long paths, with the warm-up removed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.inference.batches import Batches, Segments
+from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.runtime.agenda import USAGE
+from cosimla_dsl.runtime.lanes import LANES
+from cosimla_dsl.simulation.accumulators import add_by_key
+from cosimla_dsl.simulation.usage import joined_usage
+from cosimla_dsl.simulation.walks import Trail, Walk, run_walk, with_records
+from cosimla_dsl.simulation.workspace import lanes_for
+
+_SEGMENTS = 256  # in all, at least: short enough that their correlation shows before that of batches matters
+_WARM_UP_SHARE = 16  # one segment in so many is discarded
+_SHORTEST_PATH = 1 << 20  # steps; more and shorter paths would vectorise better, but mix less
+_MOST_PATHS = 8 * LANES
+# So few paths move side by side as fast as half of them would on each of two threads, unless a step takes this work.
+_ONE_VECTOR, _DEAR_STEP = 4, 60
+_LONG_RECORD = 1024  # numbers. With more clocks than that holds, each lives for more steps, so paths must be longer
+
+
+def paths_for(steps: int) -> int:
+    """A power of two."""
+    affordable = max(steps // _SHORTEST_PATH, 1)
+    return min(1 << (affordable.bit_length() - 1), _MOST_PATHS)
+
+
+def _tasks_for(paths: int, program: Program) -> int:
+    if paths <= _ONE_VECTOR and program.step_work < _DEAR_STEP:
+        return 1
+    return max(min(paths, 2), paths // lanes_for(program))
+
+
+class BatchMeans(Analysis):
+    """Its one stratum counts steps. The budget, not the cores, sets the number of paths."""
+
+    description = "batch means"
+
+    def __init__(self, context: Context, measures: Sequence[Measure], name: str) -> None:
+        super().__init__(context, measures)
+        self.name, self.costs = name, np.ones(1)
+        self._ends = context.structure.settled.resumable  # where each path is; the warm-up starts with the pilot run
+        self._done = 0  # segments of each path
+        self.segments = Segments(1, 1, 0)
+
+    @property
+    def counts(self) -> Ints:
+        return np.array([self.steps])
+
+    @property
+    def ends(self) -> Ints:
+        return self._ends[:, : self.context.program.width]
+
+    @property
+    def steps(self) -> int:
+        return self._done * self.segments.length * self.segments.paths
+
+    def restart(self, planned: Ints) -> None:
+        program = self.context.program
+        paths = paths_for(int(planned[0]) // (1 + program.timetable.record // _LONG_RECORD))
+        if program.has_clocks:
+            paths = self._unrelated(paths)
+        segments = max(_WARM_UP_SHARE, _SEGMENTS // paths)
+        self._warm_up, self._done = segments // _WARM_UP_SHARE, 0
+        length = -(-int(planned[0]) // (paths * (segments + self._warm_up)))
+        self.segments = Segments(paths, length, self.context.program.layout.sum_count)
+        self._ends = self._ends[np.arange(paths) % len(self._ends)]
+        self.usage: Floats = np.zeros((program.timetable.size, USAGE.length))
+
+    def extend(self, counts: Ints, stream: tuple[int, ...]) -> bool:
+        paths, length, steps = self.segments.paths, self.segments.length, self.steps
+        wanted = max(round(int(counts[0]) / (length * paths)), 3 * self._warm_up + 1)
+        if wanted <= self._done:  # an instalment may be less than a segment
+            return True
+        groups = np.split(np.arange(paths), _tasks_for(paths, self.context.program))
+        segments, staggered = wanted - self._done, self.context.program.has_clocks and not self._done
+        walks = [
+            Walk((*stream, k), self._ends[each], length, segments, None, staggered) for k, each in enumerate(groups)
+        ]
+        with self.context.compiled.explaining():
+            trails = self._walk(walks)
+        self._keep(groups, trails)
+        self.context.meter.paths += 0 if self._done else paths
+        self._ends, self._done = np.concatenate([trail.ends for trail in trails]), wanted
+        self.usage = joined_usage([self.usage, *(trail.usage for trail in trails)])
+        self.context.meter.steps += self.steps - steps + sum(trail.lead for trail in trails)
+        return True
+
+    def solve(self, cell_weights: Floats | None = None) -> Batches:
+        return Batches(self.segments, self.context.compiled.request.columns, cell_weights)
+
+    def sections_of(self, count: int) -> Ints:
+        return self.segments.sections_of(count)
+
+    def _unrelated(self, paths: int) -> int:
+        """Make ready at least so many paths with no common past, and return how many.
+
+        Periodic clocks keep for ever the offset that chance gave them at the start. Only such paths can show that.
+        """
+        initial = with_records(self.context.program, self.context.initial)
+        paths = max(paths, 1 << len(self.context.structure.settled.ends).bit_length() - 1)
+        self._ends = np.concatenate([self._ends, initial.repeat(max(paths - len(self._ends), 0), axis=0)])
+        return paths
+
+    def _walk(self, walks: list[Walk]) -> list[Trail]:
+        return list(self.context.pool.map(run_walk, self.context.program, walks))
+
+    def _keep(self, groups: list[Ints], trails: list[Trail]) -> None:
+        """Add the segments that come after the warm-up."""
+        kept, first = self.segments, self._done - self._warm_up
+        sums = np.concatenate([trail.sums for trail in trails], axis=1)[max(-first, 0) :]
+        kept.sums = np.concatenate([kept.sums, sums.reshape(-1, sums.shape[2])])
+        for group, trail in zip(groups, trails, strict=True):
+            path, segment = trail.visits[:, :2].T
+            cells = (first + segment) * kept.paths + group[path]
+            visits = np.column_stack([cells, trail.visits[:, 2:]])
+            kept.times = add_by_key(kept.visits, kept.times, visits[cells >= 0], trail.times[cells >= 0])

@@ -1,0 +1,201 @@
+"""The functions from which h is built: ever larger sets of products of coordinates."""
+
+from collections.abc import Iterator, Sequence
+from enum import IntEnum, auto
+
+import numpy as np
+from scipy import sparse
+
+from cosimla_dsl import ir
+from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.codegen.program import with_functions
+from cosimla_dsl.codegen.sums import plus, times
+from cosimla_dsl.ir.interpret import Fault, evaluate
+from cosimla_dsl.ir.intervals import ANY, domain
+from cosimla_dsl.ir.rewriting import Numbering
+from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.time_average.control_variates.basis import Basis, Observer
+from cosimla_dsl.structure.pilot import spaced
+
+MOST_FUNCTIONS = 640  # the fit costs their square for each state, and their cube once
+_MANY_VARIABLES = 16  # the weights of more are noisy, so powers of the queries' parts alone are tried first
+_MOST_PARTS = 6  # of the queries
+_SHORT_SUM = 4  # terms; those of a longer sum are no parts of their own
+_FAR, _MOST_GROWTH = 1000.0, 1e18  # standard deviations; a polynomial of degree 6 grows that much in so many
+_CORNERS = 8  # directions in which that is tried
+_ALIKE = 1 - 1e-9  # a correlation that shows two coordinates to be one
+
+
+class Kind(IntEnum):
+    VARIABLE = auto()
+    PART = auto()  # of a query, such as `sum(q)`
+    GIVEN = auto()  # by the query's `basis`
+    SQUARE = auto()  # of a variable or a part
+    EDGE = auto()  # whether a variable is at one of its bounds
+    ROOT = auto()  # of a part. A count moves slowly near 0, where h is then too steep for a polynomial
+
+
+class Functions:
+    """The coordinates are compiled once. A pilot run's states then decide which of them are used."""
+
+    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
+        model, typical = context.model, context.structure.typical
+        self._model = model
+        found = list(_coordinates(context, measures))
+        expressions = [expression for _, expression, _ in found]
+        self._kinds = np.array([kind for kind, _, _ in found], np.int64)
+        self._bases = np.array([base for _, _, base in found], np.int64)  # of a square; else -1
+
+        program, formulas = with_functions(context.program, model, expressions)
+        reads = sparse.lil_array((typical.shape[1], len(found)), dtype=np.bool_)
+        for number, expression in enumerate(expressions):
+            reads[_variables_in(expression), number] = True
+        plain = np.zeros(len(found)), np.ones(len(found))
+        works = program.function_works
+        self._raw = Basis(program, context.cut, formulas, works, *plain, reads.tocsr(), _alone(np.arange(len(found))))
+        self.none = self._raw.of(self._raw.factors[:0])
+
+    def nested(self, states: Ints) -> list[Basis]:
+        """Bases that suit these states. Each begins with the functions of the one before."""
+        values = Observer(self._raw).observe(states).values
+        spread = values.std(axis=0)
+        scales = 1 / np.where(spread > 0, spread, 1.0)
+        standard = self._raw.standardised(values.mean(axis=0), scales)
+        usable = np.isfinite(spread) & (spread > 0) & ~_repeated((values - standard.centres) * scales)
+
+        bases, factors = [], np.zeros((0, 2), np.int64)
+        for stage in self._stages(usable):
+            more = _without(stage, factors)
+            if len(more) and len(factors) + len(more) <= MOST_FUNCTIONS:
+                factors = np.concatenate([factors, more])
+                bases.append(standard.of(factors))
+        return bases
+
+    def _stages(self, usable: Flags) -> Iterator[Ints]:
+        variables, parts, given, squares, edges, roots = (np.flatnonzero(usable & (self._kinds == k)) for k in Kind)
+        main = np.concatenate([variables, parts])
+        cubes = np.column_stack([squares, self._bases[squares]])
+        cubes = cubes[usable[cubes[:, 1]]]
+        if len(self._model.variables) > _MANY_VARIABLES:
+            of_parts = cubes[np.isin(cubes[:, 1], parts)]
+            halves = _crossed(roots, np.concatenate([parts, of_parts[:, 0]]))
+            yield np.concatenate([_alone(np.concatenate([parts, given, roots])), _pairs(parts), of_parts, halves])
+        yield _alone(np.concatenate([main, given])[-MOST_FUNCTIONS:])
+
+        pairs = _pairs(main)
+        yield pairs if len(pairs) <= MOST_FUNCTIONS / 2 else pairs[self._are_neighbours(pairs)]
+        yield np.concatenate([_alone(edges), cubes])
+        yield _crossed(edges, main)
+        mixed = _crossed(squares, main)
+        yield mixed[self._bases[mixed[:, 0]] != mixed[:, 1]]
+
+    def _are_neighbours(self, pairs: Ints) -> Flags:
+        """Whether both coordinates are parts, or are variables that one rule changes or is guarded by."""
+        size = len(self._kinds)
+        near = np.outer(self._kinds == Kind.PART, self._kinds == Kind.PART)
+        for rule in self._model.rules:
+            met = [*_variables_in(rule.guard), *(update.first for update in rule.updates)]
+            if len(met) <= _SHORT_SUM and self._kinds[min(max(met, default=0), size - 1)] == Kind.VARIABLE:
+                near[np.ix_(met, met)] = True
+        return near[pairs[:, 0], pairs[:, 1]]
+
+
+def _coordinates(context: Context, measures: Sequence[Measure]) -> Iterator[tuple[Kind, ir.Expr, int]]:
+    """Each with the number of its base, if it is a square. The variables come first, unless they are too many."""
+    model, typical = context.model, context.structure.typical
+    variables = model.variables if len(model.variables) <= MOST_FUNCTIONS / 2 else ()
+    leaves = [ir.Var(ir.Type.INT, index) for index in range(len(variables))]
+    parts = _moderate(context, _parts(measures))[:_MOST_PARTS]
+    yield from ((Kind.VARIABLE, leaf, -1) for leaf in leaves)
+    yield from ((Kind.PART, part, -1) for part in parts)
+
+    given = list(dict.fromkeys(function for measure in measures for function in measure.node.basis))
+    kept = _moderate(context, given)
+    if len(kept) < len(given):
+        context.log.reasons.append("a function of `basis` was left out: it grows so fast that its mean may be infinite")
+    yield from ((Kind.GIVEN, function, -1) for function in kept)
+
+    for number, base in enumerate([*leaves, *parts]):
+        low, high = domain(variables[number]) if number < len(leaves) else ANY
+        if high - low <= 1 or base.type is ir.Type.BOOL:  # its square and its edges are itself over again
+            continue
+        centred = plus(base, _operand(-_value(model, base, typical[0])))
+        yield Kind.SQUARE, times(centred, centred), number
+        for end in filter(np.isfinite, (low, high)):
+            yield Kind.EDGE, ir.Call(ir.Type.BOOL, ir.Op.EQ, (base, _operand(end))), -1
+
+    for part in parts if len(model.variables) > _MANY_VARIABLES else ():
+        size = ir.Call(ir.Type.REAL, ir.Op.ABS, (plus(part, _operand(0.0)),))  # the sum makes a condition a number
+        yield Kind.ROOT, ir.Call(ir.Type.REAL, ir.Op.SQRT, (size,)), -1
+
+
+def _parts(measures: Sequence[Measure]) -> list[ir.Expr]:
+    """The rewards and their subexpressions, the outermost first."""
+    numbering, found = Numbering(), dict[int, ir.Expr]()
+    pending = [measure.node.args[0] for measure in measures]
+    for node in pending:
+        if not node.operands or not _variables_in(node) or numbering.of(node) in found:
+            continue
+        if not any(isinstance(below, ir.Flow) for below in ir.walk(node)):
+            found[numbering.of(node)] = node
+        if len(node.operands) <= _SHORT_SUM and not isinstance(node, ir.Reduce) and len(found) < 4 * _MOST_PARTS:
+            pending += node.operands
+    return list(found.values())
+
+
+def _moderate(context: Context, functions: list[ir.Expr]) -> list[ir.Expr]:
+    """Those that grow no faster than a polynomial. Under a geometric tail, 2^n may have no mean."""
+    model, typical = context.model, context.structure.typical
+    corners = np.random.default_rng(context.streams.named("corners")).choice([-1, 1], (_CORNERS, typical.shape[1]))
+    corners[:2] = [[-1], [1]]
+    lows, highs = np.array([domain(variable) for variable in model.variables], float).T
+    far = np.clip(typical[0] + corners * np.ceil(_FAR * (typical.std(axis=0) + 1)), lows, highs).astype(np.int64)
+
+    def largest(function: ir.Expr, states: Ints) -> float:
+        return max(abs(_value(model, function, state)) for state in states)
+
+    near = spaced(typical, _CORNERS)
+    return [each for each in functions if largest(each, far) < _MOST_GROWTH * (largest(each, near) + 1)]
+
+
+def _value(model: ir.Model, function: ir.Expr, state: Ints) -> float:
+    """Infinite if it overflows. Where it has no value, it is 0, as in the kernel."""
+    try:
+        return float(evaluate(model, function, tuple(state.tolist())))
+    except Fault as fault:
+        return np.inf if fault.overflow else 0.0
+
+
+def _operand(value: float) -> ir.Expr:
+    """A number that the kernel takes at run time, so that its code is the same for every value."""
+    return ir.Param(ir.Type.REAL, "centre", float(value))
+
+
+def _variables_in(expression: ir.Expr) -> list[int]:
+    return sorted({node.index for node in ir.walk(expression) if isinstance(node, ir.Var)})
+
+
+def _repeated(standard: Floats) -> Flags:
+    """Which columns are an earlier one over again."""
+    correlations = np.abs(standard.T @ standard) / len(standard)
+    return np.asarray(np.triu(correlations > _ALIKE, 1).any(axis=0))
+
+
+def _alone(coordinates: Ints) -> Ints:
+    return np.column_stack([coordinates, np.full(len(coordinates), -1)])
+
+
+def _crossed(first: Ints, second: Ints) -> Ints:
+    return np.column_stack([np.repeat(first, len(second)), np.tile(second, len(first))])
+
+
+def _pairs(coordinates: Ints) -> Ints:
+    """Each product of two, once."""
+    crossed = _crossed(coordinates, coordinates)
+    return crossed[crossed[:, 0] <= crossed[:, 1]]
+
+
+def _without(factors: Ints, known: Ints) -> Ints:
+    seen = set(map(tuple, known.tolist()))
+    return factors[np.array([tuple(pair) not in seen for pair in factors.tolist()], np.bool_)]

@@ -1,0 +1,52 @@
+"""A model together with its generated kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+from cosimla_dsl import ir
+from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.codegen.sums import Sum
+from cosimla_dsl.codegen.tally import Request
+from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.ir.interpret import Fault
+from cosimla_dsl.simulation import faults
+from cosimla_dsl.simulation.workspace import KernelFault
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledModel:
+    """A model, compiled for one group of measures."""
+
+    model: ir.Model
+    nodes: list[ir.Measure]
+    request: Request
+    program: Program
+    forgets_start: bool  # with one closed class, no measure depends on the initial state
+
+    @cached_property
+    def columns(self) -> dict[Sum, int]:
+        return self.request.columns
+
+    def label_column(self, labels: tuple[ir.Expr, ...]) -> int:
+        """The first of their two. They come after the sums."""
+        return self.program.layout.sum_count + 2 * self.request.labels.index(labels)
+
+    def explain(self, fault: KernelFault) -> CosimlaError:
+        return faults.explain(self.model, self.request, self.nodes, fault)
+
+    def overflowed(self, fault: KernelFault) -> bool:
+        """An overflow in a state far out, which the chain may never come near, is no fault of the model."""
+        error = self.explain(fault)
+        return isinstance(error, Fault) and error.overflow
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Turns a kernel's fault into an error that names the rule and the state."""
+        try:
+            yield
+        except KernelFault as fault:
+            raise self.explain(fault) from None

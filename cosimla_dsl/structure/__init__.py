@@ -1,0 +1,1 @@
+"""What the rules and the pilot runs say about a model."""

@@ -1,0 +1,192 @@
+"""What is known of one compiled model. Each fact is worked out when it is first needed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from functools import cached_property
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.arrays import Flags, Ints
+from cosimla_dsl.ir.ranges import Box, may_hold, reachable_box
+from cosimla_dsl.simulation import faults
+from cosimla_dsl.simulation.budget import SECOND, Meter
+from cosimla_dsl.simulation.compiled import CompiledModel
+from cosimla_dsl.simulation.streams import Log, Streams
+from cosimla_dsl.simulation.workspace import KernelFault
+from cosimla_dsl.structure.landscape import Explorer, Landscape
+from cosimla_dsl.structure.moves import Moves, list_moves
+from cosimla_dsl.structure.pilot import PilotRun, run_pilot
+from cosimla_dsl.structure.renewals import Renewals, renewals
+from cosimla_dsl.structure.scouting import Scouts, scout
+from cosimla_dsl.structure.switches import Switch, switch_among, switch_in_the_long_run
+from cosimla_dsl.structure.tails import GeometricTail, PowerTail, geometric_tails, power_tails
+
+_PILOT_STEPS = 1 << 22  # a hundredth of a second, if the step is vectorised
+_HUGE = 2**40  # no path gets so far except by multiplying
+_PILOT_SHARE = 8  # a pilot run takes at most one part in so many of a small budget
+_LONG_PILOT_WORK, _LONG_PILOT_SHARE = 0.5 * SECOND, 64  # the same limits for a second try, which may be in vain
+
+
+class ModelStructure:
+    """The pilot runs of a compiled model. Each is made when it is first needed."""
+
+    def __init__(self, compiled: CompiledModel, steps: float, streams: Streams, meter: Meter, log: Log) -> None:
+        """`steps` is about how many the whole run will take, at most."""
+        self._compiled, self._streams, self._meter, self._log = compiled, streams, meter, log
+        self._switches: dict[Hashable, Switch] = {}
+        self._budget = min(_PILOT_STEPS, int(steps) // _PILOT_SHARE + 1)
+        self._long_budget = min(_LONG_PILOT_WORK / compiled.program.step_work, steps / _LONG_PILOT_SHARE)
+
+    @cached_property
+    def short(self) -> PilotRun:
+        """A few states that the chain visits."""
+        return self._counted(self._run(self._compiled.model.initial, 0))
+
+    @cached_property
+    def settled(self) -> PilotRun:
+        """From the initial state, until the chain has settled. It is an error if there is no long run to speak of."""
+        return self.bounded(self._counted(self._home))
+
+    @cached_property
+    def thorough(self) -> PilotRun:
+        """The same; but if a slow variable was still on its way, a longer run, unless that is still drifting."""
+        pilot = self.settled
+        if pilot.growing is None or pilot.runaway or pilot.leapt or self._long_budget < 2 * self._budget:
+            return pilot
+        longer = self._counted(self._run(self._compiled.model.initial, int(self._long_budget)))
+        return pilot if longer.steady or longer.runaway or longer.leapt else longer
+
+    @property
+    def start(self) -> Ints:
+        """The initial state; or where the chain settles, if that is too far to walk and no measure can tell."""
+        pilot = vars(self).get("settled")
+        if pilot and pilot.leapt and pilot.unanimous and self._compiled.forgets_start:
+            return pilot.ranked[:1]
+        return np.array([self._compiled.model.initial], np.int64)
+
+    def from_state(self, state: ir.State) -> PilotRun:
+        return self.bounded(self._counted(self._run(state, self._budget)))
+
+    def bounded(self, pilot: PilotRun) -> PilotRun:
+        """The pilot run, unless it ran away. Only a measure with a target or a discount can bear that."""
+        if pilot.runaway and pilot.growing is not None and self._compiled.request.horizon.is_endless:
+            raise faults.no_stationary_law(self._compiled.model, pilot.growing)
+        return pilot
+
+    # The checks ask for what follows. Their walks are charged as work, and count against no limit on steps.
+
+    @cached_property
+    def typical(self) -> Ints:
+        """States that the chain visits, the most likely first."""
+        return self._home.ranked
+
+    @property
+    def regions(self) -> list[Flags]:
+        """The separate places in which the pilot run's paths settled, among the typical states."""
+        return self._home.regions if self._home.growing is None else []
+
+    @property
+    def mean_hold(self) -> float:
+        return float(self._usual_moves.holds.mean()) or 1.0
+
+    @property
+    def longest_move(self) -> int:
+        """The largest change in a variable that one step from a typical state can make."""
+        return int(np.abs(self._usual_moves.steps).max(initial=1))
+
+    @property
+    def moves_per_state(self) -> float:
+        return float(self._usual_moves.counts.mean())
+
+    @cached_property
+    def _usual_moves(self) -> Moves:
+        return list_moves(self._compiled.program, self._home.ends)
+
+    @cached_property
+    def scouts(self) -> Scouts:
+        initial = np.array(self._compiled.model.initial, np.int64)
+        return scout(self._compiled.program, self._home.ends, initial, self._streams.named("scouts"))
+
+    @cached_property
+    def landscape(self) -> Landscape:
+        """Where else the chain can stay in the long run."""
+        # With clocks, a pilot run cannot leap ahead. One that is still on its way would take its goal for another mode.
+        on_its_way = self._compiled.program.has_clocks and self._home.growing is not None
+        if on_its_way or not self._compiled.request.horizon.is_endless:
+            return Landscape()
+        self._log.progress("looking for other modes", None)
+        compiled, home = self._compiled, self.bounded(self._home)
+        return Explorer(compiled.program, compiled.model, home, self._streams.named("modes")).explore(self.scouts)
+
+    @cached_property
+    def box(self) -> Box:
+        """A range for each variable that holds every reachable state."""
+        return reachable_box(self._compiled.model)
+
+    @cached_property
+    def power_tails(self) -> list[PowerTail]:
+        """The variables whose stationary law falls off like a power."""
+        return power_tails(self._compiled.program, self._compiled.model, self.typical)
+
+    @cached_property
+    def geometric_tails(self) -> list[GeometricTail]:
+        """The variables whose stationary law falls off geometrically."""
+        return geometric_tails(self._compiled.program, self._compiled.model, self.typical)
+
+    def largest_switch(
+        self, reward: ir.Expr, skipped: frozenset[ir.Expr] = frozenset(), states: Ints | None = None
+    ) -> Switch:
+        """The most that a reward changes if a part that keeps one value in these states takes another.
+
+        The states are the typical ones unless others are given. The parts in `skipped` are accounted for elsewhere.
+        """
+        model, key = self._compiled.model, (reward, skipped, None if states is None else states.tobytes())
+        if key not in self._switches and states is not None:
+            self._switches[key] = switch_among(model, reward, states.tolist(), self.box, skipped)
+        elif key not in self._switches:
+            until, far = self._compiled.request.horizon.until, self.scouts.states
+            self._switches[key] = switch_in_the_long_run(
+                model, reward, until, self.typical, far, self.mean_hold, skipped
+            )
+        return self._switches[key]
+
+    def renewals(self, pilot: PilotRun) -> Renewals:
+        """The states near a pilot run's in which a model with clocks regenerates."""
+        return renewals(self._compiled, self._streams, self._meter, pilot)
+
+    def may_reach_target(self, pilot: PilotRun) -> bool:
+        """Whether the target may lie further out along the variable with which this pilot run ran away."""
+        until, variable = self._compiled.request.horizon.until, pilot.growing
+        if not until or variable is None:
+            return False
+        box = list(self.box)
+        far = int(pilot.ends[np.argmax(np.abs(pilot.ends[:, variable])), variable])
+        box[variable] = (far, math.inf) if far > 0 else (-math.inf, far)
+        return may_hold(until, box)
+
+    @cached_property
+    def _home(self) -> PilotRun:
+        return self._run(self._compiled.model.initial, self._budget)
+
+    def _counted(self, pilot: PilotRun) -> PilotRun:
+        self._meter.steps += pilot.steps
+        return pilot
+
+    def _run(self, state: ir.State, budget: int) -> PilotRun:
+        self._log.progress("pilot run", None)
+        compiled, stream = self._compiled, self._streams.named("pilot", budget > 0, *state)
+        try:
+            return run_pilot(compiled.program, compiled.model, state, stream, budget)
+        except KernelFault as fault:
+            # A population that multiplies overflows within a few steps. With a target or a discount, it has escaped.
+            variable = int(np.argmax(np.abs(np.array(fault.state, float))))
+            if (
+                compiled.request.horizon.is_endless
+                or not compiled.overflowed(fault)
+                or abs(fault.state[variable]) < _HUGE
+            ):
+                raise
+            return PilotRun(np.array([[fault.state]], np.int64), growing=variable, steady=True, runaway=True)

@@ -1,0 +1,171 @@
+"""A pilot run that finds where the chain spends its time, or that it runs away."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.runtime.hash_table import HashTable
+from cosimla_dsl.simulation.usage import joined_usage
+from cosimla_dsl.simulation.walks import Walk, run_walk
+from cosimla_dsl.structure.drift import Fate, follow_drift
+from cosimla_dsl.structure.moves import Motion
+
+_FEWEST_PATHS, _MOST_PATHS = 8, 32
+_FEWEST_STAGES = 4  # growth is judged over so many doublings, in which a random walk goes three times as far
+_FIRST_STAGE = 127  # stages have odd lengths and spacings, so that a period of 2 hides nothing
+_SNAPSHOTS = 128
+_STEADY = 0.99  # the straightness of a path that drifts; a random walk's is seldom above 0.95
+_DRIFT_SAMPLE = 32  # states
+_SURE = 2.5  # standard errors by which a variable's distance must have grown; a false alarm costs one more stage
+_LEAST_GAIN, _LEAST_SHARE = 0.05, 0.02  # added to that standard error, for paths that all move alike
+
+
+@dataclass(frozen=True)
+class PilotRun:
+    snapshots: Ints  # by time, path and variable, from the last half of the run
+    steps: int = 0
+    length: int = 0  # of its longest path
+    growing: int | None = None  # a variable that had not settled at the end
+    steady: bool = False  # it was moving at a steady pace, and not wandering
+    runaway: bool = False  # its drift leads to infinity
+    leapt: bool = False  # its drift was followed to a far place, and the snapshots are from there
+    unanimous: bool = True  # all paths were heading there
+    paths: Ints | None = None  # its ends, each with the record of its clocks
+    usage: Floats | None = None  # of those clocks
+
+    @property
+    def resumable(self) -> Ints:
+        """Where its paths can go on from."""
+        return self.ends if self.paths is None else self.paths
+
+    @property
+    def ends(self) -> Ints:
+        return self.snapshots[-1]
+
+    @cached_property
+    def ranked(self) -> Ints:
+        """The states seen, the most likely first. Among ties, those whose values are each common."""
+        flat = self.snapshots.reshape(-1, self.snapshots.shape[2])
+        table = HashTable(flat.shape[1], len(flat))
+        numbers = table.add(flat)
+        typical = np.zeros(len(table))
+        typical[numbers] = self._log_marginals.sum(axis=1)
+        counts = np.bincount(numbers)
+        # Two visits in a few thousand are luck, not a sign of a likely state.
+        return table.vectors[np.lexsort((-typical, -np.where(counts > 3, counts, 0)))]
+
+    @cached_property
+    def regions(self) -> list[Flags]:
+        """For each group of paths that kept apart from the others, which of `ranked` lie within its range."""
+        lows, highs = self.snapshots.min(axis=0), self.snapshots.max(axis=0)
+        regions, left = [], np.ones(len(lows), np.bool_)
+        while left.any():
+            group = np.arange(len(left)) == np.argmax(left)
+            while True:
+                low, high = lows[group].min(axis=0), highs[group].max(axis=0)
+                touching = left & np.all((lows <= high) & (highs >= low), axis=1)
+                if touching.sum() == group.sum():
+                    break
+                group = touching
+            left &= ~group
+            regions.append(np.all((low <= self.ranked) & (self.ranked <= high), axis=1))
+        return sorted(regions, key=lambda region: int(np.argmax(region)))
+
+    @cached_property
+    def typical_states(self) -> float:
+        """Roughly how many states hold most of the probability: e to an upper bound on the entropy."""
+        flat = self.snapshots.reshape(-1, self.snapshots.shape[2]).astype(float)
+        entropy = -self._log_marginals.mean(axis=0).sum()
+        if len(flat) > 1 and flat.shape[1] <= 200:
+            spread = np.atleast_2d(np.cov(flat.T)) + np.eye(flat.shape[1]) / 12
+            entropy = min(entropy, 0.5 * np.linalg.slogdet(2 * np.pi * np.e * spread)[1])
+        return float(np.exp(min(entropy, 700)))
+
+    @cached_property
+    def _log_marginals(self) -> Floats:
+        columns = self.snapshots.reshape(-1, self.snapshots.shape[2]).T
+        found = [np.unique(column, return_inverse=True, return_counts=True) for column in columns]
+        return np.log(np.column_stack([counts[places] for _, places, counts in found]) / columns.shape[1])
+
+
+def spaced(states: Ints, most: int) -> Ints:
+    """At most so many, from all through these states."""
+    count = min(most, len(states))
+    return states[np.arange(count) * len(states) // max(count, 1)]
+
+
+def run_pilot(program: Program, model: ir.Model, start: ir.State, stream: tuple[int, ...], budget: float) -> PilotRun:
+    """Run paths until they have settled. If they are still drifting when `budget` steps are spent, follow the drift.
+
+    With no budget it is one short stage, which tells nothing of settling.
+    """
+    origin = np.array(start, np.int64)
+    pilot = _settle(program, model, origin, stream, budget)
+    if pilot.growing is None:
+        return pilot
+    distances = np.abs(pilot.ends - origin).astype(float)
+    leader = int(np.argmax(distances[:, pilot.growing]))
+    state, sample = (
+        pilot.ends[leader],
+        pilot.snapshots[:: len(pilot.snapshots) // _DRIFT_SAMPLE or 1, leader : leader + 1],
+    )
+    outward = Motion.of(program, sample, pilot.length // 2).drift[0] * np.sign(state - np.array(model.initial))
+    if not (pilot.steady or outward[pilot.growing] > 0):
+        return pilot
+    destination = follow_drift(program, model, state, distances[leader], (*stream, 0))
+    if destination.fate is Fate.ESCAPES:
+        return replace(pilot, growing=destination.variable, runaway=True)
+    if destination.fate is Fate.UNKNOWN or program.has_clocks:  # a leap would lose the clocks' ages
+        return pilot
+    there = _settle(program, model, destination.state, (*stream, 1), budget)
+    if there.steady:
+        return pilot
+    unanimous = len(pilot.regions) == 1
+    return replace(there, steps=pilot.steps + there.steps, steady=pilot.steady, leapt=True, unanimous=unanimous)
+
+
+def _settle(program: Program, model: ir.Model, origin: Ints, stream: tuple[int, ...], budget: float) -> PilotRun:
+    """Run paths for twice as long again and again, until no variable's distance from the origin grows."""
+    restart = np.array(model.initial, np.int64)
+    paths = int(np.clip(budget // (_FIRST_STAGE << _FEWEST_STAGES), _FEWEST_PATHS, _MOST_PATHS))
+    kept = max(16, min(_SNAPSHOTS, 2**16 // program.width))
+    ends, usages = np.tile(origin, (paths, 1)), []
+    length, stage = 0, _FIRST_STAGE if budget else 4 * _FIRST_STAGE + 3
+    means: list[Floats] = []  # by stage, path and variable
+    while True:
+        every = max(stage // kept, 1) | 1
+        trail = run_walk(program, Walk((*stream, length), ends, every, stage // every, restart))
+        snapshots, ends = trail.states, trail.ends
+        usages.append(trail.usage)
+        length, stage = length + every * len(snapshots), 2 * stage + 1
+        distances = np.abs(snapshots.astype(float) - origin)
+        means.append(distances.mean(axis=0))
+        if budget and len(means) < _FEWEST_STAGES:
+            continue
+        growing = _growing(means[-1], means[-_FEWEST_STAGES]) if budget else None
+        if growing is None or (length + stage) * paths > budget:
+            steady = growing is not None and _straightness(distances[:, :, growing]).max() >= _STEADY
+            return PilotRun(
+                snapshots, length * paths, length, growing, bool(steady), paths=ends, usage=joined_usage(usages)
+            )
+
+
+def _growing(now: Floats, before: Floats) -> int | None:
+    """The variable whose distance from the start has grown most surely, if any has."""
+    gain = now - before
+    stderr = gain.std(axis=0) / np.sqrt(len(gain)) + _LEAST_SHARE * now.mean(axis=0) + _LEAST_GAIN
+    sureness = gain.mean(axis=0) / stderr
+    return int(np.argmax(sureness)) if sureness.max() > _SURE else None
+
+
+def _straightness(distances: Floats) -> Floats:
+    """For each path, the correlation of its distance with time."""
+    times = np.linspace(-1, 1, len(distances))[:, None]
+    spread = distances.std(axis=0) * times.std()
+    return np.mean(distances * times, axis=0) / np.where(spread > 0, spread, np.inf)
