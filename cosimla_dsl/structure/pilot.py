@@ -15,6 +15,7 @@ from cosimla_dsl.simulation.usage import joined_usage
 from cosimla_dsl.simulation.walks import Walk, run_walk
 from cosimla_dsl.structure.drift import Fate, follow_drift
 from cosimla_dsl.structure.moves import Motion
+from cosimla_dsl.structure.survey import log_marginals, typical_count
 
 _FEWEST_PATHS, _MOST_PATHS = 8, 32
 _FEWEST_STAGES = 4  # growth is judged over so many doublings, in which a random walk goes three times as far
@@ -55,7 +56,7 @@ class PilotRun:
         table = HashTable(flat.shape[1], len(flat))
         numbers = table.add(flat)
         typical = np.zeros(len(table))
-        typical[numbers] = self._log_marginals.sum(axis=1)
+        typical[numbers] = log_marginals(flat).sum(axis=1)
         counts = np.bincount(numbers)
         # Two visits in a few thousand are luck, not a sign of a likely state.
         return table.vectors[np.lexsort((-typical, -np.where(counts > 3, counts, 0)))]
@@ -80,18 +81,7 @@ class PilotRun:
     @cached_property
     def typical_states(self) -> float:
         """Roughly how many states hold most of the probability: e to an upper bound on the entropy."""
-        flat = self.snapshots.reshape(-1, self.snapshots.shape[2]).astype(float)
-        entropy = -self._log_marginals.mean(axis=0).sum()
-        if len(flat) > 1 and flat.shape[1] <= 200:
-            spread = np.atleast_2d(np.cov(flat.T)) + np.eye(flat.shape[1]) / 12
-            entropy = min(entropy, 0.5 * np.linalg.slogdet(2 * np.pi * np.e * spread)[1])
-        return float(np.exp(min(entropy, 700)))
-
-    @cached_property
-    def _log_marginals(self) -> Floats:
-        columns = self.snapshots.reshape(-1, self.snapshots.shape[2]).T
-        found = [np.unique(column, return_inverse=True, return_counts=True) for column in columns]
-        return np.log(np.column_stack([counts[places] for _, places, counts in found]) / columns.shape[1])
+        return typical_count(self.snapshots.reshape(-1, self.snapshots.shape[2]))
 
 
 def spaced(states: Ints, most: int) -> Ints:
