@@ -13,24 +13,26 @@ from platformdirs import user_cache_path
 
 # Room for some thousands of models, yet few enough files that listing them takes less time than one compile.
 MOST_BYTES = 64 << 20
-_KEPT_SHARE = 0.75  # trimming reads every entry, so it leaves room for many more
-_BLOCK = 4096  # the least that a file takes on disk
-_DRAFT_SECONDS = 24 * 3600  # an older draft was left by a process that was killed
-_ENTRY, _DRAFT = re.compile(r"[0-9a-f]{40}"), re.compile(r"[0-9a-f]{40}\.\d+\.\d+\.tmp")
+_KEPT_SHARE = 0.75  # of MOST_BYTES, after trimming. That reads every entry, so it should be rare
+_DISK_BLOCK = 4096  # the least that a file takes on disk
+_TEMPORARY_SECONDS = 24 * 3600  # an older temporary file was left by a process that was killed
+_ENTRY, _TEMPORARY = re.compile(r"[0-9a-f]{40}"), re.compile(r"[0-9a-f]{40}\.\d+\.\d+\.tmp")
 
 is_making = threading.Event()
 
 
 def folder() -> Path:
+    """The cache's folder: COSIMLA_CACHE, or else the user's usual place for caches."""
     return Path(os.environ.get("COSIMLA_CACHE") or user_cache_path("cosimla"))
 
 
 def key(*parts: str) -> str:
+    """The name of the entry that depends on these texts."""
     return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:40]
 
 
 def _seal(name: str, content: bytes) -> bytes:
-    # The name is sealed in too, so that one entry cannot stand in for another.
+    """The checksum that starts a file. It covers the name too, so that one entry cannot stand in for another."""
     return hashlib.sha256(name.encode() + content).digest()
 
 
@@ -45,6 +47,7 @@ def making() -> Iterator[None]:
 
 
 def read(name: str) -> bytes | None:
+    """The entry's content, or None if it is missing or damaged."""
     content = _unseal(name)
     if content is not None:
         with contextlib.suppress(OSError):
@@ -63,15 +66,15 @@ def _unseal(name: str) -> bytes | None:
 
 def write(name: str, content: bytes) -> None:
     """Store by atomic rename, so that no reader sees half an entry and no lock can be left behind."""
-    draft = folder() / f"{name}.{os.getpid()}.{threading.get_ident()}.tmp"
+    temporary = folder() / f"{name}.{os.getpid()}.{threading.get_ident()}.tmp"
     try:
-        draft.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-        draft.write_bytes(_seal(name, content) + content)
-        draft.replace(folder() / name)
+        temporary.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        temporary.write_bytes(_seal(name, content) + content)
+        temporary.replace(folder() / name)
         _trim()
     except OSError:
         with contextlib.suppress(OSError):
-            draft.unlink()
+            temporary.unlink()
 
 
 def _trim() -> None:
@@ -80,8 +83,8 @@ def _trim() -> None:
     for file in list(os.scandir(folder())):
         with contextlib.suppress(OSError):
             if _ENTRY.fullmatch(file.name) and file.is_file(follow_symlinks=False):
-                entries.append((file.stat().st_mtime, max(file.stat().st_size, _BLOCK), file.name))
-            elif _DRAFT.fullmatch(file.name) and file.stat().st_mtime < time.time() - _DRAFT_SECONDS:
+                entries.append((file.stat().st_mtime, max(file.stat().st_size, _DISK_BLOCK), file.name))
+            elif _TEMPORARY.fullmatch(file.name) and file.stat().st_mtime < time.time() - _TEMPORARY_SECONDS:
                 os.unlink(file)
     if sum(size for _, size, _ in entries) <= MOST_BYTES:
         return

@@ -1,31 +1,39 @@
 """What a kernel's machine code depends on, as text for its cache key. Nothing here imports Numba."""
 
 import sys
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
-from typing import Any, get_type_hints
+from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
+from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
 from cosimla_dsl import store
+from cosimla_dsl.jit.convention import CHECKED, Definition, helpers, hints, stand_ins
+from cosimla_dsl.jit.machine import processor
 
-hints = cache(get_type_hints)
+
+def cache_key(kernel: Definition) -> str:
+    """The name under which the kernel's object code is stored."""
+    arguments = map(of_type, kernel.argument_types)
+    return store.key(kernel.name, kernel.source, *of_code(kernel.function), *arguments, of_compiler(), str(CHECKED))
 
 
-def of_code(kernel: Callable[..., Any], helpers: Container[Any]) -> Iterator[str]:
-    """The source files of a kernel and of all helpers that it reaches, and the constants and records that they use."""
+def of_code(kernel: Callable[..., Any]) -> Iterator[str]:
+    """The source files of a kernel and of the helpers that it reaches, and the values that their names stand for."""
     functions: list[Any] = [kernel]
     for function in functions:
         yield _file_hash(function.__globals__.get("__file__"))
         for value in _values_used(function):
-            if isinstance(value, FunctionType):
-                if value in helpers and value not in functions:
-                    functions.append(value)
+            if isinstance(value, FunctionType | BuiltinFunctionType):
+                called = stand_ins.get(value, value)
+                yield f"{called.__module__}.{called.__qualname__} {helpers.get(called)}"
+                if called in helpers and called not in functions:
+                    functions.append(called)
             elif isinstance(value, int | float | tuple | np.generic):
                 yield repr(value)
             elif isinstance(value, np.ndarray):
@@ -36,7 +44,7 @@ def of_code(kernel: Callable[..., Any], helpers: Container[Any]) -> Iterator[str
 
 @cache
 def of_type(hint: Any) -> str:
-    """A record is spelled out as the names and types of its fields."""
+    """An argument's type as text. A record is spelled out as the names and types of its fields."""
     if not hasattr(hint, "_fields"):
         return repr(hint)
     return str([f"{name}: {of_type(field)}" for name, field in hints(hint).items()])
@@ -44,16 +52,12 @@ def of_type(hint: Any) -> str:
 
 @cache
 def of_compiler() -> str:
-    """This package, which holds our half of the compiler; the versions of the other half; and the processor."""
+    """The source of this package, the versions of Python, NumPy, Numba and LLVM, and the processor."""
     ours = [_file_hash(path) for path in sorted(map(str, Path(__file__).parent.glob("*.py")))]
     spec = find_spec("numba")
     numba_version = Path(spec.origin).with_name("_version.py").read_text() if spec and spec.origin else ""
     versions = sys.version, np.__version__, numba_version, llvmlite.__version__, llvm.llvm_version_info
     return f"{ours} {versions} {llvm.get_process_triple()} {processor()}"
-
-
-def processor() -> tuple[str, str]:
-    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
 def _values_used(function: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Machine operations that Python lacks. These are their signatures; `llvm_code` gathers their code."""
+"""Machine operations that Python lacks. These are their signatures; `scalar_code` and `llvm_code` have their code."""
 
 from typing import Any, TypeVar
 
@@ -11,7 +11,7 @@ def call(address: int, *args: Any) -> int:
 
 
 def offset(array: T, count: int) -> T:
-    """`array[count:]`."""
+    """The array from entry `count` on, as `array[count:]` is in NumPy. A negative count moves back."""
     raise TypeError("only kernels can call this")
 
 
@@ -31,15 +31,17 @@ def shift_right(word: int, bits: int) -> int:
 
 
 def leading_zeros(word: int) -> int:
+    """The number of zero bits above the highest 1. So `63 - leading_zeros(word)` is the place of that 1."""
     raise TypeError("only kernels can call this")
 
 
 def wrapping_add(a: int, b: int) -> int:
-    """Numba's own + and * promise LLVM that they never overflow; these wrap around instead."""
+    """`a + b` modulo 2^64. Numba's own + promises LLVM that it never overflows."""
     raise TypeError("only kernels can call this")
 
 
 def wrapping_mul(a: int, b: int) -> int:
+    """`a * b` modulo 2^64."""
     raise TypeError("only kernels can call this")
 
 
@@ -62,20 +64,22 @@ def to_real(word: int) -> float:
 
 
 def bits_of(value: float) -> int:
+    """The integer that has the same 64 bits as this real."""
     raise TypeError("only kernels can call this")
 
 
 def from_bits(word: int) -> float:
+    """The real that has the same 64 bits as this integer."""
     raise TypeError("only kernels can call this")
 
 
 def floor(value: float) -> float:
-    """Rounds down, and stays a real."""
+    """The largest whole number at or below the value, as a real."""
     raise TypeError("only kernels can call this")
 
 
 def lgamma(value: float) -> float:
-    """The C library's; `math.lgamma` would need Numba's support library at run time."""
+    """The C library's log-gamma function. `math.lgamma` would need Numba's support library at run time."""
     raise TypeError("only kernels can call this")
 
 
@@ -118,7 +122,7 @@ def descend_four(nodes: Any, targets: Any, trees: Any, size: int) -> None:
 
 
 def atomic_max(array: Any, index: int, value: int) -> int:
-    """Raise an integer that threads share to at least this value, and return what it was. It orders all memory."""
+    """Raise an integer that threads share to at least this value, and return what it was. It is a full barrier."""
     raise TypeError("only kernels can call this")
 
 

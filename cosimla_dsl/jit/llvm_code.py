@@ -5,21 +5,26 @@ from functools import partial
 from typing import Any
 
 from llvmlite import ir
-from numba.core import callconv, cgutils
+from numba.core import cgutils
 from numba.core.typing.templates import signature
 
-from cosimla_dsl.jit import intrinsics, native, pointers, records, scalar_code, vector_code
-from cosimla_dsl.jit.pointers import types
+from cosimla_dsl.jit import intrinsics, pointers, scalar_code, vector_code
+from cosimla_dsl.jit.convention import ABORTED, FOR_PYTHON
+from cosimla_dsl.jit.numba_types import RecordPointer, field_at, packed_type, types
+from cosimla_dsl.jit.scalar_code import BYTES, INT, INT32, REAL
 
-_INT, _REAL, _BYTES = ir.IntType(64), ir.DoubleType(), ir.IntType(8).as_pointer()
 _I, _F, _B = types.int64, types.float64, types.boolean
-_ENTRY = ir.FunctionType(_INT, [_BYTES])
+_ENTRY = ir.FunctionType(INT, [BYTES])
 
+# For each function: what gives its signature, and what writes its code.
 OPERATIONS: dict[Callable[..., Any], tuple[Callable[..., Any], Callable[..., Any]]] = {}
 
 
 def entry_points(context: Any, descriptor: Any, symbol: str, name: str) -> str:
-    """Two C functions that take a pointer to the arguments. Python packs records whole, and a kernel points to them."""
+    """The LLVM text of the kernel's two C entry points, each of which takes a pointer to the arguments.
+
+    Among those arguments, Python packs a record whole, and another kernel passes a pointer to it.
+    """
     module, kinds = context.create_module(symbol), descriptor.argtypes
     for_kernels = ir.Function(module, _ENTRY, symbol)
     for_kernels.attributes.add("noinline")
@@ -27,31 +32,29 @@ def entry_points(context: Any, descriptor: Any, symbol: str, name: str) -> str:
     block = builder.bitcast(for_kernels.args[0], ir.LiteralStructType(map(context.get_value_type, kinds)).as_pointer())
     args = [builder.load(cgutils.gep_inbounds(builder, block, 0, place), align=8) for place in range(len(kinds))]
     for arg, kind in zip(args, kinds, strict=True):
-        if isinstance(kind, records.Record):  # so that a field may be loaded before it is known to be needed
+        if isinstance(kind, RecordPointer):  # so that a field may be loaded before it is known to be needed
             for fact, value in (("dereferenceable", context.get_abi_sizeof(arg.type.pointee)), ("align", 8)):
-                arg.set_metadata(fact, module.add_metadata([_INT(value)]))
+                arg.set_metadata(fact, module.add_metadata([INT(value)]))
     callee = context.declare_function(module, descriptor)
     status, result = context.call_conv.call_function(builder, callee, _I, kinds, args)
-    if native.CHECKED:
-        with cgutils.if_unlikely(builder, status.is_error):
-            pointers.report(builder, f"in kernel {name}")
-            builder.ret(_INT(native.ABORTED))
+    pointers.abort_if_failed(builder, status.code, name)
     builder.ret(result)
 
-    for_python = ir.Function(module, _ENTRY, symbol + native.FOR_PYTHON)
+    for_python = ir.Function(module, _ENTRY, symbol + FOR_PYTHON)
     builder = ir.IRBuilder(for_python.append_basic_block())
-    packed = builder.bitcast(for_python.args[0], records.packed_type(context.data_model_manager, kinds).as_pointer())
-    args = [records.field_at(builder, packed, place, kind) for place, kind in enumerate(kinds)]
+    packed = builder.bitcast(for_python.args[0], packed_type(context.data_model_manager, kinds).as_pointer())
+    args = [field_at(builder, packed, place, kind) for place, kind in enumerate(kinds)]
     builder.ret(builder.call(for_kernels, [_block(builder, args)]))
     return str(module)
 
 
 def _block(builder: Any, args: Any) -> Any:
-    return builder.bitcast(cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, args)), _BYTES)
+    """Put the arguments into a struct on the stack, and return its address."""
+    return builder.bitcast(cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, args)), BYTES)
 
 
 def _define(stub: Callable[..., Any], typer: Callable[..., Any], emit: Callable[..., Any]) -> None:
-    """`typer` maps argument types to a signature; `emit` takes a builder and the argument values."""
+    """Register a function. `typer` maps argument types to a signature; `emit` takes a builder and the values."""
     OPERATIONS[stub] = typer, emit
 
 
@@ -60,15 +63,13 @@ def _fixed(result: Any, *args: Any) -> Callable[..., Any]:
 
 
 def _on_arrays(count: int) -> Callable[..., Any]:
-    """So many arrays, and then integers. There is no result."""
+    """The typer of a function that takes `count` arrays and then integers, and has no result."""
     return lambda *args: signature(types.none, *args[:count], *[_I] * len(args[count:]))
 
 
 def _call(builder: Any, address: Any, *args: Any) -> Any:
     result = builder.call(builder.inttoptr(address, _ENTRY.as_pointer()), [_block(builder, args)])
-    if native.CHECKED:
-        with cgutils.if_unlikely(builder, builder.icmp_signed("==", result, _INT(native.ABORTED))):
-            builder.ret(callconv.RETCODE_EXC)
+    pointers.fail_if_equal(builder, result, INT(ABORTED))
     return result
 
 
@@ -79,8 +80,8 @@ def _call_type(_address: Any, *args: Any) -> Any:
 
 
 def _prefetch(builder: Any, array: Any, index: Any) -> None:
-    target = builder.bitcast(pointers.address(builder, array, index, access=None), _BYTES)
-    for_reading, keep, is_data = (ir.IntType(32)(flag) for flag in (0, 3, 1))
+    target = builder.bitcast(pointers.address(builder, array, index, access=None), BYTES)
+    for_reading, keep, is_data = (INT32(flag) for flag in (0, 3, 1))
     scalar_code.external(builder, "llvm.prefetch.p0", ir.VoidType(), target, for_reading, keep, is_data)
 
 
@@ -94,8 +95,8 @@ def _atomic_max(builder: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 def _pick(comparison: str, builder: Any, best: Any, *others: Any) -> Any:
-    """As in Python, a later number wins only if the comparison holds, which it does not with a NaN."""
-    compare = builder.fcmp_ordered if best.type == _REAL else builder.icmp_signed
+    """Write `min` or `max`. As in Python, a later number wins only if the comparison holds, and so never with a NaN."""
+    compare = builder.fcmp_ordered if best.type == REAL else builder.icmp_signed
     for other in others:
         best = builder.select(compare(comparison, other, best), other, best)
     return best

@@ -24,9 +24,9 @@ from numba.core.typing.templates import AbstractTemplate, signature
 from numba.cpython import iterators, mathimpl, numbers, rangeobj, tupleobj  # noqa: F401 (they register themselves)
 
 from cosimla_dsl import arrays
-from cosimla_dsl.jit import llvm_code, native
-from cosimla_dsl.jit.pointers import Pointer, types
-from cosimla_dsl.jit.records import Record
+from cosimla_dsl.jit import llvm_code
+from cosimla_dsl.jit.convention import ELEMENTS, Definition, helpers, hints, stand_ins
+from cosimla_dsl.jit.numba_types import Pointer, RecordPointer, types
 
 
 @dataclass(eq=False)
@@ -44,7 +44,7 @@ class Unit:
         self.module = llvm.parse_assembly(cgutils.normalize_ir_text(str(module)))
 
 
-def linked(kernel: native.Kernel[Any], symbol: str) -> Any:
+def linked(kernel: Definition, symbol: str) -> Any:
     """A module with the kernel's entry points, and all the helpers that it reaches."""
     arguments = tuple(map(_numba_type, kernel.argument_types))
     with global_compiler_lock:
@@ -64,34 +64,37 @@ def _numba_type(hint: Any) -> Any:
         return types.float64
     if hint == arrays.Flags:
         return Pointer(types.int8)  # Numba miscompiles a pointer to bool
-    if hint in native.ELEMENTS:
-        return Pointer(numba.from_dtype(np.dtype(native.ELEMENTS[hint])))
-    return Record(hint.__name__, dict(zip(hint._fields, map(_numba_type, native.field_types(hint)), strict=True)))
+    if hint in ELEMENTS:
+        return Pointer(numba.from_dtype(np.dtype(ELEMENTS[hint])))
+    return RecordPointer(hint.__name__, {name: _numba_type(each) for name, each in hints(hint).items()})
 
 
 @cache
 def lower(function: Callable[..., Any], arguments: tuple[Any, ...], result: Any = None, noalias: bool = False) -> Unit:
-    """The result's type is inferred if it is not given. `noalias` promises that no two arrays overlap."""
+    """Compile one function for these argument types, to LLVM code that is not yet optimised.
+
+    The result's type is inferred if it is not given. `noalias` promises that no two arrays overlap.
+    """
     target = context()
     with targetconfig.ConfigStack().enter(Flags()):
         code = _numba_ir(function)
         typemap, result, calltypes, _ = type_inference_stage(target.typing_context, target, code, arguments, result)
         code = PreLowerStripPhis()._strip_phi_nodes(code)
         code._definitions = build_definitions(code.blocks)
-        inlined = native.helpers.get(function, False)
+        inlined = helpers.get(function, False)
         descriptor = funcdesc.PythonFunctionDescriptor.from_specialized_function(
             code, typemap, result, calltypes, target.mangler, inlined, noalias, abi_tags=()
         )
         unit = Unit(descriptor)
         with target.push_code_library(unit):
             _Lower(target, unit, descriptor, code).lower()
-        if native.helpers.get(function) is False:
+        if helpers.get(function) is False:
             unit.module.get_function(descriptor.mangled_name).add_function_attribute("noinline")
     return unit
 
 
 def _numba_ir(function: Callable[..., Any]) -> Any:
-    """In single-assignment form, with constant indices marked as such."""
+    """The function in Numba's IR, in single-assignment form and with constant indices marked as such."""
     identity = bytecode.FunctionIdentity.from_function(function)
     code = interpreter.Interpreter(identity).interpret(bytecode.ByteCode(identity))
     rewrite = RewriteConstGetitems()
@@ -105,6 +108,7 @@ def _numba_ir(function: Callable[..., Any]) -> Any:
 
 @cache
 def context() -> Any:
+    """Our own Numba target. It leaves Numba's as it is, for a program that uses Numba itself."""
     target = _Target(_Typing())
     target.error_model = callconv.create_error_model("numpy", target)  # a division by zero raises nothing
     target.data_model_manager = DataModelManager().chain(target.data_model_manager)
@@ -114,10 +118,10 @@ def context() -> Any:
 
 
 class _Lower(lowering.Lower):  # type: ignore[misc]
-    """Without the work that serves only `try` blocks and debugging."""
+    """Numba's lowering, without the work that serves only `try` blocks and debugging."""
 
     def debug_print(self, message: str) -> None:
-        """NUMBA_DEBUG_JIT would have the code print."""
+        """Do nothing. Under NUMBA_DEBUG_JIT, Numba would make the code print."""
 
     def lower_block(self, block: Any) -> None:
         for statement in block.body:
@@ -126,16 +130,18 @@ class _Lower(lowering.Lower):  # type: ignore[misc]
 
 
 class _Target(cpu.CPUContext):  # type: ignore[misc]
-    """Numbers, tuples, ranges and pointers, with no reference counts: the code must run where Numba is not loaded."""
+    """A target with only numbers, tuples, ranges and pointers. Its code must run where Numba is not loaded."""
 
     def load_additional_registries(self) -> None:
         self.install_registry(mathimpl.registry)
 
     def post_lowering(self, module: Any, library: Unit) -> None:
-        """Numba would link its run-time library here."""
+        """Do nothing. Numba would link its run-time library here."""
 
 
 class _Typing(typing.Context):  # type: ignore[misc]
+    """Type inference that knows our helpers and intrinsics, and the `math` module, but not NumPy."""
+
     def load_additional_registries(self) -> None:
         self.install_registry(mathdecl.registry)
 
@@ -149,10 +155,10 @@ class _Typing(typing.Context):  # type: ignore[misc]
 
     @cache  # noqa: B019 (there is one context, and it lives as long as the process)
     def _callable_type(self, value: Callable[..., Any]) -> Any:
-        value = native.stand_ins.get(value, value)
+        value = stand_ins.get(value, value)
         if value in llvm_code.OPERATIONS:
             return _operation_type(value, *llvm_code.OPERATIONS[value])
-        if value in native.helpers:
+        if value in helpers:
             return _helper_type(value)
         kind = super().resolve_value_type(value)
         return _Function(kind.templates) if type(kind) is types.Function else kind
@@ -160,7 +166,7 @@ class _Typing(typing.Context):  # type: ignore[misc]
 
 @cache
 def _typing_rules() -> Any:
-    """Numba's own, without what it writes in Python: a mere look at those would load its whole compiler."""
+    """Numba's typing rules, but for those of functions written in Python, which would load its whole compiler."""
     every, rules = templates.builtin_registry, templates.Registry()
     in_python = templates._OverloadFunctionTemplate, templates._OverloadAttributeTemplate, templates._IntrinsicTemplate
     rules.functions = [rule for rule in every.functions if not issubclass(rule, in_python)]
@@ -172,14 +178,14 @@ def _typing_rules() -> Any:
 
 
 class _Function(types.Function):  # type: ignore[misc]
-    """Remembers its signatures. Numba would try every overload again, several times for each use of an operator."""
+    """A function type that caches its signatures. Numba would try every overload again at each use of an operator."""
 
     def get_call_type(self, typing_context: Any, arguments: Any, keywords: Any) -> Any:
         if keywords:
             raise TypeError("a kernel passes positional arguments only")
         return self._signature(typing_context, tuple(arguments))
 
-    @cache  # noqa: B019 (as above)
+    @cache  # noqa: B019 (these types live as long as the process)
     def _signature(self, typing_context: Any, arguments: tuple[Any, ...]) -> Any:
         return super().get_call_type(typing_context, arguments, {})
 

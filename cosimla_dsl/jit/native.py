@@ -5,41 +5,31 @@ its object code is stored, and later runs load that with llvmlite alone. The pri
 dialect: a kernel sees each array as a bare pointer (`a[i]` only: no length, slices or negative
 indices), allocates nothing and raises nothing. ctypes releases the GIL, so kernels run in parallel.
 
-Arguments are annotated `int`, `float`, one of the array types below, or a NamedTuple of those.
+Arguments are annotated `int`, `float`, one of the types in `cosimla_dsl.arrays`, or a NamedTuple of those: a *record*.
 With COSIMLA_CHECKED=1 every access to an array is checked, and one out of bounds raises an IndexError.
 """
 
 import ctypes
-import os
 import struct
 import threading
 import time
 from collections import namedtuple
-from collections.abc import Callable
-from functools import cache, cached_property
+from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
-import llvmlite.binding as llvm
 import numpy as np
 from numpy.typing import NDArray
 
 from cosimla_dsl import store
-from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
-from cosimla_dsl.jit import fingerprint
-
-ELEMENTS: dict[Any, str] = {Floats: "float64", Ints: "int64", Indices: "int32", Flags: "bool"}
-
-CHECKED = os.environ.get("COSIMLA_CHECKED", "") not in ("", "0")
-ABORTED = -(2**63)  # what a checked kernel returns after an access out of bounds
-REPORTER = "cosimla_report"  # the symbol by which it calls `_report` first
-FOR_PYTHON = "_packed"  # ends the symbol of the entry point that Python calls
+from cosimla_dsl.jit import fingerprint, machine
+from cosimla_dsl.jit.convention import ABORTED, ELEMENTS, FOR_PYTHON, Definition, helpers, hints
+from cosimla_dsl.jit.convention import CHECKED as CHECKED
 
 P = ParamSpec("P")
 F = TypeVar("F", bound=Callable[..., Any])
 
-helpers: dict[Callable[..., Any], bool] = {}  # whether each is inlined
-stand_ins: dict[Callable[..., Any], Callable[..., Any]] = {}  # what kernels call for some functions of one argument
-_reports: dict[int, list[str]] = {}  # by thread
+_reports: dict[int, list[str]] = {}  # by thread: the phrases that describe an access out of bounds
 _lock = threading.RLock()
 _seconds_compiling = 0.0
 
@@ -51,7 +41,7 @@ def inline(function: F) -> F:
 
 
 def subroutine(function: F) -> F:
-    """Like `inline`, for a long or rarely called function that is better left a call."""
+    """Mark a function that kernels may call, and that stays a call: a long one, or one that is rarely needed."""
     helpers[function] = False
     return function
 
@@ -75,23 +65,14 @@ class _Addresses(NamedTuple):
     for_python: int  # takes its arguments packed in one struct
 
 
-class Kernel(Generic[P]):
-    """A function that returns an int, compiled when it is first needed."""
+class Kernel(Definition, Generic[P]):
+    """A function that returns an int, compiled or loaded from the cache when it is first needed."""
 
-    def __init__(self, function: Callable[P, int], source: str = "") -> None:
-        """`source` is the text of a generated function. Those are never passed arrays that overlap."""
-        self.function = function
-        self.name = f"{function.__module__}.{function.__name__}"
-        self.source = source
-        self._entries: _Addresses | None = None
-
-    @cached_property
-    def argument_types(self) -> list[Any]:
-        return [hint for name, hint in fingerprint.hints(self.function).items() if name != "return"]
+    _entries: _Addresses | None = None
 
     @property
     def address(self) -> int:
-        """For other kernels, which pass it to `intrinsics.call` with the same arguments."""
+        """The address by which another kernel calls this one, through `intrinsics.call`."""
         return self._entry_points().for_kernels
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> int:
@@ -107,11 +88,6 @@ class Kernel(Generic[P]):
     def _packing(self) -> tuple[str, list[Any]]:
         return _plan(self.argument_types)
 
-    def cache_key(self) -> str:
-        code = self.name, self.source, *fingerprint.of_code(self.function, helpers)
-        arguments = map(fingerprint.of_type, self.argument_types)
-        return store.key(*code, *arguments, fingerprint.of_compiler(), str(CHECKED))
-
     def _entry_points(self) -> _Addresses:
         global _seconds_compiling
         if not self._entries:
@@ -122,7 +98,7 @@ class Kernel(Generic[P]):
         return self._entries
 
     def _load(self) -> _Addresses:
-        key = self.cache_key()
+        key = fingerprint.cache_key(self)
         code, symbol = store.read(key), f"kernel_{key}"
         if code is None:
             with store.making():
@@ -130,10 +106,7 @@ class Kernel(Generic[P]):
 
                 code = compile_kernel(self, symbol)
             store.write(key, code)
-        if not _engine().get_function_address(symbol):
-            _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
-            _engine().finalize_object()
-        return _Addresses(*(int(_engine().get_function_address(name)) for name in (symbol, symbol + FOR_PYTHON)))
+        return _Addresses(*machine.link(code, (symbol, symbol + FOR_PYTHON)))
 
 
 def kernel(function: Callable[P, int]) -> Kernel[P]:
@@ -149,30 +122,29 @@ def _report(template: bytes, first: int, second: int) -> None:
     _reports.setdefault(threading.get_ident(), []).append(template.decode().format(first, second))
 
 
-if CHECKED:
-    llvm.add_symbol(REPORTER, ctypes.cast(_report, ctypes.c_void_p).value)
+machine.bind(machine.REPORT, _report)
 
 
-def field_types(record: type) -> list[Any]:
-    return list(fingerprint.hints(record).values())
+def _plan(types: Iterable[Any]) -> tuple[str, list[Any]]:
+    """The `struct` format that packs arguments of these types into 8-byte fields, and a plan for `_flatten`.
 
-
-def _plan(hints: list[Any]) -> tuple[str, list[Any]]:
-    """The C struct for these arguments, in which every field has 8 bytes; and the dtype or plan of each."""
+    The plan has None for a number, the dtype for an array, and a plan of its own for a record.
+    """
     layout, plan = "", []
-    for hint in hints:
+    for hint in types:
         if hint in (int, float):
             code, step = "q" if hint is int else "d", None
         elif hint in ELEMENTS:
             code, step = "Qqq" if CHECKED else "Q", np.dtype(ELEMENTS[hint])
         else:
-            code, step = _plan(field_types(hint))  # type: ignore[assignment]
+            code, step = _plan(hints(hint).values())  # type: ignore[assignment]
         layout += code
         plan.append(step)
     return layout, plan
 
 
 def _flatten(plan: list[Any], values: tuple[Any, ...], words: list[Any]) -> list[Any]:
+    """Append the values to `words`, with each array as its address."""
     for step, value in zip(plan, values, strict=True):
         if step is None:
             words.append(value)
@@ -181,30 +153,14 @@ def _flatten(plan: list[Any], values: tuple[Any, ...], words: list[Any]) -> list
         elif value.dtype == step and value.flags.c_contiguous:
             words.append(_address(value))
             if CHECKED:
-                words += 0, value.size  # the rest of a `pointers.CheckedPointer`
+                words += 0, value.size  # the position and the length of a checked pointer
         else:
             raise TypeError(f"a kernel needs a contiguous {step} array, not {value.dtype}")
     return words
 
 
 def _address(array: NDArray[Any]) -> int:
-    """A call may pass a hundred arrays. Asking the buffer is three times as fast, if it is writable and not empty."""
+    """The address of an array. A call may pass a hundred, and a writable buffer tells it three times as fast."""
     if array.size and array.flags.writeable:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     return int(array.ctypes.data)
-
-
-def target_machine() -> Any:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    cpu, features = fingerprint.processor()
-    if "+avx512f" in features:
-        features += ",-prefer-256-bit"  # LLVM would leave half of each of Intel's registers unused
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    relocation = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(cpu, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True)
-
-
-@cache
-def _engine() -> Any:
-    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())

@@ -1,73 +1,67 @@
-"""How compiled code sees an array: as a bare pointer or, under COSIMLA_CHECKED, as one that knows its bounds.
+"""The LLVM code that reaches into arrays, for both routes to machine code. It needs no Numba.
 
-An access out of bounds is not made. It is reported to `native`, and the kernel returns Numba's error code.
+An array is a bare pointer. Under COSIMLA_CHECKED it is a *checked pointer*: the start of the whole array, a position
+in it, and its length. An access out of bounds is then reported and not made, and each function up to the entry point
+returns the status FAILED. As in Numba, a compiled function returns its status, and its result through a pointer.
 """
 
-import operator
 from typing import Any
 
 from llvmlite import ir
-from numba.core import callconv, cgutils
-from numba.core import types as numba_types
-from numba.extending import lower_builtin, models, register_model
 
-from cosimla_dsl.jit import native
+from cosimla_dsl.jit.convention import ABORTED, CHECKED
+from cosimla_dsl.jit.machine import REPORT
+from cosimla_dsl.jit.scalar_code import BYTES, INT, INT32, external
 
-types: Any = numba_types  # its stubs lack most of its names
-_INT = ir.IntType(64)
-_ARRAY, _POSITION, _LENGTH = range(3)
+SUCCEEDED, FAILED = INT32(0), INT32(-1)  # Numba's RETCODE_OK and RETCODE_EXC
+_POSITION = 1  # among the three members of a checked pointer
 
 
-class CheckedPointer(types.CPointer):  # type: ignore[misc]
-    """The start of a whole array, a position in it, and its length."""
-
-
-@register_model(CheckedPointer)
-class _CheckedModel(models.StructModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, kind: Any) -> None:
-        members = [("array", types.CPointer(kind.dtype)), ("position", types.int64), ("length", types.int64)]
-        super().__init__(manager, kind, members)
-
-
-Pointer = CheckedPointer if native.CHECKED else types.CPointer
+def array_type(element: Any) -> Any:
+    """The LLVM type of an array of such elements."""
+    return ir.LiteralStructType([element.as_pointer(), INT, INT]) if CHECKED else element.as_pointer()
 
 
 def offset(builder: Any, pointer: Any, count: Any) -> Any:
-    """It may point outside the array: only an access is checked."""
-    if not native.CHECKED:
+    """Move a pointer on by `count` entries. It may point outside the array: only an access is checked."""
+    if not CHECKED:
         return builder.gep(pointer, [count])
     return builder.insert_value(pointer, builder.add(builder.extract_value(pointer, _POSITION), count), _POSITION)
 
 
 def address(builder: Any, pointer: Any, index: Any, access: str | None, count: int = 1) -> Any:
-    """Of `pointer[index]`, for a "read" or a "write" of `count` entries. With no `access` nothing is checked."""
-    if not native.CHECKED:
-        return builder.gep(pointer, [index])
-    array, first, length = cgutils.unpack_tuple(builder, offset(builder, pointer, index))
+    """The address of `pointer[index]`, for a "read" or a "write" of `count` entries. With no `access`, no check."""
+    moved = offset(builder, pointer, index)
+    if not CHECKED:
+        return moved
+    array, first, length = (builder.extract_value(moved, member) for member in range(3))
     for extra in sorted({0, count - 1}) if access else ():
-        entry = builder.add(first, _INT(extra))
-        with cgutils.if_unlikely(builder, builder.icmp_unsigned(">=", entry, length)):  # a negative one is huge
-            report(builder, f"{access} of entry {{}} in an array of length {{}}", entry, length)
-            builder.ret(callconv.RETCODE_EXC)
+        entry = builder.add(first, INT(extra))
+        with builder.if_then(builder.icmp_unsigned(">=", entry, length), likely=False):  # a negative one is huge
+            _report(builder, f"{access} of entry {{}} in an array of length {{}}", entry, length)
+            builder.ret(FAILED)
     return builder.gep(array, [first])
 
 
-def report(builder: Any, template: str, first: Any = None, second: Any = None) -> None:
+def fail_if_equal(builder: Any, returned: Any, failure: Any) -> None:
+    """After a call: if the callee has returned this sign of failure, the caller fails too."""
+    if CHECKED:
+        with builder.if_then(builder.icmp_signed("==", returned, failure), likely=False):
+            builder.ret(FAILED)
+
+
+def abort_if_failed(builder: Any, status: Any, kernel_name: str) -> None:
+    """In an entry point: if the kernel's body has failed, add its name to the report and return ABORTED."""
+    if CHECKED:
+        with builder.if_then(builder.icmp_signed("==", status, FAILED), likely=False):
+            _report(builder, f"in kernel {kernel_name}", INT(0), INT(0))
+            builder.ret(INT(ABORTED))
+
+
+def _report(builder: Any, template: str, first: Any, second: Any) -> None:
     """Add a phrase, with up to two integers filled in, to the message of the error that Python will raise."""
-    text = cgutils.make_bytearray(template.encode() + b"\0")
-    constant = cgutils.global_constant(builder.module, builder.module.get_unique_name("phrase"), text)
-    args = [builder.bitcast(constant, cgutils.voidptr_t), first or _INT(0), second or _INT(0)]
-    kind = ir.FunctionType(ir.VoidType(), [arg.type for arg in args])
-    builder.call(cgutils.get_or_insert_function(builder.module, kind, native.REPORTER), args)
-
-
-@lower_builtin(operator.getitem, CheckedPointer, types.Integer)  # type: ignore[untyped-decorator]
-def _read(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-    pointer, index = args
-    return builder.load(address(builder, pointer, index, "read"))
-
-
-@lower_builtin(operator.setitem, CheckedPointer, types.Integer, types.Any)  # type: ignore[untyped-decorator]
-def _write(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
-    pointer, index, value = args
-    builder.store(value, address(builder, pointer, index, "write"))
+    text = bytearray(template.encode() + b"\0")
+    kind = ir.ArrayType(BYTES.pointee, len(text))
+    phrase = ir.GlobalVariable(builder.module, kind, builder.module.get_unique_name("phrase"))
+    phrase.linkage, phrase.global_constant, phrase.initializer = "internal", True, kind(text)
+    external(builder, REPORT, ir.VoidType(), builder.bitcast(phrase, BYTES), first, second)

@@ -6,18 +6,22 @@ from typing import Any, NamedTuple
 from llvmlite import binding, ir
 
 from cosimla_dsl.jit import intrinsics
+from cosimla_dsl.jit.machine import GIVE_WAY
 
 BOOL, INT, REAL = ir.IntType(1), ir.IntType(64), ir.DoubleType()
+INT32, BYTES = ir.IntType(32), ir.IntType(8).as_pointer()
 
 
 class Operation(NamedTuple):
+    """A function with fixed LLVM types, and what writes its code."""
+
     result: Any
     arguments: tuple[Any, ...]
     emit: Callable[..., Any]  # takes a builder and the arguments' values
 
 
 def external(builder: Any, name: str, result: Any, *args: Any) -> Any:
-    """Call a function of LLVM or of the C library."""
+    """Write a call of one of LLVM's own functions, or of one of `machine.PORTABLE_SYMBOLS`."""
     kind = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(builder.module.globals.get(name) or ir.Function(builder.module, kind, name), args)
 
@@ -27,7 +31,11 @@ def real_function(name: str, arity: int = 1) -> Operation:
 
 
 def _to_real(builder: Any, word: Any) -> Any:
-    """Each half is laid into the mantissa of a power of two. Without those powers, their sum rounds only once."""
+    """Convert an integer to a real with instructions that AVX2 has.
+
+    Each half of the word is laid into the mantissa of a power of two. The powers are subtracted exactly, so the sum of
+    the halves rounds only once.
+    """
     features = binding.get_host_cpu_features()
     if not features.get("avx2") or features.get("avx512dq"):
         return builder.sitofp(word, REAL)
@@ -62,5 +70,5 @@ OPERATIONS: dict[Callable[..., Any], Operation] = {
     intrinsics.lgamma: real_function("lgamma"),
     intrinsics.multiply_add: real_function("llvm.fmuladd.f64", 3),
     intrinsics.add_unordered: Operation(REAL, (REAL, REAL), lambda b, *args: b.fadd(*args, flags=["reassoc"])),
-    intrinsics.give_way: Operation(INT, (), lambda b: b.sext(external(b, "sched_yield", ir.IntType(32)), INT)),
+    intrinsics.give_way: Operation(INT, (), lambda b: b.sext(external(b, GIVE_WAY, INT32), INT)),
 }

@@ -16,15 +16,16 @@ from typing import Any
 from llvmlite import ir
 
 from cosimla_dsl.arrays import Floats, Ints
-from cosimla_dsl.jit import fingerprint, intrinsics, native, scalar_code
-from cosimla_dsl.jit.scalar_code import BOOL, INT, REAL, Operation, real_function
+from cosimla_dsl.jit import intrinsics, pointers, scalar_code
+from cosimla_dsl.jit.convention import FOR_PYTHON, Definition, helpers, hints
+from cosimla_dsl.jit.scalar_code import BOOL, INT, INT32, REAL, Operation, real_function
 
 _TYPES: dict[Any, Any] = {
     bool: BOOL,
     int: INT,
     float: REAL,
-    Ints: INT.as_pointer(),
-    Floats: REAL.as_pointer(),
+    Ints: pointers.array_type(INT),
+    Floats: pointers.array_type(REAL),
 }
 _WIDENING = BOOL, INT, REAL
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
@@ -44,8 +45,8 @@ class NotPlainError(Exception):
     """The kernel needs Numba."""
 
 
-def llvm_text(kernel: native.Kernel[Any], symbol: str) -> str:
-    """A module with the kernel's two entry points. They are alike, since it takes no records."""
+def llvm_text(kernel: Definition, symbol: str) -> str:
+    """The LLVM text of a module with the kernel's two entry points. They are alike, since it takes no records."""
     module, kinds = _Module(kernel.source), [_TYPES[hint] for hint in kernel.argument_types]
     body = module.function(kernel.function, kinds)
     for argument in body.args:
@@ -55,34 +56,41 @@ def llvm_text(kernel: native.Kernel[Any], symbol: str) -> str:
     for_kernels = ir.Function(module.llvm, entry, symbol)
     for_kernels.attributes.add("noinline")
     builder = ir.IRBuilder(for_kernels.append_basic_block())
-    block = builder.load(for_kernels.args[0], align=8)
-    builder.ret(builder.call(body, [builder.extract_value(block, place) for place in range(len(kinds))]))
-    for_python = ir.Function(module.llvm, entry, symbol + native.FOR_PYTHON)
+    block, result = builder.load(for_kernels.args[0], align=8), builder.alloca(INT)
+    status = builder.call(body, [result, *(builder.extract_value(block, place) for place in range(len(kinds)))])
+    pointers.abort_if_failed(builder, status, kernel.name)
+    builder.ret(builder.load(result))
+    for_python = ir.Function(module.llvm, entry, symbol + FOR_PYTHON)
     builder = ir.IRBuilder(for_python.append_basic_block())
     builder.ret(builder.call(for_kernels, for_python.args))
     return str(module.llvm)
 
 
 class _Module:
+    """The LLVM module of one kernel, with the helpers that it calls."""
+
     def __init__(self, source: str) -> None:
         self.llvm = ir.Module()
         self._generated = {node.name: node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef)}
         self._functions: dict[tuple[Any, ...], Any] = {}
 
     def function(self, python: Callable[..., Any], kinds: Sequence[Any]) -> Any:
-        """The code of a Python function for arguments of these types."""
+        """The code of a Python function for arguments of these types.
+
+        It returns a status, as `pointers` describes, and stores its result through an extra first argument.
+        """
         if (key := (python, *kinds)) not in self._functions:
-            result = _TYPES[fingerprint.hints(python)["return"]]
+            signature = ir.FunctionType(INT32, [_TYPES[hints(python)["return"]].as_pointer(), *kinds])
             name = self.llvm.get_unique_name(f"python.{python.__name__}")
-            self._functions[key] = function = ir.Function(self.llvm, ir.FunctionType(result, kinds), name)
-            function.attributes.add("alwaysinline" if native.helpers.get(python, True) else "noinline")
+            self._functions[key] = function = ir.Function(self.llvm, signature, name)
+            function.attributes.add("alwaysinline" if helpers.get(python, True) else "noinline")
             definition = self._generated.get(python.__name__) or _definition_of(python)
             _Body(self, function, definition, python.__globals__).run(definition.body)
         return self._functions[key]
 
 
 class _Body:
-    """Writes one function."""
+    """Writes the LLVM code of one function from its syntax tree."""
 
     def __init__(self, module: _Module, function: Any, definition: ast.FunctionDef, outer: dict[str, Any]) -> None:
         self._module, self._function, self._outer = module, function, outer
@@ -94,7 +102,7 @@ class _Body:
         self._assignments = Counter([*arguments, *(name.id for name in names if isinstance(name.ctx, ast.Store))])
         self._values: dict[str, Any] = {}  # of the names that are assigned once
         self._slots: dict[str, Any] = {}  # where the others are kept
-        for name, value in zip(arguments, function.args, strict=True):
+        for name, value in zip(arguments, function.args[1:], strict=True):
             self._bind(name, value)
 
     def run(self, statements: Sequence[ast.stmt]) -> None:
@@ -112,7 +120,8 @@ class _Body:
                 case ast.For(target=ast.Name(id=counter), iter=ast.Call(func=ast.Name(id="range"), args=ends)):
                     self._loop(counter, ends, statement.body)
                 case ast.Return(value=ast.expr() as result):
-                    self._builder.ret(self._as(self._value(result), self._function.return_value.type))
+                    self._store(self._value(result), self._function.args[0])
+                    self._builder.ret(pointers.SUCCEEDED)
                 case ast.Expr(value=ast.Constant()):  # a docstring
                     pass
                 case _:
@@ -122,8 +131,10 @@ class _Body:
         if isinstance(target, ast.Name):
             self._bind(target.id, value)
         else:
-            address = self._address(target)
-            self._builder.store(self._as(value, address.type.pointee), address)
+            self._store(value, self._address(target, "write"))
+
+    def _store(self, value: Any, address: Any) -> None:
+        self._builder.store(self._as(value, address.type.pointee), address)
 
     def _bind(self, name: str, value: Any) -> None:
         if self._assignments[name] == 1:
@@ -136,7 +147,7 @@ class _Body:
         self._builder.store(value, self._slots[name])
 
     def _branch(self, first: ast.If) -> None:
-        """A chain of `elif`s is a loop here, since it may be longer than Python lets a recursion be."""
+        """Write an `if` with all its `elif`s, in a loop: there may be more of them than a recursion could take."""
         builder, end = self._builder, self._function.append_basic_block()
         rest: Sequence[ast.stmt] = [first]
         while len(rest) == 1 and isinstance(case := rest[0], ast.If):
@@ -156,7 +167,8 @@ class _Body:
 
     def _loop(self, name: str, ends: Sequence[ast.expr], body: Sequence[ast.stmt]) -> None:
         builder, limits = self._builder, [self._as(self._value(end), INT) for end in ends]
-        first, stop, step = (INT(0), *limits, INT(1)) if len(limits) == 1 else (*limits, INT(1))[:3]
+        first, stop = (INT(0), limits[0]) if len(limits) == 1 else limits[:2]
+        step = limits[2] if len(limits) == 3 else INT(1)
         if not (isinstance(step, ir.Constant) and step.constant > 0):
             raise NotPlainError
         counter = self._prologue.alloca(INT)
@@ -184,7 +196,7 @@ class _Body:
             case ast.Constant(value=number):
                 return _constant(number)
             case ast.Subscript():
-                return builder.load(self._address(node))
+                return builder.load(self._address(node, "read"))
             case ast.BinOp():
                 return self._binary(node.op, self._value(node.left), self._value(node.right))
             case ast.Compare(ops=[op], comparators=[right]) if type(op) in _COMPARISONS:
@@ -207,23 +219,26 @@ class _Body:
                 return self._outer[name] if name in self._outer else self._outer["__builtins__"][name]
         raise NotPlainError
 
-    def _address(self, node: ast.expr) -> Any:
+    def _address(self, node: ast.expr, access: str) -> Any:
         if not isinstance(node, ast.Subscript):
             raise NotPlainError
-        return self._builder.gep(self._value(node.value), [self._as(self._value(node.slice), INT)])
+        return pointers.address(self._builder, self._value(node.value), self._as(self._value(node.slice), INT), access)
 
     def _call(self, function: Any, args: list[Any]) -> Any:
         builder = self._builder
         if function is intrinsics.select:
             return builder.select(self._as(args[0], BOOL), *self._alike(args[1], args[2], BOOL))
         if function is intrinsics.offset:
-            return builder.gep(args[0], [self._as(args[1], INT)])
+            return pointers.offset(builder, args[0], self._as(args[1], INT))
         if function is abs:
             return scalar_code.external(builder, "llvm.fabs.f64", REAL, self._real(*args))
         if operation := _OPERATIONS.get(function):
             return operation.emit(builder, *(self._as(*pair) for pair in zip(args, operation.arguments, strict=True)))
-        if function in native.helpers:
-            return builder.call(self._module.function(function, [arg.type for arg in args]), args)
+        if function in helpers:
+            callee = self._module.function(function, [arg.type for arg in args])
+            result = self._prologue.alloca(callee.args[0].type.pointee)
+            pointers.fail_if_equal(builder, builder.call(callee, [result, *args]), pointers.FAILED)
+            return builder.load(result)
         raise NotPlainError
 
     def _binary(self, op: ast.operator, left: Any, right: Any) -> Any:
@@ -260,7 +275,7 @@ class _Body:
         return (self._builder.fcmp_unordered if op == "!=" else self._builder.fcmp_ordered)(op, left, right)
 
     def _alike(self, left: Any, right: Any, least: Any) -> tuple[Any, Any]:
-        """Both in the wider of their types, or in `least`."""
+        """Convert two values to the widest of their types and `least`."""
         kind = max(left.type, right.type, least, key=_WIDENING.index)
         return self._as(left, kind), self._as(right, kind)
 

@@ -6,10 +6,10 @@ from llvmlite import binding, ir
 from numba.core import cgutils
 
 from cosimla_dsl.jit import pointers
+from cosimla_dsl.jit.scalar_code import INT, INT32, REAL, external
 
-_INT, _REAL = ir.IntType(64), ir.DoubleType()
-_FOUR_INTS, _FOUR_REALS = ir.VectorType(_INT, 4), ir.VectorType(_REAL, 4)
-_FIRST = _INT(0)
+_FOUR_INTS, _FOUR_REALS = ir.VectorType(INT, 4), ir.VectorType(REAL, 4)
+_FIRST = INT(0)
 
 
 def _load(builder: Any, kind: Any, array: Any, index: Any = _FIRST) -> Any:
@@ -26,29 +26,28 @@ def _entry(builder: Any, array: Any, index: Any) -> Any:
     return builder.load(pointers.address(builder, array, index, "read"))
 
 
-def _copies(builder: Any, value: Any, count: int) -> Any:
+def _broadcast(builder: Any, value: Any, count: int) -> Any:
     first = builder.insert_element(ir.VectorType(value.type, count)(None), value, _FIRST)
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), count)(None))
+    return builder.shuffle_vector(first, first, ir.VectorType(INT32, count)(None))
 
 
 def update(rows: int, builder: Any, c: Any, a: Any, b: Any, stride: Any, depth: Any) -> None:
-    """A block of a matrix product. Four rows of 16 sums fit the registers only with AVX-512."""
+    """Write `update_strip` or `update_tile`. Four rows of 16 sums fit the registers only with AVX-512."""
     width = 16 if rows == 1 or binding.get_host_cpu_features().get("avx512f") else 8
-    vector = ir.VectorType(_REAL, width)
-    kind = ir.FunctionType(vector, [vector] * 3)
-    multiply_add = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{width}f64")
+    vector = ir.VectorType(REAL, width)
+    multiply_add = f"llvm.fmuladd.v{width}f64"
 
     def at(row: Any, column: int) -> Any:
-        return builder.add(builder.mul(row, stride), _INT(column))
+        return builder.add(builder.mul(row, stride), INT(column))
 
     for first in range(0, 16, width):
-        places = [at(_INT(row), first) for row in range(rows)]
+        places = [at(INT(row), first) for row in range(rows)]
         sums = [cgutils.alloca_once_value(builder, _load(builder, vector, c, place)) for place in places]
         with cgutils.for_range(builder, depth) as loop:
             right = _load(builder, vector, b, at(loop.index, first))
             for row, total in enumerate(sums):
-                left = _copies(builder, _entry(builder, a, at(loop.index, row)), width)
-                builder.store(builder.call(multiply_add, [left, right, builder.load(total)]), total)
+                left = _broadcast(builder, _entry(builder, a, at(loop.index, row)), width)
+                builder.store(external(builder, multiply_add, vector, left, right, builder.load(total)), total)
         for place, total in zip(places, sums, strict=True):
             _store(builder, builder.load(total), c, place)
 
@@ -58,20 +57,20 @@ def sum_diagonals(builder: Any, out: Any, vector: Any, table: Any, pairs: Any, c
     with cgutils.for_range(builder, count) as loop:
         factors = []
         for half, array in enumerate((vector, table)):
-            start = _entry(builder, pairs, builder.add(builder.shl(loop.index, _INT(1)), _INT(half)))
-            factors.append(_load(builder, _FOUR_REALS, array, builder.sext(start, _INT)))
+            start = _entry(builder, pairs, builder.add(builder.shl(loop.index, INT(1)), INT(half)))
+            factors.append(_load(builder, _FOUR_REALS, array, builder.sext(start, INT)))
         builder.store(builder.fadd(builder.load(total), builder.fmul(*factors)), total)
     _store(builder, builder.load(total), out)
 
 
 def add_to_four(builder: Any, out: Any, words: Any, amount: Any) -> None:
-    _store(builder, builder.add(_load(builder, _FOUR_INTS, words), _copies(builder, amount, 4)), out)
+    _store(builder, builder.add(_load(builder, _FOUR_INTS, words), _broadcast(builder, amount, 4)), out)
 
 
 def descend_four(builder: Any, nodes: Any, targets: Any, trees: Any, size: Any) -> None:
     lefts = _FOUR_REALS(None)
-    for j in map(_INT, range(4)):
-        left_child = builder.shl(_entry(builder, nodes, j), _INT(1))
+    for j in map(INT, range(4)):
+        left_child = builder.shl(_entry(builder, nodes, j), INT(1))
         lefts = builder.insert_element(lefts, _entry(builder, trees, builder.add(builder.mul(j, size), left_child)), j)
     node, target = _load(builder, _FOUR_INTS, nodes), _load(builder, _FOUR_REALS, targets)
     goes_right = builder.fcmp_ordered(">=", target, lefts)

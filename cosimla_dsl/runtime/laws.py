@@ -6,7 +6,8 @@ from typing import Any
 
 from cosimla_dsl.ir.laws import COUNT_LAWS, TIME_LAWS, dialect
 from cosimla_dsl.jit import intrinsics
-from cosimla_dsl.jit.native import inline, stand_ins, subroutine
+from cosimla_dsl.jit.convention import stand_ins
+from cosimla_dsl.jit.native import inline, subroutine
 from cosimla_dsl.runtime import elementary, random
 from cosimla_dsl.runtime.lanes import LANES
 
@@ -28,16 +29,17 @@ for _function in dialect.COMPILED:
 
 
 def _switch(name: str, arguments: str, case: str, functions: list[Callable[..., Any]]) -> Callable[..., Any]:
-    """A function of a law's number and these arguments. Numba has no switch, so one is written out.
+    """Make a helper that takes a law's number and these arguments, and runs that law's function.
 
-    `case` is the line for one law, with `{}` for its function.
+    Numba has no switch, so a chain of `if`s is written out. `case` is the line for one law, with `{}` for its function.
     """
     lines = [f"def {name}(law, {arguments}):"]
     for number in range(len(functions)):
         test = "else" if number == len(functions) - 1 else f"{'elif' if number else 'if'} law == {number}"
         lines += [f"    {test}:", f"        {case.format(f'law_{number}')}"]
     namespace: dict[str, Any] = {f"law_{number}": each for number, each in enumerate(functions)}
-    namespace |= {"__name__": __name__, "offset": intrinsics.offset, "LANES": LANES}
+    # `__file__` puts this file, which holds the function's text, into the cache key of each kernel that calls it.
+    namespace |= {"__name__": __name__, "__file__": __file__, "offset": intrinsics.offset, "LANES": LANES}
     exec("\n".join(lines), namespace)
     return subroutine(namespace[name])
 

@@ -85,7 +85,8 @@ def _copy_common_entries(folder):
     with mock.patch.object(store, "read", wraps=store.read) as read:
         cosimla_dsl.loads("ctmc m state x in 0..1")
         cosimla_dsl.loads("ctmc module m x : [0..1]; [] x=0 -> 1 : (x'=1); endmodule", prism=True)
-        for package in map(importlib.import_module, ("cosimla_dsl.runtime", "cosimla_dsl.algebra")):
+        for name in ("runtime", "algebra", "methods"):
+            package = importlib.import_module(f"cosimla_dsl.{name}")
             for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
                 members = list(vars(importlib.import_module(module.name)).values())
                 assert all(member.address for member in members if isinstance(member, Kernel))

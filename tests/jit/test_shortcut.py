@@ -2,12 +2,13 @@
 
 import itertools
 from pathlib import Path
+from types import FunctionType
 
 import numpy as np
 import pytest
 from reference import checked
 
-from cosimla_dsl import driver
+from cosimla_dsl import driver, store
 from cosimla_dsl.codegen import sums
 from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.tally import Request
@@ -39,9 +40,11 @@ VALUES = -(2**63), -(2**53) - 1, -7, -2, -1, 0, 1, 2, 3, 7, 2**32, 2**53 + 1, 2*
 def both_ways(kernel):
     """Raises if the kernel is not plain. One that has no source is left to Numba."""
     shortcut.llvm_text(kernel, "kernel")
-    by_numba = Kernel(kernel.function)
-    by_numba.name += kernel.source  # for its cache key
-    return kernel, by_numba
+    function = FunctionType(
+        kernel.function.__code__, kernel.function.__globals__, f"by_numba_{store.key(kernel.source)}"
+    )
+    function.__annotations__ = kernel.function.__annotations__
+    return kernel, Kernel(function)  # its name, in place of the source, makes its cache key
 
 
 @pytest.mark.parametrize(

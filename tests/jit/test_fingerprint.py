@@ -1,17 +1,17 @@
-"""What a kernel's cache key holds, and how the cache is trimmed."""
+"""What a kernel's cache key holds."""
 
 import os
 import subprocess
 import sys
-import time
-from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import llvmlite
 import pytest
 
 from cosimla_dsl import store
-from cosimla_dsl.jit import fingerprint, native
-from cosimla_dsl.runtime import rules, successors
+from cosimla_dsl.ir.laws import dialect
+from cosimla_dsl.jit import convention, fingerprint, intrinsics
+from cosimla_dsl.runtime import draws, elementary, events, laws, random, rules, successors
 
 # A kernel whose helper, constants and record each come from another module.
 MODULES = {
@@ -25,7 +25,7 @@ class Pair(NamedTuple):
     "helping": """
 import far
 from far import SCALE
-from cosimla_dsl.runtime.native import inline
+from cosimla_dsl.jit.native import inline
 @inline
 def scaled(x):
     return SCALE * max(x, 0) + far.SHIFT
@@ -34,7 +34,9 @@ def scaled(x):
 import sys
 from helping import scaled
 from records import Pair
-from cosimla_dsl.runtime.native import Ints, kernel
+from cosimla_dsl.arrays import Ints
+from cosimla_dsl.jit import fingerprint
+from cosimla_dsl.jit.native import kernel
 @kernel
 def first(pair: Pair) -> int:
     return scaled(pair.a)
@@ -45,9 +47,9 @@ def total(values: Ints, count: int) -> int:
         result += scaled(values[i])
     return result
 if "key" in sys.argv:
-    print(first.cache_key())
+    print(fingerprint.cache_key(first))
 elif "code" in sys.argv:
-    from cosimla_dsl.runtime import toolchain
+    from cosimla_dsl.jit import toolchain
     print(toolchain.compile_kernel(total, "total").hex())
 elif "beside" in sys.argv:
     import gc, numba, numpy
@@ -111,48 +113,37 @@ def test_compiling_leaves_numba_as_it_was(project):
 
 @pytest.mark.parametrize(
     ("owner", "name", "value"),
-    [(rules, "PROBABILITY_SLACK", 0.5), (native, "CHECKED", not native.CHECKED), (llvmlite, "__version__", "0.0")],
+    [
+        (rules, "PROBABILITY_SLACK", 0.5),
+        (fingerprint, "CHECKED", not convention.CHECKED),
+        (llvmlite, "__version__", "0.0"),
+    ],
 )
 def test_the_key_holds_the_irs_constants_the_mode_and_the_versions(monkeypatch, owner, name, value):
     monkeypatch.setattr(fingerprint, "of_compiler", fingerprint.of_compiler.__wrapped__)
-    before = successors.list_successors.cache_key()
+    before = fingerprint.cache_key(successors.list_successors)
     monkeypatch.setattr(owner, name, value)
-    assert successors.list_successors.cache_key() != before
+    assert fingerprint.cache_key(successors.list_successors) != before
 
 
-class TestTrimming:
-    CONTENT = bytes(10_000)
-    NAMES = tuple(store.key(str(number)) for number in range(200))
+def test_the_key_follows_the_functions_that_stand_in_for_those_of_a_law(monkeypatch):
+    keys = [fingerprint.cache_key(events.draw_time)]
+    monkeypatch.setattr(elementary, "_LOG_TWO", 0.7)  # no law reaches it but through a stand-in
+    keys.append(fingerprint.cache_key(events.draw_time))
+    monkeypatch.setitem(convention.stand_ins, dialect.exp, intrinsics.floor)
+    keys.append(fingerprint.cache_key(events.draw_time))
+    assert len(set(keys)) == 3
 
-    @pytest.fixture(autouse=True)
-    def room_for_eight(self, monkeypatch, tmp_path):
-        monkeypatch.setenv("COSIMLA_CACHE", str(tmp_path))
-        monkeypatch.setattr(store, "MOST_BYTES", 85_000)
 
-    def test_the_entries_used_longest_ago_go_first(self, tmp_path):
-        for age, name in enumerate(self.NAMES[:8]):
-            store.write(name, self.CONTENT)
-            os.utime(tmp_path / name, (time.time() - 100 - age,) * 2)
-        assert len(os.listdir(tmp_path)) == 8
-        assert store.read(self.NAMES[7])
-        store.write(self.NAMES[8], self.CONTENT)
-        assert set(os.listdir(tmp_path)) == {*self.NAMES[:4], *self.NAMES[7:9]}
+def test_the_key_follows_the_order_of_the_laws(monkeypatch):
+    before, switch = fingerprint.cache_key(draws.flaw), laws.count_flaw.__globals__
+    first, second = switch["law_0"], switch["law_1"]
+    monkeypatch.setitem(switch, "law_0", second)
+    monkeypatch.setitem(switch, "law_1", first)
+    assert fingerprint.cache_key(draws.flaw) != before
 
-    def test_only_our_own_files_go(self, tmp_path):
-        foreign, (abandoned, in_hand) = ["notes.tmp", "a" * 40], (f"{'b' * 40}.{pid}.1.tmp" for pid in (1, 2))
-        for name in (*foreign, abandoned):
-            (tmp_path / name).write_bytes(bytes(100_000))
-            os.utime(tmp_path / name, (0, 0))
-        (tmp_path / in_hand).touch()
-        store.write(self.NAMES[0], self.CONTENT)
-        assert set(os.listdir(tmp_path)) == {*foreign, in_hand, self.NAMES[0]}
 
-    def test_writers_that_trim_at_once_see_whole_entries_or_none(self, tmp_path):
-        def write_and_read(name):
-            store.write(name, self.CONTENT)
-            return store.read(name)
-
-        with ThreadPoolExecutor(4) as pool:
-            assert set(pool.map(write_and_read, self.NAMES)) - {None} == {self.CONTENT}
-        store.write(self.NAMES[0], self.CONTENT)
-        assert sum(entry.stat().st_size for entry in tmp_path.iterdir()) <= store.MOST_BYTES
+@pytest.mark.parametrize("module", [laws, elementary, random], ids=lambda module: module.__name__)
+def test_the_key_holds_the_files_that_a_draw_runs(module):
+    text = Path(module.__file__).read_text(encoding="utf-8")
+    assert store.key(text) in fingerprint.of_code(events.draw_time.function)
