@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 # A long line is quoted only this many characters either side of the caret.
-_REACH = 80
+_QUOTED_CHARACTERS = 80
 _LONGEST_MESSAGE = 2000
 
 
@@ -38,6 +38,10 @@ class Span:
         """`FILE:LINE:COLUMN`, with the column counted in characters from 1."""
         column = self.start - self.source.text.rfind("\n", 0, self.start)
         return f"{self.source.name}:{self.line}:{column}"
+
+    def part(self, start: int, end: int) -> "Span":
+        """Return the span between these offsets into this span's own text."""
+        return Span(self.source, self.start + start, self.start + end)
 
 
 class CosimlaError(Exception):
@@ -94,10 +98,10 @@ def _quote(span: Span) -> list[str]:
     text = span.source.text
     before = text[text.rfind("\n", 0, span.start) + 1 : span.start]
     after = text[span.start :].partition("\n")[0]
-    if len(before) > _REACH:
-        before = "…" + before[-_REACH:]
-    if len(after) > _REACH:
-        after = after[:_REACH] + "…"
+    if len(before) > _QUOTED_CHARACTERS:
+        before = "…" + before[-_QUOTED_CHARACTERS:]
+    if len(after) > _QUOTED_CHARACTERS:
+        after = after[:_QUOTED_CHARACTERS] + "…"
     before, after = (printable(part.replace("\t", "    ")) for part in (before, after))
     return [f"  {before}{after}".rstrip(), "  " + " " * sum(map(_width, before)) + "^"]
 

@@ -125,9 +125,9 @@ class Model:
         if stage not in STAGES:
             raise UsageError(f"--emit cannot be {stage!r}", hint=suggest(stage, STAGES))
         job = self._job(params, query, options=options)
-        model = jobs.checked(job)
         if stage == "chain":
             return jobs.document(job).tidy(job.params, job.queries)
+        model = jobs.checked(job)
         if stage == "ir":
             return dump(model)
         from cosimla_dsl import driver

@@ -13,8 +13,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from cosimla_dsl.cli import tuning
+from cosimla_dsl.cli.exit_status import FAILED, INTERRUPTED, PIPE_CLOSED, WRONG_USAGE
 
-FAILED, WRONG_USAGE, MISSED_TOLERANCE, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
 # How long Ctrl-C may go unnoticed, in a library call that does not return to Python, before the process is ended.
 _GRACE_SECONDS = 0.7
 # New objects between searches for cycles. At Python's 700, searching what imports make takes a tenth of a short run.

@@ -7,8 +7,8 @@ from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
 import cosimla_dsl
-from cosimla_dsl.cli import FAILED, INTERRUPTED, MISSED_TOLERANCE, WRONG_USAGE
 from cosimla_dsl.cli.arguments import options
+from cosimla_dsl.cli.exit_status import FAILED, INTERRUPTED, MISSED_TOLERANCE, WRONG_USAGE
 from cosimla_dsl.errors import Source, UsageError, printable
 from cosimla_dsl.extras import require
 from cosimla_dsl.languages import format_of, read, split_settings
@@ -73,7 +73,7 @@ def list_mistakes(source: Source, props: Source | None, arguments: Namespace) ->
         print(json.dumps({"format": FORMAT, "warnings": found.warnings}) if arguments.json else f"{source.name}: ok")
         return 0
     if len(found.mistakes) > 1:
-        print(f"{len(found.mistakes)} mistakes" + ", and there may be more" * found.stopped, file=sys.stderr)
+        print(f"{len(found.mistakes)} mistakes" + (", and there may be more" if found.stopped else ""), file=sys.stderr)
     return WRONG_USAGE if isinstance(found.first, UsageError) else FAILED
 
 

@@ -6,23 +6,23 @@ import importlib.util
 import sys
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # options of glibc's `mallopt`
-_MOST_KEPT, _LARGEST_KEPT = 128 << 20, 32 << 20  # bytes: in all, and in one array
-_UNUSED = "f2py", "testing"
+_MOST_FREED_BYTES, _LARGEST_HEAP_BLOCK = 128 << 20, 32 << 20  # bytes: in all, and in one array
+_UNUSED_NUMPY_MODULES = "f2py", "testing"
 
 
 def keep_freed_memory() -> None:
     """glibc would hand each freed vector back to the system, which must then clear every page of the next one."""
     with contextlib.suppress(AttributeError, OSError, TypeError):  # with another C library
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_TRIM_THRESHOLD, _MOST_KEPT)
-        mallopt(_MMAP_THRESHOLD, _LARGEST_KEPT)
+        mallopt(_TRIM_THRESHOLD, _MOST_FREED_BYTES)
+        mallopt(_MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK)
 
 
 def defer_unused_imports() -> None:
     """SciPy looks at every name in NumPy, and so imports its Fortran tools and its test tools."""
     import numpy as np
 
-    for name in _UNUSED:
+    for name in _UNUSED_NUMPY_MODULES:
         if f"numpy.{name}" not in sys.modules and (spec := importlib.util.find_spec(f"numpy.{name}")) and spec.loader:
             spec.loader = importlib.util.LazyLoader(spec.loader)
             module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)

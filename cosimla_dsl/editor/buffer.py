@@ -7,19 +7,18 @@ from pygls.workspace import PositionCodec
 
 from cosimla_dsl.editor import symbols
 from cosimla_dsl.editor.positions import Positions
-from cosimla_dsl.editor.symbols import Kind, Symbol
+from cosimla_dsl.editor.symbols import NameKind, Symbol
 from cosimla_dsl.errors import Source, Span
 from cosimla_dsl.ir import limits
 from cosimla_dsl.ir.signatures import MEASURES
 from cosimla_dsl.languages import format_of, syntax
-from cosimla_dsl.languages.chain.reader import CHAIN, canonical
+from cosimla_dsl.languages.chain.reader import CHAIN
 from cosimla_dsl.languages.chain.recovery import WORD
 from cosimla_dsl.languages.review import Review, review
-from cosimla_dsl.languages.text import normalised
+from cosimla_dsl.languages.text import CONTEXT_CHARACTERS, canonical, normalised
 
-_REACH = 200  # how far back the words before a place are looked for
 _WANTS_RULE = re.compile(r"(\bflow\s*\(|\b(tilt|rule)\s)\s*$")
-_OWN_NAMESPACE = (Kind.MODEL, Kind.RULE, Kind.QUERY)
+_OWN_NAMESPACE = (NameKind.MODEL, NameKind.RULE, NameKind.QUERY)
 
 
 class Buffer:
@@ -63,10 +62,10 @@ class Buffer:
         return None
 
     def before(self, offset: int) -> str:
-        return self.code[max(offset - _REACH, 0) : offset]
+        return self.code[max(offset - CONTEXT_CHARACTERS, 0) : offset]
 
     def is_called(self, word: Span) -> bool:
-        return self.code[word.end : word.end + _REACH].lstrip().startswith("(")
+        return self.code[word.end : word.end + CONTEXT_CHARACTERS].lstrip().startswith("(")
 
     def wants_rule(self, offset: int) -> bool:
         return bool(_WANTS_RULE.search(self.before(offset)))
@@ -81,19 +80,19 @@ class Buffer:
             return None
         meant = (symbol for symbol in self.visible(word.start) if symbol.name == name)
         if around and isinstance(around[-1], syntax.Apply | syntax.Draw) and self.is_called(word):
-            meant = (symbol for symbol in meant if symbol.kind is Kind.FUNCTION)
+            meant = (symbol for symbol in meant if symbol.kind is NameKind.FUNCTION)
         return next(meant, None)
 
     def visible(self, offset: int) -> list[Symbol]:
         """The names that can stand at the offset. Of two that are spelled alike, the first is meant."""
         if self.wants_rule(offset):
-            return [symbol for symbol in self.symbols if symbol.kind is Kind.RULE]
+            return [symbol for symbol in self.symbols if symbol.kind is NameKind.RULE]
         around = self._around(offset)
-        local = [symbol for node in reversed(around) for symbol in symbols.bound_by(self._lender(node))]
+        local = [symbol for node in reversed(around) for symbol in symbols.bound_by(self._index_owner(node))]
         unread = [span for span in self.review.text.unread if span.start <= offset <= span.end]
         local += [symbol for span in unread for symbol in symbols.bound_in_unread(span)]
         shared = [symbol for symbol in self.symbols if symbol.kind not in _OWN_NAMESPACE]
-        queries = [symbol for symbol in self.symbols if symbol.kind is Kind.QUERY]
+        queries = [symbol for symbol in self.symbols if symbol.kind is NameKind.QUERY]
         if any(span.text.startswith("query") for span in unread):
             return [*local, *shared, *queries]
         if self._sees_queries(around):
@@ -108,7 +107,7 @@ class Buffer:
             nodes = list(syntax.children(inner))
         return around
 
-    def _lender(self, node: syntax.Node) -> syntax.Node:
+    def _index_owner(self, node: syntax.Node) -> syntax.Node:
         """A tilt has the indices of its rule."""
         if not isinstance(node, syntax.Tilt):
             return node

@@ -8,15 +8,15 @@ from lsprotocol.types import CompletionItemKind
 
 from cosimla_dsl.editor import glossary
 from cosimla_dsl.editor.buffer import Buffer
-from cosimla_dsl.editor.symbols import Kind
+from cosimla_dsl.editor.symbols import NameKind
 from cosimla_dsl.languages.chain.reader import CHAIN
 
-_ICONS = {
-    Kind.PARAM: CompletionItemKind.Constant,
-    Kind.FUNCTION: CompletionItemKind.Function,
-    Kind.LABEL: CompletionItemKind.EnumMember,
-    Kind.RULE: CompletionItemKind.Event,
-    Kind.QUERY: CompletionItemKind.Property,
+_COMPLETION_ICONS = {
+    NameKind.PARAM: CompletionItemKind.Constant,
+    NameKind.FUNCTION: CompletionItemKind.Function,
+    NameKind.LABEL: CompletionItemKind.EnumMember,
+    NameKind.RULE: CompletionItemKind.Event,
+    NameKind.QUERY: CompletionItemKind.Property,
 }
 
 
@@ -38,7 +38,7 @@ def _candidates(buffer: Buffer, start: int) -> Iterator[types.CompletionItem]:
         return
     for symbol in buffer.visible(start):
         if symbol.place.start != start:  # not the name that is being typed
-            icon = _ICONS.get(symbol.kind, CompletionItemKind.Variable)
+            icon = _COMPLETION_ICONS.get(symbol.kind, CompletionItemKind.Variable)
             yield types.CompletionItem(symbol.name, kind=icon, detail=symbol.kind.value)
     if buffer.wants_rule(start):
         if re.search(r"\btilt\s+$", before):

@@ -6,7 +6,7 @@ import re
 from cosimla_dsl import ir
 from cosimla_dsl.editor import glossary
 from cosimla_dsl.editor.buffer import Buffer
-from cosimla_dsl.editor.symbols import Kind, Symbol
+from cosimla_dsl.editor.symbols import NameKind, Symbol
 from cosimla_dsl.errors import Span, printable
 from cosimla_dsl.ir.arithmetic import Fault, show
 from cosimla_dsl.languages.checking import values
@@ -50,9 +50,9 @@ def _summary(symbol: Symbol, known: ExpressionChecker) -> str | None:
     if value is None or symbol.name in known.names.lost:
         return None
     leaves = [values.raw(leaf) for leaf in values.leaves(value)]
-    if symbol.kind is Kind.VARIABLE and leaves:
+    if symbol.kind is NameKind.VARIABLE and leaves:
         return _of_variable(symbol, value, known)
-    if symbol.kind in (Kind.PARAM, Kind.LET, Kind.REWARD):
+    if symbol.kind in (NameKind.PARAM, NameKind.LET, NameKind.REWARD):
         if not all(map(known.graph.is_constant, leaves)):
             return f"{values.kind(value)}, which is not constant"
         with contextlib.suppress(Fault):
@@ -74,7 +74,7 @@ def _of_variable(symbol: Symbol, value: Value, known: ExpressionChecker) -> str:
 def _written(value: Value, known: ExpressionChecker) -> str:
     if isinstance(value, Array):
         items = [_written(item, known) for item in value.items[:_MOST_ITEMS]]
-        return f"[{', '.join(items + ['…'] * (len(value.items) > _MOST_ITEMS))}]"
+        return f"[{', '.join(items)}{', …' if len(value.items) > _MOST_ITEMS else ''}]"
     number = known.graph.constants.value(values.raw(value))
     if isinstance(value, Named):
         return next(name for name, code in known.names.codes.items() if code == number)

@@ -4,27 +4,29 @@ from lsprotocol import types
 from lsprotocol.types import SymbolKind
 
 from cosimla_dsl.editor.buffer import Buffer
-from cosimla_dsl.editor.symbols import Kind
+from cosimla_dsl.editor.symbols import NameKind
 
 # Named values are left out: they are part of a variable's domain.
-_ICONS = {
-    Kind.MODEL: SymbolKind.Module,
-    Kind.PARAM: SymbolKind.Constant,
-    Kind.LET: SymbolKind.Field,
-    Kind.FUNCTION: SymbolKind.Function,
-    Kind.REWARD: SymbolKind.Field,
-    Kind.VARIABLE: SymbolKind.Variable,
-    Kind.RULE: SymbolKind.Event,
-    Kind.QUERY: SymbolKind.Property,
+_OUTLINE_ICONS = {
+    NameKind.MODEL: SymbolKind.Module,
+    NameKind.PARAM: SymbolKind.Constant,
+    NameKind.LET: SymbolKind.Field,
+    NameKind.FUNCTION: SymbolKind.Function,
+    NameKind.REWARD: SymbolKind.Field,
+    NameKind.VARIABLE: SymbolKind.Variable,
+    NameKind.RULE: SymbolKind.Event,
+    NameKind.QUERY: SymbolKind.Property,
 }
 
 
 def outline(buffer: Buffer) -> list[types.DocumentSymbol]:
     where = buffer.positions.range
     return [
-        types.DocumentSymbol(each.name, _ICONS[each.kind], where(each.declaration), where(each.place), each.kind.value)
+        types.DocumentSymbol(
+            each.name, _OUTLINE_ICONS[each.kind], where(each.declaration), where(each.place), each.kind.value
+        )
         for each in buffer.symbols
-        if each.kind in _ICONS
+        if each.kind in _OUTLINE_ICONS
     ]
 
 

@@ -22,7 +22,7 @@ from cosimla_dsl.languages.review import review
 
 # Seconds from a change to its check. It need only be long enough to read the next change, if one is waiting, so that
 # a large file is not checked once for each key that was pressed during the last check.
-_PAUSE = 0.01
+_DEBOUNCE_SECONDS = 0.01
 
 
 class Server(LanguageServer):
@@ -37,7 +37,7 @@ class Server(LanguageServer):
         name = PurePosixPath(unquote(urlsplit(uri).path)).name or "model"
         text = self.workspace.get_text_document(uri).source
         self.buffers[uri] = Buffer(name, text, version, self.workspace.position_codec)
-        asyncio.get_running_loop().call_later(_PAUSE, self._publish, uri, self.buffers[uri])
+        asyncio.get_running_loop().call_later(_DEBOUNCE_SECONDS, self._publish, uri, self.buffers[uri])
 
     def _publish(self, uri: str, buffer: Buffer) -> None:
         if self.buffers.get(uri) is buffer and not self.is_shut_down:

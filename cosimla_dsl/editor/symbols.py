@@ -7,11 +7,12 @@ from enum import Enum
 
 from cosimla_dsl.errors import Span
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.chain.reader import CHAIN, canonical
-from cosimla_dsl.languages.chain.recovery import WORD, Salvage
+from cosimla_dsl.languages.chain.reader import CHAIN
+from cosimla_dsl.languages.chain.recovery import WORD, RecoveredText
+from cosimla_dsl.languages.text import canonical
 
 
-class Kind(Enum):
+class NameKind(Enum):
     MODEL = "model"
     PARAM = "param"
     LET = "let"
@@ -27,7 +28,7 @@ class Kind(Enum):
 @dataclass(frozen=True)
 class Symbol:
     name: str
-    kind: Kind
+    kind: NameKind
     place: Span  # of the name
     declaration: Span
 
@@ -39,7 +40,7 @@ _UNREAD_LOCAL = re.compile(rf"(?:\bfor|\bdraw|,)\s*({_NAME})(?:\s+in\b|\s*~)")
 _UNREAD_FORMALS = re.compile(rf"\s*let\s+{_NAME}\s*\(([^)]*)")
 
 
-def declared(text: Salvage) -> list[Symbol]:
+def declared(text: RecoveredText) -> list[Symbol]:
     """The global names, in the order of the file."""
     symbols = [symbol for statement in text.statements for symbol in _of_statement(statement)]
     symbols += [symbol for span in text.unread for symbol in _of_unread(span)]
@@ -49,58 +50,56 @@ def declared(text: Salvage) -> list[Symbol]:
 def bound_by(node: syntax.Node) -> Iterator[Symbol]:
     """The local names that hold inside the node."""
     if isinstance(node, syntax.Definition):
-        yield from (Symbol(name.text, Kind.LOCAL, name.span, node.span) for name in node.formals or ())
-    if isinstance(node, syntax.Rule | syntax.Each | syntax.Basis):
+        yield from (Symbol(name.text, NameKind.LOCAL, name.span, node.span) for name in node.formals or ())
+    if isinstance(node, syntax.Rule | syntax.Each | syntax.BasisHint):
         for loop in node.loops:
             index = next(_words(loop.span, 0, len(loop.span.text)))
-            yield Symbol(loop.index, Kind.LOCAL, index, loop.span)
+            yield Symbol(loop.index, NameKind.LOCAL, index, loop.span)
     if isinstance(node, syntax.Rule):
-        yield from (Symbol(draw.name.text, Kind.LOCAL, draw.name.span, draw.span) for draw in node.draws)
+        yield from (Symbol(draw.name.text, NameKind.LOCAL, draw.name.span, draw.span) for draw in node.draws)
 
 
 def bound_in_unread(span: Span) -> Iterator[Symbol]:
     code = CHAIN.code(span.text)
     for match in filter(None, (_UNREAD_FORMALS.match(code), *_UNREAD_LOCAL.finditer(code))):
-        yield from (_symbol(word, Kind.LOCAL, span) for word in _words(span, *match.span(1)))
+        yield from (_symbol(word, NameKind.LOCAL, span) for word in _words(span, *match.span(1)))
 
 
 def _of_statement(node: syntax.Node) -> Iterator[Symbol]:
-    names: list[tuple[syntax.Name, Kind]] = []
+    names: list[tuple[syntax.Name, NameKind]] = []
     match node:
         case syntax.Header():
-            names = [(node.name, Kind.MODEL)]
+            names = [(node.name, NameKind.MODEL)]
         case syntax.Definition():
-            names = [(node.name, Kind(node.keyword) if node.formals is None else Kind.FUNCTION)]
+            names = [(node.name, NameKind(node.keyword) if node.formals is None else NameKind.FUNCTION)]
         case syntax.State():
-            names = [(slot.name, Kind.VARIABLE) for slot in node.slots]
+            names = [(slot.name, NameKind.VARIABLE) for slot in node.slots]
             if isinstance(node.domain, syntax.Choices):
-                names += [(name, Kind.LABEL) for name in node.domain.names]
+                names += [(name, NameKind.LABEL) for name in node.domain.names]
         case syntax.Rule():
-            names = [(node.name, Kind.RULE)]
+            names = [(node.name, NameKind.RULE)]
         case syntax.Query():
-            names = [(node.name, Kind.QUERY)]
+            names = [(node.name, NameKind.QUERY)]
     return (Symbol(name.text, kind, name.span, node.span) for name, kind in names)
 
 
 def _of_unread(span: Span) -> Iterator[Symbol]:
     code = CHAIN.code(span.text)
     if head := _UNREAD_HEAD.match(code):
-        kind = Kind.FUNCTION if head[1] == "let" and head[3] else Kind(head[1])
+        kind = NameKind.FUNCTION if head[1] == "let" and head[3] else NameKind(head[1])
         yield _symbol(next(_words(span, *head.span(2))), kind, span)
     elif state := _UNREAD_STATE.match(code):
         for word in _words(span, *state.span(1)):
             before = code[: word.start - span.start]
             if before.count("[") == before.count("]"):  # not in an array's size
-                yield _symbol(word, Kind.VARIABLE, span)
+                yield _symbol(word, NameKind.VARIABLE, span)
         if state[2]:
-            yield from (_symbol(word, Kind.LABEL, span) for word in _words(span, *state.span(2)))
+            yield from (_symbol(word, NameKind.LABEL, span) for word in _words(span, *state.span(2)))
 
 
 def _words(span: Span, start: int, end: int) -> Iterator[Span]:
-    for word in WORD.finditer(CHAIN.code(span.text), start, end):
-        yield Span(span.source, span.start + word.start(), span.start + word.end())
+    return (span.part(*word.span()) for word in WORD.finditer(CHAIN.code(span.text), start, end))
 
 
-def _symbol(word: Span, kind: Kind, unread: Span) -> Symbol:
-    end = unread.start + len(CHAIN.code(unread.text).rstrip())
-    return Symbol(canonical(word.text), kind, word, Span(unread.source, unread.start, end))
+def _symbol(word: Span, kind: NameKind, unread: Span) -> Symbol:
+    return Symbol(canonical(word.text), kind, word, unread.part(0, len(CHAIN.code(unread.text).rstrip())))

@@ -5,8 +5,8 @@ from importlib import import_module
 from typing import NamedTuple
 
 from cosimla_dsl.errors import Source
+from cosimla_dsl.languages.chain.settings import split_settings
 from cosimla_dsl.languages.document import Document
-from cosimla_dsl.languages.settings import split_settings
 from cosimla_dsl.languages.text import normalised, read
 
 __all__ = ["FORMATS", "Document", "format_of", "parse", "read", "split_settings"]

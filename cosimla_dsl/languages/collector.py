@@ -4,7 +4,7 @@ import contextlib
 import gc
 from collections.abc import Iterator
 
-_MANY = 100_000  # new objects
+_PROMOTION_THRESHOLD = 100_000  # new objects
 
 
 @contextlib.contextmanager
@@ -17,7 +17,7 @@ def paused() -> Iterator[None]:
     try:
         yield
     finally:
-        if gc.get_count()[0] > _MANY and not gc.get_freeze_count():
+        if gc.get_count()[0] > _PROMOTION_THRESHOLD and not gc.get_freeze_count():
             # This makes them all old at no cost. The collector would search them twice on their way there.
             gc.freeze()
             gc.unfreeze()

@@ -6,11 +6,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 
 from cosimla_dsl import ir
-from cosimla_dsl.errors import CosimlaError, Source
+from cosimla_dsl.errors import CosimlaError, Source, UsageError
 from cosimla_dsl.ir import limits
 from cosimla_dsl.languages import collector, syntax
 from cosimla_dsl.languages.checking import checker
-from cosimla_dsl.languages.settings import blaming_options
+from cosimla_dsl.languages.text import QUERY_OPTION, SET_OPTION
 
 
 class Document(ABC):
@@ -23,7 +23,7 @@ class Document(ABC):
     def parse(cls, source: Source, props: Source | None) -> Document: ...
 
     def check(self, params: Mapping[str, object] | None = None, queries: Sequence[str] = ()) -> ir.Model:
-        with blaming_options(), limits.guarding_stack(), collector.paused():
+        with limits.guarding_stack(), collector.paused():
             try:
                 return checker.check(self.program(params or {}, queries))
             except CosimlaError as error:
@@ -31,14 +31,16 @@ class Document(ABC):
 
     def tidy(self, params: Mapping[str, object] | None = None, queries: Sequence[str] = ()) -> str:
         """The model as a neat .chain file that has the same answers."""
-        from cosimla_dsl.languages.chain.printer import tidy
+        from cosimla_dsl.languages.printer import tidy
 
-        with blaming_options(), limits.guarding_stack():
-            program = self.program(params or {}, queries)
-            return tidy(program, checker.check(program), self.comment)
+        model = self.check(params, queries)
+        with limits.guarding_stack():
+            return tidy(self.program(params or {}, queries), model, self.comment)
 
     def explained(self, error: CosimlaError) -> CosimlaError:
-        """The error as this language would put it."""
+        """Return the error as the user should see it. A mistake in the text of an option becomes a usage error."""
+        if error.span and error.span.source.name in (SET_OPTION, QUERY_OPTION) and not isinstance(error, Unsupported):
+            return UsageError(error.message, error.span, error.hint)
         return error
 
     def mistakes_in_translation(self) -> Iterable[CosimlaError]:
@@ -46,8 +48,12 @@ class Document(ABC):
         return ()
 
     @abstractmethod
-    def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.Program: ...
+    def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.ParsedProgram: ...
 
 
 def mean_of(reward: syntax.Name) -> syntax.Query:
     return syntax.Query(reward.span, reward, syntax.Apply(reward.span, "mean", (reward,), builtin=True))
+
+
+class Unsupported(CosimlaError):
+    """A well-formed question of a kind that cannot be answered."""

@@ -13,17 +13,17 @@ from typing import Any
 import lark
 
 from cosimla_dsl import store
-from cosimla_dsl.errors import CosimlaError, Source, Span
+from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import INT_MAX, limits
 from cosimla_dsl.languages import collector, syntax
-from cosimla_dsl.languages.branches import Branch, track_offsets
-from cosimla_dsl.languages.text import plain
+from cosimla_dsl.languages.parse_tree import ParseNode, track_offsets
+from cosimla_dsl.languages.text import CONTEXT_CHARACTERS, plain
 
-_SPELLED_OUT = {"≤": "<=", "≥": ">=", "≠": "!=", "**": "^"}
+SPELLED_OUT = {"≤": "<=", "≥": ">=", "≠": "!=", "**": "^"}
 
 
 @dataclass(frozen=True)
-class Stumble:
+class ParseFailure:
     """Where parsing stopped, with what a hint needs to know."""
 
     span: Span
@@ -41,7 +41,7 @@ class Grammar:
     name: str
     starts: tuple[str, ...]
     actions: Mapping[str, Callable[..., Any]]
-    hint: Callable[[Stumble], str | None]
+    hint: Callable[[ParseFailure], str | None]
     comment: str
     lexer: str = "basic"
 
@@ -56,10 +56,10 @@ class Grammar:
         # A wheel has the folder inside the package; a checkout has it alongside.
         folder = package / "grammar" if (package / "grammar").is_dir() else package.parent / "grammar"
         text = (folder / f"{self.name}.lark").read_text(encoding="utf-8")
-        key = store.key("grammar", Branch.__module__, text, self.lexer, *self.starts, lark.__version__, sys.version)
+        key = store.key("grammar", ParseNode.__module__, text, self.lexer, *self.starts, lark.__version__, sys.version)
         if tables := store.read(key):
             return lark.Lark.load(io.BytesIO(tables))
-        parser = lark.Lark(text, parser="lalr", lexer=self.lexer, start=list(self.starts), tree_class=Branch)
+        parser = lark.Lark(text, parser="lalr", lexer=self.lexer, start=list(self.starts), tree_class=ParseNode)
         parser.save(buffer := io.BytesIO())
         store.write(key, buffer.getvalue())
         return parser
@@ -89,14 +89,16 @@ class Grammar:
         for match in re.finditer(rf"{self.comment}.*|[][()]", text):
             depth += (match[0] in "([") - (match[0] in ")]")
             if depth > limits.NESTING:
-                raise limits.too_deep(_within(span, match.start(), match.end()))
+                raise limits.too_deep(span.part(*match.span()))
 
     def _build(self, tree: Any, whole: Span, depth: int) -> Any:
-        span = _within(whole, *tree.offsets) if tree.offsets else whole
+        span = whole.part(*tree.offsets) if tree.offsets else whole
         if depth > limits.NESTING:
             raise limits.too_deep(span)
         depth += tree.rule != "several"
-        children = [self._build(child, whole, depth) if isinstance(child, Branch) else child for child in tree.children]
+        children = [
+            self._build(child, whole, depth) if isinstance(child, ParseNode) else child for child in tree.children
+        ]
         return self.actions[tree.rule](span, *children)
 
     def _syntax_error(self, span: Span, text: str, error: lark.UnexpectedInput) -> CosimlaError:
@@ -113,10 +115,9 @@ class Grammar:
         above, _, before = text[:start].rpartition("\n")
         after = code[start + len(found) :].partition("\n")[0]
         previous = code[: len(above)].rstrip().rpartition("\n")[2]
-        # Hints match patterns, which must stay quick on a line of any length.
-        place = _within(span, start, start + len(found))
-        stumble = Stumble(place, found, before[-300:], after[:300], previous[-300:], expected)
-        return CosimlaError(message, place, self.hint(stumble))
+        place, most = span.part(start, start + len(found)), CONTEXT_CHARACTERS
+        failure = ParseFailure(place, found, before[-most:], after[:most], previous[-most:], expected)
+        return CosimlaError(message, place, self.hint(failure))
 
     def _spelled(self, terminals: set[str]) -> frozenset[str]:
         """Keywords and punctuation as they are typed; other terminals by their names, in capitals."""
@@ -124,14 +125,6 @@ class Grammar:
         return frozenset(
             patterns[name].value if name in patterns and patterns[name].type == "str" else name for name in terminals
         )
-
-
-def _within(span: Span, start: int, end: int) -> Span:
-    return Span(span.source, span.start + start, span.start + end)
-
-
-def whole(source: Source) -> Span:
-    return Span(source, 0, len(source.text))
 
 
 def described(char: str) -> str:
@@ -144,13 +137,12 @@ def _summary(expected: frozenset[str]) -> str:
     if "NAME" in expected:
         return "a name"
     # After an operand any operator could follow, which says little: name what would end the expression.
-    operators = (
-        {"+", "-", "and", "or", "[", "(", "&", "|", "?", "=>", "<=>", *"=^{≠", "!="} if "+" in expected else set()
-    )
+    operators = {*"+-[(&|?=^{≠", "and", "or", "=>", "<=>", "!="} if "+" in expected else set()
     if "param" in expected:
         return "an operator or a new statement" if operators else "a statement, such as `param`, `state` or `rule`"
     words = [f"`{word}`" for word in sorted(expected - operators) if not (word.isupper() and len(word) > 1)]
-    words += ["an operator"] * bool(operators) + ["a name in quotes"] * ("STRING" in expected)
+    words += ["an operator"] if operators else []
+    words += ["a name in quotes"] if "STRING" in expected else []
     return " or ".join(filter(None, [", ".join(words[:-1]), *words[-1:]])) or "the end of the text"
 
 
@@ -171,7 +163,7 @@ def number(span: Span, token: str) -> syntax.Literal:
 
 
 def infix(span: Span, *parts: Any) -> syntax.Infix:
-    return syntax.Infix(span, parts[0::2], tuple(_SPELLED_OUT.get(op, str(op)) for op in parts[1::2]))
+    return syntax.Infix(span, parts[0::2], tuple(SPELLED_OUT.get(op, str(op)) for op in parts[1::2]))
 
 
 def _phrased(span: Span, name: syntax.Name, *parts: Any) -> syntax.Apply:

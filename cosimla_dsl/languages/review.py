@@ -8,12 +8,11 @@ from cosimla_dsl.errors import CosimlaError, Source, UsageError
 from cosimla_dsl.ir import limits
 from cosimla_dsl.languages import collector, syntax
 from cosimla_dsl.languages.chain.document import ChainDocument
-from cosimla_dsl.languages.chain.recovery import Salvage, salvage
+from cosimla_dsl.languages.chain.recovery import RecoveredText, recover
 from cosimla_dsl.languages.checking import checker
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker
 from cosimla_dsl.languages.checking.mistakes import MOST_MISTAKES, Mistakes
 from cosimla_dsl.languages.document import Document
-from cosimla_dsl.languages.settings import blaming_options
 from cosimla_dsl.languages.text import normalised
 
 
@@ -23,7 +22,7 @@ class Review:
     warnings: list[str] = field(default_factory=list)
     first: CosimlaError | None = None  # the one that was found first, which is where a run would stop
     stopped: bool = False  # the check ended early, so there may be more
-    text: Salvage = field(default_factory=Salvage)  # the statements, if it is a .chain file
+    text: RecoveredText = field(default_factory=RecoveredText)  # the statements, if it is a .chain file
     known: ExpressionChecker | None = None  # the values of its names
 
 
@@ -45,7 +44,7 @@ def review(
     except CosimlaError as error:
         mistakes.found.append(error)
     result.stopped = result.known is None
-    found = [_blaming_option(document.explained(error) if document else error) for error in mistakes.found]
+    found = [document.explained(error) if document else error for error in mistakes.found]
     result.first = next(iter(found), None)
     result.mistakes = sorted(found, key=lambda error: _rank(error, source))
     # On a line with a mistake, a warning most likely has the same cause.
@@ -54,14 +53,16 @@ def review(
     return result
 
 
-def _read(source: Source, format: str, props: Source | None, mistakes: Mistakes, text: Salvage) -> Document | None:
+def _read(
+    source: Source, format: str, props: Source | None, mistakes: Mistakes, text: RecoveredText
+) -> Document | None:
     """The document, or as much of it as parses."""
     try:
         document = languages.parse(source, format, props)
     except UsageError:
         raise
     except CosimlaError:
-        if format == "chain" and (rest := salvage(normalised(source), mistakes, text)):
+        if format == "chain" and (rest := recover(normalised(source), mistakes, text)):
             return rest
         if format == "prism":
             from cosimla_dsl.languages.prism.recovery import note_syntax_errors
@@ -70,14 +71,14 @@ def _read(source: Source, format: str, props: Source | None, mistakes: Mistakes,
         if mistakes.found:
             return None
         raise
-    if format == "chain" and isinstance(document, ChainDocument):
+    if isinstance(document, ChainDocument):
         text.statements += [document.header, *document.statements]
     return document
 
 
 def _program(
     document: Document, params: Mapping[str, object], queries: Sequence[str], mistakes: Mistakes
-) -> syntax.Program | None:
+) -> syntax.ParsedProgram | None:
     try:
         return document.program(params, queries)
     except CosimlaError as first:
@@ -87,14 +88,6 @@ def _program(
         for error in (first, *document.mistakes_in_translation()):
             mistakes.note(distinct.setdefault(error.message, error))
         return None
-
-
-def _blaming_option(error: CosimlaError) -> CosimlaError:
-    try:
-        with blaming_options():
-            raise error
-    except CosimlaError as blamed:
-        return blamed
 
 
 def _rank(error: CosimlaError, model: Source) -> tuple[bool, str, int]:

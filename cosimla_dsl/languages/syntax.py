@@ -1,8 +1,10 @@
 """The syntax tree of a .chain file. PRISM models are translated to it too."""
 
-from collections.abc import Callable, Iterator, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, dataclass_transform
 
 from cosimla_dsl.errors import Span
 
@@ -14,30 +16,33 @@ RESERVED = frozenset(
     }
 )
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+COMMENT_HINT = "a comment starts with `#`; `//` divides and rounds down"
 
 
+@dataclass_transform(frozen_default=True, eq_default=False)
 @dataclass(frozen=True, eq=False)
 class Node:
+    """A part of the syntax tree. Every subclass is a frozen dataclass, and nodes are compared by identity."""
+
     span: Span
 
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, eq=False)(cls)
 
-@dataclass(frozen=True, eq=False)
+
 class Literal(Node):
     value: bool | int | float
 
 
-@dataclass(frozen=True, eq=False)
 class Name(Node):
     text: str
 
 
-@dataclass(frozen=True, eq=False)
 class Prefix(Node):
     op: str
     operand: Node
 
 
-@dataclass(frozen=True, eq=False)
 class Infix(Node):
     """Operands joined by operators of one precedence: `a - b + c`, `0 < n <= c`."""
 
@@ -45,14 +50,12 @@ class Infix(Node):
     ops: tuple[str, ...]
 
 
-@dataclass(frozen=True, eq=False)
 class If(Node):
     condition: Node
     then: Node
     otherwise: Node
 
 
-@dataclass(frozen=True, eq=False)
 class Apply(Node):
     """`f(a, b)`, or with words between the arguments: `total(f until c within t)` has the `word` "until within"."""
 
@@ -67,25 +70,21 @@ class Apply(Node):
         return dict(zip(self.word.split(), self.args[1:], strict=True)) if self.word else {}
 
 
-@dataclass(frozen=True, eq=False)
 class Index(Node):
     base: Node
     indices: tuple[Node, ...]
 
 
-@dataclass(frozen=True, eq=False)
 class Listing(Node):
     items: tuple[Node, ...]
 
 
-@dataclass(frozen=True, eq=False)
 class Loop(Node):
     index: str
     low: Node
     high: Node
 
 
-@dataclass(frozen=True, eq=False)
 class Each(Node):
     """`body for i in 1..n when condition`: a list, or the terms of a sum."""
 
@@ -94,7 +93,6 @@ class Each(Node):
     condition: Node | None
 
 
-@dataclass(frozen=True, eq=False)
 class Ensure(Node):
     """`value`, with a check that PRISM makes and the .chain language has no words for."""
 
@@ -104,14 +102,12 @@ class Ensure(Node):
     culprit: Node  # the number to show if it fails
 
 
-@dataclass(frozen=True, eq=False)
 class Header(Node):
     kind: str
     name: Name
     initial: Node | None = None  # the condition on the initial states, if there are several
 
 
-@dataclass(frozen=True, eq=False)
 class Definition(Node):
     """A `param`, `let` or `reward`. Only a function has `formals`."""
 
@@ -121,43 +117,36 @@ class Definition(Node):
     formals: tuple[Name, ...] | None = None
 
 
-@dataclass(frozen=True, eq=False)
 class Slot(Node):
     name: Name
     sizes: tuple[Node, ...]
 
 
-@dataclass(frozen=True, eq=False)
 class Interval(Node):
     low: Node | None
     high: Node | None
 
 
-@dataclass(frozen=True, eq=False)
 class Boolean(Node):
     pass
 
 
-@dataclass(frozen=True, eq=False)
 class Choices(Node):
     names: tuple[Name, ...]
 
 
-@dataclass(frozen=True, eq=False)
 class State(Node):
     slots: tuple[Slot, ...]
     domain: Interval | Boolean | Choices
     initial: Node | None
 
 
-@dataclass(frozen=True, eq=False)
 class Draw(Node):
     name: Name
     law: str
     args: tuple[Node, ...]
 
 
-@dataclass(frozen=True, eq=False)
 class Update(Node):
     target: Name
     indices: tuple[Node, ...]
@@ -165,14 +154,12 @@ class Update(Node):
     value: Node
 
 
-@dataclass(frozen=True, eq=False)
 class Clock(Node):
     law: Node
     copies: Node | None = None
     speed: Node | None = None
 
 
-@dataclass(frozen=True, eq=False)
 class Rule(Node):
     name: Name
     loops: tuple[Loop, ...]
@@ -183,48 +170,44 @@ class Rule(Node):
     updates: tuple[Update, ...]
 
 
-@dataclass(frozen=True, eq=False)
 class Region(Node):
     keyword: str  # truncation, regeneration or tilt until
     condition: Node
     for_time: bool = False
 
 
-@dataclass(frozen=True, eq=False)
 class Tilt(Node):
     rule: Name
     value: Node
     for_time: bool = False
 
 
-@dataclass(frozen=True, eq=False)
-class Basis(Node):
+class BasisHint(Node):
     """`basis f, g for i in 1..n`: the loops cover every function."""
 
     functions: tuple[Node, ...]
     loops: tuple[Loop, ...]
 
 
-@dataclass(frozen=True, eq=False)
-class Level(Node):
+class LevelHint(Node):
     value: Node
 
 
-@dataclass(frozen=True, eq=False)
 class Query(Node):
     name: Name
     value: Node
     bound: tuple[str, Node] | None = None  # of a PRISM property such as `P>=1`
-    hints: tuple[Basis | Level, ...] = ()
+    hints: tuple[BasisHint | LevelHint, ...] = ()
     starts: Node | None = None  # the condition after `from`
 
 
 _LEAVES = (Literal, Name)
 N = TypeVar("N", bound=Node)
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Program:
+class ParsedProgram:
     """A model's statements, once the options have been applied to them."""
 
     header: Header
@@ -235,7 +218,7 @@ class Program:
     warnings: tuple[str, ...] = ()
 
     def all(self, kind: type[N]) -> list[N]:
-        return [statement for statement in self.statements if isinstance(statement, kind)]
+        return only(kind, self.statements)
 
 
 def children(node: Node) -> list[Node]:
@@ -277,3 +260,19 @@ def rewritten(node: N, change: Callable[[Node], Node]) -> N:
             part = tuple([change(item) if isinstance(item, Node) else item for item in part])
         parts[name] = part
     return type(node)(**parts)
+
+
+def only(kind: type[N], nodes: Iterable[Node]) -> list[N]:
+    """Return the nodes that are of this class."""
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def reachable(start: Iterable[T], successors: Callable[[T], Iterable[T]]) -> list[T]:
+    """Return all that can be reached from `start` in a directed graph, `start` included, in breadth-first order."""
+    found = list(dict.fromkeys(start))
+    seen = set(found)
+    for item in found:
+        fresh = [other for other in dict.fromkeys(successors(item)) if other not in seen]
+        seen.update(fresh)
+        found += fresh
+    return found

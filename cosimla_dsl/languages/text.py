@@ -1,11 +1,21 @@
 """Files as people save them: any common encoding and line ending, and symbols pasted from a paper."""
 
+from __future__ import annotations
+
 import codecs
 import os
+import unicodedata
 from pathlib import Path
 
 from cosimla_dsl.errors import CosimlaError, Source, Span
 from cosimla_dsl.ir import limits
+
+# The names of the sources that hold the text of these options.
+SET_OPTION, QUERY_OPTION = "--set", "--query"
+# A pattern for one character of a name, as in the grammar's NAME.
+LETTER = r"[^\x00-/:-@\[-^`{-\x7f≤≥≠]"
+# How many characters either side of a place a pattern may look at, so that it stays quick on a line of any length.
+CONTEXT_CHARACTERS = 300
 
 # UTF-32 first: its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -90,5 +100,29 @@ def plain(text: str) -> str:
 
 def option(name: str, text: str) -> Span:
     """The whole text of an option, as a source of its own."""
-    source = normalised(Source(name, text))
+    return whole(normalised(Source(name, text)))
+
+
+def is_letter(char: str) -> bool:
+    """Whether it may stand in a name: in any script, with subscript digits and the joiners that some scripts need."""
+    return f"a{char}".isidentifier() or char in "₀₁₂₃₄₅₆₇₈₉\u200c\u200d"
+
+
+def canonical(name: str) -> str:
+    """One spelling for names that look the same: an accent as one character or two, micro or mu."""
+    return unicodedata.normalize("NFC", name).replace("\xb5", "\u03bc")
+
+
+def whole(source: Source) -> Span:
     return Span(source, 0, len(source.text))
+
+
+def split_at_commas(text: str) -> list[str]:
+    """Split the text at each comma that is outside all brackets and parentheses."""
+    parts, start, depth = [], 0, 0
+    for place, char in enumerate(text):
+        depth += (char in "([") - (char in ")]")
+        if char == "," and depth <= 0:
+            parts.append(text[start:place])
+            start = place + 1
+    return [*parts, text[start:]]

@@ -38,8 +38,8 @@ def _rows(point: Point) -> Iterator[dict[str, Any]]:
     if not (result := point.result):
         yield {"kind": "failed", "note": (point.error or "").partition("\n")[0]}
         return
-    notes = ["partial"] * result.partial + ["tolerance missed"] * bool(result.missed_tolerance)
-    notes += ["out of time"] * result.out_of_time + [*result.warnings]
+    flags = {"partial": result.partial, "tolerance missed": result.missed_tolerance, "out of time": result.out_of_time}
+    notes = [note for note, applies in flags.items() if applies] + list(result.warnings)
     for name, answer in result.results.items():
         common = {"query": name, "kind": answer.kind, "estimator": result.estimator, "seed": result.seed}
         if isinstance(answer, Estimate):
@@ -52,9 +52,8 @@ def _rows(point: Point) -> Iterator[dict[str, Any]]:
 
 def _start_rows(table: ByStart) -> Iterator[dict[str, Any]]:
     for start, answer in table:
-        yield vars(answer) | (
-            dict(zip("xy", start, strict=False)) if len(start) <= 2 else {"x": start_of(table, start)}
-        )
+        place = dict(zip("xy", start, strict=False)) if len(start) <= 2 else {"x": start_of(table, start)}
+        yield vars(answer) | place
 
 
 def _law_rows(law: Distribution) -> Iterator[dict[str, Any]]:

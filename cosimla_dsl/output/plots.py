@@ -24,11 +24,11 @@ from cosimla_dsl.result import ByStart, Distribution, Estimate, Result, Sweep, t
 Drawing = Callable[[Axes], str]
 
 _BLUE, _ORANGE = "#1f6fb2", "#d9480f"
-_EDGE = " From the marked values, one step can leave the truncation set A."
-_CUT = " Tails too low to see are cut off."
+_EDGE_CAPTION = " From the marked values, one step can leave the truncation set A."
+_TAILS_CAPTION = " Tails too low to see are cut off."
 _MOST_CURVES = 10
-_MOST_CELLS = 300  # along one axis of a distribution: beyond that, neighbours are pooled
-_DECADES = 12  # that a heat map tells apart
+_MOST_BINS = 300  # along one axis of a distribution: beyond that, neighbours are pooled
+_HEAT_MAP_DECADES = 12  # that a heat map tells apart
 _STYLE: Any = {
     "text.parse_math": False,  # a dollar sign in a name is text
     "text.usetex": False,
@@ -70,9 +70,10 @@ def drawings(outcome: Result | Sweep) -> list[Drawing]:
     found += [partial(_by_start, outcome[name], name) for name in outcome if isinstance(outcome[name], ByStart)]
     # A distribution has its chart already, so one lone point about its error would add nothing.
     least = {name: 2 if isinstance(outcome[name], Distribution) else 1 for name in outcome}
-    return found + [
-        partial(_narrowing, outcome, name) for name in outcome if len(_errors(outcome, name)) >= least[name]
+    found += [
+        partial(_error_against_work, outcome, name) for name in outcome if len(_errors(outcome, name)) >= least[name]
     ]
+    return found
 
 
 def render(drawing: Drawing) -> Plot:
@@ -120,9 +121,8 @@ def _curves(sweep: Sweep, name: str, axes: Axes) -> str:
     along = max(sweep.axes, key=lambda axis: len(sweep.axes[axis]))
     others = {axis: values for axis, values in sweep.axes.items() if axis != along}
     curve, values = sweep.curve(name), sweep.axes[along]
-    value, low, high = np.moveaxis(
-        np.array([curve.value, curve.low, curve.high]), 1 + list(sweep.axes).index(along), -1
-    )
+    x_axis = list(sweep.axes).index(along)
+    value, low, high = (np.moveaxis(each, x_axis, -1) for each in (curve.value, curve.low, curve.high))
     numeric = all(type(each) in (int, float) for each in values)
     x = np.array(values if numeric else range(len(values)), dtype=float)
     order = np.argsort(x)
@@ -164,7 +164,7 @@ def _by_start(answer: ByStart, name: str, axes: Axes) -> str:
     varying = np.flatnonzero(np.any(answer.starts != answer.starts[0], axis=0))
     on_a_line = len(varying) == 1 and type(answer.starts[:1].tolist()[0][varying[0]]) is int
     x = answer.starts[:, varying[0]].astype(float) if on_a_line else np.arange(1.0, len(answer) + 1)
-    shown = slice(None, None, math.ceil(len(answer) / _MOST_CELLS))
+    shown = slice(None, None, math.ceil(len(answer) / _MOST_BINS))
     axes.plot(x[shown], _finite(answer.value[shown]), ".-" if on_a_line else ".", color=_BLUE)
     if answer.low is not None and answer.high is not None:
         axes.vlines(x[shown], _finite(answer.low[shown]), _finite(answer.high[shown]), color=_BLUE, alpha=0.5, lw=1)
@@ -205,7 +205,7 @@ def _bulk(masses: NDArray[Any]) -> slice:
     return slice(seen[0], seen[-1] + 1) if len(seen) else slice(None)
 
 
-def _cells(values: NDArray[Any], axis: Any) -> tuple[NDArray[np.intp], NDArray[Any]]:
+def _bins(values: NDArray[Any], axis: Any) -> tuple[NDArray[np.intp], NDArray[Any]]:
     """Lay values out along an axis: the cell of each, and the cells' borders."""
     distinct, where = np.unique(values, return_inverse=True)
     if distinct.dtype.kind != "f" or not np.isfinite(distinct).all():
@@ -215,13 +215,13 @@ def _cells(values: NDArray[Any], axis: Any) -> tuple[NDArray[np.intp], NDArray[A
     if (distinct == distinct.round()).all():
         _whole_ticks(axis)
     gap = np.diff(distinct).min() if len(distinct) > 1 else 1.0
-    width = gap * np.ceil(((distinct[-1] - distinct[0]) / gap + 1) / _MOST_CELLS)
-    cells = ((values - distinct[0] + gap / 2) // width).astype(np.intp)
-    return cells, distinct[0] - gap / 2 + width * np.arange(cells.max() + 2)
+    width = gap * np.ceil(((distinct[-1] - distinct[0]) / gap + 1) / _MOST_BINS)
+    bins = ((values - distinct[0] + gap / 2) // width).astype(np.intp)
+    return bins, distinct[0] - gap / 2 + width * np.arange(bins.max() + 2)
 
 
-def _pooling(values: NDArray[Any], cells: NDArray[np.intp]) -> str:
-    return " Neighbouring values are pooled." if len(np.unique(cells)) < len(np.unique(values)) else ""
+def _pooling(values: NDArray[Any], bins: NDArray[np.intp]) -> str:
+    return " Neighbouring values are pooled." if len(np.unique(bins)) < len(np.unique(values)) else ""
 
 
 def _bars(law: Distribution, name: str, axes: Axes) -> str:
@@ -229,8 +229,8 @@ def _bars(law: Distribution, name: str, axes: Axes) -> str:
     kept = np.argsort(values)
     if values.dtype.kind == "f" and len(values) > 30:
         kept = kept[_bulk(law.probabilities[kept])]
-    cells, borders = _cells(values[kept], axes.xaxis)
-    masses, on_edge = np.bincount(cells, law.probabilities[kept]), np.bincount(cells, law.on_edge[kept]) > 0
+    bins, borders = _bins(values[kept], axes.xaxis)
+    masses, on_edge = np.bincount(bins, law.probabilities[kept]), np.bincount(bins, law.on_edge[kept]) > 0
     # Of a projection, every value may be taken on the edge: then that says nothing.
     marked = on_edge & (not on_edge.all())
     width = np.diff(borders) * (0.85 if len(masses) <= 80 else 1)
@@ -240,10 +240,10 @@ def _bars(law: Distribution, name: str, axes: Axes) -> str:
         _mark_edge(axes, centres[marked], masses[marked])
     axes.set(title=name, xlabel=_label(law, 0), ylabel="probability")
     axes.grid(axis="x", visible=False)
-    caption = f"The distribution {name}: {table.law_summary(law)}.{_pooling(values[kept], cells)}"
+    caption = f"The distribution {name}: {table.law_summary(law)}.{_pooling(values[kept], bins)}"
     if len(kept) < len(values):
-        caption += _CUT
-    return caption + (_EDGE if marked.any() else "")
+        caption += _TAILS_CAPTION
+    return caption + (_EDGE_CAPTION if marked.any() else "")
 
 
 def _mark_edge(axes: Axes, x: NDArray[Any], y: NDArray[Any]) -> None:
@@ -253,17 +253,17 @@ def _mark_edge(axes: Axes, x: NDArray[Any], y: NDArray[Any]) -> None:
 
 def _heat_map(law: Distribution, name: str, axes: Axes) -> str:
     columns = _column(law.values, 0), _column(law.values, 1)
-    visible = law.probabilities >= min(law.probabilities.max(), law.probabilities.max() * 10.0**-_DECADES)
+    visible = law.probabilities >= min(law.probabilities.max(), law.probabilities.max() * 10.0**-_HEAT_MAP_DECADES)
     kept = np.ones_like(visible)
     for column in columns:
         if column.dtype.kind == "f":
             kept &= (column[visible].min() <= column) & (column <= column[visible].max())
     first, second, on_edge = columns[0][kept], columns[1][kept], law.on_edge[kept]
-    (x, x_borders), (y, y_borders) = _cells(first, axes.xaxis), _cells(second, axes.yaxis)
+    (x, x_borders), (y, y_borders) = _bins(first, axes.xaxis), _bins(second, axes.yaxis)
     masses = np.zeros((len(y_borders) - 1, len(x_borders) - 1))
     np.add.at(masses, (y, x), law.probabilities[kept])
     top = max(masses.max(), 1e-290)
-    floor = min(max(masses[masses > 0].min(initial=top), top * 10.0**-_DECADES), top / 10)
+    floor = min(max(masses[masses > 0].min(initial=top), top * 10.0**-_HEAT_MAP_DECADES), top / 10)
     shown = np.where(masses > 0, masses, np.nan)
     mesh = axes.pcolormesh(x_borders, y_borders, shown, norm=LogNorm(floor, top), cmap="YlGnBu", rasterized=True)
     _log_ticks(axes.figure.colorbar(mesh, label="probability").ax.yaxis)
@@ -271,12 +271,12 @@ def _heat_map(law: Distribution, name: str, axes: Axes) -> str:
     axes.grid(visible=False)
     caption = f"The joint distribution {name}: {table.law_summary(law)}.{_pooling(first, x) or _pooling(second, y)}"
     if not kept.all():
-        caption += _CUT
+        caption += _TAILS_CAPTION
     if on_edge.any():
         across, up = np.unique(np.array([x, y])[:, on_edge], axis=1)
         centres = (x_borders[across] + x_borders[across + 1]) / 2, (y_borders[up] + y_borders[up + 1]) / 2
         _mark_edge(axes, *centres)
-        caption += _EDGE
+        caption += _EDGE_CAPTION
     return caption
 
 
@@ -292,7 +292,7 @@ def _errors(result: Result, name: str) -> NDArray[np.float64]:
     return np.array([row for row in rows if row[0] > 0 and 0 < row[1] < np.inf], dtype=float)
 
 
-def _narrowing(result: Result, name: str, axes: Axes) -> str:
+def _error_against_work(result: Result, name: str, axes: Axes) -> str:
     steps, errors = _errors(result, name).T
     what = "total error" if isinstance(result[name], Distribution) else "half-width"
     guide = np.array([min(steps[0], steps[-1] / 10), steps[-1]])

@@ -83,9 +83,8 @@ class ByStart:
         """`answer[3]`, or with two variables, `answer[3, 0]`."""
         wanted, starts = list(start) if isinstance(start, tuple | list) else [start], self.starts.tolist()
         if wanted not in starts:
-            raise UnknownStartError(
-                f"{start!r} is not one of the starts, which are values of {', '.join(self.variables)}"
-            )
+            variables = ", ".join(self.variables)
+            raise UnknownStartError(f"{start!r} is not one of the starts, which are values of {variables}")
         return self._row(starts.index(wanted))
 
     def __iter__(self) -> Iterator[tuple[tuple[Any, ...], Estimate]]:

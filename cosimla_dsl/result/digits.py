@@ -8,10 +8,10 @@ from cosimla_dsl.result.answers import EXACT_RTOL, Estimate
 EXACT_DIGITS = 10
 APPROXIMATE_DIGITS = 6
 _MOST_DIGITS = 15
-_WIDE = Context(prec=700)  # holds any two reals at one decimal place
+_WIDE_CONTEXT = Context(prec=700)  # holds any two reals at one decimal place
 
 
-def _lead(number: float) -> int:
+def _leading_exponent(number: float) -> int:
     """The power of ten of the first digit."""
     return Decimal(repr(number)).adjusted()
 
@@ -19,7 +19,7 @@ def _lead(number: float) -> int:
 def _to_place(number: float, place: int, rounding: str, scientific: bool) -> str:
     if not math.isfinite(number):
         return str(number)
-    rounded = Decimal(repr(number)).quantize(Decimal(1).scaleb(place), rounding, _WIDE)
+    rounded = Decimal(repr(number)).quantize(Decimal(1).scaleb(place), rounding, _WIDE_CONTEXT)
     if not rounded:
         return "0"
     return f"{rounded:e}".replace("e+", "e") if scientific else f"{rounded:f}"
@@ -37,11 +37,11 @@ def rounded(answer: Estimate) -> tuple[str, str]:
         return f"{value:.{EXACT_DIGITS}g}", f"[{low!r}, {high!r}]"
     size = max((abs(end) for end in (low, value, high) if math.isfinite(end)), default=0.0) or 1.0
     half_width = high / 2 - low / 2
-    place = _lead(half_width) - 1 if 0 < half_width < math.inf else _lead(size) - 2
-    place = max(place, _lead(size) - _MOST_DIGITS + 1)
+    place = _leading_exponent(half_width) - 1 if 0 < half_width < math.inf else _leading_exponent(size) - 2
+    place = max(place, _leading_exponent(size) - _MOST_DIGITS + 1)
     scientific = size < 1e-4 or place > 3 or size >= 1e12
     ends = _to_place(low, place, ROUND_FLOOR, scientific), _to_place(high, place, ROUND_CEILING, scientific)
     # A value far smaller than its interval keeps one digit, so that it does not pass for 0.
-    tiny = value != 0 and math.isfinite(value) and _lead(value) < place
+    tiny = value != 0 and math.isfinite(value) and _leading_exponent(value) < place
     shown = f"{value:.1g}" if tiny else _to_place(value, place, ROUND_HALF_EVEN, scientific)
     return shown, f"[{ends[0]}, {ends[1]}]"

@@ -26,7 +26,7 @@ def settings(params: Mapping[str, Any]) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" + "s" * (number != 1)
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")
 
 
 def interval_heading(confidence: float) -> str:
@@ -38,9 +38,8 @@ def law_summary(law: Distribution) -> str:
     if law.tv_error is None:
         parts.append("approximation")
     else:
-        parts.append(
-            "exact" if law.kind == "exact" and law.tv_error <= EXACT_RTOL else f"total error {law.tv_error:.2g}"
-        )
+        is_exact = law.kind == "exact" and law.tv_error <= EXACT_RTOL
+        parts.append("exact" if is_exact else f"total error {law.tv_error:.2g}")
     return ", ".join(parts)
 
 
@@ -71,8 +70,9 @@ def rows_of(name: str, answer: Answer) -> list[tuple[str, list[str]]]:
     if not isinstance(answer, ByStart):
         return [(name, cells(answer))]
     rows = [(f"{name} from {start_of(answer, start)}", cells(each)) for start, each in islice(answer, _MOST_STARTS)]
-    more = len(answer) - len(rows)
-    return rows + [(f"{name} from others", [f"{counted(more, 'more start')}: see --json or --csv"])] * bool(more)
+    if more := len(answer) - len(rows):
+        rows.append((f"{name} from others", [f"{counted(more, 'more start')}: see --json or --csv"]))
+    return rows
 
 
 def effort(steps: int, paths: int) -> str:

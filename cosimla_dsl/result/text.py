@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
-_BARS = 20
+_MOST_BARS = 20
 _BAR_WIDTH = 40
-_TAIL = 5e-4  # the mass at each end that a chart of many values leaves out
+_HIDDEN_TAIL_MASS = 5e-4  # the mass at each end that a chart of many values leaves out
 _EIGHTHS = " ▏▎▍▌▋▊▉"
 
 
@@ -67,15 +67,15 @@ def _binned(values: NDArray[Any], masses: NDArray[np.float64]) -> list[tuple[str
 
     order = np.argsort(values)
     first, last = 0, len(order) - 1
-    if len(order) > _BARS:
+    if len(order) > _MOST_BARS:
         cumulative = np.cumsum(np.abs(masses[order]))
-        first, last = np.searchsorted(cumulative, np.array([_TAIL, 1 - _TAIL]) * cumulative[-1])
-    width = (last - first) // _BARS + 1
+        first, last = np.searchsorted(cumulative, np.array([_HIDDEN_TAIL_MASS, 1 - _HIDDEN_TAIL_MASS]) * cumulative[-1])
+    width = (last - first) // _MOST_BARS + 1
     runs = [order[start : start + width] for start in range(first, last + 1, width)]
     labels = ["..".join(dict.fromkeys(f"{values[end]:.10g}" for end in (run[0], run[-1]))) for run in runs]
     return [(label, float(masses[run].sum())) for label, run in zip(labels, runs, strict=True)]
 
 
 def _likeliest(values: NDArray[Any], masses: NDArray[np.float64]) -> list[tuple[str, float]]:
-    kept = sorted((-masses).argsort(kind="stable")[:_BARS])
+    kept = sorted((-masses).argsort(kind="stable")[:_MOST_BARS])
     return [(", ".join(map(str, values[row : row + 1].ravel())), float(masses[row])) for row in kept]

@@ -41,9 +41,9 @@ class KilledWorkerError(CosimlaError):
 class DaskPool:
     """Runs pure functions on a cluster. Dask repeats whatever a dead worker took with it, so no digit changes."""
 
-    def __init__(self, client: Client, patient: bool) -> None:
+    def __init__(self, client: Client, waits_for_workers: bool) -> None:
         self._client = client
-        self._patient = patient  # a user's own client may be waiting in a queue for its workers
+        self._waits_for_workers = waits_for_workers  # a user's own client may be waiting in a queue for its workers
         self._shared: tuple[object, Future[bytes]] | None = None
         self._task_ended = threading.Event()
 
@@ -78,12 +78,12 @@ class DaskPool:
         waiting = iter(tasks)
         running: dict[Future[bytes], Task] = {}
         with _cluster_faults():
-            window = max(_LEAST_TASKS, _TASKS_PER_THREAD * sum(self._client.nthreads().values()))
+            most_running = max(_LEAST_TASKS, _TASKS_PER_THREAD * sum(self._client.nthreads().values()))
         try:
             while True:
                 with _cluster_faults():
-                    if len(running) <= window // 2:
-                        running |= self._submit(function, shared, list(islice(waiting, window - len(running))))
+                    if len(running) <= most_running // 2:
+                        running |= self._submit(function, shared, list(islice(waiting, most_running - len(running))))
                     if not running:
                         return
                     done = self._first_done(list(running)[:1] if ordered else list(running))
@@ -101,7 +101,7 @@ class DaskPool:
     ) -> dict[Future[bytes], Task]:
         # Pickled here, so that Dask does not look into a task for keys of its own.
         calls = [pickle.dumps((function, task)) for task in tasks]
-        futures = self._client.map(_work, calls, parcel=self._send(shared), version=__version__, pure=False)
+        futures = self._client.map(_work, calls, shared_bytes=self._send(shared), version=__version__, pure=False)
         for future in futures:
             future.add_done_callback(lambda _: self._task_ended.set())
         return dict(zip(futures, tasks, strict=True))
@@ -122,7 +122,7 @@ class DaskPool:
                 self._task_ended.clear()
             elif self._client.status != "running":
                 raise CosimlaError(_LOST)
-            elif self._patient or self._client.nthreads():
+            elif self._waits_for_workers or self._client.nthreads():
                 worker_seen = time.monotonic()
             elif time.monotonic() - worker_seen > NO_WORKER_SECONDS:
                 raise CosimlaError(
@@ -163,13 +163,13 @@ def _cluster_faults() -> Iterator[None]:
 _unpacked = lru_cache(maxsize=2)(pickle.loads)  # the tasks of a round share one parcel
 
 
-def _work(call: bytes, parcel: bytes, version: str) -> bytes:
+def _work(call: bytes, shared_bytes: bytes, version: str) -> bytes:
     """Runs on a worker. Returns the answer and the error, so that an error is not taken for a fault of the cluster."""
     try:
         if version != __version__:
             raise CosimlaError(f"a Dask worker has cosimla-dsl {__version__}, but this run has {version}")
         function, task = pickle.loads(call)
-        return pickle.dumps((function(_unpacked(parcel), task), None))
+        return pickle.dumps((function(_unpacked(shared_bytes), task), None))
     except Exception as error:
         return pickle.dumps((None, error))
 
@@ -184,7 +184,7 @@ def connect(scheduler: str | Client | None, threads: int | None) -> Iterator[Das
     from distributed import Client
 
     if isinstance(scheduler, Client):
-        yield DaskPool(scheduler, patient=True)
+        yield DaskPool(scheduler, waits_for_workers=True)
         return
     if not isinstance(scheduler, str) or not scheduler.strip():
         raise UsageError(f"--scheduler takes an address, `local` or a Dask client, not {scheduler!r}")
@@ -197,7 +197,7 @@ def connect(scheduler: str | Client | None, threads: int | None) -> Iterator[Das
                 f"cannot reach a Dask scheduler at {scheduler}: {str(error) or 'no answer'}",
                 hint="give the address that `dask scheduler` prints, or `local` to start a cluster here",
             ) from error
-        yield DaskPool(client, patient=False)
+        yield DaskPool(client, waits_for_workers=False)
 
 
 def _reachable(address: str) -> str:

@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 from cosimla_dsl.errors import UsageError
+from cosimla_dsl.languages.text import split_at_commas
 from cosimla_dsl.options import count, plain
 
 MOST_POINTS = 100_000
@@ -75,13 +76,8 @@ def _range(name: str, text: str) -> tuple[Any, ...]:
 
 def _list(name: str, text: str) -> tuple[Any, ...]:
     """Split at the commas outside brackets. What is not a plain number stays an expression."""
-    items, depth = [""], 0
-    for character in text:
-        depth += (character in "([") - (character in ")]")
-        if character == "," and not depth:
-            items.append("")
-        else:
-            items[-1] += character
-    if depth or not all(item.strip() for item in items):
+    items = split_at_commas(text)
+    is_balanced = sum(map(text.count, "([")) == sum(map(text.count, ")]"))
+    if not is_balanced or not all(item.strip() for item in items):
         raise UsageError(f"cannot read the sweep {name}={text}", hint=_FORMS)
     return tuple(item.strip() if (exact := _fraction(item)) is None else _number(name, exact) for item in items)

@@ -16,13 +16,13 @@ from cosimla_dsl.study import grid
 
 T = TypeVar("T")
 
-FORMAT = 1
-MOST_BYTES = 2**30
+RECORD_FORMAT = 1
+_MOST_RECORD_BYTES = 2**30
 _KIND = "cosimla record"
 
 
 @dataclass(frozen=True)
-class Record:
+class SavedRun:
     job: Job
     versions: dict[str, str]
     runs: list[dict[str, Any]]  # as --json prints them: one, or one for each point of a sweep
@@ -33,7 +33,7 @@ def save_record(outcome: Result | Sweep, path: files.File) -> None:
     job = job_of(outcome)
     content = {
         "kind": _KIND,
-        "format": FORMAT,
+        "format": RECORD_FORMAT,
         "model": _stored(job.source),
         "prism": job.format == "prism",
         "props": job.props and _stored(job.props),
@@ -52,11 +52,11 @@ def _stored(source: Source) -> dict[str, str]:
     return {"name": Path(source.name).name, "text": source.text}
 
 
-def read(path: files.File) -> Record:
+def read(path: files.File) -> SavedRun:
     name = files.name_of(path)
     try:
         with open(name, "rb") as file:
-            content = json.loads(file.read(MOST_BYTES))
+            content = json.loads(file.read(_MOST_RECORD_BYTES))
     except OSError as error:
         raise CosimlaError(f"cannot read the record {name}: {error.strerror}") from None
     except (ValueError, RecursionError) as error:
@@ -64,9 +64,9 @@ def read(path: files.File) -> Record:
     if not isinstance(content, dict) or content.get("kind") != _KIND:
         raise CosimlaError(f"{name} is not a record", hint="--record FILE makes one")
     try:
-        if (version := _field(content, "format", int)) > FORMAT:
+        if (version := _field(content, "format", int)) > RECORD_FORMAT:
             raise CosimlaError(
-                f"{name} has record format {version}, which is newer than this version's ({FORMAT})",
+                f"{name} has record format {version}, which is newer than this version's ({RECORD_FORMAT})",
                 hint=f"upgrade cosimla-dsl from {__version__}",
             )
         return _record(content)
@@ -86,7 +86,7 @@ def _source(content: dict[str, Any], name: str) -> Source:
     return Source(_field(stored, "name", str), _field(stored, "text", str))
 
 
-def _record(content: dict[str, Any]) -> Record:
+def _record(content: dict[str, Any]) -> SavedRun:
     params = {name: plain(name, value) for name, value in _field(content, "params", dict).items()}
     queries = tuple(_field(content, "queries", list))
     if not all(isinstance(query, str) for query in queries):
@@ -113,7 +113,7 @@ def _record(content: dict[str, Any]) -> Record:
             _field(run, "point", dict)
         for answer in _field(run, "results", dict).values():
             _check_answer(answer)
-    return Record(job, _field(content, "versions", dict), runs)
+    return SavedRun(job, _field(content, "versions", dict), runs)
 
 
 def _check_answer(answer: Any) -> None:

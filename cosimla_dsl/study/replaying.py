@@ -12,14 +12,13 @@ from cosimla_dsl.options import Progress
 from cosimla_dsl.output.environment import environment
 from cosimla_dsl.output.files import File
 from cosimla_dsl.result import Result, Sweep
+from cosimla_dsl.result.answers import EXACT_RTOL
 from cosimla_dsl.result.table import settings
 from cosimla_dsl.study import jobs, record, sweep
 
 if TYPE_CHECKING:
     from distributed import Client
 
-# The relative difference that two solvers' rounding may make between answers with no simulation error.
-ROUNDING = 1e-9
 
 Json = dict[str, Any]
 
@@ -85,13 +84,11 @@ def _differences(old: Json, new: Json) -> Iterator[str]:
         if name not in old or name not in new or _shape(old[name]) != _shape(new[name]):
             yield f"{name} is answered only {'in the record' if name in old else 'now'}"
         elif "values" in old[name]:
-            if (excess := _excess_distance(old[name], new[name])) > ROUNDING:
+            if (excess := _excess_distance(old[name], new[name])) > EXACT_RTOL:
                 yield f"{name} has moved by {excess:.2g} more than its total errors allow"
         elif "starts" in old[name]:
             for row, start in enumerate(old[name]["starts"]):
-                was, now = (
-                    {field: each[name][field][row] for field in ("value", "low", "high")} for each in (old, new)
-                )
+                was, now = ({key: each[name][key][row] for key in ("value", "low", "high")} for each in (old, new))
                 if not _overlap(was, now):
                     yield f"{name} from {start} was {was['value']}, and is {now['value']}"
                     break
@@ -108,7 +105,7 @@ def _overlap(old: Json, new: Json) -> bool:
         return [float(answer["value"] if answer.get(name) is None else answer[name]) for answer in (old, new)]
 
     lows, highs = ends("low"), ends("high")
-    return all(low <= high or low - high < ROUNDING * min(abs(low), abs(high)) for low in lows for high in highs)
+    return all(low <= high or low - high < EXACT_RTOL * min(abs(low), abs(high)) for low in lows for high in highs)
 
 
 def _excess_distance(old: Json, new: Json) -> float:

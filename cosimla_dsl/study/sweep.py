@@ -24,7 +24,7 @@ from cosimla_dsl.study import cluster, jobs
 if TYPE_CHECKING:
     from distributed import Client
 
-_MOST_SHARING = 1000  # points in one run
+_MOST_POINTS_PER_RUN = 1000  # points in one run
 Place = tuple[int, dict[str, Any]]  # a position in the grid, and the swept parameters there
 
 
@@ -83,7 +83,9 @@ def _shared_runs(job: Job, places: list[Place]) -> list[list[Place]]:
         except CosimlaError:  # its own run will say so
             key = place[0]
         alike.setdefault(key, []).append(place)
-    return [each[k : k + _MOST_SHARING] for each in alike.values() for k in range(0, len(each), _MOST_SHARING)]
+    return [
+        each[k : k + _MOST_POINTS_PER_RUN] for each in alike.values() for k in range(0, len(each), _MOST_POINTS_PER_RUN)
+    ]
 
 
 def _solve(job: Job, places: list[Place], progress: Progress | None = None) -> list[Point]:

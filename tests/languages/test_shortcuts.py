@@ -31,9 +31,9 @@ def outcome():
 def test_recalling_a_part_is_the_same_as_checking_it_again(terms, monkeypatch):
     monkeypatch.setattr(limits, "MODEL_TERMS", terms)
     monkeypatch.setattr("cosimla_dsl.ir.dump.Counter", lambda _: defaultdict(lambda: 1))  # write shared parts out
-    recalled = outcome()
-    monkeypatch.setattr(ExpressionChecker, "recalled", lambda self, lower, node, scope: lower(self, node, scope))
-    assert outcome() == recalled
+    memoised = outcome()
+    monkeypatch.setattr(ExpressionChecker, "memoised", lambda self, lower, node, scope: lower(self, node, scope))
+    assert outcome() == memoised
 
 
 def test_a_span_has_the_parentheses_of_its_operands_but_not_its_own():

@@ -139,7 +139,9 @@ def test_waiting_piles_up_no_asyncio_tasks_and_ends_when_the_scheduler_goes(idle
         return client.sync(count)
 
     with ThreadPoolExecutor(1) as thread:
-        waiting = thread.submit(list, cluster.DaskPool(client, patient=False).unordered(divmod, 7, range(1, 21)))
+        waiting = thread.submit(
+            list, cluster.DaskPool(client, waits_for_workers=False).unordered(divmod, 7, range(1, 21))
+        )
         try:
             early, late = asyncio_tasks_after(5), asyncio_tasks_after(len(polls) + 50)
         finally:
@@ -159,7 +161,7 @@ def test_ctrl_c_ends_the_wait_and_takes_the_tasks_back(idle_client):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits SIG_IGN
     try:
         threading.Thread(target=press).start()
-        pool = cluster.DaskPool(client, patient=True)
+        pool = cluster.DaskPool(client, waits_for_workers=True)
         with pytest.raises(KeyboardInterrupt):
             list(pool.unordered(divmod, 7, range(1, 21)))
     finally:

@@ -6,9 +6,9 @@ import re
 
 from cosimla_dsl.errors import Span, suggestion
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.grammars import Stumble
+from cosimla_dsl.languages.grammars import ParseFailure
+from cosimla_dsl.languages.syntax import COMMENT_HINT
 
-COMMENT_HINT = "a comment starts with `#`; `//` divides and rounds down"
 PRISM_HINT = "this looks like a PRISM model: give the file the ending .prism"
 _DECIMALS = "write decimals with a point: `0.5`, not `0,5`; and thousands as `1000` or `1_000`"
 _COMMAS = "updates are separated by commas"
@@ -109,29 +109,29 @@ _DEFINITION = (
 )
 
 
-def likely_fix(stumble: Stumble) -> str | None:
-    if re.search(r"(?m)^[^#\n]*\bendmodule\b", stumble.span.source.text):
+def likely_fix(failure: ParseFailure) -> str | None:
+    if re.search(r"(?m)^[^#\n]*\bendmodule\b", failure.span.source.text):
         return PRISM_HINT
-    return _for_case(stumble) or _for_statement(stumble) or _for_pattern(stumble) or _for_token(stumble)
+    return _for_case(failure) or _for_statement(failure) or _for_pattern(failure) or _for_token(failure)
 
 
-def _for_case(stumble: Stumble) -> str | None:
-    found = stumble.found
-    if found.lower() != found and found.lower() in stumble.expected:
+def _for_case(failure: ParseFailure) -> str | None:
+    found = failure.found
+    if found.lower() != found and found.lower() in failure.expected:
         return f"keywords are in lower case: `{found.lower()}`"
-    for word in re.findall(r"\w+", stumble.before or stumble.previous)[-1:]:
+    for word in re.findall(r"\w+", failure.before or failure.previous)[-1:]:
         if word not in syntax.RESERVED and word.lower() in syntax.RESERVED:
             return f"keywords are in lower case: `{word.lower()}`"
     return None
 
 
-def _for_statement(stumble: Stumble) -> str | None:
+def _for_statement(failure: ParseFailure) -> str | None:
     """For what stands where a statement should begin, but has none of their keywords."""
-    text = stumble.found + stumble.after
-    first_word = re.fullmatch(rf"\s*({_NAME})(\([\w, ]*\))?\s*", stumble.before)
-    if stumble.previous.endswith("..") and first_word and first_word[1] not in syntax.RESERVED:
-        text = stumble.before.lstrip() + text  # after `0..`, its first word has passed for the bound
-    elif "param" not in stumble.expected or "//" in stumble.before:
+    text = failure.found + failure.after
+    first_word = re.fullmatch(rf"\s*({_NAME})(\([\w, ]*\))?\s*", failure.before)
+    if failure.previous.endswith("..") and first_word and first_word[1] not in syntax.RESERVED:
+        text = failure.before.lstrip() + text  # after `0..`, its first word has passed for the bound
+    elif "param" not in failure.expected or "//" in failure.before:
         return None
     if re.match(_BARE_RULE, text):
         return _RULE
@@ -139,7 +139,7 @@ def _for_statement(stumble: Stumble) -> str | None:
     if not match or not (match["words"] or match["op"]):
         return None
     name, value = match["name"], match["value"] or "…"
-    variables, last_keyword = _outline(stumble.span)
+    variables, last_keyword = _outline(failure.span)
     if match["op"] in ("+=", "-=") or (name in variables and not match["words"]):
         if last_keyword == "rule":
             return _COMMAS
@@ -163,41 +163,41 @@ def _outline(place: Span) -> tuple[set[str], str]:
     return variables, keywords[-1] if keywords else ""
 
 
-def _for_pattern(stumble: Stumble) -> str | None:
-    if ".." in stumble.expected and re.search(r"\bin\s+(int|integer|nat|N|Z)\s*$", stumble.before or stumble.previous):
+def _for_pattern(failure: ParseFailure) -> str | None:
+    if ".." in failure.expected and re.search(r"\bin\s+(int|integer|nat|N|Z)\s*$", failure.before or failure.previous):
         return _DOMAINS
-    lines = f"{stumble.previous}\n{stumble.before}§{stumble.found[:100]}{stumble.after}".replace("\t", " ")
+    lines = f"{failure.previous}\n{failure.before}§{failure.found[:100]}{failure.after}".replace("\t", " ")
     for pattern, hint in _SLIPS:
         if match := re.search(pattern, lines, re.MULTILINE):
             return match.expand(hint)
     return None
 
 
-def _for_token(stumble: Stumble) -> str | None:
-    found, expected = stumble.found, stumble.expected
+def _for_token(failure: ParseFailure) -> str | None:
+    found, expected = failure.found, failure.expected
     if found[:1] in BORROWED:
         return BORROWED[found[0]]
     if found == "==" and "+=" in expected:
         return "to set a variable, write `=`"
     # A `=` can end the condition after `from`, so the parser may have closed the expression before it stumbles.
     if found == "=" and expected & {"COMPARES", "rate", "then", "else", ")", "]", ":", "param"}:
-        if ":" in stumble.before or stumble.before.lstrip().startswith(("param", "let")):
+        if ":" in failure.before or failure.before.lstrip().startswith(("param", "let")):
             return f"to compare, write `==`; {_COMMAS}"
         return "to compare, write `==`"
-    if found == "query" and stumble.span.source.name == "--query":
+    if found == "query" and failure.span.source.name == "--query":
         return "leave out the word `query`: --query 'NAME = …'"
     if "NAME" in expected and found in syntax.RESERVED:
-        if stumble.before.strip():
+        if failure.before.strip():
             return f"`{found}` is a reserved word, so it cannot be a name"
-        if re.fullmatch(r"\s*([dc]tmc|gsmp)", stumble.previous):
+        if re.fullmatch(r"\s*([dc]tmc|gsmp)", failure.previous):
             return "the model needs a name: `ctmc my_model`"
-        return COMMENT_HINT if "//" in stumble.previous else "the statement before this one is not finished"
+        return COMMENT_HINT if "//" in failure.previous else "the statement before this one is not finished"
     if {"rate", "prob", "weight"} <= expected and found == ":":
         return "a rule needs a `rate`, `prob` or `weight` before its `:`"
-    if factor := _factor_before(stumble):
+    if factor := _factor_before(failure):
         if "prob" not in expected:
             return f"a product needs its sign: `{factor} * {found}`"
-        if stumble.after.lstrip().startswith(":"):
+        if failure.after.lstrip().startswith(":"):
             return f"a rule needs a `rate`, `prob` or `weight` before `{found}`"
         return f"an operator is missing, as in `{factor} * {found}` or `… and {found}`"
     if near := suggestion(found, (word for word in expected if word.islower() and len(word) > 2)):
@@ -206,21 +206,21 @@ def _for_token(stumble: Stumble) -> str | None:
         return "`when` comes before the rate" if found in ("when", "if") else "put a `:` before the rule's updates"
     if "when" in expected and found == "if":
         return "a rule's condition starts with `when`"
-    if "," in expected and "param" in expected and re.match(r"\s*(\[.*\])?\s*[-+]?=", stumble.after):
+    if "," in expected and "param" in expected and re.match(r"\s*(\[.*\])?\s*[-+]?=", failure.after):
         return _COMMAS
     return None
 
 
-def _factor_before(stumble: Stumble) -> str | None:
+def _factor_before(failure: ParseFailure) -> str | None:
     """The first of two operands that stand side by side, as in `2 lam`."""
-    is_operand = re.fullmatch(r"[\w.]+", stumble.found) and stumble.found not in syntax.RESERVED
-    goes_on = re.match(r"( \w+)*?(\[[^]]*\])?\s*($|[])(,;:*/^<>]|[-+](?!=)|draw\b)", stumble.after)
-    is_update = re.match(r"(\[[^]]*\])?\s*[-+]?=", stumble.after)
-    if "TIMES" not in stumble.expected or not is_operand or not goes_on or is_update:
+    is_operand = re.fullmatch(r"[\w.]+", failure.found) and failure.found not in syntax.RESERVED
+    goes_on = re.match(r"( \w+)*?(\[[^]]*\])?\s*($|[])(,;:*/^<>]|[-+](?!=)|draw\b)", failure.after)
+    is_update = re.match(r"(\[[^]]*\])?\s*[-+]?=", failure.after)
+    if "TIMES" not in failure.expected or not is_operand or not goes_on or is_update:
         return None
-    if suggestion(stumble.found, ("and", "draw", "init", "then", "else", "rate", "prob", "weight")) and re.match(
-        r" +[\w(]", stumble.after
+    if suggestion(failure.found, ("and", "draw", "init", "then", "else", "rate", "prob", "weight")) and re.match(
+        r" +[\w(]", failure.after
     ):
         return None
-    factor = re.search(r"([\w.]+|[)\]]) +$", stumble.before)
+    factor = re.search(r"([\w.]+|[)\]]) +$", failure.before)
     return factor and factor[1].replace(")", "(…)").replace("]", "…")

@@ -5,16 +5,15 @@ from collections.abc import Iterable, Iterator
 from pygments.lexer import RegexLexer, default, include
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, Text, _TokenType
 
-from cosimla_dsl.languages.text import plain
+from cosimla_dsl.languages.text import LETTER, plain
 
-_LETTER = r"[^\x00-/:-@\[-^`{-\x7f≤≥≠]"
-_NAME = rf"(?![0-9]){_LETTER}+"
+_NAME = rf"(?![0-9]){LETTER}+"
 _NUMBER = r"(?:[0-9][0-9_]*(?:\.(?!\.)[0-9_]*)?|\.[0-9][0-9_]*)(?:[eE][+-]?[0-9]+)?"
 
 
 def _word(choices: str) -> str:
     """A pattern for any of these words, unless it is the start of a longer name."""
-    return f"(?:{'|'.join(choices.split())})(?!{_LETTER})"
+    return f"(?:{'|'.join(choices.split())})(?!{LETTER})"
 
 
 _STATEMENT = _word("dtmc ctmc param let state rule reward truncation regeneration query")

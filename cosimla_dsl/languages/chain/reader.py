@@ -2,23 +2,13 @@
 
 from __future__ import annotations
 
-import unicodedata
 from typing import Any
 
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.hints import BORROWED, likely_fix
 from cosimla_dsl.languages.grammars import COMMON, Grammar, described
-
-
-def is_letter(char: str) -> bool:
-    """Whether it may stand in a name: in any script, with subscript digits and the joiners that some scripts need."""
-    return f"a{char}".isidentifier() or char in "₀₁₂₃₄₅₆₇₈₉\u200c\u200d"
-
-
-def canonical(name: str) -> str:
-    """One spelling for names that look the same: an accent as one character or two, micro or mu."""
-    return unicodedata.normalize("NFC", name).replace("\xb5", "\u03bc")
+from cosimla_dsl.languages.text import canonical, is_letter
 
 
 def _name(span: Span, token: str) -> syntax.Name:
@@ -26,8 +16,9 @@ def _name(span: Span, token: str) -> syntax.Name:
         return syntax.Name(span, str(token))
     for offset, char in enumerate(token):
         if not (is_letter(char) if offset else char.isidentifier()):
-            place = Span(span.source, span.start + offset, span.start + offset + 1)
-            raise CosimlaError(f"unexpected character {described(char)}", place, BORROWED.get(char))
+            raise CosimlaError(
+                f"unexpected character {described(char)}", span.part(offset, offset + 1), BORROWED.get(char)
+            )
     return syntax.Name(span, canonical(str(token)))
 
 
@@ -57,10 +48,6 @@ def _is_for_time(purpose: syntax.Name | None) -> bool:
         hint = "a tilt may use its rule's indices as they are"
         raise CosimlaError(f"a tilt can end with `for time`, but not with `for {purpose.text}`", purpose.span, hint)
     return bool(purpose)
-
-
-def _indexed(span: Span, base: syntax.Node, *indices: syntax.Node) -> syntax.Index:
-    return syntax.Index(span, base, indices)
 
 
 CHAIN = Grammar(
@@ -94,10 +81,10 @@ CHAIN = Grammar(
         "tilt_until": lambda span, _, value, purpose: syntax.Region(span, "tilt until", value, _is_for_time(purpose)),
         "query": lambda span, title, value, hints: syntax.Query(span, title[0], value, hints=hints, starts=title[1]),
         "title": lambda span, name, _, starts: (name, starts),
-        "basis": lambda span, functions, loops: syntax.Basis(span, functions, loops or ()),
-        "level": syntax.Level,
+        "basis": lambda span, functions, loops: syntax.BasisHint(span, functions, loops or ()),
+        "level": syntax.LevelHint,
         "name": _name,
-        "indexed": _indexed,
+        "indexed": lambda span, base, *indices: syntax.Index(span, base, indices),
         "apply_each": lambda span, name, each: syntax.Apply(span, name.text, (each,)),
         "listing": syntax.Listing,
         "each": lambda span, body, loops, condition=None: syntax.Each(span, body, loops, condition),

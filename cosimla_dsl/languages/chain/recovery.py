@@ -9,33 +9,31 @@ from dataclasses import dataclass, field
 
 from cosimla_dsl.errors import CosimlaError, Source, Span
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.chain.document import ChainDocument
+from cosimla_dsl.languages.chain.document import NO_HEADER, SECOND_HEADER, ChainDocument
 from cosimla_dsl.languages.chain.hints import PRISM_HINT
-from cosimla_dsl.languages.chain.reader import CHAIN, canonical
+from cosimla_dsl.languages.chain.reader import CHAIN
 from cosimla_dsl.languages.checking.mistakes import Mistakes
+from cosimla_dsl.languages.text import CONTEXT_CHARACTERS, LETTER, canonical
 
-# What may stand in a name, as in the grammar's NAME.
-_LETTER = r"[^\x00-/:-@\[-^`{-\x7f≤≥≠]"
-WORD = re.compile(rf"(?![0-9]){_LETTER}+")
+WORD = re.compile(rf"(?![0-9]){LETTER}+")
 # `gsmp` is not among them: it is not reserved, and can only come first.
 _KEYWORDS = "dtmc|ctmc|param|let|state|rule|reward|truncation|regeneration|tilt|query"
-_KEYWORD = re.compile(rf"(?<!{_LETTER})(?:{_KEYWORDS})(?!{_LETTER})")
+_KEYWORD = re.compile(rf"(?<!{LETTER})(?:{_KEYWORDS})(?!{LETTER})")
 # What follows a keyword that is used as a name, and what follows one that declares a name.
 _AS_NAME = re.compile(r"[ \t]*(?:[=<>!*/^\[\],):]|[-+]=)")
 _DECLARES = re.compile(rf"\s+({WORD.pattern})(?:\s*[=(\[,]|\s+(?:in|from|for|when|rate|prob|weight|after)\b)")
 # A line that ends as a statement can, and the indentation and first word of the next.
-_LINE_BREAK = re.compile(rf"((?<!{_LETTER}){_LETTER}+|[])}};]|\.\.)[ \t]*\n(?:[ \t]*\n)*([ \t]*)(?=({WORD.pattern}))")
+_LINE_BREAK = re.compile(rf"((?<!{LETTER}){LETTER}+|[])}};]|\.\.)[ \t]*\n(?:[ \t]*\n)*([ \t]*)(?=({WORD.pattern}))")
 _CLOSING_WORDS = {"true", "false", "stay", "bool"}
-_REACH = 300  # of a look along a line, which may be of any length
 
 
 @dataclass
-class Salvage:
+class RecoveredText:
     statements: list[syntax.Node] = field(default_factory=list)
     unread: list[Span] = field(default_factory=list)
 
 
-def salvage(source: Source, mistakes: Mistakes, into: Salvage) -> ChainDocument | None:
+def recover(source: Source, mistakes: Mistakes, into: RecoveredText) -> ChainDocument | None:
     """Note each mistake of syntax, and return a model of the other statements, if there are any."""
     _Reader(source, mistakes, into).read()
     for code in (canonical(CHAIN.code(span.text)) for span in into.unread):
@@ -47,9 +45,9 @@ def salvage(source: Source, mistakes: Mistakes, into: Salvage) -> ChainDocument 
     others = tuple(each for each in into.statements if not isinstance(each, syntax.Header))
     first = into.statements[0]
     if first not in headers and not any(span.start < first.span.start for span in into.unread):
-        mistakes.note(CosimlaError("a model starts with `ctmc NAME`, `dtmc NAME` or `gsmp NAME`", first.span))
+        mistakes.note(CosimlaError(NO_HEADER, first.span))
     for header in headers[1:]:
-        mistakes.note(CosimlaError("a file holds one model, so it has one `ctmc`, `dtmc` or `gsmp`", header.span))
+        mistakes.note(CosimlaError(SECOND_HEADER, header.span))
     return ChainDocument(headers[0] if len(headers) == 1 else _header_for(others, first.span), others)
 
 
@@ -61,7 +59,7 @@ def _header_for(statements: tuple[syntax.Node, ...], span: Span) -> syntax.Heade
 
 
 class _Reader:
-    def __init__(self, source: Source, mistakes: Mistakes, into: Salvage) -> None:
+    def __init__(self, source: Source, mistakes: Mistakes, into: RecoveredText) -> None:
         self._source, self._mistakes, self._into = source, mistakes, into
         self._code = CHAIN.code(source.text)
         self._joining = set(CHAIN.words) - _CLOSING_WORDS
@@ -113,7 +111,7 @@ class _Reader:
         return error, error.span or Span(self._source, start, start)
 
     def _line_before(self, place: int) -> str:
-        return self._code[max(place - _REACH, 0) : place].rpartition("\n")[2]
+        return self._code[max(place - CONTEXT_CHARACTERS, 0) : place].rpartition("\n")[2]
 
     def _begins_statement(self, keyword: re.Match[str]) -> bool:
         before = self._line_before(keyword.start()).rstrip()

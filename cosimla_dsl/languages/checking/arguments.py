@@ -29,3 +29,7 @@ def law_arguments(
         given = [item for items in lists for item in items]
         model.graph.spend(len(given), span)
     return tuple(model.graph.net(model.only(values.as_number(arg, span), STATE, "a rule", span)) for arg in given)
+
+
+def rule_number(model: ExpressionChecker, node: syntax.Node, scope: Scope, allowed: int = STATE) -> Expr:
+    return model.graph.net(model.only(model.number(node, scope), allowed, "a rule", node.span))

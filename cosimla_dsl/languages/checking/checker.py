@@ -17,7 +17,7 @@ from cosimla_dsl.languages.checking.endings import with_hints
 from cosimla_dsl.languages.checking.expressions import OPERATORS, QUERY, ExpressionChecker
 from cosimla_dsl.languages.checking.functions import builtins
 from cosimla_dsl.languages.checking.kinks import at_kinks
-from cosimla_dsl.languages.checking.mistakes import Consequence, Mistakes
+from cosimla_dsl.languages.checking.mistakes import CascadingError, Mistakes
 from cosimla_dsl.languages.checking.names import Names
 from cosimla_dsl.languages.checking.rules import declare_rules, kind_of_weights
 from cosimla_dsl.languages.checking.values import Value
@@ -32,14 +32,14 @@ class Examined:
     warnings: tuple[str, ...]
 
 
-def check(program: syntax.Program) -> ir.Model:
+def check(program: syntax.ParsedProgram) -> ir.Model:
     """The model, or its first mistake as an exception."""
     model = examine(program, Mistakes()).model
     assert model
     return model
 
 
-def examine(program: syntax.Program, mistakes: Mistakes) -> Examined:
+def examine(program: syntax.ParsedProgram, mistakes: Mistakes) -> Examined:
     """Check as much of the program as its mistakes allow."""
     earlier = len(mistakes.found)
     try:
@@ -50,7 +50,7 @@ def examine(program: syntax.Program, mistakes: Mistakes) -> Examined:
         mistakes.found[earlier:] = map(slips.blaming_comment, mistakes.found[earlier:])
 
 
-def _examine(program: syntax.Program, mistakes: Mistakes) -> Examined:
+def _examine(program: syntax.ParsedProgram, mistakes: Mistakes) -> Examined:
     names = Names(program, builtins(), mistakes)
     weights = kind_of_weights(program, mistakes)
     model = ExpressionChecker(names, builtins(), continuous=weights == "rate")
@@ -96,7 +96,7 @@ def _kinks(model: ExpressionChecker, checked: ir.Model) -> Iterator[str]:
         yield from at_kinks(checked, param, [part for part in parts if not model.graph.needs(part) & MEASURE])
 
 
-def _params(model: ExpressionChecker, program: syntax.Program) -> dict[str, object]:
+def _params(model: ExpressionChecker, program: syntax.ParsedProgram) -> dict[str, object]:
     params = {}
     for name in model.names.order:
         if model.names.definitions[name].keyword == "param":
@@ -118,11 +118,11 @@ def _state(model: ExpressionChecker, node: syntax.State) -> None:
         model.names.lost.update(slot.name.text for slot in node.slots)
 
 
-def _regions(model: ExpressionChecker, program: syntax.Program) -> dict[str, Expr]:
+def _regions(model: ExpressionChecker, program: syntax.ParsedProgram) -> dict[str, Expr]:
     found: dict[str, Expr] = {}
     first: dict[str, syntax.Region] = {}
     for node in program.all(syntax.Region):
-        keyword = node.keyword + " … for time" * node.for_time
+        keyword = f"{node.keyword} … for time" if node.for_time else node.keyword
         if first.setdefault(keyword, node) is not node:
             hint = "join conditions with `and` or `or`"
             model.mistakes.note(CosimlaError(f"a model has only one `{keyword}`", node.span, hint))
@@ -133,7 +133,7 @@ def _regions(model: ExpressionChecker, program: syntax.Program) -> dict[str, Exp
     return found
 
 
-def _initial_set(model: ExpressionChecker, program: syntax.Program) -> Expr | None:
+def _initial_set(model: ExpressionChecker, program: syntax.ParsedProgram) -> Expr | None:
     if not program.header.initial:
         return None
     if state := next((state for state in program.all(syntax.State) if state.initial), None):
@@ -175,7 +175,7 @@ def _answer(model: ExpressionChecker, node: syntax.Query, answers: dict[str, Exp
     for reference in model.names.references[node.name.text]:
         _check_unambiguous(model, reference)
         if reference.text not in answers:
-            raise Consequence
+            raise CascadingError
         scope[QUERY + reference.text] = answers[reference.text]
     value = model.number(node.value, scope)
     if node.starts:
@@ -187,21 +187,16 @@ def _answer(model: ExpressionChecker, node: syntax.Query, answers: dict[str, Exp
 def _query(model: ExpressionChecker, node: syntax.Query, value: Expr, initial_set: Expr | None) -> ir.Query:
     """With several initial states, a measure is given for each, and a bound has to hold in the worst."""
     bound = _bound(model, node)
-    if initial_set and _asks_of_the_start(value):
+    if initial_set and _depends_on_start(value):
         worst: ir.Summary = "min" if bound and bound[0] in (Op.GT, Op.GE) else "max"
         value = measures.over(model, worst if bound else "each", value, initial_set, node)
     return ir.Query(node.name.text, value, node.span, bound)
 
 
-def _asks_of_the_start(value: Expr) -> bool:
+def _depends_on_start(value: Expr) -> bool:
     """Whether it has a measure outside every summary."""
-    pending = [value]
-    seen = {value}
-    for node in pending:
-        below = [] if isinstance(node, ir.Over) else [each for each in node.operands if each not in seen]
-        pending += below
-        seen.update(below)
-    return any(isinstance(node, ir.Measure) for node in pending)
+    nodes = syntax.reachable([value], lambda node: () if isinstance(node, ir.Over) else node.operands)
+    return any(isinstance(node, ir.Measure) for node in nodes)
 
 
 def _check_unambiguous(model: ExpressionChecker, name: syntax.Name) -> None:

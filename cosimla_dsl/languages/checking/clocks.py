@@ -6,12 +6,12 @@ from cosimla_dsl import ir
 from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.arithmetic import Fault, show
 from cosimla_dsl.ir.clocks import constant_values
-from cosimla_dsl.ir.graph import ONE, STATE, ZERO
+from cosimla_dsl.ir.graph import ONE, ZERO
 from cosimla_dsl.ir.interpret import cannot_set
 from cosimla_dsl.ir.laws import TIME_LAWS
 from cosimla_dsl.ir.laws.times import Fixed, TimeLaw
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking.arguments import law_arguments
+from cosimla_dsl.languages.checking.arguments import law_arguments, rule_number
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker, Scope
 
 
@@ -30,7 +30,7 @@ def clock_of(model: ExpressionChecker, node: syntax.Clock, scope: Scope) -> ir.C
 
 
 def _copies(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
-    call, copies = model.graph.call, _of_the_state(model, node, scope)
+    call, copies = model.graph.call, rule_number(model, node, scope)
     low, high = model.intervals.of(copies)
     tests = [call(Op.GE, (copies, ZERO), None)] if low < 0 else []
     if copies.type is Type.REAL and not (low == high and float(low).is_integer()):
@@ -39,16 +39,12 @@ def _copies(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
 
 
 def _speed(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
-    call, speed = model.graph.call, _of_the_state(model, node, scope)
+    call, speed = model.graph.call, rule_number(model, node, scope)
     low, high = model.intervals.of(speed)
     tests = [call(Op.GE, (speed, ZERO), None)] if low < 0 else []
     if speed.type is Type.REAL and high == math.inf:
         tests.append(call(Op.LT, (speed, model.graph.const(math.inf)), None))
     return _required(model, tests, speed, "the speed must be finite and not negative", node)
-
-
-def _of_the_state(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
-    return model.graph.net(model.only(model.number(node, scope), STATE, "a rule", node.span))
 
 
 def _required(model: ExpressionChecker, tests: list[Expr], value: Expr, message: str, node: syntax.Node) -> Expr:

@@ -26,8 +26,8 @@ def with_hints(model: ExpressionChecker, query: syntax.Query, value: Expr) -> Ex
     """
     if not query.hints:
         return value
-    bases = [hint for hint in query.hints if isinstance(hint, syntax.Basis)]
-    levels = [hint for hint in query.hints if isinstance(hint, syntax.Level)]
+    bases = [hint for hint in query.hints if isinstance(hint, syntax.BasisHint)]
+    levels = [hint for hint in query.hints if isinstance(hint, syntax.LevelHint)]
     if len(levels) > 1:
         raise CosimlaError("a query has only one `level`", levels[1].span)
     basis = [function for each in bases for function in _functions(model, each)]
@@ -39,7 +39,7 @@ def with_hints(model: ExpressionChecker, query: syntax.Query, value: Expr) -> Ex
     return substituted(value, hinted, model.graph.add)
 
 
-def _functions(model: ExpressionChecker, basis: syntax.Basis) -> Iterator[Expr]:
+def _functions(model: ExpressionChecker, basis: syntax.BasisHint) -> Iterator[Expr]:
     """An array stands for its elements. Constants are left out: they say nothing of the state."""
     for scope in model.instances(basis.loops, {}, limits.ELEMENTS, "functions"):
         for node in basis.functions:
@@ -49,7 +49,7 @@ def _functions(model: ExpressionChecker, basis: syntax.Basis) -> Iterator[Expr]:
                     yield function
 
 
-def _level(model: ExpressionChecker, node: syntax.Level) -> Expr:
+def _level(model: ExpressionChecker, node: syntax.LevelHint) -> Expr:
     level = _of_the_state(model, model.number(node.value, {}), "level", node.value.span)
     if model.graph.is_constant(level):
         hint = "give a function of the variables that is larger nearer to the event"

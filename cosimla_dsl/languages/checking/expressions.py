@@ -1,5 +1,6 @@
 """Expressions, from syntax to IR: `let`s inlined, types checked, lists and ranges written out."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, ORIGIN, PARAM, STATE, TRU
 from cosimla_dsl.ir.intervals import Intervals, domain
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import values
-from cosimla_dsl.languages.checking.mistakes import Consequence
+from cosimla_dsl.languages.checking.mistakes import CascadingError
 from cosimla_dsl.languages.checking.names import Names
 from cosimla_dsl.languages.checking.values import Array, Named, Value
 
@@ -58,14 +59,14 @@ class ExpressionChecker:
         # For each rule and instance of one, its stretch of `rules`. None until all rules are known.
         self.flows: dict[str, tuple[int, int]] | None = None
         # The constants that the model's shape was built from, each with what it was used as.
-        self.shaping: dict[Expr, str] = {}
+        self.structural_constants: dict[Expr, str] = {}
         self.measures: dict[tuple[object, ...], Expr] = {}
         # For each derivative, its parameter and what it is taken of.
         self.differentiated: list[tuple[ir.Param, Expr]] = []
         self._builtins = builtins
         self._mentions: dict[syntax.Node, list[str]] = {}
         self._applied: dict[tuple[object, ...], Value] = {}
-        self._recalled: dict[tuple[object, ...], tuple[Any, int]] = {}  # each result, and the terms that it cost
+        self._memo: dict[tuple[object, ...], tuple[Any, int]] = {}  # each result, and the terms that it cost
         self._depth = 0
 
     def value(self, node: syntax.Node, scope: Scope) -> Value:
@@ -108,7 +109,7 @@ class ExpressionChecker:
         if not ir.INT_MIN <= value <= ir.INT_MAX:
             raise Fault(f"{role} is too large for a 64-bit integer: {show(value)}", span)
         if not isinstance(expr, ir.Const):
-            self.shaping.setdefault(expr, role)
+            self.structural_constants.setdefault(expr, role)
         return int(value)
 
     def whole(self, node: syntax.Node, scope: Scope, role: str) -> int:
@@ -130,7 +131,7 @@ class ExpressionChecker:
             scopes = [{**outer, loop.index: self.graph.const(index)} for outer, indices in steps for index in indices]
         return scopes
 
-    def recalled(self, lower: Callable[["ExpressionChecker", N, Scope], T], node: N, scope: Scope) -> T:
+    def memoised(self, lower: Callable[["ExpressionChecker", N, Scope], T], node: N, scope: Scope) -> T:
         """`lower(self, node, scope)`, done once for each value of the indices that the node mentions.
 
         In a `for i, j`, `q[i] > 0` is the same for every j. Its terms count each time, so the limits on a model's
@@ -140,7 +141,7 @@ class ExpressionChecker:
             return lower(self, node, scope)
         graph = self.graph
         key = (lower, self._depth, self._occurrence(node, scope))
-        if (found := self._recalled.get(key)) and graph.affords(found[1]):
+        if (found := self._memo.get(key)) and graph.affords(found[1]):
             result: T = found[0]
             graph.spent += found[1]
             if not self._depth:
@@ -150,7 +151,7 @@ class ExpressionChecker:
         result = lower(self, node, scope)
         # The first use of a `let` or a call pays for all later ones, so its cost is not the one to repeat.
         if known == len(self.globals) + len(self._applied):
-            self._recalled[key] = (result, graph.spent - spent)
+            self._memo[key] = (result, graph.spent - spent)
         return result
 
     def _occurrence(self, node: syntax.Node, scope: Scope) -> tuple[object, ...]:
@@ -168,7 +169,7 @@ class ExpressionChecker:
         if isinstance(node, syntax.Name):
             return scope.get(QUERY + node.text) or self.lookup(node)
         if isinstance(node, syntax.Index):
-            return self.recalled(ExpressionChecker._element, node, scope)
+            return self.memoised(ExpressionChecker._element, node, scope)
         match node:
             case syntax.Prefix(op="not"):
                 return self.graph.call(Op.NOT, [self.condition(node.operand, scope)], node.span)
@@ -200,7 +201,7 @@ class ExpressionChecker:
 
     def lookup(self, name: syntax.Name) -> Value:
         if name.text in self.names.lost:
-            raise Consequence
+            raise CascadingError
         if name.text not in self.globals:
             definition = self.names.definitions.get(name.text)
             if not definition:
@@ -211,7 +212,7 @@ class ExpressionChecker:
     def _body(self, definition: syntax.Definition, scope: Scope) -> Value:
         try:
             return self.value(definition.value, scope)
-        except Consequence:
+        except CascadingError:
             self.names.lost.add(definition.name.text)  # or each use would go through it again
             raise
 
@@ -221,10 +222,10 @@ class ExpressionChecker:
         for operand in node.operands:
             try:
                 operands.append(lower(operand, scope))
-            except Consequence:
+            except CascadingError:
                 continue
         if len(operands) < len(node.operands):
-            raise Consequence
+            raise CascadingError
         return operands
 
     def _apply(self, node: syntax.Apply, scope: Scope) -> Value:
@@ -233,12 +234,11 @@ class ExpressionChecker:
         if not function:
             key = self._occurrence(node, scope)
             if key not in self._applied:
-                self._applied[key] = self._builtins[SUMMARY if node.word == "from" else node.function](
-                    self, node, scope
-                )
+                builtin = self._builtins[SUMMARY if node.word == "from" else node.function]
+                self._applied[key] = builtin(self, node, scope)
             return self._applied[key]
         if node.function in self.names.lost:
-            raise Consequence
+            raise CascadingError
         formals = [formal.text for formal in function.formals or ()]
         if len(node.args) != len(formals):
             message = f"wrong number of arguments: write `{node.function}({', '.join(formals)})`"
@@ -264,9 +264,8 @@ class ExpressionChecker:
         left, *others = operands
         if first in ("+", "-"):
             signed = zip(node.ops, others, strict=True)
-            return graph.call(
-                Op.ADD, [left, *[graph.call(Op.NEG, [x], span) if s == "-" else x for s, x in signed]], span
-            )
+            terms = [graph.call(Op.NEG, [term], span) if sign == "-" else term for sign, term in signed]
+            return graph.call(Op.ADD, [left, *terms], span)
         factors = [left]
         for op, operand in zip(node.ops, others, strict=True):
             if op == "*":
@@ -314,7 +313,7 @@ class ExpressionChecker:
         return self.graph.call(op, operands, span)
 
     def _settled_by(self, conditions: Sequence[Expr]) -> None:
-        self.shaping.update(dict.fromkeys(conditions, "a condition"))
+        self.structural_constants.update(dict.fromkeys(conditions, "a condition"))
 
     def branch(self, condition: Expr, then: syntax.Node, otherwise: syntax.Node, scope: Scope, span: Span) -> Value:
         if isinstance(condition, ir.Const):
@@ -347,10 +346,7 @@ class ExpressionChecker:
 
     def _table(self, items: Sequence[Value], span: Span) -> Array:
         table = values.table(items, span)
-        size = 1
-        for length in table.shape:
-            size *= max(length, 1)
-        if size > limits.ELEMENTS:
+        if math.prod(max(length, 1) for length in table.shape) > limits.ELEMENTS:
             raise limits.exceeded("this list has too many elements", limits.ELEMENTS, span)
         if len(table.shape) > limits.NESTING // 4:
             raise limits.too_deep(span)

@@ -14,7 +14,7 @@ from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import measures, values
 from cosimla_dsl.languages.checking.expressions import SUMMARY, Builtin, ExpressionChecker, Scope
-from cosimla_dsl.languages.checking.mistakes import Consequence
+from cosimla_dsl.languages.checking.mistakes import CascadingError
 from cosimla_dsl.languages.checking.values import Value
 
 _FOLDS = {"sum": Op.ADD, "prod": Op.MUL, "min": Op.MIN, "max": Op.MAX, "all": Op.AND, "any": Op.OR}
@@ -67,19 +67,19 @@ def _fold_range(model: ExpressionChecker, op: Op, each: syntax.Each, scope: Scop
     scopes = model.instances([loop], scope, limits.ELEMENTS, "terms")
     if logical:
         return model.junction(op, [(body, each_scope) for each_scope in scopes], span)
-    if op in (Op.MIN, Op.MAX) and not _moves(model, each, scopes):
-        return _combine(model, op, [model.number(each.body, s) for s in _kept(model, each, scope)], span)
+    if op in (Op.MIN, Op.MAX) and not _inner_ranges_vary(model, each, scopes):
+        return _combine(model, op, [model.number(each.body, s) for s in _passing_scopes(model, each, scope)], span)
     return _combine(model, op, [model.number(body, each_scope) for each_scope in scopes], span)
 
 
-def _moves(model: ExpressionChecker, each: syntax.Each, scopes: Sequence[Scope]) -> bool:
+def _inner_ranges_vary(model: ExpressionChecker, each: syntax.Each, scopes: Sequence[Scope]) -> bool:
     """Whether the inner ranges depend on the state. If not, an empty one among them is no fault."""
     ends = [end for loop in each.loops[1:] for end in (loop.low, loop.high)]
     indices = {loop.index: model.graph.const(1) for loop in each.loops[1:]}
     return any(not model.graph.is_constant(model.number(end, {**indices, **s})) for s in scopes[:1] for end in ends)
 
 
-def _kept(model: ExpressionChecker, each: syntax.Each, scope: Scope) -> list[Scope]:
+def _passing_scopes(model: ExpressionChecker, each: syntax.Each, scope: Scope) -> list[Scope]:
     """The instances that pass the condition, which for `min` and `max` must be constant."""
     scopes = model.instances(each.loops, scope, limits.ELEMENTS, "terms")
     if not (test := each.condition):
@@ -94,7 +94,7 @@ def _flow(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
     indices = target.indices if isinstance(target, syntax.Index) else ()
     rule = cast(syntax.Name, target.base if isinstance(target, syntax.Index) else target).text
     if rule in model.names.lost_rules:
-        raise Consequence
+        raise CascadingError
     if indices:
         rule += str([model.whole(index, scope, "an index") for index in indices])
     if rule not in model.flows:
@@ -125,7 +125,7 @@ def usages() -> dict[str, list[str]]:
 
 def builtins() -> dict[str, Builtin]:
     return {
-        **dict.fromkeys(("abs", "floor", "ceil", "sqrt", "exp", "log", "choose"), _numeric),
+        **dict.fromkeys(_FORMS, _numeric),
         **dict.fromkeys(_FOLDS, _fold),
         **dict.fromkeys(MEASURES, measures.measure),
         "derivative": measures.derivative,

@@ -14,8 +14,8 @@ from cosimla_dsl.ir.intervals import Intervals
 from cosimla_dsl.ir.ranges import Box, reachable_box
 
 # How many nodes the searches for one derivative may look at, and one of them: a second or so, and a tenth of that.
-_EFFORT, _EFFORT_EACH = 200_000, 20_000
-_FAR = 2**53
+_MOST_NODE_VISITS, _MOST_VISITS_PER_KINK = 200_000, 20_000
+_LARGEST_SEARCHED = 2**53  # unbounded ranges are cut here, where reals stop holding every whole number
 
 
 def at_kinks(model: ir.Model, param: ir.Param, rewards: Sequence[Expr]) -> Iterator[str]:
@@ -29,8 +29,8 @@ def at_kinks(model: ir.Model, param: ir.Param, rewards: Sequence[Expr]) -> Itera
     warned: set[Span | None] = set()
     for root, guard, draws in roots:
         for corner, condition in derive.kinks(root, param, slopes):
-            search = search or _Search(model)
-            if search.effort > _EFFORT:
+            search = search or _KinkSearch(model)
+            if search.visits > _MOST_NODE_VISITS:
                 return
             if corner.span in warned or not corner.span:
                 continue
@@ -52,13 +52,13 @@ def _variables(*roots: Expr) -> list[int]:
     return [node.index for node in ir.walk(*roots) if isinstance(node, ir.Var)]
 
 
-class _Search:
+class _KinkSearch:
     """Splits the box of reachable states, nearest to the initial state first, and drops the parts with no kink."""
 
     def __init__(self, model: ir.Model) -> None:
         self._model = model
         self._box = reachable_box(model)
-        self.effort = 0
+        self.visits = 0
 
     def witness(self, condition: Expr, corner: Expr, draws: Sequence[ir.Draw]) -> ir.State | None:
         """A state in which the condition holds. The values of draws are searched as further variables."""
@@ -66,17 +66,20 @@ class _Search:
         nodes = list(ir.walk(condition))
         drawn = [node for node in nodes if isinstance(node, ir.Drawn)]
         ranges = Intervals(self._box.__getitem__, draws)
-        whole = [(max(low, -_FAR), min(high, _FAR)) for low, high in (*self._box, *map(ranges.of, drawn))]
+        whole = [
+            (max(low, -_LARGEST_SEARCHED), min(high, _LARGEST_SEARCHED))
+            for low, high in (*self._box, *map(ranges.of, drawn))
+        ]
         start = [*self._model.initial, *(int(low) for low, _ in whole[count:])]
         condition = substituted(condition, {node: ir.Var(node.type, i) for i, node in enumerate(drawn, count)})
         reads_all = any(isinstance(node, ir.Flow) for node in nodes)
         places = dict.fromkeys([*_variables(corner, condition), *(range(count) if reads_all else ())])
         boxes: list[Box] = [whole]
         descent = 2 * len(places) * len(nodes)  # even a large condition gets down to single states
-        limit = self.effort + min(_EFFORT_EACH + descent, _EFFORT)
-        while boxes and self.effort < limit:
+        limit = self.visits + min(_MOST_VISITS_PER_KINK + descent, _MOST_NODE_VISITS)
+        while boxes and self.visits < limit:
             box = boxes.pop()
-            self.effort += len(nodes)
+            self.visits += len(nodes)
             if Intervals(box.__getitem__).always(condition, False):
                 continue
             place = next((place for place in places if box[place][0] < box[place][1]), None)
@@ -86,8 +89,8 @@ class _Search:
                 boxes += [[*box[:place], part, *box[place + 1 :]] for part in reversed(parts)]
                 continue
             state = tuple(int(box[place][0]) if place in places else value for place, value in enumerate(start))
-            holds, spent = trial(self._model, condition, state, _EFFORT_EACH)
-            self.effort += spent
+            holds, spent = trial(self._model, condition, state, _MOST_VISITS_PER_KINK)
+            self.visits += spent
             if holds:
                 return state[:count]
         return None

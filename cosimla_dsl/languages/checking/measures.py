@@ -38,7 +38,7 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
     labels: list[dict[int, str]] = []
     if kind == "distribution":
         args = []
-        for arg in node.args[: len(node.args) - ("at" in phrases)]:
+        for arg in node.args[:-1] if "at" in phrases else node.args:
             value = model.value(arg, scope)
             args.append(value.code if isinstance(value, Named) else values.as_number(value, arg.span))
             labels.append(dict(sorted((model.names.codes[name], name) for name in getattr(value, "names", ()))))
@@ -62,7 +62,7 @@ def _check_counts(model: ExpressionChecker, kind: str, args: list[Expr]) -> None
     sums_up = kind in ("mean", "total", "total within", "discounted", "bias")
     if sums_up:
         impulse_of(model.rules, args[0], lambda flow: flow)
-    for arg in args[sums_up:]:
+    for arg in args[1:] if sums_up else args:
         if counted_flows(model.rules, arg):
             raise no_instant(model.rules, arg)
 
@@ -158,20 +158,19 @@ def derivative(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Va
     over_starts = any(isinstance(each, ir.Over) for each in ir.walk(quantity))
     if not means or over_starts or any(mean.kind != "mean" for mean in means) or model.graph.needs(quantity) & STATE:
         raise CosimlaError("a derivative is taken of `mean(f)`, or of arithmetic on means", of.span)
-    derive.check_smooth(param, model.rules, quantity, model.shaping.items(), by.span)
+    derive.check_smooth(param, model.rules, quantity, model.structural_constants.items(), by.span)
     model.differentiated.append((param, quantity))
     slopes: dict[Expr, Expr] = {
         mean: _shared(model, ir.Measure(Type.REAL, "derivative", (mean.args[0], param), span=node.span))
         for mean in means
     }
-    slope = derive.derivative(quantity, param, slopes)
-    return _adopted(model, slope)
+    return _added_to_graph(model, derive.derivative(quantity, param, slopes))
 
 
-def _adopted(model: ExpressionChecker, node: Expr) -> Expr:
+def _added_to_graph(model: ExpressionChecker, node: Expr) -> Expr:
     """Enter into the graph the nodes that were made outside it."""
     if node.operands and model.graph.facts(node)[1] == 1:
         for operand in node.operands:
-            _adopted(model, operand)
+            _added_to_graph(model, operand)
         model.graph.add(node)
     return node

@@ -6,7 +6,7 @@ from cosimla_dsl.ir import limits
 MOST_MISTAKES = 50  # more than anyone mends in one go, and it bounds the time spent on a file that is no model
 
 
-class Consequence(Exception):
+class CascadingError(Exception):
     """This cannot be checked, since it needs something whose own mistake has been noted."""
 
 
@@ -51,4 +51,4 @@ class Attempt:
         self.failed = True
         if isinstance(error, CosimlaError):
             self._mistakes.note(error)
-        return isinstance(error, CosimlaError | Consequence)
+        return isinstance(error, CosimlaError | CascadingError)

@@ -9,7 +9,7 @@ from cosimla_dsl.ir.laws import COUNT_LAWS, TIME_LAWS
 from cosimla_dsl.ir.signatures import MEASURES
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking.misnomers import LAWS_OF_TIME, instead
-from cosimla_dsl.languages.checking.mistakes import Consequence, Mistakes
+from cosimla_dsl.languages.checking.mistakes import CascadingError, Mistakes
 
 _ELSEWHERE = {
     "inf": "a domain with no upper bound is written `0..`",
@@ -21,7 +21,9 @@ _ELSEWHERE = {
 class Names:
     """The declarations of a program, checked."""
 
-    def __init__(self, program: syntax.Program, builtins: Collection[str], mistakes: Mistakes | None = None) -> None:
+    def __init__(
+        self, program: syntax.ParsedProgram, builtins: Collection[str], mistakes: Mistakes | None = None
+    ) -> None:
         self.mistakes = mistakes or Mistakes()
         self._builtins = builtins
         self.rules = {rule.name.text: rule for rule in program.all(syntax.Rule)}
@@ -69,7 +71,7 @@ class Names:
 
     def require(self, node: syntax.Node) -> None:
         if node in self.broken:
-            raise Consequence
+            raise CascadingError
 
     def _repeated(self, names: Iterable[syntax.Name], what: str) -> set[str]:
         """Note each name that is declared again, and return them."""
@@ -105,13 +107,10 @@ class Names:
 
     def with_references(self, asked: Iterable[str]) -> list[str]:
         """These queries and those that they refer to, each after all that it needs."""
-        needed = set(asked)
-        for query in reversed(self.query_order):
-            if query in needed:
-                needed.update(name.text for name in self.references[query])
+        needed = set(syntax.reachable(asked, lambda query: [name.text for name in self.references.get(query, ())]))
         return [query for query in self.query_order if query in needed]
 
-    def _statement(self, node: syntax.Node, program: syntax.Program) -> None:
+    def _statement(self, node: syntax.Node, program: syntax.ParsedProgram) -> None:
         bound: frozenset[str] = frozenset()
         parts: list[syntax.Node | None] = []
         match node:
@@ -170,7 +169,7 @@ class Names:
         """`query` is the query that the node is in, if it is outside every measure. `later` are draws to come."""
         try:
             self._resolve(node, bound, query, later)
-        except Consequence:
+        except CascadingError:
             self.broken.add(node)
         except CosimlaError as error:
             self.mistakes.note(error)
@@ -190,14 +189,14 @@ class Names:
             parts = list(filter(None, (node.body, node.condition)))
         elif isinstance(node, syntax.Clock):
             parts[:1] = self._law(node.law)
-        elif isinstance(node, syntax.Basis):
+        elif isinstance(node, syntax.BasisHint):
             bound = self._loops(node.loops, bound, query)
             parts = list(node.functions)
         elif isinstance(node, syntax.Apply):
             if self.called(node):
                 self._used[node.function] = None
             elif node.function in self.mistakes.unread_lets:
-                raise Consequence
+                raise CascadingError
             elif node.word == "from":
                 self._visit(parts.pop(), bound, None)
             elif node.function not in self._builtins:
@@ -236,7 +235,7 @@ class Names:
         if query is not None and name in self.queries and (name != query or name not in self._globals):
             self._outer.append(node)
         elif name in self.lost:
-            raise Consequence
+            raise CascadingError
         elif self.function(name):
             raise CosimlaError(f"`{name}` is a function", node.span, f"give it its arguments: `{name}(…)`")
         elif name in self._globals:
@@ -306,7 +305,7 @@ class Names:
 def _only_once(unknown: str, excused: set[str]) -> None:
     """One missing declaration explains every use of the name."""
     if unknown in excused:
-        raise Consequence
+        raise CascadingError
     excused.add(unknown)
 
 

@@ -14,7 +14,7 @@ from cosimla_dsl.ir.graph import FALSE, ONE, ORIGIN, STATE, TRUE, ZERO
 from cosimla_dsl.ir.laws import COUNT_LAWS
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import values
-from cosimla_dsl.languages.checking.arguments import law_arguments
+from cosimla_dsl.languages.checking.arguments import law_arguments, rule_number
 from cosimla_dsl.languages.checking.clocks import clock_of
 from cosimla_dsl.languages.checking.declarations import element_name
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker, Scope
@@ -25,7 +25,7 @@ from cosimla_dsl.languages.checking.values import Array, Named, Value
 Weights = Literal["rate", "prob", "weight"]
 
 
-def kind_of_weights(program: syntax.Program, mistakes: Mistakes) -> Weights:
+def kind_of_weights(program: syntax.ParsedProgram, mistakes: Mistakes) -> Weights:
     rules, kind = program.all(syntax.Rule), program.header.kind
     first = next((rule.keyword.text for rule in rules if rule.keyword.text in ("prob", "weight")), "weight")
     # Where several rules disagree with the model's kind in one way, the kind is the likely mistake.
@@ -41,11 +41,11 @@ def _misfit(rule: syntax.Rule, kind: str, first: str) -> CosimlaError | None:
     """Why the rule cannot be in a model of this kind. `first` is the word that a dtmc's rules began with."""
     word, continuous = rule.keyword, kind != "dtmc"
     if word.text == "after":
-        hint = f"write `gsmp` in place of `{kind}`" + ", and a `rate` or `after` for each rule" * (not continuous)
+        hint = f"write `gsmp` in place of `{kind}`" + ("" if continuous else ", and a `rate` or `after` for each rule")
         message = f"a {kind} has no clocks: only in a `gsmp` can a rule fire `after` a time"
         return None if kind == "gsmp" else CosimlaError(message, word.span, hint)
     if continuous and word.text != "rate":
-        timing = "a `rate`" + " or `after`" * (kind == "gsmp")
+        timing = "a `rate` or `after`" if kind == "gsmp" else "a `rate`"
         return CosimlaError(f"a {kind} has {timing} for each rule, not a `{word.text}`", word.span)
     if not continuous and word.text == "rate":
         return CosimlaError("a dtmc has no rates", word.span, "write `prob` or `weight`, or make the model a `ctmc`")
@@ -56,7 +56,7 @@ def _misfit(rule: syntax.Rule, kind: str, first: str) -> CosimlaError | None:
     return None
 
 
-def declare_rules(model: ExpressionChecker, program: syntax.Program) -> None:
+def declare_rules(model: ExpressionChecker, program: syntax.ParsedProgram) -> None:
     """Fill in `model.rules` and `model.flows`."""
     tilts = _tilts(model, program, for_time=False), _tilts(model, program, for_time=True)
     rules = model.rules
@@ -75,7 +75,7 @@ def declare_rules(model: ExpressionChecker, program: syntax.Program) -> None:
     model.flows = flows
 
 
-def _expanded(model: ExpressionChecker, program: syntax.Program) -> list[tuple[syntax.Rule, list[Scope]]]:
+def _expanded(model: ExpressionChecker, program: syntax.ParsedProgram) -> list[tuple[syntax.Rule, list[Scope]]]:
     """Each rule, with a scope for each of its instances."""
     expanded: list[tuple[syntax.Rule, list[Scope]]] = []
     count = 0
@@ -145,7 +145,7 @@ def _check_by_parts(
             passes(replace(sound, updates=(update,)))
 
 
-def _tilts(model: ExpressionChecker, program: syntax.Program, for_time: bool) -> dict[str, syntax.Node]:
+def _tilts(model: ExpressionChecker, program: syntax.ParsedProgram, for_time: bool) -> dict[str, syntax.Node]:
     tilts = [tilt for tilt in program.all(syntax.Tilt) if tilt.for_time == for_time and tilt not in model.names.broken]
     for _, error in repetitions((tilt.rule for tilt in tilts), "the tilt of"):
         model.mistakes.note(error)
@@ -174,30 +174,29 @@ def _instance(
     clock = None
     try:
         if node.guard:
-            guard = model.recalled(_guard, node.guard, scope)
+            guard = model.memoised(_guard, node.guard, scope)
         if guard is FALSE:
             return None
         if isinstance(node.weight, syntax.Clock):
-            weight = twin_rate(clock := clock_of(model, node.weight, scope))
+            clock = clock_of(model, node.weight, scope)
+            weight = twin_rate(clock)
         elif node.weight:
-            weight = _weight(model, node.weight, scope, STATE)
-        tilt = _weight(model, tilts[0], scope, STATE | ORIGIN) if tilts[0] else None
-        time_tilt = _weight(model, tilts[1], scope, STATE | ORIGIN) if tilts[1] else None
+            weight = rule_number(model, node.weight, scope)
+        tilt = rule_number(model, tilts[0], scope, STATE | ORIGIN) if tilts[0] else None
+        time_tilt = rule_number(model, tilts[1], scope, STATE | ORIGIN) if tilts[1] else None
         draws = []
         for draw in node.draws:
             draws.append(_draw(model, draw, scope))
-            scope = {
-                **scope,
-                draw.name.text: ir.Drawn(Type.BOOL if draws[-1].law.is_condition else Type.INT, len(draws) - 1),
-            }
+            drawn = ir.Drawn(Type.BOOL if draws[-1].law.is_condition else Type.INT, len(draws) - 1)
+            scope = {**scope, draw.name.text: drawn}
         updates: list[ir.Update] = []
         for update in node.updates:
-            updates += model.recalled(_updates, update, scope)
+            updates += model.memoised(_updates, update, scope)
         _check_distinct(model, updates)
     except Fault as fault:
         for reason in (guard, weight):
             if model.intervals.always(reason, 0):
-                model.shaping.setdefault(reason, f"what disables rule `{name}`")
+                model.structural_constants.setdefault(reason, f"what disables rule `{name}`")
                 return None
         raise Fault(f"{fault.message}, in rule `{name}`", fault.span or node.span, fault.hint) from None
     return ir.Rule(name, guard, weight, tuple(draws), tuple(updates), tilt, node.span, clock, time_tilt)
@@ -205,10 +204,6 @@ def _instance(
 
 def _guard(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
     return model.only(model.condition(node, scope), STATE, "a rule", node.span)
-
-
-def _weight(model: ExpressionChecker, node: syntax.Node, scope: Scope, allowed: int) -> Expr:
-    return model.graph.net(model.only(model.number(node, scope), allowed, "a rule", node.span))
 
 
 def _draw(model: ExpressionChecker, node: syntax.Draw, scope: Scope) -> ir.Draw:

@@ -9,15 +9,15 @@ from collections.abc import Iterator, Mapping
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.chain.hints import COMMENT_HINT
 from cosimla_dsl.languages.checking.values import Value
+from cosimla_dsl.languages.syntax import COMMENT_HINT
 from cosimla_dsl.languages.text import plain
 
 # The rest of a line that could be a comment: it starts with a word, and has no part of a statement around it.
 _REMARK = re.compile(r"//[ \t]*[^\W\d](?:[^][()#:,;\n]|\([^()\n]*\)|\[[^][\n]*\])*$", re.MULTILINE)
 
 
-def swapped_signs(program: syntax.Program) -> Iterator[str]:
+def swapped_signs(program: syntax.ParsedProgram) -> Iterator[str]:
     """`n =+ 1` sets n to 1. With no spaces at all, `x=-1` is ordinary, and so is `x=+1` if x has a sign."""
     signed = {
         slot.name.text
@@ -38,7 +38,7 @@ def swapped_signs(program: syntax.Program) -> Iterator[str]:
             )
 
 
-def divided_by_comments(program: syntax.Program, known: Mapping[str, Value]) -> Iterator[str]:
+def divided_by_comments(program: syntax.ParsedProgram, known: Mapping[str, Value]) -> Iterator[str]:
     """`param mu = 1 // servers` divides. `known` has the values of the model's names."""
     for node in syntax.walk(*(each for each in program.statements if "//" in each.span.text)):
         if not isinstance(node, syntax.Infix) or "//" not in node.ops:

@@ -17,9 +17,9 @@ from cosimla_dsl.languages.prism.tree import binary, call, joined
 from cosimla_dsl.languages.syntax import Literal, Name, Node
 
 # An action with more combinations than this becomes one rule with draws: slower to run, but never large.
-FEW_COMBINATIONS = 16
+_MOST_COMBINATIONS = 16
 # How far a command's probabilities may be from adding up to 1, as in PRISM.
-_SLACK = 1e-5
+_PROBABILITY_SUM_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class _Option:
     updates: tuple[syntax.Update, ...]
 
 
-class Rules:
+class CommandRules:
     """The rules of a system of modules, and the `let`s that they use."""
 
     def __init__(self, modules: Sequence[tree.Module], continuous: bool, namer: tree.Namer) -> None:
@@ -82,12 +82,14 @@ class Rules:
                 total = joined(span, "+", [each.weight for each in command.branches])
                 miss = call(span, "abs", binary(span, total, "-", Literal(span, 1)))
                 message = "the probabilities of a command must add up to 1"
-                weight = syntax.Ensure(span, binary(span, miss, "<=", Literal(span, _SLACK)), weight, message, total)
+                weight = syntax.Ensure(
+                    span, binary(span, miss, "<=", Literal(span, _PROBABILITY_SUM_TOLERANCE)), weight, message, total
+                )
             yield _Option(command, weight, branch.updates)
 
     def _rules(self, stem: str, parties: dict[str, list[_Option]]) -> list[syntax.Rule]:
         sizes = [len(options) for options in parties.values()]
-        if math.prod(sizes) > max(FEW_COMBINATIONS, *sizes):
+        if math.prod(sizes) > max(_MOST_COMBINATIONS, *sizes):
             return [self._drawing_rule(stem, parties)]
         if len(sizes) * math.prod(sizes) > limits.EXPRESSION_TERMS:
             span = next(iter(parties.values()))[0].command.span
@@ -117,7 +119,8 @@ class Rules:
                 updates += options[0].updates
                 continue
             table, choice = (self._namer.fresh(span, f"{action}_{module}{ending}") for ending in ("", "_choice"))
-            shares = [tree.where(span, [each.command.guard] * (len(commands) > 1), each.weight) for each in options]
+            has_choice = len(commands) > 1
+            shares = [tree.where(span, [each.command.guard] if has_choice else [], each.weight) for each in options]
             self.lets.append(syntax.Definition(span, "let", table, syntax.Listing(span, tuple(shares))))
             weights.append(call(span, "sum", table))
             draws.append(syntax.Draw(span, choice, "categorical", (table,)))

@@ -8,14 +8,14 @@ from pathlib import PurePath
 
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
 from cosimla_dsl.languages import syntax
+from cosimla_dsl.languages.chain.settings import read_settings
 from cosimla_dsl.languages.checking.names import unique
 from cosimla_dsl.languages.document import Document
-from cosimla_dsl.languages.grammars import whole
 from cosimla_dsl.languages.prism import reader, recovery, tree
-from cosimla_dsl.languages.prism.questions import Property, Questions
-from cosimla_dsl.languages.prism.translation import Translation, only
-from cosimla_dsl.languages.settings import read_settings
-from cosimla_dsl.languages.syntax import Name, Node
+from cosimla_dsl.languages.prism.questions import Property, PropertyQueries
+from cosimla_dsl.languages.prism.translation import PrismTranslation
+from cosimla_dsl.languages.syntax import Name, Node, only
+from cosimla_dsl.languages.text import whole
 
 
 @dataclass(frozen=True)
@@ -52,28 +52,22 @@ class PrismDocument(Document):
     def mistakes_in_translation(self) -> Iterable[CosimlaError]:
         return recovery.misused_names(self.statements)
 
-    def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.Program:
+    def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.ParsedProgram:
         settings = read_settings(params, dict.fromkeys(each.name.text for each in only(tree.Constant, self.statements)))
         for name in settings.elements:
             raise UsageError(f"the constant `{name}` is not a list")
         properties = {each.name.text: each for each in self.properties}
-        model = Translation(self.header, self.statements, settings.values, properties)
-        questions = Questions(model, self.properties)
+        model = PrismTranslation(self.header, self.statements, settings.values, properties)
+        questions = PropertyQueries(model, self.properties)
         asked = [questions.request(text) for text in queries] if queries else questions.all()
         asked = [each for name in asked for each in (name, *questions.printed(name))]
         answered = list(questions.queries.values())
         rules = model.rules.all
-        parts = [
-            part
-            for query in answered
-            for part in (query.value, query.starts, *(query.bound or ()))
-            if isinstance(part, Node)
-        ]
-        hints = [hint for query in answered for hint in query.hints]
-        definitions = model.usable(*filter(None, [model.header.initial]), *model.states, *rules, *parts, *hints)
-        first = [each for each in definitions if each.keyword == "param"]
-        last = [each for each in definitions if each.keyword == "reward"]
+        parts = [part for query in answered for part in syntax.children(query) if part is not query.name]
+        definitions = model.usable(*filter(None, [model.header.initial]), *model.states, *rules, *parts)
+        constants = [each for each in definitions if each.keyword == "param"]
+        rewards = [each for each in definitions if each.keyword == "reward"]
         lets = [each for each in definitions if each.keyword == "let"]
-        statements = (*first, *model.states, *lets, *rules, *last, *answered)
+        statements = (*constants, *model.states, *lets, *rules, *rewards, *answered)
         warnings = dict.fromkeys([*reader.ambiguities(*self.statements), *questions.warnings])
-        return syntax.Program(model.header, statements, tuple(dict.fromkeys(asked)), {}, tuple(warnings))
+        return syntax.ParsedProgram(model.header, statements, tuple(dict.fromkeys(asked)), {}, tuple(warnings))

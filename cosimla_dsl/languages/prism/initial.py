@@ -26,7 +26,7 @@ def initial_values(
         return [values[name] for name in names]
 
     region = syntax.Region(block.span, "truncation", block.condition)
-    model = checker.check(syntax.Program(header, (*definitions, *states, region), (), {}))
+    model = checker.check(syntax.ParsedProgram(header, (*definitions, *states, region), (), {}))
     assert model.truncation
     boxes = list(islice(boxes_where(model, model.truncation, block.span), 2))
     if not boxes:

@@ -1,6 +1,6 @@
 """Module renaming, and who may assign which variable."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from cosimla_dsl.errors import CosimlaError, suggestion
@@ -8,17 +8,7 @@ from cosimla_dsl.ir import limits
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking.names import unique
 from cosimla_dsl.languages.prism import tree
-from cosimla_dsl.languages.syntax import Name, Node
-
-
-def reachable(start: Iterable[str], following: Callable[[str], Iterable[str]]) -> list[str]:
-    found = dict.fromkeys(start)
-    queue = list(found)
-    for name in queue:
-        fresh = [other for other in following(name) if other not in found]
-        found.update(dict.fromkeys(fresh))
-        queue += fresh
-    return list(found)
+from cosimla_dsl.languages.syntax import Name, Node, reachable
 
 
 def expand_renamings(
@@ -32,9 +22,8 @@ def expand_renamings(
         if isinstance(renaming, tree.Renaming):
             base = renaming.base
             if base.text not in modules:
-                raise CosimlaError(
-                    f"there is no module `{base.text}` to rename", base.span, suggestion(base.text, modules)
-                )
+                hint = suggestion(base.text, modules)
+                raise CosimlaError(f"there is no module `{base.text}` to rename", base.span, hint)
             modules[renaming.name.text], size = _renamed(modules[base.text], renaming, formulas, namer)
             terms += size
             if terms > limits.EXPRESSION_TERMS:
@@ -90,7 +79,6 @@ def check_ownership(modules: Sequence[tree.Module]) -> None:
     for module in modules:
         for target in (u.target for command in module.commands for b in command.branches for u in b.updates):
             if (owner := owners.get(target.text, module)) is not module:
-                message = (
-                    f"`{target.text}` belongs to module `{owner.name.text}`, so `{module.name.text}` cannot set it"
-                )
+                whose = f"`{target.text}` belongs to module `{owner.name.text}`"
+                message = f"{whose}, so `{module.name.text}` cannot set it"
                 raise CosimlaError(message, target.span, "declare it `global`, or synchronise on an action")

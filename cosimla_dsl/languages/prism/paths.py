@@ -68,7 +68,7 @@ def filtered(op: Name, span: Span, body: Node, states: Node) -> Node:
     return summary(span, _SUMMARIES[name], body, states)
 
 
-def braced_filter(node: tree.Operator) -> Name:
+def braced_filter(node: tree.PropertyOperator) -> Name:
     """The filter that `{states}{min}` and its kin stand for."""
     words = [extra.text if isinstance(extra, Name) else "" for extra in node.braces[1:]]
     if not {"min", "max"}.issuperset(words):

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from cosimla_dsl.errors import CosimlaError, Span, suggestion
 from cosimla_dsl.ir.signatures import MEASURES
 from cosimla_dsl.languages import syntax
+from cosimla_dsl.languages.document import Unsupported
 from cosimla_dsl.languages.prism import paths, reader, tree
 from cosimla_dsl.languages.prism.tree import binary, call
-from cosimla_dsl.languages.settings import Unsupported
 from cosimla_dsl.languages.syntax import Literal, Name, Node
 
 _ARITIES = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2}
@@ -36,16 +36,15 @@ class Vocabulary:
                 if self.other_property and node.text in ("X", "F", "G"):
                     raise Unsupported(reader.PATH_FORMULAS, node.span)
                 hint = f'a label is written in quotes: "{node.text}"' if node.text in self.labels else None
-                raise CosimlaError(
-                    f"unknown name `{node.text}`", node.span, hint or suggestion(node.text, self.identifiers)
-                )
+                hint = hint or suggestion(node.text, self.identifiers)
+                raise CosimlaError(f"unknown name `{node.text}`", node.span, hint)
             case Name() | Literal():
                 return node
             case tree.Reference():
                 return self._reference(node, measured)
-            case tree.Operator() if measured:
+            case tree.PropertyOperator() if measured:
                 raise Unsupported(reader.NESTED, node.span)
-            case tree.Operator():
+            case tree.PropertyOperator():
                 return self._operator(node)
             case tree.ChosenRewards():
                 raise CosimlaError("expected `=?` or a bound after this, then `[…]`", node.span)
@@ -73,7 +72,7 @@ class Vocabulary:
             raise Unsupported(reader.PATH_FORMULAS, span)
         if name == "multi":
             raise Unsupported("multi-objective properties are not supported", span)
-        if self.other_property and name in (*MEASURES, "derivative", "flow"):
+        if self.other_property and name in (*MEASURES, "flow"):
             inner = name != "derivative"
             return node if name == "flow" else replace(node, args=tuple([self.expression(x, inner) for x in given]))
         if name not in (*_ARITIES, "min", "max"):
@@ -93,13 +92,13 @@ class Vocabulary:
     def _over(self, op: Name, span: Span, body: Node, states: Node | None = None) -> Node:
         return paths.filtered(op, span, body, self.expression(states) if states else Literal(span, True))
 
-    def _operator(self, node: tree.Operator) -> Node:
+    def _operator(self, node: tree.PropertyOperator) -> Node:
         value = self._measure(node)
         if node.bound:
             value = binary(node.span, value, node.bound[0], self.expression(node.bound[1], measured=False))
         return self._over(paths.braced_filter(node), node.span, value, node.braces[0]) if node.braces else value
 
-    def _measure(self, node: tree.Operator) -> Node:
+    def _measure(self, node: tree.PropertyOperator) -> Node:
         span, path = node.span, node.path
         head = node.head.name if isinstance(node.head, tree.ChosenRewards) else node.head
         letter = re.sub("(min|max){1,2}$", "", head.text) if isinstance(head, Name) else None
@@ -126,9 +125,8 @@ class Vocabulary:
             case None, Name(text="S" | "LRA"):
                 return call(span, "mean", reward)
             case None, Name(text="C"):
-                return paths.phrased(
-                    span, "total", reward, within=binary(span, Literal(span, 1), "/", Literal(span, 0))
-                )
+                infinity = binary(span, Literal(span, 1), "/", Literal(span, 0))
+                return paths.phrased(span, "total", reward, within=infinity)
             case None, syntax.Infix(operands=(Name(text="C"), time), ops=("<=" | "≤",)):
                 return paths.phrased(span, "total", reward, within=self.expression(time))
             case None, syntax.Infix(operands=(Name(text="I"), time), ops=("==",)):

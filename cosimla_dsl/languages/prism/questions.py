@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from cosimla_dsl.errors import CosimlaError, Span, suggestion
 from cosimla_dsl.ir import limits
 from cosimla_dsl.ir.signatures import MEASURES
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.document import mean_of
+from cosimla_dsl.languages.chain.settings import read_request, unknown_query
+from cosimla_dsl.languages.document import Unsupported, mean_of
 from cosimla_dsl.languages.prism import paths, reader, tree
 from cosimla_dsl.languages.prism.properties import Vocabulary
-from cosimla_dsl.languages.prism.translation import Translation
-from cosimla_dsl.languages.settings import QUERY, Unsupported, read_request, unknown_query
+from cosimla_dsl.languages.prism.translation import PrismTranslation
 from cosimla_dsl.languages.syntax import Definition, Name, Node, Query
-from cosimla_dsl.languages.text import option
+from cosimla_dsl.languages.text import QUERY_OPTION, option
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,10 @@ class Property:
         return cls(Name(span, " ".join(code.split()).rstrip("; ")), span)
 
 
-class Questions:
+class PropertyQueries:
     """Turns properties into queries, as they are asked for."""
 
-    def __init__(self, model: Translation, properties: Sequence[Property]) -> None:
+    def __init__(self, model: PrismTranslation, properties: Sequence[Property]) -> None:
         self.queries: dict[str, Query] = {}
         self._tables: dict[str, Query] = {}  # what the filter `print` shows of each query
         self.warnings: list[str] = []
@@ -92,7 +92,7 @@ class Questions:
             except CosimlaError:
                 if not re.search(r"\(.*(?<![=<>!])=(?!=)|!(?!=)|\?", text[:1000]):
                     raise
-        given = Property.at(option(QUERY, text), r'\s*(?:"([^"]+)"\s*:|(\w+)\s*=(?!\s*[?=]))')
+        given = Property.at(option(QUERY_OPTION, text), r'\s*(?:"([^"]+)"\s*:|(\w+)\s*=(?!\s*[?=]))')
         self._properties[given.name.text] = given
         return self._keep(self._query(given))
 
@@ -122,8 +122,8 @@ class Questions:
 
     def _query(self, given: Property) -> Query:
         node, name, bound = reader.parse_property(given.body), given.name, None
-        doubts = reader.ambiguities(node)
-        if isinstance(node, tree.Operator) and node.bound and not node.braces:
+        ambiguities = reader.ambiguities(node)
+        if isinstance(node, tree.PropertyOperator) and node.bound and not node.braces:
             op, limit = node.bound[0], self._value(name, node.bound[1])
             if not (self._is_measured(limit) or self._needs_a_start(limit) or _has_summary(limit)):
                 node, bound = replace(node, bound=None), (op, limit)
@@ -139,7 +139,7 @@ class Questions:
                 where = self._words.expression(states[0]) if states else syntax.Literal(node.span, True)
                 table = self._named(Name(name.span, f"{name.text} printed"), self._value(name, body), None, where)
                 self._tables[name.text] = table
-        self.warnings += doubts
+        self.warnings += ambiguities
         return self._named(name, value, bound, starts)
 
     def _value(self, name: Name, node: Node) -> Node:
@@ -158,24 +158,21 @@ class Questions:
             value = self._hidden(name, value)
         return Query(name.span, name, value, bound, starts=starts)
 
-    def _parts(self, node: Node) -> Iterator[Node]:
+    def _parts(self, node: Node) -> list[Node]:
         """The node and all below it, through other properties, but not into measures or summaries."""
-        pending, seen = [node], set[Node]()
-        for part in pending:
-            if part not in seen:
-                seen.add(part)
-                yield part
-                if isinstance(part, Name) and part.text in self._values:
-                    pending.append(self._values[part.text])
-                elif not (_is_measure(part) or _is_summary(part)):
-                    pending += syntax.children(part)
+        return syntax.reachable([node], self._below)
+
+    def _below(self, node: Node) -> list[Node]:
+        if isinstance(node, Name) and node.text in self._values:
+            return [self._values[node.text]]
+        return [] if _is_measure(node) or _is_summary(node) else syntax.children(node)
 
     def _is_measured(self, node: Node) -> bool:
         return any(map(_is_measure, self._parts(node)))
 
     def _needs_a_start(self, node: Node) -> bool:
         """Whether it reads the state, or compares or rounds a measure. Only a query over starts can do those."""
-        parts = list(self._parts(node))
+        parts = self._parts(node)
         names = [part for part in parts if isinstance(part, Name) and part.text not in self._values]
         reads = not self._model.variables.isdisjoint(self._model.needs(*names))
         return reads or any(_jumps(part) and self._is_measured(part) for part in parts)

@@ -2,16 +2,15 @@
 
 import re
 from collections.abc import Iterator
-from itertools import accumulate
 from typing import Any
 
 from cosimla_dsl.errors import CosimlaError, Source, Span, suggestion
 from cosimla_dsl.ir import limits
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.grammars import COMMON, Grammar, Stumble
+from cosimla_dsl.languages.document import Unsupported
+from cosimla_dsl.languages.grammars import COMMON, SPELLED_OUT, Grammar, ParseFailure
 from cosimla_dsl.languages.prism import tree
-from cosimla_dsl.languages.settings import Unsupported
-from cosimla_dsl.languages.text import plain
+from cosimla_dsl.languages.text import plain, split_at_commas, whole
 
 _OTHER_KINDS = ("mdp", "nondeterministic", "pta", "pomdp", "popta", "ctmdp", "ma", "lts", "smg", "csg", "tsg", "tptg")
 _REFUSED = {
@@ -43,23 +42,23 @@ _BEYOND_THE_GRAMMAR = (
 DECLARATION = re.compile(r"(const|label|formula)\b|(rate|prob)\s+\w")
 
 
-def _hint(stumble: Stumble) -> str | None:
-    found, expected = stumble.found, stumble.expected
+def _hint(failure: ParseFailure) -> str | None:
+    found, expected = failure.found, failure.expected
     if found in _REFUSED and (";" not in expected):
-        raise CosimlaError(_REFUSED[found], stumble.span)
-    if found.startswith("[") and stumble.before.rstrip().endswith(("->", "+")):
-        raise CosimlaError("intervals of probabilities are not supported", stumble.span)
+        raise CosimlaError(_REFUSED[found], failure.span)
+    if found.startswith("[") and failure.before.rstrip().endswith(("->", "+")):
+        raise CosimlaError("intervals of probabilities are not supported", failure.span)
     if found.lower() != found and found.lower() in expected:
         return f"keywords are in lower case: `{found.lower()}`"
-    if "module" in expected and (found in syntax.RESERVED or found == "#" or re.search("[dc]tmc", stumble.before)):
+    if "module" in expected and (found in syntax.RESERVED or found == "#" or re.search("[dc]tmc", failure.before)):
         return "if this is a model in the .chain language, give the file that ending"
-    if found and stumble.before.endswith(found) and found in "=&|":
+    if found and failure.before.endswith(found) and found in "=&|":
         return f"PRISM writes this with one `{found}`"
-    if found in ("#", "%") or stumble.after.startswith("*"):
+    if found in ("#", "%") or failure.after.startswith("*"):
         return "a comment starts with `//`"
-    if found == "," and stumble.before[-1:].isdigit() and stumble.after[:1].isdigit():
+    if found == "," and failure.before[-1:].isdigit() and failure.after[:1].isdigit():
         return "write decimals with a point: `0.5`, not `0,5`"
-    if ";" in expected and not stumble.before.strip():
+    if ";" in expected and not failure.before.strip():
         return "the statement before this one needs a `;`"
     return suggestion(found, (word for word in expected if word.islower() and len(word) > 2))
 
@@ -82,23 +81,22 @@ def _time_bound(span: Span, _: str) -> tree.TimeBound:
     text = code_of(span)
 
     def time(start: int, end: int) -> syntax.Node:
-        node: syntax.Node = PRISM.parse(Span(span.source, span.start + start, span.start + end), "entry")
-        return node
+        return PRISM.parse(span.part(start, end), "entry")
 
     if text.startswith("["):
-        depths = accumulate((char == "(") - (char == ")") for char in text)
-        commas = [place for place, depth in enumerate(depths) if text[place] == "," and not depth]
-        if len(commas) != 1:
+        ends = split_at_commas(text[1:-1])
+        if len(ends) != 2:
             raise CosimlaError("a span of time has two ends, as in `F[1,2]`", span)
-        return tree.TimeBound(span, time(1, commas[0]), time(commas[0] + 1, len(text) - 1))
+        comma = 1 + len(ends[0])
+        return tree.TimeBound(span, time(1, comma), time(comma + 1, len(text) - 1))
     op = text[:2] if text[1] == "=" else text[0]
     end = time(len(op), len(text))
     return tree.TimeBound(span, None if op[0] in "<≤" else end, None if op[0] in ">≥" else end, op in ("<", ">"))
 
 
-def _bounded(span: Span, head: syntax.Node, op: str, limit: syntax.Node, *inside: Any) -> tree.Operator:
+def _bounded(span: Span, head: syntax.Node, op: str, limit: syntax.Node, *inside: Any) -> tree.PropertyOperator:
     path, braces = inside
-    return tree.Operator(span, head, path, braces, ({"≤": "<=", "≥": ">="}.get(op, str(op)), limit))
+    return tree.PropertyOperator(span, head, path, braces, (SPELLED_OUT.get(op, str(op)), limit))
 
 
 PRISM = Grammar(
@@ -130,8 +128,8 @@ PRISM = Grammar(
         "branch": tree.Branch,
         "only_branch": lambda span, updates: tree.Branch(span, syntax.Literal(span, 1), updates),
         "assignment": lambda span, name, value: syntax.Update(span, name, (), "=", value),
-        "rewards": lambda span, name, *payments: tree.Rewards(span, name, payments),
-        "payment": tree.Payment,
+        "rewards": lambda span, name, *items: tree.RewardStructure(span, name, items),
+        "payment": tree.RewardItem,
         "implication": _implication,
         "disjunction": lambda span, *parts: syntax.Infix(span, parts, ("or",) * (len(parts) - 1)),
         "conjunction": lambda span, *parts: syntax.Infix(span, parts, ("and",) * (len(parts) - 1)),
@@ -142,7 +140,7 @@ PRISM = Grammar(
         "false": lambda span: syntax.Literal(span, False),
         "reference": lambda span, name: tree.Reference(span, name.text),
         "chosen_rewards": tree.ChosenRewards,
-        "asked": tree.Operator,
+        "asked": tree.PropertyOperator,
         "bounded": _bounded,
         "unary_path": lambda span, op, bound, right: tree.Path(span, None, str(op), bound, right),
         "binary_path": lambda span, left, op, bound, right: tree.Path(span, left, str(op), bound, right),
@@ -166,7 +164,7 @@ def entries(source: Source) -> Iterator[Span]:
 
     A `;` ends one. Older files have none after a property: there it ends with its line or its `]`, if it is complete.
     """
-    code = code_of(Span(source, 0, len(source.text)))
+    code = code_of(whole(source))
     tokens = list(re.finditer(r'"[^"\n]*"|\w+|!=|<<|\[\[[^][]*\]\]|\S', code))
     first, depth = 0, 0
     for place, token in enumerate(tokens):

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from cosimla_dsl.errors import CosimlaError, Source, Span
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking.mistakes import Mistakes
-from cosimla_dsl.languages.grammars import whole
+from cosimla_dsl.languages.document import Unsupported
 from cosimla_dsl.languages.prism import tree
 from cosimla_dsl.languages.prism.properties import Vocabulary
 from cosimla_dsl.languages.prism.reader import PRISM, code_of
-from cosimla_dsl.languages.prism.translation import only
-from cosimla_dsl.languages.settings import Unsupported
+from cosimla_dsl.languages.syntax import only
+from cosimla_dsl.languages.text import whole
 
 # What stands between statements.
 _BOUNDARY = re.compile(r';|\b(?:[dc]tmc|endmodule|endrewards|endinit)\b|\bmodule\s+\w+|\brewards\b(?:\s*"\w*")?')
@@ -75,6 +75,6 @@ def _expressions(node: syntax.Node) -> Sequence[syntax.Node | None]:
             return [node.guard]
         case tree.Branch():
             return [node.weight, *node.updates]
-        case tree.Payment():
+        case tree.RewardItem():
             return [node.guard, node.value]
     return []

@@ -1,29 +1,25 @@
 """A PRISM model, with its constants set, as the statements of a .chain file."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
 from cosimla_dsl.errors import CosimlaError, suggestion
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking.names import unique
+from cosimla_dsl.languages.document import Unsupported
 from cosimla_dsl.languages.prism import tree
-from cosimla_dsl.languages.prism.commands import Rules
+from cosimla_dsl.languages.prism.commands import CommandRules
 from cosimla_dsl.languages.prism.initial import initial_values
-from cosimla_dsl.languages.prism.modules import check_ownership, expand_renamings, reachable
+from cosimla_dsl.languages.prism.modules import check_ownership, expand_renamings
 from cosimla_dsl.languages.prism.properties import Vocabulary
 from cosimla_dsl.languages.prism.tree import binary, call, joined
-from cosimla_dsl.languages.settings import Unsupported
-from cosimla_dsl.languages.syntax import Definition, Literal, Name, Node
+from cosimla_dsl.languages.syntax import Definition, Literal, Name, Node, only, reachable
 
 N = TypeVar("N", bound=Node)
 
 
-def only(kind: type[N], nodes: Iterable[Node]) -> list[N]:
-    return [node for node in nodes if isinstance(node, kind)]
-
-
-class Translation:
+class PrismTranslation:
     """`statements` are those of the model and the declarations of its property file. `values` set constants."""
 
     def __init__(
@@ -33,7 +29,7 @@ class Translation:
         self.header = header
         self.definitions: dict[str, Definition] = {}
         # Constants with no value, and definitions that cannot be translated: errors only if they are needed.
-        self._open: dict[str, tree.Constant] = {}
+        self._unset: dict[str, tree.Constant] = {}
         self._unsupported: dict[str, Unsupported] = {}
         self._uses: dict[str, list[str]] = {}
         self._optional: list[Name] = []  # definitions that are left out unless they are used
@@ -57,15 +53,14 @@ class Translation:
         for label in only(tree.Label, statements):
             self._define(Definition(label.span, "let", self.labels[label.name.text], label.value))
         self.states = self._initialised([self._translated(state) for state in states], only(tree.Initial, statements))
-        self.rules = Rules([self._module(module) for module in modules], header.kind == "ctmc", self.namer)
+        self.rules = CommandRules([self._module(module) for module in modules], header.kind == "ctmc", self.namer)
         for definition in self.rules.lets:
             self.add(definition)
-        structures = zip(only(tree.Rewards, statements), self.rewards, strict=True)
+        structures = zip(only(tree.RewardStructure, statements), self.rewards, strict=True)
         self.state_rewards = [self._define_rewards(structure, name) for structure, (_, name) in structures]
         for word, name in self._built_in.items():
-            self.add(
-                Definition(name.span, "let", name, self._at_start() if word == "init" else self.rules.deadlock(name))
-            )
+            condition = self._at_start() if word == "init" else self.rules.deadlock(name)
+            self.add(Definition(name.span, "let", name, condition))
 
     def _name_things(self, statements: Sequence[Node], reserved: Collection[str]) -> None:
         """Rewards and labels have namespaces of their own in PRISM. Here each keeps its name if that is free."""
@@ -76,7 +71,7 @@ class Translation:
         self.namer = tree.Namer(name.text for name in declared)
         fresh, span = self.namer.fresh, self.header.span
 
-        structures = [each.name for each in only(tree.Rewards, statements)]
+        structures = [each.name for each in only(tree.RewardStructure, statements)]
         unique(filter(None, structures), "the reward structure")
         self.rewards = [
             (name.text, fresh(name.span, name.text)) if name else (None, fresh(span, f"reward_{number}"))
@@ -90,12 +85,12 @@ class Translation:
         self._optional += self._built_in.values()
         self.namer.reserve(reserved)
 
-    def _define_rewards(self, structure: tree.Rewards, name: Name) -> Name:
+    def _define_rewards(self, structure: tree.RewardStructure, name: Name) -> Name:
         """Return the name of its part that is paid in states."""
-        span, payments = structure.span, {payment: self._payment(payment) for payment in structure.payments}
-        self.add(Definition(span, "reward", name, joined(span, "+", payments.values())))
-        in_states = [value for payment, value in payments.items() if payment.action is None]
-        if len(in_states) == len(payments):
+        span, items = structure.span, {item: self._reward_item(item) for item in structure.items}
+        self.add(Definition(span, "reward", name, joined(span, "+", items.values())))
+        in_states = [value for item, value in items.items() if item.action is None]
+        if len(in_states) == len(items):
             return name
         self._optional.append(part := self.namer.fresh(span, f"{name.text}_in_states"))
         self.add(Definition(span, "let", part, joined(span, "+", in_states)))
@@ -120,7 +115,7 @@ class Translation:
     def require_values(self, *roots: Node, error: type[CosimlaError] = CosimlaError) -> set[str]:
         """The names that the nodes need. It is an error if one is a constant with no value."""
         needed = set(self.needs(*roots))
-        if missing := [constant for name, constant in self._open.items() if name in needed]:
+        if missing := [constant for name, constant in self._unset.items() if name in needed]:
             names = ", ".join(f"`{constant.name.text}`" for constant in missing)
             example = ",".join(f"{constant.name.text}=VALUE" for constant in missing)
             message = f"the constants {names} have no value" if missing[1:] else f"the constant {names} has no value"
@@ -135,7 +130,7 @@ class Translation:
             for used in self._used_by(name):
                 users.setdefault(used, []).append(name)
         unasked = {name.text for name in self._optional} - needed
-        lacking = [*self._open, *self._unsupported, *unasked]
+        lacking = [*self._unset, *self._unsupported, *unasked]
         dropped = set(reachable(lacking, lambda name: users.get(name, ())))
         return [definition for name, definition in self.definitions.items() if name not in dropped]
 
@@ -152,7 +147,7 @@ class Translation:
         elif constant.value:
             self._define(Definition(constant.span, "param", constant.name, constant.value))
         else:
-            self._open[name] = constant
+            self._unset[name] = constant
         if name in self.definitions:
             self.add(replace(self.definitions[name], value=_typed(constant, self.definitions[name].value)))
 
@@ -187,10 +182,10 @@ class Translation:
             tests.append(binary(span, tree.variable_name(state), "==", start))
         return joined(span, "and", tests)
 
-    def _payment(self, payment: tree.Payment) -> Node:
+    def _reward_item(self, item: tree.RewardItem) -> Node:
         """What one line of a reward structure adds in a state: for a transition, its reward times its flow."""
-        span, action = payment.span, payment.action
-        guard, value = self.words.expression(payment.guard), self.words.expression(payment.value)
+        span, action = item.span, item.action
+        guard, value = self.words.expression(item.guard), self.words.expression(item.value)
         if action is None:
             return tree.where(span, [guard], value)
         if action.text not in self.rules.by_action:

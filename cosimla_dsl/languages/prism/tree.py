@@ -1,26 +1,22 @@
 """What PRISM's syntax has beyond that of the .chain language, and short ways to build expressions."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 from cosimla_dsl.errors import Span
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.syntax import Name, Node
 
 
-@dataclass(frozen=True, eq=False)
 class Reference(Node):
     """`"name"`: a label, or another property."""
 
     text: str
 
 
-@dataclass(frozen=True, eq=False)
 class Implications(syntax.Infix):
     """`a => b => c` with no parentheses, as `not a or not b or c`."""
 
 
-@dataclass(frozen=True, eq=False)
 class TimeBound(Node):
     """`<=last`, `>first`, `[first,last]` and their kin."""
 
@@ -29,7 +25,6 @@ class TimeBound(Node):
     strict: bool = False
 
 
-@dataclass(frozen=True, eq=False)
 class Path(Node):
     """`F right`, `X right`, `left U right` and their kin, or with no `op`, just `right`."""
 
@@ -39,7 +34,6 @@ class Path(Node):
     right: Node
 
 
-@dataclass(frozen=True, eq=False)
 class ChosenRewards(Node):
     """`R{"cost"}` or `R{2}`."""
 
@@ -47,8 +41,7 @@ class ChosenRewards(Node):
     which: Node
 
 
-@dataclass(frozen=True, eq=False)
-class Operator(Node):
+class PropertyOperator(Node):
     """`P=? [path]`, or with a bound, `P>=1 [path]`."""
 
     head: Node
@@ -57,62 +50,53 @@ class Operator(Node):
     bound: tuple[str, Node] | None = None
 
 
-@dataclass(frozen=True, eq=False)
 class Constant(Node):
     type: str
     name: Name
     value: Node | None
 
 
-@dataclass(frozen=True, eq=False)
 class Label(Node):
     name: Name
     value: Node
 
 
-@dataclass(frozen=True, eq=False)
 class Initial(Node):
     condition: Node
 
 
-@dataclass(frozen=True, eq=False)
 class Branch(Node):
     weight: Node
     updates: tuple[syntax.Update, ...]
 
 
-@dataclass(frozen=True, eq=False)
 class Command(Node):
     action: Name  # empty for `[]`
     guard: Node
     branches: tuple[Branch, ...]
 
 
-@dataclass(frozen=True, eq=False)
 class Module(Node):
     name: Name
     variables: tuple[syntax.State, ...]
     commands: tuple[Command, ...]
 
 
-@dataclass(frozen=True, eq=False)
 class Renaming(Node):
     name: Name
     base: Name
     pairs: tuple[tuple[Name, Name], ...]
 
 
-@dataclass(frozen=True, eq=False)
-class Payment(Node):
+class RewardItem(Node):
     action: Name | None  # None for a state reward
     guard: Node
     value: Node
 
 
-@dataclass(frozen=True, eq=False)
-class Rewards(Node):
+class RewardStructure(Node):
     name: Name | None
-    payments: tuple[Payment, ...]
+    items: tuple[RewardItem, ...]
 
 
 def variable_name(state: syntax.State) -> Name:

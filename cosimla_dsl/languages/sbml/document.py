@@ -11,13 +11,13 @@ from cosimla_dsl.ir import limits
 from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.document import ChainDocument
+from cosimla_dsl.languages.chain.settings import read_request, unknown_query
 from cosimla_dsl.languages.document import Document, mean_of
 from cosimla_dsl.languages.sbml.namespace import MUST_BE_WHOLE
 from cosimla_dsl.languages.sbml.reader import File
-from cosimla_dsl.languages.settings import read_request, unknown_query
 
 if TYPE_CHECKING:
-    from cosimla_dsl.languages.sbml.translation import Translation
+    from cosimla_dsl.languages.sbml.translation import SbmlTranslation
 
 _COUNT_MOLECULES = (
     "species are counted in molecules. If the model was written for differential equations, multiply each amount "
@@ -28,7 +28,7 @@ _COUNT_MOLECULES = (
 
 @dataclass(frozen=True)
 class SbmlDocument(Document):
-    model: Translation
+    model: SbmlTranslation
 
     comment = ""
 
@@ -38,17 +38,17 @@ class SbmlDocument(Document):
             raise UsageError("--props is for PRISM models", hint="ask about an SBML model with --query")
         file = File(source)
         # Only now is libSBML known to be installed.
-        from cosimla_dsl.languages.sbml.translation import Translation
+        from cosimla_dsl.languages.sbml.translation import SbmlTranslation
 
         with limits.guarding_stack():
-            return cls(Translation(file))
+            return cls(SbmlTranslation(file))
 
     def explained(self, error: CosimlaError) -> CosimlaError:
         if isinstance(error, Fault) and f"{MUST_BE_WHOLE}, not " in error.message:
-            return Fault(error.message, error.span, _COUNT_MOLECULES)
-        return error
+            error = Fault(error.message, error.span, _COUNT_MOLECULES)
+        return super().explained(error)
 
-    def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.Program:
+    def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.ParsedProgram:
         chain = ChainDocument(self.model.header, (*self.model.statements, *self._means(queries)))
         program = chain.program(params, queries)
         return replace(program, warnings=(*self.model.warnings, *self._unseen_states(program)))
@@ -66,7 +66,7 @@ class SbmlDocument(Document):
                 raise unknown_query(name, means)
         return [means[name] for name in named if name in means]
 
-    def _unseen_states(self, program: syntax.Program) -> Iterator[str]:
+    def _unseen_states(self, program: syntax.ParsedProgram) -> Iterator[str]:
         """Events are part of the step that sets them off, so the chain skips the state between the two."""
         for query in program.all(syntax.Query):
             for node in syntax.walk(query.value):

@@ -10,7 +10,7 @@ from cosimla_dsl.languages.syntax import Node
 
 
 @dataclass(frozen=True, eq=False)
-class Event:
+class SbmlEvent:
     """It becomes due when its trigger turns from false to true."""
 
     name: str
@@ -23,7 +23,7 @@ class Event:
     reads_when_triggered: bool  # and not when its turn comes
 
     @classmethod
-    def read(cls, element: Element, file: File, quantities: Quantities) -> "Event":
+    def read(cls, element: Element, file: File, quantities: Quantities) -> "SbmlEvent":
         if element.isSetDelay() and terms.value_of(quantities.formula(element.getDelay())) != 0:
             hint = "delete it; if the trigger is a fixed time, add the delay to that time"
             raise file.refusal(element.getDelay(), "is not supported: an event must act at once", hint)

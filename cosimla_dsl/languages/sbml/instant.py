@@ -12,7 +12,7 @@ from itertools import combinations
 from cosimla_dsl.ir import limits
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.sbml import terms
-from cosimla_dsl.languages.sbml.events import Event
+from cosimla_dsl.languages.sbml.events import SbmlEvent
 from cosimla_dsl.languages.sbml.namespace import Namespace
 from cosimla_dsl.languages.sbml.terms import all_of, any_of, chosen, negated
 from cosimla_dsl.languages.syntax import Literal, Name, Node
@@ -22,7 +22,7 @@ State = Mapping[str, Node]  # the variables that have changed, and their values
 _MOST_EVENTS = 16
 
 
-def with_events(rule: syntax.Rule, events: Sequence[Event], namespace: Namespace) -> syntax.Rule:
+def with_events(rule: syntax.Rule, events: Sequence[SbmlEvent], namespace: Namespace) -> syntax.Rule:
     """The rule, followed at once by the events that it sets off."""
     changed = {
         each.target.text: each.value if each.op == "=" else terms.infix(each.op[0], each.target, each.value)
@@ -36,7 +36,7 @@ def with_events(rule: syntax.Rule, events: Sequence[Event], namespace: Namespace
     return replace(rule, updates=(*kept, *added))
 
 
-def after_first_events(initial: State, events: Sequence[Event], namespace: Namespace) -> State:
+def after_first_events(initial: State, events: Sequence[SbmlEvent], namespace: Namespace) -> State:
     """The initial state, once the events of time 0 have fired."""
     at_start = {event: namespace.substituted(event.trigger, initial) for event in events}
     first = [each for each in events if not each.held_before_start and terms.value_of(at_start[each]) is not False]
@@ -46,8 +46,8 @@ def after_first_events(initial: State, events: Sequence[Event], namespace: Names
 
 
 def _set_off(
-    changed: Collection[str], events: Sequence[Event], namespace: Namespace, first: Sequence[Event] = ()
-) -> list[Event]:
+    changed: Collection[str], events: Sequence[SbmlEvent], namespace: Namespace, first: Sequence[SbmlEvent] = ()
+) -> list[SbmlEvent]:
     """The events that may fire once these variables change, highest priority first."""
     found = list(first)
     while True:
@@ -63,7 +63,7 @@ def _set_off(
 class _Instant:
     """`before` has each event's trigger as it was before the step that led to `state`."""
 
-    def __init__(self, stem: str, state: State, before: Mapping[Event, Node], namespace: Namespace) -> None:
+    def __init__(self, stem: str, state: State, before: Mapping[SbmlEvent, Node], namespace: Namespace) -> None:
         self._stem, self._namespace, self._state = stem, namespace, dict(state)
         self._events = list(before)
         self._turn = 0
@@ -92,12 +92,12 @@ class _Instant:
         return final
 
     def _named(self, stem: str, value: Node) -> Node:
-        return self._namespace.named(f"{self._stem}_{stem}" + f"_{self._turn}" * bool(self._turn), value)
+        return self._namespace.named(f"{self._stem}_{stem}" + (f"_{self._turn}" if self._turn else ""), value)
 
-    def _trigger(self, event: Event) -> Node:
+    def _trigger(self, event: SbmlEvent) -> Node:
         return self._named(f"{event.name}_holds", self._namespace.substituted(event.trigger, self._state))
 
-    def _values(self, event: Event) -> dict[str, Node]:
+    def _values(self, event: SbmlEvent) -> dict[str, Node]:
         return {key: self._namespace.substituted(value, self._state) for key, value in event.values.items()}
 
     def _cascade(self) -> None:
@@ -114,7 +114,7 @@ class _Instant:
         for event, due in self._due.items():
             self._faults[_again(event)].append(due)
 
-    def _fire(self, fires: Mapping[Event, Node]) -> None:
+    def _fire(self, fires: Mapping[SbmlEvent, Node]) -> None:
         """One turn. At most one of these conditions holds."""
         self._turn += 1
         changed: dict[str, Node] = {}
@@ -124,7 +124,7 @@ class _Instant:
                 changed[key] = chosen(condition, value, otherwise)
         self._state |= {key: self._named(key, value) for key, value in changed.items()}
 
-    def _test_again(self, event: Event, waits: Node) -> None:
+    def _test_again(self, event: SbmlEvent, waits: Node) -> None:
         span, stem = event.span, event.name
         if self._is_disturbed(event):
             holds = self._trigger(event)
@@ -139,7 +139,7 @@ class _Instant:
             }
         self._due[event] = self._named(f"{stem}_due", waits)
 
-    def _is_disturbed(self, event: Event) -> bool:
+    def _is_disturbed(self, event: SbmlEvent) -> bool:
         """Whether another event may change its trigger."""
         reads = self._namespace.reads(event.trigger)
         return any(not reads.isdisjoint(other.values) for other in self._events if other is not event)
@@ -155,7 +155,7 @@ class _Instant:
                 )
                 self._faults[message].append(all_of(b.span, [self._due[a], self._due[b]]))
 
-    def _affects(self, a: Event, b: Event) -> bool:
+    def _affects(self, a: SbmlEvent, b: SbmlEvent) -> bool:
         reads = self._namespace.reads
         if any(key in b.values and not _is_same_number(value, b.values[key]) for key, value in a.values.items()):
             return True
@@ -168,5 +168,5 @@ def _is_same_number(a: Node, b: Node) -> bool:
     return isinstance(a, Literal) and a.value == terms.value_of(b)
 
 
-def _again(event: Event) -> str:
+def _again(event: SbmlEvent) -> str:
     return f"events set each other off again and again in one instant: change the <trigger> of <event> `{event.name}`"

@@ -28,7 +28,7 @@ _NUMBERS = {
 
 
 @dataclass
-class _Open:
+class _OpenElement:
     """An element whose end is still to come."""
 
     tag: str
@@ -53,7 +53,7 @@ class Markup:
         self._line_starts = [first, *(first + match.end() for match in re.finditer("\n", self._body))]
         self._pieces = ['<?xml version="1.0" encoding="UTF-8"?>']
         self._spans: list[Span] = []
-        self._open: list[_Open] = []
+        self._open: list[_OpenElement] = []
         self._skipping = 0  # how deep inside an element that is left out
         self._optional: set[str] = set()
         self._parser = expat.ParserCreate("utf-8", " ")
@@ -94,7 +94,7 @@ class Markup:
         if self._skipping or (self._open and (tag in _REMARKS or namespace in self._optional)):
             self._skipping += 1
             return
-        element = _Open(tag, namespace, attributes, self._here(len(tag) + 1), 0)
+        element = _OpenElement(tag, namespace, attributes, self._here(len(tag) + 1), 0)
         if self._open:
             self._nest(element, self._open[-1])
         else:
@@ -107,7 +107,7 @@ class Markup:
         self._spans.append(element.span)
         self._open.append(element)
 
-    def _root(self, root: _Open) -> None:
+    def _root(self, root: _OpenElement) -> None:
         if root.tag != "sbml":
             hint = "export the model as SBML Level 2 or 3"
             raise CosimlaError(f"this XML is not SBML: it starts with <{root.tag}>, not <sbml>", root.span, hint)
@@ -123,7 +123,7 @@ class Markup:
                     raise CosimlaError(message, root.span, hint)
                 self._optional.add(package)
 
-    def _nest(self, element: _Open, parent: _Open) -> None:
+    def _nest(self, element: _OpenElement, parent: _OpenElement) -> None:
         if element.namespace not in (self._open[0].namespace, _MATHML):
             message = f"<{element.tag}> belongs to neither SBML nor MathML, but to `{element.namespace}`"
             raise CosimlaError(message, element.span, "correct its `xmlns`, or move it into an <annotation>")
@@ -155,7 +155,7 @@ class Markup:
             _check_number(element)
 
 
-def _check_number(element: _Open) -> None:
+def _check_number(element: _OpenElement) -> None:
     kind, text = element.attributes.get("type", "real"), "".join(element.text).strip()
     if element.attributes.get("base", "10") != "10" or not re.fullmatch(_NUMBERS.get(kind, _REAL), text):
         hint = "write it in base 10, with a point for decimals, as in <cn>0.5</cn>"

@@ -32,7 +32,7 @@ _SIGNS = {
 _RELATIONS = {"eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _FUNCTIONS = {"abs": "abs", "exp": "exp", "ln": "log", "floor": "floor", "ceiling": "ceil"}
-_INDEX = "ℓ"  # SBML's ids are ASCII, so this hides none
+_FACTORIAL_INDEX = "ℓ"  # SBML's ids are ASCII, so this hides none
 
 
 class Meanings(Protocol):
@@ -190,8 +190,8 @@ def _factorial(x: Node) -> Node:
     span = x.span
     is_count = terms.all_of(span, [compared(">=", x, Literal(span, 0)), compared("==", call("floor", x), x)])
     last = terms.ensured(span, is_count, x, "<factorial> takes a whole number of at least 0")
-    factor = infix("*", Literal(span, 1.0), syntax.Name(span, _INDEX))
-    return call("prod", syntax.Each(span, factor, (syntax.Loop(span, _INDEX, Literal(span, 1), last),), None))
+    factor = infix("*", Literal(span, 1.0), syntax.Name(span, _FACTORIAL_INDEX))
+    return call("prod", syntax.Each(span, factor, (syntax.Loop(span, _FACTORIAL_INDEX, Literal(span, 1), last),), None))
 
 
 def _quotient(x: Node, y: Node) -> Node:

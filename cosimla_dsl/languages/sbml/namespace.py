@@ -13,7 +13,7 @@ from cosimla_dsl.languages.syntax import Literal, Name, Node
 
 MUST_BE_WHOLE = "must be a whole number"
 # The rounding in a product such as 0.1 * 30, with room for the 15 digits that most tools write.
-_SLACK = 1e-13
+_WHOLE_NUMBER_RTOL = 1e-13
 
 
 class Namespace:
@@ -47,7 +47,7 @@ class Namespace:
 
     def refuse_cycles(self, header: syntax.Header) -> None:
         """The methods below follow definitions, so this comes first."""
-        Names(syntax.Program(header, (*self.definitions.values(), *self.variables.values()), (), {}), builtins())
+        Names(syntax.ParsedProgram(header, (*self.definitions.values(), *self.variables.values()), (), {}), builtins())
 
     def _let(self, node: Node) -> syntax.Definition | None:
         if isinstance(node, syntax.Apply) and not node.builtin:
@@ -100,7 +100,7 @@ class Namespace:
             return value
         span = value.span
         nearest = call("floor", infix("+", value, Literal(span, 0.5)))
-        slack = infix("*", Literal(span, _SLACK), call("abs", value))
+        slack = infix("*", Literal(span, _WHOLE_NUMBER_RTOL), call("abs", value))
         is_near = compared("<=", call("abs", infix("-", value, nearest)), slack)
         return syntax.Ensure(span, is_near, nearest, f"{what} {MUST_BE_WHOLE}", value)
 

@@ -51,7 +51,7 @@ class Quantities:
         self._formals: dict[str, str] = {}  # each differs from every other name, so that none hides another
         self._referred: set[str] = set()
         # For a parameter that events set to constants: the variable that says which it has, and those constants.
-        self._menus: dict[str, tuple[Name, list[Node]]] = {}
+        self._choices: dict[str, tuple[Name, list[Node]]] = {}
         changing = [id for id in self._assignments if self._kind(id) != "species"]
         for id in self._elements:
             if id not in changing:
@@ -109,10 +109,8 @@ class Quantities:
         formals = {id: Name(name.span, self._formals[id]) for id in ids}
         body = terms.within_limits(Formula(self._file, element, self, formals).translated(element.getBody()))
         for used in syntax.mentions(body):
-            if used in self.namespace.variables or self._kind(self._ids.get(used, "")) not in (
-                None,
-                "functionDefinition",
-            ):
+            kind = self._kind(self._ids.get(used, ""))
+            if used in self.namespace.variables or kind not in (None, "functionDefinition"):
                 raise self._file.refusal(element, f"uses `{used}`, which is not one of its arguments", "add a <bvar>")
         self.namespace.define("let", name, body, tuple(formals.values()) or None)
 
@@ -129,7 +127,7 @@ class Quantities:
             return
         domain = syntax.Interval(span, Literal(span, 0), Literal(span, len(values)))
         choice = namespace.declare(Name(span, namespace.fresh(f"{id}_choice")), domain, Literal(span, 0))
-        self._menus[id] = choice, values
+        self._choices[id] = choice, values
         value: Node = initial
         for place, option in enumerate(values, 1):
             value = terms.chosen(compared("==", choice, Literal(span, place)), option, value)
@@ -138,8 +136,8 @@ class Quantities:
     def assigned(self, assignment: Element) -> tuple[str, Node]:
         """The variable that an event's assignment changes, and its new value."""
         id, span = target(assignment), self._file.span(assignment)
-        if id in self._menus:
-            choice, values = self._menus[id]
+        if id in self._choices:
+            choice, values = self._choices[id]
             return choice.text, Literal(span, [value.span for value in values].index(span) + 1)
         value = self._held(id, self.formula(assignment))
         return self.names[id].text, self.namespace.whole(value, f"the value of {described(assignment)}")
@@ -154,9 +152,8 @@ class Quantities:
             return terms.number(span, element.getInitialAmount())
         if element.isSetInitialConcentration():
             concentration = terms.number(span, element.getInitialConcentration())
-            return (
-                infix("*", concentration, self._size(element)) if terms.value_of(concentration) != 0 else concentration
-            )
+            is_zero = terms.value_of(concentration) == 0
+            return concentration if is_zero else infix("*", concentration, self._size(element))
         raise self._file.refusal(element, "has no initial amount", "give it an `initialAmount`, in molecules")
 
     def _given(self, element: Element) -> Node:

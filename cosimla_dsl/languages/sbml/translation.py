@@ -7,7 +7,7 @@ from pathlib import PurePath
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.sbml import instant, terms
-from cosimla_dsl.languages.sbml.events import Event
+from cosimla_dsl.languages.sbml.events import SbmlEvent
 from cosimla_dsl.languages.sbml.namespace import Namespace
 from cosimla_dsl.languages.sbml.quantities import Alarm, Quantities
 from cosimla_dsl.languages.sbml.reactions import Reaction
@@ -15,12 +15,12 @@ from cosimla_dsl.languages.sbml.reader import File
 from cosimla_dsl.languages.syntax import Literal, Name, Node
 
 
-class Translation:
+class SbmlTranslation:
     def __init__(self, file: File) -> None:
         model, span = file.model, file.span(file.model)
         quantities = Quantities(file)
         reactions = [Reaction.read(each, quantities) for each in model.getListOfReactions()]
-        events = [Event.read(each, file, quantities) for each in model.getListOfEvents()]
+        events = [SbmlEvent.read(each, file, quantities) for each in model.getListOfEvents()]
         namespace, alarms = quantities.namespace, list(quantities.alarms.values())
         if not namespace.variables:
             raise file.refusal(model, "has no species that can change", "add one that is neither boundary nor constant")

@@ -15,7 +15,7 @@ from lark.grammar import Rule
 _Reduction = Callable[[list[Any]], Any]
 
 
-class Branch:
+class ParseNode:
     """What one rule of a grammar has matched. It has no offsets if that is no text at all."""
 
     __slots__ = ("children", "end_pos", "offsets", "rule", "start_pos")
@@ -30,7 +30,7 @@ class Branch:
 
 
 def track_offsets(parser: lark.Lark, start: str) -> None:
-    """Make a parser whose `tree_class` is `Branch` fill in the offsets."""
+    """Make a parser whose `tree_class` is `ParseNode` fill in the offsets."""
     reductions: dict[Any, _Reduction] = parser.parse_interactive("", start).parser_state.parse_conf.callbacks
     for rule in parser.rules:
         reductions[rule] = itemgetter(0) if _passes_through(rule) else _with_offsets(reductions[rule])
@@ -44,12 +44,12 @@ def _passes_through(rule: Rule) -> bool:
 
 
 def _with_offsets(reduction: _Reduction) -> _Reduction:
-    def reduce(parts: list[Any]) -> Branch:
-        branch: Branch = reduction(parts)
+    def reduce(parts: list[Any]) -> ParseNode:
+        node: ParseNode = reduction(parts)
         if written := [part for part in parts if part.start_pos is not None]:
             start, end = written[0].start_pos, written[-1].end_pos
-            branch.start_pos, branch.end_pos = start, end
-            branch.offsets = branch.offsets or (start, end)
-        return branch
+            node.start_pos, node.end_pos = start, end
+            node.offsets = node.offsets or (start, end)
+        return node
 
     return reduce

@@ -4,35 +4,27 @@ import contextlib
 import math
 import numbers
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from cosimla_dsl import ir
-from cosimla_dsl.errors import CosimlaError, Span, UsageError, suggestion
+from cosimla_dsl.errors import Span, UsageError, suggestion
 from cosimla_dsl.ir import limits
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.chain.reader import CHAIN, canonical
-from cosimla_dsl.languages.text import option, plain
-
-SET, QUERY = "--set", "--query"
+from cosimla_dsl.languages.chain.reader import CHAIN
+from cosimla_dsl.languages.text import QUERY_OPTION, SET_OPTION, canonical, option, plain, split_at_commas
 
 
 def split_settings(text: str) -> dict[str, str]:
     """`a=1,b=[2,3]` as `{"a": "1", "b": "[2,3]"}`."""
-    cuts, depth = [-1], 0
-    for place, char in enumerate(text):
-        depth += (char in "([") - (char in ")]")
-        if char == "," and depth <= 0:
-            cuts.append(place)
     settings: dict[str, str] = {}
-    for start, end in zip(cuts, [*cuts[1:], len(text)], strict=True):
-        part = plain(text[start + 1 : end]).strip()
+    for part in (plain(each).strip() for each in split_at_commas(text)):
         name, _, value = (piece.strip() for piece in part.partition("="))
         if not part and settings:
             continue
         if not (name and value):
-            decimal = start > 0 and part[:1].isdigit()
+            decimal = settings and part[:1].isdigit()
             hint = "write decimals with a point, `p=0.5`, and lists in brackets, `mu=[1,2]`" if decimal else None
             raise UsageError(f"--set takes NAME=VALUE, but got `{part}` in `{text}`", hint=hint)
         settings[name] = value
@@ -55,7 +47,7 @@ def read_settings(given: Mapping[str, object], params: Collection[str]) -> Setti
         if not match or name not in params:
             listed = f"the parameters are {', '.join(params)}" if params else "the model has no parameters"
             raise UsageError(f"unknown parameter `{name}`", hint=suggestion(str(name), params) or listed)
-        node = _setting(key, value, option(SET, f"{key}=…"), 0)
+        node = _setting(key, value, option(SET_OPTION, f"{key}=…"), 0)
         if indices := tuple(map(int, re.findall(r"\d+", match[2]))):
             settings.elements.setdefault(name, {})[indices] = node
         else:
@@ -69,9 +61,8 @@ def _setting(name: str, value: Any, span: Span, depth: int) -> syntax.Node:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, str):
-        text = option(SET, f"{name}={value}")
-        node: syntax.Node = CHAIN.parse(Span(text.source, len(name) + 1, text.end), "setting")
-        return node
+        text = option(SET_OPTION, f"{name}={value}")
+        return CHAIN.parse(text.part(len(name) + 1, text.end), "setting")
     if isinstance(value, bool):
         return syntax.Literal(span, value)
     if isinstance(value, numbers.Integral) and ir.INT_MIN <= int(value) <= ir.INT_MAX:
@@ -90,7 +81,7 @@ def _setting(name: str, value: Any, span: Span, depth: int) -> syntax.Node:
 
 def read_request(text: str) -> syntax.Query | syntax.Name:
     """A new query, named or not, or the name of one."""
-    span = option(QUERY, text)
+    span = option(QUERY_OPTION, text)
     name, starts, value, hints = CHAIN.parse(span, "request")
     is_reference = isinstance(value, syntax.Name)
     if is_reference and not name and not hints:
@@ -103,18 +94,3 @@ def read_request(text: str) -> syntax.Query | syntax.Name:
 def unknown_query(name: str, known: Collection[str]) -> UsageError:
     listed = f"the queries are {', '.join(known)}" if known else "define one: --query 'NAME = mean(…)'"
     return UsageError(f"unknown query `{name}`", hint=suggestion(name, known) or listed)
-
-
-@contextlib.contextmanager
-def blaming_options() -> Iterator[None]:
-    """Turn an error in the text of an option into a usage error."""
-    try:
-        yield
-    except CosimlaError as error:
-        if error.span and error.span.source.name in (SET, QUERY) and not isinstance(error, Unsupported):
-            raise UsageError(error.message, error.span, error.hint) from None
-        raise
-
-
-class Unsupported(CosimlaError):
-    """A well-formed question of a kind that cannot be answered."""

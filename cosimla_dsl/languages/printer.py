@@ -7,11 +7,11 @@ from collections.abc import Iterable, Sequence
 from cosimla_dsl import ir
 from cosimla_dsl.errors import Source, printable
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.chain.reader import canonical, is_letter
 from cosimla_dsl.languages.checking.functions import builtins
 from cosimla_dsl.languages.checking.names import Names
+from cosimla_dsl.languages.text import canonical, is_letter
 
-_WIDTH = 110
+_LINE_WIDTH = 110
 # How tightly each form binds.
 _IF, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(10)
 _LEVELS = {
@@ -21,7 +21,7 @@ _LEVELS = {
 }
 
 
-def tidy(program: syntax.Program, model: ir.Model, comment: str) -> str:
+def tidy(program: syntax.ParsedProgram, model: ir.Model, comment: str) -> str:
     """`comment` is what starts a comment in the model's source, or empty if none is to be kept."""
     names = Names(program, builtins())
     printer = _Printer(program, model)
@@ -42,10 +42,8 @@ def tidy(program: syntax.Program, model: ir.Model, comment: str) -> str:
             lines[-1] += f"  # is it {node.bound[0]} {printer.show(node.bound[1])}?"
         lines[-1] += beside
         last = node
-    lines += [
-        *notes[program.header.span.source].remaining(),
-        *(f"# {' '.join(warning.split())}" for warning in program.warnings),
-    ]
+    lines += notes[program.header.span.source].remaining()
+    lines += [f"# {' '.join(warning.split())}" for warning in program.warnings]
     return printable(re.sub(r"\n{3,}", "\n\n", "\n".join(lines)).strip()).replace("\ufffd", "?") + "\n"
 
 
@@ -101,7 +99,7 @@ def _spellings(names: Iterable[str]) -> dict[str, str]:
 
 
 class _Printer:
-    def __init__(self, program: syntax.Program, model: ir.Model) -> None:
+    def __init__(self, program: syntax.ParsedProgram, model: ir.Model) -> None:
         self._program = program
         self._model = model
         nodes = syntax.walk(program.header, *program.statements)
@@ -123,9 +121,11 @@ class _Printer:
             case syntax.Rule():
                 return self._rule(node)
             case syntax.Region():
-                return f"{node.keyword} {self.show(node.condition)}" + " for time" * node.for_time
+                return f"{node.keyword} {self.show(node.condition)}" + (" for time" if node.for_time else "")
             case syntax.Tilt():
-                return f"tilt {self._name(node.rule)} = {self.show(node.value)}" + " for time" * node.for_time
+                return f"tilt {self._name(node.rule)} = {self.show(node.value)}" + (
+                    " for time" if node.for_time else ""
+                )
         assert isinstance(node, syntax.Query)
         title = self._name(node.name) + self._after("from", node.starts)
         return " ".join([f"query {title} = {self.show(node.value)}", *map(self._hint, node.hints)])
@@ -133,8 +133,8 @@ class _Printer:
     def _after(self, word: str, node: syntax.Node | None) -> str:
         return f" {word} {self.show(node)}" if node else ""
 
-    def _hint(self, node: syntax.Basis | syntax.Level) -> str:
-        if isinstance(node, syntax.Level):
+    def _hint(self, node: syntax.BasisHint | syntax.LevelHint) -> str:
+        if isinstance(node, syntax.LevelHint):
             return f"level {self.show(node.value)}"
         loops = f" {self._loops(node.loops)}" if node.loops else ""
         return f"basis {self._list(node.functions)}{loops}"
@@ -169,7 +169,7 @@ class _Printer:
         ]
         parts[-1] += ":"
         parts.append(", ".join(updates) or "stay")
-        return ("\n    " if sum(map(len, parts)) + len(parts) > _WIDTH else " ").join(parts)
+        return ("\n    " if sum(map(len, parts)) + len(parts) > _LINE_WIDTH else " ").join(parts)
 
     def _list(self, nodes: Iterable[syntax.Node]) -> str:
         return ", ".join([self.show(node) for node in nodes])
@@ -241,7 +241,7 @@ def _wrapped(statement: str) -> list[str]:
         first, *pieces = re.split(r"(?<=,) | (?=(?:and|or|else|\+) )", line)
         lines.append(first)
         for piece in pieces:
-            if len(lines[-1]) + len(piece) < _WIDTH:
+            if len(lines[-1]) + len(piece) < _LINE_WIDTH:
                 lines[-1] += f" {piece}"
             else:
                 lines.append(f"    {piece}")
