@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from cosimla_dsl.study.record import save_record as save_record
     from cosimla_dsl.study.replaying import replay as replay
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Each name is imported on first use, so that the command starts at once.
 _HOMES = {

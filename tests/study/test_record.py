@@ -70,6 +70,15 @@ def test_a_record_of_the_first_format_still_replays():
     assert len(replay.outcome.results) == 2
 
 
+def test_a_record_of_the_second_release_still_replays():
+    """It is an M/G/1 queue with a clock, a long-run query and two deadlines."""
+    replay = cosimla_dsl.replay(Path(__file__).with_name("record_0_2_0.json"))
+    assert replay.agrees, replay
+    assert list(replay.outcome) == ["length", "arrived", "busy"]
+    # Other digits are put down to the version, and not to an edited record.
+    assert f"cosimla-dsl was 0.2.0, and is {cosimla_dsl.__version__}" in replay.changes
+
+
 def test_a_prism_model_is_recorded_in_the_first_format(tmp_path):
     text = "ctmc module m x : [0..1]; [] x=0 -> 1 : (x'=1); [] x=1 -> 3 : (x'=0); endmodule"
     cosimla_dsl.save_record(cosimla_dsl.loads(text, prism=True, props='"up": S=? [ x=1 ]').solve(), tmp_path / "r")
