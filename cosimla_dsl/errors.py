@@ -65,7 +65,7 @@ class UsageError(CosimlaError):
 
 
 def advice(error: CosimlaError) -> str:
-    """The message and the hint, for a reader who is looking at the place already."""
+    """Return an error's message and hint without its place, for an editor that marks the place itself."""
     return "\n".join([_abridged(error.message), *_hinted(error.hint)])
 
 
@@ -76,7 +76,7 @@ def printable(text: str) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str | None:
-    """A hint that names the known word most like this one, if any is near."""
+    """Return a hint that names the known word most like this one, or None if none is near."""
     from difflib import get_close_matches
 
     folded = {name.casefold(): name for name in known if len(name) < 100 and name != word}
@@ -94,7 +94,7 @@ def _abridged(text: str) -> str:
 
 
 def _quote(span: Span) -> list[str]:
-    """The span's first line, and a caret under its start."""
+    """Return the span's first line, and a line with a caret under its start."""
     text = span.source.text
     before = text[text.rfind("\n", 0, span.start) + 1 : span.start]
     after = text[span.start :].partition("\n")[0]
@@ -107,6 +107,7 @@ def _quote(span: Span) -> list[str]:
 
 
 def _width(char: str) -> int:
+    """Return the number of columns that a character takes in a terminal."""
     if unicodedata.category(char) in ("Mn", "Me"):
         return 0
     return 2 if unicodedata.east_asian_width(char) in "WF" else 1

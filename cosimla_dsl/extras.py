@@ -8,6 +8,7 @@ from cosimla_dsl.errors import CosimlaError
 
 
 def require(module: str, extra: str, feature: str) -> None:
+    """Import an optional module, or raise an error that says which extra to install for this feature."""
     try:
         import_module(module)
     except ImportError as error:

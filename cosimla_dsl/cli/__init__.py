@@ -17,7 +17,7 @@ from cosimla_dsl.cli.exit_status import FAILED, INTERRUPTED, PIPE_CLOSED, WRONG_
 
 # How long Ctrl-C may go unnoticed, in a library call that does not return to Python, before the process is ended.
 _GRACE_SECONDS = 0.7
-# New objects between searches for cycles. At Python's 700, searching what imports make takes a tenth of a short run.
+# New objects between garbage collections. At Python's 700, collecting during imports takes a tenth of a short run.
 _YOUNG_OBJECTS = 50_000
 
 
@@ -62,6 +62,7 @@ def _fail(message: str, status: int) -> int:
 
 
 def main() -> NoReturn:
+    """Set up the process, run the command on `sys.argv`, and exit with its status."""
     # The solvers are sparse, so these libraries' threads would only spin beside the sampler's.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
@@ -81,6 +82,7 @@ def main() -> NoReturn:
 
 
 def _prepare_streams() -> None:
+    """Make printing safe when a stream is closed, or cannot encode a character."""
     for name in ("stdout", "stderr"):
         stream = getattr(sys, name)
         if stream is None:  # the process was started with it closed

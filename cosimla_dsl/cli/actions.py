@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 
 def perform(arguments: Namespace) -> int:
+    """Carry out the parsed command, and return the exit status."""
     if arguments.lsp:
         return _serve()
     if arguments.check:
@@ -34,7 +35,7 @@ def perform(arguments: Namespace) -> int:
 
 
 def run(model: "Model", arguments: Namespace) -> Result | Sweep | None:
-    """Solve or sweep; or with --emit, print and give nothing."""
+    """Solve the model or sweep it. With --emit, print the stage that was asked for and return None."""
     asked: dict[str, Any] = {"params": _params(arguments), "query": arguments.query} | options(arguments)
     if arguments.emit is not None:
         print(model.emit(arguments.emit, **asked).removesuffix("\n"))
@@ -88,6 +89,7 @@ def _replay(arguments: Namespace) -> int:
 
 
 def _axes(sweeps: list[str]) -> dict[str, str]:
+    """Map the name in each `--sweep NAME=VALUES` to the text of its values."""
     axes: dict[str, str] = {}
     for sweep in sweeps:
         name, _, values = (part.strip() for part in sweep.partition("="))
@@ -100,7 +102,7 @@ def _axes(sweeps: list[str]) -> dict[str, str]:
 
 
 def check_outputs(arguments: Namespace) -> None:
-    """Refuse now what would fail after the work, or would destroy a file that the run needs."""
+    """Refuse, before any work, an output file that cannot be written or would overwrite an input."""
     taken = [path for path in (arguments.model, arguments.props, arguments.replay) if path]
     for path in (arguments.record, arguments.report):
         if path is not None:
@@ -113,6 +115,7 @@ def check_outputs(arguments: Namespace) -> None:
 
 
 def deliver(outcome: Result | Sweep, arguments: Namespace) -> int:
+    """Print the results, write the record and the report if they were asked for, and return the exit status."""
     try:
         _print(outcome, arguments)
     finally:  # the files are wanted even if nobody reads the output

@@ -11,7 +11,7 @@ from cosimla_dsl.options import CHOICES, Options, flag, suggest
 
 _OPTIONS = [option.name for option in fields(Options)]
 _OUTPUTS = ["json", "csv", "sweep", "report", "record"]
-# What each of these cannot be used with. A replay takes all that fixes the digits from its record.
+# For each option, those that it cannot be used with. A replay takes all that fixes the digits from its record.
 _CLASHES = {
     "json": ["csv"],
     "check": ["emit", "replay", *_OUTPUTS[1:]],
@@ -86,6 +86,7 @@ def _parser() -> _Parser:
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Parse the command line, and raise a `UsageError` for an unknown option or for two that clash."""
     parser = _parser()
     arguments, extra = parser.parse_known_args(argv)
     if unknown := [word.partition("=")[0] for word in extra if word.startswith("-")]:
@@ -110,4 +111,5 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments that are fields of `Options`, by name."""
     return {name: getattr(arguments, name) for name in _OPTIONS}

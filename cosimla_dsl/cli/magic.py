@@ -21,13 +21,14 @@ _NOT_FOR_A_CELL = ("--replay", "--props", "--lsp")
 
 
 class CellError(CosimlaError):
-    """It fails the cell, so that "run all" stops there, and IPython shows it with no traceback."""
+    """An error that fails the cell, so that "run all" stops there. IPython shows it with no traceback."""
 
     def _render_traceback_(self) -> list[str]:
         return str(self).splitlines()
 
 
 def register(shell: InteractiveShell) -> None:
+    """Add the magic to the shell, and make results print as their tables."""
     # IPython refuses a cell with no body, so `%chain --help` has to be a line magic.
     shell.register_magic_function(chain, "line_cell")
     # A terminal shows no HTML, and would print the fields of the result.

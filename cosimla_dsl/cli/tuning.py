@@ -1,4 +1,4 @@
-"""Settings that make a short run shorter. They act on the whole process, so only the command makes them."""
+"""Settings that shorten a short run. They act on the whole process, so only the command applies them."""
 
 import contextlib
 import ctypes
@@ -6,12 +6,15 @@ import importlib.util
 import sys
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # options of glibc's `mallopt`
-_MOST_FREED_BYTES, _LARGEST_HEAP_BLOCK = 128 << 20, 32 << 20  # bytes: in all, and in one array
+_MOST_FREED_BYTES, _LARGEST_HEAP_BLOCK = 128 << 20, 32 << 20  # bytes that are kept in all, and of one array
 _UNUSED_NUMPY_MODULES = "f2py", "testing"
 
 
 def keep_freed_memory() -> None:
-    """glibc would hand each freed vector back to the system, which must then clear every page of the next one."""
+    """Tell glibc to keep freed memory for reuse.
+
+    By default it hands each large array back to the system, which must then clear every page of the next one.
+    """
     with contextlib.suppress(AttributeError, OSError, TypeError):  # with another C library
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_TRIM_THRESHOLD, _MOST_FREED_BYTES)
@@ -19,7 +22,10 @@ def keep_freed_memory() -> None:
 
 
 def defer_unused_imports() -> None:
-    """SciPy looks at every name in NumPy, and so imports its Fortran tools and its test tools."""
+    """Make NumPy's Fortran tools and test tools load lazily.
+
+    SciPy looks at every name in NumPy, which would otherwise import them.
+    """
     import numpy as np
 
     for name in _UNUSED_NUMPY_MODULES:

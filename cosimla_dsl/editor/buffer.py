@@ -22,7 +22,7 @@ _OWN_NAMESPACE = (NameKind.MODEL, NameKind.RULE, NameKind.QUERY)
 
 
 class Buffer:
-    """Nothing is worked out until it is asked for, so a version that is typed over costs nothing."""
+    """One version of an open file. It is analysed on demand, so a version that is typed over costs nothing."""
 
     def __init__(self, name: str, text: str, version: int, codec: PositionCodec) -> None:
         self.name, self.version = name, version
@@ -42,6 +42,7 @@ class Buffer:
 
     @cached_property
     def code(self) -> str:
+        """The text as the parser sees it, with blanks in place of comments."""
         return CHAIN.code(self.source.text)
 
     @cached_property
@@ -50,7 +51,7 @@ class Buffer:
 
     @property
     def has_names(self) -> bool:
-        """Other files have their mistakes shown, and no more."""
+        """Whether hover, completion and the outline serve this file. Any other file only has its mistakes shown."""
         return format_of(self.name) == "chain" and len(self._text) <= limits.FILE_BYTES
 
     def word_at(self, offset: int) -> Span | None:
@@ -62,12 +63,14 @@ class Buffer:
         return None
 
     def before(self, offset: int) -> str:
+        """Return the code just before the offset."""
         return self.code[max(offset - CONTEXT_CHARACTERS, 0) : offset]
 
     def is_called(self, word: Span) -> bool:
         return self.code[word.end : word.end + CONTEXT_CHARACTERS].lstrip().startswith("(")
 
     def wants_rule(self, offset: int) -> bool:
+        """Whether the name of a rule is expected at the offset: after `rule`, `tilt` or `flow(`."""
         return bool(_WANTS_RULE.search(self.before(offset)))
 
     def symbol_at(self, word: Span) -> Symbol | None:
@@ -84,7 +87,10 @@ class Buffer:
         return next(meant, None)
 
     def visible(self, offset: int) -> list[Symbol]:
-        """The names that can stand at the offset. Of two that are spelled alike, the first is meant."""
+        """Return the names that are in scope at the offset.
+
+        Of two that are spelled alike, the first hides the second.
+        """
         if self.wants_rule(offset):
             return [symbol for symbol in self.symbols if symbol.kind is NameKind.RULE]
         around = self._around(offset)
@@ -108,14 +114,17 @@ class Buffer:
         return around
 
     def _index_owner(self, node: syntax.Node) -> syntax.Node:
-        """A tilt has the indices of its rule."""
+        """Return the node whose local names hold inside this one: for a tilt its rule, else the node itself."""
         if not isinstance(node, syntax.Tilt):
             return node
         rules = (each for each in self.review.text.statements if isinstance(each, syntax.Rule))
         return next((rule for rule in rules if rule.name.text == node.rule.text), node)
 
     def _is_keyword(self, word: Span, innermost: syntax.Node) -> bool:
-        """`rate`, `at` and their kin are not reserved, so a model may also have a name that is spelled like one."""
+        """Whether the word is a keyword here.
+
+        Words such as `rate` and `at` are not reserved, so a model may also use them as names.
+        """
         if isinstance(innermost, syntax.Name):
             return word.text in ("rate", "prob", "weight", "after") and self._is_timing(innermost)
         starts_node = isinstance(innermost, syntax.Apply | syntax.Loop) and innermost.span.start == word.start
@@ -126,7 +135,7 @@ class Buffer:
 
     @staticmethod
     def _sees_queries(around: list[syntax.Node]) -> bool:
-        """A query's value does, outside its measures."""
+        """Whether other queries are in scope inside these nodes. They are in a query's value, outside its measures."""
         if not around or not isinstance(query := around[0], syntax.Query) or around[1:2] not in ([], [query.value]):
             return False
         calls = (node.function for node in around if isinstance(node, syntax.Apply))

@@ -1,4 +1,4 @@
-"""The words that can stand at a place. The editor filters them by what has been typed."""
+"""Completion: the words that can stand at a place. The editor filters them by what has been typed."""
 
 import re
 from collections.abc import Iterator, Mapping

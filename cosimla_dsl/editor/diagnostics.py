@@ -22,7 +22,7 @@ def _of_mistake(buffer: Buffer, mistake: CosimlaError) -> types.Diagnostic:
 
 
 def _of_warning(buffer: Buffer, warning: str) -> types.Diagnostic:
-    """A warning is text that may start with `FILE:LINE:COLUMN: `. The word at that place is underlined."""
+    """Place a warning. If its text starts with `FILE:LINE:COLUMN: `, the word there is underlined."""
     place = re.match(rf"{re.escape(buffer.name)}:(\d+):(\d+): ", warning)
     if not place:
         return _diagnostic(buffer, None, warning, DiagnosticSeverity.Warning)

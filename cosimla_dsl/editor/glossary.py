@@ -9,6 +9,8 @@ from cosimla_dsl.languages.checking.functions import usages
 
 
 class Entry(NamedTuple):
+    """The ways to write a built-in function or law, and what it means."""
+
     usages: list[str]
     meaning: str  # in Markdown
 
@@ -79,5 +81,5 @@ def laws_of_times() -> dict[str, Entry]:
 
 
 def _laws(laws: Mapping[str, type[Law]], meanings: Mapping[str, str]) -> dict[str, Entry]:
-    """A fixed time is a law with no name."""
+    """Return an entry for each law that has a name. The law of a fixed time has none."""
     return {name: Entry([law.usage()], meanings.get(name, "")) for name, law in laws.items() if name}

@@ -14,10 +14,11 @@ from cosimla_dsl.languages.checking.expressions import ExpressionChecker
 from cosimla_dsl.languages.checking.values import Array, Named, Value
 
 _LONGEST_DEFINITION = 1000  # characters
-_MOST_ITEMS = 12  # of one list
+_MOST_ITEMS = 12  # that are shown of one list
 
 
 def explain(buffer: Buffer, word: Span) -> str | None:
+    """Return the hover text for a word, or None if it is neither a declared name nor a built-in that is called."""
     if symbol := buffer.symbol_at(word):
         return _of_symbol(symbol, buffer)
     if not buffer.is_called(word):
@@ -45,7 +46,7 @@ def _of_symbol(symbol: Symbol, buffer: Buffer) -> str:
 
 
 def _summary(symbol: Symbol, known: ExpressionChecker) -> str | None:
-    """A constant's value, or a variable's shape and domain. Nothing where a mistake leaves it in doubt."""
+    """Describe a constant's value, or a variable's shape and domain. Return None if a mistake leaves it unknown."""
     value = known.globals.get(symbol.name)
     if value is None or symbol.name in known.names.lost:
         return None
@@ -72,6 +73,7 @@ def _of_variable(symbol: Symbol, value: Value, known: ExpressionChecker) -> str:
 
 
 def _written(value: Value, known: ExpressionChecker) -> str:
+    """Format a constant's value, with long lists cut short."""
     if isinstance(value, Array):
         items = [_written(item, known) for item in value.items[:_MOST_ITEMS]]
         return f"[{', '.join(items)}{', …' if len(value.items) > _MOST_ITEMS else ''}]"
@@ -82,5 +84,6 @@ def _written(value: Value, known: ExpressionChecker) -> str:
 
 
 def _fenced(text: str, language: str) -> str:
+    """Put the text in a Markdown code block, whose fence is longer than any run of backticks in the text."""
     fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
     return "\n".join([fence + language, printable(text.replace("\t", "    ")), fence])

@@ -20,6 +20,7 @@ _OUTLINE_ICONS = {
 
 
 def outline(buffer: Buffer) -> list[types.DocumentSymbol]:
+    """List the declarations for an editor that takes hierarchical symbols."""
     where = buffer.positions.range
     return [
         types.DocumentSymbol(
@@ -31,6 +32,7 @@ def outline(buffer: Buffer) -> list[types.DocumentSymbol]:
 
 
 def flat_outline(buffer: Buffer, uri: str) -> list[types.SymbolInformation]:
+    """List the declarations for an editor that takes only flat symbols."""
     return [
         types.SymbolInformation(name=each.name, kind=each.kind, location=types.Location(uri, each.range))
         for each in outline(buffer)

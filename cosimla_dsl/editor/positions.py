@@ -1,4 +1,4 @@
-"""Between the protocol's positions in an editor's text, and offsets into that text as the front end normalises it."""
+"""Convert between the protocol's positions in an editor's text and offsets into the normalised text."""
 
 import re
 from bisect import bisect_right
@@ -11,9 +11,10 @@ from cosimla_dsl.errors import Span
 
 
 class Positions:
-    """Normalising drops a byte-order mark, and makes each line ending one character. All else keeps its place.
+    """The map between positions and offsets for one text.
 
-    pygls's own lines are of no use here: it also breaks them at a form feed or U+2028, and editors do not.
+    Normalising drops a byte-order mark, and makes each line ending one character. All else keeps its place. pygls's own
+    lines are of no use here: it also breaks them at a form feed or U+2028, and editors do not.
     """
 
     def __init__(self, text: str, codec: PositionCodec) -> None:
@@ -30,7 +31,7 @@ class Positions:
         return types.Range(self.position(span.start), self.position(span.end))
 
     def offset(self, position: types.Position) -> int:
-        """A position past the end of its line, or of the text, means that end."""
+        """Return the offset of a position. One that is past the end of its line, or of the text, means that end."""
         if position.line >= len(self._lines):
             return self._starts[-1] + len(self._lines[-1])
         ends = list(accumulate(map(self._units, self._lines[position.line])))

@@ -1,4 +1,4 @@
-"""The protocol: which message gets which answer."""
+"""The handlers of the Language Server Protocol's messages."""
 
 import asyncio
 import contextlib
@@ -26,6 +26,8 @@ _DEBOUNCE_SECONDS = 0.01
 
 
 class Server(LanguageServer):
+    """The language server, with the latest version of each open file by its URI."""
+
     def __init__(self) -> None:
         # Whole texts are sent: a model is small, and pygls misplaces edits that come after a form feed or U+2028.
         super().__init__("cosimla", __version__, text_document_sync_kind=types.TextDocumentSyncKind.Full)
@@ -33,7 +35,7 @@ class Server(LanguageServer):
         self.is_shut_down = False
 
     def take(self, uri: str, version: int) -> None:
-        """Take in the text that pygls has just stored, and have it checked unless a newer one comes."""
+        """Keep the text that pygls has just stored, and schedule its check. A newer text cancels that check."""
         name = PurePosixPath(unquote(urlsplit(uri).path)).name or "model"
         text = self.workspace.get_text_document(uri).source
         self.buffers[uri] = Buffer(name, text, version, self.workspace.position_codec)
@@ -45,6 +47,7 @@ class Server(LanguageServer):
             self.text_document_publish_diagnostics(found)
 
     def with_names(self, document: types.TextDocumentIdentifier) -> Buffer | None:
+        """Return the document's buffer, if it is one whose names can be looked up."""
         buffer = self.buffers.get(document.uri)
         return buffer if buffer and buffer.has_names else None
 
@@ -75,7 +78,7 @@ def serve() -> bool:
 
 
 def _warm_up() -> None:
-    """Pay now for what would hold up an answer: loading the grammar, and collecting among the protocol's classes."""
+    """Load the grammar, and exempt the protocol's classes from garbage collection, so neither delays an answer."""
     review(Source("model", "ctmc"))
     gc.freeze()
 

@@ -27,6 +27,8 @@ class NameKind(Enum):
 
 @dataclass(frozen=True)
 class Symbol:
+    """A declared name, and where it is declared."""
+
     name: str
     kind: NameKind
     place: Span  # of the name
@@ -41,14 +43,14 @@ _UNREAD_FORMALS = re.compile(rf"\s*let\s+{_NAME}\s*\(([^)]*)")
 
 
 def declared(text: RecoveredText) -> list[Symbol]:
-    """The global names, in the order of the file."""
+    """Return the global names, in the order of the file."""
     symbols = [symbol for statement in text.statements for symbol in _of_statement(statement)]
     symbols += [symbol for span in text.unread for symbol in _of_unread(span)]
     return sorted(symbols, key=lambda symbol: symbol.place.start)
 
 
 def bound_by(node: syntax.Node) -> Iterator[Symbol]:
-    """The local names that hold inside the node."""
+    """Yield the local names that the node binds: a function's arguments, loop indices and draws."""
     if isinstance(node, syntax.Definition):
         yield from (Symbol(name.text, NameKind.LOCAL, name.span, node.span) for name in node.formals or ())
     if isinstance(node, syntax.Rule | syntax.Each | syntax.BasisHint):
@@ -60,6 +62,7 @@ def bound_by(node: syntax.Node) -> Iterator[Symbol]:
 
 
 def bound_in_unread(span: Span) -> Iterator[Symbol]:
+    """Yield the local names that a statement which does not parse appears to bind."""
     code = CHAIN.code(span.text)
     for match in filter(None, (_UNREAD_FORMALS.match(code), *_UNREAD_LOCAL.finditer(code))):
         yield from (_symbol(word, NameKind.LOCAL, span) for word in _words(span, *match.span(1)))
@@ -84,6 +87,7 @@ def _of_statement(node: syntax.Node) -> Iterator[Symbol]:
 
 
 def _of_unread(span: Span) -> Iterator[Symbol]:
+    """Yield the global names that a statement which does not parse appears to declare."""
     code = CHAIN.code(span.text)
     if head := _UNREAD_HEAD.match(code):
         kind = NameKind.FUNCTION if head[1] == "let" and head[3] else NameKind(head[1])

@@ -13,6 +13,8 @@ __all__ = ["FORMATS", "Document", "format_of", "parse", "read", "split_settings"
 
 
 class Format(NamedTuple):
+    """A language that models can be written in: the endings of its files, and the class that parses them."""
+
     endings: tuple[str, ...]
     document: str  # the name of its `Document`, in the file document.py of the folder that has the format's name
 

@@ -4,12 +4,16 @@ import contextlib
 import gc
 from collections.abc import Iterator
 
-_PROMOTION_THRESHOLD = 100_000  # new objects
+# With more new objects than this after a pause, they go straight to the oldest generation.
+_PROMOTION_THRESHOLD = 100_000
 
 
 @contextlib.contextmanager
 def paused() -> Iterator[None]:
-    """Trees and graphs have no cycles, yet the collector would search them again and again as they grow."""
+    """Turn off the cyclic garbage collector inside the block.
+
+    Syntax trees and the IR have no cycles, yet the collector would search them again and again as they grow.
+    """
     if not gc.isenabled():  # whoever turned it off, the user or another thread, decides when it comes back
         yield
         return

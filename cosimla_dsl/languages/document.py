@@ -14,15 +14,20 @@ from cosimla_dsl.languages.text import QUERY_OPTION, SET_OPTION
 
 
 class Document(ABC):
-    """In each method, `params` replace parameters, and `queries` name or define those to answer (default: all)."""
+    """A parsed model in one of the languages.
+
+    In each method, `params` replace parameters, and `queries` name or define those to answer (default: all).
+    """
 
     comment = "#"
 
     @classmethod
     @abstractmethod
-    def parse(cls, source: Source, props: Source | None) -> Document: ...
+    def parse(cls, source: Source, props: Source | None) -> Document:
+        """Parse a model, and its file of properties if the language has them."""
 
     def check(self, params: Mapping[str, object] | None = None, queries: Sequence[str] = ()) -> ir.Model:
+        """Return the model's IR, or raise its first mistake."""
         with limits.guarding_stack(), collector.paused():
             try:
                 return checker.check(self.program(params or {}, queries))
@@ -30,7 +35,7 @@ class Document(ABC):
                 raise self.explained(error) from None
 
     def tidy(self, params: Mapping[str, object] | None = None, queries: Sequence[str] = ()) -> str:
-        """The model as a neat .chain file that has the same answers."""
+        """Return the model as the text of a neat .chain file that has the same answers."""
         from cosimla_dsl.languages.printer import tidy
 
         model = self.check(params, queries)
@@ -44,14 +49,16 @@ class Document(ABC):
         return error
 
     def mistakes_in_translation(self) -> Iterable[CosimlaError]:
-        """`program` stops at its first mistake. These are the ones that can be found without it."""
+        """Return the mistakes that can be found without `program`, which stops at its first."""
         return ()
 
     @abstractmethod
-    def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.ParsedProgram: ...
+    def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.ParsedProgram:
+        """Return the model as a .chain syntax tree, with the options applied."""
 
 
 def mean_of(reward: syntax.Name) -> syntax.Query:
+    """Return the query for the long-run mean of a reward, under the reward's own name."""
     return syntax.Query(reward.span, reward, syntax.Apply(reward.span, "mean", (reward,), builtin=True))
 
 

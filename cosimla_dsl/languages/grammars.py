@@ -36,7 +36,7 @@ class ParseFailure:
 
 @dataclass(frozen=True)
 class Grammar:
-    """A file in grammar/. `actions[rule](span, *children)` makes each rule's node."""
+    """The parser for a file in grammar/. `actions[rule](span, *children)` makes each rule's node."""
 
     name: str
     starts: tuple[str, ...]
@@ -52,6 +52,7 @@ class Grammar:
         return parser
 
     def _load(self) -> lark.Lark:
+        """Build the LALR parser, or load its tables from the cache."""
         package = Path(__file__).parent.parent
         # A wheel has the folder inside the package; a checkout has it alongside.
         folder = package / "grammar" if (package / "grammar").is_dir() else package.parent / "grammar"
@@ -75,6 +76,7 @@ class Grammar:
         return re.sub(rf"{self.comment}.*", lambda comment: " " * len(comment[0]), plain(text))
 
     def parse(self, span: Span, start: str) -> Any:
+        """Parse the span's text from the grammar's rule `start`, and return what that rule's action makes."""
         limits.reserve_stack()
         text = plain(span.text)
         self._refuse_deep_brackets(span, text)
@@ -92,6 +94,7 @@ class Grammar:
                 raise limits.too_deep(span.part(*match.span()))
 
     def _build(self, tree: Any, whole: Span, depth: int) -> Any:
+        """Apply the actions to a parse tree, from the leaves up."""
         span = whole.part(*tree.offsets) if tree.offsets else whole
         if depth > limits.NESTING:
             raise limits.too_deep(span)
@@ -120,7 +123,7 @@ class Grammar:
         return CosimlaError(message, place, self.hint(failure))
 
     def _spelled(self, terminals: set[str]) -> frozenset[str]:
-        """Keywords and punctuation as they are typed; other terminals by their names, in capitals."""
+        """Return keywords and punctuation as they are typed, and other terminals by their names in capitals."""
         patterns = {terminal.name: terminal.pattern for terminal in self._parser.terminals}
         return frozenset(
             patterns[name].value if name in patterns and patterns[name].type == "str" else name for name in terminals
@@ -128,10 +131,12 @@ class Grammar:
 
 
 def described(char: str) -> str:
+    """Quote a character for a message, with its code point unless it is printable ASCII."""
     return f"`{char}`" if char.isascii() and char.isprintable() else f"`{char}` (U+{ord(char):04X})"
 
 
 def _summary(expected: frozenset[str]) -> str:
+    """Say in a few words what the parser expected."""
     if "NUMBER" in expected:
         return "an expression"
     if "NAME" in expected:
@@ -147,7 +152,7 @@ def _summary(expected: frozenset[str]) -> str:
 
 
 def number(span: Span, token: str) -> syntax.Literal:
-    """An integer if it is written as one and fits 64 bits; else a real."""
+    """Read a number: an integer if it is written as one and fits 64 bits, else a real."""
     try:
         value = float(token)
     except ValueError:
@@ -163,11 +168,12 @@ def number(span: Span, token: str) -> syntax.Literal:
 
 
 def infix(span: Span, *parts: Any) -> syntax.Infix:
+    """Build a node from operands and operators that alternate."""
     return syntax.Infix(span, parts[0::2], tuple(SPELLED_OUT.get(op, str(op)) for op in parts[1::2]))
 
 
 def _phrased(span: Span, name: syntax.Name, *parts: Any) -> syntax.Apply:
-    """Each part after the first is an argument that follows a comma, or a word and its argument."""
+    """Build a call with words. Each part after the first is an argument after a comma, or a word and its argument."""
     pairs = [part if isinstance(part, tuple) else (",", part) for part in parts]
     return syntax.Apply(span, name.text, tuple(arg for _, arg in pairs), " ".join(word for word, _ in pairs[1:]))
 

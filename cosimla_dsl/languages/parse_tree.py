@@ -1,4 +1,4 @@
-"""Lark's parse tree, with the offsets of each branch.
+"""Lark's parse tree, with the offsets of each node.
 
 Lark's own `propagate_positions` tracks lines and columns through every reduction, which takes half the time of a parse.
 """
@@ -16,7 +16,7 @@ _Reduction = Callable[[list[Any]], Any]
 
 
 class ParseNode:
-    """What one rule of a grammar has matched. It has no offsets if that is no text at all."""
+    """What one rule of a grammar has matched. Its offsets are None if it has matched no text."""
 
     __slots__ = ("children", "end_pos", "offsets", "rule", "start_pos")
 
@@ -24,7 +24,7 @@ class ParseNode:
         self.rule = rule
         self.children = children
         self.offsets: tuple[int, int] | None = None
-        # With any parentheses around it. A token has the same two fields.
+        # The offsets with any parentheses around the match. A token has the same two fields.
         self.start_pos: int | None = None
         self.end_pos: int | None = None
 
@@ -37,13 +37,15 @@ def track_offsets(parser: lark.Lark, start: str) -> None:
 
 
 def _passes_through(rule: Rule) -> bool:
-    """Whether it is like `?sum: product`, as most reductions are."""
+    """Whether the rule only hands on its single child, as `?sum: product` does. Most reductions do that."""
     if rule.alias or not rule.options.expand1 or rule.options.empty_indices or len(rule.expansion) != 1:
         return False
     return not rule.expansion[0].is_term and not rule.expansion[0].name.startswith("_")
 
 
 def _with_offsets(reduction: _Reduction) -> _Reduction:
+    """Wrap a reduction so that it records the offsets of the first and last parts that hold text."""
+
     def reduce(parts: list[Any]) -> ParseNode:
         node: ParseNode = reduction(parts)
         if written := [part for part in parts if part.start_pos is not None]:

@@ -1,4 +1,4 @@
-"""A program as neat .chain text, for `--emit chain`."""
+"""Print a program from any of the languages as neat .chain text, for `--emit chain`."""
 
 import bisect
 import re
@@ -12,7 +12,7 @@ from cosimla_dsl.languages.checking.names import Names
 from cosimla_dsl.languages.text import canonical, is_letter
 
 _LINE_WIDTH = 110
-# How tightly each form binds.
+# The levels of precedence, from the loosest to the tightest.
 _IF, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(10)
 _LEVELS = {
     **{"or": _OR, "and": _AND, "+": _SUM, "-": _SUM, "^": _POWER},
@@ -22,7 +22,10 @@ _LEVELS = {
 
 
 def tidy(program: syntax.ParsedProgram, model: ir.Model, comment: str) -> str:
-    """`comment` is what starts a comment in the model's source, or empty if none is to be kept."""
+    """Return the program as the text of a .chain file. `model` is its checked form.
+
+    `comment` is what starts a comment in the model's source, or empty if no comment is to be kept.
+    """
     names = Names(program, builtins())
     printer = _Printer(program, model)
     kept = set(names.with_references(program.asked))
@@ -57,7 +60,7 @@ class _Comments:
         self._given: set[int] = set()
 
     def of(self, node: syntax.Node) -> tuple[list[str], str]:
-        """The lines to put above the statement, and the text to put after it."""
+        """Return the lines to put above the statement, and the text to put after it."""
         if not self._lines:
             return [], ""
         first, last = (bisect.bisect(self._starts, at) - 1 for at in (node.span.start, node.span.end))
@@ -66,14 +69,17 @@ class _Comments:
         return ([*above, *inside], "") if len(inside) > 1 else (above, "".join(f"  {note}" for note in inside))
 
     def remaining(self) -> list[str]:
+        """Return the comments at the end of the source."""
         return self._take(range(self._top(len(self._lines)), len(self._lines)))
 
     def _top(self, line: int) -> int:
+        """Return the first line of the unused comments and blank lines that stand just above this line."""
         while line and line - 1 not in self._given and not self._lines[line - 1].partition(self._mark)[0].strip():
             line -= 1
         return line
 
     def _take(self, lines: Iterable[int]) -> list[str]:
+        """Mark these lines as used, and return the comment of each that was not, or "" where it has none."""
         fresh = [line for line in lines if line not in self._given]
         self._given.update(fresh)
         parts = [self._lines[line].partition(self._mark) for line in fresh]
@@ -81,7 +87,10 @@ class _Comments:
 
 
 def _spellings(names: Iterable[str]) -> dict[str, str]:
-    """A valid name for each: PRISM allows some that .chain does not, and a query may have none but its text."""
+    """Map each name that is not valid in .chain to a new one that is.
+
+    PRISM allows names that .chain does not, and a query may have no name but its own text.
+    """
     wanted = dict.fromkeys(names)
     used = {*wanted, *syntax.RESERVED}
     spelled = {}
@@ -99,6 +108,8 @@ def _spellings(names: Iterable[str]) -> dict[str, str]:
 
 
 class _Printer:
+    """Writes statements and expressions, with parentheses only where precedence needs them."""
+
     def __init__(self, program: syntax.ParsedProgram, model: ir.Model) -> None:
         self._program = program
         self._model = model
@@ -140,6 +151,7 @@ class _Printer:
         return f"basis {self._list(node.functions)}{loops}"
 
     def _defined(self, node: syntax.Definition) -> str:
+        """Write a definition's value. If --set has replaced some of its elements, write the resulting numbers."""
         if node.name.text not in self._program.elements:
             return self.show(node.value)
         return str(self._model.params[node.name.text]).lower()
@@ -186,6 +198,7 @@ class _Printer:
         return text if level >= least else f"({text})"
 
     def _form(self, node: syntax.Node) -> tuple[str, int]:
+        """Return the expression's text, and how tightly its outermost operator binds."""
         match node:
             case syntax.Literal():
                 text = _literal(node)
@@ -225,7 +238,7 @@ class _Printer:
 
 
 def _literal(node: syntax.Literal) -> str:
-    """As the user wrote it, if that is this number."""
+    """Write a number as the user did, if the text at its place is this very number."""
     written = node.span.text if node.span.end - node.span.start < 40 else ""
     if re.fullmatch(r"[0-9]+(_[0-9]+)*(\.[0-9]+)?([eE][-+]?[0-9]+)?", written) and not isinstance(node.value, bool):
         same_type = isinstance(node.value, int) == written.replace("_", "").isdigit()
@@ -235,7 +248,7 @@ def _literal(node: syntax.Literal) -> str:
 
 
 def _wrapped(statement: str) -> list[str]:
-    """Break long lines after a comma, or before a loose operator."""
+    """Break long lines after a comma, or before `and`, `or`, `else` or `+`."""
     lines: list[str] = []
     for line in statement.split("\n"):
         first, *pieces = re.split(r"(?<=,) | (?=(?:and|or|else|\+) )", line)

@@ -18,6 +18,8 @@ from cosimla_dsl.languages.text import normalised
 
 @dataclass
 class Review:
+    """What a check of a whole file has found."""
+
     mistakes: list[CosimlaError] = field(default_factory=list)  # in the order of the file
     warnings: list[str] = field(default_factory=list)
     first: CosimlaError | None = None  # the one that was found first, which is where a run would stop
@@ -33,6 +35,7 @@ def review(
     params: Mapping[str, object] | None = None,
     queries: Sequence[str] = (),
 ) -> Review:
+    """Check a model with its options, and go on after each mistake as far as that is possible."""
     result, mistakes = Review(), Mistakes(MOST_MISTAKES)
     document = None
     try:
@@ -56,7 +59,7 @@ def review(
 def _read(
     source: Source, format: str, props: Source | None, mistakes: Mistakes, text: RecoveredText
 ) -> Document | None:
-    """The document, or as much of it as parses."""
+    """Return the document, or as much of it as parses."""
     try:
         document = languages.parse(source, format, props)
     except UsageError:
@@ -79,6 +82,7 @@ def _read(
 def _program(
     document: Document, params: Mapping[str, object], queries: Sequence[str], mistakes: Mistakes
 ) -> syntax.ParsedProgram | None:
+    """Apply the options to the document. If that fails, note the mistakes and return None."""
     try:
         return document.program(params, queries)
     except CosimlaError as first:
@@ -91,6 +95,6 @@ def _program(
 
 
 def _rank(error: CosimlaError, model: Source) -> tuple[bool, str, int]:
-    """The model's mistakes come before those of its properties and options."""
+    """Return a sort key: the model's mistakes come first, then those of its properties and options, each by place."""
     name, start = (error.span.source.name, error.span.start) if error.span else ("", 0)
     return name != model.name, name, start

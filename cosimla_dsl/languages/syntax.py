@@ -1,4 +1,4 @@
-"""The syntax tree of a .chain file. PRISM models are translated to it too."""
+"""The syntax tree of a .chain file. PRISM and SBML models are translated to it too."""
 
 from __future__ import annotations
 
@@ -76,10 +76,14 @@ class Index(Node):
 
 
 class Listing(Node):
+    """A list that is written out: `[a, b, c]`."""
+
     items: tuple[Node, ...]
 
 
 class Loop(Node):
+    """`index in low..high`, after `for`."""
+
     index: str
     low: Node
     high: Node
@@ -94,7 +98,7 @@ class Each(Node):
 
 
 class Ensure(Node):
-    """`value`, with a check that PRISM makes and the .chain language has no words for."""
+    """`value`, with a check of `condition` that PRISM or SBML needs and the .chain language has no words for."""
 
     condition: Node
     value: Node
@@ -103,6 +107,8 @@ class Ensure(Node):
 
 
 class Header(Node):
+    """The first statement: `ctmc NAME`, `dtmc NAME` or `gsmp NAME`."""
+
     kind: str
     name: Name
     initial: Node | None = None  # the condition on the initial states, if there are several
@@ -118,20 +124,26 @@ class Definition(Node):
 
 
 class Slot(Node):
+    """One variable in a `state` statement, with its sizes if it is an array."""
+
     name: Name
     sizes: tuple[Node, ...]
 
 
 class Interval(Node):
+    """The domain `low..high`. An end that is left out is None."""
+
     low: Node | None
     high: Node | None
 
 
 class Boolean(Node):
-    pass
+    """The domain `bool`."""
 
 
 class Choices(Node):
+    """A domain of named values: `{idle, busy}`."""
+
     names: tuple[Name, ...]
 
 
@@ -142,12 +154,16 @@ class State(Node):
 
 
 class Draw(Node):
+    """`draw name ~ law(args)`."""
+
     name: Name
     law: str
     args: tuple[Node, ...]
 
 
 class Update(Node):
+    """`target[indices] op value`, where `op` is `=`, `+=` or `-=`."""
+
     target: Name
     indices: tuple[Node, ...]
     op: str
@@ -155,6 +171,8 @@ class Update(Node):
 
 
 class Clock(Node):
+    """`after law copies N speed S`. A fixed time stands in place of the law."""
+
     law: Node
     copies: Node | None = None
     speed: Node | None = None
@@ -171,6 +189,8 @@ class Rule(Node):
 
 
 class Region(Node):
+    """A statement that gives a set of states by a condition."""
+
     keyword: str  # truncation, regeneration or tilt until
     condition: Node
     for_time: bool = False
@@ -190,6 +210,8 @@ class BasisHint(Node):
 
 
 class LevelHint(Node):
+    """`level f`: a function of the state that is larger nearer to a rare event."""
+
     value: Node
 
 
@@ -222,6 +244,7 @@ class ParsedProgram:
 
 
 def children(node: Node) -> list[Node]:
+    """Return the nodes directly below this one, in the order of its fields."""
     found: list[Node] = []
     if isinstance(node, _LEAVES):
         return found

@@ -40,7 +40,7 @@ _PLAIN = str.maketrans(
 
 
 def read(path: str | os.PathLike[str]) -> Source:
-    """The text of a file, whatever editor saved it."""
+    """Read a file as normalised text, in whatever common encoding it was saved."""
     name = os.fspath(path)
     if os.path.isdir(name):
         raise CosimlaError(f"{name} is a folder, not a file")
@@ -65,6 +65,7 @@ def read(path: str | os.PathLike[str]) -> Source:
 
 
 def _decode(content: bytes) -> str:
+    """Decode UTF-32 or UTF-16 if the bytes show it, and otherwise each line as UTF-8 or Windows-1252."""
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return content.decode(encoding, errors="replace")
@@ -76,7 +77,7 @@ def _decode(content: bytes) -> str:
 
 
 def _decode_line(line: bytes) -> str:
-    """Line by line, so that a comment pasted from an old file does not spoil a name elsewhere."""
+    """Decode one line alone, so that a comment pasted from an old file does not spoil a name elsewhere."""
     try:
         return line.decode()
     except UnicodeDecodeError:
@@ -104,7 +105,10 @@ def option(name: str, text: str) -> Span:
 
 
 def is_letter(char: str) -> bool:
-    """Whether it may stand in a name: in any script, with subscript digits and the joiners that some scripts need."""
+    """Whether the character may stand in a name.
+
+    Any script may, with subscript digits and the joiners that some need.
+    """
     return f"a{char}".isidentifier() or char in "₀₁₂₃₄₅₆₇₈₉\u200c\u200d"
 
 
@@ -114,6 +118,7 @@ def canonical(name: str) -> str:
 
 
 def whole(source: Source) -> Span:
+    """Return the span of all of a source's text."""
     return Span(source, 0, len(source.text))
 
 

@@ -14,6 +14,7 @@ _COLUMNS = ("query", "kind", "value", "low", "high", "stderr", "x", "y", "tv_err
 
 
 def as_data(outcome: Result | Sweep) -> Any:
+    """Return what `--json` prints, as lists and dictionaries."""
     return outcome.to_list() if isinstance(outcome, Sweep) else outcome.to_dict()
 
 
@@ -22,7 +23,7 @@ def to_json(outcome: Result | Sweep) -> str:
 
 
 def to_csv(outcome: Result | Sweep) -> str:
-    """One row for each number: the swept parameters, then the same columns whatever was asked."""
+    """Write one row for each number: the swept parameters, then columns that are the same whatever was asked."""
     points = list(outcome) if isinstance(outcome, Sweep) else [Point({}, outcome)]
     swept = [f"param:{name}" if name in _COLUMNS else name for name in points[0].params]
     text = io.StringIO()
@@ -64,7 +65,7 @@ def _law_rows(law: Distribution) -> Iterator[dict[str, Any]]:
 
 
 def _cell(value: Any) -> str:
-    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    """Format a cell. Text that starts like a formula gets an apostrophe first, or a spreadsheet would run it."""
     if value is None:
         return ""
     if not isinstance(value, str):

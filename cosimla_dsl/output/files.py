@@ -11,6 +11,7 @@ File = str | os.PathLike[str]
 
 
 def name_of(path: File) -> str:
+    """Return a path as text, and refuse anything that is no path."""
     if not isinstance(path, str | os.PathLike):
         raise UsageError(f"a file's name must be text or a path, not {path!r}")
     return os.fsdecode(path)
@@ -39,11 +40,13 @@ def _draft(path: File) -> Iterator[tuple[Path, Path]]:
 
 
 def check_writable(path: File) -> None:
+    """Raise a `UsageError` if the file cannot be written. Nothing is changed."""
     with _draft(path):
         pass
 
 
 def write(path: File, text: str) -> None:
+    """Write the text to a temporary file, and rename that to the target, so that no reader sees a part of it."""
     with _draft(path) as (draft, target):
         with draft.open("w", encoding="utf-8", errors="backslashreplace") as file:
             file.write(text)

@@ -12,7 +12,7 @@ MOST_COLOURED = 50_000
 
 
 def listing(text: str, format: str) -> str:
-    """The escaped text. In the .chain language, its tokens have Pygments' CSS classes."""
+    """Return the text escaped for HTML. In the .chain language, its tokens have Pygments' CSS classes."""
     text = text.strip("\n")
     if format != "chain" or len(text) > MOST_COLOURED:
         return html.escape(text)

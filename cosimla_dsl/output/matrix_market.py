@@ -19,7 +19,7 @@ _BYTES_PER_CHARACTER = 4  # at most, in UTF-8
 
 
 def render(model: ir.Model, matrix: csr_array, states: NDArray[np.int64]) -> str:
-    """The comments list the state of each row."""
+    """Write the matrix in the Matrix Market format, with comments that list the state of each row."""
     from scipy.io import mmwrite
 
     entries = "rates" if model.continuous else "probabilities"
@@ -32,6 +32,6 @@ def render(model: ir.Model, matrix: csr_array, states: NDArray[np.int64]) -> str
 
 
 def _folded(comment: str) -> str:
-    """A long comment goes on in lines that start with `+`."""
+    """Fold a comment that is too long for the format. It goes on in lines that start with `+`."""
     width = _LINE_BYTES if comment.isascii() else _LINE_BYTES // _BYTES_PER_CHARACTER
     return comment if len(comment) <= width else textwrap.fill(comment, width, subsequent_indent=" + ")

@@ -28,7 +28,7 @@ _EDGE_CAPTION = " From the marked values, one step can leave the truncation set 
 _TAILS_CAPTION = " Tails too low to see are cut off."
 _MOST_CURVES = 10
 _MOST_BINS = 300  # along one axis of a distribution: beyond that, neighbours are pooled
-_HEAT_MAP_DECADES = 12  # that a heat map tells apart
+_HEAT_MAP_DECADES = 12  # the powers of ten that its colours tell apart
 _STYLE: Any = {
     "text.parse_math": False,  # a dollar sign in a name is text
     "text.usetex": False,
@@ -48,6 +48,8 @@ _STYLE: Any = {
 
 @dataclass(frozen=True)
 class Plot:
+    """A finished plot. `encoded` is its SVG in base 64, for the report's template."""
+
     svg: bytes
     caption: str
 
@@ -57,7 +59,7 @@ class Plot:
 
 
 def drawings(outcome: Result | Sweep) -> list[Drawing]:
-    """Every plot that these results allow."""
+    """Return a function for each plot that these results allow."""
     if isinstance(outcome, Sweep):
         answers = outcome.results[0].results if outcome.results else {}
         drawers = {Estimate: _curves, Distribution: _laws}
@@ -87,7 +89,7 @@ def render(drawing: Drawing) -> Plot:
 
 
 def _log_ticks(axis: Any) -> None:
-    """Matplotlib's own labels for powers of ten are formulas, which are switched off."""
+    """Label a logarithmic axis in plain text. Matplotlib's own labels are formulas, which are switched off."""
     low, high = sorted(axis.get_view_interval())
     if high < 200 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -108,6 +110,7 @@ def _short(text: object, most: int = 20) -> str:
 
 
 def _spans_decades(numbers: NDArray[np.float64]) -> bool:
+    """Whether the numbers are positive and spread widely enough for a logarithmic axis."""
     finite = numbers[np.isfinite(numbers)]
     return bool(len(finite) and finite.min() > 0 and finite.max() > 300 * finite.min())
 
@@ -117,7 +120,7 @@ def _finite(numbers: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def _curves(sweep: Sweep, name: str, axes: Axes) -> str:
-    """The longest axis of the grid runs along x, and each setting of the others has a curve."""
+    """Plot a query over a sweep. The grid's longest axis runs along x, and each setting of the others has a curve."""
     along = max(sweep.axes, key=lambda axis: len(sweep.axes[axis]))
     others = {axis: values for axis, values in sweep.axes.items() if axis != along}
     curve, values = sweep.curve(name), sweep.axes[along]
@@ -160,7 +163,7 @@ def _curves(sweep: Sweep, name: str, axes: Axes) -> str:
 
 
 def _by_start(answer: ByStart, name: str, axes: Axes) -> str:
-    """Against the one variable in which the starts differ; else in the order of the table."""
+    """Plot the answer from each start: against the one variable in which the starts differ, or else by row."""
     varying = np.flatnonzero(np.any(answer.starts != answer.starts[0], axis=0))
     on_a_line = len(varying) == 1 and type(answer.starts[:1].tolist()[0][varying[0]]) is int
     x = answer.starts[:, varying[0]].astype(float) if on_a_line else np.arange(1.0, len(answer) + 1)
@@ -174,7 +177,7 @@ def _by_start(answer: ByStart, name: str, axes: Axes) -> str:
 
 
 def _laws(sweep: Sweep, name: str, axes: Axes) -> str:
-    """One curve for each point. Of a joint distribution, the first marginal is drawn."""
+    """Plot a distribution with one curve for each point of a sweep. Of a joint one, the first marginal is drawn."""
     points = [point for point in sweep if point.result]
     shown = points[:: math.ceil(len(points) / _MOST_CURVES)]
     ends = []
@@ -200,13 +203,13 @@ def _column(values: NDArray[Any], column: int) -> NDArray[Any]:
 
 
 def _bulk(masses: NDArray[Any]) -> slice:
-    """The range of values that is left when the tails too low to see are cut off."""
+    """Return the slice of the masses that is left when the tails too low to see are cut off."""
     (seen,) = np.nonzero(masses >= 1e-4 * max(masses.max(), 0))
     return slice(seen[0], seen[-1] + 1) if len(seen) else slice(None)
 
 
 def _bins(values: NDArray[Any], axis: Any) -> tuple[NDArray[np.intp], NDArray[Any]]:
-    """Lay values out along an axis: the cell of each, and the cells' borders."""
+    """Lay values out along an axis and set its ticks. Return the bin of each value, and the bins' borders."""
     distinct, where = np.unique(values, return_inverse=True)
     if distinct.dtype.kind != "f" or not np.isfinite(distinct).all():
         step = math.ceil(len(distinct) / 20)
@@ -225,13 +228,14 @@ def _pooling(values: NDArray[Any], bins: NDArray[np.intp]) -> str:
 
 
 def _bars(law: Distribution, name: str, axes: Axes) -> str:
+    """Plot the distribution of one expression as a bar chart."""
     values = _column(law.values, 0)
     kept = np.argsort(values)
     if values.dtype.kind == "f" and len(values) > 30:
         kept = kept[_bulk(law.probabilities[kept])]
     bins, borders = _bins(values[kept], axes.xaxis)
     masses, on_edge = np.bincount(bins, law.probabilities[kept]), np.bincount(bins, law.on_edge[kept]) > 0
-    # Of a projection, every value may be taken on the edge: then that says nothing.
+    # In a marginal distribution every value may occur on the edge, and then the marks would say nothing.
     marked = on_edge & (not on_edge.all())
     width = np.diff(borders) * (0.85 if len(masses) <= 80 else 1)
     centres = (borders[1:] + borders[:-1]) / 2
@@ -252,6 +256,7 @@ def _mark_edge(axes: Axes, x: NDArray[Any], y: NDArray[Any]) -> None:
 
 
 def _heat_map(law: Distribution, name: str, axes: Axes) -> str:
+    """Plot the joint distribution of two expressions, with probability on a logarithmic scale of colour."""
     columns = _column(law.values, 0), _column(law.values, 1)
     visible = law.probabilities >= min(law.probabilities.max(), law.probabilities.max() * 10.0**-_HEAT_MAP_DECADES)
     kept = np.ones_like(visible)
@@ -281,7 +286,7 @@ def _heat_map(law: Distribution, name: str, axes: Axes) -> str:
 
 
 def _errors(result: Result, name: str) -> NDArray[np.float64]:
-    """A row (steps, error) for each checkpoint. The error is a half-width, or a distribution's total error."""
+    """Return a row (steps, error) for each checkpoint. The error is a half-width, or a distribution's total error."""
     stages = {stage.steps: stage.results.get(name) for stage in result.history} | {result.work.steps: result[name]}
     rows = []
     for steps, answer in sorted(stages.items()):
@@ -293,6 +298,7 @@ def _errors(result: Result, name: str) -> NDArray[np.float64]:
 
 
 def _error_against_work(result: Result, name: str, axes: Axes) -> str:
+    """Plot a query's error against the simulated steps, beside the Monte Carlo rate 1 / √steps."""
     steps, errors = _errors(result, name).T
     what = "total error" if isinstance(result[name], Distribution) else "half-width"
     guide = np.array([min(steps[0], steps[-1] / 10), steps[-1]])

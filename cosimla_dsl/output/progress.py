@@ -17,7 +17,7 @@ _COMPILING = "compiling; later runs will use the cache"
 
 
 class ProgressLine:
-    """The run writes to it, and another thread draws it."""
+    """The contents of the progress line. The run writes to it, and another thread draws it."""
 
     def __init__(self) -> None:
         self.phase: tuple[str, float | None] = "starting", None
@@ -27,6 +27,7 @@ class ProgressLine:
         self.phase = phase, fraction
 
     def foresee(self, estimate: str, seconds: float) -> None:
+        """Set the estimate so far, and the seconds that the run is expected to go on."""
         self._estimate, self._ends_at = printable(estimate), time.monotonic() + seconds
 
     @property

@@ -42,6 +42,7 @@ def save_report(outcome: Result | Sweep, path: files.File) -> None:
 
 
 def _fixed_params(outcome: Result | Sweep) -> dict[str, object]:
+    """Return the parameters that have one value in all the results."""
     if isinstance(outcome, Result):
         return outcome.params
     first, *others = [result.params for result in outcome.results] or [{}]
@@ -49,7 +50,7 @@ def _fixed_params(outcome: Result | Sweep) -> dict[str, object]:
 
 
 def command(job: Job) -> str:
-    """The shell command that does this job."""
+    """Return the shell command that repeats this job."""
     words = ["cosimlac", _file(job.source.name)]
     if job.props:
         words += ["--props", _file(job.props.name)]
@@ -66,5 +67,6 @@ def command(job: Job) -> str:
 
 
 def _file(path: str) -> str:
+    """Return a file's name without its folder, in a form that cannot pass for an option."""
     name = Path(path).name
     return f"./{name}" if name.startswith("-") else name

@@ -18,7 +18,7 @@ EXACT_RTOL = 1e-9  # the accuracy that the word `exact` in a table promises
 
 
 def strict_json(value: Any) -> Any:
-    """JSON has no numbers that are not finite, so those become "inf", "-inf" and "nan"."""
+    """Convert a value to plain lists and dictionaries. JSON lacks inf, -inf and nan, so those become strings."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

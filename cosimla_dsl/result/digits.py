@@ -8,7 +8,7 @@ from cosimla_dsl.result.answers import EXACT_RTOL, Estimate
 EXACT_DIGITS = 10
 APPROXIMATE_DIGITS = 6
 _MOST_DIGITS = 15
-_WIDE_CONTEXT = Context(prec=700)  # holds any two reals at one decimal place
+_WIDE_CONTEXT = Context(prec=700)  # enough digits to round any real at the decimal place of any other
 
 
 def _leading_exponent(number: float) -> int:
@@ -17,6 +17,7 @@ def _leading_exponent(number: float) -> int:
 
 
 def _to_place(number: float, place: int, rounding: str, scientific: bool) -> str:
+    """Write the number rounded to a multiple of 10^place, in the direction that `rounding` gives."""
     if not math.isfinite(number):
         return str(number)
     rounded = Decimal(repr(number)).quantize(Decimal(1).scaleb(place), rounding, _WIDE_CONTEXT)
@@ -26,7 +27,7 @@ def _to_place(number: float, place: int, rounding: str, scientific: bool) -> str
 
 
 def rounded(answer: Estimate) -> tuple[str, str]:
-    """The value and its interval, to the second digit of the half-width. The interval is rounded outward."""
+    """Write the value and its interval, to the second digit of the half-width. The interval is rounded outward."""
     value = float(answer.value)
     if answer.low is None or answer.high is None:
         return f"{value:.{APPROXIMATE_DIGITS}g}", ""

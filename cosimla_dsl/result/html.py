@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 @cache
 def template(package: str, name: str) -> Template:
-    """A file in a package's folder `templates`."""
+    """Load a template from a package's folder `templates`."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
     loader = PackageLoader(package)

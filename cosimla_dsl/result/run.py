@@ -22,6 +22,8 @@ class UnknownQueryError(UsageError, KeyError):
 
 @dataclass(frozen=True)
 class Work:
+    """What a run has cost: the states that it enumerated, the steps and paths that it simulated, and its time."""
+
     states: int
     steps: int
     paths: int
@@ -92,7 +94,7 @@ class Result:
         }
 
     def table(self) -> Table:
-        """One row for each query."""
+        """Return the table that is printed, with one row for each query and a footer on how the run went."""
         work = self.work
         sets = self.sets or (counted(work.states, "state") if work.states else "")
         parts = [self.estimator, sets, effort(work.steps, work.paths), f"{work.seconds:.2f} s", f"seed {self.seed}"]

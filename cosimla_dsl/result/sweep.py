@@ -110,7 +110,7 @@ class Sweep:
         }
 
     def table(self) -> Table:
-        """One row for each query at each point."""
+        """Return the table that is printed, with one row for each query at each point."""
         names = dict.fromkeys(name for result in self.results for name in result) or [""]
         rows = [row for name in names for point in self for row in _rows(name, point)]
         head = ["query", *self.axes, "value", interval_heading(self.job.options.confidence)]
@@ -136,7 +136,7 @@ class Sweep:
         return footer
 
     def _warnings(self) -> list[str]:
-        """Each warning once. One that only some points have says which."""
+        """Return each distinct warning once. One that only some points have says which."""
         places: dict[str, list[Point]] = {}
         for point in self:
             for warning in point.result.warnings if point.result else ():
@@ -148,6 +148,7 @@ class Sweep:
 
 
 def job_of(outcome: Result | Sweep) -> Job:
+    """Return the job that produced a result or a sweep, and refuse anything else."""
     if not isinstance(outcome, Result | Sweep) or outcome.job is None:
         raise UsageError(f"expected what solve or sweep returns, not a {type(outcome).__name__}")
     return outcome.job

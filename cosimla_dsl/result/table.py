@@ -8,12 +8,14 @@ from typing import Any
 from cosimla_dsl.options import spelled
 from cosimla_dsl.result.answers import EXACT_RTOL, Answer, ByStart, Distribution, Estimate
 
-_MOST_STARTS = 200  # that a table shows of one query
+_MOST_STARTS = 200  # the rows that a table shows for one query
 _VERDICTS = {True: "holds", False: "does not hold", None: "is undecided"}
 
 
 @dataclass(frozen=True)
 class Table:
+    """The text of a result's table, before it is laid out."""
+
     head: list[str]
     rows: list[list[str]]  # a row that is short ends in a remark, which spans the other columns
     footer: list[str]
@@ -22,10 +24,12 @@ class Table:
 
 
 def settings(params: Mapping[str, Any]) -> str:
+    """Write parameters as `a = 1, b = 2`."""
     return ", ".join(f"{name} = {spelled(value)}" for name, value in params.items())
 
 
 def counted(number: int, noun: str) -> str:
+    """Write a number with its noun, such as "1 path" or "2,000 paths"."""
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
 
 
@@ -44,7 +48,7 @@ def law_summary(law: Distribution) -> str:
 
 
 def cells(answer: Estimate | Distribution) -> list[str]:
-    """The value and the remarks on it. A distribution has only a remark."""
+    """Return the cells of an answer's row: its value and the remarks on it. A distribution has only a remark."""
     from cosimla_dsl.result.digits import rounded  # it imports `decimal`, which only printing needs
 
     if isinstance(answer, Distribution):
@@ -61,6 +65,7 @@ def cells(answer: Estimate | Distribution) -> list[str]:
 
 
 def start_of(answer: ByStart, start: Iterable[Any]) -> str:
+    """Write a start as `n = 3, busy = true`."""
     pairs = zip(answer.variables, start, strict=True)
     return ", ".join(f"{name} = {str(value).lower() if isinstance(value, bool) else value}" for name, value in pairs)
 

@@ -19,7 +19,7 @@ _EIGHTHS = " ▏▎▍▌▋▊▉"
 
 
 def render(table: Table, *, blocks: bool = True) -> str:
-    """The table, then a chart of each distribution. Without `blocks`, bars are drawn in ASCII."""
+    """Write the table, then a chart of each distribution. Without `blocks`, bars are drawn in ASCII."""
     lines = _aligned([table.head, *table.rows], numbers=len(table.head) - 2)
     for name, law in table.laws.items():
         if len(law.probabilities):
@@ -37,7 +37,7 @@ def _width(text: str) -> int:
 
 
 def _aligned(rows: list[list[str]], numbers: int) -> list[str]:
-    """Pad every cell but a row's last. The column `numbers` is set to the right."""
+    """Pad every cell but a row's last. The column with the index `numbers` is aligned to the right."""
     widths = [max(_width(row[column]) for row in rows if column < len(row) - 1) for column in range(len(rows[0]) - 1)]
 
     def padded(column: int, cell: str) -> str:
@@ -77,5 +77,6 @@ def _binned(values: NDArray[Any], masses: NDArray[np.float64]) -> list[tuple[str
 
 
 def _likeliest(values: NDArray[Any], masses: NDArray[np.float64]) -> list[tuple[str, float]]:
+    """Return the label and mass of a bar for each of the likeliest values, in their own order."""
     kept = sorted((-masses).argsort(kind="stable")[:_MOST_BARS])
     return [(", ".join(map(str, values[row : row + 1].ravel())), float(masses[row])) for row in kept]

@@ -75,6 +75,7 @@ class DaskPool:
     def _stream(
         self, function: Callable[[Shared, Task], Answer], shared: Shared, tasks: Iterable[Task], ordered: bool
     ) -> Generator[tuple[Task, Answer | KilledWorkerError]]:
+        """Yield each task with its answer, and keep a bounded number of tasks on the cluster at a time."""
         waiting = iter(tasks)
         running: dict[Future[bytes], Task] = {}
         with _cluster_faults():
@@ -135,7 +136,7 @@ class DaskPool:
 
 
 def _outcome(future: Future[bytes]) -> tuple[Any, Exception | None]:
-    """What `_work` returned. If Dask gave the task up, the answer is a `KilledWorkerError`."""
+    """Return the answer and the error from `_work`. If Dask gave the task up, the answer is a `KilledWorkerError`."""
     from distributed import KilledWorker
 
     try:
@@ -147,6 +148,7 @@ def _outcome(future: Future[bytes]) -> tuple[Any, Exception | None]:
 
 @contextlib.contextmanager
 def _cluster_faults() -> Iterator[None]:
+    """Turn any exception from Dask into a `CosimlaError`."""
     from concurrent.futures import CancelledError
 
     try:
@@ -164,7 +166,7 @@ _unpacked = lru_cache(maxsize=2)(pickle.loads)  # the tasks of a round share one
 
 
 def _work(call: bytes, shared_bytes: bytes, version: str) -> bytes:
-    """Runs on a worker. Returns the answer and the error, so that an error is not taken for a fault of the cluster."""
+    """Run one task on a worker. Its error is returned and not raised, so that it is not taken for the cluster's."""
     try:
         if version != __version__:
             raise CosimlaError(f"a Dask worker has cosimla-dsl {__version__}, but this run has {version}")
@@ -176,7 +178,10 @@ def _work(call: bytes, shared_bytes: bytes, version: str) -> bytes:
 
 @contextlib.contextmanager
 def connect(scheduler: str | Client | None, threads: int | None) -> Iterator[DaskPool | None]:
-    """The pool at an address, on a new cluster (`local`) or behind a user's client, which stays open."""
+    """Yield the pool at an address, on a new cluster (`local`), or behind a user's client, which stays open.
+
+    With no scheduler, yield None.
+    """
     if scheduler is None:
         yield None
         return
@@ -201,7 +206,7 @@ def connect(scheduler: str | Client | None, threads: int | None) -> Iterator[Das
 
 
 def _reachable(address: str) -> str:
-    """The address, once a scheduler has answered there. A client would wait for ever on a silent open port."""
+    """Return the address once a scheduler has answered there. A client would wait for ever on a silent open port."""
     import asyncio
     from concurrent.futures import ThreadPoolExecutor
 
@@ -235,7 +240,7 @@ def _local_cluster(workers: int | None) -> Any:
 
 @contextlib.contextmanager
 def _sigint_blocked() -> Iterator[None]:
-    """A terminal sends Ctrl-C to the workers too. Those started in here inherit a mask that keeps it out."""
+    """Block SIGINT inside the block. Workers started there inherit the mask, so a terminal's Ctrl-C spares them."""
     if os.name != "posix":
         yield
         return

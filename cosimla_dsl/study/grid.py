@@ -16,7 +16,7 @@ _DECIMAL = r"\s*[-+]?(?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][-+]?\d{1,3})?
 
 
 def axes(given: Mapping[str, str | Iterable[Any]], fixed: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
-    """Each swept parameter's values. `fixed` holds the parameters that are set."""
+    """Return each swept parameter's values. `fixed` holds the parameters that are set, and so cannot be swept."""
     if not isinstance(given, Mapping) or not given or not all(isinstance(name, str) for name in given):
         raise UsageError(f"a sweep maps names to values, such as {{'p': [0.1, 0.2]}}, not {given!r}")
     if both := [name for name in given if name in fixed]:
@@ -47,7 +47,7 @@ def _of_one_type(values: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def _fraction(text: str) -> Fraction | None:
-    """A decimal or a ratio of two, exactly: then 0.1:0.5:5 holds 0.3, not 0.30000000000000004."""
+    """Read a decimal or a ratio of two exactly, or return None. So 0.1:0.5:5 holds 0.3, not 0.30000000000000004."""
     match = re.fullmatch(f"({_DECIMAL})(?:/({_DECIMAL}))?", text.replace("−", "-"))
     if not match or not (divisor := Fraction(match[2] or 1)):
         return None
@@ -60,6 +60,7 @@ def _number(name: str, value: Fraction) -> Any:
 
 
 def _range(name: str, text: str) -> tuple[Any, ...]:
+    """Expand FIRST:LAST:COUNT into evenly spaced values, or with `:log` into a geometric sequence."""
     parts = [part.strip() for part in text.split(":")]
     first, last = _fraction(parts[0]), _fraction(parts[1])
     if first is None or last is None or len(parts) < 3 or parts[3:] not in ([], ["log"]):
@@ -75,7 +76,7 @@ def _range(name: str, text: str) -> tuple[Any, ...]:
 
 
 def _list(name: str, text: str) -> tuple[Any, ...]:
-    """Split at the commas outside brackets. What is not a plain number stays an expression."""
+    """Read a list of values with commas between them. What is not a plain number stays an expression."""
     items = split_at_commas(text)
     is_balanced = sum(map(text.count, "([")) == sum(map(text.count, ")]"))
     if not is_balanced or not all(item.strip() for item in items):

@@ -22,10 +22,12 @@ _parsed = lru_cache(maxsize=8)(languages.parse)  # a sweep checks one text at ea
 
 
 def document(job: Job) -> Document:
+    """Return the job's parsed model. The last few are cached."""
     return _parsed(job.source, job.format, job.props)
 
 
 def checked(job: Job) -> ir.Model:
+    """Return the IR of the job's model, with its parameters and queries."""
     return document(job).check(job.params, job.queries)
 
 
@@ -40,7 +42,7 @@ def solve(job: Job, scheduler: str | Client | None = None, progress: Progress | 
 def solve_together(
     alike: Sequence[Job], scheduler: str | Client | None = None, progress: Progress | None = None
 ) -> list[Result]:
-    """One run for jobs that differ only in their deadlines."""
+    """Answer, in one run, jobs that differ only in their deadlines. Return a result for each."""
     models, options = list(map(checked, alike)), alike[0].options
     from cosimla_dsl import driver
 

@@ -23,6 +23,8 @@ _KIND = "cosimla record"
 
 @dataclass(frozen=True)
 class SavedRun:
+    """What a record holds: the job, the versions that ran it, and its results."""
+
     job: Job
     versions: dict[str, str]
     runs: list[dict[str, Any]]  # as --json prints them: one, or one for each point of a sweep
@@ -53,6 +55,7 @@ def _stored(source: Source) -> dict[str, str]:
 
 
 def read(path: files.File) -> SavedRun:
+    """Read a record, and refuse one that is damaged or has a newer format."""
     name = files.name_of(path)
     try:
         with open(name, "rb") as file:
@@ -117,6 +120,7 @@ def _record(content: dict[str, Any]) -> SavedRun:
 
 
 def _check_answer(answer: Any) -> None:
+    """Raise a `ValueError` unless a saved answer has every field that a replay compares."""
     _field(answer, "kind", str)
     if "probabilities" in answer:
         numbers = [*_field(answer, "probabilities", list), answer.get("outside"), answer.get("tv_error") or 0]

@@ -80,6 +80,7 @@ def _point_key(run: Json) -> str:
 
 
 def _differences(old: Json, new: Json) -> Iterator[str]:
+    """Yield a sentence for each query whose old and new answers disagree by more than their errors."""
     for name in old | new:
         if name not in old or name not in new or _shape(old[name]) != _shape(new[name]):
             yield f"{name} is answered only {'in the record' if name in old else 'now'}"
@@ -97,10 +98,13 @@ def _differences(old: Json, new: Json) -> Iterator[str]:
 
 
 def _shape(answer: Json) -> tuple[bool, Any]:
+    """Return what two answers must share to be compared: whether it is a distribution, and its starts."""
     return "values" in answer, answer.get("starts")
 
 
 def _overlap(old: Json, new: Json) -> bool:
+    """Whether two intervals overlap, up to rounding. An answer with no interval counts as a point."""
+
     def ends(name: str) -> list[float]:
         return [float(answer["value"] if answer.get(name) is None else answer[name]) for answer in (old, new)]
 
@@ -109,7 +113,10 @@ def _overlap(old: Json, new: Json) -> bool:
 
 
 def _excess_distance(old: Json, new: Json) -> float:
-    """How far apart two laws are, beyond their errors. A value that only one lists is in the other's `outside`."""
+    """Return the L1 distance between two distributions, less their total errors.
+
+    The mass of values that only one of them lists counts only as far as it exceeds the other's `outside`.
+    """
     laws = [
         dict(zip(map(json.dumps, law["values"]), map(float, law["probabilities"]), strict=True)) for law in (old, new)
     ]

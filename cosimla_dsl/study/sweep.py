@@ -24,7 +24,7 @@ from cosimla_dsl.study import cluster, jobs
 if TYPE_CHECKING:
     from distributed import Client
 
-_MOST_POINTS_PER_RUN = 1000  # points in one run
+_MOST_POINTS_PER_RUN = 1000
 Place = tuple[int, dict[str, Any]]  # a position in the grid, and the swept parameters there
 
 
@@ -33,6 +33,7 @@ class _Abandoned(BaseException):
 
 
 def run(job: Job, scheduler: str | Client | None = None, progress: Progress | None = None) -> Sweep:
+    """Solve the job at each point of its axes. After an interruption, return the points that have finished."""
     if job.options.seed is None:
         job = jobs.with_options(job, seed=fresh_seed())
     rows = itertools.product(*job.axes.values())
@@ -60,11 +61,12 @@ def run(job: Job, scheduler: str | Client | None = None, progress: Progress | No
 
 
 def _at(job: Job, values: dict[str, Any]) -> Job:
+    """Return the job for one point of the grid."""
     return replace(job, params={**job.params, **values}, axes={})
 
 
 def _first_model(job: Job, places: list[Place]) -> ir.Model:
-    """That of the first point that passes the checks. If none does, raise the first error."""
+    """Return the model of the first point that passes the checks. If none does, raise the first error."""
     first: CosimlaError | None = None
     for _, values in places:
         try:
@@ -76,6 +78,7 @@ def _first_model(job: Job, places: list[Place]) -> ir.Model:
 
 
 def _shared_runs(job: Job, places: list[Place]) -> list[list[Place]]:
+    """Group the points whose models differ only in their deadlines, since one run answers such a group."""
     alike: dict[Hashable, list[Place]] = {}
     for place in places:
         try:
@@ -89,6 +92,7 @@ def _shared_runs(job: Job, places: list[Place]) -> list[list[Place]]:
 
 
 def _solve(job: Job, places: list[Place], progress: Progress | None = None) -> list[Point]:
+    """Solve points that share a run. If it fails, each half is tried alone, so an error costs only its own points."""
     try:
         results = jobs.solve_together([_at(job, values) for _, values in places], progress=progress)
         return [Point(values, replace(result, history=())) for (_, values), result in zip(places, results, strict=True)]

@@ -19,6 +19,8 @@ SECOND_HEADER = "a file holds one model, so it has one `ctmc`, `dtmc` or `gsmp`"
 
 @dataclass(frozen=True)
 class ChainDocument(Document):
+    """A parsed .chain file: its header and its other statements."""
+
     header: syntax.Header
     statements: tuple[syntax.Node, ...]
 
@@ -37,6 +39,7 @@ class ChainDocument(Document):
         return cls(header, tuple(rest))
 
     def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.ParsedProgram:
+        """Apply the options. A model with no query is asked for the long-run mean of each reward."""
         definitions = syntax.only(syntax.Definition, self.statements)
         declared = [each for each in definitions if each.keyword == "param"]
         settings = read_settings(params, dict.fromkeys(each.name.text for each in declared))

@@ -14,6 +14,7 @@ _DECIMALS = "write decimals with a point: `0.5`, not `0,5`; and thousands as `10
 _COMMAS = "updates are separated by commas"
 _DOMAINS = "a domain is a range such as `0..9`, `0..` or `..`; or `bool`; or names, `{idle, busy}`"
 _RULE = "a rule is written `rule NAME when CONDITION rate R: UPDATES`"
+# The hint for each character that other notations use and this language does not.
 BORROWED = {
     "&": "write `and`",
     "∧": "write `and`",
@@ -110,12 +111,14 @@ _DEFINITION = (
 
 
 def likely_fix(failure: ParseFailure) -> str | None:
+    """Return the hint for a syntax error, or None if it looks like no known slip."""
     if re.search(r"(?m)^[^#\n]*\bendmodule\b", failure.span.source.text):
         return PRISM_HINT
     return _for_case(failure) or _for_statement(failure) or _for_pattern(failure) or _for_token(failure)
 
 
 def _for_case(failure: ParseFailure) -> str | None:
+    """Return the hint for a keyword that is written with capitals."""
     found = failure.found
     if found.lower() != found and found.lower() in failure.expected:
         return f"keywords are in lower case: `{found.lower()}`"
@@ -126,7 +129,7 @@ def _for_case(failure: ParseFailure) -> str | None:
 
 
 def _for_statement(failure: ParseFailure) -> str | None:
-    """For what stands where a statement should begin, but has none of their keywords."""
+    """Return the hint for text that stands where a statement should begin, but lacks a statement's keyword."""
     text = failure.found + failure.after
     first_word = re.fullmatch(rf"\s*({_NAME})(\([\w, ]*\))?\s*", failure.before)
     if failure.previous.endswith("..") and first_word and first_word[1] not in syntax.RESERVED:
@@ -155,7 +158,7 @@ def _for_statement(failure: ParseFailure) -> str | None:
 
 
 def _outline(place: Span) -> tuple[set[str], str]:
-    """The state variables of a text that does not parse, and the keyword of the last statement before this place."""
+    """Return the state variables of a text that does not parse, and the keyword of the last statement before here."""
     text = place.source.text
     slots = re.findall(r"\bstate\b([^\n]{0,300}?)\bin\b", re.sub("#.*", "", text))
     variables = set(re.findall(_NAME, re.sub(r"\[[^][]*\]", "", " ".join(slots))))
@@ -164,6 +167,7 @@ def _outline(place: Span) -> tuple[set[str], str]:
 
 
 def _for_pattern(failure: ParseFailure) -> str | None:
+    """Return the hint of the first pattern in `_SLIPS` that matches the text around the error."""
     if ".." in failure.expected and re.search(r"\bin\s+(int|integer|nat|N|Z)\s*$", failure.before or failure.previous):
         return _DOMAINS
     lines = f"{failure.previous}\n{failure.before}§{failure.found[:100]}{failure.after}".replace("\t", " ")
@@ -174,6 +178,7 @@ def _for_pattern(failure: ParseFailure) -> str | None:
 
 
 def _for_token(failure: ParseFailure) -> str | None:
+    """Return the hint that follows from the token that was found and those that were expected."""
     found, expected = failure.found, failure.expected
     if found[:1] in BORROWED:
         return BORROWED[found[0]]
@@ -212,7 +217,7 @@ def _for_token(failure: ParseFailure) -> str | None:
 
 
 def _factor_before(failure: ParseFailure) -> str | None:
-    """The first of two operands that stand side by side, as in `2 lam`."""
+    """If the token is the second of two operands that stand side by side, as in `2 lam`, return the first."""
     is_operand = re.fullmatch(r"[\w.]+", failure.found) and failure.found not in syntax.RESERVED
     goes_on = re.match(r"( \w+)*?(\[[^]]*\])?\s*($|[])(,;:*/^<>]|[-+](?!=)|draw\b)", failure.after)
     is_update = re.match(r"(\[[^]]*\])?\s*[-+]?=", failure.after)

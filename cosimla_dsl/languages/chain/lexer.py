@@ -12,7 +12,7 @@ _NUMBER = r"(?:[0-9][0-9_]*(?:\.(?!\.)[0-9_]*)?|\.[0-9][0-9_]*)(?:[eE][+-]?[0-9]
 
 
 def _word(choices: str) -> str:
-    """A pattern for any of these words, unless it is the start of a longer name."""
+    """Return a pattern that matches any of these space-separated words, but not the start of a longer name."""
     return f"(?:{'|'.join(choices.split())})(?!{LETTER})"
 
 
@@ -23,7 +23,7 @@ _UNRESERVED = _word("rate prob weight draw until before wrt factor basis level a
 
 
 class ChainLexer(RegexLexer):
-    """For the .chain language of cosimla."""
+    """The syntax highlighter for cosimla's .chain language."""
 
     name = "Chain"
     aliases = ("chain", "cosimla")

@@ -1,4 +1,4 @@
-"""Text in the .chain language to its syntax tree."""
+"""Parse text in the .chain language into its syntax tree. `CHAIN` has the action for each rule of the grammar."""
 
 from __future__ import annotations
 

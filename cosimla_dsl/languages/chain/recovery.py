@@ -16,7 +16,7 @@ from cosimla_dsl.languages.checking.mistakes import Mistakes
 from cosimla_dsl.languages.text import CONTEXT_CHARACTERS, LETTER, canonical
 
 WORD = re.compile(rf"(?![0-9]){LETTER}+")
-# `gsmp` is not among them: it is not reserved, and can only come first.
+# The keywords that begin a statement. `gsmp` is not among them: it is not reserved, and can only come first.
 _KEYWORDS = "dtmc|ctmc|param|let|state|rule|reward|truncation|regeneration|tilt|query"
 _KEYWORD = re.compile(rf"(?<!{LETTER})(?:{_KEYWORDS})(?!{LETTER})")
 # What follows a keyword that is used as a name, and what follows one that declares a name.
@@ -29,12 +29,14 @@ _CLOSING_WORDS = {"true", "false", "stay", "bool"}
 
 @dataclass
 class RecoveredText:
+    """The statements of a file that parse, and the stretches of it that do not."""
+
     statements: list[syntax.Node] = field(default_factory=list)
     unread: list[Span] = field(default_factory=list)
 
 
 def recover(source: Source, mistakes: Mistakes, into: RecoveredText) -> ChainDocument | None:
-    """Note each mistake of syntax, and return a model of the other statements, if there are any."""
+    """Note each syntax error, fill in `into`, and return a model of the statements that parse, if there are any."""
     _Reader(source, mistakes, into).read()
     for code in (canonical(CHAIN.code(span.text)) for span in into.unread):
         mistakes.unread.update(WORD.findall(code))
@@ -52,13 +54,15 @@ def recover(source: Source, mistakes: Mistakes, into: RecoveredText) -> ChainDoc
 
 
 def _header_for(statements: tuple[syntax.Node, ...], span: Span) -> syntax.Header:
-    """The header that suits the rules, in place of one that is missing or in doubt."""
+    """Make up a header that suits the rules, for a file that has none or several."""
     words = {each.keyword.text for each in statements if isinstance(each, syntax.Rule)}
     kind = "gsmp" if "after" in words else "dtmc" if words and "rate" not in words else "ctmc"
     return syntax.Header(span, kind, syntax.Name(span, "model"))
 
 
 class _Reader:
+    """Cuts a file into statements, and parses each alone."""
+
     def __init__(self, source: Source, mistakes: Mistakes, into: RecoveredText) -> None:
         self._source, self._mistakes, self._into = source, mistakes, into
         self._code = CHAIN.code(source.text)
@@ -73,6 +77,7 @@ class _Reader:
             start = end if self._keep(start, end) else self._skip(start, end)
 
     def _keep(self, start: int, end: int) -> bool:
+        """Keep the statements between these offsets if they parse, and return whether they did."""
         try:
             statements = CHAIN.parse(Span(self._source, start, end), "model")
         except CosimlaError:
@@ -99,7 +104,10 @@ class _Reader:
         return end
 
     def _error(self, start: int, end: int) -> tuple[CosimlaError, Span]:
-        """If the statement is merely unfinished, the message names the keyword that cut it short, as in a run."""
+        """Return the syntax error in this stretch, and its place.
+
+        If the statement is merely unfinished, the message names the keyword that cut it short, as it does in a run.
+        """
         next_line_end = self._code.find("\n", end)
         for stop in (end, len(self._code) if next_line_end < 0 else next_line_end):
             try:
@@ -123,7 +131,7 @@ class _Reader:
         return declared is not None and declared[1] not in self._joining
 
     def _stray_lines(self, start: int, end: int) -> list[int]:
-        """Where a line seems to begin a statement, though its first word is no keyword."""
+        """Return the offset of each line that seems to begin a statement, though its first word is no keyword."""
         indentation = len(re.split(r"\S", self._line_before(start))[0])
         strays, depth, counted = [], 0, start
         for gap in _LINE_BREAK.finditer(self._code, start, end):

@@ -1,4 +1,4 @@
-"""What `--set` and `--query` say, as syntax."""
+"""Parse the values of `--set` and `--query`, which are written in the .chain language whatever the model's is."""
 
 import contextlib
 import math
@@ -17,7 +17,7 @@ from cosimla_dsl.languages.text import QUERY_OPTION, SET_OPTION, canonical, opti
 
 
 def split_settings(text: str) -> dict[str, str]:
-    """`a=1,b=[2,3]` as `{"a": "1", "b": "[2,3]"}`."""
+    """Split `a=1,b=[2,3]` into `{"a": "1", "b": "[2,3]"}`."""
     settings: dict[str, str] = {}
     for part in (plain(each).strip() for each in split_at_commas(text)):
         name, _, value = (piece.strip() for piece in part.partition("="))
@@ -40,6 +40,7 @@ class Settings:
 
 
 def read_settings(given: Mapping[str, object], params: Collection[str]) -> Settings:
+    """Parse the new values. A key is one of the names in `params`, or an element of one, such as `mu[2]`."""
     settings = Settings()
     for key, value in given.items():
         match = re.fullmatch(r"([^[]*)((?:\[ *\d{1,9} *(?:, *\d{1,9} *)*\])*)", plain(str(key)).strip())
@@ -56,6 +57,7 @@ def read_settings(given: Mapping[str, object], params: Collection[str]) -> Setti
 
 
 def _setting(name: str, value: Any, span: Span, depth: int) -> syntax.Node:
+    """Turn a value into syntax. It may be text, a number, a truth value, or a nested list or array of those."""
     if depth > limits.NESTING:
         raise limits.too_deep(span)
     if hasattr(value, "tolist"):
@@ -80,7 +82,7 @@ def _setting(name: str, value: Any, span: Span, depth: int) -> syntax.Node:
 
 
 def read_request(text: str) -> syntax.Query | syntax.Name:
-    """A new query, named or not, or the name of one."""
+    """Parse one `--query`: it defines a new query, with or without a name, or only names an existing one."""
     span = option(QUERY_OPTION, text)
     name, starts, value, hints = CHAIN.parse(span, "request")
     is_reference = isinstance(value, syntax.Name)

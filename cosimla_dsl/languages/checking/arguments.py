@@ -1,4 +1,4 @@
-"""The arguments of a law, in a `draw` or after `after`."""
+"""The numbers in a rule, from syntax to IR: its weight, its clock, and the arguments of its laws."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ from cosimla_dsl.languages.checking.values import Array
 def law_arguments(
     model: ExpressionChecker, law: type[Law], nodes: Sequence[syntax.Node], scope: Scope, span: Span
 ) -> tuple[Expr, ...]:
-    """Lists come end to end."""
+    """Check the arguments of a law, in a `draw` or after `after`. Those that are lists are concatenated."""
     usage = CosimlaError(f"wrong arguments: write `{law.usage()}`", span)
     if len(nodes) != len(law.signature):
         raise usage
@@ -32,4 +32,5 @@ def law_arguments(
 
 
 def rule_number(model: ExpressionChecker, node: syntax.Node, scope: Scope, allowed: int = STATE) -> Expr:
+    """Check a weight, a tilt, or a clock's copies or speed. It may depend on parameters and what is `allowed`."""
     return model.graph.net(model.only(model.number(node, scope), allowed, "a rule", node.span))

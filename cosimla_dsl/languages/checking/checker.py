@@ -25,7 +25,10 @@ from cosimla_dsl.languages.checking.values import Value
 
 @dataclass(frozen=True)
 class Examined:
-    """`model` is None if a mistake has been noted. `known` has the values of the names that could be checked."""
+    """The outcome of a check.
+
+    `model` is None if a mistake has been noted. `known` has the values of the names that could be checked.
+    """
 
     model: ir.Model | None
     known: ExpressionChecker
@@ -33,7 +36,7 @@ class Examined:
 
 
 def check(program: syntax.ParsedProgram) -> ir.Model:
-    """The model, or its first mistake as an exception."""
+    """Return the program's IR, or raise its first mistake."""
     model = examine(program, Mistakes()).model
     assert model
     return model
@@ -90,6 +93,7 @@ def _examine(program: syntax.ParsedProgram, mistakes: Mistakes) -> Examined:
 
 
 def _kinks(model: ExpressionChecker, checked: ir.Model) -> Iterator[str]:
+    """Yield a warning for each derivative that is taken at a kink."""
     for param, quantity in model.differentiated:
         # The arguments of the means, and the constants in the arithmetic on them.
         parts = [part for node in model.graph.above_measures(quantity) for part in node.operands]
@@ -97,6 +101,7 @@ def _kinks(model: ExpressionChecker, checked: ir.Model) -> Iterator[str]:
 
 
 def _params(model: ExpressionChecker, program: syntax.ParsedProgram) -> dict[str, object]:
+    """Declare the parameters, each after those that it uses, and return their values by name."""
     params = {}
     for name in model.names.order:
         if model.names.definitions[name].keyword == "param":
@@ -119,6 +124,7 @@ def _state(model: ExpressionChecker, node: syntax.State) -> None:
 
 
 def _regions(model: ExpressionChecker, program: syntax.ParsedProgram) -> dict[str, Expr]:
+    """Check the `truncation`, `regeneration` and `tilt until` statements, and return their conditions by keyword."""
     found: dict[str, Expr] = {}
     first: dict[str, syntax.Region] = {}
     for node in program.all(syntax.Region):
@@ -134,6 +140,7 @@ def _regions(model: ExpressionChecker, program: syntax.ParsedProgram) -> dict[st
 
 
 def _initial_set(model: ExpressionChecker, program: syntax.ParsedProgram) -> Expr | None:
+    """Return the condition on the initial states, if the header gives one with `init`."""
     if not program.header.initial:
         return None
     if state := next((state for state in program.all(syntax.State) if state.initial), None):
@@ -158,6 +165,7 @@ def _check_unused(model: ExpressionChecker) -> None:
 
 
 def _queries(model: ExpressionChecker, asked: tuple[str, ...], initial_set: Expr | None) -> tuple[ir.Query, ...]:
+    """Check the queries that were asked for, after those that they refer to."""
     names = model.names
     answers: dict[str, Expr] = {}
     for name in names.with_references(asked):
@@ -171,6 +179,7 @@ def _queries(model: ExpressionChecker, asked: tuple[str, ...], initial_set: Expr
 
 
 def _answer(model: ExpressionChecker, node: syntax.Query, answers: dict[str, Expr]) -> Expr:
+    """Return a query's expression. `answers` holds those of the queries that it refers to."""
     scope: dict[str, Value] = {}
     for reference in model.names.references[node.name.text]:
         _check_unambiguous(model, reference)
@@ -185,7 +194,10 @@ def _answer(model: ExpressionChecker, node: syntax.Query, answers: dict[str, Exp
 
 
 def _query(model: ExpressionChecker, node: syntax.Query, value: Expr, initial_set: Expr | None) -> ir.Query:
-    """With several initial states, a measure is given for each, and a bound has to hold in the worst."""
+    """Build the IR's query.
+
+    With several initial states, a measure is given for each, and a bound has to hold in the worst of them.
+    """
     bound = _bound(model, node)
     if initial_set and _depends_on_start(value):
         worst: ir.Summary = "min" if bound and bound[0] in (Op.GT, Op.GE) else "max"
@@ -194,7 +206,7 @@ def _query(model: ExpressionChecker, node: syntax.Query, value: Expr, initial_se
 
 
 def _depends_on_start(value: Expr) -> bool:
-    """Whether it has a measure outside every summary."""
+    """Whether the expression has a measure that is not inside a summary over starts."""
     nodes = syntax.reachable([value], lambda node: () if isinstance(node, ir.Over) else node.operands)
     return any(isinstance(node, ir.Measure) for node in nodes)
 
@@ -206,6 +218,7 @@ def _check_unambiguous(model: ExpressionChecker, name: syntax.Name) -> None:
 
 
 def _check_query(model: ExpressionChecker, node: syntax.Query, value: Expr) -> None:
+    """Refuse a query that has no confidence interval, or that does arithmetic on a distribution or a table."""
     if model.graph.needs(value) & STATE:
         hint = "put it inside a measure, as in `mean(…)`"
         raise CosimlaError("outside its measures, a query cannot depend on the state", node.value.span, hint)

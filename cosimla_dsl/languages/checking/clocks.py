@@ -48,7 +48,10 @@ def _speed(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
 
 
 def _required(model: ExpressionChecker, tests: list[Expr], value: Expr, message: str, node: syntax.Node) -> Expr:
-    """The tests are those that the domains do not settle."""
+    """Return the value, guarded by the tests that the variables' domains could not settle.
+
+    If the tests fail whatever the state, the fault is raised here. Otherwise it is raised when a run meets it.
+    """
     condition = model.graph.call(Op.AND, tests, None)
     if model.graph.is_constant(condition) and not model.graph.constants.value(condition):
         raise Fault(f"{message}, but it is {show(model.graph.constants.value(value))}", node.span)

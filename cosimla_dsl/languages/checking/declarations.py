@@ -50,6 +50,10 @@ def declare_param(
 
 
 def declare_state(model: ExpressionChecker, node: syntax.State) -> None:
+    """Add a variable for each element that the statement declares.
+
+    With no `init`, it starts at its first named value, or else its lower bound, its upper bound, or 0.
+    """
     low, high, labels = _domain(model, node.domain)
     default = next(iter(labels), next((end for end in (low, high) if end is not None), 0))
     initial = model.value(node.initial, {}) if node.initial else None
@@ -80,6 +84,7 @@ def declare_state(model: ExpressionChecker, node: syntax.State) -> None:
 
 
 def _domain(model: ExpressionChecker, domain: syntax.Node) -> tuple[int | None, int | None, dict[int, str]]:
+    """Return a domain's lower and upper bounds (None if there is none), and the names of its values by code."""
     if isinstance(domain, syntax.Choices):
         labels = {model.names.codes[name.text]: name.text for name in domain.names}
         return min(labels), max(labels), labels

@@ -20,7 +20,7 @@ _NOT_OF_THE_STATE = {
 
 
 def with_hints(model: ExpressionChecker, query: syntax.Query, value: Expr) -> Expr:
-    """The query's value, with its hints on a copy of each measure, since other queries may share the measures.
+    """Return the query's value, with its hints on a copy of each measure, since other queries may share the measures.
 
     A measure that comes from another query keeps that query's basis too, and its level unless this one has its own.
     """
@@ -40,7 +40,7 @@ def with_hints(model: ExpressionChecker, query: syntax.Query, value: Expr) -> Ex
 
 
 def _functions(model: ExpressionChecker, basis: syntax.BasisHint) -> Iterator[Expr]:
-    """An array stands for its elements. Constants are left out: they say nothing of the state."""
+    """Yield the functions of a `basis`. An array stands for its elements, and constants are left out."""
     for scope in model.instances(basis.loops, {}, limits.ELEMENTS, "functions"):
         for node in basis.functions:
             for leaf in values.leaves(model.value(node, scope)):

@@ -17,10 +17,10 @@ from cosimla_dsl.languages.checking.mistakes import CascadingError
 from cosimla_dsl.languages.checking.names import Names
 from cosimla_dsl.languages.checking.values import Array, Named, Value
 
-# Indices, arguments and draws. In a query, other queries are there too, under QUERY + name.
+# The values of the local names: indices, arguments and draws. A query also sees other queries, under QUERY + name.
 Scope = Mapping[str, Value]
 QUERY = "query "
-SUMMARY = "… from …"  # the built-in for every call with that word. No name is spelled like it
+SUMMARY = "… from …"  # the key of the built-in that checks every call with `from`. No name is spelled like it
 V = TypeVar("V", bound=Value)
 N = TypeVar("N", bound=syntax.Node)
 T = TypeVar("T")
@@ -40,7 +40,7 @@ _FORBIDDEN = {
 
 
 class ExpressionChecker:
-    """What is known of a model while it is checked.
+    """Turns expressions into IR, and holds what is known of the model while it is checked.
 
     A `Fault` raised here is about values, such as an index out of range, and so is forgiven where it
     can never be met. Any other error is about the text, and is final.
@@ -56,9 +56,9 @@ class ExpressionChecker:
         self.variables: list[ir.Variable] = []
         self.intervals = Intervals(lambda index: domain(self.variables[index]))
         self.rules: list[ir.Rule] = []
-        # For each rule and instance of one, its stretch of `rules`. None until all rules are known.
+        # By the name of a rule or an instance, its range of positions in `rules`. None until all rules are known.
         self.flows: dict[str, tuple[int, int]] | None = None
-        # The constants that the model's shape was built from, each with what it was used as.
+        # The constants that the model's structure depends on, each with its role, such as "an index".
         self.structural_constants: dict[Expr, str] = {}
         self.measures: dict[tuple[object, ...], Expr] = {}
         # For each derivative, its parameter and what it is taken of.
@@ -70,6 +70,7 @@ class ExpressionChecker:
         self._depth = 0
 
     def value(self, node: syntax.Node, scope: Scope) -> Value:
+        """Check an expression, and return the number, condition, named value or list that it stands for."""
         if self.names.broken:
             self.names.require(node)
         if isinstance(node, syntax.Literal):
@@ -95,14 +96,18 @@ class ExpressionChecker:
         return values.as_condition(self.value(node, scope), node.span)
 
     def only(self, expr: Expr, allowed: int, role: str, span: Span) -> Expr:
-        """The expression, if it depends on nothing but parameters and what is `allowed`."""
+        """Return the expression if it depends on nothing but parameters and what is `allowed`, and raise otherwise.
+
+        `allowed` is a union of the bits of `ir.graph`, such as `STATE | ORIGIN`. `role` names the expression in the
+        message.
+        """
         if extra := self.graph.needs(expr) & ~(allowed | PARAM):
             what, hint = next(words for bit, words in _FORBIDDEN.items() if extra & bit)
             raise CosimlaError(f"{role} cannot depend on {what}", span, hint)
         return expr
 
     def fixed(self, expr: Expr, role: str, span: Span) -> int:
-        """The value of a whole constant that gives the model its shape."""
+        """Return the value of a whole constant that the model's structure depends on, such as a size or an index."""
         value = self.graph.constants.value(self.only(expr, 0, role, span))
         if not is_whole(value):
             raise Fault(f"{role} must be a whole number, but it is {show(value)}", span)
@@ -113,10 +118,11 @@ class ExpressionChecker:
         return int(value)
 
     def whole(self, node: syntax.Node, scope: Scope, role: str) -> int:
+        """Check an expression that must be a whole constant, and return its value."""
         return self.fixed(self.number(node, scope), role, node.span)
 
     def instances(self, loops: Sequence[syntax.Loop], scope: Scope, limit: int, what: str) -> list[Scope]:
-        """A scope for each combination of the loops' indices."""
+        """Return a scope for each combination of the loops' indices. More than `limit` of them is an error."""
         scopes = [scope]
         for loop in loops:
             steps: list[tuple[Scope, range]] = []
@@ -132,7 +138,7 @@ class ExpressionChecker:
         return scopes
 
     def memoised(self, lower: Callable[["ExpressionChecker", N, Scope], T], node: N, scope: Scope) -> T:
-        """`lower(self, node, scope)`, done once for each value of the indices that the node mentions.
+        """Return `lower(self, node, scope)`, computed once for each value of the indices that the node mentions.
 
         In a `for i, j`, `q[i] > 0` is the same for every j. Its terms count each time, so the limits on a model's
         size are as if nothing were remembered.
@@ -155,7 +161,7 @@ class ExpressionChecker:
         return result
 
     def _occurrence(self, node: syntax.Node, scope: Scope) -> tuple[object, ...]:
-        """The node, with all of the scope that its value can depend on."""
+        """Return a key for the node's value: the node, and what the scope binds each of its names to."""
         if not scope:
             return (node,)
         if node not in self._mentions:
@@ -163,7 +169,7 @@ class ExpressionChecker:
         return (node, *map(scope.get, self._mentions[node]))
 
     def _lower(self, node: syntax.Node, scope: Scope) -> Value:
-        # The commonest come first, and skip the `match`, whose class patterns are slow.
+        # The commonest nodes come first, and skip the `match`, whose class patterns are slow.
         if isinstance(node, syntax.Infix):
             return self._infix(node, scope)
         if isinstance(node, syntax.Name):
@@ -200,6 +206,7 @@ class ExpressionChecker:
         return value
 
     def lookup(self, name: syntax.Name) -> Value:
+        """Return the value of a global name. A `let` is checked when it is first used."""
         if name.text in self.names.lost:
             raise CascadingError
         if name.text not in self.globals:
@@ -217,7 +224,7 @@ class ExpressionChecker:
             raise
 
     def _operands(self, lower: Callable[[syntax.Node, Scope], V], node: syntax.Infix, scope: Scope) -> list[V]:
-        """One that cannot be checked does not hide a mistake in another."""
+        """Check each operand. One that cannot be checked does not hide a mistake in another."""
         operands = []
         for operand in node.operands:
             try:
@@ -229,7 +236,10 @@ class ExpressionChecker:
         return operands
 
     def _apply(self, node: syntax.Apply, scope: Scope) -> Value:
-        """Calls are remembered, so that nested functions, and `sum(q)` in each rule of a `for`, cost little."""
+        """Check a call.
+
+        Its value is memoised, so nested functions, and `sum(q)` in each rule of a `for`, cost little.
+        """
         function = self.names.called(node)
         if not function:
             key = self._occurrence(node, scope)
@@ -291,7 +301,11 @@ class ExpressionChecker:
         return self.graph.call(OPERATORS[op], operands, node.span)
 
     def junction(self, op: Op, parts: Sequence[tuple[syntax.Node, Scope]], span: Span) -> Expr:
-        """`and` or `or`. A part with a fault is forgiven if another settles the matter, or one before it may."""
+        """Join conditions with `and` or `or`, from left to right with short-circuiting.
+
+        A fault in one part is forgiven if another part always decides the result. It is left to the run if an earlier
+        part may decide it.
+        """
         decisive = TRUE if op is Op.OR else FALSE
         operands: list[Expr] = []
         faults: dict[int, Fault] = {}
@@ -313,9 +327,14 @@ class ExpressionChecker:
         return self.graph.call(op, operands, span)
 
     def _settled_by(self, conditions: Sequence[Expr]) -> None:
+        """Record that the values of these conditions have removed a part of the model."""
         self.structural_constants.update(dict.fromkeys(conditions, "a condition"))
 
     def branch(self, condition: Expr, then: syntax.Node, otherwise: syntax.Node, scope: Scope, span: Span) -> Value:
+        """Check an `if`.
+
+        A fault in one branch is left to the run, unless that branch is always taken or both have one.
+        """
         if isinstance(condition, ir.Const):
             return self.value(then if condition.value else otherwise, scope)
         sides: list[Value | Fault] = []
@@ -334,7 +353,7 @@ class ExpressionChecker:
         return values.one_of(options, lambda pair: self.graph.call(Op.IF, (condition, *pair), span), span)
 
     def deferred(self, fault: Fault, like: Expr) -> Expr:
-        """A node that raises the fault if it is ever evaluated."""
+        """Return a node that raises the fault if it is ever evaluated. It is a condition if `like` is one."""
         placeholder = FALSE if like.type is Type.BOOL else self.graph.const(0)
         return self.graph.require(FALSE, placeholder, fault.message, fault.span)
 
@@ -353,7 +372,10 @@ class ExpressionChecker:
         return table
 
     def select(self, base: Value, nodes: Sequence[syntax.Node], scope: Scope, span: Span) -> Value:
-        """`base[i, j]`. Indices that depend on the state make one PICK among the elements that they can reach."""
+        """Return `base[i, j, …]`.
+
+        Indices that depend on the state make one PICK among the elements that they can reach.
+        """
         sizes = values.shape(base)
         if len(nodes) > len(sizes):
             count = {0: "no index", 1: "one index"}.get(len(sizes), f"{len(sizes)} indices")
@@ -379,6 +401,7 @@ class ExpressionChecker:
         return values.one_of(reachable, lambda options: self.graph.call(Op.PICK, (flat, *options), span), span)
 
     def _flat_index(self, moving: Sequence[tuple[Expr, int, Span]], whole: Span) -> Expr:
+        """Combine several indices, each given with its size, into one row-major index from 1. Each is range-checked."""
         call, const = self.graph.call, self.graph.const
         terms: list[Expr] = []
         stride, offset = 1, 1

@@ -30,7 +30,7 @@ def _numeric(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Valu
 
 
 def _fold(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
-    """`sum` and its kin, of numbers, of lists, or over a range."""
+    """Check `sum`, `prod`, `min`, `max`, `all` or `any`: of numbers, of lists, or over a range."""
     if node.word or not node.args:
         raise CosimlaError(f"`{node.function}` takes numbers, a list, or `… for i in 1..n`", node.span)
     op = _FOLDS[node.function]
@@ -48,6 +48,7 @@ def _combine(model: ExpressionChecker, op: Op, terms: Sequence[Expr], span: Span
 
 
 def _fold_range(model: ExpressionChecker, op: Op, each: syntax.Each, scope: Scope, span: Span) -> Expr:
+    """Check a fold over a range. A constant range is unrolled, and one that depends on the state is a `Reduce`."""
     graph, logical = model.graph, op in (Op.AND, Op.OR)
     loop, *inner = each.loops
     body = each.body
@@ -80,7 +81,7 @@ def _inner_ranges_vary(model: ExpressionChecker, each: syntax.Each, scopes: Sequ
 
 
 def _passing_scopes(model: ExpressionChecker, each: syntax.Each, scope: Scope) -> list[Scope]:
-    """The instances that pass the condition, which for `min` and `max` must be constant."""
+    """Return the scopes that pass the `when` condition, which for `min` and `max` must be constant."""
     scopes = model.instances(each.loops, scope, limits.ELEMENTS, "terms")
     if not (test := each.condition):
         return scopes
@@ -124,6 +125,7 @@ def usages() -> dict[str, list[str]]:
 
 
 def builtins() -> dict[str, Builtin]:
+    """Map the name of each built-in function to the function that checks a call of it."""
     return {
         **dict.fromkeys(_FORMS, _numeric),
         **dict.fromkeys(_FOLDS, _fold),

@@ -13,13 +13,14 @@ from cosimla_dsl.ir.interpret import trial
 from cosimla_dsl.ir.intervals import Intervals
 from cosimla_dsl.ir.ranges import Box, reachable_box
 
-# How many nodes the searches for one derivative may look at, and one of them: a second or so, and a tenth of that.
+# The expression nodes that the search may evaluate for one derivative (about a second), and for one kink.
+# More would find kinks in remoter states, and slow down every check.
 _MOST_NODE_VISITS, _MOST_VISITS_PER_KINK = 200_000, 20_000
 _LARGEST_SEARCHED = 2**53  # unbounded ranges are cut here, where reals stop holding every whole number
 
 
 def at_kinks(model: ir.Model, param: ir.Param, rewards: Sequence[Expr]) -> Iterator[str]:
-    """A warning for each `min`, `max` or `abs` that is at its kink in some state, if the search finds one."""
+    """Yield a warning for each `min`, `max` or `abs` that is at its kink in some state, if the search finds one."""
     roots: list[tuple[Expr, Expr, Sequence[ir.Draw]]] = [(reward, TRUE, ()) for reward in rewards]
     for rule in model.rules:
         args = [arg for draw in rule.draws for arg in draw.args]
@@ -53,7 +54,11 @@ def _variables(*roots: Expr) -> list[int]:
 
 
 class _KinkSearch:
-    """Splits the box of reachable states, nearest to the initial state first, and drops the parts with no kink."""
+    """A branch-and-bound search for a state at a kink.
+
+    It splits the box of reachable states, nearest to the initial state first, and drops each part in which interval
+    arithmetic rules the kink out.
+    """
 
     def __init__(self, model: ir.Model) -> None:
         self._model = model
@@ -61,7 +66,10 @@ class _KinkSearch:
         self.visits = 0
 
     def witness(self, condition: Expr, corner: Expr, draws: Sequence[ir.Draw]) -> ir.State | None:
-        """A state in which the condition holds. The values of draws are searched as further variables."""
+        """Return a state in which the condition holds, or None.
+
+        The values of draws are searched as further variables.
+        """
         count = len(self._box)
         nodes = list(ir.walk(condition))
         drawn = [node for node in nodes if isinstance(node, ir.Drawn)]
@@ -97,7 +105,10 @@ class _KinkSearch:
 
 
 def _split(low: int, high: int, start: int) -> list[tuple[int, int]]:
-    """The parts of a range, nearest to `start` first. They double in length, so a far value is soon met."""
+    """Split the range low..high into parts, nearest to `start` first.
+
+    They double in length, so a far value is soon met.
+    """
     if high < start:
         return [(-most, -least) for least, most in _split(-high, -low, -start)]
     if low <= start:

@@ -22,6 +22,7 @@ _TIMES = "at", "within", "after"
 
 
 def check_form(node: syntax.Apply, forms: Forms) -> None:
+    """Refuse a call whose number of arguments and words match none of the function's forms."""
     if (len(node.args), node.word) not in forms:
         # Those with the same first word are the likeliest to be meant.
         word = (node.word or "").partition(" ")[0]
@@ -32,6 +33,7 @@ def check_form(node: syntax.Apply, forms: Forms) -> None:
 
 
 def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
+    """Check a call of a measure, such as `mean(f)` or `reach(a within t)`."""
     check_form(node, MEASURES[node.function])
     kind, first, phrases = node.function, node.args[0], node.phrases
     scope = _without_queries(scope)
@@ -58,7 +60,7 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
 
 
 def _check_counts(model: ExpressionChecker, kind: str, args: list[Expr]) -> None:
-    """The flow of a clock can only be added up over time."""
+    """Refuse a clocked rule's `flow` in an argument that is not summed over time: it has no value at an instant."""
     sums_up = kind in ("mean", "total", "total within", "discounted", "bias")
     if sums_up:
         impulse_of(model.rules, args[0], lambda flow: flow)
@@ -82,7 +84,7 @@ def _time(model: ExpressionChecker, word: str, node: syntax.Node, scope: Scope) 
 def _with_times(
     model: ExpressionChecker, node: syntax.Apply, args: list[Expr], times: dict[str, Expr]
 ) -> tuple[str, list[Expr]]:
-    """The kind and the arguments of a measure with a deadline."""
+    """Return the IR's kind and arguments for a measure with `at`, `within` or `after`."""
     if "at" in times:
         return f"{node.function} at", [*args, times["at"]]
     closes = times.get("within") or model.graph.const(math.inf)
@@ -98,7 +100,7 @@ def _with_times(
 
 
 def summary(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
-    """`max(reach(…) from condition)` and its kin."""
+    """Check a summary over starts, such as `max(reach(…) from condition)`."""
     if node.function not in SUMMARIES:
         hint = "for the answer from each start, write `query NAME from CONDITION = …`"
         known = ", ".join(f"`{name}`" for name in SUMMARIES)
@@ -108,10 +110,12 @@ def summary(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
 
 
 def starts(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
+    """Check the condition that selects the starts."""
     return model.only(model.condition(node, _without_queries(scope)), STATE, "a condition on the starts", node.span)
 
 
 def over(model: ExpressionChecker, summary: ir.Summary, body: Expr, condition: Expr, node: syntax.Node) -> Expr:
+    """Return the node that summarises `body` over the starts that satisfy the condition."""
     model.only(body, STATE | MEASURE, "outside its measures, a query", node.span)
     if any(each.is_law for each in ir.measures_in(body)):
         hint = "ask for single probabilities, such as `mean(n == 0)`"
@@ -125,6 +129,7 @@ def _without_queries(scope: Scope) -> Scope:
 
 
 def _shared(model: ExpressionChecker, measure: ir.Measure) -> Expr:
+    """Return the model's one node for this kind of measure with these arguments, so that it is estimated once."""
     key = (measure.kind, *measure.args)
     if key not in model.measures:
         model.measures[key] = model.graph.add(measure)
@@ -132,6 +137,7 @@ def _shared(model: ExpressionChecker, measure: ir.Measure) -> Expr:
 
 
 def _discount_rate(model: ExpressionChecker, node: syntax.Apply, given: Expr) -> Expr:
+    """Return the discount as a rate r. A factor g gives r = -log g."""
     span = node.args[1].span
     value = model.graph.constants.value(model.only(given, 0, f"the discount {node.word}", span))
     if node.word == "rate":
@@ -144,7 +150,7 @@ def _discount_rate(model: ExpressionChecker, node: syntax.Apply, given: Expr) ->
 
 
 def derivative(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
-    """The derivative of a mean; of arithmetic on means, by the chain rule."""
+    """Check `derivative(… wrt p)`. Arithmetic on means is differentiated by the chain rule."""
     check_form(node, MEASURES["derivative"])
     of, by = node.args
     quantity = model.number(of, scope)
@@ -168,7 +174,7 @@ def derivative(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Va
 
 
 def _added_to_graph(model: ExpressionChecker, node: Expr) -> Expr:
-    """Enter into the graph the nodes that were made outside it."""
+    """Add to the graph the nodes of an expression that were made outside it, and return the expression."""
     if node.operands and model.graph.facts(node)[1] == 1:
         for operand in node.operands:
             _added_to_graph(model, operand)

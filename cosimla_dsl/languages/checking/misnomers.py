@@ -32,7 +32,7 @@ _LONGEST_ARGUMENT = 60
 
 
 def instead(function: str, args: Sequence[syntax.Node], taken: Collection[str]) -> str | None:
-    """The hint for a call of this unknown function, in the user's own words. `taken` are the names in use."""
+    """Return the hint for a call of this unknown function, with the user's arguments. `taken` are the names in use."""
     name = function.lower()
     texts = [_text(arg) for arg in args]
     if name in COUNT_LAWS:

@@ -7,21 +7,27 @@ MOST_MISTAKES = 50  # more than anyone mends in one go, and it bounds the time s
 
 
 class CascadingError(Exception):
-    """This cannot be checked, since it needs something whose own mistake has been noted."""
+    """Raised for what cannot be checked because it needs something whose own mistake has been noted."""
 
 
 class Mistakes:
-    """The mistakes in the order they were found, one for each place. A run wants only the first: `most` is 1."""
+    """The mistakes in the order they were found, one for each place.
+
+    Mistake number `most` is raised, which ends the check. A run wants only the first, so there `most` is 1.
+    """
 
     def __init__(self, most: int = 1) -> None:
         self.found: list[CosimlaError] = []
         self.unread: set[str] = set()  # the words of statements that did not parse: those may declare any of them
-        self.unread_lets: set[str] = set()  # these may hide a built-in function
+        self.unread_lets: set[str] = set()  # the `let`s that did not parse, which may hide a built-in function
         self._most = most
         self._places: set[Span | str] = set()
 
     def note(self, error: CosimlaError) -> None:
-        """Keep the error, or raise it if the check ends here. Past a limit, all that came later would fail too."""
+        """Keep the error, or raise it if the check ends here.
+
+        Past a limit on size, all that came later would fail too.
+        """
         place = error.span or error.message
         if place in self._places:
             return
@@ -31,12 +37,12 @@ class Mistakes:
         self.found.append(error)
 
     def noting(self) -> "Attempt":
-        """Go on after the block, whether or not it fails."""
+        """Return a context manager that notes a mistake in its block, and goes on after the block."""
         return Attempt(self)
 
 
 class Attempt:
-    """A block whose mistake is noted, not raised."""
+    """A block whose mistake is noted, not raised. `failed` says afterwards whether it had one."""
 
     def __init__(self, mistakes: Mistakes) -> None:
         self._mistakes = mistakes

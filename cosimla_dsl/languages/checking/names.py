@@ -11,6 +11,7 @@ from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking.misnomers import LAWS_OF_TIME, instead
 from cosimla_dsl.languages.checking.mistakes import CascadingError, Mistakes
 
+# The hints for names that other languages define.
 _ELSEWHERE = {
     "inf": "a domain with no upper bound is written `0..`",
     "infinity": "a domain with no upper bound is written `0..`",
@@ -19,7 +20,10 @@ _ELSEWHERE = {
 
 
 class Names:
-    """The declarations of a program, checked."""
+    """The declarations of a program, with every use of a name resolved.
+
+    `order` lists the definitions, each after those that it uses. `codes` gives each named value its integer.
+    """
 
     def __init__(
         self, program: syntax.ParsedProgram, builtins: Collection[str], mistakes: Mistakes | None = None
@@ -37,7 +41,8 @@ class Names:
 
         for names in choices:
             self._repeated(names, "the value")
-        # What has a mistake, so that nothing which needs it can be checked: nodes, rules, and the other global names.
+        # Nothing can be checked that needs a part with a mistake. `broken` holds such nodes, `lost_rules` the names
+        # of such rules, and `lost` the other global names.
         self.broken: set[syntax.Node] = set()
         self.lost_rules = self._repeated((rule.name for rule in program.all(syntax.Rule)), "the rule")
         self._repeated((query.name for query in program.all(syntax.Query)), "the query")
@@ -46,7 +51,7 @@ class Names:
         self.lost = self._repeated(sorted([*declared, *labels.values()], key=lambda name: name.span.start), "the name")
 
         self._globals = {*self.definitions, *self.variables, *self.codes}
-        # Names whose misuse is no news.
+        # A use of one of these names is not reported, since a mistake that explains it has been.
         self._excused = (self.mistakes.unread - self._globals) | self.lost
         self._excused_rules = set(self.mistakes.unread)
         self._used: dict[str, None] = {}
@@ -70,6 +75,7 @@ class Names:
         self.query_order, _ = self._ordered(referred, self.queries)
 
     def require(self, node: syntax.Node) -> None:
+        """Raise a `CascadingError` if a mistake has been noted in this node."""
         if node in self.broken:
             raise CascadingError
 
@@ -84,7 +90,7 @@ class Names:
     def _ordered(
         self, uses: Mapping[str, list[str]], statements: Mapping[str, syntax.Node]
     ) -> tuple[list[str], set[str]]:
-        """The names, each after those that it uses; and those for which that cannot be."""
+        """Sort the names topologically, each after those that it uses. Also return the names that lie on a cycle."""
         cyclic: set[str] = set()
         while True:
             graph = {name: [] if name in cyclic else used for name, used in uses.items()}
@@ -103,10 +109,11 @@ class Names:
         return definition if definition and definition.formals is not None else None
 
     def called(self, node: syntax.Apply) -> syntax.Definition | None:
+        """Return the user's function that this call refers to, or None if it is a built-in or unknown."""
         return None if node.word or node.builtin else self.function(node.function)
 
     def with_references(self, asked: Iterable[str]) -> list[str]:
-        """These queries and those that they refer to, each after all that it needs."""
+        """Return these queries and those that they refer to, each after all that it needs."""
         needed = set(syntax.reachable(asked, lambda query: [name.text for name in self.references.get(query, ())]))
         return [query for query in self.query_order if query in needed]
 
@@ -141,6 +148,7 @@ class Names:
             self._visit(part, bound, None)
 
     def _draws(self, draws: tuple[syntax.Draw, ...], bound: frozenset[str]) -> frozenset[str]:
+        """Resolve the draws' arguments, and return `bound` with the draws' names added."""
         if len(draws) > limits.NESTING:
             raise limits.exceeded("this rule has too many draws", limits.NESTING, draws[0].span)
         for draw in draws:
@@ -155,6 +163,7 @@ class Names:
         return bound
 
     def _loops(self, loops: tuple[syntax.Loop, ...], bound: frozenset[str], query: str | None) -> frozenset[str]:
+        """Resolve the ends of the loops' ranges, and return `bound` with their indices added."""
         if len(loops) > limits.NESTING:
             raise limits.too_deep(loops[0].span)
         if self._repeated((syntax.Name(loop.span, loop.index) for loop in loops), "the index"):
@@ -166,7 +175,11 @@ class Names:
         return bound
 
     def _visit(self, node: syntax.Node, bound: frozenset[str], query: str | None, later: Collection[str] = ()) -> None:
-        """`query` is the query that the node is in, if it is outside every measure. `later` are draws to come."""
+        """Resolve the names in a node, and mark it as broken if that fails.
+
+        `bound` are the local names in scope. `query` is the query that the node is in, if it is outside every measure.
+        `later` are the rule's draws, which only its updates may use.
+        """
         try:
             self._resolve(node, bound, query, later)
         except CascadingError:
@@ -213,7 +226,7 @@ class Names:
             self._visit(part, bound, query, later)
 
     def _law(self, node: syntax.Node) -> list[syntax.Node]:
-        """The expressions in what follows `after`."""
+        """Check the law that follows `after`, and return the expressions in it."""
         for call in (each for each in syntax.walk(node) if isinstance(each, syntax.Apply)):
             name, is_law = call.function, call.function in TIME_LAWS or call.function in COUNT_LAWS
             if is_law and self.function(name):
@@ -275,7 +288,7 @@ class Names:
         return params.issuperset(syntax.mentions(*nodes))
 
     def _refuse_bracketed_call(self, base: syntax.Name, args: tuple[syntax.Node, ...], bound: frozenset[str]) -> None:
-        """`E[n]`, `P[n > 0]` or `mean[n]`, unless it is more likely an element of a list in another case."""
+        """Refuse `E[n]`, `P[n > 0]` or `mean[n]`, unless the name is a list's, written in the wrong case."""
         name = base.text
         if name in bound or name in self._globals or name in self.queries or name in self._excused:
             return
@@ -288,6 +301,7 @@ class Names:
             raise CosimlaError(f"unknown name `{name}`", base.span, hint)
 
     def _flow(self, node: syntax.Apply) -> list[syntax.Node]:
+        """Check that `flow` names a rule, and return the expressions of its indices."""
         target = node.args[0] if len(node.args) == 1 else node
         rule = target.base if isinstance(target, syntax.Index) else target
         if not isinstance(rule, syntax.Name):
@@ -303,13 +317,14 @@ class Names:
 
 
 def _only_once(unknown: str, excused: set[str]) -> None:
-    """One missing declaration explains every use of the name."""
+    """Let an unknown name be reported only at its first use, since one missing declaration explains them all."""
     if unknown in excused:
         raise CascadingError
     excused.add(unknown)
 
 
 def repetitions(names: Iterable[syntax.Name], what: str) -> Iterator[tuple[syntax.Name, CosimlaError]]:
+    """Yield each name that repeats an earlier one, with its error. `what` begins the message, as "the rule" does."""
     seen: dict[str, Span] = {}
     for name in names:
         if name.text in seen:
@@ -319,5 +334,6 @@ def repetitions(names: Iterable[syntax.Name], what: str) -> Iterator[tuple[synta
 
 
 def unique(names: Iterable[syntax.Name], what: str) -> None:
+    """Raise an error for the first name that repeats an earlier one."""
     for _, error in repetitions(names, what):
         raise error

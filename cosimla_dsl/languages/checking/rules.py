@@ -26,6 +26,7 @@ Weights = Literal["rate", "prob", "weight"]
 
 
 def kind_of_weights(program: syntax.ParsedProgram, mistakes: Mistakes) -> Weights:
+    """Return whether the rules have rates, probabilities or weights. Note those that do not fit the model's kind."""
     rules, kind = program.all(syntax.Rule), program.header.kind
     first = next((rule.keyword.text for rule in rules if rule.keyword.text in ("prob", "weight")), "weight")
     # Where several rules disagree with the model's kind in one way, the kind is the likely mistake.
@@ -33,12 +34,12 @@ def kind_of_weights(program: syntax.ParsedProgram, mistakes: Mistakes) -> Weight
     for rule in rules:
         if (error := _misfit(rule, kind, first)) and misfits.setdefault(error.message, error) is error:
             mistakes.note(error)
-    # If the kind is in doubt, times need not be whole.
+    # If the kind may be wrong, read the model in continuous time, so that its times need not be whole.
     return cast(Weights, first if kind == "dtmc" and not misfits else "rate")
 
 
 def _misfit(rule: syntax.Rule, kind: str, first: str) -> CosimlaError | None:
-    """Why the rule cannot be in a model of this kind. `first` is the word that a dtmc's rules began with."""
+    """Return why the rule cannot be in a model of this kind, or None. `first` is the first `prob` or `weight` used."""
     word, continuous = rule.keyword, kind != "dtmc"
     if word.text == "after":
         hint = f"write `gsmp` in place of `{kind}`" + ("" if continuous else ", and a `rate` or `after` for each rule")
@@ -76,7 +77,7 @@ def declare_rules(model: ExpressionChecker, program: syntax.ParsedProgram) -> No
 
 
 def _expanded(model: ExpressionChecker, program: syntax.ParsedProgram) -> list[tuple[syntax.Rule, list[Scope]]]:
-    """Each rule, with a scope for each of its instances."""
+    """Return each rule, with a scope for each of its instances."""
     expanded: list[tuple[syntax.Rule, list[Scope]]] = []
     count = 0
     for node in program.all(syntax.Rule):
@@ -94,7 +95,10 @@ def _expanded(model: ExpressionChecker, program: syntax.ParsedProgram) -> list[t
 def _declare_instances(
     model: ExpressionChecker, node: syntax.Rule, scopes: Sequence[Scope], tilts: Sequence[syntax.Node | None]
 ) -> dict[str, tuple[int, int]]:
-    """Return the stretch of `model.rules` of each. The first with a mistake stands for all."""
+    """Add a rule's instances to `model.rules`, and return the range of positions of each by its name.
+
+    The first instance with a mistake ends the loop, since the others would repeat it.
+    """
     flows = {}
     for done, scope in enumerate(scopes):
         if done == 1:  # the first instance also pays for what all of them share
@@ -146,6 +150,7 @@ def _check_by_parts(
 
 
 def _tilts(model: ExpressionChecker, program: syntax.ParsedProgram, for_time: bool) -> dict[str, syntax.Node]:
+    """Return the expression of each tilt, by the name of its rule. `for_time` picks those that end with `for time`."""
     tilts = [tilt for tilt in program.all(syntax.Tilt) if tilt.for_time == for_time and tilt not in model.names.broken]
     for _, error in repetitions((tilt.rule for tilt in tilts), "the tilt of"):
         model.mistakes.note(error)
@@ -159,6 +164,7 @@ def _tilts(model: ExpressionChecker, program: syntax.ParsedProgram, for_time: bo
 
 
 def _rest(model: ExpressionChecker, others: Sequence[ir.Rule], span: Span) -> Expr:
+    """Return the weight of `prob rest`: 1 less the probabilities of the other enabled rules, and at least 0."""
     call = model.graph.call
     model.graph.begin()
     taken = [call(Op.NEG, [call(Op.IF, (rule.guard, rule.weight, ZERO), span)], span) for rule in others]
@@ -168,7 +174,10 @@ def _rest(model: ExpressionChecker, others: Sequence[ir.Rule], span: Span) -> Ex
 def _instance(
     model: ExpressionChecker, node: syntax.Rule, name: str, scope: Scope, tilts: Sequence[syntax.Node | None]
 ) -> ir.Rule | None:
-    """One rule of a `for`, or None if it can never fire and is better left out."""
+    """Return the IR of one instance of a rule, or None if it can never fire.
+
+    `tilts` are the expressions of its plain tilt and of its tilt `for time`, each None if it has none.
+    """
     guard: Expr = TRUE
     weight: Expr = ONE
     clock = None
@@ -215,7 +224,7 @@ def _draw(model: ExpressionChecker, node: syntax.Draw, scope: Scope) -> ir.Draw:
 
 
 def _updates(model: ExpressionChecker, node: syntax.Update, scope: Scope) -> list[ir.Update]:
-    """The update of one variable, or those of each element of an array."""
+    """Return the update of one variable, or one for each element of an array."""
     name = node.target.text
     model.names.require(node.target)
     if name not in model.names.variables or name in scope:
@@ -246,6 +255,7 @@ def _update(model: ExpressionChecker, node: syntax.Update, target: Expr | Named,
 
 
 def _assigned(model: ExpressionChecker, node: syntax.Update, target: Expr | Named, value: Value) -> Expr:
+    """Return the value that an update assigns or adds. A named value is checked against the target's domain."""
     graph, span = model.graph, node.value.span
     if not isinstance(target, Named):
         number = values.as_number(value, span)
@@ -262,6 +272,7 @@ def _assigned(model: ExpressionChecker, node: syntax.Update, target: Expr | Name
 
 
 def _check_distinct(model: ExpressionChecker, updates: Sequence[ir.Update]) -> None:
+    """Refuse two updates of one variable, unless both add to it."""
     adds: dict[int, bool] = {}
     for update in updates:
         if not update.index:

@@ -18,7 +18,10 @@ _REMARK = re.compile(r"//[ \t]*[^\W\d](?:[^][()#:,;\n]|\([^()\n]*\)|\[[^][\n]*\]
 
 
 def swapped_signs(program: syntax.ParsedProgram) -> Iterator[str]:
-    """`n =+ 1` sets n to 1. With no spaces at all, `x=-1` is ordinary, and so is `x=+1` if x has a sign."""
+    """Warn of `n =+ 1`, which sets n to 1.
+
+    With no spaces at all, `x=-1` is ordinary, and so is `x=+1` if x can be negative.
+    """
     signed = {
         slot.name.text
         for state in program.all(syntax.State)
@@ -39,7 +42,7 @@ def swapped_signs(program: syntax.ParsedProgram) -> Iterator[str]:
 
 
 def divided_by_comments(program: syntax.ParsedProgram, known: Mapping[str, Value]) -> Iterator[str]:
-    """`param mu = 1 // servers` divides. `known` has the values of the model's names."""
+    """Warn of `param mu = 1 // servers`, which divides. `known` has the values of the model's names."""
     for node in syntax.walk(*(each for each in program.statements if "//" in each.span.text)):
         if not isinstance(node, syntax.Infix) or "//" not in node.ops:
             continue
@@ -58,7 +61,10 @@ def divided_by_comments(program: syntax.ParsedProgram, known: Mapping[str, Value
 
 
 def _is_pointless(node: syntax.Infix, place: int, known: Mapping[str, Value]) -> bool:
-    """Whether a written number is divided in a way that `100 // size` is not: not whole, or with nothing left."""
+    """Whether the `//` at this place is unlikely to be meant as a division, as it is in `100 // size`.
+
+    That is so if the dividend is a written number, and it or the divisor is not whole, or the quotient is trivial.
+    """
     numerator = [part for part in syntax.walk(*node.operands[: place + 1]) if not isinstance(part, syntax.Prefix)]
     factors = [part.value for part in numerator if isinstance(part, syntax.Literal)]
     if len(factors) < len(numerator):
@@ -72,7 +78,7 @@ def _is_pointless(node: syntax.Infix, place: int, known: Mapping[str, Value]) ->
 
 
 def blaming_comment(error: CosimlaError) -> CosimlaError:
-    """An error about the word after a `//`, or about that division, may come of a comment."""
+    """Add the hint on comments to an error about the word after a `//`, or about that division."""
     if error.span:
         text, end = error.span.source.text, error.span.end
         mark = text.rfind("//", text.rfind("\n", 0, end) + 1, end)

@@ -12,7 +12,7 @@ from cosimla_dsl.ir import Expr, Type
 
 @dataclass(frozen=True, eq=False)
 class Named:
-    """One of these names, as its code."""
+    """A named value, such as `idle` or `busy`. `code` evaluates to the integer code of one of `names`."""
 
     code: Expr
     names: frozenset[str]
@@ -37,6 +37,7 @@ def shape(value: Value) -> tuple[int, ...]:
 
 
 def leaves(value: Value) -> Iterator[Expr | Named]:
+    """Yield the numbers and named values of a value, in row-major order."""
     if isinstance(value, Array):
         for item in value.items:
             yield from leaves(item)
@@ -45,16 +46,19 @@ def leaves(value: Value) -> Iterator[Expr | Named]:
 
 
 def raw(value: Expr | Named) -> Expr:
+    """Return a number's expression, or the code of a named value."""
     return value.code if isinstance(value, Named) else value
 
 
 def mapped(value: Value, change: Callable[[Expr], Expr]) -> Value:
+    """Apply `change` to each expression in the value, and keep its shape."""
     if isinstance(value, Array):
         return Array(tuple([mapped(item, change) for item in value.items]))
     return Named(change(value.code), value.names) if isinstance(value, Named) else change(value)
 
 
 def kind(value: Value) -> str:
+    """Say what sort of value this is, for a message."""
     if isinstance(value, Array):
         return f"a list of {' by '.join(map(str, value.shape))}"
     if isinstance(value, Named):
@@ -68,7 +72,7 @@ def table(items: Sequence[Value], span: Span) -> Array:
 
 
 def one_of(options: Sequence[Value], choose: Callable[[list[Expr]], Expr], span: Span) -> Value:
-    """A choice among values of one kind. `choose` makes it among numbers."""
+    """Return a choice among values of one shape. `choose` builds it among numbers, element by element."""
     _check_alike(options, "the two branches", span)
     if tables := [option.items for option in options if isinstance(option, Array)]:
         return Array(tuple([one_of(column, choose, span) for column in zip(*tables, strict=True)]))

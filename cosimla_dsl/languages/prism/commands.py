@@ -1,4 +1,4 @@
-"""Commands to rules.
+"""Translate PRISM's commands to rules.
 
 An action fires one enabled command of each module that knows it, at the product of their rates. In a
 dtmc each such combination is equally likely, which is what `weight`s give, as each adds up to 1.
@@ -32,7 +32,7 @@ class _Option:
 
 
 class CommandRules:
-    """The rules of a system of modules, and the `let`s that they use."""
+    """The rules of a system of modules, and the `let`s that they use. Unlabelled commands have the action ""."""
 
     def __init__(self, modules: Sequence[tree.Module], continuous: bool, namer: tree.Namer) -> None:
         self.lets: list[syntax.Definition] = []
@@ -56,14 +56,17 @@ class CommandRules:
         return [rule for rules in self.by_action.values() for rule in rules]
 
     def flow(self, action: Name) -> Node:
+        """Return the expression for the total rate or probability of an action's rules."""
         span = action.span
         return joined(span, "+", [call(span, "flow", rule.name) for rule in self.by_action[action.text]])
 
     def enabled(self, action: Name) -> Node:
+        """Return the condition that some rule of the action is enabled."""
         span = action.span
         return joined(span, "or", [rule.guard or Literal(span, True) for rule in self.by_action[action.text]])
 
     def deadlock(self, label: Name) -> Node:
+        """Return the condition that no rule can fire."""
         span, live = label.span, []
         for rule in self.all:
             tests = [rule.guard] if rule.guard else []
@@ -73,6 +76,7 @@ class CommandRules:
         return tree.negated(joined(span, "or", live))
 
     def _options(self, command: tree.Command) -> Iterator[_Option]:
+        """Yield a command's branches. In a dtmc the first carries the check that their probabilities add up to 1."""
         span = command.span
         for place, branch in enumerate(command.branches):
             _check_distinct(branch.updates)
@@ -88,6 +92,7 @@ class CommandRules:
             yield _Option(command, weight, branch.updates)
 
     def _rules(self, stem: str, parties: dict[str, list[_Option]]) -> list[syntax.Rule]:
+        """Return the rules of one action. `parties` has the branches of each module that takes part in it."""
         sizes = [len(options) for options in parties.values()]
         if math.prod(sizes) > max(_MOST_COMBINATIONS, *sizes):
             return [self._drawing_rule(stem, parties)]
@@ -107,7 +112,11 @@ class CommandRules:
         ]
 
     def _drawing_rule(self, action: str, parties: dict[str, list[_Option]]) -> syntax.Rule:
-        """Given that the action fires, the modules choose their branches independently: each makes one draw."""
+        """Return one rule for all the combinations of an action.
+
+        Given that the action fires, the modules choose their branches independently, so each makes one categorical
+        draw.
+        """
         guards, weights, draws = [], [], []
         updates: list[syntax.Update] = []
         for module, options in parties.items():
@@ -147,7 +156,7 @@ class CommandRules:
 
 
 def _check_distinct(updates: Sequence[syntax.Update]) -> None:
-    """Written as `+=`, two updates of one variable would add up. In PRISM they are an error."""
+    """Refuse two updates of one variable. PRISM forbids them, but written as `+=` they would add up."""
     seen: set[str] = set()
     for target in (update.target for update in updates):
         if target.text in seen:
@@ -156,7 +165,7 @@ def _check_distinct(updates: Sequence[syntax.Update]) -> None:
 
 
 def _chosen_updates(options: Sequence[_Option], choice: Name) -> Iterator[syntax.Update]:
-    """For each variable, `x = [one value for each option][choice]`."""
+    """Yield, for each variable that some option sets, the update `x = [one value for each option][choice]`."""
     assigned = [{update.target.text: update for update in option.updates} for option in options]
     for name, update in {name: update for updates in assigned for name, update in updates.items()}.items():
         values = [updates[name].value if name in updates else update.target for updates in assigned]
@@ -170,7 +179,7 @@ def _is_target(node: Node, update: syntax.Update) -> bool:
 
 
 def _as_step(update: syntax.Update) -> syntax.Update:
-    """`x' = x + e` as `x += e`."""
+    """Rewrite `x' = x + e` as `x += e`, and `x' = x - e` as `x -= e`."""
     match update.value:
         case syntax.Infix(operands=(first, step), ops=("+" | "-" as op,)) if _is_target(first, update):
             return replace(update, op=f"{op}=", value=step)

@@ -20,6 +20,8 @@ from cosimla_dsl.languages.text import whole
 
 @dataclass(frozen=True)
 class PrismDocument(Document):
+    """A parsed PRISM model. `statements` include the declarations of its property file."""
+
     header: syntax.Header
     statements: tuple[Node, ...]
     properties: tuple[Property, ...]

@@ -1,4 +1,4 @@
-"""`init … endinit`: the state that it allows, if that is only one."""
+"""Find the state that PRISM's `init … endinit` allows, if it allows only one."""
 
 from collections.abc import Sequence
 from itertools import islice
@@ -14,7 +14,7 @@ from cosimla_dsl.languages.syntax import Literal, Name, Node
 def initial_values(
     block: tree.Initial, header: syntax.Header, states: Sequence[syntax.State], definitions: Sequence[syntax.Definition]
 ) -> list[Node] | None:
-    """The initial value of each variable; None if there are several initial states."""
+    """Return the initial value of each variable, or None if there are several initial states."""
     for state in states:
         if state.initial:
             raise CosimlaError("a model with `init … endinit` gives no variable an `init` of its own", state.span)
@@ -44,7 +44,10 @@ def _conjuncts(node: Node) -> list[Node]:
 
 
 def _equation(node: Node, constants: set[str]) -> tuple[str, Node] | None:
-    """The variable and its value, for `x = constant`, `b` or `!b`. These keep following the constants."""
+    """Read `x = constant`, `b` or `!b` as a variable and its value. Return None for any other condition.
+
+    The value stays an expression, so it still depends on the constants that it names.
+    """
     match node:
         case Name():
             return node.text, Literal(node.span, True)

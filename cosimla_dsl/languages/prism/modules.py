@@ -14,7 +14,7 @@ from cosimla_dsl.languages.syntax import Name, Node, reachable
 def expand_renamings(
     statements: Sequence[tree.Module | tree.Renaming], formulas: dict[str, syntax.Definition], namer: tree.Namer
 ) -> list[tree.Module]:
-    """Every module written out. The renamed copies of formulas that they need are added to `formulas`."""
+    """Return every module written out. The renamed copies of formulas that they need are added to `formulas`."""
     unique((each.name for each in statements), "the module")
     modules = {each.name.text: each for each in statements if isinstance(each, tree.Module)}
     terms = 0
@@ -34,7 +34,7 @@ def expand_renamings(
 def _renamed(
     base: tree.Module, renaming: tree.Renaming, formulas: dict[str, syntax.Definition], namer: tree.Namer
 ) -> tuple[tree.Module, int]:
-    """The new module, and how many nodes it took."""
+    """Return the renamed copy of a module, and the number of syntax nodes that were copied."""
     unique((old for old, _ in renaming.pairs), "a new name for")
     names = {old.text: new for old, new in renaming.pairs}
     for name in (name for pair in renaming.pairs for name in pair if name.text in formulas):
@@ -59,7 +59,7 @@ def _renamed(
 
 
 def _affected(base: tree.Module, renamed: Collection[str], formulas: Mapping[str, syntax.Definition]) -> list[str]:
-    """The formulas of a module that a renaming changes: in PRISM, they are written out before it."""
+    """Return the module's formulas that a renaming changes. PRISM expands formulas before it renames."""
     users: dict[str, list[str]] = {}
 
     def uses(formula: str) -> list[str]:
@@ -75,6 +75,7 @@ def _affected(base: tree.Module, renamed: Collection[str], formulas: Mapping[str
 
 
 def check_ownership(modules: Sequence[tree.Module]) -> None:
+    """Refuse a command that sets a variable of another module."""
     owners = {tree.variable_name(each).text: module for module in modules for each in module.variables}
     for module in modules:
         for target in (u.target for command in module.commands for b in command.branches for u in b.updates):

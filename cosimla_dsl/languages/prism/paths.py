@@ -14,17 +14,21 @@ _FILTERS = *_SUMMARIES, "avg", "argmin", "argmax", *PRINTING
 
 
 def phrased(span: Span, function: str, first: Node, **phrases: Node | None) -> Node:
-    """A call such as `reach(a before b within t)`, with the phrases that are given."""
+    """Build a call such as `reach(a before b within t)`, from the phrases that are not None."""
     given = {word: node for word, node in phrases.items() if node}
     return call(span, function, first, *given.values(), word=" ".join(given) or None)
 
 
 def summary(span: Span, function: str, body: Node, states: Node) -> Node:
+    """Build the call `function(body from states)`."""
     return call(span, function, body, states, word="from")
 
 
 def probability(span: Span, path: tree.Path, continuous: bool) -> Node:
-    """Of a path formula whose operands and times are already translated."""
+    """Return the probability of a path formula, whose operands and times are already translated.
+
+    `F` and `U` are a `reach`. `G`, `R` and `W` are 1 less the probability of reaching a state that breaks them.
+    """
     left, right, times = path.left, path.right, _times(path.bound, continuous)
     if path.op == "X":
         return call(span, "next", right)
@@ -44,7 +48,10 @@ def probability(span: Span, path: tree.Path, continuous: bool) -> Node:
 
 
 def _times(bound: tree.TimeBound | None, continuous: bool) -> dict[str, Node | None]:
-    """In continuous time a single instant has no probability, so a strict bound is like any other."""
+    """Return a bound's `after` and `within`.
+
+    A strict bound moves by one step in discrete time. In continuous time an instant has no probability, so it stays.
+    """
     if not bound:
         return {"after": None, "within": None}
     first, last, one = bound.first, bound.last, Literal(bound.span, 1)
@@ -54,6 +61,7 @@ def _times(bound: tree.TimeBound | None, continuous: bool) -> dict[str, Node | N
 
 
 def filtered(op: Name, span: Span, body: Node, states: Node) -> Node:
+    """Translate `filter(op, body, states)`, whose arguments are already translated."""
     name = op.text
     if name not in _FILTERS:
         hint = suggestion(name, _FILTERS) or f"the operators are {', '.join(_FILTERS)}"
@@ -69,7 +77,7 @@ def filtered(op: Name, span: Span, body: Node, states: Node) -> Node:
 
 
 def braced_filter(node: tree.PropertyOperator) -> Name:
-    """The filter that `{states}{min}` and its kin stand for."""
+    """Return the filter's operator that the older form `{states}`, `{states}{min}` or `{states}{max}` stands for."""
     words = [extra.text if isinstance(extra, Name) else "" for extra in node.braces[1:]]
     if not {"min", "max"}.issuperset(words):
         raise CosimlaError("after the states of a filter, only `{min}` and `{max}` can follow", node.braces[-1].span)

@@ -19,10 +19,10 @@ _ARITIES = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2}
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """What the names in an expression may stand for."""
+    """Translates expressions, given what their names may stand for."""
 
     identifiers: Collection[str]
-    labels: Mapping[str, Name]  # and the `let` of each
+    labels: Mapping[str, Name]  # for each label, the name of its `let`
     # Set for properties only.
     rewards: Sequence[tuple[str | None, Name]] = ()
     other_property: Callable[[tree.Reference], Node] | None = None
@@ -30,7 +30,7 @@ class Vocabulary:
     continuous: bool = True
 
     def expression(self, node: Node, measured: bool = True) -> Node:
-        """`measured` is false for the arithmetic of a property, outside its operators."""
+        """Translate an expression. `measured` is false for the arithmetic of a property, outside its operators."""
         match node:
             case Name() if node.text not in self.identifiers:
                 if self.other_property and node.text in ("X", "F", "G"):
@@ -99,6 +99,7 @@ class Vocabulary:
         return self._over(paths.braced_filter(node), node.span, value, node.braces[0]) if node.braces else value
 
     def _measure(self, node: tree.PropertyOperator) -> Node:
+        """Translate an operator `P`, `S`, `R` or `T`, without its bound and its filter."""
         span, path = node.span, node.path
         head = node.head.name if isinstance(node.head, tree.ChosenRewards) else node.head
         letter = re.sub("(min|max){1,2}$", "", head.text) if isinstance(head, Name) else None
@@ -141,7 +142,7 @@ class Vocabulary:
         return paths.probability(span, replace(path, left=left, bound=bound, right=right), self.continuous)
 
     def _chosen(self, head: Node, names: Sequence[Name]) -> Node:
-        """The one of these names, which are by reward structure, that the operator asks for."""
+        """Return the name of the reward structure that the operator asks for. `names` has one for each structure."""
         which = head.which if isinstance(head, tree.ChosenRewards) else Literal(head.span, 1)
         if isinstance(which, tree.Reference):
             named = {title: name for (title, _), name in zip(self.rewards, names, strict=True) if title}
@@ -158,6 +159,7 @@ class Vocabulary:
 
 
 def _builtin(span: Span, name: str, args: Sequence[Node]) -> Node:
+    """Translate a call of one of PRISM's functions."""
     first, last = args[0], args[-1]
     if name == "round":
         return call(span, "floor", binary(span, first, "+", Literal(span, 0.5)))

@@ -32,6 +32,7 @@ class Property:
 
     @classmethod
     def at(cls, span: Span, naming: str = r'\s*"([^"]+)"\s*:') -> Property:
+        """Read the property in this span. `naming` is the pattern of a name before it."""
         code = reader.code_of(span)
         if match := re.match(naming, code):
             return cls(Name(span, match[match.lastindex or 1]), Span(span.source, span.start + match.end(), span.end))
@@ -52,18 +53,21 @@ class PropertyQueries:
         identifiers, continuous = {*model.words.identifiers, *self._rewards}, model.header.kind == "ctmc"
         self._words = Vocabulary(identifiers, model.labels, model.rewards, self._other, model.state_rewards, continuous)
         self._lets: dict[str, Name] = {}
-        self._values: dict[str, Node] = {}  # of the lets that stand for properties
+        self._values: dict[str, Node] = {}  # by name, the value of each `let` that stands for a property
         self._pending: list[str] = []
 
     def all(self) -> list[str]:
-        """Every property that can be answered; with no properties, the long-run mean of each reward."""
+        """Add the query of every property that can be answered, and return their names.
+
+        With no properties, the queries are the long-run means of the rewards.
+        """
         if not self._properties:
             return [self._keep(mean_of(name)) for name in self._rewards.values()]
         refusals = []
         for name, each in self._properties.items():
             try:
                 query = self._query(each)
-                # Files list times and filters for many experiments, of which a run seldom sets all.
+                # A file holds properties for many experiments, and a run seldom sets the constants of them all.
                 if any(map(_is_optional, self._parts(query.value))) or query.starts:
                     self._model.require_values(query.value, *(query.bound or ())[1:], error=Unsupported)
                 self._keep(query)
@@ -75,7 +79,10 @@ class PropertyQueries:
         return list(self.queries)
 
     def request(self, text: str) -> str:
-        """Take in one `--query`, and return its name."""
+        """Add the query for one `--query`, and return its name.
+
+        The text is a property's name or number, a reward's name, a .chain query or a new property.
+        """
         key = text.strip()
         if key not in self._properties or not self._properties[key].is_named:
             key = self._numbered.get(key.lstrip("0"), key)
@@ -97,11 +104,11 @@ class PropertyQueries:
         return self._keep(self._query(given))
 
     def printed(self, name: str) -> list[str]:
-        """Take in the table that this query prints, if it does, and return its name."""
+        """If this query is a `print` filter, add the query for its table and return that name."""
         return [self._keep(self._tables[name])] if name in self._tables else []
 
     def _own(self, query: Query | Name) -> str:
-        """A query in the .chain language. It may use properties by their names."""
+        """Add a query in the .chain language, and the properties that it uses by name. Return its name."""
         if isinstance(query, Name):
             return self.request(query.text)
         for name in syntax.mentions(*_outside_measures(query.value)):
@@ -114,13 +121,14 @@ class PropertyQueries:
         return query.name.text
 
     def _with_flows(self, node: Node) -> Node:
-        """`flow(action)` is that of all the action's rules."""
+        """Replace each `flow(action)` by the sum of the flows of the action's rules."""
         match node:
             case syntax.Apply(function="flow", args=(Name() as action,)) if action.text in self._model.rules.by_action:
                 return self._model.rules.flow(action)
         return syntax.rewritten(node, self._with_flows)
 
     def _query(self, given: Property) -> Query:
+        """Translate a property into a query about the initial state or states."""
         node, name, bound = reader.parse_property(given.body), given.name, None
         ambiguities = reader.ambiguities(node)
         if isinstance(node, tree.PropertyOperator) and node.bound and not node.braces:
@@ -143,7 +151,7 @@ class PropertyQueries:
         return self._named(name, value, bound, starts)
 
     def _value(self, name: Name, node: Node) -> Node:
-        """In any one state."""
+        """Translate a property's expression into its value from one start, which is left open."""
         self._pending.append(name.text)
         try:
             value = self._words.expression(node, measured=False)
@@ -159,7 +167,7 @@ class PropertyQueries:
         return Query(name.span, name, value, bound, starts=starts)
 
     def _parts(self, node: Node) -> list[Node]:
-        """The node and all below it, through other properties, but not into measures or summaries."""
+        """Return the node and all below it, through other properties, but not inside measures or summaries."""
         return syntax.reachable([node], self._below)
 
     def _below(self, node: Node) -> list[Node]:
@@ -178,13 +186,17 @@ class PropertyQueries:
         return reads or any(_jumps(part) and self._is_measured(part) for part in parts)
 
     def _hidden(self, name: Name, value: Node) -> Name:
-        """The value under a `let`, where a constant cannot be taken for the query of the same name."""
+        """Define a `let` for the value and return its name.
+
+        There a constant cannot be taken for a query of its name.
+        """
         let = self._model.namer.fresh(name.span, name.text)
         self._model.add(Definition(name.span, "let", let, self._with_flows(value)))
         self._values[let.text] = value
         return let
 
     def _other(self, reference: tree.Reference) -> Node:
+        """Return the `let` that stands for another property, which is translated on first use."""
         name = reference.text
         if name not in self._properties:
             hint = suggestion(name, [*self._model.labels, *self._properties])
@@ -216,6 +228,7 @@ def _is_summary(node: Node) -> bool:
 
 
 def _is_optional(node: Node) -> bool:
+    """Whether the call has a time bound, a filter or `X`. Such a property is skipped if a constant has no value."""
     return isinstance(node, syntax.Apply) and (
         node.function == "next" or bool({"at", "within", "after", "from"} & node.phrases.keys())
     )
@@ -226,10 +239,12 @@ def _has_summary(node: Node) -> bool:
 
 
 def _jumps(node: Node) -> bool:
+    """Whether the node is a comparison or a rounding, and so is not continuous in its operands."""
     op = node.ops[0] if isinstance(node, syntax.Infix) else getattr(node, "function", "")
     return op in (*syntax.COMPARISONS, "floor", "ceil", "%")
 
 
 def _is_truth(node: Node) -> bool:
+    """Whether the node's outermost operator gives a truth value."""
     op = node.ops[0] if isinstance(node, syntax.Infix) else getattr(node, "op", "")
     return op in (*syntax.COMPARISONS, "and", "or", "not")

@@ -1,4 +1,4 @@
-"""PRISM text to its syntax tree. What is not supported is refused by name."""
+"""Parse PRISM text into its syntax tree. What is not supported is refused by name."""
 
 import re
 from collections.abc import Iterator
@@ -43,6 +43,7 @@ DECLARATION = re.compile(r"(const|label|formula)\b|(rate|prob)\s+\w")
 
 
 def _hint(failure: ParseFailure) -> str | None:
+    """Return the hint for a syntax error. If the cause is a feature that is not supported, raise that instead."""
     found, expected = failure.found, failure.expected
     if found in _REFUSED and (";" not in expected):
         raise CosimlaError(_REFUSED[found], failure.span)
@@ -78,6 +79,7 @@ def _implication(span: Span, *parts: syntax.Node) -> syntax.Node:
 
 
 def _time_bound(span: Span, _: str) -> tree.TimeBound:
+    """Parse a time bound such as `<=t` or `[a,b]`, which the grammar cuts out as one token."""
     text = code_of(span)
 
     def time(start: int, end: int) -> syntax.Node:
@@ -155,12 +157,12 @@ PRISM = Grammar(
 
 
 def code_of(span: Span) -> str:
-    """The text with blanks for its comments."""
+    """Return the span's text with blanks in place of its comments."""
     return re.sub(r'("[^"\n]*")|//.*', lambda match: match[1] or " " * len(match[0]), plain(span.text))
 
 
 def entries(source: Source) -> Iterator[Span]:
-    """The statements of a property file. Each is parsed alone, so that one which cannot be spoils no other.
+    """Yield the statements of a property file. Each is parsed alone, so that one which cannot be spoils no other.
 
     A `;` ends one. Older files have none after a property: there it ends with its line or its `]`, if it is complete.
     """
@@ -181,6 +183,7 @@ def entries(source: Source) -> Iterator[Span]:
 
 
 def parse_property(span: Span) -> syntax.Node:
+    """Parse one property. Raise `Unsupported` if it is good PRISM that the grammar does not cover."""
     try:
         node: syntax.Node = PRISM.parse(span, "entry")
     except CosimlaError:
@@ -193,7 +196,7 @@ def parse_property(span: Span) -> syntax.Node:
 
 
 def _beyond_the_grammar(code: str) -> str | None:
-    """What the property has that PRISM's grammar allows and ours does not. None if it is simply mistyped."""
+    """Name the feature of a property that PRISM's grammar has and ours lacks. Return None for a mere typo."""
     outline = " ".join(re.sub(r'"[^"\n]*"', " label ", code).split())
     if any(outline.count(opening) != outline.count(closing) for opening, closing in ("()", "[]")):
         return None
@@ -207,7 +210,7 @@ def _beyond_the_grammar(code: str) -> str | None:
 
 
 def ambiguities(*roots: syntax.Node) -> list[str]:
-    """A warning for each `a^b^c` and `a => b => c`, which PRISM's manual and its parsers do not all group alike."""
+    """Warn of each `a^b^c` and `a => b => c`, which PRISM's manual and its parsers do not all group alike."""
     nodes = list(syntax.walk(*roots))
     powers = [node for node in nodes if isinstance(node, syntax.Infix) and node.ops == ("^",)]
     bare_exponents = {power.operands[1] for power in powers if power.operands[1].span.end == power.span.end}

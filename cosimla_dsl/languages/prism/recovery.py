@@ -1,4 +1,4 @@
-"""The mistakes of a PRISM model that lie behind its first."""
+"""Find the mistakes of a PRISM model that come after its first."""
 
 import contextlib
 import re
@@ -19,7 +19,7 @@ _BOUNDARY = re.compile(r';|\b(?:[dc]tmc|endmodule|endrewards|endinit)\b|\bmodule
 
 
 def note_syntax_errors(source: Source, mistakes: Mistakes) -> None:
-    """The statement with the first is blanked, and the text is parsed again."""
+    """Note each syntax error. After each, its statement is blanked out and the text is parsed again."""
     code = code_of(whole(source))
     boundaries = [match.span() for match in _BOUNDARY.finditer(code)]
     words = re.findall(r"\w+", code)
@@ -40,7 +40,7 @@ def note_syntax_errors(source: Source, mistakes: Mistakes) -> None:
 
 
 def _first_error(source: Source, text: str) -> CosimlaError | None:
-    """The first error in a copy of the source, placed in the source itself."""
+    """Return the first syntax error in a partly blanked copy of the source, placed in the source itself."""
     try:
         PRISM.parse(whole(Source(source.name, text)), "model")
     except CosimlaError as error:
@@ -49,7 +49,7 @@ def _first_error(source: Source, text: str) -> CosimlaError | None:
 
 
 def misused_names(statements: Sequence[syntax.Node]) -> Iterator[CosimlaError]:
-    """The first unknown name or wrong call in each expression."""
+    """Yield the first unknown name or wrong call in each expression."""
     nodes = list(syntax.walk(*statements))
     declared = [node.name for node in nodes if isinstance(node, tree.Constant | syntax.Definition | syntax.Slot)]
     declared += [new for renaming in only(tree.Renaming, nodes) for _, new in renaming.pairs]

@@ -20,12 +20,15 @@ N = TypeVar("N", bound=Node)
 
 
 class PrismTranslation:
-    """`statements` are those of the model and the declarations of its property file. `values` set constants."""
+    """The definitions, variables and rules of a PRISM model, in the .chain syntax.
+
+    `statements` are those of the model and the declarations of its property file. `values` set constants. No name that
+    is made up here will be one of `reserved`, unless it is that of a reward or a label.
+    """
 
     def __init__(
         self, header: syntax.Header, statements: Sequence[Node], values: Mapping[str, Node], reserved: Collection[str]
     ) -> None:
-        """No name that is made up here will be one of `reserved`, unless it is that of a reward or a label."""
         self.header = header
         self.definitions: dict[str, Definition] = {}
         # Constants with no value, and definitions that cannot be translated: errors only if they are needed.
@@ -63,7 +66,10 @@ class PrismTranslation:
             self.add(Definition(name.span, "let", name, condition))
 
     def _name_things(self, statements: Sequence[Node], reserved: Collection[str]) -> None:
-        """Rewards and labels have namespaces of their own in PRISM. Here each keeps its name if that is free."""
+        """Name the rewards and labels.
+
+        They have namespaces of their own in PRISM. Here each keeps its name if that is free.
+        """
         declared = [each.name for each in statements if isinstance(each, tree.Constant | Definition)]
         variables = [each for module in only(tree.Module, statements) for each in module.variables]
         declared += map(tree.variable_name, (*only(syntax.State, statements), *variables))
@@ -86,7 +92,7 @@ class PrismTranslation:
         self.namer.reserve(reserved)
 
     def _define_rewards(self, structure: tree.RewardStructure, name: Name) -> Name:
-        """Return the name of its part that is paid in states."""
+        """Define a reward structure, and return the name of its state rewards alone, without those on transitions."""
         span, items = structure.span, {item: self._reward_item(item) for item in structure.items}
         self.add(Definition(span, "reward", name, joined(span, "+", items.values())))
         in_states = [value for item, value in items.items() if item.action is None]
@@ -113,7 +119,7 @@ class PrismTranslation:
         return self._uses.get(name, [])
 
     def require_values(self, *roots: Node, error: type[CosimlaError] = CosimlaError) -> set[str]:
-        """The names that the nodes need. It is an error if one is a constant with no value."""
+        """Return the names that the nodes need. Raise `error` if one is a constant with no value."""
         needed = set(self.needs(*roots))
         if missing := [constant for name, constant in self._unset.items() if name in needed]:
             names = ", ".join(f"`{constant.name.text}`" for constant in missing)
@@ -123,7 +129,7 @@ class PrismTranslation:
         return needed
 
     def usable(self, *roots: Node) -> list[Definition]:
-        """The definitions that have all they need. It is an error if one of the roots does not."""
+        """Return the definitions whose constants all have values. It is an error if one of the roots lacks a value."""
         needed = self.require_values(*roots)
         users: dict[str, list[str]] = {}
         for name in self.definitions:
@@ -162,6 +168,7 @@ class PrismTranslation:
         return replace(module, commands=tuple(commands))
 
     def _initialised(self, states: list[syntax.State], blocks: Sequence[tree.Initial]) -> list[syntax.State]:
+        """Apply `init … endinit`: to the variables if it allows one state, and to the header if it allows several."""
         if not blocks:
             return states
         if blocks[1:]:
@@ -174,6 +181,7 @@ class PrismTranslation:
         return [replace(state, initial=value) for state, value in zip(states, values, strict=True)]
 
     def _at_start(self) -> Node:
+        """Return the condition of the built-in label "init"."""
         if self.header.initial:
             return self.header.initial
         span, tests = self.header.span, []
@@ -183,7 +191,7 @@ class PrismTranslation:
         return joined(span, "and", tests)
 
     def _reward_item(self, item: tree.RewardItem) -> Node:
-        """What one line of a reward structure adds in a state: for a transition, its reward times its flow."""
+        """Return what one line of a reward structure adds in a state: for a transition, its reward times its flow."""
         span, action = item.span, item.action
         guard, value = self.words.expression(item.guard), self.words.expression(item.value)
         if action is None:
@@ -197,7 +205,7 @@ class PrismTranslation:
 
 
 def mentioned(*roots: Node) -> list[str]:
-    """The names of constants, formulas and variables in the nodes. Those of rules and queries are apart."""
+    """Return the names of constants, formulas and variables in the nodes, but not the names of rules."""
     apart: set[Node] = set()
     nodes = list(syntax.walk(*roots))
     for node in nodes:
@@ -209,6 +217,7 @@ def mentioned(*roots: Node) -> list[str]:
 
 
 def _typed(constant: tree.Constant, value: Node) -> Node:
+    """Convert a constant's value to its declared type. An `int` that is computed gets a check that it is whole."""
     span, name = value.span, constant.name.text
     if constant.type == "bool":
         if isinstance(value, Literal) and not isinstance(value.value, bool):

@@ -18,7 +18,7 @@ class Implications(syntax.Infix):
 
 
 class TimeBound(Node):
-    """`<=last`, `>first`, `[first,last]` and their kin."""
+    """The times of a path formula: `<=last`, `<last`, `>=first`, `>first`, `=t` or `[first,last]`."""
 
     first: Node | None
     last: Node | None
@@ -26,7 +26,7 @@ class TimeBound(Node):
 
 
 class Path(Node):
-    """`F right`, `X right`, `left U right` and their kin, or with no `op`, just `right`."""
+    """A path formula, such as `F right` or `left U right`. With no `op`, it is the state formula `right`."""
 
     left: Node | None
     op: str | None
@@ -62,15 +62,21 @@ class Label(Node):
 
 
 class Initial(Node):
+    """`init condition endinit`."""
+
     condition: Node
 
 
 class Branch(Node):
+    """One `weight : updates` of a command."""
+
     weight: Node
     updates: tuple[syntax.Update, ...]
 
 
 class Command(Node):
+    """`[action] guard -> branches`."""
+
     action: Name  # empty for `[]`
     guard: Node
     branches: tuple[Branch, ...]
@@ -83,18 +89,24 @@ class Module(Node):
 
 
 class Renaming(Node):
+    """`module name = base [old = new, …] endmodule`."""
+
     name: Name
     base: Name
     pairs: tuple[tuple[Name, Name], ...]
 
 
 class RewardItem(Node):
+    """One line of a reward structure: `[action] guard : value`."""
+
     action: Name | None  # None for a state reward
     guard: Node
     value: Node
 
 
 class RewardStructure(Node):
+    """`rewards "name" … endrewards`."""
+
     name: Name | None
     items: tuple[RewardItem, ...]
 
@@ -104,7 +116,7 @@ def variable_name(state: syntax.State) -> Name:
 
 
 def joined(span: Span, op: str, operands: Iterable[Node]) -> Node:
-    """A sum, product, conjunction or disjunction, less the operands that make no difference."""
+    """Build a sum, product, conjunction or disjunction, without the operands that make no difference."""
     neutral = {"+": 0, "*": 1, "and": True, "or": False}[op]
     kept: list[Node] = []
     for operand in operands:
@@ -132,7 +144,7 @@ def call(span: Span, function: str, *args: Node, word: str | None = None) -> Nod
 
 
 def where(span: Span, conditions: Sequence[Node], value: Node) -> Node:
-    """`value` where the conditions hold, and 0 elsewhere."""
+    """Build the expression that is `value` where all the conditions hold, and 0 elsewhere."""
     condition = joined(span, "and", conditions)
     if isinstance(condition, syntax.Literal) and condition.value is True:
         return value

@@ -28,6 +28,8 @@ _COUNT_MOLECULES = (
 
 @dataclass(frozen=True)
 class SbmlDocument(Document):
+    """A parsed SBML file. With no --query, it is asked for the long-run mean of each species."""
+
     model: SbmlTranslation
 
     comment = ""
@@ -54,7 +56,10 @@ class SbmlDocument(Document):
         return replace(program, warnings=(*self.model.warnings, *self._unseen_states(program)))
 
     def _means(self, queries: Sequence[str]) -> list[syntax.Query]:
-        """A species is the name of a query only if it is asked for: elsewhere the name must mean its amount."""
+        """Return the query for the mean of each species that is asked for by name, or of all if nothing is asked.
+
+        A species gets no query otherwise, since in other queries its name must mean its amount.
+        """
         means = {name.text: mean_of(name) for name in self.model.species}
         if not queries:
             return list(means.values())
@@ -67,7 +72,10 @@ class SbmlDocument(Document):
         return [means[name] for name in named if name in means]
 
     def _unseen_states(self, program: syntax.ParsedProgram) -> Iterator[str]:
-        """Events are part of the step that sets them off, so the chain skips the state between the two."""
+        """Warn of a target that reads a variable which an event resets at once.
+
+        Events are part of the step that sets them off, so the chain skips the state between the two.
+        """
         for query in program.all(syntax.Query):
             for node in syntax.walk(query.value):
                 if not isinstance(node, syntax.Apply):

@@ -11,16 +11,16 @@ from cosimla_dsl.languages.syntax import Node
 
 @dataclass(frozen=True, eq=False)
 class SbmlEvent:
-    """It becomes due when its trigger turns from false to true."""
+    """An event with no delay. It becomes due when its trigger turns from false to true."""
 
     name: str
     span: Span
     trigger: Node
     values: dict[str, Node]  # by variable
     priority: float | None
-    held_before_start: bool  # so a trigger that is true at time 0 does not fire
+    held_before_start: bool  # the trigger counts as true before time 0, so it cannot fire at the start
     persistent: bool  # it stays due if another event makes its trigger false again
-    reads_when_triggered: bool  # and not when its turn comes
+    reads_when_triggered: bool  # its values are computed when it becomes due, and not when it fires
 
     @classmethod
     def read(cls, element: Element, file: File, quantities: Quantities) -> "SbmlEvent":

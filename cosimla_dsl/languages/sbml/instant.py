@@ -23,7 +23,7 @@ _MOST_EVENTS = 16
 
 
 def with_events(rule: syntax.Rule, events: Sequence[SbmlEvent], namespace: Namespace) -> syntax.Rule:
-    """The rule, followed at once by the events that it sets off."""
+    """Return the rule with updates that include those of the events that it sets off."""
     changed = {
         each.target.text: each.value if each.op == "=" else terms.infix(each.op[0], each.target, each.value)
         for each in rule.updates
@@ -37,7 +37,7 @@ def with_events(rule: syntax.Rule, events: Sequence[SbmlEvent], namespace: Names
 
 
 def after_first_events(initial: State, events: Sequence[SbmlEvent], namespace: Namespace) -> State:
-    """The initial state, once the events of time 0 have fired."""
+    """Return the initial state once the events of time 0 have fired."""
     at_start = {event: namespace.substituted(event.trigger, initial) for event in events}
     first = [each for each in events if not each.held_before_start and terms.value_of(at_start[each]) is not False]
     involved = _set_off((), events, namespace, first)
@@ -48,7 +48,7 @@ def after_first_events(initial: State, events: Sequence[SbmlEvent], namespace: N
 def _set_off(
     changed: Collection[str], events: Sequence[SbmlEvent], namespace: Namespace, first: Sequence[SbmlEvent] = ()
 ) -> list[SbmlEvent]:
-    """The events that may fire once these variables change, highest priority first."""
+    """Return the events that may fire once these variables change or `first` fire, highest priority first."""
     found = list(first)
     while True:
         touched = {*changed, *(variable for event in found for variable in event.values)}
@@ -61,7 +61,10 @@ def _set_off(
 
 
 class _Instant:
-    """`before` has each event's trigger as it was before the step that led to `state`."""
+    """Runs the queue of events symbolically, from `state`.
+
+    `before` has each event's trigger as it was before the step that led to `state`.
+    """
 
     def __init__(self, stem: str, state: State, before: Mapping[SbmlEvent, Node], namespace: Namespace) -> None:
         self._stem, self._namespace, self._state = stem, namespace, dict(state)
@@ -76,7 +79,7 @@ class _Instant:
         self._faults: dict[str, list[Node]] = defaultdict(list)  # for each error, the conditions that raise it
 
     def run(self) -> State:
-        """The final value of each variable that an event sets."""
+        """Return the final value of each variable that an event sets."""
         if any(map(self._is_disturbed, self._events)):
             self._cascade()
         else:
@@ -101,7 +104,10 @@ class _Instant:
         return {key: self._namespace.substituted(value, self._state) for key, value in event.values.items()}
 
     def _cascade(self) -> None:
-        """In each turn the first event that is due fires, and then the triggers are tested again."""
+        """Run one turn for each event.
+
+        In a turn the first event that is due fires, and the triggers are tested again.
+        """
         for _ in self._events:
             self._note_ties()
             fires = {}
@@ -115,7 +121,7 @@ class _Instant:
             self._faults[_again(event)].append(due)
 
     def _fire(self, fires: Mapping[SbmlEvent, Node]) -> None:
-        """One turn. At most one of these conditions holds."""
+        """Apply, as one turn, the assignments of the event whose condition holds. At most one condition does."""
         self._turn += 1
         changed: dict[str, Node] = {}
         for event, condition in fires.items():
@@ -125,6 +131,7 @@ class _Instant:
         self._state |= {key: self._named(key, value) for key, value in changed.items()}
 
     def _test_again(self, event: SbmlEvent, waits: Node) -> None:
+        """Update whether an event is due after a turn. `waits` holds if it was due and has not fired."""
         span, stem = event.span, event.name
         if self._is_disturbed(event):
             holds = self._trigger(event)
@@ -140,12 +147,12 @@ class _Instant:
         self._due[event] = self._named(f"{stem}_due", waits)
 
     def _is_disturbed(self, event: SbmlEvent) -> bool:
-        """Whether another event may change its trigger."""
+        """Whether another event may change this event's trigger."""
         reads = self._namespace.reads(event.trigger)
         return any(not reads.isdisjoint(other.values) for other in self._events if other is not event)
 
     def _note_ties(self) -> None:
-        """SBML leaves the order of some events open. That is an error if they are due together and it may matter."""
+        """Add a fault for two events that are due together, if SBML leaves their order open and it may matter."""
         for a, b in combinations(self._events, 2):
             is_ordered = None not in (a.priority, b.priority) and a.priority != b.priority
             if not is_ordered and (self._affects(a, b) or self._affects(b, a)):
@@ -156,6 +163,7 @@ class _Instant:
                 self._faults[message].append(all_of(b.span, [self._due[a], self._due[b]]))
 
     def _affects(self, a: SbmlEvent, b: SbmlEvent) -> bool:
+        """Whether firing `a` before `b` may change the outcome."""
         reads = self._namespace.reads
         if any(key in b.values and not _is_same_number(value, b.values[key]) for key, value in a.values.items()):
             return True

@@ -10,7 +10,7 @@ from cosimla_dsl.languages.syntax import Infix, Node
 
 
 class UnclearDirections(Exception):
-    """The law holds a difference, but it may not be one of a forward and a reverse rate."""
+    """Raised for a law with a difference that may not be a forward rate less a reverse rate."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Directions:
     products: Set[str]
 
     def split(self, law: Node, is_factor: bool = False) -> tuple[Node, Node] | None:
-        """f and r, if the law is f - r, or a product such as V (f - r) / d."""
+        """Return the forward and reverse rates, if the law is f - r or a product such as V (f - r) / d. Else None."""
         signed = list(self._terms(law, True))
         forward, reverse = ([term for term, adds in signed if adds is sign] for sign in (True, False))
         if forward and reverse:
@@ -37,6 +37,7 @@ class Directions:
         return None
 
     def _terms(self, node: Node, adds: bool) -> Iterator[tuple[Node, bool]]:
+        """Yield the terms of a sum, each with whether it is added or subtracted."""
         match self.namespace.opened(node):
             case Infix(ops=("+" | "-", *_) as ops, operands=operands):
                 for op, operand in zip(("+", *ops), operands, strict=True):
@@ -50,6 +51,7 @@ class Directions:
                 yield node, adds
 
     def _factors(self, node: Node) -> Iterator[tuple[str, Node]]:
+        """Yield the factors of a product, each after its operator, `*` or `/`."""
         match self.namespace.opened(node):
             case Infix(ops=("*" | "/", *_) as ops, operands=operands):
                 for op, operand in zip(("*", *ops), operands, strict=True):
@@ -58,6 +60,7 @@ class Directions:
                 yield "*", node
 
     def _split_product(self, law: Node) -> tuple[Node, Node] | None:
+        """Split a product at its one factor that is a difference of rates, if it has one."""
         ops, factors = zip(*self._factors(law), strict=True)
         above = [place for place, op in enumerate(ops) if op == "*"]
         if len(factors) == 1:
@@ -76,7 +79,10 @@ class Directions:
         return forward, reverse
 
     def _may_have_directions(self, factor: Node, others: list[Node]) -> bool:
-        """Not a constant such as `1 - p`, nor the `A - 1` of `A (A - 1)`, which counts pairs."""
+        """Whether a factor may be a difference of rates.
+
+        A constant such as `1 - p` is not, nor is the `A - 1` of `A (A - 1)`, which counts pairs.
+        """
         used = self.namespace.reads(factor) & self.species
         subtracted = [term for term, adds in self._terms(factor, True) if not adds]
         counts_pairs = subtracted and self.species.isdisjoint(self.namespace.reads(*subtracted))

@@ -42,7 +42,7 @@ class _OpenElement:
 
 
 class Markup:
-    """`text` is the clean copy, and `span` says where each of its lines came from."""
+    """The clean copy of a file. `text` is the copy, and `span` says where each of its lines came from."""
 
     def __init__(self, source: Source) -> None:
         self._source = source
@@ -61,7 +61,7 @@ class Markup:
         self.text = "".join(self._pieces)
 
     def span(self, line: int) -> Span:
-        """The element on this line of the copy, or the root if there is none."""
+        """Return where the element on this line of the copy stands in the user's file, or else the root."""
         return self._spans[line - 2 if 0 <= line - 2 < len(self._spans) else 0]
 
     def _parse(self) -> None:
@@ -108,6 +108,7 @@ class Markup:
         self._open.append(element)
 
     def _root(self, root: _OpenElement) -> None:
+        """Check the <sbml> element, and note the optional packages, whose elements are left out."""
         if root.tag != "sbml":
             hint = "export the model as SBML Level 2 or 3"
             raise CosimlaError(f"this XML is not SBML: it starts with <{root.tag}>, not <sbml>", root.span, hint)
@@ -124,6 +125,7 @@ class Markup:
                 self._optional.add(package)
 
     def _nest(self, element: _OpenElement, parent: _OpenElement) -> None:
+        """Check an element's namespace and depth, and add it to its parent."""
         if element.namespace not in (self._open[0].namespace, _MATHML):
             message = f"<{element.tag}> belongs to neither SBML nor MathML, but to `{element.namespace}`"
             raise CosimlaError(message, element.span, "correct its `xmlns`, or move it into an <annotation>")

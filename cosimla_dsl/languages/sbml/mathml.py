@@ -36,7 +36,7 @@ _FACTORIAL_INDEX = "ℓ"  # SBML's ids are ASCII, so this hides none
 
 
 class Meanings(Protocol):
-    """What a formula's names stand for. Each gives None for an id that the model lacks."""
+    """What a formula's names stand for. `symbol` and `function` return None for an id that the model lacks."""
 
     def symbol(self, id: str, span: Span) -> Node | None: ...
     def function(self, id: str, args: tuple[Node, ...], span: Span) -> Node | None: ...
@@ -93,6 +93,7 @@ class Formula:
         return terms.all_of(self._span, [self._comparison(op, *pair) for pair in pairwise(sides)])
 
     def _comparison(self, op: str, left: Element, right: Element) -> Node:
+        """Translate `left op right`. A comparison of the time with a constant becomes a flag that a clock sets."""
         if _is_time(right) and not _is_time(left):
             return self._comparison(_MIRRORED.get(op, op), right, left)
         if self._now or not _is_time(left):
@@ -175,7 +176,7 @@ def _number(tree: Element) -> float:
 
 
 def _operands(tree: Element) -> list[Element]:
-    """Those of a sum or product are flat, however libSBML has nested them to the left."""
+    """Return a node's operands. A sum or product is flattened, however libSBML has nested it to the left."""
     kind = tree.getType()
     backwards = [tree]
     while True:
@@ -195,13 +196,13 @@ def _factorial(x: Node) -> Node:
 
 
 def _quotient(x: Node, y: Node) -> Node:
-    """Rounded towards 0."""
+    """Build x / y, rounded towards 0."""
     ratio = infix("/", x, y)
     return terms.chosen(compared("<", ratio, Literal(x.span, 0)), call("ceil", ratio), call("floor", ratio))
 
 
 def _piecewise(span: Span, args: list[Node]) -> Node:
-    """The arguments are value, condition, value, condition, and so on, and perhaps the value otherwise."""
+    """Build nested `if`s from value, condition, value, condition, …, and perhaps a last value for all other cases."""
     value = args[-1] if len(args) % 2 else terms.number(span, math.nan)
     for then, condition in reversed(list(zip(args[::2], args[1::2], strict=False))):
         value = terms.chosen(as_condition(condition), then, value)

@@ -12,11 +12,13 @@ from cosimla_dsl.languages.sbml.terms import call, compared, infix
 from cosimla_dsl.languages.syntax import Literal, Name, Node
 
 MUST_BE_WHOLE = "must be a whole number"
-# The rounding in a product such as 0.1 * 30, with room for the 15 digits that most tools write.
+# How far from whole a count may be: the rounding in 0.1 * 30, with room for the 15 digits that most tools write.
 _WHOLE_NUMBER_RTOL = 1e-13
 
 
 class Namespace:
+    """The definitions and variables so far. `ids` are the model's own names, which no new name may take."""
+
     def __init__(self, ids: Iterable[str]) -> None:
         self.definitions: dict[str, syntax.Definition] = {}
         self.variables: dict[str, syntax.State] = {}
@@ -25,7 +27,7 @@ class Namespace:
         self._work = 0
 
     def fresh(self, stem: str) -> str:
-        """A name that nothing else has."""
+        """Return a name that nothing else has, and reserve it."""
         while stem in self._taken:
             stem += "_"
         self._taken.add(stem)
@@ -40,13 +42,16 @@ class Namespace:
         return name
 
     def named(self, stem: str, value: Node) -> Node:
-        """A `let` for a value that is used more than once."""
+        """Define a `let` for a value that is used more than once, and return its name.
+
+        A literal or a name stays as it is.
+        """
         if isinstance(value, Literal | Name):
             return value
         return self.define("let", Name(value.span, self.fresh(stem)), value)
 
     def refuse_cycles(self, header: syntax.Header) -> None:
-        """The methods below follow definitions, so this comes first."""
+        """Refuse definitions that go round in a cycle. `reads`, `opened` and `substituted` rely on this check."""
         Names(syntax.ParsedProgram(header, (*self.definitions.values(), *self.variables.values()), (), {}), builtins())
 
     def _let(self, node: Node) -> syntax.Definition | None:
@@ -69,7 +74,7 @@ class Namespace:
         return frozenset(found)
 
     def opened(self, node: Node) -> Node:
-        """The node, or what it stands for if it names a `let` or calls a function."""
+        """Return what the node stands for if it names a `let` or calls a function, and else the node itself."""
         self._spend(node.span)
         while let := self._let(node):
             args = node.args if isinstance(node, syntax.Apply) else ()
@@ -93,7 +98,7 @@ class Namespace:
             raise limits.exceeded("written out in full, the model has too many terms", limits.EXPRESSION_TERMS, span)
 
     def whole(self, value: Node, what: str) -> Node:
-        """The value as an integer. It is an error if more than rounding keeps it from being one."""
+        """Return the value as an integer, with a check that it differs from one by no more than rounding."""
         if isinstance(value, Literal) and float(value.value).is_integer() and abs(value.value) < 2**63:
             return Literal(value.span, int(value.value))
         if self._is_integer(value):

@@ -31,6 +31,8 @@ class Alarm(NamedTuple):
 
 
 class Quantities:
+    """Declares each id of the model in a `Namespace`, and gives the ids in formulas their meanings."""
+
     def __init__(self, file: File) -> None:
         self._file = file
         model = file.model
@@ -86,6 +88,7 @@ class Quantities:
         return self.namespace.fresh(f"{id}_") if hides or id in syntax.RESERVED else id
 
     def formula(self, owner: Element, local: Mapping[str, Node] | None = None, now: Node | None = None) -> Node:
+        """Translate an element's <math>. `local` names hide the model's, and `now` is the time, where it is known."""
         return terms.within_limits(Formula(self._file, owner, self, local or {}, now).translated(owner.getMath()))
 
     def _declare(self, id: str) -> None:
@@ -115,7 +118,11 @@ class Quantities:
         self.namespace.define("let", name, body, tuple(formals.values()) or None)
 
     def _declare_changing(self, id: str) -> None:
-        """A state is made of integers. So a real that events set to constants is held as the number of its constant."""
+        """Declare a parameter, compartment or stoichiometry that events set.
+
+        A state is made of integers. So if the events set it to constants, a variable holds the number of the present
+        constant. Otherwise the quantity itself must be whole.
+        """
         name, namespace = self.names[id], self.namespace
         span = name.span
         initial = namespace.define("param", Name(span, namespace.fresh(f"{id}_initial")), self._initial(id))
@@ -175,13 +182,14 @@ class Quantities:
         return not is_in_a_point
 
     def _held(self, id: str, value: Node) -> Node:
-        """What the id's name holds when SBML gives the id this value."""
+        """Convert a value that SBML gives an id to what the id's name holds: a concentration becomes an amount."""
         return infix("*", value, self._size(self._elements[id])) if self.is_concentration(id) else value
 
     def _is_computed(self, id: str) -> bool:
         return id in self._rules or id in self._starts or id in self._assignments
 
     def _plain(self, id: str, span: Span) -> Node:
+        """Return the expression for what an id's name holds, and refuse an id whose value is needed but not set."""
         if self._kind(id) in _VALUES and not self._is_computed(id):
             given = self._given(self._elements[id])
             if self._kind(id) == "speciesReference":
@@ -189,6 +197,7 @@ class Quantities:
         return Name(span, self.names[id].text)
 
     def symbol(self, id: str, span: Span) -> Node | None:
+        """Return what an id means in a formula, or None if the model lacks it."""
         kind = self._kind(id)
         if kind in (None, "functionDefinition"):
             return None
@@ -204,6 +213,7 @@ class Quantities:
         return infix("/", self._plain(id, span), self._size(species))
 
     def function(self, id: str, args: tuple[Node, ...], span: Span) -> Node | None:
+        """Return the call of a <functionDefinition>, or None if the model lacks it."""
         if self._kind(id) != "functionDefinition":
             return None
         if len(args) != (count := self._elements[id].getNumArguments()):
@@ -212,7 +222,7 @@ class Quantities:
         return syntax.Apply(span, self.names[id].text, args) if args else Name(span, self.names[id].text)
 
     def passed(self, time: Node, strictly: bool) -> Node:
-        """The condition `time >= t`, or `time > t`. They differ only in whether they hold at the very start."""
+        """Return the flag for `time >= t`, or `time > t` if `strictly`. They differ only at the very start."""
         span, known = time.span, terms.value_of(time)
         key = known or (time.text if isinstance(time, Name) else time, strictly)
         if key not in self.alarms:
@@ -282,7 +292,10 @@ def _attribute(element: Element) -> float:
 
 
 def _is_set(element: Element) -> bool:
-    """libSBML gives an unset value as NaN, except in Level 2, where a stoichiometry alone has a default."""
+    """Whether the element has a finite value.
+
+    libSBML gives an unset value as NaN, except in Level 2, where a stoichiometry alone has a default.
+    """
     attribute = _VALUES[element.getElementName()]
     is_given = attribute == "stoichiometry" or getattr(element, f"isSet{attribute.title()}")()
     return bool(is_given) and math.isfinite(_attribute(element))

@@ -1,4 +1,4 @@
-"""Reactions to rules."""
+"""Translate SBML's reactions to rules."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ from cosimla_dsl.languages.syntax import Literal, Name, Node
 
 @dataclass(frozen=True)
 class Reaction:
+    """A reaction's kinetic law, and its net effect on the species."""
+
     element: Element
     name: Name
     law: Node
@@ -32,6 +34,7 @@ class Reaction:
         return cls(element, quantities.names[element.getId()], quantities.law(element), changed)
 
     def rules(self, file: File, quantities: Quantities) -> Iterator[syntax.Rule]:
+        """Yield the reaction's rule, or one for each direction if it is reversible and its law shows both."""
         namespace, span = quantities.namespace, self.name.span
         sides = self._directions(file, quantities) if self.element.getReversible() else None
         if not sides:
@@ -58,7 +61,10 @@ def _sum(counts: Sequence[Node]) -> Node:
 
 
 def _rule(namespace: Namespace, name: Name, rate: Node, gains: dict[str, Node]) -> syntax.Rule:
-    """A law that is positive with too few molecules left is an error there: to disable it would change the model."""
+    """Build the rule for one direction of a reaction.
+
+    A law that is positive with too few molecules left is an error in that state: to disable it would change the model.
+    """
     span = name.span
     guards, updates = [], []
     checked = rate

@@ -15,7 +15,7 @@ _COUNTS = ("item", "dimensionless")
 
 
 class File:
-    """libSBML's `model`, and the places of its elements in the user's text."""
+    """An SBML file that has been read: libSBML's `model`, and the places of its elements in the user's text."""
 
     def __init__(self, source: Source) -> None:
         self._markup = Markup(source)
@@ -37,6 +37,7 @@ class File:
         return self._markup.span(element.getLine())
 
     def refusal(self, element: Element, complaint: str, hint: str) -> CosimlaError:
+        """Return an error at this element. `complaint` goes on from the element's name."""
         return CosimlaError(f"{described(element)} {complaint}", self.span(element), hint)
 
     def _refuse_unsupported(self) -> None:
@@ -56,7 +57,7 @@ class File:
             raise self.refusal(constraint, "is not supported", hint)
 
     def warnings(self) -> Iterator[str]:
-        """Amounts are read as counts, which is a change of meaning if the file gives them another unit."""
+        """Warn if a species has a unit other than a count, since its amount is read as a number of molecules."""
         for species in self.model.getListOfSpecies():
             default = "substance" if self.model.getLevel() == 2 else self.model.getSubstanceUnits()
             unit = species.getSubstanceUnits() or default
@@ -79,7 +80,7 @@ class File:
 
 
 def described(element: Element) -> str:
-    """As messages name it: "<species> `X`", or "the <kineticLaw> of <reaction> `decay`"."""
+    """Name an element for a message: "<species> `X`", or "the <kineticLaw> of <reaction> `decay`"."""
     tag = element.getElementName()
     if tag == "speciesReference":
         return f"<{tag}> `{element.getSpecies()}` of {described(element.getParentSBMLObject().getParentSBMLObject())}"

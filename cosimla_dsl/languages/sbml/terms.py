@@ -1,4 +1,4 @@
-"""Build expressions. What literals settle is worked out at once, so that `--emit chain` stays readable."""
+"""Build expressions, with constants folded at once so that `--emit chain` stays readable."""
 
 import math
 import operator
@@ -22,6 +22,7 @@ class Flag(syntax.Name):
 
 
 def number(span: Span, value: float) -> Node:
+    """Build a number. The language has no literal for infinity or NaN, so those become ±1/0 and 0/0."""
     if not math.isfinite(value):
         return infix("/", Literal(span, (value > 0) - (value < 0)), Literal(span, 0))
     return Literal(span, int(value) if value == int(value) and abs(value) <= _LARGEST_INTEGER else value)
@@ -70,17 +71,19 @@ def _junction(op: str, span: Span, conditions: Sequence[Node]) -> Node:
 
 
 def chosen(condition: Node, then: Node, otherwise: Node) -> Node:
+    """Build `if condition then … else …`."""
     if isinstance(condition, Literal):
         return then if condition.value else otherwise
     return then if then is otherwise else syntax.If(condition.span, condition, then, otherwise)
 
 
 def ensured(span: Span, condition: Node, value: Node, message: str) -> Node:
+    """Return the value with a check that the condition holds, unless it plainly does."""
     return value if value_of(condition) is True else syntax.Ensure(span, condition, value, message, condition)
 
 
 def as_condition(node: Node) -> Node:
-    """In SBML a number may stand for a condition: it is true unless it is 0."""
+    """Return the node as a condition. In SBML a number may stand for one: it is true unless it is 0."""
     match node:
         case Literal(value=bool()) | Flag() | syntax.Prefix(op="not"):
             return node
@@ -90,7 +93,10 @@ def as_condition(node: Node) -> Node:
 
 
 def within_limits(root: Node) -> Node:
-    """Shared parts count each time that they are used, since that is how often the checker reads them."""
+    """Return the expression, or refuse it if it has too many terms.
+
+    Shared parts count each time that they are used, since that is how often the checker reads them.
+    """
 
     @cache
     def size(node: Node) -> int:
@@ -102,7 +108,7 @@ def within_limits(root: Node) -> Node:
 
 
 def folded(node: Node) -> Node:
-    """The node again, with whatever its operands now settle."""
+    """Simplify a comparison, a logical operator or an `if` whose operands have become literals."""
     match node:
         case Infix(ops=(op,)) if op in syntax.COMPARISONS:
             return compared(op, *node.operands)

@@ -1,4 +1,4 @@
-"""An SBML model to the statements of a chain."""
+"""Translate an SBML model to the statements of a .chain file."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -16,6 +16,8 @@ from cosimla_dsl.languages.syntax import Literal, Name, Node
 
 
 class SbmlTranslation:
+    """The header, statements and warnings of the chain that an SBML model stands for."""
+
     def __init__(self, file: File) -> None:
         model, span = file.model, file.span(file.model)
         quantities = Quantities(file)
@@ -55,7 +57,7 @@ class SbmlTranslation:
 
 
 def _initial_state(namespace: Namespace) -> dict[str, Node]:
-    """Each variable's value at time 0. It takes the variable's place in parameters and in other initial values."""
+    """Return each variable's value at time 0, and put it for the variable in parameters and other initial values."""
     given = {variable: state.initial for variable, state in namespace.variables.items() if state.initial}
     params = [each for each in namespace.definitions.values() if each.keyword == "param"]
     used = namespace.reads(*given.values(), *(each.value for each in params))
@@ -74,7 +76,10 @@ def _initial_state(namespace: Namespace) -> dict[str, Node]:
 
 
 def _alarm_rules(alarms: Sequence[Alarm], namespace: Namespace) -> Iterator[syntax.Rule]:
-    """A clock for each fixed time. Those with one time ring in one step, so that their events are simultaneous."""
+    """Yield a clocked rule for each fixed time.
+
+    It also sets the flags of all times that equal its own, so that their events are simultaneous.
+    """
     for flag, time in alarms:
         span = flag.span
         if not namespace.reads(time) <= namespace.definitions.keys():
