@@ -3,11 +3,11 @@
 import re
 
 import pytest
+from chain_samples import DICE, MACHINE, RING, RUIN
 from dense import checked, document
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from prism_samples import PROPERTIES, SERVER, WALK
-from test_chain_models import DICE, MACHINE, RING, RUIN
 
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir.dump import dump
