@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosimla_dsl.arrays import Ints
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.kept import Kept
 from cosimla_dsl.codegen.printer import Printer
+from cosimla_dsl.codegen.step_work import formula_work
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.runtime.lanes import Layout
 
@@ -31,7 +32,7 @@ class Formulas:
         self.constants, self.layout = constants, layout
         self._shapes: dict[tuple[str, ...], int] = {}
         self._code: list[int] = []
-        self.looped: list[int] = []  # by place: `Printer.looped`, which a shape's lines do not show
+        self._works: list[float] = []
 
     def add(self, expr: Expr, whole: bool = False, stand_ins: Mapping[Expr, Expr] | None = None) -> int:
         """The formula's place in the code. With no `stand_ins`, it reads the state and no kept row."""
@@ -40,30 +41,35 @@ class Formulas:
         printer.lines.append(f"value[0] = from_bits({term.text})" if whole else f"value[0] = {term.text}")
         if term.fault:
             printer.lines.append(f"faults |= {term.fault}")
-        return self._place(printer)
+        return self._place(printer, expr)
 
     def add_store(self, kept: Kept, stand_ins: Mapping[Expr, Expr]) -> int:
         """The place of a formula that writes a kept row. It gives no value, and reports no fault."""
         printer = self._printer(stand_ins)
         line = printer.store(kept)
         printer.lines.append(line)
-        return self._place(printer)
+        return self._place(printer, kept.definition)
 
     def _printer(self, stand_ins: Mapping[Expr, Expr]) -> Printer:
         printer = Printer(self.constants, self.layout, shared=True, prefix=_PREFIX)
         printer.stand_ins = stand_ins
         return printer
 
-    def _place(self, printer: Printer) -> int:
+    def _place(self, printer: Printer, expr: Expr) -> int:
         lines = *printer.prelude, *printer.lines
         words = [self._shapes.setdefault(lines, len(self._shapes)), *printer.words()]
         self._code += words
-        self.looped += [printer.looped] * len(words)
+        self._works += [formula_work(expr, self.constants, printer.stand_ins)] * len(words)
         return len(self._code) - len(words)
 
     @property
     def code(self) -> Ints:
         return np.array(self._code, np.int64)
+
+    @property
+    def works(self) -> Floats:
+        """The work of each formula in nanoseconds, at its place in the code."""
+        return np.array(self._works)
 
     @property
     def shapes(self) -> list[Shape]:

@@ -44,7 +44,6 @@ class Printer:
         self.tables: list[tuple[int, Sequence[int]]] = []  # the operand that says where each is, and its words
         self.prelude: list[str] = []  # loads of operands, which belong before a loop
         self.lines: list[str] = []
-        self.looped = 0  # the terms that loops of a known length add up
         self.given: dict[Expr, Term] = {}
         self.stand_ins: Mapping[Expr, Expr] = {}  # only for code that runs where the kept rows are up to date
         self.resolve: Callable[[Expr], Term] | None = None  # for leaves that only the caller knows
@@ -211,7 +210,6 @@ class Printer:
         span = range(rows[0], rows[-1] + 1, STRIDE) if len(rows) == len(terms) > _UNROLLED else range(0)
         if not rows or rows != list(span):
             return self._apply(Op.ADD, [self.real(term) for term in terms], False)
-        self.looped += len(terms)
         total, row = self._fresh(), self._fresh()
         first, stop = (self.operand(end, Type.INT).text for end in (span.start, span.stop))
         self.lines += [f"{total} = 0.0", f"for {row} in range({first}, {stop}, {STRIDE}):"]

@@ -20,7 +20,7 @@ from cosimla_dsl.codegen.kept import Keeper
 from cosimla_dsl.codegen.printer import Printer
 from cosimla_dsl.codegen.rule_tables import rule_tables
 from cosimla_dsl.codegen.step_printer import StepPrinter
-from cosimla_dsl.codegen.step_work import clock_work, formula_work, general_work, restart_work, vector_work
+from cosimla_dsl.codegen.step_work import clock_work, general_work, lanes_work, restart_work
 from cosimla_dsl.codegen.sums import ONE, either, when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
 from cosimla_dsl.codegen.timetable import FIRST_ROOM, timetable_of
@@ -135,15 +135,15 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
         near = members["regeneration"] if model.truncation or model.regeneration else None
         sections["step"] = _render("step", **vector_step.print_step(printer, model, request, near, tilts_in_step))
         operands["step"] = np.array(printer.words(), np.int64)
-    channels = 1 + len(params)
+    channels, works = 1 + len(params), transitions.works
     is_vectorised = is_small and (tilts_in_step or not tilted)
     if is_vectorised:
-        work, restart = vector_work(sections["step"]), 0.0
+        work, restart = vector_step.step_work(model, request, constants, tilted), 0.0
     else:
-        work = general_work(tables, transitions, sections["tally"], channels, tilted)
-        restart = restart_work(tables, transitions, channels)
+        work = general_work(tables, works, lanes_work(request.roots, constants, keeper.stand_ins), channels)
+        restart = restart_work(tables, works, channels)
     if model.has_clocks:
-        firing, resuming = clock_work(timetable, transitions, is_vectorised)
+        firing, resuming = clock_work(timetable, works, is_vectorised)
         work, restart = work + firing, restart + resuming
     sums_to_one = model.weights == "prob"
     return Program(
@@ -157,7 +157,7 @@ def with_functions(program: Program, model: ir.Model, functions: Sequence[ir.Exp
     places = np.array([formulas.add(function) for function in functions], np.int64)
     source = _formula_kernel("functions", "The functions of the state that an estimator has chosen.", formulas)
     sections, operands = program.sections | {"functions": source}, program.operands | {"functions": formulas.code}
-    return replace(program, sections=sections, operands=operands, function_works=formula_work(formulas, places)), places
+    return replace(program, sections=sections, operands=operands, function_works=formulas.works[places]), places
 
 
 def _formula_kernel(name: str, purpose: str, formulas: Formulas) -> str:

@@ -1,85 +1,123 @@
-"""How long one step takes, in nanoseconds, read off the generated code and the tables, and never off a clock.
+"""The work of one step, in nanoseconds, predicted from the IR and the tables and never timed.
 
-The constants were fitted to CPU times on one core of an x86-64 machine. Memory is not counted, so a model of
-thousands of rules takes up to twice as long.
+An expression is priced by its number of operands, and by its calls of functions that take one path at a time. The
+prices stand for one core of an x86-64 machine. Memory is not counted, so a model of thousands of rules takes up to
+twice as long.
 """
 
 import math
-import re
-from functools import partial
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
-from cosimla_dsl.codegen.formulas import Formulas
+from cosimla_dsl.codegen.constants import Constants
+from cosimla_dsl.codegen.kept import Kept
+from cosimla_dsl.ir import Call, Const, Expr, Op, Type
 from cosimla_dsl.runtime.agenda import CLOCK, Timetable
 from cosimla_dsl.runtime.families import FAMILY, FAN
 from cosimla_dsl.runtime.rules import FEW_FORMULAS, UPDATE, VARIABLE, Tables
 
-# A line of code that moves several paths at once takes 0.04 with AVX-512, 0.08 with AVX2, and 0.2 where the processor
-# splits each AVX2 instruction in two. The price is the geometric mean of the extremes.
-_VECTOR_LINE = 0.09
-_SWEEP = 1.5  # a vectorised step's random number, and the look at its signal
-_CALL = 14.0  # of exp, log, pow or choose, which take one path at a time
-_GENERAL_STEP = 20.0  # a general step that changes nothing
-_CHANGE = 10.0  # setting one variable
-_LEVEL = 1.4  # one level of the tree, on the way down or up
-_MEMBER = 10.0  # one level of a family's tree, on the way down
-_FORMULA = 3.0  # computing one formula, without its lines
-_FORMULA_LINE = 0.17
-_LOOPED_TERM = 0.9
-_TALLY_LINE = 0.1
-_DRAW, _TABLED_DRAW = 70.0, 2.0
-_EVENT, _CONSULTING = 70.0, 25.0  # to adjust the clocks, and draw one; and what the general step takes more for that
-_COPY, _USUAL_COPIES = 25.0, 16  # to put one clock away and draw it again; and how many a rule has, at most
-
-_CALLS = re.compile(r"math\.(?:exp|log|pow)\(|choose\(|real_(?:floordiv|mod)\(")
-
-
-def vector_work(step: str) -> int:
-    return math.ceil(_SWEEP + _work(step, _VECTOR_LINE) + _TABLED_DRAW * step.count("next_word("))
+_SCALAR_OPERAND = 0.32  # one operand in a formula, which serves one path at a time
+# One operand in code that moves several paths at once. It takes half of this with AVX-512, and twice this where the
+# processor splits each AVX2 instruction in two.
+_VECTOR_OPERAND = 0.09
+_LIBRARY_CALL = 14.0  # exp, log, pow or choose
+_FORMULA_CALL = 3.0  # finding a formula's code, and storing its value
+_VECTOR_STEP = 5.0  # a vectorised step with no rule: its random number, its time and its signal
+_VECTOR_CHOICE = 0.25  # weighing one rule against the others in a vectorised step, or making one update there
+_GENERAL_STEP = 21.0  # a general step that changes nothing
+_VARIABLE_CHANGE = 10.0  # setting one variable in a general step
+_TREE_LEVEL = 1.4  # one level of a binary tree, on the way down or up
+_FAMILY_LEVEL = 10.0  # one level of a family's tree, on the way down
+_GENERAL_DRAW, _ALIAS_DRAW = 70.0, 2.0  # a draw by the law's own sampler, and one from an alias table
+_CLOCK_EVENT = 72.0  # adjusting the clocks after a step, and drawing one
+_CLOCK_DEMAND = 25.0  # asking, in a general step, how many copies of a clock are wanted
+_SUSPENDED_COPY = 25.0  # putting one copy of a clock away, and drawing it again
+_USUAL_COPIES = 16  # a rule with room for more copies is taken to have this many
 
 
-def general_work(tables: Tables, formulas: Formulas, tally: str, channels: int, tilted: bool) -> int:
-    """Every rule is taken to fire equally often."""
-    work_of, size = partial(formula_work, formulas), len(tables.families)
-    climb = _LEVEL * math.log2(max(size, 2))
-    by_variable = _totals(work_of(tables.reader_weights) + climb, channels * tables.reader_starts)
-    by_variable += _totals(work_of(tables.refreshers), tables.refresher_starts)
+def formula_work(expr: Expr, constants: Constants, stand_ins: Mapping[Expr, Expr]) -> float:
+    """The work of computing one formula for one path."""
+    return _FORMULA_CALL + _expression_work([expr], constants, stand_ins, _SCALAR_OPERAND)
+
+
+def lanes_work(roots: Iterable[Expr], constants: Constants, stand_ins: Mapping[Expr, Expr]) -> float:
+    """The work for each path of computing these expressions for all lanes together."""
+    return _expression_work(roots, constants, stand_ins, _VECTOR_OPERAND)
+
+
+def vector_work(model: ir.Model, expressions_work: float, weightings: int) -> int:
+    """The work of a vectorised step. Each rule has `weightings` weights: its own, its derivatives and its tilts."""
+    choices = sum(weightings + len(rule.updates) for rule in model.rules)
+    draws = max(len(rule.draws) for rule in model.rules)
+    return math.ceil(_VECTOR_STEP + expressions_work + _VECTOR_CHOICE * choices + _ALIAS_DRAW * draws)
+
+
+def general_work(tables: Tables, works: Floats, tally_work: float, channels: int) -> int:
+    """The mean work of a general step, if all rules fire equally often. `works` has that of each formula, by place."""
+    rules = len(tables.families)
+    climb = _TREE_LEVEL * math.log2(max(rules, 2))
+
+    # After a rule has fired, the step computes the formulas that read what it has changed, or else all formulas.
+    by_variable = _totals(works[tables.reader_weights] + climb, channels * tables.reader_starts)
+    by_variable += _totals(works[tables.refreshers], tables.refresher_starts)
     changed = tables.updates[:-1, UPDATE.variable]
+    readers = _totals(tables.variables[changed, VARIABLE.formulas], tables.update_starts)
+    starts_afresh = readers > FEW_FORMULAS + (rules + len(tables.stores)) // 2
     following = _totals(by_variable[changed], tables.update_starts)
-    afresh = restart_work(tables, formulas, channels)
-    counts = _totals(tables.variables[changed, VARIABLE.formulas], tables.update_starts)
-    weighing = np.where(counts > FEW_FORMULAS + (size + len(tables.stores)) // 2, afresh, following).sum()
+    weighing = np.where(starts_afresh, restart_work(tables, works, channels), following).sum()
 
     leaves = tables.families[:, FAMILY.leaves]
-    picking = sum(_MEMBER * count * math.log(count, FAN) for count in leaves[leaves > 0])
-    firing = _CHANGE * len(changed) + _DRAW * len(tables.draws) + work_of(tables.arguments).sum()
-    every_step = _GENERAL_STEP + climb + _work(tally, _TALLY_LINE) + tilted * work_of(tables.tilts).sum()
-    return math.ceil(every_step + (picking + firing + weighing) / max(size, 1))
+    picking = sum(_FAMILY_LEVEL * count * math.log(count, FAN) for count in leaves[leaves > 0])
+    firing = _VARIABLE_CHANGE * len(changed) + _GENERAL_DRAW * len(tables.draws) + works[tables.arguments].sum()
+    every_step = _GENERAL_STEP + climb + tally_work + works[tables.tilts].sum()
+    return math.ceil(every_step + (picking + firing + weighing) / max(rules, 1))
 
 
-def clock_work(table: Timetable, formulas: Formulas, generated: bool) -> tuple[int, float]:
-    """What clocks add to a step, and to taking up a path that was put away."""
-    asking = float(formula_work(formulas, table.demands.ravel()).sum())
-    watching = len(table.watchers) / (len(table.watcher_starts) - 1)
-    step = _EVENT + 3 * _LEVEL * math.log2(table.leaves) + (0 if generated else _CONSULTING * max(watching, 1))
-    return math.ceil(step), asking + _COPY * float(np.minimum(table.clocks[:, CLOCK.room] + 1, _USUAL_COPIES).sum())
+def restart_work(tables: Tables, works: Floats, channels: int) -> float:
+    """The work of weighing every rule afresh, as the general step must in a state that was set from outside."""
+    weighing = works[tables.pooled].sum() + works[tables.stores].sum()
+    return float(weighing + _TREE_LEVEL * len(tables.families) * channels)
 
 
-def restart_work(tables: Tables, formulas: Formulas, channels: int) -> float:
-    """Of weighing every rule afresh, as the general step must in a state that was set from outside."""
-    weights = formula_work(formulas, np.concatenate([tables.pooled.ravel(), tables.stores.ravel()]))
-    return float(weights.sum() + _LEVEL * len(tables.families) * channels)
+def clock_work(table: Timetable, works: Floats, is_vectorised: bool) -> tuple[int, float]:
+    """The work that clocks add to a step, and to resuming a suspended path."""
+    step = _CLOCK_EVENT + 3 * _TREE_LEVEL * math.log2(table.leaves)
+    if not is_vectorised:
+        watchers_per_variable = len(table.watchers) / (len(table.watcher_starts) - 1)
+        step += _CLOCK_DEMAND * max(watchers_per_variable, 1)
+    copies = np.minimum(table.clocks[:, CLOCK.room] + 1, _USUAL_COPIES).sum()
+    return math.ceil(step), float(works[table.demands].sum() + _SUSPENDED_COPY * copies)
 
 
-def formula_work(formulas: Formulas, places: Ints) -> Floats:
-    by_shape = np.array([_FORMULA + _work("\n".join(shape.lines), _FORMULA_LINE) for shape in formulas.shapes])
-    return np.asarray(by_shape[formulas.code[places]] + _LOOPED_TERM * np.array(formulas.looped)[places])
+def _expression_work(
+    roots: Iterable[Expr], constants: Constants, stand_ins: Mapping[Expr, Expr], per_operand: float
+) -> float:
+    """Add up the work of the nodes that are computed at run time. A shared node, or a loop's body, counts once."""
+    work, seen, stack = 0.0, set[Expr](), list(roots)
+    while stack:
+        node = stack.pop()
+        node = stand_ins.get(node, node)
+        if node in seen or isinstance(node, Kept) or node in constants:
+            continue
+        seen.add(node)
+        operands = node.operands
+        if isinstance(node, Call) and node.op is Op.PICK:  # variables and constants are looked up in a table
+            operands = tuple(each for each in operands if not (isinstance(each, ir.Var) or each in constants))
+        work += per_operand * max(len(operands), 1) + (_LIBRARY_CALL if _is_library_call(node) else 0.0)
+        stack += operands
+    return work
 
 
-def _work(source: str, per_line: float) -> float:
-    return per_line * source.count("\n") + _CALL * len(_CALLS.findall(source))
+def _is_library_call(node: Expr) -> bool:
+    match node:
+        case Call(op=Op.POW | Op.CHOOSE, args=(_, Const(value=2 | 3))):  # these are multiplied out
+            return False
+        case Call(op=Op.EXP | Op.LOG | Op.POW | Op.CHOOSE) | Call(op=Op.FLOORDIV | Op.MOD, type=Type.REAL):
+            return True
+    return False
 
 
 def _totals(amounts: Floats | Ints, starts: Ints) -> Floats:

@@ -11,6 +11,7 @@ from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.printer import Term
 from cosimla_dsl.codegen.rule_tables import merged_updates, tilts_of
 from cosimla_dsl.codegen.step_printer import StepPrinter
+from cosimla_dsl.codegen.step_work import lanes_work, vector_work
 from cosimla_dsl.codegen.sums import when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
 from cosimla_dsl.codegen.timetable import demands_of
@@ -33,13 +34,27 @@ def suits(model: ir.Model, request: Request, constants: Constants, tilted: bool)
     updates = [update for rule in model.rules for update in rule.updates]
     if any(update.index for update in updates) or not _has_tables_for_draws(model, request, constants):
         return False
+    nodes = [*ir.walk(*_expressions(model, tilted)), *request.nodes]
+    is_short = len(nodes) * (1 + len(request.params)) <= _MOST_NODES
+    return is_short and not any(isinstance(node, ir.Reduce) for node in nodes)
+
+
+def step_work(model: ir.Model, request: Request, constants: Constants, tilted: bool) -> int:
+    """The work of the vectorised step, in nanoseconds."""
+    slopes = [derivative(rule.weight, param) for param in request.params for rule in model.rules]
+    expressions_work = lanes_work([*_expressions(model, tilted), *slopes, *request.roots], constants, {})
+    tilts = len(tilts_of(model)) if tilted else 0
+    return vector_work(model, expressions_work, 1 + len(request.params) + 2 * tilts)  # a tilt is checked, then weighed
+
+
+def _expressions(model: ir.Model, tilted: bool) -> list[ir.Expr]:
+    """The model's expressions that every step computes."""
     roots = [expr for rule in model.rules for expr in (demands_of(rule) if rule.clock else (rule.guard, rule.weight))]
+    roots += [update.value for rule in model.rules for update in rule.updates]
     roots += [condition for condition in (model.truncation, model.regeneration) if condition]
     for tilts, until in tilts_of(model).values() if tilted else ():
         roots += [until, *filter(None, tilts)]
-    nodes = [*ir.walk(*roots, *(update.value for update in updates)), *request.nodes]
-    is_short = len(nodes) * (1 + len(request.params)) <= _MOST_NODES
-    return is_short and not any(isinstance(node, ir.Reduce) for node in nodes)
+    return roots
 
 
 def _has_tables_for_draws(model: ir.Model, request: Request, constants: Constants) -> bool:
