@@ -14,7 +14,7 @@ from cosimla_dsl.runtime.suspension import RECORD
 from cosimla_dsl.runtime.walker import PUT_AWAY, TAKE_UP, Snapshots, exchange_clocks, walk_lanes
 from cosimla_dsl.simulation.accumulators import Accumulators, sweeps_per_call
 from cosimla_dsl.simulation.pool import stop_if_abandoned
-from cosimla_dsl.simulation.workspace import KernelFault, Workspace
+from cosimla_dsl.simulation.workspace import Workspace
 from cosimla_dsl.work import charge
 
 _SNAPSHOT_NUMBERS = 1 << 16  # states times variables that are handed over at once: they stay in the cache
@@ -138,26 +138,6 @@ def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
         exchange_clocks(engine, count, ends, program.path_width, PUT_AWAY)
     by_segment = trace[:, :, :width], trace[:, :, width] != 0, reals[:, :, 0], reals[:, :, 1:]
     return Trail(*by_segment, report.visits, report.times, ends, report.usage)
-
-
-def snapshots_of(
-    program: Program, starts: Ints, spacing: int, count: int, stream: tuple[int, ...]
-) -> tuple[Ints, Flags]:
-    """States of a path from each start, by time and path; and which paths met no fault. The others stay put.
-
-    This is for starts that the chain may never come near, where an overflow is nobody's fault.
-    """
-    snapshots, sound = np.tile(starts, (count, 1, 1)), np.zeros(len(starts), np.bool_)
-    pending = [(first, min(first + lanes.LANES, len(starts))) for first in range(0, len(starts), lanes.LANES)]
-    while pending:
-        first, stop = pending.pop()
-        try:
-            walk = Walk((*stream, first, stop), starts[first:stop], spacing, count)
-            snapshots[:, first:stop], sound[first:stop] = run_walk(program, walk).states, True
-        except KernelFault:
-            middle = (first + stop) // 2
-            pending += [(first, middle), (middle, stop)] if middle > first else []
-    return snapshots, sound
 
 
 def sample_times_and_states(

@@ -1,7 +1,8 @@
 """Follows a chain's drift to its end: to where it vanishes, which is a mode, or to infinity.
 
-A path takes as many steps to get there as the place is far. So between short walks this leaps, each variable
-along the sign of its drift, by a stride that grows while the sign holds and shrinks when it turns.
+A path would need as many steps to get there as the place is far. So the search alternates short trial paths with
+leaps. Each variable leaps along the sign of its drift, by a stride that grows while the sign holds and shrinks when it
+turns. That is the step rule of resilient propagation (Rprop), which needs no scale.
 """
 
 from __future__ import annotations
@@ -19,89 +20,90 @@ from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import distinct
 from cosimla_dsl.simulation.walks import Walk, run_walk
 from cosimla_dsl.simulation.workspace import KernelFault
-from cosimla_dsl.structure.moves import Motion
+from cosimla_dsl.structure.motion import BURN_IN, Motion, trial_paths
+from cosimla_dsl.structure.moves import Moves
 
-_SNAPSHOTS, _SPACING = 32, 511  # of a walk; the first half of it lets fast variables settle after a leap
-_MOST_LEAPS = 200  # enough to go out to `_INFINITY` and to bisect all the way back
-_GROWTH, _SHRINKAGE = 2.5, 0.3  # their product is below 1, so that a sign which is only noise stalls
-_INFINITY = 2.0**44  # no run could get there, and reals still hold its neighbours apart
-_ARRIVED = 256  # a stride so short is left to the chain itself
-_LARGE_FALL = 0.01
-_STREAK = 6  # leaps in one direction that show a variable to be on its way
+_TRIAL_SPACING = 511  # steps between the snapshots of the path after a leap; odd, so that a period of 2 hides nothing
+_MOST_LEAPS = 200  # enough to go out to `_INFINITELY_FAR` and to bisect all the way back
+_STRIDE_GROWTH, _STRIDE_SHRINKAGE = 2.5, 0.3  # their product is below 1, so that a sign which is only noise stalls
+_INFINITELY_FAR = 2.0**44  # no run could get there, and floating point still holds its neighbours apart
+_SHORT_STRIDE = 256  # the chain covers such a distance by itself, within a trial path
+_LARGE_FALL = 0.01  # the share of its value that a variable must lose in one move for that to be a catastrophe
+_STEADY_LEAPS = 6  # leaps in one direction that show a variable to be on its way
 
 
 class Fate(Enum):
+    """Where the drift leads."""
+
     SETTLES = auto()
     ESCAPES = auto()
     UNKNOWN = auto()
 
 
 class Destination(NamedTuple):
+    """The outcome of `follow_drift`."""
+
     fate: Fate
-    state: Ints
+    state: Ints  # where the search ended
     variable: int  # the one that went furthest
 
 
 def follow_drift(
     program: Program, model: ir.Model, start: Ints, distances: Floats, stream: tuple[int, ...]
 ) -> Destination:
-    """`distances` is how far each variable has drifted so far, and sets the first strides."""
+    """Follow the drift from a state. The first strides are the `distances` that the variables have drifted so far."""
     low, high = np.array(reachable_box(model, [start]), float).T
     state, strides = start, np.maximum(distances, 0.0)
-    signs, streaks = np.zeros(len(start)), np.zeros(len(start))
-    fate, turned = Fate.UNKNOWN, False
+    signs, streaks = np.zeros(len(start)), np.zeros(len(start))  # of the last drift; and the leaps that it has held
+    fate, has_turned = Fate.UNKNOWN, False
     for leap in range(_MOST_LEAPS):
-        try:
-            walked = _walk(program, state, (*stream, leap))
-        except KernelFault:  # the clocks have outgrown their room, which says nothing of the chain
+        snapshots, (status,) = trial_paths(program, state[None], _TRIAL_SPACING, (*stream, leap))
+        if status == lanes.CROWDED:  # the clocks have outgrown their memory, which says nothing of the chain
             break
-        if not walked:
-            # Numbers overflow, or draws grow too wide to list, on the way out.
-            fate = Fate.ESCAPES if np.abs(state - start).max() > _ARRIVED and streaks.max() >= min(leap, 2) else fate
+        settled = snapshots[BURN_IN:]
+        motion = Motion.of(program, settled, _TRIAL_SPACING * (len(settled) - 1)) if status == lanes.DONE else None
+        if not (motion and motion.known[0]):
+            # Numbers overflow, or draws grow too wide to list. After steady leaps, that is the way to infinity.
+            if np.abs(state - start).max() > _SHORT_STRIDE and streaks.max() >= min(leap, 2):
+                fate = Fate.ESCAPES
             break
-        state, motion = walked
+        state = settled[-1, 0]
         room = np.where(motion.drift[0] > 0, high - state, state - low)
-        drift = motion.drift[0] * (room >= 1)
-        holding = (np.sign(drift) == signs) & (drift != 0)
-        turned |= bool(np.any((strides > _ARRIVED) & (signs != 0) & ((drift * signs < 0) | (room < 1))))
-        signs, streaks = np.sign(drift), (streaks + 1) * holding
-        strides = np.maximum(strides * np.where(holding | (leap == 0), _GROWTH, _SHRINKAGE), np.abs(drift) * _SPACING)
+        drift = np.where(room >= 1, motion.drift[0], 0.0)
+        holds_sign = (np.sign(drift) == signs) & (drift != 0)
+        was_leaping = (strides > _SHORT_STRIDE) & (signs != 0)
+        has_turned |= bool(np.any(was_leaping & ((drift * signs < 0) | (room < 1))))
+        signs, streaks = np.sign(drift), np.where(holds_sign, streaks + 1, 0)
+        strides = strides * np.where(holds_sign | (leap == 0), _STRIDE_GROWTH, _STRIDE_SHRINKAGE)
+        strides = np.maximum(strides, np.abs(drift) * _TRIAL_SPACING)
         strides = np.minimum(strides, np.where(drift, room, np.inf))
-        if np.any((np.abs(state) > _INFINITY) & (streaks >= _STREAK)):
-            fate = fate if _is_thrown_back(state, motion) else Fate.ESCAPES
+        if np.any((np.abs(state) > _INFINITELY_FAR) & (streaks >= _STEADY_LEAPS)):
+            fate = Fate.UNKNOWN if _is_thrown_back(state, motion.moves) else Fate.ESCAPES
             break
-        if leap > _STREAK and np.all((strides < 2 * _ARRIVED) & (streaks < _STREAK)):
-            fate = Fate.SETTLES if turned else fate  # a drift that only faded from sight may go on
+        if leap > _STEADY_LEAPS and np.all((strides < 2 * _SHORT_STRIDE) & (streaks < _STEADY_LEAPS)):
+            fate = Fate.SETTLES if has_turned else Fate.UNKNOWN  # a drift that only faded into the noise may go on
             break
         landing = state + on_lattice(signs * strides, motion.moves.steps)
         if np.all((low <= landing) & (landing <= high)) and _can_move(program, landing):
             state = landing
         else:
-            strides, streaks = strides * _SHRINKAGE**2, 0 * streaks
+            strides, streaks = strides * _STRIDE_SHRINKAGE**2, np.zeros_like(streaks)
     return Destination(fate, state, int(np.argmax(np.abs(state - start))))
 
 
-def _walk(program: Program, state: Ints, stream: tuple[int, ...]) -> tuple[Ints, Motion] | None:
-    try:
-        snapshots = run_walk(program, Walk(stream, state[None], _SPACING, _SNAPSHOTS)).states[_SNAPSHOTS // 2 :]
-    except KernelFault as fault:
-        if fault.status == lanes.CROWDED:
-            raise
-        return None
-    motion = Motion.of(program, snapshots, _SPACING * (len(snapshots) - 1))
-    return (snapshots[-1, 0], motion) if motion.known[0] else None
+def _is_thrown_back(state: Ints, moves: Moves) -> bool:
+    """Whether log |x| drifts down, for the largest variable x, because of falls by a large share.
 
-
-def _is_thrown_back(state: Ints, motion: Motion) -> bool:
-    """Rare falls by a large share, as in a catastrophe, can keep a chain stable although its mean drifts outward."""
+    Such catastrophes can keep a chain stable although x itself drifts outward.
+    """
     variable = int(np.argmax(np.abs(state)))
-    shares = motion.moves.steps[:, variable] / state[variable]
-    logs = np.log(np.maximum(np.abs(1 + shares), 1 / _INFINITY))
-    return bool(shares.min() < -_LARGE_FALL and motion.moves.expected(logs).mean() < 0)
+    shares = moves.steps[:, variable] / state[variable]
+    log_changes = np.log(np.maximum(np.abs(1 + shares), 1 / _INFINITELY_FAR))
+    return bool(shares.min() < -_LARGE_FALL and moves.expected(log_changes).mean() < 0)
 
 
 def _can_move(program: Program, state: Ints) -> bool:
-    """A leap past a guard can land where no rule is enabled. That is not where the chain would have stopped."""
+    """Whether some rule is enabled. A leap past a guard can land where none is, though the chain never stops there."""
     try:
         return bool(run_walk(program, Walk((0,), state[None], 1, 1)).rates[0, 0] > 0)
     except KernelFault:
@@ -109,14 +111,18 @@ def _can_move(program: Program, state: Ints) -> bool:
 
 
 def on_lattice(leap: Floats, steps: Ints) -> Ints:
-    """The whole combination of the steps that is nearest to the leap. It keeps every conserved sum and parity."""
+    """Round a leap to an integer combination of the steps, so that it keeps every conserved sum and parity.
+
+    This is Babai's rounding, in a basis of short steps that Gram-Schmidt picks greedily.
+    """
     steps = distinct(steps)
     steps = steps[np.argsort(np.abs(steps).sum(axis=1), kind="stable")]
-    basis, rest = [], steps.astype(float)
-    while (lengths := np.linalg.norm(rest, axis=1)).max(initial=0.0) > 1e-6:  # Gram-Schmidt, the shortest step first
-        basis.append(first := int(np.argmax(lengths > 1e-6)))
-        direction = rest[first] / lengths[first]
-        rest = rest - np.outer(rest @ direction, direction)
+    basis, residuals = [], steps.astype(float)
+    while (lengths := np.linalg.norm(residuals, axis=1)).max(initial=0.0) > 1e-6:
+        shortest = int(np.argmax(lengths > 1e-6))
+        basis.append(shortest)
+        direction = residuals[shortest] / lengths[shortest]
+        residuals = residuals - np.outer(residuals @ direction, direction)
     if not basis:
         return np.zeros(len(leap), np.int64)
     counts = np.linalg.lstsq(steps[basis].T.astype(float), leap, rcond=None)[0]

@@ -1,7 +1,12 @@
-"""The places where a chain can stay, besides those that its pilot run found.
+"""Finds the modes of a chain that its pilot run did not visit, and the places from which it escapes to infinity.
 
-Paths start where scouts have ended. Most head for home. One that stays away, held by a drift from both sides or
-by a variable that does not change, has found a mode. One that heads further out is followed.
+"Home" is where the pilot run settled. The search has four steps:
+
+1. Screen: run a short trial path from where each scout ended. Most of them head for home.
+2. Confirm: run a longer path from a few that did not.
+3. A path is *held* if, in each variable that sets it apart from home, the drift points back to it from both sides, or
+   the variable never changes. If it stays away for long enough, it has found a mode.
+4. A path is *leaving* if it drifts further out. Its drift is followed to a mode or to infinity.
 """
 
 from __future__ import annotations
@@ -11,198 +16,192 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.arrays import Flags, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir.intervals import domain
-from cosimla_dsl.ir.ranges import reachable_box
-from cosimla_dsl.simulation.walks import snapshots_of
+from cosimla_dsl.runtime import lanes
 from cosimla_dsl.structure.drift import Destination, Fate, follow_drift, on_lattice
-from cosimla_dsl.structure.moves import Motion, list_moves
+from cosimla_dsl.structure.motion import BURN_IN, TRIAL_SNAPSHOTS, Motion, trial_paths
+from cosimla_dsl.structure.moves import list_moves
 from cosimla_dsl.structure.pilot import PilotRun
+from cosimla_dsl.structure.rays import outward_stretches
 from cosimla_dsl.structure.scouting import Scouts
+from cosimla_dsl.structure.separation import LATTICE_VARIANCE, discriminant, discriminants_overlap, ranges_apart
 
-# A screening walk and a confirming one. A place that is left within the second's 130,000 steps is no mode:
-# entered too rarely for a run of 1e9 steps to see, it would hold less than 1e-4 of the time.
-_SNAPSHOTS, _SPACINGS = 32, (127, 4095)
-_MOST_CONFIRMED = 16
-_MOST_FOLLOWED = 3
+# The least steps between the snapshots of a screening path and of a confirming one. A place that is left within the
+# 130,000 steps of the latter is no mode: if a run of 1e9 steps never enters it, it holds less than 1e-4 of the time.
+_SCREENING_SPACING, _CONFIRMING_SPACING = 127, 4095
+_MOST_CONFIRMED = 16  # paths; they share one sweep of the lanes
+_MOST_FOLLOWED = 3  # leaving paths; each takes up to some hundreds of trial paths
 _PERSISTENCE = 16  # times the length of the pilot run; in a chain that settles slowly, a mode must last that long
-_MOST_RAYS, _RAY_STATES = 4, 2  # wide variables; and typical values of the others on each ray
-_RAY_GRID = np.unique(np.geomspace(1, 2.0**36, 216).astype(np.int64))  # 12% apart
-_LONGEST_PERIOD = 8
-_MOST_TESTED = 12  # slow variables, the nearest paths first
-_RESTORING = 2  # times the drift at the place itself; a drift that is much the same everywhere holds nothing
-# Free diffusion for n steps with variance s each has a variance of about n s / 6, and seldom under n s / 50.
-_CONFINED = 100
-_FEW_VALUES = 64  # a variable with so few that does not change is a switch; one with more is only slow
-_FEW_VARIABLES = 3  # with more, two places can differ plainly though each variable's ranges overlap
+_MOST_SLOW_TESTS = 12  # slow variables that are tested for a restoring drift, in the paths nearest to home
+_RESTORING_RATIO = 2  # of the drift nearby to that at the place; a drift that is much the same everywhere holds nothing
+# Free diffusion for n steps with variance s each has a sample variance of about n s / 6, and seldom under n s / 50.
+# So a variable is confined if n s is more than this many times its sample variance.
+_CONFINEMENT_RATIO = 100
+_SWITCH_VALUES = 64  # a variable with fewer values that does not change is a switch; one with more is only slow
+_MOST_JUDGED_BY_RANGES = 3  # variables; with more, two places can differ plainly though all their ranges overlap
 
 
 @dataclass(frozen=True)
 class Mode:
-    pilot: PilotRun  # of a path that stays there
-    by_switch: bool  # one slow move from a typical state leads there; else a valley lies in between
+    """A place away from home in which the chain stays for a long time."""
+
+    pilot: PilotRun  # of paths that stay there
+    by_switch: bool  # one slow move from a typical state leads there; else a valley of low probability lies in between
     from_start: bool  # it was found from the initial state, and may be out of reach later
 
     def holds_any(self, states: Ints) -> bool:
-        """Whether one of these states lies within its range."""
+        """Whether one of these states lies within the range of the mode."""
         place, points = self.pilot.ranked.astype(float), states.astype(float)
-        return any(_overlap(point[None, None], place)[0] for point in points[~_apart(points[None], place).any(axis=1)])
+        near = points[~ranges_apart(points[None], place).any(axis=1)]
+        return any(discriminants_overlap(point[None, None], place)[0] for point in near)
 
 
 @dataclass(frozen=True)
 class Landscape:
+    """Where else than at home the chain can be in the long run."""
+
     modes: list[Mode] = field(default_factory=list)
-    escapes: list[Destination] = field(default_factory=list)  # where the drift leads to infinity
+    escapes: list[Destination] = field(default_factory=list)  # each with a state whose drift leads to infinity
 
 
-class Explorer:
+class ModeSearch:
+    """One search for a model's landscape. Paths are arrays of snapshots, by time, path and variable."""
+
     def __init__(self, program: Program, model: ir.Model, home: PilotRun, stream: tuple[int, ...]) -> None:
         self._program, self._model, self._home, self._stream = program, model, home, stream
-        self._places = [home.ranked[region].astype(float) for region in home.regions]
+        self._places = [home.ranked[region].astype(float) for region in home.regions]  # home first, and modes later
         self._centre = home.ranked[0].astype(float)
-        sizes = [np.inf if v.low is None or v.high is None else v.high - v.low for v in model.variables]
-        self._few_values = np.array(sizes) < _FEW_VALUES
-        # A population of n settles in some multiple of n steps.
-        screening = int(np.clip(np.abs(self._centre).sum() / 2, *_SPACINGS)) | 1
-        self._spacings = screening, max(_SPACINGS[1], 4 * screening + 3)
+        self._low, self._high = np.array([domain(variable) for variable in model.variables], float).T
+        self._has_few_values = self._high - self._low < _SWITCH_VALUES
+        # A population of n settles in some multiple of n steps. Spacings are odd, so that a period of 2 hides nothing.
+        self._screening = int(np.clip(np.abs(self._centre).sum() / 2, _SCREENING_SPACING, _CONFIRMING_SPACING)) | 1
+        self._confirming = max(_CONFIRMING_SPACING, 4 * self._screening + 3)
         self._found = Landscape()
 
-    def explore(self, scouts: Scouts) -> Landscape:
-        starts, early = scouts.states[~scouts.absorbed], scouts.from_start[~scouts.absorbed]
-        rising = self._rising_stretches()
-        starts, early = np.concatenate([starts, rising]), np.append(early, np.zeros(len(rising), np.bool_))
-        paths, held, leaving = self._walk(starts, self._spacings[0])
-        chosen = _distinct(paths, [*np.flatnonzero(held), *np.flatnonzero(leaving)], early)
+    def run(self, scouts: Scouts) -> Landscape:
+        """Search from where the scouts ended, and from each stretch of outward drift along a variable."""
+        wide = np.flatnonzero(~self._has_few_values)
+        stretches = outward_stretches(self._program, self._model, self._home, wide, _MOST_FOLLOWED)
+        starts = np.concatenate([scouts.states[~scouts.absorbed], stretches])
+        from_start = np.append(scouts.from_start[~scouts.absorbed], np.zeros(len(stretches), np.bool_))
+        paths, held, leaving = self._classify(starts, self._screening)
+        chosen = _distinct_paths(paths, [*np.flatnonzero(held), *np.flatnonzero(leaving)], from_start)
         if not chosen:
             return self._found
-        early = early[chosen]
-        paths, held, leaving = self._walk(paths[-1, chosen], self._spacings[1])
+        from_start = from_start[chosen]
+        paths, held, leaving = self._classify(paths[-1, chosen], self._confirming)
         for k in np.flatnonzero(self._persists(paths[-1], held)):
-            if not self._is_known(paths[:, k : k + 1])[0] and self._pulls_back(paths[:, k]):
-                self._add_mode(paths[:, k], bool(early[k]))
+            if not self._is_known(paths[:, k : k + 1])[0] and self._attracts_from_both_sides(paths[:, k]):
+                self._add_mode(paths[:, k], bool(from_start[k]))
         for k in np.flatnonzero(leaving)[:_MOST_FOLLOWED]:
-            self._follow(paths[-1, k], bool(early[k]))
+            self._follow(paths[-1, k], bool(from_start[k]))
         return self._found
 
-    def _rising_stretches(self) -> Ints:
-        """A state from each stretch, along one variable from home, in which that variable drifts outward.
+    def _trial(self, starts: Ints, spacing: int, *numbers: int, count: int = TRIAL_SNAPSHOTS) -> tuple[Ints, Flags]:
+        """Return trial paths, and which of them met no fault. The numbers name their random stream."""
+        paths, statuses = trial_paths(self._program, starts, spacing, (*self._stream, *numbers), count)
+        return paths, statuses == lanes.DONE
 
-        Scouts land at random distances, and can miss a narrow stretch. This grid cannot.
-        """
-        base, wide = self._home.ranked[: 16 * _RAY_STATES : 16], np.flatnonzero(~self._few_values)
-        if not 0 < len(wide) <= _MOST_RAYS:
-            return base[:0]
-        steps = list_moves(self._program, self._home.ends).steps
-        low, high = np.array(reachable_box(self._model), float).T
-        rays = []
-        for variable in wide:
-            # The shortest multiple of the axis that the moves can make, so that parities and sums are kept.
-            axis = (np.arange(len(low)) == variable).astype(float)
-            units = (on_lattice(period * axis, steps) for period in range(1, _LONGEST_PERIOD))
-            if (unit := next((unit for unit in units if unit[variable]), None)) is not None:
-                for side in (1, -1):
-                    states = base + (side * _RAY_GRID[:, None] * unit)[:, None]
-                    rays.append((variable, side, states[np.all((low <= states) & (states <= high), axis=(1, 2))]))
-        points = np.concatenate([base[None][:0], *(states for *_, states in rays)])
-        if not len(points):
-            return base[:0]
-        moves = list_moves(self._program, points.reshape(-1, len(low)))
-        drifts = moves.expected(moves.steps.astype(float)).reshape(points.shape).mean(axis=1)
-        found, first = [], 0
-        for variable, side, states in rays:
-            outward, first = side * drifts[first : first + len(states), variable] > 0, first + len(states)
-            found.append(states[1:][outward[1:] & ~outward[:-1], 0][:_MOST_FOLLOWED])
-        return np.concatenate(found)
-
-    def _walk(self, starts: Ints, spacing: int) -> tuple[Ints, Flags, Flags]:
-        """The second half of a path from each start; which are held away from home; and which head further out."""
-        paths, sound = snapshots_of(self._program, starts, spacing, _SNAPSHOTS, (*self._stream, spacing))
-        paths, length = paths[_SNAPSHOTS // 2 :], spacing * (_SNAPSHOTS // 2 - 1)
+    def _classify(self, starts: Ints, spacing: int) -> tuple[Ints, Flags, Flags]:
+        """Run a path from each start. Return the paths after their burn-in, which are held, and which are leaving."""
+        paths, sound = self._trial(starts, spacing, spacing)
+        paths = paths[BURN_IN:]
+        length = spacing * (len(paths) - 1)
         held, leaving = np.zeros((2, len(starts)), np.bool_)
         away = np.flatnonzero(sound & ~self._is_known(paths))
-        if not len(away):
-            return paths, held, leaving
-        away = away[np.argsort(np.abs(paths[-1, away] - self._centre).sum(axis=1), kind="stable")]
-        motion, values = Motion.of(self._program, paths[:, away], length), paths[:, away].astype(float)
-        apart = _apart(values, self._places[0])
-        frozen = (np.ptp(values, axis=0) == 0) & (self._few_values | (motion.diffusion == 0))
-        loose = apart & ~frozen & (length * motion.diffusion <= _CONFINED * (values.var(axis=0) + 1 / 4))
-        resting = np.flatnonzero(motion.known & ~(apart & motion.visible).any(axis=1))
-        slow, variables = np.argwhere(loose[resting])[:_MOST_TESTED].T
-        if len(slow):
-            loose[resting[slow], variables] = ~self._are_restored(paths[:, away[resting[slow]]], variables)
-        outward = motion.drift * np.sign(values[-1] - self._centre)
-        held[away] = motion.known & ~loose.any(axis=1) & motion.diffusion.any(axis=1)
-        leaving[away] = motion.known & (loose & (outward > 0)).any(axis=1) & ~(loose & (outward < 0)).any(axis=1)
-        for k in np.flatnonzero(~apart.any(axis=1)):  # apart only in a combination of variables
-            weights = _contrast(values[:, k], self._places[0])
-            spread = np.var(np.sum(values[:, k] * weights, axis=1))
-            held[away[k]] &= length * np.sum(weights**2 * motion.diffusion[k]) > _CONFINED * spread
+        if len(away):
+            nearest_first = away[np.argsort(np.abs(paths[-1, away] - self._centre).sum(axis=1), kind="stable")]
+            held[nearest_first], leaving[nearest_first] = self._held_and_leaving(paths[:, nearest_first], length)
         return paths, held, leaving
 
-    def _are_restored(self, paths: Ints, variables: Ints) -> Flags:
-        """For one variable of each path, too slow for it to tell: would it drift back from some way towards home?"""
-        which = np.arange(len(variables))
-        values = paths[:, which, variables]
+    def _held_and_leaving(self, paths: Ints, length: int) -> tuple[Flags, Flags]:
+        """Return which of these paths, of `length` steps away from all known places, are held and which are leaving."""
+        motion, values, home = Motion.of(self._program, paths, length), paths.astype(float), self._places[0]
+        # These flags are by path and variable. A loose variable sets the path apart, and nothing is seen to hold it.
+        apart = ranges_apart(values, home)
+        frozen = (np.ptp(values, axis=0) == 0) & (self._has_few_values | (motion.diffusion == 0))
+        # A variance ratio test: the variable has spread far less than free diffusion would have.
+        confined = length * motion.diffusion > _CONFINEMENT_RATIO * (values.var(axis=0) + LATTICE_VARIANCE)
+        loose = apart & ~frozen & ~confined
+        # In a path that hardly travels, a loose variable may just be too slow for that test. The rules then decide.
+        resting = np.flatnonzero(motion.known & ~(apart & motion.visible).any(axis=1))
+        slow, variables = np.argwhere(loose[resting])[:_MOST_SLOW_TESTS].T
+        if len(slow):
+            loose[resting[slow], variables] = ~self._has_restoring_drift(paths[:, resting[slow]], variables)
+
+        held = motion.known & ~loose.any(axis=1) & motion.diffusion.any(axis=1)
+        for k in np.flatnonzero(~apart.any(axis=1)):  # apart only along the discriminant, so test the variance of that
+            weights = discriminant(values[:, k], home)
+            variance = np.var(np.sum(values[:, k] * weights, axis=1))
+            held[k] &= length * np.sum(weights**2 * motion.diffusion[k]) > _CONFINEMENT_RATIO * variance
+        outward_drift = motion.drift * np.sign(values[-1] - self._centre)
+        some_outward, some_inward = (loose & (outward_drift > 0)).any(axis=1), (loose & (outward_drift < 0)).any(axis=1)
+        return held, motion.known & some_outward & ~some_inward
+
+    def _has_restoring_drift(self, paths: Ints, variables: Ints) -> Flags:
+        """Return, for one variable of each path, whether it would drift back if it were shifted towards home."""
+        each = np.arange(len(variables))
+        values = paths[:, each, variables]
         offsets = values[-1] - self._centre[variables]
+        shifts = np.minimum(4 * (np.ptp(values, axis=0) + 2), np.abs(offsets) / 2)  # well out of the path's own range
         shifted = paths.copy()
-        shifts = np.minimum(4 * (np.ptp(values, axis=0) + 2), np.abs(offsets) / 2)
-        shifted[:, which, variables] -= (np.sign(offsets) * shifts).astype(np.int64)
+        shifted[:, each, variables] -= (np.sign(offsets) * shifts).astype(np.int64)
         moves = list_moves(self._program, np.concatenate([paths, shifted]).reshape(-1, paths.shape[2]))
-        drifts = moves.expected(moves.steps.astype(float)).reshape(2, *paths.shape)
-        here, there = drifts[:, :, which, variables] * np.sign(offsets)
-        return (there.min(axis=0) > 0) & (there.mean(axis=0) > _RESTORING * np.abs(here.mean(axis=0)))
+        outward_drifts = moves.drift.reshape(2, *paths.shape)[:, :, each, variables] * np.sign(offsets)
+        here, there = outward_drifts  # by time and path
+        return (there.min(axis=0) > 0) & (there.mean(axis=0) > _RESTORING_RATIO * np.abs(here.mean(axis=0)))
 
     def _persists(self, states: Ints, held: Flags) -> Flags:
-        """Which of the held paths stay away for far longer than the pilot run took to settle."""
-        spacing = _PERSISTENCE * self._home.length // _SNAPSHOTS | 1
-        if spacing <= self._spacings[1] or not held.any():
+        """Return which of the held paths stay away for far longer than the pilot run took to settle."""
+        spacing = _PERSISTENCE * self._home.length // TRIAL_SNAPSHOTS | 1
+        if spacing <= self._confirming or not held.any():
             return held
-        paths, sound = snapshots_of(self._program, states[held], spacing, _SNAPSHOTS, (*self._stream, spacing))
+        paths, sound = self._trial(states[held], spacing, spacing)
         persists = held.copy()
         persists[held] = sound & ~self._is_known(paths)
         return persists
 
     def _is_known(self, paths: Ints) -> Flags:
-        """Which paths overlap a known place, in each variable and in the combination that best tells them apart."""
+        """Return which paths overlap a known place, both in each variable and along the discriminant."""
         known, values = np.zeros(paths.shape[1], np.bool_), paths.astype(float)
         for place in self._places:
-            near = ~known & ~_apart(values, place).any(axis=1)
-            known[near] = paths.shape[2] <= _FEW_VARIABLES or _overlap(values[:, near], place)
+            near = ~known & ~ranges_apart(values, place).any(axis=1)
+            known[near] = paths.shape[2] <= _MOST_JUDGED_BY_RANGES or discriminants_overlap(values[:, near], place)
         return known
 
-    def _pulls_back(self, path: Ints) -> bool:
-        """Whether paths return to the place from both sides. Fast moves to and fro can make a slow drift look held."""
+    def _attracts_from_both_sides(self, path: Ints) -> bool:
+        """Whether paths that start on either side of this one return to it.
+
+        Fast moves to and fro, which cancel, can make a slowly drifting variable pass for a confined one.
+        """
         moves = list_moves(self._program, path)
-        distance, extent = path.mean(axis=0) - self._centre, np.ptp(path, axis=0)
-        lively = moves.expected(moves.steps.astype(float) ** 2).mean(axis=0) * self._spacings[1] * len(path) > _CONFINED
-        far = ~self._few_values & lively & (np.abs(distance) > 8 * (extent + 1))
-        if not far.any():
+        distance, extent = path.mean(axis=0) - self._centre, np.ptp(path, axis=0) + 1
+        fast = moves.diffusion.mean(axis=0) * self._confirming * len(path) > _CONFINEMENT_RATIO
+        suspect = ~self._has_few_values & fast & (np.abs(distance) > 8 * extent)
+        if not suspect.any():
             return True
-        shift = on_lattice(far * np.sign(distance) * 2 * (extent + 1), moves.steps)
+        shift = on_lattice(np.where(suspect, 2 * extent * np.sign(distance), 0.0), moves.steps)
         starts = path[-1] + np.array([shift, -shift])
-        low, high = np.array([domain(variable) for variable in self._model.variables], float).T
-        starts = starts[np.all((low <= starts) & (starts <= high), axis=1)]
-        paths, sound = snapshots_of(self._program, starts, self._spacings[1], _SNAPSHOTS, (*self._stream, 1))
-        return not _apart(paths[_SNAPSHOTS // 2 :, sound].astype(float), path.astype(float))[:, far].any()
+        starts = starts[np.all((self._low <= starts) & (starts <= self._high), axis=1)]
+        paths, sound = self._trial(starts, self._confirming, 1)
+        return not ranges_apart(paths[BURN_IN:, sound].astype(float), path.astype(float))[:, suspect].any()
 
     def _add_mode(self, path: Ints, from_start: bool) -> None:
+        """Record the mode in which this path stays, unless it is known. More paths measure its extent."""
         if self._is_known(path[:, None])[0]:
             return
-        self._places.append(path.astype(float))
         home = self._places[0]
-        switches = _apart(path[:, None].astype(float), home)[0] & (np.ptp(home, axis=0) == 0)
+        switches = ranges_apart(path[:, None].astype(float), home)[0] & (np.ptp(home, axis=0) == 0)
         by_switch = switches.any() and list_moves(self._program, self._home.ends).steps[:, switches].any()
-        # A longer look at the mode, to know its extent.
         starts = path[:: len(path) // 8]
-        snapshots, _ = snapshots_of(
-            self._program, starts, self._spacings[0], 4 * _SNAPSHOTS, (*self._stream, len(self._places))
-        )
-        self._places[-1] = np.concatenate([path, *snapshots]).astype(float)
+        snapshots, _ = self._trial(starts, self._screening, len(self._places) + 1, count=4 * TRIAL_SNAPSHOTS)
+        self._places.append(np.concatenate([path, *snapshots]).astype(float))
         self._found.modes.append(Mode(PilotRun(snapshots), bool(by_switch), from_start))
 
     def _follow(self, state: Ints, from_start: bool) -> None:
+        """Follow the drift from the end of a leaving path, and record the escape or the mode that it leads to."""
         if self._found.escapes:
             return
         distances = np.abs(state - self._centre) / 4
@@ -210,41 +209,23 @@ class Explorer:
         if destination.fate is Fate.ESCAPES:
             self._found.escapes.append(destination._replace(state=state))
         elif destination.fate is Fate.SETTLES:
-            paths, sound = snapshots_of(
-                self._program, destination.state[None], self._spacings[1], _SNAPSHOTS, self._stream
-            )
-            motion = Motion.of(self._program, paths, self._spacings[1] * _SNAPSHOTS)
+            paths, sound = self._trial(destination.state[None], self._confirming)
+            motion = Motion.of(self._program, paths, self._confirming * TRIAL_SNAPSHOTS)
+            stays = sound[0] and motion.diffusion.any() and not motion.visible.any()
             # A wide mode holds its paths loosely, so two visits to it need not overlap.
-            near = [
-                np.abs(paths[-1, 0] - place[0]) <= np.abs(place[0]) / 16 + np.ptp(place, axis=0)
+            is_near_known = any(
+                np.all(np.abs(paths[-1, 0] - place[0]) <= np.abs(place[0]) / 16 + np.ptp(place, axis=0))
                 for place in self._places
-            ]
-            if sound[0] and motion.diffusion.any() and not motion.visible.any() and not np.all(near, axis=1).any():
+            )
+            if stays and not is_near_known:
                 self._add_mode(paths[:, 0], from_start)
 
 
-def _apart(paths: Floats, place: Floats) -> Flags:
-    """By path and variable: whether its range and that of the place are disjoint."""
-    return (paths.min(axis=0) > place.max(axis=0)) | (paths.max(axis=0) < place.min(axis=0))
-
-
-def _contrast(path: Floats, place: Floats) -> Floats:
-    """The weights of the variables that best tell two samples apart, if the variables were independent."""
-    return (path.mean(axis=0) - place.mean(axis=0)) / (path.var(axis=0) + place.var(axis=0) + 1 / 4)
-
-
-def _overlap(paths: Floats, place: Floats) -> Flags:
-    """By path: whether it meets the place in the combination of variables that best tells them apart."""
-    weights = _contrast(paths, place)
-    least = np.einsum("spv,pv->sp", paths, weights).min(axis=0)
-    return np.asarray(least <= np.einsum("sv,pv->sp", place, weights).max(axis=0))
-
-
-def _distinct(paths: Ints, candidates: list[int], from_start: Flags) -> list[int]:
-    """A few of the candidates whose ranges differ. Those from typical states come first."""
+def _distinct_paths(paths: Ints, candidates: list[int], from_start: Flags) -> list[int]:
+    """Choose a few of the candidates whose ranges differ. Those that set out from typical states come first."""
     chosen: list[int] = []
     for k in sorted(candidates, key=lambda k: from_start[k]):
         others = paths[:, chosen].astype(float)
-        if len(chosen) < _MOST_CONFIRMED and _apart(others, paths[:, k].astype(float)).any(axis=1).all():
+        if len(chosen) < _MOST_CONFIRMED and ranges_apart(others, paths[:, k].astype(float)).any(axis=1).all():
             chosen.append(int(k))
     return chosen

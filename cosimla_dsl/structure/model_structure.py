@@ -16,25 +16,25 @@ from cosimla_dsl.simulation.budget import SECOND, Meter
 from cosimla_dsl.simulation.compiled import CompiledModel
 from cosimla_dsl.simulation.streams import Log, Streams
 from cosimla_dsl.simulation.workspace import KernelFault
-from cosimla_dsl.structure.landscape import Explorer, Landscape
+from cosimla_dsl.structure.landscape import Landscape, ModeSearch
 from cosimla_dsl.structure.moves import Moves, list_moves
 from cosimla_dsl.structure.pilot import PilotRun, run_pilot
 from cosimla_dsl.structure.renewals import Renewals, renewals
 from cosimla_dsl.structure.scouting import Scouts, scout
-from cosimla_dsl.structure.switches import Switch, switch_among, switch_in_the_long_run
+from cosimla_dsl.structure.switches import Switch, largest_switch
 from cosimla_dsl.structure.tails import GeometricTail, PowerTail, geometric_tails, power_tails
 
 _PILOT_STEPS = 1 << 22  # a hundredth of a second, if the step is vectorised
-_HUGE = 2**40  # no path gets so far except by multiplying
-_PILOT_SHARE = 8  # a pilot run takes at most one part in so many of a small budget
-_LONG_PILOT_WORK, _LONG_PILOT_SHARE = 0.5 * SECOND, 64  # the same limits for a second try, which may be in vain
+_MULTIPLIED_SIZE = 2**40  # no path gets this far except by multiplying
+_PILOT_SHARE = 8  # the whole run has at least this many times the steps of a pilot run
+_LONG_PILOT_WORK, _LONG_PILOT_SHARE = 0.5 * SECOND, 64  # the limits of a second try, which may be in vain
 
 
 class ModelStructure:
-    """The pilot runs of a compiled model. Each is made when it is first needed."""
+    """The pilot runs of a compiled model, and the facts that follow from them and from its rules."""
 
     def __init__(self, compiled: CompiledModel, steps: float, streams: Streams, meter: Meter, log: Log) -> None:
-        """`steps` is about how many the whole run will take, at most."""
+        """`steps` is about the most steps that the whole run will take."""
         self._compiled, self._streams, self._meter, self._log = compiled, streams, meter, log
         self._switches: dict[Hashable, Switch] = {}
         self._budget = min(_PILOT_STEPS, int(steps) // _PILOT_SHARE + 1)
@@ -42,17 +42,17 @@ class ModelStructure:
 
     @cached_property
     def short(self) -> PilotRun:
-        """A few states that the chain visits."""
+        """A brief pilot run, which gives a few states that the chain visits but need not have settled."""
         return self._counted(self._run(self._compiled.model.initial, 0))
 
     @cached_property
     def settled(self) -> PilotRun:
-        """From the initial state, until the chain has settled. It is an error if there is no long run to speak of."""
+        """A pilot run from the initial state until the chain has settled. It is an error if it has no long run."""
         return self.bounded(self._counted(self._home))
 
     @cached_property
     def thorough(self) -> PilotRun:
-        """The same; but if a slow variable was still on its way, a longer run, unless that is still drifting."""
+        """The settled pilot run; or a longer one, if a slow variable was still on its way and then stops drifting."""
         pilot = self.settled
         if pilot.growing is None or pilot.runaway or pilot.leapt or self._long_budget < 2 * self._budget:
             return pilot
@@ -68,10 +68,11 @@ class ModelStructure:
         return np.array([self._compiled.model.initial], np.int64)
 
     def from_state(self, state: ir.State) -> PilotRun:
+        """Make a pilot run from this state until the chain has settled."""
         return self.bounded(self._counted(self._run(state, self._budget)))
 
     def bounded(self, pilot: PilotRun) -> PilotRun:
-        """The pilot run, unless it ran away. Only a measure with a target or a discount can bear that."""
+        """Return the pilot run, or raise an error if it ran away and the measure has no target and no discount."""
         if pilot.runaway and pilot.growing is not None and self._compiled.request.horizon.is_endless:
             raise faults.no_stationary_law(self._compiled.model, pilot.growing)
         return pilot
@@ -90,6 +91,7 @@ class ModelStructure:
 
     @property
     def mean_hold(self) -> float:
+        """The mean holding time of a typical state, or 1 if that is 0."""
         return float(self._usual_moves.holds.mean()) or 1.0
 
     @property
@@ -99,6 +101,7 @@ class ModelStructure:
 
     @property
     def moves_per_state(self) -> float:
+        """The mean number of moves from a typical state."""
         return float(self._usual_moves.counts.mean())
 
     @cached_property
@@ -107,6 +110,7 @@ class ModelStructure:
 
     @cached_property
     def scouts(self) -> Scouts:
+        """Reachable states far from the typical ones."""
         initial = np.array(self._compiled.model.initial, np.int64)
         return scout(self._compiled.program, self._home.ends, initial, self._streams.named("scouts"))
 
@@ -119,7 +123,7 @@ class ModelStructure:
             return Landscape()
         self._log.progress("looking for other modes", None)
         compiled, home = self._compiled, self.bounded(self._home)
-        return Explorer(compiled.program, compiled.model, home, self._streams.named("modes")).explore(self.scouts)
+        return ModeSearch(compiled.program, compiled.model, home, self._streams.named("modes")).run(self.scouts)
 
     @cached_property
     def box(self) -> Box:
@@ -139,22 +143,23 @@ class ModelStructure:
     def largest_switch(
         self, reward: ir.Expr, skipped: frozenset[ir.Expr] = frozenset(), states: Ints | None = None
     ) -> Switch:
-        """The most that a reward changes if a part that keeps one value in these states takes another.
+        """Find the most that a reward changes if a part that keeps one value in these states takes another.
 
-        The states are the typical ones unless others are given. The parts in `skipped` are accounted for elsewhere.
+        The states are the typical ones unless others are given. With others, no pilot run is started, since a chain
+        that is asked about a deadline may have no long run. The parts in `skipped` are accounted for elsewhere.
         """
         model, key = self._compiled.model, (reward, skipped, None if states is None else states.tobytes())
-        if key not in self._switches and states is not None:
-            self._switches[key] = switch_among(model, reward, states.tolist(), self.box, skipped)
-        elif key not in self._switches:
-            until, far = self._compiled.request.horizon.until, self.scouts.states
-            self._switches[key] = switch_in_the_long_run(
-                model, reward, until, self.typical, far, self.mean_hold, skipped
-            )
+        if key not in self._switches:
+            scouted, mean_hold = None, 1.0
+            if states is None:
+                states, scouted, mean_hold = self.typical, self.scouts.states, self.mean_hold
+                if until := self._compiled.request.horizon.until:  # a path ends where the target switches
+                    skipped = skipped.union(ir.walk(until))
+            self._switches[key] = largest_switch(model, reward, states, lambda: self.box, skipped, scouted, mean_hold)
         return self._switches[key]
 
     def renewals(self, pilot: PilotRun) -> Renewals:
-        """The states near a pilot run's in which a model with clocks regenerates."""
+        """Find the states near a pilot run's in which a model with clocks regenerates."""
         return renewals(self._compiled, self._streams, self._meter, pilot)
 
     def may_reach_target(self, pilot: PilotRun) -> bool:
@@ -169,9 +174,11 @@ class ModelStructure:
 
     @cached_property
     def _home(self) -> PilotRun:
+        """The pilot run from the initial state. Its steps are not counted, and it may have run away."""
         return self._run(self._compiled.model.initial, self._budget)
 
     def _counted(self, pilot: PilotRun) -> PilotRun:
+        """Count the steps of a pilot run against the limit on steps."""
         self._meter.steps += pilot.steps
         return pilot
 
@@ -183,10 +190,7 @@ class ModelStructure:
         except KernelFault as fault:
             # A population that multiplies overflows within a few steps. With a target or a discount, it has escaped.
             variable = int(np.argmax(np.abs(np.array(fault.state, float))))
-            if (
-                compiled.request.horizon.is_endless
-                or not compiled.overflowed(fault)
-                or abs(fault.state[variable]) < _HUGE
-            ):
+            multiplied = abs(fault.state[variable]) >= _MULTIPLIED_SIZE
+            if compiled.request.horizon.is_endless or not (multiplied and compiled.overflowed(fault)):
                 raise
             return PilotRun(np.array([[fault.state]], np.int64), growing=variable, steady=True, runaway=True)

@@ -1,8 +1,16 @@
-"""Every move from a few given states, with its exact probability: what the rules say where a sample says nothing."""
+"""Lists every move from a few given states with its exact probability, and defines the drift from those moves.
+
+The drift of a function g at a state x is E[g(X₁) − g(x) | X₀ = x], the mean change of g in one step. It is read from
+the rules, so it is known in states that no sample has visited. `Moves.expected` computes it from the change of g in
+each move, and every other use of the drift goes through that.
+"""
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,22 +22,22 @@ from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation.space import Space
 from cosimla_dsl.simulation.workspace import KernelFault
 
-COARSE_CUT = 1e-8  # of a draw's tail: what lies beyond hardly adds to a mean or a variance
-_MOST_ENTRIES = 1 << 18  # some milliseconds; the states beyond that go unlisted
-_MOST_FAULTS = 8
-_SURE = 4.0  # standard errors
-_CANCELLED = 1e-13  # of the mean size of a step: a smaller drift is rounding
+COARSE_CUT = 1e-8  # where the tail of a draw is cut off: what lies beyond hardly adds to a mean or a variance
+_MOST_LISTED = 1 << 18  # moves, which take some milliseconds; the states beyond that go unlisted
+_MOST_FAULTS = 8  # states with a fault that are left out; each makes the listing start again
+# Candidates for a tail exponent, less than half a percent apart. Above 64, every moment that a measure needs is finite.
+_EXPONENTS = np.geomspace(1e-6, 64, 4000)
 
 
 @dataclass(frozen=True)
 class Moves:
-    """The first four arrays are by given state, and the others by move. An unlisted state has no moves."""
+    """The moves from some given states. The first four arrays are by given state, and the others by move."""
 
-    listed: Flags
+    listed: Flags  # an unlisted state has no moves here
     holds: Floats  # mean holding times
     sums: Floats  # what one step adds to each of a path's sums
-    places: Ints  # the state's number in `sources`; equal states share their moves
-    sources: Ints
+    places: Ints  # the state's number among the distinct states; equal states share their moves
+    sources: Ints  # the number of the distinct state that the move leaves
     steps: Ints  # the change in each variable
     chances: Floats
 
@@ -38,15 +46,46 @@ class Moves:
         """How many moves each given state has."""
         return np.bincount(self.sources, minlength=self.places.max() + 1)[self.places]
 
-    def expected(self, amounts: Floats) -> Floats:
-        """The mean over one step of amounts that are given by move, for each given state."""
+    def expected(self, changes: Floats) -> Floats:
+        """Return the drift of a function in each given state, from its change in each move. Columns are functions."""
+        return (self._chances_by_source @ changes)[self.places]
+
+    @property
+    def drift(self) -> Floats:
+        """The mean change in one step, by given state and variable."""
+        return self.expected(self.steps.astype(float))
+
+    @property
+    def diffusion(self) -> Floats:
+        """The mean square of the change in one step, by given state and variable."""
+        return self.expected(self.steps.astype(float) ** 2)
+
+    def cramer_root(self, changes: Floats) -> float | None:
+        """Solve E[exp(θ Δg)] = 1 for θ > 0, given Δg by move. The mean is over the moves and the given states.
+
+        At that θ the function exp(θ g) has no drift, so the stationary tail P(g > u) falls like exp(−θ u). The result
+        is at most half a percent too low. It is None if g does not drift down, or if θ is too large to matter.
+        """
+
+        def drifts_up(exponent: float) -> bool:
+            return bool(self.expected(np.expm1(exponent * changes)).mean() >= 0)
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            above = bisect_left(_EXPONENTS, True, key=drifts_up)  # the drift is convex in θ, and 0 at θ = 0
+        return float(_EXPONENTS[above - 1]) if 0 < above < len(_EXPONENTS) else None
+
+    @cached_property
+    def _chances_by_source(self) -> Any:
+        """A sparse matrix by distinct state and move."""
         shape = self.places.max() + 1, len(self.sources)
-        weights = sparse.csr_array((self.chances, (self.sources, np.arange(len(self.sources)))), shape=shape)
-        return (weights @ amounts)[self.places]
+        return sparse.csr_array((self.chances, (self.sources, np.arange(len(self.sources)))), shape=shape)
 
 
 def list_moves(program: Program, states: Ints, cut: float = COARSE_CUT) -> Moves:
-    """A state in which the model has a fault goes unlisted: it may be one that the chain never comes near."""
+    """List the moves from these states.
+
+    A state in which the model has a fault goes unlisted, with no error: the chain may never come near it.
+    """
     table = HashTable(program.width)
     places, distinct = table.add(states), table.vectors
     usable = np.ones(len(distinct), np.bool_)
@@ -54,7 +93,7 @@ def list_moves(program: Program, states: Ints, cut: float = COARSE_CUT) -> Moves
         space = Space(program, cut)
         space.table.add(distinct)
         try:
-            space.explore(distinct[usable], "all", int(usable.sum()), _MOST_ENTRIES)
+            space.explore(distinct[usable], "all", int(usable.sum()), _MOST_LISTED)
             break
         except KernelFault as fault:
             if fault.status == lanes.WIDE:
@@ -65,31 +104,3 @@ def list_moves(program: Program, states: Ints, cut: float = COARSE_CUT) -> Moves
     steps = space.states[entries.col] - distinct[entries.row]
     by_state = rows.known[places], rows.holds[places], rows.sums[places]
     return Moves(*by_state, places, entries.row.astype(np.int64), steps, entries.data)
-
-
-@dataclass(frozen=True)
-class Motion:
-    """How some paths move, per step. Arrays are by path and variable."""
-
-    known: Flags  # by path: whether the moves of all its states could be listed
-    drift: Floats  # the mean change, where the path shows its sign beyond doubt; else 0
-    diffusion: Floats  # the mean square of the change
-    visible: Flags  # whether the drift has outrun the diffusion in this stretch
-    moves: Moves
-
-    @classmethod
-    def of(cls, program: Program, snapshots: Ints, length: int) -> Motion:
-        """`snapshots` is by time, path and variable, and spans `length` steps."""
-        count, paths, width = snapshots.shape
-        moves = list_moves(program, snapshots.swapaxes(0, 1).reshape(-1, width))
-        steps = moves.steps.astype(float)
-        drifts, squares = (moves.expected(amounts).reshape(paths, count, width) for amounts in (steps, steps**2))
-        drift, diffusion = drifts.mean(axis=1), squares.mean(axis=1)
-        stderr = drifts.std(axis=1) / np.sqrt(count) + _CANCELLED * np.sqrt(diffusion)
-        travelled = (snapshots[-1] - snapshots[0]).astype(float)
-        visible = np.abs(travelled) > _SURE * np.sqrt(length * diffusion) + 1
-        # A twin may drift otherwise than its clocks, where those are thrown away.
-        drift = np.where(
-            (np.abs(drift) > _SURE * stderr) & (not program.has_clocks), drift, visible * travelled / length
-        )
-        return cls(np.all(moves.listed.reshape(paths, count), axis=1), drift, diffusion, visible, moves)

@@ -8,33 +8,33 @@ from cosimla_dsl.simulation.budget import Meter
 from cosimla_dsl.simulation.compiled import CompiledModel
 from cosimla_dsl.simulation.space import Space
 from cosimla_dsl.simulation.streams import Streams
-from cosimla_dsl.simulation.walks import Walk, run_walk
-from cosimla_dsl.structure.pilot import PilotRun
+from cosimla_dsl.structure.pilot import PilotRun, pilot_walk
 
-_MOST_LOOKS, _MOST_NUMBERS = 512, 1 << 20  # at each path of the pilot run; and in all their states
+_RENEWAL_SNAPSHOTS = 512  # of each path of the pilot run, in each of two walks
+_RENEWAL_NUMBERS = 1 << 20  # in all the snapshots of a walk: 8 MiB
 
 
 class Renewals(NamedTuple):
-    run: PilotRun | None  # whose snapshots are such states, if there are any
-    share: float  # of the steps
+    """The states in which paths were seen to regenerate."""
+
+    run: PilotRun | None  # its snapshots are those states; None if there are none
+    share: float  # of the steps that entered such a state
 
 
 def renewals(compiled: CompiledModel, streams: Streams, meter: Meter, pilot: PilotRun) -> Renewals:
-    """Within the model's `regeneration`, if it has one.
+    """Continue the paths of a pilot run, and collect where they regenerate within the model's `regeneration` set.
 
-    One walk looks at every step, so that no period can hide them. Another is as long as the pilot run.
+    One walk observes every step, so that no period can hide those states. Another is as long as the pilot run.
     """
     starts, found = pilot.resumable, []
-    looks = int(np.clip(_MOST_NUMBERS // pilot.ends.size, 1, _MOST_LOOKS))
-    for spacing in (1, pilot.length // looks | 1):
+    count = int(np.clip(_RENEWAL_NUMBERS // pilot.ends.size, 1, _RENEWAL_SNAPSHOTS))
+    for spacing in (1, pilot.length // count | 1):
         stream = streams.named("renewals", spacing, *pilot.ends[0].tolist())
-        trail = run_walk(
-            compiled.program, Walk(stream, starts, spacing, looks, np.array(compiled.model.initial, np.int64))
-        )
-        meter.steps += spacing * looks * len(starts)
+        trail = pilot_walk(compiled.program, compiled.model, starts, spacing, count, stream)
+        meter.steps += spacing * count * len(starts)
         starts = trail.ends
         found.append(trail.states[~trail.worn])
     states = np.concatenate(found)
     if compiled.model.regeneration:
         states = states[Space(compiled.program).holds("regeneration", states)]
-    return Renewals(PilotRun(states[:, None]) if len(states) else None, len(states) / (2 * looks * len(starts)))
+    return Renewals(PilotRun(states[:, None]) if len(states) else None, len(states) / (2 * count * len(starts)))

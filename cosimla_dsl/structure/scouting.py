@@ -1,4 +1,8 @@
-"""Reachable states far from the typical ones, at every scale, found by scouts."""
+"""Sends out scouts, to find reachable states at every distance from the typical ones.
+
+A scout obeys the guards of the rules and ignores their rates. It repeats each move many times in one *stride*, and
+prefers the moves whose signs agree with its *leaning*. `runtime.scouts` has the kernel.
+"""
 
 from __future__ import annotations
 
@@ -11,27 +15,30 @@ from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.runtime.scouts import Party, send_scouts
 from cosimla_dsl.simulation.workspace import Workspace
 
-_SCOUTS = 192  # some five to each octave of distance, on a line
-_FROM_START = 8  # one scout in so many sets out from the initial state, to find the classes that branch off early
-_FARTHEST_STRIDE = 2.0**32
-_EFFORT = 4e6  # numbers listed, for each variable: some milliseconds
-_MOST_EFFORT = 2e8
-_MOST_NUMBERS = 1 << 22  # in the successors of one state
-_WANDERING = 32  # moves: in ten dimensions, enough to spread over billions of states
-_DRAW_ROOM = 1 << 15  # outcomes
-_DRAW_CUT = 1e-4  # repeating a move goes further than the tail of a draw would
+_SCOUTS = 192  # on a line, about five for each doubling of the distance
+_SCOUTS_PER_EARLY_ONE = 8  # that one sets out from the initial state, to find the classes that branch off early
+_FARTHEST_STRIDE = 2.0**32  # repeats of one move; further than any run could walk
+_NUMBERS_PER_VARIABLE = 4e6  # that all scouts together may list: some milliseconds
+_MOST_LISTED_NUMBERS = 2e8  # the limit for a model with many variables
+_SUCCESSOR_NUMBERS = 1 << 22  # in the successors of one state: 32 MiB
+_WANDERING_MOVES = 32  # in ten dimensions, enough to spread over billions of states
+_DRAW_ROOM = 1 << 15  # the most outcomes of one draw that a scout lists
+_SCOUT_CUT = 1e-4  # where a draw's tail is cut off; repeating a move goes further than that tail would
 
 
 @dataclass(frozen=True)
 class Scouts:
+    """Where the scouts ended. Arrays are by scout."""
+
     states: Ints
     absorbed: Flags  # it has moved to a state with no way out
-    from_start: Flags  # the others set out from a typical state
+    from_start: Flags  # it set out from the initial state, and not from a typical one
 
 
 def scout(program: Program, typical: Ints, initial: Ints, stream: tuple[int, ...]) -> Scouts:
+    """Send out scouts whose strides are log-uniform. Those that end in a state with a fault are left out."""
     width, random = program.width, np.random.default_rng(stream)
-    from_start = np.arange(_SCOUTS) % _FROM_START == _FROM_START - 1
+    from_start = np.arange(_SCOUTS) % _SCOUTS_PER_EARLY_ONE == _SCOUTS_PER_EARLY_ONE - 1
     states = np.where(from_start[:, None], initial, typical[random.integers(len(typical), size=_SCOUTS)])
     starts = states.copy()
     # Two in three stay within a few times the typical values, where most of what matters is.
@@ -46,7 +53,7 @@ def scout(program: Program, typical: Ints, initial: Ints, stream: tuple[int, ...
         choices=np.zeros(_SCOUTS, np.int64),
         moves=8 + 3 * width,
         step=np.zeros(width, np.int64),
-        effort=np.array([min(_EFFORT * width, _MOST_EFFORT)], np.int64),
+        effort=np.array([min(_NUMBERS_PER_VARIABLE * width, _MOST_LISTED_NUMBERS)], np.int64),
     )
     party.strides[:2] = _FARTHEST_STRIDE  # the first two go all the way down and all the way up
     sent = _send(program, party, stream)
@@ -56,9 +63,9 @@ def scout(program: Program, typical: Ints, initial: Ints, stream: tuple[int, ...
 
 
 def wander(program: Program, typical: Ints, count: int, stream: tuple[int, ...]) -> Ints:
-    """Independent draws from one law on the reachable states: the ends of scouts with no leaning and no stride.
+    """Draw independent states from one law on the reachable ones: the ends of scouts with no leaning and no stride.
 
-    Those for whom the effort does not suffice stay at the typical state from which they set out.
+    Once the limit on listing is spent, the remaining scouts stay at the typical state from which they set out.
     """
     width = program.width
     party = Party(
@@ -68,23 +75,24 @@ def wander(program: Program, typical: Ints, count: int, stream: tuple[int, ...])
         leanings=np.zeros((count, width)),
         strides=np.zeros(count),
         choices=np.zeros(count, np.int64),
-        moves=_WANDERING,
+        moves=_WANDERING_MOVES,
         step=np.zeros(width, np.int64),
-        effort=np.array([_MOST_EFFORT], np.int64),
+        effort=np.array([_MOST_LISTED_NUMBERS], np.int64),
     )
     _send(program, party, stream)
     return party.states
 
 
 def _send(program: Program, party: Party, stream: tuple[int, ...]) -> int:
+    """Move the party's states in place. Return how many scouts went out before the limit on listing was spent."""
     workspace = Workspace(program)
-    outcomes = workspace.rules.size + 1 + _DRAW_ROOM * bool(len(program.tables.draws))
-    found = workspace.successors(min(outcomes, _MOST_NUMBERS // party.width), _DRAW_ROOM, _DRAW_CUT)
+    outcomes = workspace.rules.size + 1 + (_DRAW_ROOM if len(program.tables.draws) else 0)
+    found = workspace.successors(min(outcomes, _SUCCESSOR_NUMBERS // party.width), _DRAW_ROOM, _SCOUT_CUT)
     return send_scouts(workspace.engine(stream, stepping=False), found, party)
 
 
 def _leanings(width: int, random: np.random.Generator) -> Floats:
-    """In turn: all down, all up, a random corner, along one variable, and none."""
+    """Give the scouts these leanings in turn: all down, all up, a random corner, along one variable, and none."""
     leanings = np.zeros((_SCOUTS, width))
     leanings[0::5], leanings[1::5] = -1.0, 1.0
     leanings[2::5] = random.choice([-1.0, 1.0], leanings[2::5].shape)

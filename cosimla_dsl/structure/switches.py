@@ -1,134 +1,121 @@
-"""How large a reward can be where nothing has looked."""
+"""Finds by how much a reward can change in states that a run has not visited.
+
+The search has three steps. It finds the switches of the reward that keep one value in the usual states. It looks for
+another value of each among the states that scouts have reached, if there are scouts. And it forces another value on
+those that are left, unless range analysis rules that out.
+"""
 
 import math
-from collections.abc import Container, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Container, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.arrays import Flags, Ints
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.sums import Firing, Hold, Sum
-from cosimla_dsl.ir import Expr, Number, Op
-from cosimla_dsl.ir.interpret import Fault, evaluate, values_of
-from cosimla_dsl.ir.ranges import Box, may_hold, reachable_box
+from cosimla_dsl.ir import Expr, Number
+from cosimla_dsl.ir.interpret import values_of
+from cosimla_dsl.ir.ranges import Box
 from cosimla_dsl.structure.pilot import spaced
+from cosimla_dsl.structure.reward_parts import (
+    FORCED_STATES,
+    can_switch,
+    forced_value,
+    nodes_down_to,
+    other_values,
+    quoted,
+)
 
-_MOST_SWITCHES = 64  # that are tried in one reward
-_STEPS = {Op.FLOOR, Op.CEIL, Op.FLOORDIV}
+_SEARCH_NODES = 60_000  # that the interpreter may evaluate among the scouts' states: some hundredths of a second
+_FEWEST_SEARCHED = 16  # scouts' states, however large the reward is
+_MOST_TYPICAL = 32  # states in which a switch must keep its value; with more, a rare one would seem to be common
+_MOST_FORCED = 64  # switches of one reward; each costs a range analysis
 
 
 class Switch(NamedTuple):
+    """A change in a reward that one of its parts can cause."""
+
     size: float = 0.0  # by how much the reward changes
     part: str = "a part of the reward"  # as the user wrote it
     place: str = ""  # a state in which it was seen to change, if any
 
 
-def switch_among(
-    model: ir.Model, reward: Expr, states: Iterable[Iterable[int]], box: Box, skipped: Container[Expr] = ()
-) -> Switch:
-    """The most that the reward changes in these states, if one part that keeps its value in them all took another."""
-    seen = [(state, values_of(model, reward, state, {})) for state in states]
-    seen = [(state, values) for state, values in seen if reward in values]
-    worst = Switch()
-    for part in [node for node in ir.walk(reward) if _can_switch(node) and node not in skipped][:_MOST_SWITCHES]:
-        usual = {values[part] for _, values in seen if part in values}
-        if len(usual) != 1 or not _may_differ(part, value := usual.pop(), box):
-            continue
-        for state, values in seen[:: len(seen) // 4 + 1]:
-            with suppress(Fault):
-                other = not value if part.type is ir.Type.BOOL else value + 1
-                size = abs(evaluate(model, reward, state, known={part: other}) - values[reward])
-                worst = Switch(size, _text(model, [part])) if worst.size < size < math.inf else worst
-    return worst
-
-
-def _can_switch(node: Expr) -> bool:
-    return isinstance(node, ir.Var | ir.Flow | ir.Reduce) or (
-        isinstance(node, ir.Call) and (node.type is ir.Type.BOOL or node.op in (Op.MIN, Op.MAX, Op.PICK, *_STEPS))
-    )
-
-
-def _may_differ(part: Expr, value: ir.Number, box: Box) -> bool:
-    return may_hold(ir.Call(ir.Type.BOOL, Op.NE, (part, ir.Const(part.type, value))), box)
-
-
-_EFFORT = 60_000  # nodes evaluated: some hundredths of a second
-_FEWEST_STATES, _MOST_TYPICAL = 16, 32
-_MOST_FORCED = 8  # conditions that no scout has changed, and that range analysis is asked about
-_SWITCHES = {Op.MIN, Op.MAX, Op.FLOOR, Op.CEIL, Op.FLOORDIV, Op.PICK, Op.CHOOSE}
-
-
-def switch_in_the_long_run(
+def largest_switch(
     model: ir.Model,
-    root: Expr,
-    until: Expr | None,
-    typical: Ints,
-    far: Ints,
-    mean_hold: float,
-    pursued: frozenset[Expr],
+    reward: Expr,
+    states: Ints,
+    box: Callable[[], Box],
+    skipped: Container[Expr] = (),
+    scouted: Ints | None = None,
+    mean_hold: float = 1.0,
 ) -> Switch:
-    """By how much one step's term changes, in the nearest state where a part that seemed constant is not."""
-    nodes = _nodes(root)
-    frozen, target = np.ptp(typical, axis=0) == 0, pursued.union(ir.walk(until) if until else ())
-    if not (parts := [node for node in nodes if _may_switch(node, frozen) and node not in target]):
+    """Find the largest change in the reward if a switch that keeps one value in these states takes another.
+
+    `box` returns the ranges of the reachable states; it is called only if they are needed. `scouted` are reachable
+    states far from the given ones, which must then be the typical states, the most likely first. The reward may be the
+    term that one step adds to a sum. Other sums then count as 0, and the holding time as `mean_hold`.
+    """
+    nodes = nodes_down_to(reward, lambda node: isinstance(node, Sum))
+    affordable = max(_SEARCH_NODES // len(nodes), _FEWEST_SEARCHED)  # evaluations of the reward
+    frozen = None
+    if scouted is not None:
+        frozen, scouted = np.ptp(states, axis=0) == 0, spaced(_nearest_first(scouted, states), affordable)
+        states = spaced(states, min(affordable // 2, _MOST_TYPICAL))
+    if not (switches := [node for node in nodes if can_switch(node, frozen) and node not in skipped]):
         return Switch()
-    # Other sums count as 0, and the holding time as that of a typical state.
     given: dict[Expr, Number] = {node: 0.0 for node in nodes if isinstance(node, Sum | Hold | Firing)}
     given |= {node: mean_hold for node in nodes if isinstance(node, Hold) and not node.param}
-    count = max(_EFFORT // len(nodes), _FEWEST_STATES)
-    seen = [values_of(model, root, state, given) for state in spaced(typical, min(count // 2, _MOST_TYPICAL))]
-    usual = {part: {values[part] for values in seen if part in values} for part in parts}
-    constant = {part: values.pop() for part, values in usual.items() if len(values) == 1}
-
-    def jump(state: Ints, changed: dict[Expr, Number], values: dict[Expr, Number], where: str) -> Switch:
-        others = values_of(model, root, state, given | changed)
-        size = abs(values[root] - others[root]) if root in values and root in others else 0.0
-        return Switch(size, _text(model, list(changed)), where)
-
-    jumps = [Switch()]
-    for state in spaced(_nearest_first(far, typical), count) if constant else ():
-        values = values_of(model, root, state, given)
-        if changed := {part: value for part, value in constant.items() if values.get(part, value) != value}:
-            jumps.append(jump(state, changed, values, model.describe(state)))
-            if not (constant := {part: value for part, value in constant.items() if part not in changed}):
-                break
-    # Scouts seldom hit one exact value, or many conditions at once.
-    for part in [part for part in constant if part.type is ir.Type.BOOL][:_MOST_FORCED]:
-        opposite = ir.Call(ir.Type.BOOL, Op.NOT, (part,)) if constant[part] else part
-        if may_hold(opposite, reachable_box(model)):
-            jumps.append(jump(typical[0], {part: not constant[part]}, seen[0], ""))
-    return max(jumps)
+    search = _SwitchSearch(model, reward, given, states, switches)
+    if scouted is None:
+        # A forced value can undo a guard such as `if n > 0 then 1 / n`, so an infinite change says nothing.
+        found = [each for each in search.force(list(search.constant), box) if each.size < math.inf]
+    else:
+        found = list(search.observe(scouted))
+        # Scouts would have moved a number that can move. But they seldom hit one value, or many conditions at once.
+        conditions = [switch for switch in search.constant if switch.type is ir.Type.BOOL]
+        found += search.force(conditions[: affordable // 2], box)
+    return max((each for each in found if each.size > 0), default=Switch())
 
 
-def _nodes(root: Expr) -> list[Expr]:
-    """The nodes of one step's term, without the insides of other sums."""
-    nodes, pending = {root: None}, [root]
-    for node in pending:
-        fresh = [] if isinstance(node, Sum) else [each for each in dict.fromkeys(node.operands) if each not in nodes]
-        nodes |= dict.fromkeys(fresh)
-        pending += fresh
-    return pending
+class _SwitchSearch:
+    """Holds the switches of one reward that have not yet been seen to change, in `constant`, each with its value."""
 
+    def __init__(
+        self, model: ir.Model, reward: Expr, given: dict[Expr, Number], states: Ints, switches: list[Expr]
+    ) -> None:
+        self._model, self._reward, self._given = model, reward, given
+        evaluated = [(state, values_of(model, reward, state, given)) for state in states]
+        self._usual = [(state, values) for state, values in evaluated if reward in values]
+        seen = {switch: {values[switch] for _, values in self._usual if switch in values} for switch in switches}
+        self.constant = {switch: values.pop() for switch, values in seen.items() if len(values) == 1}
 
-def _may_switch(node: Expr, frozen: Flags) -> bool:
-    if isinstance(node, ir.Var):
-        return bool(frozen[node.index])
-    if isinstance(node, ir.Call | ir.Reduce):
-        return node.type is ir.Type.BOOL or node.op in _SWITCHES
-    return isinstance(node, ir.Flow)
+    def observe(self, states: Ints) -> Iterator[Switch]:
+        """Yield the change that each constant switch causes in the first of these states where it has another value."""
+        for state in states:
+            if not self.constant:
+                return
+            values = values_of(self._model, self._reward, state, self._given)
+            changed = {switch: usual for switch, usual in self.constant.items() if values.get(switch, usual) != usual}
+            if changed:
+                self.constant = {switch: usual for switch, usual in self.constant.items() if switch not in changed}
+                yield self._change(state, values, changed)._replace(place=self._model.describe(state))
+
+    def force(self, switches: list[Expr], box: Callable[[], Box]) -> Iterator[Switch]:
+        """Yield the changes in a few of the usual states, when each of these switches is forced to another value."""
+        for switch in switches[:_MOST_FORCED]:
+            for other in other_values(switch, self.constant[switch], box()):
+                for state, values in self._usual[:: len(self._usual) // FORCED_STATES + 1]:
+                    yield self._change(state, values, {switch: other})
+
+    def _change(self, state: Ints, values: dict[Expr, Number], forced: dict[Expr, Number]) -> Switch:
+        """Compare the reward among `values` with that under the forced switches. The size is NaN at a fault."""
+        after = forced_value(self._model, self._reward, state, self._given | forced)
+        size = abs(after - values.get(self._reward, math.nan))
+        return Switch(size, quoted(list(forced), "a condition in the reward", self._model))
 
 
 def _nearest_first(states: Ints, typical: Ints) -> Ints:
+    """Sort states by their distance from the most likely one, in units of each variable's typical spread."""
     distances = np.abs((states - typical[0]) / (typical.std(axis=0) + 1)).sum(axis=1)
     return states[np.argsort(distances, kind="stable")]
-
-
-def _text(model: ir.Model, parts: list[Expr]) -> str:
-    for part in parts:
-        if isinstance(part, ir.Var):
-            return f"`{model.variables[part.index].name}`"
-        if part.span:
-            return f"`{' '.join(part.span.text.split())[:80]}`"
-    return "a condition in the reward"

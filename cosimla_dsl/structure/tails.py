@@ -1,7 +1,13 @@
-"""How fast the stationary law falls off far out along a variable."""
+"""Estimates from the rules how fast the stationary law falls off far out along a variable x.
+
+Both kinds of tail come from the root θ of E[exp(θ Δg)] = 1, with the other variables at typical values.
+
+- With g = x the tail is geometric: P(X > x) falls like exp(−θx).
+- With g = log x, the function x^θ has no drift. If θ is the same at two very different distances, the tail is a power:
+  P(X > x) ~ x^−b, where b is θ plus the power of x in the rate at which x changes by a fixed share.
+"""
 
 import math
-from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
@@ -12,107 +18,100 @@ from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.structure.moves import Moves, list_moves
 from cosimla_dsl.structure.pilot import spaced
 
-_DISTANCES = 2**20, 2**30
-_NEAR_DISTANCES = 2**10, 2**14  # for a model with draws, whose outcomes may grow in number with x
-_STATES = 8  # typical values of the other variables
-_MOST_VARIABLES = 64
-_POWERS = np.geomspace(0.02, 64, 400)  # under a higher power, every moment that a measure needs is finite
-_ALIKE = 0.2  # the most by which the two powers may differ, in their logarithms
-_SLACK = 0.05  # the accuracy of b
+_MOST_RAYS = 64  # unbounded sides of variables that are examined; a model with more usually has many alike
+_SLACK = 0.05  # the accuracy of the power b
+_POWER_DISTANCES = 2**20, 2**30  # so far out that only the leading terms of the rates count
+_POWER_DISTANCES_WITH_DRAWS = 2**10, 2**14  # nearer, since the outcomes of a draw may grow in number with x
+_POWER_STATES = 8  # typical values of the other variables
+_SAME_POWER = 0.2  # the most by which the logarithms of θ at the two distances may differ
+_GEOMETRIC_DISTANCES = [2**k for k in range(14, 3, -1)]  # the furthest at which the reward does not overflow is used
+_GEOMETRIC_STATES = 64  # typical values of the other variables; their mean drift must be about right
 
 
 class PowerTail(NamedTuple):
+    """A tail P(X > x) ~ x^−b."""
+
     variable: str
     power: float  # b
     memory: float  # the time that x takes to halve grows like this power of x
-    growth: Floats  # g, for each of a path's sums
+    growth: Floats  # for each of a path's sums, the power of x in its reward
 
 
-def rays_of(model: ir.Model) -> list[tuple[int, int]]:
-    """Some of the variables that have no bound, each with the sign of that side."""
-    rays = [(k, 1) for k, variable in enumerate(model.variables) if variable.high is None]
-    rays += [(k, -1) for k, variable in enumerate(model.variables) if variable.low is None]
-    return rays[:: len(rays) // _MOST_VARIABLES + 1]
+class GeometricTail(NamedTuple):
+    """A tail P(X > x) ~ exp(−θx)."""
+
+    variable: str
+    decay: float  # θ, or a little less
+    growth: Floats  # for each of a path's sums, the γ for which its reward grows like exp(γx)
 
 
 def power_tails(program: Program, model: ir.Model, typical: Ints) -> list[PowerTail]:
-    distances = _NEAR_DISTANCES if any(rule.draws for rule in model.rules) else _DISTANCES
-    base = typical[np.linspace(0, len(typical) - 1, _STATES).astype(int)]
+    """Find the variables whose stationary law falls off like a power."""
+    nearer, further = _POWER_DISTANCES_WITH_DRAWS if any(rule.draws for rule in model.rules) else _POWER_DISTANCES
+    log_ratio = math.log(further / nearer)
+    base = typical[np.linspace(0, len(typical) - 1, _POWER_STATES).astype(int)]
     tails = []
-    for variable, sign in rays_of(model):
-        near = _far_out(program, base, variable, sign * distances[0])
-        far = near and _far_out(program, base, variable, sign * distances[1])
-        if near and far and abs(math.log(far.power / near.power)) < _ALIKE:
-            octaves = math.log(distances[1] / distances[0])
-            pace = math.log(far.pace / near.pace) / octaves
-            growth = np.nan_to_num(np.log(far.rewards / near.rewards) / octaves, nan=0.0, neginf=0.0, posinf=1.0)
-            tails.append(PowerTail(model.variables[variable].name, far.power + pace, max(-pace, 0.0), growth))
+    for variable, sign in _unbounded_sides(model):
+        near = _scaling_at(program, base, variable, sign * nearer)
+        far = near and _scaling_at(program, base, variable, sign * further)
+        if near and far and abs(math.log(far.root / near.root)) < _SAME_POWER:
+            rate_power = math.log(far.rate / near.rate) / log_ratio
+            growth = np.nan_to_num(np.log(far.rewards / near.rewards) / log_ratio, nan=0.0, neginf=0.0, posinf=1.0)
+            name = model.variables[variable].name
+            tails.append(PowerTail(name, far.root + rate_power, max(-rate_power, 0.0), growth))
     return tails
 
 
-class _Local(NamedTuple):
-    power: float  # a
-    pace: float  # the rate at which x changes by a fixed share
+def geometric_tails(program: Program, model: ir.Model, typical: Ints) -> list[GeometricTail]:
+    """Find the variables that drift back from far out, with the exponent of each one's tail."""
+    base, tails = spaced(typical, _GEOMETRIC_STATES), []
+    for variable, sign in _unbounded_sides(model):
+        for distance in _GEOMETRIC_DISTANCES:
+            value, span = base[0, variable] + sign * distance, distance // 8  # a reward's growth is taken over the span
+            far = _moves_at(program, base, variable, value)
+            near = far and _moves_at(program, base, variable, value - sign * span)
+            if far and near:
+                if decay := far.cramer_root(sign * far.steps[:, variable].astype(float)):
+                    with np.errstate(all="ignore"):
+                        ratios = np.abs(far.sums).sum(axis=0) / np.abs(near.sums).sum(axis=0)
+                        growth = np.nan_to_num(np.log(ratios) / span, nan=0.0, posinf=0.0, neginf=0.0)
+                    tails.append(GeometricTail(model.variables[variable].name, decay, growth))
+                break
+    return tails
+
+
+class _Scaling(NamedTuple):
+    """How the chain moves on the scale of log x, at one value of x."""
+
+    root: float  # the θ at which x^θ has no drift
+    rate: float  # at which x changes by a fixed share
     rewards: Floats  # the size of each sum, per unit of time
 
 
-def _far_out(program: Program, base: np.ndarray, variable: int, value: int) -> _Local | None:
-    """None unless x^a has no drift there for a moderate a."""
-    states = base.copy()
-    states[:, variable] = value
-    moves = list_moves(program, states)
-    if not (moves.listed.all() and moves.holds.all()):
+def _scaling_at(program: Program, base: Ints, variable: int, value: int) -> _Scaling | None:
+    """Measure the scaling where the variable has this value. Return None if no moderate power of it is driftless."""
+    if not (moves := _moves_at(program, base, variable, value)):
         return None
     shares = np.maximum(moves.steps[:, variable] / value, -1.0)
     # With no drift in x itself, the other variables are more likely out of balance than the tail a power.
     if not abs(moves.expected(shares).mean()) > _SLACK * moves.expected(shares**2).mean():
         return None
-    drifts = moves.expected(np.expm1(np.log1p(shares)[:, None] * _POWERS)).mean(axis=0)
-    if not (drifts[0] < 0 < drifts[-1]):
-        return None
-    pace = float(np.mean(moves.expected(np.minimum(shares**2, 1.0)) / moves.holds))
-    return _Local(float(_POWERS[np.argmax(drifts > 0)]), pace, np.abs(moves.sums / moves.holds[:, None]).mean(axis=0))
+    with np.errstate(divide="ignore"):  # a fall to 0 changes log x by −∞
+        root = moves.cramer_root(np.log1p(shares))
+    rate = float(np.mean(moves.expected(np.minimum(shares**2, 1.0)) / moves.holds))
+    return _Scaling(root, rate, np.abs(moves.sums / moves.holds[:, None]).mean(axis=0)) if root else None
 
 
-_GEOMETRIC_DISTANCES = [2**k for k in range(14, 3, -1)]  # the furthest at which the reward does not overflow is used
-_SPAN = 8  # the reward's growth is measured over one part in so many of the distance
-_GEOMETRIC_STATES = 64  # typical values of the other variables; their mean drift must be about right
-_EXPONENTS = np.geomspace(1e-6, 64, 4000)  # less than half a percent apart
+def _moves_at(program: Program, base: Ints, variable: int, value: int) -> Moves | None:
+    """List the moves from these states with one variable set to a value. Return None if a state has none."""
+    states = base.copy()
+    states[:, variable] = value
+    moves = list_moves(program, states)
+    return moves if moves.listed.all() and moves.holds.all() else None
 
 
-class GeometricTail(NamedTuple):
-    variable: str
-    decay: float  # θ, or a little less
-    growth: Floats  # γ, for each of a path's sums
-
-
-def geometric_tails(program: Program, model: ir.Model, typical: Ints) -> list[GeometricTail]:
-    base = spaced(typical, _GEOMETRIC_STATES)
-    slopes = (_slope(program, model, base, variable, sign) for variable, sign in rays_of(model))
-    return [slope for slope in slopes if slope]
-
-
-def _slope(program: Program, model: ir.Model, base: Ints, variable: int, sign: int) -> GeometricTail | None:
-    """None unless the variable drifts back from far out."""
-
-    def moves_at(distance: int) -> Moves | None:
-        states = base.copy()
-        states[:, variable] = base[0, variable] + sign * distance
-        moves = list_moves(program, states)
-        return moves if moves.listed.all() and moves.holds.all() else None
-
-    for distance in _GEOMETRIC_DISTANCES:
-        span = distance // _SPAN
-        if (far := moves_at(distance)) and (near := moves_at(distance - span)):
-            break
-    else:
-        return None
-    steps, kinds = np.unique(sign * far.steps[:, variable], return_inverse=True)
-    chances = np.bincount(kinds, far.chances)
-    with np.errstate(all="ignore"):
-        too_high = bisect_left(_EXPONENTS, True, key=lambda exponent: np.sum(chances * np.expm1(exponent * steps)) >= 0)
-        ratios = np.abs(far.sums).sum(axis=0) / np.abs(near.sums).sum(axis=0)
-        growth = np.nan_to_num(np.log(ratios) / span, nan=0.0, posinf=0.0, neginf=0.0)
-    if not 0 < too_high < len(_EXPONENTS):
-        return None
-    return GeometricTail(model.variables[variable].name, float(_EXPONENTS[too_high - 1]), growth)
+def _unbounded_sides(model: ir.Model) -> list[tuple[int, int]]:
+    """List the variables that have no bound, or a sample of them, each with the sign of its open side."""
+    sides = [(k, 1) for k, variable in enumerate(model.variables) if variable.high is None]
+    sides += [(k, -1) for k, variable in enumerate(model.variables) if variable.low is None]
+    return sides[:: len(sides) // _MOST_RAYS + 1]
