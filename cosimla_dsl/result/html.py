@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import cache
 from typing import TYPE_CHECKING
 
-from cosimla_dsl.result.table import Table
+from cosimla_dsl.result.table import ResultTable
 
 if TYPE_CHECKING:
     from jinja2 import Template
@@ -21,5 +21,5 @@ def template(package: str, name: str) -> Template:
     return jinja.get_template(name)
 
 
-def render(table: Table) -> str:
+def render(table: ResultTable) -> str:
     return template("cosimla_dsl.result", "table.html.j2").render(table=table)

@@ -8,7 +8,7 @@ from cosimla_dsl.errors import UsageError
 from cosimla_dsl.options import Job, suggest
 from cosimla_dsl.result import html, text
 from cosimla_dsl.result.answers import Answer, Distribution, strict_json
-from cosimla_dsl.result.table import Table, counted, effort, interval_heading, rows_of
+from cosimla_dsl.result.table import ResultTable, counted, effort, interval_heading, rows_of
 
 FORMAT = 1
 MISSED_AIM = "ended far from its aim, a relative half-width of 1e-4; for more, give --rtol and raise --max-steps"
@@ -93,7 +93,7 @@ class Result:
             "out_of_time": self.out_of_time,
         }
 
-    def table(self) -> Table:
+    def table(self) -> ResultTable:
         """Return the table that is printed, with one row for each query and a footer on how the run went."""
         work = self.work
         sets = self.sets or (counted(work.states, "state") if work.states else "")
@@ -109,4 +109,6 @@ class Result:
             footer.append(f"the run was {OUT_OF_TIME}")
         rows = [[label, *row] for name, answer in self.results.items() for label, row in rows_of(name, answer)]
         laws = {name: answer for name, answer in self.results.items() if isinstance(answer, Distribution)}
-        return Table(["query", "value", interval_heading(self.confidence)], rows, footer, list(self.warnings), laws)
+        return ResultTable(
+            ["query", "value", interval_heading(self.confidence)], rows, footer, list(self.warnings), laws
+        )

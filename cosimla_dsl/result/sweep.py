@@ -14,7 +14,7 @@ from cosimla_dsl.options import Job, spelled
 from cosimla_dsl.result import html, text
 from cosimla_dsl.result.answers import Distribution, Estimate
 from cosimla_dsl.result.run import FORMAT, MISSED_AIM, MISSED_AIM_IN_TIME, OUT_OF_TIME, Result
-from cosimla_dsl.result.table import Table, counted, effort, interval_heading, rows_of, settings
+from cosimla_dsl.result.table import ResultTable, counted, effort, interval_heading, rows_of, settings
 
 if TYPE_CHECKING:
     import numpy as np
@@ -109,12 +109,12 @@ class Sweep:
             "warnings": [],
         }
 
-    def table(self) -> Table:
+    def table(self) -> ResultTable:
         """Return the table that is printed, with one row for each query at each point."""
         names = dict.fromkeys(name for result in self.results for name in result) or [""]
         rows = [row for name in names for point in self for row in _rows(name, point)]
         head = ["query", *self.axes, "value", interval_heading(self.job.options.confidence)]
-        return Table(head, rows, self._footer(), self._warnings())
+        return ResultTable(head, rows, self._footer(), self._warnings())
 
     def _footer(self) -> list[str]:
         results = self.results

@@ -13,7 +13,7 @@ _VERDICTS = {True: "holds", False: "does not hold", None: "is undecided"}
 
 
 @dataclass(frozen=True)
-class Table:
+class ResultTable:
     """The text of a result's table, before it is laid out."""
 
     head: list[str]

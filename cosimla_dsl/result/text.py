@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from cosimla_dsl.errors import printable
 from cosimla_dsl.result.answers import Distribution
-from cosimla_dsl.result.table import Table
+from cosimla_dsl.result.table import ResultTable
 
 if TYPE_CHECKING:
     import numpy as np
@@ -18,7 +18,7 @@ _HIDDEN_TAIL_MASS = 5e-4  # the mass at each end that a chart of many values lea
 _EIGHTHS = " ▏▎▍▌▋▊▉"
 
 
-def render(table: Table, *, blocks: bool = True) -> str:
+def render(table: ResultTable, *, blocks: bool = True) -> str:
     """Write the table, then a chart of each distribution. Without `blocks`, bars are drawn in ASCII."""
     lines = _aligned([table.head, *table.rows], numbers=len(table.head) - 2)
     for name, law in table.laws.items():

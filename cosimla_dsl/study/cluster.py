@@ -102,7 +102,7 @@ class DaskPool:
     ) -> dict[Future[bytes], Task]:
         # Pickled here, so that Dask does not look into a task for keys of its own.
         calls = [pickle.dumps((function, task)) for task in tasks]
-        futures = self._client.map(_work, calls, shared_bytes=self._send(shared), version=__version__, pure=False)
+        futures = self._client.map(_work, calls, parcel=self._send(shared), version=__version__, pure=False)
         for future in futures:
             future.add_done_callback(lambda _: self._task_ended.set())
         return dict(zip(futures, tasks, strict=True))
@@ -165,13 +165,17 @@ def _cluster_faults() -> Iterator[None]:
 _unpacked = lru_cache(maxsize=2)(pickle.loads)  # the tasks of a round share one parcel
 
 
-def _work(call: bytes, shared_bytes: bytes, version: str) -> bytes:
-    """Run one task on a worker. Its error is returned and not raised, so that it is not taken for the cluster's."""
+def _work(call: bytes, parcel: bytes, version: str) -> bytes:
+    """Run one task on a worker. Its error is returned and not raised, so that it is not taken for the cluster's.
+
+    `parcel` is the pickle of what the tasks share. Workers of other versions are called by this signature too, and
+    can only report the mismatch if it stays as it is.
+    """
     try:
         if version != __version__:
             raise CosimlaError(f"a Dask worker has cosimla-dsl {__version__}, but this run has {version}")
         function, task = pickle.loads(call)
-        return pickle.dumps((function(_unpacked(shared_bytes), task), None))
+        return pickle.dumps((function(_unpacked(parcel), task), None))
     except Exception as error:
         return pickle.dumps((None, error))
 
