@@ -3,10 +3,12 @@
 from cosimla_dsl import ir
 from cosimla_dsl.ir.interpret import Fault, evaluate
 
-_SMALL = 16  # steps of this size need over 10^17 moves to overflow 64 bits
+_SMALL_STEP = 16  # steps of this size need over 10^17 moves to overflow 64 bits
 
 
 class Constants:
+    """Knows which of a model's expressions are constant (`expr in constants`), and their values."""
+
     def __init__(self, model: ir.Model) -> None:
         self._model = model
         self._facts: dict[ir.Expr, tuple[bool, bool]] = {}
@@ -20,16 +22,18 @@ class Constants:
         }
 
     def is_modest(self, expr: ir.Expr) -> bool:
-        """Whether it is a small literal, or a variable that moves by those. A few of them cannot add up to an overflow:
-        a path would first have to run for years."""
+        """Whether the expression is a small literal, or a variable that only such literals change.
+
+        A sum of a few of these needs no test for overflow: a path would first have to run for years.
+        """
         if isinstance(expr, ir.Var):
             return not self.wide and expr.index not in self._jumping
         if isinstance(expr, ir.Call) and expr.op is ir.Op.NEG:
             return self.is_modest(expr.args[0])
-        return isinstance(expr, ir.Const) and abs(expr.value) <= _SMALL
+        return isinstance(expr, ir.Const) and abs(expr.value) <= _SMALL_STEP
 
     def is_small_literal(self, expr: ir.Expr) -> bool:
-        """Whether it is a small whole number that no parameter changes."""
+        """Whether the expression is a small whole number that no parameter changes."""
         return self.whole(expr) is not None and self.is_modest(expr)
 
     def __contains__(self, expr: ir.Expr) -> bool:
@@ -39,7 +43,7 @@ class Constants:
         return self._learn(expr)[1]
 
     def value(self, expr: ir.Expr) -> ir.Number | None:
-        """None if it has none: that is a fault only where a state needs it."""
+        """The value of a constant, or None if computing it is a fault. That counts only where a state needs it."""
         if expr not in self._values:
             try:
                 self._values[expr] = evaluate(self._model, expr)
@@ -54,6 +58,7 @@ class Constants:
         return int(value) if value is not None and exact else None
 
     def _learn(self, expr: ir.Expr) -> tuple[bool, bool]:
+        """Whether the expression is constant, and whether it reads a parameter."""
         if expr not in self._facts:
             below = [self._learn(operand) for operand in expr.operands]
             closed = isinstance(expr, ir.Const | ir.Param | ir.Call | ir.Require)
@@ -67,10 +72,11 @@ class Constants:
 def _is_small_step(update: ir.Update) -> bool:
     value = update.value
     value = value.args[0] if isinstance(value, ir.Call) and value.op is ir.Op.NEG else value
-    return isinstance(value, ir.Const) and abs(value.value) <= _SMALL
+    return isinstance(value, ir.Const) and abs(value.value) <= _SMALL_STEP
 
 
 def _integers(model: ir.Model) -> list[ir.Number]:
+    """The initial state, and the integers that the queries, guards and updates name."""
     roots = [query.value for query in model.queries]
     for rule in model.rules:
         roots += [rule.guard, *(update.value for update in rule.updates)]

@@ -10,20 +10,22 @@ from itertools import groupby
 from typing import NamedTuple
 
 from cosimla_dsl import ir
-from cosimla_dsl.codegen.kept import Keeper, Kept
+from cosimla_dsl.codegen.kept import Kept, KeptRows
 from cosimla_dsl.codegen.sums import ONE, ZERO, plus, times, when
 from cosimla_dsl.codegen.tally import FlowRange
 from cosimla_dsl.ir import Call, Expr, Op, Type
 from cosimla_dsl.ir.graph import TRUE
 from cosimla_dsl.runtime.families import FAN
 
-_FEWEST_MEMBERS = 8  # picking a member takes about as long as weighing so many rules again
+_FEWEST_MEMBERS = 8  # picking a member takes about as long as weighing this many rules again
 
 
 @dataclass(frozen=True)
 class Family:
+    """Consecutive rules that the general step weighs as one."""
+
     members: range  # their numbers among the rules
-    weight: Expr  # of them all
+    weight: Expr  # the pooled weight, c(x) Σ g_i(x)
     nodes: Sequence[Kept]  # the tree that `runtime.families` describes
     leaves: int
 
@@ -33,28 +35,28 @@ class _Factor(NamedTuple):
     expr: Expr
 
 
-def find_families(model: ir.Model, flows: Sequence[FlowRange], keeper: Keeper) -> list[Family]:
-    """The keeper gets rows for the members' own weights."""
+def find_families(model: ir.Model, flows: Sequence[FlowRange], kept_rows: KeptRows) -> list[Family]:
+    """Find the families, and add kept rows for each one's tree of own weights g_i(x)."""
 
     def key(factor: _Factor) -> tuple[Op, int]:
-        return factor.role, keeper.numbering.of(factor.expr)
+        return factor.role, kept_rows.numbering.of(factor.expr)
 
     families = []
     for members in _instances(model, flows):
         factors = [_factors(model.rules[number]) for number in members]
         shared = []
         for factor in tuple(factors[0]):
-            if factor.expr not in keeper.constants and all(key(factor) in map(key, each) for each in factors):
+            if factor.expr not in kept_rows.constants and all(key(factor) in map(key, each) for each in factors):
                 shared.append(factor)
                 for each in factors:
                     del each[list(map(key, each)).index(key(factor))]
         if shared:
-            families.append(_family(members, shared, list(map(_own_weight, factors)), keeper))
+            families.append(_family(members, shared, list(map(_own_weight, factors)), kept_rows))
     return families
 
 
 def _instances(model: ir.Model, flows: Sequence[FlowRange]) -> Iterator[range]:
-    """Runs of instances of one rule. A flow must take in all of a run or none of it."""
+    """The runs of instances of one rule, cut so that each flow takes in all of a run or none of it."""
     ends = {end for flow in flows for end in (flow.first, flow.stop)}
 
     def run_of(number: int) -> tuple[object, int]:
@@ -67,6 +69,8 @@ def _instances(model: ir.Model, flows: Sequence[FlowRange]) -> Iterator[range]:
 
 
 def _factors(rule: ir.Rule) -> list[_Factor]:
+    """Split a rule's guard into conditions, and its weight into multipliers and divisors."""
+
     def conditions(guard: Expr) -> list[_Factor]:
         if isinstance(guard, Call) and guard.op is Op.AND and len(guard.args) <= FAN:  # a longer one is kept whole
             return [factor for part in guard.args for factor in conditions(part)]
@@ -84,23 +88,27 @@ def _factors(rule: ir.Rule) -> list[_Factor]:
 
 
 def _product(first: Expr, factors: Sequence[_Factor]) -> Expr:
-    """A condition counts as 0 or 1."""
+    """Multiply `first` by these factors. A condition counts as 0 or 1."""
     for role, expr in factors:
         first = Call(Type.REAL, Op.DIV, (first, expr)) if role is Op.DIV else times(first, expr)
     return first
 
 
 def _own_weight(factors: Sequence[_Factor]) -> Expr:
+    """A member's own weight g_i(x), from the factors that it does not share. A negative one is a fault."""
     guard = Call(Type.BOOL, Op.AND, (TRUE, *(factor.expr for factor in factors if factor.role is Op.AND)))
     weight = _product(ONE, [factor for factor in factors if factor.role is not Op.AND])
     return when(guard, ir.Require(Type.REAL, Call(Type.BOOL, Op.GE, (weight, ZERO)), weight, "a negative weight"))
 
 
-def _family(members: range, shared: Sequence[_Factor], own: Sequence[Expr], keeper: Keeper) -> Family:
-    """Wherever a member's weight is wrong, so is the family's: all its factors are computed, enabled or not."""
+def _family(members: range, shared: Sequence[_Factor], own: Sequence[Expr], kept_rows: KeptRows) -> Family:
+    """Build a family's tree and its pooled weight.
+
+    All factors are computed, enabled or not. So wherever a member's weight has a fault, the pooled weight has one too.
+    """
     padding = [ZERO] * ((1 - len(own)) % (FAN - 1))  # so that every node has FAN children
-    nodes = [keeper.new_row(weight) for weight in (*own, *padding)]
+    nodes = [kept_rows.new_row(weight) for weight in (*own, *padding)]
     leaves = len(nodes)
     for parent in range((leaves - 1) // (FAN - 1)):
-        nodes.append(keeper.new_row(plus(*nodes[FAN * parent : FAN * (parent + 1)])))
+        nodes.append(kept_rows.new_row(plus(*nodes[FAN * parent : FAN * (parent + 1)])))
     return Family(members, _product(nodes[-1], shared), nodes, leaves)

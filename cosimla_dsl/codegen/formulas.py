@@ -23,11 +23,19 @@ _PREFIX = "@"
 
 @dataclass(frozen=True)
 class Shape:
+    """The code that is shared by formulas which differ only in their variables and constants."""
+
     number: int
     lines: tuple[str, ...]
 
 
 class Formulas:
+    """Collects the formulas of one kernel.
+
+    The *code* is an array that holds, for each formula, the number of its shape and then its operands. A formula is
+    known by its *place*, where it starts in that array.
+    """
+
     def __init__(self, constants: Constants, layout: Layout) -> None:
         self.constants, self.layout = constants, layout
         self._shapes: dict[tuple[str, ...], int] = {}
@@ -35,7 +43,10 @@ class Formulas:
         self._works: list[float] = []
 
     def add(self, expr: Expr, whole: bool = False, stand_ins: Mapping[Expr, Expr] | None = None) -> int:
-        """The formula's place in the code. With no `stand_ins`, it reads the state and no kept row."""
+        """Add a formula and return its place. With no `stand_ins`, it reads the state and no kept row.
+
+        Its value is a real or, if `whole`, the bits of an integer.
+        """
         printer = self._printer(stand_ins or {})
         term = printer.whole(expr) if whole else printer.real(expr)
         printer.lines.append(f"value[0] = from_bits({term.text})" if whole else f"value[0] = {term.text}")
@@ -44,7 +55,7 @@ class Formulas:
         return self._place(printer, expr)
 
     def add_store(self, kept: Kept, stand_ins: Mapping[Expr, Expr]) -> int:
-        """The place of a formula that writes a kept row. It gives no value, and reports no fault."""
+        """Add a formula that writes a kept row, and return its place. It gives no value, and reports no fault."""
         printer = self._printer(stand_ins)
         line = printer.store(kept)
         printer.lines.append(line)

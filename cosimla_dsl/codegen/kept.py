@@ -17,9 +17,8 @@ from cosimla_dsl.runtime.families import FAN
 
 _MOST_ROWS = 4096  # about 2 MiB for each thread; further sums are written out
 _LONGEST_TALLIED = 48  # terms: the tally adds up several paths at once, so up to here that is faster than keeping
-_LONG = {Op.ADD, Op.NET, Op.MIN, Op.MAX, Op.AND, Op.OR}
+_VARIADIC = {Op.ADD, Op.NET, Op.MIN, Op.MAX, Op.AND, Op.OR}  # these take any number of operands
 _EXACT = {Op.EQ, Op.NE, Op.FLOORDIV, Op.MOD, Op.PICK}  # these need whole operands as integers
-# These cannot turn a rounding error in an operand into a jump.
 _CONTINUOUS = {Op.ADD, Op.NEG, Op.MUL, Op.DIV, Op.POW, Op.MIN, Op.MAX, Op.ABS, Op.EXP, Op.LOG, Op.SQRT, Op.IF}
 
 
@@ -36,8 +35,8 @@ class Kept(Expr):
         return (self.definition,)
 
 
-class Keeper:
-    """Decides what a lane keeps."""
+class KeptRows:
+    """The rows that a lane keeps, and the expressions that read them in place of long sums."""
 
     def __init__(self, constants: Constants) -> None:
         self.constants, self.numbering = constants, Numbering()
@@ -69,6 +68,7 @@ class Keeper:
         return self.rows[-1]
 
     def _regrouped(self, node: Call, whole: bool) -> Expr:
+        """The expression that stands in for a long sum whose terms may be added in any order."""
         if node.op not in (Op.ADD, Op.NET):
             return self._blocks(node.op, node.args, whole)
         # Sums that differ only in their constants share their rows.
@@ -77,6 +77,7 @@ class Keeper:
         return Call(node.type, Op.ADD, (*fixed, moving)) if fixed else moving
 
     def _blocks(self, op: Op, terms: Sequence[Expr], whole: bool) -> Kept:
+        """The root of a tree of kept rows that combines these terms."""
         while len(terms) > FAN:
             terms = [self._row_for(op, terms[k : k + FAN], whole) for k in range(0, len(terms), FAN)]
         return self._row_for(op, terms, whole)
@@ -89,13 +90,13 @@ class Keeper:
         return self._alike[key]
 
     def _is_plain(self, term: Expr) -> bool:
-        """Whether it has no product. The printer computes those in reals where it may, so that they cannot overflow."""
+        """Whether a term has no product. The printer computes products in reals where it may, against overflow."""
         if isinstance(term, Call) and term.op is Op.NEG:
             return self._is_plain(term.args[0])
         return term.type is Type.BOOL or isinstance(term, ir.Var) or term in self.constants
 
     def _is_of_state(self, node: Expr) -> bool:
-        """Whether the present state decides its value, with no flow, draw or counter."""
+        """Whether the present state decides the node's value, with no flow, draw or counter."""
         if node not in self._of_state:
             known = isinstance(node, ir.Const | ir.Param | ir.Var | Call | ir.Require)
             self._of_state[node] = known and all(map(self._is_of_state, node.operands))
@@ -103,7 +104,7 @@ class Keeper:
 
 
 def _long_calls(roots: Iterable[Expr], longest: int) -> list[Call]:
-    """Those of more than `longest` operands, each after those inside it."""
+    """The calls that could be kept and have more than `longest` operands, each after those inside it."""
     found: list[Call] = []
     seen: set[Expr] = set()
 
@@ -112,7 +113,7 @@ def _long_calls(roots: Iterable[Expr], longest: int) -> list[Call]:
             if node not in seen:
                 seen.add(node)
                 visit(node.operands)
-                if isinstance(node, Call) and node.op in _LONG and len(node.args) > longest:
+                if isinstance(node, Call) and node.op in _VARIADIC and len(node.args) > longest:
                     found.append(node)
 
     visit(roots)
@@ -124,6 +125,7 @@ def _takes_integers(node: Expr) -> bool:
 
 
 def _can_jump(node: Expr) -> bool:
+    """Whether the node can turn a rounding error in an operand into a jump of its value."""
     return isinstance(node, ir.Reduce) or (isinstance(node, Call) and node.op not in _CONTINUOUS)
 
 

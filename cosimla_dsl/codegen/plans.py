@@ -22,22 +22,27 @@ Shift = tuple[int, ...]
 @dataclass(frozen=True)
 class _Plan:
     shifts: list[Shift] | None = None  # None if some update is not a constant
-    is_queued: bool = False
+    is_queued: bool = False  # whether the two lists hold all the formulas that read what the rule changes
     stores: list[int] = field(default_factory=list)
     weights: list[int] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Planner:
+    """Makes the plans of one model's rules."""
+
     formulas: Formulas
     variables: Sequence[Sequence[int]]  # rows of VARIABLE
     refreshers: list[list[int]]  # by variable: the kept rows that read it
     readers: list[list[int]]  # by variable: the rules whose pooled weight reads it
     stores: list[int]  # the formula of each kept row
-    weights: list[int]  # that of each pooled weight
+    weights: list[int]  # the formula of each pooled weight
 
     def table(self, rules: Sequence[ir.Rule], updates: Sequence[list[ir.Update]], has_derivatives: bool) -> Ints:
-        """`updates` are each rule's, merged. A queue has no place for derivatives."""
+        """The array `Tables.plans`, from each rule's merged updates.
+
+        With derivatives every plan is empty, since the queue of formulas has no place for them.
+        """
         plans = [_Plan() if has_derivatives else self._plan(*pair) for pair in zip(rules, updates, strict=True)]
         plans.append(_Plan([], True))  # for a lane that stays where it is
         shift_room = max(len(plan.shifts or ()) for plan in plans)
@@ -59,7 +64,7 @@ class Planner:
         changed = [update.first for update in updates]
         if any(update.index for update in updates):
             return _Plan()
-        rows, rules = _few(self.refreshers, changed), _few(self.readers, changed)
+        rows, rules = _short_union(self.refreshers, changed), _short_union(self.readers, changed)
         if rows is None or rules is None:
             return _Plan()
         shifts = [shift for shift in map(self._shift, updates) if shift]
@@ -69,6 +74,7 @@ class Planner:
         return _Plan(shifts if is_shifted else None, True, stores, weights)
 
     def _shift(self, update: ir.Update) -> Shift | None:
+        """The update as a row of SHIFT; or None if it is not constant, or always leaves the variable's range."""
         amount = self.formulas.constants.whole(update.value)
         if amount is None:
             return None
@@ -81,10 +87,11 @@ class Planner:
 
 
 def _room(lists: Iterable[list[int]]) -> int:
+    """The length of the longest list, rounded up to whole groups."""
     return GROUP * math.ceil(max(map(len, lists)) / GROUP)
 
 
-def _few(by_variable: list[list[int]], changed: list[int]) -> list[int] | None:
+def _short_union(by_variable: list[list[int]], changed: list[int]) -> list[int] | None:
     """The union of these variables' lists, in order; or None if it is too long for a plan."""
     if any(len(by_variable[variable]) > MOST_TASKS for variable in changed):
         return None

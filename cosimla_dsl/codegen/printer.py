@@ -20,15 +20,17 @@ from cosimla_dsl.runtime.lanes import STRIDE, Layout
 
 _COMPARISONS = {Op.LT: "<", Op.LE: "<=", Op.GT: ">", Op.GE: ">=", Op.EQ: "==", Op.NE: "!="}
 _FUNCTIONS = {Op.SQRT: "math.sqrt", Op.EXP: "math.exp", Op.LOG: "math.log"}
-_UNROLLED = 48  # the most variables of a sum that are written out: that vectorises, but a loop compiles faster
-_UNCHECKED_TERMS = 48  # a sum of so many modest terms stays within 64 bits
+_MOST_UNROLLED = 48  # the most variables of a sum that are written out: that vectorises, but a loop compiles faster
+_UNCHECKED_TERMS = 48  # a sum of this many modest terms stays within 64 bits
 
 
-class Term(NamedTuple):
-    text: str
+class Printed(NamedTuple):
+    """A value in the generated code."""
+
+    text: str  # its name, or a literal
     type: Type
-    fault: str | None = None
-    maybe_nan: bool = False
+    fault: str | None = None  # the name of the flag that says that it has no value; None if it always has one
+    maybe_nan: bool = False  # whether it may be a NaN that `fault` does not cover
 
 
 class Printer:
@@ -44,10 +46,10 @@ class Printer:
         self.tables: list[tuple[int, Sequence[int]]] = []  # the operand that says where each is, and its words
         self.prelude: list[str] = []  # loads of operands, which belong before a loop
         self.lines: list[str] = []
-        self.given: dict[Expr, Term] = {}
+        self.given: dict[Expr, Printed] = {}  # the counters of loops
         self.stand_ins: Mapping[Expr, Expr] = {}  # only for code that runs where the kept rows are up to date
-        self.resolve: Callable[[Expr], Term] | None = None  # for leaves that only the caller knows
-        self._terms: dict[tuple[Expr, bool], Term] = {}
+        self.resolve: Callable[[Expr], Printed] | None = None  # for leaves that only the caller knows
+        self._terms: dict[tuple[Expr, bool], Printed] = {}
         self._names: dict[str, str] = {}
         self._rows: dict[int, str] = {}
         self._count = 0
@@ -69,53 +71,61 @@ class Printer:
         self._terms, self._names = {}, {}
 
     def name(self, text: str) -> str:
+        """A name for the value of this text. Its line is printed only the first time."""
         if text not in self._names:
             self._names[text] = self.afresh(text)
         return self._names[text]
 
     def afresh(self, text: str) -> str:
-        """Like `name`, for a value that differs each time."""
+        """A new name for the value of this text, which differs each time that it is computed."""
         name = self._fresh()
         self.lines.append(f"{name} = {text}")
         return name
 
     def any_of(self, flags: Iterable[str | None]) -> str | None:
+        """The flag that holds if any of these does. A flag of None never holds."""
         present = list(dict.fromkeys(flag for flag in flags if flag))
         return reduce(lambda a, b: self.name(f"{a} | {b}"), present) if present else None
 
     def only_if(self, condition: str, flag: str | None) -> str | None:
+        """The flag that holds if both the condition and this flag do."""
         return flag and self.name(f"{condition} & {flag}")
 
-    def operand(self, value: ir.Number, kind: Type) -> Term:
+    def operand(self, value: ir.Number, kind: Type) -> Printed:
+        """Pass a number in the array of operands, so that another number needs no other code."""
         load = f"operands[{len(self.operands)}]"
         self.operands.append(_word(value, kind))
         name = self._fresh()
         self.prelude.append(f"{name} = {_decode(load, kind)}")
-        return Term(name, kind)
+        return Printed(name, kind)
 
     def table(self, words: Sequence[int]) -> str:
-        """Where they start among the operands. That is an operand too, so that a longer table is no new code."""
+        """Pass a table among the operands, and return the name of its start. So a longer table is no new code."""
         self.tables.append((len(self.operands), words))
         return self.operand(0, Type.INT).text
 
-    def real(self, expr: Expr) -> Term:
+    def real(self, expr: Expr) -> Printed:
         if expr in self.constants:
             return self._constant(expr, Type.REAL)
         return self._as(self.term(expr), Type.REAL)
 
-    def truth(self, expr: Expr) -> Term:
+    def truth(self, expr: Expr) -> Printed:
         return self._as(self.term(expr), Type.BOOL)
 
-    def whole(self, expr: Expr) -> Term:
+    def whole(self, expr: Expr) -> Printed:
+        """Print an expression as an integer. A value that is not whole is a fault."""
         term = self.term(expr, exact=True)
         if term.type is not Type.REAL:
             return self._as(term, Type.INT)
         wrong = self.name(f"(floor({term.text}) != {term.text}) | (abs({term.text}) > {ir.EXACT_REAL})")
-        return Term(self.name(f"truncate({term.text})"), Type.INT, self.any_of([term.fault, wrong]))
+        return Printed(self.name(f"truncate({term.text})"), Type.INT, self.any_of([term.fault, wrong]))
 
-    def term(self, expr: Expr, exact: bool = False) -> Term:
-        """With `exact`, whole values stay integers. Otherwise products and parameters become reals,
-        so that they cannot overflow and the code is the same whether or not a parameter is whole."""
+    def term(self, expr: Expr, exact: bool = False) -> Printed:
+        """Print an expression in the type that suits it.
+
+        With `exact`, whole values stay integers. Otherwise products and parameters become reals, so that they cannot
+        overflow and the code is the same whether or not a parameter is whole.
+        """
         if expr in self.given:
             return self.given[expr]
         exact = (exact or self.constants.wide) and expr.type is not Type.REAL
@@ -132,14 +142,14 @@ class Printer:
         row = self.operand(self._row(kept), Type.INT).text
         return f"lane[{row}] = {word}" if kept.whole else f"lane[{row}] = bits_of({word})"
 
-    def _read(self, kept: Kept) -> Term:
+    def _read(self, kept: Kept) -> Printed:
         word = self._load(self._row(kept))
         if kept.whole:
-            return self._as(Term(word, Type.INT, self.name(f"{word} == {ir.INT_MIN}")), kept.type)
+            return self._as(Printed(word, Type.INT, self.name(f"{word} == {ir.INT_MIN}")), kept.type)
         value = self.name(f"from_bits({word})")
-        return Term(value, Type.REAL, self.name(f"{value} != {value}"))
+        return Printed(value, Type.REAL, self.name(f"{value} != {value}"))
 
-    def _print(self, expr: Expr, exact: bool) -> Term:
+    def _print(self, expr: Expr, exact: bool) -> Printed:
         if expr in self.constants:
             fixed = exact or expr.type is Type.BOOL or not self.constants.has_param(expr)
             return self._constant(expr, expr.type if fixed else Type.REAL)
@@ -149,7 +159,7 @@ class Printer:
             case Kept():
                 return self.term(expr.definition, exact) if exact and not expr.whole else self._read(expr)
             case ir.Var() | ir.Drawn():
-                return self._as(Term(self._load(self._row(expr)), Type.INT), expr.type)
+                return self._as(Printed(self._load(self._row(expr)), Type.INT), expr.type)
             case ir.Require():
                 holds, value = self.truth(expr.condition), self.term(expr.value, exact)
                 return value._replace(fault=self.any_of([holds.fault, self.name(f"not {holds.text}"), value.fault]))
@@ -166,14 +176,14 @@ class Printer:
             case Call(op=Op.CHOOSE, args=(n, Const(value=2 | 3 as k))) if self.term(n).type is Type.INT:
                 top = self.real(n)
                 factors = " * ".join(f"({top.text} - {i}.0)" for i in range(int(k)))
-                return Term(self.name(f"{factors} / {math.factorial(int(k))}.0"), Type.REAL, top.fault)
+                return Printed(self.name(f"{factors} / {math.factorial(int(k))}.0"), Type.REAL, top.fault)
             case Call(op=Op.FLOORDIV | Op.MOD) if expr.type is not Type.REAL:
                 return self._apply(expr.op, [self.term(arg, exact=True) for arg in expr.args], True)
             case Call(op=Op.NET, type=Type.INT) if not self.constants.has_param(expr):
                 return self._apply(Op.ADD, [self.term(arg, exact) for arg in expr.args], exact)  # nothing is rounded
             case Call(op=Op.ADD, type=Type.INT, args=args) if self._cannot_overflow(args):
                 terms = (self._as(self.term(arg, exact=True), Type.INT).text for arg in args)
-                return Term(self.name(" + ".join(terms)), Type.INT)
+                return Printed(self.name(" + ".join(terms)), Type.INT)
             case Call(op=Op.ADD) if len(expr.args) > 3 and not exact:
                 return self._long_sum(expr.args)
             case Call():
@@ -181,7 +191,7 @@ class Printer:
         assert self.resolve
         return self.resolve(expr)
 
-    def _apply(self, op: Op, args: Sequence[Term], exact: bool) -> Term:
+    def _apply(self, op: Op, args: Sequence[Printed], exact: bool) -> Printed:
         if op in (Op.AND, Op.OR):
             return reduce(lambda a, b: self._connect(op, a, b), (self._as(arg, Type.BOOL) for arg in args))
         if op is Op.NOT:
@@ -199,24 +209,25 @@ class Printer:
             faults += map(self._is_nan, args)
         texts = [arg.text for arg in args]
         text = self._integer(op, texts, faults) if kind is Type.INT else self._real(op, texts)
-        return Term(text, kind, self.any_of(faults), maybe_nan=kind is Type.REAL)
+        return Printed(text, kind, self.any_of(faults), maybe_nan=kind is Type.REAL)
 
     def _cannot_overflow(self, terms: Sequence[Expr]) -> bool:
         return len(terms) <= _UNCHECKED_TERMS and all(map(self.constants.is_modest, terms))
 
-    def _long_sum(self, terms: Sequence[Expr]) -> Term:
-        """In reals, which need no test for overflow. A large array is a loop, which compiles in constant time."""
+    def _long_sum(self, terms: Sequence[Expr]) -> Printed:
+        """Print a sum in reals, which need no test for overflow. A large array is a loop, which compiles fast."""
         rows = [self._row(term) for term in terms if isinstance(term, ir.Var)]
-        span = range(rows[0], rows[-1] + 1, STRIDE) if len(rows) == len(terms) > _UNROLLED else range(0)
+        span = range(rows[0], rows[-1] + 1, STRIDE) if len(rows) == len(terms) > _MOST_UNROLLED else range(0)
         if not rows or rows != list(span):
             return self._apply(Op.ADD, [self.real(term) for term in terms], False)
         total, row = self._fresh(), self._fresh()
         first, stop = (self.operand(end, Type.INT).text for end in (span.start, span.stop))
         self.lines += [f"{total} = 0.0", f"for {row} in range({first}, {stop}, {STRIDE}):"]
         self.lines.append(f"    {total} += float(lane[{row}])")
-        return Term(total, Type.REAL)
+        return Printed(total, Type.REAL)
 
     def _integer(self, op: Op, args: list[str], faults: list[str | None]) -> str:
+        """Print an operator on integers, and add its signs of overflow or of division by 0 to `faults`."""
         first = args[0]
         if op in (Op.NEG, Op.ABS):
             faults.append(self.name(f"{first} == {ir.INT_MIN}"))
@@ -260,21 +271,23 @@ class Printer:
     def _extreme(self, op: Op, a: str, b: str) -> str:
         return self.name(f"select({b} {'<' if op is Op.MIN else '>'} {a}, {b}, {a})")
 
-    def _connect(self, op: Op, a: Term, b: Term) -> Term:
+    def _connect(self, op: Op, a: Printed, b: Printed) -> Printed:
+        """Print `and` or `or`. A fault on the right counts only if the left leaves the result open."""
         needed = b.fault and self.only_if(a.text if op is Op.AND else self.name(f"not {a.text}"), b.fault)
         text = self.name(f"{a.text} {'&' if op is Op.AND else '|'} {b.text}")
-        return Term(text, Type.BOOL, self.any_of([a.fault, needed]))
+        return Printed(text, Type.BOOL, self.any_of([a.fault, needed]))
 
-    def choice(self, condition: Term, yes: Term, no: Term) -> Term:
+    def choice(self, condition: Printed, yes: Printed, no: Printed) -> Printed:
+        """Print `yes if condition else no`. A fault counts only on the side that is chosen."""
         kind = _common((yes.type, no.type))
         yes, no = self._as(yes, kind), self._as(no, kind)
         fault = None
         if yes.fault or no.fault:
             fault = self.name(f"select({condition.text}, {yes.fault or False}, {no.fault or False})")
         text = self.name(f"select({condition.text}, {yes.text}, {no.text})")
-        return Term(text, kind, self.any_of([condition.fault, fault]), yes.maybe_nan or no.maybe_nan)
+        return Printed(text, kind, self.any_of([condition.fault, fault]), yes.maybe_nan or no.maybe_nan)
 
-    def _compare(self, op: Op, left: Expr, right: Expr) -> Term:
+    def _compare(self, op: Op, left: Expr, right: Expr) -> Printed:
         if left in self.constants:
             op, left, right = ir.MIRRORED[op], right, left
         exact = op in (Op.EQ, Op.NE) and not self.constants.has_param(left)
@@ -286,15 +299,16 @@ class Printer:
             if op in (Op.EQ, Op.NE):
                 low, high = (self.operand(f(bound), Type.INT).text for f in (math.ceil, math.floor))
                 equal = f"({a.text} >= {low}) & ({a.text} <= {high})"
-                return Term(self.name(equal if op is Op.EQ else f"not ({equal})"), Type.BOOL, a.fault)
+                return Printed(self.name(equal if op is Op.EQ else f"not ({equal})"), Type.BOOL, a.fault)
             b = self.operand(math.ceil(bound) if op in (Op.LT, Op.GE) else math.floor(bound), Type.INT)
         else:
             b = self.term(right, exact and not self.constants.has_param(right))
         a, b = (self._as(term, _common((a.type, b.type, Type.INT))) for term in (a, b))
         fault = self.any_of([a.fault, b.fault, self._is_nan(a), self._is_nan(b)])
-        return Term(self.name(f"{a.text} {_COMPARISONS[op]} {b.text}"), Type.BOOL, fault)
+        return Printed(self.name(f"{a.text} {_COMPARISONS[op]} {b.text}"), Type.BOOL, fault)
 
-    def _pick(self, position: Expr, options: Sequence[Expr], exact: bool) -> Term:
+    def _pick(self, position: Expr, options: Sequence[Expr], exact: bool) -> Printed:
+        """Print the option at a position, counted from 1. Variables and constants are looked up among the operands."""
         index = self.whole(position)
         outside = self.name(f"({index.text} < 1) | ({index.text} > {len(options)})")
         fault = self.any_of([index.fault, outside])
@@ -302,26 +316,27 @@ class Printer:
         entry = f"operands[{len(self.operands) - 1} + select({outside}, 1, {index.text})]"
         if all(isinstance(option, ir.Var) for option in options):
             self.operands += map(self._row, options)
-            return self._as(Term(self.name(f"lane[{entry}]"), Type.INT, fault), kind)
+            return self._as(Printed(self.name(f"lane[{entry}]"), Type.INT, fault), kind)
         values = [self.constants.value(option) if option in self.constants else None for option in options]
         if None not in values:
             kind = kind if exact or kind is Type.BOOL else Type.REAL
             self.operands += (_word(value or 0, kind) for value in values)
-            return Term(self.name(_decode(entry, kind)), kind, fault)
+            return Printed(self.name(_decode(entry, kind)), kind, fault)
         picked = self.term(options[0], exact)
         for number, option in enumerate(options[1:], start=2):
             picked = self.choice(
-                Term(self.name(f"{index.text} == {number}"), Type.BOOL), self.term(option, exact), picked
+                Printed(self.name(f"{index.text} == {number}"), Type.BOOL), self.term(option, exact), picked
             )
         return picked._replace(fault=self.any_of([fault, picked.fault]))
 
-    def _look_up(self, table: ir.Lookup) -> Term:
+    def _look_up(self, table: ir.Lookup) -> Printed:
         index, last = self.whole(table.index), self.operand(len(table.values) - 1, Type.INT).text
         place = self._extreme(Op.MIN, self._extreme(Op.MAX, index.text, "0"), last)
         first = self.table(array("q", array("d", table.values).tobytes()))
-        return Term(self.name(f"from_bits(operands[{first} + {place}])"), Type.REAL, index.fault)
+        return Printed(self.name(f"from_bits(operands[{first} + {place}])"), Type.REAL, index.fault)
 
-    def _reduce(self, loop: ir.Reduce, exact: bool) -> Term:
+    def _reduce(self, loop: ir.Reduce, exact: bool) -> Printed:
+        """Print a loop over a range that depends on the state."""
         low, high = self.whole(loop.low), self.whole(loop.high)
         endless = self.name(f"float({high.text}) - float({low.text}) >= {limits.RANGE_TERMS}")
         kind = Type.BOOL if loop.op in (Op.AND, Op.OR) else Type.INT if exact else Type.REAL
@@ -333,8 +348,8 @@ class Printer:
         total, fault, counter = self._fresh(), self._fresh(), self._fresh()
         first = self.operand(start, kind).text
         outer = self.take_lines(), dict(self._terms), dict(self._names)
-        self.given[loop.counter] = Term(counter, Type.INT)
-        step = self._apply(loop.op, [Term(total, kind, fault, True), self.term(loop.body, exact)], exact)
+        self.given[loop.counter] = Printed(counter, Type.INT)
+        step = self._apply(loop.op, [Printed(total, kind, fault, True), self.term(loop.body, exact)], exact)
         body = [*self.take_lines(), f"{total}, {fault} = {step.text}, {step.fault}"]
         self.lines, self._terms, self._names = outer
         self.lines += [
@@ -342,15 +357,15 @@ class Printer:
             f"for {counter} in range({low.text}, select({endless}, {low.text}, {high.text} + 1)):",
             *(f"    {line}" for line in body),
         ]
-        return Term(total, kind, fault, kind is Type.REAL)
+        return Printed(total, kind, fault, kind is Type.REAL)
 
-    def _constant(self, expr: Expr, kind: Type) -> Term:
+    def _constant(self, expr: Expr, kind: Type) -> Printed:
         value = self.constants.value(expr)
         if value is None:
-            return Term(_literal(0, kind), kind, "True")
+            return Printed(_literal(0, kind), kind, "True")
         if (self.shared and value != 0) or self.constants.has_param(expr) or not math.isfinite(value):
             return self.operand(value, kind)
-        return Term(_literal(value, kind), kind)
+        return Printed(_literal(value, kind), kind)
 
     def _row(self, leaf: Expr) -> int:
         assert isinstance(leaf, ir.Var | ir.Drawn | Kept)
@@ -365,18 +380,23 @@ class Printer:
             self._rows[row] = self.operand(row, Type.INT).text if self.shared else str(row)
         return self.name(f"lane[{self._rows[row]}]")
 
-    def _is_nan(self, term: Term) -> str | None:
+    def _is_nan(self, term: Printed) -> str | None:
         return self.name(f"{term.text} != {term.text}") if term.maybe_nan else None
 
-    def _as(self, term: Term, kind: Type) -> Term:
+    def _as(self, term: Printed, kind: Type) -> Printed:
+        """Convert a value to another type."""
         if term.type is kind:
             return term
         if kind is Type.BOOL:
-            return Term(self.name(f"{term.text} != 0"), kind, self.any_of([term.fault, self._is_nan(term)]))
+            return Printed(self.name(f"{term.text} != 0"), kind, self.any_of([term.fault, self._is_nan(term)]))
         if term.type is Type.BOOL:
-            return Term(self.name(f"select({term.text}, {_literal(1, kind)}, {_literal(0, kind)})"), kind, term.fault)
+            return Printed(
+                self.name(f"select({term.text}, {_literal(1, kind)}, {_literal(0, kind)})"), kind, term.fault
+            )
         convert = "float" if self.shared else "to_real"  # shared code takes one lane at a time
-        return Term(f"{term.text}.0" if term.text.isdigit() else self.name(f"{convert}({term.text})"), kind, term.fault)
+        return Printed(
+            f"{term.text}.0" if term.text.isdigit() else self.name(f"{convert}({term.text})"), kind, term.fault
+        )
 
     def _fresh(self) -> str:
         self._count += 1
@@ -394,6 +414,7 @@ def _literal(value: ir.Number, kind: Type) -> str:
 
 
 def _word(value: ir.Number, kind: Type) -> int:
+    """The 64 bits that stand for a number among the operands."""
     return int(struct.unpack("q", struct.pack("d", value))[0] if kind is Type.REAL else value)
 
 

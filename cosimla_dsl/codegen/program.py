@@ -16,14 +16,14 @@ from cosimla_dsl.codegen import vector_step
 from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.families import Family, find_families
 from cosimla_dsl.codegen.formulas import Formulas
-from cosimla_dsl.codegen.kept import Keeper
+from cosimla_dsl.codegen.kept import KeptRows
 from cosimla_dsl.codegen.printer import Printer
 from cosimla_dsl.codegen.rule_tables import rule_tables
 from cosimla_dsl.codegen.step_printer import StepPrinter
 from cosimla_dsl.codegen.step_work import clock_work, general_work, lanes_work, restart_work
 from cosimla_dsl.codegen.sums import ONE, either, when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
-from cosimla_dsl.codegen.timetable import FIRST_ROOM, timetable_of
+from cosimla_dsl.codegen.timetable import FIRST_ROOM, power_of_two, timetable_of
 from cosimla_dsl.ir.graph import FALSE, TRUE
 from cosimla_dsl.jit.native import Kernel
 from cosimla_dsl.runtime import lanes
@@ -36,28 +36,29 @@ from cosimla_dsl.runtime.stepper import LANE_BIT
 
 # Numba's time grows faster than the length of a function, so long lists of shapes are cut up.
 _SHAPES_IN_A_FUNCTION = 24
-_TREE_PADDING = 8  # a cache line: trees that lay a power of two apart would compete for a few cache sets
+_TREE_PADDING = 8  # a cache line: trees that lie a power of two apart would compete for a few cache sets
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Plain data, so that it can travel to another process."""
+    """A model's kernels as source, and their tables. It is plain data, so that it can travel to another process."""
 
     sections: dict[str, str]  # the source of each kernel
     operands: dict[str, Ints]
     tables: Tables
     timetable: Timetable
     layout: Layout
-    sets: dict[str, int]  # formulas of `conditions`
-    channels: int
-    sums_to_one: bool
+    sets: dict[str, int]  # the formula of each set in the kernel `conditions`
+    channels: int  # 1 for the weights, and 1 for each of their derivatives
+    sums_to_one: bool  # whether the weights are probabilities
     step_work: int  # about how many nanoseconds a step takes, from the model's structure alone
-    restart_work: float  # what the first step takes more, from a state that was set from outside
+    restart_work: float  # the extra work of the first step from a state that was set from outside
     tilts_in_step: bool = False  # whether the vectorised step, if there is one, can tilt
-    function_works: Floats = field(default_factory=lambda: np.zeros(0))  # of each that `with_functions` has added
+    function_works: Floats = field(default_factory=lambda: np.zeros(0))  # of the functions of `with_functions`
 
     @property
     def source(self) -> str:
+        """The whole generated module, as `--emit numba` prints it."""
         return _render("module", sections=self.sections.values())
 
     @property
@@ -71,39 +72,44 @@ class Program:
 
     @property
     def path_width(self) -> int:
-        """The numbers that a path needs to go on: its state, and then the record of its clocks."""
+        """How many numbers a path needs to go on: its state, and then the record of its clocks."""
         return self.width + self.timetable.record
 
     def kernel(self, name: str) -> Kernel[Any]:
         return _load(name, self.sections[name])
 
     def code(self, name: str) -> Code:
+        """A kernel's address and operands, for other kernels to call it. This compiles or loads it."""
         return Code(self.kernel(name).address, self.operands[name])
 
     def rules(self) -> Rules:
+        """The model as the general step and the assembler take it."""
         count = len(self.tables.update_starts) - 1
-        leaves = 1 << max(count - 1, 0).bit_length()
+        leaves = power_of_two(count)
         kernels = self.code("transitions"), self.code("tally"), laws_for(len(self.tables.draws) > 0, self.channels > 1)
         flows, kept = len(self.tables.flow_ranges), len(self.tables.stores)
         tree = leaves, self.channels, 2 * leaves * self.channels + _TREE_PADDING
         return Rules(*kernels, self.layout, self.tables, count, *tree, flows, kept, self.sums_to_one)
 
     def conditions(self, member: str) -> Conditions:
-        """`member` is `all`, `target`, `truncation` or `regeneration`."""
+        """The formulas of a set and of the target. `member` is `all`, `target`, `truncation` or `regeneration`."""
         return Conditions(self.code("conditions"), np.array([self.sets[member], self.sets["target"]], np.int64))
 
 
 def compile_model(model: ir.Model, request: Request, tilted: bool = False, room: int = FIRST_ROOM) -> Program:
-    """`room` is for the copies of a clock."""
+    """Write a model's kernels and tables. Machine code is made later, when a kernel is first needed.
+
+    `tilted` asks for importance sampling, and `room` is the most copies of a clock that nothing else bounds.
+    """
     constants, flows, params = Constants(model), request.flow_ranges(model), request.params
     tilts_in_step = tilted and not model.has_clocks  # with clocks, a tilt changes the wait too
     is_small = vector_step.suits(model, request, constants, tilts_in_step)
-    keeper, families = Keeper(constants), list[Family]()
+    kept_rows, families = KeptRows(constants), list[Family]()
     if not constants.wide:
-        keeper.keep_sums([expr for rule in model.rules for expr in (rule.guard, rule.weight)], request.roots)
+        kept_rows.keep_sums([expr for rule in model.rules for expr in (rule.guard, rule.weight)], request.roots)
         if not (is_small or params or tilted or model.has_clocks):  # these need the weight of each rule
-            families = find_families(model, flows, keeper)
-    layout = _layout(model, request, len(flows), len(keeper.rows), tilted, is_small)
+            families = find_families(model, flows, kept_rows)
+    layout = _layout(model, request, len(flows), len(kept_rows.rows), tilted, is_small)
     sections: dict[str, str] = {}
     operands: dict[str, Ints] = {}
 
@@ -111,7 +117,7 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
         sections[name], operands[name] = _formula_kernel(name, purpose, formulas), formulas.code
 
     transitions = Formulas(constants, layout)
-    tables = rule_tables(model, transitions, params, flows, tilted, keeper, families)
+    tables = rule_tables(model, transitions, params, flows, tilted, kept_rows, families)
     timetable = timetable_of(model, transitions, room, is_small)
     add_formulas("transitions", "The rules' weights, draws and updates.", transitions)
 
@@ -121,7 +127,7 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
     add_formulas("conditions", "Which states the assembler takes in, and which are targets.", conditions)
 
     printer = Printer(constants, layout, shared=False)
-    printer.stand_ins = keeper.stand_ins
+    printer.stand_ins = kept_rows.stand_ins
 
     def flow(span: FlowRange) -> str:
         return printer.name(f"from_bits(lane[{layout.flows + flows.index(span) * STRIDE}])")
@@ -140,7 +146,7 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
     if is_vectorised:
         work, restart = vector_step.step_work(model, request, constants, tilted), 0.0
     else:
-        work = general_work(tables, works, lanes_work(request.roots, constants, keeper.stand_ins), channels)
+        work = general_work(tables, works, lanes_work(request.roots, constants, kept_rows.stand_ins), channels)
         restart = restart_work(tables, works, channels)
     if model.has_clocks:
         firing, resuming = clock_work(timetable, works, is_vectorised)
@@ -155,7 +161,7 @@ def with_functions(program: Program, model: ir.Model, functions: Sequence[ir.Exp
     """The program with one more kernel, `functions`, for these real functions of the state; and the formula of each."""
     formulas = Formulas(Constants(model), program.layout)
     places = np.array([formulas.add(function) for function in functions], np.int64)
-    source = _formula_kernel("functions", "The functions of the state that an estimator has chosen.", formulas)
+    source = _formula_kernel("functions", "The functions of the state that a method has chosen.", formulas)
     sections, operands = program.sections | {"functions": source}, program.operands | {"functions": formulas.code}
     return replace(program, sections=sections, operands=operands, function_works=formulas.works[places]), places
 
@@ -167,6 +173,7 @@ def _formula_kernel(name: str, purpose: str, formulas: Formulas) -> str:
 
 
 def _sets(model: ir.Model, request: Request) -> dict[str, ir.Expr]:
+    """The condition of each set that `Program.conditions` can name."""
     target, truncation, within = request.horizon.until, model.truncation or TRUE, model.regeneration
     return {
         "all": TRUE,
@@ -178,10 +185,11 @@ def _sets(model: ir.Model, request: Request) -> dict[str, ir.Expr]:
 
 
 def _layout(model: ir.Model, request: Request, flows: int, kept: int, tilted: bool, is_small: bool) -> Layout:
+    """Place the rows of a lane that depend on the model, in the order of the fields of `Layout`."""
     draws = max((len(rule.draws) for rule in model.rules), default=0)
-    width = len(model.variables)
-    sums, demands = max(request.columns.values()) + 1, 2 * is_small * sum(bool(rule.clock) for rule in model.rules)
-    rows = [sums, 2 * len(request.labels), flows, kept, demands, draws, width, width * tilted]
+    width, sums = len(model.variables), max(request.columns.values()) + 1
+    demands = 2 * sum(bool(rule.clock) for rule in model.rules) if is_small else 0
+    rows = [sums, 2 * len(request.labels), flows, kept, demands, draws, width, width if tilted else 0]
     return Layout(*(lanes.SURVIVAL + STRIDE * end for end in accumulate(rows)))
 
 
@@ -199,7 +207,7 @@ def _render(template: str, **parts: Any) -> str:
 
 @lru_cache(maxsize=1024)
 def _load(name: str, section: str) -> Kernel[Any]:
-    """Each kernel is cached under its own source, so a new query does not compile the rules again."""
+    """Define a generated kernel. It is cached under its own source, so a new query does not compile the rules anew."""
     source = _render("module", sections=[section])
     namespace: dict[str, Any] = {"__name__": "cosimla_model"}
     exec(compile(source, "<cosimla model>", "exec"), namespace)

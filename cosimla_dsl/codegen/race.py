@@ -7,18 +7,18 @@ from cosimla_dsl.runtime import lanes
 
 
 class Race(NamedTuple):
-    """The names of its results."""
+    """The names of the race's results in the generated code."""
 
     hold: str
     fault: str  # the clocks could not be set
-    stores: dict[int, str]
+    stores: dict[int, str]  # new values, by row of the lane
 
 
 def print_race(printer: Printer, total: str, mean_hold: str) -> Race:
-    """`total` names the sum of the rates.
+    """Print which comes first, and how long the state holds. `total` names the sum of the rates.
 
-    A lane in which no wait was drawn is being listed and not simulated. It stands for the exponential twin, and so
-    holds for `mean_hold`. So does one in which nothing can happen.
+    A lane in which no wait was drawn is being enumerated and not simulated. It stands for the exponential twin, and so
+    holds for `mean_hold`. So does a lane in which nothing can happen.
     """
     name = printer.name
     draw, now, due, following = (

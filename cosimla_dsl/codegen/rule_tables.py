@@ -12,7 +12,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.families import Family
 from cosimla_dsl.codegen.formulas import Formulas
-from cosimla_dsl.codegen.kept import Keeper
+from cosimla_dsl.codegen.kept import KeptRows
 from cosimla_dsl.codegen.plans import Planner
 from cosimla_dsl.codegen.sums import ONE, ZERO, when
 from cosimla_dsl.codegen.tally import FlowRange
@@ -31,15 +31,17 @@ def rule_tables(
     params: Sequence[ir.Param],
     flows: Sequence[FlowRange],
     tilted: bool,
-    keeper: Keeper,
+    kept_rows: KeptRows,
     families: Sequence[Family],
 ) -> Tables:
+    """Add the rules' formulas to `formulas`, and return the tables that refer to them."""
+
     def channels(exprs: Sequence[ir.Expr]) -> list[list[ir.Expr]]:
         return [list(exprs), *([derivative(expr, param) for expr in exprs] for param in params)]
 
     rules = model.rules
     weights = [
-        formulas.add(when(rule.guard, weight), stand_ins=keeper.stand_ins)
+        formulas.add(when(rule.guard, weight), stand_ins=kept_rows.stand_ins)
         for channel in channels([rule.weight for rule in rules])
         for rule, weight in zip(rules, channel, strict=True)
     ]
@@ -48,10 +50,10 @@ def rule_tables(
         pooled[number] = formulas.add(ZERO)
     for family in families:
         first, *others = family.members
-        pooled[first] = formulas.add(family.weight, stand_ins=keeper.stand_ins)
+        pooled[first] = formulas.add(family.weight, stand_ins=kept_rows.stand_ins)
         pooled[first + 1 : family.members.stop] = [formulas.add(ZERO)] * len(others)
         trees[first] = formulas.layout.kept + family.nodes[0].row * STRIDE, family.leaves, len(family.nodes) - 1
-    stores = [formulas.add_store(kept, keeper.stand_ins) for kept in keeper.rows]
+    stores = [formulas.add_store(kept, kept_rows.stand_ins) for kept in kept_rows.rows]
     tilts = []
     for exprs, until in tilts_of(model).values() if tilted else ():
         tilts += [formulas.add(expr) if expr else weights[k] for k, expr in enumerate(exprs)]
@@ -71,7 +73,7 @@ def rule_tables(
         arguments += map(formulas.add, chain(*channels(draw.args)))
 
     readers = readers_of(model, pooled_weights(model, families))
-    refreshers = readers_of(model, keeper.rows)
+    refreshers = readers_of(model, kept_rows.rows)
     by_channel = np.reshape(pooled, (1 + len(params), len(rules)))
     variables = [
         (*bounds(variable), key, len(readers[index]) + len(refreshers[index]))
@@ -101,7 +103,7 @@ def rule_tables(
 
 
 def pooled_weights(model: ir.Model, families: Sequence[Family]) -> list[ir.Expr]:
-    """The weights that the general step uses: the first member of a family has that of them all."""
+    """The weights that the general step uses. A family's first member has the pooled weight, and the others 0."""
     weights = [ZERO if rule.clock else when(rule.guard, rule.weight) for rule in model.rules]
     for family in families:
         for member in family.members:
@@ -127,6 +129,7 @@ def readers_of(model: ir.Model, exprs: Sequence[ir.Expr]) -> list[list[int]]:
 
 
 def bounds(variable: ir.Variable) -> tuple[int, int]:
+    """A variable's range, with the limits of 64 bits in place of a missing end."""
     return (
         ir.INT_MIN if variable.low is None else variable.low,
         ir.INT_MAX if variable.high is None else variable.high,
@@ -155,4 +158,5 @@ def _array(values: Sequence[Any]) -> Ints:
 
 
 def list_starts(lists: Iterable[Sequence[Any]]) -> Ints:
+    """Where each list starts if they are stored end to end, and where the last one ends."""
     return np.cumsum([0, *map(len, lists)], dtype=np.int64)

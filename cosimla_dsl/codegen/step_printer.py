@@ -9,6 +9,8 @@ from cosimla_dsl.ir import Type
 
 
 class StepPrinter(Printer):
+    """A printer that also chooses among the rules' values."""
+
     def running_totals(self, weights: Sequence[str]) -> list[str]:
         return list(accumulate(weights, lambda a, b: self.name(f"{a} + {b}")))
 
@@ -16,16 +18,16 @@ class StepPrinter(Printer):
         return self.running_totals(weights)[-1]
 
     def of_fired(self, fires: Sequence[str], values: Sequence[str], default: str) -> str:
-        """The value of the rule that fires."""
+        """The value of the rule that fires, or `default` if none of these does."""
         for fire, value in zip(fires, values, strict=True):
             default = self.name(f"select({fire}, {value}, {default})")
         return default
 
     def unless(self, frozen: str, old: str, new: str) -> str:
-        """`old if frozen else new`, in disguise: LLVM would store a choice through a mask, which is slow on AMD."""
+        """Print `old if frozen else new` by bit operations. LLVM would use a masked store, which is slow on AMD."""
         return self.name(f"{old} ^ (({old} ^ {new}) & select({frozen}, 0, {self._all_bits}))")
 
     @cached_property
     def _all_bits(self) -> str:
-        """An operand, so that LLVM cannot see through it."""
+        """The word of all ones, passed as an operand so that LLVM cannot simplify it away."""
         return self.operand(-1, Type.INT).text

@@ -17,7 +17,7 @@ from cosimla_dsl.codegen.kept import Kept
 from cosimla_dsl.ir import Call, Const, Expr, Op, Type
 from cosimla_dsl.runtime.agenda import CLOCK, Timetable
 from cosimla_dsl.runtime.families import FAMILY, FAN
-from cosimla_dsl.runtime.rules import FEW_FORMULAS, UPDATE, VARIABLE, Tables
+from cosimla_dsl.runtime.rules import RESTART_FORMULAS, UPDATE, VARIABLE, Tables
 
 _SCALAR_OPERAND = 0.32  # one operand in a formula, which serves one path at a time
 # One operand in code that moves several paths at once. It takes half of this with AVX-512, and twice this where the
@@ -65,7 +65,7 @@ def general_work(tables: Tables, works: Floats, tally_work: float, channels: int
     by_variable += _totals(works[tables.refreshers], tables.refresher_starts)
     changed = tables.updates[:-1, UPDATE.variable]
     readers = _totals(tables.variables[changed, VARIABLE.formulas], tables.update_starts)
-    starts_afresh = readers > FEW_FORMULAS + (rules + len(tables.stores)) // 2
+    starts_afresh = readers > RESTART_FORMULAS + (rules + len(tables.stores)) // 2
     following = _totals(by_variable[changed], tables.update_starts)
     weighing = np.where(starts_afresh, restart_work(tables, works, channels), following).sum()
 

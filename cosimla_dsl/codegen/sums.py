@@ -16,7 +16,7 @@ ZERO, ONE = Const(Type.REAL, 0.0), Const(Type.REAL, 1.0)
 
 @dataclass(frozen=True, eq=False)
 class Sum(Expr):
-    """What a path reports. As a leaf it is its value so far, this step included."""
+    """A quantity that a path reports. As a leaf of an expression it is the value so far, this step included."""
 
     type: Type = field(default=Type.REAL, init=False)
     term: Expr | None  # added in each step; None for the sums that every path has
@@ -29,7 +29,7 @@ class Sum(Expr):
 
 @dataclass(frozen=True, eq=False)
 class Score(Sum):
-    """The derivative of the path's log-probability. As a leaf, that of the steps before this one."""
+    """The derivative of the path's log-probability. As a leaf, it covers only the steps before this one."""
 
     param: ir.Param = field(kw_only=True)
 
@@ -84,7 +84,7 @@ class Horizon:
     for_ever: bool = False  # the deadline is infinite
 
     def key(self, number: Callable[[Expr], int]) -> Hashable:
-        """Equal for horizons that are alike. `number` is equal for expressions that are."""
+        """A key that is equal for horizons that are alike, if `number` is equal for expressions that are alike."""
         return tuple(number(field) if isinstance(field, Expr) else field for field in vars(self).values())
 
     @property
@@ -116,4 +116,5 @@ def either(*conditions: Expr) -> Expr:
 
 
 def when(condition: Expr, yes: Expr, no: Expr = ZERO) -> Expr:
+    """The real expression `yes if condition else no`."""
     return Call(Type.REAL, Op.IF, (condition, yes, no))

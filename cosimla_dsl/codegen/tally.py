@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen import sums
-from cosimla_dsl.codegen.printer import Printer, Term
+from cosimla_dsl.codegen.printer import Printed, Printer
 from cosimla_dsl.codegen.race import print_race
 from cosimla_dsl.codegen.sums import Horizon, Sum
 from cosimla_dsl.ir import Expr, Type
@@ -17,11 +17,11 @@ SURVIVAL_COLUMN, KILLED_COLUMN, TIME_COLUMN = range(3)
 
 
 class FlowRange(NamedTuple):
-    """The rules from `first` to `stop`: a row of `runtime.rules.FLOW`."""
+    """The rules from `first` to `stop`, whose weights are added up: a row of `runtime.rules.FLOW`."""
 
     first: int
     stop: int
-    channel: int  # 0 for their weights, else a derivative of those
+    channel: int  # 0 for their weights, k for the derivative by the k-th parameter
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Request:
 
     @property
     def roots(self) -> list[Expr]:
+        """The expressions that the tally computes."""
         until = [self.horizon.until] if self.horizon.until else []
         return [*self.sums, *until, *(expr for pair in self.labels for expr in pair)]
 
@@ -48,6 +49,7 @@ class Request:
 
     @property
     def columns(self) -> dict[Sum, int]:
+        """The place of each sum among those that a path reports."""
         params, found = self.params, [node for node in self.nodes if isinstance(node, Sum)]
         columns = {sums.SURVIVAL: SURVIVAL_COLUMN, sums.KILLED: KILLED_COLUMN, sums.TIME: TIME_COLUMN}
         columns |= {node: 3 + params.index(node.param) for node in found if isinstance(node, sums.Score)}
@@ -55,6 +57,7 @@ class Request:
         return columns | {node: 3 + len(params) + k for k, node in enumerate(own)}
 
     def flow_ranges(self, model: ir.Model) -> list[FlowRange]:
+        """The ranges of rules whose total weight, or its derivative, the tally reads."""
         params = self.params
         ranges = [FlowRange(0, len(model.rules), channel) for channel in range(1, len(params) + 1)]
         for node in self.nodes:
@@ -67,18 +70,21 @@ class Request:
 
 @dataclass(frozen=True)
 class Tally:
-    """For the template: the lines, what they give for each row of the lane, and two flags."""
+    """A printed tally, for the templates."""
 
     lines: list[str]
-    stores: dict[int, str]
-    stopped: str | None
+    stores: dict[int, str]  # new values, by row of the lane
+    stopped: str | None  # the flag that says that the target is hit
     fault: str | None
 
 
 def print_tally(
     printer: Printer, model: ir.Model, request: Request, total: str, flow: Callable[[FlowRange], str]
 ) -> Tally:
-    """`total` names the total weight of the state, and `flow` names the sum over a range of rules."""
+    """Print a state's holding time, and what it adds to each sum.
+
+    `total` names the total weight of the state, and `flow` gives the name of the sum over a range of rules.
+    """
     name, horizon, params, columns = printer.name, request.horizon, request.params, request.columns
     stores: dict[int, str] = {}
     faults: list[str | None] = []
@@ -96,7 +102,7 @@ def print_tally(
     def share(amount: str) -> str:
         return amount if model.continuous else name(f"{amount} / {rate()}")
 
-    def resolve(leaf: Expr) -> Term:
+    def resolve(leaf: Expr) -> Printed:
         if isinstance(leaf, ir.Flow):
             text = share(flow(FlowRange(leaf.first, leaf.stop, 0)))
         elif isinstance(leaf, ir.FlowSlope):
@@ -121,7 +127,7 @@ def print_tally(
                 stores[row] = name(f"{old(row)} + {term.text}") if leaf.adds else term.text
                 faults.extend([term.fault, name(f"not abs({stores[row]}) < math.inf")])
             text = stores.get(row) or old(row)
-        return Term(text, Type.REAL)
+        return Printed(text, Type.REAL)
 
     printer.resolve = resolve
     hold = name(f"1.0 / {rate()}") if model.continuous else "1.0"
@@ -161,4 +167,5 @@ def print_tally(
 
 
 def _label_rows(first: int, labels: Sequence[Sequence[Expr]]) -> list[tuple[int, Expr]]:
+    """Each expression of the distributions, with the row of the lane that gets its value."""
     return [(first + (2 * k + j) * lanes.STRIDE, expr) for k, pair in enumerate(labels) for j, expr in enumerate(pair)]

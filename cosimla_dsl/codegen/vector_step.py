@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.codegen.alias import print_draws, table_of
+from cosimla_dsl.codegen.alias import alias_table, print_draws
 from cosimla_dsl.codegen.constants import Constants
-from cosimla_dsl.codegen.printer import Term
+from cosimla_dsl.codegen.printer import Printed
 from cosimla_dsl.codegen.rule_tables import merged_updates, tilts_of
 from cosimla_dsl.codegen.step_printer import StepPrinter
 from cosimla_dsl.codegen.step_work import lanes_work, vector_work
@@ -29,6 +29,7 @@ _MOST_NODES = 1500
 
 
 def suits(model: ir.Model, request: Request, constants: Constants, tilted: bool) -> bool:
+    """Whether the model is small and plain enough for a vectorised step."""
     if not 0 < len(model.rules) <= _MOST_RULES or len(model.variables) > _MOST_VARIABLES:
         return False
     updates = [update for rule in model.rules for update in rule.updates]
@@ -58,12 +59,15 @@ def _expressions(model: ir.Model, tilted: bool) -> list[ir.Expr]:
 
 
 def _has_tables_for_draws(model: ir.Model, request: Request, constants: Constants) -> bool:
-    """A table has no scores, and the event loop blames a rule in its own way."""
+    """Whether an alias table can serve each draw.
+
+    A table gives no derivatives. Nor does it go with clocks, whose event loop reports a rule's fault in its own way.
+    """
     draws = [draw for rule in model.rules for draw in rule.draws]
     slopes = (derivative(arg, param) for param in request.params for draw in draws for arg in draw.args)
     if (draws and model.has_clocks) or any(slope is not ZERO for slope in slopes):
         return False
-    return all(table_of(draw, constants) for draw in draws)
+    return all(alias_table(draw, constants) for draw in draws)
 
 
 def print_step(
@@ -71,7 +75,7 @@ def print_step(
 ) -> dict[str, Any]:
     """The parts of the template `step`. `near` holds wherever a path may end."""
     name = printer.name
-    terms = [Term("0.0", Type.REAL) if rule.clock else _guarded(printer, rule, rule.weight) for rule in model.rules]
+    terms = [Printed("0.0", Type.REAL) if rule.clock else _guarded(printer, rule, rule.weight) for rule in model.rules]
     slopes = [[_guarded(printer, rule, derivative(rule.weight, p)) for rule in model.rules] for p in request.params]
     channels = [[term.text for term in channel] for channel in (terms, *slopes)]
     weights = channels[0]
@@ -122,13 +126,14 @@ def print_step(
     return parts | {"state": state, "key": key, "total": tally.stores.pop(lanes.TOTAL, total), "signal": signal}
 
 
-def _weight_faults(printer: StepPrinter, model: ir.Model, weights: list[Term], total: str) -> list[str | None]:
+def _weight_faults(printer: StepPrinter, model: ir.Model, weights: list[Printed], total: str) -> list[str | None]:
+    """The flags that say that a weight is missing, negative or infinite, or that probabilities do not sum to 1."""
     name, faults = printer.name, [weight.fault for weight in weights]
     pairs = zip(weights, model.rules, strict=True)
-    doubtful = [(weight, rule) for weight, rule in pairs if not (rule.clock or _is_sound(printer, rule.weight))]
-    if doubtful:
+    unchecked = [(weight, rule) for weight, rule in pairs if not (rule.clock or _is_sound(printer, rule.weight))]
+    if unchecked:
         intervals = Intervals(lambda index: domain(model.variables[index]))
-        faults += (name(f"{weight.text} < 0.0") for weight, rule in doubtful if intervals.of(rule.weight)[0] < 0)
+        faults += (name(f"{weight.text} < 0.0") for weight, rule in unchecked if intervals.of(rule.weight)[0] < 0)
         faults.append(name(f"not {total} < math.inf"))
     if model.weights == "prob":
         faults.append(name(f"({total} > 0.0) & (abs({total} - 1.0) > {ir.PROBABILITY_SLACK})"))
@@ -153,7 +158,10 @@ def _print_choice(printer: StepPrinter, model: ir.Model, weights: list[str], rin
 def _print_score(
     printer: StepPrinter, weights: list[str], slopes: list[str], fires: list[str], vanishing: list[str | None]
 ) -> str:
-    """The derivative of the log-probability of the rule that fires. `vanishing` gains the signs that there is none."""
+    """Print the derivative of the log-probability of the rule that fires.
+
+    `vanishing` gains the flags that say that this derivative does not exist.
+    """
     name = printer.name
     total, slope_of_total = (printer.total(terms) for terms in (weights, slopes))
     vanishing.append(name(f"not abs({slope_of_total}) < math.inf"))
@@ -189,23 +197,24 @@ def _print_demands(printer: StepPrinter, model: ir.Model) -> dict[int, str]:
     name, words, changed, running = printer.name, {}, "0", []
     for number, rule in enumerate(rule for rule in model.rules if rule.clock):
         row, (copies, speed) = printer.layout.demands + 2 * number * lanes.STRIDE, demands_of(rule)
-        wanted, pace = printer.whole(copies), printer.real(speed)
-        fault = printer.any_of([wanted.fault, pace.fault])
+        wanted, rate = printer.whole(copies), printer.real(speed)
+        fault = printer.any_of([wanted.fault, rate.fault])
         words[row] = name(f"select({fault}, -1, {wanted.text})") if fault else wanted.text
-        words[row + lanes.STRIDE] = name(f"bits_of({pace.text})")
+        words[row + lanes.STRIDE] = name(f"bits_of({rate.text})")
         differences = (name(f"{words[each]} != lane[{each}]") for each in (row, row + lanes.STRIDE))
         changed = name(f"{changed} | select({printer.any_of(differences)}, {1 << number}, 0)")
         running.append(name(f"{words[row]} != 0"))
-    return words | {lanes.CHANGED: changed, lanes.WORN: name(f"select({printer.any_of(running)}, 1, 0)")}
+    return words | {lanes.CHANGED: changed, lanes.MID_CYCLE: name(f"select({printer.any_of(running)}, 1, 0)")}
 
 
 def _is_sound(printer: StepPrinter, weight: ir.Expr) -> bool:
-    """A constant weight is checked once, here. Only a wrong one changes the code."""
+    """Whether a weight is a valid constant, and so needs no check at run time."""
     value = printer.constants.value(weight) if weight in printer.constants else None
     return value is not None and 0 <= value < 1e300
 
 
-def _guarded(printer: StepPrinter, rule: ir.Rule, value: ir.Expr) -> Term:
+def _guarded(printer: StepPrinter, rule: ir.Rule, value: ir.Expr) -> Printed:
+    """Print a value where the rule's guard holds, and 0 elsewhere."""
     always = isinstance(rule.guard, ir.Const) and rule.guard.value
     return printer.real(value if always else when(rule.guard, value))
 
@@ -240,5 +249,5 @@ def _print_updates(
                 faults.append(name(f"{new} {beyond} {printer.operand(bound, Type.INT).text}"))
         moved[index] = old, new
     if counts:
-        faults.append(name(f"({' | '.join(counts)}) < 0"))  # one look at all their sign bits
+        faults.append(name(f"({' | '.join(counts)}) < 0"))  # one test of all their sign bits
     return moved

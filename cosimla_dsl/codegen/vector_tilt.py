@@ -8,15 +8,16 @@ from cosimla_dsl.codegen.step_printer import StepPrinter
 from cosimla_dsl.runtime import lanes
 
 
-class Tilt(NamedTuple):
-    """The names of its results."""
+class TiltedWeights(NamedTuple):
+    """The names of a tilt's results in the generated code."""
 
-    weights: list[str]  # by which the rule is chosen: the tilted ones, or the rules' own in a lane with no tilt
+    weights: list[str]  # those by which the rule is chosen; in a lane with no tilt, they are the rules' own
     in_force: str  # the lane's next TILTED
     fault: str | None
 
 
-def print_tilt(printer: StepPrinter, model: ir.Model, own_weights: list[str], total: str) -> Tilt:
+def print_tilt(printer: StepPrinter, model: ir.Model, own_weights: list[str], total: str) -> TiltedWeights:
+    """Print the tilted weights, and whether the tilt goes on. `total` names the sum of the rules' own weights."""
     name, weights, in_force = printer.name, list(own_weights), "0"
     faults: list[str | None] = []
     for kind, (tilts, until) in tilts_of(model).items():
@@ -32,13 +33,13 @@ def print_tilt(printer: StepPrinter, model: ir.Model, own_weights: list[str], to
                 faults.append(printer.only_if(is_used, is_bad))
                 weights[number] = name(f"select({is_used}, {weight.text}, {weights[number]})")
     faults.append(name(f"not {printer.total(weights)} < math.inf"))
-    return Tilt(weights, in_force, printer.any_of(faults))
+    return TiltedWeights(weights, in_force, printer.any_of(faults))
 
 
 def print_ratio(
-    printer: StepPrinter, tilt: Tilt, own_weights: list[str], fires: list[str], frozen: str
+    printer: StepPrinter, tilt: TiltedWeights, own_weights: list[str], fires: list[str], frozen: str
 ) -> dict[int, str]:
-    """The words for the lane's likelihood ratio and its tilt. A `frozen` lane keeps both."""
+    """Print the new words of the lane's likelihood ratio and its tilt, by row. A `frozen` lane keeps both."""
     name = printer.name
     own, tilted = (printer.of_fired(fires, weights, "1.0") for weights in (own_weights, tilt.weights))
     factor = name(f"({own} / {printer.total(own_weights)}) / ({tilted} / {printer.total(tilt.weights)})")

@@ -19,6 +19,7 @@ def real_mod(a: float, b: float) -> float:
 
 @inline
 def choose(n: float, k: float) -> float:
+    """The binomial coefficient of whole numbers, where n may be negative."""
     if n - floor(n) != 0 or k - floor(k) != 0:
         return math.nan
     if k < 0 or 0 <= n < k:

@@ -7,13 +7,18 @@ from cosimla_dsl.jit.intrinsics import call, from_bits, offset, prefetch, wrappi
 from cosimla_dsl.jit.native import fields, inline, kernel
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import Slots, first_slot, intern, key_of
-from cosimla_dsl.runtime.lanes import DONE, FAULT, FULL, PAUSED, STOPPED, STRIDE, Layout, clear_sums
-from cosimla_dsl.runtime.rules import (
-    Code,
-    Rules,
-    Scratch,
-    evaluate,
+from cosimla_dsl.runtime.lanes import (
+    DONE,
+    FAULT,
+    FULL,
+    PAUSED,
+    STOPPED,
+    STRIDE,
+    Layout,
+    clear_sums,
+    count_variables,
 )
+from cosimla_dsl.runtime.rules import Code, Rules, Scratch, evaluate
 from cosimla_dsl.runtime.successors import Successors
 
 # States taken from the queue and put in it; rows and entries written; the effort that is left before a pause.
@@ -21,15 +26,16 @@ PROGRESS = fields("taken queued rows entries effort")
 SPAN = fields("first stop")  # places in the queue
 
 _OUTSIDE = -1  # the status of a state that gets no row
-_LOOKAHEAD = 2  # states in the queue: time for memory to answer, and near enough to move alike
-DRAFT_LOOKAHEAD = 24  # the same in a draft, in successors
+_QUEUE_LOOKAHEAD = 2  # states ahead: far enough for memory to answer, and near enough to move alike
+DRAFT_LOOKAHEAD = 24  # how many successors ahead the slots of a draft are prefetched
 
-# A search that followed such jumps would spend its states on islands, ever further out and ever less likely.
-_RARE, LONG_JUMP = 1e-3, 64
+# A compact search does not follow a jump that is less likely than the first of these, and longer than the second.
+# It would spend its states on islands, ever further out and ever less likely.
+_RARE_CHANCE, LONG_JUMP = 1e-3, 64
 
 
 class Matrix(NamedTuple):
-    """The rows so far, in the order of `queue`. The arrays by state are as long as the state table."""
+    """The rows that are written so far, in the order of `queue`. The arrays by state are as long as the state table."""
 
     progress: Ints  # a PROGRESS
     queue: Indices
@@ -39,9 +45,9 @@ class Matrix(NamedTuple):
     ends: Indices  # where each row's entries end
     sums: Floats  # for each row: what one step from it adds up, its labels, and its holding time
     stays: Floats  # for each row: the probability of a step that changes nothing; 1 less the others would cancel
-    targets: Indices
+    targets: Indices  # the state to which each entry leads
     masses: Floats  # for each entry and channel
-    capacity: int  # of entries
+    capacity: int  # the most entries
     compact: int  # if 1, the search does not go on from where a rare and long jump leads
 
 
@@ -74,12 +80,12 @@ class Draft(NamedTuple):
     states: Ints  # by successor
     keys: Ints
     masses: Floats
-    capacity: int  # of successors
+    capacity: int  # the most successors
 
 
 @inline
 def _columns(layout: Layout) -> int:
-    """Of `Matrix.sums`."""
+    """The number of columns of `MatrixRows.sums`."""
     return (layout.flows - lanes.SURVIVAL) // STRIDE + 1
 
 
@@ -91,7 +97,7 @@ def _copy(copy: Any, original: Any, count: int) -> None:
 
 @inline
 def _list_row(lister: Lister, table: Slots, state: Ints, sums: Floats, stay: Floats) -> int:
-    """Leave the state's successors in `lister.found`, and fill in its sums and its chance to stay."""
+    """Leave the state's successors in `lister.found`, and fill in its sums and its chance to stay. Return a status."""
     rules, scratch, lane, found, layout = lister.rules, lister.scratch, lister.lane, lister.found, lister.rules.layout
     for variable in range(table.width):
         lane[layout.state + variable * STRIDE] = state[variable]
@@ -122,8 +128,11 @@ def _list_row(lister: Lister, table: Slots, state: Ints, sums: Floats, stay: Flo
 
 @inline
 def _fetch_slots(lister: Lister, table: Slots, matrix: Matrix) -> None:
-    """The hash is linear, and a later state most likely moves as this one does: fetch its slots ahead of time."""
-    soon = min(matrix.progress[PROGRESS.taken] + _LOOKAHEAD, matrix.progress[PROGRESS.queued] - 1)
+    """Prefetch the hash table's slots for this state's successors, and for those of a state further on in the queue.
+
+    The hash is linear, and that state most likely moves as this one does, so its successors' keys can be guessed.
+    """
+    soon = min(matrix.progress[PROGRESS.taken] + _QUEUE_LOOKAHEAD, matrix.progress[PROGRESS.queued] - 1)
     ahead = offset(table.vectors, matrix.queue[soon] * table.width)
     shift = wrapping_add(key_of(table, ahead), wrapping_mul(lister.lane[lanes.KEY], -1))
     for k in range(lister.found.used[0]):
@@ -133,7 +142,7 @@ def _fetch_slots(lister: Lister, table: Slots, matrix: Matrix) -> None:
 
 @inline
 def _is_rare_jump(state: Ints, successor: Ints, chance: float, width: int) -> bool:
-    if chance >= _RARE:
+    if chance >= _RARE_CHANCE:
         return False
     far = False
     for variable in range(width):
@@ -180,10 +189,8 @@ def assemble(lister: Lister, table: Slots, matrix: Matrix, draft: Draft, queue_l
         if progress[PROGRESS.effort] < 0:
             return PAUSED
         place, number = progress[PROGRESS.taken], matrix.queue[progress[PROGRESS.taken]]
-        sums, stay = (
-            offset(matrix.sums, progress[PROGRESS.rows] * columns),
-            offset(matrix.stays, progress[PROGRESS.rows]),
-        )
+        sums = offset(matrix.sums, progress[PROGRESS.rows] * columns)
+        stay = offset(matrix.stays, progress[PROGRESS.rows])
         if draft.span[SPAN.first] <= place < draft.span[SPAN.stop]:
             row = place - draft.span[SPAN.first]
             first, status = draft.starts[row], DONE if draft.is_member[row] else _OUTSIDE
@@ -211,7 +218,7 @@ def assemble(lister: Lister, table: Slots, matrix: Matrix, draft: Draft, queue_l
 
 @kernel
 def draft_rows(lister: Lister, table: Slots, queue: Indices, draft: Draft) -> int:
-    """For the draft's span, which it cuts short at any trouble: `assemble` will meet that again, in its turn."""
+    """Work out the rows of the draft's span. At any trouble it cuts the span short, and leaves that to `assemble`."""
     found, channels, columns = lister.found, lister.rules.channels, _columns(lister.rules.layout)
     for row in range(draft.span[SPAN.stop] - draft.span[SPAN.first]):
         state = offset(table.vectors, queue[draft.span[SPAN.first] + row] * table.width)
@@ -229,8 +236,8 @@ def draft_rows(lister: Lister, table: Slots, queue: Indices, draft: Draft) -> in
 
 @kernel
 def test_states(rules: Rules, lane: Ints, condition: Conditions, states: Ints, count: int, holds: Floats) -> int:
-    """Evaluate the first formula in each state. On a fault that state is left in the lane."""
-    width = (rules.layout.origin - rules.layout.state) // STRIDE
+    """Put the value of the condition's first formula in each state into `holds`. A faulty state stays in the lane."""
+    width = count_variables(rules.layout)
     for i in range(count):
         for variable in range(width):
             lane[rules.layout.state + variable * STRIDE] = states[i * width + variable]

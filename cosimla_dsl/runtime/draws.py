@@ -10,9 +10,8 @@ from cosimla_dsl.runtime.laws import count_extent, count_flaw, count_sample, cou
 
 CURSOR = fields("first outcomes next")  # a draw's lowest value, how many it has, and how many of those are done
 
-TINY = 1e-300
-# A finite side of a law with at most this many outcomes is never cut.
-_SHORT = 1024
+# A finite side of a law with at most this many outcomes is listed in full, as far as reals can hold its masses.
+_UNCUT_OUTCOMES, _LEAST_MASS = 1024, 1e-300
 
 
 class Laws(NamedTuple):
@@ -25,6 +24,7 @@ class Laws(NamedTuple):
 
 
 def laws_for(has_draws: bool, has_derivatives: bool) -> Laws:
+    """Compile or load the kernels that a model's draws need."""
     if not has_draws:
         return Laws()
     return Laws(flaw.address, sample.address, score.address if has_derivatives else 0, list_outcomes.address)
@@ -32,11 +32,13 @@ def laws_for(has_draws: bool, has_derivatives: bool) -> Laws:
 
 @kernel
 def flaw(law: int, args: Floats, count: int) -> int:
+    """Return a nonzero code if the law does not allow these `count` arguments."""
     return int(count_flaw(law, args, count))
 
 
 @kernel
 def sample(law: int, args: Floats, count: int, lane: Ints) -> int:
+    """Draw one value, with the lane's generator."""
     return int(count_sample(law, args, count, lane))
 
 
@@ -48,7 +50,7 @@ def score(law: int, args: Floats, count: int, channel: int, value: int) -> int:
 
 @kernel
 def list_outcomes(law: int, args: Floats, count: int, cut: float, masses: Floats, room: int, cursor: Ints) -> int:
-    """As `outcomes`, and start a CURSOR on them. Return how many there are."""
+    """Fill `masses` as `outcomes` does, and start a CURSOR on them. Return how many there are."""
     cursor[CURSOR.first], cursor[CURSOR.outcomes] = outcomes(law, args, count, cut, masses, room)
     cursor[CURSOR.next] = 0
     return int(cursor[CURSOR.outcomes])
@@ -62,7 +64,7 @@ def outcomes(law: int, args: Floats, count: int, cut: float, masses: Floats, roo
     It runs as Python too.
     """
     least, mode, top = count_extent(law, args, count)
-    if mode != mode:
+    if mode != mode:  # a NaN: the law gives its masses themselves, and not the ratio of each to the one before
         first = truncate(least)
         size = truncate(top) - first + 1
         if size > room:
@@ -70,8 +72,8 @@ def outcomes(law: int, args: Floats, count: int, cut: float, masses: Floats, roo
         for k in range(size):
             masses[k] = count_term(law, args, float(first + k))
     else:
-        lower_cut = TINY if mode <= _SHORT else cut
-        upper_cut = TINY if top <= _SHORT else cut
+        lower_cut = _LEAST_MASS if mode <= _UNCUT_OUTCOMES else cut
+        upper_cut = _LEAST_MASS if top <= _UNCUT_OUTCOMES else cut
         first, mass = truncate(mode), 1.0
         while first > least and mode - first < room:
             below = mass / count_term(law, args, first - 1.0)

@@ -10,14 +10,14 @@ from cosimla_dsl.jit.native import inline
 
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of √½
 _LOG_TWO = 0.6931471805599453
-_WHOLE = 1.5 * 2.0**52  # a small integer added to its bits is added to its value
+_ROUNDER = 1.5 * 2.0**52  # adding it rounds a real to a whole number, which can then be read from the low bits
 _INVERSE_FACTORIALS = tuple(1 / math.factorial(k) for k in range(20))
-_FARTHEST = 700.0  # within this, a power of two has a normal exponent
+_LARGEST_EXPONENT = 700.0  # within this, a power of two has a normal exponent
 
 
 @inline
 def log(value: float) -> float:
-    """Of a positive, normal number."""
+    """The natural logarithm of a positive number that is not subnormal."""
     bits = bits_of(value)
     power = (bits - _ROOT_HALF) >> 52
     mantissa = from_bits(bits - (power << 52))  # between √½ and √2
@@ -27,25 +27,27 @@ def log(value: float) -> float:
     for term in range(4):
         even = multiply_add(even, square * square, 2.0 / (13 - 4 * term))
         odd = multiply_add(odd, square * square, 2.0 / (15 - 4 * term))
-    return _LOG_TWO * (from_bits(bits_of(_WHOLE) + power) - _WHOLE) + s * multiply_add(square, odd, even)
+    return _LOG_TWO * (from_bits(bits_of(_ROUNDER) + power) - _ROUNDER) + s * multiply_add(square, odd, even)
 
 
 @inline
 def exp(value: float) -> float:
-    """As exact as the rounding of its argument allows."""
-    value = select(value > _FARTHEST, _FARTHEST, select(value < -_FARTHEST, -_FARTHEST, value))
-    rounded = multiply_add(value, 1 / _LOG_TWO, _WHOLE)
-    rest = multiply_add(_WHOLE - rounded, _LOG_TWO, value)  # within ±0.35, where 14 terms give every digit
+    """The exponential function, as exact as the rounding of its argument allows. It saturates at about 1e±304."""
+    value = select(
+        value > _LARGEST_EXPONENT, _LARGEST_EXPONENT, select(value < -_LARGEST_EXPONENT, -_LARGEST_EXPONENT, value)
+    )
+    rounded = multiply_add(value, 1 / _LOG_TWO, _ROUNDER)
+    rest = multiply_add(_ROUNDER - rounded, _LOG_TWO, value)  # within ±0.35, where 14 terms give every digit
     even, odd = _INVERSE_FACTORIALS[12], _INVERSE_FACTORIALS[13]
     for power in range(10, -1, -2):
         even = multiply_add(even, rest * rest, _INVERSE_FACTORIALS[power])
         odd = multiply_add(odd, rest * rest, _INVERSE_FACTORIALS[power + 1])
-    return multiply_add(rest, odd, even) * from_bits((bits_of(rounded) - bits_of(_WHOLE) + 1023) << 52)
+    return multiply_add(rest, odd, even) * from_bits((bits_of(rounded) - bits_of(_ROUNDER) + 1023) << 52)
 
 
 @inline
 def sin(angle: float) -> float:
-    """Within a quarter turn, where 10 terms are off by less than 3e-16."""
+    """The sine of an angle between -π/2 and π/2, where 10 terms of its series are off by less than 3e-16."""
     square, plus, minus = angle * angle, _INVERSE_FACTORIALS[17], _INVERSE_FACTORIALS[19]
     for power in range(13, 0, -4):
         plus = multiply_add(plus, square * square, _INVERSE_FACTORIALS[power])

@@ -12,22 +12,22 @@ from cosimla_dsl.jit.native import inline, kernel, subroutine
 from cosimla_dsl.runtime import rules as markov
 from cosimla_dsl.runtime.agenda import (
     CLOCK,
-    DIAL,
     HEAD,
+    QUEUE,
     USAGE,
+    ClockQueue,
     Clocks,
-    Dial,
     add_copy,
     announce,
     catch_up,
     clock_of,
-    dial_of,
     head_of,
     in_lane,
     keep_oldest,
     make_room,
     next_to_end,
     post,
+    queue_of,
     renew,
     use_up,
     wipe,
@@ -42,6 +42,7 @@ from cosimla_dsl.runtime.lanes import (
     FIRED,
     HOLD,
     LANES,
+    MID_CYCLE,
     NEXT,
     NOW,
     RATIO,
@@ -54,7 +55,6 @@ from cosimla_dsl.runtime.lanes import (
     UNIFORM,
     UNSET,
     WAIT,
-    WORN,
 )
 from cosimla_dsl.runtime.laws import time_batch, time_draw, time_flaw, time_prepare
 from cosimla_dsl.runtime.random import next_uniform
@@ -67,7 +67,10 @@ _AS_WRITTEN, _IN_BULK = -1.0, -2.0
 
 @kernel
 def draw_time(law: int, args: Floats, count: int, age: float, lane: Ints, times: Floats) -> int:
-    """Put into `times` one that has lasted to this age. It is a kernel of its own so that the laws compile once."""
+    """Draw a clock's length, given that it has lasted to this age, and put it into `times`.
+
+    It is a kernel of its own so that the laws compile only once.
+    """
     if age == _AS_WRITTEN:
         if time_flaw(law, args, count):
             return FAULT
@@ -81,46 +84,47 @@ def draw_time(law: int, args: Floats, count: int, age: float, lane: Ints, times:
 
 @inline
 def give_up(lane: Ints, rule: int, trouble: int) -> None:
-    lane[DUE], lane[NEXT], lane[TROUBLE], lane[WORN] = bits_of(math.nan), bits_of(float(rule)), trouble, 1
+    """Note in the lane that this rule's clocks could not be set, for the next step to report."""
+    lane[DUE], lane[NEXT], lane[TROUBLE], lane[MID_CYCLE] = bits_of(math.nan), bits_of(float(rule)), trouble, 1
 
 
 @inline
-def _note_firing(clocks: Clocks, i: int, number: int, dial: Dial, length: float) -> None:
+def _note_firing(clocks: Clocks, i: int, number: int, queue: ClockQueue, length: float) -> None:
     usage = offset(clocks.usage, USAGE.length * number)
-    head_of(clocks, i)[HEAD.slack] = dial.ints[DIAL.slack]
+    head_of(clocks, i)[HEAD.slack] = queue.ints[QUEUE.slack]
     usage[USAGE.firings] += 1
     usage[USAGE.longest] = max(usage[USAGE.longest], bits_of(length))
 
 
 @inline
-def _use_up(clocks: Clocks, lanes: Ints, i: int, number: int, dial: Dial) -> None:
-    """The clock that has just fired."""
+def _use_up(clocks: Clocks, lanes: Ints, i: int, number: int, queue: ClockQueue) -> None:
+    """Remove the copy that has just fired, and count its firing."""
     head_of(clocks, i)[HEAD.running] -= 1
-    _note_firing(clocks, i, number, dial, use_up(dial, from_bits(lanes[NOW + i])))
+    _note_firing(clocks, i, number, queue, use_up(queue, from_bits(lanes[NOW + i])))
 
 
 @inline
-def _renew(rules: Rules, clocks: Clocks, lanes: Ints, i: int, number: int, dial: Dial, args: Floats) -> None:
-    """The commonest event, in a third of the time: a clock has fired, and only a fresh one in its place is wanted."""
+def _renew(rules: Rules, clocks: Clocks, lanes: Ints, i: int, number: int, queue: ClockQueue, args: Floats) -> None:
+    """Replace the copy that has just fired by a fresh one. This commonest event then takes a third of the time."""
     left = clocks.stocked[number] or _restock(rules, clocks, lanes, i, number, args)
     clocks.stocked[number] = left - 1
     head_of(clocks, i)[HEAD.just_set] += 1
     clocks.usage[USAGE.length * number + USAGE.sets] += 1
-    length = renew(dial, from_bits(lanes[NOW + i]), clocks.stocks[LANES * number + left - 1])
-    _note_firing(clocks, i, number, dial, length)
+    length = renew(queue, from_bits(lanes[NOW + i]), clocks.stocks[LANES * number + left - 1])
+    _note_firing(clocks, i, number, queue, length)
 
 
 @inline
-def _trim(clocks: Clocks, lanes: Ints, i: int, number: int, dial: Dial, wanted: int) -> bool:
-    """Keep at most so many copies, and return whether more are wanted. A negative number is a fault."""
-    missing, head = wanted - dial.ints[DIAL.count], head_of(clocks, i)
-    catch_up(dial, from_bits(lanes[NOW + i]))
+def _trim(clocks: Clocks, lanes: Ints, i: int, number: int, queue: ClockQueue, wanted: int) -> bool:
+    """Keep at most `wanted` copies, and return whether more are needed. A negative number is a fault."""
+    missing, head = wanted - queue.ints[QUEUE.count], head_of(clocks, i)
+    catch_up(queue, from_bits(lanes[NOW + i]))
     head[HEAD.running] += missing
     head[HEAD.just_set] += max(missing, 0)
     clocks.usage[USAGE.length * number + USAGE.sets] += max(missing, 0)
     if missing < 0:
         clocks.usage[USAGE.length * number + USAGE.thrown] -= missing
-        keep_oldest(dial, max(wanted, 0))
+        keep_oldest(queue, max(wanted, 0))
         if wanted < 0:
             give_up(offset(lanes, i), clock_of(clocks, number)[CLOCK.rule], FAULT)
     return missing > 0
@@ -140,20 +144,20 @@ def _restock(rules: Rules, clocks: Clocks, lanes: Ints, i: int, number: int, arg
 
 @inline
 def _fill(
-    rules: Rules, clocks: Clocks, lanes: Ints, i: int, number: int, dial: Dial, wanted: int, args: Floats
+    rules: Rules, clocks: Clocks, lanes: Ints, i: int, number: int, queue: ClockQueue, wanted: int, args: Floats
 ) -> None:
-    """Set copies until there are so many. `args` is room for the law's."""
+    """Set fresh copies until there are `wanted`. `args` is room for the law's arguments."""
     clock = clock_of(clocks, number)
     if wanted > clock[CLOCK.room]:
         return give_up(offset(lanes, i), clock[CLOCK.rule], CROWDED)
-    missing = wanted - dial.ints[DIAL.count]
-    make_room(dial, wanted, clock)
+    missing = wanted - queue.ints[QUEUE.count]
+    make_room(queue, wanted, clock)
     for _ in range(missing):
         left = clocks.stocked[number] or _restock(rules, clocks, lanes, i, number, args)
         if not left:
             return give_up(offset(lanes, i), clock[CLOCK.rule], FAULT)
         clocks.stocked[number] = left - 1
-        add_copy(dial, 0.0, clocks.stocks[LANES * number + left - 1])
+        add_copy(queue, 0.0, clocks.stocks[LANES * number + left - 1])
 
 
 @subroutine
@@ -161,28 +165,29 @@ def _consult(rules: Rules, clocks: Clocks, lanes: Ints, i: int, number: int, val
     """Give a clocked rule the copies and the speed that its formulas ask for."""
     lane = offset(lanes, i)
     found = evaluate(rules.formulas, offset(clocks.table.demands, 2 * number), 2, lane, values)
-    wanted, speed, dial = select(found, bits_of(values[0]), -1), values[1], dial_of(clocks, i, number)
+    wanted, speed, queue = select(found, bits_of(values[0]), -1), values[1], queue_of(clocks, i, number)
     if rules.layout.demands < rules.layout.drawn:  # a generated step tells from these rows what has changed
         lane[rules.layout.demands + 2 * number * STRIDE] = wanted
         lane[rules.layout.demands + (2 * number + 1) * STRIDE] = bits_of(speed)
-    if _trim(clocks, lanes, i, number, dial, wanted):
-        _fill(rules, clocks, lanes, i, number, dial, wanted, values)
-    post(clocks, lanes, i, number, dial, speed)
+    if _trim(clocks, lanes, i, number, queue, wanted):
+        _fill(rules, clocks, lanes, i, number, queue, wanted, values)
+    post(clocks, lanes, i, number, queue, speed)
 
 
 @inline
 def _close(clocks: Clocks, lanes: Ints, i: int) -> None:
-    """Once the clocks are adjusted to a step."""
+    """End a step whose clocks are adjusted: find the clock that ends next, and tell the lane."""
     number = next_to_end(clocks, i)
-    _close_with(clocks, lanes, i, dial_of(clocks, i, number), float(clock_of(clocks, number)[CLOCK.rule]))
+    _close_with(clocks, lanes, i, queue_of(clocks, i, number), float(clock_of(clocks, number)[CLOCK.rule]))
 
 
 @inline
-def _close_with(clocks: Clocks, lanes: Ints, i: int, dial: Dial, rule: float) -> None:
+def _close_with(clocks: Clocks, lanes: Ints, i: int, queue: ClockQueue, rule: float) -> None:
+    """End a step, given the queue and the rule whose clock ends next. Give up if time has stopped passing."""
     head, lane = head_of(clocks, i), offset(lanes, i)
     head[HEAD.stalled] = stalled = select(lane[HOLD] > 0, 0, head[HEAD.stalled] + 1)
     if not lane[TROUBLE]:
-        announce(clocks, lanes, i, dial, rule)
+        announce(clocks, lanes, i, queue, rule)
         if stalled > clocks.table.most_stalled:
             give_up(lane, truncate(from_bits(lane[FIRED])), TIMELESS)
     head[HEAD.just_set] = head[HEAD.slack] = 0
@@ -190,6 +195,7 @@ def _close_with(clocks: Clocks, lanes: Ints, i: int, dial: Dial, rule: float) ->
 
 @subroutine
 def consult_all(rules: Rules, clocks: Clocks, lanes: Ints, i: int, values: Floats) -> None:
+    """Adjust all of lane i's clocks to its state."""
     lane = offset(lanes, i)
     lane[UNSET] = lane[TROUBLE] = lane[HOLD] = 0
     head_of(clocks, i)[HEAD.stalled] -= 1  # this is no step
@@ -200,6 +206,7 @@ def consult_all(rules: Rules, clocks: Clocks, lanes: Ints, i: int, values: Float
 
 @inline
 def _before_the_race(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks, count: int) -> None:
+    """Set the clocks of the lanes that have none yet, and draw each lane's exponential wait."""
     unset = 0
     for i in range(count):
         unset |= lanes[UNSET + i]
@@ -215,15 +222,16 @@ def _before_the_race(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks
 
 @inline
 def _first_and_rest(bits: int) -> tuple[int, int]:
+    """The place of the lowest bit that is set, and the word without that bit."""
     rest = bits & wrapping_add(bits, -1)
     return 63 - leading_zeros(bits ^ rest), rest
 
 
 @kernel
 def generated_step(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks, generated: Code, count: int) -> int:
-    """For a small model. Its generated step moves the lanes, and says which clocks need adjusting.
+    """Make one step of a small model. Its vectorised step moves the lanes, and says which clocks need adjusting.
 
-    Each stage of that is a loop of its own over the lanes that need it, which are the bits of a word. So no branch
+    Each stage of adjusting is a loop of its own over the lanes that need it, which are the bits of a word. So no branch
     depends on what a lane has drawn, and the processor overlaps the lanes.
     """
     _before_the_race(rules, scratch, lanes, clocks, count)
@@ -232,7 +240,7 @@ def generated_step(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks, 
     for i in range(count):
         moved |= int(lanes[SIGNAL + i] == DONE) << i
     for number in range(clocks.table.size):
-        clock, first = clock_of(clocks, number), dial_of(clocks, 0, number)
+        clock, first = clock_of(clocks, number), queue_of(clocks, 0, number)
         copies, rule = offset(lanes, rules.layout.demands + 2 * number * STRIDE), bits_of(float(clock[CLOCK.rule]))
         changed = fired = short = 0
         for i in range(count):
@@ -266,6 +274,7 @@ def generated_step(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks, 
 
 @subroutine
 def _tilt_the_wait(rules: Rules, lane: Ints, tree: Floats, values: Floats) -> int:
+    """Rescale the lane's wait, so that it is exponential at the total tilted rate. Return a signal."""
     if not check_tilt(rules, lane, values):
         return FAULT
     if not (lane[TILTED] and tree[1] > 0):
@@ -277,7 +286,10 @@ def _tilt_the_wait(rules: Rules, lane: Ints, tree: Floats, values: Floats) -> in
 
 @subroutine
 def _tilted_rule(rules: Rules, lane: Ints, tree: Floats, values: Floats, fired: int) -> int:
-    """The likelihood ratio is that of waiting so long, times that of the rule's rate if no clock came first."""
+    """Update the likelihood ratio of a tilted step, and return the rule that fires.
+
+    The ratio is that of waiting this long, times that of the rule's rate if no clock came first.
+    """
     total = tilted_weights(rules, lane, tree, values)
     factor = math.exp((total - tree[1]) * from_bits(lane[HOLD])) * (tree[1] / total if fired < 0 else 1.0)
     lane[RATIO] = bits_of(from_bits(lane[RATIO]) * factor)
@@ -286,6 +298,7 @@ def _tilted_rule(rules: Rules, lane: Ints, tree: Floats, values: Floats, fired: 
 
 @inline
 def _fire(rules: Rules, scratch: Scratch, lanes: Ints, i: int, tree: Floats, clocks: Clocks) -> int:
+    """Fire the winner of lane i's race, and adjust the clocks that read what it changes. Return a signal."""
     lane = offset(lanes, i)
     fired, table, values = truncate(from_bits(lane[FIRED])), clocks.table, scratch.values
     if fired < 0 and not tree[1] > 0:
@@ -298,7 +311,7 @@ def _fire(rules: Rules, scratch: Scratch, lanes: Ints, i: int, tree: Floats, clo
         return -changes
     markov.follow_changes(rules, lane, tree, scratch, changes)
     if fired >= 0:
-        _use_up(clocks, lanes, i, table.numbers[fired], dial_of(clocks, i, table.numbers[fired]))
+        _use_up(clocks, lanes, i, table.numbers[fired], queue_of(clocks, i, table.numbers[fired]))
         _consult(rules, clocks, lanes, i, table.numbers[fired], values)
     for place in range(changes):
         variable = scratch.changes[CHANGE.length * place + CHANGE.variable]
@@ -311,7 +324,7 @@ def _fire(rules: Rules, scratch: Scratch, lanes: Ints, i: int, tree: Floats, clo
 
 @kernel
 def general_step(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks, generated: Code, count: int) -> int:
-    """For any model. As in `stepper.step`, only what reads a changed variable is computed again."""
+    """Make one step of any model with clocks. Only what reads a changed variable is computed again."""
     _before_the_race(rules, scratch, lanes, clocks, count)
     size = rules.tree_size
     for i in range(count):

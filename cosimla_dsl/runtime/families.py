@@ -15,7 +15,10 @@ FAMILY = fields("row leaves root")  # for the family's first rule; any other rul
 
 @inline
 def pick_member(family: Ints, lane: Ints, uniform: float, beyond: Floats) -> int:
-    """Its place in the family. `beyond` is room for FAN numbers: how far the target lies past each child's start."""
+    """Pick a member in proportion to its leaf, and return its place in the family.
+
+    `beyond` is room for FAN numbers: how far the target lies past each child's start.
+    """
     nodes = offset(lane, family[FAMILY.row])
     node = family[FAMILY.root]
     target = uniform * from_bits(nodes[node * STRIDE])

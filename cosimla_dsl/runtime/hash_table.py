@@ -12,9 +12,9 @@ from cosimla_dsl.arrays import Ints
 from cosimla_dsl.jit.intrinsics import offset, prefetch, shift_right, wrapping_add, wrapping_mul
 from cosimla_dsl.jit.native import inline, kernel
 
-_LOW = 2**32 - 1
+_LOW_HALF = 2**32 - 1
 _SCRAMBLE = -0x61C8864680B583EB  # 2^64 over the golden ratio
-_LOOKAHEAD = 16  # vectors whose slots are being fetched: about as many loads as a core keeps in flight
+_VECTOR_LOOKAHEAD = 16  # vectors whose slots are prefetched: about as many loads as a core keeps in flight
 
 
 class Slots(NamedTuple):
@@ -38,6 +38,7 @@ def multipliers(width: int) -> Ints:
 
 
 def keys_of(vectors: Ints) -> Ints:
+    """The hash of each row of an array."""
     return vectors @ multipliers(vectors.shape[1])
 
 
@@ -49,6 +50,7 @@ def with_width(table: Slots, width: int) -> Slots:
 
 @inline
 def key_of(table: Slots, vector: Ints) -> int:
+    """The hash of one vector."""
     key = 0
     for j in range(table.width):
         key = wrapping_add(key, wrapping_mul(vector[j], table.multipliers[j]))
@@ -57,6 +59,7 @@ def key_of(table: Slots, vector: Ints) -> int:
 
 @inline
 def first_slot(table: Slots, key: int) -> int:
+    """The slot at which linear probing for this key starts."""
     return shift_right(wrapping_mul(key ^ shift_right(key, 32), _SCRAMBLE), 32) & (2 * table.capacity - 1)
 
 
@@ -65,8 +68,8 @@ def _probe(table: Slots, key: int, vector: Ints, stride: int) -> int:
     """The slot that holds the vector, or the empty one where it belongs."""
     slot = first_slot(table, key)
     while table.slots[slot] != 0:
-        if (table.slots[slot] ^ key) & ~_LOW == 0:
-            stored = offset(table.vectors, ((table.slots[slot] & _LOW) - 1) * table.width)
+        if (table.slots[slot] ^ key) & ~_LOW_HALF == 0:
+            stored = offset(table.vectors, ((table.slots[slot] & _LOW_HALF) - 1) * table.width)
             j = 0
             while j < table.width and stored[j] == vector[j * stride]:
                 j += 1
@@ -79,7 +82,7 @@ def _probe(table: Slots, key: int, vector: Ints, stride: int) -> int:
 @inline
 def find(table: Slots, key: int, vector: Ints, stride: int) -> int:
     """The vector's number, or -1."""
-    return int(table.slots[_probe(table, key, vector, stride)] & _LOW) - 1
+    return int(table.slots[_probe(table, key, vector, stride)] & _LOW_HALF) - 1
 
 
 @inline
@@ -91,23 +94,24 @@ def intern(table: Slots, key: int, vector: Ints, stride: int) -> int:
         for j in range(table.width):
             stored[j] = vector[j * stride]
         table.used[0] += 1
-        table.slots[slot] = (key & ~_LOW) | table.used[0]
-    return int(table.slots[slot] & _LOW) - 1
+        table.slots[slot] = (key & ~_LOW_HALF) | table.used[0]
+    return int(table.slots[slot] & _LOW_HALF) - 1
 
 
 @kernel
 def _look_up(table: Slots, vectors: Ints, count: int, insert: int, numbers: Ints) -> int:
+    """Put each vector's number into `numbers`. A new one is added if `insert` is set, and else gets -1."""
     for i in range(count):
         vector = offset(vectors, i * table.width)
         key = key_of(table, vector)
-        ahead = offset(vectors, min(i + _LOOKAHEAD, count - 1) * table.width)
+        ahead = offset(vectors, min(i + _VECTOR_LOOKAHEAD, count - 1) * table.width)
         prefetch(table.slots, first_slot(table, key_of(table, ahead)))
         numbers[i] = intern(table, key, vector, 1) if insert else find(table, key, vector, 1)
     return 0
 
 
 class HashTable:
-    """Owns a table's memory."""
+    """A table that owns its memory, and grows as it needs to."""
 
     def __init__(self, width: int, capacity: int = 256) -> None:
         self.width = width
@@ -126,9 +130,11 @@ class HashTable:
         return self._numbers(vectors, insert=True)
 
     def find(self, vectors: Ints) -> Ints:
+        """The number of each vector, or -1 for one that is not in the table."""
         return self._numbers(vectors, insert=False)
 
     def reserve(self, more: int) -> None:
+        """Make room for this many more vectors."""
         if len(self) + more > self.slots.capacity:
             old = self.vectors
             self._allocate(len(self) + more)
@@ -147,7 +153,7 @@ class HashTable:
 
 
 def distinct(vectors: Ints) -> Ints:
-    """In the order of their first appearance. NumPy's `unique` would sort whole rows, which is far slower."""
+    """The distinct rows, in the order of their first appearance. NumPy's `unique` would sort them, far more slowly."""
     table = HashTable(vectors.shape[1])
     table.add(vectors)
     return table.vectors

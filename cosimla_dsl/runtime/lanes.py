@@ -28,19 +28,19 @@ STRIDE = LANES + 8  # not a power of two, or the rows of one lane would compete 
     AT_FAULT,  # from a generated step with draws, after a FAULT: the rule that was to fire, plus 1
     STALE,  # 1 if the rates must all be computed afresh, as when the state was set from outside
     TOTAL,  # the total rate of the state
-    HOLD,  # its mean holding time; with clocks, the time that it really held
-    BORN,  # the sweep in which the path started
-    LEFT_HOME,  # the sweep in which its cycle started
+    HOLD,  # the state's mean holding time; with clocks, the time that it really held
+    PATH_START,  # the sweep in which the path started
+    CYCLE_START,  # the sweep in which its cycle started
     CELL,  # the batch that it belongs to
     ROW,  # the row of the reduced chain that it estimates
     CLOCK,  # on one long path, the time before this piece of it
     LATE,  # 1 once that path has passed its deadline
-    WORN,  # 1 if the last step cannot end a cycle: a clock from before it is still set, or a split is under way
+    MID_CYCLE,  # 1 if the last step cannot end a cycle: a clock from before it is still set, or a split is under way
     ANCHOR,  # the hash of the state at which that split began
-    BLOCK,  # the steps that it has left
+    BLOCK,  # the steps that the split has left
     UNSET,  # 1 if its clocks are all to be set afresh
     TROUBLE,  # FAULT, CROWDED or TIMELESS, if they could not be set
-    NOW,  # the time, from a recent moment on
+    NOW,  # the clocks' time, counted from a recent moment
     DUE,  # when the next clock ends
     NEXT,  # the number of its rule, as a real
     WAIT,  # an exponential time of mean 1, for the rules that have rates
@@ -50,43 +50,61 @@ STRIDE = LANES + 8  # not a power of two, or the rows of one lane would compete 
     RATIO,  # the likelihood ratio
     SURVIVAL,  # the discount so far; 0 once a target is hit. From here on, the sums that a path reports
     KILLED,  # what the discount or a target has taken from it
-    TIME,
+    TIME,  # the holding times so far
     SCORES,  # one row for each parameter with a derivative; the measures' own sums follow
 ) = range(0, 37 * STRIDE, STRIDE)
 
-# What a kernel returns, and a lane's SIGNAL. PAUSED: call again. FULL: call again with more memory. FAULT: the model
-# has no meaning in this state. VANISHES: a derivative does not exist. STOPPED: a target is hit, or the discount is
-# spent. STRANDED: a cycle took too many steps. WIDE: a draw has more outcomes than there is room for.
-# CROWDED: so has a rule more clocks. TIMELESS: time has stopped passing.
+# What a kernel returns, and a lane's SIGNAL:
+#   PAUSED    call again
+#   FULL      call again with more memory
+#   FAULT     the model has no meaning in this state
+#   VANISHES  a derivative does not exist
+#   STOPPED   a target is hit, or the discount is spent
+#   STRANDED  a cycle took too many steps
+#   WIDE      a draw has more outcomes than there is room for
+#   CROWDED   a rule wants more copies of its clock than there is room for
+#   TIMELESS  time has stopped passing
 DONE, PAUSED, FULL, FAULT, VANISHES, STOPPED, STRANDED, WIDE, CROWDED, TIMELESS = range(10)
-PLAIN, FOR_REWARDS, FOR_TIME = range(3)
+PLAIN, FOR_REWARDS, FOR_TIME = range(3)  # no tilt, and the two kinds of tilt that a model may give
 
 
 class Layout(NamedTuple):
     """The offsets of the rows that depend on the model. Each group ends where the next starts."""
 
     labels: int  # two rows for each distribution: its values in this state
-    flows: int
+    flows: int  # the total weight of each range of rules that the tally reads
     kept: int  # long sums, as `codegen.kept` describes; they are out of date while the lane is STALE
     demands: int  # with a generated step, two rows for each clocked rule: its copies and its speed
-    drawn: int
+    drawn: int  # the values that the firing rule has drawn
     state: int
-    origin: int
+    origin: int  # with a tilt, the state in which the path started
     end: int
 
     @property
     def sum_count(self) -> int:
-        """How many sums a path reports. Kernels cannot read a property, so they work it out."""
-        return (self.labels - SURVIVAL) // STRIDE
+        """How many sums a path reports. Kernels cannot read a property, so they call `count_sums`."""
+        return count_sums(self)
+
+
+@inline
+def count_sums(layout: Layout) -> int:
+    return (layout.labels - SURVIVAL) // STRIDE
+
+
+@inline
+def count_variables(layout: Layout) -> int:
+    return (layout.origin - layout.state) // STRIDE
 
 
 @inline
 def add_to(lane: Ints, row: int, amount: float) -> None:
+    """Add to the real that a row of the lane holds."""
     lane[row] = bits_of(from_bits(lane[row]) + amount)
 
 
 @inline
 def clear_sums(lane: Ints, layout: Layout) -> None:
+    """Reset the lane's sums and its likelihood ratio for a new path."""
     lane[RATIO] = lane[SURVIVAL] = bits_of(1.0)
     for row in range(KILLED, layout.labels, STRIDE):
         lane[row] = 0

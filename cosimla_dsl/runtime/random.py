@@ -10,7 +10,7 @@ from cosimla_dsl.jit.native import inline
 from cosimla_dsl.runtime.elementary import log, sin
 from cosimla_dsl.runtime.lanes import RANDOM, STRIDE
 
-_ONE = 0x3FF << 52
+_ONE = 0x3FF << 52  # the bits of 1.0
 
 
 def seed_lanes(lanes: Ints, stream: tuple[int, ...]) -> None:
@@ -21,6 +21,7 @@ def seed_lanes(lanes: Ints, stream: tuple[int, ...]) -> None:
 
 @inline
 def next_word(lane: Ints) -> int:
+    """The lane's next 64 random bits."""
     a, b, c, d = lane[RANDOM], lane[RANDOM + STRIDE], lane[RANDOM + 2 * STRIDE], lane[RANDOM + 3 * STRIDE]
     total = wrapping_add(a, d)
     word = wrapping_add((total << 23) | shift_right(total, 41), a)
@@ -35,23 +36,23 @@ def next_word(lane: Ints) -> int:
 
 @inline
 def next_uniform(lane: Ints) -> float:
-    """Strictly between 0 and 1. Built from bits, since AVX2 cannot convert 64-bit integers to reals."""
+    """A uniform number strictly between 0 and 1. It is built from bits, since AVX2 cannot convert 64-bit integers."""
     return from_bits(shift_right(next_word(lane), 12) | _ONE) - (1.0 - 2.0**-53)
 
 
 @inline
 def next_exponential(lane: Ints) -> float:
-    """With mean 1."""
+    """An exponential number with mean 1."""
     return -log(next_uniform(lane))
 
 
 @inline
 def next_bits(lane: Ints) -> int:
-    """62 of them, so that sums with the result cannot overflow."""
+    """A random number of 62 bits, so that sums with it cannot overflow."""
     return shift_right(next_word(lane), 2)
 
 
 @inline
 def next_normal(lane: Ints) -> float:
-    """With mean 0 and variance 1, by Box and Muller. It has no branch, so it vectorises."""
+    """A standard normal number, by Box and Muller's method. It has no branch, so it vectorises."""
     return math.sqrt(2 * abs(next_exponential(lane))) * sin(math.pi * (next_uniform(lane) - 0.5))

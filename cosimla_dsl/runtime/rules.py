@@ -39,8 +39,8 @@ FLOW = fields("first stop channel")  # a range of rules
 CHANGE = fields("variable value added")  # a variable's new value, and whether it came by adding
 BLAME = fields("lane rule draws_made")  # the rule is -1 if none is at fault
 
-# A formula costs about half as much when all are computed together, but starting afresh costs about so many more.
-FEW_FORMULAS = 8
+# The fixed cost of weighing all rules afresh, in formulas. Each formula then costs about half as much as on its own.
+RESTART_FORMULAS = 8
 
 
 class Code(NamedTuple):
@@ -51,11 +51,14 @@ class Code(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """Lists are stored end to end: rule r has those from `starts[r]` to `starts[r + 1]`."""
+    """A model's rules as arrays. Lists are stored end to end: rule r has those from `starts[r]` to `starts[r + 1]`.
 
-    weights: Ints  # a formula for each channel and rule
-    pooled: Ints  # the same, but a family's first rule has the weight of all its members, and the others have 0
-    # A clocked rule has its twin's rate in `weights`, and 0 in `pooled`.
+    A *channel* is the weights, or their derivatives by one parameter.
+    """
+
+    weights: Ints  # a formula for each channel and rule; a clocked rule has the rate of its exponential twin
+    # The weights of the general step. A family's first rule has them pooled; its others and clocked rules have 0.
+    pooled: Ints
     families: Ints  # a FAMILY for each rule
     stores: Ints  # for each kept row, the formula that writes it
     tilts: Ints  # for each of the two tilts: a formula for each rule, and then the condition that ends it
@@ -82,11 +85,11 @@ class Rules(NamedTuple):
     laws: Laws
     layout: Layout
     table: Tables
-    size: int
-    leaves: int  # the number of rules, rounded up to a power of two
+    size: int  # the number of rules
+    leaves: int  # `size`, rounded up to a power of two
     channels: int  # a rate and each of its derivatives
     tree_size: int  # how far apart the lanes' trees lie
-    flows: int
+    flows: int  # the number of ranges of rules that the tally reads
     kept: int  # the number of kept rows
     sums_to_one: int
 
@@ -100,7 +103,7 @@ class Scratch(NamedTuple):
     rules: Ints  # by lane: the rule that fires, which may be another of that leaf's family
     plans: Ints  # by lane: where its plan starts
     shifted: Ints  # by lane: whether that plan's shifts make its updates
-    values: Floats  # of the formulas last evaluated
+    values: Floats  # the values of the formulas last evaluated
     changes: Ints  # rows of CHANGE
     queue: Ints  # the formulas that a sweep has put off, for all its lanes
     blame: Ints  # a BLAME: where a fault was met
@@ -108,13 +111,16 @@ class Scratch(NamedTuple):
 
 @inline
 def evaluate(code: Code, formulas: Ints, count: int, lane: Ints, values: Floats) -> bool:
-    """Whether all of these formulas have a value. Integers come back as the bits of a real."""
+    """Put the values of `count` formulas into `values`, and return whether all have one.
+
+    An integer comes back as the real that has its bits.
+    """
     return call(code.address, code.operands, formulas, count, lane, values) == 0
 
 
 @inline
 def _weight_signal(rules: Rules, tree: Floats, rule: int) -> int:
-    """FAULT for a bad weight; VANISHES if a derivative is not finite, or is not 0 where the weight is."""
+    """Return FAULT for a bad weight; VANISHES if a derivative is not finite, or is not 0 where the weight is."""
     weight = tree[rules.leaves + rule]
     if not weight >= 0:
         return FAULT
@@ -255,7 +261,10 @@ def rekey(rules: Rules, key: int, variable: int, old: int, new: int) -> int:
 
 @inline
 def choose(rules: Rules, trees: Floats, lanes: Ints, count: int, scratch: Scratch) -> None:
-    """Walk down all lanes' trees together, a level at a time, so that the processor can overlap them."""
+    """Choose each lane's rule in proportion to its weight, and leave its leaf in `scratch.nodes`.
+
+    All lanes' trees are descended together, a level at a time, so that the processor can overlap them.
+    """
     size, nodes, targets = rules.tree_size, scratch.nodes, scratch.targets
     depth = 63 - intrinsics.leading_zeros(rules.leaves)
     for i in range(count):
@@ -280,7 +289,10 @@ def choose(rules: Rules, trees: Floats, lanes: Ints, count: int, scratch: Scratc
 
 @subroutine
 def _choose_with_care(tree: Floats, leaves: int, target: float) -> tuple[int, float]:
-    """For the rare target that rounding has carried past the last enabled rule below some node."""
+    """Descend one tree without entering a node of weight 0, and return the leaf and what is left of the target.
+
+    It serves the rare target that rounding has carried past the last enabled rule below some node.
+    """
     node = 1
     while node < leaves:
         node *= 2
@@ -296,7 +308,7 @@ def follow_changes(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, cou
     for place in range(count):
         variable = changes[CHANGE.length * place + CHANGE.variable]
         formulas += table.variables[VARIABLE.length * variable + VARIABLE.formulas]
-    if formulas > FEW_FORMULAS + (rules.size + rules.kept) // 2:
+    if formulas > RESTART_FORMULAS + (rules.size + rules.kept) // 2:
         lane[STALE] = 1
         return
     for place in range(count if rules.kept else 0):
@@ -311,7 +323,7 @@ def follow_changes(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, cou
 
 @inline
 def fire(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, rule: int) -> int:
-    """Change the state, but not yet the weights.
+    """Make a rule's draws and updates, and add to the path's scores. The weights are not yet computed again.
 
     Return how many changes it made; or minus the signal of a fault, after which the state is as it was.
     """

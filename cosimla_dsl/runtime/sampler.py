@@ -15,17 +15,18 @@ from cosimla_dsl.runtime.hash_table import Slots, find, intern, key_of, with_wid
 from cosimla_dsl.runtime.lanes import (
     ANCHOR,
     BLOCK,
-    BORN,
     CELL,
     CLOCK,
+    CYCLE_START,
     DONE,
     FULL,
     HOLD,
     KEY,
     LANES,
     LATE,
-    LEFT_HOME,
+    MID_CYCLE,
     NEAR,
+    PATH_START,
     PAUSED,
     PREVIOUS,
     RATIO,
@@ -41,15 +42,16 @@ from cosimla_dsl.runtime.lanes import (
     UNIFORM,
     UNSET,
     WATCHED,
-    WORN,
     Layout,
     clear_sums,
+    count_sums,
+    count_variables,
 )
 from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import BLAME, Code, Rules, Scratch
 from cosimla_dsl.runtime.successors import Successors
 
-# Ends that are not rows. Absorbing state k of a task is ABSORBED - k.
+# Ends that are not rows: the path has stopped; the part of it after its deadline; absorbing state k, as ABSORBED - k.
 NOWHERE, OVERTIME, ABSORBED = -1, -2, -3
 # An entry has these columns, and then the lane's sums from SURVIVAL on, times the likelihood ratio.
 PATHS, STEPS, SUMS = range(3)
@@ -59,9 +61,9 @@ VISIT = fields("cell row distribution first second")  # the key of the time spen
 JOB = fields("cell row paths key")  # `key` is the hash of the start state
 PROGRESS = fields("job started lanes sweeps")  # the job in hand, paths started in it, lanes in use, sweeps made
 
-ENTRIES_PER_SWEEP = 4 * LANES  # a bound on the new ones: a lane reports its end, and its overtime twice
-_WATCH = 64  # sweeps between calls of `_watch`: it then costs little, and an absorbed path does not idle for long
-FAINT = 2.0**-6  # the discount below which a path plays Russian roulette: lower wastes steps, higher adds variance
+ENTRIES_PER_SWEEP = 4 * LANES  # the most new entries: a lane reports its end, and its overtime twice
+_WATCH_SWEEPS = 64  # between calls of `_watch`: more cost less, but leave an absorbed path idle for longer
+ROULETTE_DISCOUNT = 2.0**-6  # below it a path plays Russian roulette: lower wastes steps, higher adds variance
 
 
 class Engine(NamedTuple):
@@ -87,7 +89,7 @@ class Stops(NamedTuple):
     rows: Indices  # by number in the table: the row that a path ends in, or -1
     known: int  # the length of `rows`
     passes: Flags  # by row: whether the next path goes on from here, on one long path
-    splits: int  # if not 0, so many steps end the path only with the chance listed for the keys at their two ends
+    splits: int  # if not 0, this many steps end the path only with the chance listed for the keys at their two ends
     sources: Slots  # the keys at which several such steps may begin
     pairs: Slots
     chances: Floats
@@ -101,25 +103,26 @@ class Jobs(NamedTuple):
     starts: Ints  # the state of each job
     size: int  # the number of jobs
     width: int  # the most lanes to use
-    tilted: int
+    tilted: int  # the tilt with which each path starts
     deadline: float  # if positive, each path is a long one that runs this long and then finishes its cycle
     cells: int  # a long path deals its cycles out to this many cells in turn
     patience: int  # the most steps that a cycle may take
 
 
 class Ledger(NamedTuple):
-    """What the paths have reported."""
+    """The totals of what the paths have reported."""
 
     entries: Slots  # keyed by ENTRY
-    sums: Floats
+    sums: Floats  # by entry
     visits: Slots  # keyed by VISIT
-    times: Floats
-    absorbing: Slots
+    times: Floats  # by visit
+    absorbing: Slots  # the absorbing states that paths have reached
     vector: Ints  # room to build a key
 
 
 @inline
 def sweep_lanes(engine: Engine, count: int) -> None:
+    """Move each of the first `count` lanes one step."""
     for i in range(count):
         lane = offset(engine.lanes, i)
         lane[UNIFORM] = bits_of(next_uniform(lane))
@@ -134,29 +137,33 @@ def sweep_lanes(engine: Engine, count: int) -> None:
 
 @inline
 def resume_clocks(engine: Engine, i: int, record: Ints) -> None:
+    """Give lane i the clocks of this record, if the model has clocks."""
     if engine.clocks.step:
         call(engine.clocks.resume, engine.rules, engine.scratch, engine.lanes, i, engine.clocks, record)
 
 
 @inline
 def suspend_clocks(engine: Engine, i: int, record: Ints) -> None:
+    """Store lane i's clocks in this record, if the model has clocks."""
     if engine.clocks.step:
         call(engine.clocks.suspend, engine.lanes, i, engine.clocks, record)
 
 
 @inline
-def lacks_room(ledger: Ledger, layout: Layout) -> bool:
+def lacks_room(totals: Ledger, layout: Layout) -> bool:
+    """Whether one more sweep could overfill a table of the totals."""
     labels = (layout.flows - layout.labels) // STRIDE
     return bool(
-        (ledger.entries.used[0] + ENTRIES_PER_SWEEP > ledger.entries.capacity)
-        | (ledger.absorbing.used[0] + LANES > ledger.absorbing.capacity)
-        | (ledger.visits.used[0] + labels * LANES > ledger.visits.capacity)
+        (totals.entries.used[0] + ENTRIES_PER_SWEEP > totals.entries.capacity)
+        | (totals.absorbing.used[0] + LANES > totals.absorbing.capacity)
+        | (totals.visits.used[0] + labels * LANES > totals.visits.capacity)
     )
 
 
 @inline
-def record_visits(ledger: Ledger, layout: Layout, lanes: Ints, count: int) -> None:
-    vector, visits = ledger.vector, with_width(ledger.visits, VISIT.length)
+def record_visits(totals: Ledger, layout: Layout, lanes: Ints, count: int) -> None:
+    """Add each lane's holding time to the values that its distributions have in the state just left."""
+    vector, visits = totals.vector, with_width(totals.visits, VISIT.length)
     for row in range(layout.labels, layout.flows, 2 * STRIDE):
         for i in range(count):
             lane = offset(lanes, i)
@@ -164,35 +171,35 @@ def record_visits(ledger: Ledger, layout: Layout, lanes: Ints, count: int) -> No
             vector[VISIT.distribution] = (row - layout.labels) // (2 * STRIDE)
             vector[VISIT.first], vector[VISIT.second] = lane[row], lane[row + STRIDE]
             visit = intern(visits, key_of(visits, vector), vector, 1)
-            ledger.times[visit] += from_bits(lane[HOLD]) * from_bits(lane[RATIO])
+            totals.times[visit] += from_bits(lane[HOLD]) * from_bits(lane[RATIO])
 
 
 @inline
-def _record(ledger: Ledger, layout: Layout, lane: Ints, end: int, sign: float, sweep: int) -> None:
+def _record(totals: Ledger, layout: Layout, lane: Ints, end: int, sign: float, sweep: int) -> None:
     """Add the lane's sums to the entry for this end or, with a sign of -1, take them away."""
-    vector, entries = ledger.vector, with_width(ledger.entries, ENTRY.length)
+    vector, entries = totals.vector, with_width(totals.entries, ENTRY.length)
     vector[ENTRY.cell], vector[ENTRY.row], vector[ENTRY.end] = lane[CELL], lane[ROW], end
     entry = intern(entries, key_of(entries, vector), vector, 1)
-    columns = (layout.labels - SURVIVAL) // STRIDE
-    sums = offset(ledger.sums, entry * (SUMS + columns))
+    columns = count_sums(layout)
+    sums = offset(totals.sums, entry * (SUMS + columns))
     sums[PATHS] += sign
-    sums[STEPS] += sweep - lane[BORN]
+    sums[STEPS] += sweep - lane[PATH_START]
     ratio = sign * from_bits(lane[RATIO])
     for column in range(columns):
         sums[SUMS + column] += ratio * from_bits(lane[SURVIVAL + column * STRIDE])
 
 
 @subroutine
-def _record_overtime(ledger: Ledger, layout: Layout, lane: Ints, sign: float) -> None:
-    """What a path adds after its deadline: its sums at its end (sign 1), less those at the deadline (sign -1)."""
-    _record(ledger, layout, lane, OVERTIME, sign, lane[BORN])
+def _record_overtime(totals: Ledger, layout: Layout, lane: Ints, sign: float) -> None:
+    """Record what a path adds after its deadline: its sums at its end (sign 1), less those at the deadline (-1)."""
+    _record(totals, layout, lane, OVERTIME, sign, lane[PATH_START])
 
 
 @inline
 def _begin(lane: Ints, layout: Layout, row: int, tilted: int, sweep: int) -> None:
     """Start a path from the state that the lane is in."""
     clear_sums(lane, layout)
-    lane[ROW], lane[BORN], lane[TILTED], lane[BLOCK] = row, sweep, tilted, 0
+    lane[ROW], lane[PATH_START], lane[TILTED], lane[BLOCK] = row, sweep, tilted, 0
     for place in range(layout.origin, layout.end, STRIDE):
         lane[place] = lane[place - layout.origin + layout.state]
 
@@ -209,11 +216,11 @@ def _next_path(engine: Engine, i: int, work: Jobs) -> None:
         move_agenda(engine.clocks, i, progress[PROGRESS.lanes])
     else:
         job = offset(work.jobs, JOB.length * progress[PROGRESS.job])
-        width = (layout.origin - layout.state) // STRIDE
+        width = count_variables(layout)
         for variable in range(width):
             lane[layout.state + variable * STRIDE] = work.starts[progress[PROGRESS.job] * width + variable]
         lane[CELL], lane[KEY] = job[JOB.cell], job[JOB.key]
-        lane[LEFT_HOME] = progress[PROGRESS.sweeps]
+        lane[CYCLE_START] = progress[PROGRESS.sweeps]
         lane[CLOCK] = lane[LATE] = 0
         lane[UNSET] = 1
         _begin(lane, layout, job[JOB.row], work.tilted, progress[PROGRESS.sweeps])
@@ -225,14 +232,14 @@ def _next_path(engine: Engine, i: int, work: Jobs) -> None:
 
 
 @inline
-def _row_entered(stops: Stops, ledger: Ledger, layout: Layout, lane: Ints) -> int:
+def _row_entered(stops: Stops, totals: Ledger, layout: Layout, lane: Ints) -> int:
     """The row in which the lane's path ends after this step, or -1 if it goes on."""
     number = find(stops.table, lane[KEY], offset(lane, layout.state), STRIDE)
     if number < 0 or number >= stops.known:
         return -1
     if stops.splits:
-        ledger.vector[0], ledger.vector[1] = lane[ANCHOR if stops.splits > 1 else PREVIOUS], lane[KEY]
-        pair = find(stops.pairs, key_of(stops.pairs, ledger.vector), ledger.vector, 1)
+        totals.vector[0], totals.vector[1] = lane[ANCHOR if stops.splits > 1 else PREVIOUS], lane[KEY]
+        pair = find(stops.pairs, key_of(stops.pairs, totals.vector), totals.vector, 1)
         if pair < 0 or next_uniform(lane) > stops.chances[pair]:
             return -1
     return int(stops.rows[number])
@@ -240,13 +247,16 @@ def _row_entered(stops: Stops, ledger: Ledger, layout: Layout, lane: Ints) -> in
 
 @subroutine
 def _follow_splits(stops: Stops, lanes: Ints, count: int) -> None:
-    """A split of several steps begins at a source, if none is under way. Only its last step can end the path."""
+    """Count the steps of each lane's split, which begins at a source if none is under way.
+
+    Only the last step of a split can end the path.
+    """
     for i in range(count):
         lane = offset(lanes, i)
         before = offset(lane, PREVIOUS)
         if not lane[BLOCK] and find(stops.sources, key_of(stops.sources, before), before, 1) >= 0:
             lane[ANCHOR], lane[BLOCK] = lane[PREVIOUS], stops.splits
-        lane[WORN] = lane[BLOCK] != 1
+        lane[MID_CYCLE] = lane[BLOCK] != 1
         lane[BLOCK] = max(lane[BLOCK] - 1, 0)
 
 
@@ -259,10 +269,10 @@ def _watch(engine: Engine, work: Jobs) -> None:
         survival = from_bits(lane[SURVIVAL])
         if lane[SIGNAL] != DONE:
             continue
-        if survival < FAINT:
+        if survival < ROULETTE_DISCOUNT:
             # Unbiased: the few that go on carry the weight of those that end.
-            if next_uniform(lane) * FAINT < survival:
-                lane[SURVIVAL] = bits_of(FAINT)
+            if next_uniform(lane) * ROULETTE_DISCOUNT < survival:
+                lane[SURVIVAL] = bits_of(ROULETTE_DISCOUNT)
             else:
                 lane[SURVIVAL], lane[SIGNAL] = 0, STOPPED
         elif lane[KEY] == lane[PREVIOUS] and lane[KEY] == lane[WATCHED]:
@@ -275,7 +285,7 @@ def _watch(engine: Engine, work: Jobs) -> None:
 
 
 @kernel
-def run_paths(engine: Engine, stops: Stops, work: Jobs, ledger: Ledger, sweeps: int) -> int:
+def run_paths(engine: Engine, stops: Stops, work: Jobs, totals: Ledger, sweeps: int) -> int:
     """Run the jobs for at most this many sweeps. Call again after PAUSED, or after FULL with more room."""
     lanes, layout, progress = engine.lanes, engine.rules.layout, work.progress
     while progress[PROGRESS.lanes] < work.width and progress[PROGRESS.job] < work.size:
@@ -285,12 +295,12 @@ def run_paths(engine: Engine, stops: Stops, work: Jobs, ledger: Ledger, sweeps: 
         count = progress[PROGRESS.lanes]
         if count == 0:
             return DONE
-        if lacks_room(ledger, layout):
+        if lacks_room(totals, layout):
             return FULL
         sweep_lanes(engine, count)
         progress[PROGRESS.sweeps] += 1
         sweep = progress[PROGRESS.sweeps]
-        record_visits(ledger, layout, lanes, count)
+        record_visits(totals, layout, lanes, count)
         if stops.splits > 1:
             _follow_splits(stops, lanes, count)
         if work.deadline > 0:
@@ -298,10 +308,10 @@ def run_paths(engine: Engine, stops: Stops, work: Jobs, ledger: Ledger, sweeps: 
                 lane = offset(lanes, i)
                 if not lane[LATE] and from_bits(lane[CLOCK]) + from_bits(lane[TIME]) >= work.deadline:
                     lane[LATE] = 1
-                    _record_overtime(ledger, layout, lane, -1.0)
-        if sweep % _WATCH == 0:
+                    _record_overtime(totals, layout, lane, -1.0)
+        if sweep % _WATCH_SWEEPS == 0:
             for i in range(count):
-                if sweep - lanes[LEFT_HOME + i] > work.patience:
+                if sweep - lanes[CYCLE_START + i] > work.patience:
                     engine.scratch.blame[BLAME.lane] = i
                     return STRANDED
             _watch(engine, work)
@@ -312,7 +322,7 @@ def run_paths(engine: Engine, stops: Stops, work: Jobs, ledger: Ledger, sweeps: 
         else:
             for i in range(count):
                 bit = shift_right(lanes[KEY + i], stops.shift)
-                in_sieve = shift_right(stops.sieve[bit >> 6], bit & 63) & 1 & ~lanes[WORN + i]
+                in_sieve = shift_right(stops.sieve[bit >> 6], bit & 63) & 1 & ~lanes[MID_CYCLE + i]
                 pending |= (in_sieve | (lanes[SIGNAL + i] != DONE)) << i
         while pending:
             # From the last lane down, so that a lane that moves into a free place has had its turn.
@@ -320,23 +330,23 @@ def run_paths(engine: Engine, stops: Stops, work: Jobs, ledger: Ledger, sweeps: 
             pending ^= 1 << i
             lane = offset(lanes, i)
             if lane[SIGNAL] == DONE:
-                end = _row_entered(stops, ledger, layout, lane)
+                end = _row_entered(stops, totals, layout, lane)
                 if end < 0:
                     continue
             elif lane[SIGNAL] == STOPPED:
                 end = NOWHERE
             elif lane[SIGNAL] == ABSORBED:
-                end = ABSORBED - intern(ledger.absorbing, lane[KEY], offset(lane, layout.state), STRIDE)
+                end = ABSORBED - intern(totals.absorbing, lane[KEY], offset(lane, layout.state), STRIDE)
             else:
                 engine.scratch.blame[BLAME.lane] = i
                 return int(lane[SIGNAL])
-            _record(ledger, layout, lane, end, 1.0, sweep)
+            _record(totals, layout, lane, end, 1.0, sweep)
             if lane[LATE]:
-                _record_overtime(ledger, layout, lane, 1.0)
+                _record_overtime(totals, layout, lane, 1.0)
             if end >= 0 and (stops.passes[end] or (work.deadline > 0 and not lane[LATE])):
                 lane[CLOCK] = bits_of(from_bits(lane[CLOCK]) + from_bits(lane[TIME]))
                 if not stops.passes[end]:
-                    lane[LEFT_HOME] = sweep
+                    lane[CYCLE_START] = sweep
                     lane[CELL] = (lane[CELL] + 1) % work.cells
                 _begin(lane, layout, end, work.tilted, sweep)
             else:

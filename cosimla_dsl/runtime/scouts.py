@@ -15,87 +15,87 @@ from cosimla_dsl.runtime.rules import VARIABLE
 from cosimla_dsl.runtime.sampler import Engine
 from cosimla_dsl.runtime.successors import Successors
 
-_FARTHEST = 2.0**50  # so that no stride overflows
+_LONGEST_STRIDE = 2.0**50  # so that no stride overflows
 
 
 class Party(NamedTuple):
-    """Arrays are by scout, and then by variable."""
+    """A group of scouts and their settings. Each array has a row for each scout, and a column for each variable."""
 
     size: int
     width: int
-    states: Ints  # from where each starts to where it ends
-    leanings: Floats  # it prefers moves whose signs agree with these
+    states: Ints  # where each starts; and after the call, where it has ended
+    leanings: Floats  # a scout prefers moves whose signs agree with these
     strides: Floats  # the most repeats of one move
     choices: Ints  # how many moves its last state offers: 0 if that is absorbing, and -1 if they cannot be listed
-    moves: int  # of each scout
+    moves: int  # how many strides each scout takes
     step: Ints  # room for one move
     effort: Ints  # how many more numbers may be listed, by all scouts
 
 
 @subroutine
-def _list(engine: Engine, found: Successors, party: Party, state: Ints, repeats: int) -> int:
+def _list(engine: Engine, found: Successors, scouts: Party, state: Ints, repeats: int) -> int:
     """List the successors of the state that is `repeats` steps on. Return how many, or -1 if that state is invalid."""
-    for variable in range(party.width):
+    for variable in range(scouts.width):
         bounds = offset(engine.rules.table.variables, VARIABLE.length * variable)
-        value = state[variable] + repeats * party.step[variable]
-        too_far = repeats > 0 and abs(float(repeats) * party.step[variable]) > _FARTHEST
+        value = state[variable] + repeats * scouts.step[variable]
+        too_far = repeats > 0 and abs(float(repeats) * scouts.step[variable]) > _LONGEST_STRIDE
         if too_far or value < bounds[VARIABLE.low] or value > bounds[VARIABLE.high]:
             return -1
         engine.lanes[engine.rules.layout.state + variable * STRIDE] = value
     status = call(engine.lister, engine.rules, engine.scratch, engine.lanes, engine.scratch.trees, found)
-    party.effort[0] -= (found.used[0] + 1) * party.width + engine.rules.size
+    scouts.effort[0] -= (found.used[0] + 1) * scouts.width + engine.rules.size
     return found.used[0] if status == DONE else -1
 
 
 @subroutine
-def _can_repeat(engine: Engine, found: Successors, party: Party, state: Ints, repeats: int) -> bool:
-    """Whether the step is still possible after `repeats - 1` of them."""
-    for number in range(_list(engine, found, party, state, repeats - 1)):
-        successor, same = offset(found.states, number * party.width), True
-        for variable in range(party.width):
-            same &= successor[variable] == state[variable] + repeats * party.step[variable]
+def _can_repeat(engine: Engine, found: Successors, scouts: Party, state: Ints, repeats: int) -> bool:
+    """Whether the move is still possible after it has been made `repeats - 1` times."""
+    for number in range(_list(engine, found, scouts, state, repeats - 1)):
+        successor, same = offset(found.states, number * scouts.width), True
+        for variable in range(scouts.width):
+            same &= successor[variable] == state[variable] + repeats * scouts.step[variable]
         if same:
             return True
     return False
 
 
 @inline
-def _pick(engine: Engine, found: Successors, party: Party, state: Ints, leaning: Floats, count: int) -> None:
-    """Put into `party.step` one of the moves that agree best with the leaning."""
-    best, chosen = -_FARTHEST, 0
+def _pick(engine: Engine, found: Successors, scouts: Party, state: Ints, leaning: Floats, count: int) -> None:
+    """Put into `scouts.step` one of the moves that agree best with the leaning."""
+    best, chosen = -_LONGEST_STRIDE, 0
     for number in range(count):
         score = next_uniform(engine.lanes)
-        for variable in range(party.width):
-            change = found.states[number * party.width + variable] - state[variable]
+        for variable in range(scouts.width):
+            change = found.states[number * scouts.width + variable] - state[variable]
             score += leaning[variable] * (int(change > 0) - int(change < 0))
         if score > best:
             best, chosen = score, number
-    for variable in range(party.width):
-        party.step[variable] = found.states[chosen * party.width + variable] - state[variable]
+    for variable in range(scouts.width):
+        scouts.step[variable] = found.states[chosen * scouts.width + variable] - state[variable]
 
 
 @kernel
-def send_scouts(engine: Engine, found: Successors, party: Party) -> int:
-    """Return how many scouts went out before the effort was spent."""
-    for scout in range(party.size):
-        state = offset(party.states, scout * party.width)
-        count = _list(engine, found, party, state, 0)
-        for _ in range(party.moves):
-            if count <= 0 or party.effort[0] < 0:
+def send_scouts(engine: Engine, found: Successors, scouts: Party) -> int:
+    """Move each scout in turn, and return how many went out before the effort was spent."""
+    for scout in range(scouts.size):
+        state = offset(scouts.states, scout * scouts.width)
+        count = _list(engine, found, scouts, state, 0)
+        for _ in range(scouts.moves):
+            if count <= 0 or scouts.effort[0] < 0:
                 break
-            _pick(engine, found, party, state, offset(party.leanings, scout * party.width), count)
-            possible, wanted = 1, 1 + truncate(party.strides[scout] * next_uniform(engine.lanes))
+            _pick(engine, found, scouts, state, offset(scouts.leanings, scout * scouts.width), count)
+            possible, wanted = 1, 1 + truncate(scouts.strides[scout] * next_uniform(engine.lanes))
             trial = wanted
             while possible < wanted:  # bisect for the longest stride, after trying the whole of it and then two steps
-                if _can_repeat(engine, found, party, state, trial):
+                if _can_repeat(engine, found, scouts, state, trial):
                     possible = trial
                 else:
                     wanted = trial - 1
                 trial = 2 if possible == 1 else (possible + wanted + 1) // 2
-            for variable in range(party.width):
-                state[variable] += possible * party.step[variable]
-            count = _list(engine, found, party, state, 0)
-        party.choices[scout] = count
-        if party.effort[0] < 0:
+            for variable in range(scouts.width):
+                state[variable] += possible * scouts.step[variable]
+            count = _list(engine, found, scouts, state, 0)
+        scouts.choices[scout] = count
+        if scouts.effort[0] < 0:
             return scout + 1
-    return party.size
+    return scouts.size

@@ -11,24 +11,15 @@ from cosimla_dsl.jit.intrinsics import add_to_four, call, from_bits, leading_zer
 from cosimla_dsl.jit.native import fields, inline, kernel, subroutine
 from cosimla_dsl.runtime.families import FAMILY, pick_member
 from cosimla_dsl.runtime.lanes import DONE, FAULT, KEY, LANES, SIGNAL, STALE, TILTED, TOTAL
-from cosimla_dsl.runtime.rules import (
-    Rules,
-    Scratch,
-    choose,
-    evaluate,
-    fire,
-    follow_changes,
-    publish,
-    weigh_all,
-)
+from cosimla_dsl.runtime.rules import Rules, Scratch, choose, evaluate, fire, follow_changes, publish, weigh_all
 from cosimla_dsl.runtime.tilts import check_tilt, choose_tilted
 
-# A plan is a PLAN and three lists: shifts, stores and weights.
+# A plan is a PLAN and three lists: shifts, stores and weights. An entry of the last two is a *task*.
 # `Tables.plans` starts with the room for the first two, and for a whole plan.
 ROOM = fields("shifts stores plan")
 PLAN = fields("is_shifted is_queued stores weights")  # two flags, and how many tasks of each kind
 SHIFT = fields("row least most mask amount multiplier")  # new = (old & mask) + amount, if least <= old <= most
-MOST_TASKS = 16  # of each kind. Every plan has room for the longest list, and all plans should fit in the cache
+MOST_TASKS = 16  # in one list. Every plan has room for the longest list, and all plans should fit in the cache
 GROUP = 4  # the room for tasks is a multiple of this, which is one vector
 
 # A task packs three numbers into a word: from the top, the rule that it weighs, the lane, and the formula.
@@ -38,7 +29,7 @@ RULE_BIT = LANE_BIT + (LANES - 1).bit_length()
 
 @inline
 def _find_plans(rules: Rules, scratch: Scratch, lanes: Ints, count: int) -> int:
-    """For the chosen rules. Return how many lanes come before the first that meets a fault."""
+    """Look up the plan of each lane's chosen rule. Return how many lanes come before the first that meets a fault."""
     plans = rules.table.plans
     for i in range(count):
         lane, rule = offset(lanes, i), scratch.nodes[i] - rules.leaves
@@ -57,7 +48,7 @@ def _find_plans(rules: Rules, scratch: Scratch, lanes: Ints, count: int) -> int:
 
 @inline
 def _check_shifts(shifts: Ints, scratch: Scratch, lanes: Ints, count: int) -> None:
-    """One shift of every lane's plan: it must keep its variable in range."""
+    """Check one shift of every lane's plan. A lane whose variable would leave its range is not shifted."""
     for i in range(count):
         shift = offset(shifts, scratch.plans[i])
         old = lanes[shift[SHIFT.row] + i]
@@ -67,6 +58,7 @@ def _check_shifts(shifts: Ints, scratch: Scratch, lanes: Ints, count: int) -> No
 
 @inline
 def _make_shifts(shifts: Ints, scratch: Scratch, lanes: Ints, count: int) -> None:
+    """Make one shift of every lane's plan, and update the state's hash."""
     for i in range(count):
         if scratch.shifted[i]:
             lane, shift = offset(lanes, i), offset(shifts, scratch.plans[i])
@@ -105,7 +97,7 @@ def _enqueue(scratch: Scratch, lengths: Ints, lists: Ints, count: int) -> int:
 
 @inline
 def _set_leaves(rules: Rules, trees: Floats, lanes: Ints, tasks: Ints, weights: Floats, count: int) -> None:
-    """And the sums above them."""
+    """Set these rules' weights, and update their ancestors in the tree of sums."""
     depth = 63 - leading_zeros(rules.leaves)
     for k in range(count):
         i, node = (tasks[k] >> LANE_BIT) & (LANES - 1), rules.leaves + (tasks[k] >> RULE_BIT)
@@ -121,6 +113,7 @@ def _set_leaves(rules: Rules, trees: Floats, lanes: Ints, tasks: Ints, weights: 
 
 @inline
 def _prepare(rules: Rules, lane: Ints, tree: Floats) -> None:
+    """Weigh the rules afresh if the lane is STALE, and give the tally its total rate and flows."""
     lane[SIGNAL] = DONE
     if lane[STALE]:
         lane[STALE] = weigh_all(rules, rules.table.pooled, lane, tree) != DONE
@@ -132,7 +125,7 @@ def _prepare(rules: Rules, lane: Ints, tree: Floats) -> None:
 
 @subroutine
 def _refined_choice(rules: Rules, scratch: Scratch, lane: Ints, tree: Floats, i: int) -> int:
-    """A tilted choice, a member of the chosen family, or else the chosen rule. It is -1 for a fault."""
+    """The rule that fires: a tilted choice, a member of the chosen family, or else the chosen rule. -1 for a fault."""
     if lane[TILTED] and not check_tilt(rules, lane, scratch.values):
         return -1
     if lane[TILTED]:
@@ -146,7 +139,7 @@ def _refined_choice(rules: Rules, scratch: Scratch, lane: Ints, tree: Floats, i:
 
 @subroutine
 def _fire_by_tables(rules: Rules, scratch: Scratch, lane: Ints, tree: Floats, rule: int, is_queued: int) -> int:
-    """For a rule with no shifts, or one that would leave a range. Return the lane's signal."""
+    """Fire a rule that has no shifts, or whose shifts would leave a range. Return the lane's signal."""
     changes = fire(rules, lane, tree, scratch, rule)
     if changes >= 0 and not is_queued:
         follow_changes(rules, lane, tree, scratch, changes)

@@ -8,7 +8,7 @@ from cosimla_dsl.jit.intrinsics import call, from_bits, offset
 from cosimla_dsl.jit.native import inline, kernel, subroutine
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.draws import CURSOR
-from cosimla_dsl.runtime.lanes import DONE, FAULT, FULL, STRIDE, VANISHES, WIDE
+from cosimla_dsl.runtime.lanes import DONE, FAULT, FULL, STRIDE, VANISHES, WIDE, count_variables
 from cosimla_dsl.runtime.rules import (
     BLAME,
     CHANGE,
@@ -31,14 +31,14 @@ _COARSEST_CUT = 1e-6
 class Successors(NamedTuple):
     """The states one step away, and the memory to list them. One state may come several times."""
 
-    used: Ints
+    used: Ints  # one number: how many are listed
     origin: Ints  # the state that they are listed from
     states: Ints
     keys: Ints
     masses: Floats  # for each channel: the probability, then its derivatives
     unmoved: Floats  # the probability of the outcomes that change nothing
-    capacity: int  # 0 only asks whether there is any other state
-    cut: float  # where a draw's tail ends
+    capacity: int  # the most states; 0 only asks whether there is any other state
+    cut: float  # a draw's tail ends where it falls below this share of its mode
     outcomes: Floats  # for each nested draw, `room` probabilities
     room: int
     cursors: Ints  # for each nested draw, a CURSOR
@@ -47,8 +47,8 @@ class Successors(NamedTuple):
 
 @inline
 def _new_successor(rules: Rules, found: Successors) -> Ints:
-    """The next free place, which holds the present state."""
-    width = (rules.layout.origin - rules.layout.state) // STRIDE
+    """Copy the present state to the next free place, and return that place."""
+    width = count_variables(rules.layout)
     successor = offset(found.states, found.used[0] * width)
     for variable in range(width):
         successor[variable] = found.origin[variable]
@@ -57,7 +57,7 @@ def _new_successor(rules: Rules, found: Successors) -> Ints:
 
 @inline
 def _emit_shifted(rules: Rules, rule: int, lane: Ints, chance: float, found: Successors) -> bool:
-    """The short way, by the rule's plan. Return False if that cannot be taken, or leads nowhere."""
+    """List a rule's successor by its plan, the quick way. Return False if the plan cannot serve, or changes nothing."""
     plans = rules.table.plans
     plan = offset(plans, ROOM.length + rule * plans[ROOM.plan])
     if not plan[PLAN.is_shifted] or found.used[0] == found.capacity:
@@ -109,7 +109,7 @@ def _emit(rules: Rules, rule: int, lane: Ints, scratch: Scratch, prefix: Floats,
 
 @subroutine
 def _emit_draws(rules: Rules, rule: int, lane: Ints, scratch: Scratch, found: Successors) -> int:
-    """Walk the tree of the rule's draws depth first. Without draws it is one leaf."""
+    """List a rule's successors, walking the tree of its draws depth first. Without draws that is one leaf."""
     channels, values = rules.channels, scratch.values
     first = rules.table.draw_starts[rule]
     depths = rules.table.draw_starts[rule + 1] - first
@@ -152,14 +152,17 @@ def _emit_draws(rules: Rules, rule: int, lane: Ints, scratch: Scratch, found: Su
 
 @kernel
 def list_successors(rules: Rules, scratch: Scratch, lane: Ints, tree: Floats, found: Successors) -> int:
-    """Needs only the lane's state. Also leaves its kept rows, tree, total rate and flows up to date."""
+    """List in `found` the successors of the lane's state, and return a status.
+
+    It needs only that state, and leaves the lane's kept rows, tree, total rate and flows up to date.
+    """
     found.used[0], found.unmoved[0] = 0, 0.0
     lane[lanes.STALE] = 1  # a step needs the pooled weights
     lane[lanes.SIGNAL] = weigh_all(rules, rules.table.weights, lane, tree)
     publish(rules, lane, tree)
     if lane[lanes.SIGNAL] != DONE:
         return int(lane[lanes.SIGNAL])
-    for variable in range((rules.layout.origin - rules.layout.state) // STRIDE):
+    for variable in range(count_variables(rules.layout)):
         found.origin[variable] = lane[rules.layout.state + variable * STRIDE]
     for rule in range(rules.size):
         if not tree[rules.leaves + rule] > 0:

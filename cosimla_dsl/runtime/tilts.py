@@ -11,12 +11,13 @@ from cosimla_dsl.runtime.rules import Rules, evaluate
 
 @inline
 def _tilts(rules: Rules, lane: Ints) -> Ints:
+    """The formulas of the lane's tilt: one for each rule, and then the condition that ends it."""
     return offset(rules.table.tilts, (lane[TILTED] - 1) * (rules.size + 1))
 
 
 @inline
 def check_tilt(rules: Rules, lane: Ints, values: Floats) -> bool:
-    """End the lane's tilt if its condition holds. Return whether that has a value."""
+    """End the lane's tilt if the condition for that holds. Return False if the condition has a fault."""
     found = evaluate(rules.formulas, offset(_tilts(rules, lane), rules.size), 1, lane, values)
     if found and values[0] != 0:
         lane[TILTED] = 0
@@ -25,7 +26,7 @@ def check_tilt(rules: Rules, lane: Ints, values: Floats) -> bool:
 
 @inline
 def tilted_weights(rules: Rules, lane: Ints, tree: Floats, values: Floats) -> float:
-    """Put them in `values`, and return their sum; NaN for a fault."""
+    """Put the tilted weights of the enabled rules into `values`, and return their sum; NaN for a fault."""
     total = 0.0
     for rule in range(rules.size):
         values[rule] = 0.0
@@ -37,7 +38,7 @@ def tilted_weights(rules: Rules, lane: Ints, tree: Floats, values: Floats) -> fl
 
 @subroutine
 def choose_tilted(rules: Rules, lane: Ints, tree: Floats, values: Floats) -> int:
-    """Choose by the tilted weights, and update the likelihood ratio. Return -1 for a fault."""
+    """Choose a rule by the tilted weights, update the likelihood ratio, and return the rule; -1 for a fault."""
     total = tilted_weights(rules, lane, tree, values)
     if not total < math.inf:
         return -1

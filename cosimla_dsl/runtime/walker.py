@@ -10,6 +10,7 @@ from cosimla_dsl.runtime.lanes import (
     FULL,
     KEY,
     KILLED,
+    MID_CYCLE,
     ROW,
     SIGNAL,
     STALE,
@@ -18,11 +19,12 @@ from cosimla_dsl.runtime.lanes import (
     SURVIVAL,
     TOTAL,
     UNSET,
-    WORN,
+    count_sums,
+    count_variables,
 )
 from cosimla_dsl.runtime.rules import BLAME
 from cosimla_dsl.runtime.sampler import (
-    FAINT,
+    ROULETTE_DISCOUNT,
     Engine,
     Ledger,
     lacks_room,
@@ -33,7 +35,7 @@ from cosimla_dsl.runtime.sampler import (
 )
 
 TAKE_UP, PUT_AWAY = 0, 1
-_SPENT = FAINT**3  # the discount at which a path starts again: what follows would hardly count
+_RESTART_DISCOUNT = ROULETTE_DISCOUNT**3  # below it a path starts again: what follows would hardly count
 
 
 class Snapshots(NamedTuple):
@@ -47,7 +49,7 @@ class Snapshots(NamedTuple):
 @kernel
 def walk_lanes(
     engine: Engine,
-    ledger: Ledger,
+    totals: Ledger,
     count: int,
     swept: Ints,
     sweeps: int,
@@ -58,14 +60,14 @@ def walk_lanes(
 ) -> int:
     """Move the lanes on until the counter `swept[0]` is `sweeps`. A lane whose discount is spent goes to `restart`.
 
-    After each segment, `trace` gets each lane's state, its WORN, the total rate of the state before, and its sums.
+    After each segment, `trace` gets each lane's state, its MID_CYCLE, the total rate of the state before, and its sums.
     `restart` is a state and its key.
     """
     layout, lanes = engine.rules.layout, engine.lanes
-    width = (layout.origin - layout.state) // STRIDE
-    columns = (layout.labels - SURVIVAL) // STRIDE
+    width = count_variables(layout)
+    columns = count_sums(layout)
     while swept[0] < sweeps:
-        if lacks_room(ledger, layout):
+        if lacks_room(totals, layout):
             return FULL
         while snapshots.steps[snapshots.taken[0]] < (swept[0] + 1) * count:
             lane = offset(lanes, snapshots.steps[snapshots.taken[0]] - swept[0] * count)
@@ -73,16 +75,16 @@ def walk_lanes(
                 snapshots.states[snapshots.taken[0] * width + variable] = lane[layout.state + variable * STRIDE]
             snapshots.taken[0] += 1
         sweep_lanes(engine, count)
-        record_visits(ledger, layout, lanes, count)
+        record_visits(totals, layout, lanes, count)
         signals = 0
         for i in range(count):
-            signals |= lanes[SIGNAL + i] | (from_bits(lanes[SURVIVAL + i]) < _SPENT)
+            signals |= lanes[SIGNAL + i] | (from_bits(lanes[SURVIVAL + i]) < _RESTART_DISCOUNT)
         for i in range(count if signals else 0):
             lane = offset(lanes, i)
             if lane[SIGNAL] != DONE and lane[SIGNAL] != STOPPED:
                 engine.scratch.blame[BLAME.lane] = i
                 return int(lane[SIGNAL])
-            if from_bits(lane[SURVIVAL]) < _SPENT:
+            if from_bits(lane[SURVIVAL]) < _RESTART_DISCOUNT:
                 for variable in range(width):
                     lane[layout.state + variable * STRIDE] = restart[variable]
                 lane[KEY], lane[STALE], lane[UNSET] = restart[width], 1, 1
@@ -95,7 +97,7 @@ def walk_lanes(
                 record = offset(trace, (segment * count + i) * (width + 2 + columns))
                 for variable in range(width):
                     record[variable] = lane[layout.state + variable * STRIDE]
-                record[width], record[width + 1] = lane[WORN], lane[TOTAL]
+                record[width], record[width + 1] = lane[MID_CYCLE], lane[TOTAL]
                 for column in range(columns):
                     record[width + 2 + column] = lane[SURVIVAL + column * STRIDE]
                 for row in range(KILLED, layout.labels, STRIDE):
@@ -106,7 +108,10 @@ def walk_lanes(
 
 @kernel
 def exchange_clocks(engine: Engine, count: int, paths: Ints, length: int, direction: int) -> int:
-    """Between the lanes and the rows of `paths`, each of which has this length and ends with a record of clocks."""
+    """Resume the lanes' clocks from the rows of `paths` (TAKE_UP), or suspend them there (PUT_AWAY).
+
+    Each row has this length, and ends with a record of clocks.
+    """
     for i in range(count):
         record = offset(paths, (i + 1) * length - engine.clocks.table.record)
         if direction == TAKE_UP:

@@ -48,7 +48,7 @@ def program(law, general=False):
 )
 def test_an_alias_table_holds_the_law(law, truth):
     model = model_of(law)
-    table = alias.table_of(model.rules[0].draws[0], Constants(model))
+    table = alias.alias_table(model.rules[0].draws[0], Constants(model))
     columns = np.array(table.columns).view(np.uint64)
     own, others = (columns >> np.uint64(12)) / 2.0**52, (columns & np.uint64(4095)).astype(int)
     masses = (own + np.bincount(others, 1 - own, len(columns))) / len(columns)
