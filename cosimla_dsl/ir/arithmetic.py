@@ -38,7 +38,7 @@ def _power(base: float, exponent: float) -> float:
     except (OverflowError, ValueError):
         if base < 0 and not is_whole(exponent):
             return math.nan
-        return math.copysign(math.inf, base) if exponent % 2 == 1 else math.inf
+        return math.copysign(math.inf, base) if float(exponent) % 2 == 1 else math.inf
 
 
 def _divide(top: float, bottom: float) -> float:
@@ -65,7 +65,8 @@ def _choose(n: int, k: int) -> float:
     return float(ways)
 
 
-_STRICT: dict[Op, Callable[..., Number]] = {
+# The operators that always evaluate all their operands, sums aside. A result is NaN where there is no value.
+STRICT_FUNCTIONS: dict[Op, Callable[..., Number]] = {
     Op.NEG: operator.neg,
     Op.MUL: operator.mul,
     Op.DIV: _divide,
@@ -147,7 +148,7 @@ class Evaluator:
 
     def _call(self, node: ir.Call) -> Number:
         op, args = node.op, node.args
-        if op in _STRICT:
+        if op in STRICT_FUNCTIONS:
             return self._apply(op, [self.value(arg) for arg in args], node)
         if op is Op.IF:
             return self.value(args[1] if self.value(args[0]) else args[2])
@@ -180,7 +181,7 @@ class Evaluator:
                 raise Fault(message, node.span, overflow=True)
         if op is Op.CHOOSE and not all(map(is_whole, values)):
             raise Fault(f"{_written(op, values)} needs whole numbers", node.span)
-        return self._checked(_STRICT[op](*values), op, values, node)
+        return self._checked(STRICT_FUNCTIONS[op](*values), op, values, node)
 
     def _checked(self, result: Number, op: Op, values: Sequence[Number], node: Expr) -> Number:
         if node.type is Type.INT and not ir.INT_MIN <= result <= ir.INT_MAX:

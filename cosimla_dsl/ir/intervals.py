@@ -1,17 +1,32 @@
-"""Bounds on an expression's value over a box of states. They may be wide, but are never wrong."""
+"""Bounds on an expression's value over a box of states. They may be wide, but are never wrong.
+
+The rule for each operator is in `ir.interval_rules`. Here the ends are Python numbers, so that integers stay exact and
+the front end needs no NumPy. The bounds hold in each state in which the expression has a value.
+"""
 
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
 
 from cosimla_dsl import ir
 from cosimla_dsl.ir import Expr, Op, Type
-from cosimla_dsl.ir.arithmetic import Evaluator, Fault
-from cosimla_dsl.ir.graph import COMPARISONS
+from cosimla_dsl.ir.arithmetic import STRICT_FUNCTIONS, Evaluator, Fault
+from cosimla_dsl.ir.interval_rules import ANY as ANY
+from cosimla_dsl.ir.interval_rules import IntervalArithmetic
 
 Interval = tuple[float, float]
-ANY: Interval = (-math.inf, math.inf)
+
+_FUNCTIONS: dict[Op, Callable[..., float]] = {
+    **STRICT_FUNCTIONS,
+    **{Op.ADD: operator.add, Op.NET: operator.add, Op.MIN: min, Op.MAX: max, Op.AND: min, Op.OR: max},
+    Op.IF: lambda condition, yes, no: yes if condition else no,
+    Op.FLOORDIV: lambda x, y: x // y if y and math.isfinite(x) else STRICT_FUNCTIONS[Op.DIV](x, y),
+    Op.MOD: lambda x, y: x % y if y else math.nan,
+}
+_RULES = IntervalArithmetic(_FUNCTIONS).rules
+# On reals, the last digit of these need not be monotone, nor the same in a kernel. Only a lower bound of 0 is kept.
+_NOT_CORRECTLY_ROUNDED = frozenset({Op.EXP, Op.LOG, Op.POW, Op.FLOORDIV})
+_WHOLE_DIVISIONS = frozenset({Op.FLOORDIV, Op.MOD})
 
 
 def domain(variable: ir.Variable) -> Interval:
@@ -19,16 +34,21 @@ def domain(variable: ir.Variable) -> Interval:
 
 
 def hull(intervals: Iterable[Interval]) -> Interval:
+    """The smallest interval that contains them all."""
     lows, highs = zip(*intervals, strict=True)
     return min(lows), max(highs)
 
 
 def rounded(end: float, step: Callable[[float], int]) -> float:
+    """Apply `math.floor` or `math.ceil` to an end that may be infinite."""
     return step(end) if math.isfinite(end) else end
 
 
 class Intervals:
-    """`variable` gives the bounds of each variable, by its index; `draws` are those of the rule in hand."""
+    """Bounds expressions over one box, and remembers the result for each node.
+
+    `variable` gives the bounds of a variable from its index. `draws` are those of the rule that the expressions are in.
+    """
 
     def __init__(self, variable: Callable[[int], Interval], draws: Sequence[ir.Draw] = ()) -> None:
         self._variable = variable
@@ -60,6 +80,7 @@ class Intervals:
         return draw.law.allows([self.of(arg) for arg in draw.args], draw.args[0].type is not Type.REAL)
 
     def of(self, node: Expr) -> Interval:
+        """A lower and an upper bound on the node's value."""
         if node not in self.known:
             found = self._bound(node)
             if not (found and found[0] <= found[1] and found[0] < math.inf and found[1] > -math.inf):
@@ -78,19 +99,18 @@ class Intervals:
             case ir.Flow():
                 return 0, math.inf
             case ir.Drawn() if self._draws:
-                return self._drawn(self._draws[node.index])
+                draw = self._draws[node.index]
+                return draw.law.values([self.of(arg) for arg in draw.args])
             case ir.Require() if not self.always(node.condition, False):
                 return self.of(node.value)
             case ir.Call():
                 args = [self.of(arg) for arg in node.args]
-                return _combined(node, args) if any(low != high for low, high in args) else _point(node, args)
+                return _over_ranges(node, args) if any(low != high for low, high in args) else _at_point(node, args)
         return None
 
-    def _drawn(self, draw: ir.Draw) -> Interval:
-        return draw.law.values([self.of(arg) for arg in draw.args])
 
-
-def _point(node: ir.Call, args: Sequence[Interval]) -> Interval | None:
+def _at_point(node: ir.Call, args: Sequence[Interval]) -> Interval | None:
+    """The interpreter's own value, for operands that have one value each."""
     evaluator = Evaluator()
     evaluator.known.update({arg: low for arg, (low, _) in zip(node.args, args, strict=True)})
     try:
@@ -100,75 +120,34 @@ def _point(node: ir.Call, args: Sequence[Interval]) -> Interval | None:
     return value, value
 
 
-def _combined(node: ir.Call, args: Sequence[Interval]) -> Interval | None:
-    """Rounding keeps the order of reals, so the same arithmetic on the ends gives bounds."""
-    op, (low, high), (least, most) = node.op, args[0], args[-1]
-    lows, highs = zip(*args, strict=True)
-    if op in COMPARISONS:
-        return _compared(op, args[0], args[1])
-    match op:
-        case Op.ADD | Op.NET:
-            return _sum(node, args)
-        case Op.NEG:
-            return -high, -low
-        case Op.NOT:
-            return 1 - high, 1 - low
-        case Op.AND | Op.MIN:
-            return min(lows), min(highs)
-        case Op.OR | Op.MAX:
-            return max(lows), max(highs)
-        case Op.IF:
-            return hull([args[1]] * bool(high) + [args[2]] * (not low))
-        case Op.PICK:
-            return hull([args[place] for place in range(1, len(args)) if low <= place <= high] or [ANY])
-        case Op.ABS:
-            return max(low, -high, 0), max(-low, high)
-        case Op.FLOOR | Op.CEIL:
-            step = math.floor if op is Op.FLOOR else math.ceil
-            return rounded(low, step), rounded(high, step)
-        case Op.MUL:
-            return _spanning([x * y if x and y else 0 for x in args[0] for y in args[1]])
-        case Op.DIV if args[0] == (0, 0):
-            return 0, 0
-        case Op.DIV if least > 0:
-            return low / (most if low > 0 else least), high / (most if high < 0 else least)
-        case Op.FLOORDIV if least == most > 0 and node.type is Type.INT:
-            return (low if math.isinf(low) else low // least), (high if math.isinf(high) else high // least)
-        case Op.MOD if least > 0:
-            return 0, most - (node.type is Type.INT)
-        case Op.SQRT | Op.EXP:
-            return 0, math.inf
-        case Op.POW if low >= 0:
-            return 0, math.inf
-    return None
-
-
-def _spanning(corners: Sequence[float]) -> Interval:
-    """Python's integers would outgrow any real. Beyond 64 bits one is a fault, so no bound is needed there."""
-    low, high = min(corners), max(corners)
-    return (-math.inf if low < ir.INT_MIN else min(low, ir.INT_MAX)), (
-        math.inf if high > ir.INT_MAX else max(high, ir.INT_MIN)
+def _over_ranges(node: ir.Call, args: Sequence[Interval]) -> Interval | None:
+    """Apply the operator's interval rule, and then what follows from the node's type."""
+    op, (least, most) = node.op, args[-1]
+    if op in _WHOLE_DIVISIONS and least <= 0 <= most:  # a bound could make the fault look out of reach
+        return None
+    if op not in _RULES:
+        first, last = args[0]
+        options = [args[place] for place in range(1, len(args)) if first <= place <= last]
+        return hull(options) if op is Op.PICK and options else None
+    if node.type is Type.REAL:
+        return _real_bounds(op, [(float(low), float(high)) for low, high in args])
+    low, high = _RULES[op](*args)
+    if node.type is Type.BOOL:
+        return low, high
+    if op is Op.MOD and least > 0:
+        high = min(high, most - 1)
+    # An integer beyond 64 bits is a fault, so it needs no bound. Python's integers would outgrow any real.
+    return (
+        -math.inf if low < ir.INT_MIN else int(min(low, ir.INT_MAX)),
+        math.inf if high > ir.INT_MAX else int(max(high, ir.INT_MIN)),
     )
 
 
-def _sum(node: ir.Call, args: Sequence[Interval]) -> Interval:
-    zero: float = 0.0 if node.type is Type.REAL else 0
-    low, high = (reduce(operator.add, ends, zero) for ends in zip(*args, strict=True))
-    if node.op is Op.NET and node.type is Type.REAL:
+def _real_bounds(op: Op, args: Sequence[Interval]) -> Interval:
+    low, high = _RULES[op](*args)
+    if op in _NOT_CORRECTLY_ROUNDED:
+        return 0 if low >= 0 else -math.inf, math.inf
+    if op is Op.NET:  # a sum within rounding error of 0 may be set to 0
         noise = 2 * len(args) * ir.ROUNDING * sum(max(map(abs, ends)) for ends in args)
         return (0 if 0 < low <= noise else low), (0 if 0 < -high <= noise else high)
-    return (low, high) if node.type is Type.REAL else _spanning([low, high])
-
-
-def _compared(op: Op, left: Interval, right: Interval) -> Interval:
-    """Whether a comparison holds always, and whether ever."""
-    (low, high), (least, most) = left, right
-    same, meet = low == high == least == most, low <= most and least <= high
-    return {
-        Op.LT: (high < least, low < most),
-        Op.LE: (high <= least, low <= most),
-        Op.GT: (low > most, high > least),
-        Op.GE: (low >= most, high >= least),
-        Op.EQ: (same, meet),
-        Op.NE: (not meet, not same),
-    }[op]
+    return float(low), float(high)

@@ -5,7 +5,7 @@ A closed class counts as its anchor, which is right for the probability of endin
 
 import numpy as np
 
-from cosimla_dsl.algebra import ReducedChain
+from cosimla_dsl.algebra.reduced_chain import ReducedChain
 from cosimla_dsl.algebra.transient.rates import UNIT, Moved, Rates
 from cosimla_dsl.arrays import Floats
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cosimla_dsl.algebra import ReducedChain
+from cosimla_dsl.algebra.reduced_chain import ReducedChain
 from cosimla_dsl.algebra.transient.rates import Moved, Rates
 from cosimla_dsl.arrays import Floats
 

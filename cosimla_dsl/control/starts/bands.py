@@ -1,29 +1,35 @@
-"""Arithmetic on intervals, by start. Unlike a standard error, an interval can be compared and rounded."""
+"""Arithmetic on answers with their intervals, as arrays with an entry for each start.
+
+Unlike a standard error, an interval can be carried through a comparison or a `floor`. Its ends follow the rules of
+`ir.interval_rules`. This module adds the central value, and keeps rounding errors from deciding such a step.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial, reduce
-from itertools import product
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosimla_dsl.arrays import Flags, Floats
 from cosimla_dsl.ir import Op
+from cosimla_dsl.ir.graph import COMPARISONS
+from cosimla_dsl.ir.interval_rules import IntervalArithmetic
 from cosimla_dsl.result.answers import EXACT_RTOL
-
-_BELOW_ONE = np.nextafter(1.0, 0.0)
 
 
 class Band(NamedTuple):
+    """A value and an interval around it for each start. A single entry stands for all starts."""
+
     value: Floats
     low: Floats
     high: Floats
-    rounding_only: bool = True  # nothing was simulated or cut off
+    rounding_only: bool = True  # nothing was simulated or truncated
 
     @classmethod
     def at(cls, value: Any) -> Band:
+        """The band of a number or an array that has no error."""
         values = np.atleast_1d(np.asarray(value, float))
         return cls(values, values, values)
 
@@ -34,104 +40,64 @@ class Band(NamedTuple):
 
     @property
     def is_sharp(self) -> Flags:
+        """Where the value is exact but for rounding."""
         return self.rounding_only & ~(self.high - self.low > 2 * EXACT_RTOL * np.abs(self.value))
 
 
-def apply(op: Op, args: Sequence[Band]) -> Band:
-    """NaN where there is no value."""
-    value, low, high = _RULES[op](*args)[:3]
-    low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
-    return Band(value, low, high, all(arg.rounding_only for arg in args))
-
-
-def _monotone(function: Callable[..., Floats], *args: Band) -> Band:
-    """Of a function that is monotone in each argument."""
-    corners = [function(*ends) for ends in product(*((arg.low, arg.high) for arg in args))]
-    return Band(function(*(arg.value for arg in args)), reduce(np.minimum, corners), reduce(np.maximum, corners))
-
-
-def _folded(function: Callable[..., Floats]) -> Callable[..., Band]:
-    return lambda *args: reduce(partial(_monotone, function), args)
-
-
 def _add(a: Floats, b: Floats) -> Floats:
-    """1 less a tiny chance is not a certainty."""
-    return np.where((a == 1) & (b < 0), np.minimum(a + b, _BELOW_ONE), a + b)
+    """a + b, except that 1 minus a tiny probability stays below 1, and so does not pass for a certainty."""
+    return np.where((a == 1) & (b < 0), np.minimum(a + b, np.nextafter(1.0, 0.0)), a + b)
 
 
-def _unless(unknown: Flags, band: Band, low: Any = -np.inf, high: Any = np.inf) -> Band:
-    return Band(band.value, np.where(unknown, low, band.low), np.where(unknown, high, band.high))
-
-
-def _spans_zero(band: Band) -> Flags:
-    return (band.low <= 0) & (band.high >= 0) & (band.low < band.high)
-
-
-def _divide(a: Band, b: Band) -> Band:
-    return _unless(_spans_zero(b), _monotone(np.divide, a, b))
-
-
-def _power(base: Band, exponent: Band) -> Band:
-    ends, at_zero = _monotone(np.power, base, exponent), np.power(0.0, exponent.low)
-    return _unless(_spans_zero(base), ends, np.minimum(ends.low, at_zero), np.maximum(ends.high, at_zero))
-
-
-def _absolute(a: Band) -> Band:
-    ends = _monotone(np.abs, a)
-    return _unless(_spans_zero(a), ends, 0.0, ends.high)
-
-
-def _rounded(step: Callable[[Floats], Floats], a: Band) -> Band:
-    """What differs from a whole number by rounding alone is that number."""
-    whole = np.rint(a.value)
-    snaps = a.is_sharp & (a.low <= whole) & (whole <= a.high)
-    return _monotone(step, Band.of(np.where(snaps, whole, part) for part in a[:3]))
-
-
-def _remainder(a: Band, b: Band) -> Band:
-    quotient = _rounded(np.floor, apply(Op.DIV, [a, b]))
-    return _monotone(lambda x, y, whole: x - y * whole, a, b, quotient)
-
-
-def _compared(function: Callable[..., Any], a: Band, b: Band) -> Band:
-    """Two values that differ by rounding alone are equal; but a probability is 1 only if it is certain."""
-    sharp, meet = a.is_sharp & b.is_sharp, (a.low <= b.high) & (b.low <= a.high)
-    near_certain = ((b.value == 1) | (a.value == 1)) & (np.maximum(a.high, b.high) <= 1)
-    value = np.where(sharp & meet & ~near_certain, function(0, 0), function(a.value, b.value)).astype(float)
-    cases = [function(a.low, b.high), function(a.high, b.low), np.where(meet, function(0, 0), value)]
-    return _unless(~sharp, Band.at(value), reduce(np.minimum, cases), reduce(np.maximum, cases))
-
-
-def _chosen(condition: Band, yes: Band, no: Band) -> Band:
-    sure = Band.of((np.where(condition.value != 0, a, b) for a, b in zip(yes[:3], no[:3], strict=True)))
-    return _unless(condition.low < condition.high, sure, np.minimum(yes.low, no.low), np.maximum(yes.high, no.high))
-
-
-_COMPARING = {
+_ASSOCIATIVE: dict[Op, Callable[..., Any]] = {
+    Op.ADD: _add,
+    Op.NET: _add,
+    Op.MIN: np.minimum,
+    Op.MAX: np.maximum,
+    # A condition that has no value counts only where those before it leave the result open.
+    Op.AND: lambda a, b: np.where(a == 0, 0.0, np.minimum(a, b)),
+    Op.OR: lambda a, b: np.where(a == 1, 1.0, np.maximum(a, b)),
+}
+_FUNCTIONS: dict[Op, Callable[..., Any]] = {
+    **_ASSOCIATIVE,
+    **{Op.NEG: np.negative, Op.ABS: np.abs, Op.MUL: np.multiply, Op.DIV: np.divide, Op.MOD: np.mod, Op.POW: np.power},
+    **{Op.FLOOR: np.floor, Op.CEIL: np.ceil, Op.SQRT: np.sqrt, Op.EXP: np.exp, Op.LOG: np.log, Op.IF: np.where},
     **{Op.LT: np.less, Op.LE: np.less_equal, Op.GT: np.greater, Op.GE: np.greater_equal},
-    **{Op.EQ: np.equal, Op.NE: np.not_equal},
+    **{Op.EQ: np.equal, Op.NE: np.not_equal, Op.NOT: lambda a: 1 - a},
+    Op.FLOORDIV: lambda a, b: np.where(np.isfinite(a), a // b, a / b),
 }
-_RULES: dict[Op, Callable[..., Band]] = {
-    **dict.fromkeys((Op.ADD, Op.NET), _folded(_add)),
-    # A condition that has no value counts only where the others leave the matter open.
-    Op.AND: _folded(lambda a, b: np.where(a == 0, 0.0, np.minimum(a, b))),
-    Op.OR: _folded(lambda a, b: np.where(a == 1, 1.0, np.maximum(a, b))),
-    Op.MIN: _folded(np.minimum),
-    Op.MAX: _folded(np.maximum),
-    Op.MUL: _folded(np.multiply),
-    Op.NEG: partial(_monotone, np.negative),
-    Op.NOT: partial(_monotone, lambda a: 1 - a),
-    Op.SQRT: partial(_monotone, np.sqrt),
-    Op.EXP: partial(_monotone, np.exp),
-    Op.LOG: partial(_monotone, np.log),
-    Op.FLOOR: partial(_rounded, np.floor),
-    Op.CEIL: partial(_rounded, np.ceil),
-    Op.FLOORDIV: lambda a, b: _rounded(np.floor, apply(Op.DIV, [a, b])),
-    Op.MOD: _remainder,
-    Op.DIV: _divide,
-    Op.POW: _power,
-    Op.ABS: _absolute,
-    Op.IF: _chosen,
-    **{op: partial(_compared, function) for op, function in _COMPARING.items()},
-}
+_RULES = IntervalArithmetic(_FUNCTIONS).rules
 OPS = frozenset(_RULES)
+
+
+@np.errstate(all="ignore")
+def apply(op: Op, args: Sequence[Band]) -> Band:
+    """The band of an operator's result. Its value is NaN for a start from which there is none."""
+    function, values = _FUNCTIONS[op], [arg.value for arg in args]
+    value = np.asarray(reduce(function, values) if op in _ASSOCIATIVE else function(*values), float)
+    ends = _RULES[op](*(_without_nan(arg.low, arg.high) for arg in args))
+    band = Band(value, *_without_nan(*ends), all(arg.rounding_only for arg in args))
+    if op in COMPARISONS:
+        return _with_ties(band, function(0, 0), *args)
+    if op in (Op.FLOOR, Op.CEIL, Op.FLOORDIV, Op.MOD):
+        # A number that differs from a whole one by rounding alone counts as whole. At 0 it then has no error anyway.
+        unrounded = apply(Op.DIV, args) if len(args) == 2 else args[0]
+        whole = np.rint(unrounded.value)
+        is_whole = unrounded.is_sharp & (unrounded.low <= whole) & (whole <= unrounded.high)
+        return _exact_where(is_whole & (whole != 0) & np.isfinite(whole), 0.0 if op is Op.MOD else whole, band)
+    return band
+
+
+def _without_nan(low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    return np.fmax(low, -np.inf), np.fmin(high, np.inf)
+
+
+def _exact_where(condition: Flags, value: Any, band: Band) -> Band:
+    return Band.of((np.where(condition, value, part) for part in band[:3]), band.rounding_only)
+
+
+def _with_ties(comparison: Band, if_equal: bool, a: Band, b: Band) -> Band:
+    """Decide a comparison of sharp values: those whose intervals meet are equal, but only a certainty equals 1."""
+    meet = (a.low <= b.high) & (b.low <= a.high) & ~np.isnan(a.value + b.value)
+    near_certain = ((a.value == 1) | (b.value == 1)) & (np.maximum(a.high, b.high) <= 1)
+    return _exact_where(a.is_sharp & b.is_sharp, np.where(meet & ~near_certain, if_equal, comparison.value), comparison)
