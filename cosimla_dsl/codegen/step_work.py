@@ -23,7 +23,8 @@ _SCALAR_OPERAND = 0.32  # one operand in a formula, which serves one path at a t
 # One operand in code that moves several paths at once. It takes half of this with AVX-512, and twice this where the
 # processor splits each AVX2 instruction in two.
 _VECTOR_OPERAND = 0.09
-_LIBRARY_CALL = 14.0  # exp, log, pow or choose
+_LIBRARY_OPERATORS = {Op.EXP, Op.LOG, Op.POW, Op.CHOOSE, Op.FLOORDIV, Op.MOD}
+_LIBRARY_CALL = 14.0  # one of these operators, which take one path at a time
 _FORMULA_CALL = 3.0  # finding a formula's code, and storing its value
 _VECTOR_STEP = 5.0  # a vectorised step with no rule: its random number, its time and its signal
 _VECTOR_CHOICE = 0.25  # weighing one rule against the others in a vectorised step, or making one update there
@@ -106,18 +107,19 @@ def _expression_work(
         operands = node.operands
         if isinstance(node, Call) and node.op is Op.PICK:  # variables and constants are looked up in a table
             operands = tuple(each for each in operands if not (isinstance(each, ir.Var) or each in constants))
-        work += per_operand * max(len(operands), 1) + (_LIBRARY_CALL if _is_library_call(node) else 0.0)
+        elif isinstance(node, Call) and node.op in _LIBRARY_OPERATORS and not _is_spelled_out(node):
+            work += _LIBRARY_CALL
+        work += per_operand * (len(operands) or 1)
         stack += operands
     return work
 
 
-def _is_library_call(node: Expr) -> bool:
-    match node:
-        case Call(op=Op.POW | Op.CHOOSE, args=(_, Const(value=2 | 3))):  # these are multiplied out
-            return False
-        case Call(op=Op.EXP | Op.LOG | Op.POW | Op.CHOOSE) | Call(op=Op.FLOORDIV | Op.MOD, type=Type.REAL):
-            return True
-    return False
+def _is_spelled_out(call: Call) -> bool:
+    """Whether the printer avoids the library: for a division of integers, and for `^` or `choose` with 2 or 3."""
+    last = call.args[-1]
+    if call.op in (Op.FLOORDIV, Op.MOD):
+        return call.type is not Type.REAL
+    return call.op in (Op.POW, Op.CHOOSE) and isinstance(last, Const) and last.value in (2, 3)
 
 
 def _totals(amounts: Floats | Ints, starts: Ints) -> Floats:

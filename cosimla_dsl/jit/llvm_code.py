@@ -16,9 +16,6 @@ from cosimla_dsl.jit.scalar_code import BYTES, INT, INT32, REAL
 _I, _F, _B = types.int64, types.float64, types.boolean
 _ENTRY = ir.FunctionType(INT, [BYTES])
 
-# For each function: what gives its signature, and what writes its code.
-OPERATIONS: dict[Callable[..., Any], tuple[Callable[..., Any], Callable[..., Any]]] = {}
-
 
 def entry_points(context: Any, descriptor: Any, symbol: str, name: str) -> str:
     """The LLVM text of the kernel's two C entry points, each of which takes a pointer to the arguments.
@@ -51,11 +48,6 @@ def entry_points(context: Any, descriptor: Any, symbol: str, name: str) -> str:
 def _block(builder: Any, args: Any) -> Any:
     """Put the arguments into a struct on the stack, and return its address."""
     return builder.bitcast(cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, args)), BYTES)
-
-
-def _define(stub: Callable[..., Any], typer: Callable[..., Any], emit: Callable[..., Any]) -> None:
-    """Register a function. `typer` maps argument types to a signature; `emit` takes a builder and the values."""
-    OPERATIONS[stub] = typer, emit
 
 
 def _fixed(result: Any, *args: Any) -> Callable[..., Any]:
@@ -107,25 +99,26 @@ def _pick_type(*kinds: Any) -> Any:
     return signature(kind, *[kind] * len(kinds))
 
 
-def _define_scalars() -> None:
-    kinds = {scalar_code.BOOL: _B, scalar_code.INT: _I, scalar_code.REAL: _F}
-    for stub, (result, arguments, emit) in scalar_code.OPERATIONS.items():
-        _define(stub, _fixed(kinds[result], *map(kinds.get, arguments)), emit)
+_NUMBA_TYPES = {scalar_code.BOOL: _B, INT: _I, REAL: _F}
 
-
-_define_scalars()
-_define(intrinsics.call, _call_type, _call)
-_define(intrinsics.offset, lambda array, _: signature(array, array, _I), pointers.offset)
-_define(intrinsics.prefetch, lambda array, _: signature(types.none, array, _I), _prefetch)
-_define(intrinsics.select, _select_type, lambda b, *args: b.select(*args))
-_define(intrinsics.update_strip, _on_arrays(3), partial(vector_code.update, 1))
-_define(intrinsics.update_tile, _on_arrays(3), partial(vector_code.update, 4))
-_define(intrinsics.sum_diagonals, _on_arrays(4), vector_code.sum_diagonals)
-_define(intrinsics.add_to_four, _on_arrays(2), vector_code.add_to_four)
-_define(intrinsics.descend_four, _on_arrays(3), vector_code.descend_four)
-_define(intrinsics.atomic_max, lambda array, *_: signature(_I, array, _I, _I), _atomic_max)
-
-# Numba has these three as Python functions, which only its whole compiler could call.
-_define(int, _fixed(_I, _I), lambda _, converted: converted)
-_define(min, _pick_type, lambda *args: _pick("<", *args))
-_define(max, _pick_type, lambda *args: _pick(">", *args))
+# For each function, a typer and an emitter. The typer maps argument types to a signature. The emitter takes a builder
+# and the arguments' values, and writes the code.
+OPERATIONS: dict[Callable[..., Any], tuple[Callable[..., Any], Callable[..., Any]]] = {
+    stub: (_fixed(_NUMBA_TYPES[result], *map(_NUMBA_TYPES.get, arguments)), emit)
+    for stub, (result, arguments, emit) in scalar_code.OPERATIONS.items()
+} | {
+    intrinsics.call: (_call_type, _call),
+    intrinsics.offset: (lambda array, _: signature(array, array, _I), pointers.offset),
+    intrinsics.prefetch: (lambda array, _: signature(types.none, array, _I), _prefetch),
+    intrinsics.select: (_select_type, lambda b, *args: b.select(*args)),
+    intrinsics.update_strip: (_on_arrays(3), partial(vector_code.update, 1)),
+    intrinsics.update_tile: (_on_arrays(3), partial(vector_code.update, 4)),
+    intrinsics.sum_diagonals: (_on_arrays(4), vector_code.sum_diagonals),
+    intrinsics.add_to_four: (_on_arrays(2), vector_code.add_to_four),
+    intrinsics.descend_four: (_on_arrays(3), vector_code.descend_four),
+    intrinsics.atomic_max: (lambda array, *_: signature(_I, array, _I, _I), _atomic_max),
+    # Numba has these three as Python functions, which only its whole compiler could call.
+    int: (_fixed(_I, _I), lambda _, converted: converted),
+    min: (_pick_type, lambda *args: _pick("<", *args)),
+    max: (_pick_type, lambda *args: _pick(">", *args)),
+}

@@ -16,7 +16,7 @@ from cosimla_dsl.runtime.lanes import (
     STRIDE,
     Layout,
     clear_sums,
-    count_variables,
+    set_state,
 )
 from cosimla_dsl.runtime.rules import Code, Rules, Scratch, evaluate
 from cosimla_dsl.runtime.successors import Successors
@@ -99,8 +99,7 @@ def _copy(copy: Any, original: Any, count: int) -> None:
 def _list_row(lister: Lister, table: Slots, state: Ints, sums: Floats, stay: Floats) -> int:
     """Leave the state's successors in `lister.found`, and fill in its sums and its chance to stay. Return a status."""
     rules, scratch, lane, found, layout = lister.rules, lister.scratch, lister.lane, lister.found, lister.rules.layout
-    for variable in range(table.width):
-        lane[layout.state + variable * STRIDE] = state[variable]
+    set_state(lane, layout, state, 0)
     lane[lanes.KEY], found.used[0] = key_of(table, state), 0
     if not evaluate(lister.conditions.code, lister.conditions.formulas, 2, lane, scratch.values):
         return FAULT
@@ -237,10 +236,8 @@ def draft_rows(lister: Lister, table: Slots, queue: Indices, draft: Draft) -> in
 @kernel
 def test_states(rules: Rules, lane: Ints, condition: Conditions, states: Ints, count: int, holds: Floats) -> int:
     """Put the value of the condition's first formula in each state into `holds`. A faulty state stays in the lane."""
-    width = count_variables(rules.layout)
     for i in range(count):
-        for variable in range(width):
-            lane[rules.layout.state + variable * STRIDE] = states[i * width + variable]
+        set_state(lane, rules.layout, states, i)
         if not evaluate(condition.code, condition.formulas, 1, lane, offset(holds, i)):
             return FAULT
     return DONE

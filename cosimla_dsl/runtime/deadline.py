@@ -29,7 +29,8 @@ from cosimla_dsl.runtime.lanes import (
     TOTAL,
     Layout,
     count_sums,
-    count_variables,
+    save_state,
+    set_state,
 )
 from cosimla_dsl.runtime.random import next_exponential
 from cosimla_dsl.runtime.rules import BLAME
@@ -74,15 +75,14 @@ def _columns(layout: Layout) -> int:
 def _fill(i: int, engine: Engine, paths: Paths, interval: Leg, path: int, sweep: int) -> int:
     """Give lane i the first path from this one on that has a jump to make. Return that path, or `interval.size`."""
     lane, layout = offset(engine.lanes, i), engine.rules.layout
-    columns, width = _columns(layout), count_variables(layout)
+    columns = _columns(layout)
     while path < interval.size:
         waited = max(min(paths.clocks[path], interval.until) - paths.times[path], 0.0)
         paths.times[path] += waited
         for column in range(path * columns + _FIRST_LEVEL, (path + 1) * columns):
             paths.integrals[column] += waited * paths.levels[column]
         if paths.clocks[path] <= interval.until:
-            for variable in range(width):
-                lane[layout.state + variable * STRIDE] = paths.states[path * width + variable]
+            set_state(lane, layout, paths.states, path)
             lane[CLOCK], lane[CELL], lane[PATH_START], lane[STALE] = bits_of(paths.clocks[path]), path, sweep, 1
             lane[LATE] = 0
             resume_clocks(engine, i, offset(paths.agendas, path * engine.clocks.table.record))
@@ -97,12 +97,9 @@ def _fill(i: int, engine: Engine, paths: Paths, interval: Leg, path: int, sweep:
 @inline
 def _empty(lanes: Ints, i: int, engine: Engine, paths: Paths, interval: Leg, sweep: int) -> None:
     """Store the path of lane i back in `paths`."""
-    layout = engine.rules.layout
-    columns, width = _columns(layout), count_variables(layout)
-    lane = offset(lanes, i)
-    path = lane[CELL]
-    for variable in range(width):
-        paths.states[path * width + variable] = lane[layout.state + variable * STRIDE]
+    lane, layout = offset(lanes, i), engine.rules.layout
+    path, columns = lane[CELL], _columns(layout)
+    save_state(lane, layout, paths.states, path)
     for column in range(columns):
         paths.levels[path * columns + column] = from_bits(lane[SURVIVAL + column * STRIDE])
         paths.integrals[path * columns + column] += interval.running[column * LANES + i]

@@ -97,6 +97,22 @@ def count_variables(layout: Layout) -> int:
 
 
 @inline
+def set_state(lane: Ints, layout: Layout, states: Ints, number: int) -> None:
+    """Give the lane the state in this row of `states`. Its KEY and STALE are left to the caller."""
+    width = count_variables(layout)
+    for variable in range(width):
+        lane[layout.state + variable * STRIDE] = states[number * width + variable]
+
+
+@inline
+def save_state(lane: Ints, layout: Layout, states: Ints, number: int) -> None:
+    """Copy the lane's state into this row of `states`."""
+    width = count_variables(layout)
+    for variable in range(width):
+        states[number * width + variable] = lane[layout.state + variable * STRIDE]
+
+
+@inline
 def add_to(lane: Ints, row: int, amount: float) -> None:
     """Add to the real that a row of the lane holds."""
     lane[row] = bits_of(from_bits(lane[row]) + amount)

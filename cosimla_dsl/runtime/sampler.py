@@ -45,7 +45,7 @@ from cosimla_dsl.runtime.lanes import (
     Layout,
     clear_sums,
     count_sums,
-    count_variables,
+    set_state,
 )
 from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import BLAME, Code, Rules, Scratch
@@ -216,9 +216,7 @@ def _next_path(engine: Engine, i: int, work: Jobs) -> None:
         move_agenda(engine.clocks, i, progress[PROGRESS.lanes])
     else:
         job = offset(work.jobs, JOB.length * progress[PROGRESS.job])
-        width = count_variables(layout)
-        for variable in range(width):
-            lane[layout.state + variable * STRIDE] = work.starts[progress[PROGRESS.job] * width + variable]
+        set_state(lane, layout, work.starts, progress[PROGRESS.job])
         lane[CELL], lane[KEY] = job[JOB.cell], job[JOB.key]
         lane[CYCLE_START] = progress[PROGRESS.sweeps]
         lane[CLOCK] = lane[LATE] = 0

@@ -8,7 +8,7 @@ from cosimla_dsl.jit.intrinsics import call, from_bits, offset
 from cosimla_dsl.jit.native import inline, kernel, subroutine
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.draws import CURSOR
-from cosimla_dsl.runtime.lanes import DONE, FAULT, FULL, STRIDE, VANISHES, WIDE, count_variables
+from cosimla_dsl.runtime.lanes import DONE, FAULT, FULL, STRIDE, VANISHES, WIDE, count_variables, save_state
 from cosimla_dsl.runtime.rules import (
     BLAME,
     CHANGE,
@@ -162,8 +162,7 @@ def list_successors(rules: Rules, scratch: Scratch, lane: Ints, tree: Floats, fo
     publish(rules, lane, tree)
     if lane[lanes.SIGNAL] != DONE:
         return int(lane[lanes.SIGNAL])
-    for variable in range(count_variables(rules.layout)):
-        found.origin[variable] = lane[rules.layout.state + variable * STRIDE]
+    save_state(lane, rules.layout, found.origin, 0)
     for rule in range(rules.size):
         if not tree[rules.leaves + rule] > 0:
             continue

@@ -21,6 +21,8 @@ from cosimla_dsl.runtime.lanes import (
     UNSET,
     count_sums,
     count_variables,
+    save_state,
+    set_state,
 )
 from cosimla_dsl.runtime.rules import BLAME
 from cosimla_dsl.runtime.sampler import (
@@ -71,8 +73,7 @@ def walk_lanes(
             return FULL
         while snapshots.steps[snapshots.taken[0]] < (swept[0] + 1) * count:
             lane = offset(lanes, snapshots.steps[snapshots.taken[0]] - swept[0] * count)
-            for variable in range(width):
-                snapshots.states[snapshots.taken[0] * width + variable] = lane[layout.state + variable * STRIDE]
+            save_state(lane, layout, snapshots.states, snapshots.taken[0])
             snapshots.taken[0] += 1
         sweep_lanes(engine, count)
         record_visits(totals, layout, lanes, count)
@@ -85,8 +86,7 @@ def walk_lanes(
                 engine.scratch.blame[BLAME.lane] = i
                 return int(lane[SIGNAL])
             if from_bits(lane[SURVIVAL]) < _RESTART_DISCOUNT:
-                for variable in range(width):
-                    lane[layout.state + variable * STRIDE] = restart[variable]
+                set_state(lane, layout, restart, 0)
                 lane[KEY], lane[STALE], lane[UNSET] = restart[width], 1, 1
                 lane[SURVIVAL] = bits_of(1.0)
         swept[0] += 1
@@ -95,8 +95,7 @@ def walk_lanes(
             for i in range(count):
                 lane = offset(lanes, i)
                 record = offset(trace, (segment * count + i) * (width + 2 + columns))
-                for variable in range(width):
-                    record[variable] = lane[layout.state + variable * STRIDE]
+                save_state(lane, layout, record, 0)
                 record[width], record[width + 1] = lane[MID_CYCLE], lane[TOTAL]
                 for column in range(columns):
                     record[width + 2 + column] = lane[SURVIVAL + column * STRIDE]
