@@ -1,4 +1,8 @@
-"""The reduced chain and its solvers. Nothing here knows of models."""
+"""Linear algebra on finite chains. Nothing here knows of models.
+
+`ReducedChain` solves linear systems in a chain's operator B, by `direct` elimination or by an `iterative` method, and
+bounds their errors. `transient` computes the action of the matrix exponential.
+"""
 
 from cosimla_dsl.algebra.reduced_chain import Precedent, ReducedChain
 from cosimla_dsl.algebra.solution import Solution

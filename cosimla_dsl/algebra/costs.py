@@ -8,10 +8,10 @@ CHAIN_PER_STATE, CHAIN_PER_MOVE = 200.0, 25.0
 ORDERING_PER_MOVE = 5.0  # for each halving of the graph
 PLAN_PER_MOVE = 30.0
 ELIMINATION_PER_STATE, ELIMINATION_PER_FLOP = 100.0, 0.05
-EXTENDED_RANGE = 20.0  # times the work in floating point
+EXTENDED_RANGE = 20.0  # the factor by which numbers of extended range are slower than floating point
 SUBSTITUTION_PER_STATE, SUBSTITUTION_PER_FACTOR = 50.0, 1.5
-SWEEP_PER_STATE, SWEEP_PER_MOVE = 6.0, 2.0  # one pass of any iteration
-SET_UP_SWEEPS = 8  # to split an operator into its triangles, or to lump its states
+SWEEP_PER_STATE, SWEEP_PER_MOVE = 6.0, 2.0  # for one pass of any iteration over the matrix
+SET_UP_SWEEPS = 8  # the work, in sweeps, to split an operator into its triangles or to lump its states
 
 
 def sweep(states: int, moves: int) -> float:

@@ -10,8 +10,12 @@ from cosimla_dsl.jit.intrinsics import shift_right, wrapping_add, wrapping_mul
 from cosimla_dsl.jit.native import kernel
 
 
-class Graph(NamedTuple):
-    """Compressed rows of off-diagonal weights. The diagonal is a row's sum, with its `kill`."""
+class JumpGraph(NamedTuple):
+    """A chain's moves to other states, as compressed sparse rows.
+
+    The moves of state i are at `start[i]:start[i + 1]` in `target` and `weight`. `kill[i]` is its weight of leaving the
+    chain. The diagonal of the operator B is the sum of a row's weights and its `kill`.
+    """
 
     size: int
     start: Indices
@@ -23,25 +27,26 @@ class Graph(NamedTuple):
 class Components(NamedTuple):
     """Strongly connected components, numbered so that no move leads to a higher one."""
 
-    label: Indices  # of each state
-    sizes: Indices
-    closed: Flags
+    label: Indices  # the component of each state
+    sizes: Indices  # by component
+    closed: Flags  # by component
 
 
 def indices(count: int) -> Indices:
+    """A vector of 32-bit zeros."""
     return np.zeros(count, np.int32)
 
 
-def jump_chain(moves: Any, kill: Floats, in_place: bool) -> tuple[Graph, Floats]:
+def jump_chain(moves: Any, kill: Floats, in_place: bool) -> tuple[JumpGraph, Floats]:
     """The chain with each row divided by its total, and those totals (1 for an empty row)."""
     size = len(kill)
     start, target = np.ascontiguousarray(moves.indptr, np.int32), np.ascontiguousarray(moves.indices, np.int32)
     weights = (np.array(each, np.float64, copy=None if in_place else True, order="C") for each in (moves.data, kill))
-    graph = Graph(size, start, target, *weights)
+    graph = JumpGraph(size, start, target, *weights)
     return graph, normalise(graph)
 
 
-def normalise(graph: Graph) -> Floats:
+def normalise(graph: JumpGraph) -> Floats:
     """Divide each row by its total, in place, and return the totals."""
     totals = np.empty(graph.size)
     if _normalise(graph, totals):
@@ -50,7 +55,7 @@ def normalise(graph: Graph) -> Floats:
 
 
 @kernel
-def _normalise(graph: Graph, totals: Floats) -> int:
+def _normalise(graph: JumpGraph, totals: Floats) -> int:
     for state in range(graph.size):
         total = least = graph.kill[state]
         for edge in range(graph.start[state], graph.start[state + 1]):
@@ -65,7 +70,8 @@ def _normalise(graph: Graph, totals: Floats) -> int:
     return 0
 
 
-def strong_components(graph: Graph) -> Components:
+def strong_components(graph: JumpGraph) -> Components:
+    """The graph's strongly connected components. One is closed if no move and no `kill` leaves it."""
     size = graph.size
     found = Components(np.full(size, -1, np.int32), indices(size), np.ones(size, np.bool_))
     count = _tarjan(graph, found, *np.zeros((5, size), np.int32))
@@ -74,8 +80,9 @@ def strong_components(graph: Graph) -> Components:
 
 @kernel
 def _tarjan(
-    graph: Graph, found: Components, number: Indices, low: Indices, resume: Indices, path: Indices, waiting: Indices
+    graph: JumpGraph, found: Components, number: Indices, low: Indices, resume: Indices, path: Indices, waiting: Indices
 ) -> int:
+    """Tarjan's algorithm, with the recursion held in `path` and `resume`. Return the number of components."""
     count = seen = waits = 0
     for root in range(graph.size):
         path[0] = root
@@ -117,15 +124,18 @@ def _tarjan(
     return count
 
 
-def settle(graph: Graph, starts: Indices, steps: Indices, stopped: Flags) -> Indices:
-    """From each start, the state that a walk visits most; or -1 if the walk is killed or stopped on the way."""
+def settle(graph: JumpGraph, starts: Indices, steps: Indices, stopped: Flags) -> Indices:
+    """From each start, the state that a random walk of `steps` steps visits most, not counting its first quarter.
+
+    The result is -1 for a walk that is killed, or meets a `stopped` state. The random numbers are always the same.
+    """
     favourites = starts.copy()
     _walk(graph, len(starts), favourites, steps, stopped, indices(graph.size))
     return favourites
 
 
 @kernel
-def _walk(graph: Graph, count: int, favourites: Indices, steps: Indices, stopped: Flags, visits: Indices) -> int:
+def _walk(graph: JumpGraph, count: int, favourites: Indices, steps: Indices, stopped: Flags, visits: Indices) -> int:
     word = 1
     for walker in range(count):
         state = favourites[walker]

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from cosimla_dsl.algebra import costs
-from cosimla_dsl.algebra.direct.fronts import Plan
+from cosimla_dsl.algebra.direct.fronts import EliminationPlan
 from cosimla_dsl.algebra.direct.solver import BYTES_AT_MOST, DirectSolver, Schedule, schedule
-from cosimla_dsl.algebra.solution import SATURATION, Solution, StalledError, too_large
-from cosimla_dsl.algebra.structure import Structure
+from cosimla_dsl.algebra.solution import EPSILON, SATURATION, Solution, StalledError, too_large
+from cosimla_dsl.algebra.structure import ChainStructure
 from cosimla_dsl.arrays import Flags, Floats, Indices
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.work import OverAllowanceError, at_most
@@ -23,17 +23,16 @@ _FLOPS_ALWAYS = 4e9  # too little for iteration to save anything that matters
 _FLOPS_IF_REPEATED = 4e10  # two seconds; up to this, a chain that is solved again and again finds out which is faster
 _FLOPS_IF_CAREFUL = 3e11  # iteration is slow to resolve small entries and traps, so elimination may cost more
 _FLOPS_AT_MOST = 3e12  # minutes; only when nothing else works
-_BYTES = 2 << 30  # what a small machine can spare
+_USUAL_FACTOR_BYTES = 2 << 30  # the memory for factors that a small machine can spare
 
-_LEAST_SLOPE = 1e-6  # of log₂ of a potential over one move: above rounding, and far below that on a barrier
-_LEAST_MASS = 2.0**-52  # the noise of a row with less stationary mass is below rounding
+_LEAST_SLOPE = 1e-6  # a change in log₂ of a potential over one move that is above rounding, but far below a barrier's
 
 
 class _Solver(Protocol):
-    """Solves on the jump chain, with its anchors held at 0."""
+    """Solves linear systems on the jump chain. The solution is held at 0 at one *anchor* state of each closed class."""
 
     anchors: Indices
-    visits: Solution  # to each state, up to a factor for each class
+    visits: Solution  # the stationary measure of the jump chain, up to a factor for each class
 
     @property
     def method(self) -> str: ...
@@ -45,14 +44,14 @@ class _Solver(Protocol):
 
 
 class Precedent(NamedTuple):
-    """What a solved chain leaves for a similar one. Iteration leaves so little that the chain's memory can go."""
+    """What a solved chain passes on to speed up a similar one. After iteration it holds no reference to the chain."""
 
     size: int
     method: str
     anchors: Indices
     schedule: Schedule | None
-    stalled: bool
-    legacy: object
+    stalled: bool  # whether plain iteration failed
+    warm_start: object  # from the solver's `hand_on`
 
 
 class ReducedChain:
@@ -77,7 +76,7 @@ class ReducedChain:
         stalled: bool = False,
         in_place: bool = False,
     ) -> None:
-        self._structure = Structure(moves, kill, in_place)
+        self._structure = ChainStructure(moves, kill, in_place)
         self._estimated, self._threads = estimated, threads
         self.classes = self._structure.classes  # each state's closed class, or -1 if it is transient
         if like and like.size > len(kill):
@@ -85,7 +84,7 @@ class ReducedChain:
         self._schedule: Schedule | None = like.schedule if like else None
         self.stalled: bool = like.stalled if like else stalled
         anchors = self._structure.likely_states(like.anchors if like else None)
-        self._solver: _Solver = self._choose(anchors, like.legacy if like else None, careful)
+        self._solver: _Solver = self._choose(anchors, like.warm_start if like else None, careful)
         self.anchors: Indices = self._solver.anchors  # a likely state of each closed class
 
     @property
@@ -94,9 +93,12 @@ class ReducedChain:
         return self._solver.method
 
     def hand_on(self) -> Precedent:
-        """This chain can still be solved, but its next solve may have to make some working memory again."""
-        legacy = self._solver.hand_on()
-        return Precedent(len(self.classes), self.method, self.anchors, self._schedule, self.stalled, legacy)
+        """What a similar chain can reuse, as its `like`.
+
+        This chain can still be solved afterwards, but may then have to rebuild some of its working memory.
+        """
+        warm_start = self._solver.hand_on()
+        return Precedent(len(self.classes), self.method, self.anchors, self._schedule, self.stalled, warm_start)
 
     @property
     def jumps(self) -> Any:
@@ -116,7 +118,7 @@ class ReducedChain:
 
         def bound() -> Floats:
             error: Floats = visits.error * scale()
-            rounding = 2.0**-52 * (4 + len(law) ** 0.5)
+            rounding = EPSILON * (4 + len(law) ** 0.5)
             return error + law * (structure.class_sums(error) + rounding)
 
         return Solution(law, bound)
@@ -160,7 +162,7 @@ class ReducedChain:
         moves, heights = self._structure.moves()[rows], self._solver.log2_right(source)
         ends = np.diff(moves.indptr)
         slopes = np.abs(heights[moves.indices] - np.repeat(heights[rows], ends))
-        in_well = (ends > 1) & (self.stationary().values[rows] > _LEAST_MASS)
+        in_well = (ends > 1) & (self.stationary().values[rows] > EPSILON)  # with less mass, noise is below rounding
         return bool(slopes.max() > _LEAST_SLOPE or in_well.any())
 
     def _solve(self, source: Floats, left: bool, rough: bool) -> Solution:
@@ -173,12 +175,12 @@ class ReducedChain:
             return self._solver.solve(source, left, rough)
 
     def _choose(self, anchors: Indices, earlier: object, careful: bool) -> _Solver:
-        """Elimination on a thin graph, iteration on a fat one."""
+        """Choose elimination if its factors are sparse enough, and else iteration."""
         plan = None
-        if careful or self._schedule or not earlier:  # else the graph is known to be fat
+        if careful or self._schedule or not earlier:  # else the factors are known to be too dense
             least = _FLOPS_IF_CAREFUL if careful or self.stalled else _FLOPS_ALWAYS
             cheap = max(least, _FLOPS_PER_MOVE * len(self._structure.graph.target))
-            plan = self._plan(max(cheap, _FLOPS_IF_REPEATED * (self._estimated is not None)), _BYTES)
+            plan = self._plan(cheap if self._estimated is None else max(cheap, _FLOPS_IF_REPEATED), _USUAL_FACTOR_BYTES)
             if plan and (plan.flops <= cheap or isinstance(earlier, DirectSolver)):
                 return DirectSolver(self._structure, plan, anchors, True, self._threads, earlier)
         if not self.stalled:
@@ -186,8 +188,8 @@ class ReducedChain:
                 return self._iterate(anchors, earlier, careful, plan)
         return self._rescue(anchors, movable=True)
 
-    def _iterate(self, anchors: Indices, earlier: object, careful: bool, rival: Plan | None) -> _Solver:
-        """Iteration, unless its first solve takes more work than the rival plan of elimination, as on a stiff chain."""
+    def _iterate(self, anchors: Indices, earlier: object, careful: bool, rival: EliminationPlan | None) -> _Solver:
+        """Set up iteration. Fall back on the `rival` plan if the first solve takes more work, as on a stiff chain."""
         from cosimla_dsl.algebra.iterative.solver import IterativeSolver
 
         allowance = costs.elimination(self._structure.graph.size, rival.flops) if rival else math.inf
@@ -201,12 +203,15 @@ class ReducedChain:
         return solver
 
     def _rescue(self, anchors: Indices, movable: bool) -> _Solver:
-        """A solver for a chain on which plain iteration stalls."""
+        """A solver for a chain on which plain iteration stalls. If `movable`, it may choose other anchors.
+
+        It tries costly elimination, then iteration between pinned states, and then elimination at almost any cost.
+        """
         from cosimla_dsl.algebra.iterative.pinned import PinnedSolver
 
         self.stalled = True
         try:
-            solver = self._eliminate(anchors, _FLOPS_IF_CAREFUL, _BYTES, movable)
+            solver = self._eliminate(anchors, _FLOPS_IF_CAREFUL, _USUAL_FACTOR_BYTES, movable)
             return solver or PinnedSolver(self._structure, anchors, movable, self._threads)
         except StalledError:
             if solver := self._eliminate(anchors, _FLOPS_AT_MOST, BYTES_AT_MOST, movable):
@@ -217,7 +222,8 @@ class ReducedChain:
         plan = self._plan(flops, memory)
         return DirectSolver(self._structure, plan, anchors, movable, self._threads) if plan else None
 
-    def _plan(self, flops: float, memory: int) -> Plan | None:
+    def _plan(self, flops: float, memory: int) -> EliminationPlan | None:
+        """A plan of elimination within these flops and bytes, or None if none is found."""
         structure = self._structure
         self._schedule = schedule(structure.graph, structure.components, self._estimated, flops, self._schedule)
         if self._schedule and self._schedule.plan.bytes <= memory:

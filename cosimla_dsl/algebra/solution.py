@@ -10,7 +10,8 @@ import numpy as np
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import CosimlaError, Span
 
-SATURATION = 1e300  # leaves room to add up 1e8 such entries
+EPSILON = 2.0**-52  # the spacing of floating-point numbers above 1
+SATURATION = 1e300  # where huge entries are cut off; it leaves room to add up 1e8 of them
 
 
 class StalledError(CosimlaError):
@@ -27,6 +28,7 @@ class StalledError(CosimlaError):
 
 
 def too_deep() -> StalledError:
+    """The error for a chain that needs numbers of extended range, but is too large to eliminate in them."""
     return StalledError(
         "the chain has a group of states that it leaves with a probability below about 1e-270; "
         "only elimination can solve that, and the linear system is too large for it",
@@ -35,6 +37,7 @@ def too_deep() -> StalledError:
 
 
 def too_large() -> CosimlaError:
+    """The error for a solution that overflows floating point."""
     return CosimlaError(
         "the answer, or an expected time or sum that it needs, exceeds 1e308, "
         "which is beyond the range of floating-point numbers",
@@ -43,7 +46,10 @@ def too_large() -> CosimlaError:
 
 
 class Solution:
-    """`values`, and a bound on the absolute error of each, which may cost another solve."""
+    """The solution of a linear system, and a bound on the absolute error of each entry.
+
+    The bound may cost another solve, so it is only computed when `error` is read.
+    """
 
     def __init__(self, values: Floats, bound: Callable[[], Floats]) -> None:
         self.values = values
@@ -57,7 +63,7 @@ class Solution:
         return Solution(self.values - other.values, lambda: self.error + other.error)
 
     def saturated(self) -> Solution:
-        """The same with each entry cut off at ±SATURATION. The error of one that is cut off is infinite."""
+        """This solution with each entry cut off at ±SATURATION. An entry that is cut off has an infinite error."""
         if np.abs(self.values).max() <= SATURATION:
             return self
         values = np.clip(self.values, -SATURATION, SATURATION)

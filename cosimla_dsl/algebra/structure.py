@@ -13,7 +13,12 @@ from cosimla_dsl.work import charge
 _LONGEST_WALK = 50_000  # steps to propose an anchor; a poor proposal only costs another solve
 
 
-class Structure:
+class ChainStructure:
+    """A chain's jump chain `graph`, the `totals` that its rows were divided by, and its closed classes.
+
+    `classes` has the number of each state's closed class, or -1 for a transient state.
+    """
+
     def __init__(self, moves: Any, kill: Floats, in_place: bool = False) -> None:
         charge(costs.CHAIN_PER_STATE * len(kill) + costs.CHAIN_PER_MOVE * moves.nnz)
         self.graph, self.totals = jump_chain(moves, kill, in_place)
@@ -47,23 +52,27 @@ class Structure:
         return first[:-1].astype(np.int32)
 
     def likely_states(self, earlier: Indices | None) -> Indices:
-        """A guess at each class's mode: its state among the `earlier` ones, or else the favourite of a walk."""
+        """A guess at each class's mode: its state among the `earlier` ones, or else the one that a walk visits most."""
         known = self.mask(earlier) if earlier is not None else np.zeros(self.graph.size, np.bool_)
         starts = self.peaks(known.astype(float))
         return self.walk(starts, ~known[starts])
 
     def walk(self, starts: Indices, chosen: Flags) -> Indices:
-        """One state of each class, moved to where a short walk from it settles if it is `chosen`."""
+        """Given a state of each class, replace each `chosen` one by the state that a walk from it visits most."""
         steps = np.minimum(4 * (self.class_sizes - 1), _LONGEST_WALK) * chosen
         return settle(self.graph, starts, steps, ~self.recurrent)
 
     def mask(self, states: Indices) -> Flags:
+        """A flag for each state that says whether it is one of these."""
         chosen = np.zeros(self.graph.size, np.bool_)
         chosen[states] = True
         return chosen
 
     def outflow(self, states: Indices) -> Floats:
-        """The sum of some rows. That of the anchors is the source of a cycle's visits."""
+        """The sum of these states' rows of the jump chain.
+
+        For the anchors, it is the source whose left solution counts the visits to each state in a regenerative cycle.
+        """
         graph = self.graph
         lengths = graph.start[states + 1] - graph.start[states]
         earlier = np.cumsum(lengths) - lengths  # edges in the rows before each

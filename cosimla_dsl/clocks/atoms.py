@@ -14,15 +14,18 @@ import numpy as np
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.ir.laws.times import TIME_LAWS, Quantile
 
-_NODES = 12  # of a panel. On panels as wide as those below, they give every digit
-_EDGES = np.concatenate([np.arange(-120, -8, 4), np.arange(-8, 8, 2), np.arange(8, 696, 4)]).astype(float)
-_WIDEST_RATIO = 8.0  # of the times at a panel's ends
-_NEGLIGIBLE = 1e-15  # of the median: so short a time needs no panels of its own
+_NODES_PER_PANEL = 12  # on panels as wide as those below, this many give every digit
+# The first panels, in z.
+_PANEL_EDGES = np.concatenate([np.arange(-120, -8, 4), np.arange(-8, 8, 2), np.arange(8, 696, 4)]).astype(float)
+_WIDEST_RATIO = 8.0  # a panel is halved if the times at its ends differ by more than this factor
+_SHORTEST_RESOLVED = 1e-15  # as a share of the median; shorter times need no panels of their own
 _MOST_HALVINGS = 16
-_LONGEST = 1e300
+_LONGEST_TIME = 1e300  # longer times are cut off here, to stay finite
 
 
 class Atoms(NamedTuple):
+    """A discrete law: times in increasing order, and their probabilities."""
+
     times: Floats  # in order
     weights: Floats
 
@@ -35,19 +38,23 @@ class Atoms(NamedTuple):
         return float(self.times[-1 - np.searchsorted(np.cumsum(self.weights[::-1])[:-1], chance, "right")])
 
     def share_beyond(self, time: float, power: float) -> float:
-        """Of the moment E T^power."""
+        """The share of the moment E T^power that comes from times above `time`."""
         with np.errstate(divide="ignore"):
-            logs = np.log(self.weights) + power * np.log(np.maximum(self.times, 1 / _LONGEST))
+            logs = np.log(self.weights) + power * np.log(np.maximum(self.times, 1 / _LONGEST_TIME))
         parts = np.exp(logs - logs.max())
         return float(parts[self.times > time].sum() / parts.sum())
 
 
 @lru_cache(maxsize=64)
-def atoms_of(law: str, args: Sequence[float], pace: float = 0.0, most_ticks: float = 0.0) -> Atoms:
-    """With a `pace`, the points are close enough for the law of a Poisson count in that time, up to `most_ticks`."""
+def atoms_of(law: str, args: Sequence[float], tick_rate: float = 0.0, most_ticks: float = 0.0) -> Atoms:
+    """The quadrature rule for the law of this name.
+
+    With a `tick_rate`, the points are also close enough to integrate the probabilities of a Poisson count of that rate
+    over the time, for counts up to `most_ticks`.
+    """
     times, weights = [], []
     for weight, piece in TIME_LAWS[law].pieces(args):
-        own = _panels(piece, pace, most_ticks) if callable(piece) else (np.array([piece]), np.ones(1))
+        own = _panels(piece, tick_rate, most_ticks) if callable(piece) else (np.array([piece]), np.ones(1))
         times.append(own[0])
         weights.append(weight * own[1])
     distinct, places = np.unique(np.concatenate(times), return_inverse=True)
@@ -55,20 +62,23 @@ def atoms_of(law: str, args: Sequence[float], pace: float = 0.0, most_ticks: flo
     return Atoms(distinct[masses > 0], masses[masses > 0] / math.fsum(masses))
 
 
-def _panels(quantile: Quantile, pace: float, most_ticks: float) -> tuple[Floats, Floats]:
+def _panels(quantile: Quantile, tick_rate: float, most_ticks: float) -> tuple[Floats, Floats]:
+    """The times and the weights for one quantile function, after halving the panels that are too wide."""
+
     def times_at(z: Floats) -> Floats:
         with np.errstate(over="ignore", divide="ignore"):
-            return np.minimum(quantile(1 / (1 + np.exp(-z)), 1 / (1 + np.exp(z))), _LONGEST)
+            return np.minimum(quantile(1 / (1 + np.exp(-z)), 1 / (1 + np.exp(z))), _LONGEST_TIME)
 
-    edges, shortest = _EDGES, _NEGLIGIBLE * float(times_at(np.zeros(1))[0])
+    edges, shortest = _PANEL_EDGES, _SHORTEST_RESOLVED * float(times_at(np.zeros(1))[0])
     for _ in range(_MOST_HALVINGS):
         times = times_at(edges)
-        roots = np.sqrt(np.minimum(times, most_ticks / (pace or 1.0)) * pace)  # a Poisson count's root has sd 1/2
+        # The square root of a Poisson count has a standard deviation of about 1/2.
+        roots = np.sqrt(np.minimum(times, most_ticks / (tick_rate or 1.0)) * tick_rate)
         wide = (np.diff(roots) > 1) | (times[1:] / _WIDEST_RATIO > np.maximum(times[:-1], shortest))
         if not wide.any():
             break
         edges = np.union1d(edges, (edges[:-1] + edges[1:])[wide] / 2)
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES_PER_PANEL)
     halves = np.diff(edges)[:, None] / 2
     z = edges[:-1, None] + halves * (nodes + 1)
     density = np.exp(-np.abs(z)) / (1 + np.exp(-np.abs(z))) ** 2

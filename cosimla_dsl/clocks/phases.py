@@ -5,6 +5,7 @@ each step that could enable the rule again, since that starts from a state in wh
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,8 +19,10 @@ from cosimla_dsl.ir.intervals import Intervals
 from cosimla_dsl.ir.laws import counts, times
 from cosimla_dsl.ir.ranges import Box
 
-_MOST_PHASES, _MOST_COUNTED = 4096, 32  # of one clock; and of several copies, where each phase is a variable
-_USUAL_COPIES = 100  # stands for a number that has no bound, when the states are estimated
+# The most phases of an Erlang clock; and of a mixture, or of a clock with several copies, where each phase needs a
+# variable. More phases make more states than can be solved.
+_MOST_PHASES, _MOST_COUNTED_PHASES = 4096, 32
+_ASSUMED_COPIES = 100  # stands for a larger or unbounded number of copies, when the states are estimated
 
 
 class Phase(NamedTuple):
@@ -30,7 +33,7 @@ class Phase(NamedTuple):
 
 
 def with_exponentials(model: ir.Model) -> ir.Model:
-    """An exponential time has no memory, so it is a rate, whatever becomes of its copies."""
+    """Replace each clock that has an exponential law by a rate. It has no memory, so its copies need no state."""
 
     def plain(rule: ir.Rule) -> ir.Rule:
         if not (rule.clock and len(phases := phases_of(rule.clock)) == 1):
@@ -41,7 +44,7 @@ def with_exponentials(model: ir.Model) -> ir.Model:
 
 
 def with_phases(model: ir.Model, box: Box) -> tuple[ir.Model, float]:
-    """The model without the clocks that phases can stand for; and about how many times as many states it has."""
+    """Replace the clocks that phases can stand for. Also return roughly the factor by which the states multiply."""
     growth, intervals = 1.0, Intervals(box.__getitem__)
     for number, rule in enumerate(model.rules):
         if not (rule.clock and (phases := phases_of(rule.clock))):
@@ -49,14 +52,14 @@ def with_phases(model: ir.Model, box: Box) -> tuple[ir.Model, float]:
         most = intervals.of(copies_wanted(rule.guard, rule.clock))[1]
         if most <= 1:
             model, growth = _with_one_copy(model, number, phases), growth * len(phases)
-        elif len(phases) <= _MOST_COUNTED and keeps_its_copies(model, number, box):
+        elif len(phases) <= _MOST_COUNTED_PHASES and keeps_its_copies(model, number, box):
             model = _with_counts(model, number, phases, None if most == math.inf else int(most))
-            growth *= math.comb(int(min(most, _USUAL_COPIES)) + len(phases) - 1, len(phases) - 1)
+            growth *= math.comb(int(min(most, _ASSUMED_COPIES)) + len(phases) - 1, len(phases) - 1)
     return model, growth
 
 
 def phases_of(clock: ir.Clock) -> list[Phase]:
-    """The law as a chain of phases that starts in the first; or none, if it is no such thing."""
+    """The clock's law as a series of phases that starts in the first (a Coxian law); empty if it is not one."""
     law, args, values = clock.law, clock.args, constant_values(clock.args)
     if values is None or law.complaint(values):  # an argument is read when the clock is set, and a rate at all times
         return []
@@ -65,14 +68,14 @@ def phases_of(clock: ir.Clock) -> list[Phase]:
     if law is times.Erlang and values[0] <= _MOST_PHASES:
         rate = call(Op.DIV, *args)
         return [Phase(NO_RATE, rate)] * (int(values[0]) - 1) + [Phase(rate, NO_RATE)]
-    if law is times.Hyperexponential and (half := len(args) // 2) <= _MOST_COUNTED:
+    if law is times.Hyperexponential and (half := len(args) // 2) <= _MOST_COUNTED_PHASES:
         order = sorted(range(half), key=lambda branch: values[half + branch])
         return _in_series([(args[k], call(Op.DIV, ONE, args[half + k])) for k in order if values[k]])
     return []
 
 
 def loses_a_branch(clock: ir.Clock, param: Expr) -> bool:
-    """Whether a mixture has fewer phases at this value of a parameter than beside it."""
+    """Whether a hyperexponential law has fewer phases at this value of the parameter than at nearby values."""
     if clock.law is not times.Hyperexponential or not (values := constant_values(clock.args)):
         return False
     half, moves = len(values) // 2, any(derivative(arg, param) is not NO_RATE for arg in clock.args)
@@ -95,20 +98,20 @@ def _in_series(branches: list[tuple[Expr, Expr]]) -> list[Phase]:
 
 
 def _with_one_copy(model: ir.Model, number: int, phases: list[Phase]) -> ir.Model:
-    """One variable holds the phase, from 0."""
+    """Replace the clock of rule `number`, which has at most one copy, by a variable that holds its phase, from 0."""
     rule, phase = model.rules[number], ir.Var(Type.INT, len(model.variables))
     assert rule.clock
     ends, goes_on = (
         rate_of_all(rule.clock, call(Op.PICK, call(Op.ADD, phase, ONE), *rates)) for rates in zip(*phases, strict=True)
     )
     firing = replace(rule, weight=ends, updates=(*rule.updates, ir.Update(phase.index, ZERO, False, rule.span)))
-    moving = _hidden(rule, rule.guard, goes_on, {phase: ONE})
+    moving = _phase_change(rule, goes_on, {phase: ONE})
     variable = ir.Variable(f"phase of {rule.name}", 0, len(phases) - 1, 0, {}, rule.span)
     return _extended(model, number, firing, [moving], {phase: variable})
 
 
 def _with_counts(model: ir.Model, number: int, phases: list[Phase], most: int | None) -> ir.Model:
-    """A variable counts the copies in each phase but the first, which has the rest."""
+    """Replace the clock of rule `number` by a count of its copies in each phase but the first, which has the rest."""
     rule, less = model.rules[number], call(Op.NEG, ONE)
     clock = rule.clock
     assert clock
@@ -118,12 +121,10 @@ def _with_counts(model: ir.Model, number: int, phases: list[Phase], most: int | 
     def rate(size: Expr, each: Expr) -> Expr:
         return rate_of_all(replace(clock, copies=size), each)
 
-    moving = [
-        _hidden(
-            rule, rule.guard, rate(sizes[k], phases[k].goes_on), {later[k]: ONE} | dict.fromkeys(later[:k][-1:], less)
-        )
-        for k in range(len(later))
-    ]
+    moving = []
+    for k, count in enumerate(later):
+        changes = {count: ONE, later[k - 1]: less} if k else {count: ONE}
+        moving.append(_phase_change(rule, rate(sizes[k], phases[k].goes_on), changes))
     ends = [rate(size, phase.ends) for size, phase in zip(sizes, phases, strict=True)]
     draws, leaving = rule.draws, {later[-1]: less}
     if phases[0].ends is not NO_RATE:  # a copy can end in any phase
@@ -137,18 +138,22 @@ def _with_counts(model: ir.Model, number: int, phases: list[Phase], most: int | 
     return _extended(model, number, firing, moving, variables)
 
 
-def _additions(rule: ir.Rule, changes: dict[ir.Var, Expr]) -> tuple[ir.Update, ...]:
+def _additions(rule: ir.Rule, changes: Mapping[ir.Var, Expr]) -> tuple[ir.Update, ...]:
     return tuple(ir.Update(variable.index, change, True, rule.span) for variable, change in changes.items())
 
 
-def _hidden(rule: ir.Rule, guard: Expr, weight: Expr, changes: dict[ir.Var, Expr]) -> ir.Rule:
-    return ir.Rule(rule.name, guard, weight, (), _additions(rule, changes), None, rule.span)
+def _phase_change(rule: ir.Rule, weight: Expr, changes: Mapping[ir.Var, Expr]) -> ir.Rule:
+    """A rule that only moves a copy of `rule`'s clock on to its next phase."""
+    return ir.Rule(rule.name, rule.guard, weight, (), _additions(rule, changes), None, rule.span)
 
 
 def _extended(
     model: ir.Model, number: int, firing: ir.Rule, moving: list[ir.Rule], variables: dict[ir.Var, ir.Variable]
 ) -> ir.Model:
-    """What is new comes last, so that the queries' variables and flows keep their numbers."""
+    """The model with `firing` in place of rule `number`, the `moving` rules, and the variables of the phases.
+
+    What is new comes last, so that the queries' variables and flows keep their numbers.
+    """
     assert firing.clock
     running = is_running(firing.guard, firing.clock)
     read = {node.index for node in ir.walk(running) if isinstance(node, ir.Var)}

@@ -10,7 +10,7 @@ from cosimla_dsl.ir import Expr, Number, Op, Type, limits
 
 
 class Fault(CosimlaError):
-    """A value that is wrong. `overflow` says that it outgrew a 64-bit integer or a real."""
+    """An expression has no valid value. `overflow` says that the value outgrew a 64-bit integer or a real."""
 
     def __init__(self, message: str, span: Span | None = None, hint: str | None = None, overflow: bool = False) -> None:
         super().__init__(message, span, hint)
@@ -33,6 +33,7 @@ def is_whole(value: Number) -> bool:
 
 
 def _power(base: float, exponent: float) -> float:
+    """base^exponent as IEEE 754 has it: NaN or an infinity where Python would raise."""
     try:
         return math.pow(base, exponent)
     except (OverflowError, ValueError):
@@ -53,6 +54,7 @@ def _exp(value: float) -> float:
 
 
 def _choose(n: int, k: int) -> float:
+    """The binomial coefficient, extended to negative n."""
     if k < 0 or 0 <= n < k:
         return 0.0
     if n < 0:
@@ -95,12 +97,13 @@ _SIGNS = {Op.ADD: "+", Op.NET: "+", Op.MUL: "*", Op.DIV: "/", Op.FLOORDIV: "//",
 
 
 def _written(op: Op, values: Sequence[Number]) -> str:
+    """An operation on these values as the user would write it, for a message."""
     shown = list(map(show, values))
     return f" {_SIGNS[op]} ".join(shown) if op in _SIGNS else f"{op.value}({', '.join(shown)})"
 
 
 class Evaluator:
-    """Evaluates constants. A subclass gives the state's nodes their values in `leaf`."""
+    """Evaluates constant expressions, each node once. A subclass gives values to the state's nodes in `leaf`."""
 
     def __init__(self) -> None:
         self.known: dict[Expr, Number] = {}
@@ -133,11 +136,19 @@ class Evaluator:
         return value
 
     def whole(self, node: Expr, what: str) -> int:
+        """The node's value as a 64-bit integer. `what` names it in the fault if it is not one."""
         value = self.value(node)
         if not is_whole(value):
             raise self.fault(f"{what} must be a whole number, but it is {show(value)}", node.span, value)
         if not ir.INT_MIN <= value <= ir.INT_MAX:
             raise Fault(f"{what} overflows: {show(value)} is too large for 64 bits", node.span, overflow=True)
+        return int(value)
+
+    def index(self, node: Expr, size: int, span: Span | None) -> int:
+        """The node's value as an index in 1..size."""
+        value = self.value(node)
+        if not (is_whole(value) and 1 <= value <= size):
+            raise Fault(f"the index {show(value)} is not a whole number in 1..{size}", span)
         return int(value)
 
     def fault(self, message: str, span: Span | None, value: Number, hint: str | None = None) -> Fault:
@@ -159,10 +170,7 @@ class Evaluator:
                     return decisive
             return not decisive
         if op is Op.PICK:
-            index = self.value(args[0])
-            if not (is_whole(index) and 1 <= index < len(args)):
-                raise Fault(f"the index {show(index)} is not a whole number in 1..{len(args) - 1}", node.span)
-            return self.value(args[int(index)])
+            return self.value(args[self.index(args[0], len(args) - 1, node.span)])
         values = [self.value(arg) for arg in args]
         total: Number = 0.0 if node.type is Type.REAL else 0
         for value in values:
@@ -184,6 +192,7 @@ class Evaluator:
         return self._checked(STRICT_FUNCTIONS[op](*values), op, values, node)
 
     def _checked(self, result: Number, op: Op, values: Sequence[Number], node: Expr) -> Number:
+        """Return the result of an operation, unless it is NaN or an integer overflow. Note how an infinity arose."""
         if node.type is Type.INT and not ir.INT_MIN <= result <= ir.INT_MAX:
             message = f"{_written(op, values)} overflows: it is too large for a 64-bit integer"
             raise Fault(message, node.span, overflow=True)

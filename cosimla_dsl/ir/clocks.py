@@ -10,21 +10,25 @@ from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.arithmetic import Evaluator, Fault
 from cosimla_dsl.ir.derive import ZERO
 from cosimla_dsl.ir.graph import TRUE, call
-from cosimla_dsl.ir.graph import ZERO as NONE
+from cosimla_dsl.ir.graph import ZERO as NO_COPIES
 from cosimla_dsl.ir.intervals import ANY, Interval, Intervals, hull
 
-# A twin needs a rate even where the mean is 0 or infinite, or its shape depends on the state. Any will do, so these
-# are chosen to make neither the rule nor its rivals look rare.
+# An exponential twin needs a rate even if the mean time is 0 or infinite, or a shape depends on the state. These stand
+# in for a mean of 0, an infinite coefficient of the mean, and such a shape. Any value will do, so they are chosen to
+# make neither the rule nor its rivals look rare.
 _BRIEF_TIME, _LARGEST_SHARE, _ANY_SHAPE = 1e-3, 1e3, 2.0
 
 
 def fitted(value: float) -> Expr:
-    """A number that was worked out from the parameters. It is one itself, so that other values need no new code."""
+    """A node for a number that was computed from the parameters.
+
+    It is a parameter too, so a new value needs no new code.
+    """
     return ir.Param(Type.REAL, "fitted", float(value))
 
 
 def constant_values(exprs: Sequence[Expr]) -> list[float] | None:
-    """None if one depends on the state, or has no value."""
+    """The values of the expressions; or None if one of them depends on the state, or has no value."""
     if not any(isinstance(node, ir.Var) for node in ir.walk(*exprs)):
         with suppress(Fault):
             return list(map(float, map(Evaluator().value, exprs)))
@@ -32,17 +36,21 @@ def constant_values(exprs: Sequence[Expr]) -> list[float] | None:
 
 
 def copies_wanted(guard: Expr, clock: ir.Clock) -> Expr:
-    return clock.copies if guard is TRUE else call(Op.IF, guard, clock.copies, NONE)
+    """The number of copies of the clock that are set in a state: 0 where the rule's guard is false."""
+    return clock.copies if guard is TRUE else call(Op.IF, guard, clock.copies, NO_COPIES)
 
 
 def is_running(guard: Expr, clock: ir.Clock) -> Expr:
-    """Whether some copy is set. It may be paused."""
+    """The condition that some copy of the clock is set. That copy may be paused, at a speed of 0."""
     always = isinstance(clock.copies, ir.Const) and clock.copies.value > 0
-    return guard if always else call(Op.AND, guard, call(Op.GT, clock.copies, NONE))
+    return guard if always else call(Op.AND, guard, call(Op.GT, clock.copies, NO_COPIES))
 
 
 def mean_time(clock: ir.Clock) -> Expr:
-    """Exact, unless it is infinite or rests on a shape that depends on the state."""
+    """The mean of the clock's law.
+
+    A finite stand-in is used if it is infinite, or needs a shape that depends on the state.
+    """
     law, first = clock.law, clock.law.shape_count(len(clock.args))
     shapes, times = constant_values(clock.args[:first]), clock.args[first:]
     if shapes is None or law.complaint([*shapes, *[1.0] * len(times)]):
@@ -54,7 +62,7 @@ def mean_time(clock: ir.Clock) -> Expr:
 
 
 def rate_of_all(clock: ir.Clock, rate: Expr) -> Expr:
-    """At which some copy ends, if each does so at this rate and at speed 1."""
+    """The rate at which some copy of the clock ends, if each copy ends at `rate` when its speed is 1."""
     return call(Op.IF, is_running(TRUE, clock), call(Op.MUL, call(Op.MUL, clock.copies, clock.speed), rate), ZERO)
 
 
@@ -65,7 +73,10 @@ def twin_rate(clock: ir.Clock) -> Expr:
 
 
 def keeps_its_copies(model: ir.Model, number: int, box: Sequence[Interval]) -> bool:
-    """Whether no step can throw away only some of this rule's copies. Then it does not matter which are the newest."""
+    """Whether no step can cancel only some of the copies of this rule's clock.
+
+    If so, it does not matter which copies are the newest.
+    """
     clock = model.rules[number].clock
     assert clock
     return all(_change(clock.copies, rule, box)[0] >= -(k == number) for k, rule in enumerate(model.rules))
@@ -121,6 +132,7 @@ def impulse_of(rules: Sequence[ir.Rule], reward: Expr, firing: Callable[[ir.Flow
 
 
 def no_instant(rules: Sequence[ir.Rule], expr: Expr) -> Fault:
+    """The fault for an expression that uses the flow of a clocked rule as if it had a value at an instant."""
     flow = counted_flows(rules, expr)[0]
     return Fault(
         f"rule `{rules[flow.first].name}` has a clock, so it has no `flow` at an instant: that counts its firings",

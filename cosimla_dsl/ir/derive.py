@@ -16,15 +16,21 @@ _STEPS = {Op.FLOOR: "`floor`", Op.CEIL: "`ceil`", Op.FLOORDIV: "`//`", Op.MOD: "
 
 
 def derivative(expr: Expr, param: Expr, memo: dict[Expr, Expr] | None = None) -> Expr:
-    """The slope of `expr` in a parameter, or in any other leaf, such as a measure of a query.
+    """The derivative of `expr` with respect to a parameter, or to any other node, such as a measure of a query.
 
-    It is the node `ZERO` where nothing moves. Pass one `memo` for all expressions and one
-    parameter, and their slopes share nodes as they do.
+    The result is the node `ZERO` itself if `expr` does not depend on it. Calls for one parameter may share one `memo`,
+    and their derivatives then share nodes as the expressions do.
     """
     limits.reserve_stack()
     memo = {} if memo is None else memo
     memo[param] = ONE
-    return _Slopes(param, memo).of(expr)
+
+    def slope_of(node: Expr) -> Expr:
+        if node not in memo:
+            memo[node] = ZERO if node.type is Type.BOOL else _slope(node, param, slope_of)
+        return memo[node]
+
+    return slope_of(expr)
 
 
 def _sum(*terms: Expr) -> Expr:
@@ -38,17 +44,17 @@ def _minus(term: Expr) -> Expr:
 
 
 def _times(slope: Expr, factor: Expr) -> Expr:
-    return (
-        ZERO if slope is ZERO else factor if slope is ONE and factor.type is Type.REAL else call(Op.MUL, slope, factor)
-    )
+    if slope is ZERO:
+        return ZERO
+    return factor if slope is ONE and factor.type is Type.REAL else call(Op.MUL, slope, factor)
 
 
-def _over(slope: Expr, divisor: Expr) -> Expr:
+def _divided(slope: Expr, divisor: Expr) -> Expr:
     return ZERO if slope is ZERO else call(Op.DIV, slope, divisor)
 
 
 def _unless_zero(test: Expr, slope: Expr) -> Expr:
-    """`slope`, but 0 where `test` is: there its formula would be 0 times infinity."""
+    """The expression `slope`, but 0 where `test` is 0: there its formula would be 0 times infinity."""
     return slope if slope is ZERO or test is ONE else call(Op.IF, call(Op.EQ, test, ZERO), ZERO, slope)
 
 
@@ -59,33 +65,25 @@ def _over_range(node: ir.Reduce, body: Expr) -> Expr:
     return ir.Reduce(result_type(Op.ADD, [body]), Op.ADD, counter, node.low, node.high, body)
 
 
-class _Slopes:
-    def __init__(self, param: Expr, memo: dict[Expr, Expr]) -> None:
-        self.param = param
-        self.memo = memo
-
-    def of(self, node: Expr) -> Expr:
-        if node not in self.memo:
-            self.memo[node] = ZERO if node.type is Type.BOOL else self._slope(node)
-        return self.memo[node]
-
-    def _slope(self, node: Expr) -> Expr:
-        if isinstance(node, ir.Param) and node.definition:
-            return self.of(node.definition)
-        if isinstance(node, ir.Flow) and isinstance(self.param, ir.Param):
-            return ir.FlowSlope(Type.REAL, node.first, node.stop, self.param, span=node.span)
-        if isinstance(node, ir.Require):
-            return self.of(node.value)
-        if isinstance(node, ir.Reduce):
-            return ZERO if (slope := self.of(node.body)) is ZERO else _reduced(node, slope)
-        if isinstance(node, ir.Call) and node.op not in _STEPS:
-            slopes = [self.of(arg) for arg in node.args]
-            if any(slope is not ZERO for slope in slopes):
-                return _chained(node, slopes)
-        return ZERO
+def _slope(node: Expr, param: Expr, slope_of: Callable[[Expr], Expr]) -> Expr:
+    """The derivative of one node, given a function for the derivatives of the nodes below it."""
+    if isinstance(node, ir.Param) and node.definition:
+        return slope_of(node.definition)
+    if isinstance(node, ir.Flow) and isinstance(param, ir.Param):
+        return ir.FlowSlope(Type.REAL, node.first, node.stop, param, span=node.span)
+    if isinstance(node, ir.Require):
+        return slope_of(node.value)
+    if isinstance(node, ir.Reduce):
+        return ZERO if (slope := slope_of(node.body)) is ZERO else _slope_of_reduction(node, slope)
+    if isinstance(node, ir.Call) and node.op not in _STEPS:
+        slopes = [slope_of(arg) for arg in node.args]
+        if any(slope is not ZERO for slope in slopes):
+            return _chain_rule(node, slopes)
+    return ZERO
 
 
-def _chained(node: ir.Call, slopes: list[Expr]) -> Expr:
+def _chain_rule(node: ir.Call, slopes: list[Expr]) -> Expr:
+    """The derivative of an operation, given the derivatives of its operands."""
     op, x, y, dx, dy = node.op, node.args[0], node.args[-1], slopes[0], slopes[-1]
     match op:
         case Op.ADD | Op.NET:
@@ -95,32 +93,34 @@ def _chained(node: ir.Call, slopes: list[Expr]) -> Expr:
         case Op.MUL:
             return _sum(_times(dx, y), _times(dy, x))
         case Op.DIV:
-            return _over(_sum(dx, _minus(_times(dy, node))), y)
+            return _divided(_sum(dx, _minus(_times(dy, node))), y)
         case Op.POW:
             lowered = call(Op.MUL, y, call(Op.POW, x, call(Op.ADD, y, _minus(ONE))))
             by_base = _unless_zero(dx, _unless_zero(y, _times(dx, lowered)))
             return _sum(by_base, _unless_zero(node, _times(dy, call(Op.MUL, node, call(Op.LOG, x)))))
         case Op.SQRT:
-            return _unless_zero(dx, _over(dx, call(Op.ADD, node, node)))
+            return _unless_zero(dx, _divided(dx, call(Op.ADD, node, node)))
         case Op.EXP:
             return _times(dx, node)
         case Op.LOG:
-            return _over(dx, x)
+            return _divided(dx, x)
         case Op.ABS:
             return call(Op.IF, call(Op.LT, x, ZERO), _minus(dx), dx)
         case Op.IF | Op.PICK:
             return call(op, x, *slopes[1:])
-    # MIN and MAX. At a tie, the operands that move count, so that a rate at the edge of vanishing is seen to.
+    # MIN and MAX. At a tie, take the mean slope of the operands that move, so that a rate which is just
+    # about to vanish does not look constant.
     active = [
         (call(Op.EQ, arg, node), slope) for arg, slope in zip(node.args, slopes, strict=True) if slope is not ZERO
     ]
     total = _sum(*[call(Op.IF, test, slope, ZERO) for test, slope in active])
     if len(active) == 1:
         return total
-    return _over(total, call(Op.MAX, ONE, call(Op.ADD, *[test for test, _ in active])))
+    return _divided(total, call(Op.MAX, ONE, call(Op.ADD, *[test for test, _ in active])))
 
 
-def _reduced(node: ir.Reduce, slope: Expr) -> Expr:
+def _slope_of_reduction(node: ir.Reduce, slope: Expr) -> Expr:
+    """The derivative of a sum, product, minimum or maximum over a range, given the derivative of its body."""
     if node.op is Op.ADD:
         return _over_range(node, slope)
     if node.op is Op.MUL:
@@ -128,7 +128,7 @@ def _reduced(node: ir.Reduce, slope: Expr) -> Expr:
         factor = call(Op.IF, call(Op.EQ, other, node.counter), ONE, substituted(node.body, {node.counter: other}))
         return _over_range(node, _times(slope, ir.Reduce(Type.REAL, Op.MUL, other, node.low, node.high, factor)))
     active = call(Op.EQ, node.body, node)
-    return _over(_over_range(node, call(Op.IF, active, slope, ZERO)), _over_range(node, active))
+    return _divided(_over_range(node, call(Op.IF, active, slope, ZERO)), _over_range(node, active))
 
 
 def kinks(root: Expr, param: ir.Param, memo: dict[Expr, Expr]) -> Iterator[tuple[Expr, Expr]]:
@@ -158,6 +158,8 @@ def kinks(root: Expr, param: ir.Param, memo: dict[Expr, Expr]) -> Iterator[tuple
 
 
 def _ties(corner: ir.Call | ir.Reduce, slope: Callable[[Expr], Expr]) -> Iterator[Expr]:
+    """Conditions under which two operands of a `min`, `max` or `abs` tie for its value, but differ in slope."""
+
     def tie(one: Expr, other: Expr) -> Expr:
         crossing = call(Op.NOT, _same(slope(one), slope(other)))
         return call(Op.AND, _same(one, other), _same(one, corner), crossing)
@@ -177,12 +179,12 @@ def _ties(corner: ir.Call | ir.Reduce, slope: Callable[[Expr], Expr]) -> Iterato
 
 
 def _same(one: Expr, other: Expr) -> Expr:
-    """Equal to within rounding."""
+    """The condition that two expressions are equal to within rounding."""
     return call(Op.EQ, _sum(one, _minus(other)), ZERO)
 
 
 def _somewhere(node: ir.Reduce, condition: Expr) -> Expr:
-    """Whether the condition holds for some index in the node's range."""
+    """The condition that `condition` holds for some index in the node's range."""
     return call(Op.GT, _over_range(node, condition), ZERO)
 
 
@@ -193,11 +195,11 @@ def check_smooth(
 
     `shaping` has the constants that were used up in building the model, each with what it was used as.
     """
-    moves = partial(_moves, known={param: True}, span=span, depth=0)
+    moves = partial(_depends_on_param, known={param: True}, span=span, depth=0)
     smooth, rigid = [reward], list(shaping)
     for rule in rules:
         if clock := rule.clock:
-            phases = clock.args[: clock.law.name == "erlang"]
+            phases = clock.args[:1] if clock.law.name == "erlang" else ()
             rigid += [(part, f"the phases or copies of rule `{rule.name}`") for part in (*phases, clock.copies)]
         smooth += clock.parts if clock else [rule.weight]
         rigid.append((rule.guard, f"the condition of rule `{rule.name}`"))
@@ -215,15 +217,18 @@ def check_smooth(
             raise CosimlaError(message + where, span, hint)
 
 
-def _moves(node: Expr, known: dict[Expr, bool], span: Span, depth: int) -> bool:
+def _depends_on_param(node: Expr, known: dict[Expr, bool], span: Span, depth: int) -> bool:
+    """Whether the node depends on the parameter that `known` marks. Any flow is taken to depend on it."""
     if node not in known:
         if depth > 2 * limits.NESTING:
             raise limits.too_deep(span)
-        known[node] = isinstance(node, ir.Flow) or True in [_moves(x, known, span, depth + 1) for x in _parts(node)]
+        parts = [_depends_on_param(part, known, span, depth + 1) for part in _parts(node)]
+        known[node] = isinstance(node, ir.Flow) or any(parts)
     return known[node]
 
 
 def _parts(node: Expr) -> tuple[Expr, ...]:
+    """The nodes through which a parameter can change this node's value."""
     if isinstance(node, ir.Param) and node.definition:
         return (node.definition,)
     # A check that fails is a fault, not a jump.
@@ -231,7 +236,7 @@ def _parts(node: Expr) -> tuple[Expr, ...]:
 
 
 def _jumps(roots: list[Expr], moves: Callable[[Expr], bool]) -> Iterator[tuple[Expr, str]]:
-    """The nodes below the roots whose values change in steps, if at all."""
+    """The nodes below the roots that change in steps if they depend on the parameter, each with words for its role."""
     stack, seen = list(roots), set(roots)
     while stack:
         node = stack.pop()

@@ -12,6 +12,8 @@ def dump(model: ir.Model) -> str:
 
 
 class _Dump:
+    """Writes one model. `uses` counts the references to each node, and `labels` has the numbers given out so far."""
+
     def __init__(self, model: ir.Model) -> None:
         self.model = model
         self.sets = {"truncation": model.truncation, "regeneration": model.regeneration, "tilt until": model.tilt_until}

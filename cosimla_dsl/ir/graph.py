@@ -12,6 +12,7 @@ from cosimla_dsl.ir.arithmetic import Evaluator
 PARAM, STATE, FLOW, ORIGIN, MEASURE = 1, 2, 4, 8, 16
 
 COMPARISONS = frozenset({Op.LT, Op.LE, Op.GT, Op.GE, Op.EQ, Op.NE})
+# The operators whose values change in steps.
 JUMPS = COMPARISONS | {Op.FLOOR, Op.CEIL, Op.FLOORDIV, Op.MOD, Op.CHOOSE, Op.PICK}
 _LOGICAL = COMPARISONS | {Op.AND, Op.OR, Op.NOT}
 _ALWAYS_REAL = frozenset({Op.DIV, Op.POW, Op.SQRT, Op.EXP, Op.LOG, Op.CHOOSE})
@@ -32,6 +33,7 @@ def type_of(value: Number) -> Type:
 
 
 def result_type(op: Op, args: Sequence[Expr]) -> Type:
+    """The type of an operator's result on these operands."""
     if op in _LOGICAL:
         return _BOOL
     if op in _ALWAYS_REAL:
@@ -64,6 +66,7 @@ def substituted(node: Expr, done: dict[Expr, Expr], made: Callable[[Expr], Expr]
 
 
 def with_operands(node: Expr, operands: tuple[Expr, ...], counters: dict[Expr, Expr]) -> Expr:
+    """A copy of the node with other operands. `counters` maps the counter of a `Reduce` to that of its copy."""
     if isinstance(node, ir.Call):
         return ir.Call(node.type, node.op, operands, span=node.span)
     if isinstance(node, ir.Reduce):
@@ -90,7 +93,10 @@ class _Facts(dict[Expr, tuple[int, int]]):
 
 
 class Graph:
-    """The nodes of one model. Whole numbers and conditions made of literals are folded; parameters never are."""
+    """Builds the nodes of one model, and holds their number and depth within `limits`.
+
+    Whole numbers and conditions made of literals are folded; parameters never are.
+    """
 
     def __init__(self) -> None:
         self.constants = Evaluator()
@@ -105,9 +111,11 @@ class Graph:
         self._allowed = self.spent + limits.EXPRESSION_TERMS
 
     def affords(self, terms: int) -> bool:
+        """Whether this many more terms would stay within the limits of the expression and of the model."""
         return self.spent + terms <= self._allowed and self.spent + terms <= limits.MODEL_TERMS
 
     def spend(self, terms: int, span: Span | None) -> None:
+        """Count terms against the limits, and refuse the model if one is passed."""
         self.spent += terms
         if self.spent > limits.MODEL_TERMS:
             raise _too_large(span)
@@ -124,6 +132,7 @@ class Graph:
         return self._facts[node]
 
     def needs(self, node: Expr) -> int:
+        """What the node depends on, as a union of the bits PARAM, STATE, FLOW, ORIGIN and MEASURE."""
         return self._facts[node][0]
 
     def is_constant(self, node: Expr) -> bool:
@@ -141,7 +150,7 @@ class Graph:
         return queue
 
     def add(self, node: Expr) -> Expr:
-        """Take in a node that has operands."""
+        """Record what a new node with operands depends on, count it against the limits, and return it."""
         needs = depth = 0
         operands = node.operands
         for operand in operands:
@@ -156,12 +165,14 @@ class Graph:
         return node
 
     def const(self, value: Number) -> ir.Const:
+        """The one node for this literal."""
         key = (type(value), value)
         if key not in self._literals:
             self._literals[key] = ir.Const(type_of(value), value)
         return self._literals[key]
 
     def call(self, op: Op, args: Sequence[Expr], span: Span | None) -> Expr:
+        """The node for an operation, without operands that cannot matter, and folded if that is possible."""
         if op in _REDUCIBLE:
             args = _operands_that_matter(op, args)
             if len(args) < 2:
@@ -173,7 +184,7 @@ class Graph:
         return node
 
     def product(self, factors: Sequence[Expr], span: Span | None) -> Expr:
-        """From left to right as written; a long product by halves, to keep it shallow."""
+        """Multiply the factors from left to right. A long product is split in halves, to keep it shallow."""
         if len(factors) < 2:
             return factors[0] if factors else self.const(1)
         if len(factors) == 2:
@@ -182,6 +193,7 @@ class Graph:
         return self.call(Op.MUL, (self.product(factors[:split], span), self.product(factors[split:], span)), span)
 
     def require(self, condition: Expr, value: Expr, message: str, span: Span | None) -> Expr:
+        """A node with the value of `value`, which is a fault with this message where `condition` is false."""
         if condition is TRUE:
             return value
         node = self.add(ir.Require(value.type, condition, value, message, span=span))
@@ -190,7 +202,7 @@ class Graph:
         return node
 
     def net(self, node: Expr) -> Expr:
-        """The node with each sum that holds a subtraction made flat, and 0 where it cancels."""
+        """Rewrite each sum that holds a subtraction as one flat `Op.NET`, which is 0 where its terms cancel."""
         old = node.operands
         if not old:
             return node
@@ -227,6 +239,7 @@ class Graph:
         return self.call(Op.IF, (cancels, self.call(Op.ADD, (difference, *rest), node.span), whole), node.span)
 
     def _flatten(self, node: Expr, negated: bool, into: list[tuple[bool, Expr]]) -> None:
+        """Append the terms of nested sums and negations to `into`, each with whether it is subtracted."""
         if isinstance(node, ir.Call) and node.op in _SIGNED_SUMS:
             self.spend(len(node.args), node.span)
             for arg in node.args:

@@ -16,7 +16,10 @@ def may_explode(model: ir.Model) -> bool:
 
 
 def degrees(model: ir.Model, box: Sequence[Interval], draws: Sequence[ir.Draw] = ()) -> Callable[[Expr], float]:
-    """For each node, a d for which its size in the box is at most c (1 + the size of the state)^d."""
+    """A function that gives a node's polynomial degree of growth: a d with |node| ≤ c (1 + |state|)^d in the box.
+
+    The degree is infinite if no such bound is found.
+    """
     intervals = Intervals(box.__getitem__, draws)
 
     @cache
@@ -27,8 +30,8 @@ def degrees(model: ir.Model, box: Sequence[Interval], draws: Sequence[ir.Draw] =
             case ir.Var():
                 return 1
             case ir.Drawn() if (draw := draws[node.index]).law.is_proportionate or not _reads_the_state(draw):
-                return max(map(degree, draw.args))  # of its mean
-            case ir.Flow():  # a clock's is a count of events, which pass by a pile-up and are no part of it
+                return max(map(degree, draw.args))  # the degree of the draw's mean
+            case ir.Flow():  # a clock's flow counts its firings, which take no part in an explosion
                 return max(0 if rule.clock else degree(rule.weight) for rule in model.rules[node.first : node.stop])
             case ir.Require():
                 return degree(node.value)
@@ -46,10 +49,11 @@ def degrees(model: ir.Model, box: Sequence[Interval], draws: Sequence[ir.Draw] =
 
 
 def _degree_of_drift(model: ir.Model, rule: ir.Rule, domains: Sequence[Interval]) -> float:
+    """The degree of growth of the rule's rate times its jump towards an unbounded end of a domain."""
     intervals, degree = Intervals(domains.__getitem__, rule.draws), degrees(model, domains, rule.draws)
 
     def jump(update: ir.Update) -> float:
-        """Of how far it takes its variable outward; −∞ if it cannot."""
+        """The degree of the update's jump towards an unbounded end; −∞ if it cannot jump that way."""
         low, high = domains[update.first]
         change = update.value
         match change:

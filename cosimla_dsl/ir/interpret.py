@@ -12,29 +12,18 @@ from functools import cached_property
 from cosimla_dsl import ir
 from cosimla_dsl.errors import Span
 from cosimla_dsl.ir import Expr, Model, Number, State, limits
-from cosimla_dsl.ir.arithmetic import Evaluator, Fault, is_whole, show
+from cosimla_dsl.ir.arithmetic import Evaluator, is_whole, show
+from cosimla_dsl.ir.arithmetic import Fault as Fault
 from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.ir.laws.counts import TOO_LARGE
 from cosimla_dsl.ir.laws.times import TimeLaw
-
-__all__ = [
-    "Fault",
-    "cannot_set",
-    "diagnose",
-    "diagnose_clock",
-    "evaluate",
-    "transitions",
-    "trial",
-    "values_of",
-    "weights",
-]
 
 _NOUNS = {"rate": "rate", "prob": "probability", "weight": "weight"}
 # How many outcomes of one rule's draws `diagnose` tries when it is not told which was drawn.
 _SEARCHED_OUTCOMES = 200_000
 # How far rounding to two digits moves one probability, and the largest miss of their sum that is put down to it.
 _ROUNDED_TERM, _ROUNDED_SUM = 0.005, 0.05
-_SHOWN_ARGUMENTS = 12
+_MOST_SHOWN = 12  # items of a list in a message
 
 
 def evaluate(
@@ -46,44 +35,47 @@ def evaluate(
     known: Mapping[Expr, Number] | None = None,
 ) -> Number:
     """The value of an expression. `known` gives values to nodes, such as the measures of a query."""
-    scene = _Scene(model, state, drawn, origin)
-    scene.known.update(known or {})
-    return scene.value(expr)
+    evaluator = _StateEvaluator(model, state, drawn, origin)
+    evaluator.known.update(known or {})
+    return evaluator.value(expr)
 
 
 def trial(model: Model, condition: Expr, state: Iterable[int], effort: int) -> tuple[bool, int]:
-    """Whether the condition is seen to hold, with no fault and within `effort` nodes; and how many it took."""
-    scene = _MeteredScene(model, state)
-    scene.effort_left = effort
+    """Try a condition in a state, evaluating at most `effort` nodes.
+
+    Return whether it was found to hold, and the number of nodes that were evaluated. A fault counts as false.
+    """
+    evaluator = _LimitedEvaluator(model, state)
+    evaluator.effort_left = effort
     try:
-        holds = bool(scene.value(condition))
+        holds = bool(evaluator.value(condition))
     except Fault:
         holds = False
-    return holds, effort - scene.effort_left
+    return holds, effort - evaluator.effort_left
 
 
 def values_of(model: Model, root: Expr, state: Iterable[int], known: Mapping[Expr, Number]) -> dict[Expr, Number]:
     """The value of every node that an expression needs in a state, up to the first fault."""
-    scene = _Scene(model, state)
-    scene.known.update(known)
+    evaluator = _StateEvaluator(model, state)
+    evaluator.known.update(known)
     with contextlib.suppress(Fault):
-        scene.value(root)
-    return scene.known
+        evaluator.value(root)
+    return evaluator.known
 
 
 def weights(model: Model, state: Iterable[int]) -> list[float]:
     """Each rule's rate, probability or weight, as written: 0 where it is disabled."""
-    return _Scene(model, state).weights
+    return _StateEvaluator(model, state).weights
 
 
 def transitions(model: Model, state: Iterable[int], tail: float = 1e-20) -> list[tuple[int, State, float]]:
     """The rule's index, the next state and the weight, for each outcome of each enabled rule."""
-    scene = _Scene(model, state)
+    evaluator = _StateEvaluator(model, state)
     return [
         (index, target, weight * probability)
-        for index, weight in enumerate(scene.weights)
+        for index, weight in enumerate(evaluator.weights)
         if weight
-        for target, probability in scene.outcomes(model.rules[index], tail)
+        for target, probability in evaluator.outcomes(model.rules[index], tail)
     ]
 
 
@@ -96,46 +88,51 @@ def diagnose(
     drawn: Iterable[int] | None = None,
     for_time: bool = False,
 ) -> Fault | None:
-    """What is wrong in this state, if anything.
+    """The first fault of the model in this state, or None if there is none.
 
-    `expressions` must be finite. Tilts, or those `for_time`, are checked if `origin` is given. If a kernel knows
-    the `rule` and the values that it had `drawn`, those are tried before the supports are searched.
+    The `expressions` must be finite there. If `origin` is given, the tilts are checked too, or if `for_time`, the tilts
+    for time. If a kernel knows the `rule` and the values that it had `drawn`, those are tried before the other outcomes
+    are searched.
     """
-    scene = _Scene(model, state, origin=origin)
+    evaluator = _StateEvaluator(model, state, origin=origin)
     try:
-        enabled = [each for each, weight in zip(model.rules, scene.weights, strict=True) if weight]
+        enabled = [each for each, weight in zip(model.rules, evaluator.weights, strict=True) if weight]
         if origin is not None:
-            scene.check_tilts(enabled, for_time)
+            evaluator.check_tilts(enabled, for_time)
         for expr in expressions:
-            scene.check_finite(expr)
-        if rule is not None and drawn is not None and scene.weights[rule]:
-            list(scene.outcomes(model.rules[rule], 0.0, tuple(map(int, drawn))))
+            evaluator.check_finite(expr)
+        if rule is not None and drawn is not None and evaluator.weights[rule]:
+            list(evaluator.outcomes(model.rules[rule], 0.0, tuple(map(int, drawn))))
         for each in enabled:
-            list(itertools.islice(scene.outcomes(each, 1e-300), _SEARCHED_OUTCOMES))
+            list(itertools.islice(evaluator.outcomes(each, 1e-300), _SEARCHED_OUTCOMES))
     except Fault as fault:
         return fault
     return None
 
 
 def diagnose_clock(model: Model, state: Iterable[int], rule: ir.Rule) -> Fault | None:
-    """Why this rule's clocks cannot be set in this state, if they cannot."""
+    """The fault that keeps this rule's clocks from being set in this state, or None if there is none."""
     try:
-        _Scene(model, state).check_clock(rule)
+        _StateEvaluator(model, state).check_clock(rule)
     except Fault as fault:
         return fault
     return None
 
 
 def cannot_set(law: type[TimeLaw], args: Sequence[Number]) -> str | None:
-    """The message, if the law does not allow these arguments."""
+    """The error message for a clock with these arguments, or None if its law allows them."""
     if not (complaint := law.complaint(args)):
         return None
-    shown = ", ".join([*map(show, args[:_SHOWN_ARGUMENTS]), *["…"] * (len(args) > _SHOWN_ARGUMENTS)])
+    shown = _listed(list(map(show, args)))
     return f"cannot set a clock to {f'{law.name}({shown})' if law.name else shown}: {complaint}"
 
 
-class _Scene(Evaluator):
-    """A model in one state."""
+def _listed(items: Sequence[str]) -> str:
+    return ", ".join(items[:_MOST_SHOWN]) + (", …" if len(items) > _MOST_SHOWN else "")
+
+
+class _StateEvaluator(Evaluator):
+    """Evaluates a model's expressions and rules in one state, after the draws in `drawn` have been made."""
 
     def __init__(
         self, model: Model, state: Iterable[int], drawn: Iterable[int] = (), origin: Iterable[int] | None = None
@@ -170,7 +167,7 @@ class _Scene(Evaluator):
             return slope
         return (slope - self._flow(node.first, node.stop) * sum(slopes)) / sum(self.weights)
 
-    def _placed(self, fault: Fault, rule: ir.Rule | None, span: Span | None = None) -> Fault:
+    def _located(self, fault: Fault, rule: ir.Rule | None, span: Span | None = None) -> Fault:
         """The fault, with the rule and the state in which it was met."""
         place = f"in the state {self.model.describe(self.state)}"
         if rule:
@@ -185,13 +182,13 @@ class _Scene(Evaluator):
         total, noun = sum(found), _NOUNS[self.model.weights]
         if math.isinf(total):
             rule = self.model.rules[found.index(max(found))]
-            raise self._placed(Fault(f"the sum of this {noun} and the others overflows", overflow=True), rule)
+            raise self._located(Fault(f"the sum of this {noun} and the others overflows", overflow=True), rule)
         if self.model.weights == "prob" and total and abs(total - 1) > ir.PROBABILITY_SLACK:
             enabled = [(rule, weight) for rule, weight in zip(self.model.rules, found, strict=True) if weight]
-            parts = ", ".join(f"`{rule.name}` has {show(weight)}" for rule, weight in enabled[:12])
-            fix = _way_to_one(self.model, total, len(enabled))
+            parts = _listed([f"`{rule.name}` has {show(weight)}" for rule, weight in enabled])
+            fix = _advice_on_sum(self.model, total, len(enabled))
             message = f"the probabilities of the enabled rules add up to {show(total)}, not 1"
-            raise self._placed(Fault(message, enabled[0][0].span, parts + ", …" * (len(enabled) > 12) + fix), None)
+            raise self._located(Fault(message, enabled[0][0].span, parts + fix), None)
         return found
 
     def _weight(self, rule: ir.Rule) -> float:
@@ -203,7 +200,7 @@ class _Scene(Evaluator):
             if weight == math.inf:
                 raise self.fault(f"the {noun} is infinite", rule.span, weight)
         except Fault as fault:
-            raise self._placed(fault, rule) from None
+            raise self._located(fault, rule) from None
         return weight
 
     def check_tilts(self, enabled: Sequence[ir.Rule], for_time: bool) -> None:
@@ -214,7 +211,7 @@ class _Scene(Evaluator):
                     message = f"the tilt is {show(tilt)}, but a rule that can fire needs a positive, finite one"
                     raise self.fault(message, expr.span, tilt)
             except Fault as fault:
-                raise self._placed(fault, rule) from None
+                raise self._located(fault, rule) from None
 
     def check_clock(self, rule: ir.Rule) -> None:
         clock = rule.clock
@@ -225,14 +222,14 @@ class _Scene(Evaluator):
                 if message := cannot_set(clock.law, [self.value(arg) for arg in clock.args]):
                     raise Fault(message, clock.span)
         except Fault as fault:
-            raise self._placed(fault, rule) from None
+            raise self._located(fault, rule) from None
 
     def check_finite(self, expr: Expr) -> None:
         try:
             if not math.isfinite(value := self.value(expr)):
                 raise self.fault("this value is infinite", expr.span, value)
         except Fault as fault:
-            raise self._placed(fault, None, expr.span) from None
+            raise self._located(fault, None, expr.span) from None
 
     def outcomes(self, rule: ir.Rule, tail: float, given: State = ()) -> Iterator[tuple[State, float]]:
         """Each next state of an enabled rule, with its probability. Draws take the `given` values, if any."""
@@ -242,16 +239,17 @@ class _Scene(Evaluator):
                 return
             values = self._support(rule.draws[len(self.drawn)], tail)
         except Fault as fault:
-            raise self._placed(fault, rule) from None
+            raise self._located(fault, rule) from None
         if len(self.drawn) < len(given):
             values = iter([(given[len(self.drawn)], 1.0)])
         for value, probability in values:
-            scene = _Scene(self.model, self.state, (*self.drawn, value))
-            scene.known.update(self.known)  # none of it depends on this draw
-            for target, further in scene.outcomes(rule, tail, given):
+            evaluator = _StateEvaluator(self.model, self.state, (*self.drawn, value))
+            evaluator.known.update(self.known)  # none of it depends on this draw
+            for target, further in evaluator.outcomes(rule, tail, given):
                 yield target, probability * further
 
     def _support(self, draw: ir.Draw, tail: float) -> Iterator[tuple[int, float]]:
+        """The values of a draw that have a positive probability, each with that probability."""
         args = [self.value(arg) for arg in draw.args]
         if complaint := draw.law.complaint(args):
             message = f"cannot draw from {draw.law.name}({', '.join(map(show, args))}): {complaint}"
@@ -264,7 +262,7 @@ class _Scene(Evaluator):
         target = list(self.state)
         changed: dict[int, ir.Update] = {}
         for update in rule.updates:
-            place = update.first + (self._element(update, update.index) if update.index else 0)
+            place = update.first + (self.index(update.index, update.size, update.span) - 1 if update.index else 0)
             name = self.model.variables[place].name
             if place in changed and not (update.adds and changed[place].adds):
                 raise Fault(f"`{name}` is assigned twice", update.span)
@@ -281,14 +279,10 @@ class _Scene(Evaluator):
             _check_domain(self.model.variables[place], target[place], update.span)
         return tuple(target)
 
-    def _element(self, update: ir.Update, index: Expr) -> int:
-        value = self.value(index)
-        if not (is_whole(value) and 1 <= value <= update.size):
-            raise Fault(f"the index {show(value)} is not a whole number in 1..{update.size}", update.span)
-        return int(value) - 1
 
+class _LimitedEvaluator(_StateEvaluator):
+    """Gives up with a fault once it has evaluated `effort_left` nodes."""
 
-class _MeteredScene(_Scene):
     effort_left = 0
 
     def value(self, node: Expr) -> Number:
@@ -298,7 +292,7 @@ class _MeteredScene(_Scene):
         return super().value(node)
 
 
-def _way_to_one(model: Model, total: float, terms: int) -> str:
+def _advice_on_sum(model: Model, total: float, terms: int) -> str:
     """The end of the hint for probabilities that do not add up to 1."""
     if any(re.search(r"\bprob\s+rest\b", span.text) for span in {rule.span for rule in model.rules}):
         return ""  # such a model can have neither weights nor a second `rest`

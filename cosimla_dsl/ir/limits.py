@@ -36,7 +36,10 @@ def reserve_stack() -> None:
 
 @contextlib.contextmanager
 def guarding_stack() -> Iterator[None]:
-    """For the rare model that is near the nesting limit in several ways at once."""
+    """Turn a RecursionError into a refusal.
+
+    That happens to a model that is near the nesting limit in several ways at once.
+    """
     reserve_stack()
     try:
         yield

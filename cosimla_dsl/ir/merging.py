@@ -1,4 +1,4 @@
-"""Models that differ only in their deadlines, as one. A sweep over a time bound then needs one pass through time."""
+"""Merges models that differ only in their deadlines, so that a sweep over a time bound needs one pass through time."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -13,7 +13,7 @@ def has_deadline(model: ir.Model) -> bool:
 
 
 def without_deadlines(model: ir.Model) -> Hashable:
-    """Equal for two models if they have the same chain, and the same measures but for the last times in them."""
+    """A key that is equal for two models if they have the same chain, and the same measures but for their deadlines."""
     numbering = Numbering()
 
     def of(*exprs: ir.Expr | None) -> Hashable:
@@ -38,15 +38,17 @@ def without_deadlines(model: ir.Model) -> Hashable:
 
 
 def merged(models: Sequence[ir.Model]) -> ir.Model:
-    """The first model with the queries of them all. What they write alike becomes one node, and so is solved once."""
+    """The first model with the queries of all the models.
+
+    Measures that are written alike become one node, and are solved once.
+    """
     numbering, firsts, same = Numbering(), dict[int, ir.Expr](), dict[ir.Expr, ir.Expr]()
     queries = [query for model in models for query in model.queries]
     if initial_set := models[0].initial_set:
         firsts[numbering.of(initial_set)] = initial_set
     for node in ir.walk(*(query.value for query in queries)):
-        for part in (
-            node.args if isinstance(node, ir.Measure) else [node.condition] if isinstance(node, ir.Over) else ()
-        ):
+        parts = node.args if isinstance(node, ir.Measure) else [node.condition] if isinstance(node, ir.Over) else ()
+        for part in parts:
             same[part] = firsts.setdefault(numbering.of(part), part)
     for node in ir.measures_in(*(query.value for query in queries)):
         same[node] = firsts.setdefault(numbering.of(node), replace(node, args=tuple(same[arg] for arg in node.args)))

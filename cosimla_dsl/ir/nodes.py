@@ -48,13 +48,13 @@ class Op(Enum):
     NEG = "neg"
     MUL = "mul"  # two factors
     DIV = "div"  # always REAL
-    FLOORDIV = "floordiv"  # with MOD: a fault on a divisor of 0, or on a real beyond EXACT_REAL
+    FLOORDIV = "floordiv"  # like MOD, a fault on a divisor of 0, or on a real beyond EXACT_REAL
     MOD = "mod"
     POW = "pow"  # always REAL
-    MIN = "min"  # with MAX, AND and OR: any number of operands
+    MIN = "min"  # like MAX, AND and OR, it takes any number of operands
     MAX = "max"
     ABS = "abs"
-    FLOOR = "floor"  # with CEIL: of its operand's type, so that a huge real stays a real
+    FLOOR = "floor"  # like CEIL, it has its operand's type, so that a huge real stays a real
     CEIL = "ceil"
     SQRT = "sqrt"
     EXP = "exp"
@@ -81,6 +81,8 @@ MIRRORED = {Op.LT: Op.GT, Op.LE: Op.GE, Op.GT: Op.LT, Op.GE: Op.LE, Op.EQ: Op.EQ
 
 @dataclass(frozen=True, eq=False)
 class Expr:
+    """A node of an expression graph. `span` is where the user wrote it; None for most that the compiler makes."""
+
     type: Type
     span: Span | None = field(default=None, kw_only=True, repr=False)
 
@@ -121,7 +123,7 @@ class Drawn(Expr):
 
 @dataclass(frozen=True, eq=False)
 class Flow(Expr):
-    """The summed rate, or probability, of `Model.rules[first:stop]`."""
+    """The summed rate, or probability, of the rules `Model.rules[first:stop]`."""
 
     first: int
     stop: int
@@ -138,6 +140,8 @@ class FlowSlope(Expr):
 
 @dataclass(frozen=True, eq=False)
 class Call(Expr):
+    """An operator applied to its operands."""
+
     op: Op
     args: tuple[Expr, ...]
 
@@ -178,7 +182,7 @@ class Lookup(Expr):
 
 @dataclass(frozen=True, eq=False)
 class Counter(Expr):
-    """The index of a `Reduce`: each has one node of its own."""
+    """The index variable of a `Reduce`. Each `Reduce` has a node of its own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -276,6 +280,8 @@ class Variable:
 
 @dataclass(frozen=True)
 class Draw:
+    """A random integer that a rule draws when it fires, and that its updates and later draws may read."""
+
     name: str
     law: type[CountLaw]
     args: tuple[Expr, ...]
@@ -306,7 +312,10 @@ class Update:
 
 @dataclass(frozen=True)
 class Clock:
-    """What follows `after`. The arguments are read when a copy is set; the other two after every step."""
+    """The timer of a rule that is written with `after`.
+
+    `args` are read when a copy of the clock is set. `copies` and `speed` are read after every step.
+    """
 
     law: type[TimeLaw]
     args: tuple[Expr, ...]
@@ -323,8 +332,8 @@ class Clock:
 class Rule:
     """One instance of a rule, such as `move[1, 2]`. `prob rest` is spelled out in `weight`.
 
-    With a clock, `weight` is the rate of its exponential twin. That has the same moves, and serves whatever asks only
-    where the chain can go, or roughly how fast.
+    If the rule has a clock, `weight` is the rate of its *exponential twin*: the rule with an exponential time of the
+    same mean. The twin has the same moves, and serves whatever asks only where the chain can go, or roughly how fast.
     """
 
     name: str
@@ -335,23 +344,23 @@ class Rule:
     tilt: Expr | None
     span: Span
     clock: Clock | None = None
-    time_tilt: Expr | None = None  # for the paths that give the times
+    time_tilt: Expr | None = None  # the tilt for the paths that estimate times
 
 
 @dataclass(frozen=True)
 class Ticks:
-    """A clock that `clocks.ticks` has replaced by a count of ticks, which is the model's last variable."""
+    """A clock that `clocks.ticks` has replaced by a count of Poisson ticks, which is the model's last variable."""
 
-    rule: Rule  # as it was
-    args: tuple[float, ...]
-    pace: float
-    last: int  # this count stands for all higher ones
-    left: float  # the chance of getting there
+    rule: Rule  # the original, with its clock
+    args: tuple[float, ...]  # the values of the arguments of the clock's law
+    pace: float  # the rate Λ of the ticks while the clock runs at speed 1
+    last: int  # the largest count, which stands for all higher ones too
+    left: float  # the probability that the count reaches `last` before the clock ends
 
 
 @dataclass(frozen=True)
 class Query:
-    """Arithmetic on measures, summaries and constants; or one distribution; or one table of starts."""
+    """One question: arithmetic on measures, summaries and constants; or one distribution; or one table of starts."""
 
     name: str
     value: Expr
@@ -362,6 +371,8 @@ class Query:
 
 @dataclass(frozen=True)
 class Model:
+    """A checked model with its queries, for one set of parameter values."""
+
     name: str
     weights: Literal["rate", "prob", "weight"]  # a ctmc has rates
     params: Mapping[str, object]  # numbers or nested lists, for reports
@@ -373,7 +384,7 @@ class Model:
     tilt_until: Expr | None = None
     warnings: tuple[str, ...] = ()
     initial_set: Expr | None = None  # if given, the chain may begin in each state that satisfies it
-    other_starts: tuple[State, ...] = ()  # where else one analysis lets the chain begin
+    other_starts: tuple[State, ...] = ()  # further states in which one method lets the chain begin
     time_tilt_until: Expr | None = None
     ticks: tuple[Ticks, ...] = ()
 
@@ -416,4 +427,5 @@ def walk(*roots: Expr) -> Iterator[Expr]:
 
 
 def measures_in(*roots: Expr) -> list[Measure]:
+    """The measures at or below the roots, each once."""
     return [node for node in walk(*roots) if isinstance(node, Measure)]

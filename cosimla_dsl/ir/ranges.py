@@ -14,25 +14,25 @@ Box = list[Interval]
 # The variables whose ranges are narrower than in some box. None where no state is left.
 _Narrowed = dict[int, Interval] | None
 
-# How many nodes to look at before giving up: about a second.
-_EFFORT = 200_000
+_MOST_NODE_VISITS = 200_000  # about a second's work; after that the analysis gives up and proves nothing
 _OPPOSITE = {Op.LT: Op.GE, Op.LE: Op.GT, Op.GT: Op.LE, Op.GE: Op.LT, Op.EQ: Op.NE, Op.NE: Op.EQ}
 
 
-class _TooHard(Exception):
-    pass
+class _OutOfEffort(Exception):
+    """The analysis has looked at too many nodes."""
 
 
 def reachable_box(model: ir.Model, states: Sequence[Iterable[int]] | None = None) -> Box:
     """A box that holds these states, or else the model's starts, and every state that can be reached from them.
 
-    A range that grows jumps to the next value at which some rule stops, so a few sweeps are enough.
+    This is abstract interpretation over intervals, with widening to thresholds: a range that grows jumps to the next
+    value at which some rule starts or stops, so a few sweeps over the rules are enough.
     """
     limits.reserve_stack()
     domains = [domain(variable) for variable in model.variables]
     states = (model.initial, *model.other_starts) if states is None else states
     box: Box = [(min(column), max(column)) for column in zip(*(map(int, state) for state in states), strict=True)]
-    analysis = _Analysis(domains)
+    analysis = _RangeAnalysis(domains)
     try:
         for rule in model.rules:
             for place, ends in analysis.image(rule).items():
@@ -43,12 +43,12 @@ def reachable_box(model: ir.Model, states: Sequence[Iterable[int]] | None = None
             before = list(box)
             for rule in model.rules:
                 for place, (low, high) in analysis.image(rule).items():
-                    low, high = _met((low, high), domains[place])
+                    low, high = _intersection((low, high), domains[place])
                     least, most = box[place]
                     least = stops[place][bisect_right(stops[place], low) - 1] if low < least else least
                     most = stops[place][bisect_left(stops[place], high)] if high > most else most
-                    box[place] = _met((least, most), domains[place])
-    except _TooHard:
+                    box[place] = _intersection((least, most), domains[place])
+    except _OutOfEffort:
         return domains
     return box
 
@@ -57,15 +57,15 @@ def may_hold(condition: Expr, box: Box) -> bool:
     """False only if the condition holds in no state of the box."""
     limits.reserve_stack()
     try:
-        return _Analysis(box).assume(condition, True, {}) is not None
-    except _TooHard:
+        return _RangeAnalysis(box).assume(condition, True, {}) is not None
+    except _OutOfEffort:
         return True
 
 
 def box_where(condition: Expr, box: Box) -> Box | None:
-    """A part of the box that has all its states in which the condition holds; None if there are surely none."""
+    """A smaller box that still has each state in which the condition holds; None if there is surely no such state."""
     limits.reserve_stack()
-    analysis, found = _Analysis(box), dict[int, Interval]()
+    analysis, found = _RangeAnalysis(box), dict[int, Interval]()
     try:
         for _ in box:  # a bound on one variable may lead to a bound on another
             before, after = found, analysis.assume(condition, True, found)
@@ -73,15 +73,15 @@ def box_where(condition: Expr, box: Box) -> Box | None:
                 return None
             if (found := after) == before:
                 break
-    except _TooHard:
+    except _OutOfEffort:
         pass
     return [found.get(place, ends) for place, ends in enumerate(box)]
 
 
 def may_fault(model: ir.Model, rule: ir.Rule, box: Box, with_weight: bool) -> bool:
     """False only if, in the states of the box, the rule's updates are valid; and its weight too, if that is asked."""
-    updates, analysis = rule.updates, _Analysis(box)
-    parts = [rule.guard, rule.weight] * with_weight + [update.value for update in updates]
+    updates, analysis = rule.updates, _RangeAnalysis(box)
+    parts = [*((rule.guard, rule.weight) if with_weight else ()), *(update.value for update in updates)]
     nodes = list(ir.walk(*parts, *(arg for draw in rule.draws for arg in draw.args)))
     assigned = [update.first for update in updates if not update.adds]
     clash = any(sum(update.first == variable for update in updates) > 1 for variable in assigned)
@@ -93,25 +93,27 @@ def may_fault(model: ir.Model, rule: ir.Rule, box: Box, with_weight: bool) -> bo
         if (narrowed := analysis.assume(rule.guard, True, {})) is None:
             return False
         intervals, image = analysis.within(narrowed, rule.draws), analysis.image(rule)
-    except _TooHard:
+    except _OutOfEffort:
         return True
     return (
         (with_weight and intervals.of(rule.weight)[0] < 0)
         or not all(map(intervals.is_defined, nodes))
         or not all(map(intervals.can_draw, rule.draws))
-        or any(_met(ends, domain(model.variables[place])) != ends for place, ends in image.items())
+        or any(_intersection(ends, domain(model.variables[place])) != ends for place, ends in image.items())
     )
 
 
-def _met(one: Interval, other: Interval) -> Interval:
+def _intersection(one: Interval, other: Interval) -> Interval:
     return max(one[0], other[0]), min(one[1], other[1])
 
 
-def _whole(ends: Interval) -> Interval:
+def _integers_in(ends: Interval) -> Interval:
     return rounded(ends[0], math.ceil), rounded(ends[1], math.floor)
 
 
-class _Analysis:
+class _RangeAnalysis:
+    """Narrows the ranges of a box's variables by conditions, and maps them through rules."""
+
     def __init__(self, box: Box) -> None:
         self.box = box
         # For each variable, the values at which some condition starts or stops holding.
@@ -123,19 +125,20 @@ class _Analysis:
 
     def _spend(self, intervals: Intervals) -> None:
         self._effort += 1 + len(intervals.known)
-        if self._effort > _EFFORT:
-            raise _TooHard
+        if self._effort > _MOST_NODE_VISITS:
+            raise _OutOfEffort
 
     def image(self, rule: ir.Rule) -> dict[int, Interval]:
-        """The new values of the variables that the rule changes."""
+        """Bounds on the new values of the variables that the rule changes, over the states in which it can fire."""
         narrowed = self.assume(rule.weight, True, self.assume(rule.guard, True, {}))
         if narrowed is None:
             return {}
         intervals = self.within(narrowed, rule.draws)
         image: dict[int, Interval] = {}
         for update in rule.updates:
-            low, high = _whole(intervals.of(update.value))
-            first, last = _whole(_met(intervals.of(update.index), (1, update.size))) if update.index else (1, 1)
+            low, high = _integers_in(intervals.of(update.value))
+            index = intervals.of(update.index) if update.index else (1, 1)
+            first, last = _integers_in(_intersection(index, (1, update.size)))
             for place in range(update.first + int(first) - 1, update.first + int(last)):
                 old = image.get(place) or narrowed.get(place) or self.box[place]
                 new = (old[0] + low, old[1] + high) if update.adds else (low, high)
@@ -164,10 +167,10 @@ class _Analysis:
         elif op is Op.DIV and truth:
             return self.assume(args[0], truth, narrowed)
         elif op in (Op.AND, Op.OR):
-            return _either([self.assume(arg, truth, narrowed) for arg in args])
+            return _union([self.assume(arg, truth, narrowed) for arg in args])
         elif op is Op.IF:
             sides = [self.assume(args[0], taken, narrowed) for taken in (True, False)]
-            return _either([self.assume(branch, truth, side) for branch, side in zip(args[1:], sides, strict=True)])
+            return _union([self.assume(branch, truth, side) for branch, side in zip(args[1:], sides, strict=True)])
         elif op in COMPARISONS:
             op = op if truth else _OPPOSITE[op]
             narrowed = self._compare(args[0], op, intervals.of(args[1]), narrowed)
@@ -185,14 +188,15 @@ class _Analysis:
         else:
             low = rounded(least, math.floor) + 1 if op is Op.GT else least if op in (Op.GE, Op.EQ) else -math.inf
             high = rounded(most, math.ceil) - 1 if op is Op.LT else most if op in (Op.LE, Op.EQ) else math.inf
-            wanted = _whole((low, high))
+            wanted = _integers_in((low, high))
         return self._confine(node, wanted, narrowed)
 
     def _confine(self, node: Expr, wanted: Interval, narrowed: _Narrowed) -> _Narrowed:
+        """Narrow the variables to where an integer node lies within `wanted`."""
         if narrowed is None:
             return None
         intervals = self.within(narrowed)
-        low, high = _met(intervals.of(node), wanted)
+        low, high = _intersection(intervals.of(node), wanted)
         self._spend(intervals)
         if low > high:
             return None
@@ -210,7 +214,8 @@ class _Analysis:
         return narrowed
 
 
-def _either(cases: Sequence[_Narrowed]) -> _Narrowed:
+def _union(cases: Sequence[_Narrowed]) -> _Narrowed:
+    """The narrowing that holds whichever of the cases does."""
     left = [case for case in cases if case is not None]
     if not left:
         return None
@@ -218,7 +223,7 @@ def _either(cases: Sequence[_Narrowed]) -> _Narrowed:
 
 
 def reward_range(model: ir.Model, reward: Expr, box: Box) -> Interval:
-    """Proved bounds over the box. They may be infinite."""
+    """Proved bounds on a reward over the box, with bounds on its flows from their rules. They may be infinite."""
     intervals = Intervals(box.__getitem__)
     for node in reversed(list(ir.walk(reward))):
         if isinstance(node, ir.Flow):

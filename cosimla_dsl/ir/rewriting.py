@@ -1,4 +1,4 @@
-"""Expressions that are written alike, and the one rewriting of queries that rests on that."""
+"""Recognises expressions that are written alike, and some patterns in queries."""
 
 from __future__ import annotations
 
@@ -42,6 +42,7 @@ def with_variances(model: ir.Model) -> ir.Model:
     numbering, replaced = Numbering(), dict[ir.Expr, ir.Expr]()
 
     def base_of(square: ir.Expr) -> ir.Expr | None:
+        """The expression f if `square` is f^2 or f * f, and else None."""
         match square:
             case ir.Call(op=ir.Op.POW, args=(base, ir.Const(value=2))):
                 return base
@@ -70,7 +71,7 @@ def with_variances(model: ir.Model) -> ir.Model:
 
 
 def is_linear(query: ir.Expr) -> bool:
-    """Whether it is a sum of constant multiples of its measures."""
+    """Whether a query is a constant plus a sum of constant multiples of its measures."""
     if isinstance(query, ir.Measure):
         return True
     measured = [operand for operand in query.operands if ir.measures_in(operand)]
@@ -80,7 +81,7 @@ def is_linear(query: ir.Expr) -> bool:
 
 
 def complemented(node: ir.Expr) -> ir.Measure | None:
-    """The measure m, if this is 1 − m."""
+    """The measure m if the node is written as 1 − m, and else None."""
     match node:
         case ir.Call(op=ir.Op.ADD, args=(ir.Const(value=1), ir.Call(op=ir.Op.NEG, args=(ir.Measure() as measure,)))):
             return measure

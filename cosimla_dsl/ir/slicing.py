@@ -20,6 +20,8 @@ from cosimla_dsl.ir.ranges import Box, may_fault, reachable_box
 
 
 class Slicer:
+    """Finds which variables of a model some expressions need, and builds the model of those variables alone."""
+
     def __init__(self, model: ir.Model) -> None:
         self.model = model
         self._sets = [condition for condition in (model.truncation, model.regeneration) if condition]
@@ -58,7 +60,7 @@ class Slicer:
             for number, rule in enumerate(model.rules)
         ]
         numbers = [0, *accumulate(stays)]  # of each rule, among those that stay
-        rules = [_without_others(rule, kept) for rule, stay in zip(model.rules, stays, strict=True) if stay]
+        rules = [_restricted(rule, kept) for rule, stay in zip(model.rules, stays, strict=True) if stay]
         renamed: dict[ir.Expr, ir.Expr] = {}
         nodes = [_without_lost_hints(node, kept) for node in nodes]
         hints = [hint for node in nodes for hint in node.hints]
@@ -85,13 +87,14 @@ class Slicer:
         return {node.index for node in nodes if isinstance(node, ir.Var)}
 
     def _closure(self, variables: Iterable[int]) -> frozenset[int]:
+        """These variables, and all those that affect when or how they change, directly or not."""
         kept = set(variables)
         pending, seen = list(kept), set[ir.Expr]()
         while pending and len(kept) < len(self.model.variables):
             for number, update in self._writers[pending.pop()]:
                 rule = self.model.rules[number]
                 draws = _draws_behind(rule, [update])
-                roots = [*_timing(rule), *_parts(update), *(arg for k in draws for arg in rule.draws[k].args)]
+                roots = [*_timing(rule), *_update_parts(update), *(arg for k in draws for arg in rule.draws[k].args)]
                 found = self._reads([root for root in roots if root not in seen]) | set(update.written)
                 seen.update(roots)
                 pending += found - kept
@@ -99,7 +102,7 @@ class Slicer:
         return frozenset(kept)
 
     def _risky(self, kept: frozenset[int]) -> set[int]:
-        """The variables of whatever would be dropped, where range analysis cannot show that it is free of faults."""
+        """The variables in the updates and rules that would be dropped, where those may have a fault."""
         risky: set[int] = set()
         for rule in self.model.rules:
             dropped = tuple(update for update in rule.updates if update.first not in kept)
@@ -116,25 +119,25 @@ class Slicer:
 
 
 def _timing(rule: ir.Rule) -> list[ir.Expr]:
-    """All that decides when it fires."""
+    """The expressions that decide when a rule fires."""
     return [rule.guard, rule.weight, *(rule.clock.parts if rule.clock else ())]
 
 
 def _clock_may_fault(rule: ir.Rule) -> bool:
-    """Its law may be refused, or let no time pass."""
+    """Whether the rule has a clock whose arguments may be invalid, or whose mean time may be 0."""
     if not rule.clock:
         return False
     args = constant_values(rule.clock.args)
     return args is None or not rule.clock.law.mean(args) > 0
 
 
-def _parts(update: ir.Update) -> list[ir.Expr]:
+def _update_parts(update: ir.Update) -> list[ir.Expr]:
     return [update.value, update.index] if update.index else [update.value]
 
 
 def _expressions(rule: ir.Rule) -> list[ir.Expr]:
     arguments = (arg for draw in rule.draws for arg in draw.args)
-    return [*_timing(rule), *arguments, *(part for update in rule.updates for part in _parts(update))]
+    return [*_timing(rule), *arguments, *(part for update in rule.updates for part in _update_parts(update))]
 
 
 def _flows(roots: Sequence[ir.Expr]) -> list[ir.Flow]:
@@ -143,7 +146,7 @@ def _flows(roots: Sequence[ir.Expr]) -> list[ir.Flow]:
 
 def _draws_behind(rule: ir.Rule, updates: Sequence[ir.Update]) -> list[int]:
     """The numbers of the draws that these updates depend on, also through the arguments of later draws."""
-    roots = [part for update in updates for part in _parts(update)]
+    roots = [part for update in updates for part in _update_parts(update)]
     used: list[int] = []
     for number in reversed(range(len(rule.draws))):
         if any(isinstance(node, ir.Drawn) and node.index == number for node in ir.walk(*roots)):
@@ -152,7 +155,7 @@ def _draws_behind(rule: ir.Rule, updates: Sequence[ir.Update]) -> list[int]:
     return used
 
 
-def _without_others(rule: ir.Rule, kept: frozenset[int]) -> ir.Rule:
+def _restricted(rule: ir.Rule, kept: frozenset[int]) -> ir.Rule:
     """The rule with only the updates of kept variables, and the draws that those use."""
     updates = tuple(update for update in rule.updates if update.first in kept)
     used = _draws_behind(rule, updates)
@@ -164,7 +167,7 @@ def _without_others(rule: ir.Rule, kept: frozenset[int]) -> ir.Rule:
 
 
 def _without_lost_hints(node: ir.Measure, kept: frozenset[int]) -> ir.Measure:
-    """A hint never keeps a variable in the slice, so one that reads a dropped variable goes with it."""
+    """The measure without the hints that read a dropped variable. A hint never keeps a variable in the slice."""
 
     def survives(hint: ir.Expr) -> bool:
         return all(part.index in kept for part in ir.walk(hint) if isinstance(part, ir.Var))
@@ -182,6 +185,8 @@ def _renamed_measure(node: ir.Measure, renamed: dict[ir.Expr, ir.Expr]) -> ir.Me
 
 
 def _rewritten(rule: ir.Rule, renamed: dict[ir.Expr, ir.Expr], places: dict[int, int]) -> ir.Rule:
+    """The rule with the nodes in `renamed` replaced, and the variables that it updates renumbered by `places`."""
+
     def new(expr: ir.Expr) -> ir.Expr:
         return substituted(expr, renamed)
 

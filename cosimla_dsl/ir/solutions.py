@@ -10,15 +10,18 @@ from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.intervals import Intervals, domain
 from cosimla_dsl.ir.ranges import Box, box_where
 
-_EFFORT = 2_000_000  # nodes and variables that a search looks at before it gives up: some seconds
-_FAR = 2**31  # where a variable with no bound is taken to end, as in PRISM
+_MOST_SEARCH_STEPS = 2_000_000  # nodes and variables that a search looks at before it gives up: some seconds
+_UNBOUNDED_END = 2**31  # where a variable with no bound is taken to end, as in PRISM
 
 
 def boxes_where(model: ir.Model, condition: ir.Expr, span: Span | None) -> Iterator[Box]:
-    """Boxes that hold just those states, the lowest first. It halves the domains until the condition is constant."""
-    domains = [(max(low, -_FAR), min(high, _FAR)) for low, high in map(domain, model.variables)]
+    """Disjoint boxes that together hold exactly the states that satisfy the condition, the lowest first.
+
+    The domains are bisected until interval arithmetic shows that the condition is constant on each part.
+    """
+    domains = [(max(low, -_UNBOUNDED_END), min(high, _UNBOUNDED_END)) for low, high in map(domain, model.variables)]
     boxes = list(filter(None, [box_where(condition, domains)]))
-    for _ in range(_EFFORT // (len(model.variables) + len(list(ir.walk(condition))))):
+    for _ in range(_MOST_SEARCH_STEPS // (len(model.variables) + len(list(ir.walk(condition))))):
         if not boxes:
             return
         box = boxes.pop()
@@ -33,16 +36,17 @@ def boxes_where(model: ir.Model, condition: ir.Expr, span: Span | None) -> Itera
 
 
 def corner(box: Box) -> ir.State:
+    """The lowest state of a box."""
     return tuple(int(low) for low, _ in box)
 
 
 def volume(box: Box) -> float:
-    """The number of its states."""
+    """The number of states in a box."""
     return math.prod(float(high - low + 1) for low, high in box)
 
 
 def with_first_start(model: ir.Model, condition: ir.Expr, span: Span) -> ir.Model:
-    """The model with the lowest such state as its initial one."""
+    """The model with the lowest state that satisfies the condition as its initial state."""
     if (box := next(boxes_where(model, condition, span), None)) is None:
         raise CosimlaError("no state satisfies the condition on the initial states", span)
     pairs = zip(model.variables, corner(box), strict=True)

@@ -70,12 +70,12 @@ def test_an_infinite_source_is_refused():
 
 
 def test_a_run_of_near_ties_leaves_no_state_without_a_lump():
-    from cosimla_dsl.algebra.graph import Graph
+    from cosimla_dsl.algebra.graph import JumpGraph
     from cosimla_dsl.algebra.iterative import multilevel
 
     weights = 0.3 * 0.8 ** np.arange(6)  # each nearly ties with the last, and goes to an earlier state
     start, targets = np.array([0, *[6] * 8], np.int32), np.arange(7, 1, -1, dtype=np.int32)
     lump = np.full(8, multilevel._FREE, np.int32)
-    multilevel._pair(Graph(8, start, targets, weights, np.zeros(8)), lump)
+    multilevel._pair(JumpGraph(8, start, targets, weights, np.zeros(8)), lump)
     assert lump[0] >= 0
     assert multilevel._FREE not in lump

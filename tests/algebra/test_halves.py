@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from chains import assert_right, closed, queues
 
 from cosimla_dsl.algebra.iterative import krylov
-from cosimla_dsl.algebra.iterative.triangles import Operator
-from cosimla_dsl.algebra.structure import Structure
+from cosimla_dsl.algebra.iterative.triangles import SplitOperator
+from cosimla_dsl.algebra.structure import ChainStructure
 
 pytestmark = pytest.mark.usefixtures("in_halves")
 
@@ -20,10 +20,10 @@ def test_a_sweep_solves_with_a_triangle_of_the_order_that_puts_the_seam_last(lef
     size, random = 60, np.random.default_rng(reach)
     distances = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
     rates = random.random((size, size)) * (random.random((size, size)) < 2 / reach) * (distances > 0)
-    structure = Structure(sp.csr_array(rates * (distances <= reach)), np.ones(size))
+    structure = ChainStructure(sp.csr_array(rates * (distances <= reach)), np.ones(size))
     stopped, ones = np.arange(size) % 17 == 0, np.ones(size)
     with ThreadPoolExecutor(1) as helper:
-        halves = Operator(structure.graph, stopped, helper).halves(left)
+        halves = SplitOperator(structure.graph, stopped, helper).halves(left)
         source = random.random(size)
         halves.forwards(krylov._solve_lower, ones, forward := source.copy())
         halves.backwards(krylov._solve_upper, ones, source, backward := source.copy(), np.empty(size))

@@ -5,17 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.algebra import costs
-from cosimla_dsl.algebra.graph import Components, Graph, indices
+from cosimla_dsl.algebra.graph import Components, JumpGraph, indices
 from cosimla_dsl.arrays import Flags, Indices, Ints
 from cosimla_dsl.jit.native import inline, kernel, subroutine
 from cosimla_dsl.work import charge
 
-_HALVINGS_TO_FAIL = 3  # the largest separators come first
+_HALVINGS_TO_FAIL = 3  # a dissection that fails is charged this many halvings: the largest separators come first
 LEAF = 16  # a part this small is eliminated as one dense block
 BAND = 8  # a long part no wider than this is eliminated from end to end, in blocks of this size
-_HUB_FACTOR = 6  # times the mean degree, which no state of a lattice comes near
-_REMOVED = 2**31 - 1
+_HUB_FACTOR = 6  # a hub has this many times the mean degree, which no state of a lattice comes near
+_REMOVED = 2**31 - 1  # the stamp of a state in a separator, which no later search enters
 _STATES_PER_CALL = 4_000_000  # Python regains control between calls, so Ctrl-C works
+# The fields of `progress`: the number of parts still to be cut, the current search's stamp, and the separators' flops.
 _PENDING, _STAMP, _FLOPS = range(3)
 
 
@@ -26,17 +27,19 @@ class Ordering(NamedTuple):
     opens: Flags
 
 
-class _Search(NamedTuple):
+class _Dissection(NamedTuple):
+    """The state of a nested dissection that is under way."""
+
     start: Indices  # the undirected graph
     neighbour: Indices
-    stamp: Indices  # of the last search that met each state
+    stamp: Indices  # the number of the last search that met each state
     queue: Indices
     level_start: Indices
     pending: Indices  # the bounds of the parts that are still to be cut
     progress: Ints
 
 
-def dissect(graph: Graph, components: Components, late: Flags, most_flops: float) -> Ordering | None:
+def dissect(graph: JumpGraph, components: Components, late: Flags, most_flops: float) -> Ordering | None:
     """Order the states, the `late` ones last; or None as soon as the separators cost too much."""
     size = graph.size
     early = np.flatnonzero(~late)
@@ -47,7 +50,7 @@ def dissect(graph: Graph, components: Components, late: Flags, most_flops: float
     start, neighbour = indices(size + 2), np.empty(2 * len(graph.target), np.int32)
     _symmetrise(graph, np.where(late, np.int32(-1), components.label), start, neighbour, indices(size))
     progress = np.array([1, 0, 0], np.int64)
-    search = _Search(start, neighbour, indices(size), indices(size), indices(size + 2), indices(size), progress)
+    search = _Dissection(start, neighbour, indices(size), indices(size), indices(size + 2), indices(size), progress)
     search.pending[1] = len(early)
     halving = costs.ORDERING_PER_MOVE * len(graph.target)
     while progress[_PENDING]:
@@ -58,8 +61,11 @@ def dissect(graph: Graph, components: Components, late: Flags, most_flops: float
     return ordering
 
 
-def hubs(graph: Graph) -> Flags:
-    """The few states with far more neighbours than the rest, through which every search would short-cut."""
+def hubs(graph: JumpGraph) -> Flags:
+    """Flags for the few states with far more neighbours than the rest.
+
+    Any search would take short cuts through them.
+    """
     degrees = np.bincount(graph.target, minlength=graph.size) + graph.start[1:] - graph.start[:-1]
     mean_degree = 2 * len(graph.target) / graph.size
     crowded: Flags = degrees > LEAF + _HUB_FACTOR * mean_degree
@@ -68,8 +74,8 @@ def hubs(graph: Graph) -> Flags:
 
 
 @kernel
-def _symmetrise(graph: Graph, label: Indices, start: Indices, neighbour: Indices, seen: Indices) -> int:
-    """Keep each link within a component, once in each direction."""
+def _symmetrise(graph: JumpGraph, label: Indices, start: Indices, neighbour: Indices, seen: Indices) -> int:
+    """Build the undirected graph of the links within components. States with the label -1 are left out."""
     for filling in range(2):
         for state in range(graph.size):
             for edge in range(graph.start[state], graph.start[state + 1]):
@@ -94,7 +100,7 @@ def _symmetrise(graph: Graph, label: Indices, start: Indices, neighbour: Indices
 
 
 @subroutine
-def _spread(search: _Search, root: int, first: int) -> int:
+def _breadth_first(search: _Dissection, root: int, first: int) -> int:
     """Search breadth first into `queue[first:]`, and return the number of levels."""
     stamp, queue = search.progress[_STAMP], search.queue
     queue[first] = root
@@ -118,7 +124,8 @@ def _spread(search: _Search, root: int, first: int) -> int:
 
 
 @inline
-def _postpone(search: _Search, ordering: Ordering, first: int, end: int) -> None:
+def _postpone(search: _Dissection, ordering: Ordering, first: int, end: int) -> None:
+    """Open a block at `first`, and put the part from there to `end` on the list to be cut, unless it is a leaf."""
     ordering.opens[first] = True
     if end - first > LEAF:
         count = search.progress[_PENDING]
@@ -128,7 +135,7 @@ def _postpone(search: _Search, ordering: Ordering, first: int, end: int) -> None
 
 @inline
 def _best_cut(level_start: Indices, levels: int) -> tuple[int, int]:
-    """The level that is narrowest for how evenly it divides, and the width of the widest."""
+    """The level whose width is least relative to the product of its two sides' sizes; and the largest width."""
     best, least, widest = 0, np.inf, 1
     for level in range(1, levels):
         width = level_start[level + 1] - level_start[level]
@@ -140,7 +147,7 @@ def _best_cut(level_start: Indices, levels: int) -> tuple[int, int]:
 
 
 @inline
-def _cut(search: _Search, ordering: Ordering, cut: int, first: int, end: int) -> int:
+def _cut(search: _Dissection, ordering: Ordering, cut: int, first: int, end: int) -> int:
     """Arrange a part as near side, far side and separator, and return the separator's size."""
     near, far = int(search.level_start[cut]), int(search.level_start[cut + 1])
     beyond = search.progress[_STAMP] = search.progress[_STAMP] + 1
@@ -167,7 +174,8 @@ def _cut(search: _Search, ordering: Ordering, cut: int, first: int, end: int) ->
 
 
 @kernel
-def _dissect(search: _Search, ordering: Ordering, most_flops: float) -> int:
+def _dissect(search: _Dissection, ordering: Ordering, most_flops: float) -> int:
+    """Cut pending parts for a fraction of a second. Return 1 if the separators take more than `most_flops`."""
     progress, work = search.progress, 0
     while progress[_PENDING] and work < _STATES_PER_CALL:
         progress[_PENDING] -= 1
@@ -175,14 +183,14 @@ def _dissect(search: _Search, ordering: Ordering, most_flops: float) -> int:
         work += end - first
         # A part's last state lies at its rim, at an end of the cut that made it.
         progress[_STAMP] += 1
-        levels = _spread(search, int(ordering.states[end - 1]), first)
+        levels = _breadth_first(search, int(ordering.states[end - 1]), first)
         reached = int(search.level_start[levels])
         connected = reached == end
         if not connected:
             _postpone(search, ordering, first, reached)
             for place in range(first, end):
                 if search.stamp[ordering.states[place]] < progress[_STAMP]:
-                    levels = _spread(search, int(ordering.states[place]), reached)
+                    levels = _breadth_first(search, int(ordering.states[place]), reached)
                     _postpone(search, ordering, reached, int(search.level_start[levels]))
                     reached = int(search.level_start[levels])
         for place in range(first, end):

@@ -1,7 +1,8 @@
-"""Sparse Gaussian elimination without subtraction (Grassmann, Taksar and Heyman), front by front.
+"""Sparse Gaussian elimination without subtraction (Grassmann, Taksar and Heyman), by the multifrontal method.
 
-Eliminating a state sends the moves into it on to where it leads. A pivot is the sum of what is left of
-its row, so every number is a sum of products of positive ones, and is right in relative terms.
+Eliminating a state sends the moves into it on to where it leads. A pivot is the sum of what is left of its row, so
+every number is a sum of products of positive ones, and is right in relative terms. `fronts` explains the terms *front*
+and *leftover*.
 """
 
 from typing import NamedTuple
@@ -9,19 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.algebra import costs
-from cosimla_dsl.algebra.direct.fronts import Fronts, Plan
-from cosimla_dsl.algebra.graph import Components, Graph, indices
+from cosimla_dsl.algebra.direct.fronts import EliminationPlan, Fronts
+from cosimla_dsl.algebra.graph import Components, JumpGraph, indices
 from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
 from cosimla_dsl.jit.intrinsics import add_unordered, offset, update_strip, update_tile
 from cosimla_dsl.jit.native import inline, kernel, subroutine
 from cosimla_dsl.work import charge
 
-LEAST_PIVOT = 1e-307  # one that underflows is replaced by this
-LARGEST = 1e305  # left solves stop here, so that an overflow stays where it happens
-_FLOPS_FOR_THREADS = 5e8  # less work does not repay starting them
-_PANEL = 32  # pivots whose updates are applied together, from the cache
+LEAST_PIVOT = 1e-307  # a pivot that underflows is replaced by this
+LARGEST = 1e305  # the entries of a left solve are cut off here, so that an overflow does not spread
+_FLOPS_FOR_THREADS = 5e8  # a smaller factorisation does not repay starting threads
+_PANEL_PIVOTS = 32  # the updates of this many pivots are applied together, from the cache
 _FLOPS_PER_CALL = 2_000_000_000  # Python regains control between calls, so Ctrl-C works
-_FRONT, _PIVOT, _DEPTH, _TOP = range(4)
+# The fields of `progress`: the current front, its next row, and the number and total size of the leftovers on the
+# stack.
+FRONT, NEXT_ROW, DEPTH, TOP = range(4)
 
 
 class _Factors(NamedTuple):
@@ -33,13 +36,15 @@ class _Factors(NamedTuple):
 
 
 class _Workspace(NamedTuple):
+    """The memory in which one thread eliminates fronts."""
+
     dense: Floats  # the front, with one more column for what leaves the component
-    rows: Floats  # the current panel of pivots
-    columns: Floats
-    leftovers: Floats
+    rows: Floats  # the rows of the current panel of pivots
+    columns: Floats  # the columns of that panel
+    leftovers: Floats  # the stack
     owners: Indices  # the front that each leftover came from
-    place: Indices  # of each state in the current front
-    local: Indices
+    place: Indices  # the position of each state in the current front
+    local: Indices  # the position in the current front of each member of a leftover
     progress: Ints
 
 
@@ -48,20 +53,21 @@ class Elimination:
 
     def __init__(
         self,
-        graph: Graph,
+        graph: JumpGraph,
         components: Components,
-        plan: Plan,
+        plan: EliminationPlan,
         stopped: Flags,
         threads: int = 1,
         room: Floats | None = None,
     ) -> None:
-        """`room` is the memory of factors that are no longer needed; fresh memory is slow to touch."""
+        """Factorise. `room` is the memory of factors that are no longer needed, since fresh memory is slow to touch."""
         charge(costs.elimination(graph.size, plan.flops))
         self._graph, self._plan, self._stopped = graph, plan, stopped
         self._label, self._reducible = components.label, len(components.sizes) > 1
         size = plan.factor_size
         self.room: Floats = room if room is not None and len(room) >= 2 * size else np.empty(2 * size + size // 8)
-        self._factors = _Factors(np.empty(graph.size), self.room[:size], self.room[size : 2 * size])
+        self.pivots: Floats = np.empty(graph.size)
+        self._factors = _Factors(self.pivots, self.room[:size], self.room[size : 2 * size])
         self._halted = False
         work = self._workspace()
         if threads > 1 and plan.flops > _FLOPS_FOR_THREADS:
@@ -76,17 +82,18 @@ class Elimination:
     def _workspace(self) -> _Workspace:
         plan = self._plan
         stride = plan.widest + 32
-        panels = _aligned((plan.widest + 4) * stride), _aligned(_PANEL * stride), _aligned(_PANEL * stride)
+        dense, rows, columns = (_aligned(size * stride) for size in (plan.widest + 4, _PANEL_PIVOTS, _PANEL_PIVOTS))
         places = indices(plan.fronts.number), indices(self._graph.size), indices(stride)
-        return _Workspace(*panels, np.empty(plan.stack_size), *places, np.zeros(4, np.int64))
+        return _Workspace(dense, rows, columns, np.empty(plan.stack_size), *places, np.zeros(4, np.int64))
 
     def _advance(self, work: _Workspace, end: int) -> None:
+        """Eliminate the fronts before `end`, from where `work` has got to."""
         fronts = self._plan.fronts._replace(number=end)
-        while work.progress[_FRONT] < end and not self._halted:
+        while work.progress[FRONT] < end and not self._halted:
             _factorise(self._graph, self._label, self._reducible, self._stopped, fronts, self._factors, work)
 
     def _in_parallel(self, subtrees: list[tuple[int, int]], threads: int) -> list[Floats]:
-        """Eliminate each subtree, and return what it leaves over. No digit depends on who does which."""
+        """Eliminate each subtree, and return its leftover. No digit depends on which thread takes which subtree."""
         from concurrent.futures import ThreadPoolExecutor
 
         idle: list[_Workspace] = [self._workspace() for _ in range(threads)]
@@ -95,7 +102,7 @@ class Elimination:
             work = idle.pop()
             work.progress[:] = subtree[0], 0, 0, 0
             self._advance(work, subtree[1])
-            leftover = work.leftovers[: work.progress[_TOP]].copy()
+            leftover = work.leftovers[: work.progress[TOP]].copy()
             idle.append(work)
             return leftover
 
@@ -107,13 +114,9 @@ class Elimination:
                 raise
 
     @property
-    def pivots(self) -> Floats:
-        return self._factors.pivot
-
-    @property
     def underflows(self) -> Flags:
-        """The states whose chance to get away is too small for floating point."""
-        return self._factors.pivot <= LEAST_PIVOT
+        """Flags for the states whose probability of leaving for a later state is too small for floating point."""
+        return self.pivots <= LEAST_PIVOT
 
     def solve(self, source: Floats, left: bool) -> Floats:
         """x with Bx = source, or if `left`, xB = source. The source must be 0 at stopped states."""
@@ -127,13 +130,14 @@ class Elimination:
 
 
 def _aligned(size: int) -> Floats:
-    """Zeros that start on a cache line."""
+    """At least `size` zeros that start on a cache line."""
     room = np.zeros(size + 8)
     return room[-room.ctypes.data % 64 // 8 :]
 
 
 @inline
 def front_members(fronts: Fronts, front: int) -> tuple[Indices, int]:
+    """The states of a front, pivots first, and their number."""
     first = fronts.member_start[front]
     return offset(fronts.members, first), fronts.member_start[front + 1] - first
 
@@ -148,7 +152,7 @@ def component_fronts(label: Indices, fronts: Fronts, front: int, step: int) -> t
 
 
 @inline
-def _assemble(graph: Graph, stopped: Flags, fronts: Fronts, work: _Workspace, front: int, stride: int) -> None:
+def _assemble(graph: JumpGraph, stopped: Flags, fronts: Fronts, work: _Workspace, front: int, stride: int) -> None:
     """Add up the front's own edges and the leftovers that it absorbs."""
     members, width = front_members(fronts, front)
     dense, local, progress = work.dense, work.local, work.progress
@@ -161,22 +165,23 @@ def _assemble(graph: Graph, stopped: Flags, fronts: Fronts, work: _Workspace, fr
         if not stopped[source]:
             dense[work.place[source] * stride + work.place[graph.target[edge]]] += graph.weight[edge]
     for _ in range(fronts.absorbs[front]):
-        progress[_DEPTH] -= 1
-        child = int(work.owners[progress[_DEPTH]])
+        progress[DEPTH] -= 1
+        child = int(work.owners[progress[DEPTH]])
         theirs, rest = front_members(fronts, child)
         rest -= fronts.pivots[child]
         for i in range(rest):
             local[i] = work.place[theirs[fronts.pivots[child] + i]]
         local[rest] = width
-        progress[_TOP] -= rest * (rest + 1)
+        progress[TOP] -= rest * (rest + 1)
         for i in range(rest):
-            row, leftover = offset(dense, local[i] * stride), offset(work.leftovers, progress[_TOP] + i * (rest + 1))
+            row, leftover = offset(dense, local[i] * stride), offset(work.leftovers, progress[TOP] + i * (rest + 1))
             for j in range(rest + 1):
                 row[local[j]] += leftover[j]
 
 
 @inline
-def _leak(graph: Graph, label: Indices, reducible: int, state: int) -> float:
+def _leak(graph: JumpGraph, label: Indices, reducible: int, state: int) -> float:
+    """The probability that a state's next move leaves its component, or is killed."""
     leak: float = graph.kill[state]
     if reducible:
         for edge in range(graph.start[state], graph.start[state + 1]):
@@ -189,7 +194,10 @@ def _leak(graph: Graph, label: Indices, reducible: int, state: int) -> float:
 def _eliminate_panel(
     fronts: Fronts, factors: _Factors, work: _Workspace, front: int, first: int, end: int, stride: int
 ) -> None:
-    """Eliminate pivots `first` to `end`. Strips run over into entries that nothing reads again."""
+    """Eliminate the front's pivots `first` to `end`.
+
+    Vector operations run over into entries that are not read again.
+    """
     members, width = front_members(fronts, front)
     dense, rows, columns = work.dense, work.rows, work.columns
     for k in range(first, end):
@@ -218,12 +226,18 @@ def _eliminate_panel(
 
 @kernel
 def _factorise(
-    graph: Graph, label: Indices, reducible: int, stopped: Flags, fronts: Fronts, factors: _Factors, work: _Workspace
+    graph: JumpGraph,
+    label: Indices,
+    reducible: int,
+    stopped: Flags,
+    fronts: Fronts,
+    factors: _Factors,
+    work: _Workspace,
 ) -> int:
-    """Go on from `work.progress` for a fraction of a second."""
+    """Continue the factorisation from `work.progress`, for a fraction of a second."""
     progress, flops = work.progress, 0
-    while progress[_FRONT] < fronts.number and flops < _FLOPS_PER_CALL:
-        front, first = progress[_FRONT], progress[_PIVOT]
+    while progress[FRONT] < fronts.number and flops < _FLOPS_PER_CALL:
+        front, first = progress[FRONT], progress[NEXT_ROW]
         members, width = front_members(fronts, front)
         pivots = fronts.pivots[front]
         stride = (width + 16) & -16  # width + 1, rounded up to whole strips
@@ -234,26 +248,26 @@ def _factorise(
             for k in range(pivots):
                 leak = 1.0 if stopped[members[k]] else _leak(graph, label, reducible, members[k])
                 work.dense[k * stride + width] += leak
-        progress[_PIVOT] = end = min(first + _PANEL, pivots)
+        progress[NEXT_ROW] = end = min(first + _PANEL_PIVOTS, pivots)
         _eliminate_panel(fronts, factors, work, front, first, end, stride)
-        flops += 2 * _PANEL * (width - first + 8) * (width - first + 8)
+        flops += 2 * _PANEL_PIVOTS * (width - first + 8) * (width - first + 8)
         if end == pivots:
             rest = width - pivots
             for i in range(rest):
                 row = offset(work.dense, (pivots + i) * stride + pivots)
-                leftover = offset(work.leftovers, progress[_TOP])
+                leftover = offset(work.leftovers, progress[TOP])
                 for j in range(rest + 1):
                     leftover[j] = row[j]
-                progress[_TOP] += rest + 1
-            work.owners[progress[_DEPTH]] = front
-            progress[_DEPTH] += rest > 0
-            progress[_FRONT], progress[_PIVOT] = front + 1, 0
+                progress[TOP] += rest + 1
+            work.owners[progress[DEPTH]] = front
+            progress[DEPTH] += rest > 0
+            progress[FRONT], progress[NEXT_ROW] = front + 1, 0
     return 0
 
 
 @subroutine
 def _substitute(fronts: Fronts, factors: _Factors, left: int, first: int, end: int, values: Floats, x: Floats) -> None:
-    """Solve within one component, whose fronts are `first` to `end`."""
+    """Forward and back substitution within one component, whose fronts are `first` to `end`."""
     forward, backward = (factors.upper, factors.lower) if left else (factors.lower, factors.upper)
     for front in range(first, end):
         members, width = front_members(fronts, front)
@@ -282,7 +296,7 @@ def _substitute(fronts: Fronts, factors: _Factors, left: int, first: int, end: i
 
 
 @inline
-def _cross(graph: Graph, label: Indices, fronts: Fronts, left: int, first: int, end: int, values: Floats) -> None:
+def _cross(graph: JumpGraph, label: Indices, fronts: Fronts, left: int, first: int, end: int, values: Floats) -> None:
     """Pass values along the edges that leave a component: forwards if `left`, else backwards."""
     for front in range(first, end):
         for k in range(fronts.pivots[front]):
@@ -296,7 +310,7 @@ def _cross(graph: Graph, label: Indices, fronts: Fronts, left: int, first: int, 
 
 @kernel
 def _solve(
-    graph: Graph,
+    graph: JumpGraph,
     label: Indices,
     reducible: int,
     fronts: Fronts,
@@ -305,6 +319,7 @@ def _solve(
     values: Floats,
     x: Floats,
 ) -> int:
+    """Overwrite the source in `values` with the solution, one component after another. `x` is scratch for one front."""
     front = fronts.number - 1 if left else 0
     while 0 <= front < fronts.number:
         first, end = component_fronts(label, fronts, front, -1 if left else 1)

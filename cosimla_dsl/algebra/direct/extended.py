@@ -11,7 +11,7 @@ from cosimla_dsl.jit.intrinsics import bits_of, from_bits, select
 from cosimla_dsl.jit.native import inline
 
 _ZERO_EXPONENT = -(2**60)  # below that of any other number, and a few of them add up without overflow
-_BIAS, _FRACTION_BITS = 1023, 52  # of a double
+_BIAS, _FRACTION_BITS = 1023, 52  # the layout of an IEEE double
 _EXPONENT_BITS = 0x7FF << _FRACTION_BITS
 _BEYOND_RANGE = 4096  # an exponent that makes any mantissa overflow
 
@@ -35,7 +35,7 @@ class Extended(NamedTuple):
         return Extended(np.empty(size), np.empty(size, np.int64))
 
     def log2(self) -> Floats:
-        """Of the absolute values."""
+        """The base-2 logarithms of the absolute values."""
         with np.errstate(divide="ignore"):
             return np.asarray(np.log2(np.abs(self.mantissa)) + self.exponent)
 
@@ -48,7 +48,7 @@ class Extended(NamedTuple):
 
 @inline
 def read(vector: Extended, i: int) -> Number:
-    """An entry, with a mantissa of 0 or of a size in [1, 2)."""
+    """Entry i of the vector, normalised so that its mantissa is 0 or has an absolute value in [1, 2)."""
     bits = bits_of(vector.mantissa[i])
     biased = (bits & _EXPONENT_BITS) >> _FRACTION_BITS
     mantissa = from_bits(bits & ~_EXPONENT_BITS | _BIAS << _FRACTION_BITS)
@@ -62,6 +62,7 @@ def write(vector: Extended, i: int, number: Number) -> None:
 
 @inline
 def add(vector: Extended, i: int, term: Number) -> None:
+    """Add a term to entry i of the vector."""
     mantissa, exponent = term
     own = vector.exponent[i]
     larger = max(own, exponent)
@@ -76,11 +77,12 @@ def times(first: Number, second: Number) -> Number:
 
 @inline
 def divide(vector: Extended, i: int, divisor: Number) -> None:
+    """Divide entry i of the vector by a number."""
     mantissa, exponent = read(vector, i)
     write(vector, i, (mantissa / divisor[0], exponent - divisor[1]))
 
 
 @inline
 def _power_of_2(exponent: int) -> float:
-    """For an exponent that is not positive; 0 if it would underflow."""
+    """2^exponent for an exponent that is not positive, or 0 if that would underflow."""
     return from_bits(max(exponent + _BIAS, 0) << _FRACTION_BITS)

@@ -1,6 +1,7 @@
 """The elimination of `elimination.py`, on the same plan, in numbers that neither underflow nor overflow.
 
-It takes twice the memory and several times as long, so it is only for chains with very deep wells.
+It takes twice the memory and several times as long, so it is only for chains with very deep *wells*: groups of states
+that are left with a probability near or below the range of floating point.
 """
 
 from __future__ import annotations
@@ -10,55 +11,55 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.algebra import costs
-from cosimla_dsl.algebra.direct.elimination import component_fronts, front_members
+from cosimla_dsl.algebra.direct.elimination import DEPTH, FRONT, NEXT_ROW, TOP, component_fronts, front_members
 from cosimla_dsl.algebra.direct.extended import ONE, ZERO, Extended, add, divide, read, times, write
-from cosimla_dsl.algebra.direct.fronts import Fronts, Plan
+from cosimla_dsl.algebra.direct.fronts import EliminationPlan, Fronts
 from cosimla_dsl.algebra.graph import indices
-from cosimla_dsl.algebra.structure import Structure
+from cosimla_dsl.algebra.structure import ChainStructure
 from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
 from cosimla_dsl.jit.native import inline, kernel, subroutine
 from cosimla_dsl.work import charge
 
 _UPDATES_PER_CALL = 200_000_000  # Python regains control between calls, so Ctrl-C works
-_FRONT, _ROW, _DEPTH, _TOP = range(4)
 
 
-class _Chain(NamedTuple):
+class _ExtendedGraph(NamedTuple):
     start: Indices
     target: Indices
     weight: Extended
     kill: Extended
-    label: Indices  # of each state's component
+    label: Indices  # the component of each state
     stopped: Flags
 
 
-class _Factors(NamedTuple):
+class _ExtendedFactors(NamedTuple):
     pivot: Extended
     lower: Extended
     upper: Extended
 
 
-class _Workspace(NamedTuple):
+class _ExtendedWorkspace(NamedTuple):
     dense: Extended  # the front, with one more column for what leaves the component
     leftovers: Extended
     owners: Indices  # the front that each leftover came from
-    place: Indices  # of each state in the current front
+    place: Indices  # the position of each state in the current front
     progress: Ints
 
 
 class ExtendedElimination:
     """The factors of a chain's operator, in which a `stopped` state's row is that of the identity."""
 
-    def __init__(self, structure: Structure, plan: Plan, stopped: Flags) -> None:
+    def __init__(self, structure: ChainStructure, plan: EliminationPlan, stopped: Flags) -> None:
         graph, self._fronts = structure.graph, plan.fronts
         charge(costs.EXTENDED_RANGE * costs.elimination(graph.size, plan.flops))
         self._solve_work = costs.EXTENDED_RANGE * costs.substitution(graph.size, plan.factor_size)
         weight, kill = Extended.of(graph.weight), Extended.of(graph.kill)
-        self._chain = _Chain(graph.start, graph.target, weight, kill, structure.components.label, stopped)
-        self._factors = _Factors(*map(Extended.empty, (graph.size, plan.factor_size, plan.factor_size)))
+        self._chain = _ExtendedGraph(graph.start, graph.target, weight, kill, structure.components.label, stopped)
+        self._factors = _ExtendedFactors(*map(Extended.empty, (graph.size, plan.factor_size, plan.factor_size)))
         dense, leftovers = Extended.empty(plan.widest * (plan.widest + 1)), Extended.empty(plan.stack_size)
-        work = _Workspace(dense, leftovers, indices(plan.fronts.number), indices(graph.size), np.zeros(4, np.int64))
-        while work.progress[_FRONT] < plan.fronts.number:
+        owners, place = indices(plan.fronts.number), indices(graph.size)
+        work = _ExtendedWorkspace(dense, leftovers, owners, place, np.zeros(4, np.int64))
+        while work.progress[FRONT] < plan.fronts.number:
             _factorise(self._chain, plan.fronts, self._factors, work)
 
     def solve(self, source: Floats, left: bool) -> Extended:
@@ -72,7 +73,7 @@ class ExtendedElimination:
 
 
 @subroutine
-def _assemble(chain: _Chain, fronts: Fronts, work: _Workspace, front: int) -> None:
+def _assemble(chain: _ExtendedGraph, fronts: Fronts, work: _ExtendedWorkspace, front: int) -> None:
     """Add up the front's own edges, what leaves the component, and the leftovers that it absorbs."""
     members, width = front_members(fronts, front)
     dense, place, progress, stride = work.dense, work.place, work.progress, width + 1
@@ -91,11 +92,11 @@ def _assemble(chain: _Chain, fronts: Fronts, work: _Workspace, front: int) -> No
             if chain.label[chain.target[edge]] != chain.label[state]:
                 add(dense, leak, read(chain.weight, edge))
     for _ in range(fronts.absorbs[front]):
-        progress[_DEPTH] -= 1
-        child = int(work.owners[progress[_DEPTH]])
+        progress[DEPTH] -= 1
+        child = int(work.owners[progress[DEPTH]])
         theirs, end = front_members(fronts, child)
         first = fronts.pivots[child]
-        progress[_TOP] = entry = progress[_TOP] - (end - first) * (end - first + 1)
+        progress[TOP] = entry = progress[TOP] - (end - first) * (end - first + 1)
         for i in range(first, end):
             for j in range(first, end + 1):
                 column = place[theirs[j]] if j < end else width
@@ -105,12 +106,12 @@ def _assemble(chain: _Chain, fronts: Fronts, work: _Workspace, front: int) -> No
 
 @inline
 def _packed(fronts: Fronts, front: int, width: int, k: int) -> int:
-    """Plus j, where a factor keeps the entry between pivot k and the later member j."""
+    """The index i for which a factor keeps the entry between the front's pivot k and its later member j at i + j."""
     return int(fronts.factor_start[front] + k * (2 * width - k - 1) // 2 - k - 1)
 
 
 @subroutine
-def _reduce_row(fronts: Fronts, factors: _Factors, dense: Extended, front: int, i: int) -> None:
+def _reduce_row(fronts: Fronts, factors: _ExtendedFactors, dense: Extended, front: int, i: int) -> None:
     """Send row i's moves into earlier pivots on to where they lead. If it is a pivot's row, divide it by its sum."""
     members, width = front_members(fronts, front)
     row = i * (width + 1)
@@ -131,11 +132,11 @@ def _reduce_row(fronts: Fronts, factors: _Factors, dense: Extended, front: int, 
 
 
 @kernel
-def _factorise(chain: _Chain, fronts: Fronts, factors: _Factors, work: _Workspace) -> int:
-    """Go on from `work.progress` for a fraction of a second."""
+def _factorise(chain: _ExtendedGraph, fronts: Fronts, factors: _ExtendedFactors, work: _ExtendedWorkspace) -> int:
+    """Continue the factorisation from `work.progress`, for a fraction of a second."""
     progress, updates = work.progress, 0
-    while progress[_FRONT] < fronts.number and updates < _UPDATES_PER_CALL:
-        front, i = progress[_FRONT], progress[_ROW]
+    while progress[FRONT] < fronts.number and updates < _UPDATES_PER_CALL:
+        front, i = progress[FRONT], progress[NEXT_ROW]
         _, width = front_members(fronts, front)
         pivots = fronts.pivots[front]
         if i == 0:
@@ -144,19 +145,19 @@ def _factorise(chain: _Chain, fronts: Fronts, factors: _Factors, work: _Workspac
         updates += pivots * width
         if i >= pivots:
             for j in range(pivots, width + 1):
-                write(work.leftovers, progress[_TOP], read(work.dense, i * (width + 1) + j))
-                progress[_TOP] += 1
-        progress[_ROW] += 1
-        if progress[_ROW] == width:
-            work.owners[progress[_DEPTH]] = front
-            progress[_DEPTH] += width > pivots
-            progress[_FRONT], progress[_ROW] = front + 1, 0
+                write(work.leftovers, progress[TOP], read(work.dense, i * (width + 1) + j))
+                progress[TOP] += 1
+        progress[NEXT_ROW] += 1
+        if progress[NEXT_ROW] == width:
+            work.owners[progress[DEPTH]] = front
+            progress[DEPTH] += width > pivots
+            progress[FRONT], progress[NEXT_ROW] = front + 1, 0
     return 0
 
 
 @subroutine
-def _substitute(fronts: Fronts, factors: _Factors, left: int, first: int, end: int, values: Extended) -> None:
-    """Solve within one component, whose fronts are `first` to `end`."""
+def _substitute(fronts: Fronts, factors: _ExtendedFactors, left: int, first: int, end: int, values: Extended) -> None:
+    """Forward and back substitution within one component, whose fronts are `first` to `end`."""
     forward, backward = (factors.upper, factors.lower) if left else (factors.lower, factors.upper)
     for front in range(first, end):
         members, width = front_members(fronts, front)
@@ -177,7 +178,7 @@ def _substitute(fronts: Fronts, factors: _Factors, left: int, first: int, end: i
 
 
 @subroutine
-def _cross(chain: _Chain, fronts: Fronts, left: int, first: int, end: int, values: Extended) -> None:
+def _cross(chain: _ExtendedGraph, fronts: Fronts, left: int, first: int, end: int, values: Extended) -> None:
     """Pass values along the edges that leave a component: forwards if `left`, else backwards."""
     for front in range(first, end):
         members, _ = front_members(fronts, front)
@@ -190,7 +191,8 @@ def _cross(chain: _Chain, fronts: Fronts, left: int, first: int, end: int, value
 
 
 @kernel
-def _solve(chain: _Chain, fronts: Fronts, factors: _Factors, left: int, values: Extended) -> int:
+def _solve(chain: _ExtendedGraph, fronts: Fronts, factors: _ExtendedFactors, left: int, values: Extended) -> int:
+    """Overwrite the source in `values` with the solution, one component after another."""
     front = fronts.number - 1 if left else 0
     while 0 <= front < fronts.number:
         first, end = component_fronts(chain.label, fronts, front, -1 if left else 1)

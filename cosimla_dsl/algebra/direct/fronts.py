@@ -6,7 +6,7 @@ import numpy as np
 
 from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.direct.dissection import Ordering
-from cosimla_dsl.algebra.graph import Components, Graph, indices
+from cosimla_dsl.algebra.graph import Components, JumpGraph, indices
 from cosimla_dsl.arrays import Floats, Indices, Ints
 from cosimla_dsl.jit.native import kernel
 from cosimla_dsl.work import charge
@@ -16,12 +16,15 @@ _FLOPS, _WIDEST, _STACK_SIZE = range(3)  # the fields of `cost`
 
 
 class Fronts(NamedTuple):
-    """A front holds a block of pivots, then the later states that they touch.
+    """The fronts of an elimination, in order.
 
-    What is left of it after its pivots waits on a stack, until a later front absorbs it.
+    A *front* is a dense matrix over some pivots and the later states they touch.
+
+    What remains of it once its pivots are eliminated is its *leftover* (the Schur complement). That waits on a stack
+    until a later front absorbs it. Each `…_start` array has the offset of each front's data.
     """
 
-    number: int
+    number: int  # how many fronts there are
     pivots: Indices  # how many each front has
     member_start: Ints
     members: Indices
@@ -30,10 +33,12 @@ class Fronts(NamedTuple):
     subtree_start: Indices  # the first front that each depends on
     edge_start: Indices  # each edge within a component enters the front of whichever end goes first
     edges: Indices
-    sources: Indices
+    sources: Indices  # the state that each of `edges` starts from
 
 
-class Plan(NamedTuple):
+class EliminationPlan(NamedTuple):
+    """The fronts, with the flops that they take, the states in the widest, and the most entries on the stack."""
+
     fronts: Fronts
     flops: float
     widest: int
@@ -41,7 +46,7 @@ class Plan(NamedTuple):
 
     @property
     def factor_size(self) -> int:
-        """The entries in each of the two triangular factors."""
+        """The number of entries in each of the two triangular factors."""
         return int(self.fronts.factor_start[-1])
 
     @property
@@ -60,7 +65,9 @@ class Plan(NamedTuple):
         return list(zip(starts[outermost].tolist(), (roots[outermost] + 1).tolist(), strict=True))
 
 
-def plan_fronts(graph: Graph, components: Components, ordering: Ordering, most_flops: float) -> Plan | None:
+def plan_fronts(
+    graph: JumpGraph, components: Components, ordering: Ordering, most_flops: float
+) -> EliminationPlan | None:
     """The plan for an ordering, with components one after another; or None if it takes too many flops."""
     charge(costs.PLAN_PER_MOVE * len(graph.target))
     size, (states, opens) = graph.size, ordering
@@ -87,12 +94,13 @@ def plan_fronts(graph: Graph, components: Components, ordering: Ordering, most_f
         if cost[_FLOPS] > most_flops:
             return None
         if complete:
-            return Plan(fronts, float(cost[_FLOPS]), int(cost[_WIDEST]), int(cost[_STACK_SIZE]))
+            return EliminationPlan(fronts, float(cost[_FLOPS]), int(cost[_WIDEST]), int(cost[_STACK_SIZE]))
         room *= 4
 
 
 @kernel
-def _sort_edges(graph: Graph, label: Indices, front_of: Indices, fronts: Fronts) -> int:
+def _sort_edges(graph: JumpGraph, label: Indices, front_of: Indices, fronts: Fronts) -> int:
+    """Group the edges within components by the front that they enter, by a counting sort."""
     start = fronts.edge_start
     for filling in range(2):
         for state in range(graph.size):
@@ -111,7 +119,7 @@ def _sort_edges(graph: Graph, label: Indices, front_of: Indices, fronts: Fronts)
 
 @kernel
 def _gather_members(
-    graph: Graph,
+    graph: JumpGraph,
     states: Indices,
     front_of: Indices,
     fronts: Fronts,
@@ -122,7 +130,7 @@ def _gather_members(
     most_flops: float,
     cost: Floats,
 ) -> int:
-    """Fill in the fronts and their cost. Return whether all were done."""
+    """The symbolic factorisation: fill in the fronts and their cost. Return 0 if `room` or `most_flops` ran out."""
     members, member_start = fronts.members, fronts.member_start
     end = placed = depth = stacked = 0
     for front in range(fronts.number):

@@ -9,35 +9,45 @@ import numpy as np
 
 from cosimla_dsl.algebra.direct.dissection import LEAF, Ordering, dissect, hubs
 from cosimla_dsl.algebra.direct.elimination import LARGEST, Elimination
-from cosimla_dsl.algebra.direct.fronts import Plan, plan_fronts
-from cosimla_dsl.algebra.graph import Components, Graph
-from cosimla_dsl.algebra.solution import Solution, too_deep
-from cosimla_dsl.algebra.structure import Structure
+from cosimla_dsl.algebra.direct.fronts import EliminationPlan, plan_fronts
+from cosimla_dsl.algebra.graph import Components, JumpGraph
+from cosimla_dsl.algebra.solution import EPSILON, Solution, too_deep
+from cosimla_dsl.algebra.structure import ChainStructure
 from cosimla_dsl.arrays import Flags, Floats, Indices
 from cosimla_dsl.errors import CosimlaError
 
 if TYPE_CHECKING:
     from cosimla_dsl.algebra.direct.extended_elimination import ExtendedElimination
 
-BYTES_AT_MOST = 4 << 30  # for the factors, when nothing else works
-MOST_VISITS = 1000.0  # to any state, per visit to a good anchor; a rarer anchor costs digits in differences
-_ATTEMPTS = 40  # at anchors: enough to bisect any chain that fits in memory
-_MUCH_MEMORY = 32 << 20  # larger factors hand their memory on to the next round's
-_NEGLIGIBLE = 1e-300  # an absolute error that no entry is promised to beat
-_LOSS = 1e-21  # times _NEGLIGIBLE, what underflow may take from a sum: some hundreds of the least numbers
+BYTES_AT_MOST = 4 << 30  # the most memory for the factors, when nothing else works
+MOST_VISITS = 1000.0  # an anchor is good if no state has more visits per visit to it; a rarer anchor costs digits
+_ANCHOR_ATTEMPTS = 40  # enough to find the mode by bisection in any chain that fits in memory
+_REUSED_BYTES = 32 << 20  # larger factors hand their memory on to the next solver
+_ERROR_FLOOR = 1e-300  # an absolute error that no entry is promised to beat
+# Underflow may take this share of _ERROR_FLOOR from a sum: some hundreds of the smallest floating-point numbers.
+_UNDERFLOW_SHARE = 1e-21
 _LEAST_MOVE = 1e-308  # a smaller probability has lost digits before any solver sees it
-_TINY = 1e-290  # a number below this may have lost terms to underflow
+_NEAR_UNDERFLOW = 1e-290  # a number below this may have lost terms to underflow
 
 
 class Schedule(NamedTuple):
+    """An order of elimination, and the plan that follows from it."""
+
     ordering: Ordering
-    plan: Plan
+    plan: EliminationPlan
 
 
 def schedule(
-    graph: Graph, components: Components, estimated: Flags | None, most_flops: float, earlier: Schedule | None = None
+    graph: JumpGraph,
+    components: Components,
+    estimated: Flags | None,
+    most_flops: float,
+    earlier: Schedule | None = None,
 ) -> Schedule | None:
-    """A cheap way to eliminate the states, or None if none is found within `most_flops`."""
+    """A cheap way to eliminate the states, or None if none is found within `most_flops`.
+
+    The `earlier` order is kept, with any new states at its end, unless that more than doubles its flops.
+    """
     size = graph.size
     if earlier and 4 * LEAF < len(earlier.ordering.states) <= size:
         added = np.arange(len(earlier.ordering.states), size, dtype=np.int32)
@@ -60,16 +70,17 @@ def schedule(
 
 
 class DirectSolver:
-    """Every entry of the inverse is right in relative terms, so an error is a multiple of B⁻¹|source|.
+    """Solves by elimination. Every entry of B⁻¹ is right in relative terms, so an error is a multiple of B⁻¹|source|.
 
-    That holds while nothing overflows or is lost to underflow. From the first time that something may be,
-    the solver works in numbers of extended range. An entry beyond floating point is then returned as infinite.
+    That holds while nothing overflows or is lost to underflow. From the first time that something may be, the solver
+    works in numbers of extended range. An entry beyond floating point is then returned as infinite. If `movable`, an
+    anchor that is rarely visited is replaced by a state near the mode of its class.
     """
 
     def __init__(
         self,
-        structure: Structure,
-        plan: Plan,
+        structure: ChainStructure,
+        plan: EliminationPlan,
         anchors: Indices,
         movable: bool,
         threads: int = 1,
@@ -77,9 +88,9 @@ class DirectSolver:
     ) -> None:
         self._structure, self._plan, self._threads = structure, plan, threads
         # Each state on the way from the anchor can add a rounding error.
-        self._rounding = 2.0**-52 * (structure.graph.size + 32)
-        self._room = earlier._release() if isinstance(earlier, DirectSolver) and plan.bytes > _MUCH_MEMORY else None
-        self._amplifications: dict[bool, Floats] = {}  # by side
+        self._rounding = EPSILON * (structure.graph.size + 32)
+        self._room = earlier._release() if isinstance(earlier, DirectSolver) and plan.bytes > _REUSED_BYTES else None
+        self._amplifications: dict[bool, Floats] = {}  # B⁻¹1, or for the key True, 1B⁻¹
         self._extended = False
         self.anchors = anchors
         self.visits = self._visits_in_range(movable) or self._extended_visits(movable)
@@ -90,7 +101,7 @@ class DirectSolver:
         return f"direct elimination{numbers}, fronts of up to {self._plan.widest:,} states"
 
     def hand_on(self) -> DirectSolver:
-        """The next solver takes the factors' memory, if it is large."""
+        """Return this solver, so that the next one can take over the memory of its factors if they are large."""
         return self
 
     @cached_property
@@ -125,7 +136,7 @@ class DirectSolver:
     def _visits_in_range(self, movable: bool) -> Solution | None:
         """Move the anchors to near the modes, and count the visits; or None if floating point cannot."""
         structure = self._structure
-        for _ in range(_ATTEMPTS):
+        for _ in range(_ANCHOR_ATTEMPTS):
             visits = np.zeros(structure.graph.size)
             if structure.class_sizes.max(initial=0) > 1:
                 visits = self._apply(structure.outflow(self.anchors), left=True)
@@ -141,14 +152,15 @@ class DirectSolver:
     def _checked_visits(self, visits: Floats) -> Solution | None:
         """The visits with their errors, or None if underflow could hide a second well."""
         recurrent, lost = self._structure.recurrent, np.zeros(len(visits))
-        faint = recurrent & (visits * self._factors.pivots < _TINY)
+        faint = recurrent & (visits * self._factors.pivots < _NEAR_UNDERFLOW)
         if faint.any():
-            lost = self._apply(np.where(faint, _NEGLIGIBLE, 0.0), left=True) * _LOSS
+            lost = self._apply(np.where(faint, _ERROR_FLOOR, 0.0), left=True) * _UNDERFLOW_SHARE
         if (self._factors.underflows & recurrent).any() or self._matters(lost, visits).any():
             return None
         return Solution(visits, (self._rounding * visits + lost).copy)
 
     def _better_anchors(self, visits: Floats) -> Indices:
+        """The anchors, with each that is rarely visited replaced by a much visited state of its class."""
         structure = self._structure
         peaks = structure.peaks(visits)
         anchors = np.where(visits[peaks] > MOST_VISITS, peaks, self.anchors)
@@ -171,9 +183,11 @@ class DirectSolver:
         if movable and outranked.any():
             self.anchors = np.where(outranked, peaks, self.anchors)
             self._release()
-        return Solution(visits, lambda: self._rounding * visits + structure.recurrent * (_LOSS * _NEGLIGIBLE))
+        underflow = _UNDERFLOW_SHARE * _ERROR_FLOOR
+        return Solution(visits, lambda: self._rounding * visits + structure.recurrent * underflow)
 
     def _apply(self, source: Floats, left: bool) -> Floats:
+        """Solve with the current factors, with no check and no error bound. The result is 0 at the anchors."""
         if self._extended:
             return self._extended_factors.solve(source, left).floats()
         values = self._factors.solve(np.where(self._structure.mask(self.anchors), 0.0, source), left)
@@ -208,9 +222,9 @@ class DirectSolver:
         amplification = self._amplifications[left]
         if not (most := float(amplification.max())) < LARGEST:
             return False
-        if most * (1 + largest) * _LOSS < 1:
+        if most * (1 + largest) * _UNDERFLOW_SHARE < 1:
             return True
-        doubtful = self._matters(amplification * _LOSS * (_NEGLIGIBLE * (1 + largest)), values)
+        doubtful = self._matters(amplification * _UNDERFLOW_SHARE * (_ERROR_FLOOR * (1 + largest)), values)
         # Zeros are true ones if neither the source nor any other value feeds them.
         moves, zeros = self._structure.moves(), values == 0
         fed = (source != 0) | ((moves.T if left else moves) @ ~zeros > 0)
@@ -218,4 +232,5 @@ class DirectSolver:
         return not (doubtful if (fed & zeros).any() else doubtful & ~zeros).any()
 
     def _matters(self, lost: Floats, values: Floats) -> Flags:
-        return ~(lost <= np.maximum(self._rounding * np.abs(values), _NEGLIGIBLE))
+        """Flags for the entries at which the amount `lost` to underflow exceeds the error that is promised."""
+        return ~(lost <= np.maximum(self._rounding * np.abs(values), _ERROR_FLOOR))

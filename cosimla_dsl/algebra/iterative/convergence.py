@@ -6,22 +6,23 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cosimla_dsl.algebra.iterative.downstream import Downstream
-from cosimla_dsl.algebra.iterative.halves import Part, row_of
+from cosimla_dsl.algebra.iterative.downstream import in_drift_order
+from cosimla_dsl.algebra.iterative.halves import Subdomain, row_of
 from cosimla_dsl.algebra.iterative.krylov import IncompleteLU
 from cosimla_dsl.algebra.iterative.multilevel import Cycles, Hierarchy
-from cosimla_dsl.algebra.iterative.triangles import Operator
+from cosimla_dsl.algebra.iterative.triangles import SplitOperator
 from cosimla_dsl.algebra.solution import StalledError
 from cosimla_dsl.arrays import Flags, Floats
 from cosimla_dsl.jit.intrinsics import add_unordered
 from cosimla_dsl.jit.native import kernel
 
-_PATIENCES = (20, 40, 128)  # steps allowed for each digit; every method is tried before any is given longer
-# Multilevel cycles between restarts: at first, and with more patience. Each keeps two more vectors.
-_FIRST_STAGE, _STAGE = 4, 6
+_STEPS_PER_DIGIT = (20, 40, 128)  # how long a method may take for each digit; all are tried before any is given longer
+# A *stage* is a run of multilevel cycles between restarts. These are its cycles at the first and at later values of
+# _STEPS_PER_DIGIT. Each cycle keeps two more vectors.
+_FIRST_STAGE_CYCLES, _STAGE_CYCLES = 4, 6
 _LARGEST_UPDATE = 1e10  # in tolerances; the rounding of a larger correction would show in an updated residual
 _RESTART_GAIN = 1.5  # BiCGSTAB is restarted only if the true residual fell by this factor
-_RELAX_GAIN = 10  # the same for plain iteration, whose runs are longer
+_RELAX_GAIN = 10  # plain iteration, whose runs are longer, is restarted only if the residual fell by this factor
 _STAGE_GAIN = 2  # a multilevel stage that gains less on the best residual so far is a poor one
 _GOOD_STAGE_GAIN = 100  # after a stage that gains this much, new lumps would not repay their cost
 _STALE_CHANGE = 0.2  # lumps are made again once the visits that weight them have changed by this share
@@ -34,8 +35,8 @@ class WarmStart:
     hierarchy: Hierarchy | None = None
     mixes_fast: bool = False  # then a stall comes from drift, against which lumps do not help
     follows_drift: bool = True  # until sweeps in the order of the drift have failed too
-    certificates: dict[bool, Floats] = field(default_factory=dict)  # by side
-    solutions: dict[tuple[bool, int], Floats] = field(default_factory=dict)  # by side and turn
+    certificates: dict[bool, Floats] = field(default_factory=dict)  # by `left`
+    solutions: dict[tuple[bool, int], Floats] = field(default_factory=dict)  # by `left` and the solve's number
 
     def resized(self, size: int) -> WarmStart:
         """A copy for a chain that may have gained states."""
@@ -54,9 +55,9 @@ class WarmStart:
 
 @dataclass(frozen=True)
 class System:
-    """Bx = source, or if `left`, xB = source."""
+    """The linear system Bx = source, or if `left`, xB = source."""
 
-    operator: Operator
+    operator: SplitOperator
     source: Floats
     left: bool
     support: Flags  # x is 0 elsewhere
@@ -75,24 +76,26 @@ class Approximation:
             self._restart_smoothly(np.zeros(len(system.source)))
 
     def restart(self, values: Floats) -> None:
+        """Take these values, and compute their residual afresh."""
         system = self._system
         self.values, self._residual = values, system.operator.residual(values, system.source, system.left)
 
     def _restart_smoothly(self, values: Floats) -> None:
+        """Restart from these values after one Gauss-Seidel sweep over them, which overwrites them."""
         system = self._system
         system.operator.smooth(values, system.source, system.left, 1)
         self.restart(values)
 
     def converge(self, tolerance: Floats) -> float:
-        """Bring each entry of the residual within its tolerance, and return the largest share that is used.
+        """Bring each entry of the residual within its tolerance, or raise StalledError.
 
-        The tolerances are overwritten.
+        Return the largest ratio of an entry to its tolerance. The array of tolerances is overwritten.
         """
         self._weights = np.divide(self._system.support, tolerance, out=tolerance)
-        for patience in _PATIENCES:
+        for steps_per_digit in _STEPS_PER_DIGIT:
             for method in (self._multilevel, self._bicgstab, self._first_multilevel, self._downstream, self._relax):
                 if self._excess() > 1:
-                    method(patience)
+                    method(steps_per_digit)
                 if (excess := self._excess()) <= 1:
                     del self._weights
                     return excess
@@ -106,12 +109,12 @@ class Approximation:
         return self._sizes(self._residual)[0]
 
     def _sizes(self, vector: Floats) -> tuple[np.float64, float]:
-        """Its norm and its largest entry, in tolerances."""
+        """The Euclidean norm and the largest entry of a vector, with each entry in units of its tolerance."""
         squares, largest = self._halves.by_half(_measure, vector, self._weights)[:, :2].T
         return np.float64(np.sqrt(squares.sum())), float(np.nan if np.isnan(squares.sum()) else largest.max())
 
     def _add(self, correction: Floats) -> None:
-        """The new values take its memory: on a large chain, fresh memory costs as much as a sweep."""
+        """Add a correction to the values. They take over its memory, since fresh memory costs as much as a sweep."""
         system = self._system
         correction *= system.support
         if self._sizes(correction)[1] < _LARGEST_UPDATE:
@@ -129,49 +132,51 @@ class Approximation:
     def _incomplete(self) -> IncompleteLU:
         return IncompleteLU(self._system.operator, self._system.left, self._residual, self._weights)
 
-    def _bicgstab(self, patience: int) -> None:
+    def _bicgstab(self, steps_per_digit: int) -> None:
+        """Restart preconditioned BiCGSTAB for as long as the true residual falls."""
         while self._excess() > 1:
             before, norm = (self.values, self._residual), self._norm()
             iteration = self._incomplete()
-            correction, finished = iteration.bicgstab(patience)
+            correction, finished = iteration.bicgstab(steps_per_digit)
             self._add(correction)
             if not (self._norm() < norm or self._excess() <= 1):
                 self.values, self._residual = before
             digits = np.log10(norm / self._norm())
-            with_ease = iteration.steps < patience * digits / 2  # in half the steps allowed
+            with_ease = iteration.steps < steps_per_digit * digits / 2  # in half the steps allowed
             self._warm.mixes_fast |= bool(digits > 2 and with_ease)
             if not (finished and _RESTART_GAIN * self._norm() < norm):
                 return
 
-    def _downstream(self, patience: int) -> None:
-        """BiCGSTAB once more, in the order of the drift."""
+    def _downstream(self, steps_per_digit: int) -> None:
+        """Run BiCGSTAB once with the states in the order of the drift, if the chain is known to mix fast."""
         system, warm = self._system, self._warm
         if system.steep or not (warm.mixes_fast and warm.follows_drift):
             return
-        operator, states, places = Downstream.of(system.operator)
+        operator, states, places = in_drift_order(system.operator)
         iteration = IncompleteLU(operator, system.left, self._residual[states], self._weights[states])
-        correction, warm.follows_drift = iteration.bicgstab(patience)
+        correction, warm.follows_drift = iteration.bicgstab(steps_per_digit)
         if warm.follows_drift:
             self._add(correction[places])
 
-    def _relax(self, patience: int) -> None:
+    def _relax(self, steps_per_digit: int) -> None:
+        """Restart plain preconditioned iteration for as long as the true residual falls fast."""
         norm = np.inf
         while self._excess() > 1 and _RELAX_GAIN * self._norm() < norm:
             norm = self._norm()
-            self._add(self._incomplete().relax(patience))
+            self._add(self._incomplete().relax(steps_per_digit))
 
-    def _first_multilevel(self, patience: int) -> None:
+    def _first_multilevel(self, steps_per_digit: int) -> None:
         """Build the coarse chains from a rough solution for the visits, which weight the lumps, and then use them."""
         system, warm = self._system, self._warm
-        if system.steep or (warm.mixes_fast and patience == _PATIENCES[0]):
+        if system.steep or (warm.mixes_fast and steps_per_digit == _STEPS_PER_DIGIT[0]):
             return
         if not self._counts_visits:
             everywhere = ~system.operator.stopped
             visits = System(system.operator, everywhere.astype(float), True, everywhere)
             helper = Approximation(visits, warm, None)
             helper._weights = visits.source
-            helper._first_multilevel(patience)
-            self._multilevel(patience)
+            helper._first_multilevel(steps_per_digit)
+            self._multilevel(steps_per_digit)
             return
         system.operator.drop_pivots()
         before = self.values, self._residual
@@ -181,20 +186,21 @@ class Approximation:
         self._restart_smoothly(np.abs(values) * system.support)
         del values, image
         self._lump()
-        self._multilevel(patience)
+        self._multilevel(steps_per_digit)
         if not warm.hierarchy:
             self.values, self._residual = before
 
     def _lump(self) -> Hierarchy:
+        """Build the coarse chains afresh, with the current values as the visits that weight their lumps."""
         self._warm.hierarchy = None  # free the old one first
         self._warm.hierarchy = Hierarchy(self._system.operator, self.values)
         return self._warm.hierarchy
 
-    def _multilevel(self, patience: int) -> None:
-        """Run stages until several in a row have gained little; then give up the lumps."""
+    def _multilevel(self, steps_per_digit: int) -> None:
+        """Run stages of multilevel cycles. If several in a row gain little, drop the lumps and keep the best values."""
         system, warm = self._system, self._warm
         best, least, poor = (self.values, self._residual), self._norm(), 0
-        cycles, stage = None, _FIRST_STAGE if patience == _PATIENCES[0] else _STAGE
+        cycles, stage = None, _FIRST_STAGE_CYCLES if steps_per_digit == _STEPS_PER_DIGIT[0] else _STAGE_CYCLES
         while warm.hierarchy and not system.steep and self._excess() > 1:
             earlier, norm = self.values, self._norm()
             cycles = cycles or Cycles(warm.hierarchy, system.operator, system.left, stage)
@@ -204,7 +210,7 @@ class Approximation:
                 best, least, poor = (self.values, self._residual), self._norm(), 0
             if self._excess() <= 1:
                 return
-            if poor > patience**0.5 or not np.isfinite(self._norm()):
+            if poor > steps_per_digit**0.5 or not np.isfinite(self._norm()):
                 warm.hierarchy = None
                 self.values, self._residual = best
             elif self._counts_visits and _GOOD_STAGE_GAIN * self._norm() > norm and self._is_far_from(earlier):
@@ -214,7 +220,7 @@ class Approximation:
 
 
 @kernel
-def _measure(part: Part, residual: Floats, weights: Floats, rows: Floats) -> int:
+def _measure(part: Subdomain, residual: Floats, weights: Floats, rows: Floats) -> int:
     """The sum of the squares of the weighted residual, and its largest entry. Only the sum shows a NaN."""
     squares = largest = 0.0
     for i in range(part.first, part.stop):
@@ -227,7 +233,8 @@ def _measure(part: Part, residual: Floats, weights: Floats, rows: Floats) -> int
 
 
 @kernel
-def _add_up(part: Part, values: Floats, rows: Floats) -> int:
+def _add_up(part: Subdomain, values: Floats, rows: Floats) -> int:
+    """Sum the absolute values."""
     total = 0.0
     for i in range(part.first, part.stop):
         total = add_unordered(total, abs(values[i]))
@@ -236,7 +243,8 @@ def _add_up(part: Part, values: Floats, rows: Floats) -> int:
 
 
 @kernel
-def _count_stale(part: Part, values: Floats, earlier: Floats, mean: float, rows: Floats) -> int:
+def _count_stale(part: Subdomain, values: Floats, earlier: Floats, mean: float, rows: Floats) -> int:
+    """Count the entries that have moved from `earlier` by more than _STALE_CHANGE of their size plus `mean`."""
     count = 0
     for i in range(part.first, part.stop):
         count += abs(values[i] - earlier[i]) > _STALE_CHANGE * (abs(values[i]) + mean)

@@ -5,51 +5,44 @@ inspection, which leads to a later state, and then a return to an earlier one, a
 With each state placed after its likely successors, it makes them all.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from cosimla_dsl.algebra import costs
-from cosimla_dsl.algebra.graph import Graph, indices
-from cosimla_dsl.algebra.iterative.triangles import Operator
+from cosimla_dsl.algebra.graph import JumpGraph, indices
+from cosimla_dsl.algebra.iterative.triangles import SplitOperator
 from cosimla_dsl.arrays import Flags, Indices
 from cosimla_dsl.jit.native import inline, kernel
 from cosimla_dsl.work import charge
 
-_LIKELY = 0.5  # of a state's likeliest move
+_LIKELY_SHARE = 0.5  # a move is likely if it has this share of the probability of its state's likeliest move
 
 
-class Downstream(NamedTuple):
-    operator: Operator
-    states: Indices  # the one in each place
-    places: Indices  # of each state
-
-    @classmethod
-    def of(cls, original: Operator) -> "Downstream":
-        graph = original.graph
-        charge(costs.SET_UP_SWEEPS * original.sweep_work)
-        size, states, places = graph.size, indices(graph.size), indices(graph.size)
-        _place_states(graph, states, np.zeros(size, np.bool_), indices(size), indices(size))
-        places[states] = np.arange(size)
-        edges = np.empty_like(graph.target), np.empty_like(graph.weight)
-        renumbered = Graph(size, indices(size + 1), *edges, graph.kill[states])
-        _renumber(graph, states, places, renumbered)
-        return cls(Operator(renumbered, original.stopped[states], original.helper), states, places)
+def in_drift_order(original: SplitOperator) -> tuple[SplitOperator, Indices, Indices]:
+    """The operator with its states renumbered, the old number of each new one, and the new number of each old one."""
+    graph = original.graph
+    charge(costs.SET_UP_SWEEPS * original.sweep_work)
+    size, states, places = graph.size, indices(graph.size), indices(graph.size)
+    _place_states(graph, states, np.zeros(size, np.bool_), indices(size), indices(size))
+    places[states] = np.arange(size)
+    edges = np.empty_like(graph.target), np.empty_like(graph.weight)
+    renumbered = JumpGraph(size, indices(size + 1), *edges, graph.kill[states])
+    _renumber(graph, states, places, renumbered)
+    return SplitOperator(renumbered, original.stopped[states], original.helper), states, places
 
 
 @inline
-def _next_likely(graph: Graph, state: int, edge: int, met: Flags) -> int:
+def _next_likely(graph: JumpGraph, state: int, edge: int, met: Flags) -> int:
     """From this edge on, the first likely move to a state that has not been met; or the end of the row."""
     most, end = 0.0, graph.start[state + 1]
     for each in range(graph.start[state], end):
         most = max(most, graph.weight[each])
-    while edge < end and (met[graph.target[edge]] or graph.weight[edge] < _LIKELY * most):
+    while edge < end and (met[graph.target[edge]] or graph.weight[edge] < _LIKELY_SHARE * most):
         edge += 1
     return edge
 
 
 @kernel
-def _place_states(graph: Graph, states: Indices, met: Flags, path: Indices, resume: Indices) -> int:
+def _place_states(graph: JumpGraph, states: Indices, met: Flags, path: Indices, resume: Indices) -> int:
     """Search depth first along the likely moves, and place each state when the search leaves it."""
     placed = 0
     for root in range(graph.size):
@@ -69,7 +62,7 @@ def _place_states(graph: Graph, states: Indices, met: Flags, path: Indices, resu
 
 
 @kernel
-def _renumber(graph: Graph, states: Indices, places: Indices, renumbered: Graph) -> int:
+def _renumber(graph: JumpGraph, states: Indices, places: Indices, renumbered: JumpGraph) -> int:
     end = 0
     for place in range(graph.size):
         for edge in range(graph.start[states[place]], graph.start[states[place] + 1]):

@@ -15,20 +15,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosimla_dsl.algebra.graph import Graph
+from cosimla_dsl.algebra.graph import JumpGraph
 from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
 from cosimla_dsl.jit.intrinsics import offset
 from cosimla_dsl.jit.native import inline, kernel
 
-_LEAST_MOVES = 400_000  # half a sweep of fewer takes about as long as waking a thread
-_WIDEST_SEAM = 0.4  # of the moves; one core sweeps it alone
-MOST_SUMS = 16  # for each half
-_SUMS = MOST_SUMS + 8  # so that no cache line holds sums of both
+_LEAST_MOVES = 400_000  # a smaller graph is not cut: half a sweep takes about as long as waking a thread
+_WIDEST_SEAM = 0.4  # the largest share of the moves that may touch the seam, which one core sweeps alone
+MOST_SUMS = 16  # the most sums that one kernel may return for each half
+_ROW_LENGTH = MOST_SUMS + 8  # padded, so that no cache line holds sums of both halves
 _NEAR, _FAR, _SEAM, _PARTS = range(4)
 
 
 class Triangle(NamedTuple):
-    """A flat list of entries. A loop over short rows would spend most of its time on mispredicted branches."""
+    """A triangular matrix as a flat list of entries: `weight` is in row `receiver` and column `giver`.
+
+    A loop over short rows would spend most of its time on mispredicted branches.
+    """
 
     size: int
     receiver: Indices
@@ -42,8 +45,12 @@ class Triangle(NamedTuple):
         return Triangle(stop - first, self.receiver[first:stop], self.giver[first:stop], self.weight[first:stop])
 
 
-class Part(NamedTuple):
-    """Some states and moves. In order, `lower` completes each state before passing it on; `upper` does in reverse."""
+class Subdomain(NamedTuple):
+    """The states and moves that one call of a kernel works on: a half, the seam, or the whole graph.
+
+    The entries of `lower` are in an order that completes each state's value before it is passed on. Those of `upper`
+    are in the reverse of such an order.
+    """
 
     number: int
     first: int  # a loop over a vector runs from here to `stop`; the halves do that for the seam's states too
@@ -51,34 +58,41 @@ class Part(NamedTuple):
     lower: Triangle
     upper: Triangle
 
-    def transposed(self) -> Part:
+    def transposed(self) -> Subdomain:
         return self._replace(lower=self.upper.transposed(), upper=self.lower.transposed())
 
 
 @dataclass(frozen=True)
 class Halves:
-    """Runs kernels whose first argument is a `Part`. A graph that is not worth cutting has one half and no seam."""
+    """A graph cut into subdomains, and the ways to run a kernel on them.
 
-    whole: Part
-    halves: tuple[Part, ...]
-    seam: Part | None
+    The kernel's first argument is the `Subdomain`.
+
+    A graph that is not worth cutting has one half and no seam.
+    """
+
+    whole: Subdomain
+    halves: tuple[Subdomain, ...]
+    seam: Subdomain | None
     in_seam: Flags  # by state
     helper: Executor | None  # the second thread
 
     @classmethod
-    def of(cls, graph: Graph, stopped: Flags, helper: Executor | None) -> Halves:
+    def of(cls, graph: JumpGraph, stopped: Flags, helper: Executor | None) -> Halves:
+        """Cut a graph, and leave out the moves from and to `stopped` states."""
         middle, in_seam = _cut(graph)
         cursors, nothing = np.zeros(2 * _PARTS, np.int64), _triangle(0)
         _sort_moves(graph, stopped, in_seam, middle, cursors, nothing)
         bounds = [0, *np.cumsum(cursors).tolist()]
         moves = _triangle(bounds[-1])
         _sort_moves(graph, stopped, in_seam, middle, np.array(bounds, np.int64), moves)
-        whole = Part(_NEAR, 0, graph.size, moves.between(0, bounds[_PARTS]), moves.between(bounds[_PARTS], moves.size))
+        lower, upper = moves.between(0, bounds[_PARTS]), moves.between(bounds[_PARTS], moves.size)
+        whole = Subdomain(_NEAR, 0, graph.size, lower, upper)
         if middle == graph.size:
             return cls(whole, (whole,), None, in_seam, None)
         lists = [moves.between(first, stop) for first, stop in pairwise(bounds)]
         spans = (0, middle), (middle, graph.size), (0, 0)
-        near, far, seam = (Part(k, *spans[k], lists[k], lists[_PARTS + k]) for k in range(_PARTS))
+        near, far, seam = (Subdomain(k, *spans[k], lists[k], lists[_PARTS + k]) for k in range(_PARTS))
         return cls(whole, (near, far), seam, in_seam, helper)
 
     def transposed(self) -> Halves:
@@ -86,7 +100,7 @@ class Halves:
         return replace(self, whole=self.whole.transposed(), halves=halves, seam=self.seam and self.seam.transposed())
 
     def each(self, function: Callable[..., int], *arguments: Any) -> None:
-        """On both halves."""
+        """Run a kernel on both halves, at the same time if there is a second thread."""
         if not self.helper:
             for half in self.halves:
                 function(half, *arguments)
@@ -96,30 +110,34 @@ class Halves:
         far.result()
 
     def forwards(self, function: Callable[..., int], *arguments: Any) -> None:
-        """On the halves, and then the seam."""
+        """Run a kernel on the halves, and then on the seam: the order of a forward sweep."""
         self.each(function, *arguments)
         if self.seam:
             function(self.seam, *arguments)
 
     def backwards(self, function: Callable[..., int], *arguments: Any) -> None:
-        """On the seam, and then the halves."""
+        """Run a kernel on the seam, and then on the halves: the order of a backward sweep."""
         if self.seam:
             function(self.seam, *arguments)
         self.each(function, *arguments)
 
     def by_half(self, function: Callable[..., int], *arguments: Any) -> Floats:
-        """A row for each half, which the kernel finds by `row_of` in its last argument."""
-        rows = np.zeros((len(self.halves), _SUMS))
+        """Run a kernel on both halves, and return a row of results for each.
+
+        The rows are the kernel's last argument, in which it finds its own with `row_of`.
+        """
+        rows = np.zeros((len(self.halves), _ROW_LENGTH))
         self.each(function, *arguments, rows)
         return rows
 
     def sums(self, function: Callable[..., int], *arguments: Any) -> Floats:
+        """Run a kernel as `by_half` does, and add up the rows of the two halves."""
         return np.asarray(self.by_half(function, *arguments).sum(axis=0))
 
 
 @inline
-def row_of(part: Part, rows: Floats) -> Floats:
-    return offset(rows, _SUMS * part.number)
+def row_of(part: Subdomain, rows: Floats) -> Floats:
+    return offset(rows, _ROW_LENGTH * part.number)
 
 
 @inline
@@ -140,8 +158,11 @@ def _triangle(size: int) -> Triangle:
     return Triangle(size, np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size))
 
 
-def _cut(graph: Graph) -> tuple[int, Flags]:
-    """The first state of the far half, and the seam."""
+def _cut(graph: JumpGraph) -> tuple[int, Flags]:
+    """The first state of the far half, and flags for the states of the seam.
+
+    That state is `graph.size` if there is no cut.
+    """
     moves, shared = len(graph.target), 0
     if moves >= _LEAST_MOVES:
         for _ in range(2):  # the seam comes out of the far half, so the second cut leaves room for it
@@ -153,8 +174,8 @@ def _cut(graph: Graph) -> tuple[int, Flags]:
 
 
 @kernel
-def _mark_seam(graph: Graph, middle: int, in_seam: Flags) -> int:
-    """Return how many moves start or end in it."""
+def _mark_seam(graph: JumpGraph, middle: int, in_seam: Flags) -> int:
+    """Flag the states of the seam for a cut at `middle`, and return how many moves start or end in it."""
     for state in range(graph.size):
         for edge in range(graph.start[state], graph.start[state + 1]):
             other = int(graph.target[edge])
@@ -168,7 +189,7 @@ def _mark_seam(graph: Graph, middle: int, in_seam: Flags) -> int:
 
 
 @kernel
-def _sort_moves(graph: Graph, stopped: Flags, in_seam: Flags, middle: int, cursors: Ints, moves: Triangle) -> int:
+def _sort_moves(graph: JumpGraph, stopped: Flags, in_seam: Flags, middle: int, cursors: Ints, moves: Triangle) -> int:
     """Deal the moves to six lists: the lower triangle by part, then the upper. If `moves` is empty, only count."""
     for late in range(2):
         for state in range(graph.size):

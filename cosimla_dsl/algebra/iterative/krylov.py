@@ -8,27 +8,31 @@ import math
 
 import numpy as np
 
-from cosimla_dsl.algebra.iterative.halves import Part, Triangle, row_of
-from cosimla_dsl.algebra.iterative.triangles import Operator
+from cosimla_dsl.algebra.iterative.halves import Subdomain, Triangle, row_of
+from cosimla_dsl.algebra.iterative.triangles import SplitOperator
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.jit.intrinsics import add_unordered
 from cosimla_dsl.jit.native import inline, kernel
 from cosimla_dsl.work import charge
 
-_GOAL = 0.5  # of the tolerance, since a preconditioned residual is not quite the true one
-_GRACE = 2.5  # digits' worth of steps that BiCGSTAB gets for nothing, since its residual often rises at first
-_SWEEPS = 16  # of plain iteration between checks, each of which takes a logarithm of every entry
-_LEAST_GAIN = 0.6  # over the patience: the share of the missing digits that those sweeps must gain
-_MIXED, _SQUARE, _SHADOW, _OVER = range(4)  # a vector's products with another, itself and the shadow; entries too large
+_TOLERANCE_SHARE = 0.5  # aim below the tolerance, since a preconditioned residual is not quite the true one
+# BiCGSTAB gets the steps for this many digits in advance, since its residual often rises at first.
+_FREE_DIGITS = 2.5
+_SWEEPS_PER_CHECK = 16  # plain iteration is checked this seldom, since a check takes a logarithm of every entry
+# Plain iteration goes on while each check finds a gain of this share of the missing digits, over `steps_per_digit`.
+_LEAST_GAIN = 0.6
+# The sums that kernels return: a vector's inner products with another vector, with itself and with the shadow residual,
+# and the number of its entries that miss the goal.
+_MIXED, _SQUARE, _SHADOW, _OVER = range(4)
 
 
 class IncompleteLU:
-    """Iterations on one residual, with B between the inverses of its two incomplete factors.
+    """Iterations on one residual, preconditioned on both sides by the factors of an incomplete LU factorisation.
 
-    That product costs no more than B itself (Eisenstat).
+    A product with the preconditioned operator costs no more than one with B itself (Eisenstat's trick).
     """
 
-    def __init__(self, operator: Operator, left: bool, residual: Floats, weights: Floats) -> None:
+    def __init__(self, operator: SplitOperator, left: bool, residual: Floats, weights: Floats) -> None:
         self._size, self._weights = len(residual), weights
         self._halves, self._inverse_pivots = operator.halves(left), operator.inverse_pivots
         self._behind = np.empty(self._size)  # the result of the last backward sweep
@@ -38,7 +42,9 @@ class IncompleteLU:
         self._step_work = operator.sweep_work
 
     def _sweep_twice(self, vector: Floats, image: Floats) -> None:
-        """`_behind` must be a copy of the vector. Its image is then `image` plus `_behind`.
+        """Apply the preconditioned operator to a vector, of which `_behind` must be a copy.
+
+        The result is `image + _behind`.
 
         The kernels before and after make that copy and that sum, since each pass over the vectors takes time.
         """
@@ -48,14 +54,18 @@ class IncompleteLU:
         charge(self._step_work)
 
     def _correction(self, solution: Floats) -> Floats:
+        """Turn a solution of the preconditioned system into one of the original system."""
         self._behind[:] = solution
         self._halves.backwards(_solve_upper, self._inverse_pivots, solution, self._behind, self._residual)
         self.steps += 1
         charge(self._step_work)
         return self._behind
 
-    def bicgstab(self, patience: int) -> tuple[Floats, bool]:
-        """Go on while each digit takes at most `patience` steps. Also say whether the goal was met."""
+    def bicgstab(self, steps_per_digit: int) -> tuple[Floats, bool]:
+        """Run BiCGSTAB while it gains a digit in `steps_per_digit` steps.
+
+        Return the correction, and whether it met the goal.
+        """
         halves, size, weights, residual = self._halves, self._size, self._weights, self._residual
         solution, image, second = np.zeros(size), np.empty(size), np.zeros(size)
         # A dense shadow: one that is as local as the first residual can be leads to breakdown.
@@ -64,7 +74,7 @@ class IncompleteLU:
         sums = halves.sums(_products, second, behind, residual, shadow, weights)
         first = least = math.sqrt(sums[_SQUARE])
         rho = sums[_SHADOW]
-        while least > 0 and self.steps < patience * (_GRACE + math.log10(first / least)):
+        while least > 0 and self.steps < steps_per_digit * (_FREE_DIGITS + math.log10(first / least)):
             self._sweep_twice(direction, image)
             alpha = rho / halves.sums(_products, image, behind, behind, shadow, weights)[_SHADOW]
             halves.each(_reduce, residual, alpha, image, behind)
@@ -82,23 +92,23 @@ class IncompleteLU:
             halves.each(_turn, direction, residual, image, beta, omega, behind)
         return self._correction(solution), False
 
-    def relax(self, patience: int) -> Floats:
-        """Plain iteration. It never diverges, and wins where errors are swept along by a strong drift."""
+    def relax(self, steps_per_digit: int) -> Floats:
+        """The correction by plain iteration. That never diverges, and wins under a strong drift."""
         size, residual = self._size, self._residual
         solution, image, excess = np.zeros(size), np.empty(size), np.inf
         self._behind[:] = residual
         while True:
-            for _ in range(_SWEEPS):
+            for _ in range(_SWEEPS_PER_CHECK):
                 self._sweep_twice(residual, image)
                 self._halves.each(_take_step, solution, residual, image, self._behind)
             before = excess
-            excess = np.log(np.maximum(np.abs(residual) * self._weights / _GOAL, 1)).sum()
-            if not 0 < excess < before * (1 - _LEAST_GAIN / patience):
+            excess = np.log(np.maximum(np.abs(residual) * self._weights / _TOLERANCE_SHARE, 1)).sum()
+            if not 0 < excess < before * (1 - _LEAST_GAIN / steps_per_digit):
                 return self._correction(solution)
 
 
 def _shadow(size: int) -> Floats:
-    """Evenly scattered numbers: multiples of the golden ratio, which wrap around."""
+    """The shadow residual of BiCGSTAB: evenly scattered numbers, made as multiples of the golden ratio modulo 2^32."""
     return (np.arange(size, dtype=np.uint32) * np.uint32(2654435769)).astype(float)
 
 
@@ -110,13 +120,13 @@ def _sweep(triangle: Triangle, inverse_pivots: Floats, values: Floats, entries: 
 
 
 @kernel
-def _solve_lower(part: Part, inverse_pivots: Floats, values: Floats) -> int:
+def _solve_lower(part: Subdomain, inverse_pivots: Floats, values: Floats) -> int:
     _sweep(part.lower, inverse_pivots, values, range(part.lower.size))
     return 0
 
 
 @kernel
-def _solve_upper(part: Part, inverse_pivots: Floats, vector: Floats, behind: Floats, image: Floats) -> int:
+def _solve_upper(part: Subdomain, inverse_pivots: Floats, vector: Floats, behind: Floats, image: Floats) -> int:
     """Solve in `behind`, and leave in `image` the source of the forward sweep."""
     _sweep(part.upper, inverse_pivots, behind, range(part.upper.size - 1, -1, -1))
     for i in range(part.first, part.stop):
@@ -125,15 +135,16 @@ def _solve_upper(part: Part, inverse_pivots: Floats, vector: Floats, behind: Flo
 
 
 @kernel
-def _reduce(part: Part, residual: Floats, alpha: float, image: Floats, behind: Floats) -> int:
+def _reduce(part: Subdomain, residual: Floats, alpha: float, image: Floats, behind: Floats) -> int:
+    """The half step of BiCGSTAB: subtract alpha × image from the residual, and copy the result to `behind`."""
     for i in range(part.first, part.stop):
         behind[i] = residual[i] = residual[i] - alpha * image[i]
     return 0
 
 
 @kernel
-def _take_step(part: Part, solution: Floats, residual: Floats, image: Floats, behind: Floats) -> int:
-    """Of plain iteration."""
+def _take_step(part: Subdomain, solution: Floats, residual: Floats, image: Floats, behind: Floats) -> int:
+    """One step of plain iteration: add the residual to the solution, and subtract its image from the residual."""
     for i in range(part.first, part.stop):
         solution[i] += residual[i]
         behind[i] = residual[i] = residual[i] - (image[i] + behind[i])
@@ -142,9 +153,9 @@ def _take_step(part: Part, solution: Floats, residual: Floats, image: Floats, be
 
 @kernel
 def _products(
-    part: Part, image: Floats, behind: Floats, other: Floats, shadow: Floats, weights: Floats, rows: Floats
+    part: Subdomain, image: Floats, behind: Floats, other: Floats, shadow: Floats, weights: Floats, rows: Floats
 ) -> int:
-    """Complete an image. Give its inner products with another vector, itself and the shadow, which is weighted."""
+    """Add `behind` to the image. Return its inner products, weighted, with `other`, with itself and with the shadow."""
     mixed = square = shaded = 0.0
     for i in range(part.first, part.stop):
         image[i] = whole = image[i] + behind[i]
@@ -159,7 +170,7 @@ def _products(
 
 @kernel
 def _advance(
-    part: Part,
+    part: Subdomain,
     solution: Floats,
     direction: Floats,
     residual: Floats,
@@ -179,7 +190,7 @@ def _advance(
         entry = residual[i] * weights[i]
         square = add_unordered(square, entry * entry)
         shaded = add_unordered(shaded, entry * shadow[i])
-        over += not abs(entry) <= _GOAL
+        over += not abs(entry) <= _TOLERANCE_SHARE
     sums = row_of(part, rows)
     sums[_SQUARE], sums[_SHADOW], sums[_OVER] = square, shaded, over
     return 0
@@ -187,8 +198,9 @@ def _advance(
 
 @kernel
 def _turn(
-    part: Part, direction: Floats, residual: Floats, image: Floats, beta: float, omega: float, behind: Floats
+    part: Subdomain, direction: Floats, residual: Floats, image: Floats, beta: float, omega: float, behind: Floats
 ) -> int:
+    """Set the next search direction of BiCGSTAB, and copy it to `behind`."""
     for i in range(part.first, part.stop):
         behind[i] = direction[i] = residual[i] + beta * (direction[i] - omega * image[i])
     return 0

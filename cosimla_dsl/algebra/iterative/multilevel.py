@@ -12,47 +12,47 @@ import numpy as np
 from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.direct.elimination import Elimination
 from cosimla_dsl.algebra.direct.solver import schedule
-from cosimla_dsl.algebra.graph import Graph, indices, normalise, strong_components
-from cosimla_dsl.algebra.iterative.galerkin import Galerkin
-from cosimla_dsl.algebra.iterative.halves import Part, backwards, forwards
-from cosimla_dsl.algebra.iterative.triangles import Operator
+from cosimla_dsl.algebra.graph import JumpGraph, indices, normalise, strong_components
+from cosimla_dsl.algebra.iterative.galerkin import GalerkinProjection
+from cosimla_dsl.algebra.iterative.halves import Subdomain, backwards, forwards
+from cosimla_dsl.algebra.iterative.triangles import SplitOperator
 from cosimla_dsl.arrays import Flags, Floats, Indices
 from cosimla_dsl.jit.intrinsics import select
 from cosimla_dsl.jit.native import kernel
 from cosimla_dsl.work import charge
 
-_COARSEST = 3000  # states; a chain this small is factorised however dense it is
-_PAIRINGS = 3  # for each level, which makes lumps of about 2³ states
-_LEAST_VISITS = 1e-100  # of the most; the floor keeps products of weights in range
+_COARSEST_STATES = 3000  # a chain this small is factorised however dense it is
+_PAIRINGS = 3  # rounds of pairing for each level, which make lumps of about 2³ states
+_LEAST_VISITS = 1e-100  # as a share of the most visits; this floor keeps products of weights in range
 _MOSTLY_KILLED = 0.8  # a state killed with this chance needs no lump: a sweep solves for it
 _NEAR_TIE = 1.3  # weights within this factor go to the first state, which keeps a lattice's lumps compact
-_STRONG_LINK = 0.4  # of a state's likeliest move; a pair with a weaker link would not move together
-_INNER_CYCLES = 2  # on each coarser level, for one on the level above; with one, the cycles needed grow with the depth
-_OVERSHOOT = (
-    1.35  # a correction that is flat on each lump falls short of a smooth error; this saves a seventh of the cycles
-)
-_FREE, _DROPPED = -2, -1
+_STRONG_LINK = 0.4  # as a share of a state's likeliest move; a pair with a weaker link would not move together
+# The cycles on each coarser level for one on the level above. With one, the cycles needed grow with the depth.
+_INNER_CYCLES = 2
+# A correction that is flat on each lump falls short of a smooth error. Scaling it up saves a seventh of the cycles.
+_OVERSHOOT = 1.35
+_FREE, _NO_LUMP = -2, -1  # in place of a lump's number: not yet paired; and left out of the coarser chain
 
 
 class _Lumps(NamedTuple):
-    lump: Indices  # of each state, or _DROPPED
+    lump: Indices  # the lump of each state, or _NO_LUMP
     share: Floats  # visits to each state, per departure from its lump
 
 
 class Hierarchy:
     """Ever coarser lumped chains of an operator. They also precondition one that differs from it a little."""
 
-    def __init__(self, operator: Operator, visits: Floats) -> None:
+    def __init__(self, operator: SplitOperator, visits: Floats) -> None:
         self.visits = visits = np.maximum(visits / visits.max(), _LEAST_VISITS)
         graph, visits, (lump, share) = _coarsen(operator.graph, operator.stopped, visits)
         for _ in range(_PAIRINGS - 1):
             graph, visits, pairs = _coarsen(graph, np.zeros(graph.size, np.bool_), visits)
             share *= np.append(pairs.share, 0.0)[lump]
-            lump = np.append(pairs.lump, np.int32(_DROPPED))[lump]
+            lump = np.append(pairs.lump, np.int32(_NO_LUMP))[lump]
         self.lumps = _Lumps(lump, share)
-        self.coarse = Operator(graph, np.zeros(graph.size, np.bool_), operator.helper)
+        self.coarse = SplitOperator(graph, np.zeros(graph.size, np.bool_), operator.helper)
         self.below: Hierarchy | Elimination | None = None
-        if graph.size > _COARSEST:
+        if graph.size > _COARSEST_STATES:
             self.below = Hierarchy(self.coarse, visits)
         elif graph.size:
             components = strong_components(graph)
@@ -61,32 +61,35 @@ class Hierarchy:
         del self.coarse.graph  # cycles need only its triangles
 
     def resized(self, size: int) -> Self:
-        """The same for a chain that has gained states, which belong to no lump."""
+        """This hierarchy for a chain that has gained states. The new states belong to no lump."""
         if not (added := size - len(self.visits)):
             return self
         grown = copy(self)
         grown.visits = np.pad(self.visits, (0, added), constant_values=1.0)
         lump, share = self.lumps
-        grown.lumps = _Lumps(np.pad(lump, (0, added), constant_values=_DROPPED), np.pad(share, (0, added)))
+        grown.lumps = _Lumps(np.pad(lump, (0, added), constant_values=_NO_LUMP), np.pad(share, (0, added)))
         return grown
 
 
 class Cycles:
-    """Runs so many cycles of a hierarchy at a time, on one side of an operator. It holds two vectors for each."""
+    """Runs `count` multilevel cycles at a time, on one side of an operator. It holds two vectors for each cycle."""
 
-    def __init__(self, hierarchy: Hierarchy, operator: Operator, left: bool, count: int) -> None:
+    def __init__(self, hierarchy: Hierarchy, operator: SplitOperator, left: bool, count: int) -> None:
         self._hierarchy, self._operator, self._left = hierarchy, operator, left
         metric = 1 / hierarchy.visits if left else hierarchy.visits
-        self._galerkin = Galerkin(operator.halves(left), metric, count)
+        self._galerkin = GalerkinProjection(operator.halves(left), metric, count)
         below = hierarchy.below
         self._below = Cycles(below, hierarchy.coarse, left, _INNER_CYCLES) if isinstance(below, Hierarchy) else below
 
     def correction(self, residual: Floats) -> Floats:
-        """An approximate solution for the residual, which is used up."""
+        """An approximate solution with the residual as its source. The residual is overwritten."""
         return self._galerkin.correction(self.cycle, residual)
 
     def cycle(self, residual: Floats, values: Floats, image: Floats) -> None:
-        """A forward sweep, a correction from below, and a backward sweep. It fills in the result and its image."""
+        """One cycle: a forward sweep, a correction from the coarser level, and a backward sweep.
+
+        It puts the approximate solution in `values`, and its product with B in `image`.
+        """
         charge(2 * self._operator.sweep_work)
         left, lumps, count = self._left, self._hierarchy.lumps, len(self._hierarchy.coarse.stopped)
         halves = self._operator.halves(left)
@@ -104,13 +107,13 @@ class Cycles:
         halves.forwards(_subtract_lower, values, image)  # the sweep left (I - upper) values in `image`
 
 
-def _coarsen(graph: Graph, stopped: Flags, visits: Floats) -> tuple[Graph, Floats, _Lumps]:
-    """Lump the states in pairs. Return the chain of the lumps, its visits, and who went where."""
-    lump = np.where(stopped | (graph.kill > _MOSTLY_KILLED), np.int32(_DROPPED), np.int32(_FREE))
+def _coarsen(graph: JumpGraph, stopped: Flags, visits: Floats) -> tuple[JumpGraph, Floats, _Lumps]:
+    """Lump the states in pairs. Return the chain of the lumps, the visits to each lump, and each state's lump."""
+    lump = np.where(stopped | (graph.kill > _MOSTLY_KILLED), np.int32(_NO_LUMP), np.int32(_FREE))
     count = _pair(graph, lump)
     edges = len(graph.target)
     charge(costs.SET_UP_SWEEPS * costs.sweep(graph.size, edges))
-    coarse = Graph(count, indices(count + 1), np.empty(edges, np.int32), np.empty(edges), np.zeros(count))
+    coarse = JumpGraph(count, indices(count + 1), np.empty(edges, np.int32), np.empty(edges), np.zeros(count))
     _merge(graph, lump, visits, coarse, np.full(count, -1, np.int32), indices(graph.size), indices(count))
     edges = int(coarse.start[-1])
     coarse = coarse._replace(target=coarse.target[:edges].copy(), weight=coarse.weight[:edges].copy())
@@ -119,17 +122,20 @@ def _coarsen(graph: Graph, stopped: Flags, visits: Floats) -> tuple[Graph, Float
 
 
 @kernel
-def _pair(graph: Graph, lump: Indices) -> int:
-    """A state goes with its likeliest free successor; or, if that is unlikely, joins its likeliest one."""
+def _pair(graph: JumpGraph, lump: Indices) -> int:
+    """Pair each free state with its likeliest free successor, and return the number of lumps.
+
+    If that link is weak, the state joins the lump of its likeliest successor instead.
+    """
     count = 0
     for state in range(graph.size):
         if lump[state] != _FREE:
             continue
         best = best_free = 0.0
-        joined, partner = _DROPPED, state
+        joined, partner = _NO_LUMP, state
         for edge in range(graph.start[state], graph.start[state + 1]):
             theirs, weight = lump[graph.target[edge]], graph.weight[edge]
-            if theirs != _DROPPED and weight > best:
+            if theirs != _NO_LUMP and weight > best:
                 best, joined = weight, theirs
             margin = 1 / _NEAR_TIE if graph.target[edge] < partner else _NEAR_TIE
             if theirs == _FREE and weight > best_free * margin:
@@ -145,7 +151,7 @@ def _pair(graph: Graph, lump: Indices) -> int:
 
 @kernel
 def _merge(
-    graph: Graph, lump: Indices, visits: Floats, coarse: Graph, head: Indices, following: Indices, slot: Indices
+    graph: JumpGraph, lump: Indices, visits: Floats, coarse: JumpGraph, head: Indices, following: Indices, slot: Indices
 ) -> int:
     """Add up the flows between lumps. `slot` is one more than where a lump was last put in a row."""
     for state in range(graph.size):
@@ -158,7 +164,7 @@ def _merge(
             coarse.kill[row] += visits[state] * graph.kill[state]
             for edge in range(graph.start[state], graph.start[state + 1]):
                 other, flow = lump[graph.target[edge]], visits[state] * graph.weight[edge]
-                if other == _DROPPED:
+                if other == _NO_LUMP:
                     coarse.kill[row] += flow
                 elif slot[other] > first:
                     coarse.weight[slot[other] - 1] += flow
@@ -171,7 +177,7 @@ def _merge(
 
 
 @kernel
-def _sweep_forwards(part: Part, residual: Floats, values: Floats, rest: Floats) -> int:
+def _sweep_forwards(part: Subdomain, residual: Floats, values: Floats, rest: Floats) -> int:
     for state in range(part.first, part.stop):
         values[state], rest[state] = residual[state], 0.0
     forwards(part.lower, values, values)
@@ -179,7 +185,9 @@ def _sweep_forwards(part: Part, residual: Floats, values: Floats, rest: Floats) 
 
 
 @kernel
-def _restrict(part: Part, lumps: _Lumps, left: int, values: Floats, rest: Floats, count: int, by_half: Floats) -> int:
+def _restrict(
+    part: Subdomain, lumps: _Lumps, left: int, values: Floats, rest: Floats, count: int, by_half: Floats
+) -> int:
     """Add up, for each of `count` lumps, the residual that the forward sweep has left."""
     forwards(part.upper, values, rest)
     for state in range(part.first, part.stop):
@@ -190,7 +198,7 @@ def _restrict(part: Part, lumps: _Lumps, left: int, values: Floats, rest: Floats
 
 @kernel
 def _prolong(
-    part: Part, lumps: _Lumps, left: int, residual: Floats, coarse: Floats, values: Floats, source: Floats
+    part: Subdomain, lumps: _Lumps, left: int, residual: Floats, coarse: Floats, values: Floats, source: Floats
 ) -> int:
     """Correct the values from below, and make the source of the backward sweep."""
     for state in range(part.first, part.stop):
@@ -202,20 +210,20 @@ def _prolong(
 
 
 @kernel
-def _copy_into(part: Part, copy: Floats, original: Floats) -> int:
+def _copy_into(part: Subdomain, copy: Floats, original: Floats) -> int:
     for i in range(part.first, part.stop):
         copy[i] = original[i]
     return 0
 
 
 @kernel
-def _sweep_backwards(part: Part, values: Floats) -> int:
+def _sweep_backwards(part: Subdomain, values: Floats) -> int:
     backwards(part.upper, values)
     return 0
 
 
 @kernel
-def _subtract_lower(part: Part, values: Floats, image: Floats) -> int:
+def _subtract_lower(part: Subdomain, values: Floats, image: Floats) -> int:
     lower = part.lower
     for entry in range(lower.size):
         image[lower.receiver[entry]] -= lower.weight[entry] * values[lower.giver[entry]]

@@ -11,31 +11,37 @@ from scipy.sparse import csr_array
 from cosimla_dsl.algebra.direct.solver import DirectSolver, schedule
 from cosimla_dsl.algebra.graph import settle
 from cosimla_dsl.algebra.iterative.convergence import WarmStart
-from cosimla_dsl.algebra.iterative.refinement import Refinement
-from cosimla_dsl.algebra.iterative.triangles import Operator
+from cosimla_dsl.algebra.iterative.refinement import CertifiedIteration
+from cosimla_dsl.algebra.iterative.triangles import SplitOperator
 from cosimla_dsl.algebra.solution import Solution, StalledError, too_deep
-from cosimla_dsl.algebra.structure import Structure
+from cosimla_dsl.algebra.structure import ChainStructure
 from cosimla_dsl.arrays import Floats, Indices
 
-_SUSPECTS = 32  # walks in each round of the search
-_ACCURACY = 1e-11  # shared among the pins, whose errors add up
+_WALKS_PER_ROUND = 32  # the walks in each round of the search for traps
+_TOTAL_ACCURACY = 1e-11  # the relative error that is shared among the pins, whose errors add up
 _LEAST_SIGNAL = 1e6  # a move between pins is kept if it is this many times its error
-_SHARP = 1e-10  # relative errors up to this are bounded by one factor, and larger ones by another solve
-_PIN_WORK = 1e8  # pins times moves, since each pin costs a solve
+_SMALL_RELATIVE_ERROR = 1e-10  # errors up to this are bounded by one factor, and larger ones by another solve
+_PIN_WORK = 1e8  # the most pins times moves, since each pin costs a solve
 _PIN_RANGE = (16, 1000)  # the most pins allowed on the largest chains, and on the smallest
 _WALK_RANGE = (200_000, 3_000_000)  # steps: enough to leave what is no trap, and cheaper than a solve
 _ESCAPE_SWEEPS, _LEAST_ESCAPE = 100, 1e-6  # a state less likely to meet a pin in these sweeps may be in a trap
 
 
 class PinnedSolver:
-    def __init__(self, structure: Structure, anchors: Indices, movable: bool, threads: int) -> None:
+    """Iterates between pinned states, and eliminates the chain censored to the pins.
+
+    Raises StalledError if it cannot.
+    """
+
+    def __init__(self, structure: ChainStructure, anchors: Indices, movable: bool, threads: int) -> None:
         self._structure, self._moves = structure, structure.moves()
         traps = _find_traps(structure, anchors)
         shared = np.isin(structure.classes[anchors], structure.classes[traps])
         self._pins, self._lone = np.append(anchors[shared], traps), anchors[~shared]
         self.method = f"iteration between {len(self._pins)} pinned states"
         stopped = structure.mask(np.append(anchors, traps))
-        self._between = Refinement(structure, stopped, True, WarmStart(), threads, _ACCURACY / len(self._pins))
+        accuracy = _TOTAL_ACCURACY / len(self._pins)
+        self._between = CertifiedIteration(structure, stopped, True, WarmStart(), threads, accuracy)
         self._censor(int(shared.sum()), movable)
         self.anchors = anchors.copy()
         moved = self._pins[self._small.anchors]
@@ -44,7 +50,7 @@ class PinnedSolver:
         self.visits.values[self.anchors] = 1.0
 
     def hand_on(self) -> str:
-        """Nothing that another solver could use."""
+        """Return a token with nothing to reuse. It only tells the next chain that elimination was not chosen."""
         return self.method
 
     def _censor(self, classes: int, movable: bool) -> None:
@@ -62,7 +68,7 @@ class PinnedSolver:
                 table[place, place] = 0.0
         # A move that is lost in its error is below floating-point range, and harmless beside one that is not.
         rows[rows < _LEAST_SIGNAL * errors] = 0.0
-        chain = Structure(csr_array(rows[:, :-1]), rows[:, -1])
+        chain = ChainStructure(csr_array(rows[:, :-1]), rows[:, -1])
         found = schedule(chain.graph, chain.components, None, np.inf)
         alike = np.array_equal(chain.recurrent, self._structure.recurrent[pins]) and len(chain.class_sizes) == classes
         if not (found and alike):
@@ -84,7 +90,7 @@ class PinnedSolver:
         values = before.values + pinned + after.values
 
         def bound() -> Floats:
-            known = pinned_error <= _SHARP * pinned
+            known = pinned_error <= _SMALL_RELATIVE_ERROR * pinned
             share = (pinned_error[known] / np.maximum(pinned[known], 1e-300)).max()
             spread = self._between.solve(moves @ np.where(known, 0.0, pinned_error), left).values
             error: Floats = before.error + after.error + pinned_error + spread + (self._relative + share) * values
@@ -93,6 +99,7 @@ class PinnedSolver:
         return Solution(values, bound)
 
     def _solve_small(self, source: Floats, left: bool) -> Solution:
+        """Solve on the chain that is seen at the pins."""
         with np.errstate(over="ignore"):
             solution = self._small.solve(source if left else source / self._totals, left, False)
             solution = solution / self._totals if left else solution
@@ -101,25 +108,25 @@ class PinnedSolver:
         return solution
 
 
-def _by_class(chain: Structure, count: int) -> Indices:
+def _by_class(chain: ChainStructure, count: int) -> Indices:
     """The first `count` states, in the order of their classes."""
     return np.argsort(chain.classes[:count]).astype(np.int32)
 
 
-def _find_traps(structure: Structure, anchors: Indices) -> Indices:
+def _find_traps(structure: ChainStructure, anchors: Indices) -> Indices:
     """Pin the favourite state of each long walk that meets no pin, starting from where pins are hard to reach."""
     graph, stopped = structure.graph, structure.mask(anchors)
     most = int(np.clip(_PIN_WORK / len(graph.target), *_PIN_RANGE))
     steps = np.array([np.clip(10 * graph.size, *_WALK_RANGE)], np.int32)
     traps: list[int] = []
     while True:
-        operator, found = Operator(graph, stopped, None), len(traps)
+        operator, found = SplitOperator(graph, stopped, None), len(traps)
         escapes = np.zeros(graph.size)
         at_once = -operator.residual((~stopped).astype(float), escapes, False)  # the chance to escape in one step
         operator.smooth(escapes, at_once, False, _ESCAPE_SWEEPS)
         suspects = np.flatnonzero(~stopped & (escapes < _LEAST_ESCAPE))
         suspects = suspects[np.argsort(escapes[suspects], kind="stable")].astype(np.int32)
-        for start in suspects[:: len(suspects) // _SUSPECTS + 1]:
+        for start in suspects[:: len(suspects) // _WALKS_PER_ROUND + 1]:
             if (pin := settle(graph, start[None], steps, stopped)[0]) >= 0:
                 stopped[pin] = True
                 traps.append(int(pin))

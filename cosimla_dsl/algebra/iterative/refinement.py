@@ -11,38 +11,40 @@ from dataclasses import replace
 import numpy as np
 
 from cosimla_dsl.algebra.iterative.convergence import Approximation, System, WarmStart
-from cosimla_dsl.algebra.iterative.triangles import Operator
-from cosimla_dsl.algebra.solution import Solution, StalledError
-from cosimla_dsl.algebra.structure import Structure
+from cosimla_dsl.algebra.iterative.triangles import SplitOperator
+from cosimla_dsl.algebra.solution import EPSILON, Solution, StalledError
+from cosimla_dsl.algebra.structure import ChainStructure
 from cosimla_dsl.arrays import Flags, Floats
 
-_ACCURACY = 5e-11  # half of the 1e-10 that is promised, since the scale is only near the solution
+_DEFAULT_ACCURACY = 5e-11  # half of the 1e-10 that is promised, since the scale is only near the solution
 _ROUGH_TOLERANCE = 1e-4  # enough for a solution that only weights a standard error
 _SCALE_TOLERANCE = 1e-3  # enough to tell the size of each entry
-_SCALE_RANGE = (0.3, 3)  # of the solution over its scale; outside it the bound would be loose, so scale again
-_RESCALINGS = 4  # a solution that still moves after these is not converging
-_LARGEST_CERTIFICATE = 1e13  # over its source; rounding would swamp the residual of a larger one
+_SCALE_RANGE = (0.3, 3)  # if the ratio of the solution to its scale leaves this, the bound is loose, so scale again
+_MOST_RESCALINGS = 4  # a solution that still moves after these is not converging
+_LARGEST_CERTIFICATE = 1e13  # as a multiple of its source; rounding would swamp the residual of a larger one
 _TAIL_TOLERANCE = 1e-11  # for each step into the tails, which leaves five digits to the entries of the next
-_TAIL_STEP = 1e-6
+_TAIL_STEP = 1e-6  # the factor by which each step into the tails lowers the floor
 _LEAST_SCALE = 1e-280  # tolerances are far smaller still, and must not underflow
-_ROUNDING = 2.0**-52
-_REMEMBERED = 3  # solutions on each side, to start the next round's solves; each costs a vector
+_KEPT_SOLUTIONS = 3  # this many on each side are kept to start the next round's solves; each costs a vector
 
 
-class Refinement:
-    """Solves among the states that are not `stopped`; if `careful`, to `accuracy` in every entry."""
+class CertifiedIteration:
+    """Solves among the states that are not `stopped`, with a proved bound on the error.
+
+    If `careful`, each entry has the relative error `accuracy`. Otherwise that holds for the sum of the errors.
+    """
 
     def __init__(
         self,
-        structure: Structure,
+        structure: ChainStructure,
         stopped: Flags,
         careful: bool,
         warm: WarmStart,
         threads: int,
-        accuracy: float = _ACCURACY,
+        accuracy: float = _DEFAULT_ACCURACY,
     ) -> None:
         helper = ThreadPoolExecutor(1) if threads > 1 else None  # its thread starts on demand, and ends with it
-        self.operator, self._warm = Operator(structure.graph, stopped, helper), warm
+        self.operator, self._warm = SplitOperator(structure.graph, stopped, helper), warm
         self._reducible, self._careful, self._accuracy = structure.reducible, careful, accuracy
         self._turns = {False: 0, True: 0}
 
@@ -67,7 +69,7 @@ class Refinement:
             else:
                 values, error = self._certified(system, x)
         values = values * unit
-        if turn < _REMEMBERED:
+        if turn < _KEPT_SOLUTIONS:
             self._warm.solutions[left, turn] = values
         return Solution(values, lambda: np.broadcast_to(error, len(values)) * unit)
 
@@ -76,13 +78,14 @@ class Refinement:
         return None if earlier is None else earlier / unit
 
     def _certified(self, system: System, x: Approximation) -> tuple[Floats, Floats]:
+        """Converge to the full accuracy. Return the values, and a bound on the error of each."""
         x.converge(_SCALE_TOLERANCE * (np.abs(x.values) + np.abs(x.values).mean()))
         floor = float(np.abs(x.values).mean())
         if self._careful:
             system = replace(system, steep=True)
             x = Approximation(system, self._warm, x.values)
             floor = _descend(x, floor, system.support)
-        for _ in range(_RESCALINGS):
+        for _ in range(_MOST_RESCALINGS):
             scale = np.abs(x.values) + floor
             certificate = self._certificate(replace(system, source=scale * system.support))
             slack = (certificate / scale).max() if self._careful else certificate.sum() / scale.sum()
@@ -98,8 +101,8 @@ class Refinement:
             values = gross = np.maximum(x.values, 0.0)
         else:
             values, gross = x.values, np.abs(system.source / scale).max() * certificate
-        # The weights themselves are rounded. That is one more residual; nor is it worse than for elimination.
-        return values, share * certificate + _ROUNDING * np.minimum(16 * certificate, (len(scale) + 32) * gross)
+        # The weights themselves are rounded. Bound that as one more residual, or as elimination does if that is less.
+        return values, share * certificate + EPSILON * np.minimum(16 * certificate, (len(scale) + 32) * gross)
 
     def _certificate(self, system: System) -> Floats:
         """A vector w with Bw ≥ source."""

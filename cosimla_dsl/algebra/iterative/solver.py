@@ -7,18 +7,24 @@ import numpy as np
 from cosimla_dsl.algebra.direct.solver import MOST_VISITS
 from cosimla_dsl.algebra.graph import strong_components
 from cosimla_dsl.algebra.iterative.convergence import WarmStart
-from cosimla_dsl.algebra.iterative.refinement import Refinement
+from cosimla_dsl.algebra.iterative.refinement import CertifiedIteration
 from cosimla_dsl.algebra.solution import Solution, StalledError
-from cosimla_dsl.algebra.structure import Structure
+from cosimla_dsl.algebra.structure import ChainStructure
 from cosimla_dsl.arrays import Floats, Indices
 
-_WEAK = 1e-12  # the probability of a move that iteration cannot tell from rounding
+_WEAK_MOVE = 1e-12  # the probability of a move that iteration cannot tell from rounding
 
 
 class IterativeSolver:
-    """Raises StalledError for a chain with a trap, at once if the trap is plain to see."""
+    """Solves by certified iteration, and moves an anchor that turns out to be rarely visited.
 
-    def __init__(self, structure: Structure, anchors: Indices, careful: bool, threads: int, earlier: object) -> None:
+    It raises StalledError for a chain with a *trap*, a group of states that is very hard to leave. If only weak moves
+    leave the trap, it does so before it iterates.
+    """
+
+    def __init__(
+        self, structure: ChainStructure, anchors: Indices, careful: bool, threads: int, earlier: object
+    ) -> None:
         if _nearly_decomposes(structure):
             raise StalledError
         self._structure, self._careful, self._warm = structure, careful, WarmStart()
@@ -33,13 +39,15 @@ class IterativeSolver:
             self._anchor(np.where(visits[peaks] > MOST_VISITS, peaks, anchors))
 
     def _anchor(self, anchors: Indices) -> None:
+        """Take these anchors, and count the visits to each state between two visits to them."""
         self.anchors = anchors
         self.visits = self._refinement.solve(self._structure.outflow(anchors), left=True)
         self.visits.values[anchors] = 1.0
 
     @cached_property
-    def _refinement(self) -> Refinement:
-        return Refinement(self._structure, self._structure.mask(self.anchors), self._careful, self._warm, self._threads)
+    def _refinement(self) -> CertifiedIteration:
+        stopped = self._structure.mask(self.anchors)
+        return CertifiedIteration(self._structure, stopped, self._careful, self._warm, self._threads)
 
     def _release(self) -> None:
         """Free the working copy of the operator. It is made again if it is needed after all."""
@@ -57,10 +65,10 @@ class IterativeSolver:
         return self._refinement.solve(source, left, rough)
 
 
-def _nearly_decomposes(structure: Structure) -> bool:
+def _nearly_decomposes(structure: ChainStructure) -> bool:
     """Whether a closed class falls into several once its rarest moves are cut."""
     graph = structure.graph
-    if (strong := graph.weight > _WEAK).all():
+    if (strong := graph.weight > _WEAK_MOVE).all():
         return False
     start = np.append(0, np.cumsum(strong))[graph.start].astype(np.int32)
     parts = strong_components(graph._replace(start=start, target=graph.target[strong], weight=graph.weight[strong]))

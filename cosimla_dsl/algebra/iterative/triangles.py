@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.algebra import costs
-from cosimla_dsl.algebra.graph import Graph, indices
-from cosimla_dsl.algebra.iterative.halves import Halves, Part, Triangle, backwards, forwards
+from cosimla_dsl.algebra.graph import JumpGraph, indices
+from cosimla_dsl.algebra.iterative.halves import Halves, Subdomain, Triangle, backwards, forwards
 from cosimla_dsl.arrays import Flags, Floats, Indices
 from cosimla_dsl.jit.native import inline, kernel
 from cosimla_dsl.work import charge
 
-_RESIDUAL_SWEEPS = 3  # the work of a compensated sum, and of the norms that are taken of it
+_RESIDUAL_SWEEPS = 3  # the work, in sweeps, of a compensated residual and of the norms that are taken of it
 
 
 class _Lists(NamedTuple):
@@ -25,11 +25,13 @@ class _Lists(NamedTuple):
     following: Indices
 
 
-class Operator:
-    """A graph's operator B among the states that are not `stopped`. Vectors are 0 at those that are."""
+class SplitOperator:
+    """A graph's operator, split as B = I - lower - upper, among the states that are not `stopped`.
 
-    def __init__(self, graph: Graph, stopped: Flags, helper: Executor | None) -> None:
-        """`helper` is a second thread, if there may be one."""
+    Vectors are 0 at the stopped states. `helper` is a second thread, or None if only one may be used.
+    """
+
+    def __init__(self, graph: JumpGraph, stopped: Flags, helper: Executor | None) -> None:
         self.graph, self.stopped, self.helper = graph, stopped, helper
         self.sweep_work = costs.sweep(graph.size, len(graph.target))
         charge(costs.SET_UP_SWEEPS * self.sweep_work)
@@ -37,12 +39,15 @@ class Operator:
         self._sides = halves, halves.transposed()
 
     def halves(self, left: bool) -> Halves:
-        """Those of B, or if `left`, of its transpose."""
+        """The subdomains of B, or if `left`, of its transpose."""
         return self._sides[bool(left)]
 
     @cached_property
     def inverse_pivots(self) -> Floats:
-        """Of the incomplete factorisation (pivot - lower) pivot⁻¹ (pivot - upper), on either side."""
+        """The reciprocals of the pivots of the incomplete factorisation (pivot - lower) pivot⁻¹ (pivot - upper).
+
+        They serve for the transpose too.
+        """
         inverse, back = np.empty(self.graph.size), np.zeros(self.graph.size)
         upper, in_seam = self.halves(False).whole.upper, self.halves(False).in_seam
         order = np.concatenate([np.flatnonzero(~in_seam), np.flatnonzero(in_seam)], dtype=np.int32)
@@ -50,10 +55,11 @@ class Operator:
         return inverse
 
     def drop_pivots(self) -> None:
-        """To free their memory. They are computed again if they are needed after all."""
+        """Free the memory of the pivots. They are computed again if they are needed after all."""
         vars(self).pop("inverse_pivots", None)
 
     def _by_giver(self, triangle: Triangle) -> _Lists:
+        """A linked list of the entries in each column of a triangle."""
         lists = _Lists(np.full(self.graph.size, -1, np.int32), np.empty(triangle.size, np.int32))
         _link(triangle, lists)
         return lists
@@ -93,9 +99,12 @@ def _link(triangle: Triangle, lists: _Lists) -> int:
 
 @kernel
 def _incomplete_pivots(
-    graph: Graph, order: Indices, upper: Triangle, inward: _Lists, inverse: Floats, back: Floats
+    graph: JumpGraph, order: Indices, upper: Triangle, inward: _Lists, inverse: Floats, back: Floats
 ) -> int:
-    """A pivot is the chance not to bounce straight back from an earlier state, summed move by move."""
+    """Fill in `inverse`. A state's pivot is the probability that it does not come straight back from an earlier state.
+
+    That is summed move by move, so that little cancels.
+    """
     for place in range(graph.size):
         state = order[place]
         entry = inward.head[state]
@@ -122,8 +131,12 @@ def _add(total: float, carry: float, term: float) -> tuple[float, float]:
 
 
 @kernel
-def _residual(graph: Graph, left: int, values: Floats, totals: Floats, carries: Floats) -> int:
-    """On the right, each state's sum is complete after its own row, and needs no place among the `carries`."""
+def _residual(graph: JumpGraph, left: int, values: Floats, totals: Floats, carries: Floats) -> int:
+    """Subtract B × values, or if `left`, values × B, from `totals`, by compensated summation.
+
+    On the left, `carries` collects each state's rounding error. On the right it is not needed, since each state's sum
+    is complete after its own row.
+    """
     for state in range(graph.size):
         value = values[state]
         total, carry = _add(totals[state], carries[state] if left else 0.0, -value * graph.kill[state])
@@ -143,7 +156,8 @@ def _residual(graph: Graph, left: int, values: Floats, totals: Floats, carries: 
 
 
 @kernel
-def _gauss_seidel(whole: Part, source: Floats, values: Floats, between: Floats) -> int:
+def _gauss_seidel(whole: Subdomain, source: Floats, values: Floats, between: Floats) -> int:
+    """One forward and one backward Gauss-Seidel sweep over `values`. `between` is scratch."""
     for state in range(whole.stop):
         between[state] = source[state]
     forwards(whole.upper, values, between)
@@ -156,7 +170,8 @@ def _gauss_seidel(whole: Part, source: Floats, values: Floats, between: Floats) 
 
 
 @kernel
-def _reach(whole: Part, below: _Lists, above: _Lists, reached: Flags, stack: Indices) -> int:
+def _reach(whole: Subdomain, below: _Lists, above: _Lists, reached: Flags, stack: Indices) -> int:
+    """Extend `reached` to all the states that its states pass values on to, by depth-first search."""
     depth = 0
     for state in range(whole.stop):
         stack[depth] = state

@@ -13,13 +13,16 @@ from cosimla_dsl.algebra.reduced_chain import ReducedChain
 from cosimla_dsl.algebra.transient.rates import Moved, Rates
 from cosimla_dsl.arrays import Floats
 
-_STAGES = 4, 8, 16, 32, 64, 128, 256, 512
-_FEWEST_TRIES = 4  # two may agree by chance
-_MARGIN = 4.0  # over the last change, which may understate the error before the series has taken hold
-_SCALES, _PROBING_STAGES = 4, 16  # the ratio of two scales on which a wave is looked for, and the stages on each
+_STAGE_COUNTS = 4, 8, 16, 32, 64, 128, 256, 512  # the values of k that are tried in turn
+_FEWEST_TRIES = 4  # no result is accepted after fewer values of k, since two may agree by chance
+_ERROR_FACTOR = 4.0  # the error is this times the last change, which may be too small before the series takes hold
+# The ratio between successive time scales on which a wave is looked for, and the stages that are taken on each.
+_SCALE_RATIO, _PROBING_STAGES = 4, 16
 _MOST_SCALES = 24
-_WAVE = 2.0  # s × the summed rate of change of the law. A sharp front, blurred by those stages, has 3.2
-_POISSON_STEPS = 16.0  # over the number of steps: the error of treating discrete time as continuous
+# A law travels like a wave if the time times the summed rate of change of its entries exceeds this. A sharp front,
+# blurred by the probing stages, gives 3.2.
+_WAVE_THRESHOLD = 2.0
+_DISCRETE_TIME_ERROR = 16.0  # treating n discrete steps as continuous time has a relative error of this over n
 
 
 def by_implicit_steps(
@@ -30,10 +33,10 @@ def by_implicit_steps(
     is_enough: Callable[[Moved], bool],
     backward: bool = False,
 ) -> Moved:
-    """It takes more stages until `is_enough` accepts the result, or they are too many."""
+    """Propagate a vector in ever more stages, until `is_enough` accepts the result or the stages are too many."""
     chain: ReducedChain | None = None
-    row: list[Floats] = []  # of Neville's table: the end and the integral, with ever more terms of the series removed
-    for stages in _STAGES:
+    row: list[Floats] = []  # the last row of Neville's table; each entry removes one more term of the series
+    for stages in _STAGE_COUNTS:
         rate = stages / duration
         chain = ReducedChain(
             rates.moves, rates.leaks + rate, like=chain.hand_on() if chain else None, careful=True, threads=threads
@@ -43,9 +46,9 @@ def by_implicit_steps(
         for order, earlier in enumerate(above, 1):
             row.append(row[-1] + (row[-1] - earlier) / (2**order - 1))
         best = np.maximum(row[-1], 0.0)
-        errors = _MARGIN * (np.abs(row[-1] - (above[-1] if above else 0.0)) + rounding)
+        errors = _ERROR_FACTOR * (np.abs(row[-1] - (above[-1] if above else 0.0)) + rounding)
         if not rates.continuous:
-            errors += _POISSON_STEPS / duration * best
+            errors += _DISCRETE_TIME_ERROR / duration * best
         moved = Moved(*best, *errors)
         if len(row) >= _FEWEST_TRIES and is_enough(moved):
             break
@@ -61,21 +64,24 @@ def may_oscillate(rates: Rates, law: Floats, duration: float, threads: int) -> b
     if (rates.inflow + rates.moves).nnz < 2 * rates.size:  # a tree has no cycle to travel round
         return False
     chain: ReducedChain | None = None
-    scale = duration / _SCALES
+    scale = duration / _SCALE_RATIO
     for _ in range(_MOST_SCALES):
         if 60 * rates.pace * scale <= duration / scale:
             break
         rate = _PROBING_STAGES / scale
         chain = ReducedChain(rates.moves, rates.leaks + rate, like=chain.hand_on() if chain else None, threads=threads)
         before = _in_stages(chain, law, rate, _PROBING_STAGES - 1, backward=False)[0][0]
-        if _PROBING_STAGES * np.abs(rate * chain.left(before).values - before).sum() > _WAVE:
+        if _PROBING_STAGES * np.abs(rate * chain.left(before).values - before).sum() > _WAVE_THRESHOLD:
             return True
-        scale /= _SCALES
+        scale /= _SCALE_RATIO
     return False
 
 
 def _in_stages(chain: ReducedChain, vector: Floats, rate: float, stages: int, backward: bool) -> tuple[Floats, Floats]:
-    """The end and the integral, and the solver's error in each."""
+    """Take implicit Euler steps of length 1 / rate.
+
+    Return the end and the integral as two rows, and their solver errors.
+    """
     integral = np.zeros(len(vector))
     for _ in range(stages):
         solution = chain.right(vector) if backward else chain.left(vector)

@@ -1,4 +1,4 @@
-"""Which way to move a vector through a given time, and one call for them all."""
+"""Chooses how to propagate a vector through a given time, and does so."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,15 +15,21 @@ from cosimla_dsl.algebra.transient.stepping import Team, by_steps, step_work
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import CosimlaError
 
-_QUICK = 1e8  # work; stepping that takes no more is never replaced
-_MANY_STEPS = 2e5  # implicit steps cost about as much as a tenth of these
-_STIFF, _SLOW = 1e6, 3e9  # steps, and their work: past both, an estimated error is better than waiting for a proved one
-_MOST_STEPS = 1e100  # what underflows in each of so many is still far below any probability of interest
-_LIKE_ROUNDING, _MOST_SPREAD = 3, 1e-8  # a settled law errs by so many roundings, and never by more than this share
-_LAZY = 1e-3  # a dtmc whose states all stay put with this chance has no period, which implicit steps would smooth away
+_QUICK_WORK = 1e8  # uniformisation that takes no more work is never replaced
+_MANY_STEPS = 2e5  # implicit steps cost about as much as a tenth of this many steps of uniformisation
+# If uniformisation takes more steps and more work than these, an estimated error is better than waiting for a proved
+# one.
+_STIFF_STEPS, _SLOW_WORK = 1e6, 3e9
+_MOST_STEPS = 1e100  # what underflows in this many steps is still far below any probability of interest
+# A law also counts as settled if its relative error is within this many times its rounding; but never above this share.
+_SETTLED_ROUNDINGS, _MOST_SETTLED_ERROR = 3, 1e-8
+# Implicit steps would smooth away a period. A dtmc has none if each state stays put with at least this probability.
+_LEAST_STAY = 1e-3
 
 
 class Method(Enum):
+    """A way to compute the action of the matrix exponential. The values are the words that reports use."""
+
     STILL = "standing still"
     STEPS = "uniformisation"
     SETTLED = "a bound on its decay"
@@ -33,11 +39,15 @@ class Method(Enum):
 
 
 def stepping_work(rates: Rates, duration: float) -> float:
+    """The work of uniformisation over this duration."""
     return rates.pace * duration * step_work(rates)
 
 
 def method_for(rates: Rates, duration: float, allowance: float) -> Method:
-    """It may be STEPS although they are more work than the allowance, if nothing else will do."""
+    """Choose how to cover this duration.
+
+    The choice is STEPS, even beyond the `allowance` of work, if nothing else will do.
+    """
     if not rates.totals.any():
         return Method.STILL
     if duration == math.inf:
@@ -48,21 +58,22 @@ def method_for(rates: Rates, duration: float, allowance: float) -> Method:
             f"a time of {duration:g} is too long: it is over {_MOST_STEPS:g} steps of the chain",
             hint="ask for the long run instead, with no time",
         )
-    if work <= _QUICK:
+    if work <= _QUICK_WORK:
         return Method.STEPS
-    smooth = rates.stays is None or rates.stays.min() >= _LAZY
-    implicit = smooth and (steps > _MANY_STEPS if work > allowance else steps > _STIFF and work > _SLOW)
-    if squaring_work(rates, duration) < min(work / 2, allowance / 2, _SLOW if implicit else math.inf):
+    smooth = rates.stays is None or rates.stays.min() >= _LEAST_STAY
+    implicit = smooth and (steps > _MANY_STEPS if work > allowance else steps > _STIFF_STEPS and work > _SLOW_WORK)
+    if squaring_work(rates, duration) < min(work / 2, allowance / 2, _SLOW_WORK if implicit else math.inf):
         return Method.SQUARING
     return Method.IMPLICIT if implicit else Method.STEPS
 
 
 def has_settled(rates: Rates, law: Floats, duration: float, allowed: float) -> bool:
-    """Whether the method SETTLED would save time, and err by no more than this share, or than stepping would."""
-    if not _QUICK < stepping_work(rates, duration) < math.inf:
+    """Whether SETTLED would save time, and have a relative error within `allowed` or near that of rounding."""
+    if not _QUICK_WORK < stepping_work(rates, duration) < math.inf:
         return False
     decay = decay_of(rates, law)
-    return decay.spread * duration <= min(max(allowed, _LIKE_ROUNDING * decay.rounding * duration), _MOST_SPREAD)
+    tolerated = max(allowed, _SETTLED_ROUNDINGS * decay.rounding * duration)
+    return decay.spread * duration <= min(tolerated, _MOST_SETTLED_ERROR)
 
 
 def move(
@@ -74,12 +85,13 @@ def move(
     is_enough: Callable[[Moved], bool],
     backward: bool = False,
 ) -> list[Moved]:
-    """The vector after each duration, the shortest first. `is_enough` tells implicit steps when to stop refining."""
+    """Propagate a law forward, or if `backward` a reward, through each of the durations, which must increase.
+
+    `is_enough` tells implicit steps when to stop refining.
+    """
     if durations[0] == 0:
-        return [
-            _still(vector, 0.0),
-            *(move(method, rates, vector, durations[1:], team, is_enough, backward) if durations[1:] else ()),
-        ]
+        later = move(method, rates, vector, durations[1:], team, is_enough, backward) if durations[1:] else []
+        return [_still(vector, 0.0), *later]
     match method:
         case Method.STILL:
             return [_still(vector, duration) for duration in durations]
@@ -96,4 +108,5 @@ def move(
 
 
 def _still(vector: Floats, duration: float) -> Moved:
-    return Moved.within(vector, np.where(vector > 0, duration, 0.0) * vector, UNIT * bool(duration))
+    """The result for a vector that does not change."""
+    return Moved.within(vector, np.where(vector > 0, duration, 0.0) * vector, UNIT if duration else 0.0)

@@ -1,4 +1,4 @@
-"""A chain on a finite set that mass can leave, and what comes of moving a vector through time on it."""
+"""A chain on a finite set that mass can leave, and the result of propagating a vector through time on it."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ import numpy as np
 from cosimla_dsl.algebra.transient.strips import Strips, in_strips
 from cosimla_dsl.arrays import Floats
 
-UNIT = 2.0**-53  # the relative error of one operation
+UNIT = 2.0**-53  # the unit roundoff: the largest relative error of one operation
 
 
 @dataclass(frozen=True, eq=False)
 class Rates:
-    """In discrete time a rate is the probability of a step."""
+    """The generator Q of a chain on a finite set. In discrete time, each rate is the probability of a step."""
 
     inflow: Any  # compressed rows: entry (i, j) is the rate from j to i. There is no diagonal
     leaks: Floats  # the rate out of the set
@@ -33,7 +33,7 @@ class Rates:
 
     @cached_property
     def moves(self) -> Any:
-        """Entry (i, j) is the rate from i to j."""
+        """The transpose of `inflow`: entry (i, j) is the rate from i to j."""
         return self.inflow.T.tocsr()
 
     @cached_property
@@ -46,12 +46,12 @@ class Rates:
 
     @cached_property
     def pace(self) -> float:
-        """The steps in a unit of time, once every state is made as fast as the fastest."""
+        """The least rate at which the chain can be uniformised: the largest total rate, or 1 in discrete time."""
         return float(self.totals.max()) if self.continuous else 1.0
 
-    def staying(self, pace: float) -> Floats:
-        """The probability that a step at this pace changes nothing."""
-        return (pace - self.totals) / pace if self.stays is None else self.stays
+    def staying(self, rate: float) -> Floats:
+        """For each state, the probability that a step changes nothing, if the chain is uniformised at this rate."""
+        return (rate - self.totals) / rate if self.stays is None else self.stays
 
 
 class Moved(NamedTuple):
@@ -64,5 +64,5 @@ class Moved(NamedTuple):
 
     @classmethod
     def within(cls, end: Floats, integral: Floats, share: float) -> Moved:
-        """With an error of this share of each entry."""
+        """The result whose error is at most this share of each entry. An infinite integral has no error."""
         return cls(end, integral, share * end, share * np.where(integral < np.inf, integral, 0.0))

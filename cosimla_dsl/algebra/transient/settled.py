@@ -12,9 +12,9 @@ import numpy as np
 from cosimla_dsl.algebra.transient.rates import UNIT, Moved, Rates
 from cosimla_dsl.arrays import Floats
 
-_OTHER_ROUNDINGS = 8  # of one entry of v Q, beyond one for each of its terms
-_SERIES = 1e-3  # below this decay, a series replaces a difference that would cancel
-_SERIES_ERROR = 1e-12
+_EXTRA_PRODUCT_ROUNDINGS = 8  # in one entry of v Q, beyond one for each of its terms
+_SERIES_BELOW = 1e-3  # for a smaller |rate × time|, a series replaces a difference that would cancel
+_SERIES_ERROR = 1e-12  # the relative error of that series, and of the difference above it
 
 
 class Decay(NamedTuple):
@@ -26,12 +26,16 @@ class Decay(NamedTuple):
 
 
 def decay_of(rates: Rates, law: Floats) -> Decay:
+    """The bounds a and b on (v Q) / v for this law v, as their middle and half their distance.
+
+    The spread is infinite if the law still flows into a state that it does not hold and that can be left.
+    """
     moving, inflow = rates.totals > 0, rates.inflow @ law
     live = moving & (law > 0)
     if not live.any() or inflow[moving & ~live].any():
         return Decay(0.0, math.inf, 0.0)
     gains, losses = inflow[live] / law[live], rates.totals[live]
-    slack = UNIT * (np.diff(rates.inflow.indptr)[live] + _OTHER_ROUNDINGS) * (gains + losses)
+    slack = UNIT * (np.diff(rates.inflow.indptr)[live] + _EXTRA_PRODUCT_ROUNDINGS) * (gains + losses)
     low, high = float(np.min(gains - losses - slack)), float(np.max(gains - losses + slack))
     if not rates.continuous:  # a step multiplies by 1 + rate
         low, high = (math.log1p(low), math.log1p(high)) if low > -1 else (-math.inf, 0.0)
@@ -39,6 +43,7 @@ def decay_of(rates: Rates, law: Floats) -> Decay:
 
 
 def by_decay(rates: Rates, law: Floats, duration: float, decay: Decay) -> Moved:
+    """Propagate a settled law by scaling it, and add what flows into absorbing states meanwhile."""
     moving = rates.totals > 0
     live, resting = law * moving, law * ~moving
     flow = ~moving * (rates.inflow @ live)
@@ -49,9 +54,9 @@ def by_decay(rates: Rates, law: Floats, duration: float, decay: Decay) -> Moved:
 
 
 def _integrals(rate: float, time: float, continuous: bool) -> tuple[float, float]:
-    """Of exp(rate × s) up to the time, and of that integral; in discrete time, sums over the steps before it."""
+    """The integral of exp(rate × s) up to `time`, and the integral of that. In discrete time they are sums."""
     change = rate if continuous else math.expm1(rate)
-    if abs(rate * time) > _SERIES:
+    if abs(rate * time) > _SERIES_BELOW:
         once = math.expm1(rate * time) / change
         return once, (once - time) / change
     # The terms are change^k t^(k+2) / (k+2)!, or in discrete time change^k times t choose k + 2.

@@ -16,21 +16,25 @@ from cosimla_dsl.algebra.transient.stepping import SMALLEST, Team, by_steps
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.work import charge
 
-_TERMS = 30  # of the series for one mean step. More jumps than that have a probability of 1e-34
-_FLOP_WORK, _ENTRY_WORK = 0.04, 1.0
-_ROUNDINGS = 64  # for each state and squaring; tests/algebra/test_transient.py holds that against exact arithmetic
-_E_FOLDS = 700  # an entry that has decayed so far has as many times the rounding of its rate
+_SERIES_TERMS = 30  # for the exponential over one mean step; more jumps have a probability of 1e-34
+_FLOP_WORK, _DENSE_ENTRY_WORK = 0.04, 1.0  # the work of a flop in a product, and of a pass over an entry
+_ROUNDINGS_PER_STATE = 64  # for each squaring; tests/algebra/test_transient.py checks it in exact arithmetic
+_MOST_E_FOLDS = 700  # an entry that has decayed by e^-n has n times the rounding of its rate; beyond this it underflows
 
 
 def squaring_work(rates: Rates, duration: float) -> float:
-    size = rates.size
-    return _squarings(rates, duration) * _product_work(size) + _TERMS * _ENTRY_WORK * size * (rates.inflow.nnz + size)
+    series = _SERIES_TERMS * _DENSE_ENTRY_WORK * rates.size * (rates.inflow.nnz + rates.size)
+    return series + _squarings(rates, duration) * _product_work(rates.size)
 
 
 def by_squaring(
     rates: Rates, vector: Floats, durations: Sequence[float], team: Team, backward: bool = False
 ) -> list[Moved]:
-    """Each duration is a remainder of under one mean step, and then a power of two of them for each binary digit."""
+    """Propagate a vector through each of the durations.
+
+    A duration is a whole number of mean steps and a remainder. The remainder is uniformised. Each binary digit of the
+    whole number then takes one product with the matrix for that power of two.
+    """
     counts = [int(duration * rates.pace) for duration in durations]
     # Beyond 2^53 steps the remainder is below the rounding of the duration.
     rests = [duration * rates.pace % 1 / rates.pace for duration in durations]
@@ -47,7 +51,7 @@ def by_squaring(
             block = block + block @ inside
             matrix = _stochastic(matrix @ matrix)
             charge(_product_work(rates.size))
-    share = _ROUNDINGS * UNIT * (rates.size * (squarings + 1) + _E_FOLDS)
+    share = _ROUNDINGS_PER_STATE * UNIT * (rates.size * (squarings + 1) + _MOST_E_FOLDS)
     return [Moved.within(end, integral, share) for end, integral in zip(ends, integrals, strict=True)]
 
 
@@ -56,24 +60,25 @@ def _squarings(rates: Rates, duration: float) -> int:
 
 
 def _product_work(size: int) -> float:
-    return 2 * _FLOP_WORK * size**3 + 4 * _ENTRY_WORK * size**2
+    return 2 * _FLOP_WORK * size**3 + 4 * _DENSE_ENTRY_WORK * size**2
 
 
 def _one_step(rates: Rates) -> Floats:
-    """The probabilities over the time of one mean step. One more state, the last, takes what leaks."""
+    """The dense transition matrix over the time of one mean step. One more state, the last, takes what leaks."""
     inside = rates.moves / rates.pace + sparse.diags_array(rates.staying(rates.pace))
     leaks = sparse.csr_array(rates.leaks[:, None] / rates.pace)
     step = sparse.block_array([[inside, leaks], [None, sparse.eye_array(1)]], format="csr")
     if not rates.continuous:
         return _stochastic(step.toarray())
     term = total = np.eye(rates.size + 1)
-    for jumps in range(1, _TERMS + 1):
+    for jumps in range(1, _SERIES_TERMS + 1):
         term = step @ term / jumps
         total = total + term
     return _stochastic(total)
 
 
 def _stochastic(matrix: Floats) -> Floats:
+    """Scale each row to add up to 1, in place, and drop the entries that are near underflow."""
     matrix /= matrix.sum(axis=1, keepdims=True)
     matrix[matrix < SMALLEST] = 0.0
     return matrix

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,15 +21,19 @@ from cosimla_dsl.result import ByStart, Estimate, Kind
 
 
 class Tabulator:
-    """For one query. A band has one entry for each start of the summary around it, or one for them all."""
+    """Computes the answer to one query from the answers to its measures.
+
+    Each node of the query gets a `Band`, with an entry for each start of the `Over` around it, or one for them all.
+    """
 
     def __init__(self, questions: Questions, columns: Columns, query: ir.Query, kind: Kind, confidence: float) -> None:
         self._questions, self._columns, self._query = questions, columns, query
         self._kind, self._confidence = kind, confidence
         self._known: dict[tuple[ir.Over | None, ir.Expr], Band] = {}
-        self._stderrs: dict[int, Floats] = {}  # of the bands that are plain measures, by their ids
+        self._stderrs: dict[int, Floats] = {}  # the standard errors of the bands that are measures, by `id(band)`
 
     def answer(self) -> Estimate | ByStart:
+        """A table if the query asks for one, and else a single estimate."""
         root, model = self._query.value, self._questions.model
         if not (isinstance(root, ir.Over) and root.is_table):
             band = self._band(root, None)
@@ -44,16 +49,18 @@ class Tabulator:
         return ByStart(self._kind, names, _spelled(model, states), *self._shown(band))
 
     def _shown(self, band: Band) -> tuple[Floats, Floats | None, Floats | None, Floats | None]:
+        """The values, lower ends, upper ends and standard errors to report. Adding 0.0 turns −0.0 into 0.0."""
         if np.isnan(band.value).any():
             message = f"the query {self._query.name} has no value from some start: it divides by 0, or the like"
             raise CosimlaError(message, self._query.span)
         if self._kind == "approximation":
             return band.value + 0.0, None, None, None
-        widths = np.where(band.low < band.high, band.high - band.low, 0.0) * (self._kind != "exact")
+        widths = np.where((band.low < band.high) & (self._kind != "exact"), band.high - band.low, 0.0)
         stderr = self._stderrs.get(id(band), widths / (2 * student(self._confidence, math.inf)))
         return band.value + 0.0, band.low + 0.0, band.high + 0.0, stderr
 
     def _by_start(self, over: ir.Over) -> Band:
+        """The band of a summary's body, with an entry for each of its starts."""
         band, count = self._band(over.body, over), len(self._questions.starts[over])
         if len(band.value) == count:
             return band
@@ -80,7 +87,7 @@ class Tabulator:
         return bands.apply(node.op, [self._band(arg, over) for arg in node.args])
 
     def _plain(self, node: ir.Expr, over: ir.Over | None) -> Band:
-        """An expression of the start alone. It is evaluated once for each set of values that it reads."""
+        """The band of an expression with no measure in it. Starts that agree in what it reads share one evaluation."""
         model, read = self._questions.model, sorted({part.index for part in ir.walk(node) if isinstance(part, ir.Var)})
 
         def value_at(state: list[int]) -> float:
@@ -96,6 +103,7 @@ class Tabulator:
         return Band.at(np.array([value_at(state) for state in states[firsts].tolist()])[places.ravel()])
 
     def _summary(self, over: ir.Over) -> Band:
+        """Reduce the starts to one entry. With no start, `min` is 1 (true for all) and any other summary is 0."""
         band = self._by_start(over)
         if not len(band.value):
             return Band.at(over.summary == "min")
@@ -105,9 +113,12 @@ class Tabulator:
             return self._extreme(band, np.min if over.summary == "min" else np.max)
         return band
 
-    def _extreme(self, band: Band, pick: object) -> Band:
-        """The largest of many estimates is likely to be too large, so all their intervals must hold at once."""
-        assert callable(pick)
+    def _extreme(self, band: Band, pick: Callable[..., Floats]) -> Band:
+        """The least or the largest entry, as `pick` chooses.
+
+        The largest of many estimates is likely to be too large, so the intervals are first widened until they all hold
+        at once (Bonferroni).
+        """
         jointly = 1 - (1 - self._confidence) / len(band.value)
         more = (student(jointly, math.inf) - student(self._confidence, math.inf)) * self._stderrs.get(id(band), 0.0)
         parts = band.value, band.low - more, band.high + more
@@ -115,7 +126,7 @@ class Tabulator:
 
 
 def _spelled(model: ir.Model, states: Ints) -> np.ndarray:
-    """With names for the codes of named values, and truth values for those of a bool."""
+    """The states with names in place of the codes of named values, and truth values in place of those of a bool."""
     if not any(variable.labels for variable in model.variables):
         return states
     spelled = states.astype(object)

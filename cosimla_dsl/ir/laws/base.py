@@ -10,18 +10,20 @@ from cosimla_dsl.ir.laws.dialect import Args
 
 
 class Law:
+    """A probability law that the language knows by name."""
+
     name: ClassVar[str]
     signature: ClassVar[tuple[str, ...]]  # its arguments, as messages show them; a list starts with `[`
-    complaints: ClassVar[tuple[str, ...]]  # by flaw, from 1. `{last}` is the last argument
+    complaints: ClassVar[tuple[str, ...]]  # the messages for `flaw` = 1, 2, …; `{last}` is the last argument
 
     @staticmethod
     def flaw(args: Args, count: int) -> int:
-        """0 if the law allows these arguments, and else the number of a complaint. Lists come end to end."""
+        """0 if the law allows these `count` arguments, and else the number of a complaint. Lists are concatenated."""
         raise NotImplementedError
 
     @classmethod
     def complaint(cls, args: Sequence[Number]) -> str | None:
-        """What is wrong with these arguments, if anything."""
+        """What is wrong with these arguments, or None if the law allows them."""
         if not all(map(math.isfinite, args)):
             return "its arguments must be finite"
         flaw = cls.flaw(args, len(args))
@@ -29,4 +31,5 @@ class Law:
 
     @classmethod
     def usage(cls) -> str:
+        """How the law is written, such as `binomial(n, p)`."""
         return f"{cls.name}({', '.join(cls.signature)})"

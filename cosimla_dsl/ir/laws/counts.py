@@ -1,4 +1,8 @@
-"""The laws of `draw`. Kernels sample, list and score them; the interpreter has its own list, to check those against."""
+"""The laws of `draw`, on the integers.
+
+Kernels draw from them with `sample`, list their outcomes with `extent` and `term`, and differentiate them with `score`.
+The interpreter lists the outcomes with `masses`, which is independent, and so can check the kernels.
+"""
 
 from __future__ import annotations
 
@@ -18,15 +22,17 @@ COUNT_LAWS: dict[str, type[CountLaw]] = {}
 TOO_LARGE = "its values are too large to draw exactly (above 2^53), so the chain may be running away"
 
 _REJECTION_MEAN = 10  # the least mean for which Hörmann's constants hold
-_NEGLIGIBLE = 2.0**-60  # ends an inversion that rounding has left unfinished; a uniform number resolves only 2^-52
-_STIRLING = 30  # from here on, three terms of Stirling's series for log k! err by less than 3e-14
+_LEAST_INVERTED_MASS = 2.0**-60  # ends an inversion that rounding has left unfinished; a uniform resolves only 2^-52
+_STIRLING_FROM = 30  # from this k on, three terms of Stirling's series for log k! err by less than 3e-14
 _NOT_A_CHANCE = "the probability {last} is not between 0 and 1"
 
 
 class CountLaw(Law):
+    """A law on the integers. Defining a subclass adds it to the language. `count` is the number of arguments."""
+
     is_condition: ClassVar[bool] = False  # its value is true or false
     has_tail: ClassVar[bool] = False  # exact rows may cut off some of its outcomes
-    rigid: ClassVar[int] = 0  # so many arguments, the first, decide which outcomes exist, and have no derivative
+    rigid: ClassVar[int] = 0  # the number of leading arguments that decide the support, and have no derivative
     is_proportionate: ClassVar[bool] = True  # its mean grows no faster than its arguments
 
     def __init_subclass__(cls) -> None:
@@ -38,28 +44,34 @@ class CountLaw(Law):
 
     @staticmethod
     def extent(args: Args, count: int) -> tuple[float, float, float]:
-        """Its least value, its mode and its largest. The mode is NaN if `term` gives weights, and not ratios."""
+        """The least value, the mode and the largest value. The mode is NaN if `term` gives weights, and not ratios."""
         raise NotImplementedError
 
     @staticmethod
     def term(args: Args, value: float) -> float:
-        """P(value + 1) / P(value); or a weight in proportion to P(value)."""
+        """The ratio P(value + 1) / P(value); or, if `extent` gives no mode, a weight in proportion to P(value)."""
         raise NotImplementedError
 
     @staticmethod
     @compiled
     def score(args: Args, slopes: Args, count: int, value: int) -> float:
-        """The derivative of log P(value). Not finite if the parameter sits where some outcome vanishes."""
+        """The derivative of log P(value), given the derivatives of the arguments in `slopes`.
+
+        It is not finite if the parameter has a value at which some outcome vanishes.
+        """
         return 0.0
 
     @staticmethod
     def masses(args: Sequence[Number], tail: float) -> Masses:
-        """Each value with its probability. An infinite tail ends where about `tail` is left of it."""
+        """Each value with its probability.
+
+        An infinite support is cut off where a probability of about `tail` is left.
+        """
         raise NotImplementedError
 
     @staticmethod
     def values(args: Sequence[Range]) -> Range:
-        """Bounds on its value, for arguments in these ranges."""
+        """Bounds on the drawn value, for arguments in these ranges."""
         return 0, math.inf
 
     @classmethod
@@ -76,6 +88,7 @@ def _is_whole(value: float) -> bool:
 
 @compiled
 def _chance_score(slope: float, chance: float, successes: float, failures: float) -> float:
+    """The derivative of log(p^successes (1 − p)^failures), where p is `chance` and has the derivative `slope`."""
     return slope * (successes / chance - failures / (1 - chance)) if slope != 0 else 0.0
 
 
@@ -166,7 +179,7 @@ class Binomial(CountLaw):
         def log_mass(k: int) -> float:
             return lgamma(n + 1) - lgamma(k + 1) - lgamma(n - k + 1) + k * math.log(p) + (n - k) * math.log1p(-p)
 
-        return _around(min(int((n + 1) * p), n), n, 0, log_mass)
+        return _masses_from_mode(min(int((n + 1) * p), n), n, 0, log_mass)
 
     @staticmethod
     def values(args: Sequence[Range]) -> Range:
@@ -212,7 +225,7 @@ class Poisson(CountLaw):
         if not (mean := float(args[0])):
             return iter([(0, 1.0)])
         least = tail / (1 + math.sqrt(mean))
-        return _around(int(mean), math.inf, least, lambda k: k * math.log(mean) - mean - lgamma(k + 1))
+        return _masses_from_mode(int(mean), math.inf, least, lambda k: k * math.log(mean) - mean - lgamma(k + 1))
 
     @classmethod
     def allows(cls, args: Sequence[Range], first_is_whole: bool) -> bool:
@@ -220,7 +233,7 @@ class Poisson(CountLaw):
 
 
 class Geometric(CountLaw):
-    """The failures before the first success."""
+    """The number of failures before the first success."""
 
     name, signature = "geometric", ("p",)
     complaints = "the probability {last} must be above 0 and at most 1", TOO_LARGE
@@ -262,7 +275,7 @@ class Geometric(CountLaw):
         return not cls.complaint([args[0][0]]) and args[0][1] <= 1
 
 
-class Uniform(CountLaw):
+class DiscreteUniform(CountLaw):
     name, signature = "uniform", ("a", "b")
     complaints = "the ends must be whole numbers, the smaller one first", TOO_LARGE
     rigid = 2
@@ -305,7 +318,7 @@ class Uniform(CountLaw):
 
 @compiled
 def total_weight(weights: Args, count: int) -> float:
-    """NaN if one is negative."""
+    """The sum of the weights, or NaN if one is negative."""
     total = 0.0
     for k in range(count):
         total += weights[k] if weights[k] >= 0 else math.nan
@@ -359,8 +372,8 @@ class Categorical(CountLaw):
         return 1, len(args)
 
 
-def _around(mode: int, top: float, least: float, log_mass: Callable[[int], float]) -> Masses:
-    """The values of a unimodal law on 0..top: upwards from the mode to a mass of `least`, then downwards."""
+def _masses_from_mode(mode: int, top: float, least: float, log_mass: Callable[[int], float]) -> Masses:
+    """The values of a unimodal law on 0..top, with their masses: up from the mode to a mass of `least`, then down."""
     for step, smallest in ((1, least), (-1, 0.0)):
         value = mode if step > 0 else mode - 1
         while 0 <= value <= top and (mass := math.exp(min(log_mass(value), 0.0))) > smallest:
@@ -371,7 +384,7 @@ def _around(mode: int, top: float, least: float, log_mass: Callable[[int], float
 @compiled
 def _log_poisson(k: float, mean: float) -> float:
     """log P(Poisson(mean) = k), in a form that does not cancel when both are large."""
-    if k < _STIRLING:
+    if k < _STIRLING_FROM:
         return k * math.log(mean) - mean - lgamma(k + 1)
     stirling = (1 / 12 - (1 / 360 - 1 / (1260 * k * k)) / (k * k)) / k
     return k - mean - k * math.log1p((k - mean) / mean) - 0.5 * math.log(2 * math.pi * k) - stirling
@@ -379,10 +392,10 @@ def _log_poisson(k: float, mean: float) -> float:
 
 @compiled
 def _poisson(mean: float, source: Source) -> float:
-    """By inversion for a small mean; else by Hörmann's transformed rejection (1993), in constant time."""
+    """Draw a Poisson count: by inversion if the mean is small, else by Hörmann's transformed rejection (1993)."""
     if mean < _REJECTION_MEAN:
         k, mass, left = 0.0, math.exp(-mean), uniform(source)
-        while left > mass and mass > _NEGLIGIBLE:
+        while left > mass and mass > _LEAST_INVERTED_MASS:
             left -= mass
             k += 1
             mass *= mean / k
@@ -402,12 +415,12 @@ def _poisson(mean: float, source: Source) -> float:
 
 @compiled
 def _binomial(n: float, p: float, source: Source) -> float:
-    """For p <= 1/2, by the same two methods as `_poisson`."""
+    """Draw a binomial count for p ≤ 1/2: by inversion if the mean is small, else by Hörmann's transformed rejection."""
     if n == 1:
         return 1.0 if uniform(source) < p else 0.0
     if n * p < _REJECTION_MEAN:
         k, mass, left = 0.0, math.exp(n * math.log1p(-p)), uniform(source)
-        while left > mass and mass > _NEGLIGIBLE and k < n:
+        while left > mass and mass > _LEAST_INVERTED_MASS and k < n:
             left -= mass
             k += 1
             mass *= (n + 1 - k) * p / (k * (1 - p))

@@ -22,22 +22,22 @@ def compiled(function: F) -> F:
 
 
 def uniform(source: Source) -> float:
-    """Strictly between 0 and 1."""
+    """A uniform random number strictly between 0 and 1."""
     return (source.getrandbits(52) + 0.5) / 2**52
 
 
 def exponential(source: Source) -> float:
-    """With mean 1."""
+    """An exponential random number with mean 1."""
     return -math.log(uniform(source))
 
 
 def normal(source: Source) -> float:
-    """With mean 0 and variance 1."""
+    """A standard normal random number."""
     return source.gauss()
 
 
 def bits(source: Source) -> int:
-    """62 of them."""
+    """A random integer of 62 bits."""
     return source.getrandbits(62)
 
 
@@ -50,12 +50,12 @@ def truncate(value: float) -> int:
 
 
 def exp(value: float) -> float:
-    """In a kernel, this and `log` vectorise, which the C library's would not. It saturates at about 1e±304."""
+    """The exponential function. In a kernel it saturates at about 1e±304, and vectorises, unlike the C library's."""
     return math.exp(value)
 
 
 def log(value: float) -> float:
-    """Of a positive value."""
+    """The logarithm of a positive value. In a kernel it vectorises, unlike the C library's."""
     return math.log(value)
 
 

@@ -1,6 +1,6 @@
 """The laws of `after`: how long a clock runs.
 
-Each has shape arguments first, and then arguments that are times. Its mean is linear in those.
+A law's shape arguments come first, and then its arguments that are times. Its mean is linear in the times.
 """
 
 from __future__ import annotations
@@ -27,40 +27,42 @@ _DEEP_TAIL = 0.5  # standard deviations; beyond this, Marsaglia's method for a n
 
 
 class TimeLaw(Law):
+    """A law of times. Defining a subclass with a `name` adds it to the language. `count` is the number of arguments."""
+
     has_atoms: ClassVar[bool] = False  # some times have a probability of their own
-    mean_needs_shapes: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        TIME_LAWS[cls.name] = cls
+        if hasattr(cls, "name"):
+            TIME_LAWS[cls.name] = cls
 
     @staticmethod
     @compiled
     def prepare(args: Args) -> None:
-        """Turn valid arguments into those that `draw` wants."""
+        """Turn valid arguments, in place, into those that `draw` takes."""
 
     @staticmethod
     def draw(args: Args, count: int, age: float, source: Source) -> float:
-        """A time, given that it is at least `age`. A law with atoms is asked only at the age of 0."""
+        """Draw a time, conditioned on being at least `age`. A law with atoms is only asked at the age of 0."""
         raise NotImplementedError
 
     @staticmethod
     def shape_count(count: int) -> int:
-        """How many of so many arguments are shapes."""
+        """How many of the `count` arguments are shapes."""
         return 0
 
     @staticmethod
     def shares(shapes: Reals, count: int) -> list[float]:
-        """The mean is the sum of each share times its argument, over the `count` arguments that are times."""
+        """The coefficient in the mean of each of the `count` arguments that are times."""
         return [1 / count] * count
 
     @staticmethod
     def pieces(args: Reals) -> Pieces:
-        """Its distribution, as a mixture: each weight goes with a fixed time, or with a quantile function."""
+        """The law as a mixture: a list of weights, each with a fixed time or a quantile function."""
         raise NotImplementedError
 
     @staticmethod
     def tail_index(args: Reals) -> float:
-        """The moments of this order and above are infinite."""
+        """The least order at which the law's moments are infinite."""
         return math.inf
 
     @classmethod
@@ -77,11 +79,12 @@ def _is_positive(value: float) -> bool:
 
 @compiled
 def _shape_and_time(args: Args) -> int:
+    """The flaw of a shape and a time: 1 or 2 for the first of them that is not positive and finite, else 0."""
     return 1 if not _is_positive(args[0]) else 0 if _is_positive(args[1]) else 2
 
 
 def _hazard(p: Any, q: Any) -> Any:
-    """−log(1 − p): the quantile of the exponential law with mean 1."""
+    """−log(1 − p), the quantile of the exponential law with mean 1, where q = 1 − p."""
     import numpy as np
 
     return np.where(p < 0.5, -np.log1p(-np.minimum(p, 0.5)), -np.log(q))
@@ -134,15 +137,23 @@ class Exponential(TimeLaw):
         return [(1.0, partial(_exponential_quantile, args[0]))]
 
 
-class Gamma(TimeLaw):
-    name = "gamma"
-    signature: ClassVar[tuple[str, ...]] = "shape", "mean"
-    complaints: ClassVar[tuple[str, ...]] = _POSITIVE_SHAPE, _POSITIVE_MEAN
+class _OneShapeLaw(TimeLaw):
+    """A law whose arguments are one positive shape and one positive time."""
 
     @staticmethod
     @compiled
     def flaw(args: Args, count: int) -> int:
         return _shape_and_time(args)
+
+    @staticmethod
+    def shape_count(count: int) -> int:
+        return 1
+
+
+class Gamma(_OneShapeLaw):
+    name = "gamma"
+    signature: ClassVar[tuple[str, ...]] = "shape", "mean"
+    complaints: ClassVar[tuple[str, ...]] = _POSITIVE_SHAPE, _POSITIVE_MEAN
 
     @staticmethod
     @compiled
@@ -161,10 +172,6 @@ class Gamma(TimeLaw):
                 return age + scale * excess
 
     @staticmethod
-    def shape_count(count: int) -> int:
-        return 1
-
-    @staticmethod
     def pieces(args: Reals) -> Pieces:
         import numpy as np
         from scipy.special import gammainccinv, gammaincinv
@@ -175,7 +182,7 @@ class Gamma(TimeLaw):
 
 @compiled
 def _gamma(shape: float, source: Source) -> float:
-    """With scale 1, by Marsaglia and Tsang's method (2000)."""
+    """Draw from the gamma law with scale 1, by Marsaglia and Tsang's method (2000)."""
     factor = math.exp(-exponential(source) / shape) if shape < 1 else 1.0
     d = (shape + 1 if shape < 1 else shape) - 1 / 3
     while True:
@@ -199,7 +206,6 @@ class Erlang(Gamma):
 class Hyperexponential(TimeLaw):
     name, signature = "hyperexponential", ("[w1, w2, …]", "[mean1, mean2, …]")
     complaints = "no weight may be negative, and their sum must be positive", "each mean must be above 0"
-    mean_needs_shapes = True
 
     @staticmethod
     @compiled
@@ -214,7 +220,7 @@ class Hyperexponential(TimeLaw):
     @staticmethod
     @compiled
     def draw(args: Args, count: int, age: float, source: Source) -> float:
-        """Each branch has its weight times its chance of lasting so long. The one whose own clock is first wins."""
+        """Choose a branch in proportion to weight × exp(−age / mean), by a race of exponential times at those rates."""
         first, mean = math.inf, 0.0
         for k in range(count // 2):
             if args[k] > 0:
@@ -252,7 +258,7 @@ class Lognormal(TimeLaw):
     @staticmethod
     @compiled
     def prepare(args: Args) -> None:
-        """The mean and standard deviation of its logarithm."""
+        """Replace the arguments by the mean and the standard deviation of the time's logarithm."""
         variance = math.log1p((args[1] / args[0]) * (args[1] / args[0]))
         args[0], args[1] = math.log(args[0]) - variance / 2, math.sqrt(variance)
 
@@ -280,25 +286,15 @@ class Lognormal(TimeLaw):
         return [(1.0, lambda p, q: np.exp(logs[0] + logs[1] * np.where(p < 0.5, ndtri(p), -ndtri(q))))]
 
 
-class Weibull(TimeLaw):
+class Weibull(_OneShapeLaw):
     name, signature = "weibull", ("shape", "scale")
     complaints = _POSITIVE_SHAPE, "the scale must be above 0"
-    mean_needs_shapes = True
-
-    @staticmethod
-    @compiled
-    def flaw(args: Args, count: int) -> int:
-        return _shape_and_time(args)
 
     @staticmethod
     @compiled
     def draw(args: Args, count: int, age: float, source: Source) -> float:
         hazard = math.pow(age / args[1], args[0]) if age > 0 else 0.0
         return args[1] * exp(log(hazard + exponential(source)) / args[0])
-
-    @staticmethod
-    def shape_count(count: int) -> int:
-        return 1
 
     @staticmethod
     def shares(shapes: Reals, count: int) -> list[float]:
@@ -309,24 +305,14 @@ class Weibull(TimeLaw):
         return [(1.0, lambda p, q: args[1] * _hazard(p, q) ** (1 / args[0]))]
 
 
-class Pareto(TimeLaw):
+class Pareto(_OneShapeLaw):
     name, signature = "pareto", ("shape", "least")
     complaints = _POSITIVE_SHAPE, "the least time must be above 0"
-    mean_needs_shapes = True
-
-    @staticmethod
-    @compiled
-    def flaw(args: Args, count: int) -> int:
-        return _shape_and_time(args)
 
     @staticmethod
     @compiled
     def draw(args: Args, count: int, age: float, source: Source) -> float:
         return max(age, args[1]) * exp(exponential(source) / args[0])
-
-    @staticmethod
-    def shape_count(count: int) -> int:
-        return 1
 
     @staticmethod
     def shares(shapes: Reals, count: int) -> list[float]:
@@ -373,7 +359,7 @@ class Triangular(TimeLaw):
     @staticmethod
     @compiled
     def draw(args: Args, count: int, age: float, source: Source) -> float:
-        """By inversion. Areas are in units in which the whole triangle has b − a."""
+        """Draw by inversion. Areas under the density are scaled so that the whole triangle has the area b − a."""
         a, mode, b = args[0], args[1], args[2]
         if age >= b or a == b:
             return b
