@@ -40,7 +40,8 @@ def by_squaring(
     rests = [duration * rates.pace % 1 / rates.pace for duration in durations]
     moved = [by_steps(rates, vector, [rest], team, backward)[0] for rest in rests]
     ends, integrals = np.array([each.end for each in moved]), np.array([each.integral for each in moved])
-    block = by_steps(rates, vector, [1 / rates.pace], team, backward)[0].integral  # over as long as `matrix` stands for
+    # The integral over the time that `matrix` stands for.
+    block = by_steps(rates, vector, [1 / rates.pace], team, backward)[0].integral
     matrix, squarings = _one_step(rates), _squarings(rates, max(durations))
     with threadpool_limits(1):  # threads would change the digits
         for digit in range(squarings):

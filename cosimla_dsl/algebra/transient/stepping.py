@@ -192,8 +192,8 @@ def by_steps(
     stepper, moves = Stepper(rates, rates.pace, team, backward), []
     integral, steps = np.zeros(rates.size), 0
     for duration in np.diff(durations, prepend=0.0):
-        weights, end = weights_for(duration, rates.pace, rates.continuous, SMALLEST), np.zeros(rates.size)
-        before = vector
+        weights = weights_for(duration, rates.pace, rates.continuous, SMALLEST)
+        before, end = vector, np.zeros(rates.size)
         for first in range(0, len(weights.end), stepper.longest_run):
             run = slice(first, first + stepper.longest_run)
             vector, more_end, more_integral = stepper.run(vector, weights.end[run], weights.integral[run])
