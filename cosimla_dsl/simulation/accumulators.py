@@ -14,23 +14,23 @@ from cosimla_dsl.runtime.sampler import ENTRIES_PER_SWEEP, ENTRY, VISIT, Ledger
 from cosimla_dsl.simulation.space import longer
 from cosimla_dsl.simulation.usage import usage_of
 
-_WORK_PER_CALL = 1 << 22  # sweeps times their cost; Ctrl-C is heard only between calls
+_SWEEP_WORK_PER_CALL = 1 << 22  # sweeps times their cost; Ctrl-C is heard only between calls
 
 
 @dataclass(frozen=True)
 class Report:
-    """A task's `sampler.Ledger`, as arrays."""
+    """What the paths of one task added up: the contents of its `sampler.Ledger`, as arrays."""
 
-    entries: Ints
-    sums: Floats
-    visits: Ints
-    times: Floats
-    absorbing: Ints
-    usage: Floats  # of the clocks
+    entries: Ints  # rows of `sampler.ENTRY`
+    sums: Floats  # by entry
+    visits: Ints  # rows of `sampler.VISIT`
+    times: Floats  # by visit
+    absorbing: Ints  # the absorbing states that paths met
+    usage: Floats  # how often each clock was set, fired and thrown away
 
 
 class Accumulators:
-    """Owns the memory of a ledger."""
+    """Owns the memory of a `sampler.Ledger`, and enlarges it between calls of the kernel."""
 
     def __init__(self, program: Program) -> None:
         layout = program.layout
@@ -42,7 +42,7 @@ class Accumulators:
         self._times = np.zeros(0)
 
     def ledger(self) -> Ledger:
-        """With room for at least one more sweep."""
+        """Return the ledger for a kernel, with room for at least one more sweep of the lanes."""
         self._entries.reserve(ENTRIES_PER_SWEEP)
         self._absorbing.reserve(LANES)
         self._visits.reserve(self._labels * LANES)
@@ -60,12 +60,13 @@ class Accumulators:
 
 
 def sweeps_per_call(program: Program) -> int:
-    """Few enough that a kernel returns several times a second."""
+    """Return how many sweeps a kernel may make in one call, so that it returns several times a second."""
     sweep_cost = LANES + len(program.tables.weights) + program.width
-    return max(256, _WORK_PER_CALL // sweep_cost)
+    return max(256, _SWEEP_WORK_PER_CALL // sweep_cost)
 
 
 def add_by_key(table: HashTable, totals: Floats, keys: Ints, amounts: Floats) -> Floats:
+    """Add amounts to the totals of their keys, which must be distinct. Return the totals, enlarged if need be."""
     places = table.add(keys)
     if len(totals) < len(table):
         totals = longer(totals, table.slots.capacity)

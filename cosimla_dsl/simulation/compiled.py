@@ -23,29 +23,31 @@ class CompiledModel:
 
     model: ir.Model
     nodes: list[ir.Measure]
-    request: Request
+    request: Request  # what each path adds up, and what ends it
     program: Program
     forgets_start: bool  # with one closed class, no measure depends on the initial state
 
     @cached_property
     def columns(self) -> dict[Sum, int]:
+        """The column of each sum among those of a path."""
         return self.request.columns
 
     def label_column(self, labels: tuple[ir.Expr, ...]) -> int:
-        """The first of their two. They come after the sums."""
+        """Return the first of the two columns that hold these labels of a distribution. Labels follow the sums."""
         return self.program.layout.sum_count + 2 * self.request.labels.index(labels)
 
     def explain(self, fault: KernelFault) -> CosimlaError:
+        """Word a kernel's fault as an error that names the rule and the state."""
         return faults.explain(self.model, self.request, self.nodes, fault)
 
     def overflowed(self, fault: KernelFault) -> bool:
-        """An overflow in a state far out, which the chain may never come near, is no fault of the model."""
+        """Whether the fault is an overflow. In a state that the chain may never come near, that is no error."""
         error = self.explain(fault)
         return isinstance(error, Fault) and error.overflow
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
-        """Turns a kernel's fault into an error that names the rule and the state."""
+        """Raise the explanation in place of any kernel's fault within this context."""
         try:
             yield
         except KernelFault as fault:

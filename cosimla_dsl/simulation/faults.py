@@ -1,4 +1,7 @@
-"""Words what a kernel could only point at. The interpreter looks at the state again and finds the cause."""
+"""The errors that end a simulation: faults in a kernel, and paths that do not come back.
+
+A kernel reports only a status and a state. The interpreter evaluates that state again to find the cause.
+"""
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.tally import Request
@@ -10,6 +13,7 @@ from cosimla_dsl.simulation.workspace import KernelFault
 
 
 def explain(model: ir.Model, request: Request, nodes: list[ir.Measure], stop: KernelFault) -> CosimlaError:
+    """Word a kernel's fault as an error that names the state and, if it can, the rule or the reward."""
     state = f"the state {model.describe(stop.state)}"
     if stop.status == lanes.WIDE:
         return CosimlaError(
@@ -18,7 +22,7 @@ def explain(model: ir.Model, request: Request, nodes: list[ir.Measure], stop: Ke
             "--estimator semi-regen, regen and time-average only simulate",
         )
     if stop.clock is not None:
-        return _of_clocks(model, stop, stop.clock)
+        return _explain_clocks(model, stop, stop.clock)
     if stop.status == lanes.VANISHES:
         names = " or ".join(param.name for param in request.params)
         return diagnose(model, stop.state) or CosimlaError(
@@ -43,8 +47,8 @@ class CrowdedError(CosimlaError):
     """More clocks were set than there is room for. The run can start again with more."""
 
 
-def _of_clocks(model: ir.Model, stop: KernelFault, number: int) -> CosimlaError:
-    """With a negative number, no single rule is at fault."""
+def _explain_clocks(model: ir.Model, stop: KernelFault, number: int) -> CosimlaError:
+    """Word a fault in the clocks of the rule with this number. If that is negative, no single rule is at fault."""
     state = f"the state {model.describe(stop.state)}"
     rule = model.rules[number] if number >= 0 else next(rule for rule in model.rules if rule.clock)
     if stop.status == lanes.CROWDED:
@@ -70,6 +74,7 @@ def _is_target(model: ir.Model, request: Request, state: ir.State) -> bool:
 
 
 def no_stationary_law(model: ir.Model, variable: int) -> CosimlaError:
+    """Word the error for a long-run measure of a chain that drifts to infinity in this variable."""
     growing = model.variables[variable]
     return CosimlaError(
         f"{growing.name} drifts away, however far it has gone, so paths do not return and there is no stationary law",
@@ -79,7 +84,7 @@ def no_stationary_law(model: ir.Model, variable: int) -> CosimlaError:
 
 
 def escapes(model: ir.Model, variable: int, towards_target: bool) -> CosimlaError:
-    """For a measure with a target or a discount."""
+    """Word the error for paths that drift to infinity, when the measure has a target or a discount."""
     growing = model.variables[variable]
     if towards_target:
         return CosimlaError(
@@ -95,6 +100,7 @@ def escapes(model: ir.Model, variable: int, towards_target: bool) -> CosimlaErro
 
 
 def too_slow(model: ir.Model, variable: int, state: ir.State, steps: int) -> CosimlaError:
+    """Word the error for a path that reached its step limit while this variable was still growing."""
     growing = model.variables[variable]
     return CosimlaError(
         f"a path did not return in {steps:,} steps, and {growing.name} had not settled, at {state[variable]:,}. "
@@ -105,6 +111,7 @@ def too_slow(model: ir.Model, variable: int, state: ir.State, steps: int) -> Cos
 
 
 def far_start(model: ir.Model, place: ir.State, steps: int) -> CosimlaError:
+    """Word the error for a chain that settles too far from its initial state for a path to get there."""
     return CosimlaError(
         f"the chain settles around {model.describe(place)}, and a path takes more than {steps:,} steps to get there",
         hint="start it there with `init`, or raise --max-steps",
@@ -112,6 +119,7 @@ def far_start(model: ir.Model, place: ir.State, steps: int) -> CosimlaError:
 
 
 def lost(model: ir.Model, state: ir.State, steps: int) -> CosimlaError:
+    """Word the error for a path that has settled away from the regeneration set."""
     given = model.regeneration or model.truncation
     return CosimlaError(
         f"a path did not return to the regeneration set in {steps:,} steps, and stayed around {model.describe(state)}: "
@@ -122,15 +130,17 @@ def lost(model: ir.Model, state: ir.State, steps: int) -> CosimlaError:
 
 
 def never_fresh(model: ir.Model) -> CosimlaError:
-    within = " into the `regeneration` set" * bool(model.regeneration)
+    """Word the error for a model with clocks that was never seen to regenerate."""
+    within, advice = (" into the `regeneration` set", "; or leave the set out") if model.regeneration else ("", "")
     return CosimlaError(
         f"the model does not regenerate: in a pilot run, every step{within} left some old clock running or paused",
         model.regeneration.span if model.regeneration else None,
-        "--estimator time-average needs no regeneration" + "; or leave the set out" * bool(model.regeneration),
+        f"--estimator time-average needs no regeneration{advice}",
     )
 
 
 def tilt_runs_away(model: ir.Model, state: ir.State) -> CosimlaError:
+    """Word the error for a path that importance sampling has driven away for good."""
     return CosimlaError(
         f"tilted paths do not return to the regeneration set: one was still at {model.describe(state)}",
         hint="end the tilt with `tilt until CONDITION`, or use --importance off",
@@ -138,6 +148,7 @@ def tilt_runs_away(model: ir.Model, state: ir.State) -> CosimlaError:
 
 
 def too_long(steps: int) -> CosimlaError:
+    """Word the error for a budget of steps that does not finish the first round of paths."""
     return CosimlaError(
         f"paths take so long to return that {steps:,} steps did not finish a first few from each start",
         hint="choose a larger regeneration set, or raise --max-steps",

@@ -1,4 +1,4 @@
-"""Where tasks run. Results come back in order, so the number of workers changes no digit."""
+"""Runs tasks in parallel. Results come back in order, so the number of workers changes no digit."""
 
 import threading
 from collections import deque
@@ -14,6 +14,8 @@ _worker = threading.local()
 
 
 class Pool(Protocol):
+    """Workers that run tasks: threads, or a cluster."""
+
     def map(
         self, function: Callable[[Shared, Task], Report], shared: Shared, tasks: Iterable[Task]
     ) -> Iterator[Report]:
@@ -22,6 +24,8 @@ class Pool(Protocol):
 
 
 class Threads:
+    """A pool of threads. If the caller stops reading the results, the tasks that are left are abandoned."""
+
     def __init__(self, count: int) -> None:
         self.count = count
 
@@ -48,6 +52,6 @@ class Threads:
 
 
 def stop_if_abandoned() -> None:
-    """A long task calls this now and then, so that it ends soon after an error or Ctrl-C elsewhere."""
+    """End this thread's task if there was an error or Ctrl-C elsewhere. A long task calls this at intervals."""
     if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():
         raise CancelledError

@@ -26,19 +26,19 @@ from cosimla_dsl.simulation.workspace import Workspace
 from cosimla_dsl.work import charge
 
 DEEP_CUT = 1e-300  # as far into a draw's tail as floating point goes
-_EFFORT = 1 << 21  # of one call: a few hundredths of a second
-_NUMBERS_PER_ENTRY = 16  # so many variables of a state count as one entry against a limit on entries
-_OUTCOMES_PER_ENTRY = 8  # listing so many takes about as long as all that a run does with one entry
+_EFFORT_PER_CALL = 1 << 21  # of the assembler: a few hundredths of a second, since Ctrl-C is heard only between calls
+_NUMBERS_PER_ENTRY = 16  # this many variables of a state count as one entry against a limit on entries
+_OUTCOMES_PER_ENTRY = 8  # listing this many takes about as long as all that a run does with one entry
 _MANY_OUTCOMES = 1024  # of one state; fewer are not worth counting
 # The work of storing a state, and of listing and finding a successor: a fixed part, and one for each variable.
-_STATE_WORK, _OUTCOME_WORK = (100.0, 10.0), (25.0, 1.5)
-_RULE_WORK = 4.0  # to weigh one rule in one state
-# With so many states, memory grows fourfold at a time. Moving them is slow, and untouched pages cost nothing.
-_LEAPING = range(1 << 14, 1 << 19)
+_STORING_WORK, _OUTCOME_WORK = (100.0, 10.0), (25.0, 1.5)
+_RULE_WORK = 4.0  # to evaluate one rule's rate in one state
+# With this many states, memory grows fourfold at a time. Moving them is slow, and untouched pages cost nothing.
+_FAST_GROWTH_SIZES = range(1 << 14, 1 << 19)
 # Limits on memory. The last two come to gigabytes, and keep an entry's place within 32 bits.
-_MOST_OUTCOMES = 1 << 22  # of one state
-_MOST_ENTRIES = 1 << 29
-_MOST_NUMBERS = 1 << 28  # states times variables
+_MOST_LISTED_OUTCOMES = 1 << 22  # of one state
+_MOST_STORED_ENTRIES = 1 << 29
+_MOST_STORED_NUMBERS = 1 << 28  # states times variables
 
 
 @dataclass(frozen=True)
@@ -47,19 +47,19 @@ class ExactRows:
 
     moves: Any  # sparse probabilities, without the diagonal
     slopes: list[Any]  # their derivatives
-    sums: Floats
-    labels: Floats
-    holds: Floats
-    known: Flags
+    sums: Floats  # what the step adds to each of a path's sums
+    labels: Floats  # the values whose distribution is asked for
+    holds: Floats  # mean holding times
+    known: Flags  # which states have an exact row
 
     def blank(self, size: int) -> ExactRows:
-        """`size` rows of zeros, none of them known, with the same columns as these."""
+        """Return `size` rows of zeros, none of them known, with the same columns as these."""
         nothing = sparse.csr_array((size, size))
         arrays = (longer(array[:0], size) for array in (self.sums, self.labels, self.holds, self.known))
         return ExactRows(nothing, [nothing] * len(self.slopes), *arrays)
 
     def passing_on(self, rows: Ints, targets: Ints, like: int) -> ExactRows:
-        """These unknown rows become steps to the targets that take no time. They borrow the labels of row `like`."""
+        """Return a copy in which these unknown rows jump to the targets at once, with the labels of row `like`."""
         known, sums, labels = self.known.copy(), self.sums.copy(), self.labels.copy()
         known[rows], sums[rows, SURVIVAL_COLUMN], labels[rows] = True, 1.0, labels[like]
         places = rows.astype(np.int32), targets.astype(np.int32)
@@ -67,7 +67,7 @@ class ExactRows:
         return ExactRows(moves, self.slopes, sums, labels, self.holds, known)
 
     def joined(self, other: ExactRows) -> ExactRows:
-        """These rows followed by those of `other`, whose moves are left out."""
+        """Return these rows followed by those of `other`, whose moves are left out."""
         size = len(self.known) + len(other.known)
 
         def padded(matrix: Any) -> Any:
@@ -85,7 +85,7 @@ class Steps(NamedTuple):
     starts: Indices
     targets: Indices  # by their numbers in the space
     chances: Floats
-    stays: Floats
+    stays: Floats  # the probability that the step leaves the state as it is
     columns: Floats  # the sums, and then the labels
     holds: Floats
 
@@ -141,12 +141,12 @@ class Space:
     def cost(self) -> float:
         """The work of the enumeration so far, in the unit of `cosimla_dsl.work`."""
         width, outcomes = self.program.width, max(self.entry_count, self._listed)
-        per_state, per_outcome = (fixed + by_variable * width for fixed, by_variable in (_STATE_WORK, _OUTCOME_WORK))
+        per_state, per_outcome = (fixed + by_variable * width for fixed, by_variable in (_STORING_WORK, _OUTCOME_WORK))
         return len(self) * per_state + outcomes * per_outcome + self.row_count * self._workspace.rules.size * _RULE_WORK
 
     @property
     def outcomes_per_state(self) -> int:
-        """An upper bound, to within a factor of 2."""
+        """An upper bound on the outcomes of any state so far, to within a factor of 2."""
         return self._found.capacity
 
     @property
@@ -193,7 +193,7 @@ class Space:
         return finished
 
     def holds(self, member: str, states: Ints) -> Flags:
-        """Which of these states are in the set `member`."""
+        """Return which of these states are in the set `member`."""
         workspace, values = self._workspace, np.empty(len(states))
         condition, states = self.program.conditions(member), np.ascontiguousarray(states)
         if status := assembler.test_states(workspace.rules, workspace.lanes, condition, states, len(states), values):
@@ -201,19 +201,19 @@ class Space:
         return values != 0
 
     def can_leave(self, states: Ints) -> Flags:
-        """Which of these states are neither absorbing nor a target."""
+        """Return which of these states are neither absorbing nor a target."""
         workspace, leaves = self._workspace, np.zeros(len(states), np.bool_)
-        asking = workspace.exit_probe(self.cut)
+        probe = workspace.exit_probe(self.cut)
         for k in np.flatnonzero(~self.holds("target", states)):
             workspace.place(states[k : k + 1])
             status = list_successors(
-                workspace.rules, workspace.scratch, workspace.lanes, workspace.scratch.trees, asking
+                workspace.rules, workspace.scratch, workspace.lanes, workspace.scratch.trees, probe
             )
             leaves[k] = status != lanes.DONE
         return leaves
 
     def step_from(self, amounts: Floats, first_row: int) -> Floats:
-        """Where one step takes these amounts, from the states of `order[first_row:]`. Both are by state."""
+        """Multiply a row vector by the moves from the states of `order[first_row:]`. Both vectors are by state."""
         matrix = self._matrix
         bounds = np.append(0, matrix.ends[: self.row_count])[first_row:]
         entries = slice(bounds[0], bounds[-1])
@@ -221,13 +221,14 @@ class Space:
         return np.bincount(matrix.targets[entries], flows, len(self)).astype(float)
 
     def steps_in_order(self) -> Steps:
-        """The rows as they were written, with no copy made."""
+        """Return the rows in the order in which they were written, with no copy made."""
         matrix, count, entries = self._matrix, self.row_count, self.entry_count
         starts = np.concatenate([[0], matrix.ends[:count]], dtype=np.int32)
         moves = starts, matrix.targets[:entries], matrix.masses[:entries, 0]
         return Steps(*moves, matrix.stays[:count], matrix.sums[:count, :-1], matrix.sums[:count, -1])
 
     def exact_rows(self) -> ExactRows:
+        """Return the rows as square matrices, by the numbers of the states."""
         matrix, size = self._matrix, len(self)
         count, entries = self.row_count, self.entry_count
         rows = matrix.rows[:count]
@@ -254,9 +255,10 @@ class Space:
         return ExactRows(moves, slopes, sums[:, :labels], sums[:, labels:-1], sums[:, -1], order < count)
 
     def _assemble(self, worker: Assembler, conditions: Conditions, rows: int, entries: float) -> None:
+        """Call the assembler until the queue ends or a limit is reached. Enlarge its memory and charge its work."""
         # A wide state takes as much memory as many entries.
-        most_numbers = min(_NUMBERS_PER_ENTRY * entries, _MOST_NUMBERS)
-        effort = int(min(_EFFORT, entries) / max(self.program.width / _NUMBERS_PER_ENTRY, 1))
+        most_numbers = min(_NUMBERS_PER_ENTRY * entries, _MOST_STORED_NUMBERS)
+        effort = int(min(_EFFORT_PER_CALL, entries) / max(self.program.width / _NUMBERS_PER_ENTRY, 1))
         while self.work < entries and len(self) * self.program.width < most_numbers:
             before, lister = self.cost, self._workspace.lister(self._found, conditions)
             self._matrix.progress[PROGRESS.effort] = effort
@@ -265,7 +267,8 @@ class Space:
                 self._widen(status)
             elif status not in (lanes.PAUSED, lanes.DONE):
                 raise self._workspace.fault(status)
-            self._listed += effort * (status == lanes.PAUSED and self._found.capacity > _MANY_OUTCOMES)
+            if status == lanes.PAUSED and self._found.capacity > _MANY_OUTCOMES:
+                self._listed += effort
             charge(self.cost - before)
             if status == lanes.DONE:
                 return
@@ -278,24 +281,25 @@ class Space:
             self._make_room(listed)
             return
         capacity, room = (found.capacity, 4 * found.room) if status == lanes.WIDE else (2 * found.capacity, found.room)
-        if max(capacity, room) > _MOST_OUTCOMES:
+        if max(capacity, room) > _MOST_LISTED_OUTCOMES:
             raise self._workspace.fault(lanes.WIDE)
         self._found = self._workspace.successors(capacity, room, self.cut)
 
     def _make_room(self, more: int) -> None:
-        leaps, is_full = len(self) in _LEAPING, len(self) + more > self.table.slots.capacity
-        self.table.reserve(max(more, 2 * len(self)) if leaps and is_full else more)
+        """Make room for this many more states, and as many more entries."""
+        grows_fast, is_full = len(self) in _FAST_GROWTH_SIZES, len(self) + more > self.table.slots.capacity
+        self.table.reserve(max(more, 2 * len(self)) if grows_fast and is_full else more)
         matrix, states = self._matrix, self.table.slots.capacity
         if len(matrix.queue) < states:
             by_state = ("queue", "queued", "marks", "rows", "ends", "sums", "stays")
             matrix = matrix._replace(**{name: longer(getattr(matrix, name), states) for name in by_state})
         if self.entry_count + more > matrix.capacity:
-            if self.entry_count + more > _MOST_ENTRIES:
+            if self.entry_count + more > _MOST_STORED_ENTRIES:
                 raise CosimlaError(
-                    f"the exact rows would have more than {_MOST_ENTRIES:,} transitions",
+                    f"the exact rows would have more than {_MOST_STORED_ENTRIES:,} transitions",
                     hint="give a smaller `truncation`, or a lower --max-states",
                 )
-            capacity = max((4 if leaps else 2) * (self.entry_count + more), 1024)
+            capacity = max((4 if grows_fast else 2) * (self.entry_count + more), 1024)
             entries = {name: longer(getattr(matrix, name), capacity) for name in ("targets", "masses")}
             matrix = matrix._replace(**entries, capacity=capacity)
         self._matrix = matrix
@@ -307,13 +311,13 @@ def has_tails(model: ir.Model) -> bool:
 
 
 def hold_somewhere(program: Program, model: ir.Model, conditions: Sequence[ir.Expr], states: Ints) -> Flags:
-    """Which of these conditions hold in at least one of the states, before any in which they have no value."""
+    """Return which conditions hold in at least one of the states. Each is tried only up to its first fault."""
     values = function_values(*with_functions(program, model, conditions), states)
     return np.asarray(np.nan_to_num(values).any(axis=1))
 
 
 def function_values(program: Program, formulas: Ints, states: Ints) -> Floats:
-    """Of the functions that `with_functions` has added, by function and state. NaN from the first fault on."""
+    """Evaluate functions from `with_functions`, by function and state. Each is NaN from its first fault on."""
     workspace, values = Workspace(program), np.full((len(formulas), len(states)), np.nan)
     states = np.ascontiguousarray(states)
     for number, row in enumerate(values):
@@ -324,7 +328,7 @@ def function_values(program: Program, formulas: Ints, states: Ints) -> Floats:
 
 
 def longer(array: Any, length: int) -> Any:
-    """A copy with zeros added."""
+    """Return a copy that is padded with rows of zeros to this length."""
     result = np.zeros((length, *array.shape[1:]), array.dtype)
     result[: len(array)] = array
     return result

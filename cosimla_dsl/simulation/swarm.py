@@ -20,9 +20,9 @@ from cosimla_dsl.simulation.pool import stop_if_abandoned
 from cosimla_dsl.simulation.workspace import KernelFault, Workspace, lanes_for
 
 _STEPS_PER_CALL = 1 << 24  # Ctrl-C is heard only between calls
-_FEWEST_JUMPS = 256  # of a path in one call, so that handing it back and forth costs little
-_FIRST_JUDGEMENT = 1 << 21  # jumps; until then a path that hardly gains time may only be in a fast first phase
-_HOPELESS = 16  # times the limit on jumps, at the pace of the last call
+_FEWEST_JUMPS_PER_CALL = 256  # of a path, so that handing it back and forth costs little
+_JUMPS_BEFORE_FORECAST = 1 << 21  # until then, a path that hardly gains time may only be in a fast first phase
+_HOPELESS_FACTOR = 16  # a path is given up early if it is forecast to need this many times its step limit
 
 
 class Timekeeping(NamedTuple):
@@ -32,9 +32,7 @@ class Timekeeping(NamedTuple):
     opens: float = 0.0  # a path that is stopped before this time is killed
     stop_column: int = 0  # from that time on, this level stops a path too
     tie: float = 0.0  # with clocks: an event within this share of a time is at that time
-    payees: tuple[
-        tuple[int, int], ...
-    ] = ()  # the column of each impulse, and that of the integral which it is paid into
+    payees: tuple[tuple[int, int], ...] = ()  # the column of each impulse, and of the integral that it is paid into
 
     @classmethod
     def of(cls, compiled: CompiledModel) -> Timekeeping:
@@ -42,7 +40,7 @@ class Timekeeping(NamedTuple):
         stop_column = compiled.columns[horizon.stop] if horizon.stop else 0
         columns, continuous = compiled.columns, compiled.model.continuous and not horizon.by_jumps
         payees = tuple((column, columns[each.payee]) for each, column in columns.items() if isinstance(each, Impulse))
-        return cls(continuous, horizon.opens, stop_column, TIE * compiled.model.has_clocks, payees)
+        return cls(continuous, horizon.opens, stop_column, TIE if compiled.model.has_clocks else 0.0, payees)
 
     @property
     def turns(self) -> tuple[float, ...]:
@@ -50,17 +48,20 @@ class Timekeeping(NamedTuple):
         return (self.last_kill, self.opens) if self.opens else ()
 
     def spaced(self, deadline: float, count: int) -> list[float]:
-        """Up to so many times at equal intervals, the last of them the deadline."""
+        """Return up to `count` times at equal intervals, whole ones in discrete time. The last is the deadline."""
         times = deadline * (np.arange(1, count + 1) / count)
         return list(np.unique(times if self.continuous else np.ceil(times)).tolist())
 
     @property
     def last_kill(self) -> float:
-        """A state that a step or a clock enters just at the opening is already in time."""
-        return self.opens * (1 - 2 * self.tie) - (not self.continuous) if self.opens else -math.inf
+        """The last time at which a stopped path is killed. A step or a clock just at the opening is already in time."""
+        step = 0 if self.continuous else 1
+        return self.opens * (1 - 2 * self.tie) - step if self.opens else -math.inf
 
 
 class Swarm:
+    """Paths on one thread. Their states, levels and integrals are in `paths`, once `start` has been called."""
+
     def __init__(
         self, program: Program, timekeeping: Timekeeping, stream: tuple[int, ...], general: bool = False
     ) -> None:
@@ -76,11 +77,12 @@ class Swarm:
         self.steps = 0
 
     def start(self, states: Ints, times: Floats) -> None:
+        """Start a path in each of these states, at the time that is given for it."""
         count, by_column = len(states), (len(states), self._columns)
         arrays = np.array(states), times.copy(), times.copy(), np.zeros(by_column), np.zeros(by_column)
         self.paths = Paths(*arrays, np.zeros(count, np.int64), np.zeros((count, self._record), np.int64))
         self.births, self.killed = times, np.zeros(count, np.bool_)
-        self.time = -math.inf  # all paths have got so far
+        self.time = -math.inf  # the time at which all paths last met
 
     def select(self, chosen: Ints) -> None:
         """Keep these paths. One that is chosen twice is cloned."""
@@ -88,26 +90,17 @@ class Swarm:
         self.births, self.killed = self.births[chosen], self.killed[chosen]
 
     def turns_before(self, time: float) -> list[float]:
-        """The times at which all paths must meet on the way to this one, which is the last of them."""
+        """List the times at which all paths must meet on the way to this one, which is the last of them."""
         return sorted({*(turn for turn in self._timekeeping.turns if self.time < turn < time), time})
 
     def move(self, until: float, most_jumps: int) -> int:
-        """Move each path on, by at most so many jumps. Return how many have not got there."""
+        """Move each path on, towards a time, by at most `most_jumps`. Return how many have not got there."""
         timekeeping, paths = self._timekeeping, self.paths
-        stop_column = timekeeping.stop_column * (
-            self.time >= (timekeeping.last_kill if timekeeping.tie else timekeeping.opens)
-        )
+        is_open = self.time >= (timekeeping.last_kill if timekeeping.tie else timekeeping.opens)
+        stop_column = timekeeping.stop_column if is_open else 0
         until *= 1 + timekeeping.tie
-        leg = Leg(
-            len(self.births),
-            until,
-            most_jumps,
-            timekeeping.continuous,
-            stop_column,
-            self._width,
-            self._running,
-            self._payees,
-        )
+        count, continuous = len(self.births), timekeeping.continuous
+        leg = Leg(count, until, most_jumps, continuous, stop_column, self._width, self._running, self._payees)
         before = int(paths.jumps.sum())
         if status := run_leg(self._engine, paths, leg):
             raise self._workspace.fault(status)
@@ -123,22 +116,26 @@ class Swarm:
         if time == timekeeping.opens and timekeeping.stop_column:
             paths.clocks[paths.levels[:, timekeeping.stop_column] != 0] = math.inf
 
-    def run_to(self, time: float, patience: float) -> None:
-        """It is a fault if a path needs more jumps than `patience`."""
+    def run_to(self, time: float, step_limit: float) -> None:
+        """Move all paths to this time. It is a fault if one needs more jumps than `step_limit`."""
         for turn in self.turns_before(time):
             left = len(self.births)
             while left:
-                jumps, before = max(_STEPS_PER_CALL // max(left, LANES), _FEWEST_JUMPS), self.paths.clocks.copy()
+                jumps, before = (
+                    max(_STEPS_PER_CALL // max(left, LANES), _FEWEST_JUMPS_PER_CALL),
+                    self.paths.clocks.copy(),
+                )
                 if left := self.move(turn, jumps):
-                    self._judge(turn, before, jumps, patience)
+                    self._check_step_limit(turn, before, jumps, step_limit)
             self.meet(turn)
 
-    def _judge(self, until: float, before: Floats, jumps: int, patience: float) -> None:
+    def _check_step_limit(self, until: float, before: Floats, jumps: int, step_limit: float) -> None:
+        """Raise a fault if a path is past its limit, or would far exceed it at the speed of its last `jumps`."""
         paths = self.paths
         late = np.flatnonzero(paths.clocks <= until * (1 + self._timekeeping.tie))
         with np.errstate(divide="ignore", invalid="ignore"):
-            ahead = jumps * (until - paths.clocks[late]) / (paths.clocks[late] - before[late])
+            forecast = jumps * (until - paths.clocks[late]) / (paths.clocks[late] - before[late])
         made = paths.jumps[late]
-        hopeless = (made > patience) | ((made >= _FIRST_JUDGEMENT) & (ahead > _HOPELESS * patience))
+        hopeless = (made > step_limit) | ((made >= _JUMPS_BEFORE_FORECAST) & (forecast > _HOPELESS_FACTOR * step_limit))
         if hopeless.any():
             raise KernelFault(lanes.STRANDED, tuple(paths.states[late[np.argmax(hopeless)]].tolist()))

@@ -18,8 +18,8 @@ from cosimla_dsl.simulation.workspace import Workspace
 from cosimla_dsl.work import charge
 
 _SNAPSHOT_NUMBERS = 1 << 16  # states times variables that are handed over at once: they stay in the cache
-_SUSPECT = 256  # events at one instant
-_STAGES = 12  # of staggering; each leaves about two thirds of what the paths have in common
+_SUSPECT_STALL = 256  # events at one instant, after which a path is run on to see whether time has stopped
+_STAGGER_STAGES = 12  # each leaves about two thirds of what the paths have in common
 
 
 @dataclass(frozen=True)
@@ -41,22 +41,22 @@ class Trail:
     states: Ints  # at the segment's end
     worn: Flags  # an old clock was still set then
     rates: Floats  # the total rate of the state before that
-    sums: Floats
+    sums: Floats  # what the segment added to each of the path's sums
     visits: Ints  # rows of `sampler.VISIT`, with the path as the cell and the segment as the row
-    times: Floats
+    times: Floats  # by visit
     ends: Ints  # the last states, each with the record of its clocks
     usage: Floats  # rows of `agenda.USAGE`, as reals
     lead: int = 0  # the steps of staggering, over all paths
 
 
 class Watcher:
-    """Is shown the state before one step in `gap`, on average.
+    """Takes a snapshot of the state before one step in `gap`, on average.
 
     Each step is chosen by a coin of its own, so no period of the chain can hide, and the paths stay independent.
     """
 
     def __init__(self, walk: Walk, gap: float, see: Callable[[Ints, Ints], None]) -> None:
-        """`see` is given some states, after the cell of each: segment × paths + path."""
+        """`see(cells, states)` is called with each batch of snapshots. A cell is segment × paths + path."""
         self._walk, self._gap, self._see = walk, gap, see
         self._random = np.random.default_rng(walk.stream)
         paths, width = walk.starts.shape
@@ -66,10 +66,11 @@ class Watcher:
 
     @property
     def last_sweep(self) -> int:
-        """Up to which the steps have been chosen."""
+        """The sweep of the lanes up to which the steps have been chosen."""
         return int(self.snapshots.steps[-1]) // len(self._walk.starts)
 
     def hand_over(self) -> None:
+        """Pass the snapshots so far to `see`, and choose as many further steps."""
         steps, (taken,), states = self.snapshots
         sweeps, paths = np.divmod(steps[:taken], len(self._walk.starts))
         self._see(sweeps // self._walk.length * len(self._walk.starts) + paths, states[:taken])
@@ -78,22 +79,25 @@ class Watcher:
 
 
 def run_walk(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
+    """Run the paths of a walk on this thread, and charge their work. There is at most one for each lane."""
     starts, lead = _staggered(program, walk) if walk.staggered else (walk.starts, 0)
     trail = replace(_run(program, replace(walk, starts=starts), watcher), lead=lead)
-    if program.has_clocks and (stalled := trail.ends[:, program.width + RECORD.stalled]).max() > _SUSPECT:
+    if program.has_clocks and (stalled := trail.ends[:, program.width + RECORD.stalled]).max() > _SUSPECT_STALL:
         # The walk may have ended before it could show that time has stopped.
         _run(program, Walk((*walk.stream, 0), trail.ends[[np.argmax(stalled)]], program.timetable.most_stalled, 1))
     return trail
 
 
 def _staggered(program: Program, walk: Walk) -> tuple[Ints, int]:
-    """New starts, and the steps to them.
+    """Move each path on by a random number of steps. Return the new starts, and the steps taken in all.
 
-    Periodic clocks keep paths in step. They would all be cut off at the same phase, and share one bias.
+    Periodic clocks keep paths in step, so they would otherwise all be cut off at one phase, and share one bias.
     """
     steps = 0
     starts, random = with_records(program, walk.starts), np.random.default_rng([*walk.stream, 1])
-    for stage, length in enumerate(random.integers(1, 4 * walk.length // _STAGES + 4, _STAGES).tolist()):
+    for stage, length in enumerate(
+        random.integers(1, 4 * walk.length // _STAGGER_STAGES + 4, _STAGGER_STAGES).tolist()
+    ):
         if (chosen := random.random(len(starts)) < 0.5).any():
             starts[chosen] = _run(program, Walk((*walk.stream, 1, stage), starts[chosen], length, 1)).ends
             steps += length * int(chosen.sum())
@@ -101,7 +105,7 @@ def _staggered(program: Program, walk: Walk) -> tuple[Ints, int]:
 
 
 def with_records(program: Program, states: Ints) -> Ints:
-    """A copy in which each state is followed by the record of its clocks. Where it had none, they are fresh."""
+    """Return a copy in which each state is followed by the record of its clocks. Where it had none, they are fresh."""
     padded = np.zeros((len(states), program.path_width), np.int64)
     padded[:, : states.shape[1]] = states
     return padded
@@ -143,13 +147,13 @@ def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
 def sample_times_and_states(
     program: Program, start: Ints, steps: int, continuous: bool, stream: tuple[int, ...]
 ) -> tuple[Floats, Ints]:
-    """One path and the time of each jump. That of a ctmc ends early if it reaches a state with no enabled rule."""
+    """Simulate one path, and return the times and states of its jumps. A ctmc ends where no rule is enabled."""
     trail = run_walk(program, Walk(stream, start, 1, steps))
     states, rates = np.concatenate([start, trail.states[:, 0]]), trail.rates[:, 0]
     if not continuous:
         return np.arange(steps + 1.0), states
     rates = rates[rates > 0]
     holds = trail.sums[: len(rates), 0, TIME_COLUMN]
-    if not program.has_clocks:  # then those are only the means
+    if not program.has_clocks:  # then the sums hold only the mean holding times
         holds = np.random.default_rng(stream).standard_exponential(len(rates)) / rates
     return np.concatenate([[0.0], np.cumsum(holds)]), states[: len(rates) + 1]

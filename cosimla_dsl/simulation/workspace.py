@@ -32,9 +32,9 @@ class KernelFault(Exception):
 
     status: int
     state: State
-    origin: State | None = None
-    rule: int | None = None
-    drawn: tuple[int, ...] | None = None
+    origin: State | None = None  # where a tilted path started
+    rule: int | None = None  # the rule at fault, if the kernel knows it
+    drawn: tuple[int, ...] | None = None  # the values that this rule had drawn
     for_time: bool = False  # the path had the tilt of the times
     clock: int | None = None  # the rule whose clocks could not be set
 
@@ -43,6 +43,8 @@ class KernelFault(Exception):
 
 
 class Workspace:
+    """Owns the lanes and the scratch memory, and builds the records that kernels take as arguments."""
+
     def __init__(self, program: Program, lanes_used: int = 1) -> None:
         self.program, self.rules = program, program.rules()
         tables = program.tables
@@ -67,11 +69,12 @@ class Workspace:
         self._lanes_used = lanes_used
 
     def rows(self, first: int, stop: int) -> Ints:
-        """A view of these rows of all lanes."""
+        """Return a view, by row and lane, of the rows between two offsets."""
         return self.lanes[first:stop].reshape(-1, STRIDE)[:, :LANES]
 
     @property
     def states(self) -> Ints:
+        """A view of the present states, by lane and variable."""
         return self.rows(self.program.layout.state, self.program.layout.origin).T
 
     def place(self, states: Ints) -> None:
@@ -85,6 +88,7 @@ class Workspace:
             self.lanes[row : row + count].view(np.float64)[:] = 1.0
 
     def successors(self, capacity: int, room: int, cut: float) -> Successors:
+        """Allocate memory for `capacity` successors of a state, and for `room` outcomes of each draw."""
         layout, channels = self.program.layout, self.program.channels
         depth = (layout.state - layout.drawn) // STRIDE
         return Successors(
@@ -103,14 +107,19 @@ class Workspace:
         )
 
     def lister(self, found: Successors, conditions: Conditions) -> Lister:
+        """Bundle what the assembler needs to list a state's successors and to test which are in a set."""
         return Lister(self.rules, self.scratch, self.lanes, list_successors.address, found, conditions)
 
     def exit_probe(self, cut: float = USUAL_CUT) -> Successors:
-        """With these, `list_successors` only tells whether a state can be left: it returns DONE if not."""
+        """Allocate room for no successor. With it, `list_successors` returns DONE only if a state cannot be left."""
         return self.successors(capacity=0, room=_PROBE_ROOM, cut=cut)
 
     def engine(self, stream: tuple[int, ...], general: bool = False, stepping: bool = True) -> Engine:
-        """With `general` it takes the general step even if there is another. Unless `stepping`, it only lists moves."""
+        """Seed the lanes, and bundle what a kernel needs to move them.
+
+        With `general` it takes the general step even if there is a vectorised one. Without `stepping` it can only
+        list moves.
+        """
         random.seed_lanes(self.lanes, stream)
         if not stepping:
             generated, address = Code(0, self.lanes), 0
@@ -122,6 +131,7 @@ class Workspace:
         return Engine(self.rules, self.scratch, self.lanes, generated, address, lister, self.exit_probe(), clocks)
 
     def _clocks(self, stepping: bool, generated: bool) -> Clocks:
+        """Allocate the lanes' agendas of clocks. They are empty if there are no clocks, or no steps to take."""
         table, addresses = self.program.timetable, [0] * 4
         memory = np.zeros(table.length * self._lanes_used * stepping, np.int64)
         if len(memory):
@@ -135,6 +145,7 @@ class Workspace:
         return Clocks(table, memory, memory.view(np.float64), *by_rule, *addresses)
 
     def fault(self, status: int) -> KernelFault:
+        """Read from the lanes where a kernel stopped with this status."""
         layout = self.program.layout
         lane, rule, made = self.scratch.blame[[BLAME.lane, BLAME.rule, BLAME.draws_made]].tolist()
 
@@ -154,10 +165,12 @@ class Workspace:
 
 
 def vectorised(program: Program, general: bool = False) -> bool:
+    """Whether paths take the step that was generated for this model, and not the general one."""
     return "step" in program.sections and not general
 
 
 def lanes_for(program: Program, general: bool = False) -> int:
+    """Return the number of lanes at which the step is fastest."""
     if vectorised(program, general):
         return LANES
     return _GENERAL_LANES // 2 if len(program.tables.weights) > _MANY_RULES else _GENERAL_LANES

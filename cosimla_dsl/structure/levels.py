@@ -1,6 +1,7 @@
 """Derives from a condition its levels: the importance functions that measure how near a state is to meeting it."""
 
-from cosimla_dsl.ir import Call, Const, Expr, Op, Type
+from cosimla_dsl.codegen.sums import ONE, ZERO
+from cosimla_dsl.ir import Call, Expr, Op, Type
 from cosimla_dsl.ir.graph import COMPARISONS
 from cosimla_dsl.structure.reward_parts import logical
 
@@ -8,7 +9,6 @@ from cosimla_dsl.structure.reward_parts import logical
 MOST_ROUTES = 8
 
 _NEGATED = {Op.LT: Op.GE, Op.LE: Op.GT, Op.GT: Op.LE, Op.GE: Op.LT, Op.EQ: Op.NE, Op.NE: Op.EQ}
-_ZERO, _ONE = Const(Type.REAL, 0.0), Const(Type.REAL, 1.0)
 
 
 def levels_of(condition: Expr) -> list[Expr]:
@@ -31,7 +31,7 @@ def _routes(condition: Expr, wanted: bool) -> list[Expr]:
             return _any_of(choices) if (condition.op is Op.OR) == wanted else _all_of(choices)
         case Call(op=op, args=(a, b)) if op in COMPARISONS:
             return _comparison(op if wanted else _NEGATED[op], a, b)
-    return [_real(Op.IF, condition if wanted else logical(Op.NOT, condition), _ZERO, _real(Op.NEG, _ONE))]
+    return [_real(Op.IF, condition if wanted else logical(Op.NOT, condition), ZERO, _real(Op.NEG, ONE))]
 
 
 def _comparison(op: Op, a: Expr, b: Expr) -> list[Expr]:
@@ -45,7 +45,7 @@ def _comparison(op: Op, a: Expr, b: Expr) -> list[Expr]:
     if op is Op.EQ:
         return [_real(Op.NEG, _real(Op.ABS, excess))]
     whole = Type.REAL not in (a.type, b.type)
-    return [_minus(excess, _ONE) if whole and op in (Op.LT, Op.GT) else excess]
+    return [_minus(excess, ONE) if whole and op in (Op.LT, Op.GT) else excess]
 
 
 def _any_of(choices: list[list[Expr]], most: int = MOST_ROUTES) -> list[Expr]:
@@ -63,7 +63,7 @@ def _all_of(choices: list[list[Expr]]) -> list[Expr]:
     routes: list[list[Expr]] = [[]]
     for choice in choices:
         options = _any_of([choice], MOST_ROUTES // len(routes))
-        routes = [[*route, _real(Op.MIN, option, _ZERO)] for route in routes for option in options]
+        routes = [[*route, _real(Op.MIN, option, ZERO)] for route in routes for option in options]
     return [_real(Op.ADD, *shortfalls) for shortfalls in routes]
 
 

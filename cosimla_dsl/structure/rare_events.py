@@ -29,7 +29,6 @@ class Event:
     condition: Expr | None  # None if the measure has no rare part, but gives a `level` towards its large rewards
     levels: list[Expr]
     switches: tuple[Expr, ...] = ()  # the nodes of the reward that change with it
-    is_ending: bool = False  # it is a target, which ends a path
 
     @property
     def payoff(self) -> Expr:
@@ -56,7 +55,7 @@ def rare_events(model: ir.Model, measure: Measure, states: Ints) -> list[Event]:
     parts = parts_of(reward, model) if reward else []
     sample = _StateSample(model, states, [*node.args, *(part.condition for part in parts)])
     events = [
-        Event(measure, target, _levels(target, hint if target is targets[0] else None), is_ending=True)
+        Event(measure, target, _levels(target, hint if target is targets[0] else None))
         for target in targets
         if is_of_the_state(target) and sample.mean(target) < SELDOM
     ]

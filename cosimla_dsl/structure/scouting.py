@@ -39,56 +39,43 @@ def scout(program: Program, typical: Ints, initial: Ints, stream: tuple[int, ...
     """Send out scouts whose strides are log-uniform. Those that end in a state with a fault are left out."""
     width, random = program.width, np.random.default_rng(stream)
     from_start = np.arange(_SCOUTS) % _SCOUTS_PER_EARLY_ONE == _SCOUTS_PER_EARLY_ONE - 1
-    states = np.where(from_start[:, None], initial, typical[random.integers(len(typical), size=_SCOUTS)])
-    starts = states.copy()
+    starts = np.where(from_start[:, None], initial, typical[random.integers(len(typical), size=_SCOUTS)])
     # Two in three stay within a few times the typical values, where most of what matters is.
     near = 4.0 * np.abs(typical).max() + 16
     longest = np.where(np.arange(_SCOUTS) % 3 == 2, max(_FARTHEST_STRIDE, near), near)
-    party = Party(
-        size=_SCOUTS,
-        width=width,
-        states=states,
-        leanings=_leanings(width, random),
-        strides=longest ** random.random(_SCOUTS),
-        choices=np.zeros(_SCOUTS, np.int64),
-        moves=8 + 3 * width,
-        step=np.zeros(width, np.int64),
-        effort=np.array([min(_NUMBERS_PER_VARIABLE * width, _MOST_LISTED_NUMBERS)], np.int64),
-    )
-    party.strides[:2] = _FARTHEST_STRIDE  # the first two go all the way down and all the way up
-    sent = _send(program, party, stream)
-    valid = np.flatnonzero(party.choices[:sent] >= 0)
-    absorbed = (party.choices == 0) & np.any(states != starts, axis=1)
-    return Scouts(states[valid], absorbed[valid], from_start[valid])
+    leanings, strides = _leanings(width, random), longest ** random.random(_SCOUTS)
+    strides[:2] = _FARTHEST_STRIDE  # the first two go all the way down and all the way up
+    numbers = min(_NUMBERS_PER_VARIABLE * width, _MOST_LISTED_NUMBERS)
+    ends, choices = _send(program, starts, leanings, strides, 8 + 3 * width, numbers, stream)
+    valid = np.flatnonzero(choices >= 0)
+    has_moved = np.any(ends != starts, axis=1)
+    return Scouts(ends[valid], (choices[valid] == 0) & has_moved[valid], from_start[valid])
 
 
 def wander(program: Program, typical: Ints, count: int, stream: tuple[int, ...]) -> Ints:
     """Draw independent states from one law on the reachable ones: the ends of scouts with no leaning and no stride.
 
-    Once the limit on listing is spent, the remaining scouts stay at the typical state from which they set out.
+    Once the limit on listed numbers is spent, the remaining scouts stay at the typical state from which they set out.
     """
-    width = program.width
-    party = Party(
-        size=count,
-        width=width,
-        states=typical[np.random.default_rng(stream).integers(len(typical), size=count)],
-        leanings=np.zeros((count, width)),
-        strides=np.zeros(count),
-        choices=np.zeros(count, np.int64),
-        moves=_WANDERING_MOVES,
-        step=np.zeros(width, np.int64),
-        effort=np.array([_MOST_LISTED_NUMBERS], np.int64),
-    )
-    _send(program, party, stream)
-    return party.states
+    starts = typical[np.random.default_rng(stream).integers(len(typical), size=count)]
+    leanings, strides = np.zeros(starts.shape), np.zeros(count)
+    return _send(program, starts, leanings, strides, _WANDERING_MOVES, _MOST_LISTED_NUMBERS, stream)[0]
 
 
-def _send(program: Program, party: Party, stream: tuple[int, ...]) -> int:
-    """Move the party's states in place. Return how many scouts went out before the limit on listing was spent."""
-    workspace = Workspace(program)
+def _send(
+    program: Program, starts: Ints, leanings: Floats, strides: Floats, moves: int, limit: float, stream: tuple[int, ...]
+) -> tuple[Ints, Ints]:
+    """Let each scout make this many moves, until `limit` numbers have been listed in all.
+
+    Return where each is; and for those that went out, how many moves that state offers, or −1 at a fault.
+    """
+    (count, width), ends = starts.shape, starts.copy()
+    choices, step, effort = np.zeros(count, np.int64), np.zeros(width, np.int64), np.array([limit], np.int64)
+    party, workspace = Party(count, width, ends, leanings, strides, choices, moves, step, effort), Workspace(program)
     outcomes = workspace.rules.size + 1 + (_DRAW_ROOM if len(program.tables.draws) else 0)
-    found = workspace.successors(min(outcomes, _SUCCESSOR_NUMBERS // party.width), _DRAW_ROOM, _SCOUT_CUT)
-    return send_scouts(workspace.engine(stream, stepping=False), found, party)
+    found = workspace.successors(min(outcomes, _SUCCESSOR_NUMBERS // width), _DRAW_ROOM, _SCOUT_CUT)
+    sent = send_scouts(workspace.engine(stream, stepping=False), found, party)
+    return ends, choices[:sent]
 
 
 def _leanings(width: int, random: np.random.Generator) -> Floats:

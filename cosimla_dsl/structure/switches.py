@@ -17,15 +17,8 @@ from cosimla_dsl.codegen.sums import Firing, Hold, Sum
 from cosimla_dsl.ir import Expr, Number
 from cosimla_dsl.ir.interpret import values_of
 from cosimla_dsl.ir.ranges import Box
+from cosimla_dsl.structure import reward_parts
 from cosimla_dsl.structure.pilot import spaced
-from cosimla_dsl.structure.reward_parts import (
-    FORCED_STATES,
-    can_switch,
-    forced_value,
-    nodes_down_to,
-    other_values,
-    quoted,
-)
 
 _SEARCH_NODES = 60_000  # that the interpreter may evaluate among the scouts' states: some hundredths of a second
 _FEWEST_SEARCHED = 16  # scouts' states, however large the reward is
@@ -56,13 +49,13 @@ def largest_switch(
     states far from the given ones, which must then be the typical states, the most likely first. The reward may be the
     term that one step adds to a sum. Other sums then count as 0, and the holding time as `mean_hold`.
     """
-    nodes = nodes_down_to(reward, lambda node: isinstance(node, Sum))
+    nodes = reward_parts.nodes_down_to(reward, lambda node: isinstance(node, Sum))
     affordable = max(_SEARCH_NODES // len(nodes), _FEWEST_SEARCHED)  # evaluations of the reward
     frozen = None
     if scouted is not None:
         frozen, scouted = np.ptp(states, axis=0) == 0, spaced(_nearest_first(scouted, states), affordable)
         states = spaced(states, min(affordable // 2, _MOST_TYPICAL))
-    if not (switches := [node for node in nodes if can_switch(node, frozen) and node not in skipped]):
+    if not (switches := [node for node in nodes if reward_parts.can_switch(node, frozen) and node not in skipped]):
         return Switch()
     given: dict[Expr, Number] = {node: 0.0 for node in nodes if isinstance(node, Sum | Hold | Firing)}
     given |= {node: mean_hold for node in nodes if isinstance(node, Hold) and not node.param}
@@ -75,7 +68,7 @@ def largest_switch(
         # Scouts would have moved a number that can move. But they seldom hit one value, or many conditions at once.
         conditions = [switch for switch in search.constant if switch.type is ir.Type.BOOL]
         found += search.force(conditions[: affordable // 2], box)
-    return max((each for each in found if each.size > 0), default=Switch())
+    return max((each for each in found if each.size > 0), key=lambda each: each.size, default=Switch())
 
 
 class _SwitchSearch:
@@ -104,15 +97,15 @@ class _SwitchSearch:
     def force(self, switches: list[Expr], box: Callable[[], Box]) -> Iterator[Switch]:
         """Yield the changes in a few of the usual states, when each of these switches is forced to another value."""
         for switch in switches[:_MOST_FORCED]:
-            for other in other_values(switch, self.constant[switch], box()):
-                for state, values in self._usual[:: len(self._usual) // FORCED_STATES + 1]:
+            for other in reward_parts.other_values(switch, self.constant[switch], box()):
+                for state, values in self._usual[:: len(self._usual) // reward_parts.FORCED_STATES + 1]:
                     yield self._change(state, values, {switch: other})
 
     def _change(self, state: Ints, values: dict[Expr, Number], forced: dict[Expr, Number]) -> Switch:
         """Compare the reward among `values` with that under the forced switches. The size is NaN at a fault."""
-        after = forced_value(self._model, self._reward, state, self._given | forced)
+        after = reward_parts.forced_value(self._model, self._reward, state, self._given | forced)
         size = abs(after - values.get(self._reward, math.nan))
-        return Switch(size, quoted(list(forced), "a condition in the reward", self._model))
+        return Switch(size, reward_parts.quoted(list(forced), "a condition in the reward", self._model))
 
 
 def _nearest_first(states: Ints, typical: Ints) -> Ints:

@@ -15,6 +15,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.runtime.hash_table import distinct
 from cosimla_dsl.structure.moves import Moves, list_moves
 from cosimla_dsl.structure.pilot import spaced
 
@@ -56,7 +57,7 @@ def power_tails(program: Program, model: ir.Model, typical: Ints) -> list[PowerT
         far = near and _scaling_at(program, base, variable, sign * further)
         if near and far and abs(math.log(far.root / near.root)) < _SAME_POWER:
             rate_power = math.log(far.rate / near.rate) / log_ratio
-            growth = np.nan_to_num(np.log(far.rewards / near.rewards) / log_ratio, nan=0.0, neginf=0.0, posinf=1.0)
+            growth = _growth(near.rewards, far.rewards, log_ratio, from_zero=1.0)
             name = model.variables[variable].name
             tails.append(PowerTail(name, far.root + rate_power, max(-rate_power, 0.0), growth))
     return tails
@@ -66,15 +67,14 @@ def geometric_tails(program: Program, model: ir.Model, typical: Ints) -> list[Ge
     """Find the variables that drift back from far out, with the exponent of each one's tail."""
     base, tails = spaced(typical, _GEOMETRIC_STATES), []
     for variable, sign in _unbounded_sides(model):
+        others = distinct(np.where(np.arange(program.width) == variable, 0, base))  # each setting of them counts once
         for distance in _GEOMETRIC_DISTANCES:
             value, span = base[0, variable] + sign * distance, distance // 8  # a reward's growth is taken over the span
-            far = _moves_at(program, base, variable, value)
-            near = far and _moves_at(program, base, variable, value - sign * span)
+            far = _moves_at(program, others, variable, value)
+            near = far and _moves_at(program, others, variable, value - sign * span)
             if far and near:
                 if decay := far.cramer_root(sign * far.steps[:, variable].astype(float)):
-                    with np.errstate(all="ignore"):
-                        ratios = np.abs(far.sums).sum(axis=0) / np.abs(near.sums).sum(axis=0)
-                        growth = np.nan_to_num(np.log(ratios) / span, nan=0.0, posinf=0.0, neginf=0.0)
+                    growth = _growth(np.abs(near.sums).sum(axis=0), np.abs(far.sums).sum(axis=0), span, from_zero=0.0)
                     tails.append(GeometricTail(model.variables[variable].name, decay, growth))
                 break
     return tails
@@ -100,6 +100,12 @@ def _scaling_at(program: Program, base: Ints, variable: int, value: int) -> _Sca
         root = moves.cramer_root(np.log1p(shares))
     rate = float(np.mean(moves.expected(np.minimum(shares**2, 1.0)) / moves.holds))
     return _Scaling(root, rate, np.abs(moves.sums / moves.holds[:, None]).mean(axis=0)) if root else None
+
+
+def _growth(near: Floats, far: Floats, distance: float, from_zero: float) -> Floats:
+    """Return the slope of each reward's logarithm over a distance; `from_zero` for one that is 0 only at its start."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.log(far / near) / distance, nan=0.0, neginf=0.0, posinf=from_zero)
 
 
 def _moves_at(program: Program, base: Ints, variable: int, value: int) -> Moves | None:

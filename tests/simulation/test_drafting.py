@@ -33,8 +33,8 @@ def drafted(monkeypatch):
         draft_rows(lister, table, queue, draft)
         counts.append(int(draft.span[1] - draft.span[0]))
 
-    monkeypatch.setattr(drafting, "_LEAST_WORK", 60)
-    monkeypatch.setattr(drafting, "_STRETCH", 5)
+    monkeypatch.setattr(drafting, "_LEAST_DRAFT_WORK", 60)
+    monkeypatch.setattr(drafting, "_ROWS_BETWEEN_CHECKS", 5)
     monkeypatch.setattr(assembler, "draft_rows", counting)
     return counts
 
@@ -53,7 +53,7 @@ def explored(threads, params=None, **limits):
 @pytest.mark.parametrize("limits", [{}, {"rows": 3000}, {"entries": 20_000}])
 @pytest.mark.parametrize("numbers", [1 << 21, 1000])  # the second cuts drafts short
 def test_the_states_and_rows_are_those_of_one_thread(drafted, monkeypatch, limits, numbers):
-    monkeypatch.setattr(drafting, "_NUMBERS", numbers)
+    monkeypatch.setattr(drafting, "_DRAFT_NUMBERS", numbers)
     alone = explored(1, **limits)
     assert alone[0] == (not limits)
     assert not drafted
