@@ -10,7 +10,6 @@ from itertools import accumulate
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
@@ -23,9 +22,9 @@ from cosimla_dsl.control.starts.questions import Questions
 from cosimla_dsl.control.summary import Summary, estimates_so_far
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir.merging import merged
-from cosimla_dsl.methods import selection as estimators
+from cosimla_dsl.methods import selection, settings
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.reduced_chain.method import ChainAnalysis
+from cosimla_dsl.methods.reduced_chain.matrix import matrix_of
 from cosimla_dsl.methods.reduced_chain.sets import first_cut
 from cosimla_dsl.options import Options, Progress, cores, fresh_seed
 from cosimla_dsl.result import Result
@@ -78,8 +77,8 @@ def _solve(
     with np.errstate(all="ignore"), _needing_an_answer(options):
         with charged_to(budget.pay):
             pairs = zip(contexts, groups, strict=True)
-            analyses = [each for context, group in pairs for each in estimators.start_all(context, group.measures)]
-            rounds = Rounds(questions.model, analyses, options, budget, progress)
+            methods = [each for context, group in pairs for each in selection.start(context, group.measures)]
+            rounds = Rounds(questions.model, methods, options, budget, progress)
             try:
                 estimates, interrupted = rounds.run(), False
             except KeyboardInterrupt:
@@ -116,19 +115,8 @@ def matrix(model: ir.Model, options: Options) -> tuple[Any, Ints]:
             f"there is no matrix to give: with the clock of rule `{clocked[0].name}`, the state is no Markov chain"
         )
         raise CosimlaError(message, clocked[0].span)
-    name = "cosimla" if model.truncation else "auto"
-    options = _settled(model, Options(name, paths=2, max_states=options.max_states, seed=options.seed or 0))
-    analysis = estimators.start(_bare(replace(model, regeneration=None), options), [])
-    if not (isinstance(analysis, ChainAnalysis) and (exact := analysis.design.exact)):
-        raise CosimlaError("there is no matrix to give: a draw has too many outcomes to list them")
-    moves, inside = exact.moves, np.flatnonzero(exact.known)
-    if model.continuous:
-        moves = sparse.diags_array(1 / np.where(exact.known, exact.holds, 1.0)) @ moves
-    leaving = moves.sum(axis=1)
-    diagonal = -leaving if model.continuous else np.where(1 - leaving > 1e-15, 1 - leaving, 0.0)
-    whole = sparse.csr_array(moves + sparse.diags_array(diagonal))[inside][:, inside]
-    whole.sort_indices()
-    return whole, analysis.design.states[inside]
+    options = _settled(model, Options(max_states=options.max_states, seed=options.seed or 0))
+    return matrix_of(_bare(replace(model, regeneration=None), options))
 
 
 def sample_path(model: ir.Model, steps: int, seed: int | None) -> tuple[Floats, Ints]:
@@ -145,19 +133,19 @@ def sample_path(model: ir.Model, steps: int, seed: int | None) -> tuple[Floats, 
 
 def _settled(model: ir.Model, options: Options) -> Options:
     seed = fresh_seed() if options.seed is None else options.seed
-    return estimators.settle(model, replace(options, seed=seed, threads=options.threads or cores()))
+    return settings.settle(model, replace(options, seed=seed, threads=options.threads or cores()))
 
 
 def _questions(model: ir.Model, options: Options, progress: Progress) -> Questions:
     _, *others = map(tuple, initial_states(model, options.max_states).tolist())
-    model = replace(estimators.stabilised(model, options), other_starts=tuple(others))
+    model = replace(settings.stabilised(model, options), other_starts=tuple(others))
     finder = Finder(model, options.max_states, partial(_bare, model, replace(options, importance="off"), progress))
-    return Questions(model, finder, partial(estimators.shares_starts, model, options))
+    return Questions(model, finder, partial(selection.shares_starts, model, options))
 
 
 def _groups(questions: Questions, options: Options) -> list[Group]:
-    make = partial(estimators.measure_for, options=options)
-    lower = partial(estimators.with_clocks_solved, options=options)
+    make = partial(settings.measure_for, options=options)
+    lower = partial(selection.with_clocks_solved, options=options)
     return group_measures(questions.model, make, lower, questions.origins)
 
 

@@ -4,7 +4,9 @@ import math
 import operator
 
 from cosimla_dsl import ir
+from cosimla_dsl.diagnostics.wording import warning_for
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.inference.error_terms import Cause
 from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.result import Distribution, Estimate, Kind
 from cosimla_dsl.result.answers import EXACT_RTOL
@@ -31,7 +33,9 @@ def answer(estimate: QueryEstimate, model: ir.Model) -> Estimate | Distribution:
         return Estimate(kind, value, None, None, None, *verdict(estimate.query, value, value))
     # Rounding alone does not leave a bound such as `P>=1` undecided.
     sharp = kind == "exact" and estimate.reach[0] <= EXACT_RTOL * abs(value)
-    sharp &= not any(doubt.undecided for doubt in estimate.doubts)
+    if bound := estimate.query.bound:  # but states that were left out do
+        lost = [term.size for term in estimate.terms if term.cause is Cause.LOST_PROBABILITY]
+        sharp &= not any(abs(estimate.value - bound[1]) <= size for size in lost)
     return Estimate(
         kind, value, low, high, stderr, *verdict(estimate.query, *((value, value) if sharp else (low, high)))
     )
@@ -40,7 +44,7 @@ def answer(estimate: QueryEstimate, model: ir.Model) -> Estimate | Distribution:
 def kind_of(*estimates: QueryEstimate) -> Kind:
     if any(each.approximate for each in estimates):
         return "approximation"
-    return "estimate" if any(each.simulated or each.extrapolated for each in estimates) else "exact"
+    return "exact" if all(each.is_exact for each in estimates) else "estimate"
 
 
 def interval_of(estimate: QueryEstimate) -> tuple[float, float, float, float]:
@@ -51,13 +55,13 @@ def interval_of(estimate: QueryEstimate) -> tuple[float, float, float, float]:
     ends = (value - below, value + above) if math.isfinite(value) else (value, value)
     value, low, high = (float(min(max(end, least), most)) for end in (value, *ends))
     stderr = 0.0 if kind_of(estimate) == "exact" else math.hypot(estimate.noise.stderr, estimate.fixed_error / 2)
-    return value, low, high, float(above) / 2 if estimate.silent else stderr
+    return value, low, high, float(above) / 2 if estimate.paths_alike else stderr
 
 
 def require_value(estimate: QueryEstimate) -> None:
     if math.isnan(estimate.value):
         hint = "a measure in it may be 0 only because no path met a rare event" if estimate.simulated else None
-        hint = next((doubt.warning for doubt in estimate.doubts if doubt.warning), hint)
+        hint = next((warning_for(term) for term in estimate.terms if term.serious), hint)
         raise CosimlaError(
             f"the query {estimate.query.name} has no finite value or slope: it divides by 0, or the like",
             estimate.query.span,

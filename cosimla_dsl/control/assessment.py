@@ -5,18 +5,20 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
+from typing import Any
 
 from cosimla_dsl import ir
 from cosimla_dsl.control.queries import ROUNDING, combine, measure_values, seen_by
 from cosimla_dsl.control.resampling import resample
-from cosimla_dsl.diagnostics.registry import CHECKS, TIMED_CHECKS
+from cosimla_dsl.diagnostics.checks import checks_for
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.inference.error_terms import Cause
 from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.inference.interval import Noise
 from cosimla_dsl.inference.solution import Solution
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.ir.rewriting import complemented
-from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.evidence import Evidence
 from cosimla_dsl.options import Options
 
@@ -27,7 +29,7 @@ _USABLE_ERROR = 1e-3  # of a value; with a solver's error below this, an answer 
 
 def assess(
     model: ir.Model,
-    analyses: Sequence[Analysis],
+    methods: Sequence[Method],
     options: Options,
     final: bool,
     is_last: Callable[[list[QueryEstimate]], bool],
@@ -36,32 +38,33 @@ def assess(
 
     Resampling costs many, so it waits until `is_last` says that it is.
     """
-    solved = _solve_well(model, analyses, options) if final else _Solved(model, analyses, options, final)
+    solved = _solve_well(model, methods, options) if final else _Solved(model, methods, options, final)
     checked = solved.checked(solved.estimates)
     if not (final and is_last(checked)):
         return checked
     # Where a check's bound is far wider than the noise, resampling cannot change the interval.
     estimates, noisy = solved.estimates, [estimate.noisy for estimate in checked]
-    kept = solved if sum(analysis.states for analysis in analyses) < _HUGE else None
+    kept = solved if sum(method.states for method in methods) < _HUGE else None
     del solved
     if not kept:
-        for analysis in analyses:
-            analysis.let_go()
-    resampled = resample(model, analyses, estimates, options, noisy)
+        for method in methods:
+            method.let_go()
+    resampled = resample(model, methods, estimates, options, noisy)
     if resampled is estimates:
         return checked
-    return (kept or _Solved(model, analyses, options, final)).checked(resampled)
+    return (kept or _Solved(model, methods, options, final)).checked(resampled)
 
 
 class _Solved:
     """The solutions of all analyses, and each query's estimate and tape. It holds much memory, so it is not kept."""
 
-    def __init__(self, model: ir.Model, analyses: Sequence[Analysis], options: Options, final: bool) -> None:
-        self._analyses, self._options, self._final = analyses, options, final
-        self._solutions = [analysis.solve() for analysis in analyses]
-        self._owners = {each.leaf: (k, each) for k, analysis in enumerate(analyses) for each in analysis.measures}
+    def __init__(self, model: ir.Model, methods: Sequence[Method], options: Options, final: bool) -> None:
+        self._methods, self._options, self._final = methods, options, final
+        self._solutions = [method.solve() for method in methods]
+        self._owners = {each.leaf: (k, each) for k, method in enumerate(methods) for each in method.measures}
+        self._memos: list[dict[Hashable, Any]] = [{} for _ in methods]
         self._tapes: list[Tape] = []
-        self._model, self._measured = model, measure_values(analyses, self._solutions)
+        self._model, self._measured = model, measure_values(methods, self._solutions)
         self._variants: dict[Hashable, dict[ir.Measure, Value]] = {}
         self.estimates = [self._estimate(query, combine(model, query.value, self._measured)) for query in model.queries]
 
@@ -69,24 +72,27 @@ class _Solved:
         return [self._checked(estimate, tape) for estimate, tape in zip(estimates, self._tapes, strict=True)]
 
     def _checked(self, estimate: QueryEstimate, tape: Tape) -> QueryEstimate:
-        timed = [k for k in estimate.sources if self._analyses[k].context.compiled.request.horizon.timed]
-        pairs = [*product(CHECKS, [k for k in estimate.sources if k not in timed]), *product(TIMED_CHECKS, timed)]
-        for check, k in pairs:
-            analysis, solution = self._analyses[k], self._solution_for(estimate.query, k)
-            value_with = partial(self._value_with, estimate.query, k)
-            evidence = Evidence(estimate, analysis, solution, tape, estimate.spreads[k], self._final, value_with)
-            with analysis.context.compiled.explaining():
-                if doubt := check(evidence):
-                    estimate = estimate.with_doubt(doubt)
+        """The estimate with the term of each cause, from each method that it draws on."""
+        for cause, k in product(Cause, estimate.sources):
+            method = self._methods[k]
+            if not (checks := checks_for(method, cause)):
+                continue
+            solution, value_under = self._solution_for(estimate.query, k), partial(self._value_under, estimate.query, k)
+            seen = tape, estimate.spreads[k], self._final, value_under, self._memos[k]
+            evidence = Evidence(estimate, method, solution, *seen)
+            with method.context.compiled.explaining():
+                term = next(filter(None, (check(evidence) for check in checks)), None)
+            if term:
+                estimate = estimate.with_term(replace(term, source=k))
         return estimate
 
     def _solution_for(self, query: ir.Query, source: int) -> Solution:
         """A query from one of several starts has a single measure, and is checked from there."""
         return seen_by(self._owners[ir.measures_in(query.value)[0]][1], self._solutions[source])
 
-    def _value_with(self, query: ir.Query, source: int, key: Hashable, solve: Callable[[], Solution]) -> float:
+    def _value_under(self, query: ir.Query, source: int, key: Hashable, solve: Callable[[], Solution]) -> float:
         if (source, key) not in self._variants:
-            solved = self._measured | measure_values([self._analyses[source]], [solve()])
+            solved = self._measured | measure_values([self._methods[source]], [solve()])
             values = {node: Value(value.data) for node, value in solved.items()}  # without their tapes' memory
             self._variants[source, key] = values
         return float(combine(self._model, query.value, self._variants[source, key]).data)
@@ -98,7 +104,7 @@ class _Solved:
         self._tapes.append(tape := Tape.of(value if finite else Value(0.0), with_errors=in_full))
         spreads = [solution.spread(tape) for solution in self._solutions]
         error = tape.solver_error + (max(value.rounding, ROUNDING * abs(value.data)) if sources and finite else 0.0)
-        approximate = any(self._analyses[k].approximate for k in sources)
+        approximate = any(self._methods[k].approximate for k in sources)
         estimate = QueryEstimate(
             query, self._options, float(value.data), sources, simulated, approximate, error, spreads, Noise.of(spreads)
         )
@@ -111,28 +117,28 @@ class _Solved:
         estimate = replace(estimate, bounds=measure.bounds, is_law=bool(measure.labels))
         if not (measure.labels and in_full):
             return estimate
-        context = self._analyses[k].context
+        context = self._methods[k].context
         number = context.compiled.request.labels.index(measure.labels)
         law = measure.law(self._solutions[k], number, self._options.confidence, context.streams.named("law", number))
         return replace(estimate, law=law, solver_error=law.solver_error)
 
 
-def _solve_well(model: ir.Model, analyses: Sequence[Analysis], options: Options) -> _Solved:
+def _solve_well(model: ir.Model, methods: Sequence[Method], options: Options) -> _Solved:
     """Solve; and again, for every entry to full relative accuracy, where the solver's error matters."""
-    solved = _Solved(model, analyses, options, final=True)
+    solved = _Solved(model, methods, options, final=True)
     rough = {k for each in solved.estimates if each.solver_error > each.solver_allowance for k in each.sources}
-    changed = [analyses[k] for k in sorted(rough) if analyses[k].solve_carefully(True)]
+    changed = [methods[k] for k in sorted(rough) if methods[k].solve_carefully(True)]
     if not changed:
         return solved
     usable = all(each.solver_error <= _USABLE_ERROR * each.size for each in solved.estimates)
     del solved
-    for analysis in changed:
-        analysis.context.log.reasons.append("the solver's error mattered, so it solved again with more care")
+    for method in changed:
+        method.context.log.reasons.append("the solver's error mattered, so it solved again with more care")
     try:
-        return _Solved(model, analyses, options, final=True)
+        return _Solved(model, methods, options, final=True)
     except CosimlaError:
         if not usable:
             raise
-    for analysis in changed:
-        analysis.solve_carefully(False)
-    return _Solved(model, analyses, options, final=True)  # its intervals cover the solver's error
+    for method in changed:
+        method.solve_carefully(False)
+    return _Solved(model, methods, options, final=True)  # its intervals cover the solver's error

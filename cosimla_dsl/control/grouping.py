@@ -67,13 +67,15 @@ def group_measures(
     """
     slicer, numbering = Slicer(model), Numbering()
     horizons: dict[ir.Measure, Hashable] = {}
+    slices: dict[ir.Measure, frozenset[int]] = {}
     for node in ir.measures_in(*(query.value for query in model.queries)):
         starts = origins[node].key if node in origins else None
-        horizons[node] = make(node, model).horizon.key(numbering.of), starts
+        horizon = make(node, model).horizon
+        horizons[node] = horizon.key(numbering.of), starts
+        # Where time counts jumps, every jump is a step, so no variable can be left out.
+        slices[node] = frozenset(range(len(model.variables))) if horizon.by_jumps else slicer.needed([node])
 
     # The measures of one query stay together, since shared paths make much of their noise cancel.
-    everything = frozenset(range(len(model.variables)))  # which `next` needs, since any jump is a step
-    slices = {node: everything if node.kind == "next" else slicer.needed([node]) for node in horizons}
     for query in model.queries:
         nodes = ir.measures_in(query.value)
         for node in nodes:

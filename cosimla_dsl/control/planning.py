@@ -7,7 +7,8 @@ import numpy as np
 
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.control import allocation
-from cosimla_dsl.inference.estimate import MENDING, QueryEstimate
+from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING
+from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.inference.interval import student
 from cosimla_dsl.options import Options
 
@@ -36,20 +37,20 @@ class Plan:
 
     def _needed_for(self, estimate: QueryEstimate, size: float, limit: float) -> float:
         goal, width = estimate.goal, estimate.width
-        factors = [MENDING * math.isnan(estimate.value), *(doubt.lengthening for doubt in estimate.doubts)]
+        factors = [USUAL_LENGTHENING * math.isnan(estimate.value), *(term.lengthening for term in estimate.terms)]
         # A doubt that needs more steps than are allowed is not worth any.
-        factor = max(each for each in factors if each <= max(MENDING, limit / max(size, 1)))
-        if factor > MENDING:  # then the sample will be a fresh one, with better shares
-            factor = max(factor * self._gain_of_shares(estimate, size), MENDING)
+        factor = max(each for each in factors if each <= max(USUAL_LENGTHENING, limit / max(size, 1)))
+        if factor > USUAL_LENGTHENING:  # then the sample will be a fresh one, with better shares
+            factor = max(factor * self._gain_of_shares(estimate, size), USUAL_LENGTHENING)
         mending = factor * size if width > goal or size < _MOST_MENDING else 0.0
         # Under an exact control only its floor is left, and that check has said what it needs.
-        at_floor = estimate.silent and any(doubt.covers_skew for doubt in estimate.doubts)
-        if width <= goal or at_floor or not (estimate.noisy or estimate.silent):
+        at_floor = estimate.paths_alike and any(term.covers_skew for term in estimate.terms)
+        if width <= goal or at_floor or not (estimate.noisy or estimate.paths_alike):
             return mending
         # With no goal in reach of simulation, go on until the fixed error is the larger.
         room = max(goal - estimate.fixed_error, estimate.fixed_error / 4, _TINY_GOAL * width)
-        steps = size * (width / room) ** (1 if estimate.silent else 2)
-        if steps >= _FRESH * size and not (estimate.law or estimate.silent):
+        steps = size * (width / room) ** (1 if estimate.paths_alike else 2)
+        if steps >= _FRESH * size and not (estimate.law or estimate.paths_alike):
             variance = np.sum((_joined(estimate, "deviations") / room) ** 2 / self.rates)
             steps = student(estimate.options.confidence, math.inf) ** 2 * float(variance)
         return max(mending, steps, size)

@@ -14,21 +14,19 @@ from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.ir.rewriting import complemented
 from cosimla_dsl.measures.base import Measure
-from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.methods.base import Method
 
 ROUNDING = 2.0**-50  # of a number, over the last few operations that made it
 
 
-def query_values(model: ir.Model, analyses: Sequence[Analysis], solutions: Sequence[Solution]) -> list[Value]:
-    solved = measure_values(analyses, solutions)
+def query_values(model: ir.Model, methods: Sequence[Method], solutions: Sequence[Solution]) -> list[Value]:
+    solved = measure_values(methods, solutions)
     return [combine(model, query.value, solved) for query in model.queries]
 
 
-def measure_values(analyses: Sequence[Analysis], solutions: Sequence[Solution]) -> dict[ir.Measure, Value]:
-    pairs = zip(analyses, solutions, strict=True)
-    return {
-        each.leaf: each.solve(seen_by(each, solution)) for analysis, solution in pairs for each in analysis.measures
-    }
+def measure_values(methods: Sequence[Method], solutions: Sequence[Solution]) -> dict[ir.Measure, Value]:
+    pairs = zip(methods, solutions, strict=True)
+    return {each.leaf: each.solve(seen_by(each, solution)) for method, solution in pairs for each in method.measures}
 
 
 def seen_by(measure: Measure, solution: Any) -> Any:

@@ -11,22 +11,22 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.control.queries import query_values
 from cosimla_dsl.inference.estimate import QueryEstimate
-from cosimla_dsl.methods.base import Analysis
-from cosimla_dsl.methods.reduced_chain import low_bias
+from cosimla_dsl.inference.interval import sectioning_stderr
+from cosimla_dsl.methods.base import Method
 from cosimla_dsl.options import Options
 
 _CROWDED = 0.02  # below this the bias is under about a seventh of the standard error
 
 
 def resample(
-    model: ir.Model, analyses: Sequence[Analysis], estimates: list[QueryEstimate], options: Options, noisy: list[bool]
+    model: ir.Model, methods: Sequence[Method], estimates: list[QueryEstimate], options: Options, noisy: list[bool]
 ) -> list[QueryEstimate]:
     """Only the estimates that are `noisy` are worth it. If none changes, the same list comes back."""
 
     def solve(sections: int, weigh: Callable[[Ints], Floats]) -> Floats:
         """The queries' values when the cells of each section are weighted by its number."""
-        solutions = [analysis.solve(weigh(analysis.sections_of(sections)).astype(float)) for analysis in analyses]
-        return np.array([float(value.data) for value in query_values(model, analyses, solutions)])
+        solutions = [method.solve(weigh(method.sections_of(sections)).astype(float)) for method in methods]
+        return np.array([float(value.data) for value in query_values(model, methods, solutions)])
 
     def by_section(sections: int) -> Floats:
         return np.array([solve(sections, partial(np.equal, number)) for number in range(sections)])
@@ -36,13 +36,13 @@ def resample(
         return estimates
     values, changed = np.array([estimate.value for estimate in estimates]), estimates
     crowded = any(estimate.noise.crowding > _CROWDED for estimate in varying)
-    if (biases := low_bias.biases(analyses[0], values, solve)) is not None:
+    if (biases := methods[0].biases(values, solve)) is not None:
         changed = [_less(estimate, bias) for estimate, bias in zip(changed, biases, strict=True)]
-    elif crowded and any(len(analysis.costs) > 2 for analysis in analyses):
+    elif crowded and any(len(method.costs) > 2 for method in methods):
         biases = by_section(2).mean(axis=0) - values  # a bias of order 1 / paths is twice as large in each half
         changed = [_less(estimate, bias, rough=True) for estimate, bias in zip(changed, biases, strict=True)]
     if options.interval == "sectioning":
-        deviations = by_section(min(analysis.least for analysis in analyses)) - values
+        deviations = by_section(min(method.least for method in methods)) - values
         changed = [_sectioned(estimate, column) for estimate, column in zip(changed, deviations.T, strict=True)]
     if changed is estimates:
         return estimates
@@ -59,8 +59,7 @@ def _less(estimate: QueryEstimate, bias: float, rough: bool = False) -> QueryEst
 
 
 def _sectioned(estimate: QueryEstimate, deviations: Floats) -> QueryEstimate:
-    """Student's t on the sections' deviations from the whole estimate (Calvin, Glynn and Nakayama 2006, §10)."""
-    count = len(deviations)
-    stderr = math.hypot(*deviations) / math.sqrt(count * (count - 1))
-    noise = replace(estimate.noise, stderr=stderr if math.isfinite(stderr) else math.inf, freedom=count - 1)
+    """Student's t on the sections' deviations from the whole estimate."""
+    stderr = float(sectioning_stderr(deviations))
+    noise = replace(estimate.noise, stderr=stderr if math.isfinite(stderr) else math.inf, freedom=len(deviations) - 1)
     return replace(estimate, noise=noise)

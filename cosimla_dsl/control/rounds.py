@@ -1,35 +1,38 @@
 """Carries out the controller's decisions, round by round."""
 
 import math
-import weakref
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from itertools import chain
 
 from cosimla_dsl import ir
 from cosimla_dsl.control import assessment, outlook
 from cosimla_dsl.control.controller import Action, Aim, Decision, Stage, Standing, decide
 from cosimla_dsl.control.planning import Plan
-from cosimla_dsl.control.sampling import Sampling
-from cosimla_dsl.inference.estimate import QueryEstimate, Remedy
-from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.control.refinement import refine
+from cosimla_dsl.control.sampling import Instalment, SampleLost, Sampling
+from cosimla_dsl.inference.error_terms import Remedy
+from cosimla_dsl.inference.estimate import QueryEstimate
+from cosimla_dsl.methods.base import Method
+from cosimla_dsl.methods.remedies import (
+    Grow,
+)
 from cosimla_dsl.options import Display, Options, Progress
 from cosimla_dsl.simulation.budget import CLOSING_SOLVES, CORES, SECOND, Budget
 from cosimla_dsl.simulation.clock import OutOfTime
 
 _SMALL_CHAIN = 50_000  # states; solving one again costs less than an instalment of paths
+_CHECKPOINT_DIGITS = 3  # see `_is_round`
 _SLOWEST = 4  # times its counted work; an assessment that took longer made one-off searches for the checks
 
 
 class Rounds:
     def __init__(
-        self, model: ir.Model, analyses: Sequence[Analysis], options: Options, budget: Budget, progress: Progress
+        self, model: ir.Model, methods: Sequence[Method], options: Options, budget: Budget, progress: Progress
     ) -> None:
-        self.model, self.analyses, self.options, self._progress = model, list(analyses), options, progress
+        self.model, self.methods, self.options, self._progress = model, list(methods), options, progress
         self.budget = budget
-        weakly = weakref.proxy(self)  # a cycle would hold the run's memory into the next points of a sweep
-        show, checkpoint = partial(Rounds._show, weakly), partial(Rounds._checkpoint, weakly)
-        self.sampling = Sampling(self.analyses, options, budget, show, checkpoint)
+        self.sampling = Sampling(self.methods, options, budget)
         self.history: list[tuple[int, list[QueryEstimate]]] = []  # the steps so far, and what they showed
         self.answer: list[QueryEstimate] = []  # the latest estimates that have had every check
         self._stage, self._refined = Stage.EMPTY, False
@@ -63,10 +66,13 @@ class Rounds:
             if decision.action is Action.REFINE:
                 self._refined = not self._refine(plan)
                 self._stage = self._stage if self._refined else Stage.EMPTY
-            elif self._simulate(decision, plan):
-                self._assess(final=decision.action not in (Action.PROBE, Action.PILOT))
-            else:
+                continue
+            try:
+                self._simulate(decision, plan)
+            except SampleLost:
                 self._stage = Stage.EMPTY
+            else:
+                self._assess(final=decision.action not in (Action.PROBE, Action.PILOT))
 
     def _decide(self, standing: Standing) -> Decision:
         """The controller's decision, given what is left of the budget and of the time."""
@@ -109,14 +115,21 @@ class Rounds:
             size=self.sampling.size,
             needed=plan.needed if plan else 0.0,
             simulates=len(self.sampling.costs) > 0,
-            needs_pilot=unequal or any(analysis.needs_pilot for analysis in self.analyses),
+            needs_pilot=unequal or any(method.needs_pilot for method in self.methods),
             is_least=self.sampling.is_least,
             has_remedy=bool(self._remedies()),
             refined=self._refined,
         )
 
-    def _simulate(self, decision: Decision, plan: Plan | None) -> bool:
-        """Return False if an analysis has changed its design instead, so that the sample is lost."""
+    def _simulate(self, decision: Decision, plan: Plan | None) -> None:
+        """Make the sample, and now and then assess it on the way, so that an interrupted run has an answer."""
+        for done, total in self._instalments(decision, plan):
+            if done and _is_round(done) and self._is_small:
+                self.answer = self._interim()
+                self.history.append((self.steps, self.answer))
+            self._show("simulating", done / total)
+
+    def _instalments(self, decision: Decision, plan: Plan | None) -> Iterable[Instalment]:
         match decision.action:
             case Action.PROBE:
                 return self.sampling.probe(self._aim.budget)
@@ -126,14 +139,14 @@ class Rounds:
                 return self.sampling.lengthen(decision.steps)
             case Action.PILOT | Action.SAMPLE if plan:
                 return self.sampling.afresh(plan.rates * decision.steps)
-        return True
+        return ()
 
     def _assess(self, final: bool, last: bool = False) -> None:
         self._show("solving", None)
         budget = self.budget
         began, serial = budget.clock.elapsed, budget.serial
         self._resampled = last or bool(self.options.seconds)  # under the clock, any answer may be the last
-        estimates = assessment.assess(self.model, self.analyses, self.options, final, self._is_last)
+        estimates = assessment.assess(self.model, self.methods, self.options, final, self._is_last)
         self._note_costs(budget.serial - serial, budget.clock.elapsed - began)
         self.history.append((self.steps, estimates))
         self._stage, self._refined = Stage.FINAL if final else Stage.PILOT, False
@@ -159,35 +172,33 @@ class Rounds:
 
     @property
     def _is_small(self) -> bool:
-        return sum(analysis.states for analysis in self.analyses) < _SMALL_CHAIN
-
-    def _checkpoint(self) -> None:
-        if self._is_small:
-            self.answer = self._interim()
-            self.history.append((self.steps, self.answer))
+        return sum(method.states for method in self.methods) < _SMALL_CHAIN
 
     def _interim(self) -> list[QueryEstimate]:
         """Estimates from a sample that is not finished. They are what a run that is cut short returns."""
-        return assessment.assess(self.model, self.analyses, self.options, True, lambda _: bool(self.options.seconds))
+        return assessment.assess(self.model, self.methods, self.options, True, lambda _: bool(self.options.seconds))
 
-    def _remedies(self) -> list[Remedy]:
+    def _remedies(self) -> list[tuple[int, Remedy]]:
+        """The remedies for the errors of the last estimates, each with the number of its method."""
         estimates = self.history[-1][1] if self._stage is not Stage.EMPTY else []
-        return [doubt.remedy for estimate in estimates for doubt in estimate.doubts if doubt.remedy]
+        return [(term.source, term.remedy) for estimate in estimates for term in estimate.terms if term.remedy]
+
+    def _growths(self, plan: Plan | None) -> Iterator[tuple[int, Remedy]]:
+        """For each method that can grow, the offer to do so in place of the steps that it would still need."""
+        if not plan or not plan.scores.any():
+            return
+        needed = plan.needed if self.options.has_tolerance else min(plan.needed, self._aim.budget, self._step_limit)
+        for number, (method, scores) in enumerate(self.sampling.split(plan.scores)):
+            if method.can_grow and len(scores):
+                share = (scores.max() / plan.scores.max()) ** 2
+                yield number, Grow(scores, needed * share / self.sampling.price(method))
 
     def _refine(self, plan: Plan | None) -> bool:
-        """Return whether some analysis has changed."""
-        for remedy in self._remedies():
-            if better := remedy():
-                heirs = better if isinstance(better, list) else [better]
-                leaf = heirs[0].measures[0].leaf
-                place = [any(measure.leaf is leaf for measure in each.measures) for each in self.analyses].index(True)
-                self.analyses[place : place + 1] = heirs
-                return True
-        if not plan or not plan.scores.any():
-            return False
-        needed = plan.needed if self.options.has_tolerance else min(plan.needed, self._aim.budget, self._step_limit)
-        return any(
-            analysis.grow(scores, needed * (scores.max() / plan.scores.max()) ** 2 / self.sampling.price(analysis))
-            for analysis, scores in self.sampling.split(plan.scores)
-            if len(scores)
-        )
+        """Carry out the first remedy that changes a method, and return whether there was one."""
+        offers = chain(self._remedies(), self._growths(plan))
+        return any(refine(self.methods, number, remedy) for number, remedy in offers)
+
+
+def _is_round(number: int) -> bool:
+    """Whether it has only a few binary digits before its zeros. Such numbers thin out as a run goes on."""
+    return number % (1 << max(number.bit_length() - _CHECKPOINT_DIGITS, 0)) == 0

@@ -1,7 +1,7 @@
 """A finished or interrupted run as a `Result`."""
 
-import re
 from collections.abc import Sequence
+from itertools import chain
 
 from cosimla_dsl import ir
 from cosimla_dsl.control.answers import answer, kind_of, require_value
@@ -9,16 +9,12 @@ from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.columns import Columns
 from cosimla_dsl.control.starts.questions import Questions, is_over_starts
 from cosimla_dsl.control.starts.tables import Tabulator
+from cosimla_dsl.diagnostics.wording import notes_for_clocks, warning_for
 from cosimla_dsl.inference.estimate import FAR_FROM_GOAL, QueryEstimate
-from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.methods.base import Method
 from cosimla_dsl.result import Answer, Checkpoint, Result, Work
 
 _MOST_WARNINGS = 3  # of a query over several starts, whose sentinels would each say much the same
-_NEEDS_ROWS = re.compile("truncation set|cosimla")
-_NO_ROWS = (
-    "simulated clocks allow no truncation set and no --estimator cosimla. With `erlang` or `hyperexponential` times "
-    "they would; and --estimator multilevel needs neither"
-)
 
 
 def estimates_so_far(rounds: Rounds) -> list[QueryEstimate]:
@@ -31,7 +27,7 @@ class Summary:
 
     def __init__(self, rounds: Rounds, questions: Questions, estimates: list[QueryEstimate], partial: bool) -> None:
         self._rounds, self._questions, self._estimates, self._partial = rounds, questions, estimates, partial
-        self._columns = Columns(rounds.analyses, estimates)
+        self._columns = Columns(rounds.methods, estimates)
         self._seconds = rounds.budget.clock.elapsed
         for estimate in estimates:
             require_value(estimate)
@@ -39,18 +35,17 @@ class Summary:
     def result(self, model: ir.Model, first: int = 0, points: int = 1) -> Result:
         """For a model whose queries are those of the run from this number on."""
         rounds, partial, numbers = self._rounds, self._partial, range(first, first + len(model.queries))
-        options, analyses, budget = rounds.options, rounds.analyses, rounds.budget
+        options, methods, budget = rounds.options, rounds.methods, rounds.budget
         behind = {query.name: self._behind(number) for query, number in zip(model.queries, numbers, strict=True)}
         can_miss = [(name, each) for name, estimates in behind.items() for each in estimates if not each.rounding_only]
 
         warnings = [*model.warnings, *self._questions.warnings]
-        for name, estimates in behind.items():
-            own = dict.fromkeys(
-                f"{name}: {doubt.warning}" for each in estimates for doubt in each.doubts if doubt.warning
-            )
-            warnings += list(own)[: _MOST_WARNINGS if estimates[1:] else None]
-        if any(each.context.model.has_clocks for each in analyses) and any(map(_NEEDS_ROWS.search, warnings)):
-            warnings.append(_NO_ROWS)
+        serious = {name: [term for each in own for term in each.terms if term.serious] for name, own in behind.items()}
+        for name, terms in serious.items():
+            distinct = list(dict.fromkeys(f"{name}: {warning_for(term)}" for term in terms))
+            warnings += distinct[:_MOST_WARNINGS] if behind[name][1:] else distinct
+        if any(method.context.model.has_clocks for method in methods):
+            warnings += notes_for_clocks(chain.from_iterable(serious.values()))
         missed = ", ".join(dict.fromkeys(name for name, each in can_miss if not each.meets_goal))
         missed_tolerance = options.has_tolerance and bool(missed) and not partial
         by_default = not (options.has_tolerance or options.steps or options.paths or partial)
@@ -60,9 +55,9 @@ class Summary:
             warnings.append(f"{missed}: the tolerance was missed; raise {limit}, or give --atol for a value near 0")
         if rounds.sampling.cut_short:
             warnings.append("--max-steps did not allow as many paths as --paths asked for; raise it")
-        busiest = max(analyses, key=_effort, default=None)
+        busiest = max(methods, key=_effort, default=None)
         results = {query.name: self._answer(number) for query, number in zip(model.queries, numbers, strict=True)}
-        states = sum(analysis.states for analysis in analyses)
+        states = sum(method.states for method in methods)
         return Result(
             model=model.name,
             estimator=options.estimator if options.estimator != "auto" else busiest.name if busiest else "exact",
@@ -72,8 +67,8 @@ class Summary:
             results=results,
             work=Work(states, -(-budget.steps // points), -(-budget.paths // points), self._seconds / points),
             warnings=tuple(dict.fromkeys(warnings)),
-            sets=_sets(analyses),
-            reasons=tuple(dict.fromkeys(reason for analysis in analyses for reason in analysis.reasons)),
+            sets=_sets(methods),
+            reasons=tuple(dict.fromkeys(reason for method in methods for reason in method.reasons)),
             history=self._history() if points == 1 else (),
             missed_tolerance=missed_tolerance,
             partial=partial,
@@ -106,10 +101,10 @@ class Summary:
         return tuple(Checkpoint(steps, shown(earlier)) for steps, earlier in self._rounds.history)
 
 
-def _sets(analyses: Sequence[Analysis]) -> str:
-    return "; ".join(dict.fromkeys(analysis.description for analysis in analyses))
+def _sets(methods: Sequence[Method]) -> str:
+    return "; ".join(dict.fromkeys(method.description for method in methods))
 
 
-def _effort(analysis: Analysis) -> tuple[int, float]:
+def _effort(method: Method) -> tuple[int, float]:
     """The steps on its compiled model; and for those that share one, the work of its own sample."""
-    return analysis.context.meter.steps * bool(len(analysis.costs)), analysis.steps * analysis.step_work
+    return method.context.meter.steps * bool(len(method.costs)), method.steps * method.step_work

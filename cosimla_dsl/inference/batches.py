@@ -8,11 +8,12 @@ from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.sums import TIME, Sum
 from cosimla_dsl.inference.interval import Scatter, Spread, tail_rise
 from cosimla_dsl.inference.law import SECTIONS, Law, summed_error
-from cosimla_dsl.inference.solution import PATH_ROUNDING, Term
+from cosimla_dsl.inference.solution import PATH_ROUNDING, Slope
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.runtime.hash_table import HashTable
 
 _BATCHES = 32  # at least: fewer would cost degrees of freedom, and more would be shorter, and so less independent
+_TOGETHER = 3.0  # times the variance of a sum of independent paths; 16 segments show that once in 20,000 runs
 
 
 class Segments:
@@ -51,6 +52,7 @@ class Batches:
 
     simulated = True
     estimated = np.ones(1, np.bool_)
+    strata = np.zeros(1, np.int64)
     gap = 1.0  # the result rests on one step in so many
 
     def __init__(self, segments: Segments, columns: Mapping[Sum, int], cell_weights: Floats | None = None) -> None:
@@ -60,11 +62,16 @@ class Batches:
         self.means = np.sum(segments.sums * weights[:, None], axis=0) / self._steps
         self.key = object()  # stands for these batches on a tape
 
+    @property
+    def plain(self) -> "Batches":
+        """The same batches without a control variate."""
+        return self
+
     def total(self, what: Sum) -> Value:
         mean, key = self.means[[self.columns[what]]], self.key
 
         def backward(gradient: Floats, tape: Tape) -> None:
-            tape.terms[key].append(Term(what, gradient))
+            tape.terms[key].append(Slope(what, gradient))
             tape.solver_error += PATH_ROUNDING * float(np.abs(gradient * mean)[0])
 
         return Value(mean, backward)
@@ -95,10 +102,13 @@ class Batches:
         shares = np.bincount(batches) / len(batches)
         # A batch pulls the mean towards itself, and so understates its own deviation.
         totals = np.bincount(batches, influences)[shares > 0] / np.sqrt(1 - shares[shares > 0])
-        series = influences.reshape(-1, segments.paths) / (np.abs(influences).max() or 1.0)
+        scale = np.abs(influences).max() or 1.0
+        series = influences.reshape(-1, segments.paths) / scale
+        together = series.sum(axis=1)
+        swing = float(scale * np.abs(together).sum()) if np.sum(together**2) > _TOGETHER * np.sum(series**2) else 0.0
         correlation = np.sum(series[1:] * series[:-1]) / (np.sum(series**2) or 1.0)
         strata = np.zeros(len(totals), np.int64)
-        scatter = Scatter(totals, strata, len(totals) - 1, float(correlation), self._rise(influences))
+        scatter = Scatter(totals, strata, len(totals) - 1, float(correlation), self._rise(influences), swing)
         exposure = np.sum(np.abs(slopes) * np.where(self.means, np.abs(self.means), 1.0))
         return Spread.of(scatter, np.array([exposure]), np.array([self._steps]))
 

@@ -12,6 +12,7 @@ import numpy as np
 from cosimla_dsl.arrays import Floats, Ints
 
 # Past these limits, intervals on synthetic heavy-tailed samples covered too rarely.
+MOST_CORRELATION = 0.25  # of neighbouring batches
 _MOST_SKEW = 0.8
 _HEAVIEST_TAIL = 1.7  # in the units of `_tail_weight`
 _STEEPEST_RISE = 0.7  # Hill's estimate. A variance ends at 0.5, and its own noise is about 0.1
@@ -30,6 +31,7 @@ class Scatter:
     freedom: int
     correlation: float = 0.0  # between neighbours that ought to be independent
     rise: float = 0.0  # `tail_rise` of the observations' parts, if they are too few to show a tail themselves
+    common_swing: float = 0.0  # how far long paths move the result together, if that is more than chance would
 
 
 @dataclass(frozen=True)
@@ -140,3 +142,12 @@ def student(confidence: float, freedom: float) -> float:
     # Fisher's expansion in 1 / freedom.
     terms = (z**3 + z) / 4, (5 * z**5 + 16 * z**3 + 3 * z) / 96, (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384
     return z + sum(term / freedom ** (order + 1) for order, term in enumerate(terms))
+
+
+def sectioning_stderr(deviations: Floats) -> Floats:
+    """The standard error from each section's deviation from the whole estimate (Calvin, Glynn and Nakayama 2006, §10).
+
+    The sections are along the first axis.
+    """
+    count = len(deviations)
+    return np.hypot.reduce(deviations, axis=0) / math.sqrt(count * (count - 1))

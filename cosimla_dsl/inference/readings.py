@@ -91,12 +91,3 @@ class Reading:
 
     def unfollowed(self) -> Reading:
         return replace(self, lost=self.lost + self.followed, followed=0.0)
-
-
-class Moment(NamedTuple):
-    """A result moves by `slope` times a change in E (f − around)^power."""
-
-    gauge: Gauge
-    around: Any
-    power: int
-    slope: Any

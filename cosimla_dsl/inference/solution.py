@@ -1,13 +1,39 @@
-"""What an analysis offers to measures: the mean of each sum, and the long-run averages that follow."""
+"""What a method offers to the measures. A measure reads sums and solves linear systems, and knows no method."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from cosimla_dsl.arrays import Flags, Floats
+from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.inference.interval import Spread
 from cosimla_dsl.inference.law import Law
+from cosimla_dsl.inference.readings import Gauge
 from cosimla_dsl.inference.tape import Tape, Value
+
+PATH_ROUNDING = 2.0**-45  # the relative rounding error of a sum over many steps and paths: 128 units in the last place
+
+
+@dataclass(frozen=True)
+class Slope:
+    """How a long-run result depends on one sum. A solution leaves these on the tape.
+
+    The result moves by `weights[row]` times a change in the sum's mean, and times `ends[end] - ends[row]` if given.
+    """
+
+    sum: Sum
+    weights: Floats
+    ends: Floats | None = None
+
+
+class MomentSlope(NamedTuple):
+    """How a result with a deadline depends on one moment: it moves by `slope` times a change in E(f − around)^power."""
+
+    gauge: Gauge
+    around: Any
+    power: int
+    slope: Any
+    simulated: float = 1.0  # the probability that paths stand for; the rest was computed
 
 
 class Column(NamedTuple):
@@ -16,6 +42,8 @@ class Column(NamedTuple):
     values: Floats
     errors: Floats  # those of the solver
     complements: Floats | None = None  # 1 − values, where that is known better than by subtracting
+    certain: Flags | bool = False  # the starts from which no path could have gone otherwise
+    has_all_errors: bool = False  # `errors` also holds what the checks would find from each start
 
 
 class Solution(Protocol):
@@ -28,13 +56,25 @@ class Solution(Protocol):
         """How the sample bears on the result that this tape was made from."""
 
 
+class AtDeadlines(Solution, Protocol):
+    """A solution for the measures with a deadline."""
+
+    def moment(self, gauge: Gauge, around: Any = 0.0, power: int = 1) -> Value:
+        """E(f − around)^power. Walking back through it leaves a `MomentSlope` on the tape."""
+
+    def law(self, gauge: Gauge, confidence: float, stream: tuple[int, ...]) -> Law:
+        """The joint law of the observable's labels."""
+
+
 class LongRun(Solution, Protocol):
-    """Vectors are by row. A time average has one row, whose paths are single steps."""
+    """A solution for long-run averages. Vectors are by row. A time average has one row of single steps."""
 
     estimated: Flags  # the rows that come from paths
+    strata: Ints  # the row of each stratum
+    columns: Mapping[Sum, int]
 
     def total(self, what: Sum) -> Value:
-        """The mean of a sum over a path, for each row."""
+        """The mean of a sum over a path, for each row. Walking back through it leaves a `Slope` on the tape."""
 
     def long_run(self, amounts: Value) -> Value:
         """How fast amounts that are given by row pile up in the long run."""
@@ -43,16 +83,50 @@ class LongRun(Solution, Protocol):
         """The long-run law of the request's labels with this number."""
 
     def law_proxy(self) -> Value:
-        """A law has too many entries to plan a run by. This one number moves with the same paths."""
+        """One number that moves with the same paths as a law does. A law has too many entries to plan a run by."""
 
 
-@dataclass(frozen=True)
-class Term:
-    """A result moves by `weights[row]` times a change in this sum's mean, times `ends[end] - ends[row]` if given."""
+class FiniteChain(LongRun, Protocol):
+    """A solution that knows where each path starts and ends, and so can solve linear systems on its rows."""
 
-    sum: Sum
-    weights: Floats
-    ends: Floats | None = None
+    start: int  # the row of the initial state
+    classes: Any  # the closed class of each row, or -1 for a transient one
+    class_count: int
 
+    @property
+    def starts(self) -> Ints:
+        """The rows of the starts, if there are several."""
 
-PATH_ROUNDING = 128 * 2.0**-52  # of a sum over many steps and paths
+    @property
+    def reached(self) -> Flags:
+        """Which closed classes the chain may end in, from its start."""
+
+    def may_never_end(self) -> Flags:
+        """By start: whether the chain may end in a closed class."""
+
+    def across(self, what: Sum, values: Value) -> Value:
+        """The mean of a sum times the change in `values` from a path's start to its end, for each row."""
+
+    def covariance(self, a: Sum, b: Sum, product: Sum) -> Value:
+        """The covariance of two sums over each row's paths."""
+
+    def solve(self, gains: Value) -> Value:
+        """From each row, the expected sum of `gains` until the chain is killed or meets a closed class's anchor."""
+
+    def solved(self, gains: Value) -> Column:
+        """What `solve` gives at each start, with the solver's errors and no tape."""
+
+    def at_start(self, values: Value) -> Value:
+        """The entry of the initial state."""
+
+    def class_rates(self, amounts: Value) -> Value:
+        """For each closed class, how fast amounts that are given by row pile up in it."""
+
+    def expected(self, by_class: Value) -> Value:
+        """From each row, the expected value of the class in which the chain ends."""
+
+    def outcome(self, by_class: Value) -> Value:
+        """From the initial state, the expected value of the class in which the chain ends."""
+
+    def centred(self, amount: Sum, time: Sum, means: Value) -> Value:
+        """A sum, less what the rates `means` would add up to in that time. Both are by row."""

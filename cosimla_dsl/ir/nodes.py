@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
 from cosimla_dsl.errors import Span
+from cosimla_dsl.ir.signatures import WITH_DEADLINE
 
 if TYPE_CHECKING:
     from cosimla_dsl.ir.laws.counts import CountLaw
@@ -237,12 +238,17 @@ class Measure(Expr):
         return (*self.basis, self.level) if self.level else self.basis
 
     @property
+    def function(self) -> str:
+        """The word with which a query calls it, such as `mean` for the kind `mean at`."""
+        return WITH_DEADLINE.get(self.kind, self.kind)
+
+    @property
     def is_timed(self) -> bool:
-        return self.kind == "next" or self.kind.endswith((" at", " within"))
+        return self.kind in WITH_DEADLINE
 
     @property
     def is_law(self) -> bool:
-        return self.kind.startswith("distribution")
+        return self.function == "distribution"
 
 
 # `each` keeps every start, and `range` the two with the least and the largest value. Those two make a table.

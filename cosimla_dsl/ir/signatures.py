@@ -5,6 +5,16 @@ Forms = dict[tuple[int, str | None], str]
 
 OF_A_REWARD: Forms = {(1, None): "f"}
 
+# The kinds of measure that have a deadline, each with the function that a query calls for it.
+WITH_DEADLINE = {
+    "mean at": "mean",
+    "variance at": "variance",
+    "distribution at": "distribution",
+    "total within": "total",
+    "reach within": "reach",
+    "next": "next",
+}
+
 # A `Measure` class whose kind is missing here adds itself, as `kind(f)`.
 MEASURES: dict[str, Forms] = {
     "mean": OF_A_REWARD | {(2, "at"): "f at t"},

@@ -6,10 +6,10 @@ from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import ONE, Horizon
 from cosimla_dsl.inference.law import Law
 from cosimla_dsl.inference.readings import Gauge
+from cosimla_dsl.inference.solution import AtDeadlines
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.measures.distribution import with_names
 from cosimla_dsl.measures.timed import TimedMeasure, level_of
-from cosimla_dsl.methods.transient.solution import Timed
 
 
 class MeanAt(TimedMeasure):
@@ -22,7 +22,7 @@ class MeanAt(TimedMeasure):
             self.bounds = (0.0, 1.0)
             self.reads(*self.gauges, Gauge(level_of(ONE, unless=self.f), self.time))
 
-    def solve(self, solution: Timed) -> Value:
+    def solve(self, solution: AtDeadlines) -> Value:
         return chance(solution, *self.gauges) if self.gauges[1:] else solution.moment(self.gauges[0])
 
 
@@ -30,6 +30,7 @@ class Next(MeanAt):
     """The mean after one step. In a ctmc that is one jump, however long it takes."""
 
     kind = "next"
+    allows_clocks = False
     horizon = Horizon(timed=True, by_jumps=True)
 
 
@@ -37,13 +38,14 @@ class VarianceAt(TimedMeasure):
     """E(f − m)² − (E(f − m))², which holds for any m, and loses no digits if m is near the mean."""
 
     kind = "variance at"
+    reward_power = 2
     bounds = (0.0, math.inf)
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model)
         self.reads(Gauge(level_of(self.f), self.time, squared=True))
 
-    def solve(self, solution: Timed) -> Value:
+    def solve(self, solution: AtDeadlines) -> Value:
         (gauge,) = self.gauges
         mean = solution.moment(gauge).data
         drift = solution.moment(gauge, mean, 1)
@@ -52,20 +54,21 @@ class VarianceAt(TimedMeasure):
 
 class DistributionAt(TimedMeasure):
     kind = "distribution at"
+    reward_power = 0
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model)
         self.labels = node.args[:-1]
         self.reads(Gauge(level_of(ONE), self.time, labels=self.labels))
 
-    def solve(self, solution: Timed) -> Value:
+    def solve(self, solution: AtDeadlines) -> Value:
         """The whole mass, as a proxy."""
         return solution.moment(self.gauges[0])
 
-    def law(self, solution: Timed, number: int, confidence: float, stream: tuple[int, ...]) -> Law:
+    def law(self, solution: AtDeadlines, number: int, confidence: float, stream: tuple[int, ...]) -> Law:
         return with_names(solution.law(self.gauges[0], confidence, stream), self.node, len(self.labels))
 
 
-def chance(solution: Timed, hit: Gauge, miss: Gauge) -> Value:
+def chance(solution: AtDeadlines, hit: Gauge, miss: Gauge) -> Value:
     """The probability of a hit. Near 1 that of a miss is the accurate one, and only it can tell certainty."""
     return Value.probability(solution.moment(hit), lambda: solution.moment(miss))

@@ -11,6 +11,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.sums import Horizon, Sum
 from cosimla_dsl.inference.law import Law
+from cosimla_dsl.inference.readings import Gauge
 from cosimla_dsl.inference.solution import Column
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir import signatures
@@ -19,33 +20,49 @@ KINDS: dict[str, type[Measure]] = {}
 
 
 class Need(Flag):
-    """What a measure needs of an estimator."""
+    """What a problem needs of a method. A method lists in `serves` the needs that it meets."""
 
+    # The needs of a measure.
     AVERAGES = auto()  # the long-run averages of its sums
+    SPREAD = auto()  # those of a function and its square, from which the square of a mean is taken away
     OCCUPATION = auto()  # how the time is shared among the values of an expression
-    PATH_ENDS = auto()  # where paths start and end, for Poisson's equation and hitting times
+    FIRST_PASSAGE = auto()  # the sums of a path up to a target
+    VARIANCE_CONSTANT = auto()  # the second moment of the solution of Poisson's equation
+    PATH_ENDS = auto()  # where each path starts and ends, for any linear system
     SCORES = auto()  # likelihood ratios, which need regenerations that no parameter moves
     DEADLINE = auto()  # the law at a time
-    ALL = AVERAGES | OCCUPATION | PATH_ENDS | SCORES  # of the long run
+    TIME_AVERAGES = AVERAGES | SPREAD | OCCUPATION
+    LONG_RUN = TIME_AVERAGES | FIRST_PASSAGE | VARIANCE_CONSTANT | PATH_ENDS | SCORES
+
+    # The needs of a model, or of the options.
+    SEVERAL_STARTS = auto()  # the answers from many states, in one solve
+    CLOCKS = auto()  # clocks of any law are simulated, so there are no exact rows
+    CLONES = auto()  # paths are cloned towards rare events
+    TILTS = auto()  # importance sampling
+    CYCLES = auto()  # regenerative cycles, for --low-bias
+    ONE_PATH = auto()  # --allocation path
 
 
 class Measure(ABC):
-    """Says what a path adds up, and computes its value from those sums. It knows no estimator."""
+    """Says what a path adds up, and computes its value from those sums. It knows no method."""
 
     kind: ClassVar[str]  # its name in a query
     needs: ClassVar[Need] = Need.PATH_ENDS
     forgets_start: ClassVar[bool] = False  # its value is the same from every start, if there is one closed class
+    allows_clocks: ClassVar[bool] = False  # it is defined, and can be computed, for times of any law
+    reward_power: ClassVar[int | None] = 1  # the power of its reward that it averages; None if time plays no part
     horizon = Horizon()
+    gauges: tuple[Gauge, ...] = ()  # what it reads, if it has a deadline
     sums: tuple[Sum, ...] = ()
     labels: tuple[ir.Expr, ...] = ()  # if any, it is the law of these expressions, and not a number
-    start: int | None = None  # if its analysis has several starts, the number of its own
+    start: int | None = None  # if its method has several starts, the number of its own
     places: Ints  # and the number there of each start that was asked for
     bounds = (-math.inf, math.inf)  # of its value, whatever the chain
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
             KINDS[cls.kind] = cls
-            signatures.MEASURES.setdefault(cls.kind.split()[0], signatures.OF_A_REWARD)
+            signatures.MEASURES.setdefault(signatures.WITH_DEADLINE.get(cls.kind, cls.kind), signatures.OF_A_REWARD)
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         self.node = node
@@ -53,7 +70,7 @@ class Measure(ABC):
 
     @abstractmethod
     def solve(self, solution: Any) -> Value:
-        """The value, from a `Solution`. With the need PATH_ENDS, that is a `Chain`."""
+        """The value, from a `Solution`. With the need PATH_ENDS, that is a `FiniteChain`."""
 
     def law(self, solution: Any, number: int, confidence: float, stream: tuple[int, ...]) -> Law:
         """The law of its labels, as the user gets it. They have this number in the request."""

@@ -2,9 +2,9 @@
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import HOLD, TIME, Sum, plus, times
+from cosimla_dsl.inference.solution import FiniteChain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.measures.reward import RewardMeasure
-from cosimla_dsl.methods.reduced_chain.chain import Chain
 
 
 class Bias(RewardMeasure):
@@ -22,10 +22,10 @@ class Bias(RewardMeasure):
         self.late_reward, self.late_time = Sum(times(self.gain, elapsed)), Sum(times(HOLD, elapsed))
         self.sums = (self.reward, self.late_reward, self.late_time)
 
-    def solve(self, chain: Chain) -> Value:
+    def solve(self, chain: FiniteChain) -> Value:
         return self.from_row(chain, chain.start)
 
-    def from_row(self, chain: Chain, row: int) -> Value:
+    def from_row(self, chain: FiniteChain, row: int) -> Value:
         means, h = self.poisson(chain)
         within = chain.total(self.late_reward) - means * chain.total(self.late_time)
         levels = chain.class_rates(within + chain.total(TIME) * h + chain.across(TIME, h))

@@ -2,11 +2,11 @@
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import HOLD, Hold, Score, Sum, plus, times
+from cosimla_dsl.inference.solution import FiniteChain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.measures.base import Need
 from cosimla_dsl.measures.reward import RewardMeasure
-from cosimla_dsl.methods.reduced_chain.chain import Chain
 
 
 class Derivative(RewardMeasure):
@@ -26,7 +26,7 @@ class Derivative(RewardMeasure):
         self.reward_slope = Sum(plus(times(derivative(self.f, param), HOLD), times(self.f, hold_slope)))
         self.sums = (self.reward, self.time_slope, self.reward_slope)
 
-    def solve(self, chain: Chain) -> Value:
+    def solve(self, chain: FiniteChain) -> Value:
         means, h = self.poisson(chain)
         direct = chain.total(self.reward_slope) - means * chain.total(self.time_slope)
         slope = chain.outcome(chain.class_rates(direct + chain.across(self.score, h)))

@@ -2,11 +2,10 @@
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import Horizon
-from cosimla_dsl.inference.solution import Column
+from cosimla_dsl.inference.solution import Column, FiniteChain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.measures.reward import RewardMeasure
-from cosimla_dsl.methods.reduced_chain.chain import Chain
 
 
 class Discounted(RewardMeasure):
@@ -16,8 +15,8 @@ class Discounted(RewardMeasure):
         super().__init__(node, model)
         self.horizon = Horizon(discount=float(evaluate(model, node.args[1])))
 
-    def solve(self, chain: Chain) -> Value:
+    def solve(self, chain: FiniteChain) -> Value:
         return chain.solve(chain.total(self.reward)).at(chain.start)
 
-    def by_start(self, chain: Chain) -> Column:
+    def by_start(self, chain: FiniteChain) -> Column:
         return chain.solved(chain.total(self.reward))

@@ -13,6 +13,8 @@ from cosimla_dsl.measures.base import Measure, Need
 
 class Distribution(Measure):
     kind = "distribution"
+    allows_clocks = True
+    reward_power = 0
     forgets_start = True
     needs = Need.OCCUPATION
 

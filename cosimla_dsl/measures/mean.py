@@ -4,15 +4,15 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import SURVIVAL
-from cosimla_dsl.inference.solution import Column, LongRun
+from cosimla_dsl.inference.solution import Column, FiniteChain, LongRun
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.measures.base import Need
 from cosimla_dsl.measures.reward import RewardMeasure
-from cosimla_dsl.methods.reduced_chain.chain import Chain
 
 
 class Mean(RewardMeasure):
     kind = "mean"
+    allows_clocks = True
     forgets_start = True
     needs = Need.AVERAGES
 
@@ -24,7 +24,7 @@ class Mean(RewardMeasure):
     def solve(self, solution: LongRun) -> Value:
         return solution.long_run(solution.total(self.reward))
 
-    def by_start(self, chain: Chain) -> Column:
+    def by_start(self, chain: FiniteChain) -> Column:
         """Each class's mean, weighted by the chance of ending there."""
         means = self.class_means(chain)
         settled = Value(means.data).gather(chain.classes)

@@ -4,14 +4,16 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import ONE, SURVIVAL, ZERO, Horizon, Sum, either, when
-from cosimla_dsl.inference.solution import Column
+from cosimla_dsl.inference.solution import Column, FiniteChain
 from cosimla_dsl.inference.tape import Value
-from cosimla_dsl.measures.base import Measure
-from cosimla_dsl.methods.reduced_chain.chain import Chain
+from cosimla_dsl.measures.base import Measure, Need
 
 
 class Reach(Measure):
     kind = "reach"
+    needs = Need.FIRST_PASSAGE
+    allows_clocks = True
+    reward_power = None
     bounds = (0.0, 1.0)
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
@@ -21,11 +23,11 @@ class Reach(Measure):
         self.horizon = Horizon(until=target if never else either(target, failure))
         self.sums = Sum(when(target, ONE)), Sum(when(target, ZERO, when(failure, ONE)))
 
-    def solve(self, chain: Chain) -> Value:
+    def solve(self, chain: FiniteChain) -> Value:
         hit = chain.at_start(chain.solve(chain.total(self.sums[0])))
         return Value.probability(hit, lambda: chain.at_start(chain.solve(self._misses(chain))))
 
-    def by_start(self, chain: Chain) -> Column:
+    def by_start(self, chain: FiniteChain) -> Column:
         hit = chain.solved(chain.total(self.sums[0]))
         miss = chain.solved(self._misses(chain))
         stuck = chain.classes[chain.starts] >= 0
@@ -33,7 +35,7 @@ class Reach(Measure):
         chance = Value.probability(Value(hit.values), lambda: Value(miss.values))
         return Column(chance.data, np.where(chance.data == hit.values, hit.errors, miss.errors), chance.complement)
 
-    def _misses(self, chain: Chain) -> Value:
+    def _misses(self, chain: FiniteChain) -> Value:
         """The chance that a row's path ends in a failure, or in a closed class."""
         stuck = Value((chain.classes >= 0).astype(float))
         return chain.total(self.sums[1]) + chain.across(SURVIVAL, stuck) * (chain.classes < 0)

@@ -2,9 +2,9 @@
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import TIME, Sum, gain_of
+from cosimla_dsl.inference.solution import FiniteChain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.measures.base import Measure
-from cosimla_dsl.methods.reduced_chain.chain import Chain
 
 
 class RewardMeasure(Measure):
@@ -15,10 +15,10 @@ class RewardMeasure(Measure):
         self.reward = Sum(self.gain)
         self.sums = (self.reward,)
 
-    def class_means(self, chain: Chain) -> Value:
+    def class_means(self, chain: FiniteChain) -> Value:
         return chain.class_rates(chain.total(self.reward))
 
-    def poisson(self, chain: Chain) -> tuple[Value, Value]:
+    def poisson(self, chain: FiniteChain) -> tuple[Value, Value]:
         """From each row: the long-run mean α, and the h that solves (I − P) h = r − αt."""
         means = chain.expected(self.class_means(chain))
         return means, chain.solve(chain.centred(self.reward, TIME, means))

@@ -7,9 +7,10 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import HOLD, TIME, Sum, times
 from cosimla_dsl.inference.interval import Noise
+from cosimla_dsl.inference.solution import FiniteChain
 from cosimla_dsl.inference.tape import Tape, Value
+from cosimla_dsl.measures.base import Need
 from cosimla_dsl.measures.reward import RewardMeasure
-from cosimla_dsl.methods.reduced_chain.chain import Chain
 
 _PAIRS = (0, 0), (0, 1), (1, 1)
 # Two classes' means differ if their gap exceeds this many standard errors, and this share for rounding.
@@ -23,6 +24,7 @@ class Tavc(RewardMeasure):
     """
 
     kind = "tavc"
+    needs = Need.VARIANCE_CONSTANT
     forgets_start = True
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
@@ -33,7 +35,7 @@ class Tavc(RewardMeasure):
         self.squares = [Sum(times(steps[i], steps[j])) for i, j in _PAIRS] if model.continuous else []
         self.sums = (self.reward, *self.products, *self.squares)
 
-    def solve(self, chain: Chain) -> Value:
+    def solve(self, chain: FiniteChain) -> Value:
         if chain.class_count > 1 and self._means_differ(chain):
             return Value(math.inf)
         means, h = self.poisson(chain)
@@ -43,17 +45,15 @@ class Tavc(RewardMeasure):
             return moments[0] - 2 * means * moments[1] + means * means * moments[2]
 
         pairs = zip(_PAIRS, self.products, strict=True)
-        square = excess * excess + centred(
-            [chain.rows.covariance(self.parts[i], self.parts[j], p) for (i, j), p in pairs]
-        )
+        square = excess * excess + centred([chain.covariance(self.parts[i], self.parts[j], p) for (i, j), p in pairs])
         if self.squares:
-            estimated = chain.rows.estimated
+            estimated = chain.estimated
             square += centred([chain.total(part) for part in self.squares]) * estimated + excess * excess * ~estimated
         onward = excess * h + chain.across(self.reward, h) - means * chain.across(TIME, h)
         constant = chain.outcome(chain.class_rates(square + 2 * onward))
         return constant + max(-constant.data, 0.0)  # rounding can take a true 0 below it
 
-    def _means_differ(self, chain: Chain) -> bool:
+    def _means_differ(self, chain: FiniteChain) -> bool:
         means, reached = self.class_means(chain), np.flatnonzero(chain.reached)
         low, high = (int(reached[pick(means.data[reached])]) for pick in (np.argmin, np.argmax))
         gap = means.at(high) - means.at(low)

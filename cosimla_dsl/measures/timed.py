@@ -14,12 +14,12 @@ from cosimla_dsl.measures.base import Measure, Need
 class TimedMeasure(Measure):
     needs = Need.DEADLINE
     horizon = Horizon(timed=True)
-    gauges: tuple[Gauge, ...] = ()
+    allows_clocks = True
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model)
         self.f = node.args[0]
-        self.time = 1.0 if node.kind == "next" else float(evaluate(model, node.args[-1]))
+        self.time = 1.0 if self.horizon.by_jumps else float(evaluate(model, node.args[-1]))
 
     def reads(self, *gauges: Gauge) -> None:
         self.horizon = replace(self.horizon, for_ever=self.time == math.inf)

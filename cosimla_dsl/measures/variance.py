@@ -21,7 +21,9 @@ class Variance(RewardMeasure):
     """
 
     kind = "variance"
-    needs = Need.AVERAGES | Need.OCCUPATION
+    allows_clocks = True
+    reward_power = 2
+    needs = Need.SPREAD
     forgets_start = True
     bounds = (0.0, math.inf)
 

@@ -3,18 +3,19 @@
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import ONE, Horizon, Impulse, either, impulse
 from cosimla_dsl.inference.readings import Gauge
+from cosimla_dsl.inference.solution import AtDeadlines
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir.graph import FALSE
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.measures.at import chance
 from cosimla_dsl.measures.timed import TimedMeasure, level_of
-from cosimla_dsl.methods.transient.solution import Timed
 
 
 class ReachWithin(TimedMeasure):
     """The chance of being at the target at the deadline. Until the target opens, the chain passes through it."""
 
     kind = "reach within"
+    reward_power = None
     bounds = (0.0, 1.0)
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
@@ -28,7 +29,7 @@ class ReachWithin(TimedMeasure):
             self.horizon = Horizon(target if failure is FALSE else either(target, failure), timed=True)
         self.reads(Gauge(level_of(target), self.time), Gauge(level_of(ONE, unless=target), self.time, killed=1.0))
 
-    def solve(self, solution: Timed) -> Value:
+    def solve(self, solution: AtDeadlines) -> Value:
         return chance(solution, *self.gauges)
 
 
@@ -43,5 +44,5 @@ class TotalWithin(TimedMeasure):
         if paid := impulse(model, self.gauges[0].reward):
             self.sums += (Impulse(paid, adds=False, payee=self.gauges[0].level),)
 
-    def solve(self, solution: Timed) -> Value:
+    def solve(self, solution: AtDeadlines) -> Value:
         return solution.moment(self.gauges[0])

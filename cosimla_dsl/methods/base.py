@@ -1,23 +1,37 @@
-"""The protocol through which the controller steers an analysis, whatever its kind."""
+"""The protocol that every method follows. `control` and `diagnostics` know a method only through it."""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
+from typing import Any, ClassVar
 
 import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
-from cosimla_dsl.inference.solution import Solution
-from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.errors import UsageError
+from cosimla_dsl.inference.error_terms import Cause, Remedy
+from cosimla_dsl.inference.solution import Column, Solution
+from cosimla_dsl.inference.tape import Tape
+from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.evidence import Check, Evidence
+from cosimla_dsl.methods.forced_moves import ForcedMoves, forced_before_deadline, forced_in_time_average
+from cosimla_dsl.options import Options
+from cosimla_dsl.structure.landscape import Mode
 
 _SECTIONS = 16  # for --interval sectioning: Student's quantile is then within 9% of the normal one
 _FEWEST_UNITS = 4  # in a stratum: two halves, each with a variance
-_COUNTLESS_STRATA = 1 << 16  # of so many, most cannot matter, and their fewest units would be most of the memory
+_COUNTLESS_STRATA = 1 << 16  # with more strata, most cannot matter, and their fewest units would be most of the memory
+
+# The queries' values when the sample is dealt into some number of sections, each with a weight given by its number.
+Reweighted = Callable[[int, Callable[[Ints], Floats]], Floats]
 
 
-class Analysis(ABC):
-    """Answers one group of measures. Its work comes in units, such as paths, from one or more strata.
+class Method(ABC):
+    """Answers one group of measures. Its sample comes in units, such as paths, from one or more strata.
 
     To keep within the run's budget, it does three things. Work is in the nanoseconds of `cosimla_dsl.work`.
 
@@ -27,22 +41,48 @@ class Analysis(ABC):
       Enumeration, `algebra` and `run_walk` do that for themselves.
 
     The controller then asks for no more than the rest can pay for, in instalments of about a second. Before a costly
-    step of its own, an analysis can ask `context.budget.affords`.
+    step of its own, a method can ask `context.budget.affords`.
     """
 
-    name: str  # of its estimator
+    name: str  # the estimator that a result names, if `auto` chose it
     description: str  # of its sets, for the line under the table
     states = 0  # in those sets
-    costs: Floats  # the steps of one more unit, by stratum. With no strata, nothing is simulated
-    approximate = False  # its error is unknown
-    needs_pilot = False  # even a run with equal shares has to be planned
-    divisible = True  # a sample may be made in instalments
-    weighs_modes = False  # it has paths in each mode that the pilot runs have found
-    pursued: frozenset[ir.Expr] = frozenset()  # the rare parts of its rewards to which it steers paths
-    usage: Floats | None = None  # of the clocks in its sample, if it keeps count
 
     def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
         self.context, self.measures = context, measures
+        self.costs: Floats = np.ones(1)  # the steps of one more unit, by stratum. With no strata, nothing is simulated
+
+    @property
+    def reasons(self) -> list[str]:
+        """Its choices, for --verbose."""
+        return self.context.log.reasons
+
+    # Whether it can serve a problem.
+
+    serves: ClassVar[Need]
+    refusal: ClassVar[str] = "--estimator {name} cannot give a `{kind}`"
+
+    @classmethod
+    def objection(cls, measure: Measure, options: Options) -> str | None:
+        """Why it cannot give this measure, or None if it can."""
+        if measure.needs in cls.serves:
+            return None
+        return cls.refusal.format(name=options.estimator, kind=measure.kind)
+
+    @classmethod
+    def settle(cls, options: Options) -> Options:
+        """Fill in or refuse the options that only this method has a view on."""
+        return options
+
+    @classmethod
+    def start(cls, context: Context, measures: Sequence[Measure]) -> list[Method]:
+        """Do what comes before the first sample, and return the methods that between them answer the measures."""
+        return [cls(context, measures)]
+
+    # Doing more work.
+
+    needs_pilot = False  # even a run with equal shares has to be planned
+    divisible = True  # a sample may be made in instalments
 
     @property
     @abstractmethod
@@ -59,37 +99,12 @@ class Analysis(ABC):
         """Begin a fresh sample of about these counts, so that the paths which planned a run have no part in it."""
 
     @abstractmethod
-    def extend(self, counts: Ints, stream: tuple[int, ...]) -> bool:
-        """Simulate up to these counts. Return False if it had to change its design instead, and so lost its sample."""
+    def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
+        """Simulate up to these counts.
 
-    @abstractmethod
-    def solve(self, cell_weights: Floats | None = None) -> Solution:
-        """What the sample says. `cell_weights` repeats or leaves out parts of it."""
-
-    def let_go(self) -> None:  # noqa: B027 (most analyses keep nothing)
-        """Keep no more of the last solution than helps the next."""
-
-    @abstractmethod
-    def sections_of(self, count: int) -> Ints:
-        """For each cell of the sample, which of this many independent sections it belongs to."""
-
-    def grow(self, scores: Floats, steps_needed: float) -> bool:
-        """Change the design if that costs less than these steps. `scores` is each stratum's part in the error."""
-        return False
-
-    def solve_carefully(self, careful: bool) -> bool:
-        """From now on, solve for every entry to full relative accuracy, or not. Return whether that is a change."""
-        return False
-
-    @property
-    def ends(self) -> Ints:
-        """Where its long paths are, if it has any."""
-        return np.zeros((0, self.context.program.width), np.int64)
-
-    @property
-    def plain_steps(self) -> float:
-        """The steps of the sample that follow the chain's own law, and are not steered to rare states."""
-        return self.steps
+        If paths cannot finish, it may yield remedies. The caller stops at the first that `refine` carries out, since
+        the sample is lost then. If none is carried out, the method goes on as it was.
+        """
 
     @property
     def step_work(self) -> float:
@@ -98,15 +113,104 @@ class Analysis(ABC):
 
     @property
     def paths_per_unit(self) -> Floats:
+        """By stratum, for --paths."""
         return np.ones(len(self.costs))
 
     @property
     def least(self) -> int:
-        """Every stratum has at least this many units, so that each section has some."""
+        """The fewest units of a stratum, so that each section of the sample has some."""
         options = self.context.options
         fewest = _FEWEST_UNITS if len(self.costs) < _COUNTLESS_STRATA else _FEWEST_UNITS // 2
         return min(_SECTIONS if options.interval == "sectioning" else fewest, options.paths or _SECTIONS)
 
+    # The estimate.
+
+    @abstractmethod
+    def solve(self, cell_weights: Floats | None = None) -> Solution:
+        """What the sample says. `cell_weights` repeats or leaves out parts of it."""
+
+    @abstractmethod
+    def sections_of(self, count: int) -> Ints:
+        """For each cell of the sample, which of this many independent sections it belongs to."""
+
+    def by_start(self, measure: Measure, solution: Any) -> Column:
+        """A measure's value from each of `context.seeds`."""
+        value = measure.solve(solution)
+        return Column(np.array([value.data], float), np.array([Tape.of(value).solver_error]))
+
+    def biases(self, values: Floats, reweighted: Reweighted) -> Floats | None:
+        """The bias of each query's value, if it has a way of its own to find that by resampling."""
+        return None
+
+    def let_go(self) -> None:  # noqa: B027 (most methods keep nothing)
+        """Keep no more of the last solution than helps the next."""
+
+    # Its error terms, and what the general checks need to know.
+
+    # Its own check for each cause. A term from one of these takes the place of the general check of that cause.
+    checks: ClassVar[Mapping[Cause, Check]] = {}
+    approximate = False  # it cuts the chain off, and knows nothing of the error
+    is_complete = False  # every state has its exact row, so nothing is left for a sample to miss
+    weighs_classes = False  # it knows the chance of ending in each closed class that branches off from its start
+    usage: Floats | None = None  # of the clocks in its sample, if it keeps count
+
     @property
-    def reasons(self) -> list[str]:
-        return self.context.log.reasons
+    def visited(self) -> Ints:
+        """Some states of its paths. Unless it says otherwise, only its start is known."""
+        return self.context.initial
+
+    @property
+    def exact_states(self) -> Ints:
+        """The states that have exact rows in the long run."""
+        return self.context.initial[:0]
+
+    @property
+    def plain_steps(self) -> float:
+        """The steps of the sample that follow the chain's own law, and are not steered to rare states."""
+        return self.steps
+
+    @property
+    def pursued(self) -> frozenset[ir.Expr]:
+        """The rare parts of its rewards to which it steers paths."""
+        return frozenset()
+
+    @property
+    def modes_to_weigh(self) -> list[Mode]:
+        """The chain's other modes that lie beyond a valley. One behind a slow switch counts as a rare move instead."""
+        weighs_early_ones = self.weighs_classes and self.context.starts_as_written
+        modes = self.context.structure.landscape.modes
+        return [mode for mode in modes if not (mode.by_switch or (mode.from_start and weighs_early_ones))]
+
+    def reaches(self, mode: Mode) -> bool:
+        """Whether its sets or its paths take in this mode of the chain."""
+        return mode.holds_any(self.visited)
+
+    def force_rare_moves(self, evidence: Evidence[Any, Any]) -> ForcedMoves | None:
+        """Force the moves that are too rare for its sample, and measure what each would do to the estimate."""
+        has_deadline = self.context.horizon.timed
+        return forced_before_deadline(evidence) if has_deadline else forced_in_time_average(evidence)
+
+    # Refining itself. Only `control` calls these.
+
+    can_grow = False  # it can solve more states exactly
+
+    def refine(self, remedy: Remedy) -> list[Method]:
+        """Carry out a remedy. Return the methods that take its place, with no sample yet; or none, if it cannot."""
+        return []
+
+    def restricted_to(self, measures: Sequence[Measure]) -> Method:
+        """A method like it for some of its measures, since another has taken over the rest."""
+        other = copy(self)
+        other.measures = measures
+        return other
+
+    def solve_carefully(self, careful: bool) -> bool:
+        """From now on, solve for every entry to full relative accuracy, or not. Return whether that is a change."""
+        return False
+
+
+def without_path_count(options: Options) -> Options:
+    """Refuse --paths, for a method whose sample is a number of steps."""
+    if options.paths:
+        raise UsageError(f"--estimator {options.estimator} takes --steps, not --paths")
+    return options

@@ -1,4 +1,4 @@
-"""What an analysis is given: a compiled model, random streams, a meter, the run's budget, a log and pilot runs."""
+"""What a method is given: a compiled model, what is known of it, and the run's options, streams, budget and log."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.codegen.sums import Horizon
+from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.options import Options, Progress
 from cosimla_dsl.simulation.budget import Budget, Meter, Uncharged
 from cosimla_dsl.simulation.compiled import CompiledModel
@@ -45,7 +47,7 @@ class Context:
         budget = budget or Budget(options)
         step_work = compiled.program.step_work
         services = Streams(options.seed or 0, group), budget.new_meter(step_work), Log(progress)
-        structure = ModelStructure(compiled, options.steps or budget.step_limit(step_work), *services)
+        structure = ModelStructure(compiled, budget.run_steps(step_work), *services)
         return cls(compiled, options, *services, structure, Uncharged(pool, budget.clock), budget)
 
     @property
@@ -57,14 +59,23 @@ class Context:
         return self.compiled.program
 
     @property
+    def horizon(self) -> Horizon:
+        return self.compiled.request.horizon
+
+    @property
+    def is_tilted(self) -> bool:
+        """Whether paths follow a tilt. Paths to a deadline never do."""
+        return self.options.importance != "off" and not self.horizon.timed
+
+    @property
     def step_work(self) -> float:
         """The work of one plain step."""
         return self.program.step_work
 
     @property
-    def step_limit(self) -> float:
-        """About how many plain steps the whole run may take."""
-        return self.budget.step_limit(self.step_work)
+    def run_steps(self) -> float:
+        """About how many plain steps the whole run will take, at most."""
+        return self.budget.run_steps(self.step_work)
 
     @property
     def initial(self) -> Ints:
@@ -87,3 +98,11 @@ class Context:
 
     def new_space(self) -> Space:
         return Space(self.program, self.cut, threads=self.options.threads or 1)
+
+
+def too_many_for_exact(limit: int) -> CosimlaError:
+    """The refusal of `--estimator exact`, with a deadline or without."""
+    return CosimlaError(
+        f"the chain has more than {limit:,} states, and --estimator exact needs them all",
+        hint="--estimator cosimla needs only a finite part; or raise --max-states",
+    )

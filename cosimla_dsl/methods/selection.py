@@ -1,115 +1,244 @@
-"""The estimators, one to a file. Each class registers itself under its name, and declares what it can serve."""
+"""The one place that chooses a method: by the estimator's name, automatically, or as a fallback.
 
-from collections.abc import Sequence
+Each choice is a list of candidates in order of preference. The first that has no objection to a measure gets it.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 from cosimla_dsl import ir
-from cosimla_dsl.errors import CosimlaError, UsageError
-from cosimla_dsl.ir.interpret import evaluate
-from cosimla_dsl.ir.rewriting import with_variances
+from cosimla_dsl.arrays import Ints
+from cosimla_dsl.clocks.lowering import lowered
+from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.inference.error_terms import Remedy
+from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.measures import KINDS
 from cosimla_dsl.measures.base import Measure, Need
-from cosimla_dsl.methods import auto  # noqa: F401
-from cosimla_dsl.methods.base import Analysis
-from cosimla_dsl.methods.clocks import lowered
+from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.estimator import ESTIMATORS, Estimator
-from cosimla_dsl.methods.reduced_chain import low_bias, splitting, truncation  # noqa: F401
+from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla
 from cosimla_dsl.methods.reduced_chain.exact import Exact
+from cosimla_dsl.methods.reduced_chain.regen import Regen
 from cosimla_dsl.methods.reduced_chain.sampled import Sampled
-from cosimla_dsl.methods.transient import simulation  # noqa: F401
+from cosimla_dsl.methods.reduced_chain.semi_regen import SemiRegen
+from cosimla_dsl.methods.reduced_chain.sets import counted, probe
+from cosimla_dsl.methods.reduced_chain.splitting import Splitting
+from cosimla_dsl.methods.reduced_chain.truncation import Truncation
+from cosimla_dsl.methods.reduced_chain.whole_space import whole_space
+from cosimla_dsl.methods.remedies import Clone, CutDeeper
+from cosimla_dsl.methods.restart.layout import has_few_valleys, has_rare_event
+from cosimla_dsl.methods.restart.method import Restart
+from cosimla_dsl.methods.time_average.batch_means import BatchMeans
+from cosimla_dsl.methods.time_average.control_variates.method import ControlVariates
+from cosimla_dsl.methods.transient.backward import BackwardProjection
 from cosimla_dsl.methods.transient.limits import fits
+from cosimla_dsl.methods.transient.paths import IndependentPaths, WeightedEnsembles
+from cosimla_dsl.methods.transient.stepped import ForwardProjection, ProjectionAlone
 from cosimla_dsl.options import Options
+from cosimla_dsl.runtime import lanes
+from cosimla_dsl.simulation.space import hold_somewhere
+from cosimla_dsl.simulation.workspace import KernelFault
+from cosimla_dsl.structure.rare_events import rare_events
+from cosimla_dsl.structure.size import Size
 
-# The estimators that an allocation is meant for. It implies the first.
-_ALLOCATION_USERS = {"sampled": ("cosimla",), "path": ("semi-regen", "regen")}
-_ABLE = "--estimator cosimla, semi-regen, regen and exact can answer it"
-_ABLE_IN_TIME = "--estimator auto, cosimla, simulation and exact can answer it"
-_FEW_STARTS = 64
-_FEW_VARIABLES = 3
+Candidate = tuple[type[Method], str]  # a method, and the reason to choose it
+
+# The methods behind each value of --estimator. For `auto` they are those that `_Automatic` chooses among.
+ESTIMATORS: dict[str, list[type[Method]]] = {
+    "auto": [Cosimla, SemiRegen, Restart, ControlVariates, ForwardProjection, BackwardProjection, IndependentPaths],
+    "cosimla": [Cosimla, ForwardProjection, BackwardProjection],
+    "exact": [Exact, ProjectionAlone, BackwardProjection],
+    "truncation": [Truncation, ProjectionAlone],
+    "semi-regen": [SemiRegen],
+    "regen": [Regen],
+    "splitting": [Splitting],
+    "time-average": [BatchMeans],
+    "control-variates": [ControlVariates],
+    "multilevel": [Restart, WeightedEnsembles],
+    "simulation": [IndependentPaths],
+}
+
+_MOST_STATES_FOR_A_SET = 1e5  # that matter; A needs many times as many before it leaves little to simulate
+_FEW_VARIABLES = 3  # with no more, A can grow to an event that is as rare as any in practice
+_FEW_STARTS = 64  # in many dimensions, up to so many starts do better each in a run of its own
+_NEAR_ENTRIES = 1 << 19  # transitions of the set in which a rare event is looked for: a tenth of a second
+_OFTEN_FRESH = 1e-3  # of the steps regenerate. Longer cycles gain nothing on a time average, and end unevenly
 
 
-def start(context: Context, measures: Sequence[Measure]) -> Analysis:
-    with context.compiled.explaining():
-        return _estimator_for(context).start(context, measures)
+def named(options: Options) -> list[type[Method]]:
+    """The methods that these options allow."""
+    return [Sampled] if options.allocation == "sampled" else ESTIMATORS[options.estimator]
 
 
-def start_all(context: Context, measures: Sequence[Measure]) -> list[Analysis]:
-    """Like `start`, but `auto` may choose for each measure on its own."""
-    with context.compiled.explaining():
-        estimator, timed = _estimator_for(context), context.compiled.request.horizon.timed
-        return estimator.start_timed(context, measures) if timed else estimator.start_all(context, measures)
+def offers(options: Options, need: Need) -> bool:
+    """Whether one of the methods that these options allow meets this need."""
+    return any(need in method.serves for method in named(options))
 
 
 def shares_starts(model: ir.Model, options: Options, count: int) -> bool:
-    """Whether one analysis should serve so many starts. In many dimensions, a few do better each on its own."""
-    if not _estimator(options).shares_starts or options.low_bias or options.importance != "off" or model.has_clocks:
+    """Whether one method should serve this many starts, and not one for each."""
+    if not offers(options, Need.SEVERAL_STARTS) or options.low_bias or options.importance != "off" or model.has_clocks:
         return False
     has_room = len(model.variables) <= _FEW_VARIABLES or fits(model, options)
     return options.estimator != "auto" or has_room or count > _FEW_STARTS
 
 
-def settle(model: ir.Model, options: Options) -> Options:
-    """Fill in what follows from the other options, and refuse what makes no sense."""
-    given, users = options.estimator, _ALLOCATION_USERS.get(options.allocation or "", ())
-    if options.estimator == "auto" and (users or options.low_bias):
-        options = replace(options, estimator=users[0] if users else "regen")
-    if options.split_steps > 1:
-        if given not in ("auto", "splitting"):
-            raise UsageError(f"--split-steps is for --estimator splitting, not {given}")
-        options = replace(options, estimator="splitting")
-    estimator = ESTIMATORS[options.estimator]
-    if options.allocation and options.allocation not in estimator.allocations:
-        raise UsageError(f"--allocation {options.allocation} needs --estimator {' or '.join(users)}")
-    if options.low_bias and not estimator.has_cycles:
-        raise UsageError(low_bias.NEEDS_CYCLES)
-    return replace(estimator.settle(options), importance=_importance(model, options, estimator))
-
-
-def stabilised(model: ir.Model, options: Options) -> ir.Model:
-    """The model with differences that would cancel written as variances, if these options can give those."""
-    serves = _estimator(options).serves
-    able = (KINDS["variance"].needs in serves or serves is Need.DEADLINE) and not options.low_bias
-    return with_variances(model) if able else model
-
-
 def with_clocks_solved(model: ir.Model, nodes: Sequence[ir.Measure], options: Options) -> tuple[ir.Model, str]:
-    return lowered(model, nodes, _estimator(options), options)
+    """A model with the same answers, whose clocks are rates, phases or ticks, or are left to simulate; and which."""
+    can_simulate, timed = offers(options, Need.CLOCKS), nodes[0].is_timed
+    memoryless = [node for node in nodes if not KINDS[node.kind].allows_clocks]
+    wants_rows = options.estimator == "auto" or not can_simulate
+    model, why = lowered(model, memoryless, timed, can_simulate, wants_rows, options.max_states)
+    if not model.has_clocks:
+        return model, why
+    if not can_simulate:
+        able = "simulation and multilevel" if timed else "semi-regen, regen, time-average and multilevel"
+        message = f"--estimator {options.estimator} needs exact rows, and this model has none: {why}"
+        raise CosimlaError(message, nodes[0].span, f"--estimator auto, {able} simulate clocks")
+    if options.low_bias == "plug-in":
+        raise CosimlaError("--low-bias plug-in needs a `bias`, which clocks do not have", hint="its other forms work")
+    return model, f"the clocks are simulated, because {why}" if why else "the clocks are simulated"
 
 
-def measure_for(node: ir.Measure, model: ir.Model, options: Options) -> Measure:
-    """The measure as these options compute it; or a refusal, if it needs what they cannot give."""
-    estimator, measure = _estimator(options), KINDS[node.kind](node, model)
-    if node.is_timed and not estimator.can_give(measure):
-        message = f"--estimator {options.estimator} cannot give this measure with a time bound"
-        raise CosimlaError(
-            estimator.refusal.format(kind=node.kind) if estimator is Sampled else message, node.span, _ABLE_IN_TIME
-        )
-    if not estimator.can_give(measure):
-        raise CosimlaError(estimator.refusal.format(name=options.estimator, kind=node.kind), node.span, _ABLE)
-    if options.low_bias and measure.needs is not Need.AVERAGES:
-        raise CosimlaError(f"--low-bias corrects means, not `{node.kind}`", node.span, _ABLE)
-    return low_bias.PlugInMean(node, model) if options.low_bias == "plug-in" else measure
+def start(context: Context, measures: Sequence[Measure]) -> list[Method]:
+    """Start the methods that between them answer one group of measures."""
+    until = context.horizon.until
+    with context.compiled.explaining():
+        if until and evaluate(context.model, until, context.model.initial):  # the chain has a single state, then
+            context = replace(context, options=replace(context.options, estimator="exact", allocation=None))
+            return _start_first_able(context, measures, named(context.options), simulates_clocks=False)
+        if context.options.estimator != "auto":
+            return _start_first_able(context, measures, named(context.options), context.model.has_clocks)
+        try:
+            return _Automatic(context, has_rows=not context.model.has_clocks).start(measures)
+        except KernelFault as fault:
+            if fault.status != lanes.WIDE or (context.horizon.timed and context.starts is not None):
+                raise
+        return _Automatic(context, has_rows=False).start(measures)
 
 
-def _estimator(options: Options) -> type[Estimator]:
-    return Sampled if options.allocation == "sampled" else ESTIMATORS[options.estimator]
+def fallback(method: Method, remedy: Remedy) -> list[Method]:
+    """Other methods for the same measures, for a remedy that the method could not carry out itself; or none."""
+    context = method.context
+    match remedy:
+        case Clone(wanted) if offers(context.options, Need.CLONES) and Need.CLONES not in method.serves:
+            with context.compiled.explaining():
+                return WeightedEnsembles.taking_over(method, wanted)
+        case CutDeeper(cut):
+            try:
+                return start(replace(context, cut=cut), method.measures)
+            except Fault as fault:
+                if not fault.overflow:
+                    raise
+            except CosimlaError:
+                pass  # numbers overflow out there, or the states are too many, so the error term stands
+    return []
 
 
-def _estimator_for(context: Context) -> type[Estimator]:
-    until = context.compiled.request.horizon.until
-    stops_at_once = until and evaluate(context.model, until, context.model.initial)
-    return Exact if stops_at_once else _estimator(context.options)
+def _is_able(method: type[Method], context: Context, measure: Measure, simulates_clocks: bool) -> bool:
+    if context.starts is not None and Need.SEVERAL_STARTS not in method.serves:
+        return False
+    return (Need.CLOCKS in method.serves or not simulates_clocks) and not method.objection(measure, context.options)
 
 
-def _importance(model: ir.Model, options: Options, estimator: type[Estimator]) -> str:
-    tilted, usable = model.has_tilt, estimator.takes_tilts and not options.low_bias
-    if options.importance in (None, "off"):
-        usual = "measure" if model.has_time_tilt else "joint"
-        return options.importance or (usual if tilted and usable else "off")
-    if not tilted:
-        raise UsageError(f"--importance {options.importance} needs a model with a `tilt`")
-    if not usable:
-        refused = "--low-bias" if options.low_bias else f"--estimator {options.estimator}"
-        raise UsageError(f"{refused} cannot use a tilt", hint="--estimator semi-regen, regen and cosimla can")
-    return str(options.importance)
+def _start_first_able(
+    context: Context, measures: Sequence[Measure], methods: Sequence[type[Method]], simulates_clocks: bool
+) -> list[Method]:
+    """The measures have passed `settings.measure_for`, so some method is able."""
+    able = next(method for method in methods if _is_able(method, context, measures[0], simulates_clocks))
+    return able.start(context, measures)
+
+
+class _Automatic:
+    """`auto`: exact if the chain fits; else, for each measure, what a pilot run suggests.
+
+    A model `has_rows` unless its clocks are simulated, or a draw has too many outcomes to list.
+    """
+
+    def __init__(self, context: Context, has_rows: bool) -> None:
+        self._context, self._has_rows, self._size = context, has_rows, Size(context.model, context.structure)
+        self._has_clocks = context.model.has_clocks
+
+    def start(self, measures: Sequence[Measure]) -> list[Method]:
+        context, reasons = self._context, self._context.log.reasons
+        if not (self._has_rows or self._has_clocks):
+            reasons.append("there are no exact rows, because a draw has too many outcomes to list them")
+        if context.horizon.timed:
+            methods = named(context.options) if self._has_rows else ESTIMATORS["simulation"]
+            return _start_first_able(context, measures, methods, self._has_clocks)
+        if self._has_rows and (space := whole_space(context)) is not None:
+            reasons.append(f"exact, because the chain has only {counted(len(space))}")
+            return [Exact(context, measures, space)]
+        shares: dict[type[Method], list[Measure]] = {}
+        for measure in measures:
+            able = (each for each in self._candidates(measure) if _is_able(each[0], context, measure, self._has_clocks))
+            method, why = next(able)
+            reasons.append(f"{method.name}, because {why}")
+            shares.setdefault(method, []).append(measure)
+        return [started for method, own in shares.items() for started in method.start(context, own)]
+
+    def _candidates(self, measure: Measure) -> Iterator[Candidate]:
+        """The long-run methods that suit the chain, the best first. Each test is made only if it is reached."""
+        context, size, has_rows = self._context, self._size, self._has_rows
+        model, options = context.model, context.options
+        if has_rows and (model.truncation or model.regeneration):
+            yield Cosimla, "the chain is not small, and the model gives a set"
+        wants_cycles = model.regeneration or options.paths or options.allocation or options.importance != "off"
+        if not wants_cycles and context.starts is None:
+            yield from self._without_sets(measure)
+        if has_rows:
+            yield (
+                Cosimla,
+                f"the chain is not small, and a pilot run suggests that about {size.states:.2g} states matter",
+            )
+        yield SemiRegen, "the model or the options ask for cycles" if wants_cycles else "paths have to end in a set"
+
+    def _without_sets(self, measure: Measure) -> Iterator[Candidate]:
+        """The methods that only simulate, as far as a truncation set would not do better."""
+        context, size, has_rows = self._context, self._size, self._has_rows
+        spread = f"a pilot run suggests that about {size.states:.2g} states matter, " if has_rows else ""
+        too_many = not has_rows or size.states > self._most_states
+        if not has_rows and context.horizon.is_endless and size.has_several_classes:
+            regenerates = not self._has_clocks or self._fresh_share
+            yield SemiRegen if regenerates else BatchMeans, "the chain has several closed classes"
+        can_clone = not Restart.objection(measure, context.options)
+        if can_clone and too_many and has_few_valleys(context):
+            yield Restart, f"{spread}the chain seldom switches between its modes"
+        # Cloning takes the paths that last to settle, and so to get to the target in the end.
+        can_clone &= not (context.horizon.until and context.structure.settled.growing is not None)
+        may_be_far = too_many or context.program.width > _FEW_VARIABLES
+        if can_clone and may_be_far and has_rare_event(context, measure):  # noqa: SIM102 (the second test is costly)
+            if too_many or size.dimensions > _FEW_VARIABLES or not self._events_are_near(measure):
+                yield Restart, f"{spread}a pilot run hardly ever met the event, and no truncation set would hold it"
+        if has_rows and too_many:
+            method = Restart if can_clone and context.horizon.until else ControlVariates
+            yield method, f"{spread}which is too many for a truncation set to help"
+        if not has_rows and not BatchMeans.objection(measure, context.options):
+            if self._has_clocks and self._fresh_share >= _OFTEN_FRESH:
+                yield SemiRegen, "some steps leave only fresh clocks"
+            yield BatchMeans, "too few steps leave only fresh clocks" if self._has_clocks else "it needs no exact rows"
+
+    @property
+    def _most_states(self) -> float:
+        """Only a reduced chain can weigh closed classes, so with several of them it gets every chance."""
+        limit = self._context.options.max_states
+        return limit if self._size.has_several_classes else min(_MOST_STATES_FOR_A_SET, limit)
+
+    @cached_property
+    def _fresh_share(self) -> float:
+        """The share of steps after which no old clock is set."""
+        structure = self._context.structure
+        return structure.renewals(structure.settled).share
+
+    def _events_are_near(self, measure: Measure) -> bool:
+        """Whether each rare event of the measure is among the states that a first truncation set could hold."""
+        context = self._context
+        conditions = [event.condition for event in rare_events(context.model, measure, context.structure.typical)]
+        if not all(conditions):  # only a `level` says where the large rewards are
+            return False
+        return bool(hold_somewhere(context.program, context.model, [*filter(None, conditions)], self._nearest).all())
+
+    @cached_property
+    def _nearest(self) -> Ints:
+        return probe(self._context, entries=_NEAR_ENTRIES)[0].states

@@ -16,6 +16,10 @@ TIMED_WORK = DEFAULT_WORK / 2  # less for measures with a deadline, whose window
 CORES = 2  # serial work keeps all but one of them idle, so it counts this many times
 USUAL_STEPS = 10**9  # a run with a tolerance may take at least so many, however slow they are
 CLOSING_SOLVES = 2  # the last assessment costs about as much as so many others, for its errors and resampling
+_PATH_SHARE = 16  # one path may take one part in so many of the run's steps, if it runs alone
+_IDLE_LANES = 32  # a path that is the last one in a kernel's lanes costs about as much as this many
+LEAST_PATH_LIMIT = 1 << 22  # steps that a path which runs alone may always take: some hundredths of a second
+_LEAST_TASK_LIMIT = 1 << 28  # steps that one task may always take, unless the default budget is less
 _FOR_SIMULATION = 0.25  # of the default is kept for paths, however much the algebra has taken
 
 
@@ -74,6 +78,25 @@ class Budget:
             return options.seconds * CORES * SECOND / step_work
         return max(self._default / step_work, USUAL_STEPS * options.has_tolerance)
 
+    def run_steps(self, step_work: float) -> float:
+        """About how many steps of this cost the run will take, at most. Pilot runs take their shares of that."""
+        return self._options.steps or self.step_limit(step_work)
+
+    def path_limit(self, step_work: float, alone: bool = False) -> float:
+        """The most steps of one path, beyond which it is taken never to end. One that runs `alone` blocks no lanes."""
+        limit = self.step_limit(step_work)
+        if not alone:
+            return max(limit, TIMED_WORK / step_work) / (_PATH_SHARE * _IDLE_LANES)
+        # A lone path gains nothing from a vectorised step, so a budget in work does not lengthen the wait for it.
+        return max((limit if self._options.counts_steps else min(limit, USUAL_STEPS)) // _PATH_SHARE, LEAST_PATH_LIMIT)
+
+    def task_limit(self, step_work: float) -> float:
+        """The most steps of one task. A plan keeps within the budget, but the first paths come before any plan."""
+        options, limit = self._options, self.step_limit(step_work)
+        if (options.paths or options.seconds) and not options.max_steps:
+            return math.inf
+        return limit if options.by_default else max(2 * limit, _LEAST_TASK_LIMIT)
+
     def steps_left(self, step_work: float) -> float:
         """How many more steps of this cost there may be, with enough kept to assess them."""
         options, limit = self._options, self.step_limit(step_work)
@@ -94,6 +117,23 @@ class Budget:
     def affords_rounds(self, count: float) -> bool:
         """Whether the rest can pay for this many of the smallest samples of the present designs, each assessed."""
         return self.affords(count * self.round_work)
+
+
+class Allowance:
+    """A part of the budget, for one piece of linear algebra that has something else to fall back on."""
+
+    def __init__(self, budget: Budget, work: float) -> None:
+        self._budget, self.work, self._began = budget, work, budget.serial
+
+    @property
+    def spent(self) -> float:
+        """The work charged since it was made. Under --seconds the clock counts too, from the start of the run."""
+        clock = self._budget.clock
+        return max(self._budget.serial - self._began, clock.elapsed * SECOND if clock.limit < math.inf else 0.0)
+
+    @property
+    def left(self) -> float:
+        return self.work - self.spent
 
 
 class Uncharged:

@@ -16,17 +16,19 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from speed_parts import models
 
 from cosimla_dsl import loads
-from cosimla_dsl.diagnostics import registry as checks
+from cosimla_dsl.diagnostics import checks
 from cosimla_dsl.structure.landscape import Landscape
 from cosimla_dsl.structure.model_structure import ModelStructure
 
-OF_THE_SAMPLE = [checks.closed_classes.check, checks.unseen_paths.check, checks.batches.check, checks.rounding.check]
+OF_THE_SAMPLE = {
+    cause: check for cause, check in checks.WITHOUT_DEADLINE.items() if check.__module__.endswith("sample")
+}
 
 
 @contextlib.contextmanager
 def unchecked():
     with (
-        mock.patch("cosimla_dsl.control.assessment.CHECKS", OF_THE_SAMPLE),
+        mock.patch.object(checks, "WITHOUT_DEADLINE", OF_THE_SAMPLE),
         mock.patch("cosimla_dsl.methods.reduced_chain.whole_space._goes_far", return_value=True),
         mock.patch.object(ModelStructure, "landscape", Landscape()),
     ):

@@ -8,6 +8,7 @@ from reference import assert_close
 
 from cosimla_dsl import CosimlaError, loads
 from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla
+from cosimla_dsl.methods.remedies import Search
 from cosimla_dsl.simulation import budget, clock
 
 QUEUES = """ctmc queues
@@ -80,11 +81,11 @@ def test_a_bad_time_is_refused(queue_model, seconds):
 
 @pytest.mark.parametrize(("precaution", "grows"), [(False, True), (True, False)])
 def test_with_work_left_for_one_answer_the_set_grows_only_for_cause(monkeypatch, precaution, grows):
-    designers = []
-    monkeypatch.setattr(Cosimla, "grow", lambda designer, *_: designers.append(designer))
+    methods, redesign = [], Cosimla.redesign
+    monkeypatch.setattr(Cosimla, "redesign", lambda method, _: methods.append(method))
     loads(QUEUES).solve(params={"N": 3}, estimator="cosimla", seed=1)
-    designer = designers[0]
-    left, before = budget.DEFAULT_WORK - designer.context.budget.spent, designer.design
-    designer.context.budget.round_work = left / 8
-    designer.search(np.ones(len(before.strata)), 10**6, precaution)
-    assert (designer.design.size > before.size) == grows
+    method = methods[0]
+    left, before = budget.DEFAULT_WORK - method.context.budget.spent, method.design
+    method.context.budget.round_work = left / 8
+    redesign(method, Search(np.ones(len(before.strata)), 10**6, precaution))
+    assert (method.design.size > before.size) == grows

@@ -8,9 +8,10 @@ from cosimla_dsl import CosimlaError, loads
 from cosimla_dsl.codegen.sums import HOLD, Sum, times
 from cosimla_dsl.ir.signatures import MEASURES
 from cosimla_dsl.measures.base import KINDS, Measure, Need
-from cosimla_dsl.methods.estimator import ESTIMATORS, ChainEstimator
 from cosimla_dsl.methods.reduced_chain.design import Design
+from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
 from cosimla_dsl.methods.reduced_chain.paths import stops_at
+from cosimla_dsl.methods.selection import ESTIMATORS
 from cosimla_dsl.options import CHOICES
 from cosimla_dsl.runtime.hash_table import HashTable
 
@@ -19,8 +20,6 @@ SERVERS = "ctmc m state n in 0.. rule come rate 3: n += 1 rule go rate n: n -= 1
 
 @pytest.fixture
 def toys(monkeypatch):
-    monkeypatch.setitem(CHOICES, "estimator", CHOICES["estimator"])
-
     class MeanSquare(Measure):
         kind = "mean_square"
         needs = Need.AVERAGES
@@ -32,21 +31,23 @@ def toys(monkeypatch):
         def solve(self, solution):
             return solution.long_run(solution.total(self.sums[0]))
 
-    class FromTheStart(ChainEstimator):
+    class FromTheStart(ReducedChainMethod):
         """Cycles from the initial state."""
 
         name = "from-the-start"
         serves = Need.AVERAGES
 
-        def __init__(self, context):
-            super().__init__(context)
+        def __init__(self, context, measures):
+            super().__init__(context, measures)
             table, first = HashTable(context.program.width), np.zeros(1, np.int64)
             table.add(context.initial)
             stops = stops_at(table, first, np.zeros(1, np.bool_))
-            self.design = Design(context.initial, 0, "K: the start", strata=first, stops=stops)
+            self.use(Design(context.initial, 0, "K: the start", strata=first, stops=stops))
 
+    monkeypatch.setitem(CHOICES, "estimator", (*CHOICES["estimator"], FromTheStart.name))
+    monkeypatch.setitem(ESTIMATORS, FromTheStart.name, [FromTheStart])
     yield
-    del KINDS[MeanSquare.kind], MEASURES[MeanSquare.kind], ESTIMATORS[FromTheStart.name]
+    del KINDS[MeanSquare.kind], MEASURES[MeanSquare.kind]
 
 
 @pytest.mark.usefixtures("toys")

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from cosimla_dsl.algebra import Precedent, ReducedChain, Solution
+from cosimla_dsl.algebra.graph import leading_to
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.sums import KILLED, SURVIVAL, TIME, Sum
 from cosimla_dsl.inference.interval import Spread
 from cosimla_dsl.inference.law import Law
-from cosimla_dsl.inference.solution import Column, Term
+from cosimla_dsl.inference.solution import Column, Slope
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.methods.reduced_chain.chain_law import chain_law
 from cosimla_dsl.methods.reduced_chain.design import Design
@@ -31,8 +32,8 @@ class Chain:
 
     def __init__(self, rows: Rows, like: Precedent | None, careful: bool, threads: int, stalled: bool = False) -> None:
         self.rows, self.start = rows, rows.sample.design.start
-        self.across, self.key = rows.across, rows.key
-        self.is_verified = False  # against the interpreter
+        self.across, self.covariance, self.key = rows.across, rows.covariance, rows.key
+        self.strata, self.columns = rows.sample.rows, rows.columns
         # No path has ended in a row that has none of its own, so it may as well lead nowhere.
         unvisited = ~(rows.exact.known | rows.estimated)
         kill = rows.total(KILLED).data + unvisited
@@ -104,7 +105,7 @@ class Chain:
         """The same chain, with other rewards in its exact rows. It shares this one's factors."""
         other, rows = copy(self), Rows(self.rows.sample, self.rows.columns, self.rows.importance)
         rows.exact = replace(self.rows.exact, sums=sums)
-        other.rows, other.across = rows, rows.across
+        other.rows, other.across, other.covariance = rows, rows.across, rows.covariance
         return other
 
     def without_moves_below(self, least: float) -> Chain:
@@ -136,7 +137,7 @@ class Chain:
             _add_error(tape, gradient, solution)
             if simulated:
                 potential = algebra.right(gradient * (classes >= 0), rough=True).values
-                tape.terms[key].append(Term(SURVIVAL, solution.values, potential))
+                tape.terms[key].append(Slope(SURVIVAL, solution.values, potential))
 
         return Value(solution.values, backward)
 
@@ -149,9 +150,9 @@ class Chain:
             if self.simulated or gains.backward:
                 visits = self.algebra.left(np.array(gradient, np.float64), rough=True).values
                 tape.send(gains, visits)
-                tape.terms[self.rows.key].append(Term(SURVIVAL, visits, solution.values))
+                tape.terms[self.rows.key].append(Slope(SURVIVAL, visits, solution.values))
                 if self.rows.total(KILLED).data.any():
-                    tape.terms[self.rows.key].append(Term(KILLED, -visits * solution.values))
+                    tape.terms[self.rows.key].append(Slope(KILLED, -visits * solution.values))
 
         return Value(solution.values, backward)
 
@@ -200,6 +201,9 @@ class Chain:
 
         found = self.classes[breadth_first_order(self.algebra.jumps, self.start, return_predecessors=False)]
         return self.lasting & (np.bincount(found + 1, minlength=self.class_count + 1)[1:] > 0)
+
+    def may_never_end(self) -> Flags:
+        return leading_to(self.moves, np.append(self.lasting, False)[self.classes])[self.starts]
 
     @property
     def lasting(self) -> Flags:

@@ -5,20 +5,25 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.inference.error_terms import Remedy
 from cosimla_dsl.ir import State
 from cosimla_dsl.measures.base import Measure, Need
-from cosimla_dsl.methods.base import Analysis
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.estimator import ChainEstimator
 from cosimla_dsl.methods.reduced_chain.closing import closed_off
 from cosimla_dsl.methods.reduced_chain.design import Design
 from cosimla_dsl.methods.reduced_chain.growth import GrowingSet
 from cosimla_dsl.methods.reduced_chain.merging import with_merged_exits
+from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
 from cosimla_dsl.methods.reduced_chain.paths import stops_at
 from cosimla_dsl.methods.reduced_chain.sets import counted, enumerate_set, members
-from cosimla_dsl.methods.transient.estimators import with_window
+from cosimla_dsl.methods.remedies import (
+    Adopt,
+    CloseOff,
+    Grow,
+    MergeExits,
+    Search,
+)
 from cosimla_dsl.simulation.space import Space
-from cosimla_dsl.structure.pilot import PilotRun
 
 # A set is worth closing off if its edge is this unlikely. For a chain with no drift, n states give about 1 / n.
 _CONTAINED = 1e-9
@@ -29,54 +34,49 @@ _NESTING, _LINE_NESTING = 2.0, 1.5
 _GROWN_RUN, _GROWN_ANSWER = 16, 4
 
 
-class Cosimla(ChainEstimator):
+class Cosimla(ReducedChainMethod):
     name = "cosimla"
-    serves = Need.ALL | Need.DEADLINE
-    shares_starts = True
-    allocations = ("equal", "optimal", "sampled")
+    serves = ReducedChainMethod.serves | Need.SEVERAL_STARTS
 
-    @classmethod
-    def start_timed(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:
-        return with_window(context, measures, cls.name, "truncation" if context.model.truncation else None)
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
+    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
+        super().__init__(context, measures)
         self._growing = None if context.model.truncation else GrowingSet(context)
-        self.can_grow = bool(self._growing)
+        self.can_grow = self.needs_pilot = bool(self._growing)
         self._closed = self._escaping = False
         self._unmerged: Ints | None = None  # if exits are merged, the rows that must start paths all the same
         self._space = self._growing.space if self._growing else enumerate_set(context, "truncation")
-        self.design = self._lay_out()
+        self.use(self._lay_out())
         if not self._growing:
             del self._space  # a given set is laid out once, and the design has all that is needed of it
         elif (pilot := context.structure.settled).runaway and not context.structure.may_reach_target(pilot):
-            self.close_off(escaping=True)
+            self._close_off(CloseOff(escaping=True))
 
-    def grow(self, scores: Floats, steps_needed: float) -> None:
-        if self.context.budget.affords_rounds(_GROWN_RUN):
-            self._enlarge(lambda growing: growing.grow(self._by_exit(scores), steps_needed))
-
-    def search(self, scores: Floats, most_states: int, precaution: bool = False) -> None:
-        if not self.context.budget.affords_rounds(_GROWN_RUN if precaution else _GROWN_ANSWER):
-            return
-        if self._closed:
-            self._enlarge(GrowingSet.push_edge)
-        else:
-            self._enlarge(lambda growing: growing.search(self._by_exit(scores), most_states))
-
-    def adopt(self, pilot: PilotRun) -> None:
-        if not self.context.model.regeneration:
-            self._enlarge(lambda growing: growing.extend(pilot.ranked, 2 * growing.space.row_count, np.inf))
+    def redesign(self, remedy: Remedy) -> None:
+        affords_rounds = self.context.budget.affords_rounds
+        match remedy:
+            case Grow(scores, steps_needed) if affords_rounds(_GROWN_RUN):
+                self._enlarge(lambda growing: growing.grow(self._by_exit(scores), steps_needed))
+            case Search(scores, most_states, precaution) if affords_rounds(_GROWN_RUN if precaution else _GROWN_ANSWER):
+                if self._closed:
+                    self._enlarge(GrowingSet.push_edge)
+                else:
+                    self._enlarge(lambda growing: growing.search(self._by_exit(scores), most_states))
+            case Adopt(pilot) if not self.context.model.regeneration:
+                self._enlarge(lambda growing: growing.extend(pilot.ranked, 2 * growing.space.row_count, np.inf))
+            case CloseOff():
+                self._close_off(remedy)
+            case MergeExits(keep):
+                self._merge_exits(keep)
 
     def is_near(self, state: State) -> bool:
         return bool(self._growing and self._growing.is_near(state))
 
-    def close_off(self, escaping: bool = False, cheaply: bool = False, last_resort: bool = False) -> None:
-        growing = self._growing
+    def _close_off(self, remedy: CloseOff) -> None:
+        growing, escaping, last_resort = self._growing, remedy.escaping, remedy.last_resort
         if not growing or self._closed or self.context.model.regeneration or not len(growing.exits):
             return
         if not (escaping or last_resort or growing.is_line):
-            if cheaply:
+            if remedy.cheaply:
                 return
             self._enlarge(lambda growing: growing.outgrow_the_mass(_CONTAINED))
             if not growing.edge_mass < _CONTAINED:
@@ -87,9 +87,9 @@ class Cosimla(ChainEstimator):
         self._closed, self._escaping = True, escaping
         why = "some paths escape" if escaping else "paths outside it are too slow to simulate"
         self.context.log.reasons.append(f"A was closed off, because {why}; its growth shows how far off that is")
-        self.design = self._lay_out()
+        self.use(self._lay_out())
 
-    def merge_exits(self, keep: Ints | None = None) -> None:
+    def _merge_exits(self, keep: Ints | None) -> None:
         if self.context.starts is not None:  # what is unlikely from one start may be likely from another
             return
         if keep is not None and self._unmerged is not None:
@@ -100,12 +100,13 @@ class Cosimla(ChainEstimator):
             return
         design = self._lay_out()
         if len(design.strata) != len(self.design.strata):
-            self.design = design
+            self.use(design)
 
-    def _by_exit(self, scores: Floats) -> Floats:
-        """Scores by stratum, as scores for every exit."""
+    def _by_exit(self, scores: Floats | None) -> Floats:
+        """Scores by stratum, as scores for every exit. An exit with several tilts gets the largest of their scores."""
         spread = np.zeros(self.design.size)
-        spread[self.design.strata] = scores
+        if scores is not None:
+            np.maximum.at(spread, self.sample.rows, np.nan_to_num(scores))
         return spread[~self._space.known]
 
     def _enlarge(self, action: Callable[[GrowingSet], object]) -> None:
@@ -114,7 +115,7 @@ class Cosimla(ChainEstimator):
             action(self._growing)
             shrunk, self._space = self._space is not self._growing.space, self._growing.space
             if shrunk or self._space.row_count > size:
-                self.design = self._lay_out()
+                self.use(self._lay_out())
 
     def _lay_out(self) -> Design:
         space = self._space
@@ -137,7 +138,7 @@ class Cosimla(ChainEstimator):
 
     def _closed_design(self, starts: Ints) -> Design:
         structure, anchors = self.context.structure, None
-        if self.context.compiled.request.horizon.is_endless:
+        if self.context.horizon.is_endless:
             anchors = np.concatenate([structure.typical, *(mode.pilot.ranked for mode in structure.landscape.modes)])
         factor = _LINE_NESTING if self._growing and self._growing.is_line else _NESTING
         return closed_off(self._space, starts, anchors, self._escaping, factor)

@@ -3,31 +3,23 @@
 from collections.abc import Sequence
 
 from cosimla_dsl.measures.base import Measure, Need
-from cosimla_dsl.methods.base import Analysis
-from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.estimator import ChainEstimator
+from cosimla_dsl.methods.context import Context, too_many_for_exact
 from cosimla_dsl.methods.reduced_chain.design import Design
+from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
 from cosimla_dsl.methods.reduced_chain.sets import counted
-from cosimla_dsl.methods.transient.estimators import too_many_for_exact, with_window
 from cosimla_dsl.simulation.space import Space
 
 
-class Exact(ChainEstimator):
+class Exact(ReducedChainMethod):
     name = "exact"
-    allocations = ("equal", "optimal")
-    takes_tilts = False
-    serves = Need.ALL | Need.DEADLINE
-    shares_starts = True
+    serves = Need.LONG_RUN | Need.SEVERAL_STARTS
 
-    @classmethod
-    def start_timed(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:
-        return with_window(context, measures, cls.name, "all", follows=False)
-
-    def __init__(self, context: Context, space: Space | None = None) -> None:
-        super().__init__(context)
+    def __init__(self, context: Context, measures: Sequence[Measure], space: Space | None = None) -> None:
+        """`space` has all reachable states, if they have been enumerated already."""
+        super().__init__(context, measures)
         if space is None:
             space, limit = context.new_space(), context.options.max_states
             context.log.progress("enumerating", None)
             if not space.explore(context.seeds, "all", limit):
                 raise too_many_for_exact(limit)
-        self.design = Design(space.states, 0, f"all {counted(len(space))}", space.exact_rows())
+        self.use(Design(space.states, 0, f"all {counted(len(space))}", space.exact_rows()))

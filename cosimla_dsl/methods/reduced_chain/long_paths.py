@@ -4,26 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.methods.reduced_chain.designer import Designer
+from cosimla_dsl.inference.error_terms import Remedy
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.reduced_chain.design import Design
 from cosimla_dsl.methods.reduced_chain.paths import Experiment, Task, run_task
+from cosimla_dsl.methods.remedies import Adopt, CloseOff, MergeExits
 from cosimla_dsl.runtime import lanes, sampler
 from cosimla_dsl.runtime.assembler import LONG_JUMP
 from cosimla_dsl.simulation import faults
-from cosimla_dsl.simulation.accumulators import Report
-from cosimla_dsl.simulation.budget import USUAL_STEPS
+from cosimla_dsl.simulation.budget import LEAST_PATH_LIMIT
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.pilot import PilotRun
 
+if TYPE_CHECKING:
+    from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
+
 _FIRST_PATIENCE = 1 << 18  # steps of one path before it is looked into: about a millisecond
 _MORE_PATIENCE = 16  # the factor by which that grows, so that repeating a task wastes little
-_FOLLOWED = 1 << 22  # steps for which one path is followed alone, to see whether it comes back
-_PATH_SHARE = 16  # one path may take this part of the limit on steps
-_LEAST_ALLOWANCE = 2**28  # steps of one task
 _LONE_PATH_COST = 8  # plain steps for each of a path that was given up: it ran with idle lanes, or beside others
 _TRIAL_PATHS = 64
 _FIRST_PATHS_WORK = 1.2e8  # for one path from each start; a probe runs eight
@@ -32,108 +36,86 @@ _MOST_ADOPTIONS = 8  # a chain that settles in ever new places is running away
 
 
 class PathRunner:
-    def __init__(self, designer: Designer) -> None:
-        self._designer, self._context = designer, designer.context
-        self._patience, self._adoptions = _FIRST_PATIENCE, 0
-        self._experiment = Experiment(self._context.program, None)
+    """It changes no design itself. It yields the remedies that may help, as `Method.extend` does."""
 
-    def run(self, tasks: list[Task]) -> Iterator[Report]:
-        """Yield the reports in order. A task with a long path runs again, with the same digits and more patience.
+    def __init__(self, context: Context) -> None:
+        self._context, self._patience, self._adoptions = context, _FIRST_PATIENCE, 0
+        self._experiment = Experiment(context.program, None)
 
-        If the designer changes its design instead, the reports end early.
+    def run(self, method: ReducedChainMethod, tasks: list[Task]) -> Iterator[Remedy]:
+        """Merge the tasks' reports into the method's sample.
+
+        A task with a long path runs again, with the same digits and a higher limit on the steps of a path.
         """
-        done, design = 0, self._designer.design
-        if self._experiment.stops is not design.stops:
-            self._experiment = replace(self._experiment, stops=design.stops)
-            if self._designer.can_grow and self._paths_are_costly():
-                self._designer.merge_exits()
-        allowance, clock = self._allowance, self._context.budget.clock
-        while done < len(tasks) and self._designer.design is design:
-            seconds = clock.left_with_grace
+        context, done = self._context, 0
+        if self._experiment.stops is not method.design.stops:
+            self._experiment = replace(self._experiment, stops=method.design.stops)
+            if method.can_grow and self._paths_are_costly(method.design):
+                yield MergeExits()
+        allowance = context.budget.task_limit(context.step_work)
+        while done < len(tasks):
+            seconds = context.budget.clock.left_with_grace
             left = [
                 replace(task, patience=self._patience, allowance=allowance, seconds=seconds) for task in tasks[done:]
             ]
             try:
-                for report in self._context.pool.map(run_task, self._experiment, left):
+                for report in context.pool.map(run_task, self._experiment, left):
+                    method.sample.merge(report)
                     done += 1
-                    yield report
             except KernelFault as fault:
                 if fault.status == lanes.PAUSED:
-                    raise faults.too_long(allowance) from None
+                    raise faults.too_long(int(allowance)) from None
                 if fault.status != lanes.STRANDED:
                     raise
-                self._context.meter.overhead += self._patience * self._context.step_work * _LONE_PATH_COST
-                self._rescue(fault.state, bool(tasks[done].tilted))
+                context.meter.overhead += self._patience * context.step_work * _LONE_PATH_COST
+                yield from self._look_into(method, fault.state, bool(tasks[done].tilted))
 
-    @property
-    def _allowance(self) -> int:
-        """The most steps of one task. A plan keeps within the budget, but the first paths come before any plan."""
-        options, limit = self._context.options, self._context.step_limit
-        if (options.paths or options.seconds) and not options.max_steps:
-            return 2**62
-        return int(limit if options.by_default else max(2 * limit, _LEAST_ALLOWANCE))
-
-    @property
-    def _most_patience(self) -> int:
-        """A lone path gains nothing from a vectorised step, so a budget in work does not lengthen the wait for it."""
-        options, limit = self._context.options, self._context.step_limit
-        return max(int(limit if options.counts_steps else min(limit, USUAL_STEPS)) // _PATH_SHARE, _FOLLOWED)
-
-    def _paths_are_costly(self) -> bool:
+    def _paths_are_costly(self, design: Design) -> bool:
         """Whether long jumps make a first path from every start take too long, to judge by a few of them."""
-        design, context = self._designer.design, self._context
+        context = self._context
         # Where A is left by small steps, paths come back beside their exits, and no exit can be written off.
         if len(design.strata) <= _TRIAL_PATHS or context.structure.longest_move <= LONG_JUMP:
             return False
         rows = design.strata[np.linspace(0, len(design.strata) - 1, _TRIAL_PATHS).astype(int)]
         each = int(_FIRST_PATHS_WORK / context.step_work / len(design.strata))
         affordable = _TRIAL_PATHS * max(each, _SHORT_PATH)
-        cells, ones = np.zeros(len(rows), np.int64), np.ones(len(rows), np.int64)
-        task = Task(context.streams.named("trial"), cells, rows, ones, design.states[rows], patience=affordable)
-        try:
-            return bool(run_task(self._experiment, task).sums[:, sampler.STEPS].sum() > affordable)
-        except KernelFault as fault:
-            if fault.status != lanes.STRANDED:
-                raise
-            return True
+        return self._trial_steps(design.states[rows], affordable, context.streams.named("trial")) > affordable
 
-    def _rescue(self, state: ir.State, tilted: bool) -> None:
-        """Wait longer for a path that may yet come back; else change the design, or give up."""
-        context, designer = self._context, self._designer
+    def _look_into(self, method: ReducedChainMethod, state: ir.State, tilted: bool) -> Iterator[Remedy]:
+        """Offer remedies for a path that has got stuck in this state. If none is taken, wait longer, or give up."""
+        context = self._context
         context.log.progress("following a long path", None)
         if tilted and self._patience > _FIRST_PATIENCE:
             raise faults.tilt_runs_away(context.model, state)
-        most = self._most_patience
-        design, exhausted = designer.design, self._patience >= most
+        limit = int(context.budget.path_limit(context.step_work, alone=True))
+        exhausted = self._patience >= limit
         # Sets that can grow take in a place where a path lingers, rather than wait for it.
-        if designer.can_grow or exhausted or not self._comes_back(state):
+        if method.can_grow or exhausted or not self._comes_back(state):
             pilot = context.structure.from_state(state)
-            self._redesign(state, pilot, exhausted)
-            if designer.design is not design:
-                return
-            if exhausted or (pilot.growing is None and not pilot.steady and not designer.can_grow):
+            yield from self._remedies(method, state, pilot, exhausted)
+            if exhausted or (pilot.growing is None and not pilot.steady and not method.can_grow):
                 raise self._refusal(state, pilot)
-        self._patience = min(_MORE_PATIENCE * self._patience, most)
+        self._patience = min(_MORE_PATIENCE * self._patience, limit)
 
-    def _redesign(self, state: ir.State, pilot: PilotRun, exhausted: bool) -> None:
-        """Change the design to suit what a pilot run from a long path's state has found, if the designer can."""
-        context, designer, design = self._context, self._designer, self._designer.design
-        endless = context.compiled.request.horizon.is_endless
+    def _remedies(
+        self, method: ReducedChainMethod, state: ir.State, pilot: PilotRun, exhausted: bool
+    ) -> Iterator[Remedy]:
+        """The changes that suit what a pilot run from the path's state has found, the best first."""
+        context, endless = self._context, self._context.horizon.is_endless
         if pilot.runaway:
             if not context.structure.may_reach_target(pilot):
-                designer.close_off(escaping=True)
+                yield CloseOff(escaping=True)
             return
-        lingers = not (pilot.steady or design.holds(pilot.ends).all())
-        if lingers and (pilot.growing is not None or designer.is_near(state)) and (endless or not pilot.leapt):
-            designer.close_off(cheaply=self._patience == _FIRST_PATIENCE, last_resort=exhausted and not endless)
-        if designer.design is design and (pilot.growing is None or pilot.leapt) and self._adoptions < _MOST_ADOPTIONS:
-            designer.adopt(pilot)
-            if designer.design is not design:
-                self._adoptions += 1
-                place = context.model.describe(pilot.ends[0])
-                context.log.reasons.append(f"a path settled near {place}, so the sets now include that place")
-        if designer.design is design and not lingers:
-            designer.merge_exits()
+        lingers = not (pilot.steady or method.design.holds(pilot.ends).all())
+        if lingers and (pilot.growing is not None or method.is_near(state)) and (endless or not pilot.leapt):
+            yield CloseOff(cheaply=self._patience == _FIRST_PATIENCE, last_resort=exhausted and not endless)
+        if (pilot.growing is None or pilot.leapt) and self._adoptions < _MOST_ADOPTIONS:
+            self._adoptions += 1
+            place = context.model.describe(pilot.ends[0])
+            yield Adopt(pilot, reason=f"a path settled near {place}, so the sets now include that place")
+            self._adoptions -= 1  # it was not taken
+        if not lingers:
+            yield MergeExits()
 
     def _refusal(self, state: ir.State, pilot: PilotRun) -> CosimlaError:
         model = self._context.model
@@ -143,15 +125,17 @@ class PathRunner:
             return faults.far_start(model, tuple(pilot.ranked[0].tolist()), self._patience)
         if pilot.growing is not None:
             return faults.too_slow(model, pilot.growing, state, self._patience)
-        return faults.lost(model, state, self._patience + _FOLLOWED)
+        return faults.lost(model, state, self._patience + LEAST_PATH_LIMIT)
 
     def _comes_back(self, state: ir.State) -> bool:
         stream = self._context.streams.named("followed path", *state)
-        zero, one = np.zeros(1, np.int64), np.ones(1, np.int64)
+        return self._trial_steps(np.array([state], np.int64), LEAST_PATH_LIMIT, stream) < np.inf
+
+    def _trial_steps(self, starts: Ints, limit: int, stream: tuple[int, ...]) -> float:
+        """The steps of one path from each start, in all. Infinite, if one has passed the limit."""
         try:
-            run_task(self._experiment, Task(stream, zero, zero, one, np.array([state], np.int64), patience=_FOLLOWED))
+            return float(run_task(self._experiment, Task.one_each(stream, starts, limit)).sums[:, sampler.STEPS].sum())
         except KernelFault as fault:
             if fault.status != lanes.STRANDED:
                 raise
-            return False
-        return True
+            return np.inf

@@ -3,7 +3,7 @@
 `complete` only changes the sampling: paths run for a fixed time and then finish their cycle.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,14 +14,14 @@ from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.sums import TIME, Sum
 from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.inference.tape import Value
+from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.measures.bias import Bias
-from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.methods.base import Reweighted
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.estimator import ChainEstimator
 from cosimla_dsl.methods.reduced_chain.chain import Chain
-from cosimla_dsl.methods.reduced_chain.method import ChainAnalysis
+from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
 from cosimla_dsl.methods.reduced_chain.paths import Task
-from cosimla_dsl.methods.reduced_chain.sample import Runner, Sample
+from cosimla_dsl.methods.reduced_chain.sample import Sample
 from cosimla_dsl.runtime import sampler
 
 NEEDS_CYCLES = "--low-bias needs cycles: --estimator regen or splitting, or semi-regen with --allocation path"
@@ -30,27 +30,38 @@ _LONG_PATH = 1 << 18  # steps of a timed path: long beside a cycle, and short en
 _GROUPS = 64  # with fewer cycles than this, a group is one cycle
 _STEP = 0.01  # in a group's weight, for a second difference
 
-# The results when one group of cycles counts this many times.
-Reweighted = Callable[[int, float], Floats]
 
+class CycleMethod(ReducedChainMethod):
+    """A method whose paths are regenerative cycles, so that `--low-bias` applies."""
 
-class CycleEstimator(ChainEstimator):
-    """An estimator whose paths are regenerative cycles, so that `--low-bias` applies."""
+    serves = ReducedChainMethod.serves | Need.CYCLES | Need.ONE_PATH
 
-    has_cycles = True
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        self.fixed_cycles = bool(context.options.low_bias)
+    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
+        super().__init__(context, measures)
+        # The number of cycles is part of a correction, so such a sample is planned first and then made in one go.
+        self.needs_pilot = bool(context.options.low_bias)
+        self.divisible = not self.needs_pilot
         self._timed: TimedSample | None = None
 
-    def new_sample(self, tilts: tuple[int, ...], planned: Ints, costs: Floats, sections: int) -> Sample:
+    def restart(self, planned: Ints) -> None:
         if self.context.options.low_bias not in _TIMED:
-            return super().new_sample(tilts, planned, costs, sections)
+            return super().restart(planned)
         cycle_time = self._timed.cycle_time if self._timed else 0.0
-        self._timed = TimedSample(self.design, self.context.program, tilts, planned, costs, sections)
+        self.sample = self._timed = TimedSample(
+            self.design, self.context.program, self._tilts, planned, self.costs, self.least
+        )
         self._timed.cycle_time = cycle_time
-        return self._timed
+
+    def biases(self, values: Floats, reweighted: Reweighted) -> Floats | None:
+        if not (correction := {"jackknife": jackknife, "taylor": taylor}.get(self.context.options.low_bias or "")):
+            return None
+        groups = min(_GROUPS, int(self.counts[0]), int(np.sum(self.sample.cell_strata == 0)))
+
+        def with_weight(group: int, weight: float) -> Floats:
+            """The values when one group of cycles counts this many times."""
+            return reweighted(groups, lambda numbers: np.where(numbers == group, weight, 1))
+
+        return correction(values, groups, with_weight)
 
 
 class TimedSample(Sample):
@@ -59,8 +70,8 @@ class TimedSample(Sample):
     cycle_time = 0.0
     long_paths = 0
 
-    def extend(self, counts: Ints, costs: Floats, stream: tuple[int, ...], run: Runner) -> None:
-        super().extend(counts, costs, stream, run)
+    def finish(self, counts: Ints) -> None:
+        super().finish(counts)
         # A timed path holds as many cycles as fit, not as many as were asked for.
         cycles = self.sums[self.entries[:, 1] == self.rows[0], sampler.PATHS].sum()
         self.cycle_time = self.by_stratum(sampler.SUMS + TIME_COLUMN)[0] / (cycles or 1.0)
@@ -79,10 +90,12 @@ class TimedSample(Sample):
 class PlugInMean(Bias):
     """`plug-in`: the average up to the deadline, less the estimated bias constant over the time."""
 
+    needs = Need.AVERAGES | Need.CYCLES
+
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model, at_jump=True)
 
-    def solve(self, chain: Chain) -> Value:
+    def solve(self, chain: Chain) -> Value:  # type: ignore[override]
         mean, sample = chain.outcome(self.class_means(chain)), chain.rows.sample
         if not (isinstance(sample, TimedSample) and sample.long_paths) or chain.class_count > 1:
             return mean
@@ -97,26 +110,12 @@ class PlugInMean(Bias):
         return mean + ((until_deadline(self.reward) - sample.long_paths * bias) / until_deadline(TIME) - mean.data)
 
 
-def jackknife(estimates: Floats, groups: int, reweighted: Reweighted) -> Floats:
+def jackknife(estimates: Floats, groups: int, reweighted: Callable[[int, float], Floats]) -> Floats:
     """The bias, from leaving each group out in turn."""
     return (groups - 1) * (np.mean([reweighted(group, 0.0) for group in range(groups)], axis=0) - estimates)
 
 
-def taylor(estimates: Floats, groups: int, reweighted: Reweighted) -> Floats:
+def taylor(estimates: Floats, groups: int, reweighted: Callable[[int, float], Floats]) -> Floats:
     """The bias, as half the second derivative along each group. For a mean it is −Σ (Y − ατ) τ / (Σ τ)²."""
     bends = [reweighted(group, 1 + _STEP) + reweighted(group, 1 - _STEP) - 2 * estimates for group in range(groups)]
     return np.asarray(np.sum(bends, axis=0) / (2 * _STEP**2))
-
-
-def biases(
-    analysis: Analysis, values: Floats, solve: Callable[[int, Callable[[Ints], Floats]], Floats]
-) -> Floats | None:
-    """The bias of each value, if the form in use finds that by resampling.
-
-    `solve(groups, weigh)` gives the values when the cycles are dealt into groups, each weighted by its number.
-    """
-    correction = {"jackknife": jackknife, "taylor": taylor}.get(analysis.context.options.low_bias or "")
-    if not (correction and isinstance(analysis, ChainAnalysis)):
-        return None
-    groups = min(_GROUPS, int(analysis.counts[0]), int(np.sum(analysis.sample.cell_strata == 0)))
-    return correction(values, groups, lambda group, weight: solve(groups, lambda g: np.where(g == group, weight, 1)))

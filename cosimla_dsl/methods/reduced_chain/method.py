@@ -1,26 +1,46 @@
-"""The reduced chain: some rows exact, the others estimated from paths, and linear algebra on them all."""
+"""What the methods of a reduced chain share: some rows exact, the others estimated from paths, and algebra on all."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 
+from cosimla_dsl import ir
 from cosimla_dsl.algebra import Precedent, ReducedChain
 from cosimla_dsl.arrays import Floats, Ints
-from cosimla_dsl.measures.base import Measure
-from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.inference.error_terms import Cause, Remedy
+from cosimla_dsl.inference.solution import Column
+from cosimla_dsl.inference.tape import Tape
+from cosimla_dsl.measures.base import Measure, Need
+from cosimla_dsl.methods.base import Method
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.evidence import Check, Evidence
+from cosimla_dsl.methods.forced_moves import ForcedMoves
 from cosimla_dsl.methods.reduced_chain.chain import Chain
-from cosimla_dsl.methods.reduced_chain.designer import Designer
+from cosimla_dsl.methods.reduced_chain.checks import (
+    balance,
+    closed_classes,
+    closed_off,
+    cut_tails,
+    merged_exits,
+    valley,
+)
+from cosimla_dsl.methods.reduced_chain.design import Design
+from cosimla_dsl.methods.reduced_chain.forced_moves import forced_in_chain
 from cosimla_dsl.methods.reduced_chain.long_paths import PathRunner
 from cosimla_dsl.methods.reduced_chain.rows import Rows
+from cosimla_dsl.methods.reduced_chain.sample import Sample
 from cosimla_dsl.runtime import sampler
 from cosimla_dsl.runtime.lanes import FOR_REWARDS, FOR_TIME, PLAIN
+from cosimla_dsl.structure.landscape import Mode
 from cosimla_dsl.work import charge
 
 _PATH_WORK, _PATH_WORK_PER_VARIABLE = 20.0, 15.0  # to start a path, and to book it where it ends
 _PATH_WORK_PER_CLOCK = 50.0
 # Serial work, which tells only with many exits: to deal a cell its paths, and to use one entry in a solve.
 _CELL_WORK, _ENTRY_WORK = 700.0, 300.0
+
 _TILTS: dict[str, tuple[int, ...]] = {
     "off": (PLAIN,),
     "joint": (FOR_REWARDS,),
@@ -28,22 +48,54 @@ _TILTS: dict[str, tuple[int, ...]] = {
 }
 
 
-class ChainAnalysis(Analysis):
-    """A unit of work is one path. A stratum is a row that paths start from, once for each kind of tilt."""
+class ReducedChainMethod(Method):
+    """A subclass decides which rows there are, and passes that design to `use`.
 
-    def __init__(self, designer: Designer, measures: Sequence[Measure]) -> None:
-        super().__init__(designer.context, measures)
-        self.designer, self.name = designer, designer.name
-        self.needs_pilot = designer.can_grow or designer.fixed_cycles
-        self.divisible = not designer.fixed_cycles
-        self._tilts = _TILTS[self.context.options.importance or "off"]
-        self._tilts += (FOR_TIME,) * (self.context.options.importance == "measure" and self.context.model.has_time_tilt)
-        self._runner, self._careful = PathRunner(designer), False
+    A unit of work is one path. A stratum is a row that paths start from, once for each kind of tilt.
+    """
+
+    serves = Need.LONG_RUN | Need.TILTS
+    weighs_classes = True
+    checks: ClassVar[Mapping[Cause, Check]] = {
+        Cause.DRAW_TAIL: cut_tails.draw_tail,
+        Cause.TICK_TABLE: cut_tails.end_of_tick_table,
+        Cause.ABSORPTION: closed_classes.late_absorption,
+        Cause.VALLEY: valley.unweighed_crossings,
+        Cause.CLOSED_OFF: closed_off.remainder,
+        Cause.MERGED_EXITS: merged_exits.borrowed_paths,
+        Cause.CLOSED_CLASS: closed_classes.unproved_class,
+        Cause.ROUNDING: balance.verify,
+    }
+
+    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
+        super().__init__(context, measures)
+        self._tilts = _TILTS[context.options.importance or "off"]
+        if context.options.importance == "measure" and context.model.has_time_tilt:
+            self._tilts += (FOR_TIME,)
+        self._runner, self._careful = PathRunner(context), False
         self._algebra: ReducedChain | None = None  # of the last solve, whose ordering and factors save work
         self._precedent: Precedent | None = None  # what is left of it after `let_go`
         self._stalled = False  # iteration has failed on an earlier design
         self._paths_per_step = 0.0
-        self._take_design()
+
+    def use(self, design: Design) -> None:
+        """Go on with these rows, and an empty sample."""
+        starts = self.context.starts
+        if starts is not None and design.starts is None:
+            design = replace(design, starts=design.rows_of(starts))
+        self.design, self.description = design, design.description
+        self.states = design.exact_count or (design.stops.known if design.stops else 0)  # of A; with no A, of K
+        self.is_complete = not (len(design.strata) or design.closure)
+        if last := self._algebra or self._precedent:
+            self._stalled, self._algebra, self._precedent = last.stalled, None, None
+        self.costs = np.ones(len(design.strata) * len(self._tilts))
+        self.restart(np.zeros(len(self.costs), np.int64))
+
+    @property
+    def reasons(self) -> list[str]:
+        last = self._algebra or self._precedent
+        solver = [f"the reduced chain was solved by {last.method}"] if last else []
+        return [*super().reasons, *solver]
 
     @property
     def counts(self) -> Ints:
@@ -63,32 +115,26 @@ class ChainAnalysis(Analysis):
     def paths_per_unit(self) -> Floats:
         return self.sample.by_stratum(sampler.PATHS) / self.sample.started
 
-    @property
-    def reasons(self) -> list[str]:
-        last = self._algebra or self._precedent
-        solver = [f"the reduced chain was solved by {last.method}"] if last else []
-        return [*super().reasons, *solver]
-
     def restart(self, planned: Ints) -> None:
-        self.sample = self.designer.new_sample(self._tilts, planned, self.costs, self.least)
+        self.sample = Sample(self.design, self.context.program, self._tilts, planned, self.costs, self.least)
 
-    def extend(self, counts: Ints, stream: tuple[int, ...]) -> bool:
+    def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterator[Remedy]:
         sample, steps, paths = self.sample, self.sample.steps, self.sample.paths
         if not len(counts):
-            return True
-        if self.redesign(lambda: sample.extend(counts, self.costs, stream, self._runner.run)):
-            return False
+            return
+        with self.context.compiled.explaining():
+            yield from self._runner.run(self, sample.tasks(counts, self.costs, stream))
+        sample.finish(counts)
         self.context.meter.steps += sample.steps - steps
         self.context.meter.paths += sample.paths - paths
         charge(_CELL_WORK * len(sample.cell_strata))
         self.costs, self.usage = sample.costs, sample.usage
         self._paths_per_step = sample.paths / max(sample.steps, 1)
-        return True
 
     def solve(self, cell_weights: Floats | None = None) -> Chain:
         options = self.context.options
         charge(_ENTRY_WORK * len(self.sample.entries))
-        rows = Rows(self.sample, self.context.compiled.request.columns, options.importance or "off", cell_weights)
+        rows = Rows(self.sample, self.context.compiled.columns, options.importance or "off", cell_weights)
         if cell_weights is None:
             self.let_go()
         like = self._algebra.hand_on() if self._algebra else self._precedent
@@ -97,41 +143,48 @@ class ChainAnalysis(Analysis):
             self._algebra, self._precedent = chain.algebra, None
         return chain
 
+    def sections_of(self, count: int) -> Ints:
+        return self.sample.sections_of(count)
+
+    def by_start(self, measure: Measure, solution: Chain) -> Column:
+        starts = self.context.starts
+        if starts is None:
+            column = super().by_start(measure, solution)
+        elif not (column := measure.by_start(solution)):  # type: ignore[assignment]
+            alike = measure.forgets_start and solution.class_count == 1
+            values = (measure.solve(solution.from_start(number)) for number in range(1 if alike else len(starts)))
+            table = np.array([(value.data, Tape.of(value).solver_error) for value in values], float)
+            column = Column(*np.broadcast_to(table.T, (2, len(starts))))
+        return column._replace(certain=solution.stops_at_once)
+
     def let_go(self) -> None:
         if self._algebra:
             self._precedent, self._algebra = self._algebra.hand_on(), None
 
-    def sections_of(self, count: int) -> Ints:
-        return self.sample.sections_of(count)
+    @property
+    def exact_states(self) -> Ints:
+        design = self.design
+        return design.states[design.exact.known] if design.exact else design.states[:0]
 
-    def grow(self, scores: Floats, steps_needed: float) -> bool:
-        return self.redesign(lambda: self.designer.grow(self.by_row(scores), steps_needed))
+    def reaches(self, mode: Mode) -> bool:
+        return bool(self.design.holds(mode.pilot.ranked).any())
+
+    def is_near(self, state: ir.State) -> bool:
+        """Whether a few steps can lead from this state into a set that can grow."""
+        return False
+
+    def force_rare_moves(self, evidence: Evidence[Any, Any]) -> ForcedMoves | None:
+        return forced_in_chain(evidence)
+
+    def refine(self, remedy: Remedy) -> list[Method]:
+        design = self.design
+        with self.context.compiled.explaining():
+            self.redesign(remedy)
+        return [] if self.design is design else [self]
+
+    def redesign(self, remedy: Remedy) -> None:
+        """Change to another design with `use`, if the remedy calls for one that this method can make."""
 
     def solve_carefully(self, careful: bool) -> bool:
         changed, self._careful = careful != self._careful, careful
         return changed
-
-    def by_row(self, scores: Floats) -> Floats:
-        """The largest of the scores of each row's kinds of paths."""
-        return scores.reshape(len(self._tilts), -1).max(axis=0)
-
-    def redesign(self, action: Callable[[], object]) -> bool:
-        """Do something after which the designer may have a new design, and return whether it has."""
-        with self.context.compiled.explaining():
-            action()
-        changed = self.designer.design is not self.design
-        if changed:
-            self._take_design()
-        return changed
-
-    def _take_design(self) -> None:
-        design, starts = self.designer.design, self.context.starts
-        if starts is not None and design.starts is None:
-            design = self.designer.design = replace(design, starts=design.rows_of(starts))
-        self.design = design
-        self.description, self.approximate = design.description, self.designer.approximate
-        self.states = design.exact_count or (design.stops.known if design.stops else 0)  # of A; with no A, of K
-        if last := self._algebra or self._precedent:
-            self._stalled, self._algebra, self._precedent = last.stalled, None, None
-        self.costs = np.ones(len(design.strata) * len(self._tilts))
-        self.restart(np.zeros(len(self.costs), np.int64))

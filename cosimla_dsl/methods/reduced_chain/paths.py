@@ -74,10 +74,16 @@ class Task:
 
     tilted: int = lanes.PLAIN
     patience: int = 0  # the most steps that a cycle may take
-    allowance: int = 2**62  # the most steps of the whole task
+    allowance: float = math.inf  # the most steps of the whole task
     seconds: float = math.inf  # and its most time, under --seconds
     deadline: float = 0.0
     rotation: int = 1  # the cells that a long path deals its cycles to
+
+    @classmethod
+    def one_each(cls, stream: tuple[int, ...], starts: Ints, patience: int) -> "Task":
+        """One path from each start, for a trial. Each is a cell of its own."""
+        cells = np.arange(len(starts))
+        return cls(stream, cells, np.zeros_like(cells), np.ones_like(cells), starts, patience=patience)
 
 
 def run_task(experiment: Experiment, task: Task) -> Report:

@@ -11,7 +11,7 @@ from scipy import sparse
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.sums import SURVIVAL, TIME, Score, Sum
 from cosimla_dsl.inference.interval import Spread
-from cosimla_dsl.inference.solution import PATH_ROUNDING, Term
+from cosimla_dsl.inference.solution import PATH_ROUNDING, Slope
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.methods.reduced_chain.sample import Sample
 from cosimla_dsl.runtime import sampler
@@ -50,6 +50,11 @@ class Rows:
         return early.joined(late)
 
     @property
+    def states(self) -> Ints:
+        """The state of each row."""
+        return np.concatenate([self.sample.design.states, self.sample.absorbed.states])
+
+    @property
     def paths(self) -> Floats:
         return np.bincount(self._rows, self._sums[:, sampler.PATHS] * self.cell_weights[self._cells], self.size).astype(
             float
@@ -65,7 +70,7 @@ class Rows:
         key, estimated = self.key, self.estimated
 
         def backward(gradient: Floats, tape: Tape) -> None:
-            tape.terms[key].append(Term(what, gradient))
+            tape.terms[key].append(Slope(what, gradient))
             tape.solver_error += PATH_ROUNDING * np.sum(np.abs(gradient * data), where=estimated)
 
         return Value(data, backward if len(self._rows) else None)
@@ -76,7 +81,7 @@ class Rows:
         outflow = matrix @ np.ones(self.size)
 
         def backward(gradient: Floats, tape: Tape) -> None:
-            tape.terms[self.key].append(Term(what, gradient, values.data))
+            tape.terms[self.key].append(Slope(what, gradient, values.data))
             tape.send(values, gradient @ matrix - gradient * outflow)
             if tape.with_errors:
                 size = np.abs(values.data)
@@ -111,14 +116,14 @@ class Rows:
         keys, times = keys[keys[:, 2] == distribution], times[keys[:, 2] == distribution]
         return keys[:, 1], keys[:, 3:], times * self._share_of(TIME, keys[:, 0], keys[:, 1])
 
-    def spread(self, terms: list[Term]) -> Spread:
+    def spread(self, terms: list[Slope]) -> Spread:
         strata, exposure = self.sample.rows, self.exposure(terms)
         exposures = exposure[strata]
         if len(exposures):  # the rows that a long path meets on its way
             exposures[0] += np.delete(exposure, strata).sum()
         return Spread.of(self.sample.scatter(self.influences(terms)), exposures, self.sample.started)
 
-    def influences(self, terms: list[Term]) -> Floats:
+    def influences(self, terms: list[Slope]) -> Floats:
         """How far each cell pulls a result from where the other cells of its rows would put it."""
         pulls = defaultdict[int, Floats](lambda: np.zeros(len(self._rows)))
         for term in terms:
@@ -133,7 +138,7 @@ class Rows:
             influences += np.bincount(self._cells, pull, len(influences))
         return influences
 
-    def exposure(self, terms: list[Term]) -> Floats:
+    def exposure(self, terms: list[Slope]) -> Floats:
         """For each row: how far a result might move if its paths had done something that none was seen to do."""
         exposure = np.zeros(self.size)
         for term in terms:

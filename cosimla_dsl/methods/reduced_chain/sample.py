@@ -5,9 +5,6 @@ sums by start and end. So memory does not grow with the steps, and the cells are
 observations from which every variance is estimated.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any
-
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
@@ -23,9 +20,6 @@ from cosimla_dsl.simulation.space import Space
 from cosimla_dsl.simulation.usage import joined_usage
 
 _CELLS = 1024  # enough to show the skew and the tail of their distribution; memory grows with them
-
-# Runs tasks and yields their reports in order.
-Runner = Callable[[list[Any]], Iterator[Any]]
 
 
 class Sample:
@@ -81,13 +75,14 @@ class Sample:
     def paths(self) -> int:
         return round(self.by_stratum(sampler.PATHS).sum())
 
-    def extend(self, counts: Ints, costs: Floats, stream: tuple[int, ...], run: Runner) -> None:
-        """Go on until each stratum has had `counts` starts."""
-        counts = np.maximum(counts, self.started)
-        due = self._dealt(counts) - self._dealt(self.started)
-        for report in run(self._tasks(due, costs[self.cell_strata], stream)):
-            self._merge(report)
-        self.started = counts
+    def tasks(self, counts: Ints, costs: Floats, stream: tuple[int, ...]) -> list[Task]:
+        """The tasks that bring each stratum up to `counts` starts. Their reports go to `merge`, in order."""
+        due = self._dealt(np.maximum(counts, self.started)) - self._dealt(self.started)
+        return self._tasks(due, costs[self.cell_strata], stream)
+
+    def finish(self, counts: Ints) -> None:
+        """Note that the tasks for these counts have all been merged."""
+        self.started = np.maximum(counts, self.started)
 
     def _dealt(self, counts: Ints) -> Ints:
         """The starts of each cell, when those of each stratum are dealt out to its cells in turn."""
@@ -138,7 +133,7 @@ class Sample:
             np.concatenate([states[where], starts[~pooled]]),
         )
 
-    def _merge(self, report: Report) -> None:
+    def merge(self, report: Report) -> None:
         entries, self.usage = report.entries, joined_usage([self.usage, report.usage])
         if len(report.absorbing):
             self.absorbed.explore(report.absorbing)

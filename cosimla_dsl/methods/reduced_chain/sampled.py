@@ -1,5 +1,6 @@
 """`cosimla --allocation sampled`: the original method, with one pooled row (Zheng, Infanger and Glynn 2022, §2)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,28 +10,29 @@ from scipy import sparse
 from cosimla_dsl.algebra import ReducedChain
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.measures.base import Need
+from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.estimator import ChainEstimator
 from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla
+from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
 from cosimla_dsl.methods.reduced_chain.paths import stops_at
 from cosimla_dsl.methods.reduced_chain.sets import counted
 from cosimla_dsl.runtime.hash_table import HashTable
 
 
-class Sampled(ChainEstimator):
+class Sampled(ReducedChainMethod):
     """Every exit leads at once to one more row, whose paths start where a cycle from K leaves A."""
 
-    serves = Need.AVERAGES | Need.OCCUPATION
+    name = Cosimla.name
+    serves = Need.TIME_AVERAGES | Need.TILTS
     refusal = "--allocation sampled forgets where a path left A, which `{kind}` needs"
 
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        self.name = Cosimla.name
-        self.design = design = Cosimla(context).design
+    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
+        super().__init__(context, measures)
+        design = Cosimla(context, measures).design
         exact, exits, size = design.exact, design.strata, design.size
         assert exact
         if not (design.stops and len(exits)):
+            self.use(design)
             return
         home = np.flatnonzero(design.stops.rows >= 0)
         if context.model.regeneration and len(home) > 1:
@@ -48,7 +50,7 @@ class Sampled(ChainEstimator):
         exact = exact.joined(exact.blank(1)).passing_on(exits, np.full(len(exits), size), int(home[0]))
         table = HashTable(context.program.width)
         table.add(design.states[home])
-        self.design = replace(
+        pooled = replace(
             design,
             states=np.concatenate([design.states, design.states[exits[:1]]]),
             description=f"A: {counted(size - len(exits))}, K: {context.model.describe(design.states[home[0]])}",
@@ -57,6 +59,7 @@ class Sampled(ChainEstimator):
             stops=stops_at(table, home, np.zeros(size + 1, np.bool_)),
             pool=(design.states[exits], leaving),
         )
+        self.use(pooled)
 
     def _stationary(self, moves: Any, exits: Ints, home: int) -> Any:
         """Of the chain that goes straight home from each exit. On the exits it is the law of where a cycle leaves A."""

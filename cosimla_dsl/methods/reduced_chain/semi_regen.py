@@ -1,27 +1,33 @@
 """`semi-regen`: paths from each state of K until K (Calvin, Glynn and Nakayama 2006, §3)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.errors import UsageError
+from cosimla_dsl.inference.error_terms import Remedy
+from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.reduced_chain.design import Design
-from cosimla_dsl.methods.reduced_chain.low_bias import NEEDS_CYCLES, CycleEstimator
+from cosimla_dsl.methods.reduced_chain.low_bias import NEEDS_CYCLES, CycleMethod
 from cosimla_dsl.methods.reduced_chain.paths import stops_at
 from cosimla_dsl.methods.reduced_chain.sets import counted, enumerate_set, likely_states
+from cosimla_dsl.methods.remedies import (
+    Adopt,
+)
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation import faults
 from cosimla_dsl.structure.pilot import PilotRun
 
 
-class SemiRegen(CycleEstimator):
+class SemiRegen(CycleMethod):
     """With `--allocation path` only a home state starts paths. They run on through K until they are home again."""
 
     name = "semi-regen"
-    shares_starts = runs_clocks = True
+    serves = CycleMethod.serves | Need.SEVERAL_STARTS | Need.CLOCKS
     size = 32  # of a K that a pilot run chooses
 
     @classmethod
@@ -33,22 +39,28 @@ class SemiRegen(CycleEstimator):
             raise UsageError(NEEDS_CYCLES)
         return replace(options, allocation="path")
 
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
+    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
+        super().__init__(context, measures)
         self._table = HashTable(context.program.width)
         self._homes = context.initial[:0]
         given = None if context.model.has_clocks else self._given_set()
         self._chosen = given is None
         if given is None:
-            self.adopt(context.structure.settled)
+            self._adopt(context.structure.settled)
             context.log.reasons.append("K holds the most visited states of a pilot run")
             return
         self._table.add(given)
         if context.options.allocation == "path":
             self._homes = self._visited_most(context.structure.settled)
-        self.design = self._lay_out()
+        self.use(self._lay_out())
 
-    def adopt(self, pilot: PilotRun) -> None:
+    def redesign(self, remedy: Remedy) -> None:
+        match remedy:
+            case Adopt(pilot):
+                self._adopt(pilot)
+
+    def _adopt(self, pilot: PilotRun) -> None:
+        """Add a pilot run's most visited states to K, unless the model gives K."""
         before = len(self._table), len(self._homes)
         if self.context.model.has_clocks and not pilot.runaway:
             pilot = self._renewing(pilot)
@@ -59,14 +71,14 @@ class SemiRegen(CycleEstimator):
         if self.context.options.allocation == "path":
             self._homes = np.unique(np.concatenate([self._homes, self._visited_most(pilot)]), axis=0)
         if (len(self._table), len(self._homes)) != before:
-            self.design = self._lay_out()
+            self.use(self._lay_out())
 
     def _renewing(self, pilot: PilotRun) -> PilotRun:
         """With clocks, a path ends in K only on a step that leaves none of the old ones set."""
         context = self.context
         if run := context.structure.renewals(pilot).run:
             return run
-        if context.compiled.request.horizon.is_endless:
+        if context.horizon.is_endless:
             raise faults.never_fresh(context.model)
         return PilotRun(context.initial[None])  # paths have to go all the way to the target
 

@@ -1,15 +1,16 @@
 """`splitting`: the chain also regenerates away from the return state (Andradóttir, Calvin and Glynn 1995)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.errors import CosimlaError, UsageError
-from cosimla_dsl.measures import KINDS
-from cosimla_dsl.measures.base import Need
+from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.reduced_chain.design import Design
-from cosimla_dsl.methods.reduced_chain.low_bias import CycleEstimator
+from cosimla_dsl.methods.reduced_chain.low_bias import CycleMethod
 from cosimla_dsl.methods.reduced_chain.paths import Splits, stops_at
 from cosimla_dsl.methods.reduced_chain.regen import Regen
 from cosimla_dsl.methods.reduced_chain.sets import PROBE_ENTRIES, counted
@@ -23,7 +24,7 @@ _MOST_PAIRS = 1 << 22  # of a source and a target
 _SLIGHT = 0.01  # a split of several steps with a smaller λ would mostly keep better ones from beginning
 
 
-class Splitting(CycleEstimator):
+class Splitting(CycleMethod):
     """m steps from x to y regenerate with the chance λ(x) Q(s, y) / Q(x, y), where Q = P^m.
 
     λ(x) is min_y Q(x, y) / Q(s, y). The one row is that of a cycle which starts with a draw from Q(s, ·). λ is computed
@@ -34,12 +35,12 @@ class Splitting(CycleEstimator):
     """
 
     name = "splitting"
-    serves = Need.ALL & ~Need.SCORES
+    serves = CycleMethod.serves & ~Need.SCORES
     refusal = "--estimator splitting cannot give a `{kind}`: its regenerations themselves move with the parameter"
 
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        plain, steps = Regen(context).design, context.options.split_steps
+    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
+        super().__init__(context, measures)
+        plain, steps = Regen(context, measures).design, context.options.split_steps
         assert plain.stops
         if plain.stops.known > 1:
             raise CosimlaError(
@@ -56,12 +57,12 @@ class Splitting(CycleEstimator):
         splits = Splits(steps, origins, pairs, chances.ravel())
         over = f" over {steps} steps" * (steps > 1)
         description = f"{plain.description}, split{over} on {counted(len(sources))}"
-        pooled = steps == 1 or not any(Need.PATH_ENDS in KINDS[node.kind].needs for node in context.compiled.nodes)
+        pooled = steps == 1 or all(measure.needs in Need.TIME_AVERAGES for measure in measures)
         states = np.concatenate([plain.states[:1] if pooled else landing.vectors, context.initial])
         rows = np.zeros(len(targets), np.int64) if pooled else np.arange(len(targets))
         stops = stops_at(landing, rows, np.zeros(len(states), np.bool_), splits=splits)
         pool = (space.states[targets], law / law.sum()) if pooled else None
-        self.design = Design(states, len(states) - 1, description, None, np.arange(len(states)), stops, pool)
+        self.use(Design(states, len(states) - 1, description, None, np.arange(len(states)), stops, pool))
 
     @classmethod
     def settle(cls, options: Options) -> Options:

@@ -4,31 +4,20 @@ from collections.abc import Sequence
 
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.measures.base import Measure, Need
-from cosimla_dsl.methods.base import Analysis
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.estimator import ChainEstimator
 from cosimla_dsl.methods.reduced_chain.closing import returning
 from cosimla_dsl.methods.reduced_chain.growth import GrowingSet
+from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
 from cosimla_dsl.methods.reduced_chain.sets import counted, enumerate_set
-from cosimla_dsl.methods.transient.estimators import with_window
 
 
-class Truncation(ChainEstimator):
+class Truncation(ReducedChainMethod):
     name = "truncation"
     approximate = True
-    allocations = ("equal", "optimal")
-    takes_tilts = False
-    serves = Need.ALL | Need.DEADLINE
+    serves = Need.LONG_RUN
 
-    @classmethod
-    def start_timed(cls, context: Context, measures: Sequence[Measure]) -> list[Analysis]:
-        """What leaves the set is lost. That bounds the error of a probability, so this is no approximation."""
-        return with_window(
-            context, measures, cls.name, "truncation" if context.model.truncation else None, follows=False
-        )
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
+    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
+        super().__init__(context, measures)
         given = context.model.truncation
         if given and not context.new_space().holds("truncation", context.initial)[0]:
             raise CosimlaError(
@@ -44,4 +33,4 @@ class Truncation(ChainEstimator):
         else:
             space = GrowingSet(context).space
         description = f"A: {counted(space.row_count)}{' (chosen automatically)' * (not given)}"
-        self.design = returning(space, int(space.table.find(context.initial)[0]), description)
+        self.use(returning(space, int(space.table.find(context.initial)[0]), description))

@@ -80,7 +80,7 @@ def _outnumbers(context: Context, limit: int) -> bool:
 
 def _goes_far(context: Context) -> bool:
     """Whether a scout has got further than the longest of the usual moves could take it through a probe's states."""
-    if not context.compiled.request.horizon.is_endless:  # scouts do not stop at a target
+    if not context.horizon.is_endless:  # scouts do not stop at a target
         return False
     distance = np.abs(context.structure.scouts.states - context.initial).max(initial=0)
     return bool(distance / context.structure.longest_move > 4 * PROBE_STATES)

@@ -12,6 +12,7 @@ import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.inference.resampling import systematic_resample
 from cosimla_dsl.methods.restart.basins import Basin, Ladder, Mover
 from cosimla_dsl.methods.restart.kernel import RUNGS, SLACK
 
@@ -69,10 +70,9 @@ class _Law:
         powers = 2.0 ** np.arange(1, int(math.log2(self.importance[-1])) + 1)
         return self.levels[np.searchsorted(self.importance, powers)]
 
-    def resample(self, count: int, uniform: float) -> tuple[Ints, Floats]:
-        """Systematic resampling in proportion to weight times importance: the paths chosen, and their new weights."""
-        shares = np.cumsum(self.weights * self.importance)
-        chosen = np.searchsorted(shares, (np.arange(count) + uniform) / count * shares[-1])
+    def resample(self, count: int, random: np.random.Generator) -> tuple[Ints, Floats]:
+        """Choose paths in proportion to weight times importance. Return their numbers, and their new weights."""
+        chosen = systematic_resample(self.weights * self.importance, np.zeros(len(self.order), np.int64), count, random)
         return self.order[chosen], 1 / self.importance[chosen]
 
     def _tails(self, amounts: Floats) -> Floats:
@@ -110,7 +110,7 @@ class _Ensemble:
                 self._adapt(float(np.mean(np.abs(law.rungs_at(levels) - before))))
             levels[moved.ended] = -np.inf
             law = _Law(levels, self.weights, payoffs * ~moved.ended)
-            chosen, weights = law.resample(self.size, self.mover.random.random())
+            chosen, weights = law.resample(self.size, self.mover.random)
             self.places, self.weights = self.mover.renewed(moved)[chosen], weights / weights.sum()
             before = -np.log2(weights)
         return _Law(*map(np.concatenate, zip(*kept, strict=True)))

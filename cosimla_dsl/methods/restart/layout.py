@@ -31,6 +31,8 @@ SETTLED = 8  # memories after which a path has forgotten its start, to 3 parts i
 _OUTDONE = 12  # rungs; a route that is so much rarer than another to the same event is followed no further
 # Nanoseconds: for a look, without its formulas; for a clone, and each of its variables; to resample a pilot's path.
 _LOOK_WORK, _CLONE_WORK, _WORK_PER_VARIABLE, _RESAMPLING = 30.0, 60.0, 6.0, 100.0
+_HARDLY_EVER = 1e-3  # of a pilot run's states. For a commoner event, other methods gain more than cloning does
+_MOST_MODES = 4  # each has a ladder to each other
 _AGES = 32  # at which young paths are looked at
 
 
@@ -43,8 +45,8 @@ class Layout:
 
     def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
         self._context, model = context, context.model
-        self.budget = context.options.steps or context.step_limit  # the steps of the whole run
-        self.has_target = context.compiled.request.horizon.until is not None
+        self.budget = context.run_steps  # the steps of the whole run
+        self.has_target = context.horizon.until is not None
         self.mixes = True  # whether every basin's paths forgot their starts within a pilot run
         self._ascents: dict[int, list[Ascent]] = {}  # by basin
         self._movers = 0
@@ -229,3 +231,24 @@ class Layout:
 def _distinct(events: list[Event]) -> list[Event]:
     """Several modes may find the same one."""
     return list({(event.measure, event.switches, event.text, len(event.levels)): event for event in events}.values())
+
+
+def has_rare_event(context: Context, measure: Measure) -> bool:
+    """Whether the measure rests on a condition that a pilot run hardly ever meets, and a level leads there."""
+    states = context.structure.settled.snapshots.reshape(-1, context.program.width)
+    return any(
+        event.levels and (not event.condition or frequency(context.model, event.condition, states) < _HARDLY_EVER)
+        for event in rare_events(context.model, measure, states)
+    )
+
+
+def has_few_valleys(context: Context) -> bool:
+    """Whether the chain has a few modes with valleys between them, which clones can cross.
+
+    They cannot make a slow rule fire, and so do not weigh the two sides of one.
+    """
+    if not context.horizon.is_endless:
+        return False
+    landscape = context.structure.landscape
+    by_valleys = not (landscape.escapes or any(mode.by_switch for mode in landscape.modes))
+    return by_valleys and 1 < len(modes_of(context)) <= _MOST_MODES

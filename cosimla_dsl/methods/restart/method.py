@@ -1,25 +1,34 @@
 """Long paths in each basin, with their clones. A cell is one segment of one trunk in every basin."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
+from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.batches import Segments
-from cosimla_dsl.measures.base import Measure
-from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.inference.error_terms import Cause, Remedy
+from cosimla_dsl.measures.base import Measure, Need
+from cosimla_dsl.methods.base import Method, without_path_count
 from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.evidence import Check
+from cosimla_dsl.methods.restart import checks
 from cosimla_dsl.methods.restart.basins import FOR_EVER, Basin
 from cosimla_dsl.methods.restart.families import Growth, Harvest, new_trunks, run_growth, states_of
 from cosimla_dsl.methods.restart.kernel import TALLY
 from cosimla_dsl.methods.restart.layout import SETTLED, Layout
 from cosimla_dsl.methods.restart.solution import Basins, Joining
+from cosimla_dsl.options import Options
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.lanes import LANES
+from cosimla_dsl.simulation.budget import LEAST_PATH_LIMIT
 from cosimla_dsl.simulation.workspace import KernelFault
+from cosimla_dsl.structure.landscape import Mode
 from cosimla_dsl.structure.rare_events import Event
 
 _SEGMENTS, _FEWEST_SEGMENTS = 16, 2  # of each trunk in a sample, as planned
@@ -27,9 +36,8 @@ _TRUNKS = 16, 16 * LANES  # the fewest and the most
 _MEMORIES = 4  # in a segment, if the sample can afford it; neighbours are then nearly independent
 _YOUNG_SHARE = 1 / 8  # of the settled paths' work, for the paths from the initial state; they seldom matter
 _LONGEST_INTERVAL = 64  # steps between looks where nothing is cloned; looks then cost next to nothing
-_PATIENCE_SHARE, _LEAST_PATIENCE = 1 / 1024, 1 << 20  # of the run's steps, for one path
-# One task may take so many times its expected steps; or this share of the run's, or so many, if that is more.
-_OVERRUN, _ALLOWANCE_SHARE, _LEAST_ALLOWANCE = 16, 1 / 4, 1 << 25
+# One task may take so many times its expected steps, or this share of the run's steps if that is more.
+_OVERRUN, _TASK_SHARE = 16, 1 / 4
 
 
 class Grove:
@@ -57,17 +65,27 @@ class Grove:
         return self.length * self.interval
 
 
-class Cloning(Analysis):
+class Restart(Method):
     """Its one stratum counts steps, those of clones too. The budget, not the cores, sets the number of trunks."""
 
-    weighs_modes = True
+    name = "multilevel"
+    serves = Need.AVERAGES | Need.SPREAD | Need.FIRST_PASSAGE | Need.CLOCKS | Need.CLONES | Need.ONE_PATH
+    refusal = "--estimator multilevel gives only `mean`, `variance`, `total` and `reach`, not `{kind}`"
+    checks: ClassVar[Mapping[Cause, Check]] = {
+        Cause.UNSETTLED_BASIN: checks.unsettled_basin,
+        Cause.RARE_LEAP: checks.rare_leap,
+        Cause.SECOND_ROUTE: checks.second_route,
+        Cause.FEW_ANCESTORS: checks.few_ancestors,
+    }
 
-    def __init__(self, context: Context, measures: Sequence[Measure], name: str) -> None:
+    @classmethod
+    def settle(cls, options: Options) -> Options:
+        return without_path_count(options)
+
+    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
         super().__init__(context, measures)
-        self.name, self.costs = name, np.ones(1)
         self.layout = layout = Layout(context, measures)
         self.joining = Joining(len(layout.basins[0].events), layout.has_target)
-        self.pursued = frozenset(node for event in layout.events for node in event.nodes)
         shares = [_YOUNG_SHARE if 0 < basin.lifespan < FOR_EVER else 1.0 for basin in layout.basins]
         self.groves = [
             Grove(context.program, *each) for each in zip(layout.basins, np.divide(shares, sum(shares)), strict=True)
@@ -92,12 +110,20 @@ class Cloning(Analysis):
         return self.context.step_work + looks * self.layout.look_work + self._clones_per_step * self.layout.clone_work
 
     @property
-    def ends(self) -> Ints:
+    def visited(self) -> Ints:
         return np.concatenate([states_of(grove.trunks) for grove in self.groves])[:, : self.context.program.width]
 
     @property
     def plain_steps(self) -> float:
         return float(self._done * self._trunks * min(grove.segment_steps for grove in self.groves))
+
+    @cached_property
+    def pursued(self) -> frozenset[ir.Expr]:
+        return frozenset(node for event in self.layout.events for node in event.nodes)
+
+    def reaches(self, mode: Mode) -> bool:
+        """Each mode that the pilot runs have found is a basin, with paths of its own."""
+        return True
 
     def hits(self, event: Event) -> Floats:
         """By cell and basin: the weight of the looks at which it held."""
@@ -117,14 +143,14 @@ class Cloning(Analysis):
         self._done = self._steps = 0
         self.tallies = self.tallies[:0]
 
-    def extend(self, counts: Ints, stream: tuple[int, ...]) -> bool:
+    def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
         """The first segments show what one costs, since the ladders may be wrong about that."""
         if not self._done:
             self._grow(_FEWEST_SEGMENTS, (*stream, 0))
         each = sum(grove.steps for grove in self.groves) / self._done
         if (more := round((int(counts[0]) - self._steps) / max(each, 1))) > 0:
             self._grow(self._done + more, (*stream, 1))
-        return True
+        return ()
 
     def solve(self, cell_weights: Floats | None = None) -> Basins:
         return self.solved(self.tallies, cell_weights)
@@ -143,11 +169,12 @@ class Cloning(Analysis):
 
     def _grow(self, stop: int, stream: tuple[int, ...]) -> None:
         """Run every trunk up to this segment."""
-        budget, groups = self.layout.budget, np.split(np.arange(self._trunks), max(2, self._trunks // LANES))
+        budget, groups = self.context.budget, np.split(np.arange(self._trunks), max(2, self._trunks // LANES))
         expected = max(each.brood * each.segment_steps for each in self.groves) * len(groups[0]) * (stop - self._done)
-        affordable = _ALLOWANCE_SHARE * self.context.budget.step_limit(self.step_work)
-        allowance = max(_OVERRUN * expected, affordable, _LEAST_ALLOWANCE)
-        limits = int(max(_PATIENCE_SHARE * budget, _LEAST_PATIENCE)), allowance
+        # Clones that multiply without bound must be stopped, however much the run may take.
+        affordable = _TASK_SHARE * budget.step_limit(self.step_work)
+        allowance = max(_OVERRUN * expected, affordable, _OVERRUN * LEAST_PATH_LIMIT / 2)
+        limits = int(max(budget.path_limit(self.context.step_work), LEAST_PATH_LIMIT / 4)), allowance
         tasks = [
             Growth(
                 (*stream, b, k), each.basin, each.trunks[group], each.interval, each.length, self._done, stop, *limits

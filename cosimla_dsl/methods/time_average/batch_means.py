@@ -1,15 +1,21 @@
 """A time average over long paths, with the warm-up removed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.inference.batches import Batches, Segments
-from cosimla_dsl.measures.base import Measure
-from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.inference.error_terms import Cause, Remedy
+from cosimla_dsl.measures.base import Measure, Need
+from cosimla_dsl.methods.base import Method, without_path_count
 from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.evidence import Check, Evidence
+from cosimla_dsl.methods.forced_moves import ForcedMoves, forced_in_time_average
+from cosimla_dsl.methods.time_average.checks import separate_regions
+from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.agenda import USAGE
 from cosimla_dsl.runtime.lanes import LANES
 from cosimla_dsl.simulation.accumulators import add_by_key
@@ -38,14 +44,20 @@ def _tasks_for(paths: int, program: Program) -> int:
     return max(min(paths, 2), paths // lanes_for(program))
 
 
-class BatchMeans(Analysis):
+class BatchMeans(Method):
     """Its one stratum counts steps. The budget, not the cores, sets the number of paths."""
 
-    description = "batch means"
+    name, description = "time-average", "batch means"
+    serves = Need.TIME_AVERAGES | Need.CLOCKS | Need.ONE_PATH
+    refusal = "--estimator time-average gives only means, variances and distributions, not `{kind}`"
+    checks: ClassVar[Mapping[Cause, Check]] = {Cause.SEPARATE_REGIONS: separate_regions}
 
-    def __init__(self, context: Context, measures: Sequence[Measure], name: str) -> None:
+    @classmethod
+    def settle(cls, options: Options) -> Options:
+        return without_path_count(options)
+
+    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
         super().__init__(context, measures)
-        self.name, self.costs = name, np.ones(1)
         self._ends = context.structure.settled.resumable  # where each path is; the warm-up starts with the pilot run
         self._done = 0  # segments of each path
         self.segments = Segments(1, 1, 0)
@@ -55,7 +67,7 @@ class BatchMeans(Analysis):
         return np.array([self.steps])
 
     @property
-    def ends(self) -> Ints:
+    def visited(self) -> Ints:
         return self._ends[:, : self.context.program.width]
 
     @property
@@ -74,11 +86,11 @@ class BatchMeans(Analysis):
         self._ends = self._ends[np.arange(paths) % len(self._ends)]
         self.usage: Floats = np.zeros((program.timetable.size, USAGE.length))
 
-    def extend(self, counts: Ints, stream: tuple[int, ...]) -> bool:
+    def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
         paths, length, steps = self.segments.paths, self.segments.length, self.steps
         wanted = max(round(int(counts[0]) / (length * paths)), 3 * self._warm_up + 1)
         if wanted <= self._done:  # an instalment may be less than a segment
-            return True
+            return ()
         groups = np.split(np.arange(paths), _tasks_for(paths, self.context.program))
         segments, staggered = wanted - self._done, self.context.program.has_clocks and not self._done
         walks = [
@@ -91,13 +103,16 @@ class BatchMeans(Analysis):
         self._ends, self._done = np.concatenate([trail.ends for trail in trails]), wanted
         self.usage = joined_usage([self.usage, *(trail.usage for trail in trails)])
         self.context.meter.steps += self.steps - steps + sum(trail.lead for trail in trails)
-        return True
+        return ()
 
     def solve(self, cell_weights: Floats | None = None) -> Batches:
         return Batches(self.segments, self.context.compiled.request.columns, cell_weights)
 
     def sections_of(self, count: int) -> Ints:
         return self.segments.sections_of(count)
+
+    def force_rare_moves(self, evidence: Evidence[Any, Any]) -> ForcedMoves | None:
+        return forced_in_time_average(evidence, cut_short=True)
 
     def _unrelated(self, paths: int) -> int:
         """Make ready at least so many paths with no common past, and return how many.

@@ -16,17 +16,19 @@ from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.readings import Bounded, Gauge, Reading
 from cosimla_dsl.inference.tape import Tape
-from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.measures.base import Measure, Need
+from cosimla_dsl.methods import base
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.transient.base import DeadlineAnalysis, gauges_of
+from cosimla_dsl.methods.transient.base import TransientMethod, gauges_of
 from cosimla_dsl.methods.transient.exits import Frontier
 from cosimla_dsl.methods.transient.forward import Passage
-from cosimla_dsl.methods.transient.limits import Limits, fits, relative_goal
+from cosimla_dsl.methods.transient.limits import Limits, fits, given_window, relative_goal
 from cosimla_dsl.methods.transient.window import Window
 from cosimla_dsl.result.answers import EXACT_RTOL
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.simulation.budget import SECOND
 from cosimla_dsl.simulation.swarm import Timekeeping
+from cosimla_dsl.simulation.workspace import USUAL_CUT
 
 _DRAW_CUT = 1e-40
 _FIRST_ROOM, _GROWTH = 256, 2  # states beyond the starts; and the factor of each growth
@@ -35,31 +37,33 @@ _CHEAP = 0.1 * SECOND  # a window with no more work grows for digits that nobody
 _SURPLUS = 0.1  # of the goal
 
 
-class Backward(DeadlineAnalysis):
+class BackwardProjection(TransientMethod):
     """Its readings are arrays, by start."""
 
-    def __init__(self, context: Context, measures: Sequence[Measure], name: str, window: Window | None = None) -> None:
-        """A given window stays as it is."""
-        super().__init__(context, measures, None)
-        self.name, self._limits = name, Limits.of(context, alone=window is not None)
-        grows, window = window is None, window or Window(context.compiled, _DRAW_CUT, context.seeds)
-        size = self._limits.states if fits(context.model, context.options) else _GROWTH * window.size + _FIRST_ROOM
-        while True:
-            grows = grows and window.fill_safely(min(size, self._limits.states))
-            began = context.budget.serial
-            self._take(_Sweeper(context, window, self._limits.work).passage(gauges_of(measures)))
-            work, size = context.budget.serial - began, _GROWTH * window.size
-            grows &= not window.is_whole and window.size < self._limits.states and window.numbers < self._limits.numbers
-            aim = EXACT_RTOL if work < _CHEAP else relative_goal(context.options)
-            if not grows or _DEARER * work > self._limits.work or self._meets(_SURPLUS * aim):
-                break
-        self.states = window.size
-        self.description = f"A: {'all ' * window.is_whole}{counted(window.size, 'state')}"
+    name = "cosimla"
+    serves = Need.DEADLINE | Need.SEVERAL_STARTS
 
-    def _take(self, passage: Passage) -> None:
-        self.passage, self.readings = passage, passage.readings
-        for stale in ("ranges", "beyond"):
-            vars(self).pop(stale, None)
+    def __init__(self, context: Context, measures: Sequence[Measure], passage: Passage) -> None:
+        super().__init__(context, measures, passage)
+        self.readings = passage.readings
+        self.description = f"A: {'all ' * passage.window.is_whole}{counted(self.states, 'state')}"
+
+    @classmethod
+    def start(cls, context: Context, measures: Sequence[Measure]) -> list[base.Method]:
+        """Solve on ever larger projections, until the goal is met or the next would cost too much."""
+        given = given_window(context, USUAL_CUT)
+        grows, limits = given is None, Limits.of(context, alone=given is not None)
+        window = given or Window(context.compiled, _DRAW_CUT, context.seeds)
+        size = limits.states if fits(context.model, context.options) else _GROWTH * window.size + _FIRST_ROOM
+        while True:
+            grows = grows and window.fill_safely(min(size, limits.states))
+            began = context.budget.serial
+            solved = cls(context, measures, _Sweeper(context, window, limits.work).passage(gauges_of(measures)))
+            work, size = context.budget.serial - began, _GROWTH * window.size
+            grows &= not window.is_whole and window.size < limits.states and window.numbers < limits.numbers
+            aim = EXACT_RTOL if work < _CHEAP else relative_goal(context.options)
+            if not grows or _DEARER * work > limits.work or solved._meets(_SURPLUS * aim):
+                return [solved]
 
     def _meets(self, rtol: float) -> bool:
         solution = self.solve()

@@ -3,35 +3,41 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
-from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.inference.error_terms import Cause, Remedy
 from cosimla_dsl.inference.readings import Gauge, Reading
+from cosimla_dsl.inference.solution import Column
 from cosimla_dsl.inference.tape import Tape
 from cosimla_dsl.ir.intervals import Interval, hull
-from cosimla_dsl.ir.ranges import reachable_box, reward_range
-from cosimla_dsl.measures.base import Measure
-from cosimla_dsl.measures.timed import TimedMeasure
-from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.ir.ranges import reward_range
+from cosimla_dsl.measures.base import Measure, Need
+from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.evidence import Check
 from cosimla_dsl.methods.transient.beyond import Beyond
+from cosimla_dsl.methods.transient.checks import lost_probability
 from cosimla_dsl.methods.transient.forward import Passage
-from cosimla_dsl.methods.transient.solution import Timed
+from cosimla_dsl.methods.transient.solution import TransientSolution
 
 
 def gauges_of(measures: Sequence[Measure]) -> list[Gauge]:
     """By time."""
-    gauges = (gauge for measure in measures if isinstance(measure, TimedMeasure) for gauge in measure.gauges)
+    gauges = (gauge for measure in measures for gauge in measure.gauges)
     return sorted(gauges, key=lambda gauge: gauge.time)
 
 
-class DeadlineAnalysis(Analysis):
+class TransientMethod(Method):
     """As it stands it simulates nothing, and answers from the readings of a `passage`."""
 
+    serves = Need.DEADLINE
+    checks: ClassVar[Mapping[Cause, Check]] = {Cause.LOST_PROBABILITY: lost_probability}
     readings: Mapping[Gauge, Reading]
 
     def __init__(self, context: Context, measures: Sequence[Measure], passage: Passage | None) -> None:
@@ -50,26 +56,26 @@ class DeadlineAnalysis(Analysis):
     def restart(self, planned: Ints) -> None:
         pass
 
-    def extend(self, counts: Ints, stream: tuple[int, ...]) -> bool:
-        return True
+    def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
+        return ()
 
-    def solve(self, cell_weights: Floats | None = None) -> Timed:
-        return Timed(self.readings, self.ranges)
+    def solve(self, cell_weights: Floats | None = None) -> TransientSolution:
+        return TransientSolution(self.readings, self.ranges)
 
     def sections_of(self, count: int) -> Ints:
         return np.zeros(0, np.int64)
 
-    def narrowed(self, factor: float, must: bool, wanted: Sequence[Measure]) -> list[Analysis] | None:
-        """Analyses of the same measures, in which the lost mass costs those that are `wanted` this factor less.
+    def by_start(self, measure: Measure, solution: TransientSolution) -> Column:
+        value = measure.solve(solution)
+        tape = Tape.of(value)
+        errors = tape.solver_error + self.lost_error(solution, tape)[0]
+        values, errors = np.broadcast_arrays(np.atleast_1d(value.data), errors)
+        return Column(values, errors, value.complement, has_all_errors=True)
 
-        Unless it `must`, only if that is cheap.
-        """
-        return None
-
-    @cached_property
-    def measure_at(self) -> dict[ir.Measure, Measure]:
-        """By its place in the queries."""
-        return {measure.leaf: measure for measure in self.measures}
+    def restricted_to(self, measures: Sequence[Measure]) -> Method:
+        other = copy(self)
+        other.measures, other.gauges = measures, gauges_of(measures)
+        return other
 
     @cached_property
     def ranges(self) -> dict[Gauge, Interval]:
@@ -80,25 +86,21 @@ class DeadlineAnalysis(Analysis):
                 values = self.passage.window.columns[:, context.compiled.columns[level]]
                 by_level[level] = float(values.min()), float(values.max())
             else:
-                by_level[level] = reward_range(context.model, level.operands[0], self.box)
+                by_level[level] = reward_range(context.model, level.operands[0], context.structure.box)
         return {gauge: hull([by_level[gauge.level], *[(1.0, 1.0)] * bool(gauge.killed)]) for gauge in self.gauges}
 
     @cached_property
-    def box(self) -> list[Interval]:
-        return reachable_box(self.context.model)
-
-    @cached_property
     def beyond(self) -> Beyond:
-        return Beyond(self.context, self.passage, self.gauges[-1].time, self.box)
+        return Beyond(self.context, self.passage, self.gauges[-1].time, self.context.structure.box)
 
     def is_bounded(self, gauge: Gauge) -> bool:
         most = max(map(abs, self.ranges[gauge]))
         return not most or most * gauge.span < math.inf
 
-    def lost_error(self, solution: Timed, tape: Tape) -> tuple[Floats, bool]:
+    def lost_error(self, solution: TransientSolution, tape: Tape) -> tuple[Floats, bool]:
         """What the mass that was lost could do to a result; and whether that is a bound, or only an estimate."""
         error, proved = np.zeros(()), True
-        for gauge, around, power, slope in tape.terms.get(solution.key, []):
+        for gauge, around, power, slope, _ in tape.terms.get(solution.key, []):
             reading = solution.readings[gauge]
             proved &= reading.proved
             if not np.any(reading.lost):

@@ -63,7 +63,7 @@ class Beyond:
         context = self._context
         if self._passage and (self._passage.is_whole or self._passage.exploding is not None):
             return self._passage.exploding
-        if not (self._deadline and may_explode(context.model)) or context.compiled.request.horizon.by_jumps:
+        if not (self._deadline and may_explode(context.model)) or context.horizon.by_jumps:
             return None
         starts = scout(context.program, self._states, context.initial[0], context.streams.named("scouts")).states
         course = follow_through_time(context.program, context.model, starts, np.full(len(starts), self._deadline))

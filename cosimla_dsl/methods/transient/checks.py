@@ -1,85 +1,96 @@
-"""What the mass that a window has lost could do to a measure with a deadline."""
+"""The errors that only a finite state projection has: the probability that it lost, and the exits that it thinned."""
 
-from dataclasses import replace
-from functools import partial
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cosimla_dsl import ir
-from cosimla_dsl.inference.estimate import Doubt
+from cosimla_dsl.inference.error_terms import Basis, Cause, ErrorTerm
 from cosimla_dsl.ir.rewriting import is_linear
-from cosimla_dsl.measures.base import Measure
-from cosimla_dsl.methods.evidence import Evidence
-from cosimla_dsl.methods.transient.base import DeadlineAnalysis
-from cosimla_dsl.methods.transient.solution import Timed
-from cosimla_dsl.methods.transient.stepped import LEAST_LEAK
+from cosimla_dsl.methods.evidence import WORTH_A_WARNING, Evidence
+from cosimla_dsl.methods.remedies import (
+    LoseLess,
+)
+from cosimla_dsl.methods.transient.limits import LEAST_LEAK
+from cosimla_dsl.methods.transient.solution import TransientSolution
 from cosimla_dsl.result.answers import EXACT_RTOL
 from cosimla_dsl.structure.explosion import explodes
 
-_WORTH_A_WARNING = 0.01  # of the value
+if TYPE_CHECKING:
+    from cosimla_dsl.methods.transient.base import TransientMethod
+    from cosimla_dsl.methods.transient.paths import IndependentPaths
+
+
 _UNDERFLOW = 1e6 * LEAST_LEAK  # a pass that may lose next to nothing still loses about so much
 _FIRST_ORDER = 1e-3  # of a measure; the next order then adds less to the error than the bound's own slack
-_NOT_LINEAR = (
-    "so much mass was not followed to the end that the interval of arithmetic on these measures is only a guess; "
-    "ask for each of them alone, or raise --max-states or --max-steps"
-)
-_OSCILLATES = (
-    "the law moves like a wave, and the implicit steps that so long a time needs may have smoothed that away; "
-    "try a shorter time, or raise --max-steps until the law is stepped"
-)
 
 
-def check(evidence: Evidence) -> Doubt | None:
-    analysis, solution, estimate = evidence.analysis, evidence.solution, evidence.estimate
-    assert isinstance(analysis, DeadlineAnalysis)
-    assert isinstance(solution, Timed)
-    gauges = [term.gauge for term in evidence.tape.terms.get(solution.key, [])]
-    if not all(map(analysis.is_bounded, gauges)) and (variable := analysis.beyond.exploding) is not None:
-        raise explodes(analysis.context.model, variable, f"so {estimate.query.name} has no value")
-    bound, proved = analysis.lost_error(solution, evidence.tape)
+def lost_probability(evidence: Evidence[TransientMethod, TransientSolution]) -> ErrorTerm | None:
+    """The lost probability times the range of what it could have earned. That is a bound if the reward has one."""
+    method, solution, estimate = evidence.method, evidence.solution, evidence.estimate
+    query, size, gauges = estimate.query, estimate.size, [slope.gauge for slope in evidence.slopes]
+    if not all(map(method.is_bounded, gauges)) and (variable := method.beyond.exploding) is not None:
+        raise explodes(method.context.model, variable, f"so {query.name} has no value")
+    bound, proved = method.lost_error(solution, evidence.tape)
     error, lost = float(bound), max((solution.readings[gauge].lost for gauge in gauges), default=0.0)
-    wanted = [analysis.measure_at[leaf] for leaf in ir.measures_in(estimate.query.value) if leaf in analysis.measure_at]
-    if doubt := _beyond_first_order(analysis, estimate.query, wanted):
-        return replace(doubt, error=error)
+    if (loss := _nonlinear_loss(evidence)) > _FIRST_ORDER:
+        remedy = LoseLess(evidence.measures, _FIRST_ORDER / loss, needed=True)
+        return ErrorTerm(Cause.LOST_PROBABILITY, error, serious=True, facts={"nonlinear": True}, remedy=remedy)
     if not error and proved:
         return None
-
-    size, query = estimate.size, estimate.query
-    undecided = bool(query.bound and abs(estimate.value - query.bound[1]) <= error) and lost > _UNDERFLOW
-    remedy = None
-    if undecided or not error <= min(EXACT_RTOL * size / 8, estimate.goal / 2):
-        must = not error <= estimate.goal / 2
-        factor = (
-            0.0 if undecided or not error < size else (estimate.goal / 2 if must else EXACT_RTOL * size / 8) / error
-        )
-        remedy = partial(analysis.narrowed, factor, must, wanted)
-    is_wide = not error <= max(_WORTH_A_WARNING * size, estimate.goal, estimate.width)
-    warning = _warning(analysis, lost, proved, is_linear(query.value)) if is_wide else None
-    if analysis.passage and analysis.passage.may_oscillate:
-        warning = warning or _OSCILLATES
-    return Doubt(warning, remedy, error=error, extrapolated=not proved, cut_off=lost > _UNDERFLOW, undecided=undecided)
-
-
-def _beyond_first_order(analysis: DeadlineAnalysis, query: ir.Query, wanted: list[Measure]) -> Doubt | None:
-    """The slopes of a product or a ratio say nothing while its measures are far from known, as where one is still 0."""
-    if is_linear(query.value) or not any(
-        np.max(analysis.readings[gauge].lost) > _UNDERFLOW for gauge in analysis.gauges
-    ):
-        return None
-    worst = max(map(analysis.relative_loss, wanted))
-    if worst <= _FIRST_ORDER:
-        return None
-    return Doubt(_NOT_LINEAR, partial(analysis.narrowed, _FIRST_ORDER / worst, True, wanted), extrapolated=True)
-
-
-def _warning(analysis: DeadlineAnalysis, lost: float, proved: bool, linear: bool) -> str | None:
-    """A proved interval needs none, however wide, unless its cause is the model's."""
-    if analysis.passage and analysis.passage.exploding is not None:
-        name = analysis.context.model.variables[analysis.passage.exploding].name
-        return f"the chain explodes: {name} passes every bound in finite time, with a probability of up to {lost:.2g}"
-    if proved or lost < _UNDERFLOW:
-        return None if linear or lost < _UNDERFLOW else _NOT_LINEAR
-    return (
-        f"a probability of {lost:.1g} was not followed to the end, and the reward has no bound, so the interval is "
-        "only a guess and the mean may be infinite; raise --max-states or --max-steps, or bound the reward"
+    facts = (
+        _unbounded_by(evidence, lost, proved)
+        if not error <= max(WORTH_A_WARNING * size, estimate.goal, estimate.width)
+        else {}
     )
+    is_serious = bool(facts) or bool(method.passage and method.passage.may_oscillate)
+    cause = Cause.LOST_PROBABILITY if lost > _UNDERFLOW or is_serious or not proved else Cause.ROUNDING
+    basis = Basis.PROVED if proved else Basis.HEURISTIC
+    return ErrorTerm(cause, error, basis, is_serious, facts, remedy=_remedy(evidence, error, lost))
+
+
+def thinned_exits(evidence: Evidence[IndependentPaths, TransientSolution]) -> ErrorTerm | None:
+    """Exits that were too many to keep were thinned at random. More paths cannot undo that."""
+    grain, payoffs = evidence.method.exits.grain, evidence.method.payoffs
+    if not grain:
+        return None
+    # The thinning is like a sample of scale / grain paths, and its error is two standard errors of that.
+    stderr = evidence.estimate.noise.stderr * math.sqrt(payoffs.units.sum() * grain / payoffs.scale)
+    return ErrorTerm(Cause.THINNED_EXITS, 2 * stderr, Basis.STATISTICAL)
+
+
+def _nonlinear_loss(evidence: Evidence[TransientMethod, TransientSolution]) -> float:
+    """The largest relative loss among the measures of a product or a ratio; 0 for a linear query.
+
+    Its slopes say nothing while its measures are far from known, as where one is still 0.
+    """
+    method = evidence.method
+    if is_linear(evidence.estimate.query.value):
+        return 0.0
+    has_lost = any(np.max(method.readings[gauge].lost) > _UNDERFLOW for gauge in method.gauges)
+    return max(map(method.relative_loss, evidence.measures)) if has_lost else 0.0
+
+
+def _remedy(evidence: Evidence[TransientMethod, TransientSolution], error: float, lost: float) -> LoseLess | None:
+    """Lose less if that is needed for the goal or for a verdict; or if it is cheap, for all the digits of `exact`."""
+    estimate, bound = evidence.estimate, evidence.estimate.query.bound
+    undecided = bound and abs(estimate.value - bound[1]) <= error and lost > _UNDERFLOW
+    needed = not error <= estimate.goal / 2
+    aim = estimate.goal / 2 if needed else EXACT_RTOL * estimate.size / 8
+    if error <= aim and not undecided:
+        return None
+    return LoseLess(evidence.measures, 0.0 if undecided or not error < estimate.size else aim / error, needed)
+
+
+def _unbounded_by(
+    evidence: Evidence[TransientMethod, TransientSolution], lost: float, proved: bool
+) -> dict[str, object]:
+    """The facts that make a wide term serious. A proved interval has none, unless its cause is the model's."""
+    passage = evidence.method.passage
+    if passage and passage.exploding is not None:
+        return {"exploding": evidence.context.model.variables[passage.exploding].name, "lost": lost}
+    if lost < _UNDERFLOW or (proved and is_linear(evidence.estimate.query.value)):
+        return {}
+    return {"nonlinear": True} if proved else {"unbounded": True, "lost": lost}

@@ -24,7 +24,7 @@ from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.transient.exits import ExitLog, Exits, Frontier, Timing
 from cosimla_dsl.methods.transient.keeper import Keeper
 from cosimla_dsl.methods.transient.ledger import Ledger
-from cosimla_dsl.methods.transient.limits import Limits, last_finite, relative_goal
+from cosimla_dsl.methods.transient.limits import last_finite, relative_goal
 from cosimla_dsl.methods.transient.window import Window
 from cosimla_dsl.simulation.swarm import Timekeeping
 from cosimla_dsl.work import OverAllowanceError, at_most, charge
@@ -79,7 +79,7 @@ class Forward:
         self._methods: list[Method] = []
         self._may_leap, self._may_oscillate = True, False
 
-    def run(self, limits: Limits) -> Passage:
+    def run(self) -> Passage:
         keeper = self._keeper
         with Team(self._context.options.threads or 1) as self._team:
             while self._marks:
@@ -88,7 +88,9 @@ class Forward:
                     self._meet()
                 elif method is not Method.STEPS:
                     self._leap(method)
-                elif not keeper.crowded and (self._can_finish() or keeper.spent < _HOPE * limits.work):
+                elif not keeper.crowded and (
+                    self._can_finish() or keeper.allowance.spent < _HOPE * keeper.allowance.work
+                ):
                     self._slice(self._slice_steps)
                 elif self._now == self._last_mark:  # paths that began now would count in the readings just taken
                     self._slice(1)
@@ -96,7 +98,7 @@ class Forward:
                     self._hand_over()
         is_whole = not (self._window.exit_count or self._window.cut_off or keeper.pruned)
         exits = self._exits.exits if self._ledger.followed else None
-        found = is_whole, keeper.largest, keeper.spent, tuple(dict.fromkeys(self._methods)), keeper.exploding
+        found = is_whole, keeper.largest, keeper.allowance.spent, tuple(dict.fromkeys(self._methods)), keeper.exploding
         return Passage(self._readings, self._window, self._frontier.exits, exits, *found, self._may_oscillate)
 
     @property
@@ -116,7 +118,7 @@ class Forward:
     def _method(self) -> Method:
         rates, duration = self._window.rates, self._ahead[-1] - self._now
         settled = has_settled(rates, self._law, duration, _SPREAD * self._leak)
-        method = Method.SETTLED if settled else method_for(rates, duration, self._keeper.left)
+        method = Method.SETTLED if settled else method_for(rates, duration, self._keeper.allowance.left)
         return method if self._may_leap or method in (Method.STILL, Method.FOR_EVER) else Method.STEPS
 
     def _can_finish(self, growth: float = 1.0) -> bool:
@@ -124,7 +126,7 @@ class Forward:
         work = (
             stepping_work(rates, self._time_left) + bool(self._ledger.followed) * logging * rates.pace * self._time_left
         )
-        return growth * work <= self._keeper.left
+        return growth * work <= self._keeper.allowance.left
 
     def _allowed(self, duration: float) -> float:
         """What may leak in this much time."""
@@ -230,7 +232,7 @@ class Forward:
         durations, allowed = [mark - self._now for mark in marks], self._allowed(marks[-1] - self._now)
         self._context.log.progress(method.value, None)
         try:
-            with at_most(keeper.left / 2 if method is Method.IMPLICIT else math.inf):
+            with at_most(keeper.allowance.left / 2 if method is Method.IMPLICIT else math.inf):
                 # Implicit steps to each time cost alike, so the window is settled on the last alone.
                 moves = self._move(method, durations[-1:] if method is Method.IMPLICIT else durations, allowed)
         except OverAllowanceError:

@@ -10,10 +10,10 @@ from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.ir.growth import may_explode
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.transient.limits import Limits, fits
-from cosimla_dsl.methods.transient.timed_paths import typical_count
 from cosimla_dsl.methods.transient.window import Window
-from cosimla_dsl.simulation.budget import SECOND
+from cosimla_dsl.simulation.budget import Allowance
 from cosimla_dsl.structure.explosion import follow_through_time
+from cosimla_dsl.structure.survey import projection_size
 
 _FEWEST_NEW = 256  # states; making a matrix costs about as much as finding these
 _SMALL = 4096  # states. A smaller window doubles; a larger one grows by `_GROWTH`, since each state costs in each step
@@ -41,19 +41,9 @@ class Keeper:
         self.exploding: int | None = None  # the variable
         self._growth_work = 0.0  # of the last
         self._sorted = 0  # states
-        self._began = context.budget.serial
+        self.allowance = Allowance(context.budget, limits.work)
         self._piloted = fits(context.model, context.options)
         self._calm_pace = _QUICKER * window.rates.pace if may_explode(context.model) else np.inf
-
-    @property
-    def spent(self) -> float:
-        """Under --seconds the clock counts too, with all earlier passes."""
-        budget = self._context.budget
-        return max(budget.serial - self._began, budget.clock.elapsed * SECOND * bool(self._context.options.seconds))
-
-    @property
-    def left(self) -> float:
-        return self._limits.work - self.spent
 
     @property
     def _is_large_and_finite(self) -> bool:
@@ -67,7 +57,10 @@ class Keeper:
         more = max(_FEWEST_NEW, int(window.size * (_TO_THE_END if flooded and self._is_large_and_finite else growth)))
         more = min(more, limits.states - window.size)
         if not (
-            self.grows and more > 0 and window.numbers < limits.numbers and self.left > _DEARER * self._growth_work
+            self.grows
+            and more > 0
+            and window.numbers < limits.numbers
+            and self.allowance.left > _DEARER * self._growth_work
         ):
             return False
         flows = window.outflow @ times
@@ -76,8 +69,8 @@ class Keeper:
         if self._explodes(exits[flows[exits] > allowed], time_left) or self._is_crowded():
             self.grows = False
         else:
-            before, self.grows = self.spent, window.grow(exits, more)
-            self._growth_work = self.spent - before
+            before, self.grows = self.allowance.spent, window.grow(exits, more)
+            self._growth_work = self.allowance.spent - before
         self.largest = max(self.largest, window.size)
         return self.grows
 
@@ -125,5 +118,8 @@ class Keeper:
     def _is_crowded(self) -> bool:
         if not self._piloted and self.window.size > _WORTH_A_PILOT:
             self._piloted = True
-            self.crowded = typical_count(self._context, self._deadline) > self._limits.states
+            self.crowded = (
+                projection_size(self._context.compiled, self._deadline, self._context.streams.named("survey"))
+                > self._limits.states
+            )
         return self.crowded

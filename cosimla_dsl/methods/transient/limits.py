@@ -1,13 +1,17 @@
 """How much a window may cost, before the rest is left to paths."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
 from cosimla_dsl import ir
+from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.estimate import DEFAULT_RTOL
 from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.ir.solutions import volume
-from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.context import Context, too_many_for_exact
+from cosimla_dsl.methods.transient.window import Window
 from cosimla_dsl.options import Options
 from cosimla_dsl.simulation.budget import CORES, SECOND
 
@@ -25,7 +29,7 @@ class Limits(NamedTuple):
     numbers: int
 
     @classmethod
-    def of(cls, context: Context, alone: bool = False) -> "Limits":
+    def of(cls, context: Context, alone: bool = False) -> Limits:
         """A window that is `alone` has no paths to fall back on."""
         options, rtol = context.options, relative_goal(context.options)
         work = _LOOSE_WORK if rtol >= _LOOSE else _USUAL_WORK if rtol >= DEFAULT_RTOL else _TIGHT_WORK
@@ -48,3 +52,24 @@ def fits(model: ir.Model, options: Options) -> bool:
 
 def last_finite(times: list[float]) -> float:
     return max((time for time in times if time < math.inf), default=0.0)
+
+
+LEAST_LEAK = 1e-280  # below this, underflow loses more than the window does
+
+
+def given_window(context: Context, cut: float) -> Window | None:
+    """The projection onto all states under `exact`, or onto the model's truncation set. None if it is free to grow."""
+    estimator, limit, truncation = context.options.estimator, context.options.max_states, context.model.truncation
+    if estimator == "auto" or not (estimator == "exact" or truncation):
+        return None
+    window = Window(context.compiled, cut, context.seeds, "all" if estimator == "exact" else "truncation")
+    context.log.progress("enumerating", None)
+    if window.fill(limit):
+        return window
+    if estimator == "exact" or not truncation:
+        raise too_many_for_exact(limit)
+    raise CosimlaError(
+        f"the truncation set has more than {limit:,} states; it must be finite, and fit",
+        truncation.span,
+        "bound every variable, raise --max-states, or leave the set out",
+    )

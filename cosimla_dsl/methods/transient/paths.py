@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
-from functools import cached_property
+from collections.abc import Iterable, Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,15 +13,18 @@ from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import with_functions
 from cosimla_dsl.codegen.sums import when
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.inference.error_terms import Cause, Remedy
 from cosimla_dsl.inference.readings import Gauge, Reading
 from cosimla_dsl.ir.rewriting import Numbering
-from cosimla_dsl.measures.base import Measure
-from cosimla_dsl.methods.base import Analysis
+from cosimla_dsl.measures.base import Measure, Need
+from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.transient.base import DeadlineAnalysis
+from cosimla_dsl.methods.evidence import Check
+from cosimla_dsl.methods.transient.base import TransientMethod
+from cosimla_dsl.methods.transient.checks import thinned_exits
 from cosimla_dsl.methods.transient.exits import Exits
 from cosimla_dsl.methods.transient.forward import Passage
-from cosimla_dsl.methods.transient.solution import Payoffs, Timed
+from cosimla_dsl.methods.transient.solution import Payoffs, TransientSolution
 from cosimla_dsl.methods.transient.timed_clones import ARRIVED, BROOD, Ascent, run_ensembles
 from cosimla_dsl.methods.transient.timed_paths import (
     CELLS,
@@ -33,16 +36,15 @@ from cosimla_dsl.methods.transient.timed_paths import (
     run_batch,
     run_pilot,
 )
+from cosimla_dsl.options import Options
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation.accumulators import add_by_key
-from cosimla_dsl.simulation.budget import TIMED_WORK
 from cosimla_dsl.simulation.swarm import Timekeeping
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.explosion import stranded
 from cosimla_dsl.structure.rare_events import Event, rare_events
-from cosimla_dsl.structure.switches import Switch
 
 _FEWEST = 32  # units; fewer say too little of a skew
 _FIRST_PILOT, _LARGEST_PILOT, _PILOT_STEPS, _PILOT_SHARE = 16, 2048, 1 << 22, 16
@@ -50,37 +52,34 @@ _BATCH_STEPS, _BATCH_NUMBERS = 1 << 23, 1 << 18  # a batch has at most about so 
 _HOLDING_WORK = 2.3  # times a plain step at most, as measured: a path to a deadline draws its holding times too
 _PATH_WORK, _COLUMN_WORK, _DIAL_WORK = 40.0, 4.0, 25.0  # to start a path or hand it back; and to read one dial
 _LOOK_WORK = 250.0  # to find a clone's level on one route, and to resample it
-_LONGEST_SHARE = 8  # the longest path may take one part in so many of the run
 _SPARSE_RECORD = 16  # most of the room for clocks stays empty, and takes no place in the cache
 _ENSEMBLES = 8  # in a batch
 
 
-def patience(context: Context) -> float:
-    """The most jumps of one path. One that is left alone in its kernel costs as much as if all lanes were full."""
-    return max(context.step_limit, TIMED_WORK / context.step_work) / (_LONGEST_SHARE * lanes.LANES)
+class IndependentPaths(TransientMethod):
+    """A unit is one path. Paths start at the exits of a `passage`, or with none, in the initial state."""
 
-
-class TimedPaths(DeadlineAnalysis):
-    """A unit is one path. With `clones`, a rare event may be left to `TimedClones`."""
-
+    serves = Need.DEADLINE | Need.CLOCKS
+    refusal = "--estimator simulation gives only measures with a time bound, not the long-run `{kind}`"
+    checks: ClassVar[Mapping[Cause, Check]] = {**TransientMethod.checks, Cause.THINNED_EXITS: thinned_exits}
     paths_in_unit = 1
 
-    def __init__(self, context: Context, measures: Sequence[Measure], passage: Passage | None, clones: bool) -> None:
+    def __init__(self, context: Context, measures: Sequence[Measure], passage: Passage | None = None) -> None:
         super().__init__(context, measures, passage)
         if self.gauges[-1].time == math.inf:
             hint = "give a time after `within`, or use --estimator auto"
             raise CosimlaError("paths cannot be simulated for an infinite time", measures[0].node.span, hint)
-        self.clones = clones
-        # What the checks have found out, so that they need not do so in each round.
-        self.switches: dict[Hashable, Switch] = {}
-        self.forced: dict[bytes, Floats] = {}
         self.name = "cosimla" if passage else "simulation"
         self.description = f"A: up to {counted(self.states, 'state')}" if passage else "independent paths"
         self.readings = passage.readings if passage else {gauge: Reading(followed=1.0) for gauge in self.gauges}
         self.exits = (passage and passage.exits) or Exits.at_the_start(context.initial[0])
         dials = tuple(map(self._dial, self.gauges))
         self.experiment = Experiment(
-            context.program, Timekeeping.of(context.compiled), self.exits, dials, patience(context)
+            context.program,
+            Timekeeping.of(context.compiled),
+            self.exits,
+            dials,
+            context.budget.path_limit(context.step_work),
         )
         self.pilot = self._run_pilot()
         # A median is a value that paths really take, so those that take it add exactly nothing.
@@ -124,7 +123,7 @@ class TimedPaths(DeadlineAnalysis):
         self._steps = 0
         self.payoffs = Payoffs.empty(self._centres, CELLS, float(self.exits.weights.sum()), self.paths_in_unit)
 
-    def extend(self, counts: Ints, stream: tuple[int, ...]) -> bool:
+    def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
         done, wanted, meter = int(self.counts[0]), int(counts[0]), self.context.meter
         size = self._batch_size(wanted - done)
         batches = [Batch((*stream, first), first, min(size, wanted - first)) for first in range(done, wanted, size)]
@@ -139,34 +138,16 @@ class TimedPaths(DeadlineAnalysis):
             meter.steps, meter.paths = meter.steps + harvest.steps, meter.paths + harvest.paths
         self.payoffs.units = np.ceil((wanted - np.arange(CELLS)) / CELLS).clip(0.0).astype(float)
         self.costs = np.array([self._steps / wanted])
-        return True
+        return ()
 
-    def solve(self, cell_weights: Floats | None = None) -> Timed:
-        return Timed(self.readings, self.ranges, self.payoffs, cell_weights)
+    def solve(self, cell_weights: Floats | None = None) -> TransientSolution:
+        return TransientSolution(self.readings, self.ranges, self.payoffs, cell_weights)
 
     def sections_of(self, count: int) -> Ints:
         return np.arange(CELLS) % count
 
-    @cached_property
-    def events(self) -> dict[Measure, list[Event]]:
-        """The rare events of each measure, towards which paths could be cloned."""
-        model, found, numbering = self.context.model, dict[int, list[Event]](), Numbering()
-        for measure in self.measures:
-            if (key := numbering.of(measure.node.args[0])) not in found:
-                events = [] if measure.labels else rare_events(model, measure, self.visited)
-                found[key] = [event for event in events if event.levels]
-        return {measure: found[numbering.of(measure.node.args[0])] for measure in self.measures}
-
-    def cloning(self, wanted: Sequence[Measure]) -> list[Analysis] | None:
-        """Analyses in which these measures have clones; and so do those that differ from them only in their times."""
-        events = [self.events[measure] for measure in wanted if self.events[measure]]
-        rare = [measure for measure in self.measures if any(self.events[measure] is each for each in events)]
-        if not (self.clones and rare):
-            return None
-        others, context = [measure for measure in self.measures if measure not in rare], self.context
-        with context.compiled.explaining():
-            clones = TimedClones(context, rare, list({id(each): each for group in events for each in group}.values()))
-            return [clones, *([TimedPaths(context, others, self.passage, self.clones)] if others else [])]
+    def restricted_to(self, measures: Sequence[Measure]) -> Method:
+        return IndependentPaths(self.context, measures, self.passage)
 
     def _dial(self, gauge: Gauge) -> Dial:
         compiled = self.context.compiled
@@ -178,7 +159,7 @@ class TimedPaths(DeadlineAnalysis):
         context.log.progress("pilot run", None)
         try:
             pilot = run_pilot(self.experiment, context.streams.named("timed pilot", 0), _FIRST_PILOT)
-            steps = min(_PILOT_STEPS, (context.options.steps or context.step_limit) / _PILOT_SHARE)
+            steps = min(_PILOT_STEPS, context.run_steps / _PILOT_SHARE)
             count = int(
                 min(steps * _FIRST_PILOT / pilot.steps, _LARGEST_PILOT, _BATCH_NUMBERS / context.program.path_width)
             )
@@ -216,13 +197,48 @@ class TimedPaths(DeadlineAnalysis):
             payoffs.visits[self.gauges[number]] = table, add_by_key(table, counts, visits, weights)
 
 
-class TimedClones(TimedPaths):
+class WeightedEnsembles(IndependentPaths):
     """A unit is one weighted ensemble, from the initial state."""
 
+    serves = Need.DEADLINE | Need.CLOCKS | Need.CLONES
     paths_in_unit = BROOD
 
+    @classmethod
+    def objection(cls, measure: Measure, options: Options) -> str | None:
+        """Clones carry weights and need a last time, so they give no law, no `next` and no infinite deadline."""
+        if measure.labels or measure.horizon.by_jumps or measure.horizon.for_ever:
+            return f"--estimator {options.estimator} cannot give this measure with a time bound"
+        return super().objection(measure, options)
+
+    @classmethod
+    def start(cls, context: Context, measures: Sequence[Measure]) -> list[Method]:
+        paths = IndependentPaths(context, measures)
+        return cls.taking_over(paths, measures) or [paths]
+
+    @classmethod
+    def taking_over(cls, method: Method, wanted: Sequence[Measure]) -> list[Method]:
+        """Clones for those of the wanted measures that have a rare event; and what is left of the method for the rest.
+
+        Measures that differ from those only in their times get clones too. If none has a rare event, it is empty.
+        """
+        context, numbering, events = method.context, Numbering(), dict[int, list[Event]]()
+
+        def reward_of(measure: Measure) -> int:
+            return numbering.of(measure.node.args[0])
+
+        for measure in wanted:
+            if not measure.labels and reward_of(measure) not in events:
+                found = rare_events(context.model, measure, method.visited)
+                events[reward_of(measure)] = [event for event in found if event.levels]
+        rare = [measure for measure in method.measures if events.get(reward_of(measure)) and not measure.labels]
+        others = [measure for measure in method.measures if measure not in rare]
+        if not rare:
+            return []
+        clones = cls(context, rare, [event for each in events.values() for event in each])
+        return [clones, method.restricted_to(others)] if others else [clones]
+
     def __init__(self, context: Context, measures: Sequence[Measure], events: Sequence[Event]) -> None:
-        super().__init__(context, measures, None, clones=False)
+        super().__init__(context, measures)
         self.name, self.description = "multilevel", "weighted ensembles"
         self._routes = [(event, level) for event in events for level in event.levels]
         there = ir.Const(ir.Type.REAL, ARRIVED)
@@ -242,7 +258,7 @@ class TimedClones(TimedPaths):
         return float(self.counts[0] * BROOD * self.pilot.steps / self.pilot.states.shape[1])
 
     @property
-    def reached(self) -> frozenset[ir.Expr]:
+    def pursued(self) -> frozenset[ir.Expr]:
         """The parts of the rewards that belong to the events which clones have got to."""
         pairs = zip(self._routes, self._arrivals, strict=True)
         return frozenset(node for (event, _), arrivals in pairs if arrivals for node in event.nodes)

@@ -11,8 +11,8 @@ import numpy as np
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.inference.interval import Scatter, Spread, tail_rise
 from cosimla_dsl.inference.law import Law, summed_error
-from cosimla_dsl.inference.readings import Gauge, Moment, Reading
-from cosimla_dsl.inference.solution import PATH_ROUNDING
+from cosimla_dsl.inference.readings import Gauge, Reading
+from cosimla_dsl.inference.solution import PATH_ROUNDING, MomentSlope
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.ir.intervals import Interval
 from cosimla_dsl.methods.transient.timed_paths import SECTIONS
@@ -43,7 +43,7 @@ class Payoffs:
         return first if power == 1 else second + 2 * (self.centres[gauge] - around) * first
 
 
-class Timed:
+class TransientSolution:
     """`ranges` has proved bounds on each gauge's f. `cell_weights` leaves out cells, for sectioning."""
 
     def __init__(
@@ -57,8 +57,8 @@ class Timed:
         self.key, self.simulated = object(), payoffs is not None
         self._weights = 1.0 if cell_weights is None else cell_weights
 
-    def from_start(self, start: int) -> Timed:
-        other = Timed({gauge: reading.at(start) for gauge, reading in self.readings.items()}, self.ranges)
+    def from_start(self, start: int) -> TransientSolution:
+        other = TransientSolution({gauge: reading.at(start) for gauge, reading in self.readings.items()}, self.ranges)
         other.key = self.key
         return other
 
@@ -73,7 +73,7 @@ class Timed:
             value, rounding = value + known + sampled, rounding + PATH_ROUNDING * (abs(known) + abs(sampled))
 
         def backward(slope: Any, tape: Tape) -> None:
-            tape.terms[key].append(Moment(gauge, around, power, slope))
+            tape.terms[key].append(MomentSlope(gauge, around, power, slope, reading.followed))
             tape.solver_error = tape.solver_error + np.abs(slope) * rounding
 
         return Value(value, backward)
@@ -85,11 +85,11 @@ class Timed:
             return Spread.of(Scatter(nothing, nothing.astype(np.int64), 0), nothing, nothing.astype(np.int64))
         counts, units, terms = payoffs.units, payoffs.units.sum(), tape.terms.get(self.key, [])
         pulls, exposure = np.zeros(len(counts)), 0.0
-        for gauge, around, power, slope in terms:
+        for gauge, around, power, slope, followed in terms:
             pulls += slope * payoffs.by_cell(gauge, around, power)
             low, high = self.ranges[gauge]
             width = high - low if high - low < np.inf else max(abs(payoffs.centres[gauge]), 1.0)
-            exposure += abs(slope) * self.readings[gauge].followed * gauge.span * width**power
+            exposure += abs(slope) * followed * gauge.span * width**power
         if payoffs.paths_per_unit == 1 and all(self.ranges[term.gauge] == (0, 1) for term in terms):
             counts, pulls = (by_cell.reshape(-1, _CELLS_FOR_CHANCES).sum(axis=0) for by_cell in (counts, pulls))
         used = counts > 0

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.inference.resampling import systematic_resample
 from cosimla_dsl.methods.transient.timed_paths import CELLS, Batch, Experiment, Harvest, by_time, read, started
 from cosimla_dsl.simulation.space import function_values
 
@@ -108,11 +109,7 @@ class _Ensembles:
         order = np.lexsort((levels, keys))
         bins = np.cumsum(np.diff(keys[order], prepend=-1) > 0) - 1
         weights = np.bincount(bins, self._weights[order])
-        # Systematic resampling: each bin takes up one unit of a line, on which the picks are evenly spaced.
-        line = np.cumsum(self._weights[order] / weights[bins])
-        picks = np.arange(len(weights))[:, None] + (np.arange(BROOD) + self._random.random((len(weights), 1))) / BROOD
-        first, stop = (np.searchsorted(bins, np.arange(len(weights)), side)[:, None] for side in ("left", "right"))
-        chosen = order[np.clip(np.searchsorted(line, picks), first, stop - 1).ravel()]
+        chosen = order[systematic_resample(self._weights[order], bins, BROOD, self._random)]
         self.paths += int(np.count_nonzero(np.diff(chosen) == 0))
         self.swarm.select(chosen)
         self._owners, self._levels = self._owners[chosen], self._levels[:, chosen]

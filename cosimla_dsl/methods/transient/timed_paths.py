@@ -10,19 +10,13 @@ import numpy as np
 
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
-from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.transient.exits import Exits
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation.swarm import Swarm, Timekeeping
-from cosimla_dsl.simulation.workspace import KernelFault
-from cosimla_dsl.work import charge
 
 CELLS = 256  # that the paths are dealt to in turn: enough to show a skew and a tail
 SECTIONS = 32  # of the cells, for the error of a law
 LOOKS = 8  # at a pilot's paths, at equal intervals
-_SURVEYORS, _SURVEY_JUMPS = 256, 1024  # paths, and their jumps between two looks: about a tenth of a second
-_TAILS = 2.0  # a window needs so many times the typical states, for each variable that has a range of its own
-_THIN = 3  # values
 
 
 class Dial(NamedTuple):
@@ -109,19 +103,3 @@ def run_pilot(experiment: Experiment, stream: tuple[int, ...], count: int) -> Pi
         states += [swarm.paths.states.copy()] * (time in looks)
         readings += [np.extract(*read(swarm, experiment.dials[number])[::-1]) for number in due.get(time, ())]
     return Pilot(np.array(states), readings, swarm.steps + count)
-
-
-def typical_count(context: Context, deadline: float) -> float:
-    """Roughly how many states a window needs, if the variables were independent."""
-    timekeeping, most = Timekeeping.of(context.compiled), 0.0
-    swarm = Swarm(context.program, timekeeping, context.streams.named("survey"), general=True)
-    swarm.start(np.repeat(context.initial, _SURVEYORS, axis=0), np.zeros(_SURVEYORS))
-    for time in timekeeping.spaced(deadline, LOOKS):
-        try:
-            swarm.move(time, _SURVEY_JUMPS)
-        except KernelFault:  # the pass, or the paths, will meet it too
-            break
-        shares = [np.unique(column, return_counts=True)[1] / _SURVEYORS for column in swarm.paths.states.T]
-        most = max(most, sum(np.log(_TAILS) * (len(each) > _THIN) - np.sum(each * np.log(each)) for each in shares))
-    charge(swarm.steps * context.step_work)
-    return float(np.exp(most))

@@ -4,6 +4,10 @@ The interpreter shares no code with the kernels, and SciPy's product none with t
 ours and not the user's, so it is an internal error, and never a number.
 """
 
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
 from weakref import WeakSet
 
 import numpy as np
@@ -15,26 +19,29 @@ from cosimla_dsl.methods.evidence import Evidence
 from cosimla_dsl.methods.reduced_chain.chain import Chain
 from cosimla_dsl.methods.reduced_chain.design import Design
 
+if TYPE_CHECKING:
+    from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
+
 # Transitions to interpret: one in so many of the matrix's, within bounds, so that it adds a few percent to a solve.
 _SHARE, _LEAST_EFFORT, _MOST_EFFORT = 512, 64, 2048
 _MOST_OUTCOMES = 4096  # of one state; more would take the interpreter longer than the run
 _TOLERANCE = 1e-6  # far above any rounding, and far below what a scrambled row does
 _FAINT = 1e-12  # a smaller probability may lie in the cut tail of a draw
-
 _COMPARED: WeakSet[Design] = WeakSet()  # exact rows do not change from round to round
 
 
-def check(evidence: Evidence) -> None:
-    design, chain = evidence.design, evidence.solution
-    if not (evidence.final and design and design.exact and isinstance(chain, Chain)) or chain.is_verified:
+def verify(evidence: Evidence[ReducedChainMethod, Chain]) -> None:
+    """Raise unless rounding is the only error of the exact rows and of the solver, as the interval assumes."""
+    design, chain = evidence.method.design, evidence.solution
+    if not (evidence.final and design.exact):
         return
-    chain.is_verified = True
     if "stationary" in vars(chain):
-        _check_law(chain)
-    draws = max((len(rule.draws) for rule in evidence.context.model.rules), default=0)
-    if design not in _COMPARED and float(np.diff(design.exact.moves.indptr).max(initial=0)) ** draws <= _MOST_OUTCOMES:
+        evidence.once("balanced", partial(_check_law, chain))
+    if design not in _COMPARED:
         _COMPARED.add(design)
-        _check_rows(evidence.context.model, design)
+        draws = max((len(rule.draws) for rule in evidence.context.model.rules), default=0)
+        if float(np.diff(design.exact.moves.indptr).max(initial=0)) ** draws <= _MOST_OUTCOMES:
+            _check_rows(evidence.context.model, design)
 
 
 def _check_law(chain: Chain) -> None:

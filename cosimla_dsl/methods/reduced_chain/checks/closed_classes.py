@@ -1,35 +1,51 @@
-"""Closed classes that may be closed only because no path happened to leave them."""
+"""Closed classes that mislead: one that only the sample has closed, and an absorbing state that takes ages to reach."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.sums import TIME
-from cosimla_dsl.inference.estimate import MENDING, Doubt
+from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Basis, Cause, ErrorTerm, ruled_out, serious
 from cosimla_dsl.ir.ranges import may_hold, reachable_box
-from cosimla_dsl.methods.evidence import WIDE_SEARCH, Evidence, searching
+from cosimla_dsl.methods.evidence import WIDE_SEARCH, Evidence
 from cosimla_dsl.methods.reduced_chain.chain import Chain
+
+if TYPE_CHECKING:
+    from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
 
 _MOST_PROOFS = 32  # each may take a second
 _MOST_SHIFT = 0.02  # of the probability, that one path into a transient part could move there
+_AGES = 1e12  # steps: a thousand times the longest default run
 
 
-def check(evidence: Evidence) -> Doubt | None:
+def late_absorption(evidence: Evidence[ReducedChainMethod, Chain]) -> ErrorTerm | None:
+    """If every path ends in an absorbing state, that is the long run; but it may not be what the user had in mind."""
     chain = evidence.solution
-    if not isinstance(chain, Chain):
+    if not (evidence.final and evidence.context.horizon.is_endless) or evidence.estimate.approximate:
         return None
-    warning = _unproved(evidence.context.model, evidence.context.compiled.request.horizon.until, chain)
-    if not warning:
+    # A closed class of one estimated row is a cycle of paths, and no absorbing state.
+    if np.any(np.bincount(chain.classes + 1)[1:] != 1) or chain.estimated[chain.algebra.anchors].any():
         return None
-    # The result says nothing of where to look, so look where the chain goes.
-    traffic = chain.traffic[chain.rows.sample.rows]
-    return Doubt(warning, searching(evidence.analysis, traffic, WIDE_SEARCH), lengthening=MENDING)
+    try:
+        steps = chain.algebra.right((chain.classes < 0).astype(float), rough=True).values[chain.start]
+    except CosimlaError:  # too many for floating point
+        steps = np.inf
+    if steps < _AGES:
+        return ruled_out(Cause.ABSORPTION)
+    state = evidence.context.model.describe(chain.rows.states[chain.algebra.anchors[0]])
+    wait = f"about {steps:.0e}" if steps < 1e299 else "more than 1e299"
+    return ErrorTerm(Cause.ABSORPTION, basis=Basis.PROVED, serious=True, facts={"state": state, "wait": wait})
 
 
-def _unproved(model: ir.Model, until: ir.Expr | None, chain: Chain) -> str | None:
-    """A warning, unless every simulated closed class can be shown to be closed from the rules alone."""
-    rows = chain.rows
-    simulated = np.unique(chain.classes[rows.estimated & (chain.classes >= 0)])
+def unproved_class(evidence: Evidence[ReducedChainMethod, Chain]) -> ErrorTerm | None:
+    """Whether a class that no path has left cannot be shown to be closed from the rules alone."""
+    chain, model, until = evidence.solution, evidence.context.model, evidence.context.horizon.until
+    simulated = np.unique(chain.classes[chain.estimated & (chain.classes >= 0)])
     if until and len(simulated):
         simulated = simulated[chain.reached[simulated]]
     if not len(simulated):
@@ -37,20 +53,13 @@ def _unproved(model: ir.Model, until: ir.Expr | None, chain: Chain) -> str | Non
     elsewhere = [] if until else [*chain.algebra.anchors, *_lasting_transient(chain)]
     if len(elsewhere) == 1:
         return None
-    states = np.concatenate([rows.sample.design.states, rows.sample.absorbed.states])
+    states = chain.rows.states
     for number, anchor in enumerate(states[chain.algebra.anchors[simulated]]):
-        if number < _MOST_PROOFS and _is_closed(model, anchor, until, states[elsewhere]):
-            continue
-        if until:
-            return (
-                f"no path from around {model.describe(anchor)} reached the target, so it counts as never reached from "
-                "there, but it may only be rare; use a larger truncation set that holds it, a `tilt`, or more steps"
-            )
-        return (
-            f"no path from around {model.describe(anchor)} was seen to leave for the other parts of the chain, so that "
-            "part counts as a closed class, but leaving may only be rare; use a truncation set that joins them, or "
-            "more steps"
-        )
+        if number >= _MOST_PROOFS or not _is_closed(model, anchor, until, states[elsewhere]):
+            # The result says nothing of where to look, so look where the chain goes.
+            remedy = evidence.search(chain.traffic[chain.strata], WIDE_SEARCH)
+            facts = {"state": model.describe(anchor), "has_target": bool(until)}
+            return serious(Cause.CLOSED_CLASS, remedy, USUAL_LENGTHENING, **facts)
     return None
 
 

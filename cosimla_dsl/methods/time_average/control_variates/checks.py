@@ -1,102 +1,139 @@
 """Whether a control variate can be trusted, and what it may hide where it leaves no variance at all."""
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats
-from cosimla_dsl.inference.estimate import MENDING, Doubt
-from cosimla_dsl.inference.interval import Noise
+from cosimla_dsl.inference.batches import Batches
+from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTerm, serious
+from cosimla_dsl.inference.interval import MOST_CORRELATION, Noise
+from cosimla_dsl.inference.tape import Tape
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.evidence import RULE_OF_THREE, Evidence
-from cosimla_dsl.methods.time_average.control_variates.method import ControlledMeans
-from cosimla_dsl.methods.time_average.control_variates.solution import Control, ControlledBatches
+from cosimla_dsl.methods.evidence import RULE_OF_THREE, VISIT, WORTH_A_WARNING, Evidence
+from cosimla_dsl.methods.remedies import (
+    DropControl,
+)
+from cosimla_dsl.methods.time_average.control_variates.rewards import VarianceConstant
+from cosimla_dsl.methods.time_average.control_variates.solution import Control
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.pilot import spaced
+from cosimla_dsl.structure.rare_moves import ORIGINS
 
-_SURE = 6  # standard errors of the plain average; Student's t on 31 batches passes that once in a million runs
+if TYPE_CHECKING:
+    from cosimla_dsl.methods.time_average.control_variates.method import ControlVariates
+
+
+_DISAGREEMENT = 6  # standard errors of the plain average; Student's t on 31 batches passes that once in a million runs
 _LEAST_LENGTHENING = 1.2
 # If h fits wherever scouts have been, it can fail only in a narrow set, which is no further out than others.
-_TRUSTED = 8
-_LUMPS = 2  # floors; a larger standard error comes from greater or more terms than the floor stands for
-_SLIGHT = 0.01  # of the value; a larger floor could hide that the reward itself is too skewed for the sample
-_TYPICAL = 64  # states
-_FARTHEST = 1000  # standard deviations; further out, the rounding of the fit would show
+_TRUSTED_FIT = 8
+_LUMPY_NOISE = 2  # floors; a larger standard error comes from greater or more terms than the floor stands for
+_FARTHEST_FIT = 1000  # standard deviations; further out, the rounding of the fit would show
 
 
-def check(evidence: Evidence) -> Doubt | None:
-    analysis, batches = evidence.analysis, evidence.solution
-    if not isinstance(analysis, ControlledMeans):
+def misfit(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm | None:
+    """Give the control up if it cannot be trusted; else widen the interval to what unseen states could change."""
+    method, batches, estimate = evidence.method, evidence.solution, evidence.estimate
+    if method.may_control and evidence.context.structure.power_tails:
+        return _giving_up(method, "the law has a power tail, under which h may have no mean")
+    if not (method.control and math.isfinite(estimate.value)):
         return None
-    if analysis.may_control and evidence.context.structure.power_tails:
-        why = "the law has a power tail, under which h may have no mean"
-        return _giving_up(evidence, analysis, why)
-    if not isinstance(batches, ControlledBatches) or not math.isfinite(evidence.estimate.value):
-        return None
-    floor = _floor(evidence, batches, analysis.steps)
-    plain = Noise.of([batches.plain.spread_of(batches.slopes(evidence.tape)[: len(batches.plain.means)])])
-    if evidence.final and plain.heavy and floor > _SLIGHT * evidence.estimate.size:
-        return _giving_up(evidence, analysis, "a few states carry the reward, and h is fitted to them")
-    if _disagrees(evidence, batches, plain, floor):
-        return _giving_up(evidence, analysis, "the averages with it and without it disagree")
-    return _widening(evidence, floor, analysis.steps)
+    floor, plain = _floor(evidence, method.control), batches.plain
+    slopes = batches.slopes(evidence.tape)[: len(plain.means)]
+    noise = Noise.of([plain.spread_of(slopes)])
+    # A large floor could hide that the reward itself is too skewed for the sample.
+    if evidence.final and noise.heavy and floor > WORTH_A_WARNING * estimate.size:
+        return _giving_up(method, "a few states carry the reward, and h is fitted to them")
+    # The mean of Qh is not 0 if h has no mean, if the chain drifts, or if it has moves that no path has made.
+    difference = np.sum((batches.means[: len(slopes)] - plain.means) * slopes)
+    stderr = math.hypot(noise.stderr, estimate.noise.stderr) * (1 + abs(noise.skew))
+    if evidence.final and abs(difference) > _DISAGREEMENT * stderr + floor + estimate.solver_error:
+        return _giving_up(method, "the averages with it and without it disagree")
+    return _widening(evidence, floor)
 
 
-def _giving_up(evidence: Evidence, analysis: ControlledMeans, why: str) -> Doubt:
-    warning = f"the control variate cannot be trusted, because {why}; use --estimator time-average"
-    in_use = analysis.control and len(analysis.control.controls.basis)
-    return Doubt(warning if in_use else None, lambda: analysis.give_up_control(why))
+def unseen_excursions(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm | None:
+    """A `tavc` is a sum of squares of long excursions, so it needs more of the chain than a mean does."""
+    batches, structure = evidence.solution, evidence.context.structure
+    for constant, slope in _variance_constants(evidence):
+        for tail in structure.power_tails:
+            # The square of an excursion's reward has a variance only under a tail that is this light.
+            if tail.power <= 4 * tail.growth[batches.columns[constant.reward]] + 3 * tail.memory:
+                return serious(Cause.VARIANCE_CONSTANT, variable=tail.variable, power=max(tail.power, 0))
+        switch = structure.largest_switch(constant.reward.operands[0])
+        error = RULE_OF_THREE * slope * (VISIT * switch.size) ** 2 * batches.gap / evidence.method.steps
+        facts = {"part": switch.part, "state": switch.place}
+        if term := evidence.unseen(Cause.VARIANCE_CONSTANT, error, None, False, None, **facts):
+            return term
+    return None
 
 
-def _floor(evidence: Evidence, batches: ControlledBatches, steps: int) -> float:
+def correlated_reward(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm | None:
+    """Only neighbouring cells enter the estimate of a `tavc`, so its reward must be forgotten within one."""
+    plain = evidence.solution.plain
+    for constant, _ in _variance_constants(evidence):
+        mean = plain.long_run(plain.total(constant.reward))
+        if plain.spread(Tape.of(mean)).scatter.correlation > MOST_CORRELATION:
+            return serious(Cause.CORRELATION, lengthening=USUAL_LENGTHENING)
+    return None
+
+
+def _variance_constants(evidence: Evidence[ControlVariates, Batches]) -> list[tuple[VarianceConstant, float]]:
+    """Each `tavc` that the query reads, with the size of the query's slope in it."""
+    batches, constants = evidence.solution, evidence.method.rewards.constants
+    slopes = batches.slopes(evidence.tape)
+    sizes = [abs(slopes[batches.columns[constant.amounts]]) for constant in constants]
+    return [(constant, size) for constant, size in zip(constants, sizes, strict=True) if size]
+
+
+def _giving_up(method: ControlVariates, why: str) -> ErrorTerm:
+    in_use = bool(method.control and len(method.control.controls.basis))
+    remedy = DropControl(reason=f"the control was given up, because {why}")
+    return ErrorTerm(Cause.CONTROL_MISFIT, serious=in_use, facts={"why": why}, remedy=remedy)
+
+
+def _floor(evidence: Evidence[ControlVariates, Batches], control: Control) -> float:
     """What states that no snapshot has shown could add: by a poor fit of h, or by a rare part of the reward."""
-    control, slopes = batches.control, batches.slopes(evidence.tape)
+    batches, steps, structure = evidence.solution, evidence.method.steps, evidence.context.structure
     shares = dict(zip(control.columns.tolist(), np.abs(control.shares), strict=True))
     rare = sum(
-        evidence.context.structure.largest_switch(term.sum.operands[0]).size
-        * abs(term.weights[0])
-        * shares[batches.columns[term.sum]]
-        for term in evidence.terms
-        if batches.columns[term.sum] in shares
+        structure.largest_switch(slope.sum.term).size * abs(slope.weights[0]) * shares[batches.columns[slope.sum]]
+        for slope in evidence.slopes
+        if batches.columns[slope.sum] in shares
     )
-    misfit = control.floor(slopes, steps)
-    if misfit > evidence.estimate.width and _fits_far_out(evidence.context, control, slopes):
-        misfit /= _TRUSTED
-    return misfit + RULE_OF_THREE * rare * batches.gap / steps
+    slopes = batches.slopes(evidence.tape)
+    poor_fit = control.floor(slopes, steps)
+    if poor_fit > evidence.estimate.width and _fits_far_out(evidence.context, control, slopes):
+        poor_fit /= _TRUSTED_FIT
+    return poor_fit + RULE_OF_THREE * rare * batches.gap / steps
 
 
 def _fits_far_out(context: Context, control: Control, slopes: Floats) -> bool:
     """Whether Poisson's equation also holds where scouts have been: at a full buffer, say, that no path has met."""
-    typical, far = spaced(context.structure.typical, _TYPICAL), context.structure.scouts.states
-    far = far[np.all(np.abs(far - typical[0]) <= _FARTHEST * (typical.std(axis=0) + 1), axis=1)]
+    typical, far = spaced(context.structure.typical, ORIGINS), context.structure.scouts.states
+    far = far[np.all(np.abs(far - typical[0]) <= _FARTHEST_FIT * (typical.std(axis=0) + 1), axis=1)]
     try:
         return len(far) > 0 and control.is_exact(np.concatenate([typical, far]), slopes)
-    except KernelFault:  # out there
+    except KernelFault:  # in a state that far out, the model may have no meaning
         return False
 
 
-def _disagrees(evidence: Evidence, batches: ControlledBatches, noise: Noise, floor: float) -> bool:
-    """The mean of Qh is not 0 if h has no mean, if the chain drifts, or if it has moves that no path has made."""
-    plain = batches.plain
-    slopes = batches.slopes(evidence.tape)[: len(plain.means)]
-    difference = np.sum((batches.means[: len(slopes)] - plain.means) * slopes)
-    stderr = math.hypot(noise.stderr, evidence.estimate.noise.stderr)
-    allowed = _SURE * stderr * (1 + abs(noise.skew)) + floor + evidence.estimate.solver_error
-    return evidence.final and abs(difference) > allowed
+def _widening(evidence: Evidence[ControlVariates, Batches], floor: float) -> ErrorTerm | None:
+    """The term that makes the interval as wide as the floor. A wider one comes from a sample that shows how h fails.
 
-
-def _widening(evidence: Evidence, floor: float, steps: int) -> Doubt | None:
-    """The interval is made as wide as the floor. A wider one comes from a sample that has shown how h fails.
-
-    If it has shown that only a few times, the floor is added to it.
+    If the sample has shown that only a few times, the floor is added to its interval.
     """
-    estimate, lengthening = evidence.estimate, 0.0
-    is_lumpy = estimate.noise.heavy and estimate.noise.stderr < _LUMPS * floor
+    estimate, method, lengthening = evidence.estimate, evidence.method, 0.0
+    is_lumpy = estimate.noise.heavy and estimate.noise.stderr < _LUMPY_NOISE * floor
     error = floor if is_lumpy else floor - estimate.width
     if not error > 0:
         return None
     if (width := estimate.width + error) > estimate.goal:
         # It falls in step with the sample, so it is worth every step that there may be.
-        most = max(MENDING, evidence.context.budget.step_limit(evidence.analysis.step_work) / steps / 2)
+        most = max(USUAL_LENGTHENING, evidence.context.budget.step_limit(method.step_work) / method.steps / 2)
         lengthening = float(np.clip(width / (estimate.goal or width / most), _LEAST_LENGTHENING, most))
-    return Doubt(error=error, lengthening=lengthening, covers_skew=True)
+    return ErrorTerm(Cause.CONTROL_MISFIT, error, lengthening=lengthening, covers_skew=True)

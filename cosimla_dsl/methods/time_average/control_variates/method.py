@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.inference.batches import Batches
-from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.inference.error_terms import Cause, Remedy
+from cosimla_dsl.measures.base import Measure, Need
+from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.evidence import Check
+from cosimla_dsl.methods.remedies import (
+    DropControl,
+)
 from cosimla_dsl.methods.time_average.batch_means import BatchMeans, paths_for
+from cosimla_dsl.methods.time_average.control_variates import checks
 from cosimla_dsl.methods.time_average.control_variates.fitting import Fitter
 from cosimla_dsl.methods.time_average.control_variates.functions import Functions
 from cosimla_dsl.methods.time_average.control_variates.pilot import PilotWalks
@@ -27,10 +35,21 @@ _SHORTEST_SAMPLE = 1 << 16  # steps; the pilot run of a shorter one could not te
 _MOST_PILOT_PATHS = 2 * lanes.LANES  # long batches judge a control best
 
 
-class ControlledMeans(BatchMeans):
-    def __init__(self, context: Context, measures: Sequence[Measure], name: str) -> None:
-        measures = [VarianceConstant(each) if each.node.kind == "tavc" else each for each in measures]
-        super().__init__(context, measures, name)
+class ControlVariates(BatchMeans):
+    name = "control-variates"
+    # A `tavc` needs Poisson's equation solved, which a control does without knowing where paths end.
+    serves = BatchMeans.serves | Need.VARIANCE_CONSTANT
+    refusal = "--estimator control-variates gives only means, variances, `tavc` and distributions, not `{kind}`"
+    checks: ClassVar[Mapping[Cause, Check]] = {
+        **BatchMeans.checks,
+        Cause.VARIANCE_CONSTANT: checks.unseen_excursions,
+        Cause.CONTROL_MISFIT: checks.misfit,
+        Cause.CORRELATION: checks.correlated_reward,
+    }
+
+    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
+        measures = [VarianceConstant(each) if each.needs is Need.VARIANCE_CONSTANT else each for each in measures]
+        super().__init__(context, measures)
         self.rewards = Rewards(measures, context.compiled.request.columns)
         self.control: Control | None = None
         self.may_control = bool(self.rewards.measures)
@@ -63,7 +82,7 @@ class ControlledMeans(BatchMeans):
         if self.control:
             self.segments.sums = np.zeros((0, self.segments.sums.shape[1] + self.control.controls.width))
 
-    def extend(self, counts: Ints, stream: tuple[int, ...]) -> bool:
+    def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
         return super().extend(counts * self._thrift - self._pilot_steps, stream)
 
     def solve(self, cell_weights: Floats | None = None) -> Batches:
@@ -73,13 +92,12 @@ class ControlledMeans(BatchMeans):
         columns, continuous = self.context.compiled.request.columns, self.context.model.continuous
         return ControlledBatches(self.segments, columns, self.control, amounts, continuous, cell_weights)
 
-    def give_up_control(self, why: str) -> ControlledMeans | None:
-        """A remedy: go on as a plain time average."""
-        if not self.may_control:
-            return None
-        self.may_control = False
-        self.context.log.reasons.append(f"the control was given up, because {why}")
-        return self
+    def refine(self, remedy: Remedy) -> list[Method]:
+        match remedy:
+            case DropControl() if self.may_control:
+                self.may_control = False
+                return [self]
+        return []
 
     def _walk(self, walks: list[Walk]) -> list[Trail]:
         if not self.control:
@@ -88,7 +106,7 @@ class ControlledMeans(BatchMeans):
 
     def _fitted(self, steps: int, work: float) -> Control | None:
         context = self.context
-        starts = self.ends[np.arange(min(paths_for(steps), _MOST_PILOT_PATHS)) % len(self.ends)]
+        starts = self.visited[np.arange(min(paths_for(steps), _MOST_PILOT_PATHS)) % len(self.visited)]
         walks = PilotWalks(context, starts, context.streams.named("fit", self._samples))
         fitter, control = Fitter(walks, self.rewards, self._functions), None
         try:
@@ -98,7 +116,8 @@ class ControlledMeans(BatchMeans):
         except KernelFault as fault:
             if fault.status != lanes.WIDE:
                 raise context.compiled.explain(fault) from None
-            self.give_up_control("a draw has too many outcomes to list them")
+            self.may_control = False
+            context.log.reasons.append("the control was given up, because a draw has too many outcomes to list them")
         self._ends, self._pilot_steps = walks.ends, walks.steps
         context.meter.steps += walks.steps
         with context.compiled.explaining():

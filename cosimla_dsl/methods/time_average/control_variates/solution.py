@@ -87,9 +87,13 @@ class ControlledBatches(Batches):
         count = walked.sums.shape[1] - control.controls.width
         plain, controlled = copy(walked), copy(walked)
         plain.sums, controlled.sums = walked.sums[:, :count], control.cells(walked.sums, walked.paths, continuous)
-        self.plain = Batches(plain, columns, cell_weights)
+        self._plain = Batches(plain, columns, cell_weights)
         extra = {amount: count + number for number, amount in enumerate(amounts)}
         super().__init__(controlled, {**columns, **extra}, cell_weights)
+
+    @property
+    def plain(self) -> Batches:
+        return self._plain
 
     def changes(self, tape: Tape, origins: Ints, targets: Ints, sums: Floats, steps: Floats) -> Floats:
         """The control has already counted what the move does to the fitted h, which may be far off out there."""

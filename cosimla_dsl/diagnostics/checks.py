@@ -1,0 +1,39 @@
+"""Which check looks for each cause of error."""
+
+from cosimla_dsl.diagnostics import absorption, clock_tails, modes, rare_moves, sample, tails, unseen_rewards
+from cosimla_dsl.inference.error_terms import Cause
+from cosimla_dsl.methods.base import Method
+from cosimla_dsl.methods.evidence import Check
+
+_OF_ANY_HORIZON: dict[Cause, Check] = {
+    Cause.RARE_MOVE: rare_moves.rare_move,
+    Cause.UNSEEN_PATH: sample.unseen_path,
+    Cause.CORRELATION: sample.correlation,
+    Cause.FEW_PATHS: sample.few_paths,
+    Cause.SKEW: sample.skew,
+    Cause.SAMPLE_BIAS: sample.bias,
+    Cause.ROUNDING: sample.rounding,
+}
+WITHOUT_DEADLINE: dict[Cause, Check] = _OF_ANY_HORIZON | {
+    Cause.TICK_TABLE: clock_tails.end_of_tick_table,
+    Cause.CLOCK_TAIL: clock_tails.in_the_long_run,
+    Cause.ABSORPTION: absorption.possible_absorption,
+    Cause.ESCAPE: modes.escape,
+    Cause.MISSED_MODE: modes.missed_mode,
+    Cause.POWER_TAIL: tails.power_tail,
+    Cause.STEEP_REWARD: tails.steep_reward,
+    Cause.UNSEEN_REWARD: unseen_rewards.in_the_long_run,
+    Cause.SYNCHRONY: sample.synchrony,
+    Cause.UNSETTLED: sample.unsettled,
+}
+WITH_DEADLINE: dict[Cause, Check] = _OF_ANY_HORIZON | {
+    Cause.RARE_EVENT: unseen_rewards.rare_event,
+    Cause.CLOCK_TAIL: clock_tails.before_deadline,
+    Cause.UNSEEN_REWARD: unseen_rewards.before_deadline,
+}
+
+
+def checks_for(method: Method, cause: Cause) -> list[Check]:
+    """The method's own check for this cause, and then the general one. The first to find a term decides."""
+    general = WITH_DEADLINE if method.context.horizon.timed else WITHOUT_DEADLINE
+    return [table[cause] for table in (method.checks, general) if cause in table]

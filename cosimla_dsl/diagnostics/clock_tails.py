@@ -1,0 +1,159 @@
+"""Whether the longest times of a clock, which a sample or a table of ticks has missed, could change the answer.
+
+A clock's law is known, and so is the part of each moment that lies beyond what was seen. A time T holds a reward of
+degree g for that long, and lets it grow to T^g. So it adds about T^p, with the power p = 1 + g.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.arrays import Ints
+from cosimla_dsl.clocks.atoms import Atoms, atoms_of
+from cosimla_dsl.inference.error_terms import Basis, Cause, ErrorTerm, serious
+from cosimla_dsl.ir.clocks import constant_values, copies_wanted, is_running
+from cosimla_dsl.ir.growth import degrees
+from cosimla_dsl.ir.interpret import Fault, evaluate
+from cosimla_dsl.ir.intervals import Intervals
+from cosimla_dsl.methods.base import Method
+from cosimla_dsl.methods.evidence import Evidence
+from cosimla_dsl.runtime.agenda import USAGE
+from cosimla_dsl.structure.pilot import spaced
+
+_ASSUMED_DEGREE = 2.0  # of a reward that grows faster than any polynomial
+_ARGUMENT_STATES, _MOST_LAWS = 16, 3  # in which a law's arguments are read; and the laws that are kept for one rule
+_MISSED_TIMES = 12  # that should have outlasted the longest to end. If none did, something cancels the long ones
+_QUADRATURE_ERROR = 1e-13  # of a result: the error of a table of ticks, as measured against closed forms
+_OUTWEIGHS_THE_TABLE = 1e6  # a result this many times the probability beyond a table does not rest on that
+
+
+def in_the_long_run(evidence: Evidence[Method, Any]) -> ErrorTerm | None:
+    """The worst term among the clocks, whether they are simulated or counted in ticks."""
+    model = evidence.context.model
+    if not (model.has_clocks or model.ticks) or evidence.estimate.approximate:
+        return None
+    if not model.ticks:
+        return _worst(_of_simulated_clocks(evidence))
+    quadrature = ErrorTerm(Cause.ROUNDING, _QUADRATURE_ERROR * evidence.estimate.size, Basis.PROVED)
+    return _worst(_of_ticks(evidence)) or quadrature
+
+
+def before_deadline(evidence: Evidence[Method, Any]) -> ErrorTerm | None:
+    """No time counts for more than the deadline. The rule of three covers a bounded reward at one instant."""
+    method, model = evidence.method, evidence.context.model
+    if not (model.has_clocks and evidence.solution.simulated) or (degree := _reward_degree(evidence)) is None:
+        return None
+    gauges = [gauge for measure in evidence.measures for gauge in measure.gauges]
+    power, deadline = degree + any(gauge.cumulative for gauge in gauges), max(gauge.time for gauge in gauges)
+    chance, terms = min(len(model.rules) / method.steps, 1.0), []
+    for rule in model.rules if power else ():
+        for _, (times, weights) in _heaviest_laws(model, rule, method.visited):
+            capped = Atoms(np.minimum(times, deadline), weights)
+            terms.append(_beyond(evidence, rule, power, capped, capped.exceeded_with(chance)))
+    return _worst(terms)
+
+
+def end_of_tick_table(evidence: Evidence[Method, Any]) -> ErrorTerm | None:
+    """Whether the result is so small that it may come about mostly through times beyond a table of ticks."""
+    estimate = evidence.estimate
+    for ticks in evidence.context.model.ticks:
+        if estimate.size < _OUTWEIGHS_THE_TABLE * ticks.left and not estimate.approximate:
+            return evidence.unseen(Cause.TICK_TABLE, estimate.size, rule=ticks.rule.name, time=ticks.last / ticks.pace)
+    return None
+
+
+def _worst(terms: Iterable[ErrorTerm | None]) -> ErrorTerm | None:
+    return max(filter(None, terms), key=lambda term: (term.serious, term.size), default=None)
+
+
+def _of_simulated_clocks(evidence: Evidence[Method, Any]) -> Iterator[ErrorTerm | None]:
+    context, method, degree = evidence.context, evidence.method, _reward_degree(evidence)
+    usages, scale = method.usage, 1.0
+    if usages is None:  # the pilot run's counts stand for the sample's
+        pilot = context.structure.settled
+        usages, scale = pilot.usage, method.steps / max(pilot.steps, 1)
+    if degree is None or usages is None:
+        return
+    intervals = Intervals(context.structure.box.__getitem__)
+    clocked = [(rule, rule.clock) for rule in context.model.rules if rule.clock]
+    for (rule, clock), usage in zip(clocked, usages, strict=True):
+        # One long time among unboundedly many copies holds nothing else up.
+        holds_others_up = intervals.of(copies_wanted(rule.guard, clock))[1] < math.inf
+        power, drawn = 1 + degree * holds_others_up, usage[USAGE.sets]
+        for args, atoms in _heaviest_laws(context.model, rule, context.structure.typical) if drawn else ():
+            if min(atoms.beyond(usage[USAGE.longest]) * drawn, usage[USAGE.thrown]) < _MISSED_TIMES:
+                seen = atoms.exceeded_with(1 / max(drawn * scale, 1))
+                yield _of_one_law(evidence, rule, args, power, atoms, seen)
+
+
+def _of_ticks(evidence: Evidence[Method, Any]) -> Iterator[ErrorTerm | None]:
+    tables, counts = evidence.context.model.ticks, evidence.method.exact_states[:, -1]
+    if (degree := _reward_degree(evidence)) is None:
+        return
+    paths = evidence.spread.started.max(initial=1.0) if len(counts) else max(evidence.method.steps, 1)
+    for ticks in tables:
+        assert ticks.rule.clock
+        atoms, seen = atoms_of(ticks.rule.clock.law.name, ticks.args), ticks.last / ticks.pace
+        solved = counts.max(initial=0) // len(tables) / ticks.pace
+        if evidence.solution.simulated:
+            seen = min(seen, max(solved, atoms.exceeded_with(atoms.beyond(solved) / paths)))
+        yield _of_one_law(evidence, ticks.rule, ticks.args, 1 + degree, atoms, seen, solved)
+
+
+def _of_one_law(
+    evidence: Evidence[Method, Any],
+    rule: ir.Rule,
+    args: tuple[float, ...],
+    power: float,
+    atoms: Atoms,
+    seen: float,
+    solved: float = 0.0,
+) -> ErrorTerm | None:
+    """The term for one law. Times up to `solved` have exact rows, and those up to `seen` are in the sample."""
+    assert rule.clock
+    index = rule.clock.law.tail_index(args)
+    if index <= power:
+        lacks = "mean" if index <= 1 else "variance" if index <= 2 else f"moment of order {power:g}"
+        return serious(Cause.CLOCK_TAIL, rule=rule.name, index=index, lacks=lacks)
+    if index <= 2 * power and evidence.solution.simulated:  # what the long times add has no variance
+        if not solved:
+            return serious(Cause.CLOCK_TAIL, rule=rule.name, index=index)
+        seen = solved
+    return _beyond(evidence, rule, power, atoms, seen)
+
+
+def _beyond(
+    evidence: Evidence[Method, Any], rule: ir.Rule, power: float, atoms: Atoms, seen: float
+) -> ErrorTerm | None:
+    """The term for the share of E T^power that lies beyond the time `seen`."""
+    share = atoms.share_beyond(seen, power)
+    error = evidence.estimate.size * share / (1 - share) if share < 1 else math.inf
+    return evidence.unseen(Cause.CLOCK_TAIL, error, rule=rule.name, time=seen)
+
+
+def _reward_degree(evidence: Evidence[Method, Any]) -> float | None:
+    """The largest degree g among the query's measures; None if they are all chances of hitting, which ignore time."""
+    degree = degrees(evidence.context.model, evidence.context.structure.box)
+    timed = [(each.reward_power, each.node.args[0]) for each in evidence.measures if each.reward_power is not None]
+    found = [power and power * degree(reward) for power, reward in timed]
+    return max((each if each < math.inf else _ASSUMED_DEGREE for each in found), default=None)
+
+
+def _heaviest_laws(model: ir.Model, rule: ir.Rule, states: Ints) -> list[tuple[tuple[float, ...], Atoms]]:
+    """The arguments and the points of the rule's heaviest laws in these states. A law with atoms has no tail."""
+    clock, found = rule.clock, set[tuple[float, ...]]()
+    if not clock or clock.law.has_atoms:
+        return []
+    if values := constant_values(clock.args):
+        found.add(tuple(values))
+    for state in () if values else (model.initial, *spaced(states, _ARGUMENT_STATES)):
+        with suppress(Fault):
+            if evaluate(model, is_running(rule.guard, clock), state):
+                found.add(tuple(float(evaluate(model, arg, state)) for arg in clock.args))
+    valid = [args for args in sorted(found) if not clock.law.complaint(args)]
+    valid.sort(key=lambda args: (clock.law.tail_index(args), -clock.law.mean(args)))
+    return [(args, atoms_of(clock.law.name, args)) for args in valid[:_MOST_LAWS]]

@@ -1,0 +1,88 @@
+"""Whether a part of a reward that kept one value on the paths has another where the chain can go.
+
+A penalty for a rare event is the usual case. The paths' other rewards vary, so the sample looks healthy. By the rule of
+three, up to 3 of n paths could have met it.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTerm
+from cosimla_dsl.inference.readings import Gauge
+from cosimla_dsl.inference.solution import AtDeadlines, LongRun
+from cosimla_dsl.ir.ranges import reward_range
+from cosimla_dsl.methods.base import Method
+from cosimla_dsl.methods.evidence import RULE_OF_THREE, VISIT, Evidence
+from cosimla_dsl.methods.remedies import Clone
+from cosimla_dsl.structure.pilot import spaced
+from cosimla_dsl.structure.rare_moves import ORIGINS
+from cosimla_dsl.structure.switches import Switch
+
+_PATHS_TO_CALL_RARE = 1000  # an event that fewer paths have missed need not be rare
+_CLONING_PAYS = 1e3  # the variance of one path over the square of the mean: past this, cloning is faster
+_LEFT_TO_PATHS = 0.1  # of the value; an event that no path has met, and that can add no more, is left to more paths
+
+
+def in_the_long_run(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
+    """The error is what a few visits to such a state would add, from the stratum where they would add most."""
+    estimate, context, solution = evidence.estimate, evidence.context, evidence.solution
+    # A tilt is there to make the rare event common, and the weight of a step says nothing then.
+    if not solution.simulated or context.is_tilted or not math.isfinite(estimate.value):
+        return None
+    wholly_unseen = estimate.paths_alike and estimate.noise.unseen > estimate.size  # `UNSEEN_PATH` says that better
+    if wholly_unseen or estimate.has_serious_term:
+        return None
+    scores, worst = np.zeros(len(solution.strata)), Switch()
+    for slope in evidence.slopes:
+        if slope.ends is None and slope.sum.term:
+            switch = context.structure.largest_switch(slope.sum.term, evidence.method.pursued)
+            effects = np.nan_to_num(switch.size * np.abs(slope.weights[solution.strata]) / evidence.spread.started)
+            scores, worst = scores + effects, max(worst, switch._replace(size=float(effects.max())))
+    error = RULE_OF_THREE * VISIT * float(scores.max())
+    return evidence.unseen(Cause.UNSEEN_REWARD, error, scores, is_bound=False, part=worst.part, state=worst.place)
+
+
+def before_deadline(evidence: Evidence[Method, AtDeadlines]) -> ErrorTerm | None:
+    """The error is what a few paths would add if the part had its other value all the way."""
+    context, method = evidence.context, evidence.method
+    if not evidence.solution.simulated:
+        return None
+    pursued, until = method.pursued, context.horizon.until
+    if until and evidence.once("all stopped", lambda: context.new_space().holds("target", method.visited).all()):
+        pursued |= frozenset(ir.walk(until))  # the target changed before the paths were first seen
+    error, worst = 0.0, Switch()
+    for gauge, _, power, slope, simulated in evidence.slopes:
+        if gauge.reward.type is ir.Type.BOOL or (evidence.estimate.paths_alike and _is_bounded(evidence, gauge)):
+            continue  # the interval has allowed for its whole range
+        switch = context.structure.largest_switch(gauge.reward, pursued, spaced(method.visited, ORIGINS))
+        chance = RULE_OF_THREE * simulated / float(evidence.spread.started.sum())
+        error, worst = error + abs(slope) * chance * switch.size**power * gauge.span, max(worst, switch)
+    term = evidence.unseen(Cause.UNSEEN_REWARD, error, part=worst.part, timed=True)
+    if term and term.lengthening > USUAL_LENGTHENING and _has_looked_long_enough(evidence):
+        return replace(term, remedy=Clone(evidence.measures))
+    return term
+
+
+def rare_event(evidence: Evidence[Method, AtDeadlines]) -> ErrorTerm | None:
+    """Whether the whole answer rests on an event that paths hardly ever meet, so that clones would pay."""
+    estimate = evidence.estimate
+    if not (evidence.solution.simulated and _has_looked_long_enough(evidence)):
+        return None
+    never_met = estimate.paths_alike and estimate.width > max(estimate.goal, _LEFT_TO_PATHS * estimate.size)
+    relative_error = estimate.noise.stderr / estimate.size if estimate.size else 0.0
+    seldom_met = evidence.spread.started.sum() * relative_error**2 > _CLONING_PAYS
+    if never_met or seldom_met or math.isnan(estimate.value):
+        return ErrorTerm(Cause.RARE_EVENT, remedy=Clone(evidence.measures))
+    return None
+
+
+def _has_looked_long_enough(evidence: Evidence[Method, AtDeadlines]) -> bool:
+    return evidence.final or evidence.spread.started.sum() >= _PATHS_TO_CALL_RARE
+
+
+def _is_bounded(evidence: Evidence[Method, AtDeadlines], gauge: Gauge) -> bool:
+    ends = reward_range(evidence.context.model, gauge.reward, evidence.context.structure.box)
+    return all(map(math.isfinite, ends))

@@ -1,0 +1,127 @@
+"""What a rare move does to a result, measured by forcing the move and following a path from where it leads."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.codegen.sums import TIME
+from cosimla_dsl.inference.batches import Batches
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.evidence import RULE_OF_THREE, Evidence
+from cosimla_dsl.simulation.budget import LEAST_PATH_LIMIT
+from cosimla_dsl.simulation.swarm import Swarm, Timekeeping
+from cosimla_dsl.simulation.walks import Walk, run_walk
+from cosimla_dsl.simulation.workspace import KernelFault
+from cosimla_dsl.structure.pilot import spaced
+from cosimla_dsl.structure.rare_moves import ORIGINS, RareMoves, idle_clock_moves, unlikely_moves
+from cosimla_dsl.structure.survey import survey
+
+if TYPE_CHECKING:
+    from cosimla_dsl.methods.base import Method
+
+_SNAPSHOTS = 16  # of a forced path, to see whether it is back, before their spacing grows
+_READ_AT = 1 / 4096, 1 / 512, 1 / 64, 1 / 8, 1 / 2, 1.0  # the shares of a deadline at which a forced path is read
+_JUMPS_BETWEEN_READINGS = 1 << 14
+
+
+class ForcedMoves(NamedTuple):
+    """Rare moves with their effects."""
+
+    moves: RareMoves
+    effects: Floats  # how far each would move the result, if it happened in every step
+    steps: float  # in the sample, in effect
+    scores: Floats | None = None  # by stratum, how much its paths matter
+
+
+def rare_moves(
+    evidence: Evidence[Method, Any], states: Ints, steps: float, hold: float, cut_short: bool = False
+) -> RareMoves | None:
+    """The moves from these states that a sample of this many steps, of this mean length, would seldom make.
+
+    Paths are `cut_short` if they end at some number of steps, whatever clocks are running.
+    """
+    context, usage = evidence.context, evidence.method.usage
+    moves = unlikely_moves(context.program, states, context.cut, steps, hold)
+    # In a chance, or up to a deadline, a clock counts for no more than its path, and the rule of three allows for that.
+    if not context.model.has_clocks or all(each.reward_power is None or each.gauges for each in evidence.measures):
+        return moves
+    usage = context.structure.settled.usage if usage is None else usage
+    idle = None if usage is None else idle_clock_moves(context.model, states, usage, RULE_OF_THREE / steps, cut_short)
+    return moves.joined(idle) if moves else idle
+
+
+def forced_in_time_average(evidence: Evidence[Method, Batches], cut_short: bool = False) -> ForcedMoves | None:
+    """A move's effect is the excess reward on the way back to where the paths have been."""
+    method, context, batches = evidence.method, evidence.context, evidence.solution
+    if not (evidence.final and context.horizon.is_endless):
+        return None
+    steps, places = method.plain_steps / batches.gap, (method.visited, context.structure.typical)
+    states = np.concatenate([spaced(each, ORIGINS // 2) for each in places])
+    if not (moves := rare_moves(evidence, states, steps, float(batches.total(TIME).data[0]), cut_short)):
+        return None
+    known = np.concatenate(places)
+    sums, lengths = _ways_back(context, moves.targets, known.min(axis=0), known.max(axis=0))
+    effects, back = np.where(lengths < np.inf, 0.0, np.inf), (lengths > 0) & (lengths < np.inf)
+    if back.any():
+        forced = moves.origins[back], moves.targets[back], sums[back], lengths[back]
+        effects[back] = batches.changes(evidence.tape, *forced)
+    # A result that rests on snapshots misses a short excursion, and not a long one.
+    return ForcedMoves(moves._replace(firings=moves.firings * np.clip(lengths, 1, batches.gap)), effects, steps)
+
+
+def forced_before_deadline(evidence: Evidence[Method, Any]) -> ForcedMoves | None:
+    """A move's effect is the widest gap between the rewards of two paths, of which only one has made it."""
+    method, context = evidence.method, evidence.context
+    deadline = evidence.once(
+        "deadline", lambda: max(each.time for measure in method.measures for each in measure.gauges)
+    )
+    if not (evidence.final and evidence.slopes and deadline):
+        return None
+    steps = method.plain_steps
+    jumps = steps / float(evidence.spread.started.sum())  # of one path
+    states = spaced(np.concatenate([context.initial, method.visited]), ORIGINS)
+    if not (moves := evidence.once("rare moves", lambda: rare_moves(evidence, states, steps, deadline / jumps))):
+        return None
+    starts = np.concatenate([moves.targets, moves.origins])
+    levels = evidence.once("forced paths", lambda: _levels_on_the_way(context, starts, deadline))
+    effects = np.zeros(len(moves.targets))
+    for gauge, around, power, slope, simulated in evidence.slopes:
+        after, before = np.split((levels[:, :, context.compiled.columns[gauge.level]] - around) ** power, 2, axis=1)
+        gaps = np.nan_to_num(np.abs(after - before), nan=np.inf, posinf=np.inf).max(axis=0)
+        effects += abs(slope) * simulated * gauge.span * jumps * gaps
+    return ForcedMoves(moves, effects, steps)
+
+
+def _ways_back(context: Context, starts: Ints, low: Ints, high: Ints) -> tuple[Floats, Floats]:
+    """The sums and the steps of a path from each start until it is in this box. Infinitely many, if it never is."""
+    ends, spacing = starts.copy(), _SNAPSHOTS
+    sums, lengths = np.zeros((len(starts), context.program.layout.sum_count)), np.zeros(len(starts))
+    while (away := np.any((ends < low) | (ends > high), axis=1)).any() and _SNAPSHOTS * spacing < LEAST_PATH_LIMIT:
+        walk = Walk(context.streams.named("forced paths", spacing), ends[away], spacing, _SNAPSHOTS)
+        try:
+            trail = run_walk(context.program, walk)
+        except KernelFault:
+            break
+        home = np.all((low <= trail.states) & (trail.states <= high), axis=2)
+        on_the_way = np.cumsum(home, axis=0) <= home
+        sums[away] += np.sum(trail.sums * on_the_way[:, :, None], axis=0)
+        lengths[away] += spacing * on_the_way.sum(axis=0)
+        ends[away] = np.where(home.any(axis=0)[:, None], low, trail.states[-1])
+        spacing *= 4
+    return sums, np.where(away, np.inf, lengths)
+
+
+def _levels_on_the_way(context: Context, starts: Ints, deadline: float) -> Floats:
+    """The levels of a path from each start, by reading, start and column. All are infinite if a path overflows."""
+    timekeeping, stream = Timekeeping.of(context.compiled), context.streams.named("forced paths")
+    times = [timekeeping.spaced(share * deadline, 1)[0] for share in _READ_AT]
+    columns = context.program.layout.sum_count
+
+    def read(swarm: Swarm, _: float) -> Floats:
+        return swarm.paths.levels[:, :columns].copy()
+
+    seen = survey(context.compiled, starts, times, _JUMPS_BETWEEN_READINGS, stream, read, general=False)
+    return np.full((1, len(starts), columns), np.inf) if seen.fault else np.array(seen.observations)

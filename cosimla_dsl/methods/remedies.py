@@ -1,0 +1,77 @@
+"""The changes that a check or a method can ask for. `control` hands each to `Method.refine`, or to `selection`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.inference.error_terms import Remedy
+from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.structure.pilot import PilotRun
+
+
+@dataclass(frozen=True, eq=False)
+class Grow(Remedy):
+    """Solve more states exactly, if that costs less than the steps that the tolerance still needs."""
+
+    scores: Floats  # each stratum's part in the error
+    steps_needed: float
+
+
+@dataclass(frozen=True, eq=False)
+class Search(Remedy):
+    """Solve up to this many states exactly, beyond the strata that score highest, to find what paths are missing."""
+
+    scores: Floats | None  # None if no stratum is likelier than another
+    most_states: int
+    precaution: bool = False  # nothing is known to be missing, so enough work must be left for a whole run afterwards
+
+
+@dataclass(frozen=True, eq=False)
+class Adopt(Remedy):
+    """Take into the sets the place where this pilot run has settled."""
+
+    pilot: PilotRun
+
+
+@dataclass(frozen=True, eq=False)
+class CloseOff(Remedy):
+    """Do without paths, since they are too slow or some never return: cut the chain off, and extrapolate."""
+
+    escaping: bool = False  # some paths are known to stay outside for ever
+    cheaply: bool = False  # only if no more states are needed to tell that the set holds the mass
+    last_resort: bool = False  # even if it does not
+
+
+@dataclass(frozen=True, eq=False)
+class MergeExits(Remedy):
+    """Start no paths from the exits that the chain hardly ever takes, apart from the rows in `keep`."""
+
+    keep: Ints | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class CutDeeper(Remedy):
+    """Start again, with exact rows that list the outcomes of a draw down to this probability."""
+
+    cut: float
+
+
+@dataclass(frozen=True, eq=False)
+class DropControl(Remedy):
+    """Go on as a plain time average."""
+
+
+@dataclass(frozen=True, eq=False)
+class LoseLess(Remedy):
+    """Project onto more states, so that the lost probability costs these measures `factor` times as much."""
+
+    measures: Sequence[Measure]
+    factor: float
+    needed: bool  # the goal is missed; otherwise only if that is cheap
+
+
+@dataclass(frozen=True, eq=False)
+class Clone(Remedy):
+    """Clone the paths that come nearer to the rare events of these measures."""
+
+    measures: Sequence[Measure]

@@ -1,0 +1,69 @@
+"""Holds the options and the measures against what the named methods offer, before any work is done."""
+
+from dataclasses import replace
+
+from cosimla_dsl import ir
+from cosimla_dsl.errors import CosimlaError, UsageError
+from cosimla_dsl.ir.rewriting import with_variances
+from cosimla_dsl.measures import KINDS
+from cosimla_dsl.measures.base import Measure, Need
+from cosimla_dsl.methods.reduced_chain import low_bias
+from cosimla_dsl.methods.selection import named, offers
+from cosimla_dsl.options import Options
+
+# The estimators that an allocation is meant for. It implies the first.
+_ALLOCATION_USERS = {"sampled": ("cosimla",), "path": ("semi-regen", "regen")}
+_ABLE = "--estimator cosimla, semi-regen, regen and exact can answer it"
+_ABLE_IN_TIME = "--estimator auto, cosimla, simulation and exact can answer it"
+
+
+def settle(model: ir.Model, options: Options) -> Options:
+    """Fill in what follows from the other options, and refuse what makes no sense."""
+    given, users = options.estimator, _ALLOCATION_USERS.get(options.allocation or "", ())
+    if given == "auto" and (users or options.low_bias):
+        options = replace(options, estimator=users[0] if users else "regen")
+    if options.split_steps > 1:
+        if given not in ("auto", "splitting"):
+            raise UsageError(f"--split-steps is for --estimator splitting, not {given}")
+        options = replace(options, estimator="splitting")
+    if users and not (options.estimator in users or (options.allocation == "path" and offers(options, Need.ONE_PATH))):
+        raise UsageError(f"--allocation {options.allocation} needs --estimator {' or '.join(users)}")
+    if options.low_bias and not offers(options, Need.CYCLES):
+        raise UsageError(low_bias.NEEDS_CYCLES)
+    if options.estimator != "auto":
+        options = named(options)[0].settle(options)
+    return replace(options, importance=_importance(model, options))
+
+
+def stabilised(model: ir.Model, options: Options) -> ir.Model:
+    """The model with differences that would cancel written as variances, if these options can give those."""
+    able = offers(options, Need.SPREAD) or offers(options, Need.DEADLINE)
+    return with_variances(model) if able and not options.low_bias else model
+
+
+def measure_for(node: ir.Measure, model: ir.Model, options: Options) -> Measure:
+    """The measure as these options compute it; or a refusal, if every method that they allow objects."""
+    measure = KINDS[node.kind](node, model)
+    objections = [method.objection(measure, options) for method in named(options)]
+    if all(objections):
+        message = str(objections[0])
+        if node.is_timed and options.allocation != "sampled":
+            message = f"--estimator {options.estimator} cannot give this measure with a time bound"
+        raise CosimlaError(message, node.span, _ABLE_IN_TIME if node.is_timed else _ABLE)
+    if options.low_bias and measure.needs is not Need.AVERAGES:
+        raise CosimlaError(f"--low-bias corrects means, not `{node.kind}`", node.span, _ABLE)
+    return low_bias.PlugInMean(node, model) if options.low_bias == "plug-in" else measure
+
+
+def _importance(model: ir.Model, options: Options) -> str:
+    """How the model's tilt is used, if it is."""
+    usable = offers(options, Need.TILTS) and not options.low_bias
+    if options.importance in (None, "off"):
+        usual = "measure" if model.has_time_tilt else "joint"
+        return options.importance or (usual if model.has_tilt and usable else "off")
+    if not model.has_tilt:
+        raise UsageError(f"--importance {options.importance} needs a model with a `tilt`")
+    if not usable:
+        refused = "--low-bias" if options.low_bias else f"--estimator {options.estimator}"
+        raise UsageError(f"{refused} cannot use a tilt", hint="--estimator semi-regen, regen and cosimla can")
+    return str(options.importance)

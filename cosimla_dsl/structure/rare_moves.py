@@ -1,0 +1,106 @@
+"""The moves that a sample of a given length would seldom make, such as a slow switch or a flood.
+
+The rules give each such move's frequency. What it does to a result is that frequency times the effect of one firing,
+which a method measures by forcing the move.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.ir.interpret import Fault, transitions
+from cosimla_dsl.runtime.agenda import USAGE
+from cosimla_dsl.runtime.hash_table import HashTable
+from cosimla_dsl.structure.moves import COARSE_CUT, list_moves
+from cosimla_dsl.structure.pilot import spaced
+
+SEEN = 8  # expected firings; with this many, all but 1 sample in 3,000 show a move, and the skew that it causes
+ORIGINS = 64  # the states from which moves are listed; more would find rarer guards, and cost more
+_FORCED = 32  # moves; each costs a path
+_OUTLASTING = 0.25  # of a rule's clocks; if this share neither ended nor was thrown away, the paths were too short
+
+
+class RareMoves(NamedTuple):
+    """A sample of moves. The sum of `frequencies` times any function of a move estimates that function per step."""
+
+    origins: Ints
+    targets: Ints
+    frequencies: Floats
+    firings: Floats  # the fewest that the sample is expected to hold of each
+
+    def joined(self, other: RareMoves | None) -> RareMoves:
+        return RareMoves._make(map(np.concatenate, zip(self, other, strict=True))) if other else self
+
+    def missed(self, effects: Floats, least_effect: float = 0.0) -> tuple[float, Ints]:
+        """Frequency times effect, summed over the moves that the sample has probably missed; and those, worst first.
+
+        They are the moves with the largest effects, for as long as all of them together are rare.
+        """
+        order = np.argsort(-effects, kind="stable")
+        missed = order[(np.cumsum(self.firings[order]) < SEEN) & (effects[order] > least_effect)]
+        products = self.frequencies[missed] * effects[missed]
+        return float(products.sum()), missed[np.argsort(-products, kind="stable")]
+
+    def describe(self, model: ir.Model, number: int) -> str:
+        """What one move changes, as in `n from 3 to 500`."""
+        return ", ".join(
+            f"{variable.name} from {variable.labels.get(old, old)} to {variable.labels.get(new, new)}"
+            for variable, old, new in zip(model.variables, self.origins[number], self.targets[number], strict=True)
+            if old != new
+        )
+
+
+def unlikely_moves(program: Program, states: Ints, cut: float, steps: float, hold: float) -> RareMoves | None:
+    """The moves from these states that are rare among `steps` steps, whose mean holding time is `hold`."""
+    listed = list_moves(program, states, cut)
+    if not len(listed.chances):
+        return None
+    counts = np.bincount(listed.places)
+    origins = states[np.unique(listed.places, return_index=True)[1]]
+    holds = np.bincount(listed.places, listed.holds) / counts
+    # A rule may keep its rate or its probability as a path goes on. Whichever is worse is taken.
+    stretch = np.where(holds > 0, hold / holds, 1.0)[listed.sources]
+    least, most = listed.chances * np.minimum(stretch, 1), listed.chances * np.maximum(stretch, 1)
+    rare = np.flatnonzero(least * steps < SEEN)
+    if not len(rare):
+        return None
+    # Sample those that are likelier or go further more often, and give each direction the same chance.
+    presence = counts[listed.sources[rare]] / listed.listed.sum()
+    directions = HashTable(states.shape[1]).add(np.sign(listed.steps[rare]))
+    sizes = most[rare] * presence * np.sum(listed.steps[rare].astype(float) ** 2, axis=1)
+    odds = sizes / np.maximum(np.bincount(directions, sizes)[directions], 1e-300)
+    order = np.argsort(directions, kind="stable")
+    picks = order[np.searchsorted(np.cumsum(odds[order]), (np.arange(_FORCED) + 0.5) / _FORCED * odds.sum())]
+    chosen, weights = rare[picks], presence[picks] * odds.sum() / odds[picks] / _FORCED
+    starts = origins[listed.sources[chosen]]
+    return RareMoves(starts, starts + listed.steps[chosen], most[chosen] * weights, least[chosen] * weights * steps)
+
+
+def idle_clock_moves(model: ir.Model, states: Ints, usage: Floats, floor: float, cut_short: bool) -> RareMoves | None:
+    """One move of each clocked rule that was set and hardly ever ended. By its mean rate it need not look rare.
+
+    Each has the frequency `floor`. If paths are `cut_short`, a clock that outlasts them adds its mean rate to that.
+    """
+    clocked = [number for number, rule in enumerate(model.rules) if rule.clock]
+    rows = zip(clocked, usage, strict=True)
+    idle = {number: row for number, row in rows if row[USAGE.sets] and row[USAGE.firings] < SEEN}
+    found: dict[int, tuple[ir.State, ir.State, float]] = {}
+    for state in map(tuple, spaced(states, ORIGINS // 4).tolist()) if idle else ():  # the interpreter is slow
+        with suppress(Fault):
+            moves = transitions(model, state, COARSE_CUT)
+            total = sum(rate for _, _, rate in moves)
+            for number, target, rate in sorted(moves, key=lambda move: -move[2]):
+                if number in idle and number not in found and target != state:
+                    row = idle[number]
+                    outlasts = 1 - (row[USAGE.firings] + row[USAGE.thrown]) / row[USAGE.sets] >= _OUTLASTING
+                    found[number] = state, target, floor + (rate / total if outlasts and cut_short else 0.0)
+    if not found:
+        return None
+    origins, targets, frequencies = map(np.array, zip(*list(found.values())[:_FORCED], strict=True))
+    return RareMoves(origins, targets, frequencies, np.full(len(origins), 1 / len(origins)))
