@@ -73,8 +73,17 @@ def unseen_excursions(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm
 
 
 def correlated_reward(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm | None:
-    """Only neighbouring cells enter the estimate of a `tavc`, so its reward must be forgotten within one."""
-    plain = evidence.solution.plain
+    """Whether the reward without its control is correlated from batch to batch, where that matters.
+
+    Only neighbouring cells enter the estimate of a `tavc`. And paths that are still spreading out have not met all that
+    the chain can do, so h may fit where they have been and nowhere else.
+    """
+    context, control, plain = evidence.context, evidence.method.control, evidence.solution.plain
+    if control and context.structure.settled.growing is not None:
+        slopes = evidence.solution.slopes(evidence.tape)
+        correlation = plain.spread_of(slopes[: len(plain.means)]).scatter.correlation
+        if correlation > MOST_CORRELATION and not _fits_far_out(context, control, slopes):
+            return serious(Cause.CORRELATION, lengthening=USUAL_LENGTHENING)
     for constant, _ in _variance_constants(evidence):
         mean = plain.long_run(plain.total(constant.reward))
         if plain.spread(Tape.of(mean)).scatter.correlation > MOST_CORRELATION:
