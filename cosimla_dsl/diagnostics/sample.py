@@ -69,12 +69,9 @@ def unsettled(evidence: Evidence[Method, Solution]) -> ErrorTerm | None:
     """Whether a variable never settles. That is worth a pilot run once the batches have looked wrong."""
     if not (evidence.final and evidence.estimate.has(Cause.CORRELATION, Cause.SKEW)):
         return None
-    pilot = evidence.context.structure.settled
-    variable = None if pilot.growing is None else evidence.context.model.variables[pilot.growing]
-    # A bounded variable is only slow, and so is one whose drift has been followed to its end.
-    if not variable or pilot.leapt or None not in (variable.low, variable.high):
-        return None
-    return serious(Cause.UNSETTLED, variable=variable.name, steps=pilot.length)
+    structure = evidence.context.structure
+    variable = structure.unsettled_variable
+    return serious(Cause.UNSETTLED, variable=variable.name, steps=structure.settled.length) if variable else None
 
 
 def rounding(evidence: Evidence[Method, Solution]) -> ErrorTerm | None:

@@ -72,7 +72,9 @@ def follow_drift(
         drift = np.where(room >= 1, motion.drift[0], 0.0)
         holds_sign = (np.sign(drift) == signs) & (drift != 0)
         was_leaping = (strides > _SHORT_STRIDE) & (signs != 0)
-        has_turned |= bool(np.any(was_leaping & ((drift * signs < 0) | (room < 1))))
+        # A path that arrives at a bound has no drift there, but it has stopped for a reason, and not merely faded.
+        at_the_bound = np.where(signs > 0, high - state, state - low) <= np.ptp(settled[:, 0], axis=0)
+        has_turned |= bool(np.any(was_leaping & ((drift * signs < 0) | at_the_bound)))
         signs, streaks = np.sign(drift), np.where(holds_sign, streaks + 1, 0)
         strides = strides * np.where(holds_sign | (leap == 0), _STRIDE_GROWTH, _STRIDE_SHRINKAGE)
         strides = np.maximum(strides, np.abs(drift) * _TRIAL_SPACING)

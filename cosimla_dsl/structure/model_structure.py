@@ -85,6 +85,14 @@ class ModelStructure:
         return self._home.ranked
 
     @property
+    def unsettled_variable(self) -> ir.Variable | None:
+        """A variable that was still growing at the end of the pilot run, and may do so for ever."""
+        pilot = self.settled
+        variable = None if pilot.growing is None else self._compiled.model.variables[pilot.growing]
+        # A bounded variable is only slow, and so is one whose drift has been followed to its end.
+        return variable if variable and not pilot.leapt and None in (variable.low, variable.high) else None
+
+    @property
     def regions(self) -> list[Flags]:
         """The separate places in which the pilot run's paths settled, among the typical states."""
         return self._home.regions if self._home.growing is None else []

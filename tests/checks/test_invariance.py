@@ -72,3 +72,12 @@ def test_a_change_that_must_not_matter(change, seed):
         result = changed.solve(params=params | more, query=["x = mean(a + b)", *queries], **options)
         assert not [warning for warning in result.warnings if warning.startswith("x:")]
         assert_close(result["x"], sum(load / (1 - load) for load in loads_), 0.03)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_start_far_above_the_mode_is_no_second_mode(seed):
+    """The first queue drains more slowly than a pilot run is long, so the drift has to be followed to the bound."""
+    params = {"mu": 1.5, "nu": 2.5, "first": 5000}
+    result = model().solve(params=params, query="x = mean(a + b)", estimator="semi-regen", steps=4e6, seed=seed)
+    assert not result.warnings
+    assert_close(result["x"], 2 + 2 / 3, 0.03)

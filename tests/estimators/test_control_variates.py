@@ -132,7 +132,7 @@ def test_under_a_power_tail_there_is_no_control():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_a_chain_that_drifts_gets_no_silent_number(seed):
-    """A cubic solves Poisson's equation for any mean, on a path that keeps away from 0."""
+    """A cubic solves Poisson's equation for any mean, so the controlled average can look exact."""
     text = "ctmc walk\nstate n in 0..\nrule up rate 1: n += 1\nrule down when n > 0 rate 1: n -= 1"
     assert solve(text, "mean(n)", seed=seed).warnings
 

@@ -75,20 +75,25 @@ def unseen_excursions(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm
 def correlated_reward(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm | None:
     """Whether the reward without its control is correlated from batch to batch, where that matters.
 
-    Only neighbouring cells enter the estimate of a `tavc`. And paths that are still spreading out have not met all that
-    the chain can do, so h may fit where they have been and nowhere else.
+    Only neighbouring cells enter the estimate of a `tavc`. And in a chain that may have no stationary law, Poisson's
+    equation can hold exactly for any mean, so a steady controlled average shows nothing.
     """
     context, control, plain = evidence.context, evidence.method.control, evidence.solution.plain
-    if control and context.structure.settled.growing is not None:
-        slopes = evidence.solution.slopes(evidence.tape)
-        correlation = plain.spread_of(slopes[: len(plain.means)]).scatter.correlation
-        if correlation > MOST_CORRELATION and not _fits_far_out(context, control, slopes):
+    if control and _may_be_unstable(context):
+        slopes = evidence.solution.slopes(evidence.tape)[: len(plain.means)]
+        if plain.spread_of(slopes).scatter.correlation > MOST_CORRELATION:
             return serious(Cause.CORRELATION, lengthening=USUAL_LENGTHENING)
     for constant, _ in _variance_constants(evidence):
         mean = plain.long_run(plain.total(constant.reward))
         if plain.spread(Tape.of(mean)).scatter.correlation > MOST_CORRELATION:
             return serious(Cause.CORRELATION, lengthening=USUAL_LENGTHENING)
     return None
+
+
+def _may_be_unstable(context: Context) -> bool:
+    """Whether a variable was still growing in the pilot run, and does not drift back from far out either."""
+    variable = context.structure.unsettled_variable
+    return bool(variable and all(tail.variable != variable.name for tail in context.structure.geometric_tails))
 
 
 def _variance_constants(evidence: Evidence[ControlVariates, Batches]) -> list[tuple[VarianceConstant, float]]:
