@@ -29,10 +29,10 @@ from cosimla_dsl.methods.reduced_chain.sets import first_cut
 from cosimla_dsl.options import Options, Progress, cores, fresh_seed
 from cosimla_dsl.result import Result
 from cosimla_dsl.simulation.budget import Budget
-from cosimla_dsl.simulation.clock import OutOfTime
 from cosimla_dsl.simulation.faults import CrowdedError
 from cosimla_dsl.simulation.pool import Pool, Threads
 from cosimla_dsl.simulation.walks import sample_times_and_states
+from cosimla_dsl.simulation.wall_clock import OutOfTime
 from cosimla_dsl.work import charged_to
 
 T = TypeVar("T")

@@ -5,6 +5,6 @@ bounds their errors. `transient` computes the action of the matrix exponential.
 """
 
 from cosimla_dsl.algebra.reduced_chain import Precedent, ReducedChain
-from cosimla_dsl.algebra.solution import Solution
+from cosimla_dsl.algebra.solution import LinearSolution
 
-__all__ = ["Precedent", "ReducedChain", "Solution"]
+__all__ = ["LinearSolution", "Precedent", "ReducedChain"]

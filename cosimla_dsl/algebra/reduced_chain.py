@@ -11,7 +11,7 @@ import numpy as np
 from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.direct.fronts import EliminationPlan
 from cosimla_dsl.algebra.direct.solver import BYTES_AT_MOST, DirectSolver, Schedule, schedule
-from cosimla_dsl.algebra.solution import EPSILON, SATURATION, Solution, StalledError, too_large
+from cosimla_dsl.algebra.solution import EPSILON, SATURATION, LinearSolution, StalledError, too_large
 from cosimla_dsl.algebra.structure import ChainStructure
 from cosimla_dsl.arrays import Flags, Floats, Indices
 from cosimla_dsl.errors import CosimlaError
@@ -32,7 +32,7 @@ class _Solver(Protocol):
     """Solves linear systems on the jump chain. The solution is held at 0 at one *anchor* state of each closed class."""
 
     anchors: Indices
-    visits: Solution  # the stationary measure of the jump chain, up to a factor for each class
+    visits: LinearSolution  # the stationary measure of the jump chain, up to a factor for each class
 
     @property
     def method(self) -> str: ...
@@ -40,7 +40,7 @@ class _Solver(Protocol):
     def hand_on(self) -> object:
         """What the solver of a similar chain can use."""
 
-    def solve(self, source: Floats, left: bool, rough: bool) -> Solution: ...
+    def solve(self, source: Floats, left: bool, rough: bool) -> LinearSolution: ...
 
 
 class Precedent(NamedTuple):
@@ -105,7 +105,7 @@ class ReducedChain:
         """The moves with each row divided by its total. It is the solver's own memory, so it must not be changed."""
         return self._structure.moves()
 
-    def stationary(self) -> Solution:
+    def stationary(self) -> LinearSolution:
         """ν with νB = 0, which adds up to 1 on each closed class and is 0 elsewhere."""
         structure, visits = self._structure, self._solver.visits
 
@@ -121,9 +121,9 @@ class ReducedChain:
             rounding = EPSILON * (4 + len(law) ** 0.5)
             return error + law * (structure.class_sums(error) + rounding)
 
-        return Solution(law, bound)
+        return LinearSolution(law, bound)
 
-    def right(self, source: Floats, *, rough: bool = False) -> Solution:
+    def right(self, source: Floats, *, rough: bool = False) -> LinearSolution:
         """x with Bx = source except at the anchors, where x = 0.
 
         If `rough`, a few digits and no error will do, and entries are cut off at ±1e300. Otherwise one that
@@ -140,7 +140,7 @@ class ReducedChain:
             )
         return _within_range(solution, rough)
 
-    def left(self, source: Floats, *, rough: bool = False, saturate: bool = False) -> Solution:
+    def left(self, source: Floats, *, rough: bool = False, saturate: bool = False) -> LinearSolution:
         """The adjoint of `right`: y with yB = source except at the anchors, where y = 0.
 
         If `saturate`, entries are cut off as in a rough solution, but the others have all their digits.
@@ -165,7 +165,7 @@ class ReducedChain:
         in_well = (ends > 1) & (self.stationary().values[rows] > EPSILON)  # with less mass, noise is below rounding
         return bool(slopes.max() > _LEAST_SLOPE or in_well.any())
 
-    def _solve(self, source: Floats, left: bool, rough: bool) -> Solution:
+    def _solve(self, source: Floats, left: bool, rough: bool) -> LinearSolution:
         if not np.isfinite(source).all():
             raise too_large()
         try:
@@ -232,7 +232,7 @@ class ReducedChain:
         return None
 
 
-def _within_range(solution: Solution, saturate: bool) -> Solution:
+def _within_range(solution: LinearSolution, saturate: bool) -> LinearSolution:
     if saturate:
         return solution.saturated()
     if not np.isfinite(solution.values).all():

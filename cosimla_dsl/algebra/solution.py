@@ -45,7 +45,7 @@ def too_large() -> CosimlaError:
     )
 
 
-class Solution:
+class LinearSolution:
     """The solution of a linear system, and a bound on the absolute error of each entry.
 
     The bound may cost another solve, so it is only computed when `error` is read.
@@ -59,15 +59,15 @@ class Solution:
     def error(self) -> Floats:
         return self._bound()
 
-    def __sub__(self, other: Solution) -> Solution:
-        return Solution(self.values - other.values, lambda: self.error + other.error)
+    def __sub__(self, other: LinearSolution) -> LinearSolution:
+        return LinearSolution(self.values - other.values, lambda: self.error + other.error)
 
-    def saturated(self) -> Solution:
+    def saturated(self) -> LinearSolution:
         """This solution with each entry cut off at ±SATURATION. An entry that is cut off has an infinite error."""
         if np.abs(self.values).max() <= SATURATION:
             return self
         values = np.clip(self.values, -SATURATION, SATURATION)
-        return Solution(values, lambda: np.where(values == self.values, self.error, np.inf))
+        return LinearSolution(values, lambda: np.where(values == self.values, self.error, np.inf))
 
-    def __truediv__(self, divisor: Floats) -> Solution:
-        return Solution(self.values / divisor, lambda: self.error / divisor)
+    def __truediv__(self, divisor: Floats) -> LinearSolution:
+        return LinearSolution(self.values / divisor, lambda: self.error / divisor)

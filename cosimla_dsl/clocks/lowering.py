@@ -67,7 +67,7 @@ def _ticks_pay(model: ir.Model, box: Box, max_states: int) -> bool:
     """Whether the chain with ticks fits, or has few enough variables and ticks for a truncation set to help."""
     if not model.ticks or volume(box) * ((model.variables[-1].high or 0) + 1) <= max_states:
         return True
-    means = [each.pace * each.rule.clock.law.mean(each.args) for each in model.ticks if each.rule.clock]
+    means = [each.uniformisation_rate * each.rule.clock.law.mean(each.args) for each in model.ticks if each.rule.clock]
     return len(box) <= _VARIABLES_WITH_TICKS and max(means) <= _FEW_TICKS
 
 

@@ -19,7 +19,7 @@ from cosimla_dsl.methods.remedies import (
 )
 from cosimla_dsl.options import Display, Options, Progress
 from cosimla_dsl.simulation.budget import CLOSING_SOLVES, CORES, SECOND, Budget
-from cosimla_dsl.simulation.clock import OutOfTime
+from cosimla_dsl.simulation.wall_clock import OutOfTime
 
 _SMALL_CHAIN = 50_000  # states; solving one again costs less than an instalment of paths
 _CHECKPOINT_DIGITS = 3  # see `_is_round`
@@ -84,12 +84,12 @@ class Rounds:
         sampling, limit = self.sampling, self._aim.budget
         spent = limit - self.budget.steps_left(sampling.step_work) if limit < math.inf else 0.0
         seconds = self.budget.clock.left - sampling.closing_seconds if timed else math.inf
-        return replace(standing, spent=spent, in_time=seconds * sampling.pace / sampling.step_work)
+        return replace(standing, spent=spent, in_time=seconds * sampling.work_per_second / sampling.step_work)
 
     def _show(self, phase: str, share: float | None) -> None:
         self._progress(phase, share)
         if isinstance(self._progress, Display) and self.history:
-            seconds = max(self._last_work - self.budget.simulated, 0.0) / self.sampling.pace
+            seconds = max(self._last_work - self.budget.simulated, 0.0) / self.sampling.work_per_second
             self._progress.foresee(outlook.headline(self.history[-1][1], self.model), seconds)
 
     @property

@@ -41,7 +41,7 @@ class Sampling:
     def __init__(self, methods: list[Method], options: Options, budget: Budget) -> None:
         self.methods, self._options, self._budget = methods, options, budget
         self.closing_seconds = 0.0  # a sample must end this long before the time is up, to be assessed
-        self.pace = SECOND  # the work that was simulated in a second, as last timed
+        self.work_per_second = SECOND  # the work that was simulated in a second, as last timed
         self.cut_short = False  # --max-steps did not allow the paths asked for
         self._instalments = 0  # so far; each has a random stream of its own
 
@@ -142,7 +142,7 @@ class Sampling:
             meter.overhead += (meter.steps - steps_before) * (method.step_work - method.context.step_work)
         seconds = budget.clock.elapsed - began
         if seconds > _WORTH_TIMING:
-            self.pace = max(budget.simulated - work_before, 1.0) / seconds
+            self.work_per_second = max(budget.simulated - work_before, 1.0) / seconds
 
     def _stream(self, method: Method) -> tuple[int, ...]:
         """Analyses that share a context must not share paths: their errors are added as independent."""

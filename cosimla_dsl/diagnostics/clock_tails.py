@@ -47,8 +47,11 @@ def before_deadline(evidence: Evidence[Method, Any]) -> ErrorTerm | None:
     method, model = evidence.method, evidence.context.model
     if not (model.has_clocks and evidence.solution.simulated) or (degree := _reward_degree(evidence)) is None:
         return None
-    gauges = [gauge for measure in evidence.measures for gauge in measure.gauges]
-    power, deadline = degree + any(gauge.cumulative for gauge in gauges), max(gauge.time for gauge in gauges)
+    observables = [observable for measure in evidence.measures for observable in measure.observables]
+    power, deadline = (
+        degree + any(observable.cumulative for observable in observables),
+        max(observable.time for observable in observables),
+    )
     chance, terms = min(len(model.rules) / method.steps, 1.0), []
     for rule in model.rules if power else ():
         for _, (times, weights) in _heaviest_laws(model, rule, method.visited):
@@ -62,7 +65,9 @@ def end_of_tick_table(evidence: Evidence[Method, Any]) -> ErrorTerm | None:
     estimate = evidence.estimate
     for ticks in evidence.context.model.ticks:
         if estimate.size < _OUTWEIGHS_THE_TABLE * ticks.left and not estimate.approximate:
-            return evidence.unseen(Cause.TICK_TABLE, estimate.size, rule=ticks.rule.name, time=ticks.last / ticks.pace)
+            return evidence.unseen(
+                Cause.TICK_TABLE, estimate.size, rule=ticks.rule.name, time=ticks.last / ticks.uniformisation_rate
+            )
     return None
 
 
@@ -97,8 +102,8 @@ def _of_ticks(evidence: Evidence[Method, Any]) -> Iterator[ErrorTerm | None]:
     paths = evidence.spread.started.max(initial=1.0) if len(counts) else max(evidence.method.steps, 1)
     for ticks in tables:
         assert ticks.rule.clock
-        atoms, seen = atoms_of(ticks.rule.clock.law.name, ticks.args), ticks.last / ticks.pace
-        solved = counts.max(initial=0) // len(tables) / ticks.pace
+        atoms, seen = atoms_of(ticks.rule.clock.law.name, ticks.args), ticks.last / ticks.uniformisation_rate
+        solved = counts.max(initial=0) // len(tables) / ticks.uniformisation_rate
         if evidence.solution.simulated:
             seen = min(seen, max(solved, atoms.exceeded_with(atoms.beyond(solved) / paths)))
         yield _of_one_law(evidence, ticks.rule, ticks.args, 1 + degree, atoms, seen, solved)

@@ -10,8 +10,7 @@ from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.evidence import Evidence
 from cosimla_dsl.methods.remedies import CloseOff
-
-_POWER_ACCURACY = 0.05  # to which the power of a tail is known
+from cosimla_dsl.structure.tails import POWER_ACCURACY
 
 
 def power_tail(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
@@ -23,8 +22,8 @@ def power_tail(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
         return None
     for tail in evidence.context.structure.power_tails:
         growth = _largest_growth(evidence, tail.growth)
-        if tail.power <= 2 * growth + tail.memory + _POWER_ACCURACY:
-            surplus = tail.power - growth if tail.power > growth + _POWER_ACCURACY else 0.0
+        if tail.power <= 2 * growth + tail.memory + POWER_ACCURACY:
+            surplus = tail.power - growth if tail.power > growth + POWER_ACCURACY else 0.0
             facts = {"variable": tail.variable, "power": max(tail.power, 0)}
             return _without_variance(evidence, Cause.POWER_TAIL, surplus, **facts)
     return None

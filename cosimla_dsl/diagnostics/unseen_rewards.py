@@ -11,7 +11,7 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTerm
-from cosimla_dsl.inference.readings import Gauge
+from cosimla_dsl.inference.readings import Observable
 from cosimla_dsl.inference.solution import AtDeadlines, LongRun
 from cosimla_dsl.ir.ranges import reward_range
 from cosimla_dsl.methods.base import Method
@@ -54,12 +54,14 @@ def before_deadline(evidence: Evidence[Method, AtDeadlines]) -> ErrorTerm | None
     if until and evidence.once("all stopped", lambda: context.new_space().holds("target", method.visited).all()):
         pursued |= frozenset(ir.walk(until))  # the target changed before the paths were first seen
     error, worst = 0.0, Switch()
-    for gauge, _, power, slope, simulated in evidence.slopes:
-        if gauge.reward.type is ir.Type.BOOL or (evidence.estimate.paths_alike and _is_bounded(evidence, gauge)):
+    for observable, _, power, slope, simulated in evidence.slopes:
+        if observable.reward.type is ir.Type.BOOL or (
+            evidence.estimate.paths_alike and _is_bounded(evidence, observable)
+        ):
             continue  # the interval has allowed for its whole range
-        switch = context.structure.largest_switch(gauge.reward, pursued, spaced(method.visited, ORIGINS))
+        switch = context.structure.largest_switch(observable.reward, pursued, spaced(method.visited, ORIGINS))
         chance = RULE_OF_THREE * simulated / float(evidence.spread.started.sum())
-        error, worst = error + abs(slope) * chance * switch.size**power * gauge.span, max(worst, switch)
+        error, worst = error + abs(slope) * chance * switch.size**power * observable.span, max(worst, switch)
     term = evidence.unseen(Cause.UNSEEN_REWARD, error, part=worst.part, timed=True)
     if term and term.lengthening > USUAL_LENGTHENING and _has_looked_long_enough(evidence):
         return replace(term, remedy=Clone(evidence.measures))
@@ -83,6 +85,6 @@ def _has_looked_long_enough(evidence: Evidence[Method, AtDeadlines]) -> bool:
     return evidence.final or evidence.spread.started.sum() >= _PATHS_TO_CALL_RARE
 
 
-def _is_bounded(evidence: Evidence[Method, AtDeadlines], gauge: Gauge) -> bool:
-    ends = reward_range(evidence.context.model, gauge.reward, evidence.context.structure.box)
+def _is_bounded(evidence: Evidence[Method, AtDeadlines], observable: Observable) -> bool:
+    ends = reward_range(evidence.context.model, observable.reward, evidence.context.structure.box)
     return all(map(math.isfinite, ends))

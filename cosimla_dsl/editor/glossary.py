@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from cosimla_dsl.ir.laws import COUNT_LAWS, TIME_LAWS
-from cosimla_dsl.ir.laws.base import Law
+from cosimla_dsl.ir.laws.base import NamedLaw
 from cosimla_dsl.languages.checking.functions import usages
 
 
@@ -80,6 +80,6 @@ def laws_of_times() -> dict[str, Entry]:
     return _laws(TIME_LAWS, _TIMES)
 
 
-def _laws(laws: Mapping[str, type[Law]], meanings: Mapping[str, str]) -> dict[str, Entry]:
+def _laws(laws: Mapping[str, type[NamedLaw]], meanings: Mapping[str, str]) -> dict[str, Entry]:
     """Return an entry for each law that has a name. The law of a fixed time has none."""
     return {name: Entry([law.usage()], meanings.get(name, "")) for name, law in laws.items() if name}

@@ -13,7 +13,7 @@ from cosimla_dsl.ir import Expr
 
 
 @dataclass(frozen=True, eq=False)
-class Gauge:
+class Observable:
     level: Sum  # a function f of the state
     time: float
     cumulative: bool = False  # the integral of f up to that time, and not its value then

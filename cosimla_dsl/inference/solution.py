@@ -8,7 +8,7 @@ from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.inference.interval import Spread
 from cosimla_dsl.inference.law import Law
-from cosimla_dsl.inference.readings import Gauge
+from cosimla_dsl.inference.readings import Observable
 from cosimla_dsl.inference.tape import Tape, Value
 
 PATH_ROUNDING = 2.0**-45  # the relative rounding error of a sum over many steps and paths: 128 units in the last place
@@ -29,7 +29,7 @@ class Slope:
 class MomentSlope(NamedTuple):
     """How a result with a deadline depends on one moment: it moves by `slope` times a change in E(f − around)^power."""
 
-    gauge: Gauge
+    observable: Observable
     around: Any
     power: int
     slope: Any
@@ -59,10 +59,10 @@ class Solution(Protocol):
 class AtDeadlines(Solution, Protocol):
     """A solution for the measures with a deadline."""
 
-    def moment(self, gauge: Gauge, around: Any = 0.0, power: int = 1) -> Value:
+    def moment(self, observable: Observable, around: Any = 0.0, power: int = 1) -> Value:
         """E(f − around)^power. Walking back through it leaves a `MomentSlope` on the tape."""
 
-    def law(self, gauge: Gauge, confidence: float, stream: tuple[int, ...]) -> Law:
+    def law(self, observable: Observable, confidence: float, stream: tuple[int, ...]) -> Law:
         """The joint law of the observable's labels."""
 
 

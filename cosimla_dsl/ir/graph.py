@@ -92,7 +92,7 @@ class _Facts(dict[Expr, tuple[int, int]]):
         return self[node]
 
 
-class Graph:
+class ExpressionGraph:
     """Builds the nodes of one model, and holds their number and depth within `limits`.
 
     Whole numbers and conditions made of literals are folded; parameters never are.

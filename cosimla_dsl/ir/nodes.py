@@ -359,7 +359,7 @@ class Ticks:
 
     rule: Rule  # the original, with its clock
     args: tuple[float, ...]  # the values of the arguments of the clock's law
-    pace: float  # the rate Λ of the ticks while the clock runs at speed 1
+    uniformisation_rate: float  # the rate Λ of the ticks while the clock runs at speed 1
     last: int  # the largest count, which stands for all higher ones too
     left: float  # the probability that the count reaches `last` before the clock ends
 

@@ -23,8 +23,7 @@ from numpy.typing import NDArray
 
 from cosimla_dsl import store
 from cosimla_dsl.jit import fingerprint, machine
-from cosimla_dsl.jit.convention import ABORTED, ELEMENTS, FOR_PYTHON, Definition, helpers, hints
-from cosimla_dsl.jit.convention import CHECKED as CHECKED
+from cosimla_dsl.jit.convention import ABORTED, CHECKED, ELEMENTS, FOR_PYTHON, Definition, helpers, hints
 
 P = ParamSpec("P")
 F = TypeVar("F", bound=Callable[..., Any])

@@ -5,7 +5,7 @@ import math
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import ONE, Horizon
 from cosimla_dsl.inference.law import Law
-from cosimla_dsl.inference.readings import Gauge
+from cosimla_dsl.inference.readings import Observable
 from cosimla_dsl.inference.solution import AtDeadlines
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.measures.distribution import with_names
@@ -17,13 +17,13 @@ class MeanAt(TimedMeasure):
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model)
-        self.reads(Gauge(level_of(self.f), self.time))
+        self.reads(Observable(level_of(self.f), self.time))
         if self.f.type is ir.Type.BOOL:
             self.bounds = (0.0, 1.0)
-            self.reads(*self.gauges, Gauge(level_of(ONE, unless=self.f), self.time))
+            self.reads(*self.observables, Observable(level_of(ONE, unless=self.f), self.time))
 
     def solve(self, solution: AtDeadlines) -> Value:
-        return chance(solution, *self.gauges) if self.gauges[1:] else solution.moment(self.gauges[0])
+        return chance(solution, *self.observables) if self.observables[1:] else solution.moment(self.observables[0])
 
 
 class Next(MeanAt):
@@ -43,13 +43,13 @@ class VarianceAt(TimedMeasure):
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model)
-        self.reads(Gauge(level_of(self.f), self.time, squared=True))
+        self.reads(Observable(level_of(self.f), self.time, squared=True))
 
     def solve(self, solution: AtDeadlines) -> Value:
-        (gauge,) = self.gauges
-        mean = solution.moment(gauge).data
-        drift = solution.moment(gauge, mean, 1)
-        return solution.moment(gauge, mean, 2) - drift * drift
+        (observable,) = self.observables
+        mean = solution.moment(observable).data
+        drift = solution.moment(observable, mean, 1)
+        return solution.moment(observable, mean, 2) - drift * drift
 
 
 class DistributionAt(TimedMeasure):
@@ -59,16 +59,16 @@ class DistributionAt(TimedMeasure):
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model)
         self.labels = node.args[:-1]
-        self.reads(Gauge(level_of(ONE), self.time, labels=self.labels))
+        self.reads(Observable(level_of(ONE), self.time, labels=self.labels))
 
     def solve(self, solution: AtDeadlines) -> Value:
         """The whole mass, as a proxy."""
-        return solution.moment(self.gauges[0])
+        return solution.moment(self.observables[0])
 
     def law(self, solution: AtDeadlines, number: int, confidence: float, stream: tuple[int, ...]) -> Law:
-        return with_names(solution.law(self.gauges[0], confidence, stream), self.node, len(self.labels))
+        return with_names(solution.law(self.observables[0], confidence, stream), self.node, len(self.labels))
 
 
-def chance(solution: AtDeadlines, hit: Gauge, miss: Gauge) -> Value:
+def chance(solution: AtDeadlines, hit: Observable, miss: Observable) -> Value:
     """The probability of a hit. Near 1 that of a miss is the accurate one, and only it can tell certainty."""
     return Value.probability(solution.moment(hit), lambda: solution.moment(miss))

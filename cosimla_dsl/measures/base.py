@@ -11,7 +11,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.sums import Horizon, Sum
 from cosimla_dsl.inference.law import Law
-from cosimla_dsl.inference.readings import Gauge
+from cosimla_dsl.inference.readings import Observable
 from cosimla_dsl.inference.solution import Column
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir import signatures
@@ -52,7 +52,7 @@ class Measure(ABC):
     allows_clocks: ClassVar[bool] = False  # it is defined, and can be computed, for times of any law
     reward_power: ClassVar[int | None] = 1  # the power of its reward that it averages; None if time plays no part
     horizon = Horizon()
-    gauges: tuple[Gauge, ...] = ()  # what it reads, if it has a deadline
+    observables: tuple[Observable, ...] = ()  # what it reads, if it has a deadline
     sums: tuple[Sum, ...] = ()
     labels: tuple[ir.Expr, ...] = ()  # if any, it is the law of these expressions, and not a number
     start: int | None = None  # if its method has several starts, the number of its own

@@ -11,7 +11,7 @@ from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.measures.base import Measure, Need
 
 
-class Distribution(Measure):
+class LongRunLaw(Measure):
     kind = "distribution"
     allows_clocks = True
     reward_power = 0

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import ZERO, Horizon, Sum, when
-from cosimla_dsl.inference.readings import Gauge
+from cosimla_dsl.inference.readings import Observable
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.measures.base import Measure, Need
 
@@ -21,9 +21,9 @@ class TimedMeasure(Measure):
         self.f = node.args[0]
         self.time = 1.0 if self.horizon.by_jumps else float(evaluate(model, node.args[-1]))
 
-    def reads(self, *gauges: Gauge) -> None:
+    def reads(self, *observables: Observable) -> None:
         self.horizon = replace(self.horizon, for_ever=self.time == math.inf)
-        self.gauges, self.sums = gauges, tuple(gauge.level for gauge in gauges)
+        self.observables, self.sums = observables, tuple(observable.level for observable in observables)
 
 
 @lru_cache(maxsize=1024)

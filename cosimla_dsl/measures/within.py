@@ -2,7 +2,7 @@
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import ONE, Horizon, Impulse, either, impulse
-from cosimla_dsl.inference.readings import Gauge
+from cosimla_dsl.inference.readings import Observable
 from cosimla_dsl.inference.solution import AtDeadlines
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir.graph import FALSE
@@ -27,10 +27,12 @@ class ReachWithin(TimedMeasure):
             )
         else:
             self.horizon = Horizon(target if failure is FALSE else either(target, failure), timed=True)
-        self.reads(Gauge(level_of(target), self.time), Gauge(level_of(ONE, unless=target), self.time, killed=1.0))
+        self.reads(
+            Observable(level_of(target), self.time), Observable(level_of(ONE, unless=target), self.time, killed=1.0)
+        )
 
     def solve(self, solution: AtDeadlines) -> Value:
-        return chance(solution, *self.gauges)
+        return chance(solution, *self.observables)
 
 
 class TotalWithin(TimedMeasure):
@@ -40,9 +42,9 @@ class TotalWithin(TimedMeasure):
         super().__init__(node, model)
         target = None if node.args[1] is FALSE else node.args[1]
         self.horizon = Horizon(target, timed=True)
-        self.reads(Gauge(level_of(self.f, unless=target), self.time, cumulative=True))
-        if paid := impulse(model, self.gauges[0].reward):
-            self.sums += (Impulse(paid, adds=False, payee=self.gauges[0].level),)
+        self.reads(Observable(level_of(self.f, unless=target), self.time, cumulative=True))
+        if paid := impulse(model, self.observables[0].reward):
+            self.sums += (Impulse(paid, adds=False, payee=self.observables[0].level),)
 
     def solve(self, solution: AtDeadlines) -> Value:
-        return solution.moment(self.gauges[0])
+        return solution.moment(self.observables[0])

@@ -12,7 +12,7 @@ from cosimla_dsl.inference.batches import Batches
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import RULE_OF_THREE, Evidence
 from cosimla_dsl.simulation.budget import LEAST_PATH_LIMIT
-from cosimla_dsl.simulation.swarm import Swarm, Timekeeping
+from cosimla_dsl.simulation.bundle import PathBundle, Timekeeping
 from cosimla_dsl.simulation.walks import Walk, run_walk
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.pilot import spaced
@@ -46,7 +46,7 @@ def rare_moves(
     context, usage = evidence.context, evidence.method.usage
     moves = unlikely_moves(context.program, states, context.cut, steps, hold)
     # In a chance, or up to a deadline, a clock counts for no more than its path, and the rule of three allows for that.
-    if not context.model.has_clocks or all(each.reward_power is None or each.gauges for each in evidence.measures):
+    if not context.model.has_clocks or all(each.reward_power is None or each.observables for each in evidence.measures):
         return moves
     usage = context.structure.settled.usage if usage is None else usage
     idle = None if usage is None else idle_clock_moves(context.model, states, usage, RULE_OF_THREE / steps, cut_short)
@@ -76,7 +76,7 @@ def forced_before_deadline(evidence: Evidence[Method, Any]) -> ForcedMoves | Non
     """A move's effect is the widest gap between the rewards of two paths, of which only one has made it."""
     method, context = evidence.method, evidence.context
     deadline = evidence.once(
-        "deadline", lambda: max(each.time for measure in method.measures for each in measure.gauges)
+        "deadline", lambda: max(each.time for measure in method.measures for each in measure.observables)
     )
     if not (evidence.final and evidence.slopes and deadline):
         return None
@@ -88,10 +88,12 @@ def forced_before_deadline(evidence: Evidence[Method, Any]) -> ForcedMoves | Non
     starts = np.concatenate([moves.targets, moves.origins])
     levels = evidence.once("forced paths", lambda: _levels_on_the_way(context, starts, deadline))
     effects = np.zeros(len(moves.targets))
-    for gauge, around, power, slope, simulated in evidence.slopes:
-        after, before = np.split((levels[:, :, context.compiled.columns[gauge.level]] - around) ** power, 2, axis=1)
+    for observable, around, power, slope, simulated in evidence.slopes:
+        after, before = np.split(
+            (levels[:, :, context.compiled.columns[observable.level]] - around) ** power, 2, axis=1
+        )
         gaps = np.nan_to_num(np.abs(after - before), nan=np.inf, posinf=np.inf).max(axis=0)
-        effects += abs(slope) * simulated * gauge.span * jumps * gaps
+        effects += abs(slope) * simulated * observable.span * jumps * gaps
     return ForcedMoves(moves, effects, steps)
 
 
@@ -102,14 +104,14 @@ def _ways_back(context: Context, starts: Ints, low: Ints, high: Ints) -> tuple[F
     while (away := np.any((ends < low) | (ends > high), axis=1)).any() and _SNAPSHOTS * spacing < LEAST_PATH_LIMIT:
         walk = Walk(context.streams.named("forced paths", spacing), ends[away], spacing, _SNAPSHOTS)
         try:
-            trail = run_walk(context.program, walk)
+            trajectory = run_walk(context.program, walk)
         except KernelFault:
             break
-        home = np.all((low <= trail.states) & (trail.states <= high), axis=2)
+        home = np.all((low <= trajectory.states) & (trajectory.states <= high), axis=2)
         on_the_way = np.cumsum(home, axis=0) <= home
-        sums[away] += np.sum(trail.sums * on_the_way[:, :, None], axis=0)
+        sums[away] += np.sum(trajectory.sums * on_the_way[:, :, None], axis=0)
         lengths[away] += spacing * on_the_way.sum(axis=0)
-        ends[away] = np.where(home.any(axis=0)[:, None], low, trail.states[-1])
+        ends[away] = np.where(home.any(axis=0)[:, None], low, trajectory.states[-1])
         spacing *= 4
     return sums, np.where(away, np.inf, lengths)
 
@@ -120,8 +122,8 @@ def _levels_on_the_way(context: Context, starts: Ints, deadline: float) -> Float
     times = [timekeeping.spaced(share * deadline, 1)[0] for share in _READ_AT]
     columns = context.program.layout.sum_count
 
-    def read(swarm: Swarm, _: float) -> Floats:
-        return swarm.paths.levels[:, :columns].copy()
+    def read(bundle: PathBundle, _: float) -> Floats:
+        return bundle.paths.levels[:, :columns].copy()
 
     seen = survey(context.compiled, starts, times, _JUMPS_BETWEEN_READINGS, stream, read, general=False)
     return np.full((1, len(starts), columns), np.inf) if seen.fault else np.array(seen.observations)

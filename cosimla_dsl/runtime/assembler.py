@@ -34,7 +34,7 @@ DRAFT_LOOKAHEAD = 24  # how many successors ahead the slots of a draft are prefe
 _RARE_CHANCE, LONG_JUMP = 1e-3, 64
 
 
-class Matrix(NamedTuple):
+class MatrixRows(NamedTuple):
     """The rows that are written so far, in the order of `queue`. The arrays by state are as long as the state table."""
 
     progress: Ints  # a PROGRESS
@@ -126,7 +126,7 @@ def _list_row(lister: Lister, table: Slots, state: Ints, sums: Floats, stay: Flo
 
 
 @inline
-def _fetch_slots(lister: Lister, table: Slots, matrix: Matrix) -> None:
+def _fetch_slots(lister: Lister, table: Slots, matrix: MatrixRows) -> None:
     """Prefetch the hash table's slots for this state's successors, and for those of a state further on in the queue.
 
     The hash is linear, and that state most likely moves as this one does, so its successors' keys can be guessed.
@@ -151,7 +151,7 @@ def _is_rare_jump(state: Ints, successor: Ints, chance: float, width: int) -> bo
 
 @inline
 def _write_row(
-    table: Slots, matrix: Matrix, number: int, states: Ints, keys: Ints, masses: Floats, count: int, channels: int
+    table: Slots, matrix: MatrixRows, number: int, states: Ints, keys: Ints, masses: Floats, count: int, channels: int
 ) -> None:
     """Number a state's successors, queue the new ones, and add up the masses of those that come several times."""
     progress, state = matrix.progress, offset(table.vectors, number * table.width)
@@ -175,7 +175,7 @@ def _write_row(
 
 
 @kernel
-def assemble(lister: Lister, table: Slots, matrix: Matrix, draft: Draft, queue_limit: int, row_limit: int) -> int:
+def assemble(lister: Lister, table: Slots, matrix: MatrixRows, draft: Draft, queue_limit: int, row_limit: int) -> int:
     """Write rows until the queue is empty, or `queue_limit` states are taken, or there are `row_limit`.
 
     FULL asks for more memory. PAUSED says that the effort is spent: a row costs its successors, rules and variables.

@@ -51,7 +51,7 @@ class Paths(NamedTuple):
     agendas: Ints  # the record of its clocks, as they are in the next state
 
 
-class Leg(NamedTuple):
+class TimeInterval(NamedTuple):
     """The stretch of time that one call moves the paths through, and that call's settings."""
 
     size: int  # the number of paths
@@ -72,7 +72,7 @@ def _columns(layout: Layout) -> int:
 
 
 @inline
-def _fill(i: int, engine: Engine, paths: Paths, interval: Leg, path: int, sweep: int) -> int:
+def _fill(i: int, engine: Engine, paths: Paths, interval: TimeInterval, path: int, sweep: int) -> int:
     """Give lane i the first path from this one on that has a jump to make. Return that path, or `interval.size`."""
     lane, layout = offset(engine.lanes, i), engine.rules.layout
     columns = _columns(layout)
@@ -95,7 +95,7 @@ def _fill(i: int, engine: Engine, paths: Paths, interval: Leg, path: int, sweep:
 
 
 @inline
-def _empty(lanes: Ints, i: int, engine: Engine, paths: Paths, interval: Leg, sweep: int) -> None:
+def _empty(lanes: Ints, i: int, engine: Engine, paths: Paths, interval: TimeInterval, sweep: int) -> None:
     """Store the path of lane i back in `paths`."""
     lane, layout = offset(lanes, i), engine.rules.layout
     path, columns = lane[CELL], _columns(layout)
@@ -111,7 +111,7 @@ def _empty(lanes: Ints, i: int, engine: Engine, paths: Paths, interval: Leg, swe
 
 
 @inline
-def _close_gap(lanes: Ints, i: int, last: int, layout: Layout, interval: Leg) -> None:
+def _close_gap(lanes: Ints, i: int, last: int, layout: Layout, interval: TimeInterval) -> None:
     """Move the path of the last lane in use to the free lane i."""
     for row in range(KEY, layout.end, STRIDE):
         lanes[row + i] = lanes[row + last]
@@ -122,7 +122,7 @@ def _close_gap(lanes: Ints, i: int, last: int, layout: Layout, interval: Leg) ->
 
 
 @inline
-def _hold(lanes: Ints, count: int, layout: Layout, interval: Leg, has_clocks: bool) -> None:
+def _hold(lanes: Ints, count: int, layout: Layout, interval: TimeInterval, has_clocks: bool) -> None:
     """Let each lane stay in the state that it has just tallied. Every loop over the lanes vectorises."""
     for i in range(count if interval.continuous and not has_clocks else 0):
         lane = offset(lanes, i)
@@ -150,7 +150,7 @@ def _hold(lanes: Ints, count: int, layout: Layout, interval: Leg, has_clocks: bo
 
 
 @kernel
-def run_leg(engine: Engine, paths: Paths, interval: Leg) -> int:
+def run_interval(engine: Engine, paths: Paths, interval: TimeInterval) -> int:
     """Move every path on to the interval's end, or until it has made `most_jumps`. Return DONE, or a fault's signal."""
     lanes, layout = engine.lanes, engine.rules.layout
     count, waiting, sweep = 0, 0, 0

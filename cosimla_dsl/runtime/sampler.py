@@ -106,10 +106,10 @@ class Jobs(NamedTuple):
     tilted: int  # the tilt with which each path starts
     deadline: float  # if positive, each path is a long one that runs this long and then finishes its cycle
     cells: int  # a long path deals its cycles out to this many cells in turn
-    patience: int  # the most steps that a cycle may take
+    step_limit: int  # the most steps that a cycle may take
 
 
-class Ledger(NamedTuple):
+class PathTotals(NamedTuple):
     """The totals of what the paths have reported."""
 
     entries: Slots  # keyed by ENTRY
@@ -150,7 +150,7 @@ def suspend_clocks(engine: Engine, i: int, record: Ints) -> None:
 
 
 @inline
-def lacks_room(totals: Ledger, layout: Layout) -> bool:
+def lacks_room(totals: PathTotals, layout: Layout) -> bool:
     """Whether one more sweep could overfill a table of the totals."""
     labels = (layout.flows - layout.labels) // STRIDE
     return bool(
@@ -161,7 +161,7 @@ def lacks_room(totals: Ledger, layout: Layout) -> bool:
 
 
 @inline
-def record_visits(totals: Ledger, layout: Layout, lanes: Ints, count: int) -> None:
+def record_visits(totals: PathTotals, layout: Layout, lanes: Ints, count: int) -> None:
     """Add each lane's holding time to the values that its distributions have in the state just left."""
     vector, visits = totals.vector, with_width(totals.visits, VISIT.length)
     for row in range(layout.labels, layout.flows, 2 * STRIDE):
@@ -175,7 +175,7 @@ def record_visits(totals: Ledger, layout: Layout, lanes: Ints, count: int) -> No
 
 
 @inline
-def _record(totals: Ledger, layout: Layout, lane: Ints, end: int, sign: float, sweep: int) -> None:
+def _record(totals: PathTotals, layout: Layout, lane: Ints, end: int, sign: float, sweep: int) -> None:
     """Add the lane's sums to the entry for this end or, with a sign of -1, take them away."""
     vector, entries = totals.vector, with_width(totals.entries, ENTRY.length)
     vector[ENTRY.cell], vector[ENTRY.row], vector[ENTRY.end] = lane[CELL], lane[ROW], end
@@ -190,7 +190,7 @@ def _record(totals: Ledger, layout: Layout, lane: Ints, end: int, sign: float, s
 
 
 @subroutine
-def _record_overtime(totals: Ledger, layout: Layout, lane: Ints, sign: float) -> None:
+def _record_overtime(totals: PathTotals, layout: Layout, lane: Ints, sign: float) -> None:
     """Record what a path adds after its deadline: its sums at its end (sign 1), less those at the deadline (-1)."""
     _record(totals, layout, lane, OVERTIME, sign, lane[PATH_START])
 
@@ -230,7 +230,7 @@ def _next_path(engine: Engine, i: int, work: Jobs) -> None:
 
 
 @inline
-def _row_entered(stops: Stops, totals: Ledger, layout: Layout, lane: Ints) -> int:
+def _row_entered(stops: Stops, totals: PathTotals, layout: Layout, lane: Ints) -> int:
     """The row in which the lane's path ends after this step, or -1 if it goes on."""
     number = find(stops.table, lane[KEY], offset(lane, layout.state), STRIDE)
     if number < 0 or number >= stops.known:
@@ -283,7 +283,7 @@ def _watch(engine: Engine, work: Jobs) -> None:
 
 
 @kernel
-def run_paths(engine: Engine, stops: Stops, work: Jobs, totals: Ledger, sweeps: int) -> int:
+def run_paths(engine: Engine, stops: Stops, work: Jobs, totals: PathTotals, sweeps: int) -> int:
     """Run the jobs for at most this many sweeps. Call again after PAUSED, or after FULL with more room."""
     lanes, layout, progress = engine.lanes, engine.rules.layout, work.progress
     while progress[PROGRESS.lanes] < work.width and progress[PROGRESS.job] < work.size:
@@ -309,7 +309,7 @@ def run_paths(engine: Engine, stops: Stops, work: Jobs, totals: Ledger, sweeps: 
                     _record_overtime(totals, layout, lane, -1.0)
         if sweep % _WATCH_SWEEPS == 0:
             for i in range(count):
-                if sweep - lanes[CYCLE_START + i] > work.patience:
+                if sweep - lanes[CYCLE_START + i] > work.step_limit:
                     engine.scratch.blame[BLAME.lane] = i
                     return STRANDED
             _watch(engine, work)

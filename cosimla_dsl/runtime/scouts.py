@@ -18,7 +18,7 @@ from cosimla_dsl.runtime.successors import Successors
 _LONGEST_STRIDE = 2.0**50  # so that no stride overflows
 
 
-class Party(NamedTuple):
+class ScoutGroup(NamedTuple):
     """A group of scouts and their settings. Each array has a row for each scout, and a column for each variable."""
 
     size: int
@@ -33,7 +33,7 @@ class Party(NamedTuple):
 
 
 @subroutine
-def _list(engine: Engine, found: Successors, scouts: Party, state: Ints, repeats: int) -> int:
+def _list(engine: Engine, found: Successors, scouts: ScoutGroup, state: Ints, repeats: int) -> int:
     """List the successors of the state that is `repeats` steps on. Return how many, or -1 if that state is invalid."""
     for variable in range(scouts.width):
         bounds = offset(engine.rules.table.variables, VARIABLE.length * variable)
@@ -48,7 +48,7 @@ def _list(engine: Engine, found: Successors, scouts: Party, state: Ints, repeats
 
 
 @subroutine
-def _can_repeat(engine: Engine, found: Successors, scouts: Party, state: Ints, repeats: int) -> bool:
+def _can_repeat(engine: Engine, found: Successors, scouts: ScoutGroup, state: Ints, repeats: int) -> bool:
     """Whether the move is still possible after it has been made `repeats - 1` times."""
     for number in range(_list(engine, found, scouts, state, repeats - 1)):
         successor, same = offset(found.states, number * scouts.width), True
@@ -60,7 +60,7 @@ def _can_repeat(engine: Engine, found: Successors, scouts: Party, state: Ints, r
 
 
 @inline
-def _pick(engine: Engine, found: Successors, scouts: Party, state: Ints, leaning: Floats, count: int) -> None:
+def _pick(engine: Engine, found: Successors, scouts: ScoutGroup, state: Ints, leaning: Floats, count: int) -> None:
     """Put into `scouts.step` one of the moves that agree best with the leaning."""
     best, chosen = -_LONGEST_STRIDE, 0
     for number in range(count):
@@ -75,7 +75,7 @@ def _pick(engine: Engine, found: Successors, scouts: Party, state: Ints, leaning
 
 
 @kernel
-def send_scouts(engine: Engine, found: Successors, scouts: Party) -> int:
+def send_scouts(engine: Engine, found: Successors, scouts: ScoutGroup) -> int:
     """Move each scout in turn, and return how many went out before the effort was spent."""
     for scout in range(scouts.size):
         state = offset(scouts.states, scout * scouts.width)

@@ -28,7 +28,7 @@ from cosimla_dsl.runtime.rules import BLAME
 from cosimla_dsl.runtime.sampler import (
     ROULETTE_DISCOUNT,
     Engine,
-    Ledger,
+    PathTotals,
     lacks_room,
     record_visits,
     resume_clocks,
@@ -51,7 +51,7 @@ class Snapshots(NamedTuple):
 @kernel
 def walk_lanes(
     engine: Engine,
-    totals: Ledger,
+    totals: PathTotals,
     count: int,
     swept: Ints,
     sweeps: int,

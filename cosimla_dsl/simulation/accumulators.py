@@ -10,7 +10,7 @@ from cosimla_dsl.runtime import sampler
 from cosimla_dsl.runtime.agenda import Clocks
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.lanes import LANES, STRIDE
-from cosimla_dsl.runtime.sampler import ENTRIES_PER_SWEEP, ENTRY, VISIT, Ledger
+from cosimla_dsl.runtime.sampler import ENTRIES_PER_SWEEP, ENTRY, VISIT, PathTotals
 from cosimla_dsl.simulation.space import longer
 from cosimla_dsl.simulation.usage import usage_of
 
@@ -19,7 +19,7 @@ _SWEEP_WORK_PER_CALL = 1 << 22  # sweeps times their cost; Ctrl-C is heard only 
 
 @dataclass(frozen=True)
 class Report:
-    """What the paths of one task added up: the contents of its `sampler.Ledger`, as arrays."""
+    """What the paths of one task added up: the contents of its `sampler.PathTotals`, as arrays."""
 
     entries: Ints  # rows of `sampler.ENTRY`
     sums: Floats  # by entry
@@ -30,7 +30,7 @@ class Report:
 
 
 class Accumulators:
-    """Owns the memory of a `sampler.Ledger`, and enlarges it between calls of the kernel."""
+    """Owns the memory of a `sampler.PathTotals`, and enlarges it between calls of the kernel."""
 
     def __init__(self, program: Program) -> None:
         layout = program.layout
@@ -41,7 +41,7 @@ class Accumulators:
         self._sums = np.zeros((0, sampler.SUMS + layout.sum_count))
         self._times = np.zeros(0)
 
-    def ledger(self) -> Ledger:
+    def ledger(self) -> PathTotals:
         """Return the ledger for a kernel, with room for at least one more sweep of the lanes."""
         self._entries.reserve(ENTRIES_PER_SWEEP)
         self._absorbing.reserve(LANES)
@@ -51,7 +51,9 @@ class Accumulators:
         if len(self._times) < self._visits.slots.capacity:
             self._times = longer(self._times, self._visits.slots.capacity)
         vector = np.zeros(VISIT.length, np.int64)
-        return Ledger(self._entries.slots, self._sums, self._visits.slots, self._times, self._absorbing.slots, vector)
+        return PathTotals(
+            self._entries.slots, self._sums, self._visits.slots, self._times, self._absorbing.slots, vector
+        )
 
     def report(self, clocks: Clocks) -> Report:
         entries, visits = self._entries.vectors, self._visits.vectors

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from cosimla_dsl.options import Options
-from cosimla_dsl.simulation.clock import Clock
 from cosimla_dsl.simulation.pool import Pool, Report, Shared, Task
+from cosimla_dsl.simulation.wall_clock import WallClock
 from cosimla_dsl.work import charged_to
 
 SECOND = 1e9  # of one core
@@ -42,7 +42,7 @@ class Budget:
         self.serial = 0.0  # the work of enumeration and algebra
         self.assessment_work = 0.0  # the serial work of the last solve and its checks
         self.round_work = 0.0  # of the smallest sample that the designs allow, and its assessment; the most so far
-        self.clock = Clock(options.seconds)
+        self.clock = WallClock(options.seconds)
 
     def new_meter(self, step_work: float) -> Meter:
         self._meters.append((Meter(), step_work))
@@ -139,7 +139,7 @@ class Allowance:
 class Uncharged:
     """A pool whose tasks charge nothing. Else those that run on the caller's thread would, and the others not."""
 
-    def __init__(self, pool: Pool, clock: Clock) -> None:
+    def __init__(self, pool: Pool, clock: WallClock) -> None:
         self._pool, self._clock = pool, clock
 
     def map(

@@ -10,7 +10,7 @@ import numpy as np
 
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.runtime import assembler, lanes
-from cosimla_dsl.runtime.assembler import DRAFT_LOOKAHEAD, PROGRESS, SPAN, Draft, Lister, Matrix
+from cosimla_dsl.runtime.assembler import DRAFT_LOOKAHEAD, PROGRESS, SPAN, Draft, Lister, MatrixRows
 from cosimla_dsl.runtime.hash_table import Slots
 from cosimla_dsl.simulation.workspace import Workspace
 
@@ -36,7 +36,7 @@ class Assembler:
         if self._executor:
             self._executor.shutdown()
 
-    def assemble(self, lister: Lister, table: Slots, matrix: Matrix, row_limit: int) -> int:
+    def assemble(self, lister: Lister, table: Slots, matrix: MatrixRows, row_limit: int) -> int:
         """Run the kernel `assembler.assemble` until the queue ends or it must stop, and return its status."""
         progress = matrix.progress
         while True:
@@ -45,7 +45,7 @@ class Assembler:
             if status != lanes.DONE or progress[PROGRESS.taken] < queue_limit:
                 return status
 
-    def _share_out(self, lister: Lister, table: Slots, matrix: Matrix) -> int:
+    def _share_out(self, lister: Lister, table: Slots, matrix: MatrixRows) -> int:
         """Keep the second thread busy, and return how far the first thread may go before it needs the next draft."""
         taken, queued = int(matrix.progress[PROGRESS.taken]), int(matrix.progress[PROGRESS.queued])
         if self._drafting and taken < self._next.span[SPAN.first]:

@@ -16,7 +16,7 @@ from cosimla_dsl.codegen.program import Program, with_functions
 from cosimla_dsl.codegen.tally import SURVIVAL_COLUMN
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.runtime import assembler, lanes
-from cosimla_dsl.runtime.assembler import PROGRESS, Conditions, Matrix
+from cosimla_dsl.runtime.assembler import PROGRESS, Conditions, MatrixRows
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.lanes import STRIDE
 from cosimla_dsl.runtime.successors import list_successors
@@ -102,7 +102,7 @@ class Space:
         self._found = self._workspace.successors(self._workspace.rules.size + 1, 256, cut)
         columns = (program.layout.flows - lanes.SURVIVAL) // STRIDE + 1
         empty = np.zeros(0, np.int32)
-        self._matrix = Matrix(
+        self._matrix = MatrixRows(
             progress=np.zeros(PROGRESS.length, np.int64),
             queue=empty,
             queued=np.zeros(0, np.bool_),

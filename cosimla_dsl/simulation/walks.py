@@ -35,7 +35,7 @@ class Walk:
 
 
 @dataclass(frozen=True)
-class Trail:
+class Trajectory:
     """What the paths of a walk recorded. The first four arrays are by segment and path."""
 
     states: Ints  # at the segment's end
@@ -78,14 +78,14 @@ class Watcher:
         self.snapshots.taken[0] = 0
 
 
-def run_walk(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
+def run_walk(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trajectory:
     """Run the paths of a walk on this thread, and charge their work. There is at most one for each lane."""
     starts, lead = _staggered(program, walk) if walk.staggered else (walk.starts, 0)
-    trail = replace(_run(program, replace(walk, starts=starts), watcher), lead=lead)
-    if program.has_clocks and (stalled := trail.ends[:, program.width + RECORD.stalled]).max() > _SUSPECT_STALL:
+    trajectory = replace(_run(program, replace(walk, starts=starts), watcher), lead=lead)
+    if program.has_clocks and (stalled := trajectory.ends[:, program.width + RECORD.stalled]).max() > _SUSPECT_STALL:
         # The walk may have ended before it could show that time has stopped.
-        _run(program, Walk((*walk.stream, 0), trail.ends[[np.argmax(stalled)]], program.timetable.most_stalled, 1))
-    return trail
+        _run(program, Walk((*walk.stream, 0), trajectory.ends[[np.argmax(stalled)]], program.timetable.most_stalled, 1))
+    return trajectory
 
 
 def _staggered(program: Program, walk: Walk) -> tuple[Ints, int]:
@@ -111,7 +111,7 @@ def with_records(program: Program, states: Ints) -> Ints:
     return padded
 
 
-def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
+def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trajectory:
     count = len(walk.starts)
     workspace, accumulators = Workspace(program, count), Accumulators(program)
     engine = workspace.engine(walk.stream)
@@ -141,19 +141,19 @@ def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trail:
     if program.has_clocks:
         exchange_clocks(engine, count, ends, program.path_width, PUT_AWAY)
     by_segment = trace[:, :, :width], trace[:, :, width] != 0, reals[:, :, 0], reals[:, :, 1:]
-    return Trail(*by_segment, report.visits, report.times, ends, report.usage)
+    return Trajectory(*by_segment, report.visits, report.times, ends, report.usage)
 
 
 def sample_times_and_states(
     program: Program, start: Ints, steps: int, continuous: bool, stream: tuple[int, ...]
 ) -> tuple[Floats, Ints]:
     """Simulate one path, and return the times and states of its jumps. A ctmc ends where no rule is enabled."""
-    trail = run_walk(program, Walk(stream, start, 1, steps))
-    states, rates = np.concatenate([start, trail.states[:, 0]]), trail.rates[:, 0]
+    trajectory = run_walk(program, Walk(stream, start, 1, steps))
+    states, rates = np.concatenate([start, trajectory.states[:, 0]]), trajectory.rates[:, 0]
     if not continuous:
         return np.arange(steps + 1.0), states
     rates = rates[rates > 0]
-    holds = trail.sums[: len(rates), 0, TIME_COLUMN]
+    holds = trajectory.sums[: len(rates), 0, TIME_COLUMN]
     if not program.has_clocks:  # then the sums hold only the mean holding times
         holds = np.random.default_rng(stream).standard_exponential(len(rates)) / rates
     return np.concatenate([[0.0], np.cumsum(holds)]), states[: len(rates) + 1]

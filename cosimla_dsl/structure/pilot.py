@@ -12,7 +12,7 @@ from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation.usage import joined_usage
-from cosimla_dsl.simulation.walks import Trail, Walk, run_walk
+from cosimla_dsl.simulation.walks import Trajectory, Walk, run_walk
 from cosimla_dsl.structure.drift import Fate, follow_drift
 from cosimla_dsl.structure.motion import TRIAL_SNAPSHOTS, Motion
 from cosimla_dsl.structure.survey import log_marginals, typical_count
@@ -125,7 +125,7 @@ def run_pilot(program: Program, model: ir.Model, start: ir.State, stream: tuple[
 
 def pilot_walk(
     program: Program, model: ir.Model, starts: Ints, spacing: int, count: int, stream: tuple[int, ...]
-) -> Trail:
+) -> Trajectory:
     """Take `count` snapshots of each path, `spacing` steps apart. A path that ends goes on from the initial state."""
     return run_walk(program, Walk(stream, starts, spacing, count, np.array(model.initial, np.int64)))
 
@@ -139,9 +139,9 @@ def _settle(program: Program, model: ir.Model, origin: Ints, stream: tuple[int, 
     means: list[Floats] = []  # mean distances, by stage, path and variable
     while True:
         spacing = max(stage // kept, 1) | 1
-        trail = pilot_walk(program, model, ends, spacing, stage // spacing, (*stream, length))
-        snapshots, ends = trail.states, trail.ends
-        usages.append(trail.usage)
+        trajectory = pilot_walk(program, model, ends, spacing, stage // spacing, (*stream, length))
+        snapshots, ends = trajectory.states, trajectory.ends
+        usages.append(trajectory.usage)
         length, stage = length + spacing * len(snapshots), 2 * stage + 1
         distances = np.abs(snapshots.astype(float) - origin)
         means.append(distances.mean(axis=0))

@@ -13,8 +13,14 @@ from cosimla_dsl.ir.ranges import may_hold, reachable_box
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.structure.levels import levels_of
 from cosimla_dsl.structure.pilot import spaced
-from cosimla_dsl.structure.reward_parts import FORCED_STATES, RewardPart, forced_value, is_of_the_state, parts_of
-from cosimla_dsl.structure.reward_parts import quoted as quoted
+from cosimla_dsl.structure.reward_parts import (
+    FORCED_STATES,
+    RewardPart,
+    forced_value,
+    is_of_the_state,
+    parts_of,
+    quoted,
+)
 
 SELDOM = 0.01  # of the steps; cloning gains nothing on a commoner event
 _SAMPLE_NODES = 100_000  # nodes evaluated for one measure: some hundredths of a second

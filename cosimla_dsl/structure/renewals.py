@@ -30,10 +30,10 @@ def renewals(compiled: CompiledModel, streams: Streams, meter: Meter, pilot: Pil
     count = int(np.clip(_RENEWAL_NUMBERS // pilot.ends.size, 1, _RENEWAL_SNAPSHOTS))
     for spacing in (1, pilot.length // count | 1):
         stream = streams.named("renewals", spacing, *pilot.ends[0].tolist())
-        trail = pilot_walk(compiled.program, compiled.model, starts, spacing, count, stream)
+        trajectory = pilot_walk(compiled.program, compiled.model, starts, spacing, count, stream)
         meter.steps += spacing * count * len(starts)
-        starts = trail.ends
-        found.append(trail.states[~trail.worn])
+        starts = trajectory.ends
+        found.append(trajectory.states[~trajectory.worn])
     states = np.concatenate(found)
     if compiled.model.regeneration:
         states = states[Space(compiled.program).holds("regeneration", states)]

@@ -12,7 +12,7 @@ import numpy as np
 
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
-from cosimla_dsl.runtime.scouts import Party, send_scouts
+from cosimla_dsl.runtime.scouts import ScoutGroup, send_scouts
 from cosimla_dsl.simulation.workspace import Workspace
 
 _SCOUTS = 192  # on a line, about five for each doubling of the distance
@@ -71,7 +71,10 @@ def _send(
     """
     (count, width), ends = starts.shape, starts.copy()
     choices, step, effort = np.zeros(count, np.int64), np.zeros(width, np.int64), np.array([limit], np.int64)
-    party, workspace = Party(count, width, ends, leanings, strides, choices, moves, step, effort), Workspace(program)
+    party, workspace = (
+        ScoutGroup(count, width, ends, leanings, strides, choices, moves, step, effort),
+        Workspace(program),
+    )
     outcomes = workspace.rules.size + 1 + (_DRAW_ROOM if len(program.tables.draws) else 0)
     found = workspace.successors(min(outcomes, _SUCCESSOR_NUMBERS // width), _DRAW_ROOM, _SCOUT_CUT)
     sent = send_scouts(workspace.engine(stream, stepping=False), found, party)

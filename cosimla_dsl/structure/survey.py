@@ -9,8 +9,8 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.simulation.bundle import PathBundle, Timekeeping
 from cosimla_dsl.simulation.compiled import CompiledModel
-from cosimla_dsl.simulation.swarm import Swarm, Timekeeping
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.work import charge
 
@@ -37,13 +37,13 @@ def survey(
     times: Iterable[float],
     most_jumps: float,
     stream: tuple[int, ...],
-    observe: Callable[[Swarm, float], Observation],
+    observe: Callable[[PathBundle, float], Observation],
     *,
     births: Floats | None = None,
     general: bool = True,
     complete: bool = False,
 ) -> Survey[Observation]:
-    """Start a path in each state, move the paths to each of the times in turn, and call `observe(swarm, time)` there.
+    """Start a path in each state, move the paths to each of the times in turn, and call `observe(bundle, time)` there.
 
     The paths start at their `births`, or at time 0. Between two observations a path makes at most `most_jumps` jumps,
     so it may lag behind; repeat a time to observe it on the way there. `observe` must copy any array of the swarm that
@@ -53,21 +53,21 @@ def survey(
     it is a fault. Such paths are a true sample, so the caller counts their steps, and nothing is charged here.
     Without `general`, the paths take the model's vectorised step, which is faster but has to be compiled.
     """
-    swarm = Swarm(compiled.program, Timekeeping.of(compiled), stream, general)
-    swarm.start(starts, np.zeros(len(starts)) if births is None else births)
+    bundle = PathBundle(compiled.program, Timekeeping.of(compiled), stream, general)
+    bundle.start(starts, np.zeros(len(starts)) if births is None else births)
     observations, fault = [], None
     try:
         for time in times:
             if complete:
-                swarm.run_to(time, most_jumps)
+                bundle.run_to(time, most_jumps)
             else:
-                swarm.move(time, int(most_jumps))
-            observations.append(observe(swarm, time))
+                bundle.move(time, int(most_jumps))
+            observations.append(observe(bundle, time))
     except KernelFault as error:
         fault = error
     if not complete:
-        charge(swarm.steps * compiled.program.step_work)
-    return Survey(observations, fault, swarm.steps)
+        charge(bundle.steps * compiled.program.step_work)
+    return Survey(observations, fault, bundle.steps)
 
 
 def projection_size(compiled: CompiledModel, deadline: float, stream: tuple[int, ...]) -> float:
@@ -77,8 +77,8 @@ def projection_size(compiled: CompiledModel, deadline: float, stream: tuple[int,
     A fault is ignored here, since whichever method is chosen will meet it too.
     """
 
-    def size(swarm: Swarm, _: float) -> float:
-        states = swarm.paths.states
+    def size(bundle: PathBundle, _: float) -> float:
+        states = bundle.paths.states
         with_tails = sum(len(np.unique(values)) > _FLAG_VALUES for values in states.T)
         return typical_count(states, np.log(2) * with_tails)
 

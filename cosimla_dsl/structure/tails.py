@@ -20,7 +20,7 @@ from cosimla_dsl.structure.moves import Moves, list_moves
 from cosimla_dsl.structure.pilot import spaced
 
 _MOST_RAYS = 64  # unbounded sides of variables that are examined; a model with more usually has many alike
-_SLACK = 0.05  # the accuracy of the power b
+POWER_ACCURACY = 0.05  # the accuracy of the power b
 _POWER_DISTANCES = 2**20, 2**30  # so far out that only the leading terms of the rates count
 _POWER_DISTANCES_WITH_DRAWS = 2**10, 2**14  # nearer, since the outcomes of a draw may grow in number with x
 _POWER_STATES = 8  # typical values of the other variables
@@ -94,7 +94,7 @@ def _scaling_at(program: Program, base: Ints, variable: int, value: int) -> _Sca
         return None
     shares = np.maximum(moves.steps[:, variable] / value, -1.0)
     # With no drift in x itself, the other variables are more likely out of balance than the tail a power.
-    if not abs(moves.expected(shares).mean()) > _SLACK * moves.expected(shares**2).mean():
+    if not abs(moves.expected(shares).mean()) > POWER_ACCURACY * moves.expected(shares**2).mean():
         return None
     with np.errstate(divide="ignore"):  # a fall to 0 changes log x by −∞
         root = moves.cramer_root(np.log1p(shares))

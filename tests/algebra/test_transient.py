@@ -7,10 +7,10 @@ import pytest
 from scipy import sparse, stats
 
 from cosimla_dsl.algebra.transient.implicit import may_oscillate
-from cosimla_dsl.algebra.transient.methods import Method, move
+from cosimla_dsl.algebra.transient.propagators import Propagator, propagate
 from cosimla_dsl.algebra.transient.rates import Rates
 from cosimla_dsl.algebra.transient.settled import decay_of
-from cosimla_dsl.algebra.transient.stepping import Team
+from cosimla_dsl.algebra.transient.stepping import ThreadTeam
 
 
 def rates_of(moves, leaks=0.0):
@@ -35,11 +35,13 @@ def exponential(moves, leaks, time):
 
 
 def moved(method, rates, vector, time, threads=1, backward=False):
-    with Team(threads) as team:
-        return move(method, rates, vector, [time], team, lambda each: each.end_error.sum() < 1e-9, backward)[0]
+    with ThreadTeam(threads) as team:
+        return propagate(method, rates, vector, [time], team, lambda each: each.end_error.sum() < 1e-9, backward)[0]
 
 
-@pytest.mark.parametrize(("method", "time"), [(Method.STEPS, 0.3), (Method.SQUARING, 1e7), (Method.IMPLICIT, 1e7)])
+@pytest.mark.parametrize(
+    ("method", "time"), [(Propagator.STEPS, 0.3), (Propagator.SQUARING, 1e7), (Propagator.IMPLICIT, 1e7)]
+)
 @pytest.mark.parametrize("backward", [False, True])
 def test_stiff_random_chains_are_within_their_stated_errors(method, time, backward):
     random = np.random.default_rng(5)
@@ -58,7 +60,7 @@ def test_long_rows_and_two_threads_change_no_digit():
     size, time = 6000, 0.5
     moves = sparse.lil_array(sparse.diags_array(np.full(size - 1, 900.0), offsets=1))
     moves[1:, 0] = 1.0
-    one, two = (moved(Method.STEPS, rates_of(moves), np.eye(1, size)[0], time, threads) for threads in (1, 2))
+    one, two = (moved(Propagator.STEPS, rates_of(moves), np.eye(1, size)[0], time, threads) for threads in (1, 2))
     assert np.array_equal(one.end, two.end)
     assert np.array_equal(one.integral, two.integral)
     counts = np.arange(800)
@@ -81,9 +83,9 @@ def test_a_settled_law_only_decays(continuous, time):
     leaks = np.array([2e-6, 0, 0])
     rates = rates_of(moves, leaks)
     rates = rates if continuous else Rates(rates.inflow, leaks, rates.totals, 1 - rates.totals)
-    early, law = (moved(Method.STEPS, rates, np.eye(3)[0], start).end for start in (3, 60))
+    early, law = (moved(Propagator.STEPS, rates, np.eye(3)[0], start).end for start in (3, 60))
     assert decay_of(rates, early).spread > 1e-3
-    found, truth = (moved(method, rates, law, time) for method in (Method.SETTLED, Method.SQUARING))
+    found, truth = (moved(method, rates, law, time) for method in (Propagator.SETTLED, Propagator.SQUARING))
     assert np.all(np.abs(found.end - truth.end) <= found.end_error + truth.end_error)
     assert np.all(np.abs(found.integral - truth.integral) <= found.integral_error + truth.integral_error)
     assert np.all(found.end_error < 1e-8 * found.end)

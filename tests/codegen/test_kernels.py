@@ -17,7 +17,8 @@ from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.ir import interpret
 from cosimla_dsl.jit import toolchain
-from cosimla_dsl.jit.native import CHECKED, Kernel
+from cosimla_dsl.jit.convention import CHECKED
+from cosimla_dsl.jit.native import Kernel
 from cosimla_dsl.runtime import lanes, stepper
 from cosimla_dsl.simulation.space import Space
 from cosimla_dsl.simulation.workspace import KernelFault, Workspace

@@ -9,7 +9,8 @@ from reference import assert_close
 from cosimla_dsl import CosimlaError, loads
 from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla
 from cosimla_dsl.methods.remedies import Search
-from cosimla_dsl.simulation import budget, clock
+from cosimla_dsl.simulation import budget
+from cosimla_dsl.simulation import wall_clock as clock
 
 QUEUES = """ctmc queues
 param N = 6

@@ -87,12 +87,13 @@ def test_every_event_is_the_interpreters(seed):
     holds, states, worn = zip(*(plain.step() for _ in range(700)), strict=True)
     for program in programs(model):
         # In pieces, so that the clocks are put away and taken up again; and in two lanes.
-        trails, ends = [], np.array([model.initial] * 2)
+        trajectories, ends = [], np.array([model.initial] * 2)
         for steps in (400, 1, 7, 292):
-            trails.append(run_walk(program, Walk((seed,), ends, 1, steps)))
-            ends = trails[-1].ends
+            trajectories.append(run_walk(program, Walk((seed,), ends, 1, steps)))
+            ends = trajectories[-1].ends
         found = {
-            name: np.concatenate([getattr(each, name)[:, 1] for each in trails]) for name in ("states", "worn", "sums")
+            name: np.concatenate([getattr(each, name)[:, 1] for each in trajectories])
+            for name in ("states", "worn", "sums")
         }
         assert found["states"].tolist() == list(map(list, states))
         assert found["worn"].tolist() == list(worn)
@@ -134,6 +135,6 @@ def test_ties_hold_over_a_long_run():
         state late in bool
         rule short after 0.1: k += 1
         rule long after 1000: late = late or k != 10000, k = 0""")
-    trail = run_walk(programs(model)[0], Walk((1,), np.array([model.initial]), 10_001, 60))
-    assert not trail.states.any()
-    assert trail.sums[:, 0, TIME_COLUMN] == pytest.approx(1000, rel=1e-11)
+    trajectory = run_walk(programs(model)[0], Walk((1,), np.array([model.initial]), 10_001, 60))
+    assert not trajectory.states.any()
+    assert trajectory.sums[:, 0, TIME_COLUMN] == pytest.approx(1000, rel=1e-11)

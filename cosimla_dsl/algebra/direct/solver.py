@@ -11,7 +11,7 @@ from cosimla_dsl.algebra.direct.dissection import LEAF, Ordering, dissect, hubs
 from cosimla_dsl.algebra.direct.elimination import LARGEST, Elimination
 from cosimla_dsl.algebra.direct.fronts import EliminationPlan, plan_fronts
 from cosimla_dsl.algebra.graph import Components, JumpGraph
-from cosimla_dsl.algebra.solution import EPSILON, Solution, too_deep
+from cosimla_dsl.algebra.solution import EPSILON, LinearSolution, too_deep
 from cosimla_dsl.algebra.structure import ChainStructure
 from cosimla_dsl.arrays import Flags, Floats, Indices
 from cosimla_dsl.errors import CosimlaError
@@ -133,7 +133,7 @@ class DirectSolver:
         factors = vars(self).pop("_factors", None)
         return factors.room if factors else None
 
-    def _visits_in_range(self, movable: bool) -> Solution | None:
+    def _visits_in_range(self, movable: bool) -> LinearSolution | None:
         """Move the anchors to near the modes, and count the visits; or None if floating point cannot."""
         structure = self._structure
         for _ in range(_ANCHOR_ATTEMPTS):
@@ -149,7 +149,7 @@ class DirectSolver:
             self._room = self._release()
         return None
 
-    def _checked_visits(self, visits: Floats) -> Solution | None:
+    def _checked_visits(self, visits: Floats) -> LinearSolution | None:
         """The visits with their errors, or None if underflow could hide a second well."""
         recurrent, lost = self._structure.recurrent, np.zeros(len(visits))
         faint = recurrent & (visits * self._factors.pivots < _NEAR_UNDERFLOW)
@@ -157,7 +157,7 @@ class DirectSolver:
             lost = self._apply(np.where(faint, _ERROR_FLOOR, 0.0), left=True) * _UNDERFLOW_SHARE
         if (self._factors.underflows & recurrent).any() or self._matters(lost, visits).any():
             return None
-        return Solution(visits, (self._rounding * visits + lost).copy)
+        return LinearSolution(visits, (self._rounding * visits + lost).copy)
 
     def _better_anchors(self, visits: Floats) -> Indices:
         """The anchors, with each that is rarely visited replaced by a much visited state of its class."""
@@ -171,7 +171,7 @@ class DirectSolver:
         anchors[classes] = states[first + counts // 2]
         return structure.walk(anchors, visits[peaks] >= LARGEST)
 
-    def _extended_visits(self, movable: bool) -> Solution:
+    def _extended_visits(self, movable: bool) -> LinearSolution:
         """The visits to each state per visit to the mode of its class, which becomes the anchor if need be."""
         structure = self._structure
         counted = self._extended_factors.solve(structure.outflow(self.anchors), left=True)
@@ -184,7 +184,7 @@ class DirectSolver:
             self.anchors = np.where(outranked, peaks, self.anchors)
             self._release()
         underflow = _UNDERFLOW_SHARE * _ERROR_FLOOR
-        return Solution(visits, lambda: self._rounding * visits + structure.recurrent * underflow)
+        return LinearSolution(visits, lambda: self._rounding * visits + structure.recurrent * underflow)
 
     def _apply(self, source: Floats, left: bool) -> Floats:
         """Solve with the current factors, with no check and no error bound. The result is 0 at the anchors."""
@@ -194,13 +194,13 @@ class DirectSolver:
         values[self.anchors] = 0.0
         return values
 
-    def solve(self, source: Floats, left: bool, rough: bool) -> Solution:
+    def solve(self, source: Floats, left: bool, rough: bool) -> LinearSolution:
         values = self._apply(source, left)
         if not (self._extended or self._in_range(source, values, left, rough)):
             values = self._extended_factors.solve(source, left).floats()
         if source.min() >= 0 or source.max() <= 0:
-            return Solution(values, lambda: self._rounding * np.abs(values))
-        return Solution(values, lambda: self._rounding * self._apply(np.abs(source), left))
+            return LinearSolution(values, lambda: self._rounding * np.abs(values))
+        return LinearSolution(values, lambda: self._rounding * self._apply(np.abs(source), left))
 
     def log2_right(self, source: Floats) -> Floats:
         """log₂|x| for Bx = source, however large x is."""

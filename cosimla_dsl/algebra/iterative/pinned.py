@@ -13,7 +13,7 @@ from cosimla_dsl.algebra.graph import settle
 from cosimla_dsl.algebra.iterative.convergence import WarmStart
 from cosimla_dsl.algebra.iterative.refinement import CertifiedIteration
 from cosimla_dsl.algebra.iterative.triangles import SplitOperator
-from cosimla_dsl.algebra.solution import Solution, StalledError, too_deep
+from cosimla_dsl.algebra.solution import LinearSolution, StalledError, too_deep
 from cosimla_dsl.algebra.structure import ChainStructure
 from cosimla_dsl.arrays import Floats, Indices
 
@@ -77,7 +77,7 @@ class PinnedSolver:
         # A solution is a ratio of sums of products that hold one entry of each row.
         self._relative = 2 * float((errors / np.where(rows > 0, rows, self._totals[:, None])).max(axis=1).sum())
 
-    def solve(self, source: Floats, left: bool, rough: bool) -> Solution:
+    def solve(self, source: Floats, left: bool, rough: bool) -> LinearSolution:
         if source.min() < 0:
             return self.solve(np.maximum(source, 0), left, rough) - self.solve(np.maximum(-source, 0), left, rough)
         moves, pins = self._moves.T if left else self._moves, self._pins
@@ -96,9 +96,9 @@ class PinnedSolver:
             error: Floats = before.error + after.error + pinned_error + spread + (self._relative + share) * values
             return error
 
-        return Solution(values, bound)
+        return LinearSolution(values, bound)
 
-    def _solve_small(self, source: Floats, left: bool) -> Solution:
+    def _solve_small(self, source: Floats, left: bool) -> LinearSolution:
         """Solve on the chain that is seen at the pins."""
         with np.errstate(over="ignore"):
             solution = self._small.solve(source if left else source / self._totals, left, False)

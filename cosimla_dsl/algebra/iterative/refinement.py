@@ -12,7 +12,7 @@ import numpy as np
 
 from cosimla_dsl.algebra.iterative.convergence import Approximation, System, WarmStart
 from cosimla_dsl.algebra.iterative.triangles import SplitOperator
-from cosimla_dsl.algebra.solution import EPSILON, Solution, StalledError
+from cosimla_dsl.algebra.solution import EPSILON, LinearSolution, StalledError
 from cosimla_dsl.algebra.structure import ChainStructure
 from cosimla_dsl.arrays import Flags, Floats
 
@@ -48,11 +48,11 @@ class CertifiedIteration:
         self._reducible, self._careful, self._accuracy = structure.reducible, careful, accuracy
         self._turns = {False: 0, True: 0}
 
-    def solve(self, source: Floats, left: bool, rough: bool = False) -> Solution:
+    def solve(self, source: Floats, left: bool, rough: bool = False) -> LinearSolution:
         """x with Bx = source, or if `left`, xB = source. Raises StalledError."""
         source = np.where(self.operator.stopped, 0.0, source)
         if not source.any():
-            return Solution(source, lambda: np.zeros(len(source)))
+            return LinearSolution(source, lambda: np.zeros(len(source)))
         if source.min() < 0 and (self._careful or source.max() <= 0):
             return self.solve(np.maximum(source, 0), left, rough) - self.solve(np.maximum(-source, 0), left, rough)
         unit = np.ldexp(1.0, int(np.frexp(np.abs(source).max())[1]) - 1)  # a power of 2 divides exactly
@@ -71,7 +71,7 @@ class CertifiedIteration:
         values = values * unit
         if turn < _KEPT_SOLUTIONS:
             self._warm.solutions[left, turn] = values
-        return Solution(values, lambda: np.broadcast_to(error, len(values)) * unit)
+        return LinearSolution(values, lambda: np.broadcast_to(error, len(values)) * unit)
 
     def _guess(self, left: bool, turn: int, unit: float) -> Floats | None:
         earlier = self._warm.solutions.pop((left, turn), None)

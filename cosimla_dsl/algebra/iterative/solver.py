@@ -8,7 +8,7 @@ from cosimla_dsl.algebra.direct.solver import MOST_VISITS
 from cosimla_dsl.algebra.graph import strong_components
 from cosimla_dsl.algebra.iterative.convergence import WarmStart
 from cosimla_dsl.algebra.iterative.refinement import CertifiedIteration
-from cosimla_dsl.algebra.solution import Solution, StalledError
+from cosimla_dsl.algebra.solution import LinearSolution, StalledError
 from cosimla_dsl.algebra.structure import ChainStructure
 from cosimla_dsl.arrays import Floats, Indices
 
@@ -61,7 +61,7 @@ class IterativeSolver:
     def method(self) -> str:
         return "multilevel aggregation" if self._warm.hierarchy else "preconditioned BiCGSTAB"
 
-    def solve(self, source: Floats, left: bool, rough: bool) -> Solution:
+    def solve(self, source: Floats, left: bool, rough: bool) -> LinearSolution:
         return self._refinement.solve(source, left, rough)
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cosimla_dsl.algebra.reduced_chain import ReducedChain
-from cosimla_dsl.algebra.transient.rates import Moved, Rates
+from cosimla_dsl.algebra.transient.rates import Propagated, Rates
 from cosimla_dsl.arrays import Floats
 
 _STAGE_COUNTS = 4, 8, 16, 32, 64, 128, 256, 512  # the values of k that are tried in turn
@@ -30,9 +30,9 @@ def by_implicit_steps(
     vector: Floats,
     duration: float,
     threads: int,
-    is_enough: Callable[[Moved], bool],
+    is_enough: Callable[[Propagated], bool],
     backward: bool = False,
-) -> Moved:
+) -> Propagated:
     """Propagate a vector in ever more stages, until `is_enough` accepts the result or the stages are too many."""
     chain: ReducedChain | None = None
     row: list[Floats] = []  # the last row of Neville's table; each entry removes one more term of the series
@@ -49,7 +49,7 @@ def by_implicit_steps(
         errors = _ERROR_FACTOR * (np.abs(row[-1] - (above[-1] if above else 0.0)) + rounding)
         if not rates.continuous:
             errors += _DISCRETE_TIME_ERROR / duration * best
-        moved = Moved(*best, *errors)
+        moved = Propagated(*best, *errors)
         if len(row) >= _FEWEST_TRIES and is_enough(moved):
             break
     return moved
@@ -66,7 +66,7 @@ def may_oscillate(rates: Rates, law: Floats, duration: float, threads: int) -> b
     chain: ReducedChain | None = None
     scale = duration / _SCALE_RATIO
     for _ in range(_MOST_SCALES):
-        if 60 * rates.pace * scale <= duration / scale:
+        if 60 * rates.uniformisation_rate * scale <= duration / scale:
             break
         rate = _PROBING_STAGES / scale
         chain = ReducedChain(rates.moves, rates.leaks + rate, like=chain.hand_on() if chain else None, threads=threads)

@@ -10,7 +10,7 @@ from cosimla_dsl.arrays import Floats
 _EXTRA_E_FOLDS = 40.0  # weights are computed this far past the cut, so that the omitted tail itself is right
 
 
-class Weights(NamedTuple):
+class PoissonWeights(NamedTuple):
     """The weights by the number of steps k, from 0."""
 
     end: Floats
@@ -18,14 +18,14 @@ class Weights(NamedTuple):
     omitted: float  # the probability of more steps than these
 
 
-def weights_for(duration: float, rate: float, continuous: bool, cut: float) -> Weights:
+def weights_for(duration: float, rate: float, continuous: bool, cut: float) -> PoissonWeights:
     """The weights for the uniformisation rate `rate`. They omit a probability of at most `cut`.
 
     If N is the number of steps in the duration, they are P(N = k) for the end and P(N > k) / rate for the integral.
     """
     if not continuous:
         last = np.arange(round(duration) + 1) == round(duration)
-        return Weights(last.astype(float), (~last).astype(float), 0.0)
+        return PoissonWeights(last.astype(float), (~last).astype(float), 0.0)
     mean, depth = rate * duration, _EXTRA_E_FOLDS - math.log(cut)
     mode, most = int(mean), int(mean + math.sqrt(2 * mean * depth) + depth)  # Bernstein's inequality
     # Ratios outward from the mode never overflow, and no term cancels.
@@ -35,4 +35,4 @@ def weights_for(duration: float, rate: float, continuous: bool, cut: float) -> W
     tails = np.append(np.cumsum(chances[::-1])[-2::-1], 0.0)
     # The integral over a short time is itself small, so one step is always taken.
     count = max(int(np.argmax(tails <= cut)), 1) + 1
-    return Weights(chances[:count], tails[:count] / rate, float(tails[count - 1]))
+    return PoissonWeights(chances[:count], tails[:count] / rate, float(tails[count - 1]))

@@ -11,7 +11,7 @@ import numpy as np
 from cosimla_dsl.algebra.transient.strips import Strips, in_strips
 from cosimla_dsl.arrays import Floats
 
-UNIT = 2.0**-53  # the unit roundoff: the largest relative error of one operation
+UNIT_ROUNDOFF = 2.0**-53  # the unit roundoff: the largest relative error of one operation
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Rates:
         return in_strips(self.moves)
 
     @cached_property
-    def pace(self) -> float:
+    def uniformisation_rate(self) -> float:
         """The least rate at which the chain can be uniformised: the largest total rate, or 1 in discrete time."""
         return float(self.totals.max()) if self.continuous else 1.0
 
@@ -54,7 +54,7 @@ class Rates:
         return (rate - self.totals) / rate if self.stays is None else self.stays
 
 
-class Moved(NamedTuple):
+class Propagated(NamedTuple):
     """A vector v ≥ 0 after a time t: v e^{tQ} for a law, which moves forward, and e^{tQ} v for a reward."""
 
     end: Floats
@@ -63,6 +63,6 @@ class Moved(NamedTuple):
     integral_error: Floats
 
     @classmethod
-    def within(cls, end: Floats, integral: Floats, share: float) -> Moved:
+    def within(cls, end: Floats, integral: Floats, share: float) -> Propagated:
         """The result whose error is at most this share of each entry. An infinite integral has no error."""
         return cls(end, integral, share * end, share * np.where(integral < np.inf, integral, 0.0))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosimla_dsl.algebra.transient.rates import UNIT, Moved, Rates
+from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF, Propagated, Rates
 from cosimla_dsl.arrays import Floats
 
 _EXTRA_PRODUCT_ROUNDINGS = 8  # in one entry of v Q, beyond one for each of its terms
@@ -35,14 +35,14 @@ def decay_of(rates: Rates, law: Floats) -> Decay:
     if not live.any() or inflow[moving & ~live].any():
         return Decay(0.0, math.inf, 0.0)
     gains, losses = inflow[live] / law[live], rates.totals[live]
-    slack = UNIT * (np.diff(rates.inflow.indptr)[live] + _EXTRA_PRODUCT_ROUNDINGS) * (gains + losses)
+    slack = UNIT_ROUNDOFF * (np.diff(rates.inflow.indptr)[live] + _EXTRA_PRODUCT_ROUNDINGS) * (gains + losses)
     low, high = float(np.min(gains - losses - slack)), float(np.max(gains - losses + slack))
     if not rates.continuous:  # a step multiplies by 1 + rate
         low, high = (math.log1p(low), math.log1p(high)) if low > -1 else (-math.inf, 0.0)
     return Decay((low + high) / 2, (high - low) / 2, float(slack.max()))
 
 
-def by_decay(rates: Rates, law: Floats, duration: float, decay: Decay) -> Moved:
+def by_decay(rates: Rates, law: Floats, duration: float, decay: Decay) -> Propagated:
     """Propagate a settled law by scaling it, and add what flows into absorbing states meanwhile."""
     moving = rates.totals > 0
     live, resting = law * moving, law * ~moving
@@ -50,7 +50,7 @@ def by_decay(rates: Rates, law: Floats, duration: float, decay: Decay) -> Moved:
     once, twice = _integrals(decay.rate, duration, rates.continuous)
     end = live * math.exp(decay.rate * duration) + resting + flow * once
     integral = live * once + resting * duration + flow * twice
-    return Moved.within(end, integral, math.expm1(decay.spread * duration) + _SERIES_ERROR)
+    return Propagated.within(end, integral, math.expm1(decay.spread * duration) + _SERIES_ERROR)
 
 
 def _integrals(rate: float, time: float, continuous: bool) -> tuple[float, float]:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from cosimla_dsl.algebra.transient.rates import UNIT, Moved, Rates
-from cosimla_dsl.algebra.transient.stepping import SMALLEST, Team, by_steps
+from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF, Propagated, Rates
+from cosimla_dsl.algebra.transient.stepping import SMALLEST, ThreadTeam, by_steps
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.work import charge
 
@@ -28,20 +28,20 @@ def squaring_work(rates: Rates, duration: float) -> float:
 
 
 def by_squaring(
-    rates: Rates, vector: Floats, durations: Sequence[float], team: Team, backward: bool = False
-) -> list[Moved]:
+    rates: Rates, vector: Floats, durations: Sequence[float], team: ThreadTeam, backward: bool = False
+) -> list[Propagated]:
     """Propagate a vector through each of the durations.
 
     A duration is a whole number of mean steps and a remainder. The remainder is uniformised. Each binary digit of the
     whole number then takes one product with the matrix for that power of two.
     """
-    counts = [int(duration * rates.pace) for duration in durations]
+    counts = [int(duration * rates.uniformisation_rate) for duration in durations]
     # Beyond 2^53 steps the remainder is below the rounding of the duration.
-    rests = [duration * rates.pace % 1 / rates.pace for duration in durations]
+    rests = [duration * rates.uniformisation_rate % 1 / rates.uniformisation_rate for duration in durations]
     moved = [by_steps(rates, vector, [rest], team, backward)[0] for rest in rests]
     ends, integrals = np.array([each.end for each in moved]), np.array([each.integral for each in moved])
     # The integral over the time that `matrix` stands for.
-    block = by_steps(rates, vector, [1 / rates.pace], team, backward)[0].integral
+    block = by_steps(rates, vector, [1 / rates.uniformisation_rate], team, backward)[0].integral
     matrix, squarings = _one_step(rates), _squarings(rates, max(durations))
     with threadpool_limits(1):  # threads would change the digits
         for digit in range(squarings):
@@ -52,12 +52,12 @@ def by_squaring(
             block = block + block @ inside
             matrix = _stochastic(matrix @ matrix)
             charge(_product_work(rates.size))
-    share = _ROUNDINGS_PER_STATE * UNIT * (rates.size * (squarings + 1) + _MOST_E_FOLDS)
-    return [Moved.within(end, integral, share) for end, integral in zip(ends, integrals, strict=True)]
+    share = _ROUNDINGS_PER_STATE * UNIT_ROUNDOFF * (rates.size * (squarings + 1) + _MOST_E_FOLDS)
+    return [Propagated.within(end, integral, share) for end, integral in zip(ends, integrals, strict=True)]
 
 
 def _squarings(rates: Rates, duration: float) -> int:
-    return math.frexp(duration * rates.pace)[1]
+    return math.frexp(duration * rates.uniformisation_rate)[1]
 
 
 def _product_work(size: int) -> float:
@@ -66,8 +66,8 @@ def _product_work(size: int) -> float:
 
 def _one_step(rates: Rates) -> Floats:
     """The dense transition matrix over the time of one mean step. One more state, the last, takes what leaks."""
-    inside = rates.moves / rates.pace + sparse.diags_array(rates.staying(rates.pace))
-    leaks = sparse.csr_array(rates.leaks[:, None] / rates.pace)
+    inside = rates.moves / rates.uniformisation_rate + sparse.diags_array(rates.staying(rates.uniformisation_rate))
+    leaks = sparse.csr_array(rates.leaks[:, None] / rates.uniformisation_rate)
     step = sparse.block_array([[inside, leaks], [None, sparse.eye_array(1)]], format="csr")
     if not rates.continuous:
         return _stochastic(step.toarray())

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.algebra.transient.poisson import weights_for
-from cosimla_dsl.algebra.transient.rates import UNIT, Moved, Rates
+from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF, Propagated, Rates
 from cosimla_dsl.algebra.transient.strips import BLOCK, LONG_ROW, STRIP, Strips
 from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.jit.convention import CHECKED
 from cosimla_dsl.jit.intrinsics import atomic_max, give_way, offset, select, sum_diagonals
-from cosimla_dsl.jit.native import CHECKED, inline, kernel, subroutine
+from cosimla_dsl.jit.native import inline, kernel, subroutine
 from cosimla_dsl.work import charge
 
 SMALLEST = 1e-300  # a smaller entry counts as 0, since processors are slow on numbers that have lost digits
@@ -128,7 +129,7 @@ def _serial_work(rates: Rates) -> float:
     return float(_FIXED_STEP_WORK + _STEP_WORK_PER_ENTRY * rates.inflow.nnz + _STEP_WORK_PER_STATE * rates.size)
 
 
-class Team(AbstractContextManager["Team"]):
+class ThreadTeam(AbstractContextManager["ThreadTeam"]):
     """The threads that share each step. Every row is computed alike by any of them, so they change no digit."""
 
     def __init__(self, threads: int) -> None:
@@ -146,14 +147,14 @@ class Stepper:
     of `run` should take, so that Ctrl-C is heard.
     """
 
-    def __init__(self, rates: Rates, rate: float, team: Team, backward: bool = False) -> None:
+    def __init__(self, rates: Rates, rate: float, team: ThreadTeam, backward: bool = False) -> None:
         strips = rates.strips_backward if backward else rates.strips
         stays = np.pad(rates.staying(rate), (0, -rates.size % BLOCK))
         floor = 0.0 if rates.continuous else SMALLEST
         self._product = _Product(strips, stays, 1 / rate, floor, len(stays) + _PADDING)
         self._team, self._work = team, step_work(rates)
         longest = min(int(np.diff(strips.row_starts).max()), LONG_ROW)
-        self.rounding = UNIT * (longest + _EXTRA_STEP_ROUNDINGS + strips.roundings)
+        self.rounding = UNIT_ROUNDOFF * (longest + _EXTRA_STEP_ROUNDINGS + strips.roundings)
         self.longest_run = max(int(_STEP_WORK_PER_CALL / self._work), 16)
         # A thread that a bounds check has stopped would be waited for.
         parts = 1 if CHECKED else int(min(team.threads, 1 + _serial_work(rates) // _WORK_PER_THREAD))
@@ -186,20 +187,20 @@ class Stepper:
 
 
 def by_steps(
-    rates: Rates, vector: Floats, durations: Sequence[float], team: Team, backward: bool = False
-) -> list[Moved]:
+    rates: Rates, vector: Floats, durations: Sequence[float], team: ThreadTeam, backward: bool = False
+) -> list[Propagated]:
     """Propagate a vector by uniformisation through each of the durations, which must increase."""
-    stepper, moves = Stepper(rates, rates.pace, team, backward), []
+    stepper, moves = Stepper(rates, rates.uniformisation_rate, team, backward), []
     integral, steps = np.zeros(rates.size), 0
     for duration in np.diff(durations, prepend=0.0):
-        weights = weights_for(duration, rates.pace, rates.continuous, SMALLEST)
+        weights = weights_for(duration, rates.uniformisation_rate, rates.continuous, SMALLEST)
         before, end = vector, np.zeros(rates.size)
         for first in range(0, len(weights.end), stepper.longest_run):
             run = slice(first, first + stepper.longest_run)
             vector, more_end, more_integral = stepper.run(vector, weights.end[run], weights.integral[run])
             end, integral = end + more_end, integral + more_integral
         vector, steps = still_positive(rates, before, end), steps + len(weights.end)
-        moves.append(Moved.within(vector, integral, stepper.rounding * steps))
+        moves.append(Propagated.within(vector, integral, stepper.rounding * steps))
     return moves
 
 

@@ -9,7 +9,7 @@ from cosimla_dsl.ir.arithmetic import show
 from cosimla_dsl.ir.laws.dialect import Args
 
 
-class Law:
+class NamedLaw:
     """A probability law that the language knows by name."""
 
     name: ClassVar[str]

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import ClassVar
 
 from cosimla_dsl.ir import EXACT_REAL, Number
-from cosimla_dsl.ir.laws.base import Law
+from cosimla_dsl.ir.laws.base import NamedLaw
 from cosimla_dsl.ir.laws.dialect import Args, Source, bits, compiled, floor, lgamma, truncate, uniform
 
 Range = tuple[float, float]
@@ -27,7 +27,7 @@ _STIRLING_FROM = 30  # from this k on, three terms of Stirling's series for log 
 _NOT_A_CHANCE = "the probability {last} is not between 0 and 1"
 
 
-class CountLaw(Law):
+class CountLaw(NamedLaw):
     """A law on the integers. Defining a subclass adds it to the language. `count` is the number of arguments."""
 
     is_condition: ClassVar[bool] = False  # its value is true or false

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
-from cosimla_dsl.ir.laws.base import Law
+from cosimla_dsl.ir.laws.base import NamedLaw
 from cosimla_dsl.ir.laws.counts import total_weight
 from cosimla_dsl.ir.laws.dialect import Args, Source, compiled, exp, exponential, floor, log, normal, truncate, uniform
 
@@ -26,7 +26,7 @@ _NEGATIVE = "a time cannot be negative"
 _DEEP_TAIL = 0.5  # standard deviations; beyond this, Marsaglia's method for a normal tail rejects less
 
 
-class TimeLaw(Law):
+class TimeLaw(NamedLaw):
     """A law of times. Defining a subclass with a `name` adds it to the language. `count` is the number of arguments."""
 
     has_atoms: ClassVar[bool] = False  # some times have a probability of their own

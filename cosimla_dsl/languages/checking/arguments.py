@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.ir.graph import STATE
-from cosimla_dsl.ir.laws.base import Law
+from cosimla_dsl.ir.laws.base import NamedLaw
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import values
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker, Scope
@@ -13,7 +13,7 @@ from cosimla_dsl.languages.checking.values import Array
 
 
 def law_arguments(
-    model: ExpressionChecker, law: type[Law], nodes: Sequence[syntax.Node], scope: Scope, span: Span
+    model: ExpressionChecker, law: type[NamedLaw], nodes: Sequence[syntax.Node], scope: Scope, span: Span
 ) -> tuple[Expr, ...]:
     """Check the arguments of a law, in a `draw` or after `after`. Those that are lists are concatenated."""
     usage = CosimlaError(f"wrong arguments: write `{law.usage()}`", span)

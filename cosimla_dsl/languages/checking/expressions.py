@@ -9,7 +9,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import Expr, Op, Type, limits
 from cosimla_dsl.ir.arithmetic import Fault, is_whole, show
-from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, ORIGIN, PARAM, STATE, TRUE, Graph
+from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, ORIGIN, PARAM, STATE, TRUE, ExpressionGraph
 from cosimla_dsl.ir.intervals import Intervals, domain
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import values
@@ -49,7 +49,7 @@ class ExpressionChecker:
     def __init__(self, names: Names, builtins: Mapping[str, Builtin], continuous: bool) -> None:
         self.names, self.continuous = names, continuous
         self.mistakes = names.mistakes
-        self.graph = Graph()
+        self.graph = ExpressionGraph()
         self.globals: dict[str, Value] = {
             label: Named(self.graph.const(code), frozenset([label])) for label, code in names.codes.items()
         }

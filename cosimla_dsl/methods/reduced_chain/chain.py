@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cosimla_dsl.algebra import Precedent, ReducedChain, Solution
+from cosimla_dsl.algebra import LinearSolution, Precedent, ReducedChain
 from cosimla_dsl.algebra.graph import leading_to
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
@@ -28,7 +28,7 @@ from cosimla_dsl.runtime.lanes import PLAIN
 
 
 class Chain:
-    """The `Solution` of a reduced chain. Vectors are by row, or by closed class where a name says so."""
+    """The `LinearSolution` of a reduced chain. Vectors are by row, or by closed class where a name says so."""
 
     def __init__(self, rows: Rows, like: Precedent | None, careful: bool, threads: int, stalled: bool = False) -> None:
         self.rows, self.start = rows, rows.sample.design.start
@@ -52,7 +52,7 @@ class Chain:
             in_place=is_new,
         )
         self._settings = careful, threads
-        self._solutions: dict[bytes, Solution] = {}  # by the gains, where several starts would repeat a solve
+        self._solutions: dict[bytes, LinearSolution] = {}  # by the gains, where several starts would repeat a solve
         self.classes, self.class_count = self.algebra.classes, len(self.algebra.anchors)
 
     @property
@@ -161,7 +161,7 @@ class Chain:
         solution = self._right(gains)
         return Column(solution.values[self.starts], solution.error[self.starts])
 
-    def _right(self, gains: Value) -> Solution:
+    def _right(self, gains: Value) -> LinearSolution:
         source = np.ascontiguousarray(gains.data, np.float64)
         if self.rows.sample.design.starts is None:
             return self.algebra.right(source)
@@ -242,6 +242,6 @@ def exact_chain(design: Design, program: Program, columns: Mapping[Sum, int]) ->
     return Chain(Rows(Sample(design, program, (PLAIN,), nothing, np.zeros(0), 1), columns, "off"), None, False, 1)
 
 
-def _add_error(tape: Tape, gradient: Floats, solution: Solution) -> None:
+def _add_error(tape: Tape, gradient: Floats, solution: LinearSolution) -> None:
     if tape.with_errors:
         tape.solver_error += float(np.sum(np.abs(gradient) * solution.error, where=gradient != 0))

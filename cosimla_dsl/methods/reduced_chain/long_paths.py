@@ -39,7 +39,7 @@ class PathRunner:
     """It changes no design itself. It yields the remedies that may help, as `Method.extend` does."""
 
     def __init__(self, context: Context) -> None:
-        self._context, self._patience, self._adoptions = context, _FIRST_PATIENCE, 0
+        self._context, self._step_limit, self._adoptions = context, _FIRST_PATIENCE, 0
         self._experiment = Experiment(context.program, None)
 
     def run(self, method: ReducedChainMethod, tasks: list[Task]) -> Iterator[Remedy]:
@@ -56,7 +56,8 @@ class PathRunner:
         while done < len(tasks):
             seconds = context.budget.clock.left_with_grace
             left = [
-                replace(task, patience=self._patience, allowance=allowance, seconds=seconds) for task in tasks[done:]
+                replace(task, step_limit=self._step_limit, allowance=allowance, seconds=seconds)
+                for task in tasks[done:]
             ]
             try:
                 for report in context.pool.map(run_task, self._experiment, left):
@@ -67,7 +68,7 @@ class PathRunner:
                     raise faults.too_long(int(allowance)) from None
                 if fault.status != lanes.STRANDED:
                     raise
-                context.meter.overhead += self._patience * context.step_work * _LONE_PATH_COST
+                context.meter.overhead += self._step_limit * context.step_work * _LONE_PATH_COST
                 yield from self._look_into(method, fault.state, bool(tasks[done].tilted))
 
     def _paths_are_costly(self, design: Design) -> bool:
@@ -85,17 +86,17 @@ class PathRunner:
         """Offer remedies for a path that has got stuck in this state. If none is taken, wait longer, or give up."""
         context = self._context
         context.log.progress("following a long path", None)
-        if tilted and self._patience > _FIRST_PATIENCE:
+        if tilted and self._step_limit > _FIRST_PATIENCE:
             raise faults.tilt_runs_away(context.model, state)
         limit = int(context.budget.path_limit(context.step_work, alone=True))
-        exhausted = self._patience >= limit
+        exhausted = self._step_limit >= limit
         # Sets that can grow take in a place where a path lingers, rather than wait for it.
         if method.can_grow or exhausted or not self._comes_back(state):
             pilot = context.structure.from_state(state)
             yield from self._remedies(method, state, pilot, exhausted)
             if exhausted or (pilot.growing is None and not pilot.steady and not method.can_grow):
                 raise self._refusal(state, pilot)
-        self._patience = min(_MORE_PATIENCE * self._patience, limit)
+        self._step_limit = min(_MORE_PATIENCE * self._step_limit, limit)
 
     def _remedies(
         self, method: ReducedChainMethod, state: ir.State, pilot: PilotRun, exhausted: bool
@@ -108,7 +109,7 @@ class PathRunner:
             return
         lingers = not (pilot.steady or method.design.holds(pilot.ends).all())
         if lingers and (pilot.growing is not None or method.is_near(state)) and (endless or not pilot.leapt):
-            yield CloseOff(cheaply=self._patience == _FIRST_PATIENCE, last_resort=exhausted and not endless)
+            yield CloseOff(cheaply=self._step_limit == _FIRST_PATIENCE, last_resort=exhausted and not endless)
         if (pilot.growing is None or pilot.leapt) and self._adoptions < _MOST_ADOPTIONS:
             self._adoptions += 1
             place = context.model.describe(pilot.ends[0])
@@ -122,10 +123,10 @@ class PathRunner:
         if pilot.runaway and pilot.growing is not None:
             return faults.escapes(model, pilot.growing, self._context.structure.may_reach_target(pilot))
         if pilot.leapt and pilot.steady:
-            return faults.far_start(model, tuple(pilot.ranked[0].tolist()), self._patience)
+            return faults.far_start(model, tuple(pilot.ranked[0].tolist()), self._step_limit)
         if pilot.growing is not None:
-            return faults.too_slow(model, pilot.growing, state, self._patience)
-        return faults.lost(model, state, self._patience + LEAST_PATH_LIMIT)
+            return faults.too_slow(model, pilot.growing, state, self._step_limit)
+        return faults.lost(model, state, self._step_limit + LEAST_PATH_LIMIT)
 
     def _comes_back(self, state: ir.State) -> bool:
         stream = self._context.streams.named("followed path", *state)

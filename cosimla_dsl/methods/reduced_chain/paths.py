@@ -14,8 +14,8 @@ from cosimla_dsl.runtime.hash_table import HashTable, keys_of
 from cosimla_dsl.runtime.lanes import LANES
 from cosimla_dsl.runtime.sampler import JOB, PROGRESS, Jobs, Stops
 from cosimla_dsl.simulation.accumulators import Accumulators, Report, sweeps_per_call
-from cosimla_dsl.simulation.clock import Clock, OutOfTime
 from cosimla_dsl.simulation.pool import stop_if_abandoned
+from cosimla_dsl.simulation.wall_clock import OutOfTime, WallClock
 from cosimla_dsl.simulation.workspace import Workspace, lanes_for
 
 _SIEVE_PER_STATE = 64  # bits, so that few steps outside the set need a look-up
@@ -73,17 +73,17 @@ class Task:
     starts: Ints
 
     tilted: int = lanes.PLAIN
-    patience: int = 0  # the most steps that a cycle may take
+    step_limit: int = 0  # the most steps that a cycle may take
     allowance: float = math.inf  # the most steps of the whole task
     seconds: float = math.inf  # and its most time, under --seconds
     deadline: float = 0.0
     rotation: int = 1  # the cells that a long path deals its cycles to
 
     @classmethod
-    def one_each(cls, stream: tuple[int, ...], starts: Ints, patience: int) -> "Task":
+    def one_each(cls, stream: tuple[int, ...], starts: Ints, step_limit: int) -> "Task":
         """One path from each start, for a trial. Each is a cell of its own."""
         cells = np.arange(len(starts))
-        return cls(stream, cells, np.zeros_like(cells), np.ones_like(cells), starts, patience=patience)
+        return cls(stream, cells, np.zeros_like(cells), np.ones_like(cells), starts, step_limit=step_limit)
 
 
 def run_task(experiment: Experiment, task: Task) -> Report:
@@ -105,10 +105,10 @@ def run_task(experiment: Experiment, task: Task) -> Report:
         tilted=task.tilted,
         deadline=task.deadline,
         cells=task.rotation,
-        patience=task.patience,
+        step_limit=task.step_limit,
     )
     steps, sweeps = 0, sweeps_per_call(program)
-    clock = Clock(task.seconds)
+    clock = WallClock(task.seconds)
     while status := sampler.run_paths(engine, experiment.stops, work, accumulators.ledger(), sweeps):
         steps += int(work.progress[PROGRESS.lanes]) * sweeps if status == lanes.PAUSED else 0
         if status not in (lanes.PAUSED, lanes.FULL) or steps > task.allowance:

@@ -15,8 +15,8 @@ from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTer
 from cosimla_dsl.methods.evidence import RULE_OF_THREE, VISIT, Evidence
 from cosimla_dsl.methods.restart.kernel import TALLY
 from cosimla_dsl.methods.restart.solution import Basins
-from cosimla_dsl.structure.rare_events import quoted
 from cosimla_dsl.structure.rare_moves import RareMoves
+from cosimla_dsl.structure.reward_parts import quoted
 
 if TYPE_CHECKING:
     from cosimla_dsl.methods.restart.method import Restart

@@ -22,7 +22,7 @@ _FOR_CLOCKS = 8  # times as many, since most of the room for clocks is never tou
 
 @dataclass(frozen=True)
 class Growth:
-    """A task. `cloning.Course` explains its settings, but `patience` and `allowance` are in steps."""
+    """A task. `cloning.Course` explains its settings, but `step_limit` and `allowance` are in steps."""
 
     stream: tuple[int, ...]
     basin: Basin
@@ -31,7 +31,7 @@ class Growth:
     length: int
     first: int
     stop: int
-    patience: int
+    step_limit: int
     allowance: float  # the most steps of the whole task
 
 
@@ -90,7 +90,7 @@ def _course(program: Program, task: Growth) -> Course:
         starts=places_of(program, basin.starts),
         choices=len(basin.starts),
         lifespan=-(-basin.lifespan // task.interval),
-        patience=task.patience // task.interval,
+        step_limit=task.step_limit // task.interval,
         trunks=len(task.trunks),
         length=task.length,
         first=task.first,

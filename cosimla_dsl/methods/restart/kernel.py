@@ -67,7 +67,7 @@ class Course(NamedTuple):
     starts: Ints  # places, one of which a trunk goes on from when its path has ended
     choices: int  # their number
     lifespan: int  # if not 0, a path ends at this age, and a trunk rests only between two paths
-    patience: int  # the oldest that a path may get, unless it is a trunk with no lifespan
+    step_limit: int  # the oldest that a path may get, unless it is a trunk with no lifespan
     trunks: int
     length: int  # of a segment
     first: int  # the segments to run
@@ -333,7 +333,7 @@ def run_families(engine: Engine, nursery: Nursery, course: Course, gauge: Gauge,
         for i in range(count - 1, -1, -1):
             path = offset(nursery.paths, i * PATH.length)
             if _goes_on(engine, nursery, course, gauge, i):
-                if path[PATH.age] - path[PATH.born] > course.patience and (path[PATH.floor] or course.lifespan):
+                if path[PATH.age] - path[PATH.born] > course.step_limit and (path[PATH.floor] or course.lifespan):
                     engine.scratch.blame[BLAME.lane] = i
                     return STRANDED
             elif progress[PROGRESS.stacked]:

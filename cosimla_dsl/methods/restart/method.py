@@ -203,7 +203,7 @@ class Restart(Method):
             place = self.context.model.describe(fault.state)
             if fault.status == lanes.STRANDED:
                 raise CosimlaError(
-                    f"a path stayed around {place} for {tasks[0].patience:,} steps, and neither ended nor came back: "
+                    f"a path stayed around {place} for {tasks[0].step_limit:,} steps, and neither ended nor came back: "
                     "the chain has a mode there that the pilot runs did not find, or drifts away",
                     hint="--estimator cosimla takes in such places",
                 ) from None

@@ -20,7 +20,7 @@ from cosimla_dsl.runtime.agenda import USAGE
 from cosimla_dsl.runtime.lanes import LANES
 from cosimla_dsl.simulation.accumulators import add_by_key
 from cosimla_dsl.simulation.usage import joined_usage
-from cosimla_dsl.simulation.walks import Trail, Walk, run_walk, with_records
+from cosimla_dsl.simulation.walks import Trajectory, Walk, run_walk, with_records
 from cosimla_dsl.simulation.workspace import lanes_for
 
 _SEGMENTS = 256  # in all, at least: short enough that their correlation shows before that of batches matters
@@ -97,12 +97,12 @@ class BatchMeans(Method):
             Walk((*stream, k), self._ends[each], length, segments, None, staggered) for k, each in enumerate(groups)
         ]
         with self.context.compiled.explaining():
-            trails = self._walk(walks)
-        self._keep(groups, trails)
+            trajectories = self._walk(walks)
+        self._keep(groups, trajectories)
         self.context.meter.paths += 0 if self._done else paths
-        self._ends, self._done = np.concatenate([trail.ends for trail in trails]), wanted
-        self.usage = joined_usage([self.usage, *(trail.usage for trail in trails)])
-        self.context.meter.steps += self.steps - steps + sum(trail.lead for trail in trails)
+        self._ends, self._done = np.concatenate([trajectory.ends for trajectory in trajectories]), wanted
+        self.usage = joined_usage([self.usage, *(trajectory.usage for trajectory in trajectories)])
+        self.context.meter.steps += self.steps - steps + sum(trajectory.lead for trajectory in trajectories)
         return ()
 
     def solve(self, cell_weights: Floats | None = None) -> Batches:
@@ -124,16 +124,16 @@ class BatchMeans(Method):
         self._ends = np.concatenate([self._ends, initial.repeat(max(paths - len(self._ends), 0), axis=0)])
         return paths
 
-    def _walk(self, walks: list[Walk]) -> list[Trail]:
+    def _walk(self, walks: list[Walk]) -> list[Trajectory]:
         return list(self.context.pool.map(run_walk, self.context.program, walks))
 
-    def _keep(self, groups: list[Ints], trails: list[Trail]) -> None:
+    def _keep(self, groups: list[Ints], trajectories: list[Trajectory]) -> None:
         """Add the segments that come after the warm-up."""
         kept, first = self.segments, self._done - self._warm_up
-        sums = np.concatenate([trail.sums for trail in trails], axis=1)[max(-first, 0) :]
+        sums = np.concatenate([trajectory.sums for trajectory in trajectories], axis=1)[max(-first, 0) :]
         kept.sums = np.concatenate([kept.sums, sums.reshape(-1, sums.shape[2])])
-        for group, trail in zip(groups, trails, strict=True):
-            path, segment = trail.visits[:, :2].T
+        for group, trajectory in zip(groups, trajectories, strict=True):
+            path, segment = trajectory.visits[:, :2].T
             cells = (first + segment) * kept.paths + group[path]
-            visits = np.column_stack([cells, trail.visits[:, 2:]])
-            kept.times = add_by_key(kept.visits, kept.times, visits[cells >= 0], trail.times[cells >= 0])
+            visits = np.column_stack([cells, trajectory.visits[:, 2:]])
+            kept.times = add_by_key(kept.visits, kept.times, visits[cells >= 0], trajectory.times[cells >= 0])

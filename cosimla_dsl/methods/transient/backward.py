@@ -9,17 +9,17 @@ from dataclasses import replace
 import numpy as np
 
 from cosimla_dsl.algebra.transient.implicit import may_oscillate
-from cosimla_dsl.algebra.transient.methods import Method, method_for, move, stepping_work
-from cosimla_dsl.algebra.transient.rates import UNIT, Moved
-from cosimla_dsl.algebra.transient.stepping import Team
+from cosimla_dsl.algebra.transient.propagators import Propagator, propagate, propagator_for, stepping_work
+from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF, Propagated
+from cosimla_dsl.algebra.transient.stepping import ThreadTeam
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.inference.readings import Bounded, Gauge, Reading
+from cosimla_dsl.inference.readings import Bounded, Observable, Reading
 from cosimla_dsl.inference.tape import Tape
 from cosimla_dsl.measures.base import Measure, Need
-from cosimla_dsl.methods import base
+from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.transient.base import TransientMethod, gauges_of
+from cosimla_dsl.methods.transient.base import TransientMethod, observables_of
 from cosimla_dsl.methods.transient.exits import Frontier
 from cosimla_dsl.methods.transient.forward import Passage
 from cosimla_dsl.methods.transient.limits import Limits, fits, given_window, relative_goal
@@ -27,7 +27,7 @@ from cosimla_dsl.methods.transient.window import Window
 from cosimla_dsl.result.answers import EXACT_RTOL
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.simulation.budget import SECOND
-from cosimla_dsl.simulation.swarm import Timekeeping
+from cosimla_dsl.simulation.bundle import Timekeeping
 from cosimla_dsl.simulation.workspace import USUAL_CUT
 
 _DRAW_CUT = 1e-40
@@ -49,7 +49,7 @@ class BackwardProjection(TransientMethod):
         self.description = f"A: {'all ' * passage.window.is_whole}{counted(self.states, 'state')}"
 
     @classmethod
-    def start(cls, context: Context, measures: Sequence[Measure]) -> list[base.Method]:
+    def start(cls, context: Context, measures: Sequence[Measure]) -> list[Method]:
         """Solve on ever larger projections, until the goal is met or the next would cost too much."""
         given = given_window(context, USUAL_CUT)
         grows, limits = given is None, Limits.of(context, alone=given is not None)
@@ -58,7 +58,7 @@ class BackwardProjection(TransientMethod):
         while True:
             grows = grows and window.fill_safely(min(size, limits.states))
             began = context.budget.serial
-            solved = cls(context, measures, _Sweeper(context, window, limits.work).passage(gauges_of(measures)))
+            solved = cls(context, measures, _Sweeper(context, window, limits.work).passage(observables_of(measures)))
             work, size = context.budget.serial - began, _GROWTH * window.size
             grows &= not window.is_whole and window.size < limits.states and window.numbers < limits.numbers
             aim = EXACT_RTOL if work < _CHEAP else relative_goal(context.options)
@@ -77,23 +77,25 @@ class _Sweeper:
     def __init__(self, context: Context, window: Window, allowance: float) -> None:
         self._context, self._window, self._allowance = context, window, allowance
         self._timekeeping, self._count = Timekeeping.of(context.compiled), len(context.seeds)
-        self._methods: list[Method] = []
+        self._methods: list[Propagator] = []
         self._waves = False
         self._tried: dict[float, bool] = {}  # by duration: whether the law from some start is a wave
 
-    def passage(self, gauges: Sequence[Gauge]) -> Passage:
+    def passage(self, observables: Sequence[Observable]) -> Passage:
         window, context = self._window, self._context
         context.log.progress("stepping", None)
-        alike: dict[object, list[Gauge]] = defaultdict(list)
-        for gauge in gauges:
-            alike[gauge.level, gauge.cumulative, gauge.squared, gauge.killed].append(gauge)
-        with Team(context.options.threads or 1) as self._team:
-            times = sorted({gauge.time for gauge in gauges})
+        alike: dict[object, list[Observable]] = defaultdict(list)
+        for observable in observables:
+            alike[observable.level, observable.cumulative, observable.squared, observable.killed].append(observable)
+        with ThreadTeam(context.options.threads or 1) as self._team:
+            times = sorted({observable.time for observable in observables})
             lost = self._carried(self._leaks, times, cumulative=True)
-            readings = {gauge: reading for group in alike.values() for gauge, reading in self._read(group).items()}
-        for gauge, reading in readings.items():
-            missing = np.minimum(sum(lost[gauge.time]), 1.0)
-            readings[gauge] = replace(reading, lost=missing, proved=Method.IMPLICIT not in self._methods)
+            readings = {
+                observable: reading for group in alike.values() for observable, reading in self._read(group).items()
+            }
+        for observable, reading in readings.items():
+            missing = np.minimum(sum(lost[observable.time]), 1.0)
+            readings[observable] = replace(reading, lost=missing, proved=Propagator.IMPLICIT not in self._methods)
         frontier = Frontier(context.program.width, np.random.default_rng(context.streams.named("exits")))
         frontier.add(window, np.ones(window.size), 0.0)
         is_whole = not (window.exit_count or window.cut_off)
@@ -103,9 +105,9 @@ class _Sweeper:
         rates = self._window.rates
         return rates.leaks + self._window.cut_off * rates.totals
 
-    def _read(self, gauges: list[Gauge]) -> dict[Gauge, Reading]:
+    def _read(self, observables: list[Observable]) -> dict[Observable, Reading]:
         """Of gauges that differ only in their times."""
-        first, times = gauges[0], sorted({gauge.time for gauge in gauges})
+        first, times = observables[0], sorted({observable.time for observable in observables})
         levels = self._window.columns[:, self._context.compiled.columns[first.level]].copy()
 
         def moved(values: Floats, killed: float = 0.0) -> dict[float, Bounded]:
@@ -122,7 +124,7 @@ class _Sweeper:
                 # The error of the mass counts with the square of the mean's distance from the centre.
                 second = Bounded(seconds[time].value, seconds[time].error + error * firsts[time].value ** 2)
                 readings[time] = Reading(totals[time], mass, centre, firsts[time], second, peak=peak)
-        return {gauge: readings[gauge.time] for gauge in gauges}
+        return {observable: readings[observable.time] for observable in observables}
 
     def _carried(
         self, source: Callable[[], Floats], times: list[float], cumulative: bool, killed: float = 0.0
@@ -141,7 +143,7 @@ class _Sweeper:
             parts = [self._earlier(part, accruing, clocks.last_kill) for part in parts]
         count = self._count
         return {
-            t: Bounded(v[:count], e[:count] + UNIT * np.nan_to_num(v[:count], posinf=0.0))
+            t: Bounded(v[:count], e[:count] + UNIT_ROUNDOFF * np.nan_to_num(v[:count], posinf=0.0))
             for t, (v, e) in zip(times, parts, strict=True)
         }
 
@@ -157,24 +159,25 @@ class _Sweeper:
             self._tried[duration] = any(may_oscillate(rates, law, duration, threads) for law in laws)
         return self._tried[duration]
 
-    def _moved(self, vector: Floats, durations: list[float]) -> list[Moved]:
+    def _moved(self, vector: Floats, durations: list[float]) -> list[Propagated]:
         rates, aim = self._window.rates, _SURPLUS * relative_goal(self._context.options)
         if not vector.any():
-            return [Moved.within(vector, vector, 0.0)] * len(durations)
-        method = method_for(rates, durations[-1], self._allowance)
+            return [Propagated.within(vector, vector, 0.0)] * len(durations)
+        method = propagator_for(rates, durations[-1], self._allowance)
         too_dear = durations[-1] < np.inf and stepping_work(rates, durations[-1]) > _DEARER * self._allowance
-        if method is Method.IMPLICIT and self._has_wave(durations[-1]):
-            method, self._waves = (method, True) if too_dear else (Method.STEPS, self._waves)
-        if method is Method.STEPS and too_dear:
+        if method is Propagator.IMPLICIT and self._has_wave(durations[-1]):
+            method, self._waves = (method, True) if too_dear else (Propagator.STEPS, self._waves)
+        if method is Propagator.STEPS and too_dear:
+            steps = rates.uniformisation_rate * durations[-1]
             raise CosimlaError(
-                f"{rates.pace * durations[-1]:.2g} steps on {counted(rates.size, 'state')} are too many for one solve",
+                f"{steps:.2g} steps on {counted(rates.size, 'state')} are too many for one solve",
                 self._context.compiled.nodes[0].span,
                 "ask for fewer starts or a shorter time, or raise --max-steps",
             )
         self._methods.append(method)
 
-        def is_enough(moved: Moved) -> bool:
+        def is_enough(moved: Propagated) -> bool:
             end, integral, end_error, integral_error = (array[: self._count] for array in moved)
             return bool(np.all(end_error <= aim * end.max()) and np.all(integral_error <= aim * integral.max()))
 
-        return move(method, rates, vector, durations, self._team, is_enough, backward=True)
+        return propagate(method, rates, vector, durations, self._team, is_enough, backward=True)

@@ -12,7 +12,7 @@ import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.inference.error_terms import Cause, Remedy
-from cosimla_dsl.inference.readings import Gauge, Reading
+from cosimla_dsl.inference.readings import Observable, Reading
 from cosimla_dsl.inference.solution import Column
 from cosimla_dsl.inference.tape import Tape
 from cosimla_dsl.ir.intervals import Interval, hull
@@ -27,10 +27,10 @@ from cosimla_dsl.methods.transient.forward import Passage
 from cosimla_dsl.methods.transient.solution import TransientSolution
 
 
-def gauges_of(measures: Sequence[Measure]) -> list[Gauge]:
+def observables_of(measures: Sequence[Measure]) -> list[Observable]:
     """By time."""
-    gauges = (gauge for measure in measures for gauge in measure.gauges)
-    return sorted(gauges, key=lambda gauge: gauge.time)
+    observables = (observable for measure in measures for observable in measure.observables)
+    return sorted(observables, key=lambda observable: observable.time)
 
 
 class TransientMethod(Method):
@@ -38,11 +38,11 @@ class TransientMethod(Method):
 
     serves = Need.DEADLINE
     checks: ClassVar[Mapping[Cause, Check]] = {Cause.LOST_PROBABILITY: lost_probability}
-    readings: Mapping[Gauge, Reading]
+    readings: Mapping[Observable, Reading]
 
     def __init__(self, context: Context, measures: Sequence[Measure], passage: Passage | None) -> None:
         super().__init__(context, measures)
-        self.gauges, self.passage, self.costs = gauges_of(measures), passage, np.zeros(0)
+        self.observables, self.passage, self.costs = observables_of(measures), passage, np.zeros(0)
         self.states = passage.largest if passage else 0
 
     @property
@@ -74,42 +74,45 @@ class TransientMethod(Method):
 
     def restricted_to(self, measures: Sequence[Measure]) -> Method:
         other = copy(self)
-        other.measures, other.gauges = measures, gauges_of(measures)
+        other.measures, other.observables = measures, observables_of(measures)
         return other
 
     @cached_property
-    def ranges(self) -> dict[Gauge, Interval]:
+    def ranges(self) -> dict[Observable, Interval]:
         """Proved bounds on each gauge's f."""
         context, by_level = self.context, {}
-        for level in dict.fromkeys(gauge.level for gauge in self.gauges):
+        for level in dict.fromkeys(observable.level for observable in self.observables):
             if self.passage and self.passage.is_whole:
                 values = self.passage.window.columns[:, context.compiled.columns[level]]
                 by_level[level] = float(values.min()), float(values.max())
             else:
                 by_level[level] = reward_range(context.model, level.operands[0], context.structure.box)
-        return {gauge: hull([by_level[gauge.level], *[(1.0, 1.0)] * bool(gauge.killed)]) for gauge in self.gauges}
+        return {
+            observable: hull([by_level[observable.level], *[(1.0, 1.0)] * bool(observable.killed)])
+            for observable in self.observables
+        }
 
     @cached_property
     def beyond(self) -> Beyond:
-        return Beyond(self.context, self.passage, self.gauges[-1].time, self.context.structure.box)
+        return Beyond(self.context, self.passage, self.observables[-1].time, self.context.structure.box)
 
-    def is_bounded(self, gauge: Gauge) -> bool:
-        most = max(map(abs, self.ranges[gauge]))
-        return not most or most * gauge.span < math.inf
+    def is_bounded(self, observable: Observable) -> bool:
+        most = max(map(abs, self.ranges[observable]))
+        return not most or most * observable.span < math.inf
 
     def lost_error(self, solution: TransientSolution, tape: Tape) -> tuple[Floats, bool]:
         """What the mass that was lost could do to a result; and whether that is a bound, or only an estimate."""
         error, proved = np.zeros(()), True
-        for gauge, around, power, slope, _ in tape.terms.get(solution.key, []):
-            reading = solution.readings[gauge]
+        for observable, around, power, slope, _ in tape.terms.get(solution.key, []):
+            reading = solution.readings[observable]
             proved &= reading.proved
             if not np.any(reading.lost):
                 continue
-            if self.is_bounded(gauge):
-                farthest = np.maximum(*(np.abs(end - around) for end in self.ranges[gauge]))
-                effect = reading.lost * farthest**power * (gauge.span if np.any(farthest) else 0.0)
+            if self.is_bounded(observable):
+                farthest = np.maximum(*(np.abs(end - around) for end in self.ranges[observable]))
+                effect = reading.lost * farthest**power * (observable.span if np.any(farthest) else 0.0)
             else:
-                effect, proved = self.beyond.earnings(gauge, reading, around, power), False
+                effect, proved = self.beyond.earnings(observable, reading, around, power), False
             error = error + np.where(slope != 0, np.abs(slope) * effect, 0.0)
         return error, proved
 

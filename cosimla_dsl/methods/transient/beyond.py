@@ -12,13 +12,13 @@ import numpy as np
 
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.codegen.sums import Sum
-from cosimla_dsl.inference.readings import Gauge, Reading
+from cosimla_dsl.inference.readings import Observable, Reading
 from cosimla_dsl.ir.growth import may_explode
 from cosimla_dsl.ir.ranges import Box
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.transient.forward import Passage
 from cosimla_dsl.methods.transient.timed_paths import LOOKS
-from cosimla_dsl.simulation.swarm import Swarm, Timekeeping
+from cosimla_dsl.simulation.bundle import PathBundle, Timekeeping
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.explosion import follow_through_time
 from cosimla_dsl.structure.moves import list_moves
@@ -38,21 +38,21 @@ class Beyond:
         self._states = spaced(passage.window.states, _STATES) if passage else context.initial
         self._switches: dict[Sum, float] = {}
 
-    def earnings(self, gauge: Gauge, reading: Reading, around: Any, power: int) -> Any:
+    def earnings(self, observable: Observable, reading: Reading, around: Any, power: int) -> Any:
         """Of Σ p |f − around|^power, over the mass that this reading has lost."""
         assert self._passage
         if np.min(reading.lost) > _MUCH:
             return np.full(np.shape(reading.lost), np.inf)
         exits, (peaks, lifetime) = self._passage.frontier, self._followed
-        if gauge.level not in self._switches:
-            switch = self._context.structure.largest_switch(gauge.reward, states=self._states)
-            self._switches[gauge.level] = switch.size
-        weights = exits.weights * (exits.timings[:, 0] <= gauge.time)
-        sizes = peaks[weights > 0, self._context.compiled.columns[gauge.level]]
+        if observable.level not in self._switches:
+            switch = self._context.structure.largest_switch(observable.reward, states=self._states)
+            self._switches[observable.level] = switch.size
+        weights = exits.weights * (exits.timings[:, 0] <= observable.time)
+        sizes = peaks[weights > 0, self._context.compiled.columns[observable.level]]
         outside = np.sum(weights[weights > 0] * sizes**power) / (weights.sum() or 1.0)
         # A reward that was 0 wherever it was looked at has no size to go by.
-        size = (max(reading.peak + self._switches[gauge.level], outside ** (1 / power)) or 1.0) + np.abs(around)
-        span = gauge.span if gauge.span < math.inf else lifetime
+        size = (max(reading.peak + self._switches[observable.level], outside ** (1 / power)) or 1.0) + np.abs(around)
+        span = observable.span if observable.span < math.inf else lifetime
         return np.select(
             [reading.lost > _MUCH, reading.lost > 0], [np.inf, _MARGIN * reading.lost * size**power * span]
         )
@@ -80,19 +80,21 @@ class Beyond:
         ends = follow_through_time(context.program, context.model, exits.states, self._deadline - births).ends
         peaks = np.abs(list_moves(context.program, ends).sums)
         timekeeping = Timekeeping.of(context.compiled)
-        swarm = Swarm(context.program, timekeeping, context.streams.named("probes"), general=True)
-        swarm.start(exits.states, births)
+        bundle = PathBundle(context.program, timekeeping, context.streams.named("probes"), general=True)
+        bundle.start(exits.states, births)
         lifetime = 0.0
         for time in timekeeping.spaced(min(self._deadline, 1e300), LOOKS):
             try:
                 for _ in range(LOOKS):
-                    swarm.move(time, _JUMPS // LOOKS)
-                    peaks = np.maximum(peaks, np.abs(swarm.paths.levels[:, :columns]))
-                    lifetime = max(lifetime, np.max(swarm.paths.clocks, where=swarm.paths.clocks < np.inf, initial=1.0))
+                    bundle.move(time, _JUMPS // LOOKS)
+                    peaks = np.maximum(peaks, np.abs(bundle.paths.levels[:, :columns]))
+                    lifetime = max(
+                        lifetime, np.max(bundle.paths.clocks, where=bundle.paths.clocks < np.inf, initial=1.0)
+                    )
             except KernelFault as fault:
                 if not context.compiled.overflowed(fault):
                     raise
                 return np.full_like(peaks, np.inf), math.inf
-        charge(swarm.steps * context.step_work)
-        rests = np.all(swarm.paths.clocks == np.inf) and not swarm.paths.integrals.max() > 1e200
+        charge(bundle.steps * context.step_work)
+        rests = np.all(bundle.paths.clocks == np.inf) and not bundle.paths.integrals.max() > 1e200
         return peaks, lifetime if rests else math.inf

@@ -30,11 +30,11 @@ _FIRST_ORDER = 1e-3  # of a measure; the next order then adds less to the error 
 def lost_probability(evidence: Evidence[TransientMethod, TransientSolution]) -> ErrorTerm | None:
     """The lost probability times the range of what it could have earned. That is a bound if the reward has one."""
     method, solution, estimate = evidence.method, evidence.solution, evidence.estimate
-    query, size, gauges = estimate.query, estimate.size, [slope.gauge for slope in evidence.slopes]
-    if not all(map(method.is_bounded, gauges)) and (variable := method.beyond.exploding) is not None:
+    query, size, observables = estimate.query, estimate.size, [slope.observable for slope in evidence.slopes]
+    if not all(map(method.is_bounded, observables)) and (variable := method.beyond.exploding) is not None:
         raise explodes(method.context.model, variable, f"so {query.name} has no value")
     bound, proved = method.lost_error(solution, evidence.tape)
-    error, lost = float(bound), max((solution.readings[gauge].lost for gauge in gauges), default=0.0)
+    error, lost = float(bound), max((solution.readings[observable].lost for observable in observables), default=0.0)
     if (loss := _nonlinear_loss(evidence)) > _FIRST_ORDER:
         remedy = LoseLess(evidence.measures, _FIRST_ORDER / loss, needed=True)
         return ErrorTerm(Cause.LOST_PROBABILITY, error, serious=True, facts={"nonlinear": True}, remedy=remedy)
@@ -69,7 +69,7 @@ def _nonlinear_loss(evidence: Evidence[TransientMethod, TransientSolution]) -> f
     method = evidence.method
     if is_linear(evidence.estimate.query.value):
         return 0.0
-    has_lost = any(np.max(method.readings[gauge].lost) > _UNDERFLOW for gauge in method.gauges)
+    has_lost = any(np.max(method.readings[observable].lost) > _UNDERFLOW for observable in method.observables)
     return max(map(method.relative_loss, evidence.measures)) if has_lost else 0.0
 
 

@@ -14,19 +14,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosimla_dsl.algebra.transient.implicit import may_oscillate
-from cosimla_dsl.algebra.transient.methods import Method, has_settled, method_for, move, stepping_work
-from cosimla_dsl.algebra.transient.poisson import Weights, weights_for
-from cosimla_dsl.algebra.transient.rates import Moved
-from cosimla_dsl.algebra.transient.stepping import SMALLEST, Stepper, Team, still_positive, underflow
+from cosimla_dsl.algebra.transient.poisson import PoissonWeights, weights_for
+from cosimla_dsl.algebra.transient.propagators import Propagator, has_settled, propagate, propagator_for, stepping_work
+from cosimla_dsl.algebra.transient.rates import Propagated
+from cosimla_dsl.algebra.transient.stepping import SMALLEST, Stepper, ThreadTeam, still_positive, underflow
 from cosimla_dsl.arrays import Floats
-from cosimla_dsl.inference.readings import Gauge, Reading
+from cosimla_dsl.inference.readings import Observable, Reading
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.transient.exits import ExitLog, Exits, Frontier, Timing
 from cosimla_dsl.methods.transient.keeper import Keeper
 from cosimla_dsl.methods.transient.ledger import Ledger
 from cosimla_dsl.methods.transient.limits import last_finite, relative_goal
 from cosimla_dsl.methods.transient.window import Window
-from cosimla_dsl.simulation.swarm import Timekeeping
+from cosimla_dsl.simulation.bundle import Timekeeping
 from cosimla_dsl.work import OverAllowanceError, at_most, charge
 
 # Mean steps in a slice. Each slice adds the tail of a Poisson law, but only between two can the window
@@ -46,14 +46,14 @@ _SURPLUS = 0.01  # of the goal: the error that implicit steps aim at
 class Passage:
     """What a pass has found."""
 
-    readings: dict[Gauge, Reading]
+    readings: dict[Observable, Reading]
     window: Window  # as it was at the end
     frontier: Exits  # a few of the places where mass was lost
     exits: Exits | None = None  # where paths should start
     is_whole: bool = False  # the window has held every state that the chain can reach
     largest: int = 0  # its size
     work: float = 0.0
-    methods: tuple[Method, ...] = ()
+    methods: tuple[Propagator, ...] = ()
     exploding: int | None = None  # the variable, if mass was lost to an explosion
     may_oscillate: bool = False  # implicit steps may have smoothed a wave away
 
@@ -61,32 +61,34 @@ class Passage:
 class Forward:
     """`leak` is the mass that it may lose. Unless it `follows`, what leaves beyond that is lost too."""
 
-    def __init__(self, context: Context, gauges: Sequence[Gauge], keeper: Keeper, leak: float, follows: bool) -> None:
+    def __init__(
+        self, context: Context, observables: Sequence[Observable], keeper: Keeper, leak: float, follows: bool
+    ) -> None:
         self._context, self._keeper, self._leak, self._follows = context, keeper, leak, follows
         self._window, self._timekeeping = keeper.window, Timekeeping.of(context.compiled)
-        self._due: dict[float, list[Gauge]] = defaultdict(list)
-        for gauge in gauges:
-            self._due[gauge.time].append(gauge)
+        self._due: dict[float, list[Observable]] = defaultdict(list)
+        for observable in observables:
+            self._due[observable.time].append(observable)
         self._marks = sorted({*self._due, *self._timekeeping.turns})  # the times still to be met
         self._deadline = last_finite(self._marks)
         self._now, self._last_mark = 0.0, -1.0
         self._law = np.eye(1, self._window.size)[0]
-        self._ledger = Ledger.empty(context.compiled, gauges)
-        self._readings: dict[Gauge, Reading] = {}
+        self._ledger = Ledger.empty(context.compiled, observables)
+        self._readings: dict[Observable, Reading] = {}
         random = np.random.default_rng(context.streams.named("exits"))
         self._exits, self._frontier = ExitLog(context.program.width, random), Frontier(context.program.width, random)
         self._slice_steps = _FIRST_SLICE
-        self._methods: list[Method] = []
+        self._methods: list[Propagator] = []
         self._may_leap, self._may_oscillate = True, False
 
     def run(self) -> Passage:
         keeper = self._keeper
-        with Team(self._context.options.threads or 1) as self._team:
+        with ThreadTeam(self._context.options.threads or 1) as self._team:
             while self._marks:
                 method = self._method()
                 if self._now == self._marks[0]:
                     self._meet()
-                elif method is not Method.STEPS:
+                elif method is not Propagator.STEPS:
                     self._leap(method)
                 elif not keeper.crowded and (
                     self._can_finish() or keeper.allowance.spent < _HOPE * keeper.allowance.work
@@ -115,16 +117,17 @@ class Forward:
         """Whether paths could follow the exits."""
         return self._follows and self._keeper.exploding is None and self._marks[-1] < math.inf
 
-    def _method(self) -> Method:
+    def _method(self) -> Propagator:
         rates, duration = self._window.rates, self._ahead[-1] - self._now
         settled = has_settled(rates, self._law, duration, _SPREAD * self._leak)
-        method = Method.SETTLED if settled else method_for(rates, duration, self._keeper.allowance.left)
-        return method if self._may_leap or method in (Method.STILL, Method.FOR_EVER) else Method.STEPS
+        method = Propagator.SETTLED if settled else propagator_for(rates, duration, self._keeper.allowance.left)
+        return method if self._may_leap or method in (Propagator.STILL, Propagator.FOR_EVER) else Propagator.STEPS
 
     def _can_finish(self, growth: float = 1.0) -> bool:
         rates, logging = self._window.rates, _LOGGING_WORK + _EXIT_WORK * self._window.exit_count
         work = (
-            stepping_work(rates, self._time_left) + bool(self._ledger.followed) * logging * rates.pace * self._time_left
+            stepping_work(rates, self._time_left)
+            + bool(self._ledger.followed) * logging * rates.uniformisation_rate * self._time_left
         )
         return growth * work <= self._keeper.allowance.left
 
@@ -140,8 +143,8 @@ class Forward:
             self._law = np.where(window.stopped, 0.0, self._law)
         if self._now == clocks.opens and clocks.stop_column:
             window.stop_at(clocks.stop_column)
-        for gauge in self._due.get(self._now, ()):
-            self._readings[gauge] = self._ledger.reading(gauge, window, self._law, errors)
+        for observable in self._due.get(self._now, ()):
+            self._readings[observable] = self._ledger.reading(observable, window, self._law, errors)
 
     def _hand_over(self) -> None:
         """Leave all the mass that is left to paths."""
@@ -149,8 +152,8 @@ class Forward:
         if self._logs:
             self._exits.add(self._law, self._window.states.__getitem__, Timing(self._now))
         self._ledger = replace(ledger, followed=ledger.followed + mass) if self._logs else replace(ledger, lost=1.0)
-        for gauge in (gauge for mark in self._marks for gauge in self._due.get(mark, ())):
-            self._readings[gauge] = self._ledger.reading(gauge, self._window, 0 * self._law)
+        for observable in (observable for mark in self._marks for observable in self._due.get(mark, ())):
+            self._readings[observable] = self._ledger.reading(observable, self._window, 0 * self._law)
         self._marks = []
 
     def _padded(self, vector: Floats) -> Floats:
@@ -159,7 +162,7 @@ class Forward:
     def _slice(self, steps: int) -> None:
         """Go on by about so many steps; or only grow the window, if its pace then outruns the slice."""
         window, mark = self._window, self._marks[0]
-        pace = window.rates.pace * (_HEADROOM if window.rates.continuous and window.exit_count else 1.0)
+        pace = window.rates.uniformisation_rate * (_HEADROOM if window.rates.continuous and window.exit_count else 1.0)
         stop = mark if 2 * steps / pace >= mark - self._now else self._now + steps / pace
         weights = weights_for(stop - self._now, pace, window.rates.continuous, max(_SLIVER * self._leak, SMALLEST))
         stepper, log = Stepper(window.rates, pace, self._team), self._exits.branch()
@@ -172,7 +175,7 @@ class Forward:
             leaked, allowed = float(np.sum(times * window.rates.leaks)), self._allowed(weights.integral[run].sum())
             if leaked > allowed and self._grow(times, allowed):
                 self._law, vector, end, integral = map(self._padded, (self._law, vector, end, integral))
-                if window.rates.pace > pace or self._method() is not Method.STEPS:
+                if window.rates.uniformisation_rate > pace or self._method() is not Propagator.STEPS:
                     return
                 stepper, length = Stepper(window.rates, pace, self._team), max(length // 2, _SHORTEST_RUN)
                 continue
@@ -193,11 +196,11 @@ class Forward:
     def _grow(self, times: Floats, allowed: float) -> bool:
         """Not if that would only make stepping too dear: then it is better to step on, and log the exits."""
         at_the_limit = self._logs and self._can_finish() and not self._can_finish(growth=1.5)
-        must_step = not self._may_leap or method_for(self._window.rates, self._time_left, 0.0) is Method.STEPS
+        must_step = not self._may_leap or propagator_for(self._window.rates, self._time_left, 0.0) is Propagator.STEPS
         return not (at_the_limit and must_step) and self._keeper.grow(times, allowed, self._time_left)
 
     def _log_exits(
-        self, log: ExitLog, stepper: Stepper, vector: Floats, run: range, weights: Weights, timing: Timing
+        self, log: ExitLog, stepper: Stepper, vector: Floats, run: range, weights: PoissonWeights, timing: Timing
     ) -> None:
         """Take a run's steps again one by one, since a path needs the time of its exit too."""
         window = self._window
@@ -209,13 +212,15 @@ class Forward:
 
     def _end_slice(self, end: Floats, integral: Floats, rounding: float, stop: float, lost: float) -> None:
         window, size, duration = self._window, self._window.size, stop - self._now
-        self._methods.append(Method.STEPS)
+        self._methods.append(Propagator.STEPS)
         self._frontier.add(window, integral, self._now)
-        ledger = self._ledger.after(window, Moved.within(end, integral, rounding), lost, self._leak)
+        ledger = self._ledger.after(window, Propagated.within(end, integral, rounding), lost, self._leak)
         self._law, self._now, self._ledger = end, stop, replace(ledger, share=ledger.share + rounding)
         visits = end + integral * window.rates.totals
         if (
-            kept := self._keeper.tidy(visits, self._allowed(duration), window.rates.pace * self._time_left)
+            kept := self._keeper.tidy(
+                visits, self._allowed(duration), window.rates.uniformisation_rate * self._time_left
+            )
         ) is not None:
             self._law, self._ledger = (
                 end[kept],
@@ -226,15 +231,15 @@ class Forward:
         elif window.size >= _SWEPT * size:  # a window that the mass sweeps through needs short slices, to stay small
             self._slice_steps = min(self._slice_steps * 5 // 4, _LONGEST_SLICE)
 
-    def _leap(self, method: Method) -> None:
+    def _leap(self, method: Propagator) -> None:
         """Go to all the marks ahead without stepping; or only grow the window, if it leaks too much on the way."""
         window, marks, keeper = self._window, self._ahead, self._keeper
         durations, allowed = [mark - self._now for mark in marks], self._allowed(marks[-1] - self._now)
         self._context.log.progress(method.value, None)
         try:
-            with at_most(keeper.allowance.left / 2 if method is Method.IMPLICIT else math.inf):
+            with at_most(keeper.allowance.left / 2 if method is Propagator.IMPLICIT else math.inf):
                 # Implicit steps to each time cost alike, so the window is settled on the last alone.
-                moves = self._move(method, durations[-1:] if method is Method.IMPLICIT else durations, allowed)
+                moves = self._move(method, durations[-1:] if method is Propagator.IMPLICIT else durations, allowed)
         except OverAllowanceError:
             self._may_leap = False
             return
@@ -242,7 +247,9 @@ class Forward:
         if leaks and keeper.grow(times, allowed, durations[-1], quickly=True):
             self._law = self._padded(self._law)
             return
-        waves = method is Method.IMPLICIT and may_oscillate(window.rates, self._law, durations[-1], self._team.threads)
+        waves = method is Propagator.IMPLICIT and may_oscillate(
+            window.rates, self._law, durations[-1], self._team.threads
+        )
         if (waves or (leaks and self._logs)) and self._can_finish():  # steps follow a wave, and can log their exits
             self._may_leap = False
             return
@@ -251,29 +258,35 @@ class Forward:
             moves = self._move(method, durations[:-1], math.inf) + moves
         self._land(method, dict(zip(marks, moves, strict=True)))
 
-    def _move(self, method: Method, durations: list[float], allowed: float) -> list[Moved]:
+    def _move(self, method: Propagator, durations: list[float], allowed: float) -> list[Propagated]:
         window, aim = self._window, _SURPLUS * relative_goal(self._context.options)
-        gauges = {(gauge.level, gauge.cumulative): gauge for due in self._due.values() for gauge in due}.values()
+        observables = {
+            (observable.level, observable.cumulative): observable for due in self._due.values() for observable in due
+        }.values()
 
-        def is_enough(moved: Moved) -> bool:
-            ledger = replace(Ledger.empty(self._context.compiled, [*gauges]).after(window, moved, 0.0, 1.0), share=0.0)
-            totals = (ledger.reading(gauge, window, moved.end, moved.end_error).total for gauge in gauges)
+        def is_enough(moved: Propagated) -> bool:
+            ledger = replace(
+                Ledger.empty(self._context.compiled, [*observables]).after(window, moved, 0.0, 1.0), share=0.0
+            )
+            totals = (
+                ledger.reading(observable, window, moved.end, moved.end_error).total for observable in observables
+            )
             return self._leaked(moved) > allowed or all(error <= aim * abs(value) for value, error in totals)
 
-        return move(method, window.rates, self._law, durations, self._team, is_enough)
+        return propagate(method, window.rates, self._law, durations, self._team, is_enough)
 
-    def _leaked(self, moved: Moved) -> float:
+    def _leaked(self, moved: Propagated) -> float:
         leaks = self._window.rates.leaks
         return float(np.sum((moved.integral + moved.integral_error)[leaks > 0] * leaks[leaks > 0]))
 
-    def _land(self, method: Method, moves: dict[float, Moved]) -> None:
+    def _land(self, method: Propagator, moves: dict[float, Propagated]) -> None:
         window, rates, start = self._window, self._window.rates, self._now
-        ledger = replace(self._ledger, proved=self._ledger.proved and method is not Method.IMPLICIT)
+        ledger = replace(self._ledger, proved=self._ledger.proved and method is not Propagator.IMPLICIT)
         self._methods.append(method)
         for mark, moved in moves.items():
             jumps = float(np.sum(np.where(moved.integral < np.inf, moved.integral, 0.0) * rates.totals))
             lost = min(self._leaked(moved) + window.cut_off * jumps, 1.0)
-            lost += SMALLEST * rates.size**2 * max(jumps, 1.0) * (method is Method.SQUARING)
+            lost += SMALLEST * rates.size**2 * max(jumps, 1.0) * (method is Propagator.SQUARING)
             self._law, self._now, self._ledger = moved.end, mark, ledger.after(window, moved, lost, self._leak)
             if mark in self._timekeeping.turns:
                 self._ledger = self._ledger.absorbing(moved.end, moved.end_error)

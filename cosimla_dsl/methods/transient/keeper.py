@@ -43,7 +43,7 @@ class Keeper:
         self._sorted = 0  # states
         self.allowance = Allowance(context.budget, limits.work)
         self._piloted = fits(context.model, context.options)
-        self._calm_pace = _QUICKER * window.rates.pace if may_explode(context.model) else np.inf
+        self._calm_pace = _QUICKER * window.rates.uniformisation_rate if may_explode(context.model) else np.inf
 
     @property
     def _is_large_and_finite(self) -> bool:
@@ -84,8 +84,8 @@ class Keeper:
             return None
         ranked = np.sort(visits)
         kept = visits >= ranked[min(int(np.searchsorted(np.cumsum(ranked), _DROPPED * allowed)), len(ranked) - 1)]
-        pace = rates.totals[kept].max() if rates.continuous else rates.pace
-        if pace * kept.sum() > _CHEAPER * rates.pace * rates.size:
+        pace = rates.totals[kept].max() if rates.continuous else rates.uniformisation_rate
+        if pace * kept.sum() > _CHEAPER * rates.uniformisation_rate * rates.size:
             if self._sorted > _SORTED * rates.size:
                 return None
             kept[:] = True
@@ -105,9 +105,9 @@ class Keeper:
 
     def _explodes(self, exits: Ints, time_left: float) -> bool:
         context, window = self._context, self.window
-        if window.rates.pace <= self._calm_pace or not len(exits):
+        if window.rates.uniformisation_rate <= self._calm_pace or not len(exits):
             return False
-        self._calm_pace = _QUICKER * window.rates.pace
+        self._calm_pace = _QUICKER * window.rates.uniformisation_rate
         starts = window.exit_states(exits[:_EXITS_FOLLOWED])
         variable = follow_through_time(
             context.program, context.model, starts, np.full(len(starts), time_left)

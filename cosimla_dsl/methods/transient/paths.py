@@ -14,7 +14,7 @@ from cosimla_dsl.codegen.program import with_functions
 from cosimla_dsl.codegen.sums import when
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import Cause, Remedy
-from cosimla_dsl.inference.readings import Gauge, Reading
+from cosimla_dsl.inference.readings import Observable, Reading
 from cosimla_dsl.ir.rewriting import Numbering
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
@@ -41,7 +41,7 @@ from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation.accumulators import add_by_key
-from cosimla_dsl.simulation.swarm import Timekeeping
+from cosimla_dsl.simulation.bundle import Timekeeping
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.explosion import stranded
 from cosimla_dsl.structure.rare_events import Event, rare_events
@@ -66,14 +66,16 @@ class IndependentPaths(TransientMethod):
 
     def __init__(self, context: Context, measures: Sequence[Measure], passage: Passage | None = None) -> None:
         super().__init__(context, measures, passage)
-        if self.gauges[-1].time == math.inf:
+        if self.observables[-1].time == math.inf:
             hint = "give a time after `within`, or use --estimator auto"
             raise CosimlaError("paths cannot be simulated for an infinite time", measures[0].node.span, hint)
         self.name = "cosimla" if passage else "simulation"
         self.description = f"A: up to {counted(self.states, 'state')}" if passage else "independent paths"
-        self.readings = passage.readings if passage else {gauge: Reading(followed=1.0) for gauge in self.gauges}
+        self.readings = (
+            passage.readings if passage else {observable: Reading(followed=1.0) for observable in self.observables}
+        )
         self.exits = (passage and passage.exits) or Exits.at_the_start(context.initial[0])
-        dials = tuple(map(self._dial, self.gauges))
+        dials = tuple(map(self._dial, self.observables))
         self.experiment = Experiment(
             context.program,
             Timekeeping.of(context.compiled),
@@ -84,7 +86,7 @@ class IndependentPaths(TransientMethod):
         self.pilot = self._run_pilot()
         # A median is a value that paths really take, so those that take it add exactly nothing.
         centres = [float(np.sort(each)[len(each) // 2]) if len(each) else 0.0 for each in self.pilot.readings]
-        self._centres = dict(zip(self.gauges, centres, strict=True))
+        self._centres = dict(zip(self.observables, centres, strict=True))
         dials = tuple(dial._replace(centre=centre) for dial, centre in zip(dials, centres, strict=True))
         self.experiment = self.experiment._replace(dials=dials)
         self.costs = np.array([self.pilot.steps / self.pilot.states.shape[1]])
@@ -149,10 +151,12 @@ class IndependentPaths(TransientMethod):
     def restricted_to(self, measures: Sequence[Measure]) -> Method:
         return IndependentPaths(self.context, measures, self.passage)
 
-    def _dial(self, gauge: Gauge) -> Dial:
+    def _dial(self, observable: Observable) -> Dial:
         compiled = self.context.compiled
-        labels = compiled.label_column(gauge.labels) if gauge.labels else 0
-        return Dial(gauge.time, compiled.columns[gauge.level], gauge.cumulative, gauge.killed, labels)
+        labels = compiled.label_column(observable.labels) if observable.labels else 0
+        return Dial(
+            observable.time, compiled.columns[observable.level], observable.cumulative, observable.killed, labels
+        )
 
     def _run_pilot(self) -> Pilot:
         context = self.context
@@ -175,8 +179,8 @@ class IndependentPaths(TransientMethod):
         context = self.context
         if fault.status != lanes.STRANDED and not context.compiled.overflowed(fault):
             return fault
-        limit = self.experiment.patience if fault.status == lanes.STRANDED else None
-        return stranded(context.program, context.model, fault.state, self.gauges[-1].time, limit) or fault
+        limit = self.experiment.step_limit if fault.status == lanes.STRANDED else None
+        return stranded(context.program, context.model, fault.state, self.observables[-1].time, limit) or fault
 
     def _batch_size(self, count: int) -> int:
         """At least two batches, for two cores; and not so small that lanes stand empty."""
@@ -190,11 +194,11 @@ class IndependentPaths(TransientMethod):
 
     def _keep(self, harvest: Harvest) -> None:
         payoffs = self.payoffs
-        for gauge, sums in zip(self.gauges, harvest.sums, strict=True):
-            payoffs.sums[gauge] += sums
+        for observable, sums in zip(self.observables, harvest.sums, strict=True):
+            payoffs.sums[observable] += sums
         for number, (visits, weights) in harvest.visits.items():
-            table, counts = payoffs.visits.get(self.gauges[number]) or (HashTable(3), np.zeros(0))
-            payoffs.visits[self.gauges[number]] = table, add_by_key(table, counts, visits, weights)
+            table, counts = payoffs.visits.get(self.observables[number]) or (HashTable(3), np.zeros(0))
+            payoffs.visits[self.observables[number]] = table, add_by_key(table, counts, visits, weights)
 
 
 class WeightedEnsembles(IndependentPaths):

@@ -11,7 +11,7 @@ import numpy as np
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.inference.interval import Scatter, Spread, tail_rise
 from cosimla_dsl.inference.law import Law, summed_error
-from cosimla_dsl.inference.readings import Gauge, Reading
+from cosimla_dsl.inference.readings import Observable, Reading
 from cosimla_dsl.inference.solution import PATH_ROUNDING, MomentSlope
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.ir.intervals import Interval
@@ -26,21 +26,29 @@ _CELLS_FOR_CHANCES = 64
 class Payoffs:
     """What the paths have shown. A cell is a batch of them, and cells are independent."""
 
-    centres: dict[Gauge, float]  # c, near the mean of f
+    centres: dict[Observable, float]  # c, near the mean of f
     units: Floats  # by cell: its paths, or its swarms of clones
-    sums: dict[Gauge, Floats]  # by cell: Σ (f − c) and Σ (f − c)², over the paths that had started by then
+    sums: dict[Observable, Floats]  # by cell: Σ (f − c) and Σ (f − c)², over the paths that had started by then
     scale: float = 1.0  # the mass that one unit stands for
     paths_per_unit: float = 1.0
-    visits: dict[Gauge, tuple[HashTable, Floats]] = field(default_factory=dict)  # keyed by section and two values
+    visits: dict[Observable, tuple[HashTable, Floats]] = field(default_factory=dict)  # keyed by section and two values
 
     @classmethod
-    def empty(cls, centres: dict[Gauge, float], cells: int, scale: float = 1.0, paths_per_unit: float = 1.0) -> Payoffs:
-        return cls(centres, np.zeros(cells), {gauge: np.zeros((cells, 2)) for gauge in centres}, scale, paths_per_unit)
+    def empty(
+        cls, centres: dict[Observable, float], cells: int, scale: float = 1.0, paths_per_unit: float = 1.0
+    ) -> Payoffs:
+        return cls(
+            centres,
+            np.zeros(cells),
+            {observable: np.zeros((cells, 2)) for observable in centres},
+            scale,
+            paths_per_unit,
+        )
 
-    def by_cell(self, gauge: Gauge, around: float, power: int) -> Floats:
+    def by_cell(self, observable: Observable, around: float, power: int) -> Floats:
         """The part of Σ (f − around)^power that depends on the paths."""
-        first, second = self.sums[gauge].T
-        return first if power == 1 else second + 2 * (self.centres[gauge] - around) * first
+        first, second = self.sums[observable].T
+        return first if power == 1 else second + 2 * (self.centres[observable] - around) * first
 
 
 class TransientSolution:
@@ -48,8 +56,8 @@ class TransientSolution:
 
     def __init__(
         self,
-        readings: Mapping[Gauge, Reading],
-        ranges: Mapping[Gauge, Interval],
+        readings: Mapping[Observable, Reading],
+        ranges: Mapping[Observable, Interval],
         payoffs: Payoffs | None = None,
         cell_weights: Floats | None = None,
     ) -> None:
@@ -58,22 +66,26 @@ class TransientSolution:
         self._weights = 1.0 if cell_weights is None else cell_weights
 
     def from_start(self, start: int) -> TransientSolution:
-        other = TransientSolution({gauge: reading.at(start) for gauge, reading in self.readings.items()}, self.ranges)
+        other = TransientSolution(
+            {observable: reading.at(start) for observable, reading in self.readings.items()}, self.ranges
+        )
         other.key = self.key
         return other
 
-    def moment(self, gauge: Gauge, around: Any = 0.0, power: int = 1) -> Value:
+    def moment(self, observable: Observable, around: Any = 0.0, power: int = 1) -> Value:
         """E (f − around)^power. The mass that was lost adds nothing; a check allows for it."""
-        reading, key = self.readings[gauge], self.key
+        reading, key = self.readings[observable], self.key
         value, rounding = reading.moment(around, power)
         if self.payoffs:
-            known = reading.followed * (self.payoffs.centres[gauge] - around) ** power
+            known = reading.followed * (self.payoffs.centres[observable] - around) ** power
             units = np.sum(self.payoffs.units * self._weights)
-            sampled = self.payoffs.scale * np.sum(self.payoffs.by_cell(gauge, around, power) * self._weights) / units
+            sampled = (
+                self.payoffs.scale * np.sum(self.payoffs.by_cell(observable, around, power) * self._weights) / units
+            )
             value, rounding = value + known + sampled, rounding + PATH_ROUNDING * (abs(known) + abs(sampled))
 
         def backward(slope: Any, tape: Tape) -> None:
-            tape.terms[key].append(MomentSlope(gauge, around, power, slope, reading.followed))
+            tape.terms[key].append(MomentSlope(observable, around, power, slope, reading.followed))
             tape.solver_error = tape.solver_error + np.abs(slope) * rounding
 
         return Value(value, backward)
@@ -85,12 +97,12 @@ class TransientSolution:
             return Spread.of(Scatter(nothing, nothing.astype(np.int64), 0), nothing, nothing.astype(np.int64))
         counts, units, terms = payoffs.units, payoffs.units.sum(), tape.terms.get(self.key, [])
         pulls, exposure = np.zeros(len(counts)), 0.0
-        for gauge, around, power, slope, followed in terms:
-            pulls += slope * payoffs.by_cell(gauge, around, power)
-            low, high = self.ranges[gauge]
-            width = high - low if high - low < np.inf else max(abs(payoffs.centres[gauge]), 1.0)
-            exposure += abs(slope) * followed * gauge.span * width**power
-        if payoffs.paths_per_unit == 1 and all(self.ranges[term.gauge] == (0, 1) for term in terms):
+        for observable, around, power, slope, followed in terms:
+            pulls += slope * payoffs.by_cell(observable, around, power)
+            low, high = self.ranges[observable]
+            width = high - low if high - low < np.inf else max(abs(payoffs.centres[observable]), 1.0)
+            exposure += abs(slope) * followed * observable.span * width**power
+        if payoffs.paths_per_unit == 1 and all(self.ranges[term.observable] == (0, 1) for term in terms):
             counts, pulls = (by_cell.reshape(-1, _CELLS_FOR_CHANCES).sum(axis=0) for by_cell in (counts, pulls))
         used = counts > 0
         shares = counts[used] / units
@@ -101,26 +113,26 @@ class TransientSolution:
             exposure = min(exposure, abs(pulls.sum()) / units)
         return Spread.of(scatter, np.array([exposure]), np.array([units * payoffs.paths_per_unit]))
 
-    def law(self, gauge: Gauge, confidence: float, stream: tuple[int, ...]) -> Law:
-        reading, table = self.readings[gauge], HashTable(2)
+    def law(self, observable: Observable, confidence: float, stream: tuple[int, ...]) -> Law:
+        reading, table = self.readings[observable], HashTable(2)
         values, inside = reading.law or (np.zeros((0, 2)), np.zeros(0))
         table.add(values.view(np.int64))
-        outside, noise = self._sampled_law(gauge, table, confidence, stream)
+        outside, noise = self._sampled_law(observable, table, confidence, stream)
         masses = np.append(outside + np.pad(inside, (0, len(table) - len(inside))), reading.lost)
         return Law.of(table, masses, np.zeros(len(table), np.bool_), noise, reading.total.error + PATH_ROUNDING)
 
     def _sampled_law(
-        self, gauge: Gauge, table: HashTable, confidence: float, stream: tuple[int, ...]
+        self, observable: Observable, table: HashTable, confidence: float, stream: tuple[int, ...]
     ) -> tuple[Floats, float]:
         """The masses of the values in the table, to which it adds those of the paths; and their summed error."""
-        if not (self.payoffs and gauge in self.payoffs.visits):
+        if not (self.payoffs and observable in self.payoffs.visits):
             return np.zeros(len(table)), 0.0
-        visits, counts = self.payoffs.visits[gauge]
+        visits, counts = self.payoffs.visits[observable]
         places: Ints = table.add(visits.vectors[:, 1:])
         by_section = np.bincount(
             visits.vectors[:, 0] * len(table) + places, counts[: len(visits)], SECTIONS * len(table)
         )
-        shares = by_section.reshape(SECTIONS, -1) * (self.readings[gauge].followed / (by_section.sum() or 1.0))
+        shares = by_section.reshape(SECTIONS, -1) * (self.readings[observable].followed / (by_section.sum() or 1.0))
         masses = shares.sum(axis=0)
         shifts = shares - shares.sum(axis=1, keepdims=True) * masses / (masses.sum() or 1.0)
         return masses, summed_error(shifts[shares.any(axis=1)], confidence, stream) if shares.any() else 0.0

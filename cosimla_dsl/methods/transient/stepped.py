@@ -15,7 +15,7 @@ from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.remedies import (
     LoseLess,
 )
-from cosimla_dsl.methods.transient.base import TransientMethod, gauges_of
+from cosimla_dsl.methods.transient.base import TransientMethod, observables_of
 from cosimla_dsl.methods.transient.forward import Forward, Passage
 from cosimla_dsl.methods.transient.keeper import Keeper
 from cosimla_dsl.methods.transient.limits import LEAST_LEAK, Limits, given_window, last_finite, relative_goal
@@ -44,7 +44,7 @@ class ForwardProjection(TransientMethod):
         """`passage` is a pass that was allowed to lose the probability `leak`."""
         super().__init__(context, measures, passage)
         self._own, self._leak = passage, leak
-        self.readings = {gauge: reading.unfollowed() for gauge, reading in passage.readings.items()}
+        self.readings = {observable: reading.unfollowed() for observable, reading in passage.readings.items()}
         self.description = f"A: {'all' if passage.is_whole else 'up to'} {counted(passage.largest, 'state')}"
         self._spare = passage if passage.exits else None  # the last pass that has left exits for paths
         self._exhausted = bool(passage.exits) or passage.exploding is not None
@@ -56,7 +56,7 @@ class ForwardProjection(TransientMethod):
     @property
     def missing(self) -> float:
         """The most mass that a reading lacks."""
-        return float(max(self.readings[gauge].lost for gauge in self.gauges))
+        return float(max(self.readings[observable].lost for observable in self.observables))
 
     def refine(self, remedy: Remedy) -> list[Method]:
         match remedy:
@@ -69,11 +69,13 @@ class ForwardProjection(TransientMethod):
     @classmethod
     def _solved(cls, context: Context, measures: Sequence[Measure], leak: float) -> Self:
         """Make one pass through time, which may lose this probability."""
-        gauges, cut = gauges_of(measures), max(_DRAW_CUT * leak, SMALLEST)
+        observables, cut = observables_of(measures), max(_DRAW_CUT * leak, SMALLEST)
         given, limits = given_window(context, cut), Limits.of(context, alone=not cls.follows_exits)
         window = given or Window(context.compiled, cut, np.array([context.model.initial]))
-        keeper = Keeper(context, window, limits, last_finite([gauge.time for gauge in gauges]), grows=not given)
-        passage = Forward(context, gauges, keeper, leak, cls.follows_exits).run()
+        keeper = Keeper(
+            context, window, limits, last_finite([observable.time for observable in observables]), grows=not given
+        )
+        passage = Forward(context, observables, keeper, leak, cls.follows_exits).run()
         fell_short = any(each.lost + each.followed > leak or not each.proved for each in passage.readings.values())
         context.budget.clock.has_decided |= bool(context.options.seconds) and fell_short
         if passage.methods:
@@ -98,7 +100,7 @@ class ForwardProjection(TransientMethod):
         """Hand these measures to paths, with any other that misses the goal. The rest stay with the projection."""
         context, errors = self.context, {measure: self.relative_loss(measure) for measure in self.measures}
         if self._spare is not self._own:
-            steps = self._own.window.rates.pace * self.gauges[-1].time
+            steps = self._own.window.rates.uniformisation_rate * self.observables[-1].time
             useful = max(errors[measure] for measure in wanted) < _USELESS or self.missing < _UNREACHABLE
             if useful or not steps <= context.budget.path_limit(context.step_work) or self._own.exploding is not None:
                 return []

@@ -45,11 +45,11 @@ def run_ensembles(ascent: Ascent, batch: Batch) -> Brood:
             if dial.cumulative:
                 moments = [ensembles.integrals(dial.column) - dial.centre]
             else:
-                excess = read(ensembles.swarm, dial)[0] - dial.centre
+                excess = read(ensembles.bundle, dial)[0] - dial.centre
                 moments = [ensembles.total(excess), ensembles.total(excess**2)]
             for power, moment in enumerate(moments):
                 sums[number, :, power] = np.bincount(cells, moment, CELLS)
-    steps = ensembles.swarm.steps + ensembles.looks
+    steps = ensembles.bundle.steps + ensembles.looks
     return Brood(Harvest(sums, {}, steps, ensembles.paths), ensembles.arrived.sum(axis=1), ensembles.looks)
 
 
@@ -57,7 +57,7 @@ class _Ensembles:
     def __init__(self, ascent: Ascent, batch: Batch) -> None:
         self._ascent, self._count = ascent, batch.size
         self._random = np.random.default_rng([*batch.stream, 2])
-        self.swarm = started(ascent.experiment, batch.stream, batch.size * BROOD)
+        self.bundle = started(ascent.experiment, batch.stream, batch.size * BROOD)
         self._owners = np.repeat(np.arange(batch.size), BROOD)
         self._weights = np.full(len(self._owners), 1 / BROOD)
         self._levels = self._measure()
@@ -75,16 +75,16 @@ class _Ensembles:
         return self._banked[column]
 
     def run_to(self, time: float) -> None:
-        experiment, swarm = self._ascent.experiment, self.swarm
-        while swarm.time < time:
-            if swarm.time >= 0:
+        experiment, bundle = self._ascent.experiment, self.bundle
+        while bundle.time < time:
+            if bundle.time >= 0:
                 self._resample()
             interval = self._interval if experiment.timekeeping.continuous else max(round(self._interval), 1)
-            running = swarm.paths.clocks < np.inf
-            swarm.run_to(min(max(swarm.time, 0.0) + interval, time) if running.any() else time, experiment.patience)
+            running = bundle.paths.clocks < np.inf
+            bundle.run_to(min(max(bundle.time, 0.0) + interval, time) if running.any() else time, experiment.step_limit)
             for column, banked in self._banked.items():
-                banked += self.total(swarm.paths.integrals[:, column])
-                swarm.paths.integrals[:, column] = 0.0
+                banked += self.total(bundle.paths.integrals[:, column])
+                bundle.paths.integrals[:, column] = 0.0
             before, self._levels = self._levels, self._measure()
             self._adapt(np.any(before != self._levels, axis=0)[running])
             for route, levels in enumerate(self._levels):
@@ -93,7 +93,7 @@ class _Ensembles:
 
     def _measure(self) -> Floats:
         """By route and path. A level only steers, so one that has no value counts as low."""
-        levels = function_values(self._ascent.experiment.program, self._ascent.formulas, self.swarm.paths.states)
+        levels = function_values(self._ascent.experiment.program, self._ascent.formulas, self.bundle.paths.states)
         return np.nan_to_num(levels, nan=-ARRIVED)
 
     def _adapt(self, changed: Flags) -> None:
@@ -103,7 +103,7 @@ class _Ensembles:
     def _resample(self) -> None:
         depths = np.array([self._depths(levels) for levels in self._levels])
         route, paths = np.argmax(depths, axis=0), np.arange(len(self._owners))
-        levels, ended = self._levels[route, paths], self.swarm.paths.clocks == np.inf
+        levels, ended = self._levels[route, paths], self.bundle.paths.clocks == np.inf
         kinds = 2 * ended + (levels >= ARRIVED)
         keys = ((self._owners * len(depths) + route) * (_DEEPEST + 1) + depths[route, paths]) * 4 + kinds
         order = np.lexsort((levels, keys))
@@ -111,7 +111,7 @@ class _Ensembles:
         weights = np.bincount(bins, self._weights[order])
         chosen = order[systematic_resample(self._weights[order], bins, BROOD, self._random)]
         self.paths += int(np.count_nonzero(np.diff(chosen) == 0))
-        self.swarm.select(chosen)
+        self.bundle.select(chosen)
         self._owners, self._levels = self._owners[chosen], self._levels[:, chosen]
         self._weights = np.repeat(weights / BROOD, BROOD)
 

@@ -12,7 +12,7 @@ from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.methods.transient.exits import Exits
 from cosimla_dsl.runtime.hash_table import HashTable
-from cosimla_dsl.simulation.swarm import Swarm, Timekeeping
+from cosimla_dsl.simulation.bundle import PathBundle, Timekeeping
 
 CELLS = 256  # that the paths are dealt to in turn: enough to show a skew and a tail
 SECTIONS = 32  # of the cells, for the error of a law
@@ -35,7 +35,7 @@ class Experiment(NamedTuple):
     timekeeping: Timekeeping
     exits: Exits
     dials: tuple[Dial, ...]  # by time
-    patience: float  # the most jumps of one path
+    step_limit: float  # the most jumps of one path
 
 
 class Batch(NamedTuple):
@@ -59,16 +59,16 @@ class Pilot(NamedTuple):
     steps: int
 
 
-def started(experiment: Experiment, stream: tuple[int, ...], count: int) -> Swarm:
-    swarm = Swarm(experiment.program, experiment.timekeeping, stream)
-    swarm.start(*experiment.exits.draw(count, np.random.default_rng([*stream, 1])))
-    return swarm
+def started(experiment: Experiment, stream: tuple[int, ...], count: int) -> PathBundle:
+    bundle = PathBundle(experiment.program, experiment.timekeeping, stream)
+    bundle.start(*experiment.exits.draw(count, np.random.default_rng([*stream, 1])))
+    return bundle
 
 
-def read(swarm: Swarm, dial: Dial) -> tuple[Floats, Flags]:
+def read(bundle: PathBundle, dial: Dial) -> tuple[Floats, Flags]:
     """By path: its f, and whether it has started."""
-    values = (swarm.paths.integrals if dial.cumulative else swarm.paths.levels)[:, dial.column]
-    return np.where(swarm.killed, dial.killed, values), swarm.births <= dial.time
+    values = (bundle.paths.integrals if dial.cumulative else bundle.paths.levels)[:, dial.column]
+    return np.where(bundle.killed, dial.killed, values), bundle.births <= dial.time
 
 
 def by_time(dials: Sequence[Dial]) -> Iterator[tuple[float, list[int]]]:
@@ -76,30 +76,30 @@ def by_time(dials: Sequence[Dial]) -> Iterator[tuple[float, list[int]]]:
 
 
 def run_batch(experiment: Experiment, batch: Batch) -> Harvest:
-    swarm, cells = started(experiment, batch.stream, batch.size), (batch.first + np.arange(batch.size)) % CELLS
+    bundle, cells = started(experiment, batch.stream, batch.size), (batch.first + np.arange(batch.size)) % CELLS
     sums, visits = np.zeros((len(experiment.dials), CELLS, 2)), {}
     for time, numbers in by_time(experiment.dials):
-        swarm.run_to(time, experiment.patience)
+        bundle.run_to(time, experiment.step_limit)
         for number in numbers:
             dial = experiment.dials[number]
-            values, begun = read(swarm, dial)
+            values, begun = read(bundle, dial)
             excess = (values - dial.centre) * begun
             with np.errstate(over="ignore"):  # only a variance reads the squares, and it is checked
                 sums[number] = np.column_stack([np.bincount(cells, part, CELLS) for part in (excess, excess**2)])
             if dial.label_column:
-                labels = swarm.paths.levels[begun, dial.label_column : dial.label_column + 2]
+                labels = bundle.paths.levels[begun, dial.label_column : dial.label_column + 2]
                 table = HashTable(3)
                 places = table.add(np.column_stack([cells[begun] % SECTIONS, labels.view(np.int64)]))
                 visits[number] = table.vectors, np.bincount(places).astype(float)
-    return Harvest(sums, visits, swarm.steps + batch.size, batch.size)
+    return Harvest(sums, visits, bundle.steps + batch.size, batch.size)
 
 
 def run_pilot(experiment: Experiment, stream: tuple[int, ...], count: int) -> Pilot:
-    swarm, due = started(experiment, stream, count), dict(by_time(experiment.dials))
+    bundle, due = started(experiment, stream, count), dict(by_time(experiment.dials))
     looks = experiment.timekeeping.spaced(experiment.dials[-1].time, LOOKS)
     states, readings = [], []
     for time in sorted({*looks, *due}):
-        swarm.run_to(time, experiment.patience)
-        states += [swarm.paths.states.copy()] * (time in looks)
-        readings += [np.extract(*read(swarm, experiment.dials[number])[::-1]) for number in due.get(time, ())]
-    return Pilot(np.array(states), readings, swarm.steps + count)
+        bundle.run_to(time, experiment.step_limit)
+        states += [bundle.paths.states.copy()] * (time in looks)
+        readings += [np.extract(*read(bundle, experiment.dials[number])[::-1]) for number in due.get(time, ())]
+    return Pilot(np.array(states), readings, bundle.steps + count)

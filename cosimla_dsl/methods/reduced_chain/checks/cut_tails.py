@@ -72,7 +72,7 @@ def end_of_tick_table(evidence: Evidence[ReducedChainMethod, Chain]) -> ErrorTer
         if ticks.left > _WHOLE_TABLE and beyond.any():
             change = evidence.change_under(("ticks", code), partial(chain.without_moves_into, beyond))
             error, worst = (error, worst) if change <= error else (change, ticks)
-    term = evidence.unseen(Cause.TICK_TABLE, error, rule=worst.rule.name, time=worst.last / worst.pace)
+    term = evidence.unseen(Cause.TICK_TABLE, error, rule=worst.rule.name, time=worst.last / worst.uniformisation_rate)
     return term or ruled_out(Cause.TICK_TABLE)
 
 

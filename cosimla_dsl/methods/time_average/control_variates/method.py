@@ -27,7 +27,7 @@ from cosimla_dsl.methods.time_average.control_variates.solution import Control, 
 from cosimla_dsl.methods.time_average.control_variates.walks import run_controlled_walk
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
-from cosimla_dsl.simulation.walks import Trail, Walk
+from cosimla_dsl.simulation.walks import Trajectory, Walk
 from cosimla_dsl.simulation.workspace import KernelFault
 
 _PILOT_SHARE = 10  # the pilot run takes one part in so many of a sample
@@ -99,7 +99,7 @@ class ControlVariates(BatchMeans):
                 return [self]
         return []
 
-    def _walk(self, walks: list[Walk]) -> list[Trail]:
+    def _walk(self, walks: list[Walk]) -> list[Trajectory]:
         if not self.control:
             return super()._walk(walks)
         return list(self.context.pool.map(run_controlled_walk, self.control.controls, walks))

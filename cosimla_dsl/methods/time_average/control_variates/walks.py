@@ -8,7 +8,7 @@ import numpy as np
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.methods.time_average.control_variates.basis import Basis, Observation, Observer
-from cosimla_dsl.simulation.walks import Trail, Walk, Watcher, run_walk
+from cosimla_dsl.simulation.walks import Trajectory, Walk, Watcher, run_walk
 
 # What a variance constant needs of each snapshot: products of a step's excess reward F, its time T, h and D = (P − I)h.
 _MOMENTS = "ff", "ft", "tt", "fd", "td", "dd", "hd"
@@ -53,7 +53,7 @@ class Controls:
         return sums, drifts, moments.reshape(len(amounts), -1, len(_MOMENTS)) if self.squared else moments
 
 
-def run_controlled_walk(controls: Controls, walk: Walk) -> Trail:
+def run_controlled_walk(controls: Controls, walk: Walk) -> Trajectory:
     """The trail's sums are followed by the `Controls.amounts` of its snapshots."""
     observer, cells = Observer(controls.basis), walk.segments * len(walk.starts)
     totals = np.zeros((cells, controls.width))
@@ -67,6 +67,6 @@ def run_controlled_walk(controls: Controls, walk: Walk) -> Trail:
             first, stop = places.min(), places.max() + 1
             totals[first:stop] += controls.amounts(observer.add_up(states, places - first, stop - first))
 
-    trail = run_walk(controls.basis.program, walk, Watcher(walk, controls.gap, see))
-    sums = np.concatenate([trail.sums, totals.reshape(walk.segments, len(walk.starts), -1)], axis=2)
-    return replace(trail, sums=sums)
+    trajectory = run_walk(controls.basis.program, walk, Watcher(walk, controls.gap, see))
+    sums = np.concatenate([trajectory.sums, totals.reshape(walk.segments, len(walk.starts), -1)], axis=2)
+    return replace(trajectory, sums=sums)

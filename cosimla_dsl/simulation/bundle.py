@@ -13,7 +13,7 @@ from cosimla_dsl.codegen.sums import Impulse
 from cosimla_dsl.codegen.tally import KILLED_COLUMN
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.agenda import TIE
-from cosimla_dsl.runtime.deadline import Leg, Paths, run_leg
+from cosimla_dsl.runtime.deadline import Paths, TimeInterval, run_interval
 from cosimla_dsl.runtime.lanes import LANES, STRIDE
 from cosimla_dsl.simulation.compiled import CompiledModel
 from cosimla_dsl.simulation.pool import stop_if_abandoned
@@ -59,7 +59,7 @@ class Timekeeping(NamedTuple):
         return self.opens * (1 - 2 * self.tie) - step if self.opens else -math.inf
 
 
-class Swarm:
+class PathBundle:
     """Paths on one thread. Their states, levels and integrals are in `paths`, once `start` has been called."""
 
     def __init__(
@@ -100,9 +100,9 @@ class Swarm:
         stop_column = timekeeping.stop_column if is_open else 0
         until *= 1 + timekeeping.tie
         count, continuous = len(self.births), timekeeping.continuous
-        leg = Leg(count, until, most_jumps, continuous, stop_column, self._width, self._running, self._payees)
+        leg = TimeInterval(count, until, most_jumps, continuous, stop_column, self._width, self._running, self._payees)
         before = int(paths.jumps.sum())
-        if status := run_leg(self._engine, paths, leg):
+        if status := run_interval(self._engine, paths, leg):
             raise self._workspace.fault(status)
         self.steps += int(paths.jumps.sum()) - before
         stop_if_abandoned()

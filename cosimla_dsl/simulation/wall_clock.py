@@ -18,7 +18,7 @@ def now() -> float:
     return time.perf_counter() - seconds_compiling()
 
 
-class Clock:
+class WallClock:
     def __init__(self, limit: float | None = None) -> None:
         self.limit = math.inf if limit is None else limit
         self.has_decided = False  # the run would have gone otherwise with more time, so its digits will not repeat

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-TABLE = runpy.run_path(str(Path(__file__).parent / "benchmarks" / "mse_table.py"))
+TABLE = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "mse_table.py"))
 CHEAP = [row for row in TABLE["ROWS"] if row.size == 10]
 
 
