@@ -42,7 +42,7 @@ _MORE_ROOM = 4
 def solve_together(
     models: Sequence[ir.Model], options: Options, *, progress: Progress | None = None, pool: Pool | None = None
 ) -> list[Result]:
-    """One run for one model, or for several that differ only in their deadlines."""
+    """Answer the queries of one model in one run; or of several models that differ only in their deadlines."""
     model = merged(models) if models[1:] else models[0]
     if not model.queries:
         raise CosimlaError("there is nothing to compute", hint="add a `query` or a `reward`, or pass --query")
@@ -53,7 +53,10 @@ def solve_together(
 
 
 def _with_room(run: Callable[[int], T]) -> T:
-    """Kernels cannot allocate, so a run whose clocks outgrow their room starts again. That is mostly in its pilot."""
+    """Call `run` with room for the copies of a clock, and again with more if they outgrow it.
+
+    Kernels cannot allocate, so such a run has to start afresh. That mostly happens in its pilot run.
+    """
     room = FIRST_ROOM
     while room < MOST_ROOM:
         with suppress(CrowdedError):
@@ -92,6 +95,7 @@ def _solve(
 
 @contextmanager
 def _needing_an_answer(options: Options) -> Iterator[None]:
+    """Turn a run that has had no answer when its time is up into an error for the user."""
     try:
         yield
     except OutOfTime:
@@ -102,6 +106,7 @@ def _needing_an_answer(options: Options) -> Iterator[None]:
 
 
 def generated_source(model: ir.Model, options: Options) -> str:
+    """The Numba module of each group of measures, as --emit numba prints it."""
     options = _settled(model, options)
     groups = _groups(_questions(model, options, _quiet), options) or [Group(model, [])]
     return "\n\n".join(group.compile(options).program.source for group in groups)
@@ -120,6 +125,7 @@ def matrix(model: ir.Model, options: Options) -> tuple[Any, Ints]:
 
 
 def sample_path(model: ir.Model, steps: int, seed: int | None) -> tuple[Floats, Ints]:
+    """One path of this many steps: the time of each jump, and the state after it."""
     options = _settled(model, Options(seed=seed, importance="off"))
 
     def run(room: int) -> tuple[Floats, Ints]:
@@ -132,11 +138,13 @@ def sample_path(model: ir.Model, steps: int, seed: int | None) -> tuple[Floats, 
 
 
 def _settled(model: ir.Model, options: Options) -> Options:
+    """The options with a seed, a number of threads, and all that follows from the others filled in."""
     seed = fresh_seed() if options.seed is None else options.seed
     return settings.settle(model, replace(options, seed=seed, threads=options.threads or cores()))
 
 
 def _questions(model: ir.Model, options: Options, progress: Progress) -> Questions:
+    """The model's queries as plain ones, each from a single start."""
     _, *others = map(tuple, initial_states(model, options.max_states).tolist())
     model = replace(settings.stabilised(model, options), other_starts=tuple(others))
     finder = Finder(model, options.max_states, partial(_bare, model, replace(options, importance="off"), progress))
@@ -152,6 +160,7 @@ def _groups(questions: Questions, options: Options) -> list[Group]:
 def _compiled(
     group: Group, options: Options, number: int, progress: Progress, pool: Pool, budget: Budget, room: int
 ) -> Context:
+    """Compile one group of measures, and make the context in which its methods run."""
     progress("compiling", None)
     compiled = group.compile(options, room)
     context = Context.of(compiled, options, number, progress, pool, budget)
@@ -163,7 +172,7 @@ def _compiled(
 
 
 def _bare(model: ir.Model, options: Options, progress: Progress | None = None, room: int = FIRST_ROOM) -> Context:
-    """The whole model, with no measure."""
+    """The context of the whole model, compiled with no measure."""
     return _compiled(Group(model, []), options, 0, progress or _quiet, Threads(1), Budget(options), room)
 
 

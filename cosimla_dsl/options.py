@@ -91,6 +91,7 @@ class Options:
 
     @property
     def has_tolerance(self) -> bool:
+        """Whether the run is to go on until its intervals are narrow enough."""
         return bool(self.rtol or self.atol)
 
     @property
@@ -123,20 +124,23 @@ class Job:
 
 
 def fresh_seed() -> int:
+    """A seed from the operating system, for a run that was given none."""
     return int.from_bytes(os.urandom(4))
 
 
 def cores() -> int:
-    """How many this process may use."""
+    """How many cores this process may use."""
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(usable, _COUNTS["threads"][1])
 
 
 def flag(name: str) -> str:
+    """An option's name as the command spells it."""
     return "--" + name.replace("_", "-")
 
 
 def suggest(word: object, known: Iterable[str]) -> str:
+    """A hint for an unknown word: the nearest known one, or else all of them."""
     names = list(known)
     return suggestion(str(word), names) or f"choose from {', '.join(names)}"
 
@@ -162,6 +166,7 @@ def _real(name: str, value: object) -> float:
 
 
 def _checked(name: str, value: object) -> str | int | float:
+    """One option's value in its proper type, or a `UsageError`."""
     if name in CHOICES:
         if not isinstance(value, str) or value not in CHOICES[name]:
             raise UsageError(f"{flag(name)} cannot be {value!r}", hint=suggest(value, CHOICES[name]))

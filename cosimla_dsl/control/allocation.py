@@ -11,7 +11,10 @@ _ITERATIONS = 30  # of reweighting; the variance is flat near its optimum
 
 
 def smoothed(deviations: Floats, exposures: Floats, started: Floats) -> Floats:
-    """A few paths from one state say little of its variance, so it is pooled with that of the others."""
+    """Each stratum's standard deviation, shrunk towards a pooled one, since a few paths say little of a variance.
+
+    The pooled deviation is taken to be in proportion to each stratum's exposure. All arrays are by stratum.
+    """
     if not exposures.any():
         return deviations
     weights = exposures / exposures.max()

@@ -1,4 +1,4 @@
-"""An estimate as the user gets it."""
+"""Turns a query's estimate into the answer that the user gets."""
 
 import math
 import operator
@@ -20,6 +20,7 @@ _BOUNDS = {
 
 
 def answer(estimate: QueryEstimate, model: ir.Model) -> Estimate | Distribution:
+    """A number with its interval, or a distribution with a bound on its summed error."""
     kind = kind_of(estimate)
     if law := estimate.law:
         # A set that was chosen automatically reaches far beyond any probability that a real can hold.
@@ -42,13 +43,14 @@ def answer(estimate: QueryEstimate, model: ir.Model) -> Estimate | Distribution:
 
 
 def kind_of(*estimates: QueryEstimate) -> Kind:
+    """The kind of an answer that rests on these estimates. It is `exact` only if every error term is proved."""
     if any(each.approximate for each in estimates):
         return "approximation"
     return "exact" if all(each.is_exact for each in estimates) else "estimate"
 
 
 def interval_of(estimate: QueryEstimate) -> tuple[float, float, float, float]:
-    """The value, the two ends, and the standard error."""
+    """The value, the two ends of its interval and its standard error, kept inside the measure's range."""
     value, (below, above), (least, most) = estimate.value + 0.0, estimate.reach, estimate.bounds
     if estimate.approximate:
         return value, value, value, 0.0
@@ -59,6 +61,7 @@ def interval_of(estimate: QueryEstimate) -> tuple[float, float, float, float]:
 
 
 def require_value(estimate: QueryEstimate) -> None:
+    """Raise an error for the user if the query's arithmetic has no value."""
     if math.isnan(estimate.value):
         hint = "a measure in it may be 0 only because no path met a rare event" if estimate.simulated else None
         hint = next((warning_for(term) for term in estimate.terms if term.serious), hint)
@@ -77,6 +80,7 @@ def _name(model: ir.Model, expr: ir.Expr) -> str:
 
 
 def verdict(query: ir.Query, low: float, high: float) -> tuple[str | None, bool | None]:
+    """The text of a query's bound, such as `>= 0.9`, and whether it holds; None if the interval leaves that open."""
     if not query.bound:
         return None, None
     (symbol, compare), limit = _BOUNDS[query.bound[0]], query.bound[1]

@@ -1,4 +1,4 @@
-"""From the samples in hand to checked estimates: solve, attach the errors, and run the checks."""
+"""From the samples in hand to checked estimates: solve, walk each tape back, and collect the error terms."""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -34,9 +34,10 @@ def assess(
     final: bool,
     is_last: Callable[[list[QueryEstimate]], bool],
 ) -> list[QueryEstimate]:
-    """Solver errors and laws cost extra solves, so they wait until this may be the `final` answer.
+    """The estimate of each query, from the methods' present samples.
 
-    Resampling costs many, so it waits until `is_last` says that it is.
+    Solver errors and laws cost extra solves, so they wait until this may be the `final` answer. Resampling costs many,
+    so it waits until `is_last` says that the run would stop on these estimates.
     """
     solved = _solve_well(model, methods, options) if final else _Solved(model, methods, options, final)
     checked = solved.checked(solved.estimates)
@@ -56,7 +57,7 @@ def assess(
 
 
 class _Solved:
-    """The solutions of all analyses, and each query's estimate and tape. It holds much memory, so it is not kept."""
+    """The solutions of all methods, and each query's estimate and tape. It holds much memory, so it is not kept."""
 
     def __init__(self, model: ir.Model, methods: Sequence[Method], options: Options, final: bool) -> None:
         self._methods, self._options, self._final = methods, options, final
@@ -87,10 +88,11 @@ class _Solved:
         return estimate
 
     def _solution_for(self, query: ir.Query, source: int) -> Solution:
-        """A query from one of several starts has a single measure, and is checked from there."""
+        """One method's solution, seen from the query's start. A query from one of several starts has one measure."""
         return seen_by(self._owners[ir.measures_in(query.value)[0]][1], self._solutions[source])
 
     def _value_under(self, query: ir.Query, source: int, key: Hashable, solve: Callable[[], Solution]) -> float:
+        """The query's value if one method had another solution. That is made once for each key."""
         if (source, key) not in self._variants:
             solved = self._measured | measure_values([self._methods[source]], [solve()])
             values = {node: Value(value.data) for node, value in solved.items()}  # without their tapes' memory
@@ -98,6 +100,7 @@ class _Solved:
         return float(combine(self._model, query.value, self._variants[source, key]).data)
 
     def _estimate(self, query: ir.Query, value: Value) -> QueryEstimate:
+        """A query's estimate before any check: its value, its solver error and its noise."""
         sources = sorted({self._owners[node][0] for node in ir.measures_in(query.value)})
         simulated, finite = any(self._solutions[k].simulated for k in sources), math.isfinite(value.data)
         in_full = self._final or not simulated
@@ -124,7 +127,7 @@ class _Solved:
 
 
 def _solve_well(model: ir.Model, methods: Sequence[Method], options: Options) -> _Solved:
-    """Solve; and again, for every entry to full relative accuracy, where the solver's error matters."""
+    """Solve; and where the solver's error matters, solve again for every entry to full relative accuracy."""
     solved = _Solved(model, methods, options, final=True)
     rough = {k for each in solved.estimates if each.solver_error > each.solver_allowance for k in each.sources}
     changed = [methods[k] for k in sorted(rough) if methods[k].solve_carefully(True)]

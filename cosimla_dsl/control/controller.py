@@ -19,12 +19,16 @@ _WORTH_GOING_ON = 1 / 16  # of the sample: fewer steps than this would narrow th
 
 
 class Stage(Enum):
+    """How far the sample in hand has got."""
+
     EMPTY = auto()  # there is no sample
     PILOT = auto()  # the sample is good only to plan by
     FINAL = auto()  # it has been assessed as a possible answer
 
 
 class Action(Enum):
+    """What the run does next."""
+
     PROBE = auto()  # run a few paths from each start
     REFINE = auto()  # try the checks' remedies, and let the sets grow if that is cheaper than simulating
     PILOT = auto()  # make a fresh sample of `steps`, to plan by
@@ -43,7 +47,7 @@ class Decision:
 
 @dataclass(frozen=True)
 class Aim:
-    """A number of paths, a number of steps, or else a tolerance."""
+    """What a run is after: a number of paths, a number of steps, or else a tolerance."""
 
     budget: float  # the most steps, and with `fixed_steps` those to spend; infinite if only the clock limits them
     fixed_steps: bool = False
@@ -52,6 +56,8 @@ class Aim:
 
 @dataclass(frozen=True)
 class Standing:
+    """Where a run stands, as far as the next decision depends on it."""
+
     stage: Stage
     size: float = 0  # the steps in the sample
     spent: float = 0  # of the budget
@@ -65,6 +71,7 @@ class Standing:
 
 
 def decide(aim: Aim, now: Standing) -> Decision:
+    """The next action. Before the run simulates more, or ends with a remedy untried, its methods may be refined."""
     step = _next_step(aim, now)
     if now.stage is Stage.EMPTY or now.refined:
         return step
@@ -88,6 +95,7 @@ def _next_step(aim: Aim, now: Standing) -> Decision:
 
 
 def _spend_budget(aim: Aim, now: Standing) -> Decision:
+    """The next action of a run with a fixed number of steps: pilot samples that grow, and then the rest in one."""
     # A small budget is not all spent on settling the sets. If the pilot sample took most of it, it is the run.
     left = min(max(aim.budget - now.spent, aim.budget / 2 - now.size), now.in_time)
     if left < now.size:
@@ -98,6 +106,7 @@ def _spend_budget(aim: Aim, now: Standing) -> Decision:
 
 
 def _meet_tolerance(aim: Aim, now: Standing) -> Decision:
+    """The next action of a run with a tolerance: lengthen the sample if it nearly does, or else make a fresh one."""
     left = min(aim.budget - now.spent, now.in_time)
     wanted = max(_MARGIN * now.needed, _LEAST_STEPS)
     # With very many strata a probe is as good as a fresh sample, which would cost a second solve of a large chain.
@@ -118,4 +127,5 @@ def _meet_tolerance(aim: Aim, now: Standing) -> Decision:
 
 
 def _pilot_for(steps: float, now: Standing) -> float:
+    """The length of the next pilot sample, on the way to a sample of this many steps."""
     return min(max(_LEAP * now.size, _LEAST_STEPS), steps / _PILOT_SHARE)

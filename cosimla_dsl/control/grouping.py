@@ -28,7 +28,7 @@ _SMALL_SLICE = 3
 
 
 class Origin(NamedTuple):
-    """Where a measure starts: in one of some states, which are solved for together."""
+    """Where a measure starts: in state `number` of some states that are solved for together."""
 
     states: Ints
     number: int
@@ -40,6 +40,8 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True)
 class Group:
+    """Measures that share a horizon, with the slice of the model that they depend on."""
+
     model: ir.Model
     measures: Sequence[Measure]
     dropped: Sequence[str] = ()  # the variables that were sliced away
@@ -61,9 +63,10 @@ def group_measures(
     lower: Callable[[ir.Model, Sequence[ir.Measure]], tuple[ir.Model, str]],
     origins: Mapping[ir.Measure, Origin],
 ) -> list[Group]:
-    """`make` gives the measure for a node. One that has no origin starts in the initial state.
+    """Slice the model for each measure of its queries, and gather those that can share a slice.
 
-    `lower` rewrites a slice that has clocks.
+    `make` gives the measure for a node, and `lower` rewrites a slice that has clocks. A measure with no origin starts
+    in the initial state.
     """
     slicer, numbering = Slicer(model), Numbering()
     horizons: dict[ir.Measure, Hashable] = {}
@@ -109,7 +112,7 @@ def group_measures(
 
 
 def _started(model: ir.Model, states: Ints, until: ir.Expr | None) -> tuple[ir.Model, Ints]:
-    """The slice with these starts; and the number that each has among its own."""
+    """The slice with these states as its starts, and the place of each among them. A slice may merge states."""
     table = HashTable(states.shape[1])
     # Pilot runs set out from the first, and would learn nothing at a target.
     first = next((state for state in states if not (until and evaluate(model, until, state.tolist()))), states[0])

@@ -12,7 +12,7 @@ from cosimla_dsl.result.digits import rounded
 
 
 def headline(estimates: Sequence[QueryEstimate], model: ir.Model) -> str:
-    """Empty until some query has a number."""
+    """The estimate that is furthest from its goal, as text. It is empty until some query has a number."""
     numbers = [each for each in estimates if each.presentable and not each.is_law and not math.isnan(each.value)]
     if not numbers:
         return ""

@@ -12,13 +12,18 @@ from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.inference.interval import student
 from cosimla_dsl.options import Options
 
-_MOST_MENDING = 1 << 27  # steps; a doubt that outlasts them, with the tolerance met, is left to a warning
+_MOST_STEPS_FOR_A_TERM = (
+    1 << 27
+)  # steps; an error term that outlasts them, with the tolerance met, is left to a warning
 _FRESH = 3  # a sample this many times as long will be a fresh one, with the new shares
 _TINY_GOAL = 1e-12  # of the present error: stands in for a goal of 0
 
 
 class Plan:
-    """Arrays are by stratum, over all analyses. Steps are counted as `Sampling` counts them."""
+    """The shares and the length of the next sample. Arrays are by stratum, over all methods.
+
+    Steps are counted as `Sampling` counts them.
+    """
 
     def __init__(
         self, estimates: Sequence[QueryEstimate], costs: Floats, size: float, limit: float, options: Options
@@ -36,24 +41,25 @@ class Plan:
         self.needed = max((self._needed_for(estimate, size, limit) for estimate in simulated), default=0.0)
 
     def _needed_for(self, estimate: QueryEstimate, size: float, limit: float) -> float:
+        """The steps that a sample needs to meet one query's goal and remove its error terms; 0 if this one will do."""
         goal, width = estimate.goal, estimate.width
         factors = [USUAL_LENGTHENING * math.isnan(estimate.value), *(term.lengthening for term in estimate.terms)]
-        # A doubt that needs more steps than are allowed is not worth any.
+        # A term that needs more steps than are allowed is not worth any.
         factor = max(each for each in factors if each <= max(USUAL_LENGTHENING, limit / max(size, 1)))
         if factor > USUAL_LENGTHENING:  # then the sample will be a fresh one, with better shares
             factor = max(factor * self._gain_of_shares(estimate, size), USUAL_LENGTHENING)
-        mending = factor * size if width > goal or size < _MOST_MENDING else 0.0
+        for_terms = factor * size if width > goal or size < _MOST_STEPS_FOR_A_TERM else 0.0
         # Under an exact control only its floor is left, and that check has said what it needs.
         at_floor = estimate.paths_alike and any(term.covers_skew for term in estimate.terms)
         if width <= goal or at_floor or not (estimate.noisy or estimate.paths_alike):
-            return mending
+            return for_terms
         # With no goal in reach of simulation, go on until the fixed error is the larger.
         room = max(goal - estimate.fixed_error, estimate.fixed_error / 4, _TINY_GOAL * width)
         steps = size * (width / room) ** (1 if estimate.paths_alike else 2)
         if steps >= _FRESH * size and not (estimate.law or estimate.paths_alike):
             variance = np.sum((_joined(estimate, "deviations") / room) ** 2 / self.rates)
             steps = student(estimate.options.confidence, math.inf) ** 2 * float(variance)
-        return max(mending, steps, size)
+        return max(for_terms, steps, size)
 
     def _gain_of_shares(self, estimate: QueryEstimate, size: float) -> float:
         """The factor, up to 1, by which the new shares alone would lessen what one unseen path could change."""
@@ -68,4 +74,5 @@ def _in_goals(estimate: QueryEstimate) -> Floats:
 
 
 def _joined(estimate: QueryEstimate, name: str) -> Floats:
+    """One field of the estimate's spreads, by stratum over all methods."""
     return np.concatenate([getattr(spread, name) for spread in estimate.spreads])

@@ -20,11 +20,13 @@ ROUNDING = 2.0**-50  # of a number, over the last few operations that made it
 
 
 def query_values(model: ir.Model, methods: Sequence[Method], solutions: Sequence[Solution]) -> list[Value]:
+    """The value of each query, given each method's solution."""
     solved = measure_values(methods, solutions)
     return [combine(model, query.value, solved) for query in model.queries]
 
 
 def measure_values(methods: Sequence[Method], solutions: Sequence[Solution]) -> dict[ir.Measure, Value]:
+    """The value of each measure, by its place in the queries."""
     pairs = zip(methods, solutions, strict=True)
     return {each.leaf: each.solve(seen_by(each, solution)) for method, solution in pairs for each in method.measures}
 
@@ -35,7 +37,7 @@ def seen_by(measure: Measure, solution: Any) -> Any:
 
 
 def combine(model: ir.Model, expr: ir.Expr, solved: dict[ir.Measure, Value]) -> Value:
-    """Arithmetic on measures, with its gradient: the delta method."""
+    """Evaluate arithmetic on measures, and put its gradient on the tape. That is the delta method."""
     if isinstance(expr, ir.Measure):
         return solved[expr]
     nodes = ir.measures_in(expr)

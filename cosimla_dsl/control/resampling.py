@@ -21,7 +21,10 @@ _CROWDED = 0.02  # below this the bias is under about a seventh of the standard 
 def resample(
     model: ir.Model, methods: Sequence[Method], estimates: list[QueryEstimate], options: Options, noisy: list[bool]
 ) -> list[QueryEstimate]:
-    """Only the estimates that are `noisy` are worth it. If none changes, the same list comes back."""
+    """The estimates with their bias taken out, and with intervals by sectioning if those are asked for.
+
+    Only the estimates that are `noisy` are worth it. If none changes, the same list comes back.
+    """
 
     def solve(sections: int, weigh: Callable[[Ints], Floats]) -> Floats:
         """The queries' values when the cells of each section are weighted by its number."""
@@ -50,11 +53,12 @@ def resample(
 
 
 def _varies(estimate: QueryEstimate) -> bool:
+    """Whether the estimate is a finite number that differs from one part of the sample to another."""
     return estimate.noisy and estimate.noise.stderr > 0 and not estimate.law and math.isfinite(estimate.value)
 
 
 def _less(estimate: QueryEstimate, bias: float, rough: bool = False) -> QueryEstimate:
-    """A `rough` correction also widens the interval."""
+    """The estimate less its bias. A `rough` correction also widens the interval."""
     return replace(estimate, value=estimate.value - bias, bias=float(bias) * rough) if math.isfinite(bias) else estimate
 
 

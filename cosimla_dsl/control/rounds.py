@@ -27,6 +27,8 @@ _SLOWEST = 4  # times its counted work; an assessment that took longer made one-
 
 
 class Rounds:
+    """One run: it asks the controller what to do, does it, and assesses the result, until it is told to stop."""
+
     def __init__(
         self, model: ir.Model, methods: Sequence[Method], options: Options, budget: Budget, progress: Progress
     ) -> None:
@@ -44,6 +46,7 @@ class Rounds:
         return self.budget.steps
 
     def run(self) -> list[QueryEstimate]:
+        """The final estimates; or if the time is up, the last ones that have had every check."""
         try:
             return self._run()
         except OutOfTime:
@@ -81,6 +84,7 @@ class Rounds:
         return decision
 
     def _in_budget(self, standing: Standing, timed: bool) -> Standing:
+        """The standing with the spent steps filled in; and if `timed`, the steps for which there is still time."""
         sampling, limit = self.sampling, self._aim.budget
         spent = limit - self.budget.steps_left(sampling.step_work) if limit < math.inf else 0.0
         seconds = self.budget.clock.left - sampling.closing_seconds if timed else math.inf
@@ -156,9 +160,9 @@ class Rounds:
             self.answer = self._interim()
 
     def _note_costs(self, work: float, seconds: float) -> None:
-        """Of an assessment."""
+        """Keep what an assessment has cost, so that enough work and time is left for the last one."""
         self.budget.assessment_work = work
-        # The first solve of a design is the dearest, and is the one that a larger design would repeat.
+        # The first solve of a design is the costliest, and is the one that a larger design would repeat.
         round_work = self.sampling.work_of(self.sampling.least) + CORES * work
         self.budget.round_work = max(self.budget.round_work, round_work)
         self.sampling.closing_seconds = CLOSING_SOLVES * min(seconds, _SLOWEST * work / SECOND)
@@ -200,5 +204,5 @@ class Rounds:
 
 
 def _is_round(number: int) -> bool:
-    """Whether it has only a few binary digits before its zeros. Such numbers thin out as a run goes on."""
+    """Whether a number has only a few binary digits before its zeros. Such numbers thin out as a run goes on."""
     return number % (1 << max(number.bit_length() - _CHECKPOINT_DIGITS, 0)) == 0

@@ -1,6 +1,6 @@
-"""The samples of all the analyses of a run, as one. Arrays are by stratum, over all of them.
+"""The samples of all the methods of a run, as one. Arrays are by stratum, over all of them.
 
-Unless the run is limited in steps, each step counts by its work, as a share of the dearest step in the run.
+Unless the run is limited in steps, each step counts by its work, as a share of the costliest step in the run.
 """
 
 from collections.abc import Callable, Iterator
@@ -47,11 +47,11 @@ class Sampling:
 
     @property
     def step_work(self) -> float:
-        """Of the dearest step."""
+        """The largest cost of one step among the methods that simulate, in nanoseconds."""
         return max((method.step_work for method in self.methods if len(method.costs)), default=1.0)
 
     def price(self, method: Method) -> float:
-        """What one of its steps counts for."""
+        """What one of a method's steps counts for."""
         return 1.0 if self._options.counts_steps else method.step_work / self.step_work
 
     @property
@@ -61,13 +61,16 @@ class Sampling:
 
     @property
     def costs(self) -> Floats:
+        """The steps that one more unit takes, by stratum."""
         return self._joined(lambda method: method.costs * self.price(method))
 
     @property
     def is_least(self) -> bool:
+        """Whether the strata are very many, and each has the fewest units that it may have."""
         return len(self.least) >= _MANY_STRATA and np.array_equal(self._counts, self.least)
 
     def work_of(self, counts: Ints) -> float:
+        """The work of simulating these numbers of units."""
         return float(np.sum(counts * self._joined(lambda method: method.costs * method.step_work)))
 
     def probe(self, budget: float) -> Iterator[Instalment]:
@@ -81,11 +84,13 @@ class Sampling:
             yield from self._extend(counts)
 
     def afresh(self, wanted: Floats) -> Iterator[Instalment]:
+        """Make a new sample, with about these numbers of units."""
         counts = np.maximum(np.ceil(wanted).astype(np.int64), self.least)
         self._restart(counts)
         return self._extend(counts)
 
     def lengthen(self, steps: float) -> Iterator[Instalment]:
+        """Add to the sample, in its present shares, until it has about this many steps."""
         return self._extend(np.ceil(self._counts * (steps / self.size)).astype(np.int64))
 
     def run_paths(self, paths: int, rates: Floats | None) -> Iterator[Instalment]:
@@ -106,7 +111,7 @@ class Sampling:
         yield from self._extend(counts) if rates is None else self.afresh(counts.astype(float))
 
     def split(self, array: Any) -> list[tuple[Method, Any]]:
-        """Each analysis with its own part of an array."""
+        """Each method with its own part of an array."""
         ends = np.cumsum([len(method.costs) for method in self.methods])
         return list(zip(self.methods, np.split(array, ends), strict=False))
 
@@ -115,7 +120,7 @@ class Sampling:
             method.restart(share)
 
     def _extend(self, counts: Ints) -> Iterator[Instalment]:
-        """In instalments, so that a long run shows progress and an interrupted one has an estimate."""
+        """Simulate up to these counts in instalments, so that a run that is cut short has an estimate."""
         before, clock = self._counts, self._budget.clock
         work = self.work_of(counts - before)
         instalment = min(_INSTALMENT, clock.limit * SECOND / _INSTALMENTS_IN_TIME)
@@ -128,6 +133,7 @@ class Sampling:
             self._simulate(np.minimum(np.maximum(due, self.least), counts))
 
     def _simulate(self, counts: Ints) -> None:
+        """Make one instalment, and time it for --seconds and for the progress line."""
         budget = self._budget
         began, work_before = budget.clock.elapsed, budget.simulated
         self._instalments += 1
@@ -145,7 +151,10 @@ class Sampling:
             self.work_per_second = max(budget.simulated - work_before, 1.0) / seconds
 
     def _stream(self, method: Method) -> tuple[int, ...]:
-        """Analyses that share a context must not share paths: their errors are added as independent."""
+        """A method's random stream for this instalment.
+
+        Methods that share a context must not share paths, since their errors are added as independent.
+        """
         streams = method.context.streams
         rank = [other for other in self.methods if other.context.streams == streams].index(method)
         return streams.named("paths", self._instalments, *[rank] * (rank > 0))
@@ -156,10 +165,12 @@ class Sampling:
 
     @property
     def least(self) -> Ints:
+        """The fewest units that each stratum may have."""
         return self._joined(lambda method: np.full(len(method.costs), method.least)).astype(np.int64)
 
     @property
     def _first(self) -> Ints:
+        """The units with which a probe begins."""
         least = self.least
         return np.maximum(least, _FIRST_UNITS) if len(least) < _MANY_STRATA else least
 

@@ -18,12 +18,13 @@ _MOST_WARNINGS = 3  # of a query over several starts, whose sentinels would each
 
 
 def estimates_so_far(rounds: Rounds) -> list[QueryEstimate]:
+    """The latest estimates in which every query has a value, for a run that was interrupted."""
     whole = [estimates for _, estimates in rounds.history if all(estimate.presentable for estimate in estimates)]
     return whole[-1] if whole else []
 
 
 class Summary:
-    """One run may have answered the queries of several points of a sweep. They then share its work evenly."""
+    """Makes the results of a run. One run may answer several points of a sweep, which then share its work evenly."""
 
     def __init__(self, rounds: Rounds, questions: Questions, estimates: list[QueryEstimate], partial: bool) -> None:
         self._rounds, self._questions, self._estimates, self._partial = rounds, questions, estimates, partial
@@ -33,7 +34,7 @@ class Summary:
             require_value(estimate)
 
     def result(self, model: ir.Model, first: int = 0, points: int = 1) -> Result:
-        """For a model whose queries are those of the run from this number on."""
+        """The result for one model, whose queries are those of the run from the number `first` on."""
         rounds, partial, numbers = self._rounds, self._partial, range(first, first + len(model.queries))
         options, methods, budget = rounds.options, rounds.methods, rounds.budget
         behind = {query.name: self._behind(number) for query, number in zip(model.queries, numbers, strict=True)}
@@ -77,6 +78,7 @@ class Summary:
         )
 
     def _behind(self, number: int) -> list[QueryEstimate]:
+        """The estimates of the plain queries that stand for one query of the model."""
         return [self._estimates[part] for part in self._questions.parts[number]]
 
     def _answer(self, number: int) -> Answer:
@@ -106,5 +108,5 @@ def _sets(methods: Sequence[Method]) -> str:
 
 
 def _effort(method: Method) -> tuple[int, float]:
-    """The steps on its compiled model; and for those that share one, the work of its own sample."""
+    """A key by which the busiest method is the largest: the steps on its compiled model, and then its own work."""
     return method.context.meter.steps * bool(len(method.costs)), method.steps * method.step_work

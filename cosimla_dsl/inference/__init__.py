@@ -1,1 +1,5 @@
-"""From rows to answers with intervals: the sample, the reduced chain on it, and how each path bears on the error."""
+"""From a solution to an answer with an interval, whatever the method.
+
+`solution` says what a method offers to the measures. `tape` finds how each part of a sample bears on a result, and
+`interval` turns that into a confidence interval. `error_terms` and `estimate` hold all parts of the error.
+"""

@@ -1,4 +1,4 @@
-"""The `Solution` of a time average: sums over segments of long paths, and batch means for their error."""
+"""Batch means: the solution of any method that adds up sums over segments of long paths."""
 
 from collections.abc import Callable, Mapping
 
@@ -48,7 +48,7 @@ def pseudo_values(raw: Floats, estimator: Callable[[Floats], Floats]) -> Floats:
 
 
 class Batches:
-    """`cell_weights` leaves out cells, for sectioning."""
+    """The means of the sums per step. `cell_weights` leaves out cells, for sectioning."""
 
     simulated = True
     estimated = np.ones(1, np.bool_)
@@ -98,6 +98,7 @@ class Batches:
         return np.sum((self.segments.sums - self.segments.length * self.means) * slopes, axis=1) / self._steps
 
     def spread_of(self, slopes: Floats) -> Spread:
+        """How the batches bear on a result with these slopes in the columns' means."""
         segments, batches, influences = self.segments, self.segments.batches, self.influences(slopes)
         shares = np.bincount(batches) / len(batches)
         # A batch pulls the mean towards itself, and so understates its own deviation.
@@ -113,6 +114,7 @@ class Batches:
         return Spread.of(scatter, np.array([exposure]), np.array([self._steps]))
 
     def _rise(self, influences: Floats) -> float:
+        """How heavy the tail of the cells' influences is, by Hill's estimate."""
         return tail_rise(influences)
 
     def law(self, number: int, confidence: float, stream: tuple[int, ...]) -> Law:

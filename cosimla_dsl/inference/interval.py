@@ -45,6 +45,7 @@ class Spread:
 
     @classmethod
     def of(cls, scatter: Scatter, exposures: Floats, counts: Ints) -> Spread:
+        """From the cells' influences, and each stratum's exposure and number of starts."""
         scale = np.abs(scatter.influences).max(initial=0.0) or 1.0
         squares = np.bincount(scatter.strata, (scatter.influences / scale) ** 2, len(counts))
         started = np.maximum(counts, 1.0)
@@ -67,6 +68,7 @@ class Noise:
 
     @classmethod
     def of(cls, spreads: Sequence[Spread]) -> Noise:
+        """The noise of a result that draws on these independent samples."""
         influences = np.concatenate([[0.0], *(spread.scatter.influences for spread in spreads)])
         exposures = np.concatenate([[0.0], *(spread.exposures for spread in spreads)])
         started = np.concatenate([[1.0], *(spread.started for spread in spreads)])
@@ -92,7 +94,7 @@ class Noise:
 
     @property
     def heavy(self) -> bool:
-        """The batches are too far from Gaussian for any interval to be trusted."""
+        """Whether the batches are too far from Gaussian for any interval to be trusted."""
         long_tailed = self.tail > _HEAVIEST_TAIL or self.rise > _STEEPEST_RISE
         return abs(self.skew) > _MOST_SKEW or (long_tailed and abs(self.skew) > _MILD_SKEW)
 

@@ -18,6 +18,8 @@ _FARTHEST_LEVEL = 0.99  # the quantile that so many draws can still see
 
 @dataclass(frozen=True)
 class Law:
+    """The probabilities of the values of one or two expressions."""
+
     values: Any
     probabilities: Floats
     outside: float

@@ -32,6 +32,7 @@ class Tape:
         self._pending: list[tuple[int, Value]] = []
 
     def send(self, value: Value, gradient: Any) -> None:
+        """Add to the gradient of the result by this value."""
         if value.backward is None:
             return
         if np.ndim(gradient) > np.ndim(value.data):
@@ -44,6 +45,7 @@ class Tape:
 
     @classmethod
     def of(cls, result: Value, with_errors: bool = True) -> Tape:
+        """Walk back from a result, through its values from the newest to the oldest."""
         tape = cls(with_errors)
         tape.send(result, np.float64(1))
         while tape._pending:
@@ -56,7 +58,7 @@ class Tape:
 
 
 class Value:
-    """A number or a vector. Without `backward` it is free of error."""
+    """A number or a vector, with the function that passes a gradient back. Without that it is free of error."""
 
     __array_ufunc__ = None  # so that array * value comes here
 
@@ -67,7 +69,9 @@ class Value:
 
     @staticmethod
     def probability(hit: Value, miss: Callable[[], Value]) -> Value:
-        """Near 1 the chance of a miss is the accurate one, and only it can tell certainty from near-certainty."""
+        """The chance of a hit. Near 1 it is taken from that of a miss, which alone can tell certainty from
+        near-certainty.
+        """
         near = np.asarray(hit.data >= _NEARLY_CERTAIN)
         if not near.any():
             return hit
@@ -119,6 +123,7 @@ class Value:
 
 
 def lift(value: Any) -> Value:
+    """A number or an array as a `Value` that is free of error."""
     return value if isinstance(value, Value) else Value(np.asarray(value))
 
 

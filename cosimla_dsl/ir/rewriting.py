@@ -62,7 +62,7 @@ def with_variances(model: ir.Model) -> ir.Model:
                 args = f, *second.args[1:]  # with the time, if there is one
                 if list(map(numbering.of, mean.args)) == list(map(numbering.of, args)):
                     basis, level = distinct([*second.basis, *mean.basis]), second.level or mean.level
-                    kind = second.kind.replace("mean", "variance")
+                    kind = "variance at" if second.is_timed else "variance"
                     replaced[node] = replace(second, kind=kind, args=args, basis=basis, level=level, span=node.span)
     if not replaced:
         return model

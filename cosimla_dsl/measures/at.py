@@ -62,7 +62,7 @@ class DistributionAt(TimedMeasure):
         self.reads(Observable(level_of(ONE), self.time, labels=self.labels))
 
     def solve(self, solution: AtDeadlines) -> Value:
-        """The whole mass, as a proxy."""
+        """The whole mass, which stands for the law when a run is planned."""
         return solution.moment(self.observables[0])
 
     def law(self, solution: AtDeadlines, number: int, confidence: float, stream: tuple[int, ...]) -> Law:
@@ -70,5 +70,5 @@ class DistributionAt(TimedMeasure):
 
 
 def chance(solution: AtDeadlines, hit: Observable, miss: Observable) -> Value:
-    """The probability of a hit. Near 1 that of a miss is the accurate one, and only it can tell certainty."""
+    """The probability of a hit, given observables for a hit and for a miss."""
     return Value.probability(solution.moment(hit), lambda: solution.moment(miss))

@@ -77,5 +77,5 @@ class Measure(ABC):
         raise NotImplementedError
 
     def by_start(self, chain: Any) -> Column | None:
-        """Its values from all of `chain.starts`, if it has a faster way than to solve for each in turn."""
+        """Its values from all of `chain.starts`, or None if it has no faster way than to solve for each in turn."""
         return None

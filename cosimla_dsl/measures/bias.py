@@ -26,6 +26,7 @@ class Bias(RewardMeasure):
         return self.from_row(chain, chain.start)
 
     def from_row(self, chain: FiniteChain, row: int) -> Value:
+        """The bias of a path that starts in this row."""
         means, h = self.poisson(chain)
         within = chain.total(self.late_reward) - means * chain.total(self.late_time)
         levels = chain.class_rates(within + chain.total(TIME) * h + chain.across(TIME, h))

@@ -16,6 +16,7 @@ class RewardMeasure(Measure):
         self.sums = (self.reward,)
 
     def class_means(self, chain: FiniteChain) -> Value:
+        """The long-run mean of f in each closed class."""
         return chain.class_rates(chain.total(self.reward))
 
     def poisson(self, chain: FiniteChain) -> tuple[Value, Value]:

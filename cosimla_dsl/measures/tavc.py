@@ -14,7 +14,7 @@ from cosimla_dsl.measures.reward import RewardMeasure
 
 _PAIRS = (0, 0), (0, 1), (1, 1)
 # Two classes' means differ if their gap exceeds this many standard errors, and this share for rounding.
-_SURE, _ROUNDING = 4, 1e-13
+_GAP_Z_SCORE, _GAP_ROUNDING = 4, 1e-13
 
 
 class Tavc(RewardMeasure):
@@ -54,9 +54,10 @@ class Tavc(RewardMeasure):
         return constant + max(-constant.data, 0.0)  # rounding can take a true 0 below it
 
     def _means_differ(self, chain: FiniteChain) -> bool:
+        """Whether two closed classes that can be reached surely have different means, so that no limit exists."""
         means, reached = self.class_means(chain), np.flatnonzero(chain.reached)
         low, high = (int(reached[pick(means.data[reached])]) for pick in (np.argmin, np.argmax))
         gap = means.at(high) - means.at(low)
         tape = Tape.of(gap)
-        doubt = _SURE * Noise.of([chain.spread(tape)]).stderr + tape.solver_error
-        return bool(gap.data > doubt + _ROUNDING * abs(means.data[high]))
+        margin = _GAP_Z_SCORE * Noise.of([chain.spread(tape)]).stderr + tape.solver_error
+        return bool(gap.data > margin + _GAP_ROUNDING * abs(means.data[high]))

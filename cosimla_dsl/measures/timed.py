@@ -1,4 +1,4 @@
-"""What the measures with a deadline share. Each reads a few gauges: a level at a time, or its integral up to it."""
+"""What the measures with a deadline share. Each reads observables: a function at a time, or its integral up to it."""
 
 import math
 from dataclasses import replace
@@ -22,11 +22,15 @@ class TimedMeasure(Measure):
         self.time = 1.0 if self.horizon.by_jumps else float(evaluate(model, node.args[-1]))
 
     def reads(self, *observables: Observable) -> None:
+        """Declare the observables that the measure needs."""
         self.horizon = replace(self.horizon, for_ever=self.time == math.inf)
         self.observables, self.sums = observables, tuple(observable.level for observable in observables)
 
 
 @lru_cache(maxsize=1024)
 def level_of(f: ir.Expr, unless: ir.Expr | None = None) -> Sum:
-    """f, or 0 where `unless` holds. Measures that differ only in their times get the same, and so share its code."""
+    """The sum that holds f, or 0 where `unless` holds.
+
+    Measures that differ only in their times get the same one, and so share its code.
+    """
     return Sum(when(unless, ZERO, f) if unless else f, adds=False)

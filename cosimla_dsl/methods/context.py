@@ -23,6 +23,8 @@ from cosimla_dsl.structure.model_structure import ModelStructure
 
 @dataclass(frozen=True, eq=False)
 class Context:
+    """One compiled model in one run. The methods that answer its measures share it."""
+
     compiled: CompiledModel
     options: Options
     streams: Streams
@@ -41,10 +43,9 @@ class Context:
         group: int,
         progress: Progress,
         pool: Pool,
-        budget: Budget | None = None,
+        budget: Budget,
     ) -> Context:
-        """`budget` is that of the run, if it has other contexts too."""
-        budget = budget or Budget(options)
+        """A context with streams and a meter of its own. `group` is the number of its group of measures."""
         step_work = compiled.program.step_work
         services = Streams(options.seed or 0, group), budget.new_meter(step_work), Log(progress)
         structure = ModelStructure(compiled, budget.run_steps(step_work), *services)
@@ -79,6 +80,7 @@ class Context:
 
     @property
     def initial(self) -> Ints:
+        """The state in which paths start, as an array of one row."""
         return self.structure.start
 
     @cached_property
@@ -97,6 +99,7 @@ class Context:
         return tuple(self.initial[0]) == self.model.initial
 
     def new_space(self) -> Space:
+        """An empty set of states, ready to enumerate."""
         return Space(self.program, self.cut, threads=self.options.threads or 1)
 
 

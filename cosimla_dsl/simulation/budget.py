@@ -1,4 +1,7 @@
-"""How much work a run may do, and how much it has done. `cosimla_dsl.work` defines the unit."""
+"""How much work a run may do, and how much it has done. Every limit on a part of a run is derived here.
+
+`cosimla_dsl.work` defines the unit.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -10,9 +13,9 @@ from cosimla_dsl.simulation.wall_clock import WallClock
 from cosimla_dsl.work import charged_to
 
 SECOND = 1e9  # of one core
-# The default aims at about 30 s on two cores. A slow processor, or a dear model, takes up to twice the predicted time.
+# The default aims at about 30 s on two cores. A slow processor, or a costly model, takes up to twice as long.
 DEFAULT_WORK = 36 * SECOND
-TIMED_WORK = DEFAULT_WORK / 2  # less for measures with a deadline, whose window has an allowance of its own
+TIMED_WORK = DEFAULT_WORK / 2  # less for measures with a deadline, whose projection has an allowance of its own
 CORES = 2  # serial work keeps all but one of them idle, so it counts this many times
 USUAL_STEPS = 10**9  # a run with a tolerance may take at least so many, however slow they are
 CLOSING_SOLVES = 2  # the last assessment costs about as much as so many others, for its errors and resampling
@@ -33,7 +36,7 @@ class Meter:
 
 
 class Budget:
-    """One for the whole run. Only a run that was given no limit and no tolerance is bound to the default work."""
+    """The budget of a whole run. Only a run that was given no limit and no tolerance is bound to the default work."""
 
     def __init__(self, options: Options, timed: bool = False) -> None:
         """A run is `timed` if all its measures have deadlines."""
@@ -45,10 +48,12 @@ class Budget:
         self.clock = WallClock(options.seconds)
 
     def new_meter(self, step_work: float) -> Meter:
+        """A meter for one compiled model, whose plain step takes this work."""
         self._meters.append((Meter(), step_work))
         return self._meters[-1][0]
 
     def pay(self, serial: float) -> None:
+        """Count serial work, and break off if the time is long up."""
         self.serial += serial
         self.clock.break_off_if_late()
 
@@ -62,11 +67,12 @@ class Budget:
 
     @property
     def simulated(self) -> float:
-        """The work of simulation."""
+        """The work of all simulation so far."""
         return sum(meter.steps * step_work + meter.overhead for meter, step_work in self._meters)
 
     @property
     def spent(self) -> float:
+        """All work so far. Serial work counts for every core."""
         return self.simulated + CORES * self.serial
 
     def step_limit(self, step_work: float) -> float:
@@ -137,7 +143,7 @@ class Allowance:
 
 
 class Uncharged:
-    """A pool whose tasks charge nothing. Else those that run on the caller's thread would, and the others not."""
+    """A pool whose tasks charge no work. Otherwise those on the caller's thread would, and the others would not."""
 
     def __init__(self, pool: Pool, clock: WallClock) -> None:
         self._pool, self._clock = pool, clock

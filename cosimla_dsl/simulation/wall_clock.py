@@ -10,15 +10,17 @@ _GRACE, _LEAST_GRACE = 0.2, 1.0
 
 
 class OutOfTime(Exception):
-    """Like Ctrl-C, it unwinds a solve or a task that is far past the time limit. It is not a fault of the model."""
+    """Unwinds a solve or a task that is far past the time limit, as Ctrl-C would. It is no fault of the model."""
 
 
 def now() -> float:
-    """Seconds, on a clock that stands still while kernels compile."""
+    """The time in seconds, on a clock that stands still while kernels compile."""
     return time.perf_counter() - seconds_compiling()
 
 
 class WallClock:
+    """The time that a run has taken, against its limit if it has one."""
+
     def __init__(self, limit: float | None = None) -> None:
         self.limit = math.inf if limit is None else limit
         self.has_decided = False  # the run would have gone otherwise with more time, so its digits will not repeat
@@ -37,6 +39,7 @@ class WallClock:
 
     @property
     def left_with_grace(self) -> float:
+        """The seconds until work that is still going on is broken off."""
         return self.left + max(_GRACE * self.limit, _LEAST_GRACE)
 
     def allows(self, seconds: float) -> bool:

@@ -55,7 +55,7 @@ class Event:
 def rare_events(model: ir.Model, measure: Measure, states: Ints) -> list[Event]:
     """List the measure's targets, and the parts of its reward that could matter, that these states seldom show."""
     node, hint = measure.node, measure.node.level
-    kind = node.kind.removesuffix(" within")
+    kind = node.function
     targets = {"reach": node.args[:2], "total": node.args[1:2]}.get(kind, ())
     reward = None if kind == "reach" else node.args[0]
     parts = parts_of(reward, model) if reward else []

@@ -18,24 +18,29 @@ from cosimla_dsl.methods.base import Method
 
 
 class Measured(NamedTuple):
+    """One measure from each of several starts."""
+
     band: Band
     stderr: Floats
 
 
 class Columns:
+    """Reads a measure from all its starts. Only the sentinels have queries of their own, with every check."""
+
     def __init__(self, methods: Sequence[Method], estimates: Sequence[QueryEstimate]) -> None:
         self._estimates = estimates
         self._owners = {measure.leaf: (method, measure) for method in methods for measure in method.measures}
         self._solution = cache(lambda method: method.solve())
 
     def of(self, sentinels: Sentinels) -> Measured:
+        """The measure that these sentinels stand for."""
         estimates = [self._estimates[number] for number in sentinels.queries]
         table = np.zeros((4, sentinels.count)) if len(estimates) == sentinels.count else self._others(estimates)
         table[:, sentinels.starts] = np.reshape([interval_of(each) for each in estimates], (-1, 4)).T
         return Measured(Band.of(table[:3], all(each.rounding_only for each in estimates)), table[3])
 
     def _others(self, sentinels: list[QueryEstimate]) -> Floats:
-        """Rows of values, lower ends, upper ends and standard errors."""
+        """The rows of values, lower ends, upper ends and standard errors, from the solve that all starts share."""
         first = sentinels[0]
         method, measure = self._owners[ir.measures_in(first.query.value)[0]]
         solution = self._solution(method)
@@ -44,7 +49,7 @@ class Columns:
         sizes = np.where(np.isfinite(shown), np.abs(shown), 0.0)
         errors, stderr = errors + ROUNDING * sizes, np.zeros(len(values))
         if not has_all_errors:
-            errors = errors + _shared_doubt(sentinels, sizes)
+            errors = errors + _shared_error(sentinels, sizes)
         if solution.simulated:
             count, sections = method.least, method.sections_of(method.least)
             parts = [method.by_start(measure, method.solve(1.0 * (sections == k))).values for k in range(count)]
@@ -58,14 +63,14 @@ class Columns:
 
 
 def _less(values: Floats, complements: Floats | None) -> Floats:
-    """1 − values. Less a tiny chance, that is no certainty."""
+    """1 − values. If a tiny chance is taken from 1, the result stays below 1, since it is no certainty."""
     rest = 1 - values if complements is None else complements
     return np.where((values > 0) & (rest == 1), np.nextafter(1, 0), rest)
 
 
-def _shared_doubt(sentinels: list[QueryEstimate], sizes: Floats) -> Floats:
-    """The most that the checks have added to a sentinel's interval: relative to its value, unless that is 0."""
-    doubts = np.array([sum(term.size + abs(term.correction) for term in each.findings) for each in sentinels])
+def _shared_error(sentinels: list[QueryEstimate], sizes: Floats) -> Floats:
+    """By start, the most that the checks have added to a sentinel's interval: relative to its value, if not 0."""
+    errors = np.array([sum(term.size + abs(term.correction) for term in each.findings) for each in sentinels])
     own = np.array([each.size for each in sentinels])
-    relative = np.max(doubts[own > 0] / own[own > 0], initial=0.0)
-    return np.asarray(np.maximum(relative * sizes, doubts[own == 0].max(initial=0.0)))
+    relative = np.max(errors[own > 0] / own[own > 0], initial=0.0)
+    return np.asarray(np.maximum(relative * sizes, errors[own == 0].max(initial=0.0)))

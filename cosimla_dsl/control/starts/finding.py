@@ -18,12 +18,13 @@ from cosimla_dsl.ir.solutions import boxes_where, corner, volume
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.simulation.space import Space, function_values
 
-_FIRST_LOOK, _LEAST_LOOK = 1 << 12, 1 << 16  # states
-_PAST = 16  # the search ends once it has met so many times the states that took it through the condition's box
-_FEW = 4096  # states; the interpreter tests so many faster than a kernel is compiled
+_FIRST_SEARCH, _LEAST_SEARCH = 1 << 12, 1 << 16  # states
+_PAST_THE_BOX = 16  # the search ends once it has met so many times the states that took it through the condition's box
+_INTERPRETED_STATES = 4096  # states; the interpreter tests so many faster than a kernel is compiled
 
 
 def initial_states(model: ir.Model, most: int) -> Ints:
+    """Every state in which the model may begin, in the order of their values."""
     if not (condition := model.initial_set):
         return np.array([model.initial], np.int64)
     parts, count = [], 0.0
@@ -35,7 +36,10 @@ def initial_states(model: ir.Model, most: int) -> Ints:
 
 
 class Finder:
-    """One search from the initial states serves every condition. `bare` compiles the model, if that is needed."""
+    """Finds the reachable states that satisfy a condition. One search from the initial states serves them all.
+
+    `bare` compiles the model, if that is needed.
+    """
 
     def __init__(self, model: ir.Model, most: int, bare: Callable[[], Context]) -> None:
         self._model, self._most, self._bare = model, most, bare
@@ -44,7 +48,7 @@ class Finder:
         self.warnings: list[str] = []
 
     def states(self, condition: ir.Expr) -> Ints:
-        """In the order of their values."""
+        """The reachable states that satisfy the condition, in the order of their values."""
         if condition not in self._found:
             self._found[condition] = _in_order(self._search(condition))
         return self._found[condition]
@@ -75,8 +79,11 @@ class Finder:
         return found
 
     def _explore(self, box: Box, condition: ir.Expr) -> tuple[Flags, bool]:
-        """Which of the states met are in the box; and whether it can hold no other that is reachable."""
-        space, size, (low, high) = self._space, _FIRST_LOOK, np.array(box, float).T
+        """Enumerate until the box is covered, or is not likely to gain more states.
+
+        Return which of the states met are in the box, and whether it can hold no other that is reachable.
+        """
+        space, size, (low, high) = self._space, _FIRST_SEARCH, np.array(box, float).T
         fits = volume(reachable_box(self._model)) <= self._most
         self._context.log.progress("finding the starts", None)
         while True:
@@ -84,9 +91,9 @@ class Finder:
             inside = np.all((low <= space.states) & (space.states <= high), axis=1)
             if finished or inside.sum() == volume(box):
                 return inside, True
-            if volume(box) == np.inf and size >= min(_LEAST_LOOK, self._most):
+            if volume(box) == np.inf and size >= min(_LEAST_SEARCH, self._most):
                 raise _unbounded(self._model.variables, box, condition)
-            is_past = inside.any() and len(space) >= max(_PAST * np.flatnonzero(inside)[-1], _LEAST_LOOK)
+            is_past = inside.any() and len(space) >= max(_PAST_THE_BOX * np.flatnonzero(inside)[-1], _LEAST_SEARCH)
             if size >= self._most or (is_past and not fits and volume(box) < np.inf):
                 return inside, False
             size *= 4
@@ -104,7 +111,7 @@ class Finder:
         )
 
     def _satisfying(self, condition: ir.Expr, states: Ints) -> Ints:
-        if len(states) > _FEW:
+        if len(states) > _INTERPRETED_STATES:
             values = function_values(
                 *with_functions(self._context.program, self._model, [when(condition, ONE)]), states
             )

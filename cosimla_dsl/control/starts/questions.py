@@ -1,7 +1,7 @@
 """Turns queries over several starts into plain ones, which the controller and the checks know how to serve.
 
 Each measure in such a query gets one plain query from each start; or if those are many, from a few sentinels. The other
-starts are then read off the same solve, and share the doubts about the sentinels.
+starts are then read off the same solve, and share the sentinels' error terms.
 """
 
 from __future__ import annotations
@@ -34,7 +34,10 @@ class Sentinels:
 
 
 class Questions:
-    """`together` says whether one analysis should serve so many starts."""
+    """A model's queries, and the plain queries that stand for them.
+
+    `together` says whether one method should serve a given number of starts.
+    """
 
     def __init__(self, model: ir.Model, finder: Finder, together: Callable[[int], bool]) -> None:
         self.asked, self._finder, self._together = model.queries, finder, together
@@ -67,6 +70,7 @@ class Questions:
         return len(self._plain) - 1
 
     def _post(self, query: ir.Query, over: ir.Over | None, measure: ir.Expr) -> Sentinels:
+        """Add the plain queries for one measure over the starts of one summary."""
         if over is None:
             return Sentinels(1, np.zeros(1, np.int64), [self._add(ir.Query(query.name, measure, query.span))])
         states = self.starts[over]
@@ -117,7 +121,7 @@ def _counted(over: ir.Over, states: Ints) -> Ints:
 
 
 def _spread(states: Ints) -> Ints:
-    """The numbers of some starts from all through these, with the outermost among them."""
+    """The numbers of a few evenly spaced starts, and of the outermost ones."""
     if len(states) <= _SENTINELS:
         return np.arange(len(states))
     sizes = np.abs(states).sum(axis=1, dtype=float)
