@@ -17,15 +17,11 @@ from cosimla_dsl.measures import KINDS
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla
-from cosimla_dsl.methods.reduced_chain.exact import Exact
-from cosimla_dsl.methods.reduced_chain.regen import Regen
-from cosimla_dsl.methods.reduced_chain.sampled import Sampled
-from cosimla_dsl.methods.reduced_chain.semi_regen import SemiRegen
+from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla, Sampled, Truncation
+from cosimla_dsl.methods.reduced_chain.exact import Exact, whole_space
+from cosimla_dsl.methods.reduced_chain.semi_regen import Regen, SemiRegen
 from cosimla_dsl.methods.reduced_chain.sets import counted, probe
 from cosimla_dsl.methods.reduced_chain.splitting import Splitting
-from cosimla_dsl.methods.reduced_chain.truncation import Truncation
-from cosimla_dsl.methods.reduced_chain.whole_space import whole_space
 from cosimla_dsl.methods.remedies import Clone, CutDeeper
 from cosimla_dsl.methods.restart.layout import has_few_valleys, has_rare_event
 from cosimla_dsl.methods.restart.method import Restart

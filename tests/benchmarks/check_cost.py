@@ -29,7 +29,7 @@ OF_THE_SAMPLE = {
 def unchecked():
     with (
         mock.patch.object(checks, "WITHOUT_DEADLINE", OF_THE_SAMPLE),
-        mock.patch("cosimla_dsl.methods.reduced_chain.whole_space._goes_far", return_value=True),
+        mock.patch("cosimla_dsl.methods.reduced_chain.exact._goes_far", return_value=True),
         mock.patch.object(ModelStructure, "landscape", Landscape()),
     ):
         yield

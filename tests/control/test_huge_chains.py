@@ -8,7 +8,7 @@ import pytest
 import cosimla_dsl
 from cosimla_dsl.algebra import reduced_chain
 from cosimla_dsl.control import assessment
-from cosimla_dsl.methods.reduced_chain.chain import Chain
+from cosimla_dsl.methods.reduced_chain.chain import ChainSolution
 
 # Each queue holds rho / (1 - rho) jobs on average.
 LINE = """ctmc line
@@ -26,14 +26,14 @@ def chains_alive(monkeypatch):
     """For each chain that is made, how many earlier ones still held their memory."""
     for name in ("_FLOPS_ALWAYS", "_FLOPS_PER_MOVE", "_FLOPS_IF_REPEATED"):
         monkeypatch.setattr(reduced_chain, name, 0)  # so that it iterates, as a huge one does
-    made, alive, make = weakref.WeakSet(), [], Chain.__init__
+    made, alive, make = weakref.WeakSet(), [], ChainSolution.__init__
 
     def spy(chain, *arguments):
         alive.append(len(made))
         make(chain, *arguments)
         made.add(chain.algebra._structure)
 
-    monkeypatch.setattr(Chain, "__init__", spy)
+    monkeypatch.setattr(ChainSolution, "__init__", spy)
     gc.disable()
     yield alive
     gc.enable()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -14,24 +14,22 @@ import numpy as np
 from cosimla_dsl.algebra import LinearSolution, Precedent, ReducedChain
 from cosimla_dsl.algebra.graph import leading_to
 from cosimla_dsl.arrays import Flags, Floats, Ints
-from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.sums import KILLED, SURVIVAL, TIME, Sum
 from cosimla_dsl.inference.interval import Spread
-from cosimla_dsl.inference.law import Law
+from cosimla_dsl.inference.law import SECTIONS, Law, summed_error
 from cosimla_dsl.inference.solution import Column, Slope
 from cosimla_dsl.inference.tape import Tape, Value
-from cosimla_dsl.methods.reduced_chain.chain_law import chain_law
-from cosimla_dsl.methods.reduced_chain.design import Design
 from cosimla_dsl.methods.reduced_chain.rows import Rows
-from cosimla_dsl.methods.reduced_chain.sample import Sample
-from cosimla_dsl.runtime.lanes import PLAIN
+from cosimla_dsl.runtime.hash_table import HashTable
+
+_NUDGE = 1e-3  # of a section's weight: small enough to be linear, and far above rounding
 
 
-class Chain:
+class ChainSolution:
     """The `LinearSolution` of a reduced chain. Vectors are by row, or by closed class where a name says so."""
 
     def __init__(self, rows: Rows, like: Precedent | None, careful: bool, threads: int, stalled: bool = False) -> None:
-        self.rows, self.start = rows, rows.sample.design.start
+        self.rows, self.design, self.start = rows, rows.sample.design, rows.sample.design.start
         self.across, self.covariance, self.key = rows.across, rows.covariance, rows.key
         self.strata, self.columns = rows.sample.rows, rows.columns
         # No path has ended in a row that has none of its own, so it may as well lead nowhere.
@@ -40,6 +38,7 @@ class Chain:
         self.estimated, self.simulated = rows.estimated, bool(rows.estimated.any())
         estimated = rows.estimated if self.simulated else None
         moves = rows.matrix(SURVIVAL)
+        self._settings = careful, threads
         is_new = moves is not rows.exact.moves
         self.algebra = ReducedChain(
             moves,
@@ -51,28 +50,25 @@ class Chain:
             stalled=stalled,
             in_place=is_new,
         )
-        self._settings = careful, threads
         self._solutions: dict[bytes, LinearSolution] = {}  # by the gains, where several starts would repeat a solve
         self.classes, self.class_count = self.algebra.classes, len(self.algebra.anchors)
 
     @property
     def starts(self) -> Ints:
         """The rows of the starts, if the design has several."""
-        starts = self.rows.sample.design.starts
-        assert starts is not None
-        return starts
+        assert self.design.starts is not None
+        return self.design.starts
 
     @cached_property
     def stops_at_once(self) -> Flags:
         """By start, if there are several: whether it is a target. Paths from there could not have gone otherwise."""
-        starts = self.rows.sample.design.starts
-        return np.zeros(1, np.bool_) if starts is None else self.total(TIME).data[starts] == 0
+        return np.zeros(1, np.bool_) if self.design.starts is None else self.total(TIME).data[self.starts] == 0
 
     def at_start(self, values: Value) -> Value:
-        value, starts = values.at(self.start), self.rows.sample.design.starts
+        value, starts = values.at(self.start), self.design.starts
         return Value(value.data) if starts is not None and self.stops_at_once[starts == self.start].any() else value
 
-    def from_start(self, number: int) -> Chain:
+    def from_start(self, number: int) -> ChainSolution:
         """The same chain, begun in one of those. It shares this one's factors and solutions."""
         if self.class_count:
             _ = self.stationary  # so that the copies do not each solve for it
@@ -92,34 +88,34 @@ class Chain:
         return self.rows.spread(tape.terms.get(self.rows.key, []))
 
     def law(self, number: int, confidence: float, stream: tuple[int, ...]) -> Law:
-        return chain_law(self, number, confidence, stream)
+        return _long_run_law(self, number, confidence, stream)
 
     def law_proxy(self) -> Value:
         """The share of time on simulated paths, or if that is all of it, the pace of the visits to rows."""
-        if self.rows.sample.design.exact:
+        if self.design.exact:
             return self.long_run(self.total(TIME) * self.rows.estimated)
-        pace = self.long_run(Value(np.ones(self.rows.size)))
-        return pace / pace.data
+        visit_rate = self.long_run(Value(np.ones(self.rows.size)))
+        return visit_rate / visit_rate.data
 
-    def with_sums(self, sums: Floats) -> Chain:
+    def with_sums(self, sums: Floats) -> ChainSolution:
         """The same chain, with other rewards in its exact rows. It shares this one's factors."""
         other, rows = copy(self), Rows(self.rows.sample, self.rows.columns, self.rows.importance)
         rows.exact = replace(self.rows.exact, sums=sums)
         other.rows, other.across, other.covariance = rows, rows.across, rows.covariance
         return other
 
-    def without_moves_below(self, least: float) -> Chain:
+    def without_moves_below(self, least: float) -> ChainSolution:
         """The same chain, but that the exact rows lack their least likely moves."""
         return self._with_only(self.rows.exact.moves >= least)
 
-    def without_moves_into(self, rows: Flags) -> Chain:
+    def without_moves_into(self, rows: Flags) -> ChainSolution:
         """The same chain, but that no exact row leads to these."""
         return self._with_only(self.rows.exact.moves * ~rows > 0)
 
-    def _with_only(self, moves: Any) -> Chain:
+    def _with_only(self, moves: Any) -> ChainSolution:
         rows, exact = Rows(self.rows.sample, self.rows.columns, self.rows.importance), self.rows.exact
         rows.exact = replace(exact, moves=exact.moves * moves, slopes=[slope * moves for slope in exact.slopes])
-        return Chain(rows, None, *self._settings)
+        return ChainSolution(rows, None, *self._settings)
 
     @cached_property
     def moves(self) -> Any:
@@ -163,7 +159,7 @@ class Chain:
 
     def _right(self, gains: Value) -> LinearSolution:
         source = np.ascontiguousarray(gains.data, np.float64)
-        if self.rows.sample.design.starts is None:
+        if self.design.starts is None:
             return self.algebra.right(source)
         if (key := hashlib.blake2b(source.tobytes()).digest()) not in self._solutions:
             self._solutions[key] = self.algebra.right(source)
@@ -195,7 +191,7 @@ class Chain:
     def reached(self) -> Flags:
         """Which closed classes the chain may end in."""
         # Exact rows are enumerated from the start, so with one start they can all be reached.
-        if not self.class_count or not (self.simulated or self.rows.sample.design.starts is not None):
+        if not self.class_count or not (self.simulated or self.design.starts is not None):
             return self.lasting
         from scipy.sparse.csgraph import breadth_first_order
 
@@ -208,10 +204,9 @@ class Chain:
     @property
     def lasting(self) -> Flags:
         """Which closed classes are the model's, and not only the row beyond a set from which paths would come back."""
-        design = self.rows.sample.design
-        if design.beyond is None or (design.closure and design.closure.escapes):
+        if self.design.beyond is None or (self.design.closure and self.design.closure.escapes):
             return np.ones(self.class_count, np.bool_)
-        return np.asarray(np.arange(self.class_count) != self.classes[design.beyond])
+        return np.asarray(np.arange(self.class_count) != self.classes[self.design.beyond])
 
     @cached_property
     def visits(self) -> Floats:
@@ -236,12 +231,68 @@ class Chain:
         return self.classes, self.class_count
 
 
-def exact_chain(design: Design, program: Program, columns: Mapping[Sum, int]) -> Chain:
-    """The solution of a design that has no strata."""
-    nothing = np.zeros(0, np.int64)
-    return Chain(Rows(Sample(design, program, (PLAIN,), nothing, np.zeros(0), 1), columns, "off"), None, False, 1)
-
-
 def _add_error(tape: Tape, gradient: Floats, solution: LinearSolution) -> None:
     if tape.with_errors:
         tape.solver_error += float(np.sum(np.abs(gradient) * solution.error, where=gradient != 0))
+
+
+def _long_run_law(chain: ChainSolution, number: int, confidence: float, stream: tuple[int, ...]) -> Law:
+    rows = chain.rows
+    known = np.flatnonzero(rows.exact.known)
+    pairs = np.ascontiguousarray(rows.exact.labels[known, 2 * number : 2 * number + 2]).view(np.int64)
+    table = HashTable(2)
+    exact_places = table.add(pairs)
+    visited = rows.visits(number)[1]
+    # With a truncation set the other values are pooled, in a last place.
+    places = table.find(visited) if chain.design.exact else table.add(visited)
+    places[places < 0] = len(table)
+
+    def probabilities(rows: Rows, law: Floats, arrivals: Floats) -> Floats:
+        classes, count = chain.classes + 1, chain.class_count + 1
+        chances = np.bincount(classes, arrivals, count)[1:]
+        scale = chances / chances.sum() / np.bincount(classes, law * rows.total(TIME).data, count)[1:]
+        weights = law * np.append(0.0, scale)[classes]
+        starts, _, times = rows.visits(number)
+        exact = np.bincount(exact_places, weights[known] * rows.exact.holds[known], len(table) + 1)
+        return exact + np.bincount(places, weights[starts] * times, len(table) + 1).astype(float)
+
+    law, arrivals = chain.stationary.data, _arrivals(chain)
+    masses = probabilities(rows, law, arrivals)
+    shifts = [probabilities(*nudged) - masses for nudged in _nudges(chain, arrivals)] if chain.simulated else []
+    noise = summed_error(np.array(shifts) / _NUDGE, confidence, stream) if shifts else 0.0
+    error = chain.algebra.stationary().error * rows.total(TIME).data
+    solver_error = float(2 * error.sum() / np.sum(law * rows.total(TIME).data))
+
+    on_edge = np.zeros(len(table), np.bool_)
+    on_edge[exact_places[(chain.moves @ rows.estimated)[known] > 0]] = True
+    return Law.of(table, masses, on_edge, noise, solver_error)
+
+
+def _arrivals(chain: ChainSolution) -> Floats:
+    """Weights on rows that add up, on each closed class, to the chance of ending in it."""
+    if chain.class_count == 1 or chain.classes[chain.start] >= 0:
+        return (np.arange(chain.rows.size) == chain.algebra.anchors[max(chain.classes[chain.start], 0)]).astype(float)
+    return np.asarray((chain.visits * (chain.classes < 0)) @ chain.moves)
+
+
+def _nudges(chain: ChainSolution, arrivals: Floats) -> Iterator[tuple[Rows, Floats, Floats]]:
+    """The rows, their law and the arrivals when each section of the sample in turn counts a little more.
+
+    The linear systems are only linearised, so each section costs a solve but no factorisation.
+    """
+    rows, law, transient = chain.rows, chain.stationary.data, chain.classes < 0
+    before = rows.estimated_matrix(SURVIVAL)
+    sections = rows.sample.sections_of(SECTIONS)
+    for section in range(sections.max() + 1):
+        nudged = Rows(rows.sample, rows.columns, rows.importance, 1 + _NUDGE * (sections == section))
+        change = nudged.estimated_matrix(SURVIVAL) - before
+
+        def shift(weights: Floats, change: Any = change) -> Floats:
+            source = weights @ change - weights * (change @ np.ones(rows.size))
+            return chain.algebra.left(source, rough=True).values
+
+        moved = arrivals
+        if chain.class_count > 1 and transient[chain.start]:
+            early = chain.visits * transient
+            moved = arrivals + early @ change + (shift(early) * transient) @ chain.moves
+        yield nudged, law + shift(law), moved

@@ -4,26 +4,22 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from cosimla_dsl import ir
+from cosimla_dsl.algebra import ReducedChain
 from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import Remedy
-from cosimla_dsl.ir import State
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.reduced_chain.closing import closed_off
 from cosimla_dsl.methods.reduced_chain.design import Design
+from cosimla_dsl.methods.reduced_chain.exits import closed_off, restricted, with_merged_exits
 from cosimla_dsl.methods.reduced_chain.growth import GrowingSet
-from cosimla_dsl.methods.reduced_chain.merging import with_merged_exits
 from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
 from cosimla_dsl.methods.reduced_chain.paths import stops_at
 from cosimla_dsl.methods.reduced_chain.sets import counted, enumerate_set, members
-from cosimla_dsl.methods.remedies import (
-    Adopt,
-    CloseOff,
-    Grow,
-    MergeExits,
-    Search,
-)
-from cosimla_dsl.simulation.space import Space
+from cosimla_dsl.methods.remedies import Adopt, CloseOff, Grow, MergeExits, Search
+from cosimla_dsl.runtime.hash_table import HashTable
+from cosimla_dsl.simulation.space import ExactRows, Space
 
 # A set is worth closing off if its edge is this unlikely. For a chain with no drift, n states give about 1 / n.
 _CONTAINED = 1e-9
@@ -68,7 +64,7 @@ class Cosimla(ReducedChainMethod):
             case MergeExits(keep):
                 self._merge_exits(keep)
 
-    def is_near(self, state: State) -> bool:
+    def is_near(self, state: ir.State) -> bool:
         return bool(self._growing and self._growing.is_near(state))
 
     def _close_off(self, remedy: CloseOff) -> None:
@@ -129,7 +125,7 @@ class Cosimla(ReducedChainMethod):
         ends, passes = np.where(regenerates, np.arange(len(space)), -1), np.zeros(len(space), np.bool_)
         stops = stops_at(space.table, ends, passes, conditioned=not self._growing)
         k = "K = A" if regenerates.sum() == space.row_count else f"K: {counted(int(regenerates.sum()))}"
-        description = f"A: {counted(space.row_count)}{' (chosen automatically)' * bool(self._growing)}, {k}"
+        description = f"{_describe_set(space, self.can_grow)}, {k}"
         design = Design(space.states, start, description, exact, np.flatnonzero(~exact.known), stops)
         if self._unmerged is None:
             return design
@@ -149,3 +145,80 @@ class Cosimla(ReducedChainMethod):
         if not (space.known & space.holds("regeneration", space.states)).any():
             space.explore(members(self.context, "regeneration"), "truncation", self.context.options.max_states)
         return space.known & space.holds("regeneration", space.states)
+
+
+class Sampled(ReducedChainMethod):
+    """Every exit leads at once to one more row, whose paths start where a cycle from K leaves A."""
+
+    name = Cosimla.name
+    serves = Need.TIME_AVERAGES | Need.TILTS
+    refusal = "--allocation sampled forgets where a path left A, which `{kind}` needs"
+
+    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
+        super().__init__(context, measures)
+        design = Cosimla(context, measures).design
+        exact, exits, size = design.exact, design.strata, design.size
+        assert exact
+        if not (design.stops and len(exits)):
+            self.use(design)
+            return
+        home = np.flatnonzero(design.stops.rows >= 0)
+        if context.model.regeneration and len(home) > 1:
+            raise CosimlaError(
+                f"--allocation sampled needs a regeneration set of one state, and this one has {len(home):,}",
+                context.model.regeneration.span,
+                "--allocation optimal works for any set",
+            )
+        if len(home) > 1:
+            law = self._stationary(exact, exits, int(home[0]))
+            home = home[[np.argmax(law[home])]]
+        leaving = self._stationary(exact, exits, int(home[0]))[exits]
+        leaving = leaving / leaving.sum() if leaving.any() else np.full(len(exits), 1 / len(exits))
+
+        exact = exact.joined(exact.blank(1)).passing_on(exits, np.full(len(exits), size), int(home[0]))
+        table = HashTable(context.program.width)
+        table.add(design.states[home])
+        states = np.concatenate([design.states, design.states[exits[:1]]])
+        description = f"A: {counted(size - len(exits))}, K: {context.model.describe(states[home[0]])}"
+        stops, pool = stops_at(table, home, np.zeros(size + 1, np.bool_)), (states[exits], leaving)
+        self.use(Design(states, design.start, description, exact, np.array([size]), stops, pool))
+
+    def _stationary(self, exact: ExactRows, exits: Ints, home: int) -> Floats:
+        """Of the chain that goes straight home from each exit. On the exits it is the law of where a cycle leaves A."""
+        moves = exact.passing_on(exits, np.full(len(exits), home), home).moves
+        chain = ReducedChain(moves, np.zeros(len(exact.known)))
+        if len(chain.anchors) > 1 or chain.classes[home] < 0:
+            raise CosimlaError(
+                "--allocation sampled needs a return state that the chain never leaves for good",
+                hint="--allocation optimal works with transient states and several closed classes",
+            )
+        return chain.stationary().values
+
+
+class Truncation(ReducedChainMethod):
+    name = "truncation"
+    approximate = True
+    serves = Need.LONG_RUN
+
+    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
+        super().__init__(context, measures)
+        given = context.model.truncation
+        if given and not context.new_space().holds("truncation", context.initial)[0]:
+            raise CosimlaError(
+                "--estimator truncation sends exits to the initial state, which is not in the truncation set",
+                given.span,
+                "--estimator cosimla works with any set",
+            )
+        if given:
+            space = context.new_space()
+            # Only what the initial state leads to within A belongs to this chain.
+            if not space.explore(context.initial, "truncation", context.options.max_states):
+                enumerate_set(context, "truncation")
+        else:
+            space = GrowingSet(context).space
+        exact, start = space.exact_rows(), int(space.table.find(context.initial)[0])
+        self.use(restricted(exact, space.states, exact.known, start, _describe_set(space, not given), sink=start))
+
+
+def _describe_set(space: Space, chosen: bool) -> str:
+    return f"A: {counted(space.row_count)}" + (" (chosen automatically)" if chosen else "")

@@ -13,7 +13,7 @@ from cosimla_dsl.runtime.sampler import Stops
 from cosimla_dsl.simulation.space import ExactRows
 
 
-class Merger(NamedTuple):
+class MergedExits(NamedTuple):
     """Exits that start no paths, and lead to another row instead."""
 
     rows: Ints
@@ -40,7 +40,7 @@ class Design:
     stops: Stops | None = None
     # If given, paths of the first stratum start in one of these states, with these probabilities.
     pool: tuple[Ints, Floats] | None = None
-    merger: Merger | None = None
+    merged: MergedExits | None = None
     closure: Closure | None = None
     beyond: int | None = None  # the row that stands for all states outside a closed set, if paths end there
     starts: Ints | None = None  # the rows of the starts, if the answer is wanted from several
@@ -48,12 +48,12 @@ class Design:
     @property
     def exact_count(self) -> int:
         """The size of A."""
-        return int(self.exact.known.sum()) - (len(self.merger.rows) if self.merger else 0) if self.exact else 0
+        return int(self.exact.known.sum()) - (len(self.merged.rows) if self.merged else 0) if self.exact else 0
 
     def holds(self, states: Ints) -> Flags:
         """Which of these states are in A; with no A, in K."""
         rows = self.rows_of(states)
-        merged = np.isin(rows, self.merger.rows) if self.merger else np.zeros(len(rows), np.bool_)
+        merged = np.isin(rows, self.merged.rows) if self.merged else np.zeros(len(rows), np.bool_)
         return (rows >= 0) & ~merged & (self.exact.known[rows] if self.exact else True)
 
     def rows_of(self, states: Ints) -> Ints:

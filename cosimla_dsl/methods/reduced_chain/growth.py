@@ -7,19 +7,24 @@ import numpy as np
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.ir import State
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.reduced_chain.closing import edge_masses
-from cosimla_dsl.methods.reduced_chain.sets import PROBE_ENTRIES, PROBE_STATES, counted, members
+from cosimla_dsl.methods.reduced_chain.exits import edge_masses
+from cosimla_dsl.methods.reduced_chain.sets import (
+    CHEAP_STATES,
+    PROBE_ENTRIES,
+    PROBE_STATES,
+    SMALL_SET_STATES,
+    counted,
+    members,
+)
 from cosimla_dsl.simulation.space import Space, longer
 from cosimla_dsl.simulation.workspace import KernelFault
 
-_FIRST_SIZE = 1 << 13  # states: solved in a few milliseconds
 _FACTOR = 3  # of each growth, so that all the earlier sets together cost half as much as the last
 _LEAST_FACTOR = 1.2  # a smaller growth is not worth a new sample
 _ROOM_PER_START = 4  # states
 _NEARBY = 1024  # states
 _FEW_EXITS = 64  # with no more, the set is a line, and a long one costs almost nothing
 _LINE_DISCOUNT = 30
-_CHEAP_SIZE = 500_000  # states: a few seconds in two dimensions
 _NARROW = 8  # variables
 _CHEAP_WORK = 3 * PROBE_ENTRIES  # transitions: a quarter of a minute for each solve, in four dimensions
 _LONGEST_LINE = 1 << 23  # transitions; three times as many are about a gigabyte
@@ -37,7 +42,7 @@ class GrowingSet:
         home = context.structure.thorough if context.program.width > 2 else context.structure.settled
         places = [home, *(mode.pilot for mode in context.structure.landscape.modes)]
         places = [pilot for pilot in places if not pilot.runaway]
-        size = max(_FIRST_SIZE, 4 * min(sum(pilot.typical_states for pilot in places), PROBE_STATES))
+        size = max(SMALL_SET_STATES, _ROOM_PER_START * min(sum(pilot.typical_states for pilot in places), PROBE_STATES))
         # The places take turns, so that each has its likeliest states in the set.
         ranks = np.concatenate([[-1], *(np.arange(len(pilot.ranked)) for pilot in places)])
         visited = np.concatenate([context.initial, *(pilot.ranked for pilot in places)])
@@ -107,7 +112,7 @@ class GrowingSet:
     def _is_cheap(self) -> bool:
         # In many dimensions the exits outnumber the rows, and each is long.
         size = len(self.space) * max(self.space.program.width / _NARROW, 1)
-        return size < _CHEAP_SIZE and _FACTOR / 2 * self.space.work < _CHEAP_WORK
+        return size < CHEAP_STATES and _FACTOR / 2 * self.space.work < _CHEAP_WORK
 
     def _spread(self, scores: Floats, most: float, reason: str, most_work: float = np.inf) -> None:
         size = self.space.row_count

@@ -14,7 +14,7 @@ from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import Remedy
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.reduced_chain.design import Design
-from cosimla_dsl.methods.reduced_chain.paths import Experiment, Task, run_task
+from cosimla_dsl.methods.reduced_chain.paths import PathSetup, Task, run_task
 from cosimla_dsl.methods.remedies import Adopt, CloseOff, MergeExits
 from cosimla_dsl.runtime import lanes, sampler
 from cosimla_dsl.runtime.assembler import LONG_JUMP
@@ -40,7 +40,7 @@ class PathRunner:
 
     def __init__(self, context: Context) -> None:
         self._context, self._step_limit, self._adoptions = context, _FIRST_PATIENCE, 0
-        self._experiment = Experiment(context.program, None)
+        self._setup = PathSetup(context.program, None)
 
     def run(self, method: ReducedChainMethod, tasks: list[Task]) -> Iterator[Remedy]:
         """Merge the tasks' reports into the method's sample.
@@ -48,19 +48,16 @@ class PathRunner:
         A task with a long path runs again, with the same digits and a higher limit on the steps of a path.
         """
         context, done = self._context, 0
-        if self._experiment.stops is not method.design.stops:
-            self._experiment = replace(self._experiment, stops=method.design.stops)
+        if self._setup.stops is not method.design.stops:
+            self._setup = replace(self._setup, stops=method.design.stops)
             if method.can_grow and self._paths_are_costly(method.design):
                 yield MergeExits()
         allowance = context.budget.task_limit(context.step_work)
         while done < len(tasks):
-            seconds = context.budget.clock.left_with_grace
-            left = [
-                replace(task, step_limit=self._step_limit, allowance=allowance, seconds=seconds)
-                for task in tasks[done:]
-            ]
+            step_limit, seconds = self._step_limit, context.budget.clock.left_with_grace
+            left = [replace(task, step_limit=step_limit, allowance=allowance, seconds=seconds) for task in tasks[done:]]
             try:
-                for report in context.pool.map(run_task, self._experiment, left):
+                for report in context.pool.map(run_task, self._setup, left):
                     method.sample.merge(report)
                     done += 1
             except KernelFault as fault:
@@ -135,7 +132,7 @@ class PathRunner:
     def _trial_steps(self, starts: Ints, limit: int, stream: tuple[int, ...]) -> float:
         """The steps of one path from each start, in all. Infinite, if one has passed the limit."""
         try:
-            return float(run_task(self._experiment, Task.one_each(stream, starts, limit)).sums[:, sampler.STEPS].sum())
+            return float(run_task(self._setup, Task.one_each(stream, starts, limit)).sums[:, sampler.STEPS].sum())
         except KernelFault as fault:
             if fault.status != lanes.STRANDED:
                 raise

@@ -3,9 +3,10 @@
 `complete` only changes the sampling: paths run for a fixed time and then finish their cycle.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,14 +19,13 @@ from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.measures.bias import Bias
 from cosimla_dsl.methods.base import Reweighted
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.reduced_chain.chain import Chain
 from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
 from cosimla_dsl.methods.reduced_chain.paths import Task
 from cosimla_dsl.methods.reduced_chain.sample import Sample
 from cosimla_dsl.runtime import sampler
 
 NEEDS_CYCLES = "--low-bias needs cycles: --estimator regen or splitting, or semi-regen with --allocation path"
-_TIMED = ("plug-in", "complete")
+TIMED = ("plug-in", "complete")  # the corrections whose paths run for a fixed time
 _LONG_PATH = 1 << 18  # steps of a timed path: long beside a cycle, and short enough to be shared out
 _GROUPS = 64  # with fewer cycles than this, a group is one cycle
 _STEP = 0.01  # in a group's weight, for a second difference
@@ -44,16 +44,18 @@ class CycleMethod(ReducedChainMethod):
         self._timed: TimedSample | None = None
 
     def restart(self, planned: Ints) -> None:
-        if self.context.options.low_bias not in _TIMED:
+        if self.context.options.low_bias not in TIMED:
             return super().restart(planned)
         cycle_time = self._timed.cycle_time if self._timed else 0.0
-        self.sample = self._timed = TimedSample(
-            self.design, self.context.program, self._tilts, planned, self.costs, self.least
-        )
-        self._timed.cycle_time = cycle_time
+        self._timed = TimedSample(self.design, self.context.program, self._tilts, planned, self.costs, self.least)
+        self.sample, self._timed.cycle_time = self._timed, cycle_time
 
     def biases(self, values: Floats, reweighted: Reweighted) -> Floats | None:
-        if not (correction := {"jackknife": jackknife, "taylor": taylor}.get(self.context.options.low_bias or "")):
+        """`jackknife` leaves out each group of cycles in turn. `taylor` adds half the second derivatives along them.
+
+        For a mean, the second is −Σ (Y − ατ) τ / (Σ τ)², where a group has the reward Y and the time τ.
+        """
+        if self.context.options.low_bias not in ("jackknife", "taylor"):
             return None
         groups = min(_GROUPS, int(self.counts[0]), int(np.sum(self.sample.cell_strata == 0)))
 
@@ -61,7 +63,10 @@ class CycleMethod(ReducedChainMethod):
             """The values when one group of cycles counts this many times."""
             return reweighted(groups, lambda numbers: np.where(numbers == group, weight, 1))
 
-        return correction(values, groups, with_weight)
+        if self.context.options.low_bias == "jackknife":
+            return (groups - 1) * (np.mean([with_weight(group, 0.0) for group in range(groups)], axis=0) - values)
+        bends = [with_weight(group, 1 + _STEP) + with_weight(group, 1 - _STEP) - 2 * values for group in range(groups)]
+        return np.asarray(np.sum(bends, axis=0) / (2 * _STEP**2))
 
 
 class TimedSample(Sample):
@@ -95,7 +100,7 @@ class PlugInMean(Bias):
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model, at_jump=True)
 
-    def solve(self, chain: Chain) -> Value:  # type: ignore[override]
+    def solve(self, chain: Any) -> Value:
         mean, sample = chain.outcome(self.class_means(chain)), chain.rows.sample
         if not (isinstance(sample, TimedSample) and sample.long_paths) or chain.class_count > 1:
             return mean
@@ -108,14 +113,3 @@ class PlugInMean(Bias):
 
         bias = self.from_row(chain, int(sample.rows[0])).data
         return mean + ((until_deadline(self.reward) - sample.long_paths * bias) / until_deadline(TIME) - mean.data)
-
-
-def jackknife(estimates: Floats, groups: int, reweighted: Callable[[int, float], Floats]) -> Floats:
-    """The bias, from leaving each group out in turn."""
-    return (groups - 1) * (np.mean([reweighted(group, 0.0) for group in range(groups)], axis=0) - estimates)
-
-
-def taylor(estimates: Floats, groups: int, reweighted: Callable[[int, float], Floats]) -> Floats:
-    """The bias, as half the second derivative along each group. For a mean it is −Σ (Y − ατ) τ / (Σ τ)²."""
-    bends = [reweighted(group, 1 + _STEP) + reweighted(group, 1 - _STEP) - 2 * estimates for group in range(groups)]
-    return np.asarray(np.sum(bends, axis=0) / (2 * _STEP**2))

@@ -9,8 +9,7 @@ from cosimla_dsl.arrays import Ints
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla
-from cosimla_dsl.methods.reduced_chain.exact import Exact
-from cosimla_dsl.methods.reduced_chain.whole_space import whole_space
+from cosimla_dsl.methods.reduced_chain.exact import Exact, whole_space
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.workspace import KernelFault
 

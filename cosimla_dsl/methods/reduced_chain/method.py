@@ -17,17 +17,10 @@ from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check, Evidence
 from cosimla_dsl.methods.forced_moves import ForcedMoves
-from cosimla_dsl.methods.reduced_chain.chain import Chain
-from cosimla_dsl.methods.reduced_chain.checks import (
-    balance,
-    closed_classes,
-    closed_off,
-    cut_tails,
-    merged_exits,
-    valley,
-)
+from cosimla_dsl.methods.reduced_chain.chain import ChainSolution
+from cosimla_dsl.methods.reduced_chain.checks import approximations, balance, closed_classes
+from cosimla_dsl.methods.reduced_chain.checks.rare_moves import forced_in_chain
 from cosimla_dsl.methods.reduced_chain.design import Design
-from cosimla_dsl.methods.reduced_chain.forced_moves import forced_in_chain
 from cosimla_dsl.methods.reduced_chain.long_paths import PathRunner
 from cosimla_dsl.methods.reduced_chain.rows import Rows
 from cosimla_dsl.methods.reduced_chain.sample import Sample
@@ -41,11 +34,8 @@ _PATH_WORK_PER_CLOCK = 50.0
 # Serial work, which tells only with many exits: to deal a cell its paths, and to use one entry in a solve.
 _CELL_WORK, _ENTRY_WORK = 700.0, 300.0
 
-_TILTS: dict[str, tuple[int, ...]] = {
-    "off": (PLAIN,),
-    "joint": (FOR_REWARDS,),
-    **dict.fromkeys(("split", "measure"), (PLAIN, FOR_REWARDS)),
-}
+# The kinds of path that each value of --importance runs.
+_TILTS = {"off": [PLAIN], "joint": [FOR_REWARDS], "split": [PLAIN, FOR_REWARDS], "measure": [PLAIN, FOR_REWARDS]}
 
 
 class ReducedChainMethod(Method):
@@ -57,20 +47,21 @@ class ReducedChainMethod(Method):
     serves = Need.LONG_RUN | Need.TILTS
     weighs_classes = True
     checks: ClassVar[Mapping[Cause, Check]] = {
-        Cause.DRAW_TAIL: cut_tails.draw_tail,
-        Cause.TICK_TABLE: cut_tails.end_of_tick_table,
+        Cause.DRAW_TAIL: approximations.draw_tail,
+        Cause.TICK_TABLE: approximations.end_of_tick_table,
         Cause.ABSORPTION: closed_classes.late_absorption,
-        Cause.VALLEY: valley.unweighed_crossings,
-        Cause.CLOSED_OFF: closed_off.remainder,
-        Cause.MERGED_EXITS: merged_exits.borrowed_paths,
+        Cause.VALLEY: closed_classes.unweighed_crossings,
+        Cause.CLOSED_OFF: approximations.remainder,
+        Cause.MERGED_EXITS: approximations.borrowed_paths,
         Cause.CLOSED_CLASS: closed_classes.unproved_class,
         Cause.ROUNDING: balance.verify,
     }
 
     def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
         super().__init__(context, measures)
-        self._tilts = _TILTS[context.options.importance or "off"]
-        if context.options.importance == "measure" and context.model.has_time_tilt:
+        self._importance = context.options.importance or "off"
+        self._tilts = tuple(_TILTS[self._importance])
+        if self._importance == "measure" and context.model.has_time_tilt:
             self._tilts += (FOR_TIME,)
         self._runner, self._careful = PathRunner(context), False
         self._algebra: ReducedChain | None = None  # of the last solve, whose ordering and factors save work
@@ -94,8 +85,7 @@ class ReducedChainMethod(Method):
     @property
     def reasons(self) -> list[str]:
         last = self._algebra or self._precedent
-        solver = [f"the reduced chain was solved by {last.method}"] if last else []
-        return [*super().reasons, *solver]
+        return super().reasons + ([f"the reduced chain was solved by {last.method}"] if last else [])
 
     @property
     def counts(self) -> Ints:
@@ -131,26 +121,32 @@ class ReducedChainMethod(Method):
         self.costs, self.usage = sample.costs, sample.usage
         self._paths_per_step = sample.paths / max(sample.steps, 1)
 
-    def solve(self, cell_weights: Floats | None = None) -> Chain:
-        options = self.context.options
+    def solve(self, cell_weights: Floats | None = None) -> ChainSolution:
         charge(_ENTRY_WORK * len(self.sample.entries))
-        rows = Rows(self.sample, self.context.compiled.columns, options.importance or "off", cell_weights)
+        rows = Rows(self.sample, self.context.compiled.columns, self._importance, cell_weights)
         if cell_weights is None:
             self.let_go()
         like = self._algebra.hand_on() if self._algebra else self._precedent
-        chain = Chain(rows, like, self._careful, options.threads or 1, self._stalled)
+        chain = ChainSolution(rows, like, self._careful, self.context.options.threads or 1, self._stalled)
         if cell_weights is None:
             self._algebra, self._precedent = chain.algebra, None
         return chain
 
+    def solve_design(self, design: Design) -> ChainSolution:
+        """Solve another design, in which every row is exact."""
+        empty = Sample(design, self.context.program, (PLAIN,), design.strata, np.zeros(0), 1)
+        return ChainSolution(Rows(empty, self.context.compiled.columns, "off"), None, careful=False, threads=1)
+
     def sections_of(self, count: int) -> Ints:
         return self.sample.sections_of(count)
 
-    def by_start(self, measure: Measure, solution: Chain) -> Column:
+    def by_start(self, measure: Measure, solution: ChainSolution) -> Column:
         starts = self.context.starts
         if starts is None:
             column = super().by_start(measure, solution)
-        elif not (column := measure.by_start(solution)):  # type: ignore[assignment]
+        elif all_at_once := measure.by_start(solution):
+            column = all_at_once
+        else:
             alike = measure.forgets_start and solution.class_count == 1
             values = (measure.solve(solution.from_start(number)) for number in range(1 if alike else len(starts)))
             table = np.array([(value.data, Tape.of(value).solver_error) for value in values], float)
@@ -163,8 +159,7 @@ class ReducedChainMethod(Method):
 
     @property
     def exact_states(self) -> Ints:
-        design = self.design
-        return design.states[design.exact.known] if design.exact else design.states[:0]
+        return self.design.states[self.design.exact.known] if self.design.exact else self.context.initial[:0]
 
     def reaches(self, mode: Mode) -> bool:
         return bool(self.design.holds(mode.pilot.ranked).any())

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,38 +27,23 @@ _LAST_TASKS = 0.5, 0.25, 0.125, 0.125  # shares of the last task, so that no thr
 
 
 @dataclass(frozen=True, eq=False)
-class Experiment:
+class PathSetup:
     """What all tasks of a run share."""
 
     program: Program
     stops: Stops | None
 
 
-class Splits(NamedTuple):
-    """`sampler.Stops` explains them."""
-
-    steps: int
-    sources: HashTable
-    pairs: HashTable
-    chances: Floats
-
-
-def stops_at(
-    table: HashTable,
-    rows: Ints,
-    passes: Flags,
-    conditioned: bool = False,
-    splits: Splits | None = None,
-) -> Stops:
+def stops_at(table: HashTable, rows: Ints, passes: Flags, conditioned: bool = False) -> Stops:
     """Paths end at the states of the table whose row is not -1."""
     keys = keys_of(table.vectors[: len(rows)][rows >= 0]).view(np.uint64)
     bits = int(np.clip((len(keys) * _SIEVE_PER_STATE).bit_length(), *_SIEVE_BITS))
     places = (keys >> np.uint64(64 - bits)).astype(np.int64)
     sieve = np.zeros(1 << (bits - 6), np.int64)
     np.bitwise_or.at(sieve, places >> 6, 1 << (places & 63))
-    steps, sources, pairs, chances = splits or Splits(0, HashTable(1, 1), HashTable(2, 1), np.zeros(0))
+    no_splits = 0, HashTable(1, 1).slots, HashTable(2, 1).slots, np.zeros(0)
     ends = table.slots, rows.astype(np.int32), len(rows), passes
-    return Stops(conditioned, sieve, 64 - bits, *ends, steps, sources.slots, pairs.slots, chances)
+    return Stops(conditioned, sieve, 64 - bits, *ends, *no_splits)
 
 
 @dataclass(frozen=True)
@@ -86,9 +70,9 @@ class Task:
         return cls(stream, cells, np.zeros_like(cells), np.ones_like(cells), starts, step_limit=step_limit)
 
 
-def run_task(experiment: Experiment, task: Task) -> Report:
-    program = experiment.program
-    assert experiment.stops
+def run_task(setup: PathSetup, task: Task) -> Report:
+    program = setup.program
+    assert setup.stops
     general = bool(task.tilted) and not program.tilts_in_step
     width = lanes_for(program, general)
     workspace, accumulators = Workspace(program, width), Accumulators(program)
@@ -107,9 +91,8 @@ def run_task(experiment: Experiment, task: Task) -> Report:
         cells=task.rotation,
         step_limit=task.step_limit,
     )
-    steps, sweeps = 0, sweeps_per_call(program)
-    clock = WallClock(task.seconds)
-    while status := sampler.run_paths(engine, experiment.stops, work, accumulators.ledger(), sweeps):
+    steps, sweeps, clock = 0, sweeps_per_call(program), WallClock(task.seconds)
+    while status := sampler.run_paths(engine, setup.stops, work, accumulators.ledger(), sweeps):
         steps += int(work.progress[PROGRESS.lanes]) * sweeps if status == lanes.PAUSED else 0
         if status not in (lanes.PAUSED, lanes.FULL) or steps > task.allowance:
             raise workspace.fault(status)

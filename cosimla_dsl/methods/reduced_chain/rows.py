@@ -1,5 +1,6 @@
 """The rows of the reduced chain, exact and estimated alike, as measures see them."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
@@ -18,8 +19,6 @@ from cosimla_dsl.runtime import sampler
 from cosimla_dsl.runtime.lanes import FOR_REWARDS, FOR_TIME, PLAIN
 from cosimla_dsl.simulation.space import ExactRows
 
-_EPSILON = 2.0**-52
-
 
 class Rows:
     """`cell_weights` repeats or leaves out cells, for the jackknife and its kin."""
@@ -34,7 +33,7 @@ class Rows:
         if (entries[:, 2] == sampler.OVERTIME).any():
             entries, sums = (array[entries[:, 2] != sampler.OVERTIME] for array in (entries, sums))
         self._cells, self._rows, self._ends = np.ascontiguousarray(entries.T)
-        self._sums = sums
+        self._sums, self._entry_paths = sums, sums[:, sampler.PATHS] * self.cell_weights[self._cells]
         # Stands for these rows on a tape. A value that referred to them would keep their memory alive.
         self.key = object()
         self._shares: dict[int, Floats] = {}
@@ -46,8 +45,7 @@ class Rows:
         if design.exact and not len(found):
             return design.exact
         late = found.exact_rows()
-        early = design.exact or late.blank(design.size)
-        return early.joined(late)
+        return (design.exact or late.blank(design.size)).joined(late)
 
     @property
     def states(self) -> Ints:
@@ -56,9 +54,8 @@ class Rows:
 
     @property
     def paths(self) -> Floats:
-        return np.bincount(self._rows, self._sums[:, sampler.PATHS] * self.cell_weights[self._cells], self.size).astype(
-            float
-        )
+        """The weighted number of paths from each row."""
+        return np.bincount(self._rows, self._entry_paths, self.size).astype(float)
 
     @cached_property
     def estimated(self) -> Flags:
@@ -85,7 +82,7 @@ class Rows:
             tape.send(values, gradient @ matrix - gradient * outflow)
             if tape.with_errors:
                 size = np.abs(values.data)
-                tape.solver_error += _EPSILON * np.sum(np.abs(gradient) * (abs(matrix) @ size + np.abs(outflow) * size))
+                tape.solver_error += math.ulp(1) * np.sum(abs(gradient) * (abs(matrix) @ size + abs(outflow) * size))
 
         return Value(matrix @ values.data - outflow * values.data, backward)
 
@@ -161,9 +158,8 @@ class Rows:
     def _share_of(self, what: Sum, cells: Ints, rows: Ints) -> Floats:
         """The weight of one path from each of these cells in the mean of its row."""
         wanted = self.sample.tilted[self.sample.cell_strata] == self._tilt_for(what)
-        paths = self._sums[:, sampler.PATHS] * self.cell_weights[self._cells]
-        counts = np.bincount(self._rows, paths * wanted[self._cells], self.size)
+        counts = np.bincount(self._rows, self._entry_paths * wanted[self._cells], self.size)
         # A row that has no path of the wanted kind uses those that it has.
         usable = wanted[cells] | (counts[rows] == 0)
-        counts = np.where(counts > 0, counts, np.bincount(self._rows, paths, self.size))
+        counts = np.where(counts > 0, counts, self.paths)
         return self.cell_weights[cells] * usable / np.where(counts > 0, counts, 1.0)[rows]

@@ -13,10 +13,8 @@ from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.reduced_chain.design import Design
 from cosimla_dsl.methods.reduced_chain.low_bias import NEEDS_CYCLES, CycleMethod
 from cosimla_dsl.methods.reduced_chain.paths import stops_at
-from cosimla_dsl.methods.reduced_chain.sets import counted, enumerate_set, likely_states
-from cosimla_dsl.methods.remedies import (
-    Adopt,
-)
+from cosimla_dsl.methods.reduced_chain.sets import counted, enumerate_set, likely_states, members
+from cosimla_dsl.methods.remedies import Adopt
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation import faults
@@ -55,9 +53,8 @@ class SemiRegen(CycleMethod):
         self.use(self._lay_out())
 
     def redesign(self, remedy: Remedy) -> None:
-        match remedy:
-            case Adopt(pilot):
-                self._adopt(pilot)
+        if isinstance(remedy, Adopt):
+            self._adopt(remedy.pilot)
 
     def _adopt(self, pilot: PilotRun) -> None:
         """Add a pilot run's most visited states to K, unless the model gives K."""
@@ -91,17 +88,14 @@ class SemiRegen(CycleMethod):
     def _visited_most(self, pilot: PilotRun) -> Ints:
         """The most visited state of K in each region."""
         inside = self._table.find(pilot.ranked) >= 0
-        tops = [pilot.ranked[region & inside][:1] for region in pilot.regions]
-        found = np.concatenate(tops)
+        found = np.concatenate([pilot.ranked[region & inside][:1] for region in pilot.regions])
         return found if len(found) else self._table.vectors[:1]
 
     def _lay_out(self) -> Design:
-        table, states = self._table, self._table.vectors
-        size = len(table)
+        table, size, seeds = self._table, len(self._table), self.context.seeds
         # A start outside K has paths of its own (§6).
-        seeds = self.context.seeds
         starts = table.find(seeds)
-        states = np.concatenate([states, seeds[starts < 0]])
+        states = np.concatenate([table.vectors, seeds[starts < 0]])
         starts[starts < 0] = np.arange(size, len(states))
         strata, passes = np.arange(len(states)), np.zeros(len(states), np.bool_)
         if len(self._homes):
@@ -109,6 +103,20 @@ class SemiRegen(CycleMethod):
             strata = np.append(homes, starts[~np.isin(starts, homes)])
             passes[:size] = ~np.isin(np.arange(size), homes)
         named = self.context.model.describe(states[0]) if size == 1 and states.shape[1] <= 6 else counted(size)
-        description = f"K: {named}{' (chosen automatically)' * self._chosen}"
+        description = f"K: {named} (chosen automatically)" if self._chosen else f"K: {named}"
         stops = stops_at(table, np.arange(size), passes, conditioned=not self._chosen)
         return Design(states, int(starts[0]), description, None, strata, stops)
+
+
+class Regen(SemiRegen):
+    name = "regen"
+    serves = SemiRegen.serves & ~Need.SEVERAL_STARTS
+    size = 1
+
+    def _given_set(self) -> Ints | None:
+        """The model's K, if it has one state."""
+        if not self.context.model.regeneration:
+            return None
+        space, seeds = self.context.new_space(), members(self.context, "regeneration")
+        finished = space.explore(seeds, "regeneration", 2)
+        return seeds[:1] if finished and space.row_count == 1 else None

@@ -1,6 +1,7 @@
 """Finds the states of a set that the model gives, and likely states where it gives none."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -14,11 +15,12 @@ from cosimla_dsl.simulation.space import DEEP_CUT, USUAL_CUT, Space, has_tails
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.pilot import PilotRun
 
-# A first look at the state space stops at so many states or transitions: a few hundredths of a second.
-PROBE_STATES = 1 << 16
-PROBE_ENTRIES = 1 << 21
-_CANDIDATES = 64
-_FEW_OUTCOMES = 4096  # of one state
+# A probe of the state space stops at this many states or transitions, which take a few hundredths of a second.
+PROBE_STATES, PROBE_ENTRIES = 1 << 16, 1 << 21
+SMALL_SET_STATES = 1 << 13  # a set of this size is solved in a few milliseconds
+CHEAP_STATES = 500_000  # a set of this size is solved in a few seconds, in two dimensions
+CHEAP_OUTCOMES = 4096  # with more outcomes, a state is too costly to list only as a precaution
+_MOST_CANDIDATES = 64  # the most visited states of a region that are tried for a regeneration set
 
 
 def enumerate_set(context: Context, member: str) -> Space:
@@ -62,19 +64,26 @@ def probe(context: Context, size: int = PROBE_STATES, entries: int = PROBE_ENTRI
     """The states nearest the initial one, and whether they are all; None if a number overflowed first."""
     space, size = context.new_space(), min(size, context.options.max_states)
     context.log.progress("enumerating", None)
-    try:
+    with until_overflow(context):
         return space, space.explore(context.seeds, "all", size, entries)
+    return space, None
+
+
+@contextmanager
+def until_overflow(context: Context) -> Iterator[None]:
+    """Leave the block quietly if a number overflows, since the chain may never come near that state."""
+    try:
+        yield
     except KernelFault as fault:
         if not context.compiled.overflowed(fault):
             raise
-        return space, None
 
 
 def likely_states(context: Context, pilot: PilotRun, count: int) -> Ints:
     """The most visited states of each region of the pilot run, without those that have no way out."""
     chosen = [context.initial[:0]]
     for region in pilot.regions:
-        candidates = pilot.ranked[region][:_CANDIDATES]
+        candidates = pilot.ranked[region][:_MOST_CANDIDATES]
         chosen.append(candidates[context.new_space().can_leave(candidates)][:count])
     return np.concatenate(chosen)
 
@@ -88,7 +97,7 @@ def first_cut(model: ir.Model, program: Program) -> float:
         space.explore(np.array([model.initial], np.int64), "all", 16)
     except KernelFault:
         return USUAL_CUT
-    return DEEP_CUT if space.outcomes_per_state <= _FEW_OUTCOMES else USUAL_CUT
+    return DEEP_CUT if space.outcomes_per_state <= CHEAP_OUTCOMES else USUAL_CUT
 
 
 def counted(number: int) -> str:

@@ -10,16 +10,14 @@ from cosimla_dsl.errors import CosimlaError, UsageError
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.reduced_chain.design import Design
-from cosimla_dsl.methods.reduced_chain.low_bias import CycleMethod
-from cosimla_dsl.methods.reduced_chain.paths import Splits, stops_at
-from cosimla_dsl.methods.reduced_chain.regen import Regen
-from cosimla_dsl.methods.reduced_chain.sets import PROBE_ENTRIES, counted
+from cosimla_dsl.methods.reduced_chain.low_bias import TIMED, CycleMethod
+from cosimla_dsl.methods.reduced_chain.paths import stops_at
+from cosimla_dsl.methods.reduced_chain.semi_regen import Regen
+from cosimla_dsl.methods.reduced_chain.sets import PROBE_ENTRIES, SMALL_SET_STATES, counted, until_overflow
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.hash_table import HashTable, keys_of
 from cosimla_dsl.simulation.space import Space
-from cosimla_dsl.simulation.workspace import KernelFault
 
-_NEIGHBOURS = 4096  # states; further out, a row seldom shares the targets of the return state's
 _MOST_PAIRS = 1 << 22  # of a source and a target
 _SLIGHT = 0.01  # a split of several steps with a smaller λ would mostly keep better ones from beginning
 
@@ -47,42 +45,34 @@ class Splitting(CycleMethod):
                 "the chain settles in several separate regions, and splitting has one return state",
                 hint="--estimator semi-regen, regen and cosimla handle several closed classes",
             )
-        space = self._surroundings(plain.states[:1])
+        # Further from the return state and the typical ones, a row seldom shares the return state's targets.
+        space, seeds = context.new_space(), np.concatenate([plain.states[:1], context.structure.settled.ranked])
+        with until_overflow(context):
+            space.explore(seeds, "all", SMALL_SET_STATES, PROBE_ENTRIES)
         targets, law, sources, chances = _minorised(space, steps)
         keys = keys_of(space.states)
         pairs, landing, origins = HashTable(2), HashTable(context.program.width), HashTable(1)
         pairs.add(np.column_stack([np.repeat(keys[sources], len(targets)), np.tile(keys[targets], len(sources))]))
         landing.add(space.states[targets])
         origins.add(keys[sources, None])
-        splits = Splits(steps, origins, pairs, chances.ravel())
-        over = f" over {steps} steps" * (steps > 1)
+        over = f" over {steps} steps" if steps > 1 else ""
         description = f"{plain.description}, split{over} on {counted(len(sources))}"
         pooled = steps == 1 or all(measure.needs in Need.TIME_AVERAGES for measure in measures)
         states = np.concatenate([plain.states[:1] if pooled else landing.vectors, context.initial])
         rows = np.zeros(len(targets), np.int64) if pooled else np.arange(len(targets))
-        stops = stops_at(landing, rows, np.zeros(len(states), np.bool_), splits=splits)
+        stops = stops_at(landing, rows, np.zeros(len(states), np.bool_))
+        stops = stops._replace(splits=steps, sources=origins.slots, pairs=pairs.slots, chances=chances.ravel())
         pool = (space.states[targets], law / law.sum()) if pooled else None
         self.use(Design(states, len(states) - 1, description, None, np.arange(len(states)), stops, pool))
 
     @classmethod
     def settle(cls, options: Options) -> Options:
-        if options.split_steps > 1 and options.low_bias in ("plug-in", "complete"):
+        if options.split_steps > 1 and options.low_bias in TIMED:
             raise UsageError(
                 f"--low-bias {options.low_bias} runs on from cycle to cycle, and --split-steps makes them dependent",
                 hint="--low-bias taylor and jackknife work",
             )
         return options
-
-    def _surroundings(self, home: Ints) -> Space:
-        context, space = self.context, self.context.new_space()
-        try:
-            space.explore(
-                np.concatenate([home, context.structure.settled.ranked]), "all", 2 * _NEIGHBOURS, PROBE_ENTRIES
-            )
-        except KernelFault as fault:
-            if not context.compiled.overflowed(fault):
-                raise
-        return space
 
 
 def _minorised(space: Space, steps: int) -> tuple[Ints, Floats, Ints, Floats]:
@@ -104,5 +94,5 @@ def _minorised(space: Space, steps: int) -> tuple[Ints, Floats, Ints, Floats]:
     with np.errstate(over="ignore"):
         ratios = shared[sources].toarray() / law
     least = ratios.min(axis=1)
-    useful = least >= _SLIGHT * (steps > 1)
+    useful = least >= (_SLIGHT if steps > 1 else 0.0)
     return targets, law, sources[useful], least[useful, None] / ratios[useful]

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 from cosimla_dsl import CosimlaError, loads
 from cosimla_dsl.methods.reduced_chain import growth
-from cosimla_dsl.methods.reduced_chain.closing import edge_masses
+from cosimla_dsl.methods.reduced_chain.exits import edge_masses
 
 QUEUE = """ctmc queue
 param rho = 0.8

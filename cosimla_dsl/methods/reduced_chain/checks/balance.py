@@ -4,10 +4,7 @@ The interpreter shares no code with the kernels, and SciPy's product none with t
 ours and not the user's, so it is an internal error, and never a number.
 """
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING
 from weakref import WeakSet
 
 import numpy as np
@@ -15,22 +12,19 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import SURVIVAL
 from cosimla_dsl.ir.interpret import Fault, transitions
-from cosimla_dsl.methods.evidence import Evidence
-from cosimla_dsl.methods.reduced_chain.chain import Chain
+from cosimla_dsl.methods.reduced_chain.chain import ChainSolution
+from cosimla_dsl.methods.reduced_chain.checks import ChainEvidence
 from cosimla_dsl.methods.reduced_chain.design import Design
-
-if TYPE_CHECKING:
-    from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
+from cosimla_dsl.methods.reduced_chain.sets import CHEAP_OUTCOMES
 
 # Transitions to interpret: one in so many of the matrix's, within bounds, so that it adds a few percent to a solve.
 _SHARE, _LEAST_EFFORT, _MOST_EFFORT = 512, 64, 2048
-_MOST_OUTCOMES = 4096  # of one state; more would take the interpreter longer than the run
 _TOLERANCE = 1e-6  # far above any rounding, and far below what a scrambled row does
 _FAINT = 1e-12  # a smaller probability may lie in the cut tail of a draw
 _COMPARED: WeakSet[Design] = WeakSet()  # exact rows do not change from round to round
 
 
-def verify(evidence: Evidence[ReducedChainMethod, Chain]) -> None:
+def verify(evidence: ChainEvidence) -> None:
     """Raise unless rounding is the only error of the exact rows and of the solver, as the interval assumes."""
     design, chain = evidence.method.design, evidence.solution
     if not (evidence.final and design.exact):
@@ -40,11 +34,11 @@ def verify(evidence: Evidence[ReducedChainMethod, Chain]) -> None:
     if design not in _COMPARED:
         _COMPARED.add(design)
         draws = max((len(rule.draws) for rule in evidence.context.model.rules), default=0)
-        if float(np.diff(design.exact.moves.indptr).max(initial=0)) ** draws <= _MOST_OUTCOMES:
+        if float(np.diff(design.exact.moves.indptr).max(initial=0)) ** draws <= CHEAP_OUTCOMES:
             _check_rows(evidence.context.model, design)
 
 
-def _check_law(chain: Chain) -> None:
+def _check_law(chain: ChainSolution) -> None:
     law, moves = chain.stationary.data, chain.rows.matrix(SURVIVAL)  # not `chain.moves`, which would be kept
     outflow = law * (moves @ np.ones(len(law)))
     if not np.abs(law @ moves - outflow).sum() <= _TOLERANCE * max(outflow.sum(), _FAINT):
@@ -73,10 +67,7 @@ def _check_rows(model: ir.Model, design: Design) -> None:
     compared = (ends != sources) & (chances > _FAINT)
     # A chain that is cut off lacks some targets, and sends their mass to its start or to the row beyond.
     compared &= (ends >= 0) & (ends != design.start) & (ends != design.beyond)
-    if compared.any():
-        wrong = ~np.isclose(
-            moves[sources[compared], ends[compared]], chances[compared], rtol=_TOLERANCE, atol=_FAINT**1.5
-        )
-        if wrong.any():
-            state = model.describe(design.states[sources[compared][wrong][0]])
-            raise RuntimeError(f"the matrix does not agree with the rules in the state {state}")
+    sources, ends, chances = sources[compared], ends[compared], chances[compared]
+    if len(sources) and not (agree := np.isclose(moves[sources, ends], chances, _TOLERANCE, _FAINT**1.5)).all():
+        state = model.describe(design.states[sources[~agree][0]])
+        raise RuntimeError(f"the matrix does not agree with the rules in the state {state}")

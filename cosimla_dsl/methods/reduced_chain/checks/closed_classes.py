@@ -1,9 +1,5 @@
 """Closed classes that mislead: one that only the sample has closed, and an absorbing state that takes ages to reach."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from cosimla_dsl import ir
@@ -11,19 +7,21 @@ from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.sums import TIME
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Basis, Cause, ErrorTerm, ruled_out, serious
+from cosimla_dsl.ir.intervals import ANY, Intervals
 from cosimla_dsl.ir.ranges import may_hold, reachable_box
-from cosimla_dsl.methods.evidence import WIDE_SEARCH, Evidence
-from cosimla_dsl.methods.reduced_chain.chain import Chain
-
-if TYPE_CHECKING:
-    from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
+from cosimla_dsl.methods.evidence import RULE_OF_THREE, WIDE_SEARCH
+from cosimla_dsl.methods.reduced_chain.chain import ChainSolution
+from cosimla_dsl.methods.reduced_chain.checks import ChainEvidence
+from cosimla_dsl.methods.reduced_chain.design import Design
 
 _MOST_PROOFS = 32  # each may take a second
 _MOST_SHIFT = 0.02  # of the probability, that one path into a transient part could move there
 _AGES = 1e12  # steps: a thousand times the longest default run
 
+_NEAR_THE_GOAL = 30  # A grows beyond every exit whose bound is within this factor of the goal
 
-def late_absorption(evidence: Evidence[ReducedChainMethod, Chain]) -> ErrorTerm | None:
+
+def late_absorption(evidence: ChainEvidence) -> ErrorTerm | None:
     """If every path ends in an absorbing state, that is the long run; but it may not be what the user had in mind."""
     chain = evidence.solution
     if not (evidence.final and evidence.context.horizon.is_endless) or evidence.estimate.approximate:
@@ -42,7 +40,7 @@ def late_absorption(evidence: Evidence[ReducedChainMethod, Chain]) -> ErrorTerm 
     return ErrorTerm(Cause.ABSORPTION, basis=Basis.PROVED, serious=True, facts={"state": state, "wait": wait})
 
 
-def unproved_class(evidence: Evidence[ReducedChainMethod, Chain]) -> ErrorTerm | None:
+def unproved_class(evidence: ChainEvidence) -> ErrorTerm | None:
     """Whether a class that no path has left cannot be shown to be closed from the rules alone."""
     chain, model, until = evidence.solution, evidence.context.model, evidence.context.horizon.until
     simulated = np.unique(chain.classes[chain.estimated & (chain.classes >= 0)])
@@ -63,7 +61,7 @@ def unproved_class(evidence: Evidence[ReducedChainMethod, Chain]) -> ErrorTerm |
     return None
 
 
-def _lasting_transient(chain: Chain) -> list[int]:
+def _lasting_transient(chain: ChainSolution) -> list[int]:
     """A row that seems transient, but where the chain stays so long that one path back to it would change the law.
 
     That is how a second mode looks when paths have crossed the valley in one direction only.
@@ -84,3 +82,33 @@ def _is_closed(model: ir.Model, anchor: Ints, until: ir.Expr | None, elsewhere: 
         return not may_hold(until, box)
     low, high = np.array(box, float).T
     return int(np.all((low <= elsewhere) & (elsewhere <= high), axis=1).sum()) == 1
+
+
+def unweighed_crossings(evidence: ChainEvidence) -> ErrorTerm | None:
+    """Of n paths from an exit, a share of 3 / n could have ended in another mode. That must not matter."""
+    method, estimate, structure = evidence.method, evidence.estimate, evidence.context.structure
+    if method.is_complete or estimate.approximate or estimate.has(Cause.ESCAPE, Cause.MISSED_MODE):
+        return None
+    design, modes = method.design, method.modes_to_weigh
+    if not modes and len(structure.regions) < 2:
+        return None
+    if design.closure:  # closed off: its growth shows the error, if the modes are joined at all
+        rows = design.rows_of(np.concatenate([structure.typical[:1], *(mode.pilot.ranked[:1] for mode in modes)]))
+        joined = len(set(evidence.solution.classes[rows]) - {-1}) <= 1
+        return None if joined else serious(Cause.VALLEY, evidence.search(None, WIDE_SEARCH))
+    bounds = RULE_OF_THREE * evidence.spread.exposures / evidence.spread.started
+    exceeds_noise = bounds.max(initial=0.0) > estimate.width - estimate.fixed_error
+    if not exceeds_noise or _cannot_go_round(evidence.context.model, design):
+        return None
+    return evidence.unseen(Cause.VALLEY, float(bounds.max()), (bounds > estimate.goal / _NEAR_THE_GOAL).astype(float))
+
+
+def _cannot_go_round(model: ir.Model, design: Design) -> bool:
+    """Whether the chain moves by single steps on a line, and A is an interval: a path then returns where it left."""
+    updates = [rule.updates for rule in model.rules]
+    if len(model.variables) > 1 or not design.exact or any(len(each) > 1 for each in updates):
+        return False
+    intervals = Intervals(lambda _: ANY)
+    single = all(update.adds and max(map(abs, intervals.of(update.value))) <= 1 for each in updates for update in each)
+    inside = design.states[design.exact.known]
+    return single and not model.regeneration and np.ptp(inside) + 1 == len(inside)

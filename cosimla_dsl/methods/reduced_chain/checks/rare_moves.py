@@ -1,32 +1,23 @@
 """What a rare move does to the result of a reduced chain: the change that it makes in the potential."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.tally import TIME_COLUMN
-from cosimla_dsl.methods.evidence import Evidence
 from cosimla_dsl.methods.forced_moves import ForcedMoves, rare_moves
-from cosimla_dsl.methods.reduced_chain.chain import Chain
-from cosimla_dsl.methods.reduced_chain.paths import Experiment, Task, run_task
+from cosimla_dsl.methods.reduced_chain.checks import ChainEvidence
+from cosimla_dsl.methods.reduced_chain.paths import PathSetup, Task, run_task
 from cosimla_dsl.runtime import sampler
 from cosimla_dsl.simulation.budget import LEAST_PATH_LIMIT
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.pilot import spaced
 from cosimla_dsl.structure.rare_moves import ORIGINS, SEEN
 
-if TYPE_CHECKING:
-    from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
-
-
 _MOST_IMBALANCE = 10  # the steps that count are taken as at least one in so many, however unevenly the strata have them
 _NEGLIGIBLE_EFFECT = 1e-3  # of the goal
 
 
-def forced_in_chain(evidence: Evidence[ReducedChainMethod, Chain]) -> ForcedMoves | None:
+def forced_in_chain(evidence: ChainEvidence) -> ForcedMoves | None:
     """The moves are those near the strata that matter most. A path is run from before and after each."""
     sample, spread, context = evidence.method.sample, evidence.spread, evidence.context
     weights = spread.exposures * sample.costs  # of a move that happens in every step from each stratum
@@ -47,12 +38,12 @@ def forced_in_chain(evidence: Evidence[ReducedChainMethod, Chain]) -> ForcedMove
     return ForcedMoves(moves, np.nan_to_num(np.abs(after - before), nan=np.inf, posinf=np.inf), effective, weights)
 
 
-def _potentials(evidence: Evidence[ReducedChainMethod, Chain], starts: Ints) -> Floats:
+def _potentials(evidence: ChainEvidence, starts: Ints) -> Floats:
     """What the result would gain if every step of every path were followed by a path from each of these states."""
     sample, context = evidence.method.sample, evidence.context
     task = Task.one_each(context.streams.named("forced paths"), starts, LEAST_PATH_LIMIT)
     try:
-        report = run_task(Experiment(context.program, sample.design.stops), task)
+        report = run_task(PathSetup(context.program, sample.design.stops), task)
     except KernelFault as fault:  # some path does not come back: most likely, one that started nearest to it
         distances = np.abs(starts[: len(starts) // 2] - np.array(fault.state, float)).sum(axis=1)
         return np.where(task.cells == np.argmin(distances), np.nan, 0.0)

@@ -1,7 +1,5 @@
 """Chains that are cut off at the edge of a set."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import Any
@@ -13,15 +11,12 @@ from cosimla_dsl.algebra import ReducedChain
 from cosimla_dsl.algebra.graph import leading_to
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.tally import KILLED_COLUMN, SURVIVAL_COLUMN, TIME_COLUMN
-from cosimla_dsl.methods.reduced_chain.design import Closure, Design
+from cosimla_dsl.methods.reduced_chain.design import Closure, Design, MergedExits
 from cosimla_dsl.methods.reduced_chain.sets import counted
 from cosimla_dsl.simulation.space import ExactRows, Space
 
-
-def returning(space: Space, start: int, description: str) -> Design:
-    """A step that would leave the set goes to the start."""
-    exact = space.exact_rows()
-    return _restricted(exact, space.states, exact.known, start, description, sink=start)
+_NEGLIGIBLE = 1e-6  # of all exits from A; a check bounds what merging such an exit can change
+_WORTH_MERGING = 16  # exits
 
 
 def closed_off(space: Space, starts: Ints, anchors: Ints | None, escapes: bool, factor: float) -> Design:
@@ -39,7 +34,7 @@ def closed_off(space: Space, starts: Ints, anchors: Ints | None, escapes: bool, 
             inside = _without_dead_ends(exact.moves, inside, np.append(space.table.find(anchors), starts))
         description = f"A: {counted(int(inside.sum()))} (chosen automatically), closed off"
         sink = None if anchors is not None else int(np.argmin(inside))
-        design = _restricted(exact, space.states, inside, start, description, sink)
+        design = restricted(exact, space.states, inside, start, description, sink)
         if len(starts) > 1:
             design = replace(design, starts=design.rows_of(space.states[starts]))
         designs.append(design if sink is None else replace(design, beyond=int(inside[:sink].sum())))
@@ -50,9 +45,7 @@ def closed_off(space: Space, starts: Ints, anchors: Ints | None, escapes: bool, 
     return replace(designs[0], closure=Closure((designs[1], designs[2]), shell, escapes))
 
 
-def _restricted(
-    exact: ExactRows, states: Ints, inside: Flags, start: int, description: str, sink: int | None
-) -> Design:
+def restricted(exact: ExactRows, states: Ints, inside: Flags, start: int, description: str, sink: int | None) -> Design:
     """Steps out of `inside` go to the sink, or stay where they are. A sink that is outside is made absorbing."""
     kept = inside.copy()
     kept[start if sink is None else sink] = True
@@ -91,3 +84,26 @@ def edge_masses(exact: ExactRows) -> Floats:
     early = np.abs(walled.left((np.arange(known.sum()) == 0).astype(float)).values)
     visits[known] = early / (early.sum() or 1.0) + (walled.stationary().values if len(walled.anchors) else 0.0)
     return (visits @ (exact.moves > 0))[~known]
+
+
+def with_merged_exits(design: Design, exact: ExactRows, sources: Ints, kept: Ints) -> Design:
+    """An exit that paths from the sources seldom take leads at once to the nearest other exit, or to a source."""
+    from scipy.spatial import KDTree  # a slow import, and rarely needed
+
+    law, exits = _exit_law(exact, sources), design.strata
+    negligible = (law < _NEGLIGIBLE * law.sum()) & ~np.isin(exits, kept)
+    if negligible.sum() < _WORTH_MERGING:
+        return design
+    merged, stand_ins = exits[negligible], np.append(exits[~negligible], sources)
+    scale = np.ptp(design.states[stand_ins], axis=0) + 1.0
+    distances, nearest = KDTree(design.states[stand_ins] / scale).query(design.states[merged] / scale, p=np.inf)
+    exact = exact.passing_on(merged, stand_ins[nearest], design.start)
+    return replace(design, exact=exact, strata=exits[~negligible], merged=MergedExits(merged, distances))
+
+
+def _exit_law(exact: ExactRows, sources: Ints) -> Floats:
+    """For each state outside the set, how many of one path from each source leave the set there."""
+    known = exact.known
+    rows, starts = exact.moves[known], np.isin(np.flatnonzero(known), sources)
+    chain = ReducedChain(rows[:, known], exact.sums[known, KILLED_COLUMN] + rows[:, ~known].sum(axis=1))
+    return np.abs(chain.left(starts.astype(float), saturate=True).values) @ rows[:, ~known]

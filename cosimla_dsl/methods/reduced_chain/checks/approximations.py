@@ -1,0 +1,170 @@
+"""The error of a chain that was closed off, from how its results move as the set grows."""
+
+import math
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from cosimla_dsl.codegen.sums import TIME
+from cosimla_dsl.codegen.tally import KILLED_COLUMN
+from cosimla_dsl.inference.error_terms import Basis, Cause, ErrorTerm, ruled_out
+from cosimla_dsl.ir.interpret import Fault, evaluate
+from cosimla_dsl.ir.intervals import domain
+from cosimla_dsl.ir.ranges import may_hold
+from cosimla_dsl.methods.reduced_chain.checks import ChainEvidence
+from cosimla_dsl.methods.reduced_chain.design import Closure
+from cosimla_dsl.methods.reduced_chain.sets import CHEAP_STATES
+from cosimla_dsl.methods.remedies import CutDeeper, MergeExits
+from cosimla_dsl.simulation.space import DEEP_CUT, has_tails
+
+_SOLVER_NOISE = 4  # times the solver's error: two solves' worth, and a margin
+_SHARE_OF_GOAL = 0.9  # the rest is left for the solver
+
+_CUTS = (1e-40, 1e-80, 1e-130, 1e-190, 1e-250, DEEP_CUT)  # in steps, since a reward may overflow at the deepest
+_LAST_BAND = 1e5  # the last outcomes are those within this factor of the cut
+_FURTHER_OUT = (2, 4, 16)  # times the largest value in the set: where rewards are tried beyond the cut
+_WHOLE_TABLE = 1e-280  # a table of ticks that leaves no more probability has lost nothing that a real could hold
+
+_STEEPEST_SLOPE = 4  # the potential changes at most this many times as fast near an exit as it does on average
+
+_SLOWEST = 0.95  # a ratio of differences above this cannot be told from divergence
+
+
+def remainder(evidence: ChainEvidence) -> ErrorTerm | None:
+    """Extrapolate from the results on three nested sets. The remainder corrects the value, and is also its error."""
+    design, estimate, context = evidence.method.design, evidence.estimate, evidence.context
+    if not (closure := design.closure):
+        return None
+    if estimate.value == math.inf:
+        return ErrorTerm(Cause.CLOSED_OFF, basis=Basis.PROVED if closure.escapes else Basis.HEURISTIC)
+    grow, aim = evidence.search(None, 0), _SHARE_OF_GOAL * estimate.goal
+    if _misses_target(evidence, closure):
+        return ErrorTerm(Cause.CLOSED_OFF, math.inf, serious=True, facts={"misses_target": True}, remedy=grow)
+    if estimate.is_law:
+        # The last growth has changed no law by more than twice the share of time in the states that it added.
+        times = evidence.solution.stationary.data * evidence.solution.rows.exact.holds
+        error = 2 * float(times[closure.shell].sum() / times.sum() * evidence.solution.class_count)
+        return ErrorTerm(Cause.CLOSED_OFF, error, remedy=grow if error > aim else None)
+    fine, solve = estimate.raw_value, evidence.method.solve_design
+    middle, coarse = (evidence.value_under(smaller, partial(solve, smaller)) for smaller in closure.smaller)
+    correction, error = extrapolate(fine, middle, coarse, _SOLVER_NOISE * estimate.solver_error)
+    error += _hidden_reward(evidence, closure)
+    # Under a power tail the error falls so slowly that the largest sets would gain a digit at most.
+    slow = design.size > CHEAP_STATES and not estimate.options.has_tolerance and context.structure.power_tails
+    remedy = grow if error > aim and not slow else None
+    if error < math.inf:
+        return ErrorTerm(Cause.CLOSED_OFF, error, correction=correction, remedy=remedy)
+    facts = {"coarse": coarse, "middle": middle, "fine": fine, "states": design.size}
+    facts["unbounded"] = estimate.bounds[1] == math.inf
+    return ErrorTerm(Cause.CLOSED_OFF, math.inf, serious=True, facts=facts, remedy=remedy)
+
+
+def _misses_target(evidence: ChainEvidence, closure: Closure) -> bool:
+    """With no target in the smallest set, the results could agree only because all of them are 0."""
+    until, smallest = evidence.context.horizon.until, closure.smaller[-1].exact
+    if not until or (smallest and smallest.sums[:, KILLED_COLUMN].any()):
+        return False
+    return may_hold(until, evidence.context.structure.box)
+
+
+def _hidden_reward(evidence: ChainEvidence, closure: Closure) -> float:
+    """A part of the reward may start only beyond the set. It would add less than if it started in the last shell."""
+    chain, structure = evidence.solution, evidence.context.structure
+    exact = chain.rows.exact
+    extra = np.zeros(exact.sums.shape[1])
+    for total, column in chain.columns.items():
+        extra[column] = structure.largest_switch(total.term).size / structure.mean_hold if total.term else 0.0
+    if not extra.any():
+        return 0.0
+    shell_times = exact.holds * closure.shell
+    return evidence.change_under(closure, lambda: chain.with_sums(exact.sums + np.outer(shell_times, extra)))
+
+
+def draw_tail(evidence: ChainEvidence) -> ErrorTerm | None:
+    """Extrapolate from the results without the last band of outcomes, and without the last two."""
+    context, chain, estimate = evidence.context, evidence.solution, evidence.estimate
+    if (
+        estimate.approximate
+        or estimate.is_law
+        or not (evidence.final and chain.design.exact and has_tails(context.model))
+    ):
+        return None
+
+    def without(band: float) -> float:
+        return evidence.value_under(band, partial(chain.without_moves_below, context.cut * band))
+
+    value, allowed = estimate.raw_value, estimate.solver_allowance
+    reason = "the tails of draws may matter, so they are cut at {:g}"
+    deeper = [CutDeeper(cut, reason=reason.format(cut)) for cut in _CUTS if cut < context.cut]
+    next_cut, deepest_cut = (deeper[0], deeper[-1]) if deeper else (None, None)
+    if not math.isfinite(value) or not value:  # the state that would change that may be anywhere beyond the cut
+        return ErrorTerm(Cause.ROUNDING, basis=Basis.PROVED, remedy=deepest_cut)
+    middle = without(_LAST_BAND)
+    if abs(value - middle) <= max(allowed / 10, 2 * estimate.solver_error):  # no more than solving may lose
+        may_hide_a_penalty = context.cut * _largest_reward_beyond(evidence) > allowed
+        remedy = next_cut if may_hide_a_penalty else None
+        return ErrorTerm(Cause.ROUNDING, abs(value - middle), Basis.PROVED, remedy=remedy)
+    correction, error = extrapolate(value, middle, without(_LAST_BAND**2), 2 * estimate.solver_error)
+    facts, diverges = {"cut": context.cut}, error == math.inf
+    return ErrorTerm(Cause.DRAW_TAIL, error, serious=diverges, facts=facts, correction=correction, remedy=next_cut)
+
+
+def end_of_tick_table(evidence: ChainEvidence) -> ErrorTerm | None:
+    """A rare event may come about mostly through times beyond a clock's table. Solving without them shows that."""
+    chain, estimate, tables = evidence.solution, evidence.estimate, evidence.context.model.ticks
+    if not tables:
+        return None
+    error, worst = 0.0, tables[0]
+    applies = evidence.final and math.isfinite(estimate.value) and not (estimate.is_law or estimate.approximate)
+    for place, ticks in enumerate(tables if applies else ()):
+        code = ticks.last * len(tables) + place  # of the last tick, in the variable that counts them
+        beyond = chain.rows.states[:, -1] == code
+        if ticks.left > _WHOLE_TABLE and beyond.any():
+            change = evidence.change_under(("ticks", code), partial(chain.without_moves_into, beyond))
+            error, worst = (error, worst) if change <= error else (change, ticks)
+    term = evidence.unseen(Cause.TICK_TABLE, error, rule=worst.rule.name, time=worst.last / worst.uniformisation_rate)
+    return term or ruled_out(Cause.TICK_TABLE)
+
+
+def _largest_reward_beyond(evidence: ChainEvidence) -> float:
+    """The largest reward in the set or some way beyond it. A penalty out there adds nothing to the last outcomes."""
+    chain, model, states = evidence.solution, evidence.context.model, evidence.method.design.states
+    largest = float(np.abs(chain.rows.exact.sums[:, chain.columns[TIME] :]).max())
+    extremes = states[np.unique(np.argmax(np.abs(states), axis=0))[:8]].astype(float)
+    lows, highs = np.array([domain(variable) for variable in model.variables], float).T
+    for state in (np.clip(factor * extreme, lows, highs) for factor in _FURTHER_OUT for extreme in extremes):
+        for measure in evidence.method.measures:
+            with suppress(Fault):  # no such state exists
+                largest = max(largest, abs(evaluate(model, measure.node.args[0], state)))
+    return largest
+
+
+def borrowed_paths(evidence: ChainEvidence) -> ErrorTerm | None:
+    """Each merged exit is off by the change in the potential between it and the row whose paths it borrows."""
+    estimate = evidence.estimate
+    if not (merged := evidence.method.design.merged):
+        return None
+    errors = np.zeros(len(merged.rows))
+    for slope in evidence.slopes:
+        if slope.ends is not None:
+            errors += np.abs(slope.weights[merged.rows]) * np.ptp(slope.ends)
+    # Beyond the exits that have paths, the potential may grow like the square of the distance.
+    errors *= _STEEPEST_SLOPE * np.maximum(merged.distances, merged.distances**2)
+    order = np.argsort(errors, kind="stable")
+    keep = merged.rows[order[np.cumsum(errors[order]) >= estimate.goal / 4]]
+    # A result of 0 may be one only because the event lies beyond such an exit.
+    harmless = estimate.value and errors.sum() <= estimate.goal / 2
+    return ErrorTerm(Cause.MERGED_EXITS, float(errors.sum()), remedy=None if harmless else MergeExits(keep))
+
+
+def extrapolate(fine: float, middle: float, coarse: float, noise: float) -> tuple[float, float]:
+    """Aitken's extrapolation. Its error is taken as the whole remainder, and at least the last difference."""
+    last, before = fine - middle, middle - coarse
+    if fine == middle or abs(last) <= noise:
+        return 0.0, 0.0 if fine == middle else abs(last)
+    if not (math.isfinite(last) and abs(last) < _SLOWEST * abs(before)):
+        return 0.0, math.inf
+    ratio = abs(last / before)
+    remainder = last * ratio / (1 - ratio)
+    return remainder if last * before > 0 else 0.0, max(abs(remainder), abs(last))
