@@ -1,4 +1,4 @@
-"""What the measures with a deadline read: a level at a time, or its integral. One part is exact, and one simulated."""
+"""What a measure with a deadline asks for, and the part of the answer that a finite state projection gives exactly."""
 
 from __future__ import annotations
 
@@ -14,12 +14,14 @@ from cosimla_dsl.ir import Expr
 
 @dataclass(frozen=True, eq=False)
 class Observable:
+    """A random variable whose mean is wanted: f(X_t), or the integral of f(X_s) over the times s up to t."""
+
     level: Sum  # a function f of the state
     time: float
     cumulative: bool = False  # the integral of f up to that time, and not its value then
     killed: float = 0.0  # what f counts for on a path that was killed before its target opened
     squared: bool = False  # its second moment is wanted too
-    labels: tuple[Expr, ...] = ()  # so is the law of these expressions
+    labels: tuple[Expr, ...] = ()  # the expressions whose joint law is wanted, if any
 
     @property
     def reward(self) -> Expr:
@@ -27,29 +29,29 @@ class Observable:
 
     @property
     def span(self) -> float:
-        """What a constant f of 1 would give."""
+        """The value that the observable would have if f were 1 everywhere."""
         return self.time if self.cumulative else 1.0
 
 
 class Bounded(NamedTuple):
-    """Numbers here may also be arrays, by start."""
+    """A value and a bound on its absolute error. Both may be arrays, by start."""
 
     value: Any = 0.0
     error: Any = 0.0
 
 
-NOTHING = Bounded()
+_ZERO = Bounded()
 
 
 @dataclass(frozen=True)
 class Reading:
-    """Sums over the mass that stayed in the window."""
+    """An observable's sums over the mass p that stayed in the projection. Numbers may be arrays, by start."""
 
-    total: Bounded = NOTHING  # Σ p f
-    mass: Any = 0.0
+    total: Bounded = _ZERO  # Σ p f
+    mass: Any = 0.0  # Σ p
     centre: Any = 0.0  # c, near the mean, so that nothing cancels in a variance
-    first: Bounded = NOTHING  # Σ p (f − c)
-    second: Bounded = NOTHING  # Σ p (f − c)²
+    first: Bounded = _ZERO  # Σ p (f − c)
+    second: Bounded = _ZERO  # Σ p (f − c)²
     lost: Any = 0.0  # the mass that left, and that no path follows
     followed: float = 0.0  # the mass that left, and that paths follow
     peak: float = 0.0  # the largest size of f, where the mass has been
@@ -57,7 +59,9 @@ class Reading:
     law: tuple[Floats, Floats] | None = None  # pairs of values of the labels, and the mass of each
 
     @classmethod
-    def of(cls, masses: Floats, errors: Floats, levels: Floats, squared: bool) -> Reading:
+    def of(cls, masses: Floats, errors: Floats, levels: Floats, squared: bool = False) -> Reading:
+        """Sum the `levels` under these masses and their errors, all by state. With `squared`, add central moments."""
+
         def summed(amounts: Floats) -> Bounded:
             counts = amounts != 0  # an infinite time in a state that pays nothing adds nothing
             return Bounded(float(np.sum(masses[counts] * amounts[counts])), float(np.sum(errors * np.abs(amounts))))
@@ -70,7 +74,7 @@ class Reading:
         return replace(reading, centre=centre, first=summed(levels - centre), second=summed((levels - centre) ** 2))
 
     def moment(self, around: Any, power: int) -> Bounded:
-        """Σ p (f − around)^power, for a power of 1 or 2."""
+        """Return Σ p (f − around)^power, for a power of 1 or 2."""
         if power == 1 and not np.any(around):
             return self.total
         shift, first, second = self.centre - around, self.first, self.second
@@ -80,7 +84,7 @@ class Reading:
         return Bounded(value, second.error + 2 * np.abs(shift) * first.error)
 
     def at(self, start: int) -> Reading:
-        """One start's part of a reading by start."""
+        """Pick one start's numbers from a reading that has them by start."""
 
         def picked(field: Any) -> Any:
             if isinstance(field, Bounded):
@@ -90,4 +94,5 @@ class Reading:
         return Reading(**{name: picked(field) for name, field in vars(self).items()})
 
     def unfollowed(self) -> Reading:
+        """The reading when no paths are run, so that all the mass that left is lost."""
         return replace(self, lost=self.lost + self.followed, followed=0.0)

@@ -28,9 +28,10 @@ from cosimla_dsl.methods.restart.method import Restart
 from cosimla_dsl.methods.time_average.batch_means import BatchMeans
 from cosimla_dsl.methods.time_average.control_variates.method import ControlVariates
 from cosimla_dsl.methods.transient.backward import BackwardProjection
-from cosimla_dsl.methods.transient.limits import fits
-from cosimla_dsl.methods.transient.paths import IndependentPaths, WeightedEnsembles
-from cosimla_dsl.methods.transient.stepped import ForwardProjection, ProjectionAlone
+from cosimla_dsl.methods.transient.ensembles import WeightedEnsembles
+from cosimla_dsl.methods.transient.forward import ForwardProjection, ProjectionAlone
+from cosimla_dsl.methods.transient.paths import IndependentPaths
+from cosimla_dsl.methods.transient.projection import fits
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.space import hold_somewhere

@@ -1,6 +1,4 @@
-"""What the analyses of measures with a deadline share."""
-
-from __future__ import annotations
+"""What the methods for measures with a deadline share."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,29 +19,30 @@ from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check
-from cosimla_dsl.methods.transient.beyond import Beyond
-from cosimla_dsl.methods.transient.checks import lost_probability
-from cosimla_dsl.methods.transient.forward import Passage
+from cosimla_dsl.methods.transient.forward_pass import PassResult
+from cosimla_dsl.methods.transient.lost_probability import UnboundedLoss, lost_probability
 from cosimla_dsl.methods.transient.solution import TransientSolution
 
 
 def observables_of(measures: Sequence[Measure]) -> list[Observable]:
-    """By time."""
-    observables = (observable for measure in measures for observable in measure.observables)
-    return sorted(observables, key=lambda observable: observable.time)
+    """List what these measures read, sorted by time."""
+    return sorted((each for measure in measures for each in measure.observables), key=lambda each: each.time)
 
 
 class TransientMethod(Method):
-    """As it stands it simulates nothing, and answers from the readings of a `passage`."""
+    """Answers from the readings of a pass, and simulates nothing. A subclass may add paths for the mass that left.
+
+    With no pass, all the mass is left to paths.
+    """
 
     serves = Need.DEADLINE
     checks: ClassVar[Mapping[Cause, Check]] = {Cause.LOST_PROBABILITY: lost_probability}
-    readings: Mapping[Observable, Reading]
 
-    def __init__(self, context: Context, measures: Sequence[Measure], passage: Passage | None) -> None:
+    def __init__(self, context: Context, measures: Sequence[Measure], result: PassResult | None = None) -> None:
         super().__init__(context, measures)
-        self.observables, self.passage, self.costs = observables_of(measures), passage, np.zeros(0)
-        self.states = passage.largest if passage else 0
+        self.observables, self.result, self.costs = observables_of(measures), result, np.zeros(0)
+        self.states = result.projection.largest if result else 0
+        self.readings = result.readings if result else {each: Reading(followed=1.0) for each in self.observables}
 
     @property
     def counts(self) -> Ints:
@@ -79,29 +78,28 @@ class TransientMethod(Method):
 
     @cached_property
     def ranges(self) -> dict[Observable, Interval]:
-        """Proved bounds on each gauge's f."""
+        """Proved bounds on the function f of each observable."""
         context, by_level = self.context, {}
         for level in dict.fromkeys(observable.level for observable in self.observables):
-            if self.passage and self.passage.is_whole:
-                values = self.passage.window.columns[:, context.compiled.columns[level]]
+            if self.result and self.result.projection.is_whole:
+                values = self.result.projection.values_of(level)
                 by_level[level] = float(values.min()), float(values.max())
             else:
                 by_level[level] = reward_range(context.model, level.operands[0], context.structure.box)
-        return {
-            observable: hull([by_level[observable.level], *[(1.0, 1.0)] * bool(observable.killed)])
-            for observable in self.observables
-        }
+        ranges = {each: by_level[each.level] for each in self.observables}
+        return {each: hull([ends, (1.0, 1.0)]) if each.killed else ends for each, ends in ranges.items()}
 
     @cached_property
-    def beyond(self) -> Beyond:
-        return Beyond(self.context, self.passage, self.observables[-1].time, self.context.structure.box)
+    def unbounded_loss(self) -> UnboundedLoss:
+        return UnboundedLoss(self.context, self.result, self.observables[-1].time)
 
     def is_bounded(self, observable: Observable) -> bool:
+        """Whether the observable's value has a finite bound, which lost probability can then be multiplied by."""
         most = max(map(abs, self.ranges[observable]))
         return not most or most * observable.span < math.inf
 
     def lost_error(self, solution: TransientSolution, tape: Tape) -> tuple[Floats, bool]:
-        """What the mass that was lost could do to a result; and whether that is a bound, or only an estimate."""
+        """How far the lost probability could move the result on this tape; and whether that is a proved bound."""
         error, proved = np.zeros(()), True
         for observable, around, power, slope, _ in tape.terms.get(solution.key, []):
             reading = solution.readings[observable]
@@ -112,12 +110,12 @@ class TransientMethod(Method):
                 farthest = np.maximum(*(np.abs(end - around) for end in self.ranges[observable]))
                 effect = reading.lost * farthest**power * (observable.span if np.any(farthest) else 0.0)
             else:
-                effect, proved = self.beyond.earnings(observable, reading, around, power), False
+                effect, proved = self.unbounded_loss.effect(observable, reading, around, power), False
             error = error + np.where(slope != 0, np.abs(slope) * effect, 0.0)
         return error, proved
 
     def relative_loss(self, measure: Measure) -> float:
-        """The same for one measure, as a share of its value."""
+        """How far the lost probability could move one measure, as a share of its value."""
         solution = self.solve() if measure.start is None else self.solve().from_start(measure.start)
         value = measure.solve(solution)
         error = float(self.lost_error(solution, Tape.of(value))[0])

@@ -42,18 +42,18 @@ ASKED = [f"{name} = {query}" for name, query in QUERIES.items()]
 X = np.arange(1, 13)
 
 
-def drawn(kind, seed, scale=1.0):
+def drawn(kind, seed):
     random = np.random.default_rng([seed, kind == "ctmc"])
     weights = 10 ** random.uniform(-1, 1, (12, 3)) * (random.random((12, 1)) > 0.1 * (X[:, None] > 1))
     s, t = np.sort(random.uniform(0.05, 1.5, 2) if kind == "ctmc" else random.choice(np.arange(1, 9), 2, False))
     return {
         **{"w": weights, "to": random.integers(1, 13, (12, 3)), "pay": random.normal(1, 3, 12)},
-        **{"goal": int(random.integers(2, 5)), "trap": int(random.choice([0, 2, 3])), "s": s * scale, "t": t * scale},
+        **{"goal": int(random.integers(2, 5)), "trap": int(random.choice([0, 2, 3])), "s": s, "t": t},
     }
 
 
 class Truth:
-    """By start."""
+    """The answers from each start, by dense matrices."""
 
     def __init__(self, kind, params):
         self.continuous, self.params, model = kind == "ctmc", params, checked(TEXTS[kind], params)
@@ -66,7 +66,7 @@ class Truth:
         self.q = weights - np.diagflat(totals) if self.continuous else self.jumps - np.eye(12)
 
     def moved(self, time, stopped=False, paid=0.0):
-        """The matrix at that time, and the integral of what is paid."""
+        """The transition matrix over this time, and the integral of `paid`. The `stopped` states are absorbing."""
         q = np.zeros((13, 13))
         q[:12] = np.column_stack([self.q, paid * np.ones(12)]) * ~np.broadcast_to(stopped, 12)[:, None]
         whole = expm(q * time) if self.continuous else np.linalg.matrix_power(q + np.eye(13), int(time))

@@ -1,4 +1,4 @@
-"""Deadlines on infinite, stiff and wide chains, and the ways in which a window or a sample could mislead."""
+"""Deadlines on infinite, stiff and wide chains, and the ways in which a projection or a sample could mislead."""
 
 import math
 
@@ -54,7 +54,7 @@ def test_a_probability_has_a_proved_bound_however_small_and_late(t, k):
     assert_holds(result["present"], mean, 1e-7)
 
 
-def test_a_window_follows_mass_that_moves_far():
+def test_a_projection_follows_mass_that_moves_far():
     result = SERVERS.solve(params={"arrivals": 3e4, "t": 1, "k": 19300}, rtol=1e-6)
     assert_holds(result["many"], stats.poisson.sf(19299, -3e4 * math.expm1(-1)), 1e-6)
     assert result.work.states < 12_000  # the mass has passed through 19,000
@@ -109,7 +109,7 @@ def test_a_reward_that_lies_far_beyond_the_mass(reward, truth):
 
 
 def test_an_unlikely_outbreak_that_then_grows():
-    """The mean is 1e-14 (e^40 − 1). No window and no path could follow it there, so the answer must say so."""
+    """The mean is 1e-14 (e^40 − 1). No projection and no path could follow it there, so the answer must say so."""
     model = loads("ctmc m state n in 0.. rule spark when n == 0 rate 1e-14: n = 1 rule spread rate n: n += 1")
     result = model.solve(query="x = mean(n at 40)", max_states=300, rtol=1e-3, seed=1)
     assert result.warnings or result["x"].low <= 1e-14 * math.expm1(40) <= result["x"].high
@@ -160,7 +160,7 @@ def test_an_estimator_refuses_what_it_cannot_give(estimator, query):
         SERVERS.solve(query=query, estimator=estimator, max_states=1000)
 
 
-def test_a_product_of_chances_that_the_first_window_takes_for_0():
+def test_a_product_of_chances_that_the_first_projection_takes_for_0():
     answer = SERVERS.solve(query="x = mean(n >= 200 at t) * mean(n >= 201 at t)")["x"]
     assert_holds(answer, math.prod(stats.poisson.sf([199, 200], -50 * math.expm1(-2))), 1e-4)
 
@@ -171,7 +171,7 @@ def test_a_wave_is_not_smoothed_away_in_silence():
         assert "wave" in ring.solve(query=query, rtol=1e-3).warnings[0]
 
 
-def test_a_first_window_that_loses_far_less_than_it_may_can_still_be_too_small():
+def test_a_first_projection_that_loses_far_less_than_it_may_can_still_be_too_small():
     assert_holds(WALK.solve(query="x = mean(2^x at 200)")["x"], 1.25**200, 1e-4)
 
 

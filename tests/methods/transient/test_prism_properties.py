@@ -112,7 +112,7 @@ def test_several_initial_states():
     assert (result["worst"].value, result["up"].value) == pytest.approx((2 / 3, 1))
 
 
-def test_a_bound_is_not_decided_by_what_the_window_left_out():
+def test_a_bound_is_not_decided_by_what_the_projection_left_out():
     text = "ctmc module m n : int; [] true -> 1 : (n'=n+1); endmodule"
     result = loads(text, prism=True, props='"safe": P>=1 [ G<=1 n<40 ]; "possible": P>0 [ F<=1 n=40 ]').solve()
     assert (result["safe"].holds, result["possible"].holds) == (False, True)
