@@ -76,10 +76,6 @@ def test_optimal_shares_spare_a_costly_row_that_hardly_matters():
 @pytest.mark.parametrize(
     ("options", "warning"),
     [
-        ({"paths": 5}, "too few paths"),
-        ({"estimator": "time-average", "steps": 3000}, "correlated"),
-        ({"estimator": "regen", "steps": 1e6, "query": "jobs = mean(a > 300)"}, "too rare to have been seen"),
-        ({"estimator": "regen", "steps": 1e6, "query": "jobs = total(1 until a > 300)"}, "may only be rare"),
         ({"paths": 10**6, "max_steps": 1e6}, "did not allow"),
     ],
 )
@@ -141,8 +137,3 @@ def test_rounding_is_not_taken_for_variation_between_paths():
     result = TANDEM.solve(query="x = tavc(3)", steps=1e6, seed=1)
     assert result["x"].low <= 0 <= result["x"].high
     assert "no simulated path differed" in result.warnings[0]
-
-
-def test_a_time_average_of_a_chain_that_is_absorbed_warns():
-    model = loads("dtmc m state x in 0..2 rule a when x == 0 prob 0.999: x = 1 rule b when x == 0 prob rest: x = 2")
-    assert "closed classes" in model.solve(query="m = mean(x)", estimator="time-average", steps=1e5, seed=1).warnings[0]

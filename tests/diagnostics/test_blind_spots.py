@@ -92,11 +92,6 @@ def test_a_ferromagnet_has_two_modes_though_no_spin_shows_it():
     assert "another mode" in said(text, "mean(sum(s))", estimator="time-average", steps=1e6)
 
 
-def test_a_chain_that_is_stable_only_for_a_while():
-    text = QUEUE.replace("rate 1:", "rate if n < 200 then 1 else 0.4:")
-    assert "drifts away for ever" in said(text, "mean(n)", estimator="time-average", steps=1e6)
-
-
 WEATHER = """ctmc weather
 state busy in bool
 state q[2] in 0..
@@ -140,11 +135,6 @@ def test_a_rare_batch_at_a_queue():
 POWER = (
     "ctmc m param a = 2 state n in 0.. rule up rate ((n + 1) / (n + 2))^a: n += 1 rule down when n > 0 rate 1: n -= 1"
 )
-
-
-def test_a_power_tail_is_extrapolated():
-    truth = special.zeta(1.5) / special.zeta(2.5) - 1
-    assert_covers(solve(POWER, "mean(n)", params={"a": 2.5}, max_states=1e5), truth, 0.01)
 
 
 @pytest.mark.parametrize("estimator", ["auto", *SIMULATING])

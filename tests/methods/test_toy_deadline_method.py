@@ -1,4 +1,4 @@
-"""A whole method for deadlines, written against the protocol alone. It has no check of its own, and gets them all."""
+"""A whole method for deadlines, written against the protocol alone. It has no check, and gets the general ones."""
 
 import math
 import random
@@ -45,7 +45,10 @@ class SampleMeans(AtDeadlines):
 
 
 class Gillespie(Method):
-    """Gillespie's direct method for a ctmc, on the interpreter. There is one stratum, and its unit is one path."""
+    """Gillespie's direct method, on the interpreter, for a ctmc with no absorbing state.
+
+    There is one stratum, and its unit is one path.
+    """
 
     name, description = "gillespie", "interpreted paths"
     serves = Need.DEADLINE

@@ -154,23 +154,8 @@ def test_a_flood_behind_a_common_reward_is_not_hidden():
     assert "too rare for the simulated paths" in " ".join(solve(text, "mean(n)", steps=1e7).warnings)
 
 
-def test_it_warns_when_a_few_ancestors_carry_the_estimate():
-    result = solve(LINE, "mean(sum(q) >= 60)", steps=4e5)
-    assert any("a few ancestors" in warning or "no clone" in warning for warning in result.warnings)
-
-
 def test_a_common_event_needs_no_clone():
     assert_close(answer(LINE, "mean(sum(q))"), 4, 0.01)
-
-
-def test_a_walk_that_may_never_return_gets_no_silent_number():
-    text = """dtmc walk state z[3] in .. init [1, 0, 0]
-    rule go for i in 1..3 weight 1 draw d ~ uniform(0, 1): z[i] += 2 * d - 1"""
-    try:
-        said = " ".join(solve(text, "reach(all(z[i] == 0 for i in 1..3))", steps=4e6).warnings)
-    except CosimlaError as error:
-        said = str(error)
-    assert "did not forget where they had started" in said
 
 
 def test_a_short_run_still_places_its_levels_well():

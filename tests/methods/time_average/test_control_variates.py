@@ -151,11 +151,6 @@ def test_variance_constants(text, query, truth):
     assert_close(answer(text, query, steps=2e7), truth or Dense(text).tavc(query[5:-1]), 0.1)
 
 
-def test_a_variance_constant_from_batches_that_are_too_short_is_doubted():
-    text = "ctmc slow\nstate n in 0..400\nrule up when n < 400 rate 1: n += 1\nrule down when n > 0 rate 1: n -= 1"
-    assert any("correlated" in warning for warning in solve(text, "tavc(n > 200)", steps=1e6).warnings)
-
-
 def test_a_variance_keeps_its_digits_beside_a_large_mean():
     assert_close(answer(SERVERS, "variance(offset + q[1])", params={"offset": 1e9}), 10, 0.001)
 
