@@ -23,7 +23,7 @@ from cosimla_dsl.methods.reduced_chain.semi_regen import Regen, SemiRegen
 from cosimla_dsl.methods.reduced_chain.sets import counted, probe
 from cosimla_dsl.methods.reduced_chain.splitting import Splitting
 from cosimla_dsl.methods.remedies import Clone, CutDeeper
-from cosimla_dsl.methods.restart.layout import has_few_valleys, has_rare_event
+from cosimla_dsl.methods.restart.design import has_few_valleys, has_rare_event
 from cosimla_dsl.methods.restart.method import Restart
 from cosimla_dsl.methods.time_average.batch_means import BatchMeans
 from cosimla_dsl.methods.time_average.control_variates.method import ControlVariates

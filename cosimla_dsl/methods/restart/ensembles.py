@@ -1,4 +1,4 @@
-"""A pilot run that finds how likely each value of a level is, and so where the rungs of its ladder go.
+"""A pilot run that finds how likely each value of a level is, and so where its thresholds go.
 
 It is a weighted ensemble: a fixed number of paths, resampled without bias so that each factor of 2 in probability
 holds as many of them. That needs no knowledge of the probabilities, and its work is bounded.
@@ -6,52 +6,54 @@ Its errors cost only speed. But until it has settled it makes the levels look to
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.inference.resampling import systematic_resample
-from cosimla_dsl.methods.restart.basins import Basin, Ladder, Mover
-from cosimla_dsl.methods.restart.kernel import RUNGS, SLACK
+from cosimla_dsl.methods.restart.basins import Basin, PlainSimulator, ThresholdSequence
+from cosimla_dsl.methods.restart.kernel import HYSTERESIS, MOST_THRESHOLDS
 
-_PATHS = 256, 2048  # the fewest and the most: about ten to a rung are needed, and there may be hundreds of rungs
-_MEMORIES = 64  # for which the budget must last: a path may need several to climb
-_FIRST_MEMORIES, _FIRST_LOOKS = 2, 32  # at least, in the first stage; each of the others is twice the last
-_KEPT = 64  # snapshots of the ensemble in a stage
-_SETTLED = 1.0  # rungs by which two stages may differ; an error of that size costs a few percent
-_STRIDE = 1.0  # rungs by which a path moves between two looks, on average. Fewer cost looks, and more cost variance
-_AGILITY = 0.1  # how fast the interval follows that aim
-_LOOK = 32  # steps that cost about as much as resampling one path
-_LEAST_BUDGET = 1 << 27  # steps that it may always take to settle: about half a second
-_LEAST_EVENTS = 1 << 23  # the same with clocks, whose steps cost more
+_ENSEMBLE_SIZES = 256, 2048  # the fewest and the most paths: a threshold needs about ten, and there may be hundreds
+_BUDGETED_RELAXATIONS = 64  # relaxation times for which the budget must last: a path may need several to climb
+_FIRST_STAGE_RELAXATIONS, _FIRST_STAGE_STEPS = 2, 32  # the first stage lasts for the longer of these
+_SNAPSHOTS_PER_STAGE = 64  # of the whole ensemble; more would give a smoother law, and cost memory
+_ADAPTATION_RATE = 0.1  # how fast the interval between observations follows its aim; a higher rate makes it noisy
+_RESAMPLING_STEPS = 32  # steps that cost about as much as resampling one path
+# The steps that an ensemble may always take to settle, about half a second's; and the same where clocks slow them.
+_LEAST_BUDGET, _LEAST_BUDGET_WITH_CLOCKS = 1 << 27, 1 << 23
 
 
-@dataclass(frozen=True)
-class Climb:
-    """A task: to find the ladder for one level."""
+class ThresholdTask(NamedTuple):
+    """The task of placing the thresholds of one level."""
 
     stream: tuple[int, ...]
     basin: Basin
     level: int  # its formula
-    event: int  # the number of the event that it leads to
-    budget: float  # steps
+    event: int  # the number of the event that the level leads to
+    budget: float  # in steps
 
 
-@dataclass(frozen=True)
-class Ascent:
-    ladder: Ladder
+class ThresholdPilot(NamedTuple):
+    """What the weighted ensemble of one level has found, and what that cost."""
+
+    sequence: ThresholdSequence
     event: int
-    chance: float  # roughly, that the event holds at a look; 0 if no path got there
-    states: Ints  # of the last ensemble
+    chance: float  # roughly, the probability that the event holds at an observation; 0 if no path got there
+    states: Ints  # of the last ensemble, from the lowest level to the highest
     weights: Floats
     steps: int
-    looks: int
+    observations: int
 
 
-class _Law:
-    """The law of a level under some weighted paths. Arrays are in the order of the levels."""
+class _LevelLaw:
+    """The law of a level under some weighted paths, and the importance of each. Arrays are sorted by level.
+
+    The importance of a level x is P(level ≥ x | event) / P(level ≥ x), made monotone: a level is worth as much as it is
+    rare, for as long as the event lies beyond it.
+    """
 
     def __init__(self, levels: Floats, weights: Floats, payoffs: Floats) -> None:
         self.order = np.argsort(levels, kind="stable")
@@ -59,14 +61,15 @@ class _Law:
         self.weights = weights[self.order] / weights.sum()
         gains = self.weights * payoffs[self.order]
         self.chance = float(gains.sum())
-        # A level is worth as much as it is rare, for as long as the event lies beyond it.
         beyond = self._tails(gains) / self.chance if self.chance else 1.0
-        self.importance = np.clip(np.maximum.accumulate(beyond / self._tails(self.weights)), 1.0, 2.0**RUNGS)
+        self.importance = np.clip(np.maximum.accumulate(beyond / self._tails(self.weights)), 1.0, 2.0**MOST_THRESHOLDS)
 
-    def rungs_at(self, levels: Floats) -> Floats:
+    def thresholds_passed(self, levels: Floats) -> Floats:
+        """Return log₂ of the importance at each of these levels."""
         return np.log2(self.importance[np.maximum(np.searchsorted(self.levels, levels, "right") - 1, 0)])
 
     def thresholds(self) -> Floats:
+        """Return the levels at which the importance reaches 2, 4, 8 and so on."""
         powers = 2.0 ** np.arange(1, int(math.log2(self.importance[-1])) + 1)
         return self.levels[np.searchsorted(self.importance, powers)]
 
@@ -76,64 +79,65 @@ class _Law:
         return self.order[chosen], 1 / self.importance[chosen]
 
     def _tails(self, amounts: Floats) -> Floats:
-        """The sum over the paths whose level is at least as high."""
+        """For each path, sum the amounts of the paths whose level is at least as high."""
         return np.cumsum(amounts[::-1])[::-1][np.searchsorted(self.levels, self.levels)]
 
 
-class _Ensemble:
-    def __init__(self, program: Program, climb: Climb) -> None:
-        self._climb, self.mover = climb, Mover(program, climb.basin, [climb.level], climb.stream)
-        self.size = int(np.clip(climb.budget / (_MEMORIES * (climb.basin.memory + _LOOK)), *_PATHS))
-        self.places, self.weights = self.mover.starts(self.size), np.full(self.size, 1 / self.size)
-        self.budget = max(climb.budget, _LEAST_EVENTS if program.has_clocks else _LEAST_BUDGET)
-        self._pace = 1.0  # the interval, before rounding
+class _Ensemble(PlainSimulator):
+    """A fixed number of weighted paths, which are resampled after each interval."""
 
-    @property
-    def interval(self) -> int:
-        return round(self._pace)
+    def __init__(self, program: Program, task: ThresholdTask) -> None:
+        super().__init__(program, task.basin, [task.level], task.stream)
+        steps_per_path = _BUDGETED_RELAXATIONS * (task.basin.relaxation + _RESAMPLING_STEPS)
+        self.event, self.size = task.event, int(np.clip(task.budget / steps_per_path, *_ENSEMBLE_SIZES))
+        self.places, self.weights = self.starts(self.size), np.full(self.size, 1 / self.size)
+        self.budget = max(task.budget, _LEAST_BUDGET_WITH_CLOCKS if program.has_clocks else _LEAST_BUDGET)
+        self.interval = 1.0  # the steps between two observations, before rounding
 
     @property
     def spent(self) -> int:
-        return self.mover.steps + _LOOK * self.mover.looks
+        return self.steps + _RESAMPLING_STEPS * self.observations
 
-    def run(self, steps: int) -> _Law:
-        """Move on for about so many steps, or until the budget is spent. Return the level's law over that time."""
+    def run(self, steps: int) -> _LevelLaw:
+        """Move on for about `steps` steps, or until the budget is spent. Return the level's law over that time."""
         kept: list[tuple[Floats, Floats, Floats]] = []
-        law, before, done = None, np.zeros(self.size), 0
+        law, passed_before, done = None, np.zeros(self.size), 0
         while done < steps and not (kept and self.spent > self.budget):
-            moved = self.mover.move(self.places, self.interval)
-            levels, payoffs = np.fmax(moved.levels[:, 0], -np.inf), np.abs(moved.events[:, self._climb.event])
-            if done >= len(kept) * steps / _KEPT:
+            moved = self.move(self.places, round(self.interval))
+            levels, payoffs = np.fmax(moved.levels[:, 0], -np.inf), np.abs(moved.events[:, self.event])
+            if done >= len(kept) * steps / _SNAPSHOTS_PER_STAGE:
                 kept.append((levels.copy(), self.weights, payoffs))
-            done += self.interval
+            done += round(self.interval)
             if law:
-                self._adapt(float(np.mean(np.abs(law.rungs_at(levels) - before))))
+                self._adapt_interval(float(np.mean(np.abs(law.thresholds_passed(levels) - passed_before))))
             levels[moved.ended] = -np.inf
-            law = _Law(levels, self.weights, payoffs * ~moved.ended)
-            chosen, weights = law.resample(self.size, self.mover.random)
-            self.places, self.weights = self.mover.renewed(moved)[chosen], weights / weights.sum()
-            before = -np.log2(weights)
-        return _Law(*map(np.concatenate, zip(*kept, strict=True)))
+            law = _LevelLaw(levels, self.weights, payoffs * ~moved.ended)
+            chosen, weights = law.resample(self.size, self.random)
+            self.places, self.weights = self.renewed(moved)[chosen], weights / weights.sum()
+            passed_before = -np.log2(weights)
+        return _LevelLaw(*map(np.concatenate, zip(*kept, strict=True)))
 
-    def _adapt(self, stride: float) -> None:
-        self._pace *= (_STRIDE / max(stride, _STRIDE / 100)) ** _AGILITY
-        self._pace = min(max(self._pace, 1.0), max(self._climb.basin.memory / 2, 1.0))
+    def _adapt_interval(self, thresholds_moved: float) -> None:
+        """Aim at a mean move of one threshold in an interval. Less costs observations, and more costs variance."""
+        self.interval *= (1 / max(thresholds_moved, 0.01)) ** _ADAPTATION_RATE
+        self.interval = min(max(self.interval, 1.0), max(self.basin.relaxation / 2, 1.0))
 
 
-def run_climb(program: Program, climb: Climb) -> Ascent:
-    """Run for twice as long again and again, until the chance of the event has settled."""
-    ensemble = _Ensemble(program, climb)
-    steps = max(_FIRST_MEMORIES * climb.basin.memory, _FIRST_LOOKS)
+def place_thresholds(program: Program, task: ThresholdTask) -> ThresholdPilot:
+    """Run an ensemble in stages that double in length, until two in a row agree on the event's chance.
+
+    They need agree only within a factor of 2, or one threshold. An error of that size costs a few percent in speed.
+    """
+    ensemble = _Ensemble(program, task)
+    steps = max(_FIRST_STAGE_RELAXATIONS * task.basin.relaxation, _FIRST_STAGE_STEPS)
     law = ensemble.run(steps)
     with np.errstate(all="ignore"):
         while (left := ensemble.budget / ensemble.spent - 1) > 1 / 4:
             steps = int(min(2, 2 * left) * steps)
             before, law = law.chance, ensemble.run(steps)
-            if before and law.chance and abs(math.log2(law.chance / before)) < _SETTLED:
+            if before / 2 < law.chance < 2 * before:
                 break
-    clones = float(np.sum(law.weights * np.maximum(law.importance / 2**SLACK - 1, 0)))
-    ladder = Ladder(climb.level, law.thresholds(), ensemble.interval, clones)
-    mover = ensemble.mover
-    return Ascent(
-        ladder, climb.event, law.chance, mover.states(ensemble.places), ensemble.weights, mover.steps, mover.looks
-    )
+    clone_steps = float(np.sum(law.weights * np.maximum(law.importance / 2**HYSTERESIS - 1, 0)))
+    sequence = ThresholdSequence(task.level, law.thresholds(), round(ensemble.interval), clone_steps)
+    states, cost = ensemble.states(ensemble.places), (ensemble.steps, ensemble.observations)
+    return ThresholdPilot(sequence, task.event, law.chance, states, ensemble.weights, *cost)

@@ -1,8 +1,9 @@
-"""Clones the paths that come nearer to a rare event: the method RESTART.
+"""The kernels of RESTART: one moves plain paths, and the other splits the paths that come nearer to a rare event.
 
-A path stands on a *rung* k of a ladder, and counts with the weight 2^-k. Every few steps its level is read. For each
-rung that it climbs it gets a clone, which lives until it falls below that rung. A *trunk* is a path of the plain
-chain, which has no such floor. So a state on rung k is visited 2^k times as often as by the trunks alone.
+A path *at threshold k* has passed k thresholds, and counts with the weight 2^-k. Its level is observed every few steps.
+At each threshold that it passes it gets a clone, which lives until it falls below that threshold. A *main path* is a
+path of the plain chain, which has no such floor. So a state at threshold k is visited 2^k times as often as by the main
+paths alone.
 
 Paths wait on a stack for a free lane. A path that splits leaves its lane to the clone, so the stack stays short.
 """
@@ -33,57 +34,59 @@ from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import BLAME, Code, evaluate
 from cosimla_dsl.runtime.sampler import Engine, resume_clocks, suspend_clocks, sweep_lanes
 
-# Times are in intervals between two looks at the level. `clock` is the trunk's, and negative during the warm-up.
-# `age` counts from the last start, and `born` is the age at cloning. The path has yet to climb from `rung` to `wanted`.
+# Times are in intervals between two observations. `clock` is the main path's time, and is negative during the warm-up.
+# `age` counts from the last start, and `born` is the age at cloning. A clone dies below the threshold `floor`.
+# The path has yet to split at each threshold above `threshold`, up to `wanted`.
 # In the stack a PATH is followed by its *place*: the state's key, the state, and the record of any clocks.
-PATH = fields("trunk segment clock age born floor rung wanted stopped")
+PATH = fields("main_path segment clock age born floor threshold wanted stopped")
 # A cell's first columns: its weighted steps, and the weight of the paths that were absorbed or reached their lifespan.
-# The weight of each event at the looks follows, and then the sums of a lane.
+# The weight of each event at the observations follows, and then the sums of a lane.
 TALLY = fields("steps absorbed aged")
+# The lanes in use, the paths on the stack, and the steps and clones so far.
 PROGRESS = fields("lanes stacked steps clones")
 
-RUNGS = 900  # at most; the weight of the last is near the least normal real
-# A path climbs to a rung only at the threshold of the one so many above. It then takes a real fall to lose a clone.
-SLACK = 1
-MOST_CLIMB = 16  # rungs at one look
+MOST_THRESHOLDS = 900  # the weight at the last one is near the least normal real
+# A path splits at threshold k only once its level reaches threshold k + HYSTERESIS. A small fall then loses no clone.
+HYSTERESIS = 1
+MOST_SPLITS = 16  # of a path at one observation; this bounds the room that the stack needs for one interval
 
 
-class Gauge(NamedTuple):
-    """The functions of the state that are read at each look: some levels, and then the indicators of some events."""
+class Observables(NamedTuple):
+    """The functions of the state that each observation reads: some levels, and then the indicators of some events."""
 
     code: Code
     formulas: Ints
     levels: int
     events: int
-    exits: int  # so many of the events, the first, end a path
-    values: Floats
+    exits: int  # the first `exits` events end a path
+    values: Floats  # room for one value of each formula
 
 
-class Course(NamedTuple):
-    """What the trunks are to do."""
+class SplittingPlan(NamedTuple):
+    """Where paths split and start, and how long the main paths run. Ages and lengths are in intervals."""
 
-    thresholds: Floats  # by rung and level. A path stays on a rung while some level is at its threshold or above
-    interval: int  # the steps between two looks
-    starts: Ints  # places, one of which a trunk goes on from when its path has ended
-    choices: int  # their number
-    lifespan: int  # if not 0, a path ends at this age, and a trunk rests only between two paths
-    step_limit: int  # the oldest that a path may get, unless it is a trunk with no lifespan
-    trunks: int
+    thresholds: Floats  # by threshold and level. A path stays at a threshold while some level is at its value or above
+    interval: int  # the steps between two observations
+    starts: Ints  # places; a main path that has ended goes on from one of them
+    start_count: int
+    lifespan: int  # if not 0, a path ends at this age, and a segment ends only between two paths
+    step_limit: int  # the oldest that a path may get, unless it is a main path with no lifespan
+    main_paths: int
     length: int  # of a segment
-    first: int  # the segments to run
+    first: int  # the segments from `first` up to `stop` are run
     stop: int
 
 
-class Nursery(NamedTuple):
-    """One thread's memory."""
+class PathStore(NamedTuple):
+    """One thread's running, waiting and finished paths, and the cells that they add to."""
 
     progress: Ints  # a PROGRESS
     width: int  # the most lanes to use
     paths: Ints  # a PATH for each lane
     stack: Ints
     capacity: int
-    resting: Ints  # the record of each trunk that has run its segments
-    cells: Floats  # by segment and trunk, after a spare segment for the warm-up
+    finished: Ints  # the record of each main path that has run its segments
+    cells: Floats  # by segment and main path, after a spare segment for the warm-up
 
 
 @inline
@@ -98,6 +101,7 @@ def _place_size(engine: Engine) -> int:
 
 @inline
 def _put(i: int, engine: Engine, place: Ints) -> None:
+    """Load a place into lane i, and clear the lane's sums."""
     lane, layout = offset(engine.lanes, i), engine.rules.layout
     lane[KEY] = lane[WATCHED] = place[0]
     for variable in range(_width(layout)):
@@ -109,6 +113,7 @@ def _put(i: int, engine: Engine, place: Ints) -> None:
 
 @inline
 def _take(i: int, engine: Engine, place: Ints) -> None:
+    """Store the state and the clocks of lane i in a place."""
     lane, layout = offset(engine.lanes, i), engine.rules.layout
     place[0] = lane[KEY]
     for variable in range(_width(layout)):
@@ -118,7 +123,7 @@ def _take(i: int, engine: Engine, place: Ints) -> None:
 
 @inline
 def _sweep(engine: Engine, count: int) -> int:
-    """Return DONE; or STOPPED, if some lane is at a target; or the signal of a fault."""
+    """Take one step in each lane. Return DONE; or STOPPED, if some lane is at a target; or the signal of a fault."""
     sweep_lanes(engine, count)
     signals = 0
     for i in range(count):
@@ -131,17 +136,21 @@ def _sweep(engine: Engine, count: int) -> int:
 
 
 @inline
-def _read(gauge: Gauge, lane: Ints, values: Floats) -> bool:
-    """Return whether the lane is at an exit. A fault is ignored: any function of the state is a valid level."""
-    evaluate(gauge.code, gauge.formulas, gauge.levels + gauge.events, lane, values)
+def _read(watched: Observables, lane: Ints, values: Floats) -> bool:
+    """Evaluate the observables, and return whether the lane is at an exit.
+
+    A fault is ignored, since any function of the state is a valid level.
+    """
+    evaluate(watched.code, watched.formulas, watched.levels + watched.events, lane, values)
     at_exit = False
-    for event in range(gauge.exits):
-        at_exit |= values[gauge.levels + event] != 0
+    for event in range(watched.exits):
+        at_exit |= values[watched.levels + event] != 0
     return at_exit
 
 
 @inline
 def _is_absorbed(engine: Engine, i: int) -> bool:
+    """Whether lane i cannot leave its state. Moves are listed only if it is where the last observation found it."""
     lane, rules = offset(engine.lanes, i), engine.rules
     stayed = lane[KEY] == lane[PREVIOUS] and lane[KEY] == lane[WATCHED]
     lane[WATCHED] = lane[KEY]
@@ -151,9 +160,9 @@ def _is_absorbed(engine: Engine, i: int) -> bool:
 
 @kernel
 def move_places(
-    engine: Engine, gauge: Gauge, width: int, places: Ints, count: int, steps: int, readings: Floats, ended: Flags
+    engine: Engine, watched: Observables, width: int, places: Ints, count: int, steps: int, seen: Floats, ended: Flags
 ) -> int:
-    """Move each place on by so many steps, with no cloning, and read the gauge there."""
+    """Move each place on by `steps` steps, with no splitting, and write the observables there to `seen`."""
     size = _place_size(engine)
     for first in range(0, count, width):
         used = min(width, count - first)
@@ -167,7 +176,7 @@ def move_places(
         for i in range(used):
             lane = offset(engine.lanes, i)
             _take(i, engine, offset(places, (first + i) * size))
-            at_exit = _read(gauge, lane, offset(readings, (first + i) * (gauge.levels + gauge.events)))
+            at_exit = _read(watched, lane, offset(seen, (first + i) * (watched.levels + watched.events)))
             ended[first + i] = at_exit or lane[SIGNAL] == STOPPED or (steps > 0 and _is_absorbed(engine, i))
     return DONE
 
@@ -185,28 +194,28 @@ def _save(record: Ints, path: Ints, i: int, engine: Engine) -> None:
 
 
 @inline
-def _push(nursery: Nursery, path: Ints, i: int, engine: Engine) -> None:
-    _save(_record(nursery.stack, nursery.progress[PROGRESS.stacked], engine), path, i, engine)
-    nursery.progress[PROGRESS.stacked] += 1
+def _push(store: PathStore, path: Ints, i: int, engine: Engine) -> None:
+    _save(_record(store.stack, store.progress[PROGRESS.stacked], engine), path, i, engine)
+    store.progress[PROGRESS.stacked] += 1
 
 
 @inline
-def _climb(nursery: Nursery, path: Ints, i: int, engine: Engine) -> None:
-    """At each rung the path goes to the stack, to climb on later, and its clone takes the lane."""
+def _split(store: PathStore, path: Ints, i: int, engine: Engine) -> None:
+    """Split at each newly passed threshold: the path goes to the stack, and its clone takes the lane."""
     if path[PATH.clock] < 0:
-        path[PATH.rung] = path[PATH.wanted]
-    while path[PATH.rung] < path[PATH.wanted]:
-        path[PATH.rung] += 1
-        _push(nursery, path, i, engine)
-        path[PATH.floor] = path[PATH.rung]
+        path[PATH.threshold] = path[PATH.wanted]
+    while path[PATH.threshold] < path[PATH.wanted]:
+        path[PATH.threshold] += 1
+        _push(store, path, i, engine)
+        path[PATH.floor] = path[PATH.threshold]
         path[PATH.born] = path[PATH.age]
-        nursery.progress[PROGRESS.clones] += 1
+        store.progress[PROGRESS.clones] += 1
 
 
 @inline
-def _pop(nursery: Nursery, path: Ints, i: int, engine: Engine) -> None:
-    nursery.progress[PROGRESS.stacked] -= 1
-    record = _record(nursery.stack, nursery.progress[PROGRESS.stacked], engine)
+def _pop(store: PathStore, path: Ints, i: int, engine: Engine) -> None:
+    store.progress[PROGRESS.stacked] -= 1
+    record = _record(store.stack, store.progress[PROGRESS.stacked], engine)
     for field in range(PATH.length):
         path[field] = record[field]
     _put(i, engine, offset(record, PATH.length))
@@ -214,135 +223,138 @@ def _pop(nursery: Nursery, path: Ints, i: int, engine: Engine) -> None:
 
 @inline
 def _weight(path: Ints) -> float:
-    return from_bits((1023 - path[PATH.rung]) << 52)
+    """Return 2^-threshold, built from the bits of its exponent."""
+    return from_bits((1023 - path[PATH.threshold]) << 52)
 
 
 @inline
-def _cell(nursery: Nursery, course: Course, gauge: Gauge, layout: Layout, path: Ints) -> Floats:
-    row = max(path[PATH.segment] - course.first + 1, 0) * course.trunks + path[PATH.trunk]
-    return offset(nursery.cells, row * (TALLY.length + gauge.events + (layout.labels - SURVIVAL) // STRIDE))
+def _cell(store: PathStore, plan: SplittingPlan, watched: Observables, layout: Layout, path: Ints) -> Floats:
+    row = max(path[PATH.segment] - plan.first + 1, 0) * plan.main_paths + path[PATH.main_path]
+    return offset(store.cells, row * (TALLY.length + watched.events + (layout.labels - SURVIVAL) // STRIDE))
 
 
 @inline
-def _bank(sums: Floats, weight: float, lane: Ints, layout: Layout) -> None:
+def _flush_sums(sums: Floats, weight: float, lane: Ints, layout: Layout) -> None:
     for column in range((layout.labels - SURVIVAL) // STRIDE):
         sums[column] += weight * from_bits(lane[SURVIVAL + column * STRIDE])
     clear_sums(lane, layout)
 
 
 @subroutine
-def _bank_stopped(nursery: Nursery, course: Course, gauge: Gauge, lanes: Ints, layout: Layout) -> None:
-    """A path that is at a target idles there until the next look, and what it adds meanwhile must not count."""
-    for i in range(nursery.progress[PROGRESS.lanes]):
-        lane, path = offset(lanes, i), offset(nursery.paths, i * PATH.length)
+def _flush_stopped(store: PathStore, plan: SplittingPlan, watched: Observables, lanes: Ints, layout: Layout) -> None:
+    """Move the sums of each path that has just reached a target to its cell. What it adds while idle must not count."""
+    for i in range(store.progress[PROGRESS.lanes]):
+        lane, path = offset(lanes, i), offset(store.paths, i * PATH.length)
         if lane[SIGNAL] == STOPPED and not path[PATH.stopped]:
-            cell = _cell(nursery, course, gauge, layout, path)
-            _bank(offset(cell, TALLY.length + gauge.events), _weight(path), lane, layout)
+            cell = _cell(store, plan, watched, layout, path)
+            _flush_sums(offset(cell, TALLY.length + watched.events), _weight(path), lane, layout)
             path[PATH.stopped] = 1
 
 
 @inline
-def _tally(engine: Engine, nursery: Nursery, course: Course, gauge: Gauge, i: int) -> bool:
+def _tally(engine: Engine, store: PathStore, plan: SplittingPlan, watched: Observables, i: int) -> bool:
     """Add the last interval of lane i to its cell. Return whether its path has ended."""
-    lane, path, layout = offset(engine.lanes, i), offset(nursery.paths, i * PATH.length), engine.rules.layout
-    cell, weight = _cell(nursery, course, gauge, layout, path), _weight(path)
-    at_exit = _read(gauge, lane, gauge.values)
-    for event in range(gauge.events):
-        cell[TALLY.length + event] += weight * gauge.values[gauge.levels + event]
+    lane, path, layout = offset(engine.lanes, i), offset(store.paths, i * PATH.length), engine.rules.layout
+    cell, weight = _cell(store, plan, watched, layout, path), _weight(path)
+    at_exit = _read(watched, lane, watched.values)
+    for event in range(watched.events):
+        cell[TALLY.length + event] += weight * watched.values[watched.levels + event]
     path[PATH.age] += 1
     path[PATH.clock] += 1
     if path[PATH.stopped]:
         return True
-    _bank(offset(cell, TALLY.length + gauge.events), weight, lane, layout)
-    cell[TALLY.steps] += weight * course.interval
+    _flush_sums(offset(cell, TALLY.length + watched.events), weight, lane, layout)
+    cell[TALLY.steps] += weight * plan.interval
     if at_exit:
         return True
     if _is_absorbed(engine, i):
         cell[TALLY.absorbed] += weight
         return True
-    if path[PATH.age] == course.lifespan:
+    if path[PATH.age] == plan.lifespan:
         cell[TALLY.aged] += weight
         return True
     return False
 
 
 @inline
-def _attains(course: Course, gauge: Gauge, rung: int) -> bool:
+def _attains(plan: SplittingPlan, watched: Observables, threshold: int) -> bool:
     attained = False
-    for level in range(gauge.levels):
-        attained |= gauge.values[level] >= course.thresholds[rung * gauge.levels + level]
+    for level in range(watched.levels):
+        attained |= watched.values[level] >= plan.thresholds[threshold * watched.levels + level]
     return attained
 
 
 @inline
-def _find_rung(course: Course, gauge: Gauge, path: Ints) -> None:
-    """From the levels that were just read."""
-    rung = path[PATH.rung]
-    while rung > 0 and not _attains(course, gauge, rung):
-        rung -= 1
-    path[PATH.rung] = rung
-    while rung < path[PATH.rung] + MOST_CLIMB and _attains(course, gauge, rung + 1 + SLACK):
-        rung += 1
-    path[PATH.wanted] = rung
+def _find_threshold(plan: SplittingPlan, watched: Observables, path: Ints) -> None:
+    """From the levels just read, lower the path's threshold if it has fallen, and set the one that it should reach."""
+    threshold = path[PATH.threshold]
+    while threshold > 0 and not _attains(plan, watched, threshold):
+        threshold -= 1
+    path[PATH.threshold] = threshold
+    while threshold < path[PATH.threshold] + MOST_SPLITS and _attains(plan, watched, threshold + 1 + HYSTERESIS):
+        threshold += 1
+    path[PATH.wanted] = threshold
 
 
 @inline
-def _goes_on(engine: Engine, nursery: Nursery, course: Course, gauge: Gauge, i: int) -> bool:
-    """Look at the path in lane i. Return whether it still needs the lane."""
-    lane, path = offset(engine.lanes, i), offset(nursery.paths, i * PATH.length)
-    ended = _tally(engine, nursery, course, gauge, i)
+def _goes_on(engine: Engine, store: PathStore, plan: SplittingPlan, watched: Observables, i: int) -> bool:
+    """Observe the path in lane i. Return whether it still needs the lane."""
+    lane, path = offset(engine.lanes, i), offset(store.paths, i * PATH.length)
+    ended = _tally(engine, store, plan, watched, i)
     if not ended:
-        _find_rung(course, gauge, path)
+        _find_threshold(plan, watched, path)
     if path[PATH.floor]:
-        return not ended and bool(path[PATH.rung] >= path[PATH.floor])
+        return not ended and bool(path[PATH.threshold] >= path[PATH.floor])
     if ended:
-        choice = truncate(next_uniform(lane) * course.choices)
-        _put(i, engine, offset(course.starts, choice * _place_size(engine)))
-        path[PATH.age] = path[PATH.rung] = path[PATH.wanted] = path[PATH.stopped] = 0
-    if ended or not course.lifespan:
-        path[PATH.segment] = path[PATH.clock] // course.length
-    if path[PATH.segment] < course.stop:
+        choice = truncate(next_uniform(lane) * plan.start_count)
+        _put(i, engine, offset(plan.starts, choice * _place_size(engine)))
+        path[PATH.age] = path[PATH.threshold] = path[PATH.wanted] = path[PATH.stopped] = 0
+    if ended or not plan.lifespan:
+        path[PATH.segment] = path[PATH.clock] // plan.length
+    if path[PATH.segment] < plan.stop:
         return True
-    _save(_record(nursery.resting, path[PATH.trunk], engine), path, i, engine)
+    _save(_record(store.finished, path[PATH.main_path], engine), path, i, engine)
     return False
 
 
 @kernel
-def run_families(engine: Engine, nursery: Nursery, course: Course, gauge: Gauge, looks: int) -> int:
+def run_splitting(
+    engine: Engine, store: PathStore, plan: SplittingPlan, watched: Observables, observations: int
+) -> int:
     """Run the paths on the stack and all their clones. Call again after PAUSED, or after FULL with a longer stack."""
-    lanes, layout, progress = engine.lanes, engine.rules.layout, nursery.progress
-    for _ in range(looks):
-        if progress[PROGRESS.stacked] + 2 * LANES * (MOST_CLIMB + 1) > nursery.capacity:
+    lanes, layout, progress = engine.lanes, engine.rules.layout, store.progress
+    for _ in range(observations):
+        if progress[PROGRESS.stacked] + 2 * LANES * (MOST_SPLITS + 1) > store.capacity:
             return FULL
-        while progress[PROGRESS.lanes] < nursery.width and progress[PROGRESS.stacked]:
+        while progress[PROGRESS.lanes] < store.width and progress[PROGRESS.stacked]:
             i = progress[PROGRESS.lanes]
-            _pop(nursery, offset(nursery.paths, i * PATH.length), i, engine)
-            _climb(nursery, offset(nursery.paths, i * PATH.length), i, engine)
+            _pop(store, offset(store.paths, i * PATH.length), i, engine)
+            _split(store, offset(store.paths, i * PATH.length), i, engine)
             progress[PROGRESS.lanes] += 1
         count = progress[PROGRESS.lanes]
         if count == 0:
             return DONE
-        for _ in range(course.interval):
+        for _ in range(plan.interval):
             status = _sweep(engine, count)
             if status == STOPPED:
-                _bank_stopped(nursery, course, gauge, lanes, layout)
+                _flush_stopped(store, plan, watched, lanes, layout)
             elif status != DONE:
                 return status
-        progress[PROGRESS.steps] += count * course.interval
+        progress[PROGRESS.steps] += count * plan.interval
         # From the last lane down, so that a path that moves into a free lane has had its turn.
         for i in range(count - 1, -1, -1):
-            path = offset(nursery.paths, i * PATH.length)
-            if _goes_on(engine, nursery, course, gauge, i):
-                if path[PATH.age] - path[PATH.born] > course.step_limit and (path[PATH.floor] or course.lifespan):
+            path = offset(store.paths, i * PATH.length)
+            if _goes_on(engine, store, plan, watched, i):
+                if path[PATH.age] - path[PATH.born] > plan.step_limit and (path[PATH.floor] or plan.lifespan):
                     engine.scratch.blame[BLAME.lane] = i
                     return STRANDED
             elif progress[PROGRESS.stacked]:
-                _pop(nursery, path, i, engine)
+                _pop(store, path, i, engine)
             else:
                 last = progress[PROGRESS.lanes] = progress[PROGRESS.lanes] - 1
                 if i == last:
                     continue
-                _push(nursery, offset(nursery.paths, last * PATH.length), last, engine)
-                _pop(nursery, path, i, engine)
-            _climb(nursery, path, i, engine)
+                _push(store, offset(store.paths, last * PATH.length), last, engine)
+                _pop(store, path, i, engine)
+            _split(store, path, i, engine)
     return PAUSED

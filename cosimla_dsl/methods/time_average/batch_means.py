@@ -8,13 +8,12 @@ import numpy as np
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.inference.batches import Batches, Segments
-from cosimla_dsl.inference.error_terms import Cause, Remedy
+from cosimla_dsl.inference.error_terms import Cause, ErrorTerm, Remedy, serious
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method, without_path_count
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check, Evidence
 from cosimla_dsl.methods.forced_moves import ForcedMoves, forced_in_time_average
-from cosimla_dsl.methods.time_average.checks import separate_regions
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.agenda import USAGE
 from cosimla_dsl.runtime.lanes import LANES
@@ -23,34 +22,45 @@ from cosimla_dsl.simulation.usage import joined_usage
 from cosimla_dsl.simulation.walks import Trajectory, Walk, run_walk, with_records
 from cosimla_dsl.simulation.workspace import lanes_for
 
-_SEGMENTS = 256  # in all, at least: short enough that their correlation shows before that of batches matters
-_WARM_UP_SHARE = 16  # one segment in so many is discarded
+_FEWEST_SEGMENTS = 256  # over all paths: each is then short enough to show a correlation before that of batches matters
+_SEGMENTS_PER_WARM_UP = 16  # a path discards one segment for each 16 that it keeps
 _SHORTEST_PATH = 1 << 20  # steps; more and shorter paths would vectorise better, but mix less
 _MOST_PATHS = 8 * LANES
-# So few paths move side by side as fast as half of them would on each of two threads, unless a step takes this work.
-_ONE_VECTOR, _DEAR_STEP = 4, 60
+# One thread moves this many paths side by side as fast as two threads would, unless a step takes this many nanoseconds.
+_PATHS_PER_VECTOR, _COSTLY_STEP = 4, 60
 _LONG_RECORD = 1024  # numbers. With more clocks than that holds, each lives for more steps, so paths must be longer
 
 
 def paths_for(steps: int) -> int:
-    """A power of two."""
+    """Return the number of paths for a sample of this many steps. It is a power of two."""
     affordable = max(steps // _SHORTEST_PATH, 1)
     return min(1 << (affordable.bit_length() - 1), _MOST_PATHS)
 
 
 def _tasks_for(paths: int, program: Program) -> int:
-    if paths <= _ONE_VECTOR and program.step_work < _DEAR_STEP:
+    """Return the number of tasks among which the paths are divided."""
+    if paths <= _PATHS_PER_VECTOR and program.step_work < _COSTLY_STEP:
         return 1
     return max(min(paths, 2), paths // lanes_for(program))
 
 
+def _separate_regions(evidence: Evidence[Method, Batches]) -> ErrorTerm | None:
+    """Whether the pilot run's paths kept apart or were absorbed, so that there may be several closed classes."""
+    if not evidence.final:
+        return None
+    pilot = evidence.context.structure.settled
+    separate = len(pilot.regions) > 1 and pilot.growing is None
+    absorbed = not evidence.context.new_space().can_leave(pilot.ends).all()
+    return serious(Cause.SEPARATE_REGIONS) if separate or absorbed else None
+
+
 class BatchMeans(Method):
-    """Its one stratum counts steps. The budget, not the cores, sets the number of paths."""
+    """The plain time average. Its one stratum counts steps. The budget, not the cores, sets the number of paths."""
 
     name, description = "time-average", "batch means"
     serves = Need.TIME_AVERAGES | Need.CLOCKS | Need.ONE_PATH
     refusal = "--estimator time-average gives only means, variances and distributions, not `{kind}`"
-    checks: ClassVar[Mapping[Cause, Check]] = {Cause.SEPARATE_REGIONS: separate_regions}
+    checks: ClassVar[Mapping[Cause, Check]] = {Cause.SEPARATE_REGIONS: _separate_regions}
 
     @classmethod
     def settle(cls, options: Options) -> Options:
@@ -78,11 +88,11 @@ class BatchMeans(Method):
         program = self.context.program
         paths = paths_for(int(planned[0]) // (1 + program.timetable.record // _LONG_RECORD))
         if program.has_clocks:
-            paths = self._unrelated(paths)
-        segments = max(_WARM_UP_SHARE, _SEGMENTS // paths)
-        self._warm_up, self._done = segments // _WARM_UP_SHARE, 0
+            paths = self._add_independent_paths(paths)
+        segments = max(_SEGMENTS_PER_WARM_UP, _FEWEST_SEGMENTS // paths)
+        self._warm_up, self._done = segments // _SEGMENTS_PER_WARM_UP, 0
         length = -(-int(planned[0]) // (paths * (segments + self._warm_up)))
-        self.segments = Segments(paths, length, self.context.program.layout.sum_count)
+        self.segments = Segments(paths, length, program.layout.sum_count)
         self._ends = self._ends[np.arange(paths) % len(self._ends)]
         self.usage: Floats = np.zeros((program.timetable.size, USAGE.length))
 
@@ -93,9 +103,8 @@ class BatchMeans(Method):
             return ()
         groups = np.split(np.arange(paths), _tasks_for(paths, self.context.program))
         segments, staggered = wanted - self._done, self.context.program.has_clocks and not self._done
-        walks = [
-            Walk((*stream, k), self._ends[each], length, segments, None, staggered) for k, each in enumerate(groups)
-        ]
+        starts = [self._ends[group] for group in groups]
+        walks = [Walk((*stream, k), each, length, segments, None, staggered) for k, each in enumerate(starts)]
         with self.context.compiled.explaining():
             trajectories = self._walk(walks)
         self._keep(groups, trajectories)
@@ -114,13 +123,13 @@ class BatchMeans(Method):
     def force_rare_moves(self, evidence: Evidence[Any, Any]) -> ForcedMoves | None:
         return forced_in_time_average(evidence, cut_short=True)
 
-    def _unrelated(self, paths: int) -> int:
-        """Make ready at least so many paths with no common past, and return how many.
+    def _add_independent_paths(self, paths: int) -> int:
+        """Make ready at least `paths` paths with no common past, and return how many.
 
         Periodic clocks keep for ever the offset that chance gave them at the start. Only such paths can show that.
         """
         initial = with_records(self.context.program, self.context.initial)
-        paths = max(paths, 1 << len(self.context.structure.settled.ends).bit_length() - 1)
+        paths = max(paths, 1 << (len(self.context.structure.settled.ends).bit_length() - 1))
         self._ends = np.concatenate([self._ends, initial.repeat(max(paths - len(self._ends), 0), axis=0)])
         return paths
 

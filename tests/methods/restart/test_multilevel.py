@@ -171,7 +171,7 @@ def test_threads_change_no_digit():
 
 @pytest.mark.parametrize("estimator", ["multilevel", "control-variates"])
 def test_memory_does_not_grow_with_the_steps(estimator, monkeypatch):
-    monkeypatch.setattr(ensembles, "_PATHS", (256, 256))  # so that a short run's pilot is already the largest
+    monkeypatch.setattr(ensembles, "_ENSEMBLE_SIZES", (256, 256))  # so that a short run's pilot is already the largest
 
     def peak(steps):
         tracemalloc.start()

@@ -14,10 +14,9 @@ from cosimla_dsl.inference.interval import MOST_CORRELATION, Noise
 from cosimla_dsl.inference.tape import Tape
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import RULE_OF_THREE, VISIT, WORTH_A_WARNING, Evidence
-from cosimla_dsl.methods.remedies import (
-    DropControl,
-)
-from cosimla_dsl.methods.time_average.control_variates.rewards import VarianceConstant
+from cosimla_dsl.methods.remedies import DropControl
+from cosimla_dsl.methods.time_average.control_variates.control import VarianceConstant
+from cosimla_dsl.methods.time_average.control_variates.functions import FAR_OUT
 from cosimla_dsl.methods.time_average.control_variates.solution import Control
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.pilot import spaced
@@ -27,12 +26,12 @@ if TYPE_CHECKING:
     from cosimla_dsl.methods.time_average.control_variates.method import ControlVariates
 
 
-_DISAGREEMENT = 6  # standard errors of the plain average; Student's t on 31 batches passes that once in a million runs
-_LEAST_LENGTHENING = 1.2
+_MOST_DISAGREEMENT = 6  # standard errors; Student's t on 31 batches passes that once in a million runs
+_LEAST_LENGTHENING = 1.2  # a sample that is too short grows by at least this factor, so that the rounds are few
 # If h fits wherever scouts have been, it can fail only in a narrow set, which is no further out than others.
-_TRUSTED_FIT = 8
+# The floor is then divided by this.
+_TRUSTED_FIT_DISCOUNT = 8
 _LUMPY_NOISE = 2  # floors; a larger standard error comes from greater or more terms than the floor stands for
-_FARTHEST_FIT = 1000  # standard deviations; further out, the rounding of the fit would show
 
 
 def misfit(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm | None:
@@ -51,13 +50,13 @@ def misfit(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm | None:
     # The mean of Qh is not 0 if h has no mean, if the chain drifts, or if it has moves that no path has made.
     difference = np.sum((batches.means[: len(slopes)] - plain.means) * slopes)
     stderr = math.hypot(noise.stderr, estimate.noise.stderr) * (1 + abs(noise.skew))
-    if evidence.final and abs(difference) > _DISAGREEMENT * stderr + floor + estimate.solver_error:
+    if evidence.final and abs(difference) > _MOST_DISAGREEMENT * stderr + floor + estimate.solver_error:
         return _giving_up(method, "the averages with it and without it disagree")
     return _widening(evidence, floor)
 
 
 def unseen_excursions(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm | None:
-    """A `tavc` is a sum of squares of long excursions, so it needs more of the chain than a mean does."""
+    """Whether a `tavc` lacks long excursions. It sums their squares, so it needs more of them than a mean does."""
     batches, structure = evidence.solution, evidence.context.structure
     for constant, slope in _variance_constants(evidence):
         for tail in structure.power_tails:
@@ -79,15 +78,12 @@ def correlated_reward(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm
     equation can hold exactly for any mean, so a steady controlled average shows nothing.
     """
     context, control, plain = evidence.context, evidence.method.control, evidence.solution.plain
+    means = [plain.long_run(plain.total(constant.reward)) for constant, _ in _variance_constants(evidence)]
+    spreads = [plain.spread(Tape.of(mean)) for mean in means]
     if control and _may_be_unstable(context):
-        slopes = evidence.solution.slopes(evidence.tape)[: len(plain.means)]
-        if plain.spread_of(slopes).scatter.correlation > MOST_CORRELATION:
-            return serious(Cause.CORRELATION, lengthening=USUAL_LENGTHENING)
-    for constant, _ in _variance_constants(evidence):
-        mean = plain.long_run(plain.total(constant.reward))
-        if plain.spread(Tape.of(mean)).scatter.correlation > MOST_CORRELATION:
-            return serious(Cause.CORRELATION, lengthening=USUAL_LENGTHENING)
-    return None
+        spreads.append(plain.spread_of(evidence.solution.slopes(evidence.tape)[: len(plain.means)]))
+    correlated = any(spread.scatter.correlation > MOST_CORRELATION for spread in spreads)
+    return serious(Cause.CORRELATION, lengthening=USUAL_LENGTHENING) if correlated else None
 
 
 def _may_be_unstable(context: Context) -> bool:
@@ -97,7 +93,7 @@ def _may_be_unstable(context: Context) -> bool:
 
 
 def _variance_constants(evidence: Evidence[ControlVariates, Batches]) -> list[tuple[VarianceConstant, float]]:
-    """Each `tavc` that the query reads, with the size of the query's slope in it."""
+    """List each `tavc` that the query reads, with the size of the query's slope in it."""
     batches, constants = evidence.solution, evidence.method.rewards.constants
     slopes = batches.slopes(evidence.tape)
     sizes = [abs(slopes[batches.columns[constant.amounts]]) for constant in constants]
@@ -105,13 +101,14 @@ def _variance_constants(evidence: Evidence[ControlVariates, Batches]) -> list[tu
 
 
 def _giving_up(method: ControlVariates, why: str) -> ErrorTerm:
-    in_use = bool(method.control and len(method.control.controls.basis))
+    """Return the term whose remedy drops the control. It is serious if the sample used any function."""
+    in_use = bool(method.control and len(method.control.functions.basis))
     remedy = DropControl(reason=f"the control was given up, because {why}")
     return ErrorTerm(Cause.CONTROL_MISFIT, serious=in_use, facts={"why": why}, remedy=remedy)
 
 
 def _floor(evidence: Evidence[ControlVariates, Batches], control: Control) -> float:
-    """What states that no snapshot has shown could add: by a poor fit of h, or by a rare part of the reward."""
+    """Return the *floor*: what states in no snapshot could add, by a poor fit of h or by a rare part of the reward."""
     batches, steps, structure = evidence.solution, evidence.method.steps, evidence.context.structure
     shares = dict(zip(control.columns.tolist(), np.abs(control.shares), strict=True))
     rare = sum(
@@ -122,14 +119,14 @@ def _floor(evidence: Evidence[ControlVariates, Batches], control: Control) -> fl
     slopes = batches.slopes(evidence.tape)
     poor_fit = control.floor(slopes, steps)
     if poor_fit > evidence.estimate.width and _fits_far_out(evidence.context, control, slopes):
-        poor_fit /= _TRUSTED_FIT
+        poor_fit /= _TRUSTED_FIT_DISCOUNT
     return poor_fit + RULE_OF_THREE * rare * batches.gap / steps
 
 
 def _fits_far_out(context: Context, control: Control, slopes: Floats) -> bool:
     """Whether Poisson's equation also holds where scouts have been: at a full buffer, say, that no path has met."""
     typical, far = spaced(context.structure.typical, ORIGINS), context.structure.scouts.states
-    far = far[np.all(np.abs(far - typical[0]) <= _FARTHEST_FIT * (typical.std(axis=0) + 1), axis=1)]
+    far = far[np.all(np.abs(far - typical[0]) <= FAR_OUT * (typical.std(axis=0) + 1), axis=1)]
     try:
         return len(far) > 0 and control.is_exact(np.concatenate([typical, far]), slopes)
     except KernelFault:  # in a state that far out, the model may have no meaning
@@ -137,9 +134,9 @@ def _fits_far_out(context: Context, control: Control, slopes: Floats) -> bool:
 
 
 def _widening(evidence: Evidence[ControlVariates, Batches], floor: float) -> ErrorTerm | None:
-    """The term that makes the interval as wide as the floor. A wider one comes from a sample that shows how h fails.
+    """Return the term that makes the interval as wide as the floor.
 
-    If the sample has shown that only a few times, the floor is added to its interval.
+    A wider interval comes from a sample that shows how h fails. If it shows that only a few times, the floor is added.
     """
     estimate, method, lengthening = evidence.estimate, evidence.method, 0.0
     is_lumpy = estimate.noise.heavy and estimate.noise.stderr < _LUMPY_NOISE * floor
@@ -147,7 +144,7 @@ def _widening(evidence: Evidence[ControlVariates, Batches], floor: float) -> Err
     if not error > 0:
         return None
     if (width := estimate.width + error) > estimate.goal:
-        # It falls in step with the sample, so it is worth every step that there may be.
+        # The floor falls in step with the sample, so it is worth every step that there may be.
         most = max(USUAL_LENGTHENING, evidence.context.budget.step_limit(method.step_work) / method.steps / 2)
         lengthening = float(np.clip(width / (estimate.goal or width / most), _LEAST_LENGTHENING, most))
     return ErrorTerm(Cause.CONTROL_MISFIT, error, lengthening=lengthening, covers_skew=True)

@@ -1,6 +1,7 @@
 """The functions from which h is built: ever larger sets of products of coordinates."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from enum import IntEnum, auto
 
 import numpy as np
@@ -15,19 +16,22 @@ from cosimla_dsl.ir.intervals import ANY, domain
 from cosimla_dsl.ir.rewriting import Numbering
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.time_average.control_variates.basis import Basis, Observer
+from cosimla_dsl.methods.time_average.control_variates.basis import Observer, ProductBasis
 from cosimla_dsl.structure.pilot import spaced
 
 MOST_FUNCTIONS = 640  # the fit costs their square for each state, and their cube once
 _MANY_VARIABLES = 16  # the weights of more are noisy, so powers of the queries' parts alone are tried first
-_MOST_PARTS = 6  # of the queries
+_MOST_QUERY_PARTS = 6  # subexpressions of the queries that become coordinates; each adds a row of products
 _SHORT_SUM = 4  # terms; those of a longer sum are no parts of their own
-_FAR, _MOST_GROWTH = 1000.0, 1e18  # standard deviations; a polynomial of degree 6 grows that much in so many
-_CORNERS = 8  # directions in which that is tried
-_ALIKE = 1 - 1e-9  # a correlation that shows two coordinates to be one
+FAR_OUT = 1000.0  # standard deviations from a typical state; further out, the rounding of a fit would show
+_MOST_DEGREE = 6  # a function may grow out to there as much as a polynomial of this degree
+_CORNERS = 8  # directions in which its growth is tried
+_DUPLICATE_CORRELATION = 1 - 1e-9  # a correlation that shows two coordinates to be one
 
 
 class Kind(IntEnum):
+    """The kinds of coordinate."""
+
     VARIABLE = auto()
     PART = auto()  # of a query, such as `sum(q)`
     GIVEN = auto()  # by the query's `basis`
@@ -36,43 +40,44 @@ class Kind(IntEnum):
     ROOT = auto()  # of a part. A count moves slowly near 0, where h is then too steep for a polynomial
 
 
-class Functions:
-    """The coordinates are compiled once. A pilot run's states then decide which of them are used."""
+class CandidateFunctions:
+    """All coordinates that a basis may use. They are compiled once, and a pilot run's states decide which are used."""
 
     def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
-        model, typical = context.model, context.structure.typical
-        self._model = model
+        self._model = model = context.model
         found = list(_coordinates(context, measures))
         expressions = [expression for _, expression, _ in found]
         self._kinds = np.array([kind for kind, _, _ in found], np.int64)
         self._bases = np.array([base for _, _, base in found], np.int64)  # of a square; else -1
 
         program, formulas = with_functions(context.program, model, expressions)
-        reads = sparse.lil_array((typical.shape[1], len(found)), dtype=np.bool_)
+        reads = sparse.lil_array((context.program.width, len(found)), dtype=np.bool_)
         for number, expression in enumerate(expressions):
             reads[_variables_in(expression), number] = True
-        plain = np.zeros(len(found)), np.ones(len(found))
+        centres, scales, factors = np.zeros(len(found)), np.ones(len(found)), _alone(np.arange(len(found)))
         works = program.function_works
-        self._raw = Basis(program, context.cut, formulas, works, *plain, reads.tocsr(), _alone(np.arange(len(found))))
+        self._raw = ProductBasis(program, context.cut, formulas, works, centres, scales, reads.tocsr(), factors)
         self.none = self._raw.of(self._raw.factors[:0])
 
-    def nested(self, states: Ints) -> list[Basis]:
-        """Bases that suit these states. Each begins with the functions of the one before."""
+    def nested(self, states: Ints) -> list[ProductBasis]:
+        """Return bases that suit these states. Each begins with the functions of the one before."""
         values = Observer(self._raw).observe(states).values
         spread = values.std(axis=0)
         scales = 1 / np.where(spread > 0, spread, 1.0)
-        standard = self._raw.standardised(values.mean(axis=0), scales)
+        standard = replace(self._raw, centres=values.mean(axis=0), scales=scales)
         usable = np.isfinite(spread) & (spread > 0) & ~_repeated((values - standard.centres) * scales)
 
         bases, factors = [], np.zeros((0, 2), np.int64)
         for stage in self._stages(usable):
-            more = _without(stage, factors)
+            known = set(map(tuple, factors.tolist()))
+            more = stage[np.array([tuple(pair) not in known for pair in stage.tolist()], np.bool_)]
             if len(more) and len(factors) + len(more) <= MOST_FUNCTIONS:
                 factors = np.concatenate([factors, more])
                 bases.append(standard.of(factors))
         return bases
 
     def _stages(self, usable: Flags) -> Iterator[Ints]:
+        """Yield the products that each basis adds to the last, as pairs of coordinates."""
         variables, parts, given, squares, edges, roots = (np.flatnonzero(usable & (self._kinds == k)) for k in Kind)
         main = np.concatenate([variables, parts])
         cubes = np.column_stack([squares, self._bases[squares]])
@@ -102,36 +107,39 @@ class Functions:
 
 
 def _coordinates(context: Context, measures: Sequence[Measure]) -> Iterator[tuple[Kind, ir.Expr, int]]:
-    """Each with the number of its base, if it is a square. The variables come first, unless they are too many."""
+    """Yield each coordinate's kind, its expression, and the number of the coordinate that it squares, or -1.
+
+    The variables come first, unless they are too many.
+    """
     model, typical = context.model, context.structure.typical
     variables = model.variables if len(model.variables) <= MOST_FUNCTIONS / 2 else ()
     leaves = [ir.Var(ir.Type.INT, index) for index in range(len(variables))]
-    parts = _moderate(context, _parts(measures))[:_MOST_PARTS]
+    parts = _of_moderate_growth(context, _parts(measures))[:_MOST_QUERY_PARTS]
     yield from ((Kind.VARIABLE, leaf, -1) for leaf in leaves)
     yield from ((Kind.PART, part, -1) for part in parts)
 
     given = list(dict.fromkeys(function for measure in measures for function in measure.node.basis))
-    kept = _moderate(context, given)
+    kept = _of_moderate_growth(context, given)
     if len(kept) < len(given):
         context.log.reasons.append("a function of `basis` was left out: it grows so fast that its mean may be infinite")
     yield from ((Kind.GIVEN, function, -1) for function in kept)
 
     for number, base in enumerate([*leaves, *parts]):
         low, high = domain(variables[number]) if number < len(leaves) else ANY
-        if high - low <= 1 or base.type is ir.Type.BOOL:  # its square and its edges are itself over again
+        if high - low <= 1 or base.type is ir.Type.BOOL:  # its square and its edges would only repeat it
             continue
-        centred = plus(base, _operand(-_value(model, base, typical[0])))
+        centred = plus(base, _parameter(-_value(model, base, typical[0])))
         yield Kind.SQUARE, times(centred, centred), number
         for end in filter(np.isfinite, (low, high)):
-            yield Kind.EDGE, ir.Call(ir.Type.BOOL, ir.Op.EQ, (base, _operand(end))), -1
+            yield Kind.EDGE, ir.Call(ir.Type.BOOL, ir.Op.EQ, (base, _parameter(end))), -1
 
     for part in parts if len(model.variables) > _MANY_VARIABLES else ():
-        size = ir.Call(ir.Type.REAL, ir.Op.ABS, (plus(part, _operand(0.0)),))  # the sum makes a condition a number
+        size = ir.Call(ir.Type.REAL, ir.Op.ABS, (plus(part, _parameter(0.0)),))  # the sum makes a condition a number
         yield Kind.ROOT, ir.Call(ir.Type.REAL, ir.Op.SQRT, (size,)), -1
 
 
 def _parts(measures: Sequence[Measure]) -> list[ir.Expr]:
-    """The rewards and their subexpressions, the outermost first."""
+    """List the rewards and their subexpressions, the outermost first."""
     numbering, found = Numbering(), dict[int, ir.Expr]()
     pending = [measure.node.args[0] for measure in measures]
     for node in pending:
@@ -139,36 +147,36 @@ def _parts(measures: Sequence[Measure]) -> list[ir.Expr]:
             continue
         if not any(isinstance(below, ir.Flow) for below in ir.walk(node)):
             found[numbering.of(node)] = node
-        if len(node.operands) <= _SHORT_SUM and not isinstance(node, ir.Reduce) and len(found) < 4 * _MOST_PARTS:
+        if len(node.operands) <= _SHORT_SUM and not isinstance(node, ir.Reduce) and len(found) < 4 * _MOST_QUERY_PARTS:
             pending += node.operands
     return list(found.values())
 
 
-def _moderate(context: Context, functions: list[ir.Expr]) -> list[ir.Expr]:
-    """Those that grow no faster than a polynomial. Under a geometric tail, 2^n may have no mean."""
+def _of_moderate_growth(context: Context, functions: list[ir.Expr]) -> list[ir.Expr]:
+    """Keep the functions that grow no faster than a polynomial. Under a geometric tail, 2^n may have no mean."""
     model, typical = context.model, context.structure.typical
     corners = np.random.default_rng(context.streams.named("corners")).choice([-1, 1], (_CORNERS, typical.shape[1]))
     corners[:2] = [[-1], [1]]
     lows, highs = np.array([domain(variable) for variable in model.variables], float).T
-    far = np.clip(typical[0] + corners * np.ceil(_FAR * (typical.std(axis=0) + 1)), lows, highs).astype(np.int64)
+    far = np.clip(typical[0] + corners * np.ceil(FAR_OUT * (typical.std(axis=0) + 1)), lows, highs).astype(np.int64)
 
     def largest(function: ir.Expr, states: Ints) -> float:
         return max(abs(_value(model, function, state)) for state in states)
 
     near = spaced(typical, _CORNERS)
-    return [each for each in functions if largest(each, far) < _MOST_GROWTH * (largest(each, near) + 1)]
+    return [each for each in functions if largest(each, far) < FAR_OUT**_MOST_DEGREE * (largest(each, near) + 1)]
 
 
 def _value(model: ir.Model, function: ir.Expr, state: Ints) -> float:
-    """Infinite if it overflows. Where it has no value, it is 0, as in the kernel."""
+    """Evaluate a function in a state. It is infinite if it overflows, and 0 if it has no value, as in the kernel."""
     try:
         return float(evaluate(model, function, tuple(state.tolist())))
     except Fault as fault:
         return np.inf if fault.overflow else 0.0
 
 
-def _operand(value: float) -> ir.Expr:
-    """A number that the kernel takes at run time, so that its code is the same for every value."""
+def _parameter(value: float) -> ir.Expr:
+    """Wrap a number as a parameter, so that the compiled code is the same for every value."""
     return ir.Param(ir.Type.REAL, "centre", float(value))
 
 
@@ -177,12 +185,13 @@ def _variables_in(expression: ir.Expr) -> list[int]:
 
 
 def _repeated(standard: Floats) -> Flags:
-    """Which columns are an earlier one over again."""
+    """Flag each standardised column that is perfectly correlated with an earlier one."""
     correlations = np.abs(standard.T @ standard) / len(standard)
-    return np.asarray(np.triu(correlations > _ALIKE, 1).any(axis=0))
+    return np.asarray(np.triu(correlations > _DUPLICATE_CORRELATION, 1).any(axis=0))
 
 
 def _alone(coordinates: Ints) -> Ints:
+    """Pair each coordinate with the constant 1."""
     return np.column_stack([coordinates, np.full(len(coordinates), -1)])
 
 
@@ -191,11 +200,6 @@ def _crossed(first: Ints, second: Ints) -> Ints:
 
 
 def _pairs(coordinates: Ints) -> Ints:
-    """Each product of two, once."""
+    """List each product of two of these coordinates once."""
     crossed = _crossed(coordinates, coordinates)
     return crossed[crossed[:, 0] <= crossed[:, 1]]
-
-
-def _without(factors: Ints, known: Ints) -> Ints:
-    seen = set(map(tuple, known.tolist()))
-    return factors[np.array([tuple(pair) not in seen for pair in factors.tolist()], np.bool_)]

@@ -4,33 +4,21 @@ For each measure, a regression mixes the plain average, the average over the sna
 The plain average is one such mix, so a poor h gets no weight.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.inference.batches import Batches
-from cosimla_dsl.methods.time_average.control_variates.rewards import Rewards
-from cosimla_dsl.methods.time_average.control_variates.walks import Controls
+from cosimla_dsl.methods.time_average.control_variates.control import ControlFunctions, Rewards
+from cosimla_dsl.methods.time_average.control_variates.poisson import RANK_TOLERANCE
 
-_ROUNDING = 1e-16  # of the plain variance; what is left below that is no reason to prefer one basis to another
-_COLLINEAR = 1e-10  # terms that differ by less share their weight
-
-
-class Mix(NamedTuple):
-    """Arrays are by measure."""
-
-    weights: Floats  # of the snapshots' own average, and then of the h of each basis
-    variance: Floats  # times the steps, if every step were a snapshot
-    white: Floats  # what each step between two snapshots adds to that
-
-    def variance_at(self, gap: float) -> Floats:
-        return self.variance + (gap - 1) * self.white
+_NEGLIGIBLE_VARIANCE = 1e-16  # of the plain variance; less than this is no reason to prefer one basis to another
 
 
 class Judge:
-    def __init__(self, rewards: Rewards, trial: Controls, plain: Batches, amounts: Floats, singles: Floats) -> None:
+    """The held-back batches, as the targets and terms of one regression for each measure."""
+
+    def __init__(self, rewards: Rewards, trial: ControlFunctions, plain: Batches, amounts: Floats, singles: Floats):
         """`trial` has an h for each basis and column. `amounts` are its sums by batch, and `singles` by snapshot."""
         self._rewards, self._trial, self._length = rewards, trial, plain.segments.length
         values, self.slopes = rewards.linearised(plain)
@@ -42,8 +30,12 @@ class Judge:
         sizes = np.hypot(values, np.sqrt(self.plain_variance / self._length / len(amounts)))
         self.sizes = np.where(sizes > 0, sizes, 1.0)
 
-    def mix(self, bases: int) -> Mix:
-        """The best that can be made of the first so many bases."""
+    def mix(self, bases: int) -> tuple[Floats, Floats, Floats]:
+        """Find the best mix of the first `bases` bases. Return three arrays by measure.
+
+        The weights are those of the snapshots' own average, and then of the h of each basis. The variance of an average
+        over n steps is (v + (gap − 1) w) / n, where v is the second array, and the white noise w is the third.
+        """
         weights = np.zeros(self._terms.shape[1:])
         variance = np.zeros(len(weights))
         for k, is_constant in enumerate(self._rewards.is_constant):
@@ -51,10 +43,10 @@ class Judge:
             weights[k, : bases + 1], variance[k] = _regression(self._targets[:, k], terms, is_constant)
         white = np.einsum("smt,mt->sm", self._single_terms, weights).var(axis=0)
         dense = variance / self._length - (self._trial.gap - 1) * white
-        return Mix(weights, np.maximum(dense, _ROUNDING * self.plain_variance), white)
+        return weights, np.maximum(dense, _NEGLIGIBLE_VARIANCE * self.plain_variance), white
 
     def _terms_of(self, amounts: Floats) -> Floats:
-        """By row and measure: the snapshots' reward, and then (P − I)h for each basis; each less its rate × time."""
+        """Return, by row and measure, the snapshots' reward and each basis's (P − I)h, each less its rate × time."""
         sums, drifts, _ = self._trial.split(amounts)
         columns = self._rewards.columns
         drifts = drifts.reshape(len(amounts), -1, len(columns))
@@ -64,14 +56,14 @@ class Judge:
 
 
 def _regression(target: Floats, terms: Floats, snapshots_alone: bool) -> tuple[Floats, float]:
-    """The weights that give target + γ (terms₀ − target) + Σ β terms the least variance; and that variance.
+    """Return the weights that give target + γ (terms₀ − target) + Σ β terms the least variance; and that variance.
 
     With `snapshots_alone`, γ is 1. The variance is that to be expected on fresh batches.
     """
     count, fixed = len(target), int(snapshots_alone)
     target = target - target.mean()
     controls = np.column_stack([terms[:, 0] - target, terms[:, 1:]])
-    free = -np.linalg.lstsq(controls[:, fixed:], target + fixed * controls[:, 0], rcond=_COLLINEAR)[0]
+    free = -np.linalg.lstsq(controls[:, fixed:], target + fixed * controls[:, 0], rcond=RANK_TOLERANCE)[0]
     weights = np.append(np.ones(fixed), free)
     freedom = count - 1 - len(weights)
     return weights, float(np.sum((target + controls @ weights) ** 2) / freedom * (count - 2) / (freedom - 1))

@@ -14,12 +14,12 @@ from cosimla_dsl.runtime.lanes import DONE, FAULT, SIGNAL, STRIDE, SURVIVAL, cle
 from cosimla_dsl.runtime.rules import Code, evaluate
 from cosimla_dsl.runtime.sampler import Engine
 
-# Sums that nobody reads are spread over so many columns, so that each need not wait for the one before.
+# A product outside the basis is added to one of this many spare columns, so that no addition waits for the last.
 SPARE = 8
 
 
-class Products(NamedTuple):
-    """The functions. After the last coordinate comes one more, which is always 1."""
+class ProductTable(NamedTuple):
+    """A basis as the kernel reads it. After the last coordinate comes one more, which is always 1."""
 
     code: Code
     formulas: Ints  # by coordinate
@@ -30,26 +30,24 @@ class Products(NamedTuple):
     readers: Indices  # the coordinates that read it
     factors: Ints  # the two coordinates of each function
     size: int
-    places: (
-        Indices  # by two coordinates: the number of their product, or a spare column if it is not among the functions
-    )
+    places: Indices  # by two coordinates: the number of their product, or a spare column if the basis lacks it
 
 
-class Room(NamedTuple):
-    """Working memory. All but the last are by coordinate."""
+class ObserverMemory(NamedTuple):
+    """The kernel's working memory. All arrays but the last are by coordinate."""
 
     raw: Floats  # the formulas' values in the state
     z: Floats
     drift: Floats  # E δ
-    listed: Ints  # 1 while it is in `touched`
-    touched: Ints  # those that read a variable which the step changes
-    formulas: Ints  # of those
+    listed: Ints  # 1 while the coordinate is in `touched`
+    touched: Ints  # the coordinates that read a variable which the step changes
+    formulas: Ints  # of the touched coordinates
     changes: Floats  # their δ
     effort: Ints  # the successors and the touched coordinates so far
 
 
-class Totals(NamedTuple):
-    """Arrays are by row. The last two end in SPARE columns."""
+class Observation(NamedTuple):
+    """What is seen in some states, added up by row. In the kernel, the last two arrays end in SPARE columns."""
 
     done: Ints  # how many states have been added
     sums: Floats  # what one step adds to a path's sums
@@ -60,7 +58,7 @@ class Totals(NamedTuple):
 
 @subroutine
 def _evaluate(code: Code, formulas: Ints, count: int, lane: Ints, values: Floats) -> None:
-    """A coordinate is 0 where it has no finite value. Any function of the state makes a valid control."""
+    """Evaluate coordinates, as 0 where they have no finite value. Any function of the state makes a valid control."""
     sound = evaluate(code, formulas, count, lane, values)
     for k in range(count):
         found = sound or evaluate(code, offset(formulas, k), 1, lane, offset(values, k))
@@ -69,7 +67,9 @@ def _evaluate(code: Code, formulas: Ints, count: int, lane: Ints, values: Floats
 
 
 @inline
-def _find_changes(products: Products, room: Room, lane: Ints, rows: Ints, state: Ints, to: Ints, width: int) -> int:
+def _find_changes(
+    products: ProductTable, room: ObserverMemory, lane: Ints, rows: Ints, state: Ints, to: Ints, width: int
+) -> int:
     """Put the coordinates that differ in the state `to` first in `room.touched`, and return how many they are."""
     count = 0
     for variable in range(width):
@@ -97,8 +97,16 @@ def _find_changes(products: Products, room: Room, lane: Ints, rows: Ints, state:
 
 
 @kernel
-def observe(engine: Engine, products: Products, room: Room, states: Ints, places: Ints, count: int, to: Totals) -> int:
-    """Add what is seen in each state to the row of the totals that is its place. On a fault it is left in the lane."""
+def observe(
+    engine: Engine,
+    products: ProductTable,
+    room: ObserverMemory,
+    states: Ints,
+    places: Ints,
+    count: int,
+    to: Observation,
+) -> int:
+    """Add what is seen in `states[k]` to row `places[k]` of the totals. A state with a fault is left in the lane."""
     rules, lane, found = engine.rules, engine.lanes, engine.successors
     rows = offset(lane, rules.layout.state)
     width = (rules.layout.origin - rules.layout.state) // STRIDE

@@ -14,28 +14,26 @@ from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check
-from cosimla_dsl.methods.remedies import (
-    DropControl,
-)
+from cosimla_dsl.methods.remedies import DropControl
 from cosimla_dsl.methods.time_average.batch_means import BatchMeans, paths_for
 from cosimla_dsl.methods.time_average.control_variates import checks
+from cosimla_dsl.methods.time_average.control_variates.control import Rewards, VarianceConstant, run_controlled_walk
 from cosimla_dsl.methods.time_average.control_variates.fitting import Fitter
-from cosimla_dsl.methods.time_average.control_variates.functions import Functions
-from cosimla_dsl.methods.time_average.control_variates.pilot import PilotWalks
-from cosimla_dsl.methods.time_average.control_variates.rewards import Rewards, VarianceConstant
+from cosimla_dsl.methods.time_average.control_variates.functions import CandidateFunctions
 from cosimla_dsl.methods.time_average.control_variates.solution import Control, ControlledBatches
-from cosimla_dsl.methods.time_average.control_variates.walks import run_controlled_walk
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.walks import Trajectory, Walk
 from cosimla_dsl.simulation.workspace import KernelFault
 
-_PILOT_SHARE = 10  # the pilot run takes one part in so many of a sample
+_STEPS_PER_PILOT_STEP = 10  # the pilot run takes a tenth of a sample
 _SHORTEST_SAMPLE = 1 << 16  # steps; the pilot run of a shorter one could not tell a good control from a bad one
-_MOST_PILOT_PATHS = 2 * lanes.LANES  # long batches judge a control best
+_MOST_FITTING_PATHS = 2 * lanes.LANES  # long batches judge a control best
 
 
 class ControlVariates(BatchMeans):
+    """A time average with a fitted control variate, or the plain one where no control gains."""
+
     name = "control-variates"
     # A `tavc` needs Poisson's equation solved, which a control does without knowing where paths end.
     serves = BatchMeans.serves | Need.VARIANCE_CONSTANT
@@ -53,14 +51,14 @@ class ControlVariates(BatchMeans):
         self.rewards = Rewards(measures, context.compiled.request.columns)
         self.control: Control | None = None
         self.may_control = bool(self.rewards.measures)
-        self._functions = Functions(context, self.rewards.measures)
+        self._functions = CandidateFunctions(context, self.rewards.measures)
         self._samples = self._pilot_steps = 0
-        self._thrift = 1.0  # the steps that are taken for each one that was planned
+        self._step_ratio = 1.0  # the steps that are taken for each one that was planned
 
     @property
     def counts(self) -> Ints:
-        """The pilot run alone is no sample."""
-        return np.array([round(self.steps / self._thrift) if self._done else 0])
+        """The steps so far, at the price at which they were planned. The pilot run alone counts as none."""
+        return np.array([round(self.steps / self._step_ratio) if self._done else 0])
 
     @property
     def steps(self) -> int:
@@ -73,52 +71,50 @@ class ControlVariates(BatchMeans):
     def restart(self, planned: Ints) -> None:
         steps, planned_work = int(planned[0]), self.step_work
         self._samples += 1
-        self.control = self._fitted(steps, steps * planned_work)
-        size = len(self.control.controls.basis) if self.control else 0
+        self.control = self._fit_control(steps, steps * planned_work)
+        size = len(self.control.functions.basis) if self.control else 0
         self.description = f"batch means, controlled by {counted(size, 'function')}" if size else "batch means"
-        # The sample was planned at the price of the last control. If this one is dearer, the same work buys less.
-        self._thrift = 1.0 if self.context.options.counts_steps else min(planned_work / self.step_work, 1.0)
-        super().restart(np.array([max(steps * self._thrift - self._pilot_steps, self._pilot_steps)]))
+        # The sample was planned at the price of the last control. If this one costs more, the same work buys less.
+        self._step_ratio = 1.0 if self.context.options.counts_steps else min(planned_work / self.step_work, 1.0)
+        super().restart(np.array([max(steps * self._step_ratio - self._pilot_steps, self._pilot_steps)]))
         if self.control:
-            self.segments.sums = np.zeros((0, self.segments.sums.shape[1] + self.control.controls.width))
+            self.segments.sums = np.zeros((0, self.segments.sums.shape[1] + self.control.functions.width))
 
     def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
-        return super().extend(counts * self._thrift - self._pilot_steps, stream)
+        return super().extend(counts * self._step_ratio - self._pilot_steps, stream)
 
     def solve(self, cell_weights: Floats | None = None) -> Batches:
         if not self.control:
             return super().solve(cell_weights)
         amounts = [constant.amounts for constant in self.rewards.constants]
-        columns, continuous = self.context.compiled.request.columns, self.context.model.continuous
-        return ControlledBatches(self.segments, columns, self.control, amounts, continuous, cell_weights)
+        return ControlledBatches(self.context, self.segments, self.control, amounts, cell_weights)
 
     def refine(self, remedy: Remedy) -> list[Method]:
-        match remedy:
-            case DropControl() if self.may_control:
-                self.may_control = False
-                return [self]
+        if isinstance(remedy, DropControl) and self.may_control:
+            self.may_control = False
+            return [self]
         return []
 
     def _walk(self, walks: list[Walk]) -> list[Trajectory]:
         if not self.control:
             return super()._walk(walks)
-        return list(self.context.pool.map(run_controlled_walk, self.control.controls, walks))
+        return list(self.context.pool.map(run_controlled_walk, self.control.functions, walks))
 
-    def _fitted(self, steps: int, work: float) -> Control | None:
-        context = self.context
-        starts = self.visited[np.arange(min(paths_for(steps), _MOST_PILOT_PATHS)) % len(self.visited)]
-        walks = PilotWalks(context, starts, context.streams.named("fit", self._samples))
-        fitter, control = Fitter(walks, self.rewards, self._functions), None
+    def _fit_control(self, steps: int, work: float) -> Control | None:
+        """Run the pilot for a sample of these steps and this work, and leave the paths where it ends."""
+        context, control = self.context, None
+        starts = self.visited[np.arange(min(paths_for(steps), _MOST_FITTING_PATHS)) % len(self.visited)]
+        fitter = Fitter(context, self.rewards, starts, context.streams.named("fit", self._samples))
         try:
             if self.may_control and steps >= _SHORTEST_SAMPLE:
                 context.log.progress("fitting a control", None)
-                control = fitter.fit(steps // _PILOT_SHARE, work)
+                control = fitter.fit(self._functions, steps // _STEPS_PER_PILOT_STEP, work)
         except KernelFault as fault:
             if fault.status != lanes.WIDE:
                 raise context.compiled.explain(fault) from None
             self.may_control = False
             context.log.reasons.append("the control was given up, because a draw has too many outcomes to list them")
-        self._ends, self._pilot_steps = walks.ends, walks.steps
-        context.meter.steps += walks.steps
+        self._ends, self._pilot_steps = fitter.ends, fitter.steps
+        context.meter.steps += fitter.steps
         with context.compiled.explaining():
-            return control or fitter.without_functions()
+            return control or fitter.without_functions(self._functions.none)

@@ -8,17 +8,21 @@ import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.tally import TIME_COLUMN
-from cosimla_dsl.methods.time_average.control_variates.basis import Basis, Observer
+from cosimla_dsl.methods.time_average.control_variates.basis import Observer, ProductBasis
 
-_DEPENDENT = 1e-11  # of the largest variance: a combination of functions with less is constant, but for rounding
-_SINGULAR = 1e-10  # of the fastest rate of change: no sample resolves a slower one
-_FEWEST_STATES = 4.0  # that carry a function, in effect; one that rests on fewer would get a wild weight
+# A combination of functions with less than this share of the largest variance is constant, but for rounding.
+_DEPENDENT_VARIANCE = 1e-11
+RANK_TOLERANCE = 1e-10  # of the largest singular value in least squares: no sample resolves a smaller one
+_FEWEST_CARRIERS = 4.0  # a function that rests on fewer states, in effect, would get a wild weight
 
 
 class Galerkin:
-    """Holds means over the states. Matrices are by function, and then by function or by column of the sums."""
+    """Galerkin's equations for one basis, as means over a sample of states.
 
-    def __init__(self, basis: Basis, states: Ints) -> None:
+    Matrices are by function, and then by function or by column of the sums.
+    """
+
+    def __init__(self, basis: ProductBasis, states: Ints) -> None:
         size, observer = len(basis), Observer(basis)
         products = np.zeros((size + 1, 2 * size + basis.program.layout.sum_count))
         squares, fourths = np.zeros((2, size))
@@ -35,17 +39,17 @@ class Galerkin:
         centred = products[1:] - np.outer(self.means, products[0])
         self.covariance = centred[:, :size] / self.step_sums[TIME_COLUMN]
         self.with_drifts, self._with_sums = centred[:, size : 2 * size], centred[:, 2 * size :]
-        self._usable = np.isfinite(products).all() & (squares**2 > _FEWEST_STATES * fourths)
+        self._usable = np.isfinite(products).all() & (squares**2 > _FEWEST_CARRIERS * fourths)
 
     def weights(self, size: int, columns: Ints) -> Floats:
-        """For the reward in each of these columns, θ over all functions, of which only the first `size` are used."""
+        """Return θ by column and function, for the rewards in these columns. Only the first `size` functions count."""
         weights, used = np.zeros((len(columns), len(self.means))), np.flatnonzero(self._usable[:size])
         if len(used):
             # Functions may depend on each other, as under a conserved sum. So go over to uncorrelated ones.
             variances, directions = np.linalg.eigh(self.covariance[np.ix_(used, used)])
-            kept = variances > _DEPENDENT * max(variances.max(), 1.0)
+            kept = variances > _DEPENDENT_VARIANCE * max(variances.max(), 1.0)
             whitening = directions[:, kept] / np.sqrt(variances[kept])
             matrix = whitening.T @ self.with_drifts[np.ix_(used, used)] @ whitening
             rewards = whitening.T @ self._with_sums[np.ix_(used, columns)]
-            weights[:, used] = -(whitening @ np.linalg.lstsq(matrix, rewards, rcond=_SINGULAR)[0]).T
+            weights[:, used] = -(whitening @ np.linalg.lstsq(matrix, rewards, rcond=RANK_TOLERANCE)[0]).T
         return weights
