@@ -1,4 +1,4 @@
-"""The linear systems on the reduced chain, as steps that the tape can walk back through."""
+"""The linear systems on the reduced chain, differentiable on the tape, and the long-run law that they give."""
 
 from __future__ import annotations
 
@@ -22,11 +22,15 @@ from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.methods.reduced_chain.rows import Rows
 from cosimla_dsl.runtime.hash_table import HashTable
 
-_NUDGE = 1e-3  # of a section's weight: small enough to be linear, and far above rounding
+_PERTURBATION = 1e-3  # added to a section's weight: small enough to act linearly, and far above rounding
 
 
 class ChainSolution:
-    """The `LinearSolution` of a reduced chain. Vectors are by row, or by closed class where a name says so."""
+    """The reduced chain as measures see it: an `inference.solution.FiniteChain`, which documents most of its methods.
+
+    Vectors are by row, or by closed class where a name says so. Each closed class has one anchor, the row at which the
+    solutions of Poisson's equation are 0. `like`, `careful`, `threads` and `stalled` go to `algebra.ReducedChain`.
+    """
 
     def __init__(self, rows: Rows, like: Precedent | None, careful: bool, threads: int, stalled: bool = False) -> None:
         self.rows, self.design, self.start = rows, rows.sample.design, rows.sample.design.start
@@ -61,7 +65,7 @@ class ChainSolution:
 
     @cached_property
     def stops_at_once(self) -> Flags:
-        """By start, if there are several: whether it is a target. Paths from there could not have gone otherwise."""
+        """Which of several starts are targets, so that paths from there have no randomness."""
         return np.zeros(1, np.bool_) if self.design.starts is None else self.total(TIME).data[self.starts] == 0
 
     def at_start(self, values: Value) -> Value:
@@ -69,7 +73,7 @@ class ChainSolution:
         return Value(value.data) if starts is not None and self.stops_at_once[starts == self.start].any() else value
 
     def from_start(self, number: int) -> ChainSolution:
-        """The same chain, begun in one of those. It shares this one's factors and solutions."""
+        """Return this chain begun in `starts[number]`. The copy shares the factors and the solutions."""
         if self.class_count:
             _ = self.stationary  # so that the copies do not each solve for it
         other = copy(self)
@@ -91,46 +95,46 @@ class ChainSolution:
         return _long_run_law(self, number, confidence, stream)
 
     def law_proxy(self) -> Value:
-        """The share of time on simulated paths, or if that is all of it, the pace of the visits to rows."""
+        """The share of time spent on simulated paths; with no exact rows, the rate of visits to rows, scaled to 1."""
         if self.design.exact:
             return self.long_run(self.total(TIME) * self.rows.estimated)
         visit_rate = self.long_run(Value(np.ones(self.rows.size)))
         return visit_rate / visit_rate.data
 
     def with_sums(self, sums: Floats) -> ChainSolution:
-        """The same chain, with other rewards in its exact rows. It shares this one's factors."""
+        """Return this chain with other rewards in its exact rows. The copy shares the factors."""
         other, rows = copy(self), Rows(self.rows.sample, self.rows.columns, self.rows.importance)
         rows.exact = replace(self.rows.exact, sums=sums)
         other.rows, other.across, other.covariance = rows, rows.across, rows.covariance
         return other
 
     def without_moves_below(self, least: float) -> ChainSolution:
-        """The same chain, but that the exact rows lack their least likely moves."""
-        return self._with_only(self.rows.exact.moves >= least)
+        """Return this chain without the exact rows' moves that have a probability below `least`."""
+        return self._with_only_moves(self.rows.exact.moves >= least)
 
     def without_moves_into(self, rows: Flags) -> ChainSolution:
-        """The same chain, but that no exact row leads to these."""
-        return self._with_only(self.rows.exact.moves * ~rows > 0)
+        """Return this chain without the exact rows' moves into these rows."""
+        return self._with_only_moves(self.rows.exact.moves * ~rows > 0)
 
-    def _with_only(self, moves: Any) -> ChainSolution:
+    def _with_only_moves(self, moves: Any) -> ChainSolution:
         rows, exact = Rows(self.rows.sample, self.rows.columns, self.rows.importance), self.rows.exact
         rows.exact = replace(exact, moves=exact.moves * moves, slopes=[slope * moves for slope in exact.slopes])
         return ChainSolution(rows, None, *self._settings)
 
     @cached_property
     def moves(self) -> Any:
-        """Made again if a measure asks, since few do and it is as large as the exact rows."""
+        """The matrix P without its diagonal. It is rebuilt on demand, since it is large and few measures need it."""
         return self.rows.matrix(SURVIVAL)
 
     @cached_property
     def stationary(self) -> Value:
         """The law ν of the rows visited, adding up to 1 on each closed class."""
         solution = self.algebra.stationary()
-        algebra, classes, count, key, simulated = self.algebra, *self._groups, self.rows.key, self.simulated
+        algebra, classes, count, key, simulated = self.algebra, *self._class_groups, self.rows.key, self.simulated
 
         def backward(gradient: Floats, tape: Tape) -> None:
             gradient = gradient - Value(gradient * solution.values).scatter(classes, count).gather(classes).data
-            _add_error(tape, gradient, solution)
+            _add_solver_error(tape, gradient, solution)
             if simulated:
                 potential = algebra.right(gradient * (classes >= 0), rough=True).values
                 tape.terms[key].append(Slope(SURVIVAL, solution.values, potential))
@@ -139,10 +143,10 @@ class ChainSolution:
 
     def solve(self, gains: Value) -> Value:
         """The expected sum of `gains` until the chain is killed or meets the anchor of a closed class."""
-        solution = self._right(gains)
+        solution = self._solve_right(gains)
 
         def backward(gradient: Floats, tape: Tape) -> None:
-            _add_error(tape, gradient, solution)
+            _add_solver_error(tape, gradient, solution)
             if self.simulated or gains.backward:
                 visits = self.algebra.left(np.array(gradient, np.float64), rough=True).values
                 tape.send(gains, visits)
@@ -153,11 +157,12 @@ class ChainSolution:
         return Value(solution.values, backward)
 
     def solved(self, gains: Value) -> Column:
-        """The same from each start, with the solver's errors and no tape."""
-        solution = self._right(gains)
+        """Return what `solve` gives at each start, with the solver's errors and no tape."""
+        solution = self._solve_right(gains)
         return Column(solution.values[self.starts], solution.error[self.starts])
 
-    def _right(self, gains: Value) -> LinearSolution:
+    def _solve_right(self, gains: Value) -> LinearSolution:
+        """Solve (I − P) x = gains. With several starts the solution is kept, since each of them asks for it."""
         source = np.ascontiguousarray(gains.data, np.float64)
         if self.design.starts is None:
             return self.algebra.right(source)
@@ -167,7 +172,7 @@ class ChainSolution:
 
     def class_rates(self, amounts: Value) -> Value:
         """ν·amounts / ν·time for each closed class: how fast they pile up in the long run."""
-        return self.stationary.scatter_times(amounts, *self._groups) / self._class_times
+        return self.stationary.scatter_times(amounts, *self._class_groups) / self._class_times
 
     def expected(self, by_class: Value) -> Value:
         """From each row, the expected value of the class in which the chain ends."""
@@ -177,7 +182,7 @@ class ChainSolution:
         return settled + self.solve(self.across(SURVIVAL, settled) * (self.classes < 0))
 
     def outcome(self, by_class: Value) -> Value:
-        """The same from the initial state alone."""
+        """From the initial state, the expected value of the class in which the chain ends."""
         if self.class_count == 1 or self.classes[self.start] >= 0:
             return by_class.at(max(int(self.classes[self.start]), 0))
         return self.expected(by_class).at(self.start)
@@ -203,7 +208,7 @@ class ChainSolution:
 
     @property
     def lasting(self) -> Flags:
-        """Which closed classes are the model's, and not only the row beyond a set from which paths would come back."""
+        """Which closed classes are the model's own. The row beyond a closed-off set is one only if paths escape."""
         if self.design.beyond is None or (self.design.closure and self.design.closure.escapes):
             return np.ones(self.class_count, np.bool_)
         return np.asarray(np.arange(self.class_count) != self.classes[self.design.beyond])
@@ -221,22 +226,30 @@ class ChainSolution:
 
     @cached_property
     def _class_times(self) -> Value:
-        return self.stationary.scatter_times(self.total(TIME), *self._groups)
+        return self.stationary.scatter_times(self.total(TIME), *self._class_groups)
 
     @property
-    def _groups(self) -> tuple[np.ndarray, int]:
-        """A single class takes in the transient rows. They have no mass, but a path that found one would matter."""
+    def _class_groups(self) -> tuple[np.ndarray, int]:
+        """The group of each row and the number of groups, for sums over closed classes.
+
+        A single class takes in the transient rows. They have no mass, but a path that found one would matter.
+        """
         if self.class_count == 1:
             return np.broadcast_to(np.int32(0), len(self.classes)), 1
         return self.classes, self.class_count
 
 
-def _add_error(tape: Tape, gradient: Floats, solution: LinearSolution) -> None:
+def _add_solver_error(tape: Tape, gradient: Floats, solution: LinearSolution) -> None:
+    """Add the first-order effect of the solution's error bound to the tape."""
     if tape.with_errors:
         tape.solver_error += float(np.sum(np.abs(gradient) * solution.error, where=gradient != 0))
 
 
 def _long_run_law(chain: ChainSolution, number: int, confidence: float, stream: tuple[int, ...]) -> Law:
+    """Return the long-run law of the labels with this number: the share of time spent at each of their values.
+
+    The sampling error in total variation comes from how each section of the sample moves the law.
+    """
     rows = chain.rows
     known = np.flatnonzero(rows.exact.known)
     pairs = np.ascontiguousarray(rows.exact.labels[known, 2 * number : 2 * number + 2]).view(np.int64)
@@ -258,8 +271,9 @@ def _long_run_law(chain: ChainSolution, number: int, confidence: float, stream: 
 
     law, arrivals = chain.stationary.data, _arrivals(chain)
     masses = probabilities(rows, law, arrivals)
-    shifts = [probabilities(*nudged) - masses for nudged in _nudges(chain, arrivals)] if chain.simulated else []
-    noise = summed_error(np.array(shifts) / _NUDGE, confidence, stream) if shifts else 0.0
+    solutions = _perturbed_solutions(chain, arrivals) if chain.simulated else ()
+    shifts = [probabilities(*solution) - masses for solution in solutions]
+    noise = summed_error(np.array(shifts) / _PERTURBATION, confidence, stream) if shifts else 0.0
     error = chain.algebra.stationary().error * rows.total(TIME).data
     solver_error = float(2 * error.sum() / np.sum(law * rows.total(TIME).data))
 
@@ -269,23 +283,23 @@ def _long_run_law(chain: ChainSolution, number: int, confidence: float, stream: 
 
 
 def _arrivals(chain: ChainSolution) -> Floats:
-    """Weights on rows that add up, on each closed class, to the chance of ending in it."""
+    """Return weights on rows that add up, on each closed class, to the probability of ending in it."""
     if chain.class_count == 1 or chain.classes[chain.start] >= 0:
         return (np.arange(chain.rows.size) == chain.algebra.anchors[max(chain.classes[chain.start], 0)]).astype(float)
     return np.asarray((chain.visits * (chain.classes < 0)) @ chain.moves)
 
 
-def _nudges(chain: ChainSolution, arrivals: Floats) -> Iterator[tuple[Rows, Floats, Floats]]:
-    """The rows, their law and the arrivals when each section of the sample in turn counts a little more.
+def _perturbed_solutions(chain: ChainSolution, arrivals: Floats) -> Iterator[tuple[Rows, Floats, Floats]]:
+    """Yield the rows, their stationary law and the arrivals when each section of the sample in turn weighs more.
 
-    The linear systems are only linearised, so each section costs a solve but no factorisation.
+    The linear systems are linearised, so each section costs a solve but no factorisation.
     """
     rows, law, transient = chain.rows, chain.stationary.data, chain.classes < 0
     before = rows.estimated_matrix(SURVIVAL)
     sections = rows.sample.sections_of(SECTIONS)
     for section in range(sections.max() + 1):
-        nudged = Rows(rows.sample, rows.columns, rows.importance, 1 + _NUDGE * (sections == section))
-        change = nudged.estimated_matrix(SURVIVAL) - before
+        perturbed = Rows(rows.sample, rows.columns, rows.importance, 1 + _PERTURBATION * (sections == section))
+        change = perturbed.estimated_matrix(SURVIVAL) - before
 
         def shift(weights: Floats, change: Any = change) -> Floats:
             source = weights @ change - weights * (change @ np.ones(rows.size))
@@ -295,4 +309,4 @@ def _nudges(chain: ChainSolution, arrivals: Floats) -> Iterator[tuple[Rows, Floa
         if chain.class_count > 1 and transient[chain.start]:
             early = chain.visits * transient
             moved = arrivals + early @ change + (shift(early) * transient) @ chain.moves
-        yield nudged, law + shift(law), moved
+        yield perturbed, law + shift(law), moved

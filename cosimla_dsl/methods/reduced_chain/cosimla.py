@@ -1,4 +1,4 @@
-"""`cosimla`: exact rows on A, and paths from each exit state until K (Glynn and Zheng 2023, §3)."""
+"""The estimators with exact rows on a truncation set A. They differ in what becomes of a step that leaves A."""
 
 from collections.abc import Callable, Sequence
 
@@ -22,15 +22,20 @@ from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation.space import ExactRows, Space
 
 # A set is worth closing off if its edge is this unlikely. For a chain with no drift, n states give about 1 / n.
-_CONTAINED = 1e-9
-# The ratio in size of the nested sets of a closed one. On a line, a smaller one already moves the edge far.
+_NEGLIGIBLE_EDGE_MASS = 1e-9
+# The ratio in size between the nested sets of a closed-off chain. On a line, a smaller one already moves the edge far.
 _NESTING, _LINE_NESTING = 2.0, 1.5
-# A round on the next larger set costs about four on this one. A growth for precision must leave enough for four such
-# rounds, or it gains nothing; one that a check asks for is worth a single answer.
-_GROWN_RUN, _GROWN_ANSWER = 16, 4
+# A grows only if the budget still pays for this many rounds on the present set. One round on the next set costs about
+# four of them. A growth for precision gains nothing without four such rounds; one for a check is worth a single answer.
+_RUN_ROUNDS, _ANSWER_ROUNDS = 16, 4
 
 
 class Cosimla(ReducedChainMethod):
+    """`cosimla`: exact rows on A, and paths from each exit until K (Glynn and Zheng 2023, §3).
+
+    Unless the model gives them, A is chosen and grown automatically, and K = A.
+    """
+
     name = "cosimla"
     serves = ReducedChainMethod.serves | Need.SEVERAL_STARTS
 
@@ -48,11 +53,11 @@ class Cosimla(ReducedChainMethod):
             self._close_off(CloseOff(escaping=True))
 
     def redesign(self, remedy: Remedy) -> None:
-        affords_rounds = self.context.budget.affords_rounds
+        affords = self.context.budget.affords_rounds
         match remedy:
-            case Grow(scores, steps_needed) if affords_rounds(_GROWN_RUN):
+            case Grow(scores, steps_needed) if affords(_RUN_ROUNDS):
                 self._enlarge(lambda growing: growing.grow(self._by_exit(scores), steps_needed))
-            case Search(scores, most_states, precaution) if affords_rounds(_GROWN_RUN if precaution else _GROWN_ANSWER):
+            case Search(scores, most_states, precaution) if affords(_RUN_ROUNDS if precaution else _ANSWER_ROUNDS):
                 if self._closed:
                     self._enlarge(GrowingSet.push_edge)
                 else:
@@ -68,14 +73,15 @@ class Cosimla(ReducedChainMethod):
         return bool(self._growing and self._growing.is_near(state))
 
     def _close_off(self, remedy: CloseOff) -> None:
+        """Switch to a design with no paths, if A holds nearly all the mass or the remedy leaves no choice."""
         growing, escaping, last_resort = self._growing, remedy.escaping, remedy.last_resort
         if not growing or self._closed or self.context.model.regeneration or not len(growing.exits):
             return
         if not (escaping or last_resort or growing.is_line):
             if remedy.cheaply:
                 return
-            self._enlarge(lambda growing: growing.outgrow_the_mass(_CONTAINED))
-            if not growing.edge_mass < _CONTAINED:
+            self._enlarge(lambda growing: growing.outgrow_the_mass(_NEGLIGIBLE_EDGE_MASS))
+            if not growing.edge_mass < _NEGLIGIBLE_EDGE_MASS:
                 return
         if (escaping or last_resort) and not growing.is_line:
             growing.centre_on_start()
@@ -86,6 +92,7 @@ class Cosimla(ReducedChainMethod):
         self.use(self._lay_out())
 
     def _merge_exits(self, keep: Ints | None) -> None:
+        """Begin to merge unlikely exits or, if they are merged already, give those in `keep` their own paths again."""
         if self.context.starts is not None:  # what is unlikely from one start may be likely from another
             return
         if keep is not None and self._unmerged is not None:
@@ -99,13 +106,14 @@ class Cosimla(ReducedChainMethod):
             self.use(design)
 
     def _by_exit(self, scores: Floats | None) -> Floats:
-        """Scores by stratum, as scores for every exit. An exit with several tilts gets the largest of their scores."""
+        """Turn scores by stratum into scores by exit. An exit with several tilts gets the largest of their scores."""
         spread = np.zeros(self.design.size)
         if scores is not None:
             np.maximum.at(spread, self.sample.rows, np.nan_to_num(scores))
         return spread[~self._space.known]
 
     def _enlarge(self, action: Callable[[GrowingSet], object]) -> None:
+        """Apply an action to an automatic A, and switch to a new design if the set has changed."""
         if self._growing:
             size = self._space.row_count
             action(self._growing)
@@ -114,6 +122,7 @@ class Cosimla(ReducedChainMethod):
                 self.use(self._lay_out())
 
     def _lay_out(self) -> Design:
+        """Build the design for the present A."""
         space = self._space
         regenerates = self._regeneration_set(space)
         starts = space.table.add(self.context.seeds)
@@ -124,8 +133,8 @@ class Cosimla(ReducedChainMethod):
         exact = space.exact_rows()
         ends, passes = np.where(regenerates, np.arange(len(space)), -1), np.zeros(len(space), np.bool_)
         stops = stops_at(space.table, ends, passes, conditioned=not self._growing)
-        k = "K = A" if regenerates.sum() == space.row_count else f"K: {counted(int(regenerates.sum()))}"
-        description = f"{_describe_set(space, self.can_grow)}, {k}"
+        about_k = "K = A" if regenerates.sum() == space.row_count else f"K: {counted(int(regenerates.sum()))}"
+        description = f"{_describe_set(space, self.can_grow)}, {about_k}"
         design = Design(space.states, start, description, exact, np.flatnonzero(~exact.known), stops)
         if self._unmerged is None:
             return design
@@ -140,6 +149,7 @@ class Cosimla(ReducedChainMethod):
         return closed_off(self._space, starts, anchors, self._escaping, factor)
 
     def _regeneration_set(self, space: Space) -> Flags:
+        """Which states of the space are in K. If none is, the space is first extended to some that are."""
         if not self.context.model.regeneration:
             return space.known
         if not (space.known & space.holds("regeneration", space.states)).any():
@@ -148,7 +158,10 @@ class Cosimla(ReducedChainMethod):
 
 
 class Sampled(ReducedChainMethod):
-    """Every exit leads at once to one more row, whose paths start where a cycle from K leaves A."""
+    """`cosimla --allocation sampled`: the original method, with one pooled row (Zheng, Infanger and Glynn 2022, §2).
+
+    Every exit leads at once to that row, whose paths start where a cycle from K leaves A.
+    """
 
     name = Cosimla.name
     serves = Need.TIME_AVERAGES | Need.TILTS
@@ -170,9 +183,9 @@ class Sampled(ReducedChainMethod):
                 "--allocation optimal works for any set",
             )
         if len(home) > 1:
-            law = self._stationary(exact, exits, int(home[0]))
+            law = self._law_with_returns(exact, exits, int(home[0]))
             home = home[[np.argmax(law[home])]]
-        leaving = self._stationary(exact, exits, int(home[0]))[exits]
+        leaving = self._law_with_returns(exact, exits, int(home[0]))[exits]
         leaving = leaving / leaving.sum() if leaving.any() else np.full(len(exits), 1 / len(exits))
 
         exact = exact.joined(exact.blank(1)).passing_on(exits, np.full(len(exits), size), int(home[0]))
@@ -183,8 +196,11 @@ class Sampled(ReducedChainMethod):
         stops, pool = stops_at(table, home, np.zeros(size + 1, np.bool_)), (states[exits], leaving)
         self.use(Design(states, design.start, description, exact, np.array([size]), stops, pool))
 
-    def _stationary(self, exact: ExactRows, exits: Ints, home: int) -> Floats:
-        """Of the chain that goes straight home from each exit. On the exits it is the law of where a cycle leaves A."""
+    def _law_with_returns(self, exact: ExactRows, exits: Ints, home: int) -> Floats:
+        """The stationary law of the chain that goes straight home from each exit.
+
+        On the exits it is in proportion to the law of where a cycle leaves A.
+        """
         moves = exact.passing_on(exits, np.full(len(exits), home), home).moves
         chain = ReducedChain(moves, np.zeros(len(exact.known)))
         if len(chain.anchors) > 1 or chain.classes[home] < 0:
@@ -196,6 +212,8 @@ class Sampled(ReducedChainMethod):
 
 
 class Truncation(ReducedChainMethod):
+    """`truncation`: exits return to the initial state (Zheng, Infanger and Glynn 2022, eq. 6). An approximation."""
+
     name = "truncation"
     approximate = True
     serves = Need.LONG_RUN

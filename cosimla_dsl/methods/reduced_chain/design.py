@@ -17,20 +17,22 @@ class MergedExits(NamedTuple):
     """Exits that start no paths, and lead to another row instead."""
 
     rows: Ints
-    distances: Floats  # to that row, in units of the extent of all such rows
+    distances: Floats  # from each exit to the row that stands in for it, relative to the range of all the stand-ins
 
 
 @dataclass(frozen=True, eq=False)
 class Closure:
-    """What goes with a chain that is closed off at the edge of its set."""
+    """What is needed to see how the results of a closed-off chain converge as its set grows."""
 
-    smaller: tuple[Design, Design]  # the same on two smaller sets, the larger first, to show how results converge
-    shell: Flags  # the rows that the larger of those lacks
+    smaller: tuple[Design, Design]  # the chain closed off on two nested smaller sets, the larger first
+    shell: Flags  # the rows that are in neither of the smaller sets
     escapes: bool  # some paths are known to stay outside for ever
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
+    """The rows of a reduced chain. Row i stands for `states[i]`, and paths end where `stops` says."""
+
     states: Ints  # the state of each row
     start: int  # the row of the initial state
     description: str
@@ -47,17 +49,17 @@ class Design:
 
     @property
     def exact_count(self) -> int:
-        """The size of A."""
+        """The number of states in the truncation set A."""
         return int(self.exact.known.sum()) - (len(self.merged.rows) if self.merged else 0) if self.exact else 0
 
     def holds(self, states: Ints) -> Flags:
-        """Which of these states are in A; with no A, in K."""
+        """Return which of these states are in the truncation set A or, if there is none, have a row."""
         rows = self.rows_of(states)
         merged = np.isin(rows, self.merged.rows) if self.merged else np.zeros(len(rows), np.bool_)
         return (rows >= 0) & ~merged & (self.exact.known[rows] if self.exact else True)
 
     def rows_of(self, states: Ints) -> Ints:
-        """The row of each state, or -1."""
+        """Return the row of each state, or -1 if it has none."""
         table = HashTable(states.shape[1])
         places, found = table.add(states), table.find(self.states)
         matches = np.flatnonzero(found >= 0)[::-1]  # in reverse, so that the first row of a state wins

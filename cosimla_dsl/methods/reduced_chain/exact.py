@@ -1,4 +1,4 @@
-"""`exact`: every reachable state has its exact row."""
+"""`exact`, and the test of whether a chain is finite and fits, which enumerates little that will not be used."""
 
 import math
 from collections.abc import Sequence
@@ -14,21 +14,25 @@ from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation.space import Space
 from cosimla_dsl.structure.scouting import wander
 
-_FIRST_LOOK, _FIRST_ENTRIES = 2048, 1 << 16  # states and transitions: some milliseconds
-_SECOND_ENTRIES = 1 << 19
-# States times variables, or transitions: about a second. A pilot run needs a kernel that takes as long to compile.
-_WORTH_A_PILOT = 10_000_000
-_NARROW = 16  # variables; the row of a state with fewer takes more memory than the state
-_ENTRIES_PER_STATE, _FEWEST_STATES = 32, 1_000_000  # the transitions that --max-states allows
-_BRANCHING = 1.7  # states met for each one explored; a search that spreads faster has many dimensions to fill
-_OVERESTIMATE = 100  # the pilot run's count of typical states takes the variables to be independent
+_FIRST_PROBE_STATES, _FIRST_PROBE_ENTRIES = 2048, 1 << 16  # states and transitions that take some milliseconds
+_SECOND_PROBE_ENTRIES = 1 << 19  # the transitions of the next probe, if the chain is bounded
+# Enumerating this many transitions, or states times variables, takes about a second. So does compiling a pilot run's
+# kernel, which is therefore put off until the enumeration has got this far.
+_SIZE_BEFORE_PILOT = 10_000_000
+_ROW_WIDTH = 16  # a state's row takes about as much memory as this many variables
+# --max-states allows this many transitions for each state, and is taken to be at least the second number for that.
+_ENTRIES_PER_STATE, _LEAST_STATE_ALLOWANCE = 32, 1_000_000
+_MOST_BRANCHING = 1.7  # states met for each one explored; a search that spreads faster has many dimensions to fill
+_PILOT_OVERESTIMATE = 100  # a pilot run's count of states may be this much too high: it takes variables as independent
 # Among n independent states of at most S, n² / 2S pairs or more are equal on average. If that mean is 16, then 3 or
 # fewer are seen once in 10,000 times.
-_EXPECTED_PAIRS, _FEW_PAIRS = 16, 3
-_ROUNDS = 8  # of wanderers; a space that fits shows its equal pairs in the first few
+_EXPECTED_PAIRS, _MOST_PAIRS_SEEN = 16, 3
+_BIRTHDAY_ROUNDS = 8  # the states are drawn in this many parts, since a space that fits shows equal pairs early
 
 
 class Exact(ReducedChainMethod):
+    """Every reachable state has its exact row, and nothing is simulated."""
+
     name = "exact"
     serves = Need.LONG_RUN | Need.SEVERAL_STARTS
 
@@ -44,10 +48,10 @@ class Exact(ReducedChainMethod):
 
 
 def whole_space(context: Context) -> Space | None:
-    """All reachable states with their rows, if they fit."""
+    """Return all reachable states with their rows, or None if they do not fit."""
     model, limit = context.model, context.options.max_states
     sizes = [math.inf if v.low is None or v.high is None else v.high - v.low + 1 for v in model.variables]
-    space, finished = probe(context, _FIRST_LOOK, _FIRST_ENTRIES)
+    space, finished = probe(context, _FIRST_PROBE_STATES, _FIRST_PROBE_ENTRIES)
     if finished is not False:
         return space if finished else None
     if model.truncation or math.inf in sizes:
@@ -62,27 +66,27 @@ def whole_space(context: Context) -> Space | None:
 
 
 def _completes(context: Context, space: Space, must_fit: bool) -> bool:
-    """Go on with a bounded chain, for as long as it may fit."""
+    """Go on enumerating a bounded chain for as long as it may fit, and return whether that has finished."""
     limit = context.options.max_states
     if not must_fit:
-        if space.resume("all", min(PROBE_STATES, limit), _SECOND_ENTRIES):
+        if space.resume("all", min(PROBE_STATES, limit), _SECOND_PROBE_ENTRIES):
             return True
-        cheap = min(_WORTH_A_PILOT // max(context.program.width, _NARROW), limit)
-        if len(space) < _BRANCHING * space.row_count and space.resume("all", cheap, _WORTH_A_PILOT):
+        cheap = min(_SIZE_BEFORE_PILOT // max(context.program.width, _ROW_WIDTH), limit)
+        if len(space) < _MOST_BRANCHING * space.row_count and space.resume("all", cheap, _SIZE_BEFORE_PILOT):
             return True
-        if context.structure.settled.typical_states > _OVERESTIMATE * limit or _outnumbers(context, limit):
+        if context.structure.settled.typical_states > _PILOT_OVERESTIMATE * limit or _outnumbers(context, limit):
             return False
-    return space.resume("all", limit, _ENTRIES_PER_STATE * max(limit, _FEWEST_STATES))
+    return space.resume("all", limit, _ENTRIES_PER_STATE * max(limit, _LEAST_STATE_ALLOWANCE))
 
 
 def _outnumbers(context: Context, limit: int) -> bool:
-    """Whether the reachable states are surely more than so many, by the birthday problem."""
-    count = math.ceil(math.sqrt(2 * _EXPECTED_PAIRS * limit) / _ROUNDS)
+    """Whether there are almost surely more than `limit` reachable states, by the birthday problem."""
+    count = math.ceil(math.sqrt(2 * _EXPECTED_PAIRS * limit) / _BIRTHDAY_ROUNDS)
     met = HashTable(context.program.width)
-    for number in range(_ROUNDS):
+    for number in range(_BIRTHDAY_ROUNDS):
         met.add(wander(context.program, context.structure.typical, count, context.streams.named("wanderers", number)))
         repeats = (number + 1) * count - len(met)
-        if repeats > _FEW_PAIRS:
+        if repeats > _MOST_PAIRS_SEEN:
             return False
     return True
 

@@ -1,4 +1,4 @@
-"""Chains that are cut off at the edge of a set."""
+"""Two ways to do without paths from the exits of a set: close the chain off, or merge unlikely exits with others."""
 
 import math
 from dataclasses import replace
@@ -15,12 +15,12 @@ from cosimla_dsl.methods.reduced_chain.design import Closure, Design, MergedExit
 from cosimla_dsl.methods.reduced_chain.sets import counted
 from cosimla_dsl.simulation.space import ExactRows, Space
 
-_NEGLIGIBLE = 1e-6  # of all exits from A; a check bounds what merging such an exit can change
-_WORTH_MERGING = 16  # exits
+_NEGLIGIBLE_SHARE = 1e-6  # an exit with a smaller share of all departures from A is merged; a check bounds the effect
+_FEWEST_MERGED = 16  # merging fewer exits than this saves too little
 
 
 def closed_off(space: Space, starts: Ints, anchors: Ints | None, escapes: bool, factor: float) -> Design:
-    """The chain on the set, with the same on two smaller sets, each by this factor.
+    """Return the chain closed off on the set, together with that on two nested sets, each `factor` times smaller.
 
     With `anchors`, which are typical states, a step that would leave the set is not taken. Without them it ends the
     path, which suits a target or a discount: the result then converges from below.
@@ -46,7 +46,10 @@ def closed_off(space: Space, starts: Ints, anchors: Ints | None, escapes: bool, 
 
 
 def restricted(exact: ExactRows, states: Ints, inside: Flags, start: int, description: str, sink: int | None) -> Design:
-    """Steps out of `inside` go to the sink, or stay where they are. A sink that is outside is made absorbing."""
+    """Return the chain on `inside`. A step out of it goes to the sink or, if there is none, is not taken.
+
+    A sink that is not inside is made absorbing.
+    """
     kept = inside.copy()
     kept[start if sink is None else sink] = True
     numbers, size = np.cumsum(kept, dtype=np.int32) - 1, int(kept.sum())
@@ -67,7 +70,7 @@ def restricted(exact: ExactRows, states: Ints, inside: Flags, start: int, descri
 
 
 def _without_dead_ends(moves: Any, inside: Flags, anchors: Ints) -> Flags:
-    """Leave out the states whose only way back to an anchor is through the outside. Walls would make them traps."""
+    """Leave out the states whose only way back to an anchor is through the outside. Closing off would trap them."""
     within = sparse.csr_array(sparse.diags_array(inside.astype(float)) @ moves)
     anchored = np.isin(np.arange(len(inside)), anchors) | ~leading_to(within, ~inside)
     return inside & leading_to(within, anchored & inside)
@@ -87,12 +90,15 @@ def edge_masses(exact: ExactRows) -> Floats:
 
 
 def with_merged_exits(design: Design, exact: ExactRows, sources: Ints, kept: Ints) -> Design:
-    """An exit that paths from the sources seldom take leads at once to the nearest other exit, or to a source."""
+    """Make each exit that paths from the sources seldom take lead at once to the nearest other exit or source.
+
+    That saves work where paths are long and exits many. The exits in `kept` keep their own paths.
+    """
     from scipy.spatial import KDTree  # a slow import, and rarely needed
 
     law, exits = _exit_law(exact, sources), design.strata
-    negligible = (law < _NEGLIGIBLE * law.sum()) & ~np.isin(exits, kept)
-    if negligible.sum() < _WORTH_MERGING:
+    negligible = (law < _NEGLIGIBLE_SHARE * law.sum()) & ~np.isin(exits, kept)
+    if negligible.sum() < _FEWEST_MERGED:
         return design
     merged, stand_ins = exits[negligible], np.append(exits[~negligible], sources)
     scale = np.ptp(design.states[stand_ins], axis=0) + 1.0
@@ -102,7 +108,7 @@ def with_merged_exits(design: Design, exact: ExactRows, sources: Ints, kept: Int
 
 
 def _exit_law(exact: ExactRows, sources: Ints) -> Floats:
-    """For each state outside the set, how many of one path from each source leave the set there."""
+    """For each exit, the expected number of paths that leave the set there, if one starts from each source."""
     known = exact.known
     rows, starts = exact.moves[known], np.isin(np.flatnonzero(known), sources)
     chain = ReducedChain(rows[:, known], exact.sums[known, KILLED_COLUMN] + rows[:, ~known].sum(axis=1))

@@ -7,34 +7,30 @@ import numpy as np
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.ir import State
 from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.reduced_chain import sets
 from cosimla_dsl.methods.reduced_chain.exits import edge_masses
-from cosimla_dsl.methods.reduced_chain.sets import (
-    CHEAP_STATES,
-    PROBE_ENTRIES,
-    PROBE_STATES,
-    SMALL_SET_STATES,
-    counted,
-    members,
-)
+from cosimla_dsl.methods.reduced_chain.sets import PROBE_ENTRIES, PROBE_STATES, counted, members
 from cosimla_dsl.simulation.space import Space, longer
 from cosimla_dsl.simulation.workspace import KernelFault
 
-_FACTOR = 3  # of each growth, so that all the earlier sets together cost half as much as the last
+_GROWTH_FACTOR = 3  # each set is this many times the last, so all earlier sets together cost half as much as the last
 _LEAST_FACTOR = 1.2  # a smaller growth is not worth a new sample
-_ROOM_PER_START = 4  # states
-_NEARBY = 1024  # states
-_FEW_EXITS = 64  # with no more, the set is a line, and a long one costs almost nothing
-_LINE_DISCOUNT = 30
-_NARROW = 8  # variables
-_CHEAP_WORK = 3 * PROBE_ENTRIES  # transitions: a quarter of a minute for each solve, in four dimensions
-_LONGEST_LINE = 1 << 23  # transitions; three times as many are about a gigabyte
-_RELEVANT = 1e-3  # exit states with less than this share of the top score stay as they are
-_FEW_VARIABLES = 3  # with no more, many exits come from long jumps, and not from many directions
-_WAVES = 8  # of one growth by importance; in many dimensions a set triples within fewer steps than this
-_ENTRY_WORK = 2000.0  # what a transition of an exact row costs over a whole run
+_ROOM_PER_SEED = 4  # the states of the first set for each typical state, and for each start
+_NEARBY_STATES = 1024  # a state is near the set if one of this many states nearest to it is in the set
+_MOST_LINE_EXITS = 64  # a set with no more exits counts as a line, and a long line costs almost nothing
+_LINE_DISCOUNT = 30  # growing a line is taken to cost this many times less than its transitions suggest
+_WIDE_STATE = 8  # a state with more variables than this counts as several, in proportion
+_CHEAP_ENTRIES = 3 * PROBE_ENTRIES  # these transitions take a quarter of a minute for each solve, in four dimensions
+_MOST_LINE_ENTRIES = 1 << 23  # a line with this many transitions grows no more; three times as many take a gigabyte
+_LEAST_SCORE_SHARE = 1e-3  # the set does not grow beyond an exit with less than this share of the top score
+_LOW_DIMENSIONS = 3  # with no more variables, many exits come from long jumps, and not from many directions
+_WAVES = 8  # the stages of one growth by importance; in many dimensions a set triples within fewer steps than this
+_EXACT_ENTRY_WORK = 2000.0  # the nanoseconds that one transition of an exact row costs over a whole run
 
 
 class GrowingSet:
+    """A truncation set that starts around the states that pilot runs have visited. Scores are by exit."""
+
     def __init__(self, context: Context) -> None:
         self.context, self.space = context, Space(context.program, context.cut, compact=True)
         self._limit = context.options.max_states
@@ -42,17 +38,18 @@ class GrowingSet:
         home = context.structure.thorough if context.program.width > 2 else context.structure.settled
         places = [home, *(mode.pilot for mode in context.structure.landscape.modes)]
         places = [pilot for pilot in places if not pilot.runaway]
-        size = max(SMALL_SET_STATES, _ROOM_PER_START * min(sum(pilot.typical_states for pilot in places), PROBE_STATES))
+        typical_states = min(sum(pilot.typical_states for pilot in places), PROBE_STATES)
+        size = max(sets.SMALL_SET_STATES, _ROOM_PER_SEED * typical_states)
         # The places take turns, so that each has its likeliest states in the set.
         ranks = np.concatenate([[-1], *(np.arange(len(pilot.ranked)) for pilot in places)])
         visited = np.concatenate([context.initial, *(pilot.ranked for pilot in places)])
         seeds = [visited[np.argsort(ranks, kind="stable")]]
-        self.edge_mass = np.inf  # as last measured
+        self.edge_mass = np.inf  # the probability of the states next to an exit, when it was last measured
         if context.model.regeneration:
             seeds.insert(0, members(context, "regeneration")[:1])
         if context.starts is not None:  # first, so that the nested sets of a closed one hold them too
             seeds.insert(0, context.starts)
-            size += _ROOM_PER_START * len(context.starts)
+            size += _ROOM_PER_SEED * len(context.starts)
         self.extend(np.concatenate(seeds), size, PROBE_ENTRIES)
         if self.is_line:
             self.extend(self.exits, PROBE_STATES, PROBE_ENTRIES)
@@ -64,28 +61,30 @@ class GrowingSet:
 
     @property
     def is_line(self) -> bool:
-        return 0 < len(self.exits) <= _FEW_EXITS
+        """Whether the set has as few exits as a chain in one dimension would have."""
+        return 0 < len(self.exits) <= _MOST_LINE_EXITS
 
     def grow(self, scores: Floats, steps_needed: float) -> None:
         """Grow beyond the exit states that score highest, if that costs less than these steps."""
-        cost = _FACTOR * self.space.work * _ENTRY_WORK / self.context.step_work
+        cost = _GROWTH_FACTOR * self.space.work * _EXACT_ENTRY_WORK / self.context.step_work
         if steps_needed > cost / (_LINE_DISCOUNT if self.is_line else 1):
-            self._spread(scores, np.inf, f"about {steps_needed:.1e} steps were needed")
+            self._grow_beyond(scores, np.inf, f"about {steps_needed:.1e} steps were needed")
 
     def search(self, scores: Floats, most_states: int) -> None:
-        if _FACTOR / 2 * self.space.row_count < most_states and self._is_cheap:
+        """Grow beyond the exits that score highest, up to `most_states`, if that is cheap."""
+        if _GROWTH_FACTOR / 2 * self.space.row_count < most_states and self._is_cheap:
             scores = scores if scores.any() else np.ones(len(scores))  # they have underflowed, beyond a deep valley
-            self._spread(scores, most_states, "paths may miss a rare event", _CHEAP_WORK)
+            self._grow_beyond(scores, most_states, "paths may miss a rare event", _CHEAP_ENTRIES)
 
     def centre_on_start(self) -> None:
-        """Become the states nearest the initial one. Nested sets must be alike in shape for a limit to show."""
+        """Replace the set by as many states nearest the start. Nested sets must be alike in shape to show a limit."""
         size, self.space = self.space.row_count, Space(self.context.program, self.context.cut, compact=True)
-        self.extend(self.context.seeds, size, _CHEAP_WORK)
+        self.extend(self.context.seeds, size, _CHEAP_ENTRIES)
 
     def push_edge(self) -> None:
         """Grow a set that is closed off: a line as far as it may, and anything else while that is cheap."""
-        if self._is_cheap or (self.is_line and self.space.work < _LONGEST_LINE):
-            self._spread(np.ones(len(self.exits)), np.inf, "the results had not converged")
+        if self._is_cheap or (self.is_line and self.space.work < _MOST_LINE_ENTRIES):
+            self._grow_beyond(np.ones(len(self.exits)), np.inf, "the results had not converged")
 
     def outgrow_the_mass(self, negligible: float) -> None:
         """Grow, while that is cheap, until the edge has a negligible probability."""
@@ -94,49 +93,51 @@ class GrowingSet:
             masses, size = edge_masses(self.space.exact_rows()), self.space.row_count
             self.edge_mass = float(masses.sum())
             if self.edge_mass >= negligible and self._is_cheap:
-                self._spread(masses, np.inf, reason)
+                self._grow_beyond(masses, np.inf, reason)
                 # A set of islands would gain only the gap to the next one, for each solve.
                 if size < self.space.row_count < _LEAST_FACTOR * size:
-                    self._spread(np.ones(len(self.exits)), np.inf, reason)
+                    self._grow_beyond(np.ones(len(self.exits)), np.inf, reason)
             if self.space.row_count == size:
                 return
 
     def is_near(self, state: State) -> bool:
         """Whether a few steps can lead from this state into the set."""
         around = self.context.new_space()
-        around.explore(np.array([state], np.int64), "all", _NEARBY, PROBE_ENTRIES)
+        around.explore(np.array([state], np.int64), "all", _NEARBY_STATES, PROBE_ENTRIES)
         places = self.space.table.find(around.states)
         return bool(self.space.known[places[places >= 0]].any())
 
     @property
     def _is_cheap(self) -> bool:
+        """Whether the set is small enough to grow without a comparison with the cost of paths."""
         # In many dimensions the exits outnumber the rows, and each is long.
-        size = len(self.space) * max(self.space.program.width / _NARROW, 1)
-        return size < CHEAP_STATES and _FACTOR / 2 * self.space.work < _CHEAP_WORK
+        size = len(self.space) * max(self.space.program.width / _WIDE_STATE, 1)
+        return size < sets.CHEAP_STATES and _GROWTH_FACTOR / 2 * self.space.work < _CHEAP_ENTRIES
 
-    def _spread(self, scores: Floats, most: float, reason: str, most_work: float = np.inf) -> None:
+    def _grow_beyond(self, scores: Floats, most: float, reason: str, most_work: float = np.inf) -> None:
+        """Grow once, to at most `most` states and `most_work` transitions, and log the reason."""
         size = self.space.row_count
         if _LEAST_FACTOR * size > self._limit or not scores.any():
             return
-        entries = 2 * _FACTOR * max(self.space.work, PROBE_ENTRIES)
-        limits = min(_FACTOR * size, most, self._limit), min(entries, most_work)
+        entries = 2 * _GROWTH_FACTOR * max(self.space.work, PROBE_ENTRIES)
+        limits = min(_GROWTH_FACTOR * size, most, self._limit), min(entries, most_work)
         if self._is_mostly_edge:
-            self._take_the_best(scores, *limits)
+            self._grow_by_importance(scores, *limits)
             how = "by importance"
         else:
             order = np.argsort(-scores, kind="stable")
-            chosen = order[scores[order] >= _RELEVANT * scores.max()]
+            chosen = order[scores[order] >= _LEAST_SCORE_SHARE * scores.max()]
             self.extend(self.exits[chosen], *limits)
             how = f"beyond {len(chosen):,} of {len(scores):,} exit states"
         self.context.log.reasons.append(f"A grew to {counted(self.space.row_count)}, {how}: {reason}")
 
     @property
     def _is_mostly_edge(self) -> bool:
-        """Then the neighbours of a few exits would fill all the room, however unlikely they are."""
-        return self.space.program.width > _FEW_VARIABLES and len(self.space) > 2 * self.space.row_count
+        """Whether exits outnumber rows, so that the neighbours of a few unlikely exits could fill all the room."""
+        return self.space.program.width > _LOW_DIMENSIONS and len(self.space) > 2 * self.space.row_count
 
-    def _take_the_best(self, scores: Floats, size: float, entries: float) -> None:
-        """Give rows to the exits that score highest, in waves. Each passes its score on, as it would probability."""
+    def _grow_by_importance(self, scores: Floats, size: float, entries: float) -> None:
+        """Give rows to the exits that score highest, in waves. Each shares its score among its successors."""
         space = self.space
         importance = np.zeros(len(space))
         importance[~space.known] = scores
@@ -152,6 +153,7 @@ class GrowingSet:
             importance += space.step_from(importance, before)
 
     def extend(self, seeds: Ints, size: float, entries: float) -> None:
+        """Explore from the seeds until the set has `size` states or `entries` transitions, short of any overflow."""
         self.context.log.progress("enumerating", None)
         before = self.space.row_count
         try:

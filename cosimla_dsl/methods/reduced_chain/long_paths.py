@@ -1,4 +1,4 @@
-"""Runs tasks of paths, and looks into a path that runs long. No path is ever dropped, since that would be a bias."""
+"""Runs tasks of paths, and investigates a path that runs long. No path is ever dropped, since that would be a bias."""
 
 from __future__ import annotations
 
@@ -26,20 +26,20 @@ from cosimla_dsl.structure.pilot import PilotRun
 if TYPE_CHECKING:
     from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
 
-_FIRST_PATIENCE = 1 << 18  # steps of one path before it is looked into: about a millisecond
-_MORE_PATIENCE = 16  # the factor by which that grows, so that repeating a task wastes little
-_LONE_PATH_COST = 8  # plain steps for each of a path that was given up: it ran with idle lanes, or beside others
-_TRIAL_PATHS = 64
-_FIRST_PATHS_WORK = 1.2e8  # for one path from each start; a probe runs eight
-_SHORT_PATH = 64  # steps; paths no longer than this cost less than the rows that they belong to
-_MOST_ADOPTIONS = 8  # a chain that settles in ever new places is running away
+_FIRST_STEP_LIMIT = 1 << 18  # a path with more steps is investigated. That many take about a millisecond
+_STEP_LIMIT_GROWTH = 16  # the factor by which the limit grows: large, so that repeating a task wastes little
+_LONE_PATH_COST = 8  # a step of an interrupted path costs this many plain ones: it ran with idle lanes or beside others
+_TRIAL_PATHS = 64  # the paths from which the cost of one path from every start is judged
+_FIRST_PATHS_WORK = 1.2e8  # the nanoseconds that one path from every start may take; a probe of the costs runs eight
+_SHORT_PATH_STEPS = 64  # paths no longer than this cost less than the rows that they belong to
+_MOST_ADOPTIONS = 8  # a chain that settles in more new places than this is taken to be running away
 
 
 class PathRunner:
-    """It changes no design itself. It yields the remedies that may help, as `Method.extend` does."""
+    """Runs a method's tasks. It changes no design itself, but yields remedies as `Method.extend` does."""
 
     def __init__(self, context: Context) -> None:
-        self._context, self._step_limit, self._adoptions = context, _FIRST_PATIENCE, 0
+        self._context, self._step_limit, self._adoptions = context, _FIRST_STEP_LIMIT, 0
         self._setup = PathSetup(context.program, None)
 
     def run(self, method: ReducedChainMethod, tasks: list[Task]) -> Iterator[Remedy]:
@@ -66,7 +66,7 @@ class PathRunner:
                 if fault.status != lanes.STRANDED:
                     raise
                 context.meter.overhead += self._step_limit * context.step_work * _LONE_PATH_COST
-                yield from self._look_into(method, fault.state, bool(tasks[done].tilted))
+                yield from self._investigate(method, fault.state, bool(tasks[done].tilted))
 
     def _paths_are_costly(self, design: Design) -> bool:
         """Whether long jumps make a first path from every start take too long, to judge by a few of them."""
@@ -76,14 +76,14 @@ class PathRunner:
             return False
         rows = design.strata[np.linspace(0, len(design.strata) - 1, _TRIAL_PATHS).astype(int)]
         each = int(_FIRST_PATHS_WORK / context.step_work / len(design.strata))
-        affordable = _TRIAL_PATHS * max(each, _SHORT_PATH)
+        affordable = _TRIAL_PATHS * max(each, _SHORT_PATH_STEPS)
         return self._trial_steps(design.states[rows], affordable, context.streams.named("trial")) > affordable
 
-    def _look_into(self, method: ReducedChainMethod, state: ir.State, tilted: bool) -> Iterator[Remedy]:
+    def _investigate(self, method: ReducedChainMethod, state: ir.State, tilted: bool) -> Iterator[Remedy]:
         """Offer remedies for a path that has got stuck in this state. If none is taken, wait longer, or give up."""
         context = self._context
         context.log.progress("following a long path", None)
-        if tilted and self._step_limit > _FIRST_PATIENCE:
+        if tilted and self._step_limit > _FIRST_STEP_LIMIT:
             raise faults.tilt_runs_away(context.model, state)
         limit = int(context.budget.path_limit(context.step_work, alone=True))
         exhausted = self._step_limit >= limit
@@ -93,12 +93,12 @@ class PathRunner:
             yield from self._remedies(method, state, pilot, exhausted)
             if exhausted or (pilot.growing is None and not pilot.steady and not method.can_grow):
                 raise self._refusal(state, pilot)
-        self._step_limit = min(_MORE_PATIENCE * self._step_limit, limit)
+        self._step_limit = min(_STEP_LIMIT_GROWTH * self._step_limit, limit)
 
     def _remedies(
         self, method: ReducedChainMethod, state: ir.State, pilot: PilotRun, exhausted: bool
     ) -> Iterator[Remedy]:
-        """The changes that suit what a pilot run from the path's state has found, the best first."""
+        """Yield the remedies that suit what a pilot run from the path's state has found, the best first."""
         context, endless = self._context, self._context.horizon.is_endless
         if pilot.runaway:
             if not context.structure.may_reach_target(pilot):
@@ -106,7 +106,7 @@ class PathRunner:
             return
         lingers = not (pilot.steady or method.design.holds(pilot.ends).all())
         if lingers and (pilot.growing is not None or method.is_near(state)) and (endless or not pilot.leapt):
-            yield CloseOff(cheaply=self._step_limit == _FIRST_PATIENCE, last_resort=exhausted and not endless)
+            yield CloseOff(cheaply=self._step_limit == _FIRST_STEP_LIMIT, last_resort=exhausted and not endless)
         if (pilot.growing is None or pilot.leapt) and self._adoptions < _MOST_ADOPTIONS:
             self._adoptions += 1
             place = context.model.describe(pilot.ends[0])
@@ -116,6 +116,7 @@ class PathRunner:
             yield MergeExits()
 
     def _refusal(self, state: ir.State, pilot: PilotRun) -> CosimlaError:
+        """The error that explains why a path in this state does not come back."""
         model = self._context.model
         if pilot.runaway and pilot.growing is not None:
             return faults.escapes(model, pilot.growing, self._context.structure.may_reach_target(pilot))
@@ -126,11 +127,12 @@ class PathRunner:
         return faults.lost(model, state, self._step_limit + LEAST_PATH_LIMIT)
 
     def _comes_back(self, state: ir.State) -> bool:
+        """Whether a fresh path from this state ends within the usual limit on its steps."""
         stream = self._context.streams.named("followed path", *state)
         return self._trial_steps(np.array([state], np.int64), LEAST_PATH_LIMIT, stream) < np.inf
 
     def _trial_steps(self, starts: Ints, limit: int, stream: tuple[int, ...]) -> float:
-        """The steps of one path from each start, in all. Infinite, if one has passed the limit."""
+        """Run one path from each start and return their total steps, or infinity if one passes the limit."""
         try:
             return float(run_task(self._setup, Task.one_each(stream, starts, limit)).sums[:, sampler.STEPS].sum())
         except KernelFault as fault:

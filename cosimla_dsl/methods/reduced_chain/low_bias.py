@@ -26,9 +26,9 @@ from cosimla_dsl.runtime import sampler
 
 NEEDS_CYCLES = "--low-bias needs cycles: --estimator regen or splitting, or semi-regen with --allocation path"
 TIMED = ("plug-in", "complete")  # the corrections whose paths run for a fixed time
-_LONG_PATH = 1 << 18  # steps of a timed path: long beside a cycle, and short enough to be shared out
-_GROUPS = 64  # with fewer cycles than this, a group is one cycle
-_STEP = 0.01  # in a group's weight, for a second difference
+_TIMED_PATH_STEPS = 1 << 18  # long beside a cycle, and short enough for the paths to be shared among threads
+_MOST_GROUPS = 64  # each group of cycles costs a solve or two. With fewer cycles, each is a group
+_WEIGHT_STEP = 0.01  # the change in a group's weight from which a second derivative is taken
 
 
 class CycleMethod(ReducedChainMethod):
@@ -51,13 +51,14 @@ class CycleMethod(ReducedChainMethod):
         self.sample, self._timed.cycle_time = self._timed, cycle_time
 
     def biases(self, values: Floats, reweighted: Reweighted) -> Floats | None:
-        """`jackknife` leaves out each group of cycles in turn. `taylor` adds half the second derivatives along them.
+        """Estimate the bias by the jackknife over groups of cycles, or by half the second derivatives along them.
 
-        For a mean, the second is −Σ (Y − ατ) τ / (Σ τ)², where a group has the reward Y and the time τ.
+        The second is `taylor`. For a mean α it is −Σ (Y − ατ) τ / (Σ τ)², where a group has the reward Y and the time
+        τ.
         """
         if self.context.options.low_bias not in ("jackknife", "taylor"):
             return None
-        groups = min(_GROUPS, int(self.counts[0]), int(np.sum(self.sample.cell_strata == 0)))
+        groups = min(_MOST_GROUPS, int(self.counts[0]), int(np.sum(self.sample.cell_strata == 0)))
 
         def with_weight(group: int, weight: float) -> Floats:
             """The values when one group of cycles counts this many times."""
@@ -65,12 +66,16 @@ class CycleMethod(ReducedChainMethod):
 
         if self.context.options.low_bias == "jackknife":
             return (groups - 1) * (np.mean([with_weight(group, 0.0) for group in range(groups)], axis=0) - values)
-        bends = [with_weight(group, 1 + _STEP) + with_weight(group, 1 - _STEP) - 2 * values for group in range(groups)]
-        return np.asarray(np.sum(bends, axis=0) / (2 * _STEP**2))
+        step = _WEIGHT_STEP
+        bends = [with_weight(group, 1 + step) + with_weight(group, 1 - step) - 2 * values for group in range(groups)]
+        return np.asarray(np.sum(bends, axis=0) / (2 * step**2))
 
 
 class TimedSample(Sample):
-    """Once the mean time of a cycle is known, the first stratum runs long paths for the time of its cycles."""
+    """A sample whose first stratum runs paths for a fixed time, once the mean time of a cycle is known.
+
+    That time is what the cycles that are asked for would take on average.
+    """
 
     cycle_time = 0.0
     long_paths = 0
@@ -85,15 +90,16 @@ class TimedSample(Sample):
         timed = self.cell_strata == 0
         if not (self.cycle_time and (cycles := int(due[timed].sum()))):
             return super()._tasks(due, costs, stream)
-        paths = max(int(cycles * costs[0] / _LONG_PATH), 1)
+        paths = max(int(cycles * costs[0] / _TIMED_PATH_STEPS), 1)
         self.long_paths += paths
-        long = super()._tasks(self._dealt(np.full(len(self.rows), paths)) * timed, costs * cycles / paths, (*stream, 0))
+        paths_due = self._starts_by_cell(np.full(len(self.rows), paths)) * timed
+        long = super()._tasks(paths_due, costs * cycles / paths, (*stream, 0))
         timing = partial(replace, deadline=cycles * self.cycle_time / paths, rotation=int(timed.sum()))
         return [*super()._tasks(due * ~timed, costs, stream), *map(timing, long)]
 
 
 class PlugInMean(Bias):
-    """`plug-in`: the average up to the deadline, less the estimated bias constant over the time."""
+    """`--low-bias plug-in`: the average up to the deadline, less the estimated bias constant divided by the time."""
 
     needs = Need.AVERAGES | Need.CYCLES
 

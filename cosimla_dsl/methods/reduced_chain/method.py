@@ -29,19 +29,19 @@ from cosimla_dsl.runtime.lanes import FOR_REWARDS, FOR_TIME, PLAIN
 from cosimla_dsl.structure.landscape import Mode
 from cosimla_dsl.work import charge
 
-_PATH_WORK, _PATH_WORK_PER_VARIABLE = 20.0, 15.0  # to start a path, and to book it where it ends
+_PATH_START_WORK, _PATH_WORK_PER_VARIABLE = 20.0, 15.0  # nanoseconds to start a path and to record its end
 _PATH_WORK_PER_CLOCK = 50.0
-# Serial work, which tells only with many exits: to deal a cell its paths, and to use one entry in a solve.
-_CELL_WORK, _ENTRY_WORK = 700.0, 300.0
+# The work of assigning a cell its paths, and of using one entry in a solve. It is serial, and matters with many exits.
+_CELL_WORK, _SAMPLE_ENTRY_WORK = 700.0, 300.0
 
 # The kinds of path that each value of --importance runs.
 _TILTS = {"off": [PLAIN], "joint": [FOR_REWARDS], "split": [PLAIN, FOR_REWARDS], "measure": [PLAIN, FOR_REWARDS]}
 
 
 class ReducedChainMethod(Method):
-    """A subclass decides which rows there are, and passes that design to `use`.
+    """The base of the estimators with a reduced chain. A subclass chooses the rows, and passes that design to `use`.
 
-    A unit of work is one path. A stratum is a row that paths start from, once for each kind of tilt.
+    A unit of the sample is one path. A stratum is a row that paths start from, once for each kind of tilt.
     """
 
     serves = Need.LONG_RUN | Need.TILTS
@@ -64,18 +64,18 @@ class ReducedChainMethod(Method):
         if self._importance == "measure" and context.model.has_time_tilt:
             self._tilts += (FOR_TIME,)
         self._runner, self._careful = PathRunner(context), False
-        self._algebra: ReducedChain | None = None  # of the last solve, whose ordering and factors save work
-        self._precedent: Precedent | None = None  # what is left of it after `let_go`
+        self._algebra: ReducedChain | None = None  # the last solver, whose ordering and factors the next reuses
+        self._precedent: Precedent | None = None  # what `let_go` keeps of that solver
         self._stalled = False  # iteration has failed on an earlier design
         self._paths_per_step = 0.0
 
     def use(self, design: Design) -> None:
-        """Go on with these rows, and an empty sample."""
+        """Switch to this design, with an empty sample."""
         starts = self.context.starts
         if starts is not None and design.starts is None:
             design = replace(design, starts=design.rows_of(starts))
         self.design, self.description = design, design.description
-        self.states = design.exact_count or (design.stops.known if design.stops else 0)  # of A; with no A, of K
+        self.states = design.exact_count or (design.stops.known if design.stops else 0)  # |A|, or else |K|
         self.is_complete = not (len(design.strata) or design.closure)
         if last := self._algebra or self._precedent:
             self._stalled, self._algebra, self._precedent = last.stalled, None, None
@@ -97,7 +97,7 @@ class ReducedChainMethod(Method):
 
     @property
     def step_work(self) -> float:
-        path_work = _PATH_WORK + _PATH_WORK_PER_VARIABLE * self.context.program.width
+        path_work = _PATH_START_WORK + _PATH_WORK_PER_VARIABLE * self.context.program.width
         path_work += _PATH_WORK_PER_CLOCK * self.context.program.timetable.size
         return self.context.step_work + path_work * self._paths_per_step
 
@@ -122,7 +122,7 @@ class ReducedChainMethod(Method):
         self._paths_per_step = sample.paths / max(sample.steps, 1)
 
     def solve(self, cell_weights: Floats | None = None) -> ChainSolution:
-        charge(_ENTRY_WORK * len(self.sample.entries))
+        charge(_SAMPLE_ENTRY_WORK * len(self.sample.entries))
         rows = Rows(self.sample, self.context.compiled.columns, self._importance, cell_weights)
         if cell_weights is None:
             self.let_go()

@@ -17,13 +17,14 @@ from cosimla_dsl.simulation.pool import stop_if_abandoned
 from cosimla_dsl.simulation.wall_clock import OutOfTime, WallClock
 from cosimla_dsl.simulation.workspace import Workspace, lanes_for
 
-_SIEVE_PER_STATE = 64  # bits, so that few steps outside the set need a look-up
-_SIEVE_BITS = 14, 26  # the least and most bits of a key that it tells apart: 2 KiB to 8 MiB
+# The sieve is a Bloom filter with one hash, which spares most steps outside the regeneration set a look-up.
+_SIEVE_PER_STATE = 64  # bits for each state of the set: more let fewer other states through, and take more cache
+_SIEVE_BITS = 14, 26  # the least and most bits of a key that the sieve tells apart: 2 KiB to 8 MiB
 # A round is cut into about `_TASKS` tasks, of between these numbers of steps: enough to repay setting one up,
 # and few enough to share out evenly.
 _TASKS, _TASK_STEPS = 8, (2**19, 2**25)
-_PATHS_PER_TASK = 4 * LANES  # at least, or lanes would mostly be idle
-_LAST_TASKS = 0.5, 0.25, 0.125, 0.125  # shares of the last task, so that no thread finishes a long one alone
+_PATHS_PER_TASK = 4 * LANES  # with fewer paths in a task, its lanes would mostly be idle
+_LAST_TASKS = 0.5, 0.25, 0.125, 0.125  # the last task is cut into these shares, so that no thread runs on long alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class PathSetup:
 
 
 def stops_at(table: HashTable, rows: Ints, passes: Flags, conditioned: bool = False) -> Stops:
-    """Paths end at the states of the table whose row is not -1."""
+    """Make paths end at the states of the table, in `rows`; not where the row is -1. `Stops` explains the rest."""
     keys = keys_of(table.vectors[: len(rows)][rows >= 0]).view(np.uint64)
     bits = int(np.clip((len(keys) * _SIEVE_PER_STATE).bit_length(), *_SIEVE_BITS))
     places = (keys >> np.uint64(64 - bits)).astype(np.int64)
@@ -51,7 +52,8 @@ class Task:
     """Jobs to run with one random stream. `sampler.Jobs` explains the settings."""
 
     stream: tuple[int, ...]
-    cells: Ints  # for each job
+    # By job: its cell, its row, its number of paths and their start state.
+    cells: Ints
     rows: Ints
     counts: Ints
     starts: Ints
@@ -59,18 +61,19 @@ class Task:
     tilted: int = lanes.PLAIN
     step_limit: int = 0  # the most steps that a cycle may take
     allowance: float = math.inf  # the most steps of the whole task
-    seconds: float = math.inf  # and its most time, under --seconds
+    seconds: float = math.inf  # the most time of the whole task, under --seconds
     deadline: float = 0.0
-    rotation: int = 1  # the cells that a long path deals its cycles to
+    rotation: int = 1  # the number of cells that a long path deals its cycles to
 
     @classmethod
     def one_each(cls, stream: tuple[int, ...], starts: Ints, step_limit: int) -> "Task":
-        """One path from each start, for a trial. Each is a cell of its own."""
+        """A trial task with one path from each start, each in a cell of its own."""
         cells = np.arange(len(starts))
         return cls(stream, cells, np.zeros_like(cells), np.ones_like(cells), starts, step_limit=step_limit)
 
 
 def run_task(setup: PathSetup, task: Task) -> Report:
+    """Simulate a task's paths. Raise `KernelFault` if a step has a fault, or a limit on the steps is passed."""
     program = setup.program
     assert setup.stops
     general = bool(task.tilted) and not program.tilts_in_step

@@ -21,7 +21,11 @@ from cosimla_dsl.simulation.space import ExactRows
 
 
 class Rows:
-    """`cell_weights` repeats or leaves out cells, for the jackknife and its kin."""
+    """The means of a path's sums by row, and the matrices by row and end, from the exact rows and the sample.
+
+    The design's rows come first, and then the absorbing states that paths have found. `importance` is the value of
+    --importance. `cell_weights` repeats or leaves out cells, for resampling.
+    """
 
     def __init__(
         self, sample: Sample, columns: Mapping[Sum, int], importance: str, cell_weights: Floats | None = None
@@ -36,7 +40,7 @@ class Rows:
         self._sums, self._entry_paths = sums, sums[:, sampler.PATHS] * self.cell_weights[self._cells]
         # Stands for these rows on a tape. A value that referred to them would keep their memory alive.
         self.key = object()
-        self._shares: dict[int, Floats] = {}
+        self._shares: dict[int, Floats] = {}  # by tilt: the weight of one path of each entry in its row's mean
 
     @cached_property
     def exact(self) -> ExactRows:
@@ -59,6 +63,7 @@ class Rows:
 
     @cached_property
     def estimated(self) -> Flags:
+        """Which rows have paths."""
         return self.paths > 0
 
     def total(self, what: Sum) -> Value:
@@ -87,7 +92,7 @@ class Rows:
         return Value(matrix @ values.data - outflow * values.data, backward)
 
     def covariance(self, a: Sum, b: Sum, product: Sum) -> Value:
-        """Of two sums over a row's paths. On an exact row it is 0, and not a difference of large numbers."""
+        """The covariance of two sums over each row's paths. On an exact row it is exactly 0, with no cancellation."""
         return (self.total(product) - self.total(a) * self.total(b)) * self.estimated
 
     def matrix(self, what: Sum) -> Any:
@@ -103,17 +108,19 @@ class Rows:
         return known + self.estimated_matrix(what) if len(self._rows) else known
 
     def estimated_matrix(self, what: Sum) -> Any:
+        """The part of `matrix` that comes from paths."""
         moved = (self._ends >= 0) & (self._ends != self._rows)
         places = self._rows[moved].astype(np.int32), self._ends[moved].astype(np.int32)
         return sparse.csr_array((self._means(what)[moved], places), shape=(self.size, self.size))
 
     def visits(self, distribution: int) -> tuple[Ints, Ints, Floats]:
-        """On the estimated rows: a row, the bits of a pair of values, and the mean time that a path spends there."""
+        """Return three arrays: estimated rows, the bits of a pair of values, and the mean time of a path at those."""
         keys, times = self.sample.visits
         keys, times = keys[keys[:, 2] == distribution], times[keys[:, 2] == distribution]
         return keys[:, 1], keys[:, 3:], times * self._share_of(TIME, keys[:, 0], keys[:, 1])
 
     def spread(self, terms: list[Slope]) -> Spread:
+        """How the sample bears on the result that has these slopes."""
         strata, exposure = self.sample.rows, self.exposure(terms)
         exposures = exposure[strata]
         if len(exposures):  # the rows that a long path meets on its way
@@ -121,7 +128,7 @@ class Rows:
         return Spread.of(self.sample.scatter(self.influences(terms)), exposures, self.sample.started)
 
     def influences(self, terms: list[Slope]) -> Floats:
-        """How far each cell pulls a result from where the other cells of its rows would put it."""
+        """Each cell's first-order effect on the result that has these slopes, centred within the cell's rows."""
         pulls = defaultdict[int, Floats](lambda: np.zeros(len(self._rows)))
         for term in terms:
             pull = term.weights[self._rows] * self._sums[:, sampler.SUMS + self.columns[term.sum]]
@@ -144,12 +151,13 @@ class Rows:
         return exposure * self.estimated
 
     def _tilt_for(self, what: Sum) -> int:
-        """That of the paths which a sum comes from, where there are several kinds."""
+        """The tilt of the paths from which this sum is estimated, if there are several kinds of path."""
         if what is TIME and self.importance == "measure":
             return FOR_TIME if FOR_TIME in self.sample.tilted else PLAIN
         return PLAIN if what is SURVIVAL and self.importance in ("split", "measure") else FOR_REWARDS
 
     def _means(self, what: Sum) -> Floats:
+        """Each entry's contribution to its row's mean of this sum."""
         tilt = self._tilt_for(what)
         if tilt not in self._shares:
             self._shares[tilt] = self._share_of(what, self._cells, self._rows)

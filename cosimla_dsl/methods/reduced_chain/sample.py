@@ -19,11 +19,15 @@ from cosimla_dsl.simulation.accumulators import Report, add_by_key
 from cosimla_dsl.simulation.space import Space
 from cosimla_dsl.simulation.usage import joined_usage
 
-_CELLS = 1024  # enough to show the skew and the tail of their distribution; memory grows with them
+_TOTAL_CELLS = 1024  # more cells show the skew and the tail of their distribution better, and take more memory
 
 
 class Sample:
-    """Each of the design's strata comes once for each of the `tilts`, which `runtime.lanes` names."""
+    """The sums of all paths so far. Each of the design's strata comes once for each of the `tilts`.
+
+    `planned` and `costs` are by stratum: its expected number of paths, and the steps of one. They decide how many cells
+    it gets, which is a multiple of `sections`. `runtime.lanes` names the tilts.
+    """
 
     def __init__(
         self, design: Design, program: Program, tilts: tuple[int, ...], planned: Ints, costs: Floats, sections: int
@@ -32,32 +36,35 @@ class Sample:
         self.rows = np.tile(design.strata, len(tilts))
         self.tilted = np.repeat(np.array(tilts), len(design.strata))
         # With optimal shares a stratum's part of the variance is its part of the work, so cells come out alike.
-        wanted = np.minimum(_CELLS * planned * costs / max(np.sum(planned * costs), 1), planned)
-        self._widths = sections * np.maximum(wanted // sections, 1).astype(np.int64)
-        self.cell_strata = np.repeat(np.arange(len(planned)), self._widths)
-        self.cell_ranks = np.arange(len(self.cell_strata)) - (np.cumsum(self._widths) - self._widths)[self.cell_strata]
-        self.started = np.zeros(len(planned), np.int64)  # paths; on one long path, cycles
-        self.absorbed = Space(program)
+        wanted = np.minimum(_TOTAL_CELLS * planned * costs / max(np.sum(planned * costs), 1), planned)
+        self._cell_counts = sections * np.maximum(wanted // sections, 1).astype(np.int64)
+        self.cell_strata = np.repeat(np.arange(len(planned)), self._cell_counts)
+        first_cells = np.cumsum(self._cell_counts) - self._cell_counts
+        self.cell_ranks = np.arange(len(self.cell_strata)) - first_cells[self.cell_strata]  # within their strata
+        self.started = np.zeros(len(planned), np.int64)  # by stratum: its paths or, on one long path, its cycles
+        self.absorbed = Space(program)  # the absorbing states that paths have reached
         self._entries, self._visits = HashTable(3), HashTable(5, 1)
         self._sums = np.zeros((0, sampler.SUMS + program.layout.sum_count))
         self._times = np.zeros(0)
-        self.usage = np.zeros((program.timetable.size, USAGE.length))  # of the clocks
+        self.usage = np.zeros((program.timetable.size, USAGE.length))  # how the clocks were used
 
     @property
     def entries(self) -> Ints:
-        """Cell, row and end."""
+        """The cell, start row and end of each entry, with shape (entries, 3)."""
         return self._entries.vectors
 
     @property
     def sums(self) -> Floats:
+        """The totals over each entry's paths. `runtime.sampler` names the columns."""
         return self._sums[: len(self._entries)]
 
     @property
     def visits(self) -> tuple[Ints, Floats]:
-        """Cell, row, distribution and two values; and the time spent there."""
+        """The keys (cell, row, distribution, two values) of what paths have visited, and the time spent at each."""
         return self._visits.vectors, self._times[: len(self._visits)]
 
     def by_stratum(self, column: int) -> Floats:
+        """Add up one column of `sums` for each stratum."""
         strata = self.cell_strata[self.entries[:, 0]]
         amounts = self.sums[:, column] * (self.entries[:, 2] != sampler.OVERTIME)
         return np.bincount(strata, amounts, len(self.rows)).astype(float)
@@ -76,21 +83,21 @@ class Sample:
         return round(self.by_stratum(sampler.PATHS).sum())
 
     def tasks(self, counts: Ints, costs: Floats, stream: tuple[int, ...]) -> list[Task]:
-        """The tasks that bring each stratum up to `counts` starts. Their reports go to `merge`, in order."""
-        due = self._dealt(np.maximum(counts, self.started)) - self._dealt(self.started)
+        """Return the tasks that bring each stratum up to `counts` starts. Their reports go to `merge`, in order."""
+        due = self._starts_by_cell(np.maximum(counts, self.started)) - self._starts_by_cell(self.started)
         return self._tasks(due, costs[self.cell_strata], stream)
 
     def finish(self, counts: Ints) -> None:
         """Note that the tasks for these counts have all been merged."""
         self.started = np.maximum(counts, self.started)
 
-    def _dealt(self, counts: Ints) -> Ints:
+    def _starts_by_cell(self, counts: Ints) -> Ints:
         """The starts of each cell, when those of each stratum are dealt out to its cells in turn."""
-        widths = self._widths[self.cell_strata]
-        return (counts[self.cell_strata] - self.cell_ranks + widths - 1) // widths
+        cell_counts = self._cell_counts[self.cell_strata]
+        return (counts[self.cell_strata] - self.cell_ranks + cell_counts - 1) // cell_counts
 
     def _tasks(self, due: Ints, costs: Floats, stream: tuple[int, ...]) -> list[Task]:
-        """`due` and `costs` are by cell."""
+        """Return the tasks that run `due` paths of `costs` steps each. Both are by cell."""
         tasks: list[Task] = []
         for tilted in np.unique(self.tilted).tolist():
             cells = np.flatnonzero((due > 0) & (self.tilted[self.cell_strata] == tilted))
@@ -101,11 +108,11 @@ class Sample:
         return tasks
 
     def sections_of(self, count: int) -> Ints:
-        """Deal the cells into this many independent sections. Up to `sections` of them, each has every stratum."""
+        """Deal the cells into `count` independent sections. If `count` ≤ `sections`, each has every stratum."""
         return np.arange(len(self.cell_strata)) % count
 
     def scatter(self, influences: Floats) -> Scatter:
-        """From each cell's influence, centred within its rows."""
+        """Turn the cells' centred influences into the observations from which the variance is estimated."""
         paths = np.bincount(self.entries[:, 0], self.sums[:, sampler.PATHS], len(influences))
         totals = np.bincount(self.cell_strata, paths, len(self.rows))
         # A cell pulls the mean towards itself, and so understates its own deviation.
@@ -122,7 +129,7 @@ class Sample:
         pooled = self.cell_strata[cells] % max(len(design.strata), 1) == 0
         if not design.pool or not pooled.any():
             return cells, due, starts
-        # To count how often each start is drawn is the same as to draw them one by one.
+        # One multinomial draw of the counts has the same law as drawing the starts one by one.
         states, probabilities = design.pool
         random = np.random.default_rng([*stream, int(cells[0])])
         drawn = random.multinomial(due[pooled], probabilities)
@@ -134,6 +141,7 @@ class Sample:
         )
 
     def merge(self, report: Report) -> None:
+        """Add a task's sums. An absorbing state that it found gets a row after those of the design."""
         entries, self.usage = report.entries, joined_usage([self.usage, report.usage])
         if len(report.absorbing):
             self.absorbed.explore(report.absorbing)

@@ -1,4 +1,4 @@
-"""`semi-regen`: paths from each state of K until K (Calvin, Glynn and Nakayama 2006, §3)."""
+"""The estimators with no exact rows, whose paths run from one visit to a regeneration set K until the next."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,15 +22,18 @@ from cosimla_dsl.structure.pilot import PilotRun
 
 
 class SemiRegen(CycleMethod):
-    """With `--allocation path` only a home state starts paths. They run on through K until they are home again."""
+    """`semi-regen`: paths from each state of K until K (Calvin, Glynn and Nakayama 2006, §3).
+
+    With `--allocation path` only a home state starts paths. They run on through K until they are home again.
+    """
 
     name = "semi-regen"
     serves = CycleMethod.serves | Need.SEVERAL_STARTS | Need.CLOCKS
-    size = 32  # of a K that a pilot run chooses
+    size = 32  # the states of K in each region, if a pilot run chooses them
 
     @classmethod
     def settle(cls, options: Options) -> Options:
-        """With several states in K, only one long path has cycles."""
+        """Make --low-bias use one long path, since with several states in K nothing else has cycles."""
         if not options.low_bias or cls.size == 1:
             return options
         if options.allocation not in (None, "path"):
@@ -60,7 +63,7 @@ class SemiRegen(CycleMethod):
         """Add a pilot run's most visited states to K, unless the model gives K."""
         before = len(self._table), len(self._homes)
         if self.context.model.has_clocks and not pilot.runaway:
-            pilot = self._renewing(pilot)
+            pilot = self._renewal_pilot(pilot)
         if self._chosen:
             self._table.add(likely_states(self.context, pilot, 0 if pilot.runaway else self.size))
             if not len(self._table):
@@ -70,8 +73,8 @@ class SemiRegen(CycleMethod):
         if (len(self._table), len(self._homes)) != before:
             self.use(self._lay_out())
 
-    def _renewing(self, pilot: PilotRun) -> PilotRun:
-        """With clocks, a path ends in K only on a step that leaves none of the old ones set."""
+    def _renewal_pilot(self, pilot: PilotRun) -> PilotRun:
+        """Return the part of a pilot run at which all clocks are fresh. Only on such a step can a path end in K."""
         context = self.context
         if run := context.structure.renewals(pilot).run:
             return run
@@ -80,6 +83,7 @@ class SemiRegen(CycleMethod):
         return PilotRun(context.initial[None])  # paths have to go all the way to the target
 
     def _given_set(self) -> Ints | None:
+        """The states of the model's K, or None if a pilot run is to choose them."""
         if not self.context.model.regeneration:
             return None
         space = enumerate_set(self.context, "regeneration")
@@ -92,8 +96,9 @@ class SemiRegen(CycleMethod):
         return found if len(found) else self._table.vectors[:1]
 
     def _lay_out(self) -> Design:
+        """Build the design for the present K."""
         table, size, seeds = self._table, len(self._table), self.context.seeds
-        # A start outside K has paths of its own (§6).
+        # A start outside K has paths of its own (Calvin, Glynn and Nakayama 2006, §6).
         starts = table.find(seeds)
         states = np.concatenate([table.vectors, seeds[starts < 0]])
         starts[starts < 0] = np.arange(size, len(states))
@@ -109,6 +114,8 @@ class SemiRegen(CycleMethod):
 
 
 class Regen(SemiRegen):
+    """`regen`: cycles from one return state (Glynn 2006, §3 and §4). Each closed class gets one of its own."""
+
     name = "regen"
     serves = SemiRegen.serves & ~Need.SEVERAL_STARTS
     size = 1

@@ -24,7 +24,7 @@ _MOST_CANDIDATES = 64  # the most visited states of a region that are tried for 
 
 
 def enumerate_set(context: Context, member: str) -> Space:
-    """The states of `truncation` or `regeneration` that are connected to one that a pilot run meets."""
+    """Enumerate the model's `truncation` or `regeneration` set, outwards from the states that `members` finds."""
     space, limit = context.new_space(), context.options.max_states
     seeds = members(context, member)
     context.log.progress("enumerating", None)
@@ -34,13 +34,13 @@ def enumerate_set(context: Context, member: str) -> Space:
         raise CosimlaError(
             f"the {member} set has more than {limit:,} states; it must be finite, and fit",
             condition.span,
-            f"{_widest(context, space)}; bound every variable, or raise --max-states",
+            f"{_furthest_variable(context, space)}; bound every variable, or raise --max-states",
         )
     return space
 
 
 def members(context: Context, member: str) -> Ints:
-    """Some reachable states of the set. It looks harder only while it has found none."""
+    """Return some reachable states of the model's set `member`. Each costlier search is made only if none is found."""
     space = context.new_space()
 
     def searches() -> Iterator[Ints]:
@@ -61,7 +61,7 @@ def members(context: Context, member: str) -> Ints:
 
 
 def probe(context: Context, size: int = PROBE_STATES, entries: int = PROBE_ENTRIES) -> tuple[Space, bool | None]:
-    """The states nearest the initial one, and whether they are all; None if a number overflowed first."""
+    """Enumerate the states nearest the initial one. Also return whether they are all, or None after an overflow."""
     space, size = context.new_space(), min(size, context.options.max_states)
     context.log.progress("enumerating", None)
     with until_overflow(context):
@@ -89,7 +89,10 @@ def likely_states(context: Context, pilot: PilotRun, count: int) -> Ints:
 
 
 def first_cut(model: ir.Model, program: Program) -> float:
-    """In a bounded chain a remote outcome may decide which states can be left, so it is kept if that is cheap."""
+    """Return the probability below which exact rows at first cut off the outcomes of a draw.
+
+    In a bounded chain a remote outcome may decide which states can be left, so it is kept if that is cheap.
+    """
     if not has_tails(model) or any(v.low is None or v.high is None for v in model.variables):
         return USUAL_CUT
     space = Space(program, DEEP_CUT)
@@ -101,10 +104,12 @@ def first_cut(model: ir.Model, program: Program) -> float:
 
 
 def counted(number: int) -> str:
+    """Write a number of states, such as "2,000 states"."""
     return table.counted(number, "state")
 
 
-def _widest(context: Context, space: Space) -> str:
+def _furthest_variable(context: Context, space: Space) -> str:
+    """Say which variable has moved furthest from its initial value, in the last states that were enumerated."""
     sample = space.states[-1000:]
     distances = np.abs(sample.astype(float) - context.initial)
     row, column = np.unravel_index(np.argmax(distances), distances.shape)

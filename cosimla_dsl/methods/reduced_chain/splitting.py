@@ -18,8 +18,8 @@ from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.hash_table import HashTable, keys_of
 from cosimla_dsl.simulation.space import Space
 
-_MOST_PAIRS = 1 << 22  # of a source and a target
-_SLIGHT = 0.01  # a split of several steps with a smaller λ would mostly keep better ones from beginning
+_MOST_PAIRS = 1 << 22  # pairs of a source and a target that may be stored, for each step of a split
+_LEAST_LAMBDA = 0.01  # a split of several steps with a smaller λ would mostly keep better ones from beginning
 
 
 class Splitting(CycleMethod):
@@ -76,7 +76,11 @@ class Splitting(CycleMethod):
 
 
 def _minorised(space: Space, steps: int) -> tuple[Ints, Floats, Ints, Floats]:
-    """The targets y of state 0, and their law; the sources x; and by source and target, the chance of regenerating."""
+    """Find the minorisation Q(x, ·) ≥ λ(x) Q(s, ·), where s is state 0 of the space and Q is the law of `steps` steps.
+
+    Return the targets y that s can reach; their law Q(s, y); the sources x that have a useful λ; and the probability of
+    regenerating on the way from x to y, with shape (sources, targets).
+    """
     exact = space.exact_rows()
     staying = (1 - exact.moves.sum(axis=1)) * exact.known
     one_step = sparse.csr_array(exact.moves + sparse.diags_array(np.where(staying > 1e-12, staying, 0.0)))
@@ -94,5 +98,5 @@ def _minorised(space: Space, steps: int) -> tuple[Ints, Floats, Ints, Floats]:
     with np.errstate(over="ignore"):
         ratios = shared[sources].toarray() / law
     least = ratios.min(axis=1)
-    useful = least >= (_SLIGHT if steps > 1 else 0.0)
+    useful = least >= (_LEAST_LAMBDA if steps > 1 else 0.0)
     return targets, law, sources[useful], least[useful, None] / ratios[useful]

@@ -253,7 +253,7 @@ def test_a_line_of_islands_outgrows_its_mass_in_few_solves(monkeypatch):
     """The age since a reset is geometric: n has the chance 1e-4 × 0.9999ⁿ, which is 1e-9 at n = 115,000."""
     sets, solves = [], []
     monkeypatch.setattr(growth.GrowingSet, "grow", lambda growing, *_: sets.append(growing))
-    monkeypatch.setattr(growth, "_FEW_EXITS", 0)  # or the first set would be long enough already
+    monkeypatch.setattr(growth, "_MOST_LINE_EXITS", 0)  # or the first set would be long enough already
     text = "ctmc m state n in 0.. rule age rate 1: n += 1 rule reset rate 1e-4: n = 0 query x = mean(n)"
     loads(text).solve(seed=1, max_steps=3e7)
     growing = growth.GrowingSet(sets[0].context)

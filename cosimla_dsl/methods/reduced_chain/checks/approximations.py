@@ -1,4 +1,7 @@
-"""The error of a chain that was closed off, from how its results move as the set grows."""
+"""The errors from what a design leaves out: the states beyond a closed-off set, far tails, and unlikely exits' paths.
+
+For the first two, the chain is solved again with still more left out. If that part mattered, so may the next one.
+"""
 
 import math
 from contextlib import suppress
@@ -18,21 +21,19 @@ from cosimla_dsl.methods.reduced_chain.sets import CHEAP_STATES
 from cosimla_dsl.methods.remedies import CutDeeper, MergeExits
 from cosimla_dsl.simulation.space import DEEP_CUT, has_tails
 
-_SOLVER_NOISE = 4  # times the solver's error: two solves' worth, and a margin
-_SHARE_OF_GOAL = 0.9  # the rest is left for the solver
-
-_CUTS = (1e-40, 1e-80, 1e-130, 1e-190, 1e-250, DEEP_CUT)  # in steps, since a reward may overflow at the deepest
-_LAST_BAND = 1e5  # the last outcomes are those within this factor of the cut
-_FURTHER_OUT = (2, 4, 16)  # times the largest value in the set: where rewards are tried beyond the cut
-_WHOLE_TABLE = 1e-280  # a table of ticks that leaves no more probability has lost nothing that a real could hold
-
+_SLOWEST_CONVERGENCE = 0.95  # a ratio of successive differences above this cannot be told from divergence
+_SOLVER_NOISE = 4  # results within this many solver errors count as equal: two solves' worth, and a margin
+_SHARE_OF_GOAL = 0.9  # closing off may use this share of the tolerance; the rest is left for the solver
+# The probabilities at which a draw's tail may be cut. They are tried in turn, as a reward may overflow at the deepest.
+_CUTS = (1e-40, 1e-80, 1e-130, 1e-190, 1e-250, DEEP_CUT)
+_LAST_BAND = 1e5  # the last band of outcomes are those whose probability is within this factor of the cut
+_REWARD_PROBES = (2, 4, 16)  # beyond the cut, rewards are evaluated at these multiples of the set's extreme states
+_NEGLIGIBLE_TABLE_TAIL = 1e-280  # a table of ticks that leaves out no more probability is complete, in floating point
 _STEEPEST_SLOPE = 4  # the potential changes at most this many times as fast near an exit as it does on average
-
-_SLOWEST = 0.95  # a ratio of differences above this cannot be told from divergence
 
 
 def remainder(evidence: ChainEvidence) -> ErrorTerm | None:
-    """Extrapolate from the results on three nested sets. The remainder corrects the value, and is also its error."""
+    """The error of a closed-off chain, from its results on three nested sets. The extrapolation corrects the value."""
     design, estimate, context = evidence.method.design, evidence.estimate, evidence.context
     if not (closure := design.closure):
         return None
@@ -61,7 +62,7 @@ def remainder(evidence: ChainEvidence) -> ErrorTerm | None:
 
 
 def _misses_target(evidence: ChainEvidence, closure: Closure) -> bool:
-    """With no target in the smallest set, the results could agree only because all of them are 0."""
+    """Whether the smallest set lacks a target that may exist. The results could then agree only by all being 0."""
     until, smallest = evidence.context.horizon.until, closure.smaller[-1].exact
     if not until or (smallest and smallest.sums[:, KILLED_COLUMN].any()):
         return False
@@ -69,7 +70,7 @@ def _misses_target(evidence: ChainEvidence, closure: Closure) -> bool:
 
 
 def _hidden_reward(evidence: ChainEvidence, closure: Closure) -> float:
-    """A part of the reward may start only beyond the set. It would add less than if it started in the last shell."""
+    """Bound the effect of a reward that is switched on only beyond the set, by switching it on in the last shell."""
     chain, structure = evidence.solution, evidence.context.structure
     exact = chain.rows.exact
     extra = np.zeros(exact.sums.shape[1])
@@ -82,13 +83,10 @@ def _hidden_reward(evidence: ChainEvidence, closure: Closure) -> float:
 
 
 def draw_tail(evidence: ChainEvidence) -> ErrorTerm | None:
-    """Extrapolate from the results without the last band of outcomes, and without the last two."""
+    """The error from cutting off a draw's tail, from the results without the last band of outcomes and the last two."""
     context, chain, estimate = evidence.context, evidence.solution, evidence.estimate
-    if (
-        estimate.approximate
-        or estimate.is_law
-        or not (evidence.final and chain.design.exact and has_tails(context.model))
-    ):
+    has_cut_rows = chain.design.exact and has_tails(context.model)
+    if estimate.approximate or estimate.is_law or not (evidence.final and has_cut_rows):
         return None
 
     def without(band: float) -> float:
@@ -111,16 +109,19 @@ def draw_tail(evidence: ChainEvidence) -> ErrorTerm | None:
 
 
 def end_of_tick_table(evidence: ChainEvidence) -> ErrorTerm | None:
-    """A rare event may come about mostly through times beyond a clock's table. Solving without them shows that."""
+    """The error from the end of a clock's table of ticks: how far the result moves if the last tick never comes.
+
+    A rare event may come about mostly through times beyond the table.
+    """
     chain, estimate, tables = evidence.solution, evidence.estimate, evidence.context.model.ticks
     if not tables:
         return None
     error, worst = 0.0, tables[0]
     applies = evidence.final and math.isfinite(estimate.value) and not (estimate.is_law or estimate.approximate)
     for place, ticks in enumerate(tables if applies else ()):
-        code = ticks.last * len(tables) + place  # of the last tick, in the variable that counts them
+        code = ticks.last * len(tables) + place  # the value of the counting variable at the last tick
         beyond = chain.rows.states[:, -1] == code
-        if ticks.left > _WHOLE_TABLE and beyond.any():
+        if ticks.left > _NEGLIGIBLE_TABLE_TAIL and beyond.any():
             change = evidence.change_under(("ticks", code), partial(chain.without_moves_into, beyond))
             error, worst = (error, worst) if change <= error else (change, ticks)
     term = evidence.unseen(Cause.TICK_TABLE, error, rule=worst.rule.name, time=worst.last / worst.uniformisation_rate)
@@ -133,7 +134,7 @@ def _largest_reward_beyond(evidence: ChainEvidence) -> float:
     largest = float(np.abs(chain.rows.exact.sums[:, chain.columns[TIME] :]).max())
     extremes = states[np.unique(np.argmax(np.abs(states), axis=0))[:8]].astype(float)
     lows, highs = np.array([domain(variable) for variable in model.variables], float).T
-    for state in (np.clip(factor * extreme, lows, highs) for factor in _FURTHER_OUT for extreme in extremes):
+    for state in (np.clip(factor * extreme, lows, highs) for factor in _REWARD_PROBES for extreme in extremes):
         for measure in evidence.method.measures:
             with suppress(Fault):  # no such state exists
                 largest = max(largest, abs(evaluate(model, measure.node.args[0], state)))
@@ -141,7 +142,11 @@ def _largest_reward_beyond(evidence: ChainEvidence) -> float:
 
 
 def borrowed_paths(evidence: ChainEvidence) -> ErrorTerm | None:
-    """Each merged exit is off by the change in the potential between it and the row whose paths it borrows."""
+    """The error from merged exits. Each is off by the change in the potential between it and its stand-in.
+
+    The potential of a row is what the result gains from one more visit to it, such as the solution of Poisson's
+    equation.
+    """
     estimate = evidence.estimate
     if not (merged := evidence.method.design.merged):
         return None
@@ -159,11 +164,15 @@ def borrowed_paths(evidence: ChainEvidence) -> ErrorTerm | None:
 
 
 def extrapolate(fine: float, middle: float, coarse: float, noise: float) -> tuple[float, float]:
-    """Aitken's extrapolation. Its error is taken as the whole remainder, and at least the last difference."""
+    """Estimate the limit of three ever finer approximations, by Aitken's Δ² method.
+
+    Return the correction to `fine`, and its error: the whole remainder, and at least the last difference. The error is
+    infinite if the values do not converge. A last difference within `noise` is not extrapolated.
+    """
     last, before = fine - middle, middle - coarse
     if fine == middle or abs(last) <= noise:
         return 0.0, 0.0 if fine == middle else abs(last)
-    if not (math.isfinite(last) and abs(last) < _SLOWEST * abs(before)):
+    if not (math.isfinite(last) and abs(last) < _SLOWEST_CONVERGENCE * abs(before)):
         return 0.0, math.inf
     ratio = abs(last / before)
     remainder = last * ratio / (1 - ratio)

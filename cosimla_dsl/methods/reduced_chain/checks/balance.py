@@ -17,11 +17,11 @@ from cosimla_dsl.methods.reduced_chain.checks import ChainEvidence
 from cosimla_dsl.methods.reduced_chain.design import Design
 from cosimla_dsl.methods.reduced_chain.sets import CHEAP_OUTCOMES
 
-# Transitions to interpret: one in so many of the matrix's, within bounds, so that it adds a few percent to a solve.
-_SHARE, _LEAST_EFFORT, _MOST_EFFORT = 512, 64, 2048
+# One in this many of the matrix's transitions is interpreted, within these bounds. That adds a few percent to a solve.
+_ENTRIES_PER_CHECKED, _LEAST_EFFORT, _MOST_EFFORT = 512, 64, 2048
 _TOLERANCE = 1e-6  # far above any rounding, and far below what a scrambled row does
-_FAINT = 1e-12  # a smaller probability may lie in the cut tail of a draw
-_COMPARED: WeakSet[Design] = WeakSet()  # exact rows do not change from round to round
+_LEAST_COMPARED = 1e-12  # a smaller probability may lie in the cut tail of a draw
+_COMPARED: WeakSet[Design] = WeakSet()  # the designs checked so far, whose exact rows never change
 
 
 def verify(evidence: ChainEvidence) -> None:
@@ -39,22 +39,24 @@ def verify(evidence: ChainEvidence) -> None:
 
 
 def _check_law(chain: ChainSolution) -> None:
+    """Raise unless the stationary law satisfies the balance equations."""
     law, moves = chain.stationary.data, chain.rows.matrix(SURVIVAL)  # not `chain.moves`, which would be kept
     outflow = law * (moves @ np.ones(len(law)))
-    if not np.abs(law @ moves - outflow).sum() <= _TOLERANCE * max(outflow.sum(), _FAINT):
+    if not np.abs(law @ moves - outflow).sum() <= _TOLERANCE * max(outflow.sum(), _LEAST_COMPARED):
         raise RuntimeError("the stationary law does not satisfy the balance equations")
 
 
 def _check_rows(model: ir.Model, design: Design) -> None:
+    """Raise unless some evenly spaced exact rows agree with the transitions that the interpreter finds."""
     assert design.exact
     moves, rows = design.exact.moves, np.flatnonzero(design.exact.holds > 0)
     cost = max(len(model.rules), moves.nnz // max(len(rows), 1)) * (1 + len(model.variables) // 8) + 4
-    effort = int(np.clip(moves.nnz // _SHARE, _LEAST_EFFORT, _MOST_EFFORT))
+    effort = int(np.clip(moves.nnz // _ENTRIES_PER_CHECKED, _LEAST_EFFORT, _MOST_EFFORT))
     sample = rows[np.unique(np.linspace(0, len(rows) - 1, max(effort // cost, 2)).astype(int))] if len(rows) else rows
     expected: dict[tuple[int, ir.State], float] = {}
     for row in sample.tolist():
         try:
-            found = transitions(model, design.states[row], _FAINT**2)
+            found = transitions(model, design.states[row], _LEAST_COMPARED**2)
         except Fault:  # in an outcome that the row cut off
             continue
         total = sum(weight for _, _, weight in found)
@@ -64,10 +66,13 @@ def _check_rows(model: ir.Model, design: Design) -> None:
         return
     sources, chances = np.array([row for row, _ in expected]), np.array(list(expected.values()))
     ends = design.rows_of(np.array([target for _, target in expected], np.int64))
-    compared = (ends != sources) & (chances > _FAINT)
+    compared = (ends != sources) & (chances > _LEAST_COMPARED)
     # A chain that is cut off lacks some targets, and sends their mass to its start or to the row beyond.
     compared &= (ends >= 0) & (ends != design.start) & (ends != design.beyond)
+    if not compared.any():
+        return
     sources, ends, chances = sources[compared], ends[compared], chances[compared]
-    if len(sources) and not (agree := np.isclose(moves[sources, ends], chances, _TOLERANCE, _FAINT**1.5)).all():
+    agree = np.isclose(moves[sources, ends], chances, rtol=_TOLERANCE, atol=_LEAST_COMPARED**1.5)
+    if not agree.all():
         state = model.describe(design.states[sources[~agree][0]])
         raise RuntimeError(f"the matrix does not agree with the rules in the state {state}")

@@ -1,4 +1,4 @@
-"""Closed classes that mislead: one that only the sample has closed, and an absorbing state that takes ages to reach."""
+"""Checks of how the chain's parts are joined: late absorption, falsely closed classes, and valleys between modes."""
 
 import numpy as np
 
@@ -14,15 +14,17 @@ from cosimla_dsl.methods.reduced_chain.chain import ChainSolution
 from cosimla_dsl.methods.reduced_chain.checks import ChainEvidence
 from cosimla_dsl.methods.reduced_chain.design import Design
 
-_MOST_PROOFS = 32  # each may take a second
-_MOST_SHIFT = 0.02  # of the probability, that one path into a transient part could move there
-_AGES = 1e12  # steps: a thousand times the longest default run
-
+_MOST_PROOFS = 32  # the most classes that range analysis tries to prove closed; each may take a second
+_MOST_SHIFT = 0.02  # the most probability that one path into a transient part may be able to move there
+_ENDLESS_STEPS = 1e12  # absorption that takes longer gets a warning. This is a thousand times the longest default run
 _NEAR_THE_GOAL = 30  # A grows beyond every exit whose bound is within this factor of the goal
 
 
 def late_absorption(evidence: ChainEvidence) -> ErrorTerm | None:
-    """If every path ends in an absorbing state, that is the long run; but it may not be what the user had in mind."""
+    """Warn if every path ends in an absorbing state, but only after longer than any run.
+
+    That state is the long run, but it may not be what the user had in mind.
+    """
     chain = evidence.solution
     if not (evidence.final and evidence.context.horizon.is_endless) or evidence.estimate.approximate:
         return None
@@ -33,7 +35,7 @@ def late_absorption(evidence: ChainEvidence) -> ErrorTerm | None:
         steps = chain.algebra.right((chain.classes < 0).astype(float), rough=True).values[chain.start]
     except CosimlaError:  # too many for floating point
         steps = np.inf
-    if steps < _AGES:
+    if steps < _ENDLESS_STEPS:
         return ruled_out(Cause.ABSORPTION)
     state = evidence.context.model.describe(chain.rows.states[chain.algebra.anchors[0]])
     wait = f"about {steps:.0e}" if steps < 1e299 else "more than 1e299"
@@ -41,7 +43,7 @@ def late_absorption(evidence: ChainEvidence) -> ErrorTerm | None:
 
 
 def unproved_class(evidence: ChainEvidence) -> ErrorTerm | None:
-    """Whether a class that no path has left cannot be shown to be closed from the rules alone."""
+    """Warn of a class that no path has left, unless the rules alone show that it is closed."""
     chain, model, until = evidence.solution, evidence.context.model, evidence.context.horizon.until
     simulated = np.unique(chain.classes[chain.estimated & (chain.classes >= 0)])
     if until and len(simulated):
@@ -62,7 +64,7 @@ def unproved_class(evidence: ChainEvidence) -> ErrorTerm | None:
 
 
 def _lasting_transient(chain: ChainSolution) -> list[int]:
-    """A row that seems transient, but where the chain stays so long that one path back to it would change the law.
+    """Find a row that seems transient, but where the chain stays so long that one path to it would change the law.
 
     That is how a second mode looks when paths have crossed the valley in one direction only.
     """
@@ -76,7 +78,7 @@ def _lasting_transient(chain: ChainSolution) -> list[int]:
 
 
 def _is_closed(model: ir.Model, anchor: Ints, until: ir.Expr | None, elsewhere: Ints) -> bool:
-    """Whether the anchor surely leads neither to the target nor to any of the places but its own."""
+    """Whether range analysis shows that the anchor leads neither to the target nor to another state of `elsewhere`."""
     box = reachable_box(model, [tuple(anchor.tolist())])
     if until:
         return not may_hold(until, box)
@@ -85,7 +87,10 @@ def _is_closed(model: ir.Model, anchor: Ints, until: ir.Expr | None, elsewhere: 
 
 
 def unweighed_crossings(evidence: ChainEvidence) -> ErrorTerm | None:
-    """Of n paths from an exit, a share of 3 / n could have ended in another mode. That must not matter."""
+    """The error from crossings between modes that are too rare for the paths to show.
+
+    By the rule of three, a share of 3 / n of the n paths from an exit could have ended in another mode.
+    """
     method, estimate, structure = evidence.method, evidence.estimate, evidence.context.structure
     if method.is_complete or estimate.approximate or estimate.has(Cause.ESCAPE, Cause.MISSED_MODE):
         return None

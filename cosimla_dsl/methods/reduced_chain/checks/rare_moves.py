@@ -13,14 +13,14 @@ from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.pilot import spaced
 from cosimla_dsl.structure.rare_moves import ORIGINS, SEEN
 
-_MOST_IMBALANCE = 10  # the steps that count are taken as at least one in so many, however unevenly the strata have them
-_NEGLIGIBLE_EFFECT = 1e-3  # of the goal
+_MOST_IMBALANCE = 10  # uneven strata are taken to reduce the effective number of steps by at most this factor
+_NEGLIGIBLE_EFFECT = 1e-3  # no move is forced if none could change the result by this share of the goal
 
 
 def forced_in_chain(evidence: ChainEvidence) -> ForcedMoves | None:
-    """The moves are those near the strata that matter most. A path is run from before and after each."""
+    """Force the rare moves near the strata that matter most, and run a path from before and after each."""
     sample, spread, context = evidence.method.sample, evidence.spread, evidence.context
-    weights = spread.exposures * sample.costs  # of a move that happens in every step from each stratum
+    weights = spread.exposures * sample.costs  # by stratum: the effect of a move that came in every step
     if not weights.any():
         return None
     shares, steps = weights / weights.sum(), spread.started * sample.costs
