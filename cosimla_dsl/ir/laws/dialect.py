@@ -1,6 +1,6 @@
 """What a law's compiled methods may call. These run as Python, and `runtime.laws` gives each its machine code.
 
-A compiled method keeps to the dialect of `runtime.native`. Its `source` of randomness is a lane in a kernel, and
+A compiled method keeps to the dialect of `jit.native`. Its `source` of randomness is a lane in a kernel, and
 a `random.Random` in Python.
 """
 
