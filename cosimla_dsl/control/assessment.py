@@ -12,7 +12,7 @@ from cosimla_dsl.control.queries import ROUNDING, combine, measure_values, seen_
 from cosimla_dsl.control.resampling import resample
 from cosimla_dsl.diagnostics.checks import checks_for
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.inference.error_terms import Cause
+from cosimla_dsl.inference.error_terms import RULED_OUT, Cause
 from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.inference.interval import Noise
 from cosimla_dsl.inference.solution import Solution
@@ -83,7 +83,7 @@ class _Solved:
             evidence = Evidence(estimate, method, solution, *seen)
             with method.context.compiled.explaining():
                 term = next(filter(None, (check(evidence) for check in checks)), None)
-            if term:
+            if term and term is not RULED_OUT:
                 estimate = estimate.with_term(replace(term, source=k))
         return estimate
 

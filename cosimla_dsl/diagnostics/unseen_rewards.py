@@ -63,6 +63,8 @@ def before_deadline(evidence: Evidence[Method, AtDeadlines]) -> ErrorTerm | None
         chance = RULE_OF_THREE * simulated / float(evidence.spread.started.sum())
         error, worst = error + abs(slope) * chance * switch.size**power * observable.span, max(worst, switch)
     term = evidence.unseen(Cause.UNSEEN_REWARD, error, part=worst.part, timed=True)
+    if term and evidence.estimate.has(Cause.RARE_MOVE) and evidence.estimate.has_serious_term:
+        term = replace(term, serious=False)  # the move that would switch the part has been named already
     if term and term.lengthening > USUAL_LENGTHENING and _has_looked_long_enough(evidence):
         return replace(term, remedy=Clone(evidence.measures))
     return term

@@ -86,6 +86,5 @@ def serious(cause: Cause, remedy: Remedy | None = None, lengthening: float = 0.0
     return ErrorTerm(cause, serious=True, facts=facts, remedy=remedy, lengthening=lengthening)
 
 
-def ruled_out(cause: Cause) -> ErrorTerm:
-    """The term by which a method says that it has no error of this cause, so that the general check is skipped."""
-    return ErrorTerm(cause, basis=Basis.PROVED)
+# What a method's own check returns to say that there is no such error, so that the general check is skipped.
+RULED_OUT = ErrorTerm(Cause.ROUNDING, basis=Basis.PROVED)

@@ -108,7 +108,7 @@ class Evidence(Generic[M, S]):
         if lengthening is None:
             lengthening = USUAL_LENGTHENING * error / goal if goal else math.inf
         remedy, lengthening = self.search(scores, most_states), max(lengthening, USUAL_LENGTHENING)
-        return ErrorTerm(cause, error, serious=serious, facts=facts, remedy=remedy, lengthening=lengthening)
+        return ErrorTerm(cause, error, serious=bool(serious), facts=facts, remedy=remedy, lengthening=lengthening)
 
     @property
     def _search_for_a_rare_state(self) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 
 from cosimla_dsl.codegen.sums import TIME
 from cosimla_dsl.codegen.tally import KILLED_COLUMN
-from cosimla_dsl.inference.error_terms import Basis, Cause, ErrorTerm, ruled_out
+from cosimla_dsl.inference.error_terms import RULED_OUT, Basis, Cause, ErrorTerm
 from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.ir.ranges import may_hold
@@ -125,7 +125,7 @@ def end_of_tick_table(evidence: ChainEvidence) -> ErrorTerm | None:
             change = evidence.change_under(("ticks", code), partial(chain.without_moves_into, beyond))
             error, worst = (error, worst) if change <= error else (change, ticks)
     term = evidence.unseen(Cause.TICK_TABLE, error, rule=worst.rule.name, time=worst.last / worst.uniformisation_rate)
-    return term or ruled_out(Cause.TICK_TABLE)
+    return term or RULED_OUT
 
 
 def _largest_reward_beyond(evidence: ChainEvidence) -> float:

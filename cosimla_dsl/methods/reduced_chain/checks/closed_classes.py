@@ -6,7 +6,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.sums import TIME
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Basis, Cause, ErrorTerm, ruled_out, serious
+from cosimla_dsl.inference.error_terms import RULED_OUT, USUAL_LENGTHENING, Basis, Cause, ErrorTerm, serious
 from cosimla_dsl.ir.intervals import ANY, Intervals
 from cosimla_dsl.ir.ranges import may_hold, reachable_box
 from cosimla_dsl.methods.evidence import RULE_OF_THREE, WIDE_SEARCH
@@ -36,7 +36,7 @@ def late_absorption(evidence: ChainEvidence) -> ErrorTerm | None:
     except CosimlaError:  # too many for floating point
         steps = np.inf
     if steps < _ENDLESS_STEPS:
-        return ruled_out(Cause.ABSORPTION)
+        return RULED_OUT
     state = evidence.context.model.describe(chain.rows.states[chain.algebra.anchors[0]])
     wait = f"about {steps:.0e}" if steps < 1e299 else "more than 1e299"
     return ErrorTerm(Cause.ABSORPTION, basis=Basis.PROVED, serious=True, facts={"state": state, "wait": wait})
