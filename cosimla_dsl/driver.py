@@ -1,7 +1,5 @@
 """A model and options in, a result out, in straight stages: slice and group, compile, choose, run, report."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The reduced chain's linear systems, and the choice of their solver."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 from typing import Any, NamedTuple, Protocol

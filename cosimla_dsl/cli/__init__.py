@@ -1,7 +1,5 @@
 """The `cosimlac` command as a process: streams, signals and exit status."""
 
-from __future__ import annotations
-
 import contextlib
 import gc
 import io

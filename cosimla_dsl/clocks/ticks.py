@@ -17,10 +17,11 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.clocks.atoms import Atoms, atoms_of
 from cosimla_dsl.ir import Expr, Op, Type
-from cosimla_dsl.ir.clocks import constant_values, copies_wanted, fitted, is_running, mean_time, rate_of_all
+from cosimla_dsl.ir.clocks import constant_values, copies_wanted, is_running, mean_time, rate_of_all
 from cosimla_dsl.ir.graph import ONE, ZERO, call
 from cosimla_dsl.ir.intervals import Intervals
 from cosimla_dsl.ir.ranges import Box, box_where, may_hold
+from cosimla_dsl.ir.rewriting import fitted
 
 MOST_TICKS = 1 << 16  # the longest table: a fifth of a second's work. Its last entry stands for all further ticks
 # A Poisson count with this many times MOST_TICKS as its mean is below that with a chance under 1e-300.

@@ -1,7 +1,5 @@
 """Groups the measures that can share their rows and paths: those with the same horizon and the same slice."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple

@@ -1,12 +1,12 @@
 """Which check looks for each cause of error."""
 
-from cosimla_dsl.diagnostics import absorption, clock_tails, modes, rare_moves, sample, tails, unseen_rewards
+from cosimla_dsl.diagnostics import clock_tails, modes, sample, tails, unseen
 from cosimla_dsl.inference.error_terms import Cause
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.evidence import Check
 
 _OF_ANY_HORIZON: dict[Cause, Check] = {
-    Cause.RARE_MOVE: rare_moves.rare_move,
+    Cause.RARE_MOVE: unseen.rare_move,
     Cause.UNSEEN_PATH: sample.unseen_path,
     Cause.CORRELATION: sample.correlation,
     Cause.FEW_PATHS: sample.few_paths,
@@ -17,19 +17,19 @@ _OF_ANY_HORIZON: dict[Cause, Check] = {
 WITHOUT_DEADLINE: dict[Cause, Check] = _OF_ANY_HORIZON | {
     Cause.TICK_TABLE: clock_tails.end_of_tick_table,
     Cause.CLOCK_TAIL: clock_tails.in_the_long_run,
-    Cause.ABSORPTION: absorption.possible_absorption,
+    Cause.ABSORPTION: modes.possible_absorption,
     Cause.ESCAPE: modes.escape,
     Cause.MISSED_MODE: modes.missed_mode,
     Cause.POWER_TAIL: tails.power_tail,
     Cause.STEEP_REWARD: tails.steep_reward,
-    Cause.UNSEEN_REWARD: unseen_rewards.in_the_long_run,
+    Cause.UNSEEN_REWARD: unseen.in_the_long_run,
     Cause.SYNCHRONY: sample.synchrony,
     Cause.UNSETTLED: sample.unsettled,
 }
 WITH_DEADLINE: dict[Cause, Check] = _OF_ANY_HORIZON | {
-    Cause.RARE_EVENT: unseen_rewards.rare_event,
+    Cause.RARE_EVENT: unseen.rare_event,
     Cause.CLOCK_TAIL: clock_tails.before_deadline,
-    Cause.UNSEEN_REWARD: unseen_rewards.before_deadline,
+    Cause.UNSEEN_REWARD: unseen.before_deadline,
 }
 
 

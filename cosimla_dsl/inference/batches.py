@@ -7,7 +7,7 @@ import numpy as np
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.sums import TIME, Sum
 from cosimla_dsl.inference.interval import Scatter, Spread, tail_rise
-from cosimla_dsl.inference.law import SECTIONS, Law, summed_error
+from cosimla_dsl.inference.law import SECTIONS, Law, pooled
 from cosimla_dsl.inference.solution import PATH_ROUNDING, Slope
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.runtime.hash_table import HashTable
@@ -123,10 +123,7 @@ class Batches:
         places, size = table.add(visits[wanted, 2:]), len(table) + 1
         sections = self.segments.sections_of(SECTIONS)[visits[wanted, 0]]
         times = np.bincount(sections * size + places, self.segments.times[: len(visits)][wanted], SECTIONS * size)
-        shares = times.reshape(SECTIONS, size) / times.sum()
-        masses = shares.sum(axis=0)
-        shifts = shares - shares.sum(axis=1, keepdims=True) * masses
-        noise = summed_error(shifts[shares.any(axis=1)], confidence, stream)
+        masses, noise = pooled(times.reshape(SECTIONS, size) / times.sum(), confidence, stream)
         return Law.of(table, masses, np.zeros(len(table), np.bool_), noise, PATH_ROUNDING)
 
     def law_proxy(self) -> Value:

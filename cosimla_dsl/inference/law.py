@@ -35,6 +35,13 @@ class Law:
         return cls(values[order], masses[order], float(masses[-1]), on_edge[order], noise, solver_error)
 
 
+def pooled(shares: Floats, confidence: float, stream: tuple[int, ...]) -> tuple[Floats, float]:
+    """Add up the sections' shares of a law, one section to a row. Return the masses, and their summed error."""
+    masses = shares.sum(axis=0)
+    shifts = shares - shares.sum(axis=1, keepdims=True) * masses / (masses.sum() or 1.0)
+    return masses, summed_error(shifts[shares.any(axis=1)], confidence, stream) if shares.any() else 0.0
+
+
 def summed_error(shifts: Floats, confidence: float, stream: tuple[int, ...]) -> float:
     """A quantile of Σ |error|, where the errors are Gaussian with the covariance that the sections show."""
     count = len(shifts)

@@ -6,25 +6,18 @@ from contextlib import suppress
 from functools import cache
 
 from cosimla_dsl import ir
-from cosimla_dsl.ir import Expr, Op, Type
+from cosimla_dsl.ir import Expr, Op
 from cosimla_dsl.ir.arithmetic import Evaluator, Fault
 from cosimla_dsl.ir.derive import ZERO
 from cosimla_dsl.ir.graph import TRUE, call
 from cosimla_dsl.ir.graph import ZERO as NO_COPIES
 from cosimla_dsl.ir.intervals import ANY, Interval, Intervals, hull
+from cosimla_dsl.ir.rewriting import fitted
 
 # An exponential twin needs a rate even if the mean time is 0 or infinite, or a shape depends on the state. These stand
 # in for a mean of 0, an infinite coefficient of the mean, and such a shape. Any value will do, so they are chosen to
 # make neither the rule nor its rivals look rare.
 _BRIEF_TIME, _LARGEST_SHARE, _ANY_SHAPE = 1e-3, 1e3, 2.0
-
-
-def fitted(value: float) -> Expr:
-    """A node for a number that was computed from the parameters.
-
-    It is a parameter too, so a new value needs no new code.
-    """
-    return ir.Param(Type.REAL, "fitted", float(value))
 
 
 def constant_values(exprs: Sequence[Expr]) -> list[float] | None:

@@ -1,7 +1,5 @@
 """Derivatives of expressions, and the check that a parameter has one."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial

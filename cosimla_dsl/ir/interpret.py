@@ -1,7 +1,5 @@
 """The plain interpreter of the IR: the reference for compiled kernels, and the words for their faults."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import math

@@ -1,7 +1,5 @@
 """Recognises expressions that are written alike, and some patterns in queries."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import fields, replace
 from typing import Any
@@ -86,3 +84,8 @@ def complemented(node: ir.Expr) -> ir.Measure | None:
         case ir.Call(op=ir.Op.ADD, args=(ir.Const(value=1), ir.Call(op=ir.Op.NEG, args=(ir.Measure() as measure,)))):
             return measure
     return None
+
+
+def fitted(value: float) -> ir.Expr:
+    """Wrap a computed number as a parameter, so that another value needs no new compiled code."""
+    return ir.Param(ir.Type.REAL, "fitted", float(value))

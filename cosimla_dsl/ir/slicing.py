@@ -5,8 +5,6 @@ then form a Markov chain of their own, with the same law. So a counter that noth
 beside a slow queue, costs nothing. A variable is also kept if dropping it could hide a fault of the model.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace

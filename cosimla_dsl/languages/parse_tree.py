@@ -3,8 +3,6 @@
 Lark's own `propagate_positions` tracks lines and columns through every reduction, which takes half the time of a parse.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from operator import itemgetter
 from typing import Any

@@ -1,7 +1,5 @@
 """The syntax tree of a .chain file. PRISM and SBML models are translated to it too."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar, dataclass_transform

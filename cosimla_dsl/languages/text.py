@@ -1,7 +1,5 @@
 """Files as people save them: any common encoding and line ending, and symbols pasted from a paper."""
 
-from __future__ import annotations
-
 import codecs
 import os
 import unicodedata

@@ -1,7 +1,5 @@
 """`variance(f)`: the long-run variance of f, summed around its mean so that nothing cancels."""
 
-from __future__ import annotations
-
 import math
 
 from cosimla_dsl import ir
@@ -9,6 +7,7 @@ from cosimla_dsl.codegen.sums import HOLD, TIME, Sum, plus, times
 from cosimla_dsl.inference.solution import LongRun
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir.interpret import Fault, evaluate
+from cosimla_dsl.ir.rewriting import fitted
 from cosimla_dsl.measures.base import Need
 from cosimla_dsl.measures.reward import RewardMeasure
 
@@ -31,7 +30,7 @@ class Variance(RewardMeasure):
         super().__init__(node, model)
         self.level = Sum(self.f, adds=False)
         self.centres = 0.0, _initial_value(self.f, model)
-        shifted = plus(self.f, ir.Param(ir.Type.REAL, "centre", -self.centres[1]))
+        shifted = plus(self.f, fitted(-self.centres[1]))
         self.moments = [(Sum(times(g, HOLD)), Sum(times(times(g, g), HOLD))) for g in (self.f, shifted)]
         self.sums = (self.level, *self.moments[0], *self.moments[1])
 

@@ -1,7 +1,5 @@
 """A model together with its generated kernels."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """A run's random streams and its log."""
 
-from __future__ import annotations
-
 import zlib
 from dataclasses import dataclass, field
 

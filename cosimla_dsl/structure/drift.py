@@ -5,8 +5,6 @@ leaps. Each variable leaps along the sign of its drift, by a stride that grows w
 turns. That is the step rule of resilient propagation (Rprop), which needs no scale.
 """
 
-from __future__ import annotations
-
 from enum import Enum, auto
 from typing import NamedTuple
 

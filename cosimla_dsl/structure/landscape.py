@@ -9,8 +9,6 @@
 4. A path is *leaving* if it drifts further out. Its drift is followed to a mode or to infinity.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What is known of one compiled model. Each fact is worked out when it is first needed."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable
 from functools import cached_property

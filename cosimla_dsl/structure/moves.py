@@ -5,8 +5,6 @@ the rules, so it is known in states that no sample has visited. `Moves.expected`
 each move, and every other use of the drift goes through that.
 """
 
-from __future__ import annotations
-
 from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property

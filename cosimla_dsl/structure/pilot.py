@@ -1,7 +1,5 @@
 """A pilot run that finds where the chain spends its time, or that it runs away."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 

@@ -4,8 +4,6 @@ A scout obeys the guards of the rules and ignores their rates. It repeats each m
 prefers the moves whose signs agree with its *leaning*. `runtime.scouts` has the kernel.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

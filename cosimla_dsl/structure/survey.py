@@ -1,7 +1,5 @@
 """Short pilot runs to a deadline, and an estimate of how many states hold the mass of a sample."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Generic, TypeVar

@@ -4,8 +4,6 @@ It takes twice the memory and several times as long, so it is only for chains wi
 that are left with a probability near or below the range of floating point.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

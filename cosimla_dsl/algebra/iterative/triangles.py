@@ -1,7 +1,5 @@
 """The operator of an iteration: its sweeps, and its residuals without the usual loss to rounding."""
 
-from __future__ import annotations
-
 from concurrent.futures import Executor
 from functools import cached_property
 from typing import NamedTuple

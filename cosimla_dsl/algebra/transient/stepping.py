@@ -1,7 +1,5 @@
 """Uniformisation: one sparse product for each step. No term is negative, so even 1e-200 keeps its digits."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager

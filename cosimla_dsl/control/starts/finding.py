@@ -1,7 +1,5 @@
 """The reachable states that satisfy a condition."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cached_property
 

@@ -4,8 +4,6 @@ Each measure in such a query gets one plain query from each start; or if those a
 starts are then read off the same solve, and share the sentinels' error terms.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 

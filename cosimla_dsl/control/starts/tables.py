@@ -1,7 +1,5 @@
 """The answer to a query over several starts: its arithmetic and its summaries, on the intervals of its measures."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """The likely fix for each common slip that stops the parser."""
 
-from __future__ import annotations
-
 import re
 
 from cosimla_dsl.errors import Span, suggestion

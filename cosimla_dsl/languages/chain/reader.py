@@ -1,7 +1,5 @@
 """Parse text in the .chain language into its syntax tree. `CHAIN` has the action for each rule of the grammar."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from cosimla_dsl.errors import CosimlaError, Span

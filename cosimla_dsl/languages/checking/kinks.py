@@ -1,7 +1,5 @@
 """The warning for a derivative that is taken at a kink, such as that of `min(n, c)` at c = 2 in the state n = 2."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 from cosimla_dsl import ir

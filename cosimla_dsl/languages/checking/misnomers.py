@@ -1,7 +1,5 @@
 """What to write for the functions that other notations have and this language does not."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 
 from cosimla_dsl.ir.laws import COUNT_LAWS, TIME_LAWS

@@ -1,7 +1,5 @@
 """Warnings for text that is valid, but was probably meant otherwise: `n =+ 1`, and `1 // word`."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator, Mapping

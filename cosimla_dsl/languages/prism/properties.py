@@ -1,7 +1,5 @@
 """PRISM expressions and properties, as expressions and measures of the .chain language."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace

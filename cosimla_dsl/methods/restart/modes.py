@@ -10,6 +10,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.sums import plus, times, when
 from cosimla_dsl.ir import Call, Expr, Op, Type
+from cosimla_dsl.ir.rewriting import fitted
 from cosimla_dsl.methods.context import Context
 
 _CORE_SHARE = 0.7  # of a mode's states: enough that a path which has crossed is soon there, and no stray ones
@@ -44,33 +45,28 @@ class ModeGeometry:
         centre, spread = self._centres[mode], self._spreads[mode]
         radius = np.quantile(np.sum(((self._points[mode] - centre) / spread) ** 2, axis=1), _CORE_SHARE)
         scores = [
-            times(plus(coordinate, _parameter(-middle)), _parameter(1 / width))
+            times(plus(coordinate, fitted(-middle)), fitted(1 / width))
             for coordinate, middle, width in zip(self._coordinates, centre, spread, strict=True)
         ]
         distance = plus(*(times(score, score) for score in scores))
-        return Call(Type.BOOL, Op.LE, (distance, _parameter(radius * (1 + ir.PROBABILITY_SLACK))))
+        return Call(Type.BOOL, Op.LE, (distance, fitted(radius * (1 + ir.PROBABILITY_SLACK))))
 
     def level(self, source: int, target: int) -> Expr:
         """Return the projection of a state on the line between the two centres, capped at the target's centre."""
         direction = self._centres[target] - self._centres[source]
         gaps = np.abs(direction) / np.minimum(self._spreads[source], self._spreads[target])
         direction = direction * (gaps >= min(_LEAST_SEPARATION, gaps.max()))
-        terms = [times(_parameter(slope), each) for slope, each in zip(direction, self._coordinates, strict=True)]
-        return Call(Type.REAL, Op.MIN, (plus(*terms), _parameter(np.sum(direction * self._centres[target]))))
+        terms = [times(fitted(slope), each) for slope, each in zip(direction, self._coordinates, strict=True)]
+        return Call(Type.REAL, Op.MIN, (plus(*terms), fitted(np.sum(direction * self._centres[target]))))
 
 
 def _coordinate(number: int, variable: ir.Variable) -> Expr:
     """Return g of the variable's distance from its lower bound. With no bound, it is sign(x) · g(|x|)."""
     value = ir.Var(Type.INT, number)
     if variable.low is not None:
-        return Call(Type.REAL, Op.LOG, (plus(value, _parameter(1 - variable.low)),))
-    size = Call(Type.REAL, Op.LOG, (plus(Call(Type.INT, Op.ABS, (value,)), _parameter(1)),))
-    return when(Call(Type.BOOL, Op.LT, (value, _parameter(0))), Call(Type.REAL, Op.NEG, (size,)), size)
-
-
-def _parameter(value: float) -> Expr:
-    """Wrap a number as a parameter, so that other values need no new compiled code."""
-    return ir.Param(Type.REAL, "fitted", float(value))
+        return Call(Type.REAL, Op.LOG, (plus(value, fitted(1 - variable.low)),))
+    size = Call(Type.REAL, Op.LOG, (plus(Call(Type.INT, Op.ABS, (value,)), fitted(1)),))
+    return when(Call(Type.BOOL, Op.LT, (value, fitted(0))), Call(Type.REAL, Op.NEG, (size,)), size)
 
 
 def stationary(rates: Floats) -> Floats:

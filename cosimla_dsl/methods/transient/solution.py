@@ -10,7 +10,7 @@ import numpy as np
 
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.inference.interval import Scatter, Spread, tail_rise
-from cosimla_dsl.inference.law import SECTIONS, Law, summed_error
+from cosimla_dsl.inference.law import SECTIONS, Law, pooled
 from cosimla_dsl.inference.readings import Observable, Reading
 from cosimla_dsl.inference.solution import PATH_ROUNDING, MomentSlope
 from cosimla_dsl.inference.tape import Tape, Value
@@ -120,6 +120,4 @@ class TransientSolution:
         keys = visits.vectors[:, 0] * len(table) + places
         by_section = np.bincount(keys, counts[: len(visits)], SECTIONS * len(table))
         shares = by_section.reshape(SECTIONS, -1) * (self.readings[observable].followed / (by_section.sum() or 1.0))
-        masses = shares.sum(axis=0)
-        shifts = shares - shares.sum(axis=1, keepdims=True) * masses / (masses.sum() or 1.0)
-        return masses, summed_error(shifts[shares.any(axis=1)], confidence, stream) if shares.any() else 0.0
+        return pooled(np.asarray(shares), confidence, stream)

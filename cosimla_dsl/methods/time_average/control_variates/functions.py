@@ -13,7 +13,7 @@ from cosimla_dsl.codegen.program import with_functions
 from cosimla_dsl.codegen.sums import plus, times
 from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.ir.intervals import ANY, domain
-from cosimla_dsl.ir.rewriting import Numbering
+from cosimla_dsl.ir.rewriting import Numbering, fitted
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.time_average.control_variates.basis import Observer, ProductBasis
@@ -128,13 +128,13 @@ def _coordinates(context: Context, measures: Sequence[Measure]) -> Iterator[tupl
         low, high = domain(variables[number]) if number < len(leaves) else ANY
         if high - low <= 1 or base.type is ir.Type.BOOL:  # its square and its edges would only repeat it
             continue
-        centred = plus(base, _parameter(-_value(model, base, typical[0])))
+        centred = plus(base, fitted(-_value(model, base, typical[0])))
         yield Kind.SQUARE, times(centred, centred), number
         for end in filter(np.isfinite, (low, high)):
-            yield Kind.EDGE, ir.Call(ir.Type.BOOL, ir.Op.EQ, (base, _parameter(end))), -1
+            yield Kind.EDGE, ir.Call(ir.Type.BOOL, ir.Op.EQ, (base, fitted(end))), -1
 
     for part in parts if len(model.variables) > _MANY_VARIABLES else ():
-        size = ir.Call(ir.Type.REAL, ir.Op.ABS, (plus(part, _parameter(0.0)),))  # the sum makes a condition a number
+        size = ir.Call(ir.Type.REAL, ir.Op.ABS, (plus(part, fitted(0.0)),))  # the sum makes a condition a number
         yield Kind.ROOT, ir.Call(ir.Type.REAL, ir.Op.SQRT, (size,)), -1
 
 
@@ -173,11 +173,6 @@ def _value(model: ir.Model, function: ir.Expr, state: Ints) -> float:
         return float(evaluate(model, function, tuple(state.tolist())))
     except Fault as fault:
         return np.inf if fault.overflow else 0.0
-
-
-def _parameter(value: float) -> ir.Expr:
-    """Wrap a number as a parameter, so that the compiled code is the same for every value."""
-    return ir.Param(ir.Type.REAL, "centre", float(value))
 
 
 def _variables_in(expression: ir.Expr) -> list[int]:

@@ -1,7 +1,5 @@
 """Batch means with a control. Each fresh sample begins with a pilot run that fits the control anew."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar
 

@@ -1,4 +1,4 @@
-"""Whether a part of a reward that kept one value on the paths has another where the chain can go.
+"""Whether the answer could depend on what no path has met: another value of a reward, or a rare move.
 
 A penalty for a rare event is the usual case. The paths' other rewards vary, so the sample looks healthy. By the rule of
 three, up to 3 of n paths could have met it.
@@ -12,18 +12,20 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTerm
 from cosimla_dsl.inference.readings import Observable
-from cosimla_dsl.inference.solution import AtDeadlines, LongRun
+from cosimla_dsl.inference.solution import AtDeadlines, LongRun, Solution
 from cosimla_dsl.ir.ranges import reward_range
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.evidence import RULE_OF_THREE, VISIT, Evidence
 from cosimla_dsl.methods.remedies import Clone
 from cosimla_dsl.structure.pilot import spaced
-from cosimla_dsl.structure.rare_moves import ORIGINS
+from cosimla_dsl.structure.rare_moves import ORIGINS, SEEN
 from cosimla_dsl.structure.switches import Switch
 
 _PATHS_TO_CALL_RARE = 1000  # an event that fewer paths have missed need not be rare
 _CLONING_PAYS = 1e3  # the variance of one path over the square of the mean: past this, cloning is faster
 _LEFT_TO_PATHS = 0.1  # of the value; an event that no path has met, and that can add no more, is left to more paths
+_SAFETY_FACTOR = 2  # for the noise of so few forced paths, and for rates that differ along the way
+_ORDINARY_EFFECT = 0.5  # standard errors; a firing that moves the estimate by less is like any other path
 
 
 def in_the_long_run(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
@@ -90,3 +92,18 @@ def _has_looked_long_enough(evidence: Evidence[Method, AtDeadlines]) -> bool:
 def _is_bounded(evidence: Evidence[Method, AtDeadlines], observable: Observable) -> bool:
     ends = reward_range(evidence.context.model, observable.reward, evidence.context.structure.box)
     return all(map(math.isfinite, ends))
+
+
+def rare_move(evidence: Evidence[Method, Solution]) -> ErrorTerm | None:
+    """The error from moves too rare for the sample: each one's frequency times its effect when it is forced."""
+    estimate, context = evidence.estimate, evidence.context
+    if not (evidence.solution.simulated and math.isfinite(estimate.value)) or estimate.has_serious_term:
+        return None
+    if context.is_tilted or not (forced := evidence.method.force_rare_moves(evidence)):
+        return None
+    error, missed = forced.moves.missed(forced.effects, _ORDINARY_EFFECT * estimate.noise.stderr * forced.steps)
+    if not len(missed):
+        return None
+    lengthening = _SAFETY_FACTOR * SEEN / forced.moves.firings[missed].sum()
+    move = forced.moves.describe(context.model, missed[0])
+    return evidence.unseen(Cause.RARE_MOVE, _SAFETY_FACTOR * error, forced.scores, lengthening=lengthening, move=move)
