@@ -1,5 +1,7 @@
 """The `cosimlac` command as a process: streams, signals and exit status."""
 
+from __future__ import annotations
+
 import contextlib
 import gc
 import io
