@@ -88,7 +88,9 @@ def follow_drift(
             state = landing
         else:
             strides, streaks = strides * _STRIDE_SHRINKAGE**2, np.zeros_like(streaks)
-    return Destination(fate, state, int(np.argmax(np.abs(state - start))))
+    variable = int(np.argmax(np.abs(state - start)))
+    bound = (high if state[variable] > start[variable] else low)[variable]
+    return Destination(Fate.UNKNOWN if fate is Fate.ESCAPES and np.isfinite(bound) else fate, state, variable)
 
 
 def _is_thrown_back(state: Ints, moves: Moves) -> bool:

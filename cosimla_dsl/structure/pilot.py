@@ -40,6 +40,11 @@ class PilotRun:
     usage: Floats | None = None  # how often each clock was set, fired and thrown away
 
     @property
+    def is_in_transit(self) -> bool:
+        """Whether its paths were still on a steady course, which does not lead to infinity."""
+        return self.steady and self.growing is not None and not self.runaway
+
+    @property
     def resumable(self) -> Ints:
         """The last states, with the records of their clocks if there are any, so that the paths can go on."""
         return self.ends if self.paths is None else self.paths
