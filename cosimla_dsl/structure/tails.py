@@ -68,6 +68,8 @@ def geometric_tails(program: Program, model: ir.Model, typical: Ints) -> list[Ge
     base, tails = spaced(typical, _GEOMETRIC_STATES), []
     for variable, sign in _unbounded_sides(model):
         others = distinct(np.where(np.arange(program.width) == variable, 0, base))  # each setting of them counts once
+        if not _moves_at(program, others, variable, base[0, variable] + sign * _GEOMETRIC_DISTANCES[-1]):
+            continue  # draws that are too wide to list here would be so at each distance, and every try is slow
         for distance in _GEOMETRIC_DISTANCES:
             value, span = base[0, variable] + sign * distance, distance // 8  # a reward's growth is taken over the span
             far = _moves_at(program, others, variable, value)
