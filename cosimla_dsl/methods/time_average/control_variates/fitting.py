@@ -1,7 +1,7 @@
 """Chooses the control: half of a pilot run fits an h in each basis, and the other half judges them.
 
 A larger basis can be worse, and a snapshot costs many steps. So the winner is the basis, and the gap between
-snapshots, that promise the narrowest interval for the work in hand. The plain average is always among the candidates.
+snapshots, that promise the narrowest interval for the work in hand. The plain average is among the candidates.
 """
 
 import math
@@ -38,6 +38,9 @@ _GAP_FACTORS = 2.0 ** np.arange(-6, 3)  # of the gap at which snapshots cost as 
 _CONSTANT_GAP_FACTOR = 0.125
 _LEAST_GAP = 8  # steps; closer snapshots say much the same
 _CLEAR_GAIN = 1.06  # in width, one of the judge's standard errors: a costlier candidate must win by this much
+# Held-back batches that understate the variance by more show a memory of over about 1/160 of the sample. The plain
+# average would then have no valid interval, so it is no candidate.
+_MOST_UNDERSTATEMENT = 32
 
 
 class Fitter:
@@ -106,7 +109,9 @@ class Fitter:
             return float(np.max(np.maximum(2 * np.sqrt(variances / steps), floors * ~constants) / judge.sizes))
 
         best = None
-        to_beat = math.inf if constants.any() else width(judge.plain_variance, work / self._step_work)
+        plain_variance = np.fmax(judge.plain_variance, self._variance_by_fit(fit, thetas[0], judge))
+        too_slow = (judge.plain_variance > 0) & (plain_variance > _MOST_UNDERSTATEMENT * judge.plain_variance)
+        to_beat = math.inf if (constants | too_slow).any() else width(plain_variance, work / self._step_work)
         for count, basis in enumerate(bases, start=1):
             mix, variance, white = judge.mix(count)
             weights, size = mix[rewards.owners], len(basis)
@@ -124,6 +129,14 @@ class Fitter:
                 if promise * margin < to_beat:
                     best, to_beat = control, promise
         return best
+
+    def _variance_by_fit(self, fit: Galerkin, theta: Floats, judge: Judge) -> Floats:
+        """Return each measure's variance constant in the plain average, as the mean square of a step's change in h.
+
+        Batches that are shorter than the chain's memory understate that constant, and so flatter the plain average.
+        """
+        weights = judge.slopes[:, self._rewards.columns] @ theta
+        return np.asarray(-2 * np.einsum("mj,jk,mk->m", weights, fit.with_drifts, weights))
 
     def _gap(self, work: float) -> float:
         """Return the gap at which the steps between two snapshots take this much work."""
