@@ -282,10 +282,27 @@ WORDINGS: dict[Cause, list[Wording]] = {
     ],
     Cause.UNSETTLED: [
         Wording(
+            "the timing of rule `{rule}` against rule `{other_rule}` shifts too slowly to settle in paths of {steps:,} "
+            "steps, so the value depends on how their clocks started",
+            "simulate more steps, or start one of them after a random delay",
+            when="rule",
+        ),
+        Wording(
+            "{variable} swings ever more widely over paths of {steps:,} steps, so the chain may have no stationary law",
+            "check that the model is stable, or simulate more steps",
+            when="widens",
+        ),
+        Wording(
+            "{variable} changes too slowly to settle in paths of {steps:,} steps, so the value may depend on where "
+            "they started, or the chain may have no stationary law",
+            "simulate more steps, or check that the model is stable",
+            when="creeps",
+        ),
+        Wording(
             "{variable} was still growing after {steps:,} steps of a pilot run, so the chain may have no "
             "stationary law",
             "check that the model is stable",
-        )
+        ),
     ],
     Cause.ROUNDING: [
         Wording(

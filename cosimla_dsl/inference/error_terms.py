@@ -53,7 +53,7 @@ class Cause(Enum):
     FEW_PATHS = auto()  # too few paths for the central limit theorem
     SKEW = auto()  # a few paths carry the estimate
     SAMPLE_BIAS = auto()  # a nonlinear function of few paths is biased
-    UNSETTLED = auto()  # a variable was still growing at the end of a pilot run
+    UNSETTLED = auto()  # a variable, or the offset between two clocks, has not settled
     ROUNDING = auto()  # floating-point arithmetic and the linear solvers
     SAMPLING = auto()  # the noise of the sample
 

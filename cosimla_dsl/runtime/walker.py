@@ -2,15 +2,17 @@
 
 from typing import NamedTuple
 
-from cosimla_dsl.arrays import Ints
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.jit.intrinsics import bits_of, from_bits, offset
-from cosimla_dsl.jit.native import kernel
+from cosimla_dsl.jit.native import inline, kernel
+from cosimla_dsl.runtime.agenda import QUEUE, queue_of
 from cosimla_dsl.runtime.lanes import (
     DONE,
     FULL,
     KEY,
     KILLED,
     MID_CYCLE,
+    NOW,
     ROW,
     SIGNAL,
     STALE,
@@ -48,6 +50,38 @@ class Snapshots(NamedTuple):
     states: Ints
 
 
+class Readings(NamedTuple):
+    """Snapshots that also have the clocks."""
+
+    snapshots: Snapshots
+    waits: Floats  # by snapshot and clocked rule: the time until it fires; infinite if its clock is not running
+
+
+@inline
+def _is_due(snapshots: Snapshots, sweep: int, count: int) -> bool:
+    """Whether the next snapshot is of a step of this sweep."""
+    return bool(snapshots.steps[snapshots.taken[0]] < (sweep + 1) * count)
+
+
+@inline
+def _take(snapshots: Snapshots, engine: Engine, sweep: int, count: int) -> int:
+    """Take the next snapshot, and return the number of its lane."""
+    i = snapshots.steps[snapshots.taken[0]] - sweep * count
+    save_state(offset(engine.lanes, i), engine.rules.layout, snapshots.states, snapshots.taken[0])
+    snapshots.taken[0] += 1
+    return int(i)
+
+
+@inline
+def _read(readings: Readings, engine: Engine, sweep: int, count: int) -> None:
+    """Take the next reading."""
+    size = engine.clocks.table.size
+    waits = offset(readings.waits, readings.snapshots.taken[0] * size)
+    i = _take(readings.snapshots, engine, sweep, count)
+    for number in range(size):
+        waits[number] = queue_of(engine.clocks, i, number).reals[QUEUE.due] - from_bits(engine.lanes[NOW + i])
+
+
 @kernel
 def walk_lanes(
     engine: Engine,
@@ -59,6 +93,7 @@ def walk_lanes(
     restart: Ints,
     trace: Ints,
     snapshots: Snapshots,
+    readings: Readings,
 ) -> int:
     """Move the lanes on until the counter `swept[0]` is `sweeps`. A lane whose discount is spent goes to `restart`.
 
@@ -71,10 +106,10 @@ def walk_lanes(
     while swept[0] < sweeps:
         if lacks_room(totals, layout):
             return FULL
-        while snapshots.steps[snapshots.taken[0]] < (swept[0] + 1) * count:
-            lane = offset(lanes, snapshots.steps[snapshots.taken[0]] - swept[0] * count)
-            save_state(lane, layout, snapshots.states, snapshots.taken[0])
-            snapshots.taken[0] += 1
+        while _is_due(snapshots, swept[0], count):
+            _take(snapshots, engine, swept[0], count)
+        while _is_due(readings.snapshots, swept[0], count):
+            _read(readings, engine, swept[0], count)
         sweep_lanes(engine, count)
         record_visits(totals, layout, lanes, count)
         signals = 0

@@ -11,7 +11,7 @@ from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import keys_of
 from cosimla_dsl.runtime.suspension import RECORD
-from cosimla_dsl.runtime.walker import PUT_AWAY, TAKE_UP, Snapshots, exchange_clocks, walk_lanes
+from cosimla_dsl.runtime.walker import PUT_AWAY, TAKE_UP, Readings, Snapshots, exchange_clocks, walk_lanes
 from cosimla_dsl.simulation.accumulators import Accumulators, sweeps_per_call
 from cosimla_dsl.simulation.pool import stop_if_abandoned
 from cosimla_dsl.simulation.workspace import Workspace
@@ -32,6 +32,7 @@ class Walk:
     segments: int
     restart: Ints | None = None  # where a path goes on after a target
     staggered: bool = False  # each path first takes a number of steps of its own, about `length` on average
+    readings: int = 0  # how many times each path is read, at random steps of its own
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Trajectory:
     times: Floats  # by visit
     ends: Ints  # the last states, each with the record of its clocks
     usage: Floats  # rows of `agenda.USAGE`, as reals
+    readings: Floats  # by time and path: the variables, and then the time until each clocked rule fires
     lead: int = 0  # the steps of staggering, over all paths
 
 
@@ -127,10 +129,12 @@ def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trajec
     swept = np.zeros(1, np.int64)
     sweeps = walk.length * walk.segments
     snapshots = watcher.snapshots if watcher else Snapshots(np.array([sweeps * count]), np.zeros(1, np.int64), trace)
+    readings, places = _plan_readings(program, walk)
     while swept[0] < sweeps:
         stop_if_abandoned()
         until = min(sweeps, int(swept[0]) + sweeps_per_call(program), watcher.last_sweep if watcher else sweeps)
-        status = walk_lanes(engine, accumulators.ledger(), count, swept, until, walk.length, restart, trace, snapshots)
+        ledger = accumulators.ledger()
+        status = walk_lanes(engine, ledger, count, swept, until, walk.length, restart, trace, snapshots, readings)
         if status not in (lanes.DONE, lanes.FULL):
             raise workspace.fault(status)
         if watcher and swept[0] in (watcher.last_sweep, sweeps):
@@ -141,7 +145,23 @@ def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trajec
     if program.has_clocks:
         exchange_clocks(engine, count, ends, program.path_width, PUT_AWAY)
     by_segment = trace[:, :, :width], trace[:, :, width] != 0, reals[:, :, 0], reals[:, :, 1:]
-    return Trajectory(*by_segment, report.visits, report.times, ends, report.usage)
+    read = np.column_stack([readings.snapshots.states, readings.waits])[places]
+    return Trajectory(*by_segment, report.visits, report.times, ends, report.usage, read)
+
+
+def _plan_readings(program: Program, walk: Walk) -> tuple[Readings, Ints]:
+    """Choose the steps at which the paths are read. Also return the number of each reading, by time and path.
+
+    At even spacings, a short cycle of the chain could look like a slow drift.
+    """
+    count, sweeps = len(walk.starts), walk.length * walk.segments
+    chosen = np.zeros((0, count), np.int64)
+    if walk.readings:
+        chosen = np.sort(np.random.default_rng([*walk.stream, 2]).integers(sweeps, size=(walk.readings, count)), axis=0)
+    steps = chosen * count + np.arange(count)
+    in_order = np.append(np.sort(steps, axis=None), sweeps * count)
+    snapshots = Snapshots(in_order, np.zeros(1, np.int64), np.empty((steps.size, program.width), np.int64))
+    return Readings(snapshots, np.empty((steps.size, program.timetable.size))), np.searchsorted(in_order, steps)
 
 
 def sample_times_and_states(

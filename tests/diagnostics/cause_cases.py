@@ -213,7 +213,8 @@ CASES = [
     Case(Cause.SKEW, "general", FIVE_POOLS, "mean(exp(sum(q)))", "time-average", {"steps": 4e6}, "a few long paths"),
     Case(Cause.SAMPLE_BIAS, "general", STAIRS, "total(1 until x == 5000)", "semi-regen", {"paths": 64},
          "the bias exceeds the standard error"),
-    Case(Cause.UNSETTLED, "general", NULL_WALK, "mean(n)", "time-average", {"steps": 1e6}, "n was still growing"),
+    Case(Cause.UNSETTLED, "general", NULL_WALK, "mean(n)", "semi-regen", {"steps": 1e6}, "n was still growing"),
+    Case(Cause.UNSETTLED, "own", NULL_WALK, "mean(n)", "time-average", {"steps": 1e6}, "n changes too slowly"),
     Case(Cause.ROUNDING, "general", COIN, "mean(y * (y + 1)) - mean(y) * mean(y + 1)", "auto", {},
          "rounding and solver error"),
 ]

@@ -15,6 +15,7 @@ from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTer
 from cosimla_dsl.methods.evidence import RULE_OF_THREE, VISIT, Evidence
 from cosimla_dsl.methods.restart.kernel import TALLY
 from cosimla_dsl.methods.restart.solution import JoinedBasins
+from cosimla_dsl.methods.settling import unsettled_term
 from cosimla_dsl.structure.reward_parts import quoted
 
 if TYPE_CHECKING:
@@ -30,12 +31,19 @@ _FLUX_SHORTFALL = 10  # the factor by which a flux from fewer families is taken 
 def unsettled_basin(evidence: Evidence[Restart, JoinedBasins]) -> ErrorTerm | None:
     """Whether the chain settles in each basin long before it leaves. The method takes it to be settled at once."""
     method = evidence.method
-    if method.design.has_target and not method.design.mixes:  # with no target, the batches would show it
+    if method.design.has_target and not method.design.mixes:  # with no target, `unsettled` tests longer paths
         return serious(Cause.UNSETTLED_BASIN)
     if not method.design.has_target and method.tallies[:, :, TALLY.absorbed].any():
         return serious(Cause.UNSETTLED_BASIN, absorbed=True)
     error = sum(_settling_error(evidence, number) for number in range(len(method.samples)))
     return ErrorTerm(Cause.UNSETTLED_BASIN, error) if evidence.matters(error) else None
+
+
+def unsettled(evidence: Evidence[Restart, JoinedBasins]) -> ErrorTerm | None:
+    """Whether the main paths of a long-run mean are too short for a variable, or the clocks' offsets, to settle."""
+    if evidence.method.design.has_target or not evidence.final:
+        return None
+    return unsettled_term(evidence, evidence.once("unsettled", evidence.method.unsettled))
 
 
 def rare_leap(evidence: Evidence[Restart, JoinedBasins]) -> ErrorTerm | None:

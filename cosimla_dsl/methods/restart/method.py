@@ -24,10 +24,12 @@ from cosimla_dsl.methods.restart.design import SplittingDesign
 from cosimla_dsl.methods.restart.kernel import TALLY
 from cosimla_dsl.methods.restart.solution import JoinedBasins
 from cosimla_dsl.methods.restart.splitting import BasinSample, SplittingResult, SplittingTask, run_main_paths
+from cosimla_dsl.methods.settling import Unsettled, find_unsettled, readings_wanted
 from cosimla_dsl.options import Options
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.budget import LEAST_PATH_LIMIT
+from cosimla_dsl.simulation.walks import Walk, run_walk
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.landscape import Mode
 from cosimla_dsl.structure.rare_events import Event
@@ -35,6 +37,7 @@ from cosimla_dsl.structure.rare_events import Event
 _PLANNED_SEGMENTS, _FEWEST_SEGMENTS = 16, 2  # of each main path in a sample
 _MAIN_PATHS = 16, 16 * lanes.LANES  # the fewest and the most; more fill the lanes better, but each needs a warm-up
 _SEGMENT_RELAXATIONS = 4  # in a segment, if the sample can afford it; neighbouring segments are then nearly independent
+_READ_PATHS = 8  # of a basin, to test that it settles: fewer could not show growth, and more would cost steps
 _YOUNG_SHARE = 1 / 8  # of the settled paths' work, for the paths from the initial state; they seldom matter
 # One task may take this many times its expected steps, or this share of the run's steps if that is more.
 _OVERRUN, _TASK_SHARE = 16, 1 / 4
@@ -54,6 +57,7 @@ class Restart(Method):
         Cause.RARE_LEAP: checks.rare_leap,
         Cause.SECOND_ROUTE: checks.second_route,
         Cause.FEW_ANCESTORS: checks.few_ancestors,
+        Cause.UNSETTLED: checks.unsettled,
     }
 
     @classmethod
@@ -92,6 +96,16 @@ class Restart(Method):
     @property
     def plain_steps(self) -> float:
         return float(self._done * self._paths * min(sample.segment_steps for sample in self.samples))
+
+    def unsettled(self) -> list[Unsettled]:
+        """Find what does not settle in as many steps as a main path has, by running a few on without their clones."""
+        context, found = self.context, []
+        for number, sample in enumerate(self.samples):
+            steps, starts = self._done * sample.segment_steps, sample.states[:_READ_PATHS]
+            stream = context.streams.named("settling", number, steps)
+            walk = Walk(stream, starts, steps, 1, readings=readings_wanted(context.program, len(starts)))
+            found += find_unsettled(context, run_walk(context.program, walk).readings, steps)
+        return found
 
     @cached_property
     def pursued(self) -> frozenset[ir.Expr]:

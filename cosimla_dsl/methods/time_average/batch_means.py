@@ -8,12 +8,13 @@ import numpy as np
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.inference.batches import Batches, Segments
-from cosimla_dsl.inference.error_terms import Cause, ErrorTerm, Remedy, serious
+from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTerm, Remedy, serious
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method, without_path_count
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check, Evidence
 from cosimla_dsl.methods.forced_moves import ForcedMoves, forced_in_time_average
+from cosimla_dsl.methods.settling import MOST_READ_PATHS, Unsettled, find_unsettled, readings_wanted, unsettled_term
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.agenda import USAGE
 from cosimla_dsl.runtime.lanes import LANES
@@ -26,15 +27,10 @@ _FEWEST_SEGMENTS = 256  # over all paths: each is then short enough to show a co
 _SEGMENTS_PER_WARM_UP = 16  # a path discards one segment for each 16 that it keeps
 _SHORTEST_PATH = 1 << 20  # steps; more and shorter paths would vectorise better, but mix less
 _MOST_PATHS = 8 * LANES
+_FAST_PATHS = LANES // 2  # fewer would be longer, and so settle better, but each step would cost far more
 # One thread moves this many paths side by side as fast as two threads would, unless a step takes this many nanoseconds.
 _PATHS_PER_VECTOR, _COSTLY_STEP = 4, 60
 _LONG_RECORD = 1024  # numbers. With more clocks than that holds, each lives for more steps, so paths must be longer
-
-
-def paths_for(steps: int) -> int:
-    """Return the number of paths for a sample of this many steps. It is a power of two."""
-    affordable = max(steps // _SHORTEST_PATH, 1)
-    return min(1 << (affordable.bit_length() - 1), _MOST_PATHS)
 
 
 def _tasks_for(paths: int, program: Program) -> int:
@@ -54,13 +50,18 @@ def _separate_regions(evidence: Evidence[Method, Batches]) -> ErrorTerm | None:
     return serious(Cause.SEPARATE_REGIONS) if separate or absorbed else None
 
 
+def _unsettled(evidence: Evidence["BatchMeans", Batches]) -> ErrorTerm:
+    """Whether a variable, or the offset between two clocks, has not settled on the sample's paths."""
+    return unsettled_term(evidence, evidence.method.unsettled)
+
+
 class BatchMeans(Method):
     """The plain time average. Its one stratum counts steps. The budget, not the cores, sets the number of paths."""
 
     name, description = "time-average", "batch means"
     serves = Need.TIME_AVERAGES | Need.CLOCKS | Need.ONE_PATH
     refusal = "--estimator time-average gives only means, variances and distributions, not `{kind}`"
-    checks: ClassVar[Mapping[Cause, Check]] = {Cause.SEPARATE_REGIONS: _separate_regions}
+    checks: ClassVar[Mapping[Cause, Check]] = {Cause.SEPARATE_REGIONS: _separate_regions, Cause.UNSETTLED: _unsettled}
 
     @classmethod
     def settle(cls, options: Options) -> Options:
@@ -71,6 +72,9 @@ class BatchMeans(Method):
         self._ends = context.structure.settled.resumable  # where each path is; the warm-up starts with the pilot run
         self._done = 0  # segments of each path
         self.segments = Segments(1, 1, 0)
+        self._shortest_path = _SHORTEST_PATH
+        self._readings: list[Floats] = []  # of the first paths, by instalment
+        self._unsettled: list[Unsettled] | None = None  # what they show, once that has been asked
 
     @property
     def counts(self) -> Ints:
@@ -84,13 +88,27 @@ class BatchMeans(Method):
     def steps(self) -> int:
         return self._done * self.segments.length * self.segments.paths
 
+    @property
+    def unsettled(self) -> list[Unsettled]:
+        """What has not settled in the sample, after the warm-up."""
+        if self._unsettled is None and self._done:
+            readings = np.concatenate(self._readings)[self._warm_up * self._readings_per_segment :]
+            self._unsettled = find_unsettled(self.context, readings, self._path_steps)
+        return self._unsettled or []
+
+    @property
+    def _path_steps(self) -> int:
+        return self._done * self.segments.length
+
     def restart(self, planned: Ints) -> None:
         program = self.context.program
-        paths = paths_for(int(planned[0]) // (1 + program.timetable.record // _LONG_RECORD))
+        paths = self._paths_for(int(planned[0]) // (1 + program.timetable.record // _LONG_RECORD))
         if program.has_clocks:
             paths = self._add_independent_paths(paths)
         segments = max(_SEGMENTS_PER_WARM_UP, _FEWEST_SEGMENTS // paths)
         self._warm_up, self._done = segments // _SEGMENTS_PER_WARM_UP, 0
+        self._readings, self._unsettled = [], None
+        self._readings_per_segment = -(-readings_wanted(program, paths) // segments)
         length = -(-int(planned[0]) // (paths * (segments + self._warm_up)))
         self.segments = Segments(paths, length, program.layout.sum_count)
         self._ends = self._ends[np.arange(paths) % len(self._ends)]
@@ -103,8 +121,10 @@ class BatchMeans(Method):
             return ()
         groups = np.split(np.arange(paths), _tasks_for(paths, self.context.program))
         segments, staggered = wanted - self._done, self.context.program.has_clocks and not self._done
-        starts = [self._ends[group] for group in groups]
-        walks = [Walk((*stream, k), each, length, segments, None, staggered) for k, each in enumerate(starts)]
+        walks = []
+        for k, group in enumerate(groups):
+            readings = segments * self._readings_per_segment if group[0] < MOST_READ_PATHS else 0
+            walks.append(Walk((*stream, k), self._ends[group], length, segments, None, staggered, readings))
         with self.context.compiled.explaining():
             trajectories = self._walk(walks)
         self._keep(groups, trajectories)
@@ -123,6 +143,16 @@ class BatchMeans(Method):
     def force_rare_moves(self, evidence: Evidence[Any, Any]) -> ForcedMoves | None:
         return forced_in_time_average(evidence, cut_short=True)
 
+    def _paths_for(self, steps: int) -> int:
+        """Return the number of paths for a fresh sample of this many steps. It is a power of two.
+
+        If the paths in hand have not settled, more of the same length would not settle either.
+        """
+        if self.unsettled:
+            self._shortest_path = max(self._shortest_path, int(USUAL_LENGTHENING * self._path_steps))
+        affordable = max(steps // self._shortest_path, min(steps // _SHORTEST_PATH, _FAST_PATHS), 1)
+        return min(1 << (affordable.bit_length() - 1), _MOST_PATHS)
+
     def _add_independent_paths(self, paths: int) -> int:
         """Make ready at least `paths` paths with no common past, and return how many.
 
@@ -137,7 +167,10 @@ class BatchMeans(Method):
         return list(self.context.pool.map(run_walk, self.context.program, walks))
 
     def _keep(self, groups: list[Ints], trajectories: list[Trajectory]) -> None:
-        """Add the segments that come after the warm-up."""
+        """Add the readings, and the segments that come after the warm-up."""
+        readings = [trajectory.readings for trajectory in trajectories if len(trajectory.readings)]
+        self._readings.append(np.concatenate(readings, axis=1)[:, :MOST_READ_PATHS])
+        self._unsettled = None
         kept, first = self.segments, self._done - self._warm_up
         sums = np.concatenate([trajectory.sums for trajectory in trajectories], axis=1)[max(-first, 0) :]
         kept.sums = np.concatenate([kept.sums, sums.reshape(-1, sums.shape[2])])

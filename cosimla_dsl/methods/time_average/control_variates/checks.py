@@ -15,6 +15,7 @@ from cosimla_dsl.inference.tape import Tape
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import RULE_OF_THREE, VISIT, WORTH_A_WARNING, Evidence
 from cosimla_dsl.methods.remedies import DropControl
+from cosimla_dsl.methods.settling import unsettled_term
 from cosimla_dsl.methods.time_average.control_variates.control import VarianceConstant
 from cosimla_dsl.methods.time_average.control_variates.functions import FAR_OUT
 from cosimla_dsl.methods.time_average.control_variates.solution import Control
@@ -72,24 +73,27 @@ def unseen_excursions(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm
 
 
 def correlated_reward(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm | None:
-    """Whether the reward without its control is correlated from batch to batch, where that matters.
-
-    Only neighbouring cells enter the estimate of a `tavc`. And in a chain that may have no stationary law, Poisson's
-    equation can hold exactly for any mean, so a steady controlled average shows nothing.
-    """
-    context, control, plain = evidence.context, evidence.method.control, evidence.solution.plain
+    """Whether the reward of a `tavc` is correlated from batch to batch. Only neighbouring cells enter its estimate."""
+    plain = evidence.solution.plain
     means = [plain.long_run(plain.total(constant.reward)) for constant, _ in _variance_constants(evidence)]
     spreads = [plain.spread(Tape.of(mean)) for mean in means]
-    if control and _may_be_unstable(context):
-        spreads.append(plain.spread_of(evidence.solution.slopes(evidence.tape)[: len(plain.means)]))
     correlated = any(spread.scatter.correlation > MOST_CORRELATION for spread in spreads)
     return serious(Cause.CORRELATION, lengthening=USUAL_LENGTHENING) if correlated else None
 
 
-def _may_be_unstable(context: Context) -> bool:
-    """Whether a variable was still growing in the pilot run, and does not drift back from far out either."""
-    variable = context.structure.unsettled_variable
-    return bool(variable and all(tail.variable != variable.name for tail in context.structure.geometric_tails))
+def unsettled(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm:
+    """Whether a variable has not settled, where that matters.
+
+    An exact control gives the same value in every state. It needs only that there is a stationary law, and so it is
+    enough that a slow variable drifts back from far out. A `tavc` is an average over the states even then.
+    """
+    context, control, found = evidence.context, evidence.method.control, evidence.method.unsettled
+    if not (found and evidence.final and control) or evidence.estimate.is_law or _variance_constants(evidence):
+        return unsettled_term(evidence, found)
+    if _fits_far_out(context, control, evidence.solution.slopes(evidence.tape)):
+        returning = {tail.variable for tail in context.structure.geometric_tails}
+        found = [each for each in found if each.widens or each.variable not in returning]
+    return unsettled_term(evidence, found)
 
 
 def _variance_constants(evidence: Evidence[ControlVariates, Batches]) -> list[tuple[VarianceConstant, float]]:

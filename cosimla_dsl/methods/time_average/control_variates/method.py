@@ -13,7 +13,7 @@ from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check
 from cosimla_dsl.methods.remedies import DropControl
-from cosimla_dsl.methods.time_average.batch_means import BatchMeans, paths_for
+from cosimla_dsl.methods.time_average.batch_means import BatchMeans
 from cosimla_dsl.methods.time_average.control_variates import checks
 from cosimla_dsl.methods.time_average.control_variates.control import Rewards, VarianceConstant, run_controlled_walk
 from cosimla_dsl.methods.time_average.control_variates.fitting import Fitter
@@ -41,6 +41,7 @@ class ControlVariates(BatchMeans):
         Cause.VARIANCE_CONSTANT: checks.unseen_excursions,
         Cause.CONTROL_MISFIT: checks.misfit,
         Cause.CORRELATION: checks.correlated_reward,
+        Cause.UNSETTLED: checks.unsettled,
     }
 
     def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
@@ -101,7 +102,7 @@ class ControlVariates(BatchMeans):
     def _fit_control(self, steps: int, work: float) -> Control | None:
         """Run the pilot for a sample of these steps and this work, and leave the paths where it ends."""
         context, control = self.context, None
-        starts = self.visited[np.arange(min(paths_for(steps), _MOST_FITTING_PATHS)) % len(self.visited)]
+        starts = self.visited[np.arange(min(self._paths_for(steps), _MOST_FITTING_PATHS)) % len(self.visited)]
         fitter = Fitter(context, self.rewards, starts, context.streams.named("fit", self._samples))
         try:
             if self.may_control and steps >= _SHORTEST_SAMPLE:
