@@ -3,6 +3,9 @@
 A path would need as many steps to get there as the place is far. So the search alternates short trial paths with
 leaps. Each variable leaps along the sign of its drift, by a stride that grows while the sign holds and shrinks when it
 turns. That is the step rule of resilient propagation (Rprop), which needs no scale.
+
+The rule ignores how fast each variable moves, so a slow one could leap away from a feedback that would have turned it.
+On each steady run, a variable therefore waits once, until the far quicker ones have arrived where they are heading.
 """
 
 from enum import Enum, auto
@@ -11,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir.ranges import reachable_box
 from cosimla_dsl.runtime import lanes
@@ -28,6 +31,8 @@ _INFINITELY_FAR = 2.0**44  # no run could get there, and floating point still ho
 _SHORT_STRIDE = 256  # the chain covers such a distance by itself, within a trial path
 _LARGE_FALL = 0.01  # the share of its value that a variable must lose in one move for that to be a catastrophe
 _STEADY_LEAPS = 6  # leaps in one direction that show a variable to be on its way
+_FAR_QUICKER = 100  # a ratio of relative speeds; variables that escape together keep theirs within a small factor
+_ARRIVED = 0.01  # of its value: a variable with a shorter stride is too near its goal to change another's drift
 
 
 class Fate(Enum):
@@ -53,6 +58,7 @@ def follow_drift(
     low, high = np.array(reachable_box(model, [start]), float).T
     state, strides = start, np.maximum(distances, 0.0)
     signs, streaks = np.zeros(len(start)), np.zeros(len(start))  # of the last drift; and the leaps that it has held
+    has_waited = np.zeros(len(start), np.bool_)  # since the variable's drift last turned
     fate, has_turned = Fate.UNKNOWN, False
     for leap in range(_MOST_LEAPS):
         snapshots, (status,) = trial_paths(program, state[None], _TRIAL_SPACING, (*stream, leap))
@@ -74,7 +80,10 @@ def follow_drift(
         at_the_bound = np.where(signs > 0, high - state, state - low) <= np.ptp(settled[:, 0], axis=0)
         has_turned |= bool(np.any(was_leaping & ((drift * signs < 0) | at_the_bound)))
         signs, streaks = np.sign(drift), np.where(holds_sign, streaks + 1, 0)
-        strides = strides * np.where(holds_sign | (leap == 0), _STRIDE_GROWTH, _STRIDE_SHRINKAGE)
+        waits = holds_sign & ~has_waited & _is_outrun(state, drift, strides)
+        has_waited = holds_sign & (has_waited | (~waits & (streaks >= _STEADY_LEAPS)))
+        streaks[waits] = np.minimum(streaks[waits], _STEADY_LEAPS - 1)
+        strides = strides * np.select([waits, holds_sign | (leap == 0)], [1.0, _STRIDE_GROWTH], _STRIDE_SHRINKAGE)
         strides = np.maximum(strides, np.abs(drift) * _TRIAL_SPACING)
         strides = np.minimum(strides, np.where(drift, room, np.inf))
         if np.any((np.abs(state) > _INFINITELY_FAR) & (streaks >= _STEADY_LEAPS)):
@@ -83,7 +92,7 @@ def follow_drift(
         if leap > _STEADY_LEAPS and np.all((strides < 2 * _SHORT_STRIDE) & (streaks < _STEADY_LEAPS)):
             fate = Fate.SETTLES if has_turned else Fate.UNKNOWN  # a drift that only faded into the noise may go on
             break
-        landing = state + on_lattice(signs * strides, motion.moves.steps)
+        landing = state + on_lattice(np.where(waits, 0.0, signs * strides), motion.moves.steps)
         if np.all((low <= landing) & (landing <= high)) and _can_move(program, landing):
             state = landing
         else:
@@ -91,6 +100,14 @@ def follow_drift(
     variable = int(np.argmax(np.abs(state - start)))
     bound = (high if state[variable] > start[variable] else low)[variable]
     return Destination(Fate.UNKNOWN if fate is Fate.ESCAPES and np.isfinite(bound) else fate, state, variable)
+
+
+def _is_outrun(state: Ints, drift: Floats, strides: Floats) -> Flags:
+    """Return which variables change far more slowly, for their size, than one that still has a long way to go."""
+    sizes = np.abs(state) + 1.0
+    speeds = np.abs(drift) / sizes
+    on_its_way = strides > _SHORT_STRIDE + _ARRIVED * sizes
+    return np.asarray(on_its_way & (_FAR_QUICKER * speeds < speeds[on_its_way].max(initial=0.0)))
 
 
 def _is_thrown_back(state: Ints, moves: Moves) -> bool:
