@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -59,12 +60,18 @@ class Reading:
     law: tuple[Floats, Floats] | None = None  # pairs of values of the labels, and the mass of each
 
     @classmethod
-    def of(cls, masses: Floats, errors: Floats, levels: Floats, squared: bool = False) -> Reading:
-        """Sum the `levels` under these masses and their errors, all by state. With `squared`, add central moments."""
+    def of(
+        cls, masses: Floats, errors: Floats, levels: Floats, squared: bool = False, signed: Iterable[Floats] = ()
+    ) -> Reading:
+        """Sum the `levels` under these masses and their errors, all by state. With `squared`, add central moments.
+
+        Each of the `signed` errors is a further one, whose entries may cancel.
+        """
 
         def summed(amounts: Floats) -> Bounded:
             counts = amounts != 0  # an infinite time in a state that pays nothing adds nothing
-            return Bounded(float(np.sum(masses[counts] * amounts[counts])), float(np.sum(errors * np.abs(amounts))))
+            error = np.sum(errors * np.abs(amounts)) + sum(abs(np.sum(each * amounts)) for each in signed)
+            return Bounded(float(np.sum(masses[counts] * amounts[counts])), float(error))
 
         reading = cls(summed(levels), float(masses.sum()))
         if not squared:

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from cosimla_dsl.algebra.transient.implicit import may_oscillate
 from cosimla_dsl.algebra.transient.propagators import Propagator, propagate
 from cosimla_dsl.algebra.transient.rates import Rates
 from cosimla_dsl.algebra.transient.settled import decay_of
 from cosimla_dsl.algebra.transient.stepping import ThreadTeam
+from cosimla_dsl.algebra.transient.waves import oscillates, travels_as_front
 
 
 def rates_of(moves, leaks=0.0):
@@ -70,10 +70,24 @@ def test_long_rows_and_two_threads_change_no_digit():
     assert one.integral.sum() == pytest.approx(time, rel=1e-12)
 
 
-def test_a_wave_is_told_from_a_law_that_only_spreads():
+def test_a_front_is_told_from_a_law_that_only_spreads():
     ring, start = np.roll(np.eye(400), 1, axis=1), np.eye(400)[0]
-    assert may_oscillate(rates_of(ring), start, 5000.0, 1)
-    assert not may_oscillate(rates_of(ring + ring.T), start, 5000.0, 1)
+    assert travels_as_front(rates_of(ring), start, 5000.0, 1)
+    assert not travels_as_front(rates_of(ring + ring.T), start, 5000.0, 1)
+
+
+@pytest.mark.parametrize(("time", "lasts"), [(5000.0, True), (5e4, True), (1e6, False)])
+def test_a_wave_round_a_ring_lasts_until_it_has_spread(time, lasts):
+    """On a ring of n states, the slowest term decays at the rate 1 − cos(2π / n), which is 1.2e-4 here."""
+    ring, start, half = np.roll(np.eye(400), 1, axis=1), np.eye(400)[0], 1.0 * (np.arange(400) < 200)
+    assert oscillates(rates_of(ring), start, [np.ones(400), half], time, 1) == lasts
+
+
+def test_a_front_along_a_line_is_a_wave_only_for_a_reward_that_repeats():
+    places = np.arange(15000.0)
+    line, start = rates_of(sparse.eye_array(len(places), k=1)), 1.0 * (places == 0)
+    assert not oscillates(line, start, [places, places**2, 1.0 * (places > 5000)], 5000.0, 1)
+    assert oscillates(line, start, [places + 100 * (places % 500 < 250)], 5000.0, 1)
 
 
 @pytest.mark.parametrize("continuous", [True, False])

@@ -10,18 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from cosimla_dsl.algebra.reduced_chain import ReducedChain
-from cosimla_dsl.algebra.transient.rates import Propagated, Rates
+from cosimla_dsl.algebra.transient.rates import Extrapolated, Propagated, Rates
 from cosimla_dsl.arrays import Floats
 
 _STAGE_COUNTS = 4, 8, 16, 32, 64, 128, 256, 512  # the values of k that are tried in turn
 _FEWEST_TRIES = 4  # no result is accepted after fewer values of k, since two may agree by chance
 _ERROR_FACTOR = 4.0  # the error is this times the last change, which may be too small before the series takes hold
-# The ratio between successive time scales on which a wave is looked for, and the stages that are taken on each.
-_SCALE_RATIO, _PROBING_STAGES = 4, 16
-_MOST_SCALES = 24
-# A law travels like a wave if the time times the summed rate of change of its entries exceeds this. A sharp front,
-# blurred by the probing stages, gives 3.2.
-_WAVE_THRESHOLD = 2.0
 _DISCRETE_TIME_ERROR = 16.0  # treating n discrete steps as continuous time has a relative error of this over n
 
 
@@ -36,6 +30,7 @@ def by_implicit_steps(
     """Propagate a vector in ever more stages, until `is_enough` accepts the result or the stages are too many."""
     chain: ReducedChain | None = None
     row: list[Floats] = []  # the last row of Neville's table; each entry removes one more term of the series
+    change = np.zeros((2, len(vector)))
     for stages in _STAGE_COUNTS:
         rate = stages / duration
         chain = ReducedChain(
@@ -46,35 +41,15 @@ def by_implicit_steps(
         for order, earlier in enumerate(above, 1):
             row.append(row[-1] + (row[-1] - earlier) / (2**order - 1))
         best = np.maximum(row[-1], 0.0)
-        errors = _ERROR_FACTOR * (np.abs(row[-1] - (above[-1] if above else 0.0)) + rounding)
-        if not rates.continuous:
-            errors += _DISCRETE_TIME_ERROR / duration * best
-        moved = Propagated(*best, *errors)
+        change, change_before = row[-1] - (above[-1] if above else 0.0), change
+        unsigned = _ERROR_FACTOR * rounding + (0.0 if rates.continuous else _DISCRETE_TIME_ERROR / duration * best)
+        errors = _ERROR_FACTOR * np.abs(change) + unsigned
+        # In a sum with signs, one change may vanish by chance. So the one before it counts too.
+        changes = np.stack([_ERROR_FACTOR * change, change_before], axis=1)
+        moved = Propagated(*best, *errors, *map(Extrapolated, row[-1], unsigned, changes))
         if len(row) >= _FEWEST_TRIES and is_enough(moved):
             break
     return moved
-
-
-def may_oscillate(rates: Rates, law: Floats, duration: float, threads: int) -> bool:
-    """Whether the law travels like a wave on some scale of time. Random times would then blur its phase.
-
-    A law that only spreads or decays changes, at time s, at a rate of about 1 / s at most. By Gershgorin's theorem,
-    a wave that is quicker than the scales tried here has died out before the end.
-    """
-    if (rates.inflow + rates.moves).nnz < 2 * rates.size:  # a tree has no cycle to travel round
-        return False
-    chain: ReducedChain | None = None
-    scale = duration / _SCALE_RATIO
-    for _ in range(_MOST_SCALES):
-        if 60 * rates.uniformisation_rate * scale <= duration / scale:
-            break
-        rate = _PROBING_STAGES / scale
-        chain = ReducedChain(rates.moves, rates.leaks + rate, like=chain.hand_on() if chain else None, threads=threads)
-        before = _in_stages(chain, law, rate, _PROBING_STAGES - 1, backward=False)[0][0]
-        if _PROBING_STAGES * np.abs(rate * chain.left(before).values - before).sum() > _WAVE_THRESHOLD:
-            return True
-        scale /= _SCALE_RATIO
-    return False
 
 
 def _in_stages(chain: ReducedChain, vector: Floats, rate: float, stages: int, backward: bool) -> tuple[Floats, Floats]:

@@ -54,6 +54,17 @@ class Rates:
         return (rate - self.totals) / rate if self.stays is None else self.stays
 
 
+class Extrapolated(NamedTuple):
+    """A vector that was extrapolated, with its errors' signs. Its entries may be negative.
+
+    A front that is blurred has large errors in single entries, which all but cancel in the mean of a smooth reward.
+    """
+
+    values: Floats
+    errors: Floats  # those whose signs are not known
+    changes: Floats  # each row is an estimate of the other errors, with their signs
+
+
 class Propagated(NamedTuple):
     """A vector v ≥ 0 after a time t: v e^{tQ} for a law, which moves forward, and e^{tQ} v for a reward."""
 
@@ -61,6 +72,8 @@ class Propagated(NamedTuple):
     integral: Floats  # over the times from 0 to t; in discrete time, the sum over the steps 0 to t − 1
     end_error: Floats
     integral_error: Floats
+    signed_end: Extrapolated | None = None
+    signed_integral: Extrapolated | None = None
 
     @classmethod
     def within(cls, end: Floats, integral: Floats, share: float) -> Propagated:

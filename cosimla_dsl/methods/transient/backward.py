@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosimla_dsl.algebra.transient.implicit import may_oscillate
 from cosimla_dsl.algebra.transient.propagators import Propagator, propagate, propagator_for, stepping_work
 from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF, Propagated
 from cosimla_dsl.algebra.transient.stepping import ThreadTeam
+from cosimla_dsl.algebra.transient.waves import oscillates, travels_as_front
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.readings import Bounded, Observable, Reading
@@ -75,7 +75,7 @@ class _BackwardPass:
         self._context, self._projection, self._allowance = context, projection, allowance
         self._timekeeping, self._count = Timekeeping.of(context.compiled), len(context.seeds)
         self._proved, self._may_oscillate = True, False
-        self._waves: dict[float, bool] = {}  # by duration: whether the law from some start is a wave
+        self._fronts: dict[float, list[Floats]] = {}  # by duration: the laws at the start that travel as fronts
 
     def run(self, observables: Sequence[Observable]) -> PassResult:
         """Read each observable from every start. The lost probability is the integral of the rate of leaving."""
@@ -147,13 +147,14 @@ class _BackwardPass:
         value, error, gained = (self._propagated(vector, [duration])[0] for vector in (*later, accruing))
         return Bounded(value.end + gained.integral, value.end_error + error.end + gained.integral_error)
 
-    def _has_wave(self, duration: float) -> bool:
-        """Whether the law from the first, middle or last start may oscillate. A mixture of starts would hide that."""
-        if duration not in self._waves:
-            rates, threads = self._projection.rates, self._team.threads
+    def _has_wave(self, reward: Floats, durations: list[float]) -> bool:
+        """Whether the reward's mean oscillates from the first, middle or last start. A mixture would hide that."""
+        rates, threads, longest = self._projection.rates, self._team.threads, durations[-1]
+        if longest not in self._fronts:
             laws = (np.eye(1, rates.size, start)[0] for start in {0, self._count // 2, self._count - 1})
-            self._waves[duration] = any(may_oscillate(rates, law, duration, threads) for law in laws)
-        return self._waves[duration]
+            self._fronts[longest] = [law for law in laws if travels_as_front(rates, law, longest, threads)]
+        fronts = self._fronts[longest]
+        return any(oscillates(rates, law, [reward], each, threads) for law in fronts for each in durations if each)
 
     def _propagated(self, vector: Floats, durations: list[float]) -> list[Propagated]:
         """Propagate a vector backward through each duration. Each such solve may take the whole allowance."""
@@ -162,7 +163,7 @@ class _BackwardPass:
         rates, longest, work = self._projection.rates, durations[-1], self._allowance.work
         propagator = propagator_for(rates, longest, work)
         too_costly = longest < np.inf and stepping_work(rates, longest) > NEXT_COST_FACTOR * work
-        if propagator is Propagator.IMPLICIT and self._has_wave(longest):
+        if propagator is Propagator.IMPLICIT and self._has_wave(vector, durations):
             self._may_oscillate |= too_costly
             propagator = propagator if too_costly else Propagator.STEPS
         if propagator is Propagator.STEPS and too_costly:
@@ -173,7 +174,7 @@ class _BackwardPass:
         aim = _BACKWARD_GOAL_SHARE * relative_goal(self._context.options)
 
         def is_enough(moved: Propagated) -> bool:
-            end, integral, end_error, integral_error = (array[: self._count] for array in moved)
+            end, integral, end_error, integral_error = (array[: self._count] for array in moved[:4])
             return bool(np.all(end_error <= aim * end.max()) and np.all(integral_error <= aim * integral.max()))
 
         return propagate(propagator, rates, vector, durations, self._team, is_enough, backward=True)

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosimla_dsl.algebra.transient.implicit import may_oscillate
 from cosimla_dsl.algebra.transient.poisson import PoissonWeights, weights_for
 from cosimla_dsl.algebra.transient.propagators import Propagator, has_settled, propagate, propagator_for, stepping_work
-from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF, Propagated
+from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF, Extrapolated, Propagated
 from cosimla_dsl.algebra.transient.stepping import SMALLEST, Stepper, ThreadTeam, still_positive, underflow
+from cosimla_dsl.algebra.transient.waves import oscillates, travels_as_front
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.inference.readings import Bounded, Observable, Reading
@@ -77,9 +77,9 @@ class RunningSums:
     def after(self, moved: Propagated, lost: float, leak: float) -> RunningSums:
         """Add a stretch of time in which this mass was `lost`. `leak` is the mass that the whole pass may lose."""
         finite, values_of = np.where(moved.integral < np.inf, moved.integral, 0.0), self.projection.values_of
-        totals, errors = {}, self.share * finite + moved.integral_error
+        totals = {}
         for level, (value, error) in self.totals.items():
-            more = Reading.of(moved.integral, errors, values_of(level)).total
+            more = self.summed(moved.integral, moved.integral_error, moved.signed_integral, level).total
             totals[level] = Bounded(value + more.value, error + more.error + UNIT_ROUNDOFF * abs(value))
         reached = np.minimum((moved.end + finite * self.projection.rates.totals) / (_REACHED_SHARE * leak), 1.0)
         peaks = {f: max(peak, float(np.max(reached * np.abs(values_of(f))))) for f, peak in self.peaks.items()}
@@ -92,13 +92,27 @@ class RunningSums:
         excess = float(np.sum(np.maximum(errors - 2 * share * law, 0.0)))
         return replace(self, share=self.share + share * (2 if excess else 1), lost=self.lost + excess)
 
-    def reading(self, observable: Observable, law: Floats, errors: Floats | float = 0.0) -> Reading:
+    def summed(
+        self, masses: Floats, errors: Floats | float, signed: Extrapolated | None, level: Sum, squared: bool = False
+    ) -> Reading:
+        """Sum a level under masses with these errors besides their relative one; or under their `signed` form."""
+        values = self.projection.values_of(level)
+        plain = Reading.of(masses, self.share * np.where(masses < np.inf, masses, 0.0) + errors, values, squared)
+        if signed is None:
+            return plain
+        unsigned = self.share * np.abs(signed.values) + signed.errors
+        cancelled = Reading.of(signed.values, unsigned, values, squared, signed.changes)
+        return min(plain, cancelled, key=lambda reading: reading.total.error)
+
+    def reading(
+        self, observable: Observable, law: Floats, errors: Floats | float = 0.0, signed: Extrapolated | None = None
+    ) -> Reading:
         """Read an observable from the law at its time. The law has these `errors` besides its relative one."""
         level = observable.level
         if observable.cumulative:
             reading = Reading(self.totals[level])
         else:
-            reading = Reading.of(law, self.share * law + errors, self.projection.values_of(level), observable.squared)
+            reading = self.summed(law, errors, None if observable.labels else signed, level, observable.squared)
             (value, error), of_killed = reading.total, self.killed * observable.killed
             reading = replace(reading, total=Bounded(value + of_killed, error + self.share * of_killed))
         if observable.labels:
@@ -186,7 +200,7 @@ class ForwardPass:
         """The probability that may be lost in this much time."""
         return self._leak * (min(duration / self._deadline, 1.0) / 2 + _LEAST_LEAK_SHARE if self._deadline else 1.0)
 
-    def _read_due(self, errors: Floats | float = 0.0) -> None:
+    def _read_due(self, errors: Floats | float = 0.0, signed: Extrapolated | None = None) -> None:
         """Make any change in the absorbing states that is due at this stop, and then read its observables."""
         projection, clocks, self._last_stop = self._projection, self._timekeeping, self._stops.pop(0)
         if self._now == clocks.last_kill:
@@ -195,7 +209,7 @@ class ForwardPass:
         if self._now == clocks.opens and clocks.stop_column:
             projection.stop_at(clocks.stop_column)
         for observable in self._due.get(self._now, ()):
-            self._readings[observable] = self._sums.reading(observable, self._law, errors)
+            self._readings[observable] = self._sums.reading(observable, self._law, errors, signed)
 
     def _hand_over(self) -> None:
         """End the pass, and leave all the remaining mass to paths. If no paths can follow, it is lost."""
@@ -300,7 +314,7 @@ class ForwardPass:
         if leaks and self._policy.grow(times, allowed, durations[-1], quickly=True):
             self._law = self._padded(self._law)
             return
-        waves = is_implicit and may_oscillate(rates, self._law, durations[-1], self._team.threads)
+        waves = is_implicit and self._has_wave(durations)
         if (waves or (leaks and self._logs_exits)) and self._can_step_to_end():
             self._must_step = True  # uniformisation follows a wave, and can log its exits
             return
@@ -313,17 +327,32 @@ class ForwardPass:
     def _move(self, propagator: Propagator, durations: list[float], allowed: float) -> list[Propagated]:
         """Propagate the law. Implicit steps are refined until each level is accurate, or more leaks than `allowed`."""
         projection, aim = self._projection, _IMPLICIT_GOAL_SHARE * relative_goal(self._context.options)
-        wanted = {(each.level, each.cumulative) for each in self._observables}
+        wanted = {(each.level, each.cumulative, each.squared, bool(each.labels)) for each in self._observables}
+        goes_on = self._stops[0] in self._timekeeping.turns
+        sums = RunningSums(projection, {}, {}, share=0.0)  # errors from before cannot be refined away
 
-        def is_accurate(moved: Propagated, level: Sum, cumulative: bool) -> bool:
-            masses, errors = (moved.integral, moved.integral_error) if cumulative else (moved.end, moved.end_error)
-            value, error = Reading.of(masses, errors, projection.values_of(level)).total
-            return bool(error <= aim * abs(value))
+        def is_accurate(moved: Propagated, level: Sum, cumulative: bool, squared: bool, as_law: bool) -> bool:
+            if cumulative:
+                reading = sums.summed(moved.integral, moved.integral_error, moved.signed_integral, level)
+            else:  # errors cancel only in a sum, and not in a law that is reported or moved on
+                signed = None if as_law or goes_on else moved.signed_end
+                reading = sums.summed(moved.end, moved.end_error, signed, level, squared)
+            return all(error <= aim * abs(value) for value, error in (reading.total, reading.second))
 
         def is_enough(moved: Propagated) -> bool:
             return self._leaked(moved) > allowed or all(is_accurate(moved, *each) for each in wanted)
 
         return propagate(propagator, projection.rates, self._law, durations, self._team, is_enough)
+
+    def _has_wave(self, durations: list[float]) -> bool:
+        """Whether the mean of something that is read oscillates, around the end of one of these durations."""
+        projection, rates, threads = self._projection, self._projection.rates, self._team.threads
+        if not travels_as_front(rates, self._law, durations[-1], threads):
+            return False
+        rewards = [projection.values_of(level) for level in dict.fromkeys(each.level for each in self._observables)]
+        rewards += [projection.values_of(each.level) ** 2 for each in self._observables if each.squared]
+        rewards += [column for each in self._observables if each.labels for column in projection.labels(each.labels).T]
+        return any(oscillates(rates, self._law, rewards, each, threads) for each in durations if each)
 
     def _leaked(self, moved: Propagated) -> float:
         """An upper bound on the probability that left the projection during a propagation."""
@@ -343,7 +372,7 @@ class ForwardPass:
             self._law, self._now, self._sums = moved.end, stop, sums.after(moved, lost, self._leak)
             if stop in self._timekeeping.turns:
                 self._sums = self._sums.with_errors(moved.end, moved.end_error)
-            self._read_due(moved.end_error)
+            self._read_due(moved.end_error, None if stop in self._timekeeping.turns else moved.signed_end)
 
 
 def _last_finite(times: Iterable[float]) -> float:

@@ -171,6 +171,20 @@ def test_a_wave_is_not_smoothed_away_in_silence():
         assert "wave" in ring.solve(query=query, rtol=1e-3).warnings[0]
 
 
+def test_a_front_under_implicit_steps_is_no_wave_and_its_errors_cancel_in_a_mean():
+    """The promoter flips so fast that the count is Poisson."""
+    model = loads("""ctmc m state on in bool state n in 0..
+    rule flip rate 1e8: on = not on
+    rule make when on rate 2000: n += 1
+    rule lose rate n: n -= 1""")
+    result = model.solve(query=["m = mean(n at 2)", "t = total(n within 2)"])
+    mean = -1000 * math.expm1(-2)
+    assert not result.warnings
+    for name, truth in {"m": mean, "t": 2000 - mean}.items():
+        assert result[name].value == pytest.approx(truth, rel=1e-6)
+        assert result[name].high - result[name].low < 2e-6 * truth
+
+
 def test_a_first_projection_that_loses_far_less_than_it_may_can_still_be_too_small():
     assert_holds(WALK.solve(query="x = mean(2^x at 200)")["x"], 1.25**200, 1e-4)
 
