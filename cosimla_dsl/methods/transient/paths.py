@@ -13,7 +13,8 @@ from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import Basis, Cause, ErrorTerm, Remedy
 from cosimla_dsl.inference.law import SECTIONS
-from cosimla_dsl.inference.readings import Observable
+from cosimla_dsl.inference.readings import Bounded, Observable, Reading
+from cosimla_dsl.inference.solution import PATH_ROUNDING
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
@@ -142,6 +143,8 @@ class IndependentPaths(TransientMethod):
         count = int(min(affordable, _LARGEST_PILOT, _BATCH_NUMBERS / context.program.path_width))
         if count > 2 * _FIRST_PILOT:
             self._run_pilot(1, count)
+        if not (result or context.program.has_clocks):  # a clock may end at the time 0
+            self._read_start()
         self.costs = np.array([self._path_steps * self.paths_in_unit])
         self.restart(np.zeros(1, np.int64))
 
@@ -208,6 +211,13 @@ class IndependentPaths(TransientMethod):
         compiled = self.context.compiled
         labels = compiled.label_column(each.labels) if each.labels else 0
         return Readout(each.time, compiled.columns[each.level], each.cumulative, each.killed, labels)
+
+    def _read_start(self) -> None:
+        """Take what is read at the time 0 as known. Every path has that value, and no unseen one could differ."""
+        for observable, readout in zip(self.observables, self.setup.readouts, strict=True):
+            if observable.time == 0 and not observable.labels:
+                total = Bounded(readout.centre, PATH_ROUNDING * abs(readout.centre))
+                self.readings[observable] = Reading(total, mass=1.0, centre=readout.centre)
 
     def _run_pilot(self, number: int, count: int) -> None:
         """Simulate `count` paths, to find the steps of a path, some states that paths visit, and the centres."""
