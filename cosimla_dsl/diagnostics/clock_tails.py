@@ -5,14 +5,14 @@ degree g for that long, and lets it grow to T^g. So it adds about T^p, with the 
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.arrays import Ints
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.clocks.atoms import Atoms, atoms_of
 from cosimla_dsl.inference.error_terms import Basis, Cause, ErrorTerm, serious
 from cosimla_dsl.ir.clocks import constant_values, copies_wanted, is_running
@@ -22,6 +22,7 @@ from cosimla_dsl.ir.intervals import Intervals
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.evidence import Evidence
 from cosimla_dsl.runtime.agenda import USAGE
+from cosimla_dsl.simulation.usage import joined_usage
 from cosimla_dsl.structure.pilot import spaced
 
 _ASSUMED_DEGREE = 2.0  # of a reward that grows faster than any polynomial
@@ -84,15 +85,37 @@ def _of_simulated_clocks(evidence: Evidence[Method, Any]) -> Iterator[ErrorTerm 
     if degree is None or usages is None:
         return
     intervals = Intervals(context.structure.box.__getitem__)
-    clocked = [(rule, rule.clock) for rule in context.model.rules if rule.clock]
-    for (rule, clock), usage in zip(clocked, usages, strict=True):
+    for rule, args, atoms, usage in _pooled_laws(evidence, usages):
+        assert rule.clock
         # One long time among unboundedly many copies holds nothing else up.
-        holds_others_up = intervals.of(copies_wanted(rule.guard, clock))[1] < math.inf
+        holds_others_up = intervals.of(copies_wanted(rule.guard, rule.clock))[1] < math.inf
         power, drawn = 1 + degree * holds_others_up, usage[USAGE.sets]
-        for args, atoms in _heaviest_laws(context.model, rule, context.structure.typical) if drawn else ():
-            if min(atoms.beyond(usage[USAGE.longest]) * drawn, usage[USAGE.thrown]) < _MISSED_TIMES:
-                seen = atoms.exceeded_with(1 / max(drawn * scale, 1))
-                yield _of_one_law(evidence, rule, args, power, atoms, seen)
+        if min(atoms.beyond(usage[USAGE.longest]) * drawn, usage[USAGE.thrown]) < _MISSED_TIMES:
+            seen = atoms.exceeded_with(1 / max(drawn * scale, 1))
+            yield _of_one_law(evidence, rule, args, power, atoms, seen)
+
+
+def _pooled_laws(
+    evidence: Evidence[Method, Any], usages: Floats
+) -> Iterator[tuple[ir.Rule, tuple[float, ...], Atoms, Floats]]:
+    """Yield the heaviest laws of each rule that was used, with their arguments, their points and their usage.
+
+    The instances of a `for` rule that share a law are one sample of it, so the last of many seats need not show the
+    whole tail by itself. An instance that the query singles out is kept apart.
+    """
+    context = evidence.context
+    nodes = list(ir.walk(*(measure.node for measure in evidence.measures)))
+    variables = {node.index for node in nodes if isinstance(node, ir.Var)}
+    flows = [range(node.first, node.stop) for node in nodes if isinstance(node, ir.Flow)]
+    clocked = [(number, rule) for number, rule in enumerate(context.model.rules) if rule.clock]
+    pools: dict[Hashable, tuple[ir.Rule, tuple[float, ...], Atoms, list[Floats]]] = {}
+    for (number, rule), usage in zip(clocked, usages, strict=True):
+        watched = sum(place in variables for update in rule.updates for place in update.written)
+        role = rule.span, watched, *(number in flow for flow in flows)
+        for args, atoms in _heaviest_laws(context.model, rule, context.structure.typical) if usage[USAGE.sets] else ():
+            pools.setdefault((role, args), (rule, args, atoms, []))[-1].append(usage[None])
+    for rule, args, atoms, rows in pools.values():
+        yield rule, args, atoms, joined_usage(rows)[0]
 
 
 def _of_ticks(evidence: Evidence[Method, Any]) -> Iterator[ErrorTerm | None]:

@@ -49,7 +49,7 @@ def rare_moves(
     if not context.model.has_clocks or all(each.reward_power is None or each.observables for each in evidence.measures):
         return moves
     usage = context.structure.settled.usage if usage is None else usage
-    idle = None if usage is None else idle_clock_moves(context.model, states, usage, RULE_OF_THREE / steps, cut_short)
+    idle = None if usage is None else idle_clock_moves(context.model, states, usage, RULE_OF_THREE, steps, cut_short)
     return moves.joined(idle) if moves else idle
 
 

@@ -67,6 +67,9 @@ def unlikely_moves(program: Program, states: Ints, cut: float, steps: float, hol
     # A rule may keep its rate or its probability as a path goes on. Whichever is worse is taken.
     stretch = np.where(holds > 0, hold / holds, 1.0)[listed.sources]
     least, most = listed.chances * np.minimum(stretch, 1), listed.chances * np.maximum(stretch, 1)
+    # If the likelier reading is the true one and is not rare, the sample holds the move, so only the other can do harm.
+    # In a very brief state the two differ vastly: any ordinary move is rare there, since a quick one comes first.
+    most = np.where(most * steps < SEEN, most, least)
     rare = np.flatnonzero(least * steps < SEEN)
     if not len(rare):
         return None
@@ -82,10 +85,14 @@ def unlikely_moves(program: Program, states: Ints, cut: float, steps: float, hol
     return RareMoves(starts, starts + listed.steps[chosen], most[chosen] * weights, least[chosen] * weights * steps)
 
 
-def idle_clock_moves(model: ir.Model, states: Ints, usage: Floats, floor: float, cut_short: bool) -> RareMoves | None:
+def idle_clock_moves(
+    model: ir.Model, states: Ints, usage: Floats, unseen: float, steps: float, cut_short: bool
+) -> RareMoves | None:
     """One move of each clocked rule that was set and hardly ever ended. By its mean rate it need not look rare.
 
-    Each has the frequency `floor`. If paths are `cut_short`, a clock that outlasts them adds its mean rate to that.
+    The instances of one `for` rule share `unseen` firings in `steps` steps, since a bound on what was missed holds
+    for all of them together. If paths are `cut_short`, a clock that outlasts them adds its mean rate to that; but it
+    cannot end more often than it is set.
     """
     clocked = [number for number, rule in enumerate(model.rules) if rule.clock]
     rows = zip(clocked, usage, strict=True)
@@ -99,8 +106,11 @@ def idle_clock_moves(model: ir.Model, states: Ints, usage: Floats, floor: float,
                 if number in idle and number not in found and target != state:
                     row = idle[number]
                     outlasts = 1 - (row[USAGE.firings] + row[USAGE.thrown]) / row[USAGE.sets] >= _OUTLASTING
-                    found[number] = state, target, floor + (rate / total if outlasts and cut_short else 0.0)
-    if not found:
+                    cut_off = min(rate / total, row[USAGE.sets] / steps) if outlasts and cut_short else 0.0
+                    found[number] = state, target, cut_off
+    if not (forced := list(found)[:_FORCED]):
         return None
-    origins, targets, frequencies = map(np.array, zip(*list(found.values())[:_FORCED], strict=True))
+    origins, targets, frequencies = map(np.array, zip(*(found[number] for number in forced), strict=True))
+    spans = [model.rules[number].span for number in forced]
+    frequencies = frequencies + unseen / steps / np.array([spans.count(span) for span in spans])
     return RareMoves(origins, targets, frequencies, np.full(len(origins), 1 / len(origins)))

@@ -8,6 +8,7 @@ import pytest
 from cosimla_dsl.structure.drift import Fate, follow_drift
 from cosimla_dsl.structure.explosion import follow_through_time
 from cosimla_dsl.structure.moves import list_moves
+from cosimla_dsl.structure.rare_moves import unlikely_moves
 from cosimla_dsl.structure.tails import geometric_tails, power_tails
 
 TYPICAL = np.arange(1, 9)[:, None]
@@ -64,3 +65,13 @@ def test_the_drift_is_followed_to_infinity(birth_death):
 @pytest.mark.parametrize(("birth", "variable"), [("1 + n^2", 0), ("1 + 2 * n", -1)])
 def test_births_explode_only_if_their_mean_times_have_a_finite_sum(birth_death, birth, variable):
     assert follow_through_time(*birth_death(birth, 1), np.array([[5]]), np.array([100.0])).exploding[0] == variable
+
+
+def test_an_ordinary_move_from_a_brief_state_is_not_taken_for_a_frequent_unseen_one(compiled):
+    chain = compiled("""ctmc m state ringing in bool state n in 0..
+    rule answer when ringing rate 1e9: ringing = false
+    rule call rate 1: n += 1, ringing = true
+    rule hang_up rate n: n -= 1
+    query size = mean(n)""")
+    moves = unlikely_moves(chain.program, np.array([[1, 3]]), 1e-8, steps=1e6, hold=0.25)
+    assert moves.frequencies.sum() == pytest.approx(4e-9, rel=0.05)
