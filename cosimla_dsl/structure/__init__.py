@@ -3,7 +3,7 @@
 Methods and checks ask `model_structure.ModelStructure`, which computes each fact when it is first needed.
 
 - Pilot runs: `pilot` for the long run, `renewals` for a model with clocks, and `survey` to a deadline.
-  `scouting` finds reachable states that no pilot run would get to.
+  `scouting` finds reachable states that no pilot run would get to; `walls` and `timetabled` keep it from others.
 - The drift: `moves` defines it from the rules, and `motion` measures it along trial paths. `drift` follows it to a mode
   or to infinity, `explosion` follows it through time, and `tails` reads the tails of the stationary law from it.
 - Modes: `landscape` searches for them, with `rays` for its starts and `separation` to tell places apart.

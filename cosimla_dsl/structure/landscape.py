@@ -82,6 +82,7 @@ class ModeSearch:
         """Search from where the scouts ended, and from each stretch of outward drift along a variable."""
         wide = np.flatnonzero(~self._has_few_values)
         stretches = outward_stretches(self._program, self._model, self._home, wide, _MOST_FOLLOWED)
+        stretches = stretches[scouts.may_reach(stretches)]
         starts = np.concatenate([scouts.states[~scouts.absorbed], stretches])
         from_start = np.append(scouts.from_start[~scouts.absorbed], np.zeros(len(stretches), np.bool_))
         paths, held, leaving = self._classify(starts, self._screening)

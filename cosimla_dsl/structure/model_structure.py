@@ -18,9 +18,10 @@ from cosimla_dsl.structure.landscape import Landscape, ModeSearch
 from cosimla_dsl.structure.moves import Moves, list_moves
 from cosimla_dsl.structure.pilot import PilotRun, run_pilot
 from cosimla_dsl.structure.renewals import Renewals, renewals
-from cosimla_dsl.structure.scouting import Scouts, scout
+from cosimla_dsl.structure.scouting import Scouts, Terrain, scout
 from cosimla_dsl.structure.switches import Switch, largest_switch
 from cosimla_dsl.structure.tails import GeometricTail, PowerTail, geometric_tails, power_tails
+from cosimla_dsl.structure.timetabled import timetabled_ranges
 
 _PILOT_STEPS = 1 << 22  # a hundredth of a second, if the step is vectorised
 _MULTIPLIED_SIZE = 2**40  # no path gets this far except by multiplying
@@ -118,7 +119,15 @@ class ModelStructure:
     def scouts(self) -> Scouts:
         """Reachable states far from the typical ones."""
         initial = np.array(self._compiled.model.initial, np.int64)
-        return scout(self._compiled.program, self._home.ends, initial, self._streams.named("scouts"))
+        return scout(self._compiled.program, self.terrain, self._home.ends, initial, self._streams.named("scouts"))
+
+    @cached_property
+    def terrain(self) -> Terrain:
+        """What limits the scouts. A path that can end at a target need not show all of a fixed timetable."""
+        compiled, stream = self._compiled, self._streams.named("timetable")
+        is_endless = compiled.request.horizon.is_endless
+        ranges = timetabled_ranges(compiled.program, compiled.model, stream) if is_endless else None
+        return Terrain.of(compiled.model, ranges)
 
     @cached_property
     def landscape(self) -> Landscape:

@@ -84,7 +84,8 @@ def _outnumbers(context: Context, limit: int) -> bool:
     count = math.ceil(math.sqrt(2 * _EXPECTED_PAIRS * limit) / _BIRTHDAY_ROUNDS)
     met = HashTable(context.program.width)
     for number in range(_BIRTHDAY_ROUNDS):
-        met.add(wander(context.program, context.structure.typical, count, context.streams.named("wanderers", number)))
+        structure, stream = context.structure, context.streams.named("wanderers", number)
+        met.add(wander(context.program, structure.terrain, structure.typical, count, stream))
         repeats = (number + 1) * count - len(met)
         if repeats > _MOST_PAIRS_SEEN:
             return False

@@ -135,7 +135,8 @@ class UnboundedLoss:
             return self._result.exploding
         if not (self._deadline and may_explode(context.model)) or context.horizon.by_jumps:
             return None
-        starts = scout(context.program, self._states, context.initial[0], context.streams.named("scouts")).states
+        terrain, stream = context.structure.terrain, context.streams.named("scouts")
+        starts = scout(context.program, terrain, self._states, context.initial[0], stream).states
         return exploding_variable(context, starts, self._deadline)
 
     @cached_property
