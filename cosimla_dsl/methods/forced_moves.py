@@ -44,7 +44,7 @@ def rare_moves(
     Paths are `cut_short` if they end at some number of steps, whatever clocks are running.
     """
     context, usage = evidence.context, evidence.method.usage
-    moves = unlikely_moves(context.program, states, context.cut, steps, hold)
+    moves = unlikely_moves(context.program, states, context.cut, steps, hold, by_time=context.horizon.timed)
     # In a chance, or up to a deadline, a clock counts for no more than its path, and the rule of three allows for that.
     if not context.model.has_clocks or all(each.reward_power is None or each.observables for each in evidence.measures):
         return moves

@@ -56,8 +56,13 @@ class RareMoves(NamedTuple):
         )
 
 
-def unlikely_moves(program: Program, states: Ints, cut: float, steps: float, hold: float) -> RareMoves | None:
-    """The moves from these states that are rare among `steps` steps, whose mean holding time is `hold`."""
+def unlikely_moves(
+    program: Program, states: Ints, cut: float, steps: float, hold: float, by_time: bool = False
+) -> RareMoves | None:
+    """The moves from these states that are rare among `steps` steps, whose mean holding time is `hold`.
+
+    The states were sampled from the paths' steps; or if `by_time`, at given times, which slights the brief ones.
+    """
     listed = list_moves(program, states, cut)
     if not len(listed.chances):
         return None
@@ -67,9 +72,10 @@ def unlikely_moves(program: Program, states: Ints, cut: float, steps: float, hol
     # A rule may keep its rate or its probability as a path goes on. Whichever is worse is taken.
     stretch = np.where(holds > 0, hold / holds, 1.0)[listed.sources]
     least, most = listed.chances * np.minimum(stretch, 1), listed.chances * np.maximum(stretch, 1)
-    # If the likelier reading is the true one and is not rare, the sample holds the move, so only the other can do harm.
-    # In a very brief state the two differ vastly: any ordinary move is rare there, since a quick one comes first.
-    most = np.where(most * steps < SEEN, most, least)
+    # In a brief state the two differ vastly: any ordinary move is rare there, since a quick one comes first. If the
+    # likelier reading is not rare, the sample would hold the move. Then only the other can do harm; or for a state
+    # that is slighted, as high a frequency as the sample could have missed.
+    most = np.where(most * steps < SEEN, most, SEEN / steps if by_time else least)
     rare = np.flatnonzero(least * steps < SEEN)
     if not len(rare):
         return None

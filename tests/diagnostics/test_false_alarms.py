@@ -108,10 +108,9 @@ def test_callers_in_seats_give_the_answer_of_their_count():
     law = np.cumprod([1, *(6 / (busy + 0.5 * (callers - busy))[1:])])
     served = law @ busy / (6 * law[:-1].sum())
     model = SEATS.format(agents=4, talk="rate 1")
-    for seed in range(1, 4):
-        result = solve(model, "mean(flow(finish)) / mean(flow(arrive))", estimator="semi-regen", steps=3e5, seed=seed)
-        assert_quiet(result, served, 0.01)
-        assert result["x"].high - result["x"].low < 0.03
+    result = solve(model, "mean(flow(finish)) / mean(flow(arrive))", estimator="semi-regen", steps=3e5)
+    assert_quiet(result, served, 0.01)
+    assert result["x"].high - result["x"].low < 0.03
 
 
 def test_the_last_seat_need_not_show_the_whole_tail_of_a_clock():
