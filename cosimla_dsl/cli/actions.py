@@ -145,12 +145,21 @@ def _print(outcome: Result | Sweep, arguments: Namespace) -> None:
             if point.error:
                 _say("warning", [f"no answer {place}:\n{point.error}"])
             elif point.result and arguments.verbose:
-                _say(f"note: {place}", point.result.reasons)
+                _say(f"note: {place}", _explanation(point.result))
     elif arguments.verbose:
-        _say("note", outcome.reasons)
+        _say("note", _explanation(outcome))
     _say("warning", table.warnings)
     if outcome.partial:
         print("interrupted: the results are partial", file=sys.stderr)
+
+
+def _explanation(result: Result) -> list[str]:
+    """What --verbose says: the choices that the run made, and the parts of each answer's error."""
+    lines = list(result.reasons)
+    for name, answer in result.results.items():
+        if parts := [f"{part.cause} {part.size:.2g} ({part.basis})" for part in answer.errors]:
+            lines.append(f"the error of {name}: {', '.join(parts)}")
+    return lines
 
 
 def _say(kind: str, messages: list[str] | tuple[str, ...]) -> None:

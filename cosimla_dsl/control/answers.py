@@ -2,14 +2,14 @@
 
 import math
 import operator
+from collections import defaultdict
 
 from cosimla_dsl import ir
 from cosimla_dsl.diagnostics.wording import warning_for
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.inference.error_terms import Cause
-from cosimla_dsl.inference.estimate import QueryEstimate
+from cosimla_dsl.inference.estimate import LEFT_OUT, QueryEstimate
 from cosimla_dsl.result import Distribution, Estimate, Kind
-from cosimla_dsl.result.answers import EXACT_RTOL
+from cosimla_dsl.result.answers import EXACT_RTOL, ErrorPart
 
 _BOUNDS = {
     ir.Op.LT: ("<", operator.lt),
@@ -35,7 +35,7 @@ def answer(estimate: QueryEstimate, model: ir.Model) -> Estimate | Distribution:
     # Rounding alone does not leave a bound such as `P>=1` undecided.
     sharp = kind == "exact" and estimate.reach[0] <= EXACT_RTOL * abs(value)
     if bound := estimate.query.bound:  # but states that were left out do
-        lost = [term.size for term in estimate.terms if term.cause is Cause.LOST_PROBABILITY]
+        lost = [term.size for term in estimate.terms if term.cause in LEFT_OUT]
         sharp &= not any(abs(estimate.value - bound[1]) <= size for size in lost)
     return Estimate(
         kind, value, low, high, stderr, *verdict(estimate.query, *((value, value) if sharp else (low, high)))
@@ -54,6 +54,8 @@ def interval_of(estimate: QueryEstimate) -> tuple[float, float, float, float]:
     value, (below, above), (least, most) = estimate.value + 0.0, estimate.reach, estimate.bounds
     if estimate.approximate:
         return value, value, value, 0.0
+    if estimate.finite_part is not None:
+        return min(max(estimate.finite_part, least), most), least, most, math.inf
     ends = (value - below, value + above) if math.isfinite(value) else (value, value)
     value, low, high = (float(min(max(end, least), most)) for end in (value, *ends))
     stderr = 0.0 if kind_of(estimate) == "exact" else math.hypot(estimate.noise.stderr, estimate.fixed_error / 2)
@@ -86,3 +88,15 @@ def verdict(query: ir.Query, low: float, high: float) -> tuple[str | None, bool 
     (symbol, compare), limit = _BOUNDS[query.bound[0]], query.bound[1]
     verdicts = {compare(low, limit), compare(high, limit)}
     return f"{symbol} {limit:g}", verdicts.pop() if len(verdicts) == 1 else None
+
+
+def error_parts(*estimates: QueryEstimate) -> tuple[ErrorPart, ...]:
+    """The parts of an answer's interval, the largest first. With several starts, each is the largest among them."""
+    largest: dict[tuple[str, str], float] = {}
+    for estimate in estimates:
+        sizes = defaultdict[tuple[str, str], float](float)
+        for term in [] if estimate.approximate else estimate.terms:
+            sizes[term.cause.name.lower().replace("_", " "), term.basis.name.lower()] += float(term.size)
+        largest |= {key: size for key, size in sizes.items() if size > largest.get(key, 0.0)}
+    parts = [ErrorPart(cause, size, basis) for (cause, basis), size in largest.items()]
+    return tuple(sorted(parts, key=lambda part: -part.size))

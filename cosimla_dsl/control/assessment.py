@@ -8,6 +8,7 @@ from itertools import product
 from typing import Any
 
 from cosimla_dsl import ir
+from cosimla_dsl.control.bounds import QueryBounds
 from cosimla_dsl.control.queries import ROUNDING, combine, measure_values, seen_by
 from cosimla_dsl.control.resampling import resample
 from cosimla_dsl.diagnostics.checks import checks_for
@@ -17,7 +18,8 @@ from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.inference.interval import Noise
 from cosimla_dsl.inference.solution import Solution
 from cosimla_dsl.inference.tape import Tape, Value
-from cosimla_dsl.ir.rewriting import complemented
+from cosimla_dsl.ir.intervals import Interval, domain
+from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.evidence import Evidence
 from cosimla_dsl.options import Options
@@ -67,6 +69,8 @@ class _Solved:
         self._tapes: list[Tape] = []
         self._model, self._measured = model, measure_values(methods, self._solutions)
         self._variants: dict[Hashable, dict[ir.Measure, Value]] = {}
+        of_measures = {leaf: _bounds_of(each, methods[k]) for leaf, (k, each) in self._owners.items()}
+        self._bounds = QueryBounds(model, of_measures)
         self.estimates = [self._estimate(query, combine(model, query.value, self._measured)) for query in model.queries]
 
     def checked(self, estimates: list[QueryEstimate]) -> list[QueryEstimate]:
@@ -78,9 +82,10 @@ class _Solved:
             method = self._methods[k]
             if not (checks := checks_for(method, cause)):
                 continue
-            solution, value_under = self._solution_for(estimate.query, k), partial(self._value_under, estimate.query, k)
-            seen = tape, estimate.spreads[k], self._final, value_under, self._memos[k]
-            evidence = Evidence(estimate, method, solution, *seen)
+            query = estimate.query
+            what_ifs = partial(self._value_under, query, k), partial(self._value_if_more, query)
+            seen = self._solution_for(query, k), tape, estimate.spreads[k], self._final
+            evidence = Evidence(estimate, method, *seen, *what_ifs, self._memos[k])
             with method.context.compiled.explaining():
                 term = next(filter(None, (check(evidence) for check in checks)), None)
             if term and term is not RULED_OUT:
@@ -99,6 +104,13 @@ class _Solved:
             self._variants[source, key] = values
         return float(combine(self._model, query.value, self._variants[source, key]).data)
 
+    def _value_if_more(self, query: ir.Query, measure: Measure, amount: float) -> float:
+        """The query's value if one of its measures were larger by this amount."""
+        old = self._measured[measure.leaf]
+        new = Value(old.data + amount)
+        new.complement = None if old.complement is None else old.complement - amount
+        return float(combine(self._model, query.value, self._measured | {measure.leaf: new}).data)
+
     def _estimate(self, query: ir.Query, value: Value) -> QueryEstimate:
         """A query's estimate before any check: its value, its solver error and its noise."""
         sources = sorted({self._owners[node][0] for node in ir.measures_in(query.value)})
@@ -111,19 +123,23 @@ class _Solved:
         estimate = QueryEstimate(
             query, self._options, float(value.data), sources, simulated, approximate, error, spreads, Noise.of(spreads)
         )
-        if chance := complemented(query.value):
-            least, most = self._owners[chance][1].bounds
-            return replace(estimate, bounds=(1 - most, 1 - least))
+        estimate = replace(estimate, bounds=self._bounds.of(query.value))
         if not isinstance(query.value, ir.Measure):
             return estimate
         k, measure = self._owners[query.value]
-        estimate = replace(estimate, bounds=measure.bounds, is_law=bool(measure.labels))
+        estimate = replace(estimate, is_law=bool(measure.labels))
         if not (measure.labels and in_full):
             return estimate
         context = self._methods[k].context
         number = context.compiled.request.labels.index(measure.labels)
         law = measure.law(self._solutions[k], number, self._options.confidence, context.streams.named("law", number))
         return replace(estimate, law=law, solver_error=law.solver_error)
+
+
+def _bounds_of(measure: Measure, method: Method) -> Interval:
+    """The measure's bounds, from the declared ranges of the variables."""
+    model = method.context.model
+    return measure.bounds(model, [domain(variable) for variable in model.variables])
 
 
 def _solve_well(model: ir.Model, methods: Sequence[Method], options: Options) -> _Solved:

@@ -1,10 +1,11 @@
 """A finished or interrupted run as a `Result`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
 
 from cosimla_dsl import ir
-from cosimla_dsl.control.answers import answer, kind_of, require_value
+from cosimla_dsl.control.answers import answer, error_parts, kind_of, require_value
 from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.columns import Columns
 from cosimla_dsl.control.starts.questions import Questions, is_over_starts
@@ -83,9 +84,11 @@ class Summary:
 
     def _answer(self, number: int) -> Answer:
         questions, estimates = self._questions, self._behind(number)
+        errors, confidence = error_parts(*estimates), self._rounds.options.confidence
         if not is_over_starts(query := questions.asked[number]):
-            return answer(estimates[0], questions.model)
-        return Tabulator(questions, self._columns, query, kind_of(*estimates), self._rounds.options.confidence).answer()
+            return replace(answer(estimates[0], questions.model), errors=errors)
+        table = Tabulator(questions, self._columns, query, kind_of(*estimates), confidence)
+        return replace(table.answer(), errors=errors)
 
     def _history(self) -> tuple[Checkpoint, ...]:
         questions = self._questions

@@ -186,13 +186,19 @@ WORDINGS: dict[Cause, list[Wording]] = {
         Wording(_STEEP_REWARD + ", so the mean may be infinite"),
     ],
     Cause.CLOSED_OFF: [
-        Wording(
-            "the set could not be grown to hold the target, and paths are too slow",
-            "raise --max-states",
-            when="misses_target",
-        ),
         Wording(_DIVERGES + "it may be infinite", when="unbounded"),
-        Wording(_DIVERGES + "it may converge very slowly"),
+        Wording(_DIVERGES + "it may converge very slowly", when="diverges"),
+        Wording(
+            "a jump leads to {far_state}, far beyond the {states:,} states that were solved, and paths are too slow to "
+            "follow from there",
+            "bound the jump, or leave it out to see the result without it",
+            when="far_state",
+        ),
+        Wording(
+            "paths are too slow to simulate, and a share of {leaves:.2g} of them leaves the {states:,} states that "
+            "were solved. The interval allows for all that those could add",
+            "raise --max-states, or ask with a deadline",
+        ),
     ],
     Cause.MERGED_EXITS: [],
     Cause.CLOSED_CLASS: [

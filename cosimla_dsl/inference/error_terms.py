@@ -75,6 +75,7 @@ class ErrorTerm:
     serious: bool = False  # the size is unknown or dominates the result, so the user must be told if the term remains
     facts: Mapping[str, object] = field(default_factory=dict)  # the names and numbers that its wording quotes
     correction: float = 0.0  # to be added to the value
+    finite_part: float | None = None  # what is left of an infinite value, if only the sample makes it infinite
     remedy: Remedy | None = None
     lengthening: float = 0.0  # a sample that is this many times as long may remove it
     covers_skew: bool = False  # it is as large as the few observations that make the sample look skewed

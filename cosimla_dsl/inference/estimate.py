@@ -15,6 +15,7 @@ from cosimla_dsl.result.answers import EXACT_RTOL
 
 DEFAULT_RTOL = 1e-4
 FAR_FROM_GOAL = 10  # times the default goal: a whole digit is missing
+LEFT_OUT = Cause.LOST_PROBABILITY, Cause.CLOSED_OFF  # errors that come from states with no row, and may be proved
 _ROUNDING_SPREAD = 1e-13  # of the value; paths that differ by less are alike
 _UNSEEN_SHARE = 1e-6  # paths are alike only if they also differ by less than this share of an unseen path's effect
 _MINOR_SHARE = 0.1  # an error of this share of another adds nothing that matters
@@ -66,12 +67,17 @@ class QueryEstimate:
     @property
     def rounding_only(self) -> bool:
         """Whether its error is only that of rounding and solving, which no more work would lessen."""
-        return self.is_exact and not self.has(Cause.LOST_PROBABILITY)
+        return self.is_exact and not any(term.size for term in self.findings if term.cause in LEFT_OUT)
 
     @property
     def raw_value(self) -> float:
         """The value as the solutions gave it, before any correction."""
         return self.value + self.bias - sum(term.correction for term in self.findings)
+
+    @property
+    def finite_part(self) -> float | None:
+        """What to show in place of an infinite value that the rules do not prove; else None."""
+        return next((term.finite_part for term in self.findings if term.finite_part is not None), None)
 
     @property
     def fixed_error(self) -> float:

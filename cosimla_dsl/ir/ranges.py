@@ -227,7 +227,8 @@ def reward_range(model: ir.Model, reward: Expr, box: Box) -> Interval:
     intervals = Intervals(box.__getitem__)
     for node in reversed(list(ir.walk(reward))):
         if isinstance(node, ir.Flow):
-            rates = (max(intervals.of(rule.weight)[1], 0) for rule in model.rules[node.first : node.stop])
+            rules = model.rules[node.first : node.stop]
+            rates = (math.inf if rule.clock else max(intervals.of(rule.weight)[1], 0) for rule in rules)
             intervals.known[node] = 0, sum(rates) if model.continuous else 1
     low, high = intervals.of(reward)
     return float(low), float(high)

@@ -1,13 +1,14 @@
 """`mean`, `variance` and `distribution` `at` a time, and `next`: functions of the law at that time."""
 
-import math
-
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import ONE, Horizon
 from cosimla_dsl.inference.law import Law
 from cosimla_dsl.inference.readings import Observable
 from cosimla_dsl.inference.solution import AtDeadlines
 from cosimla_dsl.inference.tape import Value
+from cosimla_dsl.ir.intervals import Interval
+from cosimla_dsl.ir.ranges import Box, reward_range
+from cosimla_dsl.measures.base import NOT_NEGATIVE
 from cosimla_dsl.measures.distribution import with_names
 from cosimla_dsl.measures.timed import TimedMeasure, level_of
 
@@ -19,8 +20,10 @@ class MeanAt(TimedMeasure):
         super().__init__(node, model)
         self.reads(Observable(level_of(self.f), self.time))
         if self.f.type is ir.Type.BOOL:
-            self.bounds = (0.0, 1.0)
             self.reads(*self.observables, Observable(level_of(ONE, unless=self.f), self.time))
+
+    def bounds(self, model: ir.Model, box: Box) -> Interval:
+        return reward_range(model, self.f, box)
 
     def solve(self, solution: AtDeadlines) -> Value:
         return chance(solution, *self.observables) if self.observables[1:] else solution.moment(self.observables[0])
@@ -39,11 +42,13 @@ class VarianceAt(TimedMeasure):
 
     kind = "variance at"
     reward_power = 2
-    bounds = (0.0, math.inf)
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model)
         self.reads(Observable(level_of(self.f), self.time, squared=True))
+
+    def bounds(self, model: ir.Model, box: Box) -> Interval:
+        return NOT_NEGATIVE
 
     def solve(self, solution: AtDeadlines) -> Value:
         (observable,) = self.observables

@@ -15,8 +15,12 @@ from cosimla_dsl.inference.readings import Observable
 from cosimla_dsl.inference.solution import Column
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir import signatures
+from cosimla_dsl.ir.intervals import ANY, Interval
+from cosimla_dsl.ir.ranges import Box
 
 KINDS: dict[str, type[Measure]] = {}
+NOT_NEGATIVE = 0.0, math.inf
+_OUTWARD = 2.0**-50  # a computed bound is moved out by this share, for its own rounding
 
 
 class Need(Flag):
@@ -57,7 +61,6 @@ class Measure(ABC):
     labels: tuple[ir.Expr, ...] = ()  # if any, it is the law of these expressions, and not a number
     start: int | None = None  # if its method has several starts, the number of its own
     places: Ints  # and the number there of each start that was asked for
-    bounds = (-math.inf, math.inf)  # of its value, whatever the chain
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -72,6 +75,10 @@ class Measure(ABC):
     def solve(self, solution: Any) -> Value:
         """The value, from a `Solution`. With the need PATH_ENDS, that is a `FiniteChain`."""
 
+    def bounds(self, model: ir.Model, box: Box) -> Interval:
+        """Proved bounds on its value, from any start, for a chain that stays in the box. They may be infinite."""
+        return ANY
+
     def law(self, solution: Any, number: int, confidence: float, stream: tuple[int, ...]) -> Law:
         """The law of its labels, as the user gets it. They have this number in the request."""
         raise NotImplementedError
@@ -79,3 +86,9 @@ class Measure(ABC):
     def by_start(self, chain: Any) -> Column | None:
         """Its values from all of `chain.starts`, or None if it has no faster way than to solve for each in turn."""
         return None
+
+
+def scaled(ends: Interval, time: float) -> Interval:
+    """Bounds on what a reward that stays within `ends` adds up to in this time, which may be infinite."""
+    low, high = (end * time if end and time else 0.0 for end in ends)
+    return low * (1 - math.copysign(_OUTWARD, low)), high * (1 + math.copysign(_OUTWARD, high))

@@ -1,10 +1,15 @@
 """`discounted(f rate r)`: x = r + Px, on rows that carry the discount (Glynn 2006, §11)."""
 
+import math
+
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import Horizon
 from cosimla_dsl.inference.solution import Column, FiniteChain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir.interpret import evaluate
+from cosimla_dsl.ir.intervals import Interval
+from cosimla_dsl.ir.ranges import Box, reward_range
+from cosimla_dsl.measures.base import scaled
 from cosimla_dsl.measures.reward import RewardMeasure
 
 
@@ -14,6 +19,11 @@ class Discounted(RewardMeasure):
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model)
         self.horizon = Horizon(discount=float(evaluate(model, node.args[1])))
+
+    def bounds(self, model: ir.Model, box: Box) -> Interval:
+        rate = self.horizon.discount
+        discounted_time = 1 / rate if model.continuous else -1 / math.expm1(-rate)
+        return scaled(reward_range(model, self.f, box), discounted_time)
 
     def solve(self, chain: FiniteChain) -> Value:
         return chain.solve(chain.total(self.reward)).at(chain.start)

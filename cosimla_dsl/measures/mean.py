@@ -6,6 +6,8 @@ from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import SURVIVAL
 from cosimla_dsl.inference.solution import Column, FiniteChain, LongRun
 from cosimla_dsl.inference.tape import Tape, Value
+from cosimla_dsl.ir.intervals import Interval
+from cosimla_dsl.ir.ranges import Box, reward_range
 from cosimla_dsl.measures.base import Need
 from cosimla_dsl.measures.reward import RewardMeasure
 
@@ -16,10 +18,8 @@ class Mean(RewardMeasure):
     forgets_start = True
     needs = Need.AVERAGES
 
-    def __init__(self, node: ir.Measure, model: ir.Model) -> None:
-        super().__init__(node, model)
-        if self.f.type is ir.Type.BOOL:
-            self.bounds = (0.0, 1.0)
+    def bounds(self, model: ir.Model, box: Box) -> Interval:
+        return reward_range(model, self.f, box)
 
     def solve(self, solution: LongRun) -> Value:
         return solution.long_run(solution.total(self.reward))

@@ -6,6 +6,8 @@ from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import ONE, SURVIVAL, ZERO, Horizon, Sum, either, when
 from cosimla_dsl.inference.solution import Column, FiniteChain
 from cosimla_dsl.inference.tape import Value
+from cosimla_dsl.ir.intervals import Interval
+from cosimla_dsl.ir.ranges import Box, may_hold
 from cosimla_dsl.measures.base import Measure, Need
 
 
@@ -14,7 +16,6 @@ class Reach(Measure):
     needs = Need.FIRST_PASSAGE
     allows_clocks = True
     reward_power = None
-    bounds = (0.0, 1.0)
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model)
@@ -22,6 +23,9 @@ class Reach(Measure):
         never = isinstance(failure, ir.Const) and not failure.value
         self.horizon = Horizon(until=target if never else either(target, failure))
         self.sums = Sum(when(target, ONE)), Sum(when(target, ZERO, when(failure, ONE)))
+
+    def bounds(self, model: ir.Model, box: Box) -> Interval:
+        return 0.0, float(may_hold(self.node.args[0], box))
 
     def solve(self, chain: FiniteChain) -> Value:
         hit = chain.at_start(chain.solve(chain.total(self.sums[0])))

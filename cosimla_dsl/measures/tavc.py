@@ -9,7 +9,9 @@ from cosimla_dsl.codegen.sums import HOLD, TIME, Sum, times
 from cosimla_dsl.inference.interval import Noise
 from cosimla_dsl.inference.solution import FiniteChain
 from cosimla_dsl.inference.tape import Tape, Value
-from cosimla_dsl.measures.base import Need
+from cosimla_dsl.ir.intervals import Interval
+from cosimla_dsl.ir.ranges import Box
+from cosimla_dsl.measures.base import NOT_NEGATIVE, Need
 from cosimla_dsl.measures.reward import RewardMeasure
 
 _PAIRS = (0, 0), (0, 1), (1, 1)
@@ -35,8 +37,11 @@ class Tavc(RewardMeasure):
         self.squares = [Sum(times(steps[i], steps[j])) for i, j in _PAIRS] if model.continuous else []
         self.sums = (self.reward, *self.products, *self.squares)
 
+    def bounds(self, model: ir.Model, box: Box) -> Interval:
+        return NOT_NEGATIVE
+
     def solve(self, chain: FiniteChain) -> Value:
-        if chain.class_count > 1 and self._means_differ(chain):
+        if chain.reached.sum() > 1 and self._means_differ(chain):
             return Value(math.inf)
         means, h = self.poisson(chain)
         excess = chain.total(self.reward) - means * chain.total(TIME)

@@ -8,7 +8,9 @@ from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import ZERO, Horizon, Sum, gain_of, when
 from cosimla_dsl.inference.solution import Column, FiniteChain
 from cosimla_dsl.inference.tape import Value
-from cosimla_dsl.measures.base import Measure, Need
+from cosimla_dsl.ir.intervals import ANY, Interval
+from cosimla_dsl.ir.ranges import Box, reward_range
+from cosimla_dsl.measures.base import NOT_NEGATIVE, Measure, Need
 
 
 class Total(Measure):
@@ -21,6 +23,10 @@ class Total(Measure):
         f, target = node.args
         self.horizon = Horizon(until=target)
         self.sums = (Sum(when(target, ZERO, gain_of(model, f))),)
+
+    def bounds(self, model: ir.Model, box: Box) -> Interval:
+        """The total is infinite, whatever the reward, if the target may never be reached."""
+        return NOT_NEGATIVE if reward_range(model, self.node.args[0], box)[0] >= 0 else ANY
 
     def solve(self, chain: FiniteChain) -> Value:
         if chain.reached.any():

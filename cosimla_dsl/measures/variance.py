@@ -7,8 +7,10 @@ from cosimla_dsl.codegen.sums import HOLD, TIME, Sum, plus, times
 from cosimla_dsl.inference.solution import LongRun
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir.interpret import Fault, evaluate
+from cosimla_dsl.ir.intervals import Interval
+from cosimla_dsl.ir.ranges import Box
 from cosimla_dsl.ir.rewriting import fitted
-from cosimla_dsl.measures.base import Need
+from cosimla_dsl.measures.base import NOT_NEGATIVE, Need
 from cosimla_dsl.measures.reward import RewardMeasure
 
 
@@ -24,7 +26,6 @@ class Variance(RewardMeasure):
     reward_power = 2
     needs = Need.SPREAD
     forgets_start = True
-    bounds = (0.0, math.inf)
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model)
@@ -33,6 +34,9 @@ class Variance(RewardMeasure):
         shifted = plus(self.f, fitted(-self.centres[1]))
         self.moments = [(Sum(times(g, HOLD)), Sum(times(times(g, g), HOLD))) for g in (self.f, shifted)]
         self.sums = (self.level, *self.moments[0], *self.moments[1])
+
+    def bounds(self, model: ir.Model, box: Box) -> Interval:
+        return NOT_NEGATIVE
 
     def solve(self, solution: LongRun) -> Value:
         time, estimated = solution.total(TIME), solution.estimated

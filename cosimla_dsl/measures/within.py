@@ -7,7 +7,10 @@ from cosimla_dsl.inference.solution import AtDeadlines
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir.graph import FALSE
 from cosimla_dsl.ir.interpret import evaluate
+from cosimla_dsl.ir.intervals import Interval
+from cosimla_dsl.ir.ranges import Box, reward_range
 from cosimla_dsl.measures.at import chance
+from cosimla_dsl.measures.base import scaled
 from cosimla_dsl.measures.timed import TimedMeasure, level_of
 
 
@@ -16,7 +19,6 @@ class ReachWithin(TimedMeasure):
 
     kind = "reach within"
     reward_power = None
-    bounds = (0.0, 1.0)
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model)
@@ -30,6 +32,9 @@ class ReachWithin(TimedMeasure):
         self.reads(
             Observable(level_of(target), self.time), Observable(level_of(ONE, unless=target), self.time, killed=1.0)
         )
+
+    def bounds(self, model: ir.Model, box: Box) -> Interval:
+        return 0.0, 1.0
 
     def solve(self, solution: AtDeadlines) -> Value:
         return chance(solution, *self.observables)
@@ -45,6 +50,10 @@ class TotalWithin(TimedMeasure):
         self.reads(Observable(level_of(self.f, unless=target), self.time, cumulative=True))
         if paid := impulse(model, self.observables[0].reward):
             self.sums += (Impulse(paid, adds=False, payee=self.observables[0].level),)
+
+    def bounds(self, model: ir.Model, box: Box) -> Interval:
+        low, high = reward_range(model, self.f, box)
+        return scaled((min(low, 0.0), max(high, 0.0)), self.time)  # a path that stops earns nothing more
 
     def solve(self, solution: AtDeadlines) -> Value:
         return solution.moment(self.observables[0])

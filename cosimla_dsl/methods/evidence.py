@@ -46,6 +46,7 @@ class Evidence(Generic[M, S]):
     spread: Spread
     final: bool  # it may be the answer, and is not only for planning
     value_under: Callable[[Hashable, Callable[[], Solution]], float]  # the value, if the method had another solution
+    value_if_more: Callable[[Measure, float], float]  # the value, if a measure were larger by so much
     memo: dict[Hashable, Any]  # shared by all queries that draw on this solution
 
     @property

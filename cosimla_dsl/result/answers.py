@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from cosimla_dsl.errors import UsageError
@@ -19,6 +19,8 @@ EXACT_RTOL = 1e-9  # the accuracy that the word `exact` in a table promises
 
 def strict_json(value: Any) -> Any:
     """Convert a value to plain lists and dictionaries. JSON lacks inf, -inf and nan, so those become strings."""
+    if isinstance(value, ErrorPart):
+        value = vars(value)
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -26,6 +28,15 @@ def strict_json(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [strict_json(element) for element in value]
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass(frozen=True)
+class ErrorPart:
+    """One part of an answer's interval. Its basis is `proved`, `statistical` or `heuristic`."""
+
+    cause: str
+    size: float
+    basis: str
 
 
 @dataclass(frozen=True)
@@ -39,6 +50,7 @@ class Estimate:
     stderr: float | None
     bound: str | None = None  # a PRISM bound, such as ">= 1"
     holds: bool | None = None  # None if the interval does not decide the bound
+    errors: tuple[ErrorPart, ...] = field(default=(), repr=False, compare=False)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -59,6 +71,7 @@ class Distribution:
     tv_error: float | None
     on_edge: NDArray[np.bool_]  # the values taken where one step can leave the truncation set
     names: tuple[str, ...] = ()  # the expressions, as the model writes them
+    errors: tuple[ErrorPart, ...] = field(default=(), repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         return {name: strict_json(value) for name, value in vars(self).items() if name not in ("on_edge", "names")}
@@ -75,6 +88,7 @@ class ByStart:
     low: NDArray[np.float64] | None
     high: NDArray[np.float64] | None
     stderr: NDArray[np.float64] | None
+    errors: tuple[ErrorPart, ...] = field(default=(), repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.value)

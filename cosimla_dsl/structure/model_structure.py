@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.arrays import Flags, Ints
+from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.ir.ranges import Box, may_hold, reachable_box
 from cosimla_dsl.simulation import faults
 from cosimla_dsl.simulation.budget import SECOND, Meter
 from cosimla_dsl.simulation.compiled import CompiledModel
 from cosimla_dsl.simulation.streams import Log, Streams
 from cosimla_dsl.simulation.workspace import KernelFault
+from cosimla_dsl.structure.escape import MULTIPLIED_SIZE, onward_box
 from cosimla_dsl.structure.landscape import Landscape, ModeSearch
 from cosimla_dsl.structure.moves import Moves, list_moves
 from cosimla_dsl.structure.pilot import PilotRun, run_pilot
@@ -24,7 +25,6 @@ from cosimla_dsl.structure.tails import GeometricTail, PowerTail, geometric_tail
 from cosimla_dsl.structure.timetabled import timetabled_ranges
 
 _PILOT_STEPS = 1 << 22  # a hundredth of a second, if the step is vectorised
-_MULTIPLIED_SIZE = 2**40  # no path gets this far except by multiplying
 _PILOT_SHARE = 8  # the whole run has at least this many times the steps of a pilot run
 _LONG_PILOT_WORK, _LONG_PILOT_SHARE = 0.5 * SECOND, 64  # the limits of a second try, which may be in vain
 
@@ -111,6 +111,15 @@ class ModelStructure:
         """The mean number of moves from a typical state."""
         return float(self._usual_moves.counts.mean())
 
+    def steps_to_walk(self, distances: Floats) -> Floats:
+        """The steps in which a random walk covers these distances, which are by row and variable, in the furthest one.
+
+        A variable moves only in some steps, and in a stiff chain in very few.
+        """
+        moves, furthest = self._usual_moves, np.argmax(distances, axis=1)
+        shares = moves.expected((moves.steps != 0).astype(float)).mean(axis=0)
+        return np.asarray(distances.max(axis=1) ** 2 / np.where(shares > 0, shares, 1.0)[furthest])
+
     @cached_property
     def _usual_moves(self) -> Moves:
         return list_moves(self._compiled.program, self._home.ends)
@@ -187,6 +196,12 @@ class ModelStructure:
         box[variable] = (far, math.inf) if far > 0 else (-math.inf, far)
         return may_hold(until, box)
 
+    def onward_box(self, piece: Ints, exits: Ints, weights: Floats) -> Box | None:
+        """A box for the paths that escape by these exits of a set, or None if the rules do not show that they do."""
+        compiled = self._compiled
+        until = compiled.request.horizon.until
+        return onward_box(compiled.program, compiled.model, self.box, until, piece, exits, weights)
+
     @cached_property
     def _home(self) -> PilotRun:
         """The pilot run from the initial state. Its steps are not counted, and it may have run away."""
@@ -205,7 +220,7 @@ class ModelStructure:
         except KernelFault as fault:
             # A population that multiplies overflows within a few steps. With a target or a discount, it has escaped.
             variable = int(np.argmax(np.abs(np.array(fault.state, float))))
-            multiplied = abs(fault.state[variable]) >= _MULTIPLIED_SIZE
+            multiplied = abs(fault.state[variable]) >= MULTIPLIED_SIZE
             if compiled.request.horizon.is_endless or not (multiplied and compiled.overflowed(fault)):
                 raise
             return PilotRun(np.array([[fault.state]], np.int64), growing=variable, steady=True, runaway=True)

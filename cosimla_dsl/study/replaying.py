@@ -59,7 +59,7 @@ def replay(
     same, differences = True, []
     for run in saved.runs:
         old, new = run["results"], by_point.get(_point_key(run), {})
-        same &= old == new
+        same &= _digits(old) == _digits(new)
         place = f"at {settings(run['point'])}: " if job.axes else ""
         differences += [place + difference for difference in _differences(old, new)]
     changes = [
@@ -73,6 +73,11 @@ def replay(
         changes.append("--seconds cut a run short, and the digits of such a run do not repeat")
     verdict: Literal["same", "agree", "differ"] = "same" if same else "differ" if differences else "agree"
     return Replay(outcome, verdict, tuple(differences), tuple(changes))
+
+
+def _digits(results: Json) -> Json:
+    """The answers without the parts of their errors, which an older record lacks."""
+    return {name: {key: part for key, part in answer.items() if key != "errors"} for name, answer in results.items()}
 
 
 def _point_key(run: Json) -> str:

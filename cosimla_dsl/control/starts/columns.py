@@ -59,6 +59,8 @@ class Columns:
             errors = errors + np.maximum(student(first.options.confidence, count - 1) * stderr, unseen)
         errors = np.where(np.isinf(values) | certain, 0.0, errors)
         ends = np.clip([shown, shown - errors, shown + errors], *first.bounds)
+        if unproved := [each for each in sentinels if each.finite_part is not None]:
+            ends[:, np.isinf(values)] = np.reshape(interval_of(unproved[0])[:3], (3, 1))
         return np.vstack([ends, stderr])[:, measure.places]
 
 

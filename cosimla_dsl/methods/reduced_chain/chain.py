@@ -108,6 +108,12 @@ class ChainSolution:
         other.rows, other.across, other.covariance = rows, rows.across, rows.covariance
         return other
 
+    def without_lasting_classes(self) -> ChainSolution:
+        """Return this chain with paths that end where they enter a closed class. The copy shares the factors."""
+        other = copy(self)
+        vars(other)["reached"] = np.zeros(self.class_count, np.bool_)
+        return other
+
     def without_moves_below(self, least: float) -> ChainSolution:
         """Return this chain without the exact rows' moves that have a probability below `least`."""
         return self._with_only_moves(self.rows.exact.moves >= least)

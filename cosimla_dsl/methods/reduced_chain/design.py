@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,12 +20,22 @@ class MergedExits(NamedTuple):
     distances: Floats  # from each exit to the row that stands in for it, relative to the range of all the stand-ins
 
 
+class Leak(NamedTuple):
+    """The moves that would leave a closed-off set."""
+
+    moves: Any  # their probabilities, as a sparse matrix by row and exit
+    exits: Ints  # the states that they lead to
+    sums: Floats  # by exit: what one step from there adds to each sum; or, if that is not known, the step before it
+
+
 @dataclass(frozen=True, eq=False)
 class Closure:
-    """What is needed to see how the results of a closed-off chain converge as its set grows."""
+    """What leaves a closed-off set, and the smaller sets that show how the results converge as it grows."""
 
     smaller: tuple[Design, Design]  # the chain closed off on two nested smaller sets, the larger first
     shell: Flags  # the rows that are in neither of the smaller sets
+    outer: Flags  # the rows that are not in the smallest set
+    leak: Leak
     escapes: bool  # some paths are known to stay outside for ever
 
 

@@ -11,7 +11,7 @@ from cosimla_dsl.algebra import ReducedChain
 from cosimla_dsl.algebra.graph import leading_to
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.tally import KILLED_COLUMN, SURVIVAL_COLUMN, TIME_COLUMN
-from cosimla_dsl.methods.reduced_chain.design import Closure, Design, MergedExits
+from cosimla_dsl.methods.reduced_chain.design import Closure, Design, Leak, MergedExits
 from cosimla_dsl.methods.reduced_chain.sets import counted
 from cosimla_dsl.simulation.space import ExactRows, Space
 
@@ -39,10 +39,21 @@ def closed_off(space: Space, starts: Ints, anchors: Ints | None, escapes: bool, 
             design = replace(design, starts=design.rows_of(space.states[starts]))
         designs.append(design if sink is None else replace(design, beyond=int(inside[:sink].sum())))
         sets.append(inside)
-    shell = ~sets[1][sets[0]]
-    if designs[0].beyond is not None:
-        shell = np.insert(shell, designs[0].beyond, False)
-    return replace(designs[0], closure=Closure((designs[1], designs[2]), shell, escapes))
+    kept = sets[0].copy()
+    if anchors is None:
+        kept[np.argmin(kept)] = True  # the row of the sink
+    shell, outer = ((sets[0] & ~smaller)[kept] for smaller in sets[1:])
+    leak = _leak(exact, space.states, sets[0], kept)
+    return replace(designs[0], closure=Closure((designs[1], designs[2]), shell, outer, leak, escapes))
+
+
+def _leak(exact: ExactRows, states: Ints, inside: Flags, kept: Flags) -> Leak:
+    """Collect the moves from the states `inside` to others. The design has a row for each state that is `kept`."""
+    moves = sparse.csr_array(sparse.diags_array(inside.astype(float)) @ exact.moves[:, ~inside])[kept]
+    arrivals = np.ones(moves.shape[0]) @ moves
+    moves, exits = moves[:, arrivals > 0], np.flatnonzero(~inside)[arrivals > 0]
+    sums_before = (moves.T @ exact.sums[kept]) / arrivals[arrivals > 0, None]
+    return Leak(moves, states[exits], np.where(exact.known[exits, None], exact.sums[exits], sums_before))
 
 
 def restricted(exact: ExactRows, states: Ints, inside: Flags, start: int, description: str, sink: int | None) -> Design:

@@ -18,7 +18,7 @@ from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check, Evidence
 from cosimla_dsl.methods.forced_moves import ForcedMoves
 from cosimla_dsl.methods.reduced_chain.chain import ChainSolution
-from cosimla_dsl.methods.reduced_chain.checks import approximations, balance, closed_classes
+from cosimla_dsl.methods.reduced_chain.checks import approximations, balance, closed_classes, closing_off
 from cosimla_dsl.methods.reduced_chain.checks.rare_moves import forced_in_chain
 from cosimla_dsl.methods.reduced_chain.design import Design
 from cosimla_dsl.methods.reduced_chain.long_paths import PathRunner
@@ -51,7 +51,7 @@ class ReducedChainMethod(Method):
         Cause.TICK_TABLE: approximations.end_of_tick_table,
         Cause.ABSORPTION: closed_classes.late_absorption,
         Cause.VALLEY: closed_classes.unweighed_crossings,
-        Cause.CLOSED_OFF: approximations.remainder,
+        Cause.CLOSED_OFF: closing_off.remainder,
         Cause.MERGED_EXITS: approximations.borrowed_paths,
         Cause.CLOSED_CLASS: closed_classes.unproved_class,
         Cause.ROUNDING: balance.verify,

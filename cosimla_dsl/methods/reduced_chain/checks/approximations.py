@@ -1,6 +1,6 @@
-"""The errors from what a design leaves out: the states beyond a closed-off set, far tails, and unlikely exits' paths.
+"""The errors from what a design approximates: the far tails of draws and clocks, and unlikely exits' paths.
 
-For the first two, the chain is solved again with still more left out. If that part mattered, so may the next one.
+For a tail, the chain is solved again with still more left out. If that part mattered, so may the next one.
 """
 
 import math
@@ -10,76 +10,20 @@ from functools import partial
 import numpy as np
 
 from cosimla_dsl.codegen.sums import TIME
-from cosimla_dsl.codegen.tally import KILLED_COLUMN
 from cosimla_dsl.inference.error_terms import RULED_OUT, Basis, Cause, ErrorTerm
 from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.ir.intervals import domain
-from cosimla_dsl.ir.ranges import may_hold
 from cosimla_dsl.methods.reduced_chain.checks import ChainEvidence
-from cosimla_dsl.methods.reduced_chain.design import Closure
-from cosimla_dsl.methods.reduced_chain.sets import CHEAP_STATES
 from cosimla_dsl.methods.remedies import CutDeeper, MergeExits
 from cosimla_dsl.simulation.space import DEEP_CUT, has_tails
 
 _SLOWEST_CONVERGENCE = 0.95  # a ratio of successive differences above this cannot be told from divergence
-_SOLVER_NOISE = 4  # results within this many solver errors count as equal: two solves' worth, and a margin
-_SHARE_OF_GOAL = 0.9  # closing off may use this share of the tolerance; the rest is left for the solver
 # The probabilities at which a draw's tail may be cut. They are tried in turn, as a reward may overflow at the deepest.
 _CUTS = (1e-40, 1e-80, 1e-130, 1e-190, 1e-250, DEEP_CUT)
 _LAST_BAND = 1e5  # the last band of outcomes are those whose probability is within this factor of the cut
 _REWARD_PROBES = (2, 4, 16)  # beyond the cut, rewards are evaluated at these multiples of the set's extreme states
 _NEGLIGIBLE_TABLE_TAIL = 1e-280  # a table of ticks that leaves out no more probability is complete, in floating point
 _STEEPEST_SLOPE = 4  # the potential changes at most this many times as fast near an exit as it does on average
-
-
-def remainder(evidence: ChainEvidence) -> ErrorTerm | None:
-    """The error of a closed-off chain, from its results on three nested sets. The extrapolation corrects the value."""
-    design, estimate, context = evidence.method.design, evidence.estimate, evidence.context
-    if not (closure := design.closure):
-        return None
-    if estimate.value == math.inf:
-        return ErrorTerm(Cause.CLOSED_OFF, basis=Basis.PROVED if closure.escapes else Basis.HEURISTIC)
-    grow, aim = evidence.search(None, 0), _SHARE_OF_GOAL * estimate.goal
-    if _misses_target(evidence, closure):
-        return ErrorTerm(Cause.CLOSED_OFF, math.inf, serious=True, facts={"misses_target": True}, remedy=grow)
-    if estimate.is_law:
-        # The last growth has changed no law by more than twice the share of time in the states that it added.
-        times = evidence.solution.stationary.data * evidence.solution.rows.exact.holds
-        error = 2 * float(times[closure.shell].sum() / times.sum() * evidence.solution.class_count)
-        return ErrorTerm(Cause.CLOSED_OFF, error, remedy=grow if error > aim else None)
-    fine, solve = estimate.raw_value, evidence.method.solve_design
-    middle, coarse = (evidence.value_under(smaller, partial(solve, smaller)) for smaller in closure.smaller)
-    correction, error = extrapolate(fine, middle, coarse, _SOLVER_NOISE * estimate.solver_error)
-    error += _hidden_reward(evidence, closure)
-    # Under a power tail the error falls so slowly that the largest sets would gain a digit at most.
-    slow = design.size > CHEAP_STATES and not estimate.options.has_tolerance and context.structure.power_tails
-    remedy = grow if error > aim and not slow else None
-    if error < math.inf:
-        return ErrorTerm(Cause.CLOSED_OFF, error, correction=correction, remedy=remedy)
-    facts = {"coarse": coarse, "middle": middle, "fine": fine, "states": design.size}
-    facts["unbounded"] = estimate.bounds[1] == math.inf
-    return ErrorTerm(Cause.CLOSED_OFF, math.inf, serious=True, facts=facts, remedy=remedy)
-
-
-def _misses_target(evidence: ChainEvidence, closure: Closure) -> bool:
-    """Whether the smallest set lacks a target that may exist. The results could then agree only by all being 0."""
-    until, smallest = evidence.context.horizon.until, closure.smaller[-1].exact
-    if not until or (smallest and smallest.sums[:, KILLED_COLUMN].any()):
-        return False
-    return may_hold(until, evidence.context.structure.box)
-
-
-def _hidden_reward(evidence: ChainEvidence, closure: Closure) -> float:
-    """Bound the effect of a reward that is switched on only beyond the set, by switching it on in the last shell."""
-    chain, structure = evidence.solution, evidence.context.structure
-    exact = chain.rows.exact
-    extra = np.zeros(exact.sums.shape[1])
-    for total, column in chain.columns.items():
-        extra[column] = structure.largest_switch(total.term).size / structure.mean_hold if total.term else 0.0
-    if not extra.any():
-        return 0.0
-    shell_times = exact.holds * closure.shell
-    return evidence.change_under(closure, lambda: chain.with_sums(exact.sums + np.outer(shell_times, extra)))
 
 
 def draw_tail(evidence: ChainEvidence) -> ErrorTerm | None:

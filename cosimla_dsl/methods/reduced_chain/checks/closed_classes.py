@@ -1,18 +1,22 @@
 """Checks of how the chain's parts are joined: late absorption, falsely closed classes, and valleys between modes."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.sums import TIME
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.inference.error_terms import RULED_OUT, USUAL_LENGTHENING, Basis, Cause, ErrorTerm, serious
+from cosimla_dsl.inference.error_terms import RULED_OUT, USUAL_LENGTHENING, Basis, Cause, ErrorTerm, Remedy, serious
 from cosimla_dsl.ir.intervals import ANY, Intervals
 from cosimla_dsl.ir.ranges import may_hold, reachable_box
 from cosimla_dsl.methods.evidence import RULE_OF_THREE, WIDE_SEARCH
 from cosimla_dsl.methods.reduced_chain.chain import ChainSolution
 from cosimla_dsl.methods.reduced_chain.checks import ChainEvidence
 from cosimla_dsl.methods.reduced_chain.design import Design
+from cosimla_dsl.methods.remedies import MergeExits
 
 _MOST_PROOFS = 32  # the most classes that range analysis tries to prove closed; each may take a second
 _MOST_SHIFT = 0.02  # the most probability that one path into a transient part may be able to move there
@@ -56,11 +60,23 @@ def unproved_class(evidence: ChainEvidence) -> ErrorTerm | None:
     states = chain.rows.states
     for number, anchor in enumerate(states[chain.algebra.anchors[simulated]]):
         if number >= _MOST_PROOFS or not _is_closed(model, anchor, until, states[elsewhere]):
-            # The result says nothing of where to look, so look where the chain goes.
-            remedy = evidence.search(chain.traffic[chain.strata], WIDE_SEARCH)
             facts = {"state": model.describe(anchor), "has_target": bool(until)}
-            return serious(Cause.CLOSED_CLASS, remedy, USUAL_LENGTHENING, **facts)
+            term = serious(Cause.CLOSED_CLASS, _opening_remedy(evidence), USUAL_LENGTHENING, **facts)
+            if not math.isinf(evidence.estimate.value):
+                return term
+            finite_part = evidence.value_under("no class", chain.without_lasting_classes)
+            return replace(term, size=math.inf, finite_part=finite_part if math.isfinite(finite_part) else None)
     return None
+
+
+def _opening_remedy(evidence: ChainEvidence) -> Remedy | None:
+    """The change of design that is likeliest to open a class that only seems closed."""
+    chain, merged = evidence.solution, evidence.method.design.merged
+    # A merged exit may lead back upstream, and so close a circle that the chain does not have.
+    if merged and len(inside := merged.rows[chain.classes[merged.rows] >= 0]) and evidence.context.horizon.until:
+        return MergeExits(inside)
+    # The result says nothing of where to look, so look where the chain goes.
+    return evidence.search(chain.traffic[chain.strata], WIDE_SEARCH)
 
 
 def _lasting_transient(chain: ChainSolution) -> list[int]:

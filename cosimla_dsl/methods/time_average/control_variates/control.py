@@ -1,19 +1,21 @@
 """Which sums get a control, their functions h, and the walks that add up (P − I)h over snapshots of their states."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.inference.batches import Batches
 from cosimla_dsl.inference.solution import LongRun
 from cosimla_dsl.inference.tape import Tape, Value
-from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.ir.intervals import Interval
+from cosimla_dsl.ir.ranges import Box
+from cosimla_dsl.measures.base import NOT_NEGATIVE, Measure
 from cosimla_dsl.methods.time_average.control_variates.basis import Observer, ProductBasis
 from cosimla_dsl.methods.time_average.control_variates.kernel import Observation
 from cosimla_dsl.simulation.walks import Trajectory, Walk, Watcher, run_walk
@@ -85,13 +87,14 @@ def run_controlled_walk(functions: ControlFunctions, walk: Walk) -> Trajectory:
 class VarianceConstant(Measure):
     """Stands in for a `tavc`, whose amounts are added to the cells as a column of their own."""
 
-    bounds = (0.0, math.inf)
-
     def __init__(self, tavc: Measure) -> None:
         self.node, self.leaf = tavc.node, tavc.leaf
         self.reward = tavc.sums[0]
         self.sums = (self.reward,)
         self.amounts = Sum(None)
+
+    def bounds(self, model: ir.Model, box: Box) -> Interval:
+        return NOT_NEGATIVE
 
     def solve(self, solution: LongRun) -> Value:
         return solution.long_run(solution.total(self.amounts))

@@ -1,0 +1,61 @@
+"""The range of values that a query can have, whatever the chain does. No interval goes beyond it."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+from cosimla_dsl import ir
+from cosimla_dsl.ir import Call, Expr, Op
+from cosimla_dsl.ir.intervals import Interval, Intervals, domain
+from cosimla_dsl.ir.rewriting import Numbering
+
+# The measures that grow with their first argument.
+_MONOTONE = "mean", "mean at", "next", "total", "total within", "discounted"
+
+
+class QueryBounds:
+    """Interval arithmetic on the bounds of the measures, which also knows that a part is at most its whole."""
+
+    def __init__(self, model: ir.Model, of_measures: Mapping[ir.Measure, Interval]) -> None:
+        self._intervals = Intervals(lambda place: domain(model.variables[place]))
+        self._intervals.known.update(of_measures.items())
+        self._number = Numbering().of
+
+    def of(self, query: Expr) -> Interval:
+        self._note_shares(query)
+        low, high = self._intervals.of(query)
+        return float(low), float(high)
+
+    def _note_shares(self, query: Expr) -> None:
+        """Record that each ratio of a part to its whole lies between 0 and 1."""
+        for node in ir.walk(query):
+            if isinstance(node, Call) and node.op is Op.DIV and ir.measures_in(node) and self._is_part(*node.args):
+                self._intervals.known[node] = 0.0, 1.0
+
+    def _is_part(self, part: Expr, whole: Expr) -> bool:
+        """Whether the way in which they are written shows that 0 ≤ part ≤ whole."""
+        if min(self._intervals.of(term)[0] for term in (*_terms(part), *_terms(whole))) < 0:
+            return False
+        if Counter(map(self._number, _terms(part))) <= Counter(map(self._number, _terms(whole))):
+            return True
+        match part, whole:
+            case ir.Measure(args=(f, *rest)), ir.Measure(args=(g, *others)) if part.kind == whole.kind:
+                alike = list(map(self._number, rest)) == list(map(self._number, others))
+                return part.kind in _MONOTONE and alike and self._is_part(f, g)
+            case ir.Flow(), ir.Flow():
+                return whole.first <= part.first and part.stop <= whole.stop
+            case Call(op=Op.AND | Op.MUL, args=factors), _:
+                scaling = [factor for factor in factors if not self._is_part(factor, whole)]
+                large = [factor for factor in factors if not self._is_fraction(factor)]
+                return len(scaling) < len(factors) and len(large) <= 1 and not set(large) & set(scaling)
+        return False
+
+    def _is_fraction(self, node: Expr) -> bool:
+        low, high = self._intervals.of(node)
+        return low >= 0 and high <= 1
+
+
+def _terms(node: Expr) -> list[Expr]:
+    """The terms of a sum, or else the node itself."""
+    if isinstance(node, Call) and node.op in (Op.ADD, Op.NET):
+        return [term for arg in node.args for term in _terms(arg)]
+    return [node]

@@ -1,0 +1,236 @@
+"""The error of a closed-off set: the probability of leaving it, times the range of what a path could still add.
+
+With a target or a discount and a finite range, that is a proved bound. Otherwise, or to do better, the results on three
+nested sets are extrapolated. They show only what comes back from nearby, so they are trusted only for exits from which
+the chain is seen to go away for good, and for a probability that is small already.
+"""
+
+import math
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from cosimla_dsl.arrays import Floats
+from cosimla_dsl.codegen.sums import KILLED, SURVIVAL, TIME
+from cosimla_dsl.codegen.tally import KILLED_COLUMN
+from cosimla_dsl.inference.error_terms import Basis, Cause, ErrorTerm
+from cosimla_dsl.ir.ranges import Box, may_hold
+from cosimla_dsl.ir.rewriting import is_linear
+from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.evidence import WORTH_A_WARNING
+from cosimla_dsl.methods.reduced_chain.chain import ChainSolution
+from cosimla_dsl.methods.reduced_chain.checks import ChainEvidence
+from cosimla_dsl.methods.reduced_chain.checks.approximations import extrapolate
+from cosimla_dsl.methods.reduced_chain.design import Closure
+from cosimla_dsl.methods.reduced_chain.sets import CHEAP_STATES
+
+_SOLVER_NOISE = 4  # results within this many solver errors count as equal: two solves' worth, and a margin
+_SHARE_OF_GOAL = 0.9  # closing off may use this share of the tolerance; the rest is left for the solver
+_SMALL_LEAK = 1e-3  # if more than this leaves, the set says nothing of a reward with no bound, or of a query's slope
+_MOST_PIECES = 8  # of the set's edge that are tested for escape, the likeliest first; each test may take 0.1 s
+
+
+class _Outflow(NamedTuple):
+    """A part of the probability that leaves, and a box that its paths then stay in."""
+
+    probability: float
+    box: Box
+
+
+class _Remainder(NamedTuple):
+    """What closing off has left out of a value: the correction, give or take the error."""
+
+    correction: float
+    error: float
+    basis: Basis = Basis.HEURISTIC
+
+
+def remainder(evidence: ChainEvidence) -> ErrorTerm | None:
+    """The error term of a closed-off chain. Its correction moves the value to the middle of what is possible."""
+    design, estimate, context = evidence.method.design, evidence.estimate, evidence.context
+    if not (closure := design.closure):
+        return None
+    if estimate.value == math.inf:
+        return ErrorTerm(Cause.CLOSED_OFF, basis=Basis.PROVED if closure.escapes else Basis.HEURISTIC)
+    aim, facts = _SHARE_OF_GOAL * estimate.goal, dict[str, object](states=design.size)
+    if context.horizon.is_endless:
+        correction, error, basis = _in_the_long_run(evidence, closure, facts)
+    else:
+        correction, error, basis = _after_leaving(evidence, closure, aim, facts)
+    # Under a power tail the error falls so slowly that the largest sets would gain a digit at most.
+    slow = design.size > CHEAP_STATES and not estimate.options.has_tolerance and context.structure.power_tails
+    remedy = evidence.search(None, 0) if error > aim and (error == math.inf or not slow) else None
+    is_wide = error > max(estimate.goal, WORTH_A_WARNING * estimate.size)
+    serious = error == math.inf or (is_wide and bool(facts.keys() & {"leaves", "far_state"}))
+    return ErrorTerm(Cause.CLOSED_OFF, error, basis, serious, facts, correction, remedy=remedy)
+
+
+def _in_the_long_run(evidence: ChainEvidence, closure: Closure, facts: dict[str, object]) -> _Remainder:
+    """The remainder of a long-run measure, for which a step out of the set is not taken."""
+    chain = evidence.solution
+    if evidence.estimate.is_law:
+        # The last growth has changed no law by more than twice the share of time in the states that it added.
+        times = chain.stationary.data * chain.rows.exact.holds
+        near = _Remainder(0.0, 2 * float(times[closure.shell].sum() / times.sum() * chain.class_count))
+    else:
+        near = _extrapolated(evidence, closure, facts)
+        near = near._replace(error=near.error + _hidden_reward(evidence, closure))
+    far, state = evidence.once("far jumps", lambda: _far_jumps(evidence.context, chain, closure))
+    if (error := far * max(evidence.estimate.size, 1.0)) > near.error:
+        facts["far_state"] = evidence.context.model.describe(closure.leak.exits[state])
+    return near._replace(error=near.error + error)
+
+
+def _far_jumps(context: Context, chain: ChainSolution, closure: Closure) -> tuple[float, int]:
+    """Estimate the relative effect of the jumps that clear the set by more than its width, and so no set would show.
+
+    The way back is taken to last as long as a random walk's, and the reward to grow like the square of the distance.
+    Return the effect, and the exit that has most of it.
+    """
+    low, high, exits = chain.design.states.min(axis=0), chain.design.states.max(axis=0), closure.leak.exits
+    beyond = np.maximum(low - exits, exits - high).astype(float)
+    widths = np.max(beyond / np.maximum(high - low, 1), axis=1)
+    shares_of_time = (chain.traffic @ closure.leak.moves) * context.structure.steps_to_walk(beyond)
+    effects = np.where(widths > 1, shares_of_time * widths**2, 0.0)
+    return float(effects.sum()), int(np.argmax(effects)) if len(effects) else 0
+
+
+def _after_leaving(evidence: ChainEvidence, closure: Closure, aim: float, facts: dict[str, object]) -> _Remainder:
+    """The remainder of a measure with a target or a discount, for which a step out of the set ends the path."""
+    chain, context = evidence.solution, evidence.context
+    exits = evidence.once(("exits", chain.start), lambda: _Exits(context, chain, closure))
+    facts["leaves"] = exits.probability
+    everything = [_Outflow(exits.probability, context.structure.box)]
+    bound = _by_ranges(evidence, everything, skips_unbounded=False)
+    if bound.error <= aim or _misses_target(evidence, closure):
+        return bound
+    rest = _by_ranges(evidence, exits.outflows, skips_unbounded=True)
+    if rest.error >= bound.error:
+        return bound
+    trend = _extrapolated(evidence, closure, trend_facts := dict(facts))
+    error = rest.error + trend.error
+    if _has_unbounded_part(evidence, exits.outflows):
+        error += evidence.change_under(("onward", chain.start), exits.with_onward_rewards)
+        error += _hidden_reward(evidence, closure)
+    if bound.error < math.inf and not error < bound.error:
+        return bound
+    facts.update(trend_facts)
+    return _Remainder(rest.correction + trend.correction, error)
+
+
+def _by_ranges(evidence: ChainEvidence, outflows: list[_Outflow], skips_unbounded: bool) -> _Remainder:
+    """Multiply each outflow by the range of each measure in its box, and find how far that could move the query.
+
+    With `skips_unbounded`, a small outflow whose range is infinite is left to the caller.
+    """
+    estimate, unknown = evidence.estimate, _Remainder(0.0, math.inf)
+    least = most = 0.0
+    for measure in evidence.measures:
+        added = np.zeros(2)
+        for probability, box in outflows:
+            ends = np.array(measure.bounds(evidence.context.model, box))
+            if np.isfinite(ends).all():
+                added += probability * ends
+            elif probability > _SMALL_LEAK * skips_unbounded:
+                return unknown
+        changes = [evidence.value_if_more(measure, amount) - estimate.raw_value for amount in added]
+        least, most = least + np.min(changes), most + np.max(changes)
+        # The ends of a range bound a query that is not linear only while the range is narrow.
+        if not is_linear(estimate.query.value) and np.ptp(added) > _SMALL_LEAK * _size(evidence, measure):
+            return unknown
+    if not math.isfinite(most - least):
+        return unknown
+    return _Remainder(float(least + most) / 2, float(most - least) / 2, Basis.PROVED)
+
+
+def _size(evidence: ChainEvidence, measure: Measure) -> float:
+    return abs(float(measure.solve(evidence.solution).data))
+
+
+def _has_unbounded_part(evidence: ChainEvidence, outflows: list[_Outflow]) -> bool:
+    model = evidence.context.model
+    return not all(np.isfinite(each.bounds(model, box)).all() for each in evidence.measures for _, box in outflows)
+
+
+def _extrapolated(evidence: ChainEvidence, closure: Closure, facts: dict[str, object]) -> _Remainder:
+    """Extrapolate the results on the three nested sets. If they do not converge, add them to the facts."""
+    estimate, solve = evidence.estimate, evidence.method.solve_design
+    fine = estimate.raw_value
+    middle, coarse = (evidence.value_under(smaller, partial(solve, smaller)) for smaller in closure.smaller)
+    correction, error = extrapolate(fine, middle, coarse, _SOLVER_NOISE * estimate.solver_error)
+    if error == math.inf:
+        facts.update(diverges=True, coarse=coarse, middle=middle, fine=fine, unbounded=estimate.bounds[1] == math.inf)
+    return _Remainder(correction, error)
+
+
+def _misses_target(evidence: ChainEvidence, closure: Closure) -> bool:
+    """Whether the smallest set lacks a target that may exist. The results could then agree only by all being 0."""
+    until, smallest = evidence.context.horizon.until, closure.smaller[-1].exact
+    if not until or (smallest and smallest.sums[:, KILLED_COLUMN].any()):
+        return False
+    return may_hold(until, evidence.context.structure.box)
+
+
+def _hidden_reward(evidence: ChainEvidence, closure: Closure) -> float:
+    """Bound the effect of a reward that is switched on only beyond the set, by switching it on in the last shell."""
+    chain, structure = evidence.solution, evidence.context.structure
+    exact = chain.rows.exact
+    extra = np.zeros(exact.sums.shape[1])
+    for total, column in chain.columns.items():
+        extra[column] = structure.largest_switch(total.term).size / structure.mean_hold if total.term else 0.0
+    if not extra.any():
+        return 0.0
+    shell_times = exact.holds * closure.shell
+    return evidence.change_under(closure, lambda: chain.with_sums(exact.sums + np.outer(shell_times, extra)))
+
+
+class _Exits:
+    """How likely the chain is to leave by each exit, from one start; with a discount, that is discounted too."""
+
+    def __init__(self, context: Context, chain: ChainSolution, closure: Closure) -> None:
+        self._context, self._chain, self._closure = context, chain, closure
+        self._moves = sparse.diags_array(chain.total(SURVIVAL).data) @ closure.leak.moves
+        leaving = chain.algebra.right(self._moves @ np.ones(len(closure.leak.exits)))
+        self.probability = min(float(abs(leaving.values[chain.start]) + leaving.error[chain.start]), 1.0)
+
+    @cached_property
+    def outflows(self) -> list[_Outflow]:
+        """Split the probability among the pieces of the edge from which the chain escapes, and the rest."""
+        context, states, exits = self._context, self._chain.design.states, self._closure.leak.exits
+        weights: Floats = np.abs(self._chain.visits) @ self._moves
+        weights *= self.probability / (weights.sum() or 1.0)
+        of_rows, of_exits = self._pieces
+        masses, outflows = np.bincount(of_exits, weights), []
+        for piece in np.argsort(-masses, kind="stable")[:_MOST_PIECES]:
+            inside, own = states[self._closure.outer & (of_rows == piece)], of_exits == piece
+            if masses[piece] and (box := context.structure.onward_box(inside, exits[own], weights[own])):
+                outflows.append(_Outflow(float(masses[piece]), box))
+                masses[piece] = 0.0
+        return [*outflows, *([_Outflow(float(masses.sum()), context.structure.box)] if masses.any() else [])]
+
+    @property
+    def _pieces(self) -> tuple[np.ndarray, np.ndarray]:
+        """Number the connected pieces of the set's outer part, with its exits. Return them by row and by exit.
+
+        An island that a long jump leads to is a piece of its own, and so is each direction, and each lasting regime.
+        """
+        from scipy.sparse.csgraph import connected_components
+
+        only_outer = sparse.diags_array(self._closure.outer.astype(float))
+        among, leaving = only_outer @ self._chain.rows.exact.moves @ only_outer, only_outer @ self._moves
+        nowhere = sparse.csr_array((leaving.shape[1], sum(leaving.shape)))
+        graph = sparse.vstack([sparse.hstack([among, leaving]), nowhere]) > 0
+        pieces = connected_components(graph, directed=False)[1]
+        return pieces[: among.shape[0]], pieces[among.shape[0] :]
+
+    def with_onward_rewards(self) -> ChainSolution:
+        """The chain in which each exit earns its reward for as long as a random walk would take to come back."""
+        chain, leak = self._chain, self._closure.leak
+        steps = self._context.structure.steps_to_walk(np.abs(leak.exits - chain.design.states[chain.start]) * 1.0)
+        if self._context.horizon.discount:
+            steps = np.minimum(steps, 1 / leak.sums[:, chain.columns[KILLED]])
+        is_reward = np.arange(leak.sums.shape[1]) > chain.columns[TIME]
+        return chain.with_sums(chain.rows.exact.sums + self._moves @ (steps[:, None] * leak.sums * is_reward))
