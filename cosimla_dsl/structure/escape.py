@@ -1,4 +1,4 @@
-"""Whether the chain goes away for good from one piece of a set's edge, and if so, in which box it then stays."""
+"""Whether the chain goes away for good from one piece of a set's edge, and if so, where it then stays."""
 
 import math
 
@@ -7,7 +7,6 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
-from cosimla_dsl.ir.intervals import hull
 from cosimla_dsl.ir.ranges import Box, may_hold
 from cosimla_dsl.simulation.walks import Walk, run_walk
 from cosimla_dsl.simulation.workspace import KernelFault
@@ -24,12 +23,12 @@ _MULTIPLYING_STEPS = 1 << 14  # in which a growth of 0.2% a step overflows
 _MOST_PROBES = 8  # exits from which the drift is followed; each takes some tens of milliseconds
 
 
-def onward_box(
+def onward_boxes(
     program: Program, model: ir.Model, box: Box, until: ir.Expr | None, piece: Ints, exits: Ints, weights: Floats
-) -> Box | None:
-    """A part of the reachable `box` that holds the paths that go on from these exits and never come back.
+) -> list[Box]:
+    """Parts of the reachable `box` that hold the paths that go on from these exits and never come back.
 
-    It is None unless the rules show that paths from there escape, and that no target lies in their way. `piece` has
+    There are none unless the rules show that paths from there escape, and that no target lies in their way. `piece` has
     the states that lead to the exits, and `weights` says how likely each exit is.
     """
     probes, boxes = _probes(exits, weights), []
@@ -39,15 +38,15 @@ def onward_box(
         course = (probe - np.array(model.initial)) * unbounded
         if not is_transient:
             if (far := _far_end(program, model, probe, np.abs(course).astype(float))) is None:
-                return None
+                return []
             course = (far - probe) * unbounded
         variable = int(np.argmax(np.abs(course)))
         onward, edge = list(box), int(probe[variable])
         onward[variable] = (edge, math.inf) if course[variable] > 0 else (-math.inf, edge)
         if until and may_hold(until, onward):
-            return None
+            return []
         boxes.append(onward)
-    return [hull(ranges) for ranges in zip(*boxes, strict=True)]
+    return boxes
 
 
 def _far_end(program: Program, model: ir.Model, start: Ints, strides: Floats) -> Ints | None:

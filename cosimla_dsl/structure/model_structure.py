@@ -14,7 +14,7 @@ from cosimla_dsl.simulation.budget import SECOND, Meter
 from cosimla_dsl.simulation.compiled import CompiledModel
 from cosimla_dsl.simulation.streams import Log, Streams
 from cosimla_dsl.simulation.workspace import KernelFault
-from cosimla_dsl.structure.escape import MULTIPLIED_SIZE, onward_box
+from cosimla_dsl.structure.escape import MULTIPLIED_SIZE, onward_boxes
 from cosimla_dsl.structure.landscape import Landscape, ModeSearch
 from cosimla_dsl.structure.moves import Moves, list_moves
 from cosimla_dsl.structure.pilot import PilotRun, run_pilot
@@ -196,11 +196,11 @@ class ModelStructure:
         box[variable] = (far, math.inf) if far > 0 else (-math.inf, far)
         return may_hold(until, box)
 
-    def onward_box(self, piece: Ints, exits: Ints, weights: Floats) -> Box | None:
-        """A box for the paths that escape by these exits of a set, or None if the rules do not show that they do."""
+    def onward_boxes(self, piece: Ints, exits: Ints, weights: Floats) -> list[Box]:
+        """Boxes for the paths that escape by these exits of a set; none if the rules do not show that they do."""
         compiled = self._compiled
         until = compiled.request.horizon.until
-        return onward_box(compiled.program, compiled.model, self.box, until, piece, exits, weights)
+        return onward_boxes(compiled.program, compiled.model, self.box, until, piece, exits, weights)
 
     @cached_property
     def _home(self) -> PilotRun:

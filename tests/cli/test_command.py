@@ -25,7 +25,7 @@ def test_json_keeps_the_contract(queue_file, cosimlac):
     assert printed.items() >= (head | {"params": {"rho": 0.5, "M": 6}, "warnings": []}).items()
     assert list(printed["work"]) == ["states", "steps", "paths", "seconds"]
     length = printed["results"]["length"]
-    assert list(length) == ["kind", "value", "low", "high", "stderr"]
+    assert list(length) == ["kind", "value", "low", "high", "stderr", "errors"]
     assert abs(length["value"] - 1) < 4.5 * length["stderr"] < 0.02
 
 

@@ -84,7 +84,7 @@ def test_the_errors_add_up_to_the_longer_half_of_the_interval():
 
 def test_each_kind_of_answer_has_its_errors_in_json_and_under_verbose(tmp_path, cosimlac):
     path = tmp_path / "lossy.chain"
-    path.write_text(LOSSY + "query a = mean(n)\nquery b = distribution(n)\nquery c = total(1 until n == 0 from n <= 3)")
+    path.write_text(LOSSY + "query a = mean(n)\nquery b = distribution(n)\nquery c from n <= 3 = total(1 until n == 0)")
     status, out, err = cosimlac(path, "--json", "--verbose")
     assert status == 0
     for name, answer in json.loads(out)["results"].items():

@@ -98,7 +98,8 @@ def test_a_refusal(query, words):
 def test_a_table_in_every_format(tmp_path):
     result = GAME.solve(query="won")
     assert "won from x = 7" in str(result)
-    assert list(result.to_dict()["results"]["won"]) == ["kind", "variables", "starts", "value", "low", "high", "stderr"]
+    fields = ["kind", "variables", "starts", "value", "low", "high", "stderr", "errors"]
+    assert list(result.to_dict()["results"]["won"]) == fields
     rows = list(csv.DictReader(io.StringIO(to_csv(result))))
     assert [float(row["value"]) for row in rows] == pytest.approx([int(row["x"]) / 10 for row in rows])
     save_report(result, tmp_path / "won.html")

@@ -67,6 +67,7 @@ def test_json_spells_infinities_as_text():
     result = result_of(t=Estimate("estimate", np.float64(inf), -inf, inf, inf), law=law_of([[0, 1]], [1.0]))
     printed = json.loads(data.to_json(result))
     assert printed["params"] == {"p": "inf"}
+    assert [answer.pop("errors") for answer in printed["results"].values()] == [[], []]
     assert printed["results"] == {
         "t": {"kind": "estimate", "value": "inf", "low": "-inf", "high": "inf", "stderr": "inf"},
         "law": {"kind": "estimate", "values": [[0, 1]], "probabilities": [1.0], "outside": 0.0, "tv_error": 0.01},

@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.codegen.sums import KILLED, SURVIVAL, TIME
 from cosimla_dsl.codegen.tally import KILLED_COLUMN
 from cosimla_dsl.inference.error_terms import Basis, Cause, ErrorTerm
+from cosimla_dsl.ir.intervals import hull
 from cosimla_dsl.ir.ranges import Box, may_hold
 from cosimla_dsl.ir.rewriting import is_linear
 from cosimla_dsl.measures.base import Measure
@@ -34,10 +36,14 @@ _MOST_PIECES = 8  # of the set's edge that are tested for escape, the likeliest 
 
 
 class _Outflow(NamedTuple):
-    """A part of the probability that leaves, and a box that its paths then stay in."""
+    """A part of the probability that leaves, and the boxes that its paths then stay in."""
 
     probability: float
-    box: Box
+    boxes: list[Box]
+
+    def range_of(self, measure: Measure, model: ir.Model) -> Floats:
+        """The least and the most that one of its paths could add to the measure."""
+        return np.array(hull(measure.bounds(model, box) for box in self.boxes))
 
 
 class _Remainder(NamedTuple):
@@ -103,11 +109,11 @@ def _after_leaving(evidence: ChainEvidence, closure: Closure, aim: float, facts:
     chain, context = evidence.solution, evidence.context
     exits = evidence.once(("exits", chain.start), lambda: _Exits(context, chain, closure))
     facts["leaves"] = exits.probability
-    everything = [_Outflow(exits.probability, context.structure.box)]
-    bound = _by_ranges(evidence, everything, skips_unbounded=False)
+    everything = [_Outflow(exits.probability, [context.structure.box])]
+    bound = _by_ranges(evidence, everything, small_leak=0.0)
     if bound.error <= aim or _misses_target(evidence, closure):
         return bound
-    rest = _by_ranges(evidence, exits.outflows, skips_unbounded=True)
+    rest = _by_ranges(evidence, exits.outflows, _SMALL_LEAK)
     if rest.error >= bound.error:
         return bound
     trend = _extrapolated(evidence, closure, trend_facts := dict(facts))
@@ -121,20 +127,20 @@ def _after_leaving(evidence: ChainEvidence, closure: Closure, aim: float, facts:
     return _Remainder(rest.correction + trend.correction, error)
 
 
-def _by_ranges(evidence: ChainEvidence, outflows: list[_Outflow], skips_unbounded: bool) -> _Remainder:
+def _by_ranges(evidence: ChainEvidence, outflows: list[_Outflow], small_leak: float) -> _Remainder:
     """Multiply each outflow by the range of each measure in its box, and find how far that could move the query.
 
-    With `skips_unbounded`, a small outflow whose range is infinite is left to the caller.
+    An outflow whose range is infinite is left to the caller if its probability is at most `small_leak`.
     """
     estimate, unknown = evidence.estimate, _Remainder(0.0, math.inf)
     least = most = 0.0
     for measure in evidence.measures:
         added = np.zeros(2)
-        for probability, box in outflows:
-            ends = np.array(measure.bounds(evidence.context.model, box))
+        for outflow in outflows:
+            ends = outflow.range_of(measure, evidence.context.model)
             if np.isfinite(ends).all():
-                added += probability * ends
-            elif probability > _SMALL_LEAK * skips_unbounded:
+                added += outflow.probability * ends
+            elif outflow.probability > small_leak:
                 return unknown
         changes = [evidence.value_if_more(measure, amount) - estimate.raw_value for amount in added]
         least, most = least + np.min(changes), most + np.max(changes)
@@ -152,7 +158,7 @@ def _size(evidence: ChainEvidence, measure: Measure) -> float:
 
 def _has_unbounded_part(evidence: ChainEvidence, outflows: list[_Outflow]) -> bool:
     model = evidence.context.model
-    return not all(np.isfinite(each.bounds(model, box)).all() for each in evidence.measures for _, box in outflows)
+    return not all(np.isfinite(part.range_of(each, model)).all() for each in evidence.measures for part in outflows)
 
 
 def _extrapolated(evidence: ChainEvidence, closure: Closure, facts: dict[str, object]) -> _Remainder:
@@ -206,10 +212,12 @@ class _Exits:
         masses, outflows = np.bincount(of_exits, weights), []
         for piece in np.argsort(-masses, kind="stable")[:_MOST_PIECES]:
             inside, own = states[self._closure.outer & (of_rows == piece)], of_exits == piece
-            if masses[piece] and (box := context.structure.onward_box(inside, exits[own], weights[own])):
-                outflows.append(_Outflow(float(masses[piece]), box))
+            if masses[piece] and (boxes := context.structure.onward_boxes(inside, exits[own], weights[own])):
+                outflows.append(_Outflow(float(masses[piece]), boxes))
                 masses[piece] = 0.0
-        return [*outflows, *([_Outflow(float(masses.sum()), context.structure.box)] if masses.any() else [])]
+        if masses.any():
+            outflows.append(_Outflow(float(masses.sum()), [context.structure.box]))
+        return outflows
 
     @property
     def _pieces(self) -> tuple[np.ndarray, np.ndarray]:
