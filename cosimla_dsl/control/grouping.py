@@ -12,7 +12,7 @@ from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.sums import Horizon
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.codegen.timetable import FIRST_ROOM
-from cosimla_dsl.ir.interpret import evaluate
+from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.ir.rewriting import Numbering
 from cosimla_dsl.ir.slicing import Slicer
 from cosimla_dsl.measures.base import Measure
@@ -98,6 +98,9 @@ def group_measures(
             smaller, places = _started(smaller, states, make(nodes[0], smaller).horizon.until)
         if smaller.has_clocks:
             smaller, how = lower(smaller, nodes)
+        if smaller.has_clocks and _ends_at_once(smaller, make(nodes[0], smaller).horizon.until):
+            # No time passes, so the laws play no part, and no check need ask what a sample has missed of them.
+            smaller, how = replace(smaller, rules=tuple(replace(rule, clock=None) for rule in smaller.rules)), ""
         measures = [make(node, smaller) for node in nodes]
         for measure, leaf in zip(measures, leaves, strict=True):
             measure.leaf = leaf
@@ -107,6 +110,14 @@ def group_measures(
         dropped = [variable.name for number, variable in enumerate(model.variables) if number not in kept]
         groups.append(Group(smaller, measures, dropped, how))
     return groups
+
+
+def _ends_at_once(model: ir.Model, until: ir.Expr | None) -> bool:
+    """Whether the condition that ends a path holds in the initial state."""
+    try:
+        return bool(until and evaluate(model, until, model.initial))
+    except Fault:  # it is met again, and explained, when a method starts
+        return False
 
 
 def _started(model: ir.Model, states: Ints, until: ir.Expr | None) -> tuple[ir.Model, Ints]:

@@ -105,6 +105,21 @@ def test_a_sweep_over_the_deadline_counts_a_clocks_flow_once():
         assert_near(point.result, deadline - 1, 0.01)
 
 
+@pytest.mark.parametrize("reward", ["1", "n + flow(leave)"])
+def test_a_total_that_starts_at_its_target_is_exactly_zero(reward):
+    result = SERVERS.solve(query=f"x = total({reward} until n == 0)", seed=1)
+    assert (result["x"].kind, result["x"].low, result["x"].high) == ("exact", 0, 0)
+    assert not result.warnings
+
+
+def test_a_table_of_totals_is_exactly_zero_at_the_target():
+    """The first arrival takes a time of 1 / 5 on average."""
+    result = SERVERS.solve(query="x from n <= 1 = total(1 until n >= 1)", rtol=0.01, seed=1)
+    assert_close(result["x"][0], 1 / 5, 0.01)
+    assert (result["x"][1].low, result["x"][1].high) == (0, 0)
+    assert not result.warnings
+
+
 def test_a_rare_event_by_clones():
     result = SERVERS.solve(query="p = mean(n >= 32)", estimator="multilevel", steps=6e6, seed=1)
     assert_near(result, stats.poisson.sf(31, 10), 0.2)
