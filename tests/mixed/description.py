@@ -1,0 +1,78 @@
+"""A model as plain data, and its text in the .chain language.
+
+A formula is text that means the same in that language and in Python: arithmetic, `min` and `max` of two numbers,
+`flow`, and single comparisons, which `and` may join.
+"""
+
+from dataclasses import dataclass, field, replace
+
+
+@dataclass(frozen=True)
+class Law:
+    """The law of a draw or of a clock's time. Its arguments are formulas, and the law `fixed` is its one argument."""
+
+    name: str
+    arguments: tuple[str, ...]
+
+    def __str__(self):
+        return self.arguments[0] if self.name == "fixed" else f"{self.name}({', '.join(self.arguments)})"
+
+
+@dataclass(frozen=True)
+class Clock:
+    law: Law
+    copies: str = "1"
+    speed: str = "1"
+
+    def __str__(self):
+        copies = f" copies {self.copies}" if self.copies != "1" else ""
+        speed = f" speed {self.speed}" if self.speed != "1" else ""
+        return f"after {self.law}{copies}{speed}"
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A rule has a clock, or else a weight: its rate, probability or weight, or the word `rest`."""
+
+    name: str
+    updates: dict[str, str]  # the new value of each variable that changes
+    guard: str | None = None
+    weight: str | None = None
+    clock: Clock | None = None
+    draws: dict[str, Law] = field(default_factory=dict)
+
+    def text(self, weight_word):
+        guard = f" when {self.guard}" if self.guard else ""
+        timing = self.clock or f"{weight_word} {self.weight}"
+        draws = "".join(f" draw {name} ~ {law}" for name, law in self.draws.items())
+        updates = ", ".join(_update(name, value) for name, value in self.updates.items())
+        return f"rule {self.name}{guard} {timing}{draws}: {updates or 'stay'}"
+
+
+def _update(name, value):
+    return f"{name} += {value.removeprefix(f'{name} + ')}" if value.startswith(f"{name} + ") else f"{name} = {value}"
+
+
+@dataclass(frozen=True)
+class Description:
+    kind: str  # ctmc, dtmc or gsmp
+    weight_word: str  # rate, prob or weight
+    params: dict[str, float]
+    capacities: dict[str, int | None]  # each variable is in 0..capacity
+    initial: dict[str, int]
+    lets: dict[str, str]
+    rules: list[Rule]
+
+    def with_params(self, **params):
+        return replace(self, params=self.params | params)
+
+    def begun_at(self, start):
+        return replace(self, initial=start)
+
+    def text(self):
+        lines = [f"{self.kind} mixed"]
+        lines += [f"param {name} = {value}" for name, value in self.params.items()]
+        lines += [f"state {name} in 0..{top or ''} init {self.initial[name]}" for name, top in self.capacities.items()]
+        lines += [f"let {name} = {formula}" for name, formula in self.lets.items()]
+        lines += [rule.text(self.weight_word) for rule in self.rules]
+        return "\n".join(lines) + "\n"
