@@ -15,6 +15,7 @@ from mixed.simulator import simulate
 STANDARD_ERRORS = 5  # so chance gives a disagreement once in 1.7 million comparisons
 ROUNDING = 1e-8  # the relative difference that two exact answers may have
 TOLERANCE = {"rtol": 0.01, "atol": 0.001}  # of the package's runs: a little finer than the simulator
+MOST_STEPS = 2e7  # ample for that tolerance. A run whose paths all give one value would go on for minutes
 PATHS, LONG_PATHS = 10_000, 1_000  # of the simulator; for a long-run mean, each path is an average already
 # An outcome that so few paths would have may be missing from the sample, and so from the sample's variance.
 UNSEEN_PATHS = 3
@@ -131,7 +132,7 @@ class Trial:
         return known
 
     def _options(self):
-        return {"seed": next(self._seeds), "threads": 1, **TOLERANCE}
+        return {"seed": next(self._seeds), "threads": 1, "max_steps": MOST_STEPS, **TOLERANCE}
 
     def _noted(self, result):
         self.outcome.runs += 1
