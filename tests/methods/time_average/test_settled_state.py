@@ -98,7 +98,8 @@ def test_clocks_that_are_locked_or_pass_through_all_offsets_have_settled(period,
     assert result["both"].value == pytest.approx(share, rel=1e-3)
 
 
-def test_an_exact_control_needs_no_settling():
-    result = loads(LARGE_COUNTS).solve(estimator="control-variates", steps=3e7, seed=1)
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_an_exact_control_needs_no_settling(seed):
+    result = loads(LARGE_COUNTS).solve(estimator="control-variates", rtol=1e-4, max_steps=2e8, seed=seed)
     assert not result.warnings
     assert result["stored"].value == pytest.approx(5e6, rel=1e-9)

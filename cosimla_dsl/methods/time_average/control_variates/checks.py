@@ -51,7 +51,9 @@ def misfit(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm | None:
     # The mean of Qh is not 0 if h has no mean, if the chain drifts, or if it has moves that no path has made.
     difference = np.sum((batches.means[: len(slopes)] - plain.means) * slopes)
     stderr = math.hypot(noise.stderr, estimate.noise.stderr) * (1 + abs(noise.skew))
-    if evidence.final and abs(difference) > _MOST_DISAGREEMENT * stderr + floor + estimate.solver_error:
+    # Until the paths have settled, the plain average has a bias that its standard error does not show.
+    bias = WORTH_A_WARNING * estimate.size if evidence.final and method.unsettled else 0.0
+    if evidence.final and abs(difference) > _MOST_DISAGREEMENT * stderr + floor + estimate.solver_error + bias:
         return _giving_up(method, "the averages with it and without it disagree")
     return _widening(evidence, floor)
 
