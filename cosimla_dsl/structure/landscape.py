@@ -196,7 +196,12 @@ class ModeSearch:
         by_switch = switches.any() and list_moves(self._program, self._home.ends).steps[:, switches].any()
         starts = path[:: len(path) // 8]
         snapshots, _ = self._trial(starts, self._screening, len(self._places) + 1, count=4 * TRIAL_SNAPSHOTS)
-        self._places.append(np.concatenate([path, *snapshots]).astype(float))
+        place = np.concatenate([path, *snapshots]).astype(float)
+        # In a slow chain one path covers only a part of a mode. Then these lie beside home, and spread into it.
+        beside_home = np.all(np.abs(path.mean(axis=0) - home.mean(axis=0)) <= 2 * np.ptp(home, axis=0))
+        if beside_home and self._is_known(place[:, None])[0]:
+            return
+        self._places.append(place)
         self._found.modes.append(Mode(PilotRun(snapshots), bool(by_switch), from_start))
 
     def _follow(self, state: Ints, from_start: bool) -> None:

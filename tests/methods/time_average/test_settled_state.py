@@ -103,3 +103,10 @@ def test_an_exact_control_needs_no_settling(seed):
     result = loads(LARGE_COUNTS).solve(estimator="control-variates", rtol=1e-4, max_steps=2e8, seed=seed)
     assert not result.warnings
     assert result["stored"].value == pytest.approx(5e6, rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(4, 8))
+def test_another_part_of_a_slow_chain_s_only_mode_is_no_second_mode(seed):
+    result = loads(LARGE_COUNTS).solve(rtol=1e-4, max_steps=2e8, seed=seed)
+    assert (result.estimator, result.warnings) == ("control-variates", ())
+    assert result["stored"].value == pytest.approx(5e6, rel=1e-4)
