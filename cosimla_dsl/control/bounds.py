@@ -10,6 +10,7 @@ from cosimla_dsl.ir.rewriting import Numbering
 
 # The measures that grow with their first argument.
 _MONOTONE = "mean", "mean at", "next", "total", "total within", "discounted"
+_FRACTION = 0.0, 1.0
 
 
 class QueryBounds:
@@ -21,19 +22,27 @@ class QueryBounds:
         self._number = Numbering().of
 
     def of(self, query: Expr) -> Interval:
-        self._note_shares(query)
+        self._note_fractions(query)
         low, high = self._intervals.of(query)
         return float(low), float(high)
 
-    def _note_shares(self, query: Expr) -> None:
-        """Record that each ratio of a part to its whole lies between 0 and 1."""
-        for node in ir.walk(query):
-            if isinstance(node, Call) and node.op is Op.DIV and ir.measures_in(node) and self._is_part(*node.args):
-                self._intervals.known[node] = 0.0, 1.0
+    def _note_fractions(self, query: Expr) -> None:
+        """Record the nodes that lie between 0 and 1, and that interval arithmetic would not show to."""
+        for node in _operands_first(query):
+            match node:
+                case Call(op=Op.DIV, args=(part, whole)) if self._is_part(part, whole):
+                    self._intervals.known[node] = _FRACTION
+                case Call(op=Op.POW, args=(base, power)) if self._is_fraction(base) and self._least(power) >= 0:
+                    self._intervals.known[node] = _FRACTION
+                case Call(op=Op.EXP, args=(power,)) if self._intervals.of(power)[1] <= 0:
+                    self._intervals.known[node] = _FRACTION
+
+    def _least(self, node: Expr) -> float:
+        return self._intervals.of(node)[0]
 
     def _is_part(self, part: Expr, whole: Expr) -> bool:
         """Whether the way in which they are written shows that 0 ≤ part ≤ whole."""
-        if min(self._intervals.of(term)[0] for term in (*_terms(part), *_terms(whole))) < 0:
+        if min(self._least(term) for term in (*_terms(part), *_terms(whole))) < 0:
             return False
         if Counter(map(self._number, _terms(part))) <= Counter(map(self._number, _terms(whole))):
             return True
@@ -59,3 +68,9 @@ def _terms(node: Expr) -> list[Expr]:
     if isinstance(node, Call) and node.op in (Op.ADD, Op.NET):
         return [term for arg in node.args for term in _terms(arg)]
     return [node]
+
+
+def _operands_first(query: Expr) -> list[Expr]:
+    """The nodes that do arithmetic on measures, each after its operands."""
+    sizes = {node: len(list(ir.walk(node))) for node in ir.walk(query) if ir.measures_in(node)}
+    return sorted(sizes, key=sizes.__getitem__)

@@ -13,6 +13,7 @@ from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.drift import Fate, follow_drift
 from cosimla_dsl.structure.moves import list_moves
 from cosimla_dsl.structure.pilot import spaced
+from cosimla_dsl.structure.walls import walls_of
 
 _POWER = 0.5  # of the Lyapunov function |x|^-α. Any α > 0 proves escape; a walk in three dimensions needs α < 1
 _SCALE_STEP, _FARTHEST = 4.0, 2.0**42  # the states tested lie at distances that grow by this factor, up to this far
@@ -28,10 +29,10 @@ def onward_boxes(
 ) -> list[Box]:
     """Parts of the reachable `box` that hold the paths that go on from these exits and never come back.
 
-    There are none unless the rules show that paths from there escape, and that no target lies in their way. `piece` has
-    the states that lead to the exits, and `weights` says how likely each exit is.
+    There are none unless the rules show that paths from there escape, and that no target or guard lies in
+    their way. `piece` has the states that lead to the exits, and `weights` says how likely each exit is.
     """
-    probes, boxes = _probes(exits, weights), []
+    probes, walls, boxes = _probes(exits, weights), walls_of(model), []
     unbounded = ~np.isfinite(np.array(box, float)).all(axis=1)
     is_transient = _has_lyapunov_function(program, unbounded, np.vstack([probes, spaced(piece, _RAYS)]))
     for probe in probes:
@@ -43,10 +44,16 @@ def onward_boxes(
         variable = int(np.argmax(np.abs(course)))
         onward, edge = list(box), int(probe[variable])
         onward[variable] = (edge, math.inf) if course[variable] > 0 else (-math.inf, edge)
-        if until and may_hold(until, onward):
+        if (until and may_hold(until, onward)) or _meets_wall(walls, probe, variable, np.sign(course[variable])):
             return []
         boxes.append(onward)
     return boxes
+
+
+def _meets_wall(walls: Floats, state: Ints, variable: int, direction: float) -> bool:
+    """Whether some rule starts or stops further out along this variable. Leaps and rays could step over that place."""
+    heights = walls[:, :-1] @ state + walls[:, -1]
+    return bool(np.any(heights * walls[:, variable] * direction < 0))
 
 
 def _far_end(program: Program, model: ir.Model, start: Ints, strides: Floats) -> Ints | None:

@@ -31,6 +31,8 @@ ENDS = {
     "mean(flow(arrive)) / mean(flow(lost) + flow(arrive))": ("high", 1),
     "mean(n > 0 and n < 60) / mean(n > 0)": ("high", 1),
     "mean(n * (n < 60)) / mean(n)": ("high", 1),
+    "mean(n < 60)^2": ("high", 1),
+    "exp(-mean(n == 60))": ("high", 1),
     "discounted(n == 60 rate 0.1)": ("low", 0),
     "total(n == 60 within 5)": ("low", 0),
 }

@@ -42,5 +42,6 @@ Their sets:
     sets.py        enumerates a set that the model gives, and probes the state space
     growth.py      chooses A where the model gives none, and grows it
     exits.py       does without paths from some or all of A's exits
+    leak.py        what leaves a closed-off A, and whether it escapes
     matrix.py      the matrix on A, for users
 """

@@ -21,6 +21,7 @@ from cosimla_dsl.methods.reduced_chain.chain import ChainSolution
 from cosimla_dsl.methods.reduced_chain.checks import approximations, balance, closed_classes, closing_off
 from cosimla_dsl.methods.reduced_chain.checks.rare_moves import forced_in_chain
 from cosimla_dsl.methods.reduced_chain.design import Design
+from cosimla_dsl.methods.reduced_chain.leak import Exits
 from cosimla_dsl.methods.reduced_chain.long_paths import PathRunner
 from cosimla_dsl.methods.reduced_chain.rows import Rows
 from cosimla_dsl.methods.reduced_chain.sample import Sample
@@ -151,6 +152,8 @@ class ReducedChainMethod(Method):
             values = (measure.solve(solution.from_start(number)) for number in range(1 if alike else len(starts)))
             table = np.array([(value.data, Tape.of(value).solver_error) for value in values], float)
             column = Column(*np.broadcast_to(table.T, (2, len(starts))))
+        if starts is not None and self.design.closure and self.design.beyond is not None:
+            column = Exits(self.context, solution, self.design.closure, solution.starts).widened(measure, column)
         return column._replace(certain=solution.stops_at_once)
 
     def let_go(self) -> None:

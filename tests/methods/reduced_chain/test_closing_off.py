@@ -115,3 +115,29 @@ def test_a_rare_jump_far_beyond_the_set_is_no_quiet_number():
 def test_a_total_is_infinite_if_the_rules_show_an_escape():
     x = solve(QUEUE, "total(1 until n == 0)")["x"]
     assert (x.value, x.low, x.high) == (math.inf,) * 3
+
+
+@pytest.mark.parametrize("query", ["reach(n == 0)", "total(1 until n == 0)"])
+def test_a_guard_further_out_stops_an_escape(query):
+    """A path that gets to a million is all but sure to be sent home."""
+    result = solve(QUEUE + "rule clear when 1000000 <= n <= 1001000 rate 100: n = 0", query)
+    truth = 1 if "reach" in query else 500_000  # n − t is a martingale, and half the paths get to a million
+    assert math.isfinite(result["x"].value)
+    assert result["x"].low <= truth <= result["x"].high
+    assert result.warnings
+
+
+def test_each_of_many_starts_is_charged_with_its_own_leak():
+    """The population dies out from each. Only one of the sixty is sent beyond the set."""
+    text = """ctmc founders
+    init n == 5 and not begun
+    state k in 1..60
+    state n in 0..
+    state begun in bool
+    rule few when not begun and k != 18 rate 1: begun = true, k = 1
+    rule many when not begun and k == 18 rate 1: begun = true, k = 1, n = 1000000
+    rule birth when begun rate 0.9999 * n: n += 1
+    rule death when begun rate n: n -= 1"""
+    x = solve(text, "reach(n == 0)", max_states=3e4)["x"]
+    assert len(x) == 60
+    assert x.high == pytest.approx(1, abs=1e-12)

@@ -6,19 +6,14 @@ the chain is seen to go away for good, and for a probability that is small alrea
 """
 
 import math
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from cosimla_dsl import ir
-from cosimla_dsl.arrays import Floats
-from cosimla_dsl.codegen.sums import KILLED, SURVIVAL, TIME
 from cosimla_dsl.codegen.tally import KILLED_COLUMN
 from cosimla_dsl.inference.error_terms import Basis, Cause, ErrorTerm
-from cosimla_dsl.ir.intervals import hull
-from cosimla_dsl.ir.ranges import Box, may_hold
+from cosimla_dsl.ir.ranges import may_hold
 from cosimla_dsl.ir.rewriting import is_linear
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.methods.context import Context
@@ -27,23 +22,11 @@ from cosimla_dsl.methods.reduced_chain.chain import ChainSolution
 from cosimla_dsl.methods.reduced_chain.checks import ChainEvidence
 from cosimla_dsl.methods.reduced_chain.checks.approximations import extrapolate
 from cosimla_dsl.methods.reduced_chain.design import Closure
+from cosimla_dsl.methods.reduced_chain.leak import SMALL_LEAK, Exits, Outflow
 from cosimla_dsl.methods.reduced_chain.sets import CHEAP_STATES
 
 _SOLVER_NOISE = 4  # results within this many solver errors count as equal: two solves' worth, and a margin
 _SHARE_OF_GOAL = 0.9  # closing off may use this share of the tolerance; the rest is left for the solver
-_SMALL_LEAK = 1e-3  # if more than this leaves, the set says nothing of a reward with no bound, or of a query's slope
-_MOST_PIECES = 8  # of the set's edge that are tested for escape, the likeliest first; each test may take 0.1 s
-
-
-class _Outflow(NamedTuple):
-    """A part of the probability that leaves, and the boxes that its paths then stay in."""
-
-    probability: float
-    boxes: list[Box]
-
-    def range_of(self, measure: Measure, model: ir.Model) -> Floats:
-        """The least and the most that one of its paths could add to the measure."""
-        return np.array(hull(measure.bounds(model, box) for box in self.boxes))
 
 
 class _Remainder(NamedTuple):
@@ -60,7 +43,7 @@ def remainder(evidence: ChainEvidence) -> ErrorTerm | None:
     if not (closure := design.closure):
         return None
     if estimate.value == math.inf:
-        return ErrorTerm(Cause.CLOSED_OFF, basis=Basis.PROVED if closure.escapes else Basis.HEURISTIC)
+        return _of_infinite_value(evidence, closure)
     aim, facts = _SHARE_OF_GOAL * estimate.goal, dict[str, object](states=design.size)
     if context.horizon.is_endless:
         correction, error, basis = _in_the_long_run(evidence, closure, facts)
@@ -72,6 +55,24 @@ def remainder(evidence: ChainEvidence) -> ErrorTerm | None:
     is_wide = error > max(estimate.goal, WORTH_A_WARNING * estimate.size)
     serious = error == math.inf or (is_wide and bool(facts.keys() & {"leaves", "far_state"}))
     return ErrorTerm(Cause.CLOSED_OFF, error, basis, serious, facts, correction, remedy=remedy)
+
+
+def _exits(evidence: ChainEvidence, closure: Closure) -> Exits:
+    chain = evidence.solution
+    return evidence.once(("exits", chain.start), lambda: Exits(evidence.context, chain, closure, [chain.start]))
+
+
+def _of_infinite_value(evidence: ChainEvidence, closure: Closure) -> ErrorTerm:
+    """An infinite total stands if it comes from a closed class within the set, or from an exit that escapes."""
+    chain, beyond = evidence.solution, evidence.method.design.beyond
+    if beyond is None or not closure.escapes:
+        return ErrorTerm(Cause.CLOSED_OFF)
+    exits, has_own_class = _exits(evidence, closure), np.delete(chain.reached, chain.classes[beyond]).any()
+    finite_part = evidence.value_under("no class", chain.without_lasting_classes)
+    if has_own_class or math.isinf(finite_part) or any(outflow.escapes for outflow in exits.outflows):
+        return ErrorTerm(Cause.CLOSED_OFF, basis=Basis.PROVED)
+    facts, grow = {"leaves": exits.probability, "states": chain.design.size}, evidence.search(None, 0)
+    return ErrorTerm(Cause.CLOSED_OFF, math.inf, serious=True, facts=facts, finite_part=finite_part, remedy=grow)
 
 
 def _in_the_long_run(evidence: ChainEvidence, closure: Closure, facts: dict[str, object]) -> _Remainder:
@@ -106,14 +107,13 @@ def _far_jumps(context: Context, chain: ChainSolution, closure: Closure) -> tupl
 
 def _after_leaving(evidence: ChainEvidence, closure: Closure, aim: float, facts: dict[str, object]) -> _Remainder:
     """The remainder of a measure with a target or a discount, for which a step out of the set ends the path."""
-    chain, context = evidence.solution, evidence.context
-    exits = evidence.once(("exits", chain.start), lambda: _Exits(context, chain, closure))
+    chain = evidence.solution
+    exits = _exits(evidence, closure)
     facts["leaves"] = exits.probability
-    everything = [_Outflow(exits.probability, [context.structure.box])]
-    bound = _by_ranges(evidence, everything, small_leak=0.0)
+    bound = _by_ranges(evidence, [exits.everything], small_leak=0.0)
     if bound.error <= aim or _misses_target(evidence, closure):
         return bound
-    rest = _by_ranges(evidence, exits.outflows, _SMALL_LEAK)
+    rest = _by_ranges(evidence, exits.outflows, SMALL_LEAK)
     if rest.error >= bound.error:
         return bound
     trend = _extrapolated(evidence, closure, trend_facts := dict(facts))
@@ -127,7 +127,7 @@ def _after_leaving(evidence: ChainEvidence, closure: Closure, aim: float, facts:
     return _Remainder(rest.correction + trend.correction, error)
 
 
-def _by_ranges(evidence: ChainEvidence, outflows: list[_Outflow], small_leak: float) -> _Remainder:
+def _by_ranges(evidence: ChainEvidence, outflows: list[Outflow], small_leak: float) -> _Remainder:
     """Multiply each outflow by the range of each measure in its box, and find how far that could move the query.
 
     An outflow whose range is infinite is left to the caller if its probability is at most `small_leak`.
@@ -145,7 +145,7 @@ def _by_ranges(evidence: ChainEvidence, outflows: list[_Outflow], small_leak: fl
         changes = [evidence.value_if_more(measure, amount) - estimate.raw_value for amount in added]
         least, most = least + np.min(changes), most + np.max(changes)
         # The ends of a range bound a query that is not linear only while the range is narrow.
-        if not is_linear(estimate.query.value) and np.ptp(added) > _SMALL_LEAK * _size(evidence, measure):
+        if not is_linear(estimate.query.value) and np.ptp(added) > SMALL_LEAK * _size(evidence, measure):
             return unknown
     if not math.isfinite(most - least):
         return unknown
@@ -156,7 +156,7 @@ def _size(evidence: ChainEvidence, measure: Measure) -> float:
     return abs(float(measure.solve(evidence.solution).data))
 
 
-def _has_unbounded_part(evidence: ChainEvidence, outflows: list[_Outflow]) -> bool:
+def _has_unbounded_part(evidence: ChainEvidence, outflows: list[Outflow]) -> bool:
     model = evidence.context.model
     return not all(np.isfinite(part.range_of(each, model)).all() for each in evidence.measures for part in outflows)
 
@@ -191,54 +191,3 @@ def _hidden_reward(evidence: ChainEvidence, closure: Closure) -> float:
         return 0.0
     shell_times = exact.holds * closure.shell
     return evidence.change_under(closure, lambda: chain.with_sums(exact.sums + np.outer(shell_times, extra)))
-
-
-class _Exits:
-    """How likely the chain is to leave by each exit, from one start; with a discount, that is discounted too."""
-
-    def __init__(self, context: Context, chain: ChainSolution, closure: Closure) -> None:
-        self._context, self._chain, self._closure = context, chain, closure
-        self._moves = sparse.diags_array(chain.total(SURVIVAL).data) @ closure.leak.moves
-        leaving = chain.algebra.right(self._moves @ np.ones(len(closure.leak.exits)))
-        self.probability = min(float(abs(leaving.values[chain.start]) + leaving.error[chain.start]), 1.0)
-
-    @cached_property
-    def outflows(self) -> list[_Outflow]:
-        """Split the probability among the pieces of the edge from which the chain escapes, and the rest."""
-        context, states, exits = self._context, self._chain.design.states, self._closure.leak.exits
-        weights: Floats = np.abs(self._chain.visits) @ self._moves
-        weights *= self.probability / (weights.sum() or 1.0)
-        of_rows, of_exits = self._pieces
-        masses, outflows = np.bincount(of_exits, weights), []
-        for piece in np.argsort(-masses, kind="stable")[:_MOST_PIECES]:
-            inside, own = states[self._closure.outer & (of_rows == piece)], of_exits == piece
-            if masses[piece] and (boxes := context.structure.onward_boxes(inside, exits[own], weights[own])):
-                outflows.append(_Outflow(float(masses[piece]), boxes))
-                masses[piece] = 0.0
-        if masses.any():
-            outflows.append(_Outflow(float(masses.sum()), [context.structure.box]))
-        return outflows
-
-    @property
-    def _pieces(self) -> tuple[np.ndarray, np.ndarray]:
-        """Number the connected pieces of the set's outer part, with its exits. Return them by row and by exit.
-
-        An island that a long jump leads to is a piece of its own, and so is each direction, and each lasting regime.
-        """
-        from scipy.sparse.csgraph import connected_components
-
-        only_outer = sparse.diags_array(self._closure.outer.astype(float))
-        among, leaving = only_outer @ self._chain.rows.exact.moves @ only_outer, only_outer @ self._moves
-        nowhere = sparse.csr_array((leaving.shape[1], sum(leaving.shape)))
-        graph = sparse.vstack([sparse.hstack([among, leaving]), nowhere]) > 0
-        pieces = connected_components(graph, directed=False)[1]
-        return pieces[: among.shape[0]], pieces[among.shape[0] :]
-
-    def with_onward_rewards(self) -> ChainSolution:
-        """The chain in which each exit earns its reward for as long as a random walk would take to come back."""
-        chain, leak = self._chain, self._closure.leak
-        steps = self._context.structure.steps_to_walk(np.abs(leak.exits - chain.design.states[chain.start]) * 1.0)
-        if self._context.horizon.discount:
-            steps = np.minimum(steps, 1 / leak.sums[:, chain.columns[KILLED]])
-        is_reward = np.arange(leak.sums.shape[1]) > chain.columns[TIME]
-        return chain.with_sums(chain.rows.exact.sums + self._moves @ (steps[:, None] * leak.sums * is_reward))
