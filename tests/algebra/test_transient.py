@@ -10,7 +10,7 @@ from cosimla_dsl.algebra.transient.propagators import Propagator, propagate
 from cosimla_dsl.algebra.transient.rates import Rates
 from cosimla_dsl.algebra.transient.settled import decay_of
 from cosimla_dsl.algebra.transient.stepping import ThreadTeam
-from cosimla_dsl.algebra.transient.waves import oscillates, travels_as_front
+from cosimla_dsl.algebra.transient.waves import are_smooth, travels_as_front
 
 
 def rates_of(moves, leaks=0.0):
@@ -76,18 +76,26 @@ def test_a_front_is_told_from_a_law_that_only_spreads():
     assert not travels_as_front(rates_of(ring + ring.T), start, 5000.0, 1)
 
 
-@pytest.mark.parametrize(("time", "lasts"), [(5000.0, True), (5e4, True), (1e6, False)])
-def test_a_wave_round_a_ring_lasts_until_it_has_spread(time, lasts):
-    """On a ring of n states, the slowest term decays at the rate 1 − cos(2π / n), which is 1.2e-4 here."""
-    ring, start, half = np.roll(np.eye(400), 1, axis=1), np.eye(400)[0], 1.0 * (np.arange(400) < 200)
-    assert oscillates(rates_of(ring), start, [np.ones(400), half], time, 1) == lasts
+@pytest.mark.parametrize("share", [1 / 6, 1e-6])
+def test_a_front_is_found_in_a_small_part_of_the_mass(share):
+    ring = np.roll(np.eye(400), 1, axis=1)
+    start = share * np.eye(401)[0] + (1 - share) * np.eye(401)[400]
+    assert travels_as_front(rates_of(np.pad(ring, (0, 1))), start, 5000.0, 1)
 
 
-def test_a_front_along_a_line_is_a_wave_only_for_a_reward_that_repeats():
+@pytest.mark.parametrize("time", [5000.0, 5e4])
+def test_a_place_on_a_ring_is_not_smooth(time):
+    ring, start = rates_of(np.roll(np.eye(400), 1, axis=1)), np.eye(400)[0]
+    assert are_smooth(ring, start, [np.ones(400)], time, 1)
+    assert not are_smooth(ring, start, [np.ones(400), np.arange(400.0)], time, 1)
+
+
+def test_a_trend_along_a_line_hides_no_step_pulse_or_ripple():
     places = np.arange(15000.0)
     line, start = rates_of(sparse.eye_array(len(places), k=1)), 1.0 * (places == 0)
-    assert not oscillates(line, start, [places, places**2, 1.0 * (places > 5000)], 5000.0, 1)
-    assert oscillates(line, start, [places + 100 * (places % 500 < 250)], 5000.0, 1)
+    assert are_smooth(line, start, [places, places**2, places + (places < 100)], 5000.0, 1)
+    for rough in (places > 5000, places == 5000, places % 500 < 250, places % 40 < 20):
+        assert not are_smooth(line, start, [places + 0.1 * rough], 5000.0, 1)
 
 
 @pytest.mark.parametrize("continuous", [True, False])

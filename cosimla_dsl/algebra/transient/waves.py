@@ -1,21 +1,20 @@
-"""Finds waves, which implicit steps would smooth away with no sign of it in their error.
+"""Finds waves, which implicit steps would smooth away with too little sign of it in their error.
 
-A wave is a term exp((−a + iω) t) in the mean of a reward, which turns many times and has not died out by the end. At a
-random time its phase is lost, so the results of all numbers of stages agree on a wrong value. It takes two things:
+Implicit steps read the law at a random time. So they miss what a mean does within a small part of the duration, and
+the results of all numbers of stages may agree on a wrong value. Such a wave takes two things:
 
 1. The law travels as a sharp front, on some scale of time.
-2. The reward has such a term where the front ends up: the front goes round a cycle, or the reward repeats on its way.
-
-A front alone is harmless, since the results then differ until the stages resolve it.
+2. The reward is not smooth where the front ends up: it has a step, a pulse or a ripple, or the front goes round a ring.
 """
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from cosimla_dsl.algebra.reduced_chain import ReducedChain
 from cosimla_dsl.algebra.transient.rates import Rates
-from cosimla_dsl.arrays import Floats
+from cosimla_dsl.arrays import Floats, Ints
 
 # The ratio between successive time scales on which a wave is looked for, and the stages that are taken on each.
 _SCALE_RATIO, _PROBING_STAGES = 4, 16
@@ -23,46 +22,63 @@ _MOST_SCALES = 24
 # A law travels as a front if the time times the summed rate of change of its entries exceeds this. A sharp front,
 # blurred by the probing stages, gives 3.2.
 _FRONT_THRESHOLD = 2.0
-_KRYLOV_VECTORS = 24  # each costs a solve; this many resolve the slowest terms on one scale to several digits
-_EXHAUSTED = 1e-7  # a new Krylov vector with a smaller norm holds little but the solver's error
-_LEAST_WEIGHT = 1e-14  # of a state, as a share of the largest; it keeps a vector of norm 1 bounded everywhere
-_LEAST_ANGLE = 15.0  # ωt; a term that turns less is still seen in 32 stages, and shows in their error
-_MOST_DECAY = 20.0  # at; a term that decays more is down to 2e-9
-_MOST_RESIDUAL = 0.1  # as a share of ω; the terms that are fitted to a passing front have 0.2 or more
+_LEAST_CLASS_MASS = 1e-10  # of the law; the shape of a smaller part may be the solver's error
+_LOCATING_STAGES = 64  # to find where the law ends up; with fewer, far-off roughness would count too
+# Each pass of the filter, and each decaying term that is removed, leaves less of a smooth reward and costs solves.
+_FILTER_PASSES, _REMOVED_DECAYS = 8, 4
+_MOST_ROUGHNESS = 1e-10  # as a share of the reward's mean size; far below any usual goal, and above rounding
 
 
 def travels_as_front(rates: Rates, law: Floats, duration: float, threads: int) -> bool:
-    """Whether the law travels faster than it spreads, on some scale of time.
+    """Whether the law, or its part in one communicating class, travels faster than it spreads, on some scale of time.
 
     A law that only spreads or decays changes, at time s, at a rate of about 1 / s at most.
     """
+    classes = connected_components(rates.moves, connection="strong")[1]
     for rate, chain in _resolvents(rates, duration / _SCALE_RATIO, duration, threads):
         before = _after_stages(chain, law, rate, _PROBING_STAGES - 1)
-        if _PROBING_STAGES * np.abs(_after_stages(chain, before, rate, 1) - before).sum() > _FRONT_THRESHOLD:
+        after = _after_stages(chain, before, rate, 1)
+        change = max(np.abs(after - before).sum(), _largest_change_of_shape(before, after, classes))
+        if _PROBING_STAGES * change > _FRONT_THRESHOLD:
             return True
     return False
 
 
-def oscillates(rates: Rates, law: Floats, rewards: Sequence[Floats], duration: float, threads: int) -> bool:
-    """Whether some reward has a lasting, quickly turning term, in the states that hold the law around the end."""
-    rate = _PROBING_STAGES / duration
-    weights = _after_stages(ReducedChain(rates.moves, rates.leaks + rate, threads=threads), law, rate, _PROBING_STAGES)
-    if not weights.any():
-        return False
-    weights = np.maximum(weights / weights.max(), _LEAST_WEIGHT)
-    weights /= weights.sum()
-    # One search serves all rewards. Their unlike factors keep the terms of one from cancelling those of another.
-    mixture = np.sum([np.sqrt(k) * _standardised(reward, weights) for k, reward in enumerate(rewards, 1)], axis=0)
-    if not mixture.any():
-        return False
+def are_smooth(rates: Rates, law: Floats, rewards: Sequence[Floats], duration: float, threads: int) -> bool:
+    """Whether all rewards are shown to change only slowly along the paths, where the law is around the end."""
+    rate = _LOCATING_STAGES / duration
+    weights = _after_stages(ReducedChain(rates.moves, rates.leaks + rate, threads=threads), law, rate, _LOCATING_STAGES)
     for rate, chain in _resolvents(rates, duration / _SCALE_RATIO, duration, threads):
-        exponents, residuals = (duration * each for each in _exponents(chain, rate, mixture, weights))
-        decays, angles = -exponents.real, exponents.imag
-        resolved = (angles > _LEAST_ANGLE) & (residuals < _MOST_RESIDUAL * angles)
-        # The error of a Ritz value is about the square of its residual over the distance to the next eigenvalue.
-        if np.any(decays[resolved] - residuals[resolved] ** 2 / angles[resolved] < _MOST_DECAY):
-            return True
-    return False
+        for reward in (each / np.abs(each).max() for each in rewards if each.any()):
+            roughness = np.sum(weights * np.abs(_rough_part(chain, rate, reward, weights)))
+            if not roughness <= _MOST_ROUGHNESS * np.sum(weights * np.abs(reward)):
+                return False
+    return True
+
+
+def _largest_change_of_shape(before: Floats, after: Floats, classes: Ints) -> float:
+    """The largest summed change of the law given a class, among the classes that hold some mass."""
+    old, new = np.bincount(classes, before), np.bincount(classes, after)
+    held = (np.minimum(old, new) > _LEAST_CLASS_MASS * old.sum())[classes]
+    changes = np.abs(after[held] / new[classes[held]] - before[held] / old[classes[held]])
+    return float(np.bincount(classes[held], changes).max(initial=0.0))
+
+
+def _rough_part(chain: ReducedChain, rate: float, reward: Floats, weights: Floats) -> Floats:
+    """The part of the reward whose mean turns at an angular frequency near this rate r.
+
+    One stage, R = r (r − Q)⁻¹, multiplies a term exp(i r t) by (1 + i) / 2. So the filter 2 R (1 − R) keeps its size,
+    and damps slower and quicker terms. Nor can 2 (R − z) shrink it for a real z, which removes a term that only decays.
+    """
+    for _ in range(_FILTER_PASSES):
+        reward = rate * chain.right(reward).values
+        reward = 2 * (reward - rate * chain.right(reward).values)
+    for _ in range(_REMOVED_DECAYS):
+        if not (square := np.sum(weights * reward**2)):
+            break
+        staged = rate * chain.right(reward).values
+        reward = 2 * (staged - np.sum(weights * reward * staged) / square * reward)
+    return reward
 
 
 def _resolvents(rates: Rates, scale: float, duration: float, threads: int) -> Iterator[tuple[float, ReducedChain]]:
@@ -85,34 +101,3 @@ def _after_stages(chain: ReducedChain, law: Floats, rate: float, stages: int) ->
     for _ in range(stages):
         law = rate * chain.left(law).values
     return law
-
-
-def _standardised(values: Floats, weights: Floats) -> Floats:
-    """Shift and scale the values to a mean of 0 and a variance of 1 under the weights. Equal values give zeros."""
-    if values.min() == values.max():
-        return np.zeros(len(values))
-    values = values / np.abs(values).max()
-    values = values - np.sum(weights * values)
-    return np.asarray(values / np.sqrt(np.sum(weights * values**2)))
-
-
-def _exponents(chain: ReducedChain, rate: float, reward: Floats, weights: Floats) -> tuple[np.ndarray, Floats]:
-    """Estimate the complex exponents λ of the terms exp(λ t) in exp(t Q) reward. Return them and their residuals.
-
-    This is Arnoldi's method for r (r − Q)⁻¹, whose eigenvalues are r / (r − λ), in the inner product of the weights.
-    """
-    basis = [reward / np.sqrt(np.sum(weights * reward**2))]
-    hessenberg = np.zeros((_KRYLOV_VECTORS + 1, _KRYLOV_VECTORS))
-    for column in range(_KRYLOV_VECTORS):
-        vector = rate * chain.right(basis[column]).values
-        for row, earlier in 2 * list(enumerate(basis)):  # a second pass removes what rounding left of the first
-            overlap = np.sum(weights * earlier * vector)
-            hessenberg[row, column] += overlap
-            vector -= overlap * earlier
-        hessenberg[column + 1, column] = norm = np.sqrt(np.sum(weights * vector**2))
-        if norm < _EXHAUSTED:
-            break
-        basis.append(vector / norm)
-    values, vectors = np.linalg.eig(hessenberg[: column + 1, : column + 1])
-    kept = np.abs(values) > _EXHAUSTED
-    return rate * (1 - 1 / values[kept]), rate * norm * np.abs(vectors[-1, kept] / values[kept] ** 2)

@@ -9,7 +9,7 @@ import numpy as np
 from cosimla_dsl.algebra.transient.propagators import Propagator, propagate, propagator_for, stepping_work
 from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF, Propagated
 from cosimla_dsl.algebra.transient.stepping import ThreadTeam
-from cosimla_dsl.algebra.transient.waves import oscillates, travels_as_front
+from cosimla_dsl.algebra.transient.waves import are_smooth, travels_as_front
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.readings import Bounded, Observable, Reading
@@ -148,13 +148,13 @@ class _BackwardPass:
         return Bounded(value.end + gained.integral, value.end_error + error.end + gained.integral_error)
 
     def _has_wave(self, reward: Floats, durations: list[float]) -> bool:
-        """Whether the reward's mean oscillates from the first, middle or last start. A mixture would hide that."""
+        """Whether a front from the first, middle or last start meets a rough reward. A mixture would hide that."""
         rates, threads, longest = self._projection.rates, self._team.threads, durations[-1]
         if longest not in self._fronts:
             laws = (np.eye(1, rates.size, start)[0] for start in {0, self._count // 2, self._count - 1})
             self._fronts[longest] = [law for law in laws if travels_as_front(rates, law, longest, threads)]
         fronts = self._fronts[longest]
-        return any(oscillates(rates, law, [reward], each, threads) for law in fronts for each in durations if each)
+        return not all(are_smooth(rates, law, [reward], each, threads) for law in fronts for each in durations if each)
 
     def _propagated(self, vector: Floats, durations: list[float]) -> list[Propagated]:
         """Propagate a vector backward through each duration. Each such solve may take the whole allowance."""

@@ -18,7 +18,7 @@ from cosimla_dsl.algebra.transient.poisson import PoissonWeights, weights_for
 from cosimla_dsl.algebra.transient.propagators import Propagator, has_settled, propagate, propagator_for, stepping_work
 from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF, Extrapolated, Propagated
 from cosimla_dsl.algebra.transient.stepping import SMALLEST, Stepper, ThreadTeam, still_positive, underflow
-from cosimla_dsl.algebra.transient.waves import oscillates, travels_as_front
+from cosimla_dsl.algebra.transient.waves import are_smooth, travels_as_front
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.inference.readings import Bounded, Observable, Reading
@@ -321,6 +321,8 @@ class ForwardPass:
         self._may_oscillate |= waves
         if len(moves) < len(stops):
             moves = self._move(propagator, durations[:-1], math.inf) + moves
+        if waves:  # the errors of a blurred front cancel only under a smooth reward
+            moves = [moved._replace(signed_end=None, signed_integral=None) for moved in moves]
         self._exit_sample.add(self._projection, times, self._now)
         self._accept(propagator, dict(zip(stops, moves, strict=True)))
 
@@ -345,14 +347,15 @@ class ForwardPass:
         return propagate(propagator, projection.rates, self._law, durations, self._team, is_enough)
 
     def _has_wave(self, durations: list[float]) -> bool:
-        """Whether the mean of something that is read oscillates, around the end of one of these durations."""
+        """Whether the law travels as a front, and more is wanted of it than the means of smooth rewards."""
         projection, rates, threads = self._projection, self._projection.rates, self._team.threads
         if not travels_as_front(rates, self._law, durations[-1], threads):
             return False
+        if self._stops[0] in self._timekeeping.turns or any(each.labels for each in self._observables):
+            return True
         rewards = [projection.values_of(level) for level in dict.fromkeys(each.level for each in self._observables)]
         rewards += [projection.values_of(each.level) ** 2 for each in self._observables if each.squared]
-        rewards += [column for each in self._observables if each.labels for column in projection.labels(each.labels).T]
-        return any(oscillates(rates, self._law, rewards, each, threads) for each in durations if each)
+        return not all(are_smooth(rates, self._law, rewards, each, threads) for each in durations if each)
 
     def _leaked(self, moved: Propagated) -> float:
         """An upper bound on the probability that left the projection during a propagation."""

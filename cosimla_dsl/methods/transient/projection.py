@@ -88,15 +88,10 @@ class Projection:
         """The value of a level in each state."""
         return self.columns[:, self._compiled.columns[level]]
 
-    def labels(self, labels: tuple[ir.Expr, ...]) -> Floats:
-        """The pair of values that the labels take in each state."""
-        first = self._compiled.label_column(labels)
-        return self.columns[:, first : first + 2]
-
     def law_of(self, labels: tuple[ir.Expr, ...], law: Floats) -> tuple[Floats, Floats]:
         """The distinct pairs of values that the labels take under a law on the states, and the mass of each pair."""
-        table = HashTable(2)
-        places = table.add(np.ascontiguousarray(self.labels(labels)[law > 0]).view(np.int64))
+        first, table = self._compiled.label_column(labels), HashTable(2)
+        places = table.add(np.ascontiguousarray(self.columns[law > 0, first : first + 2]).view(np.int64))
         return table.vectors.view(np.float64), np.bincount(places, law[law > 0], len(table)).astype(float)
 
     def stop_at(self, column: int) -> None:

@@ -171,6 +171,20 @@ def test_a_wave_is_not_smoothed_away_in_silence():
         assert "wave" in ring.solve(query=query, rtol=1e-3).warnings[0]
 
 
+@pytest.mark.parametrize(
+    ("reward", "values"),
+    [("k + (k % 200 < 100)", lambda k: k + (k % 200 < 100)), ("k + (2000 <= k < 2040)", lambda k: k + (k // 40 == 50))],
+)
+def test_a_ripple_or_a_pulse_on_a_trend_is_covered_and_called_a_wave(reward, values):
+    """The count is Poisson, and the flag is true half of the time."""
+    model = loads("""ctmc m state k in 0..6000 state flag in bool
+    rule count when k < 6000 rate 1000: k += 1
+    rule flip rate 1e9: flag = not flag""")
+    result, counts = model.solve(query=f"x = mean(({reward}) * 2 * flag at 2.02)"), np.arange(6001)
+    assert "wave" in result.warnings[0]
+    assert result["x"].low <= stats.poisson.pmf(counts, 2020) @ values(counts) <= result["x"].high
+
+
 def test_a_front_under_implicit_steps_is_no_wave_and_its_errors_cancel_in_a_mean():
     """The promoter flips so fast that the count is Poisson."""
     model = loads("""ctmc m state on in bool state n in 0..
