@@ -5,6 +5,7 @@ degree g for that long, and lets it grow to T^g. So it adds about T^p, with the 
 """
 
 import math
+from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
@@ -101,21 +102,41 @@ def _pooled_laws(
     """Yield the heaviest laws of each rule that was used, with their arguments, their points and their usage.
 
     The instances of a `for` rule that share a law are one sample of it, so the last of many seats need not show the
-    whole tail by itself. An instance that the query singles out is kept apart.
+    whole tail by itself. An instance that the query, another rule or its own updates single out is kept apart, since
+    the result may rest on its few times alone.
     """
     context = evidence.context
     nodes = list(ir.walk(*(measure.node for measure in evidence.measures)))
-    variables = {node.index for node in nodes if isinstance(node, ir.Var)}
+    uses = _uses_of_variables(context.model, nodes)
     flows = [range(node.first, node.stop) for node in nodes if isinstance(node, ir.Flow)]
     clocked = [(number, rule) for number, rule in enumerate(context.model.rules) if rule.clock]
     pools: dict[Hashable, tuple[ir.Rule, tuple[float, ...], Atoms, list[Floats]]] = {}
     for (number, rule), usage in zip(clocked, usages, strict=True):
-        watched = sum(place in variables for update in rule.updates for place in update.written)
-        role = rule.span, watched, *(number in flow for flow in flows)
+        written = tuple(uses[place] for update in rule.updates for place in update.written)
+        values = _constants(update.value for update in rule.updates)
+        role = rule.span, written, values, *(number in flow for flow in flows)
         for args, atoms in _heaviest_laws(context.model, rule, context.structure.typical) if usage[USAGE.sets] else ():
             pools.setdefault((role, args), (rule, args, atoms, []))[-1].append(usage[None])
     for rule, args, atoms, rows in pools.values():
         yield rule, args, atoms, joined_usage(rows)[0]
+
+
+def _uses_of_variables(model: ir.Model, query: list[ir.Expr]) -> list[Hashable]:
+    """By variable: which rules read it, and which operations of the query, with which constants, depend on it."""
+    readers: list[tuple[Hashable, list[ir.Expr]]] = [
+        ((node.op, _constants(node.args)), [node]) for node in query if isinstance(node, ir.Call)
+    ]
+    readers += [("query", query)]
+    readers += [(rule.span, [rule.guard, rule.weight, *(each.value for each in rule.updates)]) for rule in model.rules]
+    uses = [Counter[Hashable]() for _ in model.variables]
+    for reader, roots in readers:
+        for place in {node.index for node in ir.walk(*roots) if isinstance(node, ir.Var)}:
+            uses[place][reader] += 1
+    return [frozenset(each.items()) for each in uses]
+
+
+def _constants(nodes: Iterable[ir.Expr]) -> tuple[float, ...]:
+    return tuple(node.value for node in nodes if isinstance(node, ir.Const))
 
 
 def _of_ticks(evidence: Evidence[Method, Any]) -> Iterator[ErrorTerm | None]:

@@ -23,6 +23,8 @@ from cosimla_dsl.structure.pilot import spaced
 SEEN = 8  # expected firings; with this many, all but 1 sample in 3,000 show a move, and the skew that it causes
 ORIGINS = 64  # the states from which moves are listed; more would find rarer guards, and cost more
 _FORCED = 32  # moves; each costs a path
+_FORCED_CLOCKS = 256  # idle clocks. No sample of them stands for the rest, so more are forced
+_ALONE = -1  # the pool of a move that has a frequency of its own
 _OUTLASTING = 0.25  # of a rule's clocks; if this share neither ended nor was thrown away, the paths were too short
 
 
@@ -33,17 +35,29 @@ class RareMoves(NamedTuple):
     targets: Ints
     frequencies: Floats
     firings: Floats  # the fewest that the sample is expected to hold of each
+    pools: Ints | None = None  # moves with one number here share one frequency, which any of them may have
+
+    @property
+    def pool_numbers(self) -> Ints:
+        return np.full(len(self.origins), _ALONE) if self.pools is None else self.pools
 
     def joined(self, other: RareMoves | None) -> RareMoves:
-        return RareMoves._make(map(np.concatenate, zip(self, other, strict=True))) if other else self
+        if not other:
+            return self
+        parts = (moves._replace(pools=moves.pool_numbers) for moves in (self, other))
+        return RareMoves._make(map(np.concatenate, zip(*parts, strict=True)))
 
     def missed(self, effects: Floats, least_effect: float = 0.0) -> tuple[float, Ints]:
         """Frequency times effect, summed over the moves that the sample has probably missed; and those, worst first.
 
-        They are the moves with the largest effects, for as long as all of them together are rare.
+        They are the moves with the largest effects, for as long as all of them together are rare. A pool
+        counts once, with its largest effect.
         """
         order = np.argsort(-effects, kind="stable")
         missed = order[(np.cumsum(self.firings[order]) < SEEN) & (effects[order] > least_effect)]
+        pools = self.pool_numbers[missed]
+        is_first = np.isin(np.arange(len(missed)), np.unique(pools, return_index=True)[1])
+        missed = missed[is_first | (pools == _ALONE)]
         products = self.frequencies[missed] * effects[missed]
         return float(products.sum()), missed[np.argsort(-products, kind="stable")]
 
@@ -97,8 +111,8 @@ def idle_clock_moves(
     """One move of each clocked rule that was set and hardly ever ended. By its mean rate it need not look rare.
 
     The instances of one `for` rule share `unseen` firings in `steps` steps, since a bound on what was missed holds
-    for all of them together. If paths are `cut_short`, a clock that outlasts them adds its mean rate to that; but it
-    cannot end more often than it is set.
+    for all of them together; but all those firings may be of the worst instance. If paths are `cut_short`, a clock that
+    outlasts them adds its mean rate to that; but it cannot end more often than it is set.
     """
     clocked = [number for number, rule in enumerate(model.rules) if rule.clock]
     rows = zip(clocked, usage, strict=True)
@@ -114,9 +128,9 @@ def idle_clock_moves(
                     outlasts = 1 - (row[USAGE.firings] + row[USAGE.thrown]) / row[USAGE.sets] >= _OUTLASTING
                     cut_off = min(rate / total, row[USAGE.sets] / steps) if outlasts and cut_short else 0.0
                     found[number] = state, target, cut_off
-    if not (forced := list(found)[:_FORCED]):
+    if not (forced := list(found)[:_FORCED_CLOCKS]):
         return None
-    origins, targets, frequencies = map(np.array, zip(*(found[number] for number in forced), strict=True))
+    origins, targets, cut_offs = map(np.array, zip(*(found[number] for number in forced), strict=True))
     spans = [model.rules[number].span for number in forced]
-    frequencies = frequencies + unseen / steps / np.array([spans.count(span) for span in spans])
-    return RareMoves(origins, targets, frequencies, np.full(len(origins), 1 / len(origins)))
+    pools = np.where(cut_offs > 0, _ALONE, [spans.index(span) for span in spans])
+    return RareMoves(origins, targets, cut_offs + unseen / steps, np.full(len(origins), 1 / len(origins)), pools)

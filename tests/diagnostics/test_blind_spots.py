@@ -330,3 +330,33 @@ def test_a_fault_of_our_own_is_never_a_number(monkeypatch, part):
     monkeypatch.setattr(*((Space, "exact_rows", scrambled) if part == "rows" else (ReducedChain, "stationary", tilted)))
     with pytest.raises(RuntimeError, match="rules" if part == "rows" else "balance"):
         solve(QUEUE.replace("0..", "0..9").replace("arrive", "arrive when n < 9"), "mean(n)")
+
+
+@pytest.mark.parametrize("jobs", [24, 40])
+def test_one_instance_of_an_idle_clock_may_have_all_the_unseen_firings(jobs):
+    """Each job is busy half of the time. An outage begins at the rate p / (2 − p), if a job times out with chance p."""
+    text = f"""gsmp m state job[{jobs}] in 0..1 state down in bool
+    rule start for i in 1..{jobs} when job[i] == 0 and not down rate 1: job[i] = 1
+    rule done for i in 1..{jobs} when job[i] == 1 and not down rate 1: job[i] = 0
+    rule timeout for i in 1..{jobs} when job[i] == 1 and not down after 11.2: job[i] = 0, down = i == {jobs}
+    rule repair when down rate 1e-3: down = false"""
+    odds = 1e3 / (2 * math.exp(11.2) - 1)
+    result = solve(text, "mean(sum(job) + 15 * down)", steps=1e6)
+    assert result["x"].low <= jobs / 2 + 14.5 * odds / (1 + odds) <= result["x"].high
+    assert "down from false to true" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("reward", "more"),
+    [
+        ("sum(job) + 1e6 * job[12]", ""),
+        ("sum((if i == 12 then 1e6 else 2) * job[i] for i in 1..12)", ""),
+        ("sum(job) + 1e6 * late", "rule notice when late != (job[12] == 1) rate 100: late = not late"),
+    ],
+)
+def test_a_seldom_used_instance_that_carries_the_result_must_show_its_own_tail(reward, more):
+    text = f"""gsmp m state job[12] in 0..1 state late in bool
+    rule start for i in 1..12 when job[i] == 0 rate (if i == 12 then 0.002 else 1): job[i] = 1
+    rule done for i in 1..12 when job[i] == 1 after lognormal(1, 30): job[i] = 0
+    {more}"""
+    assert "done[12]" in said(text, f"mean({reward})", steps=3e5, estimator="time-average")

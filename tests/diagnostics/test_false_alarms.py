@@ -118,3 +118,20 @@ def test_the_last_seat_need_not_show_the_whole_tail_of_a_clock():
     lost = stats.poisson.pmf(20, 6) / stats.poisson.cdf(20, 6)
     result = solve(SEATS.format(agents=20, talk="after lognormal(1, 1)"), "mean(busy)", steps=3e5)
     assert_quiet(result, 6 * (1 - lost), 0.01)
+
+
+def test_impatient_callers_in_seats_get_a_narrow_interval():
+    """A plain event simulation of 2.4 million calls gives 0.5950 for the share that is answered within 20 s."""
+    text = """gsmp seats
+    state seat[16] in {empty, fresh, late, talking}
+    let busy = sum(seat[i] == talking for i in 1..16)
+    let free = min(if seat[i] == empty then i else 17 for i in 1..16)
+    rule arrive when free <= 16 rate 1/45: seat[free] = fresh
+    rule quick for i in 1..16 when seat[i] == fresh and busy < 4 after 1e-6: seat[i] = talking
+    rule slow for i in 1..16 when seat[i] == late and busy < 4 after 1e-6: seat[i] = talking
+    rule passed for i in 1..16 when seat[i] == fresh after 20: seat[i] = late
+    rule finish for i in 1..16 when seat[i] == talking after lognormal(180, 120): seat[i] = empty
+    rule hang_up for i in 1..16 when seat[i] == fresh or seat[i] == late after lognormal(120, 60): seat[i] = empty"""
+    result = solve(text, "mean(flow(quick)) / mean(flow(arrive))", steps=3e5)
+    assert_quiet(result, 0.5950, 0.02)
+    assert result["x"].high - result["x"].low < 0.03
