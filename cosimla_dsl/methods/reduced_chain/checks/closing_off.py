@@ -6,6 +6,7 @@ the chain is seen to go away for good, and for a probability that is small alrea
 """
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -35,6 +36,7 @@ class _Remainder(NamedTuple):
     correction: float
     error: float
     basis: Basis = Basis.HEURISTIC
+    facts: Mapping[str, object] = {}  # for the words of a warning
 
 
 def remainder(evidence: ChainEvidence) -> ErrorTerm | None:
@@ -46,9 +48,11 @@ def remainder(evidence: ChainEvidence) -> ErrorTerm | None:
         return _of_infinite_value(evidence, closure)
     aim, facts = _SHARE_OF_GOAL * estimate.goal, dict[str, object](states=design.size)
     if context.horizon.is_endless:
-        correction, error, basis = _in_the_long_run(evidence, closure, facts)
+        correction, error, basis, found = _in_the_long_run(evidence, closure)
     else:
-        correction, error, basis = _after_leaving(evidence, closure, aim, facts)
+        correction, error, basis, found = _after_leaving(evidence, closure, aim)
+        facts["leaves"] = _exits(evidence, closure).probability
+    facts.update(found)
     # Under a power tail the error falls so slowly that the largest sets would gain a digit at most.
     slow = design.size > CHEAP_STATES and not estimate.options.has_tolerance and context.structure.power_tails
     remedy = evidence.search(None, 0) if error > aim and (error == math.inf or not slow) else None
@@ -75,7 +79,7 @@ def _of_infinite_value(evidence: ChainEvidence, closure: Closure) -> ErrorTerm:
     return ErrorTerm(Cause.CLOSED_OFF, math.inf, serious=True, facts=facts, finite_part=finite_part, remedy=grow)
 
 
-def _in_the_long_run(evidence: ChainEvidence, closure: Closure, facts: dict[str, object]) -> _Remainder:
+def _in_the_long_run(evidence: ChainEvidence, closure: Closure) -> _Remainder:
     """The remainder of a long-run measure, for which a step out of the set is not taken."""
     chain = evidence.solution
     if evidence.estimate.is_law:
@@ -83,11 +87,11 @@ def _in_the_long_run(evidence: ChainEvidence, closure: Closure, facts: dict[str,
         times = chain.stationary.data * chain.rows.exact.holds
         near = _Remainder(0.0, 2 * float(times[closure.shell].sum() / times.sum() * chain.class_count))
     else:
-        near = _extrapolated(evidence, closure, facts)
-        near = near._replace(error=near.error + _hidden_reward(evidence, closure))
+        near = _extrapolated(evidence, closure, _hidden_reward(evidence, closure))
     far, state = evidence.once("far jumps", lambda: _far_jumps(evidence.context, chain, closure))
     if (error := far * max(evidence.estimate.size, 1.0)) > near.error:
-        facts["far_state"] = evidence.context.model.describe(closure.leak.exits[state])
+        far_state = evidence.context.model.describe(closure.leak.exits[state])
+        near = near._replace(facts={**near.facts, "far_state": far_state})
     return near._replace(error=near.error + error)
 
 
@@ -105,26 +109,23 @@ def _far_jumps(context: Context, chain: ChainSolution, closure: Closure) -> tupl
     return float(effects.sum()), int(np.argmax(effects)) if len(effects) else 0
 
 
-def _after_leaving(evidence: ChainEvidence, closure: Closure, aim: float, facts: dict[str, object]) -> _Remainder:
+def _after_leaving(evidence: ChainEvidence, closure: Closure, aim: float) -> _Remainder:
     """The remainder of a measure with a target or a discount, for which a step out of the set ends the path."""
-    chain = evidence.solution
-    exits = _exits(evidence, closure)
-    facts["leaves"] = exits.probability
+    chain, exits = evidence.solution, _exits(evidence, closure)
     bound = _by_ranges(evidence, [exits.everything], small_leak=0.0)
     if bound.error <= aim or _misses_target(evidence, closure):
         return bound
     rest = _by_ranges(evidence, exits.outflows, SMALL_LEAK)
     if rest.error >= bound.error:
         return bound
-    trend = _extrapolated(evidence, closure, trend_facts := dict(facts))
+    trend = _extrapolated(evidence, closure)
     error = rest.error + trend.error
     if _has_unbounded_part(evidence, exits.outflows):
         error += evidence.change_under(("onward", chain.start), exits.with_onward_rewards)
         error += _hidden_reward(evidence, closure)
     if bound.error < math.inf and not error < bound.error:
         return bound
-    facts.update(trend_facts)
-    return _Remainder(rest.correction + trend.correction, error)
+    return _Remainder(rest.correction + trend.correction, error, facts=trend.facts)
 
 
 def _by_ranges(evidence: ChainEvidence, outflows: list[Outflow], small_leak: float) -> _Remainder:
@@ -161,15 +162,18 @@ def _has_unbounded_part(evidence: ChainEvidence, outflows: list[Outflow]) -> boo
     return not all(np.isfinite(part.range_of(each, model)).all() for each in evidence.measures for part in outflows)
 
 
-def _extrapolated(evidence: ChainEvidence, closure: Closure, facts: dict[str, object]) -> _Remainder:
-    """Extrapolate the results on the three nested sets. If they do not converge, add them to the facts."""
+def _extrapolated(evidence: ChainEvidence, closure: Closure, further_error: float = 0.0) -> _Remainder:
+    """Extrapolate the results on the three nested sets. If the error is infinite, the facts quote all three."""
     estimate, solve = evidence.estimate, evidence.method.solve_design
     fine = estimate.raw_value
     middle, coarse = (evidence.value_under(smaller, partial(solve, smaller)) for smaller in closure.smaller)
     correction, error = extrapolate(fine, middle, coarse, _SOLVER_NOISE * estimate.solver_error)
-    if error == math.inf:
-        facts.update(diverges=True, coarse=coarse, middle=middle, fine=fine, unbounded=estimate.bounds[1] == math.inf)
-    return _Remainder(correction, error)
+    error += further_error
+    if error != math.inf:
+        return _Remainder(correction, error)
+    results = {"coarse": coarse, "middle": middle, "fine": fine}
+    unbounded = estimate.bounds[1] == math.inf
+    return _Remainder(correction, error, facts={**results, "diverges": True, "unbounded": unbounded})
 
 
 def _misses_target(evidence: ChainEvidence, closure: Closure) -> bool:
