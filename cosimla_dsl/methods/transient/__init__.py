@@ -27,6 +27,7 @@ They are built from:
 - `projection`: the set A with its rates.
 - `growth`: the work that a pass may take, and when A grows and shrinks.
 - `forward_pass`: one pass of the law through time.
+- `running_sums`: what a pass has added up so far.
 - `exits`: where and when mass left A.
 - `solution`: the exact part and the simulated part together, as the measures read them.
 - `lost_probability`: the error term for ε.

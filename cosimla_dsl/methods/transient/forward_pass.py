@@ -7,8 +7,8 @@ what leaves it is logged, for paths to follow. Where even stepping is too costly
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ import numpy as np
 
 from cosimla_dsl.algebra.transient.poisson import PoissonWeights, weights_for
 from cosimla_dsl.algebra.transient.propagators import Propagator, has_settled, propagate, propagator_for, stepping_work
-from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF, Extrapolated, Propagated
+from cosimla_dsl.algebra.transient.rates import Extrapolated, Propagated
 from cosimla_dsl.algebra.transient.stepping import SMALLEST, Stepper, ThreadTeam, still_positive, underflow
 from cosimla_dsl.algebra.transient.waves import are_smooth, travels_as_front
 from cosimla_dsl.arrays import Floats
@@ -25,11 +25,11 @@ from cosimla_dsl.inference.readings import Bounded, Observable, Reading
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.transient.exits import ExitLog, Exits, ExitSample, Timing
 from cosimla_dsl.methods.transient.growth import (
-    LEAST_LEAK,
     GrowthPolicy,
     relative_goal,
 )
 from cosimla_dsl.methods.transient.projection import Projection
+from cosimla_dsl.methods.transient.running_sums import RunningSums
 from cosimla_dsl.simulation.bundle import Timekeeping
 from cosimla_dsl.work import OverAllowanceError, at_most, charge
 
@@ -45,8 +45,6 @@ _FIRST_STEPPING_SHARE = 0.2  # of the allowance goes to stepping whatever the fo
 _LOGGING_WORK, _EXIT_WORK = 1e5, 10.0  # to log the exits of one step: once, and for each exit
 _IMPLICIT_GOAL_SHARE = 0.01  # of the goal is the error that implicit steps aim at
 _DRAW_CUT_SHARE = 1e-10  # of the leak is cut from a draw's tail; so little, since it is lost again in every step
-_READING_ROUNDING = 64 * UNIT_ROUNDOFF  # the relative rounding of a level, and of a pairwise sum over the states
-_REACHED_SHARE = 1e-6  # of the leak. Lost mass is taken to go at least as far as any state that is this likely
 
 
 class PassResult(NamedTuple):
@@ -59,65 +57,6 @@ class PassResult(NamedTuple):
     exits: Exits | None = None  # where paths should start, if any mass was left to them
     work: float = 0.0
     exploding: int | None = None  # the variable, if mass was lost to an explosion
-
-
-@dataclass(frozen=True)
-class RunningSums:
-    """What a forward pass has accumulated so far, apart from the law itself."""
-
-    projection: Projection
-    totals: Mapping[Sum, Bounded]  # the integral of each level that a cumulative observable reads
-    peaks: Mapping[Sum, float]  # the largest size of each level, where the mass has been
-    lost: float = 0.0  # the mass that has left, and that no path follows
-    followed: float = 0.0  # the mass that has left, and that paths follow
-    killed: float = 0.0  # the mass that was stopped before its target opened
-    share: float = _READING_ROUNDING  # the relative error of every entry of the law
-    proved: bool = True  # the errors are bounds, and not estimates
-
-    def after(self, moved: Propagated, lost: float, leak: float) -> RunningSums:
-        """Add a stretch of time in which this mass was `lost`. `leak` is the mass that the whole pass may lose."""
-        finite, values_of = np.where(moved.integral < np.inf, moved.integral, 0.0), self.projection.values_of
-        totals = {}
-        for level, (value, error) in self.totals.items():
-            more = self.summed(moved.integral, moved.integral_error, moved.signed_integral, level).total
-            totals[level] = Bounded(value + more.value, error + more.error + UNIT_ROUNDOFF * abs(value))
-        reached = np.minimum((moved.end + finite * self.projection.rates.totals) / (_REACHED_SHARE * leak), 1.0)
-        peaks = {f: max(peak, float(np.max(reached * np.abs(values_of(f))))) for f, peak in self.peaks.items()}
-        return replace(self, totals=totals, peaks=peaks, lost=self.lost + lost)
-
-    def with_errors(self, law: Floats, errors: Floats) -> RunningSums:
-        """Carry on these errors of the law: as a share of every entry, and what exceeds that as lost mass."""
-        sound = law > LEAST_LEAK  # the error of a smaller entry may have underflowed
-        share = float(np.min(errors[sound] / law[sound])) if sound.any() else 0.0
-        excess = float(np.sum(np.maximum(errors - 2 * share * law, 0.0)))
-        return replace(self, share=self.share + share * (2 if excess else 1), lost=self.lost + excess)
-
-    def summed(
-        self, masses: Floats, errors: Floats | float, signed: Extrapolated | None, level: Sum, squared: bool = False
-    ) -> Reading:
-        """Sum a level under masses with these errors besides their relative one; or under their `signed` form."""
-        values = self.projection.values_of(level)
-        plain = Reading.of(masses, self.share * np.where(masses < np.inf, masses, 0.0) + errors, values, squared)
-        if signed is None:
-            return plain
-        unsigned = self.share * np.abs(signed.values) + signed.errors
-        cancelled = Reading.of(signed.values, unsigned, values, squared, signed.changes)
-        return min(plain, cancelled, key=lambda reading: reading.total.error)
-
-    def reading(
-        self, observable: Observable, law: Floats, errors: Floats | float = 0.0, signed: Extrapolated | None = None
-    ) -> Reading:
-        """Read an observable from the law at its time. The law has these `errors` besides its relative one."""
-        level = observable.level
-        if observable.cumulative:
-            reading = Reading(self.totals[level])
-        else:
-            reading = self.summed(law, errors, None if observable.labels else signed, level, observable.squared)
-            (value, error), of_killed = reading.total, self.killed * observable.killed
-            reading = replace(reading, total=Bounded(value + of_killed, error + self.share * of_killed))
-        if observable.labels:
-            reading = replace(reading, law=self.projection.law_of(observable.labels, law))
-        return replace(reading, lost=self.lost, followed=self.followed, peak=self.peaks[level], proved=self.proved)
 
 
 class ForwardPass:
