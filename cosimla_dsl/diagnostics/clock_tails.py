@@ -122,7 +122,7 @@ def _pooled_laws(
 
 
 def _uses_of_variables(model: ir.Model, query: list[ir.Expr]) -> list[Hashable]:
-    """By variable: which rules read it, and which operations of the query, with which constants, depend on it."""
+    """Return a key for each variable, which is equal for variables that the rules and the query use alike."""
     readers: list[tuple[Hashable, list[ir.Expr]]] = [
         ((node.op, _constants(node.args)), [node]) for node in query if isinstance(node, ir.Call)
     ]

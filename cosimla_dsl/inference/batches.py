@@ -64,7 +64,7 @@ class Batches:
 
     @property
     def plain(self) -> "Batches":
-        """The same batches without a control variate."""
+        """The batch means of the rewards as they were simulated, with no control variate added."""
         return self
 
     def total(self, what: Sum) -> Value:

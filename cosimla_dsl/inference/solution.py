@@ -102,7 +102,7 @@ class FiniteChain(LongRun, Protocol):
         """Which closed classes the chain may end in, from its start."""
 
     def may_never_end(self) -> Flags:
-        """By start: whether the chain may end in a closed class."""
+        """Flag each start from which the chain may end in a closed class, and so never reach its target."""
 
     def across(self, what: Sum, values: Value) -> Value:
         """The mean of a sum times the change in `values` from a path's start to its end, for each row."""

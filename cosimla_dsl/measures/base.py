@@ -84,7 +84,7 @@ class Measure(ABC):
         raise NotImplementedError
 
     def by_start(self, chain: Any) -> Column | None:
-        """Its values from all of `chain.starts`, or None if it has no faster way than to solve for each in turn."""
+        """Return the measure from all of `chain.starts` at once, or None if each start needs a solve of its own."""
         return None
 
 

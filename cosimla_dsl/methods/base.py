@@ -54,7 +54,7 @@ class Method(ABC):
 
     @property
     def reasons(self) -> list[str]:
-        """Its choices, for --verbose."""
+        """The sentences in which --verbose explains how the method and its sets were chosen."""
         return self.context.log.reasons
 
     # Whether it can serve a problem.
@@ -113,7 +113,7 @@ class Method(ABC):
 
     @property
     def paths_per_unit(self) -> Floats:
-        """By stratum, for --paths."""
+        """How many paths one unit of each stratum holds, so that --paths can be turned into units."""
         return np.ones(len(self.costs))
 
     @property

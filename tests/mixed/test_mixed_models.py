@@ -62,7 +62,7 @@ def simulated(rules, *measures, paths):
 
 
 def test_the_simulator_on_a_queue_with_a_server_for_each_job():
-    """Those who came in the last 2 units of time are there, so their number is Poisson."""
+    """Each job stays for 2 units of time, so the jobs present are the last 2 units' arrivals: a Poisson number."""
     arrive = Rule("arrive", {"n": "n + 1"}, weight="1.5")
     leave = Rule("leave", {"n": "n - 1"}, clock=Clock(Law("fixed", ("4",)), copies="n", speed="2"))
     measures = LongRunMean("n"), MeanAt("n", "1"), Total("flow(leave)", deadline="5"), Reach("n > 0", deadline="1")

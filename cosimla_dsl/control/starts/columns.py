@@ -71,7 +71,10 @@ def _less(values: Floats, complements: Floats | None) -> Floats:
 
 
 def _shared_error(sentinels: list[QueryEstimate], sizes: Floats) -> Floats:
-    """By start, the most that the checks have added to a sentinel's interval: relative to its value, if not 0."""
+    """Return the error of each start that was not checked, from the largest that the checks found at a sentinel.
+
+    That error is scaled to the start's own value, unless the sentinel's value is 0.
+    """
     errors = np.array([sum(term.size + abs(term.correction) for term in each.findings) for each in sentinels])
     own = np.array([each.size for each in sentinels])
     relative = np.max(errors[own > 0] / own[own > 0], initial=0.0)

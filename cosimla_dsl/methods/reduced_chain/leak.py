@@ -49,7 +49,7 @@ class Exits:
         self.probability = self.everything.probability
 
     def _through(self, exits: Flags) -> Floats:
-        """By start, an upper bound on the probability of leaving by one of these exits."""
+        """Return for each start an upper bound on the probability of leaving the set by one of these exits."""
         leaving = self._chain.algebra.right(self._moves @ exits.astype(float))
         return np.asarray(np.minimum(np.abs(leaving.values) + leaving.error, 1.0)[self._starts])
 

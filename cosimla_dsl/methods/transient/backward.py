@@ -94,7 +94,7 @@ class _BackwardPass:
         return PassResult(readings, projection, exit_sample.exits, self._may_oscillate)
 
     def _leaks(self) -> Floats:
-        """By state: the rate of leaving the projection, through an exit or the tail of a draw."""
+        """The rate at which each state leaves the projection, through an exit or the tail of a draw."""
         return self._projection.rates.leaks + self._projection.cut_off * self._projection.rates.totals
 
     def _read(self, observables: list[Observable]) -> dict[Observable, Reading]:
@@ -121,7 +121,7 @@ class _BackwardPass:
     def _means(
         self, reward: Callable[[], Floats], times: list[float], cumulative: bool, killed: float = 0.0
     ) -> dict[float, Bounded]:
-        """By time and start: the mean of a reward that is not negative, or if `cumulative` of its integral.
+        """Return the mean of a non-negative reward, or if `cumulative` of its integral, at each time from each start.
 
         `reward` gives its value by state, which may depend on which states are absorbing at the moment. A path that is
         stopped before its target opens counts for `killed`.

@@ -156,7 +156,7 @@ class _Ensembles:
         self.observations, self.paths = 0, len(self._owners)
 
     def total(self, amounts: Floats) -> Floats:
-        """By ensemble: the weighted sum of an amount that is given by path."""
+        """Return each ensemble's sum of weight times amount, given one amount for each path."""
         return np.bincount(self._owners, self._weights * amounts, self._count).astype(float)
 
     def run_to(self, time: float) -> None:

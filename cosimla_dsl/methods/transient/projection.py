@@ -72,7 +72,7 @@ class Projection:
 
     @property
     def stopped(self) -> Flags:
-        """By state: whether a path ends there."""
+        """Flag each state of the projection in which a path ends."""
         return np.asarray(self.columns[:, KILLED_COLUMN] != 0)
 
     @property

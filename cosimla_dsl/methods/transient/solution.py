@@ -36,7 +36,10 @@ class PathSums:
         self.visits: dict[Observable, tuple[HashTable, Floats]] = {}
 
     def by_cell(self, observable: Observable, around: float, power: int) -> Floats:
-        """By cell: Σ (f − around)^power − (c − around)^power, for a power of 1 or 2."""
+        """Return each cell's sum over its paths of (f − around)^power − (c − around)^power.
+
+        Here f is the observable, c is its centre, and the power is 1 or 2.
+        """
         first, second = self.sums[observable].T
         return first if power == 1 else second + 2 * (self.centres[observable] - around) * first
 
