@@ -6,6 +6,7 @@ Most models and queries are spelt as in other tests, so that their kernels are c
 import math
 from typing import NamedTuple
 
+from known_models import BUFFER, FIVE_POOLS, LINE, QUEUE, WEATHER
 from scipy import special, stats
 
 from cosimla_dsl.inference.error_terms import Cause
@@ -23,12 +24,6 @@ class Case(NamedTuple):
     precision: float = 0.0  # the most that the interval's half-width may be, as a share of the truth
 
 
-QUEUE = """ctmc queue
-param rho = 0.5
-state n in 0..
-rule arrive rate rho: n += 1
-rule serve when n > 0 rate 1: n -= 1
-"""
 TANDEM = """ctmc tandem
 param M = 12
 state a, b in 0..
@@ -36,12 +31,6 @@ rule arrive            rate 0.8: a += 1
 rule move   when a > 0 rate 1:   a -= 1, b += 1
 rule depart when b > 0 rate 1.2: b -= 1
 truncation a + b <= M
-"""
-LINE = """ctmc line
-state q[4] in 0..
-rule arrive rate 0.5: q[1] += 1
-rule move for i in 1..3 when q[i] > 0 rate 1: q[i] -= 1, q[i + 1] += 1
-rule leave when q[4] > 0 rate 1: q[4] -= 1
 """
 # From empty, the count at time t is Poisson with the mean arrivals (1 − exp(−t)).
 SERVERS = """ctmc servers
@@ -51,13 +40,6 @@ param k = 40
 state n in 0..
 rule arrive rate arrivals: n += 1
 rule leave rate n: n -= 1
-"""
-# Each count is Poisson with the mean 10.
-FIVE_POOLS = """ctmc servers
-param offset = 0
-state q[5] in 0..
-rule come for i in 1..5 rate 10: q[i] += 1
-rule go for i in 1..5 rate q[i]: q[i] -= 1
 """
 # The total at time 4 is Poisson with the mean IN_STAGES.
 STAGES = """ctmc stages
@@ -75,14 +57,6 @@ rule make_v rate 120 / (1 + (u / 8)^2): v += 1
 rule lose_u rate u: u -= 1
 rule lose_v rate v: v -= 1
 """
-WEATHER = """ctmc weather
-state busy in bool
-state q[2] in 0..
-rule rise when not busy rate 1e-9: busy = true
-rule fall when busy rate 3e-9: busy = false
-rule come for i in 1..2 rate if busy then 9 else 3: q[i] += 1
-rule go for i in 1..2 rate q[i]: q[i] -= 1
-"""
 # The stationary law is proportional to (n + 1)^−a.
 POWER = """ctmc m param a = 2 state n in 0..
 rule up rate ((n + 1) / (n + 2))^a: n += 1
@@ -98,12 +72,6 @@ COIN = "ctmc m state s in bool rule toss rate 1: s = not s let y = 1e8 + s"
 POWER_8 = "ctmc power state n in 0.. rule up rate ((n + 1) / (n + 2))^8: n += 1 rule down when n > 0 rate 1: n -= 1"
 SLOW_WALK = "ctmc slow state n in 0..400 rule up when n < 400 rate 1: n += 1 rule down when n > 0 rate 1: n -= 1"
 NULL_WALK = "ctmc walk state n in 0.. rule up rate 1: n += 1 rule down when n > 0 rate 1: n -= 1"
-BUFFER = """ctmc buffer
-param size = 40
-state n in 0..size
-rule arrive when n < size rate 0.7: n += 1
-rule serve when n > 0 rate 1: n -= 1
-"""
 TWO_ROUTES = """ctmc queue
 param start = 0
 state n in 0.. init start

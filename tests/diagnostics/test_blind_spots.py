@@ -4,18 +4,13 @@ import math
 
 import numpy as np
 import pytest
+from known_models import QUEUE, WEATHER
 from reference import assert_close
 from scipy import special, stats
 
 from cosimla_dsl import CosimlaError, loads
 
 SIMULATING = ["semi-regen", "regen", "time-average"]
-QUEUE = """ctmc queue
-param rho = 0.5
-state n in 0..
-rule arrive rate rho: n += 1
-rule serve when n > 0 rate 1: n -= 1
-"""
 SERVERS = "ctmc m param load = 5 state n in 0.. rule come rate load: n += 1 rule go rate n: n -= 1\n"
 
 
@@ -90,16 +85,6 @@ def test_a_ferromagnet_has_two_modes_though_no_spin_shows_it():
     text = """ctmc m state s[40] in 0..1
     rule flip for i in 1..40 rate exp(-(2 * s[i] - 1) * 2.5 * (sum(s) / 20 - 1)): s[i] = 1 - s[i]"""
     assert "another mode" in said(text, "mean(sum(s))", estimator="time-average", steps=1e6)
-
-
-WEATHER = """ctmc weather
-state busy in bool
-state q[2] in 0..
-rule rise when not busy rate 1e-9: busy = true
-rule fall when busy rate 3e-9: busy = false
-rule come for i in 1..2 rate if busy then 9 else 3: q[i] += 1
-rule go for i in 1..2 rate q[i]: q[i] -= 1
-"""
 
 
 def test_a_slow_switch_is_weighed():

@@ -4,18 +4,13 @@ import math
 import tracemalloc
 
 import pytest
+from known_models import LINE
 from reference import assert_close
 from scipy import stats
 
 from cosimla_dsl import CosimlaError, loads
 from cosimla_dsl.methods.restart import ensembles
 
-LINE = """ctmc line
-state q[4] in 0..
-rule arrive rate 0.5: q[1] += 1
-rule move for i in 1..3 when q[i] > 0 rate 1: q[i] -= 1, q[i + 1] += 1
-rule leave when q[4] > 0 rate 1: q[4] -= 1
-"""
 SERVERS = """ctmc servers
 state q[4] in 0..
 rule come for i in 1..4 rate 5 * i: q[i] += 1

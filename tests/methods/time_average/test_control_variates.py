@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from known_models import BUFFER, FIVE_POOLS
 from reference import Dense, assert_close
 
 from cosimla_dsl import CosimlaError, loads
@@ -11,18 +12,6 @@ state q[4] in 0..
 rule arrive rate 0.6: q[1] += 1
 rule move for i in 1..3 when q[i] > 0 rate 1: q[i] -= 1, q[i + 1] += 1
 rule leave when q[4] > 0 rate 1: q[4] -= 1
-"""
-SERVERS = """ctmc servers
-param offset = 0
-state q[5] in 0..
-rule come for i in 1..5 rate 10: q[i] += 1
-rule go for i in 1..5 rate q[i]: q[i] -= 1
-"""
-BUFFER = """ctmc buffer
-param size = 40
-state n in 0..size
-rule arrive when n < size rate 0.7: n += 1
-rule serve when n > 0 rate 1: n -= 1
 """
 # Its mean m solves m = 0.8 + m / 2.
 OFFSPRING = "dtmc offspring\nstate n in 0..\nrule breed prob 1 draw z ~ poisson(0.8 + n / 2): n = z\n"
@@ -44,9 +33,9 @@ def answer(text, query, **options):
     ("text", "query", "truth", "gain"),
     [
         (LINE, "mean(sum(q))", 6, 1.5),
-        (SERVERS, "mean(sum(q))", 50, 20),
-        (SERVERS, "variance(q[1] + q[2])", 20, 10),
-        (SERVERS, "mean(q[1] * q[2]) / mean(flow(go))", 2, 10),
+        (FIVE_POOLS, "mean(sum(q))", 50, 20),
+        (FIVE_POOLS, "variance(q[1] + q[2])", 20, 10),
+        (FIVE_POOLS, "mean(q[1] * q[2]) / mean(flow(go))", 2, 10),
         (OFFSPRING, "mean(n)", 1.6, 2),
         (URN, "mean(n^2)", 105, 5),
     ],
@@ -90,7 +79,7 @@ def test_a_buffer_that_is_seldom_or_never_full_is_within_the_interval(size):
 
 
 def test_an_exact_control_meets_a_tolerance_that_the_plain_average_could_not():
-    result = solve(SERVERS, "mean(sum(q))", steps=None, rtol=2e-6)
+    result = solve(FIVE_POOLS, "mean(sum(q))", steps=None, rtol=2e-6)
     assert not result.warnings
     assert result["x"].high - result["x"].low <= 2 * 2e-6 * 50.001
     assert result["x"].value == pytest.approx(50, rel=1e-9)
@@ -98,7 +87,7 @@ def test_an_exact_control_meets_a_tolerance_that_the_plain_average_could_not():
 
 
 def test_an_exact_control_stops_soon_after_it_has_met_its_tolerance():
-    x = answer(SERVERS, "variance(q[1])", steps=None, rtol=1e-4)
+    x = answer(FIVE_POOLS, "variance(q[1])", steps=None, rtol=1e-4)
     assert 0.4e-3 < x.high - x.value <= 1e-3
     assert x.low < 10 < x.high
 
@@ -110,7 +99,7 @@ def test_a_flood_that_no_path_sees_is_not_hidden():
 
 
 def test_a_rare_penalty_is_not_hidden():
-    result = solve(SERVERS, "mean(sum(q) + 1e12 * (sum(q) > 110))")
+    result = solve(FIVE_POOLS, "mean(sum(q) + 1e12 * (sum(q) > 110))")
     assert any("may be missing" in warning for warning in result.warnings)
 
 
@@ -118,7 +107,7 @@ def test_a_rare_penalty_is_not_hidden():
 @pytest.mark.parametrize("seed", range(4))
 def test_a_reward_whose_mean_lies_beyond_the_paths_is_doubted(estimator, seed):
     """Its mean comes from totals near 136, and paths get to about 85."""
-    assert solve(SERVERS, "mean(exp(sum(q)))", estimator=estimator, seed=seed).warnings
+    assert solve(FIVE_POOLS, "mean(exp(sum(q)))", estimator=estimator, seed=seed).warnings
 
 
 def test_under_a_power_tail_there_is_no_control():
@@ -140,8 +129,8 @@ def test_a_chain_that_drifts_gets_no_silent_number(seed):
 @pytest.mark.parametrize(
     ("text", "query", "truth"),
     [
-        (SERVERS, "tavc(sum(q))", 100),
-        (SERVERS, "tavc(q[1]) / mean(q[1])", 2),
+        (FIVE_POOLS, "tavc(sum(q))", 100),
+        (FIVE_POOLS, "tavc(q[1]) / mean(q[1])", 2),
         (URN, "tavc(n)", 95),
         (BUFFER, "tavc(n % 3 == 0)", None),
         (BUFFER, "tavc(n > 5)", None),
@@ -152,7 +141,7 @@ def test_variance_constants(text, query, truth):
 
 
 def test_a_variance_keeps_its_digits_beside_a_large_mean():
-    assert_close(answer(SERVERS, "variance(offset + q[1])", params={"offset": 1e9}), 10, 0.001)
+    assert_close(answer(FIVE_POOLS, "variance(offset + q[1])", params={"offset": 1e9}), 10, 0.001)
 
 
 def test_a_draw_with_too_many_outcomes_leaves_the_plain_average():
