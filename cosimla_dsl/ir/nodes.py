@@ -60,6 +60,9 @@ class Op(Enum):
     SQRT = "sqrt"
     EXP = "exp"
     LOG = "log"
+    SIN = "sin"
+    COS = "cos"
+    TAN = "tan"
     CHOOSE = "choose"  # REAL; 0 if k < 0 or 0 <= n < k; a fault unless both are whole
     LT = "lt"
     LE = "le"
@@ -120,6 +123,19 @@ class Drawn(Expr):
     """The value of `Rule.draws[index]`."""
 
     index: int
+
+
+@dataclass(frozen=True, eq=False)
+class Time(Expr):
+    """`time`, which starts again after each `Model.period`. It is an INT in a dtmc, and a REAL otherwise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Slot(Expr):
+    """Which value of a `schedule` holds: how many of `starts`, which rise from 0, are at or before `time`."""
+
+    starts: tuple[float, ...]
+    width: float | None = None  # of each slot, if the schedule was written with one
 
 
 @dataclass(frozen=True, eq=False)
@@ -340,6 +356,7 @@ class Rule:
 
     If the rule has a clock, `weight` is the rate of its *exponential twin*: the rule with an exponential time of the
     same mean. The twin has the same moves, and serves whatever asks only where the chain can go, or roughly how fast.
+    A rule that fires `at` given times has no clock, and a `weight` of 1.
     """
 
     name: str
@@ -351,6 +368,12 @@ class Rule:
     span: Span
     clock: Clock | None = None
     time_tilt: Expr | None = None  # the tilt for the paths that estimate times
+    at: tuple[float, ...] = ()  # the rising times at which it fires, if it has no rate; with a period, those within one
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether its `flow` counts firings, and so has no value at an instant."""
+        return bool(self.clock or self.at)
 
 
 @dataclass(frozen=True)
@@ -393,6 +416,7 @@ class Model:
     other_starts: tuple[State, ...] = ()  # further states in which one method lets the chain begin
     time_tilt_until: Expr | None = None
     ticks: tuple[Ticks, ...] = ()
+    period: float | None = None  # after which `time` starts again from 0
 
     @property
     def has_clocks(self) -> bool:
