@@ -19,7 +19,7 @@ from cosimla_dsl.ir import Call, Const, Expr, Op, Type, limits
 from cosimla_dsl.runtime.lanes import STRIDE, Layout
 
 _COMPARISONS = {Op.LT: "<", Op.LE: "<=", Op.GT: ">", Op.GE: ">=", Op.EQ: "==", Op.NE: "!="}
-_FUNCTIONS = {Op.SQRT: "math.sqrt", Op.EXP: "math.exp", Op.LOG: "math.log"}
+_FUNCTIONS = {op: f"math.{op.value}" for op in (Op.SQRT, Op.EXP, Op.LOG, Op.SIN, Op.COS, Op.TAN)}
 _MOST_UNROLLED = 48  # the most variables of a sum that are written out: that vectorises, but a loop compiles faster
 _UNCHECKED_TERMS = 48  # a sum of this many modest terms stays within 64 bits
 

@@ -23,7 +23,7 @@ _SCALAR_OPERAND = 0.32  # one operand in a formula, which serves one path at a t
 # One operand in code that moves several paths at once. It takes half of this with AVX-512, and twice this where the
 # processor splits each AVX2 instruction in two.
 _VECTOR_OPERAND = 0.09
-_LIBRARY_OPERATORS = {Op.EXP, Op.LOG, Op.POW, Op.CHOOSE, Op.FLOORDIV, Op.MOD}
+_LIBRARY_OPERATORS = {Op.EXP, Op.LOG, Op.SIN, Op.COS, Op.TAN, Op.POW, Op.CHOOSE, Op.FLOORDIV, Op.MOD}
 _LIBRARY_CALL = 14.0  # one of these operators, which take one path at a time
 _FORMULA_CALL = 3.0  # finding a formula's code, and storing its value
 _VECTOR_STEP = 5.0  # a vectorised step with no rule: its random number, its time and its signal

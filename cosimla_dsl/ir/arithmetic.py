@@ -53,6 +53,11 @@ def _exp(value: float) -> float:
         return math.inf
 
 
+def _periodic(function: Callable[[float], float]) -> Callable[[float], float]:
+    """A trigonometric function that gives NaN at an infinity, where Python's would raise."""
+    return lambda value: function(value) if math.isfinite(value) else math.nan
+
+
 def _choose(n: int, k: int) -> float:
     """The binomial coefficient, extended to negative n."""
     if k < 0 or 0 <= n < k:
@@ -83,6 +88,9 @@ STRICT_FUNCTIONS: dict[Op, Callable[..., Number]] = {
     Op.SQRT: lambda value: math.sqrt(value) if value >= 0 else math.nan,
     Op.EXP: _exp,
     Op.LOG: lambda value: math.log(value) if value > 0 else math.nan if value else -math.inf,
+    Op.SIN: _periodic(math.sin),
+    Op.COS: _periodic(math.cos),
+    Op.TAN: _periodic(math.tan),
     Op.CHOOSE: lambda n, k: _choose(int(n), int(k)),
     Op.LT: operator.lt,
     Op.LE: operator.le,

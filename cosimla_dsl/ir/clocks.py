@@ -21,8 +21,8 @@ _BRIEF_TIME, _LARGEST_SHARE, _ANY_SHAPE = 1e-3, 1e3, 2.0
 
 
 def constant_values(exprs: Sequence[Expr]) -> list[float] | None:
-    """The values of the expressions; or None if one of them depends on the state, or has no value."""
-    if not any(isinstance(node, ir.Var) for node in ir.walk(*exprs)):
+    """The values of the expressions; or None if one of them depends on the state or on time, or has no value."""
+    if not any(isinstance(node, ir.Var | ir.Time | ir.Slot) for node in ir.walk(*exprs)):
         with suppress(Fault):
             return list(map(float, map(Evaluator().value, exprs)))
     return None
@@ -94,8 +94,8 @@ def _change(expr: Expr, rule: ir.Rule, box: Sequence[Interval]) -> Interval:
 
 
 def counted_flows(rules: Sequence[ir.Rule], expr: Expr) -> list[ir.Flow]:
-    """The flows in an expression that count the firings of a clock."""
-    return [node for node in ir.walk(expr) if isinstance(node, ir.Flow) and rules[node.first].clock]
+    """The flows in an expression that count firings: those of a clock, or of a rule that fires at given times."""
+    return [node for node in ir.walk(expr) if isinstance(node, ir.Flow) and rules[node.first].is_counted]
 
 
 def impulse_of(rules: Sequence[ir.Rule], reward: Expr, firing: Callable[[ir.Flow], Expr]) -> Expr | None:
@@ -125,10 +125,12 @@ def impulse_of(rules: Sequence[ir.Rule], reward: Expr, firing: Callable[[ir.Flow
 
 
 def no_instant(rules: Sequence[ir.Rule], expr: Expr) -> Fault:
-    """The fault for an expression that uses the flow of a clocked rule as if it had a value at an instant."""
+    """The fault for an expression that uses a count of firings as if it had a value at an instant."""
     flow = counted_flows(rules, expr)[0]
+    rule = rules[flow.first]
+    timing = "has a clock" if rule.clock else "fires at given times"
     return Fault(
-        f"rule `{rules[flow.first].name}` has a clock, so it has no `flow` at an instant: that counts its firings",
+        f"rule `{rule.name}` {timing}, so it has no `flow` at an instant: that counts its firings",
         flow.span,
         "in `mean` and `total`, a count can be scaled and added, as in `mean(cost * flow(RULE) + n)`",
     )

@@ -102,6 +102,12 @@ def _chain_rule(node: ir.Call, slopes: list[Expr]) -> Expr:
             return _times(dx, node)
         case Op.LOG:
             return _divided(dx, x)
+        case Op.SIN:
+            return _times(dx, call(Op.COS, x))
+        case Op.COS:
+            return _minus(_times(dx, call(Op.SIN, x)))
+        case Op.TAN:
+            return _times(dx, call(Op.ADD, ONE, call(Op.MUL, node, node)))
         case Op.ABS:
             return call(Op.IF, call(Op.LT, x, ZERO), _minus(dx), dx)
         case Op.IF | Op.PICK:

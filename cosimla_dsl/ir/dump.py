@@ -28,7 +28,9 @@ class _Dump:
         present = [root for root in roots if root]
         self.uses = Counter([*present, *(operand for node in ir.walk(*present) for operand in node.operands)])
         self.labels: dict[Expr, str] = {}
-        self.lines = [f"model {model.name} with {model.weights}s"]
+        self.lines = [
+            f"model {model.name} with {model.weights}s" + (f", period {model.period}" if model.period else "")
+        ]
 
     def text(self) -> str:
         model, lines = self.model, self.lines
@@ -52,6 +54,8 @@ class _Dump:
         if clock := rule.clock:
             parts.append(f"after {clock.law.name}({', '.join(map(self._show, clock.args))})")
             parts += [f"copies {self._show(clock.copies)}", f"speed {self._show(clock.speed)}"]
+        elif rule.at:
+            parts.append(f"at {list(rule.at)}")
         else:
             parts.append(f"{self.model.weights} {self._show(rule.weight)}")
         parts += [f"tilt {self._show(rule.tilt)}"] if rule.tilt else []
@@ -99,6 +103,10 @@ class _Dump:
                 return f"origin({name})" if node.at_origin else name
             case ir.Drawn():
                 return f"#{node.index}"
+            case ir.Time():
+                return "time"
+            case ir.Slot():
+                return f"slot({len(node.starts)} of width {node.width})" if node.width else f"slot({list(node.starts)})"
             case ir.Flow():
                 ends = dict.fromkeys(self.model.rules[place].name for place in (node.first, node.stop - 1))
                 return f"flow({' to '.join(ends)})"

@@ -8,21 +8,27 @@ from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import Expr, Number, Op, Type, limits
 from cosimla_dsl.ir.arithmetic import Evaluator
 
-# What a node depends on, as bits. A node with none is made of literals alone.
-PARAM, STATE, FLOW, ORIGIN, MEASURE = 1, 2, 4, 8, 16
+# What a node depends on, as bits. A node with none is made of literals alone. FLOW, ORIGIN and TIME imply STATE.
+PARAM, STATE, FLOW, ORIGIN, MEASURE, TIME = 1, 2, 4, 8, 16, 32
 
 COMPARISONS = frozenset({Op.LT, Op.LE, Op.GT, Op.GE, Op.EQ, Op.NE})
 # The operators whose values change in steps.
 JUMPS = COMPARISONS | {Op.FLOOR, Op.CEIL, Op.FLOORDIV, Op.MOD, Op.CHOOSE, Op.PICK}
 _LOGICAL = COMPARISONS | {Op.AND, Op.OR, Op.NOT}
-_ALWAYS_REAL = frozenset({Op.DIV, Op.POW, Op.SQRT, Op.EXP, Op.LOG, Op.CHOOSE})
+_ALWAYS_REAL = frozenset({Op.DIV, Op.POW, Op.SQRT, Op.EXP, Op.LOG, Op.SIN, Op.COS, Op.TAN, Op.CHOOSE})
 # A member is slow to fetch from its Enum, so what is asked of every node is named here.
 _CHOICES = frozenset({Op.IF, Op.PICK})
 _SUMS = frozenset({Op.ADD, Op.NET})
 _SIGNED_SUMS = _SUMS | {Op.NEG}
 _REDUCIBLE = frozenset({Op.AND, Op.OR, Op.IF, Op.ADD, Op.MIN, Op.MAX})  # these may come down to one operand
 _BOOL, _INT, _REAL = Type.BOOL, Type.INT, Type.REAL
-_LEAVES: dict[type[Expr], int] = {ir.Const: 0, ir.Param: PARAM, ir.Flow: STATE | FLOW}
+_LEAVES: dict[type[Expr], int] = {
+    ir.Const: 0,
+    ir.Param: PARAM,
+    ir.Flow: STATE | FLOW,
+    ir.Time: STATE | TIME,
+    ir.Slot: STATE | TIME,
+}
 _MEASURES = (ir.Measure, ir.Over)
 TRUE, FALSE = ir.Const(Type.BOOL, True), ir.Const(Type.BOOL, False)
 ZERO, ONE = ir.Const(Type.INT, 0), ir.Const(Type.INT, 1)
@@ -132,7 +138,7 @@ class ExpressionGraph:
         return self._facts[node]
 
     def needs(self, node: Expr) -> int:
-        """What the node depends on, as a union of the bits PARAM, STATE, FLOW, ORIGIN and MEASURE."""
+        """What the node depends on, as a union of the bits PARAM, STATE, FLOW, ORIGIN, MEASURE and TIME."""
         return self._facts[node][0]
 
     def is_constant(self, node: Expr) -> bool:

@@ -29,10 +29,16 @@ def degrees(model: ir.Model, box: Sequence[Interval], draws: Sequence[ir.Draw] =
         match node:
             case ir.Var():
                 return 1
+            case ir.Time():  # an explosion takes a finite time, in which this is bounded
+                return 0
+            case ir.Call(op=Op.EXP | Op.POW | Op.SQRT) if _is_bounded_in_time(node, intervals):
+                return 0
             case ir.Drawn() if (draw := draws[node.index]).law.is_proportionate or not _reads_the_state(draw):
                 return max(map(degree, draw.args))  # the degree of the draw's mean
-            case ir.Flow():  # a clock's flow counts its firings, which take no part in an explosion
-                return max(0 if rule.clock else degree(rule.weight) for rule in model.rules[node.first : node.stop])
+            case ir.Flow():  # a flow that counts firings takes no part in an explosion
+                return max(
+                    0 if rule.is_counted else degree(rule.weight) for rule in model.rules[node.first : node.stop]
+                )
             case ir.Require():
                 return degree(node.value)
             case ir.Call(op=Op.MUL):
@@ -65,7 +71,15 @@ def _degree_of_drift(model: ir.Model, rule: ir.Rule, domains: Sequence[Interval]
         return degree(change) if (most > 0 and high == math.inf) or (least < 0 and low == -math.inf) else -math.inf
 
     outward = max(map(jump, rule.updates), default=-math.inf)
-    return outward + degree(rule.weight) if outward > -math.inf else 0
+    return outward + degree(rule.weight) if outward > -math.inf and not rule.at else 0
+
+
+def _is_bounded_in_time(node: Expr, intervals: Intervals) -> bool:
+    """Whether the node reads nothing but time, and has no pole: then it is bounded over any finite time."""
+    parts = list(ir.walk(node))
+    if any(isinstance(part, ir.Var | ir.Drawn | ir.Flow) or getattr(part, "op", None) is Op.TAN for part in parts):
+        return False
+    return all(map(intervals.is_defined, parts))
 
 
 def _reads_the_state(draw: ir.Draw) -> bool:

@@ -1,5 +1,10 @@
-"""The plain interpreter of the IR: the reference for compiled kernels, and the words for their faults."""
+"""The plain interpreter of the IR: the reference for compiled kernels, and the words for their faults.
 
+A `time` argument is the value of the model's `time`, so it lies within the period if there is one. If it is given, the
+message of a fault names it. If not, it is 0.
+"""
+
+import bisect
 import contextlib
 import itertools
 import math
@@ -31,9 +36,10 @@ def evaluate(
     drawn: Iterable[int] = (),
     origin: Iterable[int] | None = None,
     known: Mapping[Expr, Number] | None = None,
+    time: float | None = None,
 ) -> Number:
     """The value of an expression. `known` gives values to nodes, such as the measures of a query."""
-    evaluator = _StateEvaluator(model, state, drawn, origin)
+    evaluator = _StateEvaluator(model, state, drawn, origin, time)
     evaluator.known.update(known or {})
     return evaluator.value(expr)
 
@@ -61,14 +67,16 @@ def values_of(model: Model, root: Expr, state: Iterable[int], known: Mapping[Exp
     return evaluator.known
 
 
-def weights(model: Model, state: Iterable[int]) -> list[float]:
-    """Each rule's rate, probability or weight, as written: 0 where it is disabled."""
-    return _StateEvaluator(model, state).weights
+def weights(model: Model, state: Iterable[int], time: float | None = None) -> list[float]:
+    """Each rule's rate, probability or weight, as written: 0 where it is disabled, or fires `at` given times."""
+    return _StateEvaluator(model, state, time=time).weights
 
 
-def transitions(model: Model, state: Iterable[int], tail: float = 1e-20) -> list[tuple[int, State, float]]:
+def transitions(
+    model: Model, state: Iterable[int], tail: float = 1e-20, time: float | None = None
+) -> list[tuple[int, State, float]]:
     """The rule's index, the next state and the weight, for each outcome of each enabled rule."""
-    evaluator = _StateEvaluator(model, state)
+    evaluator = _StateEvaluator(model, state, time=time)
     return [
         (index, target, weight * probability)
         for index, weight in enumerate(evaluator.weights)
@@ -85,15 +93,18 @@ def diagnose(
     rule: int | None = None,
     drawn: Iterable[int] | None = None,
     for_time: bool = False,
+    time: float | None = None,
 ) -> Fault | None:
     """The first fault of the model in this state, or None if there is none.
 
     The `expressions` must be finite there. If `origin` is given, the tilts are checked too, or if `for_time`, the tilts
     for time. If a kernel knows the `rule` and the values that it had `drawn`, those are tried before the other outcomes
-    are searched.
+    are searched. A rule that fires `at` given times is tried only if it is that `rule`.
     """
-    evaluator = _StateEvaluator(model, state, origin=origin)
+    evaluator = _StateEvaluator(model, state, origin=origin, time=time)
     try:
+        if rule is not None and model.rules[rule].at:
+            evaluator.check_firing(model.rules[rule], drawn)
         enabled = [each for each, weight in zip(model.rules, evaluator.weights, strict=True) if weight]
         if origin is not None:
             evaluator.check_tilts(enabled, for_time)
@@ -108,10 +119,10 @@ def diagnose(
     return None
 
 
-def diagnose_clock(model: Model, state: Iterable[int], rule: ir.Rule) -> Fault | None:
+def diagnose_clock(model: Model, state: Iterable[int], rule: ir.Rule, time: float | None = None) -> Fault | None:
     """The fault that keeps this rule's clocks from being set in this state, or None if there is none."""
     try:
-        _StateEvaluator(model, state).check_clock(rule)
+        _StateEvaluator(model, state, time=time).check_clock(rule)
     except Fault as fault:
         return fault
     return None
@@ -133,7 +144,12 @@ class _StateEvaluator(Evaluator):
     """Evaluates a model's expressions and rules in one state, after the draws in `drawn` have been made."""
 
     def __init__(
-        self, model: Model, state: Iterable[int], drawn: Iterable[int] = (), origin: Iterable[int] | None = None
+        self,
+        model: Model,
+        state: Iterable[int],
+        drawn: Iterable[int] = (),
+        origin: Iterable[int] | None = None,
+        time: float | None = None,
     ) -> None:
         super().__init__()
         limits.reserve_stack()
@@ -141,12 +157,17 @@ class _StateEvaluator(Evaluator):
         self.state = tuple(map(int, state))
         self.drawn = tuple(map(int, drawn))
         self.origin = self.state if origin is None else tuple(map(int, origin))
+        self.time = time
 
     def leaf(self, node: Expr) -> Number:
         if isinstance(node, ir.Var):
             return (self.origin if node.at_origin else self.state)[node.index]
         if isinstance(node, ir.Drawn):
             return self.drawn[node.index]
+        if isinstance(node, ir.Time):
+            return self.time or 0
+        if isinstance(node, ir.Slot):
+            return bisect.bisect_right(node.starts, self.time or 0)
         if isinstance(node, ir.Flow):
             return self._flow(node.first, node.stop)
         if isinstance(node, ir.FlowSlope):
@@ -166,8 +187,10 @@ class _StateEvaluator(Evaluator):
         return (slope - self._flow(node.first, node.stop) * sum(slopes)) / sum(self.weights)
 
     def _located(self, fault: Fault, rule: ir.Rule | None, span: Span | None = None) -> Fault:
-        """The fault, with the rule and the state in which it was met."""
+        """The fault, with the rule, the state and the time at which it was met."""
         place = f"in the state {self.model.describe(self.state)}"
+        if self.time is not None:
+            place += f", at time {show(self.time)}"
         if rule:
             draws = (f"{draw.name} = {value}" for draw, value in zip(rule.draws, self.drawn, strict=False))
             place = f"in rule `{rule.name}`, {place}" + (f", after drawing {', '.join(draws)}" if self.drawn else "")
@@ -176,7 +199,7 @@ class _StateEvaluator(Evaluator):
 
     @cached_property
     def weights(self) -> list[float]:
-        found = [self._weight(rule) for rule in self.model.rules]
+        found = [0.0 if rule.at else self._weight(rule) for rule in self.model.rules]
         total, noun = sum(found), _NOUNS[self.model.weights]
         if math.isinf(total):
             rule = self.model.rules[found.index(max(found))]
@@ -222,6 +245,13 @@ class _StateEvaluator(Evaluator):
         except Fault as fault:
             raise self._located(fault, rule) from None
 
+    def check_firing(self, rule: ir.Rule, drawn: Iterable[int] | None) -> None:
+        """Try the condition of a rule that is due, and if it holds, its outcomes: first that of the values `drawn`."""
+        if self._weight(rule):
+            if drawn is not None:
+                list(self.outcomes(rule, 0.0, tuple(map(int, drawn))))
+            list(itertools.islice(self.outcomes(rule, 1e-300), _SEARCHED_OUTCOMES))
+
     def check_finite(self, expr: Expr) -> None:
         try:
             if not math.isfinite(value := self.value(expr)):
@@ -241,7 +271,7 @@ class _StateEvaluator(Evaluator):
         if len(self.drawn) < len(given):
             values = iter([(given[len(self.drawn)], 1.0)])
         for value, probability in values:
-            evaluator = _StateEvaluator(self.model, self.state, (*self.drawn, value))
+            evaluator = _StateEvaluator(self.model, self.state, (*self.drawn, value), time=self.time)
             evaluator.known.update(self.known)  # none of it depends on this draw
             for target, further in evaluator.outcomes(rule, tail, given):
                 yield target, probability * further

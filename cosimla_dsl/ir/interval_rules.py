@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
-from cosimla_dsl.ir.nodes import EXACT_REAL, Op
+from cosimla_dsl.ir.nodes import EXACT_REAL, ROUNDING, Op
 
 Ends = tuple[Any, Any]  # the lower and the upper end: two numbers, or two arrays that broadcast together
 ANY = (-math.inf, math.inf)
@@ -32,6 +32,9 @@ class IntervalArithmetic:
             **{op: _associative(functions[op]) for op in (Op.ADD, Op.NET, Op.MIN, Op.MAX, Op.AND, Op.OR)},
             **{op: self._increasing(functions[op], -math.inf) for op in (Op.FLOOR, Op.CEIL, Op.EXP)},
             **{op: self._increasing(functions[op], 0) for op in (Op.SQRT, Op.LOG)},
+            Op.SIN: lambda a: self._wave(Op.SIN, a, crest=math.pi / 2),
+            Op.COS: lambda a: self._wave(Op.COS, a, crest=0.0),
+            Op.TAN: self._tangent,
             Op.NEG: lambda a: (-a[1], -a[0]),
             Op.NOT: _negation,
             Op.ABS: lambda a: (self._max(self._max(a[0], -a[1]), 0), self._max(-a[0], a[1])),
@@ -56,6 +59,24 @@ class IntervalArithmetic:
     def _increasing(self, function: Callable[[Any], Any], least_argument: float) -> Callable[[Ends], Ends]:
         """The rule for an increasing function that has no value below `least_argument`."""
         return lambda a: (function(self._max(a[0], least_argument)), function(a[1]))
+
+    def _wave(self, op: Op, a: Ends, crest: float) -> Ends:
+        """The sine or cosine is monotone between its extrema. `crest` is one point at which it is 1."""
+        first, last = map(self._functions[op], a)
+        has_trough, has_crest = (self._may_contain(a, point, math.tau) for point in (crest + math.pi, crest))
+        low, high = self._min(first, last), self._max(first, last)
+        return self._where(has_trough, -1.0, low), self._where(has_crest, 1.0, high)
+
+    def _tangent(self, a: Ends) -> Ends:
+        """The tangent increases between its poles."""
+        first, last = map(self._functions[Op.TAN], a)
+        return self._select(self._may_contain(a, math.pi / 2, math.pi), ANY, (first, last))
+
+    def _may_contain(self, a: Ends, point: float, spacing: float) -> Any:
+        """Whether point + k × spacing may lie strictly inside the interval for a whole k, allowing for rounding."""
+        first, last = ((end - point) / spacing for end in a)
+        slack = 8 * ROUNDING * (1 + abs(first) + abs(last))
+        return (a[0] < a[1]) & (self._functions[Op.CEIL](first - slack) <= last + slack)
 
     def _at_corners(self, op: Op, xs: Iterable[Any], ys: Sequence[Any]) -> Ends:
         """The least and the largest result over all pairs: bounds, if `op` is monotone in each operand between them.

@@ -26,6 +26,8 @@ _FUNCTIONS: dict[Op, Callable[..., float]] = {
 _RULES = IntervalArithmetic(_FUNCTIONS).rules
 # On reals, the last digit of these need not be monotone, nor the same in a kernel. Only a lower bound of 0 is kept.
 _NOT_CORRECTLY_ROUNDED = frozenset({Op.EXP, Op.LOG, Op.POW, Op.FLOORDIV})
+_TRIGONOMETRIC = frozenset({Op.SIN, Op.COS, Op.TAN})
+_LAST_DIGITS = 16 * ir.ROUNDING  # more than the relative error of any library's trigonometric functions
 _WHOLE_DIVISIONS = frozenset({Op.FLOORDIV, Op.MOD})
 
 
@@ -96,8 +98,10 @@ class Intervals:
                 return self._variable(node.index)
             case ir.Lookup():
                 return node.bounds
-            case ir.Flow():
+            case ir.Flow() | ir.Time():
                 return 0, math.inf
+            case ir.Slot():
+                return 1, len(node.starts)
             case ir.Drawn() if self._draws:
                 draw = self._draws[node.index]
                 return draw.law.values([self.of(arg) for arg in draw.args])
@@ -147,6 +151,9 @@ def _real_bounds(op: Op, args: Sequence[Interval]) -> Interval:
     low, high = _RULES[op](*args)
     if op in _NOT_CORRECTLY_ROUNDED:
         return 0 if low >= 0 else -math.inf, math.inf
+    if op in _TRIGONOMETRIC:
+        largest = math.inf if op is Op.TAN else 1.0
+        return max(low - _LAST_DIGITS * abs(low), -largest), min(high + _LAST_DIGITS * abs(high), largest)
     if op is Op.NET:  # a sum within rounding error of 0 may be set to 0
         noise = 2 * len(args) * ir.ROUNDING * sum(max(map(abs, ends)) for ends in args)
         return (0 if 0 < low <= noise else low), (0 if 0 < -high <= noise else high)

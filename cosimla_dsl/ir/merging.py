@@ -23,11 +23,12 @@ def without_deadlines(model: ir.Model) -> Hashable:
         draws = tuple((draw.law.name, of(*draw.args)) for draw in rule.draws)
         updates = tuple((each.first, each.size, each.adds, of(each.value, each.index)) for each in rule.updates)
         clock = (rule.clock.law.name, of(*rule.clock.parts)) if rule.clock else None
-        return of(rule.guard, rule.weight, rule.tilt, rule.time_tilt), clock, draws, updates
+        return of(rule.guard, rule.weight, rule.tilt, rule.time_tilt), clock, rule.at, draws, updates
 
     nodes = list(ir.walk(*(query.value for query in model.queries)))
     measures = [node for node in nodes if isinstance(node, ir.Measure)]
     parts = (
+        model.period,
         tuple((each.low, each.high, each.initial) for each in model.variables),
         tuple(map(of_rule, model.rules)),
         of(model.truncation, model.regeneration, model.tilt_until, model.time_tilt_until, model.initial_set),

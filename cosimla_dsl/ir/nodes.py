@@ -396,6 +396,8 @@ class Query:
     span: Span
     # A PRISM bound such as `P>=1`: the comparison, and what the value is compared with.
     bound: tuple[Op, float] | None = None
+    family: str | None = None  # for an instance of `query NAME for …`, that NAME
+    indices: tuple[tuple[str, int], ...] = ()  # the name and the value of each of the instance's indices
 
 
 @dataclass(frozen=True)

@@ -228,7 +228,7 @@ def reward_range(model: ir.Model, reward: Expr, box: Box) -> Interval:
     for node in reversed(list(ir.walk(reward))):
         if isinstance(node, ir.Flow):
             rules = model.rules[node.first : node.stop]
-            rates = (math.inf if rule.clock else max(intervals.of(rule.weight)[1], 0) for rule in rules)
+            rates = (math.inf if rule.is_counted else max(intervals.of(rule.weight)[1], 0) for rule in rules)
             intervals.known[node] = 0, sum(rates) if model.continuous else 1
     low, high = intervals.of(reward)
     return float(low), float(high)

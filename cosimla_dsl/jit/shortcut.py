@@ -37,6 +37,9 @@ _OPERATIONS: dict[Any, Operation] = scalar_code.OPERATIONS | {
     math.sqrt: real_function("llvm.sqrt.f64"),
     math.exp: real_function("llvm.exp.f64"),
     math.log: real_function("llvm.log.f64"),
+    math.sin: real_function("llvm.sin.f64"),
+    math.cos: real_function("llvm.cos.f64"),
+    math.tan: real_function("tan"),
     math.pow: real_function("llvm.pow.f64", 2),
 }
 

@@ -122,7 +122,8 @@ class _Printer:
     def statement(self, node: syntax.Node) -> str:
         match node:
             case syntax.Header():
-                return f"{node.kind} {self._name(node.name)}{self._after('init', node.initial)}"
+                opening = self._after("period", node.period) + self._after("init", node.initial)
+                return f"{node.kind} {self._name(node.name)}{opening}"
             case syntax.Definition():
                 formals = "" if node.formals is None else f"({self._list(node.formals)})"
                 return f"{node.keyword} {self._name(node.name)}{formals} = {self._defined(node)}"

@@ -14,6 +14,7 @@ RESERVED = frozenset(
     }
 )
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+BUILT_IN_NAMES = ("time", "pi")  # a model's own names hide them
 COMMENT_HINT = "a comment starts with `#`; `//` divides and rounds down"
 
 
@@ -110,6 +111,7 @@ class Header(Node):
     kind: str
     name: Name
     initial: Node | None = None  # the condition on the initial states, if there are several
+    period: Node | None = None
 
 
 class Definition(Node):
@@ -180,8 +182,8 @@ class Rule(Node):
     name: Name
     loops: tuple[Loop, ...]
     guard: Node | None
-    keyword: Name  # rate, prob, weight or after
-    weight: Node | None  # None for `rest`, and a Clock for `after`
+    keyword: Name  # rate, prob, weight, after or at
+    weight: Node | None  # None for `rest`, a Clock for `after`, and the times for `at`
     draws: tuple[Draw, ...]
     updates: tuple[Update, ...]
 

@@ -28,7 +28,7 @@ LEAVES = st.sampled_from(["a", "b", "q[1]", "q[3]", "sum(q)", "p", "c", "0", "1"
 FORMS = [
     *(f"({{}} {op} {{}})" for op in ("+", "-", "*", "/", "//", "%", "^")),
     *(f"({{}} {op} {{}})" for op in ("<", "<=", ">", ">=", "==", "!=")),
-    *(f"{name}({{}})" for name in ("abs", "floor", "ceil", "sqrt", "exp", "log", "-")),
+    *(f"{name}({{}})" for name in ("abs", "floor", "ceil", "sqrt", "exp", "log", "sin", "cos", "tan", "-")),
     *(f"{name}({{}}, {{}})" for name in ("min", "max", "choose")),
     "({}^2)",
     "choose({}, 2)",

@@ -29,7 +29,11 @@ OPERANDS = (
 )  # whole, whole, a condition, and two reals, one of which may be NaN
 OPERATORS = "+", "-", "*", "/", "^", "<", "<=", ">", ">=", "==", "!="
 OTHERS = [
-    *(f"{name}({operand})" for name in ("abs", "floor", "ceil", "sqrt", "exp", "log", "-") for operand in OPERANDS),
+    *(
+        f"{name}({operand})"
+        for name in ("abs", "floor", "ceil", "sqrt", "exp", "log", "sin", "cos", "tan", "-")
+        for operand in OPERANDS
+    ),
     *("a // b", "a % b", "(a * b) // 3", "a % -3", "min(a, b)", "max(a / b, p)", "choose(a, 2)", "q[b]", "w[a]"),
     *("if a > 0 then b else a / b", "a > 0 and b / a < 2", "a == 0 or not b // a > 1", "a - b + p - 0.3"),
     *("sum(i * b for i in 1..min(a, 9))", "max(a / i for i in max(b, -9)..2)", "prod(b for i in 1..min(a, 9))"),

@@ -1,5 +1,6 @@
 """Parse text in the .chain language into its syntax tree. `CHAIN` has the action for each rule of the grammar."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from cosimla_dsl.errors import CosimlaError, Span
@@ -28,12 +29,21 @@ def _timing(span: Span, keyword: Any, weight: Any) -> tuple[syntax.Name, syntax.
     return _word(span, keyword), weight if isinstance(weight, syntax.Node) else None
 
 
-def _clock(span: Span, keyword: Any, law: syntax.Node, *phrases: Any) -> tuple[syntax.Name, syntax.Clock]:
+def _by_word(span: Span, phrases: Sequence[Any], owner: str) -> dict[str, syntax.Node]:
+    """Return each expression by the word before it. `owner` is what the message calls the statement."""
     parts: dict[str, syntax.Node] = {}
     for word, value in zip(phrases[::2], phrases[1::2], strict=True):
         if parts.setdefault(str(word), value) is not value:
-            raise CosimlaError(f"a rule has only one `{word}`", _word(span, word).span)
-    return _word(span, keyword), syntax.Clock(span, law, **parts)
+            raise CosimlaError(f"{owner} has only one `{word}`", _word(span, word).span)
+    return parts
+
+
+def _header(span: Span, kind: str, name: syntax.Name, opening: dict[str, syntax.Node]) -> syntax.Header:
+    return syntax.Header(span, str(kind), name, opening.get("init"), opening.get("period"))
+
+
+def _clock(span: Span, keyword: Any, law: syntax.Node, *phrases: Any) -> tuple[syntax.Name, syntax.Clock]:
+    return _word(span, keyword), syntax.Clock(span, law, **_by_word(span, phrases, "a rule"))
 
 
 def _rule(span: Span, name: syntax.Name, loops: Any, guard: Any, timing: Any, draws: Any, updates: Any) -> syntax.Rule:
@@ -58,7 +68,8 @@ CHAIN = Grammar(
         "model": lambda span, *statements: statements,
         "setting": lambda span, value: value,
         "request": lambda span, title, value, hints: (*(title or (None, None)), value, hints),
-        "header": lambda span, kind, name, initial: syntax.Header(span, str(kind), name, initial),
+        "header": _header,
+        "opening": lambda span, *phrases: _by_word(span, phrases, "a model"),
         "param": lambda span, name, value: syntax.Definition(span, "param", name, value),
         "let": lambda span, name, formals, value: syntax.Definition(span, "let", name, value, formals),
         "reward": lambda span, name, value: syntax.Definition(span, "reward", name, value),

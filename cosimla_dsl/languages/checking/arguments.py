@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import Expr
-from cosimla_dsl.ir.graph import STATE
+from cosimla_dsl.ir.graph import STATE, TIME
 from cosimla_dsl.ir.laws.base import NamedLaw
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import values
@@ -28,9 +28,10 @@ def law_arguments(
             raise CosimlaError(f"the lists of `{law.name}` must be equally long", span)
         given = [item for items in lists for item in items]
         model.graph.spend(len(given), span)
-    return tuple(model.graph.net(model.only(values.as_number(arg, span), STATE, "a rule", span)) for arg in given)
+    numbers = [model.only(values.as_number(arg, span), STATE | TIME, "a rule", span) for arg in given]
+    return tuple(map(model.graph.net, numbers))
 
 
-def rule_number(model: ExpressionChecker, node: syntax.Node, scope: Scope, allowed: int = STATE) -> Expr:
-    """Check a weight, a tilt, or a clock's copies or speed. It may depend on parameters and what is `allowed`."""
-    return model.graph.net(model.only(model.number(node, scope), allowed, "a rule", node.span))
+def rule_number(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
+    """Check a rule's rate, probability or weight."""
+    return model.graph.net(model.only(model.number(node, scope), STATE | TIME, "a rule", node.span))

@@ -8,10 +8,10 @@ from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr, Op
 from cosimla_dsl.ir.arithmetic import Fault
-from cosimla_dsl.ir.graph import JUMPS, MEASURE, ORIGIN, STATE
+from cosimla_dsl.ir.graph import JUMPS, MEASURE, ORIGIN, STATE, TIME
 from cosimla_dsl.ir.solutions import with_first_start
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking import measures, slips, values
+from cosimla_dsl.languages.checking import measures, slips, times, values
 from cosimla_dsl.languages.checking.declarations import declare_param, declare_state
 from cosimla_dsl.languages.checking.endings import with_hints
 from cosimla_dsl.languages.checking.expressions import OPERATORS, QUERY, ExpressionChecker
@@ -59,6 +59,9 @@ def _examine(program: syntax.ParsedProgram, mistakes: Mistakes) -> Examined:
     model = ExpressionChecker(names, builtins(), continuous=weights == "rate")
 
     params = _params(model, program)
+    if program.header.period:
+        with mistakes.noting():
+            model.period = times.period(model, program.header.period)
     for state in program.all(syntax.State):
         _state(model, state)
     if not model.variables and not mistakes.found:
@@ -71,6 +74,7 @@ def _examine(program: syntax.ParsedProgram, mistakes: Mistakes) -> Examined:
     queries = _queries(model, program.asked, initial_set)
 
     warnings = [*program.warnings, *slips.swapped_signs(program), *slips.divided_by_comments(program, model.globals)]
+    warnings += model.warnings
     if mistakes.found:
         return Examined(None, model, tuple(dict.fromkeys(warnings)))
     checked = ir.Model(
@@ -85,6 +89,7 @@ def _examine(program: syntax.ParsedProgram, mistakes: Mistakes) -> Examined:
         tilt_until=regions.get("tilt until"),
         time_tilt_until=regions.get("tilt until … for time"),
         initial_set=initial_set,
+        period=model.period,
     )
     if initial_set:
         checked = with_first_start(checked, initial_set, program.header.span)
@@ -219,6 +224,9 @@ def _check_unambiguous(model: ExpressionChecker, name: syntax.Name) -> None:
 
 def _check_query(model: ExpressionChecker, node: syntax.Query, value: Expr) -> None:
     """Refuse a query that has no confidence interval, or that does arithmetic on a distribution or a table."""
+    if model.graph.needs(value) & TIME:
+        hint = "for a value at a given time, write `mean(… at t)`"
+        raise CosimlaError("outside its measures, a query cannot depend on time", node.value.span, hint)
     if model.graph.needs(value) & STATE:
         hint = "put it inside a measure, as in `mean(…)`"
         raise CosimlaError("outside its measures, a query cannot depend on the state", node.value.span, hint)

@@ -6,13 +6,14 @@ from cosimla_dsl import ir
 from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.arithmetic import Fault, show
 from cosimla_dsl.ir.clocks import constant_values
-from cosimla_dsl.ir.graph import ONE, ZERO
+from cosimla_dsl.ir.graph import ONE, STATE, TIME, ZERO
 from cosimla_dsl.ir.interpret import cannot_set
 from cosimla_dsl.ir.laws import TIME_LAWS
 from cosimla_dsl.ir.laws.times import Fixed, TimeLaw
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking.arguments import law_arguments, rule_number
+from cosimla_dsl.languages.checking.arguments import law_arguments
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker, Scope
+from cosimla_dsl.languages.checking.times import in_steps
 
 
 def clock_of(model: ExpressionChecker, node: syntax.Clock, scope: Scope) -> ir.Clock:
@@ -29,8 +30,16 @@ def clock_of(model: ExpressionChecker, node: syntax.Clock, scope: Scope) -> ir.C
     return ir.Clock(law, args, copies, speed, node.law.span)
 
 
+def _step_function(model: ExpressionChecker, node: syntax.Node, scope: Scope, role: str) -> Expr:
+    """Check a clock's copies or speed, which may change with time only in steps."""
+    written = in_steps(model, model.only(model.number(node, scope), STATE | TIME, "a rule", node.span), role, node.span)
+    netted = model.graph.net(written)
+    # The test for terms that cancel must not hide the steps.
+    return written if model.graph.needs(written) & TIME and model.time_use.is_smooth(netted) else netted
+
+
 def _copies(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
-    call, copies = model.graph.call, rule_number(model, node, scope)
+    call, copies = model.graph.call, _step_function(model, node, scope, "`copies`")
     low, high = model.intervals.of(copies)
     tests = [call(Op.GE, (copies, ZERO), None)] if low < 0 else []
     if copies.type is Type.REAL and not (low == high and float(low).is_integer()):
@@ -39,7 +48,7 @@ def _copies(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
 
 
 def _speed(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
-    call, speed = model.graph.call, rule_number(model, node, scope)
+    call, speed = model.graph.call, _step_function(model, node, scope, "`speed`")
     low, high = model.intervals.of(speed)
     tests = [call(Op.GE, (speed, ZERO), None)] if low < 0 else []
     if speed.type is Type.REAL and high == math.inf:

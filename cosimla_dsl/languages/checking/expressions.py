@@ -9,8 +9,9 @@ from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import Expr, Op, Type, limits
 from cosimla_dsl.ir.arithmetic import Fault, is_whole, show
-from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, ORIGIN, PARAM, STATE, TRUE, ExpressionGraph
+from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, ORIGIN, PARAM, STATE, TIME, TRUE, ExpressionGraph
 from cosimla_dsl.ir.intervals import Intervals, domain
+from cosimla_dsl.ir.time_use import TimeUse
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import values
 from cosimla_dsl.languages.checking.mistakes import CascadingError
@@ -35,6 +36,7 @@ _FORBIDDEN = {
     MEASURE: ("a measure", "measures such as `mean` stand in a query, and not inside one another"),
     FLOW: ("`flow`", "`flow` is for rewards and queries"),
     ORIGIN: ("`origin`", "`origin` is for tilts"),
+    TIME: ("time", "`time` and `schedule` are for rules, rewards and the inside of measures"),
     STATE: ("the state", None),
 }
 
@@ -50,6 +52,10 @@ class ExpressionChecker:
         self.names, self.continuous = names, continuous
         self.mistakes = names.mistakes
         self.graph = ExpressionGraph()
+        self.period: float | None = None
+        self.time_use = TimeUse()
+        self.slots: dict[tuple[object, ...], ir.Slot] = {}  # the one node for each way to divide time into steps
+        self.warnings: list[str] = []
         self.globals: dict[str, Value] = {
             label: Named(self.graph.const(code), frozenset([label])) for label, code in names.codes.items()
         }
@@ -64,6 +70,7 @@ class ExpressionChecker:
         # For each derivative, its parameter and what it is taken of.
         self.differentiated: list[tuple[ir.Param, Expr]] = []
         self._builtins = builtins
+        self._built_in_names = {"time": ir.Time(Type.REAL if continuous else Type.INT), "pi": self.graph.const(math.pi)}
         self._mentions: dict[syntax.Node, list[str]] = {}
         self._applied: dict[tuple[object, ...], Value] = {}
         self._memo: dict[tuple[object, ...], tuple[Any, int]] = {}  # each result, and the terms that it cost
@@ -106,15 +113,20 @@ class ExpressionChecker:
             raise CosimlaError(f"{role} cannot depend on {what}", span, hint)
         return expr
 
+    def structural(self, expr: Expr, role: str, span: Span) -> ir.Number:
+        """Return the value of a constant that the model's structure depends on, and that so has no derivative."""
+        value = self.graph.constants.value(self.only(expr, 0, role, span))
+        if not isinstance(expr, ir.Const):
+            self.structural_constants.setdefault(expr, role)
+        return value
+
     def fixed(self, expr: Expr, role: str, span: Span) -> int:
         """Return the value of a whole constant that the model's structure depends on, such as a size or an index."""
-        value = self.graph.constants.value(self.only(expr, 0, role, span))
+        value = self.structural(expr, role, span)
         if not is_whole(value):
             raise Fault(f"{role} must be a whole number, but it is {show(value)}", span)
         if not ir.INT_MIN <= value <= ir.INT_MAX:
             raise Fault(f"{role} is too large for a 64-bit integer: {show(value)}", span)
-        if not isinstance(expr, ir.Const):
-            self.structural_constants.setdefault(expr, role)
         return int(value)
 
     def whole(self, node: syntax.Node, scope: Scope, role: str) -> int:
@@ -211,8 +223,10 @@ class ExpressionChecker:
             raise CascadingError
         if name.text not in self.globals:
             definition = self.names.definitions.get(name.text)
-            if not definition:
+            if name.text in self.names.variables:
                 raise CosimlaError(f"a constant is needed here, but `{name.text}` is a state variable", name.span)
+            if not definition:
+                return self._built_in_names[name.text]
             self.globals[name.text] = self._body(definition, {})
         return self.globals[name.text]
 

@@ -9,24 +9,32 @@ from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import Expr, Op, Type, limits
 from cosimla_dsl.ir.arithmetic import Fault
-from cosimla_dsl.ir.graph import ORIGIN, STATE, result_type, substituted
+from cosimla_dsl.ir.graph import ORIGIN, STATE, TIME, result_type, substituted
 from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking import measures, values
+from cosimla_dsl.languages.checking import measures, times, values
 from cosimla_dsl.languages.checking.expressions import SUMMARY, Builtin, ExpressionChecker, Scope
 from cosimla_dsl.languages.checking.mistakes import CascadingError
 from cosimla_dsl.languages.checking.values import Value
 
 _FOLDS = {"sum": Op.ADD, "prod": Op.MUL, "min": Op.MIN, "max": Op.MAX, "all": Op.AND, "any": Op.OR}
 _FORMS: dict[str, Forms] = {
-    **{name: {(1, None): "x"} for name in ("abs", "floor", "ceil", "sqrt", "exp", "log", "origin")},
+    **{
+        name: {(1, None): "x"} for name in ("abs", "floor", "ceil", "sqrt", "exp", "log", "sin", "cos", "tan", "origin")
+    },
     "choose": {(2, None): "n, k"},
+    "schedule": {(2, None): "values, width or starts"},
 }
 
 
 def _numeric(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
     measures.check_form(node, _FORMS[node.function])
     return model.graph.call(Op(node.function), [model.number(arg, scope) for arg in node.args], node.span)
+
+
+def _schedule(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
+    measures.check_form(node, _FORMS[node.function])
+    return times.schedule(model, node, scope)
 
 
 def _fold(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
@@ -58,9 +66,8 @@ def _fold_range(model: ExpressionChecker, op: Op, each: syntax.Each, scope: Scop
     elif each.condition:
         neutral = {Op.ADD: 0, Op.MUL: 1, Op.MIN: math.inf, Op.MAX: -math.inf, Op.AND: True, Op.OR: False}[op]
         body = syntax.If(each.span, each.condition, body, syntax.Literal(span, neutral))
-    low, high = (
-        model.only(model.number(end, scope), STATE | ORIGIN, "a range", end.span) for end in (loop.low, loop.high)
-    )
+    allowed = STATE | TIME | ORIGIN
+    low, high = (model.only(model.number(end, scope), allowed, "a range", end.span) for end in (loop.low, loop.high))
     if not (graph.is_constant(low) and graph.is_constant(high)):
         counter = ir.Counter(Type.INT)
         term = (model.condition if logical else model.number)(body, {**scope, loop.index: counter})
@@ -118,6 +125,7 @@ def usages() -> dict[str, list[str]]:
     """The ways to write each built-in function."""
     arguments = {name: list(forms.values()) for name, forms in (_FORMS | MEASURES).items()}
     arguments |= {name: ["a, b, …", "list", "x for i in 1..n when condition"] for name in _FOLDS}
+    arguments["schedule"] = ["values, width", "values, starts"]
     arguments["flow"] = ["rule", "rule[i]"]
     for name in measures.SUMMARIES:
         arguments.setdefault(name, []).append("… from condition")
@@ -134,4 +142,5 @@ def builtins() -> dict[str, Builtin]:
         SUMMARY: measures.summary,
         "flow": _flow,
         "origin": _origin,
+        "schedule": _schedule,
     }

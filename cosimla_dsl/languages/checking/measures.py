@@ -7,11 +7,12 @@ from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr, Op, Type, derive
 from cosimla_dsl.ir.arithmetic import Fault, is_whole, show
 from cosimla_dsl.ir.clocks import counted_flows, impulse_of, no_instant
-from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, STATE
+from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, STATE, TIME
 from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import values
 from cosimla_dsl.languages.checking.expressions import QUERY, ExpressionChecker, Scope
+from cosimla_dsl.languages.checking.times import in_steps
 from cosimla_dsl.languages.checking.values import Named, Value
 
 SUMMARIES: dict[str, ir.Summary] = {
@@ -52,7 +53,10 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
     elif kind == "discounted":
         args.append(_discount_rate(model, node, model.number(node.args[-1], scope)))
     for arg, expr in zip(node.args, args, strict=False):
-        model.only(expr, STATE | FLOW, f"the argument of `{kind}`", arg.span)
+        model.only(expr, STATE | TIME | FLOW, f"the argument of `{kind}`", arg.span)
+    targets = {"reach": args, "total": args[1:]}.get(kind, [])
+    for target in targets:
+        in_steps(model, target, f"the condition of `{kind}`", node.span)
     if times := {word: _time(model, word, phrases[word], scope) for word in _TIMES if word in phrases}:
         kind, args = _with_times(model, node, args, times)
     _check_counts(model, kind, args)
@@ -60,7 +64,7 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
 
 
 def _check_counts(model: ExpressionChecker, kind: str, args: list[Expr]) -> None:
-    """Refuse a clocked rule's `flow` in an argument that is not summed over time: it has no value at an instant."""
+    """Refuse a count of firings in an argument that is not summed over time: it has no value at an instant."""
     sums_up = kind in ("mean", "total", "total within", "discounted", "bias")
     if sums_up:
         impulse_of(model.rules, args[0], lambda flow: flow)

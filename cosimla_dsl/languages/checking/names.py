@@ -141,7 +141,7 @@ class Names:
                 self._visit(node.value, bound, node.name.text)
                 parts = [node.bound[1] if node.bound else None, node.starts, *node.hints]
             case syntax.Header():
-                parts = [node.initial]
+                parts = [node.initial, node.period]
             case syntax.Region():
                 parts = [node.condition]
         for part in filter(None, parts):
@@ -245,7 +245,8 @@ class Names:
         name = node.text
         if name in bound:
             return
-        if query is not None and name in self.queries and (name != query or name not in self._globals):
+        is_built_in = name in syntax.BUILT_IN_NAMES and name not in self._excused
+        if query is not None and name in self.queries and (name != query or not (name in self._globals or is_built_in)):
             self._outer.append(node)
         elif name in self.lost:
             raise CascadingError
@@ -255,7 +256,7 @@ class Names:
             self._used[name] = None
         elif name in later:
             raise CosimlaError(f"`{name}` is drawn after the rule is chosen, so only updates can use it", node.span)
-        else:
+        elif not is_built_in:
             _only_once(name, self._excused)
             known = [*bound, *self._globals, *(self.queries if query else ())]
             raise CosimlaError(f"unknown name `{name}`", node.span, self._hint(name, known))

@@ -10,7 +10,7 @@ from cosimla_dsl.errors import CosimlaError, Span, suggestion
 from cosimla_dsl.ir import Expr, Op, Type, limits
 from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.ir.clocks import twin_rate
-from cosimla_dsl.ir.graph import FALSE, ONE, ORIGIN, STATE, TRUE, ZERO
+from cosimla_dsl.ir.graph import FALSE, ONE, ORIGIN, STATE, TIME, TRUE, ZERO
 from cosimla_dsl.ir.laws import COUNT_LAWS
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import values
@@ -20,9 +20,11 @@ from cosimla_dsl.languages.checking.declarations import element_name
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker, Scope
 from cosimla_dsl.languages.checking.mistakes import Mistakes
 from cosimla_dsl.languages.checking.names import repetitions
+from cosimla_dsl.languages.checking.times import firing_times, in_steps
 from cosimla_dsl.languages.checking.values import Array, Named, Value
 
 Weights = Literal["rate", "prob", "weight"]
+_WITHOUT_RATE = {"after": "has a clock", "at": "fires at given times"}
 
 
 def kind_of_weights(program: syntax.ParsedProgram, mistakes: Mistakes) -> Weights:
@@ -45,6 +47,9 @@ def _misfit(rule: syntax.Rule, kind: str, first: str) -> CosimlaError | None:
         hint = f"write `gsmp` in place of `{kind}`" + ("" if continuous else ", and a `rate` or `after` for each rule")
         message = f"a {kind} has no clocks: only in a `gsmp` can a rule fire `after` a time"
         return None if kind == "gsmp" else CosimlaError(message, word.span, hint)
+    if word.text == "at":
+        hint = "its `time` counts steps, so write a condition, as in `when time == 8 prob 1`"
+        return None if continuous else CosimlaError("in a dtmc, a rule cannot fire `at` a time", word.span, hint)
     if continuous and word.text != "rate":
         timing = "a `rate` or `after`" if kind == "gsmp" else "a `rate`"
         return CosimlaError(f"a {kind} has {timing} for each rule, not a `{word.text}`", word.span)
@@ -155,8 +160,8 @@ def _tilts(model: ExpressionChecker, program: syntax.ParsedProgram, for_time: bo
     for _, error in repetitions((tilt.rule for tilt in tilts), "the tilt of"):
         model.mistakes.note(error)
     for tilt in tilts:
-        if isinstance(model.names.rules[tilt.rule.text].weight, syntax.Clock):
-            message = f"rule `{tilt.rule.text}` has a clock, and only a rate can have a tilt"
+        if timing := _WITHOUT_RATE.get(model.names.rules[tilt.rule.text].keyword.text):
+            message = f"rule `{tilt.rule.text}` {timing}, and only a rate can have a tilt"
             hint = "--estimator multilevel finds a rare event with no tilt"
             model.mistakes.note(CosimlaError(message, tilt.span, hint))
     # Of two rules with one name, only the last has had its indices matched with the tilt's names.
@@ -181,6 +186,7 @@ def _instance(
     guard: Expr = TRUE
     weight: Expr = ONE
     clock = None
+    at: tuple[float, ...] = ()
     try:
         if node.guard:
             guard = model.memoised(_guard, node.guard, scope)
@@ -189,10 +195,12 @@ def _instance(
         if isinstance(node.weight, syntax.Clock):
             clock = clock_of(model, node.weight, scope)
             weight = twin_rate(clock)
+        elif node.weight and node.keyword.text == "at":
+            if not (at := model.memoised(firing_times, node.weight, scope)):
+                return None
         elif node.weight:
             weight = rule_number(model, node.weight, scope)
-        tilt = rule_number(model, tilts[0], scope, STATE | ORIGIN) if tilts[0] else None
-        time_tilt = rule_number(model, tilts[1], scope, STATE | ORIGIN) if tilts[1] else None
+        tilt, time_tilt = [_tilt(model, each, scope) if each else None for each in tilts]
         draws = []
         for draw in node.draws:
             draws.append(_draw(model, draw, scope))
@@ -208,11 +216,16 @@ def _instance(
                 model.structural_constants.setdefault(reason, f"what disables rule `{name}`")
                 return None
         raise Fault(f"{fault.message}, in rule `{name}`", fault.span or node.span, fault.hint) from None
-    return ir.Rule(name, guard, weight, tuple(draws), tuple(updates), tilt, node.span, clock, time_tilt)
+    return ir.Rule(name, guard, weight, tuple(draws), tuple(updates), tilt, node.span, clock, time_tilt, at)
 
 
 def _guard(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
-    return model.only(model.condition(node, scope), STATE, "a rule", node.span)
+    guard = model.only(model.condition(node, scope), STATE | TIME, "a rule", node.span)
+    return in_steps(model, guard, "a rule's condition", node.span)
+
+
+def _tilt(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
+    return model.graph.net(model.only(model.number(node, scope), STATE | ORIGIN, "a tilt", node.span))
 
 
 def _draw(model: ExpressionChecker, node: syntax.Draw, scope: Scope) -> ir.Draw:
@@ -241,8 +254,10 @@ def _updates(model: ExpressionChecker, node: syntax.Update, scope: Scope) -> lis
 
 def _update(model: ExpressionChecker, node: syntax.Update, target: Expr | Named, value: Value) -> ir.Update:
     model.graph.spend(1, node.span)
-    new = model.only(_assigned(model, node, target, value), STATE, "a rule", node.value.span)
-    chosen = model.only(values.raw(target), STATE, "a rule", node.span)
+    new = model.only(_assigned(model, node, target, value), STATE | TIME, "a rule", node.value.span)
+    chosen = model.only(values.raw(target), STATE | TIME, "a rule", node.span)
+    in_steps(model, new, "an update", node.value.span)
+    in_steps(model, chosen, "the index of an update", node.span)
     if isinstance(chosen, ir.Var):
         return ir.Update(chosen.index, new, node.op != "=", node.span)
     index, *options = chosen.operands
