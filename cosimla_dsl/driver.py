@@ -20,6 +20,7 @@ from cosimla_dsl.control.starts.questions import Questions
 from cosimla_dsl.control.summary import Summary, estimates_so_far
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir.merging import merged
+from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.methods import selection, settings
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.reduced_chain.matrix import matrix_of
@@ -31,6 +32,7 @@ from cosimla_dsl.simulation.faults import CrowdedError
 from cosimla_dsl.simulation.pool import Pool, Threads
 from cosimla_dsl.simulation.walks import sample_times_and_states
 from cosimla_dsl.simulation.wall_clock import OutOfTime
+from cosimla_dsl.timeline.lowering import without_time
 from cosimla_dsl.work import charged_to
 
 T = TypeVar("T")
@@ -112,6 +114,8 @@ def generated_source(model: ir.Model, options: Options) -> str:
 
 def matrix(model: ir.Model, options: Options) -> tuple[Any, Ints]:
     """The rates or probabilities on A, with the diagonal, and A's states. Rows that can leave A lose that mass."""
+    if varies(model):
+        raise CosimlaError("there is no matrix to give: the rules depend on `time`")
     model = with_exponentials(model)
     if clocked := [rule for rule in model.rules if rule.clock]:
         message = (
@@ -126,8 +130,10 @@ def sample_path(model: ir.Model, steps: int, seed: int | None) -> tuple[Floats, 
     """One path of this many steps: the time of each jump, and the state after it."""
     options = _settled(model, Options(seed=seed, importance="off"))
 
+    timed = without_time(model, [])[0] if varies(model) else model
+
     def run(room: int) -> tuple[Floats, Ints]:
-        context = _bare(model, options, room=room)
+        context = _bare(timed, options, room=room)
         with context.compiled.explaining():
             stream = context.streams.named("sample path")
             return sample_times_and_states(context.program, context.initial, steps, model.continuous, stream)
@@ -151,7 +157,7 @@ def _questions(model: ir.Model, options: Options, progress: Progress) -> Questio
 
 def _groups(questions: Questions, options: Options) -> list[Group]:
     make = partial(settings.measure_for, options=options)
-    lower = partial(selection.with_clocks_solved, options=options)
+    lower = partial(selection.for_the_kernels, options=options)
     return group_measures(questions.model, make, lower, questions.origins)
 
 

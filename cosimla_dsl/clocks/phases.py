@@ -18,6 +18,7 @@ from cosimla_dsl.ir.graph import ONE, ZERO, call
 from cosimla_dsl.ir.intervals import Intervals
 from cosimla_dsl.ir.laws import counts, times
 from cosimla_dsl.ir.ranges import Box
+from cosimla_dsl.ir.time_use import reads_time
 
 # The most phases of an Erlang clock; and of a mixture, or of a clock with several copies, where each phase needs a
 # variable. More phases make more states than can be solved.
@@ -48,6 +49,8 @@ def with_phases(model: ir.Model, box: Box) -> tuple[ir.Model, float]:
     growth, intervals = 1.0, Intervals(box.__getitem__)
     for number, rule in enumerate(model.rules):
         if not (rule.clock and (phases := phases_of(rule.clock))):
+            continue
+        if reads_time(rule.guard, rule.clock.copies):  # no rule would reset a phase that time has thrown away
             continue
         most = intervals.of(copies_wanted(rule.guard, rule.clock))[1]
         if most <= 1:

@@ -16,10 +16,17 @@ from cosimla_dsl import ir
 from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.kept import Kept
 from cosimla_dsl.ir import Call, Const, Expr, Op, Type, limits
-from cosimla_dsl.runtime.lanes import STRIDE, Layout
+from cosimla_dsl.runtime.lanes import CHANCE, ELAPSED, PIECE, STRIDE, Layout
 
 _COMPARISONS = {Op.LT: "<", Op.LE: "<=", Op.GT: ">", Op.GE: ">=", Op.EQ: "==", Op.NE: "!="}
 _FUNCTIONS = {op: f"math.{op.value}" for op in (Op.SQRT, Op.EXP, Op.LOG, Op.SIN, Op.COS, Op.TAN)}
+_MOMENT_ROWS = {
+    ir.ELAPSED: ELAPSED,
+    ir.SAMPLED: ELAPSED,
+    ir.CHANCE: CHANCE,
+    ir.GIVEN_TIME: ELAPSED,
+    ir.GIVEN_PIECE: PIECE,
+}
 _MOST_UNROLLED = 48  # the most variables of a sum that are written out: that vectorises, but a loop compiles faster
 _UNCHECKED_TERMS = 48  # a sum of this many modest terms stays within 64 bits
 
@@ -46,7 +53,7 @@ class Printer:
         self.tables: list[tuple[int, Sequence[int]]] = []  # the operand that says where each is, and its words
         self.prelude: list[str] = []  # loads of operands, which belong before a loop
         self.lines: list[str] = []
-        self.given: dict[Expr, Printed] = {}  # the counters of loops
+        self.given: dict[Expr, Printed] = {}  # the counters of loops, and the times within a step
         self.stand_ins: Mapping[Expr, Expr] = {}  # only for code that runs where the kept rows are up to date
         self.resolve: Callable[[Expr], Printed] | None = None  # for leaves that only the caller knows
         self._terms: dict[tuple[Expr, bool], Printed] = {}
@@ -160,6 +167,8 @@ class Printer:
                 return self.term(expr.definition, exact) if exact and not expr.whole else self._read(expr)
             case ir.Var() | ir.Drawn():
                 return self._as(Printed(self._load(self._row(expr)), Type.INT), expr.type)
+            case ir.Moment():
+                return Printed(self.name(_decode(f"lane[{_MOMENT_ROWS[expr]}]", expr.type)), expr.type)
             case ir.Require():
                 holds, value = self.truth(expr.condition), self.term(expr.value, exact)
                 return value._replace(fault=self.any_of([holds.fault, self.name(f"not {holds.text}"), value.fault]))

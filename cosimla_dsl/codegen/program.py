@@ -55,6 +55,7 @@ class Program:
     restart_work: float  # the extra work of the first step from a state that was set from outside
     tilts_in_step: bool = False  # whether the vectorised step, if there is one, can tilt
     function_works: Floats = field(default_factory=lambda: np.zeros(0))  # of the functions of `with_functions`
+    moment: tuple[int, float] = (0, 0.0)  # the values of `ir.GIVEN_PIECE` and `ir.GIVEN_TIME`
 
     @property
     def source(self) -> str:
@@ -106,7 +107,9 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
     is_small = vector_step.suits(model, request, constants, tilts_in_step)
     kept_rows, families = KeptRows(constants), list[Family]()
     if not constants.wide:
-        kept_rows.keep_sums([expr for rule in model.rules for expr in (rule.guard, rule.weight)], request.roots)
+        kept_rows.keep_sums(
+            [expr for rule in model.rules for expr in (rule.guard, rule.simulated_weight)], request.roots
+        )
         if not (is_small or params or tilted or model.has_clocks):  # these need the weight of each rule
             families = find_families(model, flows, kept_rows)
     layout = _layout(model, request, len(flows), len(kept_rows.rows), tilted, is_small)
@@ -118,7 +121,8 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
 
     transitions = Formulas(constants, layout)
     tables = rule_tables(model, transitions, params, flows, tilted, kept_rows, families)
-    timetable = timetable_of(model, transitions, room, is_small)
+    is_smooth = any(rule.thinning for rule in model.rules) or ir.SAMPLED in request.nodes
+    timetable = timetable_of(model, transitions, room, is_small, is_smooth)
     add_formulas("transitions", "The rules' weights, draws and updates.", transitions)
 
     conditions = Formulas(constants, layout)

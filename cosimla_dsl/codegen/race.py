@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from cosimla_dsl.codegen.printer import Printer
+from cosimla_dsl import ir
+from cosimla_dsl.codegen.printer import Printed, Printer
 from cosimla_dsl.runtime import lanes
 
 
@@ -36,3 +37,18 @@ def print_race(printer: Printer, total: str, mean_hold: str) -> Race:
         lanes.TOTAL: name(f"select({rings} | {moves}, 1.0, 0.0)"),  # from here on it tells only whether it is absorbed
     }
     return Race(hold, name(f"{due} != {due}"), stores)
+
+
+def print_elapsed(printer: Printer, race: Race) -> str:
+    """Print the time since the present piece of a timeline began, as it is after the race, and return its name.
+
+    From here on the printer knows that time at the firing, and at a random moment of the stay before it. A reward at
+    that moment, times the length of the stay, has the reward's integral as its mean.
+    """
+    name = printer.name
+    before, chance, draw = (name(f"from_bits(lane[{row}])") for row in (lanes.ELAPSED, lanes.CHANCE, lanes.WAIT))
+    stay = name(f"select({draw} > 0.0, {race.hold}, 0.0)")
+    after = name(f"{before} + {stay}")
+    printer.given[ir.ELAPSED] = Printed(after, ir.Type.REAL)
+    printer.given[ir.SAMPLED] = Printed(name(f"{before} + {chance} * {stay}"), ir.Type.REAL)
+    return name(f"select({race.stores[lanes.FIRED]} == 0.0, 0.0, {after})")  # the first rule ends a piece

@@ -46,8 +46,11 @@ def rule_tables(
         for rule, weight in zip(rules, channel, strict=True)
     ]
     pooled, trees = list(weights), np.zeros((len(rules), FAMILY.length), np.int64)
-    for number in (number for number, rule in enumerate(rules) if rule.clock):
-        pooled[number] = formulas.add(ZERO)
+    for number, rule in enumerate(rules):
+        if rule.clock:
+            pooled[number] = formulas.add(ZERO)
+        elif rule.thinning:
+            pooled[number] = formulas.add(when(rule.guard, rule.thinning.ceiling), stand_ins=kept_rows.stand_ins)
     for family in families:
         first, *others = family.members
         pooled[first] = formulas.add(family.weight, stand_ins=kept_rows.stand_ins)
@@ -104,7 +107,7 @@ def rule_tables(
 
 def pooled_weights(model: ir.Model, families: Sequence[Family]) -> list[ir.Expr]:
     """The weights that the general step uses. A family's first member has the pooled weight, and the others 0."""
-    weights = [ZERO if rule.clock else when(rule.guard, rule.weight) for rule in model.rules]
+    weights = [ZERO if rule.clock else when(rule.guard, rule.simulated_weight) for rule in model.rules]
     for family in families:
         for member in family.members:
             weights[member] = family.weight if member == family.members.start else ZERO

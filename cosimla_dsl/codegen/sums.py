@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from cosimla_dsl import ir
 from cosimla_dsl.ir import Call, Const, Expr, Op, Type
 from cosimla_dsl.ir.clocks import impulse_of
+from cosimla_dsl.ir.graph import substituted
 
 ZERO, ONE = Const(Type.REAL, 0.0), Const(Type.REAL, 1.0)
 
@@ -102,7 +103,8 @@ def times(a: Expr, b: Expr) -> Expr:
 
 def impulse(model: ir.Model, reward: Expr) -> Expr | None:
     """What a reward pays when a clock fires, if anything."""
-    return impulse_of(model.rules, reward, lambda flow: Firing(flow.first, flow.stop))
+    paid = impulse_of(model.rules, reward, lambda flow: Firing(flow.first, flow.stop))
+    return substituted(paid, {ir.SAMPLED: ir.ELAPSED}) if paid and model.timeline else paid
 
 
 def gain_of(model: ir.Model, reward: Expr) -> Expr:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from cosimla_dsl import ir
 from cosimla_dsl.codegen import sums
 from cosimla_dsl.codegen.printer import Printed, Printer
-from cosimla_dsl.codegen.race import print_race
+from cosimla_dsl.codegen.race import print_elapsed, print_race
 from cosimla_dsl.codegen.sums import Horizon, Sum
 from cosimla_dsl.ir import Expr, Type
 from cosimla_dsl.runtime import lanes
@@ -135,6 +135,8 @@ def print_tally(
     if race:
         hold = race.hold
         stores |= race.stores
+    if race and model.timeline:
+        stores[lanes.ELAPSED] = print_elapsed(printer, race)
     if horizon.discount:
         survival = old(lanes.SURVIVAL)
         if model.continuous:

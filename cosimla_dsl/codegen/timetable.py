@@ -29,10 +29,11 @@ def demands_of(rule: ir.Rule) -> tuple[ir.Expr, ir.Expr]:
     return copies_wanted(rule.guard, clock), speed
 
 
-def timetable_of(model: ir.Model, formulas: Formulas, room: int, is_small: bool) -> Timetable:
+def timetable_of(model: ir.Model, formulas: Formulas, room: int, is_small: bool, is_smooth: bool) -> Timetable:
     """Add the clocks' formulas to `formulas`, and return their tables.
 
-    `room` is the most copies of a clock that nothing else bounds. `is_small` says that the model has a vectorised step.
+    `room` is the most copies of a clock that nothing else bounds. `is_small` says that the model has a vectorised step,
+    and `is_smooth` that its rates or its rewards change between the steps of time.
     """
     clocked = [(number, rule, rule.clock) for number, rule in enumerate(model.rules) if rule.clock]
     domains = list(map(domain, model.variables))
@@ -59,6 +60,7 @@ def timetable_of(model: ir.Model, formulas: Formulas, room: int, is_small: bool)
     numbers[clocks[:, CLOCK.rule]] = np.arange(len(clocked))
     demands = [demands_of(rule) for _, rule, _ in clocked]
     watchers = readers_of(model, [call(ir.Op.ADD, *pair) for pair in demands])
+    acceptances = [formulas.add(rule.thinning.accepted) if rule.thinning else -1 for rule in model.rules]
     return Timetable(
         size=len(clocked),
         leaves=leaves,
@@ -66,6 +68,8 @@ def timetable_of(model: ir.Model, formulas: Formulas, room: int, is_small: bool)
         record=RECORD.length + len(clocked) + 2 * together if clocked else 0,
         rated=len(model.rules) - len(clocked),
         most_stalled=MOST_STALLED + together,
+        is_smooth=is_smooth,
+        acceptances=np.array(acceptances, np.int64),
         clocks=clocks,
         numbers=numbers,
         demands=np.array(

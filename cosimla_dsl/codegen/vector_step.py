@@ -50,12 +50,17 @@ def step_work(model: ir.Model, request: Request, constants: Constants, tilted: b
 
 def _expressions(model: ir.Model, tilted: bool) -> list[ir.Expr]:
     """The model's expressions that every step computes."""
-    roots = [expr for rule in model.rules for expr in (demands_of(rule) if rule.clock else (rule.guard, rule.weight))]
+    roots = [expr for rule in model.rules for expr in (demands_of(rule) if rule.clock else _rate_parts(rule))]
     roots += [update.value for rule in model.rules for update in rule.updates]
     roots += [condition for condition in (model.truncation, model.regeneration) if condition]
     for tilts, until in tilts_of(model).values() if tilted else ():
         roots += [until, *filter(None, tilts)]
     return roots
+
+
+def _rate_parts(rule: ir.Rule) -> tuple[ir.Expr, ...]:
+    """What a step computes for a rule that has no clock."""
+    return rule.guard, *((rule.thinning.ceiling, rule.thinning.accepted) if rule.thinning else (rule.weight,))
 
 
 def _has_tables_for_draws(model: ir.Model, request: Request, constants: Constants) -> bool:
@@ -75,7 +80,8 @@ def print_step(
 ) -> dict[str, Any]:
     """The parts of the template `step`. `near` holds wherever a path may end."""
     name = printer.name
-    terms = [Printed("0.0", Type.REAL) if rule.clock else _guarded(printer, rule, rule.weight) for rule in model.rules]
+    nothing = Printed("0.0", Type.REAL)
+    terms = [nothing if rule.clock else _guarded(printer, rule, rule.simulated_weight) for rule in model.rules]
     slopes = [[_guarded(printer, rule, derivative(rule.weight, p)) for rule in model.rules] for p in request.params]
     channels = [[term.text for term in channel] for channel in (terms, *slopes)]
     weights = channels[0]
@@ -89,6 +95,11 @@ def print_step(
     tally = print_tally(printer, model, request, total, flow)
     tilt = print_tilt(printer, model, weights, total) if tilted else None
     fires = _print_choice(printer, model, tilt.weights if tilt else weights, tally.stores.get(lanes.FIRED))
+    for number, rule in enumerate(model.rules):
+        if rule.thinning:
+            accepted = printer.truth(rule.thinning.accepted)
+            faults.append(printer.only_if(fires[number], accepted.fault))
+            fires[number] = name(f"{fires[number]} & {accepted.text}")
     vanishing = [term.fault for channel in slopes for term in channel]
     for number, channel in enumerate(channels[1:]):
         row = lanes.SCORES + number * lanes.STRIDE
@@ -130,14 +141,20 @@ def _weight_faults(printer: StepPrinter, model: ir.Model, weights: list[Printed]
     """The flags that say that a weight is missing, negative or infinite, or that probabilities do not sum to 1."""
     name, faults = printer.name, [weight.fault for weight in weights]
     pairs = zip(weights, model.rules, strict=True)
-    unchecked = [(weight, rule) for weight, rule in pairs if not (rule.clock or _is_sound(printer, rule.weight))]
+    unchecked = [
+        (weight, rule) for weight, rule in pairs if not (rule.clock or _is_sound(printer, rule.simulated_weight))
+    ]
     if unchecked:
         intervals = Intervals(lambda index: domain(model.variables[index]))
-        faults += (name(f"{weight.text} < 0.0") for weight, rule in unchecked if intervals.of(rule.weight)[0] < 0)
+        faults += (name(f"{weight.text} < 0.0") for weight, rule in unchecked if _may_be_negative(rule, intervals))
         faults.append(name(f"not {total} < math.inf"))
     if model.weights == "prob":
         faults.append(name(f"({total} > 0.0) & (abs({total} - 1.0) > {ir.PROBABILITY_SLACK})"))
     return faults
+
+
+def _may_be_negative(rule: ir.Rule, intervals: Intervals) -> bool:
+    return intervals.of(rule.simulated_weight)[0] < 0
 
 
 def _print_choice(printer: StepPrinter, model: ir.Model, weights: list[str], ringing: str | None) -> list[str]:

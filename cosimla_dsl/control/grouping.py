@@ -15,6 +15,7 @@ from cosimla_dsl.codegen.timetable import FIRST_ROOM
 from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.ir.rewriting import Numbering
 from cosimla_dsl.ir.slicing import Slicer
+from cosimla_dsl.ir.time_use import reads_time, varies
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.hash_table import HashTable
@@ -58,13 +59,13 @@ class Group:
 def group_measures(
     model: ir.Model,
     make: Callable[[ir.Measure, ir.Model], Measure],
-    lower: Callable[[ir.Model, Sequence[ir.Measure]], tuple[ir.Model, str]],
+    lower: Callable[[ir.Model, Sequence[ir.Measure]], tuple[ir.Model, list[ir.Measure], str]],
     origins: Mapping[ir.Measure, Origin],
 ) -> list[Group]:
     """Slice the model for each measure of its queries, and gather those that can share a slice.
 
-    `make` gives the measure for a node, and `lower` rewrites a slice that has clocks. A measure with no origin starts
-    in the initial state.
+    `make` gives the measure for a node, and `lower` rewrites a slice that has clocks or reads `time`. A measure with no
+    origin starts in the initial state.
     """
     slicer, numbering = Slicer(model), Numbering()
     horizons: dict[ir.Measure, Hashable] = {}
@@ -81,6 +82,9 @@ def group_measures(
         nodes = ir.measures_in(query.value)
         for node in nodes:
             slices[node] = slices[node].union(*(slices[other] for other in nodes if horizons[other] == horizons[node]))
+    if varies(model, *slices):  # a measure on which time has no effect keeps the methods of a constant model
+        in_time = _measures_in_time(slicer, slices)
+        horizons = {node: (horizon, node in in_time) for node, horizon in horizons.items()}
     distinct = dict.fromkeys((horizons[node], kept) for node, kept in slices.items())
     members: dict[tuple[Hashable, frozenset[int]], list[ir.Measure]] = {}
     for node, kept in slices.items():
@@ -96,11 +100,11 @@ def group_measures(
         if leaves[0] in origins:
             states = origins[leaves[0]].states[:, sorted(kept)]
             smaller, places = _started(smaller, states, make(nodes[0], smaller).horizon.until)
-        if smaller.has_clocks:
-            smaller, how = lower(smaller, nodes)
+        smaller, nodes, how = lower(smaller, nodes)
         if smaller.has_clocks and _ends_at_once(smaller, make(nodes[0], smaller).horizon.until):
             # No time passes, so the laws play no part, and no check need ask what a sample has missed of them.
-            smaller, how = replace(smaller, rules=tuple(replace(rule, clock=None) for rule in smaller.rules)), ""
+            rules = tuple(replace(rule, clock=None, thinning=None) for rule in smaller.rules)
+            smaller, how = replace(smaller, rules=rules, timeline=None), ""
         measures = [make(node, smaller) for node in nodes]
         for measure, leaf in zip(measures, leaves, strict=True):
             measure.leaf = leaf
@@ -110,6 +114,19 @@ def group_measures(
         dropped = [variable.name for number, variable in enumerate(model.variables) if number not in kept]
         groups.append(Group(smaller, measures, dropped, how))
     return groups
+
+
+def _measures_in_time(slicer: Slicer, slices: Mapping[ir.Measure, frozenset[int]]) -> set[ir.Measure]:
+    """The measures on whose slice time has an effect, and those of the queries that read `time` themselves."""
+    found = set(ir.measures_in(*(query.value for query in slicer.model.queries if reads_time(query.value))))
+    rules_vary: dict[tuple[frozenset[int], tuple[ir.Flow, ...]], bool] = {}
+    for node, kept in slices.items():
+        key = kept, tuple(each for each in ir.walk(node) if isinstance(each, ir.Flow))
+        if node not in found and key not in rules_vary:
+            rules_vary[key] = varies(slicer.sliced(kept, [node])[0])
+        if rules_vary.get(key):
+            found.add(node)
+    return found
 
 
 def _ends_at_once(model: ir.Model, until: ir.Expr | None) -> bool:

@@ -42,6 +42,9 @@ class Summary:
         can_miss = [(name, each) for name, estimates in behind.items() for each in estimates if not each.rounding_only]
 
         warnings = [*model.warnings, *self._questions.warnings]
+        warnings += [
+            each for method in methods if method.context.model.timeline for each in method.context.model.warnings
+        ]
         serious = {name: [term for each in own for term in each.terms if term.serious] for name, own in behind.items()}
         for name, terms in serious.items():
             distinct = list(dict.fromkeys(f"{name}: {warning_for(term)}" for term in terms))

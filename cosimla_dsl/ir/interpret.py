@@ -166,6 +166,8 @@ class _StateEvaluator(Evaluator):
             return self.drawn[node.index]
         if isinstance(node, ir.Time):
             return self.time or 0
+        if isinstance(node, ir.Moment):
+            return 0
         if isinstance(node, ir.Slot):
             return bisect.bisect_right(node.starts, self.time or 0)
         if isinstance(node, ir.Flow):

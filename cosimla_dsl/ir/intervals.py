@@ -98,7 +98,7 @@ class Intervals:
                 return self._variable(node.index)
             case ir.Lookup():
                 return node.bounds
-            case ir.Flow() | ir.Time():
+            case ir.Flow() | ir.Time() | ir.Moment():
                 return 0, math.inf
             case ir.Slot():
                 return 1, len(node.starts)

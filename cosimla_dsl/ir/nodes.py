@@ -20,6 +20,7 @@ from cosimla_dsl.ir.signatures import WITH_DEADLINE
 if TYPE_CHECKING:
     from cosimla_dsl.ir.laws.counts import CountLaw
     from cosimla_dsl.ir.laws.times import TimeLaw
+    from cosimla_dsl.timeline.timeline import Timeline
 
 Number = bool | int | float
 State = tuple[int, ...]
@@ -136,6 +137,21 @@ class Slot(Expr):
 
     starts: tuple[float, ...]
     width: float | None = None  # of each slot, if the schedule was written with one
+
+
+@dataclass(frozen=True, eq=False)
+class Moment(Expr):
+    """A number that a kernel keeps beside the state, once `timeline` has rewritten a model. To others it is 0."""
+
+    name: str
+
+
+REAL_TIME = Time(Type.REAL)
+ELAPSED = Moment(Type.REAL, "elapsed")  # the time from the start of the present piece until the rule fires
+SAMPLED = Moment(Type.REAL, "sampled")  # the same, until a random moment of the stay in this state
+CHANCE = Moment(Type.REAL, "chance")  # a number that is drawn for each step, uniformly between 0 and 1
+# A program that only lists moves is told the piece, or in a dtmc the step, and the time.
+GIVEN_PIECE, GIVEN_TIME = Moment(Type.INT, "given piece"), Moment(Type.REAL, "given time")
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,6 +279,11 @@ class Measure(Expr):
         return self.kind in WITH_DEADLINE
 
     @property
+    def is_instant(self) -> bool:
+        """Whether it reads the state at its deadline, and nothing before."""
+        return self.is_timed and self.function not in ("total", "reach")
+
+    @property
     def is_law(self) -> bool:
         return self.function == "distribution"
 
@@ -351,12 +372,21 @@ class Clock:
 
 
 @dataclass(frozen=True)
+class Thinning:
+    """How a rate that changes smoothly is simulated. Firings are proposed at the rate `ceiling`, and some accepted."""
+
+    rate: Expr
+    ceiling: Expr
+    accepted: Expr
+
+
+@dataclass(frozen=True)
 class Rule:
     """One instance of a rule, such as `move[1, 2]`. `prob rest` is spelled out in `weight`.
 
     If the rule has a clock, `weight` is the rate of its *exponential twin*: the rule with an exponential time of the
     same mean. The twin has the same moves, and serves whatever asks only where the chain can go, or roughly how fast.
-    A rule that fires `at` given times has no clock, and a `weight` of 1.
+    So it is with thinning: `weight` is then a typical rate. A rule that fires `at` given times has a `weight` of 1.
     """
 
     name: str
@@ -369,6 +399,12 @@ class Rule:
     clock: Clock | None = None
     time_tilt: Expr | None = None  # the tilt for the paths that estimate times
     at: tuple[float, ...] = ()  # the rising times at which it fires, if it has no rate; with a period, those within one
+    thinning: Thinning | None = None
+
+    @property
+    def simulated_weight(self) -> Expr:
+        """The weight with which a path chooses the rule, if it has no clock."""
+        return self.thinning.ceiling if self.thinning else self.weight
 
     @property
     def is_counted(self) -> bool:
@@ -419,6 +455,7 @@ class Model:
     time_tilt_until: Expr | None = None
     ticks: tuple[Ticks, ...] = ()
     period: float | None = None  # after which `time` starts again from 0
+    timeline: Timeline | None = None  # if `time` has been taken out of it
 
     @property
     def has_clocks(self) -> bool:

@@ -1,11 +1,11 @@
 """Recognises expressions that are written alike, and some patterns in queries."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import fields, replace
 from typing import Any
 
 from cosimla_dsl import ir
-from cosimla_dsl.ir.graph import substituted
+from cosimla_dsl.ir.graph import ZERO, call, substituted
 
 
 class Numbering:
@@ -89,3 +89,25 @@ def complemented(node: ir.Expr) -> ir.Measure | None:
 def fitted(value: float) -> ir.Expr:
     """Wrap a computed number as a parameter, so that another value needs no new compiled code."""
     return ir.Param(ir.Type.REAL, "fitted", float(value))
+
+
+def rewritten_rule(rule: ir.Rule, new: Callable[[ir.Expr], ir.Expr]) -> ir.Rule:
+    """The rule with `new` applied to each expression that decides when it fires, and what it does."""
+    draws = tuple(replace(draw, args=tuple(map(new, draw.args))) for draw in rule.draws)
+    updates = tuple(replace(each, value=new(each.value), index=each.index and new(each.index)) for each in rule.updates)
+    if clock := rule.clock:
+        clock = replace(clock, args=tuple(map(new, clock.args)), copies=new(clock.copies), speed=new(clock.speed))
+    return replace(rule, guard=new(rule.guard), weight=new(rule.weight), draws=draws, updates=updates, clock=clock)
+
+
+def written_flow(model: ir.Model, flow: ir.Flow) -> ir.Expr:
+    """A flow as an expression in the guards and the weights of its rules."""
+
+    def total(rules: Iterable[ir.Rule]) -> ir.Expr:
+        terms = (call(ir.Op.IF, rule.guard, rule.weight, ZERO) for rule in rules)
+        return call(ir.Op.ADD, ir.Const(ir.Type.REAL, 0.0), *terms)
+
+    own = total(model.rules[flow.first : flow.stop])
+    if model.weights != "weight":
+        return own
+    return call(ir.Op.IF, call(ir.Op.GT, own, ZERO), call(ir.Op.DIV, own, total(model.rules)), own)

@@ -15,6 +15,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.ir.clocks import constant_values
 from cosimla_dsl.ir.graph import substituted
 from cosimla_dsl.ir.ranges import Box, may_fault, reachable_box
+from cosimla_dsl.ir.rewriting import rewritten_rule
 
 
 class Slicer:
@@ -184,17 +185,7 @@ def _renamed_measure(node: ir.Measure, renamed: dict[ir.Expr, ir.Expr]) -> ir.Me
 
 def _rewritten(rule: ir.Rule, renamed: dict[ir.Expr, ir.Expr], places: dict[int, int]) -> ir.Rule:
     """The rule with the nodes in `renamed` replaced, and the variables that it updates renumbered by `places`."""
-
-    def new(expr: ir.Expr) -> ir.Expr:
-        return substituted(expr, renamed)
-
-    draws = tuple(replace(draw, args=tuple(map(new, draw.args))) for draw in rule.draws)
-    updates = tuple(
-        replace(
-            each, first=places.get(each.first, each.first), value=new(each.value), index=each.index and new(each.index)
-        )
-        for each in rule.updates
+    rule = rewritten_rule(rule, lambda expr: substituted(expr, renamed))
+    return replace(
+        rule, updates=tuple(replace(each, first=places.get(each.first, each.first)) for each in rule.updates)
     )
-    if clock := rule.clock:
-        clock = replace(clock, args=tuple(map(new, clock.args)), copies=new(clock.copies), speed=new(clock.speed))
-    return replace(rule, guard=new(rule.guard), weight=new(rule.weight), draws=draws, updates=updates, clock=clock)

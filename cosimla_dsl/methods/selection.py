@@ -13,6 +13,7 @@ from cosimla_dsl.clocks.lowering import lowered
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import Remedy
 from cosimla_dsl.ir.interpret import Fault, evaluate
+from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.measures import KINDS
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
@@ -38,6 +39,7 @@ from cosimla_dsl.simulation.space import hold_somewhere
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.rare_events import rare_events
 from cosimla_dsl.structure.size import Size
+from cosimla_dsl.timeline.lowering import with_plain_measures, without_time
 
 Candidate = tuple[type[Method], str]  # a method, and the reason to choose it
 
@@ -55,6 +57,8 @@ ESTIMATORS: dict[str, list[type[Method]]] = {
     "multilevel": [Restart, WeightedEnsembles],
     "simulation": [IndependentPaths],
 }
+
+_SOLVING = "auto", "cosimla", "exact", "truncation"
 
 _MOST_STATES_FOR_A_SET = 1e5  # that matter; A needs many times as many before it leaves little to simulate
 _FEW_VARIABLES = 3  # with no more, A can grow to an event that is as rare as any in practice
@@ -77,11 +81,49 @@ def shares_starts(model: ir.Model, options: Options, count: int) -> bool:
     """Whether one method should serve this many starts, and not one for each."""
     if not offers(options, Need.SEVERAL_STARTS) or options.low_bias or options.importance != "off" or model.has_clocks:
         return False
+    if varies(model, *(query.value for query in model.queries)):
+        return False
     has_room = len(model.variables) <= _FEW_VARIABLES or fits(model, options)
     return options.estimator != "auto" or has_room or count > _FEW_STARTS
 
 
-def with_clocks_solved(model: ir.Model, nodes: Sequence[ir.Measure], options: Options) -> tuple[ir.Model, str]:
+def for_the_kernels(
+    model: ir.Model, nodes: Sequence[ir.Measure], options: Options
+) -> tuple[ir.Model, list[ir.Measure], str]:
+    """Rewrite a model's clocks, and take `time` out of it. Return it, its measures, and what became of the clocks."""
+    if not varies(model, *nodes):
+        model, how = _with_clocks_solved(model, nodes, options) if model.has_clocks else (model, "")
+        return model, list(nodes), how
+    how = ""
+    if model.continuous:
+        model, nodes = with_plain_measures(model, nodes)
+        if model.has_clocks:
+            model, how = lowered(model, [], True, offers(options, Need.CLOCKS), False, options.max_states)
+            how = "the clocks are simulated, because the model depends on time" if model.has_clocks else how
+        _require_able_in_time(model, nodes, options)
+    return *without_time(model, nodes), how
+
+
+def _require_able_in_time(model: ir.Model, nodes: Sequence[ir.Measure], options: Options) -> None:
+    """Refuse an estimator that can neither solve nor simulate this model, which depends on time."""
+    if options.low_bias == "plug-in":
+        raise CosimlaError("--low-bias plug-in needs a `bias`, which `time` rules out", hint="its other forms work")
+    if offers(options, Need.CLOCKS) or (_solves_in_time(options) and not model.has_clocks):
+        return
+    able = ["auto", *([] if model.has_clocks else _SOLVING[1:3])]
+    able += ["simulation", "multilevel"] if nodes[0].is_timed else ["semi-regen", "regen", "multilevel"]
+    able += ["time-average"] if all(node.kind not in ("total", "reach") and not node.is_timed for node in nodes) else []
+    which = "has clocks and depends" if model.has_clocks else "depends"
+    message = f"--estimator {options.estimator} cannot serve a model that {which} on `time`"
+    raise CosimlaError(message, nodes[0].span, f"--estimator {', '.join(able[:-1])} and {able[-1]} can")
+
+
+def _solves_in_time(options: Options) -> bool:
+    """Whether these options ask for linear algebra, where a model that depends on time allows it."""
+    return options.estimator in _SOLVING and options.allocation != "sampled"
+
+
+def _with_clocks_solved(model: ir.Model, nodes: Sequence[ir.Measure], options: Options) -> tuple[ir.Model, str]:
     """A model with the same answers, whose clocks are rates, phases or ticks, or are left to simulate; and which."""
     can_simulate, timed = offers(options, Need.CLOCKS), nodes[0].is_timed
     memoryless = [node for node in nodes if not KINDS[node.kind].allows_clocks]

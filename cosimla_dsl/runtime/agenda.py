@@ -49,6 +49,8 @@ class Timetable(NamedTuple):
     record: int  # the length of a suspended agenda; 0 if the model has no clocks
     rated: int  # the number of other rules
     most_stalled: int  # events at one instant; after more, time is taken to have stopped
+    is_smooth: int  # whether a step needs a CHANCE
+    acceptances: Ints  # by rule: the formula that says whether thinning lets it fire, or -1
     clocks: Ints  # rows of CLOCK
     numbers: Ints  # by rule: its row there, or -1
     demands: Ints  # by clocked rule: the formulas of its copies and its speed

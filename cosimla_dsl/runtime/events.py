@@ -34,10 +34,12 @@ from cosimla_dsl.runtime.agenda import (
 )
 from cosimla_dsl.runtime.elementary import log
 from cosimla_dsl.runtime.lanes import (
+    CHANCE,
     CHANGED,
     CROWDED,
     DONE,
     DUE,
+    ELAPSED,
     FAULT,
     FIRED,
     HOLD,
@@ -212,12 +214,15 @@ def _before_the_race(rules: Rules, scratch: Scratch, lanes: Ints, clocks: Clocks
         unset |= lanes[UNSET + i]
     for i in range(count if unset else 0):
         if lanes[UNSET + i]:
+            lanes[ELAPSED + i] = 0
             wipe(clocks, lanes, i)
             consult_all(rules, clocks, lanes, i, scratch.values)
     for i in range(count):
         # With one rule to choose from, the number that would choose is free.
         uniform = next_uniform(offset(lanes, i)) if clocks.table.rated > 1 else from_bits(lanes[UNIFORM + i])
         lanes[WAIT + i] = bits_of(-log(uniform) if clocks.table.rated else 1.0)
+    for i in range(count if clocks.table.is_smooth else 0):
+        lanes[CHANCE + i] = bits_of(next_uniform(offset(lanes, i)))
 
 
 @inline
@@ -306,6 +311,12 @@ def _fire(rules: Rules, scratch: Scratch, lanes: Ints, i: int, tree: Floats, clo
     rule = fired if fired >= 0 else scratch.nodes[i] - rules.leaves
     if lane[TILTED] and tree[1] > 0:
         rule = _tilted_rule(rules, lane, tree, values, fired)
+    if table.acceptances[rule] >= 0:
+        if not evaluate(rules.formulas, offset(table.acceptances, rule), 1, lane, values):
+            return FAULT
+        if values[0] == 0:
+            _close(clocks, lanes, i)
+            return DONE
     changes = markov.fire(rules, lane, tree, scratch, rule)
     if changes < 0:
         return -changes

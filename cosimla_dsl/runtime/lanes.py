@@ -46,13 +46,16 @@ STRIDE = LANES + 8  # not a power of two, or the rows of one lane would compete 
     WAIT,  # an exponential time of mean 1, for the rules that have rates
     FIRED,  # the last step's NEXT; or -1 if no clock fired
     CHANGED,  # from a generated step: a bit for each clocked rule whose copies or speed have changed
+    ELAPSED,  # the time since the present piece of a `timeline` began; or the time that a program is given
+    CHANCE,  # with smooth functions of time, a second uniform number for this step
+    PIECE,  # the piece that a program is given
     TILTED,  # PLAIN, FOR_REWARDS or FOR_TIME: the tilt that is in force
     RATIO,  # the likelihood ratio
     SURVIVAL,  # the discount so far; 0 once a target is hit. From here on, the sums that a path reports
     KILLED,  # what the discount or a target has taken from it
     TIME,  # the holding times so far
     SCORES,  # one row for each parameter with a derivative; the measures' own sums follow
-) = range(0, 37 * STRIDE, STRIDE)
+) = range(0, 40 * STRIDE, STRIDE)
 
 # What a kernel returns, and a lane's SIGNAL:
 #   PAUSED    call again

@@ -19,12 +19,12 @@ from cosimla_dsl.runtime.agenda import (
     wipe,
 )
 from cosimla_dsl.runtime.events import consult_all, give_up
-from cosimla_dsl.runtime.lanes import CROWDED, DONE, NEXT, NOW, TROUBLE, UNSET
+from cosimla_dsl.runtime.lanes import CROWDED, DONE, ELAPSED, NEXT, NOW, TROUBLE, UNSET
 from cosimla_dsl.runtime.rules import Rules, Scratch
 
 # A suspended agenda. For each clocked rule there follow its number of copies, and the age and the time left
 # of each. All zeros stand for clocks that have yet to be set. `oldest` is the largest age.
-RECORD = fields("is_set trouble culprit stalled oldest")
+RECORD = fields("is_set trouble culprit stalled oldest elapsed")
 
 
 @kernel
@@ -47,7 +47,7 @@ def suspend(lanes: Ints, i: int, clocks: Clocks, record: Ints) -> int:
                 age, left = max(virtual - copy[COPY.start], 0.0), max(copy[COPY.end] - virtual, 0.0)
                 record[place], record[place + 1] = bits_of(age), bits_of(left)
                 place, oldest = place + 2, max(oldest, age)
-    record[RECORD.oldest] = bits_of(oldest)
+    record[RECORD.oldest], record[RECORD.elapsed] = bits_of(oldest), lane[ELAPSED]
     return DONE
 
 
@@ -59,7 +59,7 @@ def resume(rules: Rules, scratch: Scratch, lanes: Ints, i: int, clocks: Clocks, 
     clones of one path differ even while one long clock runs.
     """
     lane = offset(lanes, i)
-    lane[UNSET], lane[TROUBLE] = not record[RECORD.is_set], 0
+    lane[UNSET], lane[TROUBLE], lane[ELAPSED] = not record[RECORD.is_set], 0, record[RECORD.elapsed]
     if lane[UNSET]:
         return DONE
     if record[RECORD.trouble]:

@@ -21,6 +21,12 @@ def explain(model: ir.Model, request: Request, nodes: list[ir.Measure], stop: Ke
             next(draw.span for rule in model.rules for draw in rule.draws),
             "--estimator semi-regen, regen and time-average only simulate",
         )
+    if (timeline := model.timeline) and stop.status == lanes.FAULT:
+        *own, count = stop.state
+        if fault := timeline.explain(tuple(own), timeline.times_in(count), count):
+            return fault
+        if any(rule.thinning for rule in model.rules) or ir.SAMPLED in request.nodes:
+            return timeline.unbounded(tuple(own), count)
     if stop.clock is not None:
         return _explain_clocks(model, stop, stop.clock)
     if stop.status == lanes.VANISHES:

@@ -52,6 +52,10 @@ class Workspace:
         memory = np.zeros(program.layout.end + _CACHE_LINE // 8, np.int64)
         skipped = -memory.ctypes.data % _CACHE_LINE // 8
         self.lanes = memory[skipped : skipped + program.layout.end]
+        if any(program.moment):
+            piece, time = program.moment
+            self.lanes[lanes.PIECE : lanes.PIECE + LANES] = piece
+            self.lanes.view(np.float64)[lanes.ELAPSED : lanes.ELAPSED + LANES] = time
         formulas = len(tables.arguments) + len(program.timetable.arguments) + self.rules.size + FAN
         self.scratch = Scratch(
             trees=np.zeros(self.rules.tree_size * lanes_used),

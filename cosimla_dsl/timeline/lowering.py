@@ -1,0 +1,137 @@
+"""Takes `time` out of a model, for one group of measures; or says why those measures have no meaning in it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.arrays import Floats
+from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.ir import Expr, Op, Type
+from cosimla_dsl.ir.graph import ONE, TRUE, ZERO, call, substituted
+from cosimla_dsl.ir.rewriting import rewritten_rule
+from cosimla_dsl.ir.time_use import rule_expressions
+from cosimla_dsl.timeline.clocked import Clocked
+from cosimla_dsl.timeline.counted import WholeSteps, counted
+from cosimla_dsl.timeline.enclosures import Constants
+from cosimla_dsl.timeline.pieces import Cutter, Ending, Pieces
+from cosimla_dsl.timeline.steps import MOST_STEPS, SAME_TIME, TooManySteps, without_remainders
+
+_LONG_RUN = "mean", "variance", "distribution", "tavc", "bias", "derivative"
+_ONLY_IN_STEPS = "tavc", "bias", "derivative", "next"  # these need a generator that never changes
+
+
+def with_plain_measures(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[ir.Model, list[ir.Measure]]:
+    """Rewrite the measures of a model in continuous time as the few kinds that its methods know.
+
+    A discount becomes a rule that ends the path.
+    """
+    for node in nodes:
+        if node.kind in _ONLY_IN_STEPS:
+            raise CosimlaError(
+                f"there is no `{node.kind}` in a model that depends on `time`",
+                node.span,
+                "it allows `mean`, `variance`, `distribution`, `total`, `reach` and `discounted`",
+            )
+        if node.kind == "distribution" and any(map(Constants().use.is_smooth, node.args)):
+            hint = "use `time` in steps, as in `floor(time)`; or ask `at` a time"
+            raise CosimlaError("this takes a continuum of values, so it has no `distribution`", node.span, hint)
+    if nodes and nodes[0].kind == "discounted":
+        return _with_an_end(model, nodes)
+    return model, list(nodes)
+
+
+def without_time(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[ir.Model, list[ir.Measure]]:
+    """The model that the kernels run, and the measures in its terms."""
+    constants = Constants()
+    deadlines = np.array([_deadline(node, constants) for node in nodes if node.is_timed])
+    if model.continuous:
+        model, nodes = _in_one_form(model, nodes, constants)
+    try:
+        pieces = _pieces(model, nodes, constants, deadlines)
+    except TooManySteps:
+        hint = "if it repeats, write its `period` after the model's name"
+        message = f"`time` makes more than {MOST_STEPS:,} steps in the time that is asked for"
+        raise CosimlaError(message, nodes[0].span if nodes else None, hint) from None
+    model = replace(model, warnings=_warnings(model, nodes, pieces))
+    if not model.continuous:
+        return counted(model, nodes, pieces, constants)
+    clocked = Clocked(model, pieces, constants, float(deadlines[deadlines < math.inf].max(initial=0.0)))
+    return clocked.model(nodes), list(map(clocked.measure, nodes))
+
+
+def _pieces(model: ir.Model, nodes: Sequence[ir.Measure], constants: Constants, deadlines: Floats) -> Pieces:
+    """Cut as much of time as the measures can see."""
+    cutter = (Cutter if model.continuous else WholeSteps)(
+        model, [arg for node in nodes for arg in node.args], constants
+    )
+    is_bounded = np.isfinite(deadlines).sum() == len(nodes) > 0
+    openings = [constants.value(node.args[2]) for node in nodes if node.kind == "reach within"]
+    finite = np.append(deadlines[deadlines < math.inf], openings)
+    if model.period and not (is_bounded and finite.max() * (1 + SAME_TIME) < model.period):
+        pieces = cutter.repeating(model.period, finite)
+    elif is_bounded:
+        pieces = cutter.up_to(finite)
+    elif resting := cutter.resting(finite):
+        pieces = resting
+    elif endless := [node for node in nodes if node.kind in _LONG_RUN]:
+        raise CosimlaError(
+            f"this `{endless[0].kind}` is about the long run, but `time` never stops having an effect, and the model "
+            "has no period",
+            endless[0].span,
+            f"if it repeats, write `{_with_period(model)}`; or ask for `mean(f at t)` or `mean(f within t)`",
+        )
+    else:
+        pieces = cutter.endless()
+    if model.continuous and math.inf in deadlines and pieces.ending is not Ending.RESTS:
+        message = f"this `{nodes[0].function}` needs a last time, since `time` never stops having an effect"
+        raise CosimlaError(message, nodes[0].span, "give a finite time after `within`")
+    return pieces
+
+
+def _deadline(node: ir.Measure, constants: Constants) -> float:
+    return 1.0 if node.kind == "next" else constants.value(node.args[-1])
+
+
+def _with_period(model: ir.Model) -> str:
+    """The model's first statement, as it would be with a period."""
+    kind = "dtmc" if not model.continuous else "gsmp" if model.has_clocks else "ctmc"
+    return f"{kind} {model.name} period P"
+
+
+def _warnings(model: ir.Model, nodes: Sequence[ir.Measure], pieces: Pieces) -> tuple[str, ...]:
+    """Warn if the long run rests on the last value of a schedule, which was probably meant to repeat."""
+    parts = ir.walk(*nodes, *(part for rule in model.rules for part in rule_expressions(rule)))
+    has_schedule = any(isinstance(part, ir.Slot) and part.starts[1:] for part in parts)
+    if not (has_schedule and pieces.ending is Ending.RESTS and any(node.kind in _LONG_RUN for node in nodes)):
+        return ()
+    advice = f"if it repeats, write `{_with_period(model)}`"
+    return (f"the long run rests on the last value of a `schedule`, since the model has no period; {advice}",)
+
+
+def _in_one_form(
+    model: ir.Model, nodes: Sequence[ir.Measure], constants: Constants
+) -> tuple[ir.Model, list[ir.Measure]]:
+    """The model and the measures with one node for `time`, and with no remainder or whole quotient of it."""
+    roots = [*nodes, *(part for rule in model.rules for part in rule_expressions(rule))]
+    done: dict[Expr, Expr] = {node: ir.REAL_TIME for node in ir.walk(*roots) if isinstance(node, ir.Time)}
+
+    def new(expr: Expr) -> Expr:
+        return substituted(expr, done, lambda node: without_remainders(node, constants.use))
+
+    rules = tuple(rewritten_rule(rule, new) for rule in model.rules)
+    return replace(model, rules=rules), [replace(node, args=tuple(map(new, node.args))) for node in nodes]
+
+
+def _with_an_end(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[ir.Model, list[ir.Measure]]:
+    """A discount at the rate r is a total until an exponential time of that rate, when all states become one."""
+    rate, span = nodes[0].args[1], model.variables[0].span
+    ended, at_once = ir.Var(Type.INT, len(model.variables)), Constants().value(rate) == math.inf
+    updates = [ir.Update(k, ir.Const(Type.INT, value), False, span) for k, value in enumerate((*model.initial, 1))]
+    rule = ir.Rule("discount", TRUE, ONE if at_once else rate, (), tuple(updates), None, span)
+    variable = ir.Variable("discounted away", 0, 1, int(at_once), {}, span)
+    target = call(Op.GT, ended, ZERO)
+    totals = [replace(node, kind="total", args=(node.args[0], target)) for node in nodes]
+    return replace(model, variables=(*model.variables, variable), rules=(*model.rules, rule)), totals
