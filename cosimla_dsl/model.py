@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from cosimla_dsl import languages
 from cosimla_dsl.errors import Source, UsageError
 from cosimla_dsl.ir.dump import dump
+from cosimla_dsl.languages.chain.settings import with_files_read
 from cosimla_dsl.options import Job, Options, Progress, count, plain, suggest
 from cosimla_dsl.output.files import File, name_of
 from cosimla_dsl.study import jobs
@@ -45,8 +46,8 @@ class SamplePath(NamedTuple):
 class Model:
     """A parsed model, from `load` or `loads`.
 
-    In each method `params` replaces parameters by numbers, lists, arrays or constant expressions, and
-    `query` picks or adds queries, as `--set` and `--query` do.
+    In each method `params` replaces parameters by numbers, lists, arrays, pandas objects, constant expressions or
+    `"@FILE:COLUMN"`, and `query` picks or adds queries, as `--set` and `--query` do.
     """
 
     def __init__(self, job: Job) -> None:
@@ -168,7 +169,7 @@ def _params(params: Params) -> dict[str, Any]:
         return {}
     if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
         raise UsageError(f"params must map names to values, such as {{'p': 0.4}}, not {params!r}")
-    return {name: plain(name, value) for name, value in params.items()}
+    return {name: plain(name, value) for name, value in with_files_read(params).items()}
 
 
 def _queries(query: Queries) -> tuple[str, ...]:

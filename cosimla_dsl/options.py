@@ -179,7 +179,11 @@ def _checked(name: str, value: object) -> str | int | float:
 
 
 def plain(name: str, value: Any, depth: int = 0) -> Any:
-    """A parameter's value in types that JSON holds, also if it came as a NumPy array or a fraction."""
+    """A parameter's value in types that JSON holds, also if it came as an array, a pandas object or a fraction."""
+    if hasattr(value, "to_numpy"):
+        value = _pandas_values(name, value)
+    if getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M"):  # `tolist` may give them as nanoseconds
+        raise UsageError(f"the parameter {name} holds dates or durations", hint="give numbers, in the model's unit")
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, bool | str):
@@ -189,8 +193,17 @@ def plain(name: str, value: Any, depth: int = 0) -> Any:
     if isinstance(value, Real):
         return _real(f"the parameter {name}", value)
     if isinstance(value, list | tuple | range) and depth < 2:
-        return [plain(name, element, depth + 1) for element in value]
+        return [plain(f"{name}[{index}]", element, depth + 1) for index, element in enumerate(value, 1)]
     raise UsageError(f"the parameter {name} must be a number, a list, a matrix or an expression as text, not {value!r}")
+
+
+def _pandas_values(name: str, table: Any) -> Any:
+    """The array of a Series or a DataFrame, without its index. As in a CSV file, a single column is a list."""
+    array = table.to_numpy()
+    # A label such as 2024-01-31 would pass for an expression.
+    if array.dtype.kind in "OU" and (labels := [cell for cell in array.flat if isinstance(cell, str)]):
+        raise UsageError(f"the parameter {name} holds the text {labels[0]!r}", hint="pass only columns of numbers")
+    return array[:, 0] if array.shape[1:] == (1,) else array
 
 
 def spelled(value: Any) -> str:

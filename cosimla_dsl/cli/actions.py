@@ -12,6 +12,7 @@ from cosimla_dsl.cli.exit_status import FAILED, INTERRUPTED, MISSED_TOLERANCE, W
 from cosimla_dsl.errors import Source, UsageError, printable
 from cosimla_dsl.extras import require
 from cosimla_dsl.languages import format_of, read, split_settings
+from cosimla_dsl.languages.chain.settings import file_reference, with_files_read
 from cosimla_dsl.output import data, files
 from cosimla_dsl.output.progress import progress_bar
 from cosimla_dsl.result import FORMAT, Result, Sweep, text
@@ -66,7 +67,7 @@ def list_mistakes(source: Source, props: Source | None, arguments: Namespace) ->
     """Print what --check finds, and return the exit status."""
     from cosimla_dsl.languages.review import review
 
-    found = review(source, format_of(source.name), props, _params(arguments), arguments.query or ())
+    found = review(source, format_of(source.name), props, with_files_read(_params(arguments)), arguments.query or ())
     for mistake in found.mistakes:
         print(mistake, file=sys.stderr)
     _say("warning", found.warnings)
@@ -104,6 +105,7 @@ def _axes(sweeps: list[str]) -> dict[str, str]:
 def check_outputs(arguments: Namespace) -> None:
     """Refuse, before any work, an output file that cannot be written or would overwrite an input."""
     taken = [path for path in (arguments.model, arguments.props, arguments.replay) if path]
+    taken += [reference[0] for value in _params(arguments).values() if (reference := file_reference(value))]
     for path in (arguments.record, arguments.report):
         if path is not None:
             files.check_writable(path)

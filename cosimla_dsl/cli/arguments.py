@@ -46,7 +46,7 @@ def _parser() -> _Parser:
     parser.add_argument("--version", action="version", version=f"cosimlac {__version__}")
 
     add = parser.add_argument_group("what to answer").add_argument
-    add("--set", action="append", metavar="a=1,b=[2,3]", help="replace parameters; may be repeated")
+    add("--set", action="append", metavar="a=1,b=[2,3]", help="replace parameters; c=@FILE:COLUMN reads a CSV file")
     add("--query", action="append", metavar="QUERY", help="NAME, or 'NAME = mean(n^2)'; may be repeated")
     add("--props", metavar="FILE", help="the properties of a PRISM model")
     add("--sweep", action="append", metavar="p=VALUES", help="a list, 1,2,4, or FIRST:LAST:COUNT; repeated, a grid")

@@ -22,7 +22,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_DOCUMENTS = {b"PK\x03\x04": "a zip or Office file", b"%PDF": "a PDF file", b"{\\rtf": "a rich-text file"}
+_DOCUMENTS = {
+    b"PK\x03\x04": "a zip or Office file",
+    b"\xd0\xcf\x11\xe0": "an Office file",
+    b"%PDF": "a PDF file",
+    b"{\\rtf": "a rich-text file",
+}
 _SPACES = "\v\f\x1a\x85\xa0\u1680\u202f\u205f\u2060\u3000\ufeff\u200e\u200f" + "".join(map(chr, range(0x2000, 0x200C)))
 # One character for one, so that offsets into the plain text are offsets into the source.
 _PLAIN = str.maketrans(
@@ -37,8 +42,8 @@ _PLAIN = str.maketrans(
 )
 
 
-def read(path: str | os.PathLike[str]) -> Source:
-    """Read a file as normalised text, in whatever common encoding it was saved."""
+def read(path: str | os.PathLike[str], remedy: str = "save the model as plain text") -> Source:
+    """Read a file as normalised text, in any common encoding. `remedy` is the hint for a file that is no text."""
     name = os.fspath(path)
     if os.path.isdir(name):
         raise CosimlaError(f"{name} is a folder, not a file")
@@ -55,10 +60,10 @@ def read(path: str | os.PathLike[str]) -> Source:
         raise limits.exceeded(f"{name} has too many bytes", limits.FILE_BYTES, None)
     for signature, kind in _DOCUMENTS.items():
         if content.startswith(signature):
-            raise CosimlaError(f"{name} is {kind}, not plain text", hint="save the model as plain text")
+            raise CosimlaError(f"{name} is {kind}, not plain text", hint=remedy)
     text = _decode(content)
     if "\0" in text:
-        raise CosimlaError(f"{name} is a binary file, not text")
+        raise CosimlaError(f"{name} is a binary file, not text", hint=remedy)
     return normalised(Source(name, text))
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import numbers
+import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,11 +16,15 @@ from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.reader import CHAIN
 from cosimla_dsl.languages.text import QUERY_OPTION, SET_OPTION, canonical, option, plain, split_at_commas
 
+# A path or a column's name may hold commas and brackets, so such a setting goes on up to the next `,NAME=`.
+_NAME = r"[^,=@[]+(?:\[[\d, ]*\])*\s*"
+_FILE_SETTING = re.compile(rf"(?:^|,)({_NAME})=\s*(@.*?)(?=,{_NAME}=|,?\s*\Z)", re.DOTALL)
+
 
 def split_settings(text: str) -> dict[str, str]:
     """Split `a=1,b=[2,3]` into `{"a": "1", "b": "[2,3]"}`."""
     settings: dict[str, str] = {}
-    for part in (plain(each).strip() for each in split_at_commas(text)):
+    for part in _parts(text):
         name, _, value = (piece.strip() for piece in part.partition("="))
         if not part and settings:
             continue
@@ -29,6 +34,47 @@ def split_settings(text: str) -> dict[str, str]:
             raise UsageError(f"--set takes NAME=VALUE, but got `{part}` in `{text}`", hint=hint)
         settings[name] = value
     return settings
+
+
+def _parts(text: str) -> list[str]:
+    """The text of each setting. A file's name is kept as it was typed."""
+    parts, rest = [], text
+    while match := _FILE_SETTING.search(rest):
+        parts += split_at_commas(plain(rest[: match.start()])) if match.start() else []
+        parts.append(f"{plain(match[1])}={match[2]}")
+        rest = rest[match.end() + 1 :]
+    return [part.strip() for part in parts + split_at_commas(plain(rest))]
+
+
+def file_reference(value: object) -> tuple[str, str | None] | None:
+    """The path and the column of `@FILE:COLUMN` or `@FILE`, and None for any other value.
+
+    Both may hold colons, so the path is the longest part that names a file.
+    """
+    if not isinstance(value, str) or not value.lstrip().startswith("@"):
+        return None
+    text = os.path.expanduser(value.strip()[1:].lstrip())
+    ends = [*(place for place, char in enumerate(text) if char == ":"), len(text)]
+    has_drive = re.match(r"[A-Za-z]:[\\/]", text) is not None
+    end = next((end for end in reversed(ends) if os.path.exists(text[:end].rstrip())), ends[has_drive])
+    path, column = text[:end].rstrip(), text[end + 1 :].strip() if text[end:] else None
+    if not path or column == "":
+        raise UsageError(f"cannot read `{value}`", hint="write @FILE:COLUMN, or @FILE for all of a file")
+    return path, column
+
+
+def with_files_read(params: Mapping[str, Any]) -> dict[str, Any]:
+    """Replace each `@FILE:COLUMN` by its numbers.
+
+    Only what a user has just typed passes through here, so no model, record or worker can name a file.
+    """
+    values = dict(params)
+    for name, value in params.items():
+        if reference := file_reference(value):
+            from cosimla_dsl.languages.spreadsheets.values import read_values
+
+            values[name] = read_values(*reference)
+    return values
 
 
 @dataclass
@@ -63,6 +109,8 @@ def _setting(name: str, value: Any, span: Span, depth: int) -> syntax.Node:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, str):
+        if value.lstrip().startswith("@"):
+            raise UsageError(f"`{name}` cannot be `{value}` here", hint="only --set NAME=@FILE:COLUMN reads a file")
         text = option(SET_OPTION, f"{name}={value}")
         return CHAIN.parse(text.part(len(name) + 1, text.end), "setting")
     if isinstance(value, bool):
