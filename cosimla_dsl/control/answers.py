@@ -8,6 +8,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.diagnostics.wording import warning_for
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.estimate import LEFT_OUT, QueryEstimate
+from cosimla_dsl.ir.conditional import conditional_label, conditional_mean, conditional_variance
 from cosimla_dsl.result import Distribution, Estimate, Kind
 from cosimla_dsl.result.answers import EXACT_RTOL, ErrorPart
 
@@ -17,6 +18,7 @@ _BOUNDS = {
     ir.Op.GT: (">", operator.gt),
     ir.Op.GE: (">=", operator.ge),
 }
+_TOTAL_OPERATORS = {ir.Op.ADD, ir.Op.NET, ir.Op.NEG, ir.Op.MUL}  # these have a value for all finite operands
 
 
 def answer(estimate: QueryEstimate, model: ir.Model) -> Estimate | Distribution:
@@ -25,7 +27,7 @@ def answer(estimate: QueryEstimate, model: ir.Model) -> Estimate | Distribution:
     if law := estimate.law:
         # A set that was chosen automatically reaches far beyond any probability that a real can hold.
         shown = law.probabilities > 0 if not model.truncation and kind != "exact" else slice(None)
-        error = None if kind == "approximation" else estimate.reach[0]
+        error = None if kind == "approximation" else _of_law(estimate, estimate.reach[0])
         names = tuple(_name(model, arg) for arg in estimate.query.value.operands[: law.values.ndim])
         arrays = law.values[shown], law.probabilities[shown]
         return Distribution(kind, *arrays, law.outside, error, law.on_edge[shown], names)
@@ -40,6 +42,12 @@ def answer(estimate: QueryEstimate, model: ir.Model) -> Estimate | Distribution:
     return Estimate(
         kind, value, low, high, stderr, *verdict(estimate.query, *((value, value) if sharp else (low, high)))
     )
+
+
+def _of_law(estimate: QueryEstimate, error: float) -> float:
+    """An error's effect on the answer. It is larger for a law under a condition, but two laws differ by at most 2."""
+    scale = estimate.law.scale if estimate.law else 1.0
+    return float(error) if scale == 1 else min(float(error) / scale, 2.0) if scale else 2.0
 
 
 def kind_of(*estimates: QueryEstimate) -> Kind:
@@ -63,19 +71,45 @@ def interval_of(estimate: QueryEstimate) -> tuple[float, float, float, float]:
 
 
 def require_value(estimate: QueryEstimate) -> None:
-    """Raise an error for the user if the query's arithmetic has no value."""
-    if math.isnan(estimate.value):
-        hint = "a measure in it may be 0 only because no path met a rare event" if estimate.simulated else None
-        hint = next((warning_for(term) for term in estimate.terms if term.serious), hint)
-        raise CosimlaError(
-            f"the query {estimate.query.name} has no finite value or slope: it divides by 0, or the like",
-            estimate.query.span,
-            hint,
-        )
+    """Raise an error for the user if the query's arithmetic has no value, or its condition was never met."""
+    if not (math.isnan(estimate.value) or (estimate.law and not estimate.law.scale)):
+        return
+    query, (conditions, may_fail_otherwise) = estimate.query, _conditions(estimate.query.value)
+    hint = "a measure in it may be 0 only because no path met a rare event" if estimate.simulated else None
+    message = f"the query {query.name} has no finite value or slope: it divides by 0, or the like"
+    if conditions and may_fail_otherwise:
+        message += ", or a condition in it has no probability"
+    elif conditions:
+        which = "its condition" if len(conditions) == 1 else "one of its conditions"
+        message = f"the query {query.name} has no value: {which} has no probability"
+        hint = "a probability below about 1e-308 counts as none"
+        if estimate.simulated:
+            message = f"the query {query.name} has no value yet: no path has met {which}"
+            hint = "the condition has no probability, or it is too rare for this run"
+        elif estimate.approximate or estimate.has(*LEFT_OUT):
+            message += " in the states that were solved"
+    raise CosimlaError(message, query.span, next((warning_for(term) for term in estimate.terms if term.serious), hint))
+
+
+def _conditions(query: ir.Expr) -> tuple[set[ir.Expr], bool]:
+    """The conditions that a query's measures are taken under, and whether its other parts could lack a value."""
+    conditions, may_fail, nodes = set(), False, [query]
+    for node in nodes:
+        label = conditional_label(node.args[0]) if isinstance(node, ir.Measure) else None
+        if given := label or conditional_mean(node) or conditional_variance(node):
+            conditions.add(given.condition)
+        elif isinstance(node, ir.Call) and node.op in _TOTAL_OPERATORS:
+            nodes += set(node.args).difference(nodes)
+        elif node.operands:
+            may_fail = True
+            nodes += set(node.operands).difference(nodes) if isinstance(node, ir.Call) else ()
+    return conditions, may_fail
 
 
 def _name(model: ir.Model, expr: ir.Expr) -> str:
     """The text of a distribution's expression, for the axes of charts."""
+    if given := conditional_label(expr):
+        expr = given.value
     if isinstance(expr, ir.Var):
         return model.variables[expr.index].name
     return " ".join(expr.span.text.split()) if expr.span else "value"
@@ -96,7 +130,7 @@ def error_parts(*estimates: QueryEstimate) -> tuple[ErrorPart, ...]:
     for estimate in estimates:
         sizes = defaultdict[tuple[str, str], float](float)
         for term in [] if estimate.approximate else estimate.terms:
-            sizes[term.cause.name.lower().replace("_", " "), term.basis.name.lower()] += float(term.size)
+            sizes[term.cause.name.lower().replace("_", " "), term.basis.name.lower()] += _of_law(estimate, term.size)
         largest |= {key: size for key, size in sizes.items() if size > largest.get(key, 0.0)}
     parts = [ErrorPart(cause, size, basis) for (cause, basis), size in largest.items()]
     return tuple(sorted(parts, key=lambda part: -part.size))

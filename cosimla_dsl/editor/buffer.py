@@ -69,6 +69,10 @@ class Buffer:
     def is_called(self, word: Span) -> bool:
         return self.code[word.end : word.end + CONTEXT_CHARACTERS].lstrip().startswith("(")
 
+    def is_operand(self, word: Span) -> bool:
+        """Whether the word stands for a value, unlike the `time` in a tilt's `for time`."""
+        return not (self.wants_rule(word.start) or re.search(r"\bfor\s+$", self.before(word.start)))
+
     def wants_rule(self, offset: int) -> bool:
         """Whether the name of a rule is expected at the offset: after `rule`, `tilt` or `flow(`."""
         return bool(_WANTS_RULE.search(self.before(offset)))
@@ -126,7 +130,7 @@ class Buffer:
         Words such as `rate` and `at` are not reserved, so a model may also use them as names.
         """
         if isinstance(innermost, syntax.Name):
-            return word.text in ("rate", "prob", "weight", "after") and self._is_timing(innermost)
+            return word.text in ("rate", "prob", "weight", "after", "at") and self._is_timing(innermost)
         starts_node = isinstance(innermost, syntax.Apply | syntax.Loop) and innermost.span.start == word.start
         return word.text in CHAIN.words and not starts_node
 

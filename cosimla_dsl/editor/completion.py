@@ -46,16 +46,17 @@ def _candidates(buffer: Buffer, start: int) -> Iterator[types.CompletionItem]:
         return
     if re.search(r"\bafter\s+$", before):
         yield from _built_in(glossary.laws_of_times())
+    yield from _built_in(glossary.names(), CompletionItemKind.Constant)
     yield from _built_in(glossary.functions())
     yield from map(_keyword, CHAIN.words)
 
 
-def _built_in(entries: Mapping[str, glossary.Entry]) -> Iterator[types.CompletionItem]:
+def _built_in(
+    entries: Mapping[str, glossary.Entry], icon: CompletionItemKind = CompletionItemKind.Function
+) -> Iterator[types.CompletionItem]:
     for name, entry in entries.items():
         meaning = types.MarkupContent(types.MarkupKind.Markdown, entry.meaning)
-        yield types.CompletionItem(
-            name, kind=CompletionItemKind.Function, detail=entry.usages[0], documentation=meaning
-        )
+        yield types.CompletionItem(name, kind=icon, detail=entry.usages[0], documentation=meaning)
 
 
 def _keyword(word: str) -> types.CompletionItem:

@@ -1,4 +1,4 @@
-"""What the built-in functions, measures and laws mean. Their names and arguments come from the compiler's tables."""
+"""What the built-in names, functions, measures and laws mean. Their spellings come from the compiler's tables."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 from cosimla_dsl.ir.laws import COUNT_LAWS, TIME_LAWS
 from cosimla_dsl.ir.laws.base import NamedLaw
 from cosimla_dsl.languages.checking.functions import usages
+from cosimla_dsl.languages.syntax import BUILT_IN_NAMES
 
 
 class Entry(NamedTuple):
@@ -16,6 +17,11 @@ class Entry(NamedTuple):
 
 
 _OVER_STARTS = " With `from`, over the starts that satisfy the condition."
+_GIVEN = " With `given`, under that condition."
+_NAMES = {
+    "time": "The time since the start, or with a `period`, since that last began. In a `dtmc` it counts steps.",
+    "pi": "The number π, 3.14159…",
+}
 _FUNCTIONS = {
     "abs": "The absolute value.",
     "floor": "The largest whole number that is at most x.",
@@ -23,6 +29,10 @@ _FUNCTIONS = {
     "sqrt": "The square root.",
     "exp": "The exponential function.",
     "log": "The natural logarithm.",
+    "sin": "The sine of x, in radians.",
+    "cos": "The cosine of x, in radians.",
+    "tan": "The tangent of x, in radians.",
+    "schedule": "The value that holds now. Each lasts for the width, or from its start to the next. The last holds on.",
     "choose": "The binomial coefficient: 0 if k < 0 or 0 ≤ n < k.",
     "sum": "The sum." + _OVER_STARTS,
     "prod": "The product.",
@@ -35,8 +45,8 @@ _FUNCTIONS = {
     "range": "A table of the two starts with the least and the largest answer.",
     "flow": "The rule's rate or probability in this state. Its mean is a throughput. Only for rewards and queries.",
     "origin": "The value of x in the state where the simulated path began. Only for tilts.",
-    "mean": "The long-run average of f, or its mean at time t. For a condition, its probability.",
-    "variance": "The variance of f, in the long run or at time t.",
+    "mean": "The average of f: in the long run, at time t, or before it. For a condition, its probability." + _GIVEN,
+    "variance": "The variance of f, in the long run or at time t." + _GIVEN,
     "next": "The mean of f after one step.",
     "tavc": "The limit of t times the variance of f's average up to time t.",
     "bias": "The sum over time of E f − `mean(f)`, from the initial state.",
@@ -44,7 +54,8 @@ _FUNCTIONS = {
     "total": "The expected sum of f before the condition first holds, or before time t.",
     "reach": "The probability that the condition holds at some time: no later than the other, from time s, up to t.",
     "discounted": "The expected sum of f, weighted by exp(−r t) or by g^t.",
-    "distribution": "The probability of each value or pair, in the long run or at time t. It is a query by itself.",
+    "distribution": "The probability of each value or pair, in the long run or at time t. It is a query by itself."
+    + _GIVEN,
 }
 _COUNTS = {
     "bernoulli": "1 with probability p, else 0. It can also serve as a condition.",
@@ -70,6 +81,10 @@ _TIMES = {
 
 def functions() -> dict[str, Entry]:
     return {name: Entry(forms, _FUNCTIONS.get(name, "")) for name, forms in usages().items()}
+
+
+def names() -> dict[str, Entry]:
+    return {name: Entry([name], _NAMES[name]) for name in BUILT_IN_NAMES}
 
 
 def laws_of_draws() -> dict[str, Entry]:

@@ -18,11 +18,12 @@ _MOST_ITEMS = 12  # that are shown of one list
 
 
 def explain(buffer: Buffer, word: Span) -> str | None:
-    """Return the hover text for a word, or None if it is neither a declared name nor a built-in that is called."""
+    """Return the hover text for a word, or None if it is neither a declared name nor a built-in in its place."""
     if symbol := buffer.symbol_at(word):
         return _of_symbol(symbol, buffer)
     if not buffer.is_called(word):
-        return None
+        entry = glossary.names().get(word.text)
+        return _of_entry(entry) if entry and buffer.is_operand(word) else None
     tables = [glossary.functions(), glossary.laws_of_times(), glossary.laws_of_draws()]
     if buffer.before(word.start).rstrip().endswith("~"):
         tables.reverse()

@@ -53,7 +53,7 @@ def bound_by(node: syntax.Node) -> Iterator[Symbol]:
     """Yield the local names that the node binds: a function's arguments, loop indices and draws."""
     if isinstance(node, syntax.Definition):
         yield from (Symbol(name.text, NameKind.LOCAL, name.span, node.span) for name in node.formals or ())
-    if isinstance(node, syntax.Rule | syntax.Each | syntax.BasisHint):
+    if isinstance(node, syntax.Rule | syntax.Query | syntax.Each | syntax.BasisHint):
         for loop in node.loops:
             index = next(_words(loop.span, 0, len(loop.span.text)))
             yield Symbol(loop.index, NameKind.LOCAL, index, loop.span)

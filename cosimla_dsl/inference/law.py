@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from cosimla_dsl.arrays import Flags, Floats
 from cosimla_dsl.inference.interval import student
+from cosimla_dsl.ir.conditional import ELSEWHERE
 from cosimla_dsl.runtime.hash_table import HashTable
 
 SECTIONS = 32  # of the sample; enough for a covariance, and each costs a solve
@@ -26,6 +27,8 @@ class Law:
     on_edge: Flags
     noise: float  # the bound on the summed error that simulation causes
     solver_error: float
+    # A law under a condition keeps the errors of the law that it was cut from. Divided by this, they bound its own.
+    scale: float = 1.0
 
     @classmethod
     def of(cls, table: HashTable, masses: Floats, on_edge: Flags, noise: float, solver_error: float) -> Law:
@@ -33,6 +36,26 @@ class Law:
         values = table.vectors.view(np.float64)
         order = np.lexsort(values.T[::-1])
         return cls(values[order], masses[order], float(masses[-1]), on_edge[order], noise, solver_error)
+
+    def conditioned(self) -> Law:
+        """The law given that the first value is not `ELSEWHERE`. It has no values if none was met.
+
+        If the masses are off by e in all, and those that are kept add up to p, the result is off by at most 2e / p.
+        """
+        kept = (self.values[:, 0] != ELSEWHERE) & (self.probabilities > 0)
+        chance = float(self.probabilities[kept].sum())
+        total = (chance + self.outside) or 1.0
+        # The mass `outside` is known to meet the condition only if the mass that does not has a place of its own.
+        unassigned = 0.0 if np.any(self.values[:, 0] == ELSEWHERE) else self.outside
+        return replace(
+            self,
+            values=self.values[kept],
+            probabilities=self.probabilities[kept] / total,
+            outside=self.outside / total,
+            on_edge=self.on_edge[kept],
+            noise=self.noise + unassigned,
+            scale=chance / 2,
+        )
 
 
 def pooled(shares: Floats, confidence: float, stream: tuple[int, ...]) -> tuple[Floats, float]:

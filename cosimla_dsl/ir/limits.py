@@ -10,6 +10,7 @@ FILE_BYTES = 4_000_000
 NESTING = 200  # levels of an expression, once `let`s are written out
 VARIABLES = 10_000  # each element of an array counts
 RULES = 100_000  # after `for` is expanded, before `when` drops any
+INSTANCES = 10_000  # of one query with `for`
 ELEMENTS = 250_000  # of one list, or terms of one sum over a range
 RANGE_TERMS = 10_000_000  # of a range whose ends depend on the state
 EXPRESSION_TERMS = 1_000_000  # of one expression, once functions and sums are written out

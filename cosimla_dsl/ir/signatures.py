@@ -4,6 +4,11 @@
 Forms = dict[tuple[int, str | None], str]
 
 OF_A_REWARD: Forms = {(1, None): "f"}
+_OF_THE_LAW: Forms = OF_A_REWARD | {
+    (2, "at"): "f at t",
+    (2, "given"): "f given condition",
+    (3, "given at"): "f given condition at t",
+}
 
 # The kinds of measure that have a deadline, each with the function that a query calls for it.
 WITH_DEADLINE = {
@@ -17,8 +22,8 @@ WITH_DEADLINE = {
 
 # A `Measure` class whose kind is missing here adds itself, as `kind(f)`.
 MEASURES: dict[str, Forms] = {
-    "mean": OF_A_REWARD | {(2, "at"): "f at t"},
-    "variance": OF_A_REWARD | {(2, "at"): "f at t"},
+    "mean": _OF_THE_LAW | {(2, "within"): "f within t", (3, "given within"): "f given condition within t"},
+    "variance": _OF_THE_LAW,
     "next": OF_A_REWARD,
     "tavc": OF_A_REWARD,
     "bias": OF_A_REWARD,
@@ -39,5 +44,14 @@ MEASURES: dict[str, Forms] = {
         (4, "before after within"): "condition before other after s within t",
     },
     "discounted": {(2, "rate"): "f rate r", (2, "factor"): "f factor g"},
-    "distribution": {(1, None): "x", (2, None): "x, y", (2, "at"): "x at t", (3, ", at"): "x, y at t"},
+    "distribution": {
+        (1, None): "x",
+        (2, None): "x, y",
+        (2, "at"): "x at t",
+        (3, ", at"): "x, y at t",
+        (2, "given"): "x given condition",
+        (3, ", given"): "x, y given condition",
+        (3, "given at"): "x given condition at t",
+        (4, ", given at"): "x, y given condition at t",
+    },
 }

@@ -139,7 +139,8 @@ class _Printer:
                     " for time" if node.for_time else ""
                 )
         assert isinstance(node, syntax.Query)
-        title = self._name(node.name) + self._after("from", node.starts)
+        loops = f" {self._loops(node.loops)}" if node.loops else ""
+        title = self._name(node.name) + loops + self._after("from", node.starts)
         return " ".join([f"query {title} = {self.show(node.value)}", *map(self._hint, node.hints)])
 
     def _after(self, word: str, node: syntax.Node | None) -> str:

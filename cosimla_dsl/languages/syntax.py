@@ -221,6 +221,7 @@ class Query(Node):
     bound: tuple[str, Node] | None = None  # of a PRISM property such as `P>=1`
     hints: tuple[BasisHint | LevelHint, ...] = ()
     starts: Node | None = None  # the condition after `from`
+    loops: tuple[Loop, ...] = ()  # with these, it is a family of queries
 
 
 _LEAVES = (Literal, Name)

@@ -8,6 +8,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.inference.law import Law
 from cosimla_dsl.inference.solution import LongRun
 from cosimla_dsl.inference.tape import Value
+from cosimla_dsl.ir.conditional import conditional_label
 from cosimla_dsl.measures.base import Measure, Need
 
 
@@ -30,7 +31,9 @@ class LongRunLaw(Measure):
 
 
 def with_names(law: Law, node: ir.Measure, count: int) -> Law:
-    """The law of so many expressions, with names for their codes and integers for whole numbers."""
+    """The law of so many expressions, under its condition if any, with names for codes and integers if whole."""
+    if conditional_label(node.args[0]):
+        law = law.conditioned()
     columns = []
     for k, column in enumerate(law.values.T[:count]):
         names = node.labels[k] if node.labels else {}

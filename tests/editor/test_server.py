@@ -133,6 +133,20 @@ def test_hover_gives_no_value_that_a_mistake_leaves_in_doubt(editor):
     assert shown == "```chain\nparam b = 2 * a\n```"
 
 
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("rule r rate §time: stay", "since the start"),
+        ("param time = 2 rule r rate §time: stay", "time = 2"),
+        ("rule r rate 1: stay tilt r = 1 for §time", None),
+        ("query q for k in 1..2 = mean(n == §k)", "k in 1..2"),
+    ],
+)
+def test_hover_knows_time_and_the_index_of_a_query(editor, text, shown):
+    found = ask(editor, "hover", f"ctmc m state n in 0.. {text}")
+    assert shown in found["contents"]["value"] if shown else found is None
+
+
 def test_a_comment_cannot_break_out_of_its_block(editor):
     definition = "param p = 1 # ````\n + 1 # ![x](y) <b>"
     shown = ask(editor, "hover", f"ctmc m {definition}\nlet q = §p")["contents"]["value"]

@@ -93,6 +93,26 @@ def test_bounds_on_integers_are_exact(op, box, expected):
     assert Intervals(box.__getitem__).of(call(op, ir.Var(Type.INT, 0), ir.Var(Type.INT, 1))) == expected
 
 
+@pytest.mark.parametrize(
+    ("op", "ends", "expected"),
+    [
+        (Op.SIN, (0.5, 1.5), (math.sin(0.5), math.sin(1.5))),
+        (Op.SIN, (1.0, 3.0), (math.sin(3), 1)),
+        (Op.SIN, (-8.0, -7.5), (-1, math.sin(-7.5))),
+        (Op.SIN, (0.0, INF), (-1, 1)),
+        (Op.COS, (-1.0, 2.0), (math.cos(2), 1)),
+        (Op.COS, (3.0, 6.0), (-1, math.cos(6))),
+        (Op.TAN, (-1.5, 1.5), (math.tan(-1.5), math.tan(1.5))),
+        (Op.TAN, (4.7, 4.8), (-INF, INF)),
+    ],
+)
+def test_trigonometric_bounds_are_tight(op, ends, expected):
+    assert Intervals(lambda _: ends).of(call(op, ir.Var(Type.REAL, 0))) == pytest.approx(expected, rel=1e-14)
+    low, high = np.array(ends)[:, None]
+    band = bands.apply(op, [Band(low, low, high)])
+    assert (band.low[0], band.high[0]) == pytest.approx(expected, rel=1e-14)
+
+
 def rounded(value):
     """A band whose only error is a few roundings."""
     return Band.of(np.array([[value], [value * (1 - 1e-15)], [value * (1 + 1e-15)]]))

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.reader import CHAIN
-from cosimla_dsl.languages.chain.settings import read_request, read_settings, unknown_query
+from cosimla_dsl.languages.chain.requests import read_request
+from cosimla_dsl.languages.chain.settings import read_settings, unknown_query
 from cosimla_dsl.languages.document import Document, mean_of
 from cosimla_dsl.languages.text import whole
 

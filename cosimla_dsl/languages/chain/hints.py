@@ -12,6 +12,7 @@ _DECIMALS = "write decimals with a point: `0.5`, not `0,5`; and thousands as `10
 _COMMAS = "updates are separated by commas"
 _DOMAINS = "a domain is a range such as `0..9`, `0..` or `..`; or `bool`; or names, `{idle, busy}`"
 _RULE = "a rule is written `rule NAME when CONDITION rate R: UPDATES`"
+_ONE_TIMING = "a rule that fires `at` a time has no rate or clock; to start one then, write `when time >= T`"
 # The hint for each character that other notations use and this language does not.
 BORROWED = {
     "&": "write `and`",
@@ -71,6 +72,13 @@ _SLIPS = (
     (r"\brate\b[^:]*§(copies|speed)\b", r"`\1` is for a rule that fires `after` a time; a rate can be multiplied"),
     (r"\b(?:copies|speed)\b[^:]*§after\b|\bwhen\b[^:]*§(?:copies|speed)\b", "write `after LAW copies N speed S`"),
     (r"\bafter\b[^:]*§(?:rate|prob|weight)\b|\brate\b[^:(]*§after\b", "a rule has a `rate`, or fires `after` a time"),
+    (r"\brule\b[^:(]*\b(?:at\b[^:]*§(?:rate|after)|(?:rate|after)\b[^:(]*§at)\b", _ONE_TIMING),
+    (r"\brule\b[^:([]*\bat\b[^:([]*§,", "several times are a list: `at [8, 20]`"),
+    (r"\brule\b[^:]*§every\b", "give the model a `period`, and let the rule fire `at` a time within it"),
+    (rf"^\s*§period +([\w.].*?){_END}", r"the period follows the model's name: `ctmc NAME period \1`"),
+    (r"\b(?:[dc]tmc|gsmp)\b.*\bperiod *§:?=", "`period` takes its value with no `=`"),
+    (r"\bquery +(\w+) *§\[ *([^\W\d]\w*) *\]", r"a family of queries is written `query \1 for \2 in A..B = …`"),
+    (r"\bquery\b[^=\n]*(?:\bfrom\b.*|=.*)§for\b", "`for` comes right after the query's name"),
     (r"^\s*§gsmp\b", "`gsmp NAME` is the first statement of a model, in place of `ctmc NAME`"),
     (r"\brule +\w+ *§: *(when|for|rate|prob|weight)\b(?! *[-+]?=)", _RULE),
     (rf"§\( *({_TARGET})' *= *({_BALANCED}) *\)", rf"write `\1 = \2`, with no prime or parentheses; {_COMMAS}"),
@@ -88,8 +96,8 @@ _SLIPS = (
     (rf"\b(basis|level) *§:?= *(.+?){_END}", r"a hint has no `=`: write `\1 \2`"),
     # Expressions.
     (
-        rf"{_AVERAGE}({_BALANCED}) *§(?:\|(?!\|)|(?:given|when|if|where)\b) *({_BALANCED}) *[)\]]",
-        r"a mean given a condition is `mean(if \2 then \1 else 0) / mean(\2)`; for either condition, write `or`",
+        rf"{_AVERAGE}({_BALANCED}) *§(?:\|(?!\|)|(?:when|if|where)\b) *({_BALANCED}) *[)\]]",
+        r"a mean under a condition is `mean(\1 given \2)`; for either condition, write `or`",
     ),
     (rf"\b(?:P|Pr|prob) *[(\[] *({_BALANCED}) *§= *([\w.]+) *[)\]]", r"in a query, write `mean(\1 == \2)`"),
     (rf"\b(?:E|P|Pr) *§\{{({_BALANCED})\}}", r"in a query, write `mean(\1)`"),

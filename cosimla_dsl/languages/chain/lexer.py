@@ -19,7 +19,9 @@ def _word(choices: str) -> str:
 _STATEMENT = _word("dtmc ctmc param let state rule reward truncation regeneration query")
 _CLAUSE = _word("for in when init if then else stay")
 # These are keywords only after an operand, where no name can stand: `rate rate` is the keyword, then a parameter.
-_UNRESERVED = _word("rate prob weight draw until before wrt factor basis level at within after from copies speed")
+_UNRESERVED = _word(
+    "rate prob weight draw until before wrt factor basis level at within after from copies speed period given"
+)
 
 
 class ChainLexer(RegexLexer):

@@ -1,13 +1,25 @@
 """Parse text in the .chain language into its syntax tree. `CHAIN` has the action for each rule of the grammar."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.hints import BORROWED, likely_fix
 from cosimla_dsl.languages.grammars import COMMON, Grammar, described
 from cosimla_dsl.languages.text import canonical, is_letter
+
+
+class Title(NamedTuple):
+    """What stands before the `=` of a query."""
+
+    name: syntax.Name
+    loops: tuple[syntax.Loop, ...]
+    starts: syntax.Node | None
+
+    def of(self, span: Span, value: syntax.Node, hints: Any) -> syntax.Query:
+        """Return the query with this title."""
+        return syntax.Query(span, self.name, value, hints=hints, starts=self.starts, loops=self.loops)
 
 
 def _name(span: Span, token: str) -> syntax.Name:
@@ -67,7 +79,7 @@ CHAIN = Grammar(
         **COMMON,
         "model": lambda span, *statements: statements,
         "setting": lambda span, value: value,
-        "request": lambda span, title, value, hints: (*(title or (None, None)), value, hints),
+        "request": lambda span, title, value, hints: (title, value, hints),
         "header": _header,
         "opening": lambda span, *phrases: _by_word(span, phrases, "a model"),
         "param": lambda span, name, value: syntax.Definition(span, "param", name, value),
@@ -88,8 +100,8 @@ CHAIN = Grammar(
         "region": lambda span, word, value: syntax.Region(span, str(word), value),
         "tilt": lambda span, rule, value, purpose: syntax.Tilt(span, rule, value, _is_for_time(purpose)),
         "tilt_until": lambda span, _, value, purpose: syntax.Region(span, "tilt until", value, _is_for_time(purpose)),
-        "query": lambda span, title, value, hints: syntax.Query(span, title[0], value, hints=hints, starts=title[1]),
-        "title": lambda span, name, _, starts: (name, starts),
+        "query": lambda span, title, value, hints: title.of(span, value, hints),
+        "title": lambda span, name, loops, _, starts: Title(name, loops or (), starts),
         "basis": lambda span, functions, loops: syntax.BasisHint(span, functions, loops or ()),
         "level": syntax.LevelHint,
         "name": _name,

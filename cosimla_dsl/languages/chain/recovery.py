@@ -21,7 +21,7 @@ _KEYWORDS = "dtmc|ctmc|param|let|state|rule|reward|truncation|regeneration|tilt|
 _KEYWORD = re.compile(rf"(?<!{LETTER})(?:{_KEYWORDS})(?!{LETTER})")
 # What follows a keyword that is used as a name, and what follows one that declares a name.
 _AS_NAME = re.compile(r"[ \t]*(?:[=<>!*/^\[\],):]|[-+]=)")
-_DECLARES = re.compile(rf"\s+({WORD.pattern})(?:\s*[=(\[,]|\s+(?:in|from|for|when|rate|prob|weight|after)\b)")
+_DECLARES = re.compile(rf"\s+({WORD.pattern})(?:\s*[=(\[,]|\s+(?:in|from|for|when|rate|prob|weight|after|at)\b)")
 # A line that ends as a statement can, and the indentation and first word of the next.
 _LINE_BREAK = re.compile(rf"((?<!{LETTER}){LETTER}+|[])}};]|\.\.)[ \t]*\n(?:[ \t]*\n)*([ \t]*)(?=({WORD.pattern}))")
 _CLOSING_WORDS = {"true", "false", "stay", "bool"}
@@ -56,7 +56,7 @@ def recover(source: Source, mistakes: Mistakes, into: RecoveredText) -> ChainDoc
 def _header_for(statements: tuple[syntax.Node, ...], span: Span) -> syntax.Header:
     """Make up a header that suits the rules, for a file that has none or several."""
     words = {each.keyword.text for each in statements if isinstance(each, syntax.Rule)}
-    kind = "gsmp" if "after" in words else "dtmc" if words and "rate" not in words else "ctmc"
+    kind = "gsmp" if "after" in words else "dtmc" if words and not words & {"rate", "at"} else "ctmc"
     return syntax.Header(span, kind, syntax.Name(span, "model"))
 
 

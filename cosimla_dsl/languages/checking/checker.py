@@ -6,21 +6,20 @@ from dataclasses import dataclass, replace
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.ir import Expr, Op
+from cosimla_dsl.ir import Expr
 from cosimla_dsl.ir.arithmetic import Fault
-from cosimla_dsl.ir.graph import JUMPS, MEASURE, ORIGIN, STATE, TIME
+from cosimla_dsl.ir.graph import MEASURE, ORIGIN, STATE
 from cosimla_dsl.ir.solutions import with_first_start
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import measures, slips, times, values
 from cosimla_dsl.languages.checking.declarations import declare_param, declare_state
-from cosimla_dsl.languages.checking.endings import with_hints
-from cosimla_dsl.languages.checking.expressions import OPERATORS, QUERY, ExpressionChecker
+from cosimla_dsl.languages.checking.expressions import ExpressionChecker
 from cosimla_dsl.languages.checking.functions import builtins
 from cosimla_dsl.languages.checking.kinks import at_kinks
-from cosimla_dsl.languages.checking.mistakes import CascadingError, Mistakes
+from cosimla_dsl.languages.checking.mistakes import Mistakes
 from cosimla_dsl.languages.checking.names import Names
+from cosimla_dsl.languages.checking.queries import declare_queries
 from cosimla_dsl.languages.checking.rules import declare_rules, kind_of_weights
-from cosimla_dsl.languages.checking.values import Value
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,7 @@ def _examine(program: syntax.ParsedProgram, mistakes: Mistakes) -> Examined:
     regions = _regions(model, program)
     initial_set = _initial_set(model, program)
     _check_unused(model)
-    queries = _queries(model, program.asked, initial_set)
+    queries = declare_queries(model, program.asked, initial_set)
 
     warnings = [*program.warnings, *slips.swapped_signs(program), *slips.divided_by_comments(program, model.globals)]
     warnings += model.warnings
@@ -99,9 +98,10 @@ def _examine(program: syntax.ParsedProgram, mistakes: Mistakes) -> Examined:
 
 def _kinks(model: ExpressionChecker, checked: ir.Model) -> Iterator[str]:
     """Yield a warning for each derivative that is taken at a kink."""
-    for param, quantity in model.differentiated:
+    for param, quantities in model.differentiated.items():
         # The arguments of the means, and the constants in the arithmetic on them.
-        parts = [part for node in model.graph.above_measures(quantity) for part in node.operands]
+        above = [node for quantity in quantities for node in model.graph.above_measures(quantity)]
+        parts = dict.fromkeys(part for node in above for part in node.operands)
         yield from at_kinks(checked, param, [part for part in parts if not model.graph.needs(part) & MEASURE])
 
 
@@ -167,89 +167,3 @@ def _check_unused(model: ExpressionChecker) -> None:
                     values.as_number(value, definition.value.span)
             if attempt.failed:
                 model.names.lost.add(name)
-
-
-def _queries(model: ExpressionChecker, asked: tuple[str, ...], initial_set: Expr | None) -> tuple[ir.Query, ...]:
-    """Check the queries that were asked for, after those that they refer to."""
-    names = model.names
-    answers: dict[str, Expr] = {}
-    for name in names.with_references(asked):
-        with model.mistakes.noting():
-            answers[name] = _answer(model, names.queries[name], answers)
-    queries = []
-    for name in filter(answers.__contains__, asked):
-        with model.mistakes.noting():
-            queries.append(_query(model, names.queries[name], answers[name], initial_set))
-    return tuple(queries)
-
-
-def _answer(model: ExpressionChecker, node: syntax.Query, answers: dict[str, Expr]) -> Expr:
-    """Return a query's expression. `answers` holds those of the queries that it refers to."""
-    scope: dict[str, Value] = {}
-    for reference in model.names.references[node.name.text]:
-        _check_unambiguous(model, reference)
-        if reference.text not in answers:
-            raise CascadingError
-        scope[QUERY + reference.text] = answers[reference.text]
-    value = model.number(node.value, scope)
-    if node.starts:
-        value = measures.over(model, "each", value, measures.starts(model, node.starts, {}), node)
-    _check_query(model, node, value)
-    return with_hints(model, node, value)
-
-
-def _query(model: ExpressionChecker, node: syntax.Query, value: Expr, initial_set: Expr | None) -> ir.Query:
-    """Build the IR's query.
-
-    With several initial states, a measure is given for each, and a bound has to hold in the worst of them.
-    """
-    bound = _bound(model, node)
-    if initial_set and _depends_on_start(value):
-        worst: ir.Summary = "min" if bound and bound[0] in (Op.GT, Op.GE) else "max"
-        value = measures.over(model, worst if bound else "each", value, initial_set, node)
-    return ir.Query(node.name.text, value, node.span, bound)
-
-
-def _depends_on_start(value: Expr) -> bool:
-    """Whether the expression has a measure that is not inside a summary over starts."""
-    nodes = syntax.reachable([value], lambda node: () if isinstance(node, ir.Over) else node.operands)
-    return any(isinstance(node, ir.Measure) for node in nodes)
-
-
-def _check_unambiguous(model: ExpressionChecker, name: syntax.Name) -> None:
-    other = model.globals.get(name.text)
-    if other and all(isinstance(leaf, Expr) and not model.graph.needs(leaf) & STATE for leaf in values.leaves(other)):
-        raise CosimlaError(f"`{name.text}` is ambiguous: it is both a query and a constant", name.span, "rename one")
-
-
-def _check_query(model: ExpressionChecker, node: syntax.Query, value: Expr) -> None:
-    """Refuse a query that has no confidence interval, or that does arithmetic on a distribution or a table."""
-    if model.graph.needs(value) & TIME:
-        hint = "for a value at a given time, write `mean(… at t)`"
-        raise CosimlaError("outside its measures, a query cannot depend on time", node.value.span, hint)
-    if model.graph.needs(value) & STATE:
-        hint = "put it inside a measure, as in `mean(…)`"
-        raise CosimlaError("outside its measures, a query cannot depend on the state", node.value.span, hint)
-    parts = model.graph.above_measures(value)
-    summaries = [part for part in parts if isinstance(part, ir.Over)]
-    if any(part.is_table and part is not value for part in summaries):
-        hint = "to make one number of it, write `max(… from CONDITION)`, or `min` or `sum`"
-        raise CosimlaError("a table of starts is a whole query: no arithmetic can be done on it", node.value.span, hint)
-    for part in parts:
-        if isinstance(part, ir.Measure) and part.is_law and part is not value:
-            raise CosimlaError("a distribution is a whole query: no arithmetic can be done on it", node.value.span)
-        # A query over starts is evaluated on intervals, and those can be compared.
-        smooth_only = not summaries or getattr(part, "op", None) in (Op.PICK, Op.CHOOSE)
-        if isinstance(part, ir.Call) and part.op in JUMPS and part.span and smooth_only:
-            jumping = part.args[:1] if part.op is Op.PICK else part.args
-            if any(model.graph.needs(arg) & MEASURE for arg in jumping):
-                hint = "ask for the measure itself; for a probability, write `mean(x > 5)`"
-                raise CosimlaError("a measure cannot be compared or rounded: that has no interval", part.span, hint)
-
-
-def _bound(model: ExpressionChecker, node: syntax.Query) -> tuple[Op, float] | None:
-    if not node.bound:
-        return None
-    op, limit = node.bound
-    value = model.graph.constants.value(model.only(model.number(limit, {}), 0, "a bound", limit.span))
-    return OPERATORS[op], float(value)

@@ -10,7 +10,7 @@ from cosimla_dsl.ir.graph import FLOW, MEASURE, ORIGIN, TIME, substituted
 from cosimla_dsl.ir.rewriting import distinct
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import values
-from cosimla_dsl.languages.checking.expressions import ExpressionChecker
+from cosimla_dsl.languages.checking.expressions import ExpressionChecker, Scope
 
 _NOT_OF_THE_STATE = {
     MEASURE: ("a measure", "write it in terms of the variables and parameters"),
@@ -20,7 +20,7 @@ _NOT_OF_THE_STATE = {
 }
 
 
-def with_hints(model: ExpressionChecker, query: syntax.Query, value: Expr) -> Expr:
+def with_hints(model: ExpressionChecker, query: syntax.Query, value: Expr, scope: Scope) -> Expr:
     """Return the query's value, with its hints on a copy of each measure, since other queries may share the measures.
 
     A measure that comes from another query keeps that query's basis too, and its level unless this one has its own.
@@ -31,18 +31,19 @@ def with_hints(model: ExpressionChecker, query: syntax.Query, value: Expr) -> Ex
     levels = [hint for hint in query.hints if isinstance(hint, syntax.LevelHint)]
     if len(levels) > 1:
         raise CosimlaError("a query has only one `level`", levels[1].span)
-    basis = [function for each in bases for function in _functions(model, each)]
-    level = _level(model, levels[0]) if levels else None
+    basis = [function for each in bases for function in _functions(model, each, scope)]
+    level = _level(model, levels[0], scope) if levels else None
     hinted: dict[Expr, Expr] = {
         node: model.graph.add(replace(node, basis=distinct([*node.basis, *basis]), level=level or node.level))
-        for node in ir.measures_in(value)
+        for node in model.graph.above_measures(value)
+        if isinstance(node, ir.Measure)
     }
     return substituted(value, hinted, model.graph.add)
 
 
-def _functions(model: ExpressionChecker, basis: syntax.BasisHint) -> Iterator[Expr]:
+def _functions(model: ExpressionChecker, basis: syntax.BasisHint, outer: Scope) -> Iterator[Expr]:
     """Yield the functions of a `basis`. An array stands for its elements, and constants are left out."""
-    for scope in model.instances(basis.loops, {}, limits.ELEMENTS, "functions"):
+    for scope in model.instances(basis.loops, outer, limits.ELEMENTS, "functions"):
         for node in basis.functions:
             for leaf in values.leaves(model.value(node, scope)):
                 function = _of_the_state(model, values.as_number(leaf, node.span), "basis", node.span)
@@ -50,8 +51,8 @@ def _functions(model: ExpressionChecker, basis: syntax.BasisHint) -> Iterator[Ex
                     yield function
 
 
-def _level(model: ExpressionChecker, node: syntax.LevelHint) -> Expr:
-    level = _of_the_state(model, model.number(node.value, {}), "level", node.value.span)
+def _level(model: ExpressionChecker, node: syntax.LevelHint, scope: Scope) -> Expr:
+    level = _of_the_state(model, model.number(node.value, scope), "level", node.value.span)
     if model.graph.is_constant(level):
         hint = "give a function of the variables that is larger nearer to the event"
         raise CosimlaError("a `level` must depend on the state, but this is a constant", node.value.span, hint)

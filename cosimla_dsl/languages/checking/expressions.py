@@ -1,5 +1,6 @@
 """Expressions, from syntax to IR: `let`s inlined, types checked, lists and ranges written out."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -16,7 +17,7 @@ from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import values
 from cosimla_dsl.languages.checking.mistakes import CascadingError
 from cosimla_dsl.languages.checking.names import Names
-from cosimla_dsl.languages.checking.values import Array, Named, Value
+from cosimla_dsl.languages.checking.values import Array, Family, Named, Value
 
 # The values of the local names: indices, arguments and draws. A query also sees other queries, under QUERY + name.
 Scope = Mapping[str, Value]
@@ -67,13 +68,13 @@ class ExpressionChecker:
         # The constants that the model's structure depends on, each with its role, such as "an index".
         self.structural_constants: dict[Expr, str] = {}
         self.measures: dict[tuple[object, ...], Expr] = {}
-        # For each derivative, its parameter and what it is taken of.
-        self.differentiated: list[tuple[ir.Param, Expr]] = []
+        self.differentiated: dict[ir.Param, list[Expr]] = {}  # by parameter, what derivatives are taken of
         self._builtins = builtins
         self._built_in_names = {"time": ir.Time(Type.REAL if continuous else Type.INT), "pi": self.graph.const(math.pi)}
         self._mentions: dict[syntax.Node, list[str]] = {}
         self._applied: dict[tuple[object, ...], Value] = {}
         self._memo: dict[tuple[object, ...], tuple[Any, int]] = {}  # each result, and the terms that it cost
+        self._shared: dict[tuple[object, ...], Value] | None = None  # inside `sharing`, every result
         self._depth = 0
 
     def value(self, node: syntax.Node, scope: Scope) -> Value:
@@ -91,9 +92,22 @@ class ExpressionChecker:
             return bound
         self._depth += 1
         try:
-            return self._lower(node, scope)
+            if self._shared is None:
+                return self._lower(node, scope)
+            if (key := self._occurrence(node, scope)) not in self._shared:
+                self._shared[key] = self._lower(node, scope)
+            return self._shared[key]
         finally:
             self._depth -= 1
+
+    @contextlib.contextmanager
+    def sharing(self) -> Iterator[None]:
+        """In this block, every part of an expression has one node for each value of the indices that it mentions."""
+        self._shared = {}
+        try:
+            yield
+        finally:
+            self._shared = None
 
     def number(self, node: syntax.Node, scope: Scope) -> Expr:
         value = self.value(node, scope)
@@ -390,6 +404,8 @@ class ExpressionChecker:
 
         Indices that depend on the state make one PICK among the elements that they can reach.
         """
+        if isinstance(base, Family):
+            return self._instance(base, nodes, scope, span)
         sizes = values.shape(base)
         if len(nodes) > len(sizes):
             count = {0: "no index", 1: "one index"}.get(len(sizes), f"{len(sizes)} indices")
@@ -413,6 +429,14 @@ class ExpressionChecker:
             raise Fault("an empty list has no elements", span)
         flat = moving[0][0] if len(moving) == 1 else self._flat_index(moving, span)
         return values.one_of(reachable, lambda options: self.graph.call(Op.PICK, (flat, *options), span), span)
+
+    def _instance(self, family: Family, nodes: Sequence[syntax.Node], scope: Scope, span: Span) -> Value:
+        indices = tuple(self.whole(node, scope, "the index of a query") for node in nodes)
+        if found := family.part(indices):
+            return found
+        names = [values.instance_name(family.name, key) for key in family.by_indices]
+        hint = f"they run from `{names[0]}` to `{names[-1]}`" if names else "its range is empty"
+        raise Fault(f"there is no query `{values.instance_name(family.name, indices)}`", span, hint)
 
     def _flat_index(self, moving: Sequence[tuple[Expr, int, Span]], whole: Span) -> Expr:
         """Combine several indices, each given with its size, into one row-major index from 1. Each is range-checked."""

@@ -10,6 +10,7 @@ from cosimla_dsl.ir.graph import TRUE, substituted
 from cosimla_dsl.ir.interpret import trial
 from cosimla_dsl.ir.intervals import Intervals
 from cosimla_dsl.ir.ranges import Box, reachable_box
+from cosimla_dsl.ir.time_use import Shape, TimeUse
 
 # The expression nodes that the search may evaluate for one derivative (about a second), and for one kink.
 # More would find kinks in remoter states, and slow down every check.
@@ -61,16 +62,24 @@ class _KinkSearch:
     def __init__(self, model: ir.Model) -> None:
         self._model = model
         self._box = reachable_box(model)
+        self._time_use = TimeUse()
         self.visits = 0
+
+    def _is_step_of_time(self, node: Expr) -> bool:
+        """Whether the node turns time into a whole number: a schedule's slot, `time < 8`, or the time of a dtmc."""
+        if isinstance(node, ir.Time | ir.Slot):
+            return node.type is Type.INT
+        use = self._time_use
+        return self._model.continuous and use.shape(node) is Shape.STEPS and any(map(use.is_smooth, node.operands))
 
     def witness(self, condition: Expr, corner: Expr, draws: Sequence[ir.Draw]) -> ir.State | None:
         """Return a state in which the condition holds, or None.
 
-        The values of draws are searched as further variables.
+        The values of draws, and of the steps of time, are searched as further variables.
         """
         count = len(self._box)
         nodes = list(ir.walk(condition))
-        drawn = [node for node in nodes if isinstance(node, ir.Drawn)]
+        drawn = [node for node in nodes if isinstance(node, ir.Drawn) or self._is_step_of_time(node)]
         ranges = Intervals(self._box.__getitem__, draws)
         whole = [
             (max(low, -_LARGEST_SEARCHED), min(high, _LARGEST_SEARCHED))

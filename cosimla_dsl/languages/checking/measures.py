@@ -1,6 +1,7 @@
 """The measures that queries are made of, and summaries of them over several starts."""
 
 import math
+from dataclasses import replace
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
@@ -10,7 +11,7 @@ from cosimla_dsl.ir.clocks import counted_flows, impulse_of, no_instant
 from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, STATE, TIME
 from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking import values
+from cosimla_dsl.languages.checking import conditions, values
 from cosimla_dsl.languages.checking.expressions import QUERY, ExpressionChecker, Scope
 from cosimla_dsl.languages.checking.times import in_steps
 from cosimla_dsl.languages.checking.values import Named, Value
@@ -20,6 +21,7 @@ SUMMARIES: dict[str, ir.Summary] = {
     **{"sum": "sum", "first": "first", "only": "only", "range": "range"},
 }
 _TIMES = "at", "within", "after"
+_OPTIONAL_WORDS = {*_TIMES, "given"}
 
 
 def check_form(node: syntax.Apply, forms: Forms) -> None:
@@ -27,21 +29,22 @@ def check_form(node: syntax.Apply, forms: Forms) -> None:
     if (len(node.args), node.word) not in forms:
         # Those with the same first word are the likeliest to be meant.
         word = (node.word or "").partition(" ")[0]
-        plain = [form for (_, words), form in forms.items() if not set(_TIMES) & set((words or "").split())]
-        near = [form for (_, words), form in forms.items() if word in _TIMES and word in (words or "")]
+        plain = [form for (_, words), form in forms.items() if not _OPTIONAL_WORDS & set((words or "").split())]
+        near = [form for (_, words), form in forms.items() if word in _OPTIONAL_WORDS and word in (words or "")]
         usage = " or ".join(f"`{node.function}({form})`" for form in near or (forms.values() if word else plain))
         raise CosimlaError(f"wrong arguments: write {usage}", node.span)
 
 
 def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
     """Check a call of a measure, such as `mean(f)` or `reach(a within t)`."""
+    node = _with_given_first(node)
     check_form(node, MEASURES[node.function])
     kind, first, phrases = node.function, node.args[0], node.phrases
-    scope = _without_queries(scope)
+    scope = without_queries(scope)
     labels: list[dict[int, str]] = []
     if kind == "distribution":
         args = []
-        for arg in node.args[:-1] if "at" in phrases else node.args:
+        for arg in node.args[: len(node.args) - len(phrases.keys() - {","})]:
             value = model.value(arg, scope)
             args.append(value.code if isinstance(value, Named) else values.as_number(value, arg.span))
             labels.append(dict(sorted((model.names.codes[name], name) for name in getattr(value, "names", ()))))
@@ -54,23 +57,60 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
         args.append(_discount_rate(model, node, model.number(node.args[-1], scope)))
     for arg, expr in zip(node.args, args, strict=False):
         model.only(expr, STATE | TIME | FLOW, f"the argument of `{kind}`", arg.span)
-    targets = {"reach": args, "total": args[1:]}.get(kind, [])
-    for target in targets:
+    for target in {"reach": args, "total": args[1:]}.get(kind, []):
         in_steps(model, target, f"the condition of `{kind}`", node.span)
-    if times := {word: _time(model, word, phrases[word], scope) for word in _TIMES if word in phrases}:
-        kind, args = _with_times(model, node, args, times)
-    _check_counts(model, kind, args)
-    return _shared(model, ir.Measure(Type.REAL, kind, tuple(args), tuple(labels), span=node.span))
+    times = {word: _time(model, word, phrases[word], scope) for word in _TIMES if word in phrases}
+    is_time_average = kind == "mean" and "within" in times
+    if is_time_average and not 0 < (length := model.graph.constants.value(times["within"])) < math.inf:
+        hint = "for the long run, leave it out" if length else "for the value at the start, write `at 0`"
+        raise Fault("the time of an average must be above 0, and finite", phrases["within"].span, hint)
+
+    def of(function: str, *given: Expr) -> Expr:
+        """Return the node of a measure that has the times of this call."""
+        kind, args = _with_times(model, node, function, list(given), times) if times else (function, list(given))
+        _check_counts(model, kind, args)
+        return _shared(model, ir.Measure(Type.REAL, kind, tuple(args), tuple(labels), span=node.span))
+
+    def average(reward: Expr) -> Expr:
+        """Return the reward's mean, or with `within`, its total."""
+        return of("total", reward, FALSE) if is_time_average else of("mean", reward)
+
+    if "given" not in phrases:
+        if is_time_average:
+            return model.graph.call(Op.DIV, (average(args[0]), times["within"]), node.span)
+        return of(kind, *args)
+    written = phrases["given"]
+    condition = model.only(model.condition(written, scope), STATE | TIME | FLOW, "a condition", written.span)
+    if model.intervals.always(condition, False):
+        raise Fault("this condition holds in no state, so it has no probability", written.span)
+    _check_instant(model, condition, *([] if kind == "mean" else args))
+    if kind == "distribution":
+        return of(kind, *(conditions.label(model, arg, condition) for arg in args))
+    return (conditions.mean if kind == "mean" else conditions.variance)(model, args[0], condition, average, node.span)
+
+
+def _with_given_first(node: syntax.Apply) -> syntax.Apply:
+    """Read `f at t given C` as `f given C at t`, and the same with `within`."""
+    words = (node.word or "").split()
+    if words[-2:] not in (["at", "given"], ["within", "given"]):
+        return node
+    *rest, time, condition = node.args
+    return replace(node, args=(*rest, condition, time), word=" ".join([*words[:-2], "given", words[-2]]))
 
 
 def _check_counts(model: ExpressionChecker, kind: str, args: list[Expr]) -> None:
     """Refuse a count of firings in an argument that is not summed over time: it has no value at an instant."""
     sums_up = kind in ("mean", "total", "total within", "discounted", "bias")
-    if sums_up:
+    if sums_up and model.graph.needs(args[0]) & FLOW:
         impulse_of(model.rules, args[0], lambda flow: flow)
-    for arg in args[1:] if sums_up else args:
-        if counted_flows(model.rules, arg):
-            raise no_instant(model.rules, arg)
+    _check_instant(model, *(args[1:] if sums_up else args))
+
+
+def _check_instant(model: ExpressionChecker, *exprs: Expr) -> None:
+    """Refuse a count of firings in expressions that are read at an instant."""
+    for expr in exprs:
+        if model.graph.needs(expr) & FLOW and counted_flows(model.rules, expr):
+            raise no_instant(model.rules, expr)
 
 
 def _time(model: ExpressionChecker, word: str, node: syntax.Node, scope: Scope) -> Expr:
@@ -86,13 +126,13 @@ def _time(model: ExpressionChecker, word: str, node: syntax.Node, scope: Scope) 
 
 
 def _with_times(
-    model: ExpressionChecker, node: syntax.Apply, args: list[Expr], times: dict[str, Expr]
+    model: ExpressionChecker, node: syntax.Apply, function: str, args: list[Expr], times: dict[str, Expr]
 ) -> tuple[str, list[Expr]]:
     """Return the IR's kind and arguments for a measure with `at`, `within` or `after`."""
     if "at" in times:
-        return f"{node.function} at", [*args, times["at"]]
+        return f"{function} at", [*args, times["at"]]
     closes = times.get("within") or model.graph.const(math.inf)
-    if node.function == "total":
+    if function == "total":
         return "total within", [*args, closes]
     opens = times.get("after") or model.graph.const(0)
     first, last = map(model.graph.constants.value, (opens, closes))
@@ -115,20 +155,20 @@ def summary(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
 
 def starts(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
     """Check the condition that selects the starts."""
-    return model.only(model.condition(node, _without_queries(scope)), STATE, "a condition on the starts", node.span)
+    return model.only(model.condition(node, without_queries(scope)), STATE, "a condition on the starts", node.span)
 
 
 def over(model: ExpressionChecker, summary: ir.Summary, body: Expr, condition: Expr, node: syntax.Node) -> Expr:
     """Return the node that summarises `body` over the starts that satisfy the condition."""
     model.only(body, STATE | MEASURE, "outside its measures, a query", node.span)
-    if any(each.is_law for each in ir.measures_in(body)):
+    if any(isinstance(each, ir.Measure) and each.is_law for each in model.graph.above_measures(body)):
         hint = "ask for single probabilities, such as `mean(n == 0)`"
         raise CosimlaError("a distribution cannot be given for several starts", node.span, hint)
     counts = summary == "sum" and body.type is Type.BOOL
     return model.graph.add(ir.Over(Type.INT if counts else body.type, summary, body, condition, span=node.span))
 
 
-def _without_queries(scope: Scope) -> Scope:
+def without_queries(scope: Scope) -> Scope:
     return {name: value for name, value in scope.items() if not name.startswith(QUERY)}
 
 
@@ -158,7 +198,7 @@ def derivative(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Va
     check_form(node, MEASURES["derivative"])
     of, by = node.args
     quantity = model.number(of, scope)
-    param = model.value(by, _without_queries(scope))
+    param = model.value(by, without_queries(scope))
     if not isinstance(param, ir.Param) or param.type is Type.BOOL:
         hint = "name one element, as in `mu[2]`" if isinstance(param, values.Array) else None
         raise CosimlaError("a derivative is taken with respect to a `param` that is a number", by.span, hint)
@@ -169,7 +209,7 @@ def derivative(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Va
     if not means or over_starts or any(mean.kind != "mean" for mean in means) or model.graph.needs(quantity) & STATE:
         raise CosimlaError("a derivative is taken of `mean(f)`, or of arithmetic on means", of.span)
     derive.check_smooth(param, model.rules, quantity, model.structural_constants.items(), by.span)
-    model.differentiated.append((param, quantity))
+    model.differentiated.setdefault(param, []).append(quantity)
     slopes: dict[Expr, Expr] = {
         mean: _shared(model, ir.Measure(Type.REAL, "derivative", (mean.args[0], param), span=node.span))
         for mean in means

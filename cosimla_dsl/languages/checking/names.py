@@ -56,11 +56,13 @@ class Names:
         self._excused_rules = set(self.mistakes.unread)
         self._used: dict[str, None] = {}
         self._outer: list[syntax.Name] = []
+        self._built_in_names: Collection[str] = ()  # those that the statement in hand can use
         # For each query, the names in it that stand for other queries.
         self.references: dict[str, list[syntax.Name]] = {}
         uses = {}
         for statement in (program.header, *program.statements):
             self._used, self._outer = {}, []
+            self._built_in_names = [name for name in syntax.BUILT_IN_NAMES if not self._hides(name, statement)]
             with self.mistakes.noting() as attempt:
                 self._statement(statement, program)
             if attempt.failed:
@@ -73,6 +75,11 @@ class Names:
         self.lost |= cyclic
         referred = {query: [name.text for name in names] for query, names in self.references.items()}
         self.query_order, _ = self._ordered(referred, self.queries)
+
+    def _hides(self, built_in: str, statement: syntax.Node) -> bool:
+        """Whether a query has this name, and so hides it from this other query; or a part with a mistake may have."""
+        in_other_query = isinstance(statement, syntax.Query) and statement.name.text != built_in
+        return built_in in self._excused or (in_other_query and built_in in self.queries)
 
     def require(self, node: syntax.Node) -> None:
         """Raise a `CascadingError` if a mistake has been noted in this node."""
@@ -138,6 +145,7 @@ class Names:
                 bound = frozenset(loop.index for loop in self._rule(node.rule).loops)
                 parts = [node.value]
             case syntax.Query():
+                bound = self._loops(node.loops, bound, None)
                 self._visit(node.value, bound, node.name.text)
                 parts = [node.bound[1] if node.bound else None, node.starts, *node.hints]
             case syntax.Header():
@@ -245,7 +253,7 @@ class Names:
         name = node.text
         if name in bound:
             return
-        is_built_in = name in syntax.BUILT_IN_NAMES and name not in self._excused
+        is_built_in = name in self._built_in_names
         if query is not None and name in self.queries and (name != query or not (name in self._globals or is_built_in)):
             self._outer.append(node)
         elif name in self.lost:

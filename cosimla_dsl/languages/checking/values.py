@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,6 +27,28 @@ class Array:
     @cached_property
     def shape(self) -> tuple[int, ...]:
         return (len(self.items), *(shape(self.items[0]) if self.items else ()))
+
+
+@dataclass(frozen=True, eq=False)
+class Family(Array):
+    """The instances of a query with `for`. They keep their own indices, which need not start at 1 or fill a table."""
+
+    name: str
+    by_indices: Mapping[tuple[int, ...], Expr]
+    rank: int  # the number of indices
+
+    def part(self, indices: tuple[int, ...]) -> Value | None:
+        """Return the instance with these indices, or the family of those that begin so. None if there is none."""
+        count = len(indices)
+        if count >= self.rank:
+            return self.by_indices.get(indices)
+        found = {key[count:]: value for key, value in self.by_indices.items() if key[:count] == indices}
+        name = instance_name(self.name, indices)
+        return Family(tuple(found.values()), name, found, self.rank - count) if found else None
+
+
+def instance_name(family: str, indices: Sequence[int]) -> str:
+    return f"{family}[{','.join(map(str, indices))}]"
 
 
 Value = Expr | Named | Array
@@ -59,6 +81,8 @@ def mapped(value: Value, change: Callable[[Expr], Expr]) -> Value:
 
 def kind(value: Value) -> str:
     """Say what sort of value this is, for a message."""
+    if isinstance(value, Family):
+        return f"the family of queries `{value.name}`"
     if isinstance(value, Array):
         return f"a list of {' by '.join(map(str, value.shape))}"
     if isinstance(value, Named):
@@ -82,6 +106,9 @@ def one_of(options: Sequence[Value], choose: Callable[[list[Expr]], Expr], span:
 
 
 def _check_alike(items: Sequence[Value], what: str, span: Span) -> None:
+    for item in items:
+        if isinstance(item, Family):  # it would lose its indices
+            raise CosimlaError(f"{kind(item)} cannot be among {what}", span, "take one of them with `[i]`")
     for item in items[1:]:
         if shape(item) != shape(items[0]) or isinstance(item, Named) != isinstance(items[0], Named):
             raise CosimlaError(f"{what} must be alike, but one is {kind(items[0])} and another {kind(item)}", span)

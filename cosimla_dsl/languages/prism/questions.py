@@ -10,7 +10,8 @@ from cosimla_dsl.errors import CosimlaError, Span, suggestion
 from cosimla_dsl.ir import limits
 from cosimla_dsl.ir.signatures import MEASURES
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.chain.settings import read_request, unknown_query
+from cosimla_dsl.languages.chain.requests import read_request
+from cosimla_dsl.languages.chain.settings import unknown_query
 from cosimla_dsl.languages.document import Unsupported, mean_of
 from cosimla_dsl.languages.prism import paths, reader, tree
 from cosimla_dsl.languages.prism.properties import Vocabulary

@@ -11,7 +11,8 @@ from cosimla_dsl.ir import limits
 from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.document import ChainDocument
-from cosimla_dsl.languages.chain.settings import read_request, unknown_query
+from cosimla_dsl.languages.chain.requests import read_request
+from cosimla_dsl.languages.chain.settings import unknown_query
 from cosimla_dsl.languages.document import Document, mean_of
 from cosimla_dsl.languages.sbml.namespace import MUST_BE_WHOLE
 from cosimla_dsl.languages.sbml.reader import File
