@@ -1,6 +1,7 @@
 """A finished or interrupted run as a `Result`."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 
@@ -11,11 +12,14 @@ from cosimla_dsl.control.starts.columns import Columns
 from cosimla_dsl.control.starts.questions import Questions, is_over_starts
 from cosimla_dsl.control.starts.tables import Tabulator
 from cosimla_dsl.diagnostics.wording import notes_for_clocks, warning_for
+from cosimla_dsl.inference.error_terms import ErrorTerm
 from cosimla_dsl.inference.estimate import FAR_FROM_GOAL, QueryEstimate
 from cosimla_dsl.methods.base import Method
-from cosimla_dsl.result import Answer, Checkpoint, Result, Work
+from cosimla_dsl.result import Answer, Checkpoint, Member, Result, Work
+from cosimla_dsl.result.families import short_list
 
 _MOST_WARNINGS = 3  # of a query over several starts, whose sentinels would each say much the same
+_FIGURE = re.compile(r"(?<!\w)-?\d[\d,.]*(e[-+]?\d+)?")
 
 
 def estimates_so_far(rounds: Rounds) -> list[QueryEstimate]:
@@ -40,18 +44,18 @@ class Summary:
         options, methods, budget = rounds.options, rounds.methods, rounds.budget
         behind = {query.name: self._behind(number) for query, number in zip(model.queries, numbers, strict=True)}
         can_miss = [(name, each) for name, estimates in behind.items() for each in estimates if not each.rounding_only]
+        members = {query.name: Member(query.family, dict(query.indices)) for query in model.queries if query.family}
 
         warnings = [*model.warnings, *self._questions.warnings]
         warnings += [
             each for method in methods if method.context.model.timeline for each in method.context.model.warnings
         ]
         serious = {name: [term for each in own for term in each.terms if term.serious] for name, own in behind.items()}
-        for name, terms in serious.items():
-            distinct = list(dict.fromkeys(f"{name}: {warning_for(term)}" for term in terms))
-            warnings += distinct[:_MOST_WARNINGS] if behind[name][1:] else distinct
+        worded = {name: _worded(terms, several_starts=bool(behind[name][1:])) for name, terms in serious.items()}
+        warnings += _once_for_each_family(worded, members)
         if any(method.context.model.has_clocks for method in methods):
             warnings += notes_for_clocks(chain.from_iterable(serious.values()))
-        missed = ", ".join(dict.fromkeys(name for name, each in can_miss if not each.meets_goal))
+        missed = short_list((name for name, each in can_miss if not each.meets_goal), members)
         missed_tolerance = options.has_tolerance and bool(missed) and not partial
         by_default = not (options.has_tolerance or options.steps or options.paths or partial)
         far_off = any(each.width > FAR_FROM_GOAL * each.goal for _, each in can_miss)
@@ -79,6 +83,7 @@ class Summary:
             partial=partial,
             missed_aim=by_default and far_off,
             out_of_time=budget.clock.has_decided,
+            members=members,
         )
 
     def _behind(self, number: int) -> list[QueryEstimate]:
@@ -107,6 +112,27 @@ class Summary:
             }
 
         return tuple(Checkpoint(steps, shown(earlier)) for steps, earlier in self._rounds.history)
+
+
+def _worded(terms: Sequence[ErrorTerm], several_starts: bool) -> list[str]:
+    """The distinct warnings for one query's serious terms."""
+    distinct = list(dict.fromkeys(map(warning_for, terms)))
+    return distinct[:_MOST_WARNINGS] if several_starts else distinct
+
+
+def _once_for_each_family(worded: Mapping[str, list[str]], members: Mapping[str, Member]) -> list[str]:
+    """Put the queries' names before their warnings. Members share a warning that differs only in its figures."""
+    alike: dict[tuple[str, str], list[tuple[str, str]]] = {}
+    for name, texts in worded.items():
+        for text in texts:
+            key = (members[name].family, _FIGURE.sub("", text)) if name in members else (name, text)
+            alike.setdefault(key, []).append((name, text))
+    warnings = []
+    for group in alike.values():
+        names, versions = zip(*group, strict=True)
+        whose = f" (the figures are those of {names[-1]})" if len(set(versions)) > 1 else ""
+        warnings.append(f"{short_list(names, members)}: {versions[-1]}{whose}")
+    return warnings
 
 
 def _sets(methods: Sequence[Method]) -> str:

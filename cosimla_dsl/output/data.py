@@ -8,7 +8,7 @@ from typing import Any
 
 from cosimla_dsl.options import spelled
 from cosimla_dsl.result import ByStart, Distribution, Estimate, Point, Result, Sweep
-from cosimla_dsl.result.table import start_of
+from cosimla_dsl.result.table import settings
 
 _COLUMNS = ("query", "kind", "value", "low", "high", "stderr", "x", "y", "tv_error", "estimator", "seed", "note")
 
@@ -45,7 +45,8 @@ def _rows(point: Point) -> Iterator[dict[str, Any]]:
         common = {"query": name, "kind": answer.kind, "estimator": result.estimator, "seed": result.seed}
         if isinstance(answer, Estimate):
             verdict = [f"bound {answer.bound}: {json.dumps(answer.holds)}"] if answer.bound else []
-            yield vars(answer) | common | {"note": "; ".join(verdict + notes)}
+            place = _place(result.members[name].indices) if name in result.members else {}
+            yield vars(answer) | place | common | {"note": "; ".join(verdict + notes)}
         else:
             rows = _start_rows(answer) if isinstance(answer, ByStart) else _law_rows(answer)
             yield from (row | common | {"note": "; ".join(notes)} for row in rows)
@@ -53,8 +54,14 @@ def _rows(point: Point) -> Iterator[dict[str, Any]]:
 
 def _start_rows(table: ByStart) -> Iterator[dict[str, Any]]:
     for start, answer in table:
-        place = dict(zip("xy", start, strict=False)) if len(start) <= 2 else {"x": start_of(table, start)}
-        yield vars(answer) | place
+        yield vars(answer) | _place(dict(zip(table.variables, start, strict=True)))
+
+
+def _place(coordinates: dict[str, Any]) -> dict[str, Any]:
+    """The cells `x` and `y` of a start or of a member's indices. More than two coordinates all go in `x`."""
+    return (
+        dict(zip("xy", coordinates.values(), strict=False)) if len(coordinates) <= 2 else {"x": settings(coordinates)}
+    )
 
 
 def _law_rows(law: Distribution) -> Iterator[dict[str, Any]]:

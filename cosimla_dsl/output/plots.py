@@ -5,10 +5,10 @@ import io
 import math
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import matplotlib
 import numpy as np
@@ -18,9 +18,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
+from cosimla_dsl.arrays import Floats
 from cosimla_dsl.options import spelled
-from cosimla_dsl.result import ByStart, Distribution, Estimate, Result, Sweep, table
+from cosimla_dsl.result import Answer, ByStart, Distribution, Estimate, Point, Result, Sweep, table
+from cosimla_dsl.result.families import by_family
 
+T = TypeVar("T")
 Drawing = Callable[[Axes], str]
 
 _BLUE, _ORANGE = "#1f6fb2", "#d9480f"
@@ -60,21 +63,52 @@ class Plot:
 
 def drawings(outcome: Result | Sweep) -> list[Drawing]:
     """Return a function for each plot that these results allow."""
-    if isinstance(outcome, Sweep):
-        answers = outcome.results[0].results if outcome.results else {}
-        drawers = {Estimate: _curves, Distribution: _laws}
-        return [partial(drawers[type(each)], outcome, name) for name, each in answers.items() if type(each) in drawers]
-    found: list[Drawing] = [
-        partial(_bars if law.values.ndim == 1 else _heat_map, law, name)
-        for name, law in outcome.results.items()
-        if isinstance(law, Distribution) and len(law.values)
-    ]
-    found += [partial(_by_start, outcome[name], name) for name in outcome if isinstance(outcome[name], ByStart)]
-    # A distribution has its chart already, so one lone point about its error would add nothing.
-    least = {name: 2 if isinstance(outcome[name], Distribution) else 1 for name in outcome}
+    return _sweep_drawings(outcome) if isinstance(outcome, Sweep) else _run_drawings(outcome)
+
+
+def _run_drawings(result: Result) -> list[Drawing]:
+    found = _family_drawings([Point({}, result)], result.confidence)
     found += [
-        partial(_error_against_work, outcome, name) for name in outcome if len(_errors(outcome, name)) >= least[name]
+        partial(_bars if law.values.ndim == 1 else _heat_map, law, name)
+        for name, law in result.results.items()
+        if isinstance(law, Distribution) and len(law.values) and name not in result.members
     ]
+    found += [partial(_by_start, result[name], name) for name in result if isinstance(result[name], ByStart)]
+    # The members of a family come from one run, so the one with the widest interval stands for all.
+    plain = [name for name in result if name not in result.members]
+    widest = [max(names, key=lambda name: _error_of(result[name])) for names in by_family(result.members).values()]
+    # A distribution has its chart already, so one lone point about its error would add nothing.
+    least = {name: 2 if isinstance(result[name], Distribution) else 1 for name in plain + widest}
+    found += [partial(_error_against_work, result, name) for name in least if len(_errors(result, name)) >= least[name]]
+    return found
+
+
+def _sweep_drawings(sweep: Sweep) -> list[Drawing]:
+    found = _family_drawings(list(sweep), sweep.job.options.confidence)
+    for first in sweep.results[:1]:
+        for name in (name for name in first if name not in first.members):
+            if isinstance(first[name], Estimate):
+                found.append(partial(_curves, sweep, name))
+            elif isinstance(first[name], Distribution):
+                laws = [(point.params, point.result[name]) for point in sweep if point.result]
+                found.append(partial(_laws, laws, name, table.counted(sweep.size, "point")))
+    return found
+
+
+def _family_drawings(points: list[Point], confidence: float) -> list[Drawing]:
+    """One plot for each family of numbers or of distributions, over all the points of a sweep."""
+    families: dict[str, list[tuple[Point, dict[str, int], Any]]] = {}
+    for point in points:
+        if result := point.result:
+            for name, member in result.members.items():
+                families.setdefault(member.family, []).append((point, member.indices, result[name]))
+    found: list[Drawing] = []
+    for name, members in families.items():
+        if isinstance(members[0][2], Estimate):
+            found.append(partial(_family_curves, members, name, confidence))
+        elif isinstance(members[0][2], Distribution):
+            laws = [(point.params | indices, law) for point, indices, law in members]
+            found.append(partial(_laws, laws, name, table.counted(len(laws), "member")))
     return found
 
 
@@ -132,10 +166,7 @@ def _curves(sweep: Sweep, name: str, axes: Axes) -> str:
     settings = list(np.ndindex(value.shape[:-1]))
     for at in settings[:_MOST_CURVES]:
         label = table.settings({axis: others[axis][index] for axis, index in zip(others, at, strict=True)})
-        (line,) = axes.plot(x[order], _finite(value[at][order]), "o-" if len(x) <= 40 else "-", ms=4, label=f" {label}")
-        band = x[order], _finite(low[at][order]), _finite(high[at][order])
-        axes.fill_between(*band, color=line.get_color(), alpha=0.2, lw=0)
-        axes.vlines(*band, color=line.get_color(), alpha=0.5, lw=1)
+        _curve_with_band(axes, label, x[order], value[at][order], low[at][order], high[at][order])
     if not numeric:
         axes.set_xticks(x, [_short(spelled(each)) for each in values])
     elif _spans_decades(x) and np.median(x) < x.max() / 10:
@@ -149,16 +180,58 @@ def _curves(sweep: Sweep, name: str, axes: Axes) -> str:
     if others:
         axes.legend()
     axes.set(title=name, xlabel=along)
-    caption = f"{name} against {along}."
-    if np.isfinite(curve.low).any():
-        interval = table.interval_heading(sweep.job.options.confidence)
-        caption += f" The band, which may be thinner than the line, is the {interval}."
-    if (np.isfinite(curve.value) & np.isnan(curve.low)).any():
-        caption += " Approximations have no interval."
-    if not np.isfinite(value).all() or np.isinf(curve.low).any() or np.isinf(curve.high).any():
-        caption += " What is missing or infinite is left out: see the table."
+    caption = f"{name} against {along}.{_band_caption(value, low, high, sweep.job.options.confidence)}"
     if len(settings) > _MOST_CURVES:
         caption += f" These are the first {_MOST_CURVES} of {len(settings)} curves."
+    return caption
+
+
+def _family_curves(
+    members: list[tuple[Point, dict[str, int], Estimate]], name: str, confidence: float, axes: Axes
+) -> str:
+    """Plot a family against its longest index. Each setting of the other indices and of a sweep has a curve."""
+    along = max(members[0][1], key=lambda index: len({indices[index] for _, indices, _ in members}))
+    curves: dict[str, dict[int, list[float | None]]] = {}
+    for point, indices, answer in members:
+        others = point.params | {index: value for index, value in indices.items() if index != along}
+        curves.setdefault(table.settings(others), {})[indices[along]] = [answer.value, answer.low, answer.high]
+    shown = {label: np.array([[x, *row] for x, row in curves[label].items()], float) for label in _spread(list(curves))}
+    for label, rows in shown.items():
+        _curve_with_band(axes, _short(label, 40), *rows.T)
+    _, value, low, high = np.concatenate(list(shown.values())).T
+    _whole_ticks(axes.xaxis)
+    if _spans_decades(value):
+        axes.set_yscale("log")
+        _log_ticks(axes.yaxis)
+    if any(shown):
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))  # beside the curves, which fill the plot
+    axes.set(title=name, xlabel=along)
+    caption = f"{name} against {along}.{_band_caption(value, low, high, confidence)}"
+    return caption + (f" These are {len(shown)} of {len(curves):,} curves." if len(shown) < len(curves) else "")
+
+
+def _spread(curves: Sequence[T]) -> list[T]:
+    """As many curves as a plot can tell apart, evenly spaced from the first to the last."""
+    places = np.linspace(0, len(curves) - 1, min(len(curves), _MOST_CURVES))
+    return [curves[round(place)] for place in places]
+
+
+def _curve_with_band(axes: Axes, label: str, x: Floats, value: Floats, low: Floats, high: Floats) -> None:
+    (line,) = axes.plot(x, _finite(value), "o-" if len(x) <= 40 else "-", ms=4, label=f" {label}")
+    band, is_dense = (x, _finite(low), _finite(high)), len(x) > _MOST_BINS
+    axes.fill_between(*band, color=line.get_color(), alpha=0.2, lw=0, rasterized=is_dense)
+    if not is_dense:  # a point with no neighbour has no band
+        axes.vlines(*band, color=line.get_color(), alpha=0.5, lw=1)
+
+
+def _band_caption(value: Floats, low: Floats, high: Floats, confidence: float) -> str:
+    caption = ""
+    if np.isfinite(low).any():
+        caption += f" The band, which may be thinner than the line, is the {table.interval_heading(confidence)}."
+    if (np.isfinite(value) & np.isnan(low)).any():
+        caption += " Approximations have no interval."
+    if not np.isfinite(value).all() or np.isinf(low).any() or np.isinf(high).any():
+        caption += " What is missing or infinite is left out: see the table."
     return caption
 
 
@@ -176,23 +249,23 @@ def _by_start(answer: ByStart, name: str, axes: Axes) -> str:
     return f"{name} from {len(x[shown]):,} of its {table.counted(len(answer), 'start')}, with their intervals."
 
 
-def _laws(sweep: Sweep, name: str, axes: Axes) -> str:
-    """Plot a distribution with one curve for each point of a sweep. Of a joint one, the first marginal is drawn."""
-    points = [point for point in sweep if point.result]
-    shown = points[:: math.ceil(len(points) / _MOST_CURVES)]
+def _laws(laws: list[tuple[dict[str, Any], Distribution]], name: str, whole: str, axes: Axes) -> str:
+    """Plot a distribution at some points of a sweep, or members of a family. Of a joint one, draw the first marginal.
+
+    Each law comes with its setting, and `whole` says how many there are, as in "48 members".
+    """
+    shown = _spread(laws)
     ends = []
-    for point in shown:
-        assert point.result
-        law = point.result[name]
+    for setting, law in shown:
         values, where = np.unique(_column(law.values, 0), return_inverse=True)
         masses = np.bincount(where, law.probabilities)
-        axes.plot(values, masses, ".-" if len(values) <= 60 else "-", label=f" {table.settings(point.params)}")
+        axes.plot(values, masses, ".-" if len(values) <= 60 else "-", label=f" {table.settings(setting)}")
         ends += list(values[_bulk(masses)][[0, -1]]) if len(values) and values.dtype.kind == "f" else []
     if ends:
         axes.set_xlim(min(ends) - 0.5, max(ends) + 0.5)
     axes.legend()
     axes.set(title=name, ylabel="probability", xlabel=_label(law, 0))
-    return f"The distribution {name} at {len(shown)} of {table.counted(sweep.size, 'point')}."
+    return f"The distribution {name} at {len(shown)} of {whole}."
 
 
 def _column(values: NDArray[Any], column: int) -> NDArray[Any]:
@@ -285,15 +358,19 @@ def _heat_map(law: Distribution, name: str, axes: Axes) -> str:
     return caption
 
 
+def _error_of(answer: Answer | None) -> float:
+    """An answer's half-width, or a distribution's total error; 0 if it has neither."""
+    if isinstance(answer, Distribution):
+        return answer.tv_error or 0
+    if isinstance(answer, Estimate) and answer.low is not None and answer.high is not None:
+        return answer.high / 2 - answer.low / 2
+    return 0
+
+
 def _errors(result: Result, name: str) -> NDArray[np.float64]:
-    """Return a row (steps, error) for each checkpoint. The error is a half-width, or a distribution's total error."""
+    """Return a row (steps, error) for each checkpoint that has an error."""
     stages = {stage.steps: stage.results.get(name) for stage in result.history} | {result.work.steps: result[name]}
-    rows = []
-    for steps, answer in sorted(stages.items()):
-        if isinstance(answer, Distribution):
-            rows.append((steps, answer.tv_error or 0))
-        elif isinstance(answer, Estimate) and answer.low is not None and answer.high is not None:
-            rows.append((steps, answer.high / 2 - answer.low / 2))
+    rows = [(steps, _error_of(stages[steps])) for steps in sorted(stages)]
     return np.array([row for row in rows if row[0] > 0 and 0 < row[1] < np.inf], dtype=float)
 
 

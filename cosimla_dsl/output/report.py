@@ -11,6 +11,7 @@ from cosimla_dsl.result import Result, Sweep, html, job_of
 from cosimla_dsl.result.table import settings
 
 MOST_PLOTS = 24
+_LONGEST_PARAM = 80  # characters of a value in the heading, which a list from a file could fill
 
 
 def save_report(outcome: Result | Sweep, path: files.File) -> None:
@@ -29,7 +30,7 @@ def save_report(outcome: Result | Sweep, path: files.File) -> None:
         table=table,
         table_html=html.render(table),
         name=outcome.model,
-        params=settings(_fixed_params(outcome)),
+        params=settings({name: _abridged(spelled(value)) for name, value in _fixed_params(outcome).items()}),
         failures=[(settings(point.params), point.error) for point in points if point.error],
         plots=[plots.render(drawing) for drawing in drawings[:MOST_PLOTS]],
         omitted=len(drawings[MOST_PLOTS:]),
@@ -39,6 +40,11 @@ def save_report(outcome: Result | Sweep, path: files.File) -> None:
         versions=environment(),
     )
     files.write(path, page)
+
+
+def _abridged(value: str) -> str:
+    """Cut a long list after a whole element."""
+    return value if len(value) <= _LONGEST_PARAM else value[:_LONGEST_PARAM].rpartition(",")[0] + ",…]"
 
 
 def _fixed_params(outcome: Result | Sweep) -> dict[str, object]:

@@ -8,12 +8,15 @@ from cosimla_dsl.errors import UsageError
 from cosimla_dsl.options import Job, suggest
 from cosimla_dsl.result import html, text
 from cosimla_dsl.result.answers import Answer, Distribution, strict_json
+from cosimla_dsl.result.families import Member, by_family, curve_of, short_list
+from cosimla_dsl.result.family_tables import Answered, family_tables, omissions, own_rows
 from cosimla_dsl.result.table import ResultTable, counted, effort, interval_heading, rows_of
 
 FORMAT = 1
 MISSED_AIM = "ended far from its aim, a relative half-width of 1e-4; for more, give --rtol and raise --max-steps"
 MISSED_AIM_IN_TIME = "ended far from its aim, a relative half-width of 1e-4; for more, raise --seconds"
 OUT_OF_TIME = "cut short by --seconds, so its digits will not repeat, even with this seed"
+_MOST_CHARTS = 4  # of one family, since each takes up to 20 lines
 
 
 class UnknownQueryError(UsageError, KeyError):
@@ -58,12 +61,31 @@ class Result:
     job: Job | None = field(default=None, repr=False, compare=False)  # what a record or a report repeats
     missed_aim: bool = False  # no budget or tolerance was given, and the run ended far from its own aim
     out_of_time: bool = False  # --seconds cut the run short, so the seed does not fix its digits
+    members: dict[str, Member] = field(default_factory=dict, repr=False)  # the queries that belong to a family
 
     def __getitem__(self, name: str) -> Any:
-        """An `Estimate`, a `Distribution` or a `ByStart`. The query decides which, so the annotation is `Any`."""
-        if not isinstance(name, str) or name not in self.results:
-            raise UnknownQueryError(f"no query named {name!r} was answered", hint=suggest(name, self.results))
-        return self.results[name]
+        """An `Estimate`, a `Distribution` or a `ByStart`; or for the name of a family, a `Curve`.
+
+        The query decides which, so the annotation is `Any`.
+        """
+        if isinstance(name, str) and name in self.results:
+            return self.results[name]
+        if not (answers := self.family(name)):
+            raise self.unknown(name)
+        return curve_of(name, {}, [(0, indices, answer) for indices, answer in answers])
+
+    def family(self, name: str) -> list[tuple[dict[str, int], Answer]]:
+        """The indices and the answer of each member of a family. The list is empty for any other name."""
+        return [(member.indices, self.results[each]) for each, member in self.members.items() if member.family == name]
+
+    def unknown(self, name: object) -> UnknownQueryError:
+        """The error for a name that is neither a query nor a family."""
+        families = by_family(self.members)
+        if siblings := families.get(str(name).partition("[")[0]):
+            hint = f"there are {short_list(siblings, self.members)}"
+        else:
+            hint = suggest(name, [*(each for each in self.results if each not in self.members), *families])
+        return UnknownQueryError(f"no query named {name!r} was answered", hint=hint)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.results)
@@ -83,7 +105,7 @@ class Result:
             "seed": int(self.seed),
             "confidence": self.confidence,
             "params": strict_json(self.params),
-            "results": {name: answer.to_dict() for name, answer in self.results.items()},
+            "results": {name: answer.to_dict() | self._membership(name) for name, answer in self.results.items()},
             "work": strict_json(asdict(self.work)),
             "warnings": list(self.warnings),
             "sets": self.sets,
@@ -93,8 +115,12 @@ class Result:
             "out_of_time": self.out_of_time,
         }
 
+    def _membership(self, name: str) -> dict[str, Any]:
+        member = self.members.get(name)
+        return {"family": member.family, "indices": dict(member.indices)} if member else {}
+
     def table(self) -> ResultTable:
-        """Return the table that is printed, with one row for each query and a footer on how the run went."""
+        """Return the table that is printed, with a row for each query, the families, and a footer on the run."""
         work = self.work
         sets = self.sets or (counted(work.states, "state") if work.states else "")
         parts = [self.estimator, sets, effort(work.steps, work.paths), f"{work.seconds:.2f} s", f"seed {self.seed}"]
@@ -107,8 +133,13 @@ class Result:
             footer.append(f"the run {MISSED_AIM_IN_TIME if self.out_of_time else MISSED_AIM}")
         if self.out_of_time:
             footer.append(f"the run was {OUT_OF_TIME}")
-        rows = [[label, *row] for name, answer in self.results.items() for label, row in rows_of(name, answer)]
-        laws = {name: answer for name, answer in self.results.items() if isinstance(answer, Distribution)}
-        return ResultTable(
-            ["query", "value", interval_heading(self.confidence)], rows, footer, list(self.warnings), laws
-        )
+        run, heading = Answered({}, self.results, self.members), interval_heading(self.confidence)
+        footer += omissions([run])
+        rows = [[label, *row] for name in own_rows(run) for label, row in rows_of(name, self.results[name])]
+        families = family_tables([run], heading)
+        return ResultTable(["query", "value", heading], rows, footer, list(self.warnings), self._charted(), families)
+
+    def _charted(self) -> dict[str, Distribution]:
+        """The distributions that get a bar chart. Of a long family, only the first and the last member do."""
+        hidden = {name for names in by_family(self.members).values() if names[_MOST_CHARTS:] for name in names[1:-1]}
+        return {name: law for name, law in self.results.items() if isinstance(law, Distribution) and name not in hidden}

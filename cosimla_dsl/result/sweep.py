@@ -7,18 +7,15 @@ import re
 import textwrap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from cosimla_dsl.errors import UsageError
 from cosimla_dsl.options import Job, spelled
 from cosimla_dsl.result import html, text
-from cosimla_dsl.result.answers import Distribution, Estimate
+from cosimla_dsl.result.families import Curve, curve_of
+from cosimla_dsl.result.family_tables import Answered, family_tables, omissions, own_rows
 from cosimla_dsl.result.run import FORMAT, MISSED_AIM, MISSED_AIM_IN_TIME, OUT_OF_TIME, Result
 from cosimla_dsl.result.table import ResultTable, counted, effort, interval_heading, rows_of, settings
-
-if TYPE_CHECKING:
-    import numpy as np
-    from numpy.typing import NDArray
 
 
 @dataclass(frozen=True)
@@ -28,16 +25,6 @@ class Point:
     params: dict[str, Any]
     result: Result | None = None
     error: str | None = None
-
-
-@dataclass(frozen=True)
-class Curve:
-    """One query over a sweep. Each array has one axis for each swept parameter, and NaN where there is no number."""
-
-    value: NDArray[np.float64]
-    low: NDArray[np.float64]
-    high: NDArray[np.float64]
-    stderr: NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -81,17 +68,16 @@ class Sweep:
         return html.render(self.table())
 
     def curve(self, query: str) -> Curve:
-        """A query's numbers as arrays in the shape of the grid."""
-        import numpy as np
-
-        table = np.full((4, self.size), np.nan)
-        for position, point in self.finished.items():
-            if point.result:
-                if not isinstance(answer := point.result[query], Estimate):
-                    what = "a distribution" if isinstance(answer, Distribution) else "a table of starts"
-                    raise UsageError(f"{query} is {what}, not a number", hint="take it from each point")
-                table[:, position] = np.array([answer.value, answer.low, answer.high, answer.stderr], dtype=float)
-        return Curve(*table.reshape(4, *map(len, self.axes.values())))
+        """A query's numbers as arrays in the shape of the grid. A family has a further axis for each index."""
+        results = {position: point.result for position, point in self.finished.items() if point.result}
+        answers = [
+            (position, indices, answer)
+            for position, result in results.items()
+            for indices, answer in ([({}, result[query])] if query in result.results else result.family(query))
+        ]
+        if results and not answers:
+            raise self.results[0].unknown(query)
+        return curve_of(query, self.axes, answers)
 
     def to_list(self) -> list[dict[str, Any]]:
         """What `--json` prints."""
@@ -110,11 +96,13 @@ class Sweep:
         }
 
     def table(self) -> ResultTable:
-        """Return the table that is printed, with one row for each query at each point."""
-        names = dict.fromkeys(name for result in self.results for name in result) or [""]
+        """Return the table that is printed, with one row for each query at each point, and then the families."""
+        runs = [Answered(point.params, point.result.results, point.result.members) for point in self if point.result]
+        names = dict.fromkeys(name for run in runs for name in own_rows(run)) or [""]
         rows = [row for name in names for point in self for row in _rows(name, point)]
-        head = ["query", *self.axes, "value", interval_heading(self.job.options.confidence)]
-        return ResultTable(head, rows, self._footer(), self._warnings())
+        heading = interval_heading(self.job.options.confidence)
+        head, footer = ["query", *self.axes, "value", heading], self._footer() + omissions(runs)
+        return ResultTable(head, rows, footer, self._warnings(), families=family_tables(runs, heading))
 
     def _footer(self) -> list[str]:
         results = self.results
@@ -155,6 +143,8 @@ def job_of(outcome: Result | Sweep) -> Job:
 
 
 def _rows(query: str, point: Point) -> list[list[str]]:
+    if point.result and query not in point.result.results:  # the range of a family may differ from point to point
+        return []
     rows = rows_of(query, point.result[query]) if point.result else [(query, [f"failed: {_gist(point.error or '')}"])]
     return [[label, *map(spelled, point.params.values()), *cells] for label, cells in rows]
 

@@ -8,8 +8,22 @@ from typing import Any
 from cosimla_dsl.options import spelled
 from cosimla_dsl.result.answers import EXACT_RTOL, Answer, ByStart, Distribution, Estimate
 
-_MOST_STARTS = 200  # the rows that a table shows for one query
+MOST_ROWS = 200  # that a table shows for the starts of one query, or for one family
 _VERDICTS = {True: "holds", False: "does not hold", None: "is undecided"}
+
+
+@dataclass(frozen=True)
+class FamilyTable:
+    """The text of one or more families. After the columns that label a row, each has its value and its interval."""
+
+    head: list[str]
+    rows: list[list[str]]
+    labels: int  # the number of columns that label a row: the swept parameters and the indices
+
+    @property
+    def numbers(self) -> list[int]:
+        """The columns that are aligned to the right."""
+        return [*range(self.labels), *range(self.labels, len(self.head), 2)]
 
 
 @dataclass(frozen=True)
@@ -21,6 +35,12 @@ class ResultTable:
     footer: list[str]
     warnings: list[str]
     laws: dict[str, Distribution] = field(default_factory=dict)  # a terminal shows each as a bar chart
+    families: list[FamilyTable] = field(default_factory=list)
+
+    @property
+    def length(self) -> int:
+        """The number of rows, with those of the families."""
+        return len(self.rows) + sum(len(family.rows) for family in self.families)
 
 
 def settings(params: Mapping[str, Any]) -> str:
@@ -74,7 +94,7 @@ def rows_of(name: str, answer: Answer) -> list[tuple[str, list[str]]]:
     """The label and the cells of each row that a query takes."""
     if not isinstance(answer, ByStart):
         return [(name, cells(answer))]
-    rows = [(f"{name} from {start_of(answer, start)}", cells(each)) for start, each in islice(answer, _MOST_STARTS)]
+    rows = [(f"{name} from {start_of(answer, start)}", cells(each)) for start, each in islice(answer, MOST_ROWS)]
     if more := len(answer) - len(rows):
         rows.append((f"{name} from others", [f"{counted(more, 'more start')}: see --json or --csv"]))
     return rows

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from typing import TYPE_CHECKING, Any
 
 from cosimla_dsl.errors import printable
@@ -19,13 +20,14 @@ _EIGHTHS = " ▏▎▍▌▋▊▉"
 
 
 def render(table: ResultTable, *, blocks: bool = True) -> str:
-    """Write the table, then a chart of each distribution. Without `blocks`, bars are drawn in ASCII."""
-    lines = _aligned([table.head, *table.rows], numbers=len(table.head) - 2)
+    """Write the table, its families, and a chart of each distribution. Without `blocks`, bars are drawn in ASCII."""
+    parts = [_aligned([table.head, *table.rows], numbers=[len(table.head) - 2])] if table.rows else []
+    parts += [_aligned([family.head, *family.rows], family.numbers) for family in table.families]
     for name, law in table.laws.items():
         if len(law.probabilities):
             head = [", ".join(law.names) or name, "probability", ""]
-            lines += ["", *_aligned([head, *_chart(law, blocks)], numbers=1)]
-    return printable("\n".join([*lines, "", *table.footer]))
+            parts.append(_aligned([head, *_chart(law, blocks)], numbers=[1]))
+    return printable("\n\n".join("\n".join(lines) for lines in [*parts, table.footer]))
 
 
 def _width(text: str) -> int:
@@ -36,13 +38,13 @@ def _width(text: str) -> int:
     return cell_len(text)
 
 
-def _aligned(rows: list[list[str]], numbers: int) -> list[str]:
-    """Pad every cell but a row's last. The column with the index `numbers` is aligned to the right."""
+def _aligned(rows: list[list[str]], numbers: Container[int]) -> list[str]:
+    """Pad every cell but a row's last. The columns in `numbers` are aligned to the right."""
     widths = [max(_width(row[column]) for row in rows if column < len(row) - 1) for column in range(len(rows[0]) - 1)]
 
     def padded(column: int, cell: str) -> str:
         gap = " " * (widths[column] - _width(cell))
-        return gap + cell if column == numbers else cell + gap
+        return gap + cell if column in numbers else cell + gap
 
     return ["  ".join([*(padded(*cell) for cell in enumerate(row[:-1])), row[-1]]).rstrip() for row in rows]
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 
 Json = dict[str, Any]
+_MOST_LISTED = 20  # differences in the printed verdict, since a family may have thousands
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,8 @@ class Replay:
         else:
             headline = "replay: the results do not agree with the record"
         causes = self.changes or ("no version has changed, so the record may have been edited",)
-        return "\n  ".join([headline, *self.differences, *causes])
+        others = [f"and {len(rest):,} more"] if (rest := self.differences[_MOST_LISTED:]) else []
+        return "\n  ".join([headline, *self.differences[:_MOST_LISTED], *others, *causes])
 
 
 def replay(
