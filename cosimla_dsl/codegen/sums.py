@@ -104,7 +104,7 @@ def times(a: Expr, b: Expr) -> Expr:
 def impulse(model: ir.Model, reward: Expr) -> Expr | None:
     """What a reward pays when a clock fires, if anything."""
     paid = impulse_of(model.rules, reward, lambda flow: Firing(flow.first, flow.stop))
-    return substituted(paid, {ir.SAMPLED: ir.ELAPSED}) if paid and model.timeline else paid
+    return substituted(paid, dict(model.timeline.at_firing)) if paid and model.timeline else paid
 
 
 def gain_of(model: ir.Model, reward: Expr) -> Expr:

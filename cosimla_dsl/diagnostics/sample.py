@@ -77,11 +77,12 @@ def unsettled(evidence: Evidence[Method, Solution]) -> ErrorTerm | None:
 def rounding(evidence: Evidence[Method, Solution]) -> ErrorTerm | None:
     """Whether rounding and the solver's error, which the interval already holds, have made it wide."""
     estimate = evidence.estimate
-    error, size = estimate.solver_error, 1.0 if estimate.law else abs(estimate.value)
-    is_zero = error <= _CANCELLED_ERROR and size <= _CANCELLED_FACTOR * error
+    error, size = estimate.solver_error, estimate.law.scale if estimate.law else abs(estimate.value)
+    is_zero = not estimate.law and error <= _CANCELLED_ERROR and size <= _CANCELLED_FACTOR * error
     if is_zero or not error > max(_SERIOUS_ROUNDING * size, estimate.noise.stderr):
         return None
-    return ErrorTerm(Cause.ROUNDING, basis=Basis.PROVED, serious=True, facts={"error": error})
+    shown = error / max(size, error / 2) if estimate.law else error  # two laws differ by at most 2
+    return ErrorTerm(Cause.ROUNDING, basis=Basis.PROVED, serious=True, facts={"error": shown})
 
 
 def _flaw(estimate: QueryEstimate, cause: Cause, **facts: object) -> ErrorTerm | None:

@@ -120,9 +120,9 @@ class QueryEstimate:
 
     @property
     def goal(self) -> float:
-        """The half-width to aim for."""
+        """The half-width to aim for. A law under a condition has the errors of the whole law, so it aims lower."""
         rtol = (self.options.rtol or 0.0) if self.options.has_tolerance else DEFAULT_RTOL
-        return max(rtol * self.size, self.options.atol or 0.0)
+        return max(rtol * self.size, self.options.atol or 0.0) * (self.law.scale if self.law else 1.0)
 
     @property
     def meets_goal(self) -> bool:

@@ -13,6 +13,7 @@ from cosimla_dsl.clocks.lowering import lowered
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import Remedy
 from cosimla_dsl.ir.interpret import Fault, evaluate
+from cosimla_dsl.ir.solutions import volume
 from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.measures import KINDS
 from cosimla_dsl.measures.base import Measure, Need
@@ -28,6 +29,9 @@ from cosimla_dsl.methods.restart.design import has_few_valleys, has_rare_event
 from cosimla_dsl.methods.restart.method import Restart
 from cosimla_dsl.methods.time_average.batch_means import BatchMeans
 from cosimla_dsl.methods.time_average.control_variates.method import ControlVariates
+from cosimla_dsl.methods.time_varying.deadlines import VaryingProjection
+from cosimla_dsl.methods.time_varying.frozen import Unsolvable
+from cosimla_dsl.methods.time_varying.long_run import PeriodicSolve
 from cosimla_dsl.methods.transient.backward import BackwardProjection
 from cosimla_dsl.methods.transient.ensembles import WeightedEnsembles
 from cosimla_dsl.methods.transient.forward import ForwardProjection, ProjectionAlone
@@ -61,6 +65,7 @@ ESTIMATORS: dict[str, list[type[Method]]] = {
 _SOLVING = "auto", "cosimla", "exact", "truncation"
 
 _MOST_STATES_FOR_A_SET = 1e5  # that matter; A needs many times as many before it leaves little to simulate
+_FEW_COUNTED_STATES = 1e5  # of a dtmc with its count of steps. One set of them is quicker than one for each step
 _FEW_VARIABLES = 3  # with no more, A can grow to an event that is as rare as any in practice
 _FEW_STARTS = 64  # in many dimensions, up to so many starts do better each in a run of its own
 _NEAR_ENTRIES = 1 << 19  # transitions of the set in which a rare event is looked for: a tenth of a second
@@ -147,6 +152,8 @@ def start(context: Context, measures: Sequence[Measure]) -> list[Method]:
         if until and evaluate(context.model, until, context.model.initial):  # the chain has a single state, then
             context = replace(context, options=replace(context.options, estimator="exact", allocation=None))
             return _start_first_able(context, measures, named(context.options), simulates_clocks=False)
+        if solved := _solved_in_time(context, measures):
+            return solved
         if context.options.estimator != "auto":
             return _start_first_able(context, measures, named(context.options), context.model.has_clocks)
         try:
@@ -155,6 +162,30 @@ def start(context: Context, measures: Sequence[Measure]) -> list[Method]:
             if fault.status != lanes.WIDE or (context.horizon.timed and context.starts is not None):
                 raise
         return _Automatic(context, has_rows=False).start(measures)
+
+
+def _solved_in_time(context: Context, measures: Sequence[Measure]) -> list[Method]:
+    """Linear algebra for a model that depends on time; or nothing, if that is not wanted or not possible."""
+    timeline, options, timed = context.model.timeline, context.options, context.horizon.timed
+    if not (timeline and timeline.is_markov and _solves_in_time(options)):
+        return []
+    if not context.model.continuous and not (timed and options.estimator != "exact" and _has_many_steps(context)):
+        return []  # with its count of steps, it is an ordinary dtmc
+    try:
+        return [VaryingProjection(context, measures) if timed else PeriodicSolve(context, measures)]
+    except Unsolvable as obstacle:
+        context.log.reasons.append(f"the law cannot be moved through time by linear algebra, because {obstacle}")
+        if options.estimator == "auto" or not context.model.continuous:
+            return []
+        if options.estimator == "cosimla" and timed:
+            return [IndependentPaths(context, measures)]
+        message = f"--estimator {options.estimator} cannot solve this model, which depends on `time`: {obstacle}"
+        raise CosimlaError(message, measures[0].node.span, "--estimator auto simulates it") from None
+
+
+def _has_many_steps(context: Context) -> bool:
+    """Whether a dtmc has too many states for one set to hold them at all its steps."""
+    return volume(context.structure.box) > _FEW_COUNTED_STATES
 
 
 def fallback(method: Method, remedy: Remedy) -> list[Method]:

@@ -57,15 +57,23 @@ class Clocked:
 
     def model(self, nodes: Sequence[ir.Measure]) -> ir.Model:
         """The gsmp. `nodes` are the source's measures."""
-        source, times = self._source, (self._now, self._sampled)
-        timeline = Timeline(source, tuple(nodes), self._pieces, self._constants, self._numbers, times)
+        source, at_firing = self._source, {self._sampled: self._now}
+        origins = {table: switch for switch, table in self._steps.items()}
+        origins |= {self._now: ir.REAL_TIME, self._sampled: ir.REAL_TIME, self._is_seen: TRUE}
+        timeline = Timeline(
+            source, tuple(nodes), self._pieces, self._constants, self._numbers, self._steps, origins, at_firing
+        )
         return replace(source, variables=(*source.variables, self._variable), rules=self._rules, timeline=timeline)
 
     def measure(self, node: ir.Measure) -> ir.Measure:
         """One of the source's measures in terms of the gsmp."""
         flows = [each for each in ir.walk(node) if isinstance(each, ir.Flow)]
-        done = self._flows[node.is_instant]
-        done |= {flow: self._flow(flow, node.is_instant) for flow in flows if flow not in done}
+        # The kernels know no rates at an instant, so they serve only a flow that is integrated.
+        is_counted = any(rule.is_counted for flow in flows for rule in self._source.rules[flow.first : flow.stop])
+        in_target = any(isinstance(each, ir.Flow) for each in ir.walk(*node.args[node.function != "reach" :]))
+        at_instants = node.is_instant or is_counted or in_target
+        done = self._flows[at_instants]
+        done |= {flow: self._flow(flow, at_instants) for flow in flows if flow not in done}
         time = self._sampled
         if node.is_instant:
             time = fitted(self._pieces.phase(self._constants.value(node.args[-1]))[1])
@@ -75,11 +83,11 @@ class Clocked:
             first = self._guarded.setdefault(first, call(Op.IF, self._is_seen, first, ZERO))
         return replace(node, args=(first, *others))
 
-    def _flow(self, flow: ir.Flow, at_instant: bool) -> Expr:
+    def _flow(self, flow: ir.Flow, at_instants: bool) -> Expr:
         """A flow of the source. It is written out where the kernels' weights are not the rates."""
         rules = self._source.rules[flow.first : flow.stop]
         if not any(rule.is_counted for rule in rules) and (
-            at_instant or not rules or any(map(self._is_thinned, rules))
+            at_instants or not rules or any(map(self._is_thinned, rules))
         ):
             return written_flow(self._source, flow)
         first = self._numbers[flow.first]

@@ -10,7 +10,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.ir import Expr, Op, Type
-from cosimla_dsl.ir.graph import ONE, ZERO, call, substituted
+from cosimla_dsl.ir.graph import ONE, TRUE, ZERO, call, substituted
 from cosimla_dsl.ir.rewriting import rewritten_rule, written_flow
 from cosimla_dsl.ir.time_use import rule_expressions
 from cosimla_dsl.timeline.enclosures import Constants
@@ -63,6 +63,8 @@ def counted(
     for node in ir.walk(*nodes, *(part for rule in source.rules for part in rule_expressions(rule))):
         if isinstance(node, ir.Time | ir.Slot):
             done[node] = count if isinstance(node, ir.Time) else _slot(node, count)
+    stand_ins = dict(done)
+    origins = {new: old for old, new in done.items()} | {before_last: TRUE}
     rules = [rewritten_rule(rule, lambda part: substituted(part, done)) for rule in source.rules]
     # A path looks one step past its deadline, where the model need have no meaning.
     if pieces.ending is Ending.DEADLINE:
@@ -87,7 +89,9 @@ def counted(
         source,
         variables=(*source.variables, ir.Variable("time", 0, last, 0, {}, span)),
         rules=tuple(replace(rule, updates=(*rule.updates, tick)) for rule in rules),
-        timeline=Timeline(source, tuple(nodes), pieces, constants, tuple(range(len(source.rules)))),
+        timeline=Timeline(
+            source, tuple(nodes), pieces, constants, tuple(range(len(source.rules))), stand_ins, origins, {}
+        ),
     )
     return model, list(map(measure, nodes))
 

@@ -29,7 +29,9 @@ class Timeline:
     pieces: Pieces
     constants: Constants
     numbers: tuple[int, ...]  # of each rule of the source, in the rewritten model
-    smooth_times: tuple[Expr, ...] = ()  # the nodes that stand for `time` within a piece
+    stand_ins: Mapping[Expr, Expr]  # what has taken the place of each switch; in a dtmc, of `time` and of each schedule
+    origins: Mapping[Expr, Expr]  # for each node that the rewriting has put into a measure, what it stands for
+    at_firing: Mapping[Expr, Expr]  # the node for `time` in a reward that is paid at a firing, by the usual one
 
     @property
     def is_markov(self) -> bool:

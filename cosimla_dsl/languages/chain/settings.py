@@ -1,4 +1,4 @@
-"""Parse the values of `--set` and `--query`, which are written in the .chain language whatever the model's is."""
+"""Parse the values of `--set`, which are written in the .chain language whatever the model's is."""
 
 import contextlib
 import math
@@ -14,7 +14,7 @@ from cosimla_dsl.errors import Span, UsageError, suggestion
 from cosimla_dsl.ir import limits
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.reader import CHAIN
-from cosimla_dsl.languages.text import QUERY_OPTION, SET_OPTION, canonical, option, plain, split_at_commas
+from cosimla_dsl.languages.text import SET_OPTION, canonical, option, plain, split_at_commas
 
 # A path or a column's name may hold commas and brackets, so such a setting goes on up to the next `,NAME=`.
 _NAME = r"[^,=@[]+(?:\[[\d, ]*\])*\s*"
@@ -127,18 +127,6 @@ def _setting(name: str, value: Any, span: Span, depth: int) -> syntax.Node:
             raise limits.exceeded("this list has too many elements", limits.ELEMENTS, span)
         return syntax.Listing(span, tuple([_setting(name, item, span, depth + 1) for item in value]))
     raise UsageError(f"the parameter `{name}` takes a number, a list or an expression, not {type(value).__name__}")
-
-
-def read_request(text: str) -> syntax.Query | syntax.Name:
-    """Parse one `--query`: it defines a new query, with or without a name, or only names an existing one."""
-    span = option(QUERY_OPTION, text)
-    name, starts, value, hints = CHAIN.parse(span, "request")
-    is_reference = isinstance(value, syntax.Name)
-    if is_reference and not name and not hints:
-        return value
-    # `queue basis n` refers to the query `queue`, so it cannot take that name.
-    written = span.text if is_reference else value.span.text
-    return syntax.Query(span, name or syntax.Name(span, " ".join(written.split())), value, hints=hints, starts=starts)
 
 
 def unknown_query(name: str, known: Collection[str]) -> UsageError:

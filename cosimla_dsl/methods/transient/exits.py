@@ -104,9 +104,12 @@ class ExitSample:
     def add(self, projection: Projection, times: Floats, start: float) -> None:
         """Add the exits of a stretch of time that begins at `start`. `times` is the mean time spent in each state."""
         flows = np.nan_to_num(projection.outflow @ times)
-        if flows.any():
-            states = projection.exit_states(np.flatnonzero(flows))
-            chosen, weights = self._subsample(states, flows[flows != 0])
+        self.add_flows(projection.exit_states(np.flatnonzero(flows)), flows[flows != 0], start)
+
+    def add_flows(self, states: Ints, flows: Floats, start: float) -> None:
+        """Add exits into these states, each with the mass that has left by it."""
+        if len(flows):
+            chosen, weights = self._subsample(states, flows)
             self._log.add(weights, states[chosen].__getitem__, Timing(start))
 
     @property

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 from cosimla_dsl.inference.error_terms import Remedy
+from cosimla_dsl.inference.readings import Observable
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.remedies import LoseLess
 from cosimla_dsl.methods.transient.base import TransientMethod, observables_of
-from cosimla_dsl.methods.transient.forward_pass import ForwardPass
+from cosimla_dsl.methods.transient.forward_pass import ForwardPass, PassResult
 from cosimla_dsl.methods.transient.growth import (
     CHEAP_WORK,
     LEAST_LEAK,
@@ -41,7 +42,7 @@ class ForwardProjection(TransientMethod):
     def __init__(self, context: Context, measures: Sequence[Measure], leak: float | None = None) -> None:
         """Make one pass through time, which may lose the probability `leak`. By default, the goal decides that."""
         self._leak = leak = leak or _FIRST_LEAK_SHARE * relative_goal(context.options)
-        self._pass = result = ForwardPass(context, observables_of(measures), leak, self.follows_exits).run()
+        self._pass = result = self._run_pass(context, observables_of(measures), leak)
         super().__init__(context, measures, result)
         fell_short = any(each.lost + each.followed > leak or not each.proved for each in result.readings.values())
         context.budget.clock.has_decided |= bool(context.options.seconds) and fell_short
@@ -49,6 +50,9 @@ class ForwardProjection(TransientMethod):
         self.description = f"A: {'all' if result.projection.is_whole else 'up to'} {counted(self.states, 'state')}"
         self._with_exits = result if result.exits else None  # the last pass that has left exits for paths
         self._exhausted = bool(result.exits) or result.exploding is not None  # no pass can lose less
+
+    def _run_pass(self, context: Context, observables: Sequence[Observable], leak: float) -> PassResult:
+        return ForwardPass(context, observables, leak, self.follows_exits).run()
 
     @property
     def missing(self) -> float:
@@ -80,7 +84,7 @@ class ForwardProjection(TransientMethod):
         """Hand these measures to paths, with any other that misses the goal. The rest stay with the projection."""
         context, errors = self.context, {measure: self.relative_loss(measure) for measure in self.measures}
         if self._with_exits is not self._pass:
-            steps = self._pass.projection.rates.uniformisation_rate * self.observables[-1].time
+            steps = self._pass.projection.fastest * self.observables[-1].time
             useful = max(errors[each] for each in wanted) < _USEFUL_RELATIVE_LOSS or self.missing < _UNSAMPLED_MASS
             if useful or not steps <= context.budget.path_limit(context.step_work) or self._pass.exploding is not None:
                 return []

@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import groupby
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from cosimla_dsl.algebra.transient.propagators import Propagator, has_settled, p
 from cosimla_dsl.algebra.transient.rates import Extrapolated, Propagated
 from cosimla_dsl.algebra.transient.stepping import SMALLEST, Stepper, ThreadTeam, still_positive, underflow
 from cosimla_dsl.algebra.transient.waves import are_smooth, travels_as_front
-from cosimla_dsl.arrays import Floats
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.inference.readings import Bounded, Observable, Reading
 from cosimla_dsl.methods.context import Context
@@ -28,7 +28,6 @@ from cosimla_dsl.methods.transient.growth import (
     GrowthPolicy,
     relative_goal,
 )
-from cosimla_dsl.methods.transient.projection import Projection
 from cosimla_dsl.methods.transient.running_sums import RunningSums
 from cosimla_dsl.simulation.bundle import Timekeeping
 from cosimla_dsl.work import OverAllowanceError, at_most, charge
@@ -47,11 +46,33 @@ _IMPLICIT_GOAL_SHARE = 0.01  # of the goal is the error that implicit steps aim 
 _DRAW_CUT_SHARE = 1e-10  # of the leak is cut from a draw's tail; so little, since it is lost again in every step
 
 
+class Support(Protocol):
+    """What the error terms need to know of the set on which a pass has ended."""
+
+    @property
+    def states(self) -> Ints: ...
+
+    @property
+    def largest(self) -> int:
+        """The greatest size that it has had."""
+
+    @property
+    def fastest(self) -> float:
+        """The largest rate of jumps."""
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it holds every state that the chain can reach."""
+
+    def values_of(self, level: Sum) -> Floats:
+        """The value of a level in each state. It is asked only of a whole set."""
+
+
 class PassResult(NamedTuple):
     """What a pass through time has found, forward or backward."""
 
     readings: dict[Observable, Reading]
-    projection: Projection  # as it was at the end
+    projection: Support
     exit_sample: Exits  # a few of the places where mass was lost
     may_oscillate: bool  # implicit steps may have smoothed a wave away
     exits: Exits | None = None  # where paths should start, if any mass was left to them

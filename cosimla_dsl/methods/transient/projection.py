@@ -52,6 +52,11 @@ class Projection:
         return self._space.row_count
 
     @property
+    def fastest(self) -> float:
+        """The largest rate of jumps."""
+        return self.rates.uniformisation_rate
+
+    @property
     def has_room(self) -> bool:
         """Whether --max-states and the limit on memory allow more states."""
         most_numbers = _MOST_STATE_NUMBERS * (_FINITE_ROOM if self.chain_fits else 1)

@@ -80,6 +80,19 @@ def test_a_conditional_law_of_two_expressions_at_a_time():
     assert np.abs(law.probabilities - [0.6, 0.3, 0.1]).sum() <= law.tv_error < 1e-4
 
 
+def test_a_law_under_a_rare_condition_is_solved_further_out():
+    law = answer(ARRIVALS, "distribution(n given n >= 10 at 1)")
+    masses = np.array([1 / math.factorial(k) for k in range(10, 60)])
+    expected = (masses / masses.sum())[law.values - 10]
+    assert np.abs(law.probabilities - expected).sum() <= law.tv_error < 1e-4
+
+
+def test_a_law_under_a_condition_that_rounding_hides_is_warned_of():
+    result = loads(QUEUE + "query x = distribution(n given n >= 300)").solve(threads=1)
+    assert result["x"].probabilities[:2] == pytest.approx([1 / 2, 1 / 4], rel=1e-9)
+    assert "rounding" in result.warnings[0]
+
+
 def test_the_error_of_a_simulated_law_grows_with_the_rarity_of_its_condition():
     options = {"estimator": "time-average", "steps": 1_000_000}
     law, whole = (answer(QUEUE, f"distribution(n{given})", **options) for given in (" given n >= 5", ""))

@@ -1,0 +1,202 @@
+"""A law on its way through time, on a set that grows ahead of the mass and shrinks behind it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cosimla_dsl.algebra.transient.propagators import Propagator, propagator_for
+from cosimla_dsl.algebra.transient.stepping import ThreadTeam
+from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.ir.interpret import Fault
+from cosimla_dsl.methods.time_varying.frozen import FrozenChain, Instant, Unsolvable
+from cosimla_dsl.methods.time_varying.legs import Leg
+from cosimla_dsl.methods.time_varying.smooth import Smooth, Stretch, middle_of
+from cosimla_dsl.methods.time_varying.stages import Accuracy, Jump, Moved, Pause, Stage, Steady
+from cosimla_dsl.methods.transient.growth import FEWEST_NEW_STATES
+from cosimla_dsl.methods.transient.projection import Projection
+from cosimla_dsl.runtime.hash_table import distinct
+from cosimla_dsl.simulation.budget import Allowance
+
+# The mean number of jumps in a stage. A longer one costs fewer rebuildings, but more if it leaks and is made again.
+_SHORTEST_SLICE, _LONGEST_SLICE = 1 << 9, 1 << 17
+_FIRST_STATES = 64  # a smaller set costs as much to build
+_STATES_BEFORE_SURVEY = 4096  # beyond this size, it pays to ask a pilot run whether any set would do
+_DROPPED_SHARE = 0.05  # of the allowed leak is dropped with the least visited states
+_PRUNED_WORK_SHARE = 0.4  # dropping states pays if it leaves at most this share of the work
+_SHORTEST_STRETCH = 2.0**-44  # as a share of the time at the end of its leg; rounding leaves little to gain below that
+_SOONEST = 2.0**-200  # the same, for one that begins at the time 0
+
+
+class Passage(NamedTuple):
+    """A law's way through one stage."""
+
+    leg: Leg
+    stage: Stage
+    moved: Moved
+    accuracy: Accuracy
+    dropped: float  # the mass that was pruned afterwards
+
+
+class Plan(NamedTuple):
+    """What a march aims at, and its limits."""
+
+    leak: float  # the probability that it may lose in all
+    horizon: float  # the time over which that is spread, which may be infinite
+    share: float  # the relative error that a stage aims at
+    allowance: Allowance
+    team: ThreadTeam
+    is_crowded: Callable[[], bool]  # whether a pilot run shows that no set would hold the mass
+    repeats: int = 1  # about how often each stage will be used
+
+
+class March:
+    """Moves `law`, which is on `states`, through one leg after another. Mass that stops is taken out.
+
+    If it `prunes`, states are dropped once the mass has left them. Otherwise each stage has at least `least_size`
+    states, and those that `extra` has for its piece.
+    """
+
+    def __init__(self, chain: FrozenChain, states: Ints, law: Floats, plan: Plan, prunes: bool = True) -> None:
+        self.chain, self.states, self.law, self._plan, self._prunes = chain, states, law, plan, prunes
+        self.least_size, self.extra = _FIRST_STATES, dict[int, Ints]()
+        self.largest = len(states)
+        self._stages, self._slice, self._smooth_length, self._is_surveyed = 0, _SHORTEST_SLICE, math.inf, False
+
+    def through(self, leg: Leg) -> Iterator[Passage]:
+        """Yield each stage of a leg, once the law has been moved through it."""
+        if leg.is_jump or leg.first == leg.last:
+            stage: Stage = (Jump if leg.is_jump else Pause)(self.chain, Instant(leg.piece, leg.first), self.states)
+            accuracy = self._accuracy(stage.duration)
+            yield self._passed(leg, stage, stage.move(self.law, accuracy), accuracy)
+            return
+        if leg.piece in self.extra:
+            self._take_in(distinct(np.vstack([self.states, self.extra[leg.piece]])))
+        now = leg.first
+        while now < leg.last:
+            stage, moved, accuracy = self._next_stage(leg, now)
+            now = leg.last if stage.duration >= (leg.last - now) * (1 - _SHORTEST_STRETCH) else now + stage.duration
+            yield self._passed(leg, stage, moved, accuracy)
+
+    def _accuracy(self, duration: float) -> Accuracy:
+        """Half of the leak is spread over the time, and the rest over the stages, as a series that converges."""
+        plan = self._plan
+        part = min(duration / plan.horizon, 1.0) if 0 < plan.horizon < math.inf else 0.0
+        leak = plan.leak * (part / 2 + 0.15 * (self._stages + 1) ** -1.5)
+        return Accuracy(leak, plan.share, plan.allowance.work * (part or 1.0) / (2 * plan.repeats), plan.team)
+
+    def _next_stage(self, leg: Leg, now: float) -> tuple[Stage, Moved, Accuracy]:
+        """Make the stage that begins now. Its set grows until little enough leaks."""
+        continuous, growths = self.chain.timeline.source.continuous, 0
+        try:
+            while True:
+                stage = (
+                    self._in_time(leg, now) if continuous and not leg.is_at_rest else self._steady(leg, now, leg.last)
+                )
+                self._take_in(stage.states)
+                moved = stage.move(self.law, accuracy := self._accuracy(stage.duration))
+                if moved.leaked.sum() <= accuracy.leak:
+                    break
+                self._grow(stage, moved, accuracy.leak, growths := growths + 1)
+        except Fault:
+            if continuous:
+                raise
+            # The set of a dtmc reaches further than the chain can get in this leg, and may have no meaning there.
+            self.states, self.law = self.states[self.law > 0], self.law[self.law > 0]
+            stage = Jump(self.chain, Instant(leg.piece, now), self.states)
+            moved = stage.move(self.law, accuracy := self._accuracy(1.0))
+        factor = 0.5 if growths > 1 else 1 if growths else 2
+        self._slice = int(min(max(self._slice * factor, _SHORTEST_SLICE), _LONGEST_SLICE))
+        return stage, moved, accuracy
+
+    def _in_time(self, leg: Leg, now: float) -> Stage:
+        """The longest stage from now on that is steady, or over which everything can be interpolated."""
+        stretch = Stretch(self.chain, leg.piece, now, leg.last, leg.earning)
+        shortest = _SHORTEST_STRETCH * now if now else _SOONEST * leg.last
+        length = 2 * self._smooth_length
+        while not stretch.is_steady:
+            if length < stretch.duration:
+                count = math.ceil((leg.last - now) / length)  # equal parts leave no sliver at the end
+                stretch = Stretch(self.chain, leg.piece, now, now + (leg.last - now) / count, leg.earning)
+                length = math.inf
+                continue
+            accuracy, is_shortest = self._accuracy(stretch.duration), stretch.duration <= shortest
+            length = stretch.duration / 2
+            if not ((degree := stretch.least_degree(accuracy, self.states)) or is_shortest):
+                continue
+            stage = Smooth(stretch, self._projection(middle_of(stretch)), degree or 4, accuracy)
+            self._take_in(stage.states)
+            jumps = stage.rates.fastest * stage.duration
+            if self._prunes and jumps > 4 * self._slice and stage.can_leak and not (stage.is_stiff or is_shortest):
+                length = stretch.duration * 2 * self._slice / jumps
+            elif is_shortest or (stage.fits and not stretch.hides_in(stage.states)):
+                self._smooth_length = stretch.duration
+                return stage
+        if stretch.last < leg.last:
+            self._smooth_length = stretch.duration
+        return self._steady(leg, now, stretch.last, middle_of(stretch))
+
+    def _steady(self, leg: Leg, now: float, last: float, instant: Instant | None = None) -> Steady:
+        """A stage with constant rates, up to `last` at most."""
+        timeline = self.chain.timeline
+        instant = instant or Instant(leg.piece, float(timeline.times_in(leg.piece)[-1]))
+        projection, duration = self._projection(instant), last - now
+        rates = projection.rates
+        if propagator_for(rates, duration, self._accuracy(duration).work) is Propagator.STEPS:
+            longest = self._slice if projection.exit_count and self._prunes else _LONGEST_SLICE
+            duration /= math.ceil(rates.uniformisation_rate * duration / (2 * longest))
+        return Steady(self.chain, instant, projection, duration if rates.continuous else math.ceil(duration))
+
+    def _projection(self, instant: Instant) -> Projection:
+        projection = self.chain.projection(instant, self.states)
+        if projection.exit_count and (more := self.least_size - projection.size) > 0 and projection.has_room:
+            self.chain.grow(projection, instant, np.arange(projection.exit_count), more)
+        return projection
+
+    def _grow(self, stage: Stage, moved: Moved, allowed: float, attempt: int) -> None:
+        """Take in the exits that carry most of the leak, and the states beyond them."""
+        size = len(self.states)
+        if size > _STATES_BEFORE_SURVEY and not self._is_surveyed:
+            self._is_surveyed = True
+            if self._plan.is_crowded():
+                raise Unsolvable("a pilot run shows that no set would hold the mass")
+        projection, instant = stage.leakiest(moved)
+        flows = projection.outflow @ np.where(moved.moments[0] < np.inf, moved.moments[0], 0.0)
+        exits = np.argsort(-flows, kind="stable")[: max(np.sum(flows * len(flows) >= allowed), 1)]
+        self.chain.grow(projection, instant, exits, max(FEWEST_NEW_STATES // 2, size if attempt > 1 else size // 2))
+        self._take_in(projection.states)
+
+    def _take_in(self, states: Ints) -> None:
+        """Go over to a set that begins with the present one."""
+        self.states, self.law = states, np.pad(self.law, (0, len(states) - len(self.law)))
+        self.largest = max(self.largest, len(states))
+
+    def _passed(self, leg: Leg, stage: Stage, moved: Moved, accuracy: Accuracy) -> Passage:
+        """Take the law at the end of a stage, without what has stopped, on the states that are still needed."""
+        self._stages += 1
+        self.largest = max(self.largest, len(stage.end_states))
+        if self.largest > self.chain.context.options.max_states:
+            raise Unsolvable("the mass needs more states than --max-states allows")
+        law, kept = np.where(stage.stopped, 0.0, moved.end), stage.possible
+        if self._prunes and stage.duration < math.inf:
+            kept &= _needed(stage, moved, _DROPPED_SHARE * accuracy.leak)
+        order = np.flatnonzero(kept)
+        if self._prunes:  # in sorted order, the matrix has long diagonals
+            order = order[np.lexsort(stage.end_states[order].T[::-1])]
+        self.states, self.law = stage.end_states[order], law[order]
+        return Passage(leg, stage, moved, accuracy, float(law[~kept].sum()))
+
+
+def _needed(stage: Stage, moved: Moved, allowed: float) -> Flags:
+    """Flag the end states to keep: all, or if it pays, all but those that are least visited."""
+    more = len(moved.end) - len(stage.states)
+    speeds = np.pad(stage.speeds, (0, more))
+    visits = moved.end + np.pad(moved.moments[0], (0, more)) * speeds
+    ranked = np.sort(visits)
+    kept = visits >= ranked[min(int(np.searchsorted(np.cumsum(ranked), allowed)), len(ranked) - 1)]
+    speeds = speeds if speeds.any() else np.ones(len(speeds))
+    pays = speeds[kept].max() * kept.sum() <= _PRUNED_WORK_SHARE * speeds.max() * len(kept)
+    return np.asarray(kept | (not pays))
