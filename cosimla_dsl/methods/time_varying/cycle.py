@@ -75,7 +75,9 @@ class Cycle:
         self._restart = self.spread(restart.states, restart.law)
         self._trusted = np.isin(np.arange(self._size), table.find(trusted))
         count = min(max(_MOST_NODES // self._size, 1), len(passages))
+        # A firing leads from one layer to the next. Within one layer, two firings in a row could pass for one.
         self._layers = np.arange(len(passages)) * count // len(passages)
+        self._layers += np.cumsum([passage.stage.fires for passage in passages])
         self._threads = passages[0].accuracy.team.threads
 
     def spread(self, states: Ints, masses: Floats) -> Floats:
@@ -134,23 +136,27 @@ class Cycle:
 
     def _aggregated(self, lap: Lap) -> Aggregated:
         size, count = self._size, self._layers[-1] + 1
-        stops, leaks, times = np.zeros((3, count * size))
+        stops, leaks, times, noises = np.zeros((4, count * size))
+        entries = self._layers - [passage.stage.fires for passage in lap.passages]
         edges = []
-        for passage, places, layer, following in zip(
-            lap.passages, self._places, self._layers, np.append(self._layers[1:], 0), strict=True
-        ):
-            stage, moved, nodes = passage.stage, passage.moved, places + layer * size
+        for number, (passage, places) in enumerate(zip(lap.passages, self._places, strict=True)):
+            stage, moved = passage.stage, passage.moved
+            before, after = places[: len(stage.states)] + entries[number] * size, places + self._layers[number] * size
             sources, targets, amounts = stage.flows(moved)
-            is_sound = moved.moments[0] >= moved.noise * stage.duration
-            edges.append(Edges(nodes[sources], nodes[targets], amounts * is_sound[sources]))
-            goes_on = moved.end * (~stage.stopped & (moved.end >= moved.noise))
+            edges.append(Edges(before[sources], after[targets], amounts))
+            goes_on = moved.end * ~stage.stopped
             if passage is lap.passages[-1]:
-                leaks[nodes] += goes_on * ~self._opening[places]
+                leaks[after] += goes_on * ~self._opening[places]
                 goes_on = goes_on * self._opening[places]
-            edges.append(Edges(nodes, places + following * size, goes_on))
-            stops[nodes] += moved.end * stage.stopped
-            leaks[nodes[: len(stage.states)]] += moved.leaked
-            times[nodes[: len(stage.states)]] += moved.moments[0] * bool(stage.duration) / self._period
+            edges.append(Edges(after, places + entries[(number + 1) % len(entries)] * size, goes_on))
+            stops[after] += moved.end * stage.stopped
+            leaks[before] += moved.leaked
+            times[before] += moved.moments[0] * bool(stage.duration) / self._period
+            noises[before] += moved.noise * stage.duration / self._period
+        is_sound = (times >= noises) | (stops > 0)
+        edges = [
+            each._replace(amounts=each.amounts * is_sound[each.sources] * is_sound[each.targets]) for each in edges
+        ]
         return Aggregated(edges, stops, leaks, times, np.tile(self._trusted, count))
 
     def _corrected(self, aggregated: Aggregated, lap: Lap) -> tuple[Floats, Floats]:

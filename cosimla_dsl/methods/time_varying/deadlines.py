@@ -155,6 +155,11 @@ class _Pass:
             )
             peak = earnings.peaks[place] + earnings.lumps[place] / (observable.span or 1.0)
             reading = replace(reading, total=total, peak=max(reading.peak, peak))
+        if observable.span == np.inf and not earnings.has_leaked:  # what is missing would have gone the same ways
+            value, error = reading.total
+            return replace(
+                reading, total=Bounded(value, error + earnings.lost * reading.peak * earnings.time), proved=False
+            )
         return replace(reading, lost=earnings.lost, proved=earnings.proved)
 
     def _at_once(self, observable: Observable) -> Reading:

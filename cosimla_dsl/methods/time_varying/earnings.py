@@ -46,6 +46,7 @@ class Earnings:
         self.peaks = np.zeros(count)  # the largest rate where the mass has been
         self.lumps = np.zeros(count)  # the largest impulse there, added over the firings
         self.stopped, self.has_leaked = 0.0, False  # the mass that has stopped; whether any set had a way out
+        self.time = 0.0  # the mean time so far, apart from any that was infinite
         self.lost, self.share, self.proved = 0.0, READING_ROUNDING, True  # the errors of the law
 
     @staticmethod
@@ -61,6 +62,7 @@ class Earnings:
         visits = moved.end[: len(times)] + np.where(times < np.inf, times, 0.0) * (
             stage.speeds + (not stage.speeds.any())
         )
+        self.time += float(np.sum(times, where=times < np.inf)) * bool(stage.duration)
         nearness = reached(visits, self._leak)
         if stage.duration and (earning := list(passage.leg.earning)):
             series, errors = stage.series(earning)

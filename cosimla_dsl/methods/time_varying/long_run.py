@@ -12,7 +12,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.sums import HOLD, TIME, ZERO, Firing, Sum
-from cosimla_dsl.inference.error_terms import Basis, Cause, ErrorTerm, Remedy
+from cosimla_dsl.inference.error_terms import RULED_OUT, Basis, Cause, ErrorTerm, Remedy
 from cosimla_dsl.inference.interval import Scatter, Spread
 from cosimla_dsl.inference.law import Law
 from cosimla_dsl.inference.solution import Slope
@@ -107,12 +107,22 @@ def _lost_probability(evidence: Evidence[PeriodicSolve, Any]) -> ErrorTerm:
     return ErrorTerm(Cause.LOST_PROBABILITY, error, Basis.HEURISTIC, is_serious, facts, remedy=remedy)
 
 
+def _counted_as_lost(evidence: Evidence[PeriodicSolve, Any]) -> ErrorTerm | None:
+    """On the way to a target, all that leaves the sets is lost, wherever it goes. So no pilot run need look there."""
+    return RULED_OUT if evidence.context.horizon.until else None
+
+
 class PeriodicSolve(Method):
     """Solves a model that depends on time, with no deadline. It raises `Unsolvable` if no set holds the mass."""
 
     name = "cosimla"
     serves = Need.TIME_AVERAGES | Need.FIRST_PASSAGE
-    checks: ClassVar[Mapping[Cause, Check]] = {Cause.LOST_PROBABILITY: _lost_probability}
+    checks: ClassVar[Mapping[Cause, Check]] = {
+        Cause.LOST_PROBABILITY: _lost_probability,
+        Cause.CLOCK_TAIL: lambda evidence: RULED_OUT,  # the only clocks are those that tell the time
+        Cause.ESCAPE: _counted_as_lost,
+        Cause.MISSED_MODE: _counted_as_lost,
+    }
     weighs_classes = True
     least_loss = 1e-120  # restarts and floors leave no meaning in a smaller one
 

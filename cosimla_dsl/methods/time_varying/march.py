@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosimla_dsl.algebra.transient.chebyshev import MOST_DEGREE
 from cosimla_dsl.algebra.transient.propagators import Propagator, propagator_for
 from cosimla_dsl.algebra.transient.stepping import ThreadTeam
 from cosimla_dsl.arrays import Flags, Floats, Ints
@@ -115,29 +116,37 @@ class March:
     def _in_time(self, leg: Leg, now: float) -> Stage:
         """The longest stage from now on that is steady, or over which everything can be interpolated."""
         stretch = Stretch(self.chain, leg.piece, now, leg.last, leg.earning)
-        shortest = _SHORTEST_STRETCH * now if now else _SOONEST * leg.last
-        length = 2 * self._smooth_length
-        while not stretch.is_steady:
-            if length < stretch.duration:
-                count = math.ceil((leg.last - now) / length)  # equal parts leave no sliver at the end
-                stretch = Stretch(self.chain, leg.piece, now, now + (leg.last - now) / count, leg.earning)
-                length = math.inf
-                continue
-            accuracy, is_shortest = self._accuracy(stretch.duration), stretch.duration <= shortest
-            length = stretch.duration / 2
-            if not ((degree := stretch.least_degree(accuracy, self.states)) or is_shortest):
-                continue
-            stage = Smooth(stretch, self._projection(middle_of(stretch)), degree or 4, accuracy)
-            self._take_in(stage.states)
-            jumps = stage.rates.fastest * stage.duration
-            if self._prunes and jumps > 4 * self._slice and stage.can_leak and not (stage.is_stiff or is_shortest):
-                length = stretch.duration * 2 * self._slice / jumps
-            elif is_shortest or (stage.fits and not stretch.hides_in(stage.states)):
+        if stretch.is_steady:
+            return self._steady(leg, now, leg.last, middle_of(stretch))
+        parts = math.ceil(stretch.duration / (2 * self._smooth_length)) or 1  # equal ones leave no sliver at the end
+        last, shortest = now + stretch.duration / parts, _SHORTEST_STRETCH * now or _SOONEST * leg.last
+        while True:
+            stretch = Stretch(self.chain, leg.piece, now, last, leg.earning)
+            if stretch.is_steady:
+                self._smooth_length = stretch.duration
+                return self._steady(leg, now, last, middle_of(stretch))
+            stage = self._smooth(stretch, is_last_resort=stretch.duration <= shortest)
+            if not stage:
+                last = stretch.first_branching(self.states) or now + stretch.duration / 2
+            elif (slices := self._slices(stage)) > 2 and stretch.duration > shortest:
+                last = now + stretch.duration / slices
+            else:
                 self._smooth_length = stretch.duration
                 return stage
-        if stretch.last < leg.last:
-            self._smooth_length = stretch.duration
-        return self._steady(leg, now, stretch.last, middle_of(stretch))
+
+    def _smooth(self, stretch: Stretch, is_last_resort: bool) -> Smooth | None:
+        """The stage for a stretch, or None if that is too long to interpolate over. A last resort counts its error."""
+        accuracy = self._accuracy(stretch.duration)
+        if not ((degree := stretch.least_degree(accuracy, self.states)) or is_last_resort):
+            return None
+        stage = Smooth(stretch, self._projection(middle_of(stretch)), degree or MOST_DEGREE, accuracy)
+        self._take_in(stage.states)
+        return stage if stage.fits or is_last_resort else None
+
+    def _slices(self, stage: Smooth) -> float:
+        """Into how many parts a stage should be cut, so that the set can follow the mass."""
+        is_following = self._prunes and stage.can_leak and not stage.is_stiff
+        return stage.rates.fastest * stage.duration / (2 * self._slice) if is_following else 1.0
 
     def _steady(self, leg: Leg, now: float, last: float, instant: Instant | None = None) -> Steady:
         """A stage with constant rates, up to `last` at most."""

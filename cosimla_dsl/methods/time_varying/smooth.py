@@ -15,7 +15,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.algebra.transient import chebyshev
 from cosimla_dsl.algebra.transient.chebyshev import MOST_DEGREE
-from cosimla_dsl.algebra.transient.stiff import by_radau, radau_work
+from cosimla_dsl.algebra.transient.stiff import by_collocation, implicit_work
 from cosimla_dsl.algebra.transient.varying import VaryingRates, by_series, series_work
 from cosimla_dsl.arrays import Floats, Indices, Ints
 from cosimla_dsl.ir import Expr, Op
@@ -34,7 +34,8 @@ _MARGIN = 16  # units in the last place of the time, by which the instants keep 
 _MOST_OVERSHOOT = 0.5  # of its largest value, by which the bounds on a node may lie beyond its values
 _PEAKING = frozenset({Op.EXP, Op.POW, Op.DIV, Op.LOG, Op.SQRT, Op.SIN, Op.COS, Op.TAN})
 _LOOK_WORK, _LOOK_VALUE_WORK = 1e5, 20.0  # to bound one node: once, and for each instant and state
-_STIFF_WORK = 5e8  # a series that takes less work is never replaced by implicit steps
+_SEARCHED_TIMES, _LEAST_PROGRESS = 17, 1e-4  # in one round of the search for a branching; and as a share of the stretch
+_STIFF_WORK = 1e8  # a series that takes less work is never replaced by implicit steps
 _TAIL_SHARE = 1e-3  # of the allowed leak may be lost by cutting off the series
 
 
@@ -69,24 +70,42 @@ class Stretch:
         """The degree that the functions of time need here, or None if the stretch is too long for them."""
         times, parts = self.instants(MOST_DEGREE), self._use.time_only_parts(*self._roots)
         at_instants = self.chain.timeline.enclosures(self.piece, times, times)
-        if self._hides(parts, None, at_instants) or self.hides_in(states):
+        if self._hides(parts, None, at_instants) or self.hides_in(states, MOST_DEGREE):
             return None
         values = np.column_stack([np.broadcast_to(at_instants.of(part)[0], times.shape) for part in parts])
         values = values[:, np.isfinite(values).all(axis=0)]  # a guard may keep a rate from reading the others
+        series = np.abs(chebyshev.fit(values))
         for degree in _DEGREES:
-            fewer = values[:: MOST_DEGREE // degree]
-            if self.excess(chebyshev.fit(fewer), fewer, accuracy).max(initial=0.0) * self.duration <= accuracy.leak:
+            excess = self.excess(series[degree - 1 :].sum(axis=0), values, accuracy)
+            if excess.max(initial=0.0) * self.duration <= accuracy.leak:
                 return degree
         return None
 
-    def excess(self, series: Floats, values: Floats, accuracy: Accuracy) -> Floats:
-        """By how much the error of a fit to these values is more than a share of the largest."""
-        return np.asarray(np.maximum(chebyshev.remainder(series) - self.tolerance(accuracy) * np.abs(values).max(0), 0))
+    def excess(self, errors: Floats, values: Floats, accuracy: Accuracy) -> Floats:
+        """By how much the errors of a fit to these values are more than a share of the largest."""
+        return np.asarray(np.maximum(errors - self.tolerance(accuracy) * np.abs(values).max(axis=0), 0.0))
 
-    def hides_in(self, states: Ints) -> bool:
+    def hides_in(self, states: Ints, degree: int) -> bool:
         """Whether a part that mixes time with the state may hide a pulse or a branch, in one of these states."""
-        times = self.instants(MOST_DEGREE)[:, None]
+        times = self.instants(degree)[:, None]
         return self._hides(self._roots, states, self.chain.timeline.enclosures(self.piece, times, times, states))
+
+    def first_branching(self, states: Ints) -> float | None:
+        """The first time at which a part that mixes time with the state takes another branch, in one of these states."""
+        nodes = [node for node in branchings(self._roots, self._use) if self._use.reads_state(node)]
+        first, last = low, high = self.instants(1)
+        while nodes and high - low > 2 * np.spacing(high):
+            times = np.linspace(low, high, _SEARCHED_TIMES)
+            bounds = self.chain.timeline.enclosures(self.piece, np.array(first), times[:, None], states)
+            charge(len(nodes) * (_LOOK_WORK + _LOOK_VALUE_WORK * _SEARCHED_TIMES * len(states)))
+            is_fixed = np.ones((len(times), len(states)), np.bool_)
+            for node in nodes:
+                is_fixed &= bounds.is_point(node)
+            if not (place := int(np.argmin(is_fixed.all(axis=1)))):
+                return None
+            low, high = times[place - 1 : place + 1]
+        # Loose bounds can make a branch seem open at once, and would then allow no progress.
+        return float(high) if first + _LEAST_PROGRESS * self.duration < high < last - self._margin else None
 
     def _over_all(self, states: Ints | None = None) -> Enclosures:
         first, last = self.instants(1)
@@ -120,7 +139,7 @@ class Smooth(Stage):
         self._stretch, self.duration, self._tolerance = stretch, stretch.duration, stretch.tolerance(accuracy)
         self._known = {MOST_DEGREE // 2: middle}  # by the number of its instant at the highest degree
         for each in _DEGREES[_DEGREES.index(degree) :]:
-            self.fits = self._fit(each, accuracy)
+            self.fits = self._fit(each, accuracy) and not stretch.hides_in(self.states, each)
             if self.fits:
                 break
         self.can_leak = bool(self.rates.leaks.any())
@@ -132,18 +151,18 @@ class Smooth(Stage):
     @cached_property
     def is_stiff(self) -> bool:
         """Whether implicit steps would be quicker than the series."""
-        return series_work(self.rates) > _STIFF_WORK and radau_work(self.rates) < series_work(self.rates)
+        return series_work(self.rates) > _STIFF_WORK and implicit_work(self.rates) < series_work(self.rates)
 
     def move(self, law: Floats, accuracy: Accuracy) -> Moved:
         rates = self.rates
         if self.is_stiff:
-            swept = by_radau(rates, law, max(accuracy.share, 100 * self._tolerance), accuracy.leak / 2)
+            swept = by_collocation(rates, law, self._sizes, accuracy.share, accuracy.leak / 2)
         else:
             swept = by_series(rates, law, self._sizes, self._tolerance, _TAIL_SHARE * accuracy.leak)
         times = swept.moments[0]
         # A relative error in the rates adds up over the jumps, but a chain forgets it within about twice its size.
         jumps = min(rates.fastest * self.duration, 2.0 * rates.size)
-        share = swept.share + self._tolerance * (1 + jumps)
+        share = swept.share + self._tolerance * jumps + min(self._tolerance, _FIT_SHARE * accuracy.share)
         cut_off = max(projection.cut_off for projection in self._known.values())
         lost = swept.lost + float(np.sum(times * (2 * self._excess + cut_off * self.speeds)))
         leaked, noise = _integrated(rates.leaks, swept.moments), accuracy.leak * self.is_stiff
@@ -164,7 +183,7 @@ class Smooth(Stage):
         series[~is_smooth, :1] = super().series([number for number in numbers if number not in smooth])[0]
         for place in np.flatnonzero(is_smooth).tolist():
             series[place] = self._functions[:, smooth.index(numbers[place])]
-            errors[place] = chebyshev.remainder(series[place])
+            errors[place] = chebyshev.remainder(series[place]) + self._tolerance * np.abs(series[place]).sum(axis=0)
         return series, errors
 
     def _instant(self, number: int) -> Instant:
@@ -182,7 +201,7 @@ class Smooth(Stage):
         values = np.hstack([moves, leaks, functions.reshape(len(numbers), -1)])
         series = chebyshev.fit(values)
         relative = np.abs(series) / np.maximum(np.abs(values).max(axis=0), np.finfo(float).tiny)
-        excess, first_leak = stretch.excess(series, values, accuracy), len(sources)
+        excess, first_leak = stretch.excess(chebyshev.remainder(series), values, accuracy), len(sources)
         parts = np.split(series, [first_leak, first_leak + size], axis=1)
         self.rates = VaryingRates(sources, targets, parts[0], parts[1], chebyshev.fit(totals), self.duration)
         self._functions: Floats = parts[2].reshape(functions.shape)

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from cosimla_dsl.algebra.transient.poisson import weights_for
 from cosimla_dsl.algebra.transient.propagators import Propagator, has_settled, propagate, propagator_for
@@ -124,9 +125,10 @@ class Jump(Stage):
         return Moved(self._after(law), law[None], 0 * law, lost, UNIT_ROUNDOFF * float(terms + _JUMP_ROUNDINGS))
 
     def flows(self, moved: Moved) -> Flows:
-        inside, outside = self._projection.rates.inflow.tocoo(), self._projection.outflow.tocoo()
-        sources, targets = np.append(inside.col, outside.col), np.append(inside.row, outside.row + len(self.states))
-        return Flows(sources, targets, np.append(inside.data, outside.data) * moved.moments[0, sources])
+        """They include the mass that stays as it is."""
+        rates = self._projection.rates
+        jumps = sparse.vstack([rates.inflow + sparse.diags_array(rates.staying(1.0)), self._projection.outflow]).tocoo()
+        return Flows(jumps.col, jumps.row, jumps.data * moved.moments[0, jumps.col])
 
     def _after(self, law: Floats) -> Floats:
         rates = self._projection.rates
