@@ -104,7 +104,10 @@ class Cutter:
 
     def repeating(self, period: float, deadlines: Floats) -> Pieces:
         """The pieces of one period, with a cut at the phase of each deadline."""
-        return self._table(*self._cuts(0.0, period, deadlines % period), Ending.REPEATS)
+        coarse, fine = self._cuts(0.0, period, deadlines % period)
+        if len(fine) == 2:  # with one piece, the variable that counts them would not show where a period starts
+            fine = np.array([0.0, period / 2, period])
+        return self._table(coarse, fine, Ending.REPEATS)
 
     def up_to(self, deadlines: Floats) -> Pieces:
         """The pieces up to the last of these times, with a cut at each of them."""

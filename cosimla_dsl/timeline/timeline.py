@@ -59,7 +59,7 @@ class Timeline:
             return CosimlaError(
                 f"a path has not ended by the time {pieces.end:.3g}, which is as far as `time` can be followed; it was "
                 f"in the state {source.describe(state)}",
-                self.nodes[0].span,
+                self.nodes[0].span if self.nodes else None,
                 "give the model a `period`, or the query a deadline with `within`; or end such paths with `before`",
             )
         firing = int(pieces.fires[count]) if source.continuous else NO_RULE
