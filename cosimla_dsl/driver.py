@@ -32,6 +32,7 @@ from cosimla_dsl.simulation.faults import CrowdedError
 from cosimla_dsl.simulation.pool import Pool, Threads
 from cosimla_dsl.simulation.walks import sample_times_and_states
 from cosimla_dsl.simulation.wall_clock import OutOfTime
+from cosimla_dsl.structure.timed_path import firings, with_firings_counted
 from cosimla_dsl.timeline.lowering import without_time
 from cosimla_dsl.work import charged_to
 
@@ -108,7 +109,7 @@ def _needing_an_answer(options: Options) -> Iterator[None]:
 def generated_source(model: ir.Model, options: Options) -> str:
     """The Numba module of each group of measures, as --emit numba prints it."""
     options = _settled(model, options)
-    groups = _groups(_questions(model, options, _quiet), options) or [Group(model, [])]
+    groups = _groups(_questions(model, options, _quiet), options) or [Group(_plain(model), [])]
     return "\n\n".join(group.compile(options).program.source for group in groups)
 
 
@@ -128,15 +129,17 @@ def matrix(model: ir.Model, options: Options) -> tuple[Any, Ints]:
 
 def sample_path(model: ir.Model, steps: int, seed: int | None) -> tuple[Floats, Ints]:
     """One path of this many steps: the time of each jump, and the state after it."""
-    options = _settled(model, Options(seed=seed, importance="off"))
-
-    timed = without_time(model, [])[0] if varies(model) else model
+    options, width = _settled(model, Options(seed=seed, importance="off")), len(model.variables)
+    model = _plain(with_firings_counted(model) if model.continuous and varies(model) else model)
 
     def run(room: int) -> tuple[Floats, Ints]:
-        context = _bare(timed, options, room=room)
+        context = _bare(model, options, room=room)
         with context.compiled.explaining():
             stream = context.streams.named("sample path")
-            return sample_times_and_states(context.program, context.initial, steps, model.continuous, stream)
+            if model.timeline and model.continuous:
+                return firings(context.program, model, steps, stream)
+            times, states = sample_times_and_states(context.program, context.initial, steps, model.continuous, stream)
+            return times, states[:, :width]
 
     return _with_room(run)
 
@@ -151,7 +154,11 @@ def _questions(model: ir.Model, options: Options, progress: Progress) -> Questio
     """The model's queries as plain ones, each from a single start."""
     _, *others = map(tuple, initial_states(model, options.max_states).tolist())
     model = replace(settings.stabilised(model, options), other_starts=tuple(others))
-    finder = Finder(model, options.max_states, partial(_bare, model, replace(options, importance="off"), progress))
+
+    def bare() -> Context:
+        return _bare(_plain(model), replace(options, importance="off"), progress)
+
+    finder = Finder(model, options.max_states, bare)
     return Questions(model, finder, partial(selection.shares_starts, model, options))
 
 
@@ -178,6 +185,11 @@ def _compiled(
 def _bare(model: ir.Model, options: Options, progress: Progress | None = None, room: int = FIRST_ROOM) -> Context:
     """The context of the whole model, compiled with no measure."""
     return _compiled(Group(model, []), options, 0, progress or _quiet, Threads(1), Budget(options), room)
+
+
+def _plain(model: ir.Model) -> ir.Model:
+    """The whole model as the kernels can run it: with `time` taken out, if it reads that."""
+    return without_time(model, [])[0] if varies(model) else model
 
 
 def _quiet(phase: str, share: float | None) -> None:

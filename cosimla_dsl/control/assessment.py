@@ -89,7 +89,10 @@ class _Solved:
             with method.context.compiled.explaining():
                 term = next(filter(None, (check(evidence) for check in checks)), None)
             if term and term is not RULED_OUT:
-                estimate = estimate.with_term(replace(term, source=k))
+                model = method.context.model
+                estimate = estimate.with_term(
+                    replace(term, source=k, in_time=bool(model.timeline) and model.continuous)
+                )
         return estimate
 
     def _solution_for(self, query: ir.Query, source: int) -> Solution:

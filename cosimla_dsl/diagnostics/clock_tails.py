@@ -25,6 +25,7 @@ from cosimla_dsl.methods.evidence import Evidence
 from cosimla_dsl.runtime.agenda import USAGE
 from cosimla_dsl.simulation.usage import joined_usage
 from cosimla_dsl.structure.pilot import spaced
+from cosimla_dsl.structure.timing import has_own_clocks
 
 _ASSUMED_DEGREE = 2.0  # of a reward that grows faster than any polynomial
 _ARGUMENT_STATES, _MOST_LAWS = 16, 3  # in which a law's arguments are read; and the laws that are kept for one rule
@@ -36,7 +37,7 @@ _OUTWEIGHS_THE_TABLE = 1e6  # a result this many times the probability beyond a 
 def in_the_long_run(evidence: Evidence[Method, Any]) -> ErrorTerm | None:
     """The worst term among the clocks, whether they are simulated or counted in ticks."""
     model = evidence.context.model
-    if not (model.has_clocks or model.ticks) or evidence.estimate.approximate:
+    if not (has_own_clocks(model) or model.ticks) or evidence.estimate.approximate:
         return None
     if not model.ticks:
         return _worst(_of_simulated_clocks(evidence))
@@ -47,7 +48,7 @@ def in_the_long_run(evidence: Evidence[Method, Any]) -> ErrorTerm | None:
 def before_deadline(evidence: Evidence[Method, Any]) -> ErrorTerm | None:
     """No time counts for more than the deadline. The rule of three covers a bounded reward at one instant."""
     method, model = evidence.method, evidence.context.model
-    if not (model.has_clocks and evidence.solution.simulated) or (degree := _reward_degree(evidence)) is None:
+    if not (has_own_clocks(model) and evidence.solution.simulated) or (degree := _reward_degree(evidence)) is None:
         return None
     observables = [observable for measure in evidence.measures for observable in measure.observables]
     power, deadline = (

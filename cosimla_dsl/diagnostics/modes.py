@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.inference.error_terms import Cause, ErrorTerm, serious
 from cosimla_dsl.inference.solution import Solution
 from cosimla_dsl.methods.base import Method
+from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Evidence
 from cosimla_dsl.methods.remedies import Adopt
+from cosimla_dsl.structure.timing import are_stuck, has_own_clocks
 
 _LIKELIEST_STATES = 32  # of the pilot run; if none of them can be left, it was absorbed itself
 
@@ -38,13 +41,20 @@ def possible_absorption(evidence: Evidence[Method, Solution]) -> ErrorTerm | Non
     context, method, structure = evidence.context, evidence.method, evidence.context.structure
     if not (evidence.final and context.horizon.is_endless) or evidence.estimate.approximate or method.is_complete:
         return None
-    scouts, weighs_early_ends = structure.scouts, method.weighs_classes and context.starts_as_written
+    scouts, weighs_early_ends = structure.scouts, method.weighs_early_classes
     ends = scouts.states[scouts.absorbed & ~(scouts.from_start & weighs_early_ends)]
     # If the pilot run was absorbed, so were the paths.
-    if not (len(ends) and context.new_space().can_leave(structure.typical[:_LIKELIEST_STATES]).any()):
+    if not len(ends) or _are_absorbing(context, structure.typical[:_LIKELIEST_STATES]):
         return None
     low, high = np.array(structure.box, float).T
     if not len(ends := ends[np.all((low <= ends) & (ends <= high), axis=1)]):
         return None
     nearest = ends[np.argmin(np.abs(ends).sum(axis=1))]
-    return serious(Cause.ABSORPTION, state=context.model.describe(nearest), by_clocks=context.model.has_clocks)
+    return serious(Cause.ABSORPTION, state=context.model.describe(nearest), by_clocks=has_own_clocks(context.model))
+
+
+def _are_absorbing(context: Context, states: Ints) -> bool:
+    """Whether the chain can leave none of these states. The passing of time does not count."""
+    if context.model.timeline:
+        return bool(are_stuck(context.program, context.model, states).all())
+    return not context.new_space().can_leave(states).any()

@@ -6,6 +6,7 @@ from cosimla_dsl.inference.interval import MOST_CORRELATION
 from cosimla_dsl.inference.solution import Solution
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.evidence import SEARCH, WIDE_SEARCH, Evidence
+from cosimla_dsl.structure.timing import has_own_clocks
 
 _FEWEST_EFFECTIVE_PATHS = 250.0  # with fewer, intervals were measured to cover too rarely
 _MOST_BIAS = 2  # standard errors; the correction itself is only good to about half
@@ -60,7 +61,7 @@ def synchrony(evidence: Evidence[Method, Solution]) -> ErrorTerm | None:
 
     They are then no independent witnesses of the long run, though each agrees with the others.
     """
-    if not (evidence.context.model.has_clocks and evidence.context.horizon.is_endless):
+    if not (has_own_clocks(evidence.context.model) and evidence.context.horizon.is_endless):
         return None
     return evidence.unseen(Cause.SYNCHRONY, evidence.spread.scatter.common_swing, lengthening=USUAL_LENGTHENING)
 

@@ -13,12 +13,14 @@ class Wording(NamedTuple):
     advice: str = ""
     when: str = ""  # it is used only for a term that has this fact, and in which the fact is true
     needs_rows: bool = False  # the advice needs exact rows, which a model with simulated clocks lacks
+    in_time: str | None = None  # the advice if the model depends on continuous time; else `_LONGER`, if it needs rows
 
 
 _NO_ROWS = (
     "simulated clocks allow no truncation set and no --estimator cosimla. With `erlang` or `hyperexponential` times "
     "they would; and --estimator multilevel needs neither"
 )
+_LONGER, _CYCLES = "simulate more steps", "use --estimator semi-regen"
 _BETTER_LEVEL = "simulate more, or end the query with a `level` that rises more evenly on the way there"
 _CLOCK_TAIL = "the times of rule `{rule}` have a heavy tail, like a power -{index:g}"
 _POWER_TAIL = "the law of {variable} has a heavy tail, like a power -{power:.2g}"
@@ -110,6 +112,7 @@ WORDINGS: dict[Cause, list[Wording]] = {
             "time average does not weigh correctly",
             "use --estimator cosimla or semi-regen",
             needs_rows=True,
+            in_time=_CYCLES,
         )
     ],
     Cause.ESCAPE: [
@@ -124,6 +127,7 @@ WORDINGS: dict[Cause, list[Wording]] = {
             "far off",
             "if few enough states hold both modes and the valley, a truncation set of those would weigh them",
             needs_rows=True,
+            in_time="",
         )
     ],
     Cause.VALLEY: [
@@ -139,6 +143,7 @@ WORDINGS: dict[Cause, list[Wording]] = {
             "use --estimator cosimla or semi-regen",
             when="absorbed",
             needs_rows=True,
+            in_time=_CYCLES,
         ),
         Wording(
             "paths did not forget where they had started within a pilot run, so the warm-up may be too short, or the "
@@ -178,11 +183,11 @@ WORDINGS: dict[Cause, list[Wording]] = {
         Wording("no clone got to {event}, so the value leaves it out", _BETTER_LEVEL),
     ],
     Cause.POWER_TAIL: [
-        Wording(_POWER_TAIL + _TOO_PRECISE, _EXTRAPOLATE, when="has_mean"),
+        Wording(_POWER_TAIL + _TOO_PRECISE, _EXTRAPOLATE, when="has_mean", in_time=""),
         Wording(_POWER_TAIL + ", so the mean may be infinite"),
     ],
     Cause.STEEP_REWARD: [
-        Wording(_STEEP_REWARD + _TOO_PRECISE, _EXTRAPOLATE, when="has_mean"),
+        Wording(_STEEP_REWARD + _TOO_PRECISE, _EXTRAPOLATE, when="has_mean", in_time=""),
         Wording(_STEEP_REWARD + ", so the mean may be infinite"),
     ],
     Cause.CLOSED_OFF: [
@@ -288,6 +293,12 @@ WORDINGS: dict[Cause, list[Wording]] = {
     ],
     Cause.UNSETTLED: [
         Wording(
+            "the timing of rule `{rule}` within the period shifts too slowly to settle in paths of {steps:,} steps, so "
+            "the value depends on how its clock started",
+            "simulate more steps, or start it after a random delay",
+            when="against_period",
+        ),
+        Wording(
             "the timing of rule `{rule}` against rule `{other_rule}` shifts too slowly to settle in paths of {steps:,} "
             "steps, so the value depends on how their clocks started",
             "simulate more steps, or start one of them after a random delay",
@@ -323,13 +334,15 @@ WORDINGS: dict[Cause, list[Wording]] = {
 
 def warning_for(term: ErrorTerm) -> str:
     """What a serious term means, and what to do about it."""
-    problem, advice, *_ = _wording_for(term)
+    problem, advice, _, needs_rows, in_time = _wording_for(term)
+    if term.in_time:
+        advice = in_time if in_time is not None else _LONGER if needs_rows else advice
     return (f"{problem}; {advice}" if advice else problem).format_map(term.facts)
 
 
 def notes_for_clocks(terms: Iterable[ErrorTerm]) -> list[str]:
     """The note that a model with simulated clocks needs, if the advice for one of these serious terms cannot serve."""
-    return [_NO_ROWS] if any(_wording_for(term).needs_rows for term in terms) else []
+    return [_NO_ROWS] if any(_wording_for(term).needs_rows and not term.in_time for term in terms) else []
 
 
 def _wording_for(term: ErrorTerm) -> Wording:

@@ -175,11 +175,19 @@ class Method(ABC):
         return frozenset()
 
     @property
+    def weighs_early_classes(self) -> bool:
+        """Whether it can be trusted with the closed classes that branch off from the model's own start.
+
+        If time passes before a class is chosen, simulated paths from the start are long, and so may be very few.
+        """
+        has_few_paths = self.context.model.timeline and self.steps and not len(self.exact_states)
+        return self.weighs_classes and self.context.starts_as_written and not has_few_paths
+
+    @property
     def modes_to_weigh(self) -> list[Mode]:
         """The chain's other modes that lie beyond a valley. One behind a slow switch counts as a rare move instead."""
-        weighs_early_ones = self.weighs_classes and self.context.starts_as_written
         modes = self.context.structure.landscape.modes
-        return [mode for mode in modes if not (mode.by_switch or (mode.from_start and weighs_early_ones))]
+        return [mode for mode in modes if not (mode.by_switch or (mode.from_start and self.weighs_early_classes))]
 
     def reaches(self, mode: Mode) -> bool:
         """Whether its sets or its paths take in this mode of the chain."""

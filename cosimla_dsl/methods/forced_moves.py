@@ -18,6 +18,7 @@ from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.pilot import spaced
 from cosimla_dsl.structure.rare_moves import ORIGINS, RareMoves, idle_clock_moves, unlikely_moves
 from cosimla_dsl.structure.survey import survey
+from cosimla_dsl.structure.timing import has_own_clocks
 
 if TYPE_CHECKING:
     from cosimla_dsl.methods.base import Method
@@ -44,9 +45,10 @@ def rare_moves(
     Paths are `cut_short` if they end at some number of steps, whatever clocks are running.
     """
     context, usage = evidence.context, evidence.method.usage
-    moves = unlikely_moves(context.program, states, context.cut, steps, hold, by_time=context.horizon.timed)
+    moves = unlikely_moves(context.program, context.model, states, context.cut, steps, hold, context.horizon.timed)
     # In a chance, or up to a deadline, a clock counts for no more than its path, and the rule of three allows for that.
-    if not context.model.has_clocks or all(each.reward_power is None or each.observables for each in evidence.measures):
+    is_bounded = all(each.reward_power is None or each.observables for each in evidence.measures)
+    if is_bounded or not has_own_clocks(context.model):
         return moves
     usage = context.structure.settled.usage if usage is None else usage
     idle = None if usage is None else idle_clock_moves(context.model, states, usage, RULE_OF_THREE, steps, cut_short)

@@ -4,6 +4,7 @@ The reward alone can look settled while queues swing ever more widely, a counter
 drift apart. `inference.settling` has the tests.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +17,15 @@ from cosimla_dsl.ir.slicing import Slicer
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Evidence
 from cosimla_dsl.runtime.agenda import CLOCK
+from cosimla_dsl.simulation.walks import Trajectory, Walk
+from cosimla_dsl.structure.timing import is_periodic, keeps_time
 
 MOST_READ_PATHS = 32  # more would make the tests cost more, and hardly sharper
 _MOST_PAIRS = 256  # of clocks: all pairs of 16. With more, each is paired with the next few
 _MOST_DENSITY = 16  # then one clock may be about 30 times as long as the other. Many pairs cannot afford that
 _ROUNDING_PER_STEP = 2.0**-44  # of a clock's time: the most by which rounding moves two locked clocks apart
+_PATIENCE = 16  # times its usual steps may a walk by periods take, since the busiest of its paths sets the pace
+_LEAST_PATIENCE = 1 << 22  # steps that it may always take, since one period can be far busier than a pilot run saw
 
 
 class Unsettled(NamedTuple):
@@ -32,6 +37,7 @@ class Unsettled(NamedTuple):
     widens: bool = False
     rule: str = ""
     other_rule: str = ""
+    against_period: bool = False  # the other clock is the one that keeps the time
 
 
 def readings_wanted(program: Program, paths: int) -> int:
@@ -39,9 +45,40 @@ def readings_wanted(program: Program, paths: int) -> int:
     return readings_per_path(min(paths, MOST_READ_PATHS), program.width + program.timetable.size, _density(program))
 
 
+def by_periods(context: Context, walk: Walk) -> Walk:
+    """The walk of a periodic model with about as many steps, in segments of whole periods that end in a reading.
+
+    A reading at another time of the period would take the rise and fall within it for a drift. The new segments are a
+    multiple of the old, and `Trajectory.joined` puts them together again.
+    """
+    period = steps_of_period(context)
+    parts = int(np.clip(walk.readings // walk.segments, 1, max(walk.length // period, 1)))
+    walk = replace(walk, segments=parts * walk.segments, length=walk.length // parts, staggered=False, readings=0)
+    if not context.model.continuous:  # so many steps are whole periods, wherever they start
+        return replace(walk, length=max(round(walk.length / period), 1) * int(period))
+    most_sweeps = max(int(_PATIENCE * walk.segments * (walk.length + period)), _LEAST_PATIENCE)
+    # A segment goes on for half a period, on average, after its least length.
+    return replace(walk, length=max(int(walk.length - period / 2), 1), mark=0, most_sweeps=most_sweeps)
+
+
+def steps_of_period(context: Context) -> float:
+    """About how many steps a period takes; or 0, if the model has none."""
+    if not is_periodic(context.model):
+        return 0.0
+    return context.structure.settled.to_mark if context.model.continuous else context.model.period or 0.0
+
+
+def readings_of(context: Context, trajectory: Trajectory) -> Floats:
+    """The readings of a walk, which is `by_periods` if the model has a period."""
+    in_steps = is_periodic(context.model) and not context.model.continuous
+    return trajectory.states.astype(float) if in_steps else trajectory.readings
+
+
 def find_unsettled(context: Context, readings: Floats, steps: int) -> list[Unsettled]:
     """List what has not settled in paths of this many steps. `readings` is as in a `Trajectory`."""
     states, waits = np.split(readings, [context.program.width], axis=2)
+    if context.model.timeline:  # the time itself says nothing
+        states = states[:, :, :-1]
     variables, creeping, widening = context.model.variables, creeps(thinned(states)), widens(states)
     found = [
         Unsettled(steps, variables[k].name, bool(creeping[k]), bool(widening[k]))
@@ -74,8 +111,14 @@ def _drifting_clocks(context: Context, waits: Floats, steps: int) -> list[Unsett
     rounding = _ROUNDING_PER_STEP * steps * np.maximum(longest[first], longest[second])
     drifting = creeps(waits[:, :, first] - waits[:, :, second], rounding)
     rules = context.program.timetable.clocks.reshape(-1, CLOCK.length)[:, CLOCK.rule]
-    names = [context.model.rules[rule].name for rule in rules]
-    return [Unsettled(steps, rule=names[first[k]], other_rule=names[second[k]]) for k in np.flatnonzero(drifting)]
+    found = []
+    for k in np.flatnonzero(drifting):
+        one, other = (context.model.rules[rules[each[k]]] for each in (first, second))
+        if keeps_time(context.model, one):
+            one, other = other, one
+        against_period = keeps_time(context.model, other)
+        found.append(Unsettled(steps, rule=one.name, other_rule=other.name, against_period=against_period))
+    return found
 
 
 def _density(program: Program) -> int:

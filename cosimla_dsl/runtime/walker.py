@@ -1,4 +1,4 @@
-"""Runs paths that never end, in segments of a fixed number of steps."""
+"""Runs paths that never end, in segments of a fixed number of steps, or of whole periods."""
 
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from cosimla_dsl.runtime.lanes import (
     SURVIVAL,
     TOTAL,
     UNSET,
+    Layout,
     count_sums,
     count_variables,
     save_state,
@@ -57,6 +58,22 @@ class Readings(NamedTuple):
     waits: Floats  # by snapshot and clocked rule: the time until it fires; infinite if its clock is not running
 
 
+class Marks(NamedTuple):
+    """Where segments end in a model that depends on time: at their first mark after a least number of steps.
+
+    A mark is a step that starts a period, or any step after time has stopped having an effect. A restart is one too.
+    """
+
+    value: int  # the value of the last variable there: 0, or its last value
+    segments: int  # of each lane
+    left: Ints  # one number: the lanes that have not finished them
+    counts: Ints  # by lane: the last variable before this step
+    began: Ints  # by lane: the sweep in which its segment began
+    steps: Ints  # by segment and lane
+    waits: Floats  # by segment, lane and clocked rule, as in `Readings`
+    records: Ints  # by lane: its clocks when it finished
+
+
 @inline
 def _is_due(snapshots: Snapshots, sweep: int, count: int) -> bool:
     """Whether the next snapshot is of a step of this sweep."""
@@ -75,11 +92,37 @@ def _take(snapshots: Snapshots, engine: Engine, sweep: int, count: int) -> int:
 @inline
 def _read(readings: Readings, engine: Engine, sweep: int, count: int) -> None:
     """Take the next reading."""
-    size = engine.clocks.table.size
-    waits = offset(readings.waits, readings.snapshots.taken[0] * size)
-    i = _take(readings.snapshots, engine, sweep, count)
-    for number in range(size):
+    waits = offset(readings.waits, readings.snapshots.taken[0] * engine.clocks.table.size)
+    _read_waits(engine, _take(readings.snapshots, engine, sweep, count), waits)
+
+
+@inline
+def _read_waits(engine: Engine, i: int, waits: Floats) -> None:
+    """Put into `waits` the time until each clocked rule fires in lane i."""
+    for number in range(engine.clocks.table.size):
         waits[number] = queue_of(engine.clocks, i, number).reals[QUEUE.due] - from_bits(engine.lanes[NOW + i])
+
+
+@inline
+def _start_again(lane: Ints, layout: Layout, restart: Ints) -> None:
+    """Give the lane the state and the key in `restart`, and fresh clocks."""
+    set_state(lane, layout, restart, 0)
+    lane[KEY], lane[STALE], lane[UNSET] = restart[count_variables(layout)], 1, 1
+    lane[SURVIVAL] = bits_of(1.0)
+
+
+@inline
+def _end_segment(lane: Ints, layout: Layout, trace: Ints, cell: int) -> None:
+    """Write the lane's segment into this row of `trace`, and begin the next."""
+    width, columns = count_variables(layout), count_sums(layout)
+    record = offset(trace, cell * (width + 2 + columns))
+    save_state(lane, layout, record, 0)
+    record[width], record[width + 1] = lane[MID_CYCLE], lane[TOTAL]
+    for column in range(columns):
+        record[width + 2 + column] = lane[SURVIVAL + column * STRIDE]
+    for row in range(KILLED, layout.labels, STRIDE):
+        lane[row] = 0
+    lane[ROW] += 1
 
 
 @kernel
@@ -101,8 +144,6 @@ def walk_lanes(
     `restart` is a state and its key.
     """
     layout, lanes = engine.rules.layout, engine.lanes
-    width = count_variables(layout)
-    columns = count_sums(layout)
     while swept[0] < sweeps:
         if lacks_room(totals, layout):
             return FULL
@@ -121,22 +162,59 @@ def walk_lanes(
                 engine.scratch.blame[BLAME.lane] = i
                 return int(lane[SIGNAL])
             if from_bits(lane[SURVIVAL]) < _RESTART_DISCOUNT:
-                set_state(lane, layout, restart, 0)
-                lane[KEY], lane[STALE], lane[UNSET] = restart[width], 1, 1
-                lane[SURVIVAL] = bits_of(1.0)
+                _start_again(lane, layout, restart)
         swept[0] += 1
         segment = lanes[ROW]
         if swept[0] == (segment + 1) * length:
             for i in range(count):
-                lane = offset(lanes, i)
-                record = offset(trace, (segment * count + i) * (width + 2 + columns))
-                save_state(lane, layout, record, 0)
-                record[width], record[width + 1] = lane[MID_CYCLE], lane[TOTAL]
-                for column in range(columns):
-                    record[width + 2 + column] = lane[SURVIVAL + column * STRIDE]
-                for row in range(KILLED, layout.labels, STRIDE):
-                    lane[row] = 0
-                lane[ROW] += 1
+                _end_segment(offset(lanes, i), layout, trace, segment * count + i)
+    return DONE
+
+
+@kernel
+def walk_lanes_to_marks(
+    engine: Engine,
+    totals: PathTotals,
+    count: int,
+    swept: Ints,
+    sweeps: int,
+    length: int,
+    restart: Ints,
+    trace: Ints,
+    marks: Marks,
+) -> int:
+    """Do as `walk_lanes` does, but let each lane end its segments at marks, and stop once all have finished.
+
+    A lane that has finished moves on with the others, and nothing more of it is kept.
+    """
+    layout, lanes, table = engine.rules.layout, engine.lanes, engine.clocks.table
+    last_variable = layout.origin - STRIDE
+    while swept[0] < sweeps and marks.left[0] > 0:
+        if lacks_room(totals, layout):
+            return FULL
+        sweep_lanes(engine, count)
+        record_visits(totals, layout, lanes, count)
+        swept[0] += 1
+        for i in range(count):
+            lane = offset(lanes, i)
+            if lane[SIGNAL] != DONE and lane[SIGNAL] != STOPPED:
+                engine.scratch.blame[BLAME.lane] = i
+                return int(lane[SIGNAL])
+            is_mark = lane[last_variable] == marks.value and marks.value + marks.counts[i] > 0
+            if from_bits(lane[SURVIVAL]) < _RESTART_DISCOUNT:
+                _start_again(lane, layout, restart)
+                is_mark = True
+            marks.counts[i] = lane[last_variable]
+            if is_mark and swept[0] - marks.began[i] >= length and lane[ROW] < marks.segments:
+                cell = lane[ROW] * count + i
+                marks.steps[cell] = swept[0] - marks.began[i]
+                marks.began[i] = swept[0]
+                _read_waits(engine, i, offset(marks.waits, cell * table.size))
+                _end_segment(lane, layout, trace, cell)
+                if lane[ROW] == marks.segments:
+                    marks.left[0] -= 1
+                    if table.size > 0:
+                        suspend_clocks(engine, i, offset(marks.records, i * table.record))
     return DONE
 
 

@@ -11,6 +11,13 @@ from cosimla_dsl.ir.interpret import Fault, diagnose, diagnose_clock, evaluate
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.workspace import KernelFault
 
+_TRUNCATE = "; or give a large `truncation` and --estimator truncation, for an answer with no interval"
+
+
+def _has_pieces(model: ir.Model) -> bool:
+    """Whether the model depends on continuous time, which rules out a truncation set."""
+    return bool(model.timeline) and model.continuous
+
 
 def explain(model: ir.Model, request: Request, nodes: list[ir.Measure], stop: KernelFault) -> CosimlaError:
     """Word a kernel's fault as an error that names the state and, if it can, the rule or the reward."""
@@ -101,7 +108,9 @@ def escapes(model: ir.Model, variable: int, towards_target: bool) -> CosimlaErro
     return CosimlaError(
         f"{growing.name} drifts away, so some paths never return, and this estimator has to wait for them",
         growing.span,
-        "with no `truncation` or `regeneration`, --estimator auto and cosimla allow for paths that escape",
+        f"to count a far path as lost, add a bound such as `before {growing.name} >= 1000`, or a deadline"
+        if _has_pieces(model)
+        else "with no `truncation` or `regeneration`, --estimator auto and cosimla allow for paths that escape",
     )
 
 
@@ -112,7 +121,7 @@ def too_slow(model: ir.Model, variable: int, state: ir.State, steps: int) -> Cos
         f"a path did not return in {steps:,} steps, and {growing.name} had not settled, at {state[variable]:,}. "
         "The chain mixes too slowly for paths to finish, or else has no stationary law",
         growing.span,
-        "raise --max-steps; or give a large `truncation` and --estimator truncation, for an answer with no interval",
+        "raise --max-steps" + ("" if _has_pieces(model) else _TRUNCATE),
     )
 
 
@@ -132,6 +141,15 @@ def lost(model: ir.Model, state: ir.State, steps: int) -> CosimlaError:
         "the chain leaves that set for good, or comes back too rarely",
         given.span if given else None,
         "choose a set that the chain keeps coming back to, or none; in many dimensions, --estimator time-average",
+    )
+
+
+def time_too_slow(steps: float, is_periodic: bool) -> CosimlaError:
+    """Word the error for a long run that is out of reach, since a path was given up after this many steps."""
+    goal = "get through a period" if is_periodic else "get to where `time` stops having an effect"
+    return CosimlaError(
+        f"a path needs over {steps:,.0f} steps to {goal}, and a run of this length cannot afford enough of those",
+        hint="raise --steps or --max-steps, and check that the model is stable; or ask for `mean(f within t)`",
     )
 
 

@@ -10,8 +10,18 @@ from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import keys_of
+from cosimla_dsl.runtime.sampler import VISIT, Engine
 from cosimla_dsl.runtime.suspension import RECORD
-from cosimla_dsl.runtime.walker import PUT_AWAY, TAKE_UP, Readings, Snapshots, exchange_clocks, walk_lanes
+from cosimla_dsl.runtime.walker import (
+    PUT_AWAY,
+    TAKE_UP,
+    Marks,
+    Readings,
+    Snapshots,
+    exchange_clocks,
+    walk_lanes,
+    walk_lanes_to_marks,
+)
 from cosimla_dsl.simulation.accumulators import Accumulators, sweeps_per_call
 from cosimla_dsl.simulation.pool import stop_if_abandoned
 from cosimla_dsl.simulation.workspace import Workspace
@@ -33,6 +43,9 @@ class Walk:
     restart: Ints | None = None  # where a path goes on after a target
     staggered: bool = False  # each path first takes a number of steps of its own, about `length` on average
     readings: int = 0  # how many times each path is read, at random steps of its own
+    # If given, a segment goes on after `length` steps until a mark of `walker.Marks`, and is read there.
+    mark: int | None = None
+    most_sweeps: int = 0  # after which a path that has not got to its last mark is given up
 
 
 @dataclass(frozen=True)
@@ -48,7 +61,21 @@ class Trajectory:
     ends: Ints  # the last states, each with the record of its clocks
     usage: Floats  # rows of `agenda.USAGE`, as reals
     readings: Floats  # by time and path: the variables, and then the time until each clocked rule fires
+    steps: Ints  # by segment and path; 0 for a segment that did not get to its mark, whose state is the path's last
     lead: int = 0  # the steps of staggering, over all paths
+
+    @property
+    def finished(self) -> Flags:
+        """Which paths have made all their segments."""
+        return self.steps[-1] > 0
+
+    def joined(self, count: int) -> "Trajectory":
+        """The trajectory with each `count` segments in a row as one. All its readings are kept."""
+        lasts, visits = slice(count - 1, None, count), self.visits.copy()
+        visits[:, VISIT.row] //= count
+        sums, steps = (each.reshape(-1, count, *each.shape[1:]).sum(axis=1) for each in (self.sums, self.steps))
+        states, worn, rates = self.states[lasts], self.worn[lasts], self.rates[lasts]
+        return replace(self, states=states, worn=worn, rates=rates, sums=sums, visits=visits, steps=steps)
 
 
 class Watcher:
@@ -83,7 +110,8 @@ class Watcher:
 def run_walk(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trajectory:
     """Run the paths of a walk on this thread, and charge their work. There is at most one for each lane."""
     starts, lead = _staggered(program, walk) if walk.staggered else (walk.starts, 0)
-    trajectory = replace(_run(program, replace(walk, starts=starts), watcher), lead=lead)
+    walk = replace(walk, starts=starts)
+    trajectory = replace(_run(program, walk, watcher) if walk.mark is None else _run_to_marks(program, walk), lead=lead)
     if program.has_clocks and (stalled := trajectory.ends[:, program.width + RECORD.stalled]).max() > _SUSPECT_STALL:
         # The walk may have ended before it could show that time has stopped.
         _run(program, Walk((*walk.stream, 0), trajectory.ends[[np.argmax(stalled)]], program.timetable.most_stalled, 1))
@@ -113,17 +141,22 @@ def with_records(program: Program, states: Ints) -> Ints:
     return padded
 
 
-def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trajectory:
+def _set_out(program: Program, walk: Walk) -> tuple[Workspace, Engine, Ints]:
+    """Put the walk's paths into lanes. Also return the state in which they start again, with its key."""
     count = len(walk.starts)
-    workspace, accumulators = Workspace(program, count), Accumulators(program)
+    workspace = Workspace(program, count)
     engine = workspace.engine(walk.stream)
     workspace.place(walk.starts[:, : program.width])
-    ends = with_records(program, walk.starts)
     if program.has_clocks:
-        exchange_clocks(engine, count, ends, program.path_width, TAKE_UP)
+        exchange_clocks(engine, count, with_records(program, walk.starts), program.path_width, TAKE_UP)
     workspace.lanes[lanes.CELL : lanes.CELL + count] = np.arange(count)
     restart = walk.starts[0, : program.width] if walk.restart is None else walk.restart
-    restart = np.append(restart, keys_of(restart[None]))
+    return workspace, engine, np.append(restart, keys_of(restart[None]))
+
+
+def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trajectory:
+    count, accumulators = len(walk.starts), Accumulators(program)
+    workspace, engine, restart = _set_out(program, walk)
     width, columns = program.width, program.layout.sum_count
     trace = np.empty((walk.segments, count, width + 2 + columns), np.int64)
     swept = np.zeros(1, np.int64)
@@ -140,13 +173,50 @@ def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trajec
         if watcher and swept[0] in (watcher.last_sweep, sweeps):
             watcher.hand_over()
     charge(count * walk.length * walk.segments * program.step_work)
-    report, reals = accumulators.report(engine.clocks), trace[:, :, width + 1 :].view(np.float64)
-    ends[:, :width] = workspace.states[:count]
+    report, ends = accumulators.report(engine.clocks), with_records(program, workspace.states[:count])
     if program.has_clocks:
         exchange_clocks(engine, count, ends, program.path_width, PUT_AWAY)
-    by_segment = trace[:, :, :width], trace[:, :, width] != 0, reals[:, :, 0], reals[:, :, 1:]
     read = np.column_stack([readings.snapshots.states, readings.waits])[places]
-    return Trajectory(*by_segment, report.visits, report.times, ends, report.usage, read)
+    steps = np.full((walk.segments, count), walk.length)
+    return Trajectory(*_by_segment(trace, width), report.visits, report.times, ends, report.usage, read, steps)
+
+
+def _run_to_marks(program: Program, walk: Walk) -> Trajectory:
+    assert walk.mark is not None
+    count, width, accumulators = len(walk.starts), program.width, Accumulators(program)
+    workspace, engine, restart = _set_out(program, walk)
+    trace = np.zeros((walk.segments, count, width + 2 + program.layout.sum_count), np.int64)
+    marks = Marks(
+        value=walk.mark,
+        segments=walk.segments,
+        left=np.array([count]),
+        counts=walk.starts[:, width - 1].copy(),
+        began=np.zeros(count, np.int64),
+        steps=np.zeros((walk.segments, count), np.int64),
+        waits=np.zeros((walk.segments, count, program.timetable.size)),
+        records=np.zeros((count, program.path_width - width), np.int64),
+    )
+    swept = np.zeros(1, np.int64)
+    while marks.left[0] and swept[0] < walk.most_sweeps:
+        stop_if_abandoned()
+        until, ledger = min(walk.most_sweeps, int(swept[0]) + sweeps_per_call(program)), accumulators.ledger()
+        status = walk_lanes_to_marks(engine, ledger, count, swept, until, walk.length, restart, trace, marks)
+        if status not in (lanes.DONE, lanes.FULL):
+            raise workspace.fault(status)
+    charge(count * int(swept[0]) * program.step_work)
+    states, worn, rates, sums = _by_segment(trace, width)
+    states = np.where(marks.steps[:, :, None] > 0, states, workspace.states[:count])
+    report, ends = accumulators.report(engine.clocks), np.column_stack([states[-1], marks.records])
+    kept = report.visits[:, VISIT.row] < walk.segments
+    read = np.concatenate([states.astype(float), marks.waits], axis=2)
+    visits, times = report.visits[kept], report.times[kept]
+    return Trajectory(states, worn, rates, sums, visits, times, ends, report.usage, read, marks.steps)
+
+
+def _by_segment(trace: Ints, width: int) -> tuple[Ints, Flags, Floats, Floats]:
+    """Split a kernel's trace into the first four arrays of a `Trajectory`."""
+    reals = trace[:, :, width + 1 :].view(np.float64)
+    return trace[:, :, :width], trace[:, :, width] != 0, reals[:, :, 0], reals[:, :, 1:]
 
 
 def _plan_readings(program: Program, walk: Walk) -> tuple[Readings, Ints]:

@@ -8,7 +8,9 @@ The rule ignores how fast each variable moves, so a slow one could leap away fro
 On each steady run, a variable therefore waits once, until the far quicker ones have arrived where they are heading.
 """
 
+from collections.abc import Callable
 from enum import Enum, auto
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +23,14 @@ from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import distinct
 from cosimla_dsl.simulation.walks import Walk, run_walk
 from cosimla_dsl.simulation.workspace import KernelFault
-from cosimla_dsl.structure.motion import BURN_IN, Motion, trial_paths
+from cosimla_dsl.structure.motion import BURN_IN, Motion, Trials, trial_paths
 from cosimla_dsl.structure.moves import Moves
+from cosimla_dsl.structure.timing import is_periodic, mark_of
 
 _TRIAL_SPACING = 511  # steps between the snapshots of the path after a leap; odd, so that a period of 2 hides nothing
+# Over whole periods, only a path's displacement shows the drift. The first spacing shows one of 2% of the steps.
+# If it shows none, the second is tried, which shows one of 0.5% and takes seconds to follow.
+_PERIODIC_SPACINGS, _PERIODIC_SNAPSHOTS = (1 << 15, 1 << 19), 3
 _MOST_LEAPS = 200  # enough to go out to `_INFINITELY_FAR` and to bisect all the way back
 _STRIDE_GROWTH, _STRIDE_SHRINKAGE = 2.5, 0.3  # their product is below 1, so that a sign which is only noise stalls
 _INFINITELY_FAR = 2.0**44  # no run could get there, and floating point still holds its neighbours apart
@@ -52,20 +58,44 @@ class Destination(NamedTuple):
 
 
 def follow_drift(
-    program: Program, model: ir.Model, start: Ints, distances: Floats, stream: tuple[int, ...]
+    program: Program, model: ir.Model, start: Ints, distances: Floats, stream: tuple[int, ...], to_mark: float = 0.0
 ) -> Destination:
-    """Follow the drift from a state. The first strides are the `distances` that the variables have drifted so far."""
+    """Follow the drift from a state. The first strides are the `distances` that the variables have drifted so far.
+
+    If the model has a period, it is the drift over whole periods, each of which usually takes `to_mark` steps. If it
+    depends on time in another way, there is a drift to follow only once time has no more effect.
+    """
+    if model.timeline and not is_periodic(model) and start[-1] != mark_of(model):
+        return Destination(Fate.UNKNOWN, start, 0)
+    if not is_periodic(model):
+        return _follow(program, model, start, distances, stream, partial(_plain_trial, program))
+    for spacing in _PERIODIC_SPACINGS:
+        trial = partial(_periodic_trial, program, spacing, to_mark)
+        destination = _follow(program, model, start, distances, stream, trial)
+        if destination.fate is not Fate.UNKNOWN or to_mark > _PERIODIC_SPACINGS[-1]:
+            break
+    return destination
+
+
+def _follow(
+    program: Program,
+    model: ir.Model,
+    start: Ints,
+    distances: Floats,
+    stream: tuple[int, ...],
+    trial: Callable[[Ints, tuple[int, ...]], Trials],
+) -> Destination:
+    """Alternate trial paths with leaps. `trial` runs one from a state, and keeps the snapshots after its burn-in."""
     low, high = np.array(reachable_box(model, [start]), float).T
     state, strides = start, np.maximum(distances, 0.0)
     signs, streaks = np.zeros(len(start)), np.zeros(len(start))  # of the last drift; and the leaps that it has held
     has_waited = np.zeros(len(start), np.bool_)  # since the variable's drift last turned
     fate, has_turned = Fate.UNKNOWN, False
     for leap in range(_MOST_LEAPS):
-        snapshots, (status,) = trial_paths(program, state[None], _TRIAL_SPACING, (*stream, leap))
-        if status == lanes.CROWDED:  # the clocks have outgrown their memory, which says nothing of the chain
+        settled, (status,), spacing = trial(state, (*stream, leap))
+        if status in (lanes.CROWDED, lanes.STRANDED):  # a lack of memory or of patience says nothing of the chain
             break
-        settled = snapshots[BURN_IN:]
-        motion = Motion.of(program, settled, _TRIAL_SPACING * (len(settled) - 1)) if status == lanes.DONE else None
+        motion = Motion.of(program, model, settled, spacing * (len(settled) - 1)) if status == lanes.DONE else None
         if not (motion and motion.known[0]):
             # Numbers overflow, or draws grow too wide to list. After steady leaps, that is the way to infinity.
             if np.abs(state - start).max() > _SHORT_STRIDE and streaks.max() >= min(leap, 2):
@@ -79,6 +109,8 @@ def follow_drift(
         # A path that arrives at a bound has no drift there, but it has stopped for a reason, and not merely faded.
         at_the_bound = np.where(signs > 0, high - state, state - low) <= np.ptp(settled[:, 0], axis=0)
         has_turned |= bool(np.any(was_leaping & ((drift * signs < 0) | at_the_bound)))
+        if is_periodic(model) and not (has_turned or drift.any()):  # trial paths are too costly to wait for a drift
+            break
         signs, streaks = np.sign(drift), np.where(holds_sign, streaks + 1, 0)
         waits = holds_sign & ~has_waited & _is_outrun(state, drift, strides)
         has_waited = holds_sign & (has_waited | (~waits & (streaks >= _STEADY_LEAPS)))
@@ -92,7 +124,10 @@ def follow_drift(
         if leap > _STEADY_LEAPS and np.all((strides < 2 * _SHORT_STRIDE) & (streaks < _STEADY_LEAPS)):
             fate = Fate.SETTLES if has_turned else Fate.UNKNOWN  # a drift that only faded into the noise may go on
             break
-        landing = state + on_lattice(np.where(waits, 0.0, signs * strides), motion.moves.steps)
+        steps = motion.moves.steps
+        if is_periodic(model):  # the listed moves may lack those of the `at` rules
+            steps = np.concatenate([steps, settled[-1] - settled[0]])
+        landing = state + on_lattice(np.where(waits, 0.0, signs * strides), steps)
         if np.all((low <= landing) & (landing <= high)) and _can_move(program, landing):
             state = landing
         else:
@@ -100,6 +135,15 @@ def follow_drift(
     variable = int(np.argmax(np.abs(state - start)))
     bound = (high if state[variable] > start[variable] else low)[variable]
     return Destination(Fate.UNKNOWN if fate is Fate.ESCAPES and np.isfinite(bound) else fate, state, variable)
+
+
+def _periodic_trial(program: Program, spacing: int, to_mark: float, start: Ints, stream: tuple[int, ...]) -> Trials:
+    return trial_paths(program, start[None], spacing, stream, _PERIODIC_SNAPSHOTS, 0, to_mark)
+
+
+def _plain_trial(program: Program, start: Ints, stream: tuple[int, ...]) -> Trials:
+    trials = trial_paths(program, start[None], _TRIAL_SPACING, stream)
+    return trials._replace(snapshots=trials.snapshots[BURN_IN:])
 
 
 def _is_outrun(state: Ints, drift: Floats, strides: Floats) -> Flags:

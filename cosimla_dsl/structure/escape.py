@@ -13,6 +13,7 @@ from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.drift import Fate, follow_drift
 from cosimla_dsl.structure.moves import list_moves
 from cosimla_dsl.structure.pilot import spaced
+from cosimla_dsl.structure.timing import is_periodic, mark_of, never_repeats
 from cosimla_dsl.structure.walls import walls_of
 
 _POWER = 0.5  # of the Lyapunov function |x|^-α. Any α > 0 proves escape; a walk in three dimensions needs α < 1
@@ -34,7 +35,13 @@ def onward_boxes(
     """
     probes, walls, boxes = _probes(exits, weights), walls_of(model), []
     unbounded = ~np.isfinite(np.array(box, float)).all(axis=1)
-    is_transient = _has_lyapunov_function(program, unbounded, np.vstack([probes, spaced(piece, _RAYS)]))
+    if never_repeats(model):  # no path comes back to an earlier time, and nothing else is known
+        later = [*box[:-1], (int(probes[:, -1].min()), math.inf)]
+        return [] if until and may_hold(until, later) else [later]
+    tried = np.vstack([probes, spaced(piece, _RAYS)])
+    if mark_of(model) and np.any(probes[:, -1] != mark_of(model)):  # the rules have yet to change
+        return []
+    is_transient = not is_periodic(model) and _has_lyapunov_function(program, unbounded, tried)
     for probe in probes:
         course = (probe - np.array(model.initial)) * unbounded
         if not is_transient:
@@ -63,7 +70,7 @@ def _far_end(program: Program, model: ir.Model, start: Ints, strides: Floats) ->
     except KernelFault as fault:  # a population that multiplies overflows before its drift can be measured
         state = np.array(fault.state, np.int64)
         return state if np.abs(state.astype(float)).max() >= MULTIPLIED_SIZE else None
-    fate, state, _ = follow_drift(program, model, start, strides, (0,))
+    fate, state, _ = follow_drift(program, model, start, strides, (0,), model.period or 0.0)
     return state if fate is Fate.ESCAPES else None
 
 

@@ -7,9 +7,11 @@
 3. A path is *held* if, in each variable that sets it apart from home, the drift points back to it from both sides, or
    the variable never changes. If it stays away for long enough, it has found a mode.
 4. A path is *leaving* if it drifts further out. Its drift is followed to a mode or to infinity.
+
+In a model that depends on time, all but the first step see paths only at the marks that `timing` describes.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,17 +21,19 @@ from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.structure.drift import Destination, Fate, follow_drift, on_lattice
-from cosimla_dsl.structure.motion import BURN_IN, TRIAL_SNAPSHOTS, Motion, trial_paths
+from cosimla_dsl.structure.motion import BURN_IN, TRIAL_SNAPSHOTS, Motion, Trials, trial_paths
 from cosimla_dsl.structure.moves import list_moves
 from cosimla_dsl.structure.pilot import PilotRun
 from cosimla_dsl.structure.rays import outward_stretches
 from cosimla_dsl.structure.scouting import Scouts
 from cosimla_dsl.structure.separation import LATTICE_VARIANCE, discriminant, discriminants_overlap, ranges_apart
+from cosimla_dsl.structure.timing import mark_of
 
 # The least steps between the snapshots of a screening path and of a confirming one. A place that is left within the
 # 130,000 steps of the latter is no mode: if a run of 1e9 steps never enters it, it holds less than 1e-4 of the time.
 _SCREENING_SPACING, _CONFIRMING_SPACING = 127, 4095
 _MOST_CONFIRMED = 16  # paths; they share one sweep of the lanes
+_MOST_MARKED_STEPS = 1 << 24  # of all the paths of one search on their way to marks: about half a second
 _MOST_FOLLOWED = 3  # leaving paths; each takes up to some hundreds of trial paths
 _PERSISTENCE = 16  # times the length of the pilot run; in a chain that settles slowly, a mode must last that long
 _MOST_SLOW_TESTS = 12  # slow variables that are tested for a restoring drift, in the paths nearest to home
@@ -64,10 +68,32 @@ class Landscape:
     escapes: list[Destination] = field(default_factory=list)  # each with a state whose drift leads to infinity
 
 
+def find_landscape(
+    program: Program, model: ir.Model, home: PilotRun, scouts: Scouts, stream: tuple[int, ...]
+) -> Landscape:
+    """Search from where the scouts ended, and from each stretch of outward drift along a variable."""
+    search = ModeSearch(program, model, home, stream)
+    starts, from_start = search.screen(scouts)
+    if home.at_marks is not None:
+        affordable = int(_MOST_MARKED_STEPS / (TRIAL_SNAPSHOTS * home.to_mark))
+        starts, from_start = starts[:affordable], from_start[:affordable]
+        if not len(starts):
+            return Landscape()
+        at_marks = home.at_marks
+        if len(at_marks) < BURN_IN:  # too few to show how wide home is
+            at_marks = trial_paths(program, at_marks[-1], 1, (*stream, 2), BURN_IN, 0, home.to_mark).snapshots
+        search = ModeSearch(program, model, replace(home, snapshots=at_marks), stream, at_marks=True)
+    return search.confirm(starts, from_start)
+
+
 class ModeSearch:
     """One search for a model's landscape. Paths are arrays of snapshots, by time, path and variable."""
 
-    def __init__(self, program: Program, model: ir.Model, home: PilotRun, stream: tuple[int, ...]) -> None:
+    def __init__(
+        self, program: Program, model: ir.Model, home: PilotRun, stream: tuple[int, ...], at_marks: bool = False
+    ) -> None:
+        """With `at_marks`, home and all paths are seen only at the starts of periods."""
+        self._mark = 0 if at_marks else None
         self._program, self._model, self._home, self._stream = program, model, home, stream
         self._places = [home.ranked[region].astype(float) for region in home.regions]  # home first, and modes later
         self._centre = home.ranked[0].astype(float)
@@ -78,19 +104,25 @@ class ModeSearch:
         self._confirming = max(_CONFIRMING_SPACING, 4 * self._screening + 3)
         self._found = Landscape()
 
-    def run(self, scouts: Scouts) -> Landscape:
-        """Search from where the scouts ended, and from each stretch of outward drift along a variable."""
-        wide = np.flatnonzero(~self._has_few_values)
+    def screen(self, scouts: Scouts) -> tuple[Ints, Flags]:
+        """Return a few states from which paths do not head for home, and which of them came from the initial state."""
+        wide = np.flatnonzero(~self._has_few_values[: -1 if self._model.timeline else None])
         stretches = outward_stretches(self._program, self._model, self._home, wide, _MOST_FOLLOWED)
         stretches = stretches[scouts.may_reach(stretches)]
         starts = np.concatenate([scouts.states[~scouts.absorbed], stretches])
         from_start = np.append(scouts.from_start[~scouts.absorbed], np.zeros(len(stretches), np.bool_))
+        if mark_of(self._model):
+            starts, arrived = self._at_rest(starts)
+            starts, from_start = starts[arrived], from_start[arrived]
         paths, held, leaving = self._classify(starts, self._screening)
         chosen = _distinct_paths(paths, [*np.flatnonzero(held), *np.flatnonzero(leaving)], from_start)
-        if not chosen:
+        return paths[-1, chosen], from_start[chosen]
+
+    def confirm(self, starts: Ints, from_start: Flags) -> Landscape:
+        """Find the modes and the escapes that lie near these states, or where their drift leads."""
+        if not len(starts):
             return self._found
-        from_start = from_start[chosen]
-        paths, held, leaving = self._classify(paths[-1, chosen], self._confirming)
+        paths, held, leaving = self._classify(starts, self._confirming)
         for k in np.flatnonzero(self._persists(paths[-1], held)):
             if not self._is_known(paths[:, k : k + 1])[0] and self._attracts_from_both_sides(paths[:, k]):
                 self._add_mode(paths[:, k], bool(from_start[k]))
@@ -98,15 +130,27 @@ class ModeSearch:
             self._follow(paths[-1, k], bool(from_start[k]))
         return self._found
 
+    def _at_rest(self, starts: Ints) -> tuple[Ints, Flags]:
+        """Move these states on until time has no more effect, as far as is affordable. Flag those that are there."""
+        mark, to_mark, ends = mark_of(self._model), self._home.to_mark, starts.copy()
+        early = np.flatnonzero(starts[:, -1] != mark)[: int(_MOST_MARKED_STEPS / (to_mark + 1))]
+        ends[early] = trial_paths(self._program, starts[early], 1, (*self._stream, 2), 1, mark, to_mark).snapshots[0]
+        return ends, ends[:, -1] == mark
+
+    def _trials(self, starts: Ints, spacing: int, *numbers: int, count: int = TRIAL_SNAPSHOTS) -> Trials:
+        """Run trial paths. The numbers name their random stream."""
+        stream = (*self._stream, *numbers)
+        return trial_paths(self._program, starts, spacing, stream, count, self._mark, self._home.to_mark)
+
     def _trial(self, starts: Ints, spacing: int, *numbers: int, count: int = TRIAL_SNAPSHOTS) -> tuple[Ints, Flags]:
-        """Return trial paths, and which of them met no fault. The numbers name their random stream."""
-        paths, statuses = trial_paths(self._program, starts, spacing, (*self._stream, *numbers), count)
+        """Return the snapshots of `_trials`, and which of the paths met no fault."""
+        paths, statuses, _ = self._trials(starts, spacing, *numbers, count=count)
         return paths, statuses == lanes.DONE
 
     def _classify(self, starts: Ints, spacing: int) -> tuple[Ints, Flags, Flags]:
         """Run a path from each start. Return the paths after their burn-in, which are held, and which are leaving."""
-        paths, sound = self._trial(starts, spacing, spacing)
-        paths = paths[BURN_IN:]
+        paths, statuses, spacing = self._trials(starts, spacing, spacing)
+        paths, sound = paths[BURN_IN:], statuses == lanes.DONE
         length = spacing * (len(paths) - 1)
         held, leaving = np.zeros((2, len(starts)), np.bool_)
         away = np.flatnonzero(sound & ~self._is_known(paths))
@@ -117,7 +161,11 @@ class ModeSearch:
 
     def _held_and_leaving(self, paths: Ints, length: int) -> tuple[Flags, Flags]:
         """Return which of these paths, of `length` steps away from all known places, are held and which are leaving."""
-        motion, values, home = Motion.of(self._program, paths, length), paths.astype(float), self._places[0]
+        motion, values, home = (
+            Motion.of(self._program, self._model, paths, length),
+            paths.astype(float),
+            self._places[0],
+        )
         # These flags are by path and variable. A loose variable sets the path apart, and nothing is seen to hold it.
         apart = ranges_apart(values, home)
         frozen = (np.ptp(values, axis=0) == 0) & (self._has_few_values | (motion.diffusion == 0))
@@ -209,13 +257,13 @@ class ModeSearch:
         if self._found.escapes:
             return
         distances = np.abs(state - self._centre) / 4
-        destination = follow_drift(self._program, self._model, state, distances, (*self._stream, 0))
+        destination = follow_drift(self._program, self._model, state, distances, (*self._stream, 0), self._home.to_mark)
         if destination.fate is Fate.ESCAPES:
             self._found.escapes.append(destination._replace(state=state))
         elif destination.fate is Fate.SETTLES:
-            paths, sound = self._trial(destination.state[None], self._confirming)
-            motion = Motion.of(self._program, paths, self._confirming * TRIAL_SNAPSHOTS)
-            stays = sound[0] and motion.diffusion.any() and not motion.visible.any()
+            paths, (status,), spacing = self._trials(destination.state[None], self._confirming)
+            motion = Motion.of(self._program, self._model, paths, spacing * TRIAL_SNAPSHOTS)
+            stays = status == lanes.DONE and motion.diffusion.any() and not motion.visible.any()
             # A wide mode holds its paths loosely, so two visits to it need not overlap.
             is_near_known = any(
                 np.all(np.abs(paths[-1, 0] - place[0]) <= np.abs(place[0]) / 16 + np.ptp(place, axis=0))

@@ -1,5 +1,7 @@
 """Derives from a condition its levels: the importance functions that measure how near a state is to meeting it."""
 
+from collections.abc import Callable
+
 from cosimla_dsl.codegen.sums import ONE, ZERO
 from cosimla_dsl.ir import Call, Expr, Op, Type
 from cosimla_dsl.ir.graph import COMPARISONS
@@ -11,23 +13,28 @@ MOST_ROUTES = 8
 _NEGATED = {Op.LT: Op.GE, Op.LE: Op.GT, Op.GT: Op.LE, Op.GE: Op.LT, Op.EQ: Op.NE, Op.NE: Op.EQ}
 
 
-def levels_of(condition: Expr) -> list[Expr]:
+def levels_of(condition: Expr, is_fixed: Callable[[Expr], bool] = lambda _: False) -> list[Expr]:
     """Return a level for each route to the condition: a function that is larger in the states that are nearer.
 
     `a >= b` gives a − b, and `and` the sum of the shortfalls. Each side of an `or` is a route of its own, since the
-    side that seems further off may well be the likelier one. A plain flag gives none.
+    side that seems further off may well be the likelier one. A plain flag gives none. Nor does a part that
+    `is_fixed`: one that holds at the same times on every path.
     """
-    routes = _routes(condition, True)
+    routes = _routes(condition, True, is_fixed)
     return [] if len(routes) == 1 and _is_flag(routes[0]) else routes
 
 
-def _routes(condition: Expr, wanted: bool) -> list[Expr]:
+def _routes(condition: Expr, wanted: bool, is_fixed: Callable[[Expr], bool]) -> list[Expr]:
     """Return levels that reach 0 where the condition has the wanted value."""
+    if is_fixed(condition):
+        return []
     match condition:
         case Call(op=Op.NOT, args=(inner,)):
-            return _routes(inner, not wanted)
+            return _routes(inner, not wanted, is_fixed)
         case Call(op=Op.AND | Op.OR, args=sides):
-            choices = [_routes(side, wanted) for side in sides]
+            choices = [routes for side in sides if (routes := _routes(side, wanted, is_fixed))]
+            if not choices:
+                return []
             return _any_of(choices) if (condition.op is Op.OR) == wanted else _all_of(choices)
         case Call(op=op, args=(a, b)) if op in COMPARISONS:
             return _comparison(op if wanted else _NEGATED[op], a, b)

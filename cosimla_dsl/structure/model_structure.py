@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +16,7 @@ from cosimla_dsl.simulation.compiled import CompiledModel
 from cosimla_dsl.simulation.streams import Log, Streams
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.escape import MULTIPLIED_SIZE, onward_boxes
-from cosimla_dsl.structure.landscape import Landscape, ModeSearch
+from cosimla_dsl.structure.landscape import Landscape, find_landscape
 from cosimla_dsl.structure.moves import Moves, list_moves
 from cosimla_dsl.structure.pilot import PilotRun, run_pilot
 from cosimla_dsl.structure.renewals import Renewals, renewals
@@ -23,10 +24,13 @@ from cosimla_dsl.structure.scouting import Scouts, Terrain, scout
 from cosimla_dsl.structure.switches import Switch, largest_switch
 from cosimla_dsl.structure.tails import GeometricTail, PowerTail, geometric_tails, power_tails
 from cosimla_dsl.structure.timetabled import timetabled_ranges
+from cosimla_dsl.structure.timing import are_stuck, is_periodic, mark_of, reads_only_time
 
 _PILOT_STEPS = 1 << 22  # a hundredth of a second, if the step is vectorised
 _PILOT_SHARE = 8  # the whole run has at least this many times the steps of a pilot run
 _LONG_PILOT_WORK, _LONG_PILOT_SHARE = 0.5 * SECOND, 64  # the limits of a second try, which may be in vain
+_PERIODS_SHARE = 2  # the same as `_PILOT_SHARE`, for a pilot run that needs more steps to get to its marks
+_EARLY_FACTOR = 8  # by which the budget of such a run grows; the tries before the last then cost little
 
 
 class ModelStructure:
@@ -37,6 +41,7 @@ class ModelStructure:
         self._compiled, self._streams, self._meter, self._log = compiled, streams, meter, log
         self._switches: dict[Hashable, Switch] = {}
         self._budget = min(_PILOT_STEPS, int(steps) // _PILOT_SHARE + 1)
+        self._most_budget = int(steps) // _PERIODS_SHARE + 1
         self._long_budget = min(_LONG_PILOT_WORK / compiled.program.step_work, steps / _LONG_PILOT_SHARE)
 
     @cached_property
@@ -47,6 +52,13 @@ class ModelStructure:
     @cached_property
     def settled(self) -> PilotRun:
         """A pilot run from the initial state until the chain has settled. It is an error if it has no long run."""
+        model, is_endless = self._compiled.model, self._compiled.request.horizon.is_endless
+        while self._home.is_early and is_endless:
+            if self._budget >= self._most_budget:
+                raise faults.time_too_slow(self._home.to_mark, is_periodic(model))
+            self._budget = min(_EARLY_FACTOR * self._budget, self._most_budget)
+            for name in ("_home", "typical", "_usual_moves", "scouts", "landscape"):
+                vars(self).pop(name, None)
         return self.bounded(self._counted(self._home))
 
     @cached_property
@@ -128,7 +140,9 @@ class ModelStructure:
     def scouts(self) -> Scouts:
         """Reachable states far from the typical ones."""
         initial = np.array(self._compiled.model.initial, np.int64)
-        return scout(self._compiled.program, self.terrain, self._home.ends, initial, self._streams.named("scouts"))
+        program, model = self._compiled.program, self._compiled.model
+        scouts = scout(program, self.terrain, self._home.ends, initial, self._streams.named("scouts"))
+        return scouts if mark_of(model) is None else replace(scouts, absorbed=are_stuck(program, model, scouts.states))
 
     @cached_property
     def terrain(self) -> Terrain:
@@ -143,11 +157,11 @@ class ModelStructure:
         """Where else the chain can stay in the long run."""
         # With clocks, a pilot run cannot leap ahead. One that is still on its way would take its goal for another mode.
         on_its_way = self._compiled.program.has_clocks and self._home.growing is not None
-        if on_its_way or not self._compiled.request.horizon.is_endless:
+        if on_its_way or self._home.is_early or not self._compiled.request.horizon.is_endless:
             return Landscape()
         self._log.progress("looking for other modes", None)
         compiled, home = self._compiled, self.bounded(self._home)
-        return ModeSearch(compiled.program, compiled.model, home, self._streams.named("modes")).run(self.scouts)
+        return find_landscape(compiled.program, compiled.model, home, self.scouts, self._streams.named("modes"))
 
     @cached_property
     def box(self) -> Box:
@@ -179,6 +193,8 @@ class ModelStructure:
                 states, scouted, mean_hold = self.typical, self.scouts.states, self.mean_hold
                 if until := self._compiled.request.horizon.until:  # a path ends where the target switches
                     skipped = skipped.union(ir.walk(until))
+            if model.timeline and not self._compiled.request.horizon.until:  # every path goes through all the times
+                skipped = skipped.union(node for node in ir.walk(reward) if reads_only_time(model, node))
             self._switches[key] = largest_switch(model, reward, states, lambda: self.box, skipped, scouted, mean_hold)
         return self._switches[key]
 

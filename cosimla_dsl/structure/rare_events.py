@@ -1,6 +1,7 @@
 """Finds the conditions of a measure that are rare in a sample of typical states, and yet matter to its value."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from cosimla_dsl.structure.reward_parts import (
     parts_of,
     quoted,
 )
+from cosimla_dsl.structure.timing import reads_only_time
 
 SELDOM = 0.01  # of the steps; cloning gains nothing on a commoner event
 _SAMPLE_NODES = 100_000  # nodes evaluated for one measure: some hundredths of a second
@@ -58,16 +60,16 @@ def rare_events(model: ir.Model, measure: Measure, states: Ints) -> list[Event]:
     kind = node.function
     targets = {"reach": node.args[:2], "total": node.args[1:2]}.get(kind, ())
     reward = None if kind == "reach" else node.args[0]
-    parts = parts_of(reward, model) if reward else []
+    parts = [part for part in parts_of(reward, model) if not reads_only_time(model, part.condition)] if reward else []
     sample = _StateSample(model, states, [*node.args, *(part.condition for part in parts)])
     events = [
-        Event(measure, target, _levels(target, hint if target is targets[0] else None))
+        Event(measure, target, _levels(model, target, hint if target is targets[0] else None))
         for target in targets
-        if is_of_the_state(target) and sample.mean(target) < SELDOM
+        if is_of_the_state(target) and not reads_only_time(model, target) and sample.mean(target) < SELDOM
     ]
     for part in parts:
         matters = reward and sample.mean(part.condition) < SELDOM and sample.would_matter(reward, part)
-        if matters and (levels := _levels(part.condition, None if targets and events else hint)):
+        if matters and (levels := _levels(model, part.condition, None if targets and events else hint)):
             events.append(Event(measure, part.condition, levels, tuple(part.forced)))
     if hint and reward and not events and is_of_the_state(reward):
         return [Event(measure, None, [hint])]
@@ -75,9 +77,9 @@ def rare_events(model: ir.Model, measure: Measure, states: Ints) -> list[Event]:
     return [event for event in events if event.condition and may_hold(event.condition, box)]
 
 
-def _levels(condition: Expr, hint: Expr | None) -> list[Expr]:
+def _levels(model: ir.Model, condition: Expr, hint: Expr | None) -> list[Expr]:
     """Return the condition's levels, the user's own first. That replaces a single route, but not one of several."""
-    routes = levels_of(condition)
+    routes = levels_of(condition, partial(reads_only_time, model))
     if not hint:
         return routes
     return [hint, *routes] if len(routes) > 1 else [hint]

@@ -19,6 +19,7 @@ from cosimla_dsl.runtime.agenda import USAGE
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.structure.moves import COARSE_CUT, list_moves
 from cosimla_dsl.structure.pilot import spaced
+from cosimla_dsl.structure.timing import keeps_time
 
 SEEN = 8  # expected firings; with this many, all but 1 sample in 3,000 show a move, and the skew that it causes
 ORIGINS = 64  # the states from which moves are listed; more would find rarer guards, and cost more
@@ -63,15 +64,16 @@ class RareMoves(NamedTuple):
 
     def describe(self, model: ir.Model, number: int) -> str:
         """What one move changes, as in `n from 3 to 500`."""
+        own = model.variables[: -1 if model.timeline else None]
         return ", ".join(
             f"{variable.name} from {variable.labels.get(old, old)} to {variable.labels.get(new, new)}"
-            for variable, old, new in zip(model.variables, self.origins[number], self.targets[number], strict=True)
+            for variable, old, new in zip(own, self.origins[number], self.targets[number], strict=False)
             if old != new
         )
 
 
 def unlikely_moves(
-    program: Program, states: Ints, cut: float, steps: float, hold: float, by_time: bool = False
+    program: Program, model: ir.Model, states: Ints, cut: float, steps: float, hold: float, by_time: bool = False
 ) -> RareMoves | None:
     """The moves from these states that are rare among `steps` steps, whose mean holding time is `hold`.
 
@@ -90,7 +92,10 @@ def unlikely_moves(
     # likelier reading is not rare, the sample would hold the move. Then only the other can do harm; or for a state
     # that is slighted, as high a frequency as the sample could have missed.
     most = np.where(most * steps < SEEN, most, SEEN / steps if by_time else least)
-    rare = np.flatnonzero(least * steps < SEEN)
+    is_rare = least * steps < SEEN
+    if model.timeline:  # the end of a piece is no matter of chance. In a dtmc, each move also counts a step
+        is_rare &= listed.steps[:, -1] == 0 if model.continuous else listed.steps[:, :-1].any(axis=1)
+    rare = np.flatnonzero(is_rare)
     if not len(rare):
         return None
     # Sample those that are likelier or go further more often, and give each direction the same chance.
@@ -117,6 +122,7 @@ def idle_clock_moves(
     clocked = [number for number, rule in enumerate(model.rules) if rule.clock]
     rows = zip(clocked, usage, strict=True)
     idle = {number: row for number, row in rows if row[USAGE.sets] and row[USAGE.firings] < SEEN}
+    idle = {number: row for number, row in idle.items() if not keeps_time(model, model.rules[number])}
     found: dict[int, tuple[ir.State, ir.State, float]] = {}
     for state in map(tuple, spaced(states, ORIGINS // 4).tolist()) if idle else ():  # the interpreter is slow
         with suppress(Fault):

@@ -13,8 +13,10 @@ from cosimla_dsl.arrays import Floats
 from cosimla_dsl.ir import Op, limits
 from cosimla_dsl.ir.graph import COMPARISONS
 from cosimla_dsl.ir.intervals import domain
+from cosimla_dsl.structure.timing import firing_pieces
 
 _MOST_WALLS = 256  # each costs a scout one scalar product for each long stride
+_MOST_FIRINGS = 4096  # of `at` rules that get a wall, at the same price
 _CONSTANT = -1  # the key of a form's constant term, which is the last column of a wall
 
 _Form = dict[int, float]  # a linear function of the state: its coefficients by variable
@@ -30,7 +32,11 @@ def walls_of(model: ir.Model) -> Floats:
     for wall, form in zip(walls, forms, strict=False):
         places, coefficients = zip(*form, strict=True)
         wall[list(places)] = coefficients
-    return walls[np.isfinite(walls).all(axis=1)]
+    # No stride through time may pass an `at` rule by.
+    firings = firing_pieces(model)[:_MOST_FIRINGS]
+    timed = np.zeros((len(firings), walls.shape[1]))
+    timed[:, -2], timed[:, -1] = 1.0, -firings
+    return np.concatenate([walls[np.isfinite(walls).all(axis=1)], timed])
 
 
 def _deciding_forms(model: ir.Model) -> Iterator[_Form]:

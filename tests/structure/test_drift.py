@@ -73,5 +73,5 @@ def test_an_ordinary_move_from_a_brief_state_is_not_taken_for_a_frequent_unseen_
     rule call rate 1: n += 1, ringing = true
     rule hang_up rate n: n -= 1
     query size = mean(n)""")
-    moves = unlikely_moves(chain.program, np.array([[1, 3]]), 1e-8, steps=1e6, hold=0.25)
+    moves = unlikely_moves(chain.program, chain.model, np.array([[1, 3]]), 1e-8, steps=1e6, hold=0.25)
     assert moves.frequencies.sum() == pytest.approx(4e-9, rel=0.05)

@@ -14,6 +14,7 @@ from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.ranges import Box, box_where, reachable_box
 from cosimla_dsl.ir.solutions import boxes_where, corner, volume
 from cosimla_dsl.methods.context import Context
+from cosimla_dsl.runtime.hash_table import HashTable, distinct
 from cosimla_dsl.simulation.space import Space, function_values
 
 _FIRST_SEARCH, _LEAST_SEARCH = 1 << 12, 1 << 16  # states
@@ -36,7 +37,8 @@ def initial_states(model: ir.Model, most: int) -> Ints:
 class Finder:
     """Finds the reachable states that satisfy a condition. One search from the initial states serves them all.
 
-    `bare` compiles the model, if that is needed.
+    `bare` compiles the model, if that is needed. If the model depends on time, a state counts if it can be reached at
+    any time, and the compiled one has a last variable for the time.
     """
 
     def __init__(self, model: ir.Model, most: int, bare: Callable[[], Context]) -> None:
@@ -58,8 +60,18 @@ class Finder:
     @cached_property
     def _space(self) -> Space:
         space = self._context.new_space()
-        space.explore(self._initial, "all", len(self._initial))
+        space.explore(self._at_the_start(self._initial), "all", len(self._initial))
         return space
+
+    def _at_the_start(self, states: Ints) -> Ints:
+        """These states as the compiled model has them, at time 0."""
+        return np.pad(states, ((0, 0), (0, self._context.program.width - states.shape[1])))
+
+    @property
+    def _met(self) -> Ints:
+        """The states that the search has met, in that order."""
+        states = self._space.states
+        return distinct(np.ascontiguousarray(states[:, :-1])) if self._context.model.timeline else states
 
     def _search(self, condition: ir.Expr) -> Ints:
         model = self._model
@@ -71,7 +83,7 @@ class Finder:
             return self._satisfying(condition, self._initial[:1])
         with self._context.compiled.explaining():
             inside, finished = self._explore(box, condition)
-        found = self._satisfying(condition, self._space.states[inside])
+        found = self._satisfying(condition, self._met[inside])
         if not finished:
             self._warn_of_others(condition, box, found)
         return found
@@ -86,12 +98,13 @@ class Finder:
         self._context.log.progress("finding the starts", None)
         while True:
             finished = space.resume("all", min(size, self._most))
-            inside = np.all((low <= space.states) & (space.states <= high), axis=1)
+            met = self._met
+            inside = np.all((low <= met) & (met <= high), axis=1)
             if finished or inside.sum() == volume(box):
                 return inside, True
             if volume(box) == np.inf and size >= min(_LEAST_SEARCH, self._most):
                 raise _unbounded(self._model.variables, box, condition)
-            is_past = inside.any() and len(space) >= max(_PAST_THE_BOX * np.flatnonzero(inside)[-1], _LEAST_SEARCH)
+            is_past = inside.any() and len(met) >= max(_PAST_THE_BOX * np.flatnonzero(inside)[-1], _LEAST_SEARCH)
             if size >= self._most or (is_past and not fits and volume(box) < np.inf):
                 return inside, False
             size *= 4
@@ -99,20 +112,20 @@ class Finder:
     def _warn_of_others(self, condition: ir.Expr, box: Box, found: Ints) -> None:
         example = ""
         if volume(box) <= self._most:
-            others = _states_in(box)
-            if not len(others := self._satisfying(condition, others[self._space.table.find(others) < 0])):
+            others, met = _states_in(box), HashTable(len(box))
+            met.add(self._met)
+            if not len(others := self._satisfying(condition, others[met.find(others) < 0])):
                 return
             example = f", such as {self._model.describe(others[0])},"
         self.warnings.append(
-            f"starts were looked for among the {len(self._space):,} nearest states, and {len(found):,} were found; "
+            f"starts were looked for among the {len(self._met):,} nearest states, and {len(found):,} were found; "
             f"others that satisfy the condition{example} are taken to be out of reach"
         )
 
     def _satisfying(self, condition: ir.Expr, states: Ints) -> Ints:
         if len(states) > _INTERPRETED_STATES:
-            values = function_values(
-                *with_functions(self._context.program, self._model, [when(condition, ONE)]), states
-            )
+            program, formulas = with_functions(self._context.program, self._context.model, [when(condition, ONE)])
+            values = function_values(program, formulas, self._at_the_start(states))
             if not np.isnan(values).any():
                 return states[values[0] != 0]
             states = states[np.isnan(values[0])]  # the interpreter will name the fault

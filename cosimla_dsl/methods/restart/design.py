@@ -19,10 +19,12 @@ from cosimla_dsl.methods.restart.ensembles import ThresholdPilot, ThresholdTask,
 from cosimla_dsl.methods.restart.kernel import TALLY
 from cosimla_dsl.methods.restart.missed_routes import blind_routes, leaps_of
 from cosimla_dsl.methods.restart.modes import ModeGeometry, modes_of, stationary
+from cosimla_dsl.methods.settling import steps_of_period
 from cosimla_dsl.runtime.lanes import LANES
 from cosimla_dsl.simulation import faults
 from cosimla_dsl.structure.rare_events import SELDOM, Event, frequency, rare_events
 from cosimla_dsl.structure.rare_moves import RareMoves
+from cosimla_dsl.structure.timing import is_periodic, mark_of
 
 # The most of the run's steps that go to relaxation times, to trial paths from the start, and to placing thresholds.
 _SETTLING_SHARE, _TRIAL_SHARE, _THRESHOLD_SHARE = 1 / 32, 1 / 64, 1 / 6
@@ -31,6 +33,8 @@ _MOST_EXTRA_THRESHOLDS = 12  # of a route, beyond the easiest one to the same ev
 # Nanoseconds: for an observation, without its formulas; for a clone, and each of its variables; to resample a path.
 _OBSERVATION_WORK, _CLONE_WORK, _WORK_PER_VARIABLE, _RESAMPLING_WORK = 30.0, 60.0, 6.0, 100.0
 _RARE_ENOUGH = 1e-3  # of a pilot run's states. For a commoner event, other methods gain more than splitting does
+_REST_MARGIN = 2  # times the most steps that a pilot run's path took until time had no more effect: paths vary
+_SOON = 0.02  # the chance of a target within a period, which is also the share by which splitting would be off
 _MOST_MODES = 4  # each needs a threshold sequence to each other
 _YOUNG_OBSERVATIONS = 32  # of the paths from the initial state, at ages that grow geometrically
 
@@ -47,6 +51,7 @@ class SplittingDesign:
     def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
         self.context, model = context, context.model
         self._run_steps, self.has_target = context.run_steps, context.horizon.until is not None
+        self.period = steps_of_period(context)
         self.mixes = True  # whether every basin's paths forgot their starts within a pilot run
         self._pilots: dict[int, list[ThresholdPilot]] = {}  # by basin
         self._simulators = 0  # made so far; each has a stream of its own
@@ -134,6 +139,8 @@ class SplittingDesign:
         survivors, mean_length = self._trial(young)
         if len(survivors) and pilot.growing is not None and (pilot.runaway or pilot.steady):
             raise faults.escapes(context.model, pilot.growing, context.structure.may_reach_target(pilot))
+        if len(survivors) and not self._can_settle(survivors):
+            survivors = survivors[:0]
         if len(survivors):
             self.basins = [self._settled(replace(young, starts=survivors, lifespan=0))]
         else:
@@ -144,14 +151,29 @@ class SplittingDesign:
         if len(survivors):
             settled = self.basins[0]
             lifespan = max(WARM_UP_RELAXATIONS * settled.relaxation, pilot.length)
+            lifespan += self._steps_to_rest
             self.basins = [self._trimmed(replace(settled, starts=young.starts, lifespan=lifespan)), settled]
             self._pilots = {1: self._pilots.get(0, [])}
+
+    @property
+    def _steps_to_rest(self) -> int:
+        """The steps after which time has no more effect on any path; 0 if that does not apply or is not known."""
+        pilot = self.context.structure.settled
+        return 0 if self.period or pilot.is_early else int(_REST_MARGIN * pilot.to_mark)
+
+    def _can_settle(self, survivors: Ints) -> bool:
+        """Whether these paths have a law that they keep from now on. If not, every path is followed to its end."""
+        model, pilot = self.context.model, self.context.structure.settled
+        if not model.timeline:
+            return True
+        at_rest = survivors[:, self.program.width - 1] == mark_of(model)
+        return not pilot.is_early and (is_periodic(model) or bool(at_rest.all()))
 
     def _trial(self, basin: Basin) -> tuple[Ints, int]:
         """Follow some paths from the start. Return the states of those that last, and the mean length of all."""
         simulator = self._simulator(basin, [])
         places, age = simulator.starts(LANES), 0
-        while len(places) and age * LANES < _TRIAL_SHARE * self._run_steps:
+        while len(places) and age < max(_TRIAL_SHARE * self._run_steps / LANES, self._steps_to_rest):
             steps = age // 2 + 2
             moved = simulator.move(places, steps)
             places, age = moved.places[~moved.ended], age + steps
@@ -176,7 +198,7 @@ class SplittingDesign:
         basin, mixes = settle(simulator, max(_SETTLING_SHARE * self._run_steps / len(self.basins), _LEAST_SETTLING))
         self._charge(simulator)
         self.mixes &= mixes
-        return basin
+        return replace(basin, relaxation=max(basin.relaxation, int(self.period)))
 
     def _chances(self, event: Event) -> Floats:
         """Return the event's probability in each mode, as far as the mode's typical states show."""
@@ -217,10 +239,14 @@ class SplittingDesign:
 
 def has_rare_event(context: Context, measure: Measure) -> bool:
     """Whether the measure rests on a condition that a pilot run hardly ever meets, and a level leads there."""
-    states = context.structure.settled.snapshots.reshape(-1, context.program.width)
+    pilot = context.structure.settled
+    states = pilot.snapshots.reshape(-1, context.program.width)
+    # Clones gain nothing on a wait that ends within a few periods, or before time has stopped having an effect.
+    ends_soon = measure.node.function == "total" and pilot.endings * pilot.to_mark > _SOON * pilot.steps
     return any(
         event.levels and (not event.condition or frequency(context.model, event.condition, states) < _RARE_ENOUGH)
         for event in rare_events(context.model, measure, states)
+        if not (ends_soon and event.condition is measure.node.args[1])
     )
 
 
@@ -233,4 +259,6 @@ def has_few_valleys(context: Context) -> bool:
         return False
     landscape = context.structure.landscape
     by_valleys = not (landscape.escapes or any(mode.by_switch for mode in landscape.modes))
+    if mark_of(context.model):  # what was chosen while time had an effect is final
+        by_valleys &= not any(mode.from_start for mode in landscape.modes)
     return by_valleys and 1 < len(modes_of(context)) <= _MOST_MODES

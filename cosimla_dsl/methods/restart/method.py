@@ -24,7 +24,7 @@ from cosimla_dsl.methods.restart.design import SplittingDesign
 from cosimla_dsl.methods.restart.kernel import TALLY
 from cosimla_dsl.methods.restart.solution import JoinedBasins
 from cosimla_dsl.methods.restart.splitting import BasinSample, SplittingResult, SplittingTask, run_main_paths
-from cosimla_dsl.methods.settling import Unsettled, find_unsettled, readings_wanted
+from cosimla_dsl.methods.settling import Unsettled, by_periods, find_unsettled, readings_of, readings_wanted
 from cosimla_dsl.options import Options
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
@@ -36,6 +36,8 @@ from cosimla_dsl.structure.rare_events import Event
 
 _PLANNED_SEGMENTS, _FEWEST_SEGMENTS = 16, 2  # of each main path in a sample
 _MAIN_PATHS = 16, 16 * lanes.LANES  # the fewest and the most; more fill the lanes better, but each needs a warm-up
+_PERIODIC_PATHS = 32  # the fewest if the model has a period: one for each batch
+_DELAY_TERMS = 3  # a sum of so many uniform shares of a period is uniform within it, even if its length is a little off
 _SEGMENT_RELAXATIONS = 4  # in a segment, if the sample can afford it; neighbouring segments are then nearly independent
 _READ_PATHS = 8  # of a basin, to test that it settles: fewer could not show growth, and more would cost steps
 _YOUNG_SHARE = 1 / 8  # of the settled paths' work, for the paths from the initial state; they seldom matter
@@ -104,7 +106,8 @@ class Restart(Method):
             steps, starts = self._done * sample.segment_steps, sample.states[:_READ_PATHS]
             stream = context.streams.named("settling", number, steps)
             walk = Walk(stream, starts, steps, 1, readings=readings_wanted(context.program, len(starts)))
-            found += find_unsettled(context, run_walk(context.program, walk).readings, steps)
+            trajectory = run_walk(context.program, by_periods(context, walk) if self.design.period else walk)
+            found += find_unsettled(context, readings_of(context, trajectory), steps)
         return found
 
     @cached_property
@@ -128,8 +131,13 @@ class Restart(Method):
         steps, last = int(planned[0]) / _PLANNED_SEGMENTS, self.samples[-1]
         affordable = steps * last.share / (last.multiplicity * _SEGMENT_RELAXATIONS * last.basin.relaxation)
         self._paths = 1 << (int(np.clip(affordable, *_MAIN_PATHS)).bit_length() - 1)  # a power of two
+        if self.design.period:  # a path that is cut in two would make batches that depend on each other
+            self._paths = max(self._paths, _PERIODIC_PATHS)
+        random = np.random.default_rng(self.context.streams.named("delays", self.context.meter.steps))
         for sample in self.samples:
-            sample.restart(self._paths, steps * sample.share / self._paths, self._done)
+            # Paths are cut off after a number of steps, so they must be at independent and random times of the period.
+            delays = self.design.period * random.random((_DELAY_TERMS, self._paths)).sum(axis=0)
+            sample.restart(self._paths, steps * sample.share / self._paths, self._done, delays)
         self._done = self._steps = 0
         self.tallies = self.tallies[:0]
 
@@ -192,17 +200,19 @@ class Restart(Method):
         try:
             return list(self.context.pool.map(run_main_paths, self.design.program, tasks))
         except KernelFault as fault:
-            place = self.context.model.describe(fault.state)
+            model = self.context.model
+            place, has_rows = model.describe(fault.state), not (model.timeline and model.continuous)
             if fault.status == lanes.STRANDED:
                 raise CosimlaError(
                     f"a path stayed around {place} for {step_limit:,} steps, and neither ended nor came back: "
                     "the chain has a mode there that the pilot runs did not find, or drifts away",
-                    hint="--estimator cosimla takes in such places",
+                    hint="--estimator cosimla takes in such places" if has_rows else "raise --max-steps",
                 ) from None
             if fault.status in (lanes.PAUSED, lanes.FULL):
+                other = "--estimator cosimla" if has_rows else "--estimator semi-regen"
                 raise CosimlaError(
                     f"clones multiplied without bound around {place}: the pilot run was too short to place the "
                     "levels, or the level misses something that makes the event likely, such as a slow switch",
-                    hint="allow more steps, end the query with a better `level EXPRESSION`, or use --estimator cosimla",
+                    hint=f"allow more steps, end the query with a better `level EXPRESSION`, or use {other}",
                 ) from None
             raise self.context.compiled.explain(fault) from None

@@ -41,15 +41,19 @@ class BasinSample:
         """The state of each main path, with the record of its clocks."""
         return self.main_paths[:, PATH.length + 1 :]
 
-    def restart(self, count: int, steps: float, segments: int) -> None:
-        """Begin `count` main paths, each to take `steps` in a segment with its clones. The last ones ran `segments`."""
+    def restart(self, count: int, steps: float, segments: int, delays: Floats) -> None:
+        """Begin `count` main paths, each to take `steps` in a segment with its clones. The last ones ran `segments`.
+
+        `delays` are further steps of warm-up, by path.
+        """
         basin = self.basin
         if self.steps:
             self.multiplicity = self.steps / (len(self.main_paths) * self.segment_steps * segments)
         self.length = max(round(max(steps / self.multiplicity, basin.relaxation) / self.interval), 1)
         warm_up = 0 if basin.lifespan else -(-WARM_UP_RELAXATIONS * basin.relaxation // self.interval) + self.length
-        self.main_paths = self._records(self.states[np.arange(count) % len(self.main_paths)], warm_up)
-        self.steps, self.warm_up_steps = 0, warm_up * self.interval * count
+        warm_ups = warm_up + (delays // self.interval).astype(np.int64) * (warm_up > 0)
+        self.main_paths = self._records(self.states[np.arange(count) % len(self.main_paths)], warm_ups)
+        self.steps, self.warm_up_steps = 0, int(warm_ups.sum()) * self.interval
 
     def plan(self, paths: int, first: int, stop: int, step_limit: int) -> SplittingPlan:
         """Return the kernel's settings for `paths` main paths, to run the segments from `first` up to `stop`."""
@@ -61,11 +65,11 @@ class BasinSample:
         ages = -(-basin.lifespan // interval), step_limit // interval  # the lifespan and the step limit, in intervals
         return SplittingPlan(thresholds, interval, starts, len(starts), *ages, paths, self.length, first, stop)
 
-    def _records(self, states: Ints, warm_up: int) -> Ints:
+    def _records(self, states: Ints, warm_up: Ints | int) -> Ints:
         """Return the record of a main path in each state. Its first `warm_up` intervals do not count."""
         paths = np.zeros((len(states), PATH.length), np.int64)
         paths[:, PATH.clock] = -warm_up
-        paths[:, PATH.segment] = -1 if warm_up else 0
+        paths[:, PATH.segment] = np.where(warm_up, -1, 0)
         return np.column_stack([paths, places_of(self._program, states)])
 
 

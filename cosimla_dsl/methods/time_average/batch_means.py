@@ -1,6 +1,7 @@
 """A time average over long paths, with the warm-up removed."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,14 +15,26 @@ from cosimla_dsl.methods.base import Method, without_path_count
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check, Evidence
 from cosimla_dsl.methods.forced_moves import ForcedMoves, forced_in_time_average
-from cosimla_dsl.methods.settling import MOST_READ_PATHS, Unsettled, find_unsettled, readings_wanted, unsettled_term
+from cosimla_dsl.methods.settling import (
+    MOST_READ_PATHS,
+    Unsettled,
+    by_periods,
+    find_unsettled,
+    readings_of,
+    readings_wanted,
+    steps_of_period,
+    unsettled_term,
+)
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.agenda import USAGE
 from cosimla_dsl.runtime.lanes import LANES
+from cosimla_dsl.simulation import faults
 from cosimla_dsl.simulation.accumulators import add_by_key
 from cosimla_dsl.simulation.usage import joined_usage
 from cosimla_dsl.simulation.walks import Trajectory, Walk, run_walk, with_records
 from cosimla_dsl.simulation.workspace import lanes_for
+from cosimla_dsl.structure.pilot import walk_to_marks
+from cosimla_dsl.structure.timing import has_own_clocks, mark_of
 
 _FEWEST_SEGMENTS = 256  # over all paths: each is then short enough to show a correlation before that of batches matters
 _SEGMENTS_PER_WARM_UP = 16  # a path discards one segment for each 16 that it keeps
@@ -30,6 +43,8 @@ _MOST_PATHS = 8 * LANES
 _FAST_PATHS = LANES // 2  # fewer would be longer, and so settle better, but each step would cost far more
 # One thread moves this many paths side by side as fast as two threads would, unless a step takes this many nanoseconds.
 _PATHS_PER_VECTOR, _COSTLY_STEP = 4, 60
+_FEWEST_PERIODIC_PATHS = 8  # fewer would take about as long
+_LEAD_SHARE = 4  # a sample has at least this many times the steps that new paths take until time has no more effect
 _LONG_RECORD = 1024  # numbers. With more clocks than that holds, each lives for more steps, so paths must be longer
 
 
@@ -56,7 +71,10 @@ def _unsettled(evidence: Evidence["BatchMeans", Batches]) -> ErrorTerm:
 
 
 class BatchMeans(Method):
-    """The plain time average. Its one stratum counts steps. The budget, not the cores, sets the number of paths."""
+    """The plain time average. Its one stratum counts steps. The budget, not the cores, sets the number of paths.
+
+    If the model has a period, each segment is a number of whole periods.
+    """
 
     name, description = "time-average", "batch means"
     serves = Need.TIME_AVERAGES | Need.CLOCKS | Need.ONE_PATH
@@ -70,7 +88,8 @@ class BatchMeans(Method):
     def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
         super().__init__(context, measures)
         self._ends = context.structure.settled.resumable  # where each path is; the warm-up starts with the pilot run
-        self._done = 0  # segments of each path
+        self._period = steps_of_period(context)
+        self._done = self._steps = 0  # segments of each path; steps of all
         self.segments = Segments(1, 1, 0)
         self._shortest_path = _SHORTEST_PATH
         self._readings: list[Floats] = []  # of the first paths, by instalment
@@ -86,13 +105,14 @@ class BatchMeans(Method):
 
     @property
     def steps(self) -> int:
-        return self._done * self.segments.length * self.segments.paths
+        return self._steps
 
     @property
     def unsettled(self) -> list[Unsettled]:
         """What has not settled in the sample, after the warm-up."""
         if self._unsettled is None and self._done:
-            readings = np.concatenate(self._readings)[self._warm_up * self._readings_per_segment :]
+            readings = np.concatenate(self._readings)
+            readings = readings[len(readings) * self._warm_up // self._done :]
             self._unsettled = find_unsettled(self.context, readings, self._path_steps)
         return self._unsettled or []
 
@@ -103,14 +123,17 @@ class BatchMeans(Method):
     def restart(self, planned: Ints) -> None:
         program = self.context.program
         paths = self._paths_for(int(planned[0]) // (1 + program.timetable.record // _LONG_RECORD))
-        if program.has_clocks:
-            paths = self._add_independent_paths(paths)
+        if has_own_clocks(self.context.model):
+            paths = self._add_independent_paths(paths, int(planned[0]))
         segments = max(_SEGMENTS_PER_WARM_UP, _FEWEST_SEGMENTS // paths)
-        self._warm_up, self._done = segments // _SEGMENTS_PER_WARM_UP, 0
+        if self._period:
+            paths, segments = self._in_periods(paths, int(planned[0]) / self._period)
+        self._warm_up, self._done, self._steps = segments // _SEGMENTS_PER_WARM_UP, 0, 0
         self._readings, self._unsettled = [], None
         self._readings_per_segment = -(-readings_wanted(program, paths) // segments)
         length = -(-int(planned[0]) // (paths * (segments + self._warm_up)))
-        self.segments = Segments(paths, length, program.layout.sum_count)
+        self.segments = Segments(paths, max(length, int(self._period)), program.layout.sum_count)
+        self._length = self.segments.length  # as planned; whole periods may take more steps or fewer
         self._ends = self._ends[np.arange(paths) % len(self._ends)]
         self.usage: Floats = np.zeros((program.timetable.size, USAGE.length))
 
@@ -120,14 +143,16 @@ class BatchMeans(Method):
         if wanted <= self._done:  # an instalment may be less than a segment
             return ()
         groups = np.split(np.arange(paths), _tasks_for(paths, self.context.program))
-        segments, staggered = wanted - self._done, self.context.program.has_clocks and not self._done
+        segments, staggered = wanted - self._done, has_own_clocks(self.context.model) and not self._done
         walks = []
         for k, group in enumerate(groups):
-            readings = segments * self._readings_per_segment if group[0] < MOST_READ_PATHS else 0
-            walks.append(Walk((*stream, k), self._ends[group], length, segments, None, staggered, readings))
+            readings = segments * self._readings_per_segment if group[0] < MOST_READ_PATHS or self._period else 0
+            walks.append(Walk((*stream, k), self._ends[group], self._length, segments, None, staggered, readings))
         with self.context.compiled.explaining():
-            trajectories = self._walk(walks)
+            trajectories = self._walk_periods(walks) if self._period else self._walk(walks)
         self._keep(groups, trajectories)
+        self._steps += sum(int(trajectory.steps.sum()) for trajectory in trajectories)
+        self.segments.length = round(self._steps / (wanted * paths))
         self.context.meter.paths += 0 if self._done else paths
         self._ends, self._done = np.concatenate([trajectory.ends for trajectory in trajectories]), wanted
         self.usage = joined_usage([self.usage, *(trajectory.usage for trajectory in trajectories)])
@@ -153,15 +178,47 @@ class BatchMeans(Method):
         affordable = max(steps // self._shortest_path, min(steps // _SHORTEST_PATH, _FAST_PATHS), 1)
         return min(1 << (affordable.bit_length() - 1), _MOST_PATHS)
 
-    def _add_independent_paths(self, paths: int) -> int:
-        """Make ready at least `paths` paths with no common past, and return how many.
+    def _in_periods(self, paths: int, periods: float) -> tuple[int, int]:
+        """Return the paths, and the segments of each, for a sample of about this many periods."""
+        affordable = max(int(periods / (_SEGMENTS_PER_WARM_UP + 1)), 1)
+        paths = min(max(paths, _FEWEST_PERIODIC_PATHS), 1 << (affordable.bit_length() - 1))
+        return paths, max(_SEGMENTS_PER_WARM_UP, min(_FEWEST_SEGMENTS, int(periods)) // paths)
+
+    def _add_independent_paths(self, paths: int, steps: int) -> int:
+        """Make ready at least `paths` paths with no common past, for a sample of these steps, and return how many.
 
         Periodic clocks keep for ever the offset that chance gave them at the start. Only such paths can show that.
         """
-        initial = with_records(self.context.program, self.context.initial)
-        paths = max(paths, 1 << (len(self.context.structure.settled.ends).bit_length() - 1))
-        self._ends = np.concatenate([self._ends, initial.repeat(max(paths - len(self._ends), 0), axis=0)])
+        context, pilot = self.context, self.context.structure.settled
+        comes_to_rest = bool(mark_of(context.model))
+        if comes_to_rest:
+            paths = min(paths, 1 << max(int(steps / (_LEAD_SHARE * pilot.to_mark)).bit_length() - 1, 0))
+        paths = max(paths, 1 << (len(pilot.ends).bit_length() - 1))
+        fresh = with_records(context.program, context.initial).repeat(max(paths - len(self._ends), 0), axis=0)
+        for first in range(0, len(fresh), LANES):
+            starts = fresh[first : first + LANES]
+            self._ends = np.concatenate([self._ends, self._at_rest(starts) if comes_to_rest else starts])
         return paths
+
+    def _at_rest(self, starts: Ints) -> Ints:
+        """Move new paths on until time has no more effect."""
+        context, stream = self.context, self.context.streams.named("to rest", len(self._ends), self.context.meter.steps)
+        with context.compiled.explaining():
+            trajectory = walk_to_marks(context.program, context.model, starts, 1, 1, stream, context.run_steps)
+        context.meter.steps += int(trajectory.steps.sum())
+        return self._finished(trajectory).ends
+
+    def _walk_periods(self, walks: list[Walk]) -> list[Trajectory]:
+        """Make these walks with whole periods in each segment."""
+        trajectories = map(self._finished, self._walk([by_periods(self.context, walk) for walk in walks]))
+        read = (replace(each, readings=readings_of(self.context, each)) for each in trajectories)
+        return [each.joined(len(each.steps) // walks[0].segments) for each in read]
+
+    def _finished(self, trajectory: Trajectory) -> Trajectory:
+        """Return the trajectory, or raise an error if one of its paths did not get to its marks."""
+        if not trajectory.finished.all():
+            raise faults.time_too_slow(self.context.structure.settled.to_mark, bool(self._period))
+        return trajectory
 
     def _walk(self, walks: list[Walk]) -> list[Trajectory]:
         return list(self.context.pool.map(run_walk, self.context.program, walks))
