@@ -97,7 +97,9 @@ class Intervals:
             case ir.Var(at_origin=False):
                 return self._variable(node.index)
             case ir.Lookup():
-                return node.bounds
+                first, last = self.of(node.index)
+                is_known = first == last and 0 <= first < len(node.values)
+                return (node.values[int(first)],) * 2 if is_known else node.bounds
             case ir.Flow() | ir.Time() | ir.Moment():
                 return 0, math.inf
             case ir.Slot():
