@@ -103,7 +103,31 @@ def maintenance():
     return {"available": running / cycle, "cost": (6000 * fails + 800 * (1 - fails)) / cycle, "breakdown": fails}
 
 
+def shifts(calls=None, agents=None):
+    """The periodic law of the call centre, from the exponential of each half hour's generator."""
+    is_day = [16 < k <= 36 for k in range(1, 49)]
+    calls = np.where(is_day, 150, 30) if calls is None else calls
+    agents = np.where(is_day, 24, 6) if agents is None else agents
+    callers = np.arange(90 + 2 * max(agents))
+    size, law = len(callers), (callers == 0) * 1.0
+    waiting = [np.maximum(callers - count, 0) for count in agents]
+    steps = {}
+    for made, count, queue in zip(calls, agents, waiting, strict=True):
+        if (made, count) not in steps:
+            moves = np.diag(np.full(size - 1, made / 30), 1) + np.diag(((callers - queue) / 4 + queue / 2)[1:], -1)
+            # The last column adds up the queue.
+            generator = np.block([[moves - np.diag(moves.sum(axis=1)), queue[:, None]], [np.zeros(size + 1)]])
+            steps[made, count] = expm(30 * generator)[:-1]
+    queues = []
+    for key in 2 * list(zip(calls, agents, strict=True)):  # a night is long enough to forget the start
+        *law, waited = law @ steps[key]
+        queues.append(waited / 30)
+    by_half_hour = {f"queue[{k}]": queue for k, queue in enumerate(queues[48:], 1)}
+    return {"abandoned": 30 * sum(queues[48:]) / 2 / sum(calls), **by_half_hour}
+
+
 ANSWERS = {
+    "shifts": shifts(),
     "ward": ward(),
     "maintenance": maintenance(),
     "epidemic": epidemic(),
@@ -137,6 +161,15 @@ def test_the_comments_state_the_computed_answers(example):
     comments = (EXAMPLES / f"{example}.chain").read_text().partition("tests/test_examples.py:")[2]
     stated = dict(re.findall(r"(\w+) = ([\d.]+)", comments.splitlines()[1]))
     assert {name: float(text) for name, text in stated.items()} == pytest.approx(ANSWERS[example], rel=1e-5)
+
+
+def test_the_call_centre_reads_its_forecast():
+    forecast = EXAMPLES / "forecast.csv"
+    params = {name: f"@{forecast}:{name}" for name in ("calls", "agents")}
+    result = load(EXAMPLES / "shifts.chain").solve(params=params, rtol=1e-6, seed=1)
+    known = shifts(*np.loadtxt(forecast, int, delimiter=",", skiprows=1, usecols=(1, 2)).T)
+    assert not result.warnings
+    assert {name: result[name].value for name in known} == pytest.approx(known, rel=1e-8, abs=0)
 
 
 def test_the_tilt_finds_a_lifetime_that_plain_paths_miss():

@@ -483,8 +483,8 @@ class Model:
         return ", ".join(f"{variable.name} = {variable.labels.get(code, code)}" for variable, code in pairs)
 
 
-def walk(*roots: Expr) -> Iterator[Expr]:
-    """Yield each node at or below the roots once."""
+def walk(*roots: Expr, stop: type[Expr] | None = None) -> Iterator[Expr]:
+    """Yield each node at or below the roots once, but none from below a node of the type `stop`."""
     seen: set[Expr] = set()
     stack = list(reversed(roots))
     while stack:
@@ -492,9 +492,10 @@ def walk(*roots: Expr) -> Iterator[Expr]:
         if node not in seen:
             seen.add(node)
             yield node
-            stack.extend(reversed(node.operands))
+            if type(node) is not stop:
+                stack.extend(reversed(node.operands))
 
 
 def measures_in(*roots: Expr) -> list[Measure]:
     """The measures at or below the roots, each once."""
-    return [node for node in walk(*roots) if isinstance(node, Measure)]
+    return [node for node in walk(*roots, stop=Measure) if isinstance(node, Measure)]

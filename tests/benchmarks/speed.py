@@ -23,6 +23,7 @@ from speed_parts import (
     paper,
     release,
     sampler,
+    schedules,
     startup,
     table,
 )
@@ -34,6 +35,7 @@ SECTIONS = {
     "finite": finite,
     "deadlines": deadlines,
     "clocks": clocks,
+    "schedules": schedules,
     "infinite": infinite,
     "large": large,
     "growth": growth,

@@ -91,7 +91,7 @@ class Stretch:
         return self._hides(self._roots, states, self.chain.timeline.enclosures(self.piece, times, times, states))
 
     def first_branching(self, states: Ints) -> float | None:
-        """The first time at which a part that mixes time with the state takes another branch, in one of these states."""
+        """The first time at which a part that mixes time with the state changes its branch, in any of these states."""
         nodes = [node for node in branchings(self._roots, self._use) if self._use.reads_state(node)]
         first, last = low, high = self.instants(1)
         while nodes and high - low > 2 * np.spacing(high):

@@ -88,7 +88,8 @@ CASES = {
         5,
     ),
     "rules at one instant go in order": (
-        "ctmc m\nstate n in 0.. init 1\nrule a at 1: n = 3 * n\nrule b when n == 3 at 1: n += 1\nrule c when n == 3 at 1: n = 0",
+        "ctmc m\nstate n in 0.. init 1\nrule a at 1: n = 3 * n\n"
+        "rule b when n == 3 at 1: n += 1\nrule c when n == 3 at 1: n = 0",
         "mean(n at 1) + 10 * reach(n == 3 within 1) + 100 * total(n * flow(b) + flow(c) within 1)",
         314,
     ),
@@ -215,7 +216,8 @@ CASES = {
         5e11,
     ),
     "a trap in seasons": (
-        "ctmc m period 2\nstate n in 0..2\nrule a when n == 0 and time < 1 rate 1: n = 1\nrule b when n == 0 and time >= 1 rate 1: n = 2",
+        "ctmc m period 2\nstate n in 0..2\nrule a when n == 0 and time < 1 rate 1: n = 1\n"
+        "rule b when n == 0 and time >= 1 rate 1: n = 2",
         "reach(n == 2)",
         1 / (1 + math.e),
     ),
