@@ -279,3 +279,8 @@ def test_a_heavy_tail_that_a_rate_cuts_short():
 def test_a_sample_path_has_the_clocks_times():
     times, states = SHIFTS.simulate(200, seed=1)
     assert times[1:][np.diff(states[:, 0]) != 0][:4] == pytest.approx([12, 24, 36, 48], rel=1e-12)
+
+
+def test_control_variates_name_the_estimators_that_simulate_clocks():
+    with pytest.raises(CosimlaError, match="time-average and multilevel simulate clocks"):
+        SERVERS.solve(query="mean(n)", estimator="control-variates")

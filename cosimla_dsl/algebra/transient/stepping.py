@@ -185,13 +185,21 @@ class Stepper:
 
 
 def by_steps(
-    rates: Rates, vector: Floats, durations: Sequence[float], team: ThreadTeam, backward: bool = False
+    rates: Rates,
+    vector: Floats,
+    durations: Sequence[float],
+    team: ThreadTeam,
+    backward: bool = False,
+    cut: float = SMALLEST,
 ) -> list[Propagated]:
-    """Propagate a vector by uniformisation through each of the durations, which must increase."""
+    """Propagate a vector by uniformisation through each of the durations, which must increase.
+
+    Each leaves out the largest numbers of steps, which have a probability of at most `cut`.
+    """
     stepper, moves = Stepper(rates, rates.uniformisation_rate, team, backward), []
     integral, steps = np.zeros(rates.size), 0
     for duration in np.diff(durations, prepend=0.0):
-        weights = weights_for(duration, rates.uniformisation_rate, rates.continuous, SMALLEST)
+        weights = weights_for(duration, rates.uniformisation_rate, rates.continuous, cut)
         before, end = vector, np.zeros(rates.size)
         for first in range(0, len(weights.end), stepper.longest_run):
             run = slice(first, first + stepper.longest_run)

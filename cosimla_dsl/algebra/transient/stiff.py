@@ -18,7 +18,7 @@ from cosimla_dsl.arrays import Floats
 from cosimla_dsl.work import charge
 
 _POINTS = 8  # of collocation, for the order 15
-_USUAL_SOLVES = 60  # for one stretch
+_USUAL_SOLVES = 24  # for one stretch, once any quick change at its start is over
 _SOLVE_WORK, _UNKNOWN_WORK, _FLOP_WORK = 1e6, 1500.0, 0.2  # of a solve: once, for each unknown, and for each flop
 _ROUNDINGS = 8  # of the law, for each jump that a step passes over
 _LARGEST_CHANGE, _SAFETY = 4.0, 0.8  # the most that a step's length changes at once; and a margin on the forecast
@@ -51,7 +51,7 @@ def by_collocation(rates: VaryingRates, law: Floats, sizes: Floats, tolerance: f
         jumps = float(np.sum(speeds * np.abs(halves[1]))) / (float(law.sum()) or 1.0)
         gaps, rounding = np.abs(halves - whole), _ROUNDINGS * UNIT_ROUNDOFF * (1 + jumps)
         errors = np.array([gaps[0], chebyshev.combined(sizes[None], gaps[1:])[0] / length])
-        values, floor = np.abs([halves[0], halves[1] / length]), cut / (_USUAL_SOLVES * rates.size)
+        values, floor = np.abs([halves[0], halves[1] / length]), cut / (4 * _USUAL_SOLVES * rates.size)
         ratio = float(np.max(errors / ((tolerance / 4 + rounding) * values + floor)))
         if ratio <= 1:
             law, moments = np.maximum(halves[0], 0.0), moments + halves[1:]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosimla_dsl.algebra.transient.stepping import ThreadTeam
-from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.sums import ZERO, Impulse, Sum, either
 from cosimla_dsl.inference.readings import Bounded, Observable, Reading
 from cosimla_dsl.ir import Expr
@@ -36,8 +36,8 @@ class _Support:
     fastest: float
     is_whole = False
 
-    def values_of(self, level: Sum) -> Floats:
-        raise NotImplementedError
+    def range_of(self, level: Sum) -> None:
+        """The sets change with time, so none of them shows all the values of a level."""
 
 
 class VaryingProjection(ForwardProjection):
@@ -136,12 +136,10 @@ class _Pass:
         self._place = max(self._place, place)
 
     def _sample_exits(self, passage: Passage) -> None:
-        stage, moved = passage.stage, passage.moved
-        if moved.leaked.any():
-            projection, instant = stage.leakiest(moved)
-            flows = np.nan_to_num(projection.outflow @ np.where(moved.leaked > 0, moved.moments[0], 0.0))
-            states = stage.chain.with_time(instant, projection.exit_states(np.flatnonzero(flows)))
-            self._exit_sample.add_flows(states, flows[flows != 0], self._now)
+        if leak := passage.stage.leak(passage.moved):
+            states = leak.projection.exit_states(leak.exits[leak.flows > 0])
+            states = passage.stage.chain.with_time(leak.instant, states)
+            self._exit_sample.add_flows(states, leak.flows[leak.flows > 0], self._now)
 
     def _reading(self, observable: Observable) -> Reading:
         earnings, reading = self._earnings, Reading()

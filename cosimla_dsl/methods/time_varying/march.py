@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +17,20 @@ from cosimla_dsl.ir.interpret import Fault
 from cosimla_dsl.methods.time_varying.frozen import FrozenChain, Instant, Unsolvable
 from cosimla_dsl.methods.time_varying.legs import Leg
 from cosimla_dsl.methods.time_varying.smooth import Smooth, Stretch, middle_of
-from cosimla_dsl.methods.time_varying.stages import Accuracy, Jump, Moved, Pause, Stage, Steady
-from cosimla_dsl.methods.transient.growth import FEWEST_NEW_STATES
+from cosimla_dsl.methods.time_varying.stages import Accuracy, Jump, Moved, Pause, Stage, Steady, Travels
 from cosimla_dsl.methods.transient.projection import Projection
 from cosimla_dsl.runtime.hash_table import distinct
 from cosimla_dsl.simulation.budget import Allowance
 
 # The mean number of jumps in a stage. A longer one costs fewer rebuildings, but more if it leaks and is made again.
 _SHORTEST_SLICE, _LONGEST_SLICE = 1 << 9, 1 << 17
+# Once slices are this long, the set has not grown for a while. If that misleads, the length is multiplied by this.
+_CALM_SLICE, _CALM_FACTOR = 1 << 11, 8
 _FIRST_STATES = 64  # a smaller set costs as much to build
 _STATES_BEFORE_SURVEY = 4096  # beyond this size, it pays to ask a pilot run whether any set would do
 _DROPPED_SHARE = 0.05  # of the allowed leak is dropped with the least visited states
-_PRUNED_WORK_SHARE = 0.4  # dropping states pays if it leaves at most this share of the work
+_SHRINKING = 0.9  # of the room that is made ahead of the mass, after each stage that had enough
+_PRUNED_WORK_SHARE = 0.7  # dropping states pays if it leaves at most this share of the work
 _SHORTEST_STRETCH = 2.0**-44  # as a share of the time at the end of its leg; rounding leaves little to gain below that
 _SOONEST = 2.0**-200  # the same, for one that begins at the time 0
 
@@ -65,7 +68,14 @@ class March:
         self.chain, self.states, self.law, self._plan, self._prunes = chain, states, law, plan, prunes
         self.least_size, self.extra = _FIRST_STATES, dict[int, Ints]()
         self.largest = len(states)
-        self._stages, self._slice, self._smooth_length, self._is_surveyed = 0, _SHORTEST_SLICE, math.inf, False
+        self._stages, self._smooth_length, self._is_surveyed = 0, math.inf, False
+        self._slice, self._calm_slice = _SHORTEST_SLICE, _CALM_SLICE
+
+    def again(self, states: Ints, law: Floats, plan: Plan) -> March:
+        """A march from another law, which begins with what this one has learnt of the chain."""
+        march = March(self.chain, states, law, plan, self._prunes)
+        march._slice, march._calm_slice, march._is_surveyed = self._slice, self._calm_slice, self._is_surveyed
+        return march
 
     def through(self, leg: Leg) -> Iterator[Passage]:
         """Yield each stage of a leg, once the law has been moved through it."""
@@ -90,28 +100,46 @@ class March:
         return Accuracy(leak, plan.share, plan.allowance.work * (part or 1.0) / (2 * plan.repeats), plan.team)
 
     def _next_stage(self, leg: Leg, now: float) -> tuple[Stage, Moved, Accuracy]:
-        """Make the stage that begins now. Its set grows until little enough leaks."""
-        continuous, growths = self.chain.timeline.source.continuous, 0
+        """Make the stage that begins now, and move the law through it."""
         try:
-            while True:
-                stage = (
-                    self._in_time(leg, now) if continuous and not leg.is_at_rest else self._steady(leg, now, leg.last)
-                )
-                self._take_in(stage.states)
-                moved = stage.move(self.law, accuracy := self._accuracy(stage.duration))
-                if moved.leaked.sum() <= accuracy.leak:
-                    break
-                self._grow(stage, moved, accuracy.leak, growths := growths + 1)
-        except Fault:
-            if continuous:
+            return self._without_leak(leg, now)
+        except Travels:
+            if self._calm_slice > _LONGEST_SLICE:
                 raise
-            # The set of a dtmc reaches further than the chain can get in this leg, and may have no meaning there.
-            self.states, self.law = self.states[self.law > 0], self.law[self.law > 0]
-            stage = Jump(self.chain, Instant(leg.piece, now), self.states)
-            moved = stage.move(self.law, accuracy := self._accuracy(1.0))
-        factor = 0.5 if growths > 1 else 1 if growths else 2
-        self._slice = int(min(max(self._slice * factor, _SHORTEST_SLICE), _LONGEST_SLICE))
+            self._slice, self._calm_slice = _SHORTEST_SLICE, _CALM_FACTOR * self._calm_slice
+            return self._next_stage(leg, now)
+        except Fault:
+            if self.chain.timeline.source.continuous:
+                raise
+        # The set of a dtmc reaches further than the chain can get in this leg, and may have no meaning there.
+        self.states, self.law = self.states[self.law > 0], self.law[self.law > 0]
+        stage, accuracy = Jump(self.chain, Instant(leg.piece, now), self.states), self._accuracy(1.0)
+        return stage, stage.move(self.law, accuracy), accuracy
+
+    def _without_leak(self, leg: Leg, now: float) -> tuple[Stage, Moved, Accuracy]:
+        """Grow the set until little enough leaks. The slices get longer while it need not grow."""
+        may_be_smooth = self.chain.timeline.source.continuous and not leg.is_at_rest
+        for attempt in count(1):
+            stage = self._in_time(leg, now) if may_be_smooth else self._steady(leg, now, leg.last)
+            self._take_in(stage.states)
+            moved = stage.move(self.law, accuracy := self._accuracy(stage.duration))
+            if moved.leaked.sum() <= accuracy.leak:
+                break
+            self._grow(stage, moved, accuracy.leak, attempt)
+            if attempt > 1:
+                self._slice = max(self._slice // 2, _SHORTEST_SLICE)
+        if self._prunes:  # a set that had to grow is on the move, and the next will need as much room ahead
+            self.least_size = len(self.states) if attempt > 1 else max(int(_SHRINKING * self.least_size), _FIRST_STATES)
+        if attempt == 1:
+            self._slice = min(2 * self._slice, _LONGEST_SLICE)
         return stage, moved, accuracy
+
+    def _longest(self, can_leak: bool, at_once: bool) -> float:
+        """The most jumps in a stage. One that could be made `at_once` has no limit, if the law seems to stay put."""
+        has_travelled = self._calm_slice > _CALM_SLICE
+        if at_once and (self._slice >= self._calm_slice or not (can_leak or has_travelled)):
+            return math.inf
+        return 2 * self._slice if at_once or (can_leak and self._prunes) else 2 * _LONGEST_SLICE
 
     def _in_time(self, leg: Leg, now: float) -> Stage:
         """The longest stage from now on that is steady, or over which everything can be interpolated."""
@@ -120,6 +148,7 @@ class March:
             return self._steady(leg, now, leg.last, middle_of(stretch))
         parts = math.ceil(stretch.duration / (2 * self._smooth_length)) or 1  # equal ones leave no sliver at the end
         last, shortest = now + stretch.duration / parts, _SHORTEST_STRETCH * now or _SOONEST * leg.last
+        waits = False  # for the law to calm down, in a stretch that could be much longer
         while True:
             stretch = Stretch(self.chain, leg.piece, now, last, leg.earning)
             if stretch.is_steady:
@@ -128,11 +157,12 @@ class March:
             stage = self._smooth(stretch, is_last_resort=stretch.duration <= shortest)
             if not stage:
                 last = stretch.first_branching(self.states) or now + stretch.duration / 2
-            elif (slices := self._slices(stage)) > 2 and stretch.duration > shortest:
-                last = now + stretch.duration / slices
-            else:
-                self._smooth_length = stretch.duration
+                continue
+            slices = stage.rates.fastest * stage.duration / self._longest(stage.can_leak, stage.is_stiff)
+            if slices <= 2 or stretch.duration <= shortest:
+                self._smooth_length = self._smooth_length if waits else stretch.duration
                 return stage
+            last, waits = now + stretch.duration / slices, stage.is_stiff
 
     def _smooth(self, stretch: Stretch, is_last_resort: bool) -> Smooth | None:
         """The stage for a stretch, or None if that is too long to interpolate over. A last resort counts its error."""
@@ -143,20 +173,16 @@ class March:
         self._take_in(stage.states)
         return stage if stage.fits or is_last_resort else None
 
-    def _slices(self, stage: Smooth) -> float:
-        """Into how many parts a stage should be cut, so that the set can follow the mass."""
-        is_following = self._prunes and stage.can_leak and not stage.is_stiff
-        return stage.rates.fastest * stage.duration / (2 * self._slice) if is_following else 1.0
-
     def _steady(self, leg: Leg, now: float, last: float, instant: Instant | None = None) -> Steady:
         """A stage with constant rates, up to `last` at most."""
         timeline = self.chain.timeline
         instant = instant or Instant(leg.piece, float(timeline.times_in(leg.piece)[-1]))
         projection, duration = self._projection(instant), last - now
         rates = projection.rates
-        if propagator_for(rates, duration, self._accuracy(duration).work) is Propagator.STEPS:
-            longest = self._slice if projection.exit_count and self._prunes else _LONGEST_SLICE
-            duration /= math.ceil(rates.uniformisation_rate * duration / (2 * longest))
+        propagator = propagator_for(rates, duration, self._accuracy(duration).work)
+        if propagator not in (Propagator.STILL, Propagator.FOR_EVER):
+            longest = self._longest(projection.exit_count > 0, propagator is not Propagator.STEPS)
+            duration /= math.ceil(rates.uniformisation_rate * duration / longest) or 1
         return Steady(self.chain, instant, projection, duration if rates.continuous else math.ceil(duration))
 
     def _projection(self, instant: Instant) -> Projection:
@@ -172,11 +198,11 @@ class March:
             self._is_surveyed = True
             if self._plan.is_crowded():
                 raise Unsolvable("a pilot run shows that no set would hold the mass")
-        projection, instant = stage.leakiest(moved)
-        flows = projection.outflow @ np.where(moved.moments[0] < np.inf, moved.moments[0], 0.0)
-        exits = np.argsort(-flows, kind="stable")[: max(np.sum(flows * len(flows) >= allowed), 1)]
-        self.chain.grow(projection, instant, exits, max(FEWEST_NEW_STATES // 2, size if attempt > 1 else size // 2))
-        self._take_in(projection.states)
+        leak = stage.leak(moved)
+        assert leak
+        exits = leak.exits[: max(np.sum(leak.flows * len(leak.flows) >= allowed), 1)]
+        self.chain.grow(leak.projection, leak.instant, exits, max(_FIRST_STATES, size if attempt > 1 else size // 2))
+        self._take_in(leak.projection.states)
 
     def _take_in(self, states: Ints) -> None:
         """Go over to a set that begins with the present one."""

@@ -21,11 +21,11 @@ from cosimla_dsl.arrays import Floats, Indices, Ints
 from cosimla_dsl.ir import Expr, Op
 from cosimla_dsl.ir.time_use import Shape, rule_expressions
 from cosimla_dsl.methods.time_varying.frozen import FrozenChain, Instant
-from cosimla_dsl.methods.time_varying.stages import Accuracy, Flows, Moved, Stage
+from cosimla_dsl.methods.time_varying.stages import Accuracy, Flows, Leak, Moved, Stage, Travels
 from cosimla_dsl.methods.transient.projection import Projection
 from cosimla_dsl.timeline.bisection import branchings
 from cosimla_dsl.timeline.enclosures import Enclosures
-from cosimla_dsl.work import charge
+from cosimla_dsl.work import OverAllowanceError, at_most, charge
 
 _DEGREES = 4, 8, MOST_DEGREE  # each has the instants of the one before
 _FIT_SHARE = 1e-3  # of the relative error that a stage aims at is that of a fit, since it may add up over many jumps
@@ -35,7 +35,8 @@ _MOST_OVERSHOOT = 0.5  # of its largest value, by which the bounds on a node may
 _PEAKING = frozenset({Op.EXP, Op.POW, Op.DIV, Op.LOG, Op.SQRT, Op.SIN, Op.COS, Op.TAN})
 _LOOK_WORK, _LOOK_VALUE_WORK = 1e5, 20.0  # to bound one node: once, and for each instant and state
 _SEARCHED_TIMES, _LEAST_PROGRESS = 17, 1e-4  # in one round of the search for a branching; and as a share of the stretch
-_STIFF_WORK = 1e8  # a series that takes less work is never replaced by implicit steps
+_STIFF_WORK = 3e7  # a series that takes less work is never replaced by implicit steps
+_MOST_OVERRUN = 16  # times their usual work, after which implicit steps are given up
 _TAIL_SHARE = 1e-3  # of the allowed leak may be lost by cutting off the series
 
 
@@ -156,7 +157,11 @@ class Smooth(Stage):
     def move(self, law: Floats, accuracy: Accuracy) -> Moved:
         rates = self.rates
         if self.is_stiff:
-            swept = by_collocation(rates, law, self._sizes, accuracy.share, accuracy.leak / 2)
+            try:
+                with at_most(_MOST_OVERRUN * implicit_work(rates)):
+                    swept = by_collocation(rates, law, self._sizes, accuracy.share, accuracy.leak / 2)
+            except OverAllowanceError:
+                raise Travels from None
         else:
             swept = by_series(rates, law, self._sizes, self._tolerance, _TAIL_SHARE * accuracy.leak)
         times = swept.moments[0]
@@ -172,9 +177,11 @@ class Smooth(Stage):
         rates = self.rates
         return Flows(rates.sources, rates.targets, _integrated(rates.rates, moved.moments[:, rates.sources]))
 
-    def leakiest(self, moved: Moved) -> tuple[Projection, Instant]:
-        number = max(self._known, key=lambda each: np.sum(self._known[each].rates.leaks * moved.moments[0]))
-        return self._known[number], self._instant(number)
+    def leak(self, moved: Moved) -> Leak | None:
+        if not (leaking := [number for number, projection in self._known.items() if projection.exit_count]):
+            return None
+        number = max(leaking, key=lambda each: np.sum(self._known[each].rates.leaks * moved.moments[0]))
+        return Leak.of(self._known[number], self._instant(number), moved)
 
     def series(self, numbers: Sequence[int]) -> tuple[Floats, Floats]:
         smooth = self._stretch.numbers

@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cosimla_dsl.algebra.transient.poisson import weights_for
 from cosimla_dsl.algebra.transient.propagators import Propagator, has_settled, propagate, propagator_for
 from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF, Propagated
-from cosimla_dsl.algebra.transient.stepping import SMALLEST, Stepper, ThreadTeam, still_positive, underflow
+from cosimla_dsl.algebra.transient.stepping import SMALLEST, ThreadTeam, by_steps, underflow
 from cosimla_dsl.algebra.transient.waves import travels_as_front
 from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
 from cosimla_dsl.methods.time_varying.frozen import FrozenChain, Instant, Unsolvable
@@ -23,6 +22,13 @@ from cosimla_dsl.methods.transient.projection import Projection
 
 _TAIL_SHARE = 1e-3  # of the allowed leak may be lost by cutting off a series
 _JUMP_ROUNDINGS = 16  # of an entry in one jump, besides one for each term of its sum
+
+
+class Travels(Unsolvable):
+    """The law travels as a front, which implicit steps cannot follow. A march can take its jumps one by one instead."""
+
+    def __init__(self) -> None:
+        super().__init__("the law moves like a wave, for more steps than can be taken one by one")
 
 
 class Accuracy(NamedTuple):
@@ -52,6 +58,21 @@ class Flows(NamedTuple):
     sources: Ints | Indices
     targets: Ints | Indices
     amounts: Floats
+
+
+class Leak(NamedTuple):
+    """The ways out of a stage's set at one instant."""
+
+    projection: Projection
+    instant: Instant
+    exits: Ints  # their numbers in the projection, the likeliest first
+    flows: Floats  # the mass that takes each, in that order
+
+    @classmethod
+    def of(cls, projection: Projection, instant: Instant, moved: Moved) -> Leak:
+        flows = projection.outflow @ np.where(moved.moments[0] < np.inf, moved.moments[0], 0.0)
+        exits = np.argsort(-flows, kind="stable")
+        return cls(projection, instant, exits, flows[exits])
 
 
 class Stage(ABC):
@@ -87,9 +108,9 @@ class Stage(ABC):
     def flows(self, moved: Moved) -> Flows:
         return Flows(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
-    def leakiest(self, moved: Moved) -> tuple[Projection, Instant]:
-        """The rates at an instant at which most mass was leaking."""
-        raise NotImplementedError
+    def leak(self, moved: Moved) -> Leak | None:
+        """Where mass was leaving the set, at the instant at which most did; or None if none can."""
+        return None
 
     def series(self, numbers: Sequence[int]) -> tuple[Floats, Floats]:
         """The chain's functions with these numbers: their series, by function, degree and state; and their errors."""
@@ -147,12 +168,13 @@ class Steady(Stage):
         return self._projection.rates.totals
 
     def move(self, law: Floats, accuracy: Accuracy) -> Moved:
-        rates, cut = self._projection.rates, max(_TAIL_SHARE * accuracy.leak, SMALLEST)
+        rates, cut = self._projection.rates, max(_TAIL_SHARE * accuracy.leak, LEAST_LEAK)
         propagator = propagator_for(rates, self.duration, accuracy.work)
         if propagator is not Propagator.FOR_EVER and has_settled(rates, law, self.duration, accuracy.share):
             propagator = Propagator.SETTLED
         if propagator is Propagator.STEPS:
-            moved, lost = self._by_steps(law, cut, accuracy.team)
+            (moved,) = by_steps(rates, law, [self.duration], accuracy.team, cut=cut)
+            lost = 2 * cut * float(law.sum()) if rates.continuous else underflow(rates, law, int(self.duration))
         else:
             moved, lost = self._at_once(propagator, law, accuracy), SMALLEST * rates.size**2
         is_implicit = propagator is Propagator.IMPLICIT
@@ -166,26 +188,13 @@ class Steady(Stage):
         inflow = self._projection.rates.inflow.tocoo()
         return Flows(inflow.col, inflow.row, inflow.data * moved.moments[0, inflow.col])
 
-    def leakiest(self, moved: Moved) -> tuple[Projection, Instant]:
-        return self._projection, self.instant
-
-    def _by_steps(self, law: Floats, cut: float, team: ThreadTeam) -> tuple[Propagated, float]:
-        """Uniformise. Also return the probability that this leaves out."""
-        rates = self._projection.rates
-        weights = weights_for(self.duration, rates.uniformisation_rate, rates.continuous, cut)
-        stepper, vector = Stepper(rates, rates.uniformisation_rate, team), law
-        end, integral, steps = np.zeros(rates.size), np.zeros(rates.size), len(weights.end)
-        for first in range(0, steps, stepper.longest_run):
-            run = slice(first, first + stepper.longest_run)
-            vector, more_end, more_integral = stepper.run(vector, weights.end[run], weights.integral[run])
-            end, integral = end + more_end, integral + more_integral
-        moved = Propagated.within(still_positive(rates, law, end), integral, stepper.rounding * steps)
-        return moved, weights.omitted * float(law.sum()) + underflow(rates, law, steps)
+    def leak(self, moved: Moved) -> Leak | None:
+        return Leak.of(self._projection, self.instant, moved) if self.can_leak else None
 
     def _at_once(self, propagator: Propagator, law: Floats, accuracy: Accuracy) -> Propagated:
         rates = self._projection.rates
         if propagator is Propagator.IMPLICIT and travels_as_front(rates, law, self.duration, accuracy.team.threads):
-            raise Unsolvable("the law moves like a wave, for more steps than can be taken one by one")
+            raise Travels
 
         def is_enough(moved: Propagated) -> bool:
             leaks = np.sum(moved.integral * rates.leaks) > accuracy.leak

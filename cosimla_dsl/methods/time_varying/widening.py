@@ -52,7 +52,7 @@ def periodic_law(chain: FrozenChain, legs: Sequence[Leg], restart: Restart, plan
 def _wider(last: March, cycle: Cycle, passages: Sequence[Passage], law: Floats, plan: Plan) -> March:
     """A march from this law on the cycle's states, whose stages will have those of the last one, and more."""
     opening = distinct(np.vstack([passages[0].stage.states, last.states]))
-    march = March(last.chain, opening, cycle.gathered(law, opening), plan, prunes=False)
+    march = last.again(opening, cycle.gathered(law, opening), plan)
     march.least_size, march.extra = int(_WIDENING * last.largest) + _FEWEST_NEW, _exits_by_piece(passages)
     return march
 
@@ -60,9 +60,7 @@ def _wider(last: March, cycle: Cycle, passages: Sequence[Passage], law: Floats, 
 def _exits_by_piece(passages: Sequence[Passage]) -> dict[int, Ints]:
     """The states one step outside the sets, by piece: all of them, or the likeliest if they outnumber the set."""
     found: dict[int, list[Ints]] = {}
-    for stage, moved in ((passage.stage, passage.moved) for passage in passages):
-        if stage.can_leak:
-            projection, _ = stage.leakiest(moved)
-            likeliest = np.argsort(-(projection.outflow @ moved.moments[0]), kind="stable")[: projection.size]
-            found.setdefault(stage.instant.piece, []).append(projection.exit_states(likeliest))
+    for leak in filter(None, (passage.stage.leak(passage.moved) for passage in passages)):
+        likeliest = leak.exits[: leak.projection.size]
+        found.setdefault(leak.instant.piece, []).append(leak.projection.exit_states(likeliest))
     return {piece: np.vstack(states) for piece, states in found.items()}

@@ -81,11 +81,8 @@ class TransientMethod(Method):
         """Proved bounds on the function f of each observable."""
         context, by_level = self.context, {}
         for level in dict.fromkeys(observable.level for observable in self.observables):
-            if self.result and self.result.projection.is_whole:
-                values = self.result.projection.values_of(level)
-                by_level[level] = float(values.min()), float(values.max())
-            else:
-                by_level[level] = reward_range(context.model, level.operands[0], context.structure.box)
+            seen = self.result.projection.range_of(level) if self.result else None
+            by_level[level] = seen or reward_range(context.model, level.operands[0], context.structure.box)
         ranges = {each: by_level[each.level] for each in self.observables}
         return {each: hull([ends, (1.0, 1.0)]) if each.killed else ends for each, ends in ranges.items()}
 

@@ -22,6 +22,7 @@ from cosimla_dsl.algebra.transient.waves import are_smooth, travels_as_front
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.inference.readings import Bounded, Observable, Reading
+from cosimla_dsl.ir.intervals import Interval
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.transient.exits import ExitLog, Exits, ExitSample, Timing
 from cosimla_dsl.methods.transient.growth import (
@@ -64,8 +65,8 @@ class Support(Protocol):
     def is_whole(self) -> bool:
         """Whether it holds every state that the chain can reach."""
 
-    def values_of(self, level: Sum) -> Floats:
-        """The value of a level in each state. It is asked only of a whole set."""
+    def range_of(self, level: Sum) -> Interval | None:
+        """The least and the largest value that a level can have, if the set shows them."""
 
 
 class PassResult(NamedTuple):

@@ -9,7 +9,7 @@ from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.codegen.tally import KILLED_COLUMN
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.ir.intervals import domain
+from cosimla_dsl.ir.intervals import Interval, domain
 from cosimla_dsl.ir.solutions import volume
 from cosimla_dsl.methods.context import Context, too_many_for_exact
 from cosimla_dsl.options import Options
@@ -92,6 +92,10 @@ class Projection:
     def values_of(self, level: Sum) -> Floats:
         """The value of a level in each state."""
         return self.columns[:, self._compiled.columns[level]]
+
+    def range_of(self, level: Sum) -> Interval | None:
+        """The least and the largest value of a level, if the projection holds every state."""
+        return (float(self.values_of(level).min()), float(self.values_of(level).max())) if self.is_whole else None
 
     def law_of(self, labels: tuple[ir.Expr, ...], law: Floats) -> tuple[Floats, Floats]:
         """The distinct pairs of values that the labels take under a law on the states, and the mass of each pair."""

@@ -70,7 +70,12 @@ CASES = {
         "reach(n >= 60 within 2)",
         stats.poisson.sf(59, 3 - math.cos(2)),
     ),
-    "a window that sweeps": ("ctmc m\n" + COUNT + "rule r rate 1000 * time: n += 1", "variance(n at 6)", 18000),
+    "a window that sweeps": ("ctmc m\n" + COUNT + "rule r rate 300 * time: n += 1", "variance(n at 6)", 5400),
+    "a burst that sweeps": (
+        "ctmc m\n" + COUNT + "rule r rate schedule([1, 1, 1, 1, 3e4], 1): n += 1",
+        "variance(n at 5)",
+        30004,
+    ),
     "stiff and smooth": (
         "ctmc m\n" + COUNT + "rule come rate 1e5 * (2 + sin(time)): n += 1\nrule go rate 1e5 * n: n -= 1",
         "mean(n at 50)",

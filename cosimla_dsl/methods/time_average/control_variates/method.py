@@ -34,7 +34,7 @@ class ControlVariates(BatchMeans):
 
     name = "control-variates"
     # A `tavc` needs Poisson's equation solved, which a control does without knowing where paths end.
-    serves = BatchMeans.serves | Need.VARIANCE_CONSTANT
+    serves = BatchMeans.serves & ~Need.CLOCKS | Need.VARIANCE_CONSTANT  # a control needs the generator
     refusal = "--estimator control-variates gives only means, variances, `tavc` and distributions, not `{kind}`"
     checks: ClassVar[Mapping[Cause, Check]] = {
         **BatchMeans.checks,
