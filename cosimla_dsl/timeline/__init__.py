@@ -9,6 +9,7 @@ is simulated by thinning (Lewis and Shedler, 1979). In a dtmc, the variable simp
 - `bisection`: the further cuts that smooth functions need.
 - `pieces`: the table of pieces.
 - `ceilings`: a bound on a rate over a piece, as a function of the state.
+- `stopping`: the states in which time need not go on.
 - `clocked`, `counted`: the rewritten model, in continuous and in discrete time.
 - `lowering`: what each measure needs of all this, and which measures have no meaning.
 """

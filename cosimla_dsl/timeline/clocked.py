@@ -21,6 +21,7 @@ from cosimla_dsl.timeline.ceilings import Ceilings
 from cosimla_dsl.timeline.enclosures import Constants, Enclosures
 from cosimla_dsl.timeline.pieces import NO_RULE, Ending, Pieces
 from cosimla_dsl.timeline.steps import SAME_TIME
+from cosimla_dsl.timeline.stopping import time_matters
 from cosimla_dsl.timeline.timeline import PieceNames, Timeline
 
 # The instant of a strict comparison lasts this share of the time, so that what happens at that instant comes within it.
@@ -63,7 +64,10 @@ class Clocked:
         timeline = Timeline(
             source, tuple(nodes), self._pieces, self._constants, self._numbers, self._steps, origins, at_firing
         )
-        return replace(source, variables=(*source.variables, self._variable), rules=self._rules, timeline=timeline)
+        step, *others = self._rules
+        if self._pieces.ending is Ending.UNKNOWN:
+            step = replace(step, guard=_both(step.guard, time_matters(source, nodes)))
+        return replace(source, variables=(*source.variables, self._variable), rules=(step, *others), timeline=timeline)
 
     def measure(self, node: ir.Measure) -> ir.Measure:
         """One of the source's measures in terms of the gsmp."""

@@ -16,6 +16,7 @@ from cosimla_dsl.ir.time_use import rule_expressions
 from cosimla_dsl.timeline.enclosures import Constants
 from cosimla_dsl.timeline.pieces import NO_RULE, REST_CANDIDATES, Ending, Pieces, rests_from
 from cosimla_dsl.timeline.steps import MOST_STEPS
+from cosimla_dsl.timeline.stopping import time_matters
 from cosimla_dsl.timeline.timeline import Timeline
 
 _REST_TRIALS = 1 << 12  # times at which a dtmc is tried for being at rest, below the first power of two that is
@@ -55,7 +56,7 @@ def counted(
     span, count = source.variables[0].span, ir.Var(Type.INT, len(source.variables))
     last = None if pieces.ending is Ending.UNKNOWN else int(pieces.end) - (pieces.ending is Ending.REPEATS)
     before_last = call(Op.LT, count, ir.Param(Type.INT, "last step", last or 0))
-    tick = ir.Update(count.index, ONE if last is None else before_last, True, span)
+    tick = ir.Update(count.index, time_matters(source, nodes) if last is None else before_last, True, span)
     if pieces.ending is Ending.REPEATS:
         tick = ir.Update(count.index, call(Op.IF, before_last, call(Op.ADD, count, ONE), ZERO), False, span)
 
