@@ -221,6 +221,12 @@ WORDINGS: dict[Cause, list[Wording]] = {
             needs_rows=True,
         ),
     ],
+    Cause.EARLY_END: [
+        Wording(
+            "too few paths went through the stretch in which `time` has an effect to show how often they end in it",
+            _LONGER,
+        )
+    ],
     Cause.RARE_MOVE: [
         Wording(
             "a move that takes {move} is too rare for the simulated paths, yet may change the result",

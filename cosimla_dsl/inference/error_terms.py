@@ -43,6 +43,7 @@ class Cause(Enum):
     CLOSED_OFF = auto()  # the chain was cut off at the edge of a set
     MERGED_EXITS = auto()  # unlikely exits borrow the paths of others
     CLOSED_CLASS = auto()  # a class is closed in the sample, but perhaps not in the chain
+    EARLY_END = auto()  # too few paths went through the time before `time` stops having an effect
     RARE_MOVE = auto()  # a move is too rare for the sample
     UNSEEN_REWARD = auto()  # a part of the reward changed on no path
     SYNCHRONY = auto()  # a slow clock keeps the paths in step

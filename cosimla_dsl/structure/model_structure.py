@@ -24,7 +24,7 @@ from cosimla_dsl.structure.scouting import Scouts, Terrain, scout
 from cosimla_dsl.structure.switches import Switch, largest_switch
 from cosimla_dsl.structure.tails import GeometricTail, PowerTail, geometric_tails, power_tails
 from cosimla_dsl.structure.timetabled import timetabled_ranges
-from cosimla_dsl.structure.timing import are_stuck, is_periodic, mark_of, reads_only_time
+from cosimla_dsl.structure.timing import are_stuck, is_periodic, keeps_time, mark_of, reads_only_time
 
 _PILOT_STEPS = 1 << 22  # a hundredth of a second, if the step is vectorised
 _PILOT_SHARE = 8  # the whole run has at least this many times the steps of a pilot run
@@ -106,7 +106,9 @@ class ModelStructure:
     @property
     def regions(self) -> list[Flags]:
         """The separate places in which the pilot run's paths settled, among the typical states."""
-        return self._home.regions if self._home.growing is None else []
+        # Paths that start again at a target may differ only in how far their time has got.
+        in_step = self._compiled.request.horizon.is_endless or not self._compiled.model.timeline
+        return self._home.regions if self._home.growing is None and in_step else []
 
     @property
     def mean_hold(self) -> float:
@@ -195,6 +197,9 @@ class ModelStructure:
                     skipped = skipped.union(ir.walk(until))
             if model.timeline and not self._compiled.request.horizon.until:  # every path goes through all the times
                 skipped = skipped.union(node for node in ir.walk(reward) if reads_only_time(model, node))
+            if model.timeline:  # an `at` rule has a flow for an instant only, which no typical state shows
+                flows = (node for node in ir.walk(reward) if isinstance(node, ir.Flow) and node.first < node.stop)
+                skipped = skipped.union(flow for flow in flows if keeps_time(model, model.rules[flow.first]))
             self._switches[key] = largest_switch(model, reward, states, lambda: self.box, skipped, scouted, mean_hold)
         return self._switches[key]
 

@@ -16,17 +16,19 @@ from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir.graph import ONE
 from cosimla_dsl.simulation.walks import Trajectory, Walk, run_walk
 from cosimla_dsl.simulation.workspace import KernelFault
+from cosimla_dsl.structure.moves import list_moves
 from cosimla_dsl.structure.timing import are_stuck, never_repeats
 
 _FIRINGS = -2  # the column of the further variable: the last but one
 _LONGEST_WALK = 1 << 16  # steps at once; each is kept until the walk has been sifted
 _MOST_IDLE_STEPS = 1 << 26  # in a row with no firing: some seconds
+_END_OF_TIME = 1e20  # in any unit, nobody waits for a later firing
 
 
 def with_firings_counted(model: ir.Model) -> ir.Model:
     """The model with one more variable, which counts the firings of its rules."""
     span = model.variables[0].span
-    variable, count = ir.Variable("step", 0, None, 0, {}, span), ir.Update(len(model.variables), ONE, True, span)
+    variable, count = ir.Variable("steps made", 0, None, 0, {}, span), ir.Update(len(model.variables), ONE, True, span)
     rules = tuple(replace(rule, updates=(*rule.updates, count)) for rule in model.rules)
     return replace(model, variables=(*model.variables, variable), rules=rules)
 
@@ -44,8 +46,8 @@ def firings(program: Program, model: ir.Model, steps: int, stream: tuple[int, ..
         if idle > _MOST_IDLE_STEPS:
             message = f"no rule has fired between the times {times[-1][-1]:.6g} and {now:.6g}"
             raise CosimlaError(message, hint=f"ask for at most {made:,} steps")
-        length = min(steps - made + idle, _LONGEST_WALK, _pieces_ahead(model, end[0, program.width - 1]))
-        trajectory = _until_a_fault(program, Walk((*stream, made, idle), end, 1, length), steps)
+        length = min(steps - made + idle, _LONGEST_WALK)
+        trajectory = _until_a_fault(program, model, Walk((*stream, made, idle), end, 1, length), steps)
         seen, end = trajectory.states[:, 0], trajectory.ends
         clock = now + np.cumsum(trajectory.sums[:, 0, TIME_COLUMN])
         fired = np.diff(seen[:, _FIRINGS], prepend=made) > 0
@@ -57,22 +59,24 @@ def firings(program: Program, model: ir.Model, steps: int, stream: tuple[int, ..
 
 
 def _is_over(program: Program, model: ir.Model, state: Ints) -> bool:
-    """Whether no rule can fire again. If time never repeats, enough pieces must be left to stand for all the rest."""
-    is_known = not never_repeats(model) or 2 * state[0, -1] < (model.variables[-1].high or 0)
-    return bool(is_known and are_stuck(program, model, state)[0])
+    """Whether no rule can fire again in this state, which is an array of one row."""
+    if not never_repeats(model):
+        return bool(are_stuck(program, model, state)[0])
+    moves = list_moves(program, state)
+    return _is_end_of_time(model, state[0, -1]) or bool(moves.listed[0] and not moves.counts[0])
 
 
-def _pieces_ahead(model: ir.Model, piece: int) -> int:
-    """The most steps before `_is_over` is asked again, so that a path which has ended does not run out of pieces."""
-    return max(((model.variables[-1].high or 0) - piece) // 4, 1) if never_repeats(model) else _LONGEST_WALK
+def _is_end_of_time(model: ir.Model, piece: int) -> bool:
+    """Whether the table of pieces ends here, and so late that what follows is of no interest."""
+    return bool(model.timeline and piece == model.variables[-1].high and model.timeline.pieces.end > _END_OF_TIME)
 
 
-def _until_a_fault(program: Program, walk: Walk, enough: int) -> Trajectory:
-    """Make the walk; or if it meets a fault, the part before that, provided that this has `enough` firings in all."""
+def _until_a_fault(program: Program, model: ir.Model, walk: Walk, enough: int) -> Trajectory:
+    """Make the walk. If it meets a fault after `enough` firings in all, or at the end of time, make the part before."""
     try:
         return run_walk(program, walk)
     except KernelFault as fault:
-        if fault.state[_FIRINGS] < enough:
+        if fault.state[_FIRINGS] < enough and not _is_end_of_time(model, fault.state[-1]):
             raise
     shortest, longest = 1, walk.segments  # the same stream gives the same path, so bisect for its sound part
     while longest - shortest > 1:

@@ -41,6 +41,12 @@ state n in 0..
 rule arrive rate arrivals: n += 1
 rule leave rate n: n -= 1
 """
+# A few paths in a hundred meet a high count during the rush, and that changes the mean wait for it by as much.
+EARLY_RUSH = """ctmc rush
+state n in 0..
+rule arrive rate if time < 2000 then 2.3 else 2: n += 1
+rule leave rate n: n -= 1
+"""
 # The total at time 4 is Poisson with the mean IN_STAGES.
 STAGES = """ctmc stages
 state n[8] in 0..
@@ -162,6 +168,8 @@ CASES = [
          truth=special.zeta(1.5) / special.zeta(2.5) - 1, precision=0.01),
     Case(Cause.MERGED_EXITS, "own", FLOODED_SERVERS, "mean(n)", "auto", {}, truth=5.001, precision=1e-4),
     Case(Cause.CLOSED_CLASS, "own", TANDEM, "total(1 until a > 300)", "regen", {"steps": 1e6}, "may only be rare"),
+    Case(Cause.EARLY_END, "own", EARLY_RUSH, "total(1 until n >= 12)", "semi-regen", {"steps": 1e6},
+         "too few paths went through"),
     Case(Cause.RARE_MOVE, "general", WEATHER, "mean(sum(q))", "time-average", {"steps": 1e6}, "from false to true"),
     Case(Cause.RARE_MOVE, "general", FLOOD, "mean(n at 1)", "simulation", {"steps": 1e5}, "too rare for the simulated"),
     Case(Cause.UNSEEN_REWARD, "general", QUEUE, "mean(n + 1e15 * (n >= 50))", "regen", {"steps": 1e5},

@@ -56,6 +56,8 @@ class Design:
     closure: Closure | None = None
     beyond: int | None = None  # the row that stands for all states outside a closed set, if paths end there
     starts: Ints | None = None  # the rows of the starts, if the answer is wanted from several
+    # The rows whose paths go through times that never come again, if a target can end them there.
+    early: Flags | None = None
 
     @property
     def exact_count(self) -> int:

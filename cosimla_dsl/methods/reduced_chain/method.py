@@ -55,6 +55,7 @@ class ReducedChainMethod(Method):
         Cause.CLOSED_OFF: closing_off.remainder,
         Cause.MERGED_EXITS: approximations.borrowed_paths,
         Cause.CLOSED_CLASS: closed_classes.unproved_class,
+        Cause.EARLY_END: closed_classes.early_end,
         Cause.ROUNDING: balance.verify,
     }
 

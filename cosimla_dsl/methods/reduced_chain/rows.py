@@ -147,7 +147,10 @@ class Rows:
         exposure = np.zeros(self.size)
         for term in terms:
             peak = np.abs(self.total(term.sum).data).max() or 1.0
-            exposure += np.abs(term.weights) * peak * (1.0 if term.ends is None else np.ptp(term.ends))
+            reach = np.full(self.size, 1.0 if term.ends is None else np.ptp(term.ends))
+            if term.ends is not None and (early := self.sample.design.early) is not None:
+                reach[: len(early)][early] = np.ptp(np.append(term.ends, 0.0))  # a target leaves nothing to come
+            exposure += np.abs(term.weights) * peak * reach
         return exposure * self.estimated
 
     def _tilt_for(self, what: Sum) -> int:

@@ -19,6 +19,7 @@ from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation import faults
 from cosimla_dsl.structure.pilot import PilotRun
+from cosimla_dsl.structure.timing import is_periodic, mark_of
 
 
 class SemiRegen(CycleMethod):
@@ -110,7 +111,10 @@ class SemiRegen(CycleMethod):
         named = self.context.model.describe(states[0]) if size == 1 and states.shape[1] <= 6 else counted(size)
         description = f"K: {named} (chosen automatically)" if self._chosen else f"K: {named}"
         stops = stops_at(table, np.arange(size), passes, conditioned=not self._chosen)
-        return Design(states, int(starts[0]), description, None, strata, stops)
+        model = self.context.model
+        has_early_ends = model.timeline and self.context.horizon.until and not is_periodic(model)
+        early = states[:, -1] != mark_of(model) if has_early_ends else None
+        return Design(states, int(starts[0]), description, None, strata, stops, early=early)
 
 
 class Regen(SemiRegen):

@@ -46,6 +46,18 @@ def late_absorption(evidence: ChainEvidence) -> ErrorTerm | None:
     return ErrorTerm(Cause.ABSORPTION, basis=Basis.PROVED, serious=True, facts={"state": state, "wait": wait})
 
 
+def early_end(evidence: ChainEvidence) -> ErrorTerm | None:
+    """The error from a target that is met while time still has an effect. The paths through that time may be very few.
+
+    By the rule of three, a share of 3 / n of n such paths could have met it.
+    """
+    design, spread = evidence.method.design, evidence.spread
+    if design.early is None or evidence.estimate.paths_alike or not math.isfinite(evidence.estimate.value):
+        return None
+    bounds = RULE_OF_THREE * spread.exposures / spread.started
+    return evidence.unseen(Cause.EARLY_END, float(bounds[design.early[evidence.method.sample.rows]].max(initial=0.0)))
+
+
 def unproved_class(evidence: ChainEvidence) -> ErrorTerm | None:
     """Warn of a class that no path has left, unless the rules alone show that it is closed."""
     chain, model, until = evidence.solution, evidence.context.model, evidence.context.horizon.until
