@@ -67,6 +67,13 @@ state down[3] in bool
 rule fail for i in 1..3 when not down[i] after gamma(2.5, 3): down[i] = true
 rule mend for i in 1..3 when down[i] after 1: down[i] = false
 """
+# The mean count at a time is the integral of the rate over the 4 units before, each weighed by the chance of staying.
+WEEK = """gsmp week period 7
+state n in 0..
+rule arrive rate schedule([5, 1], [0, 5]): n += 1
+rule leave after uniform(0, 4) copies n: n -= 1
+"""
+WEEKEND = 10 - 4 * (1 - 1 / 6)  # t after the rate has fallen by 4, the mean has fallen by 4 (t - t² / 8)
 LINE_TAIL = stats.nbinom.sf(49, 3, 0.3)
 TILT = """regeneration n <= 5
 tilt arrive = if origin(n) >= 5 then 1 else rho
@@ -120,6 +127,7 @@ ROWS = [
     Row("M/G/1", CLERK, "mean(n)", 2.8, "semi-regen", {"steps": 5e4}),
     Row("three machines", MACHINES, "mean(sum(down) == 0)", 27 / 64, "auto", {"steps": 1e5}),
     Row("M/G/∞", STAYS, "mean(n at 2)", 7.5, "auto", {"paths": 300}),
+    Row("M/G/∞, by the week", WEEK, "mean(n given time >= 5)", WEEKEND, "time-average", {"steps": 2e5}),
 ]
 # fmt: on
 

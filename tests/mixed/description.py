@@ -1,10 +1,12 @@
 """A model as plain data, and its text in the .chain language.
 
 A formula is text that means the same in that language and in Python: arithmetic, `min` and `max` of two numbers,
-`flow`, and single comparisons, which `and` may join.
+`flow`, `time`, `sin`, `schedule` with equal steps, and single comparisons, which `and` may join.
 """
 
 from dataclasses import dataclass, field, replace
+
+WAVE_CEILING = 1.75  # no value of the `let` named `wave` is higher
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Clock:
 
 @dataclass(frozen=True)
 class Rule:
-    """A rule has a clock, or else a weight: its rate, probability or weight, or the word `rest`."""
+    """A rule has a clock, times `at` which it fires, or a weight: its rate, probability or weight, or `rest`."""
 
     name: str
     updates: dict[str, str]  # the new value of each variable that changes
@@ -40,10 +42,11 @@ class Rule:
     weight: str | None = None
     clock: Clock | None = None
     draws: dict[str, Law] = field(default_factory=dict)
+    at: tuple[float, ...] = ()
 
     def text(self, weight_word):
         guard = f" when {self.guard}" if self.guard else ""
-        timing = self.clock or f"{weight_word} {self.weight}"
+        timing = self.clock or (f"at {list(self.at)}" if self.at else f"{weight_word} {self.weight}")
         draws = "".join(f" draw {name} ~ {law}" for name, law in self.draws.items())
         updates = ", ".join(_update(name, value) for name, value in self.updates.items())
         return f"rule {self.name}{guard} {timing}{draws}: {updates or 'stay'}"
@@ -62,6 +65,8 @@ class Description:
     initial: dict[str, int]
     lets: dict[str, str]
     rules: list[Rule]
+    period: float | None = None
+    grid: float | None = None  # if it depends on time: its steps, `at` rules and deadlines are at multiples of this
 
     def with_params(self, **params):
         return replace(self, params=self.params | params)
@@ -70,7 +75,7 @@ class Description:
         return replace(self, initial=start)
 
     def text(self):
-        lines = [f"{self.kind} mixed"]
+        lines = [f"{self.kind} mixed" + (f" period {self.period}" if self.period else "")]
         lines += [f"param {name} = {value}" for name, value in self.params.items()]
         lines += [f"state {name} in 0..{top or ''} init {self.initial[name]}" for name, top in self.capacities.items()]
         lines += [f"let {name} = {formula}" for name, formula in self.lets.items()]

@@ -4,13 +4,14 @@ A reward, a condition and a time are formulas. A tally's `is_open` marks the pat
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mixed.simulator import INSTANT, Scope
 
 # A long-run mean is averaged over a window, in units of `unit`. The models forget their start within a few units, so
-# the bias that is left after the warm-up is far below the standard error.
+# the bias that is left after the warm-up is far below the standard error. The window is whole periods.
 WARM_UP, WINDOW = 30, 60
 NEGLIGIBLE_DISCOUNT = 1e-5  # a path ends at this weight, which is far below the relative standard error
 
@@ -53,7 +54,7 @@ class DiscountedIntegral(Tally):
 
     def add(self, stay):
         at_begin, at_end = np.exp(-self.rate * stay.begin), np.exp(-self.rate * stay.end)
-        length = at_begin if self.in_steps else (at_begin - at_end) / self.rate
+        length = at_begin if self.in_steps else (stay.end - stay.begin) * np.exp(-self.rate * stay.moment)
         self.values += length * stay.level(self.reward) + at_end * stay.impulse(self.reward)
         self.is_open = at_end > NEGLIGIBLE_DISCOUNT
 
@@ -67,8 +68,34 @@ class Snapshot(Tally):
 
     def add(self, stay):
         covers = self.is_open & (stay.end > self.time + INSTANT)
-        self.values += covers * stay.level(self.reward)
+        self.values += covers * stay.at_begin.value(self.reward)
         self.is_open &= ~covers
+
+
+class Ratio:
+    """The ratio of two tallies' means. The paths' values are those of the delta method."""
+
+    def __init__(self, above, below):
+        self.above, self.below = above, below
+
+    def add(self, stay):
+        self.above.add(stay)
+        self.below.add(stay)
+
+    @property
+    def is_open(self):
+        return self.above.is_open
+
+    @property
+    def values(self):
+        above, below = self.above.values, self.below.values
+        ratio = above.mean() / below.mean()
+        return ratio + (above - ratio * below) / below.mean()
+
+
+def _given(tally_of, reward, condition):
+    """The tally of a reward under a condition, which is a single comparison or None."""
+    return Ratio(tally_of(f"({reward}) * ({condition})"), tally_of(condition)) if condition else tally_of(reward)
 
 
 class Hit(Tally):
@@ -91,28 +118,45 @@ class Hit(Tally):
 @dataclass(frozen=True)
 class LongRunMean:
     reward: str
+    given: str | None = None
     deadline = None
 
     def __str__(self):
-        return _text("mean", self.reward)
+        return _text("mean", self.reward, given=self.given)
 
     def tally(self, model, count, rng):
         unit = model.params["unit"]
         # Each path has its own window, so that none is in step with a clock of a fixed time.
         first = unit * WARM_UP * rng.triangular(1, 1.25, 1.5, count)
-        return Integral(count, self.reward, first, first + unit * WINDOW, scale=1 / (unit * WINDOW))
+        average = partial(Integral, count, first=first, last=first + unit * WINDOW, scale=1 / (unit * WINDOW))
+        return _given(average, self.reward, self.given)
 
 
 @dataclass(frozen=True)
 class MeanAt:
     reward: str
     deadline: str
+    given: str | None = None
 
     def __str__(self):
-        return _text("mean", self.reward, at=self.deadline)
+        return _text("mean", self.reward, given=self.given, at=self.deadline)
 
     def tally(self, model, count, rng):
-        return Snapshot(count, self.reward, _time(model, self.deadline, None))
+        return _given(partial(Snapshot, count, time=_time(model, self.deadline, None)), self.reward, self.given)
+
+
+@dataclass(frozen=True)
+class MeanWithin:
+    reward: str
+    deadline: str
+    given: str | None = None
+
+    def __str__(self):
+        return _text("mean", self.reward, given=self.given, within=self.deadline)
+
+    def tally(self, model, count, rng):
+        last = _time(model, self.deadline, None)
+        return _given(partial(Integral, count, first=0, last=last, scale=1 / last), self.reward, self.given)
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,14 @@ plain simulation is precise. Times lie on a coarse grid, so that fixed clocks of
 import random
 from dataclasses import dataclass, replace
 
-from mixed.description import Clock, Description, Law, Rule
-from mixed.measures import Discounted, LongRunMean, MeanAt, Reach, Total
+from mixed.description import WAVE_CEILING, Clock, Description, Law, Rule
+from mixed.measures import Discounted, LongRunMean, MeanAt, MeanWithin, Reach, Total
 
-# The seeds take these in turn. The last three suit the ways to solve a gsmp: phases, exact rows and simulation.
+# The seeds take these in turn. Three suit the ways to solve a gsmp: phases, exact rows and simulation.
+IN_TIME = " in time"  # ends the name of a family whose models depend on time
 FAMILIES = ("ctmc", "dtmc", "phases", "one clock", "many clocks")
+FAMILIES += tuple(family + IN_TIME for family in ("ctmc", "dtmc", "many clocks"))
+GRID = 0.5  # units of time; every step of time is at a multiple of it
 PHASE_LAWS = ("exponential", "erlang", "hyperexponential")
 # A fixed time is listed more often, since it is what makes clocks end together.
 OTHER_LAWS = ("fixed",) * 3 + ("gamma", "lognormal", "weibull", "pareto", "uniform", "triangular", "empirical")
@@ -34,7 +37,8 @@ class Case:
 
 
 def random_case(seed):
-    rng, family = random.Random(seed), FAMILIES[seed % len(FAMILIES)]
+    rng, name = random.Random(seed), FAMILIES[seed % len(FAMILIES)]
+    family = name.removesuffix(IN_TIME)
     stations = ["a", "b", "c"][: rng.choice([2, 2, 3])]
     # Exact rows need bounded rates.
     capacities = {name: rng.choice([3, 4] if family == "one clock" else [3, 4, None]) for name in stations}
@@ -49,11 +53,13 @@ def random_case(seed):
         lets=_lets(rng, stations, rules),
         rules=rules,
     )
+    if name != family:
+        model = _in_time(rng, model)
     if family == "dtmc":
         model = _in_steps(rng, model)
     sweeps = {"lam": [model.params["lam"], 2], "t": [unit, model.params["t"], 4 * unit]}
     queries = _queries(rng, model)
-    return Case(seed, family, model, queries, sweeps, *_starts(rng, model))
+    return Case(seed, name, model, queries, sweeps, *_starts(rng, model))
 
 
 def _starts(rng, model):
@@ -158,6 +164,34 @@ def _time_law(name, mean):
     return _law(name, *arguments[name])
 
 
+def _in_time(rng, model):
+    """The model with time in some weights, a guard and the rewards. Without a period, time soon has no more effect."""
+    unit, in_steps = model.params["unit"], model.kind == "dtmc"
+    period = rng.choice([None, 2 * unit, 3 * unit, 3 * unit])
+    values = rng.choice([[0.5, 1.5], [2, 0] if period else [2, 0, 1]])
+    lets = {"shift": f"schedule({values}, {period / 2 if period else unit})"}
+    if period:
+        lets["wave"] = f"(1 + {WAVE_CEILING - 1} * sin(2 * pi * time / {period}))"
+    rated = [rule.name for rule in model.rules if rule.weight and not rule.name.startswith("quit")]
+    factors = {name: rng.choice(list(lets)) for name in ("arrive", rng.choice(rated))}
+    gated, gate = rng.choice(model.rules).name, rng.choice([f"time >= {unit * GRID}", f"time >= {unit}"])
+
+    def changed(rule):
+        weight = f"{rule.weight} * {factors[rule.name]}" if rule.name in factors else rule.weight
+        guard = " and ".join(filter(None, [rule.guard, gate])) if rule.name == gated else rule.guard
+        return replace(rule, weight=weight, guard=guard)
+
+    rules, cost = list(map(changed, model.rules)), model.lets["cost"]
+    if not in_steps:
+        times, guard = rng.choice([(0,), (1,), (0.5, 1.5)]), rng.choice([None, "up == 1"])
+        delivery = Rule("deliver", {"b": _added("b", 2, model.capacities)}, guard, at=times)
+        rules.insert(rng.randrange(len(rules) + 1), delivery)
+        cost += " + flow(deliver)"
+    load = f"({model.lets['load']}) * {rng.choice([*lets, f'(1 + (time < {unit}))'])}"
+    lets |= model.lets | {"load": load, "cost": cost}
+    return replace(model, lets=lets, rules=rules, period=period, grid=1 if in_steps else GRID)
+
+
 def _in_steps(rng, model):
     """The dtmc whose weights are the model's rates, or whose probabilities are in proportion to them."""
     if rng.random() < 0.5:
@@ -195,6 +229,10 @@ def _queries(rng, model):
         "crowded_by": Reach(crowded, rng.choice([None, down]), rng.choice([None, "unit"]), deadline="t"),
         "crowded_first": Reach(crowded, before=down),
         "until_crowded": Total(rng.choice(["1", "cost", "1 + out"]), until=crowded),
+        "long_given": LongRunMean("load", given=f"time < {model.params['unit']}" if model.period else "up == 1"),
+        "given_at": MeanAt("jobs", "t", given="up == 1"),
+        "cost_within": MeanWithin("cost", "t"),
+        "given_within": MeanWithin("load", "t", given="up == 1"),
     }
     if all(_surely_has_phases(rule.clock) for rule in model.rules if rule.clock):
         discount = rng.choice([{"rate": "0.5 / unit"}, {"factor": "1 - 0.4 / unit"}])

@@ -1,4 +1,4 @@
-"""Many paths of a description, side by side, as docs/language.md and docs/clocks.md define them.
+"""Many paths of a description, side by side, as docs/language.md, docs/clocks.md and docs/time.md define them.
 
 Nothing here comes from the package: Python evaluates the formulas, and NumPy draws. An array has one row for each path.
 """
@@ -8,7 +8,10 @@ from functools import cache
 
 import numpy as np
 
+from mixed.description import WAVE_CEILING
+
 INSTANT = 1e-9  # times this close are one instant: far above rounding, and too short for chance to put two events in
+NO_RULE = -1
 
 
 def _pick(rng, weights):
@@ -60,7 +63,9 @@ class Scope(dict):
     """What the names in a formula mean, in one state of each path. A `let` is computed when it is first read."""
 
     def __init__(self, model, values, flows=None):
-        super().__init__(model.params, min=np.minimum, max=np.maximum, **values)
+        super().__init__(
+            model.params, min=np.minimum, max=np.maximum, sin=np.sin, pi=np.pi, schedule=self.schedule, **values
+        )
         self.model = model
         if flows is not None:
             self.update({rule.name: flow for rule, flow in zip(model.rules, flows, strict=True)}, flow=lambda x: x)
@@ -69,17 +74,22 @@ class Scope(dict):
         self[name] = self.value(self.model.lets[name])
         return self[name]
 
+    def schedule(self, values, width):
+        return np.take(values, (self["time"] // width).astype(int), mode="clip")
+
     def value(self, formula):
         return eval(_compiled(formula), {}, self)
 
 
 @dataclass
 class Stay:
-    """Each path is in one state from `begin` to `end`, and then a rule fires."""
+    """Each path is in one state from `begin` to `end`, and then a rule may fire. No step of time lies in between."""
 
     begin: np.ndarray
     end: np.ndarray
-    during: Scope  # in which the flow of a rule with a clock is 0
+    moment: np.ndarray  # a uniform time in between
+    at_begin: Scope  # in which the flow of a rule with a clock or with `at` is 0
+    during: Scope  # the same, at the `moment`
     at_firing: Scope  # the same, but that flow is 1 if the rule fires at the end
 
     def level(self, formula):
@@ -129,26 +139,59 @@ class Paths:
         self.time = np.zeros(count)
         self.state = {name: np.full(count, value) for name, value in model.initial.items()}
         self.clocks = {number: Clocks(count) for number, rule in enumerate(model.rules) if rule.clock}
+        self.cell = np.zeros(count, int)  # of the model's grid
+        self.due = {number: self._is_time_of(rule) for number, rule in enumerate(model.rules) if rule.at}
 
     def step(self):
-        """Fire one rule on each path, and return the stay that this ends."""
-        model, scope = self.model, Scope(self.model, self.state)
+        """Move each path to its next event, and return the stay that this ends. The end of a cell is an event too."""
+        model, scope = self.model, Scope(self.model, self._values_at(self.time))
         enabled = [np.broadcast_to(scope.value(rule.guard or "True"), self.count) for rule in model.rules]
-        weights = self._weights(scope, enabled)
+        is_thinned = "wave" in model.lets and model.kind != "dtmc"
+        highest = Scope(model, self._values_at(self.time) | {"wave": WAVE_CEILING}) if is_thinned else scope
+        weights = self._weights(highest, enabled)
         fired = _pick(self.rng, weights)
         if model.kind == "dtmc":
             wait = np.ones(self.count)
         else:
             with np.errstate(divide="ignore"):
                 wait = self.rng.exponential(size=self.count) / weights.sum(axis=0)
-        if self.clocks:
-            wait, fired = self._race(scope, enabled, wait, fired)
-
-        with_firings = [fired == number if number in self.clocks else each for number, each in enumerate(weights)]
-        during, at_firing = Scope(model, self.state, weights), Scope(model, self.state, with_firings)
-        stay = Stay(self.time, self.time + wait, during, at_firing)
-        self.time, self.state = stay.end, self._updated(fired)
+        if is_thinned:  # an event at the ceiling's rate is kept with the chance of the true rate over that
+            paths, then = np.arange(self.count), Scope(model, self._values_at(self.time + np.minimum(wait, model.grid)))
+            is_kept = self.rng.random(self.count) * weights[fired, paths] < self._weights(then, enabled)[fired, paths]
+            fired = np.where(is_kept, fired, NO_RULE)
+        ends_cell = np.zeros(self.count, bool)
+        if model.kind != "dtmc":
+            wait, fired, ends_cell = self._race(scope, enabled, wait, fired)
+        stay = self._stay(wait, fired, enabled, weights)
+        self.state = self._updated(fired)
+        self.time, self.cell = stay.end, self.cell + (1 if model.kind == "dtmc" else ends_cell)
+        for number, due in self.due.items():
+            due |= ends_cell & self._is_time_of(model.rules[number])
         return stay
+
+    def _phase(self, time):
+        return time % self.model.period if self.model.period else time
+
+    def _is_time_of(self, rule):
+        """Flag the paths whose cell begins at one of the rule's times."""
+        return np.isin(self._phase(self.cell * self.model.grid), rule.at)
+
+    def _values_at(self, time):
+        """The state, and `time` as the formulas read it. That is kept inside the cell, whatever the rounding."""
+        if not (grid := self.model.grid):
+            return self.state
+        inside = 0 if self.model.kind == "dtmc" else np.clip(time - self.cell * grid, INSTANT, grid - INSTANT)
+        return self.state | {"time": self._phase(self.cell * grid) + inside}
+
+    def _stay(self, wait, fired, enabled, weights):
+        model, moment = self.model, self.time + wait * self.rng.random(self.count)
+        scopes = []
+        for values in (self._values_at(self.time), self._values_at(moment)):
+            weights = self._weights(Scope(model, values), enabled) if model.grid else weights
+            scopes.append(Scope(model, values, weights))
+        counted = self.clocks.keys() | self.due.keys()
+        with_firings = [fired == number if number in counted else each for number, each in enumerate(weights)]
+        return Stay(self.time, self.time + wait, moment, *scopes, Scope(model, values, with_firings))
 
     def _weights(self, scope, enabled):
         """A row for each rule: its rate, or in a dtmc its probability."""
@@ -161,21 +204,30 @@ class Paths:
         return weights / weights.sum(axis=0) if self.model.weight_word == "weight" else weights
 
     def _race(self, scope, enabled, wait, fired):
-        """Set and run the clocks. Return the wait and the rule, which are a clock's if one ends before `wait`."""
-        speeds, waits = {}, {}
+        """Set and run the clocks. Return the wait and the rule, which are a clock's if one ends before `wait`.
+
+        An `at` rule that is due is like a clock that ends at once. Also flag the paths whose cell ends first.
+        """
+        speeds, waits = {}, {number: np.where(due, 0.0, np.inf) for number, due in self.due.items()}
         for number, clocks in self.clocks.items():
             clock = self.model.rules[number].clock
             copies = enabled[number] * scope.value(clock.copies)
             clocks.set_copies(copies, lambda paths, law=clock.law: self._draw(TIMES, law, self._scope_of(paths), paths))
             speeds[number] = scope.value(clock.speed)
             waits[number] = clocks.wait(speeds[number])
-        wait = np.minimum.reduce([wait, *waits.values()])
-        for number in reversed(self.clocks):  # so that of clocks that end together, the first in the file wins
+        left_of_cell = (self.cell + 1) * (self.model.grid or np.inf) - self.time
+        wait = np.minimum.reduce([wait, left_of_cell, *waits.values()])
+        for number in sorted(waits, reverse=True):  # so that of clocks that end together, the first in the file wins
             fired = np.where(waits[number] <= wait + INSTANT, number, fired)
+        ends_cell = left_of_cell <= wait + INSTANT  # a step of time comes before all that fires at that instant
+        fired = np.where(ends_cell, NO_RULE, fired)
+        for number, due in self.due.items():
+            due &= fired != number
+            fired = np.where((fired == number) & ~enabled[number], NO_RULE, fired)
         for number, clocks in self.clocks.items():
             clocks.run(wait * speeds[number])
             clocks.remove_ended(np.flatnonzero(fired == number))
-        return wait, fired
+        return wait, fired, ends_cell
 
     def _updated(self, fired):
         state = {name: values.copy() for name, values in self.state.items()}
@@ -189,7 +241,7 @@ class Paths:
         return state
 
     def _scope_of(self, paths):
-        return Scope(self.model, {name: values[paths] for name, values in self.state.items()})
+        return Scope(self.model, {name: values[paths] for name, values in self._values_at(self.time).items()})
 
     def _draw(self, laws, law, scope, paths):
         return laws[law.name](self.rng, len(paths), *map(scope.value, law.arguments))

@@ -10,7 +10,7 @@ from cosimla_dsl.codegen.sums import Impulse
 from mixed import comparison
 from mixed.comparison import Comparison, Number, examine
 from mixed.description import Clock, Description, Law, Rule
-from mixed.measures import LongRunMean, MeanAt, Reach, Total
+from mixed.measures import LongRunMean, MeanAt, MeanWithin, Reach, Total
 from mixed.models import FAMILIES, random_case
 from mixed.simulator import simulate
 
@@ -21,6 +21,9 @@ WAYS = {
     "phases": (comparison.in_a_sweep_of_the_deadline,),
     "one clock": (comparison.in_company,),
     "many clocks": (comparison.in_company,),
+    "ctmc in time": (comparison.by_named_estimators,),
+    "dtmc in time": (comparison.in_company,),
+    "many clocks in time": (comparison.in_company,),
 }
 
 
@@ -77,3 +80,18 @@ def test_the_simulator_fires_clocks_that_end_together_in_the_order_of_the_file()
     rules = [Rule("add", {"n": "n + 1"}, clock=every_unit), Rule("triple", {"n": "3 * n"}, clock=every_unit)]
     measures = MeanAt("n", "2"), Total("n", deadline="2"), Reach("n == 1", deadline="1"), Total("flow(add)", "n == 4")
     assert [values[0] for values in simulated(rules, *measures, paths=1)] == [12, 3, 1, 2]
+
+
+def test_the_simulator_on_rates_that_change_with_time():
+    """Nothing leaves, so the mean count is the integral of the rate, plus 2 for each firing at a time."""
+    rules = [
+        Rule("arrive", {"n": "n + 1"}, "time < 1", "wave * schedule([1, 3], 0.5)"),
+        Rule("deliver", {"n": "n + 2"}, at=(0, 1.5)),
+    ]
+    lets = {"wave": "1 + 0.75 * sin(pi * time)"}
+    model = Description("ctmc", "rate", {"unit": 1}, {"n": None}, {"n": 0}, lets, rules, period=2, grid=0.5)
+    measures = MeanAt("n", "2"), Total("flow(arrive)", deadline="4"), MeanWithin("time", "2", given="time >= 1")
+    arrivals = 4 * (0.5 + 0.75 / math.pi)
+    samples = simulate(model, measures, 2000, np.random.default_rng(1))
+    for number, truth in zip(map(Number.of_sample, samples), (arrivals + 6, 2 * arrivals, 1.5), strict=True):
+        assert abs(number.value - truth) <= 5 * number.stderr < 0.05 * truth
