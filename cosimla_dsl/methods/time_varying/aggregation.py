@@ -51,9 +51,25 @@ class Aggregated:
         flows = sparse.csr_array((amounts[moves], (sources[moves], targets[moves])), shape=(size, size))
         self.is_kept = _leading_to(flows, (trusted & (leaks == 0)) | (stops > 0) | _in_sealed_class(flows, leaks))
         self.leaks = np.where(self.is_kept, leaks + flows @ ~self.is_kept, 0.0)
+        self._all_flows, self._trusted = flows, trusted
         kept = sparse.diags_array(self.is_kept.astype(float))
         self._flows, self.stops, self._times = sparse.csr_array(kept @ flows @ kept), stops, times * self.is_kept
         self._flows.eliminate_zeros()
+
+    def dead_ends(self, sources: Flags) -> Flags:
+        """Flag the nodes from which no way back is known, and to which a trusted one among `sources` leads."""
+        return np.asarray(((sources & self._trusted) @ self._all_flows > 0) & ~self.is_kept)
+
+    def put_back_leaks(self) -> None:
+        """Send each leak to the likeliest node of its communicating class.
+
+        Left where it is, it would pile up in a node whose likely moves all lead out of the sets.
+        """
+        count, labels = connected_components(self._flows, connection="strong")
+        likeliest, order = np.zeros(count, np.int64), np.argsort(self._times, kind="stable")
+        likeliest[labels[order]] = order
+        nodes = np.flatnonzero((self.leaks > 0) & (likeliest[labels] != np.arange(len(labels))))
+        self._flows += sparse.csr_array((self.leaks[nodes], (nodes, likeliest[labels[nodes]])), shape=self._flows.shape)
 
     def factors(self, leaving: Floats, starts: Floats, threads: int) -> tuple[Floats, float]:
         """The stationary measure, if the mass that is `leaving` each node starts again from the law `starts`.

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.methods.time_varying.aggregation import RESTARTING, Aggregated, Edges
 from cosimla_dsl.methods.time_varying.frozen import Unsolvable
 from cosimla_dsl.methods.time_varying.march import Passage
 from cosimla_dsl.runtime.hash_table import HashTable
 
 _FLOOR = 1e-250  # every state gets this much mass, so that the aggregated chain knows its rates
-_NOISE = 1e-200  # an entry below this is mostly that floor
 _MOST_NODES = (
     20_000  # of the aggregated chain, unless it has one layer: it is then solved in some hundredths of a second
 )
@@ -31,7 +30,7 @@ _ROUGH_CHANGE = 0.05  # in total variation. A law that changes less already show
 class Restart(NamedTuple):
     """The law from which mass starts again, once it has stopped.
 
-    With a target, so does mass that leaks. With none, that is put back where it left.
+    With a target, so does mass that leaks. With none, that is put back into the class that it left.
     """
 
     states: Ints
@@ -58,6 +57,8 @@ class Periodic(NamedTuple):
     periods: float  # the longest mean time until the chain stops, or forgets where it was
     has_closed_class: bool
     weight_of_leaks: float  # how much is `lost` for each unit of mass that leaks in a period
+    # By state: the long run leads to it, and no way back is known. However seldom that is, the chain may stay there.
+    is_in_doubt: Flags
 
 
 class Cycle:
@@ -84,7 +85,11 @@ class Cycle:
         """Masses on some of its states, as a vector over all of them."""
         return np.bincount(self._table.find(states), masses, self._size).astype(float)
 
-    def gathered(self, vector: Floats, states: Ints) -> Floats:
+    def visits(self, passages: Sequence[Passage]) -> Floats:
+        """About how often each state is entered in one period."""
+        return np.sum([self.spread(each.stage.end_states, each.stage.visits(each.moved)) for each in passages], axis=0)
+
+    def gathered(self, vector: Any, states: Ints) -> Any:
         """The entries of a vector over all its states, for these."""
         return vector[self._table.find(states)]
 
@@ -157,7 +162,10 @@ class Cycle:
         edges = [
             each._replace(amounts=each.amounts * is_sound[each.sources] * is_sound[each.targets]) for each in edges
         ]
-        return Aggregated(edges, stops, leaks, times, np.tile(self._trusted, count))
+        aggregated = Aggregated(edges, stops, leaks, times, np.tile(self._trusted, count))
+        if not self._has_target:
+            aggregated.put_back_leaks()
+        return aggregated
 
     def _corrected(self, aggregated: Aggregated, lap: Lap) -> tuple[Floats, Floats]:
         """The law after a lap, with each state's mass scaled to balance the flows; and the factor of each node."""
@@ -180,7 +188,9 @@ class Cycle:
             leaked = float(leaks[outlook.is_transient].sum() / RESTARTING + leaks.sum() * outlook.periods)
         lost, never = leaked + other * outlook.periods + excess, RESTARTING * lap.end.sum() / lap.ended
         weight = max(leaked / (float(leaks.sum()) or 1.0), outlook.periods)
-        return Periodic(law, lap, share, lost, never, outlook.periods, outlook.has_closed_class, weight)
+        dead_ends = aggregated.dead_ends((factors > 0) & ~outlook.is_transient & (not self._has_target))
+        is_in_doubt = np.asarray(dead_ends.reshape(-1, self._size).any(axis=0))
+        return Periodic(law, lap, share, lost, never, outlook.periods, outlook.has_closed_class, weight, is_in_doubt)
 
 
 def _normalised(masses: Floats) -> Floats:
@@ -188,9 +198,9 @@ def _normalised(masses: Floats) -> Floats:
 
 
 def _accelerated(history: Sequence[tuple[Floats, Floats]]) -> Floats:
-    """Anderson's next iterate, from pairs of a law and its image. Each entry's change counts relative to its size."""
+    """Anderson's next iterate, from pairs of a law and its image. It lessens the change in Pearson's χ² norm."""
     laws, images = np.array(history).transpose(1, 0, 2)
-    changes = (images - laws) / np.maximum(np.maximum(laws, images).max(axis=0), _NOISE)
+    changes = (images - laws) / np.sqrt(np.maximum(laws, images).max(axis=0) + _FLOOR)
     with threadpool_limits(1):  # threads would change the digits
         weights = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1], rcond=1e-10)[0]
         combined = images[-1] - weights @ np.diff(images, axis=0)

@@ -9,6 +9,7 @@ from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.methods.time_varying.march import Passage
+from cosimla_dsl.methods.time_varying.stages import Jump
 from cosimla_dsl.runtime.hash_table import HashTable
 
 READING_ROUNDING = 64 * UNIT_ROUNDOFF  # the relative rounding of a function, and of a pairwise sum over the states
@@ -59,11 +60,8 @@ class Earnings:
         self.has_leaked |= stage.can_leak or passage.dropped > 0
         self.share, self.proved = self.share + moved.share, self.proved and moved.proved
         times, first = moved.moments[0], len(self.totals)
-        visits = moved.end[: len(times)] + np.where(times < np.inf, times, 0.0) * (
-            stage.speeds + (not stage.speeds.any())
-        )
         self.time += float(np.sum(times, where=times < np.inf)) * bool(stage.duration)
-        nearness = reached(visits, self._leak)
+        nearness = reached(stage.visits(moved)[: len(times)] + (times if isinstance(stage, Jump) else 0), self._leak)
         if stage.duration and (earning := list(passage.leg.earning)):
             series, errors = stage.series(earning)
             self._pay(earning, series, moved.moments, errors)

@@ -20,11 +20,12 @@ from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.ir.graph import substituted
 from cosimla_dsl.ir.ranges import reward_range
 from cosimla_dsl.ir.rewriting import is_linear
+from cosimla_dsl.ir.solutions import volume
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import WORTH_A_WARNING, Check, Evidence
-from cosimla_dsl.methods.remedies import LoseLess
+from cosimla_dsl.methods.remedies import Adopt, LoseLess
 from cosimla_dsl.methods.time_varying.earnings import Rewards
 from cosimla_dsl.methods.time_varying.frozen import Unsolvable, as_written
 from cosimla_dsl.methods.time_varying.unending import Totals, Unending
@@ -37,6 +38,8 @@ _FIRST_LEAK_SHARE = 1e-5  # of the goal. One solve then serves a reward that is 
 _LEAK_MARGIN = 8  # a repeat aims this many times lower than seems needed
 _LOSS_MARGIN = 10.0  # for rewards and ways back that are larger beyond the sets than in them
 _FIRST_ORDER_LOSS = 1e-3  # above this relative loss, the slopes of a ratio say little
+_SMALL_CHAIN = 4096  # states; a chain with no more is solved whole, so that no mode of it can be missed
+_WIDENING, _MOST_WIDENED = 4, 50_000  # the factor by which the sets grow to take in another mode, and up to what size
 _SWITCH_STATES = 16  # how many states of the sets a reward's switches are tried in
 
 
@@ -126,16 +129,20 @@ class PeriodicSolve(Method):
     weighs_classes = True
     least_loss = 1e-120  # restarts and floors leave no meaning in a smaller one
 
-    def __init__(self, context: Context, measures: Sequence[Measure], leak: float | None = None) -> None:
+    def __init__(
+        self, context: Context, measures: Sequence[Measure], leak: float | None = None, least_size: int = 0
+    ) -> None:
         super().__init__(context, measures)
         assert context.model.timeline
         self._timeline, self.costs = context.model.timeline, np.zeros(0)
         self._leak, self._exhausted = leak or _FIRST_LEAK_SHARE * relative_goal(context.options), False
+        whole = volume(context.structure.box[:-1])
+        self._least_size = least_size or int(whole if whole <= _SMALL_CHAIN else 0)
         request = context.compiled.request
         self._places = {each: k for k, each in enumerate(each for each in request.sums if each.adds)}
         self._rewards = self._as_rewards([each.operands[0] for each in self._places])
         labels = [as_written(self._timeline, pair) for pair in request.labels]
-        self.totals = Unending(context, self._rewards, labels, self._leak).run()
+        self.totals = Unending(context, self._rewards, labels, self._leak, self._least_size).run()
         self.states, self.is_complete = self.totals.largest, self.totals.is_whole
         self.description = f"A: {'all' if self.is_complete else 'up to'} {counted(self.states, 'state')}"
         context.log.reasons.append("the law was moved through time stage by stage, until it repeated or had ended")
@@ -178,16 +185,23 @@ class PeriodicSolve(Method):
         return np.zeros(0, np.int64)
 
     def refine(self, remedy: Remedy) -> list[Method]:
-        if not isinstance(remedy, LoseLess) or self._exhausted:
-            return []
-        present, self._exhausted = min(self._leak, self.totals.lost), True
-        leak = max(present * min(remedy.factor, 1.0) / _LEAK_MARGIN, present**2, self.least_loss)
+        match remedy:
+            case LoseLess(factor=factor) if not self._exhausted:
+                present = min(self._leak, self.totals.lost)
+                leak = max(present * min(factor, 1.0) / _LEAK_MARGIN, present**2, self.least_loss)
+                return [each for each in self._again(leak, self._least_size) if each.totals.lost < self.totals.lost / 2]
+            case Adopt() if self.states < _MOST_WIDENED and not self._exhausted:
+                return [each for each in self._again(self._leak, _WIDENING * self.states) if each.states > self.states]
+        return []
+
+    def _again(self, leak: float, least_size: int) -> list[PeriodicSolve]:
+        """Solve again, once. Return nothing if that is too much."""
+        self._exhausted = True
         try:
             with self.context.compiled.explaining():
-                tighter = PeriodicSolve(self.context, self.measures, leak)
+                return [PeriodicSolve(self.context, self.measures, leak, least_size)]
         except Unsolvable:
             return []
-        return [tighter] if tighter.totals.lost < self.totals.lost / 2 else []
 
     def lost_error(self, slopes: Sequence[Slope]) -> float:
         """How far the lost mass could move a result with these slopes."""

@@ -225,13 +225,18 @@ class March:
         return Passage(leg, stage, moved, accuracy, float(law[~kept].sum()))
 
 
+def often_visited(visits: Floats, allowed: float) -> Flags:
+    """Flag all states but the least visited, whose visits add up to less than what is `allowed`."""
+    ranked = np.sort(visits)
+    return np.asarray(visits >= ranked[min(int(np.searchsorted(np.cumsum(ranked), allowed)), len(ranked) - 1)])
+
+
 def _needed(stage: Stage, moved: Moved, allowed: float) -> Flags:
     """Flag the end states to keep: all, or if it pays, all but those that are least visited."""
-    more = len(moved.end) - len(stage.states)
-    speeds = np.pad(stage.speeds, (0, more))
-    visits = moved.end + np.pad(moved.moments[0], (0, more)) * speeds
-    ranked = np.sort(visits)
-    kept = visits >= ranked[min(int(np.searchsorted(np.cumsum(ranked), allowed)), len(ranked) - 1)]
+    kept, speeds = (
+        often_visited(stage.visits(moved), allowed),
+        np.pad(stage.speeds, (0, len(moved.end) - len(stage.states))),
+    )
     speeds = speeds if speeds.any() else np.ones(len(speeds))
     pays = speeds[kept].max() * kept.sum() <= _PRUNED_WORK_SHARE * speeds.max() * len(kept)
     return np.asarray(kept | (not pays))

@@ -163,7 +163,7 @@ class Smooth(Stage):
             except OverAllowanceError:
                 raise Travels from None
         else:
-            swept = by_series(rates, law, self._sizes, self._tolerance, _TAIL_SHARE * accuracy.leak)
+            swept = by_series(rates, law, self._sizes, _TAIL_SHARE * accuracy.leak)
         times = swept.moments[0]
         # A relative error in the rates adds up over the jumps, but a chain forgets it within about twice its size.
         jumps = min(rates.fastest * self.duration, 2.0 * rates.size)
@@ -210,7 +210,9 @@ class Smooth(Stage):
         relative = np.abs(series) / np.maximum(np.abs(values).max(axis=0), np.finfo(float).tiny)
         excess, first_leak = stretch.excess(chebyshev.remainder(series), values, accuracy), len(sources)
         parts = np.split(series, [first_leak, first_leak + size], axis=1)
-        self.rates = VaryingRates(sources, targets, parts[0], parts[1], chebyshev.fit(totals), self.duration)
+        self.rates = VaryingRates(
+            sources, targets, parts[0], parts[1], chebyshev.fit(totals), self.duration, self._tolerance
+        )
         self._functions: Floats = parts[2].reshape(functions.shape)
         self._sizes = relative.max(axis=1, initial=0.0)
         self._excess = np.bincount(sources, excess[:first_leak], size) + excess[first_leak : first_leak + size]

@@ -105,6 +105,11 @@ class Stage(ABC):
     def move(self, law: Floats, accuracy: Accuracy) -> Moved:
         """Move a law on its states through the stage."""
 
+    def visits(self, moved: Moved) -> Floats:
+        """About how often each end state has been entered: the jumps from it, and what it holds at the end."""
+        times = np.where(moved.moments[0] < np.inf, moved.moments[0], 0.0)
+        return np.asarray(moved.end + np.pad(times * self.speeds, (0, len(self.end_states) - len(self.states))))
+
     def flows(self, moved: Moved) -> Flows:
         return Flows(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 

@@ -53,7 +53,9 @@ class Totals(NamedTuple):
 class Unending:
     """Adds up `rewards` with no last time, and aims to lose at most the probability `leak`."""
 
-    def __init__(self, context: Context, rewards: Rewards, labels: Sequence[Sequence[Expr]], leak: float) -> None:
+    def __init__(
+        self, context: Context, rewards: Rewards, labels: Sequence[Sequence[Expr]], leak: float, least_size: int
+    ) -> None:
         assert context.model.timeline
         self._context, self._timeline, self._rewards, self._leak = context, context.model.timeline, rewards, leak
         functions, until = Earnings.functions(rewards), context.horizon.until
@@ -63,6 +65,7 @@ class Unending:
             functions += pair
         self._chain = FrozenChain(context, until and as_written(self._timeline, [until])[0], functions, draw_cut(leak))
         self._itinerary, self._has_target = Itinerary(self._timeline, rewards.rates), bool(until)
+        self._least_size = least_size  # of the sets of a period
         self._before = Earnings(rewards, leak)  # in the time that does not repeat
 
     def run(self) -> Totals:
@@ -119,7 +122,7 @@ class Unending:
             legs = [legs[0]._replace(first=0.0, last=_JUMPS_AT_REST / (fastest or 1.0))]
         survivors = float(march.law.sum())
         restart = Restart(march.states, march.law / survivors, self._has_target)
-        periodic = periodic_law(self._chain, legs, restart, plan)
+        periodic = periodic_law(self._chain, legs, restart, plan, self._least_size)
         totals = self._of_one_period(periodic)
         totals = totals._replace(largest=max(totals.largest, march.largest))
         return self._of_whole_paths(totals, periodic, survivors) if self._has_target else totals

@@ -172,6 +172,30 @@ CASES = {
         "mean(n)",
         4,
     ),
+    "a rare switch from a large set": (
+        "ctmc m period 2\n" + QUEUE + SWITCH + "rule come rate 0.985 - on / 2: n += 1\n"
+        "rule fail when on == 0 and time >= 1 rate 1e-30: on = 1\nrule mend when on == 1 rate 1e-30: on = 0",
+        "mean(on) + 1e-9 * mean(n)",
+        1 / 3 + 1e-9 * (2 * 0.985 / 0.015 + 0.485 / 0.515) / 3,
+    ),
+    "a rare failure for good": (
+        "ctmc m period 2\n" + QUEUE + SWITCH + "rule come rate 0.985 - on / 2: n += 1\n"
+        "rule fail when on == 0 and time >= 1 rate 1e-30: on = 1",
+        "mean(n)",
+        0.485 / 0.515,
+    ),
+    "a deep second well": (
+        "ctmc m period 2\n" + COUNT + "let g = schedule([1, 2], 1)\nrule down when n > 0 rate g: n -= 1\n"
+        "rule up rate g * (if n < 150 or n >= 400 then 0.5 else 2): n += 1",
+        "mean(n)",
+        400,
+    ),
+    "an epidemic that dies out": (
+        "ctmc m period 2\nstate s in 0.. init 60\nstate i in 0.. init 1\nlet g = 1 + sin(pi * time) / 2\n"
+        "rule infect rate g * s * i: s -= 1, i += 1\nrule recover rate g * i: i -= 1",
+        "mean(s == 60)",
+        1 / 61,
+    ),
     "closed classes": (
         "ctmc m period 2\n" + SERVERS + "state way in 0..2\nrule come rate way^2: n += 1\n"
         "rule a when way == 0 and time < 1 rate 1: way = 1\nrule b when way == 0 and time >= 1 rate 1: way = 2",
