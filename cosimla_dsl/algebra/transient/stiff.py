@@ -20,7 +20,7 @@ from cosimla_dsl.work import charge
 _POINTS = 8  # of collocation, for the order 15
 _USUAL_SOLVES = 24  # for one stretch, once any quick change at its start is over
 _SOLVE_WORK, _UNKNOWN_WORK, _FLOP_WORK = 1e6, 1500.0, 0.2  # of a solve: once, for each unknown, and for each flop
-_ROUNDINGS = 8  # of the law, for each jump that a step passes over
+_ROUNDINGS = 8  # of the law, for each jump that a step passes over. No shorter step would remove such an error
 _LARGEST_CHANGE, _SAFETY = 4.0, 0.8  # the most that a step's length changes at once; and a margin on the forecast
 
 
@@ -54,8 +54,10 @@ def by_collocation(rates: VaryingRates, law: Floats, sizes: Floats, tolerance: f
         values, floor = np.abs([halves[0], halves[1] / length]), cut / (4 * _USUAL_SOLVES * rates.size)
         ratio = float(np.max(errors / ((tolerance / 4 + rounding) * values + floor)))
         if ratio <= 1:
-            law, moments = np.maximum(halves[0], 0.0), moments + halves[1:]
-            now, share = now + length, share + rounding + min(ratio * (tolerance / 4 + rounding), tolerance / 4)
+            # What rounding has done to both results alike shows as mass that has come from nowhere, or gone there.
+            defect = abs(halves[0].sum() + np.sum(rates.leaks * halves[1:]) * rates.duration - law.sum())
+            share += float(np.max(np.maximum(errors - floor, 0.0) / (values + floor)) + 2 * defect / (law.sum() or 1.0))
+            law, moments, now = np.maximum(halves[0], 0.0), moments + halves[1:], now + length
             lost += floor * rates.size
         length *= float(np.clip(_SAFETY * (ratio or 1e-300) ** (-1 / _POINTS), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
     moments[0] = np.maximum(moments[0], 0.0)

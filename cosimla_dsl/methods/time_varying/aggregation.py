@@ -18,6 +18,7 @@ from cosimla_dsl.arrays import Flags, Floats, Ints
 # The share of the mass that starts again after each period. It weighs the closed classes by their chances, as a limit
 # of discounts does, and leaves everything else as it is, unless the chain takes some 1e130 periods to mix.
 RESTARTING = 1e-150
+_LIKELY_MOVE = 1e-4  # of a node's jumps
 
 
 class Edges(NamedTuple):
@@ -61,15 +62,20 @@ class Aggregated:
         return np.asarray(((sources & self._trusted) @ self._all_flows > 0) & ~self.is_kept)
 
     def put_back_leaks(self) -> None:
-        """Send each leak to the likeliest node of its communicating class.
+        """Send each leak to the busiest node that likely moves lead up to from there.
 
-        Left where it is, it would pile up in a node whose likely moves all lead out of the sets.
+        Left where it is, it would pile up in a node whose likely moves all lead out of the sets. Sent any further, it
+        could leave a region that the chain hardly ever leaves.
         """
-        count, labels = connected_components(self._flows, connection="strong")
-        likeliest, order = np.zeros(count, np.int64), np.argsort(self._times, kind="stable")
-        likeliest[labels[order]] = order
-        nodes = np.flatnonzero((self.leaks > 0) & (likeliest[labels] != np.arange(len(labels))))
-        self._flows += sparse.csr_array((self.leaks[nodes], (nodes, likeliest[labels[nodes]])), shape=self._flows.shape)
+        flows, busy = self._flows.tocoo(), self._flows.sum(axis=1)
+        is_uphill = (busy[flows.col] > busy[flows.row]) & (flows.data >= _LIKELY_MOVE * busy[flows.row])
+        order = np.flatnonzero(is_uphill)[np.argsort(flows.data[is_uphill], kind="stable")]
+        summits = np.arange(len(busy))
+        summits[flows.row[order]] = flows.col[order]  # the last to be written is the likeliest
+        while not np.array_equal(summits, further := summits[summits]):
+            summits = further
+        nodes = np.flatnonzero((self.leaks > 0) & (summits != np.arange(len(busy))))
+        self._flows += sparse.csr_array((self.leaks[nodes], (nodes, summits[nodes])), shape=self._flows.shape)
 
     def factors(self, leaving: Floats, starts: Floats, threads: int) -> tuple[Floats, float]:
         """The stationary measure, if the mass that is `leaving` each node starts again from the law `starts`.

@@ -30,7 +30,7 @@ _ROUGH_CHANGE = 0.05  # in total variation. A law that changes less already show
 class Restart(NamedTuple):
     """The law from which mass starts again, once it has stopped.
 
-    With a target, so does mass that leaks. With none, that is put back into the class that it left.
+    With a target, so does mass that leaks. With none, that is put back near where it left.
     """
 
     states: Ints
@@ -53,6 +53,7 @@ class Periodic(NamedTuple):
     lap: Lap
     share: float  # the relative error of its entries
     lost: float  # the share of the mass, or with a target of the paths, that may be somewhere else
+    leaked: float  # the part of that which has left the sets
     never: float  # the share of the paths that never stop
     periods: float  # the longest mean time until the chain stops, or forgets where it was
     has_closed_class: bool
@@ -190,10 +191,14 @@ class Cycle:
         weight = max(leaked / (float(leaks.sum()) or 1.0), outlook.periods)
         dead_ends = aggregated.dead_ends((factors > 0) & ~outlook.is_transient & (not self._has_target))
         is_in_doubt = np.asarray(dead_ends.reshape(-1, self._size).any(axis=0))
-        return Periodic(law, lap, share, lost, never, outlook.periods, outlook.has_closed_class, weight, is_in_doubt)
+        return Periodic(
+            law, lap, share, lost, leaked, never, outlook.periods, outlook.has_closed_class, weight, is_in_doubt
+        )
 
 
 def _normalised(masses: Floats) -> Floats:
+    if not 0 < masses.sum() < np.inf:
+        raise Unsolvable("the probabilities of its states differ by more than floating point can hold")
     return np.asarray(masses / masses.sum())
 
 

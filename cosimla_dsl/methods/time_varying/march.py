@@ -194,10 +194,6 @@ class March:
     def _grow(self, stage: Stage, moved: Moved, allowed: float, attempt: int) -> None:
         """Take in the exits that carry most of the leak, and the states beyond them."""
         size = len(self.states)
-        if size > _STATES_BEFORE_SURVEY and not self._is_surveyed:
-            self._is_surveyed = True
-            if self._plan.is_crowded():
-                raise Unsolvable("a pilot run shows that no set would hold the mass")
         leak = stage.leak(moved)
         assert leak
         exits = leak.exits[: max(np.sum(leak.flows * len(leak.flows) >= allowed), 1)]
@@ -208,6 +204,10 @@ class March:
         """Go over to a set that begins with the present one."""
         self.states, self.law = states, np.pad(self.law, (0, len(states) - len(self.law)))
         self.largest = max(self.largest, len(states))
+        if len(states) > _STATES_BEFORE_SURVEY and not self._is_surveyed:
+            self._is_surveyed = True
+            if self._plan.is_crowded():
+                raise Unsolvable("a pilot run shows that no set would hold the mass")
 
     def _passed(self, leg: Leg, stage: Stage, moved: Moved, accuracy: Accuracy) -> Passage:
         """Take the law at the end of a stage, without what has stopped, on the states that are still needed."""

@@ -72,7 +72,8 @@ class Unending:
         pieces, options = self._timeline.pieces, self._context.options
         allowance = pass_allowance(self._context, alone=options.estimator != "auto")
         horizon = math.inf if pieces.ending is Ending.UNKNOWN else pieces.end
-        last = Place(0, 0 if pieces.ending is Ending.REPEATS else len(pieces) - 1)
+        # The long run is the same from the law after one period, and that lies nearer to it than the start may.
+        last = Place(int(not self._has_target), 0) if pieces.ending is Ending.REPEATS else Place(0, len(pieces) - 1)
         try:
             with ThreadTeam(options.threads or 1) as team, within(allowance):
                 plan = Plan(self._leak / 2, horizon, relative_aim(options), allowance, team, self._is_crowded)
@@ -81,7 +82,7 @@ class Unending:
                     return totals
                 if pieces.ending is Ending.UNKNOWN:
                     raise Unsolvable(f"some paths have not ended by the time {pieces.end:.3g}")
-                return self._repeated(march, list(self._itinerary.between(last, Place(0, math.inf))), plan)
+                return self._repeated(march, list(self._itinerary.between(last, last._replace(piece=math.inf))), plan)
         except StalledError:
             raise Unsolvable("its linear systems are too large") from None
 
@@ -144,7 +145,7 @@ class Unending:
             visited=np.vstack([self._visited(passage, _VISITED_STATES // len(lasting) + 1) for passage in lasting]),
             largest=max(len(passage.stage.end_states) for passage in passages),
             laws=[self._law(numbers, lasting) for numbers in self._labels],
-            is_whole=not (before.has_leaked or any(each.stage.can_leak or each.moved.noise for each in passages)),
+            is_whole=not any(each.stage.can_leak or each.moved.noise for each in passages),
         )
 
     def _of_whole_paths(self, lap: Totals, periodic: Periodic, survivors: float) -> Totals:

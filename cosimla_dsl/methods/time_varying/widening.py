@@ -13,8 +13,9 @@ from cosimla_dsl.methods.transient.growth import LEAST_LEAK
 from cosimla_dsl.runtime.hash_table import distinct
 
 _USUAL_LAPS = 10  # of one cycle, to find its fixed point
-_MOST_ROUNDS = 20
+_MOST_ROUNDS = 30
 _WIDENING, _FEWEST_NEW = 1.15, 32  # in each round the sets grow by at least this factor, and this many states
+_DOUBLING = 2.0  # that factor, while the law is pressed against the edge of the sets
 _HOPELESS_LOSS, _MOST_HOPELESS_ROUNDS = 0.01, 12  # sets that lose more than this so often will not hold the mass
 _DROPPED_SHARE = 1e-3  # of the allowed leak is dropped with the least visited states
 _FEW_STATES = 1024  # a smaller set is never pruned
@@ -30,7 +31,7 @@ def periodic_law(chain: FrozenChain, legs: Sequence[Leg], restart: Restart, plan
     sets to begin with.
     """
     period = legs[-1].last - legs[0].first
-    own_plan, hopeless = plan._replace(horizon=period, repeats=_USUAL_LAPS), 0
+    own_plan, hopeless, widening = plan._replace(horizon=period, repeats=_USUAL_LAPS), 0, _WIDENING
     march = March(chain, restart.states, restart.law, own_plan, prunes=False)
     march.least_size = max(march.least_size, least_size)
     passages = [passage for leg in legs for passage in march.through(leg)]
@@ -44,15 +45,16 @@ def periodic_law(chain: FrozenChain, legs: Sequence[Leg], restart: Restart, plan
         opening = distinct(np.vstack([passages[0].stage.states, march.states]))
         opening = opening[cycle.gathered(is_needed, opening)]
         march = march.again(opening, law := cycle.gathered(law, opening), own_plan)
-        march.least_size = int(_WIDENING * is_needed.sum()) + _FEWEST_NEW
+        march.least_size = int(widening * is_needed.sum()) + _FEWEST_NEW
         march.extra = _exits_by_piece(cycle, passages, is_needed)
         passages = [passage for leg in legs for passage in march.through(leg)]
         cycle = Cycle(passages, restart, cycle.states[is_needed], period)
         periodic = cycle.solve(law, plan.leak / 4, plan.share)
-        hopeless += not periodic.lost < _HOPELESS_LOSS
+        hopeless += not periodic.leaked < _HOPELESS_LOSS
         is_tight = periodic.lost <= plan.leak or own_plan.leak <= LEAST_LEAK
         if (is_tight and not periodic.is_in_doubt.any()) or hopeless > _MOST_HOPELESS_ROUNDS:
             break
+        widening = _DOUBLING if periodic.leaked > _HOPELESS_LOSS else _WIDENING
         law, passages = periodic.law, periodic.lap.passages
         visits = np.where(periodic.is_in_doubt, np.inf, cycle.visits(passages))
         allowed = plan.leak / _LEAK_MARGIN / periodic.weight_of_leaks

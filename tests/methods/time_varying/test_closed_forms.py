@@ -156,9 +156,11 @@ CASES = {
         99,
     ),
     "stiff in the long run": (
-        "ctmc m period 2 * pi\n" + COUNT + "rule come rate 1e6 * (2 + sin(time)): n += 1\nrule go rate 1e6 * n: n -= 1",
+        "ctmc m period 2 * pi\n"
+        + COUNT
+        + "rule come rate 1e6 * (40 + sin(time)): n += 1\nrule go rate 1e6 * n: n -= 1",
         "mean(n given time < pi)",
-        2 + 2 / math.pi,
+        40 + 2 / math.pi,
     ),
     "two wells": (
         "ctmc m period 2\nstate n in 0..90\nlet g = 1 + sin(pi * time) / 2\n"
