@@ -80,8 +80,11 @@ def group_measures(
     # The measures of one query stay together, since shared paths make much of their noise cancel.
     for query in model.queries:
         nodes = ir.measures_in(query.value)
+        # One that reads only the time, as that of `given time < 8` does, needs no variables beyond those of the others.
+        stateful = [node for node in nodes if not reads_time(node) or slicer.reads_state(node)]
         for node in nodes:
-            slices[node] = slices[node].union(*(slices[other] for other in nodes if horizons[other] == horizons[node]))
+            if shared := [slices[other] for other in stateful if horizons[other] == horizons[node]]:
+                slices[node] = frozenset().union(*shared)
     if varies(model, *slices):  # a measure on which time has no effect keeps the methods of a constant model
         in_time = _measures_in_time(slicer, slices)
         horizons = {node: (horizon, node in in_time) for node, horizon in horizons.items()}

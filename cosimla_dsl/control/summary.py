@@ -53,7 +53,8 @@ class Summary:
         serious = {name: [term for each in own for term in each.terms if term.serious] for name, own in behind.items()}
         worded = {name: _worded(terms, several_starts=bool(behind[name][1:])) for name, terms in serious.items()}
         warnings += _once_for_each_family(worded, members)
-        if any(method.context.model.has_clocks for method in methods):
+        models = [method.context.model for method in methods]
+        if any((each.timeline.source if each.timeline else each).has_clocks for each in models):
             warnings += notes_for_clocks(chain.from_iterable(serious.values()))
         missed = short_list((name for name, each in can_miss if not each.meets_goal), members)
         missed_tolerance = options.has_tolerance and bool(missed) and not partial

@@ -44,6 +44,10 @@ class Slicer:
             self._known[read] = self._closure(kept | self._risky(kept)) if set() < kept < everything else everything
         return self._known[read]
 
+    def reads_state(self, root: ir.Expr) -> bool:
+        """Whether an expression reads a variable, by itself or through a flow."""
+        return bool(self._reads([root]))
+
     def sliced(self, kept: frozenset[int], nodes: Sequence[ir.Measure]) -> tuple[ir.Model, list[ir.Measure]]:
         """The model of the kept variables, and the measures in its terms."""
         model = self.model

@@ -78,6 +78,10 @@ class Enclosures:
             self._known[node] = np.fmax(low, least), np.fmin(high, most)
         return self._known[node]
 
+    def assume(self, bounds: Mapping[Expr, Ends]) -> None:
+        """Take these bounds for some nodes, before any other is worked out."""
+        self._known.update(bounds)
+
     def is_point(self, node: Expr) -> Flags:
         low, high = self.of(node)
         return np.asarray(low == high)

@@ -60,9 +60,7 @@ class Pieces:
         """Split a time since the start into a number of whole periods, and the rest."""
         if self.ending is not Ending.REPEATS:
             return 0, time
-        periods = int(time * (1 + SAME_TIME) // self.end)
-        rest = time - periods * self.end
-        return periods, rest if rest > SAME_TIME * time else 0.0
+        return _periods_and_phase(time, self.end)
 
     def seen_at(self, time: float) -> int:
         """The piece that a measure sees at this time since the start: after any rule that fires then."""
@@ -70,6 +68,13 @@ class Pieces:
         last = int(np.searchsorted(self.starts, phase + SAME_TIME * time, "right")) - 1
         has_instant = last > 0 and not self.lengths[last - 1] and self.fires[last - 1] == NO_RULE
         return last - bool(has_instant and phase - self.starts[last] <= SAME_TIME * time)
+
+
+def _periods_and_phase(time: float, period: float) -> tuple[int, float]:
+    """A time that is a whole number of periods up to rounding has the phase 0."""
+    periods = int(time * (1 + SAME_TIME) // period)
+    rest = time - periods * period
+    return periods, rest if rest > SAME_TIME * time else 0.0
 
 
 def are_still(model: ir.Model, rewards: Sequence[Expr], bounds: Enclosures) -> Flags:
@@ -104,7 +109,8 @@ class Cutter:
 
     def repeating(self, period: float, deadlines: Floats) -> Pieces:
         """The pieces of one period, with a cut at the phase of each deadline."""
-        coarse, fine = self._cuts(0.0, period, deadlines % period)
+        phases = np.array([_periods_and_phase(time, period)[1] for time in deadlines.tolist()])
+        coarse, fine = self._cuts(0.0, period, phases)
         if len(fine) == 2:  # with one piece, the variable that counts them would not show where a period starts
             fine = np.array([0.0, period / 2, period])
         return self._table(coarse, fine, Ending.REPEATS)

@@ -18,6 +18,7 @@ from cosimla_dsl.arrays import Flags, Floats, Ints
 # The share of the mass that starts again after each period. It weighs the closed classes by their chances, as a limit
 # of discounts does, and leaves everything else as it is, unless the chain takes some 1e130 periods to mix.
 RESTARTING = 1e-150
+_LIFT = 1e100  # all flows are multiplied by this, or the restarts from a class with next to no mass would underflow
 _LIKELY_MOVE = 1e-4  # of a node's jumps
 
 
@@ -40,19 +41,21 @@ class Outlook(NamedTuple):
 class Aggregated:
     """The flows of one period. The arrays are by node.
 
-    `stops` and `leaks` are the mass that has stopped at a target and left the sets, `times` is in periods, and `ends`
-    and `starts` are the mass at the end of the period and the law from which mass starts again.
+    `stops` and `leaks` are the mass that has stopped at a target and left the sets, and `times` is in periods.
     """
 
     def __init__(self, edges: Sequence[Edges], stops: Floats, leaks: Floats, times: Floats, trusted: Flags) -> None:
-        """A node that leads to no `trusted` one is at the edge of the sets, and what flows to it counts as a leak."""
+        """`trusted` is by state. A node from which the period cannot end in such a state is at the edge of the sets,
+        and what flows to it counts as a leak.
+        """
         size = len(stops)
         sources, targets, amounts = (np.concatenate(field) for field in zip(*edges, strict=True))
         moves = (amounts > 0) & (sources != targets)
         flows = sparse.csr_array((amounts[moves], (sources[moves], targets[moves])), shape=(size, size))
-        self.is_kept = _leading_to(flows, (trusted & (leaks == 0)) | (stops > 0) | _in_sealed_class(flows, leaks))
+        is_goal = np.pad(trusted, (size - len(trusted), 0))
+        self.is_kept = _leading_to(flows, (is_goal & (leaks == 0)) | (stops > 0) | _in_sealed_class(flows, leaks))
         self.leaks = np.where(self.is_kept, leaks + flows @ ~self.is_kept, 0.0)
-        self._all_flows, self._trusted = flows, trusted
+        self._all_flows, self._trusted = flows, np.resize(trusted, size)
         kept = sparse.diags_array(self.is_kept.astype(float))
         self._flows, self.stops, self._times = sparse.csr_array(kept @ flows @ kept), stops, times * self.is_kept
         self._flows.eliminate_zeros()
@@ -77,22 +80,21 @@ class Aggregated:
         nodes = np.flatnonzero((self.leaks > 0) & (summits != np.arange(len(busy))))
         self._flows += sparse.csr_array((self.leaks[nodes], (nodes, summits[nodes])), shape=self._flows.shape)
 
-    def factors(self, leaving: Floats, starts: Floats, threads: int) -> tuple[Floats, float]:
-        """The stationary measure, if the mass that is `leaving` each node starts again from the law `starts`.
+    def factors(self, kill: Floats, ends: Floats, starts: Floats, threads: int) -> tuple[Floats, float]:
+        """The stationary measure, if mass starts again from the law `starts`: all of `kill`, and a share of `ends`.
 
-        Also return its value at the restart. It is 0 at a node that is on no way from a restart to the next.
+        It is 0 at a node that is on no way from a restart to the next. Also return the mass that starts again under it.
         """
-        column, row = (
-            sparse.csr_array(leaving[:, None]),
-            sparse.csr_array(leaving.sum() * (starts * self.is_kept)[None]),
-        )
-        flows = sparse.block_array([[self._flows, column], [row, None]], format="csr")
+        leaving = (_LIFT * kill + _LIFT * RESTARTING * ends) * self.is_kept
+        column = sparse.csr_array(leaving[:, None])
+        row = sparse.csr_array(leaving.sum() * (starts * self.is_kept)[None])
+        flows = sparse.block_array([[_LIFT * self._flows, column], [row, None]], format="csr")
         labels = connected_components(flows, connection="strong")[1]
         reached = np.flatnonzero(labels == labels[-1])  # from any other node, the flows have underflowed
         chain = ReducedChain(flows[reached][:, reached], np.zeros(len(reached)), careful=True, threads=threads)
         factors = np.zeros(len(leaving) + 1)
         factors[reached] = chain.stationary().values
-        return factors[:-1], float(factors[-1])
+        return factors[:-1], float(factors[-1] * leaving.sum() / _LIFT)
 
     def outlook(self, kill: Floats, among: Flags, threads: int) -> Outlook:
         """Solve for the way ahead from these nodes, if this much mass ends its way at each."""

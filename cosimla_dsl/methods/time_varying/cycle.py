@@ -58,6 +58,7 @@ class Periodic(NamedTuple):
     periods: float  # the longest mean time until the chain stops, or forgets where it was
     has_closed_class: bool
     weight_of_leaks: float  # how much is `lost` for each unit of mass that leaks in a period
+    visits: Floats  # about how often each state is entered in one period
     # By state: the long run leads to it, and no way back is known. However seldom that is, the chain may stay there.
     is_in_doubt: Flags
 
@@ -163,18 +164,17 @@ class Cycle:
         edges = [
             each._replace(amounts=each.amounts * is_sound[each.sources] * is_sound[each.targets]) for each in edges
         ]
-        aggregated = Aggregated(edges, stops, leaks, times, np.tile(self._trusted, count))
+        aggregated = Aggregated(edges, stops, leaks, times, self._trusted)
         if not self._has_target:
             aggregated.put_back_leaks()
         return aggregated
 
     def _corrected(self, aggregated: Aggregated, lap: Lap) -> tuple[Floats, Floats]:
         """The law after a lap, with each state's mass scaled to balance the flows; and the factor of each node."""
-        leaving, starts = aggregated.stops + aggregated.leaks * self._has_target, np.zeros(len(aggregated.stops))
-        leaving[-self._size :] += RESTARTING * lap.end * aggregated.is_kept[-self._size :]
-        starts[: self._size] = self._restart
-        factors, at_restart = aggregated.factors(leaving, starts, self._threads)
-        scaled = lap.end * factors[-self._size :] * self._opening + at_restart * leaving.sum() * self._restart
+        kill, others = aggregated.stops + aggregated.leaks * self._has_target, len(aggregated.stops) - self._size
+        ends, starts = np.pad(lap.end, (others, 0)), np.pad(self._restart, (0, others))
+        factors, restarted = aggregated.factors(kill, ends, starts, self._threads)
+        scaled = lap.end * factors[-self._size :] * self._opening + restarted * self._restart
         return _normalised(scaled), factors
 
     def _result(
@@ -183,16 +183,21 @@ class Cycle:
         """Weigh the leaks by how long their effect lasts."""
         leaks, other = aggregated.leaks, sum(passage.moved.lost for passage in lap.passages)
         outlook = aggregated.outlook(aggregated.stops + leaks * self._has_target, factors > 0, self._threads)
+        # The states on the way to a closed class hold so little mass that the iteration may end before theirs is right.
+        shortfalls = np.ones(len(factors))
         if self._has_target:
             leaked = float(leaks.sum()) / lap.ended
         else:  # what leaks on the way to a closed class is as good as lost for ever
+            shortfalls[outlook.is_transient] = factors[outlook.is_transient] / np.sum(lap.end * factors[-self._size :])
+            leaks = leaks * shortfalls
             leaked = float(leaks[outlook.is_transient].sum() / RESTARTING + leaks.sum() * outlook.periods)
         lost, never = leaked + other * outlook.periods + excess, RESTARTING * lap.end.sum() / lap.ended
         weight = max(leaked / (float(leaks.sum()) or 1.0), outlook.periods)
         dead_ends = aggregated.dead_ends((factors > 0) & ~outlook.is_transient & (not self._has_target))
         is_in_doubt = np.asarray(dead_ends.reshape(-1, self._size).any(axis=0))
+        visits = self.visits(lap.passages) * shortfalls.reshape(-1, self._size).max(axis=0)
         return Periodic(
-            law, lap, share, lost, leaked, never, outlook.periods, outlook.has_closed_class, weight, is_in_doubt
+            law, lap, share, lost, leaked, never, outlook.periods, outlook.has_closed_class, weight, visits, is_in_doubt
         )
 
 

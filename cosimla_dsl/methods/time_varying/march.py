@@ -16,8 +16,9 @@ from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.ir.interpret import Fault
 from cosimla_dsl.methods.time_varying.frozen import FrozenChain, Instant, Unsolvable
 from cosimla_dsl.methods.time_varying.legs import Leg
-from cosimla_dsl.methods.time_varying.smooth import Smooth, Stretch, middle_of
+from cosimla_dsl.methods.time_varying.smooth import Smooth
 from cosimla_dsl.methods.time_varying.stages import Accuracy, Jump, Moved, Pause, Stage, Steady, Travels
+from cosimla_dsl.methods.time_varying.stretch import Stretch, middle_of
 from cosimla_dsl.methods.transient.projection import Projection
 from cosimla_dsl.runtime.hash_table import distinct
 from cosimla_dsl.simulation.budget import Allowance
@@ -67,7 +68,7 @@ class March:
     def __init__(self, chain: FrozenChain, states: Ints, law: Floats, plan: Plan, prunes: bool = True) -> None:
         self.chain, self.states, self.law, self._plan, self._prunes = chain, states, law, plan, prunes
         self.least_size, self.extra = _FIRST_STATES, dict[int, Ints]()
-        self.largest = len(states)
+        self.largest, self._fewest = len(states), 0
         self._stages, self._smooth_length, self._is_surveyed = 0, math.inf, False
         self._slice, self._calm_slice = _SHORTEST_SLICE, _CALM_SLICE
 
@@ -76,6 +77,10 @@ class March:
         march = March(self.chain, states, law, plan, self._prunes)
         march._slice, march._calm_slice, march._is_surveyed = self._slice, self._calm_slice, self._is_surveyed
         return march
+
+    def keep_at_least(self, size: int) -> None:
+        """From now on, make each set this large if the chain has the states, and prune only a larger one."""
+        self._fewest = self.least_size = max(self.least_size, size)
 
     def through(self, leg: Leg) -> Iterator[Passage]:
         """Yield each stage of a leg, once the law has been moved through it."""
@@ -129,7 +134,8 @@ class March:
             if attempt > 1:
                 self._slice = max(self._slice // 2, _SHORTEST_SLICE)
         if self._prunes:  # a set that had to grow is on the move, and the next will need as much room ahead
-            self.least_size = len(self.states) if attempt > 1 else max(int(_SHRINKING * self.least_size), _FIRST_STATES)
+            self.least_size = len(self.states) if attempt > 1 else int(_SHRINKING * self.least_size)
+            self.least_size = max(self.least_size, self._fewest, _FIRST_STATES)
         if attempt == 1:
             self._slice = min(2 * self._slice, _LONGEST_SLICE)
         return stage, moved, accuracy
@@ -216,7 +222,7 @@ class March:
         if self.largest > self.chain.context.options.max_states:
             raise Unsolvable("the mass needs more states than --max-states allows")
         law, kept = np.where(stage.stopped, 0.0, moved.end), stage.possible
-        if self._prunes and stage.duration < math.inf:
+        if self._prunes and stage.duration < math.inf and len(law) > self._fewest:
             kept &= _needed(stage, moved, _DROPPED_SHARE * accuracy.leak)
         order = np.flatnonzero(kept)
         if self._prunes:  # in sorted order, the matrix has long diagonals

@@ -11,6 +11,7 @@ import numpy as np
 from cosimla_dsl.algebra.solution import StalledError
 from cosimla_dsl.algebra.transient.stepping import ThreadTeam
 from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.time_varying.cycle import Periodic, Restart
@@ -19,6 +20,7 @@ from cosimla_dsl.methods.time_varying.frozen import FrozenChain, Unsolvable, as_
 from cosimla_dsl.methods.time_varying.legs import Itinerary, Leg, Place
 from cosimla_dsl.methods.time_varying.limits import draw_cut, relative_aim, within
 from cosimla_dsl.methods.time_varying.march import March, Passage, Plan
+from cosimla_dsl.methods.time_varying.tails import Tails
 from cosimla_dsl.methods.time_varying.widening import periodic_law
 from cosimla_dsl.methods.transient.growth import LEAST_LEAK, pass_allowance
 from cosimla_dsl.methods.transient.projection import fits
@@ -30,6 +32,7 @@ from cosimla_dsl.timeline.steps import SAME_TIME
 
 _JUMPS_AT_REST = 4.0  # in the period that a model at rest is given. A short one makes the aggregated chain nearly exact
 _SURE_NEVER = 1e-60  # a larger share of paths that have not stopped is not explained by a long wait
+_MOST_AHEAD = 0.1  # of a sum may be left to come, when time cannot be followed any further
 _MOST_STATES = 1e5  # that matter, as a pilot run has it; a set needs many times as many
 _VISITED_STATES = 1 << 15  # over all stages are kept for the checks
 
@@ -93,19 +96,38 @@ class Unending:
         return Size(context.model, context.structure).states > _MOST_STATES and context.options.estimator == "auto"
 
     def _lead_in(self, march: March, legs: Iterable[Leg]) -> Totals | None:
-        """Go through the time that does not repeat. Return the totals, if hardly any mass has yet to stop."""
-        before, now = self._before, 0.0
+        """Go through the time that does not repeat. Return the totals, if they will hardly change any more."""
+        before, tails, totals = self._before, Tails(len(self._rewards.rates)), None
+        now, nearly_over = 0.0, math.inf  # the time by which nearly all paths have ended
+        grows = np.array([not final for final in self._rewards.finals], np.bool_)
+        if self._has_target and grows.any():  # a few paths that last very long may earn as much as all the others
+            march.keep_at_least(self._least_size)
         for passage in (passage for leg in legs for passage in march.through(leg)):
             before.add(passage)
             now += passage.stage.duration
             if not self._has_target:
                 continue
+            tails.add(now, before.totals)
             is_stuck = self._stuck(march.states, now)
-            if (moving := float(march.law[~is_stuck].sum())) <= self._leak / 4:
-                visited = self._chain.with_time(passage.stage.instant, march.states)
-                sums = before.totals, before.errors, before.peaks * now + before.lumps, now, before.share
-                return Totals(*sums, before.lost + moving, visited, march.largest, float(march.law[is_stuck].sum()))
-        return None
+            if (moving := float(march.law[~is_stuck].sum())) > self._leak / 4:
+                continue
+            nearly_over, ahead = min(nearly_over, now), np.where(grows & bool(moving), tails.ahead, 0.0)
+            visited = self._chain.with_time(passage.stage.instant, march.states)
+            sums = before.totals, before.errors + 2 * ahead, before.peaks * nearly_over + before.lumps, nearly_over
+            lost, never = before.lost + moving, float(march.law[is_stuck].sum())
+            totals = Totals(*sums, before.share, lost, visited, march.largest, never)
+            if not grows.any() or (moving <= self._leak**2 and np.all(ahead <= self._leak * tails.sizes)):
+                return totals
+        if self._timeline.pieces.ending is not Ending.UNKNOWN:
+            return None
+        if np.any(grows & (tails.ahead > _MOST_AHEAD * tails.sizes)):  # simulated paths would see even less of this
+            raise CosimlaError(
+                f"the total is still growing at the time {now:.3g}, which is as far as `time` can be followed, so it "
+                "may be infinite",
+                self._timeline.nodes[0].span,
+                "give the model a `period`, or the query a deadline with `within`; or end such paths with `before`",
+            )
+        return totals
 
     def _stuck(self, states: Ints, time: float) -> Flags:
         """Flag the states that the chain can never leave, and that will never be a target, from this time on."""

@@ -1,5 +1,6 @@
 """Finds the periodic law on ever larger sets, until they lose little enough of it."""
 
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from cosimla_dsl.methods.time_varying.frozen import FrozenChain, Unsolvable
 from cosimla_dsl.methods.time_varying.legs import Leg
 from cosimla_dsl.methods.time_varying.march import March, Passage, Plan, often_visited
 from cosimla_dsl.methods.transient.growth import LEAST_LEAK
-from cosimla_dsl.runtime.hash_table import distinct
+from cosimla_dsl.runtime.hash_table import HashTable, distinct
 
 _USUAL_LAPS = 10  # of one cycle, to find its fixed point
 _MOST_ROUNDS = 30
@@ -33,7 +34,7 @@ def periodic_law(chain: FrozenChain, legs: Sequence[Leg], restart: Restart, plan
     period = legs[-1].last - legs[0].first
     own_plan, hopeless, widening = plan._replace(horizon=period, repeats=_USUAL_LAPS), 0, _WIDENING
     march = March(chain, restart.states, restart.law, own_plan, prunes=False)
-    march.least_size = max(march.least_size, least_size)
+    march.keep_at_least(least_size)
     passages = [passage for leg in legs for passage in march.through(leg)]
     cycle = Cycle(passages, restart, restart.states, period)
     law = cycle.spread(march.states, march.law) + cycle.spread(*restart[:2]) * max(1 - march.law.sum(), 0.0)
@@ -44,7 +45,11 @@ def periodic_law(chain: FrozenChain, legs: Sequence[Leg], restart: Restart, plan
         is_needed |= len(visits) <= _FEW_STATES or least_size > 0
         opening = distinct(np.vstack([passages[0].stage.states, march.states]))
         opening = opening[cycle.gathered(is_needed, opening)]
-        march = march.again(opening, law := cycle.gathered(law, opening), own_plan)
+        law = cycle.gathered(law, opening)
+        if hopeless and any(leg.is_jump for leg in legs):
+            opening = _with_later_periods(march.again(opening, law, own_plan), legs, 2**hopeless)
+            law = np.pad(law, (0, len(opening) - len(law)))
+        march = march.again(opening, law, own_plan)
         march.least_size = int(widening * is_needed.sum()) + _FEWEST_NEW
         march.extra = _exits_by_piece(cycle, passages, is_needed)
         passages = [passage for leg in legs for passage in march.through(leg)]
@@ -56,12 +61,29 @@ def periodic_law(chain: FrozenChain, legs: Sequence[Leg], restart: Restart, plan
             break
         widening = _DOUBLING if periodic.leaked > _HOPELESS_LOSS else _WIDENING
         law, passages = periodic.law, periodic.lap.passages
-        visits = np.where(periodic.is_in_doubt, np.inf, cycle.visits(passages))
+        visits = np.where(periodic.is_in_doubt, np.inf, periodic.visits)
         allowed = plan.leak / _LEAK_MARGIN / periodic.weight_of_leaks
         own_plan = own_plan._replace(leak=max(min(own_plan.leak, allowed), LEAST_LEAK))
     if periodic.is_in_doubt.any() or not periodic.lost < _HOPELESS_LOSS:
         raise Unsolvable("no set of states holds the mass")
     return periodic
+
+
+def _with_later_periods(march: March, legs: Sequence[Leg], periods: int) -> Ints:
+    """A march's states, and after them those in which later periods begin, until they are twice as many.
+
+    A set grows along the moves that take time. Only this follows a row of firings, such as a year's birthdays.
+    """
+    table = HashTable(march.states.shape[1])
+    table.add(march.states)
+    most = 2 * len(table) + _FEWEST_NEW
+    for _ in range(periods):
+        size = len(table)
+        deque((passage for leg in legs for passage in march.through(leg)), maxlen=0)
+        table.add(march.states)
+        if not size < len(table) < most:
+            break
+    return table.vectors
 
 
 def _exits_by_piece(cycle: Cycle, passages: Sequence[Passage], is_needed: Flags) -> dict[int, Ints]:

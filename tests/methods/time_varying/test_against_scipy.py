@@ -157,6 +157,6 @@ def test_simulated_answers_match_the_forward_equations(seed):
     timed = {query: value for query, value in expected.items() if "6.75" in query}
     others = {query: value for query, value in expected.items() if query not in timed}
     found = answers(model, timed, estimator="simulation", paths=250_000)
-    for query, answer, value in found + answers(model, others, estimator="regen", steps=3e6):
+    for query, answer, value in found + answers(model, others, estimator="regen", rtol=0.025):
         assert answer.stderr < 0.02 * value, query
         assert abs(answer.value - value) < 4.5 * answer.stderr, query

@@ -32,6 +32,19 @@ def two_wells(top, up, down):
     return float(np.average(np.arange(top + 1), weights=np.exp(logs - logs.max())))
 
 
+def cohort(top):
+    """People who die at the rate 0.1, and have a birthday in the middle of each period, until they are of this age."""
+    return (
+        f"ctmc m period 1\nstate age in 0..{top}\nstate dead in 0..1\n"
+        f"rule die when dead == 0 and age < {top} rate 0.1: dead = 1\n"
+        f"rule birthday when dead == 0 and age < {top} at 0.5: age += 1"
+    )
+
+
+def sigmoid(middle, slope=5):
+    return f"1 / (1 + exp(-{slope} * (time - {middle})))"
+
+
 WELL_UP = "(if n < 40 then 0.4 else 3)"
 CASES = {
     # Deadlines.
@@ -39,6 +52,32 @@ CASES = {
         "ctmc m\n" + COUNT + "rule r rate 2 + sin(time) + 5 * exp(-((time - 7.3) / 1e-4)^2): n += 1",
         "mean(n at 20)",
         41 - math.cos(20) + 5e-4 * math.sqrt(math.pi),
+    ),
+    "a smooth lockdown": (
+        f"ctmc m\n{COUNT}rule r rate 1 - 0.8 * ({sigmoid(120)} - {sigmoid(134)}): n += 1",
+        "mean(n at 365)",
+        365 - 0.8 * 14,
+    ),
+    "two small steps that cancel": (
+        f"ctmc m\n{COUNT}rule r rate 1 + time / 500 + 0.01 * {sigmoid(120)} - 0.01 * {sigmoid(134)}: n += 1",
+        "mean(n at 365)",
+        365 + 365**2 / 1000 + 0.14,
+    ),
+    "two steps whose times depend on the state": (
+        f"ctmc m\n{SWITCH}rule r rate 1e-4 + ({sigmoid('120 - on')} - {sigmoid('134 - on')}) / 14: on = 1",
+        "mean(on at 365)",
+        1 - E(-1.0365),
+    ),
+    "an early hump": ("ctmc m\n" + COUNT + "rule r rate 0.001 + time * exp(-time): n += 1", "mean(n at 3650)", 4.65),
+    "a dose": (
+        "ctmc m\n" + SWITCH + "rule r rate 1e-5 + exp(-time) - exp(-2 * time): on = 1",
+        "reach(on == 1 within 8760)",
+        1 - E(-0.5876),
+    ),
+    "whole periods that are not whole in binary": (
+        "ctmc m period 0.3\n" + SWITCH + "rule r rate 1: on = 1",
+        "1 + mean(time > 0 at 0.9)",
+        1,
     ),
     "a narrow tent": (
         "ctmc m\n" + COUNT + "rule r rate max(1, 1.2 - 1e3 * abs(time^2 - 50)): n += 1",
@@ -204,6 +243,26 @@ CASES = {
         "mean(n)",
         (1 + 4 * E(-1)) / (1 + E(-1)),
     ),
+    "three birthdays": (cohort(3), "mean(age)", E(-0.05) + E(-0.15) + E(-0.25)),
+    "forty birthdays": (cohort(40), "mean(dead)", 1 - E(-3.95)),
+    "the fortieth birthday": (cohort(40), "reach(age == 40 before dead == 1)", E(-3.95)),
+    "a smooth season": (
+        f"ctmc m period 365\n{SERVERS}rule r rate 1 + 5 * ({sigmoid(120)} - {sigmoid(134)}): n += 1",
+        "mean(n)",
+        1 + 70 / 365,
+    ),
+    "a condition on time, beside a counter": (
+        "ctmc m period 24\nstate served, n in 0..\nrule come rate 1: n += 1\n"
+        "rule serve when n > 0 rate 2: n -= 1, served += 1",
+        "mean(n given time < 12)",
+        1,
+    ),
+    "two wells in seasons": (
+        "ctmc m period 2\nstate n in 0..1000\nrule up when n < 1000 rate schedule([0.4, 0.6], 1): n += 1\n"
+        "rule down when n > 0 rate schedule([0.4, 0.6], 1) * (if n < 300 then 2 else 0.2): n -= 1",
+        "mean(n)",
+        999.75,
+    ),
     "a law that alternates": (
         "ctmc m period 1\nstate n in 0..2\nrule turn at 0.5: n = (n + 1) % 3",
         "mean(n)",
@@ -234,6 +293,13 @@ CASES = {
         "ctmc m\n" + SWITCH + "rule r rate 2 * time: on = 1",
         "total(1 until on == 1)",
         math.sqrt(math.pi) / 2,
+    ),
+    "a Pareto life": ("ctmc m\n" + SWITCH + "rule r rate 1.5 / (1 + time): on = 1", "total(1 until on == 1)", 2),
+    "a rare slow branch": (
+        "ctmc m\nstate n in 0..2\nrule a when n == 0 rate schedule([1, 2], 40): n = 1\n"
+        "rule b when n == 0 rate 1e-12: n = 2\nrule c when n == 2 rate 1e-14: n = 1",
+        "total(1 until n == 1)",
+        101,
     ),
     "a race under a wave": (
         "ctmc m\nstate n in 0..2\nrule a when n == 0 rate 1 + sin(time): n = 1\nrule b when n == 0 rate 1: n = 2",
@@ -270,3 +336,23 @@ def test_the_answer_is_solved(name):
     assert result.work.paths == 0
     assert answer.value == pytest.approx(value, rel=1e-6, abs=0)
     assert answer.low - 1e-11 * value <= value <= answer.high + 1e-11 * value
+
+
+def life(hazard, query):
+    model = cosimla_dsl.loads(f"ctmc m\n{SWITCH}rule r when on == 0 rate {hazard}: on = 1\nquery x = {query}")
+    return model.solve(seed=1)["x"]
+
+
+def test_what_the_last_paths_earn_counts_in_the_interval():
+    answer = life("1.1 / (1 + time)", "total(1 until on == 1)")
+    assert 9.5 < answer.low <= 10 <= answer.high < 10.5
+
+
+def test_a_life_that_may_never_end_has_no_finite_mean():
+    assert life("25 * exp(-time)", "total(1 until on == 1)").value == math.inf
+
+
+@pytest.mark.parametrize(("hazard", "reward"), [("1 / (1 + time)", "1"), ("2 / (1 + time)", "time")])
+def test_a_total_that_goes_on_growing_is_refused(hazard, reward):
+    with pytest.raises(cosimla_dsl.CosimlaError, match="still growing"):
+        life(hazard, f"total({reward} until on == 1)")
