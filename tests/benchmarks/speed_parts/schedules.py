@@ -59,7 +59,8 @@ def _ciw():
         )
         simulation = ciw.Simulation(network)
         simulation.simulate_until_max_time(1440)
-        means.append(sum(record.waiting_time for record in simulation.get_all_records()) / 1440)
+        # A call that is taken over has several records, whose waits overlap. So the queue is read from the hang-ups.
+        means.append(len(simulation.get_all_records(only=["renege"])) * PATIENCE / 1440)
     return Run(0.0, statistics.mean(means), 1.96 * statistics.stdev(means) / math.sqrt(DAYS))
 
 
