@@ -17,7 +17,7 @@ _VARIABLES_WITH_TICKS, _FEW_TICKS = 6, 256
 def lowered(
     model: ir.Model,
     memoryless: Sequence[ir.Measure],
-    timed: bool,
+    against_ticks: str,
     can_simulate: bool,
     wants_rows: bool,
     max_states: int,
@@ -25,7 +25,7 @@ def lowered(
     """The model without clocks, and how it was made; or else with them, and what stands in the way, if anything.
 
     The `memoryless` measures exist only without clocks. A method that `can_simulate` clocks gets a rewritten model only
-    if that is not too large. Ticks are tried only if it `wants_rows`, and if no measure is `timed`.
+    if that is not too large. Ticks are tried only if it `wants_rows`, and there is no reason `against_ticks`.
     """
     for node in (node for node in memoryless if node.kind == "derivative"):
         _check_branches(model, node)
@@ -39,8 +39,8 @@ def lowered(
     affordable = growth <= _MOST_PHASE_GROWTH or not can_simulate
     if not phased.has_clocks and (affordable or memoryless):
         return phased, "the clocks are phases of a ctmc"
-    if timed or not wants_rows:
-        return model, "a measure has a deadline" if timed else ""
+    if against_ticks or not wants_rows:
+        return model, against_ticks
     for candidate in [model, phased] if affordable and phased is not model else [model]:
         try:
             counted = with_ticks(candidate, box := reachable_box(candidate))

@@ -8,7 +8,13 @@ from cosimla_dsl import ir
 from cosimla_dsl.diagnostics.wording import warning_for
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.estimate import LEFT_OUT, QueryEstimate
-from cosimla_dsl.ir.conditional import conditional_label, conditional_mean, conditional_variance
+from cosimla_dsl.ir.conditional import (
+    conditional_label,
+    conditional_mean,
+    conditional_time,
+    conditional_variance,
+    is_variance_of_time,
+)
 from cosimla_dsl.result import Distribution, Estimate, Kind
 from cosimla_dsl.result.answers import EXACT_RTOL, ErrorPart
 
@@ -98,6 +104,8 @@ def _conditions(query: ir.Expr) -> tuple[set[ir.Expr], bool]:
         label = conditional_label(node.args[0]) if isinstance(node, ir.Measure) else None
         if given := label or conditional_mean(node) or conditional_variance(node):
             conditions.add(given.condition)
+        elif chance := conditional_time(node.operands[0] if is_variance_of_time(node) else node):
+            conditions.add(chance)
         elif isinstance(node, ir.Call) and node.op in _TOTAL_OPERATORS:
             nodes += set(node.args).difference(nodes)
         elif node.operands:

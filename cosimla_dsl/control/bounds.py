@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from cosimla_dsl import ir
 from cosimla_dsl.ir import Call, Expr, Op
-from cosimla_dsl.ir.conditional import conditional_mean, conditional_variance
+from cosimla_dsl.ir.conditional import conditional_mean, conditional_variance, is_variance_of_time
 from cosimla_dsl.ir.graph import TRUE
 from cosimla_dsl.ir.intervals import Interval, Intervals, domain
 from cosimla_dsl.ir.ranges import box_where, reward_range
@@ -37,7 +37,7 @@ class QueryBounds:
             match node:
                 case _ if given := conditional_mean(node):
                     self._intervals.known[node] = self._range_of(given.value, given.condition)
-                case _ if conditional_variance(node):
+                case _ if conditional_variance(node) or is_variance_of_time(node):
                     self._intervals.known[node] = 0.0, math.inf
                 case Call(op=Op.DIV, args=(total, length)) if f := self._averaged(total, length):
                     self._intervals.known[node] = self._range_of(f, TRUE)

@@ -16,7 +16,7 @@ from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.ir.rewriting import Numbering
 from cosimla_dsl.ir.slicing import Slicer
 from cosimla_dsl.ir.time_use import reads_time, varies
-from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation.compiled import CompiledModel
@@ -72,8 +72,11 @@ def group_measures(
     slices: dict[ir.Measure, frozenset[int]] = {}
     for node in ir.measures_in(*(query.value for query in model.queries)):
         starts = origins[node].key if node in origins else None
-        horizon = make(node, model).horizon
-        horizons[node] = horizon.key(numbering.of), starts
+        measure = make(node, model)
+        horizon = measure.horizon
+        # Durations have to be simulated under clocks or `time`, where the other measures may still be solved.
+        is_apart = measure.needs is Need.DURATIONS and (model.has_clocks or (model.continuous and varies(model, node)))
+        horizons[node] = horizon.key(numbering.of), starts, is_apart
         # Where time counts jumps, every jump is a step, so no variable can be left out.
         slices[node] = frozenset(range(len(model.variables))) if horizon.by_jumps else slicer.needed([node])
 

@@ -70,10 +70,18 @@ def _rounding(model: ir.Model, expr: ir.Expr, known: dict[ir.Expr, ir.Number]) -
     total, pending, seen = 0.0, [expr], {expr}
     for node in pending:
         if ir.measures_in(node) and node.type is ir.Type.REAL:
-            with suppress(Fault):  # it lies on a branch that is not taken
+            with suppress(Fault):  # the query has no slope by this part
                 slope = evaluate(model, derivative(expr, node), known=known)
                 total += abs(slope * evaluate(model, node, known=known))
-        below = [] if node in known else [operand for operand in node.operands if operand not in seen]
+        below = [] if node in known else [each for each in _operands_used(model, node, known) if each not in seen]
         pending += below
         seen.update(below)
     return ROUNDING * total if math.isfinite(total) else 0.0
+
+
+def _operands_used(model: ir.Model, node: ir.Expr, known: dict[ir.Expr, ir.Number]) -> tuple[ir.Expr, ...]:
+    """The operands whose rounding reaches the node's value. Of an `if`, that is only the branch that is taken."""
+    match node:
+        case ir.Call(op=ir.Op.IF, args=(condition, then, otherwise)):
+            return (then if evaluate(model, condition, known=known) else otherwise,)
+    return node.operands

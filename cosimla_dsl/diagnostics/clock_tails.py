@@ -188,8 +188,11 @@ def _beyond(
 def _reward_degree(evidence: Evidence[Method, Any]) -> float | None:
     """The largest degree g among the query's measures; None if they are all chances of hitting, which ignore time."""
     degree = degrees(evidence.context.model, evidence.context.structure.box)
-    timed = [(each.reward_power, each.node.args[0]) for each in evidence.measures if each.reward_power is not None]
-    found = [power and power * degree(reward) for power, reward in timed]
+    found = [
+        (each.reward_power and each.reward_power * degree(each.node.args[0])) + each.time_power - 1
+        for each in evidence.measures
+        if each.reward_power is not None and each.time_power
+    ]
     return max((each if each < math.inf else _ASSUMED_DEGREE for each in found), default=None)
 
 

@@ -53,6 +53,8 @@ _FUNCTIONS = {
     "derivative": "The derivative of a mean, or of arithmetic on means, by a parameter.",
     "total": "The expected sum of f before the condition first holds, or before time t.",
     "reach": "The probability that the condition holds at some time: no later than the other, from time s, up to t.",
+    "time_to": "The random time until the condition first holds, inside `mean`, `variance` or `quantile`."
+    " With `before`, among the paths on which it holds no later than the other.",
     "discounted": "The expected sum of f, weighted by exp(−r t) or by g^t.",
     "distribution": "The probability of each value or pair, in the long run or at time t. It is a query by itself."
     + _GIVEN,

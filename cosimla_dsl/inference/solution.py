@@ -116,6 +116,9 @@ class FiniteChain(LongRun, Protocol):
     def solved(self, gains: Value) -> Column:
         """What `solve` gives at each start, with the solver's errors and no tape."""
 
+    def solver_errors(self, gains: Value) -> Floats:
+        """For each row, a bound on the solver's error in what `solve` gives."""
+
     def at_start(self, values: Value) -> Value:
         """The entry of the initial state."""
 

@@ -43,6 +43,26 @@ def conditional_variance(node: Expr) -> Given | None:
     return None
 
 
+def conditional_time(node: Expr) -> Expr | None:
+    """The probability of the condition, if the node is a mean over some of the values of a `time_to`; and else None.
+
+    That is a ratio to a chance of hitting, which has no span because the user did not write it.
+    """
+    match node:
+        case Call(op=Op.DIV, span=None, args=(_, chance)):
+            functions = {measure.function for measure in ir.measures_in(chance)}
+            return chance if functions == {"reach"} else None
+    return None
+
+
+def is_variance_of_time(node: Expr) -> bool:
+    """Whether the node is the difference E g² − (E g)² that stands for the variance of a function g of a `time_to`."""
+    match node:
+        case Call(op=Op.ADD, span=None, args=(_, Call(op=Op.NEG, args=(Call(op=Op.POW, span=None, args=(mean, _)),)))):
+            return any(measure.function in ("reach", "total") for measure in ir.measures_in(mean))
+    return False
+
+
 def conditional_label(label: Expr) -> Given | None:
     """The expression and the condition, if this is a label of a conditional law; and else None."""
     return _guarded(label, ELSEWHERE)

@@ -10,6 +10,7 @@ from cosimla_dsl.ir.arithmetic import Evaluator
 
 # What a node depends on, as bits. A node with none is made of literals alone. FLOW, ORIGIN and TIME imply STATE.
 PARAM, STATE, FLOW, ORIGIN, MEASURE, TIME = 1, 2, 4, 8, 16, 32
+TIME_TO = 256
 
 COMPARISONS = frozenset({Op.LT, Op.LE, Op.GT, Op.GE, Op.EQ, Op.NE})
 # The operators whose values change in steps.
@@ -28,6 +29,7 @@ _LEAVES: dict[type[Expr], int] = {
     ir.Flow: STATE | FLOW,
     ir.Time: STATE | TIME,
     ir.Slot: STATE | TIME,
+    ir.TimeTo: TIME_TO,
 }
 _MEASURES = (ir.Measure, ir.Over)
 TRUE, FALSE = ir.Const(Type.BOOL, True), ir.Const(Type.BOOL, False)

@@ -15,7 +15,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
 from cosimla_dsl.errors import Span
-from cosimla_dsl.ir.signatures import WITH_DEADLINE
+from cosimla_dsl.ir.signatures import FUNCTIONS, WITH_DEADLINE
 
 if TYPE_CHECKING:
     from cosimla_dsl.ir.laws.counts import CountLaw
@@ -234,6 +234,14 @@ class Reduce(Expr):
 
 
 @dataclass(frozen=True, eq=False)
+class TimeTo(Expr):
+    """`time_to(target)` or `time_to(target before failure)`. The checker turns it into measures, and leaves none."""
+
+    target: Expr
+    failure: Expr | None
+
+
+@dataclass(frozen=True, eq=False)
 class Measure(Expr):
     """A leaf of a query. Its arguments, by kind:
 
@@ -244,6 +252,8 @@ class Measure(Expr):
     discounted                   f, a constant rate > 0 (`factor g` is -log g; g = 0 gives infinity)
     distribution                 one or two expressions
     next                         f, in the state after one step
+    variance of time_to          the target, false
+    moment of time_to            the target, the condition that ends the attempt, the power of the time: 0, 1 or 2
 
     A measure with a deadline has that time as its last argument:
 
@@ -272,7 +282,7 @@ class Measure(Expr):
     @property
     def function(self) -> str:
         """The word with which a query calls it, such as `mean` for the kind `mean at`."""
-        return WITH_DEADLINE.get(self.kind, self.kind)
+        return FUNCTIONS.get(self.kind, self.kind)
 
     @property
     def is_timed(self) -> bool:

@@ -19,6 +19,8 @@ WITH_DEADLINE = {
     "reach within": "reach",
     "next": "next",
 }
+# Each kind that is no function itself, with the function whose arguments it begins with.
+FUNCTIONS = WITH_DEADLINE | {"moment of time_to": "reach", "variance of time_to": "reach"}
 
 # A `Measure` class whose kind is missing here adds itself, as `kind(f)`.
 MEASURES: dict[str, Forms] = {

@@ -6,6 +6,7 @@ from cosimla_dsl.measures import (  # noqa: F401
     derivative,
     discounted,
     distribution,
+    hitting,
     mean,
     reach,
     tavc,

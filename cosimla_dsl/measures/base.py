@@ -33,10 +33,11 @@ class Need(Flag):
     FIRST_PASSAGE = auto()  # the sums of a path up to a target
     VARIANCE_CONSTANT = auto()  # the second moment of the solution of Poisson's equation
     PATH_ENDS = auto()  # where each path starts and ends, for any linear system
+    DURATIONS = auto()  # how long each path lasts, together with where it ends
     SCORES = auto()  # likelihood ratios, which need regenerations that no parameter moves
     DEADLINE = auto()  # the law at a time
     TIME_AVERAGES = AVERAGES | SPREAD | OCCUPATION
-    LONG_RUN = TIME_AVERAGES | FIRST_PASSAGE | VARIANCE_CONSTANT | PATH_ENDS | SCORES
+    LONG_RUN = TIME_AVERAGES | FIRST_PASSAGE | VARIANCE_CONSTANT | PATH_ENDS | DURATIONS | SCORES
 
     # The needs of a model, or of the options.
     SEVERAL_STARTS = auto()  # the answers from many states, in one solve
@@ -55,6 +56,7 @@ class Measure(ABC):
     forgets_start: ClassVar[bool] = False  # its value is the same from every start, if there is one closed class
     allows_clocks: ClassVar[bool] = False  # it is defined, and can be computed, for times of any law
     reward_power: ClassVar[int | None] = 1  # the power of its reward that it averages; None if time plays no part
+    time_power = 1  # the power of the length of a path that it averages, for a constant reward
     horizon = Horizon()
     observables: tuple[Observable, ...] = ()  # what it reads, if it has a deadline
     sums: tuple[Sum, ...] = ()
@@ -65,7 +67,7 @@ class Measure(ABC):
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
             KINDS[cls.kind] = cls
-            signatures.MEASURES.setdefault(signatures.WITH_DEADLINE.get(cls.kind, cls.kind), signatures.OF_A_REWARD)
+            signatures.MEASURES.setdefault(signatures.FUNCTIONS.get(cls.kind, cls.kind), signatures.OF_A_REWARD)
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         self.node = node

@@ -63,6 +63,7 @@ ESTIMATORS: dict[str, list[type[Method]]] = {
 }
 
 _SOLVING = "auto", "cosimla", "exact", "truncation"
+_MEAN_TIMES_ONLY = "this moment of `time_to` needs more of a clock than the mean times that exact rows keep"
 
 _MOST_STATES_FOR_A_SET = 1e5  # that matter; A needs many times as many before it leaves little to simulate
 _FEW_COUNTED_STATES = 1e5  # of a dtmc with its count of steps. One set of them is quicker than one for each step
@@ -103,7 +104,9 @@ def for_the_kernels(
     if model.continuous:
         model, nodes = with_plain_measures(model, nodes)
         if model.has_clocks:
-            model, how = lowered(model, [], True, offers(options, Need.CLOCKS), False, options.max_states)
+            model, how = lowered(
+                model, [], "it depends on time", offers(options, Need.CLOCKS), False, options.max_states
+            )
             how = "the clocks are simulated, because the model depends on time" if model.has_clocks else how
         _require_able_in_time(model, nodes, options)
     return *without_time(model, nodes), how
@@ -117,7 +120,8 @@ def _require_able_in_time(model: ir.Model, nodes: Sequence[ir.Measure], options:
         return
     able = ["auto", *([] if model.has_clocks else _SOLVING[1:3])]
     able += ["simulation", "multilevel"] if nodes[0].is_timed else ["semi-regen", "regen", "multilevel"]
-    able += ["time-average"] if all(node.kind not in ("total", "reach") and not node.is_timed for node in nodes) else []
+    is_long_run = all(node.function not in ("total", "reach") and not node.is_timed for node in nodes)
+    able += ["time-average"] if is_long_run else []
     which = "has clocks and depends" if model.has_clocks else "depends"
     message = f"--estimator {options.estimator} cannot serve a model that {which} on `time`"
     raise CosimlaError(message, nodes[0].span, f"--estimator {', '.join(able[:-1])} and {able[-1]} can")
@@ -133,11 +137,14 @@ def _with_clocks_solved(model: ir.Model, nodes: Sequence[ir.Measure], options: O
     can_simulate, timed = offers(options, Need.CLOCKS), nodes[0].is_timed
     memoryless = [node for node in nodes if not KINDS[node.kind].allows_clocks]
     wants_rows = options.estimator == "auto" or not can_simulate
-    model, why = lowered(model, memoryless, timed, can_simulate, wants_rows, options.max_states)
+    needs_durations = any(KINDS[node.kind].needs is Need.DURATIONS for node in nodes)
+    against_ticks = "a measure has a deadline" if timed else _MEAN_TIMES_ONLY if needs_durations else ""
+    model, why = lowered(model, memoryless, against_ticks, can_simulate, wants_rows, options.max_states)
     if not model.has_clocks:
         return model, why
     if not can_simulate:
         able = "simulation and multilevel" if timed else "semi-regen, regen, time-average and multilevel"
+        able = "semi-regen and regen" if needs_durations else able
         message = f"--estimator {options.estimator} needs exact rows, and this model has none: {why}"
         raise CosimlaError(message, nodes[0].span, f"--estimator auto, {able} simulate clocks")
     if options.low_bias == "plug-in":
@@ -172,6 +179,8 @@ def _solved_in_time(context: Context, measures: Sequence[Measure]) -> list[Metho
     if not context.model.continuous and not (timed and options.estimator != "exact" and _has_many_steps(context)):
         return []  # with its count of steps, it is an ordinary dtmc
     try:
+        if measures[0].needs is Need.DURATIONS:
+            raise Unsolvable("this moment of `time_to` needs the lengths of whole paths")
         return [VaryingProjection(context, measures) if timed else PeriodicSolve(context, measures)]
     except Unsolvable as obstacle:
         context.log.reasons.append(f"the law cannot be moved through time by linear algebra, because {obstacle}")

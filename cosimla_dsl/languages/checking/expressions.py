@@ -10,7 +10,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import Expr, Op, Type, limits
 from cosimla_dsl.ir.arithmetic import Fault, is_whole, show
-from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, ORIGIN, PARAM, STATE, TIME, TRUE, ExpressionGraph
+from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, ORIGIN, PARAM, STATE, TIME, TIME_TO, TRUE, ExpressionGraph
 from cosimla_dsl.ir.intervals import Intervals, domain
 from cosimla_dsl.ir.time_use import TimeUse
 from cosimla_dsl.languages import syntax
@@ -33,7 +33,9 @@ OPERATORS = {
     **{"+": Op.ADD, "*": Op.MUL, "/": Op.DIV, "//": Op.FLOORDIV, "%": Op.MOD, "^": Op.POW},
     **{"and": Op.AND, "or": Op.OR},
 }
+TIME_TO_HINT = "`time_to` is a random time, which stands inside `mean`, `variance` or `quantile`"
 _FORBIDDEN = {
+    TIME_TO: ("`time_to`", TIME_TO_HINT),
     MEASURE: ("a measure", "measures such as `mean` stand in a query, and not inside one another"),
     FLOW: ("`flow`", "`flow` is for rewards and queries"),
     ORIGIN: ("`origin`", "`origin` is for tilts"),
@@ -70,7 +72,8 @@ class ExpressionChecker:
         self.measures: dict[tuple[object, ...], Expr] = {}
         self.differentiated: dict[ir.Param, list[Expr]] = {}  # by parameter, what derivatives are taken of
         self._builtins = builtins
-        self._built_in_names = {"time": ir.Time(Type.REAL if continuous else Type.INT), "pi": self.graph.const(math.pi)}
+        self.time = ir.Time(Type.REAL if continuous else Type.INT)
+        self._built_in_names = {"time": self.time, "pi": self.graph.const(math.pi)}
         self._mentions: dict[syntax.Node, list[str]] = {}
         self._applied: dict[tuple[object, ...], Value] = {}
         self._memo: dict[tuple[object, ...], tuple[Any, int]] = {}  # each result, and the terms that it cost

@@ -126,6 +126,7 @@ def usages() -> dict[str, list[str]]:
     arguments = {name: list(forms.values()) for name, forms in (_FORMS | MEASURES).items()}
     arguments |= {name: ["a, b, …", "list", "x for i in 1..n when condition"] for name in _FOLDS}
     arguments["schedule"] = ["values, width", "values, starts"]
+    arguments["time_to"] = list(measures.TIME_TO_FORMS.values())
     arguments["flow"] = ["rule", "rule[i]"]
     for name in measures.SUMMARIES:
         arguments.setdefault(name, []).append("… from condition")
@@ -142,5 +143,6 @@ def builtins() -> dict[str, Builtin]:
         SUMMARY: measures.summary,
         "flow": _flow,
         "origin": _origin,
+        "time_to": measures.time_to,
         "schedule": _schedule,
     }

@@ -2,16 +2,17 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr, Op, Type, derive
 from cosimla_dsl.ir.arithmetic import Fault, is_whole, show
 from cosimla_dsl.ir.clocks import counted_flows, impulse_of, no_instant
-from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, STATE, TIME
+from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, STATE, TIME, TIME_TO
 from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking import conditions, values
+from cosimla_dsl.languages.checking import conditions, hitting, values
 from cosimla_dsl.languages.checking.expressions import QUERY, ExpressionChecker, Scope
 from cosimla_dsl.languages.checking.times import in_steps
 from cosimla_dsl.languages.checking.values import Named, Value
@@ -20,6 +21,7 @@ SUMMARIES: dict[str, ir.Summary] = {
     **{"min": "min", "max": "max", "all": "min", "any": "max"},
     **{"sum": "sum", "first": "first", "only": "only", "range": "range"},
 }
+TIME_TO_FORMS: Forms = {(1, None): "condition", (2, "before"): "condition before other"}
 _TIMES = "at", "within", "after"
 _OPTIONAL_WORDS = {*_TIMES, "given"}
 
@@ -50,6 +52,10 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
             labels.append(dict(sorted((model.names.codes[name], name) for name in getattr(value, "names", ()))))
     else:
         args = [(model.condition if kind == "reach" else model.number)(first, scope)]
+    if kind in ("mean", "variance"):
+        given = [model.condition(phrases["given"], scope)] if "given" in phrases else []
+        if any(model.graph.needs(expr) & TIME_TO for expr in (*args, *given)):
+            return hitting.statistic(model, node, partial(_shared, model), *args, *given)
     if kind in ("reach", "total"):
         ending = phrases.get("before") or phrases.get("until")
         args.append(model.condition(ending, scope) if ending else FALSE)
@@ -87,6 +93,17 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
     if kind == "distribution":
         return of(kind, *(conditions.label(model, arg, condition) for arg in args))
     return (conditions.mean if kind == "mean" else conditions.variance)(model, args[0], condition, average, node.span)
+
+
+def time_to(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
+    """Check `time_to(C)` or `time_to(C before D)`."""
+    check_form(node, TIME_TO_FORMS)
+    ends, role = [], "the condition of `time_to`"
+    for arg in node.args:
+        condition = model.only(model.condition(arg, without_queries(scope)), STATE | TIME | FLOW, role, arg.span)
+        ends.append(in_steps(model, condition, role, node.span))
+    _check_instant(model, *ends)
+    return ir.TimeTo(Type.REAL, ends[0], ends[1] if ends[1:] else None, span=node.span)
 
 
 def _with_given_first(node: syntax.Apply) -> syntax.Apply:

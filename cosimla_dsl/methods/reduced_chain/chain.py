@@ -167,6 +167,9 @@ class ChainSolution:
         solution = self._solve_right(gains)
         return Column(solution.values[self.starts], solution.error[self.starts])
 
+    def solver_errors(self, gains: Value) -> Floats:
+        return self._solve_right(gains).error
+
     def _solve_right(self, gains: Value) -> LinearSolution:
         """Solve (I − P) x = gains. With several starts the solution is kept, since each of them asks for it."""
         source = np.ascontiguousarray(gains.data, np.float64)
