@@ -335,6 +335,9 @@ def _check_domain(variable: ir.Variable, value: int, span: Span) -> None:
     low, high = variable.low, variable.high
     if (low is not None and value < low) or (high is not None and value > high):
         domain = "..".join("" if end is None else str(end) for end in (low, high))
+        if variable.is_place and high is not None and value > high:
+            message = f"the place `{variable.name}` is full: it would hold {value} jobs, but its domain is {domain}"
+            raise Fault(message, span, "no job is lost silently: let the rule fire only `when` there is room")
         message = f"`{variable.name}` would become {value}, outside its domain {domain}"
         raise Fault(message, span, "nothing is clipped: guard the rule, or widen the domain")
     if not ir.INT_MIN <= value <= ir.INT_MAX:

@@ -329,6 +329,7 @@ class Variable:
     initial: int
     labels: Mapping[int, str]  # names of its codes: false and true for a bool; empty for a number
     span: Span
+    is_place: bool = False  # it counts jobs, which rules move
 
 
 @dataclass(frozen=True)

@@ -173,17 +173,24 @@ class _Printer:
     def _rule(self, node: syntax.Rule) -> str:
         parts = [f"rule {self._name(node.name)}"]
         parts += [self._loops(node.loops)] if node.loops else []
+        parts += [f"each {self._places(node.each)}"] if node.each else []
         parts += [f"when {self.show(node.guard)}"] if node.guard else []
         parts.append(f"{node.keyword.text} {self.show(node.weight) if node.weight else 'rest'}")
         draws = [f"{self._name(draw.name)} ~ {draw.law}({self._list(draw.args)})" for draw in node.draws]
         parts += [f"draw {', '.join(draws)}"] if draws else []
-        updates = [
-            f"{self._name(update.target)}{self._subscripts(update.indices)} {update.op} {self.show(update.value)}"
-            for update in node.updates
-        ]
         parts[-1] += ":"
-        parts.append(", ".join(updates) or "stay")
+        parts.append(", ".join(map(self._update, node.updates)) or "stay")
         return ("\n    " if sum(map(len, parts)) + len(parts) > _LINE_WIDTH else " ").join(parts)
+
+    def _update(self, node: syntax.Update | syntax.Move) -> str:
+        if isinstance(node, syntax.Update):
+            return f"{self._name(node.target)}{self._subscripts(node.indices)} {node.op} {self.show(node.value)}"
+        target = self._places([node.target] if node.target else [])
+        return " ".join(filter(None, [node.job, self._places(node.sources), "->", target]))
+
+    def _places(self, places: Sequence[syntax.Place]) -> str:
+        listed = ", ".join(self._name(place.name) + self._subscripts(place.indices) for place in places)
+        return f"({listed})" if len(places) > 1 else listed
 
     def _list(self, nodes: Iterable[syntax.Node]) -> str:
         return ", ".join([self.show(node) for node in nodes])

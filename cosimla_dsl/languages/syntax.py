@@ -170,6 +170,21 @@ class Update(Node):
     value: Node
 
 
+class Place(Node):
+    """`name[indices]`, in a move or after `each`."""
+
+    name: Name
+    indices: tuple[Node, ...]
+
+
+class Move(Node):
+    """`job sources -> target`. A new job has no source, and one that leaves has no target."""
+
+    job: str | None  # first, last, any or all
+    sources: tuple[Place, ...]
+    target: Place | None
+
+
 class Clock(Node):
     """`after law copies N speed S`. A fixed time stands in place of the law."""
 
@@ -185,7 +200,8 @@ class Rule(Node):
     keyword: Name  # rate, prob, weight, after or at
     weight: Node | None  # None for `rest`, a Clock for `after`, and the times for `at`
     draws: tuple[Draw, ...]
-    updates: tuple[Update, ...]
+    updates: tuple[Update | Move, ...]
+    each: tuple[Place, ...] = ()
 
 
 class Region(Node):

@@ -44,15 +44,24 @@ class Rule:
     draws: dict[str, Law] = field(default_factory=dict)
     at: tuple[float, ...] = ()
 
-    def text(self, weight_word):
+    def text(self, weight_word, places=()):
+        """The updates of `places` are written as moves, and a rate in proportion to one of them with `each`."""
         guard = f" when {self.guard}" if self.guard else ""
-        timing = self.clock or (f"at {list(self.at)}" if self.at else f"{weight_word} {self.weight}")
+        weight, _, owner = (self.weight or "").rpartition(" * ")
+        if weight_word != "rate" or owner not in places:
+            weight, owner = self.weight, None
+        timing = self.clock or (f"at {list(self.at)}" if self.at else f"{weight_word} {weight}")
         draws = "".join(f" draw {name} ~ {law}" for name, law in self.draws.items())
-        updates = ", ".join(_update(name, value) for name, value in self.updates.items())
-        return f"rule {self.name}{guard} {timing}{draws}: {updates or 'stay'}"
+        updates = ", ".join(_update(name, value, places, owner) for name, value in self.updates.items())
+        each = f" each {owner}" if owner else ""
+        return f"rule {self.name}{each}{guard} {timing}{draws}: {updates or 'stay'}"
 
 
-def _update(name, value):
+def _update(name, value, places, owner):
+    if name in places and value == f"{name} - 1":
+        return f"{name} ->" if name == owner else f"any {name} ->"
+    if name in places and value == f"{name} + 1":
+        return f"-> {name}"
     return f"{name} += {value.removeprefix(f'{name} + ')}" if value.startswith(f"{name} + ") else f"{name} = {value}"
 
 
@@ -67,6 +76,7 @@ class Description:
     rules: list[Rule]
     period: float | None = None
     grid: float | None = None  # if it depends on time: its steps, `at` rules and deadlines are at multiples of this
+    places: tuple[str, ...] = ()  # the variables whose updates are written as moves
 
     def with_params(self, **params):
         return replace(self, params=self.params | params)
@@ -79,5 +89,5 @@ class Description:
         lines += [f"param {name} = {value}" for name, value in self.params.items()]
         lines += [f"state {name} in 0..{top or ''} init {self.initial[name]}" for name, top in self.capacities.items()]
         lines += [f"let {name} = {formula}" for name, formula in self.lets.items()]
-        lines += [rule.text(self.weight_word) for rule in self.rules]
+        lines += [rule.text(self.weight_word, self.places) for rule in self.rules]
         return "\n".join(lines) + "\n"

@@ -59,7 +59,15 @@ def random_case(seed):
         model = _in_steps(rng, model)
     sweeps = {"lam": [model.params["lam"], 2], "t": [unit, model.params["t"], 4 * unit]}
     queries = _queries(rng, model)
-    return Case(seed, name, model, queries, sweeps, *_starts(rng, model))
+    starts = _starts(rng, model)
+    places = tuple(each for each in stations if _can_be_a_place(each, model.rules) and rng.random() < 0.75)
+    return Case(seed, name, replace(model, places=places), queries, sweeps, *starts)
+
+
+def _can_be_a_place(name, rules):
+    """Whether each update of the station takes one job away or brings some."""
+    values = [rule.updates[name] for rule in rules if name in rule.updates]
+    return all(value == f"{name} - 1" or value.startswith(f"{name} + ") for value in values)
 
 
 def _starts(rng, model):

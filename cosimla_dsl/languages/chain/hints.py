@@ -12,6 +12,7 @@ _DECIMALS = "write decimals with a point: `0.5`, not `0,5`; and thousands as `10
 _COMMAS = "updates are separated by commas"
 _DOMAINS = "a domain is a range such as `0..9`, `0..` or `..`; or `bool`; or names, `{idle, busy}`"
 _RULE = "a rule is written `rule NAME when CONDITION rate R: UPDATES`"
+_MOVE = "a move is written `-> b`, `first a -> b` or `first a ->`, with `last`, `any` or `all` for other jobs"
 _ONE_TIMING = "a rule that fires `at` a time has no rate or clock; to start one then, write `when time >= T`"
 # The hint for each character that other notations use and this language does not.
 BORROWED = {
@@ -55,8 +56,12 @@ _SLIPS = (
     (r"\d\.\d+§\.\d|\d[ ']§\d{3}\b|\d§'\d{3}", "write a large number as `1000000`, `1_000_000` or `1e6`"),
     (r"\d\s*(§%\s*$|%\s*§?\s*$)", "`%` is the remainder: write 5% as `0.05`"),
     (r"\b[PSR]§? *=§? *§?\? *\[", "outside PRISM models, write `mean(f)` for the long run, or `reach(condition)`"),
+    (rf"[:,]\s*(?:\w+ +)?(?:{_TARGET})? *(?:§-\s+>|§=>|=§>|§→)", "the arrow of a move is `->`"),
     (r"§=[<>]|<§>", "the comparisons are `==`, `!=`, `<`, `<=`, `>` and `>=`"),
     (r"§\+\+|§--", "write `x += 1` or `x -= 1`"),
+    (r"\brule\b[^:]*:[^:]*(?:§(?:\w+ *)?->|->[^,\n]*§(?![-+]?=)|\b(?:first|last|any|all) +(?:§\(|\w+ *§))", _MOVE),
+    (r"\brule\b[^:]*§each\b", "`each` comes after the rule's name and its `for`, and before `when`"),
+    (r"\brule\b[^:(]*\beach +[^:(]*§,", "several places are written `each (a, b)`"),
     (r"§->|-§>|^(?=.*§) *§?\[\w*§?\].*->", _RULE),
     (r"[-+*/^<>=]\s*§if\b", "put this `if … then … else …` in parentheses"),
     # States and rules.
@@ -81,8 +86,11 @@ _SLIPS = (
     (r"\bquery\b[^=\n]*(?:\bfrom\b.*|=.*)§for\b", "`for` comes right after the query's name"),
     (r"^\s*§gsmp\b", "`gsmp NAME` is the first statement of a model, in place of `ctmc NAME`"),
     (r"\brule +\w+ *§: *(when|for|rate|prob|weight)\b(?! *[-+]?=)", _RULE),
-    (rf"§\( *({_TARGET})' *= *({_BALANCED}) *\)", rf"write `\1 = \2`, with no prime or parentheses; {_COMMAS}"),
-    (rf"[:,]\s*§\( *{_TARGET} *[-+]?=", f"an update has no parentheses around it; {_COMMAS}"),
+    (
+        rf"(?:§\(|[:,]\s*\((?=[^()]*§')) *({_TARGET})§?' *= *({_BALANCED}) *\)",
+        rf"write `\1 = \2`, with no prime or parentheses; {_COMMAS}",
+    ),
+    (rf"[:,]\s*\( *{_TARGET} *§[-+]?=", f"an update has no parentheses around it; {_COMMAS}"),
     (rf"{_UPDATES}(§&&?\s*{_TARGET}'? *[-+]?=(?!=)|\band\s+{_TARGET} *§[-+]=)", _COMMAS),
     (rf"[:,]\s*({_TARGET}) *§~ *(\w+\(.*\))", r"put `draw d ~ \2` before the rule's `:`, and write `\1 = d`"),
     (r"\bdraw +(\w+) *§(:?=|<-|in\b)", r"a draw is written with a tilde: `draw \1 ~ …`"),
@@ -138,8 +146,8 @@ def _for_statement(failure: ParseFailure) -> str | None:
     """Return the hint for text that stands where a statement should begin, but lacks a statement's keyword."""
     text = failure.found + failure.after
     first_word = re.fullmatch(rf"\s*({_NAME})(\([\w, ]*\))?\s*", failure.before)
-    if failure.previous.endswith("..") and first_word and first_word[1] not in syntax.RESERVED:
-        text = failure.before.lstrip() + text  # after `0..`, its first word has passed for the bound
+    if failure.previous.endswith(("..", "->")) and first_word and first_word[1] not in syntax.RESERVED:
+        text = failure.before.lstrip() + text  # its first word has passed for a bound or a target
     elif "param" not in failure.expected or "//" in failure.before:
         return None
     if re.match(_BARE_RULE, text):

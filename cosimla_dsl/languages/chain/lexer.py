@@ -20,8 +20,10 @@ _STATEMENT = _word("dtmc ctmc param let state rule reward truncation regeneratio
 _CLAUSE = _word("for in when init if then else stay")
 # These are keywords only after an operand, where no name can stand: `rate rate` is the keyword, then a parameter.
 _UNRESERVED = _word(
-    "rate prob weight draw until before wrt factor basis level at within after from copies speed period given"
+    "rate prob weight draw until before wrt factor basis level at within after from copies speed period given each"
 )
+# These are keywords only before the source of a move.
+_JOB = rf"{_word('first last any all')}(?=\s+{_NAME}\s*(?:\[[^:\n]*?\]\s*)?->)"
 
 
 class ChainLexer(RegexLexer):
@@ -41,6 +43,7 @@ class ChainLexer(RegexLexer):
             (_word("tilt"), Keyword.Declaration, "after tilt"),
             (rf"for[ \t]+{_word('time')}(?!\s*{_word('in')})", Keyword),
             (_CLAUSE, Keyword),
+            (_JOB, Keyword),
             (_word("and or not"), Operator.Word),
             (_word("bool"), Keyword.Type),
             (_word("true false rest"), Keyword.Constant, "after operand"),
@@ -49,7 +52,7 @@ class ChainLexer(RegexLexer):
             (_NUMBER, Number, "after operand"),
             (r"[)\]}]", Punctuation, "after operand"),
             (r"[(\[{,:;]", Punctuation),
-            (r"\.\.|\*\*|//|[-+=!<>]=|[-+*/%^=<>≤≥≠~]", Operator),
+            (r"->|\.\.|\*\*|//|[-+=!<>]=|[-+*/%^=<>≤≥≠~]", Operator),
         ],
         "after operand": [include("blank"), (_UNRESERVED, Keyword, "#pop"), default("#pop")],
         # In `tilt until = 2`, it is the name of a rule.

@@ -58,9 +58,9 @@ def _clock(span: Span, keyword: Any, law: syntax.Node, *phrases: Any) -> tuple[s
     return _word(span, keyword), syntax.Clock(span, law, **_by_word(span, phrases, "a rule"))
 
 
-def _rule(span: Span, name: syntax.Name, loops: Any, guard: Any, timing: Any, draws: Any, updates: Any) -> syntax.Rule:
-    keyword, weight = timing
-    return syntax.Rule(span, name, loops or (), guard, keyword, weight, draws or (), updates)
+def _rule(span: Span, name: syntax.Name, *parts: Any) -> syntax.Rule:
+    loops, each, guard, (keyword, weight), draws, updates = parts
+    return syntax.Rule(span, name, loops or (), guard, keyword, weight, draws or (), updates, each or ())
 
 
 def _is_for_time(purpose: syntax.Name | None) -> bool:
@@ -97,6 +97,12 @@ CHAIN = Grammar(
         "draw": lambda span, name, law, args: syntax.Draw(span, name, law.text, args),
         "update": syntax.Update,
         "assigns": lambda span, op: str(op),
+        "owners": lambda span, places: places,
+        "arrival": lambda span, target: syntax.Move(span, None, (), target),
+        "chosen_move": lambda span, job, source, target: syntax.Move(span, job, (source,), target),
+        "move": lambda span, sources, target: syntax.Move(span, None, sources, target),
+        "job": lambda span, word: str(word),
+        "place": syntax.Place,
         "region": lambda span, word, value: syntax.Region(span, str(word), value),
         "tilt": lambda span, rule, value, purpose: syntax.Tilt(span, rule, value, _is_for_time(purpose)),
         "tilt_until": lambda span, _, value, purpose: syntax.Region(span, "tilt until", value, _is_for_time(purpose)),

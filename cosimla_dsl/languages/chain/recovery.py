@@ -21,9 +21,9 @@ _KEYWORDS = "dtmc|ctmc|param|let|state|rule|reward|truncation|regeneration|tilt|
 _KEYWORD = re.compile(rf"(?<!{LETTER})(?:{_KEYWORDS})(?!{LETTER})")
 # What follows a keyword that is used as a name, and what follows one that declares a name.
 _AS_NAME = re.compile(r"[ \t]*(?:[=<>!*/^\[\],):]|[-+]=)")
-_DECLARES = re.compile(rf"\s+({WORD.pattern})(?:\s*[=(\[,]|\s+(?:in|from|for|when|rate|prob|weight|after|at)\b)")
+_DECLARES = re.compile(rf"\s+({WORD.pattern})(?:\s*[=(\[,]|\s+(?:in|from|for|each|when|rate|prob|weight|after|at)\b)")
 # A line that ends as a statement can, and the indentation and first word of the next.
-_LINE_BREAK = re.compile(rf"((?<!{LETTER}){LETTER}+|[])}};]|\.\.)[ \t]*\n(?:[ \t]*\n)*([ \t]*)(?=({WORD.pattern}))")
+_LINE_BREAK = re.compile(rf"((?<!{LETTER}){LETTER}+|[])}};]|\.\.|->)[ \t]*\n(?:[ \t]*\n)*([ \t]*)(?=({WORD.pattern}))")
 _CLOSING_WORDS = {"true", "false", "stay", "bool"}
 
 

@@ -137,7 +137,7 @@ class Names:
                 parts += syntax.children(node.domain)
             case syntax.Rule():
                 bound = self._loops(node.loops, bound, None)
-                for part in filter(None, (node.guard, node.weight)):
+                for part in filter(None, (*node.each, node.guard, node.weight)):
                     self._visit(part, bound, None, [draw.name.text for draw in node.draws])
                 bound = self._draws(node.draws, bound)
                 parts = list(node.updates)

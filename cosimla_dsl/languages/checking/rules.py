@@ -18,8 +18,11 @@ from cosimla_dsl.languages.checking.arguments import law_arguments, rule_number
 from cosimla_dsl.languages.checking.clocks import clock_of
 from cosimla_dsl.languages.checking.declarations import element_name
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker, Scope
+from cosimla_dsl.languages.checking.job_clocks import check_job_clocks
 from cosimla_dsl.languages.checking.mistakes import Mistakes
+from cosimla_dsl.languages.checking.moves import Instance, declare_places, with_moves
 from cosimla_dsl.languages.checking.names import repetitions
+from cosimla_dsl.languages.checking.targets import selected, target_of
 from cosimla_dsl.languages.checking.times import firing_times, in_steps
 from cosimla_dsl.languages.checking.values import Array, Named, Value
 
@@ -68,9 +71,10 @@ def declare_rules(model: ExpressionChecker, program: syntax.ParsedProgram) -> No
     rules = model.rules
     flows: dict[str, tuple[int, int]] = {}
     rest: list[int] = []
+    instances: list[Instance] = []
     for node, scopes in _expanded(model, program):
         first = len(rules)
-        flows |= _declare_instances(model, node, scopes, [each.get(node.name.text) for each in tilts])
+        flows |= _declare_instances(model, node, scopes, [each.get(node.name.text) for each in tilts], instances)
         flows[node.name.text] = (first, len(rules))
         if not node.weight and node.keyword.text == "prob":
             rest += range(first, len(rules))
@@ -79,6 +83,8 @@ def declare_rules(model: ExpressionChecker, program: syntax.ParsedProgram) -> No
     for place in rest[:1]:
         rules[place] = replace(rules[place], weight=_rest(model, rules[:place] + rules[place + 1 :], rules[place].span))
     model.flows = flows
+    declare_places(model, program, instances)
+    check_job_clocks(model, instances)
 
 
 def _expanded(model: ExpressionChecker, program: syntax.ParsedProgram) -> list[tuple[syntax.Rule, list[Scope]]]:
@@ -98,9 +104,13 @@ def _expanded(model: ExpressionChecker, program: syntax.ParsedProgram) -> list[t
 
 
 def _declare_instances(
-    model: ExpressionChecker, node: syntax.Rule, scopes: Sequence[Scope], tilts: Sequence[syntax.Node | None]
+    model: ExpressionChecker,
+    node: syntax.Rule,
+    scopes: Sequence[Scope],
+    tilts: Sequence[syntax.Node | None],
+    into: list[Instance],
 ) -> dict[str, tuple[int, int]]:
-    """Add a rule's instances to `model.rules`, and return the range of positions of each by its name.
+    """Add a rule's instances to `model.rules` and `into`, and return the range of positions of each by its name.
 
     The first instance with a mistake ends the loop, since the others would repeat it.
     """
@@ -113,14 +123,16 @@ def _declare_instances(
         indices = cast("Iterable[ir.Const]", scope.values())
         name = element_name(node.name.text, [int(index.value) for index in indices])
         with model.mistakes.noting() as attempt:
-            rule = _instance(model, node, name, scope, tilts)
+            instances = _instance(model, node, name, scope, tilts)
         if attempt.failed:
             model.names.lost_rules.add(node.name.text)
             _check_by_parts(model, node, name, scope, tilts)
             break
         first = len(model.rules)
-        if rule:
-            model.rules.append(rule)
+        into += instances
+        model.rules += [instance.rule for instance in instances]
+        if len(model.rules) > limits.RULES:
+            raise limits.exceeded("the model has too many rules", limits.RULES, node.span)
         flows[name] = first, len(model.rules)
     return flows
 
@@ -178,8 +190,8 @@ def _rest(model: ExpressionChecker, others: Sequence[ir.Rule], span: Span) -> Ex
 
 def _instance(
     model: ExpressionChecker, node: syntax.Rule, name: str, scope: Scope, tilts: Sequence[syntax.Node | None]
-) -> ir.Rule | None:
-    """Return the IR of one instance of a rule, or None if it can never fire.
+) -> list[Instance]:
+    """Return the IR of one instance of a rule: none if it can never fire, and with `each`, one for every place.
 
     `tilts` are the expressions of its plain tilt and of its tilt `for time`, each None if it has none.
     """
@@ -191,13 +203,13 @@ def _instance(
         if node.guard:
             guard = model.memoised(_guard, node.guard, scope)
         if guard is FALSE:
-            return None
+            return []
         if isinstance(node.weight, syntax.Clock):
             clock = clock_of(model, node.weight, scope)
             weight = twin_rate(clock)
         elif node.weight and node.keyword.text == "at":
             if not (at := model.memoised(firing_times, node.weight, scope)):
-                return None
+                return []
         elif node.weight:
             weight = rule_number(model, node.weight, scope)
         tilt, time_tilt = [_tilt(model, each, scope) if each else None for each in tilts]
@@ -208,15 +220,17 @@ def _instance(
             scope = {**scope, draw.name.text: drawn}
         updates: list[ir.Update] = []
         for update in node.updates:
-            updates += model.memoised(_updates, update, scope)
+            if isinstance(update, syntax.Update):
+                updates += model.memoised(_updates, update, scope)
         _check_distinct(model, updates)
+        rule = ir.Rule(name, guard, weight, tuple(draws), tuple(updates), tilt, node.span, clock, time_tilt, at)
+        return with_moves(model, node, scope, rule)
     except Fault as fault:
         for reason in (guard, weight):
             if model.intervals.always(reason, 0):
                 model.structural_constants.setdefault(reason, f"what disables rule `{name}`")
-                return None
+                return []
         raise Fault(f"{fault.message}, in rule `{name}`", fault.span or node.span, fault.hint) from None
-    return ir.Rule(name, guard, weight, tuple(draws), tuple(updates), tilt, node.span, clock, time_tilt, at)
 
 
 def _guard(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
@@ -239,10 +253,7 @@ def _draw(model: ExpressionChecker, node: syntax.Draw, scope: Scope) -> ir.Draw:
 def _updates(model: ExpressionChecker, node: syntax.Update, scope: Scope) -> list[ir.Update]:
     """Return the update of one variable, or one for each element of an array."""
     name = node.target.text
-    model.names.require(node.target)
-    if name not in model.names.variables or name in scope:
-        raise CosimlaError(f"`{name}` is not a state variable, so a rule cannot change it", node.target.span)
-    target = model.select(model.lookup(node.target), node.indices, scope, node.span)
+    target = selected(model, node.target, node.indices, scope, node.span)
     value = model.value(node.value, scope)
     if values.shape(target) != values.shape(value):
         hint = f"update one element, as in `{name}[1]`" if isinstance(target, Array) else None
@@ -255,18 +266,8 @@ def _updates(model: ExpressionChecker, node: syntax.Update, scope: Scope) -> lis
 def _update(model: ExpressionChecker, node: syntax.Update, target: Expr | Named, value: Value) -> ir.Update:
     model.graph.spend(1, node.span)
     new = model.only(_assigned(model, node, target, value), STATE | TIME, "a rule", node.value.span)
-    chosen = model.only(values.raw(target), STATE | TIME, "a rule", node.span)
     in_steps(model, new, "an update", node.value.span)
-    in_steps(model, chosen, "the index of an update", node.span)
-    if isinstance(chosen, ir.Var):
-        return ir.Update(chosen.index, new, node.op != "=", node.span)
-    index, *options = chosen.operands
-    places = [cast(ir.Var, option).index for option in options]
-    size = places[-1] - places[0] + 1
-    if size > len(places):  # a column of a matrix
-        offsets = [model.graph.const(each - places[0] + 1) for each in places]
-        index = model.graph.call(Op.PICK, (index, *offsets), node.span)
-    return ir.Update(places[0], new, node.op != "=", node.span, index, size)
+    return target_of(model, target, node.span).update(new, node.op != "=", node.span)
 
 
 def _assigned(model: ExpressionChecker, node: syntax.Update, target: Expr | Named, value: Value) -> Expr:

@@ -26,7 +26,7 @@ def swapped_signs(program: syntax.ParsedProgram) -> Iterator[str]:
         for slot in state.slots
         if isinstance(getattr(state.domain, "low", None), syntax.Prefix)
     }
-    for update in (update for rule in program.all(syntax.Rule) for update in rule.updates):
+    for update in (update for rule in program.all(syntax.Rule) for update in syntax.only(syntax.Update, rule.updates)):
         written = re.match(r"[^=']*?[\w\]](\s*)=([-+])(\s*)", plain(update.span.text))
         if not written:
             continue

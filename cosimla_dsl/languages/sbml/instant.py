@@ -24,14 +24,15 @@ _MOST_EVENTS = 16
 
 def with_events(rule: syntax.Rule, events: Sequence[SbmlEvent], namespace: Namespace) -> syntax.Rule:
     """Return the rule with updates that include those of the events that it sets off."""
+    updates = syntax.only(syntax.Update, rule.updates)
     changed = {
         each.target.text: each.value if each.op == "=" else terms.infix(each.op[0], each.target, each.value)
-        for each in rule.updates
+        for each in updates
     }
     involved = _set_off(changed, events, namespace)
     before = {event: event.trigger for event in involved}
     final = _Instant(rule.name.text, changed, before, namespace).run()
-    kept = [each for each in rule.updates if each.target.text not in final]
+    kept = [each for each in updates if each.target.text not in final]
     added = [syntax.Update(rule.span, Name(rule.span, variable), (), "=", value) for variable, value in final.items()]
     return replace(rule, updates=(*kept, *added))
 
