@@ -14,12 +14,15 @@ from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.clocks.phases import with_exponentials
 from cosimla_dsl.codegen.timetable import FIRST_ROOM, MOST_ROOM
 from cosimla_dsl.control.grouping import Group, group_measures
+from cosimla_dsl.control.quantiles.inquiry import Inquiry
 from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.finding import Finder, initial_states
 from cosimla_dsl.control.starts.questions import Questions
 from cosimla_dsl.control.summary import Summary, estimates_so_far
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.ir.graph import substituted
 from cosimla_dsl.ir.merging import merged
+from cosimla_dsl.ir.quantiles import Quantile, quantiles_in
 from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.methods import selection, settings
 from cosimla_dsl.methods.context import Context
@@ -44,13 +47,19 @@ def solve_together(
     models: Sequence[ir.Model], options: Options, *, progress: Progress | None = None, pool: Pool | None = None
 ) -> list[Result]:
     """Answer the queries of one model in one run; or of several models that differ only in their deadlines."""
-    model = merged(models) if models[1:] else models[0]
-    if not model.queries:
+    if not any(model.queries for model in models):
         raise CosimlaError("there is nothing to compute", hint="add a `query` or a `reward`, or pass --query")
-    options = _settled(model, options)
-    return _with_room(
-        partial(_solve, model, models, options, progress or _quiet, pool or Threads(options.threads or 1))
-    )
+    options = _settled(models[0], options)
+    run = partial(_run, progress=progress or _quiet, pool=pool or Threads(options.threads or 1))
+    if quantiles_in(*(query.value for model in models for query in model.queries)):
+        return [Inquiry(model, options, run).result() for model in models]
+    return run(models, options)
+
+
+def _run(models: Sequence[ir.Model], options: Options, progress: Progress, pool: Pool) -> list[Result]:
+    """One run, for models that differ only in their queries. Those hold no quantile."""
+    model = merged(models) if models[1:] else models[0]
+    return _with_room(partial(_solve, model, models, options, progress, pool))
 
 
 def _with_room(run: Callable[[int], T]) -> T:
@@ -69,7 +78,6 @@ def _with_room(run: Callable[[int], T]) -> T:
 def _solve(
     model: ir.Model, models: Sequence[ir.Model], options: Options, progress: Progress, pool: Pool, room: int
 ) -> list[Result]:
-
     questions = _questions(model, options, progress)
     if questions.reads_columns:  # their intervals come from sections, for which each stratum needs enough paths
         options = replace(options, interval="sectioning")
@@ -109,6 +117,12 @@ def _needing_an_answer(options: Options) -> Iterator[None]:
 def generated_source(model: ir.Model, options: Options) -> str:
     """The Numba module of each group of measures, as --emit numba prints it."""
     options = _settled(model, options)
+    # A quantile has no code of its own, so that for one of its chances is shown.
+    chances: dict[ir.Expr, ir.Expr] = {
+        node: Quantile(model, node).chance(1.0) for query in model.queries for node in quantiles_in(query.value)
+    }
+    if chances:
+        model = replace(model, queries=tuple(replace(q, value=substituted(q.value, chances)) for q in model.queries))
     groups = _groups(_questions(model, options, _quiet), options) or [Group(_plain(model), [])]
     return "\n\n".join(group.compile(options).program.source for group in groups)
 

@@ -18,6 +18,7 @@ from cosimla_dsl.methods.base import Method
 from cosimla_dsl.result import Answer, Checkpoint, Member, Result, Work
 from cosimla_dsl.result.families import short_list
 
+TOLERANCE_MISSED = "the tolerance was missed"
 _MOST_WARNINGS = 3  # of a query over several starts, whose sentinels would each say much the same
 _FIGURE = re.compile(r"(?<!\w)-?\d[\d,.]*(e[-+]?\d+)?")
 
@@ -61,8 +62,7 @@ class Summary:
         by_default = not (options.has_tolerance or options.steps or options.paths or partial)
         far_off = any(each.width > FAR_FROM_GOAL * each.goal for _, each in can_miss)
         if missed_tolerance:
-            limit = "--seconds" if budget.clock.has_decided else "--max-steps"
-            warnings.append(f"{missed}: the tolerance was missed; raise {limit}, or give --atol for a value near 0")
+            warnings.append(tolerance_warning(missed, budget.clock.has_decided))
         if rounds.sampling.cut_short:
             warnings.append("--max-steps did not allow as many paths as --paths asked for; raise it")
         busiest = max(methods, key=_effort, default=None)
@@ -113,6 +113,11 @@ class Summary:
             }
 
         return tuple(Checkpoint(steps, shown(earlier)) for steps, earlier in self._rounds.history)
+
+
+def tolerance_warning(names: str, out_of_time: bool) -> str:
+    limit = "--seconds" if out_of_time else "--max-steps"
+    return f"{names}: {TOLERANCE_MISSED}; raise {limit}, or give --atol for a value near 0"
 
 
 def _worded(terms: Sequence[ErrorTerm], several_starts: bool) -> list[str]:

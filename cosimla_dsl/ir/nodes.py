@@ -254,6 +254,8 @@ class Measure(Expr):
     next                         f, in the state after one step
     variance of time_to          the target, false
     moment of time_to            the target, the condition that ends the attempt, the power of the time: 0, 1 or 2
+    quantile                     x, the condition (true if there is none), p; `quantile at` has the time as well
+    quantile of time_to          the target, the condition that ends the attempt, p
 
     A measure with a deadline has that time as its last argument:
 

@@ -45,6 +45,13 @@ MEASURES: dict[str, Forms] = {
         (3, "after within"): "condition after s within t",
         (4, "before after within"): "condition before other after s within t",
     },
+    "quantile": {
+        (2, None): "x, p",
+        (3, ", at"): "x, p at t",
+        (3, ", given"): "x, p given condition",
+        (4, ", given at"): "x, p given condition at t",
+        (4, ", at given"): "x, p at t given condition",
+    },
     "discounted": {(2, "rate"): "f rate r", (2, "factor"): "f factor g"},
     "distribution": {
         (1, None): "x",

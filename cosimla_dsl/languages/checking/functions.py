@@ -12,7 +12,7 @@ from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.ir.graph import ORIGIN, STATE, TIME, result_type, substituted
 from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking import measures, times, values
+from cosimla_dsl.languages.checking import measures, quantiles, times, values
 from cosimla_dsl.languages.checking.expressions import SUMMARY, Builtin, ExpressionChecker, Scope
 from cosimla_dsl.languages.checking.mistakes import CascadingError
 from cosimla_dsl.languages.checking.values import Value
@@ -140,6 +140,7 @@ def builtins() -> dict[str, Builtin]:
         **dict.fromkeys(_FOLDS, _fold),
         **dict.fromkeys(MEASURES, measures.measure),
         "derivative": measures.derivative,
+        "quantile": quantiles.quantile,
         SUMMARY: measures.summary,
         "flow": _flow,
         "origin": _origin,

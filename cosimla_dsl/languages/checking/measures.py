@@ -10,6 +10,7 @@ from cosimla_dsl.ir import Expr, Op, Type, derive
 from cosimla_dsl.ir.arithmetic import Fault, is_whole, show
 from cosimla_dsl.ir.clocks import counted_flows, impulse_of, no_instant
 from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, STATE, TIME, TIME_TO
+from cosimla_dsl.ir.quantiles import quantiles_in
 from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import conditions, hitting, values
@@ -181,6 +182,9 @@ def over(model: ExpressionChecker, summary: ir.Summary, body: Expr, condition: E
     if any(isinstance(each, ir.Measure) and each.is_law for each in model.graph.above_measures(body)):
         hint = "ask for single probabilities, such as `mean(n == 0)`"
         raise CosimlaError("a distribution cannot be given for several starts", node.span, hint)
+    if quantiles_in(body):
+        hint = "ask for the chance of a value, or for each start in a run of its own"
+        raise CosimlaError("a quantile cannot be given for several starts", node.span, hint)
     counts = summary == "sum" and body.type is Type.BOOL
     return model.graph.add(ir.Over(Type.INT if counts else body.type, summary, body, condition, span=node.span))
 

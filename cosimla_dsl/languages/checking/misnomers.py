@@ -9,7 +9,6 @@ LAWS_OF_TIME = f"a time is a number, or has one of these laws: {', '.join(filter
 
 _MEAN = "in a query, the long-run mean is `mean({0})`"
 _PROBABILITY = "in a query, the long-run probability is `mean({0})`; that it ever holds, `reach({0})`"
-_QUANTILE = "a quantile can be read off the query `distribution({0})`"
 # By the name in lower case. `{0}` is the first argument, and `{x}` the same as an operand.
 _INSTEAD = {
     **dict.fromkeys(("e", "avg", "average", "expect", "expected", "expectation", "ev"), _MEAN),
@@ -17,7 +16,8 @@ _INSTEAD = {
     **dict.fromkeys(("v", "var"), "in a query, the long-run variance is `variance({0})`"),
     **dict.fromkeys(("sd", "std", "stdev", "stddev"), "in a query, the standard deviation is `sqrt(variance({0}))`"),
     **dict.fromkeys(("cov", "covariance"), "in a query, write `mean({x} * {y}) - mean({0}) * mean({1})`"),
-    **dict.fromkeys(("quantile", "percentile", "median"), _QUANTILE),
+    "median": "in a query, write `quantile({0}, 0.5)`",
+    "percentile": "in a query, the 90th percentile is `quantile({0}, 0.9)`",
     **dict.fromkeys(("pmf", "pdf", "cdf", "hist", "histogram", "mode"), "ask for the query `distribution({0})`"),
     **dict.fromkeys(("round", "rint"), "write `floor({x} + 0.5)`"),
     **dict.fromkeys(("int", "trunc"), "write `floor({0})` or `ceil({0})`"),
@@ -41,7 +41,7 @@ def instead(function: str, args: Sequence[syntax.Node], taken: Collection[str]) 
         return f"in a `gsmp`, a rule can fire `after {name}({', '.join(texts)})`; a law of times can stand nowhere else"
     if name not in _INSTEAD:
         return None
-    if name in ("quantile", "percentile") and len(args) == 2 and isinstance(args[0], syntax.Literal):
+    if name == "percentile" and len(args) == 2 and isinstance(args[0], syntax.Literal):
         texts.reverse()
     compound = syntax.Infix | syntax.Prefix | syntax.If
     operands = [f"({text})" if isinstance(arg, compound) else text for arg, text in zip(args, texts, strict=True)]

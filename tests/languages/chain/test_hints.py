@@ -128,9 +128,9 @@ QUERY_SLIPS = [
     ("Var[n]", "variance(n)", None),
     ("std(n)", "sqrt(variance(n))", None),
     ("sd(n + k)", "sqrt(variance(n + k))", None),
-    ("quantile(n, 0.9)", "distribution(n)", None),
-    ("quantile(0.9, n)", "distribution(n)", None),
-    ("median(n)", "distribution(n)", None),
+    ("percentile(90, n)", "quantile(n, 0.9)", None),
+    ("quantile(0.9, n)", "quantile(n, 0.9)", None),
+    ("median(n)", "quantile(n, 0.5)", None),
 ]
 
 

@@ -1,0 +1,205 @@
+"""The search for one quantile: what to ask next, and what the answers say of it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.arrays import Floats
+from cosimla_dsl.control.quantiles import grids
+from cosimla_dsl.inference.estimate import DEFAULT_RTOL
+from cosimla_dsl.ir.interpret import weights
+from cosimla_dsl.ir.quantiles import Quantile
+from cosimla_dsl.options import Options
+from cosimla_dsl.result import Answer, Distribution, Estimate, Result
+from cosimla_dsl.result.answers import EXACT_RTOL
+
+_FIRST_ERROR = 0.1  # of the tail's probability, while the quantile is only being located
+_LEAST_LAW_ERROR = 1e-7  # a law's error is a sum over all its values, so a far tail is left to single chances
+_NARROWING = 12  # a round aims at a half-width that is the bracket's width over this; a sample then grows 36-fold
+_GOAL_SHARE = 0.6  # of the goal is left for the error of the chances, and the rest for the gaps between thresholds
+_SOONEST, _DOUBLINGS = 2.0**-10, 6  # the first time tried, as a share of the first stay; and each round's reach
+_FARTHEST = 1e30  # times the first step
+_MOST_ROUNDS = 40
+_ROUGH_WIDTH = 0.3  # of the value. A bracket this narrow is worth a budget that the user has fixed
+
+
+class Request(NamedTuple):
+    """The queries of one round."""
+
+    queries: list[ir.Expr]
+    error: float  # the half-width that each of them needs
+    relative: float  # the same, as a share of the chance at the quantile
+    is_law: bool = False
+    is_last: bool = False  # it is to get the paths or steps that the user has fixed
+
+
+Steps = Generator[Request, Sequence[Result], None]  # it is sent a result for each query of its last request
+
+
+class Search:
+    """Narrows the interval from `low` to `high` around a quantile. `grounds` are the results that it rests on."""
+
+    def __init__(self, quantile: Quantile, options: Options) -> None:
+        self._quantile, self._has_fixed_budget = quantile, bool(options.steps or options.paths)
+        self.rtol, self.atol = (options.rtol or 0.0) if options.has_tolerance else DEFAULT_RTOL, options.atol or 0.0
+        self.low, self.high = self._range = quantile.range
+        self.value, self.grounds = math.nan, list[Result]()
+        self._lows, self._highs = [self.low], [self.high]  # the ends from all rounds
+        self._values = np.zeros(0)  # that X is known to take
+        self._mass, self._error = 1.0, math.inf  # the probability within the bracket; the error of a chance near it
+        self._is_stuck = False  # no further round would help
+
+    @property
+    def goal(self) -> float:
+        return max(self.rtol * abs(self.value), self.atol)
+
+    @property
+    def meets_goal(self) -> bool:
+        """Whether the interval is narrow enough, or is open only by rounding, as for the median of a fair die."""
+        is_narrow = self.low == self.high or max(self.value - self.low, self.high - self.value) <= self.goal
+        return is_narrow or (self._is_stuck and self._error <= EXACT_RTOL * self._quantile.tail)
+
+    def steps(self) -> Steps:
+        """Yield requests until the goal is met, or cannot be."""
+        if math.isnan(self.value):
+            yield from self._first_times() if self._quantile.is_time else self._from_law()
+        for _ in range(_MOST_ROUNDS):
+            if self.meets_goal or self._is_stuck:
+                return
+            yield from self._narrowed() if math.isfinite(self.high - self.low) else self._widened()
+
+    def _from_law(self) -> Steps:
+        """Read the quantile off the whole distribution. Its error is a sum over all values, but mostly that will do."""
+        quantile = self._quantile
+        error = max(_FIRST_ERROR * quantile.tail, _LEAST_LAW_ERROR)
+        (result,) = yield Request([quantile.law()], error, error, is_law=True, is_last=self._has_fixed_budget)
+        law = _only(result)
+        assert isinstance(law, Distribution)
+        self._values, masses, error = np.asarray(law.values, float), law.probabilities, law.tv_error or 0.0
+        if quantile.is_upper:
+            excess = quantile.tail - np.append(np.cumsum(masses[:0:-1])[::-1], 0.0) - law.outside
+        else:
+            excess = np.cumsum(masses) - quantile.tail
+        # Between two listed values, the distribution function stays as it is, but for the mass that is `outside`.
+        thresholds = np.column_stack([self._before(self._values), self._values]).ravel()
+        excess = np.column_stack([np.append(-quantile.p, excess[:-1]), excess]).ravel()
+        self._learn(thresholds, excess, excess - error, excess + law.outside + error, [result] * len(excess))
+
+    def _first_times(self) -> Steps:
+        model = self._quantile.model
+        stay = 1 / (sum(weights(model, model.initial)) or 1.0) if model.continuous else 1.0
+        times = grids.outward(0.0, _SOONEST * stay, _DOUBLINGS - round(math.log2(_SOONEST)))
+        yield from self._ask(np.append(0.0, times), _FIRST_ERROR * self._quantile.tail)
+        asks_if_finite = self._quantile.chance_in_the_end() is not None
+        while self.high == math.inf and not self._is_stuck:
+            # Where the chance still grows in proportion to the time, it is too soon to ask whether it has a limit.
+            if asks_if_finite and self._mass <= 0:
+                asks_if_finite = False
+                if (yield from self._is_infinite()):
+                    return
+            yield from self._widened()
+            self._is_stuck |= self.low > _FARTHEST * stay
+
+    def _is_infinite(self) -> Generator[Request, Sequence[Result], bool]:
+        limit, error = self._quantile.chance_in_the_end(), _FIRST_ERROR * self._quantile.tail
+        assert limit
+        (result,) = yield Request([limit], error, _FIRST_ERROR)
+        if is_infinite := bool(self._excesses([result])[2, 0] < 0):
+            self.low, self.value, self.grounds = math.inf, math.inf, [result]
+        return is_infinite
+
+    def _widened(self) -> Steps:
+        """Look further out on the side on which the bracket is open."""
+        sign, end = (1.0, self.low) if self.high == math.inf else (-1.0, self.high)
+        start = end if math.isfinite(end) else self.value
+        step = sign * (abs(start) or 1.0)
+        thresholds = grids.outward(start - step, step, _DOUBLINGS)
+        if not math.isfinite(end):
+            thresholds = np.append(thresholds, grids.outward(start, -step, _DOUBLINGS))
+        yield from self._ask(thresholds, _FIRST_ERROR * self._quantile.tail)
+
+    def _narrowed(self) -> Steps:
+        width = self.high - self.low
+        slope = self._mass / (width + self._quantile.is_whole)
+        error = min(slope * max(_GOAL_SHARE * self.goal, width / _NARROWING), self._error / 2 or math.inf)
+        inside = self._values[(self.low <= self._values) & (self._values <= self.high)]
+        if len(inside) and not self._quantile.is_whole:
+            thresholds = np.append(grids.at_values(inside), [self._before(np.array([self.low]))[0], self.high])
+        else:
+            thresholds = grids.across(self.low, self.high, self.value, self.goal)
+        is_simulated = any(result.work.steps for result in self.grounds)
+        is_near = width <= _ROUGH_WIDTH * abs(self.value) or len(inside) or self._quantile.is_whole
+        yield from self._ask(thresholds, error, is_last=self._has_fixed_budget and is_simulated and bool(is_near))
+        self._is_stuck |= self._error <= EXACT_RTOL * self._quantile.tail and self.high - self.low > width / 2
+
+    def _ask(self, thresholds: Floats, error: float, is_last: bool = False) -> Steps:
+        """Ask for the chances at these thresholds, and learn from them."""
+        quantile = self._quantile
+        thresholds = np.unique(np.clip(np.floor(thresholds) if quantile.is_whole else thresholds, *self._range))
+        queries = [quantile.chance(threshold) for threshold in thresholds.tolist()]
+        results = yield Request(queries, error, error / quantile.tail, is_last=is_last)
+        excess, least, most = self._excesses(results)
+        self._learn(thresholds, excess, least, most, results)
+        is_open = (least < 0) & (most >= 0)
+        is_spent = any(each.out_of_time for each in results) or self._error > 2 * error
+        self._is_stuck = bool(is_open.any() and (is_last or is_spent))
+
+    def _excesses(self, results: Sequence[Result]) -> Floats:
+        """P(X ≤ v) − p for each result, and the two ends of its interval, as three rows."""
+        answers = [answer for answer in map(_only, results) if isinstance(answer, Estimate)]
+        chances = np.array([(each.value, each.low, each.high) for each in answers], float).T
+        chances = np.where(np.isnan(chances), chances[0], chances) - self._quantile.tail  # an approximation has no ends
+        return np.asarray(-chances[[0, 2, 1]] if self._quantile.is_upper else chances)
+
+    def _learn(
+        self, thresholds: Floats, excess: Floats, least: Floats, most: Floats, results: Sequence[Result]
+    ) -> None:
+        """Take the bracket that these rising thresholds give. Where they give no end, an earlier one serves."""
+        count = len(thresholds)
+        below = int(np.argmin(np.append(most < 0, False)))  # so many are sure to lie below the quantile
+        above = count - int(np.argmin(np.append(least[::-1] >= 0, False)))  # from here on, none does
+        earlier_low = max((low for low in self._lows if low <= thresholds[0]), default=self._range[0])
+        earlier_high = min((high for high in self._highs if high >= thresholds[-1]), default=self._range[1])
+        self.low = max(self._after(thresholds[below - 1]), self._range[0]) if below else earlier_low
+        self.high = float(thresholds[above]) if above < count else earlier_high
+        self._lows.append(self.low)
+        self._highs.append(self.high)
+
+        deciding = slice(max(below - 1, 0), above + 1)
+        errors = (most - least) / 2
+        nearest = deciding.start + int(np.argmin(np.abs(excess[deciding])))
+        self._error, self.grounds = float(errors[nearest]), list(results[deciding])
+        ties = np.minimum(errors, EXACT_RTOL * self._quantile.tail)
+        self.value = min(
+            max(self._crossing(thresholds, np.where(np.abs(excess) <= ties, 0, excess)), self.low), self.high
+        )
+        if self.high < math.inf:
+            self._mass = float(np.ptp(excess[deciding])) or self._quantile.tail
+        else:  # how much more the last doubling has gained than the one before it
+            self._mass = float(np.diff(excess[-3:], 2).sum())
+
+    def _crossing(self, thresholds: Floats, excess: Floats) -> float:
+        """The least value at which the excess is 0, by interpolation."""
+        place = int(np.argmax(np.append(excess >= 0, True)))
+        if place in (0, len(excess)):
+            return float(thresholds[min(place, len(excess) - 1)])
+        (left, right), (short, over) = thresholds[place - 1 : place + 1], excess[place - 1 : place + 1]
+        value = min(max(left + (right - left) * short / (short - over), self._after(left)), right)
+        return float(math.ceil(value) if self._quantile.is_whole else value)
+
+    def _after(self, threshold: float) -> float:
+        """The least value above a threshold that X could take."""
+        return float(threshold + 1) if self._quantile.is_whole else math.nextafter(threshold, math.inf)
+
+    def _before(self, values: Floats) -> Floats:
+        return values - 1 if self._quantile.is_whole else np.nextafter(values, -math.inf)
+
+
+def _only(result: Result) -> Answer:
+    (answer,) = result.results.values()
+    return answer

@@ -1,0 +1,42 @@
+"""`quantile(x, p)`, from syntax to IR."""
+
+from dataclasses import replace
+
+from cosimla_dsl import ir
+from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.ir import Expr, Type
+from cosimla_dsl.ir.arithmetic import Fault, show
+from cosimla_dsl.ir.conditional import Given, conditional_label
+from cosimla_dsl.ir.graph import STATE, TRUE
+from cosimla_dsl.ir.quantiles import AT_A_TIME, OF_STATE
+from cosimla_dsl.ir.signatures import MEASURES
+from cosimla_dsl.languages import syntax
+from cosimla_dsl.languages.checking import measures
+from cosimla_dsl.languages.checking.expressions import ExpressionChecker, Scope
+
+
+def quantile(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Expr:
+    """Check a quantile. Its x, its condition and its time follow the rules for a `distribution`."""
+    measures.check_form(node, MEASURES["quantile"])
+    scope = measures.without_queries(scope)
+    of, level, *phrases = node.args
+    p = _level(model, level, scope)
+    model.number(of, scope)  # named values have no order
+    words = (node.word or "").removeprefix(",").strip() or None
+    law = measures.measure(model, replace(node, function="distribution", args=(of, *phrases), word=words), scope)
+    assert isinstance(law, ir.Measure)
+    label, *time = law.args
+    args = *(conditional_label(label) or Given(label, TRUE)), p, *time
+    return model.graph.add(ir.Measure(Type.REAL, AT_A_TIME if time else OF_STATE, args, span=node.span))
+
+
+def _level(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
+    """Check the p of a quantile."""
+    p = model.number(node, scope)
+    if not model.graph.is_constant(p):
+        hint = "it comes second, as in `quantile(n, 0.9)`" if model.graph.needs(p) & STATE else None
+        raise CosimlaError("the p of a quantile must be a constant", node.span, hint)
+    if not 0 < (value := model.graph.constants.value(p)) < 1:
+        hint = f"for {show(value)}%, write `{value / 100:g}`" if 1 < value < 100 else None
+        raise Fault(f"the p of a quantile must lie above 0 and below 1, but this is {show(value)}", node.span, hint)
+    return p
