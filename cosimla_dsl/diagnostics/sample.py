@@ -20,7 +20,7 @@ _CANCELLED_FACTOR, _CANCELLED_ERROR = 100, 1e-9
 def unseen_path(evidence: Evidence[Method, Solution]) -> ErrorTerm | None:
     """Whether one path unlike all those seen could change the answer."""
     estimate, exposures = evidence.estimate, evidence.spread.exposures
-    if estimate.has_serious_term:
+    if estimate.has_serious_term or estimate.is_decided:
         return None
     is_blind = estimate.paths_alike and estimate.noise.unseen > _SERIOUS_UNSEEN * abs(estimate.value)
     remedy = None
@@ -89,6 +89,8 @@ def rounding(evidence: Evidence[Method, Solution]) -> ErrorTerm | None:
 def _flaw(estimate: QueryEstimate, cause: Cause, **facts: object) -> ErrorTerm | None:
     """The term for a flaw of the batches, unless their noise is beside the point or an earlier term explains it."""
     explained = any(term.covers_skew or (term.serious and term.lengthening) for term in estimate.findings)
+    if cause is not Cause.CORRELATION and estimate.is_decided:  # these flaws change an interval by a small factor
+        return None
     if explained or estimate.paths_alike or not (estimate.noisy and estimate.noise.stderr):
         return None
     return serious(cause, None, USUAL_LENGTHENING, **facts)

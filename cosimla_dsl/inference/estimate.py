@@ -122,7 +122,18 @@ class QueryEstimate:
     def goal(self) -> float:
         """The half-width to aim for. A law under a condition has the errors of the whole law, so it aims lower."""
         rtol = (self.options.rtol or 0.0) if self.options.has_tolerance else DEFAULT_RTOL
-        return max(rtol * self.size, self.options.atol or 0.0) * (self.law.scale if self.law else 1.0)
+        goal = max(rtol * self.size, self.options.atol or 0.0, self._leeway)
+        return goal * (self.law.scale if self.law else 1.0)
+
+    @property
+    def _leeway(self) -> float:
+        """The half-width that is enough to show on which side of the sought value it lies."""
+        return 0.0 if self.query.sought is None else _MINOR_SHARE * abs(self.value - self.query.sought)
+
+    @property
+    def is_decided(self) -> bool:
+        """Whether only its side of a sought value matters, and that is far beyond doubt."""
+        return self.width < self._leeway
 
     @property
     def meets_goal(self) -> bool:

@@ -447,6 +447,7 @@ class Query:
     bound: tuple[Op, float] | None = None
     family: str | None = None  # for an instance of `query NAME for …`, that NAME
     indices: tuple[tuple[str, int], ...] = ()  # the name and the value of each of the instance's indices
+    sought: float | None = None  # if given, the answer needs to be accurate only where it is near this value
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from cosimla_dsl.simulation.wall_clock import WallClock
 Run = Callable[[Sequence[ir.Model], Options], list[Result]]  # answers models that differ only in their queries
 
 _TIME_SHARE, _PLAIN_TIME_SHARE = 0.7, 0.5  # of the --seconds that are left, for one round; and for the other measures
-_LOCATING_SHARE = 4  # a round that only locates a quantile gets one part in so many of --steps
+_LOCATING_SHARE, _FEWEST = 8, 100  # a round that only locates a quantile gets one part in so many of --steps or --paths
 _SEEDS = 2**63
 
 
@@ -54,6 +54,7 @@ class Inquiry:
         try:
             self._search(self._searches)
             self._search(self._tightened())
+            self._stop_if_interrupted()
         except KeyboardInterrupt:
             if not self._has_answers:
                 raise
@@ -79,17 +80,22 @@ class Inquiry:
         steps = {node: self._searches[node].steps() for node in nodes}
         requests = {node: request for node in steps if (request := next(steps[node], None))}
         while requests and not self._is_spent():
+            self._stop_if_interrupted()
             by_sort: dict[tuple[bool, bool], dict[ir.Measure, Request]] = defaultdict(dict)
             for node, request in requests.items():
-                by_sort[request.is_last, request.is_law][node] = request
-            # Those that have no answer yet go first, and those that end with their request wait for the others.
-            batch = min(by_sort.items(), key=lambda each: (each[0][0], not each[0][1]))[1]
+                by_sort[request.is_last, request.sought is None][node] = request
+            batch = by_sort[min(by_sort)]  # a last request waits for the others, so that they can share its run
             if not (results := self._round(batch)):
                 return
             for node, request in batch.items():
                 del requests[node]
                 own, results = results[: len(request.queries)], results[len(request.queries) :]
                 requests |= _next_request(node, steps[node], own)
+
+    def _stop_if_interrupted(self) -> None:
+        """A run that has taken Ctrl-C returns what it has so far. No other may follow it."""
+        if self._runs and self._runs[-1][0].partial:
+            raise KeyboardInterrupt
 
     def _is_spent(self) -> bool:
         """Whether the time or the steps that the user allows are used up, and every search has something to show."""
@@ -98,7 +104,11 @@ class Inquiry:
 
     def _round(self, batch: dict[ir.Measure, Request]) -> list[Result]:
         """Run some requests. Return nothing if the time has run out, and earlier answers can serve."""
-        models = [self._asking(self._owners[node], each) for node, request in batch.items() for each in request.queries]
+        models = [
+            self._asking(self._owners[node], each, request.sought)
+            for node, request in batch.items()
+            for each in request.queries
+        ]
         options = self._options_for(list(batch.values()))
         clock = WallClock(options.seconds)
         try:
@@ -111,25 +121,25 @@ class Inquiry:
 
     def _options_for(self, requests: Sequence[Request]) -> Options:
         given = self._options
-        options = replace(
-            given, seed=((given.seed or 0) + len(self._runs)) % _SEEDS, seconds=self._seconds(_TIME_SHARE)
-        )
+        seed = ((given.seed or 0) + len(self._runs)) % _SEEDS  # not that of the sample which chose the thresholds
+        options = replace(given, seed=seed, seconds=self._seconds(_TIME_SHARE))
         if requests[0].is_last:
             return options
+        if given.steps or given.paths:
+            return replace(options, steps=_part_of(given.steps), paths=_part_of(given.paths))
         if given.max_steps:
-            options = replace(options, max_steps=max(given.max_steps - self._work.steps, given.max_steps // 8, 1))
-        elif given.steps:
-            options = replace(options, max_steps=max(given.steps // _LOCATING_SHARE, 1))
-        rtol, atol = min(each.relative for each in requests), min(each.error for each in requests)
-        options = replace(options, rtol=rtol, atol=atol, steps=None, paths=None)
+            left = given.max_steps - self._work.steps
+            options = replace(options, max_steps=max(left, _part_of(given.max_steps) or 1))
+        atol = min(each.error for each in requests)
+        options = replace(options, atol=atol, rtol=min(each.error / (each.sought or 1.0) for each in requests))
         return options if given.has_tolerance else _Aimed(**vars(options))
 
     def _seconds(self, share: float) -> float | None:
         return self._options.seconds and share * max(self._clock.left, self._options.seconds / 8)
 
-    def _asking(self, query: ir.Query, value: ir.Expr) -> ir.Model:
+    def _asking(self, query: ir.Query, value: ir.Expr, sought: float | None = None) -> ir.Model:
         """The model with one query, whose messages have the name of the user's."""
-        return replace(self._model, queries=(ir.Query(query.name, value, query.span),))
+        return replace(self._model, queries=(ir.Query(query.name, value, query.span, sought=sought),))
 
     def _tightened(self) -> list[ir.Measure]:
         """Lower the goals of the quantiles whose errors a query's arithmetic magnifies, and return them."""
@@ -194,6 +204,10 @@ class Inquiry:
             out_of_time=out_of_time,
             members=members,
         )
+
+
+def _part_of(budget: int | None) -> int | None:
+    return budget and min(max(budget // _LOCATING_SHARE, _FEWEST), budget)
 
 
 def _next_request(node: ir.Measure, steps: Steps, results: Sequence[Result]) -> dict[ir.Measure, Request]:

@@ -14,6 +14,8 @@ from cosimla_dsl.control.quantiles import grids
 from cosimla_dsl.inference.estimate import DEFAULT_RTOL
 from cosimla_dsl.ir.interpret import weights
 from cosimla_dsl.ir.quantiles import Quantile
+from cosimla_dsl.measures.base import Need
+from cosimla_dsl.methods.selection import offers
 from cosimla_dsl.options import Options
 from cosimla_dsl.result import Answer, Distribution, Estimate, Result
 from cosimla_dsl.result.answers import EXACT_RTOL
@@ -33,8 +35,7 @@ class Request(NamedTuple):
 
     queries: list[ir.Expr]
     error: float  # the half-width that each of them needs
-    relative: float  # the same, as a share of the chance at the quantile
-    is_law: bool = False
+    sought: float | None  # the value that a chance has at the quantile; None if the query is a distribution
     is_last: bool = False  # it is to get the paths or steps that the user has fixed
 
 
@@ -46,12 +47,16 @@ class Search:
 
     def __init__(self, quantile: Quantile, options: Options) -> None:
         self._quantile, self._has_fixed_budget = quantile, bool(options.steps or options.paths)
+        self._can_reach = offers(options, Need.FIRST_PASSAGE)
         self.rtol, self.atol = (options.rtol or 0.0) if options.has_tolerance else DEFAULT_RTOL, options.atol or 0.0
         self.low, self.high = self._range = quantile.range
         self.value, self.grounds = math.nan, list[Result]()
         self._lows, self._highs = [self.low], [self.high]  # the ends from all rounds
+        self._tried = math.inf, -math.inf  # the least and the largest threshold so far
         self._values = np.zeros(0)  # that X is known to take
         self._mass, self._error = 1.0, math.inf  # the probability within the bracket; the error of a chance near it
+        self._is_open = False  # the last round has left it open on which side of the quantile some threshold lies
+        self._has_narrowed = False
         self._is_stuck = False  # no further round would help
 
     @property
@@ -62,7 +67,12 @@ class Search:
     def meets_goal(self) -> bool:
         """Whether the interval is narrow enough, or is open only by rounding, as for the median of a fair die."""
         is_narrow = self.low == self.high or max(self.value - self.low, self.high - self.value) <= self.goal
-        return is_narrow or (self._is_stuck and self._error <= EXACT_RTOL * self._quantile.tail)
+        return is_narrow or (self._is_stuck and self._is_tied and self.high - self.low < math.inf)
+
+    @property
+    def _is_tied(self) -> bool:
+        """Whether a chance equals p, but for rounding."""
+        return self._is_open and self._error <= EXACT_RTOL * self._quantile.tail
 
     def steps(self) -> Steps:
         """Yield requests until the goal is met, or cannot be."""
@@ -77,7 +87,7 @@ class Search:
         """Read the quantile off the whole distribution. Its error is a sum over all values, but mostly that will do."""
         quantile = self._quantile
         error = max(_FIRST_ERROR * quantile.tail, _LEAST_LAW_ERROR)
-        (result,) = yield Request([quantile.law()], error, error, is_law=True, is_last=self._has_fixed_budget)
+        (result,) = yield Request([quantile.law()], error, None, is_last=self._has_fixed_budget)
         law = _only(result)
         assert isinstance(law, Distribution)
         self._values, masses, error = np.asarray(law.values, float), law.probabilities, law.tv_error or 0.0
@@ -95,59 +105,66 @@ class Search:
         stay = 1 / (sum(weights(model, model.initial)) or 1.0) if model.continuous else 1.0
         times = grids.outward(0.0, _SOONEST * stay, _DOUBLINGS - round(math.log2(_SOONEST)))
         yield from self._ask(np.append(0.0, times), _FIRST_ERROR * self._quantile.tail)
-        asks_if_finite = self._quantile.chance_in_the_end() is not None
-        while self.high == math.inf and not self._is_stuck:
+        asks_if_finite = self._can_reach and self._quantile.chance_in_the_end() is not None
+        while self.high == math.inf and not self._is_stuck:  # a round goes 64 times as far as the last
             # Where the chance still grows in proportion to the time, it is too soon to ask whether it has a limit.
             if asks_if_finite and self._mass <= 0:
                 asks_if_finite = False
                 if (yield from self._is_infinite()):
                     return
             yield from self._widened()
-            self._is_stuck |= self.low > _FARTHEST * stay
+            self._is_stuck |= self._tried[1] > _FARTHEST * stay
 
     def _is_infinite(self) -> Generator[Request, Sequence[Result], bool]:
         limit, error = self._quantile.chance_in_the_end(), _FIRST_ERROR * self._quantile.tail
         assert limit
-        (result,) = yield Request([limit], error, _FIRST_ERROR)
+        (result,) = yield Request([limit], error, self._quantile.tail)
         if is_infinite := bool(self._excesses([result])[2, 0] < 0):
             self.low, self.value, self.grounds = math.inf, math.inf, [result]
         return is_infinite
 
     def _widened(self) -> Steps:
-        """Look further out on the side on which the bracket is open."""
-        sign, end = (1.0, self.low) if self.high == math.inf else (-1.0, self.high)
-        start = end if math.isfinite(end) else self.value
-        step = sign * (abs(start) or 1.0)
-        thresholds = grids.outward(start - step, step, _DOUBLINGS)
-        if not math.isfinite(end):
-            thresholds = np.append(thresholds, grids.outward(start, -step, _DOUBLINGS))
-        yield from self._ask(thresholds, _FIRST_ERROR * self._quantile.tail)
+        """Look further out on each side on which the bracket is open."""
+        thresholds = np.zeros(0)
+        for sign, start, end in zip((-1, 1), self._tried, (self.low, self.high), strict=True):
+            if math.isinf(end):
+                step = sign * (abs(start) or 1.0)
+                thresholds = np.append(thresholds, grids.outward(start - step, step, _DOUBLINGS))
+        was_open = self._is_open
+        if is_last := was_open and self._has_fixed_budget:  # the sample has been too small, so it looks again
+            thresholds = np.append(thresholds, grids.around(self.value))
+        yield from self._ask(thresholds, _FIRST_ERROR * self._quantile.tail, is_last)
+        # Going further is no use if the chances do not leave p, or if the sample cannot tell them from it.
+        self._is_stuck |= was_open and self._is_open and self.high - self.low == math.inf
 
     def _narrowed(self) -> Steps:
         width = self.high - self.low
         slope = self._mass / (width + self._quantile.is_whole)
-        error = min(slope * max(_GOAL_SHARE * self.goal, width / _NARROWING), self._error / 2 or math.inf)
+        error = slope * max(_GOAL_SHARE * self.goal, width / _NARROWING)
+        if self._is_open and not self._is_tied:
+            error = min(error, self._error / 2)
         inside = self._values[(self.low <= self._values) & (self._values <= self.high)]
         if len(inside) and not self._quantile.is_whole:
             thresholds = np.append(grids.at_values(inside), [self._before(np.array([self.low]))[0], self.high])
         else:
             thresholds = grids.across(self.low, self.high, self.value, self.goal)
+            thresholds = np.append(thresholds, grids.at_the_roundest(self.low, self.high))
         is_simulated = any(result.work.steps for result in self.grounds)
-        is_near = width <= _ROUGH_WIDTH * abs(self.value) or len(inside) or self._quantile.is_whole
+        is_near = width <= _ROUGH_WIDTH * abs(self.value) or len(inside) or self._has_narrowed
+        self._has_narrowed = True
         yield from self._ask(thresholds, error, is_last=self._has_fixed_budget and is_simulated and bool(is_near))
-        self._is_stuck |= self._error <= EXACT_RTOL * self._quantile.tail and self.high - self.low > width / 2
+        self._is_stuck |= self._is_tied and self.high - self.low > width / 2
 
     def _ask(self, thresholds: Floats, error: float, is_last: bool = False) -> Steps:
         """Ask for the chances at these thresholds, and learn from them."""
         quantile = self._quantile
         thresholds = np.unique(np.clip(np.floor(thresholds) if quantile.is_whole else thresholds, *self._range))
         queries = [quantile.chance(threshold) for threshold in thresholds.tolist()]
-        results = yield Request(queries, error, error / quantile.tail, is_last=is_last)
+        results = yield Request(queries, error, quantile.tail, is_last=is_last)
         excess, least, most = self._excesses(results)
         self._learn(thresholds, excess, least, most, results)
-        is_open = (least < 0) & (most >= 0)
-        is_spent = any(each.out_of_time for each in results) or self._error > 2 * error
-        self._is_stuck = bool(is_open.any() and (is_last or is_spent))
+        is_spent = is_last if self._has_fixed_budget else self._error > 2 * error
+        self._is_stuck = self._is_open and (is_spent or any(each.out_of_time for each in results))
 
     def _excesses(self, results: Sequence[Result]) -> Floats:
         """P(X ≤ v) − p for each result, and the two ends of its interval, as three rows."""
@@ -167,6 +184,8 @@ class Search:
         earlier_high = min((high for high in self._highs if high >= thresholds[-1]), default=self._range[1])
         self.low = max(self._after(thresholds[below - 1]), self._range[0]) if below else earlier_low
         self.high = float(thresholds[above]) if above < count else earlier_high
+        self._is_open = below < above
+        self._tried = min(self._tried[0], thresholds[0]), max(self._tried[1], thresholds[-1])
         self._lows.append(self.low)
         self._highs.append(self.high)
 

@@ -7,8 +7,8 @@ from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr, Type
 from cosimla_dsl.ir.arithmetic import Fault, show
 from cosimla_dsl.ir.conditional import Given, conditional_label
-from cosimla_dsl.ir.graph import STATE, TRUE
-from cosimla_dsl.ir.quantiles import AT_A_TIME, OF_STATE
+from cosimla_dsl.ir.graph import FALSE, STATE, TIME_TO, TRUE
+from cosimla_dsl.ir.quantiles import AT_A_TIME, OF_STATE, OF_TIME
 from cosimla_dsl.ir.signatures import MEASURES
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import measures
@@ -21,13 +21,26 @@ def quantile(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Expr
     scope = measures.without_queries(scope)
     of, level, *phrases = node.args
     p = _level(model, level, scope)
-    model.number(of, scope)  # named values have no order
+    x = model.number(of, scope)  # named values have no order
+    if model.graph.needs(x) & TIME_TO:
+        return _of_time(model, node, x, p)
     words = (node.word or "").removeprefix(",").strip() or None
     law = measures.measure(model, replace(node, function="distribution", args=(of, *phrases), word=words), scope)
     assert isinstance(law, ir.Measure)
     label, *time = law.args
     args = *(conditional_label(label) or Given(label, TRUE)), p, *time
     return model.graph.add(ir.Measure(Type.REAL, AT_A_TIME if time else OF_STATE, args, span=node.span))
+
+
+def _of_time(model: ExpressionChecker, node: syntax.Apply, time: Expr, p: Expr) -> Expr:
+    """Check the quantile of a `time_to`."""
+    if not isinstance(time, ir.TimeTo):
+        hint = "do the arithmetic outside, as in `quantile(time_to(…), 0.9) / 60`"
+        raise CosimlaError("in a quantile, a `time_to` stands alone", node.args[0].span, hint)
+    if node.word:
+        hint = "to keep the paths that get to C first, write `time_to(C before D)`"
+        raise CosimlaError("the quantile of a `time_to` takes no `given` and no `at`", node.span, hint)
+    return model.graph.add(ir.Measure(Type.REAL, OF_TIME, (time.target, time.failure or FALSE, p), span=node.span))
 
 
 def _level(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
