@@ -242,6 +242,20 @@ class TimeTo(Expr):
 
 
 @dataclass(frozen=True, eq=False)
+class Sojourn(Expr):
+    """The time that one job spends in a set of places, which are given as the rising numbers of their variables."""
+
+    places: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class LeftBy(Expr):
+    """Whether a move of one of these rules ended the sojourn. They are instances, named as `Move.rule` names them."""
+
+    rules: frozenset[str]
+
+
+@dataclass(frozen=True, eq=False)
 class Measure(Expr):
     """A leaf of a query. Its arguments, by kind:
 
@@ -256,6 +270,10 @@ class Measure(Expr):
     moment of time_to            the target, the condition that ends the attempt, the power of the time: 0, 1 or 2
     quantile                     x, the condition (true if there is none), p; `quantile at` has the time as well
     quantile of time_to          the target, the condition that ends the attempt, p
+    sojourn sum                  f, a Sojourn, a time t. It is the expected sum of f over the sojourns that begin before
+                                 t; or if t is infinite, that sum for each unit of time in the long run. In f, the state
+                                 and `time` are those just before the step in which the sojourn began
+    quantile of sojourn          x, the condition, p, a Sojourn, t
 
     A measure with a deadline has that time as its last argument:
 
@@ -367,6 +385,36 @@ class Update:
 
 
 @dataclass(frozen=True)
+class Place:
+    """`Model.variables[first]`; or with an `index`, element `index` (from 1) of the `size` variables from there on."""
+
+    first: int
+    index: Expr | None = None
+    size: int = 1
+
+    @property
+    def candidates(self) -> range:
+        return range(self.first, self.first + self.size)
+
+
+@dataclass(frozen=True)
+class Move:
+    """Takes `count` jobs from the source, one by one, to the back of the target. The count may be 0.
+
+    With no source the jobs are new, and with no target they leave. `own` is the job whose clock or rate has fired.
+    The count and the indices are read in the state before the step, after its draws. A step's moves are made in their
+    order, and those of one `firing` take only jobs that were in their place before that firing.
+    """
+
+    job: Literal["new", "first", "last", "any", "own"]
+    source: Place | None
+    target: Place | None
+    count: Expr
+    rule: str  # the instance that makes it: the step's own rule, or a `now` rule that follows
+    firing: int = 0
+
+
+@dataclass(frozen=True)
 class Clock:
     """The timer of a rule that is written with `after`.
 
@@ -413,6 +461,9 @@ class Rule:
     time_tilt: Expr | None = None  # the tilt for the paths that estimate times
     at: tuple[float, ...] = ()  # the rising times at which it fires, if it has no rate; with a period, those within one
     thinning: Thinning | None = None
+    # Which jobs its updates move. Only a model as it was checked has these: slicing and rewriting leave them behind.
+    moves: tuple[Move, ...] = ()
+    follows_time: bool = False  # it fires the `now` rules whenever time changes one of their conditions
 
     @property
     def simulated_weight(self) -> Expr:
