@@ -7,6 +7,7 @@ from cosimla_dsl.inference.error_terms import Cause, ErrorTerm, serious
 from cosimla_dsl.inference.solution import LongRun
 from cosimla_dsl.ir.growth import degrees
 from cosimla_dsl.ir.intervals import domain
+from cosimla_dsl.measures.base import Need
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.evidence import Evidence
 from cosimla_dsl.methods.remedies import CloseOff
@@ -17,11 +18,13 @@ def power_tail(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
     """Under a tail P(X > x) ~ x^-b, a reward that grows like x^g has a mean if g < b.
 
     Its sum over a cycle has a variance if b exceeds 2g by the power of x in the time that x takes to come back.
+    The k-th power of a time to a target is like a reward that grows as the (k − 1)-th power of that time.
     """
-    if not (evidence.solution.simulated and evidence.context.horizon.is_endless):
+    time_power = max((each.time_power for each in evidence.measures if each.needs is Need.DURATIONS), default=0)
+    if not (evidence.solution.simulated and (evidence.context.horizon.is_endless or time_power)):
         return None
     for tail in evidence.context.structure.power_tails:
-        growth = _largest_growth(evidence, tail.growth)
+        growth = (time_power - 1) * tail.memory if time_power else _largest_growth(evidence, tail.growth)
         if tail.power <= 2 * growth + tail.memory + POWER_ACCURACY:
             surplus = tail.power - growth if tail.power > growth + POWER_ACCURACY else 0.0
             facts = {"variable": tail.variable, "power": max(tail.power, 0)}

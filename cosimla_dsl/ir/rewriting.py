@@ -100,6 +100,16 @@ def rewritten_rule(rule: ir.Rule, new: Callable[[ir.Expr], ir.Expr]) -> ir.Rule:
     return replace(rule, guard=new(rule.guard), weight=new(rule.weight), draws=draws, updates=updates, clock=clock)
 
 
+def with_plain_targets(model: ir.Model, node: ir.Measure) -> ir.Measure:
+    """The measure with each flow in its target written out, since the kernels test a target before any weight."""
+    first = {"reach": 0, "total": 1}.get(node.function, len(node.args))
+    flows = [each for each in ir.walk(*node.args[first:]) if isinstance(each, ir.Flow)]
+    if not flows:
+        return node
+    written: dict[ir.Expr, ir.Expr] = {flow: written_flow(model, flow) for flow in flows}
+    return replace(node, args=(*node.args[:first], *(substituted(arg, written) for arg in node.args[first:])))
+
+
 def written_flow(model: ir.Model, flow: ir.Flow) -> ir.Expr:
     """A flow as an expression in the guards and the weights of its rules."""
 

@@ -13,6 +13,7 @@ from cosimla_dsl.clocks.lowering import lowered
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import Remedy
 from cosimla_dsl.ir.interpret import Fault, evaluate
+from cosimla_dsl.ir.rewriting import with_plain_targets
 from cosimla_dsl.ir.solutions import volume
 from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.measures import KINDS
@@ -97,6 +98,7 @@ def for_the_kernels(
     model: ir.Model, nodes: Sequence[ir.Measure], options: Options
 ) -> tuple[ir.Model, list[ir.Measure], str]:
     """Rewrite a model's clocks, and take `time` out of it. Return it, its measures, and what became of the clocks."""
+    nodes = [with_plain_targets(model, node) for node in nodes]
     if not varies(model, *nodes):
         model, how = _with_clocks_solved(model, nodes, options) if model.has_clocks else (model, "")
         return model, list(nodes), how
@@ -120,6 +122,7 @@ def _require_able_in_time(model: ir.Model, nodes: Sequence[ir.Measure], options:
         return
     able = ["auto", *([] if model.has_clocks else _SOLVING[1:3])]
     able += ["simulation", "multilevel"] if nodes[0].is_timed else ["semi-regen", "regen", "multilevel"]
+    able = ["auto", "semi-regen", "regen"] if KINDS[nodes[0].kind].needs is Need.DURATIONS else able
     is_long_run = all(node.function not in ("total", "reach") and not node.is_timed for node in nodes)
     able += ["time-average"] if is_long_run else []
     which = "has clocks and depends" if model.has_clocks else "depends"

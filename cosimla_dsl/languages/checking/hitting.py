@@ -15,6 +15,7 @@ from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, PARAM, TIME, TIME_TO, TRUE
+from cosimla_dsl.ir.laws.times import Erlang, Exponential, Hyperexponential
 from cosimla_dsl.ir.rewriting import Numbering
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker
@@ -25,6 +26,7 @@ Share = Callable[[ir.Measure], Expr]  # gives the model's one node for a measure
 # Where T can equal t, `T < t` is read as T ≤ t less this share of t. It must exceed the share within which two times
 # count as one, and the error is the probability of the times that it skips.
 _JUST_BEFORE = Fraction(1, 10**11)
+_NEVER_FIXED = Exponential, Erlang, Hyperexponential  # another law may have atoms, as `uniform(1, 1)` has
 _NO_TIME = Fraction(-1)  # T ≤ this never holds
 _WHAT_CAN_BE_ASKED = (
     "with T for the time, ask about T, T^2, comparisons of T with constants, `min(T, c)` and `max(T, c)`, combined by "
@@ -47,10 +49,14 @@ def statistic(model: ExpressionChecker, node: syntax.Apply, share: Share, reward
         raise CosimlaError(f"a `time_to` belongs to a whole path, so `{word}` cannot stand beside it", node.span, hint)
     time = _HittingTime(model, _only_time(model, node, reward, given), share)
     try:
-        return time.mean(reward, given) if node.function == "mean" else time.variance(reward, given)
+        value = time.mean(reward, given) if node.function == "mean" else time.variance(reward, given)
     except (NotPolynomial, OverflowError):
         message = f"the {node.function} of this function of a `time_to` cannot be computed"
         raise CosimlaError(message, node.span, _WHAT_CAN_BE_ASKED) from None
+    if not model.graph.needs(value) & MEASURE:  # it has become a number, which a `derivative` cannot look into
+        params = (each for each in ir.walk(reward, given) if isinstance(each, ir.Param))
+        model.structural_constants.update(dict.fromkeys(params, "a function of a `time_to`"))
+    return value
 
 
 def _only_time(model: ExpressionChecker, node: syntax.Apply, *exprs: Expr) -> ir.TimeTo:
@@ -77,7 +83,7 @@ class _HittingTime:
         self._target, self._failure, self._is_conditional = time.target, time.failure or FALSE, bool(time.failure)
         self._made: dict[tuple[object, ...], Expr] = {}
         self._has_atoms = bool(model.graph.needs(self._target) & (TIME | FLOW)) or any(
-            rule.at or (rule.clock and rule.clock.law.has_atoms) for rule in model.rules
+            rule.at or (rule.clock and rule.clock.law not in _NEVER_FIXED) for rule in model.rules
         )
 
     def mean(self, reward: Expr, given: Expr) -> Expr:
