@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,11 +12,13 @@ from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.sums import Horizon
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.codegen.timetable import FIRST_ROOM
+from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.ir.rewriting import Numbering
 from cosimla_dsl.ir.slicing import Slicer
 from cosimla_dsl.ir.time_use import reads_time, varies
 from cosimla_dsl.measures.base import Measure, Need
+from cosimla_dsl.measures.sojourn import SojournSum, stand_in
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation.compiled import CompiledModel
@@ -24,6 +26,14 @@ from cosimla_dsl.simulation.compiled import CompiledModel
 # A slice of up to so many variables is solved on its own. A larger one would only be simulated, so it shares the
 # paths of any slice that contains it.
 _SMALL_SLICE = 3
+
+
+class Lowering(Protocol):
+    """Rewrites a model and its measures for the kernels, and says what became of its clocks."""
+
+    def __call__(
+        self, model: ir.Model, nodes: Sequence[ir.Measure], *, of_jobs: bool = False
+    ) -> tuple[ir.Model, list[ir.Measure], str]: ...
 
 
 class Origin(NamedTuple):
@@ -59,7 +69,7 @@ class Group:
 def group_measures(
     model: ir.Model,
     make: Callable[[ir.Measure, ir.Model], Measure],
-    lower: Callable[[ir.Model, Sequence[ir.Measure]], tuple[ir.Model, list[ir.Measure], str]],
+    lower: Lowering,
     origins: Mapping[ir.Measure, Origin],
 ) -> list[Group]:
     """Slice the model for each measure of its queries, and gather those that can share a slice.
@@ -70,9 +80,15 @@ def group_measures(
     slicer, numbering = Slicer(model), Numbering()
     horizons: dict[ir.Measure, Hashable] = {}
     slices: dict[ir.Measure, frozenset[int]] = {}
+    of_jobs: dict[Hashable, list[SojournSum]] = {}
     for node in ir.measures_in(*(query.value for query in model.queries)):
         starts = origins[node].key if node in origins else None
         measure = make(node, model)
+        if isinstance(measure, SojournSum):
+            if node in origins:
+                raise CosimlaError("a measure of sojourns needs a single initial state", node.span)
+            of_jobs.setdefault((measure.inside, measure.deadline), []).append(measure)
+            continue
         horizon = measure.horizon
         # Durations have to be simulated under clocks or `time`, where the other measures may still be solved.
         is_apart = measure.needs is Need.DURATIONS and (model.has_clocks or (model.continuous and varies(model, node)))
@@ -82,7 +98,7 @@ def group_measures(
 
     # The measures of one query stay together, since shared paths make much of their noise cancel.
     for query in model.queries:
-        nodes = ir.measures_in(query.value)
+        nodes = [node for node in ir.measures_in(query.value) if node in slices]
         # One that reads only the time, as that of `given time < 8` does, needs no variables beyond those of the others.
         stateful = [node for node in nodes if not reads_time(node) or slicer.reads_state(node)]
         for node in nodes:
@@ -98,7 +114,7 @@ def group_measures(
             kept = max((big for horizon, big in distinct if horizon == horizons[node] and big >= kept), key=len)
         members.setdefault((horizons[node], kept), []).append(node)
 
-    groups = []
+    groups = [_group_of_jobs(slicer, sums, lower) for sums in of_jobs.values()]
     for (_, kept), leaves in members.items():
         smaller, nodes = slicer.sliced(kept, leaves)
         smaller = replace(smaller, other_starts=(), initial_set=None)
@@ -120,6 +136,16 @@ def group_measures(
         dropped = [variable.name for number, variable in enumerate(model.variables) if number not in kept]
         groups.append(Group(smaller, measures, dropped, how))
     return groups
+
+
+def _group_of_jobs(slicer: Slicer, sums: list[SojournSum], lower: Lowering) -> Group:
+    """The group of some sums over the same sojourns. Its model has only counts, and serves the checks."""
+    counts = stand_in(sums)
+    smaller, nodes = slicer.sliced(slicer.needed([counts]), [counts])
+    smaller, nodes, _ = lower(replace(smaller, other_starts=(), initial_set=None), nodes, of_jobs=True)
+    for measure in sums:
+        measure.node = nodes[0]
+    return Group(smaller, sums)
 
 
 def _measures_in_time(slicer: Slicer, slices: Mapping[ir.Measure, frozenset[int]]) -> set[ir.Measure]:

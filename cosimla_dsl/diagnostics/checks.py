@@ -2,6 +2,7 @@
 
 from cosimla_dsl.diagnostics import clock_tails, modes, sample, tails, unseen
 from cosimla_dsl.inference.error_terms import Cause
+from cosimla_dsl.measures.base import Need
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.evidence import Check
 
@@ -31,9 +32,16 @@ WITH_DEADLINE: dict[Cause, Check] = _OF_ANY_HORIZON | {
     Cause.CLOCK_TAIL: clock_tails.before_deadline,
     Cause.UNSEEN_REWARD: unseen.before_deadline,
 }
+# The other checks read a measure's reward as a function of the state, which a function of a sojourn is not.
+_OF_SOJOURNS = frozenset(
+    {Cause.ABSORPTION, Cause.ESCAPE, Cause.MISSED_MODE, Cause.UNSETTLED, Cause.ROUNDING}
+    | {Cause.UNSEEN_PATH, Cause.CORRELATION, Cause.FEW_PATHS, Cause.SKEW, Cause.SAMPLE_BIAS, Cause.SYNCHRONY}
+)
 
 
 def checks_for(method: Method, cause: Cause) -> list[Check]:
     """The method's own check for this cause, and then the general one. The first to find a term decides."""
     general = WITH_DEADLINE if method.context.horizon.timed else WITHOUT_DEADLINE
+    if Need.SOJOURNS in method.serves and cause not in _OF_SOJOURNS:
+        general = {}
     return [table[cause] for table in (method.checks, general) if cause in table]

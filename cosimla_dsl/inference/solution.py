@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.inference.interval import Spread
@@ -64,6 +65,13 @@ class AtDeadlines(Solution, Protocol):
 
     def law(self, observable: Observable, confidence: float, stream: tuple[int, ...]) -> Law:
         """The joint law of the observable's labels."""
+
+
+class OverSojourns(Solution, Protocol):
+    """A solution for sums over the sojourns of jobs."""
+
+    def sojourn_sum(self, leaf: ir.Measure) -> Value:
+        """The value of one of its method's measures, which is given by its place in the queries."""
 
 
 class LongRun(Solution, Protocol):

@@ -36,6 +36,7 @@ class Need(Flag):
     DURATIONS = auto()  # how long each path lasts, together with where it ends
     SCORES = auto()  # likelihood ratios, which need regenerations that no parameter moves
     DEADLINE = auto()  # the law at a time
+    SOJOURNS = auto()  # single jobs are followed through their places
     TIME_AVERAGES = AVERAGES | SPREAD | OCCUPATION
     LONG_RUN = TIME_AVERAGES | FIRST_PASSAGE | VARIANCE_CONSTANT | PATH_ENDS | DURATIONS | SCORES
 

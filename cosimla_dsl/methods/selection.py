@@ -64,6 +64,7 @@ ESTIMATORS: dict[str, list[type[Method]]] = {
 }
 
 _SOLVING = "auto", "cosimla", "exact", "truncation"
+FOLLOWING_JOBS = "auto", "cosimla", "exact", "time-average", "simulation"  # the estimators that give sojourns
 _MEAN_TIMES_ONLY = "this moment of `time_to` needs more of a clock than the mean times that exact rows keep"
 
 _MOST_STATES_FOR_A_SET = 1e5  # that matter; A needs many times as many before it leaves little to simulate
@@ -95,9 +96,14 @@ def shares_starts(model: ir.Model, options: Options, count: int) -> bool:
 
 
 def for_the_kernels(
-    model: ir.Model, nodes: Sequence[ir.Measure], options: Options
+    model: ir.Model, nodes: Sequence[ir.Measure], options: Options, of_jobs: bool = False
 ) -> tuple[ir.Model, list[ir.Measure], str]:
-    """Rewrite a model's clocks, and take `time` out of it. Return it, its measures, and what became of the clocks."""
+    """Rewrite a model's clocks, and take `time` out of it. Return it, its measures, and what became of the clocks.
+
+    If the measures stand in for those `of_jobs`, the kernels run only pilot runs, so the clocks stay as they are.
+    """
+    if of_jobs:
+        options = replace(options, estimator="simulation" if nodes[0].is_timed else "time-average", allocation=None)
     nodes = [with_plain_targets(model, node) for node in nodes]
     if not varies(model, *nodes):
         model, how = _with_clocks_solved(model, nodes, options) if model.has_clocks else (model, "")
@@ -159,6 +165,8 @@ def start(context: Context, measures: Sequence[Measure]) -> list[Method]:
     """Start the methods that between them answer one group of measures."""
     until = context.horizon.until
     with context.compiled.explaining():
+        if measures[0].needs is Need.SOJOURNS:
+            return _following_jobs(context, measures)
         if until and evaluate(context.model, until, context.model.initial):  # the chain has a single state, then
             context = replace(context, options=replace(context.options, estimator="exact", allocation=None))
             return _start_first_able(context, measures, named(context.options), simulates_clocks=False)
@@ -172,6 +180,20 @@ def start(context: Context, measures: Sequence[Measure]) -> list[Method]:
             if fault.status != lanes.WIDE or (context.horizon.timed and context.starts is not None):
                 raise
         return _Automatic(context, has_rows=False).start(measures)
+
+
+def _following_jobs(context: Context, measures: Sequence[Measure]) -> list[Method]:
+    """The chain of one tagged job, if that is wanted and can be solved; and else a simulation of all jobs."""
+    estimator, span = context.options.estimator, measures[0].leaf.span
+    if estimator in _SOLVING:
+        try:
+            raise Unsolvable("the chain of a tagged job is not available")
+        except Unsolvable as obstacle:
+            if estimator == "exact":
+                message = f"--estimator exact cannot solve for these sojourns: {obstacle}"
+                raise CosimlaError(message, span, "--estimator auto simulates them") from None
+            context.log.reasons.append(f"the jobs are simulated, because {obstacle}")
+    raise CosimlaError("these sojourns would have to be simulated, and no method does that", span)
 
 
 def _solved_in_time(context: Context, measures: Sequence[Measure]) -> list[Method]:

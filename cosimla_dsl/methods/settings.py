@@ -8,7 +8,7 @@ from cosimla_dsl.ir.rewriting import with_variances
 from cosimla_dsl.measures import KINDS
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.reduced_chain import low_bias
-from cosimla_dsl.methods.selection import named, offers
+from cosimla_dsl.methods.selection import FOLLOWING_JOBS, named, offers
 from cosimla_dsl.options import Options
 
 # The estimators that an allocation is meant for. It implies the first.
@@ -44,6 +44,12 @@ def stabilised(model: ir.Model, options: Options) -> ir.Model:
 def measure_for(node: ir.Measure, model: ir.Model, options: Options) -> Measure:
     """The measure as these options compute it; or a refusal, if every method that they allow objects."""
     measure = KINDS[node.kind](node, model)
+    if measure.needs is Need.SOJOURNS:
+        if options.low_bias or options.estimator not in FOLLOWING_JOBS:
+            refused = "--low-bias" if options.low_bias else f"--estimator {options.estimator}"
+            able = f"--estimator {', '.join(FOLLOWING_JOBS[:-1])} and {FOLLOWING_JOBS[-1]} can"
+            raise CosimlaError(f"{refused} cannot follow jobs through their sojourns", node.span, able)
+        return measure
     objections = [method.objection(measure, options) for method in named(options)]
     if all(objections):
         message = str(objections[0])
