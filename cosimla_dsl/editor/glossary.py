@@ -55,6 +55,9 @@ _FUNCTIONS = {
     "reach": "The probability that the condition holds at some time: no later than the other, from time s, up to t.",
     "time_to": "The random time until the condition first holds, inside `mean`, `variance` or `quantile`."
     " With `before`, among the paths on which it holds no later than the other.",
+    "quantile": "The least v with P(x ≤ v) ≥ p, for a function of the state, a `time_to` or a `sojourn`.",
+    "sojourn": "The time that one job spends in these places, inside `mean`, `variance` or `quantile`.",
+    "left_by": "Whether this rule ended a job's sojourn, inside `mean`, `variance` or `quantile`.",
     "discounted": "The expected sum of f, weighted by exp(−r t) or by g^t.",
     "distribution": "The probability of each value or pair, in the long run or at time t. It is a query by itself."
     + _GIVEN,

@@ -12,7 +12,7 @@ from cosimla_dsl.ir import Call, Expr, Op
 from cosimla_dsl.ir.rewriting import Numbering
 
 ELSEWHERE = -sys.float_info.max  # finite, since the value of a label must be
-_AVERAGES = "mean", "mean at", "total within"
+_AVERAGES = "mean", "mean at", "total within", "sojourn sum"
 
 
 class Given(NamedTuple):

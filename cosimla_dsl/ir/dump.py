@@ -107,6 +107,10 @@ class _Dump:
                 return "time"
             case ir.Slot():
                 return f"slot({len(node.starts)} of width {node.width})" if node.width else f"slot({list(node.starts)})"
+            case ir.Sojourn():
+                return f"sojourn({', '.join(self.model.variables[place].name for place in node.places)})"
+            case ir.LeftBy():
+                return f"left_by({', '.join(sorted(node.rules))})"
             case ir.Flow():
                 ends = dict.fromkeys(self.model.rules[place].name for place in (node.first, node.stop - 1))
                 return f"flow({' to '.join(ends)})"

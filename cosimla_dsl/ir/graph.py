@@ -10,7 +10,7 @@ from cosimla_dsl.ir.arithmetic import Evaluator
 
 # What a node depends on, as bits. A node with none is made of literals alone. FLOW, ORIGIN and TIME imply STATE.
 PARAM, STATE, FLOW, ORIGIN, MEASURE, TIME = 1, 2, 4, 8, 16, 32
-TIME_TO = 256
+TIME_TO, SOJOURN = 256, 512
 
 COMPARISONS = frozenset({Op.LT, Op.LE, Op.GT, Op.GE, Op.EQ, Op.NE})
 # The operators whose values change in steps.
@@ -30,6 +30,8 @@ _LEAVES: dict[type[Expr], int] = {
     ir.Time: STATE | TIME,
     ir.Slot: STATE | TIME,
     ir.TimeTo: TIME_TO,
+    ir.Sojourn: SOJOURN,
+    ir.LeftBy: SOJOURN,
 }
 _MEASURES = (ir.Measure, ir.Over)
 TRUE, FALSE = ir.Const(Type.BOOL, True), ir.Const(Type.BOOL, False)

@@ -100,7 +100,7 @@ class Intervals:
                 first, last = self.of(node.index)
                 is_known = first == last and 0 <= first < len(node.values)
                 return (node.values[int(first)],) * 2 if is_known else node.bounds
-            case ir.Flow() | ir.Time() | ir.Moment():
+            case ir.Flow() | ir.Time() | ir.Moment() | ir.Sojourn():
                 return 0, math.inf
             case ir.Slot():
                 return 1, len(node.starts)

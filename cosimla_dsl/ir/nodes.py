@@ -461,7 +461,7 @@ class Rule:
     time_tilt: Expr | None = None  # the tilt for the paths that estimate times
     at: tuple[float, ...] = ()  # the rising times at which it fires, if it has no rate; with a period, those within one
     thinning: Thinning | None = None
-    # Which jobs its updates move. Only a model as it was checked has these: slicing and rewriting leave them behind.
+    # Which jobs its updates move. A slice that leaves out a variable has none.
     moves: tuple[Move, ...] = ()
     follows_time: bool = False  # it fires the `now` rules whenever time changes one of their conditions
 

@@ -14,11 +14,12 @@ from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.intervals import Interval, Intervals, domain
 from cosimla_dsl.ir.rewriting import fitted
 
-OF_STATE, AT_A_TIME, OF_TIME = "quantile", "quantile at", "quantile of time_to"
+_KINDS = "quantile", "quantile at", "quantile of time_to", "quantile of sojourn"
+OF_STATE, AT_A_TIME, OF_TIME, OF_SOJOURN = _KINDS
 
 
 def quantiles_in(*roots: Expr) -> list[ir.Measure]:
-    return [node for node in ir.measures_in(*roots) if node.kind in (OF_STATE, AT_A_TIME, OF_TIME)]
+    return [node for node in ir.measures_in(*roots) if node.kind in _KINDS]
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,11 @@ class Quantile:
         return self.node.kind == OF_TIME
 
     @property
+    def has_law(self) -> bool:
+        """Whether X is a function of the state, and so has a `distribution`."""
+        return self.node.kind in (OF_STATE, AT_A_TIME)
+
+    @property
     def is_whole(self) -> bool:
         """Whether X is sure to be a whole number."""
         return not self.model.continuous if self.is_time else self.node.args[0].type is not Type.REAL
@@ -54,7 +60,7 @@ class Quantile:
     @property
     def range(self) -> Interval:
         """Bounds on X."""
-        if self.is_time:
+        if self.is_time or isinstance(self.node.args[0], ir.Sojourn):
             return 0.0, math.inf
         low, high = Intervals([domain(each) for each in self.model.variables].__getitem__).of(self.node.args[0])
         return float(low), float(high)
@@ -65,6 +71,10 @@ class Quantile:
             return self._on_its_side(self._measure("reach within", *self.node.args[:2], ZERO, fitted(threshold)))
         value, condition = self.node.args[:2]
         event = call(Op.GT if self.is_upper else Op.LE, value, fitted(threshold))
+        if self.node.kind == OF_SOJOURN:
+            part = event if condition is TRUE else call(Op.IF, condition, event, FALSE)
+            terms = part, ONE if condition is TRUE else condition
+            return call(Op.DIV, *(self._measure("sojourn sum", term, *self.node.args[3:]) for term in terms))
         if condition is TRUE:
             return self._of_the_state("mean", event)
         part = self._of_the_state("mean", call(Op.IF, condition, event, FALSE))

@@ -97,7 +97,16 @@ def rewritten_rule(rule: ir.Rule, new: Callable[[ir.Expr], ir.Expr]) -> ir.Rule:
     updates = tuple(replace(each, value=new(each.value), index=each.index and new(each.index)) for each in rule.updates)
     if clock := rule.clock:
         clock = replace(clock, args=tuple(map(new, clock.args)), copies=new(clock.copies), speed=new(clock.speed))
-    return replace(rule, guard=new(rule.guard), weight=new(rule.weight), draws=draws, updates=updates, clock=clock)
+
+    def placed(place: ir.Place | None) -> ir.Place | None:
+        return place and replace(place, index=place.index and new(place.index))
+
+    moves = tuple(
+        replace(each, source=placed(each.source), target=placed(each.target), count=new(each.count))
+        for each in rule.moves
+    )
+    guard, weight = new(rule.guard), new(rule.weight)
+    return replace(rule, guard=guard, weight=weight, draws=draws, updates=updates, clock=clock, moves=moves)
 
 
 def with_plain_targets(model: ir.Model, node: ir.Measure) -> ir.Measure:

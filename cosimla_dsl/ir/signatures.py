@@ -25,7 +25,8 @@ FUNCTIONS = WITH_DEADLINE | {"moment of time_to": "reach", "variance of time_to"
 # A `Measure` class whose kind is missing here adds itself, as `kind(f)`.
 MEASURES: dict[str, Forms] = {
     "mean": _OF_THE_LAW | {(2, "within"): "f within t", (3, "given within"): "f given condition within t"},
-    "variance": _OF_THE_LAW,
+    "variance": _OF_THE_LAW
+    | {(2, "within"): "sojourn within t", (3, "given within"): "sojourn given condition within t"},
     "next": OF_A_REWARD,
     "tavc": OF_A_REWARD,
     "bias": OF_A_REWARD,
@@ -51,6 +52,9 @@ MEASURES: dict[str, Forms] = {
         (3, ", given"): "x, p given condition",
         (4, ", given at"): "x, p given condition at t",
         (4, ", at given"): "x, p at t given condition",
+        (3, ", within"): "sojourn, p within t",
+        (4, ", given within"): "sojourn, p given condition within t",
+        (4, ", within given"): "sojourn, p within t given condition",
     },
     "discounted": {(2, "rate"): "f rate r", (2, "factor"): "f factor g"},
     "distribution": {

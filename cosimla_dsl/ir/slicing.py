@@ -162,7 +162,7 @@ def _restricted(rule: ir.Rule, kept: frozenset[int]) -> ir.Rule:
     """The rule with only the updates of kept variables, and the draws that those use."""
     updates = tuple(update for update in rule.updates if update.first in kept)
     used = _draws_behind(rule, updates)
-    rule = replace(rule, updates=updates, draws=tuple(rule.draws[number] for number in used))
+    rule = replace(rule, moves=(), updates=updates, draws=tuple(rule.draws[number] for number in used))
     if not used:
         return rule
     drawn = [node for node in ir.walk(*_expressions(rule)) if isinstance(node, ir.Drawn)]

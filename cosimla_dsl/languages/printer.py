@@ -175,7 +175,8 @@ class _Printer:
         parts += [self._loops(node.loops)] if node.loops else []
         parts += [f"each {self._places(node.each)}"] if node.each else []
         parts += [f"when {self.show(node.guard)}"] if node.guard else []
-        parts.append(f"{node.keyword.text} {self.show(node.weight) if node.weight else 'rest'}")
+        weight = self.show(node.weight) if node.weight else "rest"
+        parts.append("now" if node.keyword.text == "now" else f"{node.keyword.text} {weight}")
         draws = [f"{self._name(draw.name)} ~ {draw.law}({self._list(draw.args)})" for draw in node.draws]
         parts += [f"draw {', '.join(draws)}"] if draws else []
         parts[-1] += ":"

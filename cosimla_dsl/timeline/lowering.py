@@ -1,7 +1,7 @@
 """Takes `time` out of a model, for one group of measures; or says why those measures have no meaning in it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from cosimla_dsl.timeline.clocked import Clocked
 from cosimla_dsl.timeline.counted import WholeSteps, counted
 from cosimla_dsl.timeline.enclosures import Constants
 from cosimla_dsl.timeline.pieces import Cutter, Ending, Pieces
-from cosimla_dsl.timeline.steps import MOST_STEPS, SAME_TIME, TooManySteps, without_remainders
+from cosimla_dsl.timeline.steps import MOST_STEPS, SAME_TIME, TooManySteps, switches_in, without_remainders
 
 _LONG_RUN = "mean", "variance", "distribution", "tavc", "bias", "derivative"
 _ONLY_IN_STEPS = "tavc", "bias", "derivative", "next"  # these need a generator that never changes
@@ -50,7 +50,7 @@ def without_time(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[ir.Model
     if model.continuous:
         model, nodes = _in_one_form(model, nodes, constants)
     try:
-        pieces = _pieces(model, nodes, constants, deadlines)
+        model, pieces = _cut(model, nodes, constants, deadlines)
     except TooManySteps:
         hint = "if it repeats, write its `period` after the model's name"
         message = f"`time` makes more than {MOST_STEPS:,} steps in the time that is asked for"
@@ -60,6 +60,24 @@ def without_time(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[ir.Model
         return counted(model, nodes, pieces, constants)
     clocked = Clocked(model, pieces, constants, float(deadlines[deadlines < math.inf].max(initial=0.0)))
     return clocked.model(nodes), list(map(clocked.measure, nodes))
+
+
+def _cut(
+    model: ir.Model, nodes: Sequence[ir.Measure], constants: Constants, deadlines: Floats
+) -> tuple[ir.Model, Pieces]:
+    """The pieces, and the model with a firing at each step of time that may enable a `now` rule."""
+    if not (follower := next((rule for rule in model.rules if rule.follows_time), None)):
+        return model, _pieces(model, nodes, constants, deadlines)
+
+    def firing_at(times: Iterable[float]) -> ir.Model:
+        timed = replace(follower, at=tuple(times))
+        return replace(model, rules=tuple(timed if rule is follower else rule for rule in model.rules))
+
+    first = _pieces(firing_at(()), nodes, constants, deadlines)
+    timed = firing_at(first.changes_of(switches_in(list(rule_expressions(follower)), constants.use)).tolist())
+    if first.ending is Ending.UNKNOWN:  # the last of these firings must not pass for the end of all change
+        return timed, Cutter(timed, [arg for node in nodes for arg in node.args], constants).endless()
+    return timed, _pieces(timed, nodes, constants, deadlines)
 
 
 def _pieces(model: ir.Model, nodes: Sequence[ir.Measure], constants: Constants, deadlines: Floats) -> Pieces:

@@ -24,6 +24,7 @@ NO_RULE = -1
 REST_CANDIDATES = np.append(0.0, 2.0 ** np.arange(-40, 41))  # the times from which time is tried for having no effect
 # With no last time, the table is made in blocks, each this many times as far out, until it has this many pieces.
 _BLOCK_FACTOR, _ENDLESS_PIECES, _FARTHEST = 4.0, 1 << 15, 1e24
+_JUST_AFTER_ZERO = 1e-200
 _LEAST_BLOCK = 1e-3  # of the time so far; a block with too many steps is shortened down to this
 
 
@@ -61,6 +62,15 @@ class Pieces:
         if self.ending is not Ending.REPEATS:
             return 0, time
         return _periods_and_phase(time, self.end)
+
+    def changes_of(self, switches: Sequence[Expr]) -> Floats:
+        """The time 0, and the times at which one of these switches changes; or just after, as `time > 8` does."""
+        changes = np.zeros(len(self), np.bool_)
+        for values in (self.steps[switch] for switch in switches):
+            changes[1:] |= values[1:] != values[:-1]
+        is_late = np.append(False, self.starts[1:] == self.starts[:-1])
+        times = np.where(is_late, np.maximum(self.starts * (1 + 8 * SAME_TIME), _JUST_AFTER_ZERO), self.starts)
+        return np.unique(np.append(0.0, times[changes]))
 
     def seen_at(self, time: float) -> int:
         """The piece that a measure sees at this time since the start: after any rule that fires then."""

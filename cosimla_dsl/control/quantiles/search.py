@@ -77,7 +77,7 @@ class Search:
     def steps(self) -> Steps:
         """Yield requests until the goal is met, or cannot be."""
         if math.isnan(self.value):
-            yield from self._first_times() if self._quantile.is_time else self._from_law()
+            yield from self._from_law() if self._quantile.has_law else self._first_times()
         for _ in range(_MOST_ROUNDS):
             if self.meets_goal or self._is_stuck:
                 return

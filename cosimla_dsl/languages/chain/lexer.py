@@ -20,7 +20,7 @@ _STATEMENT = _word("dtmc ctmc param let state rule reward truncation regeneratio
 _CLAUSE = _word("for in when init if then else stay")
 # These are keywords only after an operand, where no name can stand: `rate rate` is the keyword, then a parameter.
 _UNRESERVED = _word(
-    "rate prob weight draw until before wrt factor basis level at within after from copies speed period given each"
+    "rate prob weight draw until before wrt factor basis level at within after from copies speed period given each now"
 )
 # These are keywords only before the source of a move.
 _JOB = rf"{_word('first last any all')}(?=\s+{_NAME}\s*(?:\[[^:\n]*?\]\s*)?->)"

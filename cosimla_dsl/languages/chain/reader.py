@@ -37,7 +37,7 @@ def _word(span: Span, token: Any) -> syntax.Name:
     return syntax.Name(Span(span.source, token.start_pos, token.end_pos), str(token))
 
 
-def _timing(span: Span, keyword: Any, weight: Any) -> tuple[syntax.Name, syntax.Node | None]:
+def _timing(span: Span, keyword: Any, weight: Any = None) -> tuple[syntax.Name, syntax.Node | None]:
     return _word(span, keyword), weight if isinstance(weight, syntax.Node) else None
 
 

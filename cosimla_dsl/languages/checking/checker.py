@@ -151,6 +151,9 @@ def _initial_set(model: ExpressionChecker, program: syntax.ParsedProgram) -> Exp
     if state := next((state for state in program.all(syntax.State) if state.initial), None):
         message = "a model with `init` after its name gives no variable an `init` of its own"
         model.mistakes.note(CosimlaError(message, state.span))
+    if model.now_rules:
+        hint = "give each variable its own `init`, and ask for other starts with `from`"
+        model.mistakes.note(CosimlaError("a model with `now` rules has one initial state", program.header.span, hint))
     with model.mistakes.noting():
         return measures.starts(model, program.header.initial, {})
     return None

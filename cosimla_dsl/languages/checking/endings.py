@@ -6,7 +6,7 @@ from dataclasses import replace
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import Expr, limits
-from cosimla_dsl.ir.graph import FLOW, MEASURE, ORIGIN, TIME, TIME_TO, substituted
+from cosimla_dsl.ir.graph import FLOW, MEASURE, ORIGIN, SOJOURN, TIME, TIME_TO, substituted
 from cosimla_dsl.ir.rewriting import distinct
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import values
@@ -14,6 +14,7 @@ from cosimla_dsl.languages.checking.expressions import ExpressionChecker, Scope
 
 _NOT_OF_THE_STATE = {
     MEASURE: ("a measure", "write it in terms of the variables and parameters"),
+    SOJOURN: ("a sojourn", "write it in terms of the variables and parameters"),
     TIME_TO: ("`time_to`", "write it in terms of the variables and parameters"),
     FLOW: ("`flow`", "write out the rule's rate instead"),
     ORIGIN: ("`origin`", "`origin` is for tilts"),

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -10,7 +11,19 @@ from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import Expr, Op, Type, limits
 from cosimla_dsl.ir.arithmetic import Fault, is_whole, show
-from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, ORIGIN, PARAM, STATE, TIME, TIME_TO, TRUE, ExpressionGraph
+from cosimla_dsl.ir.graph import (
+    FALSE,
+    FLOW,
+    MEASURE,
+    ORIGIN,
+    PARAM,
+    SOJOURN,
+    STATE,
+    TIME,
+    TIME_TO,
+    TRUE,
+    ExpressionGraph,
+)
 from cosimla_dsl.ir.intervals import Intervals, domain
 from cosimla_dsl.ir.time_use import TimeUse
 from cosimla_dsl.languages import syntax
@@ -34,8 +47,10 @@ OPERATORS = {
     **{"and": Op.AND, "or": Op.OR},
 }
 TIME_TO_HINT = "`time_to` is a random time, which stands inside `mean`, `variance` or `quantile`"
+SOJOURN_HINT = "`sojourn` and `left_by` are about one job, and stand inside `mean`, `variance` or `quantile`"
 _FORBIDDEN = {
     TIME_TO: ("`time_to`", TIME_TO_HINT),
+    SOJOURN: ("a sojourn", SOJOURN_HINT),
     MEASURE: ("a measure", "measures such as `mean` stand in a query, and not inside one another"),
     FLOW: ("`flow`", "`flow` is for rewards and queries"),
     ORIGIN: ("`origin`", "`origin` is for tilts"),
@@ -67,6 +82,13 @@ class ExpressionChecker:
         self.rules: list[ir.Rule] = []
         # By the name of a rule or an instance, its range of positions in `rules`. None until all rules are known.
         self.flows: dict[str, tuple[int, int]] | None = None
+        # By the name of an instance: for each of its moves with a source, the variables that this may be.
+        self.departures: dict[str, list[tuple[int, ...]]] = {}
+        # By the name of an instance of a `now` rule: the rules that it may follow, each with how often it fires then.
+        self.now_firings: defaultdict[str, list[tuple[int, Expr]]] = defaultdict(list)
+        self.now_rules: set[str] = set()
+        self.fired_at_the_start: set[str] = set()
+        self.flows_from_the_start: set[Expr] = set()  # those of such rules, which leave the first firings out
         # The constants that the model's structure depends on, each with its role, such as "an index".
         self.structural_constants: dict[Expr, str] = {}
         self.measures: dict[tuple[object, ...], Expr] = {}

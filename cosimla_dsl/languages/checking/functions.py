@@ -12,7 +12,7 @@ from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.ir.graph import ORIGIN, STATE, TIME, result_type, substituted
 from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking import measures, quantiles, times, values
+from cosimla_dsl.languages.checking import measures, now, quantiles, sojourns, times, values
 from cosimla_dsl.languages.checking.expressions import SUMMARY, Builtin, ExpressionChecker, Scope
 from cosimla_dsl.languages.checking.mistakes import CascadingError
 from cosimla_dsl.languages.checking.values import Value
@@ -95,9 +95,10 @@ def _passing_scopes(model: ExpressionChecker, each: syntax.Each, scope: Scope) -
     return [s for s in scopes if model.fixed(model.condition(test, s), "the terms of `min` or `max`", test.span)]
 
 
-def _flow(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
+def _named_rule(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> str:
+    """Return the name of the rule, or of the instance, that `flow` or `left_by` is called with."""
     if model.flows is None:
-        raise CosimlaError("`flow` is for rewards and queries, not for rules or constants", node.span)
+        raise CosimlaError(f"`{node.function}` is for rewards and queries, not for rules or constants", node.span)
     target = node.args[0]
     indices = target.indices if isinstance(target, syntax.Index) else ()
     rule = cast(syntax.Name, target.base if isinstance(target, syntax.Index) else target).text
@@ -107,7 +108,18 @@ def _flow(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
         rule += str([model.whole(index, scope, "an index") for index in indices])
     if rule not in model.flows:
         raise Fault(f"there is no instance `{rule}` of this rule", node.span)
-    first, stop = model.flows[rule]
+    return rule
+
+
+def _left_by(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
+    return sojourns.left_by(model, _named_rule(model, node, scope), node.span)
+
+
+def _flow(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
+    rule = _named_rule(model, node, scope)
+    if rule.partition("[")[0] in model.now_rules:
+        return now.flow(model, rule, node.span)
+    first, stop = (model.flows or {})[rule]
     return ir.Flow(Type.REAL, first, stop, span=node.span) if first < stop else model.graph.const(0.0)
 
 
@@ -127,7 +139,8 @@ def usages() -> dict[str, list[str]]:
     arguments |= {name: ["a, b, …", "list", "x for i in 1..n when condition"] for name in _FOLDS}
     arguments["schedule"] = ["values, width", "values, starts"]
     arguments["time_to"] = list(measures.TIME_TO_FORMS.values())
-    arguments["flow"] = ["rule", "rule[i]"]
+    arguments["flow"] = arguments["left_by"] = ["rule", "rule[i]"]
+    arguments["sojourn"] = ["place, …"]
     for name in measures.SUMMARIES:
         arguments.setdefault(name, []).append("… from condition")
     return {name: [f"{name}({form})" for form in forms] for name, forms in arguments.items()}
@@ -143,6 +156,8 @@ def builtins() -> dict[str, Builtin]:
         "quantile": quantiles.quantile,
         SUMMARY: measures.summary,
         "flow": _flow,
+        "left_by": _left_by,
+        "sojourn": sojourns.sojourn,
         "origin": _origin,
         "time_to": measures.time_to,
         "schedule": _schedule,

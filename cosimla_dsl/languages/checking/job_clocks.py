@@ -119,7 +119,7 @@ class _JobClocks:
             yield (
                 f"rule `{name}` can be disabled while jobs are in `{self._name(timed.own)}`, and all their clocks "
                 "then start again: to pause them, write the condition after `speed`; to block a job that has "
-                "finished, move it to a place where it waits"
+                "finished, move it to a place where it waits for a `now` rule"
             )
         for move in () if timed.own else timed.moves:
             if (place := move.source) and (rival := self._rival(timed, move, place)):

@@ -9,11 +9,11 @@ from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr, Op, Type, derive
 from cosimla_dsl.ir.arithmetic import Fault, is_whole, show
 from cosimla_dsl.ir.clocks import counted_flows, impulse_of, no_instant
-from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, STATE, TIME, TIME_TO
+from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, SOJOURN, STATE, TIME, TIME_TO, TRUE
 from cosimla_dsl.ir.quantiles import quantiles_in
 from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking import conditions, hitting, values
+from cosimla_dsl.languages.checking import conditions, hitting, sojourns, values
 from cosimla_dsl.languages.checking.expressions import QUERY, ExpressionChecker, Scope
 from cosimla_dsl.languages.checking.times import in_steps
 from cosimla_dsl.languages.checking.values import Named, Value
@@ -55,6 +55,9 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
         args = [(model.condition if kind == "reach" else model.number)(first, scope)]
     if kind in ("mean", "variance"):
         given = [model.condition(phrases["given"], scope)] if "given" in phrases else []
+        if any(model.graph.needs(expr) & SOJOURN for expr in (*args, *given)):
+            within = time_bound(model, "within", phrases["within"], scope) if "within" in phrases else None
+            return sojourns.statistic(model, node, partial(_shared, model), args[0], (*given, TRUE)[0], within)
         if any(model.graph.needs(expr) & TIME_TO for expr in (*args, *given)):
             return hitting.statistic(model, node, partial(_shared, model), *args, *given)
     if kind in ("reach", "total"):
@@ -66,7 +69,10 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
         model.only(expr, STATE | TIME | FLOW, f"the argument of `{kind}`", arg.span)
     for target in {"reach": args, "total": args[1:]}.get(kind, []):
         in_steps(model, target, f"the condition of `{kind}`", node.span)
-    times = {word: _time(model, word, phrases[word], scope) for word in _TIMES if word in phrases}
+    times = {word: time_bound(model, word, phrases[word], scope) for word in _TIMES if word in phrases}
+    if kind == "variance" and "within" in times:
+        hint = "for the variance at a time, write `at`"
+        raise CosimlaError("only the variance of a sojourn can have `within`", node.span, hint)
     is_time_average = kind == "mean" and "within" in times
     if is_time_average and not 0 < (length := model.graph.constants.value(times["within"])) < math.inf:
         hint = "for the long run, leave it out" if length else "for the value at the start, write `at 0`"
@@ -119,6 +125,9 @@ def _with_given_first(node: syntax.Apply) -> syntax.Apply:
 def _check_counts(model: ExpressionChecker, kind: str, args: list[Expr]) -> None:
     """Refuse a count of firings in an argument that is not summed over time: it has no value at an instant."""
     sums_up = kind in ("mean", "total", "total within", "discounted", "bias")
+    if sums_up and kind != "mean" and not model.flows_from_the_start.isdisjoint(ir.walk(args[0])):
+        hint = "give the variables an `init` at which it is disabled"
+        raise CosimlaError("this counts the firings of a `now` rule that fires at the start", args[0].span, hint)
     if sums_up and model.graph.needs(args[0]) & FLOW:
         impulse_of(model.rules, args[0], lambda flow: flow)
     _check_instant(model, *(args[1:] if sums_up else args))
@@ -131,7 +140,7 @@ def _check_instant(model: ExpressionChecker, *exprs: Expr) -> None:
             raise no_instant(model.rules, expr)
 
 
-def _time(model: ExpressionChecker, word: str, node: syntax.Node, scope: Scope) -> Expr:
+def time_bound(model: ExpressionChecker, word: str, node: syntax.Node, scope: Scope) -> Expr:
     time = model.only(model.number(node, scope), 0, "a time bound", node.span)
     value = model.graph.constants.value(time)
     if value < 0:

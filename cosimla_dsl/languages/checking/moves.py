@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
@@ -149,6 +149,7 @@ def _counted(model: ExpressionChecker, rule: ir.Rule, moves: Sequence[Move], own
     needs = [] if not own or any(move.job == OWN for move in moves) else [(own, call(Op.GT, (own.value, ZERO), None))]
     taken: list[tuple[Move, Expr]] = []  # the earlier moves that have a source, each with its number of jobs
     updates: list[ir.Update] = []
+    made: list[ir.Move] = []
     for move in moves:
         jobs: Expr = ONE
         if source := move.source:
@@ -167,12 +168,13 @@ def _counted(model: ExpressionChecker, rule: ir.Rule, moves: Sequence[Move], own
             updates.append(_departure(model, move, source, jobs, moves, rule.updates))
         if move.target:
             updates.append(move.target.update(jobs, True, move.span))
+        job = cast(Any, "first" if move.job == "all" else move.job)
+        made.append(ir.Move(job, source and source.place, move.target and move.target.place, jobs, rule.name))
     # The condition may rely on a job being there, and an index may rely on the condition.
     before = [need for place, need in needs if not place.index and _is_fixed(need)]
     after = [need for _, need in needs if need not in before]
-    return replace(
-        rule, guard=call(Op.AND, [*before, rule.guard, *after], rule.span), updates=(*updates, *rule.updates)
-    )
+    guard = call(Op.AND, [*before, rule.guard, *after], rule.span)
+    return replace(rule, guard=guard, updates=(*updates, *rule.updates), moves=tuple(made))
 
 
 def _is_fixed(need: Expr) -> bool:
@@ -245,14 +247,22 @@ def declare_places(model: ExpressionChecker, program: syntax.ParsedProgram, inst
         model.variables[variable] = replace(model.variables[variable], is_place=True)
     rules = program.all(syntax.Rule)
     written = {node.span: node for rule in rules for node in syntax.only(syntax.Update, rule.updates)}
-    for number, rule in enumerate(model.rules):
+    for number, (rule, instance) in enumerate(zip(model.rules, instances, strict=True)):
         model.graph.begin()
         updates = list(rule.updates)
+        moves = [(move.span.start, made) for move, made in zip(instance.moves, rule.moves, strict=True)]
         for position, update in enumerate(updates):
             if update.span in written and not places.isdisjoint(variables_of(update)):
                 with model.mistakes.noting():
                     updates[position] = _bringing(model, written[update.span], rule, update)
-        model.rules[number] = replace(rule, updates=tuple(updates))
+                place = ir.Place(update.first, update.index, update.size)
+                moves.append((update.span.start, ir.Move("new", None, place, updates[position].value, rule.name)))
+        in_order = tuple(move for _, move in sorted(moves, key=lambda each: each[0]))
+        model.rules[number] = replace(rule, updates=tuple(updates), moves=in_order)
+        sources = [instance.each if move.job == OWN else [move.source] for move in instance.moves]
+        found = [tuple(each for place in source if place for each in place.variables) for source in sources]
+        if any(found):
+            model.departures[rule.name] = list(dict.fromkeys(filter(None, found)))
 
 
 def _bringing(model: ExpressionChecker, node: syntax.Update, rule: ir.Rule, update: ir.Update) -> ir.Update:

@@ -228,7 +228,7 @@ class Names:
                 self._visit(parts.pop(), bound, None)
             elif node.function in MEASURES:
                 query = None
-            elif node.function == "flow":
+            elif node.function in ("flow", "left_by"):
                 parts = self._flow(node)
         for part in parts:
             self._visit(part, bound, query, later)
@@ -310,11 +310,11 @@ class Names:
             raise CosimlaError(f"unknown name `{name}`", base.span, hint)
 
     def _flow(self, node: syntax.Apply) -> list[syntax.Node]:
-        """Check that `flow` names a rule, and return the expressions of its indices."""
+        """Check that `flow` or `left_by` names a rule, and return the expressions of its indices."""
         target = node.args[0] if len(node.args) == 1 else node
         rule = target.base if isinstance(target, syntax.Index) else target
         if not isinstance(rule, syntax.Name):
-            raise CosimlaError("`flow` takes the name of one rule", node.span)
+            raise CosimlaError(f"`{node.function}` takes the name of one rule", node.span)
         self._rule(rule)
         return list(target.indices) if isinstance(target, syntax.Index) else []
 

@@ -7,11 +7,11 @@ from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr, Type
 from cosimla_dsl.ir.arithmetic import Fault, show
 from cosimla_dsl.ir.conditional import Given, conditional_label
-from cosimla_dsl.ir.graph import FALSE, STATE, TIME_TO, TRUE
-from cosimla_dsl.ir.quantiles import AT_A_TIME, OF_STATE, OF_TIME
+from cosimla_dsl.ir.graph import FALSE, SOJOURN, STATE, TIME_TO, TRUE
+from cosimla_dsl.ir.quantiles import AT_A_TIME, OF_SOJOURN, OF_STATE, OF_TIME
 from cosimla_dsl.ir.signatures import MEASURES
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking import measures
+from cosimla_dsl.languages.checking import measures, sojourns
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker, Scope
 
 
@@ -24,6 +24,15 @@ def quantile(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Expr
     x = model.number(of, scope)  # named values have no order
     if model.graph.needs(x) & TIME_TO:
         return _of_time(model, node, x, p)
+    given = model.condition(node.phrases["given"], scope) if "given" in node.phrases else TRUE
+    if (model.graph.needs(x) | model.graph.needs(given)) & SOJOURN:
+        written = node.phrases.get("within")
+        within = measures.time_bound(model, "within", written, scope) if written else None
+        subject = sojourns.subject(model, node, within, x, given)
+        return model.graph.add(ir.Measure(Type.REAL, OF_SOJOURN, (x, given, p, *subject), span=node.span))
+    if "within" in node.phrases:
+        hint = "for the quantile at a time, write `at`"
+        raise CosimlaError("only the quantile of a sojourn can have `within`", node.span, hint)
     words = (node.word or "").removeprefix(",").strip() or None
     law = measures.measure(model, replace(node, function="distribution", args=(of, *phrases), word=words), scope)
     assert isinstance(law, ir.Measure)
@@ -39,7 +48,7 @@ def _of_time(model: ExpressionChecker, node: syntax.Apply, time: Expr, p: Expr) 
         raise CosimlaError("in a quantile, a `time_to` stands alone", node.args[0].span, hint)
     if node.word:
         hint = "to keep the paths that get to C first, write `time_to(C before D)`"
-        raise CosimlaError("the quantile of a `time_to` takes no `given` and no `at`", node.span, hint)
+        raise CosimlaError("the quantile of a `time_to` takes no `given`, `at` or `within`", node.span, hint)
     return model.graph.add(ir.Measure(Type.REAL, OF_TIME, (time.target, time.failure or FALSE, p), span=node.span))
 
 

@@ -7,11 +7,18 @@ from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr, Op, limits
 from cosimla_dsl.ir.arithmetic import Fault
-from cosimla_dsl.ir.graph import JUMPS, MEASURE, STATE, TIME, TIME_TO
+from cosimla_dsl.ir.graph import JUMPS, MEASURE, SOJOURN, STATE, TIME, TIME_TO
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import measures, values
 from cosimla_dsl.languages.checking.endings import with_hints
-from cosimla_dsl.languages.checking.expressions import OPERATORS, QUERY, TIME_TO_HINT, ExpressionChecker, Scope
+from cosimla_dsl.languages.checking.expressions import (
+    OPERATORS,
+    QUERY,
+    SOJOURN_HINT,
+    TIME_TO_HINT,
+    ExpressionChecker,
+    Scope,
+)
 from cosimla_dsl.languages.checking.mistakes import CascadingError
 from cosimla_dsl.languages.checking.values import Family, Value
 
@@ -132,6 +139,8 @@ def _check_unambiguous(model: ExpressionChecker, name: syntax.Name) -> None:
 
 def _check_query(model: ExpressionChecker, node: syntax.Query, value: Expr) -> None:
     """Refuse a query that has no confidence interval, or that does arithmetic on a distribution or a table."""
+    if model.graph.needs(value) & SOJOURN:
+        raise CosimlaError("outside its measures, a query cannot depend on a sojourn", node.value.span, SOJOURN_HINT)
     if model.graph.needs(value) & TIME_TO:
         raise CosimlaError("outside its measures, a query cannot depend on `time_to`", node.value.span, TIME_TO_HINT)
     if model.graph.needs(value) & TIME:

@@ -13,7 +13,7 @@ from cosimla_dsl.ir.clocks import twin_rate
 from cosimla_dsl.ir.graph import FALSE, ONE, ORIGIN, STATE, TIME, TRUE, ZERO
 from cosimla_dsl.ir.laws import COUNT_LAWS
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking import values
+from cosimla_dsl.languages.checking import now, values
 from cosimla_dsl.languages.checking.arguments import law_arguments, rule_number
 from cosimla_dsl.languages.checking.clocks import clock_of
 from cosimla_dsl.languages.checking.declarations import element_name
@@ -27,7 +27,7 @@ from cosimla_dsl.languages.checking.times import firing_times, in_steps
 from cosimla_dsl.languages.checking.values import Array, Named, Value
 
 Weights = Literal["rate", "prob", "weight"]
-_WITHOUT_RATE = {"after": "has a clock", "at": "fires at given times"}
+_WITHOUT_RATE = {"after": "has a clock", "at": "fires at given times", "now": "fires at once"}
 
 
 def kind_of_weights(program: syntax.ParsedProgram, mistakes: Mistakes) -> Weights:
@@ -46,6 +46,8 @@ def kind_of_weights(program: syntax.ParsedProgram, mistakes: Mistakes) -> Weight
 def _misfit(rule: syntax.Rule, kind: str, first: str) -> CosimlaError | None:
     """Return why the rule cannot be in a model of this kind, or None. `first` is the first `prob` or `weight` used."""
     word, continuous = rule.keyword, kind != "dtmc"
+    if word.text == "now":
+        return None
     if word.text == "after":
         hint = f"write `gsmp` in place of `{kind}`" + ("" if continuous else ", and a `rate` or `after` for each rule")
         message = f"a {kind} has no clocks: only in a `gsmp` can a rule fire `after` a time"
@@ -72,18 +74,25 @@ def declare_rules(model: ExpressionChecker, program: syntax.ParsedProgram) -> No
     flows: dict[str, tuple[int, int]] = {}
     rest: list[int] = []
     instances: list[Instance] = []
+    is_now: list[bool] = []
     for node, scopes in _expanded(model, program):
         first = len(rules)
         flows |= _declare_instances(model, node, scopes, [each.get(node.name.text) for each in tilts], instances)
         flows[node.name.text] = (first, len(rules))
+        is_now += [node.keyword.text == "now"] * (len(rules) - first)
         if not node.weight and node.keyword.text == "prob":
             rest += range(first, len(rules))
     if len(rest) > 1:
         model.mistakes.note(CosimlaError("only one rule can take the `rest`", rules[rest[1]].span))
     for place in rest[:1]:
-        rules[place] = replace(rules[place], weight=_rest(model, rules[:place] + rules[place + 1 :], rules[place].span))
+        others = [rule for number, rule in enumerate(rules) if number != place and not is_now[number]]
+        rules[place] = replace(rules[place], weight=_rest(model, others, rules[place].span))
     model.flows = flows
     declare_places(model, program, instances)
+    model.now_rules = {node.name.text for node in program.all(syntax.Rule) if node.keyword.text == "now"}
+    if any(is_now):
+        with model.mistakes.noting():
+            instances = now.fold_in(model, instances, is_now)
     check_job_clocks(model, instances)
 
 

@@ -29,6 +29,10 @@ class Target:
     def first(self) -> int:
         return self.variables[0]
 
+    @property
+    def place(self) -> ir.Place:
+        return ir.Place(self.first, self.index, self.variables[-1] - self.first + 1)
+
     def may_be(self, other: Target) -> bool:
         return not set(self.variables).isdisjoint(other.variables)
 

@@ -1,0 +1,6 @@
+"""Folds the `now` rules into the others, so that a step and all the firings that follow it are one plain rule.
+
+Before a step no `now` rule is enabled. `triggers` bounds how often the step can make each one fire, `plans` turns
+those bounds into a fixed list of stages, and `composition` writes the state after them as expressions. No method then
+knows of `now`, and no state in between is ever enumerated.
+"""

@@ -1,0 +1,79 @@
+"""The stages in which the `now` rules may fire after a step."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from cosimla_dsl.ir.cascades.triggers import Changes, NowRule
+
+# If the bounds show no end, the rules are swept so often, within so many stages. Each stage costs every step its time.
+_USUAL_SWEEPS, _MOST_SWEPT_STAGES = 8, 48
+_STAGES_FOR_A_RULE = 4  # after this many, on average, the bounds are taken to show no end
+
+
+class Stage(NamedTuple):
+    """One `now` rule fires if it is enabled, and none of its `rivals` is."""
+
+    rule: int
+    repeats: bool  # until it is disabled
+    rivals: tuple[int, ...] = ()
+
+
+class Plan(NamedTuple):
+    stages: list[Stage]
+    unsettled: tuple[int, ...] = ()  # the rules that may still be enabled afterwards, which is then a fault
+
+
+class Planner:
+    """Plans for one list of `now` rules. The first of them that is enabled fires first."""
+
+    def __init__(self, rules: Sequence[NowRule]) -> None:
+        self._rules = rules
+        self._readers: dict[int, list[int]] = defaultdict(list)
+        for number, rule in enumerate(rules):
+            for variable in rule.reads:
+                self._readers[variable].append(number)
+        self._gains = [self.gains(rule.changes) for rule in rules]
+
+    def gains(self, changes: Changes) -> dict[int, float]:
+        """The rules that these changes may enable, each with the most firings in a row that they add."""
+        readers = sorted({number for variable in changes for number in self._readers[variable]})
+        return {number: gain for number in readers if (gain := self._rules[number].gain(changes)) > 0}
+
+    def plan(self, pending: dict[int, float]) -> Plan:
+        """The plan for a state in which only these rules can fire, each at most so often in a row."""
+        reached = self._reached(pending)
+        pending, stages = dict(pending), list[Stage]()
+        while pending:
+            if len(stages) > _STAGES_FOR_A_RULE * len(reached):
+                return self._swept(reached)
+            number = min(pending)
+            most = min(pending.pop(number), self._rules[number].most_in_a_row)
+            stages.append(stage := Stage(number, most > 1 and self._can_repeat(number)))
+            firings = most if stage.repeats else 1
+            if most > 1 and not stage.repeats:
+                pending[number] = most - 1
+            for other, gain in self._gains[number].items():
+                if other != number:
+                    pending[other] = pending.get(other, 0) + firings * gain
+                elif number in pending:
+                    pending[number] = math.inf
+        return Plan(stages)
+
+    def _can_repeat(self, number: int) -> bool:
+        """Whether a rule's firings in a row can be made as one, and no earlier rule could come between them."""
+        return bool(self._rules[number].firings_in_a_row) and all(other >= number for other in self._gains[number])
+
+    def _reached(self, first: Iterable[int]) -> list[int]:
+        """These rules and all that they may enable, in their order."""
+        found = list(first)
+        for number in found:
+            found += set(self._gains[number]).difference(found)
+        return sorted(found)
+
+    def _swept(self, rules: list[int]) -> Plan:
+        """Go through the rules several times. Each sweep makes at least one firing, if one is due."""
+        sweep = [Stage(number, self._can_repeat(number), tuple(rules[:k])) for k, number in enumerate(rules)]
+        sweeps = max(min(max(_USUAL_SWEEPS, len(rules)), _MOST_SWEPT_STAGES // len(rules)), 2)
+        return Plan(sweep * sweeps, tuple(rules))

@@ -1,0 +1,110 @@
+"""Takes the `now` rules out of a model: at its start, and as a part of each other rule."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import accumulate
+
+from cosimla_dsl import ir
+from cosimla_dsl.errors import CosimlaError, Span
+from cosimla_dsl.ir import Expr, Op, Type
+from cosimla_dsl.ir.arithmetic import Fault
+from cosimla_dsl.ir.cascades.composition import Composition, never_end
+from cosimla_dsl.ir.cascades.plans import Planner
+from cosimla_dsl.ir.cascades.triggers import NowRule, box_within_a_step, changes_of
+from cosimla_dsl.ir.graph import ONE, TIME, TRUE, ZERO, call
+from cosimla_dsl.ir.interpret import transitions
+from cosimla_dsl.ir.intervals import domain
+from cosimla_dsl.ir.time_use import reads_time, rule_expressions
+from cosimla_dsl.languages.checking.expressions import ExpressionChecker
+from cosimla_dsl.languages.checking.moves import Instance
+
+_MOST_AT_THE_START = 20_000  # firings, which take a second or two
+
+
+def fold_in(model: ExpressionChecker, instances: Sequence[Instance], is_now: Sequence[bool]) -> list[Instance]:
+    """Replace `model.rules` by rules that include the firings which follow them, and return the instances of those.
+
+    The arguments are by rule. `model.flows` is renumbered, and the firings are noted in `model.now_firings`.
+    """
+    written = [replace(instance, rule=rule) for instance, rule in zip(instances, model.rules, strict=True)]
+    now = [instance for instance, flag in zip(written, is_now, strict=True) if flag]
+    steps = [instance for instance, flag in zip(written, is_now, strict=True) if not flag]
+    box = box_within_a_step(model.variables)
+    rules = [NowRule(instance.rule, box) for instance in now]
+    planner = Planner(rules)
+    plans = [planner.plan(planner.gains(changes_of(instance.rule, box))) for instance in steps]
+    _check_time(model, [instance.rule for instance in now])
+    if timed := {number: math.inf for number, each in enumerate(rules) if model.graph.needs(each.rule.guard) & TIME}:
+        # It comes first, so that a rule which fires `at` the same time finds the state at rest.
+        first = rules[min(timed)].rule
+        rule = ir.Rule(first.name, TRUE, ONE, (), (), None, first.span, at=(0.0,), follows_time=True)
+        steps.insert(0, Instance(rule, ()))
+        plans.insert(0, planner.plan(timed))
+
+    folded = []
+    for number, (instance, plan) in enumerate(zip(steps, plans, strict=True)):
+        composition = Composition(instance.rule, plan, rules)
+        for each, count in composition.firings:
+            model.now_firings[now[each].rule.name].append((number, count))
+        following = [now[each] for each in dict.fromkeys(stage.rule for stage in plan.stages)]
+        moves = (*instance.moves, *(move for each in following for move in each.moves))
+        updates = (*instance.written, *(update for each in following for update in each.written))
+        folded.append(replace(instance, rule=composition.rule, moves=moves, written=updates))
+    model.rules[:] = [instance.rule for instance in folded]
+    numbers = list(accumulate((not flag for flag in is_now), initial=int(bool(timed))))
+    model.flows = {name: (numbers[first], numbers[stop]) for name, (first, stop) in (model.flows or {}).items()}
+    _settle_the_start(model, [instance.rule for instance in now])
+    return folded
+
+
+def _check_time(model: ExpressionChecker, rules: Sequence[ir.Rule]) -> None:
+    for rule in rules:
+        if not model.continuous and reads_time(*rule_expressions(rule)):
+            hint = "count the steps in a variable of your own"
+            raise CosimlaError("in a dtmc, a `now` rule cannot depend on `time`", rule.span, hint)
+
+
+def _settle_the_start(model: ExpressionChecker, rules: Sequence[ir.Rule]) -> None:
+    """Fire the rules that are enabled at the start, and make the state that they lead to the initial one."""
+    variables = tuple(replace(each, low=None, high=None) for each in model.variables)
+    alone = [ir.Model("", "rate", {}, variables, (rule,), ()) for rule in rules]
+    state = tuple(variable.initial for variable in variables)
+    fired: dict[ir.State, ir.Rule] = {}
+    while found := next(((each, moves) for each in alone if (moves := transitions(each, state, time=0))), None):
+        rule, outcomes = found[0].rules[0], {target for _, target, _ in found[1]}
+        if state in fired or len(fired) > _MOST_AT_THE_START:
+            circle = list(fired.values())[list(fired).index(state) if state in fired else len(fired) // 2 :]
+            raise Fault(f"{never_end(circle)}, in the state {found[0].describe(state)}", circle[0].span)
+        if len(outcomes) > 1:
+            message = f"rule `{rule.name}` is enabled at the start, and its draw would leave the initial state open"
+            raise CosimlaError(message, rule.span, "give the variables an `init` at which it is disabled")
+        fired[state], state = rule, outcomes.pop()
+    model.fired_at_the_start = {rule.name for rule in fired.values()}
+    for number, (variable, value) in enumerate(zip(model.variables, state, strict=True)):
+        low, high = domain(variable)
+        if not low <= value <= high:
+            message = f"the `now` rules take `{variable.name}` to {value} at the start, which is outside its domain"
+            raise Fault(message, variable.span, "nothing is clipped: guard the rule, or widen the domain")
+        model.variables[number] = replace(variable, initial=value)
+
+
+def flow(model: ExpressionChecker, name: str, span: Span) -> Expr:
+    """Return the flow of a `now` rule, or of one instance: each other rule's, times the firings that follow it."""
+    counts: dict[int, list[Expr]] = defaultdict(list)
+    names = [each for each in model.now_firings if name in (each, each.partition("[")[0])]
+    for number, count in (firing for each in names for firing in model.now_firings[each]):
+        counts[number].append(count)
+    terms: list[Expr] = [model.graph.const(0.0)]
+    for number, own in counts.items():
+        rule = model.rules[number]
+        if any(isinstance(part, ir.Drawn) for part in ir.walk(*own)):
+            message = f"`{name}` has no `flow`: how often it fires depends on a draw in the step of rule `{rule.name}`"
+            raise CosimlaError(message, span, "ask for the flow of a rule that those jobs pass through later")
+        parent = ir.Flow(Type.REAL, number, number + 1, span=span)
+        terms.append(model.graph.call(Op.MUL, (parent, call(Op.IF, rule.guard, call(Op.ADD, *own), ZERO)), span))
+    total = model.graph.call(Op.ADD, [*terms, terms[0]], span)
+    if any(name in (each, each.partition("[")[0]) for each in model.fired_at_the_start):
+        model.flows_from_the_start.add(total)
+    return total

@@ -1,0 +1,183 @@
+"""`now` rules: each step against firing them one at a time, and some answers against closed forms."""
+
+import math
+import random
+from collections import Counter
+
+import pytest
+from scipy import stats
+
+import cosimla_dsl
+from cosimla_dsl import languages
+from cosimla_dsl.errors import Source
+from cosimla_dsl.ir.interpret import evaluate, transitions
+
+PLACES = "a", "b", "c", "d"
+STATE = "ctmc m\nstate a, b, c, d in 0..\nstate open in bool\nstate mode in 0..2\n"
+CONDITIONS = [
+    *("true", "true", "open", "not open", "mode == 1", "mode != 2", "{x} < 2", "{x} == 0", "{x} <= 1.5", "{x} > {y}"),
+    *("{x} + {y} < 3", "2 * {x} < 5", "{x} < 2 or open", "{x} * {y} < 2", "min({x}, 2) <= {y}", "{x} % 2 == 0"),
+]
+EFFECTS = ["", "", "", "", ", open = false", ", mode = 2", ", mode = (mode + 1) % 3", ", open = {x} > 1"]
+
+
+def checked(text, queries=()):
+    return languages.parse(Source("m.chain", text), "chain", None).check({}, tuple(queries))
+
+
+def random_rules(seed):
+    """The text of some rules that take time, and of some `now` rules, which all move jobs forward and so end."""
+    r = random.Random(seed)
+    timed = [
+        "rule come rate 1 draw k ~ uniform(1, 3): a += k",
+        *(f"rule go_{place} rate 1: first {place} ->" for place in "bcd"),
+        "rule flip rate 1: open = not open, mode = 1",
+        "rule clear rate 1: all d ->",
+    ]
+    now = []
+    for number in range(r.randint(1, 4)):
+        source, target = sorted(r.sample(PLACES, 2))
+        names = {"x": r.choice([target, target, *PLACES]), "y": r.choice(PLACES)}
+        draw = r.random() < 0.15
+        move = f"first {source} -> {target}" + (", mode = z" if draw else r.choice(EFFECTS).format(**names))
+        condition = r.choice(CONDITIONS).format(**names)
+        now.append(f"rule n{number} when {condition} now{' draw z ~ bernoulli(0.25)' * draw}: {move}")
+    return timed, now
+
+
+def settled(now, state, chance=1.0, fired=0):
+    """Yield each state of rest with its chance and the firings of the first rule. `now` has these rules as rates."""
+    moves = transitions(now, state)
+    if not moves:
+        yield state, chance, fired
+    for rule, target, weight in moves:
+        if rule == moves[0][0]:
+            yield from settled(now, target, chance * weight, fired + (rule == 0))
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_a_step_ends_where_single_firings_do(seed):
+    timed, now = random_rules(seed)
+    whole = checked(STATE + "\n".join(timed + now))
+    plain = checked(STATE + "\n".join(timed))
+    one_by_one = checked(STATE + "\n".join(now).replace(" now", " rate 1"))
+    r, state = random.Random(seed), whole.initial
+    for _ in range(25):
+        expected = Counter()
+        for rule, target, weight in transitions(plain, state):
+            for end, chance, _ in settled(one_by_one, target):
+                expected[rule, end] += weight * chance
+        steps = transitions(whole, state)
+        found = Counter()
+        for rule, target, weight in steps:
+            found[rule, target] += weight
+        assert found == pytest.approx(expected)
+        state = r.choice(steps)[1]
+
+
+def solve(text, **queries):
+    lines = "".join(f"\nquery {name} = {query}" for name, query in queries.items())
+    result = cosimla_dsl.loads(text + lines).solve(seed=1, rtol=1e-7)
+    assert not result.warnings
+    return {name: result[name].value for name in queries}
+
+
+THREE = """ctmc m
+state waiting, busy in 0..
+rule come rate 2: -> waiting
+rule start when busy < 3 now: first waiting -> busy
+rule finish each busy rate 1: busy ->"""
+
+
+def test_three_servers():
+    found = solve(THREE, queue="mean(waiting)", starts="mean(flow(start))", idle="mean(waiting > 0 and busy < 3)")
+    assert found == pytest.approx({"queue": 8 / 9, "starts": 2, "idle": 0}, rel=1e-7, abs=1e-12)
+
+
+def test_the_rules_fire_at_the_start():
+    model = checked(THREE.replace("state waiting, busy in 0..", "state waiting in 0.. init 5\nstate busy in 0.."))
+    assert model.initial == (2, 3)
+
+
+@pytest.mark.parametrize("opens", ["time >= 2", "time > 2", "schedule([0, 1], 2) == 1"])
+def test_time_lets_all_who_wait_in(opens):
+    text = f"ctmc m\nstate a, b in 0..\nrule come rate 3: -> a\nrule enter when {opens} now: first a -> b"
+    found = solve(text, before="mean(a at 1.9)", inside="mean(b at 2.5)", n="total(flow(enter) within 3)")
+    assert found == pytest.approx({"before": 5.7, "inside": 7.5, "n": 9}, rel=1e-7, abs=1e-9)
+
+
+def test_a_gate_that_opens_in_each_period():
+    text = """ctmc m period 4
+    state a, b in 0..
+    rule come rate 1: -> a
+    rule enter when time < 1 now: first a -> b
+    rule leave each b rate 1: b ->"""
+    assert solve(text, a="mean(a)", b="mean(b)") == pytest.approx({"a": 9 / 8, "b": 1}, rel=1e-7)
+
+
+def test_staff_that_grows_takes_as_many_as_it_can():
+    text = """ctmc m
+    state a, b in 0..
+    rule come when time < 1 rate 6: -> a
+    rule enter when b < schedule([1, 5], 2) now: first a -> b"""
+    inside = sum(min(k, 5) * stats.poisson.pmf(k, 6) for k in range(60))
+    expected = {"early": 1 - math.exp(-6), "late": inside}
+    assert solve(text, early="mean(b at 1.5)", late="mean(b at 2)") == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_clock_does_not_see_the_states_in_between():
+    """M/D/1, by Pollaczek and Khinchine."""
+    text = """gsmp m
+    state waiting in 0..
+    state busy in 0..1
+    rule come rate 0.8: -> waiting
+    rule start when busy == 0 now: first waiting -> busy
+    rule finish each busy after 1: busy ->"""
+    assert solve(text, queue="mean(waiting)") == pytest.approx({"queue": 1.6}, rel=1e-7)
+
+
+def test_blocking_in_a_line():
+    """Two stations with no room between them, and a first that never lacks work, make 2/3 jobs in a unit of time."""
+    text = """ctmc m
+    state first_busy, blocked, second_busy in 0..1
+    rule pass when second_busy == 0 now: blocked -> second_busy
+    rule load when first_busy + blocked == 0 now: -> first_busy
+    rule done rate 1: first_busy -> blocked
+    rule leave rate 1: second_busy ->"""
+    assert solve(text, out="mean(flow(pass))") == pytest.approx({"out": 2 / 3}, rel=1e-7)
+
+
+def test_a_dtmc_takes_no_step_for_them():
+    text = """dtmc m
+    state n in 0..3
+    rule wrap when n == 3 now: n = 0
+    rule up prob 0.5: n += 1
+    rule idle prob rest: stay"""
+    assert solve(text, n="mean(n)", wraps="mean(flow(wrap))") == pytest.approx({"n": 1, "wraps": 1 / 6}, rel=1e-7)
+
+
+def test_a_flow_has_the_value_of_its_state():
+    model = checked(THREE, ["x = mean(flow(start))"])
+    reward = model.queries[0].value.args[0]
+    assert [evaluate(model, reward, state) for state in [(0, 2), (0, 3), (4, 3)]] == [2, 0, 3]
+
+
+PING = "ctmc m\nstate a in 0..1 init {}\nstate b in 0..1\nrule come when a + b == 0 rate 1: -> a\n"
+PING += "rule ping now: a -> b\nrule pong now: b -> a"
+
+
+@pytest.mark.parametrize(
+    ("text", "query", "words"),
+    [
+        (PING.format(0), "mean(a)", "`ping`, `pong` never end"),
+        (PING.format(1), "mean(a)", "`ping`, `pong` never end"),
+        (THREE.replace("waiting, busy in 0..", "waiting in 0..\nstate busy in 0..2"), "mean(busy)", "full"),
+        (THREE.replace("2: -> waiting", "1 draw k ~ uniform(1, 2): waiting += k"), "mean(flow(start))", "a draw"),
+        (THREE.replace("busy in 0..", "busy in 0.. init 1"), "total(flow(start) within 1)", "at the start"),
+        (THREE + "\ntilt start = 1", "mean(busy)", "fires at once"),
+    ],
+)
+def test_a_mistake_is_named(text, query, words):
+    with pytest.raises(cosimla_dsl.CosimlaError) as error:
+        solve(text, x=query)
+    assert words in str(error.value)
