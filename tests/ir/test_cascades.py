@@ -10,7 +10,7 @@ from scipy import stats
 import cosimla_dsl
 from cosimla_dsl import languages
 from cosimla_dsl.errors import Source
-from cosimla_dsl.ir.interpret import evaluate, transitions
+from cosimla_dsl.ir.interpret import diagnose, evaluate, transitions
 
 PLACES = "a", "b", "c", "d"
 STATE = "ctmc m\nstate a, b, c, d in 0..\nstate open in bool\nstate mode in 0..2\n"
@@ -67,6 +67,10 @@ def test_a_step_ends_where_single_firings_do(seed):
         for rule, target, weight in transitions(plain, state):
             for end, chance, _ in settled(one_by_one, target):
                 expected[rule, end] += weight * chance
+        if fault := diagnose(whole, state):  # a long cascade may be refused, but must not be cut short
+            assert "passes" in fault.message
+            assert sum(state[:4]) > 5
+            return
         steps = transitions(whole, state)
         found = Counter()
         for rule, target, weight in steps:

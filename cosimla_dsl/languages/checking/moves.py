@@ -169,7 +169,8 @@ def _counted(model: ExpressionChecker, rule: ir.Rule, moves: Sequence[Move], own
         if move.target:
             updates.append(move.target.update(jobs, True, move.span))
         job = cast(Any, "first" if move.job == "all" else move.job)
-        made.append(ir.Move(job, source and source.place, move.target and move.target.place, jobs, rule.name))
+        start, end = (each.place if each else None for each in (source, move.target))
+        made.append(ir.Move(job, start, end, jobs, rule.name))
     # The condition may rely on a job being there, and an index may rely on the condition.
     before = [need for place, need in needs if not place.index and _is_fixed(need)]
     after = [need for _, need in needs if need not in before]

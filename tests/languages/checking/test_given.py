@@ -127,7 +127,7 @@ def test_a_condition_that_no_path_has_met_is_not_called_impossible():
         ("mean(n given mean(n) > 1)", "cannot depend on a measure"),
         ("mean(n within 0)", "above 0, and finite"),
         ("mean(n within 1/0)", "above 0, and finite"),
-        ("variance(n given n > 0 within 1)", "write `variance(f given condition)` or"),
+        ("variance(n given n > 0 within 1)", "only the variance of a sojourn"),
         ("total(n given n > 0)", "wrong arguments"),
         ("mean(n given flow(tick) > 0)", "no `flow` at an instant"),
         ("variance(flow(tick) given n > 0)", "no `flow` at an instant"),
