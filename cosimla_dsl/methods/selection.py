@@ -186,8 +186,10 @@ def _following_jobs(context: Context, measures: Sequence[Measure]) -> list[Metho
     """The chain of one tagged job, if that is wanted and can be solved; and else a simulation of all jobs."""
     estimator, span = context.options.estimator, measures[0].leaf.span
     if estimator in _SOLVING:
+        from cosimla_dsl.methods.tagged.method import TaggedJob  # late, since it imports SciPy
+
         try:
-            raise Unsolvable("the chain of a tagged job is not available")
+            return [TaggedJob(context, measures)]
         except Unsolvable as obstacle:
             if estimator == "exact":
                 message = f"--estimator exact cannot solve for these sojourns: {obstacle}"

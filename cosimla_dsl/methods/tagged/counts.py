@@ -1,0 +1,200 @@
+"""A finite set of states of the counts, which can grow, and the steps from each of them."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+from scipy import sparse
+
+from cosimla_dsl import ir
+from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.ir.interpret import diagnose
+from cosimla_dsl.methods.tagged.schedule import Regime, Schedule
+from cosimla_dsl.methods.tagged.values import Values
+from cosimla_dsl.methods.time_varying.frozen import Unsolvable
+from cosimla_dsl.runtime.hash_table import HashTable
+from cosimla_dsl.timeline.pieces import NO_RULE
+from cosimla_dsl.work import charge
+
+MOST_ROWS = 8_000_000  # of one table of steps; some hundreds of megabytes
+_MOST_OUTCOMES = 20_000  # of one draw
+_MOST_LEVELS = 30_000  # of the search for states, each of which takes a fraction of a millisecond
+_LEVEL_WORK, _ROW_WORK = 1e5, 200.0  # of one rule: once, and for each of its steps
+
+
+class Steps(NamedTuple):
+    """The steps of one rule, by rising origin. In a dtmc, and for a rule that fires `at` a time, a rate is a chance."""
+
+    rule: ir.Rule
+    origins: Ints
+    rates: Floats
+    after: Ints  # the state that each leads to
+    values: Values  # of expressions, in the origin and after the draws
+
+
+class CountMatrix(NamedTuple):
+    """The steps of one regime. `moves` stay within the set, and have no diagonal; `exits` lead to the border."""
+
+    moves: Any
+    exits: Any
+
+    @property
+    def leaks(self) -> Floats:
+        return np.asarray(self.exits.sum(axis=1))
+
+
+class CountSet:
+    """`points` holds the set's `size` states, of which the initial one is the first, and then those one step beyond."""
+
+    def __init__(self, schedule: Schedule, tail: float) -> None:
+        self.schedule, self._model = schedule, schedule.model
+        self.tail = tail  # the probability that is cut off from a draw with no largest value
+        self.cuts_draws = any(draw.law.has_tail for rule in self._model.rules for draw in rule.draws)
+        self._table, self._levels = HashTable(len(self._model.variables)), 0
+        self._laws: dict[tuple[object, ...], tuple[Ints, Floats]] = {}
+
+    @property
+    def size(self) -> int:
+        return len(self._table)
+
+    @property
+    def border(self) -> Ints:
+        return self.points[self.size :]
+
+    def grow(self, seeds: Ints, size: int) -> None:
+        """Add these states and then, breadth first, those beyond them, until the set has this size."""
+        while True:
+            known = self.size
+            self._table.add(seeds)
+            if self.size == known or self.size >= size:
+                break
+            self._levels += 1
+            if self._levels > _MOST_LEVELS:
+                raise Unsolvable("the counts that matter are too large")
+            newest = self._table.vectors[known:]
+            reached = [steps.after for regime in self.schedule.regimes for steps in self._steps(newest, regime)]
+            seeds = np.concatenate([newest[:0], *reached])
+        self._list_steps()
+
+    def _list_steps(self) -> None:
+        states, points = self._table.vectors, HashTable(self._table.width)
+        points.add(states)
+        # By regime, the steps of each rule with the numbers of the points that they lead to.
+        self.steps = [
+            [(steps, points.add(steps.after)) for steps in self._steps(states, regime)]
+            for regime in self.schedule.regimes
+        ]
+        self.points = points.vectors
+        self.matrices = [self._matrix(listed) for listed in self.steps]
+
+    def _matrix(self, listed: list[tuple[Steps, Ints]]) -> CountMatrix:
+        origins = joined([steps.origins for steps, _ in listed])
+        targets = joined([targets for _, targets in listed])
+        rates = np.concatenate([np.zeros(0), *(steps.rates for steps, _ in listed)])
+        moved = origins != targets
+        whole = sparse.csr_array((rates[moved], (origins[moved], targets[moved])), (self.size, len(self.points)))
+        return CountMatrix(whole[:, : self.size], whole[:, self.size :])
+
+    def _steps(self, states: Ints, regime: Regime) -> Iterator[Steps]:
+        model, values = self._model, Values(self._model, states, regime.moment)
+        rules = (
+            [rule for rule in model.rules if not rule.at] if regime.fires == NO_RULE else [model.rules[regime.fires]]
+        )
+        weights = np.zeros((len(rules), len(states)))
+        for weight, rule in zip(weights, rules, strict=True):
+            guard = values.of(rule.guard)
+            weight[:] = np.where(guard == 0, 0.0, guard * values.of(rule.weight))
+        totals = weights.sum(axis=0)
+        is_valid = (weights >= 0).all(axis=0) & (totals < np.inf)
+        if model.weights == "prob":
+            is_valid &= (totals == 0) | (np.abs(totals - 1) <= ir.PROBABILITY_SLACK)
+        self.require(is_valid, states)
+        if not model.continuous:
+            weights /= np.where(totals > 0, totals, 1.0)
+        for weight, rule in zip(weights, rules, strict=True):
+            if len(origins := np.flatnonzero(weight)):
+                rates, own = weight[origins], Values(model, states[origins], regime.moment)
+                for draw in rule.draws:
+                    rows, outcomes, chances = self._outcomes(draw, own)
+                    origins, rates = origins[rows], rates[rows] * chances
+                    own = Values(model, states[origins], regime.moment, np.column_stack([own.drawn[rows], outcomes]))
+                charge(_LEVEL_WORK + _ROW_WORK * len(origins))
+                yield Steps(rule, origins, rates, self._updated(rule, own), own)
+
+    def _outcomes(self, draw: ir.Draw, values: Values) -> tuple[Ints, Ints, Floats]:
+        """The outcomes of a draw: for each, its row of `values`, its value and its probability."""
+        args, kinds = np.unique(np.column_stack([values.of(arg) for arg in draw.args]), axis=0, return_inverse=True)
+        kinds = kinds.ravel()
+        self.require(np.array([not draw.law.complaint(each) for each in args.tolist()])[kinds], values.states)
+        laws = [self._law(draw, each) for each in args.tolist()]
+        sizes = np.array([len(outcomes) for outcomes, _ in laws])
+        rows, ranks = repeated(sizes[kinds])
+        positions = (np.cumsum(sizes) - sizes)[kinds[rows]] + ranks
+        outcomes, chances = (np.concatenate(part)[positions] for part in zip(*laws, strict=True))
+        return rows, outcomes, chances
+
+    def _law(self, draw: ir.Draw, args: list[float]) -> tuple[Ints, Floats]:
+        key = draw.law, self.tail, *args
+        if key not in self._laws:
+            whole = [int(arg) if arg.is_integer() else arg for arg in args]
+            masses = [pair for pair, _ in zip(draw.law.masses(whole, self.tail), range(_MOST_OUTCOMES), strict=False)]
+            if len(masses) == _MOST_OUTCOMES:
+                raise Unsolvable("a draw has too many outcomes to list them")
+            outcomes, chances = zip(*(pair for pair in masses if pair[1] > 0), strict=True)
+            self._laws[key] = np.array(outcomes, np.int64), np.array(chances)
+        return self._laws[key]
+
+    def _updated(self, rule: ir.Rule, values: Values) -> Ints:
+        after, rows = values.states.copy(), np.arange(len(values.states))
+        is_set, is_written = np.zeros((2, *after.shape), np.bool_)
+        for update in rule.updates:
+            at = rows, self.variables_of(update, values)
+            amounts = self.whole(update.value, values)
+            self.require(~(is_set if update.adds else is_written)[at], values.states)
+            after[at] = amounts + (after[at] if update.adds else 0)
+            is_set[at], is_written[at] = not update.adds, True
+        for index in {index for update in rule.updates for index in update.written}:
+            variable = self._model.variables[index]
+            if variable.low is not None:
+                self.require(after[:, index] >= variable.low, values.states)
+            if variable.high is not None:
+                self.require(after[:, index] <= variable.high, values.states)
+        return after
+
+    def whole(self, node: ir.Expr, values: Values) -> Ints:
+        """The values of an expression that must be a whole number."""
+        found = values.of(node)
+        self.require((found == np.floor(found)) & (np.abs(found) < ir.EXACT_REAL), values.states)
+        return found.astype(np.int64)
+
+    def variables_of(self, element: ir.Update | ir.Place, values: Values, where: Flags | bool = True) -> Ints:
+        """The number of the variable that is meant in each row. Only `where` says so must the index be valid."""
+        if not element.index:
+            return np.full(len(values.states), element.first)
+        index = np.where(where, values.of(element.index), 1)
+        self.require((index == np.floor(index)) & (index >= 1) & (index <= element.size), values.states)
+        return element.first + index.astype(np.int64) - 1
+
+    def require(self, is_valid: Flags, states: Ints) -> None:
+        """Raise the model's fault in the first of these states that is not valid."""
+        if not is_valid.all():
+            self._fail(states[np.argmin(is_valid)])
+
+    def _fail(self, state: Ints) -> NoReturn:
+        # The set mixes the steps of all regimes, so if there are several, the chain may never get to this state.
+        fault = None if self.schedule.varies else diagnose(self._model, state)
+        if fault and not fault.overflow:
+            raise fault
+        raise Unsolvable(f"a rule may have no valid step in the state {self._model.describe(state)}")
+
+
+def repeated(counts: Ints) -> tuple[Ints, Ints]:
+    """Each number i, `counts[i]` times over; and beside each copy its rank among them, from 0."""
+    if counts.sum() > MOST_ROWS:
+        raise Unsolvable("the chain of a tagged job has too many moves")
+    rows = np.repeat(np.arange(len(counts)), counts)
+    return rows, np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+
+
+def joined(parts: list[Ints]) -> Ints:
+    return np.concatenate([np.zeros(0, np.int64), *parts])

@@ -1,0 +1,138 @@
+"""Uniformisation. Nothing in it cancels, so small entries are right in relative terms."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cosimla_dsl.algebra import LinearSolution
+from cosimla_dsl.algebra.solution import EPSILON
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.methods.time_varying.frozen import Unsolvable
+from cosimla_dsl.work import charge
+
+_STEP_WORK, _ENTRY_WORK, _WEIGHT_WORK = 1.5e4, 1.0, 0.1  # of a product: once; for each entry; for each weighted sum
+_BLOCK = 32  # steps whose vectors are weighted in one product of matrices
+_UNDERFLOW = 1e-250  # an entry below this is too near the end of floating point to have a relative error
+_LEAST_WEIGHT = 1e-300
+_CUT_SHARE = 1e-7  # of the tolerated loss. Steps grow only with its logarithm, and it leaves room for many passes
+
+
+class Effort:
+    """The work that the passes of one solve may still take, what they may lose, and how long the longest has been."""
+
+    def __init__(self, work: float, tolerated: float) -> None:
+        self._left = work
+        self.tolerated = tolerated  # the share of the sojourns that may be lost in all
+        self.cut = _CUT_SHARE * tolerated  # the probability that one pass may leave out
+        self._steps = 0
+
+    def require(self, work: float) -> None:
+        if work > self._left:
+            raise Unsolvable("following a job through time would take too long")
+
+    def spend(self, work: float, steps: int = 0) -> None:
+        self.require(work)
+        self._left -= work
+        self._steps = max(self._steps, steps)
+        charge(work)
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of a pass. Poisson's weights, which come from logarithms, make the most of it."""
+        return EPSILON * (self._steps + 1) * (8 + 4 * math.log1p(self._steps))
+
+
+class Stepper:
+    """A chain as a matrix of steps, which come at `rate` or, if it is not `continuous`, one in each unit of time."""
+
+    def __init__(self, moves: Any, leaks: Floats, continuous: bool, effort: Effort, forward: bool = False) -> None:
+        totals = moves.sum(axis=1) + leaks
+        self.rate = (float(totals.max(initial=0.0)) if continuous else 0.0) or 1.0
+        matrix = moves / self.rate + sparse.diags_array(np.maximum(1 - totals / self.rate, 0.0), shape=moves.shape)
+        self.matrix = sparse.csr_array(matrix.T if forward else matrix)
+        self._continuous, self._effort = continuous, effort
+
+    def step(self, vectors: Floats) -> Floats:
+        """One step for an array whose first axis is the state."""
+        columns = math.prod(vectors.shape[1:])
+        self._effort.spend(_STEP_WORK + _ENTRY_WORK * self.matrix.nnz * columns)
+        return np.asarray(self.matrix @ vectors.reshape(len(vectors), columns)).reshape(vectors.shape)
+
+    def steps_for(self, duration: float) -> int:
+        """One more than the most steps that this time can hold, but for the probability that may be left out."""
+        if not (self._continuous and duration):
+            return math.floor(duration) + 1
+        mean, depth = self.rate * duration, -math.log(self._effort.cut)
+        return int(mean + math.sqrt(2 * mean * depth) + depth) + 2  # Bernstein's inequality
+
+    def chances(self, steps: Ints, durations: Floats) -> Floats:
+        """The probability of each number of steps (a column) in each duration (a row)."""
+        from scipy.special import gammaln, xlogy
+
+        self._effort.spend(0.0, int(steps.max(initial=0)))
+        means = self.rate * durations[:, None]
+        if not self._continuous:
+            return np.asarray(steps == np.floor(means), float)
+        chances = np.exp(xlogy(steps, means) - means - gammaln(steps + 1))
+        return np.where(chances < _LEAST_WEIGHT, 0.0, chances)
+
+    def stays(self, steps: Ints, durations: Floats) -> Floats:
+        """The expected time after each number of steps (a column) and before the next, within each duration."""
+        from scipy.special import gammainc
+
+        means = self.rate * durations[:, None]
+        return np.asarray(gammainc(steps + 1, means) / self.rate if self._continuous else steps < means, float)
+
+    def after(self, start: Floats, durations: Floats, step: Callable[[Floats], Floats] | None = None) -> Floats:
+        """The array after each of these durations, along a new first axis. `step` takes the place of the usual one."""
+        return self._weighted(start, durations, lambda steps: self.chances(steps, durations), step or self.step)
+
+    def end_and_integral(self, start: Floats, duration: float) -> Floats:
+        """The array after this duration, and its integral up to then."""
+        durations = np.array([duration])
+
+        def weights(steps: Ints) -> Floats:
+            return np.vstack([self.chances(steps, durations), self.stays(steps, durations)])
+
+        return self._weighted(start, durations.repeat(2), weights, self.step)
+
+    def each_after(self, starts: Floats, durations: Floats) -> Floats:
+        """Like `after`, but each duration has a start of its own. Those lie along the second axis."""
+        count = self._affordable(float(durations.max()))
+        total = np.zeros_like(starts)
+        for chances in self.chances(np.arange(count), durations).T:
+            if chances.any():
+                total += starts * chances.reshape(-1, *[1] * (starts.ndim - 2))
+                self._effort.spend(2 * _ENTRY_WORK * starts.size)
+            starts = self.step(starts)
+        return total
+
+    def _weighted(
+        self, vector: Floats, durations: Floats, weights: Callable[[Ints], Floats], step: Callable[[Floats], Floats]
+    ) -> Floats:
+        count, shape = self._affordable(float(durations.max())), vector.shape
+        totals, block = np.zeros((len(durations), vector.size)), np.empty((_BLOCK, vector.size))
+        for first in range(0, count, _BLOCK):
+            steps = np.arange(first, min(first + _BLOCK, count))
+            for row in block[: len(steps)]:
+                row[:], vector = vector.ravel(), step(vector)
+            factors = weights(steps)
+            used = np.flatnonzero(factors.any(axis=1))
+            totals[used] += factors[used] @ block[: len(steps)]
+            self._effort.spend(_WEIGHT_WORK * len(used) * block.size)
+        return totals.reshape(len(durations), *shape)
+
+    def _affordable(self, duration: float) -> int:
+        """The steps for this duration. If they are sure to be too many, that is said before they are made."""
+        count = self.steps_for(duration)
+        self._effort.require(count * (_STEP_WORK + _ENTRY_WORK * self.matrix.nnz))
+        return count
+
+
+def relative_error(solution: LinearSolution) -> float:
+    """The largest relative error of an entry."""
+    is_sizeable = solution.values > _UNDERFLOW
+    return float(np.max(solution.error[is_sizeable] / solution.values[is_sizeable], initial=0.0))
