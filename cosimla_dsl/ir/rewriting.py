@@ -18,7 +18,8 @@ class Numbering:
         numbers = self._numbers
         if expr not in numbers:
             own = [getattr(expr, field.name) for field in fields(expr) if field.repr]
-            plain = tuple(value for value in own if isinstance(expr, ir.Slot) or not isinstance(value, ir.Expr | tuple))
+            has_numbers = isinstance(expr, ir.Slot | ir.Sojourn)  # their tuples hold no operands
+            plain = tuple(value for value in own if has_numbers or not isinstance(value, ir.Expr | tuple))
             key = type(expr), plain, tuple(map(self.of, expr.operands))
             numbers[expr] = numbers.setdefault(expr if isinstance(expr, ir.Counter) else key, len(numbers))
         return numbers[expr]
