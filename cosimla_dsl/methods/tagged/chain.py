@@ -87,9 +87,9 @@ class Remainder:
             for power in range(1, degree + 1):
                 moments[:, power] = self._solved(moments[:, :power] @ _lower_terms(power, chain.continuous))
 
-    def _solved(self, source: Floats) -> Floats:
+    def _solved(self, source: Any) -> Floats:
         if not source.any():
-            return source
+            return np.zeros(len(source))
         solution = self._solver.right(np.ascontiguousarray(source))
         self.rounding += relative_error(solution)
         return solution.values

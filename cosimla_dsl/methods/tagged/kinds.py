@@ -88,7 +88,8 @@ class Kinds:
 
 def _entry_parts(*functions: Expr) -> list[Expr]:
     """The largest parts of the functions that read the state or the time, and nothing of the sojourn."""
-    found, pending = {}, list(functions)
+    found: dict[Expr, None] = {}
+    pending = list(functions)
     while pending:
         node = pending.pop()
         below = list(ir.walk(node))

@@ -102,7 +102,7 @@ class TaggedJob(Method):
         self.costs, self._numbers = np.zeros(0), {each.leaf: number for number, each in enumerate(sums)}
         self._schedule = Schedule(sums[0].source, sums[0].inside, [each.f for each in sums], sums[0].deadline)
         self._endings, self._is_exhausted = Endings(self._schedule.functions), False
-        self._tolerated = _FIRST_LOSS * relative_goal(context.options)
+        self._tolerated: float = _FIRST_LOSS * relative_goal(context.options)
         self._counts = CountSet(self._schedule, self._effort().cut)
         self._counts.grow(np.array([self._schedule.model.initial]), _FIRST_SIZE)
         self._solve()
@@ -144,7 +144,7 @@ class TaggedJob(Method):
         if np.isnan(sums.values).any():
             raise Unsolvable("a function of the sojourn has no mean")
         self.sums, self.lost = sums, sums.lost + law.lost * _most_entries(law, rates) / per
-        self._lost_share, self._states = self.lost / entering, counts.points[: counts.size]
+        self._lost_share, self._states = float(self.lost / entering), counts.points[: counts.size]
         self._likeliest = np.argsort(-sum(law.stays))
         self.count_states, self.states = counts.size, counts.size + chains[0].size
         self.is_complete = not (can_grow or counts.cuts_draws)

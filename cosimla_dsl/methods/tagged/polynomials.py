@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from functools import reduce
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -120,7 +120,7 @@ class _Germ:
                 raise Unsolvable(_NO_POLYNOMIAL)
         return self._known[node]
 
-    def _computed(self, node: Expr) -> Floats | ir.Number:
+    def _computed(self, node: Expr) -> Any:
         if isinstance(node, ir.Sojourn):
             return np.array([0.0, 1.0])
         if not reads_length(node):
@@ -146,14 +146,14 @@ class _Germ:
             case Op.POW if (power := self._constant(args[1])) in range(_MOST_DEGREE + 1):
                 return polynomial.polypow(self.of(args[0]), int(power))
             case Op.ABS:
-                return self.of(args[0]) * self._sign(self.of(args[0]))
+                return self.of(args[0]) * self._sign(self.of(args[0]), np.zeros(1))
             case Op.MIN | Op.MAX:
                 options = list(map(self.of, args))
                 for a, b in combinations(options, 2):
-                    self._sign(polynomial.polysub(a, b))
+                    self._sign(a, b)
                 return (min if op is Op.MIN else max)(options, key=lambda each: polynomial.polyval(self._length, each))
             case _ if op in COMPARISONS:
-                return STRICT_FUNCTIONS[op](self._sign(polynomial.polysub(*map(self.of, args))), 0)
+                return STRICT_FUNCTIONS[op](self._sign(*map(self.of, args)), 0)
         for arg in args:
             self._constant(arg)
         return self._constants.value(node)
@@ -164,7 +164,9 @@ class _Germ:
             raise Unsolvable(_NO_POLYNOMIAL)
         return float(value)
 
-    def _sign(self, difference: Floats) -> float:
+    def _sign(self, a: Floats, b: Floats) -> float:
+        """The sign of a − b. The roots of that difference are noted."""
+        difference = polynomial.polysub(a, b)
         if np.isfinite(difference).all():
             roots = polynomial.polyroots(difference)
             self.roots += roots.real[np.abs(roots.imag) <= _NEARLY_REAL * np.abs(roots)].tolist()

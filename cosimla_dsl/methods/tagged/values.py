@@ -35,7 +35,7 @@ class Values:
 
     def of(self, node: Expr) -> Floats:
         value = self._value(node)
-        return value if value.ndim else np.full(len(self.states), value)  # type: ignore[no-any-return]
+        return value if value.ndim else np.full(len(self.states), value)
 
     def _value(self, node: Expr) -> Any:
         if node not in self._known:

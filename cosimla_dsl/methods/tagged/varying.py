@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
@@ -55,7 +56,7 @@ class Varying:
 
     def sums(self) -> Sums:
         kinds, count = self._kinds, len(self._schedule.functions)
-        at_once = sum(
+        at_once: Any = sum(
             kinds.sorter(number) @ (stay[:, None] * self._chains[stretch.regime].at_once)
             for number, (stretch, stay) in enumerate(zip(self._law.stretches, self._law.stays, strict=True))
         )
@@ -162,7 +163,7 @@ class Varying:
             if is_tied and self._chains[later.regime].ends[:, :-1].any():
                 raise Unsolvable("a sojourn can begin and end at given times, and be just as long as a threshold")
             if later.length and time + threshold < later.end * (1 - SAME_TIME):
-                return self._entering(first, last, threshold, outcomes, np.array([time]))[0]  # type: ignore[no-any-return]
+                return self._entering(first, last, threshold, outcomes, np.array([time]))[0]
         return 0.0
 
     def _entering(self, first: int, last: int, threshold: float, outcomes: int, times: Floats) -> Floats:
@@ -194,7 +195,7 @@ def _changes(case: Case) -> Iterator[tuple[float, Floats]]:
     before = np.zeros(1)
     for start, _, coefficients in case.shape.pieces:
         if (change := polynomial.polysub(coefficients, before)).any():
-            yield start, shifted(change, start)
+            yield start, shifted(np.asarray(change, float), start)
         before = coefficients
 
 
