@@ -143,6 +143,9 @@ def matrix(model: ir.Model, options: Options) -> tuple[Any, Ints]:
 
 def sample_path(model: ir.Model, steps: int, seed: int | None) -> tuple[Floats, Ints]:
     """One path of this many steps: the time of each jump, and the state after it."""
+    if rule := model.job_clock:
+        message = f"there is no sample path to give: the clocks of rule `{rule.name}` follow single jobs"
+        raise CosimlaError(message, rule.span, "ask for `mean(f at t)` at some times")
     options, width = _settled(model, Options(seed=seed, importance="off")), len(model.variables)
     model = _plain(with_firings_counted(model) if model.continuous and varies(model) else model)
 

@@ -63,7 +63,8 @@ class Group:
         request = Request(horizon, tuple(sums), tuple(labels))
         program = compile_model(self.model, request, options.importance != "off" and not horizon.timed, room)
         forgets_start = bool(self.measures) and all(measure.forgets_start for measure in self.measures)
-        return CompiledModel(self.model, [measure.node for measure in self.measures], request, program, forgets_start)
+        nodes = [measure.node for measure in self.measures]
+        return CompiledModel(self.model, nodes, request, program, forgets_start, room=room)
 
 
 def group_measures(

@@ -37,11 +37,14 @@ _OF_SOJOURNS = frozenset(
     {Cause.ABSORPTION, Cause.ESCAPE, Cause.MISSED_MODE, Cause.UNSETTLED, Cause.ROUNDING}
     | {Cause.UNSEEN_PATH, Cause.CORRELATION, Cause.FEW_PATHS, Cause.SKEW, Cause.SAMPLE_BIAS, Cause.SYNCHRONY}
 )
+_OF_SIMULATED_SOJOURNS = _OF_SOJOURNS | {Cause.RARE_MOVE, Cause.POWER_TAIL}
 
 
 def checks_for(method: Method, cause: Cause) -> list[Check]:
     """The method's own check for this cause, and then the general one. The first to find a term decides."""
-    general = WITH_DEADLINE if method.context.horizon.timed else WITHOUT_DEADLINE
-    if Need.SOJOURNS in method.serves and cause not in _OF_SOJOURNS:
-        general = {}
+    timed = method.context.horizon.timed
+    general = WITH_DEADLINE if timed else WITHOUT_DEADLINE
+    if method.measures[0].needs is Need.SOJOURNS:
+        suited = _OF_SIMULATED_SOJOURNS | (set() if timed else {Cause.CLOCK_TAIL}) if method.steps else _OF_SOJOURNS
+        general = general if cause in suited else {}
     return [table[cause] for table in (method.checks, general) if cause in table]

@@ -227,6 +227,19 @@ WORDINGS: dict[Cause, list[Wording]] = {
             _LONGER,
         )
     ],
+    Cause.LONG_SOJOURN: [
+        Wording(
+            "a sojourn in {places} may never end: one had lasted {length:.3g} when its path ended, in the state "
+            "{state}. The value leaves out such sojourns",
+            "{ways_out}; if it only takes long, simulate more steps",
+            when="is_open",
+        ),
+        Wording(
+            "a sojourn in {places} lasted {length:.3g}, which is longer than the warm-up, so the sample has too few of "
+            "the long ones",
+            _LONGER,
+        ),
+    ],
     Cause.RARE_MOVE: [
         Wording(
             "a move that takes {move} is too rare for the simulated paths, yet may change the result",

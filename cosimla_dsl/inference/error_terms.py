@@ -44,6 +44,7 @@ class Cause(Enum):
     MERGED_EXITS = auto()  # unlikely exits borrow the paths of others
     CLOSED_CLASS = auto()  # a class is closed in the sample, but perhaps not in the chain
     EARLY_END = auto()  # too few paths went through the time before `time` stops having an effect
+    LONG_SOJOURN = auto()  # a sojourn is too long for the warm-up of a path, or never ends
     RARE_MOVE = auto()  # a move is too rare for the sample
     UNSEEN_REWARD = auto()  # a part of the reward changed on no path
     SYNCHRONY = auto()  # a slow clock keeps the paths in step

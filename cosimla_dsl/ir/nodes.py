@@ -426,6 +426,9 @@ class Clock:
     copies: Expr
     speed: Expr
     span: Span
+    # The variables of the places after `each`, if copies cannot stand for the clocks of their jobs. The rule is then
+    # one of as many instances in a row, one for each place in this order, and only `methods.jobs` can run the model.
+    each: tuple[int, ...] = ()
 
     @property
     def parts(self) -> tuple[Expr, ...]:
@@ -461,7 +464,7 @@ class Rule:
     time_tilt: Expr | None = None  # the tilt for the paths that estimate times
     at: tuple[float, ...] = ()  # the rising times at which it fires, if it has no rate; with a period, those within one
     thinning: Thinning | None = None
-    # Which jobs its updates move. A slice that leaves out a variable has none.
+    # Which jobs its updates move. A slice keeps them only if jobs are to be followed in it.
     moves: tuple[Move, ...] = ()
     follows_time: bool = False  # it fires the `now` rules whenever time changes one of their conditions
 
@@ -525,6 +528,11 @@ class Model:
     @property
     def has_clocks(self) -> bool:
         return any(rule.clock for rule in self.rules)
+
+    @property
+    def job_clock(self) -> Rule | None:
+        """The first rule whose clocks have to follow single jobs, if there is one."""
+        return next((rule for rule in self.rules if rule.clock and rule.clock.each), None)
 
     @property
     def has_tilt(self) -> bool:

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, compress
 
 from cosimla_dsl import ir
 from cosimla_dsl.ir.clocks import constant_values
@@ -21,13 +21,14 @@ from cosimla_dsl.ir.rewriting import rewritten_rule
 class Slicer:
     """Finds which variables of a model some expressions need, and builds the model of those variables alone."""
 
-    def __init__(self, model: ir.Model) -> None:
-        self.model = model
+    def __init__(self, model: ir.Model, with_moves: bool = False) -> None:
+        """A slice keeps the moves of its places `with_moves`, or if the model has clocks that follow jobs."""
+        self.model, self._with_moves = model, with_moves or bool(model.job_clock)
         self._sets = [condition for condition in (model.truncation, model.regeneration) if condition]
         self._known: dict[frozenset[int], frozenset[int]] = {}
         self._writers: dict[int, list[tuple[int, ir.Update]]] = defaultdict(list)  # by variable
         for number, rule in enumerate(model.rules):
-            for update in rule.updates:
+            for update in self._changes(rule):
                 for variable in update.written:
                     self._writers[variable].append((number, update))
 
@@ -59,11 +60,11 @@ class Slicer:
             not model.continuous
             or number in counted
             or _clock_may_fault(rule)
-            or any(update.first in kept for update in rule.updates)
+            or any(update.first in kept for update in self._changes(rule))
             for number, rule in enumerate(model.rules)
         ]
         numbers = [0, *accumulate(stays)]  # of each rule, among those that stay
-        rules = [_restricted(rule, kept) for rule, stay in zip(model.rules, stays, strict=True) if stay]
+        rules = [_restricted(rule, kept, self._with_moves) for rule in compress(model.rules, stays)]
         renamed: dict[ir.Expr, ir.Expr] = {}
         nodes = [_without_lost_hints(node, kept) for node in nodes]
         hints = [hint for node in nodes for hint in node.hints]
@@ -82,6 +83,10 @@ class Slicer:
             time_tilt_until=None,
         )
         return smaller, [_renamed_measure(node, renamed) for node in nodes]
+
+    def _changes(self, rule: ir.Rule) -> list[ir.Update]:
+        """The rule's updates; and if moves are kept, one for each end of a move, since that changes a place's order."""
+        return [*rule.updates, *(_as_updates(rule, rule.moves) if self._with_moves else ())]
 
     def _reads(self, roots: Sequence[ir.Expr]) -> set[int]:
         """The variables in these expressions, and in the rules whose flows they count."""
@@ -110,7 +115,7 @@ class Slicer:
         for rule in self.model.rules:
             dropped = tuple(update for update in rule.updates if update.first not in kept)
             stays = not self.model.continuous or len(dropped) < len(rule.updates)
-            part = replace(rule, updates=dropped)
+            part = replace(rule, updates=dropped, moves=())
             doubtful = not stays and _clock_may_fault(rule)
             if doubtful or ((dropped or not stays) and may_fault(self.model, part, self._box, with_weight=not stays)):
                 risky |= self._reads(_expressions(part)) | {variable for each in dropped for variable in each.written}
@@ -123,7 +128,14 @@ class Slicer:
 
 def _timing(rule: ir.Rule) -> list[ir.Expr]:
     """The expressions that decide when a rule fires."""
-    return [rule.guard, rule.weight, *(rule.clock.parts if rule.clock else ())]
+    places = (ir.Var(ir.Type.INT, place) for place in (rule.clock.each if rule.clock else ()))
+    return [rule.guard, rule.weight, *(rule.clock.parts if rule.clock else ()), *places]
+
+
+def _as_updates(rule: ir.Rule, moves: Sequence[ir.Move]) -> list[ir.Update]:
+    """For each end of some moves, an update that reads and writes what the move does there."""
+    ends = ((move.count, end) for move in moves for end in (move.source, move.target) if end)
+    return [ir.Update(end.first, count, True, rule.span, end.index, end.size) for count, end in ends]
 
 
 def _clock_may_fault(rule: ir.Rule) -> bool:
@@ -140,7 +152,8 @@ def _update_parts(update: ir.Update) -> list[ir.Expr]:
 
 def _expressions(rule: ir.Rule) -> list[ir.Expr]:
     arguments = (arg for draw in rule.draws for arg in draw.args)
-    return [*_timing(rule), *arguments, *(part for update in rule.updates for part in _update_parts(update))]
+    updates = *rule.updates, *_as_updates(rule, rule.moves)
+    return [*_timing(rule), *arguments, *(part for update in updates for part in _update_parts(update))]
 
 
 def _flows(roots: Sequence[ir.Expr]) -> list[ir.Flow]:
@@ -158,11 +171,17 @@ def _draws_behind(rule: ir.Rule, updates: Sequence[ir.Update]) -> list[int]:
     return used
 
 
-def _restricted(rule: ir.Rule, kept: frozenset[int]) -> ir.Rule:
-    """The rule with only the updates of kept variables, and the draws that those use."""
+def _restricted(rule: ir.Rule, kept: frozenset[int], with_moves: bool) -> ir.Rule:
+    """The rule with only the updates and perhaps the moves of kept variables, and the draws that those use."""
+
+    def seen(end: ir.Place | None) -> ir.Place | None:
+        return end if end and end.first in kept else None
+
+    halves = (replace(move, source=seen(move.source), target=seen(move.target)) for move in rule.moves if with_moves)
+    moves = tuple(move for move in halves if move.source or move.target)
     updates = tuple(update for update in rule.updates if update.first in kept)
-    used = _draws_behind(rule, updates)
-    rule = replace(rule, moves=(), updates=updates, draws=tuple(rule.draws[number] for number in used))
+    used = _draws_behind(rule, [*updates, *_as_updates(rule, moves)])
+    rule = replace(rule, moves=moves, updates=updates, draws=tuple(rule.draws[number] for number in used))
     if not used:
         return rule
     drawn = [node for node in ir.walk(*_expressions(rule)) if isinstance(node, ir.Drawn)]
@@ -190,6 +209,11 @@ def _renamed_measure(node: ir.Measure, renamed: dict[ir.Expr, ir.Expr]) -> ir.Me
 def _rewritten(rule: ir.Rule, renamed: dict[ir.Expr, ir.Expr], places: dict[int, int]) -> ir.Rule:
     """The rule with the nodes in `renamed` replaced, and the variables that it updates renumbered by `places`."""
     rule = rewritten_rule(rule, lambda expr: substituted(expr, renamed))
-    return replace(
-        rule, updates=tuple(replace(each, first=places.get(each.first, each.first)) for each in rule.updates)
-    )
+
+    def placed(end: ir.Place | None) -> ir.Place | None:
+        return end and replace(end, first=places.get(end.first, end.first))
+
+    updates = tuple(replace(each, first=places.get(each.first, each.first)) for each in rule.updates)
+    moves = tuple(replace(move, source=placed(move.source), target=placed(move.target)) for move in rule.moves)
+    clock = rule.clock and replace(rule.clock, each=tuple(places.get(place, place) for place in rule.clock.each))
+    return replace(rule, updates=updates, moves=moves, clock=clock)

@@ -22,7 +22,6 @@ class SojournSum(Measure):
     kind = "sojourn sum"
     needs = Need.SOJOURNS
     allows_clocks = True
-    reward_power = None
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model)

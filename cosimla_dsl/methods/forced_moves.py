@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,9 @@ if TYPE_CHECKING:
 _SNAPSHOTS = 16  # of a forced path, to see whether it is back, before their spacing grows
 _READ_AT = 1 / 4096, 1 / 512, 1 / 64, 1 / 8, 1 / 2, 1.0  # the shares of a deadline at which a forced path is read
 _JUMPS_BETWEEN_READINGS = 1 << 14
+
+# The sums and the steps of a path from each of some states, until it is between two corners.
+WaysBack = Callable[[Context, Ints, Ints, Ints], tuple[Floats, Floats]]
 
 
 class ForcedMoves(NamedTuple):
@@ -55,8 +59,13 @@ def rare_moves(
     return moves.joined(idle) if moves else idle
 
 
-def forced_in_time_average(evidence: Evidence[Method, Batches], cut_short: bool = False) -> ForcedMoves | None:
-    """A move's effect is the excess reward on the way back to where the paths have been."""
+def forced_in_time_average(
+    evidence: Evidence[Method, Batches], cut_short: bool = False, ways_back: WaysBack | None = None
+) -> ForcedMoves | None:
+    """A move's effect is the excess reward on the way back to where the paths have been.
+
+    A method whose sums are not those of the program gives its own `ways_back`.
+    """
     method, context, batches = evidence.method, evidence.context, evidence.solution
     if not (evidence.final and context.horizon.is_endless):
         return None
@@ -65,7 +74,7 @@ def forced_in_time_average(evidence: Evidence[Method, Batches], cut_short: bool 
     if not (moves := rare_moves(evidence, states, steps, float(batches.total(TIME).data[0]), cut_short)):
         return None
     known = np.concatenate(places)
-    sums, lengths = _ways_back(context, moves.targets, known.min(axis=0), known.max(axis=0))
+    sums, lengths = (ways_back or _ways_back)(context, moves.targets, known.min(axis=0), known.max(axis=0))
     effects, back = np.where(lengths < np.inf, 0.0, np.inf), (lengths > 0) & (lengths < np.inf)
     if back.any():
         forced = moves.origins[back], moves.targets[back], sums[back], lengths[back]

@@ -3,6 +3,7 @@
 Each choice is a list of candidates in order of preference. The first that has no objection to a measure gets it.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -20,6 +21,8 @@ from cosimla_dsl.measures import KINDS
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.jobs.deadline import WholePaths
+from cosimla_dsl.methods.jobs.long_run import LongPaths
 from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla, Sampled, Truncation
 from cosimla_dsl.methods.reduced_chain.exact import Exact, whole_space
 from cosimla_dsl.methods.reduced_chain.semi_regen import Regen, SemiRegen
@@ -65,6 +68,7 @@ ESTIMATORS: dict[str, list[type[Method]]] = {
 
 _SOLVING = "auto", "cosimla", "exact", "truncation"
 FOLLOWING_JOBS = "auto", "cosimla", "exact", "time-average", "simulation"  # the estimators that give sojourns
+_WITH_JOB_CLOCKS = "mean", "variance", "mean at", "total within"  # the measures of counts that such clocks allow
 _MEAN_TIMES_ONLY = "this moment of `time_to` needs more of a clock than the mean times that exact rows keep"
 
 _MOST_STATES_FOR_A_SET = 1e5  # that matter; A needs many times as many before it leaves little to simulate
@@ -105,6 +109,11 @@ def for_the_kernels(
     if of_jobs:
         options = replace(options, estimator="simulation" if nodes[0].is_timed else "time-average", allocation=None)
     nodes = [with_plain_targets(model, node) for node in nodes]
+    if rule := model.job_clock:
+        for node in () if of_jobs else nodes:
+            _require_able_with_jobs(model, rule, node, options)
+        model, nodes = without_time(model, nodes) if varies(model, *nodes) else (model, nodes)
+        return model, nodes, f"single jobs are simulated, because the clocks of rule `{rule.name}` follow them"
     if not varies(model, *nodes):
         model, how = _with_clocks_solved(model, nodes, options) if model.has_clocks else (model, "")
         return model, list(nodes), how
@@ -118,6 +127,24 @@ def for_the_kernels(
             how = "the clocks are simulated, because the model depends on time" if model.has_clocks else how
         _require_able_in_time(model, nodes, options)
     return *without_time(model, nodes), how
+
+
+def _require_able_with_jobs(model: ir.Model, rule: ir.Rule, node: ir.Measure, options: Options) -> None:
+    """Refuse what `methods.jobs` cannot give, since no other method knows the clocks of this rule."""
+    why = f"the clocks of rule `{rule.name}` follow single jobs"
+    is_served = node.kind in _WITH_JOB_CLOCKS and not KINDS[node.kind](node, model).horizon.until
+    if not is_served or model.other_starts:
+        hint = (
+            "that allows measures of sojourns, and from one start `mean` and `variance` in the long run, `mean` with "
+            "`at` or `within`, and `total(f within t)`; a `rate` in place of the clock allows all"
+        )
+        raise CosimlaError(f"this measure cannot be computed, because {why}", node.span, hint)
+    able = "simulation" if node.is_timed else "time-average"
+    if options.estimator not in ("auto", able) or options.low_bias:
+        refused = "--low-bias" if options.low_bias else f"--estimator {options.estimator}"
+        raise CosimlaError(f"{refused} cannot serve this model: {why}", node.span, f"--estimator auto and {able} can")
+    if node.is_timed and evaluate(model, node.args[-1]) == math.inf:
+        raise CosimlaError(f"this measure needs a finite time, because {why}", node.span)
 
 
 def _require_able_in_time(model: ir.Model, nodes: Sequence[ir.Measure], options: Options) -> None:
@@ -167,6 +194,8 @@ def start(context: Context, measures: Sequence[Measure]) -> list[Method]:
     with context.compiled.explaining():
         if measures[0].needs is Need.SOJOURNS:
             return _following_jobs(context, measures)
+        if context.model.job_clock:
+            return _simulating_jobs(context, measures)
         if until and evaluate(context.model, until, context.model.initial):  # the chain has a single state, then
             context = replace(context, options=replace(context.options, estimator="exact", allocation=None))
             return _start_first_able(context, measures, named(context.options), simulates_clocks=False)
@@ -189,13 +218,19 @@ def _following_jobs(context: Context, measures: Sequence[Measure]) -> list[Metho
         from cosimla_dsl.methods.tagged.method import TaggedJob  # late, since it imports SciPy
 
         try:
+            if rule := context.model.job_clock:
+                raise Unsolvable(f"the clocks of rule `{rule.name}` follow single jobs")
             return [TaggedJob(context, measures)]
         except Unsolvable as obstacle:
             if estimator == "exact":
                 message = f"--estimator exact cannot solve for these sojourns: {obstacle}"
                 raise CosimlaError(message, span, "--estimator auto simulates them") from None
             context.log.reasons.append(f"the jobs are simulated, because {obstacle}")
-    raise CosimlaError("these sojourns would have to be simulated, and no method does that", span)
+    return _simulating_jobs(context, measures)
+
+
+def _simulating_jobs(context: Context, measures: Sequence[Measure]) -> list[Method]:
+    return [WholePaths(context, measures) if context.horizon.timed else LongPaths(context, measures)]
 
 
 def _solved_in_time(context: Context, measures: Sequence[Measure]) -> list[Method]:
@@ -227,6 +262,8 @@ def _has_many_steps(context: Context) -> bool:
 def fallback(method: Method, remedy: Remedy) -> list[Method]:
     """Other methods for the same measures, for a remedy that the method could not carry out itself; or none."""
     context = method.context
+    if context.model.job_clock:  # no other method can run it
+        return []
     match remedy:
         case Clone(wanted) if offers(context.options, Need.CLONES) and Need.CLONES not in method.serves:
             with context.compiled.explaining():

@@ -87,6 +87,16 @@ def find_unsettled(context: Context, readings: Floats, steps: int) -> list[Unset
     return found + _drifting_clocks(context, thinned(waits, _density(context.program)), steps)
 
 
+def separate_regions(evidence: Evidence[Any, Any]) -> ErrorTerm | None:
+    """Whether the pilot run's paths kept apart or were absorbed, so that there may be several closed classes."""
+    if not evidence.final:
+        return None
+    pilot = evidence.context.structure.settled
+    separate = len(pilot.regions) > 1 and pilot.growing is None
+    absorbed = not evidence.context.new_space().can_leave(pilot.ends).all()
+    return serious(Cause.SEPARATE_REGIONS) if separate or absorbed else None
+
+
 def unsettled_term(evidence: Evidence[Any, Any], found: list[Unsettled]) -> ErrorTerm:
     """Return the term for the first of these that the query depends on. Its paths may serve other queries too."""
     if not (found and evidence.final):

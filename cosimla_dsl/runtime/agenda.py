@@ -33,7 +33,7 @@ USAGE = fields("sets firings thrown longest")  # counts for a clocked rule, over
 TIE = 1e-12  # two ends that differ by at most this share of a clock's length are one instant
 NEVER = 0x7FF << 52  # the key of an empty leaf: the bits of infinity
 _END_ROUNDING = 2.0**-50  # the rounding error of an end, as a share of its time
-_LONGEST_TIME = 1e300  # an infinite time would look like no clock at all
+LONGEST_TIME = 1e300  # an infinite time would look like no clock at all
 _REPACKED_LEAVES = 32  # repacking is then rare, and trees of equal depth in all lanes spare mispredictions
 _REBASE_EVENTS = 256  # the fewest events between calls of `_rebase`, which keeps the time's rounding small
 _REBASE_EVENTS_PER_COPY = 32  # further events for each copy, which spread the cost of moving it
@@ -162,7 +162,7 @@ def renew(queue: ClockQueue, now: float, length: float) -> float:
     """Replace the copy that has just ended by a fresh one of this length, and return the old one's length."""
     slot, leaves = _first_slot(queue), queue.ints[QUEUE.leaves]
     copy = offset(queue.copies, COPY.length * slot)
-    ended, end = copy[COPY.end] - copy[COPY.start], copy[COPY.end] + min(length, _LONGEST_TIME)
+    ended, end = copy[COPY.end] - copy[COPY.start], copy[COPY.end] + min(length, LONGEST_TIME)
     queue.reals[QUEUE.virtual], queue.reals[QUEUE.since] = copy[COPY.end], now
     copy[COPY.start], copy[COPY.end] = copy[COPY.end], end
     _set_leaf(queue.tree, leaves + slot, _key(abs(end), leaves, slot))
@@ -214,7 +214,7 @@ def add_copy(queue: ClockQueue, age: float, left: float) -> None:
     """Add a copy that has run for the time `age`, and has the time `left` to go."""
     slot, leaves, virtual = queue.ints[QUEUE.top], queue.ints[QUEUE.leaves], queue.reals[QUEUE.virtual]
     end = abs(
-        virtual + select(left < _LONGEST_TIME, left, _LONGEST_TIME)
+        virtual + select(left < LONGEST_TIME, left, LONGEST_TIME)
     )  # rounding may have left the queue just below 0
     queue.ints[QUEUE.top], queue.ints[QUEUE.count] = slot + 1, queue.ints[QUEUE.count] + 1
     queue.copies[COPY.length * slot + COPY.start], queue.copies[COPY.length * slot + COPY.end] = virtual - age, end

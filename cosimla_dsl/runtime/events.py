@@ -64,7 +64,7 @@ from cosimla_dsl.runtime.rules import CHANGE, Code, Rules, Scratch, evaluate
 from cosimla_dsl.runtime.tilts import check_tilt, choose_tilted, tilted_weights
 
 # In place of an age of 0: check and prepare the arguments first; or draw one time from each lane's generator.
-_AS_WRITTEN, _IN_BULK = -1.0, -2.0
+AS_WRITTEN, IN_BULK = -1.0, -2.0
 
 
 @kernel
@@ -73,11 +73,11 @@ def draw_time(law: int, args: Floats, count: int, age: float, lane: Ints, times:
 
     It is a kernel of its own so that the laws compile only once.
     """
-    if age == _AS_WRITTEN:
+    if age == AS_WRITTEN:
         if time_flaw(law, args, count):
             return FAULT
         time_prepare(law, args)
-    if age == _IN_BULK:
+    if age == IN_BULK:
         time_batch(law, args, count, lane, times)
     else:
         times[0] = time_draw(law, args, count, max(age, 0.0), lane)
@@ -138,10 +138,10 @@ def _restock(rules: Rules, clocks: Clocks, lanes: Ints, i: int, number: int, arg
     lane, clock, stock = offset(lanes, i), clock_of(clocks, number), offset(clocks.stocks, LANES * number)
     law, arity, first = clock[CLOCK.law], clock[CLOCK.arity], clock[CLOCK.argument]
     if clock[CLOCK.is_constant]:
-        call(clocks.draw, law, offset(clocks.table.constants, first), arity, _IN_BULK, lanes, stock)
+        call(clocks.draw, law, offset(clocks.table.constants, first), arity, IN_BULK, lanes, stock)
         return LANES
     found = evaluate(rules.formulas, offset(clocks.table.arguments, first), arity, lane, args)
-    return int(found and call(clocks.draw, law, args, arity, _AS_WRITTEN, lane, stock) == DONE)
+    return int(found and call(clocks.draw, law, args, arity, AS_WRITTEN, lane, stock) == DONE)
 
 
 @inline

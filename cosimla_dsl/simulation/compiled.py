@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.codegen.tally import Request
+from cosimla_dsl.codegen.timetable import FIRST_ROOM
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir.interpret import Fault
 from cosimla_dsl.simulation import faults
@@ -24,6 +25,7 @@ class CompiledModel:
     request: Request  # what each path adds up, and what ends it
     program: Program
     forgets_start: bool  # with one closed class, no measure depends on the initial state
+    room: int = field(default=FIRST_ROOM, kw_only=True)  # for the copies of a clock that nothing else bounds
 
     @cached_property
     def columns(self) -> dict[Sum, int]:

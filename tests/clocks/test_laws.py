@@ -49,12 +49,12 @@ def drawn(name, args, age, calls):
     seed_lanes(memory, (1,))
     for row in times:
         events.draw_time(list(TIME_LAWS).index(name), args, len(args), age, memory, row)
-    return times.ravel() if age == events._IN_BULK else times[:, 0]
+    return times.ravel() if age == events.IN_BULK else times[:, 0]
 
 
 @pytest.mark.parametrize(("name", "args", "truth"), LAWS)
 def test_fresh_draws(name, args, truth):
-    assert stats.kstest(drawn(name, args, events._IN_BULK, 2000), truth.cdf).pvalue > 1e-4
+    assert stats.kstest(drawn(name, args, events.IN_BULK, 2000), truth.cdf).pvalue > 1e-4
 
 
 @pytest.mark.parametrize(("name", "args", "truth"), LAWS)
@@ -72,7 +72,7 @@ def test_a_law_also_runs_as_python(name, args, truth):
 
 
 def test_empirical_times_are_equally_likely():
-    times, counts = np.unique(drawn("empirical", (2, 0, 2, 7), events._IN_BULK, 500), return_counts=True)
+    times, counts = np.unique(drawn("empirical", (2, 0, 2, 7), events.IN_BULK, 500), return_counts=True)
     assert times.tolist() == [0, 2, 7]
     assert stats.chisquare(counts, [8000, 16000, 8000]).pvalue > 1e-4
 

@@ -47,6 +47,8 @@ state n in 0..
 rule arrive rate if time < 2000 then 2.3 else 2: n += 1
 rule leave rate n: n -= 1
 """
+# The first job stays at the bottom of the stack for ever.
+BURIED = "ctmc buried state n in 0.. rule come rate 1: -> n rule go when n > 1 rate 2: last n ->"
 # The total at time 4 is Poisson with the mean IN_STAGES.
 STAGES = """ctmc stages
 state n[8] in 0..
@@ -170,6 +172,7 @@ CASES = [
     Case(Cause.CLOSED_CLASS, "own", TANDEM, "total(1 until a > 300)", "regen", {"steps": 1e6}, "may only be rare"),
     Case(Cause.EARLY_END, "own", EARLY_RUSH, "total(1 until n >= 12)", "semi-regen", {"steps": 1e6},
          "too few paths went through"),
+    Case(Cause.LONG_SOJOURN, "own", BURIED, "mean(sojourn(n))", "time-average", {"steps": 1e5}, "may never end"),
     Case(Cause.RARE_MOVE, "general", WEATHER, "mean(sum(q))", "time-average", {"steps": 1e6}, "from false to true"),
     Case(Cause.RARE_MOVE, "general", FLOOD, "mean(n at 1)", "simulation", {"steps": 1e5}, "too rare for the simulated"),
     Case(Cause.UNSEEN_REWARD, "general", QUEUE, "mean(n + 1e15 * (n >= 50))", "regen", {"steps": 1e5},

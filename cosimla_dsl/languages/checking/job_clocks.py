@@ -2,11 +2,13 @@
 
 `each a after LAW` is lowered to `copies a`. Copies know no jobs: after a step, the one that fired is gone, and then new
 ones are set, or the newest thrown away, until there are as many as jobs. That is the same process if the law has no
-memory, or if every step takes only the jobs whose copies go. Any other model is refused.
+memory, or if every step takes only the jobs whose copies go. In any other model the clock is marked, by
+`ir.Clock.each`, and is then simulated job by job.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
@@ -20,23 +22,29 @@ from cosimla_dsl.languages.checking.expressions import ExpressionChecker
 from cosimla_dsl.languages.checking.moves import OWN, Instance, Move, capacity
 from cosimla_dsl.languages.checking.targets import Target, variables_of
 
-_NOT_FOLLOWED = "clocks that follow single jobs in this way are not supported; a `rate`, which has no memory, is"
-
 
 def check_job_clocks(model: ExpressionChecker, instances: Sequence[Instance]) -> None:
-    """Refuse each `each … after` that copies cannot stand for, and warn of clocks that may not do what was meant."""
+    """Mark each `each … after` that copies cannot stand for, and warn of clocks that may not do what was meant.
+
+    `instances` are those of `model.rules`, in the same order.
+    """
     timed = [instance for instance in instances if (instance.own or instance.moves) and _has_memory(instance.rule)]
     if not timed:
         return
     checker = _JobClocks(model, instances)
     warned = set()  # one warning serves all the instances of a rule
+    marked = set()  # by name, which the instances for the places of one set share
     for instance in timed:
-        if instance.own:
-            with model.mistakes.noting():
-                checker.require_copies(instance, instance.own)
+        with model.mistakes.noting():
+            if instance.own and checker.needs_jobs(instance, instance.own):
+                marked.add(instance.rule.name)
         if instance.rule.span not in warned and (warning := next(checker.warnings(instance), None)):
             warned.add(instance.rule.span)
             model.warnings.append(f"{instance.rule.span.place}: {warning}")
+    for number, (rule, instance) in enumerate(zip(model.rules, instances, strict=True)):
+        if rule.clock and rule.name in marked:
+            clock = replace(rule.clock, each=tuple(place.first for place in instance.each))
+            model.rules[number] = replace(rule, clock=clock)
 
 
 def _has_memory(rule: ir.Rule) -> bool:
@@ -79,38 +87,41 @@ class _JobClocks:
         name = self._model.variables[place.first].name
         return name.partition("[")[0] if place.index else name
 
-    def require_copies(self, timed: Instance, place: Target) -> None:
-        """Raise an error unless copies of the clock are the same as a clock for each job in the place."""
+    def needs_jobs(self, timed: Instance, place: Target) -> bool:
+        """Whether copies of the clock may differ from a clock for each job in the place."""
         rule, name = timed.rule, self._name(place)
         if place.index:
             message = f"rule `{rule.name}` has a clock for each job in an element of `{name}` that can change"
             raise CosimlaError(message, rule.span, f"write a rule for every element, with `for` and `each {name}[i]`")
-        for other in self._takers[place.first]:
-            if (deed := self._mismatch(timed, place, other)) and self._together(rule.guard, other.rule.guard):
-                message = (
-                    f"rule `{rule.name}` has a clock for each job in `{name}`, but rule `{other.rule.name}` {deed}"
-                )
-                raise CosimlaError(message, rule.span, _NOT_FOLLOWED)
+        rivals = (other for other in self._takers[place.first] if self._is_mismatch(timed, place, other))
+        if not any(self._together(rule.guard, other.rule.guard) for other in rivals):
+            return False
+        sources = (move.source for move in rule.moves if move.job != OWN and not move.firing)
+        taken = {variable for source in sources if source for variable in source.candidates}
+        if timed.each[1:] and any(member.first in taken for member in timed.each):
+            # It would be enabled for the jobs in some of the places and not for those in others.
+            message = f"rule `{rule.name}` has a clock for each job in several places, and takes another job from them"
+            raise CosimlaError(message, rule.span, "move only its own job, and let a `now` rule move the other")
+        return True
 
-    def _mismatch(self, timed: Instance, place: Target, other: Instance) -> str | None:
-        """Say what a step of `other` does to the jobs in the place that copies would not follow, if anything."""
+    def _is_mismatch(self, timed: Instance, place: Target, other: Instance) -> bool:
+        """Whether a step of `other` may do something to the jobs in the place that copies would not follow."""
         is_single = capacity(self._model, place) <= 1
         moves = _takes(other, place)
         if other is timed:  # the clock that has fired is gone in either case
             moves = [] if is_single and len(timed.each) == 1 else [move for move in moves if move.job != OWN]
         if not moves:
-            return None
-        if _refills(other, place):
-            return "can take one job from there and bring another in one step"
-        if any(move.target and move.target.may_be(member) for move in moves for member in timed.each):
-            return "can move a job within the set of places, where its clock runs on"
-        if is_single or _empties(moves):
-            return None
+            return False
+        stays_in_set = any(move.target and move.target.may_be(member) for move in moves for member in timed.each)
+        if stays_in_set or _refills(other, place):
+            return True
+        # The `all` of a `now` rule need not be made.
+        later = (move.source for move in other.rule.moves if move.firing)
+        if is_single or (_empties(moves) and not any(end and place.first in end.candidates for end in later)):
+            return False
         # A job that stays when its clock fires has the newest clock then, wherever it stands.
         in_order = any(move.job == OWN for move in timed.moves)
-        if all(move.job == "all" or (move.job == "last" and in_order) for move in moves):
-            return None
-        return "can take one of those jobs away before its clock ends"
+        return not all(move.job == "all" or (move.job == "last" and in_order) for move in moves)
 
     def warnings(self, timed: Instance) -> Iterator[str]:
         """Yield what may be wrong with a clock that has a memory."""

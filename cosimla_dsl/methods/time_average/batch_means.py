@@ -9,7 +9,7 @@ import numpy as np
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.inference.batches import Batches, Segments
-from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTerm, Remedy, serious
+from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTerm, Remedy
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method, without_path_count
 from cosimla_dsl.methods.context import Context
@@ -22,6 +22,7 @@ from cosimla_dsl.methods.settling import (
     find_unsettled,
     readings_of,
     readings_wanted,
+    separate_regions,
     steps_of_period,
     unsettled_term,
 )
@@ -55,16 +56,6 @@ def _tasks_for(paths: int, program: Program) -> int:
     return max(min(paths, 2), paths // lanes_for(program))
 
 
-def _separate_regions(evidence: Evidence[Method, Batches]) -> ErrorTerm | None:
-    """Whether the pilot run's paths kept apart or were absorbed, so that there may be several closed classes."""
-    if not evidence.final:
-        return None
-    pilot = evidence.context.structure.settled
-    separate = len(pilot.regions) > 1 and pilot.growing is None
-    absorbed = not evidence.context.new_space().can_leave(pilot.ends).all()
-    return serious(Cause.SEPARATE_REGIONS) if separate or absorbed else None
-
-
 def _unsettled(evidence: Evidence["BatchMeans", Batches]) -> ErrorTerm:
     """Whether a variable, or the offset between two clocks, has not settled on the sample's paths."""
     return unsettled_term(evidence, evidence.method.unsettled)
@@ -79,7 +70,7 @@ class BatchMeans(Method):
     name, description = "time-average", "batch means"
     serves = Need.TIME_AVERAGES | Need.CLOCKS | Need.ONE_PATH
     refusal = "--estimator time-average gives only means, variances and distributions, not `{kind}`"
-    checks: ClassVar[Mapping[Cause, Check]] = {Cause.SEPARATE_REGIONS: _separate_regions, Cause.UNSETTLED: _unsettled}
+    checks: ClassVar[Mapping[Cause, Check]] = {Cause.SEPARATE_REGIONS: separate_regions, Cause.UNSETTLED: _unsettled}
 
     @classmethod
     def settle(cls, options: Options) -> Options:

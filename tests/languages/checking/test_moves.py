@@ -171,17 +171,17 @@ TIMED = "rule t each a after 1: a -> b\n"
         "rule t each a after 1: -> b rule r rate 1: last a ->",
         "rule t each a after exponential(1 + b): a -> rule r rate 1: first a ->",
         "rule t each (a, s) after 1: (a, s) -> rule r rate 1: all a -> s",
+        "rule t each a after 1: first a ->",
         "rule t each q after 1: q -> rule r rate 1: all q[k] ->, first q[3 - k] ->",
     ],
 )
-def test_clocks_that_copies_cannot_stand_for_are_refused(rules):
-    message = refusal(START + rules).message
-    assert "rule `t` has a clock for each job" in message
-    assert "but rule `r`" in message
+def test_clocks_that_copies_cannot_stand_for_are_marked(rules):
+    marked = [rule.name for rule in checked(START + rules).rules if rule.clock and rule.clock.each]
+    assert set(marked) == {"t"}
 
 
-def test_a_clock_cannot_take_another_job_than_its_own():
-    assert "but rule `t`" in refusal(START + "rule t each a after 1: first a ->").message
+def test_a_clock_of_several_places_cannot_take_another_job_from_them():
+    assert "takes another job" in refusal(START + "rule t each (a, b) after 1: (a, b) ->, first a ->").message
 
 
 @pytest.mark.parametrize(
@@ -196,7 +196,9 @@ def test_a_clock_cannot_take_another_job_than_its_own():
     ],
 )
 def test_clocks_that_copies_stand_for_are_accepted(rules):
-    assert checked(START + rules).has_clocks
+    model = checked(START + rules)
+    assert model.has_clocks
+    assert not model.job_clock
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,196 @@
+"""Lays a model's moves, timers and terms out as the tables that the event loop walks.
+
+Only some places are *followed*: those of the sojourns, and those whose jobs have clocks that copies cannot stand for.
+Anywhere else a job carries nothing, so it is forgotten when it goes there, and is new when it comes from there.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, count, groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.arrays import Ints
+from cosimla_dsl.codegen.constants import Constants
+from cosimla_dsl.codegen.program import Program, with_functions
+from cosimla_dsl.codegen.rule_tables import list_starts
+from cosimla_dsl.codegen.sums import Impulse, Sum
+from cosimla_dsl.codegen.timetable import power_of_two
+from cosimla_dsl.inference.readings import Observable
+from cosimla_dsl.methods.jobs.records import ANY, CLOCK, FIRST, JOB, LAST, MOVE, NEW, NO_FORMULA, OWN, Tables
+from cosimla_dsl.methods.jobs.terms import Terms
+from cosimla_dsl.runtime.lanes import STRIDE, SURVIVAL
+from cosimla_dsl.simulation.compiled import CompiledModel
+
+_JOBS = {"new": NEW, "first": FIRST, "last": LAST, "any": ANY, "own": OWN}
+_FORMULA_FIELDS = [MOVE.formula, MOVE.source_index, MOVE.target_index]
+# The work of an event in nanoseconds, as measured: its own, that of each rule's move, and that of a clock that is set.
+_EVENT_WORK, _MOVE_WORK, _CLOCK_WORK = 50, 12, 40
+_LANES_GAIN = 2  # a formula takes this many times as long on one path as on many side by side
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """A program with the tables of its jobs. It is plain data, so that it can travel to another process."""
+
+    program: Program
+    tables: Tables
+    step_work: float
+
+
+class _Timer(NamedTuple):
+    first: int  # among the clocked rules
+    rules: Sequence[int]  # its instances
+    places: Sequence[int]  # the variable of each, if it follows jobs
+
+
+def loop_of(compiled: CompiledModel, inside: Sequence[int], terms: Terms, observables: Sequence[Observable]) -> Loop:
+    """The tables for a model, for sojourns in the places `inside`, and for observables with a deadline."""
+    model, program = compiled.model, compiled.program
+    followed = sorted({*inside, *(place for rule in model.rules if rule.clock for place in rule.clock.each)})
+    places = np.zeros(len(model.variables) + 1, np.int64)
+    places[np.array(followed, np.int64) + 1] = np.arange(len(followed)) + 1
+    timers = list(_timers(model, set(followed)))
+    covers: list[list[tuple[int, int]]] = [[] for _ in range(len(followed) + 1)]
+    for number, timer in enumerate(timers):
+        for variable, rule in zip(timer.places, timer.rules, strict=False):
+            covers[places[variable + 1]].append((number, rule))
+    slots = _slots(timers)
+
+    moves = _Moves(model, set(followed), terms)
+    program, formulas = with_functions(program, model, [*moves.formulas, *(term.formula for term in terms.terms)])
+    rows = np.array(moves.rows, np.int64).reshape(-1, MOVE.length)
+    rows[:, _FORMULA_FIELDS] = np.append(formulas, NO_FORMULA)[rows[:, _FORMULA_FIELDS]]
+    own_columns, thresholds = program.layout.sum_count, list_starts([term.thresholds for term in terms.terms])
+    pieces = model.timeline.pieces if model.timeline else None
+    tables = Tables(
+        places=places,
+        inside=_ints([0, *(variable in inside for variable in followed)]),
+        move_starts=_ints(moves.starts),
+        moves=rows,
+        timers=_ints(
+            [
+                (timer.first, timer.first + len(timer.rules), len(timer.places), JOB.length + CLOCK.length * slot)
+                for timer, slot in zip(timers, slots, strict=True)
+            ]
+        ),
+        timer_of=_ints([number for number, timer in enumerate(timers) for _ in timer.rules]),
+        cover_starts=list_starts(covers),
+        covers=_ints(list(chain(*covers))),
+        formulas=formulas[len(moves.formulas) :],
+        terms=_ints(
+            [(own_columns + term.column, len(term.thresholds), thresholds[k]) for k, term in enumerate(terms.terms)]
+        ),
+        thresholds=np.array([each for term in terms.terms for each in term.thresholds], float),
+        read_rows=_ints([program.layout.state + STRIDE * variable for variable in terms.read]),
+        observables=_ints([_observable_row(compiled, each) for each in observables]),
+        deadlines=np.array([each.time for each in observables], float),
+        piece_starts=np.array(pieces.starts if pieces else [], float),
+        piece_lengths=np.array(pieces.lengths if pieces else [], float),
+        place_count=len(followed),
+        timer_count=len(timers),
+        leaves=power_of_two(len(timers)),
+        term_count=len(terms.terms),
+        read_count=len(terms.read),
+        observable_count=len(observables),
+        job_length=JOB.length + CLOCK.length * (max(slots, default=-1) + 1) + len(terms.read),
+        columns=own_columns + terms.columns + len(observables),
+        is_tallied=bool(compiled.request.sums),
+        is_continuous=model.continuous,
+        piece_row=program.layout.origin - STRIDE if pieces else 0,
+        period=float(model.period or math.inf),
+    )
+    return Loop(program, tables, _step_work(program, tables, len(model.rules)))
+
+
+def _ints(rows: Sequence[object]) -> Ints:
+    return np.array(rows, np.int64)
+
+
+def _step_work(program: Program, tables: Tables, rules: int) -> float:
+    """About how many nanoseconds an event takes, if all rules fire alike and every other event ends a sojourn."""
+    of_moves, of_terms = np.split(program.function_works, [len(program.function_works) - tables.term_count])
+    formulas = program.step_work + of_moves.sum() / rules + of_terms.sum() / 2
+    moves = tables.move_starts[rules] / rules
+    return float(_EVENT_WORK + _MOVE_WORK * moves + _CLOCK_WORK * program.has_clocks + _LANES_GAIN * formulas)
+
+
+def _timers(model: ir.Model, followed: set[int]) -> Iterator[_Timer]:
+    """Yield a timer for each clocked rule, but only one for the instances that share the clocks of a set of places."""
+    clocked = [(number, rule, rule.clock) for number, rule in enumerate(model.rules) if rule.clock]
+    first = 0
+    while first < len(clocked):
+        _, rule, clock = clocked[first]
+        sources = [move.source for move in rule.moves if move.job == "own" and move.source]
+        places = clock.each or [each.first for each in sources if not each.index and each.first in followed]
+        stop = first + max(len(places), 1)
+        yield _Timer(first, [number for number, _, _ in clocked[first:stop]], places)
+        first = stop
+
+
+def _slots(timers: Sequence[_Timer]) -> list[int]:
+    """Number each timer's CLOCK within a job's record. Timers with no place in common may share one."""
+    taken: dict[int, set[int]] = {}
+    slots = []
+    for timer in timers:
+        used = [taken.setdefault(place, set()) for place in timer.places]
+        slots.append(next(slot for slot in count() if not any(slot in each for each in used)))
+        for each in used:
+            each.add(slots[-1])
+    return slots
+
+
+def _observable_row(compiled: CompiledModel, observable: Observable) -> tuple[int, int, int]:
+    def row(level: Sum) -> int:
+        return SURVIVAL + STRIDE * compiled.columns[level]
+
+    paid = (each for each in compiled.request.sums if isinstance(each, Impulse) and each.payee is observable.level)
+    return row(observable.level), next(map(row, paid), 0), observable.cumulative
+
+
+class _Moves:
+    """The rows of the moves that touch a followed place. In place of a formula, each has its number in `formulas`."""
+
+    def __init__(self, model: ir.Model, followed: set[int], terms: Terms) -> None:
+        self._followed, self._labels, self._constants = followed, terms.labels, Constants(model)
+        self.formulas: list[ir.Expr] = []
+        self.rows: list[tuple[int, ...]] = []
+        self.starts = [0]
+        counts = {ir.Place(variable): ir.Var(ir.Type.INT, variable) for variable in sorted(followed)}
+        entering = [ir.Move("new", None, place, jobs, "") for place, jobs in counts.items()]
+        leaving = [ir.Move("first", place, None, jobs, "") for place, jobs in counts.items()]
+        for moves in (*(rule.moves for rule in model.rules), entering, leaving):
+            for _, firing in groupby(filter(self._matters, map(self._seen, moves)), lambda move: move.firing):
+                self._add_firing(list(firing))
+            self.starts.append(len(self.rows))
+
+    def _seen(self, move: ir.Move) -> ir.Move:
+        """The move without an end that cannot be a followed place."""
+        ends = move.source, move.target
+        source, target = (end if end and not self._followed.isdisjoint(end.candidates) else None for end in ends)
+        return replace(move, source=source, target=target)
+
+    def _matters(self, move: ir.Move) -> bool:
+        return bool(move.source or move.target) and self._constants.whole(move.count) != 0
+
+    def _add_firing(self, moves: Sequence[ir.Move]) -> None:
+        first = len(self.rows)
+        # The rule's own job is settled by its clock or its rate, so the other moves choose among the rest.
+        turns = sorted(range(len(moves)), key=lambda k: moves[k].job != "own")
+        for move, turn in zip(moves, turns, strict=True):
+            jobs = self._constants.whole(move.count)
+            amount = (jobs, NO_FORMULA) if jobs else (0, self._formula(move.count))
+            order = self._labels.get(move.rule, 0), first + len(moves), first + turn
+            self.rows.append((_JOBS[move.job], *amount, *order, *self._end(move.source), *self._end(move.target)))
+
+    def _end(self, place: ir.Place | None) -> tuple[int, int, int]:
+        return (place.first + 1, place.size, self._formula(place.index)) if place else (0, 1, NO_FORMULA)
+
+    def _formula(self, expr: ir.Expr | None) -> int:
+        if not expr:
+            return NO_FORMULA
+        self.formulas.append(expr)
+        return len(self.formulas) - 1
