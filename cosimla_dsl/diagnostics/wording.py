@@ -65,6 +65,11 @@ WORDINGS: dict[Cause, list[Wording]] = {
             when="nonlinear",
         ),
         Wording(
+            "too many sojourns lie beyond the states that were solved, so the interval is only a guess",
+            "--estimator exact solves as many states as --max-states allows",
+            when="of_jobs",
+        ),
+        Wording(
             "the law moves like a wave, and the implicit steps that so long a time needs may have smoothed that away",
             "try a shorter time, or raise --max-steps until the law is stepped",
         ),

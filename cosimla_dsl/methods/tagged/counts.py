@@ -98,7 +98,9 @@ class CountSet:
     def _steps(self, states: Ints, regime: Regime) -> Iterator[Steps]:
         model, values = self._model, Values(self._model, states, regime.moment)
         rules = (
-            [rule for rule in model.rules if not rule.at] if regime.fires == NO_RULE else [model.rules[regime.fires]]
+            [rule for rule in model.rules if not (rule.at or rule.follows_time)]
+            if regime.fires == NO_RULE
+            else [model.rules[regime.fires]]
         )
         weights = np.zeros((len(rules), len(states)))
         for weight, rule in zip(weights, rules, strict=True):

@@ -15,7 +15,6 @@ from cosimla_dsl.timeline.pieces import NO_RULE
 
 _SETTLED = 1e-11  # the relative error of each entry at which the law at the start of a period counts as repeating
 _MOST_PERIODS = 2000
-_NEGLIGIBLE = 1e-250
 
 
 class CountLaw(NamedTuple):
@@ -100,10 +99,10 @@ def _periodic(
         law, end = _through(counts, stretches, steppers, start, effort)
         exits, lost = exits + law.exits, lost + law.lost
         law = law._replace(exits=exits, lost=lost)
-        if lost > effort.tolerated:  # the set has to grow, so the law itself is of no use
+        if exits.sum() > effort.tolerated:  # the set has to grow, so the law itself is of no use
             return law
         end /= end.sum()
-        change = float(np.max(np.abs(end - start) / (np.maximum(end, start) + _NEGLIGIBLE)))
+        change = float(np.max(np.abs(end - start) / (np.maximum(end, start) + effort.cut)))
         # The changes fall geometrically, so those to come add up to this.
         to_come = change / (1 - change / last_change) if change < last_change else np.inf
         if (error := change if change <= effort.rounding else to_come) <= max(_SETTLED, effort.rounding):

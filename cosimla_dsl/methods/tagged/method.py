@@ -85,7 +85,7 @@ def _lost_sojourns(evidence: Evidence[TaggedJob, Solved]) -> ErrorTerm | None:
         )
     remedy = LoseLess(evidence.measures, estimate.goal / 2 / error, needed=True)
     is_serious = not error <= WORTH_A_WARNING * estimate.size
-    return ErrorTerm(Cause.LOST_PROBABILITY, error, serious=is_serious, facts={"nonlinear": True}, remedy=remedy)
+    return ErrorTerm(Cause.LOST_PROBABILITY, error, serious=is_serious, facts={"of_jobs": True}, remedy=remedy)
 
 
 class TaggedJob(Method):
@@ -143,7 +143,7 @@ class TaggedJob(Method):
             return False
         if np.isnan(sums.values).any():
             raise Unsolvable("a function of the sojourn has no mean")
-        self.sums, self.lost = sums, sums.lost + law.lost * _most_entries(law, rates) / per
+        self.sums, self.lost = sums, sums.lost + _misplaced(counts, law, rates) / per
         self._lost_share, self._states = float(self.lost / entering), counts.points[: counts.size]
         self._likeliest = np.argsort(-sum(law.stays))
         self.count_states, self.states = counts.size, counts.size + chains[0].size
@@ -220,6 +220,12 @@ class TaggedJob(Method):
         return np.zeros(0, np.int64)
 
 
-def _most_entries(law: CountLaw, rates: Sequence[Floats]) -> float:
-    """How many sojourns would begin, if the counts were always where most do."""
-    return float(sum(stay.sum() * rate.max() for stay, rate in zip(law.stays, rates, strict=True)))
+def _misplaced(counts: CountSet, law: CountLaw, entry_rates: Sequence[Floats]) -> float:
+    """About how many sojourns may be wrong because the counts leave their set.
+
+    These are the ones that would begin beyond it, at its highest rate of entry, and those that are under way then.
+    """
+    jobs, total = counts.points[: counts.size, counts.schedule.inside].sum(axis=1), 0.0
+    for stretch, stay, rates in zip(law.stretches, law.stays, entry_rates, strict=True):
+        total += law.lost * stay.sum() * rates.max() + stay @ (counts.matrices[stretch.regime].leaks * jobs)
+    return float(total)

@@ -136,7 +136,8 @@ class _Germ:
             case Op.AND | Op.OR:
                 return (all if op is Op.AND else any)(map(self._constant, args))
             case Op.ADD | Op.NET:
-                return reduce(polynomial.polyadd, map(self.of, args))
+                terms: list[Any] = list(map(self.of, args))
+                return reduce(polynomial.polyadd, terms)
             case Op.NEG:
                 return -self.of(args[0])
             case Op.MUL:

@@ -24,18 +24,18 @@ class Effort:
     """The work that the passes of one solve may still take, what they may lose, and how long the longest has been."""
 
     def __init__(self, work: float, tolerated: float) -> None:
-        self._left = work
+        self.left = work
         self.tolerated = tolerated  # the share of the sojourns that may be lost in all
         self.cut = _CUT_SHARE * tolerated  # the probability that one pass may leave out
         self._steps = 0
 
     def require(self, work: float) -> None:
-        if work > self._left:
+        if work > self.left:
             raise Unsolvable("following a job through time would take too long")
 
     def spend(self, work: float, steps: int = 0) -> None:
         self.require(work)
-        self._left -= work
+        self.left -= work
         self._steps = max(self._steps, steps)
         charge(work)
 

@@ -64,7 +64,12 @@ class Varying:
         for case in kinds.cases:
             for threshold, _ in _changes(case):
                 needed.setdefault(threshold, set()).update(case.kinds.tolist())
-        beyond = {threshold: self._beyond(threshold, wanted) for threshold, wanted in needed.items()}
+        beyond: dict[float, Floats] = {}
+        for threshold in sorted(needed):
+            left = self._effort.left
+            beyond[threshold] = self._beyond(threshold, needed[threshold])
+            if threshold:  # the higher ones cost no less, so it soon shows if they are too many
+                self._effort.require((left - self._effort.left) * (len(needed) - len(beyond)))
         outcomes = beyond[0.0][0, :, :, 0]
 
         values, magnitudes, quadrature = np.zeros((3, count))
