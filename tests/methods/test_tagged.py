@@ -221,7 +221,8 @@ def test_staff_who_come_at_a_given_time(is_open):
         "mean(sojourn(waiting) > 0.25 within 3)": (1 - exp(-0.75)) / came,
         "mean(sojourn(busy) > 1 within 3)": exp(-2),
     }
-    check(model, expected, rtol=1e-6)
+    answers = [answer.value for answer in solved(model, *expected, rtol=1e-6)]
+    assert answers == pytest.approx(list(expected.values()), rel=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ class Endings:
 
 
 class TaggedChain:
-    """The tagged chain under one regime. The columns of `ends` and `at_once` are the endings, and then LOST.
+    """The tagged chain under one regime. `ends` and `at_once` have a column for each ending, and one for being lost.
 
     `moves` and `ends` have a row for each class. `entries` and `at_once` have one for each state of the counts: they
     are the rates at which jobs enter a class, or pass through the set in no time.

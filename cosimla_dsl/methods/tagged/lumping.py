@@ -16,13 +16,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.methods.tagged.counts import CountSet, repeated
 from cosimla_dsl.methods.tagged.following import OUTSIDE, Fates, Follower, Jobs
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.work import charge
 
-LOST = -1  # the ending of a sojourn that is followed no further. It is the last column wherever endings are columns
+_LOST = -1  # the ending of a sojourn that is followed no further
 _SAME_RATES = 1e-11  # digests of rates that differ by less than this are alike up to rounding
 _KEY_WORK = 60.0
 
@@ -51,10 +51,11 @@ class Lumping:
         self._changing = np.flatnonzero(np.ptp(counts.points, axis=0))
         self._points = counts.points[:, self._changing]
         self._views = [_View(_NOTHING, frozenset())] * len(self._inside)
-        sample = self._near_the_ends(2 * max(follower.most_taken for follower in followers) + 1)
+        self._width = 2 * max(follower.most_taken for follower in followers) + 1  # the positions tested at each end
+        sample = self._near_the_ends()
         self._refine(sample)
         # The jobs that stand for the classes must pass the test too, since their rates are the ones that are used.
-        while self._refine(Jobs._make(map(np.concatenate, zip(sample, self._unsampled(sample), strict=True)))):
+        while self._refine(Jobs._make(map(np.concatenate, zip(sample, self._unsampled(), strict=True)))):
             pass
         self.representatives = self._representatives()
         self._table = HashTable(len(self._changing) + 4)
@@ -64,17 +65,17 @@ class Lumping:
         """The class of each job after its step, or -1 if it has none: it has left the set, or it is lost."""
         return np.where(self._has_ended(fates), -1, self._table.find(self._keys(fates.jobs)))
 
-    def _has_ended(self, fates: Fates) -> Ints:
+    def _has_ended(self, fates: Fates) -> Flags:
         return np.asarray((fates.places == OUTSIDE) | (self._is_strict & (fates.steps >= self._counts.size)))
 
-    def _near_the_ends(self, width: int) -> Jobs:
+    def _near_the_ends(self) -> Jobs:
+        width = self._width
         lengths = self._counts.points[: self._counts.size, self._inside].ravel()
         queues, ranks = repeated(np.minimum(lengths, 2 * width))
         skipped = np.maximum(lengths - 2 * width, 0)[queues]
-        self._width = width
         return Jobs(*np.divmod(queues, len(self._inside)), ranks + skipped * (ranks >= width))
 
-    def _unsampled(self, sample: Jobs) -> Jobs:
+    def _unsampled(self) -> Jobs:
         """The representatives that are far from both ends, and share their class with jobs in other queues."""
         jobs = self._representatives()
         behind = self._counts.points[jobs.points, self._inside[jobs.places]] - 1 - jobs.ahead
@@ -130,7 +131,7 @@ class Lumping:
         for fates in by_regime:
             keys, ended = self._keys(fates.jobs), np.flatnonzero(self._has_ended(fates))
             keys[ended] = 0
-            keys[ended, 0], keys[ended, 1] = OUTSIDE, np.where(fates.places == OUTSIDE, fates.ahead, LOST)[ended]
+            keys[ended, 0], keys[ended, 1] = OUTSIDE, np.where(fates.places == OUTSIDE, fates.ahead, _LOST)[ended]
             classes = table.add(keys)
             moved = (classes != own[fates.owners]) & (fates.rates > 0)
             shape = len(own), len(table)

@@ -42,6 +42,7 @@ _FIRST_SIZE, _GROWTH = 64, 1.5  # of the set. A larger factor saves solves, and 
 _SMALL_SET = 5000  # states. Up to here the set grows even if nothing shows that this will help
 # The most states, by the number of variables that take more than a few values. Beyond them a simulation is quicker.
 _MOST_STATES, _FEW_VALUES = (200_000, 200_000, 200_000, 60_000, 10_000), 3
+_LARGE_CHAIN = 100_000  # states of a tagged job. From here on, the set grows only while that halves the loss
 _WORK, _WORK_IF_EXACT = 1.5e10, 1e12  # of the passes through time in one solve
 _SHOWN_STATES = 256  # to the checks that look for other modes
 
@@ -102,6 +103,7 @@ class TaggedJob(Method):
         self.costs, self._numbers = np.zeros(0), {each.leaf: number for number, each in enumerate(sums)}
         self._schedule = Schedule(sums[0].source, sums[0].inside, [each.f for each in sums], sums[0].deadline)
         self._endings, self._is_exhausted = Endings(self._schedule.functions), False
+        self._must_solve, self._last_lost = context.options.estimator == "exact", math.inf
         self._tolerated: float = _FIRST_LOSS * relative_goal(context.options)
         self._counts = CountSet(self._schedule, self._effort().cut)
         self._counts.grow(np.array([self._schedule.model.initial]), _FIRST_SIZE)
@@ -109,7 +111,7 @@ class TaggedJob(Method):
         context.log.reasons.append("the sojourns were solved for, by the chain of one tagged job")
 
     def _effort(self) -> Effort:
-        return Effort(_WORK_IF_EXACT if self.context.options.estimator == "exact" else _WORK, self._tolerated)
+        return Effort(_WORK_IF_EXACT if self._must_solve else _WORK, self._tolerated)
 
     def _solve(self) -> None:
         """Grow the set until no more than the tolerated share of the sojourns is lost, and find the sums."""
@@ -139,6 +141,9 @@ class TaggedJob(Method):
         else:
             sums = steady_sums(counts, chains[0], self._endings, law, effort)
         if can_grow and sums.lost > _LOSS_MARGIN * self._tolerated * entering:
+            if chains[0].size > _LARGE_CHAIN and sums.lost > self._last_lost / 2 and not self._must_solve:
+                raise Unsolvable("a job can stay while the counts grow far beyond their usual values")
+            self._last_lost = sums.lost
             self._grow(counts.border)
             return False
         if np.isnan(sums.values).any():
@@ -156,7 +161,7 @@ class TaggedJob(Method):
         counts, context = self._counts, self.context
         dimensions = int(np.count_nonzero(np.ptp(counts.points, axis=0) >= _FEW_VALUES))
         most = _MOST_STATES[min(dimensions, len(_MOST_STATES) - 1)]
-        if counts.size >= (context.options.max_states if context.options.estimator == "exact" else most):
+        if counts.size >= most and not self._must_solve:
             raise Unsolvable(f"more than {counts.size:,} states of the counts matter")
         if counts.size >= context.options.max_states:
             raise Unsolvable("more states matter than --max-states allows")

@@ -21,6 +21,7 @@ from cosimla_dsl.methods.tagged.stepping import Effort, Stepper
 from cosimla_dsl.timeline.steps import SAME_TIME
 
 _RECORD_WORK = 200.0  # for each number that a pass keeps. It is set high, so that the limit on work bounds the memory
+_LEAST_LIFETIMES = 5.0  # a pass seldom ends before so many of the longest mean sojourns, unless its thresholds do
 _TERM_WORK = 100.0  # to weigh one step of the pass for one piece of a function
 
 
@@ -61,6 +62,7 @@ class _Record:
         columns, rows = math.prod(shape[1:]), []
         negligible = effort.cut * entering.sum()
         self.left_out = negligible if until and self._continuous else 0.0  # the sojourns that the pass may miss
+        stepper.affordable_steps(min(until, _LEAST_LIFETIMES * remainder.longest))
         for _ in range(stepper.steps_for(until * (1 + SAME_TIME))):
             rows.append((entering @ vectors.reshape(chain.size, columns)).reshape(shape))
             effort.spend(_RECORD_WORK * rows[-1].size + entering.nnz * columns)

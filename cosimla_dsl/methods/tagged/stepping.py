@@ -101,7 +101,7 @@ class Stepper:
 
     def each_after(self, starts: Floats, durations: Floats) -> Floats:
         """Like `after`, but each duration has a start of its own. Those lie along the second axis."""
-        count = self._affordable(float(durations.max()))
+        count = self.affordable_steps(float(durations.max()))
         total = np.zeros_like(starts)
         for chances in self.chances(np.arange(count), durations).T:
             if chances.any():
@@ -113,7 +113,7 @@ class Stepper:
     def _weighted(
         self, vector: Floats, durations: Floats, weights: Callable[[Ints], Floats], step: Callable[[Floats], Floats]
     ) -> Floats:
-        count, shape = self._affordable(float(durations.max())), vector.shape
+        count, shape = self.affordable_steps(float(durations.max())), vector.shape
         totals, block = np.zeros((len(durations), vector.size)), np.empty((_BLOCK, vector.size))
         for first in range(0, count, _BLOCK):
             steps = np.arange(first, min(first + _BLOCK, count))
@@ -125,7 +125,7 @@ class Stepper:
             self._effort.spend(_WEIGHT_WORK * len(used) * block.size)
         return totals.reshape(len(durations), *shape)
 
-    def _affordable(self, duration: float) -> int:
+    def affordable_steps(self, duration: float) -> int:
         """The steps for this duration. If they are sure to be too many, that is said before they are made."""
         count = self.steps_for(duration)
         self._effort.require(count * (_STEP_WORK + _ENTRY_WORK * self.matrix.nnz))

@@ -68,8 +68,8 @@ class Varying:
         for threshold in sorted(needed):
             left = self._effort.left
             beyond[threshold] = self._beyond(threshold, needed[threshold])
-            if threshold:  # the higher ones cost no less, so it soon shows if they are too many
-                self._effort.require((left - self._effort.left) * (len(needed) - len(beyond)))
+            # The higher thresholds cost about as much or more, so it soon shows if they are too many.
+            self._effort.require((left - self._effort.left) * (len(needed) - len(beyond)))
         outcomes = beyond[0.0][0, :, :, 0]
 
         values, magnitudes, quadrature = np.zeros((3, count))
