@@ -55,14 +55,14 @@ class Aggregated:
         is_goal = np.pad(trusted, (size - len(trusted), 0))
         self.is_kept = _leading_to(flows, (is_goal & (leaks == 0)) | (stops > 0) | _in_sealed_class(flows, leaks))
         self.leaks = np.where(self.is_kept, leaks + flows @ ~self.is_kept, 0.0)
-        self._all_flows, self._trusted = flows, np.resize(trusted, size)
+        self._all_flows = flows
         kept = sparse.diags_array(self.is_kept.astype(float))
         self._flows, self.stops, self._times = sparse.csr_array(kept @ flows @ kept), stops, times * self.is_kept
         self._flows.eliminate_zeros()
 
     def dead_ends(self, sources: Flags) -> Flags:
-        """Flag the nodes from which no way back is known, and to which a trusted one among `sources` leads."""
-        return np.asarray(((sources & self._trusted) @ self._all_flows > 0) & ~self.is_kept)
+        """Flag the nodes from which no way back is known, and to which one of the `sources` leads."""
+        return np.asarray((sources @ self._all_flows > 0) & ~self.is_kept)
 
     def put_back_leaks(self) -> None:
         """Send each leak to the busiest node that likely moves lead up to from there.

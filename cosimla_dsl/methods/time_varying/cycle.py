@@ -95,10 +95,11 @@ class Cycle:
         """The entries of a vector over all its states, for these."""
         return vector[self._table.find(states)]
 
-    def solve(self, law: Floats, leak: float, aim: float) -> Periodic:
+    def solve(self, law: Floats, leak: float, aim: float, usual: Ints) -> Periodic:
         """Iterate from a law on the first stage's states, until the error is below the relative `aim` or the `leak`.
 
-        If the sets leak far more than that, it stops as soon as the law shows where.
+        If the sets leak far more than that, it stops as soon as the law shows where. A dead end leaves a doubt only
+        if one of the `usual` states leads to it.
         """
         law, change_before, corrects = np.pad(law, (0, self._size - len(law))), np.inf, False
         history: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
@@ -117,7 +118,8 @@ class Cycle:
             is_rough = np.abs(following - law).sum() < _ROUGH_CHANGE
             if change <= leak or (is_rough and self._as_share(aggregated.leaks.sum(), lap) > leak):
                 errors = np.abs(following - law) + np.abs(following - plain)
-                return self._result(law, lap, aggregated, factors, share, self._excess(errors, law, share, lap))
+                excess = self._excess(errors, law, share, lap)
+                return self._result(law, lap, aggregated, factors, share, excess, usual)
             history.append((law, following))
             law = _accelerated(history)
         raise Unsolvable("the law of one period does not settle")
@@ -178,7 +180,7 @@ class Cycle:
         return _normalised(scaled), factors
 
     def _result(
-        self, law: Floats, lap: Lap, aggregated: Aggregated, factors: Floats, share: float, excess: float
+        self, law: Floats, lap: Lap, aggregated: Aggregated, factors: Floats, share: float, excess: float, usual: Ints
     ) -> Periodic:
         """Weigh the leaks by how long their effect lasts."""
         leaks, other = aggregated.leaks, sum(passage.moved.lost for passage in lap.passages)
@@ -193,7 +195,8 @@ class Cycle:
             leaked = float(leaks[outlook.is_transient].sum() / RESTARTING + leaks.sum() * outlook.periods)
         lost, never = leaked + other * outlook.periods + excess, RESTARTING * lap.end.sum() / lap.ended
         weight = max(leaked / (float(leaks.sum()) or 1.0), outlook.periods)
-        dead_ends = aggregated.dead_ends((factors > 0) & ~outlook.is_transient & (not self._has_target))
+        is_usual = np.resize(self.spread(usual, np.ones(len(usual))) > 0, len(factors))
+        dead_ends = aggregated.dead_ends(is_usual & (factors > 0) & ~outlook.is_transient & (not self._has_target))
         is_in_doubt = np.asarray(dead_ends.reshape(-1, self._size).any(axis=0))
         visits = self.visits(lap.passages) * shortfalls.reshape(-1, self._size).max(axis=0)
         return Periodic(

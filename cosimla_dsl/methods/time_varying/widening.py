@@ -39,10 +39,13 @@ def periodic_law(chain: FrozenChain, legs: Sequence[Leg], restart: Restart, plan
     cycle = Cycle(passages, restart, restart.states, period)
     law = cycle.spread(march.states, march.law) + cycle.spread(*restart[:2]) * max(1 - march.law.sum(), 0.0)
     visits = cycle.visits(passages)
+    is_in_doubt = np.zeros(len(visits), np.bool_)
     for _ in range(_MOST_ROUNDS):
         chain.context.log.progress("solving a period", None)
         is_needed = often_visited(visits, _DROPPED_SHARE * own_plan.leak) | (cycle.spread(*restart[:2]) > 0)
-        is_needed |= len(visits) <= _FEW_STATES or least_size > 0
+        # A move into the unknown is followed from these. One step on, a state is like any other at the edge.
+        usual = cycle.states[is_needed | (least_size > 0)]
+        is_needed |= is_in_doubt | (len(visits) <= _FEW_STATES or least_size > 0)
         opening = distinct(np.vstack([passages[0].stage.states, march.states]))
         opening = opening[cycle.gathered(is_needed, opening)]
         law = cycle.gathered(law, opening)
@@ -54,14 +57,14 @@ def periodic_law(chain: FrozenChain, legs: Sequence[Leg], restart: Restart, plan
         march.extra = _exits_by_piece(cycle, passages, is_needed)
         passages = [passage for leg in legs for passage in march.through(leg)]
         cycle = Cycle(passages, restart, cycle.states[is_needed], period)
-        periodic = cycle.solve(law, plan.leak / 4, plan.share)
+        periodic = cycle.solve(law, plan.leak / 4, plan.share, usual)
         hopeless += not periodic.leaked < _HOPELESS_LOSS
         is_tight = periodic.lost <= plan.leak or own_plan.leak <= LEAST_LEAK
         if (is_tight and not periodic.is_in_doubt.any()) or hopeless > _MOST_HOPELESS_ROUNDS:
             break
         widening = _DOUBLING if periodic.leaked > _HOPELESS_LOSS else _WIDENING
         law, passages = periodic.law, periodic.lap.passages
-        visits = np.where(periodic.is_in_doubt, np.inf, periodic.visits)
+        visits, is_in_doubt = periodic.visits, periodic.is_in_doubt
         allowed = plan.leak / _LEAK_MARGIN / periodic.weight_of_leaks
         own_plan = own_plan._replace(leak=max(min(own_plan.leak, allowed), LEAST_LEAK))
     if periodic.is_in_doubt.any() or not periodic.lost < _HOPELESS_LOSS:
