@@ -56,7 +56,8 @@ def settled(now, state, chance=1.0, fired=0):
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_a_step_ends_where_single_firings_do(seed):
+def test_a_step_ends_where_single_firings_do(seed, monkeypatch):
+    monkeypatch.setattr("cosimla_dsl.languages.checking.now._MOST_TERMS", math.inf)  # nothing is compiled
     timed, now = random_rules(seed)
     whole = checked(STATE + "\n".join(timed + now))
     plain = checked(STATE + "\n".join(timed))
@@ -149,6 +150,21 @@ def test_blocking_in_a_line():
     rule done rate 1: first_busy -> blocked
     rule leave rate 1: second_busy ->"""
     assert solve(text, out="mean(flow(pass))") == pytest.approx({"out": 2 / 3}, rel=1e-7)
+
+
+def test_a_long_line_with_blocking_stays_small():
+    """Read backwards, a line of single servers with blocking has the same throughput (Muth 1979)."""
+    text = """ctmc m
+    param mu = {}
+    state w[4], b[4], k[4] in 0..1
+    rule load when w[1] == 0 now: -> w[1]
+    rule start for i in 1..4 when b[i] + k[i] == 0 now: w[i] -> b[i]
+    rule pass for i in 1..3 when w[i + 1] < 1 now: k[i] -> w[i + 1]
+    rule done for i in 1..3 rate mu[i]: b[i] -> k[i]
+    rule leave rate mu[4]: b[4] ->"""
+    forward, backward = (solve(text.format(mu), out="mean(flow(leave))") for mu in ([1, 2, 3, 1.5], [1.5, 3, 2, 1]))
+    assert forward == pytest.approx(backward, rel=1e-9)
+    assert forward["out"] < 1
 
 
 def test_a_dtmc_takes_no_step_for_them():

@@ -126,8 +126,7 @@ class Composition:
             return updates
         rules, read = [self._now[number].rule for number in plan.unsettled], self._reader()
         is_settled = call(Op.NOT, call(Op.OR, *(read(rule.guard) for rule in rules)))
-        sweeps = len(plan.stages) // len(rules)
-        message = f"{never_end(rules)}, or need more than the {sweeps} passes through them that a step may take"
+        message = f"{never_end(rules)}, or need more passes through them than a step may take"
         first, *others = updates or [ir.Update(0, ZERO, True, self._first.span)]
         checked = ir.Require(first.value.type, is_settled, first.value, message, span=rules[0].span)
         return [replace(first, value=checked), *others]

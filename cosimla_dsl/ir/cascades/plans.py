@@ -8,7 +8,8 @@ from typing import NamedTuple
 from cosimla_dsl.ir.cascades.triggers import Changes, NowRule
 
 # If the bounds show no end, the rules are swept so often, within so many stages. Each stage costs every step its time.
-_USUAL_SWEEPS, _MOST_SWEPT_STAGES = 8, 48
+_USUAL_SWEEPS, _MOST_SWEPT_STAGES = 8, 24
+_FEW_RULES = 2  # so few are always swept
 _STAGES_FOR_A_RULE = 4  # after this many, on average, the bounds are taken to show no end
 
 
@@ -44,22 +45,39 @@ class Planner:
     def plan(self, pending: dict[int, float]) -> Plan:
         """The plan for a state in which only these rules can fire, each at most so often in a row."""
         reached = self._reached(pending)
-        pending, stages = dict(pending), list[Stage]()
+        if plan := self._by_bounds(pending, len(reached), may_recur=True):
+            return plan
+        # In a line with blocking, the bounds go round in circles, though no firing leads to another of its own rule.
+        plan = self._by_bounds(pending, len(reached), may_recur=False) if len(reached) > _FEW_RULES else None
+        return plan or self._swept(reached)
+
+    def _by_bounds(self, pending: dict[int, float], rules: int, may_recur: bool) -> Plan | None:
+        """Give a stage to the first rule that may be enabled, until none may be. Return None if that takes too long.
+
+        Unless a rule `may_recur`, it is taken to stay disabled after the firings that it has caused.
+        """
+        pending, stages, doubted = dict(pending), list[Stage](), set[int]()
+        causes = dict.fromkeys(pending, frozenset[int]())  # the rules that must have fired, if this one is enabled
         while pending:
-            if len(stages) > _STAGES_FOR_A_RULE * len(reached):
-                return self._swept(reached)
+            if len(stages) > _STAGES_FOR_A_RULE * rules:
+                return None
             number = min(pending)
             most = min(pending.pop(number), self._rules[number].most_in_a_row)
-            stages.append(stage := Stage(number, most > 1 and self._can_repeat(number)))
-            firings = most if stage.repeats else 1
+            rivals = tuple(sorted(each for each in doubted if each < number))
+            stages.append(stage := Stage(number, most > 1 and self._can_repeat(number), rivals))
+            firings, fired = most if stage.repeats else 1, causes[number] | {number}
             if most > 1 and not stage.repeats:
                 pending[number] = most - 1
             for other, gain in self._gains[number].items():
-                if other != number:
+                if other == number:
+                    if self._rules[number].most_in_a_row > 1:
+                        pending[number] = math.inf
+                elif may_recur or other not in fired:
+                    causes[other] = causes[other] & fired if other in pending else fired
                     pending[other] = pending.get(other, 0) + firings * gain
-                elif number in pending:
-                    pending[number] = math.inf
-        return Plan(stages)
+                else:
+                    doubted.add(other)
+        return Plan(stages, tuple(sorted(doubted)))
 
     def _can_repeat(self, number: int) -> bool:
         """Whether a rule's firings in a row can be made as one, and no earlier rule could come between them."""

@@ -124,6 +124,11 @@ class NowRule:
     def most_in_a_row(self) -> float:
         """1 if a firing is sure to disable it, and else infinity."""
         updates = self.rule.updates
+        for part in self._parts:
+            if isinstance(part, ir.Call) and part.op is Op.EQ:
+                low, high = change_in(call(Op.ADD, part.args[0], call(Op.NEG, part.args[1])), self.changes)
+                if low == high != 0:
+                    return 1
         if self.rule.draws or any(each.index for each in updates) or len(self.changes) < len(updates):
             return math.inf
         new = {

@@ -8,7 +8,7 @@ from itertools import accumulate
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
-from cosimla_dsl.ir import Expr, Op, Type
+from cosimla_dsl.ir import Expr, Op, Type, limits
 from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.ir.cascades.composition import Composition, never_end
 from cosimla_dsl.ir.cascades.plans import Planner
@@ -20,6 +20,7 @@ from cosimla_dsl.ir.time_use import reads_time, rule_expressions
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker
 from cosimla_dsl.languages.checking.moves import Instance
 
+_MOST_TERMS, _SHORT_UPDATE = 15_000, 40  # more terms would take minutes to compile
 _MOST_AT_THE_START = 20_000  # firings, which take a second or two
 
 
@@ -43,9 +44,11 @@ def fold_in(model: ExpressionChecker, instances: Sequence[Instance], is_now: Seq
         steps.insert(0, Instance(rule, ()))
         plans.insert(0, planner.plan(timed))
 
-    folded = []
+    folded, terms, span = [], 0, now[0].rule.span
     for number, (instance, plan) in enumerate(zip(steps, plans, strict=True)):
         composition = Composition(instance.rule, plan, rules)
+        if plan.stages and (terms := terms + _terms(composition.rule)) > _MOST_TERMS:
+            raise limits.exceeded("written into the others, the `now` rules make too many terms", _MOST_TERMS, span)
         for each, count in composition.firings:
             model.now_firings[now[each].rule.name].append((number, count))
         following = [now[each] for each in dict.fromkeys(stage.rule for stage in plan.stages)]
@@ -57,6 +60,12 @@ def fold_in(model: ExpressionChecker, instances: Sequence[Instance], is_now: Seq
     model.flows = {name: (numbers[first], numbers[stop]) for name, (first, stop) in (model.flows or {}).items()}
     _settle_the_start(model, [instance.rule for instance in now])
     return folded
+
+
+def _terms(rule: ir.Rule) -> int:
+    """About how much code a rule's updates need. Those that are short are alike, and share theirs."""
+    sizes = (sum(1 for _ in ir.walk(update.value)) for update in rule.updates)
+    return sum(size for size in sizes if size > _SHORT_UPDATE)
 
 
 def _check_time(model: ExpressionChecker, rules: Sequence[ir.Rule]) -> None:
