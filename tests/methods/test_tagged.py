@@ -239,6 +239,16 @@ def test_what_cannot_be_solved_is_refused(model, query, reason):
         solved(model, query)
 
 
+@pytest.mark.parametrize(("model", "within"), [(FIFO, ""), (GEOMETRIC, ""), ("ctmc m " + FASTER, "within 2")])
+def test_a_threshold_far_beyond_every_sojourn_costs_no_time(model, within):
+    check(model, {f"mean(S <= 1e300 {within})": 1}, rtol=1e-6)
+
+
+def test_a_rule_that_sends_everyone_home():
+    model = "ctmc m state n in 0.. rule come when time < 1 rate 1: -> n rule close at 2: all n ->"
+    check(model, {"mean(sojourn(n) within 5)": 1.5, "mean(sojourn(n) > 1.25 and left_by(close) within 5)": 0.75})
+
+
 def test_a_tail_beyond_the_states_that_are_allowed_gets_a_warning():
     result = loads(FIFO + " query x = mean(S > 300)").solve(max_states=100, seed=1, threads=1)
     assert "too many sojourns lie beyond the states that were solved" in result.warnings[0]

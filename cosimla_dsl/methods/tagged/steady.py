@@ -87,7 +87,7 @@ class _Record:
             start = math.floor(last.start * (1 + SAME_TIME))
             terms = self._at_whole_steps(case.shape, ending[:start])
         if last.coefficients.any():
-            chances = self._stepper.chances(self._steps, np.array([start]))[0]
+            chances = self._stepper.chances(self._steps, np.array([start], float))[0]
             moments = chances @ self._remaining[:, case.kinds, case.ending].sum(axis=1)
             terms += (shifted(last.coefficients, start) * moments[: len(last.coefficients)]).tolist()
         return terms

@@ -16,7 +16,8 @@ from cosimla_dsl.work import charge
 _STEP_WORK, _ENTRY_WORK, _WEIGHT_WORK = 1.5e4, 1.0, 0.1  # of a product: once; for each entry; for each weighted sum
 _BLOCK = 32  # steps whose vectors are weighted in one product of matrices
 _UNDERFLOW = 1e-250  # an entry below this is too near the end of floating point to have a relative error
-_LEAST_WEIGHT = 1e-300
+_LEAST_WEIGHT = 1e-300  # smaller numbers make arithmetic slow, and add nothing
+_COUNTLESS = 1e18  # steps, which no pass gets to
 _CUT_SHARE = 1e-7  # of the tolerated loss. Steps grow only with its logarithm, and it leaves room for many passes
 
 
@@ -64,8 +65,8 @@ class Stepper:
     def steps_for(self, duration: float) -> int:
         """One more than the most steps that this time can hold, but for the probability that may be left out."""
         if not (self._continuous and duration):
-            return math.floor(duration) + 1
-        mean, depth = self.rate * duration, -math.log(self._effort.cut)
+            return math.floor(min(duration, _COUNTLESS)) + 1
+        mean, depth = min(self.rate * duration, _COUNTLESS), -math.log(self._effort.cut)
         return int(mean + math.sqrt(2 * mean * depth) + depth) + 2  # Bernstein's inequality
 
     def chances(self, steps: Ints, durations: Floats) -> Floats:
@@ -73,7 +74,7 @@ class Stepper:
         from scipy.special import gammaln, xlogy
 
         self._effort.spend(0.0, int(steps.max(initial=0)))
-        means = self.rate * durations[:, None]
+        means = np.minimum(self.rate * durations[:, None], _COUNTLESS)
         if not self._continuous:
             return np.asarray(steps == np.floor(means), float)
         chances = np.exp(xlogy(steps, means) - means - gammaln(steps + 1))
@@ -100,14 +101,19 @@ class Stepper:
         return self._weighted(start, durations.repeat(2), weights, self.step)
 
     def each_after(self, starts: Floats, durations: Floats) -> Floats:
-        """Like `after`, but each duration has a start of its own. Those lie along the second axis."""
-        count = self.affordable_steps(float(durations.max()))
-        total = np.zeros_like(starts)
-        for chances in self.chances(np.arange(count), durations).T:
-            if chances.any():
-                total += starts * chances.reshape(-1, *[1] * (starts.ndim - 2))
-                self._effort.spend(2 * _ENTRY_WORK * starts.size)
-            starts = self.step(starts)
+        """Move moments backward, each for its own duration. The axes are state, duration, outcome and power.
+
+        The pass ends early once the chances, which have the power 0, have all died away.
+        """
+        total, count = np.zeros_like(starts), self.steps_for(float(durations.max()))
+        for first in range(0, count, _BLOCK):
+            if starts[..., 0].max(initial=0.0) <= self._effort.cut:
+                break
+            for chances in self.chances(np.arange(first, min(first + _BLOCK, count)), durations).T:
+                if chances.any():
+                    total += starts * chances[:, None, None]
+                    self._effort.spend(2 * _ENTRY_WORK * starts.size)
+                starts = self.step(starts)
         return total
 
     def _weighted(
