@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from cosimla_dsl.model import Model as Model
     from cosimla_dsl.model import load as load
     from cosimla_dsl.model import loads as loads
-    from cosimla_dsl.output.report import save_report as save_report
     from cosimla_dsl.result import ByStart as ByStart
     from cosimla_dsl.result import Distribution as Distribution
     from cosimla_dsl.result import Estimate as Estimate
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from cosimla_dsl.result import Sweep as Sweep
     from cosimla_dsl.study.record import save_record as save_record
     from cosimla_dsl.study.replaying import replay as replay
+    from cosimla_dsl.study.reporting import save_report as save_report
 
 __version__ = "0.3.0"
 
@@ -31,7 +31,7 @@ _HOMES = {
     "Model": "model",
     "load": "model",
     "loads": "model",
-    "save_report": "output.report",
+    "save_report": "study.reporting",
     "ByStart": "result",
     "Distribution": "result",
     "Estimate": "result",

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
     from cosimla_dsl.result import Result, Sweep
+    from cosimla_dsl.result.families import Curve
 
 Params = Mapping[str, Any] | None
 Queries = str | Iterable[str] | None
@@ -103,6 +104,12 @@ class Model:
 
         job = self._job(params, query, props, options)
         return sweep.run(replace(job, axes=grid.axes(axes, job.params)), scheduler, _callable(progress))
+
+    def tails(self, *, params: Params = None, query: Queries = None, **options: Any) -> dict[str, Curve]:
+        """For each sojourn in the queries, by its text: the share that lasts longer than each of `axes["time"]`."""
+        from cosimla_dsl.study.tails import tails
+
+        return tails(self._job(params, query, options=options))
 
     def matrix(self, *, params: Params = None, query: Queries = None, **options: Any) -> Matrix:
         """The chain on the truncation set: rates with their diagonal for a `ctmc`, probabilities for a `dtmc`."""

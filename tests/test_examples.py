@@ -146,7 +146,29 @@ ANSWERS = {
 TOLERANCES = {"stations": 0.01, "overflow": 0.2, "ward": 0.02, "maintenance": 0.005}
 
 
-@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.chain")), ids=lambda path: path.stem)
+# These have no known answers. Each has a mean sojourn, and the same by Little's law.
+WITH_JOBS = {
+    "skills": ("sojourn(sales, support)", "mean(sales + support) / mean(flow(sales_call) + flow(support_call))"),
+    "two_choices": ("sojourn(waiting, busy, pausing)", "mean(sum(waiting) + sum(busy) + pausing) / 16"),
+    "emergency": (
+        "sojourn(urgent, routine, major, minor, boarding)",
+        "mean(urgent + routine + major + minor + boarding) / 6",
+    ),
+}
+KNOWN = [path for path in sorted(EXAMPLES.glob("*.chain")) if path.stem not in WITH_JOBS]
+
+
+@pytest.mark.parametrize("example", WITH_JOBS)
+def test_an_example_with_jobs_keeps_littles_law(example):
+    model, (sojourn, by_counts) = load(EXAMPLES / f"{example}.chain"), WITH_JOBS[example]
+    assert not model.check()
+    result = model.solve(query=[f"a = mean({sojourn})", f"b = {by_counts}"], steps=3e6, seed=1)
+    a, b = result["a"], result["b"]
+    assert max(a.stderr, b.stderr) < 0.05 * a.value
+    assert abs(a.value - b.value) < 4.5 * math.hypot(a.stderr, b.stderr)
+
+
+@pytest.mark.parametrize("path", KNOWN, ids=lambda path: path.stem)
 def test_an_example_gives_its_known_answers(path):
     result, answers = load(path).solve(rtol=TOLERANCES.get(path.stem), seed=1), ANSWERS[path.stem]
     assert not result.warnings

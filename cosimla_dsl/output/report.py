@@ -1,29 +1,35 @@
 """One self-contained page: the results, plots, the model and the command that repeats the run."""
 
 import shlex
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
+from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.extras import require
 from cosimla_dsl.options import Job, flag, spelled
 from cosimla_dsl.output import files
 from cosimla_dsl.output.environment import environment
 from cosimla_dsl.result import Result, Sweep, html, job_of
+from cosimla_dsl.result.families import Curve
 from cosimla_dsl.result.table import settings
 
 MOST_PLOTS = 24
 _LONGEST_PARAM = 80  # characters of a value in the heading, which a list from a file could fill
 
 
-def save_report(outcome: Result | Sweep, path: files.File) -> None:
-    """Write an HTML page that needs no other file and no network."""
+def write(outcome: Result | Sweep, path: files.File, tails: Mapping[str, Curve], failure: CosimlaError | None) -> None:
+    """Write the page. `tails` are those of the sojourns, and `failure` is what kept them from being found."""
     job = job_of(outcome)
-    files.check_writable(path)
     require("matplotlib", "plot", "a report")
     from cosimla_dsl.output import plots
     from cosimla_dsl.output.listing import listing
+    from cosimla_dsl.output.tail_plot import draw_tail
 
-    drawings = plots.drawings(outcome)
+    drawings: list[plots.Drawing] = [partial(draw_tail, *each, job.options.confidence) for each in tails.items()]
+    drawings += plots.drawings(outcome)
     points = list(outcome) if isinstance(outcome, Sweep) else []
+    failures = [(settings(point.params), point.error) for point in points if point.error]
     sources = filter(None, [job.source, job.props])
     table = outcome.table()
     page = html.template("cosimla_dsl.output", "report.html.j2").render(
@@ -31,7 +37,7 @@ def save_report(outcome: Result | Sweep, path: files.File) -> None:
         table_html=html.render(table),
         name=outcome.model,
         params=settings({name: _abridged(spelled(value)) for name, value in _fixed_params(outcome).items()}),
-        failures=[(settings(point.params), point.error) for point in points if point.error],
+        failures=failures + ([("the tails of the sojourns", str(failure))] if failure else []),
         plots=[plots.render(drawing) for drawing in drawings[:MOST_PLOTS]],
         omitted=len(drawings[MOST_PLOTS:]),
         reasons=outcome.reasons if isinstance(outcome, Result) else (),

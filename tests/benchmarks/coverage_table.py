@@ -75,6 +75,7 @@ rule leave after uniform(0, 4) copies n: n -= 1
 """
 WEEKEND = 10 - 4 * (1 - 1 / 6)  # t after the rate has fallen by 4, the mean has fallen by 4 (t - t² / 8)
 STAGES = "ctmc stages\nstate n in 0..\nrule go rate 1: n += 1\n"
+JOBS = "ctmc jobs\nstate n in 0..\nrule arrive rate 0.5: -> n\nrule serve rate 1: first n ->\n"
 LINE_TAIL = stats.nbinom.sf(49, 3, 0.3)
 TILT = """regeneration n <= 5
 tilt arrive = if origin(n) >= 5 then 1 else rho
@@ -131,6 +132,7 @@ ROWS = [
     Row("M/G/∞, by the week", WEEK, "mean(n given time >= 5)", WEEKEND, "time-average", {"steps": 2e5}),
     Row("three stages", STAGES, "quantile(time_to(n == 3), 0.9)", stats.gamma.ppf(0.9, 3), "simulation",
         {"paths": 8000}),
+    Row("first come", JOBS, "mean(sojourn(n) > 6)", math.exp(-3), "time-average", {"steps": 1e6}),
 ]
 # fmt: on
 

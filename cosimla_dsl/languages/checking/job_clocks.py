@@ -18,6 +18,7 @@ from cosimla_dsl.ir.graph import COMPARISONS, ZERO, call
 from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.ir.laws.times import Exponential
 from cosimla_dsl.ir.ranges import may_hold
+from cosimla_dsl.languages.checking.copies import thrown_away
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker
 from cosimla_dsl.languages.checking.moves import OWN, Instance, Move, capacity
 from cosimla_dsl.languages.checking.targets import Target, variables_of
@@ -28,6 +29,8 @@ def check_job_clocks(model: ExpressionChecker, instances: Sequence[Instance]) ->
 
     `instances` are those of `model.rules`, in the same order.
     """
+    with_copies = [instance.rule for instance in instances if not instance.own and _has_memory(instance.rule)]
+    model.warnings += thrown_away(model, with_copies)
     timed = [instance for instance in instances if (instance.own or instance.moves) and _has_memory(instance.rule)]
     if not timed:
         return

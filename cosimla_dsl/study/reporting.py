@@ -1,0 +1,18 @@
+"""A report, with the curves that it needs beyond a run's own answers."""
+
+from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.output import files, report
+from cosimla_dsl.result import Result, Sweep, job_of
+from cosimla_dsl.study.tails import tails
+
+
+def save_report(outcome: Result | Sweep, path: files.File) -> None:
+    """Write an HTML page that needs no other file and no network."""
+    job, curves, failure = job_of(outcome), {}, None
+    files.check_writable(path)
+    if isinstance(outcome, Result) and not outcome.partial:
+        try:
+            curves = tails(job)
+        except CosimlaError as error:  # the answers are still worth their page, which says what is missing
+            failure = error
+    report.write(outcome, path, curves, failure)
