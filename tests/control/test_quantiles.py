@@ -93,6 +93,11 @@ def test_a_target_whose_chance_is_p_leaves_the_quantile_open():
     assert result.missed_aim
 
 
+def test_a_sojourn_that_mostly_never_ends_has_an_infinite_quantile():
+    text = "ctmc m\nstate n in 0..\nrule come when time < 1 rate 1: -> n\nrule go each n when time < 1 rate 1: n ->"
+    assert solve(text, "quantile(sojourn(n), 0.9 within 5)")["x"].value == math.inf
+
+
 def test_too_few_paths_give_a_wide_interval():
     answer = solve(COUNT, "quantile(time_to(n == 5), 0.9999)", estimator="simulation", paths=200)["x"]
     assert answer.low < erlang(0.9999)

@@ -164,6 +164,8 @@ class Inquiry:
         options, answer = self._options, self._answer(query)
         if answer.low is None or answer.high is None or answer.low == answer.high:
             return 0.0
+        if answer.high - answer.low == math.inf:
+            return math.inf
         if isinstance(query.value, ir.Measure) and self._searches[query.value].meets_goal:
             return 0.0
         rtol = (options.rtol or 0.0) if options.has_tolerance else DEFAULT_RTOL
@@ -196,7 +198,7 @@ class Inquiry:
             results={query.name: answers[query.name] for query in queries},
             work=self._work,
             warnings=tuple(dict.fromkeys(warnings)),
-            sets="; ".join(dict.fromkeys(each.sets for each in shown)),
+            sets=max((each.sets for each in shown), key=len),
             reasons=tuple(dict.fromkeys(reason for each in shown for reason in each.reasons)),
             history=(),
             missed_tolerance=bool(missed or (plain and plain.missed_tolerance)),

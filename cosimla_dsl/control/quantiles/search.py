@@ -66,7 +66,7 @@ class Search:
     @property
     def meets_goal(self) -> bool:
         """Whether the interval is narrow enough, or is open only by rounding, as for the median of a fair die."""
-        is_narrow = self.low == self.high or max(self.value - self.low, self.high - self.value) <= self.goal
+        is_narrow = self.low == self.high or max(self.value - self.low, self.high - self.value) <= self.goal < math.inf
         return is_narrow or (self._is_stuck and self._is_tied and self.high - self.low < math.inf)
 
     @property
@@ -113,7 +113,8 @@ class Search:
                 if (yield from self._is_infinite()):
                     return
             yield from self._widened()
-            self._is_stuck |= self._tried[1] > _FARTHEST * stay
+            if self.high == math.inf and self._tried[1] > _FARTHEST * stay:
+                self.value, self._is_stuck = math.inf, True
 
     def _is_infinite(self) -> Generator[Request, Sequence[Result], bool]:
         limit, error = self._quantile.chance_in_the_end(), _FIRST_ERROR * self._quantile.tail

@@ -20,6 +20,13 @@ rule arrive rate 0.9 * c: n += 1
 rule leave after lognormal(1, 1) copies min(n, c): n -= 1
 query busy = mean(min(n, c))
 """
+JOBS = """gsmp servers
+state waiting, busy in 0..
+rule arrive rate 9: -> waiting
+rule start when busy < 10 now: first waiting -> busy
+rule leave each busy after lognormal(1, 1): busy ->
+query p95 = quantile(sojourn(waiting), 0.95)
+"""
 BUSY = 9
 
 
@@ -66,6 +73,16 @@ def ten_servers(settings):
         yield Row(what, step_rate(mine), step_rate(peer), target, (mine, peer), check(BUSY, mine, peer))
 
 
+def waits(settings):
+    """Ciw keeps a record of every job, from which a quantile is read. Our steps are those of all the search's runs."""
+    events = 2_000_000 if settings.quick else 100_000_000
+    solve = partial(ours.solve, JOBS, estimator="time-average", steps=events)
+    mine, python = in_turn(settings, solve, partial(apart, _ciw, events // 400), rounds=1)
+    target = faster(mine.step_rate / python.step_rate, 100)
+    what = "M/G/10 with a quantile of the wait, against Ciw"
+    yield Row(what, step_rate(mine), step_rate(python), target, (mine, python), check(BUSY, python))
+
+
 def many_clocks(settings):
     solve = partial(ours.solve, SERVERS, estimator="time-average", steps=2_000_000 if settings.quick else 50_000_000)
     sizes = 10_000, 100
@@ -79,4 +96,4 @@ def many_clocks(settings):
     )
 
 
-COMPARISONS = (ten_servers, many_clocks)
+COMPARISONS = (ten_servers, waits, many_clocks)
