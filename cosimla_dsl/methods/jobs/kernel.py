@@ -39,6 +39,7 @@ from cosimla_dsl.runtime.lanes import (
     ELAPSED,
     FAULT,
     KILLED,
+    LANES,
     NEXT,
     NOW,
     PAUSED,
@@ -157,6 +158,19 @@ def _weigh(rules: Rules, lane: Ints, tree: Floats) -> int:
 
 
 @inline
+def _next_wait(model: Model, work: Work) -> float:
+    """An exponential number with mean 1. All lanes draw one at a time, since that vectorises."""
+    last = model.table.timer_count
+    stock = offset(work.stocks, LANES * last)
+    if not work.stocked[last]:
+        for i in range(LANES):
+            stock[i] = next_exponential(offset(work.lanes, i))
+        work.stocked[last] = LANES
+    work.stocked[last] -= 1
+    return float(stock[work.stocked[last]])
+
+
+@inline
 def _rated_rule(rules: Rules, scratch: Scratch, lane: Ints) -> int:
     """Choose a rule in proportion to its weight."""
     lane[UNIFORM] = bits_of(next_uniform(lane))
@@ -266,7 +280,7 @@ def _next_event(
     if _weigh(rules, lane, scratch.trees) != DONE:
         return FAULT, _NO_RULE, 0
     total, queue = scratch.trees[1], timers.queue_of(path, path.winners[1])
-    draw = next_exponential(lane) if total > 0 and table.is_continuous else 1.0
+    draw = _next_wait(model, work) if total > 0 and table.is_continuous else 1.0
     wait = (draw / total if table.is_continuous else 1.0) if total > 0 else math.inf
     gap = between(path.head, offset(queue, QUEUE.due))
     gap = select(gap > from_bits(queue[QUEUE.slack]), gap, 0.0)
@@ -274,7 +288,7 @@ def _next_event(
     if gap < wait:
         rule, own = _ring(model, path, work, path.winners[1])
     elif hold < math.inf:
-        rule = _rated_rule(rules, scratch, lane)
+        rule = table.only_rated if table.only_rated >= 0 else _rated_rule(rules, scratch, lane)
     elif course.deadline == math.inf:  # a state with no way out is a self-loop
         hold = 1.0
     if model.clocks.is_smooth:

@@ -152,9 +152,10 @@ def _new_work(loop: Loop, workspace: Workspace) -> Work:
     return Work(
         lanes=workspace.lanes,
         values=np.zeros(len(workspace.scratch.values) + tables.term_count),
+        counts=np.zeros(len(tables.counts)),
         taken=np.zeros(len(tables.moves), np.int64),
-        stocks=np.zeros((tables.timer_count, LANES)),
-        stocked=np.zeros(tables.timer_count, np.int64),
+        stocks=np.zeros((tables.timer_count + 1, LANES)),
+        stocked=np.zeros(tables.timer_count + 1, np.int64),
         usage=np.zeros((loop.program.timetable.size, agenda.USAGE.length), np.int64),
     )
 

@@ -149,6 +149,7 @@ def _end_sojourn(model: Model, path: Path, work: Work, record: Ints, label: int,
     record[JOB.is_counted] = 0
     path.head[HEAD.open] -= 1
     path.head[HEAD.longest] = max(path.head[HEAD.longest], seen[CHANCE])
+    sums[table.count_column] += 1.0
     sound = evaluate(model.functions, table.formulas, table.term_count, seen, work.values)
     for k in range(table.term_count):
         term, value = offset(table.terms, TERM.length * k), work.values[k]
@@ -168,9 +169,7 @@ def _set_out(model: Model, path: Path, work: Work, number: int, own: int) -> int
     move = offset(model.table.moves, MOVE.length * number)
     count, work.taken[number] = move[MOVE.count], 0
     if move[MOVE.formula] != NO_FORMULA:
-        if not evaluate(model.functions, offset(move, MOVE.formula), 1, work.lanes, work.values):
-            return FAULT
-        count = truncate(work.values[0])
+        count = truncate(work.counts[move[MOVE.formula]])
     if count <= 0:
         return DONE
     source, target = (
@@ -217,6 +216,11 @@ def _arrive(model: Model, path: Path, work: Work, number: int, sums: Floats) -> 
 def move_jobs(model: Model, path: Path, work: Work, rule: int, own: int, sums: Floats) -> int:
     """Make the moves of a step, before its updates. Each firing takes all its jobs before any of them arrives."""
     moves, first = model.table.moves, model.table.move_starts[rule]
+    start, end = model.table.count_starts[rule], model.table.count_starts[rule + 1]
+    if start < end and not evaluate(
+        model.functions, offset(model.table.counts, start), end - start, work.lanes, work.counts
+    ):
+        return FAULT
     while first < model.table.move_starts[rule + 1]:
         stop = moves[MOVE.length * first + MOVE.stop]
         for number in range(first, stop):

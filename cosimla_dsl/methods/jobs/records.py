@@ -20,13 +20,15 @@ NO_FORMULA = -1
 
 # One end of a move: its first variable plus 1, or 0 if it has none; and the size and the formula of its index.
 END = fields("variable size index")
-# `source` and `target` are each an END. The move has a constant `count`, unless it has a `formula`. Its firing's moves
+# `source` and `target` are each an END. The move has a constant `count`, or else its rule's `formula` of this number.
+# Its firing's moves
 # go up to `stop`, and `turn` is the one of them that takes its jobs at this position. `label` stands for its rule.
 MOVE = fields("job count formula label stop turn source source_size source_index target target_size target_index")
 # A *timer* holds the clocks of one rule, whose instances are the clocked rules from `first` to `stop`. It is for the
 # jobs of `places` places. If those are 0, it has copies, each of which is a job that is in no place. A job's CLOCK for
-# this timer starts at `slot` in its record.
-TIMER = fields("first stop places slot")
+# this timer starts at `slot` in its record. If it `has_speed`, it has a time of its own, and else the path's.
+# If it `is_plain`, it has no speed, and every member has a clock, whatever the state.
+TIMER = fields("first stop places slot has_speed is_plain")
 COVER = fields("timer rule")  # a timer of a place, and its instance for the jobs there
 # A function of a sojourn is added to its `column`. If it has `rungs`, it is compared with so many thresholds from
 # `threshold` on, and 1 is added to the column for the number of those that it exceeds.
@@ -55,6 +57,8 @@ class Tables(NamedTuple):
     inside: Ints  # by place: whether it belongs to the set of the sojourns
     move_starts: Ints  # by rule; then for the jobs of the start; then for those that never leave
     moves: Ints  # rows of MOVE
+    count_starts: Ints  # as `move_starts`
+    counts: Ints  # the formulas of the counts that are not constant
     timers: Ints  # rows of TIMER
     timer_of: Ints  # by clocked rule
     cover_starts: Ints  # by place
@@ -68,6 +72,7 @@ class Tables(NamedTuple):
     piece_starts: Floats
     piece_lengths: Floats
     place_count: int
+    only_rated: int  # the rule with a rate or a weight, if there is just one; else -1
     timer_count: int
     leaves: int  # `timer_count`, rounded up to a power of two
     term_count: int
@@ -75,6 +80,7 @@ class Tables(NamedTuple):
     observable_count: int
     job_length: int
     columns: int  # the sums of the program's own tally, then those of the terms, then one for each observable
+    count_column: int  # the one that counts the sojourns
     is_tallied: int  # whether that tally adds up more than the time
     is_continuous: int
     piece_row: int  # the row of the variable that tells the time, or 0
@@ -111,8 +117,9 @@ class Work(NamedTuple):
 
     lanes: Ints  # the first holds the path's state, and the second that which a job saw
     values: Floats
+    counts: Floats  # the values of a step's formulas for counts
     taken: Ints  # by move: the first of the jobs that are on their way
-    stocks: Floats  # by timer, up to LANES times that were drawn ahead
+    stocks: Floats  # by timer, up to LANES times that were drawn ahead; then as many exponential waits
     stocked: Ints  # how many of those are left
     usage: Ints  # by clocked rule, a USAGE
 

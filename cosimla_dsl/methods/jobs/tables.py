@@ -20,16 +20,18 @@ from cosimla_dsl.codegen.rule_tables import list_starts
 from cosimla_dsl.codegen.sums import Impulse, Sum
 from cosimla_dsl.codegen.timetable import power_of_two
 from cosimla_dsl.inference.readings import Observable
+from cosimla_dsl.ir.graph import TRUE
 from cosimla_dsl.methods.jobs.records import ANY, CLOCK, FIRST, JOB, LAST, MOVE, NEW, NO_FORMULA, OWN, Tables
 from cosimla_dsl.methods.jobs.terms import Terms
 from cosimla_dsl.runtime.lanes import STRIDE, SURVIVAL
 from cosimla_dsl.simulation.compiled import CompiledModel
 
 _JOBS = {"new": NEW, "first": FIRST, "last": LAST, "any": ANY, "own": OWN}
-_FORMULA_FIELDS = [MOVE.formula, MOVE.source_index, MOVE.target_index]
-# The work of an event in nanoseconds, as measured: its own, that of each rule's move, and that of a clock that is set.
-_EVENT_WORK, _MOVE_WORK, _CLOCK_WORK = 50, 12, 40
-_LANES_GAIN = 2  # a formula takes this many times as long on one path as on many side by side
+_INDEX_FIELDS = [MOVE.source_index, MOVE.target_index]
+# The work of an event in nanoseconds, as measured: its own, and more if there are clocks; that of each move; and that
+# of a count that is computed, with the updates that go with it.
+_EVENT_WORK, _CLOCK_WORK, _MOVE_WORK, _COUNT_WORK = 90, 10, 15, 25
+_FORMULA_SHARE = 0.5  # of the work of the program's own step; the rest is that of choosing, and of its clocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,13 @@ class _Timer(NamedTuple):
     first: int  # among the clocked rules
     rules: Sequence[int]  # its instances
     places: Sequence[int]  # the variable of each, if it follows jobs
+    has_speed: bool
+    is_plain: bool
+
+    def row(self, slot: int) -> tuple[int, ...]:
+        """Its TIMER, if its clock has this number among those of a job."""
+        stop = self.first + len(self.rules)
+        return self.first, stop, len(self.places), JOB.length + CLOCK.length * slot, self.has_speed, self.is_plain
 
 
 def loop_of(compiled: CompiledModel, inside: Sequence[int], terms: Terms, observables: Sequence[Observable]) -> Loop:
@@ -63,20 +72,18 @@ def loop_of(compiled: CompiledModel, inside: Sequence[int], terms: Terms, observ
     moves = _Moves(model, set(followed), terms)
     program, formulas = with_functions(program, model, [*moves.formulas, *(term.formula for term in terms.terms)])
     rows = np.array(moves.rows, np.int64).reshape(-1, MOVE.length)
-    rows[:, _FORMULA_FIELDS] = np.append(formulas, NO_FORMULA)[rows[:, _FORMULA_FIELDS]]
+    rows[:, _INDEX_FIELDS] = np.append(formulas, NO_FORMULA)[rows[:, _INDEX_FIELDS]]
     own_columns, thresholds = program.layout.sum_count, list_starts([term.thresholds for term in terms.terms])
     pieces = model.timeline.pieces if model.timeline else None
+    rated = [number for number, rule in enumerate(model.rules) if not rule.clock]
     tables = Tables(
         places=places,
         inside=_ints([0, *(variable in inside for variable in followed)]),
         move_starts=_ints(moves.starts),
         moves=rows,
-        timers=_ints(
-            [
-                (timer.first, timer.first + len(timer.rules), len(timer.places), JOB.length + CLOCK.length * slot)
-                for timer, slot in zip(timers, slots, strict=True)
-            ]
-        ),
+        count_starts=list_starts(moves.counts),
+        counts=formulas[_ints(list(chain(*moves.counts)))],
+        timers=_ints([timer.row(slot) for timer, slot in zip(timers, slots, strict=True)]),
         timer_of=_ints([number for number, timer in enumerate(timers) for _ in timer.rules]),
         cover_starts=list_starts(covers),
         covers=_ints(list(chain(*covers))),
@@ -91,6 +98,7 @@ def loop_of(compiled: CompiledModel, inside: Sequence[int], terms: Terms, observ
         piece_starts=np.array(pieces.starts if pieces else [], float),
         piece_lengths=np.array(pieces.lengths if pieces else [], float),
         place_count=len(followed),
+        only_rated=rated[0] if len(rated) == 1 else -1,
         timer_count=len(timers),
         leaves=power_of_two(len(timers)),
         term_count=len(terms.terms),
@@ -98,24 +106,29 @@ def loop_of(compiled: CompiledModel, inside: Sequence[int], terms: Terms, observ
         observable_count=len(observables),
         job_length=JOB.length + CLOCK.length * (max(slots, default=-1) + 1) + len(terms.read),
         columns=own_columns + terms.columns + len(observables),
+        count_column=own_columns,
         is_tallied=bool(compiled.request.sums),
         is_continuous=model.continuous,
         piece_row=program.layout.origin - STRIDE if pieces else 0,
         period=float(model.period or math.inf),
     )
-    return Loop(program, tables, _step_work(program, tables, len(model.rules)))
+    return Loop(program, tables, _step_work(model, program, tables))
 
 
 def _ints(rows: Sequence[object]) -> Ints:
     return np.array(rows, np.int64)
 
 
-def _step_work(program: Program, tables: Tables, rules: int) -> float:
-    """About how many nanoseconds an event takes, if all rules fire alike and every other event ends a sojourn."""
-    of_moves, of_terms = np.split(program.function_works, [len(program.function_works) - tables.term_count])
-    formulas = program.step_work + of_moves.sum() / rules + of_terms.sum() / 2
-    moves = tables.move_starts[rules] / rules
-    return float(_EVENT_WORK + _MOVE_WORK * moves + _CLOCK_WORK * program.has_clocks + _LANES_GAIN * formulas)
+def _step_work(model: ir.Model, program: Program, tables: Tables) -> float:
+    """About how many nanoseconds an event takes, if every other one ends a sojourn.
+
+    The rules are taken to fire alike, with all the instances of a `for` rule as one.
+    """
+    by_rule = _MOVE_WORK * np.diff(tables.move_starts) + _COUNT_WORK * np.diff(tables.count_starts)
+    of_moves = np.mean(list({rule.span: work for rule, work in zip(model.rules, by_rule, strict=False)}.values()))
+    of_terms = program.function_works[len(program.function_works) - tables.term_count :].sum() / 2
+    own = _EVENT_WORK + _CLOCK_WORK * program.has_clocks
+    return float(own + of_moves + of_terms + _FORMULA_SHARE * program.step_work)
 
 
 def _timers(model: ir.Model, followed: set[int]) -> Iterator[_Timer]:
@@ -127,8 +140,21 @@ def _timers(model: ir.Model, followed: set[int]) -> Iterator[_Timer]:
         sources = [move.source for move in rule.moves if move.job == "own" and move.source]
         places = clock.each or [each.first for each in sources if not each.index and each.first in followed]
         stop = first + max(len(places), 1)
-        yield _Timer(first, [number for number, _, _ in clocked[first:stop]], places)
+        has_speed = not (isinstance(clock.speed, ir.Const) and clock.speed.value == 1)
+        instances = [number for number, _, _ in clocked[first:stop]]
+        guards = (model.rules[number].guard for number in instances)
+        is_plain = bool(places) and not has_speed and all(map(_asks_only_for_a_job, guards, places))
+        yield _Timer(first, instances, places, has_speed, is_plain)
         first = stop
+
+
+def _asks_only_for_a_job(guard: ir.Expr, place: int) -> bool:
+    match guard:
+        case ir.Call(op=ir.Op.GT, args=(ir.Var(index=index), ir.Const(value=0))):
+            return index == place
+        case ir.Call(op=ir.Op.AND):
+            return all(_asks_only_for_a_job(part, place) for part in guard.args)
+    return guard is TRUE
 
 
 def _slots(timers: Sequence[_Timer]) -> list[int]:
@@ -159,10 +185,12 @@ class _Moves:
         self.formulas: list[ir.Expr] = []
         self.rows: list[tuple[int, ...]] = []
         self.starts = [0]
+        self.counts: list[list[int]] = []  # by rule
         counts = {ir.Place(variable): ir.Var(ir.Type.INT, variable) for variable in sorted(followed)}
         entering = [ir.Move("new", None, place, jobs, "") for place, jobs in counts.items()]
         leaving = [ir.Move("first", place, None, jobs, "") for place, jobs in counts.items()]
         for moves in (*(rule.moves for rule in model.rules), entering, leaving):
+            self.counts.append([])
             for _, firing in groupby(filter(self._matters, map(self._seen, moves)), lambda move: move.firing):
                 self._add_firing(list(firing))
             self.starts.append(len(self.rows))
@@ -182,7 +210,8 @@ class _Moves:
         turns = sorted(range(len(moves)), key=lambda k: moves[k].job != "own")
         for move, turn in zip(moves, turns, strict=True):
             jobs = self._constants.whole(move.count)
-            amount = (jobs, NO_FORMULA) if jobs else (0, self._formula(move.count))
+            amount = (jobs, NO_FORMULA) if jobs else (0, len(self.counts[-1]))
+            self.counts[-1] += [] if jobs else [self._formula(move.count)]
             order = self._labels.get(move.rule, 0), first + len(moves), first + turn
             self.rows.append((_JOBS[move.job], *amount, *order, *self._end(move.source), *self._end(move.target)))
 

@@ -58,7 +58,7 @@ class Terms:
         self._done = {node: leaf for node in nodes if (leaf := self._leaf(node))}
         self.terms: list[Term] = []
         self.spans = [range(0)] * len(functions)
-        self.columns = 0
+        self.columns = 1  # the first counts the sojourns, and needs no term
 
         numbering = Numbering()
         ladders: defaultdict[object, dict[int, _Rung]] = defaultdict(dict)
@@ -68,7 +68,7 @@ class Terms:
         for rungs in ladders.values():
             if len(rungs) >= _FEWEST_RUNGS:
                 self._add_ladder(rungs)
-        plain: dict[int, range] = {}
+        plain = {numbering.of(ONE): range(1)}
         for number, function in enumerate(functions):
             if not self.spans[number]:
                 key = numbering.of(function)

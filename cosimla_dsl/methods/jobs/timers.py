@@ -1,6 +1,6 @@
 """The clocks of a path. Each belongs to a job, and can be taken out of its timer's heap when that job leaves.
 
-A timer runs on its own, virtual time, so a change of speed moves none of its clocks. During a step, jobs join and leave
+A timer with a speed runs on its own, virtual time, so a change of speed moves none of its clocks. During a step, jobs join and leave
 timers. Only after it are their clocks set, so no clock sees the states between the firings of one step.
 """
 
@@ -64,11 +64,18 @@ def touch(path: Path, number: int) -> None:
         path.head[HEAD.dirty] += 1
 
 
+@subroutine
+def _wins_tie(clock: Ints, other: Ints) -> bool:
+    gap = between(clock, other)
+    return bool(gap > 0 or (gap == 0 and clock[CLOCK.serial] < other[CLOCK.serial]))
+
+
 @inline
 def _precedes(clock: Ints, other: Ints) -> bool:
     """Whether a clock ends before another. Of two that end together, the older does."""
-    gap = between(clock, other)
-    return bool((gap > 0) | ((gap == 0) & (clock[CLOCK.serial] < other[CLOCK.serial])))
+    if clock[CLOCK.end] != other[CLOCK.end]:  # the bits of reals from 0 on order as the reals do
+        return bool(clock[CLOCK.end] < other[CLOCK.end])
+    return _wins_tie(clock, other)
 
 
 @subroutine
@@ -80,11 +87,9 @@ def _sift(clocks: Ints, stride: int, heap: Ints, size: int, position: int, job: 
         clocks[heap[position] * stride + CLOCK.position] = position
         position = (position - 1) >> 1
     while 2 * position + 1 < size:
-        left = 2 * position + 1
-        right = min(left + 1, size - 1)
-        child = select(
-            _precedes(offset(clocks, heap[right] * stride), offset(clocks, heap[left] * stride)), right, left
-        )
+        child = 2 * position + 1
+        if child + 1 < size:
+            child += _precedes(offset(clocks, heap[child + 1] * stride), offset(clocks, heap[child] * stride))
         if not _precedes(offset(clocks, heap[child] * stride), clock):
             break
         heap[position] = heap[child]
@@ -181,12 +186,13 @@ def _draw(rules: Rules, model: Model, work: Work, number: int) -> float:
 def _set_clocks(rules: Rules, model: Model, path: Path, work: Work, number: int) -> bool:
     """Give a clock to each member that has none. Return whether the law allowed it."""
     queue, members = queue_of(path, number), members_of(path, number)
+    now = offset(queue, QUEUE.virtual) if timer_of(model, number)[TIMER.has_speed] else path.head
     for position in range(queue[QUEUE.set], queue[QUEUE.members]):
         job, span = members[position], min(_draw(rules, model, work, number), LONGEST_TIME)
         if not span >= 0:
             return False
         clock = clock_of(model, path, number, job)
-        set_later(clock, offset(queue, QUEUE.virtual), span)
+        set_later(clock, now, span)
         clock[CLOCK.span] = bits_of(span)
         _sift(clock_of(model, path, number, 0), model.table.job_length, members, position + 1, position, job)
         usage_of(model, work, number)[USAGE.sets] += 1
@@ -201,9 +207,14 @@ def _post(model: Model, path: Path, number: int, speed: float) -> None:
     queue[QUEUE.speed], queue[QUEUE.slack] = bits_of(speed), 0
     if queue[QUEUE.set] and speed > 0:
         clock = clock_of(model, path, number, members_of(path, number)[0])
-        left = max(between(offset(queue, QUEUE.virtual), clock), 0.0) / speed
-        set_later(offset(queue, QUEUE.due), path.head, min(left, LONGEST_TIME))
-        queue[QUEUE.slack] = bits_of(TIE * from_bits(clock[CLOCK.span]) / max(speed, 1.0))
+        slack = TIE * from_bits(clock[CLOCK.span])
+        if timer_of(model, number)[TIMER.has_speed]:
+            left = max(between(offset(queue, QUEUE.virtual), clock), 0.0) / speed
+            set_later(offset(queue, QUEUE.due), path.head, min(left, LONGEST_TIME))
+            slack /= max(speed, 1.0)
+        else:
+            copy_time(offset(queue, QUEUE.due), clock)
+        queue[QUEUE.slack] = bits_of(slack)
     else:
         set_never(offset(queue, QUEUE.due))
     node = (model.table.leaves + number) >> 1
@@ -218,15 +229,17 @@ def _post(model: Model, path: Path, number: int, speed: float) -> None:
 @inline
 def adjust(rules: Rules, model: Model, path: Path, work: Work, number: int) -> int:
     """Give a timer the clocks and the speed that the state asks for. Return a signal."""
-    timer, queue, wanted, speed = timer_of(model, number), queue_of(path, number), 0, 0.0
-    for instance in range(timer[TIMER.first], timer[TIMER.stop]):
-        found = evaluate(rules.formulas, offset(model.clocks.demands, 2 * instance), 2, work.lanes, work.values)
+    timer, queue = timer_of(model, number), queue_of(path, number)
+    wanted, speed = timer[TIMER.is_plain], 1.0
+    for instance in range(timer[TIMER.first], 0 if timer[TIMER.is_plain] else timer[TIMER.stop]):
+        demands, work.values[1] = offset(model.clocks.demands, 2 * instance), 1.0
+        found = evaluate(rules.formulas, demands, 1 + timer[TIMER.has_speed], work.lanes, work.values)
         copies = bits_of(work.values[0])
         if not found or copies < 0:
             return FAULT
         wanted, speed = wanted + copies, select(copies > 0, work.values[1], speed)
     virtual, since = offset(queue, QUEUE.virtual), offset(queue, QUEUE.since)
-    if queue[QUEUE.set]:
+    if timer[TIMER.has_speed] and queue[QUEUE.set]:
         set_later(virtual, virtual, from_bits(queue[QUEUE.speed]) * between(since, path.head))
     else:
         virtual[0] = virtual[1] = 0
