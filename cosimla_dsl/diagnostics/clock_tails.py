@@ -89,9 +89,10 @@ def _of_simulated_clocks(evidence: Evidence[Method, Any]) -> Iterator[ErrorTerm 
     intervals = Intervals(context.structure.box.__getitem__)
     for rule, args, atoms, usage in _pooled_laws(evidence, usages):
         assert rule.clock
-        # One long time among unboundedly many copies holds nothing else up.
+        # One long time among unboundedly many copies holds nothing else up, and counts only as itself.
         holds_others_up = intervals.of(copies_wanted(rule.guard, rule.clock))[1] < math.inf
-        power, drawn = 1 + degree * holds_others_up, usage[USAGE.sets]
+        power = max(1 + degree * holds_others_up, *(each.time_power for each in evidence.measures))
+        drawn = usage[USAGE.sets]
         if min(atoms.beyond(usage[USAGE.longest]) * drawn, usage[USAGE.thrown]) < _MISSED_TIMES:
             seen = atoms.exceeded_with(1 / max(drawn * scale, 1))
             yield _of_one_law(evidence, rule, args, power, atoms, seen)

@@ -133,9 +133,9 @@ def _require_able_with_jobs(model: ir.Model, rule: ir.Rule, node: ir.Measure, op
     """Refuse what `methods.jobs` cannot give, since no other method knows the clocks of this rule."""
     why = f"the clocks of rule `{rule.name}` follow single jobs"
     is_served = node.kind in _WITH_JOB_CLOCKS and not KINDS[node.kind](node, model).horizon.until
-    if not is_served or model.other_starts:
+    if not is_served:
         hint = (
-            "that allows measures of sojourns, and from one start `mean` and `variance` in the long run, `mean` with "
+            "that allows measures of sojourns, `mean` and `variance` in the long run, `mean` with "
             "`at` or `within`, and `total(f within t)`; a `rate` in place of the clock allows all"
         )
         raise CosimlaError(f"this measure cannot be computed, because {why}", node.span, hint)

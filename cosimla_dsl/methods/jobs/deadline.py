@@ -9,6 +9,7 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.clocks.atoms import atoms_of
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import Cause, ErrorTerm, Remedy, serious
 from cosimla_dsl.inference.interval import Scatter, Spread
@@ -30,6 +31,7 @@ from cosimla_dsl.structure.rare_moves import ORIGINS
 
 _CELLS = 512  # path k is added to cell k % 512, so memory is flat. So many still show a heavy tail
 _TASK_STEPS = 1 << 19  # a twentieth of a second, of which setting up is about 1%
+_MISSED_TIMES = 12  # that should have outlasted the longest to end. If none did, something cancels the long ones
 _JUST_AFTER_ZERO = 1e-300
 
 
@@ -78,16 +80,27 @@ class PathMeans:
 
 
 def _heavy_clock(evidence: Evidence["WholePaths", PathMeans]) -> ErrorTerm | None:
-    """Whether a function that grows with the sojourn has no variance, since a clock's law lacks that moment."""
+    """Whether a function that grows with the sojourn rests on longer times of a clock than the sample has drawn.
+
+    The deadline does not cut those off, since a sojourn is followed to its end.
+    """
     power = max(evidence.method.sojourns.powers.get(each.leaf, 0.0) for each in evidence.measures)
     clocked = [(rule.name, rule.clock) for rule in evidence.context.model.rules if rule.clock]
+    terms = []
     for (name, clock), usage in zip(clocked, evidence.method.usage, strict=True) if power else ():
-        args = constant_values(clock.args)
-        index = clock.law.tail_index(args) if args and usage[USAGE.sets] and not usage[USAGE.thrown] else math.inf
-        if index < math.inf and index <= 2 * power:
+        if clock.law.has_atoms or not usage[USAGE.sets] or not (args := constant_values(clock.args)):
+            continue
+        atoms, index = atoms_of(clock.law.name, tuple(args)), clock.law.tail_index(args)
+        if atoms.beyond(usage[USAGE.longest]) * usage[USAGE.sets] >= _MISSED_TIMES:
+            continue
+        if index <= 2 * power:
             lacks = "" if index > power else "mean" if index <= 1 else f"moment of order {power:g}"
             return serious(Cause.CLOCK_TAIL, rule=name, index=index, lacks=lacks)
-    return None
+        seen = atoms.exceeded_with(1 / usage[USAGE.sets])
+        share = atoms.share_beyond(seen, power)
+        error = evidence.estimate.size * share / (1 - share) if share < 1 else math.inf
+        terms.append(evidence.unseen(Cause.CLOCK_TAIL, error, rule=name, time=seen))
+    return max(filter(None, terms), key=lambda term: term.size, default=None)
 
 
 class WholePaths(JobSimulation):

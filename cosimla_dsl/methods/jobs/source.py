@@ -46,7 +46,7 @@ def for_sojourns(context: Context, measures: Sequence[SojournSum]) -> tuple[Cont
         # For the checks: after a long delay T, each job that was held up adds T^power, and there may be about T jobs.
         held_up = call(ir.Op.ADD, *jobs) if powers[measure.leaf] else ONE
         measure.node = ir.Measure(ir.Type.REAL, "mean", (held_up,), span=measure.leaf.span)
-        measure.time_power = max(math.ceil(min(powers[measure.leaf], _HIGHEST_POWER)), 1)
+        measure.time_power = max(math.ceil(powers[measure.leaf]), 1)
     model = _without_time(model, first, functions)
 
     request, room = Request(first.horizon), context.compiled.room
@@ -62,7 +62,8 @@ def _power_of(model: ir.Model, function: ir.Expr) -> float:
     """The degree with which a function grows with the sojourn, and with the state that its job saw."""
     length = ir.Var(ir.Type.INT, len(model.variables))
     known: dict[ir.Expr, ir.Expr] = {node: length for node in ir.walk(function) if isinstance(node, ir.Sojourn)}
-    return degrees(model, [*map(domain, model.variables), NOT_NEGATIVE])(substituted(function, known))
+    degree = degrees(model, [*map(domain, model.variables), NOT_NEGATIVE])
+    return min(degree(substituted(function, known)), _HIGHEST_POWER)
 
 
 def _without_time(model: ir.Model, measure: SojournSum, functions: Sequence[ir.Expr]) -> ir.Model:

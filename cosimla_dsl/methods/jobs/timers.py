@@ -1,7 +1,7 @@
 """The clocks of a path. Each belongs to a job, and can be taken out of its timer's heap when that job leaves.
 
-A timer with a speed runs on its own, virtual time, so a change of speed moves none of its clocks. During a step, jobs join and leave
-timers. Only after it are their clocks set, so no clock sees the states between the firings of one step.
+A timer with a speed runs on its own, virtual time, so a change of speed moves none of its clocks. During a step, jobs
+join and leave timers. Only after it are their clocks set, so no clock sees the states between the firings of one step.
 """
 
 from cosimla_dsl.arrays import Ints

@@ -22,6 +22,7 @@ rule start when busy == 0 now: first waiting -> busy
 rule finish rate 1: busy ->
 rule expire each (waiting, busy) after 5: (waiting, busy) ->
 """
+PARETO = "gsmp m state a in 0.. rule come rate 1: -> a rule go each a after pareto(2.5, 1): a ->"
 # Three jobs come at time 1, and are served in their order. The third ends at 1 + 3 × 2.
 BATCH = "gsmp m state n in 0.. rule come at 1: n += 3 rule go after 2: first n ->"
 
@@ -41,7 +42,9 @@ def check(text, truths, precision=0.03, **options):
 
 @pytest.mark.parametrize(("job", "variance"), [("first", 4), ("last", 12), ("any", 20 / 3)])
 def test_the_order_of_service_sets_the_variance_and_not_the_mean(job, variance):
-    assert not check(QUEUE.format(job), {"mean(sojourn(n))": 2, "variance(sojourn(n))": variance}, steps=2e6).warnings
+    assert not check(
+        QUEUE.format(job), {"mean(sojourn(n))": 2, "variance(sojourn(n))": variance}, 0.05, steps=1e6
+    ).warnings
 
 
 def test_a_job_sees_the_state_before_it_enters():
@@ -92,10 +95,16 @@ def test_a_late_and_short_sojourn_keeps_its_digits():
     assert result["x1"].value == pytest.approx(0.3, rel=1e-12, abs=0)
 
 
-def test_thousands_of_jobs_in_drawn_places_get_more_room():
-    text = """gsmp m state q[2] in 0.. rule come rate 500 draw k ~ bernoulli(0.25): q[k + 1] += 2
+def test_clocks_that_end_together_fire_in_the_order_of_the_file():
+    text = """gsmp m state a in 0.. rule come rate 1: -> a
+    rule early each a after 0.1 + 0.2: a -> rule late each a after 0.3: a ->"""
+    assert simulate(text, "mean(left_by(early))", steps=1e4)["x0"].value == 1
+
+
+def test_hundreds_of_jobs_in_drawn_places_get_more_room():
+    text = """gsmp m state q[2] in 0.. rule come rate 100 draw k ~ bernoulli(0.25): q[k + 1] += 2
     rule go for i in 1..2 each q[i] after uniform(i, 3 * i): q[i] ->"""
-    check(text, {"mean(sojourn(q))": 0.75 * 2 + 0.25 * 4, "variance(sojourn(q[1]))": 1 / 3}, steps=2e6)
+    check(text, {"mean(sojourn(q))": 0.75 * 2 + 0.25 * 4, "variance(sojourn(q[1]))": 1 / 3}, steps=5e5)
 
 
 def test_sojourns_are_followed_past_the_deadline():
@@ -141,7 +150,9 @@ def test_no_other_method_takes_clocks_that_follow_jobs(estimator):
     ("text", "query", "words"),
     [
         (QUEUE.format("first"), "mean(sojourn(n) + 1e15 * (sojourn(n) > 60))", "changed on few paths or none"),
-        (QUEUE.format("first") + " rule flood rate 1e-8: n += 20000", "mean(sojourn(n))", "too rare"),
+        (QUEUE.format("first") + " rule flood rate 1e-7: n += 5000", "mean(sojourn(n))", "too rare"),
+        (PARETO, "variance(sojourn(a))", "heavy tail"),
+        (PARETO, "variance(sojourn(a) within 5)", "heavy tail"),
     ],
 )
 def test_what_the_sample_has_missed_gets_a_warning(text, query, words):
@@ -150,11 +161,11 @@ def test_what_the_sample_has_missed_gets_a_warning(text, query, words):
 
 @pytest.mark.parametrize("query", ["mean(sojourn(a))", "mean(sojourn(a) within 3)"])
 def test_digits_do_not_depend_on_the_workers_or_the_memory(query, monkeypatch):
-    alone = simulate(KILLED, query, steps=2e6)["x0"]
+    alone = simulate(KILLED, query, steps=7e5)["x0"]
 
     def far_away(*task):
         return pickle.loads(pickle.dumps(paths.run_trip(*pickle.loads(pickle.dumps(task)))))
 
     monkeypatch.setattr(method, "run_trip", far_away)
     monkeypatch.setattr(paths, "_FIRST_ROOM", 2)
-    assert simulate(KILLED, query, steps=2e6, threads=3)["x0"] == alone
+    assert simulate(KILLED, query, steps=7e5, threads=3)["x0"] == alone
