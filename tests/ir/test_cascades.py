@@ -201,3 +201,16 @@ def test_a_mistake_is_named(text, query, words):
     with pytest.raises(cosimla_dsl.CosimlaError) as error:
         solve(text, x=query)
     assert words in str(error.value)
+
+
+def test_two_rules_that_exclude_each_other_make_a_preemptive_priority():
+    text = """ctmc m state low, served, high in 0..
+    rule come_low rate 0.3: -> low
+    rule come_high rate 0.2: -> high
+    rule push when high > 0 now: first served -> low
+    rule start when served + high == 0 now: first low -> served
+    rule end_low rate 1: first served ->
+    rule end_high rate 1: first high ->"""
+    assert max(len(rule.moves) for rule in checked(text).rules) <= 4
+    answer = cosimla_dsl.loads(text + " query x = mean(sojourn(low, served))").solve(threads=1)["x"]
+    assert answer.value == pytest.approx(1 / ((1 - 0.2) * (1 - 0.5)), rel=1e-5)

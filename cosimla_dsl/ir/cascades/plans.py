@@ -35,7 +35,12 @@ class Planner:
         for number, rule in enumerate(rules):
             for variable in rule.reads:
                 self._readers[variable].append(number)
-        self._gains = [self.gains(rule.changes) for rule in rules]
+        self._gains = [self._gains_by(rule) for rule in rules]
+
+    def _gains_by(self, rule: NowRule) -> dict[int, float]:
+        """The gains from a firing of a `now` rule. Its condition held, which may rule out another's."""
+        gains = self.gains(rule.changes).items()
+        return {number: gain for number, gain in gains if rule.may_precede(self._rules[number])}
 
     def gains(self, changes: Changes) -> dict[int, float]:
         """The rules that these changes may enable, each with the most firings in a row that they add."""

@@ -123,23 +123,26 @@ class NowRule:
     @cached_property
     def most_in_a_row(self) -> float:
         """1 if a firing is sure to disable it, and else infinity."""
-        updates = self.rule.updates
         for part in self._parts:
             if isinstance(part, ir.Call) and part.op is Op.EQ:
                 low, high = change_in(call(Op.ADD, part.args[0], call(Op.NEG, part.args[1])), self.changes)
                 if low == high != 0:
                     return 1
+        return math.inf if self.may_precede(self) else 1
+
+    def may_precede(self, other: "NowRule") -> bool:
+        """False if the other rule is sure to be disabled after a firing of this one."""
+        updates, guard = self.rule.updates, other.rule.guard
         if self.rule.draws or any(each.index for each in updates) or len(self.changes) < len(updates):
-            return math.inf
+            return True
         new = {
             each.first: call(Op.ADD, ir.Var(Type.INT, each.first), each.value) if each.adds else each.value
             for each in updates
         }
         done: dict[Expr, Expr] = {
-            node: new[node.index] for node in ir.walk(self.rule.guard) if isinstance(node, ir.Var) and node.index in new
+            node: new[node.index] for node in ir.walk(guard) if isinstance(node, ir.Var) and node.index in new
         }
-        twice = call(Op.AND, self.rule.guard, substituted(self.rule.guard, done))
-        return math.inf if may_hold(twice, list(self._box)) else 1
+        return may_hold(call(Op.AND, self.rule.guard, substituted(guard, done)), list(self._box))
 
     @cached_property
     def firings_in_a_row(self) -> Expr | None:
