@@ -31,6 +31,7 @@ _INDEX_FIELDS = [MOVE.source_index, MOVE.target_index]
 # The work of an event in nanoseconds, as measured: its own, and more if there are clocks; that of each move; and that
 # of a count that is computed, with the updates that go with it.
 _EVENT_WORK, _CLOCK_WORK, _MOVE_WORK, _COUNT_WORK = 90, 10, 15, 25
+_LEVEL_WORK = 10  # for each level of the tree of rules, since one path cannot overlap its descents with others
 _FORMULA_SHARE = 0.5  # of the work of the program's own step; the rest is that of choosing, and of its clocks
 
 
@@ -127,7 +128,7 @@ def _step_work(model: ir.Model, program: Program, tables: Tables) -> float:
     by_rule = _MOVE_WORK * np.diff(tables.move_starts) + _COUNT_WORK * np.diff(tables.count_starts)
     of_moves = np.mean(list({rule.span: work for rule, work in zip(model.rules, by_rule, strict=False)}.values()))
     of_terms = program.function_works[len(program.function_works) - tables.term_count :].sum() / 2
-    own = _EVENT_WORK + _CLOCK_WORK * program.has_clocks
+    own = _EVENT_WORK + _CLOCK_WORK * program.has_clocks + _LEVEL_WORK * math.log2(max(len(model.rules), 1))
     return float(own + of_moves + of_terms + _FORMULA_SHARE * program.step_work)
 
 
