@@ -196,10 +196,14 @@ class Varying:
 
 
 def _changes(case: Case) -> Iterator[tuple[float, Floats]]:
-    """Each threshold d at which the function changes, with the change as a polynomial in S − d."""
+    """Each threshold d at which the function changes, with the change as a polynomial in S − d.
+
+    A value of its own at d alone, as in `S == d`, counts as a change of 0, since sojourns may be just so long.
+    """
     before = np.zeros(1)
     for start, _, coefficients in case.shape.pieces:
-        if (change := polynomial.polysub(coefficients, before)).any():
+        change = polynomial.polysub(coefficients, before)
+        if change.any() or (start and not math.isclose(case.shape.at(start), polynomial.polyval(start, before))):
             yield start, shifted(np.asarray(change, float), start)
         before = coefficients
 

@@ -1,11 +1,12 @@
 """Random models of jobs: the tagged chain, the event loop, a plain simulator and Little's law must agree."""
 
-from math import hypot
+from math import exp, hypot
 
 import numpy as np
 import plain_jobs
 import pytest
 from random_jobs import random_model, written
+from reference import assert_close
 
 from cosimla_dsl import loads
 
@@ -70,3 +71,10 @@ def test_littles_law_holds(seed):
     queries = f"\nquery length = mean(S) query little = mean(a + b + c) / mean({' + '.join(entries)})"
     result = loads(written("ctmc", rules, "abc") + queries).solve(estimator="exact", seed=1, threads=1)
     assert result["length"].value == pytest.approx(result["little"].value, rel=1e-8)
+
+
+@pytest.mark.parametrize("ending", ["at 2.5", "when time >= 2.5 and n > 0 now"])
+def test_a_sojourn_between_two_given_times_can_equal_a_number(ending):
+    text = f"""ctmc m state n in 0.. rule come at 1: -> n rule go rate 1: first n -> rule close {ending}: all n ->
+    query x = mean(sojourn(n) == 1.5 within 2)"""
+    assert_close(loads(text).solve(steps=1e5, seed=1, threads=1)["x"], exp(-1.5), 0.03)
