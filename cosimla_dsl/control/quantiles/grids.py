@@ -21,6 +21,11 @@ def across(low: float, high: float, estimate: float, finest: float) -> Floats:
     return np.concatenate([even, estimate - near, estimate + near, [low - width, high + width]])
 
 
+def gap(width: float) -> float:
+    """The distance between the even steps over a bracket of this width."""
+    return (1 + 2 * _MARGIN) * width / _EVEN_POINTS
+
+
 def around(estimate: float) -> Floats:
     """Thresholds from a quarter of a rough estimate to four times it."""
     return estimate * np.geomspace(1 / 4, 4, _EVEN_POINTS + 1)

@@ -23,7 +23,8 @@ from cosimla_dsl.result.answers import EXACT_RTOL
 _FIRST_ERROR = 0.1  # of the tail's probability, while the quantile is only being located
 _LEAST_LAW_ERROR = 1e-7  # a law's error is a sum over all its values, so a far tail is left to single chances
 _NARROWING = 12  # a round aims at a half-width that is the bracket's width over this; a sample then grows 36-fold
-_GOAL_SHARE = 0.6  # of the goal is left for the error of the chances, and the rest for the gaps between thresholds
+_GOAL_SHARE = 0.6  # of the goal, at least, is for the error of the chances; the rest for the gaps between thresholds
+_LEAST_GAIN = 0.7  # the factor by which a round lessens an error that has left a threshold open; it doubles a sample
 _SOONEST, _DOUBLINGS = 2.0**-10, 6  # the first time tried, as a share of the first stay; and each round's reach
 _FARTHEST = 1e30  # times the first step
 _MOST_ROUNDS = 40
@@ -141,9 +142,9 @@ class Search:
     def _narrowed(self) -> Steps:
         width = self.high - self.low
         slope = self._mass / (width + self._quantile.is_whole)
-        error = slope * max(_GOAL_SHARE * self.goal, width / _NARROWING)
+        error = slope * max(self.goal - grids.gap(width), _GOAL_SHARE * self.goal, width / _NARROWING)
         if self._is_open and not self._is_tied:
-            error = min(error, self._error / 2)
+            error = min(error, _LEAST_GAIN * self._error)
         inside = self._values[(self.low <= self._values) & (self._values <= self.high)]
         if len(inside) and not self._quantile.is_whole:
             thresholds = np.append(grids.at_values(inside), [self._before(np.array([self.low]))[0], self.high])
