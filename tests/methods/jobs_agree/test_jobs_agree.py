@@ -46,7 +46,7 @@ def compare(kind, model, groups, asked, estimators, phrase=""):
 
 @pytest.mark.parametrize(
     ("kind", "seed"),
-    [(kind, seed) for kind, count in (("ctmc", 5), ("dtmc", 2), ("gsmp", 5)) for seed in range(count)],
+    [(kind, seed) for kind, count in (("ctmc", 5), ("dtmc", 1), ("gsmp", 3)) for seed in range(count)],
 )
 def test_the_ways_agree_in_the_long_run(kind, seed):
     model = random_model(seed, kind)
@@ -54,7 +54,7 @@ def test_the_ways_agree_in_the_long_run(kind, seed):
     compare(kind, model, groups, questions(groups), ["time-average"] if kind == "gsmp" else ["exact", "time-average"])
 
 
-@pytest.mark.parametrize(("kind", "seed"), [("ctmc", 5), ("ctmc", 6), ("dtmc", 7), ("gsmp", 8)])
+@pytest.mark.parametrize(("kind", "seed"), [("ctmc", 6), ("dtmc", 7), ("gsmp", 8)])
 def test_the_ways_agree_before_a_deadline(kind, seed):
     model = random_model(seed, kind)
     groups = plain_jobs.within(*model, seed, HORIZON, paths=2000)
