@@ -104,6 +104,11 @@ class Options:
         """Whether nothing was said of how much work to do."""
         return not (self.counts_steps or self.has_tolerance or self.seconds)
 
+    @property
+    def work_share(self) -> float:
+        """The share of the default work that the run may take. It is less than 1 for one of several runs."""
+        return 1.0
+
     def given(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
         values = ((option, getattr(self, option.name)) for option in fields(self))

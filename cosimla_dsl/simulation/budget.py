@@ -40,7 +40,7 @@ class Budget:
 
     def __init__(self, options: Options, timed: bool = False) -> None:
         """A run is `timed` if all its measures have deadlines."""
-        self._options, self._default = options, TIMED_WORK if timed else DEFAULT_WORK
+        self._options, self._default = options, (TIMED_WORK if timed else DEFAULT_WORK) * options.work_share
         self._meters: list[tuple[Meter, float]] = []  # each with the work of a plain step
         self.serial = 0.0  # the work of enumeration and algebra
         self.assessment_work = 0.0  # the serial work of the last solve and its checks
