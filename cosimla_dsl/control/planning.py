@@ -42,6 +42,8 @@ class Plan:
 
     def _needed_for(self, estimate: QueryEstimate, size: float, limit: float) -> float:
         """The steps that a sample needs to meet one query's goal and remove its error terms; 0 if this one will do."""
+        if estimate.is_decided:
+            return 0.0
         goal, width = estimate.goal, estimate.width
         factors = [USUAL_LENGTHENING * math.isnan(estimate.value), *(term.lengthening for term in estimate.terms)]
         # A term that needs more steps than are allowed is not worth any.

@@ -165,7 +165,7 @@ class Search:
         results = yield Request(queries, error, quantile.tail, is_last=is_last)
         excess, least, most = self._excesses(results)
         self._learn(thresholds, excess, least, most, results)
-        is_spent = is_last if self._has_fixed_budget else self._error > 2 * error
+        is_spent = is_last if self._has_fixed_budget else self._error > error
         self._is_stuck = self._is_open and (is_spent or any(each.out_of_time for each in results))
 
     def _excesses(self, results: Sequence[Result]) -> Floats:
