@@ -20,9 +20,8 @@ from cosimla_dsl.control.starts.finding import Finder, initial_states
 from cosimla_dsl.control.starts.questions import Questions
 from cosimla_dsl.control.summary import Summary, estimates_so_far
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.ir.graph import substituted
 from cosimla_dsl.ir.merging import merged
-from cosimla_dsl.ir.quantiles import Quantile, quantiles_in
+from cosimla_dsl.ir.quantiles import quantiles_in, with_chances
 from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.methods import selection, settings
 from cosimla_dsl.methods.context import Context
@@ -117,13 +116,7 @@ def _needing_an_answer(options: Options) -> Iterator[None]:
 def generated_source(model: ir.Model, options: Options) -> str:
     """The Numba module of each group of measures, as --emit numba prints it."""
     options = _settled(model, options)
-    # A quantile has no code of its own, so that for one of its chances is shown.
-    chances: dict[ir.Expr, ir.Expr] = {
-        node: Quantile(model, node).chance(1.0) for query in model.queries for node in quantiles_in(query.value)
-    }
-    if chances:
-        model = replace(model, queries=tuple(replace(q, value=substituted(q.value, chances)) for q in model.queries))
-    groups = _groups(_questions(model, options, _quiet), options) or [Group(_plain(model), [])]
+    groups = _groups(_questions(with_chances(model), options, _quiet), options) or [Group(_plain(model), [])]
     return "\n\n".join(group.compile(options).program.source for group in groups)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from cosimla_dsl import ir
 from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.conditional import ELSEWHERE
-from cosimla_dsl.ir.graph import FALSE, ONE, TRUE, ZERO, call
+from cosimla_dsl.ir.graph import FALSE, ONE, TRUE, ZERO, call, substituted
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.intervals import Interval, Intervals, domain
 from cosimla_dsl.ir.rewriting import fitted
@@ -20,6 +20,14 @@ OF_STATE, AT_A_TIME, OF_TIME, OF_SOJOURN = _KINDS
 
 def quantiles_in(*roots: Expr) -> list[ir.Measure]:
     return [node for node in ir.measures_in(*roots) if node.kind in _KINDS]
+
+
+def with_chances(model: ir.Model) -> ir.Model:
+    """The model with one of its chances in place of each quantile, which has no code of its own."""
+    nodes = quantiles_in(*(query.value for query in model.queries))
+    chances: dict[Expr, Expr] = {node: Quantile(model, node).chance(1.0) for node in nodes}
+    queries = (replace(query, value=substituted(query.value, chances)) for query in model.queries)
+    return replace(model, queries=tuple(queries)) if nodes else model
 
 
 @dataclass(frozen=True)

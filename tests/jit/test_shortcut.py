@@ -12,6 +12,7 @@ from cosimla_dsl import driver, store
 from cosimla_dsl.codegen import sums
 from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.tally import Request
+from cosimla_dsl.ir.quantiles import with_chances
 from cosimla_dsl.jit import shortcut
 from cosimla_dsl.jit.native import Kernel
 from cosimla_dsl.options import Options
@@ -73,7 +74,7 @@ def test_formulas_have_the_values_and_faults_that_numba_gives(expressions):
 
 
 def programs(path):
-    model = checked(path.read_text())
+    model = with_chances(checked(path.read_text()))
     options = driver._settled(model, Options(seed=1))
     return [
         group.compile(options) for group in driver._groups(driver._questions(model, options, driver._quiet), options)
