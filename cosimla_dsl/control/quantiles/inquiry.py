@@ -24,13 +24,13 @@ Run = Callable[[Sequence[ir.Model], Options], list[Result]]  # answers models th
 
 _TIME_SHARE, _PLAIN_TIME_SHARE = 0.7, 0.5  # of the --seconds that are left, for one round; and for the other measures
 _LOCATING_SHARE, _FEWEST = 8, 100  # a round that only locates a quantile gets one part in so many of --steps or --paths
-_WORK_SHARE = 0.4  # of the default work, for one run. Few use it up: that of the other measures, and the last round
+_WORK_SHARE = 0.3  # of the default work, for one round. Only the last few use it up
 _SEEDS = 2**63
 
 
 @dataclass(frozen=True)
 class _Aimed(Options):
-    """The options of one of the runs, if the user gave no aim. It may have an aim, but only a part of the work."""
+    """The options of a round, if the user gave no aim. It may have an aim, but only a part of the work."""
 
     @property
     def work_share(self) -> float:
@@ -77,7 +77,6 @@ class Inquiry:
         models += [replace(self._model, queries=plain)] if plain else []
         if models:
             options = replace(self._options, seconds=self._seconds(_PLAIN_TIME_SHARE))
-            options = _Aimed(**vars(options)) if options.by_default else options
             self._runs.append(results := self._run(models, options))
             self._measured, self._plain = dict(zip(parts, results, strict=False)), results[-1] if plain else None
 
