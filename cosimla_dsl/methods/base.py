@@ -222,3 +222,24 @@ def without_path_count(options: Options) -> Options:
     if options.paths:
         raise UsageError(f"--estimator {options.estimator} takes --steps, not --paths")
     return options
+
+
+class WithoutSample(Method):
+    """A method whose sample is empty, since linear algebra gives its answer. A subclass may add one."""
+
+    @property
+    def counts(self) -> Ints:
+        return np.zeros(0, np.int64)
+
+    @property
+    def steps(self) -> int:
+        return 0
+
+    def restart(self, planned: Ints) -> None:
+        pass
+
+    def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
+        return ()
+
+    def sections_of(self, count: int) -> Ints:
+        return np.zeros(0, np.int64)

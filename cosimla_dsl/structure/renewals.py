@@ -53,5 +53,5 @@ def renewals(compiled: CompiledModel, streams: Streams, meter: Meter, pilot: Pil
 
 
 def _allowed(compiled: CompiledModel, states: Ints) -> Ints:
-    """Those of these states that are in the model's `regeneration` set, if it gives one."""
+    """The given states that are in the model's `regeneration` set, if it gives one."""
     return states[Space(compiled.program).holds("regeneration", states)] if compiled.model.regeneration else states

@@ -17,6 +17,7 @@ from cosimla_dsl.ir import Op
 from cosimla_dsl.ir.graph import COMPARISONS
 from cosimla_dsl.ir.interval_rules import IntervalArithmetic
 from cosimla_dsl.result.answers import EXACT_RTOL
+from cosimla_dsl.timeline.enclosures import ARRAY_FUNCTIONS
 
 
 class Band(NamedTuple):
@@ -58,15 +59,7 @@ _ASSOCIATIVE: dict[Op, Callable[..., Any]] = {
     Op.AND: lambda a, b: np.where(a == 0, 0.0, np.minimum(a, b)),
     Op.OR: lambda a, b: np.where(a == 1, 1.0, np.maximum(a, b)),
 }
-_FUNCTIONS: dict[Op, Callable[..., Any]] = {
-    **_ASSOCIATIVE,
-    **{Op.NEG: np.negative, Op.ABS: np.abs, Op.MUL: np.multiply, Op.DIV: np.divide, Op.MOD: np.mod, Op.POW: np.power},
-    **{Op.FLOOR: np.floor, Op.CEIL: np.ceil, Op.SQRT: np.sqrt, Op.EXP: np.exp, Op.LOG: np.log, Op.IF: np.where},
-    **{Op.SIN: np.sin, Op.COS: np.cos, Op.TAN: np.tan},
-    **{Op.LT: np.less, Op.LE: np.less_equal, Op.GT: np.greater, Op.GE: np.greater_equal},
-    **{Op.EQ: np.equal, Op.NE: np.not_equal, Op.NOT: lambda a: 1 - a},
-    Op.FLOORDIV: lambda a, b: np.where(np.isfinite(a), a // b, a / b),
-}
+_FUNCTIONS = ARRAY_FUNCTIONS | _ASSOCIATIVE
 _RULES = IntervalArithmetic(_FUNCTIONS).rules
 OPS = frozenset(_RULES)
 

@@ -104,7 +104,7 @@ def _heavy_clock(evidence: Evidence["WholePaths", PathMeans]) -> ErrorTerm | Non
 
 
 class WholePaths(JobSimulation):
-    """Its one stratum counts paths."""
+    """Follows jobs on independent paths from the start, for a deadline. The sample is counted in paths."""
 
     name, description = "simulation", "independent paths, with single jobs"
     serves = Need.SOJOURNS | Need.DEADLINE | Need.CLOCKS

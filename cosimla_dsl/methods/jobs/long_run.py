@@ -79,7 +79,7 @@ def _long_sojourn(evidence: Evidence["LongPaths", Batches]) -> ErrorTerm | None:
 
 
 class LongPaths(JobSimulation):
-    """Its one stratum counts steps. The budget, not the cores, sets the number of paths.
+    """Follows jobs on long paths. The sample is counted in steps, and the budget sets the number of paths.
 
     A segment is some legs of the event loop, each of which ends in a reading. With a period, they are whole periods.
     """

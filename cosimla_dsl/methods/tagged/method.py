@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import ClassVar, cast
 
@@ -18,7 +18,7 @@ from cosimla_dsl.inference.interval import Scatter, Spread
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.measures.sojourn import SojournSum
-from cosimla_dsl.methods.base import Method
+from cosimla_dsl.methods.base import Method, WithoutSample
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import WORTH_A_WARNING, Check, Evidence
 from cosimla_dsl.methods.remedies import Adopt, LoseLess
@@ -89,7 +89,7 @@ def _lost_sojourns(evidence: Evidence[TaggedJob, Solved]) -> ErrorTerm | None:
     return ErrorTerm(Cause.LOST_PROBABILITY, error, serious=is_serious, facts={"of_jobs": True}, remedy=remedy)
 
 
-class TaggedJob(Method):
+class TaggedJob(WithoutSample):
     """Solves the chain of one tagged job. It raises `Unsolvable` if there is none, or if that is too large."""
 
     name = "cosimla"
@@ -204,25 +204,8 @@ class TaggedJob(Method):
         own = self.context.model.variables
         return np.column_stack([columns.get(each.name, np.full(len(states), each.initial)) for each in own])
 
-    @property
-    def counts(self) -> Ints:
-        return np.zeros(0, np.int64)
-
-    @property
-    def steps(self) -> int:
-        return 0
-
-    def restart(self, planned: Ints) -> None:
-        pass
-
-    def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
-        return ()
-
     def solve(self, cell_weights: Floats | None = None) -> Solved:
         return Solved(self.sums, self._numbers)
-
-    def sections_of(self, count: int) -> Ints:
-        return np.zeros(0, np.int64)
 
 
 def _misplaced(counts: CountSet, law: CountLaw, entry_rates: Sequence[Floats]) -> float:

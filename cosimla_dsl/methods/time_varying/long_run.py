@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -22,7 +22,7 @@ from cosimla_dsl.ir.ranges import reward_range
 from cosimla_dsl.ir.rewriting import is_linear
 from cosimla_dsl.ir.solutions import volume
 from cosimla_dsl.measures.base import Measure, Need
-from cosimla_dsl.methods.base import Method
+from cosimla_dsl.methods.base import Method, WithoutSample
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import WORTH_A_WARNING, Check, Evidence
 from cosimla_dsl.methods.remedies import Adopt, LoseLess
@@ -115,7 +115,7 @@ def _counted_as_lost(evidence: Evidence[PeriodicSolve, Any]) -> ErrorTerm | None
     return RULED_OUT if evidence.context.horizon.until else None
 
 
-class PeriodicSolve(Method):
+class PeriodicSolve(WithoutSample):
     """Solves a model that depends on time, with no deadline. It raises `Unsolvable` if no set holds the mass."""
 
     name = "cosimla"
@@ -161,28 +161,11 @@ class PeriodicSolve(Method):
         )
 
     @property
-    def counts(self) -> Ints:
-        return np.zeros(0, np.int64)
-
-    @property
-    def steps(self) -> int:
-        return 0
-
-    @property
     def visited(self) -> Ints:
         return self.totals.visited
 
-    def restart(self, planned: Ints) -> None:
-        pass
-
-    def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
-        return ()
-
     def solve(self, cell_weights: Floats | None = None) -> OneRow:
         return OneRow(self.totals, self._places)
-
-    def sections_of(self, count: int) -> Ints:
-        return np.zeros(0, np.int64)
 
     def refine(self, remedy: Remedy) -> list[Method]:
         match remedy:

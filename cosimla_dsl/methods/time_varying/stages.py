@@ -76,7 +76,7 @@ class Leak(NamedTuple):
 
 
 class Stage(ABC):
-    """Its `end_states` begin with its `states`."""
+    """A stretch of time or an instant. It moves a law on `states` to one on `end_states`, which begin with those."""
 
     duration = 0.0  # for which rewards are earned
     fires = False  # an `at` rule is due

@@ -1,22 +1,22 @@
 """What the methods for measures with a deadline share."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
-from cosimla_dsl.arrays import Floats, Ints
-from cosimla_dsl.inference.error_terms import Cause, Remedy
+from cosimla_dsl.arrays import Floats
+from cosimla_dsl.inference.error_terms import Cause
 from cosimla_dsl.inference.readings import Observable, Reading
 from cosimla_dsl.inference.solution import Column
 from cosimla_dsl.inference.tape import Tape
 from cosimla_dsl.ir.intervals import Interval, hull
 from cosimla_dsl.ir.ranges import reward_range
 from cosimla_dsl.measures.base import Measure, Need
-from cosimla_dsl.methods.base import Method
+from cosimla_dsl.methods.base import Method, WithoutSample
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check
 from cosimla_dsl.methods.transient.forward_pass import PassResult
@@ -29,7 +29,7 @@ def observables_of(measures: Sequence[Measure]) -> list[Observable]:
     return sorted((each for measure in measures for each in measure.observables), key=lambda each: each.time)
 
 
-class TransientMethod(Method):
+class TransientMethod(WithoutSample):
     """Answers from the readings of a pass, and simulates nothing. A subclass may add paths for the mass that left.
 
     With no pass, all the mass is left to paths.
@@ -44,25 +44,8 @@ class TransientMethod(Method):
         self.states = result.projection.largest if result else 0
         self.readings = result.readings if result else {each: Reading(followed=1.0) for each in self.observables}
 
-    @property
-    def counts(self) -> Ints:
-        return np.zeros(0, np.int64)
-
-    @property
-    def steps(self) -> int:
-        return 0
-
-    def restart(self, planned: Ints) -> None:
-        pass
-
-    def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
-        return ()
-
     def solve(self, cell_weights: Floats | None = None) -> TransientSolution:
         return TransientSolution(self.readings, self.ranges)
-
-    def sections_of(self, count: int) -> Ints:
-        return np.zeros(0, np.int64)
 
     def by_start(self, measure: Measure, solution: TransientSolution) -> Column:
         value = measure.solve(solution)
