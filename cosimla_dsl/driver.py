@@ -34,6 +34,7 @@ from cosimla_dsl.simulation.faults import CrowdedError
 from cosimla_dsl.simulation.pool import Pool, Threads
 from cosimla_dsl.simulation.walks import sample_times_and_states
 from cosimla_dsl.simulation.wall_clock import OutOfTime
+from cosimla_dsl.structure.model_structure import Findings
 from cosimla_dsl.structure.timed_path import firings, with_firings_counted
 from cosimla_dsl.timeline.lowering import without_time
 from cosimla_dsl.work import charged_to
@@ -51,14 +52,16 @@ def solve_together(
     options = _settled(models[0], options)
     run = partial(_run, progress=progress or _quiet, pool=pool or Threads(options.threads or 1))
     if quantiles_in(*(query.value for model in models for query in model.queries)):
-        return [Inquiry(model, options, run).result() for model in models]
-    return run(models, options)
+        return [Inquiry(model, options, partial(run, findings=Findings())).result() for model in models]
+    return run(models, options, findings=Findings())
 
 
-def _run(models: Sequence[ir.Model], options: Options, progress: Progress, pool: Pool) -> list[Result]:
+def _run(
+    models: Sequence[ir.Model], options: Options, progress: Progress, pool: Pool, findings: Findings
+) -> list[Result]:
     """One run, for models that differ only in their queries. Those hold no quantile."""
     model = merged(models) if models[1:] else models[0]
-    return _with_room(partial(_solve, model, models, options, progress, pool))
+    return _with_room(partial(_solve, model, models, options, progress, pool, findings))
 
 
 def _with_room(run: Callable[[int], T]) -> T:
@@ -75,14 +78,20 @@ def _with_room(run: Callable[[int], T]) -> T:
 
 
 def _solve(
-    model: ir.Model, models: Sequence[ir.Model], options: Options, progress: Progress, pool: Pool, room: int
+    model: ir.Model,
+    models: Sequence[ir.Model],
+    options: Options,
+    progress: Progress,
+    pool: Pool,
+    findings: Findings,
+    room: int,
 ) -> list[Result]:
     questions = _questions(model, options, progress)
     if questions.reads_columns:  # their intervals come from sections, for which each stratum needs enough paths
         options = replace(options, interval="sectioning")
     groups = _groups(questions, options)
     budget = Budget(options, timed=all(group.measures[0].horizon.timed for group in groups))
-    contexts = [_compiled(group, options, k, progress, pool, budget, room) for k, group in enumerate(groups)]
+    contexts = [_compiled(group, options, k, progress, pool, budget, findings, room) for k, group in enumerate(groups)]
     budget.clock.restart()
     # Overflow and underflow in the measures' arithmetic show in the results, which are checked.
     with np.errstate(all="ignore"), _needing_an_answer(options):
@@ -179,12 +188,19 @@ def _groups(questions: Questions, options: Options) -> list[Group]:
 
 
 def _compiled(
-    group: Group, options: Options, number: int, progress: Progress, pool: Pool, budget: Budget, room: int
+    group: Group,
+    options: Options,
+    number: int,
+    progress: Progress,
+    pool: Pool,
+    budget: Budget,
+    findings: Findings,
+    room: int,
 ) -> Context:
     """Compile one group of measures, and make the context in which its methods run."""
     progress("compiling", None)
     compiled = group.compile(options, room)
-    context = Context.of(compiled, options, number, progress, pool, budget)
+    context = Context.of(compiled, options, number, progress, pool, budget, findings)
     if group.clocks:
         context.log.reasons.append(group.clocks)
     if group.dropped:
@@ -194,7 +210,7 @@ def _compiled(
 
 def _bare(model: ir.Model, options: Options, progress: Progress | None = None, room: int = FIRST_ROOM) -> Context:
     """The context of the whole model, compiled with no measure."""
-    return _compiled(Group(model, []), options, 0, progress or _quiet, Threads(1), Budget(options), room)
+    return _compiled(Group(model, []), options, 0, progress or _quiet, Threads(1), Budget(options), Findings(), room)
 
 
 def _plain(model: ir.Model) -> ir.Model:

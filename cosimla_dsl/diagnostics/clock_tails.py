@@ -8,6 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,8 @@ _ARGUMENT_STATES, _MOST_LAWS = 16, 3  # in which a law's arguments are read; and
 _MISSED_TIMES = 12  # that should have outlasted the longest to end. If none did, something cancels the long ones
 _QUADRATURE_ERROR = 1e-13  # of a result: the error of a table of ticks, as measured against closed forms
 _OUTWEIGHS_THE_TABLE = 1e6  # a result this many times the probability beyond a table does not rest on that
+
+_Reader = tuple[Hashable, set[int]]  # a rule or a part of a query, and the variables that it reads
 
 
 def in_the_long_run(evidence: Evidence[Method, Any]) -> ErrorTerm | None:
@@ -109,7 +112,8 @@ def _pooled_laws(
     """
     context = evidence.context
     nodes = list(ir.walk(*(measure.node for measure in evidence.measures)))
-    uses = _uses_of_variables(context.model, nodes)
+    by_rules = evidence.once("variables of rules", lambda: _variables_of_rules(context.model))
+    uses = _uses_of_variables(context.model, by_rules, nodes)
     flows = [range(node.first, node.stop) for node in nodes if isinstance(node, ir.Flow)]
     clocked = [(number, rule) for number, rule in enumerate(context.model.rules) if rule.clock]
     pools: dict[Hashable, tuple[ir.Rule, tuple[float, ...], Atoms, list[Floats]]] = {}
@@ -117,22 +121,33 @@ def _pooled_laws(
         written = tuple(uses[place] for update in rule.updates for place in update.written)
         values = _constants(update.value for update in rule.updates)
         role = rule.span, written, values, *(number in flow for flow in flows)
-        for args, atoms in _heaviest_laws(context.model, rule, context.structure.typical) if usage[USAGE.sets] else ():
+        laws = partial(_heaviest_laws, context.model, rule, context.structure.typical)
+        for args, atoms in evidence.once(("laws", number), laws) if usage[USAGE.sets] else ():
             pools.setdefault((role, args), (rule, args, atoms, []))[-1].append(usage[None])
     for rule, args, atoms, rows in pools.values():
         yield rule, args, atoms, joined_usage(rows)[0]
 
 
-def _uses_of_variables(model: ir.Model, query: list[ir.Expr]) -> list[Hashable]:
-    """Return a key for each variable, which is equal for variables that the rules and the query use alike."""
-    readers: list[tuple[Hashable, list[ir.Expr]]] = [
-        ((node.op, _constants(node.args)), [node]) for node in query if isinstance(node, ir.Call)
+def _variables_of_rules(model: ir.Model) -> list[_Reader]:
+    return [
+        (rule.span, _variables_in(rule.guard, rule.weight, *(each.value for each in rule.updates)))
+        for rule in model.rules
     ]
-    readers += [("query", query)]
-    readers += [(rule.span, [rule.guard, rule.weight, *(each.value for each in rule.updates)]) for rule in model.rules]
+
+
+def _variables_in(*roots: ir.Expr) -> set[int]:
+    return {node.index for node in ir.walk(*roots) if isinstance(node, ir.Var)}
+
+
+def _uses_of_variables(model: ir.Model, by_rules: list[_Reader], query: list[ir.Expr]) -> list[Hashable]:
+    """Return a key for each variable, which is equal for variables that the rules and the query use alike."""
+    readers: list[_Reader] = [
+        ((node.op, _constants(node.args)), _variables_in(node)) for node in query if isinstance(node, ir.Call)
+    ]
+    readers += [("query", _variables_in(*query)), *by_rules]
     uses = [Counter[Hashable]() for _ in model.variables]
-    for reader, roots in readers:
-        for place in {node.index for node in ir.walk(*roots) if isinstance(node, ir.Var)}:
+    for reader, places in readers:
+        for place in places:
             uses[place][reader] += 1
     return [frozenset(each.items()) for each in uses]
 

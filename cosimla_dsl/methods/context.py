@@ -18,7 +18,7 @@ from cosimla_dsl.simulation.compiled import CompiledModel
 from cosimla_dsl.simulation.pool import Pool
 from cosimla_dsl.simulation.space import USUAL_CUT, Space
 from cosimla_dsl.simulation.streams import Log, Streams
-from cosimla_dsl.structure.model_structure import ModelStructure
+from cosimla_dsl.structure.model_structure import Findings, ModelStructure
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,7 @@ class Context:
     structure: ModelStructure
     pool: Pool
     budget: Budget
+    findings: Findings
     cut: float = USUAL_CUT  # where the tail of a draw ends in an exact row
 
     @classmethod
@@ -44,12 +45,13 @@ class Context:
         progress: Progress,
         pool: Pool,
         budget: Budget,
+        findings: Findings,
     ) -> Context:
         """A context with streams and a meter of its own. `group` is the number of its group of measures."""
         step_work = compiled.program.step_work
         services = Streams(options.seed or 0, group), budget.new_meter(step_work), Log(progress)
-        structure = ModelStructure(compiled, budget.run_steps(step_work), *services)
-        return cls(compiled, options, *services, structure, Uncharged(pool, budget.clock), budget)
+        structure = findings.structure(compiled, budget.run_steps(step_work), *services)
+        return cls(compiled, options, *services, structure, Uncharged(pool, budget.clock), budget, findings)
 
     @property
     def model(self) -> ir.Model:

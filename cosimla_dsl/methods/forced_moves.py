@@ -49,7 +49,10 @@ def rare_moves(
     Paths are `cut_short` if they end at some number of steps, whatever clocks are running.
     """
     context, usage = evidence.context, evidence.method.usage
-    moves = unlikely_moves(context.program, context.model, states, context.cut, steps, hold, context.horizon.timed)
+    moves = evidence.once(
+        ("unlikely moves", states.tobytes(), steps, hold),
+        lambda: unlikely_moves(context.program, context.model, states, context.cut, steps, hold, context.horizon.timed),
+    )
     # In a chance, or up to a deadline, a clock counts for no more than its path, and the rule of three allows for that.
     is_bounded = all(each.reward_power is None or each.observables for each in evidence.measures)
     if is_bounded or not has_own_clocks(context.model):

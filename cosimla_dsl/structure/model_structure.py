@@ -31,6 +31,7 @@ _PILOT_SHARE = 8  # the whole run has at least this many times the steps of a pi
 _LONG_PILOT_WORK, _LONG_PILOT_SHARE = 0.5 * SECOND, 64  # the limits of a second try, which may be in vain
 _PERIODS_SHARE = 2  # the same as `_PILOT_SHARE`, for a pilot run that needs more steps to get to its marks
 _EARLY_FACTOR = 8  # by which the budget of such a run grows; the tries before the last then cost little
+_OF_THE_CHAIN_ALONE = "_home", "typical", "_usual_moves", "terrain", "scouts", "landscape"  # and not of a measure
 
 
 class ModelStructure:
@@ -43,6 +44,19 @@ class ModelStructure:
         self._budget = min(_PILOT_STEPS, int(steps) // _PILOT_SHARE + 1)
         self._most_budget = int(steps) // _PERIODS_SHARE + 1
         self._long_budget = min(_LONG_PILOT_WORK / compiled.program.step_work, steps / _LONG_PILOT_SHARE)
+
+    def learn_from(self, earlier: "ModelStructure") -> None:
+        """Take over the searches of an earlier run on the same model, if both ask about the long run of one slice."""
+        if self._long_run_slice is not None and self._long_run_slice == earlier._long_run_slice:
+            vars(self).update({name: fact for name, fact in vars(earlier).items() if name in _OF_THE_CHAIN_ALONE})
+
+    @property
+    def _long_run_slice(self) -> object | None:
+        """What tells apart the slices of one model. It is None if a target or the pieces of time may differ too."""
+        compiled, model = self._compiled, self._compiled.model
+        if model.timeline or not compiled.request.horizon.is_endless:
+            return None
+        return model.variables, [(rule.name, bool(rule.clock)) for rule in model.rules], compiled.room, self._budget
 
     @cached_property
     def short(self) -> PilotRun:
@@ -57,7 +71,7 @@ class ModelStructure:
             if self._budget >= self._most_budget:
                 raise faults.time_too_slow(self._home.to_mark, is_periodic(model))
             self._budget = min(_EARLY_FACTOR * self._budget, self._most_budget)
-            for name in ("_home", "typical", "_usual_moves", "scouts", "landscape"):
+            for name in _OF_THE_CHAIN_ALONE:
                 vars(self).pop(name, None)
         return self.bounded(self._counted(self._home))
 
@@ -245,3 +259,20 @@ class ModelStructure:
             if compiled.request.horizon.is_endless or not (multiplied and compiled.overflowed(fault)):
                 raise
             return PilotRun(np.array([[fault.state]], np.int64), growing=variable, steady=True, runaway=True)
+
+
+class Findings:
+    """The structures of the runs so far on one model, so that a search of many runs looks at its chain only once."""
+
+    def __init__(self) -> None:
+        self._structures: list[ModelStructure] = []
+
+    def structure(
+        self, compiled: CompiledModel, steps: float, streams: Streams, meter: Meter, log: Log
+    ) -> ModelStructure:
+        """A new structure, which knows what the earlier ones have found."""
+        structure = ModelStructure(compiled, steps, streams, meter, log)
+        for earlier in self._structures:
+            structure.learn_from(earlier)
+        self._structures.append(structure)
+        return structure

@@ -7,6 +7,7 @@ from scipy import stats
 
 import cosimla_dsl
 from cosimla_dsl import driver
+from cosimla_dsl.structure import model_structure
 
 QUEUE = "ctmc m\nstate n in 0..\nrule come rate 0.9: n += 1\nrule go when n > 0 rate 1: n -= 1"
 COUNT = "ctmc m\nstate n in 0..\nrule come rate 10: n += 1"
@@ -143,3 +144,12 @@ def test_a_mistake_is_named(query, words):
     with pytest.raises(cosimla_dsl.CosimlaError) as error:
         solve(COUNT, query)
     assert words in str(error.value)
+
+
+def test_the_rounds_of_a_search_share_one_look_at_the_chain(monkeypatch):
+    scout, calls = model_structure.scout, []
+    monkeypatch.setattr(model_structure, "scout", lambda *args: calls.append(args) or scout(*args))
+    text = "gsmp m\nstate n in 0..\nrule come rate 1: -> n\nrule go each n after uniform(0, 2): n ->"
+    answer = solve(text, "quantile(sojourn(n), 0.9)", rtol=0.01)["x"]
+    assert answer.value == pytest.approx(1.8, rel=0.02)
+    assert len(calls) == 1

@@ -56,6 +56,7 @@ class Search:
         self._tried = math.inf, -math.inf  # the least and the largest threshold so far
         self._values = np.zeros(0)  # that X is known to take
         self._mass, self._error = 1.0, math.inf  # the probability within the bracket; the error of a chance near it
+        self._is_levelling_off = False  # the last doubling of the threshold has gained no more than the one before
         self._is_open = False  # the last round has left it open on which side of the quantile some threshold lies
         self._has_narrowed = False
         self._is_stuck = False  # no further round would help
@@ -109,7 +110,7 @@ class Search:
         asks_if_finite = self._can_reach and self._quantile.chance_in_the_end() is not None
         while self.high == math.inf and not self._is_stuck:  # a round goes 64 times as far as the last
             # Where the chance still grows in proportion to the time, it is too soon to ask whether it has a limit.
-            if asks_if_finite and self._mass <= 0:
+            if asks_if_finite and self._is_levelling_off:
                 asks_if_finite = False
                 if (yield from self._is_infinite()):
                     return
@@ -201,8 +202,8 @@ class Search:
         )
         if self.high < math.inf:
             self._mass = float(np.ptp(excess[deciding])) or self._quantile.tail
-        else:  # how much more the last doubling has gained than the one before it
-            self._mass = float(np.diff(excess[-3:], 2).sum())
+        else:
+            self._is_levelling_off = np.diff(excess[-3:], 2).sum() <= 0
 
     def _crossing(self, thresholds: Floats, excess: Floats) -> float:
         """The least value at which the excess is 0, by interpolation."""

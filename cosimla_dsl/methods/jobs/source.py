@@ -17,7 +17,6 @@ from cosimla_dsl.measures.base import NOT_NEGATIVE
 from cosimla_dsl.measures.sojourn import SojournSum
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.simulation.compiled import CompiledModel
-from cosimla_dsl.structure.model_structure import ModelStructure
 from cosimla_dsl.timeline.lowering import without_time
 
 _HIGHEST_POWER = 4  # stands for any faster growth; more would warn of every clock with a long tail
@@ -53,7 +52,7 @@ def for_sojourns(context: Context, measures: Sequence[SojournSum]) -> tuple[Cont
     program = compile_model(model, request, False, room)
     compiled = CompiledModel(model, [first.node], request, program, not first.horizon.timed, room=room)
     meter, steps = context.budget.new_meter(program.step_work), context.budget.run_steps(program.step_work)
-    structure = ModelStructure(compiled, steps, context.streams, meter, context.log)
+    structure = context.findings.structure(compiled, steps, context.streams, meter, context.log)
     inside = tuple(place.index for place in jobs if isinstance(place, ir.Var))
     return replace(context, compiled=compiled, meter=meter, structure=structure), Sojourns(inside, functions, powers)
 
