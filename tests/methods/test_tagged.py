@@ -258,3 +258,51 @@ def test_a_tail_beyond_the_states_that_are_allowed_gets_a_warning():
 def test_a_fault_of_the_model_is_named():
     with pytest.raises(CosimlaError, match="the place `n` is full"):
         solved(FIFO.replace("0..", "0..40"), "mean(S)")
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "rule serve when time < 1 rate 1000: first n ->",
+        "rule serve rate if time < 1 then 1000 else 0: first n ->",
+    ],
+)
+def test_jobs_that_are_left_behind_when_a_fast_server_stops_for_good(rule):
+    left_behind = 1 / 999  # the mean length of the queue, which has long settled by the time 1
+    model = f"ctmc m state n in 0.. rule come rate 1: -> n {rule}"
+    check(model, {"mean(sojourn(n) > 50 within 2)": (1 + left_behind) / 2}, rtol=1e-6)
+
+
+def test_a_server_that_only_pauses_makes_no_dead_end():
+    model = """ctmc m state n in 0.. rule come when time < 1 rate 1: -> n
+    rule serve each n when time >= 2 rate 1: n ->"""
+    check(model, {"mean(sojourn(n) within 1)": 2.5}, rtol=1e-6)
+
+
+@pytest.mark.parametrize("among_dead_ends", ["", "rule there each d rate 1: d -> e rule back rate 1: first e -> d"])
+def test_places_with_no_way_out(among_dead_ends):
+    model = f"""ctmc m state n, d, e in 0.. rule come rate 1: -> n
+    rule go each n rate 1: n -> rule stick each n rate 1: n -> d {among_dead_ends}"""
+    stay = "sojourn(n, d, e)" if among_dead_ends else "sojourn(n, d)"
+    check(model, {f"mean({stay} <= 100 within 0.5)": 0.5, f"mean({stay} > 1 within 0.5)": (1 + exp(-2)) / 2}, rtol=1e-6)
+
+
+def test_a_dead_end_under_rules_that_repeat_is_refused():
+    model = f"ctmc m period 2 state d in 0.. {FASTER} rule stick each n rate 1: n -> d"
+    with pytest.raises(CosimlaError, match="can stay for ever"):
+        solved(model, "mean(sojourn(n, d) > 1 within 1)")
+
+
+def test_a_long_line_of_stations_is_simulated_without_an_attempt(monkeypatch):
+    monkeypatch.delattr("cosimla_dsl.methods.tagged.method.CountSet")
+    model = """ctmc m state q[10] in 0.. rule come rate 0.7: -> q[1] rule go rate 1: first q[10] ->
+    rule pass for i in 1..9 rate 1: first q[i] -> q[i + 1] query x = mean(sojourn(q))"""
+    answer = loads(model).solve(rtol=0.02, seed=1, threads=1)["x"]
+    assert answer.value == pytest.approx(10 / 0.3, rel=0.05)
+
+
+def test_passes_that_cannot_be_afforded_are_not_begun(monkeypatch):
+    monkeypatch.delattr("cosimla_dsl.methods.tagged.stepping.Stepper.step")
+    model = """ctmc m state n in 0.. rule come rate 1: -> n rule serve rate if time < 1 then 5e5 else 1: first n ->
+    query x = mean(sojourn(n) > 1e9 or time >= 1 within 2)"""
+    assert loads(model).solve(rtol=0.02, seed=1, threads=1)["x"].value == pytest.approx(0.5, rel=0.05)

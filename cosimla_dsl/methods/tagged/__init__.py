@@ -9,6 +9,7 @@ the law of the counts weighted by the rate at which jobs enter, which is their P
 | `values` | Expressions in many states at once. |
 | `schedule` | The rules that matter, and the stretches of time in which they are constant. |
 | `counts` | A growing set of states of the counts, and the steps from them. |
+| `dead_ends` | The places from which a job can never leave the set. |
 | `following` | What a step does to one job, and which jobs it lets in. |
 | `lumping` | What a job need not know of the state, in each place. |
 | `chain` | The matrices of the tagged chain. |

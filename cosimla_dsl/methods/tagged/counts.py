@@ -9,11 +9,11 @@ from scipy import sparse
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.ir.interpret import diagnose
+from cosimla_dsl.methods.tagged.dead_ends import dead_ends
 from cosimla_dsl.methods.tagged.schedule import Regime, Schedule
 from cosimla_dsl.methods.tagged.values import Values
 from cosimla_dsl.methods.time_varying.frozen import Unsolvable
 from cosimla_dsl.runtime.hash_table import HashTable
-from cosimla_dsl.timeline.pieces import NO_RULE
 from cosimla_dsl.work import charge
 
 MOST_ROWS = 8_000_000  # of one table of steps; some hundreds of megabytes
@@ -46,8 +46,10 @@ class CountMatrix(NamedTuple):
 class CountSet:
     """`points` holds the set's `size` states, of which the initial one is the first, and then those one step beyond."""
 
-    def __init__(self, schedule: Schedule, tail: float) -> None:
-        self.schedule, self._model = schedule, schedule.model
+    def __init__(self, schedule: Schedule, tail: float, most_numbers: float) -> None:
+        """`most_numbers` limits the table of one rule's steps, which has a number for each step and variable."""
+        self.schedule, self._model, self._most_numbers = schedule, schedule.model, most_numbers
+        self.dead_ends = dead_ends(schedule)  # by regime and place
         self.tail = tail  # the probability that is cut off from a draw with no largest value
         self.cuts_draws = any(draw.law.has_tail for rule in self._model.rules for draw in rule.draws)
         self._table, self._levels = HashTable(len(self._model.variables)), 0
@@ -97,11 +99,7 @@ class CountSet:
 
     def _steps(self, states: Ints, regime: Regime) -> Iterator[Steps]:
         model, values = self._model, Values(self._model, states, regime.moment)
-        rules = (
-            [rule for rule in model.rules if not (rule.at or rule.follows_time)]
-            if regime.fires == NO_RULE
-            else [model.rules[regime.fires]]
-        )
+        rules = self.schedule.rules_of(regime)
         weights = np.zeros((len(rules), len(states)))
         for weight, rule in zip(weights, rules, strict=True):
             guard = values.of(rule.guard)
@@ -118,6 +116,8 @@ class CountSet:
                 rates, own = weight[origins], Values(model, states[origins], regime.moment)
                 for draw in rule.draws:
                     rows, outcomes, chances = self._outcomes(draw, own)
+                    if len(rows) * len(model.variables) > self._most_numbers:
+                        raise Unsolvable(f"rule `{rule.name}` has too many steps to list them")
                     origins, rates = origins[rows], rates[rows] * chances
                     own = Values(model, states[origins], regime.moment, np.column_stack([own.drawn[rows], outcomes]))
                 charge(_LEVEL_WORK + _ROW_WORK * len(origins))

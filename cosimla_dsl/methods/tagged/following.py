@@ -68,6 +68,7 @@ class Follower:
         self._counts, self._endings, self._inside = counts, endings, counts.schedule.inside
         self._places = np.full(counts.points.shape[1], OUTSIDE)
         self._places[self._inside] = np.arange(len(self._inside))
+        self._can_leave = ~counts.dead_ends[regime]
         self._rules = [(steps, targets, self._moves(steps)) for steps, targets in counts.steps[regime]]
 
     @property
@@ -77,11 +78,11 @@ class Follower:
         return max((int(np.max(each)) for each in taken), default=0)
 
     def fates(self, jobs: Jobs) -> Fates:
-        """All that the next step may do to each of these jobs."""
+        """All that the next step may do to each of these jobs. One in a dead end is left as it is."""
         parts = []
         for steps, targets, moves in self._rules:
             firsts = np.searchsorted(steps.origins, np.arange(self._counts.size + 1))
-            owners, ranks = repeated(np.diff(firsts)[jobs.points])
+            owners, ranks = repeated(np.diff(firsts)[jobs.points] * self._can_leave[jobs.places])
             rows = firsts[jobs.points[owners]] + ranks
             fates = Fates(owners, steps.rates[rows], rows, jobs.places[owners], jobs.ahead[owners])
             for move in moves:

@@ -15,6 +15,9 @@ from cosimla_dsl.timeline.pieces import NO_RULE
 
 _SETTLED = 1e-11  # the relative error of each entry at which the law at the start of a period counts as repeating
 _MOST_PERIODS = 2000
+# Under rules that change, a stretch in which jobs enter takes the work of about so many passes, for a function with one
+# threshold. That is priced before the first of them, which may itself be long if some rates are high.
+PASSES = 6
 
 
 class CountLaw(NamedTuple):
@@ -34,6 +37,8 @@ def count_law(counts: CountSet, effort: Effort) -> CountLaw:
     if schedule.is_long_run and not schedule.varies:
         return _stationary(counts, stretches)
     steppers = count_steppers(counts, effort)
+    if schedule.varies:
+        effort.require(PASSES * sum(steppers[each.regime].work_for(each.length) for each in stretches))
     start = np.eye(1, counts.size).ravel()
     if schedule.is_long_run:
         return _periodic(counts, stretches, steppers, start, effort)

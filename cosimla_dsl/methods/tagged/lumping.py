@@ -143,7 +143,11 @@ class Lumping:
         return digests
 
     def _features(self, jobs: Jobs) -> Ints:
-        """By job: its place, the numbers ahead and behind, the length of its queue, and the variables that change."""
+        """All that each job could know, as one row of a table.
+
+        The columns are its place, the number of jobs ahead of it, the number behind it, the length of its queue, and
+        then the value of each variable that differs between the states of the counts.
+        """
         charge(_KEY_WORK * len(jobs.points))
         lengths = self._counts.points[jobs.points, self._inside[jobs.places]]
         return np.column_stack([jobs.places, jobs.ahead, lengths - 1 - jobs.ahead, lengths, self._points[jobs.points]])

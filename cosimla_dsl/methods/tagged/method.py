@@ -27,13 +27,14 @@ from cosimla_dsl.methods.tagged.counts import CountSet
 from cosimla_dsl.methods.tagged.kinds import Sums
 from cosimla_dsl.methods.tagged.laws import CountLaw, count_law
 from cosimla_dsl.methods.tagged.schedule import Schedule
-from cosimla_dsl.methods.tagged.steady import steady_sums
+from cosimla_dsl.methods.tagged.steady import Steady
 from cosimla_dsl.methods.tagged.stepping import Effort
 from cosimla_dsl.methods.tagged.varying import Varying
 from cosimla_dsl.methods.time_varying.frozen import Unsolvable
 from cosimla_dsl.methods.transient.growth import relative_goal
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.structure.pilot import spaced
+from cosimla_dsl.structure.survey import typical_count
 
 _FIRST_LOSS = 1e-4  # of the relative goal. One solve then serves a chance down to a few in a thousand
 _LOSS_MARGIN = 10.0  # for functions, rates and ways back that are larger beyond the set than in it
@@ -42,6 +43,7 @@ _FIRST_SIZE, _GROWTH = 64, 1.5  # of the set. A larger factor saves solves, and 
 _SMALL_SET = 5000  # states. Up to here the set grows even if nothing shows that this will help
 # The most states, by the number of variables that take more than a few values. Beyond them a simulation is quicker.
 _MOST_STATES, _FEW_VALUES = (200_000, 200_000, 200_000, 60_000, 10_000), 3
+_MOST_NUMBERS = 1.6e7  # in the table of one rule's steps. It takes about a second to list, each time that the set grows
 _LARGE_CHAIN = 100_000  # states of a tagged job. From here on, the set grows only while that halves the loss
 _WORK, _WORK_IF_EXACT = 1.5e10, 1e12  # of the passes through time in one solve
 _SHOWN_STATES = 256  # to the checks that look for other modes
@@ -105,7 +107,9 @@ class TaggedJob(WithoutSample):
         self._endings, self._is_exhausted = Endings(self._schedule.functions), False
         self._must_solve, self._last_lost = context.options.estimator == "exact", math.inf
         self._tolerated: float = _FIRST_LOSS * relative_goal(context.options)
-        self._counts = CountSet(self._schedule, self._effort().cut)
+        if not self._must_solve:
+            _require_few_typical_states(context, self._schedule)
+        self._counts = CountSet(self._schedule, self._effort().cut, math.inf if self._must_solve else _MOST_NUMBERS)
         self._counts.grow(np.array([self._schedule.model.initial]), _FIRST_SIZE)
         self._solve()
         context.log.reasons.append("the sojourns were solved for, by the chain of one tagged job")
@@ -136,16 +140,18 @@ class TaggedJob(WithoutSample):
                 self._grow(counts.border)
                 return False
             raise self._no_sojourns()
-        if self._schedule.varies:
-            sums = Varying(counts, chains, self._endings, law, effort).sums()
-        else:
-            sums = steady_sums(counts, chains[0], self._endings, law, effort)
-        if can_grow and sums.lost > _LOSS_MARGIN * self._tolerated * entering:
-            if chains[0].size > _LARGE_CHAIN and sums.lost > self._last_lost / 2 and not self._must_solve:
+        sojourns = (
+            Varying(counts, chains, self._endings, law, effort)
+            if self._schedule.varies
+            else Steady(counts, chains[0], self._endings, law, effort)
+        )
+        if can_grow and sojourns.lost > _LOSS_MARGIN * self._tolerated * entering:
+            if chains[0].size > _LARGE_CHAIN and sojourns.lost > self._last_lost / 2 and not self._must_solve:
                 raise Unsolvable("a job can stay while the counts grow far beyond their usual values")
-            self._last_lost = sums.lost
+            self._last_lost = sojourns.lost
             self._grow(counts.border)
             return False
+        sums = sojourns.sums()
         if np.isnan(sums.values).any():
             raise Unsolvable("a function of the sojourn has no mean")
         self.sums, self.lost = sums, sums.lost + _misplaced(counts, law, rates) / per
@@ -160,8 +166,7 @@ class TaggedJob(WithoutSample):
     def _grow(self, seeds: Ints) -> None:
         counts, context = self._counts, self.context
         dimensions = int(np.count_nonzero(np.ptp(counts.points, axis=0) >= _FEW_VALUES))
-        most = _MOST_STATES[min(dimensions, len(_MOST_STATES) - 1)]
-        if counts.size >= most and not self._must_solve:
+        if counts.size >= _most_states(dimensions) and not self._must_solve:
             raise Unsolvable(f"more than {counts.size:,} states of the counts matter")
         if counts.size >= context.options.max_states:
             raise Unsolvable("more states matter than --max-states allows")
@@ -206,6 +211,27 @@ class TaggedJob(WithoutSample):
 
     def solve(self, cell_weights: Floats | None = None) -> Solved:
         return Solved(self.sums, self._numbers)
+
+
+def _most_states(dimensions: int) -> int:
+    return _MOST_STATES[min(dimensions, len(_MOST_STATES) - 1)]
+
+
+def _require_few_typical_states(context: Context, schedule: Schedule) -> None:
+    """Give up at once if a pilot run shows that even the bulk of the long-run law has too many states for a set.
+
+    With few variables the pilot run is not made, since it would cost more than the attempt that it could save.
+    """
+    model = schedule.model
+    written = {index for rule in model.rules for update in rule.updates for index in update.written}
+    if not schedule.is_long_run or len(written) < len(_MOST_STATES) - 1:
+        return
+    names = {model.variables[index].name for index in written}
+    columns = [number for number, variable in enumerate(context.model.variables) if variable.name in names]
+    states = context.structure.settled.snapshots[:, :, columns].reshape(-1, len(columns))
+    most = _most_states(int(np.count_nonzero(np.ptp(states, axis=0) >= _FEW_VALUES)))
+    if typical_count(states) > most:
+        raise Unsolvable(f"more than {most:,} states of the counts matter")
 
 
 def _misplaced(counts: CountSet, law: CountLaw, entry_rates: Sequence[Floats]) -> float:

@@ -91,6 +91,17 @@ class Schedule:
                 raise Unsolvable(_TOO_MANY_STRETCHES)
         return found
 
+    def rules_of(self, regime: Regime) -> list[ir.Rule]:
+        """The rules that may fire under this regime."""
+        if regime.fires != NO_RULE:
+            return [self.model.rules[regime.fires]]
+        return [rule for rule in self.model.rules if not (rule.at or rule.follows_time)]
+
+    def regimes_from(self, regime: int) -> set[int]:
+        """The numbers of the regimes that hold at some time from the first start of this one on."""
+        order = [number for *_, number in self._pieces]
+        return set(order if self.period else order[order.index(regime) :])
+
     def _unrolled(self, more_periods: int) -> Iterator[tuple[float, float, int]]:
         if not (self.varies and self.period):
             yield from self._pieces

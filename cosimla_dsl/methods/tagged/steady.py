@@ -25,28 +25,40 @@ _LEAST_LIFETIMES = 5.0  # a pass seldom ends before so many of the longest mean 
 _TERM_WORK = 100.0  # to weigh one step of the pass for one piece of a function
 
 
-def steady_sums(counts: CountSet, chain: TaggedChain, endings: Endings, law: CountLaw, effort: Effort) -> Sums:
-    moments = [stretch.entry for stretch in law.stretches if stretch.entry]
-    kinds = Kinds(counts, endings, [(moment, chain.entry_rates) for moment in moments])
-    weights = sum(kinds.sorter(number) @ sparse.diags_array(stay) for number, stay in enumerate(law.stays))
-    entering, at_once = sparse.csr_array(weights @ chain.entries), weights @ chain.at_once
-    remainder = Remainder(chain, kinds.degree)
-    last_threshold = max((case.shape.pieces[-1].start for case in kinds.cases), default=0.0)
-    record = _Record(chain, remainder, entering, last_threshold, effort)
-    never = entering @ remainder.never
+class Steady:
+    """The sojourns under one regime."""
 
-    values, magnitudes = np.zeros((2, len(counts.schedule.functions)))
-    for case in kinds.cases:
-        terms = record.terms(case)
-        if passing := at_once[case.kinds, case.ending].sum():
-            terms.append(passing * case.shape.at(0.0))
-        if case.ending == 0 and (staying := never[case.kinds].sum()):
-            terms.append(staying * case.shape.at(math.inf))
-        values[case.function] += sum(terms)
-        magnitudes[case.function] += sum(map(abs, terms))
-    lost = at_once[:, -1].sum() + (entering @ remainder.lost).sum() + record.left_out
-    rounding = magnitudes * (law.rounding + remainder.rounding + effort.rounding)
-    return Sums(values, rounding, np.zeros_like(values), kinds.sizes(remainder.longest), float(lost))
+    def __init__(self, counts: CountSet, chain: TaggedChain, endings: Endings, law: CountLaw, effort: Effort) -> None:
+        self._functions, self._chain, self._law, self._effort = len(counts.schedule.functions), chain, law, effort
+        moments = [stretch.entry for stretch in law.stretches if stretch.entry]
+        self._kinds = kinds = Kinds(counts, endings, [(moment, chain.entry_rates) for moment in moments])
+        weights = sum(kinds.sorter(number) @ sparse.diags_array(stay) for number, stay in enumerate(law.stays))
+        self._entering, self._at_once = sparse.csr_array(weights @ chain.entries), weights @ chain.at_once
+        self._remainder = Remainder(chain, kinds.degree)
+
+    @property
+    def lost(self) -> float:
+        """The expected number of sojourns during which the counts leave their set. It needs no pass through time."""
+        return float(self._at_once[:, -1].sum() + (self._entering @ self._remainder.lost).sum())
+
+    def sums(self) -> Sums:
+        kinds, remainder = self._kinds, self._remainder
+        last_threshold = max((case.shape.pieces[-1].start for case in kinds.cases), default=0.0)
+        record = _Record(self._chain, remainder, self._entering, last_threshold, self._effort)
+        never = self._entering @ remainder.never
+
+        values, magnitudes = np.zeros((2, self._functions))
+        for case in kinds.cases:
+            terms = record.terms(case)
+            if passing := self._at_once[case.kinds, case.ending].sum():
+                terms.append(passing * case.shape.at(0.0))
+            if case.ending == 0 and (staying := never[case.kinds].sum()):
+                terms.append(staying * case.shape.at(math.inf))
+            values[case.function] += sum(terms)
+            magnitudes[case.function] += sum(map(abs, terms))
+        rounding = magnitudes * (self._law.rounding + remainder.rounding + self._effort.rounding)
+        lost = float(self.lost + record.left_out)
+        return Sums(values, rounding, np.zeros_like(values), kinds.sizes(remainder.longest), lost)
 
 
 class _Record:

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,10 @@ from cosimla_dsl.arrays import Floats
 from cosimla_dsl.methods.tagged.chain import Endings, Remainder, TaggedChain
 from cosimla_dsl.methods.tagged.counts import CountSet
 from cosimla_dsl.methods.tagged.kinds import Case, Kinds, Sums
-from cosimla_dsl.methods.tagged.laws import CountLaw, count_steppers
+from cosimla_dsl.methods.tagged.laws import PASSES, CountLaw, count_steppers
 from cosimla_dsl.methods.tagged.polynomials import shifted
-from cosimla_dsl.methods.tagged.stepping import Effort, Stepper
+from cosimla_dsl.methods.tagged.schedule import Stretch
+from cosimla_dsl.methods.tagged.stepping import Effort, Evolution, Step, Stepper
 from cosimla_dsl.methods.time_varying.frozen import Unsolvable
 from cosimla_dsl.timeline.pieces import NO_RULE
 from cosimla_dsl.timeline.steps import SAME_TIME
@@ -52,24 +54,35 @@ class Varying:
         self._kinds = Kinds(counts, endings, entries)
         self._shape = chains[0].size, len(endings) + 2, self._kinds.degree + 1
         self._rounding, self._longest = law.rounding, 0.0
+        if self._schedule.period and counts.points[: counts.size, self._schedule.inside[counts.dead_ends[0]]].any():
+            raise Unsolvable("a job can stay for ever, under rules that repeat")
+        columns = math.prod(self._shape[1:])
+        effort.require(
+            PASSES * sum(self._backward[each.regime].work_for(each.length, columns) for each in law.stretches)
+        )
         self._look_ahead()
+        self._laws = [
+            Evolution(self._forward[stretch.regime], start, stretch.length)
+            for stretch, start in zip(law.stretches, law.starts, strict=True)
+        ]
+        self._kept_moments: dict[int, Evolution] = {}  # by the number of the stretch
+        self._at_once: Any = sum(
+            self._kinds.sorter(number) @ (stay[:, None] * chains[stretch.regime].at_once)
+            for number, (stretch, stay) in enumerate(zip(law.stretches, law.stays, strict=True))
+        )
+        self._whole = self._beyond(0.0, set(range(len(self._kinds))))
+        self._per = self._schedule.last_entry if self._schedule.is_long_run else 1.0
+
+    @property
+    def lost(self) -> float:
+        """The expected number of sojourns that are not followed to their end. It needs no pass for a threshold."""
+        outcomes = self._whole[0, :, :, 0].sum(axis=0)
+        outlasting = outcomes[_NEVER] if self._schedule.period else 0.0
+        return float(self._at_once[:, -1].sum() + outcomes[_LOST] + outlasting) / self._per
 
     def sums(self) -> Sums:
-        kinds, count = self._kinds, len(self._schedule.functions)
-        at_once: Any = sum(
-            kinds.sorter(number) @ (stay[:, None] * self._chains[stretch.regime].at_once)
-            for number, (stretch, stay) in enumerate(zip(self._law.stretches, self._law.stays, strict=True))
-        )
-        needed = {0.0: set(range(len(kinds)))}
-        for case in kinds.cases:
-            for threshold, _ in _changes(case):
-                needed.setdefault(threshold, set()).update(case.kinds.tolist())
-        beyond: dict[float, Floats] = {}
-        for threshold in sorted(needed):
-            left = self._effort.left
-            beyond[threshold] = self._beyond(threshold, needed[threshold])
-            # The higher thresholds cost about as much or more, so it soon shows if they are too many.
-            self._effort.require((left - self._effort.left) * (len(needed) - len(beyond)))
+        kinds, count, per = self._kinds, len(self._schedule.functions), self._per
+        beyond = self._beyond_each_threshold()
         outcomes = beyond[0.0][0, :, :, 0]
 
         values, magnitudes, quadrature = np.zeros((3, count))
@@ -79,16 +92,35 @@ class Varying:
                 moments, errors = beyond[threshold][:, case.kinds, case.ending, : len(change)].sum(axis=1)
                 terms += (change * moments).tolist()
                 quadrature[case.function] += np.abs(change) @ errors
-            if passing := at_once[case.kinds, case.ending].sum():
+            if passing := self._at_once[case.kinds, case.ending].sum():
                 terms.append(passing * case.shape.at(0.0))
             if case.ending == 0 and not self._schedule.period and (staying := outcomes[case.kinds, _NEVER].sum()):
                 terms.append(staying * case.shape.at(math.inf))
             values[case.function] += sum(terms)
             magnitudes[case.function] += sum(map(abs, terms))
-        lost = at_once[:, -1].sum() + outcomes[:, _LOST].sum() + bool(self._schedule.period) * outcomes[:, _NEVER].sum()
         rounding = magnitudes * (self._rounding + len(self._stretches) * self._effort.rounding)
-        per = self._schedule.last_entry if self._schedule.is_long_run else 1.0
-        return Sums(values / per, rounding / per, quadrature / per, kinds.sizes(self._longest), float(lost) / per)
+        return Sums(values / per, rounding / per, quadrature / per, kinds.sizes(self._longest), self.lost)
+
+    def _beyond_each_threshold(self) -> dict[float, Floats]:
+        """What `_beyond` gives for 0, and for each threshold of the functions.
+
+        A higher threshold costs more, so the middle one is about the average. The work goes outward from there, and
+        it soon shows whether all of them can be afforded. The first is no guide, since it also fills what is kept.
+        """
+        needed: dict[float, set[int]] = {}
+        for case in self._kinds.cases:
+            for threshold, _ in _changes(case):
+                needed.setdefault(threshold, set()).update(case.kinds.tolist())
+        thresholds, beyond = sorted(needed.keys() - {0.0}), {0.0: self._whole}
+        ranks = sorted(range(len(thresholds)), key=lambda rank: abs(rank - len(thresholds) // 2))
+        costs: list[float] = []
+        for threshold in (thresholds[rank] for rank in ranks):
+            left = self._effort.left
+            beyond[threshold] = self._beyond(threshold, needed[threshold])
+            costs.append(left - self._effort.left)
+            if len(costs) > 1:
+                self._effort.require(fmean(costs[1:]) * (len(thresholds) - len(costs)))
+        return beyond
 
     def _look_ahead(self) -> None:
         """Find the moments at the start of each stretch.
@@ -101,8 +133,7 @@ class Varying:
             self._effort.spend(len(self._stretches) * math.prod(self._shape) * _KEEPING_WORK)
             self._moments = [self._final_moments()]
             for number in reversed(range(len(self._stretches))):
-                length = self._stretches[number].length
-                self._moments.insert(0, self._before(number, self._moments[0], np.array([length]))[0])
+                self._moments.insert(0, self._before(number, self._moments[0]))
             if not self._schedule.period or self._outlasting() <= self._effort.tolerated / 4:
                 return
             more_periods *= 2
@@ -122,11 +153,29 @@ class Varying:
         self._rounding, self._longest = self._rounding + remainder.rounding, last.start + remainder.longest
         return moments
 
-    def _before(self, number: int, at_end: Floats, durations: Floats) -> Floats:
-        """The moments at these times before the end of a stretch, for the first outcomes or for all."""
+    def _before(self, number: int, at_end: Floats) -> Floats:
+        """The moments at the start of a stretch, from those at its end."""
         stretch = self._stretches[number]
         if stretch.end == math.inf:
-            return np.broadcast_to(at_end, (len(durations), *at_end.shape))
+            return at_end
+        step = self._step_back(stretch, at_end)
+        stepper = self._backward[stretch.regime]
+        return stepper.after(at_end, np.array([stretch.length]), step)[0] if stretch.length else step(at_end)
+
+    def _moments_in(self, number: int, outcomes: int, to_end: Floats) -> Floats:
+        """The moments of the first `outcomes`, at these times before the end of a stretch that has a length."""
+        stretch, at_end = self._stretches[number], self._moments[number + 1][:, :outcomes]
+        if stretch.end == math.inf:
+            return np.broadcast_to(at_end, (len(to_end), *at_end.shape))
+        stepper, step = self._backward[stretch.regime], self._step_back(stretch, at_end)
+        if outcomes > self._endings:  # only the threshold 0 asks for these, so they are not worth keeping
+            return stepper.after(at_end, to_end, step)
+        if number not in self._kept_moments:
+            self._kept_moments[number] = Evolution(stepper, at_end, stretch.length, step)
+        return self._kept_moments[number].at(to_end)
+
+    def _step_back(self, stretch: Stretch, at_end: Floats) -> Step:
+        """The function that moves moments, of the shape of `at_end`, one step back in this stretch."""
         stepper = self._backward[stretch.regime]
         ends = self._chains[stretch.regime].ends[:, : at_end.shape[1]] / stepper.rate
         powers = np.arange(1, at_end.shape[2]) / stepper.rate * bool(stretch.length)
@@ -137,7 +186,7 @@ class Varying:
             earlier[:, :, 1:] += moments[:, :, :-1] * powers
             return earlier
 
-        return stepper.after(at_end, durations, step) if stretch.length else step(at_end)[None]
+        return step
 
     def _beyond(self, threshold: float, wanted: set[int]) -> Floats:
         """The sum of (S − threshold)^j over the sojourns that are longer than the threshold; and then its error."""
@@ -179,7 +228,7 @@ class Varying:
             return np.concatenate([self._entering(first, last, threshold, outcomes, part) for part in parts])
         stretch, ends = self._stretches[first], times + threshold
         to_end = np.maximum(self._stretches[last].end - ends, 0.0)
-        moments = np.moveaxis(self._before(last, self._moments[last + 1][:, :outcomes], to_end), 0, 1)
+        moments = np.moveaxis(self._moments_in(last, outcomes, to_end), 0, 1)
         for number in range(last, first - (stretch.length > 0), -1):
             passed = self._stretches[number]
             stepper = self._backward[passed.regime]
@@ -188,7 +237,7 @@ class Varying:
                 moments = stepper.step(moments)
             elif threshold:
                 moments = stepper.each_after(np.ascontiguousarray(moments), durations)
-        laws = self._forward[stretch.regime].after(self._law.starts[first], times - stretch.start)
+        laws = self._laws[first].at(times - stretch.start)
         shape = len(times), outcomes, self._shape[2]
         by_state = self._chains[stretch.regime].entries @ moments.reshape(self._shape[0], math.prod(shape))
         by_kind = self._kinds.sorter(first) @ (by_state * np.repeat(laws.T, math.prod(shape[1:]), axis=1))

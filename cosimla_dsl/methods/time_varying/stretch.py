@@ -78,7 +78,11 @@ class Stretch:
         return None
 
     def excess(self, errors: Floats, values: Floats, accuracy: Accuracy) -> Floats:
-        """By how much the errors of a fit to these values are more than a share of the largest."""
+        """The part of each error that lies above what is allowed, or 0 if none does.
+
+        `values` has a row for each instant, and a column for each of the `errors`. The error that is allowed in a
+        column is the relative tolerance times its largest absolute value.
+        """
         return np.asarray(np.maximum(errors - self.tolerance(accuracy) * np.abs(values).max(axis=0), 0.0))
 
     def hides(self, states: Ints, degree: int, accuracy: Accuracy) -> bool:
