@@ -18,7 +18,7 @@ from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check, Evidence
 from cosimla_dsl.methods.forced_moves import ForcedMoves, forced_in_time_average
-from cosimla_dsl.methods.jobs.kernel import NO_MARK
+from cosimla_dsl.methods.jobs.legs import NO_MARK
 from cosimla_dsl.methods.jobs.method import JobSimulation, no_sojourn, unseen_switch
 from cosimla_dsl.methods.jobs.paths import Outcome, Trip, longest_ended, oldest_open, time_of
 from cosimla_dsl.methods.jobs.records import Path

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
-from cosimla_dsl.codegen.timetable import MOST_ROOM
-from cosimla_dsl.methods.jobs.kernel import NO_MARK, PROGRESS, Course, advance
-from cosimla_dsl.methods.jobs.records import HEAD, JOB, PLACE, QUEUE, TIMER, Model, Path, Work
+from cosimla_dsl.codegen.timetable import MOST_ROOM, power_of_two
+from cosimla_dsl.methods.jobs.kernel import advance
+from cosimla_dsl.methods.jobs.legs import NO_MARK, PROGRESS, Course
+from cosimla_dsl.methods.jobs.records import BUNDLE_SIZE, HEAD, JOB, PLACE, QUEUE, TIMER, Model, Path, Work
 from cosimla_dsl.methods.jobs.tables import Loop
 from cosimla_dsl.runtime import agenda, events
 from cosimla_dsl.runtime.lanes import CHANCE, CROWDED, DONE, FULL, LANES, PAUSED, STRANDED, TIMELESS
@@ -19,7 +20,8 @@ from cosimla_dsl.simulation.workspace import KernelFault, Workspace
 
 MOST_JOBS = 4 * MOST_ROOM  # at once, on one path: some hundred megabytes
 _MOST_SEATS = 1 << 25  # in the rosters and the heaps of one path, each of which has room for as many as the fullest
-_FIRST_ROOM, _MORE_ROOM = 64, 4
+_LEAST_ROOM, _MORE_ROOM = 64, 4
+_FIRST_SEATS = 1 << 11  # of a new path: more take longer to copy, and with fewer, more calls run out of memory
 _STEPS_IN_A_CALL = 1 << 20  # a tenth of a second. A call that runs out of memory is made again
 
 Record = TypeVar("Record", Path, Work, Course)
@@ -27,7 +29,7 @@ Record = TypeVar("Record", Path, Work, Course)
 
 @dataclass(frozen=True)
 class Trip:
-    """Some legs of one path, or with a deadline, some whole paths. `kernel.Course` explains most fields."""
+    """Some legs of one path, or with a deadline, some whole paths. `legs.Course` explains most fields."""
 
     stream: tuple[int, ...]
     start: Ints
@@ -120,7 +122,8 @@ def _copied(record: Record) -> Record:
 
 
 def _new_path(loop: Loop) -> Path:
-    tables, room = loop.tables, _FIRST_ROOM
+    tables = loop.tables
+    room = max(_LEAST_ROOM, _FIRST_SEATS // power_of_two(1 + tables.place_count + tables.timer_count))
 
     def zeros(*shape: int) -> Ints:
         return np.zeros(shape, np.int64)
@@ -152,7 +155,7 @@ def _new_work(loop: Loop, workspace: Workspace) -> Work:
     return Work(
         lanes=workspace.lanes,
         values=np.zeros(len(workspace.scratch.values) + tables.term_count),
-        counts=np.zeros(len(tables.counts)),
+        outputs=np.zeros(BUNDLE_SIZE * np.diff(tables.bundle_starts).max()),
         taken=np.zeros(len(tables.moves), np.int64),
         stocks=np.zeros((tables.timer_count + 1, LANES)),
         stocked=np.zeros(tables.timer_count + 1, np.int64),

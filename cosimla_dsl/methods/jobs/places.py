@@ -37,6 +37,7 @@ from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import evaluate
 
 NO_VALUE = VANISHES  # the signal for a function of a sojourn that has no finite value
+_SCANNED_THRESHOLDS = 64  # so many are compared faster side by side, in vector registers, than by halving
 
 
 @inline
@@ -132,10 +133,13 @@ def _begin_sojourn(model: Model, path: Path, work: Work, record: Ints) -> None:
 def _exceeded(thresholds: Floats, count: int, value: float) -> int:
     """How many of some rising thresholds the value exceeds."""
     first = 0
-    while count > 1:
+    while count > _SCANNED_THRESHOLDS:
         half = count >> 1
         first, count = select(value > thresholds[first + half - 1], first + half, first), count - half
-    return first + int(value > thresholds[first])
+    rest = offset(thresholds, first)
+    for k in range(count):
+        first += value > rest[k]
+    return first
 
 
 @inline
@@ -167,9 +171,7 @@ def _end_sojourn(model: Model, path: Path, work: Work, record: Ints, label: int,
 def _set_out(model: Model, path: Path, work: Work, number: int, own: int) -> int:
     """Take the jobs of one move, and link them from its entry in `work.taken`. Return a signal."""
     move = offset(model.table.moves, MOVE.length * number)
-    count, work.taken[number] = move[MOVE.count], 0
-    if move[MOVE.formula] != NO_FORMULA:
-        count = truncate(work.counts[move[MOVE.formula]])
+    count, work.taken[number] = truncate(work.outputs[move[MOVE.slot]]), 0
     if count <= 0:
         return DONE
     source, target = (
@@ -215,14 +217,12 @@ def _arrive(model: Model, path: Path, work: Work, number: int, sums: Floats) -> 
 @inline
 def move_jobs(model: Model, path: Path, work: Work, rule: int, own: int, sums: Floats) -> int:
     """Make the moves of a step, before its updates. Each firing takes all its jobs before any of them arrives."""
-    moves, first = model.table.moves, model.table.move_starts[rule]
-    start, end = model.table.count_starts[rule], model.table.count_starts[rule + 1]
-    if start < end and not evaluate(
-        model.functions, offset(model.table.counts, start), end - start, work.lanes, work.counts
-    ):
-        return FAULT
-    while first < model.table.move_starts[rule + 1]:
+    moves, first, end = model.table.moves, model.table.move_starts[rule], model.table.move_starts[rule + 1]
+    while first < end:
         stop = moves[MOVE.length * first + MOVE.stop]
+        if stop == first + 1 and work.outputs[moves[MOVE.length * first + MOVE.slot]] == 0:
+            first += 1  # most `now` rules that may follow a rule do not
+            continue
         for number in range(first, stop):
             signal = _set_out(model, path, work, moves[MOVE.length * number + MOVE.turn], own)
             if signal != DONE:

@@ -17,13 +17,16 @@ from cosimla_dsl.runtime.rules import Code
 
 NEW, FIRST, LAST, ANY, OWN = range(5)  # which job a move takes
 NO_FORMULA = -1
+BUNDLE_SIZE = 128  # values of one formula: more share more terms, and take longer to compile
 
 # One end of a move: its first variable plus 1, or 0 if it has none; and the size and the formula of its index.
 END = fields("variable size index")
-# `source` and `target` are each an END. The move has a constant `count`, or else its rule's `formula` of this number.
-# Its firing's moves
+# `source` and `target` are each an END. The move's count is in this `slot` of its rule's outputs. Its firing's moves
 # go up to `stop`, and `turn` is the one of them that takes its jobs at this position. `label` stands for its rule.
-MOVE = fields("job count formula label stop turn source source_size source_index target target_size target_index")
+MOVE = fields("job slot label stop turn source source_size source_index target target_size target_index")
+# An update that adds the output in `slot` to a variable. With a `size`, that is the first of an array, and the next
+# output is the index.
+ADDITION = fields("variable size slot")
 # A *timer* holds the clocks of one rule, whose instances are the clocked rules from `first` to `stop`. It is for the
 # jobs of `places` places. If those are 0, it has copies, each of which is a job that is in no place. A job's CLOCK for
 # this timer starts at `slot` in its record. If it `has_speed`, it has a time of its own, and else the path's.
@@ -57,8 +60,10 @@ class Tables(NamedTuple):
     inside: Ints  # by place: whether it belongs to the set of the sojourns
     move_starts: Ints  # by rule; then for the jobs of the start; then for those that never leave
     moves: Ints  # rows of MOVE
-    count_starts: Ints  # as `move_starts`
-    counts: Ints  # the formulas of the counts that are not constant
+    bundle_starts: Ints  # as `move_starts`
+    bundles: Ints  # the formulas that give a rule's outputs, `BUNDLE_SIZE` at a time
+    addition_starts: Ints  # by rule; it has none unless all its updates add
+    additions: Ints  # rows of ADDITION
     timers: Ints  # rows of TIMER
     timer_of: Ints  # by clocked rule
     cover_starts: Ints  # by place
@@ -117,7 +122,7 @@ class Work(NamedTuple):
 
     lanes: Ints  # the first holds the path's state, and the second that which a job saw
     values: Floats
-    counts: Floats  # the values of a step's formulas for counts
+    outputs: Floats  # of the rule that fires: what its updates add, and how many jobs its moves take
     taken: Ints  # by move: the first of the jobs that are on their way
     stocks: Floats  # by timer, up to LANES times that were drawn ahead; then as many exponential waits
     stocked: Ints  # how many of those are left

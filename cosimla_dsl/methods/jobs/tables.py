@@ -15,22 +15,22 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.constants import Constants
-from cosimla_dsl.codegen.program import Program, with_functions
-from cosimla_dsl.codegen.rule_tables import list_starts
+from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.codegen.rule_tables import list_starts, merged_updates
 from cosimla_dsl.codegen.sums import Impulse, Sum
 from cosimla_dsl.codegen.timetable import power_of_two
 from cosimla_dsl.inference.readings import Observable
 from cosimla_dsl.ir.graph import TRUE
-from cosimla_dsl.methods.jobs.records import ANY, CLOCK, FIRST, JOB, LAST, MOVE, NEW, NO_FORMULA, OWN, Tables
+from cosimla_dsl.methods.jobs.formulas import LoopFormulas, Output
+from cosimla_dsl.methods.jobs.records import ANY, CLOCK, FIRST, JOB, LAST, NEW, NO_FORMULA, OWN, Tables
 from cosimla_dsl.methods.jobs.terms import Terms
 from cosimla_dsl.runtime.lanes import STRIDE, SURVIVAL
 from cosimla_dsl.simulation.compiled import CompiledModel
 
 _JOBS = {"new": NEW, "first": FIRST, "last": LAST, "any": ANY, "own": OWN}
-_INDEX_FIELDS = [MOVE.source_index, MOVE.target_index]
-# The work of an event in nanoseconds, as measured: its own, and more if there are clocks; that of each move; and that
-# of a count that is computed, with the updates that go with it.
-_EVENT_WORK, _CLOCK_WORK, _MOVE_WORK, _COUNT_WORK = 90, 10, 15, 25
+# The work of an event in nanoseconds, as measured: its own, and more if there are clocks; and that of each move that
+# it may make, with the updates that go with it.
+_EVENT_WORK, _CLOCK_WORK, _MOVE_WORK = 80, 10, 15
 _LEVEL_WORK = 10  # for each level of the tree of rules, since one path cannot overlap its descents with others
 _FORMULA_SHARE = 0.5  # of the work of the program's own step; the rest is that of choosing, and of its clocks
 
@@ -52,7 +52,7 @@ class _Timer(NamedTuple):
     is_plain: bool
 
     def row(self, slot: int) -> tuple[int, ...]:
-        """Its TIMER, if its clock has this number among those of a job."""
+        """The timer as a row of TIMER. `slot` says which of the CLOCKs in a job's record is this timer's."""
         stop = self.first + len(self.rules)
         return self.first, stop, len(self.places), JOB.length + CLOCK.length * slot, self.has_speed, self.is_plain
 
@@ -70,25 +70,27 @@ def loop_of(compiled: CompiledModel, inside: Sequence[int], terms: Terms, observ
             covers[places[variable + 1]].append((number, rule))
     slots = _slots(timers)
 
-    moves = _Moves(model, set(followed), terms)
-    program, formulas = with_functions(program, model, [*moves.formulas, *(term.formula for term in terms.terms)])
-    rows = np.array(moves.rows, np.int64).reshape(-1, MOVE.length)
-    rows[:, _INDEX_FIELDS] = np.append(formulas, NO_FORMULA)[rows[:, _INDEX_FIELDS]]
+    formulas = LoopFormulas(Constants(model), program.layout)
+    firings = _Firings(model, set(followed), terms, formulas)
+    term_formulas = _ints([formulas.add(term.formula) for term in terms.terms])
+    program = formulas.added_to(program)
     own_columns, thresholds = program.layout.sum_count, list_starts([term.thresholds for term in terms.terms])
     pieces = model.timeline.pieces if model.timeline else None
     rated = [number for number, rule in enumerate(model.rules) if not rule.clock]
     tables = Tables(
         places=places,
         inside=_ints([0, *(variable in inside for variable in followed)]),
-        move_starts=_ints(moves.starts),
-        moves=rows,
-        count_starts=list_starts(moves.counts),
-        counts=formulas[_ints(list(chain(*moves.counts)))],
+        move_starts=_ints(firings.move_starts),
+        moves=_ints(firings.moves),
+        bundle_starts=list_starts(firings.bundles),
+        bundles=_ints(list(chain(*firings.bundles))),
+        addition_starts=list_starts(firings.additions),
+        additions=_ints(list(chain(*firings.additions))),
         timers=_ints([timer.row(slot) for timer, slot in zip(timers, slots, strict=True)]),
         timer_of=_ints([number for number, timer in enumerate(timers) for _ in timer.rules]),
         cover_starts=list_starts(covers),
         covers=_ints(list(chain(*covers))),
-        formulas=formulas[len(moves.formulas) :],
+        formulas=term_formulas,
         terms=_ints(
             [(own_columns + term.column, len(term.thresholds), thresholds[k]) for k, term in enumerate(terms.terms)]
         ),
@@ -113,23 +115,22 @@ def loop_of(compiled: CompiledModel, inside: Sequence[int], terms: Terms, observ
         piece_row=program.layout.origin - STRIDE if pieces else 0,
         period=float(model.period or math.inf),
     )
-    return Loop(program, tables, _step_work(model, program, tables))
+    return Loop(program, tables, _step_work(model, program, tables, formulas.works[term_formulas].sum()))
 
 
 def _ints(rows: Sequence[object]) -> Ints:
     return np.array(rows, np.int64)
 
 
-def _step_work(model: ir.Model, program: Program, tables: Tables) -> float:
-    """About how many nanoseconds an event takes, if every other one ends a sojourn.
+def _step_work(model: ir.Model, program: Program, tables: Tables, of_terms: float) -> float:
+    """About how many nanoseconds an event takes, if every other one ends a sojourn, whose terms take `of_terms`.
 
     The rules are taken to fire alike, with all the instances of a `for` rule as one.
     """
-    by_rule = _MOVE_WORK * np.diff(tables.move_starts) + _COUNT_WORK * np.diff(tables.count_starts)
+    by_rule = _MOVE_WORK * np.diff(tables.move_starts)
     of_moves = np.mean(list({rule.span: work for rule, work in zip(model.rules, by_rule, strict=False)}.values()))
-    of_terms = program.function_works[len(program.function_works) - tables.term_count :].sum() / 2
     own = _EVENT_WORK + _CLOCK_WORK * program.has_clocks + _LEVEL_WORK * math.log2(max(len(model.rules), 1))
-    return float(own + of_moves + of_terms + _FORMULA_SHARE * program.step_work)
+    return float(own + of_moves + of_terms / 2 + _FORMULA_SHARE * program.step_work)
 
 
 def _timers(model: ir.Model, followed: set[int]) -> Iterator[_Timer]:
@@ -178,23 +179,31 @@ def _observable_row(compiled: CompiledModel, observable: Observable) -> tuple[in
     return row(observable.level), next(map(row, paid), 0), observable.cumulative
 
 
-class _Moves:
-    """The rows of the moves that touch a followed place. In place of a formula, each has its number in `formulas`."""
+class _Firings:
+    """What each rule does when it fires: its additions, its moves that touch a followed place, and their bundles."""
 
-    def __init__(self, model: ir.Model, followed: set[int], terms: Terms) -> None:
-        self._followed, self._labels, self._constants = followed, terms.labels, Constants(model)
-        self.formulas: list[ir.Expr] = []
-        self.rows: list[tuple[int, ...]] = []
-        self.starts = [0]
-        self.counts: list[list[int]] = []  # by rule
+    def __init__(self, model: ir.Model, followed: set[int], terms: Terms, formulas: LoopFormulas) -> None:
+        self._followed, self._labels, self._formulas = followed, terms.labels, formulas
+        self.moves: list[tuple[int, ...]] = []
+        self.move_starts = [0]
+        self.additions: list[list[tuple[int, int, int]]] = []  # by rule
+        self.bundles: list[list[int]] = []  # by rule
+        for rule in model.rules:
+            self._add_rule(merged_updates(rule), rule.moves)
         counts = {ir.Place(variable): ir.Var(ir.Type.INT, variable) for variable in sorted(followed)}
-        entering = [ir.Move("new", None, place, jobs, "") for place, jobs in counts.items()]
-        leaving = [ir.Move("first", place, None, jobs, "") for place, jobs in counts.items()]
-        for moves in (*(rule.moves for rule in model.rules), entering, leaving):
-            self.counts.append([])
-            for _, firing in groupby(filter(self._matters, map(self._seen, moves)), lambda move: move.firing):
-                self._add_firing(list(firing))
-            self.starts.append(len(self.rows))
+        self._add_rule((), [ir.Move("new", None, place, jobs, "") for place, jobs in counts.items()])
+        self._add_rule((), [ir.Move("first", place, None, jobs, "") for place, jobs in counts.items()])
+
+    def _add_rule(self, updates: Sequence[ir.Update], moves: Sequence[ir.Move]) -> None:
+        outputs: list[Output] = []
+        self.additions.append([])
+        for update in updates if all(update.adds for update in updates) else ():
+            self.additions[-1].append((update.first, update.size if update.index else 0, len(outputs)))
+            outputs += (Output(expr, is_whole=True) for expr in (update.value, update.index) if expr)
+        for _, firing in groupby(filter(self._matters, map(self._seen, moves)), lambda move: move.firing):
+            self._add_firing(list(firing), outputs)
+        self.move_starts.append(len(self.moves))
+        self.bundles.append(self._formulas.add_bundles(outputs))
 
     def _seen(self, move: ir.Move) -> ir.Move:
         """The move without an end that cannot be a followed place."""
@@ -203,24 +212,18 @@ class _Moves:
         return replace(move, source=source, target=target)
 
     def _matters(self, move: ir.Move) -> bool:
-        return bool(move.source or move.target) and self._constants.whole(move.count) != 0
+        return bool(move.source or move.target) and self._formulas.constants.whole(move.count) != 0
 
-    def _add_firing(self, moves: Sequence[ir.Move]) -> None:
-        first = len(self.rows)
+    def _add_firing(self, moves: Sequence[ir.Move], outputs: list[Output]) -> None:
+        first = len(self.moves)
         # The rule's own job is settled by its clock or its rate, so the other moves choose among the rest.
         turns = sorted(range(len(moves)), key=lambda k: moves[k].job != "own")
         for move, turn in zip(moves, turns, strict=True):
-            jobs = self._constants.whole(move.count)
-            amount = (jobs, NO_FORMULA) if jobs else (0, len(self.counts[-1]))
-            self.counts[-1] += [] if jobs else [self._formula(move.count)]
             order = self._labels.get(move.rule, 0), first + len(moves), first + turn
-            self.rows.append((_JOBS[move.job], *amount, *order, *self._end(move.source), *self._end(move.target)))
+            self.moves.append((_JOBS[move.job], len(outputs), *order, *self._end(move.source), *self._end(move.target)))
+            outputs.append(Output(move.count, is_whole=False))
 
     def _end(self, place: ir.Place | None) -> tuple[int, int, int]:
-        return (place.first + 1, place.size, self._formula(place.index)) if place else (0, 1, NO_FORMULA)
-
-    def _formula(self, expr: ir.Expr | None) -> int:
-        if not expr:
-            return NO_FORMULA
-        self.formulas.append(expr)
-        return len(self.formulas) - 1
+        if not place:
+            return 0, 1, NO_FORMULA
+        return place.first + 1, place.size, self._formulas.add(place.index) if place.index else NO_FORMULA

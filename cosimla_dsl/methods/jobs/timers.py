@@ -201,9 +201,24 @@ def _set_clocks(rules: Rules, model: Model, path: Path, work: Work, number: int)
 
 
 @inline
+def _find_next(model: Model, path: Path, number: int) -> None:
+    """Update the tree of winners above a timer whose first clock has changed. In a tie, the earlier rule wins."""
+    node = model.table.leaves + number
+    while node > 1:
+        rival = path.winners[node ^ 1]
+        first, second = min(number, rival), max(number, rival)
+        one, other = queue_of(path, first), queue_of(path, second)
+        lead = between(offset(other, QUEUE.due), offset(one, QUEUE.due))
+        number = select(lead > from_bits(max(one[QUEUE.slack], other[QUEUE.slack])), second, first)
+        node >>= 1
+        path.winners[node] = number
+
+
+@inline
 def _post(model: Model, path: Path, number: int, speed: float) -> None:
-    """Work out when a timer's first clock ends, and which timer is next. In a tie, that of the earlier rule is."""
+    """Work out when a timer's first clock ends, and which timer is next."""
     queue = queue_of(path, number)
+    due, due_low, old_slack = queue[QUEUE.due], queue[QUEUE.due_low], queue[QUEUE.slack]
     queue[QUEUE.speed], queue[QUEUE.slack] = bits_of(speed), 0
     if queue[QUEUE.set] and speed > 0:
         clock = clock_of(model, path, number, members_of(path, number)[0])
@@ -217,13 +232,10 @@ def _post(model: Model, path: Path, number: int, speed: float) -> None:
         queue[QUEUE.slack] = bits_of(slack)
     else:
         set_never(offset(queue, QUEUE.due))
-    node = (model.table.leaves + number) >> 1
-    while node:
-        first, second = path.winners[2 * node], path.winners[2 * node + 1]
-        one, other = queue_of(path, first), queue_of(path, second)
-        lead = between(offset(other, QUEUE.due), offset(one, QUEUE.due))
-        path.winners[node] = select(lead > from_bits(max(one[QUEUE.slack], other[QUEUE.slack])), second, first)
-        node >>= 1
+    if model.table.leaves > 1 and (
+        queue[QUEUE.due] != due or queue[QUEUE.due_low] != due_low or queue[QUEUE.slack] != old_slack
+    ):
+        _find_next(model, path, number)
 
 
 @inline

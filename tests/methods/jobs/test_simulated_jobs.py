@@ -167,5 +167,6 @@ def test_digits_do_not_depend_on_the_workers_or_the_memory(query, monkeypatch):
         return pickle.loads(pickle.dumps(paths.run_trip(*pickle.loads(pickle.dumps(task)))))
 
     monkeypatch.setattr(method, "run_trip", far_away)
-    monkeypatch.setattr(paths, "_FIRST_ROOM", 2)
+    monkeypatch.setattr(paths, "_LEAST_ROOM", 2)
+    monkeypatch.setattr(paths, "_FIRST_SEATS", 0)
     assert simulate(KILLED, query, steps=7e5, threads=3)["x0"] == alone
