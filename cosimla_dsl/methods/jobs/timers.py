@@ -203,15 +203,17 @@ def _set_clocks(rules: Rules, model: Model, path: Path, work: Work, number: int)
 @inline
 def _find_next(model: Model, path: Path, number: int) -> None:
     """Update the tree of winners above a timer whose first clock has changed. In a tie, the earlier rule wins."""
-    node = model.table.leaves + number
+    node, winner = model.table.leaves + number, number
     while node > 1:
         rival = path.winners[node ^ 1]
-        first, second = min(number, rival), max(number, rival)
+        first, second = min(winner, rival), max(winner, rival)
         one, other = queue_of(path, first), queue_of(path, second)
         lead = between(offset(other, QUEUE.due), offset(one, QUEUE.due))
-        number = select(lead > from_bits(max(one[QUEUE.slack], other[QUEUE.slack])), second, first)
+        winner = select(lead > from_bits(max(one[QUEUE.slack], other[QUEUE.slack])), second, first)
         node >>= 1
-        path.winners[node] = number
+        if winner != number and winner == path.winners[node]:  # then nothing above this node changes
+            break
+        path.winners[node] = winner
 
 
 @inline

@@ -7,7 +7,7 @@ import pytest
 from reference import assert_close
 
 from cosimla_dsl import CosimlaError, loads
-from cosimla_dsl.methods.jobs import method, paths
+from cosimla_dsl.methods.jobs import method, paths, records
 
 QUEUE = "ctmc m state n in 0.. rule come rate 0.5: -> n rule go rate 1: {} n ->"
 # A job stays for 1, unless it is killed before.
@@ -54,6 +54,29 @@ def test_a_job_sees_the_state_before_it_enters():
 def test_many_thresholds_are_one_ladder():
     above = {f"mean(sojourn(n) > {v})": math.exp(-v / 2) for v in (1, 4, 2)}
     check(QUEUE.format("first"), above | {f"mean(sojourn(n) <= {v})": 1 - math.exp(-v / 2) for v in (2, 3)})
+
+
+def test_a_ladder_may_be_too_long_to_scan():
+    above = {f"mean(sojourn(n) > {k / 32})": math.exp(-k / 64) for k in range(1, 71)}
+    result = simulate(QUEUE.format("first"), *above, "mean(if sojourn(n) > 1.5 then 2 else 0) / 2", steps=2e5)
+    assert result["x47"].value == pytest.approx(result["x70"].value, rel=1e-9)
+    assert_close(result["x69"], math.exp(-70 / 64), 0.05)
+
+
+def test_a_rule_may_have_more_outputs_than_one_bundle():
+    names = [f"a{k}" for k in range(records.BUNDLE_SIZE // 2 + 2)]
+    text = f"""ctmc m state {", ".join(names)} in 0..1
+    rule come when a0 == 0 rate 1: {", ".join(f"-> {name}" for name in names)}
+    rule go rate 4: {", ".join(f"{name} ->" for name in names)}"""
+    check(text, {f"mean(sojourn({', '.join(names)}))": 0.25}, steps=5e4)
+
+
+def test_additions_to_one_variable_are_added_up_before_its_domain_is_checked():
+    text = """ctmc m state a[2] in 0..1
+    rule come when a[1] + a[2] == 0 rate 1: -> a[1]
+    rule hop rate 5 draw j ~ uniform(1, 2): a[1] -> a[j]
+    rule go rate 2: a[2] ->"""
+    check(text, {"mean(sojourn(a))": 1 / 2.5 + 1 / 2})
 
 
 def test_a_dtmc_counts_steps():
