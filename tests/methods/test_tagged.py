@@ -189,6 +189,19 @@ def test_closed_classes_are_weighed():
     check(model, {"mean(sojourn(n))": (1 / 4 * 1 / 2 + 3 / 4 * 1 / 3) / (1 / 4 * 1 / 2 + 3 / 4 * 2 / 3)})
 
 
+@pytest.mark.parametrize(
+    ("rules", "mean"),
+    [
+        ("rule arrive rate 1: -> n rule serve rate 2 + k: first n ->", (1 / 2 + 1 / 3) / 2),
+        ("rule arrive when k < 2 rate 1: -> n rule serve each n rate 1 + k: n ->", 1 / 2),
+        ("rule arrive rate 1: -> m rule move rate 5: first m -> n rule serve rate 3 + k: first n ->", 7 / 24),
+    ],
+)
+def test_closed_classes_without_bounds_are_weighed(rules, mean):
+    model = "ctmc m state k in 0..2 state m, n in 0.. rule pick for i in 1..2 when k == 0 rate 1: k = i "
+    check(model + rules, {"mean(sojourn(n))": mean})
+
+
 def survival(start, length, period=inf):
     def hazard(time):
         periods, rest = divmod(time, period)

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from cosimla_dsl.algebra import ReducedChain
-from cosimla_dsl.arrays import Floats
+from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.methods.tagged.counts import CountSet
 from cosimla_dsl.methods.tagged.schedule import Stretch
 from cosimla_dsl.methods.tagged.stepping import Effort, Stepper, relative_error
@@ -55,24 +56,42 @@ def count_steppers(counts: CountSet, effort: Effort) -> list[Stepper]:
 
 
 def _stationary(counts: CountSet, stretches: list[Stretch]) -> CountLaw:
-    """The long-run law of the chain that starts afresh whenever it leaves the set."""
+    """The long-run law of the chain that is put back into the set whenever it leaves it."""
+    afresh, nearby = np.zeros(counts.size, np.int64), _ways_in(counts.matrices[0].moves)
+    # To start afresh would mix closed classes. To stay near can make a false one at the edge. Either shows as a loss.
+    laws = [_restarted(counts, stretches, targets) for targets in ([afresh, nearby] if nearby.any() else [afresh])]
+    return min(laws, key=lambda law: law.lost)
+
+
+def _ways_in(moves: Any) -> Ints:
+    """For each state, the first state of its communicating class; or of an earlier one, if it is alone in its own."""
+    classes = csgraph.connected_components(moves, connection="strong")[1]
+    _, firsts, sizes = np.unique(classes, return_index=True, return_counts=True)
+    parents = csgraph.breadth_first_order(moves, 0)[1].clip(min=0)
+    targets = np.where(sizes[classes] > 1, firsts[classes], parents)
+    while (targets != targets[targets]).any():
+        targets = targets[targets]
+    return np.asarray(targets, np.int64)
+
+
+def _restarted(counts: CountSet, stretches: list[Stretch], targets: Ints) -> CountLaw:
+    """The long-run law of the chain that goes to a state's target whenever it leaves the set from that state."""
     (matrix,) = counts.matrices
     leaks, size = matrix.leaks, counts.size
-    leaving = np.flatnonzero(leaks[1:]) + 1
-    restarts = sparse.csr_array((leaks[leaving], (leaving, np.zeros_like(leaving))), (size, size))
+    leaving = np.flatnonzero((leaks > 0) & (targets != np.arange(size)))
+    restarts = sparse.csr_array((leaks[leaving], (leaving, targets[leaving])), (size, size))
     moves: Any = matrix.moves + restarts
     chain = ReducedChain(moves.copy(), np.zeros(size), careful=True)
     stationary, is_transient = chain.stationary(), chain.classes < 0
     law, rounding = stationary.values, relative_error(stationary)
     # A way out of the set misplaces the chain until it has forgotten that, for about as long as it needs to get home.
     memory = float(chain.right(np.ones(size), rough=True).values[~is_transient].max())
-    exposure = law * memory
+    times = chain.left(np.eye(1, size).ravel(), rough=not is_transient[0], saturate=True)  # from the start until home
     if is_transient[0]:
-        times = chain.left(np.eye(1, size).ravel())
         before = times.values * is_transient
         chances = np.bincount(chain.classes[~is_transient], (before @ moves)[~is_transient])
         law, rounding = law * chances[chain.classes], rounding + relative_error(times)
-        exposure = law * memory + before
+    exposure = law * memory + times.values  # a way out before it first gets home may lead to another closed class
     exits = exposure @ matrix.exits
     cut_off = counts.cuts_draws * counts.tail * (1 + exposure @ moves.sum(axis=1))
     stays = [law * stretch.length / counts.schedule.last_entry for stretch in stretches]
