@@ -8,6 +8,7 @@ from cosimla_dsl.inference.solution import LongRun
 from cosimla_dsl.ir.growth import degrees
 from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.measures.base import Need
+from cosimla_dsl.measures.total import Total
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.evidence import Evidence
 from cosimla_dsl.methods.remedies import CloseOff
@@ -17,17 +18,19 @@ from cosimla_dsl.structure.tails import POWER_ACCURACY
 def power_tail(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
     """Under a tail P(X > x) ~ x^-b, a reward that grows like x^g has a mean if g < b.
 
-    Its sum over a cycle has a variance if b exceeds 2g by the power of x in the time that x takes to come back.
+    Its sum over a cycle, or up to a target, has a variance if b exceeds 2g by the power of x in the time that x takes
+    to come back.
     The k-th power of a time to a target is like a reward that grows as the (k − 1)-th power of that time.
     """
     time_power = max((each.time_power for each in evidence.measures if each.needs is Need.DURATIONS), default=0)
-    if not (evidence.solution.simulated and (evidence.context.horizon.is_endless or time_power)):
+    sums_reward = _sums_reward_without_limit(evidence)
+    if not (evidence.solution.simulated and (sums_reward or time_power)):
         return None
     for tail in evidence.context.structure.power_tails:
-        growth = (time_power - 1) * tail.memory if time_power else _largest_growth(evidence, tail.growth)
+        growth = max((time_power - 1) * tail.memory, _largest_growth(evidence, tail.growth) if sums_reward else 0.0)
         if tail.power <= 2 * growth + tail.memory + POWER_ACCURACY:
             surplus = tail.power - growth if tail.power > growth + POWER_ACCURACY else 0.0
-            facts = {"variable": tail.variable, "power": max(tail.power, 0)}
+            facts = {"variable": tail.variable, "power": tail.power, "is_flat": tail.power <= POWER_ACCURACY}
             return _without_variance(evidence, Cause.POWER_TAIL, surplus, **facts)
     return None
 
@@ -35,7 +38,7 @@ def power_tail(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
 def steep_reward(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
     """Under a tail P(X > x) ~ exp(−θx), a reward like exp(γx) has a mean if γ < θ, and a variance if 2γ < θ."""
     context, model = evidence.context, evidence.context.model
-    if not (evidence.solution.simulated and context.horizon.is_endless):
+    if not (evidence.solution.simulated and _sums_reward_without_limit(evidence)):
         return None
     if context.options.importance != "off" or evidence.estimate.has_serious_term:
         return None
@@ -46,6 +49,11 @@ def steep_reward(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
         if tail.decay < 2 * (growth := _largest_growth(evidence, tail.growth)):
             return _without_variance(evidence, Cause.STEEP_REWARD, tail.decay / growth - 1, variable=tail.variable)
     return None
+
+
+def _sums_reward_without_limit(evidence: Evidence[Method, LongRun]) -> bool:
+    """Whether a reward is added up in the long run or until a target, with no discount or deadline to end that."""
+    return evidence.context.horizon.is_endless or any(isinstance(each, Total) for each in evidence.measures)
 
 
 def _largest_growth(evidence: Evidence[Method, LongRun], by_column: Floats) -> float:

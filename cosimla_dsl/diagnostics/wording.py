@@ -189,6 +189,7 @@ WORDINGS: dict[Cause, list[Wording]] = {
     ],
     Cause.POWER_TAIL: [
         Wording(_POWER_TAIL + _TOO_PRECISE, _EXTRAPOLATE, when="has_mean", in_time=""),
+        Wording("the law of {variable} has such a heavy tail that the mean may be infinite", when="is_flat"),
         Wording(_POWER_TAIL + ", so the mean may be infinite"),
     ],
     Cause.STEEP_REWARD: [

@@ -55,7 +55,11 @@ class _OfHittingTime(Measure):
         return chain.total(self._if_hit[len(lower) - 1]) + self._onward(chain, lower)
 
     def next_with_errors(self, chain: FiniteChain, lower: list[Value], errors: list[Value]) -> tuple[Value, Value]:
-        """By row: m_k, and a bound on its error, which takes in the `errors` of the lower moments."""
+        """Solve for the next moment m_k, and return it with a bound on its error, both by row.
+
+        `lower` holds m_0, …, m_(k−1), and `errors` the bounds on their errors. The new bound is what those errors do to
+        m_k, plus the error of this solve.
+        """
         gains = self.gains(chain, lower)
         return chain.solve(gains), chain.solve(self._onward(chain, errors)) + chain.solver_errors(gains)
 

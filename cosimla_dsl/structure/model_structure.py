@@ -187,12 +187,14 @@ class ModelStructure:
     @cached_property
     def power_tails(self) -> list[PowerTail]:
         """The variables whose stationary law falls off like a power."""
-        return power_tails(self._compiled.program, self._compiled.model, self.typical)
+        compiled = self._compiled
+        return power_tails(compiled.program, compiled.model, self.typical, compiled.request.horizon.until)
 
     @cached_property
     def geometric_tails(self) -> list[GeometricTail]:
         """The variables whose stationary law falls off geometrically."""
-        return geometric_tails(self._compiled.program, self._compiled.model, self.typical)
+        compiled = self._compiled
+        return geometric_tails(compiled.program, compiled.model, self.typical, compiled.request.horizon.until)
 
     def largest_switch(
         self, reward: ir.Expr, skipped: frozenset[ir.Expr] = frozenset(), states: Ints | None = None

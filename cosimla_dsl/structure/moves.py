@@ -37,6 +37,7 @@ class Moves:
     places: Ints  # the state's number among the distinct states; equal states share their moves
     sources: Ints  # the number of the distinct state that the move leaves
     steps: Ints  # the change in each variable
+    ends: Ints  # the state that the move leads to
     chances: Floats
 
     @property
@@ -99,6 +100,6 @@ def list_moves(program: Program, states: Ints, cut: float = COARSE_CUT) -> Moves
             usable &= np.any(distinct != fault.state, axis=1)
     rows = space.exact_rows()
     entries = rows.moves[: len(distinct)].tocoo()
-    steps = space.states[entries.col] - distinct[entries.row]
+    ends = space.states[entries.col]
     by_state = rows.known[places], rows.holds[places], rows.sums[places]
-    return Moves(*by_state, places, entries.row.astype(np.int64), steps, entries.data)
+    return Moves(*by_state, places, entries.row.astype(np.int64), ends - distinct[entries.row], ends, entries.data)

@@ -5,6 +5,8 @@ Both kinds of tail come from the root θ of E[exp(θ Δg)] = 1, with the other v
 - With g = x the tail is geometric: P(X > x) falls like exp(−θx).
 - With g = log x, the function x^θ has no drift. If θ is the same at two very different distances, the tail is a power:
   P(X > x) ~ x^−b, where b is θ plus the power of x in the rate at which x changes by a fixed share.
+
+With a target, the law is that of the chain which starts afresh there. So a move into the target is a fall to g = −∞.
 """
 
 import math
@@ -13,8 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.ir.graph import call
+from cosimla_dsl.ir.ranges import Box, may_hold
 from cosimla_dsl.runtime.hash_table import distinct
 from cosimla_dsl.structure.moves import Moves, list_moves
 from cosimla_dsl.structure.pilot import spaced
@@ -46,15 +50,18 @@ class GeometricTail(NamedTuple):
     growth: Floats  # for each of a path's sums, the γ for which its reward grows like exp(γx)
 
 
-def power_tails(program: Program, model: ir.Model, typical: Ints) -> list[PowerTail]:
+def power_tails(program: Program, model: ir.Model, typical: Ints, until: ir.Expr | None = None) -> list[PowerTail]:
     """Find the variables whose stationary law falls off like a power."""
     nearer, further = _POWER_DISTANCES_WITH_DRAWS if any(rule.draws for rule in model.rules) else _POWER_DISTANCES
     log_ratio = math.log(further / nearer)
+    typical = _short_of(until, typical)
     base = typical[np.linspace(0, len(typical) - 1, _POWER_STATES).astype(int)]
     tails = []
     for variable, sign in _unbounded_sides(model):
-        near = _scaling_at(program, base, variable, sign * nearer)
-        far = near and _scaling_at(program, base, variable, sign * further)
+        if until and _target_bars(program, until, base, variable, sign):
+            continue
+        near = _scaling_at(program, base, variable, sign * nearer, until)
+        far = near and _scaling_at(program, base, variable, sign * further, until)
         if near and far and abs(math.log(far.root / near.root)) < _SAME_POWER:
             rate_power = math.log(far.rate / near.rate) / log_ratio
             growth = _growth(near.rewards, far.rewards, log_ratio, from_zero=1.0)
@@ -63,10 +70,14 @@ def power_tails(program: Program, model: ir.Model, typical: Ints) -> list[PowerT
     return tails
 
 
-def geometric_tails(program: Program, model: ir.Model, typical: Ints) -> list[GeometricTail]:
+def geometric_tails(
+    program: Program, model: ir.Model, typical: Ints, until: ir.Expr | None = None
+) -> list[GeometricTail]:
     """Find the variables that drift back from far out, with the exponent of each one's tail."""
-    base, tails = spaced(typical, _GEOMETRIC_STATES), []
+    base, tails = spaced(_short_of(until, typical), _GEOMETRIC_STATES), []
     for variable, sign in _unbounded_sides(model):
+        if until and _target_bars(program, until, base, variable, sign):
+            continue
         others = distinct(np.where(np.arange(program.width) == variable, 0, base))  # each setting of them counts once
         if not _moves_at(program, others, variable, base[0, variable] + sign * _GEOMETRIC_DISTANCES[-1]):
             continue  # draws that are too wide to list here would be so at each distance, and every try is slow
@@ -75,7 +86,8 @@ def geometric_tails(program: Program, model: ir.Model, typical: Ints) -> list[Ge
             far = _moves_at(program, others, variable, value)
             near = far and _moves_at(program, others, variable, value - sign * span)
             if far and near:
-                if decay := far.cramer_root(sign * far.steps[:, variable].astype(float)):
+                changes = np.where(_at_target(until, far.ends), -np.inf, sign * far.steps[:, variable])
+                if decay := far.cramer_root(changes):
                     growth = _growth(np.abs(near.sums).sum(axis=0), np.abs(far.sums).sum(axis=0), span, from_zero=0.0)
                     tails.append(GeometricTail(model.variables[variable].name, decay, growth))
                 break
@@ -90,13 +102,14 @@ class _Scaling(NamedTuple):
     rewards: Floats  # the size of each sum, per unit of time
 
 
-def _scaling_at(program: Program, base: Ints, variable: int, value: int) -> _Scaling | None:
+def _scaling_at(program: Program, base: Ints, variable: int, value: int, until: ir.Expr | None) -> _Scaling | None:
     """Measure the scaling where the variable has this value. Return None if no moderate power of it is driftless."""
     if not (moves := _moves_at(program, base, variable, value)):
         return None
-    shares = np.maximum(moves.steps[:, variable] / value, -1.0)
-    # With no drift in x itself, the other variables are more likely out of balance than the tail a power.
-    if not abs(moves.expected(shares).mean()) > POWER_ACCURACY * moves.expected(shares**2).mean():
+    shares = np.where(_at_target(until, moves.ends), -1.0, np.maximum(moves.steps[:, variable] / value, -1.0))
+    # If x has no drift and cannot halve at once, the others are more likely out of balance than the tail a power.
+    has_drift = abs(moves.expected(shares).mean()) > POWER_ACCURACY * moves.expected(shares**2).mean()
+    if not (has_drift or (shares <= -1 / 2).any()):
         return None
     with np.errstate(divide="ignore"):  # a fall to 0 changes log x by −∞
         root = moves.cramer_root(np.log1p(shares))
@@ -116,6 +129,33 @@ def _moves_at(program: Program, base: Ints, variable: int, value: int) -> Moves 
     states[:, variable] = value
     moves = list_moves(program, states)
     return moves if moves.listed.all() and moves.holds.all() else None
+
+
+def _short_of(until: ir.Expr | None, typical: Ints) -> Ints:
+    """Those of the typical states in which the target does not hold; all of them, if there is none such."""
+    goes_on = ~_at_target(until, typical)
+    return typical[goes_on] if goes_on.any() else typical
+
+
+def _target_bars(program: Program, until: ir.Expr, base: Ints, variable: int, sign: int) -> bool:
+    """Whether the target lies further out from each of these states, and the variable moves there one by one."""
+    for state in base.tolist():
+        box: Box = [(value, value) for value in state]
+        box[variable] = (state[variable], math.inf) if sign > 0 else (-math.inf, state[variable])
+        if not may_hold(until, box):
+            return False
+    return bool((sign * list_moves(program, base).steps[:, variable] <= 1).all())
+
+
+def _at_target(until: ir.Expr | None, states: Ints) -> Flags:
+    """Whether the target holds in each state. The list is halved until the ranges of its variables decide that."""
+    if not (until and len(states)):
+        return np.zeros(len(states), np.bool_)
+    box: Box = list(zip(states.min(axis=0).tolist(), states.max(axis=0).tolist(), strict=True))
+    is_certain = not may_hold(call(ir.Op.NOT, until), box)
+    if is_certain or len(states) == 1 or not may_hold(until, box):
+        return np.full(len(states), is_certain)
+    return np.concatenate([_at_target(until, half) for half in np.array_split(states, 2)])
 
 
 def _unbounded_sides(model: ir.Model) -> list[tuple[int, int]]:

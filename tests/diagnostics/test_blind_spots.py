@@ -137,6 +137,36 @@ def test_a_multiplicative_tail_with_no_mean():
     assert "heavy tail, like a power -0.8" in said(text, "mean(n)", estimator="time-average", steps=1e6)
 
 
+# From n = 1, it lasts k steps or more with the chance k^-a.
+LADDER = "dtmc m param a = 1 state n in 0.. init 1 rule up prob (n / (n + 1))^a: n += 1 rule fall prob rest: n = 0"
+GROWTH = "ctmc m state n in 1.. state dead in bool rule up when not dead rate n: n += 1 rule die rate 0.9: dead = true"
+FADING = "ctmc m state n in 0.. rule up rate 1: n += 1 rule down when n > 0 rate 1 + 1.5 / n: n -= 1"
+
+
+@pytest.mark.parametrize(
+    ("text", "query", "warning"),
+    [
+        (LADDER, "mean(time_to(n == 0))", "such a heavy tail that the mean may be infinite"),
+        (LADDER.replace("a = 1", "a = 1.3"), "total(1 until n == 0)", "like a power -0.3, so the sample looks"),
+        (GROWTH, "total(n until dead)", "like a power -0.9, so the mean may be infinite"),
+        (GROWTH.replace("rate n", "rate 1"), "total(2^n until dead)", "or faster, so the mean may be infinite"),
+    ],
+)
+def test_a_heavy_tail_before_a_target(text, query, warning):
+    assert warning in said(text, query, estimator="regen", steps=1e5)
+
+
+@pytest.mark.parametrize(
+    ("text", "query", "truth"),
+    [
+        (FADING, "mean(time_to(n == 2))", 4.5),
+        (FADING + " state dead in bool rule die rate 0.5: dead = true", "total(n >= 0 until dead or n < 0)", 2),
+    ],
+)
+def test_a_target_can_cut_a_heavy_tail_off(text, query, truth):
+    assert_covers(solve(text, query, estimator="regen", steps=1e5), truth, 0.05)
+
+
 BELOW = "ctmc m state n in ..0 rule fall rate 0.5: n -= 1 rule rise when n < 0 rate 1: n += 1"
 
 
