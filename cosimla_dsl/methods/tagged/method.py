@@ -31,7 +31,7 @@ from cosimla_dsl.methods.tagged.steady import Steady
 from cosimla_dsl.methods.tagged.stepping import Effort
 from cosimla_dsl.methods.tagged.varying import Varying
 from cosimla_dsl.methods.time_varying.frozen import Unsolvable
-from cosimla_dsl.methods.transient.growth import relative_goal
+from cosimla_dsl.methods.transient.growth import pass_allowance, relative_goal
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.structure.pilot import spaced
 from cosimla_dsl.structure.survey import typical_count
@@ -45,7 +45,7 @@ _SMALL_SET = 5000  # states. Up to here the set grows even if nothing shows that
 _MOST_STATES, _FEW_VALUES = (200_000, 200_000, 200_000, 60_000, 10_000), 3
 _MOST_NUMBERS = 1.6e7  # in the table of one rule's steps. It takes about a second to list, each time that the set grows
 _LARGE_CHAIN = 100_000  # states of a tagged job. From here on, the set grows only while that halves the loss
-_WORK, _WORK_IF_EXACT = 1.5e10, 1e12  # of the passes through time in one solve
+_MOST_WORK, _WORK_IF_EXACT = 3e10, 1e12  # of the passes through time in one solve. It also bounds their memory
 _SHOWN_STATES = 256  # to the checks that look for other modes
 
 
@@ -115,7 +115,9 @@ class TaggedJob(WithoutSample):
         context.log.reasons.append("the sojourns were solved for, by the chain of one tagged job")
 
     def _effort(self) -> Effort:
-        return Effort(_WORK_IF_EXACT if self._must_solve else _WORK, self._tolerated)
+        if self._must_solve:
+            return Effort(_WORK_IF_EXACT, self._tolerated)
+        return Effort(min(pass_allowance(self.context, alone=False).work, _MOST_WORK), self._tolerated)
 
     def _solve(self) -> None:
         """Grow the set until no more than the tolerated share of the sojourns is lost, and find the sums."""

@@ -14,6 +14,7 @@ from cosimla_dsl.methods.time_varying.frozen import Unsolvable
 from cosimla_dsl.work import charge
 
 _STEP_WORK, _ENTRY_WORK, _WEIGHT_WORK = 1.5e4, 1.0, 0.1  # of a product: once; for each entry; for each weighted sum
+_COLUMN_WORK = 0.4  # for an entry in each further column, which finds the matrix already read
 _CHANCE_WORK = 25.0  # of one of Poisson's probabilities
 _BLOCK = 32  # steps, or durations, that one product of matrices takes
 _UNDERFLOW = 1e-250  # an entry below this is too near the end of floating point to have a relative error
@@ -64,7 +65,7 @@ class Stepper:
     def step(self, vectors: Floats) -> Floats:
         """One step for an array whose first axis is the state."""
         columns = math.prod(vectors.shape[1:])
-        self.effort.spend(_STEP_WORK + _ENTRY_WORK * self.matrix.nnz * columns)
+        self.effort.spend(self._step_work(columns))
         return np.asarray(self.matrix @ vectors.reshape(len(vectors), columns)).reshape(vectors.shape)
 
     def steps_for(self, duration: float) -> int:
@@ -117,7 +118,7 @@ class Stepper:
             for chances in self.chances(np.arange(first, min(first + _BLOCK, count)), durations).T:
                 if chances.any():
                     total += starts * chances[:, None, None]
-                    self.effort.spend(2 * _ENTRY_WORK * starts.size)
+                    self.effort.spend(2 * _COLUMN_WORK * starts.size)
                 starts = self.step(starts)
         return total
 
@@ -141,7 +142,10 @@ class Stepper:
 
     def work_for(self, duration: float, columns: int = 1) -> float:
         """The work of one pass over this duration, for an array with so many numbers for each state."""
-        return self.steps_for(duration) * (_STEP_WORK + _ENTRY_WORK * self.matrix.nnz * columns)
+        return self.steps_for(duration) * self._step_work(columns)
+
+    def _step_work(self, columns: int) -> float:
+        return float(_STEP_WORK + self.matrix.nnz * (_ENTRY_WORK + _COLUMN_WORK * (columns - 1)))
 
 
 class Evolution:
