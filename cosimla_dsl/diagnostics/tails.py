@@ -5,6 +5,7 @@ import math
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.inference.error_terms import Cause, ErrorTerm, serious
 from cosimla_dsl.inference.solution import LongRun
+from cosimla_dsl.ir.graph import ONE
 from cosimla_dsl.ir.growth import degrees
 from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.measures.base import Need
@@ -21,13 +22,17 @@ def power_tail(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
     Its sum over a cycle, or up to a target, has a variance if b exceeds 2g by the power of x in the time that x takes
     to come back.
     The k-th power of a time to a target is like a reward that grows as the (k − 1)-th power of that time.
+    A sojourn is taken to grow like x, as the wait behind x jobs does.
     """
     time_power = max((each.time_power for each in evidence.measures if each.needs is Need.DURATIONS), default=0)
+    of_sojourns = [each for each in evidence.measures if each.needs is Need.SOJOURNS]
+    sojourn_power = max((each.time_power for each in of_sojourns if each.node.args[0] is not ONE), default=0)
     sums_reward = _sums_reward_without_limit(evidence)
     if not (evidence.solution.simulated and (sums_reward or time_power)):
         return None
     for tail in evidence.context.structure.power_tails:
-        growth = max((time_power - 1) * tail.memory, _largest_growth(evidence, tail.growth) if sums_reward else 0.0)
+        of_reward = _largest_growth(evidence, tail.growth) if sums_reward else 0.0
+        growth = max(of_reward, (time_power - 1) * tail.memory, sojourn_power)
         if tail.power <= 2 * growth + tail.memory + POWER_ACCURACY:
             surplus = tail.power - growth if tail.power > growth + POWER_ACCURACY else 0.0
             facts = {"variable": tail.variable, "power": tail.power, "is_flat": tail.power <= POWER_ACCURACY}

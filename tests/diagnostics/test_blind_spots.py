@@ -167,6 +167,13 @@ def test_a_target_can_cut_a_heavy_tail_off(text, query, truth):
     assert_covers(solve(text, query, estimator="regen", steps=1e5), truth, 0.05)
 
 
+def test_a_heavy_tail_of_a_queue_is_one_of_its_sojourns():
+    """P(N > n) ~ n^-2.9, and a job that finds n others stays for about n."""
+    text = "ctmc m state n in 0.. rule come rate 1: -> n rule go rate 1 + 3.9 / n: first n ->"
+    assert "-2.9, so the mean may be infinite" in said(text, "mean(sojourn(n)^3)", estimator="time-average", steps=1e5)
+    assert "like a power" not in said(text, "mean(sojourn(n) > 1)", estimator="time-average", steps=1e5)
+
+
 BELOW = "ctmc m state n in ..0 rule fall rate 0.5: n -= 1 rule rise when n < 0 rate 1: n += 1"
 
 

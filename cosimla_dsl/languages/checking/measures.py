@@ -235,6 +235,8 @@ def derivative(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Va
     means = [each for each in model.graph.above_measures(quantity) if isinstance(each, ir.Measure)]
     if any(mean.is_timed for mean in means):
         raise CosimlaError("a measure with a time bound has no `derivative`", of.span, "sweep the parameter instead")
+    if any(isinstance(each, ir.Sojourn) for mean in means for each in mean.args):
+        raise CosimlaError("a measure of sojourns has no `derivative`", of.span, "sweep the parameter instead")
     over_starts = any(isinstance(each, ir.Over) for each in ir.walk(quantity))
     if not means or over_starts or any(mean.kind != "mean" for mean in means) or model.graph.needs(quantity) & STATE:
         raise CosimlaError("a derivative is taken of `mean(f)`, or of arithmetic on means", of.span)

@@ -3,7 +3,7 @@
 import pytest
 from dense import checked, refusal
 
-from cosimla_dsl import ir
+from cosimla_dsl import CosimlaError, ir, loads
 
 START = """gsmp m param p = 2 state a, b, plain in 0.. state s in 0..1 state q[2] in 0.. state k in 1..2
 rule come rate 1: -> a, plain += 1
@@ -77,3 +77,9 @@ def test_several_servers_that_finish_in_order_get_one_warning(rule, place, warns
     start = "gsmp m state a, b in 0.. state s in 0..1 rule come when s == 0 rate 1: -> a, -> b, -> s"
     model = checked(f"{start} rule serve {rule} query x = mean(sojourn({place})) query y = variance(sojourn({place}))")
     assert sum("several servers" in warning for warning in model.warnings) == warns
+
+
+def test_a_measure_of_sojourns_has_no_derivative():
+    text = "ctmc m param mu = 2 state n in 0.. rule come rate 1: -> n rule go rate mu: first n ->"
+    with pytest.raises(CosimlaError, match="sojourns has no `derivative`"):
+        loads(text + " query slope = derivative(mean(sojourn(n)) wrt mu)").check()
