@@ -104,7 +104,7 @@ def _update(rules: Rules, scratch: Scratch, model: Model, path: Path, lane: Ints
             scratch.changes[CHANGE.length * read + CHANGE.variable] = variable
             read += rules.table.variables[VARIABLE.length * variable + VARIABLE.formulas] > 0
             for watcher in range(clocks.watcher_starts[variable], clocks.watcher_starts[variable + 1]):
-                timers.touch(path, model.table.timer_of[clocks.watchers[watcher]])
+                timers.question(path, model.table.timer_of[clocks.watchers[watcher]])
     if read:
         markov.follow_changes(rules, lane, scratch.trees, scratch, read)
 

@@ -37,18 +37,17 @@ from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import evaluate
 
 NO_VALUE = VANISHES  # the signal for a function of a sojourn that has no finite value
-_SCANNED_THRESHOLDS = 64  # so many are compared faster side by side, in vector registers, than by halving
 
 
 @inline
 def _place_at(model: Model, work: Work, end: Ints) -> int:
     """The place at one END of a move, or -1 for a fault."""
-    element = 1
-    if end[END.index] != NO_FORMULA:
-        found = evaluate(model.functions, offset(end, END.index), 1, work.lanes, work.values)
-        element = truncate(work.values[0])
-        if not (found and 1 <= element <= end[END.size]):
-            return -1
+    if end[END.index] == NO_FORMULA:
+        return int(end[END.place])
+    found = evaluate(model.functions, offset(end, END.index), 1, work.lanes, work.values)
+    element = truncate(work.values[0])
+    if not (found and 1 <= element <= end[END.size]):
+        return -1
     return int(model.table.places[end[END.variable] + element - 1])
 
 
@@ -70,8 +69,10 @@ def _take(model: Model, path: Path, work: Work, source: int, which: int, own: in
     record_of(model, path, before)[JOB.next], record_of(model, path, after)[JOB.previous] = after, before
     place[PLACE.front] = select(before == 0, after, place[PLACE.front])
     place[PLACE.back] = select(after == 0, before, place[PLACE.back])
-    roster[seat], place[PLACE.count] = roster[last], last
-    record_of(model, path, roster[seat])[JOB.seat] = seat
+    place[PLACE.count] = last
+    if model.table.has_rosters:
+        roster[seat] = roster[last]
+        record_of(model, path, roster[seat])[JOB.seat] = seat
     return int(job)
 
 
@@ -133,13 +134,10 @@ def _begin_sojourn(model: Model, path: Path, work: Work, record: Ints) -> None:
 def _exceeded(thresholds: Floats, count: int, value: float) -> int:
     """How many of some rising thresholds the value exceeds."""
     first = 0
-    while count > _SCANNED_THRESHOLDS:
+    while count > 1:
         half = count >> 1
         first, count = select(value > thresholds[first + half - 1], first + half, first), count - half
-    rest = offset(thresholds, first)
-    for k in range(count):
-        first += value > rest[k]
-    return first
+    return first + int(value > thresholds[first])
 
 
 @inline
@@ -168,17 +166,24 @@ def _end_sojourn(model: Model, path: Path, work: Work, record: Ints, label: int,
 
 
 @inline
+def _ends_of(model: Model, path: Path, work: Work, move: Ints, count: int) -> tuple[int, int]:
+    """The source and the target of a move that takes this many jobs. The source is -1 for a fault."""
+    source = _place_at(model, work, offset(move, MOVE.source))
+    target = _place_at(model, work, offset(move, MOVE.target))
+    if target < 0 or (source > 0 and count > path.places[PLACE.length * source + PLACE.count]):
+        source = -1
+    return source, target
+
+
+@inline
 def _set_out(model: Model, path: Path, work: Work, number: int, own: int) -> int:
     """Take the jobs of one move, and link them from its entry in `work.taken`. Return a signal."""
     move = offset(model.table.moves, MOVE.length * number)
     count, work.taken[number] = truncate(work.outputs[move[MOVE.slot]]), 0
     if count <= 0:
         return DONE
-    source, target = (
-        _place_at(model, work, offset(move, MOVE.source)),
-        _place_at(model, work, offset(move, MOVE.target)),
-    )
-    if source < 0 or target < 0 or (source and count > path.places[PLACE.length * source + PLACE.count]):
+    source, target = _ends_of(model, path, work, move, count)
+    if source < 0:
         return FAULT
     link = offset(work.taken, number)
     for _ in range(count if source or target else 0):
@@ -192,44 +197,69 @@ def _set_out(model: Model, path: Path, work: Work, number: int, own: int) -> int
 
 
 @inline
-def _arrive(model: Model, path: Path, work: Work, number: int, sums: Floats) -> int:
-    """Bring the jobs that a move has taken to its target. Return a signal."""
-    job, inside = work.taken[number], model.table.inside
-    while job:
-        record = record_of(model, path, job)
-        source, target, following = record[JOB.place], record[JOB.target], record[JOB.next]
-        if not _change_timers(model, path, work, job, source, target):
-            return CROWDED
-        if inside[target] > inside[source]:
-            _begin_sojourn(model, path, work, record)
-        elif record[JOB.is_counted] > inside[target]:
-            label = model.table.moves[MOVE.length * number + MOVE.label]
-            if not _end_sojourn(model, path, work, record, label, sums):
-                return NO_VALUE
-        if not target:
-            release(model, path, job)
-        elif not _put(model, path, target, job):
-            return CROWDED
-        job = following
+def _arrive(model: Model, path: Path, work: Work, move: Ints, job: int, target: int, sums: Floats) -> int:
+    """Bring a job that a move has taken to its target. Return a signal."""
+    record, inside = record_of(model, path, job), model.table.inside
+    source, label = record[JOB.place], move[MOVE.label]
+    if model.table.has_covers and not _change_timers(model, path, work, job, source, target):
+        return CROWDED
+    if inside[target] > inside[source]:
+        _begin_sojourn(model, path, work, record)
+    elif record[JOB.is_counted] > inside[target] and not _end_sojourn(model, path, work, record, label, sums):
+        return NO_VALUE
+    if not target:
+        release(model, path, job)
+    elif not _put(model, path, target, job):
+        return CROWDED
+    return DONE
+
+
+@inline
+def _move_one(model: Model, path: Path, work: Work, move: Ints, own: int, sums: Floats) -> int:
+    """Make a firing that moves just one job. Return a signal."""
+    source, target = _ends_of(model, path, work, move, 1)
+    if source < 0:
+        return FAULT
+    if not (source or target):
+        return DONE
+    job = _take(model, path, work, source, move[MOVE.job], own) if source else new_job(model, path)
+    return _arrive(model, path, work, move, job, target, sums) if job else FULL
+
+
+@inline
+def _move_many(model: Model, path: Path, work: Work, first: int, stop: int, own: int, sums: Floats) -> int:
+    """Make a firing with these moves. It takes all its jobs before any of them arrives. Return a signal."""
+    moves = model.table.moves
+    for number in range(first, stop):
+        signal = _set_out(model, path, work, moves[MOVE.length * number + MOVE.turn], own)
+        if signal != DONE:
+            return signal
+    for number in range(first, stop):
+        job = work.taken[number]
+        while job:
+            target, following = record_of(model, path, job)[JOB.target], record_of(model, path, job)[JOB.next]
+            signal = _arrive(model, path, work, offset(moves, MOVE.length * number), job, target, sums)
+            if signal != DONE:
+                return signal
+            job = following
     return DONE
 
 
 @inline
 def move_jobs(model: Model, path: Path, work: Work, rule: int, own: int, sums: Floats) -> int:
-    """Make the moves of a step, before its updates. Each firing takes all its jobs before any of them arrives."""
+    """Make the moves of a step, before its updates. Return a signal."""
     moves, first, end = model.table.moves, model.table.move_starts[rule], model.table.move_starts[rule + 1]
     while first < end:
-        stop = moves[MOVE.length * first + MOVE.stop]
-        if stop == first + 1 and work.outputs[moves[MOVE.length * first + MOVE.slot]] == 0:
-            first += 1  # most `now` rules that may follow a rule do not
+        move = offset(moves, MOVE.length * first)
+        stop, count = move[MOVE.stop], work.outputs[move[MOVE.slot]]
+        if stop == first + 1 and count == 0:  # most `now` rules that may follow a rule do not
+            first += 1
             continue
-        for number in range(first, stop):
-            signal = _set_out(model, path, work, moves[MOVE.length * number + MOVE.turn], own)
-            if signal != DONE:
-                return signal
-        for number in range(first, stop):
-            signal = _arrive(model, path, work, number, sums)
-            if signal != DONE:
-                return signal
+        if stop == first + 1 and count == 1:
+            signal = _move_one(model, path, work, move, own, sums)
+        else:
+            signal = _move_many(model, path, work, first, stop, own, sums)
+        if signal != DONE:
+            return signal
         first = stop
     return DONE

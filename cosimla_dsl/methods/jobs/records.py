@@ -20,10 +20,13 @@ NO_FORMULA = -1
 BUNDLE_SIZE = 128  # values of one formula: more share more terms, and take longer to compile
 
 # One end of a move: its first variable plus 1, or 0 if it has none; and the size and the formula of its index.
-END = fields("variable size index")
+# With no index, it is always this `place`.
+END = fields("variable size index place")
 # `source` and `target` are each an END. The move's count is in this `slot` of its rule's outputs. Its firing's moves
 # go up to `stop`, and `turn` is the one of them that takes its jobs at this position. `label` stands for its rule.
-MOVE = fields("job slot label stop turn source source_size source_index target target_size target_index")
+MOVE = fields(
+    "job slot label stop turn source source_size source_index source_place target target_size target_index target_place"
+)
 # An update that adds the output in `slot` to a variable. With a `size`, that is the first of an array, and the next
 # output is the index.
 ADDITION = fields("variable size slot")
@@ -49,8 +52,9 @@ JOB = fields("next previous place seat target is_counted entered entered_low beg
 CLOCK = fields("end end_low span position serial")  # it ends in its timer's own time; the serial is its age's rank
 PLACE = fields("count front back")
 # The first `set` of a timer's `members` have a clock, and form a heap. Its own time was `virtual` at the time `since`.
-# Its first clock ends at `due`, give or take `slack`.
-QUEUE = fields("members set is_dirty speed slack virtual virtual_low since since_low due due_low")
+# Its first clock ends at `due`, give or take `slack`. If it `is_known`, the state still asks for `wanted` clocks, at
+# the same `speed`.
+QUEUE = fields("members set is_dirty is_known wanted speed slack virtual virtual_low since since_low due due_low")
 
 
 class Tables(NamedTuple):
@@ -88,6 +92,8 @@ class Tables(NamedTuple):
     count_column: int  # the one that counts the sojourns
     is_tallied: int  # whether that tally adds up more than the time
     is_continuous: int
+    has_covers: int  # whether any timer follows jobs
+    has_rosters: int  # whether any move may choose its job at random; if not, the rosters are out of date
     piece_row: int  # the row of the variable that tells the time, or 0
     period: float  # of a dtmc, or infinity
 

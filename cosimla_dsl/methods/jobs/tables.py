@@ -22,7 +22,7 @@ from cosimla_dsl.codegen.timetable import power_of_two
 from cosimla_dsl.inference.readings import Observable
 from cosimla_dsl.ir.graph import TRUE
 from cosimla_dsl.methods.jobs.formulas import LoopFormulas, Output
-from cosimla_dsl.methods.jobs.records import ANY, CLOCK, FIRST, JOB, LAST, NEW, NO_FORMULA, OWN, Tables
+from cosimla_dsl.methods.jobs.records import ANY, CLOCK, FIRST, JOB, LAST, MOVE, NEW, NO_FORMULA, OWN, Tables
 from cosimla_dsl.methods.jobs.terms import Terms
 from cosimla_dsl.runtime.lanes import STRIDE, SURVIVAL
 from cosimla_dsl.simulation.compiled import CompiledModel
@@ -71,7 +71,7 @@ def loop_of(compiled: CompiledModel, inside: Sequence[int], terms: Terms, observ
     slots = _slots(timers)
 
     formulas = LoopFormulas(Constants(model), program.layout)
-    firings = _Firings(model, set(followed), terms, formulas)
+    firings = _Firings(model, places, terms, formulas)
     term_formulas = _ints([formulas.add(term.formula) for term in terms.terms])
     program = formulas.added_to(program)
     own_columns, thresholds = program.layout.sum_count, list_starts([term.thresholds for term in terms.terms])
@@ -111,6 +111,8 @@ def loop_of(compiled: CompiledModel, inside: Sequence[int], terms: Terms, observ
         columns=own_columns + terms.columns + len(observables),
         count_column=own_columns,
         is_tallied=bool(compiled.request.sums),
+        has_covers=any(covers),
+        has_rosters=any(move[MOVE.job] in (ANY, OWN) for move in firings.moves),
         is_continuous=model.continuous,
         piece_row=program.layout.origin - STRIDE if pieces else 0,
         period=float(model.period or math.inf),
@@ -182,15 +184,16 @@ def _observable_row(compiled: CompiledModel, observable: Observable) -> tuple[in
 class _Firings:
     """What each rule does when it fires: its additions, its moves that touch a followed place, and their bundles."""
 
-    def __init__(self, model: ir.Model, followed: set[int], terms: Terms, formulas: LoopFormulas) -> None:
-        self._followed, self._labels, self._formulas = followed, terms.labels, formulas
+    def __init__(self, model: ir.Model, places: Ints, terms: Terms, formulas: LoopFormulas) -> None:
+        self._places, self._labels, self._formulas = places, terms.labels, formulas
+        self._followed = set(np.flatnonzero(places[1:]).tolist())
         self.moves: list[tuple[int, ...]] = []
         self.move_starts = [0]
         self.additions: list[list[tuple[int, int, int]]] = []  # by rule
         self.bundles: list[list[int]] = []  # by rule
         for rule in model.rules:
             self._add_rule(merged_updates(rule), rule.moves)
-        counts = {ir.Place(variable): ir.Var(ir.Type.INT, variable) for variable in sorted(followed)}
+        counts = {ir.Place(variable): ir.Var(ir.Type.INT, variable) for variable in sorted(self._followed)}
         self._add_rule((), [ir.Move("new", None, place, jobs, "") for place, jobs in counts.items()])
         self._add_rule((), [ir.Move("first", place, None, jobs, "") for place, jobs in counts.items()])
 
@@ -223,7 +226,8 @@ class _Firings:
             self.moves.append((_JOBS[move.job], len(outputs), *order, *self._end(move.source), *self._end(move.target)))
             outputs.append(Output(move.count, is_whole=False))
 
-    def _end(self, place: ir.Place | None) -> tuple[int, int, int]:
+    def _end(self, place: ir.Place | None) -> tuple[int, int, int, int]:
         if not place:
-            return 0, 1, NO_FORMULA
-        return place.first + 1, place.size, self._formulas.add(place.index) if place.index else NO_FORMULA
+            return 0, 1, NO_FORMULA, 0
+        index = self._formulas.add(place.index) if place.index else NO_FORMULA
+        return place.first + 1, place.size, index, int(self._places[place.first + 1])

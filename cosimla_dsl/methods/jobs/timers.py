@@ -64,6 +64,13 @@ def touch(path: Path, number: int) -> None:
         path.head[HEAD.dirty] += 1
 
 
+@inline
+def question(path: Path, number: int) -> None:
+    """Note that the state may ask a timer for other clocks, or for another speed."""
+    queue_of(path, number)[QUEUE.is_known] = 0
+    touch(path, number)
+
+
 @subroutine
 def _wins_tie(clock: Ints, other: Ints) -> bool:
     gap = between(clock, other)
@@ -245,7 +252,10 @@ def adjust(rules: Rules, model: Model, path: Path, work: Work, number: int) -> i
     """Give a timer the clocks and the speed that the state asks for. Return a signal."""
     timer, queue = timer_of(model, number), queue_of(path, number)
     wanted, speed = timer[TIMER.is_plain], 1.0
-    for instance in range(timer[TIMER.first], 0 if timer[TIMER.is_plain] else timer[TIMER.stop]):
+    if queue[QUEUE.is_known]:
+        wanted, speed = queue[QUEUE.wanted], from_bits(queue[QUEUE.speed])
+    is_settled = timer[TIMER.is_plain] | queue[QUEUE.is_known]
+    for instance in range(timer[TIMER.first], 0 if is_settled else timer[TIMER.stop]):
         demands, work.values[1] = offset(model.clocks.demands, 2 * instance), 1.0
         found = evaluate(rules.formulas, demands, 1 + timer[TIMER.has_speed], work.lanes, work.values)
         copies = bits_of(work.values[0])
@@ -267,5 +277,5 @@ def adjust(rules: Rules, model: Model, path: Path, work: Work, number: int) -> i
     if wanted and not _set_clocks(rules, model, path, work, number):
         return FAULT
     _post(model, path, number, speed)
-    queue[QUEUE.is_dirty] = 0
+    queue[QUEUE.is_dirty], queue[QUEUE.is_known], queue[QUEUE.wanted] = 0, 1, wanted
     return DONE

@@ -56,13 +56,6 @@ def test_many_thresholds_are_one_ladder():
     check(QUEUE.format("first"), above | {f"mean(sojourn(n) <= {v})": 1 - math.exp(-v / 2) for v in (2, 3)})
 
 
-def test_a_ladder_may_be_too_long_to_scan():
-    above = {f"mean(sojourn(n) > {k / 32})": math.exp(-k / 64) for k in range(1, 71)}
-    result = simulate(QUEUE.format("first"), *above, "mean(if sojourn(n) > 1.5 then 2 else 0) / 2", steps=2e5)
-    assert result["x47"].value == pytest.approx(result["x70"].value, rel=1e-9)
-    assert_close(result["x69"], math.exp(-70 / 64), 0.05)
-
-
 def test_a_rule_may_have_more_outputs_than_one_bundle():
     names = [f"a{k}" for k in range(records.BUNDLE_SIZE // 2 + 2)]
     text = f"""ctmc m state {", ".join(names)} in 0..1
