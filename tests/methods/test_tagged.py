@@ -182,6 +182,11 @@ def test_a_sojourn_that_never_ends_is_infinite():
         solved(model, "mean(sojourn(n))")
 
 
+def test_a_penalty_beyond_the_first_set_of_counts():
+    check(FIFO, {"mean(S + 2.0^100 * (n >= 100))": 3})
+    check(FIFO, {"mean(if n >= 100 and left_by(serve) then 2.0^100 else S)": 3})
+
+
 def test_closed_classes_are_weighed():
     model = """ctmc m state n in 0..1 state speed in 0..2
     rule slow when speed == 0 rate 1: speed = 1 rule fast when speed == 0 rate 3: speed = 2

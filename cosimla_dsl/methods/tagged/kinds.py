@@ -9,6 +9,8 @@ from scipy import sparse
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.ir import Expr
+from cosimla_dsl.ir.graph import substituted
+from cosimla_dsl.ir.intervals import Intervals
 from cosimla_dsl.methods.tagged.chain import Endings
 from cosimla_dsl.methods.tagged.counts import CountSet
 from cosimla_dsl.methods.tagged.polynomials import Shape
@@ -43,7 +45,7 @@ class Kinds:
 
     def __init__(self, counts: CountSet, endings: Endings, entries: Sequence[tuple[Moment, Floats]]) -> None:
         """Each of `entries` has the rate of entry by state. Only where that is not 0 is a kind needed."""
-        self._schedule, self._size = counts.schedule, counts.size
+        self._schedule, self._size, self._points = counts.schedule, counts.size, counts.points
         self._parts = _entry_parts(*self._schedule.functions)
         self._table, self._sorted = HashTable(len(self._parts) + 1), []
         for moment, rates in entries:
@@ -68,10 +70,22 @@ class Kinds:
 
     def sizes(self, reach: float) -> Floats:
         """For each function, a bound on its size up to this far beyond its last threshold."""
-        sizes = np.zeros(len(self._schedule.functions))
+        sizes = np.array([self._size_if_switched(f, reach) for f in self._schedule.functions])
         for case in self.cases:
             sizes[case.function] = max(sizes[case.function], case.shape.size(reach))
         return sizes
+
+    def _size_if_switched(self, f: Expr, reach: float) -> float:
+        """How large f could be if its conditions on the state went either way, as they may beyond the set; else 0."""
+        switches = [
+            node for node in ir.walk(*_entry_parts(f)) if node.type is ir.Type.BOOL and isinstance(node, ir.Call)
+        ]
+        box = [*zip(self._points.min(axis=0).tolist(), self._points.max(axis=0).tolist(), strict=True)]
+        length, either_way = ir.Var(ir.Type.REAL, len(box)), ir.Var(ir.Type.BOOL, len(box) + 1)
+        known: dict[Expr, Expr] = {node: length for node in ir.walk(f) if isinstance(node, ir.Sojourn)}
+        free = substituted(f, known | dict.fromkeys(switches, either_way))
+        size = max(map(abs, Intervals([*box, (0, reach), (0, 1)].__getitem__).of(free)))
+        return float(size) if switches and size < np.inf else 0.0
 
     def _cases(self, endings: Endings) -> Iterator[Case]:
         table = self._table.vectors.view(float)[:, 1:]
