@@ -117,7 +117,7 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
     operands: dict[str, Ints] = {}
 
     def add_formulas(name: str, purpose: str, formulas: Formulas) -> None:
-        sections[name], operands[name] = _formula_kernel(name, purpose, formulas), formulas.code
+        sections[name], operands[name] = formula_kernel(name, purpose, formulas), formulas.code
 
     transitions = Formulas(constants, layout)
     tables = rule_tables(model, transitions, params, flows, tilted, kept_rows, families)
@@ -165,12 +165,12 @@ def with_functions(program: Program, model: ir.Model, functions: Sequence[ir.Exp
     """The program with one more kernel, `functions`, for these real functions of the state; and the formula of each."""
     formulas = Formulas(Constants(model), program.layout)
     places = np.array([formulas.add(function) for function in functions], np.int64)
-    source = _formula_kernel("functions", "The functions of the state that a method has chosen.", formulas)
+    source = formula_kernel("functions", "The functions of the state that a method has chosen.", formulas)
     sections, operands = program.sections | {"functions": source}, program.operands | {"functions": formulas.code}
     return replace(program, sections=sections, operands=operands, function_works=formulas.works[places]), places
 
 
-def _formula_kernel(name: str, purpose: str, formulas: Formulas) -> str:
+def formula_kernel(name: str, purpose: str, formulas: Formulas) -> str:
     shapes = formulas.shapes
     chunks = [shapes[k : k + _SHAPES_IN_A_FUNCTION] for k in range(0, len(shapes), _SHAPES_IN_A_FUNCTION)]
     return _render("formulas", name=name, purpose=purpose, chunks=chunks, lane_bit=LANE_BIT, lanes=lanes.LANES)

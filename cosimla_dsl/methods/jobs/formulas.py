@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.formulas import Formulas
-from cosimla_dsl.codegen.program import Program, _formula_kernel
+from cosimla_dsl.codegen.program import Program, formula_kernel
 from cosimla_dsl.methods.jobs.records import BUNDLE_SIZE
 
 
@@ -30,7 +30,7 @@ class LoopFormulas(Formulas):
 
     def added_to(self, program: Program) -> Program:
         """The program with these formulas as one more kernel."""
-        source = _formula_kernel("functions", "What the firings and the sojourns of jobs compute.", self)
+        source = formula_kernel("functions", "What the firings and the sojourns of jobs compute.", self)
         sections, operands = program.sections | {"functions": source}, program.operands | {"functions": self.code}
         return replace(program, sections=sections, operands=operands)
 
