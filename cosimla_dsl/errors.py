@@ -64,6 +64,10 @@ class UsageError(CosimlaError):
     """An option is wrong, whatever the model says."""
 
 
+class BudgetError(CosimlaError):
+    """The work or the time that a run may take has ended before some query had an answer."""
+
+
 def advice(error: CosimlaError) -> str:
     """Return an error's message and hint without its place, for an editor that marks the place itself."""
     return "\n".join([_abridged(error.message), *_hinted(error.hint)])

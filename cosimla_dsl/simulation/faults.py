@@ -6,7 +6,7 @@ A kernel reports only a status and a state. The interpreter evaluates that state
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.codegen.timetable import MOST_ROOM, MOST_STALLED
-from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.errors import BudgetError, CosimlaError
 from cosimla_dsl.ir.interpret import Fault, diagnose, diagnose_clock, evaluate
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.workspace import KernelFault
@@ -117,7 +117,7 @@ def escapes(model: ir.Model, variable: int, towards_target: bool) -> CosimlaErro
 def too_slow(model: ir.Model, variable: int, state: ir.State, steps: int) -> CosimlaError:
     """Word the error for a path that reached its step limit while this variable was still growing."""
     growing = model.variables[variable]
-    return CosimlaError(
+    return BudgetError(
         f"a path did not return in {steps:,} steps, and {growing.name} had not settled, at {state[variable]:,}. "
         "The chain mixes too slowly for paths to finish, or else has no stationary law",
         growing.span,
@@ -127,7 +127,7 @@ def too_slow(model: ir.Model, variable: int, state: ir.State, steps: int) -> Cos
 
 def far_start(model: ir.Model, place: ir.State, steps: int) -> CosimlaError:
     """Word the error for a chain that settles too far from its initial state for a path to get there."""
-    return CosimlaError(
+    return BudgetError(
         f"the chain settles around {model.describe(place)}, and a path takes more than {steps:,} steps to get there",
         hint="start it there with `init`, or raise --max-steps",
     )
@@ -147,7 +147,7 @@ def lost(model: ir.Model, state: ir.State, steps: int) -> CosimlaError:
 def time_too_slow(steps: float, is_periodic: bool) -> CosimlaError:
     """Word the error for a long run that is out of reach, since a path was given up after this many steps."""
     goal = "get through a period" if is_periodic else "get to where `time` stops having an effect"
-    return CosimlaError(
+    return BudgetError(
         f"a path needs over {steps:,.0f} steps to {goal}, and a run of this length cannot afford enough of those",
         hint="raise --steps or --max-steps, and check that the model is stable; or ask for `mean(f within t)`",
     )
@@ -173,7 +173,7 @@ def tilt_runs_away(model: ir.Model, state: ir.State) -> CosimlaError:
 
 def too_long(steps: int) -> CosimlaError:
     """Word the error for a budget of steps that does not finish the first round of paths."""
-    return CosimlaError(
+    return BudgetError(
         f"paths take so long to return that {steps:,} steps did not finish a first few from each start",
         hint="choose a larger regeneration set, or raise --max-steps",
     )

@@ -11,7 +11,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
-from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.errors import BudgetError, CosimlaError
 from cosimla_dsl.ir.growth import may_explode
 from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.structure.moves import list_moves
@@ -26,7 +26,7 @@ _RECORD_FACTOR = 1.25  # by which a size must exceed the last record
 _LAP_FACTOR, _LAP_TIME_RATIO, _QUICKER_LAPS = 20.0, 0.87, 3
 
 
-class TooLongError(CosimlaError):
+class TooLongError(BudgetError):
     """Paths would take too many steps."""
 
 
