@@ -55,7 +55,7 @@ def atoms_of(law: str, args: Sequence[float], tick_rate: float = 0.0, most_ticks
     times, weights = [], []
     for weight, piece in TIME_LAWS[law].pieces(args):
         own = _panels(piece, tick_rate, most_ticks) if callable(piece) else (np.array([piece]), np.ones(1))
-        times.append(own[0])
+        times.append(np.minimum(own[0], _LONGEST_TIME))
         weights.append(weight * own[1])
     distinct, places = np.unique(np.concatenate(times), return_inverse=True)
     masses = np.bincount(places, np.concatenate(weights))

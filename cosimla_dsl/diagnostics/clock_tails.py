@@ -223,6 +223,6 @@ def _heaviest_laws(model: ir.Model, rule: ir.Rule, states: Ints) -> list[tuple[t
         with suppress(Fault):
             if evaluate(model, is_running(rule.guard, clock), state):
                 found.add(tuple(float(evaluate(model, arg, state)) for arg in clock.args))
-    valid = [args for args in sorted(found) if not clock.law.complaint(args)]
+    valid = [args for args in sorted(found) if not (clock.law.complaint(args) or clock.law.never_ends(args, len(args)))]
     valid.sort(key=lambda args: (clock.law.tail_index(args), -clock.law.mean(args)))
     return [(args, atoms_of(clock.law.name, args)) for args in valid[:_MOST_LAWS]]

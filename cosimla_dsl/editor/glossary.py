@@ -79,6 +79,8 @@ _TIMES = {
     "lognormal": "A lognormal time. The mean and standard deviation are those of the time, not of its logarithm.",
     "weibull": "A time that exceeds t with the chance exp(−(t / scale)^shape).",
     "pareto": "A time that exceeds t with the chance (least / t)^shape.",
+    "loglogistic": "A time that exceeds t with the chance 1 / (1 + (t / scale)^shape).",
+    "gompertz": "A time whose hazard at the age t is rate × exp(shape × t). With a negative shape it may never end.",
     "uniform": "A time from a to b, uniform on the reals.",
     "triangular": "A time from a to b, whose density rises to the mode and falls from it.",
 }

@@ -12,12 +12,13 @@ from cosimla_dsl.ir.derive import ZERO
 from cosimla_dsl.ir.graph import TRUE, call
 from cosimla_dsl.ir.graph import ZERO as NO_COPIES
 from cosimla_dsl.ir.intervals import ANY, Interval, Intervals, hull
+from cosimla_dsl.ir.laws.times import Gompertz
 from cosimla_dsl.ir.rewriting import fitted
 
 # An exponential twin needs a rate even if the mean time is 0 or infinite, or a shape depends on the state. These stand
-# in for a mean of 0, an infinite coefficient of the mean, and such a shape. Any value will do, so they are chosen to
-# make neither the rule nor its rivals look rare.
-_BRIEF_TIME, _LARGEST_SHARE, _ANY_SHAPE = 1e-3, 1e3, 2.0
+# in for a mean of 0, an infinite mean, an infinite coefficient of the mean, and such a shape. Any value will do, so
+# they are chosen to make neither the rule nor its rivals look rare.
+_BRIEF_TIME, _LONG_TIME, _LARGEST_SHARE, _ANY_SHAPE = 1e-3, 1e3, 1e3, 2.0
 
 
 def constant_values(exprs: Sequence[Expr]) -> list[float] | None:
@@ -42,16 +43,25 @@ def is_running(guard: Expr, clock: ir.Clock) -> Expr:
 def mean_time(clock: ir.Clock) -> Expr:
     """The mean of the clock's law.
 
-    A finite stand-in is used if it is infinite, or needs a shape that depends on the state.
+    A finite stand-in is used if a heavy tail makes it infinite, or if it needs a shape that depends on the state.
     """
     law, first = clock.law, clock.law.shape_count(len(clock.args))
+    if (values := constant_values(clock.args)) and not law.complaint(values) and law.mean(values) < math.inf:
+        return fitted(law.mean(values))
+    if law is Gompertz:  # the time in which its hazard adds up to 1 or changes by the factor e, roughly
+        return call(Op.DIV, fitted(1), call(Op.ADD, call(Op.ABS, clock.args[0]), clock.args[1]))
     shapes, times = constant_values(clock.args[:first]), clock.args[first:]
     if shapes is None or law.complaint([*shapes, *[1.0] * len(times)]):
         shapes = [_ANY_SHAPE] * first
     shares = [share if share < math.inf else _LARGEST_SHARE for share in law.shares(shapes, len(times))]
-    if (values := constant_values(times)) is not None:
-        return fitted(sum(share * value for share, value in zip(shares, values, strict=True)))
-    return call(Op.ADD, *(call(Op.MUL, fitted(share), time) for share, time in zip(shares, times, strict=True)))
+    terms = [(share, time) for share, time in zip(shares, times, strict=True) if share]
+    return call(Op.ADD, *(call(Op.MUL, fitted(share), time) for share, time in terms))
+
+
+def never_ends(clock: ir.Clock) -> bool:
+    """Whether the clock's time is infinite, whatever the state."""
+    values = constant_values(clock.args)
+    return values is not None and clock.law.never_ends(values, len(values))
 
 
 def rate_of_all(clock: ir.Clock, rate: Expr) -> Expr:
@@ -60,8 +70,15 @@ def rate_of_all(clock: ir.Clock, rate: Expr) -> Expr:
 
 
 def twin_rate(clock: ir.Clock) -> Expr:
-    """The rule's rate if its times were exponential, with the same mean. It is positive where the clock can end."""
+    """The rule's rate if its times were exponential, with the same mean. It is positive where the clock can end.
+
+    That includes a state in which the time would be infinite, since the clock may have been set in another.
+    """
     mean = mean_time(clock)
+    if (known := constant_values([mean])) is not None:
+        mean = fitted(known[0] if known[0] < math.inf else _LONG_TIME)
+    else:
+        mean = call(Op.IF, call(Op.LT, mean, ir.Const(ir.Type.REAL, math.inf)), mean, fitted(_LONG_TIME))
     return rate_of_all(clock, call(Op.DIV, fitted(1), call(Op.IF, call(Op.GT, mean, ZERO), mean, fitted(_BRIEF_TIME))))
 
 

@@ -33,7 +33,8 @@ USAGE = fields("sets firings thrown longest")  # counts for a clocked rule, over
 TIE = 1e-12  # two ends that differ by at most this share of a clock's length are one instant
 NEVER = 0x7FF << 52  # the key of an empty leaf: the bits of infinity
 _END_ROUNDING = 2.0**-50  # the rounding error of an end, as a share of its time
-LONGEST_TIME = 1e300  # an infinite time would look like no clock at all
+LONGEST_TIME = 1e300  # longer finite times are cut off here, so that sums of them stay finite
+ENDLESS = 1e308  # stands for the length of a clock that never ends, since infinity would look like an empty leaf
 _REPACKED_LEAVES = 32  # repacking is then rare, and trees of equal depth in all lanes spare mispredictions
 _REBASE_EVENTS = 256  # the fewest events between calls of `_rebase`, which keeps the time's rounding small
 _REBASE_EVENTS_PER_COPY = 32  # further events for each copy, which spread the cost of moving it
@@ -118,6 +119,12 @@ def _key(time: float, leaves: int, slot: int) -> int:
 
 
 @inline
+def stored_length(length: float) -> float:
+    """The finite number that stands for a clock's drawn length."""
+    return select(length < math.inf, min(length, LONGEST_TIME), ENDLESS)
+
+
+@inline
 def _set_leaf(tree: Ints, node: int, key: int) -> None:
     """Set a leaf's key, and update its ancestors in the tree of minima."""
     tree[node] = key
@@ -162,7 +169,7 @@ def renew(queue: ClockQueue, now: float, length: float) -> float:
     """Replace the copy that has just ended by a fresh one of this length, and return the old one's length."""
     slot, leaves = _first_slot(queue), queue.ints[QUEUE.leaves]
     copy = offset(queue.copies, COPY.length * slot)
-    ended, end = copy[COPY.end] - copy[COPY.start], copy[COPY.end] + min(length, LONGEST_TIME)
+    ended, end = copy[COPY.end] - copy[COPY.start], copy[COPY.end] + stored_length(length)
     queue.reals[QUEUE.virtual], queue.reals[QUEUE.since] = copy[COPY.end], now
     copy[COPY.start], copy[COPY.end] = copy[COPY.end], end
     _set_leaf(queue.tree, leaves + slot, _key(abs(end), leaves, slot))
@@ -213,12 +220,16 @@ def _repack(queue: ClockQueue, wanted: int, most_leaves: int) -> None:
 def add_copy(queue: ClockQueue, age: float, left: float) -> None:
     """Add a copy that has run for the time `age`, and has the time `left` to go."""
     slot, leaves, virtual = queue.ints[QUEUE.top], queue.ints[QUEUE.leaves], queue.reals[QUEUE.virtual]
-    end = abs(
-        virtual + select(left < LONGEST_TIME, left, LONGEST_TIME)
-    )  # rounding may have left the queue just below 0
+    end = abs(virtual + stored_length(left))  # rounding may have left the queue just below 0
     queue.ints[QUEUE.top], queue.ints[QUEUE.count] = slot + 1, queue.ints[QUEUE.count] + 1
     queue.copies[COPY.length * slot + COPY.start], queue.copies[COPY.length * slot + COPY.end] = virtual - age, end
     _set_leaf(queue.tree, leaves + slot, _key(end, leaves, slot))
+
+
+@inline
+def ever_ends(copy: Floats) -> bool:
+    """Whether a COPY drew a finite time."""
+    return bool(copy[COPY.end] < ENDLESS / 2)
 
 
 @inline
@@ -228,7 +239,7 @@ def post(clocks: Clocks, lanes: Ints, i: int, number: int, queue: ClockQueue, sp
     The key there is that time less its slack, so that ties can be found.
     """
     copy, leaves = offset(queue.copies, COPY.length * max(_first_slot(queue), 0)), clocks.table.leaves
-    runs, slowness = (queue.ints[QUEUE.count] > 0) & (speed > 0), 1 / speed
+    runs, slowness = (queue.ints[QUEUE.count] > 0) & (speed > 0) & ever_ends(copy), 1 / speed
     wait = (copy[COPY.end] - queue.reals[QUEUE.virtual]) * slowness
     wait = select(runs, select(wait > 0, wait, 0.0), math.inf)
     if (wait < _SHORTEST_WAIT * from_bits(lanes[NOW + i])) and wait > 0:

@@ -58,7 +58,7 @@ from cosimla_dsl.runtime.lanes import (
     UNSET,
     WAIT,
 )
-from cosimla_dsl.runtime.laws import time_batch, time_draw, time_flaw, time_prepare
+from cosimla_dsl.runtime.laws import time_batch, time_draw, time_flaw, time_never_ends, time_prepare
 from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import CHANGE, Code, Rules, Scratch, evaluate
 from cosimla_dsl.runtime.tilts import check_tilt, choose_tilted, tilted_weights
@@ -76,6 +76,9 @@ def draw_time(law: int, args: Floats, count: int, age: float, lane: Ints, times:
     if age == AS_WRITTEN:
         if time_flaw(law, args, count):
             return FAULT
+        if time_never_ends(law, args, count):
+            times[0] = math.inf
+            return DONE
         time_prepare(law, args)
     if age == IN_BULK:
         time_batch(law, args, count, lane, times)

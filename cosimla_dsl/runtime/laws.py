@@ -57,6 +57,7 @@ count_term = _by_law(COUNT_LAWS.values(), "term")
 count_score = _by_law(COUNT_LAWS.values(), "score")
 
 time_flaw = _by_law(TIME_LAWS.values(), "flaw")
+time_never_ends = _by_law(TIME_LAWS.values(), "never_ends")
 time_prepare = _by_law(TIME_LAWS.values(), "prepare")
 time_draw = _by_law(TIME_LAWS.values(), "draw")
 # A fresh time from each lane's generator. With the loop inside the switch, it vectorises for most laws.

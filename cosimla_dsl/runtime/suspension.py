@@ -1,5 +1,7 @@
 """Suspends a path's clocks in a record, and resumes them, so that the path can go on in any lane."""
 
+import math
+
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.jit.intrinsics import bits_of, call, from_bits, offset, truncate
 from cosimla_dsl.jit.native import fields, kernel
@@ -13,6 +15,7 @@ from cosimla_dsl.runtime.agenda import (
     add_copy,
     catch_up,
     clock_of,
+    ever_ends,
     head_of,
     make_room,
     queue_of,
@@ -45,7 +48,7 @@ def suspend(lanes: Ints, i: int, clocks: Clocks, record: Ints) -> int:
             if queue.tree[queue.ints[QUEUE.leaves] + slot] < NEVER:
                 copy, virtual = offset(queue.copies, COPY.length * slot), queue.reals[QUEUE.virtual]
                 age, left = max(virtual - copy[COPY.start], 0.0), max(copy[COPY.end] - virtual, 0.0)
-                record[place], record[place + 1] = bits_of(age), bits_of(left)
+                record[place], record[place + 1] = bits_of(age), bits_of(left if ever_ends(copy) else math.inf)
                 place, oldest = place + 2, max(oldest, age)
     record[RECORD.oldest], record[RECORD.elapsed] = bits_of(oldest), lane[ELAPSED]
     return DONE

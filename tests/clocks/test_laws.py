@@ -5,7 +5,7 @@ import random
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.clocks.atoms import atoms_of
@@ -26,6 +26,16 @@ class Mixture(stats.rv_continuous):
         return math.factorial(n) * (0.75 * 0.5**n + 0.25 * 8**n)
 
 
+class Gompertz(stats.rv_continuous):
+    """SciPy's law, with moments that have every digit."""
+
+    law = stats.gompertz(1e-3, scale=10)
+    _sf, _cdf, _isf = (staticmethod(each) for each in (law.sf, law.cdf, law.isf))
+
+    def _munp(self, n):
+        return integrate.quad(lambda x: n * x ** (n - 1) * self.law.sf(x), 0, 150, epsabs=0, epsrel=1e-13)[0]
+
+
 LAWS = [
     ("exponential", (3,), stats.expon(scale=3)),
     ("erlang", (4, 2), stats.gamma(4, scale=0.5)),
@@ -36,6 +46,9 @@ LAWS = [
     ("weibull", (0.5, 2), stats.weibull_min(0.5, scale=2)),
     ("weibull", (2.5, 100), stats.weibull_min(2.5, scale=100)),
     ("pareto", (3.5, 2), stats.pareto(3.5, scale=2)),
+    ("loglogistic", (3.5, 2), stats.fisk(3.5, scale=2)),
+    ("gompertz", (0.1, 1e-4), Gompertz(a=0)),
+    ("gompertz", (0, 4), stats.expon(scale=0.25)),
     ("uniform", (1, 5), stats.uniform(1, 4)),
     ("triangular", (1, 2, 6), stats.triang(0.2, 1, 5)),
     ("triangular", (0, 3, 3), stats.triang(1, 0, 3)),
@@ -69,6 +82,16 @@ def test_a_law_also_runs_as_python(name, args, truth):
     law, args, source = TIME_LAWS[name], list(args), random.Random(1)
     law.prepare(args)
     assert stats.kstest([law.draw(args, len(args), 0.0, source) for _ in range(3000)], truth.cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("age", [0.0, 3.0])
+def test_a_falling_gompertz_hazard_may_never_end(age):
+    def survival(time):
+        return np.exp(2 * (np.exp(-0.5 * time) - math.exp(-0.5 * age)))
+
+    times, never = drawn("gompertz", (-0.5, 1), age, 4000), survival(math.inf)
+    assert stats.binomtest(int(np.isinf(times).sum()), len(times), never).pvalue > 1e-4
+    assert stats.kstest((survival(times[np.isfinite(times)]) - never) / (1 - never), "uniform").pvalue > 1e-4
 
 
 def test_empirical_times_are_equally_likely():

@@ -15,6 +15,7 @@ class NamedLaw:
     name: ClassVar[str]
     signature: ClassVar[tuple[str, ...]]  # its arguments, as messages show them; a list starts with `[`
     complaints: ClassVar[tuple[str, ...]]  # the messages for `flaw` = 1, 2, …; `{last}` is the last argument
+    takes_infinity: ClassVar[bool] = False  # `flaw` itself says which arguments may be infinite
 
     @staticmethod
     def flaw(args: Args, count: int) -> int:
@@ -24,7 +25,7 @@ class NamedLaw:
     @classmethod
     def complaint(cls, args: Sequence[Number]) -> str | None:
         """What is wrong with these arguments, or None if the law allows them."""
-        if not all(map(math.isfinite, args)):
+        if not (cls.takes_infinity or all(map(math.isfinite, args))):
             return "its arguments must be finite"
         flaw = cls.flaw(args, len(args))
         return cls.complaints[flaw - 1].format(last=show(args[-1])) if flaw else None

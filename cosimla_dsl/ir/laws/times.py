@@ -1,6 +1,7 @@
 """The laws of `after`: how long a clock runs.
 
 A law's shape arguments come first, and then its arguments that are times. Its mean is linear in the times.
+A time may be infinite, and a clock that draws such a time never ends.
 """
 
 from __future__ import annotations
@@ -21,19 +22,30 @@ Pieces = list[tuple[float, Quantile | float]]
 
 TIME_LAWS: dict[str, type[TimeLaw]] = {}
 
-_POSITIVE_MEAN, _POSITIVE_SHAPE = "the mean must be above 0", "the shape must be above 0"
+_POSITIVE_MEAN, _POSITIVE_SHAPE = "the mean must be above 0", "the shape must be above 0, and finite"
+_POSITIVE_SCALE = "the scale must be above 0"
 _NEGATIVE = "a time cannot be negative"
 _DEEP_TAIL = 0.5  # standard deviations; beyond this, Marsaglia's method for a normal tail rejects less
+# The trapezoid rule in log u for a mean over an exponential u: its step, and how far it goes below the integrand's
+# bend and above 0. These give every digit.
+_LOG_STEP, _LOG_BELOW, _LOG_ABOVE = 0.2, 40.0, 4.0
 
 
 class TimeLaw(NamedLaw):
     """A law of times. Defining a subclass with a `name` adds it to the language. `count` is the number of arguments."""
 
     has_atoms: ClassVar[bool] = False  # some times have a probability of their own
+    takes_infinity = True
 
     def __init_subclass__(cls) -> None:
         if hasattr(cls, "name"):
             TIME_LAWS[cls.name] = cls
+
+    @staticmethod
+    @compiled
+    def never_ends(args: Args, count: int) -> bool:
+        """Whether the time is surely infinite, for valid arguments. `prepare`, `draw` and `pieces` never see those."""
+        return bool(args[count - 1] == math.inf)
 
     @staticmethod
     @compiled
@@ -60,16 +72,21 @@ class TimeLaw(NamedLaw):
         """The law as a mixture: a list of weights, each with a fixed time or a quantile function."""
         raise NotImplementedError
 
-    @staticmethod
-    def tail_index(args: Reals) -> float:
-        """The least order at which the law's moments are infinite."""
-        return math.inf
+    @classmethod
+    def may_never_end(cls, args: Reals) -> bool:
+        """Whether an infinite time has a positive probability."""
+        return cls.never_ends(args, len(args))
+
+    @classmethod
+    def tail_index(cls, args: Reals) -> float:
+        """The least order at which the law's moments are infinite. It is 0 if the time itself may be."""
+        return 0.0 if cls.may_never_end(args) else math.inf
 
     @classmethod
     def mean(cls, args: Reals) -> float:
         first = cls.shape_count(len(args))
         shares = cls.shares(args[:first], len(args) - first)
-        return math.fsum(share * time for share, time in zip(shares, args[first:], strict=True))
+        return math.fsum(share * time for share, time in zip(shares, args[first:], strict=True) if share)
 
 
 @compiled
@@ -79,8 +96,8 @@ def _is_positive(value: float) -> bool:
 
 @compiled
 def _shape_and_time(args: Args) -> int:
-    """The flaw of a shape and a time: 1 or 2 for the first of them that is not positive and finite, else 0."""
-    return 1 if not _is_positive(args[0]) else 0 if _is_positive(args[1]) else 2
+    """The flaw of a shape and a time: 1 unless the shape is positive and finite, 2 unless the time is positive."""
+    return 1 if not _is_positive(args[0]) else 0 if args[1] > 0 else 2
 
 
 def _hazard(p: Any, q: Any) -> Any:
@@ -102,7 +119,19 @@ class Empirical(TimeLaw):
     @staticmethod
     @compiled
     def flaw(args: Args, count: int) -> int:
-        return 0 if total_weight(args, count) < math.inf else 1
+        return 0 if total_weight(args, count) >= 0 else 1
+
+    @staticmethod
+    @compiled
+    def never_ends(args: Args, count: int) -> bool:
+        finite = 0
+        for k in range(count):
+            finite += args[k] < math.inf
+        return finite == 0
+
+    @classmethod
+    def may_never_end(cls, args: Reals) -> bool:
+        return math.inf in args
 
     @staticmethod
     @compiled
@@ -125,7 +154,7 @@ class Exponential(TimeLaw):
     @staticmethod
     @compiled
     def flaw(args: Args, count: int) -> int:
-        return 0 if _is_positive(args[0]) else 1
+        return 0 if args[0] > 0 else 1
 
     @staticmethod
     @compiled
@@ -205,7 +234,7 @@ class Erlang(Gamma):
 
 class Hyperexponential(TimeLaw):
     name, signature = "hyperexponential", ("[w1, w2, …]", "[mean1, mean2, …]")
-    complaints = "no weight may be negative, and their sum must be positive", "each mean must be above 0"
+    complaints = "no weight may be negative, and their sum must be positive and finite", "each mean must be above 0"
 
     @staticmethod
     @compiled
@@ -213,9 +242,21 @@ class Hyperexponential(TimeLaw):
         if not _is_positive(total_weight(args, count // 2)):
             return 1
         for k in range(count // 2, count):
-            if not _is_positive(args[k]):
+            if not args[k] > 0:
                 return 2
         return 0
+
+    @staticmethod
+    @compiled
+    def never_ends(args: Args, count: int) -> bool:
+        finite = 0
+        for k in range(count // 2):
+            finite += args[k] > 0 and args[count // 2 + k] < math.inf
+        return finite == 0
+
+    @classmethod
+    def may_never_end(cls, args: Reals) -> bool:
+        return cls.mean(args) == math.inf
 
     @staticmethod
     @compiled
@@ -251,9 +292,14 @@ class Lognormal(TimeLaw):
     @staticmethod
     @compiled
     def flaw(args: Args, count: int) -> int:
-        if not _is_positive(args[0]):
+        if not args[0] > 0:
             return 1
-        return 2 if not args[1] >= 0 else 0 if args[1] / args[0] < 1e150 else 3
+        return 2 if not args[1] >= 0 else 0 if args[0] == math.inf or args[1] / args[0] < 1e150 else 3
+
+    @staticmethod
+    @compiled
+    def never_ends(args: Args, count: int) -> bool:
+        return bool(args[0] == math.inf)
 
     @staticmethod
     @compiled
@@ -288,7 +334,7 @@ class Lognormal(TimeLaw):
 
 class Weibull(_OneShapeLaw):
     name, signature = "weibull", ("shape", "scale")
-    complaints = _POSITIVE_SHAPE, "the scale must be above 0"
+    complaints = _POSITIVE_SHAPE, _POSITIVE_SCALE
 
     @staticmethod
     @compiled
@@ -305,7 +351,15 @@ class Weibull(_OneShapeLaw):
         return [(1.0, lambda p, q: args[1] * _hazard(p, q) ** (1 / args[0]))]
 
 
-class Pareto(_OneShapeLaw):
+class _PowerTailLaw(_OneShapeLaw):
+    """A law under which P(T > t) falls as t^−shape."""
+
+    @classmethod
+    def tail_index(cls, args: Reals) -> float:
+        return 0.0 if cls.may_never_end(args) else args[0]
+
+
+class Pareto(_PowerTailLaw):
     name, signature = "pareto", ("shape", "least")
     complaints = _POSITIVE_SHAPE, "the least time must be above 0"
 
@@ -322,9 +376,85 @@ class Pareto(_OneShapeLaw):
     def pieces(args: Reals) -> Pieces:
         return [(1.0, lambda p, q: args[1] * q ** (-1 / args[0]))]
 
+
+class LogLogistic(_PowerTailLaw):
+    """P(T > t) = 1 / (1 + (t / scale)^shape), so (t / scale)^shape is the odds of having ended by t."""
+
+    name, signature = "loglogistic", ("shape", "scale")
+    complaints = _POSITIVE_SHAPE, _POSITIVE_SCALE
+
     @staticmethod
-    def tail_index(args: Reals) -> float:
-        return args[0]
+    @compiled
+    def draw(args: Args, count: int, age: float, source: Source) -> float:
+        odds_by_age = math.pow(age / args[1], args[0]) if age > 0 else 0.0
+        survival = uniform(source)  # given the age
+        return args[1] * exp(log((odds_by_age + (1 - survival)) / survival) / args[0])
+
+    @staticmethod
+    def shares(shapes: Reals, count: int) -> list[float]:
+        angle = math.pi / shapes[0]
+        return [angle / math.sin(angle) if shapes[0] > 1 else math.inf]
+
+    @staticmethod
+    def pieces(args: Reals) -> Pieces:
+        return [(1.0, lambda p, q: args[1] * (p / q) ** (1 / args[0]))]
+
+
+class Gompertz(TimeLaw):
+    """The hazard at the age t is rate × exp(shape × t). Neither argument is a time.
+
+    With a negative shape the hazard dies away, and the clock never ends with the chance exp(rate / shape).
+    """
+
+    name, signature = "gompertz", ("shape", "rate")
+    complaints = "the shape must be finite", "the rate must be finite and not negative"
+
+    @staticmethod
+    @compiled
+    def flaw(args: Args, count: int) -> int:
+        return 1 if not abs(args[0]) < math.inf else 0 if 0 <= args[1] < math.inf else 2
+
+    @staticmethod
+    @compiled
+    def never_ends(args: Args, count: int) -> bool:
+        return bool(args[1] == 0)
+
+    @staticmethod
+    @compiled
+    def draw(args: Args, count: int, age: float, source: Source) -> float:
+        wait = exponential(source) / args[1] * exp(-args[0] * age)  # if the hazard stayed as it is at the age
+        growth = args[0] * wait  # of the hazard until the clock ends, as a share
+        if args[0] == 0:
+            return age + wait
+        return age + math.log1p(growth) / args[0] if growth > -1 else math.inf
+
+    @staticmethod
+    def shape_count(count: int) -> int:
+        return count
+
+    @staticmethod
+    def pieces(args: Reals) -> Pieces:
+        import numpy as np
+
+        shape, rate = args
+        if not shape:
+            return Exponential.pieces([1 / rate])
+        return [(1.0, lambda p, q: np.log1p(np.maximum(shape * _hazard(p, q) / rate, -1.0)) / shape)]
+
+    @classmethod
+    def may_never_end(cls, args: Reals) -> bool:
+        shape, rate = args
+        return rate == 0 or (shape < 0 and math.exp(rate / shape) > 0)
+
+    @classmethod
+    def mean(cls, args: Reals) -> float:
+        """The mean of 1 / (rate + shape × u), where u is exponential with the mean 1."""
+        if cls.may_never_end(args):
+            return math.inf
+        shape, rate = args
+        first = math.log(rate) - math.log(max(shape, rate)) - _LOG_BELOW
+        points = (math.exp(_LOG_ABOVE - k * _LOG_STEP) for k in range(int((_LOG_ABOVE - first) / _LOG_STEP)))
+        return _LOG_STEP * math.fsum(u * math.exp(-u) / (rate + shape * u) for u in points)
 
 
 class Uniform(TimeLaw):
@@ -334,7 +464,7 @@ class Uniform(TimeLaw):
     @staticmethod
     @compiled
     def flaw(args: Args, count: int) -> int:
-        return 1 if not args[0] >= 0 else 0 if args[0] <= args[1] < math.inf else 2
+        return 1 if not args[0] >= 0 else 0 if args[0] <= args[1] else 2
 
     @staticmethod
     @compiled
@@ -354,7 +484,7 @@ class Triangular(TimeLaw):
     @staticmethod
     @compiled
     def flaw(args: Args, count: int) -> int:
-        return 1 if not args[0] >= 0 else 0 if args[0] <= args[1] <= args[2] < math.inf else 2
+        return 1 if not args[0] >= 0 else 0 if args[0] <= args[1] <= args[2] else 2
 
     @staticmethod
     @compiled

@@ -119,9 +119,9 @@ def _setting(name: str, value: Any, span: Span, depth: int) -> syntax.Node:
         return syntax.Literal(span, int(value))
     if isinstance(value, numbers.Real):
         with contextlib.suppress(OverflowError):
-            if math.isfinite(value):
+            if not math.isnan(value):
                 return syntax.Literal(span, float(value))
-        raise UsageError(f"the parameter `{name}` must be finite")
+        raise UsageError(f"the parameter `{name}` must be a number that a real can hold")
     if isinstance(value, Sequence) and not isinstance(value, bytes):
         if len(value) > limits.ELEMENTS:
             raise limits.exceeded("this list has too many elements", limits.ELEMENTS, span)

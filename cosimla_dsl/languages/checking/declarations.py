@@ -37,8 +37,8 @@ def declare_param(
         name = element_name(node.name.text, indices)
         expr = graph.net(model.only(value, 0, "a parameter", span))
         number = graph.constants.value(expr)
-        if not math.isfinite(number):
-            raise graph.constants.fault(f"the parameter `{name}` is not finite", span, number)
+        if math.isinf(number) and graph.constants.overflowed:
+            raise graph.constants.fault(f"the parameter `{name}` is too large for a real", span, number)
         definition = expr if graph.needs(expr) & PARAM else None
         return ir.Param(type_of(number), name, number, definition, span=node.name.span), number
 

@@ -9,7 +9,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span, suggestion
 from cosimla_dsl.ir import Expr, Op, Type, limits
 from cosimla_dsl.ir.arithmetic import Fault
-from cosimla_dsl.ir.clocks import twin_rate
+from cosimla_dsl.ir.clocks import never_ends, twin_rate
 from cosimla_dsl.ir.graph import FALSE, ONE, ORIGIN, STATE, TIME, TRUE, ZERO
 from cosimla_dsl.ir.laws import COUNT_LAWS
 from cosimla_dsl.languages import syntax
@@ -215,7 +215,7 @@ def _instance(
             return []
         if isinstance(node.weight, syntax.Clock):
             clock = clock_of(model, node.weight, scope)
-            weight = twin_rate(clock)
+            clock, weight = (None, model.graph.const(0.0)) if never_ends(clock) else (clock, twin_rate(clock))
         elif node.weight and node.keyword.text == "at":
             if not (at := model.memoised(firing_times, node.weight, scope)):
                 return []

@@ -23,7 +23,7 @@ from cosimla_dsl.methods.jobs.records import (
     set_never,
 )
 from cosimla_dsl.runtime import agenda
-from cosimla_dsl.runtime.agenda import LONGEST_TIME, TIE, USAGE
+from cosimla_dsl.runtime.agenda import ENDLESS, LONGEST_TIME, TIE, USAGE, stored_length
 from cosimla_dsl.runtime.events import AS_WRITTEN, IN_BULK
 from cosimla_dsl.runtime.lanes import CROWDED, DONE, FAULT, FULL, LANES
 from cosimla_dsl.runtime.rules import Rules, evaluate
@@ -195,7 +195,7 @@ def _set_clocks(rules: Rules, model: Model, path: Path, work: Work, number: int)
     queue, members = queue_of(path, number), members_of(path, number)
     now = offset(queue, QUEUE.virtual) if timer_of(model, number)[TIMER.has_speed] else path.head
     for position in range(queue[QUEUE.set], queue[QUEUE.members]):
-        job, span = members[position], min(_draw(rules, model, work, number), LONGEST_TIME)
+        job, span = members[position], stored_length(_draw(rules, model, work, number))
         if not span >= 0:
             return False
         clock = clock_of(model, path, number, job)
@@ -229,8 +229,8 @@ def _post(model: Model, path: Path, number: int, speed: float) -> None:
     queue = queue_of(path, number)
     due, due_low, old_slack = queue[QUEUE.due], queue[QUEUE.due_low], queue[QUEUE.slack]
     queue[QUEUE.speed], queue[QUEUE.slack] = bits_of(speed), 0
-    if queue[QUEUE.set] and speed > 0:
-        clock = clock_of(model, path, number, members_of(path, number)[0])
+    clock = clock_of(model, path, number, members_of(path, number)[0] if queue[QUEUE.set] else 0)
+    if queue[QUEUE.set] and speed > 0 and from_bits(clock[CLOCK.span]) < ENDLESS:
         slack = TIE * from_bits(clock[CLOCK.span])
         if timer_of(model, number)[TIMER.has_speed]:
             left = max(between(offset(queue, QUEUE.virtual), clock), 0.0) / speed
