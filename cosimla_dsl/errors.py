@@ -73,10 +73,11 @@ def advice(error: CosimlaError) -> str:
     return "\n".join([_abridged(error.message), *_hinted(error.hint)])
 
 
-def printable(text: str) -> str:
-    """Replace what a terminal would obey rather than show: escapes, direction overrides and the like."""
-    hidden = ("Cc", "Cf", "Cs", "Zl", "Zp")
-    return "".join("\ufffd" if char != "\n" and unicodedata.category(char) in hidden else char for char in text)
+def printable(text: str, kept: str = "\n") -> str:
+    """Replace what a terminal would obey rather than show, such as escapes and direction overrides, unless `kept`."""
+    kinds = ("Cc", "Cf", "Cs", "Zl", "Zp")
+    hidden = {ord(char): "\ufffd" for char in set(text).difference(kept) if unicodedata.category(char) in kinds}
+    return text.translate(hidden)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str | None:

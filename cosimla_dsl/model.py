@@ -12,6 +12,7 @@ from cosimla_dsl.ir.dump import dump
 from cosimla_dsl.languages.chain.settings import with_files_read
 from cosimla_dsl.options import Job, Options, Progress, count, plain, suggest
 from cosimla_dsl.output.files import File, name_of
+from cosimla_dsl.result.equality import same
 from cosimla_dsl.study import jobs
 
 if TYPE_CHECKING:
@@ -30,11 +31,22 @@ STAGES = ("chain", "ir", "numba", "matrix")
 MOST_SAMPLED_STEPS = 10**8
 
 
+def _equal(one: tuple[Any, ...], other: object) -> bool:
+    """`==` for tuples of arrays."""
+    return isinstance(other, tuple) and len(one) == len(other) and all(map(same, one, other))
+
+
 class Matrix(NamedTuple):
     """Row and column i of `matrix` are the state `states[i]`, which has one column for each variable."""
 
     matrix: csr_array
     states: NDArray[np.int64]
+
+    def __eq__(self, other: object) -> bool:
+        return _equal(self, other)
+
+    def __ne__(self, other: object) -> bool:
+        return not _equal(self, other)
 
 
 class SamplePath(NamedTuple):
@@ -42,6 +54,12 @@ class SamplePath(NamedTuple):
 
     times: NDArray[np.float64]
     states: NDArray[np.int64]
+
+    def __eq__(self, other: object) -> bool:
+        return _equal(self, other)
+
+    def __ne__(self, other: object) -> bool:
+        return not _equal(self, other)
 
 
 class Model:

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any, Protocol, Self, runtime_checkable
@@ -20,6 +21,7 @@ CHOICES: dict[str, tuple[str, ...]] = {
     "interval": ("clt", "sectioning"),
 }
 MOST_WORK = 10**18
+_INFINITIES = {"1/0": math.inf, "-1/0": -math.inf}  # as the language writes them
 _COUNTS = {
     "paths": (2, MOST_WORK),
     "steps": (1, MOST_WORK),
@@ -191,15 +193,24 @@ def plain(name: str, value: Any, depth: int = 0) -> Any:
         raise UsageError(f"the parameter {name} holds dates or durations", hint="give numbers, in the model's unit")
     if hasattr(value, "tolist"):
         value = value.tolist()
-    if isinstance(value, bool | str):
+    if isinstance(value, str):
+        return _INFINITIES.get(value.replace(" ", ""), value)
+    if isinstance(value, bool):
         return value
     if isinstance(value, Integral) and int(value).bit_length() < 64:
         return int(value)
     if isinstance(value, Real):
-        return _real(f"the parameter {name}", value)
+        return _real_or_infinite(name, value)
     if isinstance(value, list | tuple | range) and depth < 2:
         return [plain(f"{name}[{index}]", element, depth + 1) for index, element in enumerate(value, 1)]
     raise UsageError(f"the parameter {name} must be a number, a list, a matrix or an expression as text, not {value!r}")
+
+
+def _real_or_infinite(name: str, value: Real) -> float:
+    with suppress(OverflowError):
+        if not math.isnan(number := float(value)):
+            return number
+    raise UsageError(f"the parameter {name} must be a number that a real can hold, not {value!r}")
 
 
 def _pandas_values(name: str, table: Any) -> Any:
@@ -211,8 +222,15 @@ def _pandas_values(name: str, table: Any) -> Any:
     return array[:, 0] if array.shape[1:] == (1,) else array
 
 
+def as_setting(value: Any) -> Any:
+    """A parameter's value with each infinity as an expression, since neither the language nor JSON has that number."""
+    if isinstance(value, list | tuple):
+        return list(map(as_setting, value))
+    return next((text for text, infinity in _INFINITIES.items() if value == infinity), value)
+
+
 def spelled(value: Any) -> str:
-    """A parameter's value as `--set` takes it."""
+    """A parameter's value as text. `--set` takes the text of its `as_setting`."""
     if isinstance(value, list | tuple):
         return f"[{','.join(map(spelled, value))}]"
     if isinstance(value, bool):

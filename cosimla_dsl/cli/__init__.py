@@ -56,8 +56,10 @@ def run(argv: Sequence[str]) -> int:
 
 
 def _fail(message: str, status: int) -> int:
+    from cosimla_dsl.errors import printable
+
     with contextlib.suppress(OSError):
-        print(message, file=sys.stderr)
+        print(printable(message), file=sys.stderr)
     return status
 
 

@@ -39,7 +39,7 @@ def run(model: "Model", arguments: Namespace) -> Result | Sweep | None:
     """Solve the model or sweep it. With --emit, print the stage that was asked for and return None."""
     asked: dict[str, Any] = {"params": _params(arguments), "query": arguments.query} | options(arguments)
     if arguments.emit is not None:
-        print(model.emit(arguments.emit, **asked).removesuffix("\n"))
+        print(printable(model.emit(arguments.emit, **asked).removesuffix("\n")))
         return None
     with progress_bar() as progress:
         asked |= {"scheduler": arguments.scheduler, "progress": progress}
@@ -72,7 +72,8 @@ def list_mistakes(source: Source, props: Source | None, arguments: Namespace) ->
         print(mistake, file=sys.stderr)
     _say("warning", found.warnings)
     if found.first is None:
-        print(json.dumps({"format": FORMAT, "warnings": found.warnings}) if arguments.json else f"{source.name}: ok")
+        verdict = json.dumps({"format": FORMAT, "warnings": found.warnings}) if arguments.json else f"{source.name}: ok"
+        print(printable(verdict))
         return 0
     if len(found.mistakes) > 1:
         print(f"{len(found.mistakes)} mistakes" + (", and there may be more" if found.stopped else ""), file=sys.stderr)
@@ -106,11 +107,11 @@ def check_outputs(arguments: Namespace) -> None:
     """Refuse, before any work, an output file that cannot be written or would overwrite an input."""
     taken = [path for path in (arguments.model, arguments.props, arguments.replay) if path]
     taken += [reference[0] for value in _params(arguments).values() if (reference := file_reference(value))]
-    for path in (arguments.record, arguments.report):
+    for path, kind in ((arguments.record, files.RECORD), (arguments.report, files.REPORT)):
         if path is not None:
-            files.check_writable(path)
             if os.path.realpath(path) in map(os.path.realpath, taken):
                 raise UsageError(f"cannot write {path}: this run uses that file for something else")
+            files.check_writable(path, kind)
             taken.append(path)
     if arguments.report is not None:
         require("matplotlib", "plot", "--report")

@@ -124,6 +124,8 @@ class Evaluator:
 
     def value(self, node: Expr) -> Number:
         if isinstance(node, _GIVEN):
+            if isinstance(node, ir.Param) and math.isinf(node.value):
+                self.infinity, self.overflowed = f"the parameter `{node.name}` is infinite", False
             return node.value
         if node in self.known:
             return self.known[node]

@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from cosimla_dsl.errors import printable
 from cosimla_dsl.options import spelled
 from cosimla_dsl.result import ByStart, Distribution, Estimate, Point, Result, Sweep
 from cosimla_dsl.result.table import settings
@@ -76,6 +77,6 @@ def _cell(value: Any) -> str:
     if value is None:
         return ""
     if not isinstance(value, str):
-        return spelled(value)
-    text = " ".join(value.split())
+        return printable(spelled(value), kept="")  # a list may hold expressions
+    text = printable(" ".join(value.split()))
     return "'" + text if text.startswith(("=", "+", "-", "@")) else text

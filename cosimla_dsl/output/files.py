@@ -1,13 +1,28 @@
-"""Write a file whole or not at all."""
+"""Write a file whole or not at all, and never over a file of another kind."""
 
 import contextlib
 import os
+import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple, TextIO
 
 from cosimla_dsl.errors import UsageError
 
 File = str | os.PathLike[str]
+_OPENING_BYTES = 4096  # of a file, which show its kind
+
+
+class Kind(NamedTuple):
+    """A kind of file that a run writes, and a pattern that the opening of such a file matches."""
+
+    name: str
+    opening: bytes
+
+
+RECORD = Kind("record", rb'\s*\{.*"kind":\s*"cosimla record"')
+REPORT = Kind("report", rb"<!DOCTYPE html>.*<title>[^<]*: results</title>")
 
 
 def name_of(path: File) -> str:
@@ -17,8 +32,23 @@ def name_of(path: File) -> str:
     return os.fsdecode(path)
 
 
+def _stream_behind(path: File) -> TextIO | None:
+    """The standard output or error, if the path leads to it, as /dev/stdout does."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError, AttributeError):  # no such file, or a stream that has none
+            if os.path.samestat(os.stat(name_of(path)), os.fstat(stream.fileno())):
+                return stream
+    return None
+
+
+def _may_replace(target: Path, kind: Kind) -> bool:
+    with target.open("rb") as file:
+        opening = file.read(_OPENING_BYTES)
+    return not opening or bool(re.match(kind.opening, opening, re.DOTALL))
+
+
 @contextlib.contextmanager
-def _draft(path: File) -> Iterator[tuple[Path, Path]]:
+def _draft(path: File, kind: Kind) -> Iterator[tuple[Path, Path]]:
     """Yield a temporary file in the target's folder, and the target. A link is followed to its file."""
     name = name_of(path)
     try:
@@ -27,6 +57,9 @@ def _draft(path: File) -> Iterator[tuple[Path, Path]]:
             raise UsageError(f"cannot write {name}: it is a folder")
         if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
             raise UsageError(f"cannot write {name}: it is read-only, or not a plain file")
+        if target.exists() and not _may_replace(target, kind):
+            hint = "choose another name, or delete that file first"
+            raise UsageError(f"cannot write {name}: it exists, and is not a {kind.name}", hint=hint)
         draft = target.with_name(f".cosimla-{os.urandom(6).hex()}.tmp")
         draft.touch(exist_ok=False)
         try:
@@ -39,15 +72,19 @@ def _draft(path: File) -> Iterator[tuple[Path, Path]]:
         raise UsageError(f"cannot write {name}: {getattr(error, 'strerror', None) or error}") from None
 
 
-def check_writable(path: File) -> None:
-    """Raise a `UsageError` if the file cannot be written. Nothing is changed."""
-    with _draft(path):
-        pass
+def check_writable(path: File, kind: Kind) -> None:
+    """Raise a `UsageError` if the file cannot be written, or is one of another kind. Nothing is changed."""
+    if not _stream_behind(path):
+        with _draft(path, kind):
+            pass
 
 
-def write(path: File, text: str) -> None:
+def write(path: File, kind: Kind, text: str) -> None:
     """Write the text to a temporary file, and rename that to the target, so that no reader sees a part of it."""
-    with _draft(path) as (draft, target):
+    if stream := _stream_behind(path):  # a new file in its place would lose what has been printed
+        print(text, end="", file=stream, flush=True)
+        return
+    with _draft(path, kind) as (draft, target):
         with draft.open("w", encoding="utf-8", errors="backslashreplace") as file:
             file.write(text)
             file.flush()

@@ -15,10 +15,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
 from cosimla_dsl.arrays import Floats
+from cosimla_dsl.errors import printable
 from cosimla_dsl.options import spelled
 from cosimla_dsl.result import Answer, ByStart, Distribution, Estimate, Point, Result, Sweep, table
 from cosimla_dsl.result.families import by_family
@@ -117,6 +119,8 @@ def render(drawing: Drawing) -> Plot:
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the caption has the name in any script
         figure = Figure(figsize=(5.6, 3.6), layout="constrained")
         caption = drawing(figure.add_subplot())
+        for text in figure.findobj(Text):
+            text.set_text(printable(text.get_text()))
         svg = io.BytesIO()
         figure.savefig(svg, format="svg", dpi=200, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
     return Plot(svg.getvalue(), caption)
@@ -140,7 +144,8 @@ def _label(law: Distribution, column: int) -> str:
 
 
 def _short(text: object, most: int = 20) -> str:
-    return str(text) if len(str(text)) <= most else str(text)[: most - 1] + "…"
+    shown = printable(str(text))
+    return shown if len(shown) <= most else shown[: most - 1] + "…"
 
 
 def _spans_decades(numbers: NDArray[np.float64]) -> bool:
@@ -160,7 +165,7 @@ def _curves(sweep: Sweep, name: str, axes: Axes) -> str:
     curve, values = sweep.curve(name), sweep.axes[along]
     x_axis = list(sweep.axes).index(along)
     value, low, high = (np.moveaxis(each, x_axis, -1) for each in (curve.value, curve.low, curve.high))
-    numeric = all(type(each) in (int, float) for each in values)
+    numeric = all(type(each) in (int, float) and np.isfinite(each) for each in values)
     x = np.array(values if numeric else range(len(values)), dtype=float)
     order = np.argsort(x)
     settings = list(np.ndindex(value.shape[:-1]))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.extras import require
-from cosimla_dsl.options import Job, flag, spelled
+from cosimla_dsl.options import Job, as_setting, flag, spelled
 from cosimla_dsl.output import files
 from cosimla_dsl.output.environment import environment
 from cosimla_dsl.result import Result, Sweep, html, job_of
@@ -45,7 +45,7 @@ def write(outcome: Result | Sweep, path: files.File, tails: Mapping[str, Curve],
         command=command(job),
         versions=environment(),
     )
-    files.write(path, page)
+    files.write(path, files.REPORT, html.harmless(page))
 
 
 def _abridged(value: str) -> str:
@@ -67,11 +67,11 @@ def command(job: Job) -> str:
     if job.props:
         words += ["--props", _file(job.props.name)]
     for name, value in job.params.items():
-        words += ["--set", f"{name}={spelled(value)}"]
+        words += ["--set", f"{name}={spelled(as_setting(value))}"]
     for query in job.queries:
         words += [f"--query={query}"] if query.startswith("-") else ["--query", query]
     for name, values in job.axes.items():
-        words += ["--sweep", f"{name}={','.join(map(spelled, values))}"]
+        words += ["--sweep", f"{name}={','.join(map(spelled, as_setting(values)))}"]
     for name, value in job.options.given().items():
         if name != "threads":
             words += [flag(name), str(value)]

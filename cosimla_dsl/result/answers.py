@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from cosimla_dsl.errors import UsageError
+from cosimla_dsl.result.equality import ComparedByValue
 
 if TYPE_CHECKING:
     import numpy as np
@@ -30,17 +31,20 @@ def strict_json(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-@dataclass(frozen=True)
-class ErrorPart:
+@dataclass(frozen=True, eq=False)
+class ErrorPart(ComparedByValue):
     """One part of an answer's interval. Its basis is `proved`, `statistical` or `heuristic`."""
 
     cause: str
     size: float
     basis: str
 
+    def __hash__(self) -> int:
+        return hash((self.cause, self.basis))
 
-@dataclass(frozen=True)
-class Estimate:
+
+@dataclass(frozen=True, eq=False)
+class Estimate(ComparedByValue):
     """The answer to one query. An approximation has no interval."""
 
     kind: Kind
@@ -52,6 +56,9 @@ class Estimate:
     holds: bool | None = None  # None if the interval does not decide the bound
     errors: tuple[ErrorPart, ...] = field(default=(), repr=False, compare=False)
 
+    def __hash__(self) -> int:
+        return hash((self.kind, None if math.isnan(self.value) else self.value))
+
     def __float__(self) -> float:
         return float(self.value)
 
@@ -60,8 +67,8 @@ class Estimate:
         return {name: strict_json(value) for name, value in vars(self).items() if name not in unused}
 
 
-@dataclass(frozen=True)
-class Distribution:
+@dataclass(frozen=True, eq=False)
+class Distribution(ComparedByValue):
     """A law, in the long run or at a time. `values` has one column for each of two expressions, and may hold names."""
 
     kind: Kind
@@ -77,8 +84,8 @@ class Distribution:
         return {name: strict_json(value) for name, value in vars(self).items() if name not in ("on_edge", "names")}
 
 
-@dataclass(frozen=True)
-class ByStart:
+@dataclass(frozen=True, eq=False)
+class ByStart(ComparedByValue):
     """The answer from each of several starts. Arrays are by start; `starts` has a column for each variable."""
 
     kind: Kind

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cosimla_dsl.errors import UsageError
 from cosimla_dsl.result.answers import Answer, Distribution, Estimate
+from cosimla_dsl.result.equality import ComparedByValue
 
 if TYPE_CHECKING:
     import numpy as np
@@ -25,8 +26,8 @@ class Member(NamedTuple):
     indices: dict[str, int]
 
 
-@dataclass(frozen=True)
-class Curve:
+@dataclass(frozen=True, eq=False)
+class Curve(ComparedByValue):
     """A query's numbers over a sweep, over the indices of a family, or both. NaN stands where there is no number.
 
     Each array has one axis for each entry of `axes`, which gives the values along it.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cache
 from typing import TYPE_CHECKING
 
+from cosimla_dsl.errors import printable
 from cosimla_dsl.result.table import ResultTable
 
 if TYPE_CHECKING:
@@ -22,4 +23,9 @@ def template(package: str, name: str) -> Template:
 
 
 def render(table: ResultTable) -> str:
-    return template("cosimla_dsl.result", "table.html.j2").render(table=table)
+    return harmless(template("cosimla_dsl.result", "table.html.j2").render(table=table))
+
+
+def harmless(page: str) -> str:
+    """The page without control characters, which escaping leaves as they are. Those of its layout stay."""
+    return printable(page.replace("\r\n", "\n"), kept="\n\t")

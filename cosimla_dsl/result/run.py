@@ -30,7 +30,7 @@ class Work:
     states: int
     steps: int
     paths: int
-    seconds: float
+    seconds: float = field(compare=False)  # so that two runs with one seed are equal
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from typing import Any
 from cosimla_dsl.errors import UsageError
 from cosimla_dsl.options import Job, spelled
 from cosimla_dsl.result import html, text
+from cosimla_dsl.result.answers import strict_json
 from cosimla_dsl.result.families import Curve, curve_of
 from cosimla_dsl.result.family_tables import Answered, family_tables, omissions, own_rows
 from cosimla_dsl.result.run import FORMAT, MISSED_AIM, MISSED_AIM_IN_TIME, OUT_OF_TIME, Result
@@ -32,8 +33,9 @@ class Sweep:
     """The points of a grid, the last axis varying fastest. After an interruption, only those that finished."""
 
     model: str
-    job: Job = field(repr=False)
+    job: Job = field(repr=False, compare=False)
     finished: dict[int, Point]  # by position in the grid
+    skipped: int = field(default=0, repr=False)  # the points that a replay leaves out, since its record lacks them
 
     @property
     def axes(self) -> Mapping[str, tuple[Any, ...]]:
@@ -45,7 +47,7 @@ class Sweep:
 
     @property
     def partial(self) -> bool:
-        return len(self) < self.size
+        return len(self) + self.skipped < self.size
 
     @property
     def results(self) -> list[Result]:
@@ -81,7 +83,7 @@ class Sweep:
 
     def to_list(self) -> list[dict[str, Any]]:
         """What `--json` prints."""
-        return [self._entry(point) | {"point": point.params, "error": point.error} for point in self]
+        return [self._entry(point) | {"point": strict_json(point.params), "error": point.error} for point in self]
 
     def _entry(self, point: Point) -> dict[str, Any]:
         if point.result:
@@ -90,7 +92,7 @@ class Sweep:
             "format": FORMAT,
             "model": self.model,
             "seed": self.job.options.seed,
-            "params": {**self.job.params, **point.params},
+            "params": strict_json({**self.job.params, **point.params}),
             "results": {},
             "warnings": [],
         }
@@ -119,6 +121,8 @@ class Sweep:
             footer.append(f"{counted(missed, 'point')} {MISSED_AIM_IN_TIME if late else MISSED_AIM}")
         if late:
             footer.append(f"the run at {counted(late, 'point')} was {OUT_OF_TIME}")
+        if self.skipped:
+            footer.append(f"skipped {counted(self.skipped, 'point')} that the recorded sweep never finished")
         if self.partial:
             footer.append(f"partial: the sweep was interrupted after {len(self):,} of its {self.size:,} points")
         return footer
@@ -130,7 +134,7 @@ class Sweep:
             for warning in point.result.warnings if point.result else ():
                 places.setdefault(warning, []).append(point)
         return [
-            warning if len(points) == self.size else f"at {_some(points)}: {warning}"
+            warning if len(points) == self.size - self.skipped else f"at {_some(points)}: {warning}"
             for warning, points in places.items()
         ]
 

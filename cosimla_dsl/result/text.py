@@ -40,6 +40,7 @@ def _width(text: str) -> int:
 
 def _aligned(rows: list[list[str]], numbers: Container[int]) -> list[str]:
     """Pad every cell but a row's last. The columns in `numbers` are aligned to the right."""
+    rows = [[printable(cell, kept="") for cell in row] for row in rows]
     widths = [max(_width(row[column]) for row in rows if column < len(row) - 1) for column in range(len(rows[0]) - 1)]
 
     def padded(column: int, cell: str) -> str:

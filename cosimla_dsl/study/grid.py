@@ -41,7 +41,7 @@ def _values(name: str, given: str | Iterable[Any]) -> tuple[Any, ...]:
 
 def _of_one_type(values: tuple[Any, ...]) -> tuple[Any, ...]:
     """Make all the numbers real if one is, as in 0.5, 1, 1.5, so that the points share one compiled model."""
-    if any(type(value) is float for value in values):
+    if any(type(value) is float and math.isfinite(value) for value in values):
         return tuple(float(value) if type(value) is int else value for value in values)
     return values
 
@@ -81,4 +81,6 @@ def _list(name: str, text: str) -> tuple[Any, ...]:
     is_balanced = sum(map(text.count, "([")) == sum(map(text.count, ")]"))
     if not is_balanced or not all(item.strip() for item in items):
         raise UsageError(f"cannot read the sweep {name}={text}", hint=_FORMS)
-    return tuple(item.strip() if (exact := _fraction(item)) is None else _number(name, exact) for item in items)
+    return tuple(
+        plain(name, item.strip()) if (exact := _fraction(item)) is None else _number(name, exact) for item in items
+    )

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from cosimla_dsl import __version__, languages
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
-from cosimla_dsl.options import Job, Options, plain
+from cosimla_dsl.options import Job, Options, as_setting, plain
 from cosimla_dsl.output import data, files
 from cosimla_dsl.output.environment import environment
 from cosimla_dsl.result import Result, Sweep, job_of
@@ -39,14 +39,14 @@ def save_record(outcome: Result | Sweep, path: files.File) -> None:
         "model": _stored(job.source),
         "prism": job.format == "prism",
         "props": job.props and _stored(job.props),
-        "params": dict(job.params),
+        "params": {name: as_setting(value) for name, value in job.params.items()},
         "queries": job.queries,
-        "sweep": dict(job.axes),
+        "sweep": {name: as_setting(values) for name, values in job.axes.items()},
         "options": {name: value for name, value in asdict(job.options).items() if name != "threads"},
         "versions": environment(),
         "results": data.as_data(outcome),
     }
-    files.write(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
+    files.write(path, files.RECORD, json.dumps(content, indent=1, allow_nan=False) + "\n")
 
 
 def _stored(source: Source) -> dict[str, str]:
@@ -114,6 +114,8 @@ def _record(content: dict[str, Any]) -> SavedRun:
     for run in runs:
         if axes:
             _field(run, "point", dict)
+        if "unanswered" in run:
+            _field(run, "unanswered", dict)
         for answer in _field(run, "results", dict).values():
             _check_answer(answer)
     return SavedRun(job, _field(content, "versions", dict), runs)

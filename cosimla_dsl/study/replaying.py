@@ -12,7 +12,7 @@ from cosimla_dsl.options import Progress
 from cosimla_dsl.output.environment import environment
 from cosimla_dsl.output.files import File
 from cosimla_dsl.result import Result, Sweep
-from cosimla_dsl.result.answers import EXACT_RTOL
+from cosimla_dsl.result.answers import EXACT_RTOL, strict_json
 from cosimla_dsl.result.table import settings
 from cosimla_dsl.study import jobs, record, sweep
 
@@ -55,12 +55,18 @@ def replay(
     """Repeat the run that `save_record` or `--record` saved."""
     saved = record.read(path)
     job = jobs.with_options(saved.job, threads=threads)
-    outcome = sweep.run(job, scheduler, progress) if job.axes else jobs.solve(job, scheduler, progress)
+    finished = {_point_key(run.get("point")) for run in saved.runs}
+    outcome: Result | Sweep
+    if job.axes:
+        outcome = sweep.run(job, scheduler, progress, lambda values: _point_key(values) in finished)
+    else:
+        outcome = jobs.solve(job, scheduler, progress)
     runs = outcome.to_list() if isinstance(outcome, Sweep) else [outcome.to_dict()]
-    by_point = {_point_key(run): run["results"] for run in runs}
+    by_point = {_point_key(run.get("point")): run["results"] for run in runs}
     same, differences = True, []
     for run in saved.runs:
-        old, new = run["results"], by_point.get(_point_key(run), {})
+        old, new = run["results"], by_point.get(_point_key(run.get("point")), {})
+        new = {name: answer for name, answer in new.items() if name not in run.get("unanswered", ())}
         same &= _digits(old) == _digits(new)
         place = f"at {settings(run['point'])}: " if job.axes else ""
         differences += [place + difference for difference in _differences(old, new)]
@@ -82,8 +88,8 @@ def _digits(results: Json) -> Json:
     return {name: {key: part for key, part in answer.items() if key != "errors"} for name, answer in results.items()}
 
 
-def _point_key(run: Json) -> str:
-    return json.dumps(run.get("point"), sort_keys=True)
+def _point_key(values: Json | None) -> str:
+    return json.dumps(strict_json(values), sort_keys=True)
 
 
 def _differences(old: Json, new: Json) -> Iterator[str]:

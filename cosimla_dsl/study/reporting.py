@@ -9,7 +9,7 @@ from cosimla_dsl.study.tails import tails
 def save_report(outcome: Result | Sweep, path: files.File) -> None:
     """Write an HTML page that needs no other file and no network."""
     job, curves, failure = job_of(outcome), {}, None
-    files.check_writable(path)
+    files.check_writable(path, files.REPORT)
     if isinstance(outcome, Result) and not outcome.partial:
         try:
             curves = tails(job)

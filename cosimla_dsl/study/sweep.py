@@ -9,13 +9,15 @@ from __future__ import annotations
 import contextlib
 import itertools
 import queue
+import random
 import threading
-from collections.abc import Generator, Hashable
+from collections.abc import Callable, Generator, Hashable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.ir.merging import has_deadline, without_deadlines
 from cosimla_dsl.options import Job, Progress, cores, fresh_seed
 from cosimla_dsl.result import Point, Sweep
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _MOST_POINTS_PER_RUN = 1000
+_TRIAL_POINTS = 16  # if so many fail alike, and not over a value, the mistake is taken to be one of the whole sweep
 Place = tuple[int, dict[str, Any]]  # a position in the grid, and the swept parameters there
 
 
@@ -32,13 +35,19 @@ class _Abandoned(BaseException):
     """Unwinds a thread whose point is no longer wanted."""
 
 
-def run(job: Job, scheduler: str | Client | None = None, progress: Progress | None = None) -> Sweep:
-    """Solve the job at each point of its axes. After an interruption, return the points that have finished."""
+def run(
+    job: Job,
+    scheduler: str | Client | None = None,
+    progress: Progress | None = None,
+    is_wanted: Callable[[dict[str, Any]], bool] = lambda values: True,
+) -> Sweep:
+    """Solve the job at each wanted point of its axes. After an interruption, return the points that have finished."""
     if job.options.seed is None:
         job = jobs.with_options(job, seed=fresh_seed())
     rows = itertools.product(*job.axes.values())
-    places = [(position, dict(zip(job.axes, row, strict=True))) for position, row in enumerate(rows)]
-    first = _first_model(job, places)
+    grid = [(position, dict(zip(job.axes, row, strict=True))) for position, row in enumerate(rows)]
+    first = _valid_model(job, grid)
+    places = [place for place in grid if is_wanted(place[1])]
     runs = _shared_runs(job, places) if has_deadline(first) else [[place] for place in places]
     finished: dict[int, Point] = {}
     tell = progress or (lambda phase, fraction: None)
@@ -57,7 +66,7 @@ def run(job: Job, scheduler: str | Client | None = None, progress: Progress | No
         if not finished:
             raise
         finished = {position: Point(values, error=str(error)) for position, values in places} | finished
-    return Sweep(first.name, job, finished)
+    return Sweep(first.name, job, finished, len(grid) - len(places))
 
 
 def _at(job: Job, values: dict[str, Any]) -> Job:
@@ -65,16 +74,21 @@ def _at(job: Job, values: dict[str, Any]) -> Job:
     return replace(job, params={**job.params, **values}, axes={})
 
 
-def _first_model(job: Job, places: list[Place]) -> ir.Model:
-    """Return the model of the first point that passes the checks. If none does, raise the first error."""
-    first: CosimlaError | None = None
-    for _, values in places:
+def _valid_model(job: Job, places: list[Place]) -> ir.Model:
+    """Return the model of some point that passes the checks. If none does, raise the error of the first point.
+
+    The points are tried from all over the grid, so that a mistyped name is refused without a check at every one.
+    """
+    errors: list[CosimlaError] = []
+    for _, values in [places[0], *random.Random(0).sample(places[1:], len(places) - 1)]:
         try:
             return jobs.checked(_at(job, values))
         except CosimlaError as error:
-            first = first or error
-    assert first
-    raise first
+            errors += [error] if len(errors) < _TRIAL_POINTS else []
+        are_alike = len({error.message for error in errors}) == 1
+        if len(errors) == _TRIAL_POINTS and are_alike and not isinstance(errors[0], Fault):
+            break
+    raise errors[0]
 
 
 def _shared_runs(job: Job, places: list[Place]) -> list[list[Place]]:

@@ -45,7 +45,7 @@ BODIES = [
     "rule r for i in 1..9 rate mu[§i]: stay\nquery q = mean(flow(r[7]))",
     "rule r when §n rate §h: §h = 1, n = n > 0 and §1",
     "rule r for i in 1..2 when i < §z rate 1: n = mu[i + 1], n += mu[3]",
-    "param a = §1 / 0\nparam b = 2 * a\nstate k in 0..b\nrule r rate b: k += 1, §h = 2",
+    "param a = §0 / 0\nparam b = 2 * a\nstate k in 0..b\nrule r rate b: k += 1, §h = 2",
     "state k in 0..3 init §4\nrule r when §k rate 1: stay",
     "rule r rate 1 draw §b ~ bernouli(0.5): n = if b then 1 else 0\ntruncation §n\nregeneration §h",
     "rule r §prob 1: stay\nrule s prob 1: n = §z",

@@ -205,7 +205,7 @@ def test_python_takes_files_and_arrays():
     model = cosimla_dsl.loads(MODEL)
     for value in ("@f.csv:calls", np.array([2.5, 8.25, 4])):
         assert model.parameters(params={"calls": value})["calls"] == [2.5, 8.25, 4]
-    with pytest.raises(UsageError, match=r"calls\[2\] must be a finite number"):
+    with pytest.raises(UsageError, match=r"calls\[2\] must be a number"):
         model.parameters(params={"calls": np.array([1, np.nan])})
     with pytest.raises(UsageError, match="durations"):
         model.parameters(params={"calls": np.array([1, 2], dtype="timedelta64[ns]")})

@@ -87,8 +87,8 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
         raise OSError(28, "No space left on device")
 
     target = tmp_path / "run.json"
-    target.write_text("old")
+    target.write_text(old := '{"kind": "cosimla record"}')
     monkeypatch.setattr("os.fsync", full_disk)
     with pytest.raises(UsageError, match="No space left"):
-        files.write(target, "new")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+        files.write(target, files.RECORD, "new")
+    assert [path.read_text() for path in tmp_path.iterdir()] == [old]

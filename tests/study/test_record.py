@@ -112,3 +112,17 @@ def test_any_damaged_field_gets_a_clear_error(record_file):
         record_file.write_bytes(remains)
         with pytest.raises(cosimla_dsl.CosimlaError, match="is not a record"):
             cosimla_dsl.replay(record_file)
+
+
+def test_a_replay_skips_the_points_that_were_never_finished(tmp_path, cosimlac):
+    def interrupt(phase, fraction):
+        if phase.startswith("2 of"):
+            raise KeyboardInterrupt
+
+    model = cosimla_dsl.loads("ctmc m param p = 1 state n in 0..1 rule flip rate p: n = 1 - n query x = mean(n)")
+    cosimla_dsl.save_record(model.sweep({"p": "1:5:5"}, threads=1, progress=interrupt), tmp_path / "run.json")
+    done = cosimlac("--replay", tmp_path / "run.json")
+    assert done.status == 0
+    assert "exact; 2 points" in done.out
+    assert "skipped 3 points" in done.out
+    assert "the digits are the same" in done.out

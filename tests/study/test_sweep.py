@@ -3,8 +3,9 @@ import csv
 import numpy as np
 import pytest
 
+import cosimla_dsl
 from cosimla_dsl import UsageError
-from cosimla_dsl.study import grid
+from cosimla_dsl.study import grid, jobs
 
 
 @pytest.mark.parametrize(
@@ -87,3 +88,12 @@ def test_an_interrupted_sweep_keeps_its_finished_points(queue_model):
     assert [point["point"] for point in sweep.to_list()] == [{"rho": 0.1}, {"rho": 0.2}]
     assert np.isnan(sweep.curve("idle").value).tolist() == [False, False, True, True, True]
     assert "interrupted after 2 of its 5 points" in str(sweep)
+
+
+@pytest.mark.parametrize(("axis", "query"), [("rhoo", "x = mean(n)"), ("rho", "x = mean(nn)"), ("rho", "y")])
+def test_a_mistyped_name_is_refused_without_a_check_at_every_point(axis, query, queue_file, monkeypatch):
+    checked, calls = jobs.checked, []
+    monkeypatch.setattr(jobs, "checked", lambda job: calls.append(job) or checked(job))
+    with pytest.raises(cosimla_dsl.CosimlaError, match="unknown"):
+        cosimla_dsl.load(queue_file).sweep({axis: "0.1:0.9:2000"}, query=query)
+    assert len(calls) < 20

@@ -15,6 +15,7 @@ from cosimla_dsl.ir import limits
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.reader import CHAIN
 from cosimla_dsl.languages.text import SET_OPTION, canonical, option, plain, split_at_commas
+from cosimla_dsl.options import as_setting
 
 # A path or a column's name may hold commas and brackets, so such a setting goes on up to the next `,NAME=`.
 _NAME = r"[^,=@[]+(?:\[[\d, ]*\])*\s*"
@@ -119,6 +120,8 @@ def _setting(name: str, value: Any, span: Span, depth: int) -> syntax.Node:
         return syntax.Literal(span, int(value))
     if isinstance(value, numbers.Real):
         with contextlib.suppress(OverflowError):
+            if math.isinf(value):
+                return _setting(name, as_setting(value), span, depth)
             if not math.isnan(value):
                 return syntax.Literal(span, float(value))
         raise UsageError(f"the parameter `{name}` must be a number that a real can hold")

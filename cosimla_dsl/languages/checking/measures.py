@@ -232,6 +232,8 @@ def derivative(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Va
     if not isinstance(param, ir.Param) or param.type is Type.BOOL:
         hint = "name one element, as in `mu[2]`" if isinstance(param, values.Array) else None
         raise CosimlaError("a derivative is taken with respect to a `param` that is a number", by.span, hint)
+    if math.isinf(param.value):
+        raise Fault(f"there is no derivative by `{param.name}`, which is infinite", by.span, "give it a large value")
     means = [each for each in model.graph.above_measures(quantity) if isinstance(each, ir.Measure)]
     if any(mean.is_timed for mean in means):
         raise CosimlaError("a measure with a time bound has no `derivative`", of.span, "sweep the parameter instead")
