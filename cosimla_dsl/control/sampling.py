@@ -172,7 +172,9 @@ class Sampling:
     def _first(self) -> Ints:
         """The units with which a probe begins."""
         least = self.least
-        return np.maximum(least, _FIRST_UNITS) if len(least) < _MANY_STRATA else least
+        if len(least) >= _MANY_STRATA or any(method.has_long_paths for method in self.methods):
+            return least
+        return np.maximum(least, _FIRST_UNITS)
 
     def _joined(self, part: Callable[[Method], Floats | Ints]) -> Floats:
         return np.concatenate([np.zeros(0), *map(part, self.methods)])

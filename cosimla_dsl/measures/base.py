@@ -78,6 +78,10 @@ class Measure(ABC):
     def solve(self, solution: Any) -> Value:
         """The value, from a `Solution`. With the need PATH_ENDS, that is a `FiniteChain`."""
 
+    def at_end(self, box: Box) -> Interval | None:
+        """What a path that stops in this box can add, if the way there does not matter; and else None."""
+        return None
+
     def bounds(self, model: ir.Model, box: Box) -> Interval:
         """Proved bounds on its value, from any start, for a chain that stays in the box. They may be infinite."""
         return ANY

@@ -6,6 +6,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import ONE, SURVIVAL, ZERO, Horizon, Sum, either, when
 from cosimla_dsl.inference.solution import Column, FiniteChain
 from cosimla_dsl.inference.tape import Value
+from cosimla_dsl.ir.graph import call
 from cosimla_dsl.ir.intervals import Interval
 from cosimla_dsl.ir.ranges import Box, may_hold
 from cosimla_dsl.measures.base import Measure, Need
@@ -26,6 +27,10 @@ class Reach(Measure):
 
     def bounds(self, model: ir.Model, box: Box) -> Interval:
         return 0.0, float(may_hold(self.node.args[0], box))
+
+    def at_end(self, box: Box) -> Interval:
+        target = self.node.args[0]
+        return float(not may_hold(call(ir.Op.NOT, target), box)), float(may_hold(target, box))
 
     def solve(self, chain: FiniteChain) -> Value:
         hit = chain.at_start(chain.solve(chain.total(self.sums[0])))

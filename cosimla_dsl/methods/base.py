@@ -123,6 +123,11 @@ class Method(ABC):
         fewest = _FEWEST_UNITS if len(self.costs) < _COUNTLESS_STRATA else _FEWEST_UNITS // 2
         return min(_SECTIONS if options.interval == "sectioning" else fewest, options.paths or _SECTIONS)
 
+    @property
+    def has_long_paths(self) -> bool:
+        """Whether the budget pays for so few units that none can be spared to learn what they cost."""
+        return False
+
     # The estimate.
 
     @abstractmethod

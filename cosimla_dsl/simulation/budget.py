@@ -19,8 +19,9 @@ TIMED_WORK = DEFAULT_WORK / 2  # less for measures with a deadline, whose projec
 CORES = 2  # serial work keeps all but one of them idle, so it counts this many times
 USUAL_STEPS = 10**9  # a run with a tolerance may take at least so many, however slow they are
 CLOSING_SOLVES = 2  # the last assessment costs about as much as so many others, for its errors and resampling
-_PATH_SHARE = 16  # one path may take one part in so many of the run's steps, if it runs alone
-_IDLE_LANES = 32  # a path that is the last one in a kernel's lanes costs about as much as this many
+_ORDINARY_PATHS = 512  # a sample of fewer paths gives only a rough interval
+_IDLE_LANES_WORK = 50.0  # added to each step of a path that is the last one in a kernel's lanes
+_USUAL_PATH_STEPS = USUAL_STEPS // 16  # one path may take so many under --steps, however few those are
 LEAST_PATH_LIMIT = 1 << 22  # steps that a path which runs alone may always take: some hundredths of a second
 _LEAST_TASK_LIMIT = 1 << 28  # steps that one task may always take, unless the default budget is less
 _FOR_SIMULATION = 0.25  # of the default is kept for paths, however much the algebra has taken
@@ -40,7 +41,8 @@ class Budget:
 
     def __init__(self, options: Options, timed: bool = False) -> None:
         """A run is `timed` if all its measures have deadlines."""
-        self._options, self._default = options, (TIMED_WORK if timed else DEFAULT_WORK) * options.work_share
+        work = TIMED_WORK if timed and not options.has_tolerance else DEFAULT_WORK
+        self._options, self._default = options, work * options.work_share
         self._meters: list[tuple[Meter, float]] = []  # each with the work of a plain step
         self.serial = 0.0  # the work of enumeration and algebra
         self.assessment_work = 0.0  # the serial work of the last solve and its checks
@@ -89,12 +91,23 @@ class Budget:
         return self._options.steps or self.step_limit(step_work)
 
     def path_limit(self, step_work: float, alone: bool = False) -> float:
-        """The most steps of one path, beyond which it is taken never to end. One that runs `alone` blocks no lanes."""
-        limit = self.step_limit(step_work)
+        """The most steps of each path in a sample of ordinary size; or of a path that runs on `alone`.
+
+        That one may have the whole budget, since it can be neither dropped nor cut short.
+        """
+        options, limit = self._options, self.step_limit(step_work)
         if not alone:
-            return max(limit, TIMED_WORK / step_work) / (_PATH_SHARE * _IDLE_LANES)
-        # A lone path gains nothing from a vectorised step, so a budget in work does not lengthen the wait for it.
-        return max((limit if self._options.counts_steps else min(limit, USUAL_STEPS)) // _PATH_SHARE, LEAST_PATH_LIMIT)
+            return max(limit, TIMED_WORK / step_work) / _ORDINARY_PATHS
+        if options.steps and not options.max_steps:
+            return max(options.steps, _USUAL_PATH_STEPS)
+        share = 1.0 if options.counts_steps else step_work / (step_work + _IDLE_LANES_WORK)
+        return max(share * limit, LEAST_PATH_LIMIT)
+
+    def bundle_limit(self, step_work: float) -> float:
+        """The most steps of some paths to a deadline that run together. Once begun, they may overrun the budget."""
+        options = self._options
+        paths = 1 if options.max_steps else options.paths or 1
+        return max(2 * paths * self.step_limit(step_work), _LEAST_TASK_LIMIT)
 
     def task_limit(self, step_work: float) -> float:
         """The most steps of one task. A plan keeps within the budget, but the first paths come before any plan."""
@@ -111,8 +124,10 @@ class Budget:
         if options.seconds:
             return math.inf
         reserve = CLOSING_SOLVES * CORES * self.assessment_work
+        if options.has_tolerance:  # paths get all of the default, whatever the algebra has taken
+            return max((self._default - self.simulated) / step_work, USUAL_STEPS - self.steps)
         work = max(self._default - self.spent - reserve, _FOR_SIMULATION * self._default - self.simulated)
-        return max(work / step_work, USUAL_STEPS - self.steps) if options.has_tolerance else work / step_work
+        return work / step_work
 
     def affords(self, work: float) -> bool:
         """Whether the rest can pay for this much more, counted as in `spent`. A limit on steps does not bind it."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,6 @@ from cosimla_dsl.simulation.workspace import KernelFault, Workspace, lanes_for
 
 _STEPS_PER_CALL = 1 << 24  # Ctrl-C is heard only between calls
 _FEWEST_JUMPS_PER_CALL = 256  # of a path, so that handing it back and forth costs little
-_JUMPS_BEFORE_FORECAST = 1 << 21  # until then, a path that hardly gains time may only be in a fast first phase
-_HOPELESS_FACTOR = 16  # a path is given up early if it is forecast to need this many times its step limit
 
 
 class Timekeeping(NamedTuple):
@@ -116,26 +115,16 @@ class PathBundle:
         if time == timekeeping.opens and timekeeping.stop_column:
             paths.clocks[paths.levels[:, timekeeping.stop_column] != 0] = math.inf
 
-    def run_to(self, time: float, step_limit: float) -> None:
-        """Move all paths to this time. It is a fault if one needs more jumps than `step_limit`."""
+    def moving_to(self, time: float) -> Iterator[None]:
+        """Move all paths to this time. Yield after each call of the kernel that has left some of them behind."""
         for turn in self.turns_before(time):
             left = len(self.births)
-            while left:
-                jumps, before = (
-                    max(_STEPS_PER_CALL // max(left, LANES), _FEWEST_JUMPS_PER_CALL),
-                    self.paths.clocks.copy(),
-                )
-                if left := self.move(turn, jumps):
-                    self._check_step_limit(turn, before, jumps, step_limit)
+            while left := self.move(turn, max(_STEPS_PER_CALL // max(left, LANES), _FEWEST_JUMPS_PER_CALL)):
+                yield
             self.meet(turn)
 
-    def _check_step_limit(self, until: float, before: Floats, jumps: int, step_limit: float) -> None:
-        """Raise a fault if a path is past its limit, or would far exceed it at the speed of its last `jumps`."""
-        paths = self.paths
-        late = np.flatnonzero(paths.clocks <= until * (1 + self._timekeeping.tie))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            forecast = jumps * (until - paths.clocks[late]) / (paths.clocks[late] - before[late])
-        made = paths.jumps[late]
-        hopeless = (made > step_limit) | ((made >= _JUMPS_BEFORE_FORECAST) & (forecast > _HOPELESS_FACTOR * step_limit))
-        if hopeless.any():
-            raise KernelFault(lanes.STRANDED, tuple(paths.states[late[np.argmax(hopeless)]].tolist()))
+    def run_to(self, time: float, step_limit: float) -> None:
+        """Move all paths to this time. It is a fault if they are not there after `step_limit` steps between them."""
+        for _ in self.moving_to(time):
+            if self.steps > step_limit:
+                raise KernelFault(lanes.STRANDED, tuple(self.paths.states[np.argmin(self.paths.clocks)].tolist()))

@@ -3,15 +3,41 @@
 A kernel reports only a status and a state. The interpreter evaluates that state again to find the cause.
 """
 
+import math
+
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.codegen.timetable import MOST_ROOM, MOST_STALLED
 from cosimla_dsl.errors import BudgetError, CosimlaError
 from cosimla_dsl.ir.interpret import Fault, diagnose, diagnose_clock, evaluate
+from cosimla_dsl.options import Options
 from cosimla_dsl.runtime import lanes
+from cosimla_dsl.simulation.budget import SECOND
 from cosimla_dsl.simulation.workspace import KernelFault
 
 _TRUNCATE = "; or give a large `truncation` and --estimator truncation, for an answer with no interval"
+_ADVICE_MARGIN = 2  # times the steps that seem needed, since a forecast is rough
+FAR_LONGER = 4  # times its steps so far are advised for a path whose end cannot be forecast
+_MOST_ADVISED_STEPS = 1e14  # some weeks of one core
+
+
+def more_budget(options: Options, steps: float, step_work: float) -> str:
+    """Advise the setting that would pay for so many steps on one core. It is empty if no run could take that many."""
+    if not steps <= _MOST_ADVISED_STEPS:
+        return ""
+    settings = []
+    if options.counts_steps or not options.seconds:
+        settings.append(f"--max-steps {_rounded_up(_ADVICE_MARGIN * steps):.0e}".replace("e+0", "e").replace("e+", "e"))
+    if options.seconds:
+        seconds = _ADVICE_MARGIN * max(steps * step_work / SECOND, options.seconds, 1.0)
+        settings.append(f"--seconds {_rounded_up(seconds):.0f}")
+    return "give " + " and ".join(settings)
+
+
+def _rounded_up(number: float) -> float:
+    """The next number that has one significant digit."""
+    unit = 10.0 ** math.floor(math.log10(number))
+    return math.ceil(number / unit) * unit
 
 
 def _has_pieces(model: ir.Model) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
-from cosimla_dsl.errors import BudgetError, CosimlaError
+from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir.growth import may_explode
 from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.structure.moves import list_moves
@@ -24,10 +24,6 @@ _RECORD_FACTOR = 1.25  # by which a size must exceed the last record
 # The ratio test: a lap must take less than this share of the time of the one before, this many times in a row.
 # At a rate of n log n, which does not explode, the ratio is above 0.9 out there; at n log² n it is below.
 _LAP_FACTOR, _LAP_TIME_RATIO, _QUICKER_LAPS = 20.0, 0.87, 3
-
-
-class TooLongError(BudgetError):
-    """Paths would take too many steps."""
 
 
 class FluidPaths(NamedTuple):
@@ -83,23 +79,12 @@ def explodes(model: ir.Model, variable: int, consequence: str) -> CosimlaError:
     )
 
 
-def stranded(
-    program: Program, model: ir.Model, state: ir.State, deadline: float, step_limit: float | None
-) -> CosimlaError | None:
-    """Explain why a path in this state could not get to the deadline: an explosion, or else its step limit.
-
-    With no `step_limit`, a number has overflowed on the way. The result is then None unless the chain explodes.
-    """
-    if may_explode(model):
-        variable = follow_through_time(program, model, np.array([state]), np.array([deadline])).exploding[0]
-        if variable >= 0:
-            return explodes(model, int(variable), "so paths do not get to the time that is asked for")
-    if step_limit is None:
+def explosion_from(program: Program, model: ir.Model, state: ir.State, duration: float) -> CosimlaError | None:
+    """The error for a path that explodes from this state within this time, or None if it does not."""
+    if not may_explode(model):
         return None
-    return TooLongError(
-        f"a path needs over {step_limit:.2g} steps to reach the time {deadline:g}; one was at {model.describe(state)}",
-        hint="ask for a shorter time or for the long run, or raise --max-steps",
-    )
+    variable = int(follow_through_time(program, model, np.array([state]), np.array([duration])).exploding[0])
+    return explodes(model, variable, "so paths do not get to the time that is asked for") if variable >= 0 else None
 
 
 def _laps_quicken(laps: list[float]) -> bool:

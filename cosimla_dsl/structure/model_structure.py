@@ -18,6 +18,7 @@ from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.escape import MULTIPLIED_SIZE, onward_boxes
 from cosimla_dsl.structure.landscape import Landscape, find_landscape
 from cosimla_dsl.structure.moves import Moves, list_moves
+from cosimla_dsl.structure.passage import passage_end
 from cosimla_dsl.structure.pilot import PilotRun, run_pilot
 from cosimla_dsl.structure.renewals import Renewals, renewals
 from cosimla_dsl.structure.scouting import Scouts, Terrain, scout
@@ -238,6 +239,11 @@ class ModelStructure:
         compiled = self._compiled
         until = compiled.request.horizon.until
         return onward_boxes(compiled.program, compiled.model, self.box, until, piece, exits, weights)
+
+    def passage_end(self, state: Ints) -> Box | None:
+        """Where paths from this state stop, if the rules show that they go straight on to there."""
+        compiled = self._compiled
+        return passage_end(compiled.program, compiled.model, self.box, compiled.request.horizon.until, state)
 
     @cached_property
     def _home(self) -> PilotRun:

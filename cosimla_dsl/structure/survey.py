@@ -26,7 +26,6 @@ class Survey(Generic[Observation]):
 
     observations: list[Observation]  # one for each time that came before the fault
     fault: KernelFault | None  # what stopped the paths early, if anything did
-    steps: int
 
 
 def survey(
@@ -39,7 +38,6 @@ def survey(
     *,
     births: Floats | None = None,
     general: bool = True,
-    complete: bool = False,
 ) -> Survey[Observation]:
     """Start a path in each state, move the paths to each of the times in turn, and call `observe(bundle, time)` there.
 
@@ -47,8 +45,6 @@ def survey(
     so it may lag behind; repeat a time to observe it on the way there. `observe` must copy any array of the swarm that
     it keeps. A fault in the model ends the survey, and is returned. The work is charged to the run's budget.
 
-    With `complete`, every path gets to every time, and `most_jumps` is the step limit of a whole path, beyond which
-    it is a fault. Such paths are a true sample, so the caller counts their steps, and nothing is charged here.
     Without `general`, the paths take the model's vectorised step, which is faster but has to be compiled.
     """
     bundle = PathBundle(compiled.program, Timekeeping.of(compiled), stream, general)
@@ -56,16 +52,12 @@ def survey(
     observations, fault = [], None
     try:
         for time in times:
-            if complete:
-                bundle.run_to(time, most_jumps)
-            else:
-                bundle.move(time, int(most_jumps))
+            bundle.move(time, int(most_jumps))
             observations.append(observe(bundle, time))
     except KernelFault as error:
         fault = error
-    if not complete:
-        charge(bundle.steps * compiled.program.step_work)
-    return Survey(observations, fault, bundle.steps)
+    charge(bundle.steps * compiled.program.step_work)
+    return Survey(observations, fault)
 
 
 def projection_size(compiled: CompiledModel, deadline: float, stream: tuple[int, ...]) -> float:

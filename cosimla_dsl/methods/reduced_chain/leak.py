@@ -20,6 +20,7 @@ from cosimla_dsl.methods.reduced_chain.design import Closure
 
 SMALL_LEAK = 1e-3  # if more than this leaves, the set says nothing of a reward with no bound, or of a query's slope
 _MOST_PIECES = 8  # of the set's edge that are tested for escape, the likeliest first; each test may take 0.1 s
+_MOST_PASSAGES = 16  # exits of one piece that are followed to a far end; each takes some milliseconds
 
 
 class Outflow(NamedTuple):
@@ -28,6 +29,7 @@ class Outflow(NamedTuple):
     by_start: Floats  # their probability
     boxes: list[Box]
     escapes: bool = False
+    end: Box | None = None  # where they stop, if they go straight on to there
 
     @property
     def probability(self) -> float:
@@ -36,6 +38,8 @@ class Outflow(NamedTuple):
 
     def range_of(self, measure: Measure, model: ir.Model) -> Floats:
         """The least and the most that one of its paths could add to the measure."""
+        if self.end and (at_end := measure.at_end(self.end)):
+            return np.array(at_end)
         return np.array(hull(measure.bounds(model, box) for box in self.boxes))
 
 
@@ -66,7 +70,17 @@ class Exits:
             if masses[piece] and (boxes := structure.onward_boxes(inside, exits[own], weights[own])):
                 outflows.append(Outflow(self._through(own), boxes, escapes=True))
                 rest &= ~own
+            elif masses[piece] and (end := self._common_end(exits[own])):
+                outflows.append(Outflow(self._through(own), [structure.box], end=end))
+                rest &= ~own
         return [*outflows, Outflow(self._through(rest), [structure.box])] if rest.any() else outflows
+
+    def _common_end(self, exits: Ints) -> Box | None:
+        """Where paths from these exits stop, if they go straight on to one place."""
+        if len(exits) > _MOST_PASSAGES:
+            return None
+        first, *others = map(self._context.structure.passage_end, exits)
+        return first if all(end == first for end in others) else None
 
     def widened(self, measure: Measure, column: Column) -> Column:
         """Add to each start's error what its own outflows could add. It may have some that no checked start has."""

@@ -104,6 +104,8 @@ class PathRunner:
             if not context.structure.may_reach_target(pilot):
                 yield CloseOff(escaping=True)
             return
+        if not endless and self._only_its_end_matters(method, state):
+            yield CloseOff(last_resort=True)
         lingers = not (pilot.steady or method.design.holds(pilot.ends).all())
         if lingers and (pilot.growing is not None or method.is_near(state)) and (endless or not pilot.leapt):
             yield CloseOff(cheaply=self._step_limit == _FIRST_STEP_LIMIT, last_resort=exhausted and not endless)
@@ -114,6 +116,11 @@ class PathRunner:
             self._adoptions -= 1  # it was not taken
         if not lingers:
             yield MergeExits()
+
+    def _only_its_end_matters(self, method: ReducedChainMethod, state: ir.State) -> bool:
+        """Whether a path in this state goes straight on to a far end, and the measures ask for no more than that."""
+        end = self._context.structure.passage_end(np.array(state, np.int64))
+        return end is not None and all(measure.at_end(end) for measure in method.measures)
 
     def _refusal(self, state: ir.State, pilot: PilotRun) -> CosimlaError:
         """The error that explains why a path in this state does not come back."""

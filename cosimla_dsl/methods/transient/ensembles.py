@@ -65,6 +65,8 @@ class WeightedEnsembles(IndependentPaths):
 
         Measures that differ from those only in their times get ensembles too. With no rare event, return nothing.
         """
+        if method.has_long_paths:  # the budget would not finish one ensemble
+            return []
         context, numbering, events = method.context, Numbering(), dict[int, list[Event]]()
 
         def reward_of(measure: Measure) -> int:

@@ -1,5 +1,6 @@
 """Finite state projection from one start. The lost probability is the error, and a smaller leak narrows it."""
 
+import math
 from collections.abc import Sequence
 
 from cosimla_dsl.inference.error_terms import Remedy
@@ -15,11 +16,11 @@ from cosimla_dsl.methods.transient.growth import (
     LEAST_LEAK,
     relative_goal,
 )
+from cosimla_dsl.methods.transient.long_paths import TooLongError
 from cosimla_dsl.methods.transient.paths import (
     IndependentPaths,
 )
 from cosimla_dsl.result.table import counted
-from cosimla_dsl.structure.explosion import TooLongError
 
 # The first leak, as a share of the goal. One pass then serves a probability of 1e-3, or a reward that is 1,000 times
 # below its bound.
@@ -86,7 +87,9 @@ class ForwardProjection(TransientMethod):
         if self._with_exits is not self._pass:
             steps = self._pass.projection.fastest * self.observables[-1].time
             useful = max(errors[each] for each in wanted) < _USEFUL_RELATIVE_LOSS or self.missing < _UNSAMPLED_MASS
-            if useful or not steps <= context.budget.path_limit(context.step_work) or self._pass.exploding is not None:
+            # A few long paths say less than the bound does, unless most of the mass is missing.
+            too_few = steps > context.budget.path_limit(context.step_work) and self.missing <= _HOPELESS_LOSS
+            if useful or too_few or not steps < math.inf or self._pass.exploding is not None:
                 return []
         goal = relative_goal(context.options)
         leaving = [measure for measure in self.measures if measure in wanted or not errors[measure] <= goal]

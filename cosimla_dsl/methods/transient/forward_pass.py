@@ -24,6 +24,7 @@ from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.inference.readings import Bounded, Observable, Reading
 from cosimla_dsl.ir.intervals import Interval
 from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.transient.escapes import Escapes
 from cosimla_dsl.methods.transient.exits import ExitLog, Exits, ExitSample, Timing
 from cosimla_dsl.methods.transient.growth import (
     GrowthPolicy,
@@ -44,6 +45,7 @@ _SETTLED_LEAKS = 100  # times the leak is the relative error of a law that count
 _FIRST_STEPPING_SHARE = 0.2  # of the allowance goes to stepping whatever the forecast, since the rates may fall
 _LOGGING_WORK, _EXIT_WORK = 1e5, 10.0  # to log the exits of one step: once, and for each exit
 _IMPLICIT_GOAL_SHARE = 0.01  # of the goal is the error that implicit steps aim at
+_ROUGH_IMPLICIT_ERROR = 1e-3  # relative; it will do if the allowance ends, since paths would seldom do better
 _DRAW_CUT_SHARE = 1e-10  # of the leak is cut from a draw's tail; so little, since it is lost again in every step
 
 
@@ -102,6 +104,7 @@ class ForwardPass:
         self._readings: dict[Observable, Reading] = {}
         random, width = np.random.default_rng(context.streams.named("exits")), context.program.width
         self._exits, self._exit_sample = ExitLog(width, random), ExitSample(width, random)
+        self._escapes = Escapes(context, self._projection)
         self._slice_steps = _FIRST_SLICE
         self._used: list[Propagator] = []
         self._must_step = self._may_oscillate = False
@@ -264,14 +267,18 @@ class ForwardPass:
         rates, stops, is_implicit = self._projection.rates, self._next_stops, propagator is Propagator.IMPLICIT
         durations, allowed = [stop - self._now for stop in stops], self._allowed_leak(stops[-1] - self._now)
         self._context.log.progress(propagator.value, None)
+        # Half of the allowance is kept for uniformisation, if that could get to the end in place of implicit steps.
+        is_only_way = is_implicit and not self._can_step_to_end(growth=2.0)
         try:
-            with at_most(self._allowance.left / 2 if is_implicit else math.inf):
+            with at_most(self._allowance.left / (1 if is_only_way else 2) if is_implicit else math.inf):
                 # Implicit steps to each time cost alike, so the last time alone decides on the projection.
-                moves = self._move(propagator, durations[-1:] if is_implicit else durations, allowed)
+                moves = self._move(propagator, durations[-1:] if is_implicit else durations, allowed, is_only_way)
         except OverAllowanceError:
             self._must_step = True
             return
         leaks, times = self._leaked(moves[-1]) > allowed, np.where(rates.leaks > 0, moves[-1].integral, 0.0)
+        if leaks and propagator is Propagator.FOR_EVER and self._ends_with_escapes(moves[-1], allowed):
+            return
         if leaks and self._policy.grow(times, allowed, durations[-1], quickly=True):
             self._law = self._padded(self._law)
             return
@@ -287,8 +294,25 @@ class ForwardPass:
         self._exit_sample.add(self._projection, times, self._now)
         self._accept(propagator, dict(zip(stops, moves, strict=True)))
 
-    def _move(self, propagator: Propagator, durations: list[float], allowed: float) -> list[Propagated]:
-        """Propagate the law. Implicit steps are refined until each level is accurate, or more leaks than `allowed`."""
+    def _ends_with_escapes(self, moved: Propagated, allowed: float) -> bool:
+        """Accept a solve for an infinite time if what it leaks has gone for good, and return whether it has."""
+        if not (settled := self._escapes.settle(moved, self._due.get(math.inf, []), allowed)):
+            return False
+        moved, in_doubt = settled
+        self._used.append(Propagator.FOR_EVER)
+        self._law, self._now = moved.end, math.inf
+        self._sums = replace(self._sums.after(moved, in_doubt, self._leak), proved=False)
+        self._read_due(moved.end_error)
+        return True
+
+    def _move(
+        self, propagator: Propagator, durations: list[float], allowed: float, may_be_rough: bool = False
+    ) -> list[Propagated]:
+        """Propagate the law. Implicit steps are refined until each level is accurate, or more leaks than `allowed`.
+
+        If they `may_be_rough`, less accuracy will do once the allowance cannot pay for another refinement.
+        """
+        began = self._allowance.spent
         projection, aim = self._projection, _IMPLICIT_GOAL_SHARE * relative_goal(self._context.options)
         wanted = {(each.level, each.cumulative, each.squared, bool(each.labels)) for each in self._observables}
         goes_on = self._stops[0] in self._timekeeping.turns
@@ -300,7 +324,10 @@ class ForwardPass:
             else:  # errors cancel only in a sum, and not in a law that is reported or moved on
                 signed = None if as_law or goes_on else moved.signed_end
                 reading = sums.summed(moved.end, moved.end_error, signed, level, squared)
-            return all(error <= aim * abs(value) for value, error in (reading.total, reading.second))
+            # The next refinement costs as much as all before it, and the search for a wave has to follow.
+            is_last = may_be_rough and self._allowance.left < 2 * (self._allowance.spent - began)
+            share = max(aim, _ROUGH_IMPLICIT_ERROR) if is_last else aim
+            return all(error <= share * abs(value) for value, error in (reading.total, reading.second))
 
         def is_enough(moved: Propagated) -> bool:
             return self._leaked(moved) > allowed or all(is_accurate(moved, *each) for each in wanted)

@@ -18,6 +18,7 @@ from cosimla_dsl.structure.survey import projection_size
 
 # The work of one pass depends on the tolerance, since paths reach a loose one in seconds, and a tight one never.
 _LOOSE_RTOL, _LOOSE_WORK, _USUAL_WORK, _TIGHT_WORK = 1e-3, 5 * SECOND, 15 * SECOND, 120 * SECOND
+_LONG_PATH_STEPS = 1e6  # paths of more steps are too slow even for a loose tolerance
 _WORK_WITHOUT_PATHS = 600 * SECOND  # where nothing else can answer
 _SHARE_OF_TIME = 0.4  # of --seconds; the rest is kept for paths
 CHEAP_WORK = 0.1 * SECOND  # a pass that took less is repeated on more states, for more digits than were asked for
@@ -78,6 +79,8 @@ class GrowthPolicy:
         `times` is the mean time that was spent in each state. With `quickly`, the projection doubles at any size.
         """
         projection, size = self.projection, self.projection.size
+        if projection.fastest * self._deadline > _LONG_PATH_STEPS and not self._context.options.seconds:
+            self.allowance.work = max(self.allowance.work, _USUAL_WORK)
         if not (self._grows and projection.has_room and self.allowance.left > NEXT_COST_FACTOR * self._growth_work):
             return False
         leaked = np.sum(times * projection.rates.leaks)

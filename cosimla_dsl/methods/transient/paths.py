@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -22,19 +22,24 @@ from cosimla_dsl.methods.evidence import Check, Evidence
 from cosimla_dsl.methods.transient.base import TransientMethod
 from cosimla_dsl.methods.transient.exits import Exits, Timing
 from cosimla_dsl.methods.transient.forward_pass import PassResult
+from cosimla_dsl.methods.transient.long_paths import FEWEST_LONG_PATHS, PathWatch, TooLongError
 from cosimla_dsl.methods.transient.solution import CELLS, PathSums, TransientSolution
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import HashTable
+from cosimla_dsl.simulation import faults
 from cosimla_dsl.simulation.accumulators import add_by_key
+from cosimla_dsl.simulation.budget import LEAST_PATH_LIMIT, SECOND
 from cosimla_dsl.simulation.bundle import PathBundle, Timekeeping
 from cosimla_dsl.simulation.workspace import KernelFault
-from cosimla_dsl.structure.explosion import stranded
-from cosimla_dsl.structure.survey import SURVEY_TIMES, survey
+from cosimla_dsl.structure.explosion import explosion_from
+from cosimla_dsl.structure.survey import SURVEY_TIMES
 
 _FEWEST_PATH_UNITS = 32  # fewer units say too little of a skew
 # A first pilot run has few paths. A second has up to the larger number, within these steps and this part of the run's.
 _FIRST_PILOT, _LARGEST_PILOT, _TIMED_PILOT_STEPS, _TIMED_PILOT_PARTS = 16, 2048, 1 << 22, 16
+_SPARE_PARTS = 64  # paths are *long* if the first pilot run would take more than one part in so many of the budget
+_LONG_BATCH = 16  # long paths in a batch, if the budget allows. With fewer, idle lanes cost more than the others
 _BATCH_STEPS, _BATCH_NUMBERS = 1 << 23, 1 << 18  # the most steps in a batch, and the most paths times columns
 _HOLDING_WORK = 2.3  # times a plain step at most, as measured: a path to a deadline draws its holding times too
 _HANDOVER_WORK, COLUMN_WORK = 40.0, 4.0  # to pass a path to a kernel and back: once, and for each of its columns
@@ -65,7 +70,7 @@ class BatchSetup(NamedTuple):
     timekeeping: Timekeeping
     exits: Exits
     readouts: list[Readout]  # sorted by time
-    step_limit: float  # the most jumps of one path
+    step_limit: float  # the most steps of one batch
     importances: Ints | None = None  # for ensembles: the program's functions that steer them, one for each route
 
     def started(self, stream: tuple[int, ...], count: int) -> PathBundle:
@@ -93,11 +98,17 @@ class BatchSums(NamedTuple):
 
 def run_batch(setup: BatchSetup, batch: Batch) -> BatchSums:
     """Simulate a batch of independent paths, and read each observable at its time."""
-    bundle, cells = setup.started(batch.stream, len(batch.cells)), batch.cells
+    bundle = setup.started(batch.stream, len(batch.cells))
+    return _read(setup, bundle, batch.cells, lambda time: bundle.run_to(time, setup.step_limit))
+
+
+def _read(setup: BatchSetup, bundle: PathBundle, cells: Ints, run_to: Callable[[float], None]) -> BatchSums:
+    """Move a bundle's paths to the time of each readout with `run_to`, and add up their values by cell."""
     sums, visits = np.zeros((len(setup.readouts), CELLS, 2)), {}
-    for number, readout in enumerate(setup.readouts):
-        if bundle.time < readout.time:
-            bundle.run_to(readout.time, setup.step_limit)
+    for number in range(len(setup.readouts)):
+        if bundle.time < setup.readouts[number].time:
+            run_to(setup.readouts[number].time)
+        readout = setup.readouts[number]  # a pilot run has only just found its centre
         begun = bundle.births <= readout.time
         excess = (readout.values(bundle) - readout.centre) * begun
         with np.errstate(over="ignore"):  # only a variance reads the squares, and it is checked
@@ -135,18 +146,17 @@ class IndependentPaths(TransientMethod):
         self.name = "cosimla" if result else "simulation"
         self.description = f"A: up to {counted(self.states, 'state')}" if result else "independent paths"
         exits = (result and result.exits) or Exits(context.initial[:1], np.ones(1), np.array([Timing(0.0)]))
-        readouts, step_limit = list(map(self._readout, self.observables)), context.budget.path_limit(context.step_work)
-        self.setup = BatchSetup(context.program, Timekeeping.of(context.compiled), exits, readouts, step_limit)
-        context.log.progress("pilot run", None)
-        self._run_pilot(0, _FIRST_PILOT)
-        affordable = min(_TIMED_PILOT_STEPS, context.run_steps / _TIMED_PILOT_PARTS) / self._path_steps
-        count = int(min(affordable, _LARGEST_PILOT, _BATCH_NUMBERS / context.program.path_width))
-        if count > 2 * _FIRST_PILOT:
-            self._run_pilot(1, count)
+        readouts, limit = list(map(self._readout, self.observables)), context.budget.bundle_limit(self._timed_step_work)
+        self.setup = BatchSetup(context.program, Timekeeping.of(context.compiled), exits, readouts, limit)
+        self._keeps_sample = False
+        first_paths = self._run_pilots()
         if not (result or context.program.has_clocks):  # a clock may end at the time 0
             self._read_start()
         self.costs = np.array([self._path_steps * self.paths_in_unit])
         self.restart(np.zeros(1, np.int64))
+        if first_paths and self.paths_in_unit == 1:
+            self._add(first_paths)
+            self.path_sums.units[: first_paths.paths], self._keeps_sample = 1.0, True
 
     @property
     def counts(self) -> Ints:
@@ -158,7 +168,18 @@ class IndependentPaths(TransientMethod):
 
     @property
     def least(self) -> int:
-        return min(_FEWEST_PATH_UNITS, self.context.options.paths or _FEWEST_PATH_UNITS)
+        fewest = self._fewest_long_paths if self.has_long_paths else _FEWEST_PATH_UNITS
+        return min(fewest, self.context.options.paths or fewest)
+
+    @property
+    def has_long_paths(self) -> bool:
+        return self._keeps_sample
+
+    @property
+    def _fewest_long_paths(self) -> int:
+        options = self.context.options
+        fewest = SECTIONS if options.interval == "sectioning" else FEWEST_LONG_PATHS
+        return min(fewest, options.paths or fewest)
 
     @property
     def step_work(self) -> float:
@@ -178,12 +199,17 @@ class IndependentPaths(TransientMethod):
         return self._visited
 
     def restart(self, planned: Ints) -> None:
+        if self._keeps_sample:  # with one stratum, the paths so far have planned nothing but the number of the others
+            return
         centres = {each: readout.centre for each, readout in zip(self.observables, self.setup.readouts, strict=True)}
         self._steps, self.path_sums = 0, PathSums(centres, float(self.setup.exits.weights.sum()), self.paths_in_unit)
 
     def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
         done, wanted = int(self.counts[0]), int(counts[0])
         size = max(int(min(self._largest_batch, (wanted - done + 1) // 2)), 1)  # two batches at least, for two cores
+        if self.has_long_paths:
+            wanted = max(wanted, done + self._long_round) if wanted > done else done
+            size = max(min(int(self._largest_batch), (wanted - done + 1) // 2), FEWEST_LONG_PATHS)
         cells = np.arange(CELLS + size) % CELLS  # each batch has a view of these
         batches = [Batch((*stream, k), cells[k % CELLS :][: min(size, wanted - k)]) for k in range(done, wanted, size)]
         with self.context.compiled.explaining():
@@ -219,35 +245,84 @@ class IndependentPaths(TransientMethod):
                 total = Bounded(readout.centre, PATH_ROUNDING * abs(readout.centre))
                 self.readings[observable] = Reading(total, mass=1.0, centre=readout.centre)
 
-    def _run_pilot(self, number: int, count: int) -> None:
-        """Simulate `count` paths, to find the steps of a path, some states that paths visit, and the centres."""
-        context, compiled, setup, states = self.context, self.context.compiled, self.setup, []
-        snapshots = setup.timekeeping.spaced(setup.readouts[-1].time, SURVEY_TIMES)
+    def _run_pilots(self) -> BatchSums | None:
+        """Learn about the paths from some that are then set aside. If they are long, return the sums of a few."""
+        context = self.context
+        context.log.progress("pilot run", None)
+        spare = max(context.budget.run_steps(self._timed_step_work) / _SPARE_PARTS, LEAST_PATH_LIMIT)
+        if not self._try_pilot(0, _FIRST_PILOT, spare):
+            return self._run_long_paths()
+        affordable = min(_TIMED_PILOT_STEPS, context.run_steps / _TIMED_PILOT_PARTS) / self._path_steps
+        count = int(min(affordable, _LARGEST_PILOT, _BATCH_NUMBERS / context.program.path_width))
+        if count > 2 * _FIRST_PILOT:
+            self._try_pilot(1, count, spare)
+        return None
 
-        def observe(bundle: PathBundle, time: float) -> None:
-            if time in snapshots:
-                states.append(bundle.paths.states.copy())
-            for k, readout in enumerate(setup.readouts):
+    def _try_pilot(self, number: int, count: int, limit: float) -> bool:
+        """Make a pilot run of `count` paths, and return whether they have finished within these steps."""
+        bundle = self.setup.started(self.context.streams.named("timed pilot", number), count)
+        try:
+            self._observe(bundle, lambda time: bundle.run_to(time, limit))
+        except KernelFault as fault:
+            if fault.status != lanes.STRANDED:
+                raise self._explained(fault) from None
+            return False
+        finally:
+            self.context.meter.steps += bundle.steps + count
+        return True
+
+    def _run_long_paths(self) -> BatchSums:
+        """Simulate the fewest paths that give an interval. They serve as the pilot run too."""
+        context, setup = self.context, self.setup
+        bundle = setup.started(context.streams.named("timed pilot", 2), self._fewest_long_paths)
+        watch = PathWatch(context, bundle, setup.readouts[-1].time, setup.step_limit, self._timed_step_work)
+        try:
+            return self._observe(bundle, watch.run_to)
+        except KernelFault as fault:
+            raise self._explained(fault) from None
+
+    def _observe(self, bundle: PathBundle, run_to: Callable[[float], None]) -> BatchSums:
+        """Run a bundle to the deadline, to find the steps of a path, some states that paths visit, and the centres."""
+        readouts, states = self.setup.readouts, []
+        snapshots = self.setup.timekeeping.spaced(readouts[-1].time, SURVEY_TIMES)
+
+        def run_and_note(time: float) -> None:
+            for stop in sorted({time, *(each for each in snapshots if bundle.time < each < time)}):
+                run_to(stop)
+                if stop in snapshots:
+                    states.append(bundle.paths.states.copy())
+            for k, readout in enumerate(readouts):
                 if readout.time == time and len(values := np.sort(readout.values(bundle)[bundle.births <= time])):
                     # A median is a value that paths really take, so those that take it add exactly nothing.
-                    setup.readouts[k] = readout._replace(centre=float(values[len(values) // 2]))
+                    readouts[k] = readout._replace(centre=float(values[len(values) // 2]))
 
-        stream = context.streams.named("timed pilot", number)
-        starts, births = setup.exits.draw(count, np.random.default_rng([*stream, 1]))
-        times, limit = sorted({*snapshots, *(readout.time for readout in setup.readouts)}), setup.step_limit
-        run = survey(compiled, starts, times, limit, stream, observe, births=births, general=False, complete=True)
-        if run.fault:
-            raise self._explained(run.fault) from None
-        context.meter.steps += run.steps + count
-        self._visited, self._path_steps = np.concatenate(states), (run.steps + count) / count
+        sums = _read(self.setup, bundle, np.arange(len(bundle.births)) % CELLS, run_and_note)
+        self._visited, self._path_steps = np.concatenate(states), sums.steps / sums.paths
+        return sums
 
     def _explained(self, fault: KernelFault) -> Exception:
         """The error for a path that explodes or is too long. Any other fault is returned as it is."""
-        context = self.context
+        context, deadline, limit = self.context, self.observables[-1].time, self.setup.step_limit
         if fault.status != lanes.STRANDED and not context.compiled.overflowed(fault):
             return fault
-        limit = self.setup.step_limit if fault.status == lanes.STRANDED else None
-        return stranded(context.program, context.model, fault.state, self.observables[-1].time, limit) or fault
+        if explosion := explosion_from(context.program, context.model, fault.state, deadline):
+            return explosion
+        if fault.status != lanes.STRANDED:
+            return fault
+        more = faults.more_budget(context.options, faults.FAR_LONGER * limit, self._timed_step_work)
+        return TooLongError(
+            f"a path needs far more steps than the first ones did: after {limit:.1e} steps, one was still short of "
+            f"the time {deadline:g}, in {context.model.describe(fault.state)}",
+            hint=f"{more}, or ask for a shorter time" if more else "ask for a shorter time",
+        )
+
+    @property
+    def _long_round(self) -> int:
+        """How many long paths to run at once: a batch for each of two cores, as far as the budget pays for that."""
+        budget, options, work = self.context.budget, self.context.options, self.step_work
+        steps = min(budget.steps_left(work), budget.clock.left * SECOND / work / 2)
+        wanted = 2 * _LONG_BATCH if not options.paths else min(2 * _LONG_BATCH, options.paths - int(self.counts[0]))
+        return int(max(min(wanted, steps / self.costs[0]), 0))
 
     @property
     def _largest_batch(self) -> float:

@@ -113,6 +113,12 @@ def _after_leaving(evidence: ChainEvidence, closure: Closure, aim: float) -> _Re
     """The remainder of a measure with a target or a discount, for which a step out of the set ends the path."""
     chain, exits = evidence.solution, _exits(evidence, closure)
     bound = _by_ranges(evidence, [exits.everything], small_leak=0.0)
+    if bound.error <= aim:
+        return bound
+    if any(outflow.end for outflow in exits.outflows):  # these do not come back, so there is no trend to allow for
+        passing = [each if each.end else each._replace(boxes=exits.everything.boxes) for each in exits.outflows]
+        by_ends = _by_ranges(evidence, passing, small_leak=0.0)._replace(basis=Basis.HEURISTIC)
+        bound = min(bound, by_ends, key=lambda each: each.error)
     if bound.error <= aim or _misses_target(evidence, closure):
         return bound
     rest = _by_ranges(evidence, exits.outflows, SMALL_LEAK)
