@@ -26,7 +26,8 @@ _MOST_PASSAGES = 16  # exits of one piece that are followed to a far end; each t
 class Outflow(NamedTuple):
     """The paths that leave by some of the exits, and the boxes that they then stay in."""
 
-    by_start: Floats  # their probability
+    by_start: Floats  # an upper bound on their probability
+    slack: float  # by how much it may be too high, from the first start
     boxes: list[Box]
     escapes: bool = False
     end: Box | None = None  # where they stop, if they go straight on to there
@@ -49,13 +50,14 @@ class Exits:
     def __init__(self, context: Context, chain: ChainSolution, closure: Closure, starts: Sequence[int] | Ints) -> None:
         self._context, self._chain, self._closure, self._starts = context, chain, closure, np.asarray(starts)
         self._moves = sparse.diags_array(chain.total(SURVIVAL).data) @ closure.leak.moves
-        self.everything = Outflow(self._through(np.ones(len(closure.leak.exits), np.bool_)), [context.structure.box])
+        self.everything = Outflow(*self._through(np.ones(len(closure.leak.exits), np.bool_)), [context.structure.box])
         self.probability = self.everything.probability
 
-    def _through(self, exits: Flags) -> Floats:
-        """Return for each start an upper bound on the probability of leaving the set by one of these exits."""
+    def _through(self, exits: Flags) -> tuple[Floats, float]:
+        """Bound each start's probability of leaving the set by one of these exits. Also return the first's slack."""
         leaving = self._chain.algebra.right(self._moves @ exits.astype(float))
-        return np.asarray(np.minimum(np.abs(leaving.values) + leaving.error, 1.0)[self._starts])
+        most = np.asarray(np.minimum(np.abs(leaving.values) + leaving.error, 1.0)[self._starts])
+        return most, 2 * float(leaving.error[self._starts[0]])
 
     @cached_property
     def outflows(self) -> list[Outflow]:
@@ -68,12 +70,12 @@ class Exits:
         for piece in np.argsort(-masses, kind="stable")[:_MOST_PIECES]:
             inside, own = chain.design.states[self._closure.outer & (of_rows == piece)], of_exits == piece
             if masses[piece] and (boxes := structure.onward_boxes(inside, exits[own], weights[own])):
-                outflows.append(Outflow(self._through(own), boxes, escapes=True))
+                outflows.append(Outflow(*self._through(own), boxes, escapes=True))
                 rest &= ~own
             elif masses[piece] and (end := self._common_end(exits[own])):
-                outflows.append(Outflow(self._through(own), [structure.box], end=end))
+                outflows.append(Outflow(*self._through(own), [structure.box], end=end))
                 rest &= ~own
-        return [*outflows, Outflow(self._through(rest), [structure.box])] if rest.any() else outflows
+        return [*outflows, Outflow(*self._through(rest), [structure.box])] if rest.any() else outflows
 
     def _common_end(self, exits: Ints) -> Box | None:
         """Where paths from these exits stop, if they go straight on to one place."""

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from cosimla_dsl.arrays import Floats
-from cosimla_dsl.inference.error_terms import Cause
+from cosimla_dsl.inference.error_terms import RULED_OUT, Cause, ErrorTerm
 from cosimla_dsl.inference.readings import Observable, Reading
 from cosimla_dsl.inference.solution import Column
 from cosimla_dsl.inference.tape import Tape
@@ -18,7 +18,7 @@ from cosimla_dsl.ir.ranges import reward_range
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method, WithoutSample
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.evidence import Check
+from cosimla_dsl.methods.evidence import Check, Evidence
 from cosimla_dsl.methods.transient.forward_pass import PassResult
 from cosimla_dsl.methods.transient.lost_probability import UnboundedLoss, lost_probability
 from cosimla_dsl.methods.transient.solution import TransientSolution
@@ -29,6 +29,12 @@ def observables_of(measures: Sequence[Measure]) -> list[Observable]:
     return sorted((each for measure in measures for each in measure.observables), key=lambda each: each.time)
 
 
+def _within_goal(evidence: Evidence["TransientMethod", TransientSolution]) -> ErrorTerm | None:
+    """Implicit steps are refined only as far as the goal needs, so an error within it is no sign of rounding."""
+    is_estimated = not all(reading.proved for reading in evidence.solution.readings.values())
+    return RULED_OUT if is_estimated and evidence.estimate.solver_error <= evidence.estimate.goal else None
+
+
 class TransientMethod(WithoutSample):
     """Answers from the readings of a pass, and simulates nothing. A subclass may add paths for the mass that left.
 
@@ -36,7 +42,7 @@ class TransientMethod(WithoutSample):
     """
 
     serves = Need.DEADLINE
-    checks: ClassVar[Mapping[Cause, Check]] = {Cause.LOST_PROBABILITY: lost_probability}
+    checks: ClassVar[Mapping[Cause, Check]] = {Cause.LOST_PROBABILITY: lost_probability, Cause.ROUNDING: _within_goal}
 
     def __init__(self, context: Context, measures: Sequence[Measure], result: PassResult | None = None) -> None:
         super().__init__(context, measures)

@@ -146,7 +146,8 @@ def _by_ranges(evidence: ChainEvidence, outflows: list[Outflow], small_leak: flo
         for outflow in outflows:
             ends = outflow.range_of(measure, evidence.context.model)
             if np.isfinite(ends).all():
-                added += outflow.probability * ends
+                amounts = np.outer([max(outflow.probability - outflow.slack, 0.0), outflow.probability], ends)
+                added += amounts.min(), amounts.max()
             elif outflow.probability > small_leak:
                 return unknown
         changes = [evidence.value_if_more(measure, amount) - estimate.raw_value for amount in added]
