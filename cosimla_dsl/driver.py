@@ -1,11 +1,11 @@
 """A model and options in, a result out, in straight stages: slice and group, compile, choose, run, report."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,13 +13,15 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.clocks.phases import with_exponentials
 from cosimla_dsl.codegen.timetable import FIRST_ROOM, MOST_ROOM
+from cosimla_dsl.control.attempts import Attempts, Stopped
 from cosimla_dsl.control.grouping import Group, group_measures
 from cosimla_dsl.control.quantiles.inquiry import Inquiry
 from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.finding import Finder, initial_states
 from cosimla_dsl.control.starts.questions import Questions
 from cosimla_dsl.control.summary import Summary, estimates_so_far
-from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.errors import BudgetError, CosimlaError
+from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.ir.merging import merged
 from cosimla_dsl.ir.quantiles import quantiles_in, with_chances
 from cosimla_dsl.ir.time_use import varies
@@ -33,7 +35,7 @@ from cosimla_dsl.simulation.budget import Budget
 from cosimla_dsl.simulation.faults import CrowdedError
 from cosimla_dsl.simulation.pool import Pool, Threads
 from cosimla_dsl.simulation.walks import sample_times_and_states
-from cosimla_dsl.simulation.wall_clock import OutOfTime
+from cosimla_dsl.simulation.wall_clock import OutOfTime, WallClock
 from cosimla_dsl.structure.model_structure import Findings
 from cosimla_dsl.structure.timed_path import firings, with_firings_counted
 from cosimla_dsl.timeline.lowering import without_time
@@ -41,6 +43,15 @@ from cosimla_dsl.work import charged_to
 
 T = TypeVar("T")
 _MORE_ROOM = 4
+
+
+class _Services(NamedTuple):
+    """What a run uses, and does not own."""
+
+    progress: Progress
+    pool: Pool
+    findings: Findings
+    clock: WallClock
 
 
 def solve_together(
@@ -59,9 +70,12 @@ def solve_together(
 def _run(
     models: Sequence[ir.Model], options: Options, progress: Progress, pool: Pool, findings: Findings
 ) -> list[Result]:
-    """One run, for models that differ only in their queries. Those hold no quantile."""
-    model = merged(models) if models[1:] else models[0]
-    return _with_room(partial(_solve, model, models, options, progress, pool, findings))
+    """Answer models that differ only in their queries, which hold no quantile. That is nearly always one run."""
+
+    def attempt(some: Sequence[ir.Model], options: Options, clock: WallClock) -> list[Result]:
+        return _with_room(partial(_solve, some, options, _Services(progress, pool, findings, clock)))
+
+    return Attempts(models, options, attempt).results()
 
 
 def _with_room(run: Callable[[int], T]) -> T:
@@ -77,49 +91,41 @@ def _with_room(run: Callable[[int], T]) -> T:
     return run(room)
 
 
-def _solve(
-    model: ir.Model,
-    models: Sequence[ir.Model],
-    options: Options,
-    progress: Progress,
-    pool: Pool,
-    findings: Findings,
-    room: int,
-) -> list[Result]:
-    questions = _questions(model, options, progress)
-    if questions.reads_columns:  # their intervals come from sections, for which each stratum needs enough paths
-        options = replace(options, interval="sectioning")
-    groups = _groups(questions, options)
-    budget = Budget(options, timed=all(group.measures[0].horizon.timed for group in groups))
-    contexts = [_compiled(group, options, k, progress, pool, budget, findings, room) for k, group in enumerate(groups)]
-    budget.clock.restart()
-    # Overflow and underflow in the measures' arithmetic show in the results, which are checked.
-    with np.errstate(all="ignore"), _needing_an_answer(options):
-        with charged_to(budget.pay):
-            pairs = zip(contexts, groups, strict=True)
-            methods = [each for context, group in pairs for each in selection.start(context, group.measures)]
-            rounds = Rounds(questions.model, methods, options, budget, progress)
-            try:
-                estimates, interrupted = rounds.run(), False
-            except KeyboardInterrupt:
-                estimates, interrupted = estimates_so_far(rounds), True
-                if not estimates or questions.reads_columns or models[1:]:
-                    raise
-        summary = Summary(rounds, questions, estimates, interrupted)
-        firsts = accumulate((len(each.queries) for each in models), initial=0)
+def _solve(models: Sequence[ir.Model], options: Options, services: _Services, room: int) -> list[Result]:
+    """One run. It raises `Stopped` if the time, the budget or Ctrl-C ends it before each query has an answer."""
+    questions, budget = None, None
+    try:
+        with charged_to(lambda _: services.clock.break_off_if_late()):
+            questions = _questions(merged(models) if models[1:] else models[0], options, services.progress)
+        if questions.reads_columns:  # their intervals come from sections, for which each stratum needs enough paths
+            options = replace(options, interval="sectioning")
+        groups = _groups(questions, options)
+        budget = Budget(options, all(group.measures[0].horizon.timed for group in groups), services.clock)
+        # Overflow and underflow in the measures' arithmetic show in the results, which are checked.
+        with np.errstate(all="ignore"):
+            with charged_to(budget.pay):
+                contexts = [_compiled(group, options, k, services, budget, room) for k, group in enumerate(groups)]
+                pairs = zip(contexts, groups, strict=True)
+                methods = [each for context, group in pairs for each in selection.start(context, group.measures)]
+                rounds = Rounds(questions.model, methods, options, budget, services.progress)
+                estimates, interrupted = _estimates(rounds, questions)
+            summary = Summary(rounds, questions, estimates, interrupted)
+    except (BudgetError, OutOfTime, KeyboardInterrupt) as cause:
+        leaves = [measure.leaf for measure in budget.at_work] if budget else []
+        raise Stopped(cause, questions.names_behind(leaves) if questions else ()) from None
+    firsts = accumulate((len(each.queries) for each in models), initial=0)
+    with np.errstate(all="ignore"):
         return [summary.result(each, first, len(models)) for each, first in zip(models, firsts, strict=False)]
 
 
-@contextmanager
-def _needing_an_answer(options: Options) -> Iterator[None]:
-    """Turn a run that has had no answer when its time is up into an error for the user."""
+def _estimates(rounds: Rounds, questions: Questions) -> tuple[list[QueryEstimate], bool]:
+    """Run the rounds. Return their estimates, and whether those are only what Ctrl-C has left."""
     try:
-        yield
-    except OutOfTime:
-        raise CosimlaError(
-            f"--seconds {options.seconds:g} was too short for a first answer",
-            hint="allow more time, or give a lower --max-states",
-        ) from None
+        return rounds.run(), False
+    except KeyboardInterrupt:
+        if questions.reads_columns or not (estimates := estimates_so_far(rounds)):
+            raise
+        return estimates, True
 
 
 def generated_source(model: ir.Model, options: Options) -> str:
@@ -184,23 +190,15 @@ def _questions(model: ir.Model, options: Options, progress: Progress) -> Questio
 def _groups(questions: Questions, options: Options) -> list[Group]:
     make = partial(settings.measure_for, options=options)
     lower = partial(selection.for_the_kernels, options=options)
-    return group_measures(questions.model, make, lower, questions.origins)
+    return group_measures(questions.model, make, lower, questions.origins, is_hurried=not options.solves)
 
 
-def _compiled(
-    group: Group,
-    options: Options,
-    number: int,
-    progress: Progress,
-    pool: Pool,
-    budget: Budget,
-    findings: Findings,
-    room: int,
-) -> Context:
+def _compiled(group: Group, options: Options, number: int, services: _Services, budget: Budget, room: int) -> Context:
     """Compile one group of measures, and make the context in which its methods run."""
-    progress("compiling", None)
+    services.clock.break_off_if_late()
+    services.progress("compiling", None)
     compiled = group.compile(options, room)
-    context = Context.of(compiled, options, number, progress, pool, budget, findings)
+    context = Context.of(compiled, options, number, services.progress, services.pool, budget, services.findings)
     if group.clocks:
         context.log.reasons.append(group.clocks)
     if group.dropped:
@@ -210,7 +208,8 @@ def _compiled(
 
 def _bare(model: ir.Model, options: Options, progress: Progress | None = None, room: int = FIRST_ROOM) -> Context:
     """The context of the whole model, compiled with no measure."""
-    return _compiled(Group(model, []), options, 0, progress or _quiet, Threads(1), Budget(options), Findings(), room)
+    services = _Services(progress or _quiet, Threads(1), Findings(), WallClock())
+    return _compiled(Group(model, []), options, 0, services, Budget(options), room)
 
 
 def _plain(model: ir.Model) -> ir.Model:

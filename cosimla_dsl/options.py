@@ -111,6 +111,11 @@ class Options:
         """The share of the default work that the run may take. It is less than 1 for one of several runs."""
         return 1.0
 
+    @property
+    def solves(self) -> bool:
+        """Whether the run may enumerate states and solve for them. A run that has no time for that only simulates."""
+        return True
+
     def given(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
         values = ((option, getattr(self, option.name)) for option in fields(self))

@@ -97,18 +97,17 @@ def _watch_for_interrupt() -> None:
     """Make Ctrl-C end the process even inside a long library call, where Python runs no signal handler."""
     if os.name != "posix" or signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
         return
-    noticed = threading.Event()
+    noticed = threading.Semaphore(0)
     reader, writer = os.pipe()
 
     def interrupt(number: int, frame: object) -> None:
-        noticed.set()
+        noticed.release()
         raise KeyboardInterrupt
 
     def watch() -> None:
-        while os.read(reader, 1)[0] != signal.SIGINT:
-            pass
-        if not noticed.wait(_GRACE_SECONDS):
-            os._exit(_fail("interrupted", INTERRUPTED))
+        while True:  # the first Ctrl-C may leave a moment for rough answers
+            if os.read(reader, 1)[0] == signal.SIGINT and not noticed.acquire(timeout=_GRACE_SECONDS):
+                os._exit(_fail("interrupted", INTERRUPTED))
 
     def unraisable(fault: sys.UnraisableHookArgs) -> None:
         # In a destructor or a callback from C, as the compiler has, Python would print Ctrl-C and go on.

@@ -63,7 +63,7 @@ class _Solved:
 
     def __init__(self, model: ir.Model, methods: Sequence[Method], options: Options, final: bool) -> None:
         self._methods, self._options, self._final = methods, options, final
-        self._solutions = [method.solve() for method in methods]
+        self._solutions = [_solution_of(method) for method in methods]
         self._owners = {each.leaf: (k, each) for k, method in enumerate(methods) for each in method.measures}
         self._memos: list[dict[Hashable, Any]] = [{} for _ in methods]
         self._tapes: list[Tape] = []
@@ -83,6 +83,7 @@ class _Solved:
             if not (checks := checks_for(method, cause)):
                 continue
             query = estimate.query
+            method.context.turn_to(method.measures)
             what_ifs = partial(self._value_under, query, k), partial(self._value_if_more, query)
             seen = self._solution_for(query, k), tape, estimate.spreads[k], self._final
             evidence = Evidence(estimate, method, *seen, *what_ifs, self._memos[k])
@@ -137,6 +138,11 @@ class _Solved:
         number = context.compiled.request.labels.index(measure.labels)
         law = measure.law(self._solutions[k], number, self._options.confidence, context.streams.named("law", number))
         return replace(estimate, law=law, solver_error=law.solver_error)
+
+
+def _solution_of(method: Method) -> Solution:
+    method.context.turn_to(method.measures)
+    return method.solve()
 
 
 def _bounds_of(measure: Measure, method: Method) -> Interval:

@@ -26,6 +26,7 @@ from cosimla_dsl.simulation.compiled import CompiledModel
 # A slice of up to so many variables is solved on its own. A larger one would only be simulated, so it shares the
 # paths of any slice that contains it.
 _SMALL_SLICE = 3
+_FEW_GROUPS = 8  # each takes about a tenth of a second to set up and to check
 
 
 class Lowering(Protocol):
@@ -72,11 +73,12 @@ def group_measures(
     make: Callable[[ir.Measure, ir.Model], Measure],
     lower: Lowering,
     origins: Mapping[ir.Measure, Origin],
+    is_hurried: bool = False,
 ) -> list[Group]:
     """Slice the model for each measure of its queries, and gather those that can share a slice.
 
     `make` gives the measure for a node, and `lower` rewrites a slice that has clocks or reads `time`. A measure with no
-    origin starts in the initial state.
+    origin starts in the initial state. A run that `is_hurried` has no time for many groups.
     """
     slicer, numbering = Slicer(model), Numbering()
     horizons: dict[ir.Measure, Hashable] = {}
@@ -109,6 +111,9 @@ def group_measures(
         in_time = _measures_in_time(slicer, slices)
         horizons = {node: (horizon, node in in_time) for node, horizon in horizons.items()}
     distinct = dict.fromkeys((horizons[node], kept) for node, kept in slices.items())
+    if is_hurried and len(distinct) > _FEW_GROUPS:
+        slices = dict.fromkeys(slices, frozenset().union(*slices.values()))
+        distinct = dict.fromkeys((horizons[node], kept) for node, kept in slices.items())
     members: dict[tuple[Hashable, frozenset[int]], list[ir.Measure]] = {}
     for node, kept in slices.items():
         if len(kept) > _SMALL_SLICE:

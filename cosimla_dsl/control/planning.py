@@ -33,12 +33,16 @@ class Plan:
         deviations = np.array([_in_goals(estimate) for estimate in simulated]).reshape(-1, len(costs))
         self.scores: Floats = deviations.max(axis=0, initial=0.0)  # each stratum's part in the worst error
         self.rates: Floats  # starts per step
-        if options.allocation == "equal":
-            self.rates = np.full(len(costs), 1 / costs.sum())
-        else:
-            self.rates = allocation.optimal_rates(deviations, costs, not options.has_tolerance)
-        # The steps that a sample needs; 0 if the one in hand will do.
-        self.needed = max((self._needed_for(estimate, size, limit) for estimate in simulated), default=0.0)
+        self.needed: float  # the steps that a sample needs; 0 if the one in hand will do
+        # A tolerance that the budget cannot meet is no reason to give everything to the worst query.
+        for is_fair in (False, True) if options.has_tolerance else (True,):
+            if options.allocation == "equal":
+                self.rates = np.full(len(costs), 1 / costs.sum())
+            else:
+                self.rates = allocation.optimal_rates(deviations, costs, is_fair)
+            self.needed = max((self._needed_for(estimate, size, limit) for estimate in simulated), default=0.0)
+            if self.needed <= limit:
+                break
 
     def _needed_for(self, estimate: QueryEstimate, size: float, limit: float) -> float:
         """The steps that a sample needs to meet one query's goal and remove its error terms; 0 if this one will do."""

@@ -11,6 +11,7 @@ def refine(methods: list[Method], number: int, remedy: Remedy) -> bool:
     If so, the run's sample is lost. If the method cannot carry out the remedy itself, another may take over.
     """
     method = methods[number]
+    method.context.turn_to(method.measures)
     if not (successors := method.refine(remedy) or selection.fallback(method, remedy)):
         return False
     methods[number : number + 1] = successors

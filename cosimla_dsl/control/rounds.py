@@ -129,8 +129,7 @@ class Rounds:
         """Make the sample, and now and then assess it on the way, so that an interrupted run has an answer."""
         for done, total in self._instalments(decision, plan):
             if done and _is_round(done) and self._is_small:
-                self.answer = self._interim()
-                self.history.append((self.steps, self.answer))
+                self.history.append((self.steps, self._keep(self._interim())))
             self._show("simulating", done / total)
 
     def _instalments(self, decision: Decision, plan: Plan | None) -> Iterable[Instalment]:
@@ -155,9 +154,16 @@ class Rounds:
         self.history.append((self.steps, estimates))
         self._stage, self._refined = Stage.FINAL if final else Stage.PILOT, False
         if final:
-            self.answer = estimates
+            self._keep(estimates)
         elif self.options.seconds and (self._is_small or not self.answer):  # in case the next round is broken off
-            self.answer = self._interim()
+            self._keep(self._interim())
+
+    def _keep(self, estimates: list[QueryEstimate]) -> list[QueryEstimate]:
+        """Take these estimates, which have had every check, as the answer so far."""
+        self.answer = estimates
+        if all(estimate.presentable for estimate in estimates):
+            self.budget.clock.first_answer_due = None
+        return estimates
 
     def _note_costs(self, work: float, seconds: float) -> None:
         """Keep what an assessment has cost, so that enough work and time is left for the last one."""

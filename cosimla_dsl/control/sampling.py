@@ -140,6 +140,7 @@ class Sampling:
         for number, (method, share) in enumerate(self.split(counts)):
             if method.steps and np.all(share <= method.counts):  # it works in larger pieces, and is ahead
                 continue
+            method.context.turn_to(method.measures)
             meter = method.context.meter
             steps_before = meter.steps
             for remedy in method.extend(share, self._stream(method)):

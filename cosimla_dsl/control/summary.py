@@ -7,6 +7,7 @@ from itertools import chain
 
 from cosimla_dsl import ir
 from cosimla_dsl.control.answers import answer, error_parts, kind_of, require_value
+from cosimla_dsl.control.joining import members_of
 from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.columns import Columns
 from cosimla_dsl.control.starts.questions import Questions, is_over_starts
@@ -45,7 +46,7 @@ class Summary:
         options, methods, budget = rounds.options, rounds.methods, rounds.budget
         behind = {query.name: self._behind(number) for query, number in zip(model.queries, numbers, strict=True)}
         can_miss = [(name, each) for name, estimates in behind.items() for each in estimates if not each.rounding_only]
-        members = {query.name: Member(query.family, dict(query.indices)) for query in model.queries if query.family}
+        members = members_of(model)
 
         warnings = [*model.warnings, *self._questions.warnings]
         warnings += [

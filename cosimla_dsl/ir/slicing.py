@@ -25,7 +25,11 @@ class Slicer:
         """A slice keeps the moves of its places `with_moves`, or if the model has clocks that follow jobs."""
         self.model, self._with_moves = model, with_moves or bool(model.job_clock)
         self._sets = [condition for condition in (model.truncation, model.regeneration) if condition]
+        self._everything, self._has_tilt = frozenset(range(len(model.variables))), model.has_tilt
+        self._needing_all: set[int] = set()  # variables that are known to depend on every other
         self._known: dict[frozenset[int], frozenset[int]] = {}
+        self._causes: dict[int, set[int]] = {}  # by variable
+        self._in_root: dict[ir.Expr, set[int]] = {}  # the variables that each expression reads
         self._writers: dict[int, list[tuple[int, ir.Update]]] = defaultdict(list)  # by variable
         for number, rule in enumerate(model.rules):
             for update in self._changes(rule):
@@ -34,14 +38,14 @@ class Slicer:
 
     def needed(self, roots: Sequence[ir.Expr]) -> frozenset[int]:
         """The variables to keep for these expressions."""
-        model, everything = self.model, frozenset(range(len(self.model.variables)))
-        # A tilt is tuned to the whole chain's steps. In a dtmc every rule takes a step, so all weights count.
-        if model.has_tilt:
+        everything = self._everything
+        # A tilt is tuned to the whole chain's steps.
+        if self._has_tilt:
             return everything
-        timing = [] if model.continuous else [expr for rule in model.rules for expr in (rule.guard, rule.weight)]
-        read = frozenset(self._reads([*roots, *self._sets, *timing]))
+        read = frozenset(self._reads(roots) | self._always_read)
         if read not in self._known:
             kept = self._closure(read)
+            self._needing_all |= read if len(read) == 1 and kept == everything else set()
             self._known[read] = self._closure(kept | self._risky(kept)) if set() < kept < everything else everything
         return self._known[read]
 
@@ -97,17 +101,30 @@ class Slicer:
     def _closure(self, variables: Iterable[int]) -> frozenset[int]:
         """These variables, and all those that affect when or how they change, directly or not."""
         kept = set(variables)
-        pending, seen = list(kept), set[ir.Expr]()
+        pending = list(kept)
         while pending and len(kept) < len(self.model.variables):
-            for number, update in self._writers[pending.pop()]:
-                rule = self.model.rules[number]
-                draws = _draws_behind(rule, [update])
-                roots = [*_timing(rule), *_update_parts(update), *(arg for k in draws for arg in rule.draws[k].args)]
-                found = self._reads([root for root in roots if root not in seen]) | set(update.written)
-                seen.update(roots)
-                pending += found - kept
-                kept |= found
+            if (variable := pending.pop()) in self._needing_all:
+                return self._everything
+            found = self._causes_of(variable)
+            pending += found - kept
+            kept |= found
         return frozenset(kept)
+
+    def _causes_of(self, variable: int) -> set[int]:
+        """The variables that directly affect when or how this one changes, or that may change in its place."""
+        if variable not in self._causes:
+            behind = (self._behind(self.model.rules[number], update) for number, update in self._writers[variable])
+            self._causes[variable] = set[int]().union(*behind)
+        return self._causes[variable]
+
+    def _behind(self, rule: ir.Rule, update: ir.Update) -> set[int]:
+        """The variables that one update of a rule depends on, or may write."""
+        arguments = (arg for k in _draws_behind(rule, [update]) for arg in rule.draws[k].args)
+        roots = [*_timing(rule), *_update_parts(update), *arguments]
+        for root in roots:
+            if root not in self._in_root:
+                self._in_root[root] = self._reads([root])
+        return set(update.written).union(*(self._in_root[root] for root in roots))
 
     def _risky(self, kept: frozenset[int]) -> set[int]:
         """The variables in the updates and rules that would be dropped, where those may have a fault."""
@@ -120,6 +137,12 @@ class Slicer:
             if doubtful or ((dropped or not stays) and may_fault(self.model, part, self._box, with_weight=not stays)):
                 risky |= self._reads(_expressions(part)) | {variable for each in dropped for variable in each.written}
         return risky
+
+    @cached_property
+    def _always_read(self) -> set[int]:
+        """The variables of the model's sets. In a dtmc every rule takes a step, so those of all weights count too."""
+        rules = () if self.model.continuous else self.model.rules
+        return self._reads([*self._sets, *(expr for rule in rules for expr in (rule.guard, rule.weight))])
 
     @cached_property
     def _box(self) -> Box:

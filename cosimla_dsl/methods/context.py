@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.sums import Horizon
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.options import Options, Progress
 from cosimla_dsl.simulation.budget import Budget, Meter, Uncharged
 from cosimla_dsl.simulation.compiled import CompiledModel
@@ -99,6 +101,10 @@ class Context:
     def starts_as_written(self) -> bool:
         """Whether the start is the model's own, and has not been moved to where the chain settles."""
         return tuple(self.initial[0]) == self.model.initial
+
+    def turn_to(self, measures: Sequence[Measure]) -> None:
+        """Note on which measures the run works next, so that it is known which have held it up if it is stopped."""
+        self.budget.at_work = measures
 
     def new_space(self) -> Space:
         """An empty set of states, ready to enumerate."""

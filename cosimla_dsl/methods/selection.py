@@ -93,7 +93,7 @@ def shares_starts(model: ir.Model, options: Options, count: int) -> bool:
     """Whether one method should serve this many starts, and not one for each."""
     if not offers(options, Need.SEVERAL_STARTS) or options.low_bias or options.importance != "off" or model.has_clocks:
         return False
-    if varies(model, *(query.value for query in model.queries)):
+    if varies(model, *(query.value for query in model.queries)) or not options.solves:
         return False
     has_room = len(model.variables) <= _FEW_VARIABLES or fits(model, options)
     return options.estimator != "auto" or has_room or count > _FEW_STARTS
@@ -165,14 +165,14 @@ def _require_able_in_time(model: ir.Model, nodes: Sequence[ir.Measure], options:
 
 def _solves_in_time(options: Options) -> bool:
     """Whether these options ask for linear algebra, where a model that depends on time allows it."""
-    return options.estimator in _SOLVING and options.allocation != "sampled"
+    return options.estimator in _SOLVING and options.solves and options.allocation != "sampled"
 
 
 def _with_clocks_solved(model: ir.Model, nodes: Sequence[ir.Measure], options: Options) -> tuple[ir.Model, str]:
     """A model with the same answers, whose clocks are rates, phases or ticks, or are left to simulate; and which."""
     can_simulate, timed = offers(options, Need.CLOCKS), nodes[0].is_timed
     memoryless = [node for node in nodes if not KINDS[node.kind].allows_clocks]
-    wants_rows = options.estimator == "auto" or not can_simulate
+    wants_rows = (options.estimator == "auto" and options.solves) or not can_simulate
     needs_durations = any(KINDS[node.kind].needs is Need.DURATIONS for node in nodes)
     against_ticks = "a measure has a deadline" if timed else _MEAN_TIMES_ONLY if needs_durations else ""
     model, why = lowered(model, memoryless, against_ticks, can_simulate, wants_rows, options.max_states)
@@ -190,6 +190,7 @@ def _with_clocks_solved(model: ir.Model, nodes: Sequence[ir.Measure], options: O
 
 def start(context: Context, measures: Sequence[Measure]) -> list[Method]:
     """Start the methods that between them answer one group of measures."""
+    context.turn_to(measures)
     until = context.horizon.until
     with context.compiled.explaining():
         if measures[0].needs is Need.SOJOURNS:
@@ -204,7 +205,7 @@ def start(context: Context, measures: Sequence[Measure]) -> list[Method]:
         if context.options.estimator != "auto":
             return _start_first_able(context, measures, named(context.options), context.model.has_clocks)
         try:
-            return _Automatic(context, has_rows=not context.model.has_clocks).start(measures)
+            return _Automatic(context, has_rows=context.options.solves and not context.model.has_clocks).start(measures)
         except KernelFault as fault:
             if fault.status != lanes.WIDE or (context.horizon.timed and context.starts is not None):
                 raise
@@ -214,7 +215,7 @@ def start(context: Context, measures: Sequence[Measure]) -> list[Method]:
 def _following_jobs(context: Context, measures: Sequence[Measure]) -> list[Method]:
     """The chain of one tagged job, if that is wanted and can be solved; and else a simulation of all jobs."""
     estimator, span = context.options.estimator, measures[0].leaf.span
-    if estimator in _SOLVING:
+    if estimator in _SOLVING and context.options.solves:
         from cosimla_dsl.methods.tagged.method import TaggedJob  # late, since it imports SciPy
 
         try:
@@ -305,7 +306,7 @@ class _Automatic:
 
     def start(self, measures: Sequence[Measure]) -> list[Method]:
         context, reasons = self._context, self._context.log.reasons
-        if not (self._has_rows or self._has_clocks):
+        if context.options.solves and not (self._has_rows or self._has_clocks):
             reasons.append("there are no exact rows, because a draw has too many outcomes to list them")
         if context.horizon.timed:
             methods = named(context.options) if self._has_rows else ESTIMATORS["simulation"]
@@ -346,7 +347,7 @@ class _Automatic:
             regenerates = not self._has_clocks or self._fresh_share
             yield SemiRegen if regenerates else BatchMeans, "the chain has several closed classes"
         can_clone = not Restart.objection(measure, context.options)
-        if can_clone and too_many and has_few_valleys(context):
+        if can_clone and too_many and self._has_few_valleys:
             yield Restart, f"{spread}the chain seldom switches between its modes"
         # Cloning takes the paths that last to settle, and so to get to the target in the end.
         can_clone &= not (context.horizon.until and context.structure.settled.growing is not None)
@@ -369,6 +370,10 @@ class _Automatic:
         """Only a reduced chain can weigh closed classes, so with several of them it gets every chance."""
         limit = self._context.options.max_states
         return limit if self._size.has_several_classes else min(_MOST_STATES_FOR_A_SET, limit)
+
+    @cached_property
+    def _has_few_valleys(self) -> bool:
+        return has_few_valleys(self._context)
 
     @cached_property
     def _fresh_share(self) -> float:

@@ -92,7 +92,7 @@ def _sweep_drawings(sweep: Sweep) -> list[Drawing]:
             if isinstance(first[name], Estimate):
                 found.append(partial(_curves, sweep, name))
             elif isinstance(first[name], Distribution):
-                laws = [(point.params, point.result[name]) for point in sweep if point.result]
+                laws = [(each.params, each.result[name]) for each in sweep if each.result and name in each.result]
                 found.append(partial(_laws, laws, name, table.counted(sweep.size, "point")))
     return found
 

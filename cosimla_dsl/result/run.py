@@ -62,6 +62,7 @@ class Result:
     missed_aim: bool = False  # no budget or tolerance was given, and the run ended far from its own aim
     out_of_time: bool = False  # --seconds cut the run short, so the seed does not fix its digits
     members: dict[str, Member] = field(default_factory=dict, repr=False)  # the queries that belong to a family
+    unanswered: dict[str, str] = field(default_factory=dict, repr=False)  # why each query that has no result has none
 
     def __getitem__(self, name: str) -> Any:
         """An `Estimate`, a `Distribution` or a `ByStart`; or for the name of a family, a `Curve`.
@@ -81,7 +82,9 @@ class Result:
     def unknown(self, name: object) -> UnknownQueryError:
         """The error for a name that is neither a query nor a family."""
         families = by_family(self.members)
-        if siblings := families.get(str(name).partition("[")[0]):
+        if reason := self.unanswered.get(str(name)):
+            hint: str | None = reason
+        elif siblings := families.get(str(name).partition("[")[0]):
             hint = f"there are {short_list(siblings, self.members)}"
         else:
             hint = suggest(name, [*(each for each in self.results if each not in self.members), *families])
@@ -113,6 +116,7 @@ class Result:
             "missed_aim": bool(self.missed_aim),
             "partial": self.partial,
             "out_of_time": self.out_of_time,
+            "unanswered": dict(self.unanswered),
         }
 
     def _membership(self, name: str) -> dict[str, Any]:
@@ -136,6 +140,8 @@ class Result:
         run, heading = Answered({}, self.results, self.members), interval_heading(self.confidence)
         footer += omissions([run])
         rows = [[label, *row] for name in own_rows(run) for label, row in rows_of(name, self.results[name])]
+        if self.unanswered:
+            footer.append(f"no answer to {short_list(self.unanswered, {})}")
         families = family_tables([run], heading)
         return ResultTable(["query", "value", heading], rows, footer, list(self.warnings), self._charted(), families)
 

@@ -47,7 +47,7 @@ class Sweep:
 
     @property
     def partial(self) -> bool:
-        return len(self) + self.skipped < self.size
+        return len(self) + self.skipped < self.size or any(result.partial for result in self.results)
 
     @property
     def results(self) -> list[Result]:
@@ -123,8 +123,10 @@ class Sweep:
             footer.append(f"the run at {counted(late, 'point')} was {OUT_OF_TIME}")
         if self.skipped:
             footer.append(f"skipped {counted(self.skipped, 'point')} that the recorded sweep never finished")
-        if self.partial:
+        if len(self) + self.skipped < self.size:
             footer.append(f"partial: the sweep was interrupted after {len(self):,} of its {self.size:,} points")
+        elif self.partial:
+            footer.append("partial: the sweep was interrupted, and these are the estimates so far")
         return footer
 
     def _warnings(self) -> list[str]:

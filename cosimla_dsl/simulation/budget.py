@@ -4,8 +4,9 @@
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from cosimla_dsl.options import Options
 from cosimla_dsl.simulation.pool import Pool, Report, Shared, Task
@@ -39,7 +40,7 @@ class Meter:
 class Budget:
     """The budget of a whole run. Only a run that was given no limit and no tolerance is bound to the default work."""
 
-    def __init__(self, options: Options, timed: bool = False) -> None:
+    def __init__(self, options: Options, timed: bool = False, clock: WallClock | None = None) -> None:
         """A run is `timed` if all its measures have deadlines."""
         work = TIMED_WORK if timed and not options.has_tolerance else DEFAULT_WORK
         self._options, self._default = options, work * options.work_share
@@ -47,7 +48,8 @@ class Budget:
         self.serial = 0.0  # the work of enumeration and algebra
         self.assessment_work = 0.0  # the serial work of the last solve and its checks
         self.round_work = 0.0  # of the smallest sample that the designs allow, and its assessment; the most so far
-        self.clock = WallClock(options.seconds)
+        self.clock = clock or WallClock(options.seconds)
+        self.at_work: Sequence[Any] = ()  # the measures on which the run is working just now
 
     def new_meter(self, step_work: float) -> Meter:
         """A meter for one compiled model, whose plain step takes this work."""

@@ -21,12 +21,11 @@ def now() -> float:
 class WallClock:
     """The time that a run has taken, against its limit if it has one."""
 
-    def __init__(self, limit: float | None = None) -> None:
+    def __init__(self, limit: float | None = None, first_answer_due: float | None = None) -> None:
+        """With `first_answer_due`, a run that has no answer after so many seconds is broken off then."""
         self.limit = math.inf if limit is None else limit
+        self.first_answer_due = first_answer_due  # None, once there is an answer
         self.has_decided = False  # the run would have gone otherwise with more time, so its digits will not repeat
-        self.restart()
-
-    def restart(self) -> None:
         self._started = now()
 
     @property
@@ -40,6 +39,8 @@ class WallClock:
     @property
     def left_with_grace(self) -> float:
         """The seconds until work that is still going on is broken off."""
+        if self.first_answer_due is not None:
+            return self.first_answer_due - self.elapsed
         return self.left + max(_GRACE * self.limit, _LEAST_GRACE)
 
     def allows(self, seconds: float) -> bool:

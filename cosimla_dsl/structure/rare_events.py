@@ -61,6 +61,8 @@ def rare_events(model: ir.Model, measure: Measure, states: Ints) -> list[Event]:
     targets = {"reach": node.args[:2], "total": node.args[1:2]}.get(kind, ())
     reward = None if kind == "reach" else node.args[0]
     parts = [part for part in parts_of(reward, model) if not reads_only_time(model, part.condition)] if reward else []
+    if not (targets or parts or hint):
+        return []
     sample = _StateSample(model, states, [*node.args, *(part.condition for part in parts)])
     events = [
         Event(measure, target, _levels(model, target, hint if target is targets[0] else None))

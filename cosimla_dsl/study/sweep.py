@@ -16,11 +16,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from cosimla_dsl import ir
-from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.errors import BudgetError, CosimlaError
 from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.ir.merging import has_deadline, without_deadlines
+from cosimla_dsl.ir.quantiles import quantiles_in
 from cosimla_dsl.options import Job, Progress, cores, fresh_seed
-from cosimla_dsl.result import Point, Sweep
+from cosimla_dsl.result import Point, Result, Sweep
 from cosimla_dsl.study import cluster, jobs
 
 if TYPE_CHECKING:
@@ -48,13 +49,15 @@ def run(
     grid = [(position, dict(zip(job.axes, row, strict=True))) for position, row in enumerate(rows)]
     first = _valid_model(job, grid)
     places = [place for place in grid if is_wanted(place[1])]
-    runs = _shared_runs(job, places) if has_deadline(first) else [[place] for place in places]
+    shares = has_deadline(first) and not quantiles_in(*(query.value for query in first.queries))
+    runs = _shared_runs(job, places) if shares else [[place] for place in places]
     finished: dict[int, Point] = {}
     tell = progress or (lambda phase, fraction: None)
     try:
         tell(f"0 of {len(places)} points", 0.0)
         with cluster.connect(scheduler, job.options.threads) as pool:
-            points = _on_cluster(job, runs, pool) if pool else _on_threads(job, runs)
+            local = _here(job, runs[0]) if len(runs) == 1 else _on_threads(job, runs)
+            points = _on_cluster(job, runs, pool) if pool else local
             with contextlib.closing(points):
                 for position, point in points:
                     finished[position] = point
@@ -109,7 +112,9 @@ def _solve(job: Job, places: list[Place], progress: Progress | None = None) -> l
     """Solve points that share a run. If it fails, each half is tried alone, so an error costs only its own points."""
     try:
         results = jobs.solve_together([_at(job, values) for _, values in places], progress=progress)
-        return [Point(values, replace(result, history=())) for (_, values), result in zip(places, results, strict=True)]
+        return [_point(values, result) for (_, values), result in zip(places, results, strict=True)]
+    except BudgetError as error:  # the earlier times have been tried on their own already
+        return [Point(values, error=str(error)) for _, values in places]
     except CosimlaError as error:
         message = str(error)
     except Exception as error:  # even a fault of ours must not cost the other points
@@ -119,11 +124,22 @@ def _solve(job: Job, places: list[Place], progress: Progress | None = None) -> l
     return [Point(places[0][1], error=message)]
 
 
+def _point(values: dict[str, Any], result: Result) -> Point:
+    if result.results:
+        return Point(values, replace(result, history=()))
+    return Point(values, error=f"error: {next(iter(result.unanswered.values()))}")
+
+
 def _on_cluster(job: Job, runs: list[list[Place]], pool: cluster.DaskPool) -> Generator[tuple[int, Point]]:
     job = jobs.with_options(job, threads=1)  # a worker already runs one point on each of its cores
     for places, answer in pool.unordered(_solve, job, runs):
         points = answer if isinstance(answer, list) else [Point(values, error=str(answer)) for _, values in places]
         yield from zip((position for position, _ in places), points, strict=True)
+
+
+def _here(job: Job, places: list[Place]) -> Generator[tuple[int, Point]]:
+    """Solve points that share one run on this thread, where Ctrl-C leaves each with its estimate so far."""
+    yield from zip((position for position, _ in places), _solve(job, places), strict=True)
 
 
 def _on_threads(job: Job, runs: list[list[Place]]) -> Generator[tuple[int, Point]]:

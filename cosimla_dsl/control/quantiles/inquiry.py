@@ -9,14 +9,16 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from cosimla_dsl import ir
+from cosimla_dsl.control.attempts import AFTER_INTERRUPTION, INTERRUPTED
+from cosimla_dsl.control.joining import joined, members_of, total_work
 from cosimla_dsl.control.quantiles.composition import Part, composed, parts_of
 from cosimla_dsl.control.quantiles.search import Request, Search, Steps
 from cosimla_dsl.control.summary import TOLERANCE_MISSED, tolerance_warning
-from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.errors import BudgetError, CosimlaError
 from cosimla_dsl.inference.estimate import DEFAULT_RTOL, FAR_FROM_GOAL
 from cosimla_dsl.ir.quantiles import Quantile, quantiles_in
 from cosimla_dsl.options import Options
-from cosimla_dsl.result import Answer, Estimate, Member, Result, Work
+from cosimla_dsl.result import Answer, Estimate, Result, Work
 from cosimla_dsl.result.families import short_list
 from cosimla_dsl.simulation.wall_clock import WallClock
 
@@ -52,19 +54,38 @@ class Inquiry:
         self._plain: Result | None = None  # of the queries with no quantile
         self._measured: dict[ir.Expr, Result] = {}  # for the parts of the others that hold none
         self._runs: list[list[Result]] = []
-        self._clock, self._out_of_time = WallClock(options.seconds), False
+        self._clock = self._whole_time = WallClock(options.seconds)
+        self._out_of_time = self._is_interrupted = False
+        self._refusal: BudgetError | None = None  # what has ended the searches before each had a value
 
     def result(self) -> Result:
-        self._answer_the_rest()
         try:
+            self._answer_the_rest()
             self._search(self._searches)
             self._search(self._tightened())
             self._stop_if_interrupted()
         except KeyboardInterrupt:
-            if not self._has_answers:
-                raise
-            return replace(self._summary(), partial=True, missed_tolerance=False, missed_aim=False)
+            self._is_interrupted = True
+            self._search_roughly()
+        except BudgetError as error:
+            self._refusal = error
+        if not any(map(self._is_answered, self._model.queries)):
+            raise self._refusal or KeyboardInterrupt
         return self._summary()
+
+    def _search_roughly(self) -> None:
+        """After Ctrl-C, take a moment for the quantiles that have no value yet. A second Ctrl-C ends that too."""
+        if self._whole_time.elapsed < AFTER_INTERRUPTION:
+            return
+        self._options, self._clock = replace(self._options, seconds=AFTER_INTERRUPTION), WallClock(AFTER_INTERRUPTION)
+        with suppress(KeyboardInterrupt, BudgetError):
+            self._search(node for node, search in self._searches.items() if math.isnan(search.value))
+
+    def _is_answered(self, query: ir.Query) -> bool:
+        if not (nodes := quantiles_in(query.value)):
+            return bool(self._plain and query.name in self._plain.results)
+        has_parts = all(part in self._measured for part in parts_of(query.value))
+        return has_parts and not any(math.isnan(self._searches[node].value) for node in nodes)
 
     @property
     def _has_answers(self) -> bool:
@@ -78,7 +99,8 @@ class Inquiry:
         if models:
             options = replace(self._options, seconds=self._seconds(_PLAIN_TIME_SHARE))
             self._runs.append(results := self._run(models, options))
-            self._measured, self._plain = dict(zip(parts, results, strict=False)), results[-1] if plain else None
+            self._plain = results[-1] if plain else None
+            self._measured = dict(zip(parts, _all_answered(results[: len(parts)]), strict=True))
 
     def _search(self, nodes: Iterable[ir.Measure]) -> None:
         """Take these searches through their rounds. Requests of one sort share a run."""
@@ -99,7 +121,7 @@ class Inquiry:
 
     def _stop_if_interrupted(self) -> None:
         """A run that has taken Ctrl-C returns what it has so far. No other may follow it."""
-        if self._runs and self._runs[-1][0].partial:
+        if self._runs and self._runs[-1][0].partial and not self._is_interrupted:
             raise KeyboardInterrupt
 
     def _is_spent(self) -> bool:
@@ -118,6 +140,7 @@ class Inquiry:
         clock = WallClock(options.seconds)
         try:
             self._runs.append(results := self._run(models, options))
+            _all_answered(results)
         except CosimlaError:
             if clock.left > 0 or not self._has_answers:
                 raise
@@ -180,37 +203,49 @@ class Inquiry:
     @property
     def _work(self) -> Work:
         works = [result.work for results in self._runs for result in results]
-        steps, paths = sum(each.steps for each in works), sum(each.paths for each in works)
-        return Work(max((each.states for each in works), default=0), steps, paths, self._clock.elapsed)
+        return total_work(works, self._whole_time.elapsed)
 
     def _summary(self) -> Result:
-        options, plain, queries = self._options, self._plain, self._model.queries
-        answers: dict[str, Answer] = {query.name: self._answer(query) for query in self._composite}
-        answers |= plain.results if plain else {}
-        members = {query.name: Member(query.family, dict(query.indices)) for query in queries if query.family}
+        options, plain, model = self._options, self._plain, self._model
+        composite = [query for query in self._composite if self._is_answered(query)]
+        answers: dict[str, Answer] = {query.name: self._answer(query) for query in composite}
         grounds = [*self._measured.values(), *(each for search in self._searches.values() for each in search.grounds)]
-        warnings = [*(plain.warnings if plain else ())]
-        warnings += [text for result in grounds for text in result.warnings if TOLERANCE_MISSED not in text]
-        shortfalls = {query.name: self._shortfall(query) for query in self._composite}
+        warnings = [text for result in grounds for text in result.warnings if TOLERANCE_MISSED not in text]
+        shortfalls = {query.name: self._shortfall(query) for query in composite}
         out_of_time = self._out_of_time or any(results[0].out_of_time for results in self._runs)
-        missed = short_list((name for name, each in shortfalls.items() if each > 1 and options.has_tolerance), members)
+        can_miss = options.has_tolerance and not self._is_interrupted
+        missed = short_list((name for name, each in shortfalls.items() if each > 1 and can_miss), members_of(model))
         warnings += [tolerance_warning(missed, out_of_time)] if missed else []
-        by_default = not (options.has_tolerance or options.steps or options.paths)
+        by_default = not (options.has_tolerance or options.steps or options.paths or self._is_interrupted)
         shown = [plain, *grounds] if plain else grounds
-        return replace(
+        searched = replace(
             shown[0],
-            seed=options.seed or 0,
-            results={query.name: answers[query.name] for query in queries},
-            work=self._work,
-            warnings=tuple(dict.fromkeys(warnings)),
-            sets=max((each.sets for each in shown), key=len),
-            reasons=tuple(dict.fromkeys(reason for each in shown for reason in each.reasons)),
-            history=(),
-            missed_tolerance=bool(missed or (plain and plain.missed_tolerance)),
-            missed_aim=bool(plain and plain.missed_aim) or (by_default and max(shortfalls.values()) > FAR_FROM_GOAL),
-            out_of_time=out_of_time,
-            members=members,
+            results=answers,
+            warnings=tuple(warnings),
+            reasons=tuple(reason for each in grounds for reason in each.reasons),
+            missed_tolerance=bool(missed),
+            missed_aim=by_default and max(shortfalls.values(), default=0.0) > FAR_FROM_GOAL,
+            unanswered={},
         )
+        error = self._refusal or INTERRUPTED
+        explained = plain.unanswered if plain else {}
+        lacking = [query for query in model.queries if not self._is_answered(query) and query.name not in explained]
+        result = joined(model, [*filter(None, [plain]), searched], {each.name: error for each in lacking}, shown[0])
+        return replace(
+            result,
+            seed=options.seed or 0,
+            work=self._work,
+            sets=max((each.sets for each in shown), key=len),
+            missed_tolerance=can_miss and (result.missed_tolerance or bool(lacking)),
+            out_of_time=out_of_time and not self._is_interrupted,
+            partial=self._is_interrupted,
+        )
+
+
+def _all_answered(results: Sequence[Result]) -> Sequence[Result]:
+    for reason in (reason for result in results for reason in result.unanswered.values()):
+        raise BudgetError(reason)
+    return results
 
 
 def _part_of(budget: int | None) -> int | None:

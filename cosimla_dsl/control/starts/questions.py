@@ -4,7 +4,7 @@ Each measure in such a query gets one plain query from each start; or if those a
 starts are then read off the same solve, and share the sentinels' error terms.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,6 +50,11 @@ class Questions:
     def reads_columns(self) -> bool:
         """Whether some starts have no query of their own."""
         return any(len(each.starts) < each.count for each in self.sentinels.values())
+
+    def names_behind(self, leaves: Iterable[ir.Measure]) -> set[str]:
+        """The names of the queries that hold one of these measures."""
+        wanted = set(leaves)
+        return {query.name for query in self._plain if wanted.intersection(ir.measures_in(query.value))}
 
     def _expand(self, query: ir.Query) -> list[int]:
         if not is_over_starts(query):
