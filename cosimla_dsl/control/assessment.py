@@ -66,10 +66,11 @@ class _Solved:
         self._solutions = [_solution_of(method) for method in methods]
         self._owners = {each.leaf: (k, each) for k, method in enumerate(methods) for each in method.measures}
         self._memos: list[dict[Hashable, Any]] = [{} for _ in methods]
+        self._checks = [{cause: checks_for(method, cause) for cause in Cause} for method in methods]
         self._tapes: list[Tape] = []
         self._model, self._measured = model, measure_values(methods, self._solutions)
         self._variants: dict[Hashable, dict[ir.Measure, Value]] = {}
-        of_measures = {leaf: _bounds_of(each, methods[k]) for leaf, (k, each) in self._owners.items()}
+        of_measures = {leaf: bounds for method in methods for leaf, bounds in _bounds_of(method).items()}
         self._bounds = QueryBounds(model, of_measures)
         self.estimates = [self._estimate(query, combine(model, query.value, self._measured)) for query in model.queries]
 
@@ -80,7 +81,7 @@ class _Solved:
         """The estimate with the term of each cause, from each method that it draws on."""
         for cause, k in product(Cause, estimate.sources):
             method = self._methods[k]
-            if not (checks := checks_for(method, cause)):
+            if not (checks := self._checks[k][cause]):
                 continue
             query = estimate.query
             method.context.turn_to(method.measures)
@@ -145,10 +146,11 @@ def _solution_of(method: Method) -> Solution:
     return method.solve()
 
 
-def _bounds_of(measure: Measure, method: Method) -> Interval:
-    """The measure's bounds, from the declared ranges of the variables."""
+def _bounds_of(method: Method) -> dict[ir.Measure, Interval]:
+    """The bounds of each of its measures, from the declared ranges of the variables."""
     model = method.context.model
-    return measure.bounds(model, [domain(variable) for variable in model.variables])
+    domains = [domain(variable) for variable in model.variables]
+    return {measure.leaf: measure.bounds(model, domains) for measure in method.measures}
 
 
 def _solve_well(model: ir.Model, methods: Sequence[Method], options: Options) -> _Solved:

@@ -21,13 +21,10 @@ from cosimla_dsl.options import Options
 from cosimla_dsl.result import Result
 from cosimla_dsl.simulation.wall_clock import OutOfTime, WallClock
 
-Run = Callable[
-    [Sequence[ir.Model], Options, WallClock], list[Result]
-]  # answers models that differ only in their queries
+Run = Callable[[Sequence[ir.Model], Options, WallClock], list[Result]]  # makes one run, or raises `Stopped`
 
 _FIRST_ANSWER_SHARE = 0.75  # of its time may a run take for a first answer; the rest is kept for a rough one
 _LEAST_SECONDS = 0.5  # that a run is planned for. It may always take twice as long for a first answer
-_PATIENCE_SHARE, _LEAST_PATIENCE = 0.5, 5.0  # how late a rough answer may be: as a share of the time, and in seconds
 AFTER_INTERRUPTION = 1.0  # seconds for rough answers. A run that is stopped sooner than that just ends
 _FAR_APART = 16  # a deadline that is so many times another may be out of reach where that one is not
 
@@ -92,13 +89,9 @@ class Attempts:
     def _is_hurried(self) -> bool:
         return self._clock.limit < math.inf
 
-    @property
-    def _left_with_patience(self) -> float:
-        return self._clock.left + max(_PATIENCE_SHARE * self._clock.limit, _LEAST_PATIENCE)
-
     def _attempt(self, asked: list[_Asked], rough: bool) -> list[_Asked]:
         """Answer as many of these as can be, and return the others."""
-        is_too_late = self._has_stopped and (self._left_with_patience if rough else self._clock.left) <= 0
+        is_too_late = self._has_stopped and (self._clock.left_with_patience if rough else self._clock.left) <= 0
         if not asked or is_too_late or self._interruptions > 1:
             return asked
         try:
@@ -121,7 +114,7 @@ class Attempts:
             queries[each.point].append(each.query)
         models = [replace(self._models[point], queries=tuple(own)) for point, own in queries.items()]
         options = self._options_for(rough)
-        due = self._left_with_patience if rough else _FIRST_ANSWER_SHARE * (options.seconds or math.inf)
+        due = self._clock.left_with_patience if rough else _FIRST_ANSWER_SHARE * (options.seconds or math.inf)
         clock = WallClock(options.seconds, first_answer_due=max(due, 2 * _LEAST_SECONDS))
         if rough:
             models = [replace(model, truncation=None, regeneration=None) for model in models]

@@ -147,6 +147,8 @@ class Rounds:
     def _assess(self, final: bool, last: bool = False) -> None:
         self._show("solving", None)
         budget = self.budget
+        if self._is_small:  # then little is left but the checks, which any other run would have to make too
+            budget.clock.wait_for_first_answer()
         began, serial = budget.clock.elapsed, budget.serial
         self._resampled = last or bool(self.options.seconds)  # under the clock, any answer may be the last
         estimates = assessment.assess(self.model, self.methods, self.options, final, self._is_last)

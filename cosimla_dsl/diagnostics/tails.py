@@ -47,7 +47,7 @@ def steep_reward(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
         return None
     if context.options.importance != "off" or evidence.estimate.has_serious_term:
         return None
-    degree = degrees(model, [domain(variable) for variable in model.variables])
+    degree = evidence.once("degrees", lambda: degrees(model, [domain(variable) for variable in model.variables]))
     if all(degree(measure.node.args[0]) < math.inf for measure in evidence.measures):
         return None
     for tail in context.structure.geometric_tails:

@@ -525,16 +525,16 @@ class Model:
     period: float | None = None  # after which `time` starts again from 0
     timeline: Timeline | None = None  # if `time` has been taken out of it
 
-    @property
+    @cached_property
     def has_clocks(self) -> bool:
         return any(rule.clock for rule in self.rules)
 
-    @property
+    @cached_property
     def job_clock(self) -> Rule | None:
         """The first rule whose clocks have to follow single jobs, if there is one."""
         return next((rule for rule in self.rules if rule.clock and rule.clock.each), None)
 
-    @property
+    @cached_property
     def has_tilt(self) -> bool:
         return any(rule.tilt or rule.time_tilt for rule in self.rules)
 

@@ -25,7 +25,7 @@ class Slicer:
         """A slice keeps the moves of its places `with_moves`, or if the model has clocks that follow jobs."""
         self.model, self._with_moves = model, with_moves or bool(model.job_clock)
         self._sets = [condition for condition in (model.truncation, model.regeneration) if condition]
-        self._everything, self._has_tilt = frozenset(range(len(model.variables))), model.has_tilt
+        self._everything = frozenset(range(len(model.variables)))
         self._needing_all: set[int] = set()  # variables that are known to depend on every other
         self._known: dict[frozenset[int], frozenset[int]] = {}
         self._causes: dict[int, set[int]] = {}  # by variable
@@ -40,7 +40,7 @@ class Slicer:
         """The variables to keep for these expressions."""
         everything = self._everything
         # A tilt is tuned to the whole chain's steps.
-        if self._has_tilt:
+        if self.model.has_tilt:
             return everything
         read = frozenset(self._reads(roots) | self._always_read)
         if read not in self._known:

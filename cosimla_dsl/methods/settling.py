@@ -93,7 +93,7 @@ def separate_regions(evidence: Evidence[Any, Any]) -> ErrorTerm | None:
         return None
     pilot = evidence.context.structure.settled
     separate = len(pilot.regions) > 1 and pilot.growing is None
-    absorbed = not evidence.context.new_space().can_leave(pilot.ends).all()
+    absorbed = evidence.once("absorbed", lambda: not evidence.context.new_space().can_leave(pilot.ends).all())
     return serious(Cause.SEPARATE_REGIONS) if separate or absorbed else None
 
 

@@ -7,6 +7,7 @@ from cosimla_dsl.jit.native import seconds_compiling
 
 # A run plans to end on time. Work that is still going on this much later is broken off: a share, and at least seconds.
 _GRACE, _LEAST_GRACE = 0.2, 1.0
+_PATIENCE, _LEAST_PATIENCE = 0.5, 5.0  # the same for a first answer that nothing quicker could take the place of
 
 
 class OutOfTime(Exception):
@@ -42,6 +43,16 @@ class WallClock:
         if self.first_answer_due is not None:
             return self.first_answer_due - self.elapsed
         return self.left + max(_GRACE * self.limit, _LEAST_GRACE)
+
+    @property
+    def left_with_patience(self) -> float:
+        """The seconds until a run gives up on a first answer altogether."""
+        return self.left + max(_PATIENCE * self.limit, _LEAST_PATIENCE)
+
+    def wait_for_first_answer(self) -> None:
+        """Let the work on a first answer go on past the time when it was due, since starting again would be slower."""
+        if self.first_answer_due is not None:
+            self.first_answer_due = max(self.first_answer_due, self.elapsed + self.left_with_patience)
 
     def allows(self, seconds: float) -> bool:
         """Whether this much time is left. The caller acts on a refusal, so it is noted."""

@@ -51,12 +51,12 @@ def largest_switch(
     """
     nodes = reward_parts.nodes_down_to(reward, lambda node: isinstance(node, Sum))
     affordable = max(_SEARCH_NODES // len(nodes), _FEWEST_SEARCHED)  # evaluations of the reward
-    frozen = None
-    if scouted is not None:
-        frozen, scouted = np.ptp(states, axis=0) == 0, spaced(_nearest_first(scouted, states), affordable)
-        states = spaced(states, min(affordable // 2, _MOST_TYPICAL))
+    frozen = None if scouted is None else np.ptp(states, axis=0) == 0
     if not (switches := [node for node in nodes if reward_parts.can_switch(node, frozen) and node not in skipped]):
         return Switch()
+    if scouted is not None:
+        scouted = spaced(_nearest_first(scouted, states), affordable)
+        states = spaced(states, min(affordable // 2, _MOST_TYPICAL))
     given: dict[Expr, Number] = {node: 0.0 for node in nodes if isinstance(node, Sum | Hold | Firing)}
     given |= {node: mean_hold for node in nodes if isinstance(node, Hold) and not node.param}
     search = _SwitchSearch(model, reward, given, states, switches)
