@@ -87,7 +87,7 @@ class Rounds:
         """The standing with the spent steps filled in; and if `timed`, the steps for which there is still time."""
         sampling, limit = self.sampling, self._aim.budget
         spent = limit - self.budget.steps_left(sampling.step_work) if limit < math.inf else 0.0
-        seconds = self.budget.clock.left - sampling.closing_seconds if timed else math.inf
+        seconds = max(self.budget.clock.left - sampling.closing_seconds, self._least_seconds) if timed else math.inf
         return replace(standing, spent=spent, in_time=seconds * sampling.work_per_second / sampling.step_work)
 
     def _show(self, phase: str, share: float | None) -> None:
@@ -159,6 +159,8 @@ class Rounds:
             self._keep(estimates)
         elif self.options.seconds and (self._is_small or not self.answer):  # in case the next round is broken off
             self._keep(self._interim())
+        is_first_look = self.options.seconds and not (final or self.history[1:])
+        self._least_seconds = budget.clock.keep_time_to_simulate() if is_first_look else -math.inf
 
     def _keep(self, estimates: list[QueryEstimate]) -> list[QueryEstimate]:
         """Take these estimates, which have had every check, as the answer so far."""

@@ -54,6 +54,12 @@ class WallClock:
         if self.first_answer_due is not None:
             self.first_answer_due = max(self.first_answer_due, self.elapsed + self.left_with_patience)
 
+    def keep_time_to_simulate(self) -> float:
+        """Put off the end, if the first look at the model has left less than the grace. Return the grace, in seconds."""
+        grace = _GRACE * self.limit
+        self.limit = max(self.limit, self.elapsed + grace)
+        return grace
+
     def allows(self, seconds: float) -> bool:
         """Whether this much time is left. The caller acts on a refusal, so it is noted."""
         allowed = seconds <= self.left

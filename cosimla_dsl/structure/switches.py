@@ -51,7 +51,7 @@ def largest_switch(
     """
     nodes = reward_parts.nodes_down_to(reward, lambda node: isinstance(node, Sum))
     affordable = max(_SEARCH_NODES // len(nodes), _FEWEST_SEARCHED)  # evaluations of the reward
-    frozen = None if scouted is None else np.ptp(states, axis=0) == 0
+    frozen = None if scouted is None else np.all(states == states[0], axis=0)
     if not (switches := [node for node in nodes if reward_parts.can_switch(node, frozen) and node not in skipped]):
         return Switch()
     if scouted is not None:
