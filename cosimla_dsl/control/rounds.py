@@ -39,6 +39,7 @@ class Rounds:
         self.answer: list[QueryEstimate] = []  # the latest estimates that have had every check
         self._stage, self._refined = Stage.EMPTY, False
         self._resampled = False  # the last assessment had all that is done only for the answer
+        self._least_seconds = -math.inf  # that the next sample may take, however late it is
         self._last_work = math.inf  # the work of simulation at which the run is expected to end
 
     @property

@@ -55,7 +55,7 @@ class WallClock:
             self.first_answer_due = max(self.first_answer_due, self.elapsed + self.left_with_patience)
 
     def keep_time_to_simulate(self) -> float:
-        """Put off the end, if the first look at the model has left less than the grace. Return the grace, in seconds."""
+        """Put off the end, if a first look at the model has left less than the grace. Return that in seconds."""
         grace = _GRACE * self.limit
         self.limit = max(self.limit, self.elapsed + grace)
         return grace
