@@ -5,10 +5,12 @@ from __future__ import annotations
 import contextlib
 import gc
 import io
+import math
 import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -16,7 +18,8 @@ from cosimla_dsl.cli import tuning
 from cosimla_dsl.cli.exit_status import FAILED, INTERRUPTED, PIPE_CLOSED, WRONG_USAGE
 
 # How long Ctrl-C may go unnoticed, in a library call that does not return to Python, before the process is ended.
-_GRACE_SECONDS = 0.7
+_GRACE_SECONDS = 1.5
+_ECHO_SECONDS = 0.2  # `timeout` and some shells send one Ctrl-C twice, which must not count as a second one
 # New objects between garbage collections. At Python's 700, collecting during imports takes a tenth of a short run.
 _YOUNG_OBJECTS = 50_000
 
@@ -97,17 +100,21 @@ def _watch_for_interrupt() -> None:
     """Make Ctrl-C end the process even inside a long library call, where Python runs no signal handler."""
     if os.name != "posix" or signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
         return
-    noticed = threading.Semaphore(0)
+    noticed, last_heard = threading.Event(), -math.inf
     reader, writer = os.pipe()
 
     def interrupt(number: int, frame: object) -> None:
-        noticed.release()
-        raise KeyboardInterrupt
+        nonlocal last_heard
+        noticed.set()
+        is_echo, last_heard = time.monotonic() - last_heard < _ECHO_SECONDS, time.monotonic()
+        if not is_echo:
+            raise KeyboardInterrupt
 
     def watch() -> None:
-        while True:  # the first Ctrl-C may leave a moment for rough answers
-            if os.read(reader, 1)[0] == signal.SIGINT and not noticed.acquire(timeout=_GRACE_SECONDS):
-                os._exit(_fail("interrupted", INTERRUPTED))
+        while os.read(reader, 1)[0] != signal.SIGINT:
+            pass
+        if not noticed.wait(_GRACE_SECONDS):
+            os._exit(_fail("interrupted", INTERRUPTED))
 
     def unraisable(fault: sys.UnraisableHookArgs) -> None:
         # In a destructor or a callback from C, as the compiler has, Python would print Ctrl-C and go on.
