@@ -53,6 +53,12 @@ def lowered(
     return model, obstacle
 
 
+def has_only_phases(model: ir.Model) -> bool:
+    """Whether every clock can be written as exponential phases."""
+    model = with_exponentials(model)
+    return not (model.has_clocks and with_phases(model, reachable_box(model))[0].has_clocks)
+
+
 def _check_branches(model: ir.Model, node: ir.Measure) -> None:
     for rule in model.rules:
         if rule.clock and loses_a_branch(rule.clock, node.args[1]):
@@ -77,5 +83,6 @@ def _no_such_measure(node: ir.Measure, model: ir.Model) -> CosimlaError:
     return CosimlaError(
         f"there is no `{node.kind}` with the clock of rule `{rule.name}`",
         node.span,
-        f"any law allows `mean`, `variance`, `distribution`, `total` and `reach`, also with a time bound{phases}",
+        "any law allows `discounted`; and `mean`, `variance`, `distribution`, `total` and `reach`, also with a time "
+        f"bound{phases}",
     )

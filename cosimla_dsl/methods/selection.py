@@ -10,7 +10,7 @@ from functools import cached_property
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Ints
-from cosimla_dsl.clocks.lowering import lowered
+from cosimla_dsl.clocks.lowering import has_only_phases, lowered
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import Remedy
 from cosimla_dsl.ir.interpret import Fault, evaluate
@@ -47,7 +47,7 @@ from cosimla_dsl.simulation.space import hold_somewhere
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.rare_events import rare_events
 from cosimla_dsl.structure.size import Size
-from cosimla_dsl.timeline.lowering import with_plain_measures, without_time
+from cosimla_dsl.timeline.lowering import with_an_end, with_plain_measures, without_time
 
 Candidate = tuple[type[Method], str]  # a method, and the reason to choose it
 
@@ -115,6 +115,8 @@ def for_the_kernels(
         model, nodes = without_time(model, nodes) if varies(model, *nodes) else (model, nodes)
         return model, nodes, f"single jobs are simulated, because the clocks of rule `{rule.name}` follow them"
     if not varies(model, *nodes):
+        if model.has_clocks and nodes[0].kind == "discounted" and not has_only_phases(model):
+            model, nodes = with_an_end(model, nodes)
         model, how = _with_clocks_solved(model, nodes, options) if model.has_clocks else (model, "")
         return model, list(nodes), how
     how = ""

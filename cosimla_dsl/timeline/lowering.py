@@ -39,7 +39,7 @@ def with_plain_measures(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[i
             hint = "use `time` in steps, as in `floor(time)`; or ask `at` a time"
             raise CosimlaError("this takes a continuum of values, so it has no `distribution`", node.span, hint)
     if nodes and nodes[0].kind == "discounted":
-        return _with_an_end(model, nodes)
+        return with_an_end(model, nodes)
     return model, list(nodes)
 
 
@@ -143,7 +143,7 @@ def _in_one_form(
     return replace(model, rules=rules), [replace(node, args=tuple(map(new, node.args))) for node in nodes]
 
 
-def _with_an_end(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[ir.Model, list[ir.Measure]]:
+def with_an_end(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[ir.Model, list[ir.Measure]]:
     """A discount at the rate r is a total until an exponential time of that rate, when all states become one."""
     rate, span = nodes[0].args[1], model.variables[0].span
     ended, at_once = ir.Var(Type.INT, len(model.variables)), Constants().value(rate) == math.inf
