@@ -137,7 +137,7 @@ def print_tally(
         stores |= race.stores
     if race and model.timeline:
         stores[lanes.ELAPSED] = print_elapsed(printer, race)
-    if horizon.discount:
+    if horizon.discount and not race:  # under clocks, a method has to discount the real times by itself
         survival = old(lanes.SURVIVAL)
         if model.continuous:
             discount = printer.operand(horizon.discount, Type.REAL).text

@@ -113,12 +113,18 @@ WORDINGS: dict[Cause, list[Wording]] = {
     ],
     Cause.SEPARATE_REGIONS: [
         Wording(
+            "paths of {steps:,} steps keep apart in {variable}, though the rules do not show that they must, so the "
+            "value may depend on where they went first",
+            "simulate more steps",
+            when="variable",
+        ),
+        Wording(
             "paths settled in separate regions or were absorbed, so the chain may have several closed classes, which a "
             "time average does not weigh correctly",
             "use --estimator cosimla or semi-regen",
             needs_rows=True,
             in_time=_CYCLES,
-        )
+        ),
     ],
     Cause.ESCAPE: [
         Wording(
@@ -248,10 +254,15 @@ WORDINGS: dict[Cause, list[Wording]] = {
     ],
     Cause.RARE_MOVE: [
         Wording(
+            "the moves that the derivative's parameter acts on are too rare for the simulated paths",
+            "simulate more steps, or take the derivative where those moves are commoner",
+            when="of_parameter",
+        ),
+        Wording(
             "a move that takes {move} is too rare for the simulated paths, yet may change the result",
             "if few enough states hold the probability on both sides of it, a truncation set of those would weigh it",
             needs_rows=True,
-        )
+        ),
     ],
     Cause.UNSEEN_REWARD: [
         Wording(
@@ -317,6 +328,17 @@ WORDINGS: dict[Cause, list[Wording]] = {
         Wording("there are so few paths from each start that the bias exceeds the standard error", "simulate more")
     ],
     Cause.UNSETTLED: [
+        Wording(
+            "the discounted reward had not died away in paths of {steps:,} steps, so more may follow, even without end",
+            "check that the reward grows more slowly than the discount falls, or simulate more steps",
+            when="discounted",
+        ),
+        Wording(
+            "after {steps:,} steps on average, a share {undecided:.2g} of the paths had not met the target but still "
+            "might",
+            "simulate more steps, or ask `within` a time",
+            when="undecided",
+        ),
         Wording(
             "the timing of rule `{rule}` within the period shifts too slowly to settle in paths of {steps:,} steps, so "
             "the value depends on how its clock started",

@@ -3,7 +3,7 @@
 import math
 
 from cosimla_dsl import ir
-from cosimla_dsl.codegen.sums import Horizon
+from cosimla_dsl.codegen.sums import HOLD, Horizon, Sum, impulse, times
 from cosimla_dsl.inference.solution import Column, FiniteChain
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir.interpret import evaluate
@@ -18,12 +18,15 @@ class Discounted(RewardMeasure):
 
     def __init__(self, node: ir.Measure, model: ir.Model) -> None:
         super().__init__(node, model)
-        self.horizon = Horizon(discount=float(evaluate(model, node.args[1])))
+        rate = float(evaluate(model, node.args[1]))
+        self.horizon = Horizon(discount=rate)
+        self.all_time = 1 / rate if model.continuous else -1 / math.expm1(-rate)  # discounted
+        if paid := impulse(model, self.f):  # what a clock pays is discounted to the end of the stay, so it is apart
+            self.reward = Sum(times(self.f, HOLD))
+            self.sums = (self.reward, Sum(paid))
 
     def bounds(self, model: ir.Model, box: Box) -> Interval:
-        rate = self.horizon.discount
-        discounted_time = 1 / rate if model.continuous else -1 / math.expm1(-rate)
-        return scaled(reward_range(model, self.f, box), discounted_time)
+        return scaled(reward_range(model, self.f, box), self.all_time)
 
     def solve(self, chain: FiniteChain) -> Value:
         return chain.solve(chain.total(self.reward)).at(chain.start)

@@ -75,3 +75,10 @@ class Clone(Remedy):
     """Clone the paths that come nearer to the rare events of these measures."""
 
     measures: Sequence[Measure]
+
+
+@dataclass(frozen=True, eq=False)
+class ScalePaths(Remedy):
+    """Let independent paths last this many times as long."""
+
+    factor: float

@@ -29,6 +29,8 @@ from cosimla_dsl.methods.reduced_chain.semi_regen import Regen, SemiRegen
 from cosimla_dsl.methods.reduced_chain.sets import counted, probe
 from cosimla_dsl.methods.reduced_chain.splitting import Splitting
 from cosimla_dsl.methods.remedies import Clone, CutDeeper
+from cosimla_dsl.methods.replications import discounts
+from cosimla_dsl.methods.replications.method import Replications
 from cosimla_dsl.methods.restart.design import has_few_valleys, has_rare_event
 from cosimla_dsl.methods.restart.method import Restart
 from cosimla_dsl.methods.time_average.batch_means import BatchMeans
@@ -45,6 +47,7 @@ from cosimla_dsl.options import Options
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.space import hold_somewhere
 from cosimla_dsl.simulation.workspace import KernelFault
+from cosimla_dsl.structure.branching import Branching
 from cosimla_dsl.structure.rare_events import rare_events
 from cosimla_dsl.structure.size import Size
 from cosimla_dsl.timeline.lowering import with_an_end, with_plain_measures, without_time
@@ -63,7 +66,7 @@ ESTIMATORS: dict[str, list[type[Method]]] = {
     "time-average": [BatchMeans],
     "control-variates": [ControlVariates],
     "multilevel": [Restart, WeightedEnsembles],
-    "simulation": [IndependentPaths],
+    "simulation": [IndependentPaths, Replications],
 }
 
 _SOLVING = "auto", "cosimla", "exact", "truncation"
@@ -305,6 +308,7 @@ class _Automatic:
     def __init__(self, context: Context, has_rows: bool) -> None:
         self._context, self._has_rows, self._size = context, has_rows, Size(context.model, context.structure)
         self._has_clocks = context.model.has_clocks
+        self._branching = Branching(context.compiled, context.structure, self._size, context.streams.named("classes"))
 
     def start(self, measures: Sequence[Measure]) -> list[Method]:
         context, reasons = self._context, self._context.log.reasons
@@ -345,6 +349,11 @@ class _Automatic:
         context, size, has_rows = self._context, self._size, self._has_rows
         spread = f"a pilot run suggests that about {size.states:.2g} states matter, " if has_rows else ""
         too_many = not has_rows or size.states > self._most_states
+        if self._has_clocks and discounts.can_undo_end(context) and discounts.is_slow(context):
+            yield Replications, "the discount is slow, so that a path which it ends at random would be long"
+        is_wide = context.program.width > _FEW_VARIABLES
+        if is_wide and self._branching.is_possible and not self._recurs_in_each_class:
+            yield Replications, "paths may end in different closed classes, and not all of those have states that recur"
         if not has_rows and context.horizon.is_endless and size.has_several_classes:
             regenerates = not self._has_clocks or self._fresh_share
             yield SemiRegen if regenerates else BatchMeans, "the chain has several closed classes"
@@ -362,6 +371,10 @@ class _Automatic:
         if has_rows and too_many:
             method = Restart if can_clone and context.horizon.until else ControlVariates
             yield method, f"{spread}which is too many for a truncation set to help"
+        if is_wide and too_many and measure.kind in ("bias", "derivative", "discounted"):
+            yield Replications, f"{spread}{'and ' * has_rows}no state recurs often enough for cycles"
+        if self._has_clocks and discounts.can_undo_end(context) and self._fresh_share < _OFTEN_FRESH:
+            yield Replications, "too few steps leave only fresh clocks"
         if not has_rows and not BatchMeans.objection(measure, context.options):
             if self._has_clocks and self._fresh_share >= _OFTEN_FRESH:
                 yield SemiRegen, "some steps leave only fresh clocks"
@@ -369,13 +382,20 @@ class _Automatic:
 
     @property
     def _most_states(self) -> float:
-        """Only a reduced chain can weigh closed classes, so with several of them it gets every chance."""
+        """A time average cannot weigh closed classes, so with several of them a reduced chain gets every chance."""
         limit = self._context.options.max_states
         return limit if self._size.has_several_classes else min(_MOST_STATES_FOR_A_SET, limit)
 
     @cached_property
     def _has_few_valleys(self) -> bool:
         return has_few_valleys(self._context)
+
+    @cached_property
+    def _recurs_in_each_class(self) -> bool:
+        """Whether a set of states could hold enough of every closed class for cycles."""
+        if self._has_clocks:
+            return self._fresh_share >= _OFTEN_FRESH
+        return self._branching.largest_class <= min(_MOST_STATES_FOR_A_SET, self._context.options.max_states)
 
     @cached_property
     def _fresh_share(self) -> float:

@@ -86,6 +86,16 @@ class ModelStructure:
         return pilot if longer.steady or longer.runaway or longer.leapt else longer
 
     @property
+    def has_long_run(self) -> bool:
+        """Whether a pilot run neither runs away nor overflows."""
+        try:
+            return not self._home.runaway
+        except KernelFault as fault:
+            if self._compiled.overflowed(fault):
+                return False
+            raise
+
+    @property
     def start(self) -> Ints:
         """The initial state; or where the chain settles, if that is too far to walk and no measure can tell."""
         pilot = vars(self).get("settled")

@@ -5,9 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.ir.ranges import reachable_box
 from cosimla_dsl.structure.model_structure import ModelStructure
 from cosimla_dsl.structure.pilot import PilotRun
+from cosimla_dsl.structure.survey import typical_count
 
 # For each dimension beyond two, the states that matter are so many times the typical ones; or with a valley, so many.
 _TAIL_FACTOR, _VALLEY_FACTOR = 2.0, 30.0
@@ -28,15 +30,18 @@ class Size:
         structure = self._structure
         has_valley = len(structure.regions) > 1 and not self.has_several_classes
         has_valley |= any(not mode.by_switch for mode in structure.landscape.modes)
-        tails = (_VALLEY_FACTOR if has_valley else _TAIL_FACTOR) ** min(max(self.dimensions - 2, 0), 100)
         crowding = max(min(structure.moves_per_state, len(self._model.variables)) / _FEW_MOVES, 1.0) ** 2
-        return sum(place.typical_states for place in self._places) * tails * crowding
+        factor = _VALLEY_FACTOR if has_valley else _TAIL_FACTOR
+        return sum(place.typical_states for place in self._places) * _tails(factor, self.dimensions) * crowding
+
+    def states_around(self, path: Ints) -> float:
+        """Like `states`, for the place in which the path with these snapshots stays."""
+        return typical_count(path) * _tails(_TAIL_FACTOR, _dimensions(path))
 
     @cached_property
     def dimensions(self) -> int:
         """How many variables take more than a few values."""
-        ranges = np.ptp(np.concatenate([place.ranked for place in self._places]), axis=0)
-        return int(np.sum(ranges > _THIN_RANGE))
+        return _dimensions(np.concatenate([place.ranked for place in self._places]))
 
     @cached_property
     def has_several_classes(self) -> bool:
@@ -51,3 +56,12 @@ class Size:
     @property
     def _places(self) -> list[PilotRun]:
         return [self._structure.settled, *(mode.pilot for mode in self._structure.landscape.modes)]
+
+
+def _dimensions(states: Ints) -> int:
+    return int(np.sum(np.ptp(states, axis=0) > _THIN_RANGE))
+
+
+def _tails(factor: float, dimensions: int) -> float:
+    """How many times as many states matter as are typical."""
+    return factor ** min(max(dimensions - 2, 0), 100)

@@ -10,7 +10,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr, Op, Type
-from cosimla_dsl.ir.graph import ONE, TRUE, ZERO, call, substituted
+from cosimla_dsl.ir.graph import FALSE, ONE, TRUE, ZERO, call, substituted
 from cosimla_dsl.ir.rewriting import rewritten_rule
 from cosimla_dsl.ir.time_use import rule_expressions
 from cosimla_dsl.timeline.clocked import Clocked
@@ -21,6 +21,7 @@ from cosimla_dsl.timeline.steps import MOST_STEPS, SAME_TIME, TooManySteps, swit
 
 _LONG_RUN = "mean", "variance", "distribution", "tavc", "bias", "derivative"
 _ONLY_IN_STEPS = "tavc", "bias", "derivative", "next"  # these need a generator that never changes
+_END = "end by the discount"  # the name of the rule of `with_an_end`. No user's rule can have it
 
 
 def with_plain_measures(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[ir.Model, list[ir.Measure]]:
@@ -148,8 +149,22 @@ def with_an_end(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[ir.Model,
     rate, span = nodes[0].args[1], model.variables[0].span
     ended, at_once = ir.Var(Type.INT, len(model.variables)), Constants().value(rate) == math.inf
     updates = [ir.Update(k, ir.Const(Type.INT, value), False, span) for k, value in enumerate((*model.initial, 1))]
-    rule = ir.Rule("discount", TRUE, ONE if at_once else rate, (), tuple(updates), None, span)
+    rule = ir.Rule(_END, TRUE, ONE if at_once else rate, (), tuple(updates), None, span)
     variable = ir.Variable("discounted away", 0, 1, int(at_once), {}, span)
     target = call(Op.GT, ended, ZERO)
     totals = [replace(node, kind="total", args=(node.args[0], target)) for node in nodes]
     return replace(model, variables=(*model.variables, variable), rules=(*model.rules, rule)), totals
+
+
+def end_rule(model: ir.Model) -> ir.Rule | None:
+    """The rule that `with_an_end` has added to the model, if it can fire."""
+    return next((rule for rule in model.rules if rule.name == _END and rule.guard is not FALSE), None)
+
+
+def without_the_end(model: ir.Model, totals: Sequence[ir.Measure]) -> tuple[ir.Model, list[ir.Measure]]:
+    """Undo `with_an_end`, for a method that discounts by itself. The rule keeps its place, but never fires."""
+    end = end_rule(model)
+    assert end
+    rules = tuple(replace(rule, guard=FALSE) if rule is end else rule for rule in model.rules)
+    nodes = [replace(node, kind="discounted", args=(node.args[0], end.weight)) for node in totals]
+    return replace(model, rules=rules), nodes

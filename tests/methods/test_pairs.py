@@ -51,7 +51,7 @@ def truth(model, measure):
 
 
 def test_the_table_is_whole():
-    assert len(documented_pairs()) == 11 * len(MEASURES)
+    assert len(documented_pairs()) == 12 * len(MEASURES)
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -61,6 +61,8 @@ def test_pair(model, method, measure, possible):
     # With all states in A the truncation is no approximation, and so has a known answer too.
     text = MODELS[model].replace("a <= 3", "a <= 5") if estimator == "truncation" else MODELS[model]
     options = {"estimator": estimator, "allocation": allocation, "steps": 2e6, "seed": 1}
+    if (estimator, measure) == ("simulation", "bias"):  # each path gives one noisy difference
+        options["steps"] = 2e7
     solve = functools.partial(loads(text).solve, query=f"x = {MEASURES[measure][0]}", **options)
     if not possible:
         with pytest.raises(CosimlaError, match=re.compile("--estimator cosimla.*can answer")):

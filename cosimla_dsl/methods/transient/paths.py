@@ -134,7 +134,7 @@ class IndependentPaths(TransientMethod):
     """Plain Monte Carlo: a unit is one path. Paths start at the exits of a pass, or with none in the initial state."""
 
     serves = Need.DEADLINE | Need.CLOCKS
-    refusal = "--estimator simulation gives only measures with a time bound, not the long-run `{kind}`"
+    refusal = "--estimator simulation cannot give this `{kind}` without a time bound"
     checks: ClassVar[Mapping[Cause, Check]] = {**TransientMethod.checks, Cause.THINNED_EXITS: thinned_exits}
     paths_in_unit = 1
 
