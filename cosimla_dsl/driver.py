@@ -13,6 +13,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.clocks.phases import with_exponentials
 from cosimla_dsl.codegen.timetable import FIRST_ROOM, MOST_ROOM
+from cosimla_dsl.control.advising import Adviser
 from cosimla_dsl.control.attempts import Attempts, Stopped
 from cosimla_dsl.control.grouping import Group, group_measures
 from cosimla_dsl.control.quantiles.inquiry import Inquiry
@@ -60,20 +61,23 @@ def solve_together(
     """Answer the queries of one model in one run; or of several models that differ only in their deadlines."""
     if not any(model.queries for model in models):
         raise CosimlaError("there is nothing to compute", hint="add a `query` or a `reward`, or pass --query")
-    options = _settled(models[0], options)
-    run = partial(_run, progress=progress or _quiet, pool=pool or Threads(options.threads or 1))
+    given, options = options, _settled(models[0], options)
+    run = partial(_run, given=given, progress=progress or _quiet, pool=pool or Threads(options.threads or 1))
     if quantiles_in(*(query.value for model in models for query in model.queries)):
         return [Inquiry(model, options, partial(run, findings=Findings())).result() for model in models]
     return run(models, options, findings=Findings())
 
 
 def _run(
-    models: Sequence[ir.Model], options: Options, progress: Progress, pool: Pool, findings: Findings
+    models: Sequence[ir.Model], options: Options, given: Options, progress: Progress, pool: Pool, findings: Findings
 ) -> list[Result]:
-    """Answer models that differ only in their queries, which hold no quantile. That is nearly always one run."""
+    """Answer models that differ only in their queries, which hold no quantile. That is nearly always one run.
+
+    Advice builds on the options as they were `given` by the user.
+    """
 
     def attempt(some: Sequence[ir.Model], options: Options, clock: WallClock) -> list[Result]:
-        return _with_room(partial(_solve, some, options, _Services(progress, pool, findings, clock)))
+        return _with_room(partial(_solve, some, options, given, _Services(progress, pool, findings, clock)))
 
     return Attempts(models, options, attempt).results()
 
@@ -91,16 +95,21 @@ def _with_room(run: Callable[[int], T]) -> T:
     return run(room)
 
 
-def _solve(models: Sequence[ir.Model], options: Options, services: _Services, room: int) -> list[Result]:
+def _solve(
+    models: Sequence[ir.Model], options: Options, given: Options, services: _Services, room: int
+) -> list[Result]:
     """One run. It raises `Stopped` if the time, the budget or Ctrl-C ends it before each query has an answer."""
-    questions, budget = None, None
+    model = merged(models) if models[1:] else models[0]
+    questions, budget, adviser = None, None, Adviser(model, given)
     try:
         with charged_to(lambda _: services.clock.break_off_if_late()):
-            questions = _questions(merged(models) if models[1:] else models[0], options, services.progress)
+            questions = _questions(model, options, services.progress)
+        adviser.model = questions.model
         if questions.reads_columns:  # their intervals come from sections, for which each stratum needs enough paths
             options = replace(options, interval="sectioning")
         groups = _groups(questions, options)
         budget = Budget(options, all(group.measures[0].horizon.timed for group in groups), services.clock)
+        adviser.budget = budget
         # Overflow and underflow in the measures' arithmetic show in the results, which are checked.
         with np.errstate(all="ignore"):
             with charged_to(budget.pay):
@@ -109,10 +118,15 @@ def _solve(models: Sequence[ir.Model], options: Options, services: _Services, ro
                 methods = [each for context, group in pairs for each in selection.start(context, group.measures)]
                 rounds = Rounds(questions.model, methods, options, budget, services.progress)
                 estimates, interrupted = _estimates(rounds, questions)
-            summary = Summary(rounds, questions, estimates, interrupted)
+            summary = Summary(rounds, questions, estimates, interrupted, adviser)
     except (BudgetError, OutOfTime, KeyboardInterrupt) as cause:
+        if isinstance(cause, BudgetError):
+            adviser.advise(cause)
         leaves = [measure.leaf for measure in budget.at_work] if budget else []
         raise Stopped(cause, questions.names_behind(leaves) if questions else ()) from None
+    except CosimlaError as error:
+        adviser.advise(error)
+        raise
     firsts = accumulate((len(each.queries) for each in models), initial=0)
     with np.errstate(all="ignore"):
         return [summary.result(each, first, len(models)) for each, first in zip(models, firsts, strict=False)]

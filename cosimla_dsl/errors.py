@@ -1,8 +1,10 @@
 """The errors that a user can cause, and the one place that renders them."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+
+from cosimla_dsl.advice import Advice, alternatives
 
 # A long line is quoted only this many characters either side of the caret.
 _QUOTED_CHARACTERS = 80
@@ -47,11 +49,17 @@ class Span:
 class CosimlaError(Exception):
     """The model is wrong or cannot be answered. `str(error)` is the whole message."""
 
-    def __init__(self, message: str, span: Span | None = None, hint: str | None = None) -> None:
+    def __init__(self, message: str, span: Span | None = None, hint: str | Sequence[Advice] | None = None) -> None:
+        """A `hint` that depends on the run is a list of pieces of advice. The run then keeps those that it allows."""
         super().__init__(message, span, hint)
         self.message = message
         self.span = span
-        self.hint = hint
+        self.advice = () if hint is None or isinstance(hint, str) else tuple(hint)
+        self.hint = hint if hint is None or isinstance(hint, str) else alternatives(hint)
+
+    def set_hint(self, hint: str) -> None:
+        """Replace the pieces of advice by their final words."""
+        self.hint, self.advice = hint or None, ()
 
     def __str__(self) -> str:
         lines = [f"error: {_abridged(self.message)}"]

@@ -20,13 +20,13 @@ CHOICES: dict[str, tuple[str, ...]] = {
     "low_bias": ("plug-in", "complete", "taylor", "jackknife"),
     "interval": ("clt", "sectioning"),
 }
-MOST_WORK = 10**18
+MOST_WORK, MOST_STATES = 10**18, 2**31 - 1
 _INFINITIES = {"1/0": math.inf, "-1/0": -math.inf}  # as the language writes them
 _COUNTS = {
     "paths": (2, MOST_WORK),
     "steps": (1, MOST_WORK),
     "max_steps": (1, MOST_WORK),
-    "max_states": (1, 2**31 - 1),
+    "max_states": (1, MOST_STATES),
     "seed": (0, 2**63 - 1),
     "threads": (1, 1024),
     "split_steps": (1, 64),

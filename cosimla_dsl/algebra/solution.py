@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
+from cosimla_dsl.advice import Advice, Use, WithSet
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import CosimlaError, Span
 
 EPSILON = 2.0**-52  # the spacing of floating-point numbers above 1
 SATURATION = 1e300  # where huge entries are cut off; it leaves room to add up 1e8 of them
+
+_SMALLER_OR_SIMULATED = WithSet("give a smaller `truncation`"), "use a smaller model", Use("semi-regen", "simulation")
 
 
 class StalledError(CosimlaError):
@@ -22,7 +25,7 @@ class StalledError(CosimlaError):
         message: str = "the linear system is too large to factorise, and iteration does not converge on it: "
         "the chain mixes too slowly, or has too many groups of states that are hard to leave",
         span: Span | None = None,
-        hint: str | None = "use a smaller truncation set or a smaller model, or simulate with --estimator semi-regen",
+        hint: str | Sequence[Advice] | None = _SMALLER_OR_SIMULATED,
     ) -> None:
         super().__init__(message, span, hint)
 

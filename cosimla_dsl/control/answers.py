@@ -3,9 +3,9 @@
 import math
 import operator
 from collections import defaultdict
+from collections.abc import Iterator
 
 from cosimla_dsl import ir
-from cosimla_dsl.diagnostics.wording import warning_for
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.estimate import LEFT_OUT, QueryEstimate
 from cosimla_dsl.ir.conditional import (
@@ -76,8 +76,11 @@ def interval_of(estimate: QueryEstimate) -> tuple[float, float, float, float]:
     return value, low, high, float(above) / 2 if estimate.paths_alike else stderr
 
 
-def require_value(estimate: QueryEstimate) -> None:
-    """Raise an error for the user if the query's arithmetic has no value, or its condition was never met."""
+def require_value(estimate: QueryEstimate, warnings: Iterator[str]) -> None:
+    """Raise an error for the user if the query's arithmetic has no value, or its condition was never met.
+
+    The first of the estimate's `warnings`, if it has one, is the hint.
+    """
     if not (math.isnan(estimate.value) or (estimate.law and not estimate.law.scale)):
         return
     query, (conditions, may_fail_otherwise) = estimate.query, _conditions(estimate.query.value)
@@ -94,7 +97,7 @@ def require_value(estimate: QueryEstimate) -> None:
             hint = "the condition has no probability, or it is too rare for this run"
         elif estimate.approximate or estimate.has(*LEFT_OUT):
             message += " in the states that were solved"
-    raise CosimlaError(message, query.span, next((warning_for(term) for term in estimate.terms if term.serious), hint))
+    raise CosimlaError(message, query.span, next(warnings, hint))
 
 
 def _conditions(query: ir.Expr) -> tuple[set[ir.Expr], bool]:

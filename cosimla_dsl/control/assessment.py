@@ -91,10 +91,7 @@ class _Solved:
             with method.context.compiled.explaining():
                 term = next(filter(None, (check(evidence) for check in checks)), None)
             if term and term is not RULED_OUT:
-                model = method.context.model
-                estimate = estimate.with_term(
-                    replace(term, source=k, in_time=bool(model.timeline) and model.continuous)
-                )
+                estimate = estimate.with_term(replace(term, source=k))
         return estimate
 
     def _solution_for(self, query: ir.Query, source: int) -> Solution:

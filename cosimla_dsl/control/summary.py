@@ -1,19 +1,19 @@
 """A finished or interrupted run as a `Result`."""
 
+import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain
 
 from cosimla_dsl import ir
+from cosimla_dsl.advice import MoreWork
+from cosimla_dsl.control.advising import Adviser, Case
 from cosimla_dsl.control.answers import answer, error_parts, kind_of, require_value
 from cosimla_dsl.control.joining import members_of
 from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.columns import Columns
 from cosimla_dsl.control.starts.questions import Questions, is_over_starts
 from cosimla_dsl.control.starts.tables import Tabulator
-from cosimla_dsl.diagnostics.wording import notes_for_clocks, warning_for
-from cosimla_dsl.inference.error_terms import ErrorTerm
 from cosimla_dsl.inference.estimate import FAR_FROM_GOAL, QueryEstimate
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.result import Answer, Checkpoint, Member, Result, Work
@@ -33,12 +33,15 @@ def estimates_so_far(rounds: Rounds) -> list[QueryEstimate]:
 class Summary:
     """Makes the results of a run. One run may answer several points of a sweep, which then share its work evenly."""
 
-    def __init__(self, rounds: Rounds, questions: Questions, estimates: list[QueryEstimate], partial: bool) -> None:
+    def __init__(
+        self, rounds: Rounds, questions: Questions, estimates: list[QueryEstimate], partial: bool, adviser: Adviser
+    ) -> None:
         self._rounds, self._questions, self._estimates, self._partial = rounds, questions, estimates, partial
+        self._adviser = adviser
         self._columns = Columns(rounds.methods, estimates)
         self._seconds = rounds.budget.clock.elapsed
         for estimate in estimates:
-            require_value(estimate)
+            require_value(estimate, self._warnings([estimate]))
 
     def result(self, model: ir.Model, first: int = 0, points: int = 1) -> Result:
         """The result for one model, whose queries are those of the run from the number `first` on."""
@@ -52,20 +55,17 @@ class Summary:
         warnings += [
             each for method in methods if method.context.model.timeline for each in method.context.model.warnings
         ]
-        serious = {name: [term for each in own for term in each.terms if term.serious] for name, own in behind.items()}
-        worded = {name: _worded(terms, several_starts=bool(behind[name][1:])) for name, terms in serious.items()}
+        worded = {name: _distinct(self._warnings(own), several_starts=bool(own[1:])) for name, own in behind.items()}
         warnings += _once_for_each_family(worded, members)
-        models = [method.context.model for method in methods]
-        if any((each.timeline.source if each.timeline else each).has_clocks for each in models):
-            warnings += notes_for_clocks(chain.from_iterable(serious.values()))
         missed = short_list((name for name, each in can_miss if not each.meets_goal), members)
         missed_tolerance = options.has_tolerance and bool(missed) and not partial
         by_default = not (options.has_tolerance or options.steps or options.paths or partial)
         far_off = any(each.width > FAR_FROM_GOAL * each.goal for _, each in can_miss)
         if missed_tolerance:
-            warnings.append(tolerance_warning(missed, budget.clock.has_decided))
+            warnings.append(tolerance_warning(missed, self._advice_on_tolerance([each for _, each in can_miss])))
         if rounds.sampling.cut_short:
-            warnings.append("--max-steps did not allow as many paths as --paths asked for; raise it")
+            advice = self._adviser.worded([MoreWork(), "leave out --max-steps"], Case())
+            warnings.append(f"--max-steps did not allow as many paths as --paths asked for; {advice}")
         busiest = max(methods, key=_effort, default=None)
         results = {query.name: self._answer(number) for query, number in zip(model.queries, numbers, strict=True)}
         states = sum(method.states for method in methods)
@@ -87,6 +87,17 @@ class Summary:
             out_of_time=budget.clock.has_decided,
             members=members,
         )
+
+    def _warnings(self, estimates: Sequence[QueryEstimate]) -> Iterator[str]:
+        """Word the serious terms of some estimates."""
+        for estimate in estimates:
+            for term in (term for term in estimate.terms if term.serious):
+                yield self._adviser.warning(term, estimate, self._rounds.methods[term.source])
+
+    def _advice_on_tolerance(self, estimates: Sequence[QueryEstimate]) -> str:
+        missed = [each for each in estimates if not each.meets_goal]
+        shortfall = max(each.width / each.goal if each.goal else math.inf for each in missed)
+        return self._adviser.on_tolerance(shortfall, missed)
 
     def _behind(self, number: int) -> list[QueryEstimate]:
         """The estimates of the plain queries that stand for one query of the model."""
@@ -116,14 +127,13 @@ class Summary:
         return tuple(Checkpoint(steps, shown(earlier)) for steps, earlier in self._rounds.history)
 
 
-def tolerance_warning(names: str, out_of_time: bool) -> str:
-    limit = "--seconds" if out_of_time else "--max-steps"
-    return f"{names}: {TOLERANCE_MISSED}; raise {limit}, or give --atol for a value near 0"
+def tolerance_warning(names: str, advice: str) -> str:
+    return "; ".join(filter(None, [f"{names}: {TOLERANCE_MISSED}", advice]))
 
 
-def _worded(terms: Sequence[ErrorTerm], several_starts: bool) -> list[str]:
-    """The distinct warnings for one query's serious terms."""
-    distinct = list(dict.fromkeys(map(warning_for, terms)))
+def _distinct(warnings: Iterable[str], several_starts: bool) -> list[str]:
+    """The warnings that one query shows."""
+    distinct = list(dict.fromkeys(warnings))
     return distinct[:_MOST_WARNINGS] if several_starts else distinct
 
 

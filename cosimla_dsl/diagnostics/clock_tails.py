@@ -184,7 +184,7 @@ def _of_one_law(
     index = rule.clock.law.tail_index(args)
     if index <= power:
         lacks = "mean" if index <= 1 else "variance" if index <= 2 else f"moment of order {power:g}"
-        return serious(Cause.CLOCK_TAIL, rule=rule.name, index=index, lacks=lacks)
+        return serious(Cause.CLOCK_TAIL, rule=rule.name, index=index, lacks=lacks, is_endless=not index)
     if index <= 2 * power and evidence.solution.simulated:  # what the long times add has no variance
         if not solved:
             return serious(Cause.CLOCK_TAIL, rule=rule.name, index=index)

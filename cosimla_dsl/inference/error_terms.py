@@ -82,7 +82,6 @@ class ErrorTerm:
     lengthening: float = 0.0  # a sample that is this many times as long may remove it
     covers_skew: bool = False  # it is as large as the few observations that make the sample look skewed
     source: int = 0  # the number, in the run, of the method that it belongs to
-    in_time: bool = False  # that method's model depends on continuous time, and so has no sets and no tilts
 
 
 def serious(cause: Cause, remedy: Remedy | None = None, lengthening: float = 0.0, **facts: object) -> ErrorTerm:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.advice import MoreStates, Use
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.sums import Horizon
@@ -115,5 +116,5 @@ def too_many_for_exact(limit: int) -> CosimlaError:
     """The refusal of `--estimator exact`, with a deadline or without."""
     return CosimlaError(
         f"the chain has more than {limit:,} states, and --estimator exact needs them all",
-        hint="--estimator cosimla needs only a finite part; or raise --max-states",
+        hint=[Use("auto", "cosimla", purpose="to solve only a finite part"), MoreStates()],
     )

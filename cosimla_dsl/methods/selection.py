@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import cached_property
 
 from cosimla_dsl import ir
+from cosimla_dsl.advice import Use
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.clocks.lowering import has_only_phases, lowered
 from cosimla_dsl.errors import CosimlaError
@@ -50,6 +51,7 @@ from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.branching import Branching
 from cosimla_dsl.structure.rare_events import rare_events
 from cosimla_dsl.structure.size import Size
+from cosimla_dsl.structure.timing import has_own_clocks
 from cosimla_dsl.timeline.lowering import with_an_end, with_plain_measures, without_time
 
 Candidate = tuple[type[Method], str]  # a method, and the reason to choose it
@@ -90,6 +92,27 @@ def named(options: Options) -> list[type[Method]]:
 def offers(options: Options, need: Need) -> bool:
     """Whether one of the methods that these options allow meets this need."""
     return any(need in method.serves for method in named(options))
+
+
+def can_serve(model: ir.Model, measures: Sequence[Measure], options: Options, context: Context | None) -> bool:
+    """Whether these options are sure to start a method for one group of measures. It may raise their refusal.
+
+    The model is as it was written. The `context` of another run of it, if there is one, lends its pilot run.
+    """
+    first, estimator = measures[0], options.estimator
+    of_jobs, nodes = first.needs is Need.SOJOURNS, [measure.node for measure in measures]
+    model, _, _ = for_the_kernels(model, nodes, options, of_jobs)
+    if estimator == "auto":
+        return True
+    if of_jobs:
+        return estimator == ("simulation" if first.horizon.timed else "time-average")
+    if estimator in _SOLVING:  # whether a law can be moved through time shows only when that is tried
+        return not (model.timeline and model.continuous) and (estimator != "exact" or fits(model, options))
+    if has_own_clocks(model) and first.horizon.is_endless and offers(options, Need.CYCLES):
+        if not (context and has_own_clocks(context.model) and context.horizon.is_endless):
+            return False
+        return context.structure.renewals(context.structure.settled).share > 0
+    return not first.horizon.for_ever
 
 
 def shares_starts(model: ir.Model, options: Options, count: int) -> bool:
@@ -147,7 +170,8 @@ def _require_able_with_jobs(model: ir.Model, rule: ir.Rule, node: ir.Measure, op
     able = "simulation" if node.is_timed else "time-average"
     if options.estimator not in ("auto", able) or options.low_bias:
         refused = "--low-bias" if options.low_bias else f"--estimator {options.estimator}"
-        raise CosimlaError(f"{refused} cannot serve this model: {why}", node.span, f"--estimator auto and {able} can")
+        leave_out = ["leave out --low-bias"] if options.low_bias else []
+        raise CosimlaError(f"{refused} cannot serve this model: {why}", node.span, [Use(), *leave_out])
     if node.is_timed and evaluate(model, node.args[-1]) == math.inf:
         raise CosimlaError(f"this measure needs a finite time, because {why}", node.span)
 
@@ -158,14 +182,9 @@ def _require_able_in_time(model: ir.Model, nodes: Sequence[ir.Measure], options:
         raise CosimlaError("--low-bias plug-in needs a `bias`, which `time` rules out", hint="its other forms work")
     if offers(options, Need.CLOCKS) or (_solves_in_time(options) and not model.has_clocks):
         return
-    able = ["auto", *([] if model.has_clocks else _SOLVING[1:3])]
-    able += ["simulation", "multilevel"] if nodes[0].is_timed else ["semi-regen", "regen", "multilevel"]
-    able = ["auto", "semi-regen", "regen"] if KINDS[nodes[0].kind].needs is Need.DURATIONS else able
-    is_long_run = all(node.function not in ("total", "reach") and not node.is_timed for node in nodes)
-    able += ["time-average"] if is_long_run else []
     which = "has clocks and depends" if model.has_clocks else "depends"
     message = f"--estimator {options.estimator} cannot serve a model that {which} on `time`"
-    raise CosimlaError(message, nodes[0].span, f"--estimator {', '.join(able[:-1])} and {able[-1]} can")
+    raise CosimlaError(message, nodes[0].span, [Use()])
 
 
 def _solves_in_time(options: Options) -> bool:
@@ -184,10 +203,8 @@ def _with_clocks_solved(model: ir.Model, nodes: Sequence[ir.Measure], options: O
     if not model.has_clocks:
         return model, why
     if not can_simulate:
-        able = "simulation and multilevel" if timed else "semi-regen, regen, time-average and multilevel"
-        able = "semi-regen and regen" if needs_durations else able
         message = f"--estimator {options.estimator} needs exact rows, and this model has none: {why}"
-        raise CosimlaError(message, nodes[0].span, f"--estimator auto, {able} simulate clocks")
+        raise CosimlaError(message, nodes[0].span, [Use()])
     if options.low_bias == "plug-in":
         raise CosimlaError("--low-bias plug-in needs a `bias`, which clocks do not have", hint="its other forms work")
     return model, f"the clocks are simulated, because {why}" if why else "the clocks are simulated"
@@ -230,7 +247,7 @@ def _following_jobs(context: Context, measures: Sequence[Measure]) -> list[Metho
         except Unsolvable as obstacle:
             if estimator == "exact":
                 message = f"--estimator exact cannot solve for these sojourns: {obstacle}"
-                raise CosimlaError(message, span, "--estimator auto simulates them") from None
+                raise CosimlaError(message, span, [Use("auto", purpose="to simulate them")]) from None
             context.log.reasons.append(f"the jobs are simulated, because {obstacle}")
     return _simulating_jobs(context, measures)
 
@@ -257,7 +274,7 @@ def _solved_in_time(context: Context, measures: Sequence[Measure]) -> list[Metho
         if options.estimator == "cosimla" and timed:
             return [IndependentPaths(context, measures)]
         message = f"--estimator {options.estimator} cannot solve this model, which depends on `time`: {obstacle}"
-        raise CosimlaError(message, measures[0].node.span, "--estimator auto simulates it") from None
+        raise CosimlaError(message, measures[0].node.span, [Use("auto", purpose="to simulate it")]) from None
 
 
 def _has_many_steps(context: Context) -> bool:

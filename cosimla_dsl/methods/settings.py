@@ -1,20 +1,21 @@
 """Holds the options and the measures against what the named methods offer, before any work is done."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from cosimla_dsl import ir
+from cosimla_dsl.advice import Advice, Use
 from cosimla_dsl.errors import CosimlaError, UsageError
 from cosimla_dsl.ir.rewriting import with_variances
 from cosimla_dsl.measures import KINDS
 from cosimla_dsl.measures.base import Measure, Need
+from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.reduced_chain import low_bias
-from cosimla_dsl.methods.selection import FOLLOWING_JOBS, named, offers
+from cosimla_dsl.methods.selection import FOLLOWING_JOBS, can_serve, named, offers
 from cosimla_dsl.options import Options
 
 # The estimators that an allocation is meant for. It implies the first.
 _ALLOCATION_USERS = {"sampled": ("cosimla",), "path": ("semi-regen", "regen")}
-_ABLE = "--estimator cosimla, semi-regen, regen and exact can answer it"
-_ABLE_IN_TIME = "--estimator auto, cosimla, simulation and exact can answer it"
 
 
 def settle(model: ir.Model, options: Options) -> Options:
@@ -47,18 +48,37 @@ def measure_for(node: ir.Measure, model: ir.Model, options: Options) -> Measure:
     if measure.needs is Need.SOJOURNS:
         if options.low_bias or options.estimator not in FOLLOWING_JOBS:
             refused = "--low-bias" if options.low_bias else f"--estimator {options.estimator}"
-            able = f"--estimator {', '.join(FOLLOWING_JOBS[:-1])} and {FOLLOWING_JOBS[-1]} can"
-            raise CosimlaError(f"{refused} cannot follow jobs through their sojourns", node.span, able)
+            raise CosimlaError(f"{refused} cannot follow jobs through their sojourns", node.span, _other_ways(options))
         return measure
     objections = [method.objection(measure, options) for method in named(options)]
     if all(objections):
         message = str(objections[0])
         if node.is_timed and options.allocation != "sampled":
             message = f"--estimator {options.estimator} cannot give this measure with a time bound"
-        raise CosimlaError(message, node.span, _ABLE_IN_TIME if node.is_timed else _ABLE)
+        raise CosimlaError(message, node.span, _other_ways(options))
     if options.low_bias and measure.needs is not Need.AVERAGES:
-        raise CosimlaError(f"--low-bias corrects means, not `{node.kind}`", node.span, _ABLE)
+        raise CosimlaError(f"--low-bias corrects means, not `{node.kind}`", node.span, _other_ways(options))
     return low_bias.PlugInMean(node, model) if options.low_bias == "plug-in" else measure
+
+
+def accepts(
+    whole: ir.Model, part: ir.Model, measures: Sequence[Measure], options: Options, context: Context | None
+) -> bool:
+    """Whether a user's options would be accepted for one group of measures, which depend on this part of a model."""
+    try:
+        options = settle(whole, options)
+        for measure in measures:
+            measure_for(measure.leaf, whole, options)
+        return can_serve(part, measures, options, context)
+    except CosimlaError:
+        return False
+
+
+def _other_ways(options: Options) -> list[Advice]:
+    """The advice after a refusal. These options tie the run to an estimator, so another alone may not be enough."""
+    ties = {"--low-bias": options.low_bias, "--split-steps": options.split_steps > 1}
+    ties["--allocation"] = options.allocation in _ALLOCATION_USERS
+    return [Use(), *(f"leave out {flag}" for flag, is_given in ties.items() if is_given)]
 
 
 def _importance(model: ir.Model, options: Options) -> str:
@@ -71,5 +91,5 @@ def _importance(model: ir.Model, options: Options) -> str:
         raise UsageError(f"--importance {options.importance} needs a model with a `tilt`")
     if not usable:
         refused = "--low-bias" if options.low_bias else f"--estimator {options.estimator}"
-        raise UsageError(f"{refused} cannot use a tilt", hint="--estimator semi-regen, regen and cosimla can")
+        raise UsageError(f"{refused} cannot use a tilt", hint=f"leave out {refused}, or --importance")
     return str(options.importance)

@@ -88,6 +88,12 @@ class Budget:
             return options.seconds * CORES * SECOND / step_work
         return max(self._default / step_work, USUAL_STEPS * options.has_tolerance)
 
+    @property
+    def most_steps(self) -> float:
+        """The largest `step_limit` among the compiled models."""
+        limits = (self.step_limit(step_work) for _, step_work in self._meters)
+        return max(limits, default=self._options.max_steps or USUAL_STEPS)
+
     def run_steps(self, step_work: float) -> float:
         """About how many steps of this cost the run will take, at most. Pilot runs take their shares of that."""
         return self._options.steps or self.step_limit(step_work)

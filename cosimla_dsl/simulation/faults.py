@@ -6,6 +6,7 @@ A kernel reports only a status and a state. The interpreter evaluates that state
 import math
 
 from cosimla_dsl import ir
+from cosimla_dsl.advice import MoreSteps, MoreWork, Use, WithSet
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.codegen.timetable import MOST_ROOM, MOST_STALLED
 from cosimla_dsl.errors import BudgetError, CosimlaError
@@ -15,7 +16,6 @@ from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.budget import SECOND
 from cosimla_dsl.simulation.workspace import KernelFault
 
-_TRUNCATE = "; or give a large `truncation` and --estimator truncation, for an answer with no interval"
 _ADVICE_MARGIN = 2  # times the steps that seem needed, since a forecast is rough
 FAR_LONGER = 4  # times its steps so far are advised for a path whose end cannot be forecast
 _MOST_ADVISED_STEPS = 1e14  # some weeks of one core
@@ -40,9 +40,7 @@ def _rounded_up(number: float) -> float:
     return math.ceil(number / unit) * unit
 
 
-def _has_pieces(model: ir.Model) -> bool:
-    """Whether the model depends on continuous time, which rules out a truncation set."""
-    return bool(model.timeline) and model.continuous
+_STEPS_PER_PATH = 64  # a --max-steps of so many times a path's steps lets that path get several times as long
 
 
 def explain(model: ir.Model, request: Request, nodes: list[ir.Measure], stop: KernelFault) -> CosimlaError:
@@ -52,7 +50,7 @@ def explain(model: ir.Model, request: Request, nodes: list[ir.Measure], stop: Ke
         return CosimlaError(
             f"in {state}, the draws have too many outcomes to list them in an exact row",
             next(draw.span for rule in model.rules for draw in rule.draws),
-            "--estimator semi-regen, regen and time-average only simulate",
+            [Use("auto", "semi-regen", "time-average", "simulation", purpose="to simulate them")],
         )
     if (timeline := model.timeline) and stop.status == lanes.FAULT:
         *own, count = stop.state
@@ -125,18 +123,18 @@ def no_stationary_law(model: ir.Model, variable: int) -> CosimlaError:
 def escapes(model: ir.Model, variable: int, towards_target: bool) -> CosimlaError:
     """Word the error for paths that drift to infinity, when the measure has a target or a discount."""
     growing = model.variables[variable]
+    bound = f"add a bound such as `before {growing.name} >= 1000`, to count a far path as lost"
     if towards_target:
         return CosimlaError(
             f"{growing.name} drifts away, and the target may lie further out than paths can be followed",
             growing.span,
-            f"raise --max-steps; or to count a far path as lost, add a bound such as `before {growing.name} >= 1000`",
+            [MoreWork(), bound],
         )
+    sets = [WithSet("leave out the `truncation` and `regeneration`")] if model.truncation or model.regeneration else []
     return CosimlaError(
         f"{growing.name} drifts away, so some paths never return, and this estimator has to wait for them",
         growing.span,
-        f"to count a far path as lost, add a bound such as `before {growing.name} >= 1000`, or a deadline"
-        if _has_pieces(model)
-        else "with no `truncation` or `regeneration`, --estimator auto and cosimla allow for paths that escape",
+        [*sets, Use("auto", "cosimla", purpose="to allow for paths that escape"), bound, "ask with a deadline"],
     )
 
 
@@ -147,7 +145,7 @@ def too_slow(model: ir.Model, variable: int, state: ir.State, steps: int) -> Cos
         f"a path did not return in {steps:,} steps, and {growing.name} had not settled, at {state[variable]:,}. "
         "The chain mixes too slowly for paths to finish, or else has no stationary law",
         growing.span,
-        "raise --max-steps" + ("" if _has_pieces(model) else _TRUNCATE),
+        [MoreWork(_STEPS_PER_PATH * steps), "check that the model is stable"],
     )
 
 
@@ -155,18 +153,19 @@ def far_start(model: ir.Model, place: ir.State, steps: int) -> CosimlaError:
     """Word the error for a chain that settles too far from its initial state for a path to get there."""
     return BudgetError(
         f"the chain settles around {model.describe(place)}, and a path takes more than {steps:,} steps to get there",
-        hint="start it there with `init`, or raise --max-steps",
+        hint=["start it there with `init`", MoreWork(_STEPS_PER_PATH * steps)],
     )
 
 
 def lost(model: ir.Model, state: ir.State, steps: int) -> CosimlaError:
     """Word the error for a path that has settled away from the regeneration set."""
     given = model.regeneration or model.truncation
+    other_set = ["choose a set that the chain keeps coming back to, or none"] if given else []
     return CosimlaError(
         f"a path did not return to the regeneration set in {steps:,} steps, and stayed around {model.describe(state)}: "
         "the chain leaves that set for good, or comes back too rarely",
         given.span if given else None,
-        "choose a set that the chain keeps coming back to, or none; in many dimensions, --estimator time-average",
+        [*other_set, Use("time-average", "auto")],
     )
 
 
@@ -175,17 +174,17 @@ def time_too_slow(steps: float, is_periodic: bool) -> CosimlaError:
     goal = "get through a period" if is_periodic else "get to where `time` stops having an effect"
     return BudgetError(
         f"a path needs over {steps:,.0f} steps to {goal}, and a run of this length cannot afford enough of those",
-        hint="raise --steps or --max-steps, and check that the model is stable; or ask for `mean(f within t)`",
+        hint=[MoreSteps(), "check that the model is stable", "ask for `mean(f within t)`"],
     )
 
 
 def never_fresh(model: ir.Model) -> CosimlaError:
     """Word the error for a model with clocks that was never seen to regenerate."""
-    within, advice = (" into the `regeneration` set", "; or leave the set out") if model.regeneration else ("", "")
+    within, advice = (" into the `regeneration` set", ["leave the set out"]) if model.regeneration else ("", [])
     return CosimlaError(
         f"the model does not regenerate: in a pilot run, every step{within} left some old clock running or paused",
         model.regeneration.span if model.regeneration else None,
-        f"--estimator time-average needs no regeneration{advice}",
+        [Use("time-average", purpose="to do without regeneration"), *advice],
     )
 
 
@@ -201,5 +200,5 @@ def too_long(steps: int) -> CosimlaError:
     """Word the error for a budget of steps that does not finish the first round of paths."""
     return BudgetError(
         f"paths take so long to return that {steps:,} steps did not finish a first few from each start",
-        hint="choose a larger regeneration set, or raise --max-steps",
+        hint=["choose a larger regeneration set", MoreWork(4 * steps)],
     )

@@ -4,12 +4,16 @@ from functools import partial
 
 import pytest
 from cause_cases import CASES, QUEUE
+from hints import progress, ways_to_follow
 
 from cosimla_dsl import loads
 from cosimla_dsl.control import assessment
 from cosimla_dsl.inference.error_terms import Basis, Cause
 
 SEED = 1
+# Advice that takes seconds is left to tests/benchmarks/follow_hints.py.
+MOST_FOLLOWED_STEPS = 2e7
+COSTLY_TO_FOLLOW = Cause.TICK_TABLE, Cause.RARE_MOVE
 
 
 @pytest.fixture
@@ -35,8 +39,9 @@ def test_every_cause_has_a_case():
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.cause.name}-{case.check}-{case.estimator}")
-def test_the_check_finds_its_cause_and_the_answer_is_honest(case, calls):
-    result = loads(case.model).solve(query=f"x = {case.query}", estimator=case.estimator, seed=SEED, **case.options)
+def test_the_check_finds_its_cause_and_the_answer_is_honest_and_its_advice_works(case, calls):
+    options = {"query": f"x = {case.query}", "estimator": case.estimator, "seed": SEED, **case.options}
+    result = loads(case.model).solve(**options)
     if case.warning:
         assert case.warning in " ".join(result.warnings)
     else:
@@ -47,6 +52,12 @@ def test_the_check_finds_its_cause_and_the_answer_is_honest(case, calls):
         assert x.value - 2 * (x.value - x.low) <= case.truth <= x.value + 2 * (x.high - x.value)
     terms = [term for kind, _, term in calls if kind == case.check and term and term.cause is case.cause]
     assert any(term.size or term.serious or term.remedy for term in terms)
+    ways = [way for each in result.warnings if case.warning in each for way in ways_to_follow(each)]
+    assert not {case.estimator, result.estimator} & {way.get("estimator") for way in ways}
+    cheap = [way for way in ways if float(way.get("steps", 0)) <= MOST_FOLLOWED_STEPS]
+    if cheap and case.cause not in COSTLY_TO_FOLLOW:
+        way = min(cheap, key=lambda way: way.get("estimator") == "multilevel")  # which takes longest to set up
+        assert progress(result, loads(case.model).solve(**options | way), case.warning)
 
 
 def test_the_noise_of_a_healthy_sample_is_its_whole_interval(calls):

@@ -22,10 +22,11 @@ def test_the_last_wording_suits_any_term_and_no_other_does(cause):
 
 
 @pytest.mark.parametrize("cause", WORDED, ids=lambda cause: cause.name)
-def test_a_wording_needs_rows_exactly_if_it_names_a_truncation_set_or_cosimla(cause):
+def test_advice_that_not_every_run_can_follow_is_no_plain_text(cause):
     for wording in WORDINGS[cause]:
-        text = f"{wording.problem}; {wording.advice}"
-        assert wording.needs_rows == bool(re.search("truncation set|cosimla", text)), text
+        assert not isinstance(wording.advice, str)
+        for text in (piece for piece in (*wording.advice, wording.remark) if isinstance(piece, str)):
+            assert not re.search("--|truncation|`tilt`|more steps|simulate", text)
 
 
 def test_a_fact_that_holds_braces_stays_text():

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from cosimla_dsl import ir
+from cosimla_dsl.control.advising import Adviser
 from cosimla_dsl.control.attempts import AFTER_INTERRUPTION, INTERRUPTED
 from cosimla_dsl.control.joining import joined, members_of, total_work
 from cosimla_dsl.control.quantiles.composition import Part, composed, parts_of
@@ -215,7 +216,10 @@ class Inquiry:
         out_of_time = self._out_of_time or any(results[0].out_of_time for results in self._runs)
         can_miss = options.has_tolerance and not self._is_interrupted
         missed = short_list((name for name, each in shortfalls.items() if each > 1 and can_miss), members_of(model))
-        warnings += [tolerance_warning(missed, out_of_time)] if missed else []
+        if missed:
+            adviser = Adviser(model, options)
+            adviser.budget.clock.has_decided = out_of_time
+            warnings.append(tolerance_warning(missed, adviser.on_tolerance(max(shortfalls.values()))))
         by_default = not (options.has_tolerance or options.steps or options.paths or self._is_interrupted)
         shown = [plain, *grounds] if plain else grounds
         searched = replace(

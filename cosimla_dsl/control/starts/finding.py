@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.advice import MoreStates
 from cosimla_dsl.arrays import Flags, Ints
 from cosimla_dsl.codegen.program import with_functions
 from cosimla_dsl.codegen.sums import ONE, when
@@ -29,7 +30,7 @@ def initial_states(model: ir.Model, most: int) -> Ints:
     parts, count = [], 0.0
     for box in boxes_where(model, condition, condition.span):
         if (count := count + volume(box)) > most:
-            raise CosimlaError(f"there are more than {most:,} initial states", condition.span, "raise --max-states")
+            raise CosimlaError(f"there are more than {most:,} initial states", condition.span, [MoreStates()])
         parts.append(_states_in(box))
     return _in_order(np.concatenate(parts))
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.advice import MoreWork
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.clocks.atoms import atoms_of
 from cosimla_dsl.errors import CosimlaError
@@ -95,7 +96,7 @@ def _heavy_clock(evidence: Evidence["WholePaths", PathMeans]) -> ErrorTerm | Non
             continue
         if index <= 2 * power:
             lacks = "" if index > power else "mean" if index <= 1 else f"moment of order {power:g}"
-            return serious(Cause.CLOCK_TAIL, rule=name, index=index, lacks=lacks)
+            return serious(Cause.CLOCK_TAIL, rule=name, index=index, lacks=lacks, is_endless=not index)
         seen = atoms.exceeded_with(1 / usage[USAGE.sets])
         share = atoms.share_beyond(seen, power)
         error = evidence.estimate.size * share / (1 - share) if share < 1 else math.inf
@@ -188,6 +189,6 @@ class WholePaths(JobSimulation):
         span = self.measures[0].leaf.span
         if outcome.is_late:
             message = f"a sojourn in {self.places} may never end: one still went on long after the deadline, in {state}"
-            return CosimlaError(message, span, f"{self.ways_out}; if it only takes long, raise --max-steps")
+            return CosimlaError(message, span, [f"{self.ways_out}; check the rules", MoreWork()])
         message = f"a path needs too many steps to get to the deadline, and was given up in {state}"
-        return CosimlaError(message, span, "raise --max-steps, or ask about a shorter time")
+        return CosimlaError(message, span, [MoreWork(), "ask about a shorter time"])

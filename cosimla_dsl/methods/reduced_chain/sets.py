@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.advice import MoreStates
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.errors import CosimlaError
@@ -34,7 +35,7 @@ def enumerate_set(context: Context, member: str) -> Space:
         raise CosimlaError(
             f"the {member} set has more than {limit:,} states; it must be finite, and fit",
             condition.span,
-            f"{_furthest_variable(context, space)}; bound every variable, or raise --max-states",
+            [f"{_furthest_variable(context, space)}; bound every variable", MoreStates()],
         )
     return space
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from cosimla_dsl.advice import Use
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.errors import CosimlaError, UsageError
 from cosimla_dsl.measures.base import Measure, Need
@@ -43,7 +44,7 @@ class Splitting(CycleMethod):
         if plain.stops.known > 1:
             raise CosimlaError(
                 "the chain settles in several separate regions, and splitting has one return state",
-                hint="--estimator semi-regen, regen and cosimla handle several closed classes",
+                hint=[Use("semi-regen", "regen", "cosimla", purpose="for several closed classes")],
             )
         # Further from the return state and the typical ones, a row seldom shares the return state's targets.
         space, seeds = context.new_space(), np.concatenate([plain.states[:1], context.structure.settled.ranked])

@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.advice import MoreSteps, MoreWork, Use
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.batches import Segments
@@ -200,19 +201,17 @@ class Restart(Method):
         try:
             return list(self.context.pool.map(run_main_paths, self.design.program, tasks))
         except KernelFault as fault:
-            model = self.context.model
-            place, has_rows = model.describe(fault.state), not (model.timeline and model.continuous)
+            place = self.context.model.describe(fault.state)
             if fault.status == lanes.STRANDED:
                 raise CosimlaError(
                     f"a path stayed around {place} for {step_limit:,} steps, and neither ended nor came back: "
                     "the chain has a mode there that the pilot runs did not find, or drifts away",
-                    hint="--estimator cosimla takes in such places" if has_rows else "raise --max-steps",
+                    hint=[Use("cosimla", purpose="to take in such places"), MoreWork()],
                 ) from None
             if fault.status in (lanes.PAUSED, lanes.FULL):
-                other = "--estimator cosimla" if has_rows else "--estimator semi-regen"
                 raise CosimlaError(
                     f"clones multiplied without bound around {place}: the pilot run was too short to place the "
                     "levels, or the level misses something that makes the event likely, such as a slow switch",
-                    hint=f"allow more steps, end the query with a better `level EXPRESSION`, or use {other}",
+                    hint=[MoreSteps(), "end the query with a better `level EXPRESSION`", Use("cosimla", "semi-regen")],
                 ) from None
             raise self.context.compiled.explain(fault) from None

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cosimla_dsl.advice import Advice, MoreWork
 from cosimla_dsl.algebra.transient.propagators import Propagator, propagate, propagator_for, stepping_work
 from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF, Propagated
 from cosimla_dsl.algebra.transient.stepping import ThreadTeam
@@ -168,7 +169,7 @@ class _BackwardPass:
             propagator = propagator if too_costly else Propagator.STEPS
         if propagator is Propagator.STEPS and too_costly:
             steps = f"{rates.uniformisation_rate * longest:.2g} steps on {counted(rates.size, 'state')}"
-            hint = "ask for fewer starts or a shorter time, or raise --max-steps"
+            hint: list[Advice] = ["ask for fewer starts or a shorter time", MoreWork()]
             raise CosimlaError(f"{steps} are too many for one solve", self._context.compiled.nodes[0].span, hint)
         self._proved &= propagator is not Propagator.IMPLICIT
         aim = _BACKWARD_GOAL_SHARE * relative_goal(self._context.options)

@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from cosimla_dsl.advice import Advice, Use
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.errors import CosimlaError
@@ -141,7 +142,7 @@ class IndependentPaths(TransientMethod):
     def __init__(self, context: Context, measures: Sequence[Measure], result: PassResult | None = None) -> None:
         super().__init__(context, measures, result)
         if self.observables[-1].time == math.inf:
-            hint = "give a time after `within`, or use --estimator auto"
+            hint: list[Advice] = ["give a time after `within`", Use("auto")]
             raise CosimlaError("paths cannot be simulated for an infinite time", measures[0].node.span, hint)
         self.name = "cosimla" if result else "simulation"
         self.description = f"A: up to {counted(self.states, 'state')}" if result else "independent paths"

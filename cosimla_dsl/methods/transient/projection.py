@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from cosimla_dsl import ir
+from cosimla_dsl.advice import MoreStates
 from cosimla_dsl.algebra.transient.rates import Rates
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.sums import Sum
@@ -192,5 +193,5 @@ def given_projection(context: Context, cut: float) -> Projection | None:
     raise CosimlaError(
         f"the truncation set has more than {limit:,} states; it must be finite, and fit",
         truncation.span,
-        "bound every variable, raise --max-states, or leave the set out",
+        ["bound every variable", MoreStates(), "leave the set out"],
     )

@@ -41,7 +41,7 @@ def test_a_rule_that_is_due_names_its_time(estimator):
             "ctmc m period 6\n" + WAVE,
             "mean(n)",
             {"estimator": "control-variates"},
-            "regen, multilevel and time-average can",
+            "regen, time-average, simulation or multilevel",
         ),
         ("ctmc m\n" + WAVE, "total(n within 1/0)", {}, "needs a last time"),
         ("ctmc m\n" + WAVE, "total(n * (time % 1e-3 < 1e-4) within 1e5)", {}, "steps in the time that is asked for"),
