@@ -34,6 +34,7 @@ from cosimla_dsl.options import Options, Progress, cores, fresh_seed
 from cosimla_dsl.result import Result
 from cosimla_dsl.simulation.budget import Budget
 from cosimla_dsl.simulation.faults import CrowdedError
+from cosimla_dsl.simulation.memory import Memory, with_smaller_sets_if_need_be
 from cosimla_dsl.simulation.pool import Pool, Threads
 from cosimla_dsl.simulation.walks import sample_times_and_states
 from cosimla_dsl.simulation.wall_clock import OutOfTime, WallClock
@@ -53,6 +54,7 @@ class _Services(NamedTuple):
     pool: Pool
     findings: Findings
     clock: WallClock
+    memory: Memory
 
 
 def solve_together(
@@ -77,7 +79,10 @@ def _run(
     """
 
     def attempt(some: Sequence[ir.Model], options: Options, clock: WallClock) -> list[Result]:
-        return _with_room(partial(_solve, some, options, given, _Services(progress, pool, findings, clock)))
+        def within(memory: Memory) -> list[Result]:
+            return _with_room(partial(_solve, some, options, given, _Services(progress, pool, findings, clock, memory)))
+
+        return with_smaller_sets_if_need_be(options, within)
 
     return Attempts(models, options, attempt).results()
 
@@ -108,7 +113,8 @@ def _solve(
         if questions.reads_columns:  # their intervals come from sections, for which each stratum needs enough paths
             options = replace(options, interval="sectioning")
         groups = _groups(questions, options)
-        budget = Budget(options, all(group.measures[0].horizon.timed for group in groups), services.clock)
+        is_timed = all(group.measures[0].horizon.timed for group in groups)
+        budget = Budget(options, is_timed, services.clock, services.memory)
         adviser.budget = budget
         # Overflow and underflow in the measures' arithmetic show in the results, which are checked.
         with np.errstate(all="ignore"):
@@ -213,6 +219,8 @@ def _compiled(group: Group, options: Options, number: int, services: _Services, 
     services.progress("compiling", None)
     compiled = group.compile(options, room)
     context = Context.of(compiled, options, number, services.progress, services.pool, budget, services.findings)
+    if services.memory.has_run_out:
+        context.log.reasons.append("the run began again with smaller sets, because it had run out of memory")
     if group.clocks:
         context.log.reasons.append(group.clocks)
     if group.dropped:
@@ -222,7 +230,7 @@ def _compiled(group: Group, options: Options, number: int, services: _Services, 
 
 def _bare(model: ir.Model, options: Options, progress: Progress | None = None, room: int = FIRST_ROOM) -> Context:
     """The context of the whole model, compiled with no measure."""
-    services = _Services(progress or _quiet, Threads(1), Findings(), WallClock())
+    services = _Services(progress or _quiet, Threads(1), Findings(), WallClock(), Memory(options))
     return _compiled(Group(model, []), options, 0, services, Budget(options), room)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.direct.fronts import EliminationPlan
 from cosimla_dsl.algebra.direct.solver import BYTES_AT_MOST, DirectSolver, Schedule, schedule
+from cosimla_dsl.algebra.memory import room_for_factors
 from cosimla_dsl.algebra.solution import EPSILON, SATURATION, LinearSolution, StalledError, too_large
 from cosimla_dsl.algebra.structure import ChainStructure
 from cosimla_dsl.arrays import Flags, Floats, Indices
@@ -59,7 +60,8 @@ class ReducedChain:
     the rows that come from simulation. `like` is from an earlier chain that differs only in those rows, or by
     states added at the end; it saves work. If `careful`, even the smallest entries of a solution are right
     in relative terms. `stalled` says that iteration has failed on a smaller chain of the same kind.
-    If `in_place`, `moves` and `kill` are overwritten. A chain that cannot be solved raises CosimlaError.
+    If `in_place`, `moves` and `kill` are overwritten. A chain that cannot be solved raises CosimlaError;
+    or MemoryError, if it could be with more room for its factors.
     """
 
     def __init__(
@@ -75,7 +77,8 @@ class ReducedChain:
         in_place: bool = False,
     ) -> None:
         self._structure = ChainStructure(moves, kill, in_place)
-        self._estimated, self._threads = estimated, threads
+        self._estimated, self._threads, self._room = estimated, threads, room_for_factors()
+        self._usual_room = min(_USUAL_FACTOR_BYTES, self._room)
         self.classes = self._structure.classes  # each state's closed class, or -1 if it is transient
         if like and like.size > len(kill):
             like = None
@@ -89,6 +92,11 @@ class ReducedChain:
     def method(self) -> str:
         """How the chain is solved, in a few words."""
         return self._solver.method
+
+    @property
+    def factor_bytes(self) -> int:
+        """The memory of the factors, or 0 under iteration."""
+        return self._schedule.plan.bytes if self._schedule else 0
 
     def hand_on(self) -> Precedent:
         """What a similar chain can reuse, as its `like`.
@@ -178,7 +186,7 @@ class ReducedChain:
         if careful or self._schedule or not earlier:  # else the factors are known to be too dense
             least = _FLOPS_IF_CAREFUL if careful or self.stalled else _FLOPS_ALWAYS
             cheap = max(least, _FLOPS_PER_MOVE * len(self._structure.graph.target))
-            plan = self._plan(cheap if self._estimated is None else max(cheap, _FLOPS_IF_REPEATED), _USUAL_FACTOR_BYTES)
+            plan = self._plan(cheap if self._estimated is None else max(cheap, _FLOPS_IF_REPEATED), self._usual_room)
             if plan and (plan.flops <= cheap or isinstance(earlier, DirectSolver)):
                 return DirectSolver(self._structure, plan, anchors, True, self._threads, earlier)
         if not self.stalled:
@@ -209,21 +217,25 @@ class ReducedChain:
 
         self.stalled = True
         try:
-            solver = self._eliminate(anchors, _FLOPS_IF_CAREFUL, _USUAL_FACTOR_BYTES, movable)
+            solver = self._eliminate(anchors, _FLOPS_IF_CAREFUL, self._usual_room, movable)
             return solver or PinnedSolver(self._structure, anchors, movable, self._threads)
         except StalledError:
-            if solver := self._eliminate(anchors, _FLOPS_AT_MOST, BYTES_AT_MOST, movable):
-                return solver
-            raise
+            if not (plan := self._plan(_FLOPS_AT_MOST, BYTES_AT_MOST)):
+                raise
+        if plan.bytes > self._room:
+            raise MemoryError
+        return DirectSolver(self._structure, plan, anchors, movable, self._threads)
 
-    def _eliminate(self, anchors: Indices, flops: float, memory: int, movable: bool) -> _Solver | None:
+    def _eliminate(self, anchors: Indices, flops: float, memory: float, movable: bool) -> _Solver | None:
         plan = self._plan(flops, memory)
         return DirectSolver(self._structure, plan, anchors, movable, self._threads) if plan else None
 
-    def _plan(self, flops: float, memory: int) -> EliminationPlan | None:
+    def _plan(self, flops: float, memory: float) -> EliminationPlan | None:
         """A plan of elimination within these flops and bytes, or None if none is found."""
-        structure = self._structure
-        self._schedule = schedule(structure.graph, structure.components, self._estimated, flops, self._schedule)
+        graph, components, earlier = self._structure.graph, self._structure.components, self._schedule
+        self._schedule = schedule(graph, components, self._estimated, flops, earlier)
+        if earlier and self._schedule and self._schedule.plan.bytes > memory:  # a fresh order may fill in less
+            self._schedule = schedule(graph, components, self._estimated, flops)
         if self._schedule and self._schedule.plan.bytes <= memory:
             return self._schedule.plan
         self._schedule = None

@@ -55,6 +55,12 @@ class Rounds:
                 raise
             self.budget.clock.has_decided = True
             return self.answer
+        except MemoryError:  # to begin again would cost more than is left, unless the run has an aim to reach
+            has_aim = self.options.has_tolerance or self.options.counts_steps
+            if has_aim or not (self.answer and all(estimate.presentable for estimate in self.answer)):
+                raise
+            self.methods[0].context.log.reasons.append("the run ended early, because it had run out of memory")
+            return self.answer
 
     def _run(self) -> list[QueryEstimate]:
         while True:

@@ -19,6 +19,7 @@ from cosimla_dsl.options import Options, Progress
 from cosimla_dsl.simulation.budget import Budget, Meter, Uncharged
 from cosimla_dsl.simulation.compiled import CompiledModel
 from cosimla_dsl.simulation.pool import Pool
+from cosimla_dsl.simulation.prices import Room, Use
 from cosimla_dsl.simulation.space import USUAL_CUT, Space
 from cosimla_dsl.simulation.streams import Log, Streams
 from cosimla_dsl.structure.model_structure import Findings, ModelStructure
@@ -111,9 +112,30 @@ class Context:
         """An empty set of states, ready to enumerate."""
         return Space(self.program, self.cut, threads=self.options.threads or 1)
 
+    def hold(self, size: float, is_required: bool, beside: float = 0.0) -> None:
+        """Enter a set of so many bytes in the run's account of memory, in the place of this group's last one."""
+        self.budget.memory.hold(self.streams.group, size, is_required, beside)
 
-def too_many_for_exact(limit: int) -> CosimlaError:
+    def most_bytes(self, is_required: bool) -> float:
+        """The most that this group may hold: its set, and all that goes with it."""
+        return self.budget.memory.room(self.streams.group, is_required)
+
+    def room(self, use: Use, is_required: bool = False) -> Room:
+        """The memory and the time for a set that takes the place of this group's last one.
+
+        `simulation.memory.Memory` says what is required. `--estimator exact` has no smaller set to turn to in a hurry.
+        """
+        size = self.budget.memory.room_for_a_set(self.streams.group, is_required)
+        return Room(use, size, None if self.options.estimator == "exact" else self.budget.clock)
+
+
+def too_many_for_exact(limit: int, room: Room) -> CosimlaError:
     """The refusal of `--estimator exact`, with a deadline or without."""
+    if room.lacks:
+        return CosimlaError(
+            "the chain's states do not fit in this machine's memory, and --estimator exact needs them all",
+            hint="--estimator auto needs only a part of them",
+        )
     return CosimlaError(
         f"the chain has more than {limit:,} states, and --estimator exact needs them all",
         hint=[Use("auto", "cosimla", purpose="to solve only a finite part"), MoreStates()],

@@ -26,6 +26,7 @@ from cosimla_dsl.methods.jobs.deadline import WholePaths
 from cosimla_dsl.methods.jobs.long_run import LongPaths
 from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla, Sampled, Truncation
 from cosimla_dsl.methods.reduced_chain.exact import Exact, whole_space
+from cosimla_dsl.methods.reduced_chain.growth import first_set_sizes
 from cosimla_dsl.methods.reduced_chain.semi_regen import Regen, SemiRegen
 from cosimla_dsl.methods.reduced_chain.sets import counted, probe
 from cosimla_dsl.methods.reduced_chain.splitting import Splitting
@@ -46,6 +47,7 @@ from cosimla_dsl.methods.transient.paths import IndependentPaths
 from cosimla_dsl.methods.transient.projection import fits
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime import lanes
+from cosimla_dsl.simulation.prices import SOLVED_WITH_PATHS
 from cosimla_dsl.simulation.space import hold_somewhere
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.branching import Branching
@@ -243,6 +245,8 @@ def _following_jobs(context: Context, measures: Sequence[Measure]) -> list[Metho
         try:
             if rule := context.model.job_clock:
                 raise Unsolvable(f"the clocks of rule `{rule.name}` follow single jobs")
+            if context.budget.memory.has_run_out:
+                raise Unsolvable("their chain takes too much memory")
             return [TaggedJob(context, measures)]
         except Unsolvable as obstacle:
             if estimator == "exact":
@@ -365,7 +369,7 @@ class _Automatic:
         """The methods that only simulate, as far as a truncation set would not do better."""
         context, size, has_rows = self._context, self._size, self._has_rows
         spread = f"a pilot run suggests that about {size.states:.2g} states matter, " if has_rows else ""
-        too_many = not has_rows or size.states > self._most_states
+        too_many = not has_rows or size.states > self._most_states or not self._has_room_for_a_set
         if self._has_clocks and discounts.can_undo_end(context) and discounts.is_slow(context):
             yield Replications, "the discount is slow, so that a path which it ends at random would be long"
         is_wide = context.program.width > _FEW_VARIABLES
@@ -413,6 +417,15 @@ class _Automatic:
         if self._has_clocks:
             return self._fresh_share >= _OFTEN_FRESH
         return self._branching.largest_class <= min(_MOST_STATES_FOR_A_SET, self._context.options.max_states)
+
+    @cached_property
+    def _has_room_for_a_set(self) -> bool:
+        """Whether the memory and the time allow a set of the states that matter; or if it has to be tried, any set."""
+        context, room = self._context, self._context.room(SOLVED_WITH_PATHS)
+        if self._size.has_several_classes or room.admits(first_set_sizes(context, self._size.states)):
+            return True
+        context.log.reasons.append(f"there is too little {room.lacks} for a truncation set")
+        return False
 
     @cached_property
     def _fresh_share(self) -> float:

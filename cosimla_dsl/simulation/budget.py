@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cosimla_dsl.options import Options
+from cosimla_dsl.simulation.memory import Memory
 from cosimla_dsl.simulation.pool import Pool, Report, Shared, Task
 from cosimla_dsl.simulation.wall_clock import WallClock
 from cosimla_dsl.work import charged_to
@@ -40,11 +41,14 @@ class Meter:
 class Budget:
     """The budget of a whole run. Only a run that was given no limit and no tolerance is bound to the default work."""
 
-    def __init__(self, options: Options, timed: bool = False, clock: WallClock | None = None) -> None:
+    def __init__(
+        self, options: Options, timed: bool = False, clock: WallClock | None = None, memory: Memory | None = None
+    ) -> None:
         """A run is `timed` if all its measures have deadlines."""
         work = TIMED_WORK if timed and not options.has_tolerance else DEFAULT_WORK
         self._options, self._default = options, work * options.work_share
         self._meters: list[tuple[Meter, float]] = []  # each with the work of a plain step
+        self.memory = memory or Memory(options)
         self.serial = 0.0  # the work of enumeration and algebra
         self.assessment_work = 0.0  # the serial work of the last solve and its checks
         self.round_work = 0.0  # of the smallest sample that the designs allow, and its assessment; the most so far

@@ -21,6 +21,7 @@ from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.lanes import STRIDE
 from cosimla_dsl.runtime.successors import list_successors
 from cosimla_dsl.simulation.drafting import Assembler
+from cosimla_dsl.simulation.prices import Room, Sizes
 from cosimla_dsl.simulation.workspace import USUAL_CUT as USUAL_CUT
 from cosimla_dsl.simulation.workspace import Workspace
 from cosimla_dsl.work import charge
@@ -129,6 +130,11 @@ class Space:
         return int(self._matrix.progress[PROGRESS.rows])
 
     @property
+    def waiting(self) -> int:
+        """The number of states in the queue."""
+        return int(self._matrix.progress[PROGRESS.queued] - self._matrix.progress[PROGRESS.taken])
+
+    @property
     def entry_count(self) -> int:
         return int(self._matrix.progress[PROGRESS.entries])
 
@@ -143,6 +149,12 @@ class Space:
         width, outcomes = self.program.width, max(self.entry_count, self._listed)
         per_state, per_outcome = (fixed + by_variable * width for fixed, by_variable in (_STORING_WORK, _OUTCOME_WORK))
         return len(self) * per_state + outcomes * per_outcome + self.row_count * self._workspace.rules.size * _RULE_WORK
+
+    @property
+    def sizes(self) -> Sizes:
+        states, rows, program = len(self), self.row_count, self.program
+        sums = states * self._matrix.sums.shape[1]
+        return Sizes(rows, states - rows, states * program.width, sums, self.entry_count * program.channels)
 
     @property
     def outcomes_per_state(self) -> int:
@@ -161,10 +173,13 @@ class Space:
         known[self.order] = True
         return known
 
-    def explore(self, seeds: Ints, member: str = "all", rows: float = np.inf, entries: float = np.inf) -> bool:
+    def explore(
+        self, seeds: Ints, member: str = "all", rows: float = np.inf, entries: float = np.inf, room: Room | None = None
+    ) -> bool:
         """Give rows to the seeds, and to all that they lead to within the set `member`, nearest first.
 
-        Return whether that was finished before the space had this many rows, or about this many entries.
+        Return whether that was finished before the space had this many rows or about this many entries, or filled the
+        `room`.
         """
         numbers = self.table.add(seeds)
         self._make_room(0)
@@ -178,14 +193,16 @@ class Space:
         matrix.queue[: len(numbers)] = numbers
         matrix.progress[PROGRESS.taken] = 0
         matrix.progress[PROGRESS.queued] = len(numbers)
-        return self.resume(member, rows, entries)
+        return self.resume(member, rows, entries, room)
 
-    def resume(self, member: str = "all", rows: float = np.inf, entries: float = np.inf) -> bool:
+    def resume(
+        self, member: str = "all", rows: float = np.inf, entries: float = np.inf, room: Room | None = None
+    ) -> bool:
         """Go on with the queue that `explore` left, up to new limits."""
         with closing(Assembler(self.program, self._matrix.sums.shape[1], self._threads)) as worker:
-            self._assemble(worker, self.program.conditions(member), int(min(rows, 2**62)), entries)
-        finished = bool(self._matrix.progress[PROGRESS.taken] == self._matrix.progress[PROGRESS.queued])
-        if not finished and entries == np.inf and self.row_count < rows:
+            self._assemble(worker, self.program.conditions(member), int(min(rows, 2**62)), entries, room)
+        finished = not self.waiting
+        if not finished and entries == np.inf and self.row_count < rows and not (room and room.lacks):
             raise CosimlaError(
                 f"{len(self):,} states of {self.program.width:,} variables each are more than can be held",
                 hint="give a smaller `truncation`, or use an estimator that only simulates",
@@ -254,7 +271,9 @@ class Space:
         labels = self.program.layout.sum_count
         return ExactRows(moves, slopes, sums[:, :labels], sums[:, labels:-1], sums[:, -1], order < count)
 
-    def _assemble(self, worker: Assembler, conditions: Conditions, rows: int, entries: float) -> None:
+    def _assemble(
+        self, worker: Assembler, conditions: Conditions, rows: int, entries: float, room: Room | None
+    ) -> None:
         """Call the assembler until the queue ends or a limit is reached. Enlarge its memory and charge its work."""
         # A wide state takes as much memory as many entries.
         most_numbers = min(_NUMBERS_PER_ENTRY * entries, _MOST_STORED_NUMBERS)
@@ -262,7 +281,9 @@ class Space:
         while self.work < entries and len(self) * self.program.width < most_numbers:
             before, lister = self.cost, self._workspace.lister(self._found, conditions)
             self._matrix.progress[PROGRESS.effort] = effort
-            status = worker.assemble(lister, self.table.slots, self._matrix, rows)
+            # The price of a row is revised at each call, and so at the latest when the memory is enlarged.
+            affordable = int(min(max(room.most_rows(self.sizes), 1), rows)) if room else rows
+            status = worker.assemble(lister, self.table.slots, self._matrix, affordable)
             if status in (lanes.FULL, lanes.WIDE):
                 self._widen(status)
             elif status not in (lanes.PAUSED, lanes.DONE):
@@ -271,6 +292,8 @@ class Space:
                 self._listed += effort
             charge(self.cost - before)
             if status == lanes.DONE:
+                if room and self.waiting and self.row_count < rows:
+                    room.refuse(self.sizes)
                 return
 
     def _widen(self, status: int) -> None:

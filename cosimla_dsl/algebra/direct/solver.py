@@ -11,6 +11,7 @@ from cosimla_dsl.algebra.direct.dissection import LEAF, Ordering, dissect, hubs
 from cosimla_dsl.algebra.direct.elimination import LARGEST, Elimination
 from cosimla_dsl.algebra.direct.fronts import EliminationPlan, plan_fronts
 from cosimla_dsl.algebra.graph import Components, JumpGraph
+from cosimla_dsl.algebra.memory import room_for_factors
 from cosimla_dsl.algebra.solution import EPSILON, LinearSolution, too_deep
 from cosimla_dsl.algebra.structure import ChainStructure
 from cosimla_dsl.arrays import Flags, Floats, Indices
@@ -90,6 +91,9 @@ class DirectSolver:
         # Each state on the way from the anchor can add a rounding error.
         self._rounding = EPSILON * (structure.graph.size + 32)
         self._room = earlier._release() if isinstance(earlier, DirectSolver) and plan.bytes > _REUSED_BYTES else None
+        if self._room is not None and len(self._room) < 2 * plan.factor_size:
+            self._room = None  # or both sets of factors would be held at once
+        self._most_bytes = room_for_factors()
         self._amplifications: dict[bool, Floats] = {}  # B⁻¹1, or for the key True, 1B⁻¹
         self._extended = False
         self.anchors = anchors
@@ -123,6 +127,8 @@ class DirectSolver:
             )
         if 2 * self._plan.bytes > BYTES_AT_MOST:
             raise too_deep()
+        if 2 * self._plan.bytes > self._most_bytes:
+            raise MemoryError
         self._release()
         self._extended = True
         return ExtendedElimination(self._structure, self._plan, self._structure.mask(self.anchors))

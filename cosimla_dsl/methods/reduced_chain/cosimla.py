@@ -7,7 +7,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.algebra import ReducedChain
 from cosimla_dsl.arrays import Flags, Floats, Ints
-from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.errors import BudgetError, CosimlaError
 from cosimla_dsl.inference.error_terms import Remedy
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.context import Context
@@ -19,6 +19,7 @@ from cosimla_dsl.methods.reduced_chain.paths import stops_at
 from cosimla_dsl.methods.reduced_chain.sets import counted, enumerate_set, members
 from cosimla_dsl.methods.remedies import Adopt, CloseOff, Grow, MergeExits, Search
 from cosimla_dsl.runtime.hash_table import HashTable
+from cosimla_dsl.simulation.prices import SOLVED_ONCE, SOLVED_WITH_PATHS
 from cosimla_dsl.simulation.space import ExactRows, Space
 
 # A set is worth closing off if its edge is this unlikely. For a chain with no drift, n states give about 1 / n.
@@ -41,11 +42,16 @@ class Cosimla(ReducedChainMethod):
 
     def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
         super().__init__(context, measures)
-        self._growing = None if context.model.truncation else GrowingSet(context)
+        given = _given_set(context)
+        self._growing: GrowingSet | None
+        if given is None:
+            self._growing = GrowingSet(context)
+            self._space = self._growing.space
+        else:
+            self._growing, self._space = None, given
         self.can_grow = self.needs_pilot = bool(self._growing)
         self._closed = self._escaping = False
         self._unmerged: Ints | None = None  # if exits are merged, the rows that must start paths all the same
-        self._space = self._growing.space if self._growing else enumerate_set(context, "truncation")
         self.use(self._lay_out())
         if not self._growing:
             del self._space  # a given set is laid out once, and the design has all that is needed of it
@@ -125,6 +131,7 @@ class Cosimla(ReducedChainMethod):
         """Build the design for the present A."""
         space = self._space
         regenerates = self._regeneration_set(space)
+        self.hold(space.sizes, is_required=not self._growing)
         starts = space.table.add(self.context.seeds)
         start = int(starts[0])
         if self._closed and not space.known.all():
@@ -227,15 +234,36 @@ class Truncation(ReducedChainMethod):
                 given.span,
                 "--estimator cosimla works with any set",
             )
-        if given:
-            space = context.new_space()
-            # Only what the initial state leads to within A belongs to this chain.
-            if not space.explore(context.initial, "truncation", context.options.max_states):
-                enumerate_set(context, "truncation")
-        else:
-            space = GrowingSet(context).space
+        space = _reached_within_set(context) if given else GrowingSet(context).space
+        self.hold(space.sizes, is_required=bool(given))
         exact, start = space.exact_rows(), int(space.table.find(context.initial)[0])
         self.use(restricted(exact, space.states, exact.known, start, _describe_set(space, not given), sink=start))
+
+
+def _given_set(context: Context) -> Space | None:
+    """The model's truncation set; or None, if it gives none or one that cannot be solved. Any other set is unbiased."""
+    if not context.model.truncation:
+        return None
+    room = context.room(SOLVED_WITH_PATHS, is_required=True)
+    space = enumerate_set(context, "truncation", room)
+    if room.lacks:
+        context.log.reasons.append(f"the model's truncation set is not used, because there is too little {room.lacks}")
+    return None if room.lacks else space
+
+
+def _reached_within_set(context: Context) -> Space:
+    """What the initial state leads to within the model's truncation set. No smaller set has the same answer."""
+    space, room = context.new_space(), context.room(SOLVED_ONCE, is_required=True)
+    if not space.explore(context.initial, "truncation", context.options.max_states, room=room):
+        if not room.lacks:
+            enumerate_set(context, "truncation")  # it raises the error
+        assert context.model.truncation
+        raise (BudgetError if room.lacks == "time" else CosimlaError)(
+            f"there is too little {room.lacks} to solve the truncation set, which has over {counted(space.row_count)}",
+            context.model.truncation.span,
+            "give a smaller set; or --estimator cosimla chooses one, and has no bias",
+        )
+    return space
 
 
 def _describe_set(space: Space, chosen: bool) -> str:

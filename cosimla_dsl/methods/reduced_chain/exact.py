@@ -11,6 +11,7 @@ from cosimla_dsl.methods.reduced_chain.design import Design
 from cosimla_dsl.methods.reduced_chain.method import ReducedChainMethod
 from cosimla_dsl.methods.reduced_chain.sets import PROBE_STATES, counted, probe, until_overflow
 from cosimla_dsl.runtime.hash_table import HashTable
+from cosimla_dsl.simulation.prices import LISTING_BYTES, SOLVED_ONCE, Room
 from cosimla_dsl.simulation.space import Space
 from cosimla_dsl.structure.scouting import wander
 
@@ -27,6 +28,9 @@ _PILOT_OVERESTIMATE = 100  # a pilot run's count of states may be this much too 
 # Among n independent states of at most S, n² / 2S pairs or more are equal on average. If that mean is 16, then 3 or
 # fewer are seen once in 10,000 times.
 _EXPECTED_PAIRS, _MOST_PAIRS_SEEN = 16, 3
+# An enumeration that may be in vain is reviewed each time that it has grown by this factor; or by the second, while it
+# has under a quarter of its memory. Each review holds up the second thread.
+_SHORT_STAGE, _LONG_STAGE = 1.15, 2.0
 _BIRTHDAY_ROUNDS = 8  # the states are drawn in this many parts, since a space that fits shows equal pairs early
 
 
@@ -41,9 +45,11 @@ class Exact(ReducedChainMethod):
         super().__init__(context, measures)
         if space is None:
             space, limit = context.new_space(), context.options.max_states
+            room = context.room(SOLVED_ONCE, is_required=True)
             context.log.progress("enumerating", None)
-            if not space.explore(context.seeds, "all", limit):
-                raise too_many_for_exact(limit)
+            if not space.explore(context.seeds, "all", limit, room=room):
+                raise too_many_for_exact(limit, room)
+        self.hold(space.sizes, is_required=True)
         self.use(Design(space.states, 0, f"all {counted(len(space))}", space.exact_rows()))
 
 
@@ -60,23 +66,50 @@ def whole_space(context: Context) -> Space | None:
             return None
         space, finished = probe(context)
         return space if finished else None
+    room = context.room(SOLVED_ONCE, is_required=True)
     with until_overflow(context):
-        return space if _completes(context, space, math.prod(sizes) <= limit) else None
+        if _completes(context, space, room, math.prod(sizes) <= limit):
+            return space
+    if room.lacks:
+        context.log.reasons.append(f"the whole chain is not solved, because there is too little {room.lacks} for that")
     return None
 
 
-def _completes(context: Context, space: Space, must_fit: bool) -> bool:
+def _completes(context: Context, space: Space, room: Room, must_fit: bool) -> bool:
     """Go on enumerating a bounded chain for as long as it may fit, and return whether that has finished."""
     limit = context.options.max_states
-    if not must_fit:
-        if space.resume("all", min(PROBE_STATES, limit), _SECOND_PROBE_ENTRIES):
-            return True
-        cheap = min(_SIZE_BEFORE_PILOT // max(context.program.width, _ROW_WIDTH), limit)
-        if len(space) < _MOST_BRANCHING * space.row_count and space.resume("all", cheap, _SIZE_BEFORE_PILOT):
-            return True
-        if context.structure.settled.typical_states > _PILOT_OVERESTIMATE * limit or _outnumbers(context, limit):
+    most_entries = _ENTRIES_PER_STATE * max(limit, _LEAST_STATE_ALLOWANCE)
+    if must_fit:
+        return space.resume("all", limit, most_entries, room)
+    if space.resume("all", min(PROBE_STATES, limit), _SECOND_PROBE_ENTRIES, room):
+        return True
+    cheap = min(_SIZE_BEFORE_PILOT // max(context.program.width, _ROW_WIDTH), limit)
+    if len(space) < _MOST_BRANCHING * space.row_count and space.resume("all", cheap, _SIZE_BEFORE_PILOT, room):
+        return True
+    if room.lacks or context.structure.settled.typical_states > _PILOT_OVERESTIMATE * limit:
+        return False
+    return not _outnumbers(context, limit) and _completes_in_stages(context, space, room, most_entries)
+
+
+def _completes_in_stages(context: Context, space: Space, room: Room, most_entries: float) -> bool:
+    """Enumerate a chain that may not fit. It gets more than the usual memory only while its end is in sight.
+
+    The end is in sight if the queue shrinks, since the search is then past its widest layer.
+    """
+    limit, usual = context.options.max_states, context.most_bytes(is_required=False)
+    is_ending = False
+    while len(space) <= limit:
+        size = space.sizes.at(LISTING_BYTES)
+        if _SHORT_STAGE * size > usual and not is_ending:
+            context.log.reasons.append(f"the search for all states was given up after {counted(len(space))}")
             return False
-    return space.resume("all", limit, _ENTRIES_PER_STATE * max(limit, _LEAST_STATE_ALLOWANCE))
+        rows, waiting = math.ceil(space.row_count * (_LONG_STAGE if 4 * size < usual else _SHORT_STAGE)), space.waiting
+        if space.resume("all", rows, most_entries, room):
+            return space.row_count <= limit
+        if space.row_count < rows:
+            return False
+        is_ending = space.waiting < waiting
+    return False
 
 
 def _outnumbers(context: Context, limit: int) -> bool:

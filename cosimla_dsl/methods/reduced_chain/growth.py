@@ -10,6 +10,7 @@ from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.reduced_chain import sets
 from cosimla_dsl.methods.reduced_chain.exits import edge_masses
 from cosimla_dsl.methods.reduced_chain.sets import PROBE_ENTRIES, PROBE_STATES, counted, members
+from cosimla_dsl.simulation.prices import SOLVED_WITH_PATHS, Room, Sizes
 from cosimla_dsl.simulation.space import Space, longer
 from cosimla_dsl.simulation.workspace import KernelFault
 
@@ -26,6 +27,9 @@ _LEAST_SCORE_SHARE = 1e-3  # the set does not grow beyond an exit with less than
 _LOW_DIMENSIONS = 3  # with no more variables, many exits come from long jumps, and not from many directions
 _WAVES = 8  # the stages of one growth by importance; in many dimensions a set triples within fewer steps than this
 _EXACT_ENTRY_WORK = 2000.0  # the nanoseconds that one transition of an exact row costs over a whole run
+# The sample keeps sums for each pair of an exit and a state where a path from it has ended. This many bytes are kept
+# free for each exit, but no more than this share of the memory, since more exits get fewer paths each.
+_SAMPLE_BYTES_PER_EXIT, _MOST_SAMPLE_SHARE = 16_000, 0.6
 
 
 class GrowingSet:
@@ -50,7 +54,7 @@ class GrowingSet:
         if context.starts is not None:  # first, so that the nested sets of a closed one hold them too
             seeds.insert(0, context.starts)
             size += _ROOM_PER_SEED * len(context.starts)
-        self.extend(np.concatenate(seeds), size, PROBE_ENTRIES)
+        self.extend(self._as_many_as_fit(np.concatenate(seeds)), size, PROBE_ENTRIES)
         if self.is_line:
             self.extend(self.exits, PROBE_STATES, PROBE_ENTRIES)
         context.log.reasons.append(f"A starts with the {counted(self.space.row_count)} nearest to those of a pilot run")
@@ -117,7 +121,7 @@ class GrowingSet:
     def _grow_beyond(self, scores: Floats, most: float, reason: str, most_work: float = np.inf) -> None:
         """Grow once, to at most `most` states and `most_work` transitions, and log the reason."""
         size = self.space.row_count
-        if _LEAST_FACTOR * size > self._limit or not scores.any():
+        if _LEAST_FACTOR * size > self._limit or not scores.any() or not self._has_room_to_grow():
             return
         entries = 2 * _GROWTH_FACTOR * max(self.space.work, PROBE_ENTRIES)
         limits = min(_GROWTH_FACTOR * size, most, self._limit), min(entries, most_work)
@@ -130,6 +134,32 @@ class GrowingSet:
             self.extend(self.exits[chosen], *limits)
             how = f"beyond {len(chosen):,} of {len(scores):,} exit states"
         self.context.log.reasons.append(f"A grew to {counted(self.space.row_count)}, {how}: {reason}")
+
+    def _as_many_as_fit(self, seeds: Ints) -> Ints:
+        """Keep only the first seeds, if there is no room to fill the gaps between all. Gaps make many exits."""
+        sizes, room = first_set_sizes(self.context, len(seeds)), self._room()
+        if room.admits(sizes):
+            return seeds
+        self._note_lack(room)
+        return seeds[: max(int(room.most_rows(sizes) / _ROOM_PER_SEED), len(self.context.seeds) + 1)]
+
+    def _has_room_to_grow(self) -> bool:
+        room = self._room()
+        if not room.admits(self.space.sizes.times(_LEAST_FACTOR)):
+            self._note_lack(room)
+        return not room.lacks
+
+    def _room(self) -> Room:
+        """The memory and the time for the next set, less what its sample will need."""
+        room = self.context.room(SOLVED_WITH_PATHS)
+        for_sample = _SAMPLE_BYTES_PER_EXIT * _GROWTH_FACTOR * self.space.sizes.exits
+        room.most_bytes -= min(for_sample, _MOST_SAMPLE_SHARE * room.most_bytes)
+        return room
+
+    def _note_lack(self, room: Room) -> None:
+        reason, reasons = f"A is kept small, because there is too little {room.lacks}", self.context.log.reasons
+        if room.lacks and reason not in reasons:
+            reasons.append(reason)
 
     @property
     def _is_mostly_edge(self) -> bool:
@@ -153,11 +183,15 @@ class GrowingSet:
             importance += space.step_from(importance, before)
 
     def extend(self, seeds: Ints, size: float, entries: float) -> None:
-        """Explore from the seeds until the set has `size` states or `entries` transitions, short of any overflow."""
+        """Explore from the seeds until the set has `size` states or `entries` transitions.
+
+        It stops short of any overflow, and of a size whose solve would not fit in the memory or in the time.
+        """
         self.context.log.progress("enumerating", None)
-        before = self.space.row_count
+        before, room = self.space.row_count, self._room()
         try:
-            self.space.explore(seeds, "all", min(size, self._limit), entries)
+            self.space.explore(seeds, "all", min(size, self._limit), entries, room)
+            self._note_lack(room)
         except KernelFault as fault:
             self._limit = max(before, self.space.row_count // 2)
             if not self._limit or not self.context.compiled.overflowed(fault):
@@ -167,3 +201,10 @@ class GrowingSet:
             self.space = Space(self.context.program, self.context.cut, compact=True)
             self.space.explore(kept, "all", self._limit)
             self.context.log.reasons.append(f"A cannot grow past {counted(self._limit)}: numbers overflow further out")
+
+
+def first_set_sizes(context: Context, states: float) -> Sizes:
+    """The sizes of a first set around this many states, without its exits."""
+    moves = max(context.structure.moves_per_state, 1.0)
+    rows = min(_ROOM_PER_SEED * min(states, PROBE_STATES), PROBE_ENTRIES / moves)
+    return Sizes(rows=rows, numbers=rows * context.program.width, entries=rows * moves)

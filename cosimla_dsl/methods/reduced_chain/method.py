@@ -8,6 +8,7 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.algebra import Precedent, ReducedChain
+from cosimla_dsl.algebra.memory import factors_within
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.inference.error_terms import Cause, Remedy
 from cosimla_dsl.inference.solution import Column
@@ -27,6 +28,8 @@ from cosimla_dsl.methods.reduced_chain.rows import Rows
 from cosimla_dsl.methods.reduced_chain.sample import Sample
 from cosimla_dsl.runtime import sampler
 from cosimla_dsl.runtime.lanes import FOR_REWARDS, FOR_TIME, PLAIN
+from cosimla_dsl.simulation.memory import LEAST_SET_BYTES
+from cosimla_dsl.simulation.prices import SOLVING_BYTES, Sizes
 from cosimla_dsl.structure.landscape import Mode
 from cosimla_dsl.work import charge
 
@@ -34,6 +37,10 @@ _PATH_START_WORK, _PATH_WORK_PER_VARIABLE = 20.0, 15.0  # nanoseconds to start a
 _PATH_WORK_PER_CLOCK = 50.0
 # The work of assigning a cell its paths, and of using one entry in a solve. It is serial, and matters with many exits.
 _CELL_WORK, _SAMPLE_ENTRY_WORK = 700.0, 300.0
+_LEAST_FACTOR_SHARE = 1 / 4  # of a chain's memory; factors so small save much time, and cannot upset the total by much
+# Later paths link more of their starts, and so fill in the factors: by up to this for each pair, or to twice the size.
+_BYTES_PER_LINK = 24
+_SAMPLE_ENTRY_BYTES = 170  # for the sums of one entry, and what a solve makes of them
 
 # The kinds of path that each value of --importance runs.
 _TILTS = {"off": [PLAIN], "joint": [FOR_REWARDS], "split": [PLAIN, FOR_REWARDS], "measure": [PLAIN, FOR_REWARDS]}
@@ -70,6 +77,12 @@ class ReducedChainMethod(Method):
         self._precedent: Precedent | None = None  # what `let_go` keeps of that solver
         self._stalled = False  # iteration has failed on an earlier design
         self._paths_per_step = 0.0
+        self._set_bytes, self._is_required = 0.0, True
+
+    def hold(self, sizes: Sizes, is_required: bool) -> None:
+        """Enter the next design's exact rows in the run's account of memory, which says what is required."""
+        self._set_bytes, self._is_required = sizes.at(SOLVING_BYTES), is_required
+        self.context.hold(self._set_bytes, is_required)
 
     def use(self, design: Design) -> None:
         """Switch to this design, with an empty sample."""
@@ -117,6 +130,8 @@ class ReducedChainMethod(Method):
         with self.context.compiled.explaining():
             yield from self._runner.run(self, sample.tasks(counts, self.costs, stream))
         sample.finish(counts)
+        if self._can_shrink and self._set_bytes + self._sample_bytes > self.context.budget.memory.total:
+            raise MemoryError  # before the system ends the process. A smaller set has fewer exits, and so fewer entries
         self.context.meter.steps += sample.steps - steps
         self.context.meter.paths += sample.paths - paths
         charge(_CELL_WORK * len(sample.cell_strata))
@@ -129,15 +144,37 @@ class ReducedChainMethod(Method):
         if cell_weights is None:
             self.let_go()
         like = self._algebra.hand_on() if self._algebra else self._precedent
-        chain = ChainSolution(rows, like, self._careful, self.context.options.threads or 1, self._stalled)
+        with factors_within(self._room_for_factors()):
+            chain = ChainSolution(rows, like, self._careful, self.context.options.threads or 1, self._stalled)
         if cell_weights is None:
             self._algebra, self._precedent = chain.algebra, None
+        if self._set_bytes:
+            beside = self._sample_bytes + chain.algebra.factor_bytes
+            self.context.hold(self._set_bytes, self._is_required, beside)
         return chain
+
+    @property
+    def _sample_bytes(self) -> float:
+        return _SAMPLE_ENTRY_BYTES * len(self.sample.entries)
+
+    @property
+    def _can_shrink(self) -> bool:
+        """Whether another attempt would have a smaller set."""
+        return self._set_bytes > LEAST_SET_BYTES
+
+    def _room_for_factors(self) -> float:
+        """The bytes that the set and the sample leave. Some are always there, since a sample is not cut short."""
+        room = self.context.most_bytes(self._is_required)
+        left = room - self._set_bytes - self._sample_bytes
+        if not (self._algebra or self._precedent):  # it is better to fail now than after a long sample
+            left -= min(_BYTES_PER_LINK * len(self.design.strata) ** 2, left / 2)
+        return max(left, _LEAST_FACTOR_SHARE * room)
 
     def solve_design(self, design: Design) -> ChainSolution:
         """Solve another design, in which every row is exact."""
         empty = Sample(design, self.context.program, (PLAIN,), design.strata, np.zeros(0), 1)
-        return ChainSolution(Rows(empty, self.context.compiled.columns, "off"), None, careful=False, threads=1)
+        with factors_within(self._room_for_factors()):
+            return ChainSolution(Rows(empty, self.context.compiled.columns, "off"), None, careful=False, threads=1)
 
     def sections_of(self, count: int) -> Ints:
         return self.sample.sections_of(count)

@@ -12,6 +12,7 @@ from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.result import table
+from cosimla_dsl.simulation.prices import SOLVED_ONCE, Room
 from cosimla_dsl.simulation.space import DEEP_CUT, USUAL_CUT, Space, has_tails
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.pilot import PilotRun
@@ -24,13 +25,17 @@ CHEAP_OUTCOMES = 4096  # with more outcomes, a state is too costly to list only 
 _MOST_CANDIDATES = 64  # the most visited states of a region that are tried for a regeneration set
 
 
-def enumerate_set(context: Context, member: str) -> Space:
-    """Enumerate the model's `truncation` or `regeneration` set, outwards from the states that `members` finds."""
+def enumerate_set(context: Context, member: str, room: Room | None = None) -> Space:
+    """Enumerate the model's `truncation` or `regeneration` set, outwards from the states that `members` finds.
+
+    If it stops short for want of `room`, that says so.
+    """
     space, limit = context.new_space(), context.options.max_states
     seeds = members(context, member)
     context.log.progress("enumerating", None)
     # One seed first, so that the states are numbered by their distance from it.
-    if not (space.explore(seeds[:1], member, limit) and space.explore(seeds, member, limit)):
+    finished = all(space.explore(some, member, limit, room=room) for some in (seeds[:1], seeds))
+    if not (finished or (room and room.lacks)):
         condition = getattr(context.model, member)
         raise CosimlaError(
             f"the {member} set has more than {limit:,} states; it must be finite, and fit",
@@ -66,7 +71,7 @@ def probe(context: Context, size: int = PROBE_STATES, entries: int = PROBE_ENTRI
     space, size = context.new_space(), min(size, context.options.max_states)
     context.log.progress("enumerating", None)
     with until_overflow(context):
-        return space, space.explore(context.seeds, "all", size, entries)
+        return space, space.explore(context.seeds, "all", size, entries, context.room(SOLVED_ONCE, is_required=True))
     return space, None
 
 

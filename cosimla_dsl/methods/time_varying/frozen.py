@@ -104,7 +104,16 @@ class FrozenChain:
         """Add up to `more` states to a projection: these exits, and the nearest beyond them."""
         with self._compiled(instant, self._request).explaining():
             if not (projection.has_room and projection.grow(exits, more)):
-                raise Unsolvable("the mass needs more states than --max-states allows")
+                is_at_limit = projection.size >= self.context.options.max_states
+                limit = "--max-states allows" if is_at_limit else "there is room for in the memory and the time"
+                raise Unsolvable(f"the mass needs more states than {limit}")
+
+    def require_room(self, size: float) -> None:
+        """Give up unless the run may hold stages of this many bytes."""
+        context, is_required = self.context, self.context.options.estimator == "exact"
+        if size > context.budget.memory.room_for_a_set(context.streams.group, is_required):
+            raise Unsolvable("its stages would take too much memory")
+        context.hold(size, is_required)
 
     def values(self, numbers: Sequence[int], instant: Instant, states: Ints) -> Floats:
         """The functions with these numbers, by function and state."""

@@ -21,6 +21,7 @@ from cosimla_dsl.work import OverAllowanceError, at_most
 
 _STIFF_WORK = 3e7  # a series that takes less work is never replaced by implicit steps
 _MOST_OVERRUN = 16  # times their usual work, after which implicit steps are given up
+_STAGES_AT_ONCE = 2  # a stage is made while the last one is still held
 _TAIL_SHARE = 1e-3  # of the allowed leak may be lost by cutting off the series
 
 
@@ -33,6 +34,8 @@ class Smooth(Stage):
         self._stretch, self.duration, self._tolerance = stretch, stretch.duration, stretch.tolerance(accuracy)
         self._known = {MOST_DEGREE // 2: middle}  # by the number of its instant at the highest degree
         for each in DEGREES[DEGREES.index(degree) :]:
+            self.bytes = (each + 1) * middle.bytes  # a projection for each instant
+            self.chain.require_room(_STAGES_AT_ONCE * self.bytes)
             self.fits = self._fit(each, accuracy) and not stretch.hides(self.states, each, accuracy)
             if self.fits:
                 break

@@ -81,6 +81,7 @@ class Stage(ABC):
     duration = 0.0  # for which rewards are earned
     fires = False  # an `at` rule is due
     can_leak = False  # some move leads out of its set
+    bytes = 0.0  # the memory of its rates
 
     def __init__(self, chain: FrozenChain, instant: Instant, states: Ints) -> None:
         self.chain, self.instant, self.states = chain, instant, states
@@ -139,6 +140,7 @@ class Jump(Stage):
         self.duration = 0.0 if self.fires else 1.0
         self._projection = projection = chain.projection(instant, states, one_jump=True)
         self.end_states = np.vstack([states, projection.exit_states(np.arange(projection.exit_count))])
+        self.bytes = projection.bytes
 
     @property
     def possible(self) -> Flags:
@@ -167,6 +169,7 @@ class Steady(Stage):
     def __init__(self, chain: FrozenChain, instant: Instant, projection: Projection, duration: float) -> None:
         super().__init__(chain, instant, projection.states)
         self._projection, self.duration, self.can_leak = projection, duration, projection.exit_count > 0
+        self.bytes = projection.bytes
 
     @property
     def speeds(self) -> Floats:
@@ -181,7 +184,8 @@ class Steady(Stage):
             (moved,) = by_steps(rates, law, [self.duration], accuracy.team, cut=cut)
             lost = 2 * cut * float(law.sum()) if rates.continuous else underflow(rates, law, int(self.duration))
         else:
-            moved, lost = self._at_once(propagator, law, accuracy), SMALLEST * rates.size**2
+            with self._projection.limiting_factors():
+                moved, lost = self._at_once(propagator, law, accuracy), SMALLEST * rates.size**2
         is_implicit = propagator is Propagator.IMPLICIT
         share, excess = self._split_errors(moved, accuracy.share if is_implicit else math.inf)
         times = np.where(moved.integral < np.inf, moved.integral, 0.0)

@@ -35,7 +35,7 @@ def periodic_law(chain: FrozenChain, legs: Sequence[Leg], restart: Restart, plan
     own_plan, hopeless, widening = plan._replace(horizon=period, repeats=_USUAL_LAPS), 0, _WIDENING
     march = March(chain, restart.states, restart.law, own_plan, prunes=False)
     march.keep_at_least(least_size)
-    passages = [passage for leg in legs for passage in march.through(leg)]
+    passages = _passages(march, legs, [])
     cycle = Cycle(passages, restart, restart.states, period)
     law = cycle.spread(march.states, march.law) + cycle.spread(*restart[:2]) * max(1 - march.law.sum(), 0.0)
     visits = cycle.visits(passages)
@@ -55,7 +55,7 @@ def periodic_law(chain: FrozenChain, legs: Sequence[Leg], restart: Restart, plan
         march = march.again(opening, law, own_plan)
         march.least_size = int(widening * is_needed.sum()) + _FEWEST_NEW
         march.extra = _exits_by_piece(cycle, passages, is_needed)
-        passages = [passage for leg in legs for passage in march.through(leg)]
+        passages = _passages(march, legs, passages)
         cycle = Cycle(passages, restart, cycle.states[is_needed], period)
         periodic = cycle.solve(law, plan.leak / 4, plan.share, usual)
         hopeless += not periodic.leaked < _HOPELESS_LOSS
@@ -70,6 +70,16 @@ def periodic_law(chain: FrozenChain, legs: Sequence[Leg], restart: Restart, plan
     if periodic.is_in_doubt.any() or not periodic.lost < _HOPELESS_LOSS:
         raise Unsolvable("no set of states holds the mass")
     return periodic
+
+
+def _passages(march: March, legs: Sequence[Leg], earlier: Sequence[Passage]) -> list[Passage]:
+    """All the stages of one period, if there is memory for them beside the `earlier` ones."""
+    passages, size = [], sum(passage.stage.bytes for passage in earlier)
+    for passage in (passage for leg in legs for passage in march.through(leg)):
+        size += passage.stage.bytes
+        march.chain.require_room(size)
+        passages.append(passage)
+    return passages
 
 
 def _with_later_periods(march: March, legs: Sequence[Leg], periods: int) -> Ints:

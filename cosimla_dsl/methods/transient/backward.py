@@ -85,7 +85,7 @@ class _BackwardPass:
         alike: dict[object, list[Observable]] = defaultdict(list)
         for each in observables:
             alike[each.level, each.cumulative, each.squared, each.killed].append(each)
-        with ThreadTeam(context.options.threads or 1) as self._team:
+        with ThreadTeam(context.options.threads or 1) as self._team, projection.limiting_factors():
             lost = self._means(self._leaks, sorted({each.time for each in observables}), cumulative=True)
             readings = {each: reading for group in alike.values() for each, reading in self._read(group).items()}
         for each, reading in readings.items():

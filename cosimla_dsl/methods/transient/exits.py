@@ -11,6 +11,7 @@ from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.methods.transient.projection import Projection
 
 _MOST_EXIT_NUMBERS = 1 << 23  # in all the exits that a log keeps: 64 MiB
+_BLOCK_NUMBERS = 1 << 18  # of the exits' states are copied at a time: 2 MiB, which stay in the cache
 _EXIT_SAMPLE_SIZE = 96  # about this many exits are followed, to estimate what the lost mass could have earned
 
 
@@ -64,6 +65,8 @@ class ExitLog:
 
     def add(self, weights: Floats, states_at: Callable[[Ints], Ints], timing: Timing) -> None:
         """Log exits that share a timing. `states_at` gives the states for the indices of the weights that are kept."""
+        if np.count_nonzero(weights) > self._most:  # they are thinned first, since their states could fill the memory
+            self._least_weight = max(self._least_weight, 2 * float(weights.sum()) / self._most)
         kept, weights = self._thinned(weights)
         self._parts.append(Exits(states_at(kept), weights, np.tile(timing, (len(kept), 1))))
         self._count += len(kept)
@@ -104,28 +107,34 @@ class ExitSample:
     def add(self, projection: Projection, times: Floats, start: float) -> None:
         """Add the exits of a stretch of time that begins at `start`. `times` is the mean time spent in each state."""
         flows = np.nan_to_num(projection.outflow @ times)
-        self.add_flows(projection.exit_states(np.flatnonzero(flows)), flows[flows != 0], start)
+        used = np.flatnonzero(flows)
+        self._add(lambda chosen: projection.exit_states(used[chosen]), flows[used], start)
 
     def add_flows(self, states: Ints, flows: Floats, start: float) -> None:
         """Add exits into these states, each with the mass that has left by it."""
+        self._add(states.__getitem__, flows, start)
+
+    def _add(self, states_at: Callable[[Ints], Ints], flows: Floats, start: float) -> None:
         if len(flows):
-            chosen, weights = self._subsample(states, flows)
-            self._log.add(weights, states[chosen].__getitem__, Timing(start))
+            chosen, weights = self._subsample(states_at, flows)
+            self._log.add(weights, states_at(chosen).__getitem__, Timing(start))
 
     @property
     def exits(self) -> Exits:
         states, weights, timings, _ = self._log.exits
-        chosen, weights = self._subsample(states, weights)
+        chosen, weights = self._subsample(states.__getitem__, weights)
         return Exits(states[chosen], weights, timings[chosen])
 
-    def _subsample(self, states: Ints, weights: Floats) -> tuple[Ints, Floats]:
+    def _subsample(self, states_at: Callable[[Ints], Ints], weights: Floats) -> tuple[Ints, Floats]:
         """Choose some exits, a third each by weight, uniformly, and by squared distance from the heaviest.
 
         Return their indices, and their weights divided by their chances of being chosen (Horvitz–Thompson).
         """
         if len(weights) <= _EXIT_SAMPLE_SIZE:
             return np.arange(len(weights)), weights
-        distances = np.abs(states - states[np.argmax(weights)]).sum(axis=1, dtype=float)
+        heaviest = states_at(np.argmax(weights, keepdims=True))
+        blocks = np.array_split(np.arange(len(weights)), len(weights) * heaviest.size // _BLOCK_NUMBERS + 1)
+        distances = np.concatenate([np.abs(states_at(block) - heaviest).sum(axis=1, dtype=float) for block in blocks])
         odds = sum(part / (part.sum() or 1.0) for part in (weights, np.ones(len(weights)), distances**2))
         chances = np.minimum(_EXIT_SAMPLE_SIZE * odds / 3, 1.0)
         chosen = np.flatnonzero(self._random.random(len(weights)) < chances)

@@ -118,7 +118,8 @@ class ForwardPass:
                 if self._now == self._stops[0]:
                     self._read_due()
                 elif propagator is not Propagator.STEPS:
-                    self._propagate_at_once(propagator)
+                    with self._projection.limiting_factors():
+                        self._propagate_at_once(propagator)
                 elif not policy.crowded and (is_early or self._can_step_to_end()):
                     self._slice(self._slice_steps)
                 elif self._now == self._last_stop:  # paths that began now would count in the readings just taken

@@ -1,10 +1,13 @@
 """A finite state projection: the states on which a law or a reward is moved through time, with their rates."""
 
+from contextlib import AbstractContextManager
+
 import numpy as np
 from scipy import sparse
 
 from cosimla_dsl import ir
 from cosimla_dsl.advice import MoreStates
+from cosimla_dsl.algebra.memory import factors_within
 from cosimla_dsl.algebra.transient.rates import Rates
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.sums import Sum
@@ -16,15 +19,19 @@ from cosimla_dsl.methods.context import Context, too_many_for_exact
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation.bundle import Timekeeping
+from cosimla_dsl.simulation.prices import PROJECTED, Room
 from cosimla_dsl.simulation.space import Space, has_tails
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.work import charge
 
 _MATRIX_WORK, _MATRIX_ENTRY_WORK = 1e6, 45.0  # to build the rate matrix: once, and for each entry
 _SPARE_RATE_FACTOR = 4.0  # a state that is added ahead of need may be at most this many times as fast as the needed
-_MOST_ENTRIES = 1 << 26  # transitions: about two gigabytes, with the matrix
-_MOST_STATE_NUMBERS = 1 << 25  # states and exits, times variables: about half a gigabyte in all
-_FINITE_ROOM = 8  # a chain that is sure to fit may have this many times as many numbers
+_MOST_ENTRIES = 1 << 26  # transitions; each step through time then takes a tenth of a second
+# A projection that is free to grow may take this many bytes for the variables of its states and exits. One that needs
+# more has so many dimensions that it holds little of the mass.
+_MOST_NUMBER_BYTES = 512 << 20
+_LEAST_GROWTH = 1.05  # a projection is full if there is no room for this factor, which would not pay for a new matrix
+_LEAST_FACTOR_BYTES = 256 << 20  # elimination may always take so much
 
 
 class Projection:
@@ -33,17 +40,21 @@ class Projection:
     `rates` has the transitions within the set, and `outflow` those to the exits.
     """
 
-    def __init__(self, context: Context, cut: float, states: Ints, member: str = "all") -> None:
+    def __init__(self, context: Context, cut: float, states: Ints, member: str | None = None) -> None:
         """Begin with these distinct states. The tail of a draw ends at the probability `cut`.
 
-        `member` names the set within which `fill` searches: "all", or "truncation".
+        `member` names the set that it must come to hold, if there is one: "all", or "truncation".
         """
-        self._compiled, self._cut, self._member = context.compiled, cut, member
+        self._compiled, self._cut, self._member = context.compiled, cut, member or "all"
         self._continuous = Timekeeping.of(context.compiled).continuous
         self._stop_column, self._has_tails = 0, has_tails(context.model)
-        self._most_states, self.chain_fits = context.options.max_states, fits(context.model, context.options)
+        self._most_states, self._volume = context.options.max_states, _volume(context.model)
+        self.chain_fits = self._volume <= self._most_states
+        self._context, self._is_given = context, member is not None
+        # The last pass keeps its states and its rates, about half of what it had, until this one has done better.
+        self._earlier_bytes = context.budget.memory.held_by(context.streams.group) / 2
         self._space = Space(context.program, cut)
-        self.is_filled = self._space.explore(states, member, len(states))
+        self.is_filled = self._space.explore(states, self._member, len(states))
         self.largest = self.size  # the greatest size that it has had
         self.pruned = False  # states that held mass have been dropped
         self._build()
@@ -59,9 +70,33 @@ class Projection:
 
     @property
     def has_room(self) -> bool:
-        """Whether --max-states and the limit on memory allow more states."""
-        most_numbers = _MOST_STATE_NUMBERS * (_FINITE_ROOM if self.chain_fits else 1)
-        return self.size < self._most_states and len(self._space) * self._space.program.width < most_numbers
+        """Whether --max-states, the memory and the time allow more states."""
+        return self.size < self._most_states and self.room().admits(self._space.sizes.times(_LEAST_GROWTH))
+
+    @property
+    def _is_required(self) -> bool:
+        """Whether it is a given set, or can come to hold all of a finite chain. Only the machine limits those."""
+        whole_entries = self._volume * self._space.entry_count / max(self.size, 1)
+        return self._is_given or (self.chain_fits and whole_entries <= _MOST_ENTRIES)
+
+    def room(self) -> Room:
+        """The memory and the time that there are for it now."""
+        room, sizes = self._context.room(PROJECTED, self._is_required), self._space.sizes
+        room.most_bytes -= min(self._earlier_bytes, room.most_bytes / 2)
+        if not (self._is_required or self._context.budget.memory.is_lifted):
+            share_of_numbers = PROJECTED.memory.numbers * max(sizes.numbers, 1) / self.bytes
+            room.most_bytes = min(room.most_bytes, _MOST_NUMBER_BYTES / share_of_numbers)
+        return room
+
+    def limiting_factors(self) -> AbstractContextManager[None]:
+        """Keep the factors of the linear systems that are solved inside within the memory that it leaves."""
+        room = self._context.most_bytes(self._is_required)
+        return factors_within(max(room - self.bytes, _LEAST_FACTOR_BYTES))
+
+    @property
+    def bytes(self) -> float:
+        """The memory that it takes at its peak."""
+        return self._space.sizes.at(PROJECTED.memory)
 
     @property
     def is_whole(self) -> bool:
@@ -109,9 +144,10 @@ class Projection:
         self._stop_column = column
         self._build()
 
-    def fill(self, size: int) -> bool:
+    def fill(self, size: int, room: Room | None = None) -> bool:
         """Add the states that can be reached, nearest first, up to this size. Return whether that was all of them."""
-        self.is_filled = self.is_filled or self._space.resume(self._member, min(size, self._most_states), _MOST_ENTRIES)
+        rows = min(size, self._most_states)
+        self.is_filled = self.is_filled or self._space.resume(self._member, rows, _MOST_ENTRIES, room or self.room())
         self.largest = self.size
         self._build()
         return self.is_filled
@@ -132,7 +168,7 @@ class Projection:
         """Add up to `more` states: these exits, and then the nearest beyond them. Return whether any was added."""
         before, seeds = self.size, self.exit_states(exits[:more])
         try:
-            self._space.explore(seeds, "all", before + more, _MOST_ENTRIES)
+            self._space.explore(seeds, "all", before + more, _MOST_ENTRIES, self.room())
         except KernelFault as fault:  # the mass may never come near a state in which a number overflows
             if not self._compiled.overflowed(fault):
                 raise
@@ -157,6 +193,7 @@ class Projection:
         """Make `columns`, `rates` and `outflow` from the rows of the states."""
         space, size, steps = self._space, self.size, self._space.steps_in_order()
         charge(_MATRIX_WORK + _MATRIX_ENTRY_WORK * len(steps.targets))
+        self._context.hold(self.bytes, self._is_required)
         self._exits = np.flatnonzero(~space.known)
         places = np.empty(len(space), np.int32)
         places[space.order], places[self._exits] = np.arange(size), np.arange(size, len(space))
@@ -176,20 +213,30 @@ class Projection:
 
 def fits(model: ir.Model, options: Options) -> bool:
     """Whether the variables' domains alone show that a projection can hold every state."""
-    return bool(volume([domain(variable) for variable in model.variables]) <= options.max_states)
+    return _volume(model) <= options.max_states
+
+
+def _volume(model: ir.Model) -> float:
+    return float(volume([domain(variable) for variable in model.variables]))
 
 
 def given_projection(context: Context, cut: float) -> Projection | None:
-    """The projection onto all states under `exact`, or onto the truncation set. None if it is free to grow."""
+    """The projection onto all states under `exact`, or onto the truncation set. None if it is free to grow.
+
+    A truncation set that is too large for the memory or the time is passed over. The error is bounded on any other.
+    """
     estimator, limit, truncation = context.options.estimator, context.options.max_states, context.model.truncation
     if estimator == "auto" or not (estimator == "exact" or truncation):
         return None
     projection = Projection(context, cut, context.seeds, "all" if estimator == "exact" else "truncation")
     context.log.progress("enumerating", None)
-    if projection.fill(limit):
+    if projection.fill(limit, room := projection.room()):
         return projection
     if estimator == "exact" or not truncation:
-        raise too_many_for_exact(limit)
+        raise too_many_for_exact(limit, room)
+    if room.lacks:
+        context.log.reasons.append(f"the model's truncation set is not used, because there is too little {room.lacks}")
+        return None
     raise CosimlaError(
         f"the truncation set has more than {limit:,} states; it must be finite, and fit",
         truncation.span,
