@@ -19,7 +19,7 @@ from cosimla_dsl.options import Options, Progress
 from cosimla_dsl.simulation.budget import Budget, Meter, Uncharged
 from cosimla_dsl.simulation.compiled import CompiledModel
 from cosimla_dsl.simulation.pool import Pool
-from cosimla_dsl.simulation.prices import Room, Use
+from cosimla_dsl.simulation.prices import Pricing, Room
 from cosimla_dsl.simulation.space import USUAL_CUT, Space
 from cosimla_dsl.simulation.streams import Log, Streams
 from cosimla_dsl.structure.model_structure import Findings, ModelStructure
@@ -120,13 +120,13 @@ class Context:
         """The most that this group may hold: its set, and all that goes with it."""
         return self.budget.memory.room(self.streams.group, is_required)
 
-    def room(self, use: Use, is_required: bool = False) -> Room:
+    def room(self, pricing: Pricing, is_required: bool = False) -> Room:
         """The memory and the time for a set that takes the place of this group's last one.
 
         `simulation.memory.Memory` says what is required. `--estimator exact` has no smaller set to turn to in a hurry.
         """
         size = self.budget.memory.room_for_a_set(self.streams.group, is_required)
-        return Room(use, size, None if self.options.estimator == "exact" else self.budget.clock)
+        return Room(pricing, size, None if self.options.estimator == "exact" else self.budget.clock)
 
 
 def too_many_for_exact(limit: int, room: Room) -> CosimlaError:
@@ -134,7 +134,7 @@ def too_many_for_exact(limit: int, room: Room) -> CosimlaError:
     if room.lacks:
         return CosimlaError(
             "the chain's states do not fit in this machine's memory, and --estimator exact needs them all",
-            hint="--estimator auto needs only a part of them",
+            hint=[Use("auto", "cosimla", purpose="to solve only a part")],
         )
     return CosimlaError(
         f"the chain has more than {limit:,} states, and --estimator exact needs them all",

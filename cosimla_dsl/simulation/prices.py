@@ -30,7 +30,7 @@ class Sizes(NamedTuple):
         return Sizes(*(factor * count for count in self))
 
 
-class Use(NamedTuple):
+class Pricing(NamedTuple):
     """The price of enumerating a set and doing something with it, and the share of the time left that this may take."""
 
     memory: Sizes
@@ -42,10 +42,10 @@ class Use(NamedTuple):
 LISTING_BYTES = Sizes(rows=70, exits=70, numbers=16, sums=16, entries=24)
 SOLVING_BYTES = Sizes(rows=300, exits=900, numbers=16, sums=28, entries=48)
 # One solve, by a quick iteration. A set with exits is solved several times, and each exit starts some paths.
-SOLVED_ONCE = Use(SOLVING_BYTES, Sizes(rows=1100, exits=100, numbers=15, sums=20, entries=430), 0.5)
-SOLVED_WITH_PATHS = Use(SOLVING_BYTES, Sizes(rows=1100, exits=8000, numbers=15, sums=60, entries=1500), 0.3)
+SOLVED_ONCE = Pricing(SOLVING_BYTES, Sizes(rows=1100, exits=100, numbers=15, sums=20, entries=430), 0.5)
+SOLVED_WITH_PATHS = Pricing(SOLVING_BYTES, Sizes(rows=1100, exits=8000, numbers=15, sums=60, entries=1500), 0.3)
 # The matrix of a projection, and its first hundred steps.
-PROJECTED = Use(
+PROJECTED = Pricing(
     Sizes(rows=260, exits=80, numbers=16, sums=16, entries=48), Sizes(rows=700, exits=100, numbers=15, entries=200), 0.5
 )
 
@@ -53,9 +53,9 @@ PROJECTED = Use(
 class Room:
     """The bytes that there are for one use of a set; and under --seconds, the time."""
 
-    def __init__(self, use: Use, most_bytes: float, clock: WallClock | None = None) -> None:
-        self._use, self.most_bytes, self._clock = use, most_bytes, clock
-        self._most_work = max(use.share_of_time * clock.left * SECOND, _LEAST_WORK) if clock else math.inf
+    def __init__(self, pricing: Pricing, most_bytes: float, clock: WallClock | None = None) -> None:
+        self._pricing, self.most_bytes, self._clock = pricing, most_bytes, clock
+        self._most_work = max(pricing.share_of_time * clock.left * SECOND, _LEAST_WORK) if clock else math.inf
         self.lacks: str | None = None  # "memory" or "time", once a set has been refused for want of it
 
     def most_rows(self, sizes: Sizes) -> float:
@@ -79,4 +79,4 @@ class Room:
 
     def _shares(self, sizes: Sizes) -> tuple[float, float]:
         """The shares of the memory and of the time that such a set takes."""
-        return sizes.at(self._use.memory) / self.most_bytes, sizes.at(self._use.work) / self._most_work
+        return sizes.at(self._pricing.memory) / self.most_bytes, sizes.at(self._pricing.work) / self._most_work

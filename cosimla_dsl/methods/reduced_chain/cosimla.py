@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.advice import Use
 from cosimla_dsl.algebra import ReducedChain
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.errors import BudgetError, CosimlaError
@@ -261,7 +262,7 @@ def _reached_within_set(context: Context) -> Space:
         raise (BudgetError if room.lacks == "time" else CosimlaError)(
             f"there is too little {room.lacks} to solve the truncation set, which has over {counted(space.row_count)}",
             context.model.truncation.span,
-            "give a smaller set; or --estimator cosimla chooses one, and has no bias",
+            ["give a smaller set", Use("cosimla", purpose="to have one chosen")],
         )
     return space
 
