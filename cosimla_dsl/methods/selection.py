@@ -54,7 +54,7 @@ from cosimla_dsl.structure.branching import Branching
 from cosimla_dsl.structure.rare_events import rare_events
 from cosimla_dsl.structure.size import Size
 from cosimla_dsl.structure.timing import has_own_clocks
-from cosimla_dsl.timeline.lowering import with_an_end, with_plain_measures, without_time
+from cosimla_dsl.timeline.lowering import up_to_a_deadline, with_an_end, with_plain_measures, without_time
 
 Candidate = tuple[type[Method], str]  # a method, and the reason to choose it
 
@@ -138,6 +138,7 @@ def for_the_kernels(
         options = replace(options, estimator="simulation" if nodes[0].is_timed else "time-average", allocation=None)
     nodes = [with_plain_targets(model, node) for node in nodes]
     if rule := model.job_clock:
+        nodes = [up_to_a_deadline(model, node) if node.kind == "discounted" else node for node in nodes]
         for node in () if of_jobs else nodes:
             _require_able_with_jobs(model, rule, node, options)
         model, nodes = without_time(model, nodes) if varies(model, *nodes) else (model, nodes)
@@ -166,7 +167,7 @@ def _require_able_with_jobs(model: ir.Model, rule: ir.Rule, node: ir.Measure, op
     if not is_served:
         hint = (
             "that allows measures of sojourns, `mean` and `variance` in the long run, `mean` with "
-            "`at` or `within`, and `total(f within t)`; a `rate` in place of the clock allows all"
+            "`at` or `within`, `total(f within t)` and `discounted`; a `rate` in place of the clock allows all"
         )
         raise CosimlaError(f"this measure cannot be computed, because {why}", node.span, hint)
     able = "simulation" if node.is_timed else "time-average"

@@ -8,9 +8,11 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats
+from cosimla_dsl.codegen.sums import times
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.graph import FALSE, ONE, TRUE, ZERO, call, substituted
+from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.rewriting import rewritten_rule
 from cosimla_dsl.ir.time_use import rule_expressions
 from cosimla_dsl.timeline.clocked import Clocked
@@ -21,6 +23,7 @@ from cosimla_dsl.timeline.steps import MOST_STEPS, SAME_TIME, TooManySteps, swit
 
 _LONG_RUN = "mean", "variance", "distribution", "tavc", "bias", "derivative"
 _ONLY_IN_STEPS = "tavc", "bias", "derivative", "next"  # these need a generator that never changes
+_LAST_EXPONENT = 37.0  # exp(−37) is below the rounding of 1
 _END = "end by the discount"  # the name of the rule of `with_an_end`. No user's rule can have it
 
 
@@ -154,6 +157,16 @@ def with_an_end(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[ir.Model,
     target = call(Op.GT, ended, ZERO)
     totals = [replace(node, kind="total", args=(node.args[0], target)) for node in nodes]
     return replace(model, variables=(*model.variables, variable), rules=(*model.rules, rule)), totals
+
+
+def up_to_a_deadline(model: ir.Model, node: ir.Measure) -> ir.Measure:
+    """A discounted sum as the total of f exp(−r time), up to the time at which that weight is lost in rounding."""
+    f, rate = node.args[0], float(evaluate(model, node.args[1]))
+    if rate == math.inf:  # no time counts
+        return replace(node, kind="total within", args=(f, FALSE, ZERO))
+    weight = ir.Call(Type.REAL, Op.EXP, (times(ir.Const(Type.REAL, -rate), ir.REAL_TIME),))
+    deadline = ir.Const(Type.REAL, _LAST_EXPONENT / rate)
+    return replace(node, kind="total within", args=(times(f, weight), FALSE, deadline))
 
 
 def end_rule(model: ir.Model) -> ir.Rule | None:

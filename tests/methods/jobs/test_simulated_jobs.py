@@ -141,6 +141,12 @@ def test_a_sojourn_that_never_ends_is_infinite():
         simulate(text, "mean(sojourn(n) within 50)")
 
 
+def test_a_discounted_sum_with_clocks_that_follow_jobs():
+    """Jobs that are worth 3 / r come. Each is there for min(1, an exponential time), and finishes if that is 1."""
+    x = simulate(KILLED, "discounted(a + 10 * flow(finish) rate 0.5)", estimator="auto")["x0"]
+    assert_close(x, 6 * (-math.expm1(-1.5) / 1.5 + 10 * math.exp(-1.5)), 0.02)
+
+
 @pytest.mark.parametrize(
     ("text", "query", "words"),
     [
