@@ -23,6 +23,7 @@ from cosimla_dsl.ir.time_use import reads_time
 # The most phases of an Erlang clock; and of a mixture, or of a clock with several copies, where each phase needs a
 # variable. More phases make more states than can be solved.
 _MOST_PHASES, _MOST_COUNTED_PHASES = 4096, 32
+_NEGLIGIBLE_BRANCH = 1e-15  # a branch of an infinite mixture with this share of the weight changes no digit
 _ASSUMED_COPIES = 100  # stands for a larger or unbounded number of copies, when the states are estimated
 
 
@@ -74,7 +75,27 @@ def phases_of(clock: ir.Clock) -> list[Phase]:
     if law is times.Hyperexponential and (half := len(args) // 2) <= _MOST_COUNTED_PHASES:
         order = sorted(range(half), key=lambda branch: values[half + branch])
         return _in_series([(args[k], call(Op.DIV, ONE, args[half + k])) for k in order if values[k]])
+    if law is times.Gompertz and values[0] < 0:
+        return _falling_gompertz(*args, values[1] / -values[0])
     return []
+
+
+def _falling_gompertz(shape: Expr, rate: Expr, mean_count: float) -> list[Phase]:
+    """The phases of a Gompertz law with a negative shape, or none if they would be too many.
+
+    Its time is the least of N exponential times with the rate −shape, where N is Poisson with the mean −rate / shape.
+    So it is a mixture of the rates −k × shape, and its last phase, for k = 0, never ends.
+    """
+    each = call(Op.NEG, shape)
+    branches: list[tuple[Expr, Expr]] = [(ONE, NO_RATE)]
+    weight = 1.0  # of the next branch, as a share of that for k = 1
+    while weight > _NEGLIGIBLE_BRANCH:
+        if (count := len(branches)) == _MOST_COUNTED_PHASES:
+            return []
+        own_rate = call(Op.MUL, ir.Const(Type.INT, count), each)
+        branches.append((call(Op.MUL, branches[-1][0], call(Op.DIV, rate, own_rate)), own_rate))
+        weight *= mean_count / (count + 1)
+    return _in_series(branches[::-1])
 
 
 def loses_a_branch(clock: ir.Clock, param: Expr) -> bool:
