@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from cosimla_dsl import ir
+from cosimla_dsl.clocks.endless import without_endless_clocks
 from cosimla_dsl.clocks.phases import loses_a_branch, with_exponentials, with_phases
 from cosimla_dsl.clocks.ticks import Obstacle, with_ticks
 from cosimla_dsl.errors import CosimlaError
@@ -29,7 +30,7 @@ def lowered(
     """
     for node in (node for node in memoryless if node.kind == "derivative"):
         _check_branches(model, node)
-    model = with_exponentials(model)
+    model = without_endless_clocks(with_exponentials(model))
     if not model.has_clocks:
         return model, "exponential clocks are rates"
     phased, growth = with_phases(model, reachable_box(model))

@@ -189,7 +189,8 @@ def _was_at_work(asked: _Asked, stop: Stopped) -> bool:
 
 
 def _deadline(model: ir.Model, query: ir.Query) -> float:
-    times = (float(evaluate(model, node.args[-1])) for node in ir.measures_in(query.value) if node.is_timed)
+    timed = (node for node in ir.measures_in(query.value) if node.is_timed and node.kind != "next")
+    times = (float(evaluate(model, node.args[-1])) for node in timed)
     return max((time for time in times if time < math.inf), default=0.0)
 
 

@@ -56,7 +56,7 @@ def test_mistakes_in_the_text(text, message):
 @pytest.mark.parametrize(
     ("timing", "query", "options", "message"),
     [
-        ("after 1", "tavc(n)", {}, "no `tavc` with the clock of rule `serve`.*any law allows `mean`"),
+        ("after 1", "tavc(n)", {}, "no `tavc` with the clock of rule `serve`.*any law allows"),
         ("after erlang(2, 1)", "next(n)", {}, "no `next`"),
         ("after 1", "mean(n at 1)", {"estimator": "exact"}, "has a deadline.*simulation"),
         ("after 1 copies n", "mean(n)", {"estimator": "cosimla"}, "several clocks running.*time-average"),

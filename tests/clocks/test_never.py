@@ -42,10 +42,31 @@ def test_a_time_may_be_infinite_in_the_state_in_which_the_clock_is_set(time):
 
 
 @pytest.mark.parametrize(
-    ("law", "chance"), [("gompertz(-0.5, 1)", 1 - math.exp(-2)), ("empirical([1, 2, 1/0])", 2 / 3)]
+    ("law", "chance"), [("gompertz(-0.5, 1 + dead)", 1 - math.exp(-2)), ("empirical([1, 2, 1/0])", 2 / 3)]
 )
 def test_never_is_later_than_any_deadline(law, chance):
-    assert_near(loads(CURE.format(law)).solve(query="x = mean(dead at 1e305)", steps=3e4, seed=1)["x"], chance)
+    assert_near(
+        loads(CURE.format(law)).solve(query="x = mean(dead at 1e305)", estimator="simulation", steps=3e4, seed=1)["x"],
+        chance,
+    )
+
+
+def test_a_falling_gompertz_hazard_has_exact_answers():
+    """The cumulative hazard is 2 (1 − exp(−t / 2))."""
+    queries = ["ever = reach(dead)", "soon = mean(dead at 2)", "wait = mean(time_to(dead))"]
+    result = loads(CURE.format("gompertz(-0.5, 1)")).solve(query=queries)
+    truths = [-math.expm1(-2), -math.expm1(2 * math.expm1(-1)), math.inf]
+    assert [result[name].value for name in result] == pytest.approx(truths, rel=1e-9)
+
+
+@pytest.mark.parametrize("query", ["reach(s == dead)", "mean(s == dead)"])
+def test_a_state_in_which_no_clock_can_end_is_absorbing(query):
+    model = loads("""gsmp cure state s in {ill, treated, dead} state cured in bool
+        rule treat when s == ill rate 1 draw c ~ bernoulli(0.3): s = treated, cured = c
+        rule die when s == treated after weibull(2, if cured then 1/0 else 2): s = dead""")
+    result = model.solve(query=f"x = {query}", steps=1e5, seed=1)
+    assert not result.warnings
+    assert result["x"].value == pytest.approx(0.7, abs=0.01)
 
 
 def test_an_infinite_parameter_passes_through_a_sweep_its_formats_and_its_record(tmp_path):
