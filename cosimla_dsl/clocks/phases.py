@@ -76,7 +76,7 @@ def phases_of(clock: ir.Clock) -> list[Phase]:
         order = sorted(range(half), key=lambda branch: values[half + branch])
         return _in_series([(args[k], call(Op.DIV, ONE, args[half + k])) for k in order if values[k]])
     if law is times.Gompertz and values[0] < 0:
-        return _falling_gompertz(*args, values[1] / -values[0])
+        return _falling_gompertz(args[0], args[1], values[1] / -values[0])
     return []
 
 

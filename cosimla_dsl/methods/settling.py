@@ -93,8 +93,13 @@ def separate_regions(evidence: Evidence[Any, Any]) -> ErrorTerm | None:
         return None
     pilot = evidence.context.structure.settled
     separate = len(pilot.regions) > 1 and pilot.growing is None
-    absorbed = evidence.once("absorbed", lambda: not evidence.context.new_space().can_leave(pilot.ends).all())
-    return serious(Cause.SEPARATE_REGIONS) if separate or absorbed else None
+
+    def is_absorbed() -> bool:
+        """A chain that cannot leave its start has that one class."""
+        can_leave, start = evidence.context.new_space().can_leave, np.array([evidence.context.model.initial], np.int64)
+        return bool(can_leave(start)[0] and not can_leave(pilot.ends).all())
+
+    return serious(Cause.SEPARATE_REGIONS) if separate or evidence.once("absorbed", is_absorbed) else None
 
 
 def unsettled_term(evidence: Evidence[Any, Any], found: list[Unsettled]) -> ErrorTerm:

@@ -9,10 +9,13 @@ from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.ir.graph import ONE, SOJOURN, STATE, TIME, TRUE
+from cosimla_dsl.ir.intervals import Interval, Intervals
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import conditions, values
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker, Scope
 from cosimla_dsl.languages.checking.hitting import Share
+
+_PROBED_JOBS = 1, 2, 3, 10, 100  # several servers would be faster with one of the later counts than with the first
 
 
 def sojourn(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Expr:
@@ -113,6 +116,17 @@ def _source(model: ExpressionChecker, ending: ir.LeftBy) -> tuple[int, ...]:
     return tuple(sorted({place for each in sources for source in each for place in source}))
 
 
+def _slows_down(model: ExpressionChecker, rate: Expr, places: set[int]) -> bool:
+    """Whether a rate falls as jobs are added to these places, with the other variables as they are at the start."""
+
+    def bounds(jobs: int) -> Interval:
+        state = [jobs if place in places else variable.initial for place, variable in enumerate(model.variables)]
+        return Intervals(lambda place: (state[place], state[place])).of(rate)
+
+    (with_one, _), *with_more = map(bounds, _PROBED_JOBS)
+    return all(high <= with_one for _, high in with_more) and with_more[-1][1] < with_one
+
+
 def _out_of_order(model: ExpressionChecker, places: tuple[int, ...]) -> Iterator[str]:
     """Yield a warning for each rule that stands for several servers, yet lets the jobs of these places go in order."""
     warned = set()
@@ -122,8 +136,9 @@ def _out_of_order(model: ExpressionChecker, places: tuple[int, ...]) -> Iterator
         for move in (move for move in rule.moves if not move.firing and move.job in ("first", "last")):
             variables = set(move.source.candidates if move.source and move.count is ONE else ()).intersection(places)
             has_copies = rule.clock and not model.intervals.always(servers, 1)
+            speeds_up = variables & read and not _slows_down(model, servers, variables)
             variable = model.variables[min(variables)] if variables else None
-            if variable and variable.high != 1 and (has_copies or variables & read) and rule.span not in warned:
+            if variable and variable.high != 1 and (has_copies or speeds_up) and rule.span not in warned:
                 warned.add(rule.span)
                 yield (
                     f"{rule.span.place}: rule `{rule.name}` seems to stand for several servers, but always lets the "

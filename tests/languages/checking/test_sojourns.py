@@ -69,6 +69,8 @@ def test_a_measure_is_about_these_places(function, names):
         ("rate min(a, 3): any a ->", "a", False),
         ("rate 3: first a ->", "a", False),
         ("rate b: first a ->", "a", False),
+        ("rate 1 + 3.5 / a: first a ->", "a", False),
+        ("rate b * min(a, 2): first a ->", "a", True),
         ("each a rate 1: a ->", "a", False),
         ("rate 2 * s: first s ->", "s", False),
     ],

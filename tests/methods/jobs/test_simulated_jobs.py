@@ -192,3 +192,9 @@ def test_digits_do_not_depend_on_the_workers_or_the_memory(query, monkeypatch):
     monkeypatch.setattr(paths, "_LEAST_ROOM", 2)
     monkeypatch.setattr(paths, "_FIRST_SEATS", 0)
     assert simulate(KILLED, query, steps=7e5, threads=3)["x0"] == alone
+
+
+def test_counts_that_never_change_are_one_closed_class():
+    model = loads("dtmc m state n in 0.. init 2 rule a prob 1: -> n, first n ->")
+    result = model.solve(query="x = mean(sojourn(n))", estimator="simulation", steps=1e4, seed=1)
+    assert (result["x"].value, result.warnings) == (pytest.approx(2, rel=0.01), ())
