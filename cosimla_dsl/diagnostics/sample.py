@@ -12,6 +12,7 @@ _FEWEST_EFFECTIVE_PATHS = 250.0  # with fewer, intervals were measured to cover 
 _MOST_BIAS = 2  # standard errors; the correction itself is only good to about half
 _ORDINARY_PATHS = 1e4  # from the start that matters most, in a run of ordinary length
 _SERIOUS_UNSEEN = 1e-3  # of the value; if one unseen path could change less, that only widens the interval
+_UNSEEN_SHARE_OF_ATOL = 0.01  # the same for --atol, which is all that a value of 0 can be held against
 _SERIOUS_ROUNDING = 1e-6  # of the value: a thousand times what an exact answer promises
 # A value within this factor of an error this small has cancelled to 0. It has no relative accuracy, and needs none.
 _CANCELLED_FACTOR, _CANCELLED_ERROR = 100, 1e-9
@@ -22,7 +23,8 @@ def unseen_path(evidence: Evidence[Method, Solution]) -> ErrorTerm | None:
     estimate, exposures = evidence.estimate, evidence.spread.exposures
     if estimate.has_serious_term or estimate.is_decided:
         return None
-    is_blind = estimate.paths_alike and estimate.noise.unseen > _SERIOUS_UNSEEN * abs(estimate.value)
+    harmless = max(_SERIOUS_UNSEEN * abs(estimate.value), _UNSEEN_SHARE_OF_ATOL * (estimate.options.atol or 0.0))
+    is_blind = estimate.paths_alike and estimate.noise.unseen > harmless
     remedy = None
     if exposures.max(initial=0.0) / _ORDINARY_PATHS > estimate.goal:
         remedy = evidence.search(exposures, SEARCH if estimate.value else WIDE_SEARCH, precaution=not is_blind)

@@ -384,7 +384,8 @@ class _Automatic:
             yield Restart, f"{spread}the chain seldom switches between its modes"
         # Cloning takes the paths that last to settle, and so to get to the target in the end.
         can_clone &= not (context.horizon.until and context.structure.settled.growing is not None)
-        if too_many and context.horizon.until and context.structure.settled.is_in_transit:
+        settled = context.structure.settled
+        if too_many and context.horizon.until and settled.is_in_transit and not context.structure.wanders_off(settled):
             yield Regen, f"{spread}and paths pass through each of them only once"
         may_be_far = too_many or context.program.width > _FEW_VARIABLES
         if can_clone and may_be_far and has_rare_event(context, measure):  # noqa: SIM102 (the second test is costly)

@@ -34,17 +34,17 @@ def onward_boxes(
     their way. `piece` has the states that lead to the exits, and `weights` says how likely each exit is.
     """
     probes, walls, boxes = _probes(exits, weights), walls_of(model), []
-    unbounded = ~np.isfinite(np.array(box, float)).all(axis=1)
+    unbounded = _unbounded(box)
     if never_repeats(model):  # no path comes back to an earlier time, and nothing else is known
         later = [*box[:-1], (int(probes[:, -1].min()), math.inf)]
         return [] if until and may_hold(until, later) else [later]
     tried = np.vstack([probes, spaced(piece, _RAYS)])
     if mark_of(model) and np.any(probes[:, -1] != mark_of(model)):  # the rules have yet to change
         return []
-    is_transient = not is_periodic(model) and _has_lyapunov_function(program, unbounded, tried)
+    leaves = is_transient(program, model, box, tried)
     for probe in probes:
         course = (probe - np.array(model.initial)) * unbounded
-        if not is_transient:
+        if not leaves:
             if (far := _far_end(program, model, probe, np.abs(course).astype(float))) is None:
                 return []
             course = (far - probe) * unbounded
@@ -55,6 +55,15 @@ def onward_boxes(
             return []
         boxes.append(onward)
     return boxes
+
+
+def is_transient(program: Program, model: ir.Model, box: Box, states: Ints) -> bool:
+    """Whether a Lyapunov function shows that paths from these states may never come back, even with no drift."""
+    return not is_periodic(model) and _has_lyapunov_function(program, _unbounded(box), states)
+
+
+def _unbounded(box: Box) -> Flags:
+    return np.asarray(~np.isfinite(np.array(box, float)).all(axis=1))
 
 
 def _meets_wall(walls: Floats, state: Ints, variable: int, direction: float) -> bool:

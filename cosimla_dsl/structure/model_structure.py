@@ -15,7 +15,7 @@ from cosimla_dsl.simulation.budget import SECOND, Meter
 from cosimla_dsl.simulation.compiled import CompiledModel
 from cosimla_dsl.simulation.streams import Log, Streams
 from cosimla_dsl.simulation.workspace import KernelFault
-from cosimla_dsl.structure.escape import MULTIPLIED_SIZE, onward_boxes
+from cosimla_dsl.structure.escape import MULTIPLIED_SIZE, is_transient, onward_boxes
 from cosimla_dsl.structure.landscape import Landscape, find_landscape
 from cosimla_dsl.structure.moves import Moves, list_moves
 from cosimla_dsl.structure.passage import passage_end
@@ -249,6 +249,16 @@ class ModelStructure:
         compiled = self._compiled
         until = compiled.request.horizon.until
         return onward_boxes(compiled.program, compiled.model, self.box, until, piece, exits, weights)
+
+    def wanders_off(self, pilot: PilotRun) -> bool:
+        """Whether a pilot run's paths diffuse away from any target for good, as a walk in three dimensions does."""
+        program, model = self._compiled.program, self._compiled.model
+        if model.timeline or pilot.growing is None or self.may_reach_target(pilot):
+            return False
+        drifted = np.abs(list_moves(program, pilot.ends).drift).max() * pilot.length
+        return bool(
+            drifted < np.ptp(pilot.snapshots, axis=0).max() and is_transient(program, model, self.box, pilot.ends)
+        )
 
     def passage_end(self, state: Ints) -> Box | None:
         """Where paths from this state stop, if the rules show that they go straight on to there."""

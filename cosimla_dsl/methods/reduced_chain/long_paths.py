@@ -12,6 +12,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import Remedy
+from cosimla_dsl.ir.ranges import reachable_box
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.reduced_chain.design import Design
 from cosimla_dsl.methods.reduced_chain.paths import PathSetup, Task, run_task
@@ -21,6 +22,7 @@ from cosimla_dsl.runtime.assembler import LONG_JUMP
 from cosimla_dsl.simulation import faults
 from cosimla_dsl.simulation.budget import LEAST_PATH_LIMIT
 from cosimla_dsl.simulation.workspace import KernelFault
+from cosimla_dsl.structure.moves import list_moves
 from cosimla_dsl.structure.pilot import PilotRun
 
 if TYPE_CHECKING:
@@ -62,7 +64,8 @@ class PathRunner:
                     done += 1
             except KernelFault as fault:
                 if fault.status == lanes.PAUSED:
-                    raise faults.too_long(int(allowance)) from None
+                    yield from self._bounded_instead(method)
+                    raise faults.too_long(int(allowance), self._more(faults.FAR_LONGER * allowance)) from None
                 if fault.status != lanes.STRANDED:
                     raise
                 context.meter.overhead += self._step_limit * context.step_work * _LONE_PATH_COST
@@ -86,17 +89,46 @@ class PathRunner:
         if tilted and self._step_limit > _FIRST_STEP_LIMIT:
             raise faults.tilt_runs_away(context.model, state)
         limit = int(context.budget.path_limit(context.step_work, alone=True))
-        exhausted = self._step_limit >= limit
+        # Past this many steps, a sample of such paths is out of reach. Only a path that is one of few is waited for.
+        patience = min(max(limit // _STEP_LIMIT_GROWTH, LEAST_PATH_LIMIT), limit)
+        is_late, exhausted = self._step_limit >= patience, self._step_limit >= limit
         # Sets that can grow take in a place where a path lingers, rather than wait for it.
-        if method.can_grow or exhausted or not self._comes_back(state):
+        if method.can_grow or is_late or not self._comes_back(state):
             pilot = context.structure.from_state(state)
-            yield from self._remedies(method, state, pilot, exhausted)
-            if exhausted or (pilot.growing is None and not pilot.steady and not method.can_grow):
-                raise self._refusal(state, pilot)
-        self._step_limit = min(_STEP_LIMIT_GROWTH * self._step_limit, limit)
+            yield from self._remedies(method, state, pilot, is_late)
+            if exhausted or (is_late and self._is_hopeless(state, pilot, limit)) or self._is_cut_off(method, state):
+                yield from self._bounded_instead(method)
+                raise self._refusal(method, state, pilot)
+        self._step_limit = min(_STEP_LIMIT_GROWTH * self._step_limit, limit if is_late else patience)
+
+    def _is_hopeless(self, state: ir.State, pilot: PilotRun, limit: int) -> bool:
+        """Whether the rest of the budget would be spent in vain on a path that is late already.
+
+        That is so if it runs away, or has further to go than the budget reaches. A path that has settled needs as long
+        again on average, and so does every other one that gets there.
+        """
+        if pilot.leapt and pilot.steady:
+            return self._distance(state, pilot) / self._context.structure.longest_move > limit
+        return pilot.runaway or (pilot.growing is None and not pilot.steady)
+
+    def _is_cut_off(self, method: ReducedChainMethod, state: ir.State) -> bool:
+        """Whether the rules show that no path from this state comes back to a set that cannot grow."""
+        stops = method.design.stops
+        if method.can_grow or not stops or not self._context.horizon.is_endless:
+            return False
+        low, high = np.array(reachable_box(self._context.model, [state]), float).T
+        ends = method.design.states[stops.rows[stops.rows >= 0]]
+        return not np.all((low <= ends) & (ends <= high), axis=1).any()
+
+    def _bounded_instead(self, method: ReducedChainMethod) -> Iterator[Remedy]:
+        """Offer to do without paths, if the probability of leaving the set bounds what they could add."""
+        context = self._context
+        bounds = [measure.bounds(context.model, context.structure.box) for measure in method.measures]
+        if not context.horizon.is_endless and np.isfinite(bounds).all():
+            yield CloseOff(last_resort=True)
 
     def _remedies(
-        self, method: ReducedChainMethod, state: ir.State, pilot: PilotRun, exhausted: bool
+        self, method: ReducedChainMethod, state: ir.State, pilot: PilotRun, is_late: bool
     ) -> Iterator[Remedy]:
         """Yield the remedies that suit what a pilot run from the path's state has found, the best first."""
         context, endless = self._context, self._context.horizon.is_endless
@@ -107,8 +139,10 @@ class PathRunner:
         if not endless and self._only_its_end_matters(method, state):
             yield CloseOff(last_resort=True)
         lingers = not (pilot.steady or method.design.holds(pilot.ends).all())
+        if not endless and context.structure.wanders_off(pilot):
+            yield CloseOff(escaping=True)
         if lingers and (pilot.growing is not None or method.is_near(state)) and (endless or not pilot.leapt):
-            yield CloseOff(cheaply=self._step_limit == _FIRST_STEP_LIMIT, last_resort=exhausted and not endless)
+            yield CloseOff(cheaply=self._step_limit == _FIRST_STEP_LIMIT, last_resort=is_late and not endless)
         if (pilot.growing is None or pilot.leapt) and self._adoptions < _MOST_ADOPTIONS:
             self._adoptions += 1
             place = context.model.describe(pilot.ends[0])
@@ -122,16 +156,27 @@ class PathRunner:
         end = self._context.structure.passage_end(np.array(state, np.int64))
         return end is not None and all(measure.at_end(end) for measure in method.measures)
 
-    def _refusal(self, state: ir.State, pilot: PilotRun) -> CosimlaError:
+    def _refusal(self, method: ReducedChainMethod, state: ir.State, pilot: PilotRun) -> CosimlaError:
         """The error that explains why a path in this state does not come back."""
-        model = self._context.model
+        context, model = self._context, self._context.model
         if pilot.runaway and pilot.growing is not None:
-            return faults.escapes(model, pilot.growing, self._context.structure.may_reach_target(pilot))
+            return faults.escapes(model, pilot.growing, context.structure.may_reach_target(pilot))
         if pilot.leapt and pilot.steady:
-            return faults.far_start(model, tuple(pilot.ranked[0].tolist()), self._step_limit)
+            speed = np.abs(list_moves(context.program, np.array([state])).drift).max()
+            steps = self._step_limit + self._distance(state, pilot) / (speed or 1.0)
+            return faults.far_start(model, tuple(pilot.ranked[0].tolist()), steps, self._more(method.least * steps))
+        more = self._more(_STEP_LIMIT_GROWTH * max(self._step_limit, context.run_steps))
         if pilot.growing is not None:
-            return faults.too_slow(model, pilot.growing, state, self._step_limit)
-        return faults.lost(model, state, self._step_limit + LEAST_PATH_LIMIT)
+            return faults.too_slow(model, pilot.growing, state, self._step_limit, more)
+        return faults.lost(model, state, self._step_limit, "" if self._is_cut_off(method, state) else more)
+
+    def _more(self, steps: float) -> str:
+        return faults.more_budget(self._context.options, steps, self._context.step_work)
+
+    @staticmethod
+    def _distance(state: ir.State, pilot: PilotRun) -> float:
+        """How far some variable has to go from this state to where the pilot run has settled."""
+        return float(np.abs(pilot.ranked[0] - np.array(state)).max())
 
     def _comes_back(self, state: ir.State) -> bool:
         """Whether a fresh path from this state ends within the usual limit on its steps."""
