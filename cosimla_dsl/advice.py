@@ -48,6 +48,7 @@ class MoreWork:
     """Raise the limit that has ended the run, or a path in it. That takes a --max-steps of `at_least` this much."""
 
     at_least: float = 0.0
+    seconds: float = 0.0  # or a --seconds of at least this much
 
     def __str__(self) -> str:
         return "raise --max-steps"

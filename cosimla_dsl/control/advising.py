@@ -81,7 +81,7 @@ class Adviser:
             case MoreSteps():
                 return self._longer_sample(case)
             case MoreWork():
-                return self._higher_limit(case.lengthening, piece.at_least)
+                return self._higher_limit(case.lengthening, piece.at_least, piece.seconds)
             case MoreStates():
                 states = min(int(USUAL_LENGTHENING * self._given.max_states), MOST_STATES)
                 return f"allow more states with --max-states {states}" if states > self._given.max_states else None
@@ -115,10 +115,10 @@ class Adviser:
         tolerances = {"--rtol": self._given.rtol, "--atol": self._given.atol}
         return " ".join(f"{flag} {rounded_up(factor * value)}" for flag, value in tolerances.items() if value)
 
-    def _higher_limit(self, factor: float, at_least: float = 0.0) -> str:
+    def _higher_limit(self, factor: float, at_least: float = 0.0, seconds: float = 0.0) -> str:
         given, budget = self._given, self.budget
         if given.seconds and (budget.clock.has_decided or not given.counts_steps):
-            return f"allow more time with --seconds {rounded_up(factor * given.seconds)}"
+            return f"allow more time with --seconds {rounded_up(max(factor * given.seconds, seconds))}"
         steps = max(factor * max(budget.most_steps, budget.steps), at_least)
         return f"allow more work with --max-steps {_count(steps)}"
 

@@ -116,11 +116,13 @@ class PathBundle:
             paths.clocks[paths.levels[:, timekeeping.stop_column] != 0] = math.inf
 
     def moving_to(self, time: float) -> Iterator[None]:
-        """Move all paths to this time. Yield after each call of the kernel that has left some of them behind."""
+        """Move all paths to this time. Yield before each call of the kernel in which some path has to jump."""
         for turn in self.turns_before(time):
             left = len(self.births)
-            while left := self.move(turn, max(_STEPS_PER_CALL // max(left, LANES), _FEWEST_JUMPS_PER_CALL)):
-                yield
+            while left:
+                if self.paths.clocks.min() <= turn:
+                    yield
+                left = self.move(turn, max(_STEPS_PER_CALL // max(left, LANES), _FEWEST_JUMPS_PER_CALL))
             self.meet(turn)
 
     def run_to(self, time: float, step_limit: float) -> None:

@@ -11,7 +11,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.advice import MoreWork
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.clocks.atoms import atoms_of
-from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.errors import BudgetError, CosimlaError
 from cosimla_dsl.inference.error_terms import Cause, ErrorTerm, Remedy, serious
 from cosimla_dsl.inference.interval import Scatter, Spread
 from cosimla_dsl.inference.readings import Observable
@@ -24,8 +24,9 @@ from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check, Evidence
 from cosimla_dsl.methods.forced_moves import ForcedMoves, rare_moves
 from cosimla_dsl.methods.jobs.method import JobSimulation, no_sojourn, unseen_switch
-from cosimla_dsl.methods.jobs.paths import Outcome, Trip
+from cosimla_dsl.methods.jobs.paths import Outcome, Trip, time_of
 from cosimla_dsl.runtime.agenda import TIE, USAGE
+from cosimla_dsl.simulation import faults
 from cosimla_dsl.simulation.budget import LEAST_PATH_LIMIT
 from cosimla_dsl.structure.pilot import spaced
 from cosimla_dsl.structure.rare_moves import ORIGINS
@@ -33,6 +34,7 @@ from cosimla_dsl.structure.rare_moves import ORIGINS
 _CELLS = 512  # path k is added to cell k % 512, so memory is flat. So many still show a heavy tail
 _TASK_STEPS = 1 << 19  # a twentieth of a second, of which setting up is about 1%
 _MISSED_TIMES = 12  # that should have outlasted the longest to end. If none did, something cancels the long ones
+_LATE_PARTS = 64  # a sojourn that outlasts the deadline by one part in so many of the budget may never end
 _JUST_AFTER_ZERO = 1e-300
 
 
@@ -124,6 +126,7 @@ class WholePaths(JobSimulation):
         first_observable = self.column_count - len(self.observables)
         self._columns: dict[Any, int] = {each: first_observable + k for k, each in enumerate(self.observables)}
         self._columns |= self.column_of
+        self._paths = 0
         self.restart(np.zeros(1, np.int64))
 
     @property
@@ -134,7 +137,14 @@ class WholePaths(JobSimulation):
     def visited(self) -> Ints:
         return self._states[: max(self._paths, 1)]
 
+    @property
+    def has_long_paths(self) -> bool:
+        """They are taken to be long until the first have shown otherwise."""
+        return not self._paths or self.costs[0] > max(self.context.budget.path_limit(self.step_work), _TASK_STEPS)
+
     def restart(self, planned: Ints) -> None:
+        if self._paths and self.has_long_paths:  # they have planned nothing but the number of the others
+            return
         self._paths, self._sums = 0, np.zeros((_CELLS, self.column_count))
         self._states = self.context.initial.repeat(_CELLS, axis=0)
         self._clear()
@@ -181,8 +191,9 @@ class WholePaths(JobSimulation):
         return np.array([outcome.sums[0] if outcome else np.full(self.column_count, np.nan) for outcome in outcomes])
 
     def _trip(self, start: Ints, stream: tuple[int, ...]) -> Trip:
-        most = self.context.budget.path_limit(self.step_work, alone=True)
-        late = max(LEAST_PATH_LIMIT, most / 4)
+        budget = self.context.budget
+        most = budget.bundle_limit(self.step_work) / self.least
+        late = max(LEAST_PATH_LIMIT, budget.step_limit(self.step_work) / _LATE_PARTS)
         return Trip(stream, start, self._time_in(start), 1, most, deadline=self._deadline, most_late_steps=late)
 
     def _stranded(self, outcome: Outcome, state: str) -> CosimlaError:
@@ -190,5 +201,11 @@ class WholePaths(JobSimulation):
         if outcome.is_late:
             message = f"a sojourn in {self.places} may never end: one still went on long after the deadline, in {state}"
             return CosimlaError(message, span, [f"{self.ways_out}; check the rules", MoreWork()])
-        message = f"a path needs too many steps to get to the deadline, and was given up in {state}"
-        return CosimlaError(message, span, [MoreWork(), "ask about a shorter time"])
+        time, steps = time_of(outcome.path), float(outcome.steps)
+        needed = steps * self._deadline / time if time else math.inf
+        more = faults.more_budget(self.least * needed, self.step_work)
+        message = (
+            f"a path needs too many steps to get to the deadline, and the budget does not finish {self.least} of them; "
+            f"after {steps:.1e} steps, one was at the time {time:.3g}, in {state}"
+        )
+        return BudgetError(message, span, [*more, "ask for a shorter time"])

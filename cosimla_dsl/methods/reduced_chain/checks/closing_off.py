@@ -46,13 +46,16 @@ def remainder(evidence: ChainEvidence) -> ErrorTerm | None:
         return None
     if estimate.value == math.inf:
         return _of_infinite_value(evidence, closure)
-    aim, facts = _SHARE_OF_GOAL * estimate.goal, dict[str, object](states=design.size)
+    facts = dict[str, object](states=design.size)
     if context.horizon.is_endless:
         correction, error, basis, found = _in_the_long_run(evidence, closure)
     else:
-        correction, error, basis, found = _after_leaving(evidence, closure, aim)
+        correction, error, basis, found = _after_leaving(evidence, closure, _SHARE_OF_GOAL * estimate.goal)
         facts["leaves"] = _exits(evidence, closure).probability
     facts.update(found)
+    # The correction may be all of the value, if the target lies beyond the set.
+    estimate = estimate.with_term(ErrorTerm(Cause.CLOSED_OFF, correction=correction))
+    aim = _SHARE_OF_GOAL * estimate.goal
     # Under a power tail the error falls so slowly that the largest sets would gain a digit at most.
     slow = design.size > CHEAP_STATES and not estimate.options.has_tolerance and context.structure.power_tails
     remedy = evidence.search(None, 0) if error > aim and (error == math.inf or not slow) else None
