@@ -3,15 +3,12 @@
 A kernel reports only a status and a state. The interpreter evaluates that state again to find the cause.
 """
 
-import math
-
 from cosimla_dsl import ir
-from cosimla_dsl.advice import MoreSteps, MoreWork, Use, WithSet
+from cosimla_dsl.advice import Advice, MoreSteps, MoreWork, Use, WithSet
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.codegen.timetable import MOST_ROOM, MOST_STALLED
 from cosimla_dsl.errors import BudgetError, CosimlaError
 from cosimla_dsl.ir.interpret import Fault, diagnose, diagnose_clock, evaluate
-from cosimla_dsl.options import Options
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.budget import SECOND
 from cosimla_dsl.simulation.workspace import KernelFault
@@ -21,26 +18,10 @@ FAR_LONGER = 4  # times its steps so far are advised for a path whose end cannot
 _MOST_ADVISED_STEPS = 1e14  # some weeks of one core
 
 
-def more_budget(options: Options, steps: float, step_work: float) -> str:
-    """Advise the setting that would pay for so many steps on one core. It is empty if no run could take that many."""
-    if not steps <= _MOST_ADVISED_STEPS:
-        return ""
-    settings = []
-    if options.counts_steps or not options.seconds:
-        settings.append(f"--max-steps {_rounded_up(_ADVICE_MARGIN * steps):.0e}".replace("e+0", "e").replace("e+", "e"))
-    if options.seconds:
-        seconds = _ADVICE_MARGIN * max(steps * step_work / SECOND, options.seconds, 1.0)
-        settings.append(f"--seconds {_rounded_up(seconds):.0f}")
-    return "give " + " and ".join(settings)
-
-
-def _rounded_up(number: float) -> float:
-    """The next number that has one significant digit."""
-    unit = 10.0 ** math.floor(math.log10(number))
-    return math.ceil(number / unit) * unit
-
-
-_STEPS_PER_PATH = 64  # a --max-steps of so many times a path's steps lets that path get several times as long
+def more_budget(steps: float, step_work: float) -> list[Advice]:
+    """Advise the limit that would pay for so many steps on one core; or nothing, if no run could take that many."""
+    advised = _ADVICE_MARGIN * steps
+    return [MoreWork(advised, advised * step_work / SECOND)] if steps <= _MOST_ADVISED_STEPS else []
 
 
 def explain(model: ir.Model, request: Request, nodes: list[ir.Measure], stop: KernelFault) -> CosimlaError:
@@ -138,34 +119,34 @@ def escapes(model: ir.Model, variable: int, towards_target: bool) -> CosimlaErro
     )
 
 
-def too_slow(model: ir.Model, variable: int, state: ir.State, steps: int) -> CosimlaError:
-    """Word the error for a path that reached its step limit while this variable was still growing."""
+def too_slow(model: ir.Model, variable: int, state: ir.State, steps: int, more: list[Advice]) -> CosimlaError:
+    """Word the error for a path that has used up the budget while this variable was still growing."""
     growing = model.variables[variable]
     return BudgetError(
         f"a path did not return in {steps:,} steps, and {growing.name} had not settled, at {state[variable]:,}. "
         "The chain mixes too slowly for paths to finish, or else has no stationary law",
         growing.span,
-        [MoreWork(_STEPS_PER_PATH * steps), "check that the model is stable"],
+        [*more, "check that the model is stable"],
     )
 
 
-def far_start(model: ir.Model, place: ir.State, steps: int) -> CosimlaError:
+def far_start(model: ir.Model, place: ir.State, steps: float, more: list[Advice]) -> CosimlaError:
     """Word the error for a chain that settles too far from its initial state for a path to get there."""
     return BudgetError(
-        f"the chain settles around {model.describe(place)}, and a path takes more than {steps:,} steps to get there",
-        hint=["start it there with `init`", MoreWork(_STEPS_PER_PATH * steps)],
+        f"the chain settles around {model.describe(place)}, and a path takes about {steps:.1e} steps to get there",
+        hint=["start it there with `init`", *more],
     )
 
 
-def lost(model: ir.Model, state: ir.State, steps: int) -> CosimlaError:
-    """Word the error for a path that has settled away from the regeneration set."""
+def lost(model: ir.Model, state: ir.State, steps: int, more: list[Advice]) -> CosimlaError:
+    """Word the error for a path that has settled away from the regeneration set. With `more`, it may yet return."""
     given = model.regeneration or model.truncation
     other_set = ["choose a set that the chain keeps coming back to, or none"] if given else []
-    return CosimlaError(
+    return (BudgetError if more else CosimlaError)(
         f"a path did not return to the regeneration set in {steps:,} steps, and stayed around {model.describe(state)}: "
         "the chain leaves that set for good, or comes back too rarely",
         given.span if given else None,
-        [*other_set, Use("time-average", "auto")],
+        [*other_set, Use("time-average", "auto"), *more],
     )
 
 
@@ -196,9 +177,9 @@ def tilt_runs_away(model: ir.Model, state: ir.State) -> CosimlaError:
     )
 
 
-def too_long(steps: int) -> CosimlaError:
+def too_long(steps: int, step_work: float) -> CosimlaError:
     """Word the error for a budget of steps that does not finish the first round of paths."""
     return BudgetError(
         f"paths take so long to return that {steps:,} steps did not finish a first few from each start",
-        hint=["choose a larger regeneration set", MoreWork(4 * steps)],
+        hint=["choose a larger regeneration set", *more_budget(FAR_LONGER * steps, step_work)],
     )

@@ -250,10 +250,15 @@ class ModelStructure:
         until = compiled.request.horizon.until
         return onward_boxes(compiled.program, compiled.model, self.box, until, piece, exits, weights)
 
+    def escapes(self, pilot: PilotRun) -> bool:
+        """Whether a pilot run's paths go away for good, with a drift or without, and no target lies out there."""
+        return not self.may_reach_target(pilot) if pilot.runaway else self.wanders_off(pilot)
+
     def wanders_off(self, pilot: PilotRun) -> bool:
         """Whether a pilot run's paths diffuse away from any target for good, as a walk in three dimensions does."""
         program, model = self._compiled.program, self._compiled.model
-        if model.timeline or pilot.growing is None or self.may_reach_target(pilot):
+        is_endless = self._compiled.request.horizon.is_endless
+        if is_endless or model.timeline or pilot.growing is None or self.may_reach_target(pilot):
             return False
         drifted = np.abs(list_moves(program, pilot.ends).drift).max() * pilot.length
         return bool(

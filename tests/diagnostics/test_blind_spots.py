@@ -249,8 +249,9 @@ def test_paths_that_escape():
 
 
 def test_a_target_on_the_way_out_is_not_taken_for_an_escape():
+    assert solve(GAMBLER, "reach(x == 0 or x == 10^12)", max_steps=1e7, max_states=1e5)["x"].value == pytest.approx(1)
     with pytest.raises(CosimlaError, match="target may lie further out"):
-        solve(GAMBLER, "reach(x == 0 or x == 10^12)", max_steps=1e7, max_states=1e5)
+        solve(GAMBLER, "total(1 until x == 0 or x == 10^12)", max_steps=1e7, max_states=1e5)
 
 
 def test_polyas_walk_converges_slowly_and_its_interval_allows_for_that():

@@ -65,7 +65,7 @@ def test_a_hopeless_path_is_refused_with_its_length_and_a_budget_that_pays_for_i
     with pytest.raises(BudgetError, match="a path needs about") as caught:
         BINDING.solve(estimator="simulation", params={"k": 1e7}, max_steps=1e7, seed=1)
     needs = float(re.search(r"about (\S+) steps", caught.value.message)[1])
-    advised = float(re.search(r"--max-steps (\S+),", caught.value.hint)[1])
+    advised = float(re.search(r"--max-steps (\w+)", caught.value.hint)[1])
     assert needs == pytest.approx(1e7 * 10 * MADE, rel=0.7)
     assert 4 * 1e7 * 10 * MADE < advised < 1e13
 

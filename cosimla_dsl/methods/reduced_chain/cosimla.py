@@ -56,9 +56,7 @@ class Cosimla(ReducedChainMethod):
         self.use(self._lay_out())
         if not self._growing:
             del self._space  # a given set is laid out once, and the design has all that is needed of it
-        elif (pilot := context.structure.settled).runaway and not context.structure.may_reach_target(pilot):
-            self._close_off(CloseOff(escaping=True))
-        elif not context.horizon.is_endless and context.structure.wanders_off(pilot):
+        elif context.structure.escapes(context.structure.settled):
             self._close_off(CloseOff(escaping=True))
 
     def redesign(self, remedy: Remedy) -> None:

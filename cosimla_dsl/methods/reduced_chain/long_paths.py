@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.advice import Advice
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import Remedy
@@ -65,7 +66,7 @@ class PathRunner:
             except KernelFault as fault:
                 if fault.status == lanes.PAUSED:
                     yield from self._bounded_instead(method)
-                    raise faults.too_long(int(allowance), self._more(faults.FAR_LONGER * allowance)) from None
+                    raise faults.too_long(int(allowance), context.step_work) from None
                 if fault.status != lanes.STRANDED:
                     raise
                 context.meter.overhead += self._step_limit * context.step_work * _LONE_PATH_COST
@@ -132,15 +133,13 @@ class PathRunner:
     ) -> Iterator[Remedy]:
         """Yield the remedies that suit what a pilot run from the path's state has found, the best first."""
         context, endless = self._context, self._context.horizon.is_endless
-        if pilot.runaway:
-            if not context.structure.may_reach_target(pilot):
-                yield CloseOff(escaping=True)
-            return
-        if not endless and self._only_its_end_matters(method, state):
-            yield CloseOff(last_resort=True)
-        lingers = not (pilot.steady or method.design.holds(pilot.ends).all())
-        if not endless and context.structure.wanders_off(pilot):
+        if context.structure.escapes(pilot):
             yield CloseOff(escaping=True)
+        if self._only_its_end_matters(method, state):
+            yield CloseOff(last_resort=True)
+        if pilot.runaway:
+            return
+        lingers = not (pilot.steady or method.design.holds(pilot.ends).all())
         if lingers and (pilot.growing is not None or method.is_near(state)) and (endless or not pilot.leapt):
             yield CloseOff(cheaply=self._step_limit == _FIRST_STEP_LIMIT, last_resort=is_late and not endless)
         if (pilot.growing is None or pilot.leapt) and self._adoptions < _MOST_ADOPTIONS:
@@ -168,10 +167,10 @@ class PathRunner:
         more = self._more(_STEP_LIMIT_GROWTH * max(self._step_limit, context.run_steps))
         if pilot.growing is not None:
             return faults.too_slow(model, pilot.growing, state, self._step_limit, more)
-        return faults.lost(model, state, self._step_limit, "" if self._is_cut_off(method, state) else more)
+        return faults.lost(model, state, self._step_limit, [] if self._is_cut_off(method, state) else more)
 
-    def _more(self, steps: float) -> str:
-        return faults.more_budget(self._context.options, steps, self._context.step_work)
+    def _more(self, steps: float) -> list[Advice]:
+        return faults.more_budget(steps, self._context.step_work)
 
     @staticmethod
     def _distance(state: ir.State, pilot: PilotRun) -> float:

@@ -68,9 +68,9 @@ class PathWatch:
     def _refusal(self, made: float, to_go: float, place: str, time: float) -> TooLongError:
         count, steps = len(self._bundle.births), made + to_go
         needs = f"about {steps:.1e}" if steps < math.inf else "too many"
-        more = faults.more_budget(self._context.options, count * steps, self._step_work)
+        more = faults.more_budget(count * steps, self._step_work)
         return TooLongError(
             f"a path needs {needs} steps to reach the time {self._deadline:g}, and the budget does not finish "
             f"{count} of them; after {made:.1e} steps, one was at the time {time:.3g}, in {place}",
-            hint=f"{more}, or ask for a shorter time" if more else "ask for a shorter time, or for the long run",
+            hint=[*more, "ask for a shorter time, or for the long run"],
         )

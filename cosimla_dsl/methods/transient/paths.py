@@ -310,11 +310,11 @@ class IndependentPaths(TransientMethod):
             return explosion
         if fault.status != lanes.STRANDED:
             return fault
-        more = faults.more_budget(context.options, faults.FAR_LONGER * limit, self._timed_step_work)
+        more = faults.more_budget(faults.FAR_LONGER * limit, self._timed_step_work)
         return TooLongError(
             f"a path needs far more steps than the first ones did: after {limit:.1e} steps, one was still short of "
             f"the time {deadline:g}, in {context.model.describe(fault.state)}",
-            hint=f"{more}, or ask for a shorter time" if more else "ask for a shorter time",
+            hint=[*more, "ask for a shorter time"],
         )
 
     @property
