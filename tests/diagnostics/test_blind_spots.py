@@ -244,7 +244,7 @@ GAMBLER = "dtmc m state x in 0.. init 3 rule up prob 0.6: x += 1 rule down prob 
 def test_paths_that_escape():
     assert_covers(solve(GAMBLER, "reach(x == 0)"), (2 / 3) ** 3, 1e-6)
     assert solve(GAMBLER, "total(1 until x == 0)")["x"].value == math.inf
-    with pytest.raises(CosimlaError, match="auto and cosimla allow for paths that escape"):
+    with pytest.raises(CosimlaError, match="this estimator has to wait for them"):
         solve(GAMBLER, "reach(x == 0)", estimator="regen", max_steps=1e7)
 
 
