@@ -1,10 +1,15 @@
 """Which check looks for each cause of error."""
 
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
 from cosimla_dsl.diagnostics import clock_tails, modes, sample, tails, unseen
-from cosimla_dsl.inference.error_terms import Cause
+from cosimla_dsl.inference.error_terms import Cause, ErrorTerm
 from cosimla_dsl.measures.base import Need
 from cosimla_dsl.methods.base import Method
-from cosimla_dsl.methods.evidence import Check
+from cosimla_dsl.methods.evidence import Check, Evidence
+from cosimla_dsl.methods.remedies import Force
 
 _OF_ANY_HORIZON: dict[Cause, Check] = {
     Cause.RARE_MOVE: unseen.rare_move,
@@ -38,6 +43,9 @@ _OF_SOJOURNS = frozenset(
     | {Cause.UNSEEN_PATH, Cause.CORRELATION, Cause.FEW_PATHS, Cause.SKEW, Cause.SAMPLE_BIAS, Cause.SYNCHRONY}
 )
 _OF_SIMULATED_SOJOURNS = _OF_SOJOURNS | {Cause.RARE_MOVE, Cause.POWER_TAIL}
+# Errors that forced firings may remove: the sample has missed something; or clones are poor, perhaps for that reason.
+_OF_MISSED_FIRINGS = frozenset({Cause.RARE_MOVE, Cause.RARE_LEAP, Cause.UNSEEN_REWARD, Cause.UNSEEN_PATH})
+_OF_POOR_CLONES = frozenset({Cause.FEW_ANCESTORS, Cause.SECOND_ROUTE, Cause.SKEW})
 
 
 def checks_for(method: Method, cause: Cause) -> list[Check]:
@@ -47,4 +55,14 @@ def checks_for(method: Method, cause: Cause) -> list[Check]:
     if method.measures[0].needs is Need.SOJOURNS:
         suited = _OF_SIMULATED_SOJOURNS | (set() if timed else {Cause.CLOCK_TAIL}) if method.steps else _OF_SOJOURNS
         general = general if cause in suited else {}
-    return [table[cause] for table in (method.checks, general) if cause in table]
+    checks = [table[cause] for table in (method.checks, general) if cause in table]
+    may_force = cause in _OF_MISSED_FIRINGS or (cause in _OF_POOR_CLONES and Need.CLONES in method.serves)
+    return [partial(_or_forced, check) for check in checks] if may_force else checks
+
+
+def _or_forced(check: Check, evidence: Evidence[Any, Any]) -> ErrorTerm | None:
+    """The check's term. If that is serious and has no remedy of its own, forced firings are the remedy."""
+    term = check(evidence)
+    if not (term and term.serious) or term.remedy:
+        return term
+    return replace(term, remedy=Force(evidence.measures, if_unlikely=term.cause in _OF_POOR_CLONES))

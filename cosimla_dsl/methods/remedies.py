@@ -82,3 +82,16 @@ class ScalePaths(Remedy):
     """Let independent paths last this many times as long."""
 
     factor: float
+
+
+@dataclass(frozen=True, eq=False)
+class Force(Remedy):
+    """Force the firings that are too unlikely for the sample of these measures."""
+
+    measures: Sequence[Measure]
+    if_unlikely: bool = False  # no such firing is known yet, so only if pilot trials find one
+
+
+@dataclass(frozen=True, eq=False)
+class StopForcing(Remedy):
+    """Start again without forced firings, since some of their paths never come back."""

@@ -22,6 +22,7 @@ from cosimla_dsl.measures import KINDS
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.forcing.takeover import forcing, rests_on_rare_event, with_like_rewards
 from cosimla_dsl.methods.jobs.deadline import WholePaths
 from cosimla_dsl.methods.jobs.long_run import LongPaths
 from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla, Sampled, Truncation
@@ -30,7 +31,7 @@ from cosimla_dsl.methods.reduced_chain.growth import first_set_sizes
 from cosimla_dsl.methods.reduced_chain.semi_regen import Regen, SemiRegen
 from cosimla_dsl.methods.reduced_chain.sets import counted, probe
 from cosimla_dsl.methods.reduced_chain.splitting import Splitting
-from cosimla_dsl.methods.remedies import Clone, CutDeeper
+from cosimla_dsl.methods.remedies import Clone, CutDeeper, Force, StopForcing
 from cosimla_dsl.methods.replications import discounts
 from cosimla_dsl.methods.replications.method import Replications
 from cosimla_dsl.methods.restart.design import has_few_valleys, has_rare_event
@@ -227,6 +228,8 @@ def start(context: Context, measures: Sequence[Measure]) -> list[Method]:
             return _start_first_able(context, measures, named(context.options), simulates_clocks=False)
         if solved := _solved_in_time(context, measures):
             return solved
+        if forced := _forced_from_the_start(context, measures):
+            return forced
         if context.options.estimator != "auto":
             return _start_first_able(context, measures, named(context.options), context.model.has_clocks)
         try:
@@ -235,6 +238,45 @@ def start(context: Context, measures: Sequence[Measure]) -> list[Method]:
             if fault.status != lanes.WIDE or (context.horizon.timed and context.starts is not None):
                 raise
         return _Automatic(context, has_rows=False).start(measures)
+
+
+def _forced_from_the_start(context: Context, measures: Sequence[Measure]) -> list[Method]:
+    """Forced firings for the measures of a model with clocks that rest on unlikely ones; other methods for the rest.
+
+    With a deadline, `auto` waits until plain paths have failed.
+    """
+    model, options, timed = context.model, context.options, context.horizon.timed
+    wants_cycles = model.regeneration or options.paths or options.allocation or options.importance != "off"
+    is_wanted = options.estimator == "multilevel" or (options.estimator == "auto" and not (timed or wants_cycles))
+    if not (model.has_clocks and is_wanted) or model.timeline:
+        return []
+    rare = [measure for measure in measures if timed or rests_on_rare_event(context, measure)]
+    visited = IndependentPaths(context, measures).visited if timed else context.structure.typical
+    if not (forced := forcing(context, rare, visited, if_unlikely=True)):
+        return []
+    others = [measure for measure in measures if measure not in forced.measures]
+    return [forced, *(start(context, others) if others else [])]
+
+
+def _forced_in_place_of(method: Method, wanted: Sequence[Measure], if_unlikely: bool) -> list[Method]:
+    """Forced firings for the wanted measures of a method, as far as they can serve; and a method for the rest."""
+    context = method.context
+    visited = method.visited if context.horizon.timed else context.structure.typical
+    if not (forced := forcing(context, with_like_rewards(wanted, method.measures), visited, if_unlikely)):
+        return []
+    if not (others := [measure for measure in method.measures if measure not in forced.measures]):
+        return [forced]
+    return [forced, method.restricted_to(others)] if context.horizon.timed else [forced, *start(context, others)]
+
+
+def _cloned_in_place_of(method: Method, wanted: Sequence[Measure]) -> list[Method]:
+    """Ensembles, unless an unlikely firing is in their way. With clocks that is usual, and is looked for first."""
+    has_clones = Need.CLONES in method.serves
+    if (has_clones or method.context.model.has_clocks) and (forced := _forced_in_place_of(method, wanted, True)):
+        return forced
+    if has_clones:
+        return []
+    return WeightedEnsembles.taking_over(method, wanted) or _forced_in_place_of(method, wanted, False)
 
 
 def _following_jobs(context: Context, measures: Sequence[Measure]) -> list[Method]:
@@ -293,9 +335,14 @@ def fallback(method: Method, remedy: Remedy) -> list[Method]:
     if context.model.job_clock:  # no other method can run it
         return []
     match remedy:
-        case Clone(wanted) if offers(context.options, Need.CLONES) and Need.CLONES not in method.serves:
+        case Clone(wanted) if offers(context.options, Need.CLONES):
             with context.compiled.explaining():
-                return WeightedEnsembles.taking_over(method, wanted)
+                return _cloned_in_place_of(method, wanted)
+        case Force(wanted, if_unlikely) if offers(context.options, Need.CLONES) and not context.is_tilted:
+            with context.compiled.explaining():
+                return _forced_in_place_of(method, wanted, if_unlikely)
+        case StopForcing():
+            return start(context, method.measures)
         case CutDeeper(cut):
             try:
                 return start(replace(context, cut=cut), method.measures)

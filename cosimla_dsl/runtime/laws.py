@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from cosimla_dsl.ir.laws import COUNT_LAWS, TIME_LAWS, dialect
+from cosimla_dsl.ir.laws.hazards import HAZARDS, no_density
 from cosimla_dsl.jit import intrinsics
 from cosimla_dsl.jit.convention import stand_ins
 from cosimla_dsl.jit.native import inline, subroutine
@@ -60,6 +61,9 @@ time_flaw = _by_law(TIME_LAWS.values(), "flaw")
 time_never_ends = _by_law(TIME_LAWS.values(), "never_ends")
 time_prepare = _by_law(TIME_LAWS.values(), "prepare")
 time_draw = _by_law(TIME_LAWS.values(), "draw")
+time_hazard = _switch(
+    "hazard", "args, count, age", "return {}(args, count, age)", [HAZARDS.get(name, no_density) for name in TIME_LAWS]
+)
 # A fresh time from each lane's generator. With the loop inside the switch, it vectorises for most laws.
 time_batch = _switch(
     "batch",

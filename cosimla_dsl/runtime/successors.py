@@ -108,7 +108,7 @@ def _emit(rules: Rules, rule: int, lane: Ints, scratch: Scratch, prefix: Floats,
 
 
 @subroutine
-def _emit_draws(rules: Rules, rule: int, lane: Ints, scratch: Scratch, found: Successors) -> int:
+def emit_draws(rules: Rules, rule: int, lane: Ints, scratch: Scratch, found: Successors) -> int:
     """List a rule's successors, walking the tree of its draws depth first. Without draws that is one leaf."""
     channels, values = rules.channels, scratch.values
     first = rules.table.draw_starts[rule]
@@ -170,7 +170,7 @@ def list_successors(rules: Rules, scratch: Scratch, lane: Ints, tree: Floats, fo
         if chance > 0 and not _emit_shifted(rules, rule, lane, chance, found):
             for channel in range(1, rules.channels):
                 found.prefixes[channel] = rule_score(rules, tree, channel, rule)
-            status = _emit_draws(rules, rule, lane, scratch, found)
+            status = emit_draws(rules, rule, lane, scratch, found)
             if status != DONE:
                 scratch.blame[BLAME.rule] = rule if status == FAULT else -1
                 return status
