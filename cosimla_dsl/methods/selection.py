@@ -22,7 +22,12 @@ from cosimla_dsl.measures import KINDS
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.forcing.takeover import forcing, rests_on_rare_event, with_like_rewards
+from cosimla_dsl.methods.forcing.takeover import (
+    forcing,
+    may_have_unlikely_firing,
+    rests_on_rare_event,
+    with_like_rewards,
+)
 from cosimla_dsl.methods.jobs.deadline import WholePaths
 from cosimla_dsl.methods.jobs.long_run import LongPaths
 from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla, Sampled, Truncation
@@ -241,17 +246,22 @@ def start(context: Context, measures: Sequence[Measure]) -> list[Method]:
 
 
 def _forced_from_the_start(context: Context, measures: Sequence[Measure]) -> list[Method]:
-    """Forced firings for the measures of a model with clocks that rest on unlikely ones; other methods for the rest.
+    """Forced firings for the measures that rest on unlikely ones, and other methods for the rest.
 
     With a deadline, `auto` waits until plain paths have failed.
     """
     model, options, timed = context.model, context.options, context.horizon.timed
     wants_cycles = model.regeneration or options.paths or options.allocation or options.importance != "off"
     is_wanted = options.estimator == "multilevel" or (options.estimator == "auto" and not (timed or wants_cycles))
-    if not (model.has_clocks and is_wanted) or model.timeline:
+    if not is_wanted or model.timeline:
         return []
-    rare = [measure for measure in measures if timed or rests_on_rare_event(context, measure)]
-    visited = IndependentPaths(context, measures).visited if timed else context.structure.typical
+    if timed:
+        paths = IndependentPaths(context, measures)
+        rare, visited = list(measures) if may_have_unlikely_firing(paths) else [], paths.visited
+    elif model.has_clocks and not discounts.can_undo_end(context):
+        rare, visited = [each for each in measures if rests_on_rare_event(context, each)], context.structure.typical
+    else:
+        return []
     if not (forced := forcing(context, rare, visited, if_unlikely=True)):
         return []
     others = [measure for measure in measures if measure not in forced.measures]
@@ -270,11 +280,10 @@ def _forced_in_place_of(method: Method, wanted: Sequence[Measure], if_unlikely: 
 
 
 def _cloned_in_place_of(method: Method, wanted: Sequence[Measure]) -> list[Method]:
-    """Ensembles, unless an unlikely firing is in their way. With clocks that is usual, and is looked for first."""
-    has_clones = Need.CLONES in method.serves
-    if (has_clones or method.context.model.has_clocks) and (forced := _forced_in_place_of(method, wanted, True)):
+    """Ensembles; or forced firings, if an unlikely one is in their way, or if they have no level to climb."""
+    if may_have_unlikely_firing(method) and (forced := _forced_in_place_of(method, wanted, True)):
         return forced
-    if has_clones:
+    if Need.CLONES in method.serves:
         return []
     return WeightedEnsembles.taking_over(method, wanted) or _forced_in_place_of(method, wanted, False)
 

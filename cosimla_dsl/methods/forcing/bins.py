@@ -60,6 +60,12 @@ def importance_in(bins: Bins, slot: int, path: Floats) -> float:
 
 
 @inline
+def is_closed(bins: Bins, slot: int) -> bool:
+    """Whether a bin has had all the visits that pilot trials may make."""
+    return bool(bins.learns != 0 and slot >= 0 and bins.visits[slot] >= bins.quotas[slot])
+
+
+@inline
 def note_edge(bins: Bins, path: Floats, target: int, exposure: float) -> None:
     """Add to the exposure of the way from the path's bin to another, or to none."""
     source = truncate(path[PATH.bin])

@@ -9,7 +9,7 @@ from cosimla_dsl.methods.forcing.records import BOUNDARY, COPY, COUNT, PATH, RAT
 from cosimla_dsl.runtime.agenda import CLOCK, TIE
 from cosimla_dsl.runtime.events import AS_WRITTEN
 from cosimla_dsl.runtime.lanes import CROWDED, DONE, FAULT, count_variables
-from cosimla_dsl.runtime.laws import time_hazard
+from cosimla_dsl.runtime.laws import time_hazard, time_never_ends
 from cosimla_dsl.runtime.random import next_exponential, next_uniform
 from cosimla_dsl.runtime.rules import evaluate
 
@@ -78,9 +78,12 @@ def _set_copy(machine: Machine, copy: Floats, number: int) -> bool:
         formulas = offset(machine.table.arguments, clock[CLOCK.argument])
         if not evaluate(machine.rules.formulas, formulas, clock[CLOCK.arity], machine.lanes, offset(copy, COPY.length)):
             return False
+    never_ends = not clock[CLOCK.is_constant] and time_never_ends(
+        clock[CLOCK.law], _arguments(machine, copy), clock[CLOCK.arity]
+    )
     if _draw(machine, copy, 0.0 if clock[CLOCK.is_constant] else AS_WRITTEN) != DONE:
         return False
-    copy[COPY.is_random] = 1.0 if _hazard(machine, copy, 0.0) == 0 else 0.0
+    copy[COPY.is_random] = 1.0 if not never_ends and _hazard(machine, copy, 0.0) == 0 else 0.0
     return True
 
 

@@ -6,7 +6,7 @@ from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.ir import PROBABILITY_SLACK
 from cosimla_dsl.jit.intrinsics import bits_of, from_bits, offset, truncate
 from cosimla_dsl.jit.native import inline, kernel, subroutine
-from cosimla_dsl.methods.forcing.bins import bin_of, importance_in, is_full, note_edge
+from cosimla_dsl.methods.forcing.bins import bin_of, importance_in, is_closed, is_full, note_edge
 from cosimla_dsl.methods.forcing.clocks import adjust, clock_of, copy_of, expose, forced_end, move_on, race, redraw
 from cosimla_dsl.methods.forcing.records import (
     BOUNDARY,
@@ -28,6 +28,7 @@ from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import BLAME, evaluate, fire
 from cosimla_dsl.runtime.successors import emit_draws
 
+_SAMPLED_INSTANCES = 5  # at least, of a family in one stay. More would cost more than they take from the noise
 _MOST_CLONES = 64.0  # of one move in one stay. If more are due, these get a larger weight
 # Once its old clocks are gone, a generation ends with this chance in each step. So a model with few clocks has time to
 # settle too, and the ends cannot fall in step with a cycle of the model.
@@ -54,7 +55,7 @@ def _branch(
     slot = bin_of(machine, plan, bins, state, 1, stretch)
     note_edge(bins, path, slot, exposure)
     low, high = path[PATH.importance], importance_in(bins, slot, path)
-    if high <= low:
+    if high <= low or is_closed(bins, slot):
         return DONE
     due = exposure * (high / low - 1)
     for _ in range(truncate(min(due, _MOST_CLONES) + next_uniform(machine.lanes))):
@@ -116,6 +117,25 @@ def _force(
 
 
 @inline
+def _force_family(machine: Machine, plan: Plan, bins: Bins, path: Floats, sums: Floats, stay: Stay, ends: Ints) -> int:
+    """Force the instances of one `for` rule; or if they are many, an even sample that stands for them all."""
+    exposed = 0
+    for rule in range(ends[0], ends[1]):
+        exposed += machine.exposures[rule] > 0
+    spacing = max(exposed // _SAMPLED_INSTANCES, 1)
+    skipped = truncate(next_uniform(machine.lanes) * spacing) if spacing > 1 else 0
+    for rule in range(ends[0], ends[1]):
+        if machine.exposures[rule] > 0:
+            skipped += 1
+            if skipped == spacing:
+                skipped = 0
+                status = _force(machine, plan, bins, path, sums, stay, rule, False, spacing * machine.exposures[rule])
+                if status != DONE:
+                    return status
+    return DONE
+
+
+@inline
 def _force_all(machine: Machine, plan: Plan, bins: Bins, path: Floats, sums: Floats, stay: Stay, total: float) -> int:
     """Branch to every way in which this stay could have ended. Return a status."""
     on_time = expose(machine, plan, path, stay, total)
@@ -125,11 +145,10 @@ def _force_all(machine: Machine, plan: Plan, bins: Bins, path: Floats, sums: Flo
         seen = offset(bins.seen, SEEN.length * truncate(copy[COPY.clock]))
         seen[SEEN.stays] += copy[COPY.is_random] * (copy[COPY.age] > 0 and copy[COPY.lasts] < math.inf)
         seen[SEEN.exposure] += copy[COPY.exposure]
-    for rule in range(machine.rules.size):
-        if machine.exposures[rule] > 0:
-            status = _force(machine, plan, bins, path, sums, stay, rule, False, machine.exposures[rule])
-            if status != DONE:
-                return status
+    for family in range(plan.family_count):
+        status = _force_family(machine, plan, bins, path, sums, stay, offset(plan.family_starts, family))
+        if status != DONE:
+            return status
     if on_time == 0:
         return DONE
     if stay.scheduled != BOUNDARY:
@@ -212,7 +231,8 @@ def _step(machine: Machine, plan: Plan, bins: Bins, path: Floats, sums: Floats) 
     _store_state(machine, path, state, STRIDE)
     slot = bin_of(machine, plan, bins, state, STRIDE, truncate(path[PATH.stretch]))
     path[PATH.bin], path[PATH.importance] = slot, importance_in(bins, slot, path)
-    return STOPPED if path[PATH.importance] <= path[PATH.floor] else DONE
+    is_kept_out = path[PATH.floor] > 0 and is_closed(bins, slot)
+    return STOPPED if path[PATH.importance] <= path[PATH.floor] or is_kept_out else DONE
 
 
 @inline
@@ -259,6 +279,7 @@ def _trial(machine: Machine, plan: Plan, bins: Bins, start: Ints, sums: Floats, 
     path[PATH.bin], path[PATH.importance], path[PATH.scale] = bin_of(machine, plan, bins, start, 1, 0), 1.0, 1.0
     generation = 0
     while machine.counts[COUNT.steps] < last_step:
+        machine.counts[COUNT.main_steps] += 1
         status = _step(machine, plan, bins, path, sums)
         if status != DONE and status != STOPPED:
             return status

@@ -24,7 +24,9 @@ _PLAIN_STEPS, _FEWEST_TRIALS = 1 << 12, 4  # of the main paths in one round
 _TRIAL_STEPS = 1 << 21  # the most in one pilot trial with its clones: some seconds
 # The pilot trials of one binning take this share of the run's work, but no less and no more than these amounts.
 _PILOT_SHARE, _LEAST_WORK, _MOST_WORK = 1 / 8, 1 * SECOND, 6 * SECOND
+_USUAL_STEP = 1000.0  # the work of a step with forced firings, if the run's budget is in steps
 _VISITS, _KNOWN = 16, 4  # that a round aims to give each bin; and that make a bin's exposures good enough to go by
+_QUOTA = 96  # the most visits of clones to a bin in such a round. The flow of a new bin may be far above its estimate
 _MOST_BINS = 8192  # that are known. With more, a round takes too long, and a coarser binning does better
 _NEGLIGIBLE = 1e-3  # of a goal: what the unknown bins may add at the most
 _UNBOUNDED = 1e9  # times a goal: what a path is taken to add at the most, if its reward has no bound
@@ -59,7 +61,9 @@ def learn(problem: Problem) -> Design | None:
     """Try one binning after another, and return the first design that serves some measure."""
     context = problem.context
     context.log.progress("pilot run", None)
-    allowance = float(np.clip(_PILOT_SHARE * context.run_steps * context.step_work, _LEAST_WORK, _MOST_WORK))
+    allowance = float(
+        np.clip(_PILOT_SHARE * context.budget.run_steps(_USUAL_STEP) * _USUAL_STEP, _LEAST_WORK, _MOST_WORK)
+    )
     try:
         for number, binning in enumerate(binnings(context, problem.measures, problem.visited)):
             if design := _Pilot(problem, problem.setup(binning, _TRIAL_STEPS), number, allowance).design():
@@ -78,6 +82,7 @@ class _BinChain:
         bins = setup.bins
         self.slots = slots = np.flatnonzero(bins.keys)
         work.charge(_BIN_WORK * len(slots))
+        self.is_visited = bins.exposures[slots] > 0
         self.is_known = bins.visits[slots] >= _KNOWN
         scales = (1 + leak + _LEAK) * np.where(bins.exposures[slots] > 0, bins.exposures[slots], np.inf)
         edges = np.flatnonzero(bins.edge_keys)
@@ -163,7 +168,8 @@ class _Pilot:
         """Explore the bins, and aim at the goals that are found. Return None if the bins are too many."""
         if not (chain := self._explored()):
             return None
-        goals, is_met = self._problem.goals, (chain.unknown_flow <= chain.tolerances) & (chain.tolerances > 0)
+        unvisited_flow = chain.flows[~chain.is_visited].sum()  # if the work has run out, one visit has to do
+        goals, is_met = self._problem.goals, (unvisited_flow <= chain.tolerances) & (chain.tolerances > 0)
         unmet = {goal.measure for goal, met in zip(goals, is_met, strict=True) if not met}
         aimed = np.array([goal.measure not in unmet for goal in goals]) & (chain.means > 0)
         if not aimed.any():
@@ -199,13 +205,15 @@ class _Pilot:
         if not report:
             return None
         self._leak = report.drifts[0, -1] / report.steps
-        chain = self._chain()
+        chain, bins = self._chain(), self._setup.bins
         while chain.unknown_flow > chain.tolerances.min() and self._work_left > 0:
+            bins.quotas[:] = bins.visits + _QUOTA
             if np.count_nonzero(chain.is_known) > _MOST_BINS or not self._run(
                 chain, chain.even_importances(self._trials)
             ):
                 return None
             chain = self._chain()
+        bins.quotas[:] = np.inf
         return chain
 
     def _chain(self) -> _BinChain:

@@ -12,7 +12,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.errors import BudgetError
-from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTerm, Remedy, serious
+from cosimla_dsl.inference.error_terms import RULED_OUT, USUAL_LENGTHENING, Cause, ErrorTerm, Remedy, serious
 from cosimla_dsl.inference.interval import Noise
 from cosimla_dsl.measures.base import Need
 from cosimla_dsl.methods.base import Method
@@ -24,19 +24,23 @@ from cosimla_dsl.methods.forcing.records import SUM
 from cosimla_dsl.methods.forcing.solution import SettledTrials
 from cosimla_dsl.methods.forcing.trials import Batch, run_batch
 from cosimla_dsl.methods.remedies import StopForcing
+from cosimla_dsl.methods.settling import Unsettled, find_unsettled, readings_wanted, unsettled_term
 from cosimla_dsl.methods.transient import solution as timed_solution
 from cosimla_dsl.methods.transient.base import TransientMethod
 from cosimla_dsl.methods.transient.solution import PathSums, TransientSolution
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.budget import SECOND
+from cosimla_dsl.simulation.walks import Walk, run_walk
 
 _BATCH_WORK = SECOND / 8  # long enough to hide its setting up, and short enough for Ctrl-C
 _OVERRUN = 64  # times its usual steps that one trial may take, if that is more than a pilot trial might
 _FEWEST_TRIALS = 32  # fewer say too little of a skew
 _PLANNED_TRIALS = 1024  # a longer sample with no deadline has longer trials, so that the start matters less and less
 _MOST_GROWTH = 32  # the controller plans no sample that is more times as long as the last
-_SIGNIFICANT = 4.0  # standard errors, which chance passes in about one test of 5,000
+# Standard errors: chance passes the first in about one test of 50, and the second in one of 10,000.
+_SUSPICIOUS, _SIGNIFICANT = 2.5, 4.5
+_READ_PATHS = 16  # plain ones, to test that the clocks settle: fewer could not show a drift, and more would cost steps
 
 
 class _Trials(Method):
@@ -77,7 +81,7 @@ class _Trials(Method):
 
     def _begin(self) -> None:
         plan = self._setup.plan
-        self._trials = self._steps = self._clones = 0
+        self._trials = self._steps = self._main_steps = self._clones = 0
         self._sums = np.zeros((self._cells, plan.stretches, plan.reward_count, SUM.length))
         self.drifts = np.zeros((self._cells, self.context.program.width + 1))
 
@@ -99,6 +103,7 @@ class _Trials(Method):
                 raise BudgetError(f"a path did not come back from {context.model.describe(report.fault.state)}")
             self._sums += report.sums
             self.drifts += report.drifts
+            self._main_steps += report.main_steps
             self._clones += report.clones
             context.meter.paths += report.clones
             work, steps = work + report.work, steps + report.steps
@@ -149,18 +154,19 @@ class ForcedToDeadline(_Trials, TransientMethod):
 
 
 def unsettled(evidence: Evidence[ForcedInLongRun, SettledTrials]) -> ErrorTerm | None:
-    """Whether a variable still moves one way after the lead-in, or the two windows give different results."""
-    method, estimate, steps = evidence.method, evidence.estimate, int(evidence.method.trial_steps)
-    drifts = method.drifts[:, :-1]
-    creeps = np.abs(drifts.mean(axis=0)) > _SIGNIFICANT * drifts.std(axis=0, ddof=1) / math.sqrt(len(drifts))
-    if creeps.any():
-        name = evidence.context.model.variables[int(np.argmax(creeps))].name
-        return serious(Cause.UNSETTLED, None, USUAL_LENGTHENING, variable=name, steps=steps, creeps=True)
+    """Whether the main paths still remember their start after the lead-in."""
+    method = evidence.method
+    if not (evidence.final and method.drifts[:, -1].any()):  # trials that all end need not settle
+        return None
+    if (term := unsettled_term(evidence, evidence.once("unsettled", method.unsettled))) is not RULED_OUT:
+        return term
     early, late = (evidence.value_under(k, partial(method.solve, windows=slice(k, k + 1))) for k in (1, 2))
     # The difference of two halves has twice the standard error of their mean.
-    if abs(early - late) > 2 * _SIGNIFICANT * Noise.of([evidence.spread]).stderr + estimate.solver_error:
-        return serious(Cause.UNSETTLED, None, USUAL_LENGTHENING, variable="the result", steps=steps, creeps=True)
-    return None
+    gap, noise = abs(early - late), 2 * Noise.of([evidence.spread]).stderr + evidence.estimate.solver_error
+    if gap > _SIGNIFICANT * noise:
+        facts = Unsettled(method.path_steps, "the result", creeps=True)._asdict()
+        return serious(Cause.UNSETTLED, None, USUAL_LENGTHENING, **facts)
+    return ErrorTerm(Cause.UNSETTLED, gap) if gap > _SUSPICIOUS * noise else None
 
 
 class ForcedInLongRun(_Trials):
@@ -180,8 +186,21 @@ class ForcedInLongRun(_Trials):
         return np.array([self._trials * self._length])
 
     @property
-    def trial_steps(self) -> float:
-        return self._trial_steps
+    def path_steps(self) -> int:
+        """The mean steps of a main path."""
+        return self._main_steps // self._trials
+
+    def unsettled(self) -> list[Unsettled]:
+        """List the variables that move one way in the windows, and what does not settle on plain paths as long."""
+        context, drifts, steps = self.context, self.drifts[:, :-1], self.path_steps
+        creeps = np.abs(drifts.mean(axis=0)) > _SIGNIFICANT * drifts.std(axis=0, ddof=1) / math.sqrt(len(drifts))
+        found = [Unsettled(steps, context.model.variables[k].name, creeps=True) for k in np.flatnonzero(creeps)]
+        starts, readings = (
+            np.repeat(context.initial, _READ_PATHS, axis=0),
+            readings_wanted(context.program, _READ_PATHS),
+        )
+        walk = Walk(context.streams.named("settling", steps), starts, steps, 1, readings=readings)
+        return found + find_unsettled(context, run_walk(context.program, walk).readings, steps)
 
     def restart(self, planned: Ints) -> None:
         units = min(int(planned[0]), _MOST_GROWTH * int(self.counts[0]))  # the plan of a first sample is only a limit

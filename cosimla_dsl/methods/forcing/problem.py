@@ -24,7 +24,7 @@ from cosimla_dsl.structure.reward_parts import forced_value
 
 # With no deadline, the first rewards are the time, and whether a path has ended at its target, or elsewhere.
 TIME, HIT, MISS = range(3)
-FEWEST_GENERATIONS = 4  # in a lead-in. The ages of most laws forget their start within so many lives
+FEWEST_GENERATIONS = 2  # in a lead-in. Each is a few lives, within which the ages of most laws forget their start
 
 _EVEN_STRETCHES = 8  # up to the deadline, so that the importance can depend on the time that is left
 # Before an instant at which a reward is read, stretches shrink by this factor, so often. A short visit to a rare state
@@ -79,6 +79,7 @@ class Problem:
         program, places = with_functions(context.program, model, [each for group in groups for each in group])
         features, stop, rewards, paid, rates = np.split(places, np.cumsum([len(group) for group in groups[:-1]]))
         arities = table.clocks[:, CLOCK.arity] * (1 - table.clocks[:, CLOCK.is_constant])
+        firsts = [k for k, rule in enumerate(model.rules) if not k or rule.span != model.rules[k - 1].span]
         plan = Plan(
             stop=stop,
             rewards=rewards,
@@ -87,6 +88,8 @@ class Problem:
             payments=paid,
             pays=int(pays),
             rates=rates,
+            family_starts=np.array([*firsts, len(model.rules)], np.int64),
+            family_count=len(firsts),
             multipliers=binning.multipliers,
             features=features,
             feature_count=len(features),

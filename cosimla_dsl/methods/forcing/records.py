@@ -19,7 +19,7 @@ COPY = fields("clock age lasts is_random is_old hazard exposure")
 # What a stretch adds up for each reward f with the centre c: the integral of f − c, and at its end f − c and (f − c)².
 SUM = fields("integral end square")
 # `top` is that of the stack, `looks` counts the successors that were sorted into bins, and `hazards` the clocks read.
-COUNT = fields("top steps clones looks hazards")
+COUNT = fields("top steps main_steps clones looks hazards")
 FILLED = fields("bins edges")
 SEEN = fields("stays exposure")  # of a clocked rule's random copies
 
@@ -38,6 +38,8 @@ class Plan(NamedTuple):
     payments: Ints  # by clocked rule and reward: what a firing pays
     pays: int  # whether any does
     rates: Ints  # by rule; 0 for a clocked one
+    family_starts: Ints  # the first instance of each rule as it is written, and then the number of all
+    family_count: int
     multipliers: Ints  # by variable: its factor in the key of a bin
     features: Ints  # the formulas that the key holds besides
     feature_count: int
@@ -60,6 +62,7 @@ class Bins(NamedTuple):
     filled: Ints  # a FILLED
     stretches: Ints
     visits: Floats
+    quotas: Floats  # the number of visits from which on clones are kept out. That biases the sums, but no exposure
     exposures: Floats  # of all the ways to end a visit
     gains: Floats  # by bin and reward: the sizes of the `integral` and the `end` of a SUM
     edge_keys: Ints  # a second table. A key is 1 plus the slots of the two bins, side by side

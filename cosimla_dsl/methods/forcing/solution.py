@@ -20,7 +20,7 @@ from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.methods.forcing.problem import HIT, MISS, TIME, Problem
 from cosimla_dsl.methods.forcing.records import SUM
 
-CELLS = 64  # each has as many trials. They are enough to show a skew, and few enough for a first sample to be short
+CELLS = 32  # each has as many trials. They are enough to show a skew, and few enough for a first sample to be short
 BOTH_WINDOWS = slice(1, None)
 
 

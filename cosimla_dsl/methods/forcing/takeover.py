@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.ir.rewriting import Numbering
@@ -12,8 +14,12 @@ from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.forcing.learning import learn
 from cosimla_dsl.methods.forcing.method import ForcedInLongRun, ForcedToDeadline
 from cosimla_dsl.methods.forcing.problem import Problem
+from cosimla_dsl.structure.moves import list_moves
+from cosimla_dsl.structure.pilot import spaced
 from cosimla_dsl.structure.rare_events import frequency, rare_events
+from cosimla_dsl.structure.rare_moves import ORIGINS
 
+_UNLIKELY = 1e-3  # the chance of a move from a typical state. An ensemble of paths makes a likelier one by itself
 _RARE = 1e-3  # of a pilot run's states. Plain paths do well enough on an event that is commoner
 
 # The measures that have had their pilot trials, each with whether those were only to look for an unlikely firing.
@@ -44,6 +50,20 @@ def with_like_rewards(wanted: Sequence[Measure], among: Sequence[Measure]) -> li
     numbering = Numbering()
     rewards = {numbering.of(measure.node.args[0]) for measure in wanted}
     return [measure for measure in among if numbering.of(measure.node.args[0]) in rewards]
+
+
+def may_have_unlikely_firing(method: Method) -> bool:
+    """Whether pilot trials are worth their work, for a method with a deadline. Rates cannot tell a clock's chances."""
+    context = method.context
+    if context.model.has_clocks:
+        return True
+    deadline = max(each.time for measure in method.measures for each in measure.observables)
+    listed = list_moves(
+        context.program, spaced(np.concatenate([context.initial, method.visited]), ORIGINS), context.cut
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        in_time = np.fmin(deadline / listed.holds[np.unique(listed.places, return_index=True)[1]], 1.0)
+    return bool(np.any(listed.chances * in_time[listed.sources] < _UNLIKELY))
 
 
 def rests_on_rare_event(context: Context, measure: Measure) -> bool:

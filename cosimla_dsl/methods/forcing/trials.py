@@ -54,6 +54,7 @@ class Report(NamedTuple):
     sums: Floats  # a SUM by cell, stretch and reward
     drifts: Floats  # as `run_trials` leaves them
     steps: int
+    main_steps: int
     clones: int
     work: float
     fault: KernelFault | None
@@ -69,6 +70,7 @@ def empty_bins(program: Program, rewards: int, learns: bool = True) -> Bins:
         filled=np.zeros(FILLED.length, np.int64),
         stretches=np.zeros(slots, np.int64),
         visits=np.zeros(slots),
+        quotas=np.full(slots, np.inf),
         exposures=np.zeros(slots),
         gains=np.zeros((slots, rewards, 2)),
         edge_keys=np.zeros(edges, np.int64),
@@ -85,9 +87,9 @@ def run_batch(setup: Setup, batch: Batch) -> Report:
     sums = np.zeros((batch.cells, plan.stretches, plan.reward_count, SUM.length))
     drifts = np.zeros((batch.cells, program.width + 1))
     status = run_trials(machine, plan, setup.bins, setup.start, batch.first, batch.size, batch.cells, sums, drifts)
-    steps, clones = machine.counts[[COUNT.steps, COUNT.clones]].tolist()
+    steps, main_steps, clones = machine.counts[[COUNT.steps, COUNT.main_steps, COUNT.clones]].tolist()
     fault = workspace.fault(status) if status != lanes.DONE else None
-    return Report(sums, drifts, steps, clones, _work(setup, machine), fault)
+    return Report(sums, drifts, steps, main_steps, clones, _work(setup, machine), fault)
 
 
 def _machine(workspace: Workspace, plan: Plan) -> Machine:
