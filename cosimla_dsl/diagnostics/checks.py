@@ -1,7 +1,6 @@
 """Which check looks for each cause of error."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from cosimla_dsl.diagnostics import clock_tails, modes, sample, tails, unseen
@@ -55,14 +54,12 @@ def checks_for(method: Method, cause: Cause) -> list[Check]:
     if method.measures[0].needs is Need.SOJOURNS:
         suited = _OF_SIMULATED_SOJOURNS | (set() if timed else {Cause.CLOCK_TAIL}) if method.steps else _OF_SOJOURNS
         general = general if cause in suited else {}
-    checks = [table[cause] for table in (method.checks, general) if cause in table]
-    may_force = cause in _OF_MISSED_FIRINGS or (cause in _OF_POOR_CLONES and Need.CLONES in method.serves)
-    return [partial(_or_forced, check) for check in checks] if may_force else checks
+    return [table[cause] for table in (method.checks, general) if cause in table]
 
 
-def _or_forced(check: Check, evidence: Evidence[Any, Any]) -> ErrorTerm | None:
-    """The check's term. If that is serious and has no remedy of its own, forced firings are the remedy."""
-    term = check(evidence)
-    if not (term and term.serious) or term.remedy:
-        return term
-    return replace(term, remedy=Force(evidence.measures, if_unlikely=term.cause in _OF_POOR_CLONES))
+def with_last_resort(term: ErrorTerm, evidence: Evidence[Any, Any]) -> ErrorTerm:
+    """The term with forced firings as its remedy, if it is serious, has none of its own, and they could help."""
+    has_poor_clones = term.cause in _OF_POOR_CLONES and Need.CLONES in evidence.method.serves
+    if term.serious and not term.remedy and (has_poor_clones or term.cause in _OF_MISSED_FIRINGS):
+        return replace(term, remedy=Force(evidence.measures, if_unlikely=has_poor_clones))
+    return term
