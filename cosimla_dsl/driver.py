@@ -109,7 +109,7 @@ def _solve(
     try:
         with charged_to(lambda _: services.clock.break_off_if_late()):
             questions = _questions(model, options, services.progress)
-        adviser.model = questions.model
+        adviser.follow(questions)
         if questions.reads_columns:  # their intervals come from sections, for which each stratum needs enough paths
             options = replace(options, interval="sectioning")
         groups = _groups(questions, options)

@@ -14,7 +14,8 @@ from cosimla_dsl.errors import CosimlaError, Span
 EPSILON = 2.0**-52  # the spacing of floating-point numbers above 1
 SATURATION = 1e300  # where huge entries are cut off; it leaves room to add up 1e8 of them
 
-_SMALLER_OR_SIMULATED = WithSet("give a smaller `truncation`"), "use a smaller model", Use("semi-regen", "simulation")
+_SMALLER = WithSet("give a smaller `truncation`"), "use a smaller model"
+_SMALLER_OR_SIMULATED = *_SMALLER, Use("semi-regen", "simulation")
 
 
 class StalledError(CosimlaError):
@@ -35,7 +36,7 @@ def too_deep() -> StalledError:
     return StalledError(
         "the chain has a group of states that it leaves with a probability below about 1e-270; "
         "only elimination can solve that, and the linear system is too large for it",
-        hint="use a smaller truncation set or a smaller model, or make the rarest moves less rare",
+        hint=[*_SMALLER, "make the rarest moves less rare"],
     )
 
 

@@ -10,21 +10,24 @@ from typing import NamedTuple
 from cosimla_dsl import ir
 from cosimla_dsl.advice import Advice, MoreStates, MoreSteps, MoreWork, Use, WithSet, WithTilt, alternatives, rounded_up
 from cosimla_dsl.control.grouping import Group, group_measures
+from cosimla_dsl.control.starts.questions import Questions
 from cosimla_dsl.diagnostics.wording import warning_for
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, ErrorTerm
 from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.languages import format_of
 from cosimla_dsl.measures import KINDS
-from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods import settings
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.selection import offers
 from cosimla_dsl.options import MOST_STATES, MOST_WORK, Options
 from cosimla_dsl.simulation.budget import Budget
 
 # The estimators that are named when any will do. The others are for study, or give no interval.
 _EVERYDAY = "auto", "cosimla", "exact", "semi-regen", "regen", "time-average", "simulation", "multilevel"
+_FAR_LONGER = 10.0  # so many times the work make an interval a third as wide
 _FEW_STEPS = 1e8  # stand for the work of a run that has not counted any
 _PRACTICAL_STEPS = 1e11  # they take about an hour. A run that needs more is no practical advice
 
@@ -43,7 +46,12 @@ class Adviser:
     def __init__(self, model: ir.Model, given: Options) -> None:
         self.model, self._given = model, given
         self.budget = Budget(given)  # that of the run, once it has one
+        self._needs_shared_starts = False
         self._verdicts: dict[Hashable, bool] = {}
+
+    def follow(self, questions: Questions) -> None:
+        """From now on, advise on the plain queries that stand for the model's."""
+        self.model, self._needs_shared_starts = questions.model, questions.needs_shared_starts
 
     def advise(self, error: CosimlaError) -> None:
         """Give an error the hint that suits this run."""
@@ -67,6 +75,10 @@ class Adviser:
         elif shortfall < math.inf:
             pieces.append(f"settle for {self._scaled_tolerance(shortfall)}")
         return self.worded(pieces, case)
+
+    def on_aim(self) -> str:
+        """The advice for a run that was given no tolerance, and has ended far from its own aim."""
+        return self.worded([MoreWork()], Case(lengthening=_FAR_LONGER))
 
     def worded(self, pieces: Iterable[Advice], case: Case) -> str:
         """Join those of the pieces that can be followed. The text is empty if none can."""
@@ -147,6 +159,8 @@ class Adviser:
 
     def _serves(self, estimator: str, case: Case) -> bool:
         """Whether the run would be accepted with this estimator and the user's other options."""
+        if self._needs_shared_starts and not offers(replace(self._given, estimator=estimator), Need.SEVERAL_STARTS):
+            return False
         context = case.method.context if case.method else None
         return all(self._verdict(number, own, estimator, context) for number, own in self._measures_of(case).items())
 

@@ -26,6 +26,7 @@ def joined(model: ir.Model, parts: Sequence[Result], unanswered: Mapping[str, Bu
         reasons=tuple(dict.fromkeys(reason for part in parts for reason in part.reasons)),
         history=(),
         missed_tolerance=any(part.missed_tolerance for part in parts),
+        advice_on_aim=next((part.advice_on_aim for part in parts if part.missed_aim), ""),
         missed_aim=any(part.missed_aim for part in parts),
         members={name: member for name, member in members_of(model).items() if name in answers},
         unanswered=earlier | {name: _in_one_line(error) for name, error in unanswered.items()},

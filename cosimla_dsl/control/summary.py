@@ -84,6 +84,7 @@ class Summary:
             missed_tolerance=missed_tolerance,
             partial=partial,
             missed_aim=by_default and far_off,
+            advice_on_aim=self._adviser.on_aim(),
             out_of_time=budget.clock.has_decided,
             members=members,
         )

@@ -82,6 +82,7 @@ ESTIMATORS: dict[str, list[type[Method]]] = {
 _SOLVING = "auto", "cosimla", "exact", "truncation"
 FOLLOWING_JOBS = "auto", "cosimla", "exact", "time-average", "simulation"  # the estimators that give sojourns
 _WITH_JOB_CLOCKS = "mean", "variance", "mean at", "total within"  # the measures of counts that such clocks allow
+_TOO_WIDE = "there are no exact rows, because a draw has too many outcomes to list them"
 _MEAN_TIMES_ONLY = "this moment of `time_to` needs more of a clock than the mean times that exact rows keep"
 
 _MOST_STATES_FOR_A_SET = 1e5  # that matter; A needs many times as many before it leaves little to simulate
@@ -114,6 +115,8 @@ def can_serve(model: ir.Model, measures: Sequence[Measure], options: Options, co
         return True
     if of_jobs:
         return estimator == ("simulation" if first.horizon.timed else "time-average")
+    if estimator in _SOLVING and context and _TOO_WIDE in context.log.reasons:
+        return False
     if estimator in _SOLVING:  # whether a law can be moved through time shows only when that is tried
         return not (model.timeline and model.continuous) and (estimator != "exact" or fits(model, options))
     if has_own_clocks(model) and first.horizon.is_endless and offers(options, Need.CYCLES):
@@ -391,7 +394,7 @@ class _Automatic:
     def start(self, measures: Sequence[Measure]) -> list[Method]:
         context, reasons = self._context, self._context.log.reasons
         if context.options.solves and not (self._has_rows or self._has_clocks):
-            reasons.append("there are no exact rows, because a draw has too many outcomes to list them")
+            reasons.append(_TOO_WIDE)
         if context.horizon.timed:
             methods = named(context.options) if self._has_rows else ESTIMATORS["simulation"]
             return _start_first_able(context, measures, methods, self._has_clocks)

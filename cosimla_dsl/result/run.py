@@ -13,8 +13,7 @@ from cosimla_dsl.result.family_tables import Answered, family_tables, omissions,
 from cosimla_dsl.result.table import ResultTable, counted, effort, interval_heading, rows_of
 
 FORMAT = 1
-MISSED_AIM = "ended far from its aim, a relative half-width of 1e-4; for more, give --rtol and raise --max-steps"
-MISSED_AIM_IN_TIME = "ended far from its aim, a relative half-width of 1e-4; for more, raise --seconds"
+MISSED_AIM = "ended far from its aim, a relative half-width of 1e-4"
 OUT_OF_TIME = "cut short by --seconds, so its digits will not repeat, even with this seed"
 _MOST_CHARTS = 4  # of one family, since each takes up to 20 lines
 
@@ -63,6 +62,7 @@ class Result:
     out_of_time: bool = False  # --seconds cut the run short, so the seed does not fix its digits
     members: dict[str, Member] = field(default_factory=dict, repr=False)  # the queries that belong to a family
     unanswered: dict[str, str] = field(default_factory=dict, repr=False)  # why each query that has no result has none
+    advice_on_aim: str = field(default="", repr=False, compare=False)  # how to come nearer, if it was missed
 
     def __getitem__(self, name: str) -> Any:
         """An `Estimate`, a `Distribution` or a `ByStart`; or for the name of a family, a `Curve`.
@@ -134,7 +134,7 @@ class Result:
         elif self.missed_tolerance:
             footer.append("the tolerance was missed")
         elif self.missed_aim:
-            footer.append(f"the run {MISSED_AIM_IN_TIME if self.out_of_time else MISSED_AIM}")
+            footer.append("; ".join(filter(None, [f"the run {MISSED_AIM}", self.advice_on_aim])))
         if self.out_of_time:
             footer.append(f"the run was {OUT_OF_TIME}")
         run, heading = Answered({}, self.results, self.members), interval_heading(self.confidence)

@@ -15,7 +15,7 @@ from cosimla_dsl.result import html, text
 from cosimla_dsl.result.answers import strict_json
 from cosimla_dsl.result.families import Curve, curve_of
 from cosimla_dsl.result.family_tables import Answered, family_tables, omissions, own_rows
-from cosimla_dsl.result.run import FORMAT, MISSED_AIM, MISSED_AIM_IN_TIME, OUT_OF_TIME, Result
+from cosimla_dsl.result.run import FORMAT, MISSED_AIM, OUT_OF_TIME, Result
 from cosimla_dsl.result.table import ResultTable, counted, effort, interval_heading, rows_of, settings
 
 
@@ -117,8 +117,8 @@ class Sweep:
             footer.append(f"{counted(failed, 'point')} failed")
         if missed := sum(result.missed_tolerance for result in results):
             footer.append(f"the tolerance was missed at {counted(missed, 'point')}")
-        if missed := sum(result.missed_aim for result in results):
-            footer.append(f"{counted(missed, 'point')} {MISSED_AIM_IN_TIME if late else MISSED_AIM}")
+        if advice := [result.advice_on_aim for result in results if result.missed_aim]:
+            footer.append("; ".join(filter(None, [f"{counted(len(advice), 'point')} {MISSED_AIM}", advice[0]])))
         if late:
             footer.append(f"the run at {counted(late, 'point')} was {OUT_OF_TIME}")
         if self.skipped:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from cosimla_dsl import ir
+from cosimla_dsl.advice import Use
 from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
 from cosimla_dsl.codegen.program import Program, with_functions
 from cosimla_dsl.codegen.tally import SURVIVAL_COLUMN
@@ -205,7 +206,7 @@ class Space:
         if not finished and entries == np.inf and self.row_count < rows and not (room and room.lacks):
             raise CosimlaError(
                 f"{len(self):,} states of {self.program.width:,} variables each are more than can be held",
-                hint="give a smaller `truncation`, or use an estimator that only simulates",
+                hint=["give a smaller `truncation`", Use("semi-regen", "time-average", "simulation")],
             )
         return finished
 

@@ -60,6 +60,12 @@ def test_an_estimator_that_only_one_query_allows_is_advised_for_it_alone():
     assert "multilevel for this query alone" in next(each for each in result.warnings if each.startswith("x"))
 
 
+def test_a_run_that_ends_far_from_its_aim_is_told_the_limit_to_set():
+    result = loads(QUEUE).solve(query="x = mean(n)", estimator="regen", max_steps=2e5, seed=1)
+    (way,) = ways_to_follow(result.table().footer[-1])
+    assert 2e6 <= float(way["max_steps"]) <= 4e6
+
+
 def test_each_way_to_follow_a_missed_tolerance_meets_it():
     options = {"query": "x = mean(n)", "estimator": "regen", "rtol": 5e-3, "max_steps": 2e5, "seed": 1}
     (warning,) = loads(QUEUE).solve(**options).warnings

@@ -65,7 +65,7 @@ def test_the_exit_status_says_whether_a_tolerance_was_missed(tmp_path, cosimlac)
     plain, strict = (cosimlac(path, "--seconds", 0.1, "--json", *more) for more in ([], ["--rtol", 1e-9]))
     assert (plain.status, plain.json["out_of_time"]) == (0, True)
     assert strict.status == 3
-    assert "allow more time with --seconds" in " ".join(strict.json["warnings"])
+    assert "settle for --rtol" in " ".join(strict.json["warnings"])
 
 
 def test_time_to_spare_changes_nothing(queue_model):

@@ -10,12 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.advice import Use
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.control.grouping import Origin
 from cosimla_dsl.control.starts.finding import Finder
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir.graph import substituted
 from cosimla_dsl.ir.rewriting import complemented
+from cosimla_dsl.ir.time_use import varies
 
 MOST_ROWS = 100_000  # of a table
 _SENTINELS = 24  # each costs a backward solve and a round of checks
@@ -72,6 +74,11 @@ class Questions:
         self._plain.append(query)
         return len(self._plain) - 1
 
+    @property
+    def needs_shared_starts(self) -> bool:
+        """Whether some query has too many starts for a run of each."""
+        return any(len(states) > _MOST_APART for states in self.starts.values())
+
     def _post(self, query: ir.Query, over: ir.Over | None, measure: ir.Expr) -> Sentinels:
         """Add the plain queries for one measure over the starts of one summary."""
         if over is None:
@@ -79,10 +86,12 @@ class Questions:
         states = self.starts[over]
         together = self._together(len(states))
         if not together and len(states) > _MOST_APART:
+            in_one_solve = [Use("auto", "cosimla", "semi-regen", purpose="to answer for all starts in one solve")]
+            has_rows = not (self.model.has_clocks or varies(self.model, query.value))
             raise CosimlaError(
                 f"this estimator needs a run for each start, and {len(states):,} are too many",
                 over.span,
-                "--estimator auto, cosimla, semi-regen and exact answer for all starts in one solve",
+                [*(in_one_solve if has_rows else ()), f"ask about at most {_MOST_APART} starts"],
             )
         chosen, queries = _spread(states) if together else np.arange(len(states)), []
         for number in chosen:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from cosimla_dsl.advice import MoreWork
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.errors import BudgetError
 from cosimla_dsl.inference.error_terms import Cause, Remedy
@@ -168,7 +169,7 @@ class Replications(Method):
         except PathTooLong:
             context.meter.steps += int(self.setup.step_limit) * LANES
             yield ScalePaths(0.5 ** (1 + self._shortenings), reason="a path took too many steps, so all were shortened")
-            raise BudgetError(f"a path needs over {self.setup.step_limit:,.0f} steps", hint="allow more time") from None
+            raise BudgetError(f"a path needs over {self.setup.step_limit:,.0f} steps", hint=[MoreWork()]) from None
         self.costs = np.array([self._steps / self._paths])
 
     def solve(self, cell_weights: Floats | None = None) -> PathMeans:
