@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+from cosimla_dsl.algebra.memory import factors_within
 from cosimla_dsl.options import Options
 from cosimla_dsl.simulation import machine
 
@@ -18,6 +19,7 @@ _UNCOUNTED_BYTES = 400 << 20  # for Python, the libraries, the compiler, pilot r
 LEAST_SET_BYTES = 16 << 20  # a set may always take so much: some ten thousand states, which leave the rest to paths
 _LEAST_TOTAL = 128 << 20  # a machine is taken to have so much, which such a set needs with its sample
 _LEAST_SHARE = 1 / 8  # of the allowance is there for a group, whatever the earlier ones have taken
+_SIDE_SHARE = 1 / 2  # of the allowance is for the factors of a chain that has no entry, such as that of a tagged job
 _SHRINKING = 1 / 4  # of the set that did not fit is the size of the next attempt
 
 
@@ -70,8 +72,13 @@ class Memory:
 
 def with_smaller_sets_if_need_be(options: Options, run: Callable[[Memory], T]) -> T:
     """Call `run`; and if it runs out of memory, again with much smaller sets, until it does little but simulate."""
-    memory = Memory(options)
-    while options.estimator != "exact" and memory.most_for_a_set > LEAST_SET_BYTES:
+    memory, is_exact = Memory(options), options.estimator == "exact"
+    with factors_within(memory.total if is_exact else _SIDE_SHARE * memory.room(0, is_required=False)):
+        return run(memory) if is_exact else _until_it_fits(options, memory, run)
+
+
+def _until_it_fits(options: Options, memory: Memory, run: Callable[[Memory], T]) -> T:
+    while memory.most_for_a_set > LEAST_SET_BYTES:
         try:
             return run(memory)
         except MemoryError:

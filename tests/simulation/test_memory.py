@@ -105,6 +105,16 @@ def test_a_set_is_not_begun_that_cannot_be_solved_in_time(monkeypatch, estimator
     assert result.out_of_time
 
 
+def test_several_starts_get_a_part_of_a_chain_that_cannot_be_stepped_in_time(monkeypatch):
+    monkeypatch.setattr(wall_clock, "now", lambda: 0.0)
+    text = POOLS.format(bound=150, guard="when n[i] < 150")
+    text += "query x from n[1] <= 1 and n[2] == 0 and n[3] == 0 = mean(sum(n) at 0.2)"
+    result = loads(text).solve(seed=1, threads=1, rtol=0.01, seconds=0.3)
+    kept = math.exp(-0.2)
+    assert list(result["x"].value) == pytest.approx([24 * (1 - kept) + start * kept for start in (0, 1)], rel=0.01)
+    assert result.out_of_time
+
+
 @pytest.mark.parametrize(
     ("text", "known", "owner", "name"),
     [(FINITE, LONG_RUN, method.ChainSolution, "__init__"), (OPEN, SOON, ForwardPass, "run")],

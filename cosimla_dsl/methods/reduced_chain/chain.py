@@ -13,6 +13,7 @@ import numpy as np
 
 from cosimla_dsl.algebra import LinearSolution, Precedent, ReducedChain
 from cosimla_dsl.algebra.graph import leading_to
+from cosimla_dsl.algebra.memory import factors_within, room_for_factors
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.sums import KILLED, SURVIVAL, TIME, Sum
 from cosimla_dsl.inference.interval import Spread
@@ -42,7 +43,7 @@ class ChainSolution:
         self.estimated, self.simulated = rows.estimated, bool(rows.estimated.any())
         estimated = rows.estimated if self.simulated else None
         moves = rows.matrix(SURVIVAL)
-        self._settings = careful, threads
+        self._settings, self._room = (careful, threads), room_for_factors()
         is_new = moves is not rows.exact.moves
         self.algebra = ReducedChain(
             moves,
@@ -125,7 +126,8 @@ class ChainSolution:
     def _with_only_moves(self, moves: Any) -> ChainSolution:
         rows, exact = Rows(self.rows.sample, self.rows.columns, self.rows.importance), self.rows.exact
         rows.exact = replace(exact, moves=exact.moves * moves, slopes=[slope * moves for slope in exact.slopes])
-        return ChainSolution(rows, None, *self._settings)
+        with factors_within(max(self._room - self.algebra.factor_bytes, self._room / 2)):  # both chains are held
+            return ChainSolution(rows, None, *self._settings)
 
     @cached_property
     def moves(self) -> Any:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cosimla_dsl.advice import Advice, MoreWork
+from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.transient.propagators import Propagator, propagate, propagator_for, stepping_work
 from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF, Propagated
 from cosimla_dsl.algebra.transient.stepping import ThreadTeam
@@ -31,11 +32,12 @@ from cosimla_dsl.methods.transient.growth import (
 from cosimla_dsl.methods.transient.projection import Projection, given_projection
 from cosimla_dsl.result.answers import EXACT_RTOL
 from cosimla_dsl.result.table import counted
-from cosimla_dsl.simulation.budget import Allowance
+from cosimla_dsl.simulation.budget import SECOND, Allowance
 from cosimla_dsl.simulation.bundle import Timekeeping
 from cosimla_dsl.simulation.workspace import USUAL_CUT
 
 _DEEP_DRAW_CUT = 1e-40  # where the tail of a draw ends: so far out that it need not be moved as the projection grows
+_LEAST_SOLVES = 2  # times the work of one must be left, since there may be several rewards, and the checks
 _BACKWARD_GOAL_SHARE = 0.1  # of the goal is the error that the projection, and implicit steps, each aim at
 
 
@@ -51,7 +53,8 @@ class BackwardProjection(TransientMethod):
         given = given_projection(context, USUAL_CUT)
         grows, allowance = given is None, pass_allowance(context, alone=given is not None)
         projection = given or Projection(context, _DEEP_DRAW_CUT, context.seeds)
-        size = context.options.max_states if projection.chain_fits else 2 * projection.size + FEWEST_NEW_STATES
+        is_whole = projection.chain_fits and _has_time_for_all(context, projection, observables_of(measures))
+        size = context.options.max_states if is_whole else 2 * projection.size + FEWEST_NEW_STATES
         while True:
             grows = grows and projection.fill_safely(size) and projection.has_room and not projection.is_filled
             began = context.budget.serial
@@ -67,6 +70,15 @@ class BackwardProjection(TransientMethod):
         solution = self.solve()
         values = [measure.solve(solution) for measure in {each.node.args: each for each in self.measures}.values()]
         return all(np.all(self.lost_error(solution, Tape.of(each))[0] <= rtol * np.abs(each.data)) for each in values)
+
+
+def _has_time_for_all(context: Context, projection: Projection, observables: Sequence[Observable]) -> bool:
+    """Whether --seconds allows stepping on every state of a finite chain, to judge by those that it has so far."""
+    deadline = max((each.time for each in observables if each.time < np.inf), default=0.0)
+    rates = projection.rates
+    moves = projection.volume * (rates.inflow.nnz + projection.outflow.nnz) / projection.size
+    work = rates.uniformisation_rate * deadline * costs.sweep(int(projection.volume), int(moves))
+    return context.budget.clock.allows(_LEAST_SOLVES * work / SECOND)
 
 
 class _BackwardPass:

@@ -48,8 +48,8 @@ class Projection:
         self._compiled, self._cut, self._member = context.compiled, cut, member or "all"
         self._continuous = Timekeeping.of(context.compiled).continuous
         self._stop_column, self._has_tails = 0, has_tails(context.model)
-        self._most_states, self._volume = context.options.max_states, _volume(context.model)
-        self.chain_fits = self._volume <= self._most_states
+        self._most_states, self.volume = context.options.max_states, _volume(context.model)
+        self.chain_fits = self.volume <= self._most_states
         self._context, self._is_given = context, member is not None
         # The last pass keeps its states and its rates, about half of what it had, until this one has done better.
         self._earlier_bytes = context.budget.memory.held_by(context.streams.group) / 2
@@ -76,7 +76,7 @@ class Projection:
     @property
     def _is_required(self) -> bool:
         """Whether it is a given set, or can come to hold all of a finite chain. Only the machine limits those."""
-        whole_entries = self._volume * self._space.entry_count / max(self.size, 1)
+        whole_entries = self.volume * self._space.entry_count / max(self.size, 1)
         return self._is_given or (self.chain_fits and whole_entries <= _MOST_ENTRIES)
 
     def room(self) -> Room:
