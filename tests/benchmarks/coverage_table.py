@@ -76,6 +76,15 @@ rule leave after uniform(0, 4) copies n: n -= 1
 WEEKEND = 10 - 4 * (1 - 1 / 6)  # t after the rate has fallen by 4, the mean has fallen by 4 (t - t² / 8)
 STAGES = "ctmc stages\nstate n in 0..\nrule go rate 1: n += 1\n"
 JOBS = "ctmc jobs\nstate n in 0..\nrule arrive rate 0.5: -> n\nrule serve rate 1: first n ->\n"
+# The spare takes over at once, so the pair fails when a life is shorter than a repair.
+STANDBY = """gsmp standby
+state down in 0..2
+rule fail when down < 2 after weibull(2, 1000): down += 1
+rule mend when down > 0 after 1: down -= 1
+"""
+STANDBY_LIFE = 1000 * math.gamma(1.5) * (1 - 1 / math.expm1(-1e-6))
+PARTS = "ctmc parts\nstate down in 0..5\nrule fail rate 1e-4 * (5 - down): down += 1\nrule mend rate down: down -= 1\n"
+PART_DOWN = -1e-4 / (1 + 1e-4) * math.expm1(-2 * (1 + 1e-4))  # at the time 2
 LINE_TAIL = stats.nbinom.sf(49, 3, 0.3)
 TILT = """regeneration n <= 5
 tilt arrive = if origin(n) >= 5 then 1 else rho
@@ -133,6 +142,9 @@ ROWS = [
     Row("three stages", STAGES, "quantile(time_to(n == 3), 0.9)", stats.gamma.ppf(0.9, 3), "simulation",
         {"paths": 8000}),
     Row("first come", JOBS, "mean(sojourn(n) > 6)", math.exp(-3), "time-average", {"steps": 1e6}),
+    Row("standby, forced", STANDBY, "total(1 until down == 2)", STANDBY_LIFE, "auto", {"steps": 5e4}),
+    Row("five parts, forced", PARTS, "mean(down >= 3 at 2)", stats.binom.sf(2, 5, PART_DOWN), "multilevel",
+        {"steps": 1e5}),
 ]
 # fmt: on
 

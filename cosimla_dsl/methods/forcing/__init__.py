@@ -14,6 +14,7 @@ are born from a firing's compensator and need not wait for the firing itself.
 
 States are sorted into *bins*. Pilot trials find the bins and the exposures between them, which make a Markov chain.
 A bin's importance is in proportion to what a path from it adds in that chain before it is back in a common bin.
+A path is also split at *checkpoints*, where a clock that seldom runs, such as a repair, has lasted unusually long.
 
 - `takeover`: which measures get forced firings.
 - `method`: the two `Method`s, with a deadline and without.

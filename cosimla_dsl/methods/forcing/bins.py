@@ -56,7 +56,8 @@ def bin_of(machine: Machine, plan: Plan, bins: Bins, state: Ints, spacing: int, 
 @inline
 def importance_in(bins: Bins, slot: int, path: Floats) -> float:
     """The importance that a path has once it has entered this bin."""
-    return float(bins.importances[slot] if slot >= 0 and bins.importances[slot] > 0 else path[PATH.importance])
+    is_known = slot >= 0 and bins.importances[slot] > 0
+    return float(bins.importances[slot] if is_known else path[PATH.importance] / path[PATH.boost])
 
 
 @inline
@@ -70,6 +71,7 @@ def note_edge(bins: Bins, path: Floats, target: int, exposure: float) -> None:
     """Add to the exposure of the way from the path's bin to another, or to none."""
     source = truncate(path[PATH.bin])
     if bins.learns and source >= 0:
+        exposure /= path[PATH.boost]
         bins.exposures[source] += exposure
         if target >= 0 and not is_full(bins):
             key = 1 + (source << BIN_BITS) + target

@@ -5,7 +5,18 @@ import math
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.jit.intrinsics import bits_of, call, offset, truncate
 from cosimla_dsl.jit.native import inline, subroutine
-from cosimla_dsl.methods.forcing.records import BOUNDARY, COPY, COUNT, PATH, RATED, Machine, Plan, Stay
+from cosimla_dsl.methods.forcing.records import (
+    BOUNDARY,
+    CHECKPOINT,
+    CHECKPOINT_HAZARD,
+    COPY,
+    COUNT,
+    PATH,
+    RATED,
+    Machine,
+    Plan,
+    Stay,
+)
 from cosimla_dsl.runtime.agenda import CLOCK, TIE
 from cosimla_dsl.runtime.events import AS_WRITTEN
 from cosimla_dsl.runtime.lanes import CROWDED, DONE, FAULT, count_variables
@@ -16,6 +27,7 @@ from cosimla_dsl.runtime.rules import evaluate
 _CERTAIN = 1e4  # a cumulative hazard that no clock outlasts. It stands in for an infinite one
 # A forced time is bracketed by bisection to this share of the exposure. Interpolating then errs by about its square.
 _BRACKET, _MOST_BISECTIONS = 1e-4, 200
+_CLOSE_BRACKET = 1e-6  # the same for a checkpoint, whose time must not depend on the wait that brackets it
 
 
 @inline
@@ -60,6 +72,22 @@ def _exposure(machine: Machine, copy: Floats, wait: float) -> float:
     return float(max(_hazard(machine, copy, copy[COPY.age] + speed * wait) - copy[COPY.hazard], 0.0))
 
 
+@subroutine
+def _time_of(machine: Machine, copy: Floats, target: float, wait: float, exposure: float, bracket: float) -> float:
+    """The time in which a copy adds up the hazard `target`, given the larger exposure of a wait."""
+    early, late, below, above = 0.0, wait, 0.0, exposure
+    for _ in range(_MOST_BISECTIONS):
+        if above - below <= bracket * min(exposure, 1.0):
+            break
+        middle = (early + late) / 2
+        there = _exposure(machine, copy, middle)
+        if there < target:
+            early, below = middle, there
+        else:
+            late, above = middle, there
+    return early + (late - early) * (max(target - below, 0.0) / (above - below) if above > below else 0.5)
+
+
 @inline
 def _draw(machine: Machine, copy: Floats, age: float) -> int:
     """Draw a copy's length, given its age, and return a status."""
@@ -69,9 +97,9 @@ def _draw(machine: Machine, copy: Floats, age: float) -> int:
 
 
 @inline
-def _set_copy(machine: Machine, copy: Floats, number: int) -> bool:
+def _set_copy(machine: Machine, plan: Plan, copy: Floats, number: int) -> bool:
     """Set a fresh copy of a clock, in the state of lane 0. Return whether its law allows the arguments."""
-    copy[COPY.clock] = number
+    copy[COPY.clock], copy[COPY.checkpoint] = number, plan.checkpoints[number]
     copy[COPY.age] = copy[COPY.is_old] = copy[COPY.hazard] = copy[COPY.exposure] = 0.0
     clock = clock_of(machine, copy)
     if not clock[CLOCK.is_constant]:
@@ -110,7 +138,7 @@ def adjust(machine: Machine, plan: Plan, path: Floats) -> int:
         if missing > plan.room - count:
             return CROWDED
         for _ in range(missing):
-            if not _set_copy(machine, copy_of(machine, plan, path, count), number):
+            if not _set_copy(machine, plan, copy_of(machine, plan, path, count), number):
                 return FAULT
             count += 1
     path[PATH.copies] = count
@@ -131,6 +159,12 @@ def redraw(machine: Machine, plan: Plan, path: Floats) -> None:
 def _wait_for(machine: Machine, copy: Floats) -> float:
     speed = _speed(machine, copy)
     return max(copy[COPY.lasts] - copy[COPY.age], 0.0) / speed if speed > 0 else math.inf
+
+
+@inline
+def _has_checkpoints(machine: Machine, plan: Plan, path: Floats, scheduled: int) -> bool:
+    """Whether checkpoints count in this stay. If a fixed time that seldom runs is next, its exposure does better."""
+    return bool(scheduled == BOUNDARY or copy_of(machine, plan, path, scheduled)[COPY.checkpoint] == math.inf)
 
 
 @subroutine
@@ -158,7 +192,23 @@ def race(machine: Machine, plan: Plan, path: Floats, total_rate: float) -> tuple
             due, scheduled = left, BOUNDARY
     if due < wait:
         wait, winner = due, scheduled
+    may_split = wait < math.inf and _has_checkpoints(machine, plan, path, scheduled)
+    for place in range(truncate(path[PATH.copies]) if may_split else 0):
+        copy = copy_of(machine, plan, path, place)
+        if copy[COPY.is_random] and copy[COPY.checkpoint] < math.inf:
+            ahead, exposure = copy[COPY.checkpoint] - copy[COPY.hazard], _exposure(machine, copy, wait)
+            if exposure > ahead:
+                wait, winner = _time_of(machine, copy, ahead, wait, exposure, _CLOSE_BRACKET), CHECKPOINT
     return wait, winner, due, scheduled
+
+
+@subroutine
+def pass_checkpoints(machine: Machine, plan: Plan, path: Floats) -> None:
+    """Give the next checkpoint to each copy that has got to one."""
+    for place in range(truncate(path[PATH.copies])):
+        copy = copy_of(machine, plan, path, place)
+        if copy[COPY.hazard] > copy[COPY.checkpoint] - _BRACKET:
+            copy[COPY.checkpoint] = max(copy[COPY.checkpoint], copy[COPY.hazard]) + CHECKPOINT_HAZARD
 
 
 @subroutine
@@ -168,6 +218,7 @@ def expose(machine: Machine, plan: Plan, path: Floats, stay: Stay, total_rate: f
     span = stay.wait if plan.continuous else 1 / total_rate if stay.winner == RATED else 0.0
     for rule in range(machine.rules.size):
         machine.exposures[rule] = machine.rates[rule] * span
+    may_split = _has_checkpoints(machine, plan, path, stay.scheduled)
     until_due = total_rate * stay.due if stay.due < math.inf else math.inf
     for place in range(truncate(path[PATH.copies])):
         copy = copy_of(machine, plan, path, place)
@@ -175,7 +226,9 @@ def expose(machine: Machine, plan: Plan, path: Floats, stay: Stay, total_rate: f
             copy[COPY.exposure] = exposure = _exposure(machine, copy, stay.wait)
             machine.exposures[clock_of(machine, copy)[CLOCK.rule]] += exposure
             if until_due < _CERTAIN:
-                until_due += exposure if stay.due == stay.wait else _exposure(machine, copy, stay.due)
+                exposure = exposure if stay.due == stay.wait else _exposure(machine, copy, stay.due)
+                is_split_first = may_split and exposure > copy[COPY.checkpoint] - copy[COPY.hazard]
+                until_due += math.inf if is_split_first else exposure
     return math.exp(-until_due) if plan.continuous else 0.0 if stay.winner == RATED else 1.0
 
 
@@ -191,17 +244,7 @@ def forced_end(machine: Machine, plan: Plan, path: Floats, rule: int, wait: floa
             target, chosen = target - copy[COPY.exposure], place
     copy = copy_of(machine, plan, path, chosen)
     target = next_uniform(machine.lanes) * copy[COPY.exposure]
-    early, late, below, above = 0.0, wait, 0.0, copy[COPY.exposure]
-    for _ in range(_MOST_BISECTIONS):
-        if above - below <= _BRACKET * copy[COPY.exposure]:
-            break
-        middle = (early + late) / 2
-        there = _exposure(machine, copy, middle)
-        if there < target:
-            early, below = middle, there
-        else:
-            late, above = middle, there
-    return early + (late - early) * ((target - below) / (above - below) if above > below else 0.5), chosen
+    return _time_of(machine, copy, target, wait, copy[COPY.exposure], _BRACKET), chosen
 
 
 @subroutine

@@ -7,9 +7,21 @@ from cosimla_dsl.ir import PROBABILITY_SLACK
 from cosimla_dsl.jit.intrinsics import bits_of, from_bits, offset, truncate
 from cosimla_dsl.jit.native import inline, kernel, subroutine
 from cosimla_dsl.methods.forcing.bins import bin_of, importance_in, is_closed, is_full, note_edge
-from cosimla_dsl.methods.forcing.clocks import adjust, clock_of, copy_of, expose, forced_end, move_on, race, redraw
+from cosimla_dsl.methods.forcing.clocks import (
+    adjust,
+    clock_of,
+    copy_of,
+    expose,
+    forced_end,
+    move_on,
+    pass_checkpoints,
+    race,
+    redraw,
+)
 from cosimla_dsl.methods.forcing.records import (
     BOUNDARY,
+    CHECKPOINT,
+    CHECKPOINT_SPLIT,
     COPY,
     COUNT,
     PATH,
@@ -46,6 +58,21 @@ def _store_state(machine: Machine, path: Floats, state: Ints, spacing: int) -> N
         path[PATH.length + variable] = from_bits(state[variable * spacing])
 
 
+@inline
+def _has_room(machine: Machine, plan: Plan, path: Floats) -> bool:
+    return bool(machine.counts[COUNT.top] + _row_length(machine, plan, path) < machine.stack_size)
+
+
+@inline
+def _push(machine: Machine, plan: Plan, clone: Floats, low: float) -> None:
+    """Keep the clone that has been written on top of the stack. Its parent had the importance `low`."""
+    clone[PATH.floor] = low + (clone[PATH.importance] - low) * next_uniform(machine.lanes)
+    length = _row_length(machine, plan, clone)
+    clone[length] = length
+    machine.counts[COUNT.top] += length + 1
+    machine.counts[COUNT.clones] += 1
+
+
 @subroutine
 def _branch(
     machine: Machine, plan: Plan, bins: Bins, path: Floats, stay: Stay, rule: int, state: Ints, exposure: float
@@ -59,21 +86,33 @@ def _branch(
         return DONE
     due = exposure * (high / low - 1)
     for _ in range(truncate(min(due, _MOST_CLONES) + next_uniform(machine.lanes))):
-        top = machine.counts[COUNT.top]
-        if top + _row_length(machine, plan, path) >= machine.stack_size:
+        if not _has_room(machine, plan, path):
             return FULL
-        clone, wait, end = offset(machine.stack, top), stay.due, stay.scheduled
+        clone, wait, end = offset(machine.stack, machine.counts[COUNT.top]), stay.due, stay.scheduled
         if rule >= 0:
             wait, end = forced_end(machine, plan, path, rule, stay.wait)
         move_on(machine, plan, path, clone, wait, end)
         _store_state(machine, clone, state, 1)
-        clone[PATH.bin], clone[PATH.importance] = slot, high
-        clone[PATH.floor] = low + (high - low) * next_uniform(machine.lanes)
+        clone[PATH.bin], clone[PATH.importance], clone[PATH.boost] = slot, high, 1.0
         clone[PATH.scale] = path[PATH.scale] * max(due / _MOST_CLONES, 1.0)
-        length = _row_length(machine, plan, clone)
-        clone[length] = length
-        machine.counts[COUNT.top] += length + 1
-        machine.counts[COUNT.clones] += 1
+        _push(machine, plan, clone, low)
+    return DONE
+
+
+@inline
+def _split(machine: Machine, plan: Plan, path: Floats) -> int:
+    """Raise the importance of a path that has got to a checkpoint, and put its clones on the stack. Return a status."""
+    low = path[PATH.importance]
+    pass_checkpoints(machine, plan, path)
+    path[PATH.importance] *= CHECKPOINT_SPLIT
+    path[PATH.boost] *= CHECKPOINT_SPLIT
+    for _ in range(CHECKPOINT_SPLIT - 1):
+        if not _has_room(machine, plan, path):
+            return FULL
+        clone = offset(machine.stack, machine.counts[COUNT.top])
+        for field in range(_row_length(machine, plan, path)):
+            clone[field] = path[field]
+        _push(machine, plan, clone, low)
     return DONE
 
 
@@ -87,7 +126,9 @@ def _add(plan: Plan, bins: Bins, path: Floats, sums: Floats, column: int, levels
         if column == SUM.end:
             own[SUM.square] += weight * levels[reward] * levels[reward]
         if bins.learns and slot >= 0:
-            bins.gains[2 * (slot * plan.reward_count + reward) + column] += amount * abs(levels[reward])
+            bins.gains[2 * (slot * plan.reward_count + reward) + column] += (
+                amount * abs(levels[reward]) / path[PATH.boost]
+            )
 
 
 @subroutine
@@ -144,6 +185,7 @@ def _force_all(machine: Machine, plan: Plan, bins: Bins, path: Floats, sums: Flo
         copy = copy_of(machine, plan, path, place)
         seen = offset(bins.seen, SEEN.length * truncate(copy[COPY.clock]))
         seen[SEEN.stays] += copy[COPY.is_random] * (copy[COPY.age] > 0 and copy[COPY.lasts] < math.inf)
+        seen[SEEN.time] += stay.wait
         seen[SEEN.exposure] += copy[COPY.exposure]
     for family in range(plan.family_count):
         status = _force_family(machine, plan, bins, path, sums, stay, offset(plan.family_starts, family))
@@ -217,6 +259,9 @@ def _step(machine: Machine, plan: Plan, bins: Bins, path: Floats, sums: Floats) 
     status = _force_all(machine, plan, bins, path, sums, Stay(wait, winner, due, scheduled), total)
     if status != DONE:
         return status
+    if winner == CHECKPOINT:
+        move_on(machine, plan, path, path, wait, winner)
+        return _split(machine, plan, path)
     if winner != BOUNDARY:
         if winner == RATED:
             rule = _rated_rule(machine, total)
@@ -230,7 +275,7 @@ def _step(machine: Machine, plan: Plan, bins: Bins, path: Floats, sums: Floats) 
     state = offset(machine.lanes, machine.rules.layout.state)
     _store_state(machine, path, state, STRIDE)
     slot = bin_of(machine, plan, bins, state, STRIDE, truncate(path[PATH.stretch]))
-    path[PATH.bin], path[PATH.importance] = slot, importance_in(bins, slot, path)
+    path[PATH.bin], path[PATH.importance], path[PATH.boost] = slot, importance_in(bins, slot, path), 1.0
     is_kept_out = path[PATH.floor] > 0 and is_closed(bins, slot)
     return STOPPED if path[PATH.importance] <= path[PATH.floor] or is_kept_out else DONE
 
@@ -276,7 +321,8 @@ def _trial(machine: Machine, plan: Plan, bins: Bins, start: Ints, sums: Floats, 
     for field in range(PATH.length):
         path[field] = 0.0
     _store_state(machine, path, start, 1)
-    path[PATH.bin], path[PATH.importance], path[PATH.scale] = bin_of(machine, plan, bins, start, 1, 0), 1.0, 1.0
+    path[PATH.bin] = bin_of(machine, plan, bins, start, 1, 0)
+    path[PATH.importance] = path[PATH.boost] = path[PATH.scale] = 1.0
     generation = 0
     while machine.counts[COUNT.steps] < last_step:
         machine.counts[COUNT.main_steps] += 1

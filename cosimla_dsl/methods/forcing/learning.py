@@ -15,7 +15,7 @@ from cosimla_dsl.arrays import Flags, Floats
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.methods.forcing.binning import binnings
 from cosimla_dsl.methods.forcing.problem import MISS, TIME, Problem
-from cosimla_dsl.methods.forcing.records import BIN_BITS, SEEN, SUM
+from cosimla_dsl.methods.forcing.records import BIN_BITS, CHECKPOINT_HAZARD, SEEN, SUM
 from cosimla_dsl.methods.forcing.trials import Batch, Report, Setup, empty_bins, run_batch
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.budget import SECOND
@@ -34,6 +34,7 @@ _LONG_STAY = 1e3  # times a trial's length: how long a path is taken to keep a r
 _COMMON = 0.9  # of the steps of plain paths are in the common bins, where the importance is 1
 _CLONE_EFFORT = 3.0  # the steps of the clones for each of a main path
 _DEFENCE = 0.3  # of those steps again are spread evenly over the bins, in case the chain is wrong about one
+_SELDOM_RUNNING = 0.1  # of the time. Checkpoints of a clock that runs for longer would mostly split ordinary paths
 _TUNING_ROUNDS = 2  # with the final kind of importance, which improve the exposures where they matter
 _LEAP, _LEAP_SHARE = 16.0, 0.05  # a firing is unlikely if it raises the importance so much, and such carry this share
 _LEAST_FLOW = 1e-280  # so that no importance overflows
@@ -201,9 +202,11 @@ class _Pilot:
         run_batch(self._setup._replace(plan=self._setup.plan._replace(most_steps=0)), Batch((0,), 0, 1, 1))
         self._first_slot = int(np.flatnonzero(self._setup.bins.keys)[0])
         while (report := self._run()) and report.steps < _PLAIN_STEPS:
+            self._setup.bins.seen[:, SEEN.time] = 0.0
             self._trials = math.ceil(2 * self._trials * _PLAIN_STEPS / report.steps)
         if not report:
             return None
+        self._add_checkpoints(report)
         self._leak = report.drifts[0, -1] / report.steps
         chain, bins = self._chain(), self._setup.bins
         while chain.unknown_flow > chain.tolerances.min() and self._work_left > 0:
@@ -215,6 +218,12 @@ class _Pilot:
             chain = self._chain()
         bins.quotas[:] = np.inf
         return chain
+
+    def _add_checkpoints(self, plain: Report) -> None:
+        """Give checkpoints to the clocks that seldom run, such as repairs. Their longest times may carry a result."""
+        plan = self._setup.plan
+        time = self._trials * plan.ends[-1] if plan.timed else plain.sums[:, :, TIME, SUM.integral].sum()
+        plan.checkpoints[self._setup.bins.seen[:, SEEN.time] < _SELDOM_RUNNING * time] = CHECKPOINT_HAZARD
 
     def _chain(self) -> _BinChain:
         chain = _BinChain(self._problem, self._setup, self._first_slot, self._leak)

@@ -90,6 +90,7 @@ class Problem:
             rates=rates,
             family_starts=np.array([*firsts, len(model.rules)], np.int64),
             family_count=len(firsts),
+            checkpoints=np.full(table.size, np.inf),
             multipliers=binning.multipliers,
             features=features,
             feature_count=len(features),

@@ -10,22 +10,27 @@ from cosimla_dsl.runtime.successors import Successors
 
 # A path is a row of reals: a PATH, the bits of its state, and a COPY for each clock, from the oldest to the newest.
 # `late` is what the sum `time` has rounded away. Its weight is `scale / importance`. An unknown `bin` is -1.
-PATH = fields("time late stretch bin importance floor scale copies")
+# `boost` is the factor of its importance that comes from the checkpoints that it has passed in this state.
+PATH = fields("time late stretch bin importance boost floor scale copies")
 # A COPY is followed by its law's arguments, unless they are constant. It ends at the age `lasts`, and `is_random` if
 # its law has a density.
 # `hazard` is its cumulative hazard, and `exposure` what the present stay adds to that. It `is_old` if it was set before
-# the main path's present generation.
-COPY = fields("clock age lasts is_random is_old hazard exposure")
+# the main path's present generation. At the hazard `checkpoint`, it has lasted so long that the path is split.
+COPY = fields("clock age lasts is_random is_old hazard exposure checkpoint")
 # What a stretch adds up for each reward f with the centre c: the integral of f − c, and at its end f − c and (f − c)².
 SUM = fields("integral end square")
 # `top` is that of the stack, `looks` counts the successors that were sorted into bins, and `hazards` the clocks read.
 COUNT = fields("top steps main_steps clones looks hazards")
 FILLED = fields("bins edges")
-SEEN = fields("stays exposure")  # of a clocked rule's random copies
+SEEN = fields("stays time exposure")  # of a clocked rule's copies. Only random ones count in `stays`
 
 WINDOWS = 3  # the stretches of a trial with no deadline: a lead-in, and two windows that are each twice as long
 BIN_BITS, EDGE_BITS = 16, 19  # of the slots in the tables, which are at most half full
-RATED, BOUNDARY = -1, -2  # in place of a copy's number: a rule with a rate ends the stay; or the stretch ends
+# In place of a copy's number: a rule with a rate ends the stay; the stretch ends; or a copy gets to its checkpoint.
+RATED, BOUNDARY, CHECKPOINT = -1, -2, -3
+# A copy's hazard from one checkpoint to the next, and the number of paths that go on from each. With under e² of those,
+# a clock has about two more steps on average, and its long times are seen far more often than they are drawn.
+CHECKPOINT_HAZARD, CHECKPOINT_SPLIT = 2.0, 5
 
 
 class Plan(NamedTuple):
@@ -40,6 +45,7 @@ class Plan(NamedTuple):
     rates: Ints  # by rule; 0 for a clocked one
     family_starts: Ints  # the first instance of each rule as it is written, and then the number of all
     family_count: int
+    checkpoints: Floats  # by clocked rule: the first of a copy; infinite if it has none
     multipliers: Ints  # by variable: its factor in the key of a bin
     features: Ints  # the formulas that the key holds besides
     feature_count: int
@@ -95,7 +101,7 @@ class Machine(NamedTuple):
 
 
 class Stay(NamedTuple):
-    """How a path's stay in a state ends. An end is the number of a copy, RATED or BOUNDARY."""
+    """How a path's stay in a state ends. An end is the number of a copy, or one of those named above."""
 
     wait: float
     winner: int

@@ -1,4 +1,4 @@
-"""Forced firings, on models whose answers follow from independence, from renewal theory or from a sum of gamma times."""
+"""Forced firings, on models whose answers follow from independence, renewal theory or a sum of gamma times."""
 
 import math
 
@@ -77,6 +77,14 @@ def test_an_event_that_is_a_few_unlikely_firings_away(model, query, truth, estim
     result = loads(model).solve(query=f"x = {query}", estimator=estimator, steps=3e5, seed=1)
     assert not result.warnings
     assert_near(result["x"], truth, precision=0.02 if model is SHOCKS else 0.2)
+
+
+def test_the_longest_repairs_carry_the_risk():
+    """A life is shorter than a repair R with the chance E (R / 1e5)³, and E R³ is (1 + 2²)³ for this lognormal law."""
+    model = STANDBY.replace("weibull(2,", "weibull(3,").replace("after 1:", "after lognormal(1, 2):")
+    result = loads(model.replace("1000", "1e5")).solve(query="x = total(1 until down == 2)", steps=6e5, seed=1)
+    assert not result.warnings
+    assert_near(result["x"], 1e5 * math.gamma(4 / 3) * 1e15 / 125, precision=0.3)
 
 
 def test_a_storm_before_a_deadline():
