@@ -146,7 +146,7 @@ def lost(model: ir.Model, state: ir.State, steps: int, more: list[Advice]) -> Co
         f"a path did not return to the regeneration set in {steps:,} steps, and stayed around {model.describe(state)}: "
         "the chain leaves that set for good, or comes back too rarely",
         given.span if given else None,
-        [*other_set, Use("time-average", "auto"), *more],
+        [*other_set, Use("time-average", "auto"), *more, "ask with a deadline"],
     )
 
 

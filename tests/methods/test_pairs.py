@@ -65,7 +65,7 @@ def test_pair(model, method, measure, possible):
         options["steps"] = 2e7
     solve = functools.partial(loads(text).solve, query=f"x = {MEASURES[measure][0]}", **options)
     if not possible:
-        with pytest.raises(CosimlaError, match=re.compile("use --estimator auto, cosimla")):
+        with pytest.raises(CosimlaError, match=re.compile("use --estimator auto, cosimla|leave out --allocation")):
             solve()
         return
     result, expected = solve(), truth(model, measure)
