@@ -106,4 +106,5 @@ def rare_move(evidence: Evidence[Method, Solution]) -> ErrorTerm | None:
         return None
     lengthening = _SAFETY_FACTOR * SEEN / forced.moves.firings[missed].sum()
     move = forced.moves.describe(context.model, missed[0])
-    return evidence.unseen(Cause.RARE_MOVE, _SAFETY_FACTOR * error, forced.scores, lengthening=lengthening, move=move)
+    term = evidence.unseen(Cause.RARE_MOVE, _SAFETY_FACTOR * error, forced.scores, lengthening=lengthening, move=move)
+    return term if context.horizon.timed else evidence.or_forced(term)

@@ -142,6 +142,13 @@ WORDINGS: dict[Cause, list[Wording]] = {
             [MoreStates(), _CLONES],
         )
     ],
+    Cause.OPEN_EXCURSION: [
+        Wording(
+            "slow rules can lead to {state}, and paths from there were not seen to settle again or to end, so the "
+            "value may be far off",
+            ["check that the chain can come back from there"],
+        )
+    ],
     Cause.UNSETTLED_BASIN: [
         Wording(
             "some paths were absorbed, and were started again, so the value is that of the chain while it survives",
@@ -178,6 +185,12 @@ WORDINGS: dict[Cause, list[Wording]] = {
             "the clones that got to {event} come from a few ancestors, so the interval may be too narrow",
             _BETTER_LEVEL,
             when="families",
+        ),
+        Wording(
+            "{unforced} may also come about in a way that neither clones nor forced firings took, so the value may be "
+            "far off",
+            [_LONGER],
+            when="unforced",
         ),
         Wording("no clone got to {event}, so the value leaves it out", _BETTER_LEVEL),
     ],

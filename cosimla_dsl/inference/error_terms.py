@@ -34,6 +34,7 @@ class Cause(Enum):
     ESCAPE = auto()  # from some state the chain drifts away for ever
     MISSED_MODE = auto()  # the chain has a mode that paths do not reach
     VALLEY = auto()  # the crossings between modes are too rare to weigh them
+    OPEN_EXCURSION = auto()  # a path from a forced firing neither settled again nor ended
     UNSETTLED_BASIN = auto()  # paths with clones leave a basin before they have settled in it
     RARE_LEAP = auto()  # one move leads to a rare event, and is too rare even for clones
     SECOND_ROUTE = auto()  # no level rises along some way to a rare event

@@ -206,6 +206,7 @@ class Method(ABC):
     # Refining itself. Only `control` calls these.
 
     can_grow = False  # it can solve more states exactly
+    may_force = True  # forcing the slow rules in its place has not been ruled out
 
     def refine(self, remedy: Remedy) -> list[Method]:
         """Carry out a remedy. Return the methods that take its place, with no sample yet; or none, if it cannot."""

@@ -95,3 +95,10 @@ class Force(Remedy):
 @dataclass(frozen=True, eq=False)
 class StopForcing(Remedy):
     """Start again without forced firings, since some of their paths never come back."""
+
+
+@dataclass(frozen=True, eq=False)
+class ForceSlowRules(Remedy):
+    """Force the rules that hardly ever fire, and weigh the regimes between which they switch."""
+
+    rather: Remedy | None = None  # a remedy that is tried first

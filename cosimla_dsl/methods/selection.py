@@ -36,7 +36,7 @@ from cosimla_dsl.methods.reduced_chain.growth import first_set_sizes
 from cosimla_dsl.methods.reduced_chain.semi_regen import Regen, SemiRegen
 from cosimla_dsl.methods.reduced_chain.sets import counted, probe
 from cosimla_dsl.methods.reduced_chain.splitting import Splitting
-from cosimla_dsl.methods.remedies import Clone, CutDeeper, Force, StopForcing
+from cosimla_dsl.methods.remedies import Clone, CutDeeper, Force, ForceSlowRules, StopForcing
 from cosimla_dsl.methods.replications import discounts
 from cosimla_dsl.methods.replications.method import Replications
 from cosimla_dsl.methods.restart.design import has_few_valleys, has_rare_event
@@ -58,6 +58,7 @@ from cosimla_dsl.simulation.space import hold_somewhere
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.branching import Branching
 from cosimla_dsl.structure.rare_events import rare_events
+from cosimla_dsl.structure.rare_moves import SLOW
 from cosimla_dsl.structure.size import Size
 from cosimla_dsl.structure.timing import has_own_clocks
 from cosimla_dsl.timeline.lowering import up_to_a_deadline, with_an_end, with_plain_measures, without_time
@@ -355,6 +356,13 @@ def fallback(method: Method, remedy: Remedy) -> list[Method]:
                 return _forced_in_place_of(method, wanted, if_unlikely)
         case StopForcing():
             return start(context, method.measures)
+        case ForceSlowRules(rather):
+            if rather and (refined := method.refine(rather)):
+                return refined
+            may_force, method.may_force = method.may_force, False  # one try is enough
+            if may_force and (forced := _forcing_slow_rules(context, method.measures)):
+                others = [measure for measure in method.measures if measure not in forced[0].measures]
+                return [*forced, method.restricted_to(others)] if others else forced
         case CutDeeper(cut):
             try:
                 return start(replace(context, cut=cut), method.measures)
@@ -364,6 +372,16 @@ def fallback(method: Method, remedy: Remedy) -> list[Method]:
             except CosimlaError:
                 pass  # numbers overflow out there, or the states are too many, so the error term stands
     return []
+
+
+def _forcing_slow_rules(context: Context, measures: Sequence[Measure]) -> list[Method]:
+    """One method with forced firings, for those of the measures that it can give; or none."""
+    options = context.options
+    if options.estimator not in ("auto", "multilevel") or options.paths or options.allocation:
+        return []
+    from cosimla_dsl.methods.regimes.method import ForcedRegimes  # late, since few models need it
+
+    return ForcedRegimes.start(context, measures)
 
 
 def _is_able(method: type[Method], context: Context, measure: Measure, simulates_clocks: bool) -> bool:
@@ -407,7 +425,21 @@ class _Automatic:
             method, why = next(able)
             reasons.append(f"{method.name}, because {why}")
             shares.setdefault(method, []).append(measure)
-        return [started for method, own in shares.items() for started in method.start(context, own)]
+        return [started for method, own in shares.items() for started in self._start(method, own)]
+
+    def _start(self, method: type[Method], measures: list[Measure]) -> list[Method]:
+        """Start the method; or forced firings at once, if it is bound to miss what a slow rule does."""
+        context, structure = self._context, self._context.structure
+        if not (method in (Restart, ControlVariates) and self._has_rows and structure.least_chance < SLOW):
+            return method.start(context, measures)
+        modes = structure.landscape.modes
+        is_blind = all(mode.by_switch for mode in modes) if method is Restart else any(mode.by_switch for mode in modes)
+        forced = _forcing_slow_rules(context, measures) if is_blind else []
+        others = [measure for measure in measures if not (forced and measure in forced[0].measures)]
+        started = method.start(context, others) if others else []
+        for each in started:
+            each.may_force = not is_blind
+        return forced + started
 
     def _candidates(self, measure: Measure) -> Iterator[Candidate]:
         """The long-run methods that suit the chain, the best first. Each test is made only if it is reached."""

@@ -146,6 +146,11 @@ class ModelStructure:
         return int(np.abs(self._usual_moves.steps).max(initial=1))
 
     @property
+    def least_chance(self) -> float:
+        """The chance of the most unlikely move from a few typical states."""
+        return float(self._usual_moves.chances.min(initial=1.0))
+
+    @property
     def moves_per_state(self) -> float:
         """The mean number of moves from a typical state."""
         return float(self._usual_moves.counts.mean())

@@ -29,7 +29,7 @@ _SAMPLE_NODES = 100_000  # nodes evaluated for one measure: some hundredths of a
 _FEWEST_SAMPLED = 32  # states, however large the expressions are
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Event:
     """A rare condition that a measure depends on, with the levels that lead to it."""
 
@@ -54,8 +54,11 @@ class Event:
         return quoted([*self.switches, self.condition or self.payoff], "the rare event")
 
 
-def rare_events(model: ir.Model, measure: Measure, states: Ints) -> list[Event]:
-    """List the measure's targets, and the parts of its reward that could matter, that these states seldom show."""
+def rare_events(model: ir.Model, measure: Measure, states: Ints, with_flags: bool = False) -> list[Event]:
+    """List the measure's targets, and the parts of its reward that could matter, that these states seldom show.
+
+    A part to which no level leads is listed only `with_flags`.
+    """
     node, hint = measure.node, measure.node.level
     kind = node.function
     targets = {"reach": node.args[:2], "total": node.args[1:2]}.get(kind, ())
@@ -71,7 +74,8 @@ def rare_events(model: ir.Model, measure: Measure, states: Ints) -> list[Event]:
     ]
     for part in parts:
         matters = reward and sample.mean(part.condition) < SELDOM and sample.would_matter(reward, part)
-        if matters and (levels := _levels(model, part.condition, None if targets and events else hint)):
+        levels = _levels(model, part.condition, None if targets and events else hint) if matters else []
+        if levels or (matters and with_flags):
             events.append(Event(measure, part.condition, levels, tuple(part.forced)))
     if hint and reward and not events and is_of_the_state(reward):
         return [Event(measure, None, [hint])]

@@ -21,6 +21,8 @@ from cosimla_dsl.structure.moves import COARSE_CUT, list_moves
 from cosimla_dsl.structure.pilot import spaced
 from cosimla_dsl.structure.timing import keeps_time
 
+# The chance in one step below which a rule is slow. A default run sees a likelier rule fire some ten thousand times.
+SLOW = 1e-5
 SEEN = 8  # expected firings; with this many, all but 1 sample in 3,000 show a move, and the skew that it causes
 ORIGINS = 64  # the states from which moves are listed; more would find rarer guards, and cost more
 _FORCED = 32  # moves; each costs a path

@@ -25,6 +25,15 @@ state n in 0.. init start
 rule arrive rate rho: n += 1
 rule serve when n > 0 rate 1: n -= 1
 """
+STORMS = """ctmc storms
+state storm in bool
+state q[6] in 0..
+rule rise when not storm rate 1e-9: storm = true
+rule fall when storm rate 3e-9: storm = false
+rule flood rate 1e-5: q[1] += 2000
+rule come for i in 1..6 rate if storm then 9 else 3: q[i] += 1
+rule go for i in 1..6 rate q[i]: q[i] -= 1
+"""
 TANDEM = """ctmc tandem
 state a, b in 0..
 rule arrive rate 0.8: a += 1
@@ -145,6 +154,7 @@ ROWS = [
     Row("standby, forced", STANDBY, "total(1 until down == 2)", STANDBY_LIFE, "auto", {"steps": 5e4}),
     Row("five parts, forced", PARTS, "mean(down >= 3 at 2)", stats.binom.sf(2, 5, PART_DOWN), "multilevel",
         {"steps": 1e5}),
+    Row("storms and floods", STORMS, "mean(sum(q))", 6 * (3 * 3 + 9) / 4 + 1e-5 * 2000, "auto", {"steps": 1e6}),
 ]
 # fmt: on
 

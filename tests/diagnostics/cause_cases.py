@@ -136,6 +136,12 @@ regeneration x >= 0
 FLOODED_SERVERS = """ctmc m param load = 5 state n in 0.. rule come rate load: n += 1 rule go rate n: n -= 1
 rule flood rate 1e-9: n += 1000000
 """
+# Once it is shut the chain cannot win, but range analysis cannot show that.
+SHUT_OUT = """ctmc m state n in 0.. state shut, won in bool rule come rate 5: n += 1 rule go rate n: n -= 1
+rule close when not shut rate 1e-9: shut = true
+rule win when not shut rate 1e-9: won = true
+rule fluke when n * n == 2 rate 1: won = true
+"""
 OVERLOADED = QUEUE.replace("rate 1:", "rate if n < 200 then 1 else 0.4:")
 
 # fmt: off
@@ -163,6 +169,7 @@ CASES = [
     Case(Cause.ESCAPE, "general", OVERLOADED, "mean(n)", "time-average", {"steps": 1e6}, "drifts away for ever"),
     Case(Cause.MISSED_MODE, "general", TOGGLE, "mean(u)", "time-average", {"steps": 1e6}, "another mode"),
     Case(Cause.VALLEY, "own", TOGGLE, "mean(u) / mean(u + v)", "auto", {}, truth=0.5, precision=1e-4),
+    Case(Cause.OPEN_EXCURSION, "own", SHUT_OUT, "reach(won)", "multilevel", {"steps": 1e6}, "not seen to settle again"),
     Case(Cause.UNSETTLED_BASIN, "own", POLYA, "reach(all(z[i] == 0 for i in 1..3))", "multilevel", {"steps": 1e6},
          "did not forget where they had started"),
     Case(Cause.RARE_LEAP, "own", BURSTS, "mean(n >= 60)", "multilevel", {"steps": 2e6}, "too rare even for the clones"),

@@ -35,6 +35,7 @@ _CELLS = 512  # path k is added to cell k % 512, so memory is flat. So many stil
 _TASK_STEPS = 1 << 19  # a twentieth of a second, of which setting up is about 1%
 _MISSED_TIMES = 12  # that should have outlasted the longest to end. If none did, something cancels the long ones
 _LATE_PARTS = 64  # a sojourn that outlasts the deadline by one part in so many of the budget may never end
+_FORCED_PATH_LENGTHS = 2  # times the steps of a usual path, that each forced one may always take
 _JUST_AFTER_ZERO = 1e-300
 
 
@@ -185,10 +186,18 @@ class WholePaths(JobSimulation):
         return ForcedMoves(moves, jumps * np.nan_to_num(effects, nan=math.inf, posinf=math.inf), self.steps)
 
     def _sums_from(self, starts: Ints) -> Floats:
-        """The sums of one path from each of these states, whose jobs count. They are NaN after a fault."""
-        stream = self.context.streams.named("forced jobs")
-        outcomes = [self._try(replace(self._trip(start, stream), counts_start=True)) for start in starts]
-        return np.array([outcome.sums[0] if outcome else np.full(self.column_count, np.nan) for outcome in outcomes])
+        """The sums of one path from each of these states, whose jobs count.
+
+        They are NaN from the first path on that meets a fault, or for which too few steps are left.
+        """
+        stream, sums = self.context.streams.named("forced jobs"), np.full((len(starts), self.column_count), np.nan)
+        left = self._forcing_steps + len(starts) * _FORCED_PATH_LENGTHS * float(self.costs[0])
+        for k, start in enumerate(starts):
+            trip = replace(self._trip(start, stream), counts_start=True, most_steps=left, most_late_steps=left)
+            if left <= 0 or not (outcome := self._try(trip)):
+                break
+            sums[k], left = outcome.sums[0], left - outcome.steps
+        return sums
 
     def _trip(self, start: Ints, stream: tuple[int, ...]) -> Trip:
         budget = self.context.budget

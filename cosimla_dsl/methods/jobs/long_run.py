@@ -193,6 +193,9 @@ class LongPaths(JobSimulation):
         """
         sums, lengths = np.zeros((len(starts), self.column_count)), np.zeros(len(starts))
         for k in np.flatnonzero(np.any((starts < low) | (starts > high), axis=1)).tolist():
+            if lengths.sum() > self._forcing_steps:  # also once a path has not come back, which decides the check
+                lengths[k] = math.inf
+                continue
             trip = Trip((), starts[k], self._time_in(starts[k]), _FORCED_LEGS, math.inf, counts_start=True)
             is_back = is_over = False
             while not is_over:

@@ -33,6 +33,7 @@ from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.work import charge
 
 _MOST_NAMED = 3  # rules or places in a message
+_LEAST_FORCING_STEPS = 1 << 22  # under a second; fewer would leave ordinary floods in a short run unmeasured
 
 
 class ColumnMeans(Solution, Protocol):
@@ -119,6 +120,11 @@ class JobSimulation(Method):
         self.usage = joined_usage([self.usage, *(outcome.usage for outcome in outcomes)])
         self.longest = max(self.longest, *(longest_ended(outcome.path) for outcome in outcomes))
         return outcomes
+
+    @property
+    def _forcing_steps(self) -> float:
+        """The steps that the paths from forced moves may take in all. What they have not shown by then is unknown."""
+        return max(self.steps, _LEAST_FORCING_STEPS)
 
     def _try(self, trip: Trip) -> Outcome | None:
         """Make a trip for a check. Return None if it meets a fault."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
-from cosimla_dsl.methods.restart.kernel import Observables, move_places
+from cosimla_dsl.methods.restart.kernel import MovingPaths, Observables, move_places
 from cosimla_dsl.runtime.hash_table import keys_of
 from cosimla_dsl.runtime.lanes import LANES
 from cosimla_dsl.runtime.suspension import RECORD
@@ -60,6 +60,7 @@ class MovedPaths(NamedTuple):
     levels: Floats  # by path and level
     events: Floats  # by path and event
     ended: Flags
+    sums: Floats  # what each added on the way
 
 
 def places_of(program: Program, states: Ints) -> Ints:
@@ -85,15 +86,15 @@ class PlainSimulator:
         """Move a path on from each place, and observe it at the end. With 0 steps it is only observed."""
         observables, places = self._observables, places.copy()
         readings, ended = np.empty((len(places), len(observables.formulas))), np.zeros(len(places), np.bool_)
-        most = sweeps_per_call(self.program)
+        sums, most = np.zeros((len(places), self.program.layout.sum_count)), sweeps_per_call(self.program)
+        moving = MovingPaths(places, len(places), readings, sums, ended)
         for done in range(0, max(steps, 1), most):
             stop_if_abandoned()
-            paths = self._width, places, len(places), min(steps - done, most)
-            if status := move_places(self._engine, observables, *paths, readings, ended):
+            if status := move_places(self._engine, observables, self._width, moving, min(steps - done, most)):
                 raise self._workspace.fault(status)
         self.steps += steps * len(places)
         self.observations += len(places)
-        return MovedPaths(places, readings[:, : observables.levels], readings[:, observables.levels :], ended)
+        return MovedPaths(places, readings[:, : observables.levels], readings[:, observables.levels :], ended, sums)
 
     def states(self, places: Ints) -> Ints:
         return places[:, 1 : 1 + self.program.width]

@@ -5,17 +5,19 @@ from __future__ import annotations
 import math
 from functools import partial
 from itertools import permutations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.codegen.tally import KILLED_COLUMN
 from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTerm, serious
+from cosimla_dsl.ir import Expr
 from cosimla_dsl.methods.evidence import RULE_OF_THREE, VISIT, Evidence
 from cosimla_dsl.methods.restart.kernel import TALLY
 from cosimla_dsl.methods.restart.solution import JoinedBasins
 from cosimla_dsl.methods.settling import unsettled_term
+from cosimla_dsl.structure.rare_events import Event
 from cosimla_dsl.structure.reward_parts import quoted
 
 if TYPE_CHECKING:
@@ -24,8 +26,8 @@ if TYPE_CHECKING:
 
 _NEGLIGIBLE_LEAK = 1e-6  # a chance of leaving a basin within a relaxation time; splitting is never so precise
 # A family is one segment of a main path with all its clones.
-_FEWEST_FAMILIES = 20  # a standard error from fewer is itself off by a factor of 2 too often
-_FLUX_SHORTFALL = 10  # the factor by which a flux from fewer families is taken to fall short
+FEWEST_FAMILIES = 20  # a standard error from fewer is itself off by a factor of 2 too often
+FLUX_SHORTFALL = 10  # the factor by which a flux from fewer families is taken to fall short
 
 
 def unsettled_basin(evidence: Evidence[Restart, JoinedBasins]) -> ErrorTerm | None:
@@ -58,7 +60,7 @@ def rare_leap(evidence: Evidence[Restart, JoinedBasins]) -> ErrorTerm | None:
         if share:
             missed, worst = missed + share, max(worst, (share, moves.describe(evidence.context.model, numbers[0])))
     error = missed * (1 + min(missed, 1.0)) * estimate.size  # a way there may have several such moves
-    return evidence.unseen(Cause.RARE_LEAP, error, lengthening=USUAL_LENGTHENING, move=worst[1])
+    return evidence.or_forced(evidence.unseen(Cause.RARE_LEAP, error, lengthening=USUAL_LENGTHENING, move=worst[1]))
 
 
 def second_route(evidence: Evidence[Restart, JoinedBasins]) -> ErrorTerm | None:
@@ -66,14 +68,18 @@ def second_route(evidence: Evidence[Restart, JoinedBasins]) -> ErrorTerm | None:
     method, estimate = evidence.method, evidence.estimate
     if not (evidence.final and math.isfinite(estimate.value)):
         return None
-    for event, probability, part in method.design.blind_routes:
+    for _, event, probability, part in method.design.blind_routes:
         if event.measure not in evidence.measures or not (frequency := method.frequency(event)):
             continue
-        error = probability * RULE_OF_THREE * VISIT / method.plain_steps / frequency * estimate.size
-        name, way = event.text, quoted([part], "a condition")
-        if term := evidence.unseen(Cause.SECOND_ROUTE, error, lengthening=USUAL_LENGTHENING, event=name, part=way):
-            return term
+        if term := unseen_route(evidence, event, part, probability / method.plain_steps / frequency):
+            return evidence.or_forced(term)
     return None
+
+
+def unseen_route(evidence: Evidence[Any, Any], event: Event, part: Expr, share: float) -> ErrorTerm | None:
+    """The term for a few unseen visits to the event through this part, if each step there adds this share to it."""
+    error, way = RULE_OF_THREE * VISIT * share * evidence.estimate.size, quoted([part], "a condition")
+    return evidence.unseen(Cause.SECOND_ROUTE, error, lengthening=USUAL_LENGTHENING, event=event.text, part=way)
 
 
 def few_ancestors(evidence: Evidence[Restart, JoinedBasins]) -> ErrorTerm | None:
@@ -85,11 +91,12 @@ def _few_arrivals(evidence: Evidence[Restart, JoinedBasins]) -> ErrorTerm | None
     """Whether too few families, in effect, reached a rare event that the query reads."""
     method, basin_weights = evidence.method, np.nan_to_num(evidence.solution.basin_weights, posinf=1.0)
     for event in method.design.events_aimed_at:
-        families = _effective_count(np.sum(method.hits(event) * basin_weights, axis=1))
-        if event.measure in evidence.measures and families < _FEWEST_FAMILIES:
+        families = effective_count(np.sum(method.hits(event) * basin_weights, axis=1))
+        if event.measure in evidence.measures and families < FEWEST_FAMILIES:
             error = math.inf if math.isnan(evidence.estimate.value) and not families else 0.0
             facts = {"event": event.text, "families": families}
-            return ErrorTerm(Cause.FEW_ANCESTORS, error, serious=True, facts=facts, lengthening=USUAL_LENGTHENING)
+            term = ErrorTerm(Cause.FEW_ANCESTORS, error, serious=True, facts=facts, lengthening=USUAL_LENGTHENING)
+            return evidence.or_forced(term) if evidence.final else term
     return None
 
 
@@ -99,10 +106,10 @@ def _few_crossings(evidence: Evidence[Restart, JoinedBasins]) -> ErrorTerm | Non
     for source, target in permutations(range(design.cores), 2):
         column = TALLY.length + target
         flux = method.tallies[:, source, column]
-        if _effective_count(flux) >= _FEWEST_FAMILIES:
+        if effective_count(flux) >= FEWEST_FAMILIES:
             continue
         least_weight = 2.0 ** -design.basins[source].most_thresholds
-        larger = _FLUX_SHORTFALL * max(flux.mean(), RULE_OF_THREE * least_weight / len(flux))
+        larger = FLUX_SHORTFALL * max(flux.mean(), RULE_OF_THREE * least_weight / len(flux))
         larger_flux = partial(method.solve_with, source, column, larger)
         if evidence.matters(evidence.change_under((source, target), larger_flux)):
             here, there = (evidence.context.model.describe(design.modes[k][0]) for k in (source, target))
@@ -124,7 +131,7 @@ def _settling_error(evidence: Evidence[Restart, JoinedBasins], number: int) -> f
     return evidence.change_under(("leak", number), shorter_stays)
 
 
-def _effective_count(weights: Floats) -> float:
+def effective_count(weights: Floats) -> float:
     """Kish's effective sample size, (Σx)² / Σx². The clones of one path count as one observation."""
     if not weights.any():
         return 0.0

@@ -12,11 +12,12 @@ from cosimla_dsl.codegen.program import with_functions
 from cosimla_dsl.codegen.sums import ONE, ZERO, when
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.ir.interpret import evaluate
+from cosimla_dsl.ir.ranges import Box
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.restart.basins import FOR_EVER, WARM_UP_RELAXATIONS, Basin, PlainSimulator, settle
 from cosimla_dsl.methods.restart.ensembles import ThresholdPilot, ThresholdTask, place_thresholds
-from cosimla_dsl.methods.restart.kernel import TALLY
+from cosimla_dsl.methods.restart.kernel import MOST_THRESHOLDS, TALLY
 from cosimla_dsl.methods.restart.missed_routes import blind_routes, leaps_of
 from cosimla_dsl.methods.restart.modes import ModeGeometry, modes_of, stationary
 from cosimla_dsl.methods.settling import steps_of_period
@@ -48,6 +49,8 @@ class SplittingDesign:
     are handed over after a while to a second one, in which the chain has settled.
     """
 
+    has_valleys = True  # paths can get from one mode to another
+
     def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
         self.context, model = context, context.model
         self._run_steps, self.has_target = context.run_steps, context.horizon.until is not None
@@ -55,21 +58,24 @@ class SplittingDesign:
         self.mixes = True  # whether every basin's paths forgot their starts within a pilot run
         self._pilots: dict[int, list[ThresholdPilot]] = {}  # by basin
         self._simulators = 0  # made so far; each has a stream of its own
+        self._most_thresholds: dict[tuple[int, int], int] = {}  # by basin and event, where more would not matter
 
-        self.modes = modes = modes_of(context)[: 1 if self.has_target else None]
-        self.cores = len(modes) if len(modes) > 1 else 0  # entering a core is an event, and these events come first
-        found = [event for states in modes for measure in measures for event in rare_events(model, measure, states)]
+        self.modes = modes = self._find_modes()
+        # Entering a core is an event, and these events come first.
+        self.cores = len(modes) if len(modes) > 1 and self.has_valleys else 0
+        found = self._find_events(measures)
         self.events = list({(e.measure, e.switches, e.text, len(e.levels)): e for e in found}.values())  # each once
         self.first_sum = TALLY.length + self.cores + len(self.events)  # the column of a cell where a lane's sums begin
         for hint in {measure.node.level for measure in measures if measure.node.level}:
-            evaluate(model, hint, modes[0][0])  # a level that has no value in a typical state is the user's mistake
+            # A level that has no value in a typical state is the user's mistake.
+            evaluate(model, hint, modes[0][0] if modes else model.initial)
 
         geometry = ModeGeometry(model, modes)
         cores = [when(geometry.core(mode), ONE) for mode in range(self.cores)]
         crossings = {(a, b): geometry.level(a, b) for a, b in permutations(range(self.cores), 2)}
-        payoffs = [event.payoff for event in self.events]
+        self._payoffs = payoffs = [event.payoff for event in self.events]
         self._levels = [level for event in self.events for level in event.levels]
-        functions = [ZERO, *cores, *crossings.values(), *payoffs, *self._levels]
+        functions = [ZERO, *cores, *crossings.values(), *payoffs, *self._levels, *self._more_functions()]
         self.program, formulas = with_functions(context.program, model, functions)
         self._formulas = dict(zip(functions, formulas.tolist(), strict=True))
         self.observation_work = _OBSERVATION_WORK + float(self.program.function_works.sum())
@@ -83,10 +89,11 @@ class SplittingDesign:
                 states = context.structure.settled.resumable
             events = np.array([self._formulas[event] for event in exits + payoffs], np.int64)
             self.basins.append(Basin(states, events, self.cores))
-        if self.has_target:
-            self._design_first_passage()
-        else:
-            self._design_long_run(crossings)
+        self._design(crossings)
+
+    def box_of(self, basin: int) -> Box:
+        """Return a box that holds every state of the basin's paths."""
+        return self.context.structure.box
 
     @cached_property
     def leaps(self) -> list[tuple[int, RareMoves, Floats]]:
@@ -105,20 +112,44 @@ class SplittingDesign:
         return found
 
     @cached_property
-    def blind_routes(self) -> list[tuple[Event, float, Expr]]:
-        """Each event with each probability and part that `missed_routes.blind_routes` finds for it."""
+    def blind_routes(self) -> list[tuple[int, Event, float, Expr]]:
+        """Each basin and event, with each probability and part that `missed_routes.blind_routes` finds for them."""
         found = []
-        for pilots, (number, event) in product(self._pilots.values(), enumerate(self.events, self.cores)):
+        for (basin, pilots), (number, event) in product(self._pilots.items(), enumerate(self.events, self.cores)):
             levels = [None if level is event.measure.node.level else level for level in event.levels]
             routes = list(zip(levels, (pilot for pilot in pilots if pilot.event == number), strict=False))
             if routes and event.condition:
-                found += [(event, *blind) for blind in blind_routes(self.context.model, event.condition, routes)]
+                blind = blind_routes(self.context.model, self.box_of(basin), event.condition, routes)
+                found += [(basin, event, *each) for each in blind]
         return found
+
+    def _find_modes(self) -> list[Ints]:
+        """Return typical states of each place that gets a basin."""
+        return modes_of(self.context)[: 1 if self.has_target else None]
+
+    def _find_events(self, measures: Sequence[Measure]) -> list[Event]:
+        model = self.context.model
+        return [event for states in self.modes for measure in measures for event in rare_events(model, measure, states)]
+
+    def _more_functions(self) -> list[Expr]:
+        """Return the further functions of the state that the program has to compute."""
+        return []
+
+    def _design(self, crossings: dict[tuple[int, int], Expr]) -> None:
+        """Settle the basins, and give them their thresholds."""
+        if self.has_target:
+            self._design_first_passage()
+        else:
+            self._design_long_run(crossings)
+
+    def _threshold_budget(self, sequences: int) -> float:
+        """Return the steps for placing each of so many threshold sequences."""
+        return _THRESHOLD_SHARE * self._run_steps / max(sequences, 1)
 
     def _design_long_run(self, crossings: dict[tuple[int, int], Expr]) -> None:
         """Give each mode thresholds towards each other mode, and to each event that is rare in the chain as a whole."""
         self.basins = [self._settled(basin) for basin in self.basins]
-        budget = _THRESHOLD_SHARE * self._run_steps / max(len(crossings) + len(self.basins) * len(self._levels), 1)
+        budget = self._threshold_budget(len(crossings) + len(self.basins) * len(self._levels))
         rates = np.zeros((len(self.basins),) * 2)
         pilots = self._run_pilots([(source, level, target) for (source, target), level in crossings.items()], budget)
         for (source, target), pilot in zip(crossings, pilots, strict=True):
@@ -146,7 +177,7 @@ class SplittingDesign:
         else:
             self.basins = [replace(young, relaxation=max(mean_length, 1))]
         self.events_aimed_at = self.events
-        budget = _THRESHOLD_SHARE * self._run_steps / max(len(self._levels), 1)
+        budget = self._threshold_budget(len(self._levels))
         self._add_sequences([(0, event) for event in self.events], budget)
         if len(survivors):
             settled = self.basins[0]
@@ -221,7 +252,8 @@ class SplittingDesign:
         tasks = []
         for basin, level, event in routes:
             stream = self.context.streams.named("ladder", basin, self._formulas[level], event)
-            tasks.append(ThresholdTask(stream, self.basins[basin], self._formulas[level], event, budget))
+            most = self._most_thresholds.get((basin, event), MOST_THRESHOLDS)
+            tasks.append(ThresholdTask(stream, self.basins[basin], self._formulas[level], event, budget, most))
         pilots = list(self.context.pool.map(place_thresholds, self.program, tasks))
         for (basin, _, _), pilot in zip(routes, pilots, strict=True):
             self._charge(pilot)

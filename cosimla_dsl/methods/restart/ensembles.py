@@ -34,6 +34,7 @@ class ThresholdTask(NamedTuple):
     level: int  # its formula
     event: int  # the number of the event that the level leads to
     budget: float  # in steps
+    most: int = MOST_THRESHOLDS  # thresholds
 
 
 class ThresholdPilot(NamedTuple):
@@ -55,14 +56,14 @@ class _LevelLaw:
     rare, for as long as the event lies beyond it.
     """
 
-    def __init__(self, levels: Floats, weights: Floats, payoffs: Floats) -> None:
+    def __init__(self, levels: Floats, weights: Floats, payoffs: Floats, most: int) -> None:
         self.order = np.argsort(levels, kind="stable")
         self.levels = levels[self.order]
         self.weights = weights[self.order] / weights.sum()
         gains = self.weights * payoffs[self.order]
         self.chance = float(gains.sum())
         beyond = self._tails(gains) / self.chance if self.chance else 1.0
-        self.importance = np.clip(np.maximum.accumulate(beyond / self._tails(self.weights)), 1.0, 2.0**MOST_THRESHOLDS)
+        self.importance = np.clip(np.maximum.accumulate(beyond / self._tails(self.weights)), 1.0, 2.0**most)
 
     def thresholds_passed(self, levels: Floats) -> Floats:
         """Return log₂ of the importance at each of these levels."""
@@ -90,6 +91,7 @@ class _Ensemble(PlainSimulator):
         super().__init__(program, task.basin, [task.level], task.stream)
         steps_per_path = _BUDGETED_RELAXATIONS * (task.basin.relaxation + _RESAMPLING_STEPS)
         self.event, self.size = task.event, int(np.clip(task.budget / steps_per_path, *_ENSEMBLE_SIZES))
+        self.most = task.most
         self.places, self.weights = self.starts(self.size), np.full(self.size, 1 / self.size)
         self.budget = max(task.budget, _LEAST_BUDGET_WITH_CLOCKS if program.has_clocks else _LEAST_BUDGET)
         self.interval = 1.0  # the steps between two observations, before rounding
@@ -111,11 +113,12 @@ class _Ensemble(PlainSimulator):
             if law:
                 self._adapt_interval(float(np.mean(np.abs(law.thresholds_passed(levels) - passed_before))))
             levels[moved.ended] = -np.inf
-            law = _LevelLaw(levels, self.weights, payoffs * ~moved.ended)
+            law = _LevelLaw(levels, self.weights, payoffs * ~moved.ended, self.most)
             chosen, weights = law.resample(self.size, self.random)
             self.places, self.weights = self.renewed(moved)[chosen], weights / weights.sum()
             passed_before = -np.log2(weights)
-        return _LevelLaw(*map(np.concatenate, zip(*kept, strict=True)))
+        levels, weights, payoffs = map(np.concatenate, zip(*kept, strict=True))
+        return _LevelLaw(levels, weights, payoffs, self.most)
 
     def _adapt_interval(self, thresholds_moved: float) -> None:
         """Aim at a mean move of one threshold in an interval. Less costs observations, and more costs variance."""
@@ -134,9 +137,11 @@ def place_thresholds(program: Program, task: ThresholdTask) -> ThresholdPilot:
     with np.errstate(all="ignore"):
         while (left := ensemble.budget / ensemble.spent - 1) > 1 / 4:
             steps = int(min(2, 2 * left) * steps)
-            before, law = law.chance, ensemble.run(steps)
-            if before / 2 < law.chance < 2 * before:
+            before, law = law, ensemble.run(steps)
+            if before.chance / 2 < law.chance < 2 * before.chance:
                 break
+            if len(top := before.thresholds()[task.most - 1 :]) and law.thresholds_passed(top)[0] > task.most - 1:
+                break  # the event lies beyond the last threshold, which has not moved
     clone_steps = float(np.sum(law.weights * np.maximum(law.importance / 2**HYSTERESIS - 1, 0)))
     sequence = ThresholdSequence(task.level, law.thresholds(), round(ensemble.interval), clone_steps)
     states, cost = ensemble.states(ensemble.places), (ensemble.steps, ensemble.observations)

@@ -29,6 +29,7 @@ from cosimla_dsl.runtime.lanes import (
     WATCHED,
     Layout,
     clear_sums,
+    count_sums,
 )
 from cosimla_dsl.runtime.random import next_uniform
 from cosimla_dsl.runtime.rules import BLAME, Code, evaluate
@@ -60,6 +61,16 @@ class Observables(NamedTuple):
     events: int
     exits: int  # the first `exits` events end a path
     values: Floats  # room for one value of each formula
+
+
+class MovingPaths(NamedTuple):
+    """Plain paths, and room for what they show. Arrays are by path."""
+
+    places: Ints
+    paths: int
+    seen: Floats  # the observables
+    sums: Floats  # a lane's sums are added to these, until the path has ended
+    ended: Flags
 
 
 class SplittingPlan(NamedTuple):
@@ -159,11 +170,10 @@ def _is_absorbed(engine: Engine, i: int) -> bool:
 
 
 @kernel
-def move_places(
-    engine: Engine, watched: Observables, width: int, places: Ints, count: int, steps: int, seen: Floats, ended: Flags
-) -> int:
-    """Move each place on by `steps` steps, with no splitting, and write the observables there to `seen`."""
-    size = _place_size(engine)
+def move_places(engine: Engine, watched: Observables, width: int, moving: MovingPaths, steps: int) -> int:
+    """Move each place on by `steps` steps, with no splitting, and observe it there."""
+    size, layout = _place_size(engine), engine.rules.layout
+    places, count, seen, sums, ended = moving.places, moving.paths, moving.seen, moving.sums, moving.ended
     for first in range(0, count, width):
         used = min(width, count - first)
         for i in range(used):
@@ -173,8 +183,14 @@ def move_places(
             status = _sweep(engine, used)
             if status != DONE and status != STOPPED:
                 return status
+            for i in range(used if status == STOPPED else 0):  # what a path adds while idle must not count
+                if engine.lanes[SIGNAL + i] == STOPPED and not ended[first + i]:
+                    _flush_sums(offset(sums, (first + i) * count_sums(layout)), 1.0, offset(engine.lanes, i), layout)
+                    ended[first + i] = True
         for i in range(used):
             lane = offset(engine.lanes, i)
+            if not ended[first + i]:
+                _flush_sums(offset(sums, (first + i) * count_sums(layout)), 1.0, lane, layout)
             _take(i, engine, offset(places, (first + i) * size))
             at_exit = _read(watched, lane, offset(seen, (first + i) * (watched.levels + watched.events)))
             ended[first + i] = at_exit or lane[SIGNAL] == STOPPED or (steps > 0 and _is_absorbed(engine, i))

@@ -19,6 +19,7 @@ from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method, without_path_count
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check
+from cosimla_dsl.methods.remedies import ForceSlowRules
 from cosimla_dsl.methods.restart import checks
 from cosimla_dsl.methods.restart.basins import FOR_EVER
 from cosimla_dsl.methods.restart.design import SplittingDesign
@@ -46,6 +47,10 @@ _YOUNG_SHARE = 1 / 8  # of the settled paths' work, for the paths from the initi
 _OVERRUN, _TASK_SHARE = 16, 1 / 4
 
 
+class _ClonesLost(CosimlaError):
+    """Paths went where the pilot runs had not been, and did not come back or multiplied there."""
+
+
 class Restart(Method):
     """RESTART splitting. Its one stratum counts steps, those of clones too.
 
@@ -67,9 +72,9 @@ class Restart(Method):
     def settle(cls, options: Options) -> Options:
         return without_path_count(options)
 
-    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
+    def __init__(self, context: Context, measures: Sequence[Measure], design: SplittingDesign | None = None) -> None:
         super().__init__(context, measures)
-        self.design = design = SplittingDesign(context, measures)
+        self.design = design = design or SplittingDesign(context, measures)
         shares = np.array([_YOUNG_SHARE if 0 < basin.lifespan < FOR_EVER else 1.0 for basin in design.basins])
         self.samples = [BasinSample(design.program, *x) for x in zip(design.basins, shares / shares.sum(), strict=True)]
         self._done = self._steps = self._paths = 0  # segments of each main path; steps in all; main paths in a basin
@@ -100,11 +105,14 @@ class Restart(Method):
     def plain_steps(self) -> float:
         return float(self._done * self._paths * min(sample.segment_steps for sample in self.samples))
 
-    def unsettled(self) -> list[Unsettled]:
-        """Find what does not settle in as many steps as a main path has, by running a few on without their clones."""
+    def unsettled(self, least: int = 0) -> list[Unsettled]:
+        """Find what does not settle in as many steps as a main path has, by running a few on without their clones.
+
+        They take at `least` so many steps.
+        """
         context, found = self.context, []
         for number, sample in enumerate(self.samples):
-            steps, starts = self._done * sample.segment_steps, sample.states[:_READ_PATHS]
+            steps, starts = max(self._done * sample.segment_steps, least), sample.states[:_READ_PATHS]
             stream = context.streams.named("settling", number, steps)
             walk = Walk(stream, starts, steps, 1, readings=readings_wanted(context.program, len(starts)))
             trajectory = run_walk(context.program, by_periods(context, walk) if self.design.period else walk)
@@ -143,29 +151,36 @@ class Restart(Method):
         self.tallies = self.tallies[:0]
 
     def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
+        try:
+            self._extend(counts, stream)
+        except _ClonesLost:
+            if self.may_force:  # a slow rule that does fire is the usual reason
+                yield ForceSlowRules()
+            raise
+
+    def _extend(self, counts: Ints, stream: tuple[int, ...]) -> None:
         """Run a few segments first to see what one costs, since the pilot runs may be wrong about that."""
         if not self._done:
             self._run_until(_FEWEST_SEGMENTS, (*stream, 0))
         steps_per_segment = sum(sample.steps for sample in self.samples) / self._done
         if (more := round((int(counts[0]) - self._steps) / max(steps_per_segment, 1))) > 0:
             self._run_until(self._done + more, (*stream, 1))
-        return ()
 
     def solve(self, cell_weights: Floats | None = None) -> JoinedBasins:
-        return JoinedBasins(self.design, self.tallies, self._cells(), cell_weights)
+        return JoinedBasins(self.design, self.tallies, self.cells(), cell_weights)
 
     def solve_with(self, basin: int, columns: int | list[int], values: Floats | float) -> JoinedBasins:
         """Return the solution if these tallies of one basin had other values."""
         tallies = self.tallies.copy()
         tallies[:, basin, columns] = values
-        return JoinedBasins(self.design, tallies, self._cells(), None)
+        return JoinedBasins(self.design, tallies, self.cells(), None)
 
     def sections_of(self, count: int) -> Ints:
-        return self._cells().sections_of(count)
+        return self.cells().sections_of(count)
 
-    def _cells(self) -> Segments:
+    def cells(self) -> Segments:
         """Return the arrangement of the cells. With a target, the last basin alone sets their length."""
-        samples = self.samples[-1:] if self.design.has_target else self.samples
+        samples = self.samples[-1:] if self.design.basins[0].lifespan else self.samples
         cells = Segments(self._paths, min(sample.segment_steps for sample in samples), 0)
         cells.sums = self.tallies[:, 0]
         return cells
@@ -203,13 +218,13 @@ class Restart(Method):
         except KernelFault as fault:
             place = self.context.model.describe(fault.state)
             if fault.status == lanes.STRANDED:
-                raise CosimlaError(
+                raise _ClonesLost(
                     f"a path stayed around {place} for {step_limit:,} steps, and neither ended nor came back: "
                     "the chain has a mode there that the pilot runs did not find, or drifts away",
                     hint=[Use("cosimla", purpose="to take in such places"), MoreWork()],
                 ) from None
             if fault.status in (lanes.PAUSED, lanes.FULL):
-                raise CosimlaError(
+                raise _ClonesLost(
                     f"clones multiplied without bound around {place}: the pilot run was too short to place the "
                     "levels, or the level misses something that makes the event likely, such as a slow switch",
                     hint=[MoreSteps(), "end the query with a better `level EXPRESSION`", Use("cosimla", "semi-regen")],

@@ -10,7 +10,7 @@ from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.ir import Call, Const, Expr, Op, Type
 from cosimla_dsl.ir.graph import COMPARISONS
 from cosimla_dsl.ir.interpret import values_of
-from cosimla_dsl.ir.ranges import may_hold, reachable_box
+from cosimla_dsl.ir.ranges import Box, may_hold
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.restart.basins import PlainSimulator, places_of
 from cosimla_dsl.methods.restart.ensembles import ThresholdPilot
@@ -74,7 +74,7 @@ def leaps_of(context: Context, pilot: ThresholdPilot, simulator: PlainSimulator)
 
 
 def blind_routes(
-    model: ir.Model, condition: Expr, routes: list[tuple[Expr | None, ThresholdPilot]]
+    model: ir.Model, box: Box, condition: Expr, routes: list[tuple[Expr | None, ThresholdPilot]]
 ) -> Iterator[tuple[float, Expr]]:
     """Yield each part of a condition that could bring the event about while no level rises.
 
@@ -82,7 +82,6 @@ def blind_routes(
     event, or None if the level is the query's own. A part is a level whose ensemble never got to 0, or a switch within
     a comparison that kept one value in the ensembles.
     """
-    box = reachable_box(model)
     for level, pilot in routes:
         if level and not pilot.chance and may_hold(logical(Op.GE, level, Const(Type.REAL, 0.0)), box):
             yield 2.0 ** -len(pilot.sequence.thresholds), level

@@ -15,14 +15,36 @@ from cosimla_dsl.methods.restart.kernel import TALLY
 from cosimla_dsl.methods.restart.modes import stationary
 
 
-class JoinedBasins(Batches):
-    """Batch means over the jackknife's pseudo-values of the whole chain's sums.
+class OneRow(Batches):
+    """Batch means of paths with clones.
 
     To `total` and `reach` it is a reduced chain of one row, whose paths run from the initial state to their end.
     """
 
     start = 0
     classes = np.array([-1])
+
+    @property
+    def reached(self) -> Floats:
+        """Whether a path was absorbed short of the target."""
+        return self.means[[SURVIVAL_COLUMN]] > 0
+
+    def _rise(self, influences: Floats) -> float:
+        """Report no heavy tail. Families of clones have a power law of sizes, but the top threshold cuts it off."""
+        return 0.0
+
+    def at_start(self, values: Value) -> Value:
+        return values.at(self.start)
+
+    def solve(self, amounts: Value) -> Value:
+        return amounts
+
+    def across(self, what: Sum, values: Value) -> Value:
+        return self.total(what)
+
+
+class JoinedBasins(OneRow):
+    """Batch means over the jackknife's pseudo-values of the whole chain's sums."""
 
     def __init__(self, design: SplittingDesign, tallies: Floats, cells: Segments, cell_weights: Floats | None) -> None:
         """`cells` says how the cells are arranged. Its sums are replaced by the pseudo-values."""
@@ -57,21 +79,3 @@ class JoinedBasins(Batches):
             return 1 / steps
         # The basins are modes, and the first events are the entries to their cores.
         return stationary(tallies[:, :, TALLY.length : TALLY.length + basins] / steps[:, :, None]) / steps
-
-    @property
-    def reached(self) -> Floats:
-        """Whether a path was absorbed short of the target."""
-        return self.means[[SURVIVAL_COLUMN]] > 0
-
-    def _rise(self, influences: Floats) -> float:
-        """Report no heavy tail. Families of clones have a power law of sizes, but the top threshold cuts it off."""
-        return 0.0
-
-    def at_start(self, values: Value) -> Value:
-        return values.at(self.start)
-
-    def solve(self, amounts: Value) -> Value:
-        return amounts
-
-    def across(self, what: Sum, values: Value) -> Value:
-        return self.total(what)

@@ -112,21 +112,16 @@ rule wear when not slow rate 1e-11: slow = true
 rule mend when slow rate 1e-3: slow = false
 """
 )
-FLOODED = LINE + "rule flood rate 1e-10: q[1] += 300\n"
 
 
-@pytest.mark.parametrize(
-    ("text", "query"),
-    [
-        (BURSTS, "mean(n >= 60)"),
-        (FAILING, "mean(n >= 50)"),
-        (FAILING, "total(1 until n >= 50)"),
-        (FLOODED.replace("rate 1: q[4]", "rate 0.7: q[4]"), "mean(q[4] >= 80)"),
-    ],
-    ids=["bursts", "switch", "time", "flood"],
-)
-def test_it_warns_when_one_rare_move_is_the_main_way_there(text, query):
-    assert "too rare even for the clones" in " ".join(solve(text, query, steps=1e7).warnings)
+def test_it_warns_when_the_rare_outcome_of_a_draw_is_the_main_way_there():
+    assert "too rare even for the clones" in " ".join(solve(BURSTS, "mean(n >= 60)", steps=1e7).warnings)
+
+
+@pytest.mark.parametrize("query", ["mean(n >= 50)", "total(1 until n >= 50)"])
+def test_a_slow_switch_that_is_the_main_way_there_is_forced(query):
+    truth = loads(FAILING).solve(query=f"x = {query}", estimator="cosimla", seed=1)["x"].value
+    assert_close(answer(FAILING, query, steps=1e7), truth, 0.1)
 
 
 @pytest.mark.parametrize("condition", ["n >= 40 or bad", "n + 100 * (z == 12) >= 40", "n + 100 * bad >= 40"])
@@ -145,7 +140,7 @@ def test_a_level_that_serves_one_side_of_an_or_loses_none_of_the_other():
 
 
 def test_a_flood_behind_a_common_reward_is_not_hidden():
-    text = QUEUE + "rule flood rate 1e-9: n += 30000\n"
+    text = QUEUE + "rule flood rate 1e-2 draw z ~ bernoulli(1e-7): n += 30000 * z\n"
     assert "too rare for the simulated paths" in " ".join(solve(text, "mean(n)", steps=1e7).warnings)
 
 
