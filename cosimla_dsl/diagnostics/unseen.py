@@ -16,7 +16,7 @@ from cosimla_dsl.inference.solution import AtDeadlines, LongRun, Solution
 from cosimla_dsl.ir.ranges import reward_range
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.evidence import RULE_OF_THREE, VISIT, Evidence
-from cosimla_dsl.methods.remedies import Clone
+from cosimla_dsl.methods.remedies import Clone, ForceSlowRules
 from cosimla_dsl.structure.pilot import spaced
 from cosimla_dsl.structure.rare_moves import ORIGINS, SEEN
 from cosimla_dsl.structure.switches import Switch
@@ -107,4 +107,6 @@ def rare_move(evidence: Evidence[Method, Solution]) -> ErrorTerm | None:
     lengthening = _SAFETY_FACTOR * SEEN / forced.moves.firings[missed].sum()
     move = forced.moves.describe(context.model, missed[0])
     term = evidence.unseen(Cause.RARE_MOVE, _SAFETY_FACTOR * error, forced.scores, lengthening=lengthening, move=move)
-    return term if context.horizon.timed else evidence.or_forced(term)
+    if term and term.serious and term.remedy:  # a larger set may not reach far enough
+        return replace(term, remedy=ForceSlowRules(term.remedy))
+    return term

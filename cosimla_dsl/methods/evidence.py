@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from cosimla_dsl import ir
@@ -16,7 +16,7 @@ from cosimla_dsl.inference.solution import Solution
 from cosimla_dsl.inference.tape import Tape
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.remedies import ForceSlowRules, Search
+from cosimla_dsl.methods.remedies import Search
 
 if TYPE_CHECKING:
     from cosimla_dsl.methods.base import Method
@@ -110,12 +110,6 @@ class Evidence(Generic[M, S]):
             lengthening = USUAL_LENGTHENING * error / goal if goal else math.inf
         remedy, lengthening = self.search(scores, most_states), max(lengthening, USUAL_LENGTHENING)
         return ErrorTerm(cause, error, serious=bool(serious), facts=facts, remedy=remedy, lengthening=lengthening)
-
-    def or_forced(self, term: ErrorTerm | None) -> ErrorTerm | None:
-        """The term, with the remedy of forcing the slow rules if it is serious and its own remedy fails."""
-        if not (term and term.serious and self.method.may_force):
-            return term
-        return replace(term, remedy=ForceSlowRules(term.remedy))
 
     @property
     def _search_for_a_rare_state(self) -> int:

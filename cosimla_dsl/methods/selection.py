@@ -353,16 +353,11 @@ def fallback(method: Method, remedy: Remedy) -> list[Method]:
                 return _cloned_in_place_of(method, wanted)
         case Force(wanted, if_unlikely) if offers(context.options, Need.CLONES) and not context.is_tilted:
             with context.compiled.explaining():
-                return _forced_in_place_of(method, wanted, if_unlikely)
+                return _slow_rules_forced_in_place_of(method) or _forced_in_place_of(method, wanted, if_unlikely)
         case StopForcing():
             return start(context, method.measures)
         case ForceSlowRules(rather):
-            if rather and (refined := method.refine(rather)):
-                return refined
-            may_force, method.may_force = method.may_force, False  # one try is enough
-            if may_force and (forced := _forcing_slow_rules(context, method.measures)):
-                others = [measure for measure in method.measures if measure not in forced[0].measures]
-                return [*forced, method.restricted_to(others)] if others else forced
+            return (method.refine(rather) if rather else []) or _slow_rules_forced_in_place_of(method)
         case CutDeeper(cut):
             try:
                 return start(replace(context, cut=cut), method.measures)
@@ -374,10 +369,19 @@ def fallback(method: Method, remedy: Remedy) -> list[Method]:
     return []
 
 
+def _slow_rules_forced_in_place_of(method: Method) -> list[Method]:
+    """Regimes and excursions for the measures that they can give, and the method for the rest. One try is enough."""
+    may_force, method.may_force = method.may_force, False
+    if not (may_force and (forced := _forcing_slow_rules(method.context, method.measures))):
+        return []
+    others = [measure for measure in method.measures if measure not in forced[0].measures]
+    return [*forced, method.restricted_to(others)] if others else forced
+
+
 def _forcing_slow_rules(context: Context, measures: Sequence[Measure]) -> list[Method]:
     """One method with forced firings, for those of the measures that it can give; or none."""
     options = context.options
-    if options.estimator not in ("auto", "multilevel") or options.paths or options.allocation:
+    if options.estimator not in ("auto", "multilevel") or options.paths or options.allocation or context.horizon.timed:
         return []
     from cosimla_dsl.methods.regimes.method import ForcedRegimes  # late, since few models need it
 

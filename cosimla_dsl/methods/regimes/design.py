@@ -26,8 +26,7 @@ from cosimla_dsl.structure.reward_parts import logical
 _TRIAL_ROWS = 16  # excursions for each slow rule, to learn how rare the events are on them
 _TRIAL_DEPTH = 100  # thresholds, down to 1e-30, to which those look for an event
 _MARGIN = 16  # thresholds beyond the weight that an event is known to have; what is rarer adds under 1e-4 to it
-# The size of a later generation, as a share of the first. A mean needs few of them, but a rare event may rest on them.
-_LATER_SHARE, _LATER_SHARE_WITH_EVENTS = 1 / 8, 1.0
+_LATER_SHARE = 1 / 8  # the size of a light generation, as a share of the first: it seldom adds much to a mean
 _PATIENCE, _LEAST_STEP_LIMIT = 16, 1 << 20  # an excursion may take so many times the steps of the trial ones
 _BEYOND_ALL_LEVELS = 1e300
 
@@ -148,7 +147,7 @@ class RegimeDesign(SplittingDesign):
             chances=self._numbers(self._slow.chances),
             step_limit=max(_PATIENCE * (self._found.limit + _PATIENCE * relaxation), _LEAST_STEP_LIMIT),
             least_weight=math.ldexp(1.0, -int(depths.max(initial=0))),
-            later_share=_LATER_SHARE_WITH_EVENTS if self.events else _LATER_SHARE,
+            later_share=_LATER_SHARE,
             payoffs=self._numbers(self._payoffs),
             levels=self._numbers([level for _, level in self._climbs]),
             depths=np.array([depths[number] for number, _ in self._climbs], np.int64),

@@ -26,6 +26,7 @@ _MOST_HAZARD = 1 / 32  # in a stretch, within which a path's weight is taken to 
 _WINDOW = 2.0  # a path is split, or plays Russian roulette, once it has this factor too much weight or too little
 _MOST_COPIES = 64  # of a path at one time
 _FORCED_GENERATIONS = 3, 16  # the fewest and the most; later firings are only as common as in the chain itself
+_MOST_LATER_SHARE = 16.0  # times the size of the first generation; more would slow the runs that rest on the first
 _STRETCH_WORK = 4e5  # nanoseconds for the bookkeeping of one stretch
 _MOST_GENERATIONS = 1024  # with more, firings follow each other without end
 _MOST_READINGS = 1 << 15  # that are kept for the next generation; more are thinned out
@@ -71,7 +72,7 @@ class Plan:
     chances: Ints  # the formula of each slow rule
     step_limit: float  # at which an excursion is given up
     least_weight: float  # as a share of the first; a generation with less is not forced, unless it is an early one
-    later_share: float  # the size of a later forced generation, as a share of the first
+    later_share: float  # the size of such an early generation, as a share of the first
     payoffs: Ints  # the formula of each event
     levels: Ints  # formulas that are at their highest where their event holds
     depths: Ints  # the thresholds of each level
@@ -156,6 +157,7 @@ class _Excursions(PlainSimulator):
         self._forcing, self._task, self._plan, self._columns = programs.forcing, task, plan, plan.columns
         self._frontier = Frontier(plan.depths)
         self._tallies = np.zeros((task.rows, plan.columns.payoffs.stop + programs.calm.layout.sum_count))
+        self._path_steps = self._shared_steps = 0.0  # of all paths, and as if none had been split
         self._strays, self._seen = [starts[:0]], [starts[:0]]
 
     def run(self) -> ExcursionResult:
@@ -167,17 +169,24 @@ class _Excursions(PlainSimulator):
             paths = self._set_out(task.source.repeat(len(rows), axis=0), rows, np.full(len(rows), 1 / task.size))
         self._add(self._columns.forced, paths, paths.weights)
         self._forced_weight, self._first_size = float(paths.weights.sum()), len(paths.rows)
+        multiplicity = 0.0
         for generation in range(1, _MOST_GENERATIONS):
             if not len(paths.rows):
                 break
-            matters = paths.weights.sum() > plan.least_weight * self._forced_weight
-            is_forced = generation < _FORCED_GENERATIONS[bool(matters)]
+            is_forced = generation < _FORCED_GENERATIONS[self._matters(paths.weights)]
             firings = self._follow(paths, is_forced)
-            wanted = firings.by_rule(plan.later_share * self._first_size) if is_forced else firings.odds
+            # A generation that a rare event may rest on gets about the work of the first with all its clones.
+            multiplicity = multiplicity or min(self._path_steps / max(self._shared_steps, 1.0), _MOST_LATER_SHARE)
+            share = max(multiplicity, 1.0) if self._matters(firings.weights) else plan.later_share
+            wanted = firings.by_rule(share * self._first_size) if is_forced else firings.odds
             paths = self._forced(firings.sampled(wanted, self.random), generation)
         self._give_up(paths)
         strays, seen = np.concatenate(self._strays), np.concatenate(self._seen)
         return ExcursionResult(self._tallies, self.steps, self.observations, strays, seen, len(seen) * _STRETCH_WORK)
+
+    def _matters(self, weights: Floats) -> bool:
+        """Whether a generation with these weights could add to a rare event."""
+        return bool(weights.sum() > self._plan.least_weight * self._forced_weight)
 
     def _first_firings(self, regime: Regime) -> _Firings:
         """Read fresh calm paths, and choose in each row as many firings of every slow rule that they enable."""
@@ -220,6 +229,8 @@ class _Excursions(PlainSimulator):
         age, length, found, kept = 0, 1.0, list[_Firings](), 0
         while len(paths.rows) and age < self._plan.step_limit:
             steps = round(length)
+            self._path_steps += steps * len(paths.rows)
+            self._shared_steps += steps * float(paths.shares.sum())
             before = int(self.random.integers(steps))
             paths, moved = self._move(paths, before)
             found.append(

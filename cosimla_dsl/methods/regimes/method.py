@@ -72,7 +72,9 @@ class ForcedRegimes(Method):
         self.design = design
         self.calm = Restart(design.context, measures, design) if design.regimes else None
         self.costs = np.ones(2 if self.calm else 1)
-        self.description = "forced firings" + f", {counted(len(design.regimes), 'regime')}" * (len(design.regimes) > 1)
+        self.description = "forced slow rules" + f", {counted(len(design.regimes), 'regime')}" * (
+            len(design.regimes) > 1
+        )
         columns = design.plan.columns.payoffs.stop + design.program.layout.sum_count
         self._tallies = np.zeros((_ROWS, len(design.sources), columns))  # summed over each row's units
         self._units = self._steps = 0  # of the excursions

@@ -60,7 +60,7 @@ def rare_leap(evidence: Evidence[Restart, JoinedBasins]) -> ErrorTerm | None:
         if share:
             missed, worst = missed + share, max(worst, (share, moves.describe(evidence.context.model, numbers[0])))
     error = missed * (1 + min(missed, 1.0)) * estimate.size  # a way there may have several such moves
-    return evidence.or_forced(evidence.unseen(Cause.RARE_LEAP, error, lengthening=USUAL_LENGTHENING, move=worst[1]))
+    return evidence.unseen(Cause.RARE_LEAP, error, lengthening=USUAL_LENGTHENING, move=worst[1])
 
 
 def second_route(evidence: Evidence[Restart, JoinedBasins]) -> ErrorTerm | None:
@@ -72,7 +72,7 @@ def second_route(evidence: Evidence[Restart, JoinedBasins]) -> ErrorTerm | None:
         if event.measure not in evidence.measures or not (frequency := method.frequency(event)):
             continue
         if term := unseen_route(evidence, event, part, probability / method.plain_steps / frequency):
-            return evidence.or_forced(term)
+            return term
     return None
 
 
@@ -95,8 +95,7 @@ def _few_arrivals(evidence: Evidence[Restart, JoinedBasins]) -> ErrorTerm | None
         if event.measure in evidence.measures and families < FEWEST_FAMILIES:
             error = math.inf if math.isnan(evidence.estimate.value) and not families else 0.0
             facts = {"event": event.text, "families": families}
-            term = ErrorTerm(Cause.FEW_ANCESTORS, error, serious=True, facts=facts, lengthening=USUAL_LENGTHENING)
-            return evidence.or_forced(term) if evidence.final else term
+            return ErrorTerm(Cause.FEW_ANCESTORS, error, serious=True, facts=facts, lengthening=USUAL_LENGTHENING)
     return None
 
 

@@ -33,7 +33,7 @@ def solve(rules, query, **options):
 def forced(rules, query, **options):
     result = solve(rules, query, **options)
     assert not result.warnings
-    assert "forced firings" in str(result)
+    assert "forced slow rules" in result.sets
     return result["x"]
 
 

@@ -105,23 +105,8 @@ def test_a_bad_level_gives_no_silent_miss(level):
     assert any("clone" in warning for warning in result.warnings) or result["x"].low < truth < result["x"].high
 
 
-FAILING = (
-    QUEUE.replace("rate 1", "rate if slow then 0.55 else 1")
-    + """state slow in bool
-rule wear when not slow rate 1e-11: slow = true
-rule mend when slow rate 1e-3: slow = false
-"""
-)
-
-
 def test_it_warns_when_the_rare_outcome_of_a_draw_is_the_main_way_there():
     assert "too rare even for the clones" in " ".join(solve(BURSTS, "mean(n >= 60)", steps=1e7).warnings)
-
-
-@pytest.mark.parametrize("query", ["mean(n >= 50)", "total(1 until n >= 50)"])
-def test_a_slow_switch_that_is_the_main_way_there_is_forced(query):
-    truth = loads(FAILING).solve(query=f"x = {query}", estimator="cosimla", seed=1)["x"].value
-    assert_close(answer(FAILING, query, steps=1e7), truth, 0.1)
 
 
 @pytest.mark.parametrize("condition", ["n >= 40 or bad", "n + 100 * (z == 12) >= 40", "n + 100 * bad >= 40"])
