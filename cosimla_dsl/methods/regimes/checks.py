@@ -120,7 +120,7 @@ def few_arrivals(evidence: OfRegimes) -> ErrorTerm | None:
 def _payoffs(evidence: OfRegimes, event: Event) -> tuple[Floats, Floats]:
     """Return the parts of the event's whole weight: by calm cell and regime, and by row of the excursions."""
     method, nodes, sample = evidence.method, evidence.solution.nodes, evidence.solution.sample
-    column = method.design.plan.columns.payoffs.start + method.design.events.index(event)
+    column = method.design.columns.payoffs.start + method.design.events.index(event)
     forced = np.sum(sample.excursions[:, :, column] * nodes.forced * nodes.weights, axis=1) / len(sample.excursions)
     if not method.calm:
         return np.zeros((0, 0)), forced
@@ -133,8 +133,8 @@ def _payoffs(evidence: OfRegimes, event: Event) -> tuple[Floats, Floats]:
 def _missed_payoff(evidence: OfRegimes, event: Event, calm: Floats) -> float:
     """Return the weight of the event that may lie beyond the thresholds, or where its slow rule was not forced."""
     method, design, nodes = evidence.method, evidence.method.design, evidence.solution.nodes
-    begun = nodes.forced * evidence.solution.sample.excursions[:, :, design.plan.columns.forced].mean(axis=0)
-    missed = VISIT * math.ldexp(float(np.sum(begun * nodes.weights)), -int(design.depths[design.events.index(event)]))
+    begun = nodes.forced * evidence.solution.sample.excursions[:, :, design.columns.forced].mean(axis=0)
+    missed = VISIT * float(np.sum(begun * nodes.weights * 0.5 ** design.depths[:, design.events.index(event)]))
     missed *= event not in design.unforced or bool(calm.any())
     for number in design.unforced.get(event, range(len(design.regimes))):
         if not (method.calm and design.may_show(number, event)):

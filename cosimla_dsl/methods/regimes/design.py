@@ -8,6 +8,7 @@ import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.sums import ZERO, when
+from cosimla_dsl.codegen.tally import KILLED_COLUMN, SURVIVAL_COLUMN
 from cosimla_dsl.ir import Expr, Op
 from cosimla_dsl.ir.ranges import Box, may_hold, reachable_box
 from cosimla_dsl.ir.rewriting import fitted
@@ -19,6 +20,7 @@ from cosimla_dsl.methods.regimes.regime import Regime, calm_box, largest_weight
 from cosimla_dsl.methods.regimes.slow_rules import SlowRules
 from cosimla_dsl.methods.restart.design import SplittingDesign
 from cosimla_dsl.methods.restart.kernel import MOST_THRESHOLDS
+from cosimla_dsl.methods.restart.modes import stationary
 from cosimla_dsl.structure.levels import levels_of
 from cosimla_dsl.structure.rare_events import SELDOM, Event, frequency, rare_events
 from cosimla_dsl.structure.reward_parts import logical
@@ -105,6 +107,7 @@ class RegimeDesign(SplittingDesign):
         self.programs, self.events_aimed_at = Programs(self.program, self._found.forcing), []
         trial_plan = self._plan(np.full(len(self.events), _TRIAL_DEPTH))
         tallies, columns = self._try_excursions(trial_plan), trial_plan.columns
+        self.columns = columns
         forced, payoffs = tallies[:, columns.forced], tallies[:, columns.payoffs]
         aims = [
             (b, event)
@@ -112,16 +115,29 @@ class RegimeDesign(SplittingDesign):
             for event in self.events
             if self.may_show(b, event) and self._is_seldom(event, self.modes[b])
         ]
-        depths = _depths(payoffs, MOST_THRESHOLDS)
+        depths = _depths(payoffs)
         self._most_thresholds = {(b, k): int(depth) for (b, k), depth in np.ndenumerate(depths)}
         self._add_sequences(aims, self._threshold_budget(sum(len(event.levels) for _, event in aims)))
+        calm = np.zeros_like(payoffs)
         for b, pilots in self._pilots.items():
             for pilot in pilots:
-                payoffs[b, pilot.event] += pilot.chance
-        shares = payoffs[forced > 0] / forced[forced > 0, None]
-        least = np.where(shares > 0, shares, np.inf).min(axis=0, initial=np.inf)
-        self.depths = _depths(np.where(least < np.inf, least, 0.0), _TRIAL_DEPTH)  # of the excursions, by event
-        self.plan = self._plan(self.depths)
+                calm[b, pilot.event] = max(calm[b, pilot.event], pilot.chance)
+        weights = self._rough_weights(tallies, calm.sum(axis=1))
+        totals, begun = np.sum(weights[:, None] * (payoffs + calm), axis=0), np.maximum(weights * forced, 1e-300)
+        # The thresholds of the excursions, by source and event. A source needs few if all of it adds little.
+        needed = np.clip(np.log2(begun[:, None]) - np.log2(np.maximum(totals, 1e-300)) + _MARGIN, 0, MOST_THRESHOLDS)
+        self.depths = np.where(totals > 0, np.ceil(needed), _TRIAL_DEPTH).astype(np.int64)
+        self.plans = [self._plan(depths) for depths in self.depths]
+
+    def _rough_weights(self, tallies: Floats, calm_endings: Floats) -> Floats:
+        """Return the weights of the sources, as far as the trial excursions show them."""
+        rates = np.zeros((len(self.sources),) * 2)
+        rates[:, : len(self.regimes)] = tallies[:, self.columns.arrivals]
+        if self.has_target:
+            endings = tallies[:, self.columns.sums][:, [SURVIVAL_COLUMN, KILLED_COLUMN]].sum(axis=1)
+            rates[:, -1] = endings + calm_endings
+            rates[self.dead_ends, -1] = 1.0
+        return stationary(rates)
 
     def _is_seldom(self, event: Event, states: Ints) -> bool:
         return not event.condition or frequency(self._whole.model, event.condition, states) < SELDOM
@@ -130,7 +146,7 @@ class RegimeDesign(SplittingDesign):
         """Return the mean tallies of a few excursions from each source. With no event, they are not needed."""
         context = self.context
         if not self.events:
-            return np.zeros((len(self.sources), plan.columns.payoffs.stop))
+            return np.zeros((len(self.sources), plan.columns.payoffs.stop + self.program.layout.sum_count))
         streams = (context.streams.named("trial excursions", number) for number in range(len(self.sources)))
         tasks = [
             ExcursionTask(name, plan, each, _TRIAL_ROWS, 1) for name, each in zip(streams, self.sources, strict=True)
@@ -157,7 +173,7 @@ class RegimeDesign(SplittingDesign):
         return np.array([self._formulas[function] for function in functions], np.int64)
 
 
-def _depths(weights: Floats, unknown: int) -> Ints:
-    """Return the thresholds that reach well below these weights; and `unknown` for a weight of 0."""
+def _depths(weights: Floats) -> Ints:
+    """Return the thresholds that reach well below these weights. A weight of 0 gets the most."""
     halvings = -np.log2(np.clip(weights, 2.0 ** (_MARGIN - MOST_THRESHOLDS), 1.0))
-    return np.where(weights > 0, np.ceil(halvings) + _MARGIN, unknown).astype(np.int64)
+    return np.ceil(halvings).astype(np.int64) + _MARGIN

@@ -26,7 +26,9 @@ _MOST_HAZARD = 1 / 32  # in a stretch, within which a path's weight is taken to 
 _WINDOW = 2.0  # a path is split, or plays Russian roulette, once it has this factor too much weight or too little
 _MOST_COPIES = 64  # of a path at one time
 _FORCED_GENERATIONS = 3, 16  # the fewest and the most; later firings are only as common as in the chain itself
-_MOST_LATER_SHARE = 16.0  # times the size of the first generation; more would slow the runs that rest on the first
+# The size of a generation that matters, in first generations. A larger one slows the runs that rest on the first.
+_LEAST_LATER_SHARE, _MOST_LATER_SHARE = 2.0, 16.0
+_SETTLING_ODDS = 1 / 16  # of a firing once a path is back in a regime, where it does little that a first one would not
 _STRETCH_WORK = 4e5  # nanoseconds for the bookkeeping of one stretch
 _MOST_GENERATIONS = 1024  # with more, firings follow each other without end
 _MOST_READINGS = 1 << 15  # that are kept for the next generation; more are thinned out
@@ -171,16 +173,17 @@ class _Excursions(PlainSimulator):
         self._forced_weight, self._first_size = float(paths.weights.sum()), len(paths.rows)
         multiplicity = 0.0
         for generation in range(1, _MOST_GENERATIONS):
-            if not len(paths.rows):
+            if not len(paths.rows) or len(self._strays[-1]):  # after a stray, the tallies are of no use
                 break
             is_forced = generation < _FORCED_GENERATIONS[self._matters(paths.weights)]
             firings = self._follow(paths, is_forced)
             # A generation that a rare event may rest on gets about the work of the first with all its clones.
             multiplicity = multiplicity or min(self._path_steps / max(self._shared_steps, 1.0), _MOST_LATER_SHARE)
-            share = max(multiplicity, 1.0) if self._matters(firings.weights) else plan.later_share
+            share = max(multiplicity, _LEAST_LATER_SHARE) if self._matters(firings.weights) else plan.later_share
             wanted = firings.by_rule(share * self._first_size) if is_forced else firings.odds
             paths = self._forced(firings.sampled(wanted, self.random), generation)
-        self._give_up(paths)
+        else:
+            self._give_up(paths)
         strays, seen = np.concatenate(self._strays), np.concatenate(self._seen)
         return ExcursionResult(self._tallies, self.steps, self.observations, strays, seen, len(seen) * _STRETCH_WORK)
 
@@ -196,18 +199,20 @@ class _Excursions(PlainSimulator):
         for _ in range(_READINGS):
             # Random gaps, so that no period of the chain hides a state.
             moved = self.move(places, int(self.random.integers(1, regime.relaxation // 2 + 3)))
-            found.append(self._firings(moved, rows, np.full(len(rows), 1 / (_READINGS * task.size)), 1.0))
+            chances = moved.events[:, len(self._plan.payoffs) :]
+            found.append(
+                self._firings(moved.places, chances, rows, np.full(len(rows), 1 / (_READINGS * task.size)), 1.0)
+            )
             places = self.renewed(moved)
         firings = _Firings.joined(found)
         groups = firings.rules * task.rows + firings.rows
         return firings.sampled(task.size * firings.odds / np.bincount(groups, firings.odds)[groups], self.random)
 
-    def _firings(self, moved: MovedPaths, rows: Ints, weights: Floats, odds: Floats | float) -> _Firings:
-        """List the slow firings where these paths are. Their weights and odds are multiplied by the rules' chances."""
-        chances = moved.events[:, len(self._plan.payoffs) :]
-        paths, rules = np.nonzero((chances > 0) & ~moved.ended[:, None])
+    def _firings(self, places: Ints, chances: Floats, rows: Ints, weights: Floats, odds: Floats | float) -> _Firings:
+        """List the slow firings in these places. Their weights and odds are multiplied by the rules' chances."""
+        paths, rules = np.nonzero(chances > 0)
         weights, odds = (np.broadcast_to(each, len(rows))[paths] * chances[paths, rules] for each in (weights, odds))
-        return _Firings(self.states(moved.places)[paths], rules, rows[paths], weights, odds)
+        return _Firings(self.states(places)[paths], rules, rows[paths], weights, odds)
 
     def _forced(self, firings: _Firings, generation: int) -> _Paths:
         stream = (*self._task.stream, 1, generation)
@@ -231,16 +236,16 @@ class _Excursions(PlainSimulator):
             steps = round(length)
             self._path_steps += steps * len(paths.rows)
             self._shared_steps += steps * float(paths.shares.sum())
-            before = int(self.random.integers(steps))
-            paths, moved = self._move(paths, before)
-            found.append(
-                self._firings(moved, paths.rows, steps * paths.weights, steps * paths.shares ** (not is_forced))
-            )
-            payoffs = np.abs(moved.events[:, : len(self._plan.payoffs)]) * ~moved.ended[:, None]
-            self._add(self._columns.payoffs, paths, steps * paths.weights[:, None] * payoffs)
+            # Each path has a step of its own, or the rows would share an error that their scatter does not show.
+            read_at = self.random.integers(steps, size=len(paths.rows))
+            moved = self.move(paths.places, steps, read_at)
+            payoffs, chances = np.split(moved.events_on_way, [len(self._plan.payoffs)], axis=1)
+            weights = steps * paths.weights * np.exp(-moved.sums[:, -1] * read_at / steps)
+            odds = np.where(paths.regimes == _NOWHERE, 1.0, _SETTLING_ODDS) if is_forced else paths.shares
+            found.append(self._firings(moved.places_on_way, chances, paths.rows, weights, steps * odds))
+            self._add(self._columns.payoffs, paths, (weights * ~moved.ended)[:, None] * np.abs(payoffs))
             self._seen.append(self.states(moved.places[:1]))
-            hazard = float(moved.events[:, len(self._plan.payoffs) :].sum(axis=1).max())
-            paths, moved = self._move(paths[~moved.ended], steps - before)
+            paths, hazard = self._tallied(paths, moved), float(chances.sum(axis=1).max())
             age += steps
             paths, climb = self._split(self._located(paths, age), moved)
             settled = paths.due <= age
@@ -257,9 +262,8 @@ class _Excursions(PlainSimulator):
         self._give_up(paths)
         return _Firings.joined(found)
 
-    def _move(self, paths: _Paths, steps: int) -> tuple[_Paths, MovedPaths]:
-        """Move the paths on, tally their sums and their endings, and take the hazard off their weights."""
-        moved = self.move(paths.places, steps)
+    def _tallied(self, paths: _Paths, moved: MovedPaths) -> _Paths:
+        """Tally the sums and the endings of a move. Return the paths after it, with the hazard off their weights."""
         hazards = moved.sums[:, -1]
         sums = moved.sums * (paths.weights * exprel(-hazards))[:, None]
         survival = np.exp(-hazards)
@@ -271,7 +275,7 @@ class _Excursions(PlainSimulator):
             payoffs, chances = np.split(moved.events, [len(self._plan.payoffs)], axis=1)
             self._add(self._columns.payoffs, paths, (paths.weights * moved.ended)[:, None] * np.abs(payoffs))
             self._give_up(paths[is_stuck & chances.any(axis=1)])  # it only waits for a slow rule
-        return paths, moved
+        return paths
 
     def _located(self, paths: _Paths, age: int) -> _Paths:
         """Note which paths have come to another regime, and when they will have settled there."""
@@ -302,7 +306,8 @@ class _Excursions(PlainSimulator):
         return paths[np.arange(len(copies)).repeat(copies)], climb
 
     def _give_up(self, paths: _Paths) -> None:
-        self._strays.append(self.states(paths.places))
+        if len(paths.rows):
+            self._strays.append(self.states(paths.places))
 
     def _add(self, columns: int | slice, paths: _Paths, amounts: Floats) -> None:
         np.add.at(self._tallies[:, columns], paths.rows, amounts)

@@ -75,7 +75,7 @@ class ForcedRegimes(Method):
         self.description = "forced slow rules" + f", {counted(len(design.regimes), 'regime')}" * (
             len(design.regimes) > 1
         )
-        columns = design.plan.columns.payoffs.stop + design.program.layout.sum_count
+        columns = design.columns.payoffs.stop + design.program.layout.sum_count
         self._tallies = np.zeros((_ROWS, len(design.sources), columns))  # summed over each row's units
         self._units = self._steps = 0  # of the excursions
         self._overhead = 0.0  # their work beyond that of their steps
@@ -159,7 +159,7 @@ class ForcedRegimes(Method):
         """Run one task of each size from every source, and add their tallies. Stop early if a path strays."""
         design, count = self.design, len(self.design.sources)
         tasks = [
-            ExcursionTask((*stream, k, number), design.plan, source, _ROWS, size)
+            ExcursionTask((*stream, k, number), design.plans[number], source, _ROWS, size)
             for k, size in enumerate(sizes)
             for number, source in enumerate(design.sources)
         ]

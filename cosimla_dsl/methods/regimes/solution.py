@@ -94,7 +94,7 @@ class JoinedRegimes(OneRow):
         return np.asarray(np.sum(nodes.sums * nodes.weights[:, :, None], axis=1))
 
     def _nodes(self, calm: Floats, excursions: Floats) -> Nodes:
-        design, columns = self._design, self._design.plan.columns
+        design, columns = self._design, self._design.columns
         rows, count, regimes = max(len(calm), len(excursions)), excursions.shape[1], calm.shape[1]
         sums, hazards = np.zeros((rows, count, calm.shape[2] - design.first_sum)), np.ones((rows, count))
         sums[:, :regimes] = calm[:, :, design.first_sum :]

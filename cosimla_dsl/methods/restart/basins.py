@@ -61,6 +61,8 @@ class MovedPaths(NamedTuple):
     events: Floats  # by path and event
     ended: Flags
     sums: Floats  # what each added on the way
+    places_on_way: Ints  # where each was at the step that was asked for
+    events_on_way: Floats  # there; 0 if it had ended
 
 
 def places_of(program: Program, states: Ints) -> Ints:
@@ -82,19 +84,26 @@ class PlainSimulator:
         """Draw this many places from the basin's starts."""
         return self._starts[self.random.integers(len(self._starts), size=count)]
 
-    def move(self, places: Ints, steps: int) -> MovedPaths:
-        """Move a path on from each place, and observe it at the end. With 0 steps it is only observed."""
+    def move(self, places: Ints, steps: int, read_at: Ints | None = None) -> MovedPaths:
+        """Move a path on from each place, and observe it at the end. With 0 steps it is only observed.
+
+        `read_at` says for each path after how many of these steps it is observed as well.
+        """
         observables, places = self._observables, places.copy()
         readings, ended = np.empty((len(places), len(observables.formulas))), np.zeros(len(places), np.bool_)
         sums, most = np.zeros((len(places), self.program.layout.sum_count)), sweeps_per_call(self.program)
-        moving = MovingPaths(places, len(places), readings, sums, ended)
+        due = np.full(len(places), -1) if read_at is None else read_at.copy()
+        places_on_way, on_way = np.zeros(places.shape, np.int64), np.zeros(readings.shape)
+        moving = MovingPaths(places, len(places), readings, sums, ended, due, places_on_way, on_way)
         for done in range(0, max(steps, 1), most):
             stop_if_abandoned()
             if status := move_places(self._engine, observables, self._width, moving, min(steps - done, most)):
                 raise self._workspace.fault(status)
+            due -= most
         self.steps += steps * len(places)
         self.observations += len(places)
-        return MovedPaths(places, readings[:, : observables.levels], readings[:, observables.levels :], ended, sums)
+        levels, events = readings[:, : observables.levels], readings[:, observables.levels :]
+        return MovedPaths(places, levels, events, ended, sums, places_on_way, on_way[:, observables.levels :])
 
     def states(self, places: Ints) -> Ints:
         return places[:, 1 : 1 + self.program.width]

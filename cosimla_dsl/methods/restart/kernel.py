@@ -71,6 +71,9 @@ class MovingPaths(NamedTuple):
     seen: Floats  # the observables
     sums: Floats  # a lane's sums are added to these, until the path has ended
     ended: Flags
+    due: Ints  # the steps after which each is also observed on the way, unless it has ended; negative for never
+    places_on_way: Ints
+    seen_on_way: Floats
 
 
 class SplittingPlan(NamedTuple):
@@ -169,6 +172,22 @@ def _is_absorbed(engine: Engine, i: int) -> bool:
     return bool(stayed and call(engine.lister, rules, engine.scratch, lane, tree, engine.successors) == DONE)
 
 
+@inline
+def _read_on_way(engine: Engine, watched: Observables, moving: MovingPaths, first: int, used: int, step: int) -> int:
+    """Observe the lanes that are due at this step. Return the next step at which one is, or −1."""
+    due = -1
+    for i in range(used):
+        path = first + i
+        if moving.due[path] == step and not moving.ended[path]:
+            _take(i, engine, offset(moving.places_on_way, path * _place_size(engine)))
+            _read(
+                watched, offset(engine.lanes, i), offset(moving.seen_on_way, path * (watched.levels + watched.events))
+            )
+        if moving.due[path] > step and (due < 0 or moving.due[path] < due):
+            due = moving.due[path]
+    return due
+
+
 @kernel
 def move_places(engine: Engine, watched: Observables, width: int, moving: MovingPaths, steps: int) -> int:
     """Move each place on by `steps` steps, with no splitting, and observe it there."""
@@ -179,7 +198,10 @@ def move_places(engine: Engine, watched: Observables, width: int, moving: Moving
         for i in range(used):
             _put(i, engine, offset(places, (first + i) * size))
             engine.lanes[SIGNAL + i] = DONE
-        for _ in range(steps):
+        due = 0
+        for step in range(steps):
+            if step == due:
+                due = _read_on_way(engine, watched, moving, first, used, step)
             status = _sweep(engine, used)
             if status != DONE and status != STOPPED:
                 return status

@@ -46,10 +46,6 @@ def test_three_regimes_weigh_as_the_times_spent_in_them():
     assert_close(forced(rules, "mean(n)"), (4 * 18 + 2 * 36 + 72) / 7, 0.01)
 
 
-def test_a_regime_that_is_never_left_has_all_the_weight():
-    assert_close(forced(STORMS, "mean(n)", params={"end": 0}), 54, 0.01)
-
-
 def test_the_unlikely_outcome_of_a_slow_rule_is_forced_too():
     rules = STORMS.replace("rate start: storm = true", "rate 1e-6 draw z ~ bernoulli(1e-8): storm = z == 1")
     assert_close(forced(rules, "mean(n)", params={"end": 1e-14}), (18 + 54) / 2, 0.05)
@@ -70,9 +66,10 @@ def test_two_floods_in_a_row_decide_a_time_to_failure():
     assert_close(forced(FLOODS, query, params={"size": 200}, steps=1e7), in_one_pool(FLOODS, query, size=200), 0.15)
 
 
-def test_threads_change_no_digit():
-    one, two = (forced(STORMS, "mean(n)", steps=1e6, threads=threads) for threads in (1, 2))
+def test_a_regime_that_is_never_left_has_all_the_weight_on_any_number_of_threads():
+    one, two = (forced(STORMS, "mean(n)", params={"end": 0}, steps=1e6, threads=threads) for threads in (1, 2))
     assert (one.value, one.low, one.high) == (two.value, two.low, two.high)
+    assert_close(one, 54, 0.01)
 
 
 def test_a_queue_that_escapes_behind_a_switch_is_warned_of():
