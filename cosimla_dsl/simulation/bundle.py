@@ -18,10 +18,12 @@ from cosimla_dsl.runtime.deadline import Paths, TimeInterval, run_interval
 from cosimla_dsl.runtime.lanes import LANES, STRIDE
 from cosimla_dsl.simulation.compiled import CompiledModel
 from cosimla_dsl.simulation.pool import stop_if_abandoned
+from cosimla_dsl.simulation.wall_clock import OutOfTime, WallClock
 from cosimla_dsl.simulation.workspace import KernelFault, Workspace, lanes_for
 
 _STEPS_PER_CALL = 1 << 24  # Ctrl-C is heard only between calls
 _FEWEST_JUMPS_PER_CALL = 256  # of a path, so that handing it back and forth costs little
+_LONE_STEP = 4  # a step of the last path costs about as much as so many others, since its lanes stand idle
 
 
 class Timekeeping(NamedTuple):
@@ -83,6 +85,11 @@ class PathBundle:
         self.births, self.killed = times, np.zeros(count, np.bool_)
         self.time = -math.inf  # the time at which all paths last met
 
+    @property
+    def load(self) -> int:
+        """The steps that count against a limit: those made, or more if one path has made most of them."""
+        return max(self.steps, _LONE_STEP * int(self.paths.jumps.max()))
+
     def select(self, chosen: Ints) -> None:
         """Keep these paths. One that is chosen twice is cloned."""
         self.paths = Paths._make(array[chosen] for array in self.paths)
@@ -125,8 +132,10 @@ class PathBundle:
                 left = self.move(turn, max(_STEPS_PER_CALL // max(left, LANES), _FEWEST_JUMPS_PER_CALL))
             self.meet(turn)
 
-    def run_to(self, time: float, step_limit: float) -> None:
-        """Move all paths to this time. It is a fault if they are not there after `step_limit` steps between them."""
+    def run_to(self, time: float, step_limit: float, clock: WallClock | None = None) -> None:
+        """Move all paths to this time. It is a fault if their `load` passes the limit on the way."""
         for _ in self.moving_to(time):
-            if self.steps > step_limit:
+            if clock and clock.left < 0:
+                raise OutOfTime
+            if self.load > step_limit:
                 raise KernelFault(lanes.STRANDED, tuple(self.paths.states[np.argmin(self.paths.clocks)].tolist()))

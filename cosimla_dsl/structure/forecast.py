@@ -29,11 +29,16 @@ def steps_to_go(program: Program, model: ir.Model, stretch: Stretch, time_left: 
     It keeps the speed of its latest stretch, but needs at least the steps that take it as far as its fluid limit goes.
     """
     at_this_speed = stretch.steps * time_left / stretch.duration if stretch.duration else np.inf
+    return max(at_this_speed, steps_to_travel(program, model, stretch.last, time_left))
+
+
+def steps_to_travel(program: Program, model: ir.Model, state: Ints, time_left: float) -> float:
+    """The fewest steps that take a path as far as the fluid limit goes from this state, in the time that is left."""
     if model.timeline:  # its rates change in ways that the state does not show
-        return at_this_speed
-    end = follow_through_time(program, model, stretch.last[None], np.array([time_left])).ends[0]
-    longest_move = np.abs(list_moves(program, np.array([stretch.last, end])).steps).max(initial=1)
-    return max(at_this_speed, float(np.abs(end - stretch.last).max() / longest_move))
+        return 0.0
+    end = follow_through_time(program, model, state[None], np.array([time_left])).ends[0]
+    longest_move = np.abs(list_moves(program, np.array([state, end])).steps).max(initial=1)
+    return float(np.abs(end - state).max() / longest_move)
 
 
 def may_slow_down(program: Program, model: ir.Model, stretch: Stretch, steps: float, factor: float) -> bool:

@@ -61,6 +61,11 @@ def test_a_few_long_paths_give_a_wide_interval_and_a_warning():
     assert "too few paths" in " ".join(result.warnings)
 
 
+def test_a_law_from_a_few_paths_allows_for_the_values_that_none_took():
+    coin = loads("ctmc coin\nstate n in 0..1\nrule up when n == 0 rate 1e-3: n = 1")
+    assert solved(coin, "distribution(n at 1)", estimator="simulation", paths=4)["x"].tv_error > 1e-3
+
+
 def test_a_hopeless_path_is_refused_with_its_length_and_a_budget_that_pays_for_it():
     with pytest.raises(BudgetError, match="a path needs about") as caught:
         BINDING.solve(estimator="simulation", params={"k": 1e7}, max_steps=1e7, seed=1)

@@ -12,12 +12,12 @@ from cosimla_dsl.methods.context import Context
 from cosimla_dsl.simulation import faults
 from cosimla_dsl.simulation.bundle import PathBundle
 from cosimla_dsl.structure.explosion import explosion_from
-from cosimla_dsl.structure.forecast import Stretch, may_slow_down, steps_to_go
+from cosimla_dsl.structure.forecast import Stretch, may_slow_down, steps_to_go, steps_to_travel
 
 FEWEST_LONG_PATHS = 4  # Student's t then widens an interval by 60%; with two paths, it does so more than six times
 _FIRST_LOOK = 1 << 22  # steps before paths are first looked at. After that they are, whenever their steps have doubled
 # Paths are given up early if they have had one part in so many of the limit, and would need so many times the limit.
-# An earlier or closer forecast would be misled by more fast phases that do end.
+# An earlier or closer forecast would be misled by more fast phases that do end. Only a drift is trusted at once.
 _HOPELESS = 16
 
 
@@ -32,22 +32,29 @@ class PathWatch:
         self._context, self._bundle, self._deadline = context, bundle, deadline
         self._limit, self._step_work = limit, step_work
         self._note_position()
+        self._began = context.budget.clock.elapsed
+        context.budget.clock.wait_for_first_answer()  # no other method would be quicker
 
     def run_to(self, time: float) -> None:
         """Move all paths to this time, or raise an error that says why they cannot get to the deadline."""
-        bundle, clock = self._bundle, self._context.budget.clock
+        bundle = self._bundle
         for _ in bundle.moving_to(time):
-            is_spent = bundle.steps > self._limit or not clock.allows(0.0)
-            if is_spent or bundle.steps >= self._next_look:
+            share = float(bundle.paths.clocks.min() / self._deadline) if self._deadline else 0.0
+            is_spent = bundle.load > self._limit or self._is_too_late(share)
+            if is_spent or bundle.load >= self._next_look:
                 self._look(is_spent)
                 self._note_position()
-            clock.break_off_if_late()
-            self._context.log.progress("following long paths", float(bundle.paths.clocks.min() / self._deadline))
+            self._context.log.progress("following long paths", share)
+
+    def _is_too_late(self, share: float) -> bool:
+        """Whether --seconds is up, and paths that have gone this share of their way will not end within its grace."""
+        clock = self._context.budget.clock
+        return not clock.allows(0.0) and (clock.elapsed - self._began) * (1 - share) > share * clock.left_with_grace
 
     def _note_position(self) -> None:
         paths = self._bundle.paths
         self._states, self._jumps, self._clocks = paths.states.copy(), paths.jumps.copy(), paths.clocks.copy()
-        self._next_look = max(2 * self._bundle.steps, _FIRST_LOOK)
+        self._next_look = max(2 * self._bundle.load, _FIRST_LOOK)
 
     def _look(self, is_spent: bool) -> None:
         """Raise an error if the path that is furthest behind explodes, or if the paths cannot finish."""
@@ -56,7 +63,8 @@ class PathWatch:
         state, time_left = tuple(paths.states[last].tolist()), self._deadline - float(paths.clocks[last])
         if error := explosion_from(program, model, state, time_left):
             raise error
-        if not (is_spent or _HOPELESS * self._bundle.steps >= self._limit):
+        runs_away = steps_to_travel(program, model, paths.states[last], time_left) > _HOPELESS * self._limit
+        if not (is_spent or runs_away or _HOPELESS * self._bundle.load >= self._limit):
             return
         made, duration = paths.jumps[last] - self._jumps[last], paths.clocks[last] - self._clocks[last]
         stretch = Stretch(self._states[last], paths.states[last], max(float(made), 1.0), float(duration))

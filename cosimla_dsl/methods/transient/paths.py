@@ -32,6 +32,7 @@ from cosimla_dsl.simulation import faults
 from cosimla_dsl.simulation.accumulators import add_by_key
 from cosimla_dsl.simulation.budget import LEAST_PATH_LIMIT, SECOND
 from cosimla_dsl.simulation.bundle import PathBundle, Timekeeping
+from cosimla_dsl.simulation.wall_clock import WallClock
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.explosion import explosion_from
 from cosimla_dsl.structure.survey import SURVEY_TIMES
@@ -86,6 +87,7 @@ class Batch(NamedTuple):
 
     stream: tuple[int, ...]
     cells: Ints  # the cell of each unit
+    seconds: float = math.inf  # the most time that it may take, under --seconds
 
 
 class BatchSums(NamedTuple):
@@ -99,8 +101,8 @@ class BatchSums(NamedTuple):
 
 def run_batch(setup: BatchSetup, batch: Batch) -> BatchSums:
     """Simulate a batch of independent paths, and read each observable at its time."""
-    bundle = setup.started(batch.stream, len(batch.cells))
-    return _read(setup, bundle, batch.cells, lambda time: bundle.run_to(time, setup.step_limit))
+    bundle, clock = setup.started(batch.stream, len(batch.cells)), WallClock(batch.seconds)
+    return _read(setup, bundle, batch.cells, lambda time: bundle.run_to(time, setup.step_limit, clock))
 
 
 def _read(setup: BatchSetup, bundle: PathBundle, cells: Ints, run_to: Callable[[float], None]) -> BatchSums:
@@ -213,6 +215,7 @@ class IndependentPaths(TransientMethod):
             size = max(min(int(self._largest_batch), (wanted - done + 1) // 2), FEWEST_LONG_PATHS)
         cells = np.arange(CELLS + size) % CELLS  # each batch has a view of these
         batches = [Batch((*stream, k), cells[k % CELLS :][: min(size, wanted - k)]) for k in range(done, wanted, size)]
+        batches = [batch._replace(seconds=self.context.budget.clock.left_with_grace) for batch in batches]
         with self.context.compiled.explaining():
             try:
                 reports = self._run(batches)

@@ -123,4 +123,7 @@ class TransientSolution:
         keys = visits.vectors[:, 0] * len(table) + places
         by_section = np.bincount(keys, counts[: len(visits)], SECTIONS * len(table))
         shares = by_section.reshape(SECTIONS, -1) * (self.readings[observable].followed / (by_section.sum() or 1.0))
-        return pooled(np.asarray(shares), confidence, stream)
+        masses, noise = pooled(np.asarray(shares), confidence, stream)
+        # Values that no path has taken may hold this share of the mass, which the others then lack.
+        unseen = -np.expm1(np.log1p(-confidence) / max(by_section.sum(), 1.0))
+        return masses, max(noise, 2 * self.readings[observable].followed * float(unseen))
