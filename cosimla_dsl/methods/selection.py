@@ -471,6 +471,8 @@ class _Automatic:
         is_wide = context.program.width > _FEW_VARIABLES
         if is_wide and self._branching.is_possible and not self._recurs_in_each_class:
             yield Replications, "paths may end in different closed classes, and not all of those have states that recur"
+        if is_wide and has_rows and not too_many and self._has_a_wide_way(measure):
+            yield Replications, "paths pass through too many states before they settle"
         if not has_rows and context.horizon.is_endless and size.has_several_classes:
             regenerates = not self._has_clocks or self._fresh_share
             yield SemiRegen if regenerates else BatchMeans, "the chain has several closed classes"
@@ -507,6 +509,14 @@ class _Automatic:
     @cached_property
     def _has_few_valleys(self) -> bool:
         return has_few_valleys(self._context)
+
+    def _has_a_wide_way(self, measure: Measure) -> bool:
+        """Whether the way from the start matters, and no set could hold it. Plain paths would miss a rare event."""
+        context, branching = self._context, self._branching
+        if not (measure.kind in ("bias", "discounted") or branching.is_absorbed):
+            return False
+        is_wide = branching.on_the_way > min(_MOST_STATES_FOR_A_SET, context.options.max_states)
+        return is_wide and (not context.horizon.until or branching.is_common(measure.sums[0]))
 
     @cached_property
     def _recurs_in_each_class(self) -> bool:

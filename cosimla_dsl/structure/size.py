@@ -35,7 +35,7 @@ class Size:
         return sum(place.typical_states for place in self._places) * _tails(factor, self.dimensions) * crowding
 
     def states_around(self, path: Ints) -> float:
-        """Like `states`, for the place in which the path with these snapshots stays."""
+        """Like `states`, for the place that these snapshots show."""
         return typical_count(path) * _tails(_TAIL_FACTOR, _dimensions(path))
 
     @cached_property

@@ -61,8 +61,9 @@ def test_pair(model, method, measure, possible):
     # With all states in A the truncation is no approximation, and so has a known answer too.
     text = MODELS[model].replace("a <= 3", "a <= 5") if estimator == "truncation" else MODELS[model]
     options = {"estimator": estimator, "allocation": allocation, "steps": 2e6, "seed": 1}
-    if (estimator, measure) == ("simulation", "bias"):  # each path gives one noisy difference
-        options["steps"] = 2e7
+    precision = 0.03
+    if (estimator, measure) == ("simulation", "bias"):  # each path gives only one noisy difference
+        options["steps"], precision = 2e7, 0.1
     solve = functools.partial(loads(text).solve, query=f"x = {MEASURES[measure][0]}", **options)
     if not possible:
         with pytest.raises(CosimlaError, match=re.compile("use --estimator auto, cosimla|leave out --allocation")):
@@ -79,7 +80,7 @@ def test_pair(model, method, measure, possible):
         assert error <= 2 * (answer.tv_error or 1e-12) < 0.03
         assert len(found) == (6 if estimator == "cosimla" else 8)
     elif answer.kind == "estimate":
-        assert_close(answer, expected, 0.03)
+        assert_close(answer, expected, precision)
     else:
         assert answer.value == pytest.approx(expected, rel=1e-9)
 

@@ -138,8 +138,8 @@ def _is_lasting(origins: Ints, targets: Ints, forced: Ints, tails: Ints) -> Flag
 def _drift(evidence: Evidence[Replications, PathMeans]) -> ErrorTerm | None:
     """Whether the law of a variable, or the mean of a reward, still changes.
 
-    In the tail that is serious. If it changes only in the second half of the head, the tail holds about the square of
-    what is left there, and a tail that starts later tells how much that is.
+    In the tail that is serious. If it changes only in the head, little is left for the tail, and a tail that starts
+    later tells how much.
     """
     method, paths = evidence.method, evidence.solution
     changing = _is_significant(*method.changes)

@@ -67,10 +67,10 @@ class OverPaths(Measure):
     def __init__(self, measure: Measure) -> None:
         self.original, self.node, self.leaf = measure, measure.node, measure.leaf
         self.sums, self.horizon = measure.sums, measure.horizon
-        vars(self).update(needs=measure.needs, reward_power=measure.reward_power)
+        vars(self).update(kind=measure.kind, needs=measure.needs, reward_power=measure.reward_power)
 
     def bounds(self, model: ir.Model, box: Box) -> Interval:
         return self.original.bounds(model, box)
 
     def solve(self, solution: PathMeans) -> Value:
-        return FORMULAS[self.original.kind](self.original, solution)
+        return FORMULAS[self.kind](self.original, solution)

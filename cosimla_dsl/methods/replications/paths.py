@@ -19,9 +19,10 @@ from cosimla_dsl.work import charge
 
 CELLS = 256  # the paths are dealt to this many cells in turn: enough to show a skew and a tail
 HEAD = WINDOWS // 2  # the windows of a path's head
-# The law at the ends of these windows is compared with that at the path's end: from the middle of the head on, and
-# from its end on. One time of each would not do, since a mean that swings passes through its limit.
-EARLY, LATE = [HEAD // 2 - 1, HEAD // 2], [HEAD - 1, HEAD]
+# The law at the ends of these windows is compared with that at the path's end: early in the head, and from its end
+# on. One time of each would not do, since a mean that swings passes through its limit. A change that is too small to
+# see at the middle of the head can still move the tail's mean by a standard error, so the first time is earlier.
+EARLY, LATE = [0, 1], [HEAD - 1, HEAD]
 _RESOLUTION = 1e-9  # of a rate of reward; a smaller change may be rounding, which need not be as often up as down
 
 

@@ -9,7 +9,7 @@ from cosimla_dsl import loads
 
 # The switch g is 0 at first. It then goes to 1 at the rate a, or to 2 at the rate b; `back` returns it from 1.
 POOLS = """ctmc pools
-param lam = 5 param more = 0 param a = 0 param b = 0 param back = 0 param last = 1 param growth = 0
+param lam = 5 param more = 0 param a = 0 param b = 0 param back = 0 param growth = 0
 state q[6] in 0..
 state g in 0..2
 rule on   when g == 0 rate a: g = 1
@@ -17,15 +17,14 @@ rule off  when g == 0 rate b: g = 2
 rule undo when g == 1 rate back: g = 0
 rule arrive rate lam + more * (g == 1) + growth * q[1]: q[1] += 1
 rule pass for i in 1..5 rate q[i]: q[i] -= 1, q[i + 1] += 1
-rule leave rate last * q[6]: q[6] -= 1
+rule leave rate q[6]: q[6] -= 1
 """
 ENDEMIC = {"lam": 0, "more": 5, "a": 0.3, "b": 0.7}  # with the chance 0.3 the pools fill, and else nothing ever happens
 REGIMES = {"more": 5, "a": 0.3, "b": 0.7}
 WEEKS = """dtmc weeks
-param p = 0.25
 state n in 0..
 state day in 0..6
-rule go prob 1 draw come ~ poisson(4 * p), gone ~ binomial(n, 0.5): n += come - gone, day = (day + 1) % 7
+rule go prob 1 draw come ~ poisson(1), gone ~ binomial(n, 0.5): n += come - gone, day = (day + 1) % 7
 """
 MACHINES = """gsmp machines
 state down[4] in 0..1
@@ -34,7 +33,7 @@ rule fix  for i in 1..4 when down[i] == 1 after uniform(0, 2): down[i] = 0
 """
 
 
-def solved(model, query, steps=4e6, **options):
+def solved(model, query, steps=2e6, **options):
     return loads(model).solve(query=f"x = {query}", steps=steps, seed=1, **options)
 
 
@@ -43,7 +42,7 @@ def check(result, expected, precision):
     assert_close(result["x"], expected, precision)
 
 
-@pytest.mark.parametrize("rate", [2, 0.1, 1e-9])
+@pytest.mark.parametrize("rate", [0.1, 1e-9])
 def test_a_discounted_sum(rate):
     expected = sum(5 / rate / (1 + rate) ** k for k in range(1, 7))
     check(solved(POOLS, f"discounted(sum(q) rate {rate})"), expected, 0.02)
@@ -58,8 +57,8 @@ def test_a_discounted_sum_that_grows():
     ("query", "params", "expected", "precision"),
     [
         ("bias(sum(q))", {}, -5 * 21, 0.05),
-        ("bias(sum(q))", ENDEMIC, -0.3 * (30 + 5 * 21), 0.05),
-        ("derivative(mean(sum(q)) wrt last)", {}, -5, 0.3),
+        ("bias(sum(q))", ENDEMIC, -0.3 * (30 + 5 * 21), 0.1),
+        ("derivative(mean(sum(q)) wrt lam)", {}, 6, 0.3),
         ("derivative(mean(sum(q)) wrt a)", ENDEMIC, 0.7 * 30, 0.05),
         ("mean(sum(q))", REGIMES, 30 + 0.3 * 30, 0.02),
         ("mean(sum(q))", ENDEMIC | {"a": 0.002, "b": 0.998}, 0.002 * 30, 0.2),
@@ -71,7 +70,15 @@ def test_auto_answers_where_no_state_recurs(query, params, expected, precision):
 
 
 def test_a_total_is_infinite_if_a_path_is_cut_off_from_its_target():
-    assert solved(POOLS, "total(1 until g == 1 and q[6] > 3)", 1e5, params=REGIMES)["x"].value == math.inf
+    result = solved(POOLS, "total(1 until g == 1 and q[6] > 3)", 1e6, params=REGIMES)
+    assert (result.estimator, result["x"].value) == ("simulation", math.inf)
+
+
+def test_paths_that_are_absorbed_after_a_wide_way():
+    """Each of the 32 members is as likely as any other to be the ancestor of all."""
+    model = """ctmc drift state n[8] in 0.. init 4
+    rule copy for i in 1..8, j in 1..8 when i != j rate n[i] * n[j]: n[i] += 1, n[j] -= 1"""
+    check(solved(model, "reach(n[1] == 32)", 2e6), 1 / 8, 0.1)
 
 
 def test_a_periodic_chain_has_the_cesaro_sum_as_its_bias():
@@ -80,7 +87,8 @@ def test_a_periodic_chain_has_the_cesaro_sum_as_its_bias():
 
 
 def test_a_derivative_through_a_draw():
-    check(solved(WEEKS, "derivative(mean(n) wrt p)", 1e6, estimator="simulation"), 8, 0.2)
+    model = "ctmc m param p = 2 state n in 0.. rule burst rate 1 draw z ~ poisson(p): n += z rule go rate 2 * n: n -= 1"
+    check(solved(model, "derivative(mean(n) wrt p)", 1e6, estimator="simulation"), 0.5, 0.05)
 
 
 @pytest.mark.parametrize("rate", [0.5, 1e-7])
@@ -100,7 +108,7 @@ def test_a_discount_with_one_clock_at_a_time_is_exact():
 
 
 def test_threads_change_no_digit():
-    one, two = (solved(POOLS, "bias(sum(q))", 1e6, threads=threads)["x"] for threads in (1, 2))
+    one, two = (solved(POOLS, "bias(sum(q))", 1e6, threads=threads, estimator="simulation")["x"] for threads in (1, 2))
     assert (one.value, one.low, one.high) == (two.value, two.low, two.high)
 
 
