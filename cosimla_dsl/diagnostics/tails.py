@@ -9,7 +9,6 @@ from cosimla_dsl.ir.graph import ONE
 from cosimla_dsl.ir.growth import degrees
 from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.measures.base import Need
-from cosimla_dsl.measures.total import Total
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.evidence import Evidence
 from cosimla_dsl.methods.remedies import CloseOff
@@ -58,7 +57,7 @@ def steep_reward(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
 
 def _sums_reward_without_limit(evidence: Evidence[Method, LongRun]) -> bool:
     """Whether a reward is added up in the long run or until a target, with no discount or deadline to end that."""
-    return evidence.context.horizon.is_endless or any(isinstance(each, Total) for each in evidence.measures)
+    return evidence.context.horizon.is_endless or any(each.node.kind == "total" for each in evidence.measures)
 
 
 def _largest_growth(evidence: Evidence[Method, LongRun], by_column: Floats) -> float:

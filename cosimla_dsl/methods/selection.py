@@ -347,6 +347,8 @@ def fallback(method: Method, remedy: Remedy) -> list[Method]:
     context = method.context
     if context.model.job_clock:  # no other method can run it
         return []
+    if isinstance(method, Replications):  # the others cannot weigh its closed classes, or give its measures
+        return []
     match remedy:
         case Clone(wanted) if offers(context.options, Need.CLONES):
             with context.compiled.explaining():
