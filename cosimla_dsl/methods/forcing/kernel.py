@@ -157,6 +157,22 @@ def _force(
     return DONE
 
 
+@subroutine
+def _note_clocks(machine: Machine, plan: Plan, bins: Bins, path: Floats, stay: Stay, on_time: float) -> None:
+    """Add this stay to the SEEN of each clock. A fixed time that cannot end within a trial has nothing to show."""
+    deadline = plan.ends[plan.stretches - 1] if plan.timed else math.inf
+    for place in range(truncate(path[PATH.copies])):
+        copy = copy_of(machine, plan, path, place)
+        seen = offset(bins.seen, SEEN.length * truncate(copy[COPY.clock]))
+        exposure = (on_time if place == stay.scheduled else copy[COPY.exposure]) / path[PATH.boost]
+        speed = machine.demands[2 * truncate(copy[COPY.clock]) + 1]
+        is_in_time = copy[COPY.lasts] - copy[COPY.age] < speed * (deadline - path[PATH.time])
+        seen[SEEN.stays] += speed > 0 and (copy[COPY.is_random] != 0 or is_in_time)
+        seen[SEEN.time] += stay.wait
+        seen[SEEN.exposure] += exposure
+        seen[SEEN.largest] = max(seen[SEEN.largest], exposure)
+
+
 @inline
 def _force_family(machine: Machine, plan: Plan, bins: Bins, path: Floats, sums: Floats, stay: Stay, ends: Ints) -> int:
     """Force the instances of one `for` rule; or if they are many, an even sample that stands for them all."""
@@ -181,12 +197,8 @@ def _force_all(machine: Machine, plan: Plan, bins: Bins, path: Floats, sums: Flo
     """Branch to every way in which this stay could have ended. Return a status."""
     on_time = expose(machine, plan, path, stay, total)
     save_state(machine.lanes, machine.rules.layout, machine.found.origin, 0)
-    for place in range(truncate(path[PATH.copies]) if bins.learns else 0):
-        copy = copy_of(machine, plan, path, place)
-        seen = offset(bins.seen, SEEN.length * truncate(copy[COPY.clock]))
-        seen[SEEN.stays] += copy[COPY.is_random] * (copy[COPY.age] > 0 and copy[COPY.lasts] < math.inf)
-        seen[SEEN.time] += stay.wait
-        seen[SEEN.exposure] += copy[COPY.exposure]
+    if bins.learns:
+        _note_clocks(machine, plan, bins, path, stay, on_time)
     for family in range(plan.family_count):
         status = _force_family(machine, plan, bins, path, sums, stay, offset(plan.family_starts, family))
         if status != DONE:

@@ -35,6 +35,8 @@ _COMMON = 0.9  # of the steps of plain paths are in the common bins, where the i
 _CLONE_EFFORT = 3.0  # the steps of the clones for each of a main path
 _DEFENCE = 0.3  # of those steps again are spread evenly over the bins, in case the chain is wrong about one
 _SELDOM_RUNNING = 0.1  # of the time. Checkpoints of a clock that runs for longer would mostly split ordinary paths
+# Among so many stays, a clock's exposure must be more than so many times its largest, or the rest may be unseen.
+_MANY_STAYS, _FEWEST_CARRIERS = 256, 3.0
 _TUNING_ROUNDS = 2  # with the final kind of importance, which improve the exposures where they matter
 _LEAP, _LEAP_SHARE = 16.0, 0.05  # a firing is unlikely if it raises the importance so much, and such carry this share
 _LEAST_FLOW = 1e-280  # so that no importance overflows
@@ -249,8 +251,10 @@ class _Pilot:
     def _require_sound(self) -> None:
         """Refuse what the trials could miss without a trace."""
         bins, problem = self._setup.bins, self._problem
-        if np.any((bins.seen[:, SEEN.stays] > 0) & (bins.seen[:, SEEN.exposure] == 0)):
-            raise _Unsuited("a clock never ran for long enough to have any chance of ending")
+        # A clock that ends only after it has outlasted many other firings shows its chance in few stays, or in none.
+        stays, exposures, largest = bins.seen[:, [SEEN.stays, SEEN.exposure, SEEN.largest]].T
+        if np.any((stays > _MANY_STAYS) & (exposures <= _FEWEST_CARRIERS * largest)):
+            raise _Unsuited("a clock hardly ever ran for long enough to have a chance of ending")
         needs_no_end = not self._setup.plan.timed and any(measure.kind != "reach" for measure in problem.measures)
         if needs_no_end and bins.gains[:, MISS, SUM.end].any():
             raise _Unsuited("the chain can be absorbed")

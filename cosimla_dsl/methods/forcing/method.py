@@ -40,6 +40,7 @@ _PLANNED_TRIALS = 1024  # a longer sample with no deadline has longer trials, so
 _MOST_GROWTH = 32  # the controller plans no sample that is more times as long as the last
 # Standard errors: chance passes the first in about one test of 50, and the second in one of 10,000.
 _SUSPICIOUS, _SIGNIFICANT = 2.5, 4.5
+_SHORTEST_READ = 32  # units of a path that is tested for a drift. In a shorter one, any clock would seem to creep
 _READ_PATHS = 16  # plain ones, to test that the clocks settle: fewer could not show a drift, and more would cost steps
 
 
@@ -191,7 +192,7 @@ class ForcedInLongRun(_Trials):
         return self._main_steps // self._trials
 
     def unsettled(self) -> list[Unsettled]:
-        """List the variables that move one way in the windows, and what does not settle on plain paths as long."""
+        """List the variables that move one way in the windows, and what does not settle on plain paths."""
         context, drifts, steps = self.context, self.drifts[:, :-1], self.path_steps
         creeps = np.abs(drifts.mean(axis=0)) > _SIGNIFICANT * drifts.std(axis=0, ddof=1) / math.sqrt(len(drifts))
         found = [Unsettled(steps, context.model.variables[k].name, creeps=True) for k in np.flatnonzero(creeps)]
@@ -199,6 +200,7 @@ class ForcedInLongRun(_Trials):
             np.repeat(context.initial, _READ_PATHS, axis=0),
             readings_wanted(context.program, _READ_PATHS),
         )
+        steps = max(steps, steps * _SHORTEST_READ // self._length)
         walk = Walk(context.streams.named("settling", steps), starts, steps, 1, readings=readings)
         return found + find_unsettled(context, run_walk(context.program, walk).readings, steps)
 

@@ -22,7 +22,8 @@ SUM = fields("integral end square")
 # `top` is that of the stack, `looks` counts the successors that were sorted into bins, and `hazards` the clocks read.
 COUNT = fields("top steps main_steps clones looks hazards")
 FILLED = fields("bins edges")
-SEEN = fields("stays time exposure")  # of a clocked rule's copies. Only random ones count in `stays`
+# What pilot trials add up over the stays of a clocked rule's copies. `largest` is the largest exposure of one stay.
+SEEN = fields("stays time exposure largest")
 
 WINDOWS = 3  # the stretches of a trial with no deadline: a lead-in, and two windows that are each twice as long
 BIN_BITS, EDGE_BITS = 16, 19  # of the slots in the tables, which are at most half full
