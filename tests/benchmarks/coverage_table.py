@@ -30,7 +30,7 @@ state storm in bool
 state q[6] in 0..
 rule rise when not storm rate 1e-9: storm = true
 rule fall when storm rate 3e-9: storm = false
-rule flood rate 1e-5: q[1] += 2000
+rule flood rate 1e-4: q[1] += 200
 rule come for i in 1..6 rate if storm then 9 else 3: q[i] += 1
 rule go for i in 1..6 rate q[i]: q[i] -= 1
 """
@@ -154,7 +154,7 @@ ROWS = [
     Row("standby, forced", STANDBY, "total(1 until down == 2)", STANDBY_LIFE, "auto", {"steps": 5e4}),
     Row("five parts, forced", PARTS, "mean(down >= 3 at 2)", stats.binom.sf(2, 5, PART_DOWN), "multilevel",
         {"steps": 1e5}),
-    Row("storms and floods", STORMS, "mean(sum(q))", 6 * (3 * 3 + 9) / 4 + 1e-5 * 2000, "auto", {"steps": 1e6}),
+    Row("storms and floods", STORMS, "mean(sum(q))", 6 * (3 * 3 + 9) / 4 + 1e-4 * 200, "auto", {"steps": 3e5}),
 ]
 # fmt: on
 

@@ -20,7 +20,9 @@ from cosimla_dsl.methods.restart import checks as of_splitting
 from cosimla_dsl.methods.restart.checks import FEWEST_FAMILIES, FLUX_SHORTFALL, effective_count
 from cosimla_dsl.methods.restart.kernel import TALLY
 from cosimla_dsl.methods.settling import unsettled_term
+from cosimla_dsl.structure.pilot import spaced
 from cosimla_dsl.structure.rare_events import Event
+from cosimla_dsl.structure.rare_moves import ORIGINS
 from cosimla_dsl.structure.switches import Switch, largest_switch
 
 if TYPE_CHECKING:
@@ -171,11 +173,10 @@ def unseen_reward(evidence: OfRegimes) -> ErrorTerm | None:
         tallies = evidence.solution.sample.calm[:, number].sum(axis=0)
         chance = RULE_OF_THREE * VISIT / tallies[TALLY.steps] * evidence.solution.nodes.weights[number]
         hold = tallies[method.design.first_sum + TIME_COLUMN] / tallies[TALLY.steps]
+        states = spaced(regime.states, ORIGINS)
         for slope in evidence.slopes:
             if term := slope.sum.term:
-                search = partial(
-                    largest_switch, context.model, term, regime.states, regime.box.copy, skipped, None, hold
-                )
+                search = partial(largest_switch, context.model, term, states, regime.box.copy, skipped, None, hold)
                 switch = evidence.once(("switch", number, term), search)
                 effect = float(np.nan_to_num(switch.size * chance * abs(slope.weights[0])))
                 error, worst = error + effect, max(worst, switch._replace(size=effect))

@@ -22,7 +22,9 @@ from cosimla_dsl.methods.restart.design import SplittingDesign
 from cosimla_dsl.methods.restart.kernel import MOST_THRESHOLDS
 from cosimla_dsl.methods.restart.modes import stationary
 from cosimla_dsl.structure.levels import levels_of
+from cosimla_dsl.structure.pilot import spaced
 from cosimla_dsl.structure.rare_events import SELDOM, Event, frequency, rare_events
+from cosimla_dsl.structure.rare_moves import ORIGINS
 from cosimla_dsl.structure.reward_parts import logical
 
 _TRIAL_ROWS = 16  # excursions for each slow rule, to learn how rare the events are on them
@@ -90,7 +92,7 @@ class RegimeDesign(SplittingDesign):
             rule = model.rules[number]
             enabled = logical(Op.AND, rule.guard, logical(Op.GT, rule.weight, ZERO))
             possible = (b for b, regime in enumerate(self.regimes) if largest_weight(model, number, regime.box) > 0)
-            if unseen := [b for b in possible if not frequency(model, enabled, self.modes[b])]:
+            if unseen := [b for b in possible if not self._is_seen(enabled, self.modes[b])]:
                 self.unforced[Event(measures[0], enabled, levels_of(rule.guard), (rule.guard, enabled))] = unseen
         return [*events, *self.unforced]
 
@@ -138,6 +140,10 @@ class RegimeDesign(SplittingDesign):
             rates[:, -1] = endings + calm_endings
             rates[self.dead_ends, -1] = 1.0
         return stationary(rates)
+
+    def _is_seen(self, condition: Expr, states: Ints) -> bool:
+        """Whether the condition holds in one of these states. A few are tried first, since the interpreter is slow."""
+        return any(frequency(self._whole.model, condition, each) for each in (spaced(states, ORIGINS), states))
 
     def _is_seldom(self, event: Event, states: Ints) -> bool:
         return not event.condition or frequency(self._whole.model, event.condition, states) < SELDOM
