@@ -97,7 +97,9 @@ def test_simulation_alone_names_a_slow_switch(options):
 
 
 def test_a_small_given_set_does_not_hide_a_slow_switch():
-    assert "busy from" in said(WEATHER + "truncation sum(q) <= 18", "mean(sum(q))", steps=2e6)
+    text = WEATHER + "truncation sum(q) <= 18"
+    assert "busy from" in said(text, "mean(sum(q))", estimator="cosimla", steps=2e6)
+    assert_covers(solve(text, "mean(sum(q))", steps=2e6), 2 * (9 / 4 + 3 * 3 / 4), 0.02)
 
 
 FLOOD = SERVERS + "rule flood rate 1e-9: n += 1000000"
