@@ -282,5 +282,5 @@ def test_a_sample_path_has_the_clocks_times():
 
 
 def test_control_variates_name_the_estimators_that_simulate_clocks():
-    with pytest.raises(CosimlaError, match="time-average and multilevel simulate clocks"):
+    with pytest.raises(CosimlaError, match="use --estimator auto, time-average, simulation or multilevel"):
         SERVERS.solve(query="mean(n)", estimator="control-variates")
