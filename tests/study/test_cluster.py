@@ -63,6 +63,14 @@ def test_so_do_the_estimators_for_many_dimensions(queue_model, client, estimator
     assert tasks_done(client) > before + 2
 
 
+def test_so_do_forced_firings(client):
+    model = loads("gsmp m state n in 0.. rule fail after weibull(2, 1000): n += 1")
+    run = {"query": "x = reach(n == 2 within 1)", "estimator": "multilevel", "steps": 1e5, "seed": 1}
+    before = tasks_done(client)
+    assert model.solve(scheduler=client, **run).results == model.solve(**run).results
+    assert tasks_done(client) > before + 2
+
+
 @pytest.mark.parametrize("estimator", ["semi-regen", "time-average"])
 def test_so_do_clocks(client, estimator):
     model = loads("gsmp m state n in 0.. rule come rate 3: n += 1 rule go after lognormal(1, 1) copies n: n -= 1")
