@@ -153,7 +153,7 @@ def test_the_digits_do_not_depend_on_the_threads():
 
 
 @pytest.mark.parametrize(
-    ("estimator", "query"), [("regen", "present"), ("simulation", "mean(n)"), ("exact", "present")]
+    ("estimator", "query"), [("regen", "present"), ("simulation", "tavc(n)"), ("exact", "present")]
 )
 def test_an_estimator_refuses_what_it_cannot_give(estimator, query):
     with pytest.raises(CosimlaError, match=r"--estimator .*cosimla"):
