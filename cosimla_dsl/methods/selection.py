@@ -349,6 +349,8 @@ def fallback(method: Method, remedy: Remedy) -> list[Method]:
         return []
     if isinstance(method, Replications):  # the others cannot weigh its closed classes, or give its measures
         return []
+    if method.has_long_paths:  # the budget would not finish their clones, or their forced branches
+        return []
     match remedy:
         case Clone(wanted) if offers(context.options, Need.CLONES):
             with context.compiled.explaining():
