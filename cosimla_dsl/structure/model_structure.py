@@ -204,6 +204,8 @@ class ModelStructure:
     def power_tails(self) -> list[PowerTail]:
         """The variables whose stationary law falls off like a power."""
         compiled = self._compiled
+        if compiled.program.tables.draws.size and not self._usual_moves.listed.any():
+            return []  # even a typical state has too many outcomes to list, and each try would take seconds
         return power_tails(compiled.program, compiled.model, self.typical, compiled.request.horizon.until)
 
     @cached_property
