@@ -43,7 +43,8 @@ _OF_SOJOURNS = frozenset(
 )
 _OF_SIMULATED_SOJOURNS = _OF_SOJOURNS | {Cause.RARE_MOVE, Cause.POWER_TAIL}
 # Errors that forced firings may remove: the sample has missed something; or clones are poor, perhaps for that reason.
-_OF_MISSED_FIRINGS = frozenset({Cause.RARE_MOVE, Cause.RARE_LEAP, Cause.UNSEEN_REWARD, Cause.UNSEEN_PATH})
+_OF_MISSED_FIRINGS = frozenset({Cause.RARE_MOVE, Cause.RARE_LEAP})
+_OF_MISSED_EVENTS = frozenset({Cause.UNSEEN_REWARD, Cause.UNSEEN_PATH})
 _OF_POOR_CLONES = frozenset({Cause.FEW_ANCESTORS, Cause.SECOND_ROUTE, Cause.SKEW})
 
 
@@ -60,6 +61,7 @@ def checks_for(method: Method, cause: Cause) -> list[Check]:
 def with_last_resort(term: ErrorTerm, evidence: Evidence[Any, Any]) -> ErrorTerm:
     """The term with forced firings as its remedy, if it is serious, has none of its own, and they could help."""
     has_poor_clones = term.cause in _OF_POOR_CLONES and Need.CLONES in evidence.method.serves
-    if term.serious and not term.remedy and (has_poor_clones or term.cause in _OF_MISSED_FIRINGS):
-        return replace(term, remedy=Force(evidence.measures, if_unlikely=has_poor_clones))
+    could_help = has_poor_clones or term.cause in _OF_MISSED_FIRINGS | _OF_MISSED_EVENTS
+    if evidence.final and term.serious and not term.remedy and could_help:
+        return replace(term, remedy=Force(evidence.measures, if_unlikely=term.cause not in _OF_MISSED_FIRINGS))
     return term

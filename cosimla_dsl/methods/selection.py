@@ -275,6 +275,8 @@ def _forced_from_the_start(context: Context, measures: Sequence[Measure]) -> lis
 def _forced_in_place_of(method: Method, wanted: Sequence[Measure], if_unlikely: bool) -> list[Method]:
     """Forced firings for the wanted measures of a method, as far as they can serve; and a method for the rest."""
     context = method.context
+    if if_unlikely and context.horizon.timed and not may_have_unlikely_firing(method):
+        return []
     visited = method.visited if context.horizon.timed else context.structure.typical
     if not (forced := forcing(context, with_like_rewards(wanted, method.measures), visited, if_unlikely)):
         return []
@@ -285,7 +287,7 @@ def _forced_in_place_of(method: Method, wanted: Sequence[Measure], if_unlikely: 
 
 def _cloned_in_place_of(method: Method, wanted: Sequence[Measure]) -> list[Method]:
     """Ensembles; or forced firings, if an unlikely one is in their way, or if they have no level to climb."""
-    if may_have_unlikely_firing(method) and (forced := _forced_in_place_of(method, wanted, True)):
+    if forced := _forced_in_place_of(method, wanted, True):
         return forced
     if Need.CLONES in method.serves:
         return []

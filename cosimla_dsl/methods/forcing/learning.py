@@ -94,6 +94,7 @@ class _BinChain:
         self.chances = sparse.csr_array((chances, (sources, targets)), shape=(len(slots),) * 2)
         self.flows = np.maximum(_summed(self.chances.T, (slots == first_slot).astype(float)), _LEAST_FLOW)
         gains, stretches = bins.gains[slots] / scales[:, None, None], bins.stretches[slots]
+        self._stretches = stretches
         self.gains = np.column_stack(
             [gains[:, goal.reward, goal.column] * np.isin(stretches, goal.stretches) for goal in problem.goals]
         )
@@ -144,6 +145,7 @@ class _BinChain:
         """Whether a fair share of some goal comes by way of a firing that raises the importance far."""
         importances, edges = self.importances(goals), self.chances.tocoo()
         is_leap = (importances[edges.col] > _LEAP * importances[edges.row]) & (edges.data < 1 / _LEAP)
+        is_leap &= self._stretches[edges.row] == self._stretches[edges.col]  # the end of a stretch is no firing
         return bool(np.sum((self.flows[edges.row] * edges.data * self.shares(goals)[edges.col])[is_leap]) > _LEAP_SHARE)
 
     def _clipped(self, importances: Floats) -> Floats:
