@@ -7,6 +7,7 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Ints
+from cosimla_dsl.ir.laws.times import Fixed
 from cosimla_dsl.ir.rewriting import Numbering
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.methods.base import Method
@@ -79,6 +80,8 @@ def _can_give(context: Context, measure: Measure) -> bool:
     model, horizon = context.model, context.horizon
     if model.timeline or model.ticks or model.job_clock or context.starts is not None or context.program.channels > 1:
         return False
+    if all(rule.clock and rule.clock.law is Fixed and not rule.draws for rule in model.rules):
+        return False  # nothing is left to chance
     if model.weights == "weight" and any(isinstance(node, ir.Flow) for node in ir.walk(*measure.node.args)):
         return False  # such a flow is a share of the total weight
     if horizon.timed:
