@@ -32,6 +32,7 @@ _TRIAL_DEPTH = 100  # thresholds, down to 1e-30, to which those look for an even
 _MARGIN = 16  # thresholds beyond the weight that an event is known to have; what is rarer adds under 1e-4 to it
 _LATER_SHARE = 1 / 8  # the size of a light generation, as a share of the first: it seldom adds much to a mean
 _PATIENCE, _LEAST_STEP_LIMIT = 16, 1 << 20  # an excursion may take so many times the steps of the trial ones
+_LONG_EXCURSION, _CALM_PER_EXCURSION = 1 << 20, 4  # steps; calm paths get so many times as many, beside 32 excursions
 _BEYOND_ALL_LEVELS = 1e300
 
 
@@ -64,6 +65,11 @@ class RegimeDesign(SplittingDesign):
         ):
             raise OutOfReach("it may come back")
         return RegimeDesign(self._whole, self._measures, self._slow, [*self._strays, stray])
+
+    @property
+    def least_calm_steps(self) -> int:
+        """The fewest steps of the calm paths. Long excursions can take a small budget whole, and would starve them."""
+        return _CALM_PER_EXCURSION * self._found.limit if self._found.limit >= _LONG_EXCURSION else 0
 
     def box_of(self, basin: int) -> Box:
         return self.regimes[basin].box

@@ -120,13 +120,13 @@ class ForcedRegimes(Method):
 
     def restart(self, planned: Ints) -> None:
         if self.calm:
-            self.calm.restart(planned[:1])
+            self.calm.restart(np.maximum(planned[:1], self.design.least_calm_steps))
         self._tallies, self.strays = np.zeros_like(self._tallies), self.strays[:0]
         self._units, self._steps, self._overhead = 0, 0, 0.0
 
     def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
         if self.calm:
-            yield from self.calm.extend(counts[:1], (*stream, 0))
+            yield from self.calm.extend(np.maximum(counts[:1], self.design.least_calm_steps), (*stream, 0))
         if self.costs[-1] == 1:  # the cost of a unit is not known yet
             self._add_excursions([1], (*stream, 1))
         if (wanted := max(round((int(counts[-1]) - self._units) / _ROWS), int(not self._units))) > 0:
