@@ -44,6 +44,7 @@ _PATIENCE = 8  # one path may take this many times the most that paths may take 
 _MOST_SHORTENINGS = 3  # each follows a path that has used up its patience, which may have cost a whole run
 _FIRST_SHARE = 16  # the first paths under a discount are meant to take one part in so many of the most steps
 _FIRST_WINDOW = 8  # mean holding times. In a shorter one, ending it would cost more than its steps
+_LONGEST_WINDOW = 2.0**64  # times the first. Paths that rest on a clock which never ends could be doubled for ever
 _TASK_STEPS, _TASK_NUMBERS = 1 << 23, 1 << 19  # the most steps of a task, and the most numbers that its paths report
 _KEPT_PATHS, _KEPT_NUMBERS = 4096, 1 << 21  # whose states are kept. They show a class that one path in 100 ends in
 _PATHS_IN_A_MODE = 256  # that are searched for one that enters a mode late
@@ -93,6 +94,7 @@ class Replications(Method):
             bool(context.horizon.until),
             _PATIENCE * self._most_steps,
         )
+        self._longest_window = _LONGEST_WINDOW * self.setup.schedule.window
         self.costs = np.array([min(self.path_time / context.structure.mean_hold + 1, self._most_steps)])
         self.restart(np.zeros(1, np.int64))
 
@@ -196,7 +198,7 @@ class Replications(Method):
             is_possible = not self._shortenings and growth * steps <= self._most_steps
         old = self.setup.schedule
         window = old.window * remedy.factor if old.continuous else float(math.ceil(old.window * remedy.factor))
-        if not is_possible or window in (old.window, math.inf):
+        if not is_possible or window == old.window or window > self._longest_window:
             return []
         self.setup = self.setup._replace(schedule=old._replace(window=window, spread=window * bool(old.spread)))
         self.costs, self._steps_before = self.costs * remedy.factor, max(steps, _LEAST_PATH_STEPS / _FIRST_SHARE)

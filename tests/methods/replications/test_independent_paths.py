@@ -124,3 +124,9 @@ def test_threads_change_no_digit():
 )
 def test_what_the_paths_cannot_show_is_warned_of(query, params, warning):
     assert warning in " ".join(solved(POOLS, query, 1e6, params=params, estimator="simulation").warnings)
+
+
+def test_paths_that_rest_on_an_endless_clock_are_not_lengthened_for_ever():
+    text = "gsmp cure\nstate dead in bool\nrule die when not dead after empirical([1, 1/0]): dead = true"
+    result = loads(text).solve(query="x = reach(dead)", estimator="simulation", steps=2e4, seed=1)
+    assert abs(result["x"].value - 0.5) < 4.5 * result["x"].stderr < 0.2
