@@ -1,4 +1,4 @@
-"""How large a model may be. Each limit is far above real use; docs/language.md lists them."""
+"""How large a model may be. Each limit is far above real use; docs/reference/language.md lists them."""
 
 import contextlib
 import sys

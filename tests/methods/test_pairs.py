@@ -38,7 +38,7 @@ MEASURES = {
 
 
 def documented_pairs():
-    lines = (Path(__file__).parents[2] / "docs" / "estimators.md").read_text(encoding="utf-8").splitlines()
+    lines = (Path(__file__).parents[2] / "docs/reference/estimators.md").read_text(encoding="utf-8").splitlines()
     table = [[cell.strip(" `") for cell in line.strip("|").split("|")] for line in lines if line.startswith("|")]
     header = next(row for row in table if set(MEASURES) <= set(row))
     rows = [row for row in table if len(row) == len(header) and set(row[1:]) <= {"yes", "no"}]

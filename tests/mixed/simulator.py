@@ -1,4 +1,4 @@
-"""Many paths of a description, side by side, as docs/language.md, docs/clocks.md and docs/time.md define them.
+"""Many paths of a description, side by side, as docs/reference/language.md, docs/reference/clocks.md and docs/reference/time.md define them.
 
 Nothing here comes from the package: Python evaluates the formulas, and NumPy draws. An array has one row for each path.
 """

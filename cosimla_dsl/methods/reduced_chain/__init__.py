@@ -16,7 +16,7 @@ The other measures solve linear systems in I − P. The estimators differ only i
     regen        none                        one return state               Glynn 2006, §3
     splitting    none                        a randomised regeneration      Andradóttir, Calvin and Glynn 1995
 
-docs/mathematics.md has each measure's formula, the intervals and the full references.
+docs/how-it-works/mathematics.md has each measure's formula, the intervals and the full references.
 
 What all estimators share, in the order of a run:
 

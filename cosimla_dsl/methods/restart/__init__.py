@@ -9,7 +9,7 @@ threshold again; a *main path* has no such floor. With F a step's reward and T i
 Both sums are unbiased for any level and any thresholds. Each mode of the chain is a *basin* with main paths of its own.
 The rates at which they enter other modes make a small chain, whose stationary law weights the basins. For `total` and
 `reach` the denominator is the weighted number of endings. The interval comes from batch means of the jackknife's
-pseudo-values. docs/mathematics.md and docs/multilevel.md say more.
+pseudo-values. docs/how-it-works/mathematics.md and docs/how-it-works/multilevel.md say more.
 
 - `method`: the `Method`, which plans and extends the sample.
 - `design`: the pilot runs that choose the basins and their thresholds.

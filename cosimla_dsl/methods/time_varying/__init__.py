@@ -10,7 +10,7 @@ With a **period**, the stages of one period make a linear map M. Mass that stops
 measure is a ratio of sums under the fixed point p = p M. That is found by iterative aggregation (Koury, McAllister and
 Stewart, 1984) with Anderson's acceleration. A model on which time stops having an effect has any period from then on.
 
-docs/time.md says when each is used. The methods are in `deadlines` and `long_run`. They are built from:
+docs/reference/time.md says when each is used. The methods are in `deadlines` and `long_run`. They are built from:
 
 - `frozen`: the model's rules and rewards at one instant.
 - `stages`, `smooth`: a stretch of time with its states and its rates.

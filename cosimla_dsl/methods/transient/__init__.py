@@ -14,7 +14,7 @@ E f(X_t) = Σ p(t) f + ε E[f(X_t) | the chain left A by t]. With an empty A, th
 
 **Weighted ensembles** (Huber and Kim, 1996) resample weighted paths at short intervals, to reach a rare event.
 
-docs/deadlines.md says when each is used. The methods are in:
+docs/reference/deadlines.md says when each is used. The methods are in:
 
 - `forward`: the projection from one start, which hands over to paths if it must.
 - `backward`: the projection from many starts at once, by exp(t Q_A) f.

@@ -7,7 +7,7 @@ the mean time T and earn F, and let D = (P − I)h be the mean change of h in it
     (1 − γ) ΣF / ΣT over all steps  +  Σ(γF + D) / ΣT over the snapshots.
 
 h = Σ θₖ φₖ comes from Galerkin's method on the first half of a pilot run, and γ from a regression on the second half.
-docs/mathematics.md and docs/control-variates.md say more, and have the formula for a `tavc`.
+docs/how-it-works/mathematics.md and docs/how-it-works/control-variates.md say more, and have the formula for a `tavc`.
 
 - `method`: the `Method`, which fits a control before each sample.
 - `functions`: which functions φ to try, as nested bases.
