@@ -1,7 +1,8 @@
 """Counts the work of enumeration and linear algebra, wherever in a run it is done.
 
-Work is in nanoseconds on one core of the machine of docs/how-it-works/speed.md. It is predicted from counts, such as entries and
-flops, and never timed, so it is the same on every machine. `simulation.budget` decides how much there may be.
+Work is in nanoseconds on one core of the machine of docs/how-it-works/speed.md. It is predicted from counts, such as
+entries and flops, and never timed, so it is the same on every machine. `simulation.budget` decides how much there may
+be.
 """
 
 from collections.abc import Callable, Iterator

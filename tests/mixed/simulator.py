@@ -1,4 +1,4 @@
-"""Many paths of a description, side by side, as docs/reference/language.md, docs/reference/clocks.md and docs/reference/time.md define them.
+"""Many paths of a description, side by side, as the pages of docs/reference/ define them.
 
 Nothing here comes from the package: Python evaluates the formulas, and NumPy draws. An array has one row for each path.
 """

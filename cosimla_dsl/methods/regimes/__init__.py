@@ -10,7 +10,8 @@ to the next *generation* of forced firings. With G_b the mean sums of an excursi
 
     the sums of the whole chain are Σ ν_b (F_b + h_b G_b),   where ν is the stationary law of the rates h_b P_bc.
 
-With a target there is one more node, the initial state, to which each ending leads. docs/how-it-works/multilevel.md says more.
+With a target there is one more node, the initial state, to which each ending leads.
+docs/how-it-works/multilevel.md says more.
 
 - `slow_rules`: which rules are slow, and the calm chain.
 - `firing`: forces one firing.
