@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 Params = Mapping[str, Any] | None
 Queries = str | Iterable[str] | None
 
-STAGES = ("chain", "ir", "numba", "matrix")
+STAGES = ("chain", "ir", "numba", "matrix", "dot")
 MOST_SAMPLED_STEPS = 10**8
 
 
@@ -147,12 +147,16 @@ class Model:
         return SamplePath(*driver.sample_path(model, steps, seed))
 
     def emit(self, stage: str, *, params: Params = None, query: Queries = None, **options: Any) -> str:
-        """The text of one stage of the compiler: `chain`, `ir`, `numba` or `matrix`."""
+        """The text of one stage of the compiler: `chain`, `ir`, `numba` or `matrix`; or with `dot`, a diagram."""
         if stage not in STAGES:
             raise UsageError(f"--emit cannot be {stage!r}", hint=suggest(stage, STAGES))
         job = self._job(params, query, options=options)
         if stage == "chain":
             return jobs.document(job).tidy(job.params, job.queries)
+        if stage == "dot":
+            from cosimla_dsl.output.drawing import diagram_of
+
+            return diagram_of(jobs.document(job), job.params, job.queries).dot()
         model = jobs.checked(job)
         if stage == "ir":
             return dump(model)

@@ -77,7 +77,7 @@ def _parser() -> _Parser:
     add("--record", metavar="FILE", help="save the run with all that it needs")
     add("--replay", metavar="FILE", help="run a record again and compare")
     add("--check", action="store_true", default=None, help="report every mistake in the model; compute nothing")
-    add("--emit", metavar="STAGE", help="print chain, ir, numba or matrix, and stop")
+    add("--emit", metavar="STAGE", help="print chain, ir, numba, matrix or dot (a diagram), and stop")
 
     add = parser.add_argument_group("editors").add_argument
     add("--lsp", action="store_true", default=None, help="be a language server, on standard input and output")

@@ -76,13 +76,20 @@ def transitions(
     model: Model, state: Iterable[int], tail: float = 1e-20, time: float | None = None
 ) -> list[tuple[int, State, float]]:
     """The rule's index, the next state and the weight, for each outcome of each enabled rule."""
+    return list(each_transition(model, state, tail, time))
+
+
+def each_transition(
+    model: Model, state: Iterable[int], tail: float, time: float | None = None
+) -> Iterator[tuple[int, State, float]]:
+    """Yield the `transitions` one by one, for a caller that may stop early."""
     evaluator = _StateEvaluator(model, state, time=time)
-    return [
+    return (
         (index, target, weight * probability)
         for index, weight in enumerate(evaluator.weights)
         if weight
         for target, probability in evaluator.outcomes(model.rules[index], tail)
-    ]
+    )
 
 
 def diagnose(

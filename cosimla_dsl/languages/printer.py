@@ -2,7 +2,7 @@
 
 import bisect
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import Source, printable
@@ -27,7 +27,9 @@ def tidy(program: syntax.ParsedProgram, model: ir.Model, comment: str) -> str:
     `comment` is what starts a comment in the model's source, or empty if no comment is to be kept.
     """
     names = Names(program, builtins())
-    printer = _Printer(program, model)
+    written = syntax.walk(program.header, *program.statements)
+    spelled = _spellings(node.text for node in written if isinstance(node, syntax.Name))
+    printer = Printer(program, model.params, spelled)
     kept = set(names.with_references(program.asked))
     if names.function("mean"):  # the built-in one cannot be written; with no query, the rewards' means are implied
         kept -= {name for name, query in names.queries.items() if getattr(query.value, "builtin", False)}
@@ -107,14 +109,21 @@ def _spellings(names: Iterable[str]) -> dict[str, str]:
     return spelled
 
 
-class _Printer:
-    """Writes statements and expressions, with parentheses only where precedence needs them."""
+class Printer:
+    """Writes statements and expressions, with parentheses only where precedence needs them.
 
-    def __init__(self, program: syntax.ParsedProgram, model: ir.Model) -> None:
+    `params` are the values of the parameters, which only definitions need. `spelled` maps names to their replacements.
+    """
+
+    def __init__(
+        self,
+        program: syntax.ParsedProgram,
+        params: Mapping[str, object] | None = None,
+        spelled: Mapping[str, str] | None = None,
+    ) -> None:
         self._program = program
-        self._model = model
-        nodes = syntax.walk(program.header, *program.statements)
-        self._spelled = _spellings(node.text for node in nodes if isinstance(node, syntax.Name))
+        self._params = params or {}
+        self._spelled = spelled or {}
 
     def _name(self, name: syntax.Name) -> str:
         return self._spelled.get(name.text, name.text)
@@ -129,7 +138,7 @@ class _Printer:
                 return f"{node.keyword} {self._name(node.name)}{formals} = {self._defined(node)}"
             case syntax.State():
                 slots = ", ".join(self._name(slot.name) + self._subscripts(slot.sizes) for slot in node.slots)
-                return f"state {slots} in {self._domain(node.domain)}{self._after('init', node.initial)}"
+                return f"state {slots} in {self.domain(node.domain)}{self._after('init', node.initial)}"
             case syntax.Rule():
                 return self._rule(node)
             case syntax.Region():
@@ -156,9 +165,9 @@ class _Printer:
         """Write a definition's value. If --set has replaced some of its elements, write the resulting numbers."""
         if node.name.text not in self._program.elements:
             return self.show(node.value)
-        return str(self._model.params[node.name.text]).lower()
+        return str(self._params[node.name.text]).lower()
 
-    def _domain(self, domain: syntax.Node) -> str:
+    def domain(self, domain: syntax.Node) -> str:
         if isinstance(domain, syntax.Interval):
             return self._range(domain.low, domain.high)
         return f"{{{self._list(domain.names)}}}" if isinstance(domain, syntax.Choices) else "bool"
@@ -170,28 +179,42 @@ class _Printer:
     def _loops(self, loops: Sequence[syntax.Loop]) -> str:
         return "for " + ", ".join(f"{loop.index} in {self._range(loop.low, loop.high)}" for loop in loops)
 
-    def _rule(self, node: syntax.Rule) -> str:
-        parts = [f"rule {self._name(node.name)}"]
+    def timing(self, node: syntax.Rule) -> str:
+        """Write the clause that says how fast or when a rule fires, such as `rate mu` or `now`."""
+        weight = self.show(node.weight) if node.weight else "rest"
+        return "now" if node.keyword.text == "now" else f"{node.keyword.text} {weight}"
+
+    def heading(self, node: syntax.Rule) -> list[str]:
+        """Write a rule's name, and each of its clauses before the colon."""
+        parts = [self._name(node.name)]
         parts += [self._loops(node.loops)] if node.loops else []
         parts += [f"each {self._places(node.each)}"] if node.each else []
         parts += [f"when {self.show(node.guard)}"] if node.guard else []
-        weight = self.show(node.weight) if node.weight else "rest"
-        parts.append("now" if node.keyword.text == "now" else f"{node.keyword.text} {weight}")
+        parts.append(self.timing(node))
         draws = [f"{self._name(draw.name)} ~ {draw.law}({self._list(draw.args)})" for draw in node.draws]
         parts += [f"draw {', '.join(draws)}"] if draws else []
+        return parts
+
+    def _rule(self, node: syntax.Rule) -> str:
+        parts = self.heading(node)
+        parts[0] = f"rule {parts[0]}"
         parts[-1] += ":"
         parts.append(", ".join(map(self._update, node.updates)) or "stay")
         return ("\n    " if sum(map(len, parts)) + len(parts) > _LINE_WIDTH else " ").join(parts)
 
     def _update(self, node: syntax.Update | syntax.Move) -> str:
         if isinstance(node, syntax.Update):
-            return f"{self._name(node.target)}{self._subscripts(node.indices)} {node.op} {self.show(node.value)}"
+            return f"{self.element(node.target, node.indices)} {node.op} {self.show(node.value)}"
         target = self._places([node.target] if node.target else [])
         return " ".join(filter(None, [node.job, self._places(node.sources), "->", target]))
 
     def _places(self, places: Sequence[syntax.Place]) -> str:
-        listed = ", ".join(self._name(place.name) + self._subscripts(place.indices) for place in places)
+        listed = ", ".join(self.element(place.name, place.indices) for place in places)
         return f"({listed})" if len(places) > 1 else listed
+
+    def element(self, name: syntax.Name, indices: Sequence[syntax.Node]) -> str:
+        """Write a variable with its indices, if it has any."""
+        return self._name(name) + self._subscripts(indices)
 
     def _list(self, nodes: Iterable[syntax.Node]) -> str:
         return ", ".join([self.show(node) for node in nodes])
