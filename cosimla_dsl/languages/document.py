@@ -42,6 +42,10 @@ class Document(ABC):
         with limits.guarding_stack():
             return tidy(self.program(params or {}, queries), model, self.comment)
 
+    def as_written(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.ParsedProgram:
+        """Return `program` with the rules as a reader knows them. It is for showing, and may not pass the checker."""
+        return self.program(params, queries)
+
     def explained(self, error: CosimlaError) -> CosimlaError:
         """Return the error as the user should see it. A mistake in the text of an option becomes a usage error."""
         if error.span and error.span.source.name in (SET_OPTION, QUERY_OPTION) and not isinstance(error, Unsupported):

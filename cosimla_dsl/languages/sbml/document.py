@@ -56,6 +56,11 @@ class SbmlDocument(Document):
         program = chain.program(params, queries)
         return replace(program, warnings=(*self.model.warnings, *self._unseen_states(program)))
 
+    def as_written(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.ParsedProgram:
+        program = self.program(params, queries)
+        others = [each for each in program.statements if not isinstance(each, syntax.Rule)]
+        return replace(program, statements=(*others, *self.model.written_rules))
+
     def _means(self, queries: Sequence[str]) -> list[syntax.Query]:
         """Return the query for the mean of each species that is asked for by name, or of all if nothing is asked.
 

@@ -36,6 +36,7 @@ class SbmlTranslation:
         states = [replace(state, initial=initial[variable]) for variable, state in namespace.variables.items()]
         rules = [rule for reaction in reactions for rule in reaction.rules(file, quantities)]
         rules += _alarm_rules(alarms, namespace)
+        self.written_rules = [*rules, *map(_shown, events)]
         rules = [instant.with_events(rule, events, namespace) for rule in rules]
 
         params = [each for each in namespace.definitions.values() if each.keyword == "param"]
@@ -54,6 +55,13 @@ class SbmlTranslation:
             for variable in event.values
             if variable in moved or any(variable in other.values for other in events if other is not event)
         }
+
+
+def _shown(event: SbmlEvent) -> syntax.Rule:
+    """Return an event in the form of a rule, for a diagram. In the chain it is a part of the rules that set it off."""
+    span = event.span
+    updates = tuple(syntax.Update(span, Name(span, name), (), "=", value) for name, value in event.values.items())
+    return syntax.Rule(span, Name(span, event.name), (), None, Name(span, "as soon as"), event.trigger, (), updates)
 
 
 def _initial_state(namespace: Namespace) -> dict[str, Node]:

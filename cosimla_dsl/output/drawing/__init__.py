@@ -13,11 +13,11 @@ def diagram_of(document: Document, params: Mapping[str, object], queries: Sequen
     """Check the model. Return the diagram of its states if they are few, and else that of its variables and rules."""
     model = document.check(params, queries)
     with limits.guarding_stack():
-        program = document.program(params, queries)
+        program = document.as_written(params, queries)
         return state_diagram(program, model) or place_diagram(program)
 
 
 def diagram_of_rules(document: Document, params: Mapping[str, object], queries: Sequence[str]) -> Diagram:
     """Return the diagram of the variables and rules. It shows parameters by name, so it holds for a whole sweep."""
     with limits.guarding_stack():
-        return place_diagram(document.program(params, queries))
+        return place_diagram(document.as_written(params, queries))

@@ -1,5 +1,6 @@
 """A directed graph with labels, and its text in DOT, the language of Graphviz."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -65,5 +66,7 @@ def _lines_of(text: str) -> list[str]:
     text = printable(text, kept="").replace("\ufffe", "\ufffd").replace("\uffff", "\ufffd")
     if len(text) > _LONGEST_TEXT:
         text = text[: _LONGEST_TEXT - 1] + "…"
+    pieces = re.split(r"(?<=\),) | (?=(?:and|or|copies|speed) )", text) if len(text) > _LINE_WIDTH else [text]
+    lines = [line for piece in pieces for line in textwrap.wrap(piece, _LINE_WIDTH)]
     # Even in HTML, Graphviz reads a backslash as the start of an escape.
-    return [line.replace("\\", "\\\\") for line in textwrap.wrap(text, _LINE_WIDTH)]
+    return [line.replace("\\", "\\\\") for line in lines]

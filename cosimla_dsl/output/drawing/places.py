@@ -12,7 +12,7 @@ _LEGEND = "The variables (shaded) and the rules. An arrow is a rule that moves o
 _LEGEND_OF_SHAPES = {
     "outside": "A dot is the outside.",
     "rule": "A box is a rule that does more: it takes along the arrows that enter it, and adds along the others.",
-    "reset": "A hollow arrowhead sets a variable.",
+    "reset": "A hollow arrowhead points to a variable that the rule sets.",
     "influence": "A dashed arrow comes from a variable that affects the rule, and that the rule does not change.",
 }
 
@@ -79,7 +79,7 @@ class _Drawer:
             self._draw_box(rule, effect, influences)
 
     def _draw_arrows(self, rule: syntax.Rule, effect: _Effect, influences: Sequence[int]) -> None:
-        """Draw a rule that moves one job or unit. Its label is a node within the arrow, so no other arrow crosses it."""
+        """Draw a rule that moves one job or unit. Its label is a node within the arrow, which others go round."""
         label = self._printer.heading(rule)
         job = next((each.job for each in syntax.only(syntax.Move, rule.updates)), None)
         if job not in (None, "first") or any(end.element != end.variable for end in effect.ends):
@@ -93,12 +93,13 @@ class _Drawer:
         self._join([caption], target, "arrow")
 
     def _draw_box(self, rule: syntax.Rule, effect: _Effect, influences: Sequence[int]) -> None:
-        box, edges = self.diagram.add("rule", self._printer.heading(rule)), self.diagram.edges
+        assigned = dict.fromkeys(end.variable for end in effect.sets)
+        assignments = [f"{end.element} = {end.amount}" for end in effect.sets]
+        box, edges = self.diagram.add("rule", [*self._printer.heading(rule), *assignments]), self.diagram.edges
         edges += [Edge(self._nodes[end.variable], box, _amount(end, "-=")) for end in effect.takes]
         self._join(influences, box, "influence")
         edges += [Edge(box, self._nodes[end.variable], _amount(end, "+=")) for end in effect.adds]
-        for end in effect.sets:
-            edges.append(Edge(box, self._nodes[end.variable], [f"{end.element} = {end.amount}"], "reset"))
+        edges += [Edge(box, self._nodes[name], line="reset") for name in assigned]
 
     def _join(self, sources: Iterable[int], target: int, line: Line) -> None:
         self.diagram.edges += [Edge(source, target, line=line) for source in sources]

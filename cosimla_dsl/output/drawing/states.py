@@ -24,7 +24,7 @@ Transitions = dict[tuple[ir.State, ir.State], dict[int, float]]
 def state_diagram(program: syntax.ParsedProgram, model: ir.Model) -> Diagram | None:
     """Return the diagram of the reachable states, or None if they are too many or would not show the model.
 
-    States cannot show rules that depend on time, `now` rules, or several clocks that run for one rule.
+    States cannot show rules that depend on time, rules or events that fire at once, or several clocks of one rule.
     """
     written = {rule.name.text: rule for rule in program.all(syntax.Rule)}
     if not all(map(_is_a_transition, written.values())) or len(model.variables) > _MOST_VARIABLES or varies(model):
@@ -47,10 +47,10 @@ def state_diagram(program: syntax.ParsedProgram, model: ir.Model) -> Diagram | N
             rule = model.rules[position]
             if rule.clock:
                 share = weight / interpret.weights(model, source)[position]
-                chance = "" if f"{share:.4g}" == "1" else f", with probability {share:.4g}"
+                chance = "" if _number(share) == "1" else f", with probability {_number(share)}"
                 label += [rule.name, printer.timing(written[rule.name.partition("[")[0]]) + chance]
             else:
-                label.append(f"{rule.name}: {weight:.4g}")
+                label.append(f"{rule.name}: {_number(weight)}")
         diagram.edges.append(Edge(nodes[source], nodes[target], label))
     return diagram
 
@@ -59,7 +59,12 @@ def _is_a_transition(rule: syntax.Rule) -> bool:
     """Whether an arrow between two states can say when the rule fires."""
     if isinstance(rule.weight, syntax.Clock):
         return not rule.each and not rule.weight.copies
-    return rule.keyword.text != "now"
+    return rule.keyword.text in ("rate", "prob", "weight")
+
+
+def _number(weight: float) -> str:
+    """Write four digits, or up to twelve where four would make a probability such as 0.99999 look certain."""
+    return f"{weight:.12g}" if f"{weight:.4g}" == "1" else f"{weight:.4g}"
 
 
 def _legend(model: ir.Model) -> str:
