@@ -114,7 +114,9 @@ def check_outputs(arguments: Namespace) -> None:
             files.check_writable(path, kind)
             taken.append(path)
     if arguments.report is not None:
-        require("matplotlib", "plot", "--report")
+        from cosimla_dsl.output.quiet import require_matplotlib
+
+        require_matplotlib("--report")
 
 
 def deliver(outcome: Result | Sweep, arguments: Namespace) -> int:

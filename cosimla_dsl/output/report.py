@@ -1,64 +1,120 @@
-"""One self-contained page: the results, plots, the model and the command that repeats the run."""
+"""One self-contained page: what the model is, its answers and plots, and how to repeat the run."""
 
 import shlex
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.extras import require
 from cosimla_dsl.options import Job, as_setting, flag, spelled
 from cosimla_dsl.output import files
+from cosimla_dsl.output.comments import Description
 from cosimla_dsl.output.environment import environment
+from cosimla_dsl.output.quiet import quietly, require_matplotlib
+from cosimla_dsl.output.subject import Subject
 from cosimla_dsl.result import Result, Sweep, html, job_of
 from cosimla_dsl.result.families import Curve
-from cosimla_dsl.result.table import settings
+from cosimla_dsl.result.table import ResultTable, settings
 
 MOST_PLOTS = 24
-_LONGEST_PARAM = 80  # characters of a value in the heading, which a list from a file could fill
+_MOST_LEADING_ROWS = 12  # above the plots, which more would push off the first screen
+_LONGEST_PARAM = 80  # characters of a value, which a list from a file could fill a page with
 
 
-def write(outcome: Result | Sweep, path: files.File, tails: Mapping[str, Curve], failure: CosimlaError | None) -> None:
-    """Write the page. `tails` are those of the sojourns, and `failure` is what kept them from being found."""
-    job = job_of(outcome)
-    require("matplotlib", "plot", "a report")
-    from cosimla_dsl.output import plots
+def write(
+    outcome: Result | Sweep,
+    path: files.File,
+    subject: Subject | None,
+    tails: Mapping[str, Curve],
+    failure: CosimlaError | None,
+) -> None:
+    """Write the page. A sweep in which every point failed has no `subject`.
+
+    `tails` are those of the sojourns, and `failure` is what kept them from being found.
+    """
     from cosimla_dsl.output.listing import listing
-    from cosimla_dsl.output.tail_plot import draw_tail
 
-    drawings: list[plots.Drawing] = [partial(draw_tail, *each, job.options.confidence) for each in tails.items()]
-    drawings += plots.drawings(outcome)
+    job = job_of(outcome)
+    require_matplotlib("a report")
+    description = subject.description if subject else Description()
+    captions = _captions(outcome, description)
     points = list(outcome) if isinstance(outcome, Sweep) else []
     failures = [(settings(point.params), point.error) for point in points if point.error]
     sources = filter(None, [job.source, job.props])
-    table = outcome.table()
+    leading, rest = _split(outcome)
     page = html.template("cosimla_dsl.output", "report.html.j2").render(
-        table=table,
-        table_html=html.render(table),
-        name=outcome.model,
-        params=settings({name: _abridged(spelled(value)) for name, value in _fixed_params(outcome).items()}),
+        title=description.title or outcome.model,
+        introduction=description.introduction,
+        changes=settings({name: _abridged(spelled(as_setting(value))) for name, value in job.params.items()}),
+        captions=captions,
+        leading_table=html.render(leading, captions),
+        other_table=html.render(rest, captions),
+        other_rows=rest.length,
         failures=failures + ([("the tails of the sojourns", str(failure))] if failure else []),
-        plots=[plots.render(drawing) for drawing in drawings[:MOST_PLOTS]],
-        omitted=len(drawings[MOST_PLOTS:]),
+        params=[(name, value, description.params.get(name, "")) for name, value in _params(outcome).items()],
         reasons=outcome.reasons if isinstance(outcome, Result) else (),
         sources=[(Path(source.name).name, listing(source.text, job.format)) for source in sources],
         command=command(job),
         versions=environment(),
+        **_plots(outcome, subject, tails),
     )
     files.write(path, files.REPORT, html.harmless(page))
 
 
+def _plots(outcome: Result | Sweep, subject: Subject | None, tails: Mapping[str, Curve]) -> dict[str, Any]:
+    """Return the template's plots of the answers and of the method, and the number that there is no room for."""
+    with quietly():
+        from cosimla_dsl.output.plots import choice
+        from cosimla_dsl.output.plots.canvas import render
+
+        answers = [*choice.of_answers(outcome, subject), *choice.of_tails(tails, job_of(outcome).options.confidence)]
+        method = list(choice.of_convergence(outcome)) if isinstance(outcome, Result) else []
+        return {
+            "plots": list(map(render, answers[:MOST_PLOTS])),
+            "omitted": len(answers[MOST_PLOTS:]),
+            "method_plots": list(map(render, method[: max(MOST_PLOTS - len(answers), 0)])),
+        }
+
+
+def _results(outcome: Result | Sweep) -> list[Result]:
+    return outcome.results if isinstance(outcome, Sweep) else [outcome]
+
+
+def _captions(outcome: Result | Sweep, description: Description) -> dict[str, str]:
+    """Return the captions by the name of a query, a family, or a member of a family."""
+    families = {name: member.family for result in _results(outcome) for name, member in result.members.items()}
+    given = description.queries
+    return given | {name: given[family] for name, family in families.items() if family in given}
+
+
+def _split(outcome: Result | Sweep) -> tuple[ResultTable, ResultTable]:
+    """Split the table into a short one that leads the page with all the notices, and the rest."""
+    table = outcome.table()
+    members = {name for result in _results(outcome) for name in result.members}
+    plain = [row for row in table.rows if row[0] not in members]
+    rest = replace(table, footer=[], warnings=[])
+    if table.length <= _MOST_LEADING_ROWS:
+        return table, replace(rest, rows=[], families=[])
+    if len(plain) > _MOST_LEADING_ROWS and isinstance(outcome, Sweep):  # each of its numbers has a plot
+        return replace(table, rows=[], families=[]), rest
+    return replace(table, rows=plain, families=[]), replace(rest, rows=[row for row in table.rows if row[0] in members])
+
+
+def _params(outcome: Result | Sweep) -> dict[str, str]:
+    """Return the value of each parameter as text, or all its values if a sweep changes it."""
+    values: dict[str, dict[str, None]] = {}
+    for result in _results(outcome):
+        for name, value in result.params.items():
+            values.setdefault(name, {})[spelled(value)] = None
+    return {name: _abridged(", ".join(each)) for name, each in values.items()}
+
+
 def _abridged(value: str) -> str:
     """Cut a long list after a whole element."""
-    return value if len(value) <= _LONGEST_PARAM else value[:_LONGEST_PARAM].rpartition(",")[0] + ",…]"
-
-
-def _fixed_params(outcome: Result | Sweep) -> dict[str, object]:
-    """Return the parameters that have one value in all the results."""
-    if isinstance(outcome, Result):
-        return outcome.params
-    first, *others = [result.params for result in outcome.results] or [{}]
-    return {name: value for name, value in first.items() if all(other.get(name) == value for other in others)}
+    if len(value) <= _LONGEST_PARAM:
+        return value
+    return value[:_LONGEST_PARAM].rpartition(",")[0] + ", …" + "]" * value.startswith("[")
 
 
 def command(job: Job) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -22,8 +23,9 @@ def template(package: str, name: str) -> Template:
     return jinja.get_template(name)
 
 
-def render(table: ResultTable) -> str:
-    return harmless(template("cosimla_dsl.result", "table.html.j2").render(table=table))
+def render(table: ResultTable, captions: Mapping[str, str] | None = None) -> str:
+    """Return the table as HTML. `captions` say in words what the queries of these names are."""
+    return harmless(template("cosimla_dsl.result", "table.html.j2").render(table=table, captions=captions or {}))
 
 
 def harmless(page: str) -> str:

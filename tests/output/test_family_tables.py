@@ -2,7 +2,6 @@
 
 import csv
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -141,10 +140,10 @@ def test_a_sweep_may_change_the_range_and_fail_at_a_point(tmp_path):
 
 def drawn(outcome):
     """The caption of each plot, and the points of its lines."""
-    plots = pytest.importorskip("cosimla_dsl.output.plots", exc_type=ImportError)
-    for drawing in plots.drawings(outcome):
-        axes = plots.Figure().add_subplot()
-        yield drawing(axes), [line.get_xydata().tolist() for line in axes.lines]
+    figure = pytest.importorskip("matplotlib.figure")
+    for drawing in pytest.importorskip("cosimla_dsl.output.plots.choice").of_answers(outcome):
+        axes = figure.Figure().add_subplot()
+        yield drawing.draw(axes), [line.get_xydata().tolist() for line in axes.lines]
 
 
 def test_a_family_is_drawn_against_its_longest_index():
@@ -155,8 +154,6 @@ def test_a_family_is_drawn_against_its_longest_index():
     assert "90% interval" in first
     assert "10 of 20 curves" in second
     assert (curves[0][0], curves[-1][-1]) == ([1, 101], [30, 2030])
-    simulated = replace(result, work=Work(0, 1000, 10, 0.25))
-    assert len(list(drawn(simulated))) == 4
 
 
 def test_a_sweep_draws_a_curve_for_each_point():

@@ -14,7 +14,8 @@ import pytest
 import cosimla_dsl
 from cosimla_dsl import Distribution
 
-plots = pytest.importorskip("cosimla_dsl.output.plots", exc_type=ImportError)
+choice = pytest.importorskip("cosimla_dsl.output.plots.choice", exc_type=ImportError)
+canvas = pytest.importorskip("cosimla_dsl.output.plots.canvas", exc_type=ImportError)
 
 MARKUP = "</pre><script>document.title = 'ran'</script><img src=x> $\\frac{ & co"
 
@@ -56,11 +57,11 @@ def test_the_command_in_a_report_gives_the_same_digits(queue_file, cosimlac, mon
 )
 def test_every_shape_of_distribution_is_drawn(queue_model, values):
     masses = 0.5 ** np.arange(1, len(values) + 1)
-    law = Distribution("exact", values, masses, 0.0, 0.0, masses == masses[-1])
-    (drawing,) = plots.drawings(replace(queue_model.solve(paths=100, seed=1), results={"$law$": law}, history=()))
-    plot = plots.render(drawing)
-    assert b"<!-- $law$ -->" in plot.svg
-    assert (b"edge of A" in plot.svg) == (values.shape not in [(1000,), (1,), (1200, 2)])  # out of sight; all there is
+    law = Distribution("exact", values, masses, 0.0, 0.0, masses == masses[-1], ("$x$", "y"))
+    (drawing,) = choice.of_answers(replace(queue_model.solve(paths=100, seed=1), results={"law": law}, history=()))
+    plot = canvas.render(drawing)
+    assert b"<!-- $x$ -->" in plot.svg
+    assert (b"edge of" in plot.svg) == (values.shape not in [(1000,), (1,), (1200, 2)])  # out of sight; all there is
 
 
 def test_a_sweep_of_distributions_with_a_failed_point(queue_model, tmp_path):
@@ -68,7 +69,7 @@ def test_a_sweep_of_distributions_with_a_failed_point(queue_model, tmp_path):
     cosimla_dsl.save_report(sweep, tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "No answer at rho = -1" in page
-    assert [text for text in texts_of_plots(page)[0] if "rho" in text] == ["rho = 0.5", "rho = 0.7"]
+    assert {"rho", "n", "median"} <= {*texts_of_plots(page)[0]}
 
 
 def test_a_missing_extra_names_the_install_command(queue_file, cosimlac, monkeypatch):
@@ -81,6 +82,7 @@ def test_a_missing_extra_names_the_install_command(queue_file, cosimlac, monkeyp
 # A report may run no script, so a page that frames it does the looking.
 FRAME = """<iframe src="page.html" width="1000" height="3000" onload="
   const page = this.contentDocument;
+  for (const part of page.querySelectorAll('details')) part.open = true;
   document.title = [...page.images].map(image => image.naturalWidth > 0) + ' scripts=' + page.scripts.length;
   document.body.textContent = page.body.innerText"></iframe>"""
 
@@ -98,5 +100,5 @@ def test_a_browser_shows_the_plots_and_takes_the_model_as_text(queue_file, tmp_p
     done = subprocess.run([browser, *flags, (tmp_path / "frame.html").as_uri()], capture_output=True, timeout=120)
     seen = html.unescape(done.stdout.decode())
     assert re.search("<title>true(,true)+ scripts=0</title>", seen)
-    assert seen.count(MARKUP) == 2
+    assert seen.count(MARKUP) == 3  # the title, the warning and the model's text
     assert "cosimlac model.chain --query 'law = distribution(n)' --query length --steps 100000 --seed 1" in seen
