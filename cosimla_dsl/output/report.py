@@ -10,6 +10,8 @@ from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.options import Job, as_setting, flag, spelled
 from cosimla_dsl.output import files
 from cosimla_dsl.output.comments import Description
+from cosimla_dsl.output.drawing import diagram_of, diagram_of_rules
+from cosimla_dsl.output.drawing.image import Image, image_of
 from cosimla_dsl.output.environment import environment
 from cosimla_dsl.output.quiet import quietly, require_matplotlib
 from cosimla_dsl.output.subject import Subject
@@ -56,6 +58,7 @@ def write(
         reasons=outcome.reasons if isinstance(outcome, Result) else (),
         sources=[(Path(source.name).name, listing(source.text, job.format)) for source in sources],
         command=command(job),
+        diagram=_diagram(outcome, subject) if subject else None,
         versions=environment(),
         **_plots(outcome, subject, tails),
     )
@@ -115,6 +118,12 @@ def _abridged(value: str) -> str:
     if len(value) <= _LONGEST_PARAM:
         return value
     return value[:_LONGEST_PARAM].rpartition(",")[0] + ", …" + "]" * value.startswith("[")
+
+
+def _diagram(outcome: Result | Sweep, subject: Subject) -> Image:
+    """Draw the model. A sweep gets its rules, since the states and their rates would hold at only one point."""
+    draw = diagram_of_rules if isinstance(outcome, Sweep) else diagram_of
+    return image_of(draw(subject.document, subject.job.params, subject.job.queries))
 
 
 def command(job: Job) -> str:

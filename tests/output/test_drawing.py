@@ -1,18 +1,19 @@
-import base64
 import html
 import re
 import shutil
 import subprocess
 from pathlib import Path
+from urllib.parse import unquote
 from xml.etree import ElementTree
 
 import pytest
 
-from cosimla_dsl import load, loads
+from cosimla_dsl import load, loads, save_report
 from cosimla_dsl.output.drawing import image
 from cosimla_dsl.output.drawing.diagram import Diagram, Edge
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+SWITCH = "ctmc switch\nparam r = 2\nstate n in 0..1\nrule flip rate r: n = 1 - n\nquery on = mean(n)"
 needs_dot = pytest.mark.skipif(not shutil.which("dot"), reason="Graphviz is not installed")
 
 
@@ -134,7 +135,7 @@ def test_names_stay_text():
     names = ['"]; a -> b', "\\N \\n \\", "<b>&lt;</b> & >", "a\x00\x1b\n\uffffb"]
     diagram = Diagram("", edges=[Edge(0, 0, names)])
     diagram.add("rule", names)
-    svg = ElementTree.fromstring(base64.b64decode(image.image_of(diagram).encoded))
+    svg = ElementTree.fromstring(image.image_of(diagram).svg)
     shown = [text.text.strip() for text in svg.iter("{http://www.w3.org/2000/svg}text")]
     assert shown == 2 * [*names[:3], "a" + 4 * "\ufffd" + "b"]
 
@@ -148,7 +149,7 @@ def test_graphviz_accepts_every_example():
 
 def test_a_large_diagram_is_left_out():
     picture = image.image_of(Diagram("", edges=[Edge(0, 0)] * 1000))
-    assert not picture.encoded
+    assert not picture.svg
     assert "too large" in picture.caption
 
 
@@ -156,3 +157,25 @@ def test_a_large_diagram_is_left_out():
 def test_a_slow_layout_is_given_up(monkeypatch):
     monkeypatch.setattr(image, "_MOST_SECONDS", 0)
     assert "did not lay it out" in image.image_of(Diagram("")).caption
+
+
+def section_on_the_model(outcome, folder):
+    pytest.importorskip("matplotlib")
+    save_report(outcome, folder / "page.html")
+    page = (folder / "page.html").read_text(encoding="utf-8")
+    return unquote(re.search(r'(?s)<section id="diagram">.*?</section>', page)[0])
+
+
+@needs_dot
+def test_a_report_shows_the_states_of_one_run_and_the_rules_of_a_sweep(tmp_path):
+    model = loads(SWITCH)
+    assert "flip: 2" in section_on_the_model(model.solve(), tmp_path)
+    assert "rate r" in section_on_the_model(model.sweep({"r": [1, 3]}), tmp_path)
+
+
+def test_a_report_without_graphviz_says_how_to_get_it(tmp_path, monkeypatch):
+    result = loads(SWITCH).solve()
+    monkeypatch.setenv("PATH", str(tmp_path))
+    section = section_on_the_model(result, tmp_path)
+    assert "graphviz.org/download" in section
+    assert "<img" not in section

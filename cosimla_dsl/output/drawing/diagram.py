@@ -16,7 +16,7 @@ Line = Literal["arrow", "stem", "influence", "reset"]
 
 _LINE_WIDTH = 36  # characters; wider labels push the nodes far apart
 _LONGEST_TEXT = 120  # characters of one part of a label; the model's text has the rest
-_MOST_COLUMNS = 5  # states or variables in a row that fit across a page; a longer diagram runs down it
+_MOST_COLUMNS = 4  # states or variables in a row that fit across a page; a longer diagram runs down it
 
 
 class Node(NamedTuple):

@@ -1,6 +1,5 @@
 """A diagram as an image for the report, laid out by the program `dot` of Graphviz."""
 
-import base64
 import shutil
 import subprocess
 from typing import NamedTuple
@@ -12,9 +11,9 @@ _MOST_SECONDS = 10
 
 
 class Image(NamedTuple):
-    """An SVG file in base 64 with its caption. If `encoded` is empty, the caption says why there is no image."""
+    """The text of an SVG file, with its caption. If `svg` is empty, the caption says why there is no image."""
 
-    encoded: str
+    svg: str
     caption: str
 
 
@@ -31,7 +30,7 @@ def image_of(diagram: Diagram) -> Image:
         return _left_out(f"Graphviz did not lay it out within {_MOST_SECONDS} seconds")
     except (OSError, subprocess.CalledProcessError):
         return _left_out("the program `dot` of Graphviz failed")
-    return Image(base64.b64encode(done.stdout).decode(), diagram.legend)
+    return Image(done.stdout.decode(errors="replace"), diagram.legend)
 
 
 def _left_out(reason: str) -> Image:
