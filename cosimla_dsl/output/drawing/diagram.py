@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -16,7 +17,7 @@ Line = Literal["arrow", "stem", "influence", "reset"]
 
 _LINE_WIDTH = 36  # characters; wider labels push the nodes far apart
 _LONGEST_TEXT = 120  # characters of one part of a label; the model's text has the rest
-_MOST_COLUMNS = 4  # states or variables in a row that fit across a page; a longer diagram runs down it
+_MOST_COLUMNS = 5  # states or variables in a row that fit across a page; a longer diagram runs down it
 
 
 class Node(NamedTuple):
@@ -50,14 +51,17 @@ class Diagram:
         return page.render(diagram=self, across=self._columns() <= _MOST_COLUMNS, lines_of=_lines_of) + "\n"
 
     def _columns(self) -> int:
-        """Estimate the number of states or variables in the longest row, by following each edge once."""
+        """Estimate the number of states or variables in the longest row, by a depth-first search."""
+        targets = defaultdict(list)
+        for edge in self.edges:
+            targets[edge.source].append(edge.target)
         column: dict[int, int] = {}
-        left: set[int] = set()  # an edge to a node that has been left may close a cycle, so it does not count
-        for source, target, *_ in self.edges:
-            left.add(source)
-            if target not in left:
-                step = self.nodes[target].shape == "plain"
-                column[target] = max(column.get(target, 0), column.get(source, 1) + step)
+        pending = [(source, 0) for source in reversed(targets)]
+        while pending:
+            node, before = pending.pop()
+            if node not in column:
+                column[node] = before + (self.nodes[node].shape in ("plain", "initial"))
+                pending += [(target, column[node]) for target in reversed(targets[node])]
         return max(column.values(), default=1)
 
 
