@@ -16,7 +16,7 @@ from cosimla_dsl.languages.chain.settings import file_reference, with_files_read
 from cosimla_dsl.output import data, files
 from cosimla_dsl.output.progress import progress_bar
 from cosimla_dsl.result import FORMAT, Result, Sweep, text
-from cosimla_dsl.result.table import settings
+from cosimla_dsl.result.table import counted, settings
 
 if TYPE_CHECKING:
     from cosimla_dsl.model import Model
@@ -159,8 +159,10 @@ def _print(outcome: Result | Sweep, arguments: Namespace) -> None:
 
 
 def _explanation(result: Result) -> list[str]:
-    """What --verbose says: the choices that the run made, and the parts of each answer's error."""
-    lines = list(result.reasons)
+    """What --verbose says: the estimator and its sets, why they were chosen, and the parts of each answer's error."""
+    work = result.work
+    effort = f"{counted(work.steps, 'step')} in {counted(work.paths, 'path')}" if work.steps else ""
+    lines = [*result.reasons, "; ".join(filter(None, [f"estimator {result.estimator}", result.sets, effort]))]
     for name, answer in result.results.items():
         if parts := [f"{part.cause} {part.size:.2g} ({part.basis})" for part in answer.errors]:
             lines.append(f"the error of {name}: {', '.join(parts)}")

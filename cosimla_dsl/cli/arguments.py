@@ -72,7 +72,7 @@ def _parser() -> _Parser:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", default=None, help="print JSON")
     add("--csv", action="store_true", default=None, help="print CSV")
-    add("--verbose", action="store_true", help="say why the estimator and sets were chosen, and what the errors are")
+    add("--verbose", action="store_true", help="name the estimator and its sets, say why, and list the errors")
     add("--report", metavar="FILE.html", help="write a page with the model, results and plots")
     add("--record", metavar="FILE", help="save the run with all that it needs")
     add("--replay", metavar="FILE", help="run a record again and compare")

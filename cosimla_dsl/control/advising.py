@@ -76,9 +76,12 @@ class Adviser:
             pieces.append(f"settle for {self._scaled_tolerance(shortfall)}")
         return self.worded(pieces, case)
 
-    def on_aim(self) -> str:
-        """The advice for a run that was given no tolerance, and has ended far from its own aim."""
-        return self.worded([MoreWork()], Case(lengthening=_FAR_LONGER))
+    def on_aim(self, far_off: Collection[QueryEstimate]) -> str:
+        """The advice for a run that was given no tolerance, and whose estimates `far_off` are far from its own aim."""
+        pieces: list[Advice] = [MoreWork()]
+        if any(not each.simulated for each in far_off):
+            pieces.append(MoreStates())
+        return self.worded(pieces, Case(lengthening=_FAR_LONGER))
 
     def worded(self, pieces: Iterable[Advice], case: Case) -> str:
         """Join those of the pieces that can be followed. The text is empty if none can."""

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 
 from cosimla_dsl import ir
 from cosimla_dsl.advice import MoreWork
@@ -14,13 +15,16 @@ from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.columns import Columns
 from cosimla_dsl.control.starts.questions import Questions, is_over_starts
 from cosimla_dsl.control.starts.tables import Tabulator
+from cosimla_dsl.inference.error_terms import Basis
 from cosimla_dsl.inference.estimate import FAR_FROM_GOAL, QueryEstimate
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.result import Answer, Checkpoint, Member, Result, Work
+from cosimla_dsl.result.approach import Approach
 from cosimla_dsl.result.families import short_list
 
 TOLERANCE_MISSED = "the tolerance was missed"
 _MOST_WARNINGS = 3  # of a query over several starts, whose sentinels would each say much the same
+_MANY_QUERIES = 3  # or families; so many with one and the same warning share a line
 _FIGURE = re.compile(r"(?<!\w)-?\d[\d,.]*(e[-+]?\d+)?")
 
 
@@ -56,11 +60,11 @@ class Summary:
             each for method in methods if method.context.model.timeline for each in method.context.model.warnings
         ]
         worded = {name: _distinct(self._warnings(own), several_starts=bool(own[1:])) for name, own in behind.items()}
-        warnings += _once_for_each_family(worded, members)
+        warnings += _with_names(worded, members)
         missed = short_list((name for name, each in can_miss if not each.meets_goal), members)
         missed_tolerance = options.has_tolerance and bool(missed) and not partial
         by_default = not (options.has_tolerance or options.steps or options.paths or partial)
-        far_off = any(each.width > FAR_FROM_GOAL * each.goal for _, each in can_miss)
+        far_off = [each for _, each in can_miss if each.width > FAR_FROM_GOAL * each.goal]
         if missed_tolerance:
             warnings.append(tolerance_warning(missed, self._advice_on_tolerance([each for _, each in can_miss])))
         if rounds.sampling.cut_short:
@@ -83,10 +87,11 @@ class Summary:
             history=self._history() if points == 1 else (),
             missed_tolerance=missed_tolerance,
             partial=partial,
-            missed_aim=by_default and far_off,
-            advice_on_aim=self._adviser.on_aim(),
+            missed_aim=by_default and bool(far_off),
+            advice_on_aim=self._adviser.on_aim(far_off),
             out_of_time=budget.clock.has_decided,
             members=members,
+            approaches=tuple(_approaches(methods, behind)),
         )
 
     def _warnings(self, estimates: Sequence[QueryEstimate]) -> Iterator[str]:
@@ -138,19 +143,41 @@ def _distinct(warnings: Iterable[str], several_starts: bool) -> list[str]:
     return distinct[:_MOST_WARNINGS] if several_starts else distinct
 
 
-def _once_for_each_family(worded: Mapping[str, list[str]], members: Mapping[str, Member]) -> list[str]:
-    """Put the queries' names before their warnings. Members share a warning that differs only in its figures."""
+def _with_names(worded: Mapping[str, list[str]], members: Mapping[str, Member]) -> list[str]:
+    """Put the queries' names before their warnings. A warning that many queries get is given once."""
+    sharing: dict[str, list[Sequence[str]]] = {}
+    for names, text in _once_for_each_family(worded, members):
+        sharing.setdefault(text, []).append(names)
+    return [
+        f"{short_list(names, members)}: {text}"
+        for text, groups in sharing.items()
+        for names in ([chain(*groups)] if len(groups) >= _MANY_QUERIES else groups)
+    ]
+
+
+def _once_for_each_family(
+    worded: Mapping[str, list[str]], members: Mapping[str, Member]
+) -> Iterator[tuple[Sequence[str], str]]:
+    """Each warning with its queries. Members of a family share a warning that differs only in its figures."""
     alike: dict[tuple[str, str], list[tuple[str, str]]] = {}
     for name, texts in worded.items():
         for text in texts:
             key = (members[name].family, _FIGURE.sub("", text)) if name in members else (name, text)
             alike.setdefault(key, []).append((name, text))
-    warnings = []
     for group in alike.values():
         names, versions = zip(*group, strict=True)
         whose = f" (the figures are those of {names[-1]})" if len(set(versions)) > 1 else ""
-        warnings.append(f"{short_list(names, members)}: {versions[-1]}{whose}")
-    return warnings
+        yield names, versions[-1] + whose
+
+
+def _approaches(methods: Sequence[Method], behind: Mapping[str, list[QueryEstimate]]) -> Iterator[Approach]:
+    """What each method has done, and for which queries. `behind` has the estimates that make up each query."""
+    for number, method in enumerate(methods):
+        served = [(name, each) for name, estimates in behind.items() for each in estimates if number in each.sources]
+        terms = (term for _, each in served for term in each.findings if term.source == number)
+        is_proved = all(term.basis is Basis.PROVED for term in terms)
+        if names := tuple(dict.fromkeys(name for name, _ in served)):
+            yield Approach(method.way, method.solved_states, is_proved, names)
 
 
 def _sets(methods: Sequence[Method]) -> str:

@@ -20,6 +20,7 @@ from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check, Evidence
 from cosimla_dsl.methods.forced_moves import ForcedMoves, forced_before_deadline, forced_in_time_average
 from cosimla_dsl.options import Options
+from cosimla_dsl.result.approach import Way
 from cosimla_dsl.structure.landscape import Mode
 
 _SECTIONS = 16  # for --interval sectioning: Student's quantile is then within 9% of the normal one
@@ -45,7 +46,7 @@ class Method(ABC):
     """
 
     name: str  # the estimator that a result names, if `auto` chose it
-    description: str  # of its sets, for the line under the table
+    description: str  # of its sets, for --verbose and the JSON
     states = 0  # in those sets
 
     def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
@@ -56,6 +57,24 @@ class Method(ABC):
     def reasons(self) -> list[str]:
         """The sentences in which --verbose explains how the method and its sets were chosen."""
         return self.context.log.reasons
+
+    @property
+    def solved_states(self) -> int:
+        """The number of states whose equations it solves."""
+        return self.states
+
+    @property
+    def way(self) -> Way:
+        """What it solves and what it simulates, for the line under the table."""
+        if self.approximate:
+            return Way.CUT_OFF
+        if len(self.costs):
+            return Way.STATES_AND_PATHS if self.solved_states else Way.PATHS
+        return Way.ALL_STATES if self.solves_all_states else Way.SOME_STATES
+
+    @property
+    def solves_all_states(self) -> bool:
+        return self.is_complete
 
     # Whether it can serve a problem.
 

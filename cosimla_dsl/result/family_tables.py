@@ -1,11 +1,11 @@
-"""Families of numbers as tables: a row for each index, and families over the same range side by side."""
+"""Families as tables: a row for each index, and families of numbers over the same range side by side."""
 
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from cosimla_dsl.options import spelled
-from cosimla_dsl.result.answers import Answer, Estimate
+from cosimla_dsl.options import Options, spelled
+from cosimla_dsl.result.answers import Answer, ByStart, Distribution, Estimate
 from cosimla_dsl.result.families import Member, by_family
 from cosimla_dsl.result.table import MOST_ROWS, FamilyTable, cells
 
@@ -19,6 +19,7 @@ class Answered(NamedTuple):
     swept: Mapping[str, Any]
     answers: Mapping[str, Answer]
     members: Mapping[str, Member]
+    options: Options | None  # their tolerance sets the digits
 
 
 def sampled(names: list[str]) -> list[str]:
@@ -29,12 +30,12 @@ def sampled(names: list[str]) -> list[str]:
 
 
 def own_rows(run: Answered) -> list[str]:
-    """The queries that have rows in the main table: the plain ones, and the members that are not single numbers."""
+    """The queries that have rows in the main table: the plain ones, and the members that have several starts."""
     shown = {name for names in by_family(run.members).values() for name in sampled(names)}
     return [
         name
         for name, answer in run.answers.items()
-        if name not in run.members or (name in shown and not isinstance(answer, Estimate))
+        if name not in run.members or (name in shown and isinstance(answer, ByStart))
     ]
 
 
@@ -45,7 +46,7 @@ def omissions(runs: Sequence[Answered]) -> list[str]:
 
 
 def family_tables(runs: Sequence[Answered], interval_heading: str) -> list[FamilyTable]:
-    """Return the tables of all the families of numbers. A family joins the first table that has its rows and room."""
+    """Return the tables of the families. One of numbers joins the first table that has its rows and room."""
     tables: list[FamilyTable] = []
     for table in _single_tables(runs, interval_heading):
         for place, earlier in enumerate(tables):
@@ -54,11 +55,37 @@ def family_tables(runs: Sequence[Answered], interval_heading: str) -> list[Famil
                 break
         else:
             tables.append(table)
-    return tables
+    return tables + _law_tables(runs)
+
+
+def _law_tables(runs: Sequence[Answered]) -> list[FamilyTable]:
+    """One table for each family of distributions, with the summary of a member in each row."""
+    found: dict[str, list[tuple[Answered, Member, Distribution]]] = {}
+    for run in runs:
+        for family, names in by_family(run.members).items():
+            for name in sampled(names):
+                if isinstance(law := run.answers[name], Distribution):
+                    found.setdefault(family, []).append((run, run.members[name], law))
+    return list(map(_law_table, found.values()))
+
+
+def _law_table(entries: Sequence[tuple[Answered, Member, Distribution]]) -> FamilyTable:
+    from cosimla_dsl.result.law_cells import remark, shared_names, summaries  # only printing needs its `decimal`
+
+    laws = [law for _, _, law in entries]
+    summed_up, names = summaries(laws), shared_names(laws)
+    rows = [
+        [*map(spelled, [*run.swept.values(), *member.indices.values()]), *summary.values(), remark(law)]
+        for (run, member, law), summary in zip(entries, summed_up, strict=True)
+    ]
+    run, member, _ = entries[0]
+    labels = [*run.swept, *member.indices]
+    title = f"{member.family}: the distribution of {' and '.join(names)}" if names else member.family
+    return FamilyTable([*labels, *summed_up[0], ""], rows, len(labels), title, member.family)
 
 
 def _single_tables(runs: Sequence[Answered], interval_heading: str) -> list[FamilyTable]:
-    """One table for each family. In a sweep, each point's rows follow one another."""
+    """One table for each family of numbers. In a sweep, each point's rows follow one another."""
     tables: dict[str, FamilyTable] = {}
     for run in runs:
         for family, names in by_family(run.members).items():
@@ -67,7 +94,8 @@ def _single_tables(runs: Sequence[Answered], interval_heading: str) -> list[Fami
                     indices = run.members[name].indices
                     labels = [*run.swept, *indices]
                     table = tables.setdefault(family, FamilyTable([*labels, family, interval_heading], [], len(labels)))
-                    table.rows.append([*map(spelled, [*run.swept.values(), *indices.values()]), *cells(answer)])
+                    place = map(spelled, [*run.swept.values(), *indices.values()])
+                    table.rows.append([*place, *cells(answer, run.options)])
     return list(tables.values())
 
 

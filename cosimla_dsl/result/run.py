@@ -7,13 +7,14 @@ from typing import Any
 from cosimla_dsl.errors import UsageError
 from cosimla_dsl.options import Job, suggest
 from cosimla_dsl.result import html, text
+from cosimla_dsl.result.accuracy import accuracy_note
 from cosimla_dsl.result.answers import Answer, Distribution, strict_json
+from cosimla_dsl.result.approach import Approach, in_words
 from cosimla_dsl.result.families import Member, by_family, curve_of, short_list
 from cosimla_dsl.result.family_tables import Answered, family_tables, omissions, own_rows
-from cosimla_dsl.result.table import ResultTable, counted, effort, interval_heading, rows_of
+from cosimla_dsl.result.table import ResultTable, duration, interval_heading, rows_of
 
 FORMAT = 1
-MISSED_AIM = "ended far from its aim, a relative half-width of 1e-4"
 OUT_OF_TIME = "cut short by --seconds, so its digits will not repeat, even with this seed"
 _MOST_CHARTS = 4  # of one family, since each takes up to 20 lines
 
@@ -63,6 +64,7 @@ class Result:
     members: dict[str, Member] = field(default_factory=dict, repr=False)  # the queries that belong to a family
     unanswered: dict[str, str] = field(default_factory=dict, repr=False)  # why each query that has no result has none
     advice_on_aim: str = field(default="", repr=False, compare=False)  # how to come nearer, if it was missed
+    approaches: tuple[Approach, ...] = field(default=(), repr=False, compare=False)  # what was solved and simulated
 
     def __getitem__(self, name: str) -> Any:
         """An `Estimate`, a `Distribution` or a `ByStart`; or for the name of a family, a `Curve`.
@@ -125,25 +127,24 @@ class Result:
 
     def table(self) -> ResultTable:
         """Return the table that is printed, with a row for each query, the families, and a footer on the run."""
-        work = self.work
-        sets = self.sets or (counted(work.states, "state") if work.states else "")
-        parts = [self.estimator, sets, effort(work.steps, work.paths), f"{work.seconds:.2f} s", f"seed {self.seed}"]
-        footer = ["; ".join(filter(None, parts))]
+        done = in_words(self.approaches, self.work.steps, self.members)
+        footer = [f"{done}{',' if self.approaches else ''} in {duration(self.work.seconds)}; seed {self.seed}"]
         if self.partial:
             footer.append("partial: the run was interrupted, and this is the estimate so far")
         elif self.missed_tolerance:
             footer.append("the tolerance was missed")
-        elif self.missed_aim:
-            footer.append("; ".join(filter(None, [f"the run {MISSED_AIM}", self.advice_on_aim])))
         if self.out_of_time:
             footer.append(f"the run was {OUT_OF_TIME}")
-        run, heading = Answered({}, self.results, self.members), interval_heading(self.confidence)
-        footer += omissions([run])
-        rows = [[label, *row] for name in own_rows(run) for label, row in rows_of(name, self.results[name])]
+        options = self.job.options if self.job else None
+        run, heading = Answered({}, self.results, self.members, options), interval_heading(self.confidence)
+        notes = omissions([run])
+        if self.missed_aim:
+            notes.append(accuracy_note(self.results.items(), self.members, bool(self.warnings), self.advice_on_aim))
+        rows = [[label, *row] for name in own_rows(run) for label, row in rows_of(name, self.results[name], options)]
         if self.unanswered:
             footer.append(f"no answer to {short_list(self.unanswered, {})}")
-        families = family_tables([run], heading)
-        return ResultTable(["query", "value", heading], rows, footer, list(self.warnings), self._charted(), families)
+        head, families = ["query", "value", heading], family_tables([run], heading)
+        return ResultTable(head, rows, footer, list(self.warnings), self._charted(), families, notes)
 
     def _charted(self) -> dict[str, Distribution]:
         """The distributions that get a bar chart. Of a long family, only the first and the last member do."""

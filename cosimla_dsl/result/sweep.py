@@ -10,13 +10,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cosimla_dsl.errors import UsageError
-from cosimla_dsl.options import Job, spelled
+from cosimla_dsl.options import Job, Options, spelled
 from cosimla_dsl.result import html, text
+from cosimla_dsl.result.accuracy import accuracy_note
 from cosimla_dsl.result.answers import strict_json
-from cosimla_dsl.result.families import Curve, curve_of
+from cosimla_dsl.result.approach import in_words
+from cosimla_dsl.result.families import Curve, Member, curve_of
 from cosimla_dsl.result.family_tables import Answered, family_tables, omissions, own_rows
-from cosimla_dsl.result.run import FORMAT, MISSED_AIM, OUT_OF_TIME, Result
-from cosimla_dsl.result.table import ResultTable, counted, effort, interval_heading, rows_of, settings
+from cosimla_dsl.result.run import FORMAT, OUT_OF_TIME, Result
+from cosimla_dsl.result.table import ResultTable, counted, interval_heading, rows_of, settings
 
 
 @dataclass(frozen=True)
@@ -99,26 +101,38 @@ class Sweep:
 
     def table(self) -> ResultTable:
         """Return the table that is printed, with one row for each query at each point, and then the families."""
-        runs = [Answered(point.params, point.result.results, point.result.members) for point in self if point.result]
+        options = self.job.options
+        answered = [(point.params, point.result) for point in self if point.result]
+        runs = [Answered(params, result.results, result.members, options) for params, result in answered]
         names = dict.fromkeys(name for run in runs for name in own_rows(run)) or [""]
-        rows = [row for name in names for point in self for row in _rows(name, point)]
-        heading = interval_heading(self.job.options.confidence)
-        head, footer = ["query", *self.axes, "value", heading], self._footer() + omissions(runs)
-        return ResultTable(head, rows, footer, self._warnings(), families=family_tables(runs, heading))
+        rows = [row for name in names for point in self for row in _rows(name, point, options)]
+        heading = interval_heading(options.confidence)
+        head, notes = ["query", *self.axes, "value", heading], omissions(runs) + self._accuracy()
+        return ResultTable(head, rows, self._footer(), self._warnings(), {}, family_tables(runs, heading), notes)
+
+    @property
+    def _members(self) -> dict[str, Member]:
+        return {name: member for result in self.results for name, member in result.members.items()}
+
+    def _accuracy(self) -> list[str]:
+        """A remark on the accuracy at all points, if the default budget has ended the run at some."""
+        results = self.results
+        if not (advice := [result.advice_on_aim for result in results if result.missed_aim]):
+            return []
+        answers = (each for result in results for each in result.results.items())
+        return [accuracy_note(answers, self._members, any(result.warnings for result in results), advice[0])]
 
     def _footer(self) -> list[str]:
         results = self.results
-        estimators = ", ".join(dict.fromkeys(result.estimator for result in results))
-        work = effort(sum(result.work.steps for result in results), sum(result.work.paths for result in results))
-        parts = [estimators, counted(len(self), "point"), work, f"seed {self.job.options.seed}"]
-        footer = ["; ".join(filter(None, parts))]
+        approaches = [each for result in results for each in result.approaches]
+        steps = sum(result.work.steps for result in results)
+        done = f": {in_words(approaches, steps, self._members)}" if approaches else ""
+        footer = [f"{counted(len(self), 'point')}{done}; seed {self.job.options.seed}"]
         late = sum(result.out_of_time for result in results)
         if failed := len(self) - len(results):
             footer.append(f"{counted(failed, 'point')} failed")
         if missed := sum(result.missed_tolerance for result in results):
             footer.append(f"the tolerance was missed at {counted(missed, 'point')}")
-        if advice := [result.advice_on_aim for result in results if result.missed_aim]:
-            footer.append("; ".join(filter(None, [f"{counted(len(advice), 'point')} {MISSED_AIM}", advice[0]])))
         if late:
             footer.append(f"the run at {counted(late, 'point')} was {OUT_OF_TIME}")
         if self.skipped:
@@ -148,10 +162,13 @@ def job_of(outcome: Result | Sweep) -> Job:
     return outcome.job
 
 
-def _rows(query: str, point: Point) -> list[list[str]]:
+def _rows(query: str, point: Point, options: Options) -> list[list[str]]:
     if point.result and query not in point.result.results:  # the range of a family may differ from point to point
         return []
-    rows = rows_of(query, point.result[query]) if point.result else [(query, [f"failed: {_gist(point.error or '')}"])]
+    if point.result:
+        rows = rows_of(query, point.result[query], options)
+    else:
+        rows = [(query, [f"failed: {_gist(point.error or '')}"])]
     return [[label, *map(spelled, point.params.values()), *cells] for label, cells in rows]
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from cosimla_dsl.options import spelled
-from cosimla_dsl.result.answers import EXACT_RTOL, Answer, ByStart, Distribution, Estimate
+from cosimla_dsl.options import Options, spelled
+from cosimla_dsl.result.answers import Answer, ByStart, Distribution, Estimate
 
 MOST_ROWS = 200  # that a table shows for the starts of one query, or for one family
 _VERDICTS = {True: "holds", False: "does not hold", None: "is undecided"}
@@ -14,16 +14,21 @@ _VERDICTS = {True: "holds", False: "does not hold", None: "is undecided"}
 
 @dataclass(frozen=True)
 class FamilyTable:
-    """The text of one or more families. After the columns that label a row, each has its value and its interval."""
+    """The text of one or more families. After the columns that label a row, each has its value and its interval.
+
+    A family of distributions has a table to itself, with a title, the columns of its summary and one for a remark.
+    """
 
     head: list[str]
     rows: list[list[str]]
     labels: int  # the number of columns that label a row: the swept parameters and the indices
+    title: str = ""
+    name: str = ""  # of the family that has the title
 
     @property
     def numbers(self) -> list[int]:
         """The columns that are aligned to the right."""
-        return [*range(self.labels), *range(self.labels, len(self.head), 2)]
+        return [*range(self.labels), *range(self.labels, len(self.head) - 1, 1 if self.title else 2)]
 
 
 @dataclass(frozen=True)
@@ -32,10 +37,11 @@ class ResultTable:
 
     head: list[str]
     rows: list[list[str]]  # a row that is short ends in a remark, which spans the other columns
-    footer: list[str]
+    footer: list[str]  # what was solved and simulated, and then whatever has gone wrong
     warnings: list[str]
     laws: dict[str, Distribution] = field(default_factory=dict)  # a terminal shows each as a bar chart
     families: list[FamilyTable] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # remarks that are no cause for concern
 
     @property
     def length(self) -> int:
@@ -58,22 +64,19 @@ def interval_heading(confidence: float) -> str:
 
 
 def law_summary(law: Distribution) -> str:
-    parts = [counted(len(law.probabilities), "value"), f"mass of all others {law.outside:.2g}"]
-    if law.tv_error is None:
-        parts.append("approximation")
-    else:
-        is_exact = law.kind == "exact" and law.tv_error <= EXACT_RTOL
-        parts.append("exact" if is_exact else f"total error {law.tv_error:.2g}")
-    return ", ".join(parts)
+    """Sum a distribution up in one line."""
+    from cosimla_dsl.result.law_cells import in_one_line  # it imports `decimal`, which only printing needs
+
+    return in_one_line(law)
 
 
-def cells(answer: Estimate | Distribution) -> list[str]:
-    """Return the cells of an answer's row: its value and the remarks on it. A distribution has only a remark."""
+def cells(answer: Estimate | Distribution, options: Options | None) -> list[str]:
+    """Return the cells of an answer's row: its value and the remarks on it. A distribution has one, its summary."""
     from cosimla_dsl.result.digits import rounded  # it imports `decimal`, which only printing needs
 
     if isinstance(answer, Distribution):
         return [law_summary(answer)]
-    value, interval = rounded(answer)
+    value, interval = rounded(answer, options)
     remarks = [interval] if interval else []
     if answer.kind == "approximation":
         remarks.append("approximation: error unknown")
@@ -90,15 +93,17 @@ def start_of(answer: ByStart, start: Iterable[Any]) -> str:
     return ", ".join(f"{name} = {str(value).lower() if isinstance(value, bool) else value}" for name, value in pairs)
 
 
-def rows_of(name: str, answer: Answer) -> list[tuple[str, list[str]]]:
+def rows_of(name: str, answer: Answer, options: Options | None) -> list[tuple[str, list[str]]]:
     """The label and the cells of each row that a query takes."""
     if not isinstance(answer, ByStart):
-        return [(name, cells(answer))]
-    rows = [(f"{name} from {start_of(answer, start)}", cells(each)) for start, each in islice(answer, MOST_ROWS)]
+        return [(name, cells(answer, options))]
+    shown = islice(answer, MOST_ROWS)
+    rows = [(f"{name} from {start_of(answer, start)}", cells(each, options)) for start, each in shown]
     if more := len(answer) - len(rows):
         rows.append((f"{name} from others", [f"{counted(more, 'more start')}: see --json or --csv"]))
     return rows
 
 
-def effort(steps: int, paths: int) -> str:
-    return f"{counted(steps, 'step')} in {counted(paths, 'path')}" if steps else ""
+def duration(seconds: float) -> str:
+    """Write a time as "0.25 s", "2.1 s" or "130 s"."""
+    return f"{seconds:.{2 if seconds < 1 else 1 if seconds < 10 else 0}f} s"

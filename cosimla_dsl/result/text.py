@@ -16,18 +16,21 @@ if TYPE_CHECKING:
 _MOST_BARS = 20
 _BAR_WIDTH = 40
 _HIDDEN_TAIL_MASS = 5e-4  # the mass at each end that a chart of many values leaves out
+_LEAST_REST = 1e-6  # the values that have no bar get a row if their probability is above this
 _EIGHTHS = " ▏▎▍▌▋▊▉"
 
 
 def render(table: ResultTable, *, blocks: bool = True) -> str:
     """Write the table, its families, and a chart of each distribution. Without `blocks`, bars are drawn in ASCII."""
     parts = [_aligned([table.head, *table.rows], numbers=[len(table.head) - 2])] if table.rows else []
-    parts += [_aligned([family.head, *family.rows], family.numbers) for family in table.families]
+    for family in table.families:
+        title = [printable(family.title, kept="")] if family.title else []
+        parts.append(title + _aligned([family.head, *family.rows], family.numbers))
     for name, law in table.laws.items():
         if len(law.probabilities):
-            head = [", ".join(law.names) or name, "probability", ""]
+            head = [", ".join(law.names) or name, "probability", f"({name})" if law.names else ""]
             parts.append(_aligned([head, *_chart(law, blocks)], numbers=[1]))
-    return printable("\n\n".join("\n".join(lines) for lines in [*parts, table.footer]))
+    return printable("\n\n".join("\n".join(lines) for lines in [*parts, table.notes + table.footer]))
 
 
 def _width(text: str) -> int:
@@ -59,7 +62,7 @@ def _chart(law: Distribution, blocks: bool) -> list[list[str]]:
         share = min(max(mass / top, 0), 1)
         whole, part = divmod(round(8 * _BAR_WIDTH * share), 8)
         rows.append([label, f"{mass:#.3g}", "█" * whole + _EIGHTHS[part] if blocks else "#" * whole])
-    if (rest := float(law.probabilities.sum()) - sum(mass for _, mass in bars) + law.outside) > 1e-12:
+    if (rest := float(law.probabilities.sum()) - sum(mass for _, mass in bars) + law.outside) > _LEAST_REST:
         rows.append(["others", f"{rest:#.3g}", ""])
     return rows
 

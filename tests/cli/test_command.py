@@ -10,7 +10,7 @@ import cosimla_dsl
 
 def test_the_table_has_each_query_and_a_seed_that_repeats_it(queue_file, cosimlac):
     first = cosimlac(queue_file, "--paths", 500)
-    seed = re.search(r"^cosimla; .*steps.*; seed (\d+)$", first.out, re.MULTILINE)[1]
+    seed = re.search(r"^solved .*steps.*; seed (\d+)$", first.out, re.MULTILINE)[1]
     rows = first.out.splitlines()[:3]
     assert [row.split()[0] for row in rows] == ["query", "length", "idle"]
     assert cosimlac(queue_file, "--paths", 500, "--seed", seed).out.splitlines()[:3] == rows

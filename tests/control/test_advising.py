@@ -62,7 +62,7 @@ def test_an_estimator_that_only_one_query_allows_is_advised_for_it_alone():
 
 def test_a_run_that_ends_far_from_its_aim_is_told_the_limit_to_set():
     result = loads(QUEUE).solve(query="x = mean(n)", estimator="regen", max_steps=2e5, seed=1)
-    (way,) = ways_to_follow(result.table().footer[-1])
+    (way,) = ways_to_follow(result.table().notes[-1].partition("for more digits, ")[2])
     assert 2e6 <= float(way["max_steps"]) <= 4e6
 
 

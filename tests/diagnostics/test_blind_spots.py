@@ -327,10 +327,10 @@ def test_other_cancellation_shows_in_the_interval():
     assert "exact" not in str(result).splitlines()[1]
 
 
-def test_a_default_run_that_ends_far_from_its_aim_says_so():
+def test_a_default_run_that_ends_far_from_its_aim_says_how_accurate_it_is():
     result = solve(QUEUE, "mean(n)", estimator="regen", max_steps=2e6)
     assert (result.missed_aim, result.to_dict()["missed_aim"], result.warnings) == (True, True, ())
-    assert "far from its aim" in str(result)
+    assert "each value is within about" in str(result)
     assert not solve(QUEUE, "mean(n)", estimator="regen", steps=2e6).missed_aim
     assert not solve(QUEUE, "mean(n)").missed_aim
 

@@ -56,7 +56,7 @@ def test_families_over_one_range_stand_side_by_side():
         " i   j  pair  90% interval",
         "-1  10  3.00  [2.50, 3.50]",
         "",
-        "cosimla; 0.25 s; seed 7",
+        "finished in 0.25 s; seed 7",
     ]
 
 
@@ -65,7 +65,7 @@ def test_many_or_long_families_stay_readable():
     assert max(map(len, wide.splitlines())) <= 110
     assert wide.count("[1.50, 2.50]") == 12
     result = result_of(long=line_of(10_000))
-    _, first, *between, last, _, _, remark = str(result).splitlines()
+    _, first, *between, last, _, remark, _ = str(result).splitlines()
     assert (first.split()[0], last.split()[0]) == ("1", "10000")
     assert len(between) < 50
     assert "members of long" in remark
@@ -99,7 +99,7 @@ def test_a_family_of_distributions_has_few_charts_and_no_arrays():
     law = Distribution("exact", np.arange(2), np.array([0.5, 0.5]), 0.0, 0.0, np.zeros(2, bool))
     result = result_of(law={(i,): law for i in range(1, 49)})
     assert list(result.table().laws) == ["law[1]", "law[48]"]
-    assert len(result.table().rows) == len(result.family("law")) == 48
+    assert len(result.table().families[0].rows) == len(result.family("law")) == 48
     with pytest.raises(UsageError, match="take each member"):
         result["law"]
 

@@ -35,7 +35,7 @@ def test_the_table_tells_the_kinds_apart():
         "cut       3.5  approximation: error unknown",
         "close   0.500  [0.400, 0.600] (< 0.5 is undecided)",
         "",
-        "cosimla; A: 11 states; 1,200 steps in 40 paths; 0.25 s; seed 7",
+        "finished in 0.25 s; seed 7",
     ]
 
 

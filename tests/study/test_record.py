@@ -123,6 +123,6 @@ def test_a_replay_skips_the_points_that_were_never_finished(tmp_path, cosimlac):
     cosimla_dsl.save_record(model.sweep({"p": "1:5:5"}, threads=1, progress=interrupt), tmp_path / "run.json")
     done = cosimlac("--replay", tmp_path / "run.json")
     assert done.status == 0
-    assert "exact; 2 points" in done.out
+    assert "2 points: solved all" in done.out
     assert "skipped 3 points" in done.out
     assert "the digits are the same" in done.out

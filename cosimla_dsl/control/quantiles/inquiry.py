@@ -20,6 +20,7 @@ from cosimla_dsl.inference.estimate import DEFAULT_RTOL, FAR_FROM_GOAL
 from cosimla_dsl.ir.quantiles import Quantile, quantiles_in
 from cosimla_dsl.options import Options
 from cosimla_dsl.result import Answer, Estimate, Result, Work
+from cosimla_dsl.result.approach import Approach
 from cosimla_dsl.result.families import short_list
 from cosimla_dsl.simulation.wall_clock import WallClock
 
@@ -206,6 +207,12 @@ class Inquiry:
         works = [result.work for results in self._runs for result in results]
         return total_work(works, self._whole_time.elapsed)
 
+    def _approaches(self, query: ir.Query) -> list[Approach]:
+        """What was solved and simulated in the runs that a query's answer rests on."""
+        grounds = [each for node in quantiles_in(query.value) for each in self._searches[node].grounds]
+        grounds += [self._measured[node] for node in parts_of(query.value)]
+        return [each._replace(queries=(query.name,)) for result in grounds for each in result.approaches]
+
     def _summary(self) -> Result:
         options, plain, model = self._options, self._plain, self._model
         composite = [query for query in self._composite if self._is_answered(query)]
@@ -226,6 +233,7 @@ class Inquiry:
             shown[0],
             results=answers,
             warnings=tuple(warnings),
+            approaches=tuple(each for query in composite for each in self._approaches(query)),
             reasons=tuple(reason for each in grounds for reason in each.reasons),
             missed_tolerance=bool(missed),
             missed_aim=by_default and max(shortfalls.values(), default=0.0) > FAR_FROM_GOAL,

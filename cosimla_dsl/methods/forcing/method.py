@@ -28,6 +28,7 @@ from cosimla_dsl.methods.settling import Unsettled, find_unsettled, readings_wan
 from cosimla_dsl.methods.transient import solution as timed_solution
 from cosimla_dsl.methods.transient.base import TransientMethod
 from cosimla_dsl.methods.transient.solution import PathSums, TransientSolution
+from cosimla_dsl.result.approach import Way
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.budget import SECOND
@@ -48,6 +49,7 @@ class _Trials(Method):
     """What the two methods share: independent trials, which are dealt to cells in turn."""
 
     name = "multilevel"
+    way = Way.FORCING
     _cells: ClassVar[int]
 
     def __init__(self, problem: Problem, design: Design) -> None:

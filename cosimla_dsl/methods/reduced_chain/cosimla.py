@@ -202,7 +202,7 @@ class Sampled(ReducedChainMethod):
         states = np.concatenate([design.states, design.states[exits[:1]]])
         description = f"A: {counted(size - len(exits))}, K: {context.model.describe(states[home[0]])}"
         stops, pool = stops_at(table, home, np.zeros(size + 1, np.bool_)), (states[exits], leaving)
-        self.use(Design(states, design.start, description, exact, np.array([size]), stops, pool))
+        self.use(Design(states, design.start, description, exact, np.array([size]), stops, pool, stand_ins=len(exits)))
 
     def _law_with_returns(self, exact: ExactRows, exits: Ints, home: int) -> Floats:
         """The stationary law of the chain that goes straight home from each exit.

@@ -58,6 +58,7 @@ class Design:
     starts: Ints | None = None  # the rows of the starts, if the answer is wanted from several
     # The rows whose paths go through times that never come again, if a target can end them there.
     early: Flags | None = None
+    stand_ins: int = 0  # the exact rows that only pass paths on or end them, and belong to no state of A
 
     @property
     def exact_count(self) -> int:

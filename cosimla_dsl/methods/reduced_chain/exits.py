@@ -35,6 +35,7 @@ def closed_off(space: Space, starts: Ints, anchors: Ints | None, escapes: bool, 
         description = f"A: {counted(int(inside.sum()))} (chosen automatically), closed off"
         sink = None if anchors is not None else int(np.argmin(inside))
         design = restricted(exact, space.states, inside, start, description, sink)
+        design = replace(design, stand_ins=design.exact_count - int(inside.sum()))
         if len(starts) > 1:
             design = replace(design, starts=design.rows_of(space.states[starts]))
         designs.append(design if sink is None else replace(design, beyond=int(inside[:sink].sum())))

@@ -98,6 +98,10 @@ class ReducedChainMethod(Method):
         self.restart(np.zeros(len(self.costs), np.int64))
 
     @property
+    def solved_states(self) -> int:
+        return self.design.exact_count - self.design.stand_ins
+
+    @property
     def reasons(self) -> list[str]:
         last = self._algebra or self._precedent
         return super().reasons + ([f"the reduced chain was solved by {last.method}"] if last else [])

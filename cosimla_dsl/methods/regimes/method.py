@@ -26,6 +26,7 @@ from cosimla_dsl.methods.regimes.slow_rules import SlowRules
 from cosimla_dsl.methods.regimes.solution import JoinedRegimes, Sample
 from cosimla_dsl.methods.remedies import ForceSlowRules
 from cosimla_dsl.methods.restart.method import Restart
+from cosimla_dsl.result.approach import Way
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.landscape import Mode
@@ -44,6 +45,7 @@ class ForcedRegimes(Method):
     """
 
     name = "multilevel"
+    way = Way.FORCING
     serves = Need.AVERAGES | Need.SPREAD | Need.FIRST_PASSAGE
     may_force = False
     checks: ClassVar[Mapping[Cause, Check]] = checks.BY_CAUSE

@@ -28,6 +28,7 @@ from cosimla_dsl.methods.restart.solution import JoinedBasins
 from cosimla_dsl.methods.restart.splitting import BasinSample, SplittingResult, SplittingTask, run_main_paths
 from cosimla_dsl.methods.settling import Unsettled, by_periods, find_unsettled, readings_of, readings_wanted
 from cosimla_dsl.options import Options
+from cosimla_dsl.result.approach import Way
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.budget import LEAST_PATH_LIMIT
@@ -58,6 +59,7 @@ class Restart(Method):
     """
 
     name = "multilevel"
+    way = Way.CLONING
     serves = Need.AVERAGES | Need.SPREAD | Need.FIRST_PASSAGE | Need.CLOCKS | Need.CLONES | Need.ONE_PATH
     refusal = "--estimator multilevel gives only `mean`, `variance`, `total` and `reach`, not `{kind}`"
     checks: ClassVar[Mapping[Cause, Check]] = {

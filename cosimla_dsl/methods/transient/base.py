@@ -50,6 +50,10 @@ class TransientMethod(WithoutSample):
         self.states = result.projection.largest if result else 0
         self.readings = result.readings if result else {each: Reading(followed=1.0) for each in self.observables}
 
+    @property
+    def solves_all_states(self) -> bool:
+        return self.result is not None and self.result.projection.is_whole
+
     def solve(self, cell_weights: Floats | None = None) -> TransientSolution:
         return TransientSolution(self.readings, self.ranges)
 

@@ -27,6 +27,7 @@ from cosimla_dsl.methods.transient.paths import (
 )
 from cosimla_dsl.methods.transient.solution import CELLS
 from cosimla_dsl.options import Options
+from cosimla_dsl.result.approach import Way
 from cosimla_dsl.simulation.space import function_values
 from cosimla_dsl.structure.rare_events import Event, rare_events
 
@@ -43,6 +44,7 @@ _ENSEMBLES_PER_BATCH = 8
 class WeightedEnsembles(IndependentPaths):
     """Estimates measures that rest on a rare event. A unit is one weighted ensemble, from the initial state."""
 
+    way = Way.CLONING
     serves = Need.DEADLINE | Need.CLOCKS | Need.CLONES
     paths_in_unit = _BIN_SIZE
     _largest_batch = _ENSEMBLES_PER_BATCH
