@@ -20,16 +20,16 @@ _LONGER, _CLONES, _ROWS, _TILT = MoreSteps(), Use("multilevel"), Use("cosimla"),
 _CLASSES: list[Advice] = [Use("cosimla", "semi-regen")]
 _BETTER_LEVEL: list[Advice] = [_LONGER, "end the query with a `level` that rises more evenly on the way there"]
 _CLOCK_TAIL = "the times of rule `{rule}` have a heavy tail, like a power -{index:g}"
-_POWER_TAIL = "the law of {variable} has a heavy tail, like a power -{power:.2g}"
+_POWER_TAIL = "the distribution of {variable} has a heavy tail, like a power -{power:.2g}"
 _STEEP_REWARD = "the reward grows nearly as fast as far values of {variable} get rare, or faster"
 _TOO_PRECISE = ", so the sample looks more precise than it is"
-_EXTRAPOLATE: list[Advice] = [Use("cosimla", purpose="and no sets, to extrapolate such a tail in one variable")]
+_EXTRAPOLATE: list[Advice] = [Use("cosimla", purpose="and no `truncation`, to extrapolate the tail of one variable")]
 _ABSORBING = "the chain can be absorbed in the state {state}, which no path came near"
 _SURVIVING = ". In the long run it may well end there, and the value is that of the chain while it survives"
 _NEVER_DIE: list[Advice] = ["if it should never die out, add a rule that leaves that state"]
 _DIVERGES = (
-    "the result does not converge as the set grows: it is {coarse:.6g}, {middle:.6g} and {fine:.6g} on sets of up to "
-    "{states:,} states. The chain may have no stationary law, and "
+    "the result does not converge as more states are solved: it is {coarse:.6g}, {middle:.6g} and {fine:.6g} with up "
+    "to {states:,} states. The chain may have no stationary law, and "
 )
 _TOO_SELDOM = ". Paths get there too seldom or never, so that part of the reward may be missing"
 _SEEK_REWARD: list[Advice] = [WithSet("give a `truncation` that holds such states"), _CLONES, _TILT, _LONGER]
@@ -46,14 +46,14 @@ WORDINGS: dict[Cause, list[Wording]] = {
             when="exploding",
         ),
         Wording(
-            "a probability of {lost:.1g} was not followed to the end, and the reward has no bound, so the interval is "
-            "only a guess and the mean may be infinite",
+            "the chain leaves the states that were solved with a probability of {lost:.1g}, and the reward has no "
+            "bound, so the interval is only a guess and the mean may be infinite",
             [MoreStates(), MoreWork(), "bound the reward"],
             when="unbounded",
         ),
         Wording(
-            "so much mass was not followed to the end that the interval of arithmetic on these measures is only a "
-            "guess",
+            "the chain is so likely to leave the states that were solved that the interval of a formula of these "
+            "measures is only a guess",
             ["ask for each of them alone", MoreStates(), MoreWork()],
             when="nonlinear",
         ),
@@ -63,7 +63,8 @@ WORDINGS: dict[Cause, list[Wording]] = {
             when="of_jobs",
         ),
         Wording(
-            "the law moves like a wave, and the implicit steps that so long a time needs may have smoothed that away",
+            "the distribution oscillates or travels over time, and the large time steps that so long a time needs may "
+            "have smoothed that away",
             ["try a shorter time", MoreWork()],
         ),
     ],
@@ -77,7 +78,8 @@ WORDINGS: dict[Cause, list[Wording]] = {
     ],
     Cause.TICK_TABLE: [
         Wording(
-            "the result rests on times of rule `{rule}` above {time:.2g}, whose law the exact rows only approximate",
+            "the result rests on times of rule `{rule}` above {time:.2g}, whose probabilities the solver only "
+            "approximates",
             [_CLONES],
         )
     ],
@@ -132,20 +134,20 @@ WORDINGS: dict[Cause, list[Wording]] = {
         Wording(
             "the chain has another mode, around {state}, which paths reach too seldom or never, so the value may be "
             "far off",
-            [Use("auto", "multilevel"), WithSet("give a `truncation` that holds both modes and the valley between")],
+            [Use("auto", "multilevel"), WithSet("give a `truncation` that holds both modes and the way between")],
         )
     ],
     Cause.VALLEY: [
         Wording(
-            "the chain has several modes, and paths that cross between them are too rare for the sample to weigh "
-            "them; the truncation set could not be grown to hold the valley",
+            "the chain has several modes, and paths cross between them too rarely to show how likely each is; the "
+            "states between them are too many to solve",
             [MoreStates(), _CLONES],
         )
     ],
     Cause.OPEN_EXCURSION: [
         Wording(
-            "slow rules can lead to {state}, and paths from there were not seen to settle again or to end, so the "
-            "value may be far off",
+            "rules that seldom fire can lead to {state}, and paths from there were not seen to settle again or to "
+            "end, so the value may be far off",
             ["check that the chain can come back from there"],
         )
     ],
@@ -163,14 +165,14 @@ WORDINGS: dict[Cause, list[Wording]] = {
     ],
     Cause.RARE_LEAP: [
         Wording(
-            "a move that takes {move} is too rare even for the clones, yet may be a main way to the rare event, so the "
-            "value may be far off",
+            "a move that takes {move} is too rare even for cloned paths, yet may be a main way to the rare event, so "
+            "the value may be far off",
             [_ROWS, _TILT, _LONGER],
         )
     ],
     Cause.SECOND_ROUTE: [
         Wording(
-            "{event} may also come about through {part}, where no clone got, so the value may be far off",
+            "{event} may also come about through {part}, which no cloned path reached, so the value may be far off",
             ["end the query with a `level` that rises on the way there too", _ROWS],
         )
     ],
@@ -182,21 +184,21 @@ WORDINGS: dict[Cause, list[Wording]] = {
             when="carriers",
         ),
         Wording(
-            "the clones that got to {event} come from a few ancestors, so the interval may be too narrow",
+            "the paths that got to {event} are clones of only a few paths, so the interval may be too narrow",
             _BETTER_LEVEL,
             when="families",
         ),
         Wording(
-            "{unforced} may also come about in a way that neither clones nor forced firings took, so the value may be "
-            "far off",
+            "{unforced} may also come about in a way that no path took, even with cloning and with rare moves forced, "
+            "so the value may be far off",
             [_LONGER],
             when="unforced",
         ),
-        Wording("no clone got to {event}, so the value leaves it out", _BETTER_LEVEL),
+        Wording("no path got to {event}, even with cloning, so the value leaves it out", _BETTER_LEVEL),
     ],
     Cause.POWER_TAIL: [
         Wording(_POWER_TAIL + _TOO_PRECISE, _EXTRAPOLATE, when="has_mean"),
-        Wording("the law of {variable} has such a heavy tail that the mean may be infinite", when="is_flat"),
+        Wording("the distribution of {variable} has such a heavy tail that the mean may be infinite", when="is_flat"),
         Wording(_POWER_TAIL + ", so the mean may be infinite"),
     ],
     Cause.STEEP_REWARD: [
@@ -234,7 +236,8 @@ WORDINGS: dict[Cause, list[Wording]] = {
     ],
     Cause.EARLY_END: [
         Wording(
-            "too few paths went through the stretch in which `time` has an effect to show how often they end in it",
+            "too few paths went through the early period, in which `time` has an effect, to show how often the target "
+            "is met in it",
             [_LONGER],
         )
     ],
@@ -293,26 +296,26 @@ WORDINGS: dict[Cause, list[Wording]] = {
     ],
     Cause.CORRELATION: [
         Wording(
-            "neighbouring batches are correlated, so the interval is too narrow: the run is too short, or the chain "
-            "drifts and has no stationary law",
+            "successive stretches of a path are correlated, so the interval is too narrow: the run is too short, or "
+            "the chain drifts and has no stationary law",
             [_LONGER, _ROWS],
         )
     ],
     Cause.FEW_PATHS: [Wording("the estimate rests on too few paths for its interval to be trusted", [_LONGER])],
     Cause.SKEW: [
         Wording(
-            "a few paths carry the estimate, so the interval may be too narrow",
+            "a few paths dominate the estimate, so the interval may be too narrow",
             [_LONGER, Use("multilevel", purpose="for a rare event")],
             when="timed",
             remark="If this persists, the reward's tail is too heavy, and the mean may not be finite",
         ),
         Wording(
-            "a few likelihood ratios carry the estimate, so the interval may be far too narrow",
+            "under the tilt, a few heavily weighted paths dominate the estimate, so the interval may be far too narrow",
             ["use a milder tilt, or end it sooner with `tilt until`", _LONGER],
             when="tilted",
         ),
         Wording(
-            "a few long paths carry the estimate, so the interval may be too narrow",
+            "a few long paths dominate the estimate, so the interval may be too narrow",
             [_LONGER, WithSet("give a larger `truncation`")],
             remark="If this persists, the reward's tail is too heavy or there is no stationary law, and the mean may "
             "not be finite",
@@ -366,7 +369,7 @@ WORDINGS: dict[Cause, list[Wording]] = {
         Wording(
             "rounding and solver error may be as large as {error:.1g}, which the interval covers; the chain is "
             "ill-conditioned, or the query is a small difference of large numbers",
-            ["centre it, or use `variance(f)`, which does not cancel"],
+            ["subtract a typical value inside the measures, or use `variance(f)`, which does not cancel"],
         )
     ],
     Cause.SAMPLING: [],

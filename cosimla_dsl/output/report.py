@@ -96,7 +96,7 @@ def _split(outcome: Result | Sweep) -> tuple[ResultTable, ResultTable]:
     table = outcome.table()
     members = {name for result in _results(outcome) for name in result.members}
     plain = [row for row in table.rows if row[0] not in members]
-    rest = replace(table, footer=[], warnings=[])
+    rest = replace(table, footer=[], warnings=[], notes=[])
     if table.length <= _MOST_LEADING_ROWS:
         return table, replace(rest, rows=[], families=[])
     if len(plain) > _MOST_LEADING_ROWS and isinstance(outcome, Sweep):  # each of its numbers has a plot

@@ -106,7 +106,7 @@ def test_a_bad_level_gives_no_silent_miss(level):
 
 
 def test_it_warns_when_the_rare_outcome_of_a_draw_is_the_main_way_there():
-    assert "too rare even for the clones" in " ".join(solve(BURSTS, "mean(n >= 60)", steps=1e7).warnings)
+    assert "too rare even for cloned paths" in " ".join(solve(BURSTS, "mean(n >= 60)", steps=1e7).warnings)
 
 
 @pytest.mark.parametrize("condition", ["n >= 40 or bad", "n + 100 * (z == 12) >= 40", "n + 100 * bad >= 40"])
@@ -116,7 +116,7 @@ def test_it_warns_of_a_second_way_along_which_no_level_rises(condition):
     rule up when z < 12 rate 0.2: z += 1, bad = z == 11
     rule down when z > 0 rate 1: z -= 1, bad = false
     """
-    assert "where no clone got" in " ".join(solve(QUEUE + text, f"mean({condition})", steps=5e6).warnings)
+    assert "which no cloned path reached" in " ".join(solve(QUEUE + text, f"mean({condition})", steps=5e6).warnings)
 
 
 def test_a_level_that_serves_one_side_of_an_or_loses_none_of_the_other():
