@@ -1,5 +1,6 @@
 """One self-contained page: what the model is, its answers and plots, and how to repeat the run."""
 
+import re
 import shlex
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,7 +22,7 @@ from cosimla_dsl.result.table import ResultTable, settings
 
 MOST_PLOTS = 24
 _MOST_LEADING_ROWS = 12  # above the plots, which more would push off the first screen
-_LONGEST_PARAM = 80  # characters of a value, which a list from a file could fill a page with
+_LONGEST_PARAM = 250  # characters of a value, which a list from a file could fill a page with
 
 
 def write(
@@ -44,7 +45,8 @@ def write(
     points = list(outcome) if isinstance(outcome, Sweep) else []
     failures = [(settings(point.params), point.error) for point in points if point.error]
     sources = filter(None, [job.source, job.props])
-    leading, rest = _split(outcome)
+    table = outcome.table()
+    leading, rest = _split(outcome, table)
     page = html.template("cosimla_dsl.output", "report.html.j2").render(
         title=description.title or outcome.model,
         introduction=description.introduction,
@@ -55,6 +57,7 @@ def write(
         other_rows=rest.length,
         failures=failures + ([("the tails of the sojourns", str(failure))] if failure else []),
         params=[(name, value, description.params.get(name, "")) for name, value in _params(outcome).items()],
+        method=[table.footer[0], *table.notes],
         reasons=outcome.reasons if isinstance(outcome, Result) else (),
         sources=[(Path(source.name).name, listing(source.text, job.format)) for source in sources],
         command=command(job),
@@ -91,17 +94,19 @@ def _captions(outcome: Result | Sweep, description: Description) -> dict[str, st
     return given | {name: given[family] for name, family in families.items() if family in given}
 
 
-def _split(outcome: Result | Sweep) -> tuple[ResultTable, ResultTable]:
+def _split(outcome: Result | Sweep, table: ResultTable) -> tuple[ResultTable, ResultTable]:
     """Split the table into a short one that leads the page with all the notices, and the rest."""
-    table = outcome.table()
-    members = {name for result in _results(outcome) for name in result.members}
-    plain = [row for row in table.rows if row[0] not in members]
-    rest = replace(table, footer=[], warnings=[], notes=[])
+    leading = replace(table, footer=["", *table.footer[1:]], notes=[])  # the lines on the method end the page
+    rest = replace(table, footer=[""], notes=[], warnings=[])
     if table.length <= _MOST_LEADING_ROWS:
-        return table, replace(rest, rows=[], families=[])
-    if len(plain) > _MOST_LEADING_ROWS and isinstance(outcome, Sweep):  # each of its numbers has a plot
-        return replace(table, rows=[], families=[]), rest
-    return replace(table, rows=plain, families=[]), replace(rest, rows=[row for row in table.rows if row[0] in members])
+        return leading, replace(rest, rows=[], families=[])
+    # Each of the other rows has a plot: it is of a family, of one of several starts, or of a long sweep.
+    single = {name for result in _results(outcome) for name in result if name not in result.members}
+    if isinstance(outcome, Sweep) and len(single) * len(outcome) > _MOST_LEADING_ROWS:
+        single = set()
+    first = [row for row in table.rows if row[0] in single]
+    others = [row for row in table.rows if row[0] not in single]
+    return replace(leading, rows=first, families=[]), replace(rest, rows=others)
 
 
 def _params(outcome: Result | Sweep) -> dict[str, str]:
@@ -114,7 +119,8 @@ def _params(outcome: Result | Sweep) -> dict[str, str]:
 
 
 def _abridged(value: str) -> str:
-    """Cut a long list after a whole element."""
+    """Let a list break across lines, and cut a long one after a whole element."""
+    value = re.sub(", ?", ", ", value)
     if len(value) <= _LONGEST_PARAM:
         return value
     return value[:_LONGEST_PARAM].rpartition(",")[0] + ", …" + "]" * value.startswith("[")

@@ -42,13 +42,12 @@ class Subject:
 
     def index_meaning(self, family: str, index: str) -> str:
         """Return the name that a family's index stands for: `hour` in `given hour == k`, or else the index itself."""
-        for node in syntax.walk(self._queries[family].value):
-            condition = node.phrases.get("given") if isinstance(node, syntax.Apply) else None
-            match condition:
+        names = set()
+        for call in syntax.only(syntax.Apply, syntax.walk(self._queries[family].value)):
+            match call.phrases.get("given"):
                 case syntax.Infix(operands=(syntax.Name(text=left), syntax.Name(text=right)), ops=("==",)):
-                    if index in (left, right):
-                        return left if index == right else right
-        return index
+                    names |= {left, right} - {index} if index in (left, right) else set()
+        return names.pop() if len(names) == 1 else index
 
     def times(self, point: Mapping[str, Any]) -> dict[str, float]:
         """Return the time of each query that is about just one, such as 15 for `mean(x at 15)`, at a sweep's point."""

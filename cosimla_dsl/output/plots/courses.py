@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.axes import Axes
 
+from cosimla_dsl.arrays import Floats
 from cosimla_dsl.output.plots import scales
 from cosimla_dsl.output.plots.canvas import BLUE, ORANGE
 from cosimla_dsl.output.plots.laws import column_of, label_of
@@ -13,6 +14,7 @@ from cosimla_dsl.result import Distribution, law_summary
 
 _LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _BANDS = {"1% to 99%": (0, 6, "#dbe8f4"), "5% to 95%": (1, 5, "#b3cfe8"), "25% to 75%": (2, 4, "#7fafd8")}
+_HOW_TO_READ_A_FAN = "At least half of the outcomes lie in the darkest band, and at least 98 in 100 in some band."
 _FEW_VALUES = 6  # the quantiles of so few hardly move, so the probability of each is drawn
 _VISIBLE_ERROR = 0.002  # in probability: a fifth of what lies beyond the outer band
 
@@ -28,7 +30,7 @@ def course(series: Series, column: int, arranged: Arrangement, axes: Axes) -> st
     if values.dtype.kind == "f" and len(values) > _FEW_VALUES:
         _fan(axes, x, laws)
         axes.set_ylabel(scales.short(label, 40))
-        note = f"The distribution of {label} against {arranged.along}{setting}. The bands lie between its quantiles."
+        note = f"The quantiles of {label} against {arranged.along}{setting}. {_HOW_TO_READ_A_FAN}"
     else:
         shown = _shares(axes, x, laws, values.tolist(), label)
         which = "each value" if shown == len(values) else f"the {shown} likeliest of the {len(values):,} values"
@@ -44,7 +46,7 @@ def _marginal(law: Distribution, column: int) -> Distribution:
     return replace(law, values=values, probabilities=masses, on_edge=np.zeros(len(values), bool), names=names)
 
 
-def _fan(axes: Axes, x: np.ndarray, laws: list[Distribution | None]) -> None:
+def _fan(axes: Axes, x: Floats, laws: list[Distribution | None]) -> None:
     missing = [np.nan] * len(_LEVELS)
     quantiles = np.array([law_summary.quantiles(law, _LEVELS) if law else missing for law in laws], dtype=float).T
     means = np.array([law_summary.mean(law) if law else np.nan for law in laws], dtype=float)
@@ -54,10 +56,10 @@ def _fan(axes: Axes, x: np.ndarray, laws: list[Distribution | None]) -> None:
     axes.plot(x, scales.finite(quantiles[_LEVELS.index(0.5)]), color=BLUE, lw=2, marker=marker, ms=4, label="median")
     axes.plot(x, scales.finite(means), "--", color=ORANGE, lw=1.2, label="mean")
     axes.margins(x=0.01)
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, fontsize=8, columnspacing=1, handlelength=1.5)
+    scales.add_legend(axes)
 
 
-def _shares(axes: Axes, x: np.ndarray, laws: list[Distribution | None], values: list[object], label: str) -> int:
+def _shares(axes: Axes, x: Floats, laws: list[Distribution | None], values: list[object], label: str) -> int:
     """Draw the probability of each of the likeliest values, and return how many they are."""
     masses = [dict(zip(law.values.tolist(), law.probabilities, strict=True)) if law else None for law in laws]
     curves = {value: np.array([np.nan if at is None else at.get(value, 0.0) for at in masses]) for value in values}
@@ -67,7 +69,7 @@ def _shares(axes: Axes, x: np.ndarray, laws: list[Distribution | None], values: 
         axes.plot(x, curves[value], ".-" if len(x) <= 50 else "-", label=f" {scales.short(label)} = {name}")
     axes.set_ylabel("probability")
     if likeliest:
-        scales.legend_beside(axes)
+        scales.add_legend(axes)
     return len(likeliest)
 
 

@@ -13,6 +13,7 @@ from cosimla_dsl.output.plots.series import Arrangement
 from cosimla_dsl.result import ByStart, Estimate, table
 from cosimla_dsl.result.families import Curve
 
+_UNSEEN_WIDTH = 0.001  # of an interval, relative to its value: less than a pixel on an axis that starts at 0
 _MOST_MARKERS = 50  # on one curve, before they touch
 
 
@@ -28,8 +29,8 @@ def estimates(name: str, arranged: Arrangement, confidence: float, axes: Axes) -
     value, low, high = np.concatenate(drawn).T
     scales.lay_out_y(axes, value, name)
     if any(series.setting for series in arranged.series):
-        scales.legend_beside(axes)
-    return f"{name} against {arranged.along}.{_band_note(value, low, high, confidence)}{arranged.omission}"
+        scales.add_legend(axes)
+    return (_band_note(value, low, high, confidence) + arranged.omission).strip()
 
 
 def _numbers(answer: Estimate | None) -> list[float | None]:
@@ -46,9 +47,11 @@ def _curve_with_band(axes: Axes, label: str, x: Floats, value: Floats, low: Floa
 
 
 def _band_note(value: Floats, low: Floats, high: Floats, confidence: float) -> str:
-    note = ""
-    if (high > low).any():
-        note += f" The band, which may be thinner than the line, is the {table.interval_heading(confidence)}."
+    note, interval = "", table.interval_heading(confidence)
+    if (high - low > _UNSEEN_WIDTH * np.abs(value)).any():
+        note += f" The band, which may be thinner than the line, is the {interval}."
+    elif np.isfinite(low).any():
+        note += f" No {interval} is wider than {_UNSEEN_WIDTH:.1%} of its value."
     if (np.isfinite(value) & np.isnan(low)).any():
         note += " Approximations have no interval."
     if not np.isfinite(value).all() or np.isinf(low).any() or np.isinf(high).any():
@@ -68,7 +71,8 @@ def by_start(name: str, answer: ByStart, axes: Axes) -> str:
     scales.whole_ticks(axes.xaxis)
     scales.lay_out_y(axes, answer.value[shown], name)
     axes.set_xlabel(f"initial {answer.variables[varying[0]]}" if on_a_line else "start, by its row")
-    return f"{name} from {len(x[shown]):,} of its {table.counted(len(answer), 'start')}, with their intervals."
+    which = "each" if len(x[shown]) == len(x) else len(x[shown])
+    return f"The answer, with its interval, from {which} of {table.counted(len(answer), 'start')}."
 
 
 def sojourn_tail(name: str, tail: Curve, confidence: float, axes: Axes) -> str:

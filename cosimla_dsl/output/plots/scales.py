@@ -17,20 +17,22 @@ T = TypeVar("T")
 
 MOST_CURVES = 10  # as many as have colours of their own
 MOST_BINS = 300  # along one axis: about one for each pixel or two
+_LEGEND_WIDTH = 68  # characters on a line above the axes, where a sample of a curve counts as five
 LONGEST_LABEL = 60  # characters that fit along an axis
 
 
 def log_ticks(axis: Any) -> None:
     """Label a logarithmic axis in plain text. Matplotlib's own labels are formulas, which are switched off."""
     low, high = sorted(axis.get_view_interval())
-    if high < 200 * low:
+    if high < 40 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value)))
     axis.set_minor_formatter(NullFormatter())
 
 
 def _tick(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= value < 1e6 else re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.3g}")
+    """Write a number as 0.02, 5000 or 2.5e-7."""
+    return re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.6g}")
 
 
 def whole_ticks(axis: Any) -> None:
@@ -63,7 +65,11 @@ def lay_out_y(axes: Axes, values: Floats, label: str) -> None:
     if _spans(values, 300):
         axes.set_yscale("log")
         log_ticks(axes.yaxis)
-    elif 0 < np.abs(values[np.isfinite(values)]).max(initial=0) < 1e-4:  # a factor in the corner is easily missed
+        return
+    known = values[np.isfinite(values)]
+    if _spans(known, 1.5):  # 0 is near enough to be shown, and without it a change looks larger than it is
+        axes.set_ylim(bottom=min(0, axes.get_ylim()[0]))
+    if len(known) and not 1e-4 < np.abs(known).max() < 1e6:  # a common factor in the corner is easily missed
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value)))
 
 
@@ -96,5 +102,11 @@ def spread(items: Sequence[T], most: int = MOST_CURVES) -> list[T]:
     return [items[round(place)] for place in places]
 
 
-def legend_beside(axes: Axes) -> None:
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+def add_legend(axes: Axes) -> None:
+    """Put the legend outside the curves: above them if it fits on one line, and otherwise beside them."""
+    _, labels = axes.get_legend_handles_labels()
+    if sum(len(label) + 5 for label in labels) <= _LEGEND_WIDTH:
+        spacing = {"columnspacing": 1, "handlelength": 1.5, "handletextpad": 0.4, "borderaxespad": 0}
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=len(labels), fontsize=9, **spacing)
+    else:
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=9)
