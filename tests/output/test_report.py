@@ -13,6 +13,7 @@ import pytest
 
 import cosimla_dsl
 from cosimla_dsl import Distribution
+from cosimla_dsl.result.run import Checkpoint
 
 choice = pytest.importorskip("cosimla_dsl.output.plots.choice", exc_type=ImportError)
 canvas = pytest.importorskip("cosimla_dsl.output.plots.canvas", exc_type=ImportError)
@@ -102,3 +103,12 @@ def test_a_browser_shows_the_plots_and_takes_the_model_as_text(queue_file, tmp_p
     assert re.search("<title>true(,true)+ scripts=0</title>", seen)
     assert seen.count(MARKUP) == 3  # the title, the warning and the model's text
     assert "cosimlac model.chain --query 'law = distribution(n)' --query length --steps 100000 --seed 1" in seen
+
+
+def test_the_answers_come_first_and_the_method_is_folded(queue_model, tmp_path):
+    result = queue_model.solve(query=["law for k in 1..1 = distribution(n)", "length"], steps=1e5, seed=1)
+    history = (Checkpoint(result.work.steps // 2, result.results),)
+    cosimla_dsl.save_report(replace(result, history=history), tmp_path / "page.html")
+    answers, method = (tmp_path / "page.html").read_text(encoding="utf-8").split('<details id="convergence">')
+    assert ["probability" in texts for texts in texts_of_plots(answers)] == [True]
+    assert ["simulated steps" in texts for texts in texts_of_plots(method)] == [True, True]

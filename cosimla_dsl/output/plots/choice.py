@@ -20,8 +20,8 @@ def of_answers(outcome: Result | Sweep, subject: Subject | None = None) -> Itera
     confidence = outcome.job.options.confidence if isinstance(outcome, Sweep) else outcome.confidence
     for name, entries in entries_by_query(points).items():
         first = entries[0]
-        if not (first.indices or first.point):
-            yield from _of_one(name, first.answer)
+        if len(points) == len(entries) == 1:
+            yield from _of_one(first.name, first.answer)
             continue
         arranged = along_index(name, entries, subject) if first.indices else along_sweep(name, points, subject)
         if isinstance(first.answer, Estimate):
