@@ -157,12 +157,14 @@ class Allowance:
 
     def __init__(self, budget: Budget, work: float) -> None:
         self._budget, self.work, self._began = budget, work, budget.serial
+        self._began_at = budget.clock.elapsed
 
     @property
     def spent(self) -> float:
-        """The work charged since it was made. Under --seconds the clock counts too, from the start of the run."""
+        """The work charged since it was made. Under --seconds the time since then counts too."""
         clock = self._budget.clock
-        return max(self._budget.serial - self._began, clock.elapsed * SECOND if clock.limit < math.inf else 0.0)
+        seconds = clock.elapsed - self._began_at if clock.limit < math.inf else 0.0
+        return max(self._budget.serial - self._began, seconds * SECOND)
 
     @property
     def left(self) -> float:

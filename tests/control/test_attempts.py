@@ -106,3 +106,12 @@ def test_ctrl_c_leaves_a_quantile_a_rough_answer_too():
 def test_a_second_ctrl_c_ends_the_run():
     with pytest.raises(KeyboardInterrupt):
         loads(POOLS).solve(query="mean(sum(q))", progress=interrupting("solving", times=2), seed=1, threads=1)
+
+
+def test_a_small_chain_is_solved_even_if_most_of_the_time_is_gone():
+    def slow_start(phase, share):
+        for _ in range(150 * (phase == "compiling")):
+            wall_clock.now()
+
+    result = loads(POOLS).solve(query="x = mean(q[1] at 1)", seconds=6, progress=slow_start, seed=1, threads=1)
+    assert (result["x"].kind, result["x"].value) == ("exact", pytest.approx(4 * AT_ONE, rel=1e-4))

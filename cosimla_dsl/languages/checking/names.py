@@ -274,6 +274,8 @@ class Names:
             return f"keywords are in lower case: `{name.lower()}`"
         if name in self.rules:
             return f"`{name}` is a rule; its rate is `flow({name})`"
+        for rule in (rule for rule in self.rules.values() if any(draw.name.text == name for draw in rule.draws)):
+            return f"`{name}` is a draw, which only the updates of `{rule.name.text}` can read; store it in a variable"
         if name in self.queries:
             return f"`{name}` is a query, which only another query can use, outside its measures"
         return suggestion(name, sorted(known)) or _ELSEWHERE.get(name.lower())

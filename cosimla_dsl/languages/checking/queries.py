@@ -72,6 +72,7 @@ def _picked(model: ExpressionChecker, node: syntax.Query, scope: Scope) -> tuple
 def _family(model: ExpressionChecker, node: syntax.Query, scope: Scope) -> Family:
     """Check each instance of a query with `for`. They share the nodes that do not depend on their indices."""
     model.graph.begin()
+    model.warnings += _hidden_params(model, node)
     by_indices = {}
     with model.sharing():
         for inner in model.instances(node.loops, scope, limits.INSTANCES, "queries"):
@@ -84,6 +85,16 @@ def _family(model: ExpressionChecker, node: syntax.Query, scope: Scope) -> Famil
     if not by_indices:
         model.warnings.append(f"{node.loops[0].span.place}: this range is empty, so `{node.name.text}` has no results")
     return Family(tuple(by_indices.values()), node.name.text, by_indices, len(node.loops))
+
+
+def _hidden_params(model: ExpressionChecker, node: syntax.Query) -> Iterator[str]:
+    """Warn of each index that has a parameter's name, since it looks as if it would change the model."""
+    for loop in node.loops:
+        if (hidden := model.names.definitions.get(loop.index)) and hidden.keyword == "param":
+            yield (
+                f"{loop.span.place}: the index `{loop.index}` of `{node.name.text}` does not change the parameter "
+                f"`{loop.index}`, so the rules keep its one value; to vary it, use --sweep, or else rename the index"
+            )
 
 
 def _answer(model: ExpressionChecker, node: syntax.Query, scope: Scope) -> Expr:

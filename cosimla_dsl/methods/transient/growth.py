@@ -20,7 +20,8 @@ from cosimla_dsl.structure.survey import projection_size
 _LOOSE_RTOL, _LOOSE_WORK, _USUAL_WORK, _TIGHT_WORK = 1e-3, 5 * SECOND, 15 * SECOND, 120 * SECOND
 _LONG_PATH_STEPS = 1e6  # paths of more steps are too slow even for a loose tolerance
 _WORK_WITHOUT_PATHS = 600 * SECOND  # where nothing else can answer
-_SHARE_OF_TIME = 0.4  # of --seconds; the rest is kept for paths
+_SHARE_OF_TIME = 0.4  # of what is left of --seconds; the rest is kept for paths
+_LEAST_WORK_IN_TIME = 0.25 * SECOND  # so that a small chain is solved, however much time other queries have taken
 CHEAP_WORK = 0.1 * SECOND  # a pass that took less is repeated on more states, for more digits than were asked for
 NEXT_COST_FACTOR = 4  # the next enlargement of a projection takes about this many times the work of the last
 LEAST_LEAK = 1e-280  # below this probability, underflow loses more than the projection does
@@ -51,7 +52,8 @@ def pass_allowance(context: Context, alone: bool) -> Allowance:
     """The part of the budget for one pass. A pass that is `alone` has no paths to fall back on, and gets more."""
     options, rtol = context.options, relative_goal(context.options)
     if options.seconds:
-        return Allowance(context.budget, options.seconds * SECOND * (1.0 if alone else _SHARE_OF_TIME))
+        share = 1.0 if alone else _SHARE_OF_TIME
+        return Allowance(context.budget, max(share * context.budget.clock.left * SECOND, _LEAST_WORK_IN_TIME))
     work = _LOOSE_WORK if rtol >= _LOOSE_RTOL else _USUAL_WORK if rtol >= DEFAULT_RTOL else _TIGHT_WORK
     asked = (options.max_steps or 0) * context.step_work / CORES
     return Allowance(context.budget, max(_WORK_WITHOUT_PATHS if alone else work, asked))

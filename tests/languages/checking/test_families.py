@@ -96,3 +96,15 @@ def test_a_misuse_of_a_family_is_refused(text, words):
 
 def test_an_empty_family_is_warned_of():
     assert "`x` has no results" in checked(QUEUE + "query x for i in 1..0 = mean(n)").warnings[0]
+
+
+def test_an_index_that_looks_like_a_sweep_is_warned_of():
+    text = "ctmc m\nparam K = 3\nstate n in 0..K\nrule up when n < K rate 1: n += 1\nrule down rate n: n -= 1\n"
+    (warning,) = checked(text + "query full for K in 1..2 = mean(n == K)").warnings
+    assert "does not change the parameter `K`" in warning
+    assert not checked(text + "query full for k in 1..2 = mean(n == k)").warnings
+
+
+def test_a_query_that_reads_a_draw_is_told_what_to_do():
+    text = "ctmc m\nstate n in 0..\nrule come rate 1 draw g ~ poisson(2): n = g\nquery size = mean(g)"
+    assert "only the updates of `come` can read" in str(refusal(text))
