@@ -23,7 +23,7 @@ _CLOCK_TAIL = "the times of rule `{rule}` have a heavy tail, like a power -{inde
 _POWER_TAIL = "the distribution of {variable} has a heavy tail, like a power -{power:.2g}"
 _STEEP_REWARD = "the reward grows nearly as fast as far values of {variable} get rare, or faster"
 _TOO_PRECISE = ", so the sample looks more precise than it is"
-_EXTRAPOLATE: list[Advice] = [Use("cosimla", purpose="and no `truncation`, to extrapolate the tail of one variable")]
+_EXTRAPOLATE: list[Advice] = [Use("cosimla", purpose="and no truncation set, to extrapolate the tail of one variable")]
 _ABSORBING = "the chain can be absorbed in the state {state}, which no path came near"
 _SURVIVING = ". In the long run it may well end there, and the value is that of the chain while it survives"
 _NEVER_DIE: list[Advice] = ["if it should never die out, add a rule that leaves that state"]
@@ -63,8 +63,8 @@ WORDINGS: dict[Cause, list[Wording]] = {
             when="of_jobs",
         ),
         Wording(
-            "the distribution oscillates or travels over time, and the large time steps that so long a time needs may "
-            "have smoothed that away",
+            "the distribution moves like a wave, and the large time steps that so long a time needs may have "
+            "smoothed that away",
             ["try a shorter time", MoreWork()],
         ),
     ],

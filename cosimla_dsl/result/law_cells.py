@@ -71,6 +71,8 @@ def _misplaced(law: Distribution) -> float:
 def _moments(law: Distribution) -> dict[str, str]:
     centre, spread = mean(law), deviation(law)
     error = _TYPICAL_REACH * spread * max(_misplaced(law), EXACT_RTOL)
+    if _rests_on_tail(law):  # its error is unknown, so the deviation gets two digits
+        error = max(error, spread / 10)
     may_cancel = law.values.min(initial=0) < 0 < law.values.max(initial=0)
     shown_mean = "0" if may_cancel and abs(centre) < error else to_error(centre, error, scale=spread)
     return {"mean": shown_mean, "sd": to_error(spread, error)}
