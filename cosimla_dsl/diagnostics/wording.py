@@ -369,7 +369,7 @@ WORDINGS: dict[Cause, list[Wording]] = {
         Wording(
             "rounding and solver error may be as large as {error:.1g}, which the interval covers; the chain is "
             "ill-conditioned, or the query is a small difference of large numbers",
-            ["subtract a typical value inside the measures, or use `variance(f)`, which does not cancel"],
+            ["ask for a small difference directly, as `mean(f - g)` or `variance(f)` does"],
         )
     ],
     Cause.SAMPLING: [],
