@@ -116,7 +116,7 @@ def test_a_good_tilt_finds_a_rare_event_and_a_bad_one_warns():
     assert_close(good["overflow"], 2.0**-60, 0.03)
     assert not good.warnings
     bad = loads(RARE).solve(estimator="semi-regen", steps=4e6, seed=1, params={"boost": 6})
-    assert "likelihood ratios" in " ".join(bad.warnings)
+    assert "heavily weighted paths" in " ".join(bad.warnings)
 
 
 def test_an_interrupted_run_returns_the_estimate_so_far():
