@@ -130,7 +130,7 @@ def _with_one_copy(model: ir.Model, number: int, phases: list[Phase]) -> ir.Mode
     )
     firing = replace(rule, weight=ends, updates=(*rule.updates, ir.Update(phase.index, ZERO, False, rule.span)))
     moving = _phase_change(rule, goes_on, {phase: ONE})
-    variable = ir.Variable(f"phase of {rule.name}", 0, len(phases) - 1, 0, {}, rule.span)
+    variable = ir.Variable(f"phase of {rule.name}", 0, len(phases) - 1, 0, {}, rule.span, is_internal=True)
     return _extended(model, number, firing, [moving], {phase: variable})
 
 
@@ -158,8 +158,8 @@ def _with_counts(model: ir.Model, number: int, phases: list[Phase], most: int | 
     updates = (*rule.updates, *_additions(rule, leaving))
     firing = replace(rule, weight=call(Op.ADD, *ends), draws=draws, updates=updates)
     names = (f"copies of {rule.name} in phase {k + 2}" for k in range(len(later)))
-    variables = {count: ir.Variable(name, 0, most, 0, {}, rule.span) for count, name in zip(later, names, strict=True)}
-    return _extended(model, number, firing, moving, variables)
+    variables = (ir.Variable(name, 0, most, 0, {}, rule.span, is_internal=True) for name in names)
+    return _extended(model, number, firing, moving, dict(zip(later, variables, strict=True)))
 
 
 def _additions(rule: ir.Rule, changes: Mapping[ir.Var, Expr]) -> tuple[ir.Update, ...]:

@@ -84,7 +84,7 @@ def with_ticks(model: ir.Model, box: Box) -> ir.Model:
         update = ir.Update(count.index, ZERO if number in fires else after_a_tick, False, rule.span)
         rules[number] = replace(rule, updates=(*rule.updates, update))
     high = (max(record.last for record in records) + 1) * len(counting) - 1
-    variable = ir.Variable("ticks of the clock", 0, high, 0, {}, counting[0].rule.span)
+    variable = ir.Variable("ticks of the clock", 0, high, 0, {}, counting[0].rule.span, is_internal=True)
     return replace(model, variables=(*model.variables, variable), rules=tuple(rules), ticks=tuple(records))
 
 

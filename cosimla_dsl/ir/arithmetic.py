@@ -133,7 +133,7 @@ class Evaluator:
             value = self._call(node)
         elif isinstance(node, ir.Require):
             if not self.value(node.condition):
-                raise Fault(node.message, node.span)
+                raise Fault(node.message, node.span, node.hint)
             value = self.value(node.value)
         elif isinstance(node, ir.Reduce):
             value = self._reduce(node)

@@ -190,6 +190,7 @@ class Require(Expr):
     condition: Expr
     value: Expr
     message: str
+    hint: str | None = None
 
     @property
     def operands(self) -> tuple[Expr, ...]:
@@ -350,6 +351,7 @@ class Variable:
     labels: Mapping[int, str]  # names of its codes: false and true for a bool; empty for a number
     span: Span
     is_place: bool = False  # it counts jobs, which rules move
+    is_internal: bool = False  # the compiler has added it, and messages leave it out
 
 
 @dataclass(frozen=True)
@@ -552,7 +554,7 @@ class Model:
 
     def describe(self, state: Iterable[int]) -> str:
         """A state as messages show it: `n = 3, health = worn`."""
-        pairs = zip(self.variables, map(int, state), strict=True)
+        pairs = [pair for pair in zip(self.variables, map(int, state), strict=True) if not pair[0].is_internal]
         return ", ".join(f"{variable.name} = {variable.labels.get(code, code)}" for variable, code in pairs)
 
 

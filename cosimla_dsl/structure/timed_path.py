@@ -28,7 +28,8 @@ _END_OF_TIME = 1e20  # in any unit, nobody waits for a later firing
 def with_firings_counted(model: ir.Model) -> ir.Model:
     """The model with one more variable, which counts the firings of its rules."""
     span = model.variables[0].span
-    variable, count = ir.Variable("steps made", 0, None, 0, {}, span), ir.Update(len(model.variables), ONE, True, span)
+    variable = ir.Variable("steps made", 0, None, 0, {}, span, is_internal=True)
+    count = ir.Update(len(model.variables), ONE, True, span)
     rules = tuple(replace(rule, updates=(*rule.updates, count)) for rule in model.rules)
     return replace(model, variables=(*model.variables, variable), rules=rules)
 

@@ -153,7 +153,7 @@ def with_an_end(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[ir.Model,
     ended, at_once = ir.Var(Type.INT, len(model.variables)), Constants().value(rate) == math.inf
     updates = [ir.Update(k, ir.Const(Type.INT, value), False, span) for k, value in enumerate((*model.initial, 1))]
     rule = ir.Rule(_END, TRUE, ONE if at_once else rate, (), tuple(updates), None, span)
-    variable = ir.Variable("discounted away", 0, 1, int(at_once), {}, span)
+    variable = ir.Variable("discounted away", 0, 1, int(at_once), {}, span, is_internal=True)
     target = call(Op.GT, ended, ZERO)
     totals = [replace(node, kind="total", args=(node.args[0], target)) for node in nodes]
     return replace(model, variables=(*model.variables, variable), rules=(*model.rules, rule)), totals

@@ -214,3 +214,76 @@ def test_two_rules_that_exclude_each_other_make_a_preemptive_priority():
     assert max(len(rule.moves) for rule in checked(text).rules) <= 4
     answer = cosimla_dsl.loads(text + " query x = mean(sojourn(low, served))").solve(threads=1)["x"]
     assert answer.value == pytest.approx(1 / ((1 - 0.2) * (1 - 0.5)), rel=1e-5)
+
+
+def preemption(classes, servers, full="==", arrival="rate 1: -> q{}", domain="0.."):
+    """The declarations, the rules that take time and the `now` rules of a queue in which class 0 is the most urgent."""
+    waiting, served = ([f"{place}{k}" for k in range(classes)] for place in "qs")
+    head = f"ctmc m\nparam c = {servers}\nstate {', '.join(waiting)} in 0..\nstate {', '.join(served)} in {domain}\n"
+    head += f"let busy = {' + '.join(served)}\n"
+    timed = [f"rule come{k} {arrival.format(k)}" for k in range(classes)]
+    timed += [f"rule end{k} each s{k} rate 2: s{k} ->" for k in range(classes)]
+    now = [
+        f"rule push{k} when {' + '.join(waiting[:k])} > 0 and busy {full} c now: last s{k} -> q{k}"
+        for k in range(classes - 1, 0, -1)
+    ]
+    now += [f"rule see{k} when busy < c now: first q{k} -> s{k}" for k in range(classes)]
+    return head, timed, now
+
+
+@pytest.mark.parametrize(
+    ("queue", "extra"),
+    [
+        (preemption(2, 2), ""),
+        (preemption(2, 5, ">=", "rate 1 draw k ~ uniform(1, 3): q{} += k"), ""),
+        (preemption(2, 20, domain="0..c"), ""),
+        (preemption(3, 5, ">="), ""),
+        (preemption(5, 3), ""),
+        (preemption(2, 2, ">="), "rule walk_in when busy < c + 2 rate 1: -> s1"),  # `busy <= c` does not hold
+    ],
+)
+def test_preemption_ends_where_single_firings_do(queue, extra):
+    head, timed, now = queue
+    whole, plain = (checked(head + "\n".join([*timed, extra, *more])) for more in (now, []))
+    one_by_one = checked(head + "\n".join(now).replace(" now", " rate 1"))
+    r, state = random.Random(1), whole.initial
+    for _ in range(80):
+        steps = transitions(whole, state)
+        single = transitions(plain, state)
+        expected = {(rule, end) for rule, target, _ in single for end, _, _ in settled(one_by_one, target)}
+        assert {(rule, target) for rule, target, _ in steps} == expected
+        state = r.choice(steps)[1]
+
+
+def erlang_mean(servers, load):
+    """The mean number of jobs in an M/M/c queue."""
+    waiting = stats.poisson.pmf(servers, load) / (1 - load / servers)
+    return load + waiting / (waiting + stats.poisson.cdf(servers - 1, load)) * load / (servers - load)
+
+
+def test_with_preemption_the_urgent_class_and_the_total_are_queues_of_their_own():
+    head, timed, now = preemption(2, 2)
+    found = solve(head + "\n".join(timed + now), urgent="mean(q0 + s0)", total="mean(q0 + q1 + busy)")
+    assert found == pytest.approx({"urgent": erlang_mean(2, 0.5), "total": erlang_mean(2, 1)}, rel=1e-7)
+
+
+def test_too_long_a_chain_of_firings_gets_a_hint(monkeypatch):
+    monkeypatch.setattr("cosimla_dsl.languages.checking.now._MOST_TERMS", 10)
+    head, timed, now = preemption(5, 3)
+    with pytest.raises(cosimla_dsl.CosimlaError, match=r"(?s)too many terms.*hint: up to 5 firings of `push4`"):
+        checked(head + "\n".join(timed + now))
+
+
+@pytest.mark.parametrize("start", [2, 5])
+def test_a_rule_that_stays_enabled_is_named(start):
+    text = f"""gsmp m
+    state stock in 0..5 init {start}
+    state ordered in 0..5
+    rule sell when stock > 0 rate 1: stock -= 1
+    rule reorder when stock <= 2 now: ordered = 5 - stock
+    rule deliver when ordered > 0 after 1: stock += ordered, ordered = 0"""
+    with pytest.raises(cosimla_dsl.CosimlaError) as error:
+        solve(text, x="mean(stock)")
+    assert "`reorder` is still enabled after it has fired" in str(error.value)
+    assert "must make its condition false" in str(error.value)
+    assert "ticks" not in str(error.value)

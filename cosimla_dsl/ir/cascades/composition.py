@@ -11,6 +11,14 @@ from cosimla_dsl.ir.cascades.plans import Plan, Stage
 from cosimla_dsl.ir.cascades.triggers import NowRule
 from cosimla_dsl.ir.graph import ONE, TRUE, ZERO, call, substituted
 
+MUST_DISABLE = (
+    "its update must make its condition false: if it sets `ordered`, for example, add `and ordered == 0` after `when`"
+)
+_IF_NOT_SETTLED = (
+    "each rule's update must make its condition false, and no two rules may undo each other; "
+    "if many firings are meant, let one update do the work of all, or give a rule a rate"
+)
+
 
 class Composition:
     """Follows the state through a plan, in terms of the state before the step and of the draws.
@@ -126,10 +134,20 @@ class Composition:
             return updates
         rules, read = [self._now[number].rule for number in plan.unsettled], self._reader()
         is_settled = call(Op.NOT, call(Op.OR, *(read(rule.guard) for rule in rules)))
-        message = f"{never_end(rules)}, or need more passes through them than a step may take"
         first, *others = updates or [ir.Update(0, ZERO, True, self._first.span)]
-        checked = ir.Require(first.value.type, is_settled, first.value, message, span=rules[0].span)
+        kind, message = first.value.type, f"{never_end(rules)}, or need more passes through them than a step may take"
+        checked = ir.Require(kind, is_settled, first.value, message, _IF_NOT_SETTLED, span=rules[0].span)
+        for number in reversed(plan.unsettled):
+            # While a rule is enabled, only it and the earlier ones can fire.
+            rule, reads = self._now[number].rule, self._now[number].reads
+            if all(reads.isdisjoint(self._now[each.rule].changes) for each in plan.stages if each.rule <= number):
+                is_disabled = call(Op.NOT, read(rule.guard))
+                checked = ir.Require(kind, is_disabled, checked, still_enabled(rule), MUST_DISABLE, span=rule.span)
         return [replace(first, value=checked), *others]
+
+
+def still_enabled(rule: ir.Rule) -> str:
+    return f"the `now` rule `{rule.name}` is still enabled after it has fired, so it would fire for ever"
 
 
 def never_end(rules: Sequence[ir.Rule]) -> str:

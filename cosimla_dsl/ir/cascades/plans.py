@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from cosimla_dsl import ir
+from cosimla_dsl.ir.cascades.sequences import Sequences
 from cosimla_dsl.ir.cascades.triggers import Changes, NowRule
 
 # If the bounds show no end, the rules are swept so often, within so many stages. Each stage costs every step its time.
@@ -29,8 +31,8 @@ class Plan(NamedTuple):
 class Planner:
     """Plans for one list of `now` rules. The first of them that is enabled fires first."""
 
-    def __init__(self, rules: Sequence[NowRule]) -> None:
-        self._rules = rules
+    def __init__(self, rules: Sequence[NowRule], sequences: Sequences) -> None:
+        self._rules, self._sequences = rules, sequences
         self._readers: dict[int, list[int]] = defaultdict(list)
         for number, rule in enumerate(rules):
             for variable in rule.reads:
@@ -47,10 +49,15 @@ class Planner:
         readers = sorted({number for variable in changes for number in self._readers[variable]})
         return {number: gain for number in readers if (gain := self._rules[number].gain(changes)) > 0}
 
-    def plan(self, pending: dict[int, float]) -> Plan:
-        """The plan for a state in which only these rules can fire, each at most so often in a row."""
+    def plan(self, pending: dict[int, float], step: ir.Rule | None = None) -> Plan:
+        """The plan for a state in which only these rules can fire, each at most so often in a row.
+
+        `step` is the rule that has led there, unless time has.
+        """
         reached = self._reached(pending)
         if plan := self._by_bounds(pending, len(reached), may_recur=True):
+            return plan
+        if step and (sequences := self._sequences.after(step, reached)) and (plan := _merged(sequences, len(reached))):
             return plan
         # In a line with blocking, the bounds go round in circles, though no firing leads to another of its own rule.
         plan = self._by_bounds(pending, len(reached), may_recur=False) if len(reached) > _FEW_RULES else None
@@ -100,3 +107,16 @@ class Planner:
         sweep = [Stage(number, self._can_repeat(number), tuple(rules[:k])) for k, number in enumerate(rules)]
         sweeps = max(min(max(_USUAL_SWEEPS, len(rules)), _MOST_SWEPT_STAGES // len(rules)), 2)
         return Plan(sweep * sweeps, tuple(rules))
+
+
+def _merged(sequences: Iterable[tuple[int, ...]], rules: int) -> Plan | None:
+    """A plan that can follow each of these sequences of firings, or None if it would be too long.
+
+    Each stage goes to the earliest rule with which any sequence goes on, so that no rival of it can be enabled.
+    """
+    stages, left = list[Stage](), set(sequences) - {()}
+    while left:
+        number = min(left)[0]
+        stages.append(Stage(number, repeats=False))
+        left = {each[1:] if each[0] == number else each for each in left} - {()}
+    return Plan(stages) if len(stages) <= max(_MOST_SWEPT_STAGES, _STAGES_FOR_A_RULE * rules) else None

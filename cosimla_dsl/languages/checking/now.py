@@ -10,8 +10,9 @@ from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import Expr, Op, Type, limits
 from cosimla_dsl.ir.arithmetic import Fault
-from cosimla_dsl.ir.cascades.composition import Composition, never_end
+from cosimla_dsl.ir.cascades.composition import MUST_DISABLE, Composition, never_end, still_enabled
 from cosimla_dsl.ir.cascades.plans import Planner
+from cosimla_dsl.ir.cascades.sequences import Sequences
 from cosimla_dsl.ir.cascades.triggers import NowRule, box_within_a_step, changes_of
 from cosimla_dsl.ir.graph import ONE, TIME, TRUE, ZERO, call
 from cosimla_dsl.ir.interpret import transitions
@@ -34,8 +35,8 @@ def fold_in(model: ExpressionChecker, instances: Sequence[Instance], is_now: Seq
     steps = [instance for instance, flag in zip(written, is_now, strict=True) if not flag]
     box = box_within_a_step(model.variables)
     rules = [NowRule(instance.rule, box) for instance in now]
-    planner = Planner(rules)
-    plans = [planner.plan(planner.gains(changes_of(instance.rule, box))) for instance in steps]
+    planner = Planner(rules, Sequences(rules, [instance.rule for instance in steps], model.variables))
+    plans = [planner.plan(planner.gains(changes_of(instance.rule, box)), instance.rule) for instance in steps]
     _check_time(model, [instance.rule for instance in now])
     if timed := {number: math.inf for number, each in enumerate(rules) if model.graph.needs(each.rule.guard) & TIME}:
         # It comes first, so that a rule which fires `at` the same time finds the state at rest.
@@ -48,7 +49,7 @@ def fold_in(model: ExpressionChecker, instances: Sequence[Instance], is_now: Seq
     for number, (instance, plan) in enumerate(zip(steps, plans, strict=True)):
         composition = Composition(instance.rule, plan, rules)
         if plan.stages and (terms := terms + _terms(composition.rule)) > _MOST_TERMS:
-            raise limits.exceeded("written into the others, the `now` rules make too many terms", _MOST_TERMS, span)
+            raise _too_many_terms(instance.rule, [rules[stage.rule].rule for stage in plan.stages], span)
         for each, count in composition.firings:
             model.now_firings[now[each].rule.name].append((number, count))
         following = [now[each] for each in dict.fromkeys(stage.rule for stage in plan.stages)]
@@ -60,6 +61,16 @@ def fold_in(model: ExpressionChecker, instances: Sequence[Instance], is_now: Seq
     model.flows = {name: (numbers[first], numbers[stop]) for name, (first, stop) in (model.flows or {}).items()}
     _settle_the_start(model, [instance.rule for instance in now])
     return folded
+
+
+def _too_many_terms(step: ir.Rule, following: Sequence[ir.Rule], span: Span) -> CosimlaError:
+    message = f"written into the others, the `now` rules make too many terms: the limit is {_MOST_TERMS:,}"
+    names = ", ".join(dict.fromkeys(f"`{rule.name.partition('[')[0]}`" for rule in following))
+    hint = (
+        f"up to {len(following)} firings of {names} are written out after a step of `{step.name}`; "
+        "shorten that chain: let a rule move the job straight to where it ends up, or give one of these rules a rate"
+    )
+    return limits.Exceeded(message, span, hint)
 
 
 def _terms(rule: ir.Rule) -> int:
@@ -85,7 +96,10 @@ def _settle_the_start(model: ExpressionChecker, rules: Sequence[ir.Rule]) -> Non
         rule, outcomes = found[0].rules[0], {target for _, target, _ in found[1]}
         if state in fired or len(fired) > _MOST_AT_THE_START:
             circle = list(fired.values())[list(fired).index(state) if state in fired else len(fired) // 2 :]
-            raise Fault(f"{never_end(circle)}, in the state {found[0].describe(state)}", circle[0].span)
+            is_alone = all(each is rule for each in circle)
+            message = f"{still_enabled(rule) if is_alone else never_end(circle)}, in the state"
+            hint = MUST_DISABLE if is_alone else "change a condition, so that these rules do not undo each other"
+            raise Fault(f"{message} {found[0].describe(state)}", circle[0].span, hint)
         if len(outcomes) > 1:
             message = f"rule `{rule.name}` is enabled at the start, and its draw would leave the initial state open"
             raise CosimlaError(message, rule.span, "give the variables an `init` at which it is disabled")
