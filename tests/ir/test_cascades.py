@@ -58,6 +58,7 @@ def settled(now, state, chance=1.0, fired=0):
 @pytest.mark.parametrize("seed", range(60))
 def test_a_step_ends_where_single_firings_do(seed, monkeypatch):
     monkeypatch.setattr("cosimla_dsl.languages.checking.now._MOST_TERMS", math.inf)  # nothing is compiled
+    monkeypatch.setattr("cosimla_dsl.ir.cascades.sequences._EFFORT", 8000)  # enough for most that have an end
     timed, now = random_rules(seed)
     whole = checked(STATE + "\n".join(timed + now))
     plain = checked(STATE + "\n".join(timed))
