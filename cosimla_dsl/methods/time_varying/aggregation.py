@@ -19,6 +19,7 @@ from cosimla_dsl.arrays import Flags, Floats, Ints
 # of discounts does, and leaves everything else as it is, unless the chain takes some 1e130 periods to mix.
 RESTARTING = 1e-150
 _LIFT = 1e100  # all flows are multiplied by this, or the restarts from a class with next to no mass would underflow
+_LEAST_FLOW = 1e-50 * RESTARTING  # the restarts undo a smaller one, even if it leads to a closed class
 _LIKELY_MOVE = 1e-4  # of a node's jumps
 
 
@@ -53,16 +54,20 @@ class Aggregated:
         moves = (amounts > 0) & (sources != targets)
         flows = sparse.csr_array((amounts[moves], (sources[moves], targets[moves])), shape=(size, size))
         is_goal = np.pad(trusted, (size - len(trusted), 0))
-        self.is_kept = _leading_to(flows, (is_goal & (leaks == 0)) | (stops > 0) | _in_sealed_class(flows, leaks))
-        self.leaks = np.where(self.is_kept, leaks + flows @ ~self.is_kept, 0.0)
+        # Nothing leaves a node whose mass has underflowed. If it passed for a place to stay, it would trap the measure.
+        has_mass = np.bincount(sources, amounts, size) + leaks + stops > 0
+        is_home = (is_goal & (leaks == 0)) | (stops > 0) | _in_sealed_class(flows, leaks)
+        self.is_kept = _leading_to(flows, is_home & has_mass)
+        self._is_dead_end = has_mass & ~self.is_kept
+        self.leaks = np.where(self.is_kept, leaks + flows @ self._is_dead_end, 0.0)
         self._all_flows = flows
         kept = sparse.diags_array(self.is_kept.astype(float))
         self._flows, self.stops, self._times = sparse.csr_array(kept @ flows @ kept), stops, times * self.is_kept
         self._flows.eliminate_zeros()
 
-    def dead_ends(self, sources: Flags) -> Flags:
-        """Flag the nodes from which no way back is known, and to which one of the `sources` leads."""
-        return np.asarray((sources @ self._all_flows > 0) & ~self.is_kept)
+    def dead_ends(self, factors: Floats) -> Flags:
+        """Flag the nodes from which no way back is known, and to which mass flows if it is scaled by these factors."""
+        return np.asarray((factors @ self._all_flows > _LEAST_FLOW) & self._is_dead_end)
 
     def put_back_leaks(self) -> None:
         """Send each leak to the busiest node that likely moves lead up to from there.

@@ -187,16 +187,17 @@ class Cycle:
         outlook = aggregated.outlook(aggregated.stops + leaks * self._has_target, factors > 0, self._threads)
         # The states on the way to a closed class hold so little mass that the iteration may end before theirs is right.
         shortfalls = np.ones(len(factors))
+        scaled = shortfalls if self._has_target else factors / np.sum(lap.end * factors[-self._size :])
         if self._has_target:
             leaked = float(leaks.sum()) / lap.ended
         else:  # what leaks on the way to a closed class is as good as lost for ever
-            shortfalls[outlook.is_transient] = factors[outlook.is_transient] / np.sum(lap.end * factors[-self._size :])
+            shortfalls[outlook.is_transient] = scaled[outlook.is_transient]
             leaks = leaks * shortfalls
             leaked = float(leaks[outlook.is_transient].sum() / RESTARTING + leaks.sum() * outlook.periods)
         lost, never = leaked + other * outlook.periods + excess, RESTARTING * lap.end.sum() / lap.ended
         weight = max(leaked / (float(leaks.sum()) or 1.0), outlook.periods)
         is_usual = np.resize(self.spread(usual, np.ones(len(usual))) > 0, len(factors))
-        dead_ends = aggregated.dead_ends(is_usual & (factors > 0) & ~outlook.is_transient & (not self._has_target))
+        dead_ends = aggregated.dead_ends(np.where(is_usual & ~outlook.is_transient & (not self._has_target), scaled, 0))
         is_in_doubt = np.asarray(dead_ends.reshape(-1, self._size).any(axis=0))
         visits = self.visits(lap.passages) * shortfalls.reshape(-1, self._size).max(axis=0)
         return Periodic(

@@ -32,6 +32,9 @@ _STATES_BEFORE_SURVEY = 4096  # beyond this size, it pays to ask a pilot run whe
 _DROPPED_SHARE = 0.05  # of the allowed leak is dropped with the least visited states
 _SHRINKING = 0.9  # of the room that is made ahead of the mass, after each stage that had enough
 _PRUNED_WORK_SHARE = 0.7  # dropping states pays if it leaves at most this share of the work
+_MOST_FILLING, _MOST_FILLED = 128, 100_000  # a set is filled up to this many times its size, and this many states
+_EMPTY = 1e-200  # of the most visits to a state. With fewer, no probability is left in one
+_RUNAWAY_SPEED = 16.0  # an empty state is always dropped if it is this many times as fast as all that are not empty
 _SHORTEST_STRETCH = 2.0**-44  # as a share of the time at the end of its leg; rounding leaves little to gain below that
 _SOONEST = 2.0**-200  # the same, for one that begins at the time 0
 
@@ -62,13 +65,17 @@ class March:
     """Moves `law`, which is on `states`, through one leg after another. Mass that stops is taken out.
 
     If it `prunes`, states are dropped once the mass has left them. Otherwise each stage has at least `least_size`
-    states, and those that `extra` has for its piece.
+    states, or what `least_sizes` has for its piece, and those that `extra` has for it. If it `fills`, a set also
+    takes in the states that lie between its own.
+
+    If it `may_end_early`, its caller stops once all the mass has. A fault then counts only when its time has come.
     """
 
     def __init__(self, chain: FrozenChain, states: Ints, law: Floats, plan: Plan, prunes: bool = True) -> None:
         self.chain, self.states, self.law, self._plan, self._prunes = chain, states, law, plan, prunes
         self.least_size, self.extra = _FIRST_STATES, dict[int, Ints]()
-        self.largest, self._fewest = len(states), 0
+        self.largest, self._fewest, self.may_end_early = len(states), 0, False
+        self.fills, self.least_sizes = False, dict[int, int]()
         self._stages, self._smooth_length, self._is_surveyed = 0, math.inf, False
         self._slice, self._calm_slice = _SHORTEST_SLICE, _CALM_SLICE
 
@@ -89,6 +96,7 @@ class March:
             accuracy = self._accuracy(stage.duration)
             yield self._passed(leg, stage, stage.move(self.law, accuracy), accuracy)
             return
+        self.least_size = self.least_sizes.get(leg.piece, self.least_size)
         if leg.piece in self.extra:
             self._take_in(distinct(np.vstack([self.states, self.extra[leg.piece]])))
         now = leg.first
@@ -152,6 +160,8 @@ class March:
         stretch = Stretch(self.chain, leg.piece, now, leg.last, leg.earning)
         if stretch.is_steady:
             return self._steady(leg, now, leg.last, middle_of(stretch))
+        if self.may_end_early and now and (still := self._unaffected(leg, now)):
+            return still
         parts = math.ceil(stretch.duration / (2 * self._smooth_length)) or 1  # equal ones leave no sliver at the end
         last, shortest = now + stretch.duration / parts, _SHORTEST_STRETCH * now or _SOONEST * leg.last
         waits = False  # for the law to calm down, in a stretch that could be much longer
@@ -170,12 +180,28 @@ class March:
                 return stage
             last, waits = now + stretch.duration / slices, stage.is_stiff
 
+    def _unaffected(self, leg: Leg, now: float) -> Steady | None:
+        """A steady stage, if the mass has left all the states on which time has an effect. At most, time doubles."""
+        stretch = Stretch(self.chain, leg.piece, now, min(2 * now, leg.last), leg.earning)
+        if not stretch.is_steady_in(self.states):
+            return None
+        try:
+            stage = self._steady(leg, now, stretch.last, middle_of(stretch))
+        except Fault:  # it may lie in a state that was added to the set, and at a time that never comes
+            return None
+        return stage if stretch.is_steady_in(stage.states) else None
+
     def _smooth(self, stretch: Stretch, is_last_resort: bool) -> Smooth | None:
         """The stage for a stretch, or None if that is too long to interpolate over. A last resort counts its error."""
         accuracy = self._accuracy(stretch.duration)
         if not ((degree := stretch.least_degree(accuracy, self.states)) or is_last_resort):
             return None
-        stage = Smooth(stretch, self._projection(middle_of(stretch)), degree or MOST_DEGREE, accuracy)
+        try:
+            stage = Smooth(stretch, self._projection(middle_of(stretch)), degree or MOST_DEGREE, accuracy)
+        except Fault:
+            if is_last_resort or not self.may_end_early:
+                raise
+            return None
         self._take_in(stage.states)
         return stage if stage.fits or is_last_resort else None
 
@@ -195,7 +221,24 @@ class March:
         projection = self.chain.projection(instant, self.states)
         if projection.exit_count and (more := self.least_size - projection.size) > 0 and projection.has_room:
             self.chain.grow(projection, instant, np.arange(projection.exit_count), more)
+        if self.fills:
+            self._fill(projection, instant)
         return projection
+
+    def _fill(self, projection: Projection, instant: Instant) -> None:
+        """Take in the states that the set leads to within the range of its variables, while they are not too many.
+
+        When the staff is cut, a long queue gets shorter only by way of states in which fewer are served. A set that
+        lacks them holds that queue for ever, and makes the chain seem to mix very slowly.
+        """
+        low, high = projection.states.min(axis=0), projection.states.max(axis=0)
+        most = min(_MOST_FILLING * projection.size, _MOST_FILLED, self.chain.context.options.max_states)
+        while projection.exit_count and projection.has_room:
+            exits = projection.exit_states(np.arange(projection.exit_count))
+            inside = np.flatnonzero(((low <= exits) & (exits <= high)).all(axis=1))
+            if not 0 < len(inside) <= most - projection.size:
+                return
+            self.chain.grow(projection, instant, inside, len(inside))
 
     def _grow(self, stage: Stage, moved: Moved, allowed: float, attempt: int) -> None:
         """Take in the exits that carry most of the leak, and the states beyond them."""
@@ -224,6 +267,8 @@ class March:
         law, kept = np.where(stage.stopped, 0.0, moved.end), stage.possible
         if self._prunes and stage.duration < math.inf and len(law) > self._fewest:
             kept &= _needed(stage, moved, _DROPPED_SHARE * accuracy.leak)
+        if self.may_end_early and 0 < stage.duration < math.inf:
+            kept &= ~_runaways(stage, moved)
         order = np.flatnonzero(kept)
         if self._prunes:  # in sorted order, the matrix has long diagonals
             order = order[np.lexsort(stage.end_states[order].T[::-1])]
@@ -239,10 +284,18 @@ def often_visited(visits: Floats, allowed: float) -> Flags:
 
 def _needed(stage: Stage, moved: Moved, allowed: float) -> Flags:
     """Flag the end states to keep: all, or if it pays, all but those that are least visited."""
-    kept, speeds = (
-        often_visited(stage.visits(moved), allowed),
-        np.pad(stage.speeds, (0, len(moved.end) - len(stage.states))),
-    )
+    kept, speeds = often_visited(stage.visits(moved), allowed), _end_speeds(stage)
     speeds = speeds if speeds.any() else np.ones(len(speeds))
     pays = speeds[kept].max() * kept.sum() <= _PRUNED_WORK_SHARE * speeds.max() * len(kept)
     return np.asarray(kept | (not pays))
+
+
+def _runaways(stage: Stage, moved: Moved) -> Flags:
+    """Flag the end states that are empty and far faster than the rest, as the living are under a growing hazard."""
+    visits, speeds = stage.visits(moved), _end_speeds(stage)
+    is_empty = visits < _EMPTY * visits.max()
+    return np.asarray(is_empty & (speeds > _RUNAWAY_SPEED * speeds[~is_empty].max()))
+
+
+def _end_speeds(stage: Stage) -> Floats:
+    return np.pad(stage.speeds, (0, len(stage.end_states) - len(stage.states)))

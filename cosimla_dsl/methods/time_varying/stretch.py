@@ -22,6 +22,7 @@ from cosimla_dsl.methods.time_varying.frozen import FrozenChain, Instant
 from cosimla_dsl.methods.time_varying.stages import Accuracy
 from cosimla_dsl.timeline.bisection import branchings
 from cosimla_dsl.timeline.enclosures import Enclosures
+from cosimla_dsl.timeline.pieces import are_still
 from cosimla_dsl.work import charge
 
 DEGREES = 4, 8, MOST_DEGREE  # each has the instants of the one before
@@ -61,6 +62,12 @@ class Stretch:
     def is_steady(self) -> bool:
         """Whether time is sure to have no effect within it."""
         return not self._roots or all(map(self._over_all().is_still, self._roots))
+
+    def is_steady_in(self, states: Ints) -> bool:
+        """Whether time is sure to have no effect within it, as long as the chain is in one of these states."""
+        rewards = [self.chain.functions[number] for number in self.numbers]
+        moving = states[~self.chain.stopped(middle_of(self), states)]
+        return bool(are_still(self.chain.timeline.source, rewards, self._over_all(moving)).all())
 
     def least_degree(self, accuracy: Accuracy, states: Ints) -> int | None:
         """The degree that the functions of time need here, or None if the stretch is too long for them."""

@@ -100,6 +100,7 @@ class Unending:
         before, tails, totals = self._before, Tails(len(self._rewards.rates)), None
         now, nearly_over = 0.0, math.inf  # the time by which nearly all paths have ended
         grows = np.array([not final for final in self._rewards.finals], np.bool_)
+        march.may_end_early = self._has_target
         if self._has_target and grows.any():  # a few paths that last very long may earn as much as all the others
             march.keep_at_least(self._least_size)
         for passage in (passage for leg in legs for passage in march.through(leg)):

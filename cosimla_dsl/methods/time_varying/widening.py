@@ -33,6 +33,7 @@ def periodic_law(chain: FrozenChain, legs: Sequence[Leg], restart: Restart, plan
     """
     period = legs[-1].last - legs[0].first
     own_plan, hopeless, widening = plan._replace(horizon=period, repeats=_USUAL_LAPS), 0, _WIDENING
+    has_firings = any(leg.is_jump for leg in legs)
     march = March(chain, restart.states, restart.law, own_plan, prunes=False)
     march.keep_at_least(least_size)
     passages = _passages(march, legs, [])
@@ -49,11 +50,15 @@ def periodic_law(chain: FrozenChain, legs: Sequence[Leg], restart: Restart, plan
         opening = distinct(np.vstack([passages[0].stage.states, march.states]))
         opening = opening[cycle.gathered(is_needed, opening)]
         law = cycle.gathered(law, opening)
-        if hopeless and any(leg.is_jump for leg in legs):
+        if hopeless and has_firings:
             opening = _with_later_periods(march.again(opening, law, own_plan), legs, 2**hopeless)
             law = np.pad(law, (0, len(opening) - len(law)))
         march = march.again(opening, law, own_plan)
         march.least_size = int(widening * is_needed.sum()) + _FEWEST_NEW
+        if has_firings and chain.timeline.source.continuous:  # the stages may then have few states in common
+            counts = {each.leg.piece: cycle.gathered(is_needed, each.stage.states).sum() for each in passages}
+            march.least_sizes = {piece: int(widening * count) + _FEWEST_NEW for piece, count in counts.items()}
+            march.fills = True
         march.extra = _exits_by_piece(cycle, passages, is_needed)
         passages = _passages(march, legs, passages)
         cycle = Cycle(passages, restart, cycle.states[is_needed], period)
