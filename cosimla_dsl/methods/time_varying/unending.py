@@ -33,6 +33,8 @@ from cosimla_dsl.timeline.steps import SAME_TIME
 _JUMPS_AT_REST = 4.0  # in the period that a model at rest is given. A short one makes the aggregated chain nearly exact
 _SURE_NEVER = 1e-60  # a larger share of paths that have not stopped is not explained by a long wait
 _MOST_AHEAD = 0.1  # of a sum may be left to come, when time cannot be followed any further
+_NO_DIGITS = 0.1  # a stage with a larger relative error has lost all the mass that it moved
+_MOST_BLURRED = 1e-3  # the probability that may be lost in that way
 _MOST_STATES = 1e5  # that matter, as a pilot run has it; a set needs many times as many
 _VISITED_STATES = 1 << 15  # over all stages are kept for the checks
 
@@ -99,6 +101,7 @@ class Unending:
         """Go through the time that does not repeat. Return the totals, if they will hardly change any more."""
         before, tails, totals = self._before, Tails(len(self._rewards.rates)), None
         now, nearly_over = 0.0, math.inf  # the time by which nearly all paths have ended
+        unended = 1.0  # the mass before a stage
         grows = np.array([not final for final in self._rewards.finals], np.bool_)
         march.may_end_early = self._has_target
         if self._has_target and grows.any():  # a few paths that last very long may earn as much as all the others
@@ -108,6 +111,10 @@ class Unending:
             now += passage.stage.duration
             if not self._has_target:
                 continue
+            if not passage.moved.proved and passage.moved.share > _NO_DIGITS:
+                self._write_off(unended, now)
+                march.law = np.zeros(len(march.law))
+            unended = float(march.law.sum())
             tails.add(now, before.totals)
             is_stuck = self._stuck(march.states, now)
             if (moving := float(march.law[~is_stuck].sum())) > self._leak / 4:
@@ -129,6 +136,17 @@ class Unending:
                 "give the model a `period`, or the query a deadline with `within`; or end such paths with `before`",
             )
         return totals
+
+    def _write_off(self, mass: float, time: float) -> None:
+        """Count this mass as lost, since rounding has left no digit of it by this time."""
+        if mass > _MOST_BLURRED:
+            raise CosimlaError(
+                f"by the time {time:.3g} the rates are too large to follow in floating point, and a share of "
+                f"{mass:.2g} of the paths has not ended",
+                self._timeline.nodes[0].span,
+                "cap a rate that grows without bound, as in `min(exp(time), 1000)`",
+            )
+        self._before.lost += mass
 
     def _stuck(self, states: Ints, time: float) -> Flags:
         """Flag the states that the chain can never leave, and that will never be a target, from this time on."""

@@ -83,3 +83,9 @@ def test_a_hazard_may_overflow_after_all_have_died(query, known):
 def test_a_fault_that_the_living_reach_is_still_an_error():
     with pytest.raises(CosimlaError, match=r"negative.*rule `die`.*at time 10"):
         cosimla_dsl.loads(AGEING.format("0.1 - time / 100")).solve(query="x = total(1 until dead)", seed=1)
+
+
+def test_a_rate_that_runs_away_while_paths_go_on_is_refused():
+    model = cosimla_dsl.loads(f"ctmc m\nstate on in bool\nrule flip rate {GOMPERTZ}: on = not on")
+    with pytest.raises(CosimlaError, match="rates are too large to follow"):
+        model.solve(query="x = discounted(on rate 0.001)", seed=1)
