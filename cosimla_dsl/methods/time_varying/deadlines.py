@@ -14,7 +14,7 @@ from cosimla_dsl.inference.readings import Bounded, Observable, Reading
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.time_varying.earnings import Earnings, Rewards, label_masses, reached
+from cosimla_dsl.methods.time_varying.earnings import NO_DIGITS, Earnings, Rewards, label_masses, reached
 from cosimla_dsl.methods.time_varying.frozen import FrozenChain, Unsolvable, as_written
 from cosimla_dsl.methods.time_varying.legs import Itinerary, Place
 from cosimla_dsl.methods.time_varying.limits import draw_cut, keep_pace, relative_aim, within
@@ -128,6 +128,8 @@ class _Pass:
         for leg in self._itinerary.between(self._place, place):
             for passage in self._march.through(leg):
                 self._earnings.add(passage, pays_finals)
+                if self._earnings.share > NO_DIGITS:
+                    raise Unsolvable("the rates are so large that rounding would leave no digit of the law")
                 self._sample_exits(passage)
                 self._now, self._fastest = self._now + passage.stage.duration, passage.stage.speeds.max()
                 done = min(self._now / self._deadline, 1.0) if self._deadline else 1.0

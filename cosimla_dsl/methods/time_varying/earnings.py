@@ -13,6 +13,7 @@ from cosimla_dsl.methods.time_varying.stages import Jump
 from cosimla_dsl.runtime.hash_table import HashTable
 
 READING_ROUNDING = 64 * UNIT_ROUNDOFF  # the relative rounding of a function, and of a pairwise sum over the states
+NO_DIGITS = 0.1  # a larger relative error bounds nothing, since the law that it is relative to may have dwindled away
 _REACHED_SHARE = 1e-6  # of the leak. Lost mass is taken to go at least as far as any state that is this likely
 
 

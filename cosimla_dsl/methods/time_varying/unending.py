@@ -15,7 +15,7 @@ from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.time_varying.cycle import Periodic, Restart
-from cosimla_dsl.methods.time_varying.earnings import Earnings, Rewards, label_masses
+from cosimla_dsl.methods.time_varying.earnings import NO_DIGITS, Earnings, Rewards, label_masses
 from cosimla_dsl.methods.time_varying.frozen import FrozenChain, Unsolvable, as_written
 from cosimla_dsl.methods.time_varying.legs import Itinerary, Leg, Place
 from cosimla_dsl.methods.time_varying.limits import draw_cut, relative_aim, within
@@ -33,7 +33,6 @@ from cosimla_dsl.timeline.steps import SAME_TIME
 _JUMPS_AT_REST = 4.0  # in the period that a model at rest is given. A short one makes the aggregated chain nearly exact
 _SURE_NEVER = 1e-60  # a larger share of paths that have not stopped is not explained by a long wait
 _MOST_AHEAD = 0.1  # of a sum may be left to come, when time cannot be followed any further
-_NO_DIGITS = 0.1  # a stage with a larger relative error has lost all the mass that it moved
 _MOST_BLURRED = 1e-3  # the probability that may be lost in that way
 _MOST_STATES = 1e5  # that matter, as a pilot run has it; a set needs many times as many
 _VISITED_STATES = 1 << 15  # over all stages are kept for the checks
@@ -111,7 +110,7 @@ class Unending:
             now += passage.stage.duration
             if not self._has_target:
                 continue
-            if not passage.moved.proved and passage.moved.share > _NO_DIGITS:
+            if not passage.moved.proved and passage.moved.share > NO_DIGITS:
                 self._write_off(unended, now)
                 march.law = np.zeros(len(march.law))
             unended = float(march.law.sum())

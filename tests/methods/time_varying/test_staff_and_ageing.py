@@ -89,3 +89,10 @@ def test_a_rate_that_runs_away_while_paths_go_on_is_refused():
     model = cosimla_dsl.loads(f"ctmc m\nstate on in bool\nrule flip rate {GOMPERTZ}: on = not on")
     with pytest.raises(CosimlaError, match="rates are too large to follow"):
         model.solve(query="x = discounted(on rate 0.001)", seed=1)
+
+
+@pytest.mark.parametrize("query", ["mean(on at 900)", "total(on within 900)"])
+def test_a_rate_that_runs_away_before_a_deadline_is_refused(query):
+    model = cosimla_dsl.loads(f"ctmc m\nstate on in bool\nrule flip rate {GOMPERTZ}: on = not on")
+    with pytest.raises(CosimlaError, match="rounding would leave no digit"):
+        model.solve(query=f"x = {query}", estimator="exact", seed=1)
