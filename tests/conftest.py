@@ -24,6 +24,7 @@ query idle = mean(n == 0)
 def pytest_configure(config):
     """One fresh cache for the whole run. Parallel workers and subprocesses inherit it."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # else each subprocess spends most of a second on our modules
     if not os.environ.get("COSIMLA_CACHE"):
         folder = os.environ["COSIMLA_CACHE"] = tempfile.mkdtemp(prefix="cosimla-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

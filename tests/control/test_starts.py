@@ -103,7 +103,7 @@ def test_a_table_in_every_format(tmp_path):
     rows = list(csv.DictReader(io.StringIO(to_csv(result))))
     assert [float(row["value"]) for row in rows] == pytest.approx([int(row["x"]) / 10 for row in rows])
     save_report(result, tmp_path / "won.html")
-    assert "won from 6 of its 6 starts" in (tmp_path / "won.html").read_text()
+    assert "from each of 6 starts" in (tmp_path / "won.html").read_text()
     sweep = GAME.sweep({"top": [6, 8]}, query="won")
     assert len(sweep.table().rows) == 2 + 4
     save_record(sweep, record := tmp_path / "won.json")

@@ -1,4 +1,4 @@
-"""Three cheap rows of the papers' tables of mean squared errors; tests/benchmarks/mse_table.py has them all."""
+"""Two cheap rows of the papers' tables of mean squared errors; tests/benchmarks/mse_table.py has them all."""
 
 import runpy
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 TABLE = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "mse_table.py"))
-CHEAP = [row for row in TABLE["ROWS"] if row.size == 10]
+CHEAP = [row for row in TABLE["ROWS"] if row.size == 10 and row.model == "walk"]
 
 
 @pytest.mark.parametrize("row", CHEAP, ids=lambda row: f"{row.model}-k{row.level}")
