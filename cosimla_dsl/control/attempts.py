@@ -52,8 +52,15 @@ class _Asked(NamedTuple):
     """One query of one of the models."""
 
     point: int
+    model: ir.Model
     query: ir.Query
-    deadline: float  # the latest in it, or 0
+
+    @property
+    def deadline(self) -> float:
+        """The latest finite deadline in the query, or 0 if it has none."""
+        timed = (node for node in ir.measures_in(self.query.value) if node.is_timed and node.kind != "next")
+        times = (float(evaluate(self.model, node.args[-1])) for node in timed)
+        return max((time for time in times if time < math.inf), default=0.0)
 
 
 class Attempts:
@@ -69,11 +76,7 @@ class Attempts:
 
     def results(self) -> list[Result]:
         """A result for each model. It is an error if no query at all has an answer."""
-        asked = [
-            _Asked(point, query, _deadline(model, query))
-            for point, model in enumerate(self._models)
-            for query in model.queries
-        ]
+        asked = [_Asked(point, model, query) for point, model in enumerate(self._models) for query in model.queries]
         left = self._attempt(asked, rough=False)
         if not self._has_stopped:
             return [result for (result,) in self._results]
@@ -186,12 +189,6 @@ class Attempts:
 
 def _was_at_work(asked: _Asked, stop: Stopped) -> bool:
     return not stop.at_work or asked.query.name in stop.at_work
-
-
-def _deadline(model: ir.Model, query: ir.Query) -> float:
-    timed = (node for node in ir.measures_in(query.value) if node.is_timed and node.kind != "next")
-    times = (float(evaluate(model, node.args[-1])) for node in timed)
-    return max((time for time in times if time < math.inf), default=0.0)
 
 
 def _without_the_latest(asked: list[_Asked]) -> tuple[list[_Asked], list[_Asked]]:
