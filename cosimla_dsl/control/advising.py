@@ -168,7 +168,7 @@ class Adviser:
         return all(self._verdict(number, own, estimator, context) for number, own in self._measures_of(case).items())
 
     def _verdict(self, number: int, measures: Sequence[Measure], estimator: str, context: Context | None) -> bool:
-        """The same for some measures of one group. It depends only on their kinds, so a family is judged once."""
+        """Whether the estimator would accept these measures of one group. Only their kinds matter, so it is cached."""
         if (key := (number, frozenset(map(type, measures)), estimator, context)) not in self._verdicts:
             part, options = self._groups[number].model, replace(self._given, estimator=estimator)
             self._verdicts[key] = settings.accepts(self.model, part, measures, options, context)

@@ -132,7 +132,7 @@ def _moves_at(program: Program, base: Ints, variable: int, value: int) -> Moves 
 
 
 def _short_of(until: ir.Expr | None, typical: Ints) -> Ints:
-    """Those of the typical states in which the target does not hold; all of them, if there is none such."""
+    """Return the typical states in which the target does not hold. If it holds in all of them, return them all."""
     goes_on = ~_at_target(until, typical)
     return typical[goes_on] if goes_on.any() else typical
 

@@ -39,8 +39,9 @@ _SEEN_STATES = 256  # of the excursions, that are kept for the checks
 
 
 class ForcedRegimes(Method):
-    """Its strata are the steps of the calm paths, if there is a regime, and units of excursions.
+    """Forces the slow rules of a chain, and weighs the regimes between which they switch.
 
+    Its strata are the steps of the calm paths, if there is a regime, and units of excursions.
     A unit is one excursion for each source and slow rule, with its clones and its later generations.
     """
 
@@ -109,7 +110,7 @@ class ForcedRegimes(Method):
 
     @property
     def modes_to_weigh(self) -> list[Mode]:
-        """Those behind a slow switch too, since each should be a regime or lie on the way of the excursions."""
+        """All the chain's modes. Even one behind a slow switch should be a regime, or lie on an excursion's way."""
         return self.context.structure.landscape.modes
 
     def force_rare_moves(self, evidence: Evidence[Any, Any]) -> ForcedMoves | None:

@@ -93,7 +93,7 @@ def test_a_derivative_through_a_draw():
 
 @pytest.mark.parametrize("rate", [0.5, 1e-7])
 def test_a_firing_is_discounted_to_its_time(rate):
-    """By the Laplace transforms of the two times, over the cycles of each machine."""
+    """The expected value sums each machine's cycles, by the Laplace transforms of its life and its repair."""
     repair = -math.expm1(-2 * rate) / (2 * rate)
     life = math.exp(-rate) * repair
     expected = 4 * life * (10 + (1 - repair) / rate) / (1 - life * repair)
