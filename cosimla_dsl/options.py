@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any, Protocol, Self, runtime_checkable
 
+from cosimla_dsl import container
 from cosimla_dsl.errors import Source, UsageError, suggestion
 
 CHOICES: dict[str, tuple[str, ...]] = {
@@ -141,9 +142,9 @@ def fresh_seed() -> int:
 
 
 def cores() -> int:
-    """How many cores this process may use."""
+    """How many cores this process may use. A part of a core, in a container's quota, counts as one."""
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(usable, _COUNTS["threads"][1])
+    return math.ceil(min(usable, container.cpu_quota(), _COUNTS["threads"][1]))
 
 
 def flag(name: str) -> str:

@@ -69,7 +69,7 @@ def _fail(message: str, status: int) -> int:
 def main() -> NoReturn:
     """Set up the process, run the command on `sys.argv`, and exit with its status."""
     # The solvers are sparse, so these libraries' threads would only spin beside the sampler's.
-    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
     gc.set_threshold(_YOUNG_OBJECTS, 20)
     tuning.keep_freed_memory()

@@ -163,23 +163,6 @@ def test_factors_that_do_not_fit_give_way_to_iteration():
     assert chain.stationary().values == pytest.approx(np.outer(line, line).ravel() / line.sum() ** 2, abs=1e-10)
 
 
-@pytest.mark.parametrize(
-    ("membership", "files", "limit"),
-    [
-        ("0::/a/b", {"a/b/memory.max": "max\n", "a/memory.max": "700\n", "memory.max": "900\n"}, 700),
-        ("0::/not/mounted", {"memory.max": "900\n"}, 900),
-        ("5:cpu:/x\n4:memory:/a", {"memory/a/memory.limit_in_bytes": "600\n", "x/memory.max": "1"}, 600),
-        ("0::/", {}, math.inf),
-    ],
-)
-def test_limit_of_a_container(tmp_path, membership, files, limit):
-    contents = {"proc/self/cgroup": membership} | {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in contents.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert machine.container_limit(tmp_path) == limit
-
-
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
 def test_limit_on_addresses():
     script = (

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from threadpoolctl import threadpool_limits
 
+from cosimla_dsl import blas
 from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF, Propagated, Rates
 from cosimla_dsl.algebra.transient.stepping import SMALLEST, ThreadTeam, by_steps
 from cosimla_dsl.arrays import Floats
@@ -43,7 +43,7 @@ def by_squaring(
     # The integral over the time that `matrix` stands for.
     block = by_steps(rates, vector, [1 / rates.uniformisation_rate], team, backward)[0].integral
     matrix, squarings = _one_step(rates), _squarings(rates, max(durations))
-    with threadpool_limits(1):  # threads would change the digits
+    with blas.one_thread():
         for digit in range(squarings):
             inside = matrix[:-1, :-1].T if backward else matrix[:-1, :-1]
             chosen = np.array([count >> digit & 1 for count in counts], np.bool_)

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from cosimla_dsl import blas
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.methods.time_varying.aggregation import RESTARTING, Aggregated, Edges
 from cosimla_dsl.methods.time_varying.frozen import Unsolvable
@@ -215,7 +215,7 @@ def _accelerated(history: Sequence[tuple[Floats, Floats]]) -> Floats:
     """Anderson's next iterate, from pairs of a law and its image. It lessens the change in Pearson's χ² norm."""
     laws, images = np.array(history).transpose(1, 0, 2)
     changes = (images - laws) / np.sqrt(np.maximum(laws, images).max(axis=0) + _FLOOR)
-    with threadpool_limits(1):  # threads would change the digits
+    with blas.one_thread():
         weights = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1], rcond=1e-10)[0]
         combined = images[-1] - weights @ np.diff(images, axis=0)
     return np.asarray(np.maximum(combined, _LEAST_STEP * np.minimum(laws[-1], images[-1])))

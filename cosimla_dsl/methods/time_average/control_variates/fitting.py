@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from cosimla_dsl import blas
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.inference.batches import Batches, Segments
@@ -52,7 +52,7 @@ class Fitter:
 
     def fit(self, functions: CandidateFunctions, steps: int, work: float) -> Control | None:
         """Take about `steps` steps, and fit a control for a sample of this much work. None if the plain one is best."""
-        with threadpool_limits(1):  # threads would change the order of sums, and so the digits
+        with blas.one_thread():
             bases, states = _affordable(functions, self._sample_states(steps // 2), steps * self._step_work / 2)
             if not bases:
                 return None
