@@ -1,6 +1,6 @@
 """A model and options in, a result out, in straight stages: slice and group, compile, choose, run, report."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,6 +15,7 @@ from cosimla_dsl.clocks.phases import with_exponentials
 from cosimla_dsl.codegen.timetable import FIRST_ROOM, MOST_ROOM
 from cosimla_dsl.control.advising import Adviser
 from cosimla_dsl.control.attempts import Attempts, Stopped
+from cosimla_dsl.control.course import SimulatedCourse
 from cosimla_dsl.control.grouping import Group, group_measures
 from cosimla_dsl.control.quantiles.inquiry import Inquiry
 from cosimla_dsl.control.rounds import Rounds
@@ -30,6 +31,7 @@ from cosimla_dsl.methods import selection, settings
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.reduced_chain.matrix import matrix_of
 from cosimla_dsl.methods.reduced_chain.sets import first_cut
+from cosimla_dsl.methods.transient.course import CoursePaths
 from cosimla_dsl.options import Options, Progress, cores, fresh_seed
 from cosimla_dsl.result import Result
 from cosimla_dsl.simulation.budget import Budget
@@ -146,6 +148,38 @@ def _estimates(rounds: Rounds, questions: Questions) -> tuple[list[QueryEstimate
         if questions.reads_columns or not (estimates := estimates_so_far(rounds)):
             raise
         return estimates, True
+
+
+def simulate_course(
+    model: ir.Model,
+    subjects: Mapping[str, ir.Expr],
+    times: tuple[float, ...],
+    options: Options,
+    *,
+    progress: Progress | None = None,
+    pool: Pool | None = None,
+) -> Result:
+    """Simulate the mean and the standard deviation of some expressions, by their names, at these rising times."""
+    given, options = options, _settled(model, replace(options, estimator="simulation"))
+    pool, clock = pool or Threads(options.threads or 1), WallClock(options.seconds)
+    services = _Services(progress or _quiet, pool, Findings(), clock, Memory(options))
+    last = ir.Const(ir.Type.REAL, float(times[-1]))
+    means = [ir.Measure(ir.Type.REAL, "mean at", (each, last), span=each.span) for each in subjects.values()]
+    lowered, means, clocks = selection.for_the_kernels(model, means, options)
+    group = Group(lowered, [settings.measure_for(mean, lowered, options) for mean in means], clocks=clocks)
+
+    def run(room: int) -> Result:
+        context = _compiled(group, options, 0, services, Budget(options, True, clock, services.memory), room)
+        with context.compiled.explaining(), np.errstate(all="ignore"):
+            return SimulatedCourse(model, subjects, times, CoursePaths(context, group.measures, times)).result()
+
+    try:
+        return _with_room(run)
+    except OutOfTime:
+        raise BudgetError("the time ended before the first paths did", hint="allow more --seconds") from None
+    except CosimlaError as error:
+        Adviser(model, given).advise(error)
+        raise
 
 
 def generated_source(model: ir.Model, options: Options) -> str:

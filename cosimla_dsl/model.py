@@ -13,7 +13,7 @@ from cosimla_dsl.languages.chain.settings import with_files_read
 from cosimla_dsl.options import Job, Options, Progress, count, plain, suggest
 from cosimla_dsl.output.files import File, name_of
 from cosimla_dsl.result.equality import same
-from cosimla_dsl.study import jobs
+from cosimla_dsl.study import grid, jobs
 
 if TYPE_CHECKING:
     import numpy as np
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 Params = Mapping[str, Any] | None
 Queries = str | Iterable[str] | None
+Times = str | Iterable[float] | None
 
 STAGES = ("chain", "ir", "numba", "matrix", "dot")
 MOST_SAMPLED_STEPS = 10**8
@@ -94,17 +95,21 @@ class Model:
         params: Params = None,
         query: Queries = None,
         props: File | None = None,
+        times: Times = None,
         scheduler: str | Client | None = None,
         progress: Progress | None = None,
         **options: Any,
     ) -> Result:
         """Answer the queries. An interruption returns the estimate so far, marked `partial`.
 
+        With `times`, such as `"0:10:101"` or an array, the result's `course` has the mean and the standard deviation of
+        each variable at those times, and only the queries in `query` are answered.
+
         The options are the command's: `estimator`, `paths`, `steps`, `rtol`, `atol`, `max_steps`, `seconds`,
         `max_states`, `allocation`, `importance`, `low_bias`, `split_steps`, `interval`, `confidence`, `seed`,
         `threads`.
         """
-        return jobs.solve(self._job(params, query, props, options), scheduler, _callable(progress))
+        return jobs.solve(self._job(params, query, props, options, times), scheduler, _callable(progress))
 
     def sweep(
         self,
@@ -113,14 +118,15 @@ class Model:
         params: Params = None,
         query: Queries = None,
         props: File | None = None,
+        times: Times = None,
         scheduler: str | Client | None = None,
         progress: Progress | None = None,
         **options: Any,
     ) -> Sweep:
         """Solve at each point of a grid, such as `{"rho": "0.5:0.9:5", "c": [1, 2, 4]}`, with `solve`'s options."""
-        from cosimla_dsl.study import grid, sweep
+        from cosimla_dsl.study import sweep
 
-        job = self._job(params, query, props, options)
+        job = self._job(params, query, props, options, times)
         return sweep.run(replace(job, axes=grid.axes(axes, job.params)), scheduler, _callable(progress))
 
     def tails(self, *, params: Params = None, query: Queries = None, **options: Any) -> dict[str, Curve]:
@@ -167,13 +173,21 @@ class Model:
             return driver.generated_source(model, job.options)
         return matrix_market.render(model, *driver.matrix(model, job.options))
 
-    def _job(self, params: Params, query: Queries = None, props: File | None = None, options: Params = None) -> Job:
+    def _job(
+        self,
+        params: Params,
+        query: Queries = None,
+        props: File | None = None,
+        options: Params = None,
+        times: Times = None,
+    ) -> Job:
         return replace(
             self._base,
             props=self._base.props if props is None else languages.read(name_of(props)),
             params=_params(params),
             queries=_queries(query),
             options=Options.of(options or {}),
+            times=None if times is None else grid.times_as_text(times),
         )
 
 

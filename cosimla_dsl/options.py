@@ -117,6 +117,11 @@ class Options:
         """Whether the run may enumerate states and solve for them. A run that has no time for that only simulates."""
         return True
 
+    @property
+    def simulates(self) -> bool:
+        """Whether the run may answer a measure with a deadline by paths."""
+        return True
+
     def given(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
         values = ((option, getattr(self, option.name)) for option in fields(self))
@@ -134,6 +139,7 @@ class Job:
     queries: tuple[str, ...] = ()
     axes: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
     options: Options = field(default_factory=Options)
+    times: str | None = None  # of a time course, as --times takes them
 
 
 def fresh_seed() -> int:

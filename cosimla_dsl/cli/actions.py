@@ -42,7 +42,7 @@ def run(model: "Model", arguments: Namespace) -> Result | Sweep | None:
         print(printable(model.emit(arguments.emit, **asked).removesuffix("\n")))
         return None
     with progress_bar() as progress:
-        asked |= {"scheduler": arguments.scheduler, "progress": progress}
+        asked |= {"times": arguments.times, "scheduler": arguments.scheduler, "progress": progress}
         return model.sweep(_axes(arguments.sweep), **asked) if arguments.sweep else model.solve(**asked)
 
 

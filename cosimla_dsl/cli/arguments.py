@@ -10,13 +10,13 @@ from cosimla_dsl.errors import UsageError
 from cosimla_dsl.options import CHOICES, Options, flag, suggest
 
 _OPTIONS = [option.name for option in fields(Options)]
-_OUTPUTS = ["json", "csv", "sweep", "report", "record"]
+_OUTPUTS = ["json", "csv", "sweep", "times", "report", "record"]
 # For each option, those that it cannot be used with. A replay takes all that fixes the digits from its record.
 _CLASHES = {
     "json": ["csv"],
     "check": ["emit", "replay", *_OUTPUTS[1:]],
     "emit": ["replay", *_OUTPUTS],
-    "replay": ["set", "query", "props", "sweep", *(name for name in _OPTIONS if name != "threads")],
+    "replay": ["set", "query", "props", "sweep", "times", *(name for name in _OPTIONS if name != "threads")],
 }
 
 _EPILOG = """\
@@ -49,6 +49,7 @@ def _parser() -> _Parser:
     add("--set", action="append", metavar="a=1,b=[2,3]", help="replace parameters; c=@FILE:COLUMN reads a CSV file")
     add("--query", action="append", metavar="QUERY", help="NAME, or 'NAME = mean(n^2)'; may be repeated")
     add("--props", metavar="FILE", help="the properties of a PRISM model")
+    add("--times", metavar="A:B:N", help="each variable's mean and standard deviation at N times from A to B")
     add("--sweep", action="append", metavar="p=VALUES", help="a list, 1,2,4, or FIRST:LAST:COUNT; repeated, a grid")
 
     add = parser.add_argument_group("how much work").add_argument

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from cosimla_dsl.errors import CosimlaError, Span
 
 FILE_BYTES = 4_000_000
+XML_BYTES = 50_000_000  # SBML takes over a kilobyte for each reaction, with its annotations
 NESTING = 200  # levels of an expression, once `let`s are written out
 VARIABLES = 10_000  # each element of an array counts
 RULES = 100_000  # after `for` is expanded, before `when` drops any

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from cosimla_dsl.errors import Source
 from cosimla_dsl.languages.chain.settings import split_settings
 from cosimla_dsl.languages.document import Document
-from cosimla_dsl.languages.text import normalised, read
+from cosimla_dsl.languages.text import XML_ENDINGS, normalised, read
 
 __all__ = ["FORMATS", "Document", "format_of", "parse", "read", "split_settings"]
 
@@ -22,7 +22,7 @@ class Format(NamedTuple):
 FORMATS = {
     "chain": Format((".chain",), "ChainDocument"),
     "prism": Format((".prism", ".pm", ".sm", ".nm"), "PrismDocument"),
-    "sbml": Format((".xml", ".sbml"), "SbmlDocument"),
+    "sbml": Format(XML_ENDINGS, "SbmlDocument"),
 }
 
 

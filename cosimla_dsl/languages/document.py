@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
 from cosimla_dsl.ir import limits
+from cosimla_dsl.ir.graph import call
 from cosimla_dsl.languages import collector, syntax
 from cosimla_dsl.languages.checking import checker
 from cosimla_dsl.languages.text import QUERY_OPTION, SET_OPTION
@@ -28,9 +30,31 @@ class Document(ABC):
 
     def check(self, params: Mapping[str, object] | None = None, queries: Sequence[str] = ()) -> ir.Model:
         """Return the model's IR, or raise its first mistake."""
+        return self._checked(params or {}, queries, with_queries=True)
+
+    def observed(self, params: Mapping[str, object]) -> tuple[ir.Model, dict[str, ir.Expr]]:
+        """Return the model with no queries, and by name what its time course follows.
+
+        That is each variable, or if it has named values, whether it has each of them.
+        """
+        model, subjects = self._checked(params, (), with_queries=False), dict[str, ir.Expr]()
+        for index, variable in enumerate(model.variables):
+            if variable.is_internal:
+                continue
+            is_bool = list(variable.labels.values()) == ["false", "true"]
+            read = ir.Var(ir.Type.BOOL if is_bool else ir.Type.INT, index, span=variable.span)
+            if is_bool or not variable.labels:
+                subjects[variable.name] = read
+                continue
+            for code, label in variable.labels.items():
+                subjects[f"{variable.name} == {label}"] = call(ir.Op.EQ, read, ir.Const(ir.Type.INT, code))
+        return model, subjects
+
+    def _checked(self, params: Mapping[str, object], queries: Sequence[str], with_queries: bool) -> ir.Model:
         with limits.guarding_stack(), collector.paused():
             try:
-                return checker.check(self.program(params or {}, queries))
+                program = self.program(params, queries)
+                return checker.check(program if with_queries else replace(program, asked=()))
             except CosimlaError as error:
                 raise self.explained(error) from None
 

@@ -10,6 +10,7 @@ from cosimla_dsl.ir import limits
 
 # The names of the sources that hold the text of these options.
 SET_OPTION, QUERY_OPTION = "--set", "--query"
+XML_ENDINGS = ".xml", ".sbml"
 # A pattern for one character of a name, as in the grammar's NAME.
 LETTER = r"[^\x00-/:-@\[-^`{-\x7f≤≥≠]"
 # How many characters either side of a place a pattern may look at, so that it stays quick on a line of any length.
@@ -49,15 +50,15 @@ def read(path: str | os.PathLike[str], remedy: str = "save the model as plain te
         raise CosimlaError(f"{name} is a folder, not a file")
     try:
         with open(name, "rb") as file:
-            content = file.read(limits.FILE_BYTES + 1)
+            content = file.read(_most_bytes(name) + 1)
     except FileNotFoundError:
         twin = Path(f"{name}.chain")
         hint = f"did you mean {twin}?" if os.path.exists(twin) else None
         raise CosimlaError(f"cannot read {name}: no such file", hint=hint) from None
     except (OSError, ValueError) as error:
         raise CosimlaError(f"cannot read {name}: {getattr(error, 'strerror', error)}") from None
-    if len(content) > limits.FILE_BYTES:
-        raise limits.exceeded(f"{name} has too many bytes", limits.FILE_BYTES, None)
+    if len(content) > _most_bytes(name):
+        raise limits.exceeded(f"{name} has too many bytes", _most_bytes(name), None)
     for signature, kind in _DOCUMENTS.items():
         if content.startswith(signature):
             raise CosimlaError(f"{name} is {kind}, not plain text", hint=remedy)
@@ -65,6 +66,10 @@ def read(path: str | os.PathLike[str], remedy: str = "save the model as plain te
     if "\0" in text:
         raise CosimlaError(f"{name} is a binary file, not text", hint=remedy)
     return normalised(Source(name, text))
+
+
+def _most_bytes(name: str) -> int:
+    return limits.XML_BYTES if name.lower().endswith(XML_ENDINGS) else limits.FILE_BYTES
 
 
 def _decode(content: bytes) -> str:
@@ -89,8 +94,8 @@ def _decode_line(line: bytes) -> str:
 
 def normalised(source: Source) -> Source:
     """The source with no byte-order mark and one kind of line ending."""
-    if len(source.text) > limits.FILE_BYTES:
-        raise limits.exceeded(f"{source.name} has too many characters", limits.FILE_BYTES, None)
+    if len(source.text) > _most_bytes(source.name):
+        raise limits.exceeded(f"{source.name} has too many characters", _most_bytes(source.name), None)
     text = source.text.lstrip("\ufeff").replace("\r\n", "\n")
     for ending in "\r\u2028\u2029":
         text = text.replace(ending, "\n")

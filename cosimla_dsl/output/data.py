@@ -3,15 +3,26 @@
 import csv
 import io
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 from cosimla_dsl.errors import printable
 from cosimla_dsl.options import spelled
 from cosimla_dsl.result import ByStart, Distribution, Estimate, Point, Result, Sweep
+from cosimla_dsl.result.course import TimeCourse
 from cosimla_dsl.result.table import settings
 
 _COLUMNS = ("query", "kind", "value", "low", "high", "stderr", "x", "y", "tv_error", "estimator", "seed", "note")
+# The blocks of a time course's columns, by the measure and the part that they hold.
+_COURSE_HEADINGS = {
+    ("mean", "value"): "mean({})",
+    ("sd", "value"): "sd({})",
+    ("mean", "low"): "mean({}) low",
+    ("mean", "high"): "mean({}) high",
+    ("sd", "low"): "sd({}) low",
+    ("sd", "high"): "sd({}) high",
+}
 
 
 def as_data(outcome: Result | Sweep) -> Any:
@@ -24,24 +35,55 @@ def to_json(outcome: Result | Sweep) -> str:
 
 
 def to_csv(outcome: Result | Sweep) -> str:
-    """Write one row for each number: the swept parameters, then columns that are the same whatever was asked."""
+    """Write the table of the time course and that of the queries. If there are both, an empty line parts them."""
     points = list(outcome) if isinstance(outcome, Sweep) else [Point({}, outcome)]
-    swept = [f"param:{name}" if name in _COLUMNS else name for name in points[0].params]
+    results = [point.result for point in points if point.result]
+    courses = [result.course for result in results if result.course]
+    tables = [_table(points, _course_columns(courses), _course_rows)] if courses else []
+    if not courses or any(result.results for result in results):
+        tables.append(_table(points, _COLUMNS, _rows))
+    return "\n\n".join(tables)
+
+
+def _table(points: list[Point], columns: Sequence[str], rows: Callable[[Result], Iterator[dict[str, Any]]]) -> str:
+    """Write the rows of each point, with the swept parameters before these columns."""
+    swept = [f"param:{name}" if name in columns else name for name in points[0].params]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, [*swept, *_COLUMNS]))
+    writer.writerow(map(_cell, [*swept, *columns]))
     for point in points:
-        for row in _rows(point):
-            writer.writerow(map(_cell, [*point.params.values(), *map(row.get, _COLUMNS)]))
+        failure = {"kind": "failed", "note": (point.error or "").partition("\n")[0]}
+        for row in rows(point.result) if point.result else [failure]:
+            writer.writerow(map(_cell, [*point.params.values(), *map(row.get, columns)]))
     return text.getvalue().removesuffix("\n")
 
 
-def _rows(point: Point) -> Iterator[dict[str, Any]]:
-    if not (result := point.result):
-        yield {"kind": "failed", "note": (point.error or "").partition("\n")[0]}
+def _course_columns(courses: list[TimeCourse]) -> list[str]:
+    """All the means stand side by side, so that a spreadsheet plots them as one block. The intervals come last."""
+    names = dict.fromkeys(name for course in courses for name in course)
+    numbers = [heading.format(name) for heading in _COURSE_HEADINGS.values() for name in names]
+    return ["time", *numbers, "kind", "seed", "note"]
+
+
+def _course_rows(result: Result) -> Iterator[dict[str, Any]]:
+    """Yield a row for each time."""
+    if not (course := result.course):
         return
+    headings = [heading.format(name) for heading in _COURSE_HEADINGS.values() for name in course]
+    blocks = [getattr(course.measures[measure], part).tolist() for measure, part in _COURSE_HEADINGS]
+    common = {"kind": course.kind, "seed": result.seed, "note": "; ".join(_notes(result))}
+    for time, *parts in zip(course.times, *blocks, strict=True):
+        yield {"time": time} | dict(zip(headings, chain(*parts), strict=True)) | common
+
+
+def _notes(result: Result) -> list[str]:
     flags = {"partial": result.partial, "tolerance missed": result.missed_tolerance, "out of time": result.out_of_time}
-    notes = [note for note, applies in flags.items() if applies] + list(result.warnings)
+    return [note for note, applies in flags.items() if applies] + list(result.warnings)
+
+
+def _rows(result: Result) -> Iterator[dict[str, Any]]:
+    """Yield a row for each number, whose columns are the same whatever was asked."""
+    notes = _notes(result)
     for name, answer in result.results.items():
         common = {"query": name, "kind": answer.kind, "estimator": result.estimator, "seed": result.seed}
         if isinstance(answer, Estimate):

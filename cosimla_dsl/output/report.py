@@ -141,6 +141,8 @@ def command(job: Job) -> str:
         words += ["--set", f"{name}={spelled(as_setting(value))}"]
     for query in job.queries:
         words += [f"--query={query}"] if query.startswith("-") else ["--query", query]
+    if job.times:
+        words += ["--times", job.times]
     for name, values in job.axes.items():
         words += ["--sweep", f"{name}={','.join(map(spelled, as_setting(values)))}"]
     for name, value in job.options.given().items():

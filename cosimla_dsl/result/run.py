@@ -10,6 +10,8 @@ from cosimla_dsl.result import html, text
 from cosimla_dsl.result.accuracy import accuracy_note
 from cosimla_dsl.result.answers import Answer, Distribution, strict_json
 from cosimla_dsl.result.approach import Approach, in_words
+from cosimla_dsl.result.course import TimeCourse
+from cosimla_dsl.result.course_table import course_notes, course_table
 from cosimla_dsl.result.families import Member, by_family, curve_of, short_list
 from cosimla_dsl.result.family_tables import Answered, family_tables, omissions, own_rows
 from cosimla_dsl.result.table import ResultTable, duration, interval_heading, rows_of
@@ -65,6 +67,7 @@ class Result:
     unanswered: dict[str, str] = field(default_factory=dict, repr=False)  # why each query that has no result has none
     advice_on_aim: str = field(default="", repr=False, compare=False)  # how to come nearer, if it was missed
     approaches: tuple[Approach, ...] = field(default=(), repr=False, compare=False)  # what was solved and simulated
+    course: TimeCourse | None = field(default=None, repr=False)  # if `times` were given
 
     def __getitem__(self, name: str) -> Any:
         """An `Estimate`, a `Distribution` or a `ByStart`; or for the name of a family, a `Curve`.
@@ -119,7 +122,7 @@ class Result:
             "partial": self.partial,
             "out_of_time": self.out_of_time,
             "unanswered": dict(self.unanswered),
-        }
+        } | ({"course": self.course.to_dict()} if self.course else {})
 
     def _membership(self, name: str) -> dict[str, Any]:
         member = self.members.get(name)
@@ -138,12 +141,14 @@ class Result:
         options = self.job.options if self.job else None
         run, heading = Answered({}, self.results, self.members, options), interval_heading(self.confidence)
         notes = omissions([run])
-        if self.missed_aim:
+        if self.missed_aim and self.results:
             notes.append(accuracy_note(self.results.items(), self.members, bool(self.warnings), self.advice_on_aim))
         rows = [[label, *row] for name in own_rows(run) for label, row in rows_of(name, self.results[name], options)]
         if self.unanswered:
             footer.append(f"no answer to {short_list(self.unanswered, {})}")
         head, families = ["query", "value", heading], family_tables([run], heading)
+        if self.course:
+            families, notes = [*families, course_table(self.course, {})], notes + course_notes([self.course])
         return ResultTable(head, rows, footer, list(self.warnings), self._charted(), families, notes)
 
     def _charted(self) -> dict[str, Distribution]:

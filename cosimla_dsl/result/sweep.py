@@ -15,6 +15,7 @@ from cosimla_dsl.result import html, text
 from cosimla_dsl.result.accuracy import accuracy_note
 from cosimla_dsl.result.answers import strict_json
 from cosimla_dsl.result.approach import in_words
+from cosimla_dsl.result.course_table import course_notes, course_table
 from cosimla_dsl.result.families import Curve, Member, curve_of
 from cosimla_dsl.result.family_tables import Answered, family_tables, omissions, own_rows
 from cosimla_dsl.result.run import FORMAT, OUT_OF_TIME, Result
@@ -108,7 +109,10 @@ class Sweep:
         rows = [row for name in names for point in self for row in _rows(name, point, options)]
         heading = interval_heading(options.confidence)
         head, notes = ["query", *self.axes, "value", heading], omissions(runs) + self._accuracy()
-        return ResultTable(head, rows, self._footer(), self._warnings(), {}, family_tables(runs, heading), notes)
+        courses = [(result.course, params) for params, result in answered if result.course]
+        tables = family_tables(runs, heading) + [course_table(*each) for each in courses]
+        notes += course_notes([course for course, _ in courses])
+        return ResultTable(head, rows, self._footer(), self._warnings(), {}, tables, notes)
 
     @property
     def _members(self) -> dict[str, Member]:
@@ -117,7 +121,7 @@ class Sweep:
     def _accuracy(self) -> list[str]:
         """A remark on the accuracy at all points, if the default budget has ended the run at some."""
         results = self.results
-        if not (advice := [result.advice_on_aim for result in results if result.missed_aim]):
+        if not (advice := [result.advice_on_aim for result in results if result.missed_aim and result.results]):
             return []
         answers = (each for result in results for each in result.results.items())
         return [accuracy_note(answers, self._members, any(result.warnings for result in results), advice[0])]

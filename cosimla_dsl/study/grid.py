@@ -1,4 +1,4 @@
-"""The values that a sweep takes."""
+"""The values that a sweep takes, and the times of a time course."""
 
 import math
 import re
@@ -8,7 +8,7 @@ from typing import Any
 
 from cosimla_dsl.errors import UsageError
 from cosimla_dsl.languages.text import split_at_commas
-from cosimla_dsl.options import count, plain
+from cosimla_dsl.options import count, plain, spelled
 
 MOST_POINTS = 100_000
 _FORMS = "write a list, p=1,2,4, or a range, p=FIRST:LAST:COUNT, or p=FIRST:LAST:COUNT:log"
@@ -25,6 +25,25 @@ def axes(given: Mapping[str, str | Iterable[Any]], fixed: Mapping[str, Any]) -> 
     if math.prod(map(len, grid.values())) > MOST_POINTS:
         raise UsageError(f"a sweep may have at most {MOST_POINTS:,} points")
     return grid
+
+
+def times(text: str) -> tuple[float, ...]:
+    """Read the value of --times, which has the forms of a sweep's values. Return them in rising order, each once."""
+    try:
+        values = _values("times", text)
+    except UsageError:
+        values = ()
+    if not values or not all(type(value) in (int, float) and 0 <= value < math.inf for value in values):
+        hint = f"write FIRST:LAST:COUNT, such as 0:10:101, with a count from 2 to {MOST_POINTS:,}; or a list, 1,2,5"
+        raise UsageError(f"cannot read --times {text}: it takes numbers that are not negative", hint=hint)
+    return tuple(sorted(set(values)))
+
+
+def times_as_text(given: str | Iterable[float]) -> str:
+    """Write the times that Python was given as --times takes them, and refuse what it would."""
+    text = given if isinstance(given, str) else spelled(plain("times", given)).strip("[]")
+    times(text)
+    return text
 
 
 def _values(name: str, given: str | Iterable[Any]) -> tuple[Any, ...]:

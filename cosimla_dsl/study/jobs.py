@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 from cosimla_dsl import ir, languages
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.languages import Document
-from cosimla_dsl.options import Job, Progress
+from cosimla_dsl.options import Job, Progress, fresh_seed
 from cosimla_dsl.result import Result
-from cosimla_dsl.study import cluster
+from cosimla_dsl.study import cluster, grid
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -27,7 +27,9 @@ def document(job: Job) -> Document:
 
 
 def checked(job: Job) -> ir.Model:
-    """Return the IR of the job's model, with its parameters and queries."""
+    """Return the IR of the job's model, with its parameters and queries. `times` displace the file's own queries."""
+    if job.times and not job.queries:
+        return document(job).observed(job.params)[0]
     return document(job).check(job.params, job.queries)
 
 
@@ -43,6 +45,8 @@ def solve_together(
     alike: Sequence[Job], scheduler: str | Client | None = None, progress: Progress | None = None
 ) -> list[Result]:
     """Answer, in one run, jobs that differ only in their deadlines. Return a result for each."""
+    if alike[0].times:
+        return [_with_course(job, job.times or "", scheduler, progress) for job in alike]
     models, options = list(map(checked, alike)), alike[0].options
     from cosimla_dsl import driver
 
@@ -52,3 +56,21 @@ def solve_together(
     except MemoryError:
         raise CosimlaError("out of memory", hint="lower --max-states, or choose a smaller truncation set") from None
     return [replace(each, job=with_options(job, seed=int(each.seed))) for job, each in zip(alike, results, strict=True)]
+
+
+def _with_course(job: Job, times: str, scheduler: str | Client | None, progress: Progress | None) -> Result:
+    """Find the job's time course. The queries that it names get a run of their own, and half of its seconds."""
+    if job.options.seed is None:
+        job = with_options(job, seed=fresh_seed())
+    model, subjects = document(job).observed(job.params)
+    options, answers = job.options, None
+    if job.queries:
+        options = replace(options, seconds=options.seconds and options.seconds / 2)
+        answers = solve(replace(job, times=None, options=options), scheduler, progress)
+        if answers.partial:
+            return replace(answers, job=job)
+    from cosimla_dsl.study import course
+
+    with cluster.connect(scheduler, options.threads) as pool:
+        result = course.time_course(model, subjects, grid.times(times), options, progress, pool)
+    return replace(course.beside(answers, result) if answers else result, job=job)

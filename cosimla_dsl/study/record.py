@@ -42,6 +42,7 @@ def save_record(outcome: Result | Sweep, path: files.File) -> None:
         "params": {name: as_setting(value) for name, value in job.params.items()},
         "queries": job.queries,
         "sweep": {name: as_setting(values) for name, values in job.axes.items()},
+        **({"times": job.times} if job.times else {}),
         "options": {name: value for name, value in asdict(job.options).items() if name != "threads"},
         "versions": environment(),
         "results": data.as_data(outcome),
@@ -107,6 +108,7 @@ def _record(content: dict[str, Any]) -> SavedRun:
         queries,
         grid.axes(axes, params) if axes else {},
         options,
+        grid.times_as_text(_field(content, "times", str)) if "times" in content else None,
     )
     runs = _field(content, "results", list) if axes else [_field(content, "results", dict)]
     if not runs:
@@ -118,7 +120,26 @@ def _record(content: dict[str, Any]) -> SavedRun:
             _field(run, "unanswered", dict)
         for answer in _field(run, "results", dict).values():
             _check_answer(answer)
+        for curve in curves_of(run).values():
+            _check_answer(curve)
     return SavedRun(job, _field(content, "versions", dict), runs)
+
+
+def curves_of(run: dict[str, Any]) -> dict[str, Any]:
+    """Each curve of a run's time course by a name, in the form of an answer whose rows are `times`."""
+    if "course" not in run:
+        return {}
+    common = {"kind": _field(run["course"], "kind", str), "times": _field(run["course"], "times", list)}
+    return {
+        f"the {measure} of {name}": _field(variable, measure, dict) | common
+        for name, variable in _field(run["course"], "variables", dict).items()
+        for measure in ("mean", "sd")
+    }
+
+
+def rows_field(answer: dict[str, Any]) -> str | None:
+    """The field that labels the rows of an answer with many numbers."""
+    return next((name for name in ("starts", "times") if name in answer), None)
 
 
 def _check_answer(answer: Any) -> None:
@@ -128,10 +149,10 @@ def _check_answer(answer: Any) -> None:
         numbers = [*_field(answer, "probabilities", list), answer.get("outside"), answer.get("tv_error") or 0]
         if len(_field(answer, "values", list)) != len(answer["probabilities"]):
             raise ValueError("a distribution's values and probabilities differ in number")
-    elif "starts" in answer:
-        columns = [_field(answer, name, list) for name in ("starts", "value", "low", "high")]
+    elif rows := rows_field(answer):
+        columns = [_field(answer, name, list) for name in (rows, "value", "low", "high")]
         if len(set(map(len, columns))) > 1:
-            raise ValueError("a table's starts and values differ in number")
+            raise ValueError(f"a table's {rows} and values differ in number")
         numbers = [*columns[1], *(end or 0 for end in columns[2] + columns[3])]
     else:
         numbers = [answer.get("value"), answer.get("low") or 0, answer.get("high") or 0]

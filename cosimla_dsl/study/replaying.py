@@ -62,10 +62,10 @@ def replay(
     else:
         outcome = jobs.solve(job, scheduler, progress)
     runs = outcome.to_list() if isinstance(outcome, Sweep) else [outcome.to_dict()]
-    by_point = {_point_key(run.get("point")): run["results"] for run in runs}
+    by_point = {_point_key(run.get("point")): _answers(run) for run in runs}
     same, differences = True, []
     for run in saved.runs:
-        old, new = run["results"], by_point.get(_point_key(run.get("point")), {})
+        old, new = _answers(run), by_point.get(_point_key(run.get("point")), {})
         new = {name: answer for name, answer in new.items() if name not in run.get("unanswered", ())}
         same &= _digits(old) == _digits(new)
         place = f"at {settings(run['point'])}: " if job.axes else ""
@@ -81,6 +81,10 @@ def replay(
         changes.append("--seconds cut a run short, and the digits of such a run do not repeat")
     verdict: Literal["same", "agree", "differ"] = "same" if same else "differ" if differences else "agree"
     return Replay(outcome, verdict, tuple(differences), tuple(changes))
+
+
+def _answers(run: Json) -> Json:
+    return {**run["results"], **record.curves_of(run)}
 
 
 def _digits(results: Json) -> Json:
@@ -100,19 +104,20 @@ def _differences(old: Json, new: Json) -> Iterator[str]:
         elif "values" in old[name]:
             if (excess := _excess_distance(old[name], new[name])) > EXACT_RTOL:
                 yield f"{name} has moved by {excess:.2g} more than its total errors allow"
-        elif "starts" in old[name]:
-            for row, start in enumerate(old[name]["starts"]):
+        elif rows := record.rows_field(old[name]):
+            for row, label in enumerate(old[name][rows]):
                 was, now = ({key: each[name][key][row] for key in ("value", "low", "high")} for each in (old, new))
                 if not _overlap(was, now):
-                    yield f"{name} from {start} was {was['value']}, and is {now['value']}"
+                    place = f"{'at' if rows == 'times' else 'from'} {label}"
+                    yield f"{name} {place} was {was['value']}, and is {now['value']}"
                     break
         elif not _overlap(old[name], new[name]):
             yield f"{name} was {old[name]['value']}, and is {new[name]['value']}"
 
 
-def _shape(answer: Json) -> tuple[bool, Any]:
-    """Return what two answers must share to be compared: whether it is a distribution, and its starts."""
-    return "values" in answer, answer.get("starts")
+def _shape(answer: Json) -> tuple[bool, Any, Any]:
+    """Return what two answers must share to be compared: whether it is a distribution, and its rows."""
+    return "values" in answer, answer.get("starts"), answer.get("times")
 
 
 def _overlap(old: Json, new: Json) -> bool:

@@ -49,7 +49,7 @@ def run(
     grid = [(position, dict(zip(job.axes, row, strict=True))) for position, row in enumerate(rows)]
     first = _valid_model(job, grid)
     places = [place for place in grid if is_wanted(place[1])]
-    shares = has_deadline(first) and not quantiles_in(*(query.value for query in first.queries))
+    shares = not job.times and has_deadline(first) and not quantiles_in(*(query.value for query in first.queries))
     runs = _shared_runs(job, places) if shares else [[place] for place in places]
     finished: dict[int, Point] = {}
     tell = progress or (lambda phase, fraction: None)
@@ -125,7 +125,7 @@ def _solve(job: Job, places: list[Place], progress: Progress | None = None) -> l
 
 
 def _point(values: dict[str, Any], result: Result) -> Point:
-    if result.results:
+    if result.results or result.course:
         return Point(values, replace(result, history=()))
     return Point(values, error=f"error: {next(iter(result.unanswered.values()))}")
 

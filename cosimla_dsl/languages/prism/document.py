@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePath
 
+from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.settings import read_settings
@@ -50,6 +51,10 @@ class PrismDocument(Document):
             raise CosimlaError(f"{props.name} is empty: it has no properties")
         name = Name(kinds[0].span, PurePath(source.name).stem or "model")
         return cls(syntax.Header(kinds[0].span, str(kinds[0].text), name), tuple(statements), tuple(properties))
+
+    def observed(self, params: Mapping[str, object]) -> tuple[ir.Model, dict[str, ir.Expr]]:
+        """The properties are left out, since they may need constants that have no value."""
+        return Document.observed(replace(self, properties=()), params)
 
     def mistakes_in_translation(self) -> Iterable[CosimlaError]:
         return recovery.misused_names(self.statements)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
 from cosimla_dsl.ir import limits
 from cosimla_dsl.ir.arithmetic import Fault
@@ -55,6 +56,12 @@ class SbmlDocument(Document):
         chain = ChainDocument(self.model.header, (*self.model.statements, *self._means(queries)))
         program = chain.program(params, queries)
         return replace(program, warnings=(*self.model.warnings, *self._unseen_states(program)))
+
+    def observed(self, params: Mapping[str, object]) -> tuple[ir.Model, dict[str, ir.Expr]]:
+        """A time course follows the amount of each species, and no other variable."""
+        amounts = self.check(params, [f"mean({name.text} at 0)" for name in self.model.species])
+        pairs = zip(self.model.species, amounts.queries, strict=True)
+        return replace(amounts, queries=()), {name.text: query.value.operands[0] for name, query in pairs}
 
     def as_written(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.ParsedProgram:
         program = self.program(params, queries)

@@ -19,11 +19,12 @@ docs/reference/deadlines.md says when each is used. The methods are in:
 - `forward`: the projection from one start, which hands over to paths if it must.
 - `backward`: the projection from many starts at once, by exp(t Q_A) f.
 - `paths`: independent paths.
+- `course`: independent paths that give every variable's mean and variance at many times.
 - `ensembles`: weighted ensembles.
 
 They are built from:
 
-- `base`: what all four share.
+- `base`: what all of them share.
 - `projection`: the set A with its rates.
 - `growth`: the work that a pass may take, and when A grows and shrinks.
 - `forward_pass`: one pass of the law through time.

@@ -19,6 +19,7 @@ from cosimla_dsl.methods.transient.growth import (
 from cosimla_dsl.methods.transient.long_paths import TooLongError
 from cosimla_dsl.methods.transient.paths import (
     IndependentPaths,
+    NeedsPaths,
 )
 from cosimla_dsl.result.table import counted
 
@@ -49,6 +50,8 @@ class ForwardProjection(TransientMethod):
         context.budget.clock.has_decided |= bool(context.options.seconds) and fell_short
         self.readings = {observable: reading.unfollowed() for observable, reading in result.readings.items()}
         self.description = f"A: {'all' if result.projection.is_whole else 'up to'} {counted(self.states, 'state')}"
+        if result.exits and not context.options.simulates and self.missing > relative_goal(context.options):
+            raise NeedsPaths  # at once, since to assess thousands of measures would only show the same
         self._with_exits = result if result.exits else None  # the last pass that has left exits for paths
         self._exhausted = bool(result.exits) or result.exploding is not None  # no pass can lose less
 

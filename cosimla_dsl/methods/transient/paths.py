@@ -49,6 +49,10 @@ _READOUT_WORK = 25.0  # to read one observable from one path
 _SPARSE_RECORD = 16  # only one part in this many of the room for clocks is used, and takes a place in the cache
 
 
+class NeedsPaths(Exception):
+    """Ends a run that may only solve, once it is clear that solving will not do."""
+
+
 class Readout(NamedTuple):
     """How to read an observable from paths. It is plain data, so that it can be sent to a worker."""
 
@@ -142,6 +146,8 @@ class IndependentPaths(TransientMethod):
     paths_in_unit = 1
 
     def __init__(self, context: Context, measures: Sequence[Measure], result: PassResult | None = None) -> None:
+        if not context.options.simulates:
+            raise NeedsPaths
         super().__init__(context, measures, result)
         if self.observables[-1].time == math.inf:
             hint: list[Advice] = ["give a time after `within`", Use("auto")]
@@ -186,10 +192,15 @@ class IndependentPaths(TransientMethod):
 
     @property
     def step_work(self) -> float:
-        readouts, program = self.setup.readouts, self.context.program
-        handover = _HANDOVER_WORK + COLUMN_WORK * (program.width + program.layout.sum_count) + program.restart_work
-        per_path = handover * len({readout.time for readout in readouts}) + _READOUT_WORK * len(readouts)
+        readouts = self.setup.readouts
+        per_path = self._handover_work * len({readout.time for readout in readouts}) + _READOUT_WORK * len(readouts)
         return float(self._timed_step_work + per_path / self.costs[0])
+
+    @property
+    def _handover_work(self) -> float:
+        """The work of stopping one path to read it, and of starting it again."""
+        program = self.context.program
+        return _HANDOVER_WORK + COLUMN_WORK * (program.width + program.layout.sum_count) + program.restart_work
 
     @property
     def _timed_step_work(self) -> float:

@@ -3,21 +3,24 @@
 from collections.abc import Iterator, Mapping
 from functools import partial
 
-from cosimla_dsl.output.plots import convergence, courses, curves, laws
+from cosimla_dsl.output.plots import convergence, courses, curves, laws, time_course
 from cosimla_dsl.output.plots.canvas import Drawing
 from cosimla_dsl.output.plots.scales import spread
 from cosimla_dsl.output.plots.series import Arrangement, along_index, along_sweep, entries_by_query
 from cosimla_dsl.output.subject import Subject
 from cosimla_dsl.result import Answer, ByStart, Distribution, Estimate, Point, Result, Sweep
 from cosimla_dsl.result.families import Curve, by_family
+from cosimla_dsl.result.table import settings
 
 _MOST_COURSES = 4  # of one family of distributions, since each setting of its other indices takes a plot of its own
 
 
 def of_answers(outcome: Result | Sweep, subject: Subject | None = None) -> Iterator[Drawing]:
-    """Yield the plots of the answers, in the order of the queries."""
+    """Yield the plots of the time course, and then of the answers in the order of the queries."""
     points = list(outcome) if isinstance(outcome, Sweep) else [Point({}, outcome)]
     confidence = outcome.job.options.confidence if isinstance(outcome, Sweep) else outcome.confidence
+    results = {settings(point.params): point.result for point in points if point.result}
+    yield from time_course.drawings({place: each.course for place, each in results.items() if each.course})
     for name, entries in entries_by_query(points).items():
         first = entries[0]
         if len(points) == len(entries) == 1:

@@ -103,7 +103,7 @@ def test_no_entity_is_read(declared, tmp_path):
 
 
 def test_a_file_past_the_size_limit_is_refused(tmp_path):
-    (tmp_path / "large.xml").write_text(CLEAN + " " * limits.FILE_BYTES)
+    (tmp_path / "large.xml").write_text(CLEAN + " " * limits.XML_BYTES)
     with pytest.raises(CosimlaError, match="too many bytes"):
         load(tmp_path / "large.xml")
 

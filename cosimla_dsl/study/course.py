@@ -1,0 +1,144 @@
+"""The time course of every variable, which `--times` asks for.
+
+It is first put as ordinary queries, to a run that may only solve. If that run would need paths, or the queries would be
+too many, all the numbers come from one simulation that reads them as arrays.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from cosimla_dsl import driver, ir
+from cosimla_dsl.control.starts.finding import initial_states
+from cosimla_dsl.errors import BudgetError, CosimlaError, UsageError
+from cosimla_dsl.inference.moments import as_deviation
+from cosimla_dsl.ir.graph import call
+from cosimla_dsl.ir.time_use import reads_time
+from cosimla_dsl.methods.transient.paths import NeedsPaths
+from cosimla_dsl.options import Options, Progress
+from cosimla_dsl.result import Result, Work
+from cosimla_dsl.result.course import PARTS, TimeCourse
+from cosimla_dsl.simulation.pool import Pool
+from cosimla_dsl.simulation.wall_clock import WallClock
+
+Subjects = Mapping[str, ir.Expr]  # what is followed through time, by name
+
+_MOST_CELLS = 1_000_000  # times by variables. Each batch of paths has 8 numbers for each
+_MOST_SOLVED_CELLS = 5_000  # each takes two queries, and those a millisecond together
+_MOST_QUERIED_CELLS = 50_000  # where only queries will do
+# A solved course is nearly always far more accurate than this. It keeps a vain attempt short, and spares the attempt
+# the relative accuracy of a mean such as 1e-30.
+_SOLVED_RTOL, _SOLVED_ATOL = 1e-3, 1e-9
+
+
+@dataclass(frozen=True)
+class _OnlySolving(Options):
+    """The options of a run that gives up where it would need paths."""
+
+    @property
+    def simulates(self) -> bool:
+        return False
+
+
+def time_course(
+    model: ir.Model,
+    subjects: Subjects,
+    times: tuple[float, ...],
+    options: Options,
+    progress: Progress | None,
+    pool: Pool | None,
+) -> Result:
+    """Return a result that has a course and no other answers. The model has no queries, and the options a seed."""
+    _require_possible(model, times, options)
+    cells, clock = len(times) * len(subjects), WallClock(options.seconds)
+    # Those paths know neither single jobs, nor the time at which they are read.
+    needs_queries = model.job_clock or reads_time(*subjects.values()) or options.estimator not in ("auto", "simulation")
+    if cells > (most := _MOST_QUERIED_CELLS if needs_queries else _MOST_CELLS):
+        message = f"{len(subjects):,} variables at {len(times):,} times are too many: the limit is {most:,} in all"
+        raise UsageError(message, hint="ask for fewer times")
+
+    def by_queries(options: Options) -> Result:
+        asked = replace(model, queries=tuple(_queries(model, subjects, times)))
+        (result,) = driver.solve_together([asked], options, progress=progress, pool=pool)
+        return _as_course(result, tuple(subjects), times)
+
+    if needs_queries:
+        return by_queries(options)
+    if options.estimator == "auto" and cells <= _MOST_SOLVED_CELLS:
+        with suppress(NeedsPaths, BudgetError):
+            return by_queries(_only_solving(options))
+    before = clock.elapsed
+    if options.seconds:
+        options = replace(options, seconds=max(clock.left, options.seconds / 4))
+    result = driver.simulate_course(model, subjects, times, options, progress=progress, pool=pool)
+    return replace(result, work=replace(result.work, seconds=before + result.work.seconds))
+
+
+def beside(answers: Result, course: Result) -> Result:
+    """One result from that of some queries and that of a time course."""
+    work = (one + other for one, other in zip(asdict(answers.work).values(), asdict(course.work).values(), strict=True))
+    return replace(
+        answers,
+        course=course.course,
+        work=Work(*work),
+        warnings=tuple(dict.fromkeys(answers.warnings + course.warnings)),
+        reasons=answers.reasons + course.reasons,
+        approaches=answers.approaches + course.approaches,
+        missed_tolerance=answers.missed_tolerance or course.missed_tolerance,
+        partial=answers.partial or course.partial,
+        out_of_time=answers.out_of_time or course.out_of_time,
+    )
+
+
+def _require_possible(model: ir.Model, times: tuple[float, ...], options: Options) -> None:
+    if not model.continuous and (between := [time for time in times if time != int(time)]):
+        first, last = int(times[0]), int(times[-1])
+        hint = f"--times {first}:{last}:{last - first + 1} gives every step" if first < last else None
+        raise UsageError(f"a dtmc counts whole steps, but --times has {between[0]:g}", hint=hint)
+    if model.initial_set and len(initial_states(model, options.max_states)) > 1:
+        raise CosimlaError("--times needs a single initial state, and the model has several", model.initial_set.span)
+
+
+def _only_solving(options: Options) -> Options:
+    changes: dict[str, float | None] = {"seconds": options.seconds and options.seconds / 2}
+    if not options.has_tolerance:
+        changes |= {"rtol": _SOLVED_RTOL, "atol": _SOLVED_ATOL, "paths": None, "steps": None}
+    return _OnlySolving(**asdict(options) | changes)
+
+
+def _queries(model: ir.Model, subjects: Subjects, times: tuple[float, ...]) -> Iterator[ir.Query]:
+    """Yield the queries of each mean and each variance. Those of one variable are a family, and so share a warning."""
+    deadlines = [ir.Const(ir.Type.REAL, float(time)) for time in times]
+    for name, subject in subjects.items():
+        span, square = subject.span or model.variables[0].span, call(ir.Op.MUL, subject, subject)
+        for number, deadline in enumerate(deadlines, 1):
+            mean = ir.Measure(ir.Type.REAL, "mean at", (subject, deadline), span=span)
+            variance: ir.Expr = replace(mean, kind="variance at")
+            if model.job_clock:  # paths that follow jobs give only means
+                second = replace(mean, args=(square, deadline))
+                variance = call(ir.Op.ADD, second, call(ir.Op.NEG, call(ir.Op.MUL, mean, mean)))
+            for family, value in (f"mean({name})", mean), (f"variance({name})", variance):
+                yield ir.Query(f"{family}[{number}]", value, span, family=family, indices=(("time", number),))
+
+
+def _as_course(result: Result, names: tuple[str, ...], times: tuple[float, ...]) -> Result:
+    """Turn the answers to `_queries` into a course."""
+    if result.unanswered:
+        if result.partial:
+            raise KeyboardInterrupt
+        raise BudgetError(f"the time course is incomplete: {next(iter(result.unanswered.values()))}")
+
+    def numbers_of(measure: str) -> list[list[list[float | None]]]:
+        answers = [[result[f"{measure}({name})[{row + 1}]"] for name in names] for row in range(len(times))]
+        return [[[getattr(answer, part) for answer in row] for row in answers] for part in PARTS]
+
+    mean, variance = (np.array(numbers_of(measure), float) for measure in ("mean", "variance"))
+    kinds = {answer.kind for answer in result.results.values()}
+    kind = next(each for each in ("approximation", "estimate", "exact") if each in kinds)
+    course = TimeCourse.of(kind, times, names, np.array([mean, as_deviation(variance)]))
+    approaches = tuple(each._replace(queries=(TimeCourse.NAME,)) for each in result.approaches)
+    return replace(result, results={}, members={}, history=(), approaches=approaches, course=course)
