@@ -9,10 +9,11 @@ from collections.abc import Iterator, Mapping
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cosimla_dsl import ir
 from cosimla_dsl.advice import rounded_up
-from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.arrays import Floats
 from cosimla_dsl.clocks.atoms import atoms_of
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.moments import PowerSums, as_deviation
@@ -126,8 +127,8 @@ class SimulatedCourse:
         rtol = (options.rtol or 0.0) if options.has_tolerance else _AIM
         return float((errors / np.maximum(rtol * peaks, options.atol or 0.0)).max())
 
-    def _named(self, chosen: Floats | Ints) -> str:
-        return some_of([name for name, is_chosen in zip(self._names, chosen, strict=True) if is_chosen])
+    def _named(self, chosen: ArrayLike) -> str:
+        return some_of([name for name, is_chosen in zip(self._names, np.ravel(chosen), strict=True) if is_chosen])
 
     def _remarks(self, sums: PowerSums) -> Iterator[str]:
         """Say how accurate the means are, and which intervals rest on no spread at all."""

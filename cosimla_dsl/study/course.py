@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -104,7 +105,7 @@ def _require_possible(model: ir.Model, times: tuple[float, ...], options: Option
 
 
 def _only_solving(options: Options) -> Options:
-    changes: dict[str, float | None] = {"seconds": options.seconds and options.seconds / 2}
+    changes: dict[str, Any] = {"seconds": options.seconds and options.seconds / 2}
     if not options.has_tolerance:
         changes |= {"rtol": _SOLVED_RTOL, "atol": _SOLVED_ATOL, "paths": None, "steps": None}
     return _OnlySolving(**asdict(options) | changes)

@@ -43,7 +43,9 @@ _FIRST_PILOT, _LARGEST_PILOT, _TIMED_PILOT_STEPS, _TIMED_PILOT_PARTS = 16, 2048,
 _SPARE_PARTS = 64  # paths are *long* if the first pilot run would take more than one part in so many of the budget
 _LONG_BATCH = 16  # long paths in a batch, if the budget allows. With fewer, idle lanes cost more than the others
 _BATCH_STEPS, _BATCH_NUMBERS = 1 << 23, 1 << 18  # the most steps in a batch, and the most paths times columns
-_HOLDING_WORK = 2.3  # times a plain step at most, as measured: a path to a deadline draws its holding times too
+# A path to a deadline draws its holding times too, and integrates each column. As measured, that adds at most this
+# share to a short step, and this work to a long one.
+_HOLDING_SHARE, _HOLDING_WORK, _INTEGRAL_WORK = 1.3, 100.0, 0.3
 _HANDOVER_WORK, COLUMN_WORK = 40.0, 4.0  # to pass a path to a kernel and back: once, and for each of its columns
 _READOUT_WORK = 25.0  # to read one observable from one path
 _SPARSE_RECORD = 16  # only one part in this many of the room for clocks is used, and takes a place in the cache
@@ -205,7 +207,9 @@ class IndependentPaths(TransientMethod):
     @property
     def _timed_step_work(self) -> float:
         """The work of a step with its holding time. A model with clocks draws its times in any case."""
-        return self.context.step_work * (1.0 if self.context.program.has_clocks else _HOLDING_WORK)
+        program = self.context.program
+        holding = min(_HOLDING_SHARE * program.step_work, _HOLDING_WORK + _INTEGRAL_WORK * program.layout.sum_count)
+        return program.step_work + (0.0 if program.has_clocks else holding)
 
     @property
     def visited(self) -> Ints:
