@@ -16,10 +16,11 @@ from cosimla_dsl import ir
 from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.kept import Kept
 from cosimla_dsl.ir import Call, Const, Expr, Op, Type, limits
+from cosimla_dsl.ir.nodes import ELEMENTARY
 from cosimla_dsl.runtime.lanes import CHANCE, ELAPSED, PIECE, STRIDE, Layout
 
 _COMPARISONS = {Op.LT: "<", Op.LE: "<=", Op.GT: ">", Op.GE: ">=", Op.EQ: "==", Op.NE: "!="}
-_FUNCTIONS = {op: f"math.{op.value}" for op in (Op.SQRT, Op.EXP, Op.LOG, Op.SIN, Op.COS, Op.TAN)}
+_FUNCTIONS = {op: f"math.{op.value}" for op in ELEMENTARY}
 _MOMENT_ROWS = {
     ir.ELAPSED: ELAPSED,
     ir.SAMPLED: ELAPSED,

@@ -15,6 +15,7 @@ from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.kept import Kept
 from cosimla_dsl.ir import Call, Const, Expr, Op, Type
+from cosimla_dsl.ir.nodes import ELEMENTARY
 from cosimla_dsl.runtime.agenda import CLOCK, Timetable
 from cosimla_dsl.runtime.families import FAMILY, FAN
 from cosimla_dsl.runtime.rules import RESTART_FORMULAS, UPDATE, VARIABLE, Tables
@@ -23,7 +24,7 @@ _SCALAR_OPERAND = 0.32  # one operand in a formula, which serves one path at a t
 # One operand in code that moves several paths at once. It takes half of this with AVX-512, and twice this where the
 # processor splits each AVX2 instruction in two.
 _VECTOR_OPERAND = 0.09
-_LIBRARY_OPERATORS = {Op.EXP, Op.LOG, Op.SIN, Op.COS, Op.TAN, Op.POW, Op.CHOOSE, Op.FLOORDIV, Op.MOD}
+_LIBRARY_OPERATORS = {*ELEMENTARY, Op.POW, Op.CHOOSE, Op.FLOORDIV, Op.MOD} - {Op.SQRT}
 _LIBRARY_CALL = 14.0  # one of these operators, which take one path at a time
 _FORMULA_CALL = 3.0  # finding a formula's code, and storing its value
 _VECTOR_STEP = 5.0  # a vectorised step with no rule: its random number, its time and its signal

@@ -53,6 +53,11 @@ def _exp(value: float) -> float:
         return math.inf
 
 
+def _logarithm(function: Callable[[float], float]) -> Callable[[float], float]:
+    """A logarithm that gives −∞ at 0 and NaN below, where Python's would raise."""
+    return lambda value: function(value) if value > 0 else math.nan if value else -math.inf
+
+
 def _periodic(function: Callable[[float], float]) -> Callable[[float], float]:
     """A trigonometric function that gives NaN at an infinity, where Python's would raise."""
     return lambda value: function(value) if math.isfinite(value) else math.nan
@@ -87,10 +92,14 @@ STRICT_FUNCTIONS: dict[Op, Callable[..., Number]] = {
     Op.CEIL: lambda value: math.ceil(value) if math.isfinite(value) else value,
     Op.SQRT: lambda value: math.sqrt(value) if value >= 0 else math.nan,
     Op.EXP: _exp,
-    Op.LOG: lambda value: math.log(value) if value > 0 else math.nan if value else -math.inf,
+    Op.LOG: _logarithm(math.log),
+    Op.LOG10: _logarithm(math.log10),
     Op.SIN: _periodic(math.sin),
     Op.COS: _periodic(math.cos),
     Op.TAN: _periodic(math.tan),
+    Op.ATAN: math.atan,
+    Op.TANH: math.tanh,
+    Op.ASINH: math.asinh,
     Op.CHOOSE: lambda n, k: _choose(int(n), int(k)),
     Op.LT: operator.lt,
     Op.LE: operator.le,
@@ -215,7 +224,8 @@ class Evaluator:
             raise self.fault(message, node.span, 0 if fresh else result)
         if fresh:
             self.overflowed = all(values)
-            cause = "overflows" if self.overflowed else "is infinite" if op is Op.LOG else "is a division by zero"
+            at_zero = "is infinite" if op in (Op.LOG, Op.LOG10) else "is a division by zero"
+            cause = "overflows" if self.overflowed else at_zero
             self.infinity = f"{_written(op, values)} {cause}"
         return result
 

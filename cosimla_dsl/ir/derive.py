@@ -1,6 +1,7 @@
 """Derivatives of expressions, and the check that a parameter has one."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
@@ -80,6 +81,10 @@ def _slope(node: Expr, param: Expr, slope_of: Callable[[Expr], Expr]) -> Expr:
     return ZERO
 
 
+def _one_plus_square(x: Expr) -> Expr:
+    return call(Op.ADD, ONE, call(Op.POW, x, ir.Const(Type.INT, 2)))
+
+
 def _chain_rule(node: ir.Call, slopes: list[Expr]) -> Expr:
     """The derivative of an operation, given the derivatives of its operands."""
     op, x, y, dx, dy = node.op, node.args[0], node.args[-1], slopes[0], slopes[-1]
@@ -102,6 +107,15 @@ def _chain_rule(node: ir.Call, slopes: list[Expr]) -> Expr:
             return _times(dx, node)
         case Op.LOG:
             return _divided(dx, x)
+        case Op.LOG10:
+            return _divided(dx, call(Op.MUL, x, ir.Const(Type.REAL, math.log(10))))
+        case Op.ATAN:
+            return _divided(dx, _one_plus_square(x))
+        case Op.ASINH:
+            return _divided(dx, call(Op.SQRT, _one_plus_square(x)))
+        case Op.TANH:  # 1 − tanh² would cancel far from 0
+            twice_cosh = call(Op.ADD, call(Op.EXP, x), call(Op.EXP, call(Op.NEG, x)))
+            return _divided(_times(dx, ir.Const(Type.REAL, 4.0)), call(Op.MUL, twice_cosh, twice_cosh))
         case Op.SIN:
             return _times(dx, call(Op.COS, x))
         case Op.COS:

@@ -7,6 +7,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import Expr, Number, Op, Type, limits
 from cosimla_dsl.ir.arithmetic import Evaluator
+from cosimla_dsl.ir.nodes import ELEMENTARY
 
 # What a node depends on, as bits. A node with none is made of literals alone. FLOW, ORIGIN and TIME imply STATE.
 PARAM, STATE, FLOW, ORIGIN, MEASURE, TIME = 1, 2, 4, 8, 16, 32
@@ -16,7 +17,7 @@ COMPARISONS = frozenset({Op.LT, Op.LE, Op.GT, Op.GE, Op.EQ, Op.NE})
 # The operators whose values change in steps.
 JUMPS = COMPARISONS | {Op.FLOOR, Op.CEIL, Op.FLOORDIV, Op.MOD, Op.CHOOSE, Op.PICK}
 _LOGICAL = COMPARISONS | {Op.AND, Op.OR, Op.NOT}
-_ALWAYS_REAL = frozenset({Op.DIV, Op.POW, Op.SQRT, Op.EXP, Op.LOG, Op.SIN, Op.COS, Op.TAN, Op.CHOOSE})
+_ALWAYS_REAL = frozenset({Op.DIV, Op.POW, Op.CHOOSE, *ELEMENTARY})
 # A member is slow to fetch from its Enum, so what is asked of every node is named here.
 _CHOICES = frozenset({Op.IF, Op.PICK})
 _SUMS = frozenset({Op.ADD, Op.NET})

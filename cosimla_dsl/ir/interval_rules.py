@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
-from cosimla_dsl.ir.nodes import EXACT_REAL, ROUNDING, Op
+from cosimla_dsl.ir.nodes import EXACT_REAL, ROUNDING, SIGMOIDS, Op
 
 Ends = tuple[Any, Any]  # the lower and the upper end: two numbers, or two arrays that broadcast together
 ANY = (-math.inf, math.inf)
@@ -30,8 +30,8 @@ class IntervalArithmetic:
         self._min, self._max, self._where = functions[Op.MIN], functions[Op.MAX], functions[Op.IF]
         self.rules: dict[Op, Callable[..., Ends]] = {
             **{op: _associative(functions[op]) for op in (Op.ADD, Op.NET, Op.MIN, Op.MAX, Op.AND, Op.OR)},
-            **{op: self._increasing(functions[op], -math.inf) for op in (Op.FLOOR, Op.CEIL, Op.EXP)},
-            **{op: self._increasing(functions[op], 0) for op in (Op.SQRT, Op.LOG)},
+            **{op: self._increasing(functions[op], -math.inf) for op in (Op.FLOOR, Op.CEIL, Op.EXP, *SIGMOIDS)},
+            **{op: self._increasing(functions[op], 0) for op in (Op.SQRT, Op.LOG, Op.LOG10)},
             Op.SIN: lambda a: self._wave(Op.SIN, a, crest=math.pi / 2),
             Op.COS: lambda a: self._wave(Op.COS, a, crest=0.0),
             Op.TAN: self._tangent,

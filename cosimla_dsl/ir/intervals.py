@@ -25,8 +25,9 @@ _FUNCTIONS: dict[Op, Callable[..., float]] = {
 }
 _RULES = IntervalArithmetic(_FUNCTIONS).rules
 # On reals, the last digit of these need not be monotone, nor the same in a kernel. Only a lower bound of 0 is kept.
-_NOT_CORRECTLY_ROUNDED = frozenset({Op.EXP, Op.LOG, Op.POW, Op.FLOORDIV})
-_TRIGONOMETRIC = frozenset({Op.SIN, Op.COS, Op.TAN})
+_NOT_CORRECTLY_ROUNDED = frozenset({Op.EXP, Op.LOG, Op.LOG10, Op.POW, Op.FLOORDIV})
+# The trigonometric and hyperbolic functions, each with a bound on its size.
+_TRIGONOMETRIC = {Op.SIN: 1.0, Op.COS: 1.0, Op.TANH: 1.0, Op.TAN: math.inf, Op.ATAN: math.inf, Op.ASINH: math.inf}
 _LAST_DIGITS = 16 * ir.ROUNDING  # more than the relative error of any library's trigonometric functions
 _WHOLE_DIVISIONS = frozenset({Op.FLOORDIV, Op.MOD})
 
@@ -67,7 +68,7 @@ class Intervals:
             return True
         first, last = self.of(node.args[0]), self.of(node.args[-1])
         match node.op:
-            case Op.DIV | Op.FLOORDIV | Op.MOD | Op.LOG:
+            case Op.DIV | Op.FLOORDIV | Op.MOD | Op.LOG | Op.LOG10:
                 return last[0] > 0
             case Op.SQRT:
                 return first[0] >= 0
@@ -154,7 +155,7 @@ def _real_bounds(op: Op, args: Sequence[Interval]) -> Interval:
     if op in _NOT_CORRECTLY_ROUNDED:
         return 0 if low >= 0 else -math.inf, math.inf
     if op in _TRIGONOMETRIC:
-        largest = math.inf if op is Op.TAN else 1.0
+        largest = _TRIGONOMETRIC[op]
         return max(low - _LAST_DIGITS * abs(low), -largest), min(high + _LAST_DIGITS * abs(high), largest)
     if op is Op.NET:  # a sum within rounding error of 0 may be set to 0
         noise = 2 * len(args) * ir.ROUNDING * sum(max(map(abs, ends)) for ends in args)

@@ -64,6 +64,10 @@ class Op(Enum):
     SIN = "sin"
     COS = "cos"
     TAN = "tan"
+    ATAN = "atan"
+    TANH = "tanh"
+    ASINH = "asinh"
+    LOG10 = "log10"
     CHOOSE = "choose"  # REAL; 0 if k < 0 or 0 <= n < k; a fault unless both are whole
     LT = "lt"
     LE = "le"
@@ -78,6 +82,12 @@ class Op(Enum):
     PICK = "pick"  # PICK(i, first, second, ...); a fault unless i is whole and in range
 
     __hash__ = object.__hash__  # Enum's own is written in Python, and tables are looked up by operator at every node
+
+
+# The functions that increase over all reals, and are 0 at 0.
+SIGMOIDS = (Op.ATAN, Op.TANH, Op.ASINH)
+# The functions of one real that Python's `math` has under the same name.
+ELEMENTARY = (Op.SQRT, Op.EXP, Op.LOG, Op.LOG10, Op.SIN, Op.COS, Op.TAN, *SIGMOIDS)
 
 
 # Each comparison with its sides swapped.

@@ -11,7 +11,7 @@ import llvmlite.binding as llvm
 
 # A kernel may call these functions of ISO C, which every system has, and functions of our own that `bind` has named.
 PORTABLE_SYMBOLS = re.compile(
-    r"cosimla_\w+|mem(cpy|set|move)|exp2?|expm1|log(1p|2|10)?|pow|sqrt|sin|cos|tan|fmod|lgamma|ldexp"
+    r"cosimla_\w+|mem(cpy|set|move)|exp2?|expm1|log(1p|2|10)?|pow|sqrt|sin|cos|a?tan|tanh|asinh|fmod|lgamma|ldexp"
 )
 GIVE_WAY = "cosimla_give_way"  # the system's call that lets another thread run
 REPORT = "cosimla_report"  # takes a phrase for the message of an access out of bounds

@@ -40,6 +40,10 @@ _OPERATIONS: dict[Any, Operation] = scalar_code.OPERATIONS | {
     math.sin: real_function("llvm.sin.f64"),
     math.cos: real_function("llvm.cos.f64"),
     math.tan: real_function("tan"),
+    math.atan: real_function("atan"),
+    math.tanh: real_function("tanh"),
+    math.asinh: real_function("asinh"),
+    math.log10: real_function("llvm.log10.f64"),
     math.pow: real_function("llvm.pow.f64", 2),
 }
 

@@ -16,12 +16,13 @@ from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.graph import call, substituted
 from cosimla_dsl.ir.interval_rules import IntervalArithmetic
 from cosimla_dsl.ir.intervals import Intervals
+from cosimla_dsl.ir.nodes import SIGMOIDS
 from cosimla_dsl.ir.time_use import TimeUse
 
 Ends = tuple[Expr, Expr]
 _INFINITY = ir.Const(Type.REAL, math.inf)
 _UNBOUNDED = call(Op.NEG, _INFINITY), _INFINITY
-_INCREASING = frozenset({Op.ADD, Op.NET, Op.MIN, Op.MAX, Op.AND, Op.OR, Op.EXP, Op.FLOOR, Op.CEIL})
+_INCREASING = frozenset({Op.ADD, Op.NET, Op.MIN, Op.MAX, Op.AND, Op.OR, Op.EXP, Op.FLOOR, Op.CEIL, *SIGMOIDS})
 
 
 class Ceilings:
@@ -70,7 +71,7 @@ class Ceilings:
         """Apply an operator to bounds. The common cases get short expressions, since each event computes them."""
         lows, highs = zip(*args, strict=True)
         is_positive = all(self._intervals.of(low)[0] >= 0 for low in lows)
-        if op in _INCREASING or (is_positive and op in (Op.MUL, Op.SQRT, Op.LOG)):
+        if op in _INCREASING or (is_positive and op in (Op.MUL, Op.SQRT, Op.LOG, Op.LOG10)):
             return call(op, *lows), call(op, *highs)
         if op is Op.DIV and is_positive:
             return call(op, lows[0], highs[1]), call(op, highs[0], lows[1])

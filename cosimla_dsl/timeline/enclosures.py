@@ -18,6 +18,7 @@ ARRAY_FUNCTIONS: dict[Op, Callable[..., Any]] = {
     **{Op.NEG: np.negative, Op.ABS: np.abs, Op.MUL: np.multiply, Op.DIV: np.divide, Op.MOD: np.mod, Op.POW: np.power},
     **{Op.FLOOR: np.floor, Op.CEIL: np.ceil, Op.SQRT: np.sqrt, Op.EXP: np.exp, Op.LOG: np.log, Op.IF: np.where},
     **{Op.SIN: np.sin, Op.COS: np.cos, Op.TAN: np.tan},
+    **{Op.ATAN: np.arctan, Op.TANH: np.tanh, Op.ASINH: np.arcsinh, Op.LOG10: np.log10},
     **{Op.LT: np.less, Op.LE: np.less_equal, Op.GT: np.greater, Op.GE: np.greater_equal},
     **{Op.EQ: np.equal, Op.NE: np.not_equal, Op.NOT: lambda a: 1 - a},
     Op.FLOORDIV: lambda a, b: np.where(np.isfinite(a), a // b, a / b),

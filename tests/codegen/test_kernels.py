@@ -16,6 +16,7 @@ from cosimla_dsl.codegen import sums
 from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.ir import interpret
+from cosimla_dsl.ir.nodes import ELEMENTARY
 from cosimla_dsl.jit import toolchain
 from cosimla_dsl.jit.convention import CHECKED
 from cosimla_dsl.jit.native import Kernel
@@ -28,7 +29,7 @@ LEAVES = st.sampled_from(["a", "b", "q[1]", "q[3]", "sum(q)", "p", "c", "0", "1"
 FORMS = [
     *(f"({{}} {op} {{}})" for op in ("+", "-", "*", "/", "//", "%", "^")),
     *(f"({{}} {op} {{}})" for op in ("<", "<=", ">", ">=", "==", "!=")),
-    *(f"{name}({{}})" for name in ("abs", "floor", "ceil", "sqrt", "exp", "log", "sin", "cos", "tan", "-")),
+    *(f"{name}({{}})" for name in ("abs", "floor", "ceil", *(op.value for op in ELEMENTARY), "-")),
     *(f"{name}({{}}, {{}})" for name in ("min", "max", "choose")),
     "({}^2)",
     "choose({}, 2)",

@@ -14,10 +14,11 @@ from cosimla_dsl.ir import Op, Type
 from cosimla_dsl.ir.arithmetic import Evaluator, Fault
 from cosimla_dsl.ir.graph import call
 from cosimla_dsl.ir.intervals import Intervals
+from cosimla_dsl.ir.nodes import ELEMENTARY
 
 INF = math.inf
 OPS = sorted(bands.OPS, key=lambda op: op.value)
-UNARY = {Op.NEG, Op.NOT, Op.ABS, Op.FLOOR, Op.CEIL, Op.SQRT, Op.EXP, Op.LOG, Op.SIN, Op.COS, Op.TAN}
+UNARY = {Op.NEG, Op.NOT, Op.ABS, Op.FLOOR, Op.CEIL, *ELEMENTARY}
 TERNARY = {Op.ADD, Op.NET, Op.MIN, Op.MAX, Op.AND, Op.OR, Op.IF}
 POINTS = {
     Type.BOOL: [False, True],
@@ -68,7 +69,7 @@ def test_array_bounds_enclose_the_value(op):
     band = bands.apply(op, [Band(low, low, high, rounding_only=False) for low, high in ends])
     # NumPy's transcendental functions may differ from the interpreter's in the last digit. Only the interpreter takes
     # a NET that cancels to be 0.
-    last_digit = op in (Op.EXP, Op.LOG, Op.POW, Op.SIN, Op.COS, Op.TAN)
+    last_digit = op in {Op.POW, *ELEMENTARY} - {Op.SQRT}
     lows, highs = (np.nextafter(band.low, -INF), np.nextafter(band.high, INF)) if last_digit else band[1:3]
     for (_, box, values), low, high in zip(cases, lows, highs, strict=True):
         assert all(low <= value <= high or (op is Op.NET and value == 0) for value in values), box

@@ -12,6 +12,7 @@ from cosimla_dsl import driver, store
 from cosimla_dsl.codegen import sums
 from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.tally import Request
+from cosimla_dsl.ir.nodes import ELEMENTARY
 from cosimla_dsl.ir.quantiles import with_chances
 from cosimla_dsl.jit import shortcut
 from cosimla_dsl.jit.native import Kernel
@@ -32,7 +33,7 @@ OPERATORS = "+", "-", "*", "/", "^", "<", "<=", ">", ">=", "==", "!="
 OTHERS = [
     *(
         f"{name}({operand})"
-        for name in ("abs", "floor", "ceil", "sqrt", "exp", "log", "sin", "cos", "tan", "-")
+        for name in ("abs", "floor", "ceil", *(op.value for op in ELEMENTARY), "-")
         for operand in OPERANDS
     ),
     *("a // b", "a % b", "(a * b) // 3", "a % -3", "min(a, b)", "max(a / b, p)", "choose(a, 2)", "q[b]", "w[a]"),

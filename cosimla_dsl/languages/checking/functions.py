@@ -10,6 +10,7 @@ from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import Expr, Op, Type, limits
 from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.ir.graph import ORIGIN, STATE, TIME, result_type, substituted
+from cosimla_dsl.ir.nodes import ELEMENTARY
 from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import measures, now, quantiles, sojourns, times, values
@@ -19,9 +20,7 @@ from cosimla_dsl.languages.checking.values import Value
 
 _FOLDS = {"sum": Op.ADD, "prod": Op.MUL, "min": Op.MIN, "max": Op.MAX, "all": Op.AND, "any": Op.OR}
 _FORMS: dict[str, Forms] = {
-    **{
-        name: {(1, None): "x"} for name in ("abs", "floor", "ceil", "sqrt", "exp", "log", "sin", "cos", "tan", "origin")
-    },
+    **{name: {(1, None): "x"} for name in ("abs", "floor", "ceil", *(op.value for op in ELEMENTARY), "origin")},
     "choose": {(2, None): "n, k"},
     "schedule": {(2, None): "values, width or starts"},
 }

@@ -17,6 +17,7 @@ from cosimla_dsl.algebra.transient.chebyshev import MOST_DEGREE
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.ir import Expr, Op
 from cosimla_dsl.ir.interval_rules import Ends
+from cosimla_dsl.ir.nodes import ELEMENTARY
 from cosimla_dsl.ir.time_use import Shape, rule_expressions
 from cosimla_dsl.methods.time_varying.frozen import FrozenChain, Instant
 from cosimla_dsl.methods.time_varying.stages import Accuracy
@@ -31,7 +32,7 @@ _LEAST_FIT_ERROR = 1e-13  # a few hundred roundings
 _MARGIN = 16  # units in the last place of the time, by which the instants keep away from a step at either end
 _MOST_OVERSHOOT = 0.5  # of its largest value, by which the bounds on a node may lie beyond its values
 _MOST_MISFIT = 1e-8  # of its largest value, by which a node may differ from a polynomial
-_CURVED = frozenset({Op.EXP, Op.POW, Op.LOG, Op.SQRT, Op.SIN, Op.COS, Op.TAN})
+_CURVED = frozenset({Op.POW, *ELEMENTARY})
 _LOOK_WORK, _LOOK_VALUE_WORK = 1e5, 20.0  # to bound one node: once, and for each instant and state
 _SEARCHED_TIMES, _LEAST_PROGRESS = 17, 1e-4  # in one round of the search for a branching; and as a share of the stretch
 
