@@ -15,8 +15,10 @@ from cosimla_dsl.languages.chain.document import ChainDocument
 from cosimla_dsl.languages.chain.requests import read_request
 from cosimla_dsl.languages.chain.settings import unknown_query
 from cosimla_dsl.languages.document import Document, mean_of
+from cosimla_dsl.languages.sbml import assumptions
 from cosimla_dsl.languages.sbml.namespace import MUST_BE_WHOLE
 from cosimla_dsl.languages.sbml.reader import File
+from cosimla_dsl.languages.sbml.repairs import repair
 
 if TYPE_CHECKING:
     from cosimla_dsl.languages.sbml.translation import SbmlTranslation
@@ -28,11 +30,20 @@ _COUNT_MOLECULES = (
 )
 
 
+def _real_if_param(statement: syntax.Node) -> syntax.Node:
+    """Make a parameter's value a real, also if --set gave it. SBML has no integers, whose products could overflow."""
+    match statement:
+        case syntax.Definition(keyword="param", value=syntax.Literal(span=span, value=int(value))):
+            return replace(statement, value=syntax.Literal(span, float(value)))
+    return statement
+
+
 @dataclass(frozen=True)
 class SbmlDocument(Document):
     """A parsed SBML file. With no --query, it is asked for the long-run mean of each species."""
 
     model: SbmlTranslation
+    assumed: Sequence[assumptions.Assumption]
 
     comment = ""
 
@@ -40,12 +51,14 @@ class SbmlDocument(Document):
     def parse(cls, source: Source, props: Source | None) -> SbmlDocument:
         if props:
             raise UsageError("--props is for PRISM models", hint="ask about an SBML model with --query")
-        file = File(source)
+        with limits.guarding_stack():
+            file = File(source)
         # Only now is libSBML known to be installed.
         from cosimla_dsl.languages.sbml.translation import SbmlTranslation
 
         with limits.guarding_stack():
-            return cls(SbmlTranslation(file))
+            repair(file)
+            return cls(SbmlTranslation(file), file.assumptions)
 
     def explained(self, error: CosimlaError) -> CosimlaError:
         if isinstance(error, Fault) and f"{MUST_BE_WHOLE}, not " in error.message:
@@ -53,9 +66,14 @@ class SbmlDocument(Document):
         return super().explained(error)
 
     def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.ParsedProgram:
+        from cosimla_dsl.languages.sbml.shortages import possible_shortages
+
         chain = ChainDocument(self.model.header, (*self.model.statements, *self._means(queries)))
         program = chain.program(params, queries)
-        return replace(program, warnings=(*self.model.warnings, *self._unseen_states(program)))
+        program = replace(program, statements=tuple(map(_real_if_param, program.statements)))
+        shortages = possible_shortages(self.model.reactions, self.model.namespace, program)
+        assumed = assumptions.warnings([*self.assumed, *shortages])
+        return replace(program, warnings=(*assumed, *self.model.warnings, *self._unseen_states(program)))
 
     def observed(self, params: Mapping[str, object]) -> tuple[ir.Model, dict[str, ir.Expr]]:
         """A time course follows the amount of each species, and no other variable."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Set
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.sbml import terms
@@ -13,26 +14,68 @@ class UnclearDirections(Exception):
     """Raised for a law with a difference that may not be a forward rate less a reverse rate."""
 
 
+class Split(NamedTuple):
+    """The two rates whose difference is a law."""
+
+    forward: Node
+    reverse: Node
+    is_evident: bool  # false if the difference may as well count free molecules, as in `k * (N - X)`
+
+
 @dataclass(frozen=True)
 class Directions:
-    """Splits the law of a reversible reaction. `species` are all the model's, and `products` this reaction's."""
+    """Splits the law of one reaction.
+
+    `species` are all the model's. `reactants` and `products` are those that the reaction lists, and `used` and `made`
+    those whose counts it lowers and raises.
+    """
 
     namespace: Namespace
     species: Set[str]
+    reactants: Set[str]
     products: Set[str]
+    used: Set[str]
+    made: Set[str]
 
-    def split(self, law: Node, is_factor: bool = False) -> tuple[Node, Node] | None:
+    def of(self, law: Node) -> Split | None:
+        """Return the law's two rates, or None if it has no reverse rate. Raise `UnclearDirections` if in doubt."""
+        if not (split := self._split(law)):
+            return None
+        # A reverse rate does not need what the reverse reaction makes. So `k * S * (T - C)` has none.
+        if any(self._needs(split.reverse, species) for species in self.used - self.products):
+            return None
+        for rate, consumed in ((split.forward, self.used), (split.reverse, self.made)):
+            if consumed and consumed.isdisjoint(self.namespace.reads(rate)):
+                raise UnclearDirections
+        return split
+
+    def is_net_rate(self, split: Split) -> bool:
+        """Whether the rates show a reaction to go both ways, whatever it is marked: each needs all that it uses up."""
+        sides = ((split.forward, self.used), (split.reverse, self.made))
+        return all(consumed and all(self._needs(rate, each) for each in consumed) for rate, consumed in sides)
+
+    def _needs(self, rate: Node, species: str) -> bool:
+        """Whether the rate is 0 without the species. `S * (P / S)` is not."""
+        divisors = [factor for op, factor in self._factors(rate) if op == "/"]
+        is_zero, *cancels = (vanishes(self.namespace, each, species, 0) for each in (rate, *divisors))
+        return is_zero and not any(cancels)
+
+    def _split(self, law: Node, is_factor: bool = False) -> Split | None:
         """Return the forward and reverse rates, if the law is f - r or a product such as V (f - r) / d. Else None."""
         signed = list(self._terms(law, True))
         forward, reverse = ([term for term, adds in signed if adds is sign] for sign in (True, False))
         if forward and reverse:
+            added, subtracted = self.namespace.reads(*forward), self.namespace.reads(*reverse)
             # Inside a product, `total - bound` may be a count of free molecules.
-            if is_factor and self.products and self.products.isdisjoint(self.namespace.reads(*reverse)):
+            if is_factor and self.products and self.products.isdisjoint(subtracted):
                 raise UnclearDirections
-            return terms.infix("+", *forward), terms.infix("+", *reverse)
+            has_rate_constant = not subtracted <= self.species
+            compares_sides = bool(added & self.reactants and subtracted & self.products)
+            is_evident = not is_factor or has_rate_constant or compares_sides
+            return Split(terms.infix("+", *forward), terms.infix("+", *reverse), is_evident)
         if len(signed) == 1 and forward:
             return self._split_product(self.namespace.opened(law))
-        if any(self.split(term, True) for term, _ in signed):
+        if any(self._split(term, True) for term, _ in signed):
             raise UnclearDirections
         return None
 
@@ -59,7 +102,7 @@ class Directions:
             case _:
                 yield "*", node
 
-    def _split_product(self, law: Node) -> tuple[Node, Node] | None:
+    def _split_product(self, law: Node) -> Split | None:
         """Split a product at its one factor that is a difference of rates, if it has one."""
         ops, factors = zip(*self._factors(law), strict=True)
         above = [place for place, op in enumerate(ops) if op == "*"]
@@ -68,15 +111,15 @@ class Directions:
         found = {}
         for place in above:
             others = [factors[other] for other in above if other != place]
-            if self._may_have_directions(factors[place], others) and (sides := self.split(factors[place], True)):
+            if self._may_have_directions(factors[place], others) and (sides := self._split(factors[place], True)):
                 found[place] = sides
         if not found:
             return None
         if len(found) > 1:
             raise UnclearDirections
         place, sides = found.popitem()
-        forward, reverse = (Infix(law.span, (*factors[:place], x, *factors[place + 1 :]), ops[1:]) for x in sides)
-        return forward, reverse
+        forward, reverse = (Infix(law.span, (*factors[:place], x, *factors[place + 1 :]), ops[1:]) for x in sides[:2])
+        return Split(forward, reverse, sides.is_evident)
 
     def _may_have_directions(self, factor: Node, others: list[Node]) -> bool:
         """Whether a factor may be a difference of rates.
@@ -93,6 +136,13 @@ def _is_negated(node: Node) -> bool:
     return (isinstance(node, syntax.Prefix) and node.op == "-") or (terms.value_of(node) or 0) < 0
 
 
+def may_subtract(namespace: Namespace, law: Node) -> bool:
+    """Whether the law is more than a product of names and numbers. Most are not, and need no closer look."""
+    if isinstance(law, Infix):
+        return not set(law.ops) <= {"*", "/"} or any(may_subtract(namespace, each) for each in law.operands)
+    return not isinstance(namespace.opened(law), syntax.Name | syntax.Literal)
+
+
 def vanishes(namespace: Namespace, law: Node, species: str, count: int) -> bool:
     """Whether the law's form shows it to be 0 wherever there are this many molecules of the species."""
 
@@ -106,6 +156,8 @@ def vanishes(namespace: Namespace, law: Node, species: str, count: int) -> bool:
                 return any(is_zero(operand) for op, operand in zip(("*", *ops), operands, strict=True) if op == "*")
             case Infix(ops=("+", *_), operands=operands):
                 return all(map(is_zero, operands))
+            case syntax.Prefix(op="-", operand=operand):
+                return is_zero(operand)
             case Infix(ops=("^",), operands=(base, syntax.Literal(value=power))):
                 return power > 0 and is_zero(base)
         return False

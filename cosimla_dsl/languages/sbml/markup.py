@@ -10,10 +10,13 @@ from xml.parsers import expat
 
 from cosimla_dsl.errors import CosimlaError, Source, Span
 from cosimla_dsl.ir import limits
+from cosimla_dsl.languages.sbml import editions
+from cosimla_dsl.languages.sbml.assumptions import Assumption, Kind
 
 _MATHML = "http://www.w3.org/1998/Math/MathML"
+_COMP = "http://www.sbml.org/sbml/level3/version1/comp/version1"
 _REMARKS = ("notes", "annotation", "annotation-xml", "message")
-_LABELS = ("name", "metaid", "sboTerm")
+_LOCAL_PARAMETERS = {"listOfParameters": "listOfLocalParameters", "parameter": "localParameter"}
 # libSBML nests a sum of n terms n deep, and walks it by recursion in C++.
 _MOST_OPERANDS = 5000
 _INTEGER = r"[-+]?[0-9]+"
@@ -21,7 +24,7 @@ _REAL = r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
 # What a <cn> of each type holds, with `|` for <sep/>. libSBML would read `0,5` as 0.
 _NUMBERS = {
     "real": f"{_REAL}|-?INF|NaN",
-    "integer": _INTEGER,
+    "integer": _REAL,
     "rational": rf"{_INTEGER} *\| *{_INTEGER}",
     "e-notation": rf"{_REAL} *\| *{_INTEGER}",
 }
@@ -36,16 +39,29 @@ class _OpenElement:
     attributes: dict[str, str]
     span: Span
     depth: int  # as libSBML will nest it
+    line: int = 0  # of the copy
     children: int = 0
     tags: set[str] = field(default_factory=set)  # of its children
     text: list[str] = field(default_factory=list)
 
+    @property
+    def written_tag(self) -> str:
+        return f"comp:{self.tag}" if self.namespace == _COMP else self.tag
+
 
 class Markup:
-    """The clean copy of a file. `text` is the copy, and `span` says where each of its lines came from."""
+    """The clean copy of a file. `text` is the copy, and `span` says where each of its lines came from.
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    The header may leave a choice of `editions`. The copy is in the one at the place `choice` among them.
+    """
+
+    def __init__(self, source: Source, choice: int = 0) -> None:
+        self._source, self._choice = source, choice
+        self.editions: list[editions.Edition] = []
+        self.assumptions: list[Assumption] = []
+        self.has_comp = False
+        self.unmarked_reactions: set[int] = set()  # where those without `reversible` start
+        self.constraints: dict[int, Span] = {}  # by line of the copy, the <constraint> that it is in
         self._body = source.text.strip(" \t\n\x1a")
         if not self._body:
             raise CosimlaError(f"{source.name} is empty: it has no <sbml> element")
@@ -55,7 +71,7 @@ class Markup:
         self._spans: list[Span] = []
         self._open: list[_OpenElement] = []
         self._skipping = 0  # how deep inside an element that is left out
-        self._optional: set[str] = set()
+        self._packages: dict[str, bool] = {}  # those that are left out, each with whether it is marked required
         self._parser = expat.ParserCreate("utf-8", " ")
         self._parse()
         self.text = "".join(self._pieces)
@@ -91,42 +107,89 @@ class Markup:
 
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         namespace, _, tag = name.rpartition(" ")
-        if self._skipping or (self._open and (tag in _REMARKS or namespace in self._optional)):
+        if self._skipping or (self._open and tag in _REMARKS):
             self._skipping += 1
             return
         element = _OpenElement(tag, namespace, attributes, self._here(len(tag) + 1), 0)
-        if self._open:
-            self._nest(element, self._open[-1])
-        else:
-            self._root(element)
-        kept = {key: value for key, value in attributes.items() if " " not in key and key not in _LABELS}
-        if not self._open or namespace != self._open[-1].namespace:
-            kept["xmlns"] = namespace
-        written = "".join(f' {key}="{escape(" ".join(value.split()))}"' for key, value in kept.items())
-        self._pieces.append(f"\n<{tag}{written}>")
+        if not self._open:
+            self._write(element, self._root(element))
+            return
+        self._refuse_required_packages(element)
+        if namespace in self._packages:
+            self._skipping += 1
+            return
+        parent = self._open[-1]
+        if namespace in (self._open[0].namespace, "") and (tag == "math" or parent.namespace == _MATHML):
+            element.namespace = _MATHML  # some tools leave out its `xmlns`
+        self._nest(element, parent)
+        if element.namespace == _MATHML:
+            self._write(element, _mathml_attributes(element, parent))
+            return
+        if self._edition.level == 3 and parent.tag in ("kineticLaw", "listOfLocalParameters"):
+            element.tag = _LOCAL_PARAMETERS.get(tag, tag)
+        self._write(element, self._sbml_attributes(element))
+
+    def _write(self, element: _OpenElement, attributes: dict[str, str]) -> None:
+        written = "".join(f' {key}="{escape(" ".join(value.split()))}"' for key, value in attributes.items())
+        self._pieces.append(f"\n<{element.written_tag}{written}>")
         self._spans.append(element.span)
+        if element.tag == "constraint":
+            self.constraints[len(self._spans) + 1] = element.span
+        elif self._open and (constraint := self.constraints.get(self._open[-1].line)):
+            self.constraints[len(self._spans) + 1] = constraint
+        element.line = len(self._spans) + 1
         self._open.append(element)
 
-    def _root(self, root: _OpenElement) -> None:
-        """Check the <sbml> element, and note the optional packages, whose elements are left out."""
+    def _root(self, root: _OpenElement) -> dict[str, str]:
+        """Check the <sbml> element, note its edition and its packages, and return the attributes of its copy."""
+        hint = "export the model as SBML Level 2 or 3"
         if root.tag != "sbml":
-            hint = "export the model as SBML Level 2 or 3"
             raise CosimlaError(f"this XML is not SBML: it starts with <{root.tag}>, not <sbml>", root.span, hint)
-        if (level := root.attributes.get("level", "").strip()) not in ("2", "3"):
-            message = f"<sbml> has level {level or 'unset'}, but only Levels 2 and 3 are read"
-            raise CosimlaError(message, root.span, "export the model as SBML Level 2 or 3")
+        self.editions = editions.candidates(root.namespace, root.attributes)
+        if not self.editions:
+            raise CosimlaError("<sbml> names no known level and version of SBML", root.span, hint)
+        edition = self._edition = self.editions[self._choice]
+        if (edition.namespace, edition) != (root.namespace, editions.stated(root.attributes)):
+            self.assumptions.append(Assumption(Kind.EDITION, str(edition), root.span))
         for key, value in root.attributes.items():
             package, _, attribute = key.rpartition(" ")
-            if package and attribute == "required":
-                if value.strip() not in ("false", "0"):
-                    hint = "export the model as core SBML; libSBML can flatten one that uses `comp`"
-                    message = f"<sbml> requires the package {package}, which is not supported"
-                    raise CosimlaError(message, root.span, hint)
-                self._optional.add(package)
+            if package and attribute == "required" and package != _COMP:
+                self._packages[package] = value.strip() not in ("false", "0")
+                if self._packages[package]:
+                    self.assumptions.append(Assumption(Kind.PACKAGE, package, root.span))
+        copied = {"xmlns": edition.namespace, "level": str(edition.level), "version": str(edition.version)}
+        self.has_comp = edition.level == 3 and f"{_COMP} required" in root.attributes
+        return copied | ({"xmlns:comp": _COMP, "comp:required": "true"} if self.has_comp else {})
+
+    def _refuse_required_packages(self, element: _OpenElement) -> None:
+        """Refuse an element or an attribute of a package that may change what the model means."""
+        if element.tag == "externalModelDefinition":
+            message = "<externalModelDefinition> names another file, but a model must be whole in one"
+            raise CosimlaError(message, element.span, "copy that model into a <comp:modelDefinition>, or flatten it")
+        if self._packages:
+            for package in (element.namespace, *(key.rpartition(" ")[0] for key in element.attributes)):
+                if self._packages.get(package):
+                    message = f"<{element.tag}> requires the package {package}, which is not supported"
+                    raise CosimlaError(message, element.span, "export the model as core SBML")
+
+    def _sbml_attributes(self, element: _OpenElement) -> dict[str, str]:
+        """The attributes that bear on the meaning, with those that are missing filled in."""
+        kept = {key.replace(f"{_COMP} ", "comp:"): value for key, value in element.attributes.items()}
+        labels = ["sboTerm"]
+        labels += ["name"] if self._edition.level > 1 else []  # Level 1 has names in place of ids
+        labels += [] if self.has_comp else ["metaid"]  # a submodel's parts may be referred to by it
+        kept = {key: value for key, value in kept.items() if " " not in key and key not in labels}
+        if element.tag == "reaction" and "reversible" not in kept:
+            self.unmarked_reactions.add(element.span.start)
+        for key, value in self._edition.defaults(element.tag).items():
+            if key not in kept:
+                kept[key] = value
+                self.assumptions.append(Assumption(Kind.ATTRIBUTE, f'{key}="{value}" in <{element.tag}>', element.span))
+        return kept
 
     def _nest(self, element: _OpenElement, parent: _OpenElement) -> None:
         """Check an element's namespace and depth, and add it to its parent."""
-        if element.namespace not in (self._open[0].namespace, _MATHML):
+        if element.namespace not in (self._open[0].namespace, _MATHML, _COMP if self.has_comp else _MATHML):
             message = f"<{element.tag}> belongs to neither SBML nor MathML, but to `{element.namespace}`"
             raise CosimlaError(message, element.span, "correct its `xmlns`, or move it into an <annotation>")
         # libSBML would keep only one of the two, in some places without a word.
@@ -152,9 +215,19 @@ class Markup:
             self._skipping -= 1
             return
         element = self._open.pop()
-        self._pieces.append(f"</{element.tag}>")
+        self._pieces.append(f"</{element.written_tag}>")
         if element.tag == "cn":
             _check_number(element)
+
+
+def _mathml_attributes(element: _OpenElement, parent: _OpenElement) -> dict[str, str]:
+    # libSBML goes by position alone, so it would swap a later base or degree with the operand.
+    if element.tag in ("logbase", "degree") and parent.children != 2:
+        raise CosimlaError(f"<{element.tag}> must come before the operand", element.span, "swap the two")
+    kept = {key: value for key, value in element.attributes.items() if " " not in key}
+    if kept.get("type") == "integer":  # all numbers are reals, and libSBML's integers have 32 bits
+        del kept["type"]
+    return kept if parent.namespace == _MATHML else kept | {"xmlns": _MATHML}
 
 
 def _check_number(element: _OpenElement) -> None:

@@ -10,7 +10,7 @@ import libsbml
 
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.sbml import terms
+from cosimla_dsl.languages.sbml import terms, trigonometry
 from cosimla_dsl.languages.sbml.reader import Element, File
 from cosimla_dsl.languages.sbml.terms import as_condition, call, compared, infix
 from cosimla_dsl.languages.syntax import Literal, Node
@@ -26,6 +26,11 @@ _SIGNS = {
     libsbml.AST_TIMES: "times",
     libsbml.AST_DIVIDE: "divide",
     libsbml.AST_POWER: "power",
+    # Level 1 has other names for these.
+    **{
+        getattr(libsbml, f"AST_FUNCTION_{name.upper()}"): name
+        for name in ("power", "root", "log", "ln", "ceiling", "arcsin", "arccos", "arctan")
+    },
     libsbml.AST_FUNCTION_DELAY: "delay",
     libsbml.AST_FUNCTION_RATE_OF: "rateOf",
 }
@@ -68,9 +73,24 @@ class Formula:
         if tree.isRelational():
             return self._relation(_RELATIONS[name], tree)
         args = [self.translated(each) for each in _operands(tree)]
+        if kind in (libsbml.AST_FUNCTION_FLOOR, libsbml.AST_FUNCTION_CEILING) and len(args) == 1:
+            args = [self._exact_if_whole(tree.getChild(0), args[0])]
         if kind == libsbml.AST_FUNCTION:
             return self._known(name, self._meanings.function(name, tuple(args), span))
         return self._applied(name, args)
+
+    def _exact_if_whole(self, tree: Element, value: Node) -> Node:
+        """Return the value of a tree that is about to be rounded. A root or logarithm that is whole is made exact.
+
+        Otherwise `root(3, 1000)` would be a little below 10, and `log(5, 125)` a little above 3.
+        """
+        is_root = tree.getType() == libsbml.AST_FUNCTION_ROOT
+        if not (is_root or tree.getType() == libsbml.AST_FUNCTION_LOG) or isinstance(value, syntax.Apply):
+            return value  # `sqrt` and `log10` are exact already
+        given, power = map(self.translated, _operands(tree))
+        nearest = call("floor", infix("+", value, Literal(self._span, 0.5)))
+        undone = infix("^", nearest, given) if is_root else infix("^", given, nearest)
+        return terms.chosen(compared("==", undone, power), nearest, value)
 
     def _refusal(self, complaint: str, hint: str) -> CosimlaError:
         return self._file.refusal(self._owner, complaint, hint)
@@ -88,8 +108,8 @@ class Formula:
 
     def _relation(self, op: str, tree: Element) -> Node:
         sides = _operands(tree)
-        if len(sides) < 2:
-            raise self._refusal(f"has a <{tree.getName()}> with fewer than two operands", "give it two")
+        if len(sides) < 2 or (op == "!=" and len(sides) > 2):
+            raise self._refusal(f"has a <{tree.getName()}> with {len(sides)} operand(s)", "give it two")
         return terms.all_of(self._span, [self._comparison(op, *pair) for pair in pairwise(sides)])
 
     def _comparison(self, op: str, left: Element, right: Element) -> Node:
@@ -116,11 +136,13 @@ class Formula:
             case "plus", _:
                 return infix("+", *args)
             case "times", _:
-                return infix("*", *args)
+                return terms.product(*args)
             case "minus", [x]:
                 return terms.negative(x)
             case "minus" | "divide" | "power", [x, y]:
                 return infix({"minus": "-", "divide": "/", "power": "^"}[name], x, y)
+            case _, [x] if name in trigonometry.FUNCTIONS:
+                return trigonometry.FUNCTIONS[name](x)
             case _, [x] if name in _FUNCTIONS:
                 return call(_FUNCTIONS[name], x)
             case "min" | "max", [_, *_]:
@@ -129,6 +151,8 @@ class Formula:
                 return call("sqrt", x)
             case "root", [degree, x]:
                 return infix("^", x, infix("/", Literal(span, 1), degree))
+            case "log", [Literal(value=10), x]:
+                return call("log10", x)
             case "log", [base, x]:
                 return infix("/", call("log", x), call("log", base))
             case "factorial", [x]:
@@ -147,8 +171,8 @@ class Formula:
                 return terms.all_of(self._span, args)
             case "or", _:
                 return terms.any_of(self._span, args)
-            case "xor", [_, *_]:
-                return reduce(lambda p, q: compared("!=", p, q), args)
+            case "xor", _:
+                return reduce(lambda p, q: compared("!=", p, q), args or [Literal(self._span, False)])
             case "not", [p]:
                 return terms.negated(p)
             case "implies", [p, q]:
@@ -156,7 +180,7 @@ class Formula:
             case "delay", _:
                 hint = "write the delay as a chain of reactions through intermediate species"
                 raise self._refusal("uses the <csymbol> delay: delays are not supported", hint)
-        hint = "write it with arithmetic, powers, roots, exp, ln, log, abs, floor, ceiling, min, max and piecewise"
+        hint = "check the number of its operands, or write it with other functions"
         raise self._refusal(f"uses <{name}> with {len(args)} operand(s), which is not supported", hint)
 
 

@@ -166,7 +166,7 @@ class Quantities:
     def _given(self, element: Element) -> Node:
         if not _is_set(element):
             attribute = _VALUES[element.getElementName()]
-            raise self._file.refusal(element, f"has no finite {attribute}, but one is needed", f"set its `{attribute}`")
+            raise self._file.refusal(element, f"has no usable {attribute}, but one is needed", f"set its `{attribute}`")
         return terms.number(self._file.span(element), _attribute(element))
 
     def _size(self, species: Element) -> Node:
@@ -175,11 +175,7 @@ class Quantities:
         return self._plain(id, self._file.span(species))
 
     def is_concentration(self, id: str) -> bool:
-        if self._kind(id) != "species" or self._elements[id].getHasOnlySubstanceUnits():
-            return False
-        place = self._elements[id].getCompartment()
-        is_in_a_point = self._kind(place) == "compartment" and self._elements[place].getSpatialDimensionsAsDouble() == 0
-        return not is_in_a_point
+        return self._kind(id) == "species" and self._file.is_concentration(self._elements[id])
 
     def _held(self, id: str, value: Node) -> Node:
         """Convert a value that SBML gives an id to what the id's name holds: a concentration becomes an amount."""
@@ -194,7 +190,8 @@ class Quantities:
             given = self._given(self._elements[id])
             if self._kind(id) == "speciesReference":
                 return replace(given, span=span)
-        return Name(span, self.names[id].text)
+        is_param = self._kind(id) in _VALUES and id not in self._rules and id not in self._assignments
+        return (terms.Real if is_param else Name)(span, self.names[id].text)
 
     def symbol(self, id: str, span: Span) -> Node | None:
         """Return what an id means in a formula, or None if the model lacks it."""
@@ -242,7 +239,7 @@ class Quantities:
             for key, param in self._by_id(params).items():
                 name = Name(self._file.span(param), self.namespace.fresh(f"{id}_{key}"))
                 self.namespace.define("param", name, self._given(param))
-                local[key] = Name(self._file.span(law), name.text)
+                local[key] = terms.Real(self._file.span(law), name.text)
             self._laws[id] = self.formula(law, local)
         return self._laws[id]
 
@@ -292,10 +289,11 @@ def _attribute(element: Element) -> float:
 
 
 def _is_set(element: Element) -> bool:
-    """Whether the element has a finite value.
+    """Whether the element has a value. Only a parameter's may be infinite.
 
     libSBML gives an unset value as NaN, except in Level 2, where a stoichiometry alone has a default.
     """
     attribute = _VALUES[element.getElementName()]
     is_given = attribute == "stoichiometry" or getattr(element, f"isSet{attribute.title()}")()
-    return bool(is_given) and math.isfinite(_attribute(element))
+    value = _attribute(element)
+    return bool(is_given) and (not math.isnan(value) if attribute == "value" else math.isfinite(value))

@@ -1,15 +1,25 @@
 """Translate SBML's reactions to rules."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.sbml import kinetics, terms
+from cosimla_dsl.languages.sbml.assumptions import Kind
 from cosimla_dsl.languages.sbml.namespace import Namespace
 from cosimla_dsl.languages.sbml.quantities import Quantities
 from cosimla_dsl.languages.sbml.reader import Element, File
 from cosimla_dsl.languages.sbml.terms import compared
 from cosimla_dsl.languages.syntax import Literal, Name, Node
+
+
+class Shortage(NamedTuple):
+    """A rule whose law, by its form, may be positive with fewer molecules of a species than are `needed`."""
+
+    rule: syntax.Rule
+    species: str
+    needed: int
 
 
 @dataclass(frozen=True)
@@ -20,6 +30,9 @@ class Reaction:
     name: Name
     law: Node
     gains: dict[str, Node]  # by variable, the net number of molecules that one firing makes
+    # `rules` fills in these two.
+    directions: list[syntax.Rule] = field(default_factory=list)
+    shortages: list[Shortage] = field(default_factory=list)
 
     @classmethod
     def read(cls, element: Element, quantities: Quantities) -> "Reaction":
@@ -34,55 +47,69 @@ class Reaction:
         return cls(element, quantities.names[element.getId()], quantities.law(element), changed)
 
     def rules(self, file: File, quantities: Quantities) -> Iterator[syntax.Rule]:
-        """Yield the reaction's rule, or one for each direction if it is reversible and its law shows both."""
+        """Yield the reaction's rule, or one for each direction if its law shows both."""
         namespace, span = quantities.namespace, self.name.span
-        sides = self._directions(file, quantities) if self.element.getReversible() else None
-        if not sides:
-            yield _rule(namespace, self.name, self.law, self.gains)
+        if not (split := self._split(file, quantities)):
+            yield self._rule(namespace, self.name, self.law, self.gains)
             return
         losses = {variable: terms.negative(gain) for variable, gain in self.gains.items()}
-        for word, rate, gains in zip(("forward", "reverse"), sides, (self.gains, losses), strict=True):
-            yield _rule(namespace, Name(span, namespace.fresh(f"{self.element.getId()}_{word}")), rate, gains)
+        for word, rate, gains in (("forward", split.forward, self.gains), ("reverse", split.reverse, losses)):
+            yield self._rule(namespace, Name(span, namespace.fresh(f"{self.element.getId()}_{word}")), rate, gains)
 
-    def _directions(self, file: File, quantities: Quantities) -> tuple[Node, Node] | None:
-        products = {quantities.names[each.getSpecies()].text for each in self.element.getListOfProducts()}
+    def _split(self, file: File, quantities: Quantities) -> kinetics.Split | None:
+        """Return the rates of the two directions, or None if the reaction goes one way."""
+        element = self.element
+        if not kinetics.may_subtract(quantities.namespace, self.law):
+            return None
+        reactants, products = (
+            {quantities.names[each.getSpecies()].text for each in side}
+            for side in (element.getListOfReactants(), element.getListOfProducts())
+        )
+        known = {variable: terms.value_of(gain) for variable, gain in self.gains.items()}
+        used = {variable for variable, gain in known.items() if (gain < 0 if gain else variable not in products)}
         species = {name.text for name in quantities.species}
+        directions = kinetics.Directions(quantities.namespace, species, reactants, products, used, known.keys() - used)
         try:
-            return kinetics.Directions(quantities.namespace, species, products).split(self.law)
+            split = directions.of(self.law)
         except kinetics.UnclearDirections:
-            complaint = "is reversible, but its <kineticLaw> does not show which part is the reverse rate"
-            hint = 'write the law as `forward - reverse`; or if it goes one way only, write reversible="false"'
-            raise file.refusal(self.element, complaint, hint) from None
+            if file.says_reversible(element):
+                complaint = "is reversible, but its <kineticLaw> does not show which part is the reverse rate"
+                hint = 'write the law as `forward - reverse`; or if it goes one way only, write reversible="false"'
+                raise file.refusal(element, complaint, hint) from None
+            if element.getReversible():
+                file.assume(Kind.ONE_WAY, element)
+            return None
+        if split and not element.getReversible():
+            if not directions.is_net_rate(split):
+                return None
+            file.assume(Kind.NET_RATE, element)
+        elif split and not split.is_evident:
+            if not file.says_reversible(element):
+                file.assume(Kind.ONE_WAY, element)
+                return None
+            file.assume(Kind.BOTH_WAYS, element)
+        return split
+
+    def _rule(self, namespace: Namespace, name: Name, rate: Node, gains: dict[str, Node]) -> syntax.Rule:
+        """Build the rule for one direction. It is disabled where it would take a count below 0."""
+        span = name.span
+        guards, updates, doubtful = [], [], {}
+        for variable, gain in gains.items():
+            amount, needed = Name(span, variable), -int(terms.value_of(gain) or 0)
+            if needed <= 0:
+                updates.append(syntax.Update(span, amount, (), "+=", gain))
+                continue
+            updates.append(syntax.Update(span, amount, (), "-=", Literal(span, needed)))
+            guards.append(compared(">=", amount, Literal(span, needed)))
+            if not all(kinetics.vanishes(namespace, rate, variable, count) for count in range(needed)):
+                doubtful[variable] = needed
+        guard = terms.all_of(span, guards) if guards else None
+        rule = syntax.Rule(span, name, (), guard, Name(span, "rate"), rate, (), tuple(updates))
+        self.directions.append(rule)
+        self.shortages.extend(Shortage(rule, variable, needed) for variable, needed in doubtful.items())
+        return rule
 
 
 def _sum(counts: Sequence[Node]) -> Node:
     known = [each.value for each in counts if isinstance(each, Literal)]
     return Literal(counts[0].span, sum(known)) if len(known) == len(counts) else terms.infix("+", *counts)
-
-
-def _rule(namespace: Namespace, name: Name, rate: Node, gains: dict[str, Node]) -> syntax.Rule:
-    """Build the rule for one direction of a reaction.
-
-    A law that is positive with too few molecules left is an error in that state: to disable it would change the model.
-    """
-    span = name.span
-    guards, updates = [], []
-    checked = rate
-    for variable, gain in gains.items():
-        amount, needed = Name(span, variable), -int(terms.value_of(gain) or 0)
-        if needed <= 0:
-            updates.append(syntax.Update(span, amount, (), "+=", gain))
-            continue
-        updates.append(syntax.Update(span, amount, (), "-=", Literal(span, needed)))
-        is_enough = compared(">=", amount, Literal(span, needed))
-        if all(kinetics.vanishes(namespace, rate, variable, count) for count in range(needed)):
-            guards.append(is_enough)
-            continue
-        is_possible = terms.any_of(span, [is_enough, compared("<=", rate, Literal(span, 0))])
-        message = (
-            f"the <kineticLaw> is positive with too few molecules of `{variable}` left, as in a model written for "
-            f"differential equations: make it 0 below {needed} (for a pair, write `A * (A - 1)` in place of `A^2`)"
-        )
-        checked = terms.ensured(rate.span, is_possible, checked, message)
-    guard = terms.all_of(span, guards) if guards else None
-    return syntax.Rule(span, name, (), guard, Name(span, "rate"), checked, (), tuple(updates))

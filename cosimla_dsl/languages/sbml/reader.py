@@ -5,33 +5,89 @@ from typing import Any, TypeAlias
 
 from cosimla_dsl import extras
 from cosimla_dsl.errors import CosimlaError, Source, Span
+from cosimla_dsl.languages.sbml.assumptions import Assumption, Kind
 from cosimla_dsl.languages.sbml.markup import Markup
 
 Element: TypeAlias = Any  # one of libSBML's objects, which have no types
 
-# libSBML's codes for a list with nothing in it, which older versions of SBML forbid to no purpose.
-_EMPTY_LISTS = (20203, 21103, 21123, 21203)
+# libSBML's codes for faults that leave the meaning plain: a list with nothing in it, and lists out of order.
+_HARMLESS = (20203, 21103, 21123, 21203, 20202, 21102, 21122, 21205)
+_DISALLOWED_MATHML = 10202
+_FLATTENING_FAILED = 1090104  # it only announces the errors that follow
 _COUNTS = ("item", "dimensionless")
 
 
 class File:
-    """An SBML file that has been read: libSBML's `model`, and the places of its elements in the user's text."""
+    """An SBML file that has been read: libSBML's `model`, and the places of its elements in the user's text.
+
+    The model is of Level 2 or 3, and has no submodels. `assumptions` grows as it is translated.
+    """
 
     def __init__(self, source: Source) -> None:
-        self._markup = Markup(source)
+        markup = Markup(source)
         extras.require("libsbml", "sbml", "reading SBML")
+        try:
+            self._read(markup)
+        except CosimlaError as error:
+            if len(markup.editions) == 1:
+                raise
+            try:
+                self._read(Markup(source, choice=1))
+            except CosimlaError:
+                raise error from None
+        self._refuse_unsupported()
+
+    def _read(self, markup: Markup) -> None:
         import libsbml
 
-        self._document = libsbml.readSBMLFromString(self._markup.text)  # it owns the model's memory
-        for error in map(self._document.getError, range(self._document.getNumErrors())):
-            if (error.isError() or error.isFatal()) and error.getErrorId() not in _EMPTY_LISTS:
-                span = self._markup.span(error.getLine())
-                message = f"{span.text}> is not valid SBML: {error.getShortMessage()}"
-                raise CosimlaError(message, span, " ".join(error.getMessage().split()))
-        self.model: Element = self._document.getModel()
-        if self.model is None:
-            raise CosimlaError("<sbml> holds no <model>", self._markup.span(0), "export the model again")
-        self._refuse_unsupported()
+        from cosimla_dsl.languages.sbml import flattening
+
+        self._markup, self.assumptions = markup, list(markup.assumptions)
+        self.faulty_constraints: dict[int, CosimlaError] = {}  # by where they start
+        self._document = document = libsbml.readSBMLFromString(markup.text)  # it owns the model's memory
+        self._raise_errors()
+        root = markup.span(0)
+        if document.getModel() is None:
+            raise CosimlaError("<sbml> holds no <model>", root, "export the model again")
+        self._is_converted = markup.has_comp or document.getLevel() == 1
+        if self._is_converted:
+            document.getErrorLog().clearLog()
+            if not (flattening.flatten(document, root) if markup.has_comp else flattening.raise_to_level_2(document)):
+                self._raise_errors()
+                raise CosimlaError("libSBML cannot convert this model", root, "export it as core SBML Level 2 or 3")
+        self.model: Element = document.getModel()
+
+    def _raise_errors(self) -> None:
+        """Raise the first of libSBML's errors that matters. One inside a constraint only spoils that constraint."""
+        for found in map(self._document.getError, range(self._document.getNumErrors())):
+            code, details = found.getErrorId(), " ".join(found.getMessage().split())
+            # libSBML reads the operators of a later edition, such as <max>, though it complains of them.
+            is_ahead = code == _DISALLOWED_MATHML and "is not valid in SBML Level" in details
+            if not (found.isError() or found.isFatal()) or code in (*_HARMLESS, _FLATTENING_FAILED) or is_ahead:
+                continue
+            span = self._markup.span(found.getLine())
+            error = CosimlaError(f"{span.text}> is not valid SBML: {found.getShortMessage()}", span, details)
+            if not (constraint := self._markup.constraints.get(found.getLine())):
+                raise error
+            self.faulty_constraints.setdefault(constraint.start, error)
+
+    def plain_text(self) -> str:
+        """The XML of `model`, without notes or annotations."""
+        return str(self.model.toSBML()) if self._is_converted else self._markup.text
+
+    def assume(self, kind: Kind, element: Element) -> None:
+        self.assumptions.append(Assumption(kind, f"`{element.getId()}`", self.span(element)))
+
+    def says_reversible(self, reaction: Element) -> bool:
+        """Whether the file itself marks the reaction as reversible, which it may also be by default."""
+        return bool(reaction.getReversible()) and self.span(reaction).start not in self._markup.unmarked_reactions
+
+    def is_concentration(self, species: Element) -> bool:
+        """Whether the species' id means its concentration in a formula, and not its amount."""
+        if species.getHasOnlySubstanceUnits():
+            return False
+        place = self.model.getCompartment(species.getCompartment()) if species.getLevel() == 2 else None
+        return place is None or place.getSpatialDimensions() != 0
 
     def span(self, element: Element) -> Span:
         return self._markup.span(element.getLine())
@@ -52,9 +108,6 @@ class File:
             if reaction.isSetFast() and reaction.getFast():
                 hint = 'write fast="false", and give it a kinetic law with large rate constants'
                 raise self.refusal(reaction, "is fast: fast reactions are not supported", hint)
-        for constraint in self.model.getListOfConstraints():
-            hint = "delete it, and ask how likely it is to be broken: --query 'reach(not (CONDITION) within T)'"
-            raise self.refusal(constraint, "is not supported", hint)
 
     def warnings(self) -> Iterator[str]:
         """Warn if a species has a unit other than a count, since its amount is read as a number of molecules."""

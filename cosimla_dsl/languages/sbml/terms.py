@@ -12,6 +12,7 @@ from cosimla_dsl.languages.syntax import Infix, Literal, Node
 
 # SBML has only reals. Larger whole numbers stay real, so that their products cannot overflow.
 _LARGEST_INTEGER = 10_000
+_LONGEST_PRODUCT = 7  # the checker multiplies a longer one in halves, and each must be real
 _TESTS = dict(
     zip(syntax.COMPARISONS, (operator.eq, operator.ne, operator.lt, operator.le, operator.gt, operator.ge), strict=True)
 )
@@ -19,6 +20,10 @@ _TESTS = dict(
 
 class Flag(syntax.Name):
     """The name of a variable that is true or false."""
+
+
+class Real(syntax.Name):
+    """The name of a parameter, which is a real even if its value is whole."""
 
 
 def number(span: Span, value: float) -> Node:
@@ -34,6 +39,28 @@ def value_of(node: Node) -> float | None:
 
 def infix(op: str, *operands: Node) -> Node:
     return Infix(operands[0].span, operands, (op,) * (len(operands) - 1)) if operands[1:] else operands[0]
+
+
+def product(*factors: Node) -> Node:
+    """Build a product that is computed in reals from its first step on, so that it cannot overflow."""
+    first, *others = factors
+    if len(factors) > _LONGEST_PRODUCT:
+        middle = len(factors) // 2
+        return infix("*", product(*factors[:middle]), product(*factors[middle:]))
+    is_multiple = len(factors) == 2 and any(isinstance(each, Literal) for each in factors)
+    if not others or is_multiple or any(map(_is_real, factors[:2])):
+        return infix("*", *factors)
+    if isinstance(first, Literal):
+        return infix("*", Literal(first.span, float(first.value)), *others)
+    if isinstance(first, syntax.Prefix) and first.op == "-":
+        return negative(product(first.operand, *others))
+    return infix("*", Literal(first.span, 1.0), *factors)
+
+
+def _is_real(node: Node) -> bool:
+    if isinstance(node, Infix):
+        return node.ops[0] in ("/", "^") or (node.ops[0] in ("+", "-", "*") and any(map(_is_real, node.operands)))
+    return isinstance(node, Real) or isinstance(value_of(node), float)
 
 
 def call(function: str, *args: Node) -> Node:

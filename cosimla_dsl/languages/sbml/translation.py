@@ -7,6 +7,7 @@ from pathlib import PurePath
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.sbml import instant, terms
+from cosimla_dsl.languages.sbml.constraints import define_constraints
 from cosimla_dsl.languages.sbml.events import SbmlEvent
 from cosimla_dsl.languages.sbml.namespace import Namespace
 from cosimla_dsl.languages.sbml.quantities import Alarm, Quantities
@@ -22,6 +23,8 @@ class SbmlTranslation:
         model, span = file.model, file.span(file.model)
         quantities = Quantities(file)
         reactions = [Reaction.read(each, quantities) for each in model.getListOfReactions()]
+        self.reactions = reactions
+        define_constraints(file, quantities)
         events = [SbmlEvent.read(each, file, quantities) for each in model.getListOfEvents()]
         namespace, alarms = quantities.namespace, list(quantities.alarms.values())
         if not namespace.variables:

@@ -30,11 +30,12 @@ def with_law(law):
         CLEAN.replace("\n", "\r\n").encode(),
         CLEAN.replace("\n", "\r").encode(),
         CLEAN.replace("\n", "").encode(),
+        CLEAN.replace(' xmlns="http://www.w3.org/1998/Math/MathML"', "").encode(),
         f"\n  {CLEAN}\n<!-- saved -->".encode(),
         CLEAN.replace("<listOfCompartments>", f"{NOTES}<listOfCompartments>").encode(),
         CLEAN.replace("level=", LAYOUT).replace("</model>", "<layout:listOfLayouts/></model>").encode(),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_file_as_it_was_saved_is_the_clean_one(content, tmp_path):
     (tmp_path / "saved.SBML").write_bytes(content)
@@ -44,6 +45,7 @@ def test_a_file_as_it_was_saved_is_the_clean_one(content, tmp_path):
 
 DEEP = "<apply><minus/>" * 50_000 + "<cn>1</cn>" + "</apply>" * 50_000
 WIDE = "<apply><plus/>" + "<cn>1</cn>" * 200_000 + "</apply>"
+REQUIRING = CLEAN.replace("level=", LAYOUT.replace("false", "true"))
 HALF = "<cn> 0.5 </cn>"
 FRACTION = tag("speciesReference", species="A", stoichiometry=0.5, constant=True)
 # Each file, the text on the line that is to blame, and words of the message.
@@ -51,8 +53,9 @@ REFUSED = [
     (CLEAN.replace("</species>", "</specie>"), "</specie>", "not well-formed"),
     (CLEAN[: CLEAN.index("<kineticLaw") + 5], "<kine", "inside the <reaction>"),
     ("<html></html>", "<html", "not SBML"),
-    (CLEAN.replace('level="3"', 'level="1"'), "<sbml", "Levels 2 and 3"),
-    (CLEAN.replace("level=", LAYOUT.replace("false", "true")), "<sbml", "requires the package"),
+    (CLEAN.replace('level="3"', 'level="4"').replace("level3", "level4"), "<sbml", "no known level"),
+    (REQUIRING.replace("</model>", "<layout:listOfLayouts/></model>"), "<layout:", "requires the package"),
+    (REQUIRING.replace('id="A"', 'id="A" layout:size="2"'), "<species ", "requires the package"),
     (CLEAN.replace('initialAmount="3"', 'initialAmount="3,5"'), "<species ", "not valid SBML"),
     (CLEAN.replace("initialAmount", "initialAmmount"), "<species ", "initialAmmount"),
     (CLEAN.replace(HALF, "<cn>0,5</cn>"), "<cn>", "`0,5`"),
@@ -60,9 +63,8 @@ REFUSED = [
     (CLEAN.replace(HALF, WIDE), "<cn>", "too many operands"),
     (sbml(species("A", 2.5), LOSE), "<species ", "differential equations"),
     (sbml(species("A", 1e-15), LOSE), "<species ", "whole"),
-    (sbml(species("A", None), LOSE), "<species ", "no initial amount"),
     (sbml(A, parameter("A", 1), LOSE), "<species ", "repeats"),
-    (sbml(species("A", 3, hasOnlySubstanceUnits=False), LOSE, size=None), "<compartment ", "size"),
+    (sbml(species("A", 3, hasOnlySubstanceUnits=False), LOSE, size="INF"), "<compartment ", "size"),
     (sbml(A, parameter("k"), reaction("lose", "A", "", "k * A")), "<parameter ", "value"),
     (sbml(A, reaction("lose", [FRACTION], "", "A")), "<speciesReference", "stoichiometry"),
     (sbml(A, reaction("lose", "B", "", "A")), "<speciesReference", "names no species"),
@@ -70,7 +72,6 @@ REFUSED = [
     (sbml(A, reaction("lose", "A", "", "A", fast=True), version=1), "<reaction ", "fast"),
     (sbml(A, tag("rateRule", math("-A"), variable="A")), "<rateRule", "<rateRule> `A`"),
     (sbml(A, tag("algebraicRule", math("A - 3"))), "<algebraicRule", "algebraic"),
-    (sbml(A, LOSE, tag("constraint", math("A < 3"))), "<constraint>", "reach"),
     (sbml(A, LOSE, tag("assignmentRule", math("3"), variable="A")), "<speciesReference", "boundaryCondition"),
     (sbml(A, LOSE, tag("initialAssignment", math("A + 1"), symbol="A")), "<initialAssignment", "cycle"),
     (sbml(A, LOSE, tag("functionDefinition", math("lambda(x, f(x))"), id="f")), "<functionDefinition", "cycle"),
@@ -81,7 +82,8 @@ REFUSED = [
     (with_law("delay(A, 1)"), "<kineticLaw", "delay"),
     (with_law("A * time"), "<kineticLaw", "time"),
     (with_law("rateOf(A)"), "<kineticLaw", "rateOf"),
-    (with_law("sin(A)"), "<kineticLaw", "<sin>"),
+    (CLEAN.replace(HALF, "<apply><root/><cn>8</cn><degree><cn>3</cn></degree></apply>"), "<degree", "before"),
+    (CLEAN.replace(HALF, "<apply><neq/><cn>1</cn><cn>2</cn><cn>1</cn></apply>"), "<neq", "3 operand"),
     (with_law("k * A"), "<kineticLaw", "`k`"),
 ]
 

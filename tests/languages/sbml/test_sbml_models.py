@@ -3,6 +3,7 @@
 import json
 import math
 
+import mpmath
 import pytest
 from networks import checked, document, moves, parameter, reaction, refusal, sbml, species, tag
 from networks import math as mathml
@@ -80,6 +81,8 @@ def test_initial_assignments_see_the_initial_state_and_rules_the_present_one():
         ("1 / 2 + A / 4", 2),
         ("2^-1 * sqrt(A + 3) * root(3, 8)", 3),
         ("log10(1000) + ln(exponentiale) + log(2, 8)", 7),
+        ("floor(log10(1000)) + ceil(log(5, 125)) + floor(root(3, 1000)) + floor(log(2, 7))", 18),
+        ("3000000000 + (1 < 2 < A) + (1 < A < 2)", 3000000001),
         ("factorial(A - 2) + floor(A / 4) + ceil(A / 4) + abs(-A)", 33),
         ("piecewise(1, A < 3, 2, A < 7, 3)", 2),
         ("piecewise(4, xor(A > 1, A > 2, A > 3) && !(A == 5))", 4),
@@ -139,14 +142,86 @@ def test_a_difference_that_may_be_no_reverse_rate_is_not_guessed_at():
     assert moves(checked(text(False)), 4, 5) == {(4, 6): 12}
 
 
-@pytest.mark.parametrize(("law", "complaint"), [("A^2", "too few molecules of `A`"), ("A * (A - 1.5)", "negative")])
-def test_a_law_that_is_no_propensity_fails_in_the_state_that_shows_it(law, complaint):
-    model = checked(sbml(species("A", 3), reaction("pair", "A A", "", law)))
-    assert list(moves(model, 3)) == [(1,)]
-    assert moves(model, 0) == {}
-    with pytest.raises(CosimlaError, match=complaint) as caught:
-        moves(model, 1)
+def test_a_negative_law_fails_in_the_state_that_shows_it():
+    model = checked(sbml(species("A", 3), reaction("make", "", "A", "3.5 - A")))
+    assert moves(model, 3) == {(4,): 0.5}
+    with pytest.raises(CosimlaError, match="negative") as caught:
+        moves(model, 4)
     assert caught.value.span.text in ("<kineticLaw", "<reaction")
+
+
+@pytest.mark.parametrize("reversible", [None, True, False])
+@pytest.mark.parametrize("law", ["3 * A * (9 - B)", "27 * A - 3 * A * B", "27 * A * (1 - B / 9)"])
+def test_a_count_of_free_sites_is_no_reverse_rate(law, reversible):
+    text = sbml(species("A", 4), species("B", 5), reaction("bind", "A", "B", law, reversible, level=2), level=2)
+    assert moves(checked(text), 4, 5) == pytest.approx({(3, 6): 48})
+
+
+def test_a_reverse_rate_may_have_a_reactant_that_cancels():
+    text = sbml(species("A", 4), species("B", 5), reaction("turn", "A", "B", "A * (1 - B / (2 * A))", True))
+    assert moves(checked(text), 4, 5) == {(3, 6): 4, (5, 4): 2.5}
+
+
+@pytest.mark.parametrize(("level", "rate"), [(2, 6), (3, 3)])
+def test_a_compartment_of_no_dimensions_is_special_only_in_level_2(level, rate):
+    parts = species("A", 6, hasOnlySubstanceUnits=False), reaction("lose", "A", "", "A", level=level)
+    text = sbml(*parts, size=2, level=level).replace('id="cell"', 'id="cell" spatialDimensions="0"')
+    assert moves(checked(text), 6) == {(5,): rate}
+
+
+def test_parameters_are_reals_and_may_be_infinite():
+    law = "piecewise(n * n * n * n * n, A < cap, 0)"
+    text = sbml(species("A", 0), parameter("n", 10000), parameter("cap", "INF"), reaction("make", "", "A", law))
+    assert moves(checked(text), 0) == {(1,): 1e20}
+    assert moves(checked(text, {"n": 100000}), 0) == {(1,): pytest.approx(1e25)}
+
+
+@pytest.mark.parametrize("power", [4, 12])
+def test_a_product_of_counts_does_not_overflow(power):
+    assert rate_of(" * ".join("A" * power), 10**6) == pytest.approx(1e6**power)
+
+
+ROOTS = ("sin", "cos", "tan", "sec", "csc", "cot")
+
+
+@pytest.mark.parametrize("name", [f"{arc}{root}{h}" for arc in ("", "arc") for root in ROOTS for h in ("", "h")])
+def test_trigonometric_functions_keep_their_digits(name):
+    exact = getattr(mpmath, name.replace("arc", "a"))
+    with mpmath.workdps(40):
+        points = {x: exact(x) for x in (-30.0, -0.6, 1e-9, 0.6, 1 - 2**-30, 1 + 2**-30, 30.0)}
+    parts = parameter("x", 1), parameter("y"), tag("initialAssignment", mathml(f"{name}(x)"), symbol="y")
+    parsed = document(sbml(species("A", 0), *parts))
+    for x, expected in points.items():
+        if isinstance(expected, mpmath.mpc):
+            with pytest.raises(CosimlaError, match="not a number"):
+                parsed.check({"x": x})
+        else:
+            # Near 1, the inverses of 1 / x magnify the rounding of that quotient.
+            slack = 1e-7 if abs(x - 1) < 1e-3 and name.startswith(("arcsec", "arccsc", "arccot")) else 1e-14
+            assert parsed.check({"x": x}).params["y"] == pytest.approx(float(expected), rel=slack, abs=0)
+
+
+def test_an_element_without_math_has_no_effect():
+    parts = tag("assignmentRule", variable="k"), tag("initialAssignment", symbol="A"), tag("constraint")
+    never = tag("event", id="never", useValuesFromTriggerTime=True)
+    model = checked(sbml(species("A", 3), parameter("k", 2), *parts, never, reaction("lose", "A", "", "k * A")))
+    assert (model.initial, moves(model, 3), model.warnings) == ((3,), {(2,): 6}, ())
+
+
+def test_constraints_are_conditions_and_unreadable_ones_are_skipped():
+    constraints = [
+        tag("constraint", mathml("A < 3"), id="low"),
+        tag("constraint", mathml("A > 1")),
+        tag("constraint", mathml("unknown > 1")),
+        tag("constraint", mathml("A > 1").replace("gt/", "subset/")),
+    ]
+    text = sbml(species("A", 0), reaction("make", "", "A", "1"), *constraints)
+    chain = document(text).tidy(queries=["p = reach(constraint_2 and not low within 2)"])
+    assert "let low = A < 3\nlet constraint_2 = A > 1\n" in chain
+    assert moves(checked(text), 5) == {(6,): 1}
+    (warning,) = checked(text).warnings
+    assert "`constraint_3`" in warning
+    assert "`constraint_4`" in warning
 
 
 def test_stoichiometries_may_be_computed_or_converted():
