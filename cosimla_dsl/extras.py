@@ -1,10 +1,10 @@
 """Optional dependencies."""
 
-import shlex
 import sys
 from importlib import import_module
 
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.shell import command_line
 
 
 def require(module: str, extra: str, feature: str) -> None:
@@ -12,7 +12,5 @@ def require(module: str, extra: str, feature: str) -> None:
     try:
         import_module(module)
     except ImportError as error:
-        raise CosimlaError(
-            f"{feature} needs the `{extra}` extra ({error})",
-            hint=f"install it with: {shlex.quote(sys.executable)} -m pip install 'cosimla-dsl[{extra}]'",
-        ) from error
+        hint = "install it with: " + command_line([sys.executable, "-m", "pip", "install", f"cosimla-dsl[{extra}]"])
+        raise CosimlaError(f"{feature} needs the `{extra}` extra ({error})", hint=hint) from error

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import gc
 import io
 import math
 import os
 import signal
+import stat
 import sys
 import threading
 import time
@@ -45,17 +47,24 @@ def run(argv: Sequence[str]) -> int:
         return _fail(str(error), WRONG_USAGE if isinstance(error, UsageError) else FAILED)
     except KeyboardInterrupt:
         return _fail("interrupted", INTERRUPTED)
-    except BrokenPipeError:
-        return PIPE_CLOSED
     except MemoryError:
         return _fail("error: out of memory", FAILED)
     except OSError as error:
+        if _is_closed_pipe(error):
+            return PIPE_CLOSED
         return _fail(f"error: input or output failed: {error}", FAILED)
     except Exception as error:
         if os.environ.get("COSIMLA_DEBUG"):
             raise
-        hint = "this is a fault in cosimla; run again with COSIMLA_DEBUG=1 to see where"
+        hint = "this is a fault in cosimla; to see where, set the environment variable COSIMLA_DEBUG to 1"
         return _fail(f"error: internal {type(error).__name__}: {error}\nhint: {hint}", FAILED)
+
+
+def _is_closed_pipe(error: OSError) -> bool:
+    """Whether the reader of the output has gone. Windows reports that as an invalid argument."""
+    if sys.platform == "win32" and error.errno == errno.EINVAL and error.filename is None:
+        return stat.S_ISFIFO(os.fstat(sys.stdout.fileno()).st_mode)
+    return isinstance(error, BrokenPipeError)
 
 
 def _fail(message: str, status: int) -> int:
@@ -87,18 +96,18 @@ def main() -> NoReturn:
 
 
 def _prepare_streams() -> None:
-    """Make printing safe when a stream is closed, or cannot encode a character."""
+    """Write UTF-8 to files and pipes. Make printing safe when a stream is closed, or a terminal lacks a character."""
     for name in ("stdout", "stderr"):
         stream = getattr(sys, name)
         if stream is None:  # the process was started with it closed
             setattr(sys, name, io.StringIO())
         else:
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace")
 
 
 def _watch_for_interrupt() -> None:
     """Make Ctrl-C end the process even inside a long library call, where Python runs no signal handler."""
-    if os.name != "posix" or signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
         return
     noticed, last_heard = threading.Event(), -math.inf
     reader, writer = os.pipe()
@@ -123,7 +132,8 @@ def _watch_for_interrupt() -> None:
         sys.__unraisablehook__(fault)
 
     sys.unraisablehook = unraisable
-    os.set_blocking(writer, False)
+    if sys.platform != "win32":  # there, Python takes a pipe that blocks
+        os.set_blocking(writer, False)
     signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
     signal.signal(signal.SIGINT, interrupt)
     threading.Thread(target=watch, daemon=True).start()

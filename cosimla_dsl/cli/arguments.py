@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from cosimla_dsl import __version__
 from cosimla_dsl.errors import UsageError
 from cosimla_dsl.options import CHOICES, Options, flag, suggest
+from cosimla_dsl.shell import query_option, quoted
 
 _OPTIONS = [option.name for option in fields(Options)]
 _OUTPUTS = ["json", "csv", "sweep", "times", "report", "record"]
@@ -47,7 +48,7 @@ def _parser() -> _Parser:
 
     add = parser.add_argument_group("what to answer").add_argument
     add("--set", action="append", metavar="a=1,b=[2,3]", help="replace parameters; c=@FILE:COLUMN reads a CSV file")
-    add("--query", action="append", metavar="QUERY", help="NAME, or 'NAME = mean(n^2)'; may be repeated")
+    add("--query", action="append", metavar="QUERY", help=f"NAME, or {quoted('NAME = mean(n^2)')}; may be repeated")
     add("--props", metavar="FILE", help="the properties of a PRISM model")
     add("--times", metavar="A:B:N", help="each variable's mean and standard deviation at N times from A to B")
     add("--sweep", action="append", metavar="p=VALUES", help="a list, 1,2,4, or FIRST:LAST:COUNT; repeated, a grid")
@@ -93,7 +94,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if unknown := [word.partition("=")[0] for word in extra if word.startswith("-")]:
         raise UsageError(f"there is no option {unknown[0]}", hint=suggest(unknown[0], map(flag, vars(arguments))))
     if extra:
-        raise UsageError(f"unexpected argument {extra[0]!r}", hint="give one model, and quote a value with spaces")
+        hint = f"give one model, and quote a value with spaces, as in {query_option('busy = mean(n > 0)')}"
+        raise UsageError(f"unexpected argument {extra[0]!r}", hint=hint)
     given = {name for name, value in vars(arguments).items() if value is not None and value is not False}
     if arguments.lsp:
         if others := sorted(given - {"lsp", "stdio"}):

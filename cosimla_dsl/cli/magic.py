@@ -14,6 +14,7 @@ from cosimla_dsl.errors import CosimlaError, Source, UsageError
 from cosimla_dsl.model import Model
 from cosimla_dsl.options import Job
 from cosimla_dsl.result import Result, Sweep
+from cosimla_dsl.shell import query_option
 
 # What messages, reports and records call the cell.
 _FILE = "cell.chain"
@@ -69,7 +70,7 @@ def _words(line: str) -> list[str]:
     try:
         words = list(splitter)
     except ValueError:
-        raise UsageError("a quote is not closed", hint="write --query 'busy = mean(n > 0)'") from None
+        raise UsageError("a quote is not closed", hint=f"write {query_option('busy = mean(n > 0)')}") from None
     for word in words:
         if (option := word.partition("=")[0]) in _NOT_FOR_A_CELL:
             raise UsageError(f"%%chain does not take {option}", hint="the cell is a model in the .chain language")

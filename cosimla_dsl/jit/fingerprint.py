@@ -55,7 +55,7 @@ def of_compiler() -> str:
     """The source of this package, the versions of Python, NumPy, Numba and LLVM, and the processor."""
     ours = [_file_hash(path) for path in sorted(map(str, Path(__file__).parent.glob("*.py")))]
     spec = find_spec("numba")
-    numba_version = Path(spec.origin).with_name("_version.py").read_text() if spec and spec.origin else ""
+    numba_version = Path(spec.origin).with_name("_version.py").read_text("utf-8") if spec and spec.origin else ""
     versions = sys.version, np.__version__, numba_version, llvmlite.__version__, llvm.llvm_version_info
     return f"{ours} {versions} {llvm.get_process_triple()} {processor()}"
 

@@ -44,11 +44,20 @@ def link(code: bytes, symbols: tuple[str, ...]) -> list[int]:
     engine = _engine()
     if not engine.get_function_address(symbols[0]):
         # LLVM would end the process over a symbol that it cannot find, or leave a call to address 0.
-        if missing := [name for name in undefined_symbols(code) if not llvm.address_of_symbol(name)]:
+        if missing := [name for name in undefined_symbols(code) if not _resolve(name)]:
             raise RuntimeError(f"compiled code needs {', '.join(missing)}, which this system does not provide")
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
     return [engine.get_function_address(symbol) for symbol in symbols]
+
+
+def _resolve(symbol: str) -> int | None:
+    """Settle which function a name from outside stands for, and return its address."""
+    # On Windows, LLVM takes it from the library that was loaded last. That may be the obsolete msvcrt.dll, whose `exp`
+    # and `pow` round differently, so the digits would depend on what else had been imported.
+    if sys.platform == "win32" and hasattr(ctypes.cdll.ucrtbase, symbol):
+        bind(symbol, ctypes.cdll.ucrtbase[symbol])
+    return llvm.address_of_symbol(symbol)
 
 
 def undefined_symbols(code: bytes) -> list[str]:

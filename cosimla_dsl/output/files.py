@@ -36,7 +36,8 @@ def _stream_behind(path: File) -> TextIO | None:
     """The standard output or error, if the path leads to it, as /dev/stdout does."""
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError, ValueError, AttributeError):  # no such file, or a stream that has none
-            if os.path.samestat(os.stat(name_of(path)), os.fstat(stream.fileno())):
+            status = os.stat(name_of(path))
+            if status.st_ino and os.path.samestat(status, os.fstat(stream.fileno())):  # Windows numbers all devices 0
                 return stream
     return None
 

@@ -63,12 +63,17 @@ def _draw(line: ProgressLine, finished: threading.Event) -> None:
     from rich import progress
     from rich.console import Console
 
+    if sys.platform == "win32":
+        import colorama
+
+        # Make the console obey escape codes. Rich's way without them steers standard output, which may be a file.
+        colorama.just_fix_windows_console()
     with progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(bar_width=10),
         progress.TaskProgressColumn(),
         progress.TextColumn("{task.fields[outlook]}", markup=False),
-        console=Console(stderr=True),
+        console=Console(stderr=True, legacy_windows=False),
         transient=True,
         auto_refresh=False,
         redirect_stdout=False,

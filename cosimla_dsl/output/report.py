@@ -1,7 +1,6 @@
 """One self-contained page: what the model is, its answers and plots, and how to repeat the run."""
 
 import re
-import shlex
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +18,7 @@ from cosimla_dsl.output.subject import Subject
 from cosimla_dsl.result import Result, Sweep, html, job_of
 from cosimla_dsl.result.families import Curve
 from cosimla_dsl.result.table import ResultTable, settings
+from cosimla_dsl.shell import command_line
 
 MOST_PLOTS = 24
 _MOST_LEADING_ROWS = 12  # above the plots, which more would push off the first screen
@@ -148,7 +148,7 @@ def command(job: Job) -> str:
     for name, value in job.options.given().items():
         if name != "threads":
             words += [flag(name), str(value)]
-    return shlex.join(words)
+    return command_line(words)
 
 
 def _file(path: str) -> str:

@@ -3,12 +3,15 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Protocol, TypeVar
 
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")
 Report = TypeVar("Report")
+
+# Windows does not end a thread's wait at Ctrl-C, so a wait that may be long is made in parts of this length.
+WAIT_SECONDS = 0.1
 
 _worker = threading.local()
 
@@ -43,12 +46,18 @@ class Threads:
             for task in tasks:
                 running.append(executor.submit(function, shared, task))
                 if len(running) > 4 * self.count:
-                    yield running.popleft().result()
+                    yield _result_of(running.popleft())
             while running:
-                yield running.popleft().result()
+                yield _result_of(running.popleft())
         finally:
             abandoned.set()
             executor.shutdown(wait=False, cancel_futures=True)
+
+
+def _result_of(future: Future[Report]) -> Report:
+    while not future.done():
+        wait([future], WAIT_SECONDS)
+    return future.result()
 
 
 def stop_if_abandoned() -> None:

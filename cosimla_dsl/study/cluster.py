@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import os
 import pickle
 import signal
+import sys
 import threading
 import time
 import warnings
@@ -244,9 +244,15 @@ def _local_cluster(workers: int | None) -> Any:
 
 @contextlib.contextmanager
 def _sigint_blocked() -> Iterator[None]:
-    """Block SIGINT inside the block. Workers started there inherit the mask, so a terminal's Ctrl-C spares them."""
-    if os.name != "posix":
-        yield
+    """Block SIGINT inside the block. Workers started there inherit that, so a terminal's Ctrl-C spares them."""
+    if sys.platform == "win32":
+        from ctypes import windll
+
+        windll.kernel32.SetConsoleCtrlHandler(None, True)
+        try:
+            yield
+        finally:
+            windll.kernel32.SetConsoleCtrlHandler(None, False)
         return
     from multiprocessing import resource_tracker
 

@@ -22,6 +22,7 @@ from cosimla_dsl.ir.merging import has_deadline, without_deadlines
 from cosimla_dsl.ir.quantiles import quantiles_in
 from cosimla_dsl.options import Job, Progress, cores, fresh_seed
 from cosimla_dsl.result import Point, Result, Sweep
+from cosimla_dsl.simulation.pool import WAIT_SECONDS
 from cosimla_dsl.study import cluster, jobs
 
 if TYPE_CHECKING:
@@ -165,8 +166,14 @@ def _on_threads(job: Job, runs: list[list[Place]]) -> Generator[tuple[int, Point
         for _ in range(min(job.options.threads or cores(), len(runs))):
             threading.Thread(target=work, daemon=True).start()
         for _ in itertools.chain(*runs):
-            if isinstance(outcome := done.get(), BaseException):
+            if isinstance(outcome := _next_of(done), BaseException):
                 raise outcome
             yield outcome
     finally:
         stop.set()
+
+
+def _next_of(done: queue.SimpleQueue[tuple[int, Point] | BaseException]) -> tuple[int, Point] | BaseException:
+    while True:
+        with contextlib.suppress(queue.Empty):
+            return done.get(timeout=WAIT_SECONDS)

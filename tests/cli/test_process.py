@@ -12,11 +12,21 @@ import sys
 
 import pytest
 
-pty = pytest.importorskip("pty")
+import cosimla_dsl
+
+ON_WINDOWS = sys.platform == "win32"
 
 COMMAND = [sys.executable, "-m", "cosimla_dsl"]
 QUICK = ["--paths", "200", "--seed", "1", "--json"]
 PATIENCE = 200  # seconds: only so that a hang ends
+
+
+if ON_WINDOWS:  # a console of its own, so that its Ctrl-C does not reach the tests
+    APART = {"creationflags": subprocess.CREATE_NO_WINDOW}
+    PRESS_CTRL_C = "import ctypes; ctypes.windll.kernel32.GenerateConsoleCtrlEvent(0, 0)"
+else:  # a background job inherits SIG_IGN. A signal that another thread raises ends no wait, as on Windows
+    APART = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    PRESS_CTRL_C = "import signal; signal.raise_signal(signal.SIGINT)"
 
 
 def start(*arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, command=COMMAND, **environment):
@@ -24,9 +34,9 @@ def start(*arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, command=CO
         [*command, *map(str, arguments)],
         stdout=stdout,
         stderr=stderr,
-        text=True,
+        encoding="utf-8",
         env=os.environ | {name: str(value) for name, value in environment.items()},
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits SIG_IGN
+        **APART,
     )
 
 
@@ -74,18 +84,64 @@ def test_a_closed_pipe_is_quiet_and_loses_no_record(queue_file):
     assert json.loads(record.read_text())["results"]["results"]["length"]
 
 
-def test_a_terminal_without_greek_gets_escapes_and_plain_bars(queue_file):
-    status, out, _ = finish(
-        start(queue_file, "--query", "π = distribution(n)", "--paths", 200, PYTHONIOENCODING="ascii")
+def test_a_model_that_is_printed_to_a_file_can_be_read_again(queue_file):
+    """Windows-1252, which Python takes for files on Windows, has `é` and lacks `ρ`."""
+    queue_file.write_text(queue_file.read_text().replace("rho", "ρ").replace("idle", "désœuvré"), encoding="utf-8")
+    copy = queue_file.with_name("copy.chain")
+    with copy.open("wb") as file:
+        assert finish(start(queue_file, "--emit", "chain", stdout=file, PYTHONIOENCODING="cp1252")) == (0, None, "")
+    assert "désœuvré".encode() in copy.read_bytes()
+    assert cosimla_dsl.load(copy).emit("ir") == cosimla_dsl.load(queue_file).emit("ir")
+
+
+def test_files_have_the_line_ends_of_the_system_and_a_path_may_hold_anything(queue_file):
+    folder = queue_file.with_name("Zoë's π, & more")
+    folder.mkdir()
+    data, table, record, report = (folder / name for name in ("a b.csv", "table.csv", "run.json", "run.html"))
+    data.write_bytes(b"load\r\n0.25\r\n0.5\r\n")
+    queue_file.write_text(
+        queue_file.read_text().replace("param rho = 0.8", "param loads = [1]\nparam rho = max(loads)")
     )
-    assert status == 0
-    assert "\\u03c0" in out
-    assert "#" * 40 in out
+    with table.open("wb") as file:
+        arguments = "--set", f"loads=@{data}:load", "--csv", "--record", record, "--report", report, "--seed", 1
+        assert finish(start(queue_file, *arguments, stdout=file)) == (0, None, "")
+    for written in (table, record, report):
+        assert set(re.findall(rb"[\r]*\n|\r", written.read_bytes())) == {os.linesep.encode()}
+    replay = cosimla_dsl.replay(record)
+    assert replay.agrees
+    assert replay.outcome.params["rho"] == 0.5
+
+
+def test_a_device_is_no_place_for_a_record(queue_file):
+    status, out, err = finish(start(queue_file, *QUICK, "--record", os.devnull))
+    assert (status, out) == (2, "")
+    assert "cannot write" in err
+
+
+def test_a_terminal_without_greek_gets_escapes_and_plain_bars(queue_file):
+    screen, terminal = pytest.importorskip("pty").openpty()
+    arguments = queue_file, "--query", "π = distribution(n)", "--paths", 200
+    process = start(*arguments, stdout=terminal, PYTHONIOENCODING="ascii")
+    os.close(terminal)
+    seen = rest_of(screen)
+    os.close(screen)
+    assert finish(process)[0] == 0
+    assert b"\\u03c0" in seen
+    assert b"#" * 40 in seen
+
+
+def rest_of(screen):
+    """What a terminal shows until it closes with its process."""
+    seen = b""
+    with contextlib.suppress(OSError):
+        while select.select([screen], [], [], PATIENCE)[0] and (more := os.read(screen, 4096)):
+            seen += more
+    return seen
 
 
 def interrupted_at(shown, *arguments):
     """Run on a terminal, and press Ctrl-C once the progress bar shows this."""
-    screen, terminal = pty.openpty()
+    screen, terminal = pytest.importorskip("pty").openpty()
     process = start(*arguments, stderr=terminal, TERM="xterm", COLUMNS=100)
     os.close(terminal)
     try:
@@ -94,10 +150,7 @@ def interrupted_at(shown, *arguments):
             assert select.select([screen], [], [], PATIENCE)[0], seen
             seen += os.read(screen, 4096)
         process.send_signal(signal.SIGINT)
-        with contextlib.suppress(OSError):  # the terminal closes with the process
-            while select.select([screen], [], [], PATIENCE)[0] and (more := os.read(screen, 4096)):
-                seen += more
-        assert b"Traceback" not in seen
+        assert b"Traceback" not in seen + rest_of(screen)
         status, out, _ = finish(process)
         return status, json.loads(out)
     finally:
@@ -127,13 +180,37 @@ def test_ctrl_c_keeps_the_finished_points_of_a_sweep(queue_file):
     assert all(point["results"] and not point["partial"] for point in printed)
 
 
-STUCK = """
-import hashlib
+IMPATIENT = f"""
+import contextlib, threading
+from cosimla_dsl import cli
+from cosimla_dsl.cli import actions
+
+ctrl_c = threading.Timer(0.3, exec, [{PRESS_CTRL_C!r}, {{}}])
+
+def progress(phase, fraction):
+    if fraction and not ctrl_c.ident:
+        ctrl_c.start()
+
+actions.progress_bar = lambda: contextlib.nullcontext(progress)
+cli.main()
+"""
+
+
+@pytest.mark.parametrize("scheduler", [[], ["--scheduler", "local"]] if ON_WINDOWS else [[]], ids=len)
+def test_ctrl_c_is_heard_while_a_sweep_waits_for_a_long_point(queue_file, scheduler):
+    """With no arrivals, the first point is solved at once. The other would take hours."""
+    arguments = queue_file, "--sweep", "rho=0,0.8", "--steps", "1e13", "--threads", 2, "--json", *scheduler
+    status, out, err = finish(start(*arguments, command=[sys.executable, "-c", IMPATIENT]))
+    assert (status, err) == (130, "interrupted: the results are partial\n")
+    assert [point["results"]["idle"]["value"] for point in json.loads(out)] == [1]
+
+
+STUCK = f"""
+import hashlib, threading
 from cosimla_dsl import cli
 
 def stuck(arguments):
-    import os, signal, threading
-    threading.Timer(0.2, os.kill, [os.getpid(), signal.SIGINT]).start()
+    threading.Timer(0.2, exec, [{PRESS_CTRL_C!r}, {{}}]).start()
     hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
 
 cli.run = stuck
@@ -189,6 +266,7 @@ class TestCacheFaults:
         self.check(start(queue_file, *QUICK, COSIMLA_CACHE=cache))
         assert all(entry.read_bytes() != content for entry, content in damaged.items())
 
+    @pytest.mark.skipif(ON_WINDOWS, reason="it has no ulimit")
     def test_a_cache_that_cannot_be_written(self, queue_file, cache):
         # A size limit of 0 makes each write fail as on a full disk; unlike permissions, it binds root too.
         limited = ["bash", "-c", 'ulimit -f 0 && exec "$@"', "bash", *COMMAND]

@@ -6,6 +6,7 @@ from cosimla_dsl.errors import Span, suggestion
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.grammars import ParseFailure
 from cosimla_dsl.languages.syntax import COMMENT_HINT
+from cosimla_dsl.shell import query_option
 
 PRISM_HINT = "this looks like a PRISM model: give the file the ending .prism"
 _DECIMALS = "write decimals with a point: `0.5`, not `0,5`; and thousands as `1000` or `1_000`"
@@ -204,7 +205,7 @@ def _for_token(failure: ParseFailure) -> str | None:
             return f"to compare, write `==`; {_COMMAS}"
         return "to compare, write `==`"
     if found == "query" and failure.span.source.name == "--query":
-        return "leave out the word `query`: --query 'NAME = …'"
+        return f"leave out the word `query`: {query_option('NAME = …')}"
     if "NAME" in expected and found in syntax.RESERVED:
         if failure.before.strip():
             return f"`{found}` is a reserved word, so it cannot be a name"

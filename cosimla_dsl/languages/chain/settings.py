@@ -16,6 +16,7 @@ from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.reader import CHAIN
 from cosimla_dsl.languages.text import SET_OPTION, canonical, option, plain, split_at_commas
 from cosimla_dsl.options import as_setting
+from cosimla_dsl.shell import query_option
 
 # A path or a column's name may hold commas and brackets, so such a setting goes on up to the next `,NAME=`.
 _NAME = r"[^,=@[]+(?:\[[\d, ]*\])*\s*"
@@ -133,5 +134,5 @@ def _setting(name: str, value: Any, span: Span, depth: int) -> syntax.Node:
 
 
 def unknown_query(name: str, known: Collection[str]) -> UsageError:
-    listed = f"the queries are {', '.join(known)}" if known else "define one: --query 'NAME = mean(…)'"
+    listed = f"the queries are {', '.join(known)}" if known else f"define one: {query_option('NAME = mean(…)')}"
     return UsageError(f"unknown query `{name}`", hint=suggestion(name, known) or listed)

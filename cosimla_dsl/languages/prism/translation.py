@@ -15,6 +15,7 @@ from cosimla_dsl.languages.prism.modules import check_ownership, expand_renaming
 from cosimla_dsl.languages.prism.properties import Vocabulary
 from cosimla_dsl.languages.prism.tree import binary, call, joined
 from cosimla_dsl.languages.syntax import Definition, Literal, Name, Node, only, reachable
+from cosimla_dsl.shell import quoted
 
 N = TypeVar("N", bound=Node)
 
@@ -125,7 +126,7 @@ class PrismTranslation:
             names = ", ".join(f"`{constant.name.text}`" for constant in missing)
             example = ",".join(f"{constant.name.text}=VALUE" for constant in missing)
             message = f"the constants {names} have no value" if missing[1:] else f"the constant {names} has no value"
-            raise error(message, missing[0].name.span, f"add --set {example}")
+            raise error(message, missing[0].name.span, f"add --set {quoted(example)}")
         return needed
 
     def usable(self, *roots: Node) -> list[Definition]:

@@ -22,7 +22,7 @@ def image_of(diagram: Diagram) -> Image:
     if max(len(diagram.edges), len(diagram.nodes)) > _MOST_EDGES:
         return _left_out("it is too large to be read on a page")
     if not (program := shutil.which("dot")):
-        return _left_out("it needs the program `dot`, which comes with Graphviz (graphviz.org/download)")
+        return _left_out("it needs the program `dot` on the PATH, which comes with Graphviz (graphviz.org/download)")
     try:
         text = diagram.dot().encode()
         done = subprocess.run([program, "-Tsvg"], input=text, capture_output=True, timeout=_MOST_SECONDS, check=True)
