@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 _LAST_VERSION = {1: 2, 2: 5, 3: 2}
 _NAMESPACE = re.compile(r"https?://www\.sbml\.org/sbml/level([123])(?:/version([1-5]))?(?:/core)?/?")
+_LOCAL_PARAMETERS = (("listOfParameters", "listOfLocalParameters"), ("parameter", "localParameter"))
 # The attributes that Level 3 requires, with the values that Level 2 gives them by default.
 _DEFAULTS = {
     "compartment": {"constant": "true"},
@@ -17,6 +18,8 @@ _DEFAULTS = {
     "trigger": {"initialValue": "true", "persistent": "true"},
     "unit": {"exponent": "1", "scale": "0", "multiplier": "1"},
 }
+# The attributes that are true or false.
+FLAGS = {"fast", *(key for each in _DEFAULTS.values() for key, value in each.items() if value in ("true", "false"))}
 
 
 class Edition(NamedTuple):
@@ -36,6 +39,16 @@ class Edition(NamedTuple):
         if self.level < 3:
             return {}
         return _DEFAULTS.get(tag, {}) | ({"fast": "false"} if tag == "reaction" and self.version == 1 else {})
+
+    def local_parameter_tag(self, tag: str) -> str:
+        """This edition's tag for a kinetic law's parameter, or their list, whichever edition's tag is given."""
+        return next((pair[self.level == 3] for pair in _LOCAL_PARAMETERS if tag in pair), tag)
+
+    def is_idle(self, tag: str, key: str, value: str) -> bool:
+        """Whether an attribute belongs to another edition, and says nothing that this one does not."""
+        if key == "constant":
+            return tag == "localParameter" or (tag == "speciesReference" and self.level < 3)
+        return (key, value) == ("fast", "false") and self >= (3, 2)
 
 
 def stated(attributes: Mapping[str, str]) -> Edition | None:

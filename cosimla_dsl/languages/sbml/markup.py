@@ -16,7 +16,7 @@ from cosimla_dsl.languages.sbml.assumptions import Assumption, Kind
 _MATHML = "http://www.w3.org/1998/Math/MathML"
 _COMP = "http://www.sbml.org/sbml/level3/version1/comp/version1"
 _REMARKS = ("notes", "annotation", "annotation-xml", "message")
-_LOCAL_PARAMETERS = {"listOfParameters": "listOfLocalParameters", "parameter": "localParameter"}
+_SPELLINGS = {"True": "true", "False": "false"}  # as Python prints them
 # libSBML nests a sum of n terms n deep, and walks it by recursion in C++.
 _MOST_OPERANDS = 5000
 _INTEGER = r"[-+]?[0-9]+"
@@ -125,8 +125,8 @@ class Markup:
         if element.namespace == _MATHML:
             self._write(element, _mathml_attributes(element, parent))
             return
-        if self._edition.level == 3 and parent.tag in ("kineticLaw", "listOfLocalParameters"):
-            element.tag = _LOCAL_PARAMETERS.get(tag, tag)
+        if any(each.tag == "kineticLaw" for each in self._open[-2:]):
+            element.tag = self._edition.local_parameter_tag(tag)
         self._write(element, self._sbml_attributes(element))
 
     def _write(self, element: _OpenElement, attributes: dict[str, str]) -> None:
@@ -179,6 +179,10 @@ class Markup:
         labels += ["name"] if self._edition.level > 1 else []  # Level 1 has names in place of ids
         labels += [] if self.has_comp else ["metaid"]  # a submodel's parts may be referred to by it
         kept = {key: value for key, value in kept.items() if " " not in key and key not in labels}
+        kept |= {key: _SPELLINGS.get(kept[key], kept[key]) for key in editions.FLAGS & kept.keys()}
+        kept = {key: value for key, value in kept.items() if not self._edition.is_idle(element.tag, key, value)}
+        if element.tag == "model" and "id" in kept:  # some tools write a title here
+            kept["id"] = re.sub(r"\W|^(?=\d)", "_", kept["id"], flags=re.ASCII)
         if element.tag == "reaction" and "reversible" not in kept:
             self.unmarked_reactions.add(element.span.start)
         for key, value in self._edition.defaults(element.tag).items():

@@ -13,7 +13,7 @@ from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.sbml import terms, trigonometry
 from cosimla_dsl.languages.sbml.reader import Element, File
 from cosimla_dsl.languages.sbml.terms import as_condition, call, compared, infix
-from cosimla_dsl.languages.syntax import Literal, Node
+from cosimla_dsl.languages.syntax import Apply, Infix, Literal, Node
 
 _CONSTANTS = {
     libsbml.AST_CONSTANT_PI: math.pi,
@@ -73,24 +73,9 @@ class Formula:
         if tree.isRelational():
             return self._relation(_RELATIONS[name], tree)
         args = [self.translated(each) for each in _operands(tree)]
-        if kind in (libsbml.AST_FUNCTION_FLOOR, libsbml.AST_FUNCTION_CEILING) and len(args) == 1:
-            args = [self._exact_if_whole(tree.getChild(0), args[0])]
         if kind == libsbml.AST_FUNCTION:
             return self._known(name, self._meanings.function(name, tuple(args), span))
         return self._applied(name, args)
-
-    def _exact_if_whole(self, tree: Element, value: Node) -> Node:
-        """Return the value of a tree that is about to be rounded. A root or logarithm that is whole is made exact.
-
-        Otherwise `root(3, 1000)` would be a little below 10, and `log(5, 125)` a little above 3.
-        """
-        is_root = tree.getType() == libsbml.AST_FUNCTION_ROOT
-        if not (is_root or tree.getType() == libsbml.AST_FUNCTION_LOG) or isinstance(value, syntax.Apply):
-            return value  # `sqrt` and `log10` are exact already
-        given, power = map(self.translated, _operands(tree))
-        nearest = call("floor", infix("+", value, Literal(self._span, 0.5)))
-        undone = infix("^", nearest, given) if is_root else infix("^", given, nearest)
-        return terms.chosen(compared("==", undone, power), nearest, value)
 
     def _refusal(self, complaint: str, hint: str) -> CosimlaError:
         return self._file.refusal(self._owner, complaint, hint)
@@ -143,6 +128,8 @@ class Formula:
                 return infix({"minus": "-", "divide": "/", "power": "^"}[name], x, y)
             case _, [x] if name in trigonometry.FUNCTIONS:
                 return trigonometry.FUNCTIONS[name](x)
+            case "floor" | "ceiling", [x]:
+                return call(_FUNCTIONS[name], _exact_if_whole(x))
             case _, [x] if name in _FUNCTIONS:
                 return call(_FUNCTIONS[name], x)
             case "min" | "max", [_, *_]:
@@ -211,6 +198,22 @@ def _operands(tree: Element) -> list[Element]:
             return backwards[::-1]
 
 
+def _exact_if_whole(value: Node) -> Node:
+    """Return a value that is about to be rounded. If it is a root or a logarithm that is whole, it is made exact.
+
+    Otherwise `root(3, 1000)` would be a little below 10, and `log(5, 125)` a little above 3.
+    """
+    nearest = call("floor", infix("+", value, Literal(value.span, 0.5)))
+    match value:
+        case Infix(ops=("^",), operands=(power, Infix(ops=("/",), operands=(Literal(value=1), degree)))):
+            undone = infix("^", nearest, degree)
+        case Infix(ops=("/",), operands=(Apply(function="log", args=(power,)), Apply(function="log", args=(base,)))):
+            undone = infix("^", base, nearest)
+        case _:
+            return value
+    return terms.chosen(compared("==", undone, power), nearest, value)
+
+
 def _factorial(x: Node) -> Node:
     span = x.span
     is_count = terms.all_of(span, [compared(">=", x, Literal(span, 0)), compared("==", call("floor", x), x)])
@@ -227,7 +230,9 @@ def _quotient(x: Node, y: Node) -> Node:
 
 def _piecewise(span: Span, args: list[Node]) -> Node:
     """Build nested `if`s from value, condition, value, condition, …, and perhaps a last value for all other cases."""
-    value = args[-1] if len(args) % 2 else terms.number(span, math.nan)
+    message = "a <piecewise> without <otherwise> needs the condition of some <piece> to be true"
+    undefined = terms.ensured(span, Literal(span, False), terms.number(span, math.nan), message)
+    value = args[-1] if len(args) % 2 else undefined
     for then, condition in reversed(list(zip(args[::2], args[1::2], strict=False))):
         value = terms.chosen(as_condition(condition), then, value)
     return value

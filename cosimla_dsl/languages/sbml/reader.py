@@ -10,8 +10,8 @@ from cosimla_dsl.languages.sbml.markup import Markup
 
 Element: TypeAlias = Any  # one of libSBML's objects, which have no types
 
-# libSBML's codes for faults that leave the meaning plain: a list with nothing in it, and lists out of order.
-_HARMLESS = (20203, 21103, 21123, 21203, 20202, 21102, 21122, 21205)
+# libSBML's codes for faults that leave the meaning plain: an empty list, lists out of order, a malformed unit.
+_HARMLESS = (20203, 21103, 21123, 21203, 20202, 21102, 21122, 21205, 10311)
 _DISALLOWED_MATHML = 10202
 _FLATTENING_FAILED = 1090104  # it only announces the errors that follow
 _COUNTS = ("item", "dimensionless")

@@ -4,7 +4,7 @@ A reaction never fires in such a state. That is an assumption, and worth a warni
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from cosimla_dsl import ir
@@ -95,7 +95,7 @@ class _Search:
                 return -math.inf
         return self.network.initial[first] - self.network.initial[second]
 
-    def _within(self, known: dict[int, Interval]) -> Intervals:
+    def _within(self, known: Mapping[int, Interval]) -> Intervals:
         return Intervals(lambda place: known.get(place) or domain(self.network.variables[place]))
 
 

@@ -192,6 +192,17 @@ def test_trigonometric_functions_have_their_derivatives():
     assert slope == pytest.approx(3 * math.cos(6) - math.sin(2) + 1 / math.cos(2) ** 2, rel=1e-14)
 
 
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("atan", 1 / 401), ("tanh", math.cosh(20) ** -2), ("asinh", 401**-0.5), ("log10", 1 / (20 * math.log(10)))],
+)
+def test_inverse_and_hyperbolic_functions_have_their_derivatives(name, expected):
+    model = checked(START + f"rule r rate {name}(p * time): stay")
+    weight = model.rules[1].weight
+    slope = evaluate(model, derivative(weight, weight.args[0].args[0]), time=10)
+    assert slope == pytest.approx(10 * expected, rel=1e-14, abs=0)
+
+
 @pytest.mark.parametrize("servers", ["schedule([0.5, c], 1)", "if time < 1 then 0.5 else c"])
 def test_a_kink_is_found_at_a_later_time(servers):
     text = f"rule a rate 1: n += 1 rule b rate min(n, {servers}): n -= 1 query d = derivative(mean(n) wrt c)"

@@ -19,7 +19,7 @@ FBC = 'xmlns:fbc="http://www.sbml.org/sbml/level3/version1/fbc/version2" fbc:req
         (sbml(A, LOSE, version=1), 'fast="false"'),
         (CLEAN.replace('level="3" version="2"', 'level="2" version="4"'), "Level 3 Version 2"),
         (CLEAN.replace(' level="3" version="2"', ""), "Level 3 Version 2"),
-        (CLEAN.replace("level3/version2/core", "level2/version4"), "Level 3 Version 2"),
+        (sbml(A, LOSE, substanceUnits="item").replace("level3/version2/core", "level2/version4"), "Level 3 Version 2"),
         (re.sub(r' xmlns="http://www.sbml[^"]*"', "", CLEAN), "Level 3 Version 2"),
         (CLEAN.replace("level=", FBC), "fbc"),
     ],

@@ -23,7 +23,7 @@ STYLES = {
         </listOfSpecies><listOfReactions>
         <reaction id="make" reversible="false">{MAKES_X}<kineticLaw>{math("10")}</kineticLaw></reaction>
         <reaction id="lose" reversible="false">{USES_X}<kineticLaw>{math("k * X")}
-        <listOfParameters><parameter id="k" value="2"/></listOfParameters></kineticLaw></reaction>
+        <listOfParameters><parameter id="k" value="2" constant="true"/></listOfParameters></kineticLaw></reaction>
         </listOfReactions></model></sbml>""",
     "copasi": f"""{L2}<model metaid="COPASI0" id="m"><annotation><COPASI xmlns="urn:copasi"/></annotation>
         <listOfFunctionDefinitions><functionDefinition id="Constant_flux__irreversible">{math("lambda(v, v)")}
@@ -53,7 +53,7 @@ STYLES = {
         <kineticLaw>{math("10")}</kineticLaw></reaction>
         <reaction id="re2">{USES_X}<kineticLaw>{math("X * 2")}</kineticLaw></reaction>
         </listOfReactions></model></sbml>""",
-    "gillespy2": f"""{L3}<model name="A model"><listOfCompartments><compartment id="vol" size="1"/></listOfCompartments>
+    "gillespy2": f"""{L3}<model id="A model"><listOfCompartments><compartment id="vol" size="1"/></listOfCompartments>
         <listOfSpecies><species id="X" compartment="vol" initialAmount="3" substanceUnits="mole"/></listOfSpecies>
         <listOfReactions><reaction id="make" reversible="false">{MAKES_X}
         <kineticLaw>{math("10 * vol")}</kineticLaw></reaction>

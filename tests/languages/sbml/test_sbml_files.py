@@ -30,12 +30,14 @@ def with_law(law):
         CLEAN.replace("\n", "\r\n").encode(),
         CLEAN.replace("\n", "\r").encode(),
         CLEAN.replace("\n", "").encode(),
+        CLEAN.replace('"true"', '"True"').replace('"false"', '"False"').encode(),
+        CLEAN.replace('id="lose"', 'id="lose" fast="false"').replace('id="cell"', 'id="cell" units="1/s"').encode(),
         CLEAN.replace(' xmlns="http://www.w3.org/1998/Math/MathML"', "").encode(),
         f"\n  {CLEAN}\n<!-- saved -->".encode(),
         CLEAN.replace("<listOfCompartments>", f"{NOTES}<listOfCompartments>").encode(),
         CLEAN.replace("level=", LAYOUT).replace("</model>", "<layout:listOfLayouts/></model>").encode(),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_a_file_as_it_was_saved_is_the_clean_one(content, tmp_path):
     (tmp_path / "saved.SBML").write_bytes(content)

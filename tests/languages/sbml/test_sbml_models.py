@@ -97,6 +97,12 @@ def test_formulas(law, expected):
     assert rate_of(law) == pytest.approx(expected, rel=1e-14)
 
 
+def test_a_piecewise_in_which_no_case_holds_is_an_error():
+    assert rate_of("piecewise(1, A < 3, 2, A < 7)") == 2
+    with pytest.raises(CosimlaError, match="<otherwise>"):
+        rate_of("piecewise(1, A < 3, 2, A < 7)", 7)
+
+
 def test_a_formula_may_call_a_function_or_name_a_reaction():
     hill = tag("functionDefinition", mathml("lambda(A, k, A^2 / (k^2 + A^2))"), id="hill")
     assert rate_of("hill(3, A) * idle", 4, hill, reaction("idle", "", "", "A + 1")) == pytest.approx(9 / 25 * 5)
