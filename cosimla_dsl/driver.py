@@ -14,9 +14,10 @@ from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.clocks.phases import with_exponentials
 from cosimla_dsl.codegen.timetable import FIRST_ROOM, MOST_ROOM
 from cosimla_dsl.control.advising import Adviser
-from cosimla_dsl.control.attempts import Attempts, Stopped
+from cosimla_dsl.control.attempts import LEAST_SECONDS, Attempts, Stopped
 from cosimla_dsl.control.course import SimulatedCourse
 from cosimla_dsl.control.grouping import Group, group_measures
+from cosimla_dsl.control.nested.sets import NestedSets, needs_sets
 from cosimla_dsl.control.quantiles.inquiry import Inquiry
 from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.finding import Finder, initial_states
@@ -67,9 +68,50 @@ def solve_together(
         raise CosimlaError("there is nothing to compute", hint="add a `query` or a `reward`, or pass --query")
     given, options = options, _settled(models[0], options)
     run = partial(_run, given=given, progress=progress or _quiet, pool=pool or Threads(options.threads or 1))
+    if not any(needs_sets(model, options) for model in models):
+        return _answers(models, options, run)
+    clock = WallClock(options.seconds)
+    models = _without_nesting(models, options, progress or _quiet, clock)
+    share = clock.elapsed / len(models)
+    results = _answers(models, replace(options, seconds=options.seconds and max(clock.left, LEAST_SECONDS)), run)
+    return [replace(each, work=replace(each.work, seconds=each.work.seconds + share)) for each in results]
+
+
+def _answers(models: Sequence[ir.Model], options: Options, run: Callable[..., list[Result]]) -> list[Result]:
+    """Answer models with no nested condition: in one run, or with a search for each quantile."""
     if quantiles_in(*(query.value for model in models for query in model.queries)):
         return [Inquiry(model, options, partial(run, findings=Findings())).result() for model in models]
     return run(models, options, findings=Findings())
+
+
+def _without_nesting(
+    models: Sequence[ir.Model], options: Options, progress: Progress, clock: WallClock
+) -> list[ir.Model]:
+    """Put sets of states in place of the nested conditions, which are solved exactly whatever the estimator."""
+    limits = {name: getattr(options, name) for name in ("max_states", "max_steps", "seed", "threads")}
+    exact = _settled(models[0], Options(estimator="exact", importance="off", **limits))
+    too_late = BudgetError("--seconds was too short for the states of a nested property", hint="allow more time")
+
+    def end_if_late(_: float) -> None:
+        if clock.left_with_patience < 0:
+            raise too_late
+
+    def solve(model: ir.Model) -> Result:
+        own_clock = WallClock(first_answer_due=clock.left_with_patience)
+        services = partial(_Services, progress, Threads(exact.threads or 1), Findings(), own_clock)
+        try:
+            (result,) = with_smaller_sets_if_need_be(
+                exact, lambda memory: _solve([model], exact, exact, services(memory), FIRST_ROOM)
+            )
+        except Stopped as stop:
+            raise too_late if isinstance(stop.cause, OutOfTime) else stop.cause from None
+        if result.partial:
+            raise KeyboardInterrupt
+        return result
+
+    sets = NestedSets(models[0], partial(_bare, options=exact, progress=progress), solve)
+    with charged_to(end_if_late):
+        return [sets.resolved(model) for model in models]
 
 
 def _run(
@@ -185,6 +227,8 @@ def simulate_course(
 def generated_source(model: ir.Model, options: Options) -> str:
     """The Numba module of each group of measures, as --emit numba prints it."""
     options = _settled(model, options)
+    if needs_sets(model, options):
+        (model,) = _without_nesting([model], options, _quiet, WallClock())
     groups = _groups(_questions(with_chances(model), options, _quiet), options) or [Group(_plain(model), [])]
     return "\n\n".join(group.compile(options).program.source for group in groups)
 

@@ -24,7 +24,7 @@ from cosimla_dsl.simulation.wall_clock import OutOfTime, WallClock
 Run = Callable[[Sequence[ir.Model], Options, WallClock], list[Result]]  # makes one run, or raises `Stopped`
 
 _FIRST_ANSWER_SHARE = 0.75  # of its time may a run take for a first answer; the rest is kept for a rough one
-_LEAST_SECONDS = 0.5  # that a run is planned for. It may always take twice as long for a first answer
+LEAST_SECONDS = 0.5  # that a run is planned for. It may always take twice as long for a first answer
 AFTER_INTERRUPTION = 1.0  # seconds for rough answers. A run that is stopped sooner than that just ends
 _FAR_APART = 16  # a deadline that is so many times another may be out of reach where that one is not
 
@@ -118,7 +118,7 @@ class Attempts:
         models = [replace(self._models[point], queries=tuple(own)) for point, own in queries.items()]
         options = self._options_for(rough)
         due = self._clock.left_with_patience if rough else _FIRST_ANSWER_SHARE * (options.seconds or math.inf)
-        clock = WallClock(options.seconds, first_answer_due=max(due, 2 * _LEAST_SECONDS))
+        clock = WallClock(options.seconds, first_answer_due=max(due, 2 * LEAST_SECONDS))
         if rough:
             models = [replace(model, truncation=None, regeneration=None) for model in models]
         results = self._run(models, options, clock)
@@ -132,9 +132,9 @@ class Attempts:
         if not (self._has_stopped and self._is_hurried):
             return given
         if not rough:
-            return replace(given, seconds=max(self._clock.left / 2, _LEAST_SECONDS))
+            return replace(given, seconds=max(self._clock.left / 2, LEAST_SECONDS))
         kept = {name: getattr(given, name) for name in ("rtol", "atol", "confidence", "seed", "threads")}
-        seconds = max(self._clock.left, _LEAST_SECONDS)
+        seconds = max(self._clock.left, LEAST_SECONDS)
         return _Rough(**kept, max_steps=given.max_steps or given.steps, importance="off", seconds=seconds)
 
     def _note(self, stop: Stopped, slow: Sequence[_Asked]) -> None:

@@ -26,6 +26,8 @@ class _Dump:
             roots += [rule.guard, rule.tilt, rule.time_tilt, *(arg for draw in rule.draws for arg in draw.args)]
             roots += [part for update in rule.updates for part in (update.value, update.index)]
         present = [root for root in roots if root]
+        for root in present:  # which grows meanwhile
+            present += [node.condition for node in ir.nested_in(root) if node.condition not in present]
         self.uses = Counter([*present, *(operand for node in ir.walk(*present) for operand in node.operands)])
         self.labels: dict[Expr, str] = {}
         self.lines = [
@@ -109,6 +111,8 @@ class _Dump:
                 return f"slot({len(node.starts)} of width {node.width})" if node.width else f"slot({list(node.starts)})"
             case ir.Sojourn():
                 return f"sojourn({', '.join(self.model.variables[place].name for place in node.places)})"
+            case ir.Nested():
+                return f"nested({self._show(node.condition)})"
             case ir.LeftBy():
                 return f"left_by({', '.join(sorted(node.rules))})"
             case ir.Flow():

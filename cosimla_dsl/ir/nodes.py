@@ -330,7 +330,8 @@ class Measure(Expr):
 
 
 # `each` keeps every start, and `range` the two with the least and the largest value. Those two make a table.
-Summary = Literal["each", "range", "min", "max", "sum", "first", "only"]
+# So does `every`, which is `each` for the compiler's own use: it has any number of rows, and codes for named values.
+Summary = Literal["each", "every", "range", "min", "max", "sum", "first", "only"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -347,7 +348,17 @@ class Over(Expr):
 
     @property
     def is_table(self) -> bool:
-        return self.summary in ("each", "range")
+        return self.summary in ("each", "every", "range")
+
+
+@dataclass(frozen=True, eq=False)
+class Nested(Expr):
+    """Whether a condition on measures holds, as if the chain began in the present state.
+
+    It is a leaf, since its measures are not its query's own. `control.nested` replaces it before a run.
+    """
+
+    condition: Expr
 
 
 @dataclass(frozen=True)
@@ -514,6 +525,7 @@ class Query:
     family: str | None = None  # for an instance of `query NAME for …`, that NAME
     indices: tuple[tuple[str, int], ...] = ()  # the name and the value of each of the instance's indices
     sought: float | None = None  # if given, the answer needs to be accurate only where it is near this value
+    may_be_skipped: bool = False  # with a warning, if a nested condition in it cannot be solved
 
 
 @dataclass(frozen=True)
@@ -579,6 +591,11 @@ def walk(*roots: Expr, stop: type[Expr] | None = None) -> Iterator[Expr]:
             yield node
             if type(node) is not stop:
                 stack.extend(reversed(node.operands))
+
+
+def nested_in(*roots: Expr) -> list[Nested]:
+    """The nested conditions at or below the roots, but not those inside them."""
+    return [node for node in walk(*roots) if isinstance(node, Nested)]
 
 
 def measures_in(*roots: Expr) -> list[Measure]:

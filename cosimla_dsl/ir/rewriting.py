@@ -20,7 +20,8 @@ class Numbering:
             own = [getattr(expr, field.name) for field in fields(expr) if field.repr]
             has_numbers = isinstance(expr, ir.Slot | ir.Sojourn)  # their tuples hold no operands
             plain = tuple(value for value in own if has_numbers or not isinstance(value, ir.Expr | tuple))
-            key = type(expr), plain, tuple(map(self.of, expr.operands))
+            parts = (expr.condition,) if isinstance(expr, ir.Nested) else expr.operands
+            key = type(expr), plain, tuple(map(self.of, parts))
             numbers[expr] = numbers.setdefault(expr if isinstance(expr, ir.Counter) else key, len(numbers))
         return numbers[expr]
 

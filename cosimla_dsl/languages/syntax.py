@@ -238,6 +238,7 @@ class Query(Node):
     hints: tuple[BasisHint | LevelHint, ...] = ()
     starts: Node | None = None  # the condition after `from`
     loops: tuple[Loop, ...] = ()  # with these, it is a family of queries
+    may_be_skipped: bool = False  # it is one of a file's properties, and was not asked for by itself
 
 
 _LEAVES = (Literal, Name)

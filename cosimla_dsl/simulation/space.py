@@ -294,6 +294,8 @@ class Space:
             charge(self.cost - before)
             if status == lanes.DONE:
                 if room and self.waiting and self.row_count < rows:
+                    if room.most_rows(self.sizes) > 2 * self.row_count:
+                        continue  # the price was far too high, as it is while many seeds count as exits
                     room.refuse(self.sizes)
                 return
 

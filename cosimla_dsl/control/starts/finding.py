@@ -1,17 +1,18 @@
 """The reachable states that satisfy a condition."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.advice import MoreStates
-from cosimla_dsl.arrays import Flags, Ints
+from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import with_functions
 from cosimla_dsl.codegen.sums import ONE, when
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.ir.interpret import evaluate
+from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.ir.ranges import Box, box_where, reachable_box
 from cosimla_dsl.ir.solutions import boxes_where, corner, volume
 from cosimla_dsl.methods.context import Context
@@ -124,13 +125,21 @@ class Finder:
         )
 
     def _satisfying(self, condition: ir.Expr, states: Ints) -> Ints:
+        values = self.values(when(condition, ONE), states)
+        for state in states[np.isnan(values)][:1]:
+            evaluate(self._model, condition, state.tolist())  # which names the fault
+        return states[values != 0]
+
+    def values(self, function: ir.Expr, states: Ints) -> Floats:
+        """The value of a function in each of the states. It is NaN where there is none."""
+        values = np.full(len(states), np.nan)
         if len(states) > _INTERPRETED_STATES:
-            program, formulas = with_functions(self._context.program, self._context.model, [when(condition, ONE)])
-            values = function_values(program, formulas, self._at_the_start(states))
-            if not np.isnan(values).any():
-                return states[values[0] != 0]
-            states = states[np.isnan(values[0])]  # the interpreter will name the fault
-        return states[np.array([evaluate(self._model, condition, state) for state in states.tolist()], np.bool_)]
+            program, formulas = with_functions(self._context.program, self._context.model, [function])
+            (values,) = function_values(program, formulas, self._at_the_start(states))
+        for number in np.flatnonzero(np.isnan(values)):  # a kernel stops at its first fault
+            with suppress(Fault):
+                values[number] = evaluate(self._model, function, states[number].tolist())
+        return values
 
 
 def _states_in(box: Box) -> Ints:

@@ -40,7 +40,7 @@ class Questions:
     """
 
     def __init__(self, model: ir.Model, finder: Finder, together: Callable[[int], bool]) -> None:
-        self.asked, self._finder, self._together = model.queries, finder, together
+        self.asked, self.finder, self._together = model.queries, finder, together
         self._plain: list[ir.Query] = []
         self.origins: dict[ir.Measure, Origin] = {}
         self.starts: dict[ir.Over, Ints] = {}
@@ -63,7 +63,7 @@ class Questions:
             return [self._add(query)]
         for node in ir.walk(query.value):
             if isinstance(node, ir.Over) and node not in self.starts:
-                self.starts[node] = _counted(node, self._finder.states(node.condition))
+                self.starts[node] = _counted(node, self.finder.states(node.condition))
         keys = list(_measures(query.value, None))
         for key in keys:
             if key not in self.sentinels:

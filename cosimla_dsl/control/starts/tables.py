@@ -14,8 +14,8 @@ from cosimla_dsl.control.starts.columns import Columns
 from cosimla_dsl.control.starts.questions import Questions
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.interval import student
-from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.result import ByStart, Estimate, Kind
+from cosimla_dsl.runtime.hash_table import HashTable
 
 
 class Tabulator:
@@ -44,7 +44,8 @@ class Tabulator:
             states, extremes = states[[band.value.argmin(), band.value.argmax()]], [np.min, np.max]
             band = Band.of(np.hstack([self._extreme(band, pick)[:3] for pick in extremes]))
         names = tuple(variable.name for variable in model.variables)
-        return ByStart(self._kind, names, _spelled(model, states), *self._shown(band))
+        starts = states if root.summary == "every" else _spelled(model, states)
+        return ByStart(self._kind, names, starts, *self._shown(band))
 
     def _shown(self, band: Band) -> tuple[Floats, Floats | None, Floats | None, Floats | None]:
         """The values, lower ends, upper ends and standard errors to report. Adding 0.0 turns −0.0 into 0.0."""
@@ -87,18 +88,11 @@ class Tabulator:
     def _plain(self, node: ir.Expr, over: ir.Over | None) -> Band:
         """The band of an expression with no measure in it. Starts that agree in what it reads share one evaluation."""
         model, read = self._questions.model, sorted({part.index for part in ir.walk(node) if isinstance(part, ir.Var)})
-
-        def value_at(state: list[int]) -> float:
-            try:
-                return float(evaluate(model, node, state))
-            except Fault:  # it may lie on a branch that is not taken
-                return math.nan
-
-        if not (over and read):
-            return Band.at(value_at(list(model.initial)))
-        states = self._questions.starts[over]
-        _, firsts, places = np.unique(states[:, read], axis=0, return_index=True, return_inverse=True)
-        return Band.at(np.array([value_at(state) for state in states[firsts].tolist()])[places.ravel()])
+        states = self._questions.starts[over] if over and read else np.array([model.initial], np.int64)
+        groups = HashTable(len(read) or 1).add(np.ascontiguousarray(states[:, read or [0]]))
+        _, firsts, places = np.unique(groups, return_index=True, return_inverse=True)
+        # Where it has no value, it may lie on a branch that is not taken.
+        return Band.at(self._questions.finder.values(node, states[firsts])[places])
 
     def _summary(self, over: ir.Over) -> Band:
         """Reduce the starts to one entry. With no start, `min` is 1 (true for all) and any other summary is 0."""

@@ -11,7 +11,7 @@ from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.ir.graph import MEASURE, ORIGIN, STATE
 from cosimla_dsl.ir.solutions import with_first_start
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking import measures, slips, times, values
+from cosimla_dsl.languages.checking import slips, times, values
 from cosimla_dsl.languages.checking.declarations import declare_param, declare_state
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker
 from cosimla_dsl.languages.checking.functions import builtins
@@ -155,7 +155,8 @@ def _initial_set(model: ExpressionChecker, program: syntax.ParsedProgram) -> Exp
         hint = "give each variable its own `init`, and ask for other starts with `from`"
         model.mistakes.note(CosimlaError("a model with `now` rules has one initial state", program.header.span, hint))
     with model.mistakes.noting():
-        return measures.starts(model, program.header.initial, {})
+        written = program.header.initial
+        return model.only(model.condition(written, {}), STATE, "a condition on the starts", written.span)
     return None
 
 

@@ -51,7 +51,7 @@ SOJOURN_HINT = "`sojourn` and `left_by` are about one job, and stand inside `mea
 _FORBIDDEN = {
     TIME_TO: ("`time_to`", TIME_TO_HINT),
     SOJOURN: ("a sojourn", SOJOURN_HINT),
-    MEASURE: ("a measure", "measures such as `mean` stand in a query, and not inside one another"),
+    MEASURE: ("a measure", "a measure stands in a query; inside another measure, it must be compared, as in `… > 0.5`"),
     FLOW: ("`flow`", "`flow` is for rewards and queries"),
     ORIGIN: ("`origin`", "`origin` is for tilts"),
     TIME: ("time", "`time` and `schedule` are for rules, rewards and the inside of measures"),
@@ -92,6 +92,7 @@ class ExpressionChecker:
         # The constants that the model's structure depends on, each with its role, such as "an index".
         self.structural_constants: dict[Expr, str] = {}
         self.measures: dict[tuple[object, ...], Expr] = {}
+        self.nested: dict[Expr, Expr] = {}  # what each expression with a measure stands for inside another measure
         self.differentiated: dict[ir.Param, list[Expr]] = {}  # by parameter, what derivatives are taken of
         self._builtins = builtins
         self.time = ir.Time(Type.REAL if continuous else Type.INT)

@@ -15,6 +15,7 @@ from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import conditions, hitting, sojourns, values
 from cosimla_dsl.languages.checking.expressions import QUERY, ExpressionChecker, Scope
+from cosimla_dsl.languages.checking.nesting import with_nested
 from cosimla_dsl.languages.checking.times import in_steps
 from cosimla_dsl.languages.checking.values import Named, Value
 
@@ -53,8 +54,9 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
             labels.append(dict(sorted((model.names.codes[name], name) for name in getattr(value, "names", ()))))
     else:
         args = [(model.condition if kind == "reach" else model.number)(first, scope)]
+    args = [with_nested(model, arg) for arg in args]
     if kind in ("mean", "variance"):
-        given = [model.condition(phrases["given"], scope)] if "given" in phrases else []
+        given = [_condition(model, phrases["given"], scope)] if "given" in phrases else []
         if any(model.graph.needs(expr) & SOJOURN for expr in (*args, *given)):
             within = time_bound(model, "within", phrases["within"], scope) if "within" in phrases else None
             return sojourns.statistic(model, node, partial(_shared, model), args[0], (*given, TRUE)[0], within)
@@ -62,7 +64,7 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
             return hitting.statistic(model, node, partial(_shared, model), *args, *given)
     if kind in ("reach", "total"):
         ending = phrases.get("before") or phrases.get("until")
-        args.append(model.condition(ending, scope) if ending else FALSE)
+        args.append(_condition(model, ending, scope) if ending else FALSE)
     elif kind == "discounted":
         args.append(_discount_rate(model, node, model.number(node.args[-1], scope)))
     for arg, expr in zip(node.args, args, strict=False):
@@ -93,7 +95,7 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
             return model.graph.call(Op.DIV, (average(args[0]), times["within"]), node.span)
         return of(kind, *args)
     written = phrases["given"]
-    condition = model.only(model.condition(written, scope), STATE | TIME | FLOW, "a condition", written.span)
+    condition = model.only(_condition(model, written, scope), STATE | TIME | FLOW, "a condition", written.span)
     if model.intervals.always(condition, False):
         raise Fault("this condition holds in no state, so it has no probability", written.span)
     _check_instant(model, condition, *([] if kind == "mean" else args))
@@ -102,12 +104,17 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
     return (conditions.mean if kind == "mean" else conditions.variance)(model, args[0], condition, average, node.span)
 
 
+def _condition(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
+    """Check a condition on the state, which may compare other measures."""
+    return with_nested(model, model.condition(node, scope))
+
+
 def time_to(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
     """Check `time_to(C)` or `time_to(C before D)`."""
     check_form(node, TIME_TO_FORMS)
     ends, role = [], "the condition of `time_to`"
     for arg in node.args:
-        condition = model.only(model.condition(arg, without_queries(scope)), STATE | TIME | FLOW, role, arg.span)
+        condition = model.only(_condition(model, arg, without_queries(scope)), STATE | TIME | FLOW, role, arg.span)
         ends.append(in_steps(model, condition, role, node.span))
     _check_instant(model, *ends)
     return ir.TimeTo(Type.REAL, ends[0], ends[1] if ends[1:] else None, span=node.span)
@@ -182,7 +189,7 @@ def summary(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
 
 def starts(model: ExpressionChecker, node: syntax.Node, scope: Scope) -> Expr:
     """Check the condition that selects the starts."""
-    return model.only(model.condition(node, without_queries(scope)), STATE, "a condition on the starts", node.span)
+    return model.only(_condition(model, node, without_queries(scope)), STATE, "a condition on the starts", node.span)
 
 
 def over(model: ExpressionChecker, summary: ir.Summary, body: Expr, condition: Expr, node: syntax.Node) -> Expr:
@@ -239,6 +246,8 @@ def derivative(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Va
         raise CosimlaError("a measure with a time bound has no `derivative`", of.span, "sweep the parameter instead")
     if any(isinstance(each, ir.Sojourn) for mean in means for each in mean.args):
         raise CosimlaError("a measure of sojourns has no `derivative`", of.span, "sweep the parameter instead")
+    if ir.nested_in(quantity):
+        raise CosimlaError("a measure with a nested one has no `derivative`", of.span, "sweep the parameter instead")
     over_starts = any(isinstance(each, ir.Over) for each in ir.walk(quantity))
     if not means or over_starts or any(mean.kind != "mean" for mean in means) or model.graph.needs(quantity) & STATE:
         raise CosimlaError("a derivative is taken of `mean(f)`, or of arithmetic on means", of.span)

@@ -133,7 +133,7 @@ def _query(model: ExpressionChecker, node: syntax.Query, value: Expr, initial_se
     if initial_set and _depends_on_start(value):
         worst: ir.Summary = "min" if bound and bound[0] in (Op.GT, Op.GE) else "max"
         value = measures.over(model, worst if bound else "each", value, initial_set, node)
-    return ir.Query(node.name.text, value, node.span, bound)
+    return ir.Query(node.name.text, value, node.span, bound, may_be_skipped=node.may_be_skipped)
 
 
 def _depends_on_start(value: Expr) -> bool:

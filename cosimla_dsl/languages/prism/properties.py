@@ -13,6 +13,7 @@ from cosimla_dsl.languages.prism.tree import binary, call
 from cosimla_dsl.languages.syntax import Literal, Name, Node
 
 _ARITIES = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2}
+_ONLY_IN_PROPERTIES = "an operator or a filter is supported in a property, but not in a label, a formula or a constant"
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,8 @@ class Vocabulary:
     state_rewards: Sequence[Name] = ()  # each structure without its rewards on transitions
     continuous: bool = True
 
-    def expression(self, node: Node, measured: bool = True) -> Node:
-        """Translate an expression. `measured` is false for the arithmetic of a property, outside its operators."""
+    def expression(self, node: Node) -> Node:
+        """Translate an expression."""
         match node:
             case Name() if node.text not in self.identifiers:
                 if self.other_property and node.text in ("X", "F", "G"):
@@ -39,53 +40,49 @@ class Vocabulary:
             case Name() | Literal():
                 return node
             case tree.Reference():
-                return self._reference(node, measured)
-            case tree.PropertyOperator() if measured:
-                raise Unsupported(reader.NESTED, node.span)
+                return self._reference(node)
+            case tree.PropertyOperator() if not self.other_property:
+                raise Unsupported(_ONLY_IN_PROPERTIES, node.span)
             case tree.PropertyOperator():
                 return self._operator(node)
             case tree.ChosenRewards():
                 raise CosimlaError("expected `=?` or a bound after this, then `[…]`", node.span)
             case syntax.Apply():
-                return self._function(node, measured)
-        return syntax.rewritten(node, lambda child: self.expression(child, measured))
+                return self._function(node)
+        return syntax.rewritten(node, self.expression)
 
-    def _reference(self, node: tree.Reference, measured: bool) -> Node:
+    def _reference(self, node: tree.Reference) -> Node:
         if node.text in self.labels:
             return Name(node.span, self.labels[node.text].text)
         if not self.other_property:
             raise CosimlaError(f'unknown label "{node.text}"', node.span, suggestion(node.text, self.labels))
-        other = self.other_property(node)
-        if measured:
-            raise Unsupported(reader.NESTED, node.span)
-        return other
+        return self.other_property(node)
 
-    def _function(self, node: syntax.Apply, measured: bool) -> Node:
+    def _function(self, node: syntax.Apply) -> Node:
         name, span, given = node.function, node.span, node.args
         if name == "func" and isinstance(given[0], Name):
             name, given = given[0].text, given[1:]
         if name == "filter":
-            return self._filter(node, measured)
+            return self._filter(node)
         if name in ("X", "F", "G"):
             raise Unsupported(reader.PATH_FORMULAS, span)
         if name == "multi":
             raise Unsupported("multi-objective properties are not supported", span)
         if self.other_property and name in (*MEASURES, "flow"):
-            inner = name != "derivative"
-            return node if name == "flow" else replace(node, args=tuple([self.expression(x, inner) for x in given]))
+            return node if name == "flow" else replace(node, args=tuple(map(self.expression, given)))
         if name not in (*_ARITIES, "min", "max"):
             raise CosimlaError(f"unknown function `{name}`", span, suggestion(name, [*_ARITIES, "min", "max"]))
         if node.word or not given or len(given) != _ARITIES.get(name, len(given)):
             count = {1: "one argument", 2: "two arguments"}.get(_ARITIES.get(name, 0), "two or more arguments")
             raise CosimlaError(f"`{name}` takes {count}", span)
-        return _builtin(span, name, [self.expression(arg, measured) for arg in given])
+        return _builtin(span, name, [self.expression(arg) for arg in given])
 
-    def _filter(self, node: syntax.Apply, measured: bool) -> Node:
-        if measured:
-            raise Unsupported(reader.NESTED, node.span)
+    def _filter(self, node: syntax.Apply) -> Node:
+        if not self.other_property:
+            raise Unsupported(_ONLY_IN_PROPERTIES, node.span)
         if len(node.args) not in (2, 3) or not isinstance(op := node.args[0], Name):
             raise CosimlaError("write `filter(operator, property)` or `filter(operator, property, states)`", node.span)
-        return self._over(op, node.span, self.expression(node.args[1], measured=False), *node.args[2:])
+        return self._over(op, node.span, self.expression(node.args[1]), *node.args[2:])
 
     def _over(self, op: Name, span: Span, body: Node, states: Node | None = None) -> Node:
         return paths.filtered(op, span, body, self.expression(states) if states else Literal(span, True))
@@ -93,7 +90,7 @@ class Vocabulary:
     def _operator(self, node: tree.PropertyOperator) -> Node:
         value = self._measure(node)
         if node.bound:
-            value = binary(node.span, value, node.bound[0], self.expression(node.bound[1], measured=False))
+            value = binary(node.span, value, node.bound[0], self.expression(node.bound[1]))
         return self._over(paths.braced_filter(node), node.span, value, node.braces[0]) if node.braces else value
 
     def _measure(self, node: tree.PropertyOperator) -> Node:
@@ -102,7 +99,7 @@ class Vocabulary:
         head = node.head.name if isinstance(node.head, tree.ChosenRewards) else node.head
         letter = re.sub("(min|max){1,2}$", "", head.text) if isinstance(head, Name) else None
         if letter is None:
-            raise Unsupported(reader.NESTED, span)
+            raise Unsupported("an operator with a bound needs parentheses inside arithmetic", span)
         if letter not in ("P", "S", "LRA", "R", "T") or (head is not node.head and letter != "R"):
             raise CosimlaError("expected one of the operators `P`, `S`, `R` and `T`", span)
         if letter == "P":

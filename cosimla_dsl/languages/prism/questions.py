@@ -19,6 +19,10 @@ from cosimla_dsl.languages.prism.translation import PrismTranslation
 from cosimla_dsl.languages.syntax import Definition, Name, Node, Query
 from cosimla_dsl.languages.text import QUERY_OPTION, option
 
+_TIMES = "at", "within", "after"
+# What a query in the .chain language cannot hold, when its model is PRISM's.
+_ONLY_PRISM = re.compile(r'["[&|]|=>|\b(filter|func|pow|mod|round)\s*\(')
+
 
 @dataclass(frozen=True)
 class Property:
@@ -69,9 +73,9 @@ class PropertyQueries:
             try:
                 query = self._query(each)
                 # A file holds properties for many experiments, and a run seldom sets the constants of them all.
-                if any(map(_is_optional, self._parts(query.value))) or query.starts:
+                if any(map(_is_optional, self._parts(query.value))) or query.starts or self._is_nested(query.value):
                     self._model.require_values(query.value, *(query.bound or ())[1:], error=Unsupported)
-                self._keep(query)
+                self._keep(replace(query, may_be_skipped=True))
             except Unsupported as error:
                 refusals.append(error)
                 self.warnings.append(f"{each.name.span.place}: skipped the property `{name}`: {error.message}")
@@ -94,7 +98,7 @@ class PropertyQueries:
             return self._keep(mean_of(self._rewards[name]))
         if re.fullmatch(r'\w+|"[^"]*"', key):
             raise unknown_query(name, {**self._properties, **self._rewards})
-        if not re.search(r'["[&|]', text):
+        if not _ONLY_PRISM.search(text):
             try:
                 return self._own(read_request(text))
             except CosimlaError:
@@ -155,11 +159,35 @@ class PropertyQueries:
         """Translate a property's expression into its value from one start, which is left open."""
         self._pending.append(name.text)
         try:
-            value = self._words.expression(node, measured=False)
+            value = self._words.expression(node)
         finally:
             self._pending.pop()
         self._model.needs(value)
+        self._check_nesting(value)
         return value
+
+    def _check_nesting(self, value: Node) -> None:
+        """Refuse an operator inside another one, unless it is part of a condition there."""
+        for outer in syntax.walk(value):
+            if isinstance(outer, syntax.Apply) and _is_measure(outer) and outer.function != "derivative":
+                times = [time for word, time in outer.phrases.items() if word in _TIMES]
+                if inner := self._operators_in(*times):
+                    raise Unsupported("a time bound that depends on another property is not supported", inner[0].span)
+                if inner := [each for arg in outer.args for each in self._uncompared(arg)]:
+                    raise Unsupported("a nested property must be a condition: give it a bound", inner[0].span)
+
+    def _operators_in(self, *roots: Node) -> list[Node]:
+        """The outermost measures and summaries in the nodes, also through other properties."""
+        return [part for root in roots for part in self._parts(root) if _is_operator(part)]
+
+    def _uncompared(self, root: Node) -> list[Node]:
+        """The measures whose numbers an expression uses outside any comparison."""
+        parts = syntax.reachable([root], lambda node: [] if _is_comparison(node) else self._below(node))
+        return [part for part in parts if _is_operator(part) and not _is_summary(part)]
+
+    def _is_nested(self, value: Node) -> bool:
+        outermost = self._operators_in(value)
+        return bool(self._operators_in(*(child for each in outermost for child in syntax.children(each))))
 
     def _named(self, name: Name, value: Node, bound: tuple[str, Node] | None, starts: Node | None) -> Query:
         outer = [each.text for each in _outside_measures(value) if each.text not in self._values]
@@ -228,11 +256,18 @@ def _is_summary(node: Node) -> bool:
     return isinstance(node, syntax.Apply) and node.word == "from"
 
 
+def _is_operator(node: Node) -> bool:
+    """Whether the node stands for one of PRISM's operators or for a filter."""
+    return isinstance(node, syntax.Apply) and (node.function in MEASURES or _is_summary(node))
+
+
+def _is_comparison(node: Node) -> bool:
+    return isinstance(node, syntax.Infix) and node.ops[0] in syntax.COMPARISONS
+
+
 def _is_optional(node: Node) -> bool:
     """Whether the call has a time bound, a filter or `X`. Such a property is skipped if a constant has no value."""
-    return isinstance(node, syntax.Apply) and (
-        node.function == "next" or bool({"at", "within", "after", "from"} & node.phrases.keys())
-    )
+    return isinstance(node, syntax.Apply) and (node.function == "next" or bool({*_TIMES, "from"} & node.phrases.keys()))
 
 
 def _has_summary(node: Node) -> bool:

@@ -21,7 +21,6 @@ _REFUSED = {
     "observable": "`observable` is not supported",
     "player": "`player` is not supported",
 }
-NESTED = "nested properties are not supported"
 PATH_FORMULAS = "path formulas other than one `X`, `F`, `G`, `U`, `W` or `R` are not supported"
 # A temporal operator. `R` is one only after an operand: elsewhere it asks for a reward.
 _TEMPORAL = r"\b[FGUW]\b|(?<=[\w)\]])(?<!\b[FGUWRX]) ?\bR\b"
@@ -35,8 +34,8 @@ _BEYOND_THE_GRAMMAR = (
     (r"\|\|", "conditional probabilities are not supported"),
     (r"\} ?/ ?\{", "ratios of rewards are not supported: divide two `R=? [S]` properties"),
     (r"\} ?\{[^]]*\[|\b[PRS] ?∅ ?(\{|min|max|= ?\?)", "options of the operators `P`, `S` and `R` are not supported"),
-    (r"\[[^][]*\[", NESTED),
     (r"§[^]§]*§|[!&|>] ?§|\([^][(]*§|\[[^][]*\bX ?[<>=≤≥]|[^[ ] ?\bX\b|\bX\b[^]]*[§X]", PATH_FORMULAS),
+    (r"\[[^][]*\[", "this form of nested property is not supported"),
 )
 # How a declaration starts, in a property file.
 DECLARATION = re.compile(r"(const|label|formula)\b|(rate|prob)\s+\w")
