@@ -124,7 +124,7 @@ def test_a_condition_that_no_path_has_met_is_not_called_impossible():
     [
         ("mean(n given n < 0)", "holds in no state, so it has no probability"),
         ("mean(n given n)", "expected a condition"),
-        ("mean(n given mean(n) > 1)", "cannot depend on a measure"),
+        ("mean(n * mean(n) given n > 1)", "cannot depend on a measure"),
         ("mean(n within 0)", "above 0, and finite"),
         ("mean(n within 1/0)", "above 0, and finite"),
         ("variance(n given n > 0 within 1)", "only the variance of a sojourn"),
