@@ -90,7 +90,7 @@ def _without_nesting(
     """Put sets of states in place of the nested conditions, which are solved exactly whatever the estimator."""
     limits = {name: getattr(options, name) for name in ("max_states", "max_steps", "seed", "threads")}
     exact = _settled(models[0], Options(estimator="exact", importance="off", **limits))
-    too_late = BudgetError("--seconds was too short for the states of a nested property", hint="allow more time")
+    too_late = BudgetError("--seconds was too short to solve on all states", hint="allow more time")
 
     def end_if_late(_: float) -> None:
         if clock.left_with_patience < 0:

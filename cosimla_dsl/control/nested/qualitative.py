@@ -16,7 +16,7 @@ from cosimla_dsl.arrays import Flags, Ints
 from cosimla_dsl.codegen.program import with_functions
 from cosimla_dsl.codegen.sums import ONE, when
 from cosimla_dsl.ir.arithmetic import STRICT_FUNCTIONS
-from cosimla_dsl.ir.graph import COMPARISONS, substituted
+from cosimla_dsl.ir.graph import COMPARISONS, call, substituted
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.rewriting import complemented, written_flow
 from cosimla_dsl.ir.time_use import varies
@@ -88,8 +88,9 @@ class ChainGraph:
             return Outcomes(*(self._leading_to(self._recurrent & each) for each in now))
         if measure.kind == "mean at":
             return self._after(self._time(measure.args[1]), now, np.zeros_like(event))
-        failure = self._holds(measure.args[1])
         opens, closes = map(self._time, measure.args[2:]) if measure.is_timed else (0.0, math.inf)
+        # At an open target, the other condition need have no value.
+        failure = self._holds(measure.args[1] if opens else call(ir.Op.OR, *measure.args[:2]))
         return self._after(opens, self._until(closes - opens, event, failure), failure)
 
     def _until(self, duration: float, target: Flags, failure: Flags) -> Outcomes:

@@ -15,10 +15,11 @@ from cosimla_dsl.control.starts.questions import is_over_starts
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.ir.graph import TRUE, substituted
+from cosimla_dsl.ir.ranges import reachable_box
 from cosimla_dsl.ir.rewriting import Numbering
+from cosimla_dsl.ir.solutions import volume
 from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.selection import fits
 from cosimla_dsl.options import Options
 from cosimla_dsl.result import ByStart, Result
 from cosimla_dsl.result.table import counted
@@ -31,8 +32,10 @@ def needs_sets(model: ir.Model, options: Options) -> bool:
     if ir.nested_in(*(query.value for query in model.queries)):
         return True
     filters = [query.value for query in model.queries if is_over_starts(query)]
-    is_exact = options.estimator in ("auto", "exact") and not options.seconds
-    return is_exact and any(qualitative_comparisons(model, each) for each in filters) and fits(model, options)
+    if options.estimator not in ("auto", "exact") or options.seconds:
+        return False
+    is_qualitative = any(qualitative_comparisons(model, each) for each in filters)
+    return is_qualitative and volume(reachable_box(model)) <= options.max_states
 
 
 class NestedSets:
@@ -57,7 +60,7 @@ class NestedSets:
             doubts: list[str] = []
             try:
                 value = self._with_sets(query.value, doubts)
-                queries.append(replace(query, value=self._with_graph(value) if is_over_starts(query) else value))
+                queries.append(replace(query, value=self._filter_with_graph(value) if is_over_starts(query) else value))
             except CosimlaError as error:
                 if not query.may_be_skipped:
                     raise
@@ -101,6 +104,13 @@ class NestedSets:
                 "so move the bound a little each way to see whether that matters"
             )
         return membership(self._model, table.starts, table.value != 0)
+
+    def _filter_with_graph(self, root: Expr) -> Expr:
+        """Let the graph decide what it can of a filter. If that fails, the run tries with only the states it needs."""
+        try:
+            return self._with_graph(root)
+        except CosimlaError:
+            return root
 
     def _with_graph(self, root: Expr) -> Expr:
         """The expression with a set in place of each comparison that the graph decides, if there is a graph."""
