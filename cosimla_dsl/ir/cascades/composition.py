@@ -31,6 +31,8 @@ class Composition:
         self._values: dict[int, Expr] = {}  # of the variables that may have changed
         self._added: dict[int, list[ir.Update]] = defaultdict(list)  # by the stages
         self._assigned: dict[int, ir.Update] = {}  # an update that may set the variable
+        self._guarded: set[int] = set()  # the variables whose values hold a check
+        self._overwritten: list[Expr] = []  # such values, whose faults count though they were replaced
         self._draws, self._moves = list(rule.draws), list(rule.moves)
         self.firings: list[tuple[int, Expr]] = []
         self._apply(rule.updates, TRUE)
@@ -38,7 +40,7 @@ class Composition:
         self._changed: set[int] = set()  # by the stages
         for stage in plan.stages:
             self._fire(stage)
-        updates = self._checked(self._updates(), plan)
+        updates = self._checked(self._with_lost_checks(self._updates()), plan)
         self.rule = replace(rule, draws=tuple(self._draws), updates=tuple(updates), moves=tuple(self._moves))
 
     def _value(self, variable: int) -> Expr:
@@ -94,6 +96,9 @@ class Composition:
         ]
         self._changed.update(variable for each in updates for variable in each.written)
         self._apply(updates, fires)
+        for update in rule.updates:
+            if any(isinstance(node, ir.Require) for node in ir.walk(update.value)):
+                self._guarded.update(update.written)
 
     def _apply(self, updates: Sequence[ir.Update], fires: Expr) -> None:
         """Make the updates of one firing. What they add is 0 unless it `fires`."""
@@ -107,6 +112,9 @@ class Composition:
                 self._added[update.first].append(update)
         for variable, parts in by_variable.items():
             value = self._value(variable)
+            if variable in self._guarded and not all(update.adds for update, _ in parts):
+                self._overwritten.append(value)
+                self._guarded.remove(variable)
             for update, is_chosen in parts:
                 if update.adds:
                     value = call(Op.ADD, value, _if(is_chosen, update.value, ZERO))
@@ -127,6 +135,15 @@ class Composition:
             whole |= {variable: update for update in meeting for variable in update.written}
             updates = [update for update in updates if not any(update is each for each in meeting)]
         return updates + [ir.Update(each, self._values[each], False, update.span) for each, update in whole.items()]
+
+    def _with_lost_checks(self, updates: list[ir.Update]) -> list[ir.Update]:
+        """The updates, with the first one evaluating the checked values that later firings have replaced."""
+        if not self._overwritten:
+            return updates
+        first, *others = updates
+        exist = call(Op.AND, TRUE, *(call(Op.EQ, value, value) for value in self._overwritten))
+        checked = ir.Require(first.value.type, exist, first.value, "a new value is not a number", span=first.span)
+        return [replace(first, value=checked), *others]
 
     def _checked(self, updates: list[ir.Update], plan: Plan) -> list[ir.Update]:
         """The updates, with a fault in the first if the plan has left a rule enabled."""

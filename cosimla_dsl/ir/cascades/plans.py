@@ -104,9 +104,32 @@ class Planner:
 
     def _swept(self, rules: list[int]) -> Plan:
         """Go through the rules several times. Each sweep makes at least one firing, if one is due."""
-        sweep = [Stage(number, self._can_repeat(number), tuple(rules[:k])) for k, number in enumerate(rules)]
+        sweep = self._sweep(rules)
         sweeps = max(min(max(_USUAL_SWEEPS, len(rules)), _MOST_SWEPT_STAGES // len(rules)), 2)
         return Plan(sweep * sweeps, tuple(rules))
+
+    def _sweep(self, rules: Sequence[int]) -> list[Stage]:
+        """A stage for each rule. Its rivals are the earlier ones that may be enabled by then."""
+        stages, enabled = list[Stage](), set[int]()
+        for number in rules:
+            stages.append(stage := Stage(number, self._can_repeat(number), tuple(sorted(enabled))))
+            if stage.rivals or (self._rules[number].most_in_a_row > 1 and not stage.repeats):
+                enabled.add(number)
+            enabled.update(other for other in self._gains[number] if other < number)
+        return stages
+
+    def may_circle(self, plan: Plan) -> bool:
+        """Whether a plan may be too short for rules that switch each other on and off.
+
+        A rule that only assigns is the sign of those. Rules that move jobs seldom go round, whatever their bounds say.
+        """
+        rules = (self._rules[stage.rule].rule for stage in plan.stages)
+        return bool(plan.unsettled) and any(not any(update.adds for update in rule.updates) for rule in rules)
+
+    def extended(self, plan: Plan, sweeps: int) -> Plan:
+        """The plan with this many more sweeps through all the rules that it may enable."""
+        rules = self._reached(dict.fromkeys(stage.rule for stage in plan.stages))
+        return Plan(plan.stages + self._sweep(rules) * sweeps, tuple(rules))
 
 
 def _merged(sequences: Iterable[tuple[int, ...]], rules: int) -> Plan | None:

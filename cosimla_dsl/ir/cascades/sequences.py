@@ -22,7 +22,7 @@ from cosimla_dsl.ir.cascades.linear import (
     ranges_in,
     unknown,
 )
-from cosimla_dsl.ir.cascades.triggers import Changes, NowRule, box_within_a_step, changes_of, variables_in
+from cosimla_dsl.ir.cascades.triggers import Changes, NowRule, box_within_a_step, changes_of, is_drawn, variables_in
 from cosimla_dsl.ir.intervals import ANY, domain
 
 _State = dict[int, Sum]  # the variables that have changed; variable k starts as unknown k
@@ -59,7 +59,7 @@ class Sequences:
             read = {variable for number in rules for variable in self._now[number].reads}
             domains = {variable: domain(self._variables[variable]) for variable in sorted(read)}
             known += [unknown(variable).within(*ends) for variable, ends in domains.items()]
-            return self._followed(*self._changed({}, known, changes_of(step, self._box)), rules)
+            return self._followed(*self._changed({}, known, step, changes_of(step, self._box)), rules)
         except OutOfEffort:
             return None
 
@@ -76,7 +76,7 @@ class Sequences:
                 rule = self._now[number]
                 is_enabled = self._condition(rule.rule.guard, state)
                 if self._search.may_hold([*known, is_enabled]):
-                    due.append(((*fired, number), *self._changed(state, [*known, is_enabled], rule.changes)))
+                    due.append(((*fired, number), *self._changed(state, [*known, is_enabled], rule.rule, rule.changes)))
                     known = [*known, negated(is_enabled)]  # or else no later rule fires
         return found
 
@@ -94,22 +94,28 @@ class Sequences:
                 tried += [Within(terms, low - 1, math.inf)] * (start >= low - 1 > -math.inf)
         every_rule = [*self._steps, *(each.rule for each in self._now)]
         self._search.spend(len(every_rule) * len(tried))
-        firings = [(rule.guard, changes_of(rule, self._box)) for rule in every_rule]
+        firings = [(rule, changes_of(rule, self._box)) for rule in every_rule]
         return [bound for bound in dict.fromkeys(tried) if all(self._keeps(bound, *each) for each in firings)]
 
-    def _keeps(self, bound: Within, guard: Expr, changes: Changes) -> bool:
+    def _keeps(self, bound: Within, rule: ir.Rule, changes: Changes) -> bool:
         """Whether a bound that holds before a firing is sure to hold after it."""
         if all(number not in changes for number, _ in bound.terms):
             return True
-        state, known = self._changed({}, [bound, self._condition(guard, {})], changes)
+        state, known = self._changed({}, [bound, self._condition(rule.guard, {})], rule, changes)
         after = reduce(Sum.plus, (state.get(number, unknown(number)).times(factor) for number, factor in bound.terms))
         return not self._search.may_hold([*known, negated(after.within(bound.low, bound.high))])
 
-    def _changed(self, state: _State, known: list[Condition], changes: Changes) -> tuple[_State, list[Condition]]:
-        """The state after these changes, and what is known then. An amount that is not fixed is a new unknown."""
+    def _changed(
+        self, before: _State, known: list[Condition], rule: ir.Rule, changes: Changes
+    ) -> tuple[_State, list[Condition]]:
+        """The state after a rule's `changes`, and what is known then. An amount that is not fixed is a new unknown."""
         self._search.spend(len(changes))
-        state, known = dict(state), list(known)
+        state, known = dict(before), list(known)
+        assigned = {each.first: each.value for each in rule.updates if not (each.adds or each.index)}
         for variable, (low, high) in changes.items():
+            if (value := assigned.get(variable)) and not is_drawn(value) and (new := self._sum(value, before)):
+                state[variable] = new
+                continue
             if low == high and _is_whole(low):
                 amount = Sum((), int(low))
             else:
@@ -138,6 +144,8 @@ class Sequences:
         match expr:
             case ir.Const() | ir.Param() if _is_whole(expr.value):
                 return Sum((), int(expr.value))
+            case ir.Require():
+                return self._sum(expr.value, state)
             case ir.Var():
                 return state.get(expr.index, unknown(expr.index))
             case ir.Call(op=Op.ADD | Op.NEG | Op.MUL, type=Type.INT):

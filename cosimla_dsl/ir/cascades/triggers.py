@@ -62,6 +62,10 @@ def variables_in(expr: Expr) -> set[int]:
     return {node.index for node in ir.walk(expr) if isinstance(node, ir.Var)}
 
 
+def is_drawn(expr: Expr) -> bool:
+    return any(isinstance(node, ir.Drawn) for node in ir.walk(expr))
+
+
 class _Slack(NamedTuple):
     """An inequality as `size > 0`, or if it is not strict, as `size >= 0`."""
 
@@ -133,16 +137,22 @@ class NowRule:
     def may_precede(self, other: "NowRule") -> bool:
         """False if the other rule is sure to be disabled after a firing of this one."""
         updates, guard = self.rule.updates, other.rule.guard
-        if self.rule.draws or any(each.index for each in updates) or len(self.changes) < len(updates):
+        if any(each.index for each in updates) or len(self.changes) < len(updates):
             return True
+        lasting = [part for part in _conjuncts(self.rule.guard) if self.changes.keys().isdisjoint(variables_in(part))]
+        if _contradict(lasting, list(_conjuncts(guard))):
+            return False
         new = {
             each.first: call(Op.ADD, ir.Var(Type.INT, each.first), each.value) if each.adds else each.value
             for each in updates
         }
+        # A value that is drawn may be any, like that of a variable with no bounds.
+        new |= {key: ir.Var(Type.INT, len(self._box) + key) for key, value in new.items() if is_drawn(value)}
         done: dict[Expr, Expr] = {
             node: new[node.index] for node in ir.walk(guard) if isinstance(node, ir.Var) and node.index in new
         }
-        return may_hold(call(Op.AND, self.rule.guard, substituted(guard, done)), list(self._box))
+        box = [*self._box, *[ANY] * (len(self._box) if self.rule.draws else 0)]
+        return may_hold(call(Op.AND, self.rule.guard, substituted(guard, done)), box)
 
     @cached_property
     def firings_in_a_row(self) -> Expr | None:
@@ -163,6 +173,15 @@ def _conjuncts(condition: Expr) -> Iterator[Expr]:
             yield from _conjuncts(arg)
     else:
         yield condition
+
+
+def _contradict(some: Sequence[Expr], others: Sequence[Expr]) -> bool:
+    """Whether one list of conditions has `not c`, and the other has all the parts of that very c."""
+    return any(
+        isinstance(part, ir.Call) and part.op is Op.NOT and set(_conjuncts(part.args[0])) <= set(holding)
+        for denying, holding in ((some, others), (others, some))
+        for part in denying
+    )
 
 
 def _as_inequality(condition: Expr, box: Sequence[Interval]) -> Expr:

@@ -88,6 +88,7 @@ class ExpressionChecker:
         self.now_firings: defaultdict[str, list[tuple[int, Expr]]] = defaultdict(list)
         self.now_rules: set[str] = set()
         self.fired_at_the_start: set[str] = set()
+        self.spare_sweeps: int | None = None  # through `now` rules that may go round in circles, if any may
         self.flows_from_the_start: set[Expr] = set()  # those of such rules, which leave the first firings out
         # The constants that the model's structure depends on, each with its role, such as "an index".
         self.structural_constants: dict[Expr, str] = {}

@@ -11,7 +11,7 @@ from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import Expr, Op, Type, limits
 from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.ir.cascades.composition import MUST_DISABLE, Composition, never_end, still_enabled
-from cosimla_dsl.ir.cascades.plans import Planner
+from cosimla_dsl.ir.cascades.plans import Plan, Planner
 from cosimla_dsl.ir.cascades.sequences import Sequences
 from cosimla_dsl.ir.cascades.triggers import NowRule, box_within_a_step, changes_of
 from cosimla_dsl.ir.graph import ONE, TIME, TRUE, ZERO, call
@@ -22,6 +22,7 @@ from cosimla_dsl.languages.checking.expressions import ExpressionChecker
 from cosimla_dsl.languages.checking.moves import Instance
 
 _MOST_TERMS, _SHORT_UPDATE = 15_000, 40  # more terms would take minutes to compile
+_SPARE_SWEEPS, _AFFORDABLE_TERMS = (4, 8, 16, 32), 8000  # the most sweeps that stay within these terms are added
 _MOST_AT_THE_START = 20_000  # firings, which take a second or two
 
 
@@ -45,6 +46,9 @@ def fold_in(model: ExpressionChecker, instances: Sequence[Instance], is_now: Seq
         steps.insert(0, Instance(rule, ()))
         plans.insert(0, planner.plan(timed))
 
+    if any(map(planner.may_circle, plans)):
+        model.spare_sweeps, plans = _with_spare_sweeps([instance.rule for instance in steps], plans, planner, rules)
+
     folded, terms, span = [], 0, now[0].rule.span
     for number, (instance, plan) in enumerate(zip(steps, plans, strict=True)):
         composition = Composition(instance.rule, plan, rules)
@@ -63,6 +67,24 @@ def fold_in(model: ExpressionChecker, instances: Sequence[Instance], is_now: Seq
     return folded
 
 
+class TooManyTerms(limits.Exceeded):
+    """The `now` rules cannot be written into the others within the limit."""
+
+
+def _with_spare_sweeps(
+    steps: Sequence[ir.Rule], plans: list[Plan], planner: Planner, rules: Sequence[NowRule]
+) -> tuple[int, list[Plan]]:
+    """Add as many sweeps as are affordable to the plans that may go round in circles. Return that number too."""
+    found = 0, plans
+    for sweeps in _SPARE_SWEEPS:
+        longer = [planner.extended(plan, sweeps) if planner.may_circle(plan) else plan for plan in plans]
+        sizes = (_terms(Composition(step, plan, rules).rule) for step, plan in zip(steps, longer, strict=True))
+        if any(total > _AFFORDABLE_TERMS for total in accumulate(sizes)):
+            break
+        found = sweeps, longer
+    return found
+
+
 def _too_many_terms(step: ir.Rule, following: Sequence[ir.Rule], span: Span) -> CosimlaError:
     message = f"written into the others, the `now` rules make too many terms: the limit is {_MOST_TERMS:,}"
     names = ", ".join(dict.fromkeys(f"`{rule.name.partition('[')[0]}`" for rule in following))
@@ -70,7 +92,7 @@ def _too_many_terms(step: ir.Rule, following: Sequence[ir.Rule], span: Span) -> 
         f"up to {len(following)} firings of {names} are written out after a step of `{step.name}`; "
         "shorten that chain: let a rule move the job straight to where it ends up, or give one of these rules a rate"
     )
-    return limits.Exceeded(message, span, hint)
+    return TooManyTerms(message, span, hint)
 
 
 def _terms(rule: ir.Rule) -> int:

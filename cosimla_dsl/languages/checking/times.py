@@ -19,6 +19,7 @@ from cosimla_dsl.languages.checking.values import Array, Value
 # A schedule fills the period if it misses by less than this share of it: more than rounding, and less than any step.
 _FILLING_SLACK = 1e-9
 _LARGEST_DENOMINATOR = 1_000_000  # of a fraction that a width is taken to stand for, such as 1/3 or 0.001
+ONLY_IN_STEPS = "can depend on time only in steps"
 _STEP_FUNCTIONS = "such as `time < 10`, `time % 24 < 8`, `floor(time / 30)` or `schedule(…)`"
 
 
@@ -120,14 +121,14 @@ def in_steps(model: ExpressionChecker, expr: Expr, role: str, span: Span) -> Exp
     needs = model.graph.needs(expr) if model.continuous else 0
     if needs & TIME and model.time_use.is_smooth(expr):
         culprit = model.time_use.culprit(expr)
-        message = f"{role} can depend on time only in steps that can be read off the text"
+        message = f"{role} {ONLY_IN_STEPS} that can be read off the text"
         raise CosimlaError(message, culprit.span or span, _advice(model, culprit))
     flows = [node for node in ir.walk(expr) if isinstance(node, ir.Flow)] if needs & FLOW else []
     for flow in flows:
         if any(
             not rule.clock and model.time_use.is_smooth(rule.weight) for rule in model.rules[flow.first : flow.stop]
         ):
-            message = f"{role} can depend on time only in steps, but this rate changes smoothly"
+            message = f"{role} {ONLY_IN_STEPS}, but this rate changes smoothly"
             raise CosimlaError(message, flow.span, f"use a step function, {_STEP_FUNCTIONS}")
     return expr
 

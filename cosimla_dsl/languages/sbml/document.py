@@ -14,11 +14,16 @@ from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.document import ChainDocument
 from cosimla_dsl.languages.chain.requests import read_request
 from cosimla_dsl.languages.chain.settings import unknown_query
+from cosimla_dsl.languages.checking.checker import examine
+from cosimla_dsl.languages.checking.mistakes import Mistakes
+from cosimla_dsl.languages.checking.now import TooManyTerms
+from cosimla_dsl.languages.checking.times import ONLY_IN_STEPS
 from cosimla_dsl.languages.document import Document, mean_of
 from cosimla_dsl.languages.sbml import assumptions
 from cosimla_dsl.languages.sbml.namespace import MUST_BE_WHOLE
 from cosimla_dsl.languages.sbml.reader import File
 from cosimla_dsl.languages.sbml.repairs import repair
+from cosimla_dsl.languages.sbml.triggers import unsupported_time
 
 if TYPE_CHECKING:
     from cosimla_dsl.languages.sbml.translation import SbmlTranslation
@@ -58,11 +63,26 @@ class SbmlDocument(Document):
 
         with limits.guarding_stack():
             repair(file)
-            return cls(SbmlTranslation(file), file.assumptions)
+            document = cls(SbmlTranslation(file), file.assumptions)
+            if document._is_too_tangled():
+                return cls(SbmlTranslation(file, by_clocks=True), file.assumptions)
+        return document
+
+    def _is_too_tangled(self) -> bool:
+        """Whether the events' `now` rules cannot be folded into the reactions, with room for each to fire once."""
+        if self.model.longest_queue < 2:
+            return False
+        try:
+            sweeps = examine(self.program({}, ()), Mistakes()).known.spare_sweeps
+        except CosimlaError as error:  # any other is raised again when the model is checked, unless `--set` mends it
+            return isinstance(error, TooManyTerms)
+        return sweeps is not None and sweeps < self.model.longest_queue
 
     def explained(self, error: CosimlaError) -> CosimlaError:
         if isinstance(error, Fault) and f"{MUST_BE_WHOLE}, not " in error.message:
             error = Fault(error.message, error.span, _COUNT_MOLECULES)
+        elif ONLY_IN_STEPS in error.message and error.span and error.span.source is self.model.header.span.source:
+            error = unsupported_time(error.span)
         return super().explained(error)
 
     def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.ParsedProgram:
@@ -83,8 +103,8 @@ class SbmlDocument(Document):
 
     def as_written(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.ParsedProgram:
         program = self.program(params, queries)
-        others = [each for each in program.statements if not isinstance(each, syntax.Rule)]
-        return replace(program, statements=(*others, *self.model.written_rules))
+        others = [each for each in program.statements if not isinstance(each, syntax.State | syntax.Rule)]
+        return replace(program, statements=(*others, *self.model.as_written))
 
     def _means(self, queries: Sequence[str]) -> list[syntax.Query]:
         """Return the query for the mean of each species that is asked for by name, or of all if nothing is asked.

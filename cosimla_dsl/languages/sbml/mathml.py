@@ -11,6 +11,7 @@ import libsbml
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.sbml import terms, trigonometry
+from cosimla_dsl.languages.sbml.namespace import TIME
 from cosimla_dsl.languages.sbml.reader import Element, File
 from cosimla_dsl.languages.sbml.terms import as_condition, call, compared, infix
 from cosimla_dsl.languages.syntax import Apply, Infix, Literal, Node
@@ -35,7 +36,6 @@ _SIGNS = {
     libsbml.AST_FUNCTION_RATE_OF: "rateOf",
 }
 _RELATIONS = {"eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _FUNCTIONS = {"abs": "abs", "exp": "exp", "ln": "log", "floor": "floor", "ceiling": "ceil"}
 _FACTORIAL_INDEX = "ℓ"  # SBML's ids are ASCII, so this hides none
 
@@ -45,16 +45,13 @@ class Meanings(Protocol):
 
     def symbol(self, id: str, span: Span) -> Node | None: ...
     def function(self, id: str, args: tuple[Node, ...], span: Span) -> Node | None: ...
-    def passed(self, time: Node, strictly: bool) -> Node: ...
 
 
 class Formula:
-    """The <math> of one element. `local` names hide the model's; `now` is the time, where it is known."""
+    """The <math> of one element. `local` names hide the model's."""
 
-    def __init__(
-        self, file: File, owner: Element, meanings: Meanings, local: Mapping[str, Node], now: Node | None = None
-    ) -> None:
-        self._file, self._owner, self._meanings, self._local, self._now = file, owner, meanings, local, now
+    def __init__(self, file: File, owner: Element, meanings: Meanings, local: Mapping[str, Node]) -> None:
+        self._file, self._owner, self._meanings, self._local = file, owner, meanings, local
         self._span = file.span(owner)
 
     def translated(self, tree: Element) -> Node:
@@ -66,7 +63,7 @@ class Formula:
         if kind in (libsbml.AST_CONSTANT_TRUE, libsbml.AST_CONSTANT_FALSE):
             return Literal(span, kind == libsbml.AST_CONSTANT_TRUE)
         if kind == libsbml.AST_NAME_TIME:
-            return self._time()
+            return syntax.Name(span, TIME)
         name = _SIGNS.get(kind) or tree.getName()
         if kind == libsbml.AST_NAME:
             return self._known(name, self._local.get(name) or self._meanings.symbol(name, span))
@@ -85,33 +82,11 @@ class Formula:
             raise self._refusal(f"uses `{id}`, which the model does not define", "define it, or correct the id")
         return meaning
 
-    def _time(self) -> Node:
-        if self._now is None:
-            hint = "time can only be compared with a fixed time, as in `time >= 10`: make the change in such steps"
-            raise self._refusal("changes continuously with the <csymbol> time, which is not supported", hint)
-        return self._now
-
     def _relation(self, op: str, tree: Element) -> Node:
         sides = _operands(tree)
         if len(sides) < 2 or (op == "!=" and len(sides) > 2):
             raise self._refusal(f"has a <{tree.getName()}> with {len(sides)} operand(s)", "give it two")
-        return terms.all_of(self._span, [self._comparison(op, *pair) for pair in pairwise(sides)])
-
-    def _comparison(self, op: str, left: Element, right: Element) -> Node:
-        """Translate `left op right`. A comparison of the time with a constant becomes a flag that a clock sets."""
-        if _is_time(right) and not _is_time(left):
-            return self._comparison(_MIRRORED.get(op, op), right, left)
-        if self._now or not _is_time(left):
-            return compared(op, self.translated(left), self.translated(right))
-        time = self.translated(right)
-        if op in _MIRRORED:
-            passed = self._meanings.passed(time, strictly=op in (">", "<="))
-            return passed if op in (">", ">=") else terms.negated(passed)
-        # Only a trigger can notice one instant, and it fires just as `>=` would.
-        if op == "==" and self._owner.getElementName() == "trigger" and _is_time_test(self._owner.getMath()):
-            to_come = compared(">=", time, Literal(self._span, 0))
-            return terms.all_of(self._span, [self._meanings.passed(time, strictly=False), to_come])
-        raise self._refusal("tests whether the time equals a value, which is not supported here", "use <geq/> or <lt/>")
+        return terms.all_of(self._span, [compared(op, *pair) for pair in pairwise(map(self.translated, sides))])
 
     def _applied(self, name: str, args: list[Node]) -> Node:
         span = self._span
@@ -169,14 +144,6 @@ class Formula:
                 raise self._refusal("uses the <csymbol> delay: delays are not supported", hint)
         hint = "check the number of its operands, or write it with other functions"
         raise self._refusal(f"uses <{name}> with {len(args)} operand(s), which is not supported", hint)
-
-
-def _is_time(tree: Element) -> bool:
-    return bool(tree.getType() == libsbml.AST_NAME_TIME)
-
-
-def _is_time_test(tree: Element) -> bool:
-    return bool(tree.isRelational()) and tree.getNumChildren() == 2 and any(map(_is_time, _operands(tree)))
 
 
 def _number(tree: Element) -> float:

@@ -1,6 +1,7 @@
 """The definitions and variables of the chain that is being written, and what can be worked out from them."""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 
 from cosimla_dsl.errors import Span
 from cosimla_dsl.ir import limits
@@ -11,6 +12,7 @@ from cosimla_dsl.languages.sbml import terms
 from cosimla_dsl.languages.sbml.terms import call, compared, infix
 from cosimla_dsl.languages.syntax import Literal, Name, Node
 
+TIME = "time"
 MUST_BE_WHOLE = "must be a whole number"
 # How far from whole a count may be: the rounding in 0.1 * 30, with room for the 15 digits that most tools write.
 _WHOLE_NUMBER_RTOL = 1e-13
@@ -22,7 +24,7 @@ class Namespace:
     def __init__(self, ids: Iterable[str]) -> None:
         self.definitions: dict[str, syntax.Definition] = {}
         self.variables: dict[str, syntax.State] = {}
-        self._taken = {*ids, *syntax.RESERVED}
+        self._taken = {*ids, *syntax.RESERVED, TIME}
         self._reads: dict[str, frozenset[str]] = {}
         self._work = 0
 
@@ -40,6 +42,25 @@ class Namespace:
     def declare(self, name: Name, domain: syntax.Interval | syntax.Boolean, initial: Node) -> Name:
         self.variables[name.text] = syntax.State(name.span, (syntax.Slot(name.span, name, ()),), domain, initial)
         return name
+
+    def integer(self, stem: str, span: Span, low: int | None, high: int | None, size: int = 0) -> Name:
+        """Declare a new variable that starts at 0, or with a `size`, an array of them."""
+        name = Name(span, self.fresh(stem))
+        domain = syntax.Interval(span, *(None if end is None else Literal(span, end) for end in (low, high)))
+        slot = syntax.Slot(span, name, (Literal(span, size),) if size else ())
+        self.variables[name.text] = syntax.State(span, (slot,), domain, Literal(span, 0))
+        return name
+
+    def replace_variable(self, name: Name, value: Node) -> None:
+        """Turn a variable into a `let` with this value."""
+        del self.variables[name.text]
+        self.define("let", name, value)
+        self._reads.clear()
+
+    @cached_property
+    def index(self) -> str:
+        """A name for the index of a list, which hides no other."""
+        return self.fresh("i")
 
     def named(self, stem: str, value: Node) -> Node:
         """Define a `let` for a value that is used more than once, and return its name.
@@ -72,6 +93,14 @@ class Namespace:
             elif isinstance(node, Name):
                 found.add(node.text)
         return frozenset(found)
+
+    def reads_time(self, *nodes: Node) -> bool:
+        """Whether the expressions use the time. A model that never does may have an id `time` of its own."""
+        return TIME in self.reads(*nodes) and TIME not in self.definitions and TIME not in self.variables
+
+    def is_constant(self, *nodes: Node) -> bool:
+        """Whether the expressions use neither a variable nor the time."""
+        return self.reads(*nodes).isdisjoint(self.variables) and not self.reads_time(*nodes)
 
     def opened(self, node: Node) -> Node:
         """Return what the node stands for if it names a `let` or calls a function, and else the node itself."""

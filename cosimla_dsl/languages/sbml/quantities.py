@@ -6,7 +6,6 @@ A species' name always holds its amount. SBML's formulas mean its concentration,
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir.laws import COUNT_LAWS, TIME_LAWS
@@ -14,20 +13,14 @@ from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking.functions import builtins
 from cosimla_dsl.languages.sbml import terms
 from cosimla_dsl.languages.sbml.mathml import Formula
-from cosimla_dsl.languages.sbml.namespace import Namespace
+from cosimla_dsl.languages.sbml.namespace import TIME, Namespace
 from cosimla_dsl.languages.sbml.reader import Element, File, described, target
-from cosimla_dsl.languages.sbml.terms import compared, infix
+from cosimla_dsl.languages.sbml.terms import infix
 from cosimla_dsl.languages.syntax import Literal, Name, Node
 
 # The attribute that holds each element's value.
 _VALUES = {"compartment": "size", "speciesReference": "stoichiometry", "parameter": "value", "localParameter": "value"}
-
-
-class Alarm(NamedTuple):
-    """A variable that turns true at a fixed time."""
-
-    flag: Name
-    time: Node
+_TIME_SYMBOL = "sbml/symbols/time"  # the end of its definitionURL
 
 
 class Quantities:
@@ -48,18 +41,12 @@ class Quantities:
         self.names = {id: Name(file.span(each), self._spelling(each)) for id, each in self._elements.items()}
         self._ids = {name.text: id for id, name in self.names.items()}
         self.species = [self.names[each.getId()] for each in model.getListOfSpecies()]
-        self.alarms: dict[object, Alarm] = {}
         self._laws: dict[str, Node] = {}
         self._formals: dict[str, str] = {}  # each differs from every other name, so that none hides another
         self._referred: set[str] = set()
-        # For a parameter that events set to constants: the variable that says which it has, and those constants.
-        self._choices: dict[str, tuple[Name, list[Node]]] = {}
-        changing = [id for id in self._assignments if self._kind(id) != "species"]
+        self.changing: set[str] = set()  # the names of the quantities that events set, other than species
         for id in self._elements:
-            if id not in changing:
-                self._declare(id)
-        for id in changing:  # last, when it is known which names are parameters
-            self._declare_changing(id)
+            self._declare(id)
 
     def _by_id(self, elements: Iterable[Element]) -> dict[str, Element]:
         found: dict[str, Element] = {}
@@ -82,14 +69,15 @@ class Quantities:
         return self._elements[id].getElementName() if id in self._elements else None
 
     def _spelling(self, element: Element) -> str:
-        """The id, with `_` after it if it is a word of the language or would hide one of its functions."""
+        """The id, with `_` after it if it is a word of the language, or would hide a function or the time."""
         id = str(element.getId())
         hides = self._kind(id) == "functionDefinition" and id in {*builtins(), *TIME_LAWS, *COUNT_LAWS}
+        hides |= id == TIME and _TIME_SYMBOL in self._file.model.toSBML()
         return self.namespace.fresh(f"{id}_") if hides or id in syntax.RESERVED else id
 
-    def formula(self, owner: Element, local: Mapping[str, Node] | None = None, now: Node | None = None) -> Node:
-        """Translate an element's <math>. `local` names hide the model's, and `now` is the time, where it is known."""
-        return terms.within_limits(Formula(self._file, owner, self, local or {}, now).translated(owner.getMath()))
+    def formula(self, owner: Element, local: Mapping[str, Node] | None = None) -> Node:
+        """Translate an element's <math>. `local` names hide the model's."""
+        return terms.within_limits(Formula(self._file, owner, self, local or {}).translated(owner.getMath()))
 
     def _declare(self, id: str) -> None:
         element, name, namespace = self._elements[id], self.names[id], self.namespace
@@ -98,6 +86,10 @@ class Quantities:
             self._define_function(element, name)
         elif id in self._rules:
             namespace.define("let", name, self._held(id, self.formula(self._rules[id])))
+        elif kind != "species" and id in self._assignments:
+            start = namespace.define("param", Name(name.span, namespace.fresh(f"{id}_initial")), self._initial(id))
+            namespace.declare(name, syntax.Interval(name.span, None, None), start)
+            self.changing.add(name.text)
         elif kind == "species" and (id in self._assignments or not _is_fixed(element)):
             initial = namespace.whole(self._initial(id), f"the initial amount of {described(element)}")
             namespace.declare(name, syntax.Interval(name.span, Literal(name.span, 0), None), initial)
@@ -117,42 +109,15 @@ class Quantities:
                 raise self._file.refusal(element, f"uses `{used}`, which is not one of its arguments", "add a <bvar>")
         self.namespace.define("let", name, body, tuple(formals.values()) or None)
 
-    def _declare_changing(self, id: str) -> None:
-        """Declare a parameter, compartment or stoichiometry that events set.
-
-        A state is made of integers. So if the events set it to constants, a variable holds the number of the present
-        constant. Otherwise the quantity itself must be whole.
-        """
-        name, namespace = self.names[id], self.namespace
-        span = name.span
-        initial = namespace.define("param", Name(span, namespace.fresh(f"{id}_initial")), self._initial(id))
-        values = [self.formula(each) for each in self._assignments[id]]
-        params = {key for key, each in namespace.definitions.items() if each.keyword == "param"}
-        if not params.issuperset(syntax.mentions(*values)):
-            what = f"{described(self._elements[id])}, which an event computes from the state,"
-            namespace.declare(name, syntax.Interval(span, None, None), namespace.whole(initial, what))
-            return
-        domain = syntax.Interval(span, Literal(span, 0), Literal(span, len(values)))
-        choice = namespace.declare(Name(span, namespace.fresh(f"{id}_choice")), domain, Literal(span, 0))
-        self._choices[id] = choice, values
-        value: Node = initial
-        for place, option in enumerate(values, 1):
-            value = terms.chosen(compared("==", choice, Literal(span, place)), option, value)
-        namespace.define("let", name, value)
-
     def assigned(self, assignment: Element) -> tuple[str, Node]:
-        """The variable that an event's assignment changes, and its new value."""
-        id, span = target(assignment), self._file.span(assignment)
-        if id in self._choices:
-            choice, values = self._choices[id]
-            return choice.text, Literal(span, [value.span for value in values].index(span) + 1)
-        value = self._held(id, self.formula(assignment))
-        return self.names[id].text, self.namespace.whole(value, f"the value of {described(assignment)}")
+        """The name that an event's assignment changes, and its new value."""
+        id = target(assignment)
+        return self.names[id].text, self._held(id, self.formula(assignment))
 
     def _initial(self, id: str) -> Node:
         element, span = self._elements[id], self.names[id].span
         if id in self._starts:
-            return self._held(id, self.formula(self._starts[id], now=Literal(span, 0)))
+            return self._held(id, self.formula(self._starts[id]))
         if self._kind(id) != "species":
             return self._given(element)
         if element.isSetInitialAmount():
@@ -217,16 +182,6 @@ class Quantities:
             message = f"{described(self._elements[id])} takes {count} argument(s), but gets {len(args)} here"
             raise CosimlaError(message, span, "give it one for each <bvar>")
         return syntax.Apply(span, self.names[id].text, args) if args else Name(span, self.names[id].text)
-
-    def passed(self, time: Node, strictly: bool) -> Node:
-        """Return the flag for `time >= t`, or `time > t` if `strictly`. They differ only at the very start."""
-        span, known = time.span, terms.value_of(time)
-        key = known or (time.text if isinstance(time, Name) else time, strictly)
-        if key not in self.alarms:
-            flag = terms.Flag(span, self.namespace.fresh(f"time_{len(self.alarms) + 1}_passed"))
-            at_start = compared("<" if strictly else "<=", time, Literal(span, 0))
-            self.alarms[key] = Alarm(self.namespace.declare(flag, syntax.Boolean(span), at_start), time)
-        return self.alarms[key].flag
 
     def law(self, reaction: Element) -> Node:
         """A reaction's kinetic law. Its local parameters become the model's, under the two ids joined."""

@@ -18,10 +18,6 @@ _TESTS = dict(
 )
 
 
-class Flag(syntax.Name):
-    """The name of a variable that is true or false."""
-
-
 class Real(syntax.Name):
     """The name of a parameter, which is a real even if its value is whole."""
 
@@ -35,6 +31,11 @@ def number(span: Span, value: float) -> Node:
 
 def value_of(node: Node) -> float | None:
     return node.value if isinstance(node, Literal) else None
+
+
+def is_same(a: Node, b: Node) -> bool:
+    """Whether two nodes are one, or are the same name."""
+    return a is b or (isinstance(a, syntax.Name) and isinstance(b, syntax.Name) and a.text == b.text)
 
 
 def infix(op: str, *operands: Node) -> Node:
@@ -112,7 +113,7 @@ def ensured(span: Span, condition: Node, value: Node, message: str) -> Node:
 def as_condition(node: Node) -> Node:
     """Return the node as a condition. In SBML a number may stand for one: it is true unless it is 0."""
     match node:
-        case Literal(value=bool()) | Flag() | syntax.Prefix(op="not"):
+        case Literal(value=bool()) | syntax.Prefix(op="not"):
             return node
         case Infix(ops=(op, *_)) if op in ("and", "or", *syntax.COMPARISONS):
             return node

@@ -1,56 +1,62 @@
 """Translate an SBML model to the statements of a .chain file."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import PurePath
 
-from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.sbml import instant, terms
 from cosimla_dsl.languages.sbml.constraints import define_constraints
-from cosimla_dsl.languages.sbml.events import SbmlEvent
-from cosimla_dsl.languages.sbml.namespace import Namespace
-from cosimla_dsl.languages.sbml.quantities import Alarm, Quantities
+from cosimla_dsl.languages.sbml.event_rules import as_one_rule, rules_of
+from cosimla_dsl.languages.sbml.events import SbmlEvent, on_variables, rounding_warnings, without_fixed_delay
+from cosimla_dsl.languages.sbml.namespace import TIME, Namespace
+from cosimla_dsl.languages.sbml.quantities import Quantities
+from cosimla_dsl.languages.sbml.queues import queues_of
 from cosimla_dsl.languages.sbml.reactions import Reaction
 from cosimla_dsl.languages.sbml.reader import File
 from cosimla_dsl.languages.syntax import Literal, Name, Node
 
 
 class SbmlTranslation:
-    """The header, statements and warnings of the chain that an SBML model stands for."""
+    """The header, statements and warnings of the chain that an SBML model stands for.
 
-    def __init__(self, file: File) -> None:
+    With `by_clocks`, events that can be due together fire in steps of their own, and not as `now` rules.
+    """
+
+    def __init__(self, file: File, by_clocks: bool = False) -> None:
         model, span = file.model, file.span(file.model)
         quantities = Quantities(file)
         reactions = [Reaction.read(each, quantities) for each in model.getListOfReactions()]
         self.reactions = reactions
         define_constraints(file, quantities)
         events = [SbmlEvent.read(each, file, quantities) for each in model.getListOfEvents()]
-        namespace, alarms = quantities.namespace, list(quantities.alarms.values())
+        namespace = quantities.namespace
         if not namespace.variables:
             raise file.refusal(model, "has no species that can change", "add one that is neither boundary nor constant")
         name = Name(span, model.getId() or PurePath(span.source.name).stem)
-        self.header = syntax.Header(span, "gsmp" if alarms else "ctmc", name)
-        namespace.refuse_cycles(self.header)
+        header = syntax.Header(span, "ctmc", name)
+        namespace.refuse_cycles(header)
 
-        given = _initial_state(namespace)
-        namespace.refuse_cycles(self.header)  # now also among the initial values
-        initial = instant.after_first_events(given, events, namespace)
-        states = [replace(state, initial=initial[variable]) for variable, state in namespace.variables.items()]
+        events = on_variables(events, quantities)
+        initial = _initial_state(namespace)
+        namespace.refuse_cycles(header)  # now also among the initial values
+        for variable, value in initial.items():
+            namespace.variables[variable] = replace(namespace.variables[variable], initial=value)
         rules = [rule for reaction in reactions for rule in reaction.rules(file, quantities)]
-        rules += _alarm_rules(alarms, namespace)
-        self.written_rules = [*rules, *map(_shown, events)]
-        rules = [instant.with_events(rule, events, namespace) for rule in rules]
+        # For a diagram: each event as one rule, and none of the variables that keep track of events.
+        self.as_written = (*namespace.variables.values(), *rules, *(as_one_rule(each, namespace) for each in events))
+        queues = queues_of([part for each in events for part in without_fixed_delay(each, namespace)], namespace)
+        rules += [rule for queue in queues for rule in rules_of(queue, initial, namespace, by_clocks)]
+        self.longest_queue = max((len(queue.events) for queue in queues), default=0)
+        self.header = replace(header, kind="gsmp") if any(rule.keyword.text == "after" for rule in rules) else header
 
         params = [each for each in namespace.definitions.values() if each.keyword == "param"]
         lets = [each for each in namespace.definitions.values() if each.keyword == "let"]
-        self.statements: tuple[Node, ...] = (*params, *states, *lets, *rules)
+        self.statements: tuple[Node, ...] = (*params, *namespace.variables.values(), *lets, *rules)
         self.species = quantities.species
-        self.warnings = tuple(file.warnings())
+        self.warnings = (*file.warnings(), *rounding_warnings(events))
         self.namespace = namespace
-        flags = {alarm.flag.text for alarm in alarms}
         # The variables that a reaction or another event may change in the very instant in which an event sets them.
-        on_state = [each for each in events if namespace.reads(each.trigger) & (given.keys() - flags)]
+        at_once = {rule.name.text for rule in rules if rule.keyword.text == "now"}
+        on_state = [each for each in events if each.name in at_once and namespace.reads(each.trigger) & initial.keys()]
         moved = {variable for reaction in reactions for variable in reaction.gains}
         self.reset_at_once = {
             variable
@@ -58,13 +64,6 @@ class SbmlTranslation:
             for variable in event.values
             if variable in moved or any(variable in other.values for other in events if other is not event)
         }
-
-
-def _shown(event: SbmlEvent) -> syntax.Rule:
-    """Return an event in the form of a rule, for a diagram. In the chain it is a part of the rules that set it off."""
-    span = event.span
-    updates = tuple(syntax.Update(span, Name(span, name), (), "=", value) for name, value in event.values.items())
-    return syntax.Rule(span, Name(span, event.name), (), None, Name(span, "as soon as"), event.trigger, (), updates)
 
 
 def _initial_state(namespace: Namespace) -> dict[str, Node]:
@@ -77,6 +76,8 @@ def _initial_state(namespace: Namespace) -> dict[str, Node]:
         for variable, value in given.items()
         if variable in used
     }
+    if timed := [each for each in (*given.values(), *(param.value for param in params)) if namespace.reads_time(each)]:
+        starts[TIME] = Literal(timed[0].span, 0)
     for param in params:
         namespace.define("param", param.name, namespace.substituted(param.value, starts))
     initial = {variable: namespace.substituted(value, starts) for variable, value in given.items()}
@@ -84,24 +85,3 @@ def _initial_state(namespace: Namespace) -> dict[str, Node]:
         if isinstance(start, Name):
             initial[variable] = namespace.define("let", start, initial[variable])
     return initial
-
-
-def _alarm_rules(alarms: Sequence[Alarm], namespace: Namespace) -> Iterator[syntax.Rule]:
-    """Yield a clocked rule for each fixed time.
-
-    It also sets the flags of all times that equal its own, so that their events are simultaneous.
-    """
-    for flag, time in alarms:
-        span = flag.span
-        if not namespace.reads(time) <= namespace.definitions.keys():
-            hint = "compare it with a number or a constant parameter"
-            raise CosimlaError(f"{span.text}> compares the time with a value that changes", span, hint)
-        updates = [syntax.Update(span, flag, (), "=", Literal(span, True))]
-        for other in alarms:
-            together = terms.compared("==", other.time, time)
-            if other.flag is not flag and terms.value_of(together) is not False:
-                updates.append(syntax.Update(span, other.flag, (), "=", terms.any_of(span, [other.flag, together])))
-        wait = time if (terms.value_of(time) or 0) > 0 else terms.call("max", time, Literal(span, 0))
-        name = Name(span, namespace.fresh(flag.text.replace("_passed", "")))
-        clock = syntax.Clock(span, wait)
-        yield syntax.Rule(span, name, (), terms.negated(flag), Name(span, "after"), clock, (), tuple(updates))

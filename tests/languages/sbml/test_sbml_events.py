@@ -2,26 +2,39 @@
 
 import math
 import random
+from dataclasses import replace
 
 import pytest
-from networks import checked, document, event, moves, parameter, reaction, refusal, sbml, species
+from event_queue import NeverEnds, Queue, Undefined, random_events, written
+from networks import checked, document, event, moves, parameter, reaction, refusal, sbml, species, tag
+from networks import math as mathml
 from reference import assert_close
 from reference import checked as checked_chain
 
 from cosimla_dsl import load
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.ir import interpret
 
 COUNTER = species("A", 0), species("B", 0), reaction("make", "", "A", "1")
 
 
-def after_a_step(state, *events):
-    (target,) = moves(checked(sbml(*COUNTER, *events)), *state)
-    return target
+def after_steps(count, *events):
+    """A and B after this many molecules of A have been made."""
+    model = checked(sbml(*COUNTER, *events))
+    state = model.initial
+    for _ in range(count):
+        (state,) = moves(model, *state)
+    return state[:2]
+
+
+def solved(folder, text, *queries, rtol=1e-6):
+    (folder / "events.xml").write_text(text)
+    return load(folder / "events.xml").solve(query=list(queries), rtol=rtol, atol=1e-9, seed=1)
 
 
 def test_an_event_fires_only_as_its_trigger_turns_true():
     count = event("count", "A >= 3", {"B": "B + A"})
-    assert [after_a_step((a, 0), count) for a in (1, 2, 3)] == [(2, 0), (3, 3), (4, 0)]
+    assert [after_steps(steps, count) for steps in (2, 3, 4)] == [(2, 0), (3, 3), (4, 3)]
 
 
 @pytest.mark.parametrize("trigger", ["A < 3", "time >= 0"])
@@ -32,7 +45,9 @@ def test_a_trigger_that_holds_at_the_start_fires_only_if_it_was_false_before(tri
 
 def test_an_event_sets_a_concentration():
     parts = species("A", 0, hasOnlySubstanceUnits=False), reaction("make", "", "A", "1")
-    assert moves(checked(sbml(*parts, event("dilute", "A > 2", {"A": "0.5"}), size=4)), 8) == {(2,): 1}
+    model = checked(sbml(*parts, event("dilute", "A > 2", {"A": "A - 1.75"}), size=4))
+    assert moves(model, 8, 0) == {(2, 0): 1}
+    assert model.warnings == ()  # the amount is always whole
 
 
 def test_events_switch_a_parameter_between_reals():
@@ -53,66 +68,69 @@ def test_events_switch_a_parameter_between_reals():
     assert rates == [0.5, 0.5, 0.125, 0.125, 0.75]
 
 
-def queue_of_events(events, before, state):
-    """SBML's algorithm on numbers. Returns the final state and the number of firings, or None for the state if an
-    event would be in the queue twice."""
-
-    def value(formula, at):
-        return eval(formula, {}, dict(zip("AB", at, strict=True)))
-
-    held, queue = [value(each["trigger"], before) for each in events], {}
-    for firings in range(50):
-        for place, each in enumerate(events):
-            holds = value(each["trigger"], state)
-            if holds and not held[place]:
-                if place in queue:
-                    return None, firings
-                queue[place] = state
-            if not holds and not each["persistent"]:
-                queue.pop(place, None)
-            held[place] = holds
-        if not queue:
-            return state, firings
-        place = max(queue, key=lambda place: events[place]["priority"])
-        when_triggered = queue.pop(place)
-        read = when_triggered if events[place]["from_trigger"] else state
-        sets = events[place]["sets"]
-        state = tuple(value(sets[x], read) if x in sets else old for x, old in zip("AB", state, strict=True))
-    return None, firings
-
-
-def test_simultaneous_and_cascading_events_follow_the_queue():
+def test_random_events_follow_the_queue():
     chance, cascades = random.Random(1), 0
-    for _ in range(25):
-        events = [
-            {
-                "trigger": chance.choice(["A > 1", "A > B", "B > 1", "B == 0", "A + B > 2"]),
-                "sets": {x: chance.choice(["0", "2", "A", "B + 1"]) for x in chance.choice(["A", "B", "B", "AB"])},
-                "persistent": chance.random() < 0.5,
-                "from_trigger": chance.random() < 0.5,
-                "priority": priority,
-            }
-            for priority in chance.sample(range(-1, 5), 3)
-        ]
-        text = sbml(*COUNTER, *(event(f"e{place}", **each) for place, each in enumerate(events)))
-        model, emitted = checked(text), checked_chain(document(text).tidy())
-        for a, b in [(a, b) for a in range(3) for b in range(3)]:
-            expected, firings = queue_of_events(events, (a, b), (a + 1, b))
-            if expected and firings <= len(events):
-                assert moves(model, a, b) == moves(emitted, a, b) == {expected: 1}
-                cascades += firings > 1
-            else:
-                with pytest.raises(CosimlaError, match="again and again"):
-                    moves(model, a, b)
-    assert cascades > 15
+    for _ in range(20):
+        events = random_events(chance)
+        text, queue = written(events), Queue(events)
+        if document(text).model.header.kind == "gsmp":  # its firings are steps of their own
+            continue
+        try:
+            queue.settle(0)
+            model, emitted = checked(text), checked_chain(document(text).tidy())
+            state = model.initial
+            for _ in range(12):
+                assert state[:2] == (queue.state["A"], queue.state["B"])
+                rate = queue.state["k"] * state[0]
+                number = int(rate > 0 and chance.random() < 0.4)
+                queue.state["A"] += (1, -1)[number]
+                queue.settle(0)
+                (move,) = moves_by(number, model, state)
+                assert moves_by(number, emitted, state) == [move]
+                state = move[0]
+                assert move[1] == pytest.approx((1, rate)[number])
+                cascades += queue.firings > 1
+        except (NeverEnds, Undefined):
+            continue
+    assert cascades > 10
+
+
+def moves_by(number, model, state):
+    """The targets and rates of one rule."""
+    alone = replace(model, rules=(model.rules[number],))
+    return [(target, rate) for _, target, rate in interpret.transitions(alone, state)]
+
+
+def test_events_fire_again_and_again_at_one_instant():
+    fill = event("fill", "A >= 2 && A <= 2", {"A": "36"}, priority=3)
+    take = event("take", "A >= 10 && B == 0", {"A": "A - 10", "B": "1"}, priority=2)
+    assert after_steps(2, fill, take, event("again", "B == 1", {"B": "0"}, priority=1)) == (6, 0)
+    with pytest.raises(CosimlaError, match="never end"):
+        after_steps(1, event("on", "A > 0 && B == 0", {"B": "1"}), event("off", "B == 1", {"B": "0"}))
+
+
+def test_events_that_are_too_many_to_fold_fire_in_steps_of_their_own():
+    ladder = [event(f"e{i}", f"B == {i}" if i else "A > 3", {"B": str(i + 1)}, priority=i) for i in range(16)]
+    assert document(sbml(*COUNTER, *ladder)).model.header.kind == "gsmp"
+    assert after_steps(4, *ladder[:6]) == (4, 6)
 
 
 def test_events_with_no_order_may_fire_together_only_if_it_cannot_matter():
-    assert after_a_step((1, 5), event("x", "A > 1", {"A": "B"}), event("y", "A > 1", {"B": "A"})) == (5, 2)
-    rivals = event("x", "A > 1", {"B": "1"}), event("y", "A > B", {"B": "2"})
-    assert after_a_step((1, 5), *rivals) == (2, 2)  # x sets y off
+    assert after_steps(2, event("x", "A > 1", {"A": "B"}), event("y", "A > 1", {"B": "A"})) == (0, 2)
     with pytest.raises(CosimlaError, match="different <priority>"):
-        after_a_step((1, 1), *rivals)
+        after_steps(2, event("x", "A > 1", {"B": "1"}), event("y", "A > 1", {"B": "2"}))
+
+
+def test_an_amount_that_is_not_whole_keeps_its_mean():
+    model = checked(sbml(*COUNTER, event("divide", "A >= 5", {"A": "A / 4"})))
+    assert {target[0]: rate for target, rate in moves(model, 4, 0, 0).items()} == {1: 0.75, 2: 0.25}
+    (warning,) = model.warnings
+    assert "`divide`" in warning
+
+
+def test_a_value_with_no_exact_form_is_an_error_once_it_is_not_whole():
+    with pytest.raises(CosimlaError, match=r"`k`.* must be a whole number"):
+        after_steps(2, parameter("k", 2, constant=False), event("e", "A > 1", {"k": "k / (k + 1)"}))
 
 
 def test_reach_warns_that_it_cannot_see_what_an_event_replaces():
@@ -123,29 +141,49 @@ def test_reach_warns_that_it_cannot_see_what_an_event_replaces():
     assert "does not see" in checked(cascade, queries=["reach(B == 7)"]).warnings[0]
 
 
-def test_a_time_that_changes_is_refused():
-    assert "changes" in refusal(sbml(*COUNTER, event("late", "time > A", {"B": "1"}))).message
+@pytest.mark.parametrize(("trigger", "value"), [("time > sqrt(A)", "1"), ("A > 1", "time"), ("exp(time) > 2", "1")])
+def test_a_time_that_the_chain_cannot_follow_is_refused(trigger, value):
+    text = sbml(*COUNTER, parameter("k", 0, constant=False), event("late", trigger, {"k": value}))
+    assert "time >= next" in refusal(text).hint
 
 
-def test_events_at_fixed_times(tmp_path):
+def test_events_at_fixed_times_are_solved(tmp_path):
     text = sbml(
-        species("A", 0),
-        species("B", 0),
-        parameter("T", 2),
-        reaction("make", "", "A", "piecewise(10, time < 1, 0)"),
+        *(species(name, 0) for name in "ABCD"),
+        parameter("time", 2),  # an id, which the <csymbol> is not
+        parameter("next", 0.75, constant=False),
+        tag("initialAssignment", mathml("3 * time"), symbol="B"),
+        reaction("make", "", "A", "piecewise(1, time < 1, 0)"),
         reaction("lose", "A", "", "A / 2"),
         event("keep", "time >= 2", {"A": "A + 5"}),
-        event("copy", "T < time", {"B": "A"}),
+        event("copy", "2 < time", {"B": "A"}),
+        event("late", "time >= 1", {"C": "A"}, delay=1.5),
+        event("tick", "time >= next", {"next": "next + 0.5", "D": "D + 1"}),
     )
-    (tmp_path / "dose.xml").write_text(text)
-    result = load(tmp_path / "dose.xml").solve(query=["a = mean(A at 3)", "b = mean(B at 3)"], rtol=3e-3, seed=1)
-    # The two events are simultaneous, so B gets the value that A had before the dose.
-    before = 20 * (1 - math.exp(-0.5)) * math.exp(-0.5)
-    assert_close(result["a"], (before + 5) * math.exp(-0.5), 3e-3)
-    assert_close(result["b"], before, 3e-3)
+    asked = {
+        "a": "A at 2",
+        "b_before": "B at 2",
+        "b": "B at 3",
+        "c_before": "C at 2.25",
+        "c": "C at 3",
+        "d": "D at 2.75",
+    }
+    result = solved(tmp_path, text, *(f"{name} = mean({each})" for name, each in asked.items()))
+    at_1 = 2 * (1 - math.exp(-0.5))
+    dosed = at_1 * math.exp(-0.5) + 5
+    for name, value in zip(asked, (dosed, 0, dosed, 0, at_1, 5), strict=True):
+        assert result[name].value == pytest.approx(value, rel=1e-5, abs=1e-8)
+
+
+def test_each_triggering_of_a_delayed_event_waits_with_its_own_values(tmp_path):
+    # Each molecule of A is taken at once, and adds its number to B two units of time later.
+    take = event("take", "A > 0", {"A": "0", "n": "n + 1"}, priority=1)
+    deliver = event("deliver", "A > 0", {"B": "n + 1"}, priority=2, delay=2)
+    text = sbml(*COUNTER, parameter("n", 0, constant=False), take, deliver)
+    assert_close(solved(tmp_path, text, "b = mean(B at 3.5)", rtol=0.02)["b"], 1.5, 0.02)
 
 
 def test_a_dozen_doses_at_times_that_are_parameters():
     times = [parameter(f"t{i}", i + 1) for i in range(12)]
     doses = [event(f"dose{i}", f"time >= t{i}", {"B": "B + 5"}) for i in range(12)]
-    assert len(checked(sbml(*COUNTER, *times, *doses)).rules) == 13
+    assert not any(rule.clock for rule in checked(sbml(*COUNTER, *times, *doses)).rules)
