@@ -13,7 +13,7 @@ from cosimla_dsl.languages.prism.tree import binary, call
 from cosimla_dsl.languages.syntax import Literal, Name, Node
 
 _ARITIES = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2}
-_ONLY_IN_PROPERTIES = "an operator or a filter is supported in a property, but not in a label, a formula or a constant"
+_ONLY_IN_PROPERTIES = "this use of an operator or a filter outside a property is not supported"
 
 
 @dataclass(frozen=True)

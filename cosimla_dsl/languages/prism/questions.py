@@ -60,6 +60,18 @@ class PropertyQueries:
         self._lets: dict[str, Name] = {}
         self._values: dict[str, Node] = {}  # by name, the value of each `let` that stands for a property
         self._pending: list[str] = []
+        for definition in model.untranslated:
+            self._define_with_operators(definition)
+
+    def _define_with_operators(self, definition: Definition) -> None:
+        """Translate a label or a formula as a property, if it can be. Otherwise its users are unsupported."""
+        try:
+            value = self._value(definition.name, definition.value)
+        except CosimlaError as error:
+            self._model.unsupported[definition.name.text] = Unsupported(error.message, error.span, error.hint)
+        else:
+            self._model.supply(replace(definition, value=self._with_flows(value)))
+            self._values[definition.name.text] = value
 
     def all(self) -> list[str]:
         """Add the query of every property that can be answered, and return their names.
@@ -186,11 +198,14 @@ class PropertyQueries:
         return [part for part in parts if _is_operator(part) and not _is_summary(part)]
 
     def _is_nested(self, value: Node) -> bool:
+        """Whether an operator stands inside another one, or in a label or a formula that the value uses."""
+        if {each.name.text for each in self._model.untranslated}.intersection(self._model.needs(value)):
+            return True
         outermost = self._operators_in(value)
         return bool(self._operators_in(*(child for each in outermost for child in syntax.children(each))))
 
     def _named(self, name: Name, value: Node, bound: tuple[str, Node] | None, starts: Node | None) -> Query:
-        outer = [each.text for each in _outside_measures(value) if each.text not in self._values]
+        outer = [each.text for each in _outside_measures(value)]
         if any(text in self._properties and text != name.text for text in outer):
             value = self._hidden(name, value)
         return Query(name.span, name, value, bound, starts=starts)

@@ -34,7 +34,8 @@ class PrismTranslation:
         self.definitions: dict[str, Definition] = {}
         # Constants with no value, and definitions that cannot be translated: errors only if they are needed.
         self._unset: dict[str, tree.Constant] = {}
-        self._unsupported: dict[str, Unsupported] = {}
+        self.unsupported: dict[str, Unsupported] = {}
+        self.untranslated: list[Definition] = []  # the formulas and labels among those, as they are written
         self._uses: dict[str, list[str]] = {}
         self._optional: list[Name] = []  # definitions that are left out unless they are used
 
@@ -110,8 +111,8 @@ class PrismTranslation:
         """The names that the nodes use, directly or through definitions."""
         names = reachable(mentioned(*roots), self._used_by)
         for name in names:
-            if name in self._unsupported:
-                raise self._unsupported[name]
+            if name in self.unsupported:
+                raise self.unsupported[name]
         return names
 
     def _used_by(self, name: str) -> list[str]:
@@ -137,7 +138,7 @@ class PrismTranslation:
             for used in self._used_by(name):
                 users.setdefault(used, []).append(name)
         unasked = {name.text for name in self._optional} - needed
-        lacking = [*self._unset, *self._unsupported, *unasked]
+        lacking = [*self._unset, *self.unsupported, *unasked]
         dropped = set(reachable(lacking, lambda name: users.get(name, ())))
         return [definition for name, definition in self.definitions.items() if name not in dropped]
 
@@ -145,7 +146,16 @@ class PrismTranslation:
         try:
             self.add(replace(definition, value=self.words.expression(definition.value)))
         except Unsupported as error:
-            self._unsupported[definition.name.text] = error
+            self.unsupported[definition.name.text] = error
+            if definition.keyword == "let":
+                self.untranslated.append(definition)
+
+    def supply(self, definition: Definition) -> None:
+        """Add the translation of one of `untranslated`. It is left out unless it is used."""
+        del self.unsupported[definition.name.text]
+        self._uses.pop(definition.name.text, None)
+        self._optional.append(definition.name)
+        self.add(definition)
 
     def _constant(self, constant: tree.Constant, given: Node | None) -> None:
         name = constant.name.text

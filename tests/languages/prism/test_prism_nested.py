@@ -19,7 +19,7 @@ endmodule
 label "rich" = x=N;
 rewards true : 1; endrewards
 """
-FAVOURED = '"favoured": P>=0.5 [ F "rich" ];'
+FAVOURED = '"favoured": P>=0.5 [ F "rich" ]; label "safe" = P>0.85 [ F "rich" ];'
 
 
 def values(text, queries, props=None, **options):
@@ -37,6 +37,7 @@ def test_inner_operators_are_sets_of_states():
         'P=? [ P>0.15 [ F "rich" ] U S>0.65 [ "rich" ] ]': 2 / 6,
         'R=? [ F P>=1 [ G x=0 | "rich" ] ]': 3 * 7,
         'P=? [ X R<22 [ F x=0 | "rich" ] ]': 1 / 2,
+        'P=? [ F "safe" ]': 3 / 9,
         'filter(min, x, "favoured")': 5,
         'P=? [ F x=filter(min, x, "favoured") + 2 ]': 3 / 7,
     }
