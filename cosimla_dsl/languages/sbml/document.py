@@ -23,6 +23,7 @@ from cosimla_dsl.languages.sbml import assumptions
 from cosimla_dsl.languages.sbml.namespace import MUST_BE_WHOLE
 from cosimla_dsl.languages.sbml.reader import File
 from cosimla_dsl.languages.sbml.repairs import repair
+from cosimla_dsl.languages.sbml.shortages import possible_shortages
 from cosimla_dsl.languages.sbml.triggers import unsupported_time
 
 if TYPE_CHECKING:
@@ -86,12 +87,12 @@ class SbmlDocument(Document):
         return super().explained(error)
 
     def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.ParsedProgram:
-        from cosimla_dsl.languages.sbml.shortages import possible_shortages
-
         chain = ChainDocument(self.model.header, (*self.model.statements, *self._means(queries)))
         program = chain.program(params, queries)
         program = replace(program, statements=tuple(map(_real_if_param, program.statements)))
-        shortages = possible_shortages(self.model.reactions, self.model.namespace, program)
+        shortages = possible_shortages(
+            [each for reaction in self.model.reactions for each in reaction.shortages], program
+        )
         assumed = assumptions.warnings([*self.assumed, *shortages])
         return replace(program, warnings=(*assumed, *self.model.warnings, *self._unseen_states(program)))
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.sbml import kinetics, terms
@@ -10,16 +9,9 @@ from cosimla_dsl.languages.sbml.assumptions import Kind
 from cosimla_dsl.languages.sbml.namespace import Namespace
 from cosimla_dsl.languages.sbml.quantities import Quantities
 from cosimla_dsl.languages.sbml.reader import Element, File
+from cosimla_dsl.languages.sbml.shortages import Shortage
 from cosimla_dsl.languages.sbml.terms import compared
 from cosimla_dsl.languages.syntax import Literal, Name, Node
-
-
-class Shortage(NamedTuple):
-    """A rule whose law, by its form, may be positive with fewer molecules of a species than are `needed`."""
-
-    rule: syntax.Rule
-    species: str
-    needed: int
 
 
 @dataclass(frozen=True)
@@ -30,9 +22,7 @@ class Reaction:
     name: Name
     law: Node
     gains: dict[str, Node]  # by variable, the net number of molecules that one firing makes
-    # `rules` fills in these two.
-    directions: list[syntax.Rule] = field(default_factory=list)
-    shortages: list[Shortage] = field(default_factory=list)
+    shortages: list[Shortage] = field(default_factory=list)  # `rules` notes them
 
     @classmethod
     def read(cls, element: Element, quantities: Quantities) -> "Reaction":
@@ -98,16 +88,27 @@ class Reaction:
             amount, needed = Name(span, variable), -int(terms.value_of(gain) or 0)
             if needed <= 0:
                 updates.append(syntax.Update(span, amount, (), "+=", gain))
+                if _may_be_a_fixed_loss(namespace, gain):
+                    doubtful[variable] = terms.negative(gain)
+                    guards.append(compared(">=", amount, doubtful[variable]))
                 continue
             updates.append(syntax.Update(span, amount, (), "-=", Literal(span, needed)))
             guards.append(compared(">=", amount, Literal(span, needed)))
             if not all(kinetics.vanishes(namespace, rate, variable, count) for count in range(needed)):
-                doubtful[variable] = needed
+                doubtful[variable] = Literal(span, needed)
         guard = terms.all_of(span, guards) if guards else None
         rule = syntax.Rule(span, name, (), guard, Name(span, "rate"), rate, (), tuple(updates))
-        self.directions.append(rule)
         self.shortages.extend(Shortage(rule, variable, needed) for variable, needed in doubtful.items())
         return rule
+
+
+def _may_be_a_fixed_loss(namespace: Namespace, gain: Node) -> bool:
+    """Whether the gain is a formula of parameters that counts a reactant."""
+    if isinstance(gain, Literal):
+        return False
+    parts = gain.operands if isinstance(gain, syntax.Infix) and gain.ops[0] == "+" else (gain,)
+    is_taken = any(isinstance(each, syntax.Prefix) or (terms.value_of(each) or 0) < 0 for each in parts)
+    return is_taken and namespace.reads(gain) <= namespace.definitions.keys()
 
 
 def _sum(counts: Sequence[Node]) -> Node:

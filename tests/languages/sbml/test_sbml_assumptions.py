@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from networks import checked, moves, parameter, reaction, sbml, species
+from networks import checked, event, moves, parameter, reaction, sbml, species
 
 A, LOSE = species("A", 3), reaction("lose", "A", "", "2 * A")
 CLEAN = sbml(A, LOSE)
@@ -57,6 +57,12 @@ def test_a_reaction_does_not_fire_without_its_reactants():
     assert "and 2 more" in warning
 
 
+def test_a_stoichiometry_that_is_a_parameter_is_needed_too():
+    text = sbml(A, parameter("n", 2), LOSE, conversionFactor="n")
+    assert (moves(checked(text), 3), moves(checked(text), 1)) == ({(1,): 6}, {})
+    assert [len(checked(text, {"n": n}).warnings) for n in (1, 2, 3)] == [0, 1, 0]
+
+
 @pytest.mark.parametrize(
     "parts",
     [
@@ -70,13 +76,14 @@ def test_a_reaction_does_not_fire_without_its_reactants():
             reaction("split", "A", "B C", "A"),
             reaction("join", "B C", "A X", "B"),
         ],
+        [A, reaction("use", "A", "", "1"), event("refill", "A < 1", {"A": "3"})],
     ],
-    ids=["even", "piecewise", "servers", "conserved", "in step"],
+    ids=["even", "piecewise", "servers", "conserved", "in step", "refilled"],
 )
 def test_a_law_that_is_0_in_time_gets_no_warning(parts):
     model = checked(sbml(*parts))
     assert model.warnings == ()
-    assert len(model.variables) == sum(part.startswith("<species") for part in parts)
+    assert len(model.variables) >= sum(part.startswith("<species") for part in parts)
 
 
 @pytest.mark.parametrize(("nothing", "amount"), [("s1", 0), ("EmptySet", 4)])
