@@ -162,7 +162,9 @@ def _weigh_readers(rules: Rules, lane: Ints, tree: Floats, variable: int, values
         for k in range(count):
             node = rules.leaves + readers[k]
             total = nodes[node] = values[k]
-            while node > 1:
+            # The readers are in order, so the ancestors that the next one shares are left to it.
+            shared = node ^ (rules.leaves + readers[k + 1]) if k + 1 < count else node
+            for _ in range(63 - intrinsics.leading_zeros(shared)):
                 total += nodes[node ^ 1]
                 node >>= 1
                 nodes[node] = total
