@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -77,7 +78,8 @@ def forced_in_time_average(
     if not (moves := rare_moves(evidence, states, steps, float(batches.total(TIME).data[0]), cut_short)):
         return None
     known = np.concatenate(places)
-    sums, lengths = (ways_back or _ways_back)(context, moves.targets, known.min(axis=0), known.max(axis=0))
+    follow = partial(ways_back or _ways_back, context, moves.targets, known.min(axis=0), known.max(axis=0))
+    sums, lengths = evidence.once(("ways back", moves.targets.tobytes()), follow)
     effects, back = np.where(lengths < np.inf, 0.0, np.inf), (lengths > 0) & (lengths < np.inf)
     if back.any():
         forced = moves.origins[back], moves.targets[back], sums[back], lengths[back]

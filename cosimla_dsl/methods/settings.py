@@ -39,6 +39,8 @@ def settle(model: ir.Model, options: Options) -> Options:
 def stabilised(model: ir.Model, options: Options) -> ir.Model:
     """The model with differences that would cancel written as variances, if these options can give those."""
     able = offers(options, Need.SPREAD) or offers(options, Need.DEADLINE)
+    if model.job_clock:  # paths that follow jobs give no `variance at`
+        able &= not any(node.is_instant for node in ir.measures_in(*(query.value for query in model.queries)))
     return with_variances(model) if able and not options.low_bias else model
 
 

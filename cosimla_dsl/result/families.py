@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cosimla_dsl.errors import UsageError
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
 
 _MOST_NAMED_RUNS = 3  # of one family in a message, which would otherwise be lost behind its names
+_MOST_SPELLED_OUT = 5  # names with consecutive numbers
 _MOST_CELLS = 10**8  # of a curve, whose four arrays then take 3 GB
 
 
@@ -78,7 +81,21 @@ def short_list(names: Iterable[str], members: Mapping[str, Member]) -> str:
     groups: dict[str, list[str]] = {}
     for name in dict.fromkeys(names):
         groups.setdefault(members[name].family if name in members else name, []).append(name)
-    return ", ".join(_runs([members[name] for name in group]) if group[1:] else group[0] for group in groups.values())
+    listed = [_runs([members[name] for name in group]) if group[1:] else group[0] for group in groups.values()]
+    return ", ".join(_numbered_runs(listed))
+
+
+def _numbered_runs(names: list[str]) -> Iterator[str]:
+    """Write each long run of numbered names, as the species of a generated network have, as `S1..S350`."""
+
+    def run_of(entry: tuple[int, str]) -> object:
+        place, name = entry
+        numbered = re.fullmatch(r"(\w*\D)(\d{1,9})", name)
+        return (numbered[1], int(numbered[2]) - place) if numbered else place
+
+    for _, entries in groupby(enumerate(names), run_of):
+        run = [name for _, name in entries]
+        yield from [f"{run[0]}..{run[-1]}"] if len(run) > _MOST_SPELLED_OUT else run
 
 
 def _runs(members: list[Member]) -> str:

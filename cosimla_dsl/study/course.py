@@ -116,14 +116,19 @@ def _queries(model: ir.Model, subjects: Subjects, times: tuple[float, ...]) -> I
     deadlines = [ir.Const(ir.Type.REAL, float(time)) for time in times]
     for name, subject in subjects.items():
         span, square = subject.span or model.variables[0].span, call(ir.Op.MUL, subject, subject)
-        for number, deadline in enumerate(deadlines, 1):
+        for number, (time, deadline) in enumerate(zip(times, deadlines, strict=True), 1):
             mean = ir.Measure(ir.Type.REAL, "mean at", (subject, deadline), span=span)
             variance: ir.Expr = replace(mean, kind="variance at")
             if model.job_clock:  # paths that follow jobs give only means
                 second = replace(mean, args=(square, deadline))
                 variance = call(ir.Op.ADD, second, call(ir.Op.NEG, call(ir.Op.MUL, mean, mean)))
-            for family, value in (f"mean({name})", mean), (f"variance({name})", variance):
-                yield ir.Query(f"{family}[{number}]", value, span, family=family, indices=(("time", number),))
+            for measure, value in ("mean", mean), ("variance", variance):
+                title, family = _title(measure, name, time), f"{measure}({name})"
+                yield ir.Query(title, value, span, family=family, indices=(("time", number),))
+
+
+def _title(measure: str, name: str, time: float) -> str:
+    return f"{measure}({name} at {time})"
 
 
 def _as_course(result: Result, names: tuple[str, ...], times: tuple[float, ...]) -> Result:
@@ -134,7 +139,7 @@ def _as_course(result: Result, names: tuple[str, ...], times: tuple[float, ...])
         raise BudgetError(f"the time course is incomplete: {next(iter(result.unanswered.values()))}")
 
     def numbers_of(measure: str) -> list[list[list[float | None]]]:
-        answers = [[result[f"{measure}({name})[{row + 1}]"] for name in names] for row in range(len(times))]
+        answers = [[result[_title(measure, name, time)] for name in names] for time in times]
         return [[[getattr(answer, part) for answer in row] for row in answers] for part in PARTS]
 
     mean, variance = (np.array(numbers_of(measure), float) for measure in ("mean", "variance"))
