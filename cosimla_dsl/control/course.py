@@ -61,7 +61,7 @@ class SimulatedCourse:
         box, jumps = reachable_box(model), _largest_jumps(model)
         self._lowest, self._highest = np.array([reward_range(model, each, box) for each in subjects.values()]).T
         self._jumps = np.array([jumps[each.index] if isinstance(each, ir.Var) else 1 for each in subjects.values()])
-        at_start = (np.array(times) == 0) & _starts_as_written(model)
+        at_start = (np.array(times) == 0) & starts_as_written(model)
         self._is_certain = at_start[:, None] | (self._lowest == self._highest)
 
     def result(self) -> Result:
@@ -190,7 +190,7 @@ def _largest_jumps(model: ir.Model) -> list[float]:
     return jumps
 
 
-def _starts_as_written(model: ir.Model) -> bool:
+def starts_as_written(model: ir.Model) -> bool:
     """Whether it is certain that no rule fires at the time 0."""
 
     def may_end_at_once(clock: ir.Clock) -> bool:

@@ -14,14 +14,16 @@ from typing import Any
 import numpy as np
 
 from cosimla_dsl import driver, ir
+from cosimla_dsl.control.course import starts_as_written
 from cosimla_dsl.control.starts.finding import initial_states
 from cosimla_dsl.errors import BudgetError, CosimlaError, UsageError
 from cosimla_dsl.inference.moments import as_deviation
 from cosimla_dsl.ir.graph import call
+from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.time_use import reads_time
 from cosimla_dsl.methods.transient.paths import NeedsPaths
 from cosimla_dsl.options import Options, Progress
-from cosimla_dsl.result import Result, Work
+from cosimla_dsl.result import Answer, Estimate, Result, Work
 from cosimla_dsl.result.course import PARTS, TimeCourse
 from cosimla_dsl.simulation.pool import Pool
 from cosimla_dsl.simulation.wall_clock import WallClock
@@ -63,15 +65,18 @@ def time_course(
         raise UsageError(message, hint="ask for fewer times")
 
     def by_queries(options: Options) -> Result:
-        asked = replace(model, queries=tuple(_queries(model, subjects, times)))
+        queries = list(_queries(model, subjects, times))
+        known = _at_the_start(model, subjects) if times[0] == 0 and times[1:] else {}
+        asked = replace(model, queries=tuple(query for query in queries if query.name not in known))
         (result,) = driver.solve_together([asked], options, progress=progress, pool=pool)
-        return _as_course(result, tuple(subjects), times)
+        return _as_course(replace(result, results=result.results | known), tuple(subjects), times)
 
     if needs_queries:
         return by_queries(options)
     if options.estimator == "auto" and cells <= _MOST_SOLVED_CELLS:
         with suppress(NeedsPaths, BudgetError):
-            return by_queries(_only_solving(options))
+            solved = by_queries(_only_solving(options))
+            return replace(solved, missed_tolerance=solved.missed_tolerance and options.has_tolerance)
     before = clock.elapsed
     if options.seconds:
         options = replace(options, seconds=max(clock.left, options.seconds / 4))
@@ -125,6 +130,17 @@ def _queries(model: ir.Model, subjects: Subjects, times: tuple[float, ...]) -> I
             for measure, value in ("mean", mean), ("variance", variance):
                 title, family = _title(measure, name, time), f"{measure}({name})"
                 yield ir.Query(title, value, span, family=family, indices=(("time", number),))
+
+
+def _at_the_start(model: ir.Model, subjects: Subjects) -> dict[str, Answer]:
+    """The answers to the queries about the time 0, if they can be read off. Paths could not show them to be exact."""
+    if reads_time(*subjects.values()) or not starts_as_written(model):
+        return {}
+    return {
+        _title(measure, name, 0): Estimate("exact", value, value, value, 0.0)
+        for name, subject in subjects.items()
+        for measure, value in (("mean", float(evaluate(model, subject, model.initial))), ("variance", 0.0))
+    }
 
 
 def _title(measure: str, name: str, time: float) -> str:

@@ -41,7 +41,7 @@ def times(text: str) -> tuple[float, ...]:
 
 def times_as_text(given: str | Iterable[float]) -> str:
     """Write the times that Python was given as --times takes them, and refuse what it would."""
-    text = given if isinstance(given, str) else spelled(plain("times", given)).strip("[]")
+    text = given if isinstance(given, str) else spelled(plain("times", given)).removeprefix("[").removesuffix("]")
     times(text)
     return text
 

@@ -45,16 +45,20 @@ def solve_together(
     alike: Sequence[Job], scheduler: str | Client | None = None, progress: Progress | None = None
 ) -> list[Result]:
     """Answer, in one run, jobs that differ only in their deadlines. Return a result for each."""
-    if alike[0].times:
-        return [_with_course(job, job.times or "", scheduler, progress) for job in alike]
+    try:
+        if times := alike[0].times:
+            return [_with_course(job, times, scheduler, progress) for job in alike]
+        return _answers(alike, scheduler, progress)
+    except MemoryError:
+        raise CosimlaError("out of memory", hint="lower --max-states, or choose a smaller truncation set") from None
+
+
+def _answers(alike: Sequence[Job], scheduler: str | Client | None, progress: Progress | None) -> list[Result]:
     models, options = list(map(checked, alike)), alike[0].options
     from cosimla_dsl import driver
 
-    try:
-        with cluster.connect(scheduler, options.threads) as pool:
-            results = driver.solve_together(models, options, progress=progress, pool=pool)
-    except MemoryError:
-        raise CosimlaError("out of memory", hint="lower --max-states, or choose a smaller truncation set") from None
+    with cluster.connect(scheduler, options.threads) as pool:
+        results = driver.solve_together(models, options, progress=progress, pool=pool)
     return [replace(each, job=with_options(job, seed=int(each.seed))) for job, each in zip(alike, results, strict=True)]
 
 

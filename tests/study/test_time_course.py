@@ -51,7 +51,9 @@ def simulated():
 def test_a_small_model_is_solved():
     result = cosimla_dsl.loads(MIXED).solve(times="0:2:5")
     assert result.course.variables == NAMES
-    assert not result.results and not result.warnings and result.estimator != "simulation"
+    assert not result.results
+    assert not result.warnings
+    assert result.estimator != "simulation"
     for curve, known in zip((result.course.mean, result.course.sd), truth(), strict=True):
         assert curve.value == pytest.approx(known, rel=1e-6, abs=1e-9)
 
@@ -65,7 +67,8 @@ def test_simulated_intervals_hold_the_truth(simulated):
 
 def test_a_variable_that_was_never_seen_is_no_exact_zero_and_no_warning(simulated):
     burst = simulated.course["burst"]
-    assert not burst.mean.value.any() and not burst.mean.low.any()
+    assert not burst.mean.value.any()
+    assert not burst.mean.low.any()
     assert (burst.mean.high[1:] > 50 * math.log(1e4) / 4000).all()
     assert not simulated.warnings
     assert "all paths agree on burst" in str(simulated)
@@ -92,7 +95,7 @@ def test_a_replay_compares_the_course(simulated, tmp_path):
         content["results"]["course"]["variables"]["n"]["sd"][part][2] += 1
     path.write_text(json.dumps(content))
     (difference,) = cosimla_dsl.replay(path).differences
-    assert difference.startswith("the sd of n at 1.0 was")
+    assert difference.startswith("the sd of n at 1 was")
 
 
 def test_each_point_of_a_sweep_has_a_course_beside_its_named_queries():
