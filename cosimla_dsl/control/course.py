@@ -15,6 +15,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.advice import rounded_up
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.clocks.atoms import atoms_of
+from cosimla_dsl.control.summary import tolerance_warning
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.moments import PowerSums, as_deviation
 from cosimla_dsl.ir.clocks import constant_values
@@ -30,6 +31,7 @@ from cosimla_dsl.simulation.wall_clock import OutOfTime
 
 _AIM = 5e-3  # of a curve's peak: about the width of a line in a plot
 _FIRST_PATHS = 1024  # enough to plan the next round by
+_FEW_PATHS = 32  # fewer say too little of a skew
 _FIRST_ROUND_PARTS = 8  # the first round takes at most one part in so many of the budget
 _MOST_GROWTH = 8  # of the sample in one round
 _MARGIN = 1.1  # times the paths that seem needed, so that one more round is nearly always the last
@@ -98,7 +100,6 @@ class SimulatedCourse:
         count = min(wanted, most) - done
         if options.seconds:
             in_time = min(clock.left * done / clock.elapsed, clock.left * CORES * SECOND / paths.path_work)
-            clock.has_decided |= min(in_time, most - done) < wanted - done and not options.counts_steps
             clock.has_decided |= in_time < count
             count = 0 if in_time < min(count, done / _MOST_GROWTH) else min(count, in_time)
         return max(int(count), 0)
@@ -142,13 +143,18 @@ class SimulatedCourse:
         if still := self._named(is_still & ~self._is_certain.all(axis=0)):
             yield f"all paths agree on {still}: those intervals allow for an unseen path that differs by one firing"
 
-    def _warnings(self, sums: PowerSums) -> Iterator[str]:
+    def _warnings(self, sums: PowerSums, is_partial: bool) -> Iterator[str]:
         if heavy := self._named(sums.has_heavy_tail.any(axis=0)):
             yield (
                 f"at some times, a single path makes up most of the variance of {heavy}: "
                 "rare large values matter there, and the intervals may be too narrow"
             )
-        if sums.paths < _FIRST_PATHS // 32:
+        if self._options.has_tolerance and not is_partial and (excess := self._excess(sums)) > 1:
+            steps = rounded_up(_MARGIN * excess**2 * self._budget.steps)
+            yield tolerance_warning(
+                TimeCourse.NAME, f"it needs about {steps} steps: allow more --max-steps or --seconds"
+            )
+        if sums.paths < _FEW_PATHS:
             yield f"the time course rests on only {sums.paths} paths, so its intervals are rough: give more --paths"
 
     def _result(self, sums: PowerSums, is_partial: bool) -> Result:
@@ -162,7 +168,7 @@ class SimulatedCourse:
             dict(model.params),
             {},
             Work(0, budget.steps, budget.paths, budget.clock.elapsed),
-            (*model.warnings, *self._warnings(sums)),
+            (*model.warnings, *self._warnings(sums, is_partial)),
             "independent paths",
             tuple(self._paths.context.log.reasons),
             missed_tolerance=options.has_tolerance and is_short,
@@ -180,13 +186,12 @@ def _largest_jumps(model: ir.Model) -> list[float]:
     for rule in model.rules:
         intervals = Intervals(domains.__getitem__, rule.draws)
         for update in rule.updates:
+            if any(isinstance(node, ir.Var) for node in ir.walk(update.value)):
+                continue  # the range that the variables' domains give may be far wider than any real jump
             low, high = intervals.of(update.value)
             for place in update.written:
-                start = 0 if update.adds else model.initial[place]
-                sizes = [abs(end - start) for end in (low, high) if math.isfinite(end)]
-                # A range that only the variables' domains give may be far wider than any real jump.
-                if not any(isinstance(node, ir.Var) for node in ir.walk(update.value)):
-                    jumps[place] = max([jumps[place], *sizes])
+                start = 0 if update.adds else model.variables[place].initial
+                jumps[place] = max([jumps[place], *(abs(end - start) for end in (low, high) if math.isfinite(end))])
     return jumps
 
 

@@ -37,8 +37,9 @@ def course_notes(courses: Sequence[TimeCourse]) -> list[str]:
     shares = (len(rows), len(first.times), "times"), (len(columns), len(first.variables), "variables")
     shown = " and ".join(f"{some:,} of {every:,} {noun}" for some, every, noun in shares if some < every)
     notes = [f"{shown} are shown: --json and --csv give all, with their intervals"] if shown else []
-    if any(course.kind == "estimate" for course in courses):
-        notes.append("a number ends at the first digit of its error, and `<` gives the top of an interval from 0")
+    curves = (curve for course in courses for curve in course.measures.values())
+    if any(((curve.low == 0) & (curve.high > 0))[rows].any() for curve in curves):
+        notes.append("`<` gives the top of an interval that starts at 0")
     return notes + list(first.remarks if len(courses) == 1 else ())
 
 

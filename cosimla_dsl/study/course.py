@@ -16,6 +16,7 @@ import numpy as np
 from cosimla_dsl import driver, ir
 from cosimla_dsl.control.course import starts_as_written
 from cosimla_dsl.control.starts.finding import initial_states
+from cosimla_dsl.control.summary import TOLERANCE_MISSED
 from cosimla_dsl.errors import BudgetError, CosimlaError, UsageError
 from cosimla_dsl.inference.moments import as_deviation
 from cosimla_dsl.ir.graph import call
@@ -76,7 +77,7 @@ def time_course(
     if options.estimator == "auto" and cells <= _MOST_SOLVED_CELLS:
         with suppress(NeedsPaths, BudgetError):
             solved = by_queries(_only_solving(options))
-            return replace(solved, missed_tolerance=solved.missed_tolerance and options.has_tolerance)
+            return solved if options.has_tolerance else _without_tolerance(solved)
     before = clock.elapsed
     if options.seconds:
         options = replace(options, seconds=max(clock.left, options.seconds / 4))
@@ -114,6 +115,12 @@ def _only_solving(options: Options) -> Options:
     if not options.has_tolerance:
         changes |= {"rtol": _SOLVED_RTOL, "atol": _SOLVED_ATOL, "paths": None, "steps": None}
     return _OnlySolving(**asdict(options) | changes)
+
+
+def _without_tolerance(result: Result) -> Result:
+    """Drop what a result says of a tolerance that the user has not set. Its intervals hold in any case."""
+    warnings = tuple(each for each in result.warnings if TOLERANCE_MISSED not in each)
+    return replace(result, missed_tolerance=False, warnings=warnings)
 
 
 def _queries(model: ir.Model, subjects: Subjects, times: tuple[float, ...]) -> Iterator[ir.Query]:
