@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import accumulate
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,7 +17,9 @@ from cosimla_dsl.control.advising import Adviser
 from cosimla_dsl.control.attempts import LEAST_SECONDS, Attempts, Stopped
 from cosimla_dsl.control.course import SimulatedCourse
 from cosimla_dsl.control.grouping import Group, group_measures
+from cosimla_dsl.control.nested.qualitative import ChainGraph
 from cosimla_dsl.control.nested.sets import NestedSets, needs_sets
+from cosimla_dsl.control.nested.verdicts import with_sure_verdicts
 from cosimla_dsl.control.quantiles.inquiry import Inquiry
 from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.finding import Finder, initial_states
@@ -80,8 +82,20 @@ def solve_together(
 def _answers(models: Sequence[ir.Model], options: Options, run: Callable[..., list[Result]]) -> list[Result]:
     """Answer models with no nested condition: in one run, or with a search for each quantile."""
     if quantiles_in(*(query.value for model in models for query in model.queries)):
-        return [Inquiry(model, options, partial(run, findings=Findings())).result() for model in models]
-    return run(models, options, findings=Findings())
+        results = [Inquiry(model, options, partial(run, findings=Findings())).result() for model in models]
+    else:
+        results = run(models, options, findings=Findings())
+    graph = cache(partial(_graph_within, models[0], options))
+    return [with_sure_verdicts(model, result, graph) for model, result in zip(models, results, strict=True)]
+
+
+def _graph_within(model: ir.Model, options: Options, most_states: int) -> ChainGraph | None:
+    """The graph of the whole chain; or None, if that is too large or has a fault in a state that no answer needed."""
+    model = replace(model, queries=(), truncation=None, regeneration=None)
+    limits = Options(max_states=min(most_states, options.max_states), importance="off", seed=options.seed)
+    with suppress(CosimlaError):
+        return ChainGraph.of(_bare(model, _settled(model, limits)))
+    return None
 
 
 def _without_nesting(

@@ -3,25 +3,29 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from cosimla_dsl import ir
+from cosimla_dsl.advice import MoreStates
 from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.graph import leading_to
 from cosimla_dsl.arrays import Flags, Ints
 from cosimla_dsl.codegen.program import with_functions
 from cosimla_dsl.codegen.sums import ONE, when
+from cosimla_dsl.control.starts.finding import initial_states
+from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir.arithmetic import STRICT_FUNCTIONS
 from cosimla_dsl.ir.graph import COMPARISONS, call, substituted
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.rewriting import complemented, written_flow
 from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.simulation.space import Space, function_values
+from cosimla_dsl.simulation.prices import SOLVED_ONCE
+from cosimla_dsl.simulation.space import Space, function_values, has_tails
 from cosimla_dsl.work import charge
 
 
@@ -71,6 +75,21 @@ class ChainGraph:
     def __init__(self, context: Context, space: Space) -> None:
         self._context, self._model, self._space = context, context.model, space
         self.states: Ints = space.states
+
+    @classmethod
+    def of(cls, context: Context) -> Self:
+        """Enumerate the chain of a context with no measure. It is an error if that has over `--max-states` states."""
+        if has_tails(context.model):
+            raise CosimlaError("a nested property needs every step of the chain, but a draw has a tail that is cut off")
+        space, most, room = context.new_space(), context.options.max_states, context.room(SOLVED_ONCE, is_required=True)
+        context.log.progress("enumerating", None)
+        with context.compiled.explaining():
+            if space.explore(initial_states(context.model, most), "all", most, room=room):
+                return cls(context, space)
+        needs = "a nested property is solved on all reachable states"
+        if room.lacks:
+            raise CosimlaError(f"{needs}, and there is too little {room.lacks} for more than {space.row_count:,}")
+        raise CosimlaError(f"{needs}, and there are more than {most:,}", hint=["bound every variable", MoreStates()])
 
     def decided(self, comparison: Qualitative) -> Flags:
         """The states from which the comparison holds. One half stands for any probability between 0 and 1."""

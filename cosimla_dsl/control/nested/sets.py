@@ -7,10 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.advice import MoreStates
 from cosimla_dsl.control.nested.membership import membership
 from cosimla_dsl.control.nested.qualitative import ChainGraph, qualitative_comparisons
-from cosimla_dsl.control.starts.finding import initial_states
 from cosimla_dsl.control.starts.questions import is_over_starts
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr
@@ -23,8 +21,6 @@ from cosimla_dsl.methods.context import Context
 from cosimla_dsl.options import Options
 from cosimla_dsl.result import ByStart, Result
 from cosimla_dsl.result.table import counted
-from cosimla_dsl.simulation.prices import SOLVED_ONCE
-from cosimla_dsl.simulation.space import has_tails
 
 
 def needs_sets(model: ir.Model, options: Options) -> bool:
@@ -135,21 +131,6 @@ class NestedSets:
     def _graph(self) -> ChainGraph | CosimlaError:
         """The whole chain; or why it cannot be had, so that it is looked for only once."""
         try:
-            return self._enumerated()
+            return ChainGraph.of(self._bare(self._model))
         except CosimlaError as error:
             return error
-
-    def _enumerated(self) -> ChainGraph:
-        model = self._model
-        if has_tails(model):
-            raise CosimlaError("a nested property needs every step of the chain, but a draw has a tail that is cut off")
-        context = self._bare(model)
-        space, most, room = context.new_space(), context.options.max_states, context.room(SOLVED_ONCE, is_required=True)
-        context.log.progress("enumerating", None)
-        with context.compiled.explaining():
-            if space.explore(initial_states(model, most), "all", most, room=room):
-                return ChainGraph(context, space)
-        needs = "a nested property is solved on all reachable states"
-        if room.lacks:
-            raise CosimlaError(f"{needs}, and there is too little {room.lacks} for more than {space.row_count:,}")
-        raise CosimlaError(f"{needs}, and there are more than {most:,}", hint=["bound every variable", MoreStates()])

@@ -116,3 +116,11 @@ def test_a_set_is_right_in_each_state_however_far_apart_they_are(scale):
     members = random.random(len(states)) < 0.5
     condition = membership(model, states, members)
     assert [evaluate(model, condition, state) for state in states.tolist()] == members.tolist()
+
+
+@pytest.mark.parametrize("length", [20, 400])  # a chance of 1e-20 is lost in rounding, and one of 1e-400 underflows
+def test_a_bound_of_0_or_1_sees_the_smallest_chance(length):
+    text = "dtmc const int N; module m x : [-1..N] init 0; [] x>=0 & x<N -> 0.1 : (x'=x+1) + 0.9 : (x'=-1); endmodule"
+    verdicts = {"P>0 [F x=N]": True, "S>=1 [x=-1]": False, "P>=1 [G x<N]": False, "P>=1 [F x=-1 | x=N]": True}
+    result = cosimla_dsl.loads(text, prism=True).solve(params={"N": length}, query=list(verdicts))
+    assert {name: result[name].holds for name in verdicts} == verdicts
