@@ -15,6 +15,7 @@ class Kind(Enum):
     EDITION = "the level and version of <sbml> disagree with its namespace, so the file is read as {}"
     PACKAGE = "packages that are marked required, but are not used, are ignored: {}"
     ATTRIBUTE = "missing attributes are taken to be {}"
+    TWO_STARTS = "species that have both an initialAmount and an initialConcentration start at the amount: {}"
     CONSTRAINT = "constraints that cannot be read are skipped: {}"
     EMPTY_SET = (
         "species that start at 0 and that no formula reads are taken as signs for a source or a sink, and stay at 0: "

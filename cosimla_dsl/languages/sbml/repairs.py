@@ -16,6 +16,9 @@ def repair(file: File) -> None:
     read = set(re.findall(r"<ci\b[^>]*>\s*(\w+)", text))
     computed = set(re.findall(r' (?:variable|symbol)="(\w+)"', text))
     _fill_values(file, read, computed)
+    for species in file.model.getListOfSpecies():
+        if species.isSetInitialAmount() and species.isSetInitialConcentration():
+            file.assume(Kind.TWO_STARTS, species)
     for species in _empty_sets(file.model, read, computed):
         species.setBoundaryCondition(True)
         file.assume(Kind.EMPTY_SET, species)

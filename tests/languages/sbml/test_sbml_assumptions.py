@@ -32,6 +32,12 @@ def test_a_faulty_header_or_a_missing_attribute_gets_one_warning(text, words):
     assert words in warning
 
 
+def test_an_amount_comes_before_a_concentration():
+    model = checked(sbml(species("A", 3, initialConcentration=7), reaction("decay", "A", "", "A")))
+    assert model.initial == (3,)
+    assert "start at the amount: `A`" in model.warnings[0]
+
+
 def test_a_net_rate_goes_both_ways_though_it_is_marked_irreversible():
     model = checked(sbml(species("A", 10), species("B", 0), reaction("flip", "A", "B", "A - 3 * B")))
     assert moves(model, 8, 2) == {(7, 3): 8, (9, 1): 6}
