@@ -15,6 +15,7 @@ from cosimla_dsl.languages.sbml.terms import infix
 from cosimla_dsl.languages.sbml.triggers import unsupported_time
 from cosimla_dsl.languages.syntax import Infix, Literal, Name, Node
 
+IS_A_COUNT = "is held as an integer"
 Values = dict[str, Node]  # the new value of each variable that an assignment changes
 
 
@@ -74,7 +75,7 @@ class ChangingValues:
             self._spread(Name(initial.span, name), initial, outright, steps)
 
     def _keep_integer(self, name: Name, initial: Node) -> None:
-        namespace, what = self._namespace, f"`{name.text}`, as events compute it,"
+        namespace, what = self._namespace, f"`{name.text}`, which events set, {IS_A_COUNT}, so it"
         namespace.declare(name, syntax.Interval(name.span, None, None), namespace.whole(initial, what))
         for value in self._assigned[name.text]:
             if namespace.reads_time(value) and not is_always_whole(value, namespace):

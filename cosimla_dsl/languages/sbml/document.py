@@ -20,7 +20,9 @@ from cosimla_dsl.languages.checking.now import TooManyTerms
 from cosimla_dsl.languages.checking.times import ONLY_IN_STEPS
 from cosimla_dsl.languages.document import Document, mean_of
 from cosimla_dsl.languages.sbml import assumptions
+from cosimla_dsl.languages.sbml.changing import IS_A_COUNT
 from cosimla_dsl.languages.sbml.namespace import MUST_BE_WHOLE
+from cosimla_dsl.languages.sbml.queries import adapted
 from cosimla_dsl.languages.sbml.reader import File
 from cosimla_dsl.languages.sbml.repairs import repair
 from cosimla_dsl.languages.sbml.shortages import possible_shortages
@@ -29,6 +31,10 @@ from cosimla_dsl.languages.sbml.triggers import unsupported_time
 if TYPE_CHECKING:
     from cosimla_dsl.languages.sbml.translation import SbmlTranslation
 
+_REAL_VALUES = (
+    "it may be real if events only set it anew, or change it in steps that are all added or all multiplied, and if a "
+    "value in the file itself, such as its initial one, is not whole"
+)
 _COUNT_MOLECULES = (
     "species are counted in molecules. If the model was written for differential equations, multiply each amount "
     "(concentration times size) by the molecules in its unit and round it, write each kinetic law in firings per "
@@ -80,7 +86,9 @@ class SbmlDocument(Document):
         return sweeps is not None and sweeps < self.model.longest_queue
 
     def explained(self, error: CosimlaError) -> CosimlaError:
-        if isinstance(error, Fault) and f"{MUST_BE_WHOLE}, not " in error.message:
+        if isinstance(error, Fault) and IS_A_COUNT in error.message:
+            error = Fault(error.message, error.span, _REAL_VALUES)
+        elif isinstance(error, Fault) and f"{MUST_BE_WHOLE}, not " in error.message:
             error = Fault(error.message, error.span, _COUNT_MOLECULES)
         elif ONLY_IN_STEPS in error.message and error.span and error.span.source is self.model.header.span.source:
             error = unsupported_time(error.span)
@@ -89,7 +97,8 @@ class SbmlDocument(Document):
     def program(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.ParsedProgram:
         chain = ChainDocument(self.model.header, (*self.model.statements, *self._means(queries)))
         program = chain.program(params, queries)
-        program = replace(program, statements=tuple(map(_real_if_param, program.statements)))
+        statements = map(_real_if_param, program.statements)
+        program = replace(program, statements=tuple(adapted(each, self.model.namespace) for each in statements))
         shortages = possible_shortages(
             [each for reaction in self.model.reactions for each in reaction.shortages], program
         )

@@ -71,6 +71,8 @@ class _EventWriter:
         at_start = event.fixed.missed if event.fixed else Literal(span, event.held_before_start)
         held = namespace.declare(Name(span, namespace.fresh(f"{event.name}_held")), syntax.Boolean(span), at_start)
         holds = event.fixed.condition if event.fixed else namespace.named(f"{event.name}_trigger", event.trigger)
+        if not namespace.reads_time(holds):
+            namespace.invariants.append(compared("==", held, holds))
         rises, falls = all_of(span, [holds, negated(held)]), all_of(span, [held, negated(holds)])
         yield self.rule(name, rises, on_rise | {held.text: Literal(span, True)}, draws=event.draws * draws)
         if not event.fixed:

@@ -24,6 +24,7 @@ class Namespace:
     def __init__(self, ids: Iterable[str]) -> None:
         self.definitions: dict[str, syntax.Definition] = {}
         self.variables: dict[str, syntax.State] = {}
+        self.invariants: list[Node] = []  # conditions that hold after every step
         self._taken = {*ids, *syntax.RESERVED, TIME}
         self._reads: dict[str, frozenset[str]] = {}
         self._work = 0

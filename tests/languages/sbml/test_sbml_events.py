@@ -11,7 +11,7 @@ from networks import math as mathml
 from reference import assert_close
 from reference import checked as checked_chain
 
-from cosimla_dsl import load
+from cosimla_dsl import ir, load
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import interpret
 
@@ -131,6 +131,12 @@ def test_an_amount_that_is_not_whole_keeps_its_mean():
 def test_a_value_with_no_exact_form_is_an_error_once_it_is_not_whole():
     with pytest.raises(CosimlaError, match=r"`k`.* must be a whole number"):
         after_steps(2, parameter("k", 2, constant=False), event("e", "A > 1", {"k": "k / (k + 1)"}))
+
+
+def test_a_query_from_several_starts_skips_those_in_which_an_event_is_due():
+    model = checked(sbml(*COUNTER, event("flag", "A > 2", {"B": "1"})), queries=["q from A == 1 = reach(B == 1)"])
+    (starts,) = {node.condition for node in ir.walk(model.queries[0].value) if isinstance(node, ir.Over)}
+    assert [interpret.evaluate(model, starts, (1, 0, held)) for held in (0, 1)] == [True, False]
 
 
 def test_reach_warns_that_it_cannot_see_what_an_event_replaces():
