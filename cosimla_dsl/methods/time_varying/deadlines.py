@@ -43,6 +43,8 @@ class _Support:
 class VaryingProjection(ForwardProjection):
     """A finite state projection whose rates depend on time. It raises `Unsolvable` if it cannot hold the mass."""
 
+    can_prove = False  # the error of integrating a smooth rate is estimated, however much time there is
+
     def _run_pass(self, context: Context, observables: Sequence[Observable], leak: float) -> PassResult:
         self.follows_exits = context.options.estimator in ("auto", "cosimla")
         return _Pass(context, observables, leak).run()

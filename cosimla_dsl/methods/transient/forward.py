@@ -40,13 +40,17 @@ class ForwardProjection(TransientMethod):
 
     name = "cosimla"
     follows_exits = True
+    can_prove = True  # with time enough; so a reading that is not proved shows that the time was short
 
     def __init__(self, context: Context, measures: Sequence[Measure], leak: float | None = None) -> None:
         """Make one pass through time, which may lose the probability `leak`. By default, the goal decides that."""
         self._leak = leak = leak or _FIRST_LEAK_SHARE * relative_goal(context.options)
         self._pass = result = self._run_pass(context, observables_of(measures), leak)
         super().__init__(context, measures, result)
-        fell_short = any(each.lost + each.followed > leak or not each.proved for each in result.readings.values())
+        fell_short = any(
+            each.lost + each.followed > leak or (self.can_prove and not each.proved)
+            for each in result.readings.values()
+        )
         context.budget.clock.has_decided |= bool(context.options.seconds) and fell_short
         self.readings = {observable: reading.unfollowed() for observable, reading in result.readings.items()}
         self.description = f"A: {'all' if result.projection.is_whole else 'up to'} {counted(self.states, 'state')}"

@@ -356,3 +356,10 @@ def test_a_life_that_may_never_end_has_no_finite_mean():
 def test_a_total_that_goes_on_growing_is_refused(hazard, reward):
     with pytest.raises(cosimla_dsl.CosimlaError, match="still growing"):
         life(hazard, f"total({reward} until on == 1)")
+
+
+def test_a_smooth_rate_that_is_solved_in_time_is_not_cut_short():
+    model = cosimla_dsl.loads("ctmc m\n" + COUNT + "rule r rate 300 * time: n += 1")
+    result = model.solve(query="m = mean(n at 0.1)", seconds=1000)
+    assert result["m"].value == pytest.approx(1.5, rel=1e-4)
+    assert not result.out_of_time
