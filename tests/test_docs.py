@@ -3,6 +3,7 @@
 A page runs from top to bottom, in a fresh folder with a copy of examples/. A block's language says what happens:
 
     sh                  bash runs it. A benchmark is only asked for its --help, and .ci/run does the set-up commands.
+    bat                 `.ci/run --windows` runs those of the README.
     python              It runs after the page's earlier Python blocks.
     ipython             A cell of a notebook. One IPython runs the page's cells in turn.
     chain, prism        A whole model, which is solved. With a file name after the language, it is saved too; and if a
@@ -24,7 +25,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^ *```(\w*) *(\S*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 
-LANGUAGES = ("sh", "python", "ipython", "chain", "prism", "props", "lua", "json", "text", "math")
+LANGUAGES = ("sh", "bat", "python", "ipython", "chain", "prism", "props", "lua", "json", "text", "math")
 
 
 def run_notebook(cells):

@@ -185,6 +185,16 @@ def test_the_comments_state_the_computed_answers(example):
     assert {name: float(text) for name, text in stated.items()} == pytest.approx(ANSWERS[example], rel=1e-5)
 
 
+def test_the_sbml_example_has_the_moments_of_its_bursts():
+    """Bursts of b at the rate a, and decay at the rate 1, give the mean a b and the variance a b (b + 1) / 2."""
+    pytest.importorskip("libsbml")
+    result = load(EXAMPLES / "transcription.xml").solve(query=["level = mean(mRNA)", "spread = variance(mRNA)"], seed=1)
+    assert not result.warnings
+    for name, known in {"level": 2 * 5, "spread": 2 * 5 * 6 / 2}.items():
+        assert result[name].stderr <= 1e-4 * known
+        assert abs(result[name].value - known) <= 4 * result[name].stderr + 1e-10 * known
+
+
 def test_the_call_centre_reads_its_forecast():
     forecast = EXAMPLES / "forecast.csv"
     params = {name: f"@{forecast}:{name}" for name in ("calls", "agents")}
