@@ -1,8 +1,10 @@
 """Commands for each system's shell. The expected texts follow the documented rules of cmd and PowerShell."""
 
 import json
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -67,3 +69,10 @@ def test_hints_and_help_have_double_quotes_on_windows(windows, queue_file, cosim
     as_cmd_splits = ["--query", "'x", "=", "mean(n)'"]
     assert '--query "busy = mean(n > 0)"' in cosimlac(queue_file, *as_cmd_splits).err
     assert '--query "NAME = …"' in cosimlac(queue_file, "--check", "--query", "query x = mean(n)").err
+
+
+def test_no_hint_writes_single_quotes_itself():
+    """cmd does not know them. `shell.quoted` and `shell.query_option` give each system its own."""
+    sources = Path(shell.__file__).parent.rglob("*.py")
+    lines = [line for source in sources for line in source.read_text(encoding="utf-8").splitlines()]
+    assert [line for line in lines if re.search(r"--[a-z-]+ '[^']*[ =(][^']*'", line)] == []
