@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
-from itertools import accumulate
+from itertools import accumulate, product
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -32,6 +32,7 @@ from cosimla_dsl.ir.quantiles import quantiles_in, with_chances
 from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.methods import selection, settings
 from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.jobs.course import JobCoursePaths
 from cosimla_dsl.methods.reduced_chain.matrix import matrix_of
 from cosimla_dsl.methods.reduced_chain.sets import first_cut
 from cosimla_dsl.methods.transient.course import CoursePaths
@@ -219,15 +220,17 @@ def simulate_course(
     given, options = options, _settled(model, replace(options, estimator="simulation"))
     pool, clock = pool or Threads(options.threads or 1), WallClock(options.seconds)
     services = _Services(progress or _quiet, pool, Findings(), clock, Memory(options))
-    last = ir.Const(ir.Type.REAL, float(times[-1]))
-    means = [ir.Measure(ir.Type.REAL, "mean at", (each, last), span=each.span) for each in subjects.values()]
+    # Paths that follow jobs read only what their measures name. Others can be stopped and read at any time.
+    kind, named = (JobCoursePaths, times) if model.job_clock else (CoursePaths, times[-1:])
+    pairs = product(subjects.values(), [ir.Const(ir.Type.REAL, float(time)) for time in named])
+    means = [ir.Measure(ir.Type.REAL, "mean at", pair, span=pair[0].span) for pair in pairs]
     lowered, means, clocks = selection.for_the_kernels(model, means, options)
     group = Group(lowered, [settings.measure_for(mean, lowered, options) for mean in means], clocks=clocks)
 
     def run(room: int) -> Result:
         context = _compiled(group, options, 0, services, Budget(options, True, clock, services.memory), room)
         with context.compiled.explaining(), np.errstate(all="ignore"):
-            return SimulatedCourse(model, subjects, times, CoursePaths(context, group.measures, times)).result()
+            return SimulatedCourse(model, subjects, times, kind(context, group.measures, times)).result()
 
     try:
         return _with_room(run)

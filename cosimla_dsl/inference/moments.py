@@ -20,6 +20,7 @@ from cosimla_dsl.arrays import Floats
 from cosimla_dsl.inference.interval import student
 
 _POWERS = 4  # the error of a variance needs the fourth moment
+_FEW_SEEN = 20  # paths that differ from the median. With so many, the largest is about as far out as matters
 _WELL_SEEN = 100  # paths that differ from the median. Among so many, one that outweighs all others shows a heavy tail
 
 
@@ -78,9 +79,10 @@ class PowerSums(NamedTuple):
         paths, mean = self.paths, self.mean
         _, second, _, fourth = np.maximum(self.around(mean) / paths, 0.0)
         variance, quantile = second * paths / (paths - 1), student(confidence, paths - 1)
-        # Where all paths agree, one that did not might be as far away as paths are from each other at any time.
-        spans = self.most - self.least
-        least_reach = np.maximum(jumps, np.where(spans == 0, spans.max(axis=0), 0.0))
+        # Few paths that differ say little of how far the next may lie. It may be as far as paths are apart at any
+        # time, and for a variable that has gone beyond one jump, twice that.
+        doubt, widest = _FEW_SEEN / (_FEW_SEEN + self.differing), (self.most - self.least).max(axis=0)
+        least_reach = np.maximum(jumps, doubt * np.where(widest > jumps, 2 * widest, 0.0))
         below, above = np.maximum(mean - self.least, least_reach), np.maximum(self.most - mean, least_reach)
 
         def with_interval(value: Floats, scatter: Floats, down: Floats, up: Floats) -> list[Floats]:

@@ -19,7 +19,6 @@ from cosimla_dsl.control.starts.finding import initial_states
 from cosimla_dsl.control.summary import TOLERANCE_MISSED
 from cosimla_dsl.errors import BudgetError, CosimlaError, UsageError
 from cosimla_dsl.inference.moments import as_deviation
-from cosimla_dsl.ir.graph import call
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.time_use import reads_time
 from cosimla_dsl.methods.transient.paths import NeedsPaths
@@ -33,7 +32,7 @@ Subjects = Mapping[str, ir.Expr]  # what is followed through time, by name
 
 _MOST_CELLS = 1_000_000  # times by variables. Each batch of paths has 8 numbers for each
 _MOST_SOLVED_CELLS = 5_000  # each takes two queries, and those a millisecond together
-_MOST_QUERIED_CELLS = 50_000  # where only queries will do
+_MOST_QUERIED_CELLS = 50_000  # where each needs a measure of its own
 # A solved course is nearly always far more accurate than this. It keeps a vain attempt short, and spares the attempt
 # the relative accuracy of a mean such as 1e-30.
 _SOLVED_RTOL, _SOLVED_ATOL = 1e-3, 1e-9
@@ -59,9 +58,9 @@ def time_course(
     """Return a result that has a course and no other answers. The model has no queries, and the options a seed."""
     _require_possible(model, times, options)
     cells, clock = len(times) * len(subjects), WallClock(options.seconds)
-    # Those paths know neither single jobs, nor the time at which they are read.
-    needs_queries = model.job_clock or reads_time(*subjects.values()) or options.estimator not in ("auto", "simulation")
-    if cells > (most := _MOST_QUERIED_CELLS if needs_queries else _MOST_CELLS):
+    # Paths that are read as arrays do not know the time at which they are read.
+    needs_queries = reads_time(*subjects.values()) or options.estimator not in ("auto", "simulation")
+    if cells > (most := _MOST_QUERIED_CELLS if needs_queries or model.job_clock else _MOST_CELLS):
         message = f"{len(subjects):,} variables at {len(times):,} times are too many: the limit is {most:,} in all"
         raise UsageError(message, hint="ask for fewer times")
 
@@ -74,7 +73,7 @@ def time_course(
 
     if needs_queries:
         return by_queries(options)
-    if options.estimator == "auto" and cells <= _MOST_SOLVED_CELLS:
+    if options.estimator == "auto" and not model.job_clock and cells <= _MOST_SOLVED_CELLS:
         with suppress(NeedsPaths, BudgetError):
             solved = by_queries(_only_solving(options))
             return solved if options.has_tolerance else _without_tolerance(solved)
@@ -127,14 +126,10 @@ def _queries(model: ir.Model, subjects: Subjects, times: tuple[float, ...]) -> I
     """Yield the queries of each mean and each variance. Those of one variable are a family, and so share a warning."""
     deadlines = [ir.Const(ir.Type.REAL, float(time)) for time in times]
     for name, subject in subjects.items():
-        span, square = subject.span or model.variables[0].span, call(ir.Op.MUL, subject, subject)
+        span = subject.span or model.variables[0].span
         for number, (time, deadline) in enumerate(zip(times, deadlines, strict=True), 1):
-            mean = ir.Measure(ir.Type.REAL, "mean at", (subject, deadline), span=span)
-            variance: ir.Expr = replace(mean, kind="variance at")
-            if model.job_clock:  # paths that follow jobs give only means
-                second = replace(mean, args=(square, deadline))
-                variance = call(ir.Op.ADD, second, call(ir.Op.NEG, call(ir.Op.MUL, mean, mean)))
-            for measure, value in ("mean", mean), ("variance", variance):
+            for measure in "mean", "variance":
+                value = ir.Measure(ir.Type.REAL, f"{measure} at", (subject, deadline), span=span)
                 title, family = _title(measure, name, time), f"{measure}({name})"
                 yield ir.Query(title, value, span, family=family, indices=(("time", number),))
 

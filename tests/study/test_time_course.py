@@ -106,6 +106,21 @@ def test_each_point_of_a_sweep_has_a_course_beside_its_named_queries():
     assert "with make = 8" in str(sweep)
 
 
+def test_clocks_that_follow_jobs():
+    """Each job stays for the shorter of two uniform times, so the number present is a Poisson count."""
+    text = """gsmp ward
+        state n in 0..
+        rule arrive rate 6: -> n
+        rule heal each n after uniform(0, 1): n ->
+        rule leave each n after uniform(0, 1): n ->"""
+    model = cosimla_dsl.loads(text)
+    course = model.solve(times="0:1:3", paths=10_000, confidence=0.9999, seed=1).course["n"]
+    means = 2 * (1 - (1 - np.array(course.times)) ** 3)
+    for curve, known in (course.mean, means), (course.sd, np.sqrt(means)):
+        assert ((curve.low <= known) & (known <= curve.high)).all()
+        assert (curve.high - curve.low <= [0, 0.15, 0.15]).all()
+
+
 def test_sbml_gives_its_species():
     course = cosimla_dsl.load(Path(__file__).parents[2] / "examples/transcription.xml").solve(times="0,5").course
     assert course.variables == ("mRNA",)

@@ -75,7 +75,8 @@ class PathMeans:
 
     def spread(self, tape: Tape) -> Spread:
         slopes, count = self.slopes(tape), self._paths.sum()
-        pulls = np.sum((self._sums - self._paths[:, None] * self.means) * slopes, axis=1) / count
+        read = np.flatnonzero(slopes)  # a time course has thousands of columns, and a query reads one or two
+        pulls = np.sum((self._sums[:, read] - self._paths[:, None] * self.means[read]) * slopes[read], axis=1) / count
         # A cell pulls the mean towards itself, and so understates its own deviation.
         influences = pulls / np.sqrt(np.maximum(1 - self._paths / count, 1 / count))
         scatter = Scatter(influences, np.zeros(len(pulls), np.int64), len(pulls) - 1)

@@ -57,7 +57,8 @@ class JobSimulation(Method):
             context, self.sojourns = for_sojourns(context, sums)
         super().__init__(context, measures)
         self.terms = Terms(context.model, self.sojourns.functions)
-        self.observables = list(dict.fromkeys(each for measure in measures for each in measure.observables))
+        observables = dict.fromkeys(each for measure in measures for each in measure.observables)
+        self.observables = sorted(observables, key=lambda each: (each.cumulative, each.time))
         self.loop = loop_of(context.compiled, self.sojourns.inside, self.terms, self.observables)
         self.first_function = context.program.layout.sum_count
         self.column_of = {measure.leaf: self.first_function + k for k, measure in enumerate(sums)}

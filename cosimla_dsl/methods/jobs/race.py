@@ -110,16 +110,24 @@ def _tally(rules: Rules, lane: Ints, draw: float, gap: float, rule: int) -> int:
 def _observe(model: Model, lane: Ints, time: float, hold: float, sums: Floats) -> None:
     """Add to each observable what a stay from this time on gives it. The events at its deadline count."""
     table = model.table
-    for k in range(table.observable_count):
-        observable, deadline = offset(table.observables, OBSERVABLE.length * k), table.deadlines[k]
-        level, last = from_bits(lane[observable[OBSERVABLE.level]]), deadline * (1 + TIE)
-        if observable[OBSERVABLE.is_cumulative]:
-            gain = level * max(min(hold, deadline - time), 0.0)
-            if observable[OBSERVABLE.impulse] and time + hold <= last:
-                gain += from_bits(lane[observable[OBSERVABLE.impulse]])
+    observed = offset(sums, table.columns - table.observable_count)
+    # A time course has thousands of instants, so the first that is still to come is found by bisection.
+    first, stop = 0, table.instant_count
+    while first < stop:
+        middle = (first + stop) >> 1
+        if table.deadlines[middle] * (1 + TIE) < time:
+            first = middle + 1
         else:
-            gain = select(time <= last < time + hold, level, 0.0)
-        sums[table.columns - table.observable_count + k] += gain
+            stop = middle
+    while first < table.instant_count and table.deadlines[first] * (1 + TIE) < time + hold:
+        observed[first] += from_bits(lane[table.observables[OBSERVABLE.length * first + OBSERVABLE.level]])
+        first += 1
+    for k in range(table.instant_count, table.observable_count):
+        observable, deadline = offset(table.observables, OBSERVABLE.length * k), table.deadlines[k]
+        gain = from_bits(lane[observable[OBSERVABLE.level]]) * max(min(hold, deadline - time), 0.0)
+        if observable[OBSERVABLE.impulse] and time + hold <= deadline * (1 + TIE):
+            gain += from_bits(lane[observable[OBSERVABLE.impulse]])
+        observed[k] += gain
 
 
 @inline

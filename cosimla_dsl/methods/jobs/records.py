@@ -40,7 +40,7 @@ COVER = fields("timer rule")  # a timer of a place, and its instance for the job
 # `threshold` on, and 1 is added to the column for the number of those that it exceeds.
 TERM = fields("column rungs threshold")
 # The rows of a lane that hold an observable's level, and what a firing pays into it, or 0.
-OBSERVABLE = fields("level impulse is_cumulative")
+OBSERVABLE = fields("level impulse")
 
 # `elapsed` is the time since the piece of a timeline began, and `began` the value of `time` for a sojourn that begins.
 # It `counts` if it begins before the deadline. `open` counts the sojourns that are yet to be added up, and
@@ -87,6 +87,7 @@ class Tables(NamedTuple):
     term_count: int
     read_count: int
     observable_count: int
+    instant_count: int  # the observables that are read at an instant come first, in the order of their times
     job_length: int
     columns: int  # the sums of the program's own tally, then those of the terms, then one for each observable
     count_column: int  # the one that counts the sojourns

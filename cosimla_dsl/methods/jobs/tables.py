@@ -107,6 +107,7 @@ def loop_of(compiled: CompiledModel, inside: Sequence[int], terms: Terms, observ
         term_count=len(terms.terms),
         read_count=len(terms.read),
         observable_count=len(observables),
+        instant_count=sum(not each.cumulative for each in observables),
         job_length=JOB.length + CLOCK.length * (max(slots, default=-1) + 1) + len(terms.read),
         columns=own_columns + terms.columns + len(observables),
         count_column=own_columns,
@@ -173,12 +174,12 @@ def _slots(timers: Sequence[_Timer]) -> list[int]:
     return slots
 
 
-def _observable_row(compiled: CompiledModel, observable: Observable) -> tuple[int, int, int]:
+def _observable_row(compiled: CompiledModel, observable: Observable) -> tuple[int, int]:
     def row(level: Sum) -> int:
         return SURVIVAL + STRIDE * compiled.columns[level]
 
     paid = (each for each in compiled.request.sums if isinstance(each, Impulse) and each.payee is observable.level)
-    return row(observable.level), next(map(row, paid), 0), observable.cumulative
+    return row(observable.level), next(map(row, paid), 0)
 
 
 class _Firings:
