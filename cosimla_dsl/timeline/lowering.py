@@ -56,7 +56,7 @@ def without_time(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[ir.Model
     try:
         model, pieces = _cut(model, nodes, constants, deadlines)
     except TooManySteps:
-        hint = "if it repeats, write its `period` after the model's name"
+        hint = _if_it_repeats(model)
         message = f"`time` makes more than {MOST_STEPS:,} steps in the time that is asked for"
         raise CosimlaError(message, nodes[0].span if nodes else None, hint) from None
     model = replace(model, warnings=_warnings(model, nodes, pieces))
@@ -103,7 +103,8 @@ def _pieces(model: ir.Model, nodes: Sequence[ir.Measure], constants: Constants, 
             f"this `{endless[0].kind}` is about the long run, but `time` never stops having an effect, and the model "
             "has no period",
             endless[0].span,
-            f"if it repeats, write `{_with_period(model)}`; or ask for `mean(f at t)` or `mean(f within t)`",
+            f"{_if_it_repeats(model)}; or ask for `mean(f at t)` or `mean(f within t)`"
+            + " with `--query`, or for a time course with `--times 0:10:11`" * model.is_sbml,
         )
     else:
         pieces = cutter.endless()
@@ -117,10 +118,13 @@ def _deadline(node: ir.Measure, constants: Constants) -> float:
     return 1.0 if node.kind == "next" else constants.value(node.args[-1])
 
 
-def _with_period(model: ir.Model) -> str:
-    """The model's first statement, as it would be with a period."""
+def _if_it_repeats(model: ir.Model) -> str:
+    """The hint that tells how to give the model a period."""
     kind = "dtmc" if not model.continuous else "gsmp" if model.has_clocks else "ctmc"
-    return f"{kind} {model.name} period P"
+    header = f"`{kind} {model.name} period P`"
+    if model.is_sbml:
+        return f"if it repeats, save the output of `--emit chain` as a .chain file, and begin that with {header}"
+    return f"if it repeats, write {header}"
 
 
 def _warnings(model: ir.Model, nodes: Sequence[ir.Measure], pieces: Pieces) -> tuple[str, ...]:
@@ -129,7 +133,7 @@ def _warnings(model: ir.Model, nodes: Sequence[ir.Measure], pieces: Pieces) -> t
     has_schedule = any(isinstance(part, ir.Slot) and part.starts[1:] for part in parts)
     if not (has_schedule and pieces.ending is Ending.RESTS and any(node.kind in _LONG_RUN for node in nodes)):
         return ()
-    advice = f"if it repeats, write `{_with_period(model)}`"
+    advice = _if_it_repeats(model)
     return (f"the long run rests on the last value of a `schedule`, since the model has no period; {advice}",)
 
 

@@ -43,9 +43,10 @@ class Tabulator:
         if root.summary == "range":
             states, extremes = states[[band.value.argmin(), band.value.argmax()]], [np.min, np.max]
             band = Band.of(np.hstack([self._extreme(band, pick)[:3] for pick in extremes]))
-        names = tuple(variable.name for variable in model.variables)
+        shown = [place for place, variable in enumerate(model.variables) if not variable.is_internal]
+        names = tuple(model.variables[place].name for place in shown)
         starts = states if root.summary == "every" else _spelled(model, states)
-        return ByStart(self._kind, names, starts, *self._shown(band))
+        return ByStart(self._kind, names, starts[:, shown], *self._shown(band))
 
     def _shown(self, band: Band) -> tuple[Floats, Floats | None, Floats | None, Floats | None]:
         """The values, lower ends, upper ends and standard errors to report. Adding 0.0 turns −0.0 into 0.0."""

@@ -14,7 +14,7 @@ from cosimla_dsl.ir.graph import ONE, TRUE, ZERO, call, substituted
 MUST_DISABLE = (
     "its update must make its condition false: if it sets `ordered`, for example, add `and ordered == 0` after `when`"
 )
-_IF_NOT_SETTLED = (
+IF_NOT_SETTLED = (
     "each rule's update must make its condition false, and no two rules may undo each other; "
     "if many firings are meant, let one update do the work of all, or give a rule a rate"
 )
@@ -153,7 +153,7 @@ class Composition:
         is_settled = call(Op.NOT, call(Op.OR, *(read(rule.guard) for rule in rules)))
         first, *others = updates or [ir.Update(0, ZERO, True, self._first.span)]
         kind, message = first.value.type, f"{never_end(rules)}, or need more passes through them than a step may take"
-        checked = ir.Require(kind, is_settled, first.value, message, _IF_NOT_SETTLED, span=rules[0].span)
+        checked = ir.Require(kind, is_settled, first.value, message, IF_NOT_SETTLED, span=rules[0].span)
         for number in reversed(plan.unsettled):
             # While a rule is enabled, only it and the earlier ones can fire.
             rule, reads = self._now[number].rule, self._now[number].reads

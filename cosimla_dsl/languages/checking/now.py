@@ -22,7 +22,7 @@ from cosimla_dsl.languages.checking.expressions import ExpressionChecker
 from cosimla_dsl.languages.checking.moves import Instance
 
 _MOST_TERMS, _SHORT_UPDATE = 15_000, 40  # more terms would take minutes to compile
-_SPARE_SWEEPS, _AFFORDABLE_TERMS = (4, 8, 16, 32), 8000  # the most sweeps that stay within these terms are added
+_SPARE_SWEEPS, _AFFORDABLE_TERMS = (1, 2, 4, 8, 16, 32), 8000  # the most sweeps within these terms are added
 _MOST_AT_THE_START = 20_000  # firings, which take a second or two
 
 

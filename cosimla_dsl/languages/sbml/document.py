@@ -21,6 +21,7 @@ from cosimla_dsl.languages.checking.times import ONLY_IN_STEPS
 from cosimla_dsl.languages.document import Document, mean_of
 from cosimla_dsl.languages.sbml import assumptions
 from cosimla_dsl.languages.sbml.changing import IS_A_COUNT
+from cosimla_dsl.languages.sbml.folding import has_room, in_terms_of_events
 from cosimla_dsl.languages.sbml.namespace import MUST_BE_WHOLE
 from cosimla_dsl.languages.sbml.queries import adapted
 from cosimla_dsl.languages.sbml.reader import File
@@ -76,14 +77,23 @@ class SbmlDocument(Document):
         return document
 
     def _is_too_tangled(self) -> bool:
-        """Whether the events' `now` rules cannot be folded into the reactions, with room for each to fire once."""
+        """Whether the events' `now` rules cannot be folded into the reactions, with room for all their firings.
+
+        Where a search leaves that open, room for each event to fire once is enough.
+        """
         if self.model.longest_queue < 2:
             return False
         try:
             sweeps = examine(self.program({}, ()), Mistakes()).known.spare_sweeps
+            is_enough = sweeps is None or has_room(self._checked({}, (), with_queries=False))
         except CosimlaError as error:  # any other is raised again when the model is checked, unless `--set` mends it
             return isinstance(error, TooManyTerms)
-        return sweeps is not None and sweeps < self.model.longest_queue
+        return (sweeps or 0) < self.model.longest_queue if is_enough is None else not is_enough
+
+    def _checked(self, params: Mapping[str, object], queries: Sequence[str], with_queries: bool) -> ir.Model:
+        model, implied = super()._checked(params, queries, with_queries), self.model.namespace.implied
+        variables = tuple(replace(each, is_internal=each.name in implied) for each in model.variables)
+        return replace(model, variables=variables, rules=tuple(map(in_terms_of_events, model.rules)), is_sbml=True)
 
     def explained(self, error: CosimlaError) -> CosimlaError:
         if isinstance(error, Fault) and IS_A_COUNT in error.message:

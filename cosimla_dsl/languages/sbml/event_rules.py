@@ -73,6 +73,7 @@ class _EventWriter:
         holds = event.fixed.condition if event.fixed else namespace.named(f"{event.name}_trigger", event.trigger)
         if not namespace.reads_time(holds):
             namespace.invariants.append(compared("==", held, holds))
+            namespace.implied.add(held.text)
         rises, falls = all_of(span, [holds, negated(held)]), all_of(span, [held, negated(holds)])
         yield self.rule(name, rises, on_rise | {held.text: Literal(span, True)}, draws=event.draws * draws)
         if not event.fixed:
@@ -108,6 +109,10 @@ class _PendingEventWriter(_EventWriter):
 
         self._has_line = self._repeats and bool(event.delay)  # its notes are arrays, with the oldest first
         self._notes = self._declare_notes(queue)
+        if is_queued and self._due:
+            namespace.implied |= {each.text for each in (self._due, *([] if event.delay else self._notes.values()))}
+            if by_clocks:
+                namespace.at_rest.append(compared("==", self._due, self._zero))
         if self._notes and self._has_line and event.delay and not namespace.is_constant(event.delay):
             message = f"<event> `{event.name}` has a delay that changes, and keeps the values of its trigger's time"
             hint = 'its firings could overtake each other: write useValuesFromTriggerTime="false" or persistent="false"'

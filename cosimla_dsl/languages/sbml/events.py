@@ -1,7 +1,7 @@
 """SBML's events: when each is triggered, when it fires, and what it sets."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,7 +14,7 @@ from cosimla_dsl.languages.sbml.namespace import TIME, Namespace
 from cosimla_dsl.languages.sbml.quantities import Quantities
 from cosimla_dsl.languages.sbml.reader import Element, File, target
 from cosimla_dsl.languages.sbml.terms import call, compared, infix
-from cosimla_dsl.languages.sbml.triggers import FixedTime, in_steps
+from cosimla_dsl.languages.sbml.triggers import FixedTime, in_steps, rescheduled
 from cosimla_dsl.languages.syntax import Literal, Name, Node
 
 FIRST = math.inf  # the priority of an event that only notes values, before any other can change them
@@ -71,7 +71,9 @@ class SbmlEvent:
 def on_variables(events: Sequence[SbmlEvent], quantities: Quantities) -> list[SbmlEvent]:
     """Return the events with whole values for the chain's variables, and with triggers that the language can follow."""
     namespace = quantities.namespace
-    events = [_timed(event, namespace) for event in events]
+    setters = Counter(name for event in events for name in event.values)
+    set_by_one = {name for name in quantities.changing if setters[name] == 1}
+    events = [_timed(_rescheduled(event, set_by_one, namespace), namespace) for event in events]
     assigned: dict[str, list[Node]] = defaultdict(list)
     for event in events:
         for name in filter(quantities.changing.__contains__, event.values):
@@ -79,6 +81,12 @@ def on_variables(events: Sequence[SbmlEvent], quantities: Quantities) -> list[Sb
     in_times = namespace.reads(*(event.trigger for event in events if namespace.reads_time(event.trigger)))
     changing = ChangingValues(assigned, in_times, namespace)
     return [_whole(event, changing, namespace) for event in events]
+
+
+def _rescheduled(event: SbmlEvent, set_by_one: set[str], namespace: Namespace) -> SbmlEvent:
+    if event.delay:
+        return event
+    return replace(event, values=rescheduled(event.trigger, event.values, set_by_one & event.values.keys(), namespace))
 
 
 def _timed(event: SbmlEvent, namespace: Namespace) -> SbmlEvent:

@@ -25,6 +25,8 @@ class Namespace:
         self.definitions: dict[str, syntax.Definition] = {}
         self.variables: dict[str, syntax.State] = {}
         self.invariants: list[Node] = []  # conditions that hold after every step
+        self.at_rest: list[Node] = []  # conditions that fail between firings that are steps of one instant
+        self.implied: set[str] = set()  # variables that follow from the others once an instant's firings are over
         self._taken = {*ids, *syntax.RESERVED, TIME}
         self._reads: dict[str, frozenset[str]] = {}
         self._work = 0

@@ -55,8 +55,7 @@ class SbmlTranslation:
         self.warnings = (*file.warnings(), *rounding_warnings(events))
         self.namespace = namespace
         # The variables that a reaction or another event may change in the very instant in which an event sets them.
-        at_once = {rule.name.text for rule in rules if rule.keyword.text == "now"}
-        on_state = [each for each in events if each.name in at_once and namespace.reads(each.trigger) & initial.keys()]
+        on_state = [each for each in events if not each.delay and namespace.reads(each.trigger) & initial.keys()]
         moved = {variable for reaction in reactions for variable in reaction.gains}
         self.reset_at_once = {
             variable

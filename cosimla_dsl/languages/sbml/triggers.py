@@ -1,6 +1,6 @@
 """Triggers that read the time, in the forms that the language has for them."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 from cosimla_dsl.errors import CosimlaError, Span
@@ -24,20 +24,17 @@ class FixedTime(NamedTuple):
 
     @classmethod
     def of(cls, trigger: Node, held_before_start: bool, namespace: Namespace) -> "FixedTime | None":
-        """Return it if the trigger is `time >= t`, `time > t` or `time == t` with a constant t."""
-        match namespace.opened(trigger):
-            case Infix(ops=(op,), operands=(left, right)) if op in _MIRRORED and namespace.reads_time(trigger):
-                if namespace.is_constant(left):
-                    op, left, right = _MIRRORED[op], right, left
-                is_time = terms.is_same(namespace.opened(left), Name(left.span, TIME))
-                if is_time and op in (">=", ">", "==") and namespace.is_constant(right):
-                    zero = Literal(right.span, 0)
-                    is_past = compared("<" if op == ">" or not held_before_start else "<=", right, zero)
-                    missed = is_past if held_before_start or op == "==" else Literal(right.span, False)
-                    known = terms.value_of(right)
-                    time = call("max", right, zero) if known is None else right if known > 0 else zero
-                    return cls(time, op == ">", missed)
-        return None
+        """Return it if the trigger comes to `time >= t`, `time > t` or `time == t` with a constant t."""
+        threshold = _Threshold.of(trigger, namespace)
+        if not threshold or threshold.variable:
+            return None
+        op, _, start = threshold
+        zero = Literal(start.span, 0)
+        is_past = compared("<" if op == ">" or not held_before_start else "<=", start, zero)
+        missed = is_past if held_before_start or op == "==" else Literal(start.span, False)
+        known = terms.value_of(start)
+        time = call("max", start, zero) if known is None else start if known > 0 else zero
+        return cls(time, op == ">", missed)
 
     @property
     def condition(self) -> Node:
@@ -47,11 +44,63 @@ class FixedTime(NamedTuple):
         return self._replace(time=_plus(self.time, delay))
 
 
+class _Threshold(NamedTuple):
+    """A trigger in the form `time op variable + offset`, where op is `>=`, `>` or `==`. It may have no variable."""
+
+    op: str
+    variable: str | None
+    offset: Node
+
+    @classmethod
+    def of(cls, trigger: Node, namespace: Namespace) -> "_Threshold | None":
+        match namespace.opened(trigger):
+            case Infix(ops=(op,), operands=(left, right)) if op in _MIRRORED and namespace.reads_time(trigger):
+                if namespace.reads_time(right):
+                    op, left, right = _MIRRORED[op], right, left
+                total = _one_sum(infix("-", left, right), namespace)
+                offset = _times(Literal(right.span, -1), total.pop(_CONSTANT, Literal(right.span, 0)))
+                factors = {name: terms.value_of(factor) for name, factor in total.items()}
+                if op in (">=", ">", "==") and factors.pop(TIME, None) == 1 and list(factors.values()) in ([], [-1]):
+                    return cls(op, next(iter(factors), None), offset)
+        return None
+
+
+def rescheduled(
+    trigger: Node, values: Mapping[str, Node], own: Collection[str], namespace: Namespace
+) -> dict[str, Node]:
+    """Return the values of an event with no delay, without the time if the event schedules its own next firing.
+
+    With the trigger `time >= last + 24`, it fires at `last + 24`, so `last = time` is the step `last = last + 24`.
+    `own` are the quantities that this event sets, and nothing else does.
+    """
+    threshold = _Threshold.of(trigger, namespace)
+    if not threshold or threshold.variable not in own or not (name := threshold.variable):
+        return dict(values)
+    total, span = _one_sum(values[name], namespace), values[name].span
+    zero, initial = Literal(span, 0), namespace.variables[name].initial
+    ahead = total.pop(_CONSTANT, zero)
+    if not initial or {key: terms.value_of(factor) for key, factor in total.items()} != {TIME: 1}:
+        return dict(values)
+    first, step = _plus(initial, threshold.offset), _plus(threshold.offset, ahead)
+    message = f"an event sets `{name}` from the time, so the time of its first firing must be at least 0"
+    step = syntax.Ensure(span, compared(">=", first, zero), step, message, first)
+    return {**values, name: infix("+", Name(span, name), step)}
+
+
+def _one_sum(node: Node, namespace: Namespace) -> _Sum:
+    """Return the sum that an expression always is, or an empty one if there is none."""
+    try:
+        (_, total), *others = _cases(node, namespace)
+    except _NotLinear:
+        return {}
+    return {} if others else dict(total)
+
+
 def unsupported_time(span: Span) -> CosimlaError:
     """Return the error for an element that would need the time as a part of the state."""
     hint = (
         "only a kinetic law or a delay can follow the time smoothly. A trigger can compare it with a constant, or with "
-        "a parameter that grows in equal steps: write `time >= next` and `next = next + 24`, not `next = time + 24`"
+        "a parameter that grows in equal steps, as in `time >= next` with `next = next + 24`"
     )
     return CosimlaError(f"{span.text}> uses the time in a way that is not supported", span, hint)
 

@@ -105,8 +105,61 @@ def test_events_fire_again_and_again_at_one_instant():
     fill = event("fill", "A >= 2 && A <= 2", {"A": "36"}, priority=3)
     take = event("take", "A >= 10 && B == 0", {"A": "A - 10", "B": "1"}, priority=2)
     assert after_steps(2, fill, take, event("again", "B == 1", {"B": "0"}, priority=1)) == (6, 0)
-    with pytest.raises(CosimlaError, match="never end"):
-        after_steps(1, event("on", "A > 0 && B == 0", {"B": "1"}), event("off", "B == 1", {"B": "0"}))
+
+
+def test_a_long_cascade_fires_in_steps_of_its_own_which_no_target_sees(tmp_path):
+    fill = event("fill", "A == 1", {"A": "102"}, priority=3)
+    take = event("take", "A > 2 && f == 0", {"A": "A - 1", "f": "1"}, priority=2)
+    again = event("again", "f == 1", {"B": "B + 1", "f": "0"}, priority=1)
+    parts = species("A", 0), species("B", 0), reaction("make", "", "A", "piecewise(1, A == 0, 0)")
+    text = sbml(*parts, parameter("f", 0, constant=False), fill, take, again)
+    queries = "b = mean(B at 1)", "seen = reach(B == 50 or B == 100 before B == 1 within 1)"
+    result = solved(tmp_path, text, *queries, rtol=0.05)
+    assert_close(result["b"], 100 * (1 - math.exp(-1)), 0.05)
+    assert_close(result["seen"], 1 - math.exp(-1), 0.05)
+
+
+def test_a_cascade_that_outgrows_its_step_is_told_the_way_out():
+    fill = event("fill", "A == 1", {"A": "n"}, priority=3)
+    take = event("take", "A > 2 && B == 0", {"A": "A - 1", "B": "1"}, priority=2)
+    parts = species("A", 0), species("B", 0), reaction("make", "", "A", "piecewise(1, A == 0, 0)"), parameter("n", 3)
+    model = checked(sbml(*parts, fill, take, event("again", "B == 1", {"B": "0"}, priority=1)), {"n": 100})
+    with pytest.raises(CosimlaError, match=r"(?s)events keep setting each other off.*<delay>"):
+        moves(model, *model.initial)
+
+
+def test_entangled_events_stay_a_ctmc_if_every_state_has_room_for_them():
+    text = sbml(
+        *COUNTER,
+        reaction("turn", "A", "B", "A"),
+        event("p", "A >= 4", {"A": "0", "B": "B + 2"}, priority=3),
+        event("q", "B >= 5", {"B": "1", "A": "A + 1"}, priority=2),
+        event("r", "A + B >= 7", {"A": "floor(A / 2)", "B": "floor(B / 2)"}, priority=1),
+    )
+    model = checked(text)
+    assert not model.has_clocks
+    assert model.describe(model.initial) == "A = 0, B = 0"
+
+
+def test_an_event_schedules_itself_from_the_time(tmp_path):
+    text = sbml(
+        *COUNTER,
+        species("C", 0),
+        parameter("last", 0.25, constant=False),
+        parameter("next", 1, constant=False),
+        event("dose", "time - last >= 1.5", {"last": "time", "B": "B + 1"}),
+        event("tick", "next <= time", {"next": "time + 0.5", "C": "C + 1"}),
+    )
+    result = solved(tmp_path, text, "b = mean(B at 4)", "l = mean(last at 4)", "c = mean(C at 4)")
+    assert [result[name].value for name in "blc"] == pytest.approx([2, 3.25, 7], rel=1e-5)
+    assert "first firing" in refusal(text, {"next_initial": -1}).message
+    with pytest.raises(CosimlaError, match=r"(?s)long run.*--emit chain.*--times"):
+        solved(tmp_path, text, "B")
+
+
+def test_a_time_that_is_counted_from_a_parameter_is_fixed():
+    dose = event("dose", "time - start >= 1", {"B": "B + 5"}, delay=1)
+    assert not checked(sbml(*COUNTER, parameter("start", 2), dose)).has_clocks
 
 
 def test_events_that_are_too_many_to_fold_fire_in_steps_of_their_own():
