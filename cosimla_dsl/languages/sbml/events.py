@@ -14,7 +14,7 @@ from cosimla_dsl.languages.sbml.namespace import TIME, Namespace
 from cosimla_dsl.languages.sbml.quantities import Quantities
 from cosimla_dsl.languages.sbml.reader import Element, File, target
 from cosimla_dsl.languages.sbml.terms import call, compared, infix
-from cosimla_dsl.languages.sbml.triggers import FixedTime, in_steps, rescheduled
+from cosimla_dsl.languages.sbml.triggers import FixedTime, in_steps, rescheduled, unscaled
 from cosimla_dsl.languages.syntax import Literal, Name, Node
 
 FIRST = math.inf  # the priority of an event that only notes values, before any other can change them
@@ -73,6 +73,7 @@ def on_variables(events: Sequence[SbmlEvent], quantities: Quantities) -> list[Sb
     namespace = quantities.namespace
     setters = Counter(name for event in events for name in event.values)
     set_by_one = {name for name in quantities.changing if setters[name] == 1}
+    events = [replace(event, trigger=unscaled(event.trigger, namespace)) for event in events]
     events = [_timed(_rescheduled(event, set_by_one, namespace), namespace) for event in events]
     assigned: dict[str, list[Node]] = defaultdict(list)
     for event in events:

@@ -105,6 +105,23 @@ def unsupported_time(span: Span) -> CosimlaError:
     return CosimlaError(f"{span.text}> uses the time in a way that is not supported", span, hint)
 
 
+def unscaled(condition: Node, namespace: Namespace) -> Node:
+    """Rewrite each `time / c >= x` as `time >= x * c`. That is how a submodel with its own unit of time reads it."""
+    node = syntax.rewritten(condition, lambda child: unscaled(child, namespace))
+    if isinstance(node, Infix) and len(node.ops) == 1 and node.ops[0] in _MIRRORED:
+        op, (left, right) = node.ops[0], node.operands
+        if namespace.reads_time(right):
+            op, left, right = _MIRRORED[op], right, left
+        match left:
+            case Infix(ops=("/",), operands=(Name() as time, unit)) if time.text == TIME and namespace.reads_time(time):
+                if namespace.is_constant(unit) and not namespace.reads_time(right):
+                    is_positive = compared(">", unit, Literal(unit.span, 0))
+                    if terms.value_of(is_positive) is not True:
+                        unit = syntax.Ensure(unit.span, is_positive, unit, "a unit of time must be positive", unit)
+                    return compared(op, time, _times(right, unit))
+    return node
+
+
 def in_steps(condition: Node, namespace: Namespace) -> Node:
     """Rewrite a condition so that it reads the time through step functions, as far as that is possible."""
     if not namespace.reads_time(condition):

@@ -148,17 +148,21 @@ def test_an_event_schedules_itself_from_the_time(tmp_path):
         parameter("last", 0.25, constant=False),
         parameter("next", 1, constant=False),
         event("dose", "time - last >= 1.5", {"last": "time", "B": "B + 1"}),
+        species("D", 1),
+        parameter("day", 0.4),
+        event("dawn", "time / day >= D", {"D": "D + 1"}),
         event("tick", "next <= time", {"next": "time + 0.5", "C": "C + 1"}),
     )
-    result = solved(tmp_path, text, "b = mean(B at 4)", "l = mean(last at 4)", "c = mean(C at 4)")
-    assert [result[name].value for name in "blc"] == pytest.approx([2, 3.25, 7], rel=1e-5)
+    result = solved(tmp_path, text, "b = mean(B at 4)", "l = mean(last at 4)", "c = mean(C at 4)", "d = mean(D at 1.2)")
+    assert [result[name].value for name in "blcd"] == pytest.approx([2, 3.25, 7, 4], rel=1e-5)
     assert "first firing" in refusal(text, {"next_initial": -1}).message
     with pytest.raises(CosimlaError, match=r"(?s)long run.*--emit chain.*--times"):
         solved(tmp_path, text, "B")
 
 
-def test_a_time_that_is_counted_from_a_parameter_is_fixed():
-    dose = event("dose", "time - start >= 1", {"B": "B + 5"}, delay=1)
+@pytest.mark.parametrize("trigger", ["time - start >= 1", "3 <= time / start"])
+def test_a_time_that_is_shifted_or_scaled_by_a_parameter_is_fixed(trigger):
+    dose = event("dose", trigger, {"B": "B + 5"}, delay=1)
     assert not checked(sbml(*COUNTER, parameter("start", 2), dose)).has_clocks
 
 
