@@ -144,9 +144,9 @@ class SimulatedCourse:
             yield f"all paths agree on {still}: those intervals allow for an unseen path that differs by one firing"
 
     def _warnings(self, sums: PowerSums, is_partial: bool) -> Iterator[str]:
-        if heavy := self._named(sums.has_heavy_tail.any(axis=0)):
+        if heavy := self._named((sums.has_heavy_tail | sums.rests_on_few_paths(self._jumps)).any(axis=0)):
             yield (
-                f"at some times, a single path makes up most of the variance of {heavy}: "
+                f"at some times, a very few paths make up most of the variance of {heavy}: "
                 "rare large values matter there, and the intervals may be too narrow"
             )
         if self._options.has_tolerance and not is_partial and (excess := self._excess(sums)) > 1:

@@ -16,12 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosimla_dsl.arrays import Floats
+from cosimla_dsl.arrays import Flags, Floats
 from cosimla_dsl.inference.interval import student
 
 _POWERS = 4  # the error of a variance needs the fourth moment
 _FEW_SEEN = 20  # paths that differ from the median. With so many, the largest is about as far out as matters
 _WELL_SEEN = 100  # paths that differ from the median. Among so many, one that outweighs all others shows a heavy tail
+_FEW_JUMPS = 4  # a rare count that is at most this far out gets an interval that is wide enough
 
 
 class PowerSums(NamedTuple):
@@ -66,10 +67,16 @@ class PowerSums(NamedTuple):
         return np.asarray(self.centre + self.sums[0] / self.paths)
 
     @property
-    def has_heavy_tail(self) -> Floats:
+    def has_heavy_tail(self) -> Flags:
         """Whether a single path makes up most of the variance, although many paths vary."""
         furthest = np.maximum(self.most - self.mean, self.mean - self.least)
         return np.asarray((self.differing >= _WELL_SEEN) & (2 * furthest**2 > self.around(self.mean)[1]))
+
+    def rests_on_few_paths(self, jumps: Floats) -> Flags:
+        """Whether a few paths lie many jumps from all others, and no other time has shown how far paths can lie."""
+        spread = self.most - self.least
+        is_far = (spread > _FEW_JUMPS * jumps) & (2 * spread > spread.max(axis=0))
+        return np.asarray((self.differing < _FEW_SEEN) & (2 * self.differing < self.paths) & is_far)
 
     def estimates(self, jumps: Floats, confidence: float) -> Floats:
         """Return the mean and then the variance; of each its value, its interval's ends and its standard error.

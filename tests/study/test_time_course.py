@@ -155,6 +155,15 @@ def test_intervals_cover_rare_skewed_and_large_counts(law):
     assert np.median(estimates[0, 2] - estimates[0, 1]) < 5 * law.std() / 20 + 10 / 400
 
 
+def test_a_few_far_paths_are_doubted_unless_another_time_shows_further_ones():
+    rare, common = np.zeros(1000), np.arange(1000.0)
+    rare[-3:] = 40, 90, 200
+    sums = PowerSums.empty(1000, 2, 3)
+    sums.fill(0, np.column_stack([0 * common, common, 0 * common]))
+    sums.fill(1, np.column_stack([rare, rare, rare > 0]))
+    assert sums.rests_on_few_paths(np.ones(3)).tolist() == [[False, False, False], [True, False, False]]
+
+
 def test_numbered_names_are_listed_as_runs():
     names = ["lost", *(f"S{k}" for k in range(1, 300)), "S301", "S302"]
     assert short_list(names, {}) == "lost, S1..S299, S301, S302"
