@@ -80,7 +80,7 @@ SLIPS = [
     ("truncation n < 2 §truncation n < 1", "only one"),
     ("tilt §nothing = 1", "no rule"),
     ("query a = §n", "inside a measure"),
-    ("query a = mean(§mean(n))", "inside one another"),
+    ("query a = mean(§mean(n))", "inside another measure, it must be compared"),
     ("query a = §2 * distribution(n)", "whole query"),
     ("query a = §mean(n) > 1", "compared"),
     ("query a = §total(n)", "until"),
