@@ -1,0 +1,1 @@
+"""Parameters from data, by maximum likelihood."""
