@@ -28,7 +28,7 @@ def lowered(
     The `memoryless` measures exist only without clocks. A method that `can_simulate` clocks gets a rewritten model only
     if that is not too large. Ticks are tried only if it `wants_rows`, and there is no reason `against_ticks`.
     """
-    for node in (node for node in memoryless if node.kind == "derivative"):
+    for node in (node for node in memoryless if node.wrt):
         _check_branches(model, node)
     model = without_endless_clocks(with_exponentials(model))
     if not model.has_clocks:
@@ -82,7 +82,7 @@ def _no_such_measure(node: ir.Measure, model: ir.Model) -> CosimlaError:
     rule = next(rule for rule in model.rules if rule.clock)
     phases = "" if node.kind == "next" else "; the others need `exponential`, `erlang` or `hyperexponential` times"
     return CosimlaError(
-        f"there is no `{node.kind}` with the clock of rule `{rule.name}`",
+        f"there is no `{node.function}` with the clock of rule `{rule.name}`",
         node.span,
         "any law allows `discounted`; and `mean`, `variance`, `distribution`, `total` and `reach`, also with a time "
         f"bound{phases}",

@@ -54,7 +54,7 @@ _FUNCTIONS = {
     "next": "The mean of f after one step.",
     "tavc": "The limit of t times the variance of f's average up to time t.",
     "bias": "The sum over time of E f − `mean(f)`, from the initial state.",
-    "derivative": "The derivative of a mean, or of arithmetic on means, by a parameter.",
+    "derivative": "The derivative of a measure, or of arithmetic on measures, by a parameter.",
     "total": "The expected sum of f before the condition first holds, or before time t.",
     "reach": "The probability that the condition holds at some time: no later than the other, from time s, up to t.",
     "time_to": "The random time until the condition first holds, inside `mean`, `variance` or `quantile`."

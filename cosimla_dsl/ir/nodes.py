@@ -9,13 +9,13 @@ walk them with a memo.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, cast
 
 from cosimla_dsl.errors import Span
-from cosimla_dsl.ir.signatures import FUNCTIONS, WITH_DEADLINE
+from cosimla_dsl.ir.signatures import DERIVATIVES, DIFFERENTIATED, FUNCTIONS, WITH_DEADLINE
 
 if TYPE_CHECKING:
     from cosimla_dsl.ir.laws.counts import CountLaw
@@ -271,7 +271,8 @@ class Measure(Expr):
     """A leaf of a query. Its arguments, by kind:
 
     mean, variance, tavc, bias   f
-    derivative                   f, the Param
+    derivative                   f, the Param. It is that of `mean(f)`
+    derivative of KIND           those of KIND, with the Param put in second place
     total                        f, the target
     reach                        the target, the condition that ends the attempt (false if there is none)
     discounted                   f, a constant rate > 0 (`factor g` is -log g; g = 0 gives infinity)
@@ -317,12 +318,26 @@ class Measure(Expr):
 
     @property
     def is_timed(self) -> bool:
-        return self.kind in WITH_DEADLINE
+        return DIFFERENTIATED.get(self.kind, self.kind) in WITH_DEADLINE
+
+    @property
+    def wrt(self) -> Param | None:
+        """The parameter by which it is a derivative, if it is one."""
+        return cast(Param, self.args[1]) if self.kind in DIFFERENTIATED else None
+
+    @property
+    def plain(self) -> Measure:
+        """A new node for the measure of which this is the derivative; or itself, if it is none."""
+        return replace(self, kind=DIFFERENTIATED[self.kind], args=(self.args[0], *self.args[2:])) if self.wrt else self
+
+    def derivative_by(self, param: Param) -> Measure:
+        """A new node for the derivative of this measure."""
+        return replace(self, kind=DERIVATIVES[self.kind], args=(self.args[0], param, *self.args[1:]))
 
     @property
     def is_instant(self) -> bool:
         """Whether it reads the state at its deadline, and nothing before."""
-        return self.is_timed and self.function not in ("total", "reach")
+        return self.is_timed and self.plain.function not in ("total", "reach")
 
     @property
     def is_law(self) -> bool:

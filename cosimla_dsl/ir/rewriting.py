@@ -113,7 +113,7 @@ def rewritten_rule(rule: ir.Rule, new: Callable[[ir.Expr], ir.Expr]) -> ir.Rule:
 
 def with_plain_targets(model: ir.Model, node: ir.Measure) -> ir.Measure:
     """The measure with each flow in its target written out, since the kernels test a target before any weight."""
-    first = {"reach": 0, "total": 1}.get(node.function, len(node.args))
+    first = {"reach": 0, "total": 1}.get(node.plain.function, len(node.args))
     flows = [each for each in ir.walk(*node.args[first:]) if isinstance(each, ir.Flow)]
     if not flows:
         return node

@@ -19,8 +19,16 @@ WITH_DEADLINE = {
     "reach within": "reach",
     "next": "next",
 }
+_DIFFERENTIABLE: tuple[str, ...] = ()
+# The kinds of measure that have a derivative, each with the kind of that derivative.
+DERIVATIVES = {"mean": "derivative"} | {kind: f"derivative of {kind}" for kind in _DIFFERENTIABLE}
+DIFFERENTIATED = {slope: kind for kind, slope in DERIVATIVES.items()}
 # Each kind that is no function itself, with the function whose arguments it begins with.
-FUNCTIONS = WITH_DEADLINE | {"moment of time_to": "reach", "variance of time_to": "reach"}
+FUNCTIONS = (
+    WITH_DEADLINE
+    | {"moment of time_to": "reach", "variance of time_to": "reach"}
+    | dict.fromkeys(DIFFERENTIATED, "derivative")
+)
 
 # A `Measure` class whose kind is missing here adds itself, as `kind(f)`.
 MEASURES: dict[str, Forms] = {
@@ -30,7 +38,7 @@ MEASURES: dict[str, Forms] = {
     "next": OF_A_REWARD,
     "tavc": OF_A_REWARD,
     "bias": OF_A_REWARD,
-    "derivative": {(2, "wrt"): "mean(f) wrt p"},
+    "derivative": {(2, "wrt"): "measure wrt p"},
     "total": {
         (2, "until"): "f until condition",
         (2, "within"): "f within t",

@@ -46,7 +46,7 @@ def explain(model: ir.Model, request: Request, nodes: list[ir.Measure], stop: Ke
         return diagnose(model, stop.state) or CosimlaError(
             f"there is no derivative by {names} at this value: in {state}, "
             "a rate or probability vanishes or has no finite slope, so the parameter decides which transitions exist",
-            next(node.span for node in nodes if node.kind == "derivative"),
+            next(node.span for node in nodes if node.wrt),
             "take the derivative at a value a little way off",
         )
     conditions = [expr for expr in (request.horizon.until, model.truncation, model.regeneration) if expr]

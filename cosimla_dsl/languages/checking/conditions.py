@@ -21,19 +21,23 @@ def mean(model: ExpressionChecker, reward: Expr, condition: Expr, average: Avera
 
 
 def variance(model: ExpressionChecker, reward: Expr, condition: Expr, average: Average, span: Span) -> Expr:
-    """Return E[(f − c)² | C] − E[f − c | C]².
-
-    That holds for any c, and the nearer c is to the mean, the fewer digits cancel. Of the values that f can have where
-    C holds, c is the one nearest to 0, so it is never worse than 0 itself.
-    """
+    """Return E[(f − c)² | C] − E[f − c | C]², which holds for any c."""
     call, const = model.graph.call, model.graph.const
-    box = box_where(condition, list(map(domain, model.variables)))
-    low, high = Intervals(box.__getitem__).of(reward) if box else (0, 0)
-    if centre := float(min(max(low, 0), high)):
-        reward = call(Op.ADD, (reward, const(-centre)), reward.span)
+    reward = centred(model, reward, condition)
     second = mean(model, call(Op.POW, (reward, const(2)), reward.span), condition, average, span)
     square = call(Op.POW, (mean(model, reward, condition, average, span), const(2)), span)
     return call(Op.ADD, (second, call(Op.NEG, [square], span)), span)
+
+
+def centred(model: ExpressionChecker, reward: Expr, condition: Expr) -> Expr:
+    """Return f − c, for a variance. The nearer c is to the mean, the fewer digits cancel.
+
+    Of the values that f can have where the condition holds, c is the one nearest to 0, so it is never worse than 0.
+    """
+    box = box_where(condition, list(map(domain, model.variables)))
+    low, high = Intervals(box.__getitem__).of(reward) if box else (0, 0)
+    centre = float(min(max(low, 0), high))
+    return model.graph.call(Op.ADD, (reward, model.graph.const(-centre)), reward.span) if centre else reward
 
 
 def label(model: ExpressionChecker, value: Expr, condition: Expr) -> Expr:

@@ -92,7 +92,8 @@ class ExpressionChecker:
         self.flows_from_the_start: set[Expr] = set()  # those of such rules, which leave the first firings out
         # The constants that the model's structure depends on, each with its role, such as "an index".
         self.structural_constants: dict[Expr, str] = {}
-        self.measures: dict[tuple[object, ...], Expr] = {}
+        self.used_up: dict[Expr, list[ir.Param]] = {}  # by statistic of a `time_to`, those that went into it as numbers
+        self.measures: dict[tuple[object, ...], ir.Measure] = {}
         self.nested: dict[Expr, Expr] = {}  # what each expression with a measure stands for inside another measure
         self.differentiated: dict[ir.Param, list[Expr]] = {}  # by parameter, what derivatives are taken of
         self._builtins = builtins

@@ -13,7 +13,7 @@ from cosimla_dsl.ir.graph import ORIGIN, STATE, TIME, result_type, substituted
 from cosimla_dsl.ir.nodes import ELEMENTARY
 from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking import measures, now, quantiles, sojourns, times, values
+from cosimla_dsl.languages.checking import derivatives, measures, now, quantiles, sojourns, times, values
 from cosimla_dsl.languages.checking.expressions import SUMMARY, Builtin, ExpressionChecker, Scope
 from cosimla_dsl.languages.checking.mistakes import CascadingError
 from cosimla_dsl.languages.checking.values import Value
@@ -151,7 +151,7 @@ def builtins() -> dict[str, Builtin]:
         **dict.fromkeys(_FORMS, _numeric),
         **dict.fromkeys(_FOLDS, _fold),
         **dict.fromkeys(MEASURES, measures.measure),
-        "derivative": measures.derivative,
+        "derivative": derivatives.derivative,
         "quantile": quantiles.quantile,
         SUMMARY: measures.summary,
         "flow": _flow,

@@ -14,7 +14,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.arithmetic import Fault
-from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, PARAM, TIME, TIME_TO, TRUE
+from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, PARAM, TIME, TIME_TO, TRUE, substituted
 from cosimla_dsl.ir.laws.times import Erlang, Exponential, Hyperexponential
 from cosimla_dsl.ir.rewriting import Numbering
 from cosimla_dsl.languages import syntax
@@ -56,7 +56,15 @@ def statistic(model: ExpressionChecker, node: syntax.Apply, share: Share, reward
     if not model.graph.needs(value) & MEASURE:  # it has become a number, which a `derivative` cannot look into
         params = (each for each in ir.walk(reward, given) if isinstance(each, ir.Param))
         model.structural_constants.update(dict.fromkeys(params, "a function of a `time_to`"))
+    else:  # its parameters have become numbers, so no derivative can follow them
+        model.used_up.setdefault(value, []).extend(_params_beside_time(reward, given))
     return value
+
+
+def _params_beside_time(*exprs: Expr) -> list[ir.Param]:
+    """The parameters that these expressions read outside the conditions of their `time_to`."""
+    hidden: dict[Expr, Expr] = {each: ir.REAL_TIME for each in ir.walk(*exprs) if isinstance(each, ir.TimeTo)}
+    return [each for each in ir.walk(*(substituted(expr, hidden) for expr in exprs)) if isinstance(each, ir.Param)]
 
 
 def _only_time(model: ExpressionChecker, node: syntax.Apply, *exprs: Expr) -> ir.TimeTo:

@@ -6,7 +6,7 @@ from functools import partial
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.ir import Expr, Op, Type, derive
+from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.arithmetic import Fault, is_whole, show
 from cosimla_dsl.ir.clocks import counted_flows, impulse_of, no_instant
 from cosimla_dsl.ir.graph import FALSE, FLOW, MEASURE, SOJOURN, STATE, TIME, TIME_TO, TRUE
@@ -59,9 +59,9 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
         given = [_condition(model, phrases["given"], scope)] if "given" in phrases else []
         if any(model.graph.needs(expr) & SOJOURN for expr in (*args, *given)):
             within = time_bound(model, "within", phrases["within"], scope) if "within" in phrases else None
-            return sojourns.statistic(model, node, partial(_shared, model), args[0], (*given, TRUE)[0], within)
+            return sojourns.statistic(model, node, partial(shared, model), args[0], (*given, TRUE)[0], within)
         if any(model.graph.needs(expr) & TIME_TO for expr in (*args, *given)):
-            return hitting.statistic(model, node, partial(_shared, model), *args, *given)
+            return hitting.statistic(model, node, partial(shared, model), *args, *given)
     if kind in ("reach", "total"):
         ending = phrases.get("before") or phrases.get("until")
         args.append(_condition(model, ending, scope) if ending else FALSE)
@@ -84,7 +84,7 @@ def measure(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value
         """Return the node of a measure that has the times of this call."""
         kind, args = _with_times(model, node, function, list(given), times) if times else (function, list(given))
         _check_counts(model, kind, args)
-        return _shared(model, ir.Measure(Type.REAL, kind, tuple(args), tuple(labels), span=node.span))
+        return shared(model, ir.Measure(Type.REAL, kind, tuple(args), tuple(labels), span=node.span))
 
     def average(reward: Expr) -> Expr:
         """Return the reward's mean, or with `within`, its total."""
@@ -209,11 +209,12 @@ def without_queries(scope: Scope) -> Scope:
     return {name: value for name, value in scope.items() if not name.startswith(QUERY)}
 
 
-def _shared(model: ExpressionChecker, measure: ir.Measure) -> Expr:
+def shared(model: ExpressionChecker, measure: ir.Measure) -> ir.Measure:
     """Return the model's one node for this kind of measure with these arguments, so that it is estimated once."""
     key = (measure.kind, *measure.args)
     if key not in model.measures:
-        model.measures[key] = model.graph.add(measure)
+        model.measures[key] = measure
+        model.graph.add(measure)
     return model.measures[key]
 
 
@@ -228,42 +229,3 @@ def _discount_rate(model: ExpressionChecker, node: syntax.Apply, given: Expr) ->
     if not 0 <= value < 1:
         raise Fault(f"a discount factor must be at least 0 and below 1, but this is {show(value)}", span)
     return model.graph.call(Op.NEG, [model.graph.call(Op.LOG, [given], span)], span)
-
-
-def derivative(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
-    """Check `derivative(… wrt p)`. Arithmetic on means is differentiated by the chain rule."""
-    check_form(node, MEASURES["derivative"])
-    of, by = node.args
-    quantity = model.number(of, scope)
-    param = model.value(by, without_queries(scope))
-    if not isinstance(param, ir.Param) or param.type is Type.BOOL:
-        hint = "name one element, as in `mu[2]`" if isinstance(param, values.Array) else None
-        raise CosimlaError("a derivative is taken with respect to a `param` that is a number", by.span, hint)
-    if math.isinf(param.value):
-        raise Fault(f"there is no derivative by `{param.name}`, which is infinite", by.span, "give it a large value")
-    means = [each for each in model.graph.above_measures(quantity) if isinstance(each, ir.Measure)]
-    if any(mean.is_timed for mean in means):
-        raise CosimlaError("a measure with a time bound has no `derivative`", of.span, "sweep the parameter instead")
-    if any(isinstance(each, ir.Sojourn) for mean in means for each in mean.args):
-        raise CosimlaError("a measure of sojourns has no `derivative`", of.span, "sweep the parameter instead")
-    if ir.nested_in(quantity):
-        raise CosimlaError("a measure with a nested one has no `derivative`", of.span, "sweep the parameter instead")
-    over_starts = any(isinstance(each, ir.Over) for each in ir.walk(quantity))
-    if not means or over_starts or any(mean.kind != "mean" for mean in means) or model.graph.needs(quantity) & STATE:
-        raise CosimlaError("a derivative is taken of `mean(f)`, or of arithmetic on means", of.span)
-    derive.check_smooth(param, model.rules, quantity, model.structural_constants.items(), by.span)
-    model.differentiated.setdefault(param, []).append(quantity)
-    slopes: dict[Expr, Expr] = {
-        mean: _shared(model, ir.Measure(Type.REAL, "derivative", (mean.args[0], param), span=node.span))
-        for mean in means
-    }
-    return _added_to_graph(model, derive.derivative(quantity, param, slopes))
-
-
-def _added_to_graph(model: ExpressionChecker, node: Expr) -> Expr:
-    """Add to the graph the nodes of an expression that were made outside it, and return the expression."""
-    if node.operands and model.graph.facts(node)[1] == 1:
-        for operand in node.operands:
-            _added_to_graph(model, operand)
-        model.graph.add(node)
-    return node
