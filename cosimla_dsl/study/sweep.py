@@ -8,9 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import queue
 import random
-import threading
 from collections.abc import Callable, Generator, Hashable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -20,21 +18,16 @@ from cosimla_dsl.errors import BudgetError, CosimlaError
 from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.ir.merging import has_deadline, without_deadlines
 from cosimla_dsl.ir.quantiles import quantiles_in
-from cosimla_dsl.options import Job, Progress, cores, fresh_seed
+from cosimla_dsl.options import Job, Progress, fresh_seed
 from cosimla_dsl.result import Point, Result, Sweep
-from cosimla_dsl.simulation.pool import WAIT_SECONDS
 from cosimla_dsl.study import cluster, jobs
+from cosimla_dsl.study.parallel import Place, side_by_side
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _MOST_POINTS_PER_RUN = 1000
 _TRIAL_POINTS = 16  # if so many fail alike, and not over a value, the mistake is taken to be one of the whole sweep
-Place = tuple[int, dict[str, Any]]  # a position in the grid, and the swept parameters there
-
-
-class _Abandoned(BaseException):
-    """Unwinds a thread whose point is no longer wanted."""
 
 
 def run(
@@ -57,8 +50,7 @@ def run(
     try:
         tell(f"0 of {len(places)} points", 0.0)
         with cluster.connect(scheduler, job.options.threads) as pool:
-            local = _here(job, runs[0]) if len(runs) == 1 else _on_threads(job, runs)
-            points = _on_cluster(job, runs, pool) if pool else local
+            points = _here(job, runs[0]) if len(runs) == 1 and not pool else side_by_side(_solve, job, runs, pool)
             with contextlib.closing(points):
                 for position, point in points:
                     finished[position] = point
@@ -131,49 +123,6 @@ def _point(values: dict[str, Any], result: Result) -> Point:
     return Point(values, error=f"error: {next(iter(result.unanswered.values()))}")
 
 
-def _on_cluster(job: Job, runs: list[list[Place]], pool: cluster.DaskPool) -> Generator[tuple[int, Point]]:
-    job = jobs.with_options(job, threads=1)  # a worker already runs one point on each of its cores
-    for places, answer in pool.unordered(_solve, job, runs):
-        points = answer if isinstance(answer, list) else [Point(values, error=str(answer)) for _, values in places]
-        yield from zip((position for position, _ in places), points, strict=True)
-
-
 def _here(job: Job, places: list[Place]) -> Generator[tuple[int, Point]]:
     """Solve points that share one run on this thread, where Ctrl-C leaves each with its estimate so far."""
     yield from zip((position for position, _ in places), _solve(job, places), strict=True)
-
-
-def _on_threads(job: Job, runs: list[list[Place]]) -> Generator[tuple[int, Point]]:
-    """Solve several points at a time on threads, which share the compiled kernels."""
-    waiting = iter(runs)
-    done: queue.SimpleQueue[tuple[int, Point] | BaseException] = queue.SimpleQueue()
-    stop = threading.Event()
-
-    def stop_if_abandoned(phase: str, fraction: float | None) -> None:
-        if stop.is_set():
-            raise _Abandoned
-
-    def work() -> None:
-        # Each point may use all the threads too: else the last and slowest would leave cores idle.
-        try:
-            while not stop.is_set() and (places := next(waiting, None)):
-                for (position, _), point in zip(places, _solve(job, places, stop_if_abandoned), strict=True):
-                    done.put((position, point))
-        except BaseException as error:
-            done.put(error)
-
-    try:
-        for _ in range(min(job.options.threads or cores(), len(runs))):
-            threading.Thread(target=work, daemon=True).start()
-        for _ in itertools.chain(*runs):
-            if isinstance(outcome := _next_of(done), BaseException):
-                raise outcome
-            yield outcome
-    finally:
-        stop.set()
-
-
-def _next_of(done: queue.SimpleQueue[tuple[int, Point] | BaseException]) -> tuple[int, Point] | BaseException:
-    while True:
-        with contextlib.suppress(queue.Empty):
-            return done.get(timeout=WAIT_SECONDS)
