@@ -20,6 +20,7 @@ from cosimla_dsl.control.grouping import Group, group_measures
 from cosimla_dsl.control.nested.qualitative import ChainGraph
 from cosimla_dsl.control.nested.sets import NestedSets, needs_sets
 from cosimla_dsl.control.nested.verdicts import with_sure_verdicts
+from cosimla_dsl.control.proved import proved_result
 from cosimla_dsl.control.quantiles.inquiry import Inquiry
 from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.finding import Finder, initial_states
@@ -178,6 +179,8 @@ def _solve(
         # Overflow and underflow in the measures' arithmetic show in the results, which are checked.
         with np.errstate(all="ignore"):
             with charged_to(budget.pay):
+                if not models[1:] and (proved := proved_result(questions, groups, options, services.clock)):
+                    return [proved]
                 contexts = [_compiled(group, options, k, services, budget, room) for k, group in enumerate(groups)]
                 pairs = zip(contexts, groups, strict=True)
                 methods = [each for context, group in pairs for each in selection.start(context, group.measures)]
