@@ -1,8 +1,8 @@
 """The stationary law of the cut chain, by elimination in a band, and bounds on the errors of its means.
 
-One likely state is the *anchor*. The solution h of Poisson's equation is 0 there, and so |h| is at most the expected sum
-of |f| + |α| until the anchor. The computed law p misses α by (pQ̃)·h. So every error is bounded from residuals, and none
-from a theory of the solver.
+One likely state is the *anchor*. The solution h of Poisson's equation is 0 there, and so |h| is at most the expected
+sum of |f| + |α| until the anchor. The computed law p misses α by (pQ̃)·h. So every error is bounded from residuals, and
+none from a theory of the solver.
 """
 
 from functools import cached_property
