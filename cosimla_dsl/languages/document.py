@@ -12,6 +12,7 @@ from cosimla_dsl.ir import limits
 from cosimla_dsl.ir.graph import call
 from cosimla_dsl.languages import collector, syntax
 from cosimla_dsl.languages.checking import checker
+from cosimla_dsl.languages.checking.mistakes import Mistakes
 from cosimla_dsl.languages.text import QUERY_OPTION, SET_OPTION
 
 
@@ -49,6 +50,14 @@ class Document(ABC):
             for code, label in variable.labels.items():
                 subjects[f"{variable.name} == {label}"] = call(ir.Op.EQ, read, ir.Const(ir.Type.INT, code))
         return model, subjects
+
+    def examined(self, params: Mapping[str, object]) -> checker.Examined:
+        """Check the model with no queries, and keep the checker, which can then read further expressions."""
+        with limits.guarding_stack(), collector.paused():
+            try:
+                return checker.examine(replace(self.program(params, ()), asked=()), Mistakes())
+            except CosimlaError as error:
+                raise self.explained(error) from None
 
     def _checked(self, params: Mapping[str, object], queries: Sequence[str], with_queries: bool) -> ir.Model:
         with limits.guarding_stack(), collector.paused():

@@ -10,6 +10,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.settings import read_settings
+from cosimla_dsl.languages.checking.checker import Examined
 from cosimla_dsl.languages.checking.names import unique
 from cosimla_dsl.languages.document import Document
 from cosimla_dsl.languages.prism import reader, recovery, tree
@@ -55,6 +56,10 @@ class PrismDocument(Document):
     def observed(self, params: Mapping[str, object]) -> tuple[ir.Model, dict[str, ir.Expr]]:
         """The properties are left out, since they may need constants that have no value."""
         return Document.observed(replace(self, properties=()), params)
+
+    def examined(self, params: Mapping[str, object]) -> Examined:
+        """The properties are left out, as in `observed`."""
+        return Document.examined(replace(self, properties=()), params)
 
     def mistakes_in_translation(self) -> Iterable[CosimlaError]:
         return recovery.misused_names(self.statements)

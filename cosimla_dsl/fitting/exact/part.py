@@ -1,0 +1,144 @@
+"""The likelihood of rows that share one set of states, which grows until what lies outside it does not matter."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cache, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.fitting.exact.chain import Chain, State
+from cosimla_dsl.fitting.exact.filtering import Filter
+from cosimla_dsl.fitting.exact.formulas import Table
+from cosimla_dsl.fitting.exact.looks import Looks
+from cosimla_dsl.fitting.exact.problem import Inadmissible, Problem, Solved, TooLarge
+
+if TYPE_CHECKING:
+    from cosimla_dsl.fitting.exact.long_run import LongRun
+
+_FIRST_STATES = 64
+_WHOLE_CHAIN = 2048  # a chain whose domains hold no more states is listed whole for its long run
+_GROWTH = 0.5  # of the set, at a time
+_MOST_STATES, _MOST_WORK = 400_000, 6e10  # beyond these, one evaluation takes minutes, and a fit takes hours
+# After the first values, others may need this many times as much, or these amounts. So an optimiser backs off soon.
+_LEEWAY, _TRIAL_STATES, _TRIAL_WORK = 16, 20_000, 5e9
+_SEARCH_ROUNDS, _SEARCHED_STATES = 3, 1000  # of growth beyond a row's values, before the row is called impossible
+_STEP_TOLERANCE = 1e-7  # of a row's log-probability: the error of the steps of smooth rates, before extrapolation
+_MAGNUS_GAIN = 15  # halving the steps of a method of order 4 changes a result by this many times its remaining error
+_FINEST = 10
+
+
+class Part:
+    """Evaluates one problem at any values of the parameters."""
+
+    def __init__(self, problem: Problem, max_states: int) -> None:
+        self.problem, self.looks = problem, Looks(problem)
+        self._max_states, self._most_states, self._most_work = max_states, _MOST_STATES, _MOST_WORK
+        self._filters, self._fineness = cache(partial(Filter, problem, self.looks)), 0
+        self._solver: Filter | LongRun
+        self._starts: list[State]
+        if problem.observations.times is None:
+            from cosimla_dsl.fitting.exact.long_run import LongRun
+
+            self._solver = LongRun(problem, self.looks)
+            self._starts = list(dict.fromkeys(self._solver.starts))
+        else:
+            self._solver = self._filters(0)
+            self._starts = list(self._solver.forest.roots)
+        self._chains: list[Chain] = []  # those that have been large enough for some values, the largest last
+        self._uses = 0  # of the last of them
+        self._coarser: tuple[Chain, Chain] | None = None
+
+    @property
+    def chain(self) -> Chain:
+        return self._chains[-1]
+
+    @property
+    def size(self) -> int:
+        return self.chain.size if self._chains else len(self._starts)
+
+    def at(self, values: Mapping[str, Table]) -> Solved:
+        if not self._starts:  # each subject has one row
+            return Solved(0.0, np.zeros(len(values)), 0.0, np.zeros(0, np.int64), None, 0.0)
+        solved = self._on_enough_states(values)
+        if isinstance(self._solver, Filter) and self._solver.forest.itinerary.is_smooth:
+            solved = self._in_fine_steps(solved, values)
+        self._most_states = min(max(_LEEWAY * self.size, _TRIAL_STATES), _MOST_STATES)
+        self._most_work = min(max(_LEEWAY * solved.work, _TRIAL_WORK), _MOST_WORK)
+        return solved
+
+    def laws(self, values: Mapping[str, Table]) -> tuple[Floats, Ints]:
+        """Some laws on the states of `chain`, and for each row the one that it has; or −1."""
+        self.at(values)
+        return self._solver.laws(self.chain, values, _MOST_WORK)
+
+    def _on_enough_states(self, values: Mapping[str, Table]) -> Solved:
+        self._uses += 1
+        # A far trial must not slow all later ones, so the set before it is tried again, ever more rarely.
+        if len(self._chains) > 1 and self._uses.bit_count() == 1:
+            solved = self._solver.solve(self._chains[-2], values, self._most_work)
+            if solved.leaks is None:
+                self._chains.pop()
+                self._uses = 0
+                return solved
+        chain, solved = self._grown(self.chain if self._chains else self._first_chain(values), values)
+        if chain not in self._chains[-1:]:
+            self._chains.append(chain)
+            self._uses = 0
+        return solved
+
+    def _first_chain(self, values: Mapping[str, Table]) -> Chain:
+        variables = self.problem.model.variables
+        is_timed = isinstance(self._solver, Filter)
+        ceiling = self.looks.ceiling() if is_timed else np.full(len(variables), np.inf)
+        volume = np.prod([np.inf if v.low is None or v.high is None else v.high - v.low + 1.0 for v in variables])
+        more = _WHOLE_CHAIN if volume <= _WHOLE_CHAIN and not is_timed else _FIRST_STATES
+        starts = Chain(self._solver.cases, self._starts, ceiling)
+        return Chain(starts.cases, starts.explored(starts.states, 0 * starts.states, more, values), ceiling)
+
+    def _grown(self, chain: Chain, values: Mapping[str, Table]) -> tuple[Chain, Solved]:
+        """Grow a chain until it is large enough, or has been searched well beyond the rows that it cannot produce."""
+        searches, distance = 0, np.inf
+        while True:
+            if chain.size > min(self._most_states, self._max_states):
+                raise self._too_many_states(chain)
+            solved = self._solver.solve(chain, values, self._most_work)
+            if solved.leaks is None:
+                return chain, solved
+            searches = searches + 1 if distance == solved.distance < np.inf else 0
+            distance = solved.distance
+            if searches >= _SEARCH_ROUNDS and chain.size >= _SEARCHED_STATES:
+                return chain, solved._replace(error=0.0, leaks=None)
+            chain = chain.grown(solved.leaks, max(int(_GROWTH * chain.size), _FIRST_STATES), values)
+
+    def _too_many_states(self, chain: Chain) -> Inadmissible:
+        if chain.size > self._max_states:
+            return TooLarge(f"it needs more than the {self._max_states:,} states that --max-states allows")
+        if isinstance(self._solver, Filter):
+            return TooLarge(f"it needs more than {self._most_states:,} states")
+        message = f"the model has no steady state, or one that needs more than {self._most_states:,} states"
+        return Inadmissible(
+            message, hint="start from values at which it is stable; or if the rows have times, give them"
+        )
+
+    def _in_fine_steps(self, solved: Solved, values: Mapping[str, Table]) -> Solved:
+        """Halve the steps of smooth rates until that changes little, and extrapolate to steps of no length."""
+        coarse = None
+        if self._fineness and solved.value > -np.inf:
+            coarser = self._filters(self._fineness - 1)
+            if not (self._coarser and self._coarser[0] is self.chain):
+                self._coarser = self.chain, self.chain.with_cases(coarser.cases)
+            coarse = coarser.solve(self._coarser[1], values, self._most_work)
+        while solved.value > -np.inf:
+            change = (solved.value - coarse.value) / _MAGNUS_GAIN if coarse else np.inf
+            if coarse and abs(change) <= _STEP_TOLERANCE * max(len(self.problem.rows), abs(solved.value)):
+                gradient = solved.gradient + (solved.gradient - coarse.gradient) / _MAGNUS_GAIN
+                return solved._replace(value=solved.value + change, gradient=gradient, error=solved.error + abs(change))
+            if self._fineness == _FINEST:
+                raise TooLarge("the rates change too fast in time to be followed")
+            self._solver, self._fineness = self._filters(self._fineness + 1), self._fineness + 1
+            self._chains = [self.chain.with_cases(self._solver.cases)]
+            coarse, solved = solved, self._on_enough_states(values)
+        return solved

@@ -1,0 +1,101 @@
+"""What the stages of the likelihood share: the rows with their conditions, the limits, and what a solve gives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cosimla_dsl import ir
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.fitting.exact.variants import Variant
+from cosimla_dsl.fitting.observations import Observations
+
+TOLERANCE = 1e-10  # of a row's probability: what the states outside the set may change
+MOST_NUMBERS = 1 << 26  # in one array: half a gigabyte
+
+
+class Inadmissible(CosimlaError):
+    """At these values of the parameters the model is invalid, has no steady state, or cannot be solved."""
+
+
+class TooLarge(Inadmissible):
+    """The exact likelihood would take too much time or memory."""
+
+    def __init__(self, reason: str) -> None:
+        hint = (
+            "a model that can only be simulated cannot be fitted; start nearer to the data, or make the model smaller"
+        )
+        super().__init__(f"the exact likelihood is out of reach: {reason}", hint=hint)
+
+
+def require_room(numbers: float, what: str) -> None:
+    if numbers > MOST_NUMBERS:
+        raise TooLarge(f"{what} would take {8 * numbers / 1e9:,.1f} GB")
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Rows that share one set of states. A *condition* is a distinct row of the covariates."""
+
+    observations: Observations
+    rows: Ints  # their numbers in the observations
+    conditions: Ints  # by row of this problem
+    settings: Floats  # by condition and covariate
+    variant_numbers: Ints  # by condition
+    variants: Sequence[Variant]  # they have the same variables
+    covariates: Sequence[str]
+    fitted: Sequence[str]
+
+    @property
+    def model(self) -> ir.Model:
+        """The first variant's model, for what all variants share."""
+        return self.variants[0].model
+
+    def variant(self, condition: int) -> Variant:
+        return self.variants[int(self.variant_numbers[condition])]
+
+    def given(self, condition: int) -> dict[str, float]:
+        """The values of the covariates, by name."""
+        return dict(zip(self.covariates, self.settings[condition], strict=True))
+
+    def start(self, condition: int) -> ir.State:
+        """The model's initial state."""
+        variant = self.variant(condition)
+        if variant.has_several_starts:
+            message = "the model has several initial states, so it does not give the data one probability"
+            raise CosimlaError(message, hint="give it one initial state")
+        return variant.model.initial
+
+
+class Instants(NamedTuple):
+    """The circumstances under which weights are needed. The arrays are by instant."""
+
+    conditions: Ints
+    times: Floats  # within the period
+    firings: Ints  # the number of the `at` rule that is due, or NO_RULE
+
+
+class Solved(NamedTuple):
+    """The rows' probabilities on one set of states."""
+
+    value: float
+    gradient: Floats
+    error: float
+    unmatched: Ints  # the rows of the problem that have no probability within the set
+    leaks: Floats | None  # by edge: how much it loses to the outside; None if the set is large enough
+    work: float  # predicted nanoseconds
+    # How far the unmatched rows are from the states that can be reached; infinite while much probability is lost.
+    distance: float = np.inf
+
+
+def distinct_rows(table: Floats) -> tuple[Ints, Ints]:
+    """The first row of each kind, and the kind of each row. NaN equals NaN."""
+    if not table.shape[1]:
+        return np.zeros(min(len(table), 1), np.int64), np.zeros(len(table), np.int64)
+    comparable = np.where(np.isnan(table), np.inf, table) + 0.0
+    _, first, kinds = np.unique(comparable, axis=0, return_index=True, return_inverse=True)
+    return first, kinds.ravel()
