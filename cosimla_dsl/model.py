@@ -13,7 +13,7 @@ from cosimla_dsl.languages.chain.settings import with_files_read
 from cosimla_dsl.options import Job, Options, Progress, count, plain, suggest
 from cosimla_dsl.output.files import File, name_of
 from cosimla_dsl.result.equality import same
-from cosimla_dsl.study import grid, jobs
+from cosimla_dsl.study import grid, jobs, tasks
 
 if TYPE_CHECKING:
     import numpy as np
@@ -128,6 +128,30 @@ class Model:
 
         job = self._job(params, query, props, options, times)
         return sweep.run(replace(job, axes=grid.axes(axes, job.params)), scheduler, _callable(progress))
+
+    def fit(
+        self,
+        data: Any,
+        fit: str | Iterable[str] | Mapping[str, tuple[float | None, float | None] | None],
+        *,
+        exact_entry: str | None = None,
+        params: Params = None,
+        query: Queries = None,
+        props: File | None = None,
+        times: Times = None,
+        scheduler: str | Client | None = None,
+        progress: Progress | None = None,
+        **options: Any,
+    ) -> Result:
+        """Find the parameters of greatest likelihood, and answer the queries at them, with `solve`'s options.
+
+        `data` is the path of a CSV file, a DataFrame or a dict of columns. `fit` names the parameters, as in
+        `"a,p=0..1"`, `["a", "p=0..1"]` or `{"a": None, "p": (0, 1)}`. The result's `fit` has their intervals.
+        """
+        from cosimla_dsl.study.fit_request import fit_request
+
+        job = replace(self._job(params, query, props, options, times), fit=fit_request(data, fit, exact_entry))
+        return tasks.carry_out(job, scheduler, _callable(progress))
 
     def tails(self, *, params: Params = None, query: Queries = None, **options: Any) -> dict[str, Curve]:
         """For each sojourn in the queries, by its text: the share that lasts longer than each of `axes["time"]`."""

@@ -129,6 +129,15 @@ class Options:
 
 
 @dataclass(frozen=True)
+class FitRequest:
+    """The text of a CSV file, and what --fit and --exact-entry say."""
+
+    data: Source
+    unknowns: tuple[str, ...]
+    exact_entry: str | None = None
+
+
+@dataclass(frozen=True)
 class Job:
     """The model and all the settings of a run. With `axes`, it is a sweep over their grid."""
 
@@ -140,6 +149,7 @@ class Job:
     axes: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
     options: Options = field(default_factory=Options)
     times: str | None = None  # of a time course, as --times takes them
+    fit: FitRequest | None = None
 
 
 def fresh_seed() -> int:

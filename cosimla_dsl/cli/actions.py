@@ -43,6 +43,8 @@ def run(model: "Model", arguments: Namespace) -> Result | Sweep | None:
         return None
     with progress_bar() as progress:
         asked |= {"times": arguments.times, "scheduler": arguments.scheduler, "progress": progress}
+        if arguments.fit:
+            return model.fit(arguments.data, arguments.fit, exact_entry=arguments.exact_entry, **asked)
         return model.sweep(_axes(arguments.sweep), **asked) if arguments.sweep else model.solve(**asked)
 
 
@@ -105,7 +107,7 @@ def _axes(sweeps: list[str]) -> dict[str, str]:
 
 def check_outputs(arguments: Namespace) -> None:
     """Refuse, before any work, an output file that cannot be written or would overwrite an input."""
-    taken = [path for path in (arguments.model, arguments.props, arguments.replay) if path]
+    taken = [path for path in (arguments.model, arguments.props, arguments.replay, arguments.data) if path]
     taken += [reference[0] for value in _params(arguments).values() if (reference := file_reference(value))]
     for path, kind in ((arguments.record, files.RECORD), (arguments.report, files.REPORT)):
         if path is not None:
@@ -133,6 +135,8 @@ def deliver(outcome: Result | Sweep, arguments: Namespace) -> int:
         return INTERRUPTED
     if not results:
         return FAILED
+    if any(result.fit and not result.fit.converged for result in results):
+        return MISSED_TOLERANCE
     return MISSED_TOLERANCE if any(result.missed_tolerance for result in results) else 0
 
 

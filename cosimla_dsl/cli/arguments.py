@@ -17,6 +17,7 @@ _CLASHES = {
     "json": ["csv"],
     "check": ["emit", "replay", *_OUTPUTS[1:]],
     "emit": ["replay", *_OUTPUTS],
+    "fit": ["check", "emit", "replay", "sweep"],
     "replay": ["set", "query", "props", "sweep", "times", *(name for name in _OPTIONS if name != "threads")],
 }
 
@@ -24,7 +25,8 @@ _EPILOG = """\
 With no budget and no tolerance, a run aims at a relative half-width of 1e-4.
 
 exit status: 0 answered; 1 the model is wrong or cannot be answered; 2 wrong
-usage; 3 answered, but a given tolerance was missed; 130 interrupted."""
+usage; 3 answered, but a given tolerance was missed or a fit did not converge;
+130 interrupted."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -52,6 +54,11 @@ def _parser() -> _Parser:
     add("--props", metavar="FILE", help="the properties of a PRISM model")
     add("--times", metavar="A:B:N", help="each variable's mean and standard deviation at N times from A to B")
     add("--sweep", action="append", metavar="p=VALUES", help="a list, 1,2,4, or FIRST:LAST:COUNT; repeated, a grid")
+
+    add = parser.add_argument_group("fitting").add_argument
+    add("--data", metavar="FILE", help="a CSV file of observations, whose columns are named like the variables")
+    add("--fit", action="append", metavar="a,p=0..1", help="the parameters to find by maximum likelihood")
+    add("--exact-entry", metavar="CONDITION", help="in a panel, the time of entering such a state is known exactly")
 
     add = parser.add_argument_group("how much work").add_argument
     add("--rtol", metavar="X", help="go on until each half-width is at most X times its value")
@@ -109,6 +116,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     for name, others in _CLASHES.items():
         if name in given and (clash := [other for other in others if other in given]):
             raise UsageError(f"{flag(name)} and {flag(clash[0])} cannot be used together")
+    for name, needed in ("fit", "data"), ("data", "fit"), ("exact_entry", "fit"):
+        if name in given and needed not in given:
+            raise UsageError(f"{flag(name)} goes with {flag(needed)}", hint="write --data FILE --fit a,b")
     Options.of(options(arguments))
     return arguments
 

@@ -45,4 +45,4 @@ class Fitted(NamedTuple):
     @property
     def label(self) -> str:
         """The number as a model spells it, such as "rate[2]"."""
-        return self.name + "".join(f"[{index}]" for index in self.indices)
+        return f"{self.name}{list(self.indices)}" if self.indices else self.name

@@ -11,6 +11,7 @@ from cosimla_dsl.errors import printable
 from cosimla_dsl.options import spelled
 from cosimla_dsl.result import ByStart, Distribution, Estimate, Point, Result, Sweep
 from cosimla_dsl.result.course import TimeCourse
+from cosimla_dsl.result.fit import Fit
 from cosimla_dsl.result.table import settings
 
 _COLUMNS = ("query", "kind", "value", "low", "high", "stderr", "x", "y", "tv_error", "estimator", "seed", "note")
@@ -40,7 +41,7 @@ def to_csv(outcome: Result | Sweep) -> str:
     results = [point.result for point in points if point.result]
     courses = [result.course for result in results if result.course]
     tables = [_table(points, _course_columns(courses), _course_rows)] if courses else []
-    if not courses or any(result.results for result in results):
+    if not courses or any(result.results or result.fit for result in results):
         tables.append(_table(points, _COLUMNS, _rows))
     return "\n\n".join(tables)
 
@@ -84,6 +85,8 @@ def _notes(result: Result) -> list[str]:
 def _rows(result: Result) -> Iterator[dict[str, Any]]:
     """Yield a row for each number, whose columns are the same whatever was asked."""
     notes = _notes(result)
+    if result.fit:
+        yield from (row | {"seed": result.seed, "note": "; ".join(notes)} for row in _fit_rows(result.fit))
     for name, answer in result.results.items():
         common = {"query": name, "kind": answer.kind, "estimator": result.estimator, "seed": result.seed}
         if isinstance(answer, Estimate):
@@ -93,6 +96,13 @@ def _rows(result: Result) -> Iterator[dict[str, Any]]:
         else:
             rows = _start_rows(answer) if isinstance(answer, ByStart) else _law_rows(answer)
             yield from (row | common | {"note": "; ".join(notes)} for row in rows)
+
+
+def _fit_rows(fit: Fit) -> Iterator[dict[str, Any]]:
+    for name, estimate in fit.params.items():
+        yield vars(estimate) | {"query": name, "kind": "parameter"}
+    for name in "log_likelihood", "aic", "observations":
+        yield {"query": name, "kind": "fit", "value": getattr(fit, name)}
 
 
 def _start_rows(table: ByStart) -> Iterator[dict[str, Any]]:

@@ -97,7 +97,7 @@ def _captions(outcome: Result | Sweep, description: Description) -> dict[str, st
 def _split(outcome: Result | Sweep, table: ResultTable) -> tuple[ResultTable, ResultTable]:
     """Split the table into a short one that leads the page with all the notices, and the rest."""
     leading = replace(table, footer=["", *table.footer[1:]], notes=[])  # the lines on the method end the page
-    rest = replace(table, footer=[""], notes=[], warnings=[])
+    rest = replace(table, footer=[""], notes=[], warnings=[], fitted=None)
     if table.length <= _MOST_LEADING_ROWS:
         return leading, replace(rest, rows=[], families=[])
     # Each of the other rows has a plot: it is of a family, of one of several starts, or of a long sweep.
@@ -143,6 +143,9 @@ def command(job: Job) -> str:
         words += [f"--query={query}"] if query.startswith("-") else ["--query", query]
     if job.times:
         words += ["--times", job.times]
+    if job.fit:
+        words += ["--data", _file(job.fit.data.name), "--fit", ",".join(job.fit.unknowns)]
+        words += [f"--exact-entry={job.fit.exact_entry}"] if job.fit.exact_entry else []
     for name, values in job.axes.items():
         words += ["--sweep", f"{name}={','.join(map(spelled, as_setting(values)))}"]
     for name, value in job.options.given().items():

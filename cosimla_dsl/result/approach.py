@@ -34,6 +34,10 @@ class Approach(NamedTuple):
     is_proved: bool  # every error that its checks have found has a proved bound
     queries: tuple[str, ...]
 
+    @property
+    def simulates(self) -> bool:
+        return self.way in _SIMULATING
+
 
 def in_words(approaches: Sequence[Approach], steps: int, members: Mapping[str, Member]) -> str:
     """Say what was solved and simulated. A clause names its queries, unless it holds for all of them.
@@ -48,7 +52,7 @@ def in_words(approaches: Sequence[Approach], steps: int, members: Mapping[str, M
 
     by_way = {way: own for way in Way if (own := [each for each in approaches if each.way is way and each.states])}
     clauses = [_solved(way, own) + for_whom(own) for way, own in by_way.items()]
-    if simulating := [each for each in approaches if each.way in _SIMULATING]:
+    if simulating := [each for each in approaches if each.simulates]:
         is_beyond = all(each.way is Way.STATES_AND_PATHS for each in approaches)
         clause = f"simulated {_steps(steps)}" + (" beyond them" if is_beyond else for_whom(simulating))
         devices = [words for way, words in _FOR_RARE_EVENTS.items() if any(each.way is way for each in simulating)]

@@ -25,7 +25,8 @@ def template(package: str, name: str) -> Template:
 
 def render(table: ResultTable, captions: Mapping[str, str] | None = None) -> str:
     """Return the table as HTML. `captions` say in words what the queries of these names are."""
-    return harmless(template("cosimla_dsl.result", "table.html.j2").render(table=table, captions=captions or {}))
+    page = template("cosimla_dsl.result", "table.html.j2").render(table=table, captions=captions or {})
+    return (render(table.fitted) if table.fitted else "") + harmless(page)
 
 
 def harmless(page: str) -> str:

@@ -14,6 +14,7 @@ from cosimla_dsl.result.course import TimeCourse
 from cosimla_dsl.result.course_table import course_notes, course_table
 from cosimla_dsl.result.families import Member, by_family, curve_of, short_list
 from cosimla_dsl.result.family_tables import Answered, family_tables, omissions, own_rows
+from cosimla_dsl.result.fit import Fit
 from cosimla_dsl.result.table import ResultTable, duration, interval_heading, rows_of
 
 FORMAT = 1
@@ -68,6 +69,7 @@ class Result:
     advice_on_aim: str = field(default="", repr=False, compare=False)  # how to come nearer, if it was missed
     approaches: tuple[Approach, ...] = field(default=(), repr=False, compare=False)  # what was solved and simulated
     course: TimeCourse | None = field(default=None, repr=False)  # if `times` were given
+    fit: Fit | None = field(default=None, repr=False)  # if parameters were fitted to data
 
     def __getitem__(self, name: str) -> Any:
         """An `Estimate`, a `Distribution` or a `ByStart`; or for the name of a family, a `Curve`.
@@ -122,7 +124,9 @@ class Result:
             "partial": self.partial,
             "out_of_time": self.out_of_time,
             "unanswered": dict(self.unanswered),
-        } | ({"course": self.course.to_dict()} if self.course else {})
+            **({"course": self.course.to_dict()} if self.course else {}),
+            **({"fit": self.fit.to_dict()} if self.fit else {}),
+        }
 
     def _membership(self, name: str) -> dict[str, Any]:
         member = self.members.get(name)
@@ -149,7 +153,8 @@ class Result:
         head, families = ["query", "value", heading], family_tables([run], heading)
         if self.course:
             families, notes = [*families, course_table(self.course, {})], notes + course_notes([self.course])
-        return ResultTable(head, rows, footer, list(self.warnings), self._charted(), families, notes)
+        fitted = self.fit.table(self.confidence) if self.fit else None
+        return ResultTable(head, rows, footer, list(self.warnings), self._charted(), families, notes, fitted)
 
     def _charted(self) -> dict[str, Distribution]:
         """The distributions that get a bar chart. Of a long family, only the first and the last member do."""

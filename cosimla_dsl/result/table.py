@@ -42,6 +42,7 @@ class ResultTable:
     laws: dict[str, Distribution] = field(default_factory=dict)  # a terminal shows each as a bar chart
     families: list[FamilyTable] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # remarks that are no cause for concern
+    fitted: "ResultTable | None" = None  # the table of the fitted parameters, which comes first
 
     @property
     def length(self) -> int:

@@ -30,6 +30,9 @@ def render(table: ResultTable, *, blocks: bool = True) -> str:
         if len(law.probabilities):
             head = [", ".join(law.names) or name, "probability", f"({name})" if law.names else ""]
             parts.append(_aligned([head, *_chart(law, blocks)], numbers=[1]))
+    if table.fitted:
+        notes = [printable(note, kept="") for note in table.fitted.notes]
+        parts[:0] = [_aligned([table.fitted.head, *table.fitted.rows], numbers=[1]), notes]
     return printable("\n\n".join("\n".join(lines) for lines in [*parts, table.notes + table.footer]))
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from cosimla_dsl import __version__, languages
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
-from cosimla_dsl.options import Job, Options, as_setting, plain
+from cosimla_dsl.options import FitRequest, Job, Options, as_setting, plain
 from cosimla_dsl.output import data, files
 from cosimla_dsl.output.environment import environment
 from cosimla_dsl.result import Result, Sweep, job_of
@@ -43,6 +43,7 @@ def save_record(outcome: Result | Sweep, path: files.File) -> None:
         "queries": job.queries,
         "sweep": {name: as_setting(values) for name, values in job.axes.items()},
         **({"times": job.times} if job.times else {}),
+        **({"fit": asdict(job.fit) | {"data": _stored(job.fit.data)}} if job.fit else {}),
         "options": {name: value for name, value in asdict(job.options).items() if name != "threads"},
         "versions": environment(),
         "results": data.as_data(outcome),
@@ -109,6 +110,7 @@ def _record(content: dict[str, Any]) -> SavedRun:
         grid.axes(axes, params) if axes else {},
         options,
         grid.times_as_text(_field(content, "times", str)) if "times" in content else None,
+        fit=_fit_request(_field(content, "fit", dict)) if "fit" in content else None,
     )
     runs = _field(content, "results", list) if axes else [_field(content, "results", dict)]
     if not runs:
@@ -120,9 +122,23 @@ def _record(content: dict[str, Any]) -> SavedRun:
             _field(run, "unanswered", dict)
         for answer in _field(run, "results", dict).values():
             _check_answer(answer)
-        for curve in curves_of(run).values():
+        for curve in (curves_of(run) | fitted_in(run)).values():
             _check_answer(curve)
     return SavedRun(job, _field(content, "versions", dict), runs)
+
+
+def _fit_request(stored: dict[str, Any]) -> FitRequest:
+    unknowns = tuple(_field(stored, "unknowns", list))
+    if not all(isinstance(each, str) for each in unknowns):
+        raise ValueError("a parameter to fit is not text")
+    exact_entry = None if stored.get("exact_entry") is None else _field(stored, "exact_entry", str)
+    return FitRequest(_source(stored, "data"), unknowns, exact_entry)
+
+
+def fitted_in(run: dict[str, Any]) -> dict[str, Any]:
+    """Each parameter that a run has fitted by a name, in the form of an answer."""
+    params = _field(run["fit"], "params", dict) if "fit" in run else {}
+    return {f"the fitted {name}": _field(params, name, dict) | {"kind": "estimate"} for name in params}
 
 
 def curves_of(run: dict[str, Any]) -> dict[str, Any]:

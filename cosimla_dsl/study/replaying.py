@@ -14,7 +14,7 @@ from cosimla_dsl.output.files import File
 from cosimla_dsl.result import Result, Sweep
 from cosimla_dsl.result.answers import EXACT_RTOL, strict_json
 from cosimla_dsl.result.table import settings
-from cosimla_dsl.study import jobs, record, sweep
+from cosimla_dsl.study import jobs, record, sweep, tasks
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -60,7 +60,7 @@ def replay(
     if job.axes:
         outcome = sweep.run(job, scheduler, progress, lambda values: _point_key(values) in finished)
     else:
-        outcome = jobs.solve(job, scheduler, progress)
+        outcome = tasks.carry_out(job, scheduler, progress)
     runs = outcome.to_list() if isinstance(outcome, Sweep) else [outcome.to_dict()]
     by_point = {_point_key(run.get("point")): _answers(run) for run in runs}
     same, differences = True, []
@@ -84,7 +84,7 @@ def replay(
 
 
 def _answers(run: Json) -> Json:
-    return {**run["results"], **record.curves_of(run)}
+    return {**run["results"], **record.curves_of(run), **record.fitted_in(run)}
 
 
 def _digits(results: Json) -> Json:

@@ -7,7 +7,7 @@ import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.errors import CosimlaError, Source
 from cosimla_dsl.ir import limits
 from cosimla_dsl.languages import text
 from cosimla_dsl.languages.spreadsheets.numerals import is_number
@@ -49,10 +49,19 @@ class Sheet:
 
 
 def read_sheet(path: str) -> Sheet:
-    """Read a file whose cells are separated by commas, semicolons or tabs, or by what its `sep=` line says."""
+    return sheet_of(read_source(path))
+
+
+def read_source(path: str) -> Source:
+    """Read the text of a CSV file."""
     if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
         raise CosimlaError(f"{path} is a device or a pipe, not a file")
-    content = text.read(path, remedy="save the sheet as CSV").text
+    return text.read(path, remedy="save the sheet as CSV")
+
+
+def sheet_of(source: Source) -> Sheet:
+    """Split a text whose cells are separated by commas, semicolons or tabs, or by what its `sep=` line says."""
+    path, content = source.name, source.text
     declared = _SEPARATOR_LINE.match(content)
     separator = declared[1] if declared else _likeliest_separator(content[:_SAMPLED_CHARACTERS])
     rows = _rows(path, content[declared.end() :] if declared else content, separator, 2 if declared else 1)

@@ -72,7 +72,7 @@ class Table:
 
 def table_with(sheet: Sheet, name: str) -> tuple[Table, int]:
     """Return the table whose header has this name, and the name's column. Case and spaces do not count."""
-    key = _key(name)
+    key = key_of(name)
     if re.fullmatch(r"\d{1,3}", key) and int(key) <= max(len(row.cells) for row in sheet.rows):
         raise CosimlaError(f"`{name}` could be the position of a column, or a cell", hint=_choice(sheet, name))
     found: tuple[int, list[int]] | None = None
@@ -80,7 +80,7 @@ def table_with(sheet: Sheet, name: str) -> tuple[Table, int]:
         if found and _has_number(row):
             break
         # A title may have the name too, so the last row that has it before the values is the header.
-        if columns := [column for column, cell in enumerate(row.cells) if cell and _key(cell) == key]:
+        if columns := [column for column, cell in enumerate(row.cells) if cell and key_of(cell) == key]:
             found = position, columns
     if not found:
         raise CosimlaError(f"{sheet.name} has no column {quoted(name)}", hint=_choice(sheet, name))
@@ -124,7 +124,7 @@ def _has_number(row: Row) -> bool:
     return any(map(is_number, row.cells))
 
 
-def _key(name: str) -> str:
+def key_of(name: str) -> str:
     """One spelling for the names that differ only in letter case, spaces or typography."""
     return "".join(unicodedata.normalize("NFKC", plain(name)).casefold().replace("_", " ").split())
 

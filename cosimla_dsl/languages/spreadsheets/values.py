@@ -14,7 +14,7 @@ from cosimla_dsl.languages.spreadsheets.tables import Table, quoted, table_with,
 
 Numbers = list[int | float]
 
-_SUMMARY = re.compile(r"(grand |sub-?)?(total[es]?|totaal|sum|summe|somme|suma|gesamt|average|mean)\b", re.IGNORECASE)
+SUMMARY = re.compile(r"(grand |sub-?)?(total[es]?|totaal|sum|summe|somme|suma|gesamt|average|mean)\b", re.IGNORECASE)
 # A spreadsheet adds before it rounds, so the total that it shows may differ a little from the sum of its cells.
 _TOTAL_RTOL = 0.01
 
@@ -50,7 +50,7 @@ def _numbers(table: Table, columns: Sequence[int]) -> list[Numbers]:
     """The numbers in these columns, row by row."""
     if len(table.rows) * len(columns) > limits.ELEMENTS:
         raise limits.exceeded(f"{table.sheet.name} has too many cells", limits.ELEMENTS, None)
-    reader = _CellReader(table, columns)
+    reader = CellReader(table, columns)
     matrix = [[reader.number(row, column) for column in columns] for row in table.rows]
     if len(table.columns) == 1:
         _refuse_empty_rows(table, columns[0])
@@ -58,7 +58,7 @@ def _numbers(table: Table, columns: Sequence[int]) -> list[Numbers]:
     return matrix
 
 
-class _CellReader:
+class CellReader:
     """Reads the cells of some columns. The other cells decide whether the mark in `1,234` or `1.234` is decimal."""
 
     def __init__(self, table: Table, columns: Sequence[int]) -> None:
@@ -124,7 +124,7 @@ def _refuse_totals(table: Table, columns: Sequence[int], matrix: list[Numbers]) 
     hint = "delete the row, or if it holds ordinary values, label it like the others"
     for row in table.rows:
         label = next((cell for cell in row.cells if cell[:1].isalpha()), "")
-        if _SUMMARY.match(label):
+        if SUMMARY.match(label):
             raise table.sheet.error(row, f"row {row.number} is labelled {quoted(label)}, like a row of totals", hint)
     if len(matrix) < 3:
         return

@@ -1,0 +1,181 @@
+"""The search for the greatest likelihood: a possible start, a climb, the intervals, and climbs from other starts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+
+from cosimla_dsl.arrays import Floats
+from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.fitting.ascent import CONVERGED, FLAT, Summit, climb, decrement, definite, information_at
+from cosimla_dsl.fitting.likelihood import LogLikelihood
+from cosimla_dsl.fitting.profiles import FAR, HIGHER, End, FoundHigher, Profile
+from cosimla_dsl.fitting.surface import Point, Surface, is_invalid
+from cosimla_dsl.fitting.unknowns import Unknown
+
+_AIM = 1e-9  # the decrement of the final maximum, which is then within 0.0001 standard errors
+_OTHER_STARTS = 3  # each costs about as much as the first climb
+_SCATTER = 1.5  # they differ from the maximum by up to this much in each coordinate: a factor of 4.5 in a rate
+_MOST_ATTEMPTS = 12  # climbs that begin again, from a higher point or with a new bound
+_TO_THE_BOUND = 20.0  # a parameter that is running to a bound is brought nearer by this power of e
+_AT_A_WALL = 1e-2  # a climb that is stuck this near to 0 or 1 may have met a bound that only the model knows
+
+
+class NoStart(Exception):
+    """No point that was tried has a likelihood."""
+
+    def __init__(self, tried: list[Point]) -> None:
+        self.tried = tried
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """A maximum at which the Newton decrement is small, with the ends of each parameter's interval."""
+
+    surface: Surface
+    summit: Summit
+    ends: list[tuple[End, End]]
+    rivals: tuple[Point, ...] = ()  # other maxima, outside the intervals, that the data do not rule out
+
+    @property
+    def stderrs(self) -> Floats:
+        """By parameter and on its natural scale, from the observed information."""
+        variances = np.diag(np.linalg.inv(definite(self.summit.information)))
+        return np.sqrt(variances) * self.surface.scales.slopes(self.summit.point.place)
+
+    def holds(self, point: Point) -> bool:
+        """Whether each of the point's parameters lies in its interval."""
+        pairs = zip(point.place, self.ends, strict=True)
+        return all(low.coordinate <= coordinate <= high.coordinate for coordinate, (low, high) in pairs)
+
+
+class Estimation:
+    """One search. Its attributes hold what has been found so far, so it may be broken off at any evaluation."""
+
+    def __init__(
+        self,
+        likelihood: Callable[[Floats], LogLikelihood],
+        unknowns: Sequence[Unknown],
+        z: float,
+        tell: Callable[[str, float | None], None],
+    ) -> None:
+        """An interval reaches to the normal quantile `z`. `tell` is told each phase."""
+        self._likelihood, self._z, self._tell = likelihood, z, tell
+        self._all = np.ones(len(unknowns), bool)
+        self.surface = Surface(likelihood, unknowns)
+        self.maximum: Maximum | None = None
+        self.decrement = math.inf  # at the end of the last climb
+
+    def run(self) -> None:
+        """Search. `maximum` stays None if the search does not converge."""
+        self._tell("fitting", None)
+        self._add_walls(np.array([each.start for each in self.surface.unknowns]), walls=(0.0,))
+        point = self._possible_start()
+        for _ in range(_MOST_ATTEMPTS):
+            self._tell("fitting", None)
+            summit = self._summit(point)
+            self.decrement = summit.decrement
+            if summit.decrement > CONVERGED:
+                if not self._add_walls(self.surface.scales.values(summit.point.place), walls=(0.0, 1.0)):
+                    return
+                point = self._possible_start()
+                continue
+            try:
+                self.maximum = Maximum(self.surface, summit, list(self._intervals(summit)))
+                self.maximum = replace(self.maximum, rivals=tuple(self._rivals(self.maximum)))
+                return
+            except FoundHigher as higher:
+                self.maximum, point = None, higher.point
+
+    def _possible_start(self) -> Point:
+        """The start; or if it has no likelihood, the first point that has, ever farther from it."""
+        start, random, tried = self.surface.start, np.random.default_rng(0), list[Point]()
+        axes = np.eye(len(start))
+        directions = [*axes, *-axes, *random.uniform(-1, 1, (4, len(start)))]
+        shifts = (reach * direction for reach in (0.5, FAR / 2, FAR, 1.5 * FAR) for direction in directions)
+        for shift in chain([0.0], shifts):
+            if (point := self.surface.at(start + shift)).is_possible:
+                return point
+            tried.append(point)
+        raise NoStart(tried)
+
+    def _add_walls(self, values: Floats, walls: Sequence[float]) -> bool:
+        """Give a bound to each parameter that is at one of these walls, if the model refuses to cross it there.
+
+        That is how a rate that starts at 0 learns to stay positive, and a probability to stay below 1.
+        """
+        unknowns = list(self.surface.unknowns)
+        for index, unknown in enumerate(unknowns):
+            for wall in walls:
+                outward = 1 if wall else -1
+                is_near = 0 <= outward * (wall - values[index]) < _AT_A_WALL and unknown.low < wall < unknown.high
+                if is_near and self._is_refused(values, index, wall + outward * 1e-6):
+                    bounded = unknown._replace(high=wall) if wall else unknown._replace(low=wall)
+                    unknowns[index] = bounded
+        if unknowns == list(self.surface.unknowns):
+            return False
+        self.surface = Surface(self._likelihood, unknowns)
+        return True
+
+    def _is_refused(self, values: Floats, index: int, value: float) -> bool:
+        try:
+            self._likelihood(np.where(np.arange(len(values)) == index, value, values))
+        except CosimlaError as error:
+            return is_invalid(error)
+        return False
+
+    def _summit(self, start: Point) -> Summit:
+        """Climb, take any parameter that is running to a bound all the way, and measure the information with care."""
+        summit = climb(self.surface, start, self._all, _AIM)
+        if (nearer := self._at_bounds(summit)) is not summit.point:
+            summit = climb(self.surface, nearer, self._all, _AIM)
+        information = information_at(self.surface, summit.point, self._all, summit.information, central=True)
+        return Summit(summit.point, information, decrement(summit.point.gradient, information))
+
+    def _at_bounds(self, summit: Summit) -> Point:
+        point, scales = summit.point, self.surface.scales
+        for index in np.flatnonzero(np.abs(np.diag(summit.information)) < FLAT):
+            side = np.sign(point.gradient[index])
+            if side and np.isfinite((scales.high if side > 0 else scales.low)[index]):
+                place = point.place.copy()
+                place[index] += side * _TO_THE_BOUND
+                point = max(point, self.surface.at(place), key=lambda each: each.value)
+        return point
+
+    def _intervals(self, summit: Summit) -> Iterator[tuple[End, End]]:
+        for index in range(len(self._all)):
+            self._tell("finding the intervals", index / len(self._all))
+            low, high = (Profile(self.surface, summit, index, side, self._z).end() for side in (-1, 1))
+            yield low, high
+
+    def _rivals(self, maximum: Maximum) -> Iterator[Point]:
+        """Climb from other starts, and yield the other maxima that are nearly as high."""
+        top, information, _ = maximum.summit
+
+        def is_known(point: Point) -> bool:
+            gap = point.place - top.place
+            return point.value <= top.value + HIGHER and gap @ information @ gap < self._z**2
+
+        for count, place in enumerate(self._other_starts(maximum.summit)):
+            self._tell("trying other starts", count / _OTHER_STARTS)
+            if not (start := self.surface.at(place)).is_possible:
+                continue
+            point = climb(self.surface, start, self._all, CONVERGED, is_known).point
+            if point.value > top.value + HIGHER + point.error + top.error:
+                raise FoundHigher(point)
+            if top.value - point.value < self._z**2 / 2 and not is_known(point) and not maximum.holds(point):
+                yield point
+
+    def _other_starts(self, summit: Summit) -> Floats:
+        """Scatter places around the maximum, so that each coordinate goes to both sides."""
+        scales, start, random = self.surface.scales, self.surface.start, np.random.default_rng(0)
+        # A parameter with no bound may stand in an exponent, and only its standard error tells what a large change is.
+        reach = np.minimum(_SCATTER, 10 / np.sqrt(np.diag(definite(summit.information))))
+        reach[np.isfinite(scales.low) | np.isfinite(scales.high)] = _SCATTER
+        shares = np.column_stack([random.permutation(np.linspace(-1, 1, _OTHER_STARTS + 1)) for _ in start])
+        has_run_off = np.abs(np.diag(summit.information)) < FLAT
+        return np.where(has_run_off, start, summit.point.place) + reach * shares[:_OTHER_STARTS]

@@ -1,0 +1,46 @@
+"""A few points that outline the confidence region of a fit, at which its queries are answered again."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosimla_dsl.arrays import Floats
+from cosimla_dsl.fitting.estimation import Maximum
+from cosimla_dsl.fitting.profiles import FAR
+
+_MOST_FALL = 2.0  # an axis is shortened if the likelihood falls by this multiple of what its curvature promises
+_MOST_SHORTENINGS = 8
+
+
+class Region(NamedTuple):
+    """Each point is the values of the fitted parameters, and lies where the log-likelihood is within about z² / 2."""
+
+    axes: list[tuple[Floats, Floats]]  # the two ends of each principal axis that is not flat
+    outliers: list[Floats]  # where the region is not an ellipsoid: the ends of profiles, and other maxima
+    openings: list[tuple[Floats, Floats]]  # where it has no end: a point on the way, and one twice as far
+
+
+def region_of(maximum: Maximum, z: float) -> Region:
+    values = maximum.surface.scales.values
+    curvatures, directions = np.linalg.eigh(maximum.summit.information)
+    halves = [
+        z / math.sqrt(each) * way for each, way in zip(curvatures, directions.T, strict=True) if each > (z / FAR) ** 2
+    ]
+    ends = [end for pair in maximum.ends for end in pair if not end.is_quadratic]
+    return Region(
+        [(values(_end_of_axis(maximum, -half, z)), values(_end_of_axis(maximum, half, z))) for half in halves],
+        [values(point.place) for point in (*(end.point for end in ends if not end.halfway), *maximum.rivals)],
+        [(values(end.halfway.place), values(end.point.place)) for end in ends if end.halfway],
+    )
+
+
+def _end_of_axis(maximum: Maximum, half_axis: Floats, z: float) -> Floats:
+    """The end of the axis, or a point nearer in if a straight line leaves the region early."""
+    top = maximum.summit.point
+    for _ in range(_MOST_SHORTENINGS):
+        fall = top.value - maximum.surface.at(top.place + half_axis).value
+        if fall <= _MOST_FALL * z**2 / 2:
+            break
+        half_axis = half_axis * max(z / math.sqrt(2 * fall), 0.5)
+    return top.place + half_axis

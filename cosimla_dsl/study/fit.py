@@ -1,0 +1,187 @@
+"""Fit a job's parameters to its data, and answer its queries at the fitted values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from statistics import NormalDist
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cosimla_dsl import blas, ir
+from cosimla_dsl.arrays import Floats
+from cosimla_dsl.fitting import diagnosis
+from cosimla_dsl.fitting.columns import Columns, match_columns, vocabulary
+from cosimla_dsl.fitting.estimation import Estimation, Maximum, NoStart
+from cosimla_dsl.fitting.likelihood import Likelihood, LogLikelihood
+from cosimla_dsl.fitting.observations import Observations
+from cosimla_dsl.fitting.reading import doubts_on_design, read_observations
+from cosimla_dsl.fitting.region import region_of
+from cosimla_dsl.fitting.unknowns import Unknown, read_unknowns
+from cosimla_dsl.languages.spreadsheets.sheet import sheet_of
+from cosimla_dsl.options import Display, Job, Progress, fresh_seed
+from cosimla_dsl.result import Estimate, Result, Work
+from cosimla_dsl.result.fit import Fit
+from cosimla_dsl.result.table import counted
+from cosimla_dsl.simulation.wall_clock import OutOfTime, WallClock
+from cosimla_dsl.study import jobs
+from cosimla_dsl.study.fitted_answers import FittedAnswers, at_values
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+ESTIMATOR = "maximum-likelihood"  # of a run that has no queries
+_SHARE_OF_SECONDS = 0.7  # that the fit may take, if queries follow
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A job's model at its starting values, with its data and their likelihood."""
+
+    model: ir.Model
+    unknowns: list[Unknown]
+    columns: Columns
+    observations: Observations
+    likelihood: Likelihood
+
+    @classmethod
+    def of(cls, job: Job) -> Problem:
+        assert job.fit
+        document, model = jobs.document(job), jobs.checked(job)
+        unknowns = read_unknowns(job.fit.unknowns, model.params)
+        fitted = [each.fitted for each in unknowns]
+        columns = match_columns(sheet_of(job.fit.data), vocabulary(document, job.params, set(fitted)))
+        observations = read_observations(columns, model.continuous)
+        likelihood = Likelihood(document, job.params, fitted, observations, job.fit.exact_entry, job.options)
+        return cls(model, unknowns, columns, observations, likelihood)
+
+
+class _Watched:
+    """The likelihood, with a count of its evaluations and the best of them. It shows progress, and ends on time."""
+
+    def __init__(self, likelihood: Likelihood, progress: Progress | None, clock: WallClock, seconds: float) -> None:
+        self._likelihood, self._progress, self._clock, self._seconds = likelihood, progress, clock, seconds
+        self._phase: tuple[str, float | None] = "fitting", None
+        self.count, self.best_value = 0, -math.inf
+        self.best: Floats | None = None
+
+    def tell(self, phase: str, fraction: float | None) -> None:
+        self._phase = phase, fraction
+
+    def __call__(self, values: Floats) -> LogLikelihood:
+        if self._progress:
+            self._progress(*self._phase)
+        if self.best is not None and self._clock.elapsed > self._seconds:
+            raise OutOfTime
+        self.count += 1
+        found = self._likelihood.at(values)
+        if found.value > self.best_value:
+            self.best, self.best_value = values, found.value
+            if isinstance(self._progress, Display):
+                self._progress.foresee(f"log-likelihood {found.value:.3f}", math.inf)
+        return found
+
+
+def run(job: Job, scheduler: str | Client | None = None, progress: Progress | None = None) -> Result:
+    """Fit, and answer. An interruption returns the best values so far, marked `partial`."""
+    if job.options.seed is None:
+        job = jobs.with_options(job, seed=fresh_seed())
+    clock, problem = WallClock(job.options.seconds), Problem.of(job)
+    z, has_questions = NormalDist().inv_cdf((1 + job.options.confidence) / 2), bool(problem.model.queries or job.times)
+    watched = _Watched(problem.likelihood, progress, clock, clock.limit * (_SHARE_OF_SECONDS if has_questions else 1))
+    estimation, region, stop = Estimation(watched, problem.unknowns, z, watched.tell), None, None
+    try:
+        with blas.one_thread():
+            estimation.run()
+            region = region_of(estimation.maximum, z) if estimation.maximum and has_questions else None
+    except NoStart as failure:
+        raise diagnosis.no_start(failure.tried, problem.observations) from None
+    except (KeyboardInterrupt, OutOfTime) as cause:
+        if watched.best is None:
+            raise
+        stop = cause
+    result = _fit_alone(job, problem, estimation, watched, stop)
+    if has_questions and not result.partial:
+        answers = FittedAnswers(job, problem.unknowns, z, clock, scheduler, progress)
+        result = answers.beside(result, fitted_values(result), region)
+    return replace(result, job=job, work=replace(result.work, seconds=clock.elapsed))
+
+
+def fitted_values(result: Result) -> Floats:
+    assert result.fit
+    return np.array([estimate.value for estimate in result.fit.params.values()])
+
+
+def fitted_job(result: Result) -> Job:
+    """The plain job at the values that a run has fitted."""
+    assert result.job
+    assert result.fit
+    return at_values(result.job, {label: estimate.value for label, estimate in result.fit.params.items()})
+
+
+def _fit_alone(
+    job: Job, problem: Problem, estimation: Estimation, watched: _Watched, stop: BaseException | None
+) -> Result:
+    """The result with no answers."""
+    warnings = [*problem.model.warnings, *doubts_on_design(problem.columns)]
+    if maximum := estimation.maximum:
+        estimates, value = _estimates(maximum), maximum.summit.point.value
+        warnings += diagnosis.warnings_on(maximum)
+    else:
+        assert watched.best is not None
+        estimates = [Estimate("approximation", float(each), None, None, None) for each in watched.best]
+        value = watched.best_value
+        if isinstance(stop, OutOfTime):
+            warnings.append("--seconds ended the fit before it had converged and found its intervals; allow more time")
+        elif not stop:
+            warnings.append(diagnosis.not_converged(estimation))
+    fit = _described(problem, estimates, float(value), maximum is not None, watched.count)
+    model = jobs.checked(at_values(job, {label: each.value for label, each in fit.params.items()}))
+    return Result(
+        model.name,
+        ESTIMATOR,
+        job.options.seed or 0,
+        job.options.confidence,
+        dict(model.params),
+        {},
+        Work(0, 0, 0, 0.0),
+        tuple(warnings),
+        reasons=(fit.effort,),
+        partial=isinstance(stop, KeyboardInterrupt),
+        out_of_time=isinstance(stop, OutOfTime),
+        fit=fit,
+    )
+
+
+def _estimates(maximum: Maximum) -> list[Estimate]:
+    scales = maximum.surface.scales
+    lows, highs = map(scales.values, np.array([[end.coordinate for end in ends] for ends in maximum.ends]).T)
+    stderrs = [
+        None if is_void else float(stderr)
+        for stderr, is_void in zip(maximum.stderrs, diagnosis.undetermined(maximum), strict=True)
+    ]
+    rows = zip(scales.values(maximum.summit.point.place).tolist(), lows.tolist(), highs.tolist(), stderrs, strict=True)
+    return [Estimate("estimate", *row) for row in rows]
+
+
+def _described(problem: Problem, estimates: Sequence[Estimate], value: float, converged: bool, count: int) -> Fit:
+    observations, variables = problem.observations, problem.model.variables
+    return Fit(
+        log_likelihood=value,
+        observations=problem.likelihood.count,
+        params={unknown.label: estimate for unknown, estimate in zip(problem.unknowns, estimates, strict=True)},
+        converged=converged,
+        design=observations.design.value,
+        subjects=None if observations.subjects is None else int(observations.subjects.max()) + 1,
+        observed=observations.observed,
+        hidden=tuple(
+            each.name for each in variables if not each.is_internal and each.name not in observations.observed
+        ),
+        covariates=observations.covariates,
+        ignored=tuple(problem.columns.ignored.values()),
+        source=Path(observations.source).name,
+        effort=f"{problem.likelihood.description} for each of {counted(count, 'likelihood')}",
+    )
