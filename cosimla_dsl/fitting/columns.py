@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, suggestion
 from cosimla_dsl.fitting.observations import Fitted
 from cosimla_dsl.fitting.unknowns import elements
-from cosimla_dsl.languages import Document
-from cosimla_dsl.languages.checking import checker
 from cosimla_dsl.languages.checking.declarations import element_name
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker
-from cosimla_dsl.languages.checking.mistakes import Mistakes
 from cosimla_dsl.languages.checking.values import Array, Named, Value
 from cosimla_dsl.languages.spreadsheets.sheet import Sheet
 from cosimla_dsl.languages.spreadsheets.tables import Table, key_of, quoted, table_with
@@ -56,11 +53,9 @@ class Columns:
         return {column: meaning for column, meaning in ordered if meaning.role is role}
 
 
-def vocabulary(document: Document, params: Mapping[str, object], fitted: Collection[Fitted]) -> list[Meaning]:
+def vocabulary(model: ir.Model, known: ExpressionChecker, fitted: Collection[Fitted]) -> list[Meaning]:
     """Every name that a column may have. The model's own `time` or `subject` hides that of the design."""
-    examined = checker.examine(replace(document.program(params, ()), asked=()), Mistakes())
-    assert examined.model
-    own = list(_own_names(examined.model, examined.known, fitted))
+    own = list(_own_names(model, known, fitted))
     design = Meaning("time", Role.TIME), Meaning("subject", Role.SUBJECT)
     return own + [each for each in design if all(each.name != other.name for other in own)]
 

@@ -53,7 +53,8 @@ class Problem:
         document, model = jobs.document(job), jobs.checked(job)
         unknowns = read_unknowns(job.fit.unknowns, model.params)
         fitted = [each.fitted for each in unknowns]
-        columns = match_columns(sheet_of(job.fit.data), vocabulary(document, job.params, set(fitted)))
+        names = vocabulary(model, document.examined(job.params).known, set(fitted))
+        columns = match_columns(sheet_of(job.fit.data), names)
         observations = read_observations(columns, model.continuous)
         likelihood = Likelihood(document, job.params, fitted, observations, job.fit.exact_entry, job.options)
         return cls(model, unknowns, columns, observations, likelihood)
