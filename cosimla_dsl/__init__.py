@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from cosimla_dsl.errors import CosimlaError as CosimlaError
     from cosimla_dsl.errors import UsageError as UsageError
     from cosimla_dsl.model import Model as Model
+    from cosimla_dsl.model import from_matrix as from_matrix
     from cosimla_dsl.model import load as load
     from cosimla_dsl.model import loads as loads
     from cosimla_dsl.result import ByStart as ByStart
@@ -29,6 +30,7 @@ _HOMES = {
     "CosimlaError": "errors",
     "UsageError": "errors",
     "Model": "model",
+    "from_matrix": "model",
     "load": "model",
     "loads": "model",
     "save_report": "study.reporting",

@@ -190,6 +190,8 @@ class Model:
         model = jobs.checked(job)
         if stage == "ir":
             return dump(model)
+        if stage == "matrix" and (written := jobs.document(job).matrix_market(job.params)):
+            return written
         from cosimla_dsl import driver
         from cosimla_dsl.output import matrix_market
 
@@ -216,9 +218,12 @@ class Model:
 
 
 def load(path: File, *, props: File | None = None) -> Model:
-    """Read a `.chain` file, SBML (`.xml`, `.sbml`), or a PRISM model (`.prism`, `.pm`, `.sm`) and its properties."""
+    """Read a `.chain` file, SBML (`.xml`, `.sbml`), or a PRISM model (`.prism`, `.pm`, `.sm`) and its properties.
+
+    A file that ends in `.mtx`, `.npz` or `.csv` is a matrix of probabilities or rates.
+    """
     name = name_of(path)
-    source = languages.read(name)
+    source = languages.read_model(name)
     return Model(Job(source, languages.format_of(name), None if props is None else languages.read(name_of(props))))
 
 
@@ -229,6 +234,17 @@ def loads(text: str, *, prism: bool = False, props: str | None = None) -> Model:
     format = "prism" if prism else "chain"
     source = Source(f"model.{format}", text)
     return Model(Job(source, format, None if props is None else Source("model.props", props)))
+
+
+def from_matrix(M: Any, names: Iterable[str | int] | None = None) -> Model:
+    """Make a model of nested lists, an array, a sparse matrix or a DataFrame.
+
+    Rows that add up to 1 make a `dtmc`, and rows that add up to 0 a `ctmc`. Its variable `s` starts at the first state.
+    The states have the `names`, or a DataFrame's labels, or else are numbered from 1.
+    """
+    from cosimla_dsl.languages.matrix.objects import source_of
+
+    return Model(Job(source_of(M, names), "matrix"))
 
 
 def _params(params: Params) -> dict[str, Any]:

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import cosimla_dsl
-from cosimla_dsl import CosimlaError, UsageError
-from cosimla_dsl.languages import collector
+from cosimla_dsl import CosimlaError, UsageError, collector
 
 
 def test_solve_gives_what_the_command_prints(queue_model, queue_file, cosimlac):

@@ -11,7 +11,7 @@ from cosimla_dsl.cli.arguments import options
 from cosimla_dsl.cli.exit_status import FAILED, INTERRUPTED, MISSED_TOLERANCE, WRONG_USAGE
 from cosimla_dsl.errors import Source, UsageError, printable
 from cosimla_dsl.extras import require
-from cosimla_dsl.languages import format_of, read, split_settings
+from cosimla_dsl.languages import format_of, read, read_model, split_settings
 from cosimla_dsl.languages.chain.settings import file_reference, with_files_read
 from cosimla_dsl.output import data, files
 from cosimla_dsl.output.progress import progress_bar
@@ -60,7 +60,7 @@ def _serve() -> int:
 
 
 def _check(arguments: Namespace) -> int:
-    source = read(files.name_of(arguments.model))
+    source = read_model(files.name_of(arguments.model))
     props = None if arguments.props is None else read(files.name_of(arguments.props))
     return list_mistakes(source, props, arguments)
 

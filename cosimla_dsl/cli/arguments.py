@@ -44,7 +44,10 @@ def _parser() -> _Parser:
         allow_abbrev=False,  # a new option must not break an old script
     )
     parser.add_argument(
-        "model", nargs="?", metavar="MODEL", help="a .chain file, PRISM (.prism, .pm, .sm) or SBML (.xml, .sbml)"
+        "model",
+        nargs="?",
+        metavar="MODEL",
+        help="a .chain file, PRISM (.prism, .pm, .sm), SBML (.xml, .sbml) or a matrix (.csv, .mtx, .npz)",
     )
     parser.add_argument("--version", action="version", version=f"cosimlac {__version__}")
 

@@ -12,7 +12,7 @@ import numpy as np
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.kept import Kept
-from cosimla_dsl.codegen.printer import Printer
+from cosimla_dsl.codegen.printer import Printer, with_tables
 from cosimla_dsl.codegen.step_work import formula_work
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.runtime.lanes import Layout
@@ -33,13 +33,14 @@ class Formulas:
     """Collects the formulas of one kernel.
 
     The *code* is an array that holds, for each formula, the number of its shape and then its operands. A formula is
-    known by its *place*, where it starts in that array.
+    known by its *place*, where it starts in that array. Long tables follow the last formula.
     """
 
     def __init__(self, constants: Constants, layout: Layout) -> None:
         self.constants, self.layout = constants, layout
         self._shapes: dict[tuple[str, ...], int] = {}
         self._code: list[int] = []
+        self._tables: list[tuple[int, int, Ints]] = []
         self._works: list[float] = []
 
     def add(self, expr: Expr, whole: bool = False, stand_ins: Mapping[Expr, Expr] | None = None) -> int:
@@ -68,14 +69,15 @@ class Formulas:
 
     def _place(self, printer: Printer, expr: Expr) -> int:
         lines = *printer.prelude, *printer.lines
-        words = [self._shapes.setdefault(lines, len(self._shapes)), *printer.words()]
+        words = [self._shapes.setdefault(lines, len(self._shapes)), *printer.operands]
+        self._tables += [(len(self._code) + 1, operand, table) for operand, table in printer.tables]
         self._code += words
         self._works += [formula_work(expr, self.constants, printer.stand_ins)] * len(words)
         return len(self._code) - len(words)
 
     @property
     def code(self) -> Ints:
-        return np.array(self._code, np.int64)
+        return with_tables(self._code, self._tables)
 
     @property
     def works(self) -> Floats:

@@ -7,12 +7,14 @@ Nothing from the model's text gets in: only numbers, operators and names made he
 
 import math
 import struct
-from array import array
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple
 
+import numpy as np
+
 from cosimla_dsl import ir
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.kept import Kept
 from cosimla_dsl.ir import Call, Const, Expr, Op, Type, limits
@@ -41,6 +43,19 @@ class Printed(NamedTuple):
     maybe_nan: bool = False  # whether it may be a NaN that `fault` does not cover
 
 
+def with_tables(words: Sequence[int], tables: Iterable[tuple[int, int, Ints]]) -> Ints:
+    """The words, and after them the tables.
+
+    Each table comes with the start of its formula's operands, and the operand that is to hold the distance from there.
+    """
+    parts, length = [np.array(words, np.int64)], len(words)
+    for start, operand, table in tables:
+        parts[0][start + operand] = length - start
+        parts.append(table)
+        length += len(table)
+    return np.concatenate(parts)
+
+
 class Printer:
     """Collects the lines that compute some expressions, each value once.
 
@@ -51,7 +66,7 @@ class Printer:
     def __init__(self, constants: Constants, layout: Layout, shared: bool, prefix: str = "v") -> None:
         self.constants, self.layout, self.shared, self.prefix = constants, layout, shared, prefix
         self.operands: list[int] = []
-        self.tables: list[tuple[int, Sequence[int]]] = []  # the operand that says where each is, and its words
+        self.tables: list[tuple[int, Ints]] = []  # the operand that says where each is, and its words
         self.prelude: list[str] = []  # loads of operands, which belong before a loop
         self.lines: list[str] = []
         self.given: dict[Expr, Printed] = {}  # the counters of loops, and the times within a step
@@ -62,13 +77,9 @@ class Printer:
         self._rows: dict[int, str] = {}
         self._count = 0
 
-    def words(self) -> list[int]:
+    def words(self) -> Ints:
         """The operands, and after them the long tables."""
-        words = list(self.operands)
-        for place, values in self.tables:
-            words[place] = len(words)
-            words += values
-        return words
+        return with_tables(self.operands, [(0, place, table) for place, table in self.tables])
 
     def take_lines(self) -> list[str]:
         lines, self.lines = self.lines, []
@@ -107,9 +118,9 @@ class Printer:
         self.prelude.append(f"{name} = {_decode(load, kind)}")
         return Printed(name, kind)
 
-    def table(self, words: Sequence[int]) -> str:
+    def table(self, words: Sequence[int] | Ints) -> str:
         """Pass a table among the operands, and return the name of its start. So a longer table is no new code."""
-        self.tables.append((len(self.operands), words))
+        self.tables.append((len(self.operands), np.asarray(words, np.int64)))
         return self.operand(0, Type.INT).text
 
     def real(self, expr: Expr) -> Printed:
@@ -342,7 +353,7 @@ class Printer:
     def _look_up(self, table: ir.Lookup) -> Printed:
         index, last = self.whole(table.index), self.operand(len(table.values) - 1, Type.INT).text
         place = self._extreme(Op.MIN, self._extreme(Op.MAX, index.text, "0"), last)
-        first = self.table(array("q", array("d", table.values).tobytes()))
+        first = self.table(np.asarray(table.values, np.float64).view(np.int64))
         return Printed(self.name(f"from_bits(operands[{first} + {place}])"), Type.REAL, index.fault)
 
     def _reduce(self, loop: ir.Reduce, exact: bool) -> Printed:

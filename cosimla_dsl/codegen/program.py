@@ -138,13 +138,13 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
 
     tally = print_tally(printer, model, request, printer.name("from_bits(lane[TOTAL])"), flow)
     sections["tally"] = _render("tally", tally=tally, prelude=printer.prelude)
-    operands["tally"] = np.array(printer.words(), np.int64)
+    operands["tally"] = printer.words()
 
     if is_small:
         printer = StepPrinter(constants, layout, shared=False)
         near = members["regeneration"] if model.truncation or model.regeneration else None
         sections["step"] = _render("step", **vector_step.print_step(printer, model, request, near, tilts_in_step))
-        operands["step"] = np.array(printer.words(), np.int64)
+        operands["step"] = printer.words()
     channels, works = 1 + len(params), transitions.works
     is_vectorised = is_small and (tilts_in_step or not tilted)
     if is_vectorised:

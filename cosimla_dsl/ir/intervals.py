@@ -100,7 +100,7 @@ class Intervals:
             case ir.Lookup():
                 first, last = self.of(node.index)
                 is_known = first == last and 0 <= first < len(node.values)
-                return (node.values[int(first)],) * 2 if is_known else node.bounds
+                return (float(node.values[int(first)]),) * 2 if is_known else node.bounds
             case ir.Flow() | ir.Time() | ir.Moment() | ir.Sojourn():
                 return 0, math.inf
             case ir.Slot():

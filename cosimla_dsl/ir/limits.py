@@ -8,6 +8,8 @@ from cosimla_dsl.errors import CosimlaError, Span
 
 FILE_BYTES = 4_000_000
 XML_BYTES = 50_000_000  # SBML takes over a kilobyte for each reaction, with its annotations
+MATRIX_BYTES = 1_000_000_000  # an entry in the Matrix Market format takes up to 40
+MATRIX_STATES, MATRIX_ENTRIES = 5_000_000, 25_000_000
 NESTING = 200  # levels of an expression, once `let`s are written out
 VARIABLES = 10_000  # each element of an array counts
 RULES = 100_000  # after `for` is expanded, before `when` drops any

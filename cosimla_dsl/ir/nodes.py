@@ -18,6 +18,7 @@ from cosimla_dsl.errors import Span
 from cosimla_dsl.ir.signatures import DERIVATIVES, DIFFERENTIATED, FUNCTIONS, WITH_DEADLINE
 
 if TYPE_CHECKING:
+    from cosimla_dsl.arrays import Floats
     from cosimla_dsl.ir.laws.counts import CountLaw
     from cosimla_dsl.ir.laws.times import TimeLaw
     from cosimla_dsl.timeline.timeline import Timeline
@@ -212,7 +213,7 @@ class Lookup(Expr):
     """`values[index]`, from a long table that the compiler has made. An index past either end counts as that end."""
 
     name: str
-    values: tuple[float, ...] = field(repr=False)
+    values: tuple[float, ...] | Floats = field(repr=False)
     index: Expr
 
     @property
@@ -221,7 +222,9 @@ class Lookup(Expr):
 
     @cached_property
     def bounds(self) -> tuple[float, float]:
-        return min(self.values), max(self.values)
+        if isinstance(self.values, tuple):
+            return min(self.values), max(self.values)
+        return float(self.values.min()), float(self.values.max())
 
 
 @dataclass(frozen=True, eq=False)

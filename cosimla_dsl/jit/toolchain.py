@@ -4,10 +4,10 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
+from cosimla_dsl import collector
 from cosimla_dsl.jit import shortcut
 from cosimla_dsl.jit.convention import Definition
 from cosimla_dsl.jit.machine import PORTABLE_SYMBOLS, target_machine
-from cosimla_dsl.languages import collector
 
 
 def compile_kernel(kernel: Definition, symbol: str) -> bytes:

@@ -1,4 +1,4 @@
-"""The front end: .chain, PRISM or SBML text to a checked IR. It needs neither NumPy nor Numba."""
+"""The front end: .chain, PRISM, SBML or a matrix to a checked IR. Only a matrix needs NumPy."""
 
 import os
 from importlib import import_module
@@ -7,9 +7,9 @@ from typing import NamedTuple
 from cosimla_dsl.errors import Source
 from cosimla_dsl.languages.chain.settings import split_settings
 from cosimla_dsl.languages.document import Document
-from cosimla_dsl.languages.text import XML_ENDINGS, normalised, read
+from cosimla_dsl.languages.text import MATRIX_ENDINGS, XML_ENDINGS, normalised, read, read_model
 
-__all__ = ["FORMATS", "Document", "format_of", "parse", "read", "split_settings"]
+__all__ = ["FORMATS", "Document", "format_of", "parse", "read", "read_model", "split_settings"]
 
 
 class Format(NamedTuple):
@@ -23,6 +23,7 @@ FORMATS = {
     "chain": Format((".chain",), "ChainDocument"),
     "prism": Format((".prism", ".pm", ".sm", ".nm"), "PrismDocument"),
     "sbml": Format(XML_ENDINGS, "SbmlDocument"),
+    "matrix": Format(MATRIX_ENDINGS, "MatrixDocument"),
 }
 
 

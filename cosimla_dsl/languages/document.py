@@ -6,11 +6,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from cosimla_dsl import ir
+from cosimla_dsl import collector, ir
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
 from cosimla_dsl.ir import limits
 from cosimla_dsl.ir.graph import call
-from cosimla_dsl.languages import collector, syntax
+from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.checking import checker
 from cosimla_dsl.languages.checking.mistakes import Mistakes
 from cosimla_dsl.languages.text import QUERY_OPTION, SET_OPTION
@@ -74,6 +74,10 @@ class Document(ABC):
         model = self.check(params, queries)
         with limits.guarding_stack():
             return tidy(self.program(params or {}, queries), model, self.comment)
+
+    def matrix_market(self, params: Mapping[str, object]) -> str | None:
+        """Return the model in the Matrix Market format, if it is a matrix whose states have an order of their own."""
+        return None
 
     def as_written(self, params: Mapping[str, object], queries: Sequence[str]) -> syntax.ParsedProgram:
         """Return `program` with the rules as a reader knows them. It is for showing, and may not pass the checker."""

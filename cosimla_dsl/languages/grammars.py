@@ -12,10 +12,10 @@ from typing import Any
 
 import lark
 
-from cosimla_dsl import store
+from cosimla_dsl import collector, store
 from cosimla_dsl.errors import CosimlaError, Span
 from cosimla_dsl.ir import INT_MAX, limits
-from cosimla_dsl.languages import collector, syntax
+from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.parse_tree import ParseNode, track_offsets
 from cosimla_dsl.languages.text import CONTEXT_CHARACTERS, plain
 

@@ -28,7 +28,7 @@ def tidy(program: syntax.ParsedProgram, model: ir.Model, comment: str) -> str:
     """
     names = Names(program, builtins())
     written = syntax.walk(program.header, *program.statements)
-    spelled = _spellings(node.text for node in written if isinstance(node, syntax.Name))
+    spelled = spellings(node.text for node in written if isinstance(node, syntax.Name))
     printer = Printer(program, model.params, spelled)
     kept = set(names.with_references(program.asked))
     if names.function("mean"):  # the built-in one cannot be written; with no query, the rewards' means are implied
@@ -88,7 +88,7 @@ class _Comments:
         return [f"#{note}".expandtabs(4).rstrip() if mark else "" for _, mark, note in parts]
 
 
-def _spellings(names: Iterable[str]) -> dict[str, str]:
+def spellings(names: Iterable[str]) -> dict[str, str]:
     """Map each name that is not valid in .chain to a new one that is.
 
     PRISM allows names that .chain does not, and a query may have no name but its own text.

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from cosimla_dsl import languages
+from cosimla_dsl import collector, languages
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
 from cosimla_dsl.ir import limits
-from cosimla_dsl.languages import collector, syntax
+from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.document import ChainDocument
 from cosimla_dsl.languages.chain.recovery import RecoveredText, recover
 from cosimla_dsl.languages.checking import checker

@@ -1,5 +1,6 @@
 """Files as people save them: any common encoding and line ending, and symbols pasted from a paper."""
 
+import base64
 import codecs
 import os
 import unicodedata
@@ -11,6 +12,7 @@ from cosimla_dsl.ir import limits
 # The names of the sources that hold the text of these options.
 SET_OPTION, QUERY_OPTION = "--set", "--query"
 XML_ENDINGS = ".xml", ".sbml"
+MATRIX_ENDINGS = ".mtx", ".npz", ".csv"
 # A pattern for one character of a name, as in the grammar's NAME.
 LETTER = r"[^\x00-/:-@\[-^`{-\x7f≤≥≠]"
 # How many characters either side of a place a pattern may look at, so that it stays quick on a line of any length.
@@ -46,19 +48,35 @@ _PLAIN = str.maketrans(
 def read(path: str | os.PathLike[str], remedy: str = "save the model as plain text") -> Source:
     """Read a file as normalised text, in any common encoding. `remedy` is the hint for a file that is no text."""
     name = os.fspath(path)
+    return _as_text(name, _content(name, _most_bytes(name)), remedy)
+
+
+def read_model(name: str) -> Source:
+    """Read a model's file. The text of a binary matrix is its bytes in Base64, so that a record can hold it."""
+    content = _content(name, _most_bytes(name, is_model=True))
+    if name.lower().endswith(".npz"):
+        return Source(name, base64.b64encode(content).decode())
+    return _as_text(name, content, "save the model as plain text")
+
+
+def _content(name: str, most: int) -> bytes:
     if os.path.isdir(name):
         raise CosimlaError(f"{name} is a folder, not a file")
     try:
         with open(name, "rb") as file:
-            content = file.read(_most_bytes(name) + 1)
+            content = file.read(most + 1)
     except FileNotFoundError:
         twin = Path(f"{name}.chain")
         hint = f"did you mean {twin}?" if os.path.exists(twin) else None
         raise CosimlaError(f"cannot read {name}: no such file", hint=hint) from None
     except (OSError, ValueError) as error:
         raise CosimlaError(f"cannot read {name}: {getattr(error, 'strerror', error)}") from None
-    if len(content) > _most_bytes(name):
-        raise limits.exceeded(f"{name} has too many bytes", _most_bytes(name), None)
+    if len(content) > most:
+        raise limits.exceeded(f"{name} has too many bytes", most, None)
+    return content
+
+
+def _as_text(name: str, content: bytes, remedy: str) -> Source:
     for signature, kind in _DOCUMENTS.items():
         if content.startswith(signature):
             raise CosimlaError(f"{name} is {kind}, not plain text", hint=remedy)
@@ -68,7 +86,9 @@ def read(path: str | os.PathLike[str], remedy: str = "save the model as plain te
     return normalised(Source(name, text))
 
 
-def _most_bytes(name: str) -> int:
+def _most_bytes(name: str, is_model: bool = False) -> int:
+    if is_model and name.lower().endswith(MATRIX_ENDINGS):
+        return limits.MATRIX_BYTES
     return limits.XML_BYTES if name.lower().endswith(XML_ENDINGS) else limits.FILE_BYTES
 
 
@@ -77,6 +97,8 @@ def _decode(content: bytes) -> str:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return content.decode(encoding, errors="replace")
+    if content.isascii() and b"\0" not in content:  # the quick way, for a file of millions of lines
+        return content.decode()
     # UTF-16 without a mark: a model is mostly ASCII, so every other byte is 0.
     even, odd = content[0::2].count(0), content[1::2].count(0)
     if max(even, odd) > len(content) / 4 and min(even, odd) <= len(content) / 20:
@@ -94,8 +116,8 @@ def _decode_line(line: bytes) -> str:
 
 def normalised(source: Source) -> Source:
     """The source with no byte-order mark and one kind of line ending."""
-    if len(source.text) > _most_bytes(source.name):
-        raise limits.exceeded(f"{source.name} has too many characters", _most_bytes(source.name), None)
+    if len(source.text) > (most := _most_bytes(source.name, is_model=True)):
+        raise limits.exceeded(f"{source.name} has too many characters", most, None)
     text = source.text.lstrip("\ufeff").replace("\r\n", "\n")
     for ending in "\r\u2028\u2029":
         text = text.replace(ending, "\n")

@@ -25,7 +25,9 @@ def render(model: ir.Model, matrix: csr_array, states: NDArray[np.int64]) -> str
     entries = "rates" if model.continuous else "probabilities"
     names = " ".join(variable.name.replace(" ", "") for variable in model.variables)
     rows = (f" {row} {' '.join(map(str, state))}" for row, state in enumerate(states.tolist(), 1))
-    comments = map(_folded, [f" transition {entries}", f" row {names}", *rows])
+    first = int((states == model.initial).all(axis=1).argmax())
+    start = [f" start {first + 1}"] if first else []
+    comments = map(_folded, [f" transition {entries}", f" row {names}", *rows, *start])
     text = io.BytesIO()
     mmwrite(text, matrix, "\n".join(comments), symmetry="general")
     return text.getvalue().decode()
