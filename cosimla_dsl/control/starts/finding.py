@@ -27,7 +27,7 @@ _INTERPRETED_STATES = 4096  # states; the interpreter tests so many faster than 
 def initial_states(model: ir.Model, most: int) -> Ints:
     """Every state in which the model may begin, in the order of their values."""
     if not (condition := model.initial_set):
-        return np.array([model.initial], np.int64)
+        return np.array([model.initial, *model.other_starts], np.int64)
     parts, count = [], 0.0
     for box in boxes_where(model, condition, condition.span):
         if (count := count + volume(box)) > most:
