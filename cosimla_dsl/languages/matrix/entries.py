@@ -73,7 +73,7 @@ def compressed(file: str, numbers: Any) -> Any:
     if numbers.dtype.kind not in "biuf":
         kind = "complex numbers" if numbers.dtype.kind == "c" else "text or other objects"
         raise CosimlaError(f"{file}: the matrix holds {kind}", hint="its entries must be real numbers")
-    check_count(file, numbers.nnz if sparse.issparse(numbers) else np.count_nonzero(numbers))
+    check_count(file, numbers.nnz if sparse.issparse(numbers) else int(np.count_nonzero(numbers)))
     entries = sparse.csr_array(numbers.astype(float))
     entries.sum_duplicates()
     entries.eliminate_zeros()

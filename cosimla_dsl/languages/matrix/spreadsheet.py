@@ -4,6 +4,7 @@ import contextlib
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -27,7 +28,7 @@ _DATA = (
 
 def read(source: Source) -> Matrix:
     sheet = sheet_of(source)
-    table, columns = _layout(sheet, _below_titles(sheet.rows))
+    table, columns = _layout(sheet, _with_names_first(_below_titles(sheet.rows)))
     rows, header = table.rows, table.header
     row_names = [row.cell(columns.start - 1) for row in rows] if columns.start else []
     row_names = row_names if any(row_names) else []
@@ -35,7 +36,10 @@ def read(source: Source) -> Matrix:
     if len(rows) != len(columns):
         detail = labels.mismatch(row_names, column_names) if set(row_names) & set(column_names) else None
         message = f"the matrix is not square: its entries are {len(rows):,} by {len(columns):,}"
-        raise sheet.error(header or rows[0], f"{message}, and {detail}" if detail else message, _DATA)
+        if detail:
+            hint = "each state needs a row and a column; delete totals and notes"
+            raise sheet.error(header or rows[0], f"{message}, and {detail}", hint)
+        raise sheet.error(header or rows[0], message, _DATA)
     names, order = labels.matched(f"{sheet.name}:{(header or rows[0]).line}", row_names, column_names)
     reader, lines = CellReader(table, columns), [row.line for row in rows]
     numbers = np.array([_numbers(table, reader, row, columns) for row in rows])
@@ -48,8 +52,23 @@ def _is_word(cell: str) -> bool:
 
 def _below_titles(rows: list[Row]) -> list[Row]:
     """Leave out the comments at the top, and the rows there that hold a lone piece of text."""
-    while len(rows) > 2 and (rows[0].cells[0].startswith("# ") or [*map(_is_word, rows[0].filled)] == [True]):
-        rows = rows[1:]
+    titles = takewhile(lambda row: row.cells[0].startswith("# ") or _is_lone_word(row.filled), rows[:-2])
+    return rows[len(list(titles)) :]
+
+
+def _is_lone_word(cells: list[str]) -> bool:
+    return len(cells) == 1 and _is_word(cells[0])
+
+
+def _with_names_first(rows: list[Row]) -> list[Row]:
+    """Move the names of the rows to the first column, if they stand further right and repeat the header's."""
+    top, *body = rows
+    names = set(top.filled)
+    for column in range(1, len(body) + 1):
+        if top.cells[0] and all(_is_word(row.cell(column)) and row.cell(column) in names for row in body):
+            return [
+                row._replace(cells=[row.cell(column), *row.cells[:column], *row.cells[column + 1 :]]) for row in rows
+            ]
     return rows
 
 
@@ -120,5 +139,5 @@ def _number(table: Table, reader: CellReader, row: Row, column: int) -> float:
         return percent / 100
     if numerals.number(cell) is None:
         message = f"{table.place(row, column)} holds {quoted(cell)}, which is not a finite number"
-        raise table.sheet.error(row, message, _DATA if _is_word(cell) else "write 0 where there is no transition")
+        raise table.sheet.error(row, message, "write a number, with 0 where there is no transition")
     return reader.number(row, column)

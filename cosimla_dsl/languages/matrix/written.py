@@ -50,7 +50,7 @@ def in_full(chain: Chain, states: States) -> str:
         ]
     if len(staying):
         lists += [
-            listed(kept, map(states.written, staying)),
+            listed(kept, map(states.written, staying.tolist())),
             listed(chance, map(repr, chain.staying[staying].tolist())),
         ]
         rules += [f"rule remain for {k} in 1..{len(staying)} when s == {kept}[{k}] prob {chance}[{k}]: stay"]

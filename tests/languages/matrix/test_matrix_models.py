@@ -5,7 +5,6 @@ import re
 from fractions import Fraction
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.io import mmread, mmwrite
@@ -61,6 +60,7 @@ def random_rates(size, seed):
         ("a,b,c\n.5,.25,.25\n,.2,.8\n.75,.25,\n", ABC),
         ("a,1/2,1/4,1/4\nb,0,1/5,4/5\nc,3/4,1/4,0\n", ABC),
         ("Weather\n\nfrom/to;a;b;c\na;50%;25 %;25,0%\nb;;0,2;0,8\nc;0,75;0,25;0\n", ABC),
+        ("a,b,c,from\n.5,.25,.25,a\n0,.2,.8,b\n.75,.25,0,c\n", ABC),
         (",c,a,b\na,.25,.5,.25\nb,.8,0,.2\nc,0,.75,.25\n", ABC),
         ('"a","b","c"\n"a",.5,.25,.25\n"b",0,.2,.8\n"c",.75,.25,0\n', ABC),
         ('"","V1","V2","V3"\n"1",.5,.25,.25\n"2",0,.2,.8\n"3",.75,.25,0\n', NUMBERS),
@@ -98,6 +98,7 @@ def test_duplicates_are_added(tmp_path):
 
 
 def test_python_objects():
+    pd = pytest.importorskip("pandas")
     frame = pd.DataFrame(P, index=ABC, columns=ABC)[["c", "a", "b"]]
     fractions = [[Fraction(entry) for entry in row] for row in P]
     for model, names in [
