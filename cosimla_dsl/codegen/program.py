@@ -55,6 +55,7 @@ class Program:
     restart_work: float  # the extra work of the first step from a state that was set from outside
     tilts_in_step: bool = False  # whether the vectorised step, if there is one, can tilt
     function_works: Floats = field(default_factory=lambda: np.zeros(0))  # of the functions of `with_functions`
+    factors_at_end: tuple[tuple[int, int], ...] = ()  # as in `Request`
     moment: tuple[int, float] = (0, 0.0)  # the values of `ir.GIVEN_PIECE` and `ir.GIVEN_TIME`
 
     @property
@@ -156,9 +157,8 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
         firing, resuming = clock_work(timetable, works, is_vectorised)
         work, restart = work + firing, restart + resuming
     sums_to_one = model.weights == "prob"
-    return Program(
-        sections, operands, tables, timetable, layout, sets, channels, sums_to_one, work, restart, tilts_in_step
-    )
+    program = Program(sections, operands, tables, timetable, layout, sets, channels, sums_to_one, work, restart)
+    return replace(program, tilts_in_step=tilts_in_step, factors_at_end=tuple(request.factors_at_end))
 
 
 def with_functions(program: Program, model: ir.Model, functions: Sequence[ir.Expr]) -> tuple[Program, Ints]:

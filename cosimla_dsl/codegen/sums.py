@@ -36,11 +36,35 @@ class Score(Sum):
 
 
 @dataclass(frozen=True, eq=False)
+class AtEnd(Sum):
+    """A level that is multiplied, when its path ends in a row, by the path's survival and by its whole `score`.
+
+    The tally cannot do that, since it comes before the path's last jump.
+    """
+
+    adds: bool = field(default=False, init=False)
+    score: Score | None = field(default=None, kw_only=True)
+
+
+@dataclass(frozen=True, eq=False)
 class Hold(Expr):
-    """The mean time spent in this state, discounted from the path's start; or its derivative."""
+    """The mean time spent in this state, discounted from the path's start; or its derivative.
+
+    The derivative takes the discount up to this state as fixed.
+    """
 
     type: Type = field(default=Type.REAL, init=False)
     param: ir.Param | None = None
+    discount_slope: float = 0.0  # the derivative of the discount rate
+
+
+@dataclass(frozen=True, eq=False)
+class Fading(Expr):
+    """The derivative of the logarithm of the share that the discount leaves after this step."""
+
+    type: Type = field(default=Type.REAL, init=False)
+    param: ir.Param
+    discount_slope: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,6 +56,16 @@ class Request:
         own = [node for node in found if node.term]
         return columns | {node: 3 + len(params) + k for k, node in enumerate(own)}
 
+    @property
+    def factors_at_end(self) -> list[tuple[int, int]]:
+        """For each column, the two by which it is multiplied when its path is recorded. -1 stands for none."""
+        columns = self.columns
+        factors = dict.fromkeys(sorted(columns.values()), (-1, -1))
+        for node, column in columns.items():
+            if isinstance(node, sums.AtEnd):
+                factors[column] = SURVIVAL_COLUMN, columns[node.score] if node.score else -1
+        return list(factors.values())
+
     def flow_ranges(self, model: ir.Model) -> list[FlowRange]:
         """The ranges of rules whose total weight, or its derivative, the tally reads."""
         params = self.params
@@ -99,6 +109,13 @@ def print_tally(
         # A state with no way out is a self-loop, at any rate.
         return name(f"select({total} > 0.0, {total}, 1.0)")
 
+    def slope_of_exit(param: ir.Param, discount_slope: float) -> str:
+        """The derivative of log(q + d), for the rate q of the state and the discount d."""
+        if not horizon.discount:
+            return name(f"{slope_of_total(param)} / {rate()}")
+        discount, slope = (printer.operand(each, Type.REAL).text for each in (horizon.discount, discount_slope))
+        return name(f"({slope_of_total(param)} + {slope}) / ({rate()} + {discount})")
+
     def share(amount: str) -> str:
         return amount if model.continuous else name(f"{amount} / {rate()}")
 
@@ -118,7 +135,17 @@ def print_tally(
         elif isinstance(leaf, sums.Hold):
             text = hold
             if leaf.param:
-                text = name(f"-{slope_of_total(leaf.param)} * {hold} * {hold}") if model.continuous else "0.0"
+                text = (
+                    name(f"-{slope_of_exit(leaf.param, leaf.discount_slope)} * {hold}") if model.continuous else "0.0"
+                )
+        elif isinstance(leaf, sums.Fading):
+            # The share is q / (q + d), or in a dtmc exp(−d).
+            text = printer.operand(-leaf.discount_slope, Type.REAL).text
+            if model.continuous:
+                discount = printer.operand(horizon.discount, Type.REAL).text
+                text = name(
+                    f"({slope_of_total(leaf.param)} * {discount} / {rate()} + {text}) / ({rate()} + {discount})"
+                )
         else:
             assert isinstance(leaf, Sum)
             row = lanes.SURVIVAL + columns[leaf] * lanes.STRIDE

@@ -41,6 +41,8 @@ def combine(model: ir.Model, expr: ir.Expr, solved: dict[ir.Measure, Value]) -> 
     if isinstance(expr, ir.Measure):
         return solved[expr]
     nodes = ir.measures_in(expr)
+    if any(node.wrt and math.isinf(solved[node].data) for node in nodes):  # no arithmetic gives it a derivative
+        return Value(math.inf)
     known: dict[ir.Expr, ir.Number] = {node: float(solved[node].data) for node in nodes}
     for node in ir.walk(expr):
         if (chance := complemented(node)) and (complement := solved[chance].complement) is not None:

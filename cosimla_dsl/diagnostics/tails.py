@@ -23,7 +23,7 @@ def power_tail(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
     The k-th power of a time to a target is like a reward that grows as the (k − 1)-th power of that time.
     A sojourn is taken to grow like x, as the wait behind x jobs does.
     """
-    time_power = max((each.time_power for each in evidence.measures if each.needs is Need.DURATIONS), default=0)
+    time_power = max((each.time_power for each in evidence.measures if Need.DURATIONS in each.needs), default=0)
     of_sojourns = [each for each in evidence.measures if each.needs is Need.SOJOURNS]
     sojourn_power = max((each.time_power for each in of_sojourns if each.node.args[0] is not ONE), default=0)
     sums_reward = _sums_reward_without_limit(evidence)
@@ -57,7 +57,7 @@ def steep_reward(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
 
 def _sums_reward_without_limit(evidence: Evidence[Method, LongRun]) -> bool:
     """Whether a reward is added up in the long run or until a target, with no discount or deadline to end that."""
-    return evidence.context.horizon.is_endless or any(each.node.kind == "total" for each in evidence.measures)
+    return evidence.context.horizon.is_endless or any(each.node.plain.kind == "total" for each in evidence.measures)
 
 
 def _largest_growth(evidence: Evidence[Method, LongRun], by_column: Floats) -> float:

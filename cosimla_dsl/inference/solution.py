@@ -94,7 +94,16 @@ class LongRun(Solution, Protocol):
         """One number that moves with the same paths as a law does. A law has too many entries to plan a run by."""
 
 
-class FiniteChain(LongRun, Protocol):
+class RowMeans(Protocol):
+    """The means of sums over the paths from each row; or the derivatives of those means."""
+
+    def total(self, what: Sum) -> Value: ...
+
+    def across(self, what: Sum, values: Value) -> Value:
+        """The mean of a sum times the change in `values` from a path's start to its end, for each row."""
+
+
+class FiniteChain(LongRun, RowMeans, Protocol):
     """A solution that knows where each path starts and ends, and so can solve linear systems on its rows."""
 
     start: int  # the row of the initial state
@@ -112,14 +121,14 @@ class FiniteChain(LongRun, Protocol):
     def may_never_end(self) -> Flags:
         """Flag each start from which the chain may end in a closed class, and so never reach its target."""
 
-    def across(self, what: Sum, values: Value) -> Value:
-        """The mean of a sum times the change in `values` from a path's start to its end, for each row."""
-
     def covariance(self, a: Sum, b: Sum, product: Sum) -> Value:
         """The covariance of two sums over each row's paths."""
 
     def solve(self, gains: Value) -> Value:
         """From each row, the expected sum of `gains` until the chain is killed or meets a closed class's anchor."""
+
+    def solve_shifted(self, gains: Value) -> Value:
+        """What `solve` gives, less a constant, so that the differences between rows keep their digits."""
 
     def solved(self, gains: Value) -> Column:
         """What `solve` gives at each start, with the solver's errors and no tape."""

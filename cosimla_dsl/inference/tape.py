@@ -18,6 +18,7 @@ import numpy as np
 from cosimla_dsl.arrays import Floats, Indices
 
 _serial = itertools.count()
+_TERM_ROUNDING = 2.0**-49  # of a term, over the few operations that made it
 _NEARLY_CERTAIN = 0.999  # above this, 1 - p would lose three digits or more
 
 
@@ -136,6 +137,17 @@ def derived(data: Any, *inputs: tuple[Value, Callable[[Any], Any]]) -> Value:
             tape.send(value, pull(gradient))
 
     return Value(data, backward if uncertain else None)
+
+
+def cancelling(*terms: Value) -> Value:
+    """The sum of terms that may cancel. Their rounding counts as an error."""
+
+    def backward(gradient: Any, tape: Tape) -> None:
+        for term in terms:
+            tape.send(term, gradient)
+            tape.solver_error += _TERM_ROUNDING * float(np.sum(np.abs(gradient * term.data)))
+
+    return Value(sum(term.data for term in terms), backward)
 
 
 def _gather(values: Floats, groups: Indices) -> Floats:

@@ -9,6 +9,7 @@ from cosimla_dsl.measures import (  # noqa: F401
     hitting,
     mean,
     reach,
+    slopes,
     sojourn,
     tavc,
     total,

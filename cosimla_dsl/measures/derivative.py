@@ -3,7 +3,7 @@
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import HOLD, Hold, Score, Sum, plus, times
 from cosimla_dsl.inference.solution import FiniteChain
-from cosimla_dsl.inference.tape import Value
+from cosimla_dsl.inference.tape import Value, cancelling
 from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.measures.base import Need
 from cosimla_dsl.measures.reward import RewardMeasure
@@ -28,7 +28,7 @@ class Derivative(RewardMeasure):
 
     def solve(self, chain: FiniteChain) -> Value:
         means, h = self.poisson(chain)
-        direct = chain.total(self.reward_slope) - means * chain.total(self.time_slope)
+        direct = cancelling(chain.total(self.reward_slope), -means * chain.total(self.time_slope))
         slope = chain.outcome(chain.class_rates(direct + chain.across(self.score, h)))
         if chain.class_count == 1:
             return slope

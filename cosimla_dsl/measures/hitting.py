@@ -14,7 +14,7 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import HOLD, ONE, SURVIVAL, TIME, Horizon, Sum, either, plus, times, when
-from cosimla_dsl.inference.solution import Column, FiniteChain
+from cosimla_dsl.inference.solution import Column, FiniteChain, RowMeans
 from cosimla_dsl.inference.tape import Value
 from cosimla_dsl.ir.graph import FALSE
 from cosimla_dsl.ir.interpret import evaluate
@@ -43,16 +43,16 @@ class _OfHittingTime(Measure):
         square = plus(times(TIME, TIME), Sum(times(HOLD, HOLD))) if has_mean_stays else times(TIME, TIME)
         powers = [TIME, square][:power]
         self._if_hit = [Sum(times(self._hit, each), adds=False) for each in powers]
-        self._if_going_on = [Sum(times(SURVIVAL, each), adds=False) for each in powers]
-        self.sums = (self._hit, *self._if_hit, *self._if_going_on)
+        self.if_going_on = [Sum(times(SURVIVAL, each), adds=False) for each in powers]
+        self.sums = (self._hit, *self._if_hit, *self.if_going_on)
 
-    def chances(self, chain: FiniteChain) -> Value:
+    def chances(self, chain: RowMeans) -> Value:
         """The right side of the system for m_0."""
         return chain.total(self._hit)
 
-    def gains(self, chain: FiniteChain, lower: list[Value]) -> Value:
+    def gains(self, chain: RowMeans, lower: list[Value]) -> Value:
         """The right side of the system for m_k, given the k moments m_0, …, m_(k−1), each by row."""
-        return chain.total(self._if_hit[len(lower) - 1]) + self._onward(chain, lower)
+        return chain.total(self._if_hit[len(lower) - 1]) + self.onward(chain, lower)
 
     def next_with_errors(self, chain: FiniteChain, lower: list[Value], errors: list[Value]) -> tuple[Value, Value]:
         """Solve for the next moment m_k, and return it with a bound on its error, both by row.
@@ -61,12 +61,12 @@ class _OfHittingTime(Measure):
         m_k, plus the error of this solve.
         """
         gains = self.gains(chain, lower)
-        return chain.solve(gains), chain.solve(self._onward(chain, errors)) + chain.solver_errors(gains)
+        return chain.solve(gains), chain.solve(self.onward(chain, errors)) + chain.solver_errors(gains)
 
-    def _onward(self, chain: FiniteChain, lower: list[Value]) -> Value:
+    def onward(self, chain: RowMeans, lower: list[Value]) -> Value:
         """The terms of the right side for m_k that come from the paths which end short of the target."""
         k, gains = len(lower), Value(0.0)
-        for power, duration in enumerate(self._if_going_on[:k], 1):
+        for power, duration in enumerate(self.if_going_on[:k], 1):
             rest = lower[k - power]
             gains += math.comb(k, power) * (chain.total(duration) * rest + chain.across(duration, rest))
         return gains

@@ -34,17 +34,17 @@ class Reach(Measure):
 
     def solve(self, chain: FiniteChain) -> Value:
         hit = chain.at_start(chain.solve(chain.total(self.sums[0])))
-        return Value.probability(hit, lambda: chain.at_start(chain.solve(self._misses(chain))))
+        return Value.probability(hit, lambda: chain.at_start(chain.solve(self.misses(chain))))
 
     def by_start(self, chain: FiniteChain) -> Column:
         hit = chain.solved(chain.total(self.sums[0]))
-        miss = chain.solved(self._misses(chain))
+        miss = chain.solved(self.misses(chain))
         stuck = chain.classes[chain.starts] >= 0
         miss = Column(np.where(stuck, 1.0, miss.values), np.where(stuck, 0.0, miss.errors))
         chance = Value.probability(Value(hit.values), lambda: Value(miss.values))
         return Column(chance.data, np.where(chance.data == hit.values, hit.errors, miss.errors), chance.complement)
 
-    def _misses(self, chain: FiniteChain) -> Value:
+    def misses(self, chain: FiniteChain) -> Value:
         """The chance that a row's path ends in a failure, or in a closed class."""
         stuck = Value((chain.classes >= 0).astype(float))
         return chain.total(self.sums[1]) + chain.across(SURVIVAL, stuck) * (chain.classes < 0)

@@ -497,7 +497,7 @@ class _Automatic:
         if has_rows and too_many:
             method = Restart if can_clone and context.horizon.until else ControlVariates
             yield method, f"{spread}which is too many for a truncation set to help"
-        if is_wide and too_many and measure.kind in ("bias", "derivative", "discounted"):
+        if is_wide and too_many and measure.node.function in ("bias", "derivative", "discounted"):
             yield Replications, f"{spread}{'and ' * has_rows}no state recurs often enough for cycles"
         if self._has_clocks and discounts.can_undo_end(context) and self._fresh_share < _OFTEN_FRESH:
             yield Replications, "too few steps leave only fresh clocks"
@@ -519,7 +519,7 @@ class _Automatic:
     def _has_a_wide_way(self, measure: Measure) -> bool:
         """Whether the way from the start matters, and no set could hold it. Plain paths would miss a rare event."""
         context, branching = self._context, self._branching
-        if not (measure.kind in ("bias", "discounted") or branching.is_absorbed):
+        if not (measure.node.plain.kind in ("bias", "discounted") or branching.is_absorbed):
             return False
         is_wide = branching.on_the_way > min(_MOST_STATES_FOR_A_SET, context.options.max_states)
         return is_wide and (not context.horizon.until or branching.is_common(measure.sums[0]))

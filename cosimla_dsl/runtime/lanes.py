@@ -13,6 +13,8 @@ from cosimla_dsl.jit.native import inline
 
 LANES = 64
 STRIDE = LANES + 8  # not a power of two, or the rows of one lane would compete for a few cache sets
+# A jump's score is a difference of two ratios. If they agree to this share, as when all rates scale alike, it is 0.
+SCORE_ROUNDING = 2.0**-48
 
 (
     RANDOM,  # four rows: the generator's state

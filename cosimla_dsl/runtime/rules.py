@@ -19,6 +19,7 @@ from cosimla_dsl.runtime.lanes import (
     DONE,
     FAULT,
     KEY,
+    SCORE_ROUNDING,
     SCORES,
     SIGNAL,
     STALE,
@@ -196,7 +197,8 @@ def publish(rules: Rules, lane: Ints, tree: Floats) -> None:
 def rule_score(rules: Rules, tree: Floats, channel: int, rule: int) -> float:
     """The derivative of the log-probability that this rule fires."""
     slopes = offset(tree, 2 * channel * rules.leaves)
-    return float(slopes[rules.leaves + rule] / tree[rules.leaves + rule] - slopes[1] / tree[1])
+    own, of_all = slopes[rules.leaves + rule] / tree[rules.leaves + rule], slopes[1] / tree[1]
+    return float(select(abs(own - of_all) <= SCORE_ROUNDING * abs(own), 0.0, own - of_all))
 
 
 @inline

@@ -118,6 +118,8 @@ class PathTotals(NamedTuple):
     times: Floats  # by visit
     absorbing: Slots  # the absorbing states that paths have reached
     vector: Ints  # room to build a key
+    factors: Ints  # for each column, two others by which it is multiplied when it is recorded, or -1
+    has_factors: int
 
 
 @inline
@@ -186,7 +188,11 @@ def _record(totals: PathTotals, layout: Layout, lane: Ints, end: int, sign: floa
     sums[STEPS] += sweep - lane[PATH_START]
     ratio = sign * from_bits(lane[RATIO])
     for column in range(columns):
-        sums[SUMS + column] += ratio * from_bits(lane[SURVIVAL + column * STRIDE])
+        amount = ratio * from_bits(lane[SURVIVAL + column * STRIDE])
+        for place in range(2 * column, 2 * (column + totals.has_factors)):
+            if totals.factors[place] >= 0:
+                amount *= from_bits(lane[SURVIVAL + totals.factors[place] * STRIDE])
+        sums[SUMS + column] += amount
 
 
 @subroutine

@@ -40,6 +40,7 @@ class Accumulators:
         self._absorbing = HashTable(program.width, LANES)
         self._sums = np.zeros((0, sampler.SUMS + layout.sum_count))
         self._times = np.zeros(0)
+        self._factors = np.array(program.factors_at_end, np.int64).ravel()
 
     def ledger(self) -> PathTotals:
         """Return the ledger for a kernel, with room for at least one more sweep of the lanes."""
@@ -51,9 +52,8 @@ class Accumulators:
         if len(self._times) < self._visits.slots.capacity:
             self._times = longer(self._times, self._visits.slots.capacity)
         vector = np.zeros(VISIT.length, np.int64)
-        return PathTotals(
-            self._entries.slots, self._sums, self._visits.slots, self._times, self._absorbing.slots, vector
-        )
+        tables = self._entries.slots, self._sums, self._visits.slots, self._times, self._absorbing.slots
+        return PathTotals(*tables, vector, self._factors, int(np.any(self._factors >= 0)))
 
     def report(self, clocks: Clocks) -> Report:
         entries, visits = self._entries.vectors, self._visits.vectors

@@ -59,7 +59,7 @@ def rare_events(model: ir.Model, measure: Measure, states: Ints, with_flags: boo
 
     A part to which no level leads is listed only `with_flags`.
     """
-    node, hint = measure.node, measure.node.level
+    node, hint = measure.node.plain, measure.node.level
     kind = node.function
     targets = {"reach": node.args[:2], "total": node.args[1:2]}.get(kind, ())
     reward = None if kind == "reach" else node.args[0]

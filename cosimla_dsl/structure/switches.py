@@ -13,7 +13,7 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Ints
-from cosimla_dsl.codegen.sums import Firing, Hold, Sum
+from cosimla_dsl.codegen.sums import Fading, Firing, Hold, Sum
 from cosimla_dsl.ir import Expr, Number
 from cosimla_dsl.ir.interpret import values_of
 from cosimla_dsl.ir.ranges import Box
@@ -57,7 +57,7 @@ def largest_switch(
     if scouted is not None:
         scouted = spaced(_nearest_first(scouted, states), affordable)
         states = spaced(states, min(affordable // 2, _MOST_TYPICAL))
-    given: dict[Expr, Number] = {node: 0.0 for node in nodes if isinstance(node, Sum | Hold | Firing)}
+    given: dict[Expr, Number] = {node: 0.0 for node in nodes if isinstance(node, Sum | Hold | Fading | Firing)}
     given |= {node: mean_hold for node in nodes if isinstance(node, Hold) and not node.param}
     search = _SwitchSearch(model, reward, given, states, switches)
     if scouted is None:

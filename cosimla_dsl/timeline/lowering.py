@@ -33,9 +33,9 @@ def with_plain_measures(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[i
     A discount becomes a rule that ends the path.
     """
     for node in nodes:
-        if node.kind in _ONLY_IN_STEPS:
+        if node.function in _ONLY_IN_STEPS:
             raise CosimlaError(
-                f"there is no `{node.kind}` in a model that depends on `time`",
+                f"there is no `{node.function}` in a model that depends on `time`",
                 node.span,
                 "it allows `mean`, `variance`, `distribution`, `total`, `reach` and `discounted`",
             )

@@ -56,6 +56,8 @@ def _differentiable_measures(model: ExpressionChecker, quantity: Expr, span: Spa
         if _MEANS.get(measure.kind, measure.kind) not in DERIVATIVES:
             name = measure.kind.split()[0]
             raise CosimlaError(f"this `{name}` has no `derivative`", span, _SWEEP)
+        if measure.kind == "discounted" and math.isinf(model.graph.constants.value(measure.args[1])):
+            raise CosimlaError("a `discounted` with the factor 0 has no `derivative`", span, "give it a small factor")
     return measures
 
 

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from cosimla_dsl.algebra import LinearSolution, Precedent, ReducedChain
 from cosimla_dsl.algebra.graph import leading_to
@@ -24,6 +25,8 @@ from cosimla_dsl.methods.reduced_chain.rows import Rows
 from cosimla_dsl.runtime.hash_table import HashTable
 
 _PERTURBATION = 1e-3  # added to a section's weight: small enough to act linearly, and far above rounding
+# Differences within a solution lose about as many digits as a row has visits. Keeping them costs more factors.
+_MANY_VISITS = 1e3
 
 
 class ChainSolution:
@@ -56,6 +59,7 @@ class ChainSolution:
             in_place=is_new,
         )
         self._solutions: dict[bytes, LinearSolution] = {}  # by the gains, where several starts would repeat a solve
+        self._taboo: list[tuple[int, ReducedChain] | None] = []  # from `_stopped_at_hub`, shared with all copies
         self.classes, self.class_count = self.algebra.classes, len(self.algebra.anchors)
 
     @property
@@ -151,12 +155,53 @@ class ChainSolution:
 
     def solve(self, gains: Value) -> Value:
         """The expected sum of `gains` until the chain is killed or meets the anchor of a closed class."""
-        solution = self._solve_right(gains)
+        return self._on_tape(self._solve_right(gains), gains, self.algebra)
+
+    def solve_shifted(self, gains: Value) -> Value:
+        """What `solve` gives, less a constant, so that the differences between rows keep their digits.
+
+        If the chain returns to a row z very often, the solution x is nearly constant. Then x − x(z) = a − b x(z), where
+        a is the sum of the gains before z, and b the chance of ending before z. The gains must be 0 in closed classes.
+        """
+        values = self.solve(gains)
+        if not self._taboo:
+            self._taboo.append(self._stopped_at_hub())
+        if not (taboo := self._taboo[0]):
+            return values
+        hub, algebra = taboo
+        elsewhere = np.arange(self.rows.size) != hub
+
+        def before_hub(amounts: Value) -> Value:
+            amounts = amounts * elsewhere
+            return self._on_tape(algebra.right(np.array(amounts.data, np.float64)), amounts, algebra, elsewhere)
+
+        stuck = Value((self.classes >= 0).astype(float))
+        ends = stuck + before_hub((self.total(KILLED) + self.across(SURVIVAL, stuck)) * (self.classes < 0))
+        return before_hub(gains) - ends * values.at(hub)
+
+    def _stopped_at_hub(self) -> tuple[int, ReducedChain] | None:
+        """The transient row with the most visits, and the chain that stops there; or None, if those visits are few."""
+        visits = self.visits * (self.classes < 0)
+        if visits.max() < _MANY_VISITS:
+            return None
+        hub = int(np.argmax(visits))
+        moves = sparse.csr_array(sparse.diags_array(1.0 * (np.arange(self.rows.size) != hub)) @ self.moves)
+        moves.eliminate_zeros()
+        kill = self.rows.total(KILLED).data + ~(self.rows.exact.known | self.estimated)
+        kill[hub] = 1.0
+        careful, threads = self._settings
+        with factors_within(max(self._room - self.algebra.factor_bytes, self._room / 2)):  # both chains are held
+            return hub, ReducedChain(moves, kill, careful=careful, threads=threads, in_place=True)
+
+    def _on_tape(
+        self, solution: LinearSolution, gains: Value, algebra: ReducedChain, moving: Flags | bool = True
+    ) -> Value:
+        """The solution of a linear system as a value. The system has this chain's rows where `moving` holds."""
 
         def backward(gradient: Floats, tape: Tape) -> None:
             _add_solver_error(tape, gradient, solution)
             if self.simulated or gains.backward:
-                visits = self.algebra.left(np.array(gradient, np.float64), rough=True).values
+                visits = algebra.left(np.array(gradient, np.float64), rough=True).values * moving
                 tape.send(gains, visits)
                 tape.terms[self.rows.key].append(Slope(SURVIVAL, visits, solution.values))
                 if self.rows.total(KILLED).data.any():

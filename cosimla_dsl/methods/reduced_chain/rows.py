@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from cosimla_dsl.arrays import Flags, Floats, Ints
-from cosimla_dsl.codegen.sums import SURVIVAL, TIME, Score, Sum
+from cosimla_dsl.codegen.sums import SURVIVAL, TIME, AtEnd, Score, Sum
 from cosimla_dsl.inference.interval import Spread
 from cosimla_dsl.inference.solution import PATH_ROUNDING, Slope
 from cosimla_dsl.inference.tape import Tape, Value
@@ -100,6 +100,10 @@ class Rows:
         exact, column = self.exact, self.columns[what]
         if isinstance(what, Score):
             known = exact.slopes[column - self.columns[TIME] - 1]
+        elif isinstance(what, AtEnd):
+            moves = exact.slopes[self.columns[what.score] - self.columns[TIME] - 1] if what.score else exact.moves
+            factors = exact.sums[:, column] * exact.sums[:, self.columns[SURVIVAL]]
+            known = sparse.csr_array(sparse.diags_array(factors) @ moves)
         elif np.all((exact.sums[:, column] == 1) | (np.diff(exact.moves.indptr) == 0)):
             known = exact.moves
         else:

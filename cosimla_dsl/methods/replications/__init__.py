@@ -8,6 +8,9 @@ but for the closed class in which it has ended, then up to terms that vanish exp
     derivative     is E ∫ (f′ + (f − mean) S) over the tail, divided by T, where S is the path's score so far,
     discounted(f)  is E ∫ exp(−r t) f over the path, plus the tail's mean for all the time that is left.
 
+With a target or a discount, a derivative is the sum of r′ + r S over the path, where r is what a step earns, and S the
+score of the jumps before it together with the derivative of the logarithm of their discount.
+
 Each closed class is weighted by the share of paths that end in it. The paths are independent and have one start, so
 whether their law still changes can be tested with the whole sample. T is doubled until it does not.
 

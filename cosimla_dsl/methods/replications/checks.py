@@ -14,6 +14,7 @@ from cosimla_dsl.inference.error_terms import RULED_OUT, USUAL_LENGTHENING, Caus
 from cosimla_dsl.inference.interval import student
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.measures.derivative import Derivative
+from cosimla_dsl.measures.slopes import SlopeMeasure
 from cosimla_dsl.methods.evidence import WORTH_A_WARNING, Evidence
 from cosimla_dsl.methods.forced_moves import ForcedMoves, rare_moves
 from cosimla_dsl.methods.remedies import ScalePaths
@@ -91,9 +92,14 @@ def unseen_score(evidence: Evidence[Replications, PathMeans]) -> ErrorTerm | Non
         if isinstance(measure, Derivative):
             scores = paths.sums[:, HEAD:, paths.columns[measure.time_slope]].sum(axis=1, keepdims=True)
             mean = float(paths.long_run(paths.total(measure.time_slope)).data)
-            scale = max(abs(float(evaluate(evidence.context.model, measure.score.param))), 1.0)
-            if abs(mean) * scale > _SCORE_ROUNDING * paths.path_steps and _not_centred(scores).any():
-                return serious(Cause.RARE_MOVE, None, USUAL_LENGTHENING, of_parameter=True)
+        elif isinstance(measure, SlopeMeasure):
+            scores = paths.sums[:, :, paths.columns[measure.paths.score]].sum(axis=1, keepdims=True)
+            mean = float(paths.whole(measure.paths.score).data)
+        else:
+            continue
+        scale = max(abs(float(evaluate(evidence.context.model, measure.node.args[1]))), 1.0)
+        if abs(mean) * scale > _SCORE_ROUNDING * paths.path_steps and _not_centred(scores).any():
+            return serious(Cause.RARE_MOVE, None, USUAL_LENGTHENING, of_parameter=True)
     return None
 
 
@@ -120,7 +126,7 @@ def forced_moves(evidence: Evidence[Replications, PathMeans]) -> ForcedMoves | N
         seen = -math.expm1(-method.setup.schedule.discount * method.path_time)
         lasting = _is_lasting(moves.origins, moves.targets, forced.states, method.kept[:, HEAD:])
         effects[lasting] = effects[lasting] / seen if seen else np.inf
-    elif any(measure.node.kind == "total" for measure in evidence.measures):
+    elif any(measure.node.plain.kind == "total" for measure in evidence.measures):
         effects[~after[:, :, KILLED_COLUMN].any(axis=1)] = np.inf
     return ForcedMoves(moves, effects, paths.steps)
 
@@ -174,7 +180,7 @@ def _undecided(evidence: Evidence[Replications, PathMeans]) -> ErrorTerm | None:
     for measure in evidence.measures:
         if measure.node.kind == "reach":
             error += abs(evidence.value_if_more(measure, share) - evidence.estimate.raw_value)
-        elif not paths.may_never_end:
+        elif measure.node.plain.kind == "reach" or not paths.may_never_end:
             error = math.inf
     return _cut_short(evidence, error, undecided=share)
 

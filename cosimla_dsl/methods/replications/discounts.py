@@ -47,7 +47,8 @@ def for_paths(context: Context, measures: Sequence[Measure], steps: float) -> tu
     if is_ended := bool(end_rule(model)):
         model, nodes = without_the_end(model, [measure.node for measure in measures])
         measures = [_in_place_of(measure, node, model) for measure, node in zip(measures, nodes, strict=True)]
-    if SPAN / rate / context.structure.mean_hold > steps:
+    has_slopes = any(measure.node.wrt for measure in measures)  # the long-run mean has no derivative here
+    if SPAN / rate / context.structure.mean_hold > steps and not has_slopes:
         endless = _compiled_for(context, model, measures, Horizon())
         if endless.structure.has_long_run:
             context.log.reasons.append("the discount outlasts the paths, so the long-run mean stands for the rest")

@@ -14,6 +14,7 @@ from cosimla_dsl.measures.bias import Bias
 from cosimla_dsl.measures.derivative import Derivative
 from cosimla_dsl.measures.discounted import Discounted
 from cosimla_dsl.measures.reach import Reach
+from cosimla_dsl.measures.slopes import DiscountedSlope, SlopeMeasure
 from cosimla_dsl.measures.total import Total
 from cosimla_dsl.methods.replications.solution import PathMeans
 
@@ -50,6 +51,21 @@ def _total(measure: Total, paths: PathMeans) -> Value:
     return Value(math.inf) if paths.may_never_end else paths.whole(measure.sums[0])
 
 
+def _slope_until(measure: SlopeMeasure, paths: PathMeans) -> Value:
+    """A path's score has the mean 0. Taking it off centres the sum, which removes much of the noise."""
+    what = measure.plain.sums[0]
+    if paths.may_never_end and isinstance(measure.plain, Total):
+        return Value(math.inf)
+    return paths.whole(measure.paths.totals[what]) - paths.whole(what) * paths.whole(measure.paths.score)
+
+
+def _discounted_slope(measure: DiscountedSlope, paths: PathMeans) -> Value:
+    """The slope of the discounted time is known. Taking off its error centres the reward."""
+    reward, slopes = measure.plain.reward, measure.paths.totals
+    mean = paths.whole(reward) / paths.whole(TIME)
+    return paths.whole(slopes[reward]) - mean * (paths.whole(slopes[TIME]) - measure.all_time_slope)
+
+
 FORMULAS: dict[str, Callable[[Any, PathMeans], Value]] = {
     "mean": _time_average,
     "variance": _time_average,
@@ -58,6 +74,9 @@ FORMULAS: dict[str, Callable[[Any, PathMeans], Value]] = {
     "discounted": _discounted,
     "reach": _reach,
     "total": _total,
+    "derivative of discounted": _discounted_slope,
+    "derivative of reach": _slope_until,
+    "derivative of total": _slope_until,
 }
 
 
@@ -67,6 +86,8 @@ class OverPaths(Measure):
     def __init__(self, measure: Measure) -> None:
         self.original, self.node, self.leaf = measure, measure.node, measure.leaf
         self.sums, self.horizon = measure.sums, measure.horizon
+        if isinstance(measure, DiscountedSlope):  # only these are discounted sums, of which a remainder is left
+            self.sums = (measure.paths.totals[measure.plain.reward],)
         vars(self).update(kind=measure.kind, needs=measure.needs, reward_power=measure.reward_power)
 
     def bounds(self, model: ir.Model, box: Box) -> Interval:

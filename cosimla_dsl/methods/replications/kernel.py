@@ -41,7 +41,8 @@ from cosimla_dsl.runtime.sampler import Engine, sweep_lanes
 
 WINDOWS = 8
 PROGRESS = fields("started lanes sweeps steps")  # paths started, lanes in use, and the work so far
-DERIVATIVE = fields("reward reward_slope time_slope score")  # the columns of its sums
+# The columns of a derivative's sums. `fading` is that of the discount, or -1.
+DERIVATIVE = fields("reward reward_slope time_slope score fading")
 
 # The rows of `Memory.reals`. They are followed by one for each column's sum in this window, and one for each score.
 STAY, LEFT, WEIGHT, SHARE, AT_END, DRAW, RUNNING = range(0, 7 * STRIDE, STRIDE)
@@ -87,6 +88,7 @@ class Memory(NamedTuple):
     present: Ints  # by variable and lane: the state that has just been tallied
     derivatives: Ints  # rows of DERIVATIVE
     scores: int  # how many those are
+    by_jumps: int  # 1 if scores leave out the stays, as with a target or a discount
 
 
 @inline
@@ -167,6 +169,22 @@ def _weigh_by_score(lanes: Ints, count: int, reals: Floats, scores: Floats, colu
 
 
 @inline
+def _weigh_by_jumps(lanes: Ints, count: int, scores: Floats, columns: Ints) -> None:
+    """Add to one step's slope of the reward what the jumps and the discount before it contribute."""
+    reward = offset(lanes, SURVIVAL + columns[DERIVATIVE.reward] * STRIDE)
+    reward_slope = offset(lanes, SURVIVAL + columns[DERIVATIVE.reward_slope] * STRIDE)
+    of_jump = offset(lanes, SURVIVAL + columns[DERIVATIVE.score] * STRIDE)
+    for i in range(count):
+        reward_slope[i] = bits_of(from_bits(reward_slope[i]) + from_bits(reward[i]) * scores[i])
+    for i in range(count if columns[DERIVATIVE.fading] >= 0 else 0):
+        time_slope = offset(lanes, SURVIVAL + columns[DERIVATIVE.time_slope] * STRIDE)
+        time_slope[i] = bits_of(from_bits(time_slope[i]) + from_bits(lanes[HOLD + i]) * scores[i])
+        scores[i] += from_bits(lanes[SURVIVAL + columns[DERIVATIVE.fading] * STRIDE + i])
+    for i in range(count):
+        scores[i] += from_bits(of_jump[i])
+
+
+@inline
 def _spend(lanes: Ints, count: int, layout: Layout, reals: Floats, schedule: Schedule) -> None:
     """Add to each lane's window as much of its stay as fits."""
     for i in range(count):
@@ -221,7 +239,11 @@ def run_windows(engine: Engine, schedule: Schedule, paths: Paths, memory: Memory
         _draw_stays(lanes, count, memory.reals, schedule)
         for k in range(memory.scores):
             scores = offset(memory.reals, RUNNING + (count_sums(layout) + k) * STRIDE)
-            _weigh_by_score(lanes, count, memory.reals, scores, offset(memory.derivatives, k * DERIVATIVE.length))
+            columns = offset(memory.derivatives, k * DERIVATIVE.length)
+            if memory.by_jumps:
+                _weigh_by_jumps(lanes, count, scores, columns)
+            else:
+                _weigh_by_score(lanes, count, memory.reals, scores, columns)
         _spend(lanes, count, layout, memory.reals, schedule)
         pending = 0  # a bit for each lane whose window has ended
         for i in range(count):

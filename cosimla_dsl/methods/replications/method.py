@@ -10,12 +10,14 @@ import numpy as np
 
 from cosimla_dsl.advice import MoreWork
 from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.codegen.sums import TIME, Sum
 from cosimla_dsl.errors import BudgetError
 from cosimla_dsl.inference.error_terms import Cause, Remedy
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.measures.derivative import Derivative
 from cosimla_dsl.measures.discounted import Discounted
 from cosimla_dsl.measures.reward import RewardMeasure
+from cosimla_dsl.measures.slopes import SlopeMeasure
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check, Evidence
@@ -53,6 +55,14 @@ _STAY_WORK, _DISCOUNT_WORK, _STEP_NUMBER_WORK, _WINDOW_NUMBER_WORK = 4.0, 3.0, 0
 _PROBE_WORK = 2e4  # nanoseconds, to ask whether one state is absorbing
 
 
+def _sums_of_slope(measure: Derivative | SlopeMeasure) -> tuple[Sum | None, ...]:
+    """The sums of a derivative, in the order of `kernel.DERIVATIVE`."""
+    if isinstance(measure, Derivative):
+        return measure.reward, measure.reward_slope, measure.time_slope, measure.score, None
+    paths, reward = measure.paths, measure.plain.sums[0]
+    return reward, paths.totals[reward], paths.totals.get(TIME), paths.score, paths.fading
+
+
 class Replications(Method):
     """A unit is one path. Any closed class is weighted by the paths that end in it."""
 
@@ -83,13 +93,15 @@ class Replications(Method):
         super().__init__(context, [OverPaths(measure) for measure in measures])
         self.boxes = ClosedBoxes(context.model)
         columns = context.compiled.columns
-        sums = [(m.reward, m.reward_slope, m.time_slope, m.score) for m in measures if isinstance(m, Derivative)]
+        slopes = [_sums_of_slope(measure) for measure in measures if isinstance(measure, Derivative | SlopeMeasure)]
+        derivatives = np.array([[columns[each] if each else -1 for each in row] for row in slopes], np.int64)
         rewards = [measure.reward for measure in measures if isinstance(measure, RewardMeasure)]
         self.setup = Setup(
             context.program,
             np.array(context.model.initial, np.int64),
             self._first_schedule(discount, measures),
-            np.array([[columns[each] for each in row] for row in sums], np.int64).reshape(-1, DERIVATIVE.length),
+            derivatives.reshape(-1, DERIVATIVE.length),
+            not context.horizon.is_endless,
             np.array([columns[each] for each in rewards if each in columns], np.int64),
             bool(context.horizon.until),
             _PATIENCE * self._most_steps,
@@ -213,6 +225,7 @@ class Replications(Method):
         spread = 0.0 if draws_stays or context.horizon.discount else window
         unit = discount if model.continuous else -math.expm1(-discount)
         payments = [each for measure in measures if isinstance(measure, Discounted) for each in measure.sums[1:]]
+        payments += [measure.paths.score for measure in measures if isinstance(measure, SlopeMeasure)]
         paid_at_end = np.zeros(context.program.layout.sum_count, np.int64)
         paid_at_end[[context.compiled.columns[each] for each in payments]] = 1
         return Schedule(window, spread, int(model.continuous), int(draws_stays), discount, unit, paid_at_end)

@@ -33,6 +33,7 @@ class Setup(NamedTuple):
     start: Ints  # one state
     schedule: Schedule
     derivatives: Ints  # rows of `kernel.DERIVATIVE`
+    scores_jumps: bool  # those derivatives have a target or a discount
     rewards: Ints  # the columns whose rates have to settle
     has_target: bool
     step_limit: float  # of one path
@@ -78,7 +79,8 @@ def run_from(setup: Setup, starts: Ints, stream: tuple[int, ...]) -> Outcome:
     paths = Paths(count, starts, keys_of(starts), sums, states)
     rows, progress = kernel.RUNNING // lanes.STRIDE + columns + scores, np.zeros(PROGRESS.length, np.int64)
     present = np.zeros(program.width * lanes.LANES, np.int64)
-    memory = Memory(progress, width, np.zeros(rows * lanes.STRIDE), rows, present, setup.derivatives, scores)
+    reals, by_jumps = np.zeros(rows * lanes.STRIDE), int(setup.scores_jumps)
+    memory = Memory(progress, width, reals, rows, present, setup.derivatives, scores, by_jumps)
     sweeps, status = int(min(sweeps_per_call(program), setup.step_limit)), lanes.PAUSED
     while status == lanes.PAUSED:
         stop_if_abandoned()
