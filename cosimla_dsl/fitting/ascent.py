@@ -8,7 +8,6 @@ within a trust region, and BFGS keeps J up to date. A point with no likelihood o
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -50,12 +49,26 @@ def climb(
         left = decrement(point.gradient[free], information)
         if left <= aim or has_stalled or not rounds_left:
             break
-        higher = _quasi_newton(surface, point, free, definite(information), aim / 10, is_known)
+        higher, _ = _quasi_newton(surface, point, free, definite(information), aim / 10, is_known)
         point, has_stalled = higher, higher.value - point.value < _LEAST_PROGRESS
         if is_known(point):
             break
     assert information is not None
     return Summit(point, information, left)
+
+
+def climb_by_guess(
+    surface: Surface,
+    point: Point,
+    free: Flags,
+    guess: Floats,
+    aim: float,
+    is_known: Callable[[Point], bool] = lambda point: False,
+) -> tuple[Point, bool]:
+    """Climb for one round on a guess of the information. Return the highest point, and whether it seems to do."""
+    if decrement(point.gradient[free], guess) <= aim:
+        return point, True
+    return _quasi_newton(surface, point, free, definite(guess), aim, is_known)
 
 
 def information_at(
@@ -89,8 +102,8 @@ def decrement(gradient: Floats, information: Floats) -> float:
 
 def _quasi_newton(
     surface: Surface, best: Point, free: Flags, information: Floats, aim: float, is_known: Callable[[Point], bool]
-) -> Point:
-    """Return the highest point of one round."""
+) -> tuple[Point, bool]:
+    """Return the highest point of one round, and whether the round has ended because it seemed to have arrived."""
 
     def loss(coordinates: Floats) -> tuple[float, Floats]:
         nonlocal best, information
@@ -108,9 +121,12 @@ def _quasi_newton(
 
     # A round may take about twice as many steps as a new information matrix would cost.
     options = {"maxiter": 10 + 2 * int(free.sum()), "max_trust_radius": _LONGEST_STEP, "gtol": 0.0}
-    with suppress(_Arrived), np.errstate(all="ignore"):
-        minimize(loss, best.place[free], jac=True, hess=lambda _: information, method="dogleg", options=options)
-    return best
+    try:
+        with np.errstate(all="ignore"):
+            minimize(loss, best.place[free], jac=True, hess=lambda _: information, method="dogleg", options=options)
+    except _Arrived:
+        return best, True
+    return best, False
 
 
 def _updated(information: Floats, step: Floats, change: Floats) -> Floats:

@@ -11,7 +11,16 @@ import numpy as np
 
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.fitting.ascent import CONVERGED, FLAT, Summit, climb, decrement, definite, information_at
+from cosimla_dsl.fitting.ascent import (
+    CONVERGED,
+    FLAT,
+    Summit,
+    climb,
+    climb_by_guess,
+    decrement,
+    definite,
+    information_at,
+)
 from cosimla_dsl.fitting.likelihood import LogLikelihood
 from cosimla_dsl.fitting.profiles import FAR, HIGHER, End, FoundHigher, Profile
 from cosimla_dsl.fitting.surface import Point, Surface, is_invalid
@@ -22,6 +31,8 @@ _OTHER_STARTS = 3  # each costs about as much as the first climb
 _SCATTER = 1.5  # they differ from the maximum by up to this much in each coordinate: a factor of 4.5 in a rate
 _MOST_ATTEMPTS = 12  # climbs that begin again, from a higher point or with a new bound
 _TO_THE_BOUND = 20.0  # a parameter that is running to a bound is brought nearer by this power of e
+_SLIGHT_DRIFT = 0.1  # along a ridge, which is not worth another climb
+_AS_HIGH = 1e-6  # a point on a ridge may be lower by this much
 _AT_A_WALL = 1e-2  # a climb that is stuck this near to 0 or 1 may have met a bound that only the model knows
 
 
@@ -95,8 +106,9 @@ class Estimation:
         """The start; or if it has no likelihood, the first point that has, ever farther from it."""
         start, random, tried = self.surface.start, np.random.default_rng(0), list[Point]()
         axes = np.eye(len(start))
-        directions = [*axes, *-axes, *random.uniform(-1, 1, (4, len(start)))]
-        shifts = (reach * direction for reach in (0.5, FAR / 2, FAR, 1.5 * FAR) for direction in directions)
+        together = np.ones(len(start))
+        directions = [together, -together, *random.uniform(-1, 1, (2, len(start))), *axes, *-axes]
+        shifts = (reach * direction for reach in (0.5, FAR / 2, 1.2 * FAR) for direction in directions)
         for shift in chain([0.0], shifts):
             if (point := self.surface.at(start + shift)).is_possible:
                 return point
@@ -131,10 +143,25 @@ class Estimation:
     def _summit(self, start: Point) -> Summit:
         """Climb, take any parameter that is running to a bound all the way, and measure the information with care."""
         summit = climb(self.surface, start, self._all, _AIM)
+        summit = self._nearest_to_start(summit)
         if (nearer := self._at_bounds(summit)) is not summit.point:
             summit = climb(self.surface, nearer, self._all, _AIM)
         information = information_at(self.surface, summit.point, self._all, summit.information, central=True)
         return Summit(summit.point, information, decrement(summit.point.gradient, information))
+
+    def _nearest_to_start(self, summit: Summit) -> Summit:
+        """Undo any drift along a ridge, so that values which the data leave open stay near those of the model."""
+        information = information_at(self.surface, summit.point, self._all, summit.information, central=True)
+        curvatures, axes = np.linalg.eigh(information)
+        ridges = axes[:, np.abs(curvatures) < FLAT] * (np.abs(np.diag(information)) >= FLAT)[:, None]
+        drift = ridges @ ridges.T @ (summit.point.place - self.surface.start)
+        if (
+            np.abs(drift).max() < _SLIGHT_DRIFT
+            or not (start := self.surface.at(summit.point.place - drift)).is_possible
+        ):
+            return summit
+        again = climb(self.surface, start, self._all, _AIM)
+        return again if again.point.value >= summit.point.value - _AS_HIGH else summit
 
     def _at_bounds(self, summit: Summit) -> Point:
         point, scales = summit.point, self.surface.scales
@@ -164,7 +191,9 @@ class Estimation:
             self._tell("trying other starts", count / _OTHER_STARTS)
             if not (start := self.surface.at(place)).is_possible:
                 continue
-            point = climb(self.surface, start, self._all, CONVERGED, is_known).point
+            point, _ = climb_by_guess(self.surface, start, self._all, information, CONVERGED, is_known)
+            if not is_known(point):
+                point = climb(self.surface, point, self._all, CONVERGED, is_known).point
             if point.value > top.value + HIGHER + point.error + top.error:
                 raise FoundHigher(point)
             if top.value - point.value < self._z**2 / 2 and not is_known(point) and not maximum.holds(point):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.arrays import Floats
-from cosimla_dsl.fitting.ascent import Summit, climb, decrement, definite
+from cosimla_dsl.fitting.ascent import Summit, climb, climb_by_guess, decrement, definite
 from cosimla_dsl.fitting.surface import Point, Surface
 
 FAR = math.log(100)  # an interval that reaches this far beyond the start and the fitted value is taken to have no end
@@ -23,7 +23,9 @@ _LEVEL = 0.05  # a smaller fall of the log-likelihood counts as none
 _NEAR = 0.1  # if r is within this share of z, one more Newton step is taken on trust
 _QUADRATIC = 0.25  # if r is within this share of z at the first trial, the quadratic shape holds, provided that
 _SMALL_CORRECTION = 0.2  # it leaves no more than this to gain by the other parameters
-_AIM = 1e-6  # of a climb to the profile, so that a query which is constant along a ridge is seen to be
+_NEARBY = 0.5  # the change of a coordinate, a factor of 1.6 in a rate, over which the curvature stays much the same
+_AIM = 1e-3  # of a climb to the profile
+_AIM_ON_A_RIDGE = 1e-6  # so that a query which is constant along the ridge is seen to be
 _MOST_TRIALS = 40
 
 
@@ -106,11 +108,20 @@ class Profile:
         gain, tangent = decrement(point.gradient[self._others], self._information), self._tangent
         is_as_expected = abs(self._root(point.value + gain) / self._z - 1) <= _QUADRATIC
         if not (is_first and is_as_expected and gain <= _SMALL_CORRECTION):
-            point, gain, tangent = climb(self._surface, point, self._others, _AIM).point, 0.0, self._alone
+            point, gain, tangent = self._climbed(point), 0.0, self._alone
         if point.value > self._top.value + HIGHER + point.error + self._top.error:
             raise FoundHigher(point)
         root = self._root(point.value + gain)
         return _Trial(distance, point, root, -float(point.gradient @ tangent) / root if root else 0.0)
+
+    def _climbed(self, point: Point) -> Point:
+        """Climb to the profile. The information at the maximum is trusted only while the others stay near it."""
+        point, has_arrived = climb_by_guess(self._surface, point, self._others, self._information, _AIM)
+        if not has_arrived or np.abs(point.place - self._top.place)[self._others].max(initial=0.0) > _NEARBY:
+            point = climb(self._surface, point, self._others, _AIM).point
+        if self._top.value - point.value < _LEVEL:
+            point, _ = climb_by_guess(self._surface, point, self._others, self._information, _AIM_ON_A_RIDGE)
+        return point
 
     def _first_guess(self, distance: float) -> Point:
         """Go on from the last trial inside the interval: as the profile was heading, or failing that, straight."""

@@ -54,8 +54,14 @@ class Surface:
         inside = np.where(start <= low, low + margin, np.where(start >= high, high - margin, start))
         self.start = self.scales.coordinates(inside)
         self.last_refusal: CosimlaError | None = None
+        self._known: dict[bytes, Point] = {}  # central differences come back to the points of forward ones
 
     def at(self, place: Floats) -> Point:
+        if (key := place.tobytes()) not in self._known:
+            self._known[key] = self._evaluated(place)
+        return self._known[key]
+
+    def _evaluated(self, place: Floats) -> Point:
         level, values = np.zeros(len(place)), self.scales.values(place)
         if not np.isfinite(values).all():
             return Point(place, -math.inf, level)

@@ -1,10 +1,12 @@
 """One self-contained page: what the model is, its answers and plots, and how to repeat the run."""
 
+from __future__ import annotations
+
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.options import Job, as_setting, flag, spelled
@@ -20,6 +22,9 @@ from cosimla_dsl.result.families import Curve
 from cosimla_dsl.result.table import ResultTable, settings
 from cosimla_dsl.shell import command_line
 
+if TYPE_CHECKING:
+    from cosimla_dsl.fitting.likelihood import Comparison
+
 MOST_PLOTS = 24
 _MOST_LEADING_ROWS = 12  # above the plots, which more would push off the first screen
 _LONGEST_PARAM = 250  # characters of a value, which a list from a file could fill a page with
@@ -31,10 +36,12 @@ def write(
     subject: Subject | None,
     tails: Mapping[str, Curve],
     failure: CosimlaError | None,
+    comparisons: Sequence[Comparison] = (),
 ) -> None:
     """Write the page. A sweep in which every point failed has no `subject`.
 
-    `tails` are those of the sojourns, and `failure` is what kept them from being found.
+    `tails` are those of the sojourns, and `failure` is what kept them from being found. `comparisons` put the
+    data of a fit beside its model.
     """
     from cosimla_dsl.output.listing import listing
 
@@ -63,18 +70,21 @@ def write(
         command=command(job),
         diagram=_diagram(outcome, subject) if subject else None,
         versions=environment(),
-        **_plots(outcome, subject, tails),
+        **_plots(outcome, subject, tails, comparisons),
     )
     files.write(path, files.REPORT, html.harmless(page))
 
 
-def _plots(outcome: Result | Sweep, subject: Subject | None, tails: Mapping[str, Curve]) -> dict[str, Any]:
+def _plots(
+    outcome: Result | Sweep, subject: Subject | None, tails: Mapping[str, Curve], comparisons: Sequence[Comparison]
+) -> dict[str, Any]:
     """Return the template's plots of the answers and of the method, and the number that there is no room for."""
     with quietly():
-        from cosimla_dsl.output.plots import choice
+        from cosimla_dsl.output.plots import choice, fits
         from cosimla_dsl.output.plots.canvas import render
 
         answers = [*choice.of_answers(outcome, subject), *choice.of_tails(tails, job_of(outcome).options.confidence)]
+        answers[:0] = fits.drawings(comparisons)
         method = list(choice.of_convergence(outcome)) if isinstance(outcome, Result) else []
         return {
             "plots": list(map(render, answers[:MOST_PLOTS])),
@@ -114,8 +124,13 @@ def _params(outcome: Result | Sweep) -> dict[str, str]:
     values: dict[str, dict[str, None]] = {}
     for result in _results(outcome):
         for name, value in result.params.items():
-            values.setdefault(name, {})[spelled(value)] = None
+            is_fitted = result.fit and any(label.partition("[")[0] == name for label in result.fit.params)
+            values.setdefault(name, {})[spelled(_rounded(value) if is_fitted else value)] = None
     return {name: _abridged(", ".join(each)) for name, each in values.items()}
+
+
+def _rounded(value: Any) -> Any:
+    return list(map(_rounded, value)) if isinstance(value, list) else f"{value:.6g}"
 
 
 def _abridged(value: str) -> str:

@@ -135,6 +135,8 @@ class Result:
     def table(self) -> ResultTable:
         """Return the table that is printed, with a row for each query, the families, and a footer on the run."""
         done = in_words(self.approaches, self.work.steps, self.members)
+        if self.fit and not self.approaches:
+            done = f"{self.fit.effort},"
         footer = [f"{done}{',' if self.approaches else ''} in {duration(self.work.seconds)}; seed {self.seed}"]
         if self.partial:
             footer.append("partial: the run was interrupted, and this is the estimate so far")

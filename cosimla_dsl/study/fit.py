@@ -16,19 +16,18 @@ from cosimla_dsl.arrays import Floats
 from cosimla_dsl.fitting import diagnosis
 from cosimla_dsl.fitting.columns import Columns, match_columns, vocabulary
 from cosimla_dsl.fitting.estimation import Estimation, Maximum, NoStart
-from cosimla_dsl.fitting.likelihood import Likelihood, LogLikelihood
+from cosimla_dsl.fitting.likelihood import Comparison, Likelihood, LogLikelihood
 from cosimla_dsl.fitting.observations import Observations
 from cosimla_dsl.fitting.reading import doubts_on_design, read_observations
 from cosimla_dsl.fitting.region import region_of
 from cosimla_dsl.fitting.unknowns import Unknown, read_unknowns
 from cosimla_dsl.languages.spreadsheets.sheet import sheet_of
 from cosimla_dsl.options import Display, Job, Progress, fresh_seed
-from cosimla_dsl.result import Estimate, Result, Work
+from cosimla_dsl.result import Estimate, Result, Work, job_of
 from cosimla_dsl.result.fit import Fit
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.simulation.wall_clock import OutOfTime, WallClock
 from cosimla_dsl.study import jobs
-from cosimla_dsl.study.fitted_answers import FittedAnswers, at_values
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -106,6 +105,8 @@ def run(job: Job, scheduler: str | Client | None = None, progress: Progress | No
         stop = cause
     result = _fit_alone(job, problem, estimation, watched, stop)
     if has_questions and not result.partial:
+        from cosimla_dsl.study.fitted_answers import FittedAnswers
+
         answers = FittedAnswers(job, problem.unknowns, z, clock, scheduler, progress)
         result = answers.beside(result, fitted_values(result), region)
     return replace(result, job=job, work=replace(result.work, seconds=clock.elapsed))
@@ -116,11 +117,16 @@ def fitted_values(result: Result) -> Floats:
     return np.array([estimate.value for estimate in result.fit.params.values()])
 
 
+def comparisons(result: Result) -> list[Comparison]:
+    """The data of a run beside what its fitted model expects."""
+    with blas.one_thread():
+        return Problem.of(job_of(result)).likelihood.expected(fitted_values(result))
+
+
 def fitted_job(result: Result) -> Job:
     """The plain job at the values that a run has fitted."""
-    assert result.job
     assert result.fit
-    return at_values(result.job, {label: estimate.value for label, estimate in result.fit.params.items()})
+    return jobs.at_values(job_of(result), {label: estimate.value for label, estimate in result.fit.params.items()})
 
 
 def _fit_alone(
@@ -140,7 +146,7 @@ def _fit_alone(
         elif not stop:
             warnings.append(diagnosis.not_converged(estimation))
     fit = _described(problem, estimates, float(value), maximum is not None, watched.count)
-    model = jobs.checked(at_values(job, {label: each.value for label, each in fit.params.items()}))
+    model = jobs.checked(jobs.at_values(job, {label: each.value for label, each in fit.params.items()}))
     return Result(
         model.name,
         ESTIMATOR,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -22,11 +22,6 @@ if TYPE_CHECKING:
 
 _LEAST_STEPS = 1_000_000  # of a simulated run beside the fitted values. Together those take as many as the main run
 _LEAST_SECONDS = 0.1
-
-
-def at_values(job: Job, values: Mapping[str, float]) -> Job:
-    """The plain job in which the fitted numbers have these values."""
-    return replace(job, params={**job.params, **values}, fit=None)
 
 
 class FittedAnswers:
@@ -79,7 +74,9 @@ class FittedAnswers:
     def _at(self, values: Floats, options: Options, share_of_time: float) -> Job:
         if options.seconds:
             options = replace(options, seconds=max(self._clock.left * share_of_time, _LEAST_SECONDS))
-        return at_values(replace(self._job, options=options), dict(zip(self._labels, values.tolist(), strict=True)))
+        return jobs.at_values(
+            replace(self._job, options=options), dict(zip(self._labels, values.tolist(), strict=True))
+        )
 
     def _widened(self, answered: Result, values: Floats, region: Region) -> Result:
         points = [*(end for pair in region.axes + region.openings for end in pair), *region.outliers]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import TYPE_CHECKING
@@ -35,6 +35,11 @@ def checked(job: Job) -> ir.Model:
 
 def with_options(job: Job, **changes: int | None) -> Job:
     return replace(job, options=replace(job.options, **changes))  # type: ignore[arg-type]
+
+
+def at_values(job: Job, values: Mapping[str, float]) -> Job:
+    """The plain job in which the fitted numbers have these values."""
+    return replace(job, params={**job.params, **values}, fit=None)
 
 
 def solve(job: Job, scheduler: str | Client | None = None, progress: Progress | None = None) -> Result:
