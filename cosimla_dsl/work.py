@@ -42,6 +42,20 @@ def at_most(allowance: float) -> Iterator[None]:
 
 
 @contextmanager
+def itemised() -> Iterator[list[float]]:
+    """List what runs inside charges. Whatever reuses its result can then charge the same, and so decide the same."""
+    payer, charges = _payer.get(), list[float]()
+
+    def pay(work: float) -> None:
+        charges.append(work)
+        if payer:
+            payer(work)
+
+    with charged_to(pay):
+        yield charges
+
+
+@contextmanager
 def charged_to(payer: Payer | None) -> Iterator[None]:
     token = _payer.set(payer)
     try:

@@ -134,7 +134,7 @@ class _Solved:
         if not np.isfinite([first, second]).all():
             raise Unproved
         pairs, places = np.unique(first + 1j * second, return_inverse=True)  # complex numbers are sorted as pairs
-        may_leave = (cut.level + cut.rises > cut.top).any(axis=0)[possible]
+        may_leave = (cut.level + cut.rises.max(axis=0) > cut.top)[possible]
         values, masses = np.column_stack([pairs.real, pairs.imag]), np.bincount(places, law[possible]).astype(float)
         found = Law(values, masses, 0.0, np.bincount(places, may_leave) > 0, 0.0, self._stationary.law_errors[0])
         return with_names(found, measure.node, len(measure.labels))

@@ -2,23 +2,20 @@
 
 import math
 from collections.abc import Iterable
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
-from cosimla_dsl.ir import Op
 from cosimla_dsl.ir.interpret import transitions
 from cosimla_dsl.ir.intervals import Interval, domain
 from cosimla_dsl.levels import Unproved
-from cosimla_dsl.timeline.enclosures import ARRAY_FUNCTIONS
+from cosimla_dsl.timeline.enclosures import on_arrays
 
 _MOST_PHASES = 32  # each is examined on its own, and widens the band of the matrix
 _MOST_RULES = 64  # with more, compiled kernels list the moves sooner
 _TOLERANCE = 1e-6  # far above any rounding, and far below what a wrong rate does
-_ASSOCIATIVE = Op.ADD, Op.NET, Op.MIN, Op.MAX, Op.AND, Op.OR
 
 
 class Levels:
@@ -70,7 +67,7 @@ def _has_plain_rules(model: ir.Model) -> bool:
 class Cut:
     """The cut chain. `rates` and `targets` are by rule and state; a rule that changes nothing has the rate 0 there.
 
-    All operands are evaluated in all states. So NumPy must be set to raise, lest a value that is none go unseen.
+    NumPy must be set to raise at an overflow or a division by zero, since an infinity could hide a fault.
     """
 
     def __init__(self, levels: Levels, height: int) -> None:
@@ -141,25 +138,8 @@ class Cut:
                 return self.weights[node.first : node.stop].sum(axis=0)
             case ir.Require() if self._value(node.condition).all():
                 return self._value(node.value)
-            case ir.Call():
-                result = _applied(node, [self._value(arg) for arg in node.args])
+            case ir.Call() if node.op is not ir.Op.CHOOSE:
+                result = on_arrays(node.op, [self._value(arg) for arg in node.args])
                 if node.type is not ir.Type.INT or np.abs(result).max() < ir.EXACT_REAL:
                     return result
         raise Unproved
-
-
-def _applied(node: ir.Call, args: list[Any]) -> Any:
-    """The result of an operator, as `ir.arithmetic` defines it."""
-    op = node.op
-    if op is Op.PICK:
-        chosen = [args[0] == place for place in range(1, len(args))]
-        if not np.any(chosen, axis=0).all():
-            raise Unproved
-        return np.select(chosen, args[1:])
-    if op not in ARRAY_FUNCTIONS:
-        raise Unproved
-    result = reduce(ARRAY_FUNCTIONS[op], args) if op in _ASSOCIATIVE else ARRAY_FUNCTIONS[op](*args)
-    if op is Op.NET and node.type is ir.Type.REAL:
-        noise = len(args) * sum(ir.ROUNDING * np.abs(arg) for arg in args)
-        return np.where((np.abs(result) <= noise) & (noise < math.inf), 0.0, result)
-    return result

@@ -10,6 +10,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.ir import Expr, Op
 from cosimla_dsl.ir.arithmetic import Evaluator, Fault
+from cosimla_dsl.ir.graph import COMPARISONS
 from cosimla_dsl.ir.interval_rules import ANY, Ends, IntervalArithmetic
 from cosimla_dsl.ir.time_use import Shape, TimeUse
 
@@ -24,6 +25,27 @@ ARRAY_FUNCTIONS: dict[Op, Callable[..., Any]] = {
     Op.FLOORDIV: lambda a, b: np.where(np.isfinite(a), a // b, a / b),
 }
 _RULES = IntervalArithmetic(ARRAY_FUNCTIONS).rules
+
+
+def on_arrays(op: Op, args: list[Any]) -> Any:
+    """An operator on arrays, in which NaN stands for a fault. One in an operand that is not needed does no harm."""
+    if op is Op.IF:
+        return np.where(args[0] == 1, args[1], np.where(args[0] == 0, args[2], np.nan))
+    if op in (Op.AND, Op.OR):
+        undecided = op is Op.AND
+        return reduce(lambda so_far, term: np.where(so_far == undecided, term, so_far), args)
+    if op is Op.PICK:
+        return np.select([args[0] == number for number in range(1, len(args))], args[1:], np.nan)
+    if op is Op.NET:
+        total, noise = sum(args), len(args) * ir.ROUNDING * sum(map(np.abs, args))
+        return np.where((np.abs(total) <= noise) & (noise < np.inf), 0.0, total)
+    if op in (Op.ADD, Op.MIN, Op.MAX):
+        return reduce(ARRAY_FUNCTIONS[op], args)
+    if op in COMPARISONS or op is Op.POW:
+        return np.where(np.isnan(np.maximum(*args)), np.nan, ARRAY_FUNCTIONS[op](*args))
+    if op is Op.FLOORDIV:
+        return np.where(args[1] == 0, np.nan, args[0] // args[1])
+    return ARRAY_FUNCTIONS[op](*args)
 
 
 class Constants:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Floats, Ints
-from cosimla_dsl.ir.interpret import diagnose
+from cosimla_dsl.ir.interpret import Fault, diagnose
 from cosimla_dsl.methods.tagged.dead_ends import dead_ends
 from cosimla_dsl.methods.tagged.schedule import Regime, Schedule
 from cosimla_dsl.methods.tagged.values import Values
@@ -19,6 +19,7 @@ from cosimla_dsl.work import charge
 MOST_ROWS = 8_000_000  # of one table of steps; some hundreds of megabytes
 _MOST_OUTCOMES = 20_000  # of one draw
 _MOST_LEVELS = 30_000  # of the search for states, each of which takes a fraction of a millisecond
+_LEAST_GUESS = 4  # levels of that search; a shorter guess saves less than it costs
 _LEVEL_WORK, _ROW_WORK = 1e5, 200.0  # of one rule: once, and for each of its steps
 
 
@@ -53,6 +54,7 @@ class CountSet:
         self.tail = tail  # the probability that is cut off from a draw with no largest value
         self.cuts_draws = any(draw.law.has_tail for rule in self._model.rules for draw in rule.draws)
         self._table, self._levels = HashTable(len(self._model.variables)), 0
+        self._guess_length = 4 * _LEAST_GUESS  # in levels
         self._laws: dict[tuple[object, ...], tuple[Ints, Floats]] = {}
 
     @property
@@ -65,18 +67,58 @@ class CountSet:
 
     def grow(self, seeds: Ints, size: int) -> None:
         """Add these states and then, breadth first, those beyond them, until the set has this size."""
+        earlier = seeds[:0]
         while True:
             known = self.size
             self._table.add(seeds)
             if self.size == known or self.size >= size:
                 break
-            self._levels += 1
+            newest = self._table.vectors[known:]
+            ahead = self._levels_ahead(earlier, newest, (size - self.size - 1) // len(newest))
+            self._table.add(ahead)
+            self._levels += 1 + len(ahead) // len(newest)
             if self._levels > _MOST_LEVELS:
                 raise Unsolvable("the counts that matter are too large")
-            newest = self._table.vectors[known:]
-            reached = [steps.after for regime in self.schedule.regimes for steps in self._steps(newest, regime)]
-            seeds = np.concatenate([newest[:0], *reached])
+            earlier = self._table.vectors[-len(newest) :]
+            seeds = self._successors(earlier)[1]
         self._list_steps()
+
+    def _levels_ahead(self, earlier: Ints, newest: Ints, most: int) -> Ints:
+        """The next levels of the search, up to `most`, as far as each is the last one shifted as `newest` was.
+
+        Along a queue the search finds a state or two at a time. A guess at many levels costs no more to check than one.
+        """
+        if most < _LEAST_GUESS or earlier.shape != newest.shape or np.ptp(newest - earlier, axis=0).any():
+            return newest[:0]
+        width, count = len(newest), min(most, self._guess_length)
+        guess = np.concatenate(newest + np.arange(count + 1)[:, None, None] * (newest[0] - earlier[0]))
+        try:
+            right = self._levels_as_guessed(guess, width)
+        except (Fault, Unsolvable):  # the chain may never get to that state; if it does, the search will too
+            right = 0
+        self._guess_length = 2 * count if right == count else max(count // 2, _LEAST_GUESS)
+        return guess[width : (right + 1) * width]
+
+    def _levels_as_guessed(self, guess: Ints, width: int) -> int:
+        """How many levels after the first of a guess consist of just the new states that the one before leads to."""
+        places = HashTable(guess.shape[1], len(guess))
+        places.add(guess)
+        if len(places) < len(guess):
+            return 0
+        origins, reached = self._successors(guess[:-width])
+        found, is_new = places.find(reached), self._table.find(reached) < 0
+        gains = found // width - origins // width  # in levels
+        is_entered = np.zeros(len(guess), np.bool_)
+        is_entered[:width] = is_entered[found[is_new & (found >= 0) & (gains == 1)]] = True
+        strays = origins[is_new & ((found < 0) | (gains > 1))]
+        wrong = np.concatenate([strays + width, np.flatnonzero(~is_entered), [len(guess)]])
+        return int(wrong.min()) // width - 1
+
+    def _successors(self, states: Ints) -> tuple[Ints, Ints]:
+        """For each step from these states in any regime, the place of its origin and the state that it leads to."""
+        listed = [steps for regime in self.schedule.regimes for steps in self._steps(states, regime)]
+        reached = np.concatenate([states[:0], *(steps.after for steps in listed)])
+        return joined([steps.origins for steps in listed]), reached
 
     def _list_steps(self) -> None:
         states, points = self._table.vectors, HashTable(self._table.width)
