@@ -8,6 +8,7 @@ import numpy as np
 
 from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.direct.fronts import EliminationPlan
+from cosimla_dsl.algebra.direct.reuse import fresh_schedule
 from cosimla_dsl.algebra.direct.solver import BYTES_AT_MOST, DirectSolver, Schedule, schedule
 from cosimla_dsl.algebra.memory import room_for_factors
 from cosimla_dsl.algebra.solution import EPSILON, SATURATION, LinearSolution, StalledError, too_large
@@ -233,9 +234,10 @@ class ReducedChain:
     def _plan(self, flops: float, memory: float) -> EliminationPlan | None:
         """A plan of elimination within these flops and bytes, or None if none is found."""
         graph, components, earlier = self._structure.graph, self._structure.components, self._schedule
-        self._schedule = schedule(graph, components, self._estimated, flops, earlier)
-        if earlier and self._schedule and self._schedule.plan.bytes > memory:  # a fresh order may fill in less
-            self._schedule = schedule(graph, components, self._estimated, flops)
+        if earlier:
+            self._schedule = schedule(graph, components, self._estimated, flops, earlier)
+        if not earlier or (self._schedule and self._schedule.plan.bytes > memory):  # a fresh order may fill in less
+            self._schedule = fresh_schedule(graph, components, self._estimated, flops)
         if self._schedule and self._schedule.plan.bytes <= memory:
             return self._schedule.plan
         self._schedule = None

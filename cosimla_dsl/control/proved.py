@@ -50,6 +50,9 @@ def proved_result(questions: Questions, groups: Sequence[Group], options: Option
     model = questions.model
     if not (groups and _suits(questions, groups, options)):
         return None
+    if 0 < sum(all(each.high is not None for each in group.model.variables) for group in groups) < len(groups):
+        # A measure of the phase alone has a finite slice, and costs next to nothing beside those of the level.
+        groups = [Group(model, [type(each)(each.leaf, model) for group in groups for each in group.measures])]
     with suppress(Unproved, FloatingPointError, OverflowError), np.errstate(all="raise", under="ignore"):
         for solved in zip(*(_solutions(group, options.max_states) for group in groups), strict=False):
             estimates = list(_estimates(model, solved, options))

@@ -79,6 +79,11 @@ def test_the_law_of_a_gene_is_a_beta_mixture_of_poisson_laws():
         assert law.probabilities[law.values == count] == pytest.approx(truth, rel=1e-8, abs=0)
 
 
+def test_a_measure_of_the_phase_is_solved_with_those_of_the_level():
+    result = cosimla_dsl.loads(GENE).solve(query=["mean(active)", "mean(rna)"])
+    assert [each.value for each in result.results.values()] == pytest.approx([0.4, 16], rel=1e-12)
+
+
 @pytest.mark.parametrize("height", [12, 30, 60])
 def test_the_bound_covers_what_a_low_top_leaves_out(height):
     model = jobs.checked(cosimla_dsl.loads(line("0.7"))._job(None, "mean(n)"))
