@@ -70,7 +70,7 @@ class Likelihood:
         for name, slope in zip(self._names, gradient, strict=True):
             if not np.isfinite(slope):
                 raise Inadmissible(f"the likelihood has no finite slope in `{name}` at these values")
-        error = sum(each.error for each in found)
+        error = float(sum(each.error for each in found))
         return LogLikelihood(value, gradient, error, tuple(np.sort(np.concatenate(list(rows))).tolist()))
 
     def expected(self, values: Floats) -> list[Comparison]:

@@ -28,6 +28,9 @@ class _LogMatrix(NamedTuple):
     columns: Ints
     shape: tuple[int, int]
 
+    def tocsr(self) -> _LogMatrix:
+        return self
+
     def transpose(self) -> _LogMatrix:
         return _LogMatrix(self.values, self.columns, self.rows, (self.shape[1], self.shape[0]))
 
@@ -63,5 +66,5 @@ PLAIN = Arithmetic(
     0.0, np.add, np.multiply, np.divide, np.asarray, np.asarray, np.exp, np.log, _plain_sums, _plain_matrix, 1.0
 )
 LOGS = Arithmetic(
-    -np.inf, np.logaddexp, np.add, np.subtract, np.log, np.exp, np.asarray, np.asarray, log_sums, _LogMatrix, 10.0
+    -np.inf, np.logaddexp, np.add, np.subtract, np.log, np.exp, np.asarray, np.asarray, log_sums, _LogMatrix, 12.0
 )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,14 +15,13 @@ from cosimla_dsl.fitting.exact.formulas import Formulas, Table
 from cosimla_dsl.fitting.exact.generators import Generators, Propagator
 from cosimla_dsl.fitting.exact.looks import Looks
 from cosimla_dsl.fitting.exact.moves import cases_of
-from cosimla_dsl.fitting.exact.problem import TOLERANCE, Problem, Solved, TooLarge, require_room
+from cosimla_dsl.fitting.exact.problem import ROUNDING, TOLERANCE, Problem, Solved, TooLarge, require_room
 from cosimla_dsl.fitting.exact.squaring import Squaring
 from cosimla_dsl.fitting.exact.uniformisation import Reachability, Uniformisation
 
 _MARGIN = 32.0  # the jumps that are left out are exp(−this) times as likely as the least likely row
 _FIRST_DEPTH = _MARGIN + 16
 _DEEPEST_PLAIN = 600.0  # beyond exp(−this), plain numbers come too near to underflow
-_ROUNDING = 1e-13  # of a row's probability
 
 
 class Layout:
@@ -52,7 +51,7 @@ class Pass:
     """The law at each node, and the logarithm of each reading's probability."""
 
     def __init__(self, layout: Layout, propagator: Propagator | Reachability, arithmetic: Arithmetic) -> None:
-        self._layout, self._propagator, self.arithmetic = layout, propagator, arithmetic
+        self.layout, self._propagator, self.arithmetic = layout, propagator, arithmetic
         forest, chain = layout.forest, layout.chain
         self.laws = laws = np.full((len(forest.parents), chain.width), arithmetic.zero)
         laws[list(forest.roots.values()), [chain.numbers[state] for state in forest.roots]] = arithmetic.of(1.0)
@@ -70,25 +69,25 @@ class Pass:
 
     def in_sink(self, sink: Sink) -> Floats:
         """By reading: the logarithm of the probability that has gone to this sink since the last look."""
-        return self.arithmetic.log(self.laws[self._layout.forest.read_nodes, self._layout.chain.sink(sink)])
+        return self.arithmetic.log(self.laws[self.layout.forest.read_nodes, self.layout.chain.sink(sink)])
 
     def back_from_readings(self, counts: Floats) -> Floats:
         """The derivatives by U of the sum, with these counts, of the log-probabilities of whole branches."""
-        layout = self._layout
+        layout = self.layout
         return self._back(layout.nodes, layout.states, (np.log(counts) - self.logs)[layout.readings])
 
     def back_from_sink(self, sink: Sink, logs: Floats) -> Floats:
         """The derivatives by U of the sum over the readings of a sink's probability, times exp(logs)."""
-        nodes = self._layout.forest.read_nodes
-        return self._back(nodes, np.full(len(nodes), self._layout.chain.sink(sink)), logs)
+        nodes = self.layout.forest.read_nodes
+        return self._back(nodes, np.full(len(nodes), self.layout.chain.sink(sink)), logs)
 
     def _back(self, nodes: Ints, states: Ints, logs: Floats) -> Floats:
-        forest, arithmetic, propagator = self._layout.forest, self.arithmetic, self._propagator
+        forest, arithmetic, propagator = self.layout.forest, self.arithmetic, self._propagator
         assert not isinstance(propagator, Reachability)
         adjoints = np.full(self.laws.shape, arithmetic.zero)
         arithmetic.plus.at(adjoints, (nodes, states), arithmetic.of_log(logs))
         for number in reversed(range(len(forest.levels))):
-            (moved, given), (places, kept) = forest.levels[number], self._layout.looks[number]
+            (moved, given), (places, kept) = forest.levels[number], self.layout.looks[number]
             if len(given):
                 own = given[places]
                 scaled = arithmetic.over(adjoints[own, kept], self._divisors[own])
@@ -111,47 +110,42 @@ class Filter:
         self._depth = _FIRST_DEPTH
         self._layout = lru_cache(2)(lambda chain: Layout(problem, self.forest, looks, chain))
 
-    @cached_property
-    def _counts(self) -> Floats:
-        return self.forest.counts(~self.forest.is_first)
-
     def solve(self, chain: Chain, values: Mapping[str, Table], most_work: float) -> Solved:
         forest, layout = self.forest, self._layout(chain)
         weights = Weights(self._problem, self._instants, chain, values)
         generators = Generators(forest.itinerary, weights, layout.entering)
         done, work = self._deep_enough(layout, generators, most_work)
         logs, lost, faults = done.logs, done.in_sink(Sink.OUTSIDE), done.in_sink(Sink.FAULT)
-        if (faults > -np.inf).any():
+        is_missed = (logs == -np.inf) & self._is_first_miss(logs)
+        # An impossible row comes first, since the state that it shows may be the only way to a fault.
+        if (faults > -np.inf).any() and (faults[is_missed] > -np.inf).all():
             flows = generators.flows(done.back_from_sink(Sink.FAULT, np.where(faults > -np.inf, 0.0, -np.inf)))
-            generator, edge = np.unravel_index(
-                np.argmax(flows * (weights.targets == chain.sink(Sink.FAULT))), flows.shape
-            )
+            flows[:, weights.targets != chain.sink(Sink.FAULT)] = -1.0
+            generator, edge = np.unravel_index(np.argmax(flows), flows.shape)
             raise weights.fault(generators.nearer[generator], int(edge))
 
-        is_missed = (logs == -np.inf) & self._is_first_miss(logs)
         unmatched = np.flatnonzero(np.append(is_missed, False)[forest.row_readings])
-        nothing = np.zeros(len(values))
-        if (is_leaky := lost > logs + np.log(TOLERANCE)).any():
-            floor = -_DEEPEST_PLAIN if done.arithmetic is PLAIN else -np.inf
-            adjoint = done.back_from_sink(Sink.OUTSIDE, np.where(is_leaky, -lost.clip(floor), -np.inf))
-            flows = generators.flows(adjoint)[:, : len(chain.sources)].sum(axis=0)
-            leaks = np.where(chain.targets == chain.sink(Sink.OUTSIDE), flows, 0.0)
-            distance = np.inf
-            if is_missed.any() and lost[is_missed].max() < np.log(TOLERANCE):
-                supports = self._supports(layout, generators).laws[forest.read_nodes[is_missed]] > 0
-                distance = self._looks.distance(forest.read_patterns[is_missed], supports, chain)
-            return Solved(-np.inf, nothing, np.inf, unmatched, leaks, work, distance)
-        if len(unmatched):
-            return Solved(-np.inf, nothing, 0.0, unmatched, None, work)
+        leaks = self._leaks(done, generators, lost > logs + np.log(TOLERANCE))
+        if is_missed.any() and lost.max() <= np.log(TOLERANCE):
+            supports = self._supports(layout, generators).laws > 0
+            distance = self._looks.distance(
+                forest.read_patterns[is_missed], supports[forest.read_nodes[is_missed]], chain
+            )
+            if leaks is None and supports[forest.read_nodes[is_missed], chain.sink(Sink.OUTSIDE)].any():
+                is_exit = (chain.targets == chain.sink(Sink.OUTSIDE)) & weights.table.any(axis=0)[: len(chain.targets)]
+                leaks = 1.0 * (is_exit & supports.any(axis=0)[chain.sources])
+            return Solved.unfinished(len(values), unmatched, leaks, distance)
+        if leaks is not None:
+            return Solved.unfinished(len(values), unmatched, leaks)
 
         # A branch's probability is that of all its rows, divided by that of the first.
         adjoint = done.back_from_readings(forest.counts(forest.is_last & ~forest.is_first))
         if (firsts := forest.counts(forest.is_first & ~forest.is_last)).any():
             adjoint -= done.back_from_readings(firsts)
         gradient = weights.gradient(generators.by_weights(adjoint))
-        shares = np.exp(lost - logs) + _ROUNDING * (1 + np.abs(logs))
+        shares = np.exp(lost - logs) + ROUNDING * (1 + np.abs(logs))
         error = np.sum(forest.counts(np.ones_like(forest.is_first)) * shares)
-        return Solved(float(np.sum(self._counts * logs)), gradient, float(error), unmatched, None, work)
+        return Solved(np.where(forest.is_first, 0.0, np.append(logs, 0.0)[forest.row_readings]), gradient, error, work)
 
     def laws(self, chain: Chain, values: Mapping[str, Table], most_work: float) -> tuple[Floats, Ints]:
         """Some laws on the states, and for each row the one that it has given those before it; or NONE."""
@@ -162,6 +156,17 @@ class Filter:
         return done.arithmetic.plain(done.laws[:, : chain.size]), np.where(
             forest.is_first | forest.is_entry, NONE, nodes
         )
+
+    def _leaks(self, done: Pass, generators: Generators, is_leaky: Flags) -> Floats | None:
+        """By edge: its share of what these readings lose to the outside, added up over them; None if there are none."""
+        if not is_leaky.any():
+            return None
+        chain, floor = done.layout.chain, -_DEEPEST_PLAIN if done.arithmetic is PLAIN else -np.inf
+        adjoint = done.back_from_sink(
+            Sink.OUTSIDE, np.where(is_leaky, -done.in_sink(Sink.OUTSIDE).clip(floor), -np.inf)
+        )
+        flows = generators.flows(adjoint)[:, : len(chain.sources)].sum(axis=0)
+        return np.where(chain.targets == chain.sink(Sink.OUTSIDE), flows, 0.0)
 
     def _supports(self, layout: Layout, generators: Generators) -> Pass:
         """A pass whose laws are positive exactly where the graph allows."""
@@ -180,15 +185,13 @@ class Filter:
                 jumps = (generators.steps.rates[forest.leg_generators] * forest.leg_lengths).max()
                 raise TooLarge(f"{layout.chain.size:,} states would have to be followed through {jumps:.2g} jumps")
             done = Pass(layout, propagator, arithmetic)
-            lost = done.in_sink(Sink.OUTSIDE)
-            sizes = np.where(done.logs > -np.inf, done.logs, lost)  # what must be right in relative terms
-            needed = _MARGIN - sizes.min(initial=0.0, where=sizes > -np.inf)
-            if (lost > np.maximum(done.logs, np.log(TOLERANCE))).any():
+            if (done.in_sink(Sink.OUTSIDE) > np.maximum(done.logs, np.log(TOLERANCE))).any():
                 return done, work  # more states are needed first
-            if (is_zero := done.logs == -np.inf).any():
+            is_zero = done.logs == -np.inf
+            needed = _MARGIN - done.logs.min(initial=0.0, where=~is_zero)
+            if is_zero.any():
                 possible = possible or self._supports(layout, generators)
-                may_leave = (possible.in_sink(Sink.OUTSIDE) > -np.inf) & (lost == -np.inf)
-                if (is_zero & ((possible.logs > -np.inf) | may_leave)).any():
+                if (is_zero & (possible.logs > -np.inf)).any():
                     needed = np.inf
             if needed <= depth:
                 self._depth = max(needed + _FIRST_DEPTH - _MARGIN, _FIRST_DEPTH)

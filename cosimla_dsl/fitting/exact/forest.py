@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosimla_dsl.arrays import Ints
+from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.fitting.exact.chain import State
 from cosimla_dsl.fitting.exact.itinerary import Itinerary, Leg, Mode
@@ -61,7 +61,7 @@ class Forest:
         by_depth = np.split(order, np.flatnonzero(np.diff(depths[order])) + 1)[1:]
         self.levels = [Level(nodes[self.legs[nodes] != NONE], nodes[self.legs[nodes] == NONE]) for nodes in by_depth]
 
-    def counts(self, is_chosen: np.ndarray) -> np.ndarray:
+    def counts(self, is_chosen: Flags) -> Floats:
         """By reading: how many of the chosen rows have it."""
         chosen = self.row_readings[is_chosen & (self.row_readings != NONE)]
         return np.bincount(chosen, minlength=len(self.read_nodes)).astype(float)

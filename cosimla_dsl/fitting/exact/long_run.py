@@ -19,14 +19,13 @@ from cosimla_dsl.fitting.exact.chain import Chain, Sink, Weights
 from cosimla_dsl.fitting.exact.formulas import Table
 from cosimla_dsl.fitting.exact.looks import Looks
 from cosimla_dsl.fitting.exact.moves import cases_of
-from cosimla_dsl.fitting.exact.problem import TOLERANCE, Instants, Problem, Solved, distinct_rows
+from cosimla_dsl.fitting.exact.problem import ROUNDING, TOLERANCE, Instants, Problem, Solved, distinct_rows
 from cosimla_dsl.fitting.exact.stationary import Stationary
 from cosimla_dsl.fitting.exact.uniformisation import reached
 from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.timeline.pieces import NO_RULE
 
 _EXCURSION = 1e3  # the steps that a path is taken to spend outside the set, each time that it would leave
-_ROUNDING = 1e-13  # of a row's probability
 
 
 class Limit:
@@ -47,17 +46,27 @@ class Limit:
         self._is_exit = is_reached[self._sources] & (self._targets - offsets >= chain.size)
         self._is_kept, self._labels, self._is_recurrent, self.is_live = self._classes(is_reached[self._sources])
 
-        self._members, self._is_inner = (
-            np.flatnonzero(self._is_recurrent),
-            self._is_kept & self._is_recurrent[self._sources],
-        )
-        self._within = self._stationary(np.cumsum(self._is_recurrent) - 1, self._is_inner, self._labels[self._members])
+        self._members = np.flatnonzero(self._is_recurrent)
+        self._is_inner = self._is_kept & self._is_recurrent[self._sources]
+        self._within = self._within_classes()
+        self._between = self._between_classes() if (self.is_live & ~self._is_recurrent).any() else None
+        self._combine()
+
+    def deepen(self) -> None:
+        """Make the law right where it has underflowed. That takes long if it is piled up at the rim of a large set."""
+        for law in filter(None, [self._within, self._between]):
+            law.deepen()
+        self._combine()
+
+    def _combine(self) -> None:
         self.logs = np.full(self._size, -np.inf)
         self.logs[self._members] = self._within.logs
         self._visits = np.full(self._size, -np.inf)  # the logarithm of the time in each transient vertex
-        self._between: Stationary | None = None
-        if (self.is_live & ~self._is_recurrent).any():
-            self._weigh_classes()
+        if self._between:
+            cycles = log_sums(self._end_owners[self._is_end], self._between.logs[self._is_end], len(self._starts))
+            self._shares = self._between.logs - cycles[self._end_owners]
+            self.logs[self._members] += self._shares[self._numbers[self._members]]
+            self._visits[self.is_live] = self._shares[self._numbers[self.is_live]]
 
     def _reached(self, is_used: Flags) -> Flags:
         is_start = np.zeros(self._size, np.bool_)
@@ -86,14 +95,13 @@ class Limit:
             is_rim &= sizes <= 2 * sizes[is_rim].min()
             is_kept &= ~is_rim[self._targets]
 
-    def _stationary(self, numbers: Ints, is_used: Flags, labels: Ints) -> Stationary:
-        classes = np.unique(labels, return_inverse=True)[1]
-        return Stationary(
-            numbers[self._sources[is_used]], numbers[self._targets[is_used]], self._rates[is_used], classes
-        )
+    def _within_classes(self) -> Stationary:
+        numbers, classes = np.cumsum(self._is_recurrent) - 1, np.unique_inverse(self._labels[self._members])[1]
+        sources, targets = numbers[self._sources[self._is_inner]], numbers[self._targets[self._is_inner]]
+        return Stationary(sources, targets, self._rates[self._is_inner], classes)
 
-    def _weigh_classes(self) -> None:
-        """Find the chance of each class, from the chain in which a class is one vertex that leads back to the start."""
+    def _between_classes(self) -> Stationary:
+        """The law of the chain in which each class is one vertex, an *end*, that leads back to the start."""
         keys = np.where(self._is_recurrent, self._size + self._labels, np.arange(self._size))
         live = np.flatnonzero(self.is_live)
         _, first, numbers = np.unique(keys[live], return_index=True, return_inverse=True)
@@ -107,11 +115,7 @@ class Limit:
             self._numbers[self._targets[self._is_outer]], self._numbers[self._starts][self._end_owners[ends]]
         )
         rates = np.append(self._rates[self._is_outer], np.ones(len(ends)))
-        self._between = Stationary(sources, targets, rates, self._end_owners)
-        cycles = log_sums(self._end_owners[self._is_end], self._between.logs[self._is_end], len(self._starts))
-        self._shares = self._between.logs - cycles[self._end_owners]
-        self.logs[self._members] += self._shares[self._numbers[self._members]]
-        self._visits[live] = self._shares[numbers]
+        return Stationary(sources, targets, rates, self._end_owners)
 
     def losses(self) -> tuple[Ints, Ints, Floats]:
         """For each dropped edge: its condition, its number, and the logarithm of the probability that it may move."""
@@ -127,7 +131,7 @@ class Limit:
         """Pass the leaks of the edges into the rim on to the exits of the rim, which are where the set can grow."""
         weights, is_exit = self._weights, np.zeros(len(edges), np.bool_)
         is_exit[self._edges[self._is_exit]] = True
-        is_rim = self._is_exit & (self.logs[self._sources] == -np.inf) & (self._visits[self._sources] == -np.inf)
+        is_rim = self._is_exit & ~self.is_live[self._sources]
         leaks = np.where(is_exit, edges, 0.0)
         rim = self._edges[is_rim]
         leaks[rim] = np.maximum(leaks[rim], edges.max(initial=0.0, where=~is_exit))
@@ -167,7 +171,7 @@ class LongRun:
         readings, states = self._looks.masks(chain)[self._patterns].tocoo().coords
         vertices = self._conditions[readings] * chain.width + states
         logs = log_sums(readings, limit.logs[vertices], len(self._counts))
-        unmatched, nothing = np.flatnonzero(logs[self._readings] == -np.inf), np.zeros(len(values))
+        unmatched = np.flatnonzero(logs[self._readings] == -np.inf)
 
         conditions, edges, losses = limit.losses()
         lost = log_sums(conditions, losses, len(self.starts))
@@ -179,13 +183,13 @@ class LongRun:
             if len(missed := np.flatnonzero(logs == -np.inf)) and lost.max() < np.log(TOLERANCE):
                 supports = limit.is_live.reshape(-1, chain.width)[self._conditions[missed]]
                 distance = self._looks.distance(self._patterns[missed], supports, chain)
-            return Solved(-np.inf, nothing, np.inf, unmatched, limit.exits_beyond(leaks), 0.0, distance)
+            return Solved.unfinished(len(values), unmatched, limit.exits_beyond(leaks), distance)
         if len(unmatched):
-            return Solved(-np.inf, nothing, 0.0, unmatched, None, 0.0)
+            return Solved.unfinished(len(values), unmatched, None)
         posterior = self._counts[readings] * np.exp(limit.logs[vertices] - logs[readings])
         gradient = weights.gradient(limit.adjoint(np.bincount(vertices, posterior, len(limit.logs))))
-        error = np.sum(self._counts * (np.exp(shares) + _ROUNDING * (1 + np.abs(logs))))
-        return Solved(float(np.sum(self._counts * logs)), gradient, float(error), unmatched, None, 0.0)
+        error = np.sum(self._counts * (np.exp(shares) + ROUNDING * (1 + np.abs(logs))))
+        return Solved(logs[self._readings], gradient, error)
 
     def laws(self, chain: Chain, values: Mapping[str, Table], most_work: float) -> tuple[Floats, Ints]:
         """Some laws on the states, and for each row the one that it has."""
@@ -194,4 +198,7 @@ class LongRun:
 
     def _limit(self, chain: Chain, values: Mapping[str, Table]) -> tuple[Weights, Limit]:
         weights = Weights(self._problem, self._instants, chain, values)
-        return weights, Limit(weights, np.array([chain.numbers[start] for start in self.starts]))
+        limit = Limit(weights, np.array([chain.numbers[start] for start in self.starts]))
+        if limit.losses()[2].max(initial=-np.inf) <= np.log(TOLERANCE):  # or else the set must grow in any case
+            limit.deepen()
+        return weights, limit

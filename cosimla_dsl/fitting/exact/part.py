@@ -24,7 +24,7 @@ _GROWTH = 0.5  # of the set, at a time
 _MOST_STATES, _MOST_WORK = 400_000, 6e10  # beyond these, one evaluation takes minutes, and a fit takes hours
 # After the first values, others may need this many times as much, or these amounts. So an optimiser backs off soon.
 _LEEWAY, _TRIAL_STATES, _TRIAL_WORK = 16, 20_000, 5e9
-_SEARCH_ROUNDS, _SEARCHED_STATES = 3, 1000  # of growth beyond a row's values, before the row is called impossible
+_SEARCH_ROUNDS, _SEARCHED_STATES = 3, 500  # of growth beyond a row's values, before the row is called impossible
 _STEP_TOLERANCE = 1e-7  # of a row's log-probability: the error of the steps of smooth rates, before extrapolation
 _MAGNUS_GAIN = 15  # halving the steps of a method of order 4 changes a result by this many times its remaining error
 _FINEST = 10
@@ -36,6 +36,7 @@ class Part:
     def __init__(self, problem: Problem, max_states: int) -> None:
         self.problem, self.looks = problem, Looks(problem)
         self._max_states, self._most_states, self._most_work = max_states, _MOST_STATES, _MOST_WORK
+        self._largest_work = 0.0  # of the evaluations so far
         self._filters, self._fineness = cache(partial(Filter, problem, self.looks)), 0
         self._solver: Filter | LongRun
         self._starts: list[State]
@@ -49,6 +50,7 @@ class Part:
             self._starts = list(self._solver.forest.roots)
         self._chains: list[Chain] = []  # those that have been large enough for some values, the largest last
         self._uses = 0  # of the last of them
+        self._verdict: tuple[float, list[int]] | None = None  # of the last search that found no way to some rows
         self._coarser: tuple[Chain, Chain] | None = None
 
     @property
@@ -61,12 +63,13 @@ class Part:
 
     def at(self, values: Mapping[str, Table]) -> Solved:
         if not self._starts:  # each subject has one row
-            return Solved(0.0, np.zeros(len(values)), 0.0, np.zeros(0, np.int64), None, 0.0)
+            return Solved(np.zeros(0), np.zeros(len(values)), 0.0)
         solved = self._on_enough_states(values)
         if isinstance(self._solver, Filter) and self._solver.forest.itinerary.is_smooth:
             solved = self._in_fine_steps(solved, values)
+        self._largest_work = max(self._largest_work, solved.work)
         self._most_states = min(max(_LEEWAY * self.size, _TRIAL_STATES), _MOST_STATES)
-        self._most_work = min(max(_LEEWAY * solved.work, _TRIAL_WORK), _MOST_WORK)
+        self._most_work = min(max(_LEEWAY * self._largest_work, _TRIAL_WORK), _MOST_WORK)
         return solved
 
     def laws(self, values: Mapping[str, Table]) -> tuple[Floats, Ints]:
@@ -100,7 +103,7 @@ class Part:
 
     def _grown(self, chain: Chain, values: Mapping[str, Table]) -> tuple[Chain, Solved]:
         """Grow a chain until it is large enough, or has been searched well beyond the rows that it cannot produce."""
-        searches, distance = 0, np.inf
+        first, searches, distance = chain, 0, np.inf
         while True:
             if chain.size > min(self._most_states, self._max_states):
                 raise self._too_many_states(chain)
@@ -109,8 +112,10 @@ class Part:
                 return chain, solved
             searches = searches + 1 if distance == solved.distance < np.inf else 0
             distance = solved.distance
-            if searches >= _SEARCH_ROUNDS and chain.size >= _SEARCHED_STATES:
-                return chain, solved._replace(error=0.0, leaks=None)
+            verdict = distance, solved.unmatched.tolist()
+            if verdict == self._verdict or (searches >= _SEARCH_ROUNDS and chain.size >= _SEARCHED_STATES):
+                self._verdict = verdict
+                return first, solved._replace(leaks=None)
             chain = chain.grown(solved.leaks, max(int(_GROWTH * chain.size), _FIRST_STATES), values)
 
     def _too_many_states(self, chain: Chain) -> Inadmissible:
@@ -132,10 +137,10 @@ class Part:
                 self._coarser = self.chain, self.chain.with_cases(coarser.cases)
             coarse = coarser.solve(self._coarser[1], values, self._most_work)
         while solved.value > -np.inf:
-            change = (solved.value - coarse.value) / _MAGNUS_GAIN if coarse else np.inf
-            if coarse and abs(change) <= _STEP_TOLERANCE * max(len(self.problem.rows), abs(solved.value)):
+            changes = (solved.logs - coarse.logs) / _MAGNUS_GAIN if coarse else np.array([np.inf])
+            if coarse and (error := np.abs(changes).sum()) <= _STEP_TOLERANCE * max(len(changes), abs(solved.value)):
                 gradient = solved.gradient + (solved.gradient - coarse.gradient) / _MAGNUS_GAIN
-                return solved._replace(value=solved.value + change, gradient=gradient, error=solved.error + abs(change))
+                return Solved(solved.logs + changes, gradient, solved.error + error, solved.work)
             if self._fineness == _FINEST:
                 raise TooLarge("the rates change too fast in time to be followed")
             self._solver, self._fineness = self._filters(self._fineness + 1), self._fineness + 1

@@ -15,7 +15,9 @@ from cosimla_dsl.fitting.exact.variants import Variant
 from cosimla_dsl.fitting.observations import Observations
 
 TOLERANCE = 1e-10  # of a row's probability: what the states outside the set may change
+ROUNDING = 1e-13  # of a row's probability, and of its logarithm
 MOST_NUMBERS = 1 << 26  # in one array: half a gigabyte
+_NO_ROWS = np.zeros(0, np.int64)
 
 
 class Inadmissible(CosimlaError):
@@ -82,14 +84,23 @@ class Instants(NamedTuple):
 class Solved(NamedTuple):
     """The rows' probabilities on one set of states."""
 
-    value: float
+    logs: Floats  # by row: its term of the log-likelihood
     gradient: Floats
     error: float
-    unmatched: Ints  # the rows of the problem that have no probability within the set
-    leaks: Floats | None  # by edge: how much it loses to the outside; None if the set is large enough
-    work: float  # predicted nanoseconds
+    work: float = 0.0  # predicted nanoseconds
+    unmatched: Ints = _NO_ROWS  # the rows of the problem that have no probability within the set
+    leaks: Floats | None = None  # by edge: how much it loses to the outside; None if the set is large enough
     # How far the unmatched rows are from the states that can be reached; infinite while much probability is lost.
     distance: float = np.inf
+
+    @classmethod
+    def unfinished(cls, fitted: int, unmatched: Ints, leaks: Floats | None, distance: float = np.inf) -> Solved:
+        """The outcome if the set is too small, or some row is impossible."""
+        return cls(np.array([-np.inf]), np.zeros(fitted), 0.0, 0.0, unmatched, leaks, distance)
+
+    @property
+    def value(self) -> float:
+        return float(self.logs.sum())
 
 
 def distinct_rows(table: Floats) -> tuple[Ints, Ints]:

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.fitting.exact.chain import sums_by
 from cosimla_dsl.fitting.exact.generators import Steps, most_jumps
 from cosimla_dsl.fitting.exact.problem import MOST_NUMBERS
@@ -106,7 +106,7 @@ class Squaring:
             products.append(product)
         return products
 
-    def _has_bit(self, bit: int) -> np.ndarray:
+    def _has_bit(self, bit: int) -> Flags:
         return np.asarray(self._exponents.astype(np.int64) >> bit & 1 == 1)
 
 

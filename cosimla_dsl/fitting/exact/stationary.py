@@ -20,14 +20,17 @@ class Stationary:
     def __init__(self, sources: Ints, targets: Ints, rates: Floats, classes: Ints) -> None:
         self._sources, self._targets, self._rates, self._classes = sources, targets, rates, classes
         size = len(classes)
-        moves = _matrix(sources, targets, rates, size)
+        self._moves = moves = _matrix(sources, targets, rates, size)
         law = ReducedChain(moves, np.zeros(size), careful=True).stationary().values if len(rates) else np.ones(size)
         self.logs: Floats = np.log(law)
-        faint = np.flatnonzero(law < _FAINT)
-        while len(faint):
-            faint = self._deepen(moves, faint)
 
-    def _deepen(self, moves: Any, faint: Ints) -> Ints:
+    def deepen(self) -> None:
+        """Make the logarithms right where the law has underflowed."""
+        faint = np.flatnonzero(self.logs < np.log(_FAINT))
+        while len(faint):
+            faint = self._solve_faint(faint)
+
+    def _solve_faint(self, faint: Ints) -> Ints:
         """Solve for the faint states from what flows into them, scaled up. Return those that are faint even so."""
         is_faint = np.zeros(len(self.logs), np.bool_)
         is_faint[faint] = True
@@ -35,7 +38,7 @@ class Stationary:
         flows = self.logs[self._sources[enters]] + np.log(self._rates[enters])
         inflow = log_sums(self._targets[enters], flows, len(is_faint))[faint]
         scales = log_sums(self._classes[faint], inflow, len(is_faint))[self._classes[faint]]
-        rows = moves[faint]
+        rows = self._moves[faint]
         inner = ReducedChain(rows[:, faint], rows @ (~is_faint).astype(float), careful=True)
         masses = inner.left(np.exp(inflow - scales)).values
         self.logs[faint] = np.log(masses) + scales

@@ -7,17 +7,27 @@ of a level advance together, by one block-diagonal matrix.
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.fitting.exact.arithmetic import PLAIN, Arithmetic
 from cosimla_dsl.fitting.exact.generators import Steps, most_jumps
 from cosimla_dsl.fitting.exact.problem import require_room
 
-_BLOCK_NUMBERS = 1 << 20  # in a block of powers; only the first power of each block is kept for the backward pass
+_BLOCK_NUMBERS = 1 << 20  # in a block of powers
+_KEPT_NUMBERS = 1 << 23  # for the backward pass; further blocks are computed again, from their first powers
+_CACHED_NUMBERS = 1 << 12  # so many powers, spread over their edges, stay in the processor's cache
+
+
+class _Block(NamedTuple):
+    """Some powers in a row."""
+
+    jumps: range
+    first: Floats
+    kept: tuple[Floats, Any] | None  # all the powers and their mixture, if there was room
 
 
 class Columns:
@@ -30,8 +40,9 @@ class Columns:
         offsets, size = steps.width * np.arange(len(keys))[:, None], steps.width * len(keys)
         entries = steps.entries[self.generators]
         is_used = entries > 0
-        places = (steps.targets + offsets)[is_used], (steps.sources + offsets)[is_used]
-        self.step = arithmetic.matrix(arithmetic.of(entries[is_used]), *places, (size, size))  # the transpose of U
+        self.targets, self.sources = places = (steps.targets + offsets)[is_used], (steps.sources + offsets)[is_used]
+        # The transpose of U. It is used many times, and compressed rows multiply fastest.
+        self.step = arithmetic.matrix(arithmetic.of(entries[is_used]), *places, (size, size)).tocsr()
 
 
 class Uniformisation:
@@ -42,13 +53,14 @@ class Uniformisation:
         self._steps, self._generators, self._depth, self._arithmetic = steps, generators, depth, arithmetic
         self._means = steps.rates[generators] * lengths
         self._is_continuous = steps.is_continuous[generators]
-        self._levels: dict[int, tuple[Columns, list[tuple[range, Floats]]]] = {}
+        self._levels: dict[int, tuple[Columns, list[_Block]]] = {}
+        self._room = _KEPT_NUMBERS
         self._adjoint = np.zeros(steps.entries.shape)
 
     def work(self, parents: Ints, legs: Ints) -> float:
         """The predicted nanoseconds for a level, forward and backward."""
         columns = len(set(zip(parents.tolist(), self._generators[legs].tolist(), strict=True)))
-        per_jump = 2e4 + 12 * columns * len(self._steps.sources) + len(legs) * (40 + 2 * self._steps.width)
+        per_jump = 1e4 + 6 * columns * len(self._steps.sources) + len(legs) * (40 + 2 * self._steps.width)
         return 3e5 + self._arithmetic.slowness * per_jump * self._count(legs)
 
     def forward(self, level: int, laws: Floats, parents: Ints, legs: Ints) -> Floats:
@@ -60,9 +72,10 @@ class Uniformisation:
         results, power, blocks = np.full((len(legs), width), arithmetic.zero), laws[columns.parents].ravel(), []
         for first in range(0, count, length):
             jumps = range(first, min(first + length, count))
-            blocks.append((jumps, power))
-            powers = _powers(columns.step, power, len(jumps))
-            results = arithmetic.plus(results, self._mixture(columns, legs, jumps) @ powers.reshape(-1, width))
+            powers, mixture = _powers(columns.step, power, len(jumps)), self._mixture(columns, legs, jumps)
+            results = arithmetic.plus(results, mixture @ powers.reshape(-1, width))
+            self._room -= powers.size + 3 * len(legs) * len(jumps)
+            blocks.append(_Block(jumps, power, (powers, mixture) if self._room > 0 else None))
             power = columns.step @ powers[-1]
         self._levels[level] = columns, blocks
         return results
@@ -73,17 +86,26 @@ class Uniformisation:
         step_back, shape = columns.step.transpose(), (-1, len(columns.parents), steps.width)
         later = np.full(len(columns.parents) * steps.width, arithmetic.zero)
         by_entries = np.zeros((len(columns.parents), len(steps.sources)))
-        for jumps, power in reversed(blocks):
-            powers = _powers(columns.step, power, len(jumps))
-            direct = (self._mixture(columns, legs, jumps).transpose() @ adjoints).reshape(powers.shape)
+        for jumps, power, kept in reversed(blocks):
+            powers, mixture = kept or (_powers(columns.step, power, len(jumps)), self._mixture(columns, legs, jumps))
+            direct = (mixture.transpose() @ adjoints).reshape(powers.shape)
             laters = np.empty(powers.shape)  # by k: the derivatives by the power k + 1
             for k in reversed(range(len(jumps))):
                 laters[k] = later
                 later = arithmetic.plus(direct[k], step_back @ later)
-            before, after = powers.reshape(shape).take(steps.sources, 2), laters.reshape(shape).take(steps.targets, 2)
-            by_entries += arithmetic.plain(arithmetic.times(before, after, out=before)).sum(axis=0)
+            by_entries += self._pair_sums(powers.reshape(shape), laters.reshape(shape))
         np.add.at(self._adjoint, columns.generators, by_entries)
         return columns.parents, later.reshape(-1, steps.width)
+
+    def _pair_sums(self, powers: Floats, laters: Floats) -> Floats:
+        """By column and entry of U: the sum over a block of the power at its source times `laters` at its target."""
+        steps, arithmetic = self._steps, self._arithmetic
+        sums, length = np.zeros((powers.shape[1], len(steps.sources))), max(_CACHED_NUMBERS // powers[0].size, 1)
+        for first in range(0, len(powers), length):
+            before = powers[first : first + length].take(steps.sources, 2, mode="clip")
+            after = laters[first : first + length].take(steps.targets, 2, mode="clip")
+            sums += arithmetic.plain(arithmetic.times(before, after, out=before)).sum(axis=0)
+        return sums
 
     def collect(self) -> Floats:
         adjoint, self._adjoint = self._adjoint, np.zeros(self._adjoint.shape)
@@ -125,9 +147,8 @@ class Reachability:
         steps = self._steps._replace(entries=np.sign(self._steps.entries))
         columns = Columns(steps, parents, self._generators[legs], PLAIN)
         support = np.sign(laws[columns.parents].ravel())
-        results = (
-            reached(columns.step.col, columns.step.row, support > 0).reshape(-1, steps.width)[columns.of_legs] * 1.0
-        )
+        is_reached = reached(columns.sources, columns.targets, support > 0)
+        results = is_reached.reshape(-1, steps.width)[columns.of_legs].astype(float)
         jumps = np.where(steps.is_continuous[self._generators[legs]], 0, self._lengths[legs])
         for count in range(1, int(jumps.max()) + 1):
             support = np.sign(columns.step @ support)
@@ -135,7 +156,7 @@ class Reachability:
         return results
 
 
-def reached(sources: Ints, targets: Ints, is_start: np.ndarray) -> np.ndarray:
+def reached(sources: Ints, targets: Ints, is_start: Flags) -> Flags:
     """Flag the vertices to which these edges lead from the starts, and the starts themselves."""
     from scipy.sparse.csgraph import breadth_first_order
 

@@ -199,8 +199,11 @@ def _with_definitions(model: ir.Model, roots: Sequence[Expr], moving: Collection
 
     def written_out(expr: Expr) -> Expr:
         for node in ir.walk(expr):
-            is_derived = isinstance(node, ir.Param) and node.name not in moving and node not in done
-            if is_derived and isinstance(node, ir.Param) and node.definition and params_in(node) & {*moving}:
+            if not isinstance(node, ir.Param) or not node.definition or node in done:
+                continue
+            if node.name in moving:
+                done[node] = replace(node, definition=None)
+            elif not params_in(node).isdisjoint(moving):
                 done[node] = written_out(node.definition)
         return substituted(expr, done)
 
