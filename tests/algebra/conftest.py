@@ -8,6 +8,7 @@ from cosimla_dsl.algebra.iterative import halves
 def no_elimination(monkeypatch):
     """As if no factors could be afforded."""
     monkeypatch.setattr(reduced_chain, "schedule", lambda *_: None)
+    monkeypatch.setattr(reduced_chain, "fresh_schedule", lambda *_: None)
 
 
 @pytest.fixture
