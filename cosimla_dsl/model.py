@@ -10,7 +10,7 @@ from cosimla_dsl import languages
 from cosimla_dsl.errors import Source, UsageError
 from cosimla_dsl.ir.dump import dump
 from cosimla_dsl.languages.chain.settings import with_files_read
-from cosimla_dsl.options import Job, Options, Progress, count, plain, suggest
+from cosimla_dsl.options import Goal, Job, Options, Progress, count, plain, suggest
 from cosimla_dsl.output.files import File, name_of
 from cosimla_dsl.result.equality import same
 from cosimla_dsl.study import grid, jobs, tasks
@@ -153,6 +153,40 @@ class Model:
         job = replace(self._job(params, query, props, options, times), fit=fit_request(data, fit, exact_entry))
         return tasks.carry_out(job, scheduler, _callable(progress))
 
+    def optimise(
+        self,
+        *,
+        minimise: str | None = None,
+        maximise: str | None = None,
+        over: Mapping[str, str | Iterable[float]] | None = None,
+        require: Queries = None,
+        sweep: Mapping[str, str | Iterable[Any]] | None = None,
+        params: Params = None,
+        query: Queries = None,
+        props: File | None = None,
+        scheduler: str | Client | None = None,
+        progress: Progress | None = None,
+        **options: Any,
+    ) -> Any:
+        """Find the best values in the ranges `over`, such as `{"agents": (1, 300), "mu": "0.5..2.0"}`.
+
+        The objective and each of `require`, such as `"lost <= 0.01"`, are text. Return the `Result` at the best point,
+        whose `search` says how it was found; or with `sweep`, a `Sweep` with such a result at each of its points.
+        `minimize` and `maximize` may be written too, and the other options are those of `solve`.
+        """
+        minimise, maximise = _either(minimise, "minimize", options), _either(maximise, "maximize", options)
+        job = replace(self._job(params, query, props, options), goal=Goal.of(minimise, maximise, over, require))
+        if sweep is None:
+            return tasks.carry_out(job, scheduler, _callable(progress))
+        from cosimla_dsl.study import search
+        from cosimla_dsl.study.sweep import run
+
+        job = replace(job, axes=grid.axes(sweep, job.params))
+        search.check_sweep(job)
+        return run(job, scheduler, _callable(progress))
+
+    optimize = optimise
+
     def tails(self, *, params: Params = None, query: Queries = None, **options: Any) -> dict[str, Curve]:
         """For each sojourn in the queries, by its text: the share that lasts longer than each of `axes["time"]`."""
         from cosimla_dsl.study.tails import tails
@@ -245,6 +279,14 @@ def from_matrix(M: Any, names: Iterable[str | int] | None = None) -> Model:
     from cosimla_dsl.languages.matrix.objects import source_of
 
     return Model(Job(source_of(M, names), "matrix"))
+
+
+def _either(objective: str | None, name: str, options: dict[str, Any]) -> Any:
+    """An objective in one of its two spellings. The one with a z is taken out of the options."""
+    other = options.pop(name, None)
+    if objective is not None and other is not None:
+        raise UsageError(f"{name} and {name.replace('z', 's')} are one argument, and both are given")
+    return other if objective is None else objective
 
 
 def _params(params: Params) -> dict[str, Any]:

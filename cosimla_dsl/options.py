@@ -138,6 +138,56 @@ class FitRequest:
 
 
 @dataclass(frozen=True)
+class Goal:
+    """What a search is to find: the values in the ranges `over` that meet the requirements, and are best."""
+
+    objective: str
+    maximises: bool
+    over: Mapping[str, str]  # for each parameter or element, its range as `A..B`
+    requirements: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, minimise: object = None, maximise: object = None, over: object = None, require: object = None) -> Self:
+        """Build from what a user wrote. A range may be text or a pair, and `require` one text or several."""
+        objective = maximise if minimise is None else minimise
+        if (minimise is None) == (maximise is None):
+            raise UsageError("a search needs one objective: give either --minimise or --maximise")
+        if not isinstance(objective, str) or not objective.strip():
+            raise UsageError(f"the objective must be a query's name or an expression, not {objective!r}")
+        if not over or not isinstance(over, Mapping) or not all(isinstance(name, str) for name in over):
+            raise UsageError("a search needs parameters to change", hint="name each with --over NAME=A..B")
+        is_several = isinstance(require, Iterable) and not isinstance(require, str)
+        requirements = tuple(require) if is_several else () if require is None else (require,)  # type: ignore[arg-type]
+        if not all(isinstance(text, str) for text in requirements):
+            raise UsageError(f"require must be text or a list of texts, not {require!r}")
+        return cls(objective, minimise is None, {name: _range(name, ends) for name, ends in over.items()}, requirements)
+
+    @property
+    def option(self) -> str:
+        return "--maximise" if self.maximises else "--minimise"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The arguments from which `of` builds it."""
+        return {self.option[2:]: self.objective, "over": dict(self.over), "require": list(self.requirements)}
+
+    def words(self) -> list[str]:
+        """The words of the command that give it."""
+        given = [(self.option, self.objective), *(("--over", f"{name}={ends}") for name, ends in self.over.items())]
+        given += [("--require", text) for text in self.requirements]
+        return [word for name, text in given for word in ([f"{name}={text}"] if text[:1] == "-" else [name, text])]
+
+
+def _range(name: str, ends: object) -> str:
+    """A range as `A..B`. Python's `range` leaves out its end, as it always does."""
+    if isinstance(ends, str):
+        return ends
+    match [ends[0], ends[-1]] if isinstance(ends, range) and ends and ends.step == 1 else plain(name, ends):
+        case [int() | float() as low, int() | float() as high]:
+            return f"{low}..{high}"
+    raise UsageError(f"the range of {name} must be text such as '1..20', or a pair such as (1, 20), not {ends!r}")
+
+
+@dataclass(frozen=True)
 class Job:
     """The model and all the settings of a run. With `axes`, it is a sweep over their grid."""
 
@@ -149,6 +199,7 @@ class Job:
     axes: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
     options: Options = field(default_factory=Options)
     times: str | None = None  # of a time course, as --times takes them
+    goal: Goal | None = None  # of a search for the best parameters
     fit: FitRequest | None = None
 
 

@@ -7,12 +7,13 @@ from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
 import cosimla_dsl
-from cosimla_dsl.cli.arguments import options
+from cosimla_dsl.cli.arguments import GOAL, options
 from cosimla_dsl.cli.exit_status import FAILED, INTERRUPTED, MISSED_TOLERANCE, WRONG_USAGE
 from cosimla_dsl.errors import Source, UsageError, printable
 from cosimla_dsl.extras import require
 from cosimla_dsl.languages import format_of, read, read_model, split_settings
 from cosimla_dsl.languages.chain.settings import file_reference, with_files_read
+from cosimla_dsl.languages.text import split_at_commas
 from cosimla_dsl.output import data, files
 from cosimla_dsl.output.progress import progress_bar
 from cosimla_dsl.result import FORMAT, Result, Sweep, text
@@ -41,6 +42,13 @@ def run(model: "Model", arguments: Namespace) -> Result | Sweep | None:
     if arguments.emit is not None:
         print(printable(model.emit(arguments.emit, **asked).removesuffix("\n")))
         return None
+    if goal := {name: value for name in GOAL if (value := getattr(arguments, name)) is not None}:
+        asked |= goal | {"over": _ranges(arguments.over or []), "scheduler": arguments.scheduler}
+        with progress_bar() as progress:
+            chosen: Result | Sweep = model.optimise(
+                sweep=_axes(arguments.sweep) if arguments.sweep else None, progress=progress, **asked
+            )
+        return chosen
     with progress_bar() as progress:
         asked |= {"times": arguments.times, "scheduler": arguments.scheduler, "progress": progress}
         if arguments.fit:
@@ -105,6 +113,19 @@ def _axes(sweeps: list[str]) -> dict[str, str]:
     return axes
 
 
+def _ranges(overs: list[str]) -> dict[str, str]:
+    """Map the name in each `--over NAME=A..B` to the text of its range. Commas may part several."""
+    ranges: dict[str, str] = {}
+    for over in (part for group in overs for part in split_at_commas(group)):
+        name, _, ends = (part.strip() for part in over.partition("="))
+        if not name or not ends:
+            raise UsageError(f"cannot read --over {over}", hint="write a name and a range, as in agents=1..20")
+        if name in ranges:
+            raise UsageError(f"{name} is in --over twice")
+        ranges[name] = ends
+    return ranges
+
+
 def check_outputs(arguments: Namespace) -> None:
     """Refuse, before any work, an output file that cannot be written or would overwrite an input."""
     taken = [path for path in (arguments.model, arguments.props, arguments.replay, arguments.data) if path]
@@ -136,6 +157,8 @@ def deliver(outcome: Result | Sweep, arguments: Namespace) -> int:
     if not results:
         return FAILED
     if any(result.fit and not result.fit.converged for result in results):
+        return MISSED_TOLERANCE
+    if any(result.search and result.search.is_unfinished for result in results):
         return MISSED_TOLERANCE
     return MISSED_TOLERANCE if any(result.missed_tolerance for result in results) else 0
 

@@ -20,6 +20,8 @@ _CLASHES = {
     "fit": ["check", "emit", "replay", "sweep"],
     "replay": ["set", "query", "props", "sweep", "times", *(name for name in _OPTIONS if name != "threads")],
 }
+GOAL = ["minimise", "maximise", "over", "require"]
+_CLASHES |= {name: ["check", "emit", "replay", "times", "fit", "sensitivity"] for name in GOAL}
 
 _EPILOG = """\
 With no budget and no tolerance, a run aims at a relative half-width of 1e-4.
@@ -32,6 +34,15 @@ usage; 3 answered, but a given tolerance was missed or a fit did not converge;
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(message, hint="cosimlac --help lists the options")
+
+
+class _Once(argparse.Action):
+    """Stores a value, and refuses a second one, which would silently take its place."""
+
+    def __call__(self, parser: Any, arguments: Any, value: Any, option: str | None = None) -> None:
+        if getattr(arguments, self.dest) is not None:
+            raise UsageError(f"{option} is given twice", hint="add the objectives up, or make one a --require")
+        setattr(arguments, self.dest, value)
 
 
 def _parser() -> _Parser:
@@ -62,6 +73,12 @@ def _parser() -> _Parser:
     add("--data", metavar="FILE", help="a CSV file of observations, whose columns are named like the variables")
     add("--fit", action="append", metavar="a,p=0..1", help="the parameters to find by maximum likelihood")
     add("--exact-entry", metavar="CONDITION", help="in a panel, the time of entering such a state is known exactly")
+
+    add = parser.add_argument_group("choosing parameters").add_argument
+    add("--minimise", "--minimize", action=_Once, metavar="X", help="make least: a query, or a formula with parameters")
+    add("--maximise", "--maximize", action=_Once, metavar="X", help="make largest")
+    add("--over", action="append", metavar="p=A..B", help="a parameter that may change; 1..9 is whole, 1.0..9.0 real")
+    add("--require", action="append", metavar="CONDITION", help=f"such as {quoted('lost <= 0.01')}; may be repeated")
 
     add = parser.add_argument_group("how much work").add_argument
     add("--rtol", metavar="X", help="go on until each half-width is at most X times its value")

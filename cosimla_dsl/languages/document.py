@@ -33,6 +33,15 @@ class Document(ABC):
         """Return the model's IR, or raise its first mistake."""
         return self._checked(params or {}, queries, with_queries=True)
 
+    def constants(self, params: Mapping[str, object], queries: Sequence[str]) -> dict[str, object]:
+        """Return by name the values of the parameters, and of these queries, which must hold no measure."""
+        with limits.guarding_stack():
+            try:
+                program = self.program(params, queries)
+                return checker.constants(program if queries else replace(program, asked=()))
+            except CosimlaError as error:
+                raise self.explained(error) from None
+
     def observed(self, params: Mapping[str, object]) -> tuple[ir.Model, dict[str, ir.Expr]]:
         """Return the model with no queries, and by name what its time course follows.
 

@@ -12,6 +12,7 @@ from cosimla_dsl.options import spelled
 from cosimla_dsl.result import ByStart, Distribution, Estimate, Point, Result, Sweep
 from cosimla_dsl.result.course import TimeCourse
 from cosimla_dsl.result.fit import Fit
+from cosimla_dsl.result.search import Search
 from cosimla_dsl.result.table import settings
 
 _COLUMNS = ("query", "kind", "value", "low", "high", "stderr", "x", "y", "tv_error", "estimator", "seed", "note")
@@ -85,6 +86,8 @@ def _notes(result: Result) -> list[str]:
 def _rows(result: Result) -> Iterator[dict[str, Any]]:
     """Yield a row for each number, whose columns are the same whatever was asked."""
     notes = _notes(result)
+    if result.search:
+        yield from (row | {"seed": result.seed} for row in _search_rows(result.search, {*result.results}, notes))
     if result.fit:
         yield from (row | {"seed": result.seed, "note": "; ".join(notes)} for row in _fit_rows(result.fit))
     for name, answer in result.results.items():
@@ -103,6 +106,19 @@ def _fit_rows(fit: Fit) -> Iterator[dict[str, Any]]:
         yield vars(estimate) | {"query": name, "kind": "parameter"}
     for name in "log_likelihood", "aic", "observations":
         yield {"query": name, "kind": "fit", "value": getattr(fit, name)}
+
+
+def _search_rows(search: Search, answered: set[str], notes: list[str]) -> Iterator[dict[str, Any]]:
+    """Yield a row for each number that a search has chosen, and one for its objective unless that has its own."""
+    import numpy as np
+
+    note = "; ".join([search.summary(), *search.notes, *notes])
+    for name, value in search.best.items():
+        for indices, number in np.ndenumerate(np.array(value, object)):
+            place = _place({f"index {k}": index + 1 for k, index in enumerate(indices, 1)})
+            yield {"query": name, "kind": "chosen", "value": number, "note": note} | place
+    if search.goal.objective not in {*answered, *search.best}:
+        yield vars(search.objective) | {"query": search.goal.objective, "note": note}
 
 
 def _start_rows(table: ByStart) -> Iterator[dict[str, Any]]:

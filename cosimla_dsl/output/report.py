@@ -108,12 +108,20 @@ def _split(outcome: Result | Sweep, table: ResultTable) -> tuple[ResultTable, Re
     """Split the table into a short one that leads the page with all the notices, and the rest."""
     leading = replace(table, footer=["", *table.footer[1:]], notes=[])  # the lines on the method end the page
     rest = replace(table, footer=[""], notes=[], warnings=[], fitted=None)
+    if isinstance(outcome, Result) and outcome.search:  # how sure the choice is belongs beside it
+        leading = replace(leading, notes=[outcome.search.summary(), *outcome.search.notes])
     if table.length <= _MOST_LEADING_ROWS:
         return leading, replace(rest, rows=[], families=[])
     # Each of the other rows has a plot: it is of a family, of one of several starts, or of a long sweep.
     single = {name for result in _results(outcome) for name in result if name not in result.members}
     if isinstance(outcome, Sweep) and len(single) * len(outcome) > _MOST_LEADING_ROWS:
         single = set()
+    if goal := job_of(outcome).goal:
+        single |= {
+            goal.objective,
+            *goal.over,
+            *(name for each in _results(outcome) if each.search for name in each.search.best),
+        }
     first = [row for row in table.rows if row[0] in single]
     others = [row for row in table.rows if row[0] not in single]
     return replace(leading, rows=first, families=[]), replace(rest, rows=others)
@@ -156,6 +164,8 @@ def command(job: Job) -> str:
         words += ["--set", f"{name}={spelled(as_setting(value))}"]
     for query in job.queries:
         words += [f"--query={query}"] if query.startswith("-") else ["--query", query]
+    if job.goal:
+        words += job.goal.words()
     if job.times:
         words += ["--times", job.times]
     if job.fit:

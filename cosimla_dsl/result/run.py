@@ -15,6 +15,7 @@ from cosimla_dsl.result.course_table import course_notes, course_table
 from cosimla_dsl.result.families import Member, by_family, curve_of, short_list
 from cosimla_dsl.result.family_tables import Answered, family_tables, omissions, own_rows
 from cosimla_dsl.result.fit import Fit
+from cosimla_dsl.result.search import Search
 from cosimla_dsl.result.table import ResultTable, duration, interval_heading, rows_of
 
 FORMAT = 1
@@ -69,6 +70,7 @@ class Result:
     advice_on_aim: str = field(default="", repr=False, compare=False)  # how to come nearer, if it was missed
     approaches: tuple[Approach, ...] = field(default=(), repr=False, compare=False)  # what was solved and simulated
     course: TimeCourse | None = field(default=None, repr=False)  # if `times` were given
+    search: Search | None = field(default=None, repr=False)  # if its parameters were chosen by one
     fit: Fit | None = field(default=None, repr=False)  # if parameters were fitted to data
 
     def __getitem__(self, name: str) -> Any:
@@ -124,6 +126,7 @@ class Result:
             "partial": self.partial,
             "out_of_time": self.out_of_time,
             "unanswered": dict(self.unanswered),
+            **({"search": self.search.to_dict()} if self.search else {}),
             **({"course": self.course.to_dict()} if self.course else {}),
             **({"fit": self.fit.to_dict()} if self.fit else {}),
         }
@@ -150,6 +153,9 @@ class Result:
         if self.missed_aim and self.results:
             notes.append(accuracy_note(self.results.items(), self.members, bool(self.warnings), self.advice_on_aim))
         rows = [[label, *row] for name in own_rows(run) for label, row in rows_of(name, self.results[name], options)]
+        if self.search:
+            rows = self.search.rows(options, {*self.results}) + rows
+            notes = [self.search.summary(), *self.search.notes, *notes]
         if self.unanswered:
             footer.append(f"no answer to {short_list(self.unanswered, {})}")
         head, families = ["query", "value", heading], family_tables([run], heading)

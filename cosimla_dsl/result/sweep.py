@@ -107,12 +107,25 @@ class Sweep:
         runs = [Answered(params, result.results, result.members, options) for params, result in answered]
         names = dict.fromkeys(name for run in runs for name in own_rows(run)) or [""]
         rows = [row for name in names for point in self for row in _rows(name, point, options)]
+        rows = self._chosen() + rows
         heading = interval_heading(options.confidence)
         head, notes = ["query", *self.axes, "value", heading], omissions(runs) + self._accuracy()
         courses = [(result.course, params) for params, result in answered if result.course]
         tables = family_tables(runs, heading) + [course_table(*each) for each in courses]
+        for params, result in answered:
+            said = [result.search.summary(), *result.search.notes] if result.search else []
+            notes += [f"at {settings(params)}: {note}" for note in said]
         notes += course_notes([course for course, _ in courses])
         return ResultTable(head, rows, self._footer(), self._warnings(), {}, tables, notes)
+
+    def _chosen(self) -> list[list[str]]:
+        """The rows of what a search has chosen at each point, with those of one parameter together."""
+        rows: dict[str, list[list[str]]] = {}
+        for point in self:
+            if (result := point.result) and result.search:
+                for label, *cells in result.search.rows(self.job.options, {*result.results}):
+                    rows.setdefault(label, []).append([label, *map(spelled, point.params.values()), *cells])
+        return [row for each in rows.values() for row in each]
 
     @property
     def _members(self) -> dict[str, Member]:

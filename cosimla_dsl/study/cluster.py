@@ -47,6 +47,10 @@ class DaskPool:
         self._shared: tuple[object, Future[bytes]] | None = None
         self._task_ended = threading.Event()
 
+    @property
+    def client(self) -> Client:
+        return self._client
+
     def map(
         self, function: Callable[[Shared, Task], Answer], shared: Shared, tasks: Iterable[Task]
     ) -> Generator[Answer]:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from cosimla_dsl import __version__, languages
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
-from cosimla_dsl.options import FitRequest, Job, Options, as_setting, plain
+from cosimla_dsl.options import FitRequest, Goal, Job, Options, as_setting, plain
 from cosimla_dsl.output import data, files
 from cosimla_dsl.output.environment import environment
 from cosimla_dsl.result import Result, Sweep, job_of
@@ -44,6 +44,7 @@ def save_record(outcome: Result | Sweep, path: files.File) -> None:
         "sweep": {name: as_setting(values) for name, values in job.axes.items()},
         **({"times": job.times} if job.times else {}),
         **({"fit": asdict(job.fit) | {"data": _stored(job.fit.data)}} if job.fit else {}),
+        **({"goal": job.goal.to_dict()} if job.goal else {}),
         "options": {name: value for name, value in asdict(job.options).items() if name != "threads"},
         "versions": environment(),
         "results": data.as_data(outcome),
@@ -110,6 +111,7 @@ def _record(content: dict[str, Any]) -> SavedRun:
         grid.axes(axes, params) if axes else {},
         options,
         grid.times_as_text(_field(content, "times", str)) if "times" in content else None,
+        goal=_goal(_field(content, "goal", dict)) if "goal" in content else None,
         fit=_fit_request(_field(content, "fit", dict)) if "fit" in content else None,
     )
     runs = _field(content, "results", list) if axes else [_field(content, "results", dict)]
@@ -118,6 +120,8 @@ def _record(content: dict[str, Any]) -> SavedRun:
     for run in runs:
         if axes:
             _field(run, "point", dict)
+        if "search" in run:
+            _field(run["search"], "best", dict)
         if "unanswered" in run:
             _field(run, "unanswered", dict)
         for answer in _field(run, "results", dict).values():
@@ -139,6 +143,10 @@ def fitted_in(run: dict[str, Any]) -> dict[str, Any]:
     """Each parameter that a run has fitted by a name, in the form of an answer."""
     params = _field(run["fit"], "params", dict) if "fit" in run else {}
     return {f"the fitted {name}": _field(params, name, dict) | {"kind": "estimate"} for name in params}
+
+
+def _goal(stored: dict[str, Any]) -> Goal:
+    return Goal.of(*map(stored.get, ("minimise", "maximise", "over", "require")))
 
 
 def curves_of(run: dict[str, Any]) -> dict[str, Any]:

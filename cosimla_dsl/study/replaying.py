@@ -63,14 +63,18 @@ def replay(
         outcome = tasks.carry_out(job, scheduler, progress)
     runs = outcome.to_list() if isinstance(outcome, Sweep) else [outcome.to_dict()]
     by_point = {_point_key(run.get("point")): _answers(run) for run in runs}
-    same, differences = True, []
+    chosen = {_point_key(run.get("point")): _chosen(run) for run in runs}
+    same, differences, moves = True, [], []
     for run in saved.runs:
         old, new = _answers(run), by_point.get(_point_key(run.get("point")), {})
         new = {name: answer for name, answer in new.items() if name not in run.get("unanswered", ())}
         same &= _digits(old) == _digits(new)
         place = f"at {settings(run['point'])}: " if job.axes else ""
+        if (was := _chosen(run)) != (now := chosen.get(_point_key(run.get("point")), {})) and now:
+            same = False
+            moves.append(f"{place}the search chose {settings(was)}, and now chooses {settings(now)}")
         differences += [place + difference for difference in _differences(old, new)]
-    changes = [
+    changes = moves + [
         f"{name} was {saved.versions.get(name)}, and is {now}"
         for name, now in environment().items()
         if saved.versions.get(name) != now
@@ -81,6 +85,11 @@ def replay(
         changes.append("--seconds cut a run short, and the digits of such a run do not repeat")
     verdict: Literal["same", "agree", "differ"] = "same" if same else "differ" if differences else "agree"
     return Replay(outcome, verdict, tuple(differences), tuple(changes))
+
+
+def _chosen(run: Json) -> Json:
+    """The parameters that a run's search has chosen, if it had one."""
+    return dict(run["search"]["best"]) if "search" in run else {}
 
 
 def _answers(run: Json) -> Json:

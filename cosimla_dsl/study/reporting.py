@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.options import Job
@@ -28,13 +28,24 @@ def save_report(outcome: Result | Sweep, path: files.File) -> None:
         job, comparisons = fit.fitted_job(outcome), fit.comparisons(outcome)
     if isinstance(outcome, Result) and not outcome.partial:
         try:
-            curves = tails(job)
+            curves = tails(replace(job, params={**job.params, **_chosen(outcome)}, goal=None))
         except CosimlaError as error:  # the answers are still worth their page, which says what is missing
             failure = error
     report.write(outcome, path, _subject(outcome, job), curves, failure, comparisons)
 
 
+def _chosen(result: Result) -> dict[str, Any]:
+    return result.search.best if result.search else {}
+
+
+def _settings(outcome: Result | Sweep) -> list[dict[str, Any]]:
+    """For each run, the parameters that a sweep or a search has set."""
+    if isinstance(outcome, Result):
+        return [_chosen(outcome)]
+    return [point.params | _chosen(point.result) for point in outcome if point.result]
+
+
 def _subject(outcome: Result | Sweep, job: Job) -> Subject | None:
     """Return the model as it stands in the run, or at a sweep's first point that did not fail."""
-    points = [point.params for point in outcome if point.result] if isinstance(outcome, Sweep) else [{}]
+    points = _settings(outcome)
     return Subject(replace(job, params={**job.params, **points[0]}, axes={}), jobs.document(job)) if points else None

@@ -20,7 +20,7 @@ from cosimla_dsl.ir.merging import has_deadline, without_deadlines
 from cosimla_dsl.ir.quantiles import quantiles_in
 from cosimla_dsl.options import Job, Progress, fresh_seed
 from cosimla_dsl.result import Point, Result, Sweep
-from cosimla_dsl.study import cluster, jobs
+from cosimla_dsl.study import cluster, jobs, tasks
 from cosimla_dsl.study.parallel import Place, side_by_side
 
 if TYPE_CHECKING:
@@ -43,7 +43,11 @@ def run(
     grid = [(position, dict(zip(job.axes, row, strict=True))) for position, row in enumerate(rows)]
     first = _valid_model(job, grid)
     places = [place for place in grid if is_wanted(place[1])]
-    shares = not job.times and has_deadline(first) and not quantiles_in(*(query.value for query in first.queries))
+    shares = (
+        not (job.times or job.goal)
+        and has_deadline(first)
+        and not quantiles_in(*(query.value for query in first.queries))
+    )
     runs = _shared_runs(job, places) if shares else [[place] for place in places]
     finished: dict[int, Point] = {}
     tell = progress or (lambda phase, fraction: None)
@@ -104,7 +108,10 @@ def _shared_runs(job: Job, places: list[Place]) -> list[list[Place]]:
 def _solve(job: Job, places: list[Place], progress: Progress | None = None) -> list[Point]:
     """Solve points that share a run. If it fails, each half is tried alone, so an error costs only its own points."""
     try:
-        results = jobs.solve_together([_at(job, values) for _, values in places], progress=progress)
+        alike = [_at(job, values) for _, values in places]
+        results = (
+            jobs.solve_together(alike, None, progress) if alike[1:] else [tasks.carry_out(alike[0], None, progress)]
+        )
         return [_point(values, result) for (_, values), result in zip(places, results, strict=True)]
     except BudgetError as error:  # the earlier times have been tried on their own already
         return [Point(values, error=str(error)) for _, values in places]

@@ -17,4 +17,8 @@ def carry_out(job: Job, scheduler: str | Client | None = None, progress: Progres
         from cosimla_dsl.study import fit
 
         return fit.run(job, scheduler, progress)
+    if job.goal:
+        from cosimla_dsl.study import search
+
+        return search.run(job, job.goal, scheduler, progress)
     return jobs.solve(job, scheduler, progress)

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import cast
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
@@ -39,6 +40,20 @@ def check(program: syntax.ParsedProgram) -> ir.Model:
     model = examine(program, Mistakes()).model
     assert model
     return model
+
+
+def constants(program: syntax.ParsedProgram) -> dict[str, object]:
+    """Return the values of the parameters, and of the queries that are asked for, which must hold no measure.
+
+    It is far quicker than `check`, since it reads no state and no rule.
+    """
+    model = ExpressionChecker(Names(program, builtins(), Mistakes()), builtins(), continuous=True)
+    values = _params(model, program)
+    for query in declare_queries(model, program.asked, None):
+        value = values[query.name] = model.graph.constants.value(query.value)
+        if query.family:
+            values[query.family] = [*cast(list[object], values.get(query.family, [])), value]
+    return values
 
 
 def examine(program: syntax.ParsedProgram, mistakes: Mistakes) -> Examined:

@@ -1,0 +1,63 @@
+"""What is known of one point after a run, and how that ranks."""
+
+import math
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import numpy as np
+
+from cosimla_dsl.arrays import Floats
+from cosimla_dsl.choosing.quantities import HIGH, LOW, VALUE
+from cosimla_dsl.result import Result
+
+
+class Standing(IntEnum):
+    """The kinds of point, from the best to the worst."""
+
+    FEASIBLE = 0
+    DOUBTFUL = 1  # it seems feasible, but an answer carries a warning
+    INFEASIBLE = 2
+    UNANSWERED = 3  # its run needed more work or more states than it had
+    UNSTABLE = 4
+    INVALID = 5
+    EXCLUDED = 6  # it breaks a requirement on the parameters alone
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A point at one level of accuracy. `cost` and `slack` are as `Problem` gives them."""
+
+    level: int
+    cost: Floats = field(default_factory=lambda: np.array([math.inf, -math.inf, math.inf]))
+    slack: Floats = field(default_factory=lambda: np.empty((3, 0)))
+    result: Result | None = None
+    trouble: Standing | None = None  # if it has no answer that can be trusted
+    reason: str = ""  # the error or the warning behind that
+
+    def violation(self, row: int = LOW) -> float:
+        """By how much the requirements are missed in all: at worst, at best, or by the values."""
+        return float(-np.minimum(self.slack[row], 0).sum())
+
+    @property
+    def standing(self) -> Standing:
+        if self.trouble and self.trouble is not Standing.DOUBTFUL:
+            return self.trouble
+        return Standing.INFEASIBLE if self.violation() else self.trouble or Standing.FEASIBLE
+
+    @property
+    def is_undecided(self) -> bool:
+        """Whether a more accurate run might show that it is feasible."""
+        if self.standing is Standing.INFEASIBLE:
+            return not self.violation(VALUE if self.trouble else HIGH)
+        return self.standing in (Standing.DOUBTFUL, Standing.UNANSWERED)
+
+    @property
+    def least_cost(self) -> float:
+        """The least that its cost can be. An interval with a warning says nothing, so the value stands for it."""
+        return float(self.cost[VALUE if self.trouble is Standing.DOUBTFUL else LOW])
+
+    @property
+    def error(self) -> float:
+        """The half-width of its cost's interval."""
+        low, high = self.cost[[LOW, HIGH]].tolist()
+        return 0.0 if low == high else (high - low) / 2
