@@ -80,7 +80,9 @@ class RowSlopes:
         self._paths, self._chain = paths, chain
 
     def total(self, what: Sum) -> Value:
-        return self._chain.total(self._paths.totals[what])
+        """A sum that is reported at a path's end needs the score of the last jump too, which decides that it ends."""
+        parts = self._paths.ends.get(what) or [self._paths.totals[what]]
+        return sum(map(self._chain.total, parts), Value(0.0))
 
     def across(self, what: Sum, values: Value) -> Value:
         return sum((self._chain.across(part, values) for part in self._paths.ends[what]), Value(0.0))
@@ -183,7 +185,7 @@ class HittingMomentSlope(SlopeMeasure):
 
     def _path_slopes(self, param: ir.Param, model: ir.Model) -> PathSlopes:
         paths = PathSlopes(param)
-        paths.follow(*self.plain.sums, TIME, KILLED)
+        paths.follow(*(each for each in self.plain.sums if each not in self.plain.if_going_on), TIME, KILLED)
         paths.follow_to_ends(*self.plain.if_going_on)
         return paths
 

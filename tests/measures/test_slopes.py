@@ -79,6 +79,16 @@ def test_exact_rows_agree_with_a_dense_solution(kind):
         assert result[name].value == pytest.approx(slope, rel=1e-10, abs=0)
 
 
+@pytest.mark.parametrize("estimator", ["regen", "simulation"])
+def test_paths_agree_with_a_dense_solution(estimator):
+    rules = random_rules(1)
+    names = [f"d_{name}" for name, of in QUERIES.items() if estimator == "regen" or "time_to" not in of]
+    result = loads(text_of(rules, "ctmc")).solve(query=names, estimator=estimator, steps=2_000_000, seed=1)
+    for name in names:
+        slope, answer = expected(rules, "ctmc")[name], result[name]
+        assert abs(answer.value - slope) < 4 * answer.stderr < 0.2 * abs(slope)
+
+
 QUEUE = "ctmc q param lam = 0.7 state n in 0.. rule up rate lam: n += 1 rule down when n > 0 rate 1: n -= 1 "
 
 

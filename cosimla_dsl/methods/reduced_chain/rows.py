@@ -68,7 +68,10 @@ class Rows:
 
     def total(self, what: Sum) -> Value:
         """The mean of a sum, for each row."""
-        data = self.exact.sums[:, self.columns[what]] + np.bincount(self._rows, self._means(what), self.size)
+        known = self.exact.sums[:, self.columns[what]]
+        if isinstance(what, AtEnd):  # the score of one step has the mean 0
+            known = known * (0.0 if what.score else self.exact.sums[:, self.columns[SURVIVAL]])
+        data = known + np.bincount(self._rows, self._means(what), self.size)
         key, estimated = self.key, self.estimated
 
         def backward(gradient: Floats, tape: Tape) -> None:
