@@ -31,6 +31,7 @@ DEEP_CUT = 1e-300  # as far into a draw's tail as floating point goes
 _EFFORT_PER_CALL = 1 << 21  # of the assembler: a few hundredths of a second, since Ctrl-C is heard only between calls
 _NUMBERS_PER_ENTRY = 16  # this many variables of a state count as one entry against a limit on entries
 _OUTCOMES_PER_ENTRY = 8  # listing this many takes about as long as all that a run does with one entry
+_FIRST_OUTCOMES = 62  # of one state's draws, for which there is room at first; each doubling costs a call
 _MANY_OUTCOMES = 1024  # of one state; fewer are not worth counting
 # The work of storing a state, and of listing and finding a successor: a fixed part, and one for each variable.
 _STORING_WORK, _OUTCOME_WORK = (100.0, 10.0), (25.0, 1.5)
@@ -101,7 +102,8 @@ class Space:
         self.table = HashTable(program.width)
         self._workspace = Workspace(program)
         self._listed = 0  # outcomes, roughly
-        self._found = self._workspace.successors(self._workspace.rules.size + 1, 256, cut)
+        outcomes = self._workspace.rules.size + 1 + (_FIRST_OUTCOMES if len(program.tables.draws) else 0)
+        self._found = self._workspace.successors(outcomes, 256, cut)
         columns = (program.layout.flows - lanes.SURVIVAL) // STRIDE + 1
         empty = np.zeros(0, np.int32)
         self._matrix = MatrixRows(
@@ -183,7 +185,7 @@ class Space:
         `room`.
         """
         numbers = self.table.add(seeds)
-        self._make_room(0)
+        self._make_room(0 if self._matrix.capacity else self._found.capacity)
         known = self.known
         _, first_mentions = np.unique(numbers, return_index=True)
         numbers = numbers[np.sort(first_mentions)]
