@@ -104,6 +104,8 @@ def group_measures(
         nodes = [node for node in ir.measures_in(query.value) if node in slices]
         # One that reads only the time, as that of `given time < 8` does, needs no variables beyond those of the others.
         stateful = [node for node in nodes if not reads_time(node) or slicer.reads_state(node)]
+        if all(node.kind == "mean" for node in nodes) and _are_small_and_apart({slices[node] for node in nodes}):
+            continue
         for node in nodes:
             if shared := [slices[other] for other in stateful if horizons[other] == horizons[node]]:
                 slices[node] = frozenset().union(*shared)
@@ -142,6 +144,16 @@ def group_measures(
         dropped = [variable.name for number, variable in enumerate(model.variables) if number not in kept]
         groups.append(Group(smaller, measures, dropped, how))
     return groups
+
+
+def _are_small_and_apart(slices: set[frozenset[int]]) -> bool:
+    """Whether these are a few slices with no variable in common, as separate wards have.
+
+    Each is then solved at once, where their product might only be simulated.
+    """
+    sizes = list(map(len, slices))
+    is_apart = sum(sizes) == len(frozenset().union(*slices))
+    return is_apart and 2 < len(sizes) <= _FEW_GROUPS and all(0 < size <= _SMALL_SLICE for size in sizes)
 
 
 def _group_of_jobs(slicer: Slicer, sums: list[SojournSum], lower: Lowering) -> Group:
