@@ -156,7 +156,7 @@ def deliver(outcome: Result | Sweep, arguments: Namespace) -> int:
         return INTERRUPTED
     if not results:
         return FAILED
-    if any(result.fit and not result.fit.converged for result in results):
+    if any(result.fit and (result.unanswered or not result.fit.converged) for result in results):
         return MISSED_TOLERANCE
     if any(result.search and result.search.is_unfinished for result in results):
         return MISSED_TOLERANCE

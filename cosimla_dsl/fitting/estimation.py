@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 
 import numpy as np
 
@@ -21,14 +20,16 @@ from cosimla_dsl.fitting.ascent import (
     definite,
     information_at,
 )
-from cosimla_dsl.fitting.likelihood import LogLikelihood
 from cosimla_dsl.fitting.profiles import FAR, HIGHER, End, FoundHigher, Profile
 from cosimla_dsl.fitting.surface import Point, Surface, is_invalid
 from cosimla_dsl.fitting.unknowns import Unknown
+from cosimla_dsl.fitting.watched import Watched
 
 _AIM = 1e-9  # the decrement of the final maximum, which is then within 0.0001 standard errors
 _OTHER_STARTS = 3  # each costs about as much as the first climb
 _SCATTER = 1.5  # they differ from the maximum by up to this much in each coordinate: a factor of 4.5 in a rate
+# The shares of the largest effort that a start may take. A poor one can cost minutes, where one nearby costs nothing.
+_ALLOWANCES = 0.01, 0.1, 1.0
 _MOST_ATTEMPTS = 12  # climbs that begin again, from a higher point or with a new bound
 _TO_THE_BOUND = 20.0  # a parameter that is running to a bound is brought nearer by this power of e
 _SLIGHT_DRIFT = 0.1  # along a ridge, which is not worth another climb
@@ -37,7 +38,7 @@ _AT_A_WALL = 1e-2  # a climb that is stuck this near to 0 or 1 may have met a bo
 
 
 class NoStart(Exception):
-    """No point that was tried has a likelihood."""
+    """No point that was tried has a likelihood. The latest trial comes first."""
 
     def __init__(self, tried: list[Point]) -> None:
         self.tried = tried
@@ -69,13 +70,12 @@ class Estimation:
 
     def __init__(
         self,
-        likelihood: Callable[[Floats], LogLikelihood],
+        likelihood: Watched,
         unknowns: Sequence[Unknown],
         z: float,
-        tell: Callable[[str, float | None], None],
     ) -> None:
-        """An interval reaches to the normal quantile `z`. `tell` is told each phase."""
-        self._likelihood, self._z, self._tell = likelihood, z, tell
+        """An interval reaches to the normal quantile `z`."""
+        self._likelihood, self._z, self._tell = likelihood, z, likelihood.tell
         self._all = np.ones(len(unknowns), bool)
         self.surface = Surface(likelihood, unknowns)
         self.maximum: Maximum | None = None
@@ -84,6 +84,7 @@ class Estimation:
     def run(self) -> None:
         """Search. `maximum` stays None if the search does not converge."""
         self._tell("fitting", None)
+        self._likelihood.allow(_ALLOWANCES[0])
         self._add_walls(np.array([each.start for each in self.surface.unknowns]), walls=(0.0,))
         point = self._possible_start()
         for _ in range(_MOST_ATTEMPTS):
@@ -103,17 +104,21 @@ class Estimation:
                 self.maximum, point = None, higher.point
 
     def _possible_start(self) -> Point:
-        """The start; or if it has no likelihood, the first point that has, ever farther from it."""
+        """The start; or if it has no likelihood, the first of some points around it that has."""
         start, random, tried = self.surface.start, np.random.default_rng(0), list[Point]()
         axes = np.eye(len(start))
         together = np.ones(len(start))
-        directions = [together, -together, *random.uniform(-1, 1, (2, len(start))), *axes, *-axes]
-        shifts = (reach * direction for reach in (0.5, FAR / 2, 1.2 * FAR) for direction in directions)
-        for shift in chain([0.0], shifts):
-            if (point := self.surface.at(start + shift)).is_possible:
-                return point
-            tried.append(point)
-        raise NoStart(tried)
+        directions = [-together, *-axes, together, *axes, *random.uniform(-1, 1, (2, len(start)))]
+        shifts = (reach * direction for reach in (FAR / 2, 0.5, 1.2 * FAR) for direction in directions)
+        places = [start, *(start + shift for shift in shifts)]
+        for share in _ALLOWANCES:
+            for place in places:
+                self._likelihood.allow(share)
+                if (point := self.surface.at(place)).is_possible:
+                    return point
+                tried.append(point)
+            places = [start] if tried[0].refusal else []
+        raise NoStart(tried[::-1])
 
     def _add_walls(self, values: Floats, walls: Sequence[float]) -> bool:
         """Give a bound to each parameter that is at one of these walls, if the model refuses to cross it there.

@@ -73,6 +73,11 @@ class Likelihood:
         error = float(sum(each.error for each in found))
         return LogLikelihood(value, gradient, error, tuple(np.sort(np.concatenate(list(rows))).tolist()))
 
+    def allow(self, share: float) -> None:
+        """Let evaluations take only this share of the most states and work, until one of them succeeds."""
+        for part in self._parts:
+            part.allow(share)
+
     def expected(self, values: Floats) -> list[Comparison]:
         """How often each value of each column was seen, beside how often the model expects it."""
         with _computing():

@@ -57,7 +57,7 @@ class Surface:
         self._known: dict[bytes, Point] = {}  # central differences come back to the points of forward ones
 
     def at(self, place: Floats) -> Point:
-        if (key := place.tobytes()) not in self._known:
+        if (key := place.tobytes()) not in self._known or self._known[key].refusal:
             self._known[key] = self._evaluated(place)
         return self._known[key]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,16 +12,18 @@ import numpy as np
 
 from cosimla_dsl import blas, ir
 from cosimla_dsl.arrays import Floats
+from cosimla_dsl.errors import BudgetError
 from cosimla_dsl.fitting import diagnosis
 from cosimla_dsl.fitting.columns import Columns, match_columns, vocabulary
 from cosimla_dsl.fitting.estimation import Estimation, Maximum, NoStart
-from cosimla_dsl.fitting.likelihood import Comparison, Likelihood, LogLikelihood
+from cosimla_dsl.fitting.likelihood import Comparison, Likelihood
 from cosimla_dsl.fitting.observations import Observations
 from cosimla_dsl.fitting.reading import doubts_on_design, read_observations
 from cosimla_dsl.fitting.region import region_of
 from cosimla_dsl.fitting.unknowns import Unknown, read_unknowns
+from cosimla_dsl.fitting.watched import Watched
 from cosimla_dsl.languages.spreadsheets.sheet import sheet_of
-from cosimla_dsl.options import Display, Job, Progress, fresh_seed
+from cosimla_dsl.options import Job, Progress, fresh_seed
 from cosimla_dsl.result import Estimate, Result, Work, job_of
 from cosimla_dsl.result.fit import Fit
 from cosimla_dsl.result.table import counted
@@ -59,40 +60,14 @@ class Problem:
         return cls(model, unknowns, columns, observations, likelihood)
 
 
-class _Watched:
-    """The likelihood, with a count of its evaluations and the best of them. It shows progress, and ends on time."""
-
-    def __init__(self, likelihood: Likelihood, progress: Progress | None, clock: WallClock, seconds: float) -> None:
-        self._likelihood, self._progress, self._clock, self._seconds = likelihood, progress, clock, seconds
-        self._phase: tuple[str, float | None] = "fitting", None
-        self.count, self.best_value = 0, -math.inf
-        self.best: Floats | None = None
-
-    def tell(self, phase: str, fraction: float | None) -> None:
-        self._phase = phase, fraction
-
-    def __call__(self, values: Floats) -> LogLikelihood:
-        if self._progress:
-            self._progress(*self._phase)
-        if self.best is not None and self._clock.elapsed > self._seconds:
-            raise OutOfTime
-        self.count += 1
-        found = self._likelihood.at(values)
-        if found.value > self.best_value:
-            self.best, self.best_value = values, found.value
-            if isinstance(self._progress, Display):
-                self._progress.foresee(f"log-likelihood {found.value:.3f}", math.inf)
-        return found
-
-
 def run(job: Job, scheduler: str | Client | None = None, progress: Progress | None = None) -> Result:
     """Fit, and answer. An interruption returns the best values so far, marked `partial`."""
     if job.options.seed is None:
         job = jobs.with_options(job, seed=fresh_seed())
     clock, problem = WallClock(job.options.seconds), Problem.of(job)
     z, has_questions = NormalDist().inv_cdf((1 + job.options.confidence) / 2), bool(problem.model.queries or job.times)
-    watched = _Watched(problem.likelihood, progress, clock, clock.limit * (_SHARE_OF_SECONDS if has_questions else 1))
-    estimation, region, stop = Estimation(watched, problem.unknowns, z, watched.tell), None, None
+    watched = Watched(problem.likelihood, progress, clock, clock.limit * (_SHARE_OF_SECONDS if has_questions else 1))
+    estimation, region, stop = Estimation(watched, problem.unknowns, z), None, None
     try:
         with blas.one_thread():
             estimation.run()
@@ -100,6 +75,8 @@ def run(job: Job, scheduler: str | Client | None = None, progress: Progress | No
     except NoStart as failure:
         raise diagnosis.no_start(failure.tried, problem.observations) from None
     except (KeyboardInterrupt, OutOfTime) as cause:
+        if watched.best is None and isinstance(cause, OutOfTime):
+            raise BudgetError("--seconds ended before any values had a likelihood", hint="allow more time") from None
         if watched.best is None:
             raise
         stop = cause
@@ -130,7 +107,7 @@ def fitted_job(result: Result) -> Job:
 
 
 def _fit_alone(
-    job: Job, problem: Problem, estimation: Estimation, watched: _Watched, stop: BaseException | None
+    job: Job, problem: Problem, estimation: Estimation, watched: Watched, stop: BaseException | None
 ) -> Result:
     """The result with no answers."""
     warnings = [*problem.model.warnings, *doubts_on_design(problem.columns)]

@@ -13,6 +13,7 @@ from cosimla_dsl.fitting.region import Region
 from cosimla_dsl.fitting.unknowns import Unknown
 from cosimla_dsl.options import Job, Options, Progress
 from cosimla_dsl.result import Result
+from cosimla_dsl.result.course import TimeCourse
 from cosimla_dsl.result.families import short_list
 from cosimla_dsl.simulation.wall_clock import OutOfTime, WallClock
 from cosimla_dsl.study import jobs
@@ -51,8 +52,8 @@ class FittedAnswers:
             raise
         except CosimlaError as error:  # the fit is still worth having
             reason = f"the queries have no answer at the fitted values: {error.message}"
-            unanswered = {query.name: reason for query in jobs.checked(job).queries}
-            return replace(alone, unanswered=unanswered, warnings=(*alone.warnings, reason), missed_tolerance=True)
+            unanswered = dict.fromkeys([query.name for query in jobs.checked(job).queries] or [TimeCourse.NAME], reason)
+            return replace(alone, unanswered=unanswered, warnings=(*alone.warnings, reason))
         try:
             answered = (
                 self._widened(answered, values, region)

@@ -23,7 +23,7 @@ _WHOLE_CHAIN = 2048  # a chain whose domains hold no more states is listed whole
 _GROWTH = 0.5  # of the set, at a time
 _MOST_STATES, _MOST_WORK = 400_000, 6e10  # beyond these, one evaluation takes minutes, and a fit takes hours
 # After the first values, others may need this many times as much, or these amounts. So an optimiser backs off soon.
-_LEEWAY, _TRIAL_STATES, _TRIAL_WORK = 16, 20_000, 5e9
+_LEEWAY, _TRIAL_STATES, _TRIAL_WORK = 16, 4_000, 6e8
 _SEARCH_ROUNDS, _SEARCHED_STATES = 3, 500  # of growth beyond a row's values, before the row is called impossible
 _STEP_TOLERANCE = 1e-7  # of a row's log-probability: the error of the steps of smooth rates, before extrapolation
 _MAGNUS_GAIN = 15  # halving the steps of a method of order 4 changes a result by this many times its remaining error
@@ -76,6 +76,9 @@ class Part:
         """Some laws on the states of `chain`, and for each row the one that it has; or −1."""
         self.at(values)
         return self._solver.laws(self.chain, values, _MOST_WORK)
+
+    def allow(self, share: float) -> None:
+        self._most_states, self._most_work = int(share * _MOST_STATES), share * _MOST_WORK
 
     def _on_enough_states(self, values: Mapping[str, Table]) -> Solved:
         self._uses += 1

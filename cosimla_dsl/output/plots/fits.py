@@ -19,9 +19,7 @@ if TYPE_CHECKING:
 _MOST_PLOTS = 12  # which leaves room for those of the answers
 _MOST_BARS = 60  # beyond that, neighbouring values share one
 _TAIL_ROWS = 0.2  # values at either end that were never seen are left out, as long as so few rows are expected there
-_NOTE = (
-    "Bars count the rows. Dots are what the fitted model expects, with two standard deviations of chance."
-)
+_NOTE = "Bars count the rows. Dots are what the fitted model expects, with two standard deviations of chance."
 
 
 def drawings(comparisons: Sequence[Comparison]) -> list[Drawing]:
