@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.arrays import Floats
+from cosimla_dsl.fitting.ascent import FLAT
 from cosimla_dsl.fitting.estimation import Maximum
 from cosimla_dsl.fitting.profiles import FAR
 
@@ -22,16 +23,24 @@ class Region(NamedTuple):
 
 
 def region_of(maximum: Maximum, z: float) -> Region:
-    values = maximum.surface.scales.values
-    curvatures, directions = np.linalg.eigh(maximum.summit.information)
-    halves = [
-        z / math.sqrt(each) * way for each, way in zip(curvatures, directions.T, strict=True) if each > (z / FAR) ** 2
-    ]
-    ends = [end for pair in maximum.ends for end in pair if not end.is_quadratic]
+    values, (top, information, _) = maximum.surface.scales.values, maximum.summit
+    curvatures, directions = np.linalg.eigh(information)
+    is_bounded = curvatures > (z / FAR) ** 2
+    halves = (directions[:, is_bounded] * z / np.sqrt(curvatures[is_bounded])).T
+    axes = [(_end_of_axis(maximum, -half, z), _end_of_axis(maximum, half, z)) for half in halves]
+    outliers, openings = [rival.place for rival in maximum.rivals], []
+    for curvature, ends in zip(np.diag(information), maximum.ends, strict=True):
+        for end in ends:
+            if end.halfway:
+                openings.append((end.halfway.place, end.point.place))
+            elif abs(curvature) < FLAT:  # it has run to a bound, and its profile is an axis that goes only one way
+                axes.append((top.place, end.point.place))
+            elif not end.is_quadratic:
+                outliers.append(end.point.place)
     return Region(
-        [(values(_end_of_axis(maximum, -half, z)), values(_end_of_axis(maximum, half, z))) for half in halves],
-        [values(point.place) for point in (*(end.point for end in ends if not end.halfway), *maximum.rivals)],
-        [(values(end.halfway.place), values(end.point.place)) for end in ends if end.halfway],
+        [(values(one), values(other)) for one, other in axes],
+        list(map(values, outliers)),
+        [(values(one), values(other)) for one, other in openings],
     )
 
 
