@@ -24,7 +24,7 @@ _MOST_E_FOLDS = 700  # an entry that has decayed by e^-n has n times the roundin
 
 def squaring_work(rates: Rates, duration: float) -> float:
     series = _SERIES_TERMS * _DENSE_ENTRY_WORK * rates.size * (rates.inflow.nnz + rates.size)
-    return series + _squarings(rates, duration) * _product_work(rates.size)
+    return series + _squarings(rates, duration) * product_work(rates.size)
 
 
 def by_squaring(
@@ -50,17 +50,22 @@ def by_squaring(
             ends[chosen] = ends[chosen] @ inside
             integrals[chosen] = block + integrals[chosen] @ inside
             block = block + block @ inside
-            matrix = _stochastic(matrix @ matrix)
-            charge(_product_work(rates.size))
-    share = _ROUNDINGS_PER_STATE * UNIT_ROUNDOFF * (rates.size * (squarings + 1) + _MOST_E_FOLDS)
+            matrix = stochastic(matrix @ matrix)
+            charge(product_work(rates.size))
+    share = rounding_share(rates.size, squarings)
     return [Propagated.within(end, integral, share) for end, integral in zip(ends, integrals, strict=True)]
+
+
+def rounding_share(size: int, squarings: int) -> float:
+    """The relative error of an entry, after a matrix of this size has been squared so often."""
+    return _ROUNDINGS_PER_STATE * UNIT_ROUNDOFF * (size * (squarings + 1) + _MOST_E_FOLDS)
 
 
 def _squarings(rates: Rates, duration: float) -> int:
     return math.frexp(duration * rates.uniformisation_rate)[1]
 
 
-def _product_work(size: int) -> float:
+def product_work(size: int) -> float:
     return 2 * _FLOP_WORK * size**3 + 4 * _DENSE_ENTRY_WORK * size**2
 
 
@@ -70,15 +75,15 @@ def _one_step(rates: Rates) -> Floats:
     leaks = sparse.csr_array(rates.leaks[:, None] / rates.uniformisation_rate)
     step = sparse.block_array([[inside, leaks], [None, sparse.eye_array(1)]], format="csr")
     if not rates.continuous:
-        return _stochastic(step.toarray())
+        return stochastic(step.toarray())
     term = total = np.eye(rates.size + 1)
     for jumps in range(1, _SERIES_TERMS + 1):
         term = step @ term / jumps
         total = total + term
-    return _stochastic(total)
+    return stochastic(total)
 
 
-def _stochastic(matrix: Floats) -> Floats:
+def stochastic(matrix: Floats) -> Floats:
     """Scale each row to add up to 1, in place, and drop the entries that are near underflow."""
     matrix /= matrix.sum(axis=1, keepdims=True)
     matrix[matrix < SMALLEST] = 0.0
