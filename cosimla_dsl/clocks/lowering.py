@@ -35,7 +35,7 @@ def lowered(
         return model, "exponential clocks are rates"
     phased, growth = with_phases(model, reachable_box(model))
     for node in memoryless:
-        if phased.has_clocks or node.kind == "next":  # a change of phase would count as a jump
+        if phased.has_clocks or node.plain.kind == "next":  # a change of phase would count as a jump
             raise _no_such_measure(node, phased if phased.has_clocks else model)
     affordable = growth <= _MOST_PHASE_GROWTH or not can_simulate
     if not phased.has_clocks and (affordable or memoryless):
@@ -80,7 +80,9 @@ def _ticks_pay(model: ir.Model, box: Box, max_states: int) -> bool:
 
 def _no_such_measure(node: ir.Measure, model: ir.Model) -> CosimlaError:
     rule = next(rule for rule in model.rules if rule.clock)
-    phases = "" if node.kind == "next" else "; the others need `exponential`, `erlang` or `hyperexponential` times"
+    phases = (
+        "" if node.plain.kind == "next" else "; the others need `exponential`, `erlang` or `hyperexponential` times"
+    )
     return CosimlaError(
         f"there is no `{node.function}` with the clock of rule `{rule.name}`",
         node.span,

@@ -33,6 +33,25 @@ class Score(Sum):
     """The derivative of the path's log-probability. As a leaf, it covers only the steps before this one."""
 
     param: ir.Param = field(kw_only=True)
+    payee: Sum | None = field(default=None, kw_only=True)  # up to a deadline, each jump's part is paid into this
+
+
+@dataclass(frozen=True, eq=False)
+class Keyed(Sum):
+    """A sum that measures share without knowing of each other: two with equal keys are one."""
+
+    key: Hashable = field(kw_only=True)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Keyed) and other.key == self.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+
+@dataclass(frozen=True, eq=False)
+class SinceOpening(Keyed):
+    """A level whose integral begins when the target opens."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +105,7 @@ class Impulse(Sum):
     payee: Sum = field(kw_only=True)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Impulse) and other.payee is self.payee
+        return isinstance(other, Impulse) and other.payee == self.payee
 
     def __hash__(self) -> int:
         return hash((Impulse, self.payee))
@@ -107,6 +126,7 @@ class Horizon:
     opens: float = 0.0  # with `stop`: from this time on, the chain also stops where that level is not 0
     stop: Sum | None = None
     for_ever: bool = False  # the deadline is infinite
+    with_slopes: bool = False  # it has a deadline, and its measures are derivatives
 
     def key(self, number: Callable[[Expr], int]) -> Hashable:
         """A key that is equal for horizons that are alike, if `number` is equal for expressions that are alike."""

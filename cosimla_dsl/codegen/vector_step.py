@@ -184,7 +184,7 @@ def _print_score(
     vanishing.append(name(f"not abs({slope_of_total}) < math.inf"))
     vanishing += (name(f"({weight} == 0.0) & ({slope} != 0.0)") for weight, slope in zip(weights, slopes, strict=True))
     weight, slope = printer.of_fired(fires, weights, "1.0"), printer.of_fired(fires, slopes, "0.0")
-    own = name(f"{slope} / {weight}")
+    own = name(f"{slope} / select({weight} > 0.0, {weight}, 1.0)")  # a rule with a clock has no weight
     score = name(f"{own} - {slope_of_total} / select({total} > 0.0, {total}, 1.0)")
     return name(f"select(abs({score}) <= {lanes.SCORE_ROUNDING!r} * abs({own}), 0.0, {score})")
 

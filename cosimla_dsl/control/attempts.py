@@ -58,7 +58,7 @@ class _Asked(NamedTuple):
     @property
     def deadline(self) -> float:
         """The latest finite deadline in the query, or 0 if it has none."""
-        timed = (node for node in ir.measures_in(self.query.value) if node.is_timed and node.kind != "next")
+        timed = (node for node in ir.measures_in(self.query.value) if node.is_timed and node.plain.kind != "next")
         times = (float(evaluate(self.model, node.args[-1])) for node in timed)
         return max((time for time in times if time < math.inf), default=0.0)
 

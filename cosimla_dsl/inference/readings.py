@@ -58,6 +58,7 @@ class Reading:
     peak: float = 0.0  # the largest size of f, where the mass has been
     proved: bool = True  # the errors are bounds, and not estimates
     law: tuple[Floats, Floats] | None = None  # pairs of values of the labels, and the mass of each
+    unit: float = 1.0  # of its sums. For a derivative it is the size of a score, so that they have the size of f
 
     @classmethod
     def of(

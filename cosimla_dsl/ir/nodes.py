@@ -324,6 +324,12 @@ class Measure(Expr):
         return DIFFERENTIATED.get(self.kind, self.kind) in WITH_DEADLINE
 
     @property
+    def times(self) -> tuple[Expr, ...]:
+        """Its deadline, if it has one; after the time at which its target opens, if it has that."""
+        kind = self.plain.kind
+        return () if kind == "next" or not self.is_timed else self.args[-2 if kind == "reach within" else -1 :]
+
+    @property
     def wrt(self) -> Param | None:
         """The parameter by which it is a derivative, if it is one."""
         return cast(Param, self.args[1]) if self.kind in DIFFERENTIATED else None

@@ -19,7 +19,10 @@ WITH_DEADLINE = {
     "reach within": "reach",
     "next": "next",
 }
-_DIFFERENTIABLE = "total", "reach", "discounted", "moment of time_to", "variance of time_to"
+_DIFFERENTIABLE = (
+    *("total", "reach", "discounted", "moment of time_to", "variance of time_to"),
+    *("mean at", "next", "reach within", "total within"),
+)
 # The kinds of measure that have a derivative, each with the kind of that derivative.
 DERIVATIVES = {"mean": "derivative"} | {kind: f"derivative of {kind}" for kind in _DIFFERENTIABLE}
 DIFFERENTIATED = {slope: kind for kind, slope in DERIVATIVES.items()}

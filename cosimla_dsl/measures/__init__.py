@@ -12,6 +12,7 @@ from cosimla_dsl.measures import (  # noqa: F401
     slopes,
     sojourn,
     tavc,
+    timed_derivative,
     total,
     variance,
     within,

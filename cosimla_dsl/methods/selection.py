@@ -22,6 +22,8 @@ from cosimla_dsl.measures import KINDS
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.deadline_slopes.paths import ScoredPaths
+from cosimla_dsl.methods.deadline_slopes.solved import AdjointProjection
 from cosimla_dsl.methods.forcing.takeover import (
     forcing,
     may_have_unlikely_firing,
@@ -133,6 +135,8 @@ def shares_starts(model: ir.Model, options: Options, count: int) -> bool:
         return False
     if varies(model, *(query.value for query in model.queries)) or not options.solves:
         return False
+    if any(node.wrt and node.is_timed for node in ir.measures_in(*(query.value for query in model.queries))):
+        return False
     has_room = len(model.variables) <= _FEW_VARIABLES or fits(model, options)
     return options.estimator != "auto" or has_room or count > _FEW_STARTS
 
@@ -232,6 +236,8 @@ def start(context: Context, measures: Sequence[Measure]) -> list[Method]:
             return _following_jobs(context, measures)
         if context.model.job_clock:
             return _simulating_jobs(context, measures)
+        if context.horizon.with_slopes:
+            return _slopes_at_deadlines(context, measures)
         if until and evaluate(context.model, until, context.model.initial):  # the chain has a single state, then
             context = replace(context, options=replace(context.options, estimator="exact", allocation=None))
             return _start_first_able(context, measures, named(context.options), simulates_clocks=False)
@@ -339,6 +345,25 @@ def _solved_in_time(context: Context, measures: Sequence[Measure]) -> list[Metho
         raise CosimlaError(message, measures[0].node.span, [Use("auto", purpose="to simulate it")]) from None
 
 
+def _slopes_at_deadlines(context: Context, measures: Sequence[Measure]) -> list[Method]:
+    """Derivatives with a deadline: by linear algebra if that is wanted and possible, and else by likelihood ratios."""
+    options, span = context.options, measures[0].leaf.span
+    if _solves_in_time(options):
+        try:
+            return [AdjointProjection(context, measures)]
+        except (Unsolvable, KernelFault) as obstacle:
+            if isinstance(obstacle, KernelFault) and obstacle.status != lanes.WIDE:
+                raise
+            why = str(obstacle) if isinstance(obstacle, Unsolvable) else "a draw has too many outcomes to list them"
+        if options.estimator in ("exact", "truncation"):
+            message = f"--estimator {options.estimator} cannot solve for this derivative: {why}"
+            raise CosimlaError(message, span, [Use("auto", purpose="to simulate it")])
+        context.log.reasons.append(f"the derivatives are simulated, because {why}")
+    elif options.estimator == "multilevel":
+        raise CosimlaError("--estimator multilevel cannot give a `derivative`", span, [Use("auto")])
+    return [ScoredPaths(context, measures)]
+
+
 def _has_many_steps(context: Context) -> bool:
     """Whether a dtmc has too many states for one set to hold them at all its steps."""
     return volume(context.structure.box) > _FEW_COUNTED_STATES
@@ -348,6 +373,8 @@ def fallback(method: Method, remedy: Remedy) -> list[Method]:
     """Other methods for the same measures, for a remedy that the method could not carry out itself; or none."""
     context = method.context
     if context.model.job_clock:  # no other method can run it
+        return []
+    if context.horizon.with_slopes and not isinstance(remedy, CutDeeper):  # clones and forced firings have no scores
         return []
     if isinstance(method, Replications):  # the others cannot weigh its closed classes, or give its measures
         return []

@@ -86,9 +86,10 @@ def _fill(i: int, engine: Engine, paths: Paths, interval: TimeInterval, path: in
             lane[CLOCK], lane[CELL], lane[PATH_START], lane[STALE] = bits_of(paths.clocks[path]), path, sweep, 1
             lane[LATE] = 0
             resume_clocks(engine, i, offset(paths.agendas, path * engine.clocks.table.record))
-            for column in range(columns if engine.clocks.step else 0):
+            for column in range(_FIRST_LEVEL, columns):
                 if interval.payees[column]:
                     paths.integrals[path * columns + interval.payees[column]] += paths.levels[path * columns + column]
+                    lane[SURVIVAL + column * STRIDE] = 0  # a score would add to what the lane's last path has left
             break
         path += 1
     return path

@@ -318,6 +318,7 @@ def _fire(rules: Rules, scratch: Scratch, lanes: Ints, i: int, tree: Floats, clo
         if not evaluate(rules.formulas, offset(table.acceptances, rule), 1, lane, values):
             return FAULT
         if values[0] == 0:
+            markov.add_rule_scores(rules, lane, tree, rule)
             _close(clocks, lanes, i)
             return DONE
     changes = markov.fire(rules, lane, tree, scratch, rule)

@@ -195,10 +195,18 @@ def publish(rules: Rules, lane: Ints, tree: Floats) -> None:
 
 @inline
 def rule_score(rules: Rules, tree: Floats, channel: int, rule: int) -> float:
-    """The derivative of the log-probability that this rule fires."""
-    slopes = offset(tree, 2 * channel * rules.leaves)
-    own, of_all = slopes[rules.leaves + rule] / tree[rules.leaves + rule], slopes[1] / tree[1]
+    """The derivative of the log-probability that this rule fires. A rule with a clock has no weight, and no slope."""
+    slopes, weight = offset(tree, 2 * channel * rules.leaves), tree[rules.leaves + rule]
+    own = slopes[rules.leaves + rule] / weight if weight > 0 else 0.0
+    of_all = slopes[1] / tree[1] if tree[1] > 0 else 0.0
     return float(select(abs(own - of_all) <= SCORE_ROUNDING * abs(own), 0.0, own - of_all))
+
+
+@inline
+def add_rule_scores(rules: Rules, lane: Ints, tree: Floats, rule: int) -> None:
+    """Add the choice of this rule to the path's scores."""
+    for channel in range(1, rules.channels):
+        add_to(lane, SCORES + (channel - 1) * STRIDE, rule_score(rules, tree, channel, rule))
 
 
 @inline
@@ -332,8 +340,7 @@ def fire(rules: Rules, lane: Ints, tree: Floats, scratch: Scratch, rule: int) ->
     Return how many changes it made; or minus the signal of a fault, after which the state is as it was.
     """
     table, values = rules.table, scratch.values
-    for channel in range(1, rules.channels):
-        add_to(lane, SCORES + (channel - 1) * STRIDE, rule_score(rules, tree, channel, rule))
+    add_rule_scores(rules, lane, tree, rule)
     made = table.draw_starts[rule + 1] - table.draw_starts[rule]
     for depth in range(made):
         draw = offset(table.draws, DRAW.length * (table.draw_starts[rule] + depth))

@@ -10,7 +10,7 @@ import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
-from cosimla_dsl.codegen.sums import Impulse
+from cosimla_dsl.codegen.sums import Impulse, Score, SinceOpening
 from cosimla_dsl.codegen.tally import KILLED_COLUMN
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.agenda import TIE
@@ -34,14 +34,17 @@ class Timekeeping(NamedTuple):
     stop_column: int = 0  # from that time on, this level stops a path too
     tie: float = 0.0  # with clocks: an event within this share of a time is at that time
     payees: tuple[tuple[int, int], ...] = ()  # the column of each impulse, and of the integral that it is paid into
+    since_opening: tuple[int, ...] = ()  # the columns whose integrals begin when the target opens
 
     @classmethod
     def of(cls, compiled: CompiledModel) -> Timekeeping:
         horizon = compiled.request.horizon
         stop_column = compiled.columns[horizon.stop] if horizon.stop else 0
         columns, continuous = compiled.columns, compiled.model.continuous and not horizon.by_jumps
-        payees = tuple((column, columns[each.payee]) for each, column in columns.items() if isinstance(each, Impulse))
-        return cls(continuous, horizon.opens, stop_column, TIE if compiled.model.has_clocks else 0.0, payees)
+        paying = (each for each in columns if isinstance(each, Impulse | Score))
+        payees = tuple((columns[each], columns[each.payee]) for each in paying if each.payee)
+        late = tuple(column for each, column in columns.items() if isinstance(each, SinceOpening))
+        return cls(continuous, horizon.opens, stop_column, TIE if compiled.model.has_clocks else 0.0, payees, late)
 
     @property
     def turns(self) -> tuple[float, ...]:
@@ -121,6 +124,7 @@ class PathBundle:
             self.killed = paths.levels[:, KILLED_COLUMN] != 0
         if time == timekeeping.opens and timekeeping.stop_column:
             paths.clocks[paths.levels[:, timekeeping.stop_column] != 0] = math.inf
+            paths.integrals[:, list(timekeeping.since_opening)] = 0.0
 
     def moving_to(self, time: float) -> Iterator[None]:
         """Move all paths to this time. Yield before each call of the kernel in which some path has to jump."""

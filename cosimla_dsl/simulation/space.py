@@ -91,6 +91,7 @@ class Steps(NamedTuple):
     stays: Floats  # the probability that the step leaves the state as it is
     columns: Floats  # the sums, and then the labels
     holds: Floats
+    slopes: Floats  # by entry and parameter: the derivative of its chance
 
 
 class Space:
@@ -245,7 +246,8 @@ class Space:
         matrix, count, entries = self._matrix, self.row_count, self.entry_count
         starts = np.concatenate([[0], matrix.ends[:count]], dtype=np.int32)
         moves = starts, matrix.targets[:entries], matrix.masses[:entries, 0]
-        return Steps(*moves, matrix.stays[:count], matrix.sums[:count, :-1], matrix.sums[:count, -1])
+        by_state = matrix.stays[:count], matrix.sums[:count, :-1], matrix.sums[:count, -1]
+        return Steps(*moves, *by_state, matrix.masses[:entries, 1:])
 
     def exact_rows(self) -> ExactRows:
         """Return the rows as square matrices, by the numbers of the states."""

@@ -74,7 +74,7 @@ class Clocked:
         flows = [each for each in ir.walk(node) if isinstance(each, ir.Flow)]
         # The kernels know no rates at an instant, so they serve only a flow that is integrated.
         is_counted = any(rule.is_counted for flow in flows for rule in self._source.rules[flow.first : flow.stop])
-        in_target = any(isinstance(each, ir.Flow) for each in ir.walk(*node.args[node.function != "reach" :]))
+        in_target = any(isinstance(each, ir.Flow) for each in ir.walk(*node.args[node.plain.function != "reach" :]))
         at_instants = node.is_instant or is_counted or in_target
         done = self._flows[at_instants]
         done |= {flow: self._flow(flow, at_instants) for flow in flows if flow not in done}
@@ -83,7 +83,7 @@ class Clocked:
             time = fitted(self._pieces.phase(self._constants.value(node.args[-1]))[1])
         first, *others = (self._with_time(substituted(arg, done), time) for arg in node.args)
         may_fire_at_the_end = any(_has_atoms(self._source.rules[flow.first : flow.stop]) for flow in flows)
-        if node.kind == "total within" and self._is_seen is not TRUE and not may_fire_at_the_end:
+        if node.plain.kind == "total within" and self._is_seen is not TRUE and not may_fire_at_the_end:
             first = self._guarded.setdefault(first, call(Op.IF, self._is_seen, first, ZERO))
         return replace(node, args=(first, *others))
 

@@ -82,7 +82,7 @@ def counted(
         first, *others = (
             substituted(substituted(arg, with_flows) if node.is_instant else arg, done) for arg in node.args
         )
-        if node.kind == "total within" and pieces.ending is Ending.DEADLINE:
+        if node.plain.kind == "total within" and pieces.ending is Ending.DEADLINE:
             first = guarded.setdefault(first, call(Op.IF, before_last, first, ZERO))
         return replace(node, args=(first, *others))
 

@@ -22,7 +22,7 @@ from cosimla_dsl.timeline.pieces import Cutter, Ending, Pieces
 from cosimla_dsl.timeline.steps import MOST_STEPS, SAME_TIME, TooManySteps, switches_in, without_remainders
 
 _LONG_RUN = "mean", "variance", "distribution", "tavc", "bias", "derivative"
-_ONLY_IN_STEPS = "tavc", "bias", "derivative", "next"  # these need a generator that never changes
+_ONLY_IN_STEPS = "tavc", "bias", "next"  # these need a generator that never changes
 _LAST_EXPONENT = 37.0  # exp(−37) is below the rounding of 1
 _END = "end by the discount"  # the name of the rule of `with_an_end`. No user's rule can have it
 
@@ -33,9 +33,12 @@ def with_plain_measures(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[i
     A discount becomes a rule that ends the path.
     """
     for node in nodes:
-        if node.function in _ONLY_IN_STEPS:
+        if node.wrt and not node.is_timed:
+            message = "in a model that depends on `time`, only a measure with a deadline has a `derivative`"
+            raise CosimlaError(message, node.span, "give it a time with `at` or `within`; or sweep the parameter")
+        if node.plain.kind in _ONLY_IN_STEPS:
             raise CosimlaError(
-                f"there is no `{node.function}` in a model that depends on `time`",
+                f"there is no `{node.plain.kind}` in a model that depends on `time`",
                 node.span,
                 "it allows `mean`, `variance`, `distribution`, `total`, `reach` and `discounted`",
             )
@@ -90,7 +93,7 @@ def _pieces(model: ir.Model, nodes: Sequence[ir.Measure], constants: Constants, 
         model, [arg for node in nodes for arg in node.args], constants
     )
     is_bounded = np.isfinite(deadlines).sum() == len(nodes) > 0
-    openings = [constants.value(node.args[2]) for node in nodes if node.kind == "reach within"]
+    openings = [constants.value(node.args[-2]) for node in nodes if node.plain.kind == "reach within"]
     finite = np.append(deadlines[deadlines < math.inf], openings)
     if model.period and not (is_bounded and finite.max() * (1 + SAME_TIME) < model.period):
         pieces = cutter.repeating(model.period, finite)
@@ -115,7 +118,7 @@ def _pieces(model: ir.Model, nodes: Sequence[ir.Measure], constants: Constants, 
 
 
 def _deadline(node: ir.Measure, constants: Constants) -> float:
-    return 1.0 if node.kind == "next" else constants.value(node.args[-1])
+    return 1.0 if node.plain.kind == "next" else constants.value(node.args[-1])
 
 
 def _if_it_repeats(model: ir.Model) -> str:

@@ -72,6 +72,16 @@ class Pieces:
         times = np.where(is_late, np.maximum(self.starts * (1 + 8 * SAME_TIME), _JUST_AFTER_ZERO), self.starts)
         return np.unique(np.append(0.0, times[changes]))
 
+    def changes_at(self, time: float) -> bool:
+        """Whether a switch changes, or a rule fires, at this time since the start."""
+        _, phase = self.phase(time)
+        first, stop = np.searchsorted(
+            self.starts, [phase - SAME_TIME * time, phase + SAME_TIME * time + _JUST_AFTER_ZERO]
+        )
+        around = np.arange(first - bool(time), stop)  # the piece before the first is the last of a period
+        has_step = any(np.any(values[around] != values[around[-1]]) for values in self.steps.values())
+        return has_step or bool(np.any(self.fires[first:stop] != NO_RULE))
+
     def seen_at(self, time: float) -> int:
         """The piece that a measure sees at this time since the start: after any rule that fires then."""
         _, phase = self.phase(time)

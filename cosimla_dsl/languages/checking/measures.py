@@ -173,6 +173,8 @@ def _with_times(
     if first > last:
         raise Fault(f"this span of time is empty: it runs from {show(first)} to {show(last)}", node.span)
     if first == last and args[1] is FALSE:
+        if opens is not closes:
+            model.structural_constants.update(dict.fromkeys((opens, closes), "an end of a span of time of length 0"))
         return "mean at", [args[0], closes]
     return "reach within", [*args, opens, closes]
 

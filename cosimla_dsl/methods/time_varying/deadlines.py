@@ -28,7 +28,7 @@ from cosimla_dsl.structure.survey import projection_size
 
 
 @dataclass(frozen=True)
-class _Support:
+class StagesSupport:
     """What the error terms need to know of the sets that a march has used."""
 
     states: Ints
@@ -110,7 +110,7 @@ class _Pass:
                 self._go_to(self._itinerary.seen_at(observable.time))
                 readings[observable] = self._reading(observable)
         context.log.reasons.append("the law was moved through time stage by stage")
-        support = _Support(
+        support = StagesSupport(
             march.chain.with_time(self._itinerary.instant(self._place), march.states), march.largest, self._fastest
         )
         return PassResult(readings, support, self._exit_sample.exits, False, work=self._allowance.spent)

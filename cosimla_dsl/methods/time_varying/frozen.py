@@ -11,7 +11,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import compile_model, with_functions
-from cosimla_dsl.codegen.sums import HOLD, ONE, ZERO, Firing, Horizon, either, when
+from cosimla_dsl.codegen.sums import HOLD, ONE, ZERO, Firing, Horizon, Sum, either, when
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr, Op, Type
@@ -20,6 +20,7 @@ from cosimla_dsl.ir.rewriting import rewritten_rule, written_flow
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.transient.projection import Projection
 from cosimla_dsl.runtime import lanes
+from cosimla_dsl.simulation import faults
 from cosimla_dsl.simulation.compiled import CompiledModel
 from cosimla_dsl.simulation.space import function_values
 from cosimla_dsl.simulation.workspace import KernelFault
@@ -50,6 +51,8 @@ class _AtInstant(CompiledModel):
     def explain(self, fault: KernelFault) -> CosimlaError:
         if fault.status == lanes.WIDE:
             raise Unsolvable("a draw has too many outcomes to list them")
+        if fault.status == lanes.VANISHES:
+            return faults.explain(self.timeline.source, self.request, list(self.timeline.nodes), fault)
         piece, time = self.program.moment
         times = np.append(time, self.timeline.times_in(piece))
         return self.timeline.explain(fault.state, times, piece) or self.timeline.unbounded(fault.state, piece)
@@ -79,8 +82,10 @@ class FrozenChain:
     The chain stops where `until` holds. That and the functions are in the terms of the source.
     """
 
-    def __init__(self, context: Context, until: Expr | None, functions: Sequence[Expr], cut: float) -> None:
-        """The tail of a draw ends at the probability `cut`."""
+    def __init__(
+        self, context: Context, until: Expr | None, functions: Sequence[Expr], cut: float, sums: tuple[Sum, ...] = ()
+    ) -> None:
+        """The tail of a draw ends at the probability `cut`. Its projections have a column for each of the `sums`."""
         assert context.model.timeline
         self.context, self.timeline, self.functions, self._cut = context, context.model.timeline, functions, cut
         source, fires = self.timeline.source, self.timeline.pieces.fires.astype(float)
@@ -89,8 +94,8 @@ class FrozenChain:
         rules = [self._frozen_rule(number, rule) for number, rule in enumerate(source.rules)]
         self._model = replace(source, rules=tuple(rules), truncation=None, regeneration=None)
         self._until = until and self._frozen(until)
-        self._request = Request(Horizon(self._until, timed=True))
-        self._by_jumps = Request(replace(self._request.horizon, by_jumps=True))
+        self._request = Request(Horizon(self._until, timed=True), sums)
+        self._by_jumps = Request(replace(self._request.horizon, by_jumps=True), sums)
         frozen = [*map(self._frozen, functions), when(self._until or FALSE, ONE)]
         self._program, self._formulas = with_functions(compile_model(self._model, self._request), self._model, frozen)
 

@@ -46,9 +46,13 @@ class TransientMethod(WithoutSample):
 
     def __init__(self, context: Context, measures: Sequence[Measure], result: PassResult | None = None) -> None:
         super().__init__(context, measures)
-        self.observables, self.result, self.costs = observables_of(measures), result, np.zeros(0)
+        self.observables, self.result, self.costs = self._observed(measures), result, np.zeros(0)
         self.states = result.projection.largest if result else 0
         self.readings = result.readings if result else {each: Reading(followed=1.0) for each in self.observables}
+
+    def _observed(self, measures: Sequence[Measure]) -> list[Observable]:
+        """What it reads for these measures, sorted by time."""
+        return observables_of(measures)
 
     @property
     def solves_all_states(self) -> bool:

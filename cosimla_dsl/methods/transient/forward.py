@@ -101,7 +101,7 @@ class ForwardProjection(TransientMethod):
         goal = relative_goal(context.options)
         leaving = [measure for measure in self.measures if measure in wanted or not errors[measure] <= goal]
         try:
-            paths = IndependentPaths(context, leaving, self._with_exits)
+            paths = self._paths_for(leaving)
         except TooLongError:
             if self.missing > _HOPELESS_LOSS:
                 raise
@@ -109,6 +109,9 @@ class ForwardProjection(TransientMethod):
             return []
         staying = [measure for measure in self.measures if measure not in leaving]
         return [paths, self.restricted_to(staying)] if staying else [paths]
+
+    def _paths_for(self, measures: Sequence[Measure]) -> IndependentPaths:
+        return IndependentPaths(self.context, measures, self._with_exits)
 
 
 class ProjectionAlone(ForwardProjection):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -55,7 +56,8 @@ class NeedsPaths(Exception):
     """Ends a run that may only solve, once it is clear that solving will not do."""
 
 
-class Readout(NamedTuple):
+@dataclass(frozen=True)
+class Readout:
     """How to read an observable from paths. It is plain data, so that it can be sent to a worker."""
 
     time: float
@@ -69,6 +71,12 @@ class Readout(NamedTuple):
         """The observable's value on each path of a bundle that is at its time."""
         values = (bundle.paths.integrals if self.cumulative else bundle.paths.levels)[:, self.column]
         return np.where(bundle.killed, self.killed, values)
+
+    def centred(self, bundle: PathBundle) -> Self:
+        """The readout with its centre from these paths, of which some must have started."""
+        values = np.sort(self.values(bundle)[bundle.births <= self.time])
+        # A median is a value that paths really take, so those that take it add exactly nothing.
+        return replace(self, centre=float(values[len(values) // 2]))
 
 
 class BatchSetup(NamedTuple):
@@ -311,9 +319,8 @@ class IndependentPaths(TransientMethod):
                 if stop in snapshots:
                     states.append(bundle.paths.states.copy())
             for k, readout in enumerate(readouts):
-                if readout.time == time and len(values := np.sort(readout.values(bundle)[bundle.births <= time])):
-                    # A median is a value that paths really take, so those that take it add exactly nothing.
-                    readouts[k] = readout._replace(centre=float(values[len(values) // 2]))
+                if readout.time == time and np.any(bundle.births <= time):
+                    readouts[k] = readout.centred(bundle)
 
         sums = _read(self.setup, bundle, np.arange(len(bundle.births)) % CELLS, run_and_note)
         self._visited, self._path_steps = np.concatenate(states), sums.steps / sums.paths

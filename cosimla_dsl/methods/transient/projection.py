@@ -8,6 +8,7 @@ from scipy import sparse
 from cosimla_dsl import ir
 from cosimla_dsl.advice import MoreStates
 from cosimla_dsl.algebra.memory import factors_within
+from cosimla_dsl.algebra.transient.adjoint import Moves
 from cosimla_dsl.algebra.transient.rates import Rates
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.sums import Sum
@@ -129,6 +130,13 @@ class Projection:
         """The value of a level in each state."""
         return self.columns[:, self._compiled.columns[level]]
 
+    def moves_with_slopes(self) -> tuple[Moves, Floats]:
+        """The moves; and by move and parameter, the derivative of its chance times the total rate of its state."""
+        steps = self._space.steps_in_order()
+        speeds, targets = np.repeat(self._speeds, np.diff(steps.starts)), self._places[steps.targets]
+        moves = Moves(self.size, steps.starts, np.minimum(targets, self.size), steps.chances * speeds)
+        return moves, steps.slopes * speeds[:, None]
+
     def range_of(self, level: Sum) -> Interval | None:
         """The least and the largest value of a level, if the projection holds every state."""
         return (float(self.values_of(level).min()), float(self.values_of(level).max())) if self.is_whole else None
@@ -200,6 +208,7 @@ class Projection:
         self.columns: Floats = steps.columns  # by state: the tally's sums and labels
         moving = (steps.holds > 0) & ~(bool(self._stop_column) & (steps.columns[:, self._stop_column] != 0))
         speeds = np.divide(1.0, steps.holds, out=np.zeros(size), where=moving) if self._continuous else moving
+        self.holds, self._speeds, self._places = steps.holds, speeds, places
         rates = steps.chances * np.repeat(speeds, np.diff(steps.starts))
         rows = sparse.csr_array((rates, places[steps.targets], steps.starts), shape=(size, len(space)))
         arriving = rows.T.tocsr()

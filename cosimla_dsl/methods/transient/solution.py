@@ -75,7 +75,7 @@ class TransientSolution:
             tape.terms[key].append(MomentSlope(observable, around, power, slope, reading.followed))
             tape.solver_error = tape.solver_error + np.abs(slope) * rounding
 
-        return Value(value, backward)
+        return Value(value, backward) if reading.unit == 1 else Value(value, backward) * reading.unit
 
     def spread(self, tape: Tape) -> Spread:
         """The sampling error of the result on this tape, by the delta method over the cells."""
