@@ -20,10 +20,11 @@ from cosimla_dsl.ir.solutions import volume
 from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.measures import KINDS
 from cosimla_dsl.measures.base import Measure, Need
+from cosimla_dsl.measures.timed_derivative import TimedDerivative
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.deadline_slopes.paths import ScoredPaths
-from cosimla_dsl.methods.deadline_slopes.solved import AdjointProjection
+from cosimla_dsl.methods.deadline_slopes.solved import AdjointProjection, Flat
 from cosimla_dsl.methods.forcing.takeover import (
     forcing,
     may_have_unlikely_firing,
@@ -348,6 +349,9 @@ def _solved_in_time(context: Context, measures: Sequence[Measure]) -> list[Metho
 def _slopes_at_deadlines(context: Context, measures: Sequence[Measure]) -> list[Method]:
     """Derivatives with a deadline: by linear algebra if that is wanted and possible, and else by likelihood ratios."""
     options, span = context.options, measures[0].leaf.span
+    if flat := [each for each in measures if isinstance(each, TimedDerivative) and each.slope.is_flat]:
+        others = [each for each in measures if each not in flat]
+        return [*(_slopes_at_deadlines(context, others) if others else []), Flat(context, flat)]
     if _solves_in_time(options):
         try:
             return [AdjointProjection(context, measures)]

@@ -32,8 +32,7 @@ from cosimla_dsl.structure.survey import projection_size
 _FINENESSES = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128  # Bulirsch's sequence
 _FEWEST_TRIES = 4  # the error is the larger of two changes, since one may vanish by chance
 _EXTRAPOLATED = 6  # of the last results. Earlier ones may be too coarse for the series
-_AMPLIFICATION = 100  # of rounding by the extrapolation, at most
-_EXTRAPOLATION_GOAL_SHARE = 0.1  # of the goal is the error that the extrapolation aims at
+_EXTRAPOLATION_GOAL_SHARE = 1e-3  # of the goal is what the extrapolation aims at; a variance may cancel some digits
 _STATES_BEFORE_SURVEY = 4096  # beyond this size, it pays to ask a pilot run whether any set would do
 _READING_ROUNDING = 64 * UNIT_ROUNDOFF  # of a reward, a slope, and a pairwise sum over the states or the moves
 
@@ -64,14 +63,11 @@ class AdjointPass:
         context, readings = self._context, dict[Observable, Reading]()
         by_time: dict[float, list[Slope]] = defaultdict(list)
         for slope in self._slopes:
-            if slope.is_flat:
-                readings[slope] = Reading()
-            else:
-                by_time[slope.time].append(slope)
+            by_time[slope.time].append(slope)
         with ThreadTeam(context.options.threads or 1) as self._team, within(self._allowance):
             self._chain = self._new_chain()
-            slabs = self._chain.slabs(max(by_time, default=0.0), 1)
-            self._find_states(slabs if by_time else [])
+            slabs = self._chain.slabs(max(by_time), 1)
+            self._find_states(slabs)
             for number, (time, slopes) in enumerate(by_time.items()):
                 context.log.progress("stepping", number / len(by_time))
                 readings |= self._extrapolated(time, slopes)
@@ -154,7 +150,7 @@ class AdjointPass:
             results.append(values)
             if len(results) >= _FEWEST_TRIES:
                 values, change = _limit(results, 1 if is_implicit else 2)
-                rounding, errors = errors, change + _AMPLIFICATION * errors
+                rounding, errors = errors, change + errors
                 if np.all(change <= aim * np.abs(values) + rounding):
                     break
                 if self._allowance.left < 2 * (self._allowance.spent - began):

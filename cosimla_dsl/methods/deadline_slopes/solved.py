@@ -1,10 +1,10 @@
-"""The method that solves for derivatives with a deadline."""
+"""The methods that solve for derivatives with a deadline."""
 
 from collections.abc import Sequence
 from typing import cast
 
 from cosimla_dsl.inference.error_terms import Remedy
-from cosimla_dsl.inference.readings import Observable
+from cosimla_dsl.inference.readings import Observable, Reading
 from cosimla_dsl.inference.tape import Tape
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.measures.timed_derivative import Slope
@@ -13,6 +13,7 @@ from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.deadline_slopes.adjoint_pass import AdjointPass
 from cosimla_dsl.methods.deadline_slopes.paths import ScoredPaths, obstacle_to_paths
 from cosimla_dsl.methods.time_varying.deadlines import VaryingProjection
+from cosimla_dsl.methods.transient.base import TransientMethod
 from cosimla_dsl.methods.transient.forward_pass import PassResult
 from cosimla_dsl.methods.transient.paths import IndependentPaths
 
@@ -38,3 +39,14 @@ class AdjointProjection(VaryingProjection):
 
     def _paths_for(self, measures: Sequence[Measure]) -> IndependentPaths:
         return ScoredPaths(self.context, measures)
+
+
+class Flat(TransientMethod):
+    """Gives 0 for the derivatives in which their parameter has no part."""
+
+    name = "exact"
+
+    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
+        super().__init__(context, measures)
+        self.readings = dict.fromkeys(self.observables, Reading())
+        self.description = "the parameter has no effect"
