@@ -42,6 +42,11 @@ class Slope(Observable):
     moves_chain: bool  # the parameter is in a rule
 
     @property
+    def least_score(self) -> float:
+        """The score of one jump whose rate is proportional to the parameter."""
+        return 1 / (abs(self.param.value) or 1.0)
+
+    @property
     def has_direct_part(self) -> bool:
         """Whether the parameter is in f."""
         return self.direct.term is not derive.ZERO

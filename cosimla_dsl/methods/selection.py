@@ -167,8 +167,9 @@ def for_the_kernels(
     if model.continuous:
         model, nodes = with_plain_measures(model, nodes)
         if model.has_clocks:
+            slopes = [node for node in nodes if node.wrt]
             model, how = lowered(
-                model, [], "it depends on time", offers(options, Need.CLOCKS), False, options.max_states
+                model, slopes, "it depends on time", offers(options, Need.CLOCKS), False, options.max_states
             )
             how = "the clocks are simulated, because the model depends on time" if model.has_clocks else how
         _require_able_in_time(model, nodes, options)

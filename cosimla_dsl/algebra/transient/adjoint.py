@@ -25,6 +25,8 @@ from cosimla_dsl.work import charge
 _KEPT_NUMBERS = 1 << 21  # of the laws between two checkpoints, unless the checkpoints would then be more
 _MOVE_WORK, _STATE_WORK = 1.5, 2.0  # of one step in one direction
 _EXTRA_ROUNDINGS = 12  # in one step, besides one for each term of a sum
+_FASTER = 0.01  # of the uniformisation rate is added for each degree of fineness
+_STAGES = 8  # implicit steps, at a fineness of 1
 _SERIES_CUT = 1e-34  # the probability of more jumps than the series over one short step has terms
 
 
@@ -51,10 +53,13 @@ class Adjoint(NamedTuple):
 
 
 class Sweep(ABC):
-    """Moves a law forward through a duration, and a reward backward."""
+    """Moves a law forward through a duration, and a reward backward.
 
-    def __init__(self, rates: Rates, moves: Moves, duration: float, team: ThreadTeam) -> None:
-        self._rates, self._moves, self._duration, self._team = rates, moves, duration, team
+    In continuous time, a larger `fineness` takes shorter steps. If those are exact, that changes only the rounding.
+    """
+
+    def __init__(self, rates: Rates, moves: Moves, duration: float, team: ThreadTeam, fineness: int) -> None:
+        self._rates, self._moves, self._duration, self._team, self._fineness = rates, moves, duration, team, fineness
 
     @abstractmethod
     def forward(self, law: Floats) -> tuple[Floats, Floats]:
@@ -146,6 +151,7 @@ class Uniformised(Sweep):
 
     def backward(self, law: Floats, later: Floats, accruing: Floats) -> Adjoint:
         moves, size, rate = self._moves, self._moves.size, self._rates.uniformisation_rate
+        rate *= 1 + _FASTER * (self._fineness - 1) * self._rates.continuous
         weights = weights_for(self._duration, rate, self._rates.continuous, SMALLEST)
         step = _Step(size, moves.starts, moves.targets, moves.rates / rate, self._rates.staying(rate))
         steps = len(weights.end)
@@ -191,7 +197,7 @@ class Squared(Sweep):
     def backward(self, law: Floats, later: Floats, accruing: Floats) -> Adjoint:
         rates, moves, size = self._rates, self._moves, self._moves.size
         squarings = max(math.frexp(self._duration * rates.uniformisation_rate)[1], 0)
-        count = 2**squarings if rates.continuous else round(self._duration)
+        count = (2 * self._fineness - 1) * 2**squarings if rates.continuous else round(self._duration)
         law, later = np.append(law, [0.0, 0.0]), np.append(later, [0.0, 1.0])
         with blas.one_thread():
             whole = short = self._short_span(law, later, accruing, self._duration / count)
@@ -221,9 +227,10 @@ class Squared(Sweep):
 class InStages(Sweep):
     """Implicit Euler steps. The error is a series in one over their number, which the caller has to remove."""
 
-    def __init__(self, rates: Rates, moves: Moves, duration: float, team: ThreadTeam, stages: int) -> None:
-        super().__init__(rates, moves, duration, team)
-        self._stages, self._rate = stages, stages / duration
+    def __init__(self, rates: Rates, moves: Moves, duration: float, team: ThreadTeam, fineness: int) -> None:
+        super().__init__(rates, moves, duration, team, fineness)
+        self._stages = _STAGES * fineness
+        self._rate = self._stages / duration
         self._chain = ReducedChain(rates.moves, rates.leaks + self._rate, careful=True, threads=team.threads)
 
     def forward(self, law: Floats) -> tuple[Floats, Floats]:

@@ -14,6 +14,7 @@ score, and c any constant. It is taken near the mean of F.
 
 - `slabs`: a slab, and the rates in it with their derivatives.
 - `chains`: the slabs and the rewards of a model, with or without `time`.
-- `adjoint_pass`: the two passes, and the growth of the set.
+- `gradient`: the way backward.
+- `adjoint_pass`: the growth of the set, the way forward, and the errors.
 - `solved`, `paths`: the methods.
 """

@@ -19,7 +19,6 @@ from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.measures.timed_derivative import PathScore, Slope
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.deadline_slopes.adjoint_pass import plain_unit
 from cosimla_dsl.methods.evidence import Check, Evidence
 from cosimla_dsl.methods.transient.base import observables_of
 from cosimla_dsl.methods.transient.paths import IndependentPaths, Readout
@@ -77,7 +76,7 @@ def unseen_score(evidence: Evidence[ScoredPaths, TransientSolution]) -> ErrorTer
     method, sample = evidence.method, evidence.method.path_sums
     for slope in (cast(Slope, term.observable) for term in evidence.slopes):
         total, squares = sample.sums[method.scores[slope]].sum(axis=0)
-        rounding = _SCORE_ROUNDING * method.steps * plain_unit(slope.param)
+        rounding = _SCORE_ROUNDING * method.steps * slope.least_score
         if abs(total) > max(_OFF_CENTRE * math.sqrt(squares), rounding):
             return serious(Cause.RARE_MOVE, None, USUAL_LENGTHENING, of_parameter=True)
     return None
@@ -122,7 +121,7 @@ class ScoredPaths(IndependentPaths):
             scores=scores,
             direct_column=columns[slope.direct],
             stretch=stretch,
-            unit=plain_unit(slope.param),
+            unit=slope.least_score,
         )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
@@ -21,14 +21,12 @@ from cosimla_dsl.algebra.transient.adjoint import (
 from cosimla_dsl.algebra.transient.propagators import Propagator, propagator_for
 from cosimla_dsl.algebra.transient.rates import Rates
 from cosimla_dsl.algebra.transient.stepping import ThreadTeam
-from cosimla_dsl.algebra.transient.waves import travels_as_front
 from cosimla_dsl.arrays import Flags, Floats
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.methods.time_varying.frozen import Instant, Unsolvable
 from cosimla_dsl.methods.time_varying.stages import Travels
 from cosimla_dsl.methods.transient.projection import Projection
 
-_STAGES = 8  # implicit steps in a slab, before any refinement
 _DEARER = 6  # the passes forward and backward take about this many times the work of one forward pass
 
 
@@ -80,18 +78,36 @@ class Generator:
         """About how much memory it takes, with the forms of its matrix that a sweep makes."""
         return 2 * self.slopes.nbytes + 8 * (self.moves.rates.nbytes + self.leaks.nbytes)
 
-    def sweep(self, law: Floats, duration: float, fineness: int, work: float, team: ThreadTeam) -> Sweep:
-        """Choose how to go through this duration, with this much work at most. Implicit steps follow the `fineness`."""
-        rates, parts = self.rates, (self.rates, self.moves, duration, team)
+    def sweep(
+        self, duration: float, fineness: int, work: float, team: ThreadTeam, has_wave: Callable[[], bool]
+    ) -> Sweep:
+        """Choose how to go through this duration, with this much work at most. Implicit steps would blur a wave."""
+        rates, parts = self.rates, (self.rates, self.moves, duration, team, fineness)
         propagator = propagator_for(rates, duration, work / _DEARER) if duration else Propagator.STILL
         if propagator is Propagator.STILL:
             return Standstill(*parts)
         if propagator is Propagator.SQUARING:
             return Squared(*parts)
-        if propagator is Propagator.IMPLICIT and not travels_as_front(rates, law, duration, team.threads):
-            return InStages(*parts, _STAGES * fineness)
+        if propagator is Propagator.IMPLICIT and not has_wave():
+            return InStages(*parts)
         if (steps := rates.uniformisation_rate * duration) * adjoint_step_work(self.moves) <= work:
             return Uniformised(*parts)
         if propagator is Propagator.IMPLICIT:
             raise Travels
         raise Unsolvable(f"{steps:.2g} steps on {rates.size:,} states would take more work than is allowed")
+
+
+class Crossing(NamedTuple):
+    """The law's way through one slab."""
+
+    slab: Slab
+    generator: Generator
+    sweep: Sweep
+    start: Floats
+    end: Floats  # before the mass that has stopped is taken out
+    times: Floats  # the mean time in each state
+
+    @property
+    def going_on(self) -> Floats:
+        """The law after the slab, without the mass that is taken out."""
+        return self.end if self.slab.ending is Ending.STAYS else np.where(self.generator.stopped, 0.0, self.end)
