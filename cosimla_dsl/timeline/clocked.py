@@ -3,7 +3,7 @@
 The first rule of the new model has a clock for the length of each piece, and moves the last variable on to the next.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import groupby
 
@@ -11,10 +11,11 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Floats
-from cosimla_dsl.ir import Expr, Op, Type
+from cosimla_dsl.ir import Expr, Op, Type, derive
 from cosimla_dsl.ir.clocks import twin_rate
 from cosimla_dsl.ir.graph import ONE, TRUE, ZERO, call, substituted
 from cosimla_dsl.ir.intervals import Intervals, domain
+from cosimla_dsl.ir.laws.counts import Bernoulli
 from cosimla_dsl.ir.laws.times import Fixed
 from cosimla_dsl.ir.rewriting import fitted, rewritten_rule, written_flow
 from cosimla_dsl.timeline.ceilings import Ceilings
@@ -31,9 +32,15 @@ _AT_ONCE = ir.Const(Type.REAL, 0.0)
 
 
 class Clocked:
-    """Makes the gsmp for one source and one table of pieces. `latest` is the last deadline, or 0."""
+    """Makes the gsmp for one source and one table of pieces.
 
-    def __init__(self, source: ir.Model, pieces: Pieces, constants: Constants, latest: float) -> None:
+    `latest` is the last deadline, or 0. Derivatives are taken by the `params`.
+    """
+
+    def __init__(
+        self, source: ir.Model, pieces: Pieces, constants: Constants, latest: float, params: Collection[ir.Param]
+    ) -> None:
+        self._params = params
         self._source, self._pieces, self._constants, self._latest = source, pieces, constants, latest
         self._span, self._tables = source.variables[0].span, 0
         self._piece = ir.Var(Type.INT, len(source.variables))
@@ -166,6 +173,8 @@ class Clocked:
             return rule
         typical = self._in_twin(source.weight)
         ceiling = _not_negative(typical, call(Op.MAX, self._ceilings.of(source.weight)[1], ZERO))
+        if any(derive.derivative(source.weight, param) is not derive.ZERO for param in self._params):
+            return _thinned_by_a_draw(rule, ceiling, typical)
         accepted = call(Op.LT, call(Op.MUL, ir.CHANCE, ceiling), _not_negative(rule.weight, rule.weight))
         return replace(rule, weight=typical, thinning=ir.Thinning(rule.weight, ceiling, accepted))
 
@@ -202,6 +211,24 @@ class Clocked:
     def _table(self, values: Floats) -> Expr:
         self._tables += 1
         return ir.Lookup(Type.REAL, f"time table {self._tables}", tuple(values.tolist()), self._piece)
+
+
+def _thinned_by_a_draw(rule: ir.Rule, ceiling: Expr, typical: Expr) -> ir.Rule:
+    """Thin a rule by a draw, whose score the kernels know. It fires at a constant rate, and mostly changes nothing.
+
+    That rate is twice the ceiling, since a refusal that is nearly impossible would have a huge score.
+    """
+    doubled, is_accepted = call(Op.ADD, ceiling, ceiling), call(Op.NE, ir.Drawn(Type.INT, len(rule.draws)), ZERO)
+    chance = call(Op.DIV, _not_negative(rule.weight, rule.weight), doubled)
+    updates = []
+    for update in rule.updates:
+        present = [ir.Var(Type.INT, number) for number in update.written]
+        unchanged = ZERO if update.adds else call(Op.PICK, update.index, *present) if update.index else present[0]
+        updates.append(replace(update, value=call(Op.IF, is_accepted, update.value, unchanged)))
+    # Where the ceiling is 0, the rate's own formula shows whether it would grow with the parameter.
+    weight = call(Op.IF, call(Op.GT, ceiling, ZERO), doubled, typical)
+    draws = (*rule.draws, ir.Draw("accepted", Bernoulli, (chance,), rule.span))
+    return replace(rule, weight=weight, draws=draws, updates=tuple(updates))
 
 
 def _both(first: Expr, second: Expr) -> Expr:

@@ -65,7 +65,8 @@ def without_time(model: ir.Model, nodes: Sequence[ir.Measure]) -> tuple[ir.Model
     model = replace(model, warnings=_warnings(model, nodes, pieces))
     if not model.continuous:
         return counted(model, nodes, pieces, constants)
-    clocked = Clocked(model, pieces, constants, float(deadlines[deadlines < math.inf].max(initial=0.0)))
+    latest = float(deadlines[deadlines < math.inf].max(initial=0.0))
+    clocked = Clocked(model, pieces, constants, latest, {node.wrt for node in nodes if node.wrt})
     return clocked.model(nodes), list(map(clocked.measure, nodes))
 
 

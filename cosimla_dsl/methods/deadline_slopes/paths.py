@@ -14,7 +14,6 @@ from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTerm, serious
 from cosimla_dsl.inference.readings import Observable
-from cosimla_dsl.ir import derive
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.measures.timed_derivative import PathScore, Slope
 from cosimla_dsl.methods.base import Method
@@ -136,7 +135,4 @@ def obstacle_to_paths(context: Context, slopes: Sequence[Slope]) -> str | None:
             return f"{name} moves the deadline, in a model that depends on `time`"
         if not math.isclose(slope.opening_slope * slope.time, slope.time_slope * opens):
             return f"{name} moves the two ends of the span of time out of proportion"
-        for rule in (rule for rule in model.rules if rule.thinning):
-            if derive.derivative(rule.weight, slope.param) is not derive.ZERO:
-                return f"{name} is in the rate of rule `{rule.name}`, which changes smoothly with `time`"
     return None
