@@ -69,7 +69,7 @@ class TimedDerivative(Measure):
         if plain.horizon.for_ever:
             hint = "give a finite time after `within`; or leave out both `within` and `after`"
             raise CosimlaError("this derivative needs a last time", node.span, hint)
-        self.horizon, self.reward_power = replace(plain.horizon, with_slopes=True), plain.reward_power
+        self.horizon = replace(plain.horizon, with_slopes=True)
         observable = plain.observables[0]
         *_, opening_slope, time_slope = 0.0, 0.0, *(float(evaluate(model, derivative(t, param))) for t in node.times)
         if opening_slope and not self.horizon.opens:
@@ -109,6 +109,7 @@ class NextDerivative(TimedDerivative):
 
 class ReachWithinDerivative(TimedDerivative):
     kind = "derivative of reach within"
+    reward_power = None
 
 
 class TotalWithinDerivative(TimedDerivative):

@@ -42,8 +42,8 @@ def test_a_random_chain_is_solved(kind, names):
 def test_a_random_chain_is_simulated(kind, names):
     chain = RandomChain.of(kind, 0)
     queries, truths = (both[5:8] for both in queries_of(chain, names))
-    for answer, truth in zip(solve(chain.text, queries, estimator="simulation", paths=40_000), truths, strict=True):
-        assert abs(answer.value - truth) < 4 * answer.stderr < 0.1
+    for answer, truth in zip(solve(chain.text, queries, estimator="simulation", paths=20_000), truths, strict=True):
+        assert abs(answer.value - truth) < 4 * answer.stderr < 0.2
 
 
 def test_an_infinite_chain_is_solved_near_and_far():

@@ -34,9 +34,8 @@ def derivative(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Va
     used_up = [
         (each, "a function of a `time_to`") for part in ir.walk(quantity) for each in model.used_up.get(part, ())
     ]
-    if not model.continuous:
-        used_up += [(time, "a number of steps") for measure in measures for time in measure.times]
-    derive.check_smooth(param, model.rules, quantity, [*model.structural_constants.items(), *used_up], by.span)
+    counts = [(time, "a number of steps") for measure in measures for time in measure.times if not model.continuous]
+    derive.check_smooth(param, model.rules, quantity, [*model.structural_constants.items(), *used_up, *counts], by.span)
     model.differentiated.setdefault(param, []).append(quantity)
     slopes: dict[Expr, Expr] = {measure: _slope(model, measure, param, node.span) for measure in measures}
     return _added_to_graph(model, derive.derivative(quantity, param, slopes))

@@ -12,7 +12,7 @@ import numpy as np
 from cosimla_dsl.algebra.transient.adjoint import InStages
 from cosimla_dsl.algebra.transient.extrapolation import FINENESSES, limit
 from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF
-from cosimla_dsl.algebra.transient.stepping import ThreadTeam
+from cosimla_dsl.algebra.transient.stepping import SMALLEST, ThreadTeam
 from cosimla_dsl.algebra.transient.waves import are_smooth, travels_as_front
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.inference.readings import Bounded, Observable, Reading
@@ -204,7 +204,7 @@ class AdjointPass:
         is_rough = trial.is_implicit or any(each.slab.is_smooth for each in trial.crossings)
         trial = self._extrapolated(slopes, trial) if is_rough else self._with_rounding_measured(slopes, trial)
         crossings = trial.crossings
-        lost = min(math.fsum(float(np.sum(each.times * each.generator.leaks)) for each in crossings), 1.0)
+        lost = _lost(crossings)
         units, readings = _score_sizes(crossings), dict[Observable, Reading]()
         for slope, value, error in zip(slopes, trial.values, trial.errors, strict=True):
             unit = self._unit(slope, units, crossings[-1].generator)
@@ -224,6 +224,15 @@ class AdjointPass:
         slabs = {each.slab for each in crossings} if slope.cumulative else {crossings[-1].slab}
         sizes = (np.abs(self._chain.reward(s, slope)) + np.abs(self._chain.direct(s, slope)) / unit for s in slabs)
         return max(float(np.max(reached(visits, self._leak) * each)) for each in sizes)
+
+
+def _lost(crossings: Sequence[Crossing]) -> float:
+    """The probability of leaving the set. In continuous time any way out may be taken, even if that underflows."""
+    lost = math.fsum(float(np.sum(each.times * each.generator.leaks)) for each in crossings)
+    may_leave = (
+        each.generator.rates.continuous and each.times.any() and each.generator.leaks.any() for each in crossings
+    )
+    return min(max(lost, SMALLEST * any(may_leave)), 1.0)
 
 
 def _score_sizes(crossings: Sequence[Crossing]) -> Floats:

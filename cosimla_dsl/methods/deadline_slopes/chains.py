@@ -120,7 +120,7 @@ class VaryingChain(SlabChain):
     def slabs(self, time: float, fineness: int) -> list[Slab]:
         horizon, itinerary = self._context.horizon, self._itinerary
         opening = itinerary.before(horizon.opens) if horizon.stop else Place(0, 0)
-        end, slabs = itinerary.seen_at(time), []
+        end, slabs = itinerary.seen_at(time), list[Slab]()
         ending = Ending.IS_PAID if horizon.until or horizon.stop else Ending.STAYS
         for first, last, like in (
             (Place(0, 0), opening, Slab(0, Ending.FAILS, False)),
