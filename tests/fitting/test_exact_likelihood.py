@@ -151,3 +151,52 @@ def test_expected_counts_follow_the_law_at_each_time():
     early, late = likelihood(SWITCH, ["a"], {"s": [0, 1, 1, 1]}, [1, 1, 1, 2]).expected(np.array([np.log(2)]))
     assert (early.group, early.observed.tolist(), late.observed.tolist()) == ("time = 1", [1, 2], [0, 1])
     assert [*early.expected, *late.expected] == pytest.approx([1.5, 1.5, 0.25, 0.75])
+
+
+@pytest.mark.parametrize(
+    ("rate", "mean"),
+    [
+        (
+            "schedule([a, 0], 1)",
+            lambda a, t: a * np.where(t < 1, 1 - np.exp(-t) / (1 + 1 / np.e), np.exp(1 - t) / (1 + 1 / np.e)),
+        ),
+        (
+            "a * (1 + sin(pi * time))",
+            lambda a, t: a * (1 + (np.sin(np.pi * t) - np.pi * np.cos(np.pi * t)) / (1 + np.pi**2)),
+        ),
+    ],
+)
+def test_the_long_run_of_a_periodic_model_is_its_time_average(rate, mean):
+    text, counts = POISSON.replace("poisson", "poisson period 2").replace("rate a", f"rate {rate}"), np.array([0, 2, 6])
+    points, shares = np.polynomial.legendre.leggauss(30)
+    times, shares = np.append(points + 1, points + 3) / 2, np.tile(shares, 2) / 4
+
+    def formula(a):
+        return np.log(stats.poisson.pmf(counts[:, None], mean(a, times)) @ shares).sum()
+
+    assert_matches(likelihood(text, ["a"], {"n": counts}), formula, 2, within=1e-7)
+
+
+def test_the_long_run_of_a_periodic_dtmc():
+    text = (
+        "dtmc coin period 3\nparam p = 0.5\nstate s in 0..1\nrule toss prob 1 draw k ~ bernoulli(p / (1 + time)): s = k"
+    )
+    assert_matches(likelihood(text, ["p"], {"s": [1, 0]}), lambda p: np.log(p * 11 / 18 * (1 - p * 11 / 18)), 0.4)
+
+
+def test_a_slow_count_beside_a_fast_switch_is_not_cut_short():
+    text = POISSON.replace("rate a", "rate a + 0 * fast") + "state fast in bool\nrule flip rate 1e15: fast = not fast"
+    assert_matches(likelihood(text, ["a"], {"n": [28]}), lambda a: stats.poisson.logpmf(28, a), 25)
+
+
+def test_a_later_row_can_show_that_a_hidden_count_was_far_out():
+    text = """
+        ctmc store
+        param a = 1
+        state n in 0..
+        state shown in 0..
+        rule fill when time < 1 rate a: n += 1
+        rule show at 2: shown = n // 20
+    """
+    found = likelihood(text, ["a"], {"shown": [0, 0, 3]}, [0.5, 1.5, 3], [0, 0, 0])
+    assert_matches(found, lambda a: np.log(stats.poisson.pmf(range(60, 80), a).sum()), 15)

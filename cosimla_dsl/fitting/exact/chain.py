@@ -14,6 +14,7 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.errors import Span
 from cosimla_dsl.fitting.exact import draws
 from cosimla_dsl.fitting.exact.formulas import Formulas, Table
 from cosimla_dsl.fitting.exact.moves import Case, outcomes_of
@@ -42,7 +43,7 @@ class Chain:
         cases: Sequence[Case],
         states: Sequence[State],
         ceiling: Floats,
-        reaches: Mapping[ir.Span, int] | None = None,
+        reaches: Mapping[Span, int] | None = None,
     ) -> None:
         self.cases, self.listed, self.ceiling, self.reaches = cases, states, ceiling, reaches or {}
         self.size, self.width = len(states), len(states) + len(Sink)

@@ -2,11 +2,13 @@
 
 A root is one state. Any other node is its parent's law after a leg, or given a look. A *reading* is the probability of
 a pattern under a node's law. A row that fixes the whole state ends its branch, and the next row starts from a root.
+
+The long run of a model with a period is a node too: the average of the laws over a late period.
 """
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -31,12 +33,28 @@ class Level(NamedTuple):
     conditioned: Ints
 
 
-class Forest:
-    """The nodes and the readings of a problem with times."""
+class Resolution(NamedTuple):
+    """How closely time is followed."""
 
-    def __init__(self, problem: Problem, looks: Looks, fineness: int) -> None:
+    fineness: int = 0  # a piece with smooth rates has 2 to this power steps
+    periods: int = 4  # that pass before the one which stands for the long run
+
+
+class Averages(NamedTuple):
+    """The terms of the nodes that are averages over a period: a parent's law over a leg, with that leg's share."""
+
+    nodes: Ints
+    parents: Ints
+    legs: Ints
+    shares: Floats
+
+
+class Forest:
+    """The nodes and the readings of a problem with times, or with a period."""
+
+    def __init__(self, problem: Problem, looks: Looks, resolution: Resolution) -> None:
         self._problem, self._looks = problem, looks
-        self.itinerary = Itinerary(problem, fineness)
+        self.itinerary = Itinerary(problem, resolution.fineness)
         self.roots: dict[State, int] = {}
         self._legs: dict[Leg, int] = {}
         self._children: dict[tuple[int, int, int], int] = {}
@@ -47,16 +65,25 @@ class Forest:
         self.is_first = np.zeros(len(problem.rows), np.bool_)  # by row: the likelihood is conditional on it
         self.is_last = np.ones(len(problem.rows), np.bool_)  # by row: it ends its branch
         self.is_entry = np.zeros(len(problem.rows), np.bool_)
-        if problem.observations.subjects is None:
+        self._terms: list[tuple[int, int, int, float]] = []
+        self._marks: list[tuple[int, int]] = []
+        if problem.observations.times is None:
+            self._add_long_run(resolution.periods)
+        elif problem.observations.subjects is None:
             self._add_draws()
         else:
             self._add_subjects(problem.observations.subjects[problem.rows].tolist())
 
         # By node: its parent, its leg or else its reading, its depth, and the last reading on the way to it.
         self.parents, self.legs, self.givens, depths, self.histories = np.array(self._nodes, np.int64).reshape(-1, 5).T
+        self.has_looks = bool((self.givens != NONE).any())
         self.read_nodes, self.read_patterns = np.array(list(self._readings), np.int64).reshape(-1, 2).T
         self.leg_generators = np.array([generator for generator, _ in self._legs], np.int64)
         self.leg_lengths = np.array([length for _, length in self._legs], float)
+        terms = np.array(self._terms, float).reshape(-1, 4).T
+        nodes, parents, legs = terms[:3].astype(np.int64)
+        self.averages = Averages(nodes, parents, legs, terms[3])
+        self.marks = np.array(self._marks, np.int64).reshape(-1, 2)  # pairs of nodes that agree in the long run
         order = np.argsort(depths, kind="stable")
         by_depth = np.split(order, np.flatnonzero(np.diff(depths[order])) + 1)[1:]
         self.levels = [Level(nodes[self.legs[nodes] != NONE], nodes[self.legs[nodes] == NONE]) for nodes in by_depth]
@@ -65,6 +92,24 @@ class Forest:
         """By reading: how many of the chosen rows have it."""
         chosen = self.row_readings[is_chosen & (self.row_readings != NONE)]
         return np.bincount(chosen, minlength=len(self.read_nodes)).astype(float)
+
+    def _add_long_run(self, periods: int) -> None:
+        problem, period, averages = self._problem, self._problem.model.period, []
+        assert period
+        for condition in range(len(problem.settings)):
+            legs = self.itinerary.legs(condition, 0.0, period, Mode.FREE)
+            starts = [self._from_start(condition, 0.0)]
+            for _ in range(periods):
+                starts.append(reduce(self._along, legs, starts[-1]))
+            self._marks += [(starts[-1], starts[-2]), (starts[-1], starts[periods // 2])]
+            averages.append(self._parentless())
+            generators, node = list(self.itinerary.generators), starts[-1]
+            for generator, length in legs:
+                if generators[generator].is_continuous == problem.model.continuous:  # an `at` rule takes no time
+                    self._terms.append((averages[-1], node, self._legs[generator, length], length / period))
+                node = self._along(node, (generator, length))
+        pairs = zip(problem.conditions.tolist(), self._looks.patterns.tolist(), strict=True)
+        self.row_readings = np.array([self._reading(averages[condition], pattern) for condition, pattern in pairs])
 
     def _add_draws(self) -> None:
         problem, patterns = self._problem, self._looks.patterns
@@ -104,15 +149,19 @@ class Forest:
         return self._after(self._root(self._problem.start(condition)), condition, None, time, Mode.FREE)
 
     def _moved(self, node: int, condition: int, first: float | None, last: float, mode: Mode) -> int:
-        for leg in self.itinerary.legs(condition, first, last, mode):
-            node = self._child(node, self._legs.setdefault(leg, len(self._legs)), NONE)
-        return node
+        return reduce(self._along, self.itinerary.legs(condition, first, last, mode), node)
+
+    def _along(self, node: int, leg: Leg) -> int:
+        return self._child(node, self._legs.setdefault(leg, len(self._legs)), NONE)
 
     def _root(self, state: State) -> int:
         if state not in self.roots:
-            self.roots[state] = len(self._nodes)
-            self._nodes.append((NONE, NONE, NONE, 0, NONE))
+            self.roots[state] = self._parentless()
         return self.roots[state]
+
+    def _parentless(self) -> int:
+        self._nodes.append((NONE, NONE, NONE, 0, NONE))
+        return len(self._nodes) - 1
 
     def _child(self, parent: int, leg: int, reading: int) -> int:
         node = self._children.setdefault((parent, leg, reading), len(self._nodes))

@@ -79,6 +79,14 @@ class Generators:
         """By generator and edge: the expected number of times that it is taken, from the derivatives by U."""
         return np.asarray((adjoint * self.steps.entries)[:, : self._count])
 
+    def exits_in_hindsight(self, adjoint: Floats) -> Floats:
+        """By edge: how often it would leave the set, given all rows, if its end suited them as well as its source."""
+        weights, diagonal = self._weights, adjoint[:, len(self._sources) :]
+        exits = np.flatnonzero(weights.targets == weights.chain.sink(Sink.OUTSIDE))
+        counts = np.zeros(self._count)
+        counts[exits] = np.abs(diagonal[:, weights.sources[exits]] * self.steps.entries[:, exits]).sum(axis=0)
+        return counts
+
     def by_weights(self, adjoint: Floats) -> Floats:
         """The derivatives by the table of weights, from those by U."""
         steps, edges = self.steps, len(self._sources)

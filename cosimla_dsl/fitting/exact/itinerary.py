@@ -147,11 +147,11 @@ class Itinerary:
         if key not in self._timetables:
             model = with_values(problem.variant(condition).model, problem.given(condition))
             cutter = Cutter(model, [], Constants())
-            assert problem.observations.times is not None
             try:
                 if model.period:
                     pieces = cutter.repeating(model.period, np.zeros(0))
                 else:
+                    assert problem.observations.times is not None
                     pieces = cutter.up_to(problem.observations.times[problem.rows].max(keepdims=True))
             except TooManySteps:
                 raise TooLarge("the model changes too often in the time that the data span") from None

@@ -13,8 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from cosimla_dsl.arrays import Flags, Floats, Ints
-from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.fitting.exact.arithmetic import log_sums
+from cosimla_dsl.fitting.exact.arithmetic import PLAIN, log_sums
 from cosimla_dsl.fitting.exact.chain import Chain, Sink, Weights
 from cosimla_dsl.fitting.exact.formulas import Table
 from cosimla_dsl.fitting.exact.looks import Looks
@@ -22,10 +21,9 @@ from cosimla_dsl.fitting.exact.moves import cases_of
 from cosimla_dsl.fitting.exact.problem import ROUNDING, TOLERANCE, Instants, Problem, Solved, distinct_rows
 from cosimla_dsl.fitting.exact.stationary import Stationary
 from cosimla_dsl.fitting.exact.uniformisation import reached
-from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.timeline.pieces import NO_RULE
 
-_EXCURSION = 1e3  # the steps that a path is taken to spend outside the set, each time that it would leave
+_EXCURSION = 1e3  # the states beyond an exit are taken to hold this many times the mass of its source
 
 
 class Limit:
@@ -121,10 +119,11 @@ class Limit:
         """For each dropped edge: its condition, its number, and the logarithm of the probability that it may move."""
         dropped = np.flatnonzero(~self._is_kept)
         sources = self._sources[dropped]
-        totals = np.bincount(self._sources, self._rates, self._size)[sources]
-        stays = np.where(
-            self._is_recurrent[sources], self.logs[sources] + np.log(_EXCURSION / totals), self._visits[sources]
-        )
+        # A rule that is slow beside the others may lead to much mass, so an edge is compared only with its own rule.
+        bounds = self._weights.chain.bounds
+        kinds = np.unique_inverse(self._sources * len(bounds) + np.searchsorted(bounds, self._edges, "right"))[1]
+        excursions = self.logs[sources] + np.log(_EXCURSION) - np.log(np.bincount(kinds, self._rates)[kinds[dropped]])
+        stays = np.where(self._is_recurrent[sources], excursions, self._visits[sources])
         return self._conditions[dropped], self._edges[dropped], stays + np.log(self._rates[dropped])
 
     def exits_beyond(self, edges: Floats) -> Floats:
@@ -142,7 +141,7 @@ class Limit:
         by_rates = np.zeros(len(self._rates))
         by_rates[self._is_inner] = self._within.adjoint(by_logs[self._members])
         if self._between:
-            by_shares = np.bincount(self._numbers[self._members], by_logs[self._members], len(self._shares))
+            by_shares = PLAIN.sums(self._numbers[self._members], by_logs[self._members], len(self._shares))
             totals = np.bincount(self._end_owners, by_shares)[self._end_owners]
             by_shares -= np.where(self._is_end, np.exp(self._shares) * totals, 0.0)
             by_rates[self._is_outer] = self._between.adjoint(by_shares)[: np.count_nonzero(self._is_outer)]
@@ -152,12 +151,9 @@ class Limit:
 
 
 class LongRun:
-    """Solves a problem without times."""
+    """Solves a problem without times, whose model does not depend on time."""
 
     def __init__(self, problem: Problem, looks: Looks) -> None:
-        if any(varies(variant.model, *variant.columns) for variant in problem.variants):
-            message = "the model depends on time, so the data need a column `time`"
-            raise CosimlaError(message, hint="for the long run of a periodic model, give times after many periods")
         self._problem, self._looks, count = problem, looks, len(problem.settings)
         self._instants = Instants(np.arange(count), np.zeros(count), np.full(count, NO_RULE))
         self.cases = cases_of(problem, self._instants)
@@ -178,7 +174,7 @@ class LongRun:
         shares = lost[self._conditions] - logs
         is_leaky = np.isin(conditions, self._conditions[shares > np.log(TOLERANCE)])
         if is_leaky.any():
-            leaks = np.bincount(edges[is_leaky], np.exp(losses - lost[conditions])[is_leaky], len(weights.sources))
+            leaks = PLAIN.sums(edges[is_leaky], np.exp(losses - lost[conditions])[is_leaky], len(weights.sources))
             distance = np.inf
             if len(missed := np.flatnonzero(logs == -np.inf)) and lost.max() < np.log(TOLERANCE):
                 supports = limit.is_live.reshape(-1, chain.width)[self._conditions[missed]]
@@ -187,7 +183,7 @@ class LongRun:
         if len(unmatched):
             return Solved.unfinished(len(values), unmatched, None)
         posterior = self._counts[readings] * np.exp(limit.logs[vertices] - logs[readings])
-        gradient = weights.gradient(limit.adjoint(np.bincount(vertices, posterior, len(limit.logs))))
+        gradient = weights.gradient(limit.adjoint(PLAIN.sums(vertices, posterior, len(limit.logs))))
         error = np.sum(self._counts * (np.exp(shares) + ROUNDING * (1 + np.abs(logs))))
         return Solved(logs[self._readings], gradient, error)
 

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cache, partial
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.fitting.exact.chain import Chain, State
 from cosimla_dsl.fitting.exact.filtering import Filter
+from cosimla_dsl.fitting.exact.forest import Resolution
 from cosimla_dsl.fitting.exact.formulas import Table
 from cosimla_dsl.fitting.exact.looks import Looks
 from cosimla_dsl.fitting.exact.problem import Inadmissible, Problem, Solved, TooLarge
+from cosimla_dsl.ir.time_use import reads_time, varies
 
 if TYPE_CHECKING:
     from cosimla_dsl.fitting.exact.long_run import LongRun
@@ -28,6 +31,8 @@ _SEARCH_ROUNDS, _SEARCHED_STATES = 3, 500  # of growth beyond a row's values, be
 _STEP_TOLERANCE = 1e-7  # of a row's log-probability: the error of the steps of smooth rates, before extrapolation
 _MAGNUS_GAIN = 15  # halving the steps of a method of order 4 changes a result by this many times its remaining error
 _FINEST = 10
+_MOST_DRIFT, _MOST_PERIODS = 1e-8, 4096  # a law that has changed so little in the last half of its periods has settled
+_IF_UNSTABLE = "start from values at which it is stable; or if the rows have times, give them"
 
 
 class Part:
@@ -37,16 +42,16 @@ class Part:
         self.problem, self.looks = problem, Looks(problem)
         self._max_states, self._most_states, self._most_work = max_states, _MOST_STATES, _MOST_WORK
         self._largest_work = 0.0  # of the evaluations so far
-        self._filters, self._fineness = cache(partial(Filter, problem, self.looks)), 0
+        self._filters, self._resolution = lru_cache(4)(partial(Filter, problem, self.looks)), Resolution()
         self._solver: Filter | LongRun
         self._starts: list[State]
-        if problem.observations.times is None:
+        if _is_stationary(problem):
             from cosimla_dsl.fitting.exact.long_run import LongRun
 
             self._solver = LongRun(problem, self.looks)
             self._starts = list(dict.fromkeys(self._solver.starts))
         else:
-            self._solver = self._filters(0)
+            self._solver = self._filters(self._resolution)
             self._starts = list(self._solver.forest.roots)
         self._chains: list[Chain] = []  # those that have been large enough for some values, the largest last
         self._uses = 0  # of the last of them
@@ -64,9 +69,14 @@ class Part:
     def at(self, values: Mapping[str, Table]) -> Solved:
         if not self._starts:  # each subject has one row
             return Solved(np.zeros(0), np.zeros(len(values)), 0.0)
-        solved = self._on_enough_states(values)
-        if isinstance(self._solver, Filter) and self._solver.forest.itinerary.is_smooth:
-            solved = self._in_fine_steps(solved, values)
+        before = self._solver, self._resolution, list(self._chains)
+        try:
+            solved = self._after_enough_periods(values)
+            if isinstance(self._solver, Filter) and self._solver.forest.itinerary.is_smooth:
+                solved = self._in_fine_steps(solved, values)
+        except Inadmissible:
+            self._solver, self._resolution, self._chains = before
+            raise
         self._largest_work = max(self._largest_work, solved.work)
         self._most_states = min(max(_LEEWAY * self.size, _TRIAL_STATES), _MOST_STATES)
         self._most_work = min(max(_LEEWAY * self._largest_work, _TRIAL_WORK), _MOST_WORK)
@@ -97,7 +107,7 @@ class Part:
 
     def _first_chain(self, values: Mapping[str, Table]) -> Chain:
         variables = self.problem.model.variables
-        is_timed = isinstance(self._solver, Filter)
+        is_timed = self.problem.observations.times is not None
         ceiling = self.looks.ceiling() if is_timed else np.full(len(variables), np.inf)
         volume = np.prod([np.inf if v.low is None or v.high is None else v.high - v.low + 1.0 for v in variables])
         more = _WHOLE_CHAIN if volume <= _WHOLE_CHAIN and not is_timed else _FIRST_STATES
@@ -124,29 +134,57 @@ class Part:
     def _too_many_states(self, chain: Chain) -> Inadmissible:
         if chain.size > self._max_states:
             return TooLarge(f"it needs more than the {self._max_states:,} states that --max-states allows")
-        if isinstance(self._solver, Filter):
+        if self.problem.observations.times is not None:
             return TooLarge(f"it needs more than {self._most_states:,} states")
         message = f"the model has no steady state, or one that needs more than {self._most_states:,} states"
-        return Inadmissible(
-            message, hint="start from values at which it is stable; or if the rows have times, give them"
-        )
+        return Inadmissible(message, hint=_IF_UNSTABLE)
+
+    def _use(self, resolution: Resolution) -> None:
+        self._solver, self._resolution = self._filters(resolution), resolution
+        self._chains = [self.chain.with_cases(self._solver.cases)]
+
+    def _after_enough_periods(self, values: Mapping[str, Table]) -> Solved:
+        """Double the periods before the long run of a periodic model, until its law repeats."""
+        while not (solved := self._on_enough_states(values)).drift <= _MOST_DRIFT:
+            if self._resolution.periods >= _MOST_PERIODS:
+                raise Inadmissible(
+                    f"the model's law has not settled after {_MOST_PERIODS:,} periods", hint=_IF_UNSTABLE
+                )
+            self._use(self._resolution._replace(periods=2 * self._resolution.periods))
+        return solved._replace(error=solved.error + solved.drift * len(solved.logs))
 
     def _in_fine_steps(self, solved: Solved, values: Mapping[str, Table]) -> Solved:
         """Halve the steps of smooth rates until that changes little, and extrapolate to steps of no length."""
-        coarse = None
-        if self._fineness and solved.value > -np.inf:
-            coarser = self._filters(self._fineness - 1)
-            if not (self._coarser and self._coarser[0] is self.chain):
-                self._coarser = self.chain, self.chain.with_cases(coarser.cases)
-            coarse = coarser.solve(self._coarser[1], values, self._most_work)
+        coarse = self._in_longer_steps(values) if self._resolution.fineness and solved.value > -np.inf else None
         while solved.value > -np.inf:
+            fineness, allowed = self._resolution.fineness, _STEP_TOLERANCE * max(len(solved.logs), -solved.value)
             changes = (solved.logs - coarse.logs) / _MAGNUS_GAIN if coarse else np.array([np.inf])
-            if coarse and (error := np.abs(changes).sum()) <= _STEP_TOLERANCE * max(len(changes), abs(solved.value)):
+            if coarse and (error := np.abs(changes).sum()) <= allowed:
+                if fineness > 1 and error * _MAGNUS_GAIN**2 < allowed:  # as after a far trial
+                    self._use(self._resolution._replace(fineness=fineness - 1))
                 gradient = solved.gradient + (solved.gradient - coarse.gradient) / _MAGNUS_GAIN
                 return Solved(solved.logs + changes, gradient, solved.error + error, solved.work)
-            if self._fineness == _FINEST:
+            if fineness == _FINEST:
                 raise TooLarge("the rates change too fast in time to be followed")
-            self._solver, self._fineness = self._filters(self._fineness + 1), self._fineness + 1
-            self._chains = [self.chain.with_cases(self._solver.cases)]
-            coarse, solved = solved, self._on_enough_states(values)
+            self._use(self._resolution._replace(fineness=fineness + 1))
+            coarse, solved = solved, self._after_enough_periods(values)
         return solved
+
+    def _in_longer_steps(self, values: Mapping[str, Table]) -> Solved:
+        coarser = self._filters(self._resolution._replace(fineness=self._resolution.fineness - 1))
+        if not (self._coarser and self._coarser[0] is self.chain):
+            self._coarser = self.chain, self.chain.with_cases(coarser.cases)
+        return coarser.solve(self._coarser[1], values, self._most_work)
+
+
+def _is_stationary(problem: Problem) -> bool:
+    """Whether the rows are drawn from a stationary law. Refuse rows without times if there is no law for them."""
+    if problem.observations.times is not None:
+        return False
+    if any(reads_time(*variant.columns) for variant in problem.variants):
+        raise CosimlaError("what is observed depends on time, so the data need a column `time`")
+    changes = any(varies(variant.model) for variant in problem.variants)
+    if changes and not problem.model.period:
+        hint = "or if the rows were drawn at random moments of a cycle that repeats, give the model a `period`"
+        raise CosimlaError("the model depends on time, so the data need a column `time`", hint=hint)
+    return not changes

@@ -92,6 +92,7 @@ class Solved(NamedTuple):
     leaks: Floats | None = None  # by edge: how much it loses to the outside; None if the set is large enough
     # How far the unmatched rows are from the states that can be reached; infinite while much probability is lost.
     distance: float = np.inf
+    drift: float = 0.0  # the share by which a periodic law still changes from one period to a later one
 
     @classmethod
     def unfinished(cls, fitted: int, unmatched: Ints, leaks: Floats | None, distance: float = np.inf) -> Solved:

@@ -118,15 +118,28 @@ class Uniformisation:
         random = most_jumps(means[is_continuous].max(), self._depth) if is_continuous.any() else 0
         return max(random, int(means.max())) + 1
 
+    def _log_chances(self, legs: Ints, jumps: range) -> Floats:
+        """By leg: the logarithms of the chances that it has these numbers of jumps."""
+        means, counts = self._means[legs, None], np.array(jumps)
+        poisson = counts * np.log(means) - means - np.array([math.lgamma(count + 1) for count in jumps])
+        return np.where(self._is_continuous[legs, None], poisson, np.where(counts == means, 0.0, -np.inf))
+
     def _mixture(self, columns: Columns, legs: Ints, jumps: range) -> Any:
         """The matrix that takes a block of powers, by number of jumps and column, to its part of each leg's law."""
-        means, counts, size = self._means[legs, None], np.array(jumps), len(columns.parents)
-        poisson = counts * np.log(means) - means - np.array([math.lgamma(count + 1) for count in jumps])
-        logs = np.where(self._is_continuous[legs, None], poisson, np.where(counts == means, 0.0, -np.inf))
+        logs, size = self._log_chances(legs, jumps), len(columns.parents)
         rows, offsets = np.nonzero(logs > -np.inf)
         places = offsets * size + columns.of_legs[rows]
         chances = self._arithmetic.of_log(logs[rows, offsets])
         return self._arithmetic.matrix(chances, rows, places, (len(legs), len(jumps) * size))
+
+
+class Averaging(Uniformisation):
+    """Gives the time average of the law over each leg. If a leg has N jumps, U to the power k counts P(N > k) / E N."""
+
+    def _log_chances(self, legs: Ints, jumps: range) -> Floats:
+        later = super()._log_chances(legs, range(jumps.start + 1, self._count(legs) + 1))
+        tails = np.logaddexp.accumulate(later[:, ::-1], axis=1)[:, ::-1]
+        return tails[:, : len(jumps)] - np.log(self._means[legs, None])
 
 
 def _powers(step: Any, first: Floats, count: int) -> Floats:
