@@ -7,6 +7,7 @@
 - `looks`: the states that each row allows.
 - `itinerary`, `forest`: time as legs with constant rates, and the rows as a forest of legs and looks.
 - `arithmetic`, `generators`, `uniformisation`, `squaring`: laws carried along legs, and their adjoints.
+- `columns`, `compiled_columns`: the inner loops of uniformisation.
 - `filtering`, `long_run`: the probabilities of the rows on one set of states. `passes` and `stationary` serve them.
 - `part`: grows the set until what lies outside it does not matter.
 - `comparison`: the counts that the fitted model expects, beside those in the data.

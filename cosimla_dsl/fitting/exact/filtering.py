@@ -10,6 +10,7 @@ import numpy as np
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.fitting.exact.arithmetic import LOGS, PLAIN
 from cosimla_dsl.fitting.exact.chain import Chain, Sink, Weights
+from cosimla_dsl.fitting.exact.columns import Columns
 from cosimla_dsl.fitting.exact.forest import NONE, Forest, Resolution
 from cosimla_dsl.fitting.exact.formulas import Table
 from cosimla_dsl.fitting.exact.generators import Generators
@@ -21,8 +22,9 @@ from cosimla_dsl.fitting.exact.squaring import Squaring
 from cosimla_dsl.fitting.exact.uniformisation import Averaging, Reachability, Uniformisation
 
 _MARGIN = 32.0  # the jumps that are left out are exp(−this) times as likely as the least likely row
-_FIRST_DEPTH = _MARGIN + 16
+_FIRST_DEPTH = _MARGIN + 8
 _DEEPEST_PLAIN = 600.0  # beyond exp(−this), plain numbers come too near to underflow
+_WORTH_COMPILING = 3e7  # nanoseconds of one evaluation; a fit of a hundred such takes longer than compiling does
 
 
 class Filter:
@@ -139,16 +141,25 @@ class Filter:
             depth = min(needed + 1, 2 * depth) if needed > _DEEPEST_PLAIN else needed + 1
 
     def _engine(self, generators: Generators, depth: float) -> tuple[Engine, float]:
-        """The faster engine, and its work."""
+        """The fastest engine, and its work."""
         forest, arithmetic = self.forest, PLAIN if depth <= _DEEPEST_PLAIN else LOGS
-        legs, terms = (generators.steps, forest.leg_generators, forest.leg_lengths), forest.averages
-        dense, vectors = Squaring(*legs, depth), Uniformisation(*legs, depth, arithmetic)
-        averager = Averaging(*legs, depth, arithmetic)
-        averaging_work = averager.work(terms.parents, terms.legs) if len(terms.legs) else 0.0
-        dense_work = dense.work(len(forest.levels), len(forest.parents)) if arithmetic is PLAIN else np.inf
-        work = 0.0
-        for moved, _ in forest.levels:
-            work += vectors.work(forest.parents[moved], forest.legs[moved]) if len(moved) else 0.0
-            if work > dense_work:
-                return Engine(dense, averager, arithmetic), dense_work + averaging_work
-        return Engine(vectors, averager, arithmetic), work + averaging_work
+        legs, terms = (generators.steps, forest.leg_generators, forest.leg_lengths, depth), forest.averages
+        dense = Squaring(*legs)
+        widest = max((len(level.moved) for level in forest.levels), default=0)
+        dense_work = dense.work(len(forest.levels), len(forest.parents), widest) if arithmetic is PLAIN else np.inf
+
+        def fastest(loops: type[Columns]) -> tuple[Engine, float]:
+            vectors, averager = Uniformisation(*legs, arithmetic, loops), Averaging(*legs, arithmetic, loops)
+            averaging_work, work = averager.work(terms.parents, terms.legs) if len(terms.legs) else 0.0, 0.0
+            for moved, _ in forest.levels:
+                work += vectors.work(forest.parents[moved], forest.legs[moved]) if len(moved) else 0.0
+                if work > dense_work:
+                    return Engine(dense, averager, arithmetic), dense_work + averaging_work
+            return Engine(vectors, averager, arithmetic), work + averaging_work
+
+        engine, work = fastest(Columns)
+        if arithmetic is LOGS or work < _WORTH_COMPILING:
+            return engine, work
+        from cosimla_dsl.fitting.exact.compiled_columns import CompiledColumns
+
+        return fastest(CompiledColumns)

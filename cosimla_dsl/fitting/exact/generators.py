@@ -71,7 +71,7 @@ class Generators:
         stays = np.where(is_continuous[:, None], 1 - totals / rates[:, None], totals == 0)
         stays[modes == Mode.ENTRY, : chain.size] = 0.0
         diagonal = np.arange(chain.width)
-        entries = np.column_stack([mixed / rates[:, None], stays])
+        entries = np.ascontiguousarray(np.column_stack([mixed / rates[:, None], stays]))
         places = np.append(self._sources, diagonal), np.append(targets, diagonal)
         self.steps = Steps(*places, entries, rates, is_continuous, chain.width)
 

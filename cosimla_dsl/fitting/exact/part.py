@@ -21,13 +21,13 @@ from cosimla_dsl.ir.time_use import reads_time, varies
 if TYPE_CHECKING:
     from cosimla_dsl.fitting.exact.long_run import LongRun
 
-_FIRST_STATES = 64
+_FIRST_STATES = 32
 _WHOLE_CHAIN = 2048  # a chain whose domains hold no more states is listed whole for its long run
-_GROWTH = 0.5  # of the set, at a time
+_GROWTH = 0.3  # of the set, at a time
 _MOST_STATES, _MOST_WORK = 400_000, 6e10  # beyond these, one evaluation takes minutes, and a fit takes hours
 # After the first values, others may need this many times as much, or these amounts. So an optimiser backs off soon.
 _LEEWAY, _TRIAL_STATES, _TRIAL_WORK = 16, 4_000, 6e8
-_SEARCH_ROUNDS, _SEARCHED_STATES = 3, 500  # of growth beyond a row's values, before the row is called impossible
+_SEARCH_ROUNDS, _SEARCHED_STATES = 4, 500  # of growth beyond a row's values, before the row is called impossible
 _STEP_TOLERANCE = 1e-7  # of a row's log-probability: the error of the steps of smooth rates, before extrapolation
 _MAGNUS_GAIN = 15  # halving the steps of a method of order 4 changes a result by this many times its remaining error
 _FINEST = 10
@@ -129,7 +129,7 @@ class Part:
             if verdict == self._verdict or (searches >= _SEARCH_ROUNDS and chain.size >= _SEARCHED_STATES):
                 self._verdict = verdict
                 return first, solved._replace(leaks=None)
-            chain = chain.grown(solved.leaks, max(int(_GROWTH * chain.size), _FIRST_STATES), values)
+            chain = chain.grown(solved.leaks, max(int(_GROWTH * chain.size), _FIRST_STATES // 2), values)
 
     def _too_many_states(self, chain: Chain) -> Inadmissible:
         if chain.size > self._max_states:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.fitting.exact.chain import sums_by
@@ -33,13 +34,14 @@ class Squaring:
         self._terms = most_jumps(self._means.max(initial=0), depth + min(self._bits, _MOST_SQUARINGS))
         self._pending: list[tuple[Ints, Floats, Floats]] = []
 
-    def work(self, levels: int, nodes: int) -> float:
-        """The predicted nanoseconds for all levels, forward and backward."""
+    def work(self, levels: int, nodes: int, widest: int) -> float:
+        """The predicted nanoseconds for all levels, forward and backward. One level has at most `widest` nodes."""
         width, products = self._steps.width, self._terms + 2 * self._bits
-        numbers = (len(self._means) * (products + 4) + nodes) * width**2
+        numbers = (len(self._means) * (products + 4) + widest) * width**2
         if numbers > MOST_NUMBERS or not self._bits <= _MOST_SQUARINGS:
             return np.inf
-        return float(3 * products * (1e4 + len(self._means) * (100 + 0.1 * width**3)) + 8 * numbers + 3e4 * levels)
+        matrices = 3 * products * (1e4 + len(self._means) * (100 + 0.05 * width**3)) + 8 * numbers
+        return float(matrices + 3 * nodes * width**2 + 3e4 * levels)
 
     def forward(self, level: int, laws: Floats, parents: Ints, legs: Ints) -> Floats:
         return np.asarray((laws[parents, None] @ self._products[-1][legs])[:, 0])
@@ -54,8 +56,11 @@ class Squaring:
             return np.zeros(steps.entries.shape)
         legs, laws, adjoints = map(np.concatenate, zip(*self._pending, strict=True))
         self._pending = []
-        outer = (laws[:, :, None] * adjoints[:, None, :]).reshape(len(legs), -1)
-        by_product = sums_by(legs, outer.T, len(self._means)).T.reshape(self._step.shape)
+        rows = legs[:, None] * steps.width + np.arange(steps.width)
+        starts, shape = steps.width * np.arange(len(legs) + 1), (len(self._means) * steps.width, len(legs))
+        by_product = (sparse.csc_array((laws.ravel(), rows.ravel(), starts), shape) @ adjoints).reshape(
+            self._step.shape
+        )
         by_square = np.zeros(by_product.shape)
         for bit in reversed(range(len(self._squares))):
             square, has_bit = self._squares[bit].mT, self._has_bit(bit)

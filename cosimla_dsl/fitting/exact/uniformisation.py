@@ -1,7 +1,6 @@
 """Carries laws along legs as vectors: the law after a time t is the sum of Poisson(k; Λt) x Uᵏ.
 
-Legs that start from one law with one generator share a *column*, whose powers x Uᵏ are computed once. All the columns
-of a level advance together, by one block-diagonal matrix.
+Legs that start from one law with one generator share a *column*, whose powers x Uᵏ are computed once.
 """
 
 from __future__ import annotations
@@ -14,12 +13,12 @@ from scipy import sparse
 
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.fitting.exact.arithmetic import PLAIN, Arithmetic
+from cosimla_dsl.fitting.exact.columns import Columns
 from cosimla_dsl.fitting.exact.generators import Steps, most_jumps
 from cosimla_dsl.fitting.exact.problem import require_room
 
 _BLOCK_NUMBERS = 1 << 20  # in a block of powers
 _KEPT_NUMBERS = 1 << 23  # for the backward pass; further blocks are computed again, from their first powers
-_CACHED_NUMBERS = 1 << 12  # so many powers, spread over their edges, stay in the processor's cache
 
 
 class _Block(NamedTuple):
@@ -30,26 +29,20 @@ class _Block(NamedTuple):
     kept: tuple[Floats, Any] | None  # all the powers and their mixture, if there was room
 
 
-class Columns:
-    """The columns of one level."""
-
-    def __init__(self, steps: Steps, parents: Ints, generators: Ints, arithmetic: Arithmetic) -> None:
-        keys, self.of_legs = np.unique(parents * len(steps.rates) + generators, return_inverse=True)
-        self.parents, self.generators = np.divmod(keys, len(steps.rates))
-        require_room(2 * len(keys) * len(steps.sources), "the laws of all subjects")
-        offsets, size = steps.width * np.arange(len(keys))[:, None], steps.width * len(keys)
-        entries = steps.entries[self.generators]
-        is_used = entries > 0
-        self.targets, self.sources = places = (steps.targets + offsets)[is_used], (steps.sources + offsets)[is_used]
-        # The transpose of U. It is used many times, and compressed rows multiply fastest.
-        self.step = arithmetic.matrix(arithmetic.of(entries[is_used]), *places, (size, size)).tocsr()
-
-
 class Uniformisation:
     """A `Propagator` for large chains. The jumps that it leaves out have a probability below exp(−depth)."""
 
-    def __init__(self, steps: Steps, generators: Ints, lengths: Floats, depth: float, arithmetic: Arithmetic) -> None:
+    def __init__(
+        self,
+        steps: Steps,
+        generators: Ints,
+        lengths: Floats,
+        depth: float,
+        arithmetic: Arithmetic,
+        loops: type[Columns],
+    ) -> None:
         """`generators` and `lengths` are by leg."""
+        self._loops = loops
         self._steps, self._generators, self._depth, self._arithmetic = steps, generators, depth, arithmetic
         self._means = steps.rates[generators] * lengths
         self._is_continuous = steps.is_continuous[generators]
@@ -60,52 +53,37 @@ class Uniformisation:
     def work(self, parents: Ints, legs: Ints) -> float:
         """The predicted nanoseconds for a level, forward and backward."""
         columns = len(set(zip(parents.tolist(), self._generators[legs].tolist(), strict=True)))
-        per_jump = 1e4 + 6 * columns * len(self._steps.sources) + len(legs) * (40 + 2 * self._steps.width)
-        return 3e5 + self._arithmetic.slowness * per_jump * self._count(legs)
+        stepping = self._loops.JUMP_WORK + self._loops.ENTRY_WORK * columns * len(self._steps.sources)
+        mixing = len(legs) * (40 + self._steps.width)
+        return 1e5 + self._arithmetic.slowness * (stepping + mixing) * self._count(legs)
 
     def forward(self, level: int, laws: Floats, parents: Ints, legs: Ints) -> Floats:
         arithmetic, width = self._arithmetic, self._steps.width
-        columns = Columns(self._steps, parents, self._generators[legs], arithmetic)
+        columns = self._loops(self._steps, parents, self._generators[legs], arithmetic)
         count, per_jump = self._count(legs), len(columns.parents) * len(self._steps.sources) + len(legs) * width
         length = max(_BLOCK_NUMBERS // per_jump, 1, min(math.isqrt(count), 8 * _BLOCK_NUMBERS // per_jump))
         require_room(count / length * len(columns.parents) * width, "the laws along the way")
         results, power, blocks = np.full((len(legs), width), arithmetic.zero), laws[columns.parents].ravel(), []
         for first in range(0, count, length):
             jumps = range(first, min(first + length, count))
-            powers, mixture = _powers(columns.step, power, len(jumps)), self._mixture(columns, legs, jumps)
-            results = arithmetic.plus(results, mixture @ powers.reshape(-1, width))
+            powers, mixture = columns.powers(power, len(jumps) + 1), self._mixture(columns, legs, jumps)
+            results = arithmetic.plus(results, mixture @ powers[:-1].reshape(-1, width))
             self._room -= powers.size + 3 * len(legs) * len(jumps)
-            blocks.append(_Block(jumps, power, (powers, mixture) if self._room > 0 else None))
-            power = columns.step @ powers[-1]
+            blocks.append(_Block(jumps, power, (powers[:-1], mixture) if self._room > 0 else None))
+            power = powers[-1].copy()
         self._levels[level] = columns, blocks
         return results
 
     def backward(self, level: int, laws: Floats, parents: Ints, legs: Ints, adjoints: Floats) -> tuple[Ints, Floats]:
         arithmetic, steps = self._arithmetic, self._steps
         columns, blocks = self._levels[level]
-        step_back, shape = columns.step.transpose(), (-1, len(columns.parents), steps.width)
         later = np.full(len(columns.parents) * steps.width, arithmetic.zero)
-        by_entries = np.zeros((len(columns.parents), len(steps.sources)))
         for jumps, power, kept in reversed(blocks):
-            powers, mixture = kept or (_powers(columns.step, power, len(jumps)), self._mixture(columns, legs, jumps))
-            direct = (mixture.transpose() @ adjoints).reshape(powers.shape)
-            laters = np.empty(powers.shape)  # by k: the derivatives by the power k + 1
-            for k in reversed(range(len(jumps))):
-                laters[k] = later
-                later = arithmetic.plus(direct[k], step_back @ later)
-            by_entries += self._pair_sums(powers.reshape(shape), laters.reshape(shape))
-        np.add.at(self._adjoint, columns.generators, by_entries)
+            powers, mixture = kept or (columns.powers(power, len(jumps)), self._mixture(columns, legs, jumps))
+            later, by_entries = columns.back(powers, (mixture.transpose() @ adjoints).reshape(powers.shape), later)
+            places = len(steps.sources) * columns.generators[:, None] + np.arange(len(steps.sources))
+            np.add.at(self._adjoint.ravel(), places.ravel(), by_entries.ravel())
         return columns.parents, later.reshape(-1, steps.width)
-
-    def _pair_sums(self, powers: Floats, laters: Floats) -> Floats:
-        """By column and entry of U: the sum over a block of the power at its source times `laters` at its target."""
-        steps, arithmetic = self._steps, self._arithmetic
-        sums, length = np.zeros((powers.shape[1], len(steps.sources))), max(_CACHED_NUMBERS // powers[0].size, 1)
-        for first in range(0, len(powers), length):
-            before = powers[first : first + length].take(steps.sources, 2, mode="clip")
-            after = laters[first : first + length].take(steps.targets, 2, mode="clip")
-            sums += arithmetic.plain(arithmetic.times(before, after, out=before)).sum(axis=0)
-        return sums
 
     def collect(self) -> Floats:
         adjoint, self._adjoint = self._adjoint, np.zeros(self._adjoint.shape)
@@ -127,6 +105,8 @@ class Uniformisation:
     def _mixture(self, columns: Columns, legs: Ints, jumps: range) -> Any:
         """The matrix that takes a block of powers, by number of jumps and column, to its part of each leg's law."""
         logs, size = self._log_chances(legs, jumps), len(columns.parents)
+        if size == 1 and self._arithmetic is PLAIN:
+            return np.exp(logs)
         rows, offsets = np.nonzero(logs > -np.inf)
         places = offsets * size + columns.of_legs[rows]
         chances = self._arithmetic.of_log(logs[rows, offsets])
@@ -142,14 +122,6 @@ class Averaging(Uniformisation):
         return tails[:, : len(jumps)] - np.log(self._means[legs, None])
 
 
-def _powers(step: Any, first: Floats, count: int) -> Floats:
-    powers = np.empty((count, len(first)))
-    powers[0] = first
-    for k in range(1, count):
-        powers[k] = step @ powers[k - 1]
-    return powers
-
-
 class Reachability:
     """Carries the supports of laws along legs, as vectors of 0 and 1. It reads only the graph."""
 
@@ -160,7 +132,8 @@ class Reachability:
         steps = self._steps._replace(entries=np.sign(self._steps.entries))
         columns = Columns(steps, parents, self._generators[legs], PLAIN)
         support = np.sign(laws[columns.parents].ravel())
-        is_reached = reached(columns.sources, columns.targets, support > 0)
+        _, targets, sources = columns.edges()
+        is_reached = reached(sources, targets, support > 0)
         results = is_reached.reshape(-1, steps.width)[columns.of_legs].astype(float)
         jumps = np.where(steps.is_continuous[self._generators[legs]], 0, self._lengths[legs])
         for count in range(1, int(jumps.max()) + 1):
