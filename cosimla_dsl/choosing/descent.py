@@ -120,13 +120,12 @@ def _is_blurred(trials: Trials, point: Point, number: int, step: float) -> bool:
 def _by_cobyqa(trials: Trials, start: Point) -> Point:
     """The best point that COBYQA finds by changing the reals, which it sees as shares of their axes."""
     space, first, visited = trials.space, trials[start], [start]
-    level = min(first.level, len(trials.levels) - 1)
 
     def numbers(shares: Floats) -> Floats:
         """The cost and then the slacks, which are NaN at a point that has none."""
         changed = {k: space.axes[k].at(share) for k, share in zip(space.reals, shares, strict=True)}
         visited.append(point := tuple(changed.get(k, value) for k, value in enumerate(start)))
-        trials.measure([point], level)
+        trials.measure([point], first.level)
         if not (trial := trials[point]).result or trial.slack.shape != first.slack.shape:
             return np.full(1 + first.slack.shape[1], np.nan)
         return np.append(trial.cost[VALUE] / (abs(first.cost[VALUE]) or 1), trial.slack[LOW] - _INSIDE)

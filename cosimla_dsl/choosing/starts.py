@@ -105,25 +105,19 @@ def _element_by_element(trials: Trials, start: Point) -> Point:
     widths = np.array([space.axes[number].width for number in axes])
     least = np.where([space.axes[number].is_whole for number in axes], 1, widths / 1000)
     steps, last = np.maximum(widths / 4, least), np.zeros(len(axes))
+
+    def shifted(by: Floats) -> Point:
+        return space.moved(point, dict(zip(axes, by.tolist(), strict=True)))
+
     for _ in range(_MOST_ROUNDS):
         sides = np.where(held, cheaper, -cheaper)
         steps, last = np.where(sides == -last, np.maximum(steps / 2, least), steps), sides
-        # An element that has turned round at its least step waits on the safe side, so that the others settle.
-        moved = space.moved(point, dict(zip(axes, (sides * steps).tolist(), strict=True)))
-        if moved in visited[-2:] and (steps == least).all():
+        if (moved := shifted(sides * steps)) in visited[-2:] and (steps == least).all():
             break
         visited.append(point := moved)
         held = _held(trials, point, len(axes)) or [False] * len(axes)
-    for _ in range(_MOST_ROUNDS):
-        if (
-            all(held)
-            or (
-                moved := space.moved(
-                    point, dict(zip(axes, (-cheaper * steps * np.logical_not(held)).tolist(), strict=True))
-                )
-            )
-            == point
-        ):
+    for _ in range(_MOST_ROUNDS):  # the elements end by swinging round their limits, so those that fall short go back
+        if (moved := shifted(np.where(held, 0, -cheaper * steps))) == point:
             break
         visited.append(point := moved)
         held = _held(trials, point, len(axes)) or [False] * len(axes)

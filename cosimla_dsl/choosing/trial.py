@@ -1,6 +1,7 @@
 """What is known of one point after a run, and how that ranks."""
 
 import math
+import re
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -50,6 +51,11 @@ class Trial:
         if self.standing is Standing.INFEASIBLE:
             return not self.violation(VALUE if self.trouble else HIGH)
         return self.standing in (Standing.DOUBTFUL, Standing.UNANSWERED)
+
+    @property
+    def kind_of_warning(self) -> str:
+        """Its warning without the queries, the figures and the advice."""
+        return re.sub(r"[\d,.]+", "", self.reason.partition(": ")[2].partition(";")[0])
 
     @property
     def least_cost(self) -> float:

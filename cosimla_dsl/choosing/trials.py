@@ -20,8 +20,9 @@ from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.options import Options
 from cosimla_dsl.result import Result
 
-# Makes the runs at some points. In any order, it yields each point with its result or the text of its error.
-Solver = Callable[[Sequence[Point], Options], Iterator[tuple[Point, Result | str]]]
+# Makes the runs at some points. In any order, it yields each point with its result or the text of its error,
+# and its counted work in seconds.
+Solver = Callable[[Sequence[Point], Options], Iterator[tuple[Point, Result | str, float]]]
 
 # Each level's tolerance, which a solved answer meets, and its steps, which a simulated one uses up; and its states.
 _LEVELS = [(1e-3, 400_000, 100_000), (1e-5, 3_000_000, 400_000), (1e-7, 24_000_000, 1_500_000), (1e-8, 120_000_000, 0)]
@@ -30,9 +31,8 @@ _NO_STEADY_STATE = "stationary law"  # every error and warning of that kind has 
 _SAME_COST = 1e-7  # the relative error of a cost that is never worth another run
 _FINER_THAN_ASKED = 8  # costs are compared this many times more accurately than the user's tolerance
 _BATCH = 4  # runs whose results decide which come next. It must not depend on the number of threads
-# The counted work, in seconds, of a run that has answered or failed, and of each of its states and steps.
-_RUN, _FAILURE, _STATE, _STEP = 0.012, 0.2, 2e-6, 4e-8
-MOST_WORK = 150.0
+_FAILURE = 0.2  # the least seconds that a failed run counts for, since the diagnosis of its cause is not counted
+MOST_WORK = 150.0  # counted seconds of one core, for a whole search
 
 
 class OutOfWork(Exception):
@@ -50,6 +50,7 @@ class Trials:
         self.is_unsettled = False  # some comparison has needed a higher level than the stage's
         self.latest: dict[Point, Trial] = {}  # of each point that was run
         self._by_level: dict[tuple[Point, int], Trial] = {}
+        self._lasting: set[str] = set()  # the kinds of warning that the highest level has not removed
         self._margins: Floats = np.empty(0)  # the slack that is demanded where a final run has fallen short
         self.foreseen = cache(self._foreseen)
 
@@ -74,14 +75,16 @@ class Trials:
 
     def measure(self, points: Sequence[Point], level: int) -> list[Trial]:
         """The trials of these points at one level. Those that are new are run side by side."""
+        level = min(level, len(self.levels) - 1)
         valid = (point for point in dict.fromkeys(points) if self.foreseen(point).trouble is not Standing.INVALID)
         if new := [point for point in valid if (point, level) not in self._by_level]:
             if self.work > self._most_work:
                 raise OutOfWork
             works, earlier = {}, self.latest.keys() & new
             try:
-                for point, outcome in self._solve(new, self.levels[level]):
-                    works[point] = self._keep(point, level, outcome)
+                for point, outcome, work in self._solve(new, self.levels[level]):
+                    self._keep(point, level, outcome)
+                    works[point] = max(work, _FAILURE) if isinstance(outcome, str) else work
             finally:  # in the order of the points, whichever ended first
                 self.latest |= {
                     point: self.latest.pop(point) for point in new if point in works and point not in earlier
@@ -90,14 +93,12 @@ class Trials:
                 self.first_work |= {point: works[point] for point in new if point in works and point not in earlier}
         return [self._by_level.get((point, level)) or self.foreseen(point) for point in points]
 
-    def _keep(self, point: Point, level: int, outcome: Result | str) -> float:
-        """Note a run, and return its work."""
+    def _keep(self, point: Point, level: int, outcome: Result | str) -> None:
         trial = self._by_level[point, level] = self.judged(point, level, outcome)
         if point not in self.latest or self.latest[point].level < level:
             self.latest[point] = trial
-        if isinstance(outcome, str):
-            return _FAILURE
-        return _RUN + _STATE * outcome.work.states + _STEP * outcome.work.steps
+        if trial.trouble is Standing.DOUBTFUL and level == len(self.levels) - 1:
+            self._lasting.add(trial.kind_of_warning)
 
     def judged(self, point: Point, level: int, outcome: Result | str) -> Trial:
         """The trial that a result or an error amounts to."""
@@ -133,12 +134,12 @@ class Trials:
         self.latest[point] = replace(final, level=len(self.levels))
 
     def rank(self, point: Point) -> tuple[int, float, float]:
-        """A key by which the best point is the least. A warning counts only once no higher level can remove it."""
+        """A key by which the best point is the least. A warning counts only once more work has failed to remove one."""
         trial = self[point]
         standing = trial.standing
         if standing > Standing.DOUBTFUL:
             return standing, trial.violation(VALUE), trial.violation()
-        if trial.level < len(self.levels) - 1:
+        if trial.level < len(self.levels) and trial.kind_of_warning not in self._lasting:
             standing = Standing.FEASIBLE
         return standing, float(trial.cost[VALUE]), -float(trial.slack[VALUE].min(initial=math.inf))
 
@@ -171,7 +172,7 @@ class Trials:
     def _run_promising(self, points: list[Point]) -> None:
         """Run the points. If their costs are known beforehand, the cheapest go first, until one is feasible."""
         waiting = sorted(points, key=lambda point: self.foreseen(point).cost[LOW])
-        batch = 64 * _BATCH if self.problem.objective.is_measured else _BATCH
+        batch = 16 * _BATCH if self.problem.objective.is_measured else _BATCH
         than = self.cost_to_beat(points)
         while waiting := [point for point in waiting if self.is_promising(point, than)]:
             self.measure(waiting[:batch], 0)
@@ -184,7 +185,8 @@ class Trials:
             return False
         if not (trial.is_undecided or trial.standing is Standing.FEASIBLE):
             return False
-        return self.rank(leader)[0] > Standing.FEASIBLE or trial.least_cost < best.cost[HIGH]
+        hope = self.rank(point)[0] if trial.standing is Standing.DOUBTFUL else Standing.FEASIBLE
+        return self.rank(leader)[0] > hope or trial.least_cost < best.cost[HIGH]
 
     def is_precise(self, trial: Trial) -> bool:
         """Whether a trial's cost is as accurate as any comparison needs."""

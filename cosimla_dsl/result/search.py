@@ -58,7 +58,7 @@ class Search:
             [name, spelled(value).replace(",", ", ")] if isinstance(value, list) else [name, spelled(value), "chosen"]
             for name, value in self.best.items()
         ]
-        name = self.goal.objective.strip()
+        name = " ".join(self.goal.objective.split())
         return rows if name in shown or name in self.best else [*rows, [name, *cells(self.objective, options)]]
 
     def summary(self) -> str:

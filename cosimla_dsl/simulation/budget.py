@@ -3,8 +3,12 @@
 `cosimla_dsl.work` defines the unit.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +42,19 @@ class Meter:
     overhead: float = 0.0  # the work that they took beyond that of as many plain steps
 
 
+_watched: ContextVar[list[Budget] | None] = ContextVar("watched", default=None)
+
+
+@contextmanager
+def watching() -> Iterator[list[Budget]]:
+    """Yield a list that collects the budget of each run that this thread makes inside, even of one that fails."""
+    token = _watched.set(budgets := [])
+    try:
+        yield budgets
+    finally:
+        _watched.reset(token)
+
+
 class Budget:
     """The budget of a whole run. Only a run that was given no limit and no tolerance is bound to the default work."""
 
@@ -54,6 +71,8 @@ class Budget:
         self.round_work = 0.0  # of the smallest sample that the designs allow, and its assessment; the most so far
         self.clock = clock or WallClock(options.seconds)
         self.at_work: Sequence[Any] = ()  # the measures on which the run is working just now
+        if (budgets := _watched.get()) is not None:
+            budgets.append(self)
 
     def new_meter(self, step_work: float) -> Meter:
         """A meter for one compiled model, whose plain step takes this work."""

@@ -10,7 +10,7 @@ import contextlib
 import math
 import random
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from cosimla_dsl.choosing import account
@@ -27,6 +27,7 @@ from cosimla_dsl.options import Goal, Job, Options, Progress, fresh_seed
 from cosimla_dsl.result import Point as Solved
 from cosimla_dsl.result import Result
 from cosimla_dsl.result.table import counted, settings
+from cosimla_dsl.simulation.budget import SECOND, watching
 from cosimla_dsl.simulation.wall_clock import WallClock
 from cosimla_dsl.study import cluster, jobs
 from cosimla_dsl.study.parallel import Place, side_by_side
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _FOR_THE_SEARCH = 0.75  # of --seconds; the rest is for the final run
+_TO_SET_UP = 0.01  # seconds that a run takes beyond the work that it counts
 _MOST_FINAL_RUNS = 6
 _LONGEST_SHOWN = 60  # characters of the best point in the progress line
 
@@ -62,6 +64,11 @@ def check_sweep(job: Job) -> None:
         pass
 
 
+@dataclass(frozen=True)
+class _Run(Solved):
+    work: float = 0.0  # in counted seconds of one core
+
+
 class _Search:
     def __init__(self, problem: Problem, pool: cluster.DaskPool | None, progress: Progress | None) -> None:
         options = problem.job.options
@@ -79,9 +86,11 @@ class _Search:
                 best = self._best()
                 if best not in finals:
                     finals[best] = self._final(best)
+                    if finals[best].standing is Standing.DOUBTFUL and trials.rank(best)[0] == Standing.DOUBTFUL:
+                        return self._reported(best, finals[best])  # no point is free of warnings
                     if finals[best].standing is not Standing.FEASIBLE:
                         trials.overrule(best, finals[best])
-                elif trials[best].standing is Standing.DOUBTFUL:  # no point is free of warnings
+                elif trials[best].standing is Standing.DOUBTFUL:
                     return self._reported(best, finals[best])
                 if finals[best].standing is Standing.FEASIBLE:
                     return self._reported(best, finals[best])
@@ -119,7 +128,7 @@ class _Search:
     def _is_exhaustive(self) -> bool:
         return self._strategy.is_exhaustive and self._strategy.has_looked
 
-    def _solve(self, points: Sequence[Point], options: Options) -> Iterator[tuple[Point, Result | str]]:
+    def _solve(self, points: Sequence[Point], options: Options) -> Iterator[tuple[Point, Result | str, float]]:
         """Make the runs of the search at some points, for the queries that the goal needs."""
         problem = self._problem
         if self._clock.limit < math.inf:
@@ -129,7 +138,7 @@ class _Search:
         self._tell()
         with contextlib.closing(side_by_side(_solved, job, runs, self._pool)) as outcomes:
             for number, solved in outcomes:
-                yield points[number], solved.result or str(solved.error)
+                yield points[number], solved.result or str(solved.error), getattr(solved, "work", 0.0)
                 self._tell()
 
     def _seconds_to_search(self) -> float:
@@ -161,7 +170,7 @@ class _Search:
                 final = self._judged(point, job, f"only the queries of the goal are answered, since {error.message}")
             except CosimlaError as again:
                 return trials.judged(point, len(trials.levels), str(again))
-        return self._sharpened(point, job, final) if final.standing is Standing.INFEASIBLE else final
+        return self._sharpened(point, job, final) if final.is_undecided else final
 
     def _judged(self, point: Point, job: Job, *warnings: str) -> Trial:
         if self._clock.limit < math.inf:
@@ -173,9 +182,15 @@ class _Search:
         return self._trials.judged(point, len(self._trials.levels), result)
 
     def _sharpened(self, point: Point, job: Job, final: Trial) -> Trial:
-        """Repeat a final run that is too coarse to decide a requirement, as accurately as the search has decided it."""
+        """Repeat a final run that is too coarse to confirm its point, more accurately than the search has run it."""
         trials, options, searched = self._trials, job.options, self._trials.latest[point]
-        if not final.is_undecided or options.steps or options.paths or final.slack.shape != searched.slack.shape:
+        if (
+            searched.trouble
+            or not final.result
+            or options.steps
+            or options.paths
+            or final.slack.shape != searched.slack.shape
+        ):
             return final
         is_open = final.slack[LOW] < 0
         width, needed = ((each.slack[HIGH] - each.slack[LOW])[is_open] for each in (final, searched))
@@ -184,7 +199,7 @@ class _Search:
         level = trials.levels[min(searched.level + 1, len(trials.levels) - 1)]
         finer = replace(options, rtol=level.rtol, atol=level.atol, max_steps=level.max_steps)
         again = self._judged(point, replace(job, options=finer))
-        if not (again.result and final.result) or again.standing is not Standing.FEASIBLE:
+        if not again.result or again.standing is not Standing.FEASIBLE:
             return final
         warnings = tuple(each for each in again.result.warnings if TOLERANCE_MISSED not in each)
         warnings += tuple(each for each in final.result.warnings if TOLERANCE_MISSED in each)
@@ -225,8 +240,14 @@ class _Search:
 def _solved(job: Job, places: list[Place], progress: Progress | None) -> list[Solved]:
     """Make the run at one point."""
     ((_, values),) = places
-    try:
-        result = jobs.solve(replace(job, params={**job.params, **values}), progress=progress)
-        return [Solved(values, replace(result, history=(), job=None))]
-    except CosimlaError as error:
-        return [Solved(values, error=str(error))]
+    result, message = None, None
+    with watching() as budgets:
+        try:
+            result = jobs.solve(replace(job, params={**job.params, **values}), progress=progress)
+            result = replace(result, history=(), job=None)
+        except CosimlaError as error:
+            if isinstance(error, UsageError) and not error.span:  # an option is wrong, at any point
+                raise
+            message = str(error)
+    counted_work = sum(budget.simulated + budget.serial for budget in budgets) / SECOND
+    return [_Run(values, result, message, counted_work + _TO_SET_UP * len(budgets))]
