@@ -103,6 +103,11 @@ class Options:
         return bool(self.steps or self.paths or self.max_steps)
 
     @property
+    def asks_for_paths(self) -> bool:
+        """Whether the user has spoken of paths or steps, and so expects a simulation."""
+        return self.counts_steps
+
+    @property
     def by_default(self) -> bool:
         """Whether nothing was said of how much work to do."""
         return not (self.counts_steps or self.has_tolerance or self.seconds)

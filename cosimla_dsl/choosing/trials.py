@@ -6,7 +6,7 @@ that it is compared with. All runs have one seed, so the simulations of a level 
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -37,6 +37,15 @@ MOST_WORK = 150.0  # counted seconds of one core, for a whole search
 
 class OutOfWork(Exception):
     """The search has used up its work or its time."""
+
+
+@dataclass(frozen=True)
+class _Searching(Options):
+    """The options of a run whose limit on steps is the search's, and not the user's wish for a simulation."""
+
+    @property
+    def asks_for_paths(self) -> bool:
+        return False
 
 
 class Trials:
@@ -206,6 +215,7 @@ class Trials:
 def _levels(problem: Problem, seed: int) -> list[Options]:
     """The options of each level. None has more steps or states than the user allows a run."""
     given = replace(problem.job.options, seed=seed, seconds=None)
+    given = given if given.asks_for_paths else _Searching(**asdict(given))
     if given.paths:
         return [given]
     most_steps, levels = given.steps or given.max_steps or math.inf, []

@@ -66,7 +66,7 @@ def proved_result(questions: Questions, groups: Sequence[Group], options: Option
 def _suits(questions: Questions, groups: Sequence[Group], options: Options) -> bool:
     """Whether only numbers and laws of the long run are wanted, from one start, and the user has left the way open."""
     model = questions.model
-    asks_for_paths = options.counts_steps or options.allocation
+    asks_for_paths = options.asks_for_paths or options.allocation
     if options.estimator != "auto" or asks_for_paths or options.importance != "off" or options.interval != "clt":
         return False
     if model.truncation or model.regeneration or questions.origins:

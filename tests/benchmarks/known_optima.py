@@ -73,7 +73,8 @@ STATIONS = """ctmc stations param lam = [1, 4, 9] param mu = [1, 1, 1] state n[3
 rule arrive for i in 1..3 rate lam[i]: n[i] += 1 rule serve for i in 1..3 when n[i] > 0 rate mu[i]: n[i] -= 1
 query each_one for i in 1..3 = mean(n[i]) query jobs = sum(each_one)"""
 SWITCH = """ctmc switch param x = 0.0 param y = 0.0 state on in bool
-let hills = 1 + 2 * exp(-(x - 2)^2 - (y - 2)^2) + 3 * exp(-((x - 8)^2 + (y - 7)^2) / 2) + 2.5 * exp(-(x - 3)^2 - (y - 8)^2)
+let hills = 1 + 2 * exp(-(x - 2)^2 - (y - 2)^2) + 3 * exp(-((x - 8)^2 + (y - 7)^2) / 2)
+    + 2.5 * exp(-(x - 3)^2 - (y - 8)^2)
 rule start when not on rate hills: on = true rule stop when on rate 1: on = false query up = mean(on)"""
 LOSS = """gsmp loss param c = 30 state n in 0..
 rule arrive when n < c rate 10: n += 1 rule leave after lognormal(1, 0.7) copies n: n -= 1 query full = mean(n >= c)"""

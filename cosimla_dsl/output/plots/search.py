@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from cosimla_dsl.output.plots.canvas import BLUE, ORANGE, Drawing
+from cosimla_dsl.output.plots.scales import log_ticks
 from cosimla_dsl.result.search import Search, Tried
 
 _GREY = "#9aa5b1"
@@ -71,6 +72,7 @@ def _objectives(search: Search, places: list[float], axes: Axes) -> None:
         axes.plot(across[~is_known], foot, "|", color=_GREY, transform=axes.get_xaxis_transform(), label="no answer")
     if 0 < _WIDE * values[is_known].min(initial=np.inf) < values[is_known].max(initial=0):
         axes.set_yscale("log")
+        log_ticks(axes.yaxis)
     axes.set(ylabel=search.goal.objective)
 
 
