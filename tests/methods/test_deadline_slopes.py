@@ -105,3 +105,10 @@ def test_each_sweep_gives_the_derivative_by_every_rate(sweep):
         adjoints = [sweep(rates, moves, 1.5, team, each).backward(law, later, accruing) for each in FINENESSES[:6]]
     slopes, _ = limit([each.arriving - each.staying[moves.sources] for each in adjoints], 1)
     assert slopes == pytest.approx(list(map(by_complex_step, moves.sources, moves.targets)), abs=1e-7)
+
+
+def test_a_fast_state_lags_behind_a_smooth_rate():
+    text = "ctmc m\nparam p = 1\nstate x in 0..1\nrule up when x == 0 rate 500 * p * time: x = 1\n"
+    text += "rule down when x == 1 rate 500 * (2 - p * time): x = 0"
+    (answer,) = solve(text, ["q = derivative(mean(x at 1) wrt p)"])
+    assert answer.value == pytest.approx((1 - 1 / 1000) / 2, rel=1e-7)

@@ -7,13 +7,14 @@ import numpy as np
 from cosimla_dsl.arrays import Floats
 
 FINENESSES = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128  # how many parts a step is cut into, for each result
+_ERROR_FACTOR = 4.0  # times a change covers all later ones, even if the error falls only like the step
 _EXTRAPOLATED = 6  # of the last results. Earlier ones may be too coarse for the series
 
 
 def limit(results: Sequence[Floats], power: int) -> tuple[Floats, Floats]:
     """Extrapolate results whose error is a series in this power of 1 / fineness.
 
-    Return the limit, and as its error the larger of its last two changes, since one may vanish by chance.
+    Return the limit, and its error. That is from the larger of its last two changes, since one may vanish by chance.
     """
 
     def from_first(count: int) -> Floats:
@@ -24,4 +25,4 @@ def limit(results: Sequence[Floats], power: int) -> tuple[Floats, Floats]:
         return np.asarray(table[0])
 
     limits = np.array([from_first(len(results) - back) for back in (2, 1, 0)])
-    return limits[-1], np.abs(np.diff(limits, axis=0)).max(axis=0)
+    return limits[-1], _ERROR_FACTOR * np.abs(np.diff(limits, axis=0)).max(axis=0)

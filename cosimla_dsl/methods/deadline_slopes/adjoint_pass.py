@@ -16,6 +16,7 @@ from cosimla_dsl.algebra.transient.stepping import SMALLEST, ThreadTeam
 from cosimla_dsl.algebra.transient.waves import are_smooth, travels_as_front
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.inference.readings import Bounded, Observable, Reading
+from cosimla_dsl.ir.interpret import Fault
 from cosimla_dsl.measures.timed_derivative import Slope
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.deadline_slopes.chains import ConstantChain, SlabChain, VaryingChain
@@ -162,7 +163,11 @@ class AdjointPass:
 
     def _try(self, slopes: Sequence[Slope], fineness: int) -> _Trial:
         """Go forward and backward once. Slopes of the same observable share their way backward."""
-        began, crossings = self._allowance.spent, self._forward(slopes[0].time, fineness)
+        began = self._allowance.spent
+        try:
+            crossings = self._forward(slopes[0].time, fineness)
+        except Fault as fault:  # the states were found without it, so it may be at a time when its state is empty
+            raise Unsolvable(f"one set of states has to serve all times, and {fault.message}") from None
         gradients, results = dict[object, Gradient](), np.zeros((3, len(slopes)))
         for number, slope in enumerate(slopes):
             key = slope.level, slope.cumulative

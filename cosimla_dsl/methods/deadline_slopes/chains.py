@@ -28,6 +28,7 @@ from cosimla_dsl.methods.transient.projection import Projection, given_projectio
 from cosimla_dsl.simulation.bundle import Timekeeping
 
 _SMALL_CHAIN = 1 << 12  # states. Such a chain is taken whole from the start, so that its answer is proved
+_MOST_LAST_JUMPS = 32  # in the last stretch of a leg; its finer slabs then have about one jump each
 _SHORTEST_STRETCH = 2.0**-40  # of the time at the end of its leg; it adds too little to be worth halving again
 
 
@@ -221,7 +222,10 @@ class VaryingChain(SlabChain):
                 yield like._replace(duration=stretch.duration / count, instant=middle, is_smooth=True)
 
     def _stretches(self, leg: Leg, chain: FrozenChain) -> Iterator[tuple[Stretch, int]]:
-        """Cut a leg until each part has no pulse or kink. Yield each with the degree that fits it, or 0 if steady."""
+        """Cut a leg until each part has no pulse or kink. Yield each with the degree that fits it, or 0 if steady.
+
+        A fast state follows the rates of its last moments, so towards the end of a stiff leg the parts keep halving.
+        """
         now, last = leg.first, leg.last
         while now < leg.last:
             stretch = Stretch(chain, leg.piece, now, last, self._integrated)
@@ -229,5 +233,13 @@ class VaryingChain(SlabChain):
             if degree is None and stretch.duration > _SHORTEST_STRETCH * leg.last:
                 last = stretch.first_branching(self._states) or now + stretch.duration / 2
                 continue
+            if degree and last == leg.last and self._is_stiff(stretch):
+                last = now + stretch.duration / 2
+                continue
             yield stretch, degree or 0
             now, last = last, leg.last
+
+    def _is_stiff(self, stretch: Stretch) -> bool:
+        """Whether a state makes many jumps in a stretch, which is still long enough to halve."""
+        fastest = stretch.chain.projection(middle_of(stretch), self._states).fastest
+        return stretch.duration > _SHORTEST_STRETCH * stretch.last and fastest * stretch.duration > _MOST_LAST_JUMPS
