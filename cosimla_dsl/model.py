@@ -96,6 +96,7 @@ class Model:
         query: Queries = None,
         props: File | None = None,
         times: Times = None,
+        sensitivity: bool = False,
         scheduler: str | Client | None = None,
         progress: Progress | None = None,
         **options: Any,
@@ -103,13 +104,15 @@ class Model:
         """Answer the queries. An interruption returns the estimate so far, marked `partial`.
 
         With `times`, such as `"0:10:101"` or an array, the result's `course` has the mean and the standard deviation of
-        each variable at those times, and only the queries in `query` are answered.
+        each variable at those times, and only the queries in `query` are answered. With `sensitivity`, the result's
+        field of that name has each answer's elasticity by each parameter.
 
         The options are the command's: `estimator`, `paths`, `steps`, `rtol`, `atol`, `max_steps`, `seconds`,
         `max_states`, `allocation`, `importance`, `low_bias`, `split_steps`, `interval`, `confidence`, `seed`,
         `threads`.
         """
-        return jobs.solve(self._job(params, query, props, options, times), scheduler, _callable(progress))
+        job = replace(self._job(params, query, props, options, times), sensitivity=bool(sensitivity))
+        return tasks.carry_out(job, scheduler, _callable(progress))
 
     def sweep(
         self,
@@ -119,6 +122,7 @@ class Model:
         query: Queries = None,
         props: File | None = None,
         times: Times = None,
+        sensitivity: bool = False,
         scheduler: str | Client | None = None,
         progress: Progress | None = None,
         **options: Any,
@@ -126,7 +130,7 @@ class Model:
         """Solve at each point of a grid, such as `{"rho": "0.5:0.9:5", "c": [1, 2, 4]}`, with `solve`'s options."""
         from cosimla_dsl.study import sweep
 
-        job = self._job(params, query, props, options, times)
+        job = replace(self._job(params, query, props, options, times), sensitivity=bool(sensitivity))
         return sweep.run(replace(job, axes=grid.axes(axes, job.params)), scheduler, _callable(progress))
 
     def fit(

@@ -206,6 +206,7 @@ class Job:
     times: str | None = None  # of a time course, as --times takes them
     goal: Goal | None = None  # of a search for the best parameters
     fit: FitRequest | None = None
+    sensitivity: bool = False  # whether the elasticities of the answers are wanted
 
 
 def fresh_seed() -> int:

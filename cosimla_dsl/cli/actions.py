@@ -53,6 +53,7 @@ def run(model: "Model", arguments: Namespace) -> Result | Sweep | None:
         asked |= {"times": arguments.times, "scheduler": arguments.scheduler, "progress": progress}
         if arguments.fit:
             return model.fit(arguments.data, arguments.fit, exact_entry=arguments.exact_entry, **asked)
+        asked["sensitivity"] = bool(arguments.sensitivity)
         return model.sweep(_axes(arguments.sweep), **asked) if arguments.sweep else model.solve(**asked)
 
 

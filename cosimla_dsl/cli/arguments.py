@@ -18,6 +18,7 @@ _CLASHES = {
     "check": ["emit", "replay", *_OUTPUTS[1:]],
     "emit": ["replay", *_OUTPUTS],
     "fit": ["check", "emit", "replay", "sweep"],
+    "sensitivity": ["check", "emit", "replay", "fit"],
     "replay": ["set", "query", "props", "sweep", "times", *(name for name in _OPTIONS if name != "threads")],
 }
 GOAL = ["minimise", "maximise", "over", "require"]
@@ -67,6 +68,7 @@ def _parser() -> _Parser:
     add("--query", action="append", metavar="QUERY", help=f"NAME, or {quoted('NAME = mean(n^2)')}; may be repeated")
     add("--props", metavar="FILE", help="the properties of a PRISM model")
     add("--times", metavar="A:B:N", help="each variable's mean and standard deviation at N times from A to B")
+    add("--sensitivity", action="store_true", help="each answer's elasticity by each parameter, the largest first")
     add("--sweep", action="append", metavar="p=VALUES", help="a list, 1,2,4, or FIRST:LAST:COUNT; repeated, a grid")
 
     add = parser.add_argument_group("fitting").add_argument

@@ -245,6 +245,16 @@ def _depends_on_param(node: Expr, known: dict[Expr, bool], span: Span, depth: in
     return known[node]
 
 
+def params_behind(*roots: Expr) -> list[ir.Param]:
+    """The parameters in these expressions, and those that they are defined from."""
+    found: dict[ir.Param, None] = {}
+    while roots:
+        fresh = [node for node in ir.walk(*roots) if isinstance(node, ir.Param) and node not in found]
+        found.update(dict.fromkeys(fresh))
+        roots = tuple(param.definition for param in fresh if param.definition)
+    return list(found)
+
+
 def _parts(node: Expr) -> tuple[Expr, ...]:
     """The nodes through which a parameter can change this node's value."""
     if isinstance(node, ir.Param) and node.definition:

@@ -13,6 +13,7 @@ from cosimla_dsl.result import ByStart, Distribution, Estimate, Point, Result, S
 from cosimla_dsl.result.course import TimeCourse
 from cosimla_dsl.result.fit import Fit
 from cosimla_dsl.result.search import Search
+from cosimla_dsl.result.sensitivity import Sensitivity
 from cosimla_dsl.result.table import settings
 
 _COLUMNS = ("query", "kind", "value", "low", "high", "stderr", "x", "y", "tv_error", "estimator", "seed", "note")
@@ -99,6 +100,14 @@ def _rows(result: Result) -> Iterator[dict[str, Any]]:
         else:
             rows = _start_rows(answer) if isinstance(answer, ByStart) else _law_rows(answer)
             yield from (row | common | {"note": "; ".join(notes)} for row in rows)
+    if result.sensitivity is not None:
+        yield from (row | {"kind": "elasticity", "seed": result.seed} for row in _elasticity_rows(result.sensitivity))
+
+
+def _elasticity_rows(sensitivity: Sensitivity) -> Iterator[dict[str, Any]]:
+    for query, own in sensitivity.items():
+        yield from (vars(each) | {"query": query, "x": param} for param, each in own.items())
+    yield from ({"note": note} for note in sensitivity.notes)
 
 
 def _fit_rows(fit: Fit) -> Iterator[dict[str, Any]]:

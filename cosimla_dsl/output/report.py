@@ -166,6 +166,8 @@ def command(job: Job) -> str:
         words += [f"--query={query}"] if query.startswith("-") else ["--query", query]
     if job.goal:
         words += job.goal.words()
+    if job.sensitivity:
+        words.append("--sensitivity")
     if job.times:
         words += ["--times", job.times]
     if job.fit:

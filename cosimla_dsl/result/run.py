@@ -16,6 +16,7 @@ from cosimla_dsl.result.families import Member, by_family, curve_of, short_list
 from cosimla_dsl.result.family_tables import Answered, family_tables, omissions, own_rows
 from cosimla_dsl.result.fit import Fit
 from cosimla_dsl.result.search import Search
+from cosimla_dsl.result.sensitivity import Sensitivity
 from cosimla_dsl.result.table import ResultTable, duration, interval_heading, rows_of
 
 FORMAT = 1
@@ -71,6 +72,7 @@ class Result:
     approaches: tuple[Approach, ...] = field(default=(), repr=False, compare=False)  # what was solved and simulated
     course: TimeCourse | None = field(default=None, repr=False)  # if `times` were given
     search: Search | None = field(default=None, repr=False)  # if its parameters were chosen by one
+    sensitivity: Sensitivity | None = field(default=None, repr=False, kw_only=True)  # if it was asked for
     fit: Fit | None = field(default=None, repr=False)  # if parameters were fitted to data
 
     def __getitem__(self, name: str) -> Any:
@@ -128,6 +130,7 @@ class Result:
             "unanswered": dict(self.unanswered),
             **({"search": self.search.to_dict()} if self.search else {}),
             **({"course": self.course.to_dict()} if self.course else {}),
+            **({} if self.sensitivity is None else self.sensitivity.to_dict()),
             **({"fit": self.fit.to_dict()} if self.fit else {}),
         }
 
@@ -161,6 +164,8 @@ class Result:
         head, families = ["query", "value", heading], family_tables([run], heading)
         if self.course:
             families, notes = [*families, course_table(self.course, {})], notes + course_notes([self.course])
+        if self.sensitivity is not None:
+            families, notes = families + self.sensitivity.tables(self.confidence, {}), notes + self.sensitivity.remarks
         fitted = self.fit.table(self.confidence) if self.fit else None
         return ResultTable(head, rows, footer, list(self.warnings), self._charted(), families, notes, fitted)
 

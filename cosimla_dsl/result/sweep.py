@@ -116,6 +116,10 @@ class Sweep:
             said = [result.search.summary(), *result.search.notes] if result.search else []
             notes += [f"at {settings(params)}: {note}" for note in said]
         notes += course_notes([course for course, _ in courses])
+        for params, result in answered:
+            if result.sensitivity is not None:
+                tables += result.sensitivity.tables(options.confidence, params)
+                notes += [note for note in result.sensitivity.remarks if note not in notes]
         return ResultTable(head, rows, self._footer(), self._warnings(), {}, tables, notes)
 
     def _chosen(self) -> list[list[str]]:

@@ -43,6 +43,7 @@ def save_record(outcome: Result | Sweep, path: files.File) -> None:
         "queries": job.queries,
         "sweep": {name: as_setting(values) for name, values in job.axes.items()},
         **({"times": job.times} if job.times else {}),
+        **({"sensitivity": True} if job.sensitivity else {}),
         **({"fit": asdict(job.fit) | {"data": _stored(job.fit.data)}} if job.fit else {}),
         **({"goal": job.goal.to_dict()} if job.goal else {}),
         "options": {name: value for name, value in asdict(job.options).items() if name != "threads"},
@@ -112,6 +113,7 @@ def _record(content: dict[str, Any]) -> SavedRun:
         options,
         grid.times_as_text(_field(content, "times", str)) if "times" in content else None,
         goal=_goal(_field(content, "goal", dict)) if "goal" in content else None,
+        sensitivity="sensitivity" in content and _field(content, "sensitivity", bool),
         fit=_fit_request(_field(content, "fit", dict)) if "fit" in content else None,
     )
     runs = _field(content, "results", list) if axes else [_field(content, "results", dict)]
@@ -126,7 +128,7 @@ def _record(content: dict[str, Any]) -> SavedRun:
             _field(run, "unanswered", dict)
         for answer in _field(run, "results", dict).values():
             _check_answer(answer)
-        for curve in (curves_of(run) | fitted_in(run)).values():
+        for curve in (curves_of(run) | fitted_in(run) | elasticities_in(run)).values():
             _check_answer(curve)
     return SavedRun(job, _field(content, "versions", dict), runs)
 
@@ -147,6 +149,16 @@ def fitted_in(run: dict[str, Any]) -> dict[str, Any]:
 
 def _goal(stored: dict[str, Any]) -> Goal:
     return Goal.of(*map(stored.get, ("minimise", "maximise", "over", "require")))
+
+
+def elasticities_in(run: dict[str, Any]) -> dict[str, Any]:
+    """Each elasticity of a run by a name, in the form of an answer."""
+    queries = _field(run, "sensitivity", dict) if "sensitivity" in run else {}
+    return {
+        f"the elasticity of {query} by {param}": _field(queries[query], param, dict) | {"kind": "estimate"}
+        for query in queries
+        for param in _field(queries, query, dict)
+    }
 
 
 def curves_of(run: dict[str, Any]) -> dict[str, Any]:

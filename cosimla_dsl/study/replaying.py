@@ -93,7 +93,7 @@ def _chosen(run: Json) -> Json:
 
 
 def _answers(run: Json) -> Json:
-    return {**run["results"], **record.curves_of(run), **record.fitted_in(run)}
+    return {**run["results"], **record.curves_of(run), **record.fitted_in(run), **record.elasticities_in(run)}
 
 
 def _digits(results: Json) -> Json:

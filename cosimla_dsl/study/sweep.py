@@ -44,7 +44,7 @@ def run(
     first = _valid_model(job, grid)
     places = [place for place in grid if is_wanted(place[1])]
     shares = (
-        not (job.times or job.goal)
+        not (job.sensitivity or job.times or job.goal)
         and has_deadline(first)
         and not quantiles_in(*(query.value for query in first.queries))
     )

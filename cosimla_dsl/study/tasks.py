@@ -21,4 +21,8 @@ def carry_out(job: Job, scheduler: str | Client | None = None, progress: Progres
         from cosimla_dsl.study import search
 
         return search.run(job, job.goal, scheduler, progress)
+    if job.sensitivity:
+        from cosimla_dsl.study import sensitivity
+
+        return sensitivity.run(job, scheduler, progress)
     return jobs.solve(job, scheduler, progress)

@@ -81,7 +81,7 @@ def _cases_in(problem: Problem, instants: Instants, variant: int) -> Iterator[Ca
         table = np.zeros((len(due), len(switches)))
         for k, switch in enumerate(switches):
             table[:, [k]] = formulas.of(switch)
-        weight = _outcome_weight(model, number)
+        weight = outcome_weight(model, number)
         first, kinds = distinct_rows(table)
         for kind, row in enumerate(table[first]):
             chosen = due[kinds == kind]
@@ -105,7 +105,7 @@ def _switches(rule: ir.Rule, use: TimeUse, covariates: Sequence[str]) -> list[Ex
     return found
 
 
-def _outcome_weight(model: ir.Model, number: int) -> Expr:
+def outcome_weight(model: ir.Model, number: int) -> Expr:
     """The rate or the probability of one outcome of a rule."""
     rule = model.rules[number]
     weight = call(Op.IF, rule.guard, rule.weight, ZERO)

@@ -9,6 +9,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.ir.arithmetic import Fault
+from cosimla_dsl.ir.derive import params_behind
 from cosimla_dsl.ir.graph import MEASURE, ORIGIN, STATE
 from cosimla_dsl.ir.solutions import with_first_start
 from cosimla_dsl.languages import syntax
@@ -91,6 +92,7 @@ def _examine(program: syntax.ParsedProgram, mistakes: Mistakes) -> Examined:
     warnings += model.warnings
     if mistakes.found:
         return Examined(None, model, tuple(dict.fromkeys(warnings)))
+    used_up = [param for each in model.used_up.values() for param in each]
     checked = ir.Model(
         name=program.header.name.text,
         weights=weights,
@@ -104,6 +106,7 @@ def _examine(program: syntax.ParsedProgram, mistakes: Mistakes) -> Examined:
         time_tilt_until=regions.get("tilt until … for time"),
         initial_set=initial_set,
         period=model.period,
+        structural=frozenset(param.name for param in params_behind(*model.structural_constants, *used_up)),
     )
     if initial_set:
         checked = with_first_start(checked, initial_set, program.header.span)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from functools import partial
 
-from cosimla_dsl.output.plots import convergence, courses, curves, laws, search, time_course
+from cosimla_dsl.output.plots import convergence, courses, curves, laws, search, time_course, tornado
 from cosimla_dsl.output.plots.canvas import Drawing
 from cosimla_dsl.output.plots.scales import spread
 from cosimla_dsl.output.plots.series import Arrangement, along_index, along_sweep, entries_by_query
@@ -23,6 +23,7 @@ def of_answers(outcome: Result | Sweep, subject: Subject | None = None) -> Itera
     yield from time_course.drawings({place: each.course for place, each in results.items() if each.course})
     if isinstance(outcome, Result) and outcome.search:
         yield from search.drawings(outcome.search)
+    yield from tornado.drawings({place: each.sensitivity for place, each in results.items() if each.sensitivity})
     for name, entries in entries_by_query(points).items():
         first = entries[0]
         if len(points) == len(entries) == 1:
