@@ -33,7 +33,8 @@ def fresh_schedule(
     """What `schedule` returns if it is given no earlier one."""
     if len(graph.target) not in _KEPT_MOVES:
         return schedule(graph, components, estimated, most_flops)
-    inputs = [most_flops, graph.start, graph.target, components.label, () if estimated is None else estimated]
+    late = () if estimated is None else estimated
+    inputs: list[Any] = [most_flops, graph.start, graph.target, components.label, late]
     for kept in _latest.copy():
         if all(map(np.array_equal, inputs, kept.inputs)):
             for work in kept.charges:
