@@ -161,8 +161,9 @@ class Goal:
             raise UsageError(f"the objective must be a query's name or an expression, not {objective!r}")
         if not over or not isinstance(over, Mapping) or not all(isinstance(name, str) for name in over):
             raise UsageError("a search needs parameters to change", hint="name each with --over NAME=A..B")
-        is_several = isinstance(require, Iterable) and not isinstance(require, str)
-        requirements = tuple(require) if is_several else () if require is None else (require,)  # type: ignore[arg-type]
+        requirements: tuple[Any, ...] = () if require is None else (require,)
+        if isinstance(require, Iterable) and not isinstance(require, str):
+            requirements = tuple(require)
         if not all(isinstance(text, str) for text in requirements):
             raise UsageError(f"require must be text or a list of texts, not {require!r}")
         return cls(objective, minimise is None, {name: _range(name, ends) for name, ends in over.items()}, requirements)

@@ -32,6 +32,9 @@ def starts(trials: Trials) -> list[tuple[Point, float]]:
     diagonal = np.outer(np.linspace(0, 1, _ON_DIAGONAL), np.ones(len(space.axes)))
     points = _admitted(trials, [space.given, *map(space.at, [*diagonal, *_scatter(trials, _SCATTERED.get(axes, 0))])])
     if trials[trials.best_of(points)].standing > Standing.INFEASIBLE:
+        # Where few points within a budget are stable, the way to them may be from a stable one beyond it.
+        trials.measure(points[: 1 + _ON_DIAGONAL], 0)
+    if trials[trials.best_of(points)].standing > Standing.EXCLUDED:
         points += _admitted(trials, list(map(space.at, _scatter(trials, _MORE_SCATTERED))))
     best = trials.best_of(points)
     if (matched := _element_by_element(trials, best)) != best:
@@ -62,7 +65,7 @@ def _scatter(trials: Trials, count: int) -> Floats:
 
 def _admitted(trials: Trials, points: list[Point]) -> list[Point]:
     """The points, with the first few moved until they meet the requirements on the parameters alone."""
-    excluded = [point for point in dict.fromkeys(points) if trials.foreseen(point).trouble is Standing.EXCLUDED]
+    excluded = [point for point in dict.fromkeys(points) if trials.foreseen(point).trouble is Standing.RULED_OUT]
     return points + [_repaired(trials, point) for point in excluded[: 1 + _ON_DIAGONAL]]
 
 

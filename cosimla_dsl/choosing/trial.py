@@ -18,10 +18,11 @@ class Standing(IntEnum):
     FEASIBLE = 0
     DOUBTFUL = 1  # it seems feasible, but an answer carries a warning
     INFEASIBLE = 2
-    UNANSWERED = 3  # its run needed more work or more states than it had
-    UNSTABLE = 4
-    INVALID = 5
-    EXCLUDED = 6  # it breaks a requirement on the parameters alone
+    EXCLUDED = 3  # it breaks a requirement on the parameters alone, but has answers that may lead to a better point
+    UNANSWERED = 4  # its run needed more work or more states than it had
+    UNSTABLE = 5
+    INVALID = 6
+    RULED_OUT = 7  # it breaks a requirement on the parameters alone, and has not been run
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Trial:
         """Whether a more accurate run might show that it is feasible."""
         if self.standing is Standing.INFEASIBLE:
             return not self.violation(VALUE if self.trouble else HIGH)
-        return self.standing in (Standing.DOUBTFUL, Standing.UNANSWERED)
+        return self.standing in (Standing.DOUBTFUL, Standing.UNANSWERED) and not self.violation()
 
     @property
     def kind_of_warning(self) -> str:

@@ -80,7 +80,7 @@ class Trials:
         trial = Trial(-1, slack=problem.slack(constants, None))
         if not problem.objective.is_measured:
             trial = replace(trial, cost=problem.cost(constants, None))
-        return replace(trial, trouble=Standing.EXCLUDED) if trial.violation() else trial
+        return replace(trial, trouble=Standing.RULED_OUT) if trial.violation() else trial
 
     def measure(self, points: Sequence[Point], level: int) -> list[Trial]:
         """The trials of these points at one level. Those that are new are run side by side."""
@@ -113,20 +113,20 @@ class Trials:
         """The trial that a result or an error amounts to."""
         problem, foreseen = self.problem, self.foreseen(point)
         if isinstance(outcome, Result) and (reasons := problem.unanswered(outcome)):
-            return replace(foreseen, level=level, trouble=foreseen.trouble or Standing.UNANSWERED, reason=reasons[0])
+            return replace(foreseen, level=level, trouble=Standing.UNANSWERED, reason=reasons[0])
         if isinstance(outcome, str):
             lacks_work = any(option in outcome for option in ("--max-steps", "--max-states", "--seconds"))
             trouble = Standing.UNSTABLE if _NO_STEADY_STATE in outcome else Standing.INVALID
-            trouble = foreseen.trouble or (Standing.UNANSWERED if lacks_work else trouble)
+            trouble = Standing.UNANSWERED if lacks_work else trouble
             return replace(foreseen, level=level, trouble=trouble, reason=outcome)
         constants, doubts = problem.constants(point), problem.doubts(outcome)
         cost, slack = problem.cost(constants, outcome), problem.slack(constants, outcome)
-        trial = Trial(level, cost, slack, outcome, foreseen.trouble)
-        if foreseen.trouble or not doubts:
+        trial = Trial(level, cost, slack, outcome, Standing.EXCLUDED if foreseen.trouble else None)
+        if not doubts:
             return trial
         drifts = [doubt for doubt in doubts if _NO_STEADY_STATE in doubt]
-        is_unstable = drifts and level >= min(_LAST_FOR_UNSTABLE, len(self.levels) - 1)
-        trouble = Standing.UNSTABLE if is_unstable else Standing.DOUBTFUL
+        is_last_run = foreseen.trouble or level >= min(_LAST_FOR_UNSTABLE, len(self.levels) - 1)
+        trouble = Standing.UNSTABLE if drifts and is_last_run else trial.trouble or Standing.DOUBTFUL
         return replace(trial, trouble=trouble, reason=(drifts or doubts)[0])
 
     def overrule(self, point: Point, final: Trial) -> None:
@@ -146,6 +146,8 @@ class Trials:
         """A key by which the best point is the least. A warning counts only once more work has failed to remove one."""
         trial = self[point]
         standing = trial.standing
+        if standing is Standing.EXCLUDED:
+            return standing, self.foreseen(point).violation(), trial.violation()
         if standing > Standing.DOUBTFUL:
             return standing, trial.violation(VALUE), trial.violation()
         if trial.level < len(self.levels) and trial.kind_of_warning not in self._lasting:

@@ -48,7 +48,8 @@ _watched: ContextVar[list[Budget] | None] = ContextVar("watched", default=None)
 @contextmanager
 def watching() -> Iterator[list[Budget]]:
     """Yield a list that collects the budget of each run that this thread makes inside, even of one that fails."""
-    token = _watched.set(budgets := [])
+    budgets: list[Budget] = []
+    token = _watched.set(budgets)
     try:
         yield budgets
     finally:

@@ -121,6 +121,11 @@ KNOWN = {
         {"minimise": "jobs", "over": {"mu": (0.5, 20.0)}, "require": "sum(mu) <= 20"},
         lambda mu: near(mu, [2, 6, 12]),
     ),
+    "barely stable": Known(
+        STATIONS,
+        {"minimise": "jobs", "over": {"mu": (0.5, 20.0)}, "require": "sum(mu) <= 15.2"},
+        lambda mu: near(mu, [1.2, 4.4, 9.6]),
+    ),
     "curved boundary": Known(
         STATIONS,
         {"minimise": "sum(mu)", "over": {"mu": (0.5, 20.0)}, "require": "jobs <= 6"},

@@ -83,7 +83,7 @@ def _in_a_plane(search: Search, axes: Axes) -> str:
     if not is_feasible.all():
         axes.plot(*points[~is_feasible].T, "x", ms=4, color=_GREY, label="not feasible")
     colours = "viridis" if search.goal.maximises else "viridis_r"
-    dots = axes.scatter(*points[is_feasible].T, c=values, s=16, cmap=colours, zorder=3)
+    dots = axes.scatter(points[is_feasible, 0], points[is_feasible, 1], c=values, s=16, cmap=colours, zorder=3)
     axes.figure.colorbar(dots, label=search.goal.objective)
     axes.plot(*best.values(), **_STAR)
     axes.set(**dict(zip(("xlabel", "ylabel"), best, strict=True)))
