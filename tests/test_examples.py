@@ -126,7 +126,13 @@ def shifts(calls=None, agents=None):
     return {"abandoned": 30 * sum(queues[48:]) / 2 / sum(calls), **by_half_hour}
 
 
+def pumps():
+    rates = np.array([[-0.5, 0.5, 0], [0.5, -1, 0.5], [0, 0, 0]])
+    return {"life": np.linalg.solve(-rates[:2, :2], np.ones(2))[0], "early": expm(3 * rates)[0, 2]}
+
+
 ANSWERS = {
+    "pumps": pumps(),
     "shifts": shifts(),
     "ward": ward(),
     "maintenance": maintenance(),
@@ -178,7 +184,7 @@ def test_an_example_gives_its_known_answers(path):
         assert abs(result[name].value - known) <= 4 * result[name].stderr + 1e-10 * known
 
 
-@pytest.mark.parametrize("example", ["inventory", "call_centre", "epidemic", "mission", "ward", "maintenance"])
+@pytest.mark.parametrize("example", ["inventory", "call_centre", "epidemic", "mission", "ward", "maintenance", "pumps"])
 def test_the_comments_state_the_computed_answers(example):
     comments = (EXAMPLES / f"{example}.chain").read_text().partition("tests/test_examples.py:")[2]
     stated = dict(re.findall(r"(\w+) = ([\d.]+)", comments.splitlines()[1]))

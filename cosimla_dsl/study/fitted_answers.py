@@ -85,9 +85,11 @@ class FittedAnswers:
         if any(each.simulates for each in answered.approaches):
             steps = max(answered.work.steps // max(len(points), 1), _LEAST_STEPS)
             options = replace(options, steps=steps, paths=None, rtol=None, atol=None, max_steps=None)
-        results = iter([self._solve(point, options, done, len(points)) for done, point in enumerate(points)])
+        solved = [self._solve(point, options, done, len(points)) for done, point in enumerate(points)]
+        results = iter(solved)
         axes, openings = ([(next(results), next(results)) for _ in pairs] for pairs in (region.axes, region.openings))
-        models = [jobs.checked(self._at(each, options, 1.0)) for each in (values, *points[:1], *points[-1:])]
+        valid = [point for point, result in zip(points, solved, strict=True) if result]
+        models = [jobs.checked(self._at(each, options, 1.0)) for each in (values, *valid[:1], *valid[-1:])]
         propagation = Propagation(Surroundings(axes, list(results), openings), models, self._z)
         widened = propagation.widened(answered)
         warnings = list(answered.warnings)
@@ -104,7 +106,7 @@ class FittedAnswers:
         tell()
         self._clock.break_off_if_late()
         try:
-            result = jobs.solve(self._at(values, options, 1 / (count - done)), self._scheduler, tell)
+            result = jobs.solve(self._at(values, options, 1 / (count - done)), progress=tell)
         except CosimlaError as error:
             self._failure = error
             return None

@@ -124,7 +124,9 @@ def main():
                 covered[name] += bool(answer and answer.low is not None and answer.low <= truth <= answer.high)
             warned += bool(result.warnings)
         counts = ", ".join(f"{name} {count}" for name, count in covered.items())
-        print(f"{design}: of {arguments.sets} intervals, these held the truth: {counts}; {warned} fits warned", flush=True)
+        print(
+            f"{design}: of {arguments.sets} intervals, these held the truth: {counts}; {warned} fits warned", flush=True
+        )
 
 
 if __name__ == "__main__":
