@@ -15,20 +15,20 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.arrays import Flags, Floats
+from cosimla_dsl.arrays import Floats
 from cosimla_dsl.control.answers import verdict
 from cosimla_dsl.control.bounds import QueryBounds
 from cosimla_dsl.fitting.scales import Scales
 from cosimla_dsl.ir.intervals import ANY, Interval, domain
 from cosimla_dsl.measures import KINDS
+from cosimla_dsl.measures.base import NOT_NEGATIVE
 from cosimla_dsl.result import Answer, Curve, Distribution, Estimate, Result
-from cosimla_dsl.result.answers import ErrorPart
+from cosimla_dsl.result.answers import EXACT_RTOL, ErrorPart
 from cosimla_dsl.result.course import TimeCourse
 
 _SLIGHT = 0.1  # a change along an opening below this share of the half-width is taken for the noise of the climbs
 _ROUNDING = 1e-6  # and so is one below this share of the value
 _SETTLING = 0.5  # an answer settles if the second half of the way changes it by less than this share of the first
-_MEANS, _DEVIATIONS = ANY, (0.0, np.inf)
 
 Read = Callable[[Result], Floats]
 
@@ -47,7 +47,6 @@ class _Spread(NamedTuple):
     below: Floats
     above: Floats
     stderr: Floats
-    is_open: Flags  # the data do not bound it
 
 
 class Propagation:
@@ -111,8 +110,8 @@ class Propagation:
             return _wider(own, self._spread(course.NAME, own, read, limits), limits)
 
         never_negative = all(each.low is not None and each.low >= 0 for each in self._models[0].variables)
-        mean = widened("mean", _DEVIATIONS if never_negative else _MEANS)
-        return replace(course, kind="estimate", mean=mean, sd=widened("sd", _DEVIATIONS), remarks=())
+        mean = widened("mean", NOT_NEGATIVE if never_negative else ANY)
+        return replace(course, kind="estimate", mean=mean, sd=widened("sd", NOT_NEGATIVE), remarks=())
 
     def _range(self, name: str) -> Interval:
         """The range that a query has whatever the fitted values are."""
@@ -143,10 +142,12 @@ class Propagation:
             low = np.where(goes_on & ~(change > 0), -np.inf, np.fmin(low, np.fmin(halfway, limit)))
             high = np.where(goes_on & ~(change < 0), np.inf, np.fmax(high, np.fmax(halfway, limit)))
         below, above = (np.nan_to_num(gap, nan=0.0, posinf=np.inf) for gap in (centre - low, high - centre))
+        is_fixed = below + above <= EXACT_RTOL * np.abs(np.where(np.isfinite(centre), centre, 0.0))
+        below, above = np.where(is_fixed, 0.0, below), np.where(is_fixed, 0.0, above)
         is_open = np.isinf(below + above)
         if is_open.any():
             self.open.append(name)
-        return _Spread(below, above, np.where(is_open, np.inf, stderr), is_open)
+        return _Spread(below, above, np.where(is_open, np.inf, stderr))
 
 
 def _in_quadrature(centre: Floats, axes: Floats, limits: Interval, z: float) -> tuple[Floats, Floats, Floats]:
