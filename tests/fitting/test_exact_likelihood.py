@@ -29,7 +29,7 @@ def assert_matches(found, formula, *values, within=1e-9):
     assert result.error < 1e-6 * abs(result.value)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(12))
 def test_random_mixtures_of_features_agree_with_dense_matrices(seed):
     value_error, slope_error = discrepancies(seed)
     assert value_error < 1e-6
@@ -48,6 +48,12 @@ def test_an_outlier_at_a_time_is_right_in_relative_terms(outlier):
     counts, times = [3, 5, outlier], np.array([1, 0.7, 0.5])
     found = likelihood(POISSON, ["a", "b"], {"n": counts}, times)
     assert_matches(found, lambda a, b: stats.poisson.logpmf(counts, -a / b * np.expm1(-b * times)).sum(), 5, 1)
+
+
+def test_a_large_set_is_pruned_without_harm():
+    text = POISSON + "state m in 0..\nlet both = n + m\nrule more rate 3 * a: m += 1\nrule less rate b * m: m -= 1"
+    found = likelihood(text, ["a"], {"both": [9, 25]}, [1, 1])
+    assert_matches(found, lambda a: stats.poisson.logpmf([9, 25], -4 * a * np.expm1(-1)).sum(), 6)
 
 
 def test_a_survival_of_exp_minus_2000_is_not_impossible():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from cosimla_dsl.fitting.exact.uniformisation import Averaging, Reachability, Un
 _MARGIN = 32.0  # the jumps that are left out are exp(−this) times as likely as the least likely row
 _FIRST_DEPTH = _MARGIN + 8
 _DEEPEST_PLAIN = 600.0  # beyond exp(−this), plain numbers come too near to underflow
+_NEEDLESS = 1e-5 * TOLERANCE  # entries into a state; the margin lets the parameters move before the set must grow
 _WORTH_COMPILING = 3e7  # nanoseconds of one evaluation; a fit of a hundred such takes longer than compiling does
 
 
@@ -80,6 +82,16 @@ class Filter:
         nodes = np.append(forest.read_nodes, NONE)[forest.row_readings]
         nodes[forest.is_first | forest.is_entry] = NONE
         return done.arithmetic.plain(done.laws[:, : chain.size]), nodes
+
+    def pruned(self, chain: Chain, values: Mapping[str, Table], most_work: float) -> Chain:
+        """The chain without the states that paths hardly ever enter. Their high rates would slow every evaluation."""
+        layout, weights = self._layout(chain), Weights(self._problem, self._instants, chain, values)
+        generators = Generators(self.forest.itinerary, weights, layout.entering)
+        done, _ = self._deep_enough(layout, generators, most_work)
+        entries = np.bincount(weights.targets, generators.flows(done.back_from_everything()).sum(axis=0), chain.width)
+        is_needless = entries < _NEEDLESS
+        is_needless[[chain.numbers[state] for state in self.forest.roots]] = False
+        return Chain(chain.cases, list(compress(chain.listed, ~is_needless)), chain.ceiling, chain.reaches)
 
     def _rows(self, is_chosen: Flags) -> Ints:
         """The rows that have the chosen readings."""

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _FIRST_STATES = 32
 _WHOLE_CHAIN = 2048  # a chain whose domains hold no more states is listed whole for its long run
 _GROWTH = 0.3  # of the set, at a time
+_WORTH_PRUNING = 500  # states
 _MOST_STATES, _MOST_WORK = 400_000, 6e10  # beyond these, one evaluation takes minutes, and a fit takes hours
 # After the first values, others may need this many times as much, or these amounts. So an optimiser backs off soon.
 _LEEWAY, _TRIAL_STATES, _TRIAL_WORK = 16, 4_000, 6e8
@@ -116,20 +117,33 @@ class Part:
 
     def _grown(self, chain: Chain, values: Mapping[str, Table]) -> tuple[Chain, Solved]:
         """Grow a chain until it is large enough, or has been searched well beyond the rows that it cannot produce."""
-        first, searches, distance = chain, 0, np.inf
+        first, searches, distance, next_pruning = chain, 0, np.inf, 2 * chain.size
         while True:
             if chain.size > min(self._most_states, self._max_states):
                 raise self._too_many_states(chain)
             solved = self._solver.solve(chain, values, self._most_work)
             if solved.leaks is None:
-                return chain, solved
+                return (chain, solved) if chain is first else self._lightened(chain, solved, values)
             searches = searches + 1 if distance == solved.distance < np.inf else 0
             distance = solved.distance
             verdict = distance, solved.unmatched.tolist()
             if verdict == self._verdict or (searches >= _SEARCH_ROUNDS and chain.size >= _SEARCHED_STATES):
                 self._verdict = verdict
                 return first, solved._replace(leaks=None)
+            is_prunable = chain.size >= _WORTH_PRUNING and isinstance(self._solver, Filter)
+            if is_prunable and chain.size >= next_pruning and not len(solved.unmatched):
+                next_pruning = int((1 + _GROWTH) * chain.size)  # it rises, so pruning cannot undo growth for ever
+                chain = self._solver.pruned(chain, values, self._most_work)
+                continue
             chain = chain.grown(solved.leaks, max(int(_GROWTH * chain.size), _FIRST_STATES // 2), values)
+
+    def _lightened(self, chain: Chain, solved: Solved, values: Mapping[str, Table]) -> tuple[Chain, Solved]:
+        """A chain that has just become large enough; pruned, if it is large enough even so."""
+        if chain.size < _WORTH_PRUNING or not isinstance(self._solver, Filter) or len(solved.unmatched):
+            return chain, solved
+        lighter = self._solver.pruned(chain, values, self._most_work)
+        again = self._solver.solve(lighter, values, self._most_work)
+        return (lighter, again) if again.value > -np.inf else (chain, solved)
 
     def _too_many_states(self, chain: Chain) -> Inadmissible:
         if chain.size > self._max_states:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
-from cosimla_dsl.fitting.exact.arithmetic import Arithmetic
+from cosimla_dsl.fitting.exact.arithmetic import Arithmetic, log_sums
 from cosimla_dsl.fitting.exact.chain import Chain, Sink
 from cosimla_dsl.fitting.exact.forest import Forest
 from cosimla_dsl.fitting.exact.formulas import Formulas
@@ -91,6 +91,12 @@ class Pass:
         """The derivatives by U of the sum over the readings of a sink's probability, times exp(logs)."""
         nodes = self.layout.forest.read_nodes
         return self._back(nodes, np.full(len(nodes), self.layout.chain.sink(sink)), logs)
+
+    def back_from_everything(self) -> Floats:
+        """The derivatives by U of the sum over the readings of the whole mass, divided by the reading's probability."""
+        (nodes, kinds), width = np.unique_inverse(self.layout.forest.read_nodes), self.laws.shape[1]
+        logs = log_sums(kinds, -self.logs, len(nodes))
+        return self._back(nodes.repeat(width), np.tile(np.arange(width), len(nodes)), logs.repeat(width))
 
     def _back(self, nodes: Ints, states: Ints, logs: Floats) -> Floats:
         forest, (propagator, averager, arithmetic) = self.layout.forest, self._engine
