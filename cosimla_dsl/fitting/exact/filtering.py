@@ -100,12 +100,12 @@ class Filter:
     def _missed(self, layout: Layout, generators: Generators, is_missed: Flags, leaks: Floats | None) -> Solved:
         """The outcome if the graph has no way to some readings. Without `leaks`, any exit may lead there."""
         forest, chain = self.forest, layout.chain
-        supports = np.asarray(self._supports(layout, generators).laws > 0)
+        supports: Flags = self._supports(layout, generators).laws.astype(np.bool_)
         distance = self._looks.distance(forest.read_patterns[is_missed], supports[forest.read_nodes[is_missed]], chain)
         if leaks is None and supports[:, chain.sink(Sink.OUTSIDE)].any():
-            has_weight = generators.steps.entries.any(axis=0)[: len(chain.sources)]
+            has_weight = generators.steps.entries[:, : len(chain.sources)].any(axis=0)
             leaks = 1.0 * (
-                has_weight & (chain.targets == chain.sink(Sink.OUTSIDE)) & supports.any(axis=0)[chain.sources]
+                has_weight & (chain.targets == chain.sink(Sink.OUTSIDE)) & supports.max(axis=0)[chain.sources]
             )
         return Solved.unfinished(len(self._problem.fitted), self._rows(is_missed), leaks, distance)
 

@@ -89,6 +89,7 @@ class Part:
         return self._solver.laws(self.chain, values, _MOST_WORK)
 
     def allow(self, share: float) -> None:
+        """Let the next evaluation take this share of the most states and work."""
         self._most_states, self._most_work = int(share * _MOST_STATES), share * _MOST_WORK
 
     def _on_enough_states(self, values: Mapping[str, Table]) -> Solved:
@@ -117,7 +118,7 @@ class Part:
 
     def _grown(self, chain: Chain, values: Mapping[str, Table]) -> tuple[Chain, Solved]:
         """Grow a chain until it is large enough, or has been searched well beyond the rows that it cannot produce."""
-        first, searches, distance, next_pruning = chain, 0, np.inf, 2 * chain.size
+        first, searches, distance, next_pruning = chain, 0, np.inf, max(2 * chain.size, _WORTH_PRUNING)
         while True:
             if chain.size > min(self._most_states, self._max_states):
                 raise self._too_many_states(chain)
@@ -130,8 +131,7 @@ class Part:
             if verdict == self._verdict or (searches >= _SEARCH_ROUNDS and chain.size >= _SEARCHED_STATES):
                 self._verdict = verdict
                 return first, solved._replace(leaks=None)
-            is_prunable = chain.size >= _WORTH_PRUNING and isinstance(self._solver, Filter)
-            if is_prunable and chain.size >= next_pruning and not len(solved.unmatched):
+            if chain.size >= next_pruning and isinstance(self._solver, Filter) and not len(solved.unmatched):
                 next_pruning = int((1 + _GROWTH) * chain.size)  # it rises, so pruning cannot undo growth for ever
                 chain = self._solver.pruned(chain, values, self._most_work)
                 continue
