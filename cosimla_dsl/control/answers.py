@@ -84,8 +84,8 @@ def require_value(estimate: QueryEstimate, warnings: Iterator[str]) -> None:
     is_slope = any(node.wrt for node in ir.measures_in(estimate.query.value))
     if is_slope and estimate.value == math.inf and estimate.finite_part is None:
         message = f"the query {estimate.query.name} has no value: an infinite total or time has no derivative"
-        hint = "it is infinite because the target may never be reached; ask for `reach`, or use `time_to(C before D)`"
-        raise CosimlaError(message, estimate.query.span, next(warnings, hint))
+        why = "it is infinite because the target may never be reached; ask for `reach`, or use `time_to(C before D)`"
+        raise CosimlaError(message, estimate.query.span, next(warnings, why))
     if not (math.isnan(estimate.value) or (estimate.law and not estimate.law.scale)):
         return
     query, (conditions, may_fail_otherwise) = estimate.query, _conditions(estimate.query.value)

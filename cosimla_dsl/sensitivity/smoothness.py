@@ -24,8 +24,9 @@ class Smoothness:
         self._of_rules: dict[ir.Param, str | None] = {}
 
     def params(self, query: ir.Query) -> list[ir.Param]:
-        """The parameters in the query and in the rules."""
-        return list(dict.fromkeys([*self._in_rules, *derive.params_behind(query.value)]))
+        """The user's parameters in the query and in the rules. The compiler makes some of its own."""
+        found = dict.fromkeys([*self._in_rules, *derive.params_behind(query.value)])
+        return [param for param in found if param.name.partition("[")[0] in self._model.params]
 
     def obstacles(self, query: ir.Query) -> dict[ir.Param, str | None]:
         """For each of `params`, why the query has no elasticity by it; or None, if it has one."""

@@ -149,7 +149,7 @@ class _Study:
                     slopes, errors = values * slopes[places], np.abs(values) * errors[places]
                     sizes = np.maximum(np.abs(slopes), _SMALL_ELASTICITY * abs(value))
                     for k in np.flatnonzero(errors <= rtol * sizes):
-                        kind = "estimate" if is_cut else answer.kind
+                        kind: Kind = "estimate" if is_cut else answer.kind
                         self._found[query.name][own[k].name] = _ratio(slopes[k], errors[k], answer, kind)
                     if np.all(errors <= min(rtol, _AIM) * sizes):
                         break

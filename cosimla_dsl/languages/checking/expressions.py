@@ -93,7 +93,7 @@ class ExpressionChecker:
         # The constants that the model's structure depends on, each with its role, such as "an index".
         self.structural_constants: dict[Expr, str] = {}
         self.used_up: dict[Expr, list[ir.Param]] = {}  # by statistic of a `time_to`, those that went into it as numbers
-        self.measures: dict[tuple[object, ...], ir.Measure] = {}
+        self.measures: dict[tuple[object, ...], Expr] = {}
         self.nested: dict[Expr, Expr] = {}  # what each expression with a measure stands for inside another measure
         self.differentiated: dict[ir.Param, list[Expr]] = {}  # by parameter, what derivatives are taken of
         self._builtins = builtins

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
@@ -217,7 +218,7 @@ def shared(model: ExpressionChecker, measure: ir.Measure) -> ir.Measure:
     if key not in model.measures:
         model.measures[key] = measure
         model.graph.add(measure)
-    return model.measures[key]
+    return cast(ir.Measure, model.measures[key])
 
 
 def _discount_rate(model: ExpressionChecker, node: syntax.Apply, given: Expr) -> Expr:
