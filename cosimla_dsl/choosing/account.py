@@ -115,7 +115,7 @@ def nothing_feasible(trials: Trials, nearest: Point, is_exhaustive: bool, hint: 
         if trial.standing is Standing.UNSTABLE:
             claim += ": there is no steady state"
             hint = hint or "widen the ranges of --over, or ask about a given time"
-        return CosimlaError(f"{claim}; at {place}: {_gist(trial.reason)}", hint=hint)
+        return CosimlaError(f"{claim}; for example at {place}: {_gist(trial.reason)}", hint=hint)
     constants, result = problem.constants(nearest), trial.result
     slacks = {each: each.slack(constants, result) for each in problem.requirements if result or not each.is_measured}
     missed = [each for each, slack in slacks.items() if (slack[LOW] < 0).any()] or list(slacks)

@@ -8,7 +8,6 @@ accurate runs, which is known as retrospective approximation.
 import numpy as np
 
 from cosimla_dsl.choosing.descent import descend
-from cosimla_dsl.choosing.space import Point
 from cosimla_dsl.choosing.starts import starts
 from cosimla_dsl.choosing.trials import Trials
 
@@ -19,6 +18,8 @@ _LATER_SHARE = 1 / 16  # of a real axis: the first step from a point that coarse
 
 
 class Strategy:
+    """The course of one search."""
+
     def __init__(self, trials: Trials) -> None:
         self._trials = trials
         self.has_looked = False  # the coarse search has come to its end
@@ -39,20 +40,14 @@ class Strategy:
             elif self.has_looked:
                 self._descend_from_the_best()
             self.has_looked = True
-            trials.best_of([self.best, *trials.latest])
+            trials.best_of([trials.best, *trials.latest])
             if not trials.is_unsettled or trials.stage == len(trials.levels) - 1:
                 return
             trials.stage += 1
 
-    @property
-    def best(self) -> Point:
-        """The best point so far."""
-        trials = self._trials
-        return min(trials.latest, key=trials.rank, default=trials.space.given)
-
     def _descend_from_the_best(self) -> None:
         trials = self._trials
-        descend(trials, trials.best_of([self.best, *trials.latest]), _LATER_SHARE if trials.space.reals else 0.0)
+        descend(trials, trials.best_of([trials.best, *trials.latest]), _LATER_SHARE if trials.space.reals else 0.0)
 
     def _is_worth_trying_all(self) -> bool:
         trials = self._trials

@@ -7,7 +7,6 @@ that it is compared with. All runs have one seed, so the simulations of a level 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -61,7 +60,7 @@ class Trials:
         self._by_level: dict[tuple[Point, int], Trial] = {}
         self._lasting: set[str] = set()  # the kinds of warning that the highest level has not removed
         self._margins: Floats = np.empty(0)  # the slack that is demanded where a final run has fallen short
-        self.foreseen = cache(self._foreseen)
+        self._foreseen: dict[Point, Trial] = {}
 
     def __getitem__(self, point: Point) -> Trial:
         """The most that is known of a point."""
@@ -70,8 +69,19 @@ class Trials:
             return replace(trial, slack=trial.slack - self._margins)
         return trial
 
-    def _foreseen(self, point: Point) -> Trial:
+    @property
+    def best(self) -> Point:
+        """The best point so far; or if none was worth a run, the one that is nearest to that."""
+        points = self.latest or [point for point, trial in self._foreseen.items() if trial.trouble]
+        return min(points, key=self.rank, default=self.space.given)
+
+    def foreseen(self, point: Point) -> Trial:
         """What the parameters alone say of a point. Its `trouble` is None if it is worth a run."""
+        if point not in self._foreseen:
+            self._foreseen[point] = self._from_constants(point)
+        return self._foreseen[point]
+
+    def _from_constants(self, point: Point) -> Trial:
         problem = self.problem
         try:
             constants = problem.constants(point)

@@ -70,6 +70,8 @@ class _Run(Solved):
 
 
 class _Search:
+    """One search with its final runs, its clock and its progress line."""
+
     def __init__(self, problem: Problem, pool: cluster.DaskPool | None, progress: Progress | None) -> None:
         options = problem.job.options
         self._problem, self._pool, self._progress = problem, pool, progress
@@ -97,7 +99,7 @@ class _Search:
                 if len(finals) == _MOST_FINAL_RUNS:
                     return self._despite_warnings(finals)
         except KeyboardInterrupt:
-            if not trials[best := self._strategy.best].result or trials[best].standing > Standing.DOUBTFUL:
+            if not trials[best := trials.best].result or trials[best].standing > Standing.DOUBTFUL:
                 raise
             return replace(self._reported(best, trials[best]), partial=True)
 
@@ -107,7 +109,7 @@ class _Search:
             self._strategy.search()
         except OutOfWork:
             self._was_stopped = True
-        best = self._strategy.best
+        best = self._trials.best
         if best not in self._trials.latest and not self._trials[best].trouble:
             raise CosimlaError("the time ended before the search had run a point", hint="allow more --seconds")
         if self._trials[best].standing > Standing.DOUBTFUL:
@@ -152,7 +154,7 @@ class _Search:
             raise OutOfWork
         if self._progress:
             phase = f"searching: {counted(len(trials.latest), 'point')}"
-            if trials.latest and trials[best := self._strategy.best].standing is Standing.FEASIBLE:
+            if trials.latest and trials[best := trials.best].standing is Standing.FEASIBLE:
                 phase += f", the best has {settings(trials.space.settings(best))[:_LONGEST_SHOWN]}"
             self._progress(phase, None)
 

@@ -94,6 +94,8 @@ def test_an_interruption_leaves_the_best_point_so_far():
 def test_with_no_feasible_point_the_error_gives_the_nearest():
     with pytest.raises(CosimlaError, match=r"no point is feasible; the nearest is c = 2, where jobs is 0\.41666"):
         QUEUE.optimise(minimise="c", over={"c": (1, 2)}, require="jobs <= 0.41")
+    with pytest.raises(CosimlaError, match="the nearest is c = 2, where c is 2, but `c > 7` is required"):
+        QUEUE.optimise(minimise="jobs", over={"c": (1, 2)}, require="c > 7")
 
 
 def test_whole_steps_of_a_rate_get_a_warning_and_the_end_of_a_range_a_note():
