@@ -80,7 +80,7 @@ def information_at(
         steps = np.minimum(steps, _SHARE_OF_STDERR / np.sqrt(np.maximum(np.abs(np.diag(rough)), FLAT)))
     rows = np.zeros((len(steps), len(steps)))
     for row, shift in enumerate(steps[:, None] * np.eye(len(free))[free]):
-        slopes = []
+        slopes: list[Floats] = []
         for side in 1, -1:
             if (central or not slopes) and (near := surface.at(point.place + side * shift)).is_possible:
                 slopes.append(side * (point.gradient - near.gradient)[free] / steps[row])

@@ -93,7 +93,8 @@ def no_start(tried: Sequence[Point], observations: Observations) -> CosimlaError
     by_point = [point.impossible for point in tried if point.impossible]
     if not by_point:
         return tried[0].refusal or CosimlaError("the data have no likelihood at the starting values, or near them")
-    first, *others = sorted(min(by_point, key=len), key=lambda row: observations.lines[row])
+    fewest = min(by_point, key=len)
+    first, *others = sorted(fewest, key=lambda row: observations.lines[row])
     message = f"{observations.place(first)}: the model cannot produce this row"
     if observations.design is Design.PANEL:
         message += ", given the subject's earlier rows"

@@ -190,7 +190,7 @@ class Estimation:
 
         def is_known(point: Point) -> bool:
             gap = point.place - top.place
-            return point.value <= top.value + HIGHER and gap @ information @ gap < self._z**2
+            return point.value <= top.value + HIGHER and float(gap @ information @ gap) < self._z**2
 
         for count, place in enumerate(self._other_starts(maximum.summit)):
             self._tell("trying other starts", count / _OTHER_STARTS)

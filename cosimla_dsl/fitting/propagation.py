@@ -69,7 +69,8 @@ class Propagation:
         if answer.low is None:
             return answer
         centre, limits = np.atleast_1d(answer.value), self._range(name)
-        own = Curve(centre, *(np.array(part, float, ndmin=1) for part in (answer.low, answer.high, answer.stderr)), {})
+        lows, highs, stderrs = (np.array(part, float, ndmin=1) for part in (answer.low, answer.high, answer.stderr))
+        own = Curve(centre, lows, highs, stderrs, {})
         spread = self._spread(name, own, lambda result: np.atleast_1d(result[name].value), limits)
         if not (size := float(np.max(spread.below + spread.above, initial=0.0)) / 2):
             return answer

@@ -41,7 +41,7 @@ def _counts(comparison: Comparison, axes: Axes) -> str:
         axes.set_xticks(places, [scales.short(comparison.labels.get(int(value), f"{value:g}")) for value in values])
     elif (pooled := np.ptp(values) // width // _MOST_BARS + 1) > 1:
         bins = ((values - values[0]) / width + 0.5) // pooled
-        observed, expected = (np.bincount(bins.astype(int), each) for each in (observed, expected))
+        observed, expected = (np.bincount(bins.astype(int), each).astype(float) for each in (observed, expected))
         places, width = values[0] + width * (pooled * np.arange(len(observed)) + (pooled - 1) / 2), width * pooled
     if not comparison.labels and (values % 1 == 0).all():
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
