@@ -29,6 +29,7 @@ def starts(trials: Trials) -> list[tuple[Point, float]]:
     """Some promising points, the best first. Each has the share of the axes that the first steps from it should be."""
     space = trials.space
     axes = len(space.wholes + space.reals)
+    trials.best_of([space.given, space.at([0.5] * len(space.axes))])  # so that an early stop has some point to give
     diagonal = np.outer(np.linspace(0, 1, _ON_DIAGONAL), np.ones(len(space.axes)))
     points = _admitted(trials, [space.given, *map(space.at, [*diagonal, *_scatter(trials, _SCATTERED.get(axes, 0))])])
     if trials[trials.best_of(points)].standing > Standing.INFEASIBLE:
