@@ -42,7 +42,8 @@ if TYPE_CHECKING:
 
 _HEIGHTS = 256, 1024, 4096, 16384  # the levels of each try; fewer than the first would save no time
 _MOST_ENTRIES = 1 << 18  # states times rules: some hundredths of a second, which may be in vain
-_NEGLIGIBLE_MASS = 1e-30  # above the top, so that even the small probabilities of a law have all their digits
+_NEGLIGIBLE_MASS = 1e-30  # above the top; a chain with more is seldom worth solving
+_LEAST_LISTED = 1e-300  # a law is listed down to this probability, which takes about twice the levels
 
 
 def proved_result(questions: Questions, groups: Sequence[Group], options: Options, clock: WallClock) -> Result | None:
@@ -55,6 +56,8 @@ def proved_result(questions: Questions, groups: Sequence[Group], options: Option
         groups = [Group(model, [type(each)(each.leaf, model) for group in groups for each in group.measures])]
     with suppress(Unproved, FloatingPointError, OverflowError), np.errstate(all="raise", under="ignore"):
         for solved in zip(*(_solutions(group, options.max_states) for group in groups), strict=False):
+            if not all(each.reaches_far_enough for each in solved):
+                continue
             estimates = list(_estimates(model, solved, options))
             if all(map(_is_sharp, estimates)):
                 return _result(questions, solved, estimates, options, clock)
@@ -81,7 +84,8 @@ def _solutions(group: Group, most_states: int) -> Iterator[_Solved]:
     """The group's measures on ever more levels, of which the first have too little above them to matter."""
     levels = Levels(group.model)
     most_states = min(most_states, _MOST_ENTRIES // len(group.model.rules))
-    for height in _HEIGHTS:
+    has_law = any(measure.labels for measure in group.measures)
+    for height in (2 * each if has_law else each for each in _HEIGHTS):
         if height <= levels.initial_height or height * len(levels.phases) > most_states:
             continue
         beyond = Beyond(levels, int(levels.bottom) + height - 1)
@@ -107,10 +111,22 @@ class _Solved:
         self.group, self.cut, self._beyond = group, cut, beyond
         self._stationary = Stationary(cut, mass, beyond.rate)
         cut.verify([0, int(np.argmax(self._stationary.law)), cut.size - 1])
+        self._numbers = {measure.leaf: self._number(measure) for measure in group.measures}
+
+    @property
+    def reaches_far_enough(self) -> bool:
+        """Whether each law is listed to its end, and the states above the top matter less to a measure than rounding.
+
+        A query's slopes cannot tell that: those of a product or a `max` may be 0 while a measure is far from known.
+        """
+        at_top = self._stationary.law[self.cut.level == self.cut.top].sum()
+        if at_top > _LEAST_LISTED and any(measure.labels for measure in self.group.measures):
+            return False
+        return all(each.left_out <= each.rounding for each in self._numbers.values())
 
     def value(self, measure: Measure) -> Value:
-        """A measure's value, which leaves its errors on the tape. That of a law is 1, and has the law's errors."""
-        value, rounding, left_out = (1.0, *self._stationary.law_errors) if measure.labels else self._moment(measure)
+        """A measure's value, which leaves its errors on the tape."""
+        value, rounding, left_out = self._numbers[measure.leaf]
 
         def backward(gradient: float, tape: Tape) -> None:
             tape.solver_error += abs(float(gradient)) * rounding
@@ -118,7 +134,10 @@ class _Solved:
 
         return Value(value, backward)
 
-    def _moment(self, measure: Measure) -> Enclosure:
+    def _number(self, measure: Measure) -> Enclosure:
+        """A mean or a variance; or for a law, its total of 1."""
+        if measure.labels:
+            return self._stationary.total
         f = measure.node.args[0]
         values, growth = self.cut.values(f), self._beyond.growth(f)
         mean = self._stationary.mean(values, growth)
@@ -139,7 +158,7 @@ class _Solved:
         pairs, places = np.unique(first + 1j * second, return_inverse=True)  # complex numbers are sorted as pairs
         may_leave = (cut.level + cut.rises.max(axis=0) > cut.top)[possible]
         values, masses = np.column_stack([pairs.real, pairs.imag]), np.bincount(places, law[possible]).astype(float)
-        found = Law(values, masses, 0.0, np.bincount(places, may_leave) > 0, 0.0, self._stationary.law_errors[0])
+        found = Law(values, masses, 0.0, np.bincount(places, may_leave) > 0, 0.0, self._stationary.total.rounding)
         return with_names(found, measure.node, len(measure.labels))
 
     @property

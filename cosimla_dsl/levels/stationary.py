@@ -23,6 +23,7 @@ _WIDEST_BAND = 64  # up to this, LAPACK eliminates column by column, and so its 
 # the general checks have more to say.
 _MOST_STEPS = 1e9
 _SUM_ROUNDING = 64 * ir.ROUNDING  # of a pairwise sum of products, and of the sum that scales the law to 1
+_SHRINKAGE = 1 - 2.0**-20  # from each state to the next; it outweighs a pivot's rounding, even after `_MOST_STEPS`
 _ENTRY_WORK, _FLOP_WORK = 60.0, 1.0  # nanoseconds
 
 
@@ -60,17 +61,17 @@ class Stationary:
         """The long-run mean of a function with these values up to the top, and this growth above."""
         sizes = np.abs(values)
         mean, mean_size = float((self.law * values).sum()), float((self.law * sizes).sum())
-        most_alpha = mean_size + float(sizes.max()) * self.law_errors[0]
+        most_alpha = mean_size + float(sizes.max()) * self.total.rounding
         potential = self._sums_to_anchor(sizes) + most_alpha * self._times  # at least |h|
         rounding = float((self._imbalance * potential).sum()) + _SUM_ROUNDING * mean_size
         above = growth.factor + float(sizes.max()) + 2 * self._rate.factor * float(potential.max())
         return Enclosure(mean, rounding, self._mass * above)
 
     @cached_property
-    def law_errors(self) -> tuple[float, float]:
-        """The two parts of a bound on the sum of the law's errors: twice the largest error of any probability."""
+    def total(self) -> Enclosure:
+        """The law's sum of 1, with a bound on the sum of its errors: twice the largest error of any probability."""
         rounding = float((self._imbalance * self._times).sum()) + _SUM_ROUNDING
-        return 2 * rounding, 2 * self._mass * (1 + 2 * self._rate.factor * float(self._times.max()))
+        return Enclosure(1.0, 2 * rounding, 2 * self._mass * (1 + 2 * self._rate.factor * float(self._times.max())))
 
     def _band(self) -> Floats:
         """The rows of −Q̃, each with its diagonal entry at twice the width. That is LAPACK's form of the transpose."""
@@ -127,18 +128,26 @@ class Stationary:
 
 
 class _Factors:
-    """The LU factors of a matrix that is given as `Stationary._band` gives it. That array is overwritten."""
+    """The LU factors of a matrix M that is given as `Stationary._band` gives it.
+
+    Small probabilities keep their digits only if no rows are exchanged, since substitution then never subtracts. But a
+    diagonal entry may tie with another, and lose by rounding. So D⁻¹MD is factored, where D's diagonal slowly shrinks.
+    """
 
     def __init__(self, band: Floats) -> None:
-        self._width = band.shape[1] // 3
-        self._factors, self._pivots, is_singular = dgbtrf(band.T, self._width, self._width, overwrite_ab=True)
-        if is_singular:
+        size, length = band.shape
+        self._width, self._scales = length // 3, _SHRINKAGE ** np.arange(size)
+        scaled = band * _SHRINKAGE ** (np.arange(length) - 2 * self._width)
+        self._factors, self._pivots, is_singular = dgbtrf(scaled.T, self._width, self._width, overwrite_ab=True)
+        if is_singular or (self._pivots != np.arange(size)).any():
             raise Unproved
 
     def left(self, source: Floats) -> Floats:
         """Solve xM = source."""
-        return np.asarray(dgbtrs(self._factors, self._width, self._width, source, self._pivots)[0])
+        scaled, _ = dgbtrs(self._factors, self._width, self._width, source * self._scales, self._pivots)
+        return np.asarray(scaled / self._scales)
 
     def right(self, source: Floats) -> Floats:
         """Solve Mx = source."""
-        return np.asarray(dgbtrs(self._factors, self._width, self._width, source, self._pivots, trans=1)[0])
+        scaled, _ = dgbtrs(self._factors, self._width, self._width, source / self._scales, self._pivots, trans=1)
+        return np.asarray(scaled * self._scales)

@@ -79,6 +79,15 @@ def test_the_law_of_a_gene_is_a_beta_mixture_of_poisson_laws():
         assert law.probabilities[law.values == count] == pytest.approx(truth, rel=1e-8, abs=0)
 
 
+@pytest.mark.parametrize(
+    ("text", "truth"), [(line("0.9"), stats.geom(0.1, -1)), (line("700.1", "n"), stats.poisson(700.1))]
+)
+def test_a_law_has_its_digits_down_to_the_smallest_numbers(text, truth):
+    law, counts = solved(text, "distribution(n)"), np.arange(10_000)
+    counts = counts[truth.pmf(counts) > 1e-290]
+    assert law.probabilities[np.isin(law.values, counts)] == pytest.approx(truth.pmf(counts), rel=1e-9, abs=0)
+
+
 def test_a_measure_of_the_phase_is_solved_with_those_of_the_level():
     result = cosimla_dsl.loads(GENE).solve(query=["mean(active)", "mean(rna)"])
     assert [each.value for each in result.results.values()] == pytest.approx([0.4, 16], rel=1e-12)
@@ -113,6 +122,8 @@ def test_the_bound_covers_what_a_low_top_leaves_out(height):
         (line(), "mean(n + 1e100 * (n >= 300))"),
         (line(), "mean(n > 100000)"),
         (line(), "mean(n) - 0.99999999"),
+        (line(), "1 + 1e200 * mean(n > 300) * mean(n > 301)"),
+        (line(), "max(1, 1e100 * mean(n > 300))"),
     ],
 )
 def test_what_is_not_proved_is_left_to_the_general_methods(text, query):
