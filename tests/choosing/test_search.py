@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import json
+from dataclasses import replace
 
 import pytest
 from scipy.stats import poisson
@@ -71,13 +72,27 @@ def test_the_search_goes_on_if_the_final_run_does_not_confirm_its_point(flaw, mo
         if job.options.seed != 1 or job.params["c"] != 2:
             return solve(job, *others, **named)
         if flaw == "misses":
-            return solve(search.replace(job, params={"c": 1}))
-        return search.replace(solve(job), warnings=("jobs: the estimate rests on too few paths",))
+            return solve(replace(job, params={"c": 1}))
+        return replace(solve(job), warnings=("jobs: the estimate rests on too few paths",))
 
     monkeypatch.setattr(search.jobs, "solve", flawed)
     result = QUEUE.optimise(**SERVERS)
     assert result.search.best == {"c": 3}
     assert any("passed over" in warning for warning in result.warnings) == (flaw == "warns")
+
+
+def test_a_warning_that_every_point_has_is_passed_on_with_the_best_of_them(monkeypatch):
+    solve, warning = search.jobs.solve, "jobs: the distribution of n has a heavy tail"
+    monkeypatch.setattr(search.jobs, "solve", lambda job, *_, **__: replace(solve(job), warnings=(warning,)))
+    result = QUEUE.optimise(**SERVERS)
+    assert result.search.best == {"c": 2}
+    assert result.warnings == (warning, "the choice rests on answers that carry a warning, so it may be wrong")
+
+
+def test_separate_wards_of_one_sum_are_solved_apart():
+    result = WARDS.solve(query="lost")
+    assert result["lost"].value == pytest.approx(lost([20, 20, 20]), rel=1e-9, abs=0)
+    assert result.work.states == 3 * 21
 
 
 def test_an_interruption_leaves_the_best_point_so_far():
