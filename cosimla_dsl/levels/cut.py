@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.array_operators import on_arrays
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.ir.interpret import transitions
 from cosimla_dsl.ir.intervals import Interval, domain
 from cosimla_dsl.levels import Unproved
-from cosimla_dsl.timeline.enclosures import on_arrays
 
 _MOST_PHASES = 32  # each is examined on its own, and widens the band of the matrix
 _MOST_RULES = 64  # with more, compiled kernels list the moves sooner

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.array_operators import ARRAY_FUNCTIONS
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.ir import Expr, Op
 from cosimla_dsl.ir.graph import COMPARISONS
 from cosimla_dsl.ir.time_use import Shape, TimeUse
-from cosimla_dsl.timeline.enclosures import ARRAY_FUNCTIONS, Constants, Enclosures
+from cosimla_dsl.timeline.enclosures import Constants, Enclosures
 
 SAME_TIME = 1e-12  # two times that differ by at most this share are one instant, as they are for clocks
 MOST_STEPS = 1 << 20  # of time; a table of so many takes a few seconds to make

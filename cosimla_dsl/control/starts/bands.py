@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosimla_dsl.array_operators import ARRAY_FUNCTIONS
 from cosimla_dsl.arrays import Flags, Floats
 from cosimla_dsl.ir import Op
 from cosimla_dsl.ir.graph import COMPARISONS
 from cosimla_dsl.ir.interval_rules import IntervalArithmetic
 from cosimla_dsl.result.answers import EXACT_RTOL
-from cosimla_dsl.timeline.enclosures import ARRAY_FUNCTIONS
 
 
 class Band(NamedTuple):

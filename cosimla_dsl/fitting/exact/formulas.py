@@ -13,11 +13,9 @@ from typing import Any
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.array_operators import on_arrays
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.ir import Expr, Op, limits
-from cosimla_dsl.ir.arithmetic import STRICT_FUNCTIONS
-from cosimla_dsl.ir.graph import COMPARISONS
-from cosimla_dsl.timeline.enclosures import ARRAY_FUNCTIONS
 
 Table = Any  # an array or a NumPy scalar
 _NO_COLUMNS = np.zeros((0, 0))
@@ -81,11 +79,7 @@ class Formulas:
         return self._reduce(node)
 
     def _call(self, node: ir.Call) -> Table:
-        args = [self.of(arg) for arg in node.args]
-        if node.op is Op.NET and node.type is ir.Type.REAL:
-            total, noise = sum(args), len(args) * ir.ROUNDING * sum(map(np.abs, args))
-            return np.where((np.abs(total) <= noise) & (noise < np.inf), 0.0, total)
-        return _applied(node.op, args)
+        return _applied(node.op, [self.of(arg) for arg in node.args])
 
     def _reduce(self, node: ir.Reduce) -> Table:
         low, high = self.of(node.low), self.of(node.high)
@@ -99,29 +93,9 @@ class Formulas:
 
 
 def _applied(op: Op, args: list[Table]) -> Table:
-    first = args[0]
-    match op:
-        case Op.ADD | Op.NET | Op.MUL | Op.MIN | Op.MAX:
-            return reduce(ARRAY_FUNCTIONS[op], args)
-        case Op.IF:
-            return np.where(first == 1, args[1], np.where(first == 0, args[2], np.nan))
-        case Op.AND:  # fmin and fmax pass over NaN, so that one operand can decide alone
-            return np.where(reduce(np.fmin, args) == 0, 0.0, reduce(np.minimum, args))
-        case Op.OR:
-            return np.where(reduce(np.fmax, args) == 1, 1.0, reduce(np.maximum, args))
-        case Op.PICK:
-            chosen: Table = np.float64(np.nan)
-            for index in np.intersect1d(first, np.arange(1, len(args))):
-                chosen = np.where(first == index, args[int(index)], chosen)
-            return chosen
-        case Op.CHOOSE:
-            return np.vectorize(_choose, otypes=[float])(*args)
-        case Op.FLOORDIV:
-            return np.where(args[1] == 0, np.nan, first // args[1])
-    if op in COMPARISONS:
-        return np.where(np.isnan(first) | np.isnan(args[1]), np.nan, ARRAY_FUNCTIONS[op](*args))
-    return ARRAY_FUNCTIONS[op](*args)
-
-
-def _choose(n: float, k: float) -> float:
-    return float(STRICT_FUNCTIONS[Op.CHOOSE](n, k)) if n % 1 == 0 and k % 1 == 0 else np.nan
+    """An operator's value. Here NaN may also stand for what is not known yet, so any operand can decide a condition."""
+    if op is Op.AND:
+        return np.where(reduce(np.fmin, args) == 0, 0.0, reduce(np.minimum, args))
+    if op is Op.OR:
+        return np.where(reduce(np.fmax, args) == 1, 1.0, reduce(np.maximum, args))
+    return on_arrays(op, args)

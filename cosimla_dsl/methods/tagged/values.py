@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.array_operators import on_arrays
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.ir import Expr, Op
 from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.methods.time_varying.frozen import Unsolvable
-from cosimla_dsl.timeline.enclosures import on_arrays
 
 
 class Moment(NamedTuple):
