@@ -50,7 +50,7 @@ def _parser() -> _Parser:
     parser = _Parser(
         prog="cosimlac",
         usage="cosimlac MODEL [options]\n       cosimlac --replay FILE [options]\n       cosimlac --lsp",
-        description="Answer the long-run queries of a Markov chain, with confidence intervals.",
+        description="Answer the queries of a Markov chain, each with its error; or fit or choose its parameters.",
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,  # a new option must not break an old script
