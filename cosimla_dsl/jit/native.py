@@ -19,7 +19,6 @@ from functools import cached_property
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cosimla_dsl import store
 from cosimla_dsl.jit import fingerprint, machine
@@ -27,6 +26,10 @@ from cosimla_dsl.jit.convention import ABORTED, CHECKED, ELEMENTS, FOR_PYTHON, D
 
 P = ParamSpec("P")
 F = TypeVar("F", bound=Callable[..., Any])
+
+# A call may pass a hundred arrays, and `array.ctypes.data` would take longer than most kernels. So the address is read
+# as NumPy's C macro PyArray_DATA reads it: from the first field after the object's header, which NumPy's ABI fixes.
+_DATA_OFFSET, _pointer_at = object.__basicsize__, ctypes.c_size_t.from_address
 
 _reports: dict[int, list[str]] = {}  # by thread: the phrases that describe an access out of bounds
 _lock = threading.RLock()
@@ -149,17 +152,10 @@ def _flatten(plan: list[Any], values: tuple[Any, ...], words: list[Any]) -> list
             words.append(value)
         elif type(step) is list:
             _flatten(step, value, words)
-        elif value.dtype == step and value.flags.c_contiguous:
-            words.append(_address(value))
+        elif isinstance(value, np.ndarray) and value.dtype == step and value.flags.c_contiguous:
+            words.append(_pointer_at(id(value) + _DATA_OFFSET).value)
             if CHECKED:
                 words += 0, value.size  # the position and the length of a checked pointer
         else:
-            raise TypeError(f"a kernel needs a contiguous {step} array, not {value.dtype}")
+            raise TypeError(f"a kernel needs a contiguous {step} array, not {getattr(value, 'dtype', type(value))}")
     return words
-
-
-def _address(array: NDArray[Any]) -> int:
-    """The address of an array. A call may pass a hundred, and a writable buffer tells it three times as fast."""
-    if array.size and array.flags.writeable:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
-    return int(array.ctypes.data)

@@ -35,7 +35,7 @@ class Moves:
     holds: Floats  # mean holding times
     sums: Floats  # what one step adds to each of a path's sums
     places: Ints  # the state's number among the distinct states; equal states share their moves
-    sources: Ints  # the number of the distinct state that the move leaves
+    sources: Ints  # the number of the distinct state that the move leaves, in rising order
     steps: Ints  # the change in each variable
     ends: Ints  # the state that the move leads to
     chances: Floats
@@ -76,8 +76,9 @@ class Moves:
     @cached_property
     def _chances_by_source(self) -> Any:
         """A sparse matrix by distinct state and move."""
-        shape = self.places.max() + 1, len(self.sources)
-        return sparse.csr_array((self.chances, (self.sources, np.arange(len(self.sources)))), shape=shape)
+        states, moves = self.places.max() + 1, len(self.sources)
+        starts = np.searchsorted(self.sources, np.arange(states + 1))
+        return sparse.csr_array((self.chances, np.arange(moves), starts), shape=(states, moves))
 
 
 def list_moves(program: Program, states: Ints, cut: float = COARSE_CUT) -> Moves:
@@ -98,8 +99,10 @@ def list_moves(program: Program, states: Ints, cut: float = COARSE_CUT) -> Moves
             if fault.status == lanes.WIDE:
                 break
             usable &= np.any(distinct != fault.state, axis=1)
-    rows = space.exact_rows()
-    entries = rows.moves[: len(distinct)].tocoo()
-    ends = space.states[entries.col]
-    by_state = rows.known[places], rows.holds[places], rows.sums[places]
-    return Moves(*by_state, places, entries.row.astype(np.int64), ends - distinct[entries.row], ends, entries.data)
+    # The given states are first in the queue, so only they have rows, and in the order of their numbers.
+    order, steps = space.order.astype(np.int64), space.steps_in_order()
+    sources, ends = np.repeat(order, np.diff(steps.starts)), space.states[steps.targets]
+    holds, sums = np.zeros(len(distinct)), np.zeros((len(distinct), program.layout.sum_count))
+    holds[order], sums[order] = steps.holds, steps.columns[:, : sums.shape[1]]
+    by_state = space.known[places], holds[places], sums[places]
+    return Moves(*by_state, places, sources, ends - distinct[sources], ends, steps.chances.copy())
