@@ -49,6 +49,7 @@ class GrowingSet:
         visited = np.concatenate([context.initial, *(pilot.ranked for pilot in places)])
         seeds = [visited[np.argsort(ranks, kind="stable")]]
         self.edge_mass = np.inf  # the probability of the states next to an exit, when it was last measured
+        self._has_stalled = False  # whether the last growth soon ran out of new states
         if context.model.regeneration:
             seeds.insert(0, members(context, "regeneration")[:1])
         if context.starts is not None:  # first, so that the nested sets of a closed one hold them too
@@ -98,9 +99,6 @@ class GrowingSet:
             self.edge_mass = float(masses.sum())
             if self.edge_mass >= negligible and self._is_cheap:
                 self._grow_beyond(masses, np.inf, reason)
-                # A set of islands would gain only the gap to the next one, for each solve.
-                if size < self.space.row_count < _LEAST_FACTOR * size:
-                    self._grow_beyond(np.ones(len(self.exits)), np.inf, reason)
             if self.space.row_count == size:
                 return
 
@@ -133,6 +131,11 @@ class GrowingSet:
             chosen = order[scores[order] >= _LEAST_SCORE_SHARE * scores.max()]
             self.extend(self.exits[chosen], *limits)
             how = f"beyond {len(chosen):,} of {len(scores):,} exit states"
+            # A set of islands would gain only the gap to the next one, for each solve.
+            if self._has_stalled and self.space.row_count < min(_LEAST_FACTOR * size, limits[0]):
+                self.extend(self.exits, *limits)
+                how = "beyond all its exit states"
+            self._has_stalled = self.space.row_count < _LEAST_FACTOR * size
         self.context.log.reasons.append(f"A grew to {counted(self.space.row_count)}, {how}: {reason}")
 
     def _as_many_as_fit(self, seeds: Ints) -> Ints:

@@ -50,7 +50,7 @@ def answer(text, query, **options):
         (QUEUE, {"rho": 0.5}, "total(1 until n == 200)", 2.0**202 - 404),
         (QUEUE, {"rho": 2}, "total(1 until n == 50)", 49 + 2.0**-50),
         (QUEUE, {"rho": 2}, "discounted(n == 0 rate 1)", 2 / (2 + 8**0.5)),
-        (QUEUE, {}, "mean(-n)", -4),
+        (QUEUE, {"rho": 0.999}, "mean(-n)", -999),
         (LINE, {"rho": 0.95}, "mean(sum(q))", 38),
         (LINE, {"rho": 0.5}, "mean(q[2] >= 150)", 0.5**150),
         (LINE, {"d": 3, "rho": 0.6}, "mean(sum(q))", 4.5),
@@ -264,3 +264,14 @@ def test_a_line_of_islands_outgrows_its_mass_in_few_solves(monkeypatch):
     assert growing.edge_mass < 1e-9
     assert growing.space.row_count > 115_000
     assert len(solves) < 10
+
+
+def test_a_set_with_many_gaps_does_not_grow_one_gap_at_a_time():
+    """The pilot run of a slow gene climbs in one phase and falls in the other, and leaves thousands of gaps."""
+    text = """ctmc gene state active in bool state rna in 0..
+    rule switch rate 1: active = not active
+    rule transcribe when active rate 3e4: rna += 1
+    rule decay rate rna: rna -= 1"""
+    result = solve(text, "mean(rna)", estimator="cosimla")
+    assert_close(result["x"], 15_000, 1e-4)
+    assert 0 < sum(reason.startswith("A grew") for reason in result.reasons) < 5
