@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from cosimla_dsl.advice import Advice, alternatives
+from cosimla_dsl.advice import Advice, MoreStates, MoreSteps, MoreWork, alternatives
 
 # A long line is quoted only this many characters either side of the caret.
 _QUOTED_CHARACTERS = 80
@@ -56,6 +56,7 @@ class CosimlaError(Exception):
         self.span = span
         self.advice = () if hint is None or isinstance(hint, str) else tuple(hint)
         self.hint = hint if hint is None or isinstance(hint, str) else alternatives(hint)
+        self.lacks_work = any(isinstance(each, MoreWork | MoreSteps | MoreStates) for each in self.advice)
 
     def set_hint(self, hint: str) -> None:
         """Replace the pieces of advice by their final words."""
@@ -74,6 +75,10 @@ class UsageError(CosimlaError):
 
 class BudgetError(CosimlaError):
     """The work or the time that a run may take has ended before some query had an answer."""
+
+
+class NoSteadyState(CosimlaError):
+    """A long-run measure was asked of a chain that drifts away."""
 
 
 def advice(error: CosimlaError) -> str:

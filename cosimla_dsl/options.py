@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
@@ -75,7 +75,7 @@ class Options:
         return cls(**{name: value for name, value in given.items() if value is not None})
 
     def __post_init__(self) -> None:
-        for option in fields(self):
+        for option in fields(Options):
             value = getattr(self, option.name)
             if value is not None or option.default is not None:
                 object.__setattr__(self, option.name, _checked(option.name, value))
@@ -116,6 +116,10 @@ class Options:
     def work_share(self) -> float:
         """The share of the default work that the run may take. It is less than 1 for one of several runs."""
         return 1.0
+
+    def marks(self, query: str) -> Sequence[float]:
+        """If all that matters of a query is whether it exceeds each of some numbers, those numbers."""
+        return ()
 
     @property
     def solves(self) -> bool:

@@ -1,6 +1,5 @@
 """What a search tells its user: the points that it tried, how sure its winner is, or why it has none."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 
@@ -87,21 +86,14 @@ def _failures(trials: Trials) -> Iterator[str]:
     for standing, words in _FAILURES.items():
         if standings[standing]:
             point, trial = next(each for each in trials.latest.items() if each[1].standing is standing)
-            example = (
-                "" if standing is Standing.UNSTABLE else f", such as {_place(trials, point)}: {_gist(trial.reason)}"
-            )
+            example = "" if standing is Standing.UNSTABLE else f", such as {_place(trials, point)}: {trial.reason}"
             yield f"{counted(standings[standing], 'point')} had {words}{example}"
-
-
-def _gist(error: str) -> str:
-    """An error's message without its place, source line and hint."""
-    return re.sub(r"^.*?error: ", "", error.partition("\n")[0])
 
 
 def passed_over(trials: Trials, best: Point) -> Iterator[str]:
     """Yield a warning if a point that may be better was not taken, because its answers cannot be trusted."""
     if untrusted := [point for point in _rivals(trials, best) if trials[point].trouble]:
-        places, reason = _some([_place(trials, point) for point in untrusted]), _gist(trials[untrusted[0]].reason)
+        places, reason = _some([_place(trials, point) for point in untrusted]), trials[untrusted[0]].reason
         yield f"a point that may be better was passed over, since its run cannot be trusted ({places}): {reason}"
 
 
@@ -115,7 +107,7 @@ def nothing_feasible(trials: Trials, nearest: Point, is_exhaustive: bool, hint: 
         if trial.standing is Standing.UNSTABLE:
             claim += ": there is no steady state"
             hint = hint or "widen the ranges of --over, or ask about a given time"
-        return CosimlaError(f"{claim}; for example at {place}: {_gist(trial.reason)}", hint=hint)
+        return CosimlaError(f"{claim}; for example at {place}: {trial.reason}", hint=hint)
     constants, result = problem.constants(nearest), trial.result
     slacks = {each: each.slack(constants, result) for each in problem.requirements if result or not each.is_measured}
     missed = [each for each, slack in slacks.items() if (slack[LOW] < 0).any()] or list(slacks)

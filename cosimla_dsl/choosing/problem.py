@@ -1,6 +1,5 @@
 """A goal as it applies to one model: the points, the objective and the requirements."""
 
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -10,10 +9,10 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats
+from cosimla_dsl.cautions import Doubt
 from cosimla_dsl.choosing.quantities import HIGH, LOW, VALUE, Constants, Quantity, Reader, comparisons
 from cosimla_dsl.choosing.requirements import Requirement
 from cosimla_dsl.choosing.space import Point, Space, ends_of, param_of
-from cosimla_dsl.control.summary import TOLERANCE_MISSED
 from cosimla_dsl.errors import CosimlaError, UsageError
 from cosimla_dsl.languages import Document
 from cosimla_dsl.options import Goal, Job
@@ -73,20 +72,23 @@ class Problem:
         slacks = (each.slack(constants, result) for each in self.requirements if result or not each.is_measured)
         return np.hstack([np.empty((3, 0)), *slacks])
 
-    def doubts(self, result: Result) -> list[str]:
+    def marks(self) -> tuple[tuple[str, float], ...]:
+        """The marks of the queries that are only ever held against numbers. See `Options.marks`."""
+        unmarked = (side for each in self.requirements if not each.mark for side in (each.left, each.right))
+        needed = {side.name for side in (self.objective, *unmarked)}
+        return tuple(mark for each in self.requirements if (mark := each.mark) and mark[0] not in needed)
+
+    def doubts(self, result: Result) -> list[Doubt]:
         """The warnings that bear on the queries of the goal. A missed tolerance shows in the interval, and is none."""
-        names = {query.family or query.name for query in self._needed.queries}
-        subject = re.compile(rf"(?:^|, )(?:{'|'.join(map(re.escape, names))})(?:\[[\d,.]*\])?[,: ]")
-        return [
-            warning
-            for warning in result.warnings
-            if subject.search(warning[: warning.find(": ") + 1]) and TOLERANCE_MISSED not in warning
-        ]
+        return [each for each in result.warnings if isinstance(each, Doubt) and any(map(self._needs, each.queries))]
 
     def unanswered(self, result: Result) -> list[str]:
         """The reasons for which a run has no answer to some queries of the goal."""
-        names = {query.family or query.name for query in self._needed.queries}
-        return [reason for name, reason in result.unanswered.items() if {name, name.partition("[")[0]} & names]
+        return [reason for name, reason in result.unanswered.items() if self._needs(name)]
+
+    def _needs(self, name: str) -> bool:
+        """Whether the goal rests on a query. A family may have other members at each point."""
+        return any(name == query.name or name.partition("[")[0] == query.family for query in self._needed.queries)
 
     def warnings(self) -> Iterator[str]:
         """Yield a warning for each parameter that takes whole steps, though it is only a rate or a probability."""

@@ -1,5 +1,6 @@
 """A requirement, and how far a point is from breaking it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +37,14 @@ class Requirement:
     def limit(self) -> float:
         """The size of the number that is written on one side, or 0 if there is none."""
         return abs(self.right.literal or self.left.literal or 0.0)
+
+    @property
+    def mark(self) -> tuple[str, float] | None:
+        """If it holds a query against a number: the query, and the number m for which "query <= m" decides it."""
+        for query, limit, inclusive in (self.left, self.right, ("<=", ">")), (self.right, self.left, (">=", "<")):
+            if (number := limit.literal) is not None:
+                return query.name, number if self.operator in inclusive else math.nextafter(number, -math.inf)
+        return None
 
     def slack(self, constants: Constants, result: Result | None) -> Floats:
         """How far it is from being broken, as a share of its limit: a value and an interval for each element.

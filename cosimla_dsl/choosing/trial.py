@@ -1,14 +1,16 @@
 """What is known of one point after a run, and how that ranks."""
 
 import math
-import re
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.choosing.quantities import HIGH, LOW, VALUE
+from cosimla_dsl.errors import BudgetError, CosimlaError, NoSteadyState
 from cosimla_dsl.result import Result
 
 
@@ -25,6 +27,19 @@ class Standing(IntEnum):
     RULED_OUT = 7  # it breaks a requirement on the parameters alone, and has not been run
 
 
+class Failure(NamedTuple):
+    """A run that has ended in an error."""
+
+    standing: Standing
+    message: str
+
+    @classmethod
+    def of(cls, error: CosimlaError) -> Self:
+        if isinstance(error, BudgetError) or error.lacks_work:
+            return cls(Standing.UNANSWERED, error.message)
+        return cls(Standing.UNSTABLE if isinstance(error, NoSteadyState) else Standing.INVALID, error.message)
+
+
 @dataclass(frozen=True)
 class Trial:
     """A point at one level of accuracy. `cost` and `slack` are as `Problem` gives them."""
@@ -35,6 +50,7 @@ class Trial:
     result: Result | None = None
     trouble: Standing | None = None  # if it has no answer that can be trusted
     reason: str = ""  # the error or the warning behind that
+    kind_of_warning: Hashable = None  # as `Doubt` has it
 
     def violation(self, row: int = LOW) -> float:
         """By how much the requirements are missed in all: at worst, at best, or by the values."""
@@ -52,11 +68,6 @@ class Trial:
         if self.standing is Standing.INFEASIBLE:
             return not self.violation(VALUE if self.trouble else HIGH)
         return self.standing in (Standing.DOUBTFUL, Standing.UNANSWERED) and not self.violation()
-
-    @property
-    def kind_of_warning(self) -> str:
-        """Its warning without the queries, the figures and the advice."""
-        return re.sub(r"[\d,.]+", "", self.reason.partition(": ")[2].partition(";")[0])
 
     @property
     def least_cost(self) -> float:

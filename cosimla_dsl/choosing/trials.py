@@ -5,7 +5,7 @@ that it is compared with. All runs have one seed, so the simulations of a level 
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
@@ -14,19 +14,18 @@ from cosimla_dsl.arrays import Floats
 from cosimla_dsl.choosing.problem import Problem
 from cosimla_dsl.choosing.quantities import HIGH, LOW, VALUE
 from cosimla_dsl.choosing.space import Point
-from cosimla_dsl.choosing.trial import Standing, Trial
+from cosimla_dsl.choosing.trial import Failure, Standing, Trial
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.options import Options
 from cosimla_dsl.result import Result
 
-# Makes the runs at some points. In any order, it yields each point with its result or the text of its error,
+# Makes the runs at some points. In any order, it yields each point with its result or its failure,
 # and its counted work in seconds.
-Solver = Callable[[Sequence[Point], Options], Iterator[tuple[Point, Result | str, float]]]
+Solver = Callable[[Sequence[Point], Options], Iterator[tuple[Point, Result | Failure, float]]]
 
 # Each level's tolerance, which a solved answer meets, and its steps, which a simulated one uses up; and its states.
 _LEVELS = [(1e-3, 400_000, 100_000), (1e-5, 3_000_000, 400_000), (1e-7, 24_000_000, 1_500_000), (1e-8, 120_000_000, 0)]
 _LAST_FOR_UNSTABLE = 2  # a point that still seems to have no steady state at this level is taken to have none
-_NO_STEADY_STATE = "stationary law"  # every error and warning of that kind has these words
 _SAME_COST = 1e-7  # the relative error of a cost that is never worth another run
 _FINER_THAN_ASKED = 8  # costs are compared this many times more accurately than the user's tolerance
 _BATCH = 4  # runs whose results decide which come next. It must not depend on the number of threads
@@ -40,11 +39,17 @@ class OutOfWork(Exception):
 
 @dataclass(frozen=True)
 class _Searching(Options):
-    """The options of a run whose limit on steps is the search's, and not the user's wish for a simulation."""
+    """The options of a search's own run. Its limit on steps is not the user's wish for a simulation."""
+
+    is_simulation_asked: bool = False
+    known_marks: tuple[tuple[str, float], ...] = ()  # each with the name of its query or family
 
     @property
     def asks_for_paths(self) -> bool:
-        return False
+        return self.is_simulation_asked
+
+    def marks(self, query: str) -> list[float]:
+        return [mark for name, mark in self.known_marks if name == query]
 
 
 class Trials:
@@ -58,7 +63,7 @@ class Trials:
         self.is_unsettled = False  # some comparison has needed a higher level than the stage's
         self.latest: dict[Point, Trial] = {}  # of each point that was run
         self._by_level: dict[tuple[Point, int], Trial] = {}
-        self._lasting: set[str] = set()  # the kinds of warning that the highest level has not removed
+        self._lasting: set[Hashable] = set()  # the kinds of warning that the highest level has not removed
         self._margins: Floats = np.empty(0)  # the slack that is demanded where a final run has fallen short
         self._foreseen: dict[Point, Trial] = {}
 
@@ -86,7 +91,7 @@ class Trials:
         try:
             constants = problem.constants(point)
         except CosimlaError as error:
-            return Trial(-1, trouble=Standing.INVALID, reason=str(error))
+            return Trial(-1, trouble=Standing.INVALID, reason=error.message)
         trial = Trial(-1, slack=problem.slack(constants, None))
         if not problem.objective.is_measured:
             trial = replace(trial, cost=problem.cost(constants, None))
@@ -103,7 +108,7 @@ class Trials:
             try:
                 for point, outcome, work in self._solve(new, self.levels[level]):
                     self._keep(point, level, outcome)
-                    works[point] = max(work, _FAILURE) if isinstance(outcome, str) else work
+                    works[point] = max(work, _FAILURE) if isinstance(outcome, Failure) else work
             finally:  # in the order of the points, whichever ended first
                 self.latest |= {
                     point: self.latest.pop(point) for point in new if point in works and point not in earlier
@@ -112,32 +117,30 @@ class Trials:
                 self.first_work |= {point: works[point] for point in new if point in works and point not in earlier}
         return [self._by_level.get((point, level)) or self.foreseen(point) for point in points]
 
-    def _keep(self, point: Point, level: int, outcome: Result | str) -> None:
+    def _keep(self, point: Point, level: int, outcome: Result | Failure) -> None:
         trial = self._by_level[point, level] = self.judged(point, level, outcome)
         if point not in self.latest or self.latest[point].level < level:
             self.latest[point] = trial
         if trial.trouble is Standing.DOUBTFUL and level == len(self.levels) - 1:
             self._lasting.add(trial.kind_of_warning)
 
-    def judged(self, point: Point, level: int, outcome: Result | str) -> Trial:
+    def judged(self, point: Point, level: int, outcome: Result | Failure) -> Trial:
         """The trial that a result or an error amounts to."""
         problem, foreseen = self.problem, self.foreseen(point)
         if isinstance(outcome, Result) and (reasons := problem.unanswered(outcome)):
             return replace(foreseen, level=level, trouble=Standing.UNANSWERED, reason=reasons[0])
-        if isinstance(outcome, str):
-            lacks_work = any(option in outcome for option in ("--max-steps", "--max-states", "--seconds"))
-            trouble = Standing.UNSTABLE if _NO_STEADY_STATE in outcome else Standing.INVALID
-            trouble = Standing.UNANSWERED if lacks_work else trouble
-            return replace(foreseen, level=level, trouble=trouble, reason=outcome)
+        if isinstance(outcome, Failure):
+            return replace(foreseen, level=level, trouble=outcome.standing, reason=outcome.message)
         constants, doubts = problem.constants(point), problem.doubts(outcome)
         cost, slack = problem.cost(constants, outcome), problem.slack(constants, outcome)
         trial = Trial(level, cost, slack, outcome, Standing.EXCLUDED if foreseen.trouble else None)
         if not doubts:
             return trial
-        drifts = [doubt for doubt in doubts if _NO_STEADY_STATE in doubt]
+        drifts = [doubt for doubt in doubts if doubt.drifts]
         is_last_run = foreseen.trouble or level >= min(_LAST_FOR_UNSTABLE, len(self.levels) - 1)
         trouble = Standing.UNSTABLE if drifts and is_last_run else trial.trouble or Standing.DOUBTFUL
-        return replace(trial, trouble=trouble, reason=(drifts or doubts)[0])
+        doubt = (drifts or doubts)[0]
+        return replace(trial, trouble=trouble, reason=doubt, kind_of_warning=doubt.kind)
 
     def overrule(self, point: Point, final: Trial) -> None:
         """Take the word of a final run that has not confirmed a point.
@@ -227,7 +230,7 @@ class Trials:
 def _levels(problem: Problem, seed: int) -> list[Options]:
     """The options of each level. None has more steps or states than the user allows a run."""
     given = replace(problem.job.options, seed=seed, seconds=None)
-    given = given if given.asks_for_paths else _Searching(**asdict(given))
+    given = _Searching(**asdict(given), is_simulation_asked=given.asks_for_paths, known_marks=problem.marks())
     if given.paths:
         return [given]
     most_steps, levels = given.steps or given.max_steps or math.inf, []

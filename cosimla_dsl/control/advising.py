@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from cosimla_dsl import ir
 from cosimla_dsl.advice import Advice, MoreStates, MoreSteps, MoreWork, Use, WithSet, WithTilt, alternatives, rounded_up
+from cosimla_dsl.cautions import Doubt
 from cosimla_dsl.control.grouping import Group, group_measures
 from cosimla_dsl.control.starts.questions import Questions
 from cosimla_dsl.diagnostics.wording import warning_for
@@ -58,7 +59,7 @@ class Adviser:
         if error.advice:
             error.set_hint(self.worded(error.advice, Case()))
 
-    def warning(self, term: ErrorTerm, estimate: QueryEstimate, method: Method) -> str:
+    def warning(self, term: ErrorTerm, estimate: QueryEstimate, method: Method) -> Doubt:
         """What a serious term of an estimate means, and what to do about it. The term is one of this method."""
         case = Case(estimate, method, _at_least_usual(term.lengthening))
         return warning_for(term, lambda pieces: self.worded(pieces, case))

@@ -8,6 +8,7 @@ from itertools import chain
 
 from cosimla_dsl import ir
 from cosimla_dsl.advice import MoreWork
+from cosimla_dsl.cautions import Doubt, MissedTolerance
 from cosimla_dsl.control.advising import Adviser, Case
 from cosimla_dsl.control.answers import answer, error_parts, kind_of, require_value
 from cosimla_dsl.control.joining import members_of
@@ -22,7 +23,6 @@ from cosimla_dsl.result import Answer, Checkpoint, Member, Result, Work
 from cosimla_dsl.result.approach import Approach
 from cosimla_dsl.result.families import short_list
 
-TOLERANCE_MISSED = "the tolerance was missed"
 _MOST_WARNINGS = 3  # of a query over several starts, whose sentinels would each say much the same
 _MANY_QUERIES = 3  # or families; so many with one and the same warning share a line
 _FIGURE = re.compile(r"(?<!\w)-?\d[\d,.]*(e[-+]?\d+)?")
@@ -94,7 +94,7 @@ class Summary:
             approaches=tuple(_approaches(methods, behind)),
         )
 
-    def _warnings(self, estimates: Sequence[QueryEstimate]) -> Iterator[str]:
+    def _warnings(self, estimates: Sequence[QueryEstimate]) -> Iterator[Doubt]:
         """Word the serious terms of some estimates."""
         for estimate in estimates:
             for term in (term for term in estimate.terms if term.serious):
@@ -133,33 +133,33 @@ class Summary:
         return tuple(Checkpoint(steps, shown(earlier)) for steps, earlier in self._rounds.history)
 
 
-def tolerance_warning(names: str, advice: str) -> str:
-    return "; ".join(filter(None, [f"{names}: {TOLERANCE_MISSED}", advice]))
+def tolerance_warning(names: str, advice: str) -> MissedTolerance:
+    return MissedTolerance("; ".join(filter(None, [f"{names}: the tolerance was missed", advice])))
 
 
-def _distinct(warnings: Iterable[str], several_starts: bool) -> list[str]:
+def _distinct(warnings: Iterable[Doubt], several_starts: bool) -> list[Doubt]:
     """The warnings that one query shows."""
     distinct = list(dict.fromkeys(warnings))
     return distinct[:_MOST_WARNINGS] if several_starts else distinct
 
 
-def _with_names(worded: Mapping[str, list[str]], members: Mapping[str, Member]) -> list[str]:
+def _with_names(worded: Mapping[str, list[Doubt]], members: Mapping[str, Member]) -> list[Doubt]:
     """Put the queries' names before their warnings. A warning that many queries get is given once."""
-    sharing: dict[str, list[Sequence[str]]] = {}
+    sharing: dict[Doubt, list[Sequence[str]]] = {}
     for names, text in _once_for_each_family(worded, members):
         sharing.setdefault(text, []).append(names)
     return [
-        f"{short_list(names, members)}: {text}"
+        text.about(names, f"{short_list(names, members)}: {text}")
         for text, groups in sharing.items()
-        for names in ([chain(*groups)] if len(groups) >= _MANY_QUERIES else groups)
+        for names in ([[*chain(*groups)]] if len(groups) >= _MANY_QUERIES else groups)
     ]
 
 
 def _once_for_each_family(
-    worded: Mapping[str, list[str]], members: Mapping[str, Member]
-) -> Iterator[tuple[Sequence[str], str]]:
+    worded: Mapping[str, list[Doubt]], members: Mapping[str, Member]
+) -> Iterator[tuple[Sequence[str], Doubt]]:
     """Each warning with its queries. Members of a family share a warning that differs only in its figures."""
-    alike: dict[tuple[str, str], list[tuple[str, str]]] = {}
+    alike: dict[tuple[str, str], list[tuple[str, Doubt]]] = {}
     for name, texts in worded.items():
         for text in texts:
             key = (members[name].family, _FIGURE.sub("", text)) if name in members else (name, text)
@@ -167,7 +167,7 @@ def _once_for_each_family(
     for group in alike.values():
         names, versions = zip(*group, strict=True)
         whose = f" (the figures are those of {names[-1]})" if len(set(versions)) > 1 else ""
-        yield names, versions[-1] + whose
+        yield names, versions[-1].about(names, versions[-1] + whose)
 
 
 def _approaches(methods: Sequence[Method], behind: Mapping[str, list[QueryEstimate]]) -> Iterator[Approach]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from cosimla_dsl.advice import Advice, MoreStates, MoreSteps, MoreWork, Use, WithSet, WithTilt, alternatives
+from cosimla_dsl.cautions import Doubt
 from cosimla_dsl.inference.error_terms import Cause, ErrorTerm
 
 
@@ -14,6 +15,7 @@ class Wording(NamedTuple):
     advice: list[Advice] | tuple[()] = ()  # all that may help, the best first. A run shows those that it can follow
     when: str = ""  # it is used only for a term that has this fact, and in which the fact is true
     remark: str = ""  # a sentence after the advice
+    drifts: bool = False  # the likeliest cause is that the chain has no steady state
 
 
 _LONGER, _CLONES, _ROWS, _TILT = MoreSteps(), Use("multilevel"), Use("cosimla"), WithTilt("add a `tilt`")
@@ -127,7 +129,8 @@ WORDINGS: dict[Cause, list[Wording]] = {
     Cause.ESCAPE: [
         Wording(
             "from around {state}, {variable} drifts away for ever, so there is no stationary law; the value is that of "
-            "the chain until it gets there"
+            "the chain until it gets there",
+            drifts=True,
         )
     ],
     Cause.MISSED_MODE: [
@@ -206,8 +209,8 @@ WORDINGS: dict[Cause, list[Wording]] = {
         Wording(_STEEP_REWARD + ", so the mean may be infinite"),
     ],
     Cause.CLOSED_OFF: [
-        Wording(_DIVERGES + "it may be infinite", when="unbounded"),
-        Wording(_DIVERGES + "it may converge very slowly", when="diverges"),
+        Wording(_DIVERGES + "it may be infinite", when="unbounded", drifts=True),
+        Wording(_DIVERGES + "it may converge very slowly", when="diverges", drifts=True),
         Wording(
             "a jump leads to {far_state}, far beyond the {states:,} states that were solved, and paths are too slow to "
             "follow from there",
@@ -352,6 +355,7 @@ WORDINGS: dict[Cause, list[Wording]] = {
             "{variable} swings ever more widely over paths of {steps:,} steps, so the chain may have no stationary law",
             ["check that the model is stable", _LONGER],
             when="widens",
+            drifts=True,
         ),
         Wording(
             "{variable} changes too slowly to settle in paths of {steps:,} steps, so the value may depend on where "
@@ -363,6 +367,7 @@ WORDINGS: dict[Cause, list[Wording]] = {
             "{variable} was still growing after {steps:,} steps of a pilot run, so the chain may have no "
             "stationary law",
             ["check that the model is stable"],
+            drifts=True,
         ),
     ],
     Cause.ROUNDING: [
@@ -376,8 +381,10 @@ WORDINGS: dict[Cause, list[Wording]] = {
 }
 
 
-def warning_for(term: ErrorTerm, advise: Callable[[Sequence[Advice]], str] = alternatives) -> str:
+def warning_for(term: ErrorTerm, advise: Callable[[Sequence[Advice]], str] = alternatives) -> Doubt:
     """What a serious term means, and what to do about it. `advise` words the pieces that the run can follow."""
     wording = next(each for each in WORDINGS[term.cause] if not each.when or term.facts.get(each.when))
     text = "; ".join(filter(None, [wording.problem, advise(wording.advice)]))
-    return ". ".join(filter(None, [text, wording.remark])).format_map(term.facts)
+    doubt = Doubt(". ".join(filter(None, [text, wording.remark])).format_map(term.facts))
+    doubt.kind, doubt.drifts = (term.cause, wording.when), wording.drifts
+    return doubt

@@ -7,7 +7,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.advice import Advice, MoreSteps, MoreWork, Use, WithSet
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.codegen.timetable import MOST_ROOM, MOST_STALLED
-from cosimla_dsl.errors import BudgetError, CosimlaError
+from cosimla_dsl.errors import BudgetError, CosimlaError, NoSteadyState
 from cosimla_dsl.ir.interpret import Fault, diagnose, diagnose_clock, evaluate
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.budget import SECOND
@@ -94,7 +94,7 @@ def _is_target(model: ir.Model, request: Request, state: ir.State) -> bool:
 def no_stationary_law(model: ir.Model, variable: int) -> CosimlaError:
     """Word the error for a long-run measure of a chain that drifts to infinity in this variable."""
     growing = model.variables[variable]
-    return CosimlaError(
+    return NoSteadyState(
         f"{growing.name} drifts away, however far it has gone, so paths do not return and there is no stationary law",
         growing.span,
         f"check that the model is stable. If {growing.name} only counts events, ask for their rate: `mean(flow(RULE))`",

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from cosimla_dsl import driver, ir
+from cosimla_dsl.cautions import beyond_tolerance
 from cosimla_dsl.control.course import starts_as_written
 from cosimla_dsl.control.starts.finding import initial_states
-from cosimla_dsl.control.summary import TOLERANCE_MISSED
 from cosimla_dsl.errors import BudgetError, CosimlaError, UsageError
 from cosimla_dsl.inference.moments import as_deviation
 from cosimla_dsl.ir.interpret import evaluate
@@ -118,7 +118,7 @@ def _only_solving(options: Options) -> Options:
 
 def _without_tolerance(result: Result) -> Result:
     """Drop what a result says of a tolerance that the user has not set. Its intervals hold in any case."""
-    warnings = tuple(each for each in result.warnings if TOLERANCE_MISSED not in each)
+    warnings = beyond_tolerance(result.warnings)
     return replace(result, missed_tolerance=False, warnings=warnings)
 
 

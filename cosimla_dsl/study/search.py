@@ -13,15 +13,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+from cosimla_dsl.cautions import MissedTolerance, beyond_tolerance
 from cosimla_dsl.choosing import account
 from cosimla_dsl.choosing.problem import Problem
 from cosimla_dsl.choosing.quantities import HIGH, LOW
 from cosimla_dsl.choosing.space import Point
 from cosimla_dsl.choosing.strategy import Strategy
-from cosimla_dsl.choosing.trial import Standing, Trial
+from cosimla_dsl.choosing.trial import Failure, Standing, Trial
 from cosimla_dsl.choosing.trials import MOST_WORK, OutOfWork, Trials
 from cosimla_dsl.control.attempts import LEAST_SECONDS
-from cosimla_dsl.control.summary import TOLERANCE_MISSED
 from cosimla_dsl.errors import CosimlaError, UsageError
 from cosimla_dsl.options import Goal, Job, Options, Progress, fresh_seed
 from cosimla_dsl.result import Point as Solved
@@ -67,6 +67,7 @@ def check_sweep(job: Job) -> None:
 @dataclass(frozen=True)
 class _Run(Solved):
     work: float = 0.0  # in counted seconds of one core
+    failure: Failure | None = None
 
 
 class _Search:
@@ -130,7 +131,7 @@ class _Search:
     def _is_exhaustive(self) -> bool:
         return self._strategy.is_exhaustive and self._strategy.has_looked
 
-    def _solve(self, points: Sequence[Point], options: Options) -> Iterator[tuple[Point, Result | str, float]]:
+    def _solve(self, points: Sequence[Point], options: Options) -> Iterator[tuple[Point, Result | Failure, float]]:
         """Make the runs of the search at some points, for the queries that the goal needs."""
         problem = self._problem
         if self._clock.limit < math.inf:
@@ -140,7 +141,9 @@ class _Search:
         self._tell()
         with contextlib.closing(side_by_side(_solved, job, runs, self._pool)) as outcomes:
             for number, solved in outcomes:
-                yield points[number], solved.result or str(solved.error), getattr(solved, "work", 0.0)
+                run = solved if isinstance(solved, _Run) else _Run(solved.params)  # a cluster may lose a point
+                failure = run.failure or Failure(Standing.UNANSWERED, str(solved.error))
+                yield points[number], run.result or failure, run.work
                 self._tell()
 
     def _seconds_to_search(self) -> float:
@@ -171,7 +174,7 @@ class _Search:
             try:
                 final = self._judged(point, job, f"only the queries of the goal are answered, since {error.message}")
             except CosimlaError as again:
-                return trials.judged(point, len(trials.levels), str(again))
+                return trials.judged(point, len(trials.levels), Failure.of(again))
         return self._sharpened(point, job, final) if final.is_undecided else final
 
     def _judged(self, point: Point, job: Job, *warnings: str) -> Trial:
@@ -203,8 +206,8 @@ class _Search:
         again = self._judged(point, replace(job, options=finer))
         if not again.result or again.standing is not Standing.FEASIBLE:
             return final
-        warnings = tuple(each for each in again.result.warnings if TOLERANCE_MISSED not in each)
-        warnings += tuple(each for each in final.result.warnings if TOLERANCE_MISSED in each)
+        warnings = beyond_tolerance(again.result.warnings)
+        warnings += tuple(each for each in final.result.warnings if isinstance(each, MissedTolerance))
         return replace(
             again, result=replace(again.result, warnings=warnings, missed_tolerance=final.result.missed_tolerance)
         )
@@ -225,7 +228,7 @@ class _Search:
             )
             search = replace(search, notes=(*search.notes, note))
         if final.level < len(trials.levels):
-            warnings = [each for each in warnings if TOLERANCE_MISSED not in each]
+            warnings = list(beyond_tolerance(warnings))
             note = "these answers are the search's own: they are coarse, and the winner's may be lucky"
             search = replace(search, is_unfinished=True, notes=(*search.notes, note))
             result = replace(result, missed_tolerance=False, seed=self._problem.job.options.seed or 0)
@@ -242,7 +245,7 @@ class _Search:
 def _solved(job: Job, places: list[Place], progress: Progress | None) -> list[Solved]:
     """Make the run at one point."""
     ((_, values),) = places
-    result, message = None, None
+    result, failure = None, None
     with watching() as budgets:
         try:
             result = jobs.solve(replace(job, params={**job.params, **values}), progress=progress)
@@ -250,6 +253,6 @@ def _solved(job: Job, places: list[Place], progress: Progress | None) -> list[So
         except CosimlaError as error:
             if isinstance(error, UsageError) and not error.span:  # an option is wrong, at any point
                 raise
-            message = str(error)
+            failure = Failure.of(error)
     counted_work = sum(budget.simulated + budget.serial for budget in budgets) / SECOND
-    return [_Run(values, result, message, counted_work + _TO_SET_UP * len(budgets))]
+    return [_Run(values, result, work=counted_work + _TO_SET_UP * len(budgets), failure=failure)]

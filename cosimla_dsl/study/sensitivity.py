@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cosimla_dsl import driver, ir
-from cosimla_dsl.control.summary import TOLERANCE_MISSED
+from cosimla_dsl.cautions import beyond_tolerance
 from cosimla_dsl.errors import CosimlaError, UsageError
 from cosimla_dsl.inference.estimate import DEFAULT_RTOL
 from cosimla_dsl.ir.quantiles import AT_A_TIME, OF_STATE, quantiles_in
@@ -196,7 +196,7 @@ class _Study:
                     slope = differences.scaled_slope([run[query.name] for run in runs], step)
                     self._found[query.name][param.name] = _ratio(*slope, self.result[query.name], "estimate")
             if not (queries := [query for query in queries if param in self._left(query)]):
-                doubts = [each for run in runs for each in run.warnings if TOLERANCE_MISSED not in each]
+                doubts = [each for run in runs for each in beyond_tolerance(run.warnings)]
                 if doubts and not self.result.warnings:
                     self._warn([f"with `{param.name}` moved a little, for its elasticities: {doubts[0]}"])
                 return

@@ -10,6 +10,7 @@ import pytest
 from scipy.stats import poisson
 
 import cosimla_dsl
+from cosimla_dsl.cautions import Doubt
 from cosimla_dsl.errors import CosimlaError, UsageError
 from cosimla_dsl.output import data
 from cosimla_dsl.study import search
@@ -73,7 +74,7 @@ def test_the_search_goes_on_if_the_final_run_does_not_confirm_its_point(flaw, mo
             return solve(job, *others, **named)
         if flaw == "misses":
             return solve(replace(job, params={"c": 1}))
-        return replace(solve(job), warnings=("jobs: the estimate rests on too few paths",))
+        return replace(solve(job), warnings=(Doubt().about(["jobs"], "jobs: too few paths"),))
 
     monkeypatch.setattr(search.jobs, "solve", flawed)
     result = QUEUE.optimise(**SERVERS)
@@ -82,7 +83,7 @@ def test_the_search_goes_on_if_the_final_run_does_not_confirm_its_point(flaw, mo
 
 
 def test_a_warning_that_every_point_has_is_passed_on_with_the_best_of_them(monkeypatch):
-    solve, warning = search.jobs.solve, "jobs: the distribution of n has a heavy tail"
+    solve, warning = search.jobs.solve, Doubt().about(["jobs"], "jobs: a heavy tail")
     monkeypatch.setattr(search.jobs, "solve", lambda job, *_, **__: replace(solve(job), warnings=(warning,)))
     result = QUEUE.optimise(**SERVERS)
     assert result.search.best == {"c": 2}

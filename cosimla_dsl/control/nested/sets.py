@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.cautions import Doubt
 from cosimla_dsl.control.nested.membership import membership
 from cosimla_dsl.control.nested.qualitative import ChainGraph, qualitative_comparisons
 from cosimla_dsl.control.starts.questions import is_over_starts
@@ -63,7 +64,7 @@ class NestedSets:
                 refusals.append(error)
                 warnings.append(f"{query.span.place}: skipped the property `{query.name}`: {error.message}")
             else:
-                warnings += (f"{query.name}: {doubt}" for doubt in dict.fromkeys(doubts))
+                warnings += (_passed_on(doubt, query.name) for doubt in dict.fromkeys(doubts))
         if not queries:
             raise refusals[0]
         return replace(model, queries=tuple(queries), warnings=tuple(warnings))
@@ -134,3 +135,8 @@ class NestedSets:
             return ChainGraph.of(self._bare(self._model))
         except CosimlaError as error:
             return error
+
+
+def _passed_on(warning: str, name: str) -> Doubt:
+    """The warning of an inner run, as a doubt about the query that rests on it."""
+    return (warning if isinstance(warning, Doubt) else Doubt(warning)).about([name], f"{name}: {warning}")

@@ -9,12 +9,13 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from cosimla_dsl import ir
+from cosimla_dsl.cautions import beyond_tolerance
 from cosimla_dsl.control.advising import Adviser
 from cosimla_dsl.control.attempts import AFTER_INTERRUPTION, INTERRUPTED
 from cosimla_dsl.control.joining import joined, members_of, total_work
 from cosimla_dsl.control.quantiles.composition import Part, composed, parts_of
 from cosimla_dsl.control.quantiles.search import Request, Search, Steps
-from cosimla_dsl.control.summary import TOLERANCE_MISSED, tolerance_warning
+from cosimla_dsl.control.summary import tolerance_warning
 from cosimla_dsl.errors import BudgetError, CosimlaError
 from cosimla_dsl.inference.estimate import DEFAULT_RTOL, FAR_FROM_GOAL
 from cosimla_dsl.ir.quantiles import Quantile, quantiles_in
@@ -51,7 +52,9 @@ class Inquiry:
     def __init__(self, model: ir.Model, options: Options, run: Run) -> None:
         self._model, self._options, self._run = model, options, run
         self._owners = {node: query for query in reversed(model.queries) for node in quantiles_in(query.value)}
-        self._searches = {node: Search(Quantile(model, node), options) for node in reversed(self._owners)}
+        self._searches = {
+            node: Search(Quantile(model, node), options, self._marks(node)) for node in reversed(self._owners)
+        }
         self._composite = [query for query in model.queries if quantiles_in(query.value)]
         self._plain: Result | None = None  # of the queries with no quantile
         self._measured: dict[ir.Expr, Result] = {}  # for the parts of the others that hold none
@@ -74,6 +77,12 @@ class Inquiry:
         if not any(map(self._is_answered, self._model.queries)):
             raise self._refusal or KeyboardInterrupt
         return self._summary()
+
+    def _marks(self, node: ir.Measure) -> list[float]:
+        """The marks of the queries that hold a quantile, if each is that quantile alone and has some."""
+        users = [query for query in self._model.queries if node in quantiles_in(query.value)]
+        marks = [self._options.marks(query.family or query.name) if query.value is node else () for query in users]
+        return [mark for each in marks for mark in each] if all(marks) else []
 
     def _search_roughly(self) -> None:
         """After Ctrl-C, take a moment for the quantiles that have no value yet. A second Ctrl-C ends that too."""
@@ -218,7 +227,7 @@ class Inquiry:
         composite = [query for query in self._composite if self._is_answered(query)]
         answers: dict[str, Answer] = {query.name: self._answer(query) for query in composite}
         grounds = [*self._measured.values(), *(each for search in self._searches.values() for each in search.grounds)]
-        warnings = [text for result in grounds for text in result.warnings if TOLERANCE_MISSED not in text]
+        warnings = [text for result in grounds for text in beyond_tolerance(result.warnings)]
         shortfalls = {query.name: self._shortfall(query) for query in composite}
         out_of_time = self._out_of_time or any(results[0].out_of_time for results in self._runs)
         can_miss = options.has_tolerance and not self._is_interrupted

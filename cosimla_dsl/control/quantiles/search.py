@@ -23,6 +23,7 @@ from cosimla_dsl.result.answers import EXACT_RTOL
 _FIRST_ERROR = 0.1  # of the tail's probability, while the quantile is only being located
 _LEAST_LAW_ERROR = 1e-7  # a law's error is a sum over all its values, so a far tail is left to single chances
 _NARROWING = 12  # a round aims at a half-width that is the bracket's width over this; a sample then grows 36-fold
+_NARROWING_TO_MARKS = 4  # the same where any round may be the last, so that a sample only grows 4-fold
 _GOAL_SHARE = 0.6  # of the goal, at least, is for the error of the chances; the rest for the gaps between thresholds
 _LEAST_GAIN = 0.7  # the factor by which a round lessens an error that has left a threshold open; it doubles a sample
 _SOONEST, _DOUBLINGS = 2.0**-10, 6  # the first time tried, as a share of the first stay; and each round's reach
@@ -44,9 +45,13 @@ Steps = Generator[Request, Sequence[Result], None]  # it is sent a result for ea
 
 
 class Search:
-    """Narrows the interval from `low` to `high` around a quantile. `grounds` are the results that it rests on."""
+    """Narrows the interval from `low` to `high` around a quantile. `grounds` are the results that it rests on.
 
-    def __init__(self, quantile: Quantile, options: Options) -> None:
+    If it has `marks`, it only has to find on which side of each the quantile lies.
+    """
+
+    def __init__(self, quantile: Quantile, options: Options, marks: Sequence[float] = ()) -> None:
+        self._marks = marks
         self._quantile, self._has_fixed_budget = quantile, bool(options.steps or options.paths)
         self._can_reach = offers(options, Need.FIRST_PASSAGE)
         self.rtol, self.atol = (options.rtol or 0.0) if options.has_tolerance else DEFAULT_RTOL, options.atol or 0.0
@@ -68,8 +73,14 @@ class Search:
     @property
     def meets_goal(self) -> bool:
         """Whether the interval is narrow enough, or is open only by rounding, as for the median of a fair die."""
+        if self._marks and math.isfinite(self.value) and not self._open_marks:
+            return True
         is_narrow = self.low == self.high or max(self.value - self.low, self.high - self.value) <= self.goal < math.inf
         return is_narrow or (self._is_stuck and self._is_tied and self.high - self.low < math.inf)
+
+    @property
+    def _open_marks(self) -> list[float]:
+        return [mark for mark in self._marks if self.low <= mark < self.high]
 
     @property
     def _is_tied(self) -> bool:
@@ -143,7 +154,8 @@ class Search:
     def _narrowed(self) -> Steps:
         width = self.high - self.low
         slope = self._mass / (width + self._quantile.is_whole)
-        error = slope * max(self.goal - grids.gap(width), _GOAL_SHARE * self.goal, width / _NARROWING)
+        narrowing = _NARROWING_TO_MARKS if self._marks else _NARROWING
+        error = slope * max(self.goal - grids.gap(width), _GOAL_SHARE * self.goal, width / narrowing)
         if self._is_open and not self._is_tied:
             error = min(error, _LEAST_GAIN * self._error)
         inside = self._values[(self.low <= self._values) & (self._values <= self.high)]
@@ -160,7 +172,7 @@ class Search:
 
     def _ask(self, thresholds: Floats, error: float, is_last: bool = False) -> Steps:
         """Ask for the chances at these thresholds, and learn from them."""
-        quantile = self._quantile
+        quantile, thresholds = self._quantile, np.append(thresholds, self._open_marks)
         thresholds = np.unique(np.clip(np.floor(thresholds) if quantile.is_whole else thresholds, *self._range))
         queries = [quantile.chance(threshold) for threshold in thresholds.tolist()]
         results = yield Request(queries, error, quantile.tail, is_last=is_last)
