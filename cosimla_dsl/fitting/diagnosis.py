@@ -29,7 +29,7 @@ def warnings_on(maximum: Maximum) -> Iterator[str]:
         else:
             yield from _alone(maximum, group[0])
     for rival in maximum.rivals[:1]:
-        values = zip(labels, maximum.surface.scales.values(rival.place), strict=True)
+        values = zip(maximum.surface.labels, maximum.surface.values(rival.place), strict=True)
         yield (
             f"the likelihood has another maximum, lower by only {max(top.value - rival.value, 0.0):.2f}, at "
             f"{', '.join(f'{label} = {value:.4g}' for label, value in values)}; the parameters' intervals leave it "
@@ -41,8 +41,10 @@ def warnings_on(maximum: Maximum) -> Iterator[str]:
 
 def undetermined(maximum: Maximum) -> Flags:
     """By parameter: whether it lies on a flat direction or at a bound, where a standard error means nothing."""
-    flags = np.zeros(len(maximum.ends), bool)
-    flags[[index for group in _groups(maximum) for index in group]] = True
+    flags, fractions = np.zeros(len(maximum.marginals), bool), maximum.surface.fractions
+    flags[[fractions.free[index] for group in _groups(maximum) for index in group]] = True
+    for member in (member for simplex in fractions.simplices for member in simplex.members):
+        flags[member] = maximum.marginals[member].is_level
     return flags
 
 
@@ -73,6 +75,9 @@ def _alone(maximum: Maximum, index: int) -> Iterator[str]:
         yield f"the data say next to nothing about {name}: any value fits about as well; leave it out of --fit"
     elif low.is_level or high.is_level:
         bound = unknown.low if low.is_level else unknown.high
+        for members, total, _ in maximum.surface.fractions.simplices:
+            if not low.is_level and maximum.surface.fractions.free[index] in members:
+                name, bound = f"`{' + '.join(maximum.surface.labels[each] for each in sorted(members))}`", total
         if np.isinf(bound):
             where, way = ("minus infinity", "smaller") if low.is_level else ("infinity", "larger")
             yield f"{name} ran towards {where}: any {way} value fits as well, so only one end of its interval counts"

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cosimla_dsl.arrays import Floats
+from cosimla_dsl.arrays import Flags, Floats
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.fitting.ascent import (
     CONVERGED,
@@ -20,7 +20,10 @@ from cosimla_dsl.fitting.ascent import (
     definite,
     information_at,
 )
-from cosimla_dsl.fitting.profiles import FAR, HIGHER, End, FoundHigher, Profile
+from cosimla_dsl.fitting.exact.problem import TooLarge
+from cosimla_dsl.fitting.marginals import Marginal, marginals_of
+from cosimla_dsl.fitting.profiles import FAR, HIGHER, End, FoundHigher, ends_of
+from cosimla_dsl.fitting.simplices import Simplex, full_simplices, simplex_between
 from cosimla_dsl.fitting.surface import Point, Surface, is_invalid
 from cosimla_dsl.fitting.unknowns import Unknown
 from cosimla_dsl.fitting.watched import Watched
@@ -30,6 +33,7 @@ _OTHER_STARTS = 3  # each costs about as much as the first climb
 _SCATTER = 1.5  # they differ from the maximum by up to this much in each coordinate: a factor of 4.5 in a rate
 # The shares of the largest effort that a start may take. A poor one can cost minutes, where one nearby costs nothing.
 _ALLOWANCES = 0.01, 0.1, 1.0
+_MOST_TOO_LARGE = 3  # starts that exceed one allowance; more would cost as much as the next allowance does
 _MOST_ATTEMPTS = 12  # climbs that begin again, from a higher point or with a new bound
 _TO_THE_BOUND = 20.0  # a parameter that is running to a bound is brought nearer by this power of e
 _SLIGHT_DRIFT = 0.1  # along a ridge, which is not worth another climb
@@ -50,14 +54,9 @@ class Maximum:
 
     surface: Surface
     summit: Summit
-    ends: list[tuple[End, End]]
+    ends: list[tuple[End, End]]  # by coordinate
+    marginals: list[Marginal]  # by fitted number
     rivals: tuple[Point, ...] = ()  # other maxima, outside the intervals, that the data do not rule out
-
-    @property
-    def stderrs(self) -> Floats:
-        """By parameter and on its natural scale, from the observed information."""
-        variances = np.diag(np.linalg.inv(definite(self.summit.information)))
-        return np.sqrt(variances) * self.surface.scales.slopes(self.summit.point.place)
 
     def holds(self, point: Point) -> bool:
         """Whether each of the point's parameters lies in its interval."""
@@ -76,32 +75,55 @@ class Estimation:
     ) -> None:
         """An interval reaches to the normal quantile `z`."""
         self._likelihood, self._z, self._tell = likelihood, z, likelihood.tell
-        self._all = np.ones(len(unknowns), bool)
+        self._unknowns, self._simplices = list(unknowns), list[Simplex]()
         self.surface = Surface(likelihood, unknowns)
         self.maximum: Maximum | None = None
         self.decrement = math.inf  # at the end of the last climb
+
+    @property
+    def _all(self) -> Flags:
+        return np.ones(len(self.surface.unknowns), bool)
 
     def run(self) -> None:
         """Search. `maximum` stays None if the search does not converge."""
         self._tell("fitting", None)
         self._likelihood.allow(_ALLOWANCES[0])
-        self._add_walls(np.array([each.start for each in self.surface.unknowns]), walls=(0.0,))
+        self._add_walls(np.array([each.start for each in self._unknowns]), walls=(0.0,))
+        if self._likelihood.has_totals:
+            self._use(list(full_simplices(self._unknowns, self._likelihood.is_invalid)))
         point = self._possible_start()
-        for _ in range(_MOST_ATTEMPTS):
+        for _ in range(_MOST_ATTEMPTS + len(self._unknowns)):
             self._tell("fitting", None)
             summit = self._summit(point)
-            self.decrement = summit.decrement
+            self.decrement, values = summit.decrement, self.surface.values(summit.point.place)
             if summit.decrement > CONVERGED:
-                if not self._add_walls(self.surface.scales.values(summit.point.place), walls=(0.0, 1.0)):
+                if not (self._add_simplex(values) or self._add_walls(values, walls=(0.0, 1.0))):
                     return
                 point = self._possible_start()
                 continue
             try:
-                self.maximum = Maximum(self.surface, summit, list(self._intervals(summit)))
+                ends = list(self._intervals(summit))
+                self.maximum = Maximum(self.surface, summit, ends, marginals_of(self.surface, summit, ends, self._z))
+                if self._add_simplex(values):  # a profile may have been stopped by its edge
+                    self.maximum, point = None, self.surface.at(self.surface.place(values))
+                    continue
                 self.maximum = replace(self.maximum, rivals=tuple(self._rivals(self.maximum)))
                 return
             except FoundHigher as higher:
                 self.maximum, point = None, higher.point
+
+    def _use(self, simplices: list[Simplex]) -> None:
+        self._simplices, self.surface = simplices, Surface(self._likelihood, self._unknowns, simplices)
+
+    def _add_simplex(self, values: Floats) -> bool:
+        """Learn the total that some parameters share, if the search has come upon one on its way from these values."""
+        if self.surface.last_invalid is None:
+            return False
+        found = simplex_between(self._unknowns, values, self.surface.last_invalid, self._likelihood.is_invalid)
+        if not found or any(set(found.members) & set(each.members) for each in self._simplices):
+            return False
+        self._use([*self._simplices, found])
+        return True
 
     def _possible_start(self) -> Point:
         """The start; or if it has no likelihood, the first of some points around it that has."""
@@ -112,12 +134,17 @@ class Estimation:
         shifts = (reach * direction for reach in (FAR / 2, 0.5, 1.2 * FAR) for direction in directions)
         places = [start, *(start + shift for shift in shifts)]
         for share in _ALLOWANCES:
+            too_large = 0
             for place in places:
                 self._likelihood.allow(share)
                 if (point := self.surface.at(place)).is_possible:
                     return point
                 tried.append(point)
-            places = [start] if tried[0].refusal else []
+                too_large += isinstance(point.refusal, TooLarge)
+                if too_large == _MOST_TOO_LARGE:
+                    break
+            else:
+                places = [start] if tried[0].refusal else []
         raise NoStart(tried[::-1])
 
     def _add_walls(self, values: Floats, walls: Sequence[float]) -> bool:
@@ -125,22 +152,24 @@ class Estimation:
 
         That is how a rate that starts at 0 learns to stay positive, and a probability to stay below 1.
         """
-        unknowns = list(self.surface.unknowns)
+        unknowns = list(self._unknowns)
+        members = {member for simplex in self._simplices for member in simplex.members}
         for index, unknown in enumerate(unknowns):
-            for wall in walls:
+            for wall in () if index in members else walls:
                 outward = 1 if wall else -1
                 is_near = 0 <= outward * (wall - values[index]) < _AT_A_WALL and unknown.low < wall < unknown.high
                 if is_near and self._is_refused(values, index, wall + outward * 1e-6):
                     bounded = unknown._replace(high=wall) if wall else unknown._replace(low=wall)
                     unknowns[index] = bounded
-        if unknowns == list(self.surface.unknowns):
+        if unknowns == self._unknowns:
             return False
-        self.surface = Surface(self._likelihood, unknowns)
+        self._unknowns = unknowns
+        self._use(self._simplices)
         return True
 
     def _is_refused(self, values: Floats, index: int, value: float) -> bool:
         try:
-            self._likelihood(np.where(np.arange(len(values)) == index, value, values))
+            self._likelihood.probe(np.where(np.arange(len(values)) == index, value, values))
         except CosimlaError as error:
             return is_invalid(error)
         return False
@@ -148,6 +177,12 @@ class Estimation:
     def _summit(self, start: Point) -> Summit:
         """Climb, take any parameter that is running to a bound all the way, and measure the information with care."""
         summit = climb(self.surface, start, self._all, _AIM)
+        values = self.surface.values(summit.point.place)
+        if (rising := [simplex.rising(values) for simplex in self._simplices]) != self._simplices:
+            self._use(rising)
+            if not (start := self.surface.at(self.surface.place(values))).is_possible:
+                start = self._possible_start()
+            summit = climb(self.surface, start, self._all, _AIM)
         summit = self._nearest_to_start(summit)
         if (nearer := self._at_bounds(summit)) is not summit.point:
             summit = climb(self.surface, nearer, self._all, _AIM)
@@ -181,8 +216,7 @@ class Estimation:
     def _intervals(self, summit: Summit) -> Iterator[tuple[End, End]]:
         for index in range(len(self._all)):
             self._tell("finding the intervals", index / len(self._all))
-            low, high = (Profile(self.surface, summit, index, side, self._z).end() for side in (-1, 1))
-            yield low, high
+            yield ends_of(self.surface, summit, index, self._z)
 
     def _rivals(self, maximum: Maximum) -> Iterator[Point]:
         """Climb from other starts, and yield the other maxima that are nearly as high."""

@@ -13,6 +13,7 @@ from cosimla_dsl.fitting.exact.comparison import Comparison as Comparison
 from cosimla_dsl.fitting.exact.comparison import comparisons
 from cosimla_dsl.fitting.exact.part import Part
 from cosimla_dsl.fitting.exact.problem import Inadmissible as Inadmissible
+from cosimla_dsl.fitting.exact.problem import Invalid
 from cosimla_dsl.fitting.exact.splitting import problems_of
 from cosimla_dsl.fitting.exact.variants import Variants
 from cosimla_dsl.fitting.observations import Fitted, Observations
@@ -50,6 +51,7 @@ class Likelihood:
             variants = Variants(document, params, fitted, observations, exact_entry)
             self._parts = [Part(problem, options.max_states) for problem in problems_of(variants, observations)]
         self._names = variants.fitted
+        self.has_totals = any(part.problem.model.weights == "prob" for part in self._parts)  # weights that add up to 1
         contributes = ~np.isnan(observations.values).all(axis=1)
         if observations.subjects is not None:
             contributes &= np.diff(observations.subjects, prepend=-1) == 0
@@ -61,10 +63,13 @@ class Likelihood:
         size = max(part.size for part in self._parts)
         return f"solved {size:,} state{'s' * (size != 1)}"
 
-    def at(self, values: Floats) -> LogLikelihood:
-        """Raises `Inadmissible` where the model is invalid, has no steady state, or is out of reach."""
+    def at(self, values: Floats, best: float = -np.inf) -> LogLikelihood:
+        """Raises `Inadmissible` where the model is invalid, has no steady state, or is out of reach.
+
+        Far below the `best` log-likelihood so far, the result may be rough, and costly values may be refused too.
+        """
         with _computing():
-            found = [part.at(self._named(values)) for part in self._parts]
+            found = [part.at(self._named(values), best) for part in self._parts]
         rows = (part.problem.rows[each.unmatched] for part, each in zip(self._parts, found, strict=True))
         value, gradient = sum(each.value for each in found), np.sum([each.gradient for each in found], axis=0)
         for name, slope in zip(self._names, gradient, strict=True):
@@ -72,6 +77,14 @@ class Likelihood:
                 raise Inadmissible(f"the likelihood has no finite slope in `{name}` at these values")
         error = float(sum(each.error for each in found))
         return LogLikelihood(value, gradient, error, tuple(np.sort(np.concatenate(list(rows))).tolist()))
+
+    def is_invalid(self, values: Floats) -> bool:
+        """Whether a rule is at fault at these values. The search for such a state ends before it is costly."""
+        try:
+            self.at(values, best=np.inf)
+        except Inadmissible as refusal:
+            return isinstance(refusal, Invalid)
+        return False
 
     def allow(self, share: float) -> None:
         """Let evaluations take only this share of the most states and work, until one of them succeeds."""

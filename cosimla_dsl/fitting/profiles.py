@@ -53,6 +53,11 @@ class _Trial(NamedTuple):
     slope: float  # dr/dt
 
 
+def ends_of(surface: Surface, summit: Summit, index: int, z: float) -> tuple[End, End]:
+    """The lower and the upper end of a coordinate's interval."""
+    return Profile(surface, summit, index, -1, z).end(), Profile(surface, summit, index, 1, z).end()
+
+
 class Profile:
     """The profile of one coordinate, on one side of the maximum."""
 
@@ -84,7 +89,7 @@ class Profile:
                 if distance >= limit:
                     break
                 distance = min(newton, 2 * distance, limit)
-            elif outside.distance - inner > 1e-3 * min(outside.distance, 1.0):
+            elif outside.distance - inner > (_NEAR if outside.point.is_unknown else 1e-3) * min(outside.distance, 1.0):
                 margin = (outside.distance - inner) / 20
                 is_bracketed = inner + margin < newton < outside.distance - margin
                 distance = newton if is_bracketed else (inner + outside.distance) / 2

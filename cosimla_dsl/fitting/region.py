@@ -23,7 +23,7 @@ class Region(NamedTuple):
 
 
 def region_of(maximum: Maximum, z: float) -> Region:
-    values, (top, information, _) = maximum.surface.scales.values, maximum.summit
+    values, (top, information, _) = maximum.surface.values, maximum.summit
     curvatures, directions = np.linalg.eigh(information)
     is_bounded = curvatures > (z / FAR) ** 2
     halves = (directions[:, is_bounded] * z / np.sqrt(curvatures[is_bounded])).T

@@ -14,6 +14,7 @@ class Watched:
     def __init__(self, likelihood: Likelihood, progress: Progress | None, clock: WallClock, seconds: float) -> None:
         self._likelihood, self._progress, self._clock, self._seconds = likelihood, progress, clock, seconds
         self._phase: tuple[str, float | None] = "fitting", None
+        self.has_totals = likelihood.has_totals
         self.count, self.best_value = 0, -math.inf
         self.best: Floats | None = None
 
@@ -23,13 +24,24 @@ class Watched:
     def allow(self, share: float) -> None:
         self._likelihood.allow(share)
 
-    def __call__(self, values: Floats) -> LogLikelihood:
+    def is_invalid(self, values: Floats) -> bool:
+        self._begin()
+        return self._likelihood.is_invalid(values)
+
+    def probe(self, values: Floats) -> LogLikelihood:
+        """Evaluate at values that may lie outside their ranges, and so do not count as the best."""
+        self._begin()
+        return self._likelihood.at(values, self.best_value)
+
+    def _begin(self) -> None:
         if self._progress:
             self._progress(*self._phase)
         if self._clock.elapsed > self._seconds and (self.best is not None or self._clock.left_with_patience < 0):
             raise OutOfTime
         self.count += 1
-        found = self._likelihood.at(values)
+
+    def __call__(self, values: Floats) -> LogLikelihood:
+        found = self.probe(values)
         if found.value > self.best_value:
             self.best, self.best_value = values, found.value
             if isinstance(self._progress, Display):

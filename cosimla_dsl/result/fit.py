@@ -30,11 +30,12 @@ class Fit:
     ignored: tuple[str, ...]  # the columns that mean nothing to the model
     source: str = field(compare=False)  # the name of the data
     effort: str = field(compare=False, repr=False)  # what was solved, and how often
+    ties: int = field(default=0, repr=False)  # the fitted numbers that follow from the others, by a fixed total
 
     @property
     def aic(self) -> float:
         """Akaike's information criterion. Of two models for the same data, it prefers that with the smaller one."""
-        return 2 * len(self.params) - 2 * self.log_likelihood
+        return 2 * (len(self.params) - self.ties) - 2 * self.log_likelihood
 
     def to_dict(self) -> dict[str, Any]:
         fields = "log_likelihood", "aic", "observations", "converged", "design", "subjects"

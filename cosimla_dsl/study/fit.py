@@ -123,6 +123,7 @@ def _fit_alone(
         elif not stop:
             warnings.append(diagnosis.not_converged(estimation))
     fit = _described(problem, estimates, float(value), maximum is not None, watched.count)
+    fit = replace(fit, ties=len(problem.unknowns) - len(estimation.surface.unknowns))
     model = jobs.checked(jobs.at_values(job, {label: each.value for label, each in fit.params.items()}))
     return Result(
         model.name,
@@ -141,14 +142,11 @@ def _fit_alone(
 
 
 def _estimates(maximum: Maximum) -> list[Estimate]:
-    scales = maximum.surface.scales
-    lows, highs = map(scales.values, np.array([[end.coordinate for end in ends] for ends in maximum.ends]).T)
-    stderrs = [
-        None if is_void else float(stderr)
-        for stderr, is_void in zip(maximum.stderrs, diagnosis.undetermined(maximum), strict=True)
+    values = maximum.surface.values(maximum.summit.point.place).tolist()
+    rows = zip(values, maximum.marginals, diagnosis.undetermined(maximum), strict=True)
+    return [
+        Estimate("estimate", value, own.low, own.high, None if is_void else own.stderr) for value, own, is_void in rows
     ]
-    rows = zip(scales.values(maximum.summit.point.place).tolist(), lows.tolist(), highs.tolist(), stderrs, strict=True)
-    return [Estimate("estimate", *row) for row in rows]
 
 
 def _described(problem: Problem, estimates: Sequence[Estimate], value: float, converged: bool, count: int) -> Fit:

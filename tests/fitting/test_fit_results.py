@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy.optimize import brentq
+from scipy.stats import binom
 
 import cosimla_dsl
 from cosimla_dsl import CosimlaError, loads
@@ -70,6 +71,41 @@ def test_a_probability_runs_to_its_bound(asked):
     assert ["`p` ran to its bound 1" in each for each in result.warnings] == [True]
 
 
+def binomial_interval(hits, rows):
+    def excess(p):
+        return binom.logpmf(hits, rows, hits / rows) - binom.logpmf(hits, rows, p) - Z**2 / 2
+
+    return brentq(excess, 1e-9, hits / rows), brentq(excess, hits / rows, 1 - 1e-9)
+
+
+def test_probabilities_run_to_the_edge_that_they_share():
+    result = loads(COIN).fit({"time": [1] * 30, "x": [1] * 10 + [2] * 20}, "p,q")
+    for each, hits in zip(result.fit.params.values(), (10, 20), strict=True):
+        assert (each.value, each.low, each.high) == pytest.approx((hits / 30, *binomial_interval(hits, 30)), rel=5e-3)
+    assert ["`p + q` ran to its bound 1" in each for each in result.warnings] == [True]
+
+
+def test_a_row_of_a_transition_matrix_keeps_its_sum():
+    text = "dtmc m\nparam P = [0.5, 0.25, 0.25]\nstate x in 1..3\nrule step for j in 1..3 prob P[j]: x = j"
+    result = loads(text).fit({"x": [1] * 5 + [2] * 15 + [3] * 10}, "P")
+    for each, hits in zip(result.fit.params.values(), (5, 15, 10), strict=True):
+        assert (each.value, each.low, each.high) == pytest.approx((hits / 30, *binomial_interval(hits, 30)), rel=5e-3)
+        assert each.stderr == pytest.approx(math.sqrt(hits * (30 - hits) / 30**3), rel=1e-3)
+    assert (result.fit.aic, result.warnings) == (pytest.approx(4 - 2 * result.fit.log_likelihood), ())
+
+
+def test_a_hazard_may_be_infinite_at_the_start():
+    text = "ctmc m\nparam k = 1\nstate dead in bool\nrule die when not dead rate k * time^(k - 1): dead = true"
+    result = loads(text).fit({"time": [4] * 100, "dead": [True] * 90 + [False] * 10}, "k")
+    assert result.params["k"] == pytest.approx(math.log(math.log(10), 4), rel=1e-4)
+
+
+def test_a_maximum_may_lie_beside_unstable_values():
+    text = "ctmc q\nparam a = 0.5\nstate n in 0..\nrule come rate a: n += 1\nrule go when n > 0 rate 1: n -= 1"
+    sheet = {"n": [0, 10, 20, 46]}
+    assert loads(text).fit(sheet, "a").params["a"] == pytest.approx(0.95, rel=1e-4)
+
+
 def test_a_rate_runs_to_infinity():
     text = "ctmc m\nparam k = 1\nstate on in bool\nrule r when not on rate k: on = true"
     result = loads(text).fit({"time": [1] * 5, "on": [True] * 5}, "k")
@@ -91,7 +127,7 @@ def test_a_symmetric_start_does_not_end_on_the_saddle():
 
 
 def test_a_fit_that_does_not_converge_says_so(cosimlac, tmp_path):
-    (model := tmp_path / "coin.chain").write_text(COIN)
+    (model := tmp_path / "coin.chain").write_text(COIN.replace("prob q", "prob q * (1 + p)"))  # a curved edge
     (data := tmp_path / "d.csv").write_text("time,x\n1,1\n1,2\n1,2\n")
     done = cosimlac(model, "--data", data, "--fit", "p,q", "--json")
     assert (done.status, done.json["fit"]["converged"], done.json["fit"]["params"]["p"]["low"]) == (3, False, None)

@@ -18,7 +18,7 @@ from cosimla_dsl.errors import Span
 from cosimla_dsl.fitting.exact import draws
 from cosimla_dsl.fitting.exact.formulas import Formulas, Table
 from cosimla_dsl.fitting.exact.moves import Case, outcomes_of
-from cosimla_dsl.fitting.exact.problem import TOLERANCE, Inadmissible, Instants, Problem, require_room
+from cosimla_dsl.fitting.exact.problem import TOLERANCE, Inadmissible, Instants, Invalid, Problem, require_room
 from cosimla_dsl.fitting.exact.variants import with_values
 from cosimla_dsl.ir.interpret import diagnose
 from cosimla_dsl.timeline.pieces import NO_RULE
@@ -63,8 +63,10 @@ class Chain:
     @cached_property
     def targets(self) -> Ints:
         """By edge: the number of its state or sink."""
-        outside, find = self.sink(Sink.OUTSIDE), self.numbers.get
-        targets = np.array([find(tuple(end), outside) for end in self.ends.tolist()], np.int64)
+        outside, kinds = self.sink(Sink.OUTSIDE), _kinds(np.concatenate([self.states, self.ends]))
+        numbers = np.full(len(kinds), outside)
+        numbers[kinds[: self.size]] = np.arange(self.size)
+        targets = numbers[kinds[self.size :]]
         targets[np.isnan(self.ends).any(axis=1)] = self.sink(Sink.FAULT)
         targets[self.in_tail] = outside
         targets[(self.ends > self.ceiling).any(axis=1)] = self.sink(Sink.EXCLUDED)
@@ -84,6 +86,7 @@ class Chain:
         owners = np.searchsorted(self.bounds, chosen[self.in_tail[chosen]], "right") - 1
         longer = {self.cases[owner].rule.span: 2 * self.outcomes[owner].reach for owner in np.unique(owners)}
         exits = chosen[~self.in_tail[chosen]]
+        exits = exits[np.sort(np.unique(_kinds(self.ends[exits]), return_index=True)[1])]
         states = self.explored(self.ends[exits], self.ends[exits] - self.states[self.sources[exits]], more, values)
         return Chain(self.cases, states, self.ceiling, {**self.reaches, **longer})
 
@@ -117,6 +120,12 @@ class Chain:
         for each, first, stop in zip(batch.outcomes, batch.bounds, batch.bounds[1:], strict=False):
             weights = each.formulas(values).of(each.case.weight) + np.zeros((1, stop - first))
             is_taken[first:stop] &= (weights > 0).any(axis=0)
+        # A draw leads many states to the same ends, and the first edge to each is enough to find it.
+        if has_draws:
+            taken = np.flatnonzero(is_taken)
+            taken = taken[np.argsort(batch.sources[taken], kind="stable")]
+            is_taken[:] = False
+            is_taken[taken[np.unique(_kinds(batch.ends[taken]), return_index=True)[1]]] = True
         successors: dict[State, list[State]] = {state: [] for state in batch.listed}
         for source, end in zip(batch.sources[is_taken].tolist(), batch.ends[is_taken].tolist(), strict=True):
             successors[batch.listed[source]].append(tuple(end))
@@ -131,7 +140,7 @@ class Weights:
     """
 
     def __init__(self, problem: Problem, instants: Instants, chain: Chain, values: Mapping[str, Table]) -> None:
-        self._problem, self._instants, self._values, self.chain = problem, instants, values, chain
+        self._problem, self.instants, self._values, self.chain = problem, instants, values, chain
         require_room(len(instants.times) * len(chain.sources), "the rates under all conditions")
         self._formulas: list[Formulas] = [each.formulas(values) for each in chain.outcomes]
         self._edges = [slice(*ends) for ends in zip(chain.bounds, chain.bounds[1:], strict=False)]
@@ -162,9 +171,9 @@ class Weights:
                 gradient[number] += np.sum(terms, where=(own != 0) & ((weights > 0) | np.isfinite(terms)))
         return gradient
 
-    def fault(self, instant: int, edge: int) -> Inadmissible:
+    def fault(self, instant: int, edge: int) -> Invalid:
         """The error for an edge to the sink of faults."""
-        condition, time, firing = (each[instant].item() for each in self._instants)
+        condition, time, firing = (each[instant].item() for each in self.instants)
         given = self._problem.given(condition)
         model = with_values(self._problem.variant(condition).model, {**given, **self._values})
         state = [int(value) for value in self.chain.listed[self.sources[edge]]]
@@ -173,7 +182,16 @@ class Weights:
             fault.message if fault else f"a rule has no valid weight or update in the state {model.describe(state)}"
         )
         message += "".join(f", with {name} = {value:g}" for name, value in given.items())
-        return Inadmissible(message, fault.span if fault else None, fault.hint if fault else None)
+        return Invalid(message, fault.span if fault else None, fault.hint if fault else None)
+
+
+def _kinds(states: Floats) -> Ints:
+    """Number some states from 0, so that equal ones have the same number."""
+    kinds = np.zeros(len(states), np.int64)
+    for column in states.T:
+        values, codes = np.unique_inverse(column)
+        kinds = np.unique_inverse(kinds * len(values) + codes)[1] if kinds.any() else codes
+    return kinds
 
 
 def sums_by(labels: Ints, table: Floats, count: int) -> Floats:

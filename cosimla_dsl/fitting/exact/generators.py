@@ -48,13 +48,17 @@ class Generators:
 
     def __init__(self, itinerary: Itinerary, weights: Weights, entering: Ints) -> None:
         chain, self._weights, self._entering = weights.chain, weights, entering
-        table = np.array(list(itinerary.generators), np.int64).reshape(-1, 4)
+        table = itinerary.table
         require_room(len(table) * (len(weights.sources) + chain.width), "the rates at all times")
-        self.nearer, self._farther, modes, kinds = table.T
+        self.nearer, self._farther, modes, kinds, is_logarithmic = table.T
         is_continuous = kinds.astype(np.bool_)
         mixed = weights.table[self.nearer]
+        self._shares = np.array([[1.0], [0.0]])  # of the nearer and the farther instant, by generator
         if itinerary.is_smooth:
-            mixed = (mixed + (1 - NEARER_SHARE) * (weights.table[self._farther] - mixed)).clip(0)
+            paces = np.where(is_logarithmic, weights.instants.times[table[:, :2].T], 1.0)
+            self._shares = np.array([[NEARER_SHARE], [1 - NEARER_SHARE]]) * paces
+            self._shares[:, ~is_continuous] = [[1.0], [0.0]]
+            mixed = (self._shares[0, :, None] * mixed + self._shares[1, :, None] * weights.table[self._farther]).clip(0)
 
         self._count = len(weights.sources)
         self._is_open = np.ones((len(table), self._count + len(entering)), np.bool_)
@@ -95,8 +99,9 @@ class Generators:
         mixed = with_twins[:, : self._count]
         mixed[:, self._entering] += with_twins[:, self._count :]
         count = len(self._weights.table)
-        nearer, farther = (sums_by(instants, mixed.T, count).T for instants in (self.nearer, self._farther))
-        return np.asarray(nearer + (1 - NEARER_SHARE) * (farther - nearer))
+        pairs = zip((self.nearer, self._farther), self._shares, strict=True)
+        nearer, farther = (sums_by(instants, mixed.T * shares, count).T for instants, shares in pairs)
+        return np.asarray(nearer + farther)
 
 
 def most_jumps(mean: float, depth: float) -> int:

@@ -10,13 +10,17 @@ import bisect
 import math
 from collections.abc import Iterator
 from enum import IntEnum
+from functools import cache, cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from cosimla_dsl import ir
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.fitting.exact.problem import Instants, Problem, TooLarge
 from cosimla_dsl.fitting.exact.variants import params_in, with_values
-from cosimla_dsl.ir.time_use import TimeUse, rule_expressions, varies
+from cosimla_dsl.ir.time_use import TimeUse, reads_time, rule_expressions, varies
 from cosimla_dsl.timeline.enclosures import Constants
 from cosimla_dsl.timeline.pieces import NO_RULE, Cutter
 from cosimla_dsl.timeline.steps import SAME_TIME, TooManySteps
@@ -26,6 +30,9 @@ NEARER_SHARE = (
     0.5 + math.sqrt(3) / 3
 )  # of the Gauss point that lies in a leg; the other has the rest, which is negative
 _JUST_AFTER_ZERO = 1e-200
+# A power of time, as in a Weibull hazard, is not smooth at 0, but it is smooth in the logarithm of time. So that is
+# followed instead, through these shares of the first piece. They are fixed so that subjects share most of their legs.
+_KNOTS = [math.exp(-depth) for depth in (200, 130, 80, 50, 32, 20, 13, 8, 5, 3, 2, 1, 0.5)]
 
 
 class Mode(IntEnum):
@@ -43,6 +50,7 @@ class Generator(NamedTuple):
     farther: int
     mode: Mode
     is_continuous: bool  # else the leg's length is a number of jumps
+    is_logarithmic: bool  # the leg's length is in the logarithm of time, so a rate counts times its time
 
 
 Leg = tuple[int, float]  # the number of a generator, and a length
@@ -69,6 +77,8 @@ class Itinerary:
             a for variant in problem.variants for rule in variant.model.rules for d in rule.draws for a in d.args
         ]
         self.is_smooth = problem.model.continuous and any(map(TimeUse().is_smooth, weights))
+        self._may_be_singular = any(map(_is_root_of_time, ir.walk(*weights)))
+        self._steps = cache(self._magnus_steps)
         parts = [part for each in problem.variants for rule in each.model.rules for part in rule_expressions(rule)]
         timing = params_in(*TimeUse().time_only_parts(*parts))
         self._is_timing = [name in timing for name in problem.covariates]
@@ -77,6 +87,11 @@ class Itinerary:
     def instants(self) -> Instants:
         conditions, times, firings = np.array(list(self._instants), float).reshape(-1, 3).T
         return Instants(conditions.astype(np.int64), times, firings.astype(np.int64))
+
+    @cached_property
+    def table(self) -> Ints:
+        """The generators as rows, once all legs have been listed."""
+        return np.array(list(self.generators), np.int64).reshape(-1, len(Generator._fields))
 
     def legs(self, condition: int, first: float | None, last: float, mode: Mode) -> list[Leg]:
         """The legs from a look at the time `first`, or from the model's start if that is None, to one at `last`.
@@ -133,13 +148,23 @@ class Itinerary:
             instant = self._instant(condition, sum(piece) / 2)
             yield self._leg(instant, instant, mode, True, last - first)
             return
+        if not (self._may_be_singular and piece[0] == 0):
+            yield from self._steps(condition, first, last, mode, False)
+            return
+        knots = (piece[1] * share for share in _KNOTS)
+        for start, end in pairwise([first, *(knot for knot in knots if first < knot < last), last]):
+            yield from self._steps(condition, start, end, mode, start > 0)
+
+    def _magnus_steps(self, condition: int, first: float, last: float, mode: Mode, is_logarithmic: bool) -> list[Leg]:
         # Every step is halved by the next fineness, however short it is, so that their difference shows the error.
-        count = 1 << self._fineness
-        width = (last - first) / count
+        count, legs = 1 << self._fineness, list[Leg]()
+        width = (math.log1p((last - first) / first) if is_logarithmic else last - first) / count
         for step in range(count):
-            early, late = (self._instant(condition, first + (step + share) * width) for share in _GAUSS_POINTS)
-            yield self._leg(early, late, mode, True, width / 2)
-            yield self._leg(late, early, mode, True, width / 2)
+            offsets = ((step + share) * width for share in _GAUSS_POINTS)
+            times = (first * math.exp(offset) if is_logarithmic else first + offset for offset in offsets)
+            early, late = (self._instant(condition, time) for time in times)
+            legs += (self._leg(*pair, mode, True, width / 2, is_logarithmic) for pair in ((early, late), (late, early)))
+        return legs
 
     def _timetable(self, condition: int) -> _Timetable:
         problem = self._problem
@@ -171,5 +196,17 @@ class Itinerary:
     def _instant(self, condition: int, time: float, firing: int = NO_RULE) -> int:
         return self._instants.setdefault((condition, time, firing), len(self._instants))
 
-    def _leg(self, nearer: int, farther: int, mode: Mode, is_continuous: bool, length: float) -> Leg:
-        return self.generators.setdefault(Generator(nearer, farther, mode, is_continuous), len(self.generators)), length
+    def _leg(
+        self, nearer: int, farther: int, mode: Mode, is_continuous: bool, length: float, is_logarithmic: bool = False
+    ) -> Leg:
+        generator = Generator(nearer, farther, mode, is_continuous, is_logarithmic)
+        return self.generators.setdefault(generator, len(self.generators)), length
+
+
+def _is_root_of_time(node: ir.Expr) -> bool:
+    """Whether this is a logarithm of something that changes with time, or a power of it that need not be whole."""
+    if not isinstance(node, ir.Call) or node.op not in (ir.Op.POW, ir.Op.SQRT, ir.Op.LOG):
+        return False
+    base, *exponent = node.operands
+    is_whole = any(isinstance(each, ir.Const) and each.value % 1 == 0 for each in exponent)
+    return reads_time(base) and not is_whole

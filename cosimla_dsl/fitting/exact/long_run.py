@@ -24,6 +24,7 @@ from cosimla_dsl.fitting.exact.uniformisation import reached
 from cosimla_dsl.timeline.pieces import NO_RULE
 
 _EXCURSION = 1e3  # the states beyond an exit are taken to hold this many times the mass of its source
+_UNDERFLOW = -690.0  # the logarithm of a probability that may have been rounded to 0
 
 
 class Limit:
@@ -120,8 +121,9 @@ class Limit:
         dropped = np.flatnonzero(~self._is_kept)
         sources = self._sources[dropped]
         # A rule that is slow beside the others may lead to much mass, so an edge is compared only with its own rule.
-        bounds = self._weights.chain.bounds
-        kinds = np.unique_inverse(self._sources * len(bounds) + np.searchsorted(bounds, self._edges, "right"))[1]
+        # The edges of one rule from one vertex are listed together.
+        rules = np.searchsorted(self._weights.chain.bounds, self._edges, "right")
+        kinds = np.cumsum((np.diff(self._sources, prepend=-1) != 0) | (np.diff(rules, prepend=-1) != 0))
         excursions = self.logs[sources] + np.log(_EXCURSION) - np.log(np.bincount(kinds, self._rates)[kinds[dropped]])
         stays = np.where(self._is_recurrent[sources], excursions, self._visits[sources])
         return self._conditions[dropped], self._edges[dropped], stays + np.log(self._rates[dropped])
@@ -179,7 +181,11 @@ class LongRun:
             if len(missed := np.flatnonzero(logs == -np.inf)) and lost.max() < np.log(TOLERANCE):
                 supports = limit.is_live.reshape(-1, chain.width)[self._conditions[missed]]
                 distance = self._looks.distance(self._patterns[missed], supports, chain)
-            return Solved.unfinished(len(values), unmatched, limit.exits_beyond(leaks), distance)
+            # The law within the set has the mass of the outside too, so a larger set makes the rows less likely.
+            at_best = float(self._counts @ logs.clip(_UNDERFLOW))
+            return Solved.unfinished(len(values), unmatched, limit.exits_beyond(leaks), distance)._replace(
+                at_best=at_best
+            )
         if len(unmatched):
             return Solved.unfinished(len(values), unmatched, None)
         posterior = self._counts[readings] * np.exp(limit.logs[vertices] - logs[readings])

@@ -25,6 +25,9 @@ _FIRST_STATES = 32
 _WHOLE_CHAIN = 2048  # a chain whose domains hold no more states is listed whole for its long run
 _GROWTH = 0.3  # of the set, at a time
 _WORTH_PRUNING = 500  # states
+_HOPELESS = 100.0  # values whose log-likelihood is this far below the best are not worth a far larger set
+_BEYOND_INTERVALS, _ROUGH = 6.0, 1e-3  # and if it is this far below, this share of the rest is accurate enough
+_FEW_EDGES = 5_000  # a set with no more costs next to nothing
 _MOST_STATES, _MOST_WORK = 400_000, 6e10  # beyond these, one evaluation takes minutes, and a fit takes hours
 # After the first values, others may need this many times as much, or these amounts. So an optimiser backs off soon.
 _LEEWAY, _TRIAL_STATES, _TRIAL_WORK = 16, 4_000, 6e8
@@ -43,6 +46,7 @@ class Part:
         self.problem, self.looks = problem, Looks(problem)
         self._max_states, self._most_states, self._most_work = max_states, _MOST_STATES, _MOST_WORK
         self._largest_work = 0.0  # of the evaluations so far
+        self._best = -np.inf  # the log-likelihood that the values in hand are up against
         self._filters, self._resolution = lru_cache(4)(partial(Filter, problem, self.looks)), Resolution()
         self._solver: Filter | LongRun
         self._starts: list[State]
@@ -67,7 +71,9 @@ class Part:
     def size(self) -> int:
         return self.chain.size if self._chains else len(self._starts)
 
-    def at(self, values: Mapping[str, Table]) -> Solved:
+    def at(self, values: Mapping[str, Table], best: float = -np.inf) -> Solved:
+        """Values whose log-likelihood is far below the `best` get less work, and may be refused."""
+        self._best = best
         if not self._starts:  # each subject has one row
             return Solved(np.zeros(0), np.zeros(len(values)), 0.0)
         before = self._solver, self._resolution, list(self._chains)
@@ -125,6 +131,9 @@ class Part:
             solved = self._solver.solve(chain, values, self._most_work)
             if solved.leaks is None:
                 return (chain, solved) if chain is first else self._lightened(chain, solved, values)
+            is_hopeless = solved.at_best + _HOPELESS <= self._best
+            if is_hopeless and len(chain.sources) > max(2 * len(first.sources), _FEW_EDGES):
+                raise Inadmissible("the model has no steady state, or one that lies far beyond the data")
             searches = searches + 1 if distance == solved.distance < np.inf else 0
             distance = solved.distance
             verdict = distance, solved.unmatched.tolist()
@@ -172,6 +181,7 @@ class Part:
         coarse = self._in_longer_steps(values) if self._resolution.fineness and solved.value > -np.inf else None
         while solved.value > -np.inf:
             fineness, allowed = self._resolution.fineness, _STEP_TOLERANCE * max(len(solved.logs), -solved.value)
+            allowed += _ROUGH * max(self._best - solved.value - _BEYOND_INTERVALS, 0.0)
             changes = (solved.logs - coarse.logs) / _MAGNUS_GAIN if coarse else np.array([np.inf])
             if coarse and (error := np.abs(changes).sum()) <= allowed:
                 if fineness > 1 and error * _MAGNUS_GAIN**2 < allowed:  # as after a far trial

@@ -24,6 +24,10 @@ class Inadmissible(CosimlaError):
     """At these values of the parameters the model is invalid, has no steady state, or cannot be solved."""
 
 
+class Invalid(Inadmissible):
+    """A rule has no valid weight or update in some state that can be reached."""
+
+
 class TooLarge(Inadmissible):
     """The exact likelihood would take too much time or memory."""
 
@@ -93,6 +97,7 @@ class Solved(NamedTuple):
     # How far the unmatched rows are from the states that can be reached; infinite while much probability is lost.
     distance: float = np.inf
     drift: float = 0.0  # the share by which a periodic law still changes from one period to a later one
+    at_best: float = np.inf  # if the set is too small, about the highest log-likelihood that a larger one could give
 
     @classmethod
     def unfinished(cls, fitted: int, unmatched: Ints, leaks: Floats | None, distance: float = np.inf) -> Solved:
