@@ -82,7 +82,7 @@ def rounding(evidence: Evidence[Method, Solution]) -> ErrorTerm | None:
     estimate = evidence.estimate
     error, size = estimate.solver_error, estimate.law.scale if estimate.law else abs(estimate.value)
     is_zero = not estimate.law and error <= _CANCELLED_ERROR and size <= _CANCELLED_FACTOR * error
-    if is_zero or not error > max(_SERIOUS_ROUNDING * size, estimate.noise.stderr):
+    if is_zero or not error > max(_SERIOUS_ROUNDING * max(size, estimate.query.least_size), estimate.noise.stderr):
         return None
     shown = error / max(size, error / 2) if estimate.law else error  # two laws differ by at most 2
     return ErrorTerm(Cause.ROUNDING, basis=Basis.PROVED, serious=True, facts={"error": shown})

@@ -122,7 +122,7 @@ class QueryEstimate:
     def goal(self) -> float:
         """The half-width to aim for. A law under a condition has the errors of the whole law, so it aims lower."""
         rtol = (self.options.rtol or 0.0) if self.options.has_tolerance else DEFAULT_RTOL
-        goal = max(rtol * self.size, self.options.atol or 0.0, self._leeway)
+        goal = max(rtol * max(self.size, self.query.least_size), self.options.atol or 0.0, self._leeway)
         return goal * (self.law.scale if self.law else 1.0)
 
     @property

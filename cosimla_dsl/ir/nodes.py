@@ -549,6 +549,7 @@ class Query:
     family: str | None = None  # for an instance of `query NAME for …`, that NAME
     indices: tuple[tuple[str, int], ...] = ()  # the name and the value of each of the instance's indices
     sought: float | None = None  # if given, the answer needs to be accurate only where it is near this value
+    least_size: float = 0.0  # the error of a smaller value is held against this, since that value may be 0
     may_be_skipped: bool = False  # with a warning, if a nested condition in it cannot be solved
 
 

@@ -2,6 +2,7 @@
 
 The two central differences are extrapolated to h = 0. The interval holds all that the runs' own intervals allow, and
 the gap between the two differences, which is three times the error of the finer one if the answer is smooth.
+The same is done for the logarithm of the answer, which bends far less if that is the chance of a rare event.
 """
 
 import math
@@ -22,6 +23,15 @@ def half_width(answer: Estimate) -> float:
 def step_for(error: float) -> float:
     """The relative step h at which the runs' relative error, divided by h, is about as large as that of the formula."""
     return float(min(max(error ** (1 / 3), _LEAST_STEP), _LARGEST_STEP))
+
+
+def logarithms(runs: Sequence[Estimate]) -> list[Estimate] | None:
+    """The logarithms of the answers' sizes; or None, unless all their intervals are on one side of 0."""
+    sign = math.copysign(1.0, runs[0].value)
+    ends = [sorted((sign * (run.low or 0.0), sign * run.value, sign * (run.high or 0.0))) for run in runs]
+    if min(low for low, _, _ in ends) <= 0:
+        return None
+    return [Estimate("estimate", math.log(value), math.log(low), math.log(high), 0.0) for low, value, high in ends]
 
 
 def scaled_slope(runs: Sequence[Estimate], step: float) -> tuple[float, float]:

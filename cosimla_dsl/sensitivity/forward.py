@@ -8,6 +8,7 @@ from cosimla_dsl.ir.graph import call, substituted
 from cosimla_dsl.ir.signatures import DERIVATIVES
 
 _MEANS = {"variance": "mean", "variance at": "mean at"}
+_LINEAR = "mean", "mean at", "total", "total within", "discounted", "sojourn sum"  # in their first argument
 
 
 def in_means(value: Expr) -> Expr:
@@ -26,6 +27,25 @@ def is_plain(value: Expr) -> bool:
     return not (ir.nested_in(value) or any(isinstance(node, ir.Over) for node in ir.walk(value)))
 
 
+def elasticity_in_rewards(value: Expr, param: ir.Param) -> Expr | None:
+    """The elasticity by a parameter that is in no rule, such as a price; or None, if it is in more than rewards.
+
+    It takes only the measures of the rewards' derivatives, so it serves every model.
+    """
+    if not is_plain(value):
+        return None
+    slopes: dict[Expr, Expr] = {}
+    for node in ir.measures_in(value):
+        if param not in derive.params_behind(node):
+            slopes[node] = derive.ZERO
+        elif node.kind in _LINEAR and param not in derive.params_behind(*node.args[1:]):
+            flows: dict[Expr, Expr] = {each: derive.ZERO for each in ir.walk(node) if isinstance(each, ir.Flow)}
+            slopes[node] = replace(node, args=(derive.derivative(node.args[0], param, flows), *node.args[1:]))
+        else:
+            return None
+    return _by_chain_rule(value, param, slopes)
+
+
 def elasticity(value: Expr, param: ir.Param) -> Expr | None:
     """The elasticity of a value that is `in_means`; or None, if `derivative` does not serve its measures."""
     measures = ir.measures_in(value)
@@ -34,5 +54,8 @@ def elasticity(value: Expr, param: ir.Param) -> Expr | None:
         return None
     if param in derive.params_behind(*times):
         return None
-    slope = derive.derivative(value, param, {node: node.derivative_by(param) for node in measures})
-    return call(Op.DIV, call(Op.MUL, param, slope), value)
+    return _by_chain_rule(value, param, {node: node.derivative_by(param) for node in measures})
+
+
+def _by_chain_rule(value: Expr, param: ir.Param, slopes: dict[Expr, Expr]) -> Expr:
+    return call(Op.DIV, call(Op.MUL, param, derive.derivative(value, param, slopes)), value)

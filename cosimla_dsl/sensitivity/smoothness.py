@@ -20,12 +20,12 @@ class Smoothness:
     def __init__(self, model: ir.Model) -> None:
         self._model = model
         parts = [part for rule in model.rules for part in rule_expressions(rule)]
-        self._in_rules, self._rules_have_corners = derive.params_behind(*parts), _has_corners(parts)
+        self.in_rules, self._rules_have_corners = derive.params_behind(*parts), _has_corners(parts)
         self._of_rules: dict[ir.Param, str | None] = {}
 
     def params(self, query: ir.Query) -> list[ir.Param]:
         """The user's parameters in the query and in the rules. The compiler makes some of its own."""
-        found = dict.fromkeys([*self._in_rules, *derive.params_behind(query.value)])
+        found = dict.fromkeys([*self.in_rules, *derive.params_behind(query.value)])
         return [param for param in found if param.name.partition("[")[0] in self._model.params]
 
     def obstacles(self, query: ir.Query) -> dict[ir.Param, str | None]:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,11 +19,13 @@ from cosimla_dsl.ir.quantiles import AT_A_TIME, OF_STATE, quantiles_in
 from cosimla_dsl.options import Job, Options, Progress
 from cosimla_dsl.result import Estimate, Kind, Result
 from cosimla_dsl.result.answers import EXACT_RTOL
+from cosimla_dsl.result.approach import Way
 from cosimla_dsl.result.sensitivity import Sensitivity
 from cosimla_dsl.sensitivity import differences, forward
 from cosimla_dsl.sensitivity.adjoint import Adjoint
 from cosimla_dsl.sensitivity.differences import half_width
 from cosimla_dsl.sensitivity.smoothness import IN_STEPS, Smoothness
+from cosimla_dsl.simulation.budget import DEFAULT_WORK, watching
 from cosimla_dsl.simulation.pool import Pool
 from cosimla_dsl.simulation.wall_clock import OutOfTime, WallClock
 from cosimla_dsl.study import cluster, jobs
@@ -37,6 +39,15 @@ _SHRINKINGS = 1, 10, 100  # of the step of a difference, if the model is invalid
 _SMALL_ELASTICITY = 1e-2  # a tolerance is relative to at least this, since an elasticity may be 0
 _AIM = 1e-6  # the relative error that is sought where only solving is needed
 _MOST_NAMED = 6  # in a note
+_SHARE_OF_DERIVATIVES = 0.5  # of the default work, for a run that asks for elasticities
+_MOST_WORK = 1.5 * DEFAULT_WORK  # by default, no parameter is begun once the further runs have taken this
+
+
+@dataclass(frozen=True)
+class _WithLessWork(Options):
+    @property
+    def work_share(self) -> float:
+        return _SHARE_OF_DERIVATIVES
 
 
 def run(job: Job, scheduler: str | Client | None, progress: Progress | None) -> Result:
@@ -69,6 +80,8 @@ class _Study:
     ) -> None:
         self._job, self._clock, self._progress, self._pool = job, clock, progress, pool
         self.result, self._model, self._base_steps = result, jobs.checked(job), result.work.steps
+        self._smoothness, self._work = Smoothness(self._model), 0.0
+        self._has_ended = False  # each parameter has been tried
         self._found: dict[str, dict[str, Estimate]] = {}
         self._wanted: dict[ir.Query, list[ir.Param]] = {}
         self._idle_params: dict[str, dict[str, None]] = defaultdict(dict)  # by reason, those with no elasticity
@@ -77,9 +90,15 @@ class _Study:
     def find_all(self) -> None:
         self._list_wanted()
         self._by_adjoint()
-        self._by_derivatives()
-        for param in dict.fromkeys(param for query in self._wanted for param in self._left(query)):
-            self._by_differences(param, [query for query in self._wanted if param in self._left(query)])
+        self._by_queries(self._in_rewards)
+        self._by_queries(self._in_derivatives)
+        params = sorted(self._all_left(), key=lambda param: "[" in param.name)  # the elements of lists come last
+        for number, param in enumerate(params):
+            if self._job.options.by_default and self._work > _MOST_WORK:
+                return
+            runs = len(differences.OFFSETS) * (len(params) - (number if self._job.options.seconds else 0))
+            self._by_differences(param, [query for query in self._wanted if param in self._left(query)], runs)
+        self._has_ended = True
 
     def sensitivity(self) -> Sensitivity:
         ranked = {
@@ -88,6 +107,10 @@ class _Study:
             if own
         }
         notes = [f"no elasticity of {_listed(names)}: {why}" for why, names in self._idle_queries.items()]
+        idle = {name for names in self._idle_params.values() for name in names}
+        if not self._has_ended and (names := [param.name for param in self._all_left() if param.name not in idle]):
+            why = "the run was interrupted" if self.result.partial else "that takes longer; allow more --seconds"
+            notes.append(f"the elasticities by {_listed(names)} are not all there: {why}")
         if self._idle_params:
             reasons = " or ".join(f"{_listed(names)} ({why})" for why, names in self._idle_params.items())
             name = next(iter(next(iter(self._idle_params.values()))))
@@ -99,13 +122,16 @@ class _Study:
     def _left(self, query: ir.Query) -> list[ir.Param]:
         return [param for param in self._wanted[query] if param.name not in self._found[query.name]]
 
+    def _all_left(self) -> list[ir.Param]:
+        return list(dict.fromkeys(param for query in self._wanted for param in self._left(query)))
+
     def _list_wanted(self) -> None:
-        smoothness, obstacles = Smoothness(self._model), defaultdict[tuple[str, str], list[str]](list)
+        obstacles = defaultdict[tuple[str, str], list[str]](list)
         for query in (each for each in self._model.queries if each.name in self.result.results):
             if why := self._query_obstacle(query):
                 self._idle_queries[why].append(query.name)
                 continue
-            own = smoothness.obstacles(query)
+            own = self._smoothness.obstacles(query)
             self._wanted[query], self._found[query.name] = [param for param in own if not own[param]], {}
             for param, why in own.items():
                 if why:
@@ -144,25 +170,39 @@ class _Study:
             with suppress(CosimlaError):  # the other ways are left
                 for value, slopes, errors, is_cut in adjoint.gradients(forward.in_means(query.value)):
                     self._stop_if_late()
-                    if not abs(value - answer.value) <= 2 * half_width(answer) + EXACT_RTOL * abs(value):
+                    gap = abs(value - answer.value)
+                    if not gap <= 2 * half_width(answer) + EXACT_RTOL * abs(value):
                         continue
                     slopes, errors = values * slopes[places], np.abs(values) * errors[places]
                     sizes = np.maximum(np.abs(slopes), _SMALL_ELASTICITY * abs(value))
                     for k in np.flatnonzero(errors <= rtol * sizes):
                         kind: Kind = "estimate" if is_cut else answer.kind
-                        self._found[query.name][own[k].name] = _ratio(slopes[k], errors[k], answer, kind)
+                        beyond = (gap + half_width(answer)) * is_cut  # a part of the answer that the set may not hold
+                        self._found[query.name][own[k].name] = _ratio(slopes[k], errors[k] + beyond, answer, kind)
                     if np.all(errors <= min(rtol, _AIM) * sizes):
                         break
 
-    def _by_derivatives(self) -> None:
-        """Ask for all in one run; or if that is refused, for each query's in a run of its own."""
+    def _in_rewards(self, query: ir.Query, param: ir.Param) -> ir.Expr | None:
+        if param in self._smoothness.in_rules:
+            return None
+        return forward.elasticity_in_rewards(forward.in_means(query.value), param)
+
+    def _in_derivatives(self, query: ir.Query, param: ir.Param) -> ir.Expr | None:
+        """The paths of a derivative are neither cloned nor forced, so they do not see a rare event."""
+        if any(
+            each.way in (Way.CLONING, Way.FORCING) and query.name in each.queries for each in self.result.approaches
+        ):
+            return None
+        return forward.elasticity(forward.in_means(query.value), param)
+
+    def _by_queries(self, written: Callable[[ir.Query, ir.Param], ir.Expr | None]) -> None:
+        """Ask for all that can be `written` as queries in one run; or if that is refused, in a run for each query."""
         asked: dict[str, dict[str, ir.Query]] = defaultdict(dict)
         for query in self._wanted:
-            value = forward.in_means(query.value)
             for param in self._left(query):
-                if elasticity := forward.elasticity(value, param):
+                if elasticity := written(query, param):
                     title = f"the elasticity of {query.name} by {param.name}"
-                    asked[query.name][param.name] = ir.Query(title, elasticity, query.span)
+                    asked[query.name][param.name] = ir.Query(title, elasticity, query.span, least_size=1.0)
 
         def answer(names: Collection[str]) -> bool:
             try:
@@ -180,21 +220,21 @@ class _Study:
             for name in asked:
                 answer([name])
 
-    def _by_differences(self, param: ir.Param, queries: Sequence[ir.Query]) -> None:
+    def _by_differences(self, param: ir.Param, queries: Sequence[ir.Query], parts: int) -> None:
         why = "the answer is not finite nearby"
         error = max(half_width(answer := self.result[query.name]) / abs(answer.value) for query in queries)
         error = min(error, _AIM) if self._is_only_solved else error
         for shrinking in _SHRINKINGS:
             step = differences.step_for(error) / shrinking
             try:
-                runs = [self._moved(param, offset * step, queries) for offset in differences.OFFSETS]
+                runs = [self._moved(param, offset * step, queries, parts) for offset in differences.OFFSETS]
             except CosimlaError as refusal:
                 why = f"nearby, {refusal.message}"
                 continue
             for query in queries:
                 if all(_is_usable(run.results.get(query.name)) for run in runs):
-                    slope = differences.scaled_slope([run[query.name] for run in runs], step)
-                    self._found[query.name][param.name] = _ratio(*slope, self.result[query.name], "estimate")
+                    nearby = [run[query.name] for run in runs]
+                    self._found[query.name][param.name] = _from_nearby(nearby, step, self.result[query.name])
             if not (queries := [query for query in queries if param in self._left(query)]):
                 doubts = [each for run in runs for each in beyond_tolerance(run.warnings)]
                 if doubts and not self.result.warnings:
@@ -202,17 +242,19 @@ class _Study:
                 return
         self._idle_params[why][param.name] = None
 
-    def _moved(self, param: ir.Param, share: float, queries: Sequence[ir.Query]) -> Result:
+    def _moved(self, param: ir.Param, share: float, queries: Sequence[ir.Query], parts: int) -> Result:
         """The answers with a parameter changed by this share. All such runs have the same random numbers."""
         model = jobs.checked(jobs.at_values(self._job, {param.name: param.value * (1 + share)}))
         names = {query.name for query in queries}
-        return self._solve(model, [query for query in model.queries if query.name in names], len(differences.OFFSETS))
+        return self._solve(model, [query for query in model.queries if query.name in names], parts)
 
     def _solve(self, model: ir.Model, queries: Sequence[ir.Query], parts: int) -> Result:
         """A further run, which is one of so many parts of a task."""
         self._stop_if_late()
         model = replace(model, queries=tuple(queries), warnings=())
-        (result,) = driver.solve_together([model], self._options(parts), progress=self._progress, pool=self._pool)
+        with watching() as budgets:
+            (result,) = driver.solve_together([model], self._options(parts), progress=self._progress, pool=self._pool)
+        self._work += sum(budget.spent for budget in budgets)
         if result.partial:
             raise KeyboardInterrupt
         old, new = self.result.work, result.work
@@ -221,16 +263,16 @@ class _Study:
         return result
 
     def _options(self, parts: int) -> Options:
-        """An elasticity may be 0, so it gets an absolute tolerance, or else as many steps as the answers took."""
+        """The options of one of so many further runs. By default those together take as many steps as the answers."""
         options = self._job.options
         if options.seconds:
-            return replace(options, seconds=self._clock.left / (2 * parts))
-        if options.has_tolerance:
-            return replace(options, atol=options.rtol or options.atol) if parts == 1 else options
-        if self._is_only_solved:
-            return replace(options, rtol=_AIM) if parts > 1 else options
-        if options.paths or options.steps:
+            return replace(options, seconds=self._clock.left / (parts + 1))
+        if not options.by_default:
             return options
+        if parts == 1:
+            return _WithLessWork(**vars(options))
+        if self._is_only_solved:
+            return replace(options, rtol=_AIM)
         return replace(options, steps=max(self._base_steps // parts, _LEAST_STEPS))
 
     @property
@@ -251,6 +293,15 @@ class _Study:
 
 def _is_usable(answer: object) -> bool:
     return isinstance(answer, Estimate) and math.isfinite(answer.value) and math.isfinite(half_width(answer))
+
+
+def _from_nearby(nearby: Sequence[Estimate], step: float, answer: Estimate) -> Estimate:
+    """The elasticity from differences of the answers or of their logarithms, whichever is narrower."""
+    plain = _ratio(*differences.scaled_slope(nearby, step), answer, "estimate")
+    if not (logarithms := differences.logarithms(nearby)):
+        return plain
+    slope, error = differences.scaled_slope(logarithms, step)
+    return min(plain, Estimate("estimate", slope + 0.0, slope - error, slope + error, error / 2), key=half_width)
 
 
 def _ratio(slope: float, error: float, answer: Estimate, kind: Kind) -> Estimate:
