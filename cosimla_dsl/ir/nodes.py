@@ -574,6 +574,7 @@ class Model:
     period: float | None = None  # after which `time` starts again from 0
     timeline: Timeline | None = None  # if `time` has been taken out of it
     structural: frozenset[str] = frozenset()  # the parameters that went into it as plain numbers, such as a range's end
+    checked_constants: tuple[Expr, ...] = ()  # conditions on parameters that a PRISM or SBML model was found to meet
     is_sbml: bool = False  # its file cannot hold a period or a query, so hints must not ask for one there
 
     @cached_property

@@ -16,6 +16,7 @@ from cosimla_dsl.cautions import beyond_tolerance
 from cosimla_dsl.errors import CosimlaError, UsageError
 from cosimla_dsl.inference.estimate import DEFAULT_RTOL
 from cosimla_dsl.ir.quantiles import AT_A_TIME, OF_STATE, quantiles_in
+from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.options import Job, Options, Progress
 from cosimla_dsl.result import Estimate, Kind, Result
 from cosimla_dsl.result.answers import EXACT_RTOL
@@ -24,7 +25,7 @@ from cosimla_dsl.result.sensitivity import Sensitivity
 from cosimla_dsl.sensitivity import differences, forward
 from cosimla_dsl.sensitivity.adjoint import Adjoint
 from cosimla_dsl.sensitivity.differences import half_width
-from cosimla_dsl.sensitivity.smoothness import IN_STEPS, Smoothness
+from cosimla_dsl.sensitivity.smoothness import IN_STEPS, UNBALANCING, Smoothness
 from cosimla_dsl.simulation.budget import DEFAULT_WORK, watching
 from cosimla_dsl.simulation.pool import Pool
 from cosimla_dsl.simulation.wall_clock import OutOfTime, WallClock
@@ -81,6 +82,7 @@ class _Study:
         self._job, self._clock, self._progress, self._pool = job, clock, progress, pool
         self.result, self._model, self._base_steps = result, jobs.checked(job), result.work.steps
         self._smoothness, self._work = Smoothness(self._model), 0.0
+        self._follows_time = self._model.continuous and varies(self._model)
         self._has_ended = False  # each parameter has been tried
         self._found: dict[str, dict[str, Estimate]] = {}
         self._wanted: dict[ir.Query, list[ir.Param]] = {}
@@ -113,8 +115,9 @@ class _Study:
             notes.append(f"the elasticities by {_listed(names)} are not all there: {why}")
         if self._idle_params:
             reasons = " or ".join(f"{_listed(names)} ({why})" for why, names in self._idle_params.items())
-            name = next(iter(next(iter(self._idle_params.values()))))
-            notes.append(f"no elasticity by {reasons}; compare some values instead, as with --sweep {name}=…")
+            swept = (name for why, names in self._idle_params.items() if why != UNBALANCING for name in names)
+            advice = f"; compare some values instead, as with --sweep {name}=…" if (name := next(swept, None)) else ""
+            notes.append(f"no elasticity by {reasons}{advice}")
         elif not (ranked or notes or self.result.partial):
             notes.append("there are no elasticities, since no answer depends on a parameter")
         return Sensitivity(ranked, tuple(notes))
@@ -188,7 +191,9 @@ class _Study:
         return forward.elasticity_in_rewards(forward.in_means(query.value), param)
 
     def _in_derivatives(self, query: ir.Query, param: ir.Param) -> ir.Expr | None:
-        """The paths of a derivative are neither cloned nor forced, so they do not see a rare event."""
+        """A derivative cannot clone or force its paths, nor find the long run of a model that follows real time."""
+        if self._follows_time and not all(node.is_timed for node in ir.measures_in(query.value)):
+            return None
         if any(
             each.way in (Way.CLONING, Way.FORCING) and query.name in each.queries for each in self.result.approaches
         ):

@@ -3,9 +3,13 @@
 import json
 
 import pytest
+from dense import checked
 
-from cosimla_dsl import loads
+from cosimla_dsl import load, loads
 from cosimla_dsl.output.data import to_csv
+from cosimla_dsl.result import Estimate
+from cosimla_dsl.sensitivity import differences
+from cosimla_dsl.sensitivity.smoothness import Smoothness
 
 QUEUE = """
 ctmc queue
@@ -65,3 +69,34 @@ def test_a_quantile_has_its_elasticity_by_differences():
     text = "ctmc m param r = 2.0 state s in 0..1 rule go when s == 0 rate r^3: s = 1 "
     found = loads(text + "query q = quantile(time_to(s == 1), 0.5)").solve(sensitivity=True).sensitivity["q"]["r"]
     assert found.low <= -3 <= found.high < found.low + 0.1
+
+
+def test_a_probability_that_cannot_change_alone_has_none():
+    text = "dtmc m param p = 0.25 param q = 1 - p state s in 0..1 rule go prob p: s = 1 rule wait prob q: stay "
+    found = loads(text + "query steps = total(1 until s == 1)").solve(sensitivity=True).sensitivity
+    assert {name: each.value for name, each in found["steps"].items()} == pytest.approx({"p": -1})
+    assert "q (the probabilities would not add up to 1)" in found.notes[0]
+
+
+@pytest.mark.parametrize("scale", ["1", "(1 - s)"])
+def test_nor_has_such_a_probability_in_prism(scale, tmp_path):
+    command = f"[] s=0 -> p:(s'=1) + q*{scale}:true;"
+    path = tmp_path / "coin.prism"
+    path.write_text(f"dtmc const double p = 0.25; const double q = 1-p; module m s:[0..1]; {command} endmodule")
+    found = load(path).solve(query="hit = P=? [F<=1 s=1]", sensitivity=True).sensitivity
+    assert {name: each.value for name, each in found["hit"].items()} == pytest.approx({"p": 1})
+
+
+def test_every_whole_number_of_a_long_schedule_is_at_its_kink():
+    text = "ctmc m period 48 param c = [24 for k in 1..48] state n in 0.. rule come rate 1: n += 1 "
+    model = checked(text + "rule go rate min(n, schedule(c, 1)): n -= 1 query x = mean(n)")
+    obstacles = Smoothness(model).obstacles(model.queries[0])
+    assert len(obstacles) == 48
+    assert all("kink" in why for why in obstacles.values())
+
+
+def test_a_steep_answer_is_differenced_by_its_logarithm():
+    values = [(1 + 0.05 * offset) ** 40 for offset in differences.OFFSETS]
+    runs = [Estimate("estimate", value, 0.99 * value, 1.01 * value, 0.0) for value in values]
+    slope, error = differences.scaled_slope(differences.logarithms(runs), 0.05)
+    assert abs(slope - 40) <= error < 0.5

@@ -107,6 +107,7 @@ def _examine(program: syntax.ParsedProgram, mistakes: Mistakes) -> Examined:
         initial_set=initial_set,
         period=model.period,
         structural=frozenset(param.name for param in params_behind(*model.structural_constants, *used_up)),
+        checked_constants=tuple(model.checked_constants),
     )
     if initial_set:
         checked = with_first_start(checked, initial_set, program.header.span)

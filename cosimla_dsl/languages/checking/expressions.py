@@ -92,6 +92,7 @@ class ExpressionChecker:
         self.flows_from_the_start: set[Expr] = set()  # those of such rules, which leave the first firings out
         # The constants that the model's structure depends on, each with its role, such as "an index".
         self.structural_constants: dict[Expr, str] = {}
+        self.checked_constants: dict[Expr, None] = {}  # the conditions of an `Ensure` that need no state, and hold
         self.used_up: dict[Expr, list[ir.Param]] = {}  # by statistic of a `time_to`, those that went into it as numbers
         self.measures: dict[tuple[object, ...], Expr] = {}
         self.nested: dict[Expr, Expr] = {}  # what each expression with a measure stands for inside another measure
@@ -257,6 +258,7 @@ class ExpressionChecker:
         if not self.graph.constants.value(condition):
             culprit = self.graph.constants.value(self.number(node.culprit, scope))
             raise Fault(f"{node.message}, not {show(culprit)}", node.span)
+        self.checked_constants[condition] = None
         return value
 
     def lookup(self, name: syntax.Name) -> Value:
