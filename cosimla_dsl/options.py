@@ -117,6 +117,11 @@ class Options:
         """The share of the default work that the run may take. It is less than 1 for one of several runs."""
         return 1.0
 
+    @property
+    def needs_steady_state(self) -> bool:
+        """Whether it must be told if there may be none, even where a long-run mean has a limit without one."""
+        return False
+
     def marks(self, query: str) -> Sequence[float]:
         """If all that matters of a query is whether it exceeds each of some numbers, those numbers."""
         return ()

@@ -88,6 +88,9 @@ def _failures(trials: Trials) -> Iterator[str]:
             point, trial = next(each for each in trials.latest.items() if each[1].standing is standing)
             example = "" if standing is Standing.UNSTABLE else f", such as {_place(trials, point)}: {trial.reason}"
             yield f"{counted(standings[standing], 'point')} had {words}{example}"
+    unproved = (point for point, trial in trials.latest.items() if trial.standing is Standing.UNSTABLE and trial.result)
+    if places := [_place(trials, point) for point in unproved]:
+        yield f"taken to have no steady state, since long runs did not settle: {_some(places)}"
 
 
 def passed_over(trials: Trials, best: Point) -> Iterator[str]:

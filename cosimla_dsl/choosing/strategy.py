@@ -39,8 +39,9 @@ class Strategy:
                 trials.best_of(trials.space)
             elif self.has_looked:
                 self._descend_from_the_best()
-            self.has_looked = True
-            trials.best_of([trials.best, *trials.latest])
+            self.has_looked, found = True, trials.best
+            if trials.best_of([found, *trials.latest]) != found:  # finer runs have overturned it
+                continue
             if not trials.is_unsettled or trials.stage == len(trials.levels) - 1:
                 return
             trials.stage += 1

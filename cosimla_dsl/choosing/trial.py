@@ -66,13 +66,20 @@ class Trial:
     def is_undecided(self) -> bool:
         """Whether a more accurate run might show that it is feasible."""
         if self.standing is Standing.INFEASIBLE:
-            return not self.violation(VALUE if self.trouble else HIGH)
+            return not self.violation(VALUE if self._is_unbounded else HIGH)
         return self.standing in (Standing.DOUBTFUL, Standing.UNANSWERED) and not self.violation()
 
     @property
     def least_cost(self) -> float:
-        """The least that its cost can be. An interval with a warning says nothing, so the value stands for it."""
-        return float(self.cost[VALUE if self.trouble is Standing.DOUBTFUL else LOW])
+        """The least that its cost can be."""
+        return float(self.cost[VALUE if self._is_unbounded else LOW])
+
+    @property
+    def _is_unbounded(self) -> bool:
+        """Whether a warning leaves some interval endless. That says nothing, so the values stand for the intervals."""
+        return self.trouble is Standing.DOUBTFUL and not (
+            np.isfinite(self.cost).all() and np.isfinite(self.slack).all()
+        )
 
     @property
     def error(self) -> float:

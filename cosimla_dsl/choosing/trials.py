@@ -48,6 +48,10 @@ class _Searching(Options):
     def asks_for_paths(self) -> bool:
         return self.is_simulation_asked
 
+    @property
+    def needs_steady_state(self) -> bool:
+        return True
+
     def marks(self, query: str) -> list[float]:
         return [mark for name, mark in self.known_marks if name == query]
 
@@ -170,9 +174,9 @@ class Trials:
     def best_of(self, points: Iterable[Point]) -> Point:
         """The best of some points, after all the runs that the stage allows. Of equals, the first is taken."""
         points = list(dict.fromkeys(points))
-        self._run_promising(points)
-        known = [point for point in points if point in self.latest or self.foreseen(point).trouble]
         while True:
+            self._run_promising(points)  # each time, since a finer run may have shown that the cheapest is infeasible
+            known = [point for point in points if point in self.latest or self.foreseen(point).trouble]
             leader = min(known, key=self.rank)
             unsure = self._unsure(leader, known)
             below = [point for point in unsure if self[point].level < self.stage]

@@ -104,7 +104,7 @@ def group_measures(
         nodes = [node for node in ir.measures_in(query.value) if node in slices]
         # One that reads only the time, as that of `given time < 8` does, needs no variables beyond those of the others.
         stateful = [node for node in nodes if not reads_time(node) or slicer.reads_state(node)]
-        if all(node.kind == "mean" for node in nodes) and _are_small_and_apart({slices[node] for node in nodes}):
+        if all(node.kind == "mean" for node in nodes) and _are_small_and_apart(model, {slices[n] for n in nodes}):
             continue
         for node in nodes:
             if shared := [slices[other] for other in stateful if horizons[other] == horizons[node]]:
@@ -146,14 +146,21 @@ def group_measures(
     return groups
 
 
-def _are_small_and_apart(slices: set[frozenset[int]]) -> bool:
+def _are_small_and_apart(model: ir.Model, slices: set[frozenset[int]]) -> bool:
     """Whether these are a few slices with no variable in common, as separate wards have.
 
-    Each is then solved at once, where their product might only be simulated.
+    Each is then solved at once, where their product might only be simulated. Two that one rule changes are
+    mostly a comparison, whose noise cancels on shared paths.
     """
+    if len(slices) == 2 and any(all(_changes(rule, kept) for kept in slices) for rule in model.rules):
+        return False
     sizes = list(map(len, slices))
     is_apart = sum(sizes) == len(frozenset().union(*slices))
-    return is_apart and 2 < len(sizes) <= _FEW_GROUPS and all(0 < size <= _SMALL_SLICE for size in sizes)
+    return is_apart and 1 < len(sizes) <= _FEW_GROUPS and all(0 < size <= _SMALL_SLICE for size in sizes)
+
+
+def _changes(rule: ir.Rule, variables: frozenset[int]) -> bool:
+    return any(variables.intersection(update.written) for update in rule.updates)
 
 
 def _group_of_jobs(slicer: Slicer, sums: list[SojournSum], lower: Lowering) -> Group:

@@ -212,6 +212,11 @@ WORDINGS: dict[Cause, list[Wording]] = {
         Wording(_DIVERGES + "it may be infinite", when="unbounded", drifts=True),
         Wording(_DIVERGES + "it may converge very slowly", when="diverges", drifts=True),
         Wording(
+            "the chain spreads over all the {states:,} states that were solved, so it may have no stationary law",
+            when="spreads",
+            drifts=True,
+        ),
+        Wording(
             "a jump leads to {far_state}, far beyond the {states:,} states that were solved, and paths are too slow to "
             "follow from there",
             ["bound the jump, or leave it out to see the result without it"],
@@ -362,6 +367,7 @@ WORDINGS: dict[Cause, list[Wording]] = {
             "they started, or the chain may have no stationary law",
             [_LONGER, "check that the model is stable"],
             when="creeps",
+            drifts=True,
         ),
         Wording(
             "{variable} was still growing after {steps:,} steps of a pilot run, so the chain may have no "

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _FOR_THE_SEARCH = 0.75  # of --seconds; the rest is for the final run
+_FOR_A_COARSE_RUN = 0.15  # of --seconds, so that one slow point does not take the time of all the others
 _TO_SET_UP = 0.01  # seconds that a run takes beyond the work that it counts
 _MOST_FINAL_RUNS = 6
 _LONGEST_SHOWN = 60  # characters of the best point in the progress line
@@ -135,7 +136,8 @@ class _Search:
         """Make the runs of the search at some points, for the queries that the goal needs."""
         problem = self._problem
         if self._clock.limit < math.inf:
-            options = replace(options, seconds=max(self._seconds_to_search(), LEAST_SECONDS))
+            most = math.inf if self._strategy.has_looked else _FOR_A_COARSE_RUN * self._clock.limit
+            options = replace(options, seconds=max(min(self._seconds_to_search(), most), LEAST_SECONDS))
         job = replace(problem.job, queries=problem.requests, options=options, goal=None)
         runs = [[(number, problem.space.settings(point))] for number, point in enumerate(points)]
         self._tell()
@@ -143,6 +145,7 @@ class _Search:
             for number, solved in outcomes:
                 run = solved if isinstance(solved, _Run) else _Run(solved.params)  # a cluster may lose a point
                 failure = run.failure or Failure(Standing.UNANSWERED, str(solved.error))
+                self._clock.has_decided |= bool(run.result and run.result.out_of_time)
                 yield points[number], run.result or failure, run.work
                 self._tell()
 

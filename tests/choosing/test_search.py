@@ -90,10 +90,40 @@ def test_a_warning_that_every_point_has_is_passed_on_with_the_best_of_them(monke
     assert result.warnings == (warning, "the choice rests on answers that carry a warning, so it may be wrong")
 
 
+def test_a_critical_load_is_infeasible_though_its_means_have_limits_and_the_search_goes_beyond_it():
+    """The first runs are those of c = 1 to 4, of which only the last has any answer."""
+    goal = {"minimise": "c", "over": {"c": (1, 9)}, "require": "mean(min(n, 1)) <= 2"}
+    result = QUEUE.optimise(**goal, params={"lam": 4, "mu": 1}, max_states=3000, seed=1)
+    assert (result.search.best, result.search.kind, result.warnings) == ({"c": 5}, "exhaustive", ())
+    assert [each.status for each in result.search.tried][:4] == ["unstable"] * 4
+
+
+def test_a_point_is_run_again_if_the_interval_of_a_doubted_answer_leaves_it_open(monkeypatch):
+    solve = search.jobs.solve
+
+    def noisy(job, *others, **named):
+        result = solve(job, *others, **named)
+        if job.params["c"] != 2 or job.options.rtol != 1e-3:
+            return result
+        jobs = replace(result["jobs"], value=0.5, low=0.4, high=0.6)
+        return replace(result, results={"jobs": jobs}, warnings=(Doubt().about(["jobs"], "jobs: too few paths"),))
+
+    monkeypatch.setattr(search.jobs, "solve", noisy)
+    assert QUEUE.optimise(**SERVERS).search.best == {"c": 2}
+
+
+@pytest.mark.parametrize(("requirement", "least"), [("<= 2", 10), ("< 2", 13)])
+def test_a_quantile_is_placed_on_the_right_side_of_its_limit(requirement, least):
+    """With one server P(n > k) is (4 / mu)^(k + 1), so the 90% point is at most 2 from mu = 8.7, and 1 from 12.7."""
+    result = QUEUE.optimise(minimise="mu", over={"mu": (10, 14)}, require=f"quantile(n, 0.9) {requirement}", seed=1)
+    assert result.search.best == {"mu": least}
+
+
 def test_separate_wards_of_one_sum_are_solved_apart():
     result = WARDS.solve(query="lost")
     assert result["lost"].value == pytest.approx(lost([20, 20, 20]), rel=1e-9, abs=0)
     assert result.work.states == 3 * 21
+    assert WARDS.solve(query="full[1] + full[2]").work.states == 2 * 21
 
 
 def test_an_interruption_leaves_the_best_point_so_far():

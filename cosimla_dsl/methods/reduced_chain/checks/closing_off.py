@@ -27,6 +27,7 @@ from cosimla_dsl.methods.reduced_chain.leak import SMALL_LEAK, Exits, Outflow
 from cosimla_dsl.methods.reduced_chain.sets import CHEAP_STATES
 
 _SOLVER_NOISE = 4  # results within this many solver errors count as equal: two solves' worth, and a margin
+_SPREADING = 0.1  # the share of time in the newest states that marks a critical load. A flat law has a third or more
 _SHARE_OF_GOAL = 0.9  # closing off may use this share of the tolerance; the rest is left for the solver
 
 
@@ -60,7 +61,7 @@ def remainder(evidence: ChainEvidence) -> ErrorTerm | None:
     slow = design.size > CHEAP_STATES and not estimate.options.has_tolerance and context.structure.power_tails
     remedy = evidence.search(None, 0) if error > aim and (error == math.inf or not slow) else None
     is_wide = error > max(estimate.goal, WORTH_A_WARNING * estimate.size)
-    serious = error == math.inf or (is_wide and bool(facts.keys() & {"leaves", "far_state"}))
+    serious = error == math.inf or "spreads" in facts or (is_wide and bool(facts.keys() & {"leaves", "far_state"}))
     return ErrorTerm(Cause.CLOSED_OFF, error, basis, serious, facts, correction, remedy=remedy)
 
 
@@ -87,15 +88,22 @@ def _in_the_long_run(evidence: ChainEvidence, closure: Closure) -> _Remainder:
     chain = evidence.solution
     if evidence.estimate.is_law:
         # The last growth has changed no law by more than twice the share of time in the states that it added.
-        times = chain.stationary.data * chain.rows.exact.holds
-        near = _Remainder(0.0, 2 * float(times[closure.shell].sum() / times.sum() * chain.class_count))
+        near = _Remainder(0.0, 2 * _time_in_shell(chain, closure) * chain.class_count)
     else:
         near = _extrapolated(evidence, closure, _hidden_reward(evidence, closure))
     far, state = evidence.once("far jumps", lambda: _far_jumps(evidence.context, chain, closure))
     if (error := far * max(evidence.estimate.size, 1.0)) > near.error:
         far_state = evidence.context.model.describe(closure.leak.exits[state])
         near = near._replace(facts={**near.facts, "far_state": far_state})
+    if evidence.estimate.options.needs_steady_state and (share := _time_in_shell(chain, closure)) > _SPREADING:
+        near = near._replace(facts={**near.facts, "spreads": share})
     return near._replace(error=near.error + error)
+
+
+def _time_in_shell(chain: ChainSolution, closure: Closure) -> float:
+    """The long-run share of time in the states that the last growth of the set has added."""
+    times = chain.stationary.data * chain.rows.exact.holds
+    return float(times[closure.shell].sum() / times.sum())
 
 
 def _far_jumps(context: Context, chain: ChainSolution, closure: Closure) -> tuple[float, int]:
