@@ -107,7 +107,8 @@ class Estimation:
                 if self._add_simplex(values):  # a profile may have been stopped by its edge
                     self.maximum, point = None, self.surface.at(self.surface.place(values))
                     continue
-                self.maximum = replace(self.maximum, rivals=tuple(self._rivals(self.maximum)))
+                with self._likelihood.thrifty():
+                    self.maximum = replace(self.maximum, rivals=tuple(self._rivals(self.maximum)))
                 return
             except FoundHigher as higher:
                 self.maximum, point = None, higher.point
@@ -158,7 +159,7 @@ class Estimation:
             for wall in () if index in members else walls:
                 outward = 1 if wall else -1
                 is_near = 0 <= outward * (wall - values[index]) < _AT_A_WALL and unknown.low < wall < unknown.high
-                if is_near and self._is_refused(values, index, wall + outward * 1e-6):
+                if is_near and self._is_refused(values, index, wall, outward * 1e-6):
                     bounded = unknown._replace(high=wall) if wall else unknown._replace(low=wall)
                     unknowns[index] = bounded
         if unknowns == self._unknowns:
@@ -167,12 +168,13 @@ class Estimation:
         self._use(self._simplices)
         return True
 
-    def _is_refused(self, values: Floats, index: int, value: float) -> bool:
+    def _is_refused(self, values: Floats, index: int, wall: float, step: float) -> bool:
+        on, beyond = (np.where(np.arange(len(values)) == index, value, values) for value in (wall, wall + step))
         try:
-            self._likelihood.probe(np.where(np.arange(len(values)) == index, value, values))
+            self._likelihood.probe(beyond)
         except CosimlaError as error:
             return is_invalid(error)
-        return False
+        return self._likelihood.fails_far_out(on, beyond)
 
     def _summit(self, start: Point) -> Summit:
         """Climb, take any parameter that is running to a bound all the way, and measure the information with care."""
@@ -228,7 +230,9 @@ class Estimation:
 
         for count, place in enumerate(self._other_starts(maximum.summit)):
             self._tell("trying other starts", count / _OTHER_STARTS)
-            if not (start := self.surface.at(place)).is_possible:
+            if (start := self.surface.at(place)).is_unknown:
+                start = self.surface.at((place + top.place) / 2)
+            if not start.is_possible:
                 continue
             point, _ = climb_by_guess(self.surface, start, self._all, information, CONVERGED, is_known)
             if not is_known(point):

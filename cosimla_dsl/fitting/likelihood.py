@@ -86,10 +86,26 @@ class Likelihood:
             return isinstance(refusal, Invalid)
         return False
 
+    def fails_far_out(self, valid: Floats, values: Floats) -> bool:
+        """Whether a step from `valid` to `values` spoils a rule in far states, as b < 0 does in `a + b * n`."""
+        with _computing():
+            return any(part.fails_far_out(self._named(valid), self._named(values)) for part in self._parts)
+
     def allow(self, share: float) -> None:
         """Let evaluations take only this share of the most states and work, until one of them succeeds."""
         for part in self._parts:
             part.allow(share)
+
+    @contextmanager
+    def thrifty(self) -> Iterator[None]:
+        """Meanwhile, refuse values for which a set of states that is costly already would have to grow."""
+        for part in self._parts:
+            part.is_thrifty = True
+        try:
+            yield
+        finally:
+            for part in self._parts:
+                part.is_thrifty = False
 
     def expected(self, values: Floats) -> list[Comparison]:
         """How often each value of each column was seen, beside how often the model expects it."""

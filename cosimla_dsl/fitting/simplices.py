@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.arrays import Floats
+from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.fitting.unknowns import Unknown
 
 _NUDGE = 1e-6  # well above the slack that a sum of probabilities has
 _BISECTIONS = 32  # they find an edge to within that slack
+_ROUNDING = 1e-10  # well below that slack
 _DIGITS = 6  # of a total that is taken to be a round number
 _LEAST_FRACTION = 1e-13  # and so far below 1 is the greatest, so that each has a logit
 
@@ -92,13 +94,17 @@ def full_simplices(unknowns: Sequence[Unknown], is_invalid: IsInvalid) -> Iterat
     """Yield the sets of numbers of which, at the start, one can rise only if another falls by as much."""
     start, axes = np.array([each.start for each in unknowns]), np.eye(len(unknowns))
     shares = [number for number, each in enumerate(unknowns) if _may_be_share(each, each.start)]
-    if len(shares) < 2 or not is_invalid(start + _NUDGE * axes[shares].sum(axis=0)) or is_invalid(start):
+    if not shares or not is_invalid(start + _NUDGE * axes[shares].sum(axis=0)) or is_invalid(start):
         return
     tied = [number for number in shares if all(is_invalid(start + step * axes[number]) for step in (_NUDGE, -_NUDGE))]
     while tied and start[tied].max() > 0:
         members = _trading(tied, start, is_invalid)
-        if len(members) > 1:
-            yield Simplex(members, float(start[list(members)].sum()), True)
+        if len(members) == 1:
+            message = f"`{unknowns[members[0]].label}` cannot change alone, since the probabilities must add up to 1"
+            raise CosimlaError(
+                message, hint="fit the others of its row too, with no range; or give one rule `prob rest`"
+            )
+        yield Simplex(members, float(start[list(members)].sum()), True)
         tied = [number for number in tied if number not in members]
 
 
@@ -134,6 +140,6 @@ def _trading(numbers: Sequence[int], edge: Floats, is_invalid: IsInvalid) -> tup
 
     def trades(taker: int) -> bool:
         traded = edge + edge[giver] / 2 * (axes[taker] - axes[giver])
-        return not is_invalid(traded) and is_invalid(traded + _NUDGE * axes[taker])
+        return not is_invalid(traded - _ROUNDING * axes[taker]) and is_invalid(traded + _NUDGE * axes[taker])
 
     return tuple(number for number in numbers if number == giver or trades(number))

@@ -14,7 +14,8 @@ class Watched:
     def __init__(self, likelihood: Likelihood, progress: Progress | None, clock: WallClock, seconds: float) -> None:
         self._likelihood, self._progress, self._clock, self._seconds = likelihood, progress, clock, seconds
         self._phase: tuple[str, float | None] = "fitting", None
-        self.has_totals = likelihood.has_totals
+        self.has_totals, self.thrifty = likelihood.has_totals, likelihood.thrifty
+        self.fails_far_out = likelihood.fails_far_out
         self.count, self.best_value = 0, -math.inf
         self.best: Floats | None = None
 

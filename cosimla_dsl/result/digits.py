@@ -91,6 +91,19 @@ def rounded(answer: Estimate, options: Options | None = None) -> tuple[str, str]
     return shown, f"[{ends[0]}, {ends[1]}]"
 
 
+def rounded_parameter(estimate: Estimate) -> tuple[str, str]:
+    """The same for a fitted number. Whether its interval holds 0 matters, so no other end is written as 0."""
+    value, interval = rounded(estimate)
+    if estimate.low is None or estimate.high is None or not interval:
+        return value, interval
+    low, high = interval[1:-1].split(", ")
+
+    def apart(shown: str, end: float, rounding: str) -> str:
+        return _to_place(end, _leading_exponent(end) - 1, rounding, abs(end) < 1e-4) if end and shown == "0" else shown
+
+    return value, f"[{apart(low, estimate.low, ROUND_FLOOR)}, {apart(high, estimate.high, ROUND_CEILING)}]"
+
+
 def to_error(number: float, error: float, scale: float = math.inf) -> str:
     """Write a number of a summary to four digits, but not beyond the first digit of its error.
 

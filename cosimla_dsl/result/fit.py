@@ -48,9 +48,9 @@ class Fit:
 
     def table(self, confidence: float) -> ResultTable:
         """Return the table of the parameters, with the notes on how the data were read."""
-        from cosimla_dsl.result.digits import rounded  # it imports `decimal`, which only printing needs
+        from cosimla_dsl.result.digits import rounded_parameter  # it imports `decimal`, which only printing needs
 
-        cells = {name: rounded(estimate) for name, estimate in self.params.items()}
+        cells = {name: rounded_parameter(estimate) for name, estimate in self.params.items()}
         rows = [[name, value, interval or "not converged"] for name, (value, interval) in cells.items()]
         reading = _READINGS[self.design].format(subjects=counted(self.subjects or 0, "subject"))
         columns = {

@@ -9,6 +9,8 @@ from scipy.stats import binom
 
 import cosimla_dsl
 from cosimla_dsl import CosimlaError, loads
+from cosimla_dsl.result import Estimate
+from cosimla_dsl.result.digits import rounded_parameter
 
 Z = 1.959963984540054
 GENE = """ctmc gene
@@ -92,6 +94,8 @@ def test_a_row_of_a_transition_matrix_keeps_its_sum():
         assert (each.value, each.low, each.high) == pytest.approx((hits / 30, *binomial_interval(hits, 30)), rel=5e-3)
         assert each.stderr == pytest.approx(math.sqrt(hits * (30 - hits) / 30**3), rel=1e-3)
     assert (result.fit.aic, result.warnings) == (pytest.approx(4 - 2 * result.fit.log_likelihood), ())
+    with pytest.raises(CosimlaError, match=r"`P\[2\]` cannot change alone"):
+        loads(text).fit({"x": [1, 2]}, "P[2]")
 
 
 def test_a_hazard_may_be_infinite_at_the_start():
@@ -104,6 +108,16 @@ def test_a_maximum_may_lie_beside_unstable_values():
     text = "ctmc q\nparam a = 0.5\nstate n in 0..\nrule come rate a: n += 1\nrule go when n > 0 rate 1: n -= 1"
     sheet = {"n": [0, 10, 20, 46]}
     assert loads(text).fit(sheet, "a").params["a"] == pytest.approx(0.95, rel=1e-4)
+
+
+def test_a_slope_stays_positive_if_a_rate_would_be_negative_in_far_states():
+    result = loads(GENE.replace("rate make", "rate make + idle * n")).fit(COUNTS, "make,idle", params={"idle": 0})
+    assert (result.params["make"], result.fit.params["idle"].low) == (pytest.approx(4.5, rel=1e-4), 0)
+    assert ["`idle` ran to its bound 0" in each for each in result.warnings] == [True]
+
+
+def test_only_an_end_that_is_0_is_shown_as_0():
+    assert rounded_parameter(Estimate("estimate", 73.2, 0.0894, math.inf, None)) == ("73.2", "[0.089, inf]")
 
 
 def test_a_rate_runs_to_infinity():

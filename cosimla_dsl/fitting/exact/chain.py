@@ -17,8 +17,16 @@ from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.errors import Span
 from cosimla_dsl.fitting.exact import draws
 from cosimla_dsl.fitting.exact.formulas import Formulas, Table
-from cosimla_dsl.fitting.exact.moves import Case, outcomes_of
-from cosimla_dsl.fitting.exact.problem import TOLERANCE, Inadmissible, Instants, Invalid, Problem, require_room
+from cosimla_dsl.fitting.exact.moves import Case, outcomes_of, within_domains
+from cosimla_dsl.fitting.exact.problem import (
+    TOLERANCE,
+    Inadmissible,
+    Instants,
+    Invalid,
+    Problem,
+    kinds_of,
+    require_room,
+)
 from cosimla_dsl.fitting.exact.variants import with_values
 from cosimla_dsl.ir.interpret import diagnose
 from cosimla_dsl.timeline.pieces import NO_RULE
@@ -26,6 +34,7 @@ from cosimla_dsl.timeline.pieces import NO_RULE
 State = tuple[float, ...]
 _FIRST_REACH = 16  # of an endless draw; it is doubled whenever its tail matters
 _BATCH = 256  # states whose moves are listed together, since listing one takes as long as listing this many
+_FAR_AHEAD = 1e12  # moves
 _LEAK_SHARE = 1e-5  # of the largest leak; the set grows at each edge that loses more
 
 
@@ -63,7 +72,7 @@ class Chain:
     @cached_property
     def targets(self) -> Ints:
         """By edge: the number of its state or sink."""
-        outside, kinds = self.sink(Sink.OUTSIDE), _kinds(np.concatenate([self.states, self.ends]))
+        outside, kinds = self.sink(Sink.OUTSIDE), kinds_of(np.concatenate([self.states, self.ends]))
         numbers = np.full(len(kinds), outside)
         numbers[kinds[: self.size]] = np.arange(self.size)
         targets = numbers[kinds[self.size :]]
@@ -79,6 +88,18 @@ class Chain:
         """The same states, for other instants."""
         return Chain(cases, self.listed, self.ceiling, self.reaches)
 
+    def far_ahead(self) -> Chain | None:
+        """Some states that lie very far beyond the exits, in their directions; None if the domains hold none."""
+        exits = np.flatnonzero((self.targets >= self.size) & (self.targets != self.sink(Sink.FAULT)) & ~self.in_tail)
+        if not len(exits):
+            return None
+        exits = exits[
+            np.unique(np.searchsorted(self.bounds, exits, "right"), return_index=True)[1]
+        ]  # one for each rule
+        far = self.ends[exits] + _FAR_AHEAD * (self.ends[exits] - self.states[self.sources[exits]])
+        listed = list(dict.fromkeys(map(tuple, far[within_domains(self.cases[0].model, far)].tolist())))
+        return Chain([case for case in self.cases if not case.rule.draws], listed, self.ceiling) if listed else None
+
     def grown(self, leaks: Floats, more: int, values: Mapping[str, Table]) -> Chain:
         """The chain with about `more` further states: those nearest beyond the edges that lose most."""
         chosen = np.flatnonzero(leaks > _LEAK_SHARE * leaks.max())
@@ -86,7 +107,7 @@ class Chain:
         owners = np.searchsorted(self.bounds, chosen[self.in_tail[chosen]], "right") - 1
         longer = {self.cases[owner].rule.span: 2 * self.outcomes[owner].reach for owner in np.unique(owners)}
         exits = chosen[~self.in_tail[chosen]]
-        exits = exits[np.sort(np.unique(_kinds(self.ends[exits]), return_index=True)[1])]
+        exits = exits[np.sort(np.unique(kinds_of(self.ends[exits]), return_index=True)[1])]
         states = self.explored(self.ends[exits], self.ends[exits] - self.states[self.sources[exits]], more, values)
         return Chain(self.cases, states, self.ceiling, {**self.reaches, **longer})
 
@@ -118,14 +139,14 @@ class Chain:
         batch = Chain(self.cases, list(dict.fromkeys(map(tuple, ahead.tolist()))), self.ceiling, self.reaches)
         is_taken = ~batch.in_tail & (batch.ends <= self.ceiling).all(axis=1)
         for each, first, stop in zip(batch.outcomes, batch.bounds, batch.bounds[1:], strict=False):
-            weights = each.formulas(values).of(each.case.weight) + np.zeros((1, stop - first))
+            weights = each.spread(each.formulas(values).of(each.case.weight)) + np.zeros((1, stop - first))
             is_taken[first:stop] &= (weights > 0).any(axis=0)
         # A draw leads many states to the same ends, and the first edge to each is enough to find it.
         if has_draws:
             taken = np.flatnonzero(is_taken)
             taken = taken[np.argsort(batch.sources[taken], kind="stable")]
             is_taken[:] = False
-            is_taken[taken[np.unique(_kinds(batch.ends[taken]), return_index=True)[1]]] = True
+            is_taken[taken[np.unique(kinds_of(batch.ends[taken]), return_index=True)[1]]] = True
         successors: dict[State, list[State]] = {state: [] for state in batch.listed}
         for source, end in zip(batch.sources[is_taken].tolist(), batch.ends[is_taken].tolist(), strict=True):
             successors[batch.listed[source]].append(tuple(end))
@@ -145,12 +166,13 @@ class Weights:
         self._formulas: list[Formulas] = [each.formulas(values) for each in chain.outcomes]
         self._edges = [slice(*ends) for ends in zip(chain.bounds, chain.bounds[1:], strict=False)]
         table = np.zeros((len(instants.times), len(chain.sources)))
-        for case, formulas, edges in zip(chain.cases, self._formulas, self._edges, strict=True):
-            table[case.instants, edges] = formulas.of(case.weight)
+        for each, formulas, edges in zip(chain.outcomes, self._formulas, self._edges, strict=True):
+            table[each.case.instants, edges] = each.spread(formulas.of(each.case.weight))
         totals = sums_by(chain.sources, np.where(table >= 0, table, np.nan), chain.size)
         is_faulty = ~np.isfinite(totals)
         if problem.model.weights == "prob":
             is_faulty |= (totals != 0) & (np.abs(totals - 1) > ir.PROBABILITY_SLACK)
+        self.is_faulty: Flags = is_faulty  # by instant and state
         self.sources, self.targets, self.table = chain.sources, chain.targets, table
         if len(faulty := np.flatnonzero(is_faulty.any(axis=0))):
             table[is_faulty[:, chain.sources]] = 0.0
@@ -161,13 +183,14 @@ class Weights:
     def gradient(self, adjoint: Floats) -> Floats:
         """The gradient by the fitted parameters, from the derivatives by the table."""
         gradient = np.zeros(len(self._problem.fitted))
-        for case, formulas, edges in zip(self.chain.cases, self._formulas, self._edges, strict=True):
+        for each, formulas, edges in zip(self.chain.outcomes, self._formulas, self._edges, strict=True):
+            case = each.case
             own, weights = adjoint[case.instants, edges], self.table[case.instants, edges]
             if case.rule.draws and np.sum(own * weights, where=weights < 1e10 * draws.LEAST_MASS) > TOLERANCE:
                 message = f"the data need a draw of rule `{case.rule.name}` whose probability is below 1e-290"
                 raise Inadmissible(message, case.rule.span, "start from values that are nearer to the data")
             for number, slope in case.slopes:
-                terms = own * formulas.of(slope)
+                terms = own * each.spread(formulas.of(slope))
                 gradient[number] += np.sum(terms, where=(own != 0) & ((weights > 0) | np.isfinite(terms)))
         return gradient
 
@@ -183,15 +206,6 @@ class Weights:
         )
         message += "".join(f", with {name} = {value:g}" for name, value in given.items())
         return Invalid(message, fault.span if fault else None, fault.hint if fault else None)
-
-
-def _kinds(states: Floats) -> Ints:
-    """Number some states from 0, so that equal ones have the same number."""
-    kinds = np.zeros(len(states), np.int64)
-    for column in states.T:
-        values, codes = np.unique_inverse(column)
-        kinds = np.unique_inverse(kinds * len(values) + codes)[1] if kinds.any() else codes
-    return kinds
 
 
 def sums_by(labels: Ints, table: Floats, count: int) -> Floats:

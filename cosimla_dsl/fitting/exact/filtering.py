@@ -34,14 +34,14 @@ class Filter:
 
     def __init__(self, problem: Problem, looks: Looks, resolution: Resolution) -> None:
         self._problem, self._looks, self.forest = problem, looks, Forest(problem, looks, resolution)
-        self._instants = self.forest.itinerary.instants
-        self.cases = cases_of(problem, self._instants)
+        self.instants = self.forest.itinerary.instants
+        self.cases = cases_of(problem, self.instants)
         self._depth = _FIRST_DEPTH
         self._layout = lru_cache(2)(lambda chain: Layout(problem, self.forest, looks, chain))
 
     def solve(self, chain: Chain, values: Mapping[str, Table], most_work: float) -> Solved:
         forest, layout = self.forest, self._layout(chain)
-        weights = Weights(self._problem, self._instants, chain, values)
+        weights = Weights(self._problem, self.instants, chain, values)
         generators = Generators(forest.itinerary, weights, layout.entering)
         done, work = self._deep_enough(layout, generators, most_work)
         logs, lost, faults = done.logs, done.in_sink(Sink.OUTSIDE), done.in_sink(Sink.FAULT)
@@ -77,7 +77,7 @@ class Filter:
     def laws(self, chain: Chain, values: Mapping[str, Table], most_work: float) -> tuple[Floats, Ints]:
         """Some laws on the states, and for each row the one that it has given those before it; or NONE."""
         forest, layout = self.forest, self._layout(chain)
-        weights = Weights(self._problem, self._instants, chain, values)
+        weights = Weights(self._problem, self.instants, chain, values)
         done, _ = self._deep_enough(layout, Generators(forest.itinerary, weights, layout.entering), most_work)
         nodes = np.append(forest.read_nodes, NONE)[forest.row_readings]
         nodes[forest.is_first | forest.is_entry] = NONE
@@ -85,7 +85,7 @@ class Filter:
 
     def pruned(self, chain: Chain, values: Mapping[str, Table], most_work: float) -> Chain:
         """The chain without the states that paths hardly ever enter. Their high rates would slow every evaluation."""
-        layout, weights = self._layout(chain), Weights(self._problem, self._instants, chain, values)
+        layout, weights = self._layout(chain), Weights(self._problem, self.instants, chain, values)
         generators = Generators(self.forest.itinerary, weights, layout.entering)
         done, _ = self._deep_enough(layout, generators, most_work)
         entries = np.bincount(weights.targets, generators.flows(done.back_from_everything()).sum(axis=0), chain.width)

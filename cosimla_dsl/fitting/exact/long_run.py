@@ -7,6 +7,7 @@ that of each closed class, times the probability of ending in the class.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import copy
 
 import numpy as np
 from scipy import sparse
@@ -35,10 +36,10 @@ class Limit:
         chain, self._weights = weights.chain, weights
         self._size, self._starts = len(starts) * chain.width, starts + chain.width * np.arange(len(starts))
         self._owners = np.arange(self._size) // chain.width
-        self._conditions, self._edges = np.nonzero((weights.table > 0) & (weights.sources != weights.targets))
+        self._has_weight = weights.table > 0
+        self._conditions, self._edges = np.nonzero(self._has_weight & (weights.sources != weights.targets))
         offsets = chain.width * self._conditions
         self._sources, self._targets = weights.sources[self._edges] + offsets, weights.targets[self._edges] + offsets
-        self._rates = weights.table[self._conditions, self._edges]
         is_reached = self._reached(np.ones(len(self._edges), np.bool_))
         for k in np.flatnonzero(is_reached[self._sources] & (self._targets - offsets == chain.sink(Sink.FAULT))):
             raise weights.fault(self._conditions[k], self._edges[k])
@@ -47,6 +48,24 @@ class Limit:
 
         self._members = np.flatnonzero(self._is_recurrent)
         self._is_inner = self._is_kept & self._is_recurrent[self._sources]
+        # A rule that is slow beside the others may lead to much mass, so an edge is compared only with its own rule.
+        # The edges of one rule from one vertex are listed together, and are of one kind.
+        rules = np.searchsorted(chain.bounds, self._edges, "right")
+        self._kinds = np.cumsum((np.diff(self._sources, prepend=-1) != 0) | (np.diff(rules, prepend=-1) != 0))
+        self._solve()
+
+    def renewed(self, weights: Weights) -> Limit | None:
+        """The limit for other weights, if they have the same graph."""
+        is_same = weights.chain is self._weights.chain and np.array_equal(weights.sources, self._weights.sources)
+        if not (is_same and np.array_equal(weights.table > 0, self._has_weight)):
+            return None
+        other = copy(self)
+        other._weights = weights
+        other._solve()
+        return other
+
+    def _solve(self) -> None:
+        self._rates = self._weights.table[self._conditions, self._edges]
         self._within = self._within_classes()
         self._between = self._between_classes() if (self.is_live & ~self._is_recurrent).any() else None
         self._combine()
@@ -119,11 +138,7 @@ class Limit:
     def losses(self) -> tuple[Ints, Ints, Floats]:
         """For each dropped edge: its condition, its number, and the logarithm of the probability that it may move."""
         dropped = np.flatnonzero(~self._is_kept)
-        sources = self._sources[dropped]
-        # A rule that is slow beside the others may lead to much mass, so an edge is compared only with its own rule.
-        # The edges of one rule from one vertex are listed together.
-        rules = np.searchsorted(self._weights.chain.bounds, self._edges, "right")
-        kinds = np.cumsum((np.diff(self._sources, prepend=-1) != 0) | (np.diff(rules, prepend=-1) != 0))
+        sources, kinds = self._sources[dropped], self._kinds
         excursions = self.logs[sources] + np.log(_EXCURSION) - np.log(np.bincount(kinds, self._rates)[kinds[dropped]])
         stays = np.where(self._is_recurrent[sources], excursions, self._visits[sources])
         return self._conditions[dropped], self._edges[dropped], stays + np.log(self._rates[dropped])
@@ -157,12 +172,13 @@ class LongRun:
 
     def __init__(self, problem: Problem, looks: Looks) -> None:
         self._problem, self._looks, count = problem, looks, len(problem.settings)
-        self._instants = Instants(np.arange(count), np.zeros(count), np.full(count, NO_RULE))
-        self.cases = cases_of(problem, self._instants)
+        self.instants = Instants(np.arange(count), np.zeros(count), np.full(count, NO_RULE))
+        self.cases = cases_of(problem, self.instants)
         self.starts = [problem.start(condition) for condition in range(count)]
         first, self._readings = distinct_rows(np.column_stack([problem.conditions, looks.patterns]))
         self._conditions, self._patterns = problem.conditions[first], looks.patterns[first]
         self._counts = np.bincount(self._readings)
+        self._last: Limit | None = None
 
     def solve(self, chain: Chain, values: Mapping[str, Table], most_work: float) -> Solved:
         weights, limit = self._limit(chain, values)
@@ -199,8 +215,9 @@ class LongRun:
         return np.exp(logs.reshape(-1, chain.width)[:, : chain.size]), self._problem.conditions
 
     def _limit(self, chain: Chain, values: Mapping[str, Table]) -> tuple[Weights, Limit]:
-        weights = Weights(self._problem, self._instants, chain, values)
-        limit = Limit(weights, np.array([chain.numbers[start] for start in self.starts]))
+        weights = Weights(self._problem, self.instants, chain, values)
+        starts = np.array([chain.numbers[start] for start in self.starts])
+        self._last = limit = (self._last and self._last.renewed(weights)) or Limit(weights, starts)
         if limit.losses()[2].max(initial=-np.inf) <= np.log(TOLERANCE):  # or else the set must grow in any case
             limit.deepen()
         return weights, limit

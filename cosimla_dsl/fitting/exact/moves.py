@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.fitting.exact import draws
 from cosimla_dsl.fitting.exact.formulas import Formulas, Table
-from cosimla_dsl.fitting.exact.problem import Instants, Problem, distinct_rows, require_room
+from cosimla_dsl.fitting.exact.problem import Instants, Problem, distinct_rows, kinds_of, require_room
 from cosimla_dsl.fitting.exact.variants import params_in
 from cosimla_dsl.ir import Expr, Op, derive
 from cosimla_dsl.ir.graph import ZERO, call
@@ -46,7 +45,8 @@ class Case:
         return [(self.fitted.index(param.name), derive.derivative(self.weight, param)) for param in params]
 
 
-class Outcomes(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Outcomes:
     """The outcomes of one case in some states. The arrays are by outcome."""
 
     case: Case
@@ -58,9 +58,23 @@ class Outcomes(NamedTuple):
     in_tail: Flags  # it stands for all the values of a draw beyond the reach
 
     def formulas(self, values: Mapping[str, Table]) -> Formulas:
-        """An evaluator by instant of the case and outcome, for these values of the fitted parameters."""
+        """An evaluator by instant and kind of outcome, for these values of the fitted parameters."""
         params = {**self.case.given.params, **values, draws.REACH.name: np.float64(self.reach)}
-        return Formulas(params, self.case.given.time, self.states, self.drawn)
+        first = self._kinds[0]
+        return Formulas(params, self.case.given.time, self.states[first], self.drawn[first])
+
+    def spread(self, by_kind: Table) -> Table:
+        """A value of those `formulas`, by instant and outcome."""
+        return by_kind[..., self._kinds[1]] if np.shape(by_kind)[-1:] not in ((), (1,)) else by_kind
+
+    @cached_property
+    def _kinds(self) -> tuple[Ints | slice, Ints | slice]:
+        """The first outcome of each kind, and the kind of each. A draw has many whose weights read the same values."""
+        if not self.case.rule.draws:
+            return slice(None), slice(None)
+        read = sorted({node.index for node in ir.walk(self.case.weight) if isinstance(node, ir.Var)})
+        kinds = kinds_of(np.column_stack([self.states[:, read], self.drawn]))
+        return np.unique(kinds, return_index=True)[1], kinds
 
 
 def cases_of(problem: Problem, instants: Instants) -> list[Case]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.fitting.exact.chain import Chain, State
+from cosimla_dsl.fitting.exact.chain import Chain, State, Weights
 from cosimla_dsl.fitting.exact.filtering import Filter
 from cosimla_dsl.fitting.exact.forest import Resolution
 from cosimla_dsl.fitting.exact.formulas import Table
@@ -27,6 +27,7 @@ _GROWTH = 0.3  # of the set, at a time
 _WORTH_PRUNING = 500  # states
 _HOPELESS = 100.0  # values whose log-likelihood is this far below the best are not worth a far larger set
 _BEYOND_INTERVALS, _ROUGH = 6.0, 1e-3  # and if it is this far below, this share of the rest is accurate enough
+_MANY_EDGES, _MUCH_WORK = 200_000, 2e8  # a set with more takes seconds to grow
 _FEW_EDGES = 5_000  # a set with no more costs next to nothing
 _MOST_STATES, _MOST_WORK = 400_000, 6e10  # beyond these, one evaluation takes minutes, and a fit takes hours
 # After the first values, others may need this many times as much, or these amounts. So an optimiser backs off soon.
@@ -45,6 +46,7 @@ class Part:
     def __init__(self, problem: Problem, max_states: int) -> None:
         self.problem, self.looks = problem, Looks(problem)
         self._max_states, self._most_states, self._most_work = max_states, _MOST_STATES, _MOST_WORK
+        self.is_thrifty = False  # a costly set may not grow
         self._largest_work = 0.0  # of the evaluations so far
         self._best = -np.inf  # the log-likelihood that the values in hand are up against
         self._filters, self._resolution = lru_cache(4)(partial(Filter, problem, self.looks)), Resolution()
@@ -94,6 +96,13 @@ class Part:
         self.at(values)
         return self._solver.laws(self.chain, values, _MOST_WORK)
 
+    def fails_far_out(self, valid: Mapping[str, Table], values: Mapping[str, Table]) -> bool:
+        """Whether the `values` put a rule at fault far beyond the set, where the `valid` ones do not."""
+        if not (self._chains and (far := self.chain.far_ahead())):
+            return False
+        before, after = (Weights(self.problem, self._solver.instants, far, each) for each in (valid, values))
+        return bool((after.is_faulty & ~before.is_faulty).any())
+
     def allow(self, share: float) -> None:
         """Let the next evaluation take this share of the most states and work."""
         self._most_states, self._most_work = int(share * _MOST_STATES), share * _MOST_WORK
@@ -131,6 +140,8 @@ class Part:
             solved = self._solver.solve(chain, values, self._most_work)
             if solved.leaks is None:
                 return (chain, solved) if chain is first else self._lightened(chain, solved, values)
+            if self.is_thrifty and (len(chain.sources) > _MANY_EDGES or self._largest_work > _MUCH_WORK):
+                raise TooLarge("it needs a larger set of states than the fitted values do")
             is_hopeless = solved.at_best + _HOPELESS <= self._best
             if is_hopeless and len(chain.sources) > max(2 * len(first.sources), _FEW_EDGES):
                 raise Inadmissible("the model has no steady state, or one that lies far beyond the data")

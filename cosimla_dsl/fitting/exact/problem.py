@@ -109,6 +109,15 @@ class Solved(NamedTuple):
         return float(self.logs.sum())
 
 
+def kinds_of(states: Floats) -> Ints:
+    """Number some states from 0, so that equal ones have the same number."""
+    kinds = np.zeros(len(states), np.int64)
+    for column in states.T:
+        values, codes = np.unique_inverse(column)
+        kinds = np.unique_inverse(kinds * len(values) + codes)[1] if kinds.any() else codes
+    return kinds
+
+
 def distinct_rows(table: Floats) -> tuple[Ints, Ints]:
     """The first row of each kind, and the kind of each row. NaN equals NaN."""
     if not table.shape[1]:
