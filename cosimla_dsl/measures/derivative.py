@@ -7,6 +7,7 @@ from cosimla_dsl.inference.tape import Value, cancelling
 from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.measures.base import Need
 from cosimla_dsl.measures.reward import RewardMeasure
+from cosimla_dsl.measures.slopes import is_flat
 
 
 class Derivative(RewardMeasure):
@@ -20,6 +21,7 @@ class Derivative(RewardMeasure):
         super().__init__(node, model)
         param = node.args[1]
         assert isinstance(param, ir.Param)
+        self.is_flat = is_flat(node, model)
         self.score = Score(None, param=param)
         hold_slope = plus(Hold(param), times(self.score, HOLD))
         self.time_slope = Sum(hold_slope)
@@ -27,6 +29,8 @@ class Derivative(RewardMeasure):
         self.sums = (self.reward, self.time_slope, self.reward_slope)
 
     def solve(self, chain: FiniteChain) -> Value:
+        if self.is_flat:
+            return Value(0.0)
         means, h = self.poisson(chain)
         direct = cancelling(chain.total(self.reward_slope), -means * chain.total(self.time_slope))
         slope = chain.outcome(chain.class_rates(direct + chain.across(self.score, h)))

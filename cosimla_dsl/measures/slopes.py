@@ -21,12 +21,19 @@ from cosimla_dsl.ir.graph import call
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.intervals import ANY, Interval
 from cosimla_dsl.ir.ranges import Box
+from cosimla_dsl.ir.time_use import rule_expressions
 from cosimla_dsl.measures.base import KINDS, Measure, Need
 from cosimla_dsl.measures.discounted import Discounted
 from cosimla_dsl.measures.hitting import HittingMoment, HittingVariance
 from cosimla_dsl.measures.reach import Reach
 
 _NOTHING = 0.0, 0.0
+
+
+def is_flat(node: ir.Measure, model: ir.Model) -> bool:
+    """Whether a derivative's parameter is neither in its measure nor in the rules of its slice, so that it is 0."""
+    parts = (part for rule in model.rules for part in rule_expressions(rule))
+    return node.wrt not in derive.params_behind(*node.plain.args, *parts)
 
 
 class PathSlopes:
@@ -100,6 +107,7 @@ class SlopeMeasure(Measure):
         self.plain = KINDS[node.plain.kind](node.plain, model)
         self.horizon, self.time_power = self.plain.horizon, self.plain.time_power
         vars(self)["reward_power"] = self.plain.reward_power
+        self.is_flat = is_flat(node, model)
         self.paths = self._path_slopes(node.wrt, model)
         self.paths.follow_to_ends(SURVIVAL)
         self.sums = (*self.plain.sums, *self.paths.sums)
@@ -121,6 +129,8 @@ class SlopeMeasure(Measure):
 
     def _solve_slope(self, chain: FiniteChain, gains: Value, gains_slope: Value, stuck: float = 0.0) -> Value:
         """The derivative, by row, of the solution for these gains. It has the value `stuck` in closed classes."""
+        if self.is_flat:
+            return Value(np.zeros(len(chain.classes)))
         rows, transient = RowSlopes(self.paths, chain), chain.classes < 0
         gains, settled = gains * transient, stuck * ~transient
         moved = rows.across(SURVIVAL, chain.solve_shifted(gains) + settled)

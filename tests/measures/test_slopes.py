@@ -109,3 +109,16 @@ def test_an_infinite_total_has_no_derivative():
 def test_a_parameter_that_went_into_a_function_of_a_time_is_refused():
     with pytest.raises(CosimlaError, match="a function of a `time_to`"):
         loads(QUEUE + "param c = 2.0 query d = derivative(mean(c * time_to(n == 3)) wrt c)").check()
+
+
+def test_a_simulated_derivative_by_a_parameter_with_no_part_in_it_is_zero_at_once():
+    text = """
+    ctmc pair param u = 2.0 state a, b in 0..
+    rule come rate 0.5: a += 1
+    rule move when a > 0 rate 1: a -= 1, b += 1
+    rule go when b > 0 rate u: b -= 1
+    query slope = derivative(mean(a) wrt u)
+    """
+    result = loads(text).solve(estimator="regen", seed=1)
+    assert (result["slope"].low, result["slope"].high, result.warnings) == (0, 0, ())
+    assert result.work.steps < 1e7
