@@ -38,7 +38,7 @@ def _fixed_sums(model: ir.Model) -> list[Expr]:
     rules = [rule for rule in model.rules if not (rule.at or rule.clock)]
     if model.weights == "prob":
         return [call(Op.NET, derive.ZERO, *(call(Op.IF, rule.guard, rule.weight, derive.ZERO) for rule in rules))]
-    checks = [(TRUE, condition) for condition in model.checked_constants]
+    checks: list[tuple[Expr, Expr]] = [(TRUE, condition) for condition in model.checked_constants]
     checks += [
         (rule.guard, node.condition) for rule in rules for node in ir.walk(rule.weight) if type(node) is ir.Require
     ]

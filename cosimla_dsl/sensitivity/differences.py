@@ -2,6 +2,7 @@
 
 The two central differences are extrapolated to h = 0. The interval holds all that the runs' own intervals allow, and
 the gap between the two differences, which is three times the error of the finer one if the answer is smooth.
+If the slopes to the left and right differ, as where two fixed times tie, it holds both.
 The same is done for the logarithm of the answer, which bends far less if that is the chance of a rare event.
 """
 
@@ -35,9 +36,16 @@ def logarithms(runs: Sequence[Estimate]) -> list[Estimate] | None:
 
 
 def scaled_slope(runs: Sequence[Estimate], step: float) -> tuple[float, float]:
-    """p dX/dp and its error, from the answers at the `OFFSETS`."""
-    above, below, far_above, far_below = runs
+    """p dX/dp and its error, from the answer itself and then those at the `OFFSETS`."""
+    _, above, below, far_above, far_below = runs
     fine, coarse = (above.value - below.value) / (2 * step), (far_above.value - far_below.value) / (4 * step)
     fine_error = (half_width(above) + half_width(below)) / (2 * step)
     coarse_error = (half_width(far_above) + half_width(far_below)) / (4 * step)
-    return (4 * fine - coarse) / 3, (4 * fine_error + coarse_error) / 3 + abs(fine - coarse)
+    return (4 * fine - coarse) / 3, (4 * fine_error + coarse_error) / 3 + abs(fine - coarse) + _corner(runs) / step
+
+
+def _corner(runs: Sequence[Estimate]) -> float:
+    """Half the gap between the slopes to the left and right, times h, as far as the runs' errors do not explain it."""
+    weighted = list(zip((1.5, -1.0, -1.0, 0.25, 0.25), runs, strict=True))
+    gap = abs(sum(weight * run.value for weight, run in weighted))
+    return max(gap - sum(abs(weight) * half_width(run) for weight, run in weighted), 0.0)

@@ -238,8 +238,8 @@ class _Study:
                 continue
             for query in queries:
                 if all(_is_usable(run.results.get(query.name)) for run in runs):
-                    nearby = [run[query.name] for run in runs]
-                    self._found[query.name][param.name] = _from_nearby(nearby, step, self.result[query.name])
+                    nearby = [run[query.name] for run in (self.result, *runs)]
+                    self._found[query.name][param.name] = _from_nearby(nearby, step)
             if not (queries := [query for query in queries if param in self._left(query)]):
                 doubts = [each for run in runs for each in beyond_tolerance(run.warnings)]
                 if doubts and not self.result.warnings:
@@ -300,9 +300,12 @@ def _is_usable(answer: object) -> bool:
     return isinstance(answer, Estimate) and math.isfinite(answer.value) and math.isfinite(half_width(answer))
 
 
-def _from_nearby(nearby: Sequence[Estimate], step: float, answer: Estimate) -> Estimate:
-    """The elasticity from differences of the answers or of their logarithms, whichever is narrower."""
-    plain = _ratio(*differences.scaled_slope(nearby, step), answer, "estimate")
+def _from_nearby(nearby: Sequence[Estimate], step: float) -> Estimate:
+    """The elasticity from differences of the answers or of their logarithms, whichever is narrower.
+
+    The first answer is that at the parameter's own value.
+    """
+    plain = _ratio(*differences.scaled_slope(nearby, step), nearby[0], "estimate")
     if not (logarithms := differences.logarithms(nearby)):
         return plain
     slope, error = differences.scaled_slope(logarithms, step)

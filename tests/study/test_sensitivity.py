@@ -95,8 +95,14 @@ def test_every_whole_number_of_a_long_schedule_is_at_its_kink():
     assert all("kink" in why for why in obstacles.values())
 
 
+def test_a_difference_at_a_corner_holds_both_slopes():
+    values = [max(1 + 0.01 * offset, 1.0) for offset in (0, *differences.OFFSETS)]
+    slope, error = differences.scaled_slope([Estimate("exact", value, value, value, 0.0) for value in values], 0.01)
+    assert (slope - error, slope + error) == pytest.approx((0, 1))
+
+
 def test_a_steep_answer_is_differenced_by_its_logarithm():
-    values = [(1 + 0.05 * offset) ** 40 for offset in differences.OFFSETS]
+    values = [(1 + 0.05 * offset) ** 40 for offset in (0, *differences.OFFSETS)]
     runs = [Estimate("estimate", value, 0.99 * value, 1.01 * value, 0.0) for value in values]
     slope, error = differences.scaled_slope(differences.logarithms(runs), 0.05)
     assert abs(slope - 40) <= error < 0.5

@@ -94,4 +94,6 @@ class OverPaths(Measure):
         return self.original.bounds(model, box)
 
     def solve(self, solution: PathMeans) -> Value:
-        return FORMULAS[self.kind](self.original, solution)
+        value = FORMULAS[self.kind](self.original, solution)
+        is_flat = isinstance(self.original, Derivative | SlopeMeasure) and self.original.is_flat
+        return Value(0.0) if is_flat and math.isfinite(value.data) else value
