@@ -18,6 +18,7 @@ from cosimla_dsl.fitting.ascent import Summit, climb, climb_by_guess, decrement,
 from cosimla_dsl.fitting.surface import Point, Surface
 
 FAR = math.log(100)  # an interval that reaches this far beyond the start and the fitted value is taken to have no end
+_FARTHEST = 150.0  # unless the likelihood is falling steadily towards an end within this distance
 HIGHER = 0.01  # a point that is higher by this much shows that the maximum has not been found
 _LEVEL = 0.05  # a smaller fall of the log-likelihood counts as none
 _NEAR = 0.1  # if r is within this share of z, one more Newton step is taken on trust
@@ -86,6 +87,8 @@ class Profile:
                 outside = trial
             inner = self._inside[-1].distance
             if outside is None:
+                if distance >= limit and self._falls_steadily():
+                    limit = (1 + _QUADRATIC) * z * distance / trial.root
                 if distance >= limit:
                     break
                 distance = min(newton, 2 * distance, limit)
@@ -99,9 +102,19 @@ class Profile:
             return self._open_end()
         return End(origin + self._side * outside.distance, self._inside[-1].point)  # at a cliff
 
+    @property
+    def _halfway(self) -> _Trial:
+        return min(self._inside, key=lambda trial: abs(trial.distance - self._inside[-1].distance / 2))
+
+    def _falls_steadily(self) -> bool:
+        """Whether r rises in a line towards z. A weak curvature leads to an end, as for a in `a * exp(b * year)`."""
+        last, halfway = self._inside[-1], self._halfway
+        if last.root * _FARTHEST < self._z * last.distance or not 0 < halfway.distance < last.distance:
+            return False
+        return abs(halfway.root / halfway.distance * last.distance / last.root - 1) < _QUADRATIC
+
     def _open_end(self) -> End:
-        last = self._inside[-1]
-        halfway = min(self._inside, key=lambda trial: abs(trial.distance - last.distance / 2))
+        last, halfway = self._inside[-1], self._halfway
         is_level = last.distance >= 1 and last.root**2 / 2 < _LEVEL
         return End(self._side * math.inf, last.point, halfway=halfway.point, is_level=is_level)
 

@@ -25,7 +25,8 @@ class Region(NamedTuple):
 def region_of(maximum: Maximum, z: float) -> Region:
     values, (top, information, _) = maximum.surface.values, maximum.summit
     curvatures, directions = np.linalg.eigh(information)
-    is_bounded = curvatures > (z / FAR) ** 2
+    has_openings = any(end.halfway for ends in maximum.ends for end in ends)
+    is_bounded = curvatures > ((z / FAR) ** 2 if has_openings else 0.0)
     halves = (directions[:, is_bounded] * z / np.sqrt(curvatures[is_bounded])).T
     axes = [(_end_of_axis(maximum, -half, z), _end_of_axis(maximum, half, z)) for half in halves]
     outliers, openings = [rival.place for rival in maximum.rivals], []
@@ -35,7 +36,7 @@ def region_of(maximum: Maximum, z: float) -> Region:
                 openings.append((end.halfway.place, end.point.place))
             elif abs(curvature) < FLAT:  # it has run to a bound, and its profile is an axis that goes only one way
                 axes.append((top.place, end.point.place))
-            elif not end.is_quadratic:
+            elif not end.is_quadratic or np.abs(end.point.place - top.place).max() > FAR:
                 outliers.append(end.point.place)
     return Region(
         [(values(one), values(other)) for one, other in axes],

@@ -38,7 +38,7 @@ def poisson_interval(total=36, rows=8):
     def excess(mean):
         return total * math.log(total / (rows * mean)) - total + rows * mean - Z**2 / 2
 
-    return brentq(excess, 0.1, total / rows), brentq(excess, total / rows, 20)
+    return brentq(excess, 0.1, total / rows), brentq(excess, total / rows, 50)
 
 
 @pytest.mark.parametrize("start", [4.5, 0.045, 200, 0])
@@ -114,6 +114,17 @@ def test_a_slope_stays_positive_if_a_rate_would_be_negative_in_far_states():
     result = loads(GENE.replace("rate make", "rate make + idle * n")).fit(COUNTS, "make,idle", params={"idle": 0})
     assert (result.params["make"], result.fit.params["idle"].low) == (pytest.approx(4.5, rel=1e-4), 0)
     assert ["`idle` ran to its bound 0" in each for each in result.warnings] == [True]
+
+
+def test_a_covariate_far_from_0_leaves_a_wide_interval_that_has_ends():
+    text = GENE.replace("rate make", "rate make * exp(idle * year)") + "param year = 2000"
+    data = {"n": [20, 20, 20, 20], "year": [2000, 2000, 2020, 2020]}
+    result = loads(text).fit(data, "make,idle", params={"make": 20, "idle": 0}, query="level = mean(n)", seed=1)
+    make, level = result.fit.params["make"], result["level"]
+    stderr = math.hypot(101, 100) / math.sqrt(40)  # of log(make), from the logarithms of the two means
+    assert np.log([make.low / 20, make.high / 20]) == pytest.approx([-Z * stderr, Z * stderr], rel=0.05)
+    assert (level.low, level.high) == pytest.approx(poisson_interval(40, 2), rel=0.1)
+    assert not result.warnings
 
 
 def test_only_an_end_that_is_0_is_shown_as_0():

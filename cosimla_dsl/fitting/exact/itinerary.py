@@ -30,6 +30,7 @@ NEARER_SHARE = (
     0.5 + math.sqrt(3) / 3
 )  # of the Gauss point that lies in a leg; the other has the rest, which is negative
 _JUST_AFTER_ZERO = 1e-200
+_PLAIN_OPS = {ir.Op.ADD, ir.Op.NET, ir.Op.NEG, ir.Op.MUL, ir.Op.DIV, ir.Op.POW, ir.Op.EXP, ir.Op.LOG, ir.Op.SQRT}
 # A power of time, as in a Weibull hazard, is not smooth at 0, but it is smooth in the logarithm of time. So that is
 # followed instead, through these shares of the first piece. They are fixed so that subjects share most of their legs.
 _KNOTS = [math.exp(-depth) for depth in (200, 130, 80, 50, 32, 20, 13, 8, 5, 3, 2, 1, 0.5)]
@@ -80,7 +81,7 @@ class Itinerary:
         self._may_be_singular = any(map(_is_root_of_time, ir.walk(*weights)))
         self._steps = cache(self._magnus_steps)
         parts = [part for each in problem.variants for rule in each.model.rules for part in rule_expressions(rule)]
-        timing = params_in(*TimeUse().time_only_parts(*parts))
+        timing = params_in(*filter(_may_cut, TimeUse().time_only_parts(*parts)))
         self._is_timing = [name in timing for name in problem.covariates]
 
     @property
@@ -201,6 +202,12 @@ class Itinerary:
     ) -> Leg:
         generator = Generator(nearer, farther, mode, is_continuous, is_logarithmic)
         return self.generators.setdefault(generator, len(self.generators)), length
+
+
+def _may_cut(part: ir.Expr) -> bool:
+    """Whether a function of time may have a step, a kink or a wave, whose place its parameters could move."""
+    inner = (node for node in ir.walk(part) if not isinstance(node, ir.Time | ir.Const | ir.Param))
+    return not all(isinstance(node, ir.Call) and node.op in _PLAIN_OPS for node in inner)
 
 
 def _is_root_of_time(node: ir.Expr) -> bool:
