@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.stats import binom
 
@@ -102,6 +103,14 @@ def test_a_hazard_may_be_infinite_at_the_start():
     text = "ctmc m\nparam k = 1\nstate dead in bool\nrule die when not dead rate k * time^(k - 1): dead = true"
     result = loads(text).fit({"time": [4] * 100, "dead": [True] * 90 + [False] * 10}, "k")
     assert result.params["k"] == pytest.approx(math.log(math.log(10), 4), rel=1e-4)
+
+
+def test_a_slope_that_overflows_just_after_the_start_does_no_harm():
+    text = (
+        "ctmc m\nparam k = 1\nstate dead in bool\nrule die when not dead rate 1 + 1 / (1 + (k / time)^h): dead = true"
+    )
+    k = loads(text + "\nparam h = 4").fit({"time": [1] * 300, "dead": [True] * 240 + [False] * 60}, "k").params["k"]
+    assert quad(lambda time: 1 + time**4 / (time**4 + k**4), 0, 1)[0] == pytest.approx(math.log(5), rel=1e-4)
 
 
 def test_a_maximum_may_lie_beside_unstable_values():

@@ -189,9 +189,11 @@ class Weights:
             if case.rule.draws and np.sum(own * weights, where=weights < 1e10 * draws.LEAST_MASS) > TOLERANCE:
                 message = f"the data need a draw of rule `{case.rule.name}` whose probability is below 1e-290"
                 raise Inadmissible(message, case.rule.span, "start from values that are nearer to the data")
+            # A slope may overflow where it cannot matter, as that of (K / time)^n does just after time 0.
+            matters = (weights > 0) & ~(np.abs(own * weights) < TOLERANCE**2)
             for number, slope in case.slopes:
                 terms = own * each.spread(formulas.of(slope))
-                gradient[number] += np.sum(terms, where=(own != 0) & ((weights > 0) | np.isfinite(terms)))
+                gradient[number] += np.sum(terms, where=(own != 0) & (matters | np.isfinite(terms)))
         return gradient
 
     def fault(self, instant: int, edge: int) -> Invalid:
