@@ -182,8 +182,8 @@ DIE_AT_ONE_LOAD = """
 import os
 from cosimla_dsl.study import jobs
 
-def solve_or_die(alike, solve=jobs.solve_together, **rest):
-    return os._exit(1) if alike[0].params["rho"] == 0.6 else solve(alike, **rest)
+def solve_or_die(alike, *others, solve=jobs.solve_together, **rest):
+    return os._exit(1) if alike[0].params["rho"] == 0.6 else solve(alike, *others, **rest)
 
 jobs.solve_together = solve_or_die
 """
