@@ -88,7 +88,9 @@ class _KinkSearch:
         start = [*self._model.initial, *(int(low) for low, _ in whole[count:])]
         condition = substituted(condition, {node: ir.Var(node.type, i) for i, node in enumerate(drawn, count)})
         reads_all = any(isinstance(node, ir.Flow) for node in nodes)
-        places = dict.fromkeys([*_variables(corner, condition), *(range(count) if reads_all else ())])
+        # The steps of time are split first, since an element of a schedule acts in only one of them.
+        steps = [place for place, node in enumerate(drawn, count) if not isinstance(node, ir.Drawn)]
+        places = dict.fromkeys([*steps, *_variables(corner, condition), *(range(count) if reads_all else ())])
         boxes: list[Box] = [whole]
         descent = 2 * len(places) * len(nodes)  # even a large condition gets down to single states
         limit = self.visits + min(_MOST_VISITS_PER_KINK + descent, _MOST_NODE_VISITS)

@@ -211,6 +211,13 @@ def test_a_kink_is_found_at_a_later_time(servers):
     assert not checked(model, {"c": 2.5}).warnings
 
 
+def test_a_kink_is_found_late_in_a_long_schedule():
+    text = "rule a rate 5: n += 1 rule b rate min(n, schedule(c, 1)): n -= 1"
+    text += " query d = derivative(mean(n at 99) wrt c[90])"
+    (warning,) = checked(f"ctmc m param c = {[45.0] * 96} state n in 0.. {text}").warnings
+    assert "has a kink" in warning
+
+
 @pytest.mark.parametrize(("text", "may"), [("n * exp(time)", False), ("n * n * time", True), ("n * tan(time)^2", True)])
 def test_growth_in_time_alone_is_no_explosion(text, may):
     assert may_explode(checked(f"ctmc m state n in 0.. rule r rate {text}: n += 1")) is may
