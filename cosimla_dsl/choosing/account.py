@@ -116,6 +116,7 @@ def nothing_feasible(trials: Trials, nearest: Point, is_exhaustive: bool, hint: 
     missed = [each for each, slack in slacks.items() if (slack[LOW] < 0).any()] or list(slacks)
     shortfalls = [f"{each.at_its_worst(constants, result)}, but `{each}` is required" for each in missed]
     if result and not trial.violation(HIGH):
+        claim = "no point could be confirmed as feasible"
         hint = hint or "the whole interval must meet a requirement; allow more work, or relax it a little"
     hint = hint or "widen the ranges of --over, or relax a requirement"
     return CosimlaError(f"{claim}; the nearest is {place}, where {_some(shortfalls)}", hint=hint)

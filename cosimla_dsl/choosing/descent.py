@@ -17,10 +17,12 @@ from cosimla_dsl.arrays import Floats
 from cosimla_dsl.choosing.additive import joint_move, moves_of
 from cosimla_dsl.choosing.quantities import LOW, VALUE
 from cosimla_dsl.choosing.space import Point
+from cosimla_dsl.choosing.starts import repaired
+from cosimla_dsl.choosing.trial import Trial
 from cosimla_dsl.choosing.trials import Trials
 
 # Steps along a real axis, as shares of it: where the rough search ends, where COBYQA ends, and the least of all.
-_ROUGH, _SMOOTH, _LEAST = 1 / 64, 1e-5, 1e-8
+_ROUGH, _SMOOTH, _LEAST = 1 / 64, 1e-5, 1e-14
 _RELATIVE_STEP = 2e-5  # a real is found to about this share of its value
 _BLURRED = 2  # steps of so many sizes that noise leaves undecided end the search along a real axis
 _MOST_PAIRED = 8  # axes, up to which every move of two is tried. Their number grows as its square
@@ -39,6 +41,7 @@ def descend(trials: Trials, point: Point, share: float) -> Point:
     point = _tuned(trials, point)
     while space.wholes:  # a step in a whole number may pay only once the reals have followed it
         beside = [space.moved(point, dict([move])) for move in moves_of(trials, point, dict.fromkeys(space.wholes, 1))]
+        beside = [repaired(trials, each, space.reals) for each in beside]
         followed = [_tuned(trials, _pattern_search(trials, each, space.reals, 1 / 4, _ROUGH)) for each in beside]
         if (best := trials.best_of([point, *followed])) == point:
             break
@@ -49,10 +52,16 @@ def descend(trials: Trials, point: Point, share: float) -> Point:
 def _tuned(trials: Trials, point: Point) -> Point:
     """The point with its reals as good as the accuracy of the runs allows."""
     reals, trial = trials.space.reals, trials[point]
-    errors = [trial.error / (abs(trial.cost[VALUE]) or 1), *(trial.slack[VALUE] - trial.slack[LOW])]
-    if reals[1:] and trial.result and np.max(errors) < _ACCURATE:
+    if reals[1:] and _is_accurate(trial):
         return _pattern_search(trials, _by_cobyqa(trials, point), reals, _SMOOTH, _LEAST)
     return _pattern_search(trials, point, reals, _ROUGH / 2, _LEAST)
+
+
+def _is_accurate(trial: Trial) -> bool:
+    if not (trial.result and np.isfinite(trial.cost).all() and np.isfinite(trial.slack).all()):
+        return False
+    errors = [trial.error / (abs(trial.cost[VALUE]) or 1), *(trial.slack[VALUE] - trial.slack[LOW])]
+    return bool(np.max(errors) < _ACCURATE)
 
 
 def _pattern_search(trials: Trials, point: Point, axes: Sequence[int], share: float, least_share: float) -> Point:

@@ -1,7 +1,7 @@
 """The points from which a local search sets out."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -67,15 +67,17 @@ def _scatter(trials: Trials, count: int) -> Floats:
 def _admitted(trials: Trials, points: list[Point]) -> list[Point]:
     """The points, with the first few moved until they meet the requirements on the parameters alone."""
     excluded = [point for point in dict.fromkeys(points) if trials.foreseen(point).trouble is Standing.RULED_OUT]
-    return points + [_repaired(trials, point) for point in excluded[: 1 + _ON_DIAGONAL]]
+    return points + [
+        repaired(trials, point, trials.space.wholes + trials.space.reals) for point in excluded[: 1 + _ON_DIAGONAL]
+    ]
 
 
-def _repaired(trials: Trials, point: Point) -> Point:
-    """A point near this one that meets the requirements on the parameters alone, if one is found. It needs no run."""
+def repaired(trials: Trials, point: Point, axes: Sequence[int]) -> Point:
+    """A point along these axes that meets the requirements on the parameters alone, if one is found without a run."""
     space, share = trials.space, 1 / 8
     while (here := trials.foreseen(point)).violation() and share > _FINEST_SHARE:
-        steps = {k: share * space.axes[k].width for k in space.wholes + space.reals}
-        moves = moves_of(trials, point, steps | {k: max(round(steps[k]), 1) for k in space.wholes})
+        steps = {k: share * space.axes[k].width for k in axes}
+        moves = moves_of(trials, point, steps | {k: max(round(steps[k]), 1) for k in axes if k in space.wholes})
         slacks = {move: trials.foreseen(space.moved(point, dict([move]))).slack[VALUE] for move in moves}
         slacks = {move: each for move, each in slacks.items() if each.shape == here.slack[VALUE].shape}
         effects = np.array([*slacks.values()]).reshape(-1, here.slack.shape[1]) - here.slack[VALUE]

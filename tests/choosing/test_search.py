@@ -119,6 +119,16 @@ def test_a_quantile_is_placed_on_the_right_side_of_its_limit(requirement, least)
     assert result.search.best == {"mu": least}
 
 
+def test_a_real_is_found_however_small_it_is_beside_its_range():
+    result = QUEUE.optimise(maximise="lam", over={"lam": (0.0, 1.0)}, require="jobs <= 1e-10", seed=1)
+    assert result.params["lam"] == pytest.approx(1e-9, rel=1e-4, abs=0)
+
+
+def test_a_real_follows_a_whole_number_along_an_equality():
+    goal = {"minimise": "jobs", "over": {"lam": (0.1, 9.0), "c": (1, 8)}, "require": "lam + c == 6.5"}
+    assert QUEUE.optimise(**goal, seed=1).search.best == {"lam": pytest.approx(0.5, abs=1e-5), "c": 6}
+
+
 def test_separate_wards_of_one_sum_are_solved_apart():
     result = WARDS.solve(query="lost")
     assert result["lost"].value == pytest.approx(lost([20, 20, 20]), rel=1e-9, abs=0)
