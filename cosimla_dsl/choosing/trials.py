@@ -237,7 +237,7 @@ def _levels(problem: Problem, seed: int) -> list[Options]:
     given = _Searching(**asdict(given), is_simulation_asked=given.asks_for_paths, known_marks=problem.marks())
     if given.paths:
         return [given]
-    most_steps, levels = given.steps or given.max_steps or math.inf, []
+    most_steps, levels = given.steps or given.max_steps or math.inf, list[Options]()
     # A number that is only held against a limit needs no more digits for being far below it.
     limits = [each.limit for each in problem.requirements if each.is_measured]
     limit = 0.0 if problem.objective.is_measured else min(limits, default=0.0)
