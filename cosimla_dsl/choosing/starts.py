@@ -44,10 +44,19 @@ def starts(trials: Trials) -> list[tuple[Point, float]]:
         return [(best, 1 / 8)]
     spacing = _SCATTERED[axes] ** (-1 / axes)
     answered = (point for point in dict.fromkeys(points) if point in trials.latest and trials[point].result)
+    if axes == 1:
+        answered = (point for point in answered if not _leads_to_skipped(trials, point, points, _NEAR * spacing))
     ranked = [best, *sorted((point for point in answered if point != best), key=trials.rank)]
     shares = np.array([space.shares(point) for point in ranked])
     apart = [k for k in range(len(ranked)) if (abs(shares[:k] - shares[k]).max(axis=1) > _NEAR * spacing).all()]
     return [(ranked[k], spacing / 2) for k in apart[:_MOST_STARTS]]
+
+
+def _leads_to_skipped(trials: Trials, point: Point, scattered: list[Point], reach: float) -> bool:
+    """Whether a nearby point is cheaper by its parameters alone, and yet was too dear to be worth a run."""
+    shares, cost = trials.space.shares(point), trials.foreseen(point).cost[VALUE]
+    cheaper = (each for each in scattered if each not in trials.latest and trials.is_promising(each, cost))
+    return any(abs(trials.space.shares(each) - shares).max() <= reach for each in cheaper)
 
 
 def _scatter(trials: Trials, count: int) -> Floats:
