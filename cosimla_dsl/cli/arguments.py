@@ -28,8 +28,8 @@ _EPILOG = """\
 With no budget and no tolerance, a run aims at a relative half-width of 1e-4.
 
 exit status: 0 answered; 1 the model is wrong or cannot be answered; 2 wrong
-usage; 3 answered, but a given tolerance was missed or a fit did not converge;
-130 interrupted."""
+usage; 3 answered, but a given tolerance was missed, or a fit or a search did
+not finish; 130 interrupted."""
 
 
 class _Parser(argparse.ArgumentParser):
