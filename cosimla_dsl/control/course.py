@@ -25,7 +25,7 @@ from cosimla_dsl.methods.context import Context
 from cosimla_dsl.result import Result, Work
 from cosimla_dsl.result.approach import Approach, Way
 from cosimla_dsl.result.course import TimeCourse
-from cosimla_dsl.result.course_table import some_of
+from cosimla_dsl.result.table import some_of
 from cosimla_dsl.simulation.budget import CORES, SECOND
 from cosimla_dsl.simulation.wall_clock import OutOfTime
 

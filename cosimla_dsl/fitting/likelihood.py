@@ -20,6 +20,7 @@ from cosimla_dsl.fitting.observations import Fitted, Observations
 from cosimla_dsl.ir import limits
 from cosimla_dsl.languages.document import Document
 from cosimla_dsl.options import Options
+from cosimla_dsl.result.table import counted
 
 
 class LogLikelihood(NamedTuple):
@@ -61,7 +62,7 @@ class Likelihood:
     def description(self) -> str:
         """What the last evaluation did, in the user's words."""
         size = max(part.size for part in self._parts)
-        return f"solved {size:,} state{'s' * (size != 1)}"
+        return f"solved {counted(size, 'state')}"
 
     def at(self, values: Floats, best: float = -np.inf) -> LogLikelihood:
         """Raises `Inadmissible` where the model is invalid, has no steady state, or is out of reach.

@@ -11,7 +11,6 @@ from cosimla_dsl.result.table import FamilyTable, settings
 _SIDE_BY_SIDE = 5  # variables, or times: as many as fit in a terminal
 _MOST_TIMES = 101  # rows. A longer course is shown at evenly spaced times
 _MOST_VARIABLES = 500  # rows
-_MOST_NAMED = 3  # variables in a sentence
 
 
 def course_table(course: TimeCourse, swept: Mapping[str, Any]) -> FamilyTable:
@@ -41,12 +40,6 @@ def course_notes(courses: Sequence[TimeCourse]) -> list[str]:
     if any(((curve.low == 0) & (curve.high > 0))[rows].any() for curve in curves):
         notes.append("`<` gives the top of an interval that starts at 0")
     return notes + list(first.remarks if len(courses) == 1 else ())
-
-
-def some_of(names: Sequence[str]) -> str:
-    """Name a few variables, and count the others."""
-    others = len(names[_MOST_NAMED:])
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {others:,} more" if others else "")
 
 
 def _shown(course: TimeCourse) -> tuple[list[int], list[int]]:

@@ -1,6 +1,6 @@
 """The words and numbers of a table, whether it goes to a terminal or a page."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
@@ -58,6 +58,12 @@ def settings(params: Mapping[str, Any]) -> str:
 def counted(number: int, noun: str) -> str:
     """Write a number with its noun, such as "1 path" or "2,000 paths"."""
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def some_of(names: Collection[str], most: int = 3) -> str:
+    """Write the first few names and count the others, as in "a, b, c and 7 more"."""
+    others = len(names) - most
+    return ", ".join(islice(names, most)) + (f" and {others:,} more" if others > 0 else "")
 
 
 def interval_heading(confidence: float) -> str:

@@ -23,7 +23,7 @@ from cosimla_dsl.fitting.region import region_of
 from cosimla_dsl.fitting.unknowns import Unknown, read_unknowns
 from cosimla_dsl.fitting.watched import Watched
 from cosimla_dsl.languages.spreadsheets.sheet import sheet_of
-from cosimla_dsl.options import Job, Progress, fresh_seed
+from cosimla_dsl.options import Job, Progress
 from cosimla_dsl.result import Estimate, Result, Work, job_of
 from cosimla_dsl.result.fit import Fit
 from cosimla_dsl.result.table import counted
@@ -62,8 +62,7 @@ class Problem:
 
 def run(job: Job, scheduler: str | Client | None = None, progress: Progress | None = None) -> Result:
     """Fit, and answer. An interruption returns the best values so far, marked `partial`."""
-    if job.options.seed is None:
-        job = jobs.with_options(job, seed=fresh_seed())
+    job = jobs.seeded(job)
     clock, problem = WallClock(job.options.seconds), Problem.of(job)
     z, has_questions = NormalDist().inv_cdf((1 + job.options.confidence) / 2), bool(problem.model.queries or job.times)
     watched = Watched(problem.likelihood, progress, clock, clock.limit * (_SHARE_OF_SECONDS if has_questions else 1))

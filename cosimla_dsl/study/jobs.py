@@ -37,6 +37,11 @@ def with_options(job: Job, **changes: int | None) -> Job:
     return replace(job, options=replace(job.options, **changes))  # type: ignore[arg-type]
 
 
+def seeded(job: Job) -> Job:
+    """The job with its own seed, or else with a fresh one, for a task whose runs must all share it."""
+    return with_options(job, seed=fresh_seed()) if job.options.seed is None else job
+
+
 def at_values(job: Job, values: Mapping[str, float]) -> Job:
     """The plain job in which the fitted numbers have these values."""
     return replace(job, params={**job.params, **values}, fit=None)
@@ -69,8 +74,7 @@ def _answers(alike: Sequence[Job], scheduler: str | Client | None, progress: Pro
 
 def _with_course(job: Job, times: str, scheduler: str | Client | None, progress: Progress | None) -> Result:
     """Find the job's time course. The queries that it names get a run of their own, and half of its seconds."""
-    if job.options.seed is None:
-        job = with_options(job, seed=fresh_seed())
+    job = seeded(job)
     model, subjects = document(job).observed(job.params)
     options, answers = job.options, None
     if job.queries:

@@ -23,7 +23,7 @@ from cosimla_dsl.choosing.trial import Failure, Standing, Trial
 from cosimla_dsl.choosing.trials import MOST_WORK, OutOfWork, Trials
 from cosimla_dsl.control.attempts import LEAST_SECONDS
 from cosimla_dsl.errors import CosimlaError, UsageError
-from cosimla_dsl.options import Goal, Job, Options, Progress, fresh_seed
+from cosimla_dsl.options import Goal, Job, Options, Progress
 from cosimla_dsl.result import Point as Solved
 from cosimla_dsl.result import Result
 from cosimla_dsl.result.table import counted, settings
@@ -44,8 +44,7 @@ _LONGEST_SHOWN = 60  # characters of the best point in the progress line
 
 def run(job: Job, goal: Goal, scheduler: str | Client | None = None, progress: Progress | None = None) -> Result:
     """The run at the best point. After an interruption, it is the search's own run at the best point so far."""
-    if job.options.seed is None:
-        job = jobs.with_options(job, seed=fresh_seed())
+    job = jobs.seeded(job)
     problem = Problem(jobs.document(job), job, goal)
     with cluster.connect(scheduler, job.options.threads) as pool:
         return _Search(problem, pool, progress).result()

@@ -22,6 +22,7 @@ from cosimla_dsl.result import Estimate, Kind, Result
 from cosimla_dsl.result.answers import EXACT_RTOL
 from cosimla_dsl.result.approach import Way
 from cosimla_dsl.result.sensitivity import Sensitivity
+from cosimla_dsl.result.table import some_of
 from cosimla_dsl.sensitivity import differences, forward
 from cosimla_dsl.sensitivity.adjoint import Adjoint
 from cosimla_dsl.sensitivity.differences import half_width
@@ -108,13 +109,13 @@ class _Study:
             for query, own in self._found.items()
             if own
         }
-        notes = [f"no elasticity of {_listed(names)}: {why}" for why, names in self._idle_queries.items()]
+        notes = [f"no elasticity of {some_of(names, _MOST_NAMED)}: {why}" for why, names in self._idle_queries.items()]
         idle = {name for names in self._idle_params.values() for name in names}
         if not self._has_ended and (names := [param.name for param in self._all_left() if param.name not in idle]):
             why = "the run was interrupted" if self.result.partial else "that takes longer; allow more --seconds"
-            notes.append(f"the elasticities by {_listed(names)} are not all there: {why}")
+            notes.append(f"the elasticities by {some_of(names, _MOST_NAMED)} are not all there: {why}")
         if self._idle_params:
-            reasons = " or ".join(f"{_listed(names)} ({why})" for why, names in self._idle_params.items())
+            reasons = " or ".join(f"{some_of(names, _MOST_NAMED)} ({why})" for why, names in self._idle_params.items())
             swept = (name for why, names in self._idle_params.items() if why != UNBALANCING for name in names)
             advice = f"; compare some values instead, as with --sweep {name}=…" if (name := next(swept, None)) else ""
             notes.append(f"no elasticity by {reasons}{advice}")
@@ -141,7 +142,7 @@ class _Study:
                     obstacles[param.name, why].append(query.name)
         for (name, why), queries in obstacles.items():
             has_others = any(param.name == name for params in self._wanted.values() for param in params)
-            self._idle_params[f"for {_listed(queries)}, {why}" if has_others else why][name] = None
+            self._idle_params[f"for {some_of(queries, _MOST_NAMED)}, {why}" if has_others else why][name] = None
         for name in sorted(self._model.structural) if self._wanted else ():
             self._idle_params[IN_STEPS][name] = None
 
@@ -318,8 +319,3 @@ def _ratio(slope: float, error: float, answer: Estimate, kind: Kind) -> Estimate
     ends = [float(top / bottom) + 0.0 for top in (slope - error, slope + error) for bottom in (least, most)]
     stderr = 0.0 if kind == "exact" else (max(ends) - min(ends)) / 4
     return Estimate(kind, float(slope / answer.value) + 0.0, min(ends), max(ends), stderr)
-
-
-def _listed(names: Collection[str]) -> str:
-    shown = ", ".join(list(names)[:_MOST_NAMED])
-    return shown if len(names) <= _MOST_NAMED else f"{shown} and {len(names) - _MOST_NAMED:,} more"

@@ -18,7 +18,7 @@ from cosimla_dsl.errors import BudgetError, CosimlaError
 from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.ir.merging import has_deadline, without_deadlines
 from cosimla_dsl.ir.quantiles import quantiles_in
-from cosimla_dsl.options import Job, Progress, fresh_seed
+from cosimla_dsl.options import Job, Progress
 from cosimla_dsl.result import Point, Result, Sweep
 from cosimla_dsl.study import cluster, jobs, tasks
 from cosimla_dsl.study.parallel import Place, side_by_side
@@ -37,8 +37,7 @@ def run(
     is_wanted: Callable[[dict[str, Any]], bool] = lambda values: True,
 ) -> Sweep:
     """Solve the job at each wanted point of its axes. After an interruption, return the points that have finished."""
-    if job.options.seed is None:
-        job = jobs.with_options(job, seed=fresh_seed())
+    job = jobs.seeded(job)
     rows = itertools.product(*job.axes.values())
     grid = [(position, dict(zip(job.axes, row, strict=True))) for position, row in enumerate(rows)]
     first = _valid_model(job, grid)

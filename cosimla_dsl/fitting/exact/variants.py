@@ -19,6 +19,7 @@ from cosimla_dsl.clocks.phases import loses_a_branch, with_exponentials, with_ph
 from cosimla_dsl.errors import CosimlaError, UsageError
 from cosimla_dsl.fitting.observations import Fitted, Observations
 from cosimla_dsl.ir import Expr, Type, derive
+from cosimla_dsl.ir.derive import params_behind
 from cosimla_dsl.ir.graph import FALSE, STATE, TIME, substituted
 from cosimla_dsl.ir.laws import times
 from cosimla_dsl.ir.ranges import reachable_box
@@ -47,9 +48,7 @@ class Variant:
 
 def params_in(*roots: Expr) -> set[str]:
     """The names of the parameters that the expressions read, also through the definitions of others."""
-    found = [node for node in ir.walk(*roots) if isinstance(node, ir.Param)]
-    definitions = [node.definition for node in found if node.definition]
-    return {node.name for node in found} | (params_in(*definitions) if definitions else set())
+    return {param.name for param in params_behind(*roots)}
 
 
 def with_values(model: ir.Model, numbers: Mapping[str, float]) -> ir.Model:

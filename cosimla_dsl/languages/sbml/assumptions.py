@@ -5,8 +5,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from cosimla_dsl.errors import Span
-
-_MOST_NAMED = 3  # further cases of one kind are only counted
+from cosimla_dsl.result.table import some_of
 
 
 class Kind(Enum):
@@ -52,12 +51,5 @@ def warnings(assumptions: Iterable[Assumption]) -> Iterator[str]:
         by_kind.setdefault(kind, {}).setdefault(case, span)
     for kind, cases in by_kind.items():
         # There are few attributes, and each may change the meaning, so all are named.
-        listing = ", ".join(cases) if kind is Kind.ATTRIBUTE else listed(cases)
+        listing = ", ".join(cases) if kind is Kind.ATTRIBUTE else some_of(cases)
         yield f"{next(iter(cases.values())).place}: {kind.value.format(listing)}"
-
-
-def listed(cases: Iterable[str]) -> str:
-    """Name the first few cases, and count the others."""
-    names = list(cases)
-    others = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {others:,} more" if others > 0 else "")

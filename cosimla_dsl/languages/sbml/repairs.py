@@ -3,8 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from cosimla_dsl.languages.sbml.assumptions import Assumption, Kind, listed
+from cosimla_dsl.languages.sbml.assumptions import Assumption, Kind
 from cosimla_dsl.languages.sbml.reader import Element, File
+from cosimla_dsl.result.table import some_of
 
 _EMPTY_SET_IDS = re.compile(r"_*(empty_?set|empty|nothing|null|nil|none|void|source|src|sink|trash)[_0-9]*", re.I)
 
@@ -47,7 +48,7 @@ def _fill_values(file: File, read: set[str], computed: set[str]) -> None:
         for element in elements:
             getattr(element, f"set{attribute[0].upper()}{attribute[1:]}")(value)
         if elements:
-            names = listed(dict.fromkeys(f"`{getattr(each, naming)()}`" for each in elements))
+            names = some_of(dict.fromkeys(f"`{getattr(each, naming)()}`" for each in elements))
             case = f'{attribute}="{value}" (for {names})'
             file.assumptions.append(Assumption(Kind.ATTRIBUTE, case, file.span(elements[0])))
 
