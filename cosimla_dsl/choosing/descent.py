@@ -98,7 +98,7 @@ def _improved(trials: Trials, point: Point, steps: Mapping[int, float]) -> Point
 
 
 def _improved_with_effort(trials: Trials, point: Point, steps: Mapping[int, float]) -> Point:
-    """The same for moves that cost more runs: those of every two axes, and trades of one step for several."""
+    """The best of the point and of moves that cost many runs: along every two axes, or one step traded for several."""
     if len(steps) < 2 or not any(trials.space.axes[number].is_whole for number in steps):
         return point
     pairs = itertools.combinations(moves_of(trials, point, steps) if len(steps) <= _MOST_PAIRED else [], 2)

@@ -35,7 +35,7 @@ class Quantity:
     is_measured: bool = False  # it needs a solve
 
     def numbers(self, constants: Constants, result: Result | None) -> Floats:
-        """Its value and the ends of its interval, in a column for each element."""
+        """The quantity's value and the ends of its interval, in a column for each element."""
         if result and self.is_measured:
             return np.array([_with_ends(result[name]) for name in self._members(result)], float).reshape(-1, 3).T
         return np.tile(np.ravel(constants[self.name] if self.literal is None else self.literal).astype(float), (3, 1))

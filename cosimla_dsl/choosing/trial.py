@@ -53,7 +53,7 @@ class Trial:
     kind_of_warning: Hashable = None  # as `Doubt` has it
 
     def violation(self, row: int = LOW) -> float:
-        """By how much the requirements are missed in all: at worst, at best, or by the values."""
+        """The total by which the trial misses the requirements. `row` picks the worst case, the best or the values."""
         return float(-np.minimum(self.slack[row], 0).sum())
 
     @property

@@ -40,7 +40,7 @@ def warnings_on(maximum: Maximum) -> Iterator[str]:
 
 
 def undetermined(maximum: Maximum) -> Flags:
-    """By parameter: whether it lies on a flat direction or at a bound, where a standard error means nothing."""
+    """Flag the parameters that lie on a flat direction or at a bound, where a standard error means nothing."""
     flags, fractions = np.zeros(len(maximum.marginals), bool), maximum.surface.fractions
     flags[[fractions.free[index] for group in _groups(maximum) for index in group]] = True
     for member in (member for simplex in fractions.simplices for member in simplex.members):

@@ -249,7 +249,7 @@ class InStages(Sweep):
         return Adjoint(later, arriving, staying, share)
 
     def _times(self, law: Floats) -> list[Floats]:
-        """By stage, the mean time that is spent in each state."""
+        """The mean time that the chain spends in each state, as one array for each stage."""
         times = [self._chain.left(law).values]
         while len(times) < self._stages:
             times.append(self._chain.left(self._rate * times[-1]).values)

@@ -30,7 +30,7 @@ from cosimla_dsl.work import charge
 
 
 class Outcomes(NamedTuple):
-    """By state: whether an event has a chance to happen, and whether it has a chance not to."""
+    """Flags the states from which an event can happen (`hit`), and those from which it can fail to (`miss`)."""
 
     hit: Flags
     miss: Flags

@@ -71,7 +71,7 @@ class Chain:
 
     @cached_property
     def targets(self) -> Ints:
-        """By edge: the number of its state or sink."""
+        """The number of the state or the sink in which each edge ends."""
         outside, kinds = self.sink(Sink.OUTSIDE), kinds_of(np.concatenate([self.states, self.ends]))
         numbers = np.full(len(kinds), outside)
         numbers[kinds[: self.size]] = np.arange(self.size)
@@ -85,7 +85,7 @@ class Chain:
         return self.size + which
 
     def with_cases(self, cases: Sequence[Case]) -> Chain:
-        """The same states, for other instants."""
+        """A chain on this one's states, with the cases of the rules at other instants."""
         return Chain(cases, self.listed, self.ceiling, self.reaches)
 
     def far_ahead(self) -> Chain | None:

@@ -24,7 +24,7 @@ class _Matrices(NamedTuple):
 
 
 class CompiledColumns(Columns):
-    """The same columns, which advance in machine code."""
+    """`Columns` whose steps run as kernels, for likelihoods that are costly enough to repay compiling."""
 
     JUMP_WORK, ENTRY_WORK = 300.0, 2.0
 

@@ -110,7 +110,7 @@ class Filter:
         return Solved.unfinished(len(self._problem.fitted), self._rows(is_missed), leaks, distance)
 
     def _leaks(self, done: Pass, generators: Generators, is_leaky: Flags) -> Floats | None:
-        """By edge: its share of what these readings lose to the outside, added up over them; None if there are none."""
+        """Each edge's share of what leaves the set, summed over the leaky readings; or None if none is leaky."""
         if not is_leaky.any():
             return None
         chain, floor = done.layout.chain, -_DEEPEST_PLAIN if done.arithmetic is PLAIN else -np.inf

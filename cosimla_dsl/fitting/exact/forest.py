@@ -89,7 +89,7 @@ class Forest:
         self.levels = [Level(nodes[self.legs[nodes] != NONE], nodes[self.legs[nodes] == NONE]) for nodes in by_depth]
 
     def counts(self, is_chosen: Flags) -> Floats:
-        """By reading: how many of the chosen rows have it."""
+        """Count the chosen rows of the data that share each reading."""
         chosen = self.row_readings[is_chosen & (self.row_readings != NONE)]
         return np.bincount(chosen, minlength=len(self.read_nodes)).astype(float)
 

@@ -80,11 +80,11 @@ class Generators:
         self.steps = Steps(*places, entries, rates, is_continuous, chain.width)
 
     def flows(self, adjoint: Floats) -> Floats:
-        """By generator and edge: the expected number of times that it is taken, from the derivatives by U."""
+        """How often each edge is expected to be taken under each generator, from the derivatives by U."""
         return np.asarray((adjoint * self.steps.entries)[:, : self._count])
 
     def exits_in_hindsight(self, adjoint: Floats) -> Floats:
-        """By edge: how often it would leave the set, given all rows, if its end suited them as well as its source."""
+        """How often each edge would leave the set, given all rows, if its end suited them as well as its source."""
         weights, diagonal = self._weights, adjoint[:, len(self._sources) :]
         exits = np.flatnonzero(weights.targets == weights.chain.sink(Sink.OUTSIDE))
         counts = np.zeros(self._count)

@@ -73,7 +73,7 @@ class Pass:
         self.logs = arithmetic.log(arithmetic.sums(layout.readings, allowed, len(forest.read_nodes)))
 
     def in_sink(self, sink: Sink) -> Floats:
-        """By reading: the logarithm of the probability that has gone to this sink since the last look."""
+        """The logarithm of the probability that has gone to this sink between the last look and each reading."""
         return self.arithmetic.log(self.laws[self.layout.forest.read_nodes, self.layout.chain.sink(sink)])
 
     def drift(self) -> float:

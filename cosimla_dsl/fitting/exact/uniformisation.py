@@ -97,7 +97,7 @@ class Uniformisation:
         return max(random, int(means.max())) + 1
 
     def _log_chances(self, legs: Ints, jumps: range) -> Floats:
-        """By leg: the logarithms of the chances that it has these numbers of jumps."""
+        """The logarithm of the chance that each leg has each of these numbers of jumps."""
         means, counts = self._means[legs, None], np.array(jumps)
         poisson = counts * np.log(means) - means - np.array([math.lgamma(count + 1) for count in jumps])
         return np.where(self._is_continuous[legs, None], poisson, np.where(counts == means, 0.0, -np.inf))
