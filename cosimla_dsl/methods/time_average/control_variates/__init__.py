@@ -7,11 +7,10 @@ the mean time T and earn F, and let D = (P − I)h be the mean change of h in it
     (1 − γ) ΣF / ΣT over all steps  +  Σ(γF + D) / ΣT over the snapshots.
 
 h = Σ θₖ φₖ comes from Galerkin's method on the first half of a pilot run, and γ from a regression on the second half.
+The functions φ are those of `methods.bases`.
 docs/how-it-works/mathematics.md and docs/how-it-works/control-variates.md say more, and have the formula for a `tavc`.
 
 - `method`: the `Method`, which fits a control before each sample.
-- `functions`: which functions φ to try, as nested bases.
-- `basis`: a basis, and φ and (P − I)φ in given states. `kernel` has the compiled loop.
 - `poisson`: Galerkin's method.
 - `judging`: the regression on held-back batches.
 - `fitting`: the pilot run, and the choice of the basis and of the gap between snapshots.

@@ -12,12 +12,12 @@ from cosimla_dsl.inference.batches import Batches
 from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTerm, serious
 from cosimla_dsl.inference.interval import MOST_CORRELATION, Noise
 from cosimla_dsl.inference.tape import Tape
+from cosimla_dsl.methods.bases.functions import FAR_OUT
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import RULE_OF_THREE, VISIT, WORTH_A_WARNING, Evidence
 from cosimla_dsl.methods.remedies import DropControl
 from cosimla_dsl.methods.settling import unsettled_term
 from cosimla_dsl.methods.time_average.control_variates.control import VarianceConstant
-from cosimla_dsl.methods.time_average.control_variates.functions import FAR_OUT
 from cosimla_dsl.methods.time_average.control_variates.solution import Control
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.pilot import spaced

@@ -16,8 +16,8 @@ from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.ir.intervals import Interval
 from cosimla_dsl.ir.ranges import Box
 from cosimla_dsl.measures.base import NOT_NEGATIVE, Measure
-from cosimla_dsl.methods.time_average.control_variates.basis import Observer, ProductBasis
-from cosimla_dsl.methods.time_average.control_variates.kernel import Observation
+from cosimla_dsl.methods.bases.basis import Observer, ProductBasis
+from cosimla_dsl.methods.bases.kernel import Observation
 from cosimla_dsl.simulation.walks import Trajectory, Walk, Watcher, run_walk
 
 # What a variance constant needs of each snapshot: products of a step's excess reward F, its time T, h and D = (P − I)h.

@@ -14,10 +14,10 @@ from cosimla_dsl import blas
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.inference.batches import Batches, Segments
+from cosimla_dsl.methods.bases.basis import MOST_STATE_NUMBERS, Observer, ProductBasis
+from cosimla_dsl.methods.bases.functions import CandidateFunctions
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.time_average.control_variates.basis import MOST_STATE_NUMBERS, Observer, ProductBasis
 from cosimla_dsl.methods.time_average.control_variates.control import ControlFunctions, Rewards, run_controlled_walk
-from cosimla_dsl.methods.time_average.control_variates.functions import CandidateFunctions
 from cosimla_dsl.methods.time_average.control_variates.judging import Judge
 from cosimla_dsl.methods.time_average.control_variates.poisson import Galerkin
 from cosimla_dsl.methods.time_average.control_variates.solution import Control

@@ -10,6 +10,7 @@ from cosimla_dsl.inference.batches import Batches
 from cosimla_dsl.inference.error_terms import Cause, Remedy
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
+from cosimla_dsl.methods.bases.functions import CandidateFunctions
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check
 from cosimla_dsl.methods.remedies import DropControl
@@ -17,7 +18,6 @@ from cosimla_dsl.methods.time_average.batch_means import BatchMeans
 from cosimla_dsl.methods.time_average.control_variates import checks
 from cosimla_dsl.methods.time_average.control_variates.control import Rewards, VarianceConstant, run_controlled_walk
 from cosimla_dsl.methods.time_average.control_variates.fitting import Fitter
-from cosimla_dsl.methods.time_average.control_variates.functions import CandidateFunctions
 from cosimla_dsl.methods.time_average.control_variates.solution import Control, ControlledBatches
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes

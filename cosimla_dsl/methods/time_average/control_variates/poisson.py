@@ -8,7 +8,7 @@ import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.tally import TIME_COLUMN
-from cosimla_dsl.methods.time_average.control_variates.basis import Observer, ProductBasis
+from cosimla_dsl.methods.bases.basis import Observer, ProductBasis
 
 # A combination of functions with less than this share of the largest variance is constant, but for rounding.
 _DEPENDENT_VARIANCE = 1e-11

@@ -11,8 +11,8 @@ from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.inference.batches import Batches, Segments, pseudo_values
 from cosimla_dsl.inference.tape import Tape
+from cosimla_dsl.methods.bases.basis import Observer
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.time_average.control_variates.basis import Observer
 from cosimla_dsl.methods.time_average.control_variates.control import ControlFunctions
 
 # A state with under 3 / n of the probability may have had none of n snapshots, and h need not fit there. So far out,

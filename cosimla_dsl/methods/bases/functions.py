@@ -15,8 +15,8 @@ from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.ir.intervals import ANY, domain
 from cosimla_dsl.ir.rewriting import Numbering, fitted
 from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.methods.bases.basis import Observer, ProductBasis
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.time_average.control_variates.basis import Observer, ProductBasis
 from cosimla_dsl.structure.pilot import spaced
 
 MOST_FUNCTIONS = 640  # the fit costs their square for each state, and their cube once

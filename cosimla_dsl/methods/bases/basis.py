@@ -10,8 +10,8 @@ import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
-from cosimla_dsl.methods.time_average.control_variates import kernel
-from cosimla_dsl.methods.time_average.control_variates.kernel import SPARE, Observation, ProductTable
+from cosimla_dsl.methods.bases import kernel
+from cosimla_dsl.methods.bases.kernel import SPARE, Observation, ProductTable
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.workspace import Workspace
 
