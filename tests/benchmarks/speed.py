@@ -15,6 +15,7 @@ from pathlib import Path
 from speed_parts import (
     clocks,
     deadlines,
+    everyday,
     finite,
     growth,
     infinite,
@@ -29,8 +30,8 @@ from speed_parts import (
 )
 
 SECTIONS = {
+    "everyday": everyday,
     "sampler": sampler,
-    "release": release,
     "paper": paper,
     "finite": finite,
     "deadlines": deadlines,
@@ -48,7 +49,7 @@ def arguments():
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)} (default: all)")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to try the benchmark; ratios mean nothing")
     parser.add_argument("--prism", type=Path, metavar="FOLDER", help=f"holds {finite.FILES}")
-    parser.add_argument("--peer-limit", type=float, default=120, metavar="SECONDS", help="stop Storm (default: 120)")
+    parser.add_argument("--peer-limit", type=float, default=120, metavar="SECONDS", help="stop a peer (default: 120)")
     parser.add_argument("--storm-default", action="store_true", help="in `finite`, also time Storm's slow default")
     parser.add_argument("--solve-references", action="store_true", help="in `finite`, compute the true values anew")
     parser.add_argument(

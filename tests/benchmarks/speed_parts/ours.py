@@ -8,6 +8,7 @@ import sys
 import time
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 from speed_parts.processes import Run, apart, best_of, new_folder, process
 
@@ -62,15 +63,15 @@ def program_of(text, **params):
     return context.program, context.initial
 
 
-def cold_cache():
+def cold_cache(packages=None):
     """A new cache folder that holds all that does not depend on the model, and nothing else."""
-    return shutil.copytree(_common_cache(), new_folder() / "cache")
+    return shutil.copytree(_common_cache(packages), new_folder() / "cache")
 
 
 @cache
-def _common_cache():
+def _common_cache(packages):
     folder = new_folder()
-    apart(_copy_common_entries, folder)
+    apart(_copy_common_entries, folder, packages=packages)
     return folder
 
 
@@ -85,9 +86,8 @@ def _copy_common_entries(folder):
     with mock.patch.object(store, "read", wraps=store.read) as read:
         cosimla_dsl.loads("ctmc m state x in 0..1")
         cosimla_dsl.loads("ctmc module m x : [0..1]; [] x=0 -> 1 : (x'=1); endmodule", prism=True)
-        for name in ("runtime", "algebra", "methods"):
-            package = importlib.import_module(f"cosimla_dsl.{name}")
-            for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+        for module in pkgutil.walk_packages(cosimla_dsl.__path__, "cosimla_dsl."):
+            if "cosimla_dsl.jit.native" in Path(importlib.util.find_spec(module.name).origin).read_text("utf-8"):
                 members = list(vars(importlib.import_module(module.name)).values())
                 assert all(member.address for member in members if isinstance(member, Kernel))
     for call in read.call_args_list:

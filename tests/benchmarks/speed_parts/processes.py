@@ -52,16 +52,19 @@ def saved(name, text):
     return path
 
 
-def process(command, cache=None, packages=None):
+def process(command, cache=None, packages=None, limit=None):
     """Time a whole process. `text` is its standard output. `cache` replaces the usual cache folder, and `packages`
-    replaces PYTHONPATH.
+    replaces PYTHONPATH. The process is stopped after `limit` seconds.
     """
     replaced = {"COSIMLA_CACHE": cache, "PYTHONPATH": packages}
     environment = os.environ | {name: str(folder) for name, folder in replaced.items() if folder}
     home = Path(__file__).parents[1]
+    set_alarm = partial(stop_after, limit) if limit else None  # the timer outlasts `exec`
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         started = time.perf_counter()
-        child = subprocess.Popen(list(map(str, command)), stdout=output, stderr=errors, env=environment, cwd=home)
+        child = subprocess.Popen(
+            list(map(str, command)), stdout=output, stderr=errors, env=environment, cwd=home, preexec_fn=set_alarm
+        )
         _, status, usage = os.wait4(child.pid, 0)
         seconds = time.perf_counter() - started
         child.returncode = os.waitstatus_to_exitcode(status)
