@@ -201,18 +201,18 @@ class Model:
         """The chain on the truncation set: rates with their diagonal for a `ctmc`, probabilities for a `dtmc`."""
         job = self._job(params, query, options=options)
         model = jobs.checked(job)
-        from cosimla_dsl import driver
+        from cosimla_dsl.driver import inspection
 
-        return Matrix(*driver.matrix(model, job.options))
+        return Matrix(*inspection.matrix(model, job.options))
 
     def simulate(self, steps: int = 1000, *, params: Params = None, seed: int | None = None) -> SamplePath:
         """One path from the initial state."""
         steps = count("steps", steps, 1, MOST_SAMPLED_STEPS)
         seed = Options(seed=seed).seed
         model = jobs.checked(self._job(params))
-        from cosimla_dsl import driver
+        from cosimla_dsl.driver import inspection
 
-        return SamplePath(*driver.sample_path(model, steps, seed))
+        return SamplePath(*inspection.sample_path(model, steps, seed))
 
     def emit(self, stage: str, *, params: Params = None, query: Queries = None, **options: Any) -> str:
         """The text of one stage of the compiler: `chain`, `ir`, `numba` or `matrix`; or with `dot`, a diagram."""
@@ -230,12 +230,12 @@ class Model:
             return dump(model)
         if stage == "matrix" and (written := jobs.document(job).matrix_market(job.params)):
             return written
-        from cosimla_dsl import driver
+        from cosimla_dsl.driver import inspection
         from cosimla_dsl.output import matrix_market
 
         if stage == "numba":
-            return driver.generated_source(model, job.options)
-        return matrix_market.render(model, *driver.matrix(model, job.options))
+            return inspection.generated_source(model, job.options)
+        return matrix_market.render(model, *inspection.matrix(model, job.options))
 
     def _job(
         self,

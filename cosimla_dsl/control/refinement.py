@@ -1,7 +1,6 @@
 """Carries out a remedy. Nothing else asks a method to refine itself, or replaces it."""
 
 from cosimla_dsl.inference.error_terms import Remedy
-from cosimla_dsl.methods import selection
 from cosimla_dsl.methods.base import Method
 
 
@@ -12,7 +11,11 @@ def refine(methods: list[Method], number: int, remedy: Remedy) -> bool:
     """
     method = methods[number]
     method.context.turn_to(method.measures)
-    if not (successors := method.refine(remedy) or selection.fallback(method, remedy)):
+    if not (successors := method.refine(remedy)):
+        from cosimla_dsl.methods.selection.fallbacks import fallback  # late, since it imports most methods
+
+        successors = fallback(method, remedy)
+    if not successors:
         return False
     methods[number : number + 1] = successors
     if remedy.reason:

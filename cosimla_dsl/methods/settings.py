@@ -32,7 +32,7 @@ def settle(model: ir.Model, options: Options) -> Options:
     if options.low_bias and not offers(options, Need.CYCLES):
         raise UsageError(low_bias.NEEDS_CYCLES)
     if options.estimator != "auto":
-        options = named(options)[0].settle(options)
+        options = next(named(options)).settle(options)
     return replace(options, importance=_importance(model, options))
 
 
@@ -52,9 +52,8 @@ def measure_for(node: ir.Measure, model: ir.Model, options: Options) -> Measure:
             refused = "--low-bias" if options.low_bias else f"--estimator {options.estimator}"
             raise CosimlaError(f"{refused} cannot follow jobs through their sojourns", node.span, _other_ways(options))
         return measure
-    objections = [method.objection(measure, options) for method in named(options)]
-    if all(objections):
-        message = str(objections[0])
+    if all(method.objection(measure, options) for method in named(options)):
+        message = str(next(named(options)).objection(measure, options))
         if node.is_timed and options.allocation != "sampled":
             message = f"--estimator {options.estimator} cannot give this measure with a time bound"
         raise CosimlaError(message, node.span, _other_ways(options))

@@ -17,11 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cosimla_dsl import driver, ir
+from cosimla_dsl import ir
 from cosimla_dsl.algebra import LinearSolution, ReducedChain
 from cosimla_dsl.algebra.graph import leading_to
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.clocks.phases import with_exponentials
+from cosimla_dsl.driver import inspection
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.fitting.exact import moves
 from cosimla_dsl.fitting.exact.formulas import Formulas
@@ -87,7 +88,7 @@ class Adjoint:
         """The states, with the initial one first, and the size of the first set. There are none without a matrix."""
         table = HashTable(len(self._model.variables))
         try:
-            matrix, states = driver.matrix(replace(self._model, truncation=None), self._options)
+            matrix, states = inspection.matrix(replace(self._model, truncation=None), self._options)
         except CosimlaError:
             return table.vectors, 0
         table.add(np.vstack([self._model.initial, states]))

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosimla_dsl import driver, ir
+from cosimla_dsl import ir
+from cosimla_dsl.driver import inspection
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.fitting.exact.formulas import Formulas
 from cosimla_dsl.ir import Expr, Op, derive
@@ -24,7 +25,7 @@ def unbalancing(model: ir.Model) -> set[ir.Param]:
         return set()
     states = np.array([model.initial])
     with suppress(CosimlaError):  # a chain with no matrix is judged by its start
-        states = driver.matrix(replace(model, truncation=None), Options(max_states=_MOST_STATES))[1]
+        states = inspection.matrix(replace(model, truncation=None), Options(max_states=_MOST_STATES))[1]
     numbers, found = {param: k for k, param in enumerate(params)}, set[ir.Param]()
     for total in sums:
         with np.errstate(all="ignore"):

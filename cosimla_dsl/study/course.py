@@ -17,6 +17,7 @@ from cosimla_dsl import driver, ir
 from cosimla_dsl.cautions import beyond_tolerance
 from cosimla_dsl.control.course import starts_as_written
 from cosimla_dsl.control.starts.finding import initial_states
+from cosimla_dsl.driver.course import simulate_course
 from cosimla_dsl.errors import BudgetError, CosimlaError, UsageError
 from cosimla_dsl.inference.moments import as_deviation
 from cosimla_dsl.ir.interpret import evaluate
@@ -80,7 +81,7 @@ def time_course(
     before = clock.elapsed
     if options.seconds:
         options = replace(options, seconds=max(clock.left, options.seconds / 4))
-    result = driver.simulate_course(model, subjects, times, options, progress=progress, pool=pool)
+    result = simulate_course(model, subjects, times, options, progress=progress, pool=pool)
     return replace(result, work=replace(result.work, seconds=before + result.work.seconds))
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import cosimla_dsl
-from cosimla_dsl import driver
+from cosimla_dsl.driver import queries
 from cosimla_dsl.structure import model_structure
 
 QUEUE = "ctmc m\nstate n in 0..\nrule come rate 0.9: n += 1\nrule go when n > 0 rate 1: n -= 1"
@@ -113,7 +113,7 @@ def test_a_family_shares_its_runs():
 
 
 def test_an_interruption_gives_the_interval_so_far(monkeypatch):
-    run, calls = driver._run, []
+    run, calls = queries.run_models, []
 
     def interrupted(*args, **options):
         calls.append(args)
@@ -121,7 +121,7 @@ def test_an_interruption_gives_the_interval_so_far(monkeypatch):
             raise KeyboardInterrupt
         return run(*args, **options)
 
-    monkeypatch.setattr(driver, "_run", interrupted)
+    monkeypatch.setattr(queries, "run_models", interrupted)
     result = solve(COUNT, "quantile(time_to(n == 5), 0.9)", rtol=1e-9)
     assert result.partial
     assert result["x"].low < erlang(0.9) < result["x"].high < 1

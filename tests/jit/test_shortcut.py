@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from reference import checked
 
-from cosimla_dsl import driver, store
+from cosimla_dsl import store
 from cosimla_dsl.codegen import sums
 from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.tally import Request
+from cosimla_dsl.driver import stages
 from cosimla_dsl.ir.nodes import ELEMENTARY
 from cosimla_dsl.ir.quantiles import with_chances
 from cosimla_dsl.jit import shortcut
@@ -76,9 +77,10 @@ def test_formulas_have_the_values_and_faults_that_numba_gives(expressions):
 
 def programs(path):
     model = with_chances(checked(path.read_text()))
-    options = driver._settled(model, Options(seed=1))
+    options = stages.settled(model, Options(seed=1))
     return [
-        group.compile(options) for group in driver._groups(driver._questions(model, options, driver._quiet), options)
+        group.compile(options)
+        for group in stages.measure_groups(stages.plain_questions(model, options, stages.quiet), options)
     ]
 
 

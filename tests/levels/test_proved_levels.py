@@ -7,7 +7,6 @@ import pytest
 from scipy import integrate, stats
 
 import cosimla_dsl
-from cosimla_dsl import driver
 from cosimla_dsl.levels.beyond import Beyond, Growth
 from cosimla_dsl.levels.cut import Cut, Levels
 from cosimla_dsl.levels.stationary import Stationary
@@ -40,7 +39,7 @@ def without_general_methods(monkeypatch):
     def refuse(*arguments):
         raise GeneralMethods
 
-    monkeypatch.setattr(driver, "_compiled", refuse)
+    monkeypatch.setattr("cosimla_dsl.driver.run.compiled_context", refuse)
 
 
 def solved(text, query, **options):

@@ -18,6 +18,20 @@ from cosimla_dsl.runtime.hash_table import HashTable
 SERVERS = "ctmc m state n in 0.. rule come rate 3: n += 1 rule go rate n: n -= 1"  # Poisson with mean 3
 
 
+class FromTheStart(ReducedChainMethod):
+    """Cycles from the initial state."""
+
+    name = "from-the-start"
+    serves = Need.AVERAGES
+
+    def __init__(self, context, measures):
+        super().__init__(context, measures)
+        table, first = HashTable(context.program.width), np.zeros(1, np.int64)
+        table.add(context.initial)
+        stops = stops_at(table, first, np.zeros(1, np.bool_))
+        self.use(Design(context.initial, 0, "K: the start", strata=first, stops=stops))
+
+
 @pytest.fixture
 def toys(monkeypatch):
     class MeanSquare(Measure):
@@ -31,21 +45,8 @@ def toys(monkeypatch):
         def solve(self, solution):
             return solution.long_run(solution.total(self.sums[0]))
 
-    class FromTheStart(ReducedChainMethod):
-        """Cycles from the initial state."""
-
-        name = "from-the-start"
-        serves = Need.AVERAGES
-
-        def __init__(self, context, measures):
-            super().__init__(context, measures)
-            table, first = HashTable(context.program.width), np.zeros(1, np.int64)
-            table.add(context.initial)
-            stops = stops_at(table, first, np.zeros(1, np.bool_))
-            self.use(Design(context.initial, 0, "K: the start", strata=first, stops=stops))
-
     monkeypatch.setitem(CHOICES, "estimator", (*CHOICES["estimator"], FromTheStart.name))
-    monkeypatch.setitem(ESTIMATORS, FromTheStart.name, [FromTheStart])
+    monkeypatch.setitem(ESTIMATORS, FromTheStart.name, [f"{__name__}:FromTheStart"])
     yield
     del KINDS[MeanSquare.kind], MEASURES[MeanSquare.kind]
 

@@ -116,7 +116,7 @@ FLOODED = "ctmc m state n in 0.. rule come rate 5: n += 1 rule flood rate 1e-9: 
 @pytest.fixture(autouse=True)
 def _registered(monkeypatch):
     monkeypatch.setitem(CHOICES, "estimator", (*CHOICES["estimator"], Gillespie.name))
-    monkeypatch.setitem(ESTIMATORS, Gillespie.name, [Gillespie])
+    monkeypatch.setitem(ESTIMATORS, Gillespie.name, [f"{__name__}:Gillespie"])
 
 
 def solve(text, query, **options):

@@ -8,20 +8,14 @@ from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla
-from cosimla_dsl.methods.reduced_chain.exact import Exact, whole_space
 from cosimla_dsl.methods.reduced_chain.growth import first_set_sizes
 from cosimla_dsl.methods.reduced_chain.semi_regen import Regen, SemiRegen
-from cosimla_dsl.methods.reduced_chain.sets import counted, probe
+from cosimla_dsl.methods.reduced_chain.sets import probe
 from cosimla_dsl.methods.replications import discounts
 from cosimla_dsl.methods.replications.method import Replications
 from cosimla_dsl.methods.restart.design import has_few_valleys, has_rare_event
 from cosimla_dsl.methods.restart.method import Restart
-from cosimla_dsl.methods.selection.estimators import (
-    ESTIMATORS,
-    is_able,
-    named,
-    start_first_able,
-)
+from cosimla_dsl.methods.selection.estimators import FEW_VARIABLES, is_able
 from cosimla_dsl.methods.time_average.batch_means import BatchMeans
 from cosimla_dsl.methods.time_average.control_variates.method import ControlVariates
 from cosimla_dsl.simulation.prices import SOLVED_WITH_PATHS
@@ -32,15 +26,13 @@ from cosimla_dsl.structure.rare_moves import SLOW
 from cosimla_dsl.structure.size import Size
 
 Candidate = tuple[type[Method], str]  # a method, and the reason to choose it
-TOO_WIDE = "there are no exact rows, because a draw has too many outcomes to list them"
 _MOST_STATES_FOR_A_SET = 1e5  # that matter; A needs many times as many before it leaves little to simulate
-FEW_VARIABLES = 3  # with no more, A can grow to an event that is as rare as any in practice
 _NEAR_ENTRIES = 1 << 19  # transitions of the set in which a rare event is looked for: a tenth of a second
 _OFTEN_FRESH = 1e-3  # of the steps regenerate. Longer cycles gain nothing on a time average, and end unevenly
 
 
 class Automatic:
-    """`auto`: exact if the chain fits; else, for each measure, what a pilot run suggests.
+    """`auto` for a chain that is not solved whole, and no deadline: for each measure, what a pilot run suggests.
 
     A model `has_rows` unless its clocks are simulated, or a draw has too many outcomes to list.
     """
@@ -52,14 +44,6 @@ class Automatic:
 
     def start(self, measures: Sequence[Measure]) -> list[Method]:
         context, reasons = self._context, self._context.log.reasons
-        if context.options.solves and not (self._has_rows or self._has_clocks):
-            reasons.append(TOO_WIDE)
-        if context.horizon.timed:
-            methods = named(context.options) if self._has_rows else ESTIMATORS["simulation"]
-            return start_first_able(context, measures, methods, self._has_clocks)
-        if self._has_rows and (space := whole_space(context)) is not None:
-            reasons.append(f"exact, because the chain has only {counted(len(space))}")
-            return [Exact(context, measures, space)]
         shares: dict[type[Method], list[Measure]] = {}
         for measure in measures:
             able = (each for each in self._candidates(measure) if is_able(each[0], context, measure, self._has_clocks))

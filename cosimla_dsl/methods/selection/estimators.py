@@ -1,46 +1,53 @@
 """The methods behind each value of --estimator, and which of them is able to serve a measure."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from pkgutil import resolve_name
 
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla, Sampled, Truncation
-from cosimla_dsl.methods.reduced_chain.exact import Exact
-from cosimla_dsl.methods.reduced_chain.semi_regen import Regen, SemiRegen
-from cosimla_dsl.methods.reduced_chain.splitting import Splitting
-from cosimla_dsl.methods.replications.method import Replications
-from cosimla_dsl.methods.restart.method import Restart
-from cosimla_dsl.methods.time_average.batch_means import BatchMeans
-from cosimla_dsl.methods.time_average.control_variates.method import ControlVariates
-from cosimla_dsl.methods.transient.backward import BackwardProjection
-from cosimla_dsl.methods.transient.ensembles import WeightedEnsembles
-from cosimla_dsl.methods.transient.forward import ForwardProjection, ProjectionAlone
-from cosimla_dsl.methods.transient.paths import IndependentPaths
 from cosimla_dsl.options import Options
 
+_COSIMLA = "cosimla_dsl.methods.reduced_chain.cosimla:Cosimla"
+_SAMPLED = "cosimla_dsl.methods.reduced_chain.cosimla:Sampled"
+_SEMI_REGEN = "cosimla_dsl.methods.reduced_chain.semi_regen:SemiRegen"
+_RESTART = "cosimla_dsl.methods.restart.method:Restart"
+_CONTROL_VARIATES = "cosimla_dsl.methods.time_average.control_variates.method:ControlVariates"
+_FORWARD = "cosimla_dsl.methods.transient.forward:ForwardProjection"
+_FORWARD_ALONE = "cosimla_dsl.methods.transient.forward:ProjectionAlone"
+_BACKWARD = "cosimla_dsl.methods.transient.backward:BackwardProjection"
+_PATHS = "cosimla_dsl.methods.transient.paths:IndependentPaths"
+
 # The methods behind each value of --estimator. For `auto` they are those that `Automatic` chooses among.
-ESTIMATORS: dict[str, list[type[Method]]] = {
-    "auto": [Cosimla, SemiRegen, Restart, ControlVariates, ForwardProjection, BackwardProjection, IndependentPaths],
-    "cosimla": [Cosimla, ForwardProjection, BackwardProjection],
-    "exact": [Exact, ProjectionAlone, BackwardProjection],
-    "truncation": [Truncation, ProjectionAlone],
-    "semi-regen": [SemiRegen],
-    "regen": [Regen],
-    "splitting": [Splitting],
-    "time-average": [BatchMeans],
-    "control-variates": [ControlVariates],
-    "multilevel": [Restart, WeightedEnsembles],
-    "simulation": [IndependentPaths, Replications],
+# They are given by name, since importing them all takes longer than solving a small model.
+ESTIMATORS: dict[str, list[str]] = {
+    "auto": [_COSIMLA, _FORWARD, _BACKWARD, _PATHS, _SEMI_REGEN, _RESTART, _CONTROL_VARIATES],
+    "cosimla": [_COSIMLA, _FORWARD, _BACKWARD],
+    "exact": ["cosimla_dsl.methods.reduced_chain.exact:Exact", _FORWARD_ALONE, _BACKWARD],
+    "truncation": ["cosimla_dsl.methods.reduced_chain.cosimla:Truncation", _FORWARD_ALONE],
+    "semi-regen": [_SEMI_REGEN],
+    "regen": ["cosimla_dsl.methods.reduced_chain.semi_regen:Regen"],
+    "splitting": ["cosimla_dsl.methods.reduced_chain.splitting:Splitting"],
+    "time-average": ["cosimla_dsl.methods.time_average.batch_means:BatchMeans"],
+    "control-variates": [_CONTROL_VARIATES],
+    "multilevel": [_RESTART, "cosimla_dsl.methods.transient.ensembles:WeightedEnsembles"],
+    "simulation": [_PATHS, "cosimla_dsl.methods.replications.method:Replications"],
 }
 
+TOO_WIDE = "there are no exact rows, because a draw has too many outcomes to list them"
+FEW_VARIABLES = 3  # with no more, A can grow to an event that is as rare as any in practice
 SOLVING = "auto", "cosimla", "exact", "truncation"
 FOLLOWING_JOBS = "auto", "cosimla", "exact", "time-average", "simulation"  # the estimators that give sojourns
 
 
-def named(options: Options) -> list[type[Method]]:
-    """The methods that these options allow."""
-    return [Sampled] if options.allocation == "sampled" else ESTIMATORS[options.estimator]
+def behind(estimator: str) -> Iterator[type[Method]]:
+    """The methods behind a value of --estimator. Each is imported when it is reached."""
+    return map(resolve_name, ESTIMATORS[estimator])
+
+
+def named(options: Options) -> Iterator[type[Method]]:
+    """The methods that these options allow. Each is imported when it is reached."""
+    return map(resolve_name, [_SAMPLED]) if options.allocation == "sampled" else behind(options.estimator)
 
 
 def offers(options: Options, need: Need) -> bool:
@@ -60,7 +67,7 @@ def is_able(method: type[Method], context: Context, measure: Measure, simulates_
 
 
 def start_first_able(
-    context: Context, measures: Sequence[Measure], methods: Sequence[type[Method]], simulates_clocks: bool
+    context: Context, measures: Sequence[Measure], methods: Iterable[type[Method]], simulates_clocks: bool
 ) -> list[Method]:
     """The measures have passed `settings.measure_for`, so some method is able."""
     able = next(method for method in methods if is_able(method, context, measures[0], simulates_clocks))

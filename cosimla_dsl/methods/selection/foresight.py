@@ -6,8 +6,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.selection.automatic import FEW_VARIABLES, TOO_WIDE
-from cosimla_dsl.methods.selection.estimators import SOLVING, offers
+from cosimla_dsl.methods.selection.estimators import FEW_VARIABLES, SOLVING, TOO_WIDE, offers
 from cosimla_dsl.methods.selection.lowering import for_the_kernels
 from cosimla_dsl.methods.transient.projection import fits
 from cosimla_dsl.options import Options

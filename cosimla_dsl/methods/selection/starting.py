@@ -1,4 +1,4 @@
-"""Starts the methods for a group of measures."""
+"""Starts the methods for a group of measures. Each is imported only if it is needed, so that a small run is short."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,22 +11,8 @@ from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.measures.timed_derivative import TimedDerivative
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.deadline_slopes.paths import ScoredPaths
-from cosimla_dsl.methods.deadline_slopes.solved import AdjointProjection, Flat
-from cosimla_dsl.methods.forcing.takeover import (
-    forcing,
-    may_have_unlikely_firing,
-    rests_on_rare_event,
-)
-from cosimla_dsl.methods.jobs.deadline import WholePaths
-from cosimla_dsl.methods.jobs.long_run import LongPaths
-from cosimla_dsl.methods.replications import discounts
-from cosimla_dsl.methods.selection.automatic import Automatic
-from cosimla_dsl.methods.selection.estimators import SOLVING, named, solves_in_time, start_first_able
-from cosimla_dsl.methods.time_varying.deadlines import VaryingProjection
-from cosimla_dsl.methods.time_varying.frozen import Unsolvable
-from cosimla_dsl.methods.time_varying.long_run import PeriodicSolve
-from cosimla_dsl.methods.transient.paths import IndependentPaths
+from cosimla_dsl.methods.selection.estimators import SOLVING, TOO_WIDE, behind, named, solves_in_time, start_first_able
+from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.workspace import KernelFault
 
@@ -54,11 +40,30 @@ def start(context: Context, measures: Sequence[Measure]) -> list[Method]:
         if context.options.estimator != "auto":
             return start_first_able(context, measures, named(context.options), context.model.has_clocks)
         try:
-            return Automatic(context, has_rows=context.options.solves and not context.model.has_clocks).start(measures)
+            return _automatic(context, measures, has_rows=context.options.solves and not context.model.has_clocks)
         except KernelFault as fault:
             if fault.status != lanes.WIDE or (context.horizon.timed and context.starts is not None):
                 raise
-        return Automatic(context, has_rows=False).start(measures)
+        return _automatic(context, measures, has_rows=False)
+
+
+def _automatic(context: Context, measures: Sequence[Measure], has_rows: bool) -> list[Method]:
+    """What `auto` starts. A model `has_rows` unless its clocks are simulated, or a draw has too many outcomes."""
+    reasons, has_clocks = context.log.reasons, context.model.has_clocks
+    if context.options.solves and not (has_rows or has_clocks):
+        reasons.append(TOO_WIDE)
+    if context.horizon.timed:
+        methods = named(context.options) if has_rows else behind("simulation")
+        return start_first_able(context, measures, methods, has_clocks)
+    if has_rows:
+        from cosimla_dsl.methods.reduced_chain.exact import Exact, whole_space
+
+        if (space := whole_space(context)) is not None:
+            reasons.append(f"exact, because the chain has only {counted(len(space), 'state')}")
+            return [Exact(context, measures, space)]
+    from cosimla_dsl.methods.selection.automatic import Automatic
+
+    return Automatic(context, has_rows).start(measures)
 
 
 def _forced_from_the_start(context: Context, measures: Sequence[Measure]) -> list[Method]:
@@ -69,12 +74,16 @@ def _forced_from_the_start(context: Context, measures: Sequence[Measure]) -> lis
     model, options, timed = context.model, context.options, context.horizon.timed
     wants_cycles = model.regeneration or options.paths or options.allocation or options.importance != "off"
     is_wanted = options.estimator == "multilevel" or (options.estimator == "auto" and not (timed or wants_cycles))
-    if not is_wanted or model.timeline:
+    if not is_wanted or model.timeline or not (timed or model.has_clocks):
         return []
+    from cosimla_dsl.methods.forcing.takeover import forcing, may_have_unlikely_firing, rests_on_rare_event
+    from cosimla_dsl.methods.replications import discounts
+    from cosimla_dsl.methods.transient.paths import IndependentPaths
+
     if timed:
         paths = IndependentPaths(context, measures)
         rare, visited = list(measures) if may_have_unlikely_firing(paths) else [], paths.visited
-    elif model.has_clocks and not discounts.can_undo_end(context):
+    elif not discounts.can_undo_end(context):
         rare, visited = [each for each in measures if rests_on_rare_event(context, each)], context.structure.typical
     else:
         return []
@@ -88,7 +97,8 @@ def _following_jobs(context: Context, measures: Sequence[Measure]) -> list[Metho
     """The chain of one tagged job, if that is wanted and can be solved; and else a simulation of all jobs."""
     estimator, span = context.options.estimator, measures[0].leaf.span
     if estimator in SOLVING and context.options.solves:
-        from cosimla_dsl.methods.tagged.method import TaggedJob  # late, since it imports SciPy
+        from cosimla_dsl.methods.tagged.method import TaggedJob
+        from cosimla_dsl.methods.time_varying.frozen import Unsolvable
 
         try:
             if rule := context.model.job_clock:
@@ -105,6 +115,9 @@ def _following_jobs(context: Context, measures: Sequence[Measure]) -> list[Metho
 
 
 def _simulating_jobs(context: Context, measures: Sequence[Measure]) -> list[Method]:
+    from cosimla_dsl.methods.jobs.deadline import WholePaths
+    from cosimla_dsl.methods.jobs.long_run import LongPaths
+
     return [WholePaths(context, measures) if context.horizon.timed else LongPaths(context, measures)]
 
 
@@ -115,6 +128,11 @@ def _solved_in_time(context: Context, measures: Sequence[Measure]) -> list[Metho
         return []
     if not context.model.continuous and not (timed and options.estimator != "exact" and _has_many_steps(context)):
         return []  # with its count of steps, it is an ordinary dtmc
+    from cosimla_dsl.methods.time_varying.deadlines import VaryingProjection
+    from cosimla_dsl.methods.time_varying.frozen import Unsolvable
+    from cosimla_dsl.methods.time_varying.long_run import PeriodicSolve
+    from cosimla_dsl.methods.transient.paths import IndependentPaths
+
     try:
         if measures[0].needs is Need.DURATIONS:
             raise Unsolvable("this moment of `time_to` needs the lengths of whole paths")
@@ -131,6 +149,10 @@ def _solved_in_time(context: Context, measures: Sequence[Measure]) -> list[Metho
 
 def _slopes_at_deadlines(context: Context, measures: Sequence[Measure]) -> list[Method]:
     """Derivatives with a deadline: by linear algebra if that is wanted and possible, and else by likelihood ratios."""
+    from cosimla_dsl.methods.deadline_slopes.paths import ScoredPaths
+    from cosimla_dsl.methods.deadline_slopes.solved import AdjointProjection, Flat
+    from cosimla_dsl.methods.time_varying.frozen import Unsolvable
+
     options, span = context.options, measures[0].leaf.span
     if flat := [each for each in measures if isinstance(each, TimedDerivative) and each.slope.is_flat]:
         others = [each for each in measures if each not in flat]

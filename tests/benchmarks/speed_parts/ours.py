@@ -53,13 +53,14 @@ def _run_of(result):
 
 def program_of(text, **params):
     """The compiled model and its initial state, for rows that look beneath the public interface."""
-    from cosimla_dsl import driver, languages
+    from cosimla_dsl import languages
+    from cosimla_dsl.driver import stages
     from cosimla_dsl.errors import Source
     from cosimla_dsl.options import Options
 
     model = languages.parse(Source("model.chain", text)).check(params, ())
-    options = driver._settled(model, Options())
-    context = driver._bare(model, options)
+    options = stages.settled(model, Options())
+    context = stages.bare_context(model, options)
     return context.program, context.initial
 
 

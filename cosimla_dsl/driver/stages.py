@@ -1,0 +1,109 @@
+"""The stages that every kind of run shares, from the options to a compiled context."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+from cosimla_dsl import ir
+from cosimla_dsl.codegen.timetable import FIRST_ROOM, MOST_ROOM
+from cosimla_dsl.control.grouping import Group, group_measures
+from cosimla_dsl.control.starts.finding import Finder, initial_states
+from cosimla_dsl.control.starts.questions import Questions
+from cosimla_dsl.ir.time_use import varies
+from cosimla_dsl.methods import selection, settings
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.reduced_chain.sets import first_cut
+from cosimla_dsl.options import Options, Progress, cores, fresh_seed
+from cosimla_dsl.simulation.budget import Budget
+from cosimla_dsl.simulation.faults import CrowdedError
+from cosimla_dsl.simulation.memory import Memory
+from cosimla_dsl.simulation.pool import Pool, Threads
+from cosimla_dsl.simulation.wall_clock import WallClock
+from cosimla_dsl.structure.model_structure import Findings
+from cosimla_dsl.timeline.lowering import without_time
+
+T = TypeVar("T")
+_MORE_ROOM = 4
+
+
+class Services(NamedTuple):
+    """What a run uses, and does not own."""
+
+    progress: Progress
+    pool: Pool
+    findings: Findings
+    clock: WallClock
+    memory: Memory
+
+
+def settled(model: ir.Model, options: Options) -> Options:
+    """The options with a seed, a number of threads, and all that follows from the others filled in."""
+    seed = fresh_seed() if options.seed is None else options.seed
+    return settings.settle(model, replace(options, seed=seed, threads=options.threads or cores()))
+
+
+def plain_questions(model: ir.Model, options: Options, progress: Progress) -> Questions:
+    """The model's queries as plain ones, each from a single start."""
+    _, *others = map(tuple, initial_states(model, options.max_states).tolist())
+    model = replace(settings.stabilised(model, options), other_starts=tuple(others))
+
+    def bare() -> Context:
+        return bare_context(plain_model(model), replace(options, importance="off"), progress)
+
+    finder = Finder(model, options.max_states, bare)
+    return Questions(model, finder, partial(selection.shares_starts, model, options))
+
+
+def measure_groups(questions: Questions, options: Options) -> list[Group]:
+    make = partial(settings.measure_for, options=options)
+    lower = partial(selection.for_the_kernels, options=options)
+    return group_measures(questions.model, make, lower, questions.origins, is_hurried=not options.solves)
+
+
+def compiled_context(
+    group: Group, options: Options, number: int, services: Services, budget: Budget, room: int
+) -> Context:
+    """Compile one group of measures, and make the context in which its methods run."""
+    services.clock.break_off_if_late()
+    services.progress("compiling", None)
+    compiled = group.compile(options, room)
+    context = Context.of(compiled, options, number, services.progress, services.pool, budget, services.findings)
+    if services.memory.has_run_out:
+        context.log.reasons.append("the run began again with smaller sets, because it had run out of memory")
+    if group.clocks:
+        context.log.reasons.append(group.clocks)
+    if group.dropped:
+        context.log.reasons.append(f"left out, since they cannot matter: {', '.join(group.dropped)}")
+    return replace(context, cut=first_cut(group.model, compiled.program))
+
+
+def bare_context(
+    model: ir.Model, options: Options, progress: Progress | None = None, room: int = FIRST_ROOM
+) -> Context:
+    """The context of the whole model, compiled with no measure."""
+    services = Services(progress or quiet, Threads(1), Findings(), WallClock(), Memory(options))
+    return compiled_context(Group(model, []), options, 0, services, Budget(options), room)
+
+
+def plain_model(model: ir.Model) -> ir.Model:
+    """The whole model as the kernels can run it: with `time` taken out, if it reads that."""
+    return without_time(model, [])[0] if varies(model) else model
+
+
+def with_room(run: Callable[[int], T]) -> T:
+    """Call `run` with room for the copies of a clock, and again with more if they outgrow it.
+
+    Kernels cannot allocate, so such a run has to start afresh. That mostly happens in its pilot run.
+    """
+    room = FIRST_ROOM
+    while room < MOST_ROOM:
+        with suppress(CrowdedError):
+            return run(room)
+        room *= _MORE_ROOM
+    return run(room)
+
+
+def quiet(phase: str, share: float | None) -> None:
+    pass
