@@ -113,9 +113,9 @@ class Printer:
     def operand(self, value: ir.Number, kind: Type) -> Printed:
         """Pass a number in the array of operands, so that another number needs no other code."""
         load = f"operands[{len(self.operands)}]"
-        self.operands.append(_word(value, kind))
+        self.operands.append(word_of(value, kind))
         name = self._fresh()
-        self.prelude.append(f"{name} = {_decode(load, kind)}")
+        self.prelude.append(f"{name} = {decoded(load, kind)}")
         return Printed(name, kind)
 
     def table(self, words: Sequence[int] | Ints) -> str:
@@ -180,7 +180,7 @@ class Printer:
             case ir.Var() | ir.Drawn():
                 return self._as(Printed(self._load(self._row(expr)), Type.INT), expr.type)
             case ir.Moment():
-                return Printed(self.name(_decode(f"lane[{_MOMENT_ROWS[expr]}]", expr.type)), expr.type)
+                return Printed(self.name(decoded(f"lane[{_MOMENT_ROWS[expr]}]", expr.type)), expr.type)
             case ir.Require():
                 holds, value = self.truth(expr.condition), self.term(expr.value, exact)
                 return value._replace(fault=self.any_of([holds.fault, self.name(f"not {holds.text}"), value.fault]))
@@ -341,8 +341,8 @@ class Printer:
         values = [self.constants.value(option) if option in self.constants else None for option in options]
         if None not in values:
             kind = kind if exact or kind is Type.BOOL else Type.REAL
-            self.operands += (_word(value or 0, kind) for value in values)
-            return Printed(self.name(_decode(entry, kind)), kind, fault)
+            self.operands += (word_of(value or 0, kind) for value in values)
+            return Printed(self.name(decoded(entry, kind)), kind, fault)
         picked = self.term(options[0], exact)
         for number, option in enumerate(options[1:], start=2):
             picked = self.choice(
@@ -434,10 +434,11 @@ def _literal(value: ir.Number, kind: Type) -> str:
     return f"({text})" if value < 0 else text
 
 
-def _word(value: ir.Number, kind: Type) -> int:
+def word_of(value: ir.Number, kind: Type) -> int:
     """The 64 bits that stand for a number among the operands."""
     return int(struct.unpack("q", struct.pack("d", value))[0] if kind is Type.REAL else value)
 
 
-def _decode(load: str, kind: Type) -> str:
+def decoded(load: str, kind: Type) -> str:
+    """The text of the value that a word stands for."""
     return {Type.BOOL: f"{load} != 0", Type.INT: load, Type.REAL: f"from_bits({load})"}[kind]

@@ -17,6 +17,7 @@ from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.families import Family, find_families
 from cosimla_dsl.codegen.formulas import Formulas
 from cosimla_dsl.codegen.kept import KeptRows
+from cosimla_dsl.codegen.long_tally import share_code
 from cosimla_dsl.codegen.printer import Printer
 from cosimla_dsl.codegen.rule_tables import rule_tables
 from cosimla_dsl.codegen.step_printer import StepPrinter
@@ -36,6 +37,7 @@ from cosimla_dsl.runtime.stepper import LANE_BIT
 
 # Numba's time grows faster than the length of a function, so long lists of shapes are cut up.
 _SHAPES_IN_A_FUNCTION = 24
+_LONGEST_PLAIN_TALLY = 300  # lines: each takes about a millisecond to compile, and more in a longer function
 _TREE_PADDING = 8  # a cache line: trees that lie a power of two apart would compete for a few cache sets
 
 
@@ -56,6 +58,7 @@ class Program:
     tilts_in_step: bool = False  # whether the vectorised step, if there is one, can tilt
     function_works: Floats = field(default_factory=lambda: np.zeros(0))  # of the functions of `with_functions`
     factors_at_end: tuple[tuple[int, int], ...] = ()  # as in `Request`
+    spare_rows: int = 0  # the rows after the layout's end, in which a long tally passes values on
     moment: tuple[int, float] = (0, 0.0)  # the values of `ir.GIVEN_PIECE` and `ir.GIVEN_TIME`
 
     @property
@@ -134,12 +137,18 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
     printer = Printer(constants, layout, shared=False)
     printer.stand_ins = kept_rows.stand_ins
 
+    flow_rows = {span: layout.flows + k * STRIDE for k, span in enumerate(flows)}
+
     def flow(span: FlowRange) -> str:
-        return printer.name(f"from_bits(lane[{layout.flows + flows.index(span) * STRIDE}])")
+        return printer.name(f"from_bits(lane[{flow_rows[span]}])")
 
     tally = print_tally(printer, model, request, printer.name("from_bits(lane[TOTAL])"), flow)
-    sections["tally"] = _render("tally", tally=tally, prelude=printer.prelude)
-    operands["tally"] = printer.words()
+    if len(tally.lines) <= _LONGEST_PLAIN_TALLY:
+        sections["tally"] = _render("tally", tally=tally, prelude=printer.prelude)
+        operands["tally"], spare_rows = printer.words(), 0
+    else:
+        shapes, operands["tally"], spare_rows = share_code(tally.parts, printer.prelude, printer.words(), layout.end)
+        sections["tally"] = _render("long_tally", shapes=shapes)
 
     if is_small:
         printer = StepPrinter(constants, layout, shared=False)
@@ -158,7 +167,8 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
         work, restart = work + firing, restart + resuming
     sums_to_one = model.weights == "prob"
     program = Program(sections, operands, tables, timetable, layout, sets, channels, sums_to_one, work, restart)
-    return replace(program, tilts_in_step=tilts_in_step, factors_at_end=tuple(request.factors_at_end))
+    factors = tuple(request.factors_at_end)
+    return replace(program, tilts_in_step=tilts_in_step, factors_at_end=factors, spare_rows=spare_rows)
 
 
 def with_functions(program: Program, model: ir.Model, functions: Sequence[ir.Expr]) -> tuple[Program, Ints]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from cosimla_dsl import ir
@@ -38,16 +39,16 @@ class Request:
         until = [self.horizon.until] if self.horizon.until else []
         return [*self.sums, *until, *(expr for pair in self.labels for expr in pair)]
 
-    @property
+    @cached_property
     def nodes(self) -> list[Expr]:
         return list(ir.walk(*self.roots))
 
-    @property
+    @cached_property
     def params(self) -> list[ir.Param]:
         """The parameters with derivatives, in the order of their channels."""
         return list(dict.fromkeys(node.param for node in self.nodes if isinstance(node, sums.Score)))
 
-    @property
+    @cached_property
     def columns(self) -> dict[Sum, int]:
         """The place of each sum among those that a path reports."""
         params, found = self.params, [node for node in self.nodes if isinstance(node, Sum)]
@@ -86,6 +87,7 @@ class Tally:
     stores: dict[int, str]  # new values, by row of the lane
     stopped: str | None  # the flag that says that the target is hit
     fault: str | None
+    parts: list[list[str]]  # the same work in parts that run in turn, each of which stores its own results
 
 
 def print_tally(
@@ -98,6 +100,8 @@ def print_tally(
     name, horizon, params, columns = printer.name, request.horizon, request.params, request.columns
     stores: dict[int, str] = {}
     faults: list[str | None] = []
+    new_rows: dict[int, str] = {}  # the stores and the faults of the part that is being printed
+    new_faults: list[str | None] = []
 
     def old(row: int) -> str:
         return name(f"from_bits(lane[{row}])")
@@ -151,9 +155,9 @@ def print_tally(
             row = lanes.SURVIVAL + columns[leaf] * lanes.STRIDE
             if leaf.term:
                 term = printer.real(leaf.term)
-                stores[row] = name(f"{old(row)} + {term.text}") if leaf.adds else term.text
-                faults.extend([term.fault, name(f"not abs({stores[row]}) < math.inf")])
-            text = stores.get(row) or old(row)
+                new_rows[row] = name(f"{old(row)} + {term.text}") if leaf.adds else term.text
+                new_faults.extend([term.fault, name(f"not abs({new_rows[row]}) < math.inf")])
+            text = new_rows.get(row) or stores.get(row) or old(row)
         return Printed(text, Type.REAL)
 
     printer.resolve = resolve
@@ -185,14 +189,42 @@ def print_tally(
     if race:
         faults.append(printer.only_if(name(f"not {stopped.text}"), race.fault) if stopped else race.fault)
     stores |= {lanes.HOLD: hold, lanes.TIME: name(f"{old(lanes.TIME)} + {hold}")}
+    lines, parts = list[str](), list[list[str]]()
+
+    def end_part() -> None:
+        own = printer.take_lines()
+        lines.extend(own)
+        parts.append([*own, *_storing(new_rows), *_signalling("FAULT", new_faults)])
+        stores.update(new_rows)
+        faults.extend(new_faults)
+        new_rows.clear()
+        new_faults.clear()
+
+    # The sums may read the old values of these rows, so they are stored last. A fault overrules a stop.
+    last_part = [*_storing(stores), *_signalling("FAULT", faults)]
+    end_part()
+    parts.append(_signalling("STOPPED", [stopped.text] if stopped else []))
     for wanted in request.sums:
         printer.term(wanted)
+        end_part()
     for row, expr in _label_rows(printer.layout.labels, request.labels):
         label = printer.real(expr)
-        stores[row] = name(f"{label.text} + 0.0")  # -0.0 and 0.0 are one value
-        faults += [label.fault, name(f"not abs({label.text}) < math.inf")]
+        new_rows[row] = name(f"{label.text} + 0.0")  # -0.0 and 0.0 are one value
+        new_faults += [label.fault, name(f"not abs({label.text}) < math.inf")]
+        end_part()
     fault = printer.any_of(faults)
-    return Tally(printer.take_lines(), stores, stopped.text if stopped else None, fault)
+    return Tally(lines + printer.take_lines(), stores, stopped.text if stopped else None, fault, [*parts, last_part])
+
+
+def _storing(values: dict[int, str]) -> list[str]:
+    """The lines that store these reals in their rows."""
+    return [f"lane[{row}] = bits_of({value})" for row, value in values.items()]
+
+
+def _signalling(signal: str, flags: Sequence[str | None]) -> list[str]:
+    """The line that gives a signal where any of the flags holds; or no line, if none can."""
+    condition = " | ".join(filter(None, flags))
+    return [f"lane[SIGNAL] = select({condition}, {signal}, lane[SIGNAL])"] if condition else []
 
 
 def _label_rows(first: int, labels: Sequence[Sequence[Expr]]) -> list[tuple[int, Expr]]:

@@ -49,9 +49,10 @@ class Workspace:
         self.program, self.rules = program, program.rules()
         tables = program.tables
         # Rows start on cache lines: a vector that straddles two takes several times as long.
-        memory = np.zeros(program.layout.end + _CACHE_LINE // 8, np.int64)
+        words = program.layout.end + program.spare_rows * STRIDE
+        memory = np.zeros(words + _CACHE_LINE // 8, np.int64)
         skipped = -memory.ctypes.data % _CACHE_LINE // 8
-        self.lanes = memory[skipped : skipped + program.layout.end]
+        self.lanes = memory[skipped : skipped + words]
         if any(program.moment):
             piece, time = program.moment
             self.lanes[lanes.PIECE : lanes.PIECE + LANES] = piece
