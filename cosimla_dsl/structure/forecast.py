@@ -37,7 +37,7 @@ def steps_to_travel(program: Program, model: ir.Model, state: Ints, time_left: f
     if model.timeline:  # its rates change in ways that the state does not show
         return 0.0
     end = follow_through_time(program, model, state[None], np.array([time_left])).ends[0]
-    longest_move = np.abs(list_moves(program, np.array([state, end])).steps).max(initial=1)
+    longest_move = list_moves(program, np.array([state, end])).longest
     return float(np.abs(end - state).max() / longest_move)
 
 

@@ -143,7 +143,7 @@ class ModelStructure:
     @property
     def longest_move(self) -> int:
         """The largest change in a variable that one step from a typical state can make."""
-        return int(np.abs(self._usual_moves.steps).max(initial=1))
+        return self._usual_moves.longest
 
     @property
     def least_chance(self) -> float:
@@ -161,12 +161,12 @@ class ModelStructure:
         A variable moves only in some steps, and in a stiff chain in very few.
         """
         moves, furthest = self._usual_moves, np.argmax(distances, axis=1)
-        shares = moves.expected((moves.steps != 0).astype(float)).mean(axis=0)
+        shares = moves.expected((moves.changes != 0).astype(float)).mean(axis=0)
         return np.asarray(distances.max(axis=1) ** 2 / np.where(shares > 0, shares, 1.0)[furthest])
 
     @cached_property
     def _usual_moves(self) -> Moves:
-        return list_moves(self._compiled.program, self._home.ends)
+        return list_moves(self._compiled.program, self._home.ends, in_full=False)
 
     @cached_property
     def scouts(self) -> Scouts:

@@ -87,7 +87,7 @@ class Motion:
         count, paths, width = listed.shape
         moves = list_moves(program, listed.swapaxes(0, 1).reshape(-1, width))
         if model.timeline:  # the passing of time is no motion
-            displacement[:, -1], moves = 0.0, replace(moves, steps=moves.steps * (np.arange(width) < width - 1))
+            displacement[:, -1], moves = 0.0, replace(moves, changes=moves.steps * (np.arange(width) < width - 1))
         drifts = moves.drift.reshape(paths, count, width)
         listed_drift, diffusion = drifts.mean(axis=1), moves.diffusion.reshape(paths, count, width).mean(axis=1)
         stderr = drifts.std(axis=1) / np.sqrt(count) + _DRIFT_ROUNDING * np.sqrt(diffusion)

@@ -102,14 +102,15 @@ def unlikely_moves(
         return None
     # Sample those that are likelier or go further more often, and give each direction the same chance.
     presence = counts[listed.sources[rare]] / listed.listed.sum()
-    directions = HashTable(states.shape[1]).add(np.sign(listed.steps[rare]))
-    sizes = most[rare] * presence * np.sum(listed.steps[rare].astype(float) ** 2, axis=1)
+    rare_steps = listed.steps_of(rare)
+    directions = HashTable(states.shape[1]).add(np.sign(rare_steps))
+    sizes = most[rare] * presence * np.sum(rare_steps.astype(float) ** 2, axis=1)
     odds = sizes / np.maximum(np.bincount(directions, sizes)[directions], 1e-300)
     order = np.argsort(directions, kind="stable")
     picks = order[np.searchsorted(np.cumsum(odds[order]), (np.arange(_FORCED) + 0.5) / _FORCED * odds.sum())]
     chosen, weights = rare[picks], presence[picks] * odds.sum() / odds[picks] / _FORCED
     starts = origins[listed.sources[chosen]]
-    return RareMoves(starts, starts + listed.steps[chosen], most[chosen] * weights, least[chosen] * weights * steps)
+    return RareMoves(starts, starts + rare_steps[picks], most[chosen] * weights, least[chosen] * weights * steps)
 
 
 def idle_clock_moves(

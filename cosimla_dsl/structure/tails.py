@@ -79,14 +79,14 @@ def geometric_tails(
         if until and _target_bars(program, until, base, variable, sign):
             continue
         others = distinct(np.where(np.arange(program.width) == variable, 0, base))  # each setting of them counts once
-        if not _moves_at(program, others, variable, base[0, variable] + sign * _GEOMETRIC_DISTANCES[-1]):
+        if not _moves_at(program, others, variable, base[0, variable] + sign * _GEOMETRIC_DISTANCES[-1], until):
             continue  # draws that are too wide to list here would be so at each distance, and every try is slow
         for distance in _GEOMETRIC_DISTANCES:
             value, span = base[0, variable] + sign * distance, distance // 8  # a reward's growth is taken over the span
-            far = _moves_at(program, others, variable, value)
-            near = far and _moves_at(program, others, variable, value - sign * span)
+            far = _moves_at(program, others, variable, value, until)
+            near = far and _moves_at(program, others, variable, value - sign * span, until)
             if far and near:
-                changes = np.where(_at_target(until, far.ends), -np.inf, sign * far.steps[:, variable])
+                changes = np.where(_hits_target(until, far), -np.inf, sign * far.steps_in(variable))
                 if decay := far.cramer_root(changes):
                     growth = _growth(np.abs(near.sums).sum(axis=0), np.abs(far.sums).sum(axis=0), span, from_zero=0.0)
                     tails.append(GeometricTail(model.variables[variable].name, decay, growth))
@@ -104,9 +104,9 @@ class _Scaling(NamedTuple):
 
 def _scaling_at(program: Program, base: Ints, variable: int, value: int, until: ir.Expr | None) -> _Scaling | None:
     """Measure the scaling where the variable has this value. Return None if no moderate power of it is driftless."""
-    if not (moves := _moves_at(program, base, variable, value)):
+    if not (moves := _moves_at(program, base, variable, value, until)):
         return None
-    shares = np.where(_at_target(until, moves.ends), -1.0, np.maximum(moves.steps[:, variable] / value, -1.0))
+    shares = np.where(_hits_target(until, moves), -1.0, np.maximum(moves.steps_in(variable) / value, -1.0))
     # If x has no drift and cannot halve at once, the others are more likely out of balance than the tail a power.
     has_drift = abs(moves.expected(shares).mean()) > POWER_ACCURACY * moves.expected(shares**2).mean()
     if not (has_drift or (shares <= -1 / 2).any()):
@@ -123,11 +123,11 @@ def _growth(near: Floats, far: Floats, distance: float, from_zero: float) -> Flo
         return np.nan_to_num(np.log(far / near) / distance, nan=0.0, neginf=0.0, posinf=from_zero)
 
 
-def _moves_at(program: Program, base: Ints, variable: int, value: int) -> Moves | None:
+def _moves_at(program: Program, base: Ints, variable: int, value: int, until: ir.Expr | None) -> Moves | None:
     """List the moves from these states with one variable set to a value. Return None if a state has none."""
     states = base.copy()
     states[:, variable] = value
-    moves = list_moves(program, states)
+    moves = list_moves(program, states, in_full=until is not None)
     return moves if moves.listed.all() and moves.holds.all() else None
 
 
@@ -144,7 +144,12 @@ def _target_bars(program: Program, until: ir.Expr, base: Ints, variable: int, si
         box[variable] = (state[variable], math.inf) if sign > 0 else (-math.inf, state[variable])
         if not may_hold(until, box):
             return False
-    return bool((sign * list_moves(program, base).steps[:, variable] <= 1).all())
+    return bool((sign * list_moves(program, base, in_full=False).steps_in(variable) <= 1).all())
+
+
+def _hits_target(until: ir.Expr | None, moves: Moves) -> Flags:
+    """Whether each move leads to the target."""
+    return _at_target(until, moves.ends) if until else np.zeros(len(moves.chances), np.bool_)
 
 
 def _at_target(until: ir.Expr | None, states: Ints) -> Flags:
