@@ -1,6 +1,7 @@
 """From the samples in hand to checked estimates: solve, walk each tape back, and collect the error terms."""
 
 import math
+from collections import ChainMap
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -111,7 +112,7 @@ class _Solved:
         old = self._measured[measure.leaf]
         new = Value(old.data + amount)
         new.complement = None if old.complement is None else old.complement - amount
-        return float(combine(self._model, query.value, self._measured | {measure.leaf: new}).data)
+        return float(combine(self._model, query.value, ChainMap({measure.leaf: new}, self._measured)).data)
 
     def _estimate(self, query: ir.Query, value: Value) -> QueryEstimate:
         """A query's estimate before any check: its value, its solver error and its noise."""

@@ -95,5 +95,7 @@ def _terms(node: Expr) -> list[Expr]:
 
 def _operands_first(query: Expr) -> list[Expr]:
     """The nodes that do arithmetic on measures, each after its operands."""
+    if isinstance(query, ir.Measure):
+        return []
     sizes = {node: len(list(ir.walk(node))) for node in ir.walk(query) if ir.measures_in(node)}
     return sorted(sizes, key=sizes.__getitem__)

@@ -1,7 +1,10 @@
 """Groups the measures that can share their rows and paths: those with the same horizon and the same slice."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -27,6 +30,8 @@ from cosimla_dsl.simulation.compiled import CompiledModel
 # paths of any slice that contains it.
 _SMALL_SLICE = 3
 _FEW_GROUPS = 8  # each takes about a tenth of a second to set up and to check
+
+_Slice = tuple[Hashable, frozenset[int]]  # a horizon, and the variables that are kept
 
 
 class Lowering(Protocol):
@@ -97,7 +102,7 @@ def group_measures(
         is_apart = measure.needs is Need.DURATIONS and (model.has_clocks or (model.continuous and varies(model, node)))
         horizons[node] = horizon.key(numbering.of), starts, is_apart
         # Where time counts jumps, every jump is a step, so no variable can be left out.
-        slices[node] = frozenset(range(len(model.variables))) if horizon.by_jumps else slicer.needed([node])
+        slices[node] = slicer.everything if horizon.by_jumps else slicer.needed([node])
 
     # The measures of one query stay together, since shared paths make much of their noise cancel.
     for query in model.queries:
@@ -106,9 +111,11 @@ def group_measures(
         stateful = [node for node in nodes if not reads_time(node) or slicer.reads_state(node)]
         if all(node.kind == "mean" for node in nodes) and _are_small_and_apart(model, {slices[n] for n in nodes}):
             continue
-        for node in nodes:
-            if shared := [slices[other] for other in stateful if horizons[other] == horizons[node]]:
-                slices[node] = frozenset().union(*shared)
+        shared: dict[Hashable, set[frozenset[int]]] = defaultdict(set)
+        for node in stateful:
+            shared[horizons[node]].add(slices[node])
+        unions = {horizon: reduce(or_, parts) for horizon, parts in shared.items()}
+        slices |= {node: unions[horizons[node]] for node in nodes if horizons[node] in unions}
     if varies(model, *slices):  # a measure on which time has no effect keeps the methods of a constant model
         in_time = _measures_in_time(slicer, slices)
         horizons = {node: (horizon, node in in_time) for node, horizon in horizons.items()}
@@ -117,10 +124,9 @@ def group_measures(
         slices = dict.fromkeys(slices, frozenset().union(*slices.values()))
         distinct = dict.fromkeys((horizons[node], kept) for node, kept in slices.items())
     members: dict[tuple[Hashable, frozenset[int]], list[ir.Measure]] = {}
+    hosts = _hosts(distinct)
     for node, kept in slices.items():
-        if len(kept) > _SMALL_SLICE:
-            kept = max((big for horizon, big in distinct if horizon == horizons[node] and big >= kept), key=len)
-        members.setdefault((horizons[node], kept), []).append(node)
+        members.setdefault((horizons[node], hosts[horizons[node], kept]), []).append(node)
 
     groups = [_group_of_jobs(slicer, sums, lower) for sums in of_jobs.values()]
     for (_, kept), leaves in members.items():
@@ -144,6 +150,19 @@ def group_measures(
         dropped = [variable.name for number, variable in enumerate(model.variables) if number not in kept]
         groups.append(Group(smaller, measures, dropped, how))
     return groups
+
+
+def _hosts(slices: Iterable[_Slice]) -> dict[_Slice, frozenset[int]]:
+    """The variables on which each slice is solved: its own if they are few, or else the most that contain them."""
+    hosts: dict[_Slice, frozenset[int]] = {}
+    outermost: dict[tuple[Hashable, int], list[frozenset[int]]] = defaultdict(list)  # by horizon and variable
+    for horizon, kept in sorted(slices, key=lambda each: -len(each[1])):
+        around = outermost[horizon, max(kept)] if len(kept) > _SMALL_SLICE else []
+        hosts[horizon, kept] = next((big for big in around if big >= kept), kept)
+        if hosts[horizon, kept] is kept:
+            for variable in kept:
+                outermost[horizon, variable].append(kept)
+    return hosts
 
 
 def _are_small_and_apart(model: ir.Model, slices: set[frozenset[int]]) -> bool:

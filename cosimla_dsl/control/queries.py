@@ -1,7 +1,7 @@
 """Each query as a function of the solutions: its measures, and the arithmetic on them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from operator import mul
@@ -36,7 +36,7 @@ def seen_by(measure: Measure, solution: Any) -> Any:
     return solution if measure.start is None else solution.from_start(measure.start)
 
 
-def combine(model: ir.Model, expr: ir.Expr, solved: dict[ir.Measure, Value]) -> Value:
+def combine(model: ir.Model, expr: ir.Expr, solved: Mapping[ir.Measure, Value]) -> Value:
     """Evaluate arithmetic on measures, and put its gradient on the tape. That is the delta method."""
     if isinstance(expr, ir.Measure):
         return solved[expr]

@@ -88,14 +88,18 @@ class Batches:
 
     def changes(self, tape: Tape, origins: Ints, targets: Ints, sums: Floats, steps: Floats) -> Floats:
         """How far a result would move if every step made one of these moves, and then a path with these sums."""
-        return np.abs(np.sum((sums - steps[:, None] * self.means) * self.slopes(tape), axis=1))
+        slopes = self.slopes(tape)
+        used = np.flatnonzero(slopes)
+        return np.abs(np.sum((sums[:, used] - steps[:, None] * self.means[used]) * slopes[used], axis=1))
 
     def spread(self, tape: Tape) -> Spread:
         return self.spread_of(self.slopes(tape))
 
     def influences(self, slopes: Floats) -> Floats:
         """How far each cell pulls a result."""
-        return np.sum((self.segments.sums - self.segments.length * self.means) * slopes, axis=1) / self._steps
+        used = np.flatnonzero(slopes)  # few, among the columns of many queries
+        deviations = self.segments.sums[:, used] - self.segments.length * self.means[used]
+        return np.sum(deviations * slopes[used], axis=1) / self._steps
 
     def spread_of(self, slopes: Floats) -> Spread:
         """How the batches bear on a result with these slopes in the columns' means."""
@@ -110,7 +114,8 @@ class Batches:
         correlation = np.sum(series[1:] * series[:-1]) / (np.sum(series**2) or 1.0)
         strata = np.zeros(len(totals), np.int64)
         scatter = Scatter(totals, strata, len(totals) - 1, float(correlation), self._rise(influences), swing)
-        exposure = np.sum(np.abs(slopes) * np.where(self.means, np.abs(self.means), 1.0))
+        used = np.flatnonzero(slopes)
+        exposure = np.sum(np.abs(slopes[used]) * np.where(self.means[used], np.abs(self.means[used]), 1.0))
         return Spread.of(scatter, np.array([exposure]), np.array([self._steps]))
 
     def _rise(self, influences: Floats) -> float:

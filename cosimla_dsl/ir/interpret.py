@@ -11,6 +11,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import cast
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import Span
@@ -147,6 +148,11 @@ def _listed(items: Sequence[str]) -> str:
     return ", ".join(items[:_MOST_SHOWN]) + (", …" if len(items) > _MOST_SHOWN else "")
 
 
+def _indexable(state: Iterable[int]) -> Sequence[int]:
+    """The state as it is, if it can be indexed. Copying a wide one would take longer than most evaluations."""
+    return cast(Sequence[int], state) if hasattr(state, "__getitem__") else tuple(state)
+
+
 class _StateEvaluator(Evaluator):
     """Evaluates a model's expressions and rules in one state, after the draws in `drawn` have been made."""
 
@@ -161,14 +167,14 @@ class _StateEvaluator(Evaluator):
         super().__init__()
         limits.reserve_stack()
         self.model = model
-        self.state = tuple(map(int, state))
+        self.state = _indexable(state)
         self.drawn = tuple(map(int, drawn))
-        self.origin = self.state if origin is None else tuple(map(int, origin))
+        self.origin = self.state if origin is None else _indexable(origin)
         self.time = time
 
     def leaf(self, node: Expr) -> Number:
         if isinstance(node, ir.Var):
-            return (self.origin if node.at_origin else self.state)[node.index]
+            return int((self.origin if node.at_origin else self.state)[node.index])
         if isinstance(node, ir.Drawn):
             return self.drawn[node.index]
         if isinstance(node, ir.Time):
@@ -197,7 +203,7 @@ class _StateEvaluator(Evaluator):
 
     def _located(self, fault: Fault, rule: ir.Rule | None, span: Span | None = None) -> Fault:
         """The fault, with the rule, the state and the time at which it was met."""
-        place = f"in the state {self.model.describe(self.state)}"
+        place = f"in the state {self.model.describe(tuple(map(int, self.state)))}"
         if self.time is not None:
             place += f", at time {show(self.time)}"
         if rule:
@@ -296,7 +302,7 @@ class _StateEvaluator(Evaluator):
         return ((value, mass) for value, mass in draw.law.masses(args, tail) if mass > 0)
 
     def _successor(self, rule: ir.Rule) -> State:
-        target = list(self.state)
+        target = list(map(int, self.state))
         changed: dict[int, ir.Update] = {}
         for update in rule.updates:
             place = update.first + (self.index(update.index, update.size, update.span) - 1 if update.index else 0)

@@ -5,11 +5,11 @@ then form a Markov chain of their own, with the same law. So a counter that noth
 beside a slow queue, costs nothing. A variable is also kept if dropping it could hide a fault of the model.
 """
 
+from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import accumulate, compress
 
 from cosimla_dsl import ir
 from cosimla_dsl.ir.clocks import constant_values
@@ -25,9 +25,10 @@ class Slicer:
         """A slice keeps the moves of its places `with_moves`, or if the model has clocks that follow jobs."""
         self.model, self._with_moves = model, with_moves or bool(model.job_clock)
         self._sets = [condition for condition in (model.truncation, model.regeneration) if condition]
-        self._everything = frozenset(range(len(model.variables)))
-        self._needing_all: set[int] = set()  # variables that are known to depend on every other
-        self._known: dict[frozenset[int], frozenset[int]] = {}
+        self.everything = frozenset(range(len(model.variables)))
+        self._closures: dict[frozenset[int], frozenset[int]] = {}  # by the variables that are read
+        self._safe: dict[frozenset[int], frozenset[int]] = {}  # by closure: it, and what could hide a fault
+        self._of_variable: dict[int, frozenset[int]] = {}  # the closure of each
         self._causes: dict[int, set[int]] = {}  # by variable
         self._in_root: dict[ir.Expr, set[int]] = {}  # the variables that each expression reads
         self._writers: dict[int, list[tuple[int, ir.Update]]] = defaultdict(list)  # by variable
@@ -38,16 +39,18 @@ class Slicer:
 
     def needed(self, roots: Sequence[ir.Expr]) -> frozenset[int]:
         """The variables to keep for these expressions."""
-        everything = self._everything
+        everything = self.everything
         # A tilt is tuned to the whole chain's steps.
         if self.model.has_tilt:
             return everything
         read = frozenset(self._reads(roots) | self._always_read)
-        if read not in self._known:
-            kept = self._closure(read)
-            self._needing_all |= read if len(read) == 1 and kept == everything else set()
-            self._known[read] = self._closure(kept | self._risky(kept)) if set() < kept < everything else everything
-        return self._known[read]
+        kept = self._closure(read)
+        if not 0 < len(kept) < len(everything):
+            return everything
+        if kept not in self._safe:
+            risky = self._risky(kept) - kept
+            self._safe[kept] = self._closure(kept | risky) if risky else kept
+        return self._safe[kept]
 
     def reads_state(self, root: ir.Expr) -> bool:
         """Whether an expression reads a variable, by itself or through a flow."""
@@ -60,15 +63,9 @@ class Slicer:
             return model, list(nodes)
         places = {old: new for new, old in enumerate(sorted(kept))}
         counted = {number for flow in _flows([*nodes, *self._sets]) for number in range(flow.first, flow.stop)}
-        stays = [
-            not model.continuous
-            or number in counted
-            or _clock_may_fault(rule)
-            or any(update.first in kept for update in self._changes(rule))
-            for number, rule in enumerate(model.rules)
-        ]
-        numbers = [0, *accumulate(stays)]  # of each rule, among those that stay
-        rules = [_restricted(rule, kept, self._with_moves) for rule in compress(model.rules, stays)]
+        writing = {number for variable in kept for number, update in self._writers[variable] if update.first in kept}
+        staying = sorted(counted | writing | self._always_staying)
+        rules = [_restricted(model.rules[number], kept, self._with_moves) for number in staying]
         renamed: dict[ir.Expr, ir.Expr] = {}
         nodes = [_without_lost_hints(node, kept) for node in nodes]
         hints = [hint for node in nodes for hint in node.hints]
@@ -76,7 +73,9 @@ class Slicer:
             if isinstance(node, ir.Var):
                 renamed[node] = replace(node, index=places[node.index])
             elif isinstance(node, ir.Flow):
-                renamed[node] = replace(node, first=numbers[node.first], stop=numbers[node.stop])
+                renamed[node] = replace(
+                    node, first=bisect_left(staying, node.first), stop=bisect_left(staying, node.stop)
+                )
         smaller = replace(
             model,
             variables=tuple(model.variables[old] for old in places),
@@ -98,17 +97,37 @@ class Slicer:
         nodes = ir.walk(*roots, *(expr for rule in counted for expr in _timing(rule)))
         return {node.index for node in nodes if isinstance(node, ir.Var)}
 
-    def _closure(self, variables: Iterable[int]) -> frozenset[int]:
+    def _closure(self, variables: frozenset[int]) -> frozenset[int]:
         """These variables, and all those that affect when or how they change, directly or not."""
-        kept = set(variables)
-        pending = list(kept)
-        while pending and len(kept) < len(self.model.variables):
-            if (variable := pending.pop()) in self._needing_all:
-                return self._everything
-            found = self._causes_of(variable)
-            pending += found - kept
-            kept |= found
-        return frozenset(kept)
+        if variables not in self._closures:
+            kept = frozenset[int]()
+            for variable in sorted(variables, reverse=True):  # a cause is mostly declared before its effect
+                if variable not in kept:
+                    own = self._closure_of(variable)
+                    kept = kept | own if kept else own
+            self._closures[variables] = kept
+        return self._closures[variables]
+
+    def _closure_of(self, variable: int) -> frozenset[int]:
+        """The closure of one variable. Those that lie on a cycle of causes with it get the same one."""
+        if variable in self._of_variable:
+            return self._of_variable[variable]
+        kept, pending, effects = {variable}, [variable], defaultdict(list)
+        while pending:
+            if (effect := pending.pop()) in self._of_variable:
+                kept |= self._of_variable[effect]
+                continue
+            causes = self._causes_of(effect)
+            for cause in causes:
+                effects[cause].append(effect)
+            pending += causes - kept
+            kept |= causes
+        closure, pending = frozenset(kept), [variable]
+        while pending:
+            if (cause := pending.pop()) not in self._of_variable:
+                self._of_variable[cause] = closure
+                pending += effects[cause]
+        return closure
 
     def _causes_of(self, variable: int) -> set[int]:
         """The variables that directly affect when or how this one changes, or that may change in its place."""
@@ -129,7 +148,7 @@ class Slicer:
     def _risky(self, kept: frozenset[int]) -> set[int]:
         """The variables in the updates and rules that would be dropped, where those may have a fault."""
         risky: set[int] = set()
-        for rule in self.model.rules:
+        for rule in self._suspects:
             dropped = tuple(update for update in rule.updates if update.first not in kept)
             stays = not self.model.continuous or len(dropped) < len(rule.updates)
             part = replace(rule, updates=dropped, moves=())
@@ -137,6 +156,18 @@ class Slicer:
             if doubtful or ((dropped or not stays) and may_fault(self.model, part, self._box, with_weight=not stays)):
                 risky |= self._reads(_expressions(part)) | {variable for each in dropped for variable in each.written}
         return risky
+
+    @cached_property
+    def _suspects(self) -> list[ir.Rule]:
+        """The rules that may have a fault. No part of any other can have one."""
+        model = self.model
+        return [rule for rule in model.rules if _clock_may_fault(rule) or may_fault(model, rule, self._box, True)]
+
+    @cached_property
+    def _always_staying(self) -> set[int]:
+        """The numbers of the rules that every slice has. In a dtmc every rule takes a step."""
+        model = self.model
+        return {number for number, rule in enumerate(model.rules) if not model.continuous or _clock_may_fault(rule)}
 
     @cached_property
     def _always_read(self) -> set[int]:

@@ -176,16 +176,20 @@ def _can_move(program: Program, state: Ints) -> bool:
 def on_lattice(leap: Floats, steps: Ints) -> Ints:
     """Round a leap to an integer combination of the steps, so that it keeps every conserved sum and parity.
 
-    This is Babai's rounding, in a basis of short steps that Gram-Schmidt picks greedily.
+    This is Babai's rounding, in a basis of short steps that Gaussian elimination picks greedily.
     """
     steps = distinct(steps)
     steps = steps[np.argsort(np.abs(steps).sum(axis=1), kind="stable")]
     basis, residuals = [], steps.astype(float)
-    while (lengths := np.linalg.norm(residuals, axis=1)).max(initial=0.0) > 1e-6:
-        shortest = int(np.argmax(lengths > 1e-6))
+    is_left = steps.any(axis=1)
+    while is_left.any():
+        shortest = int(np.argmax(is_left))
         basis.append(shortest)
-        direction = residuals[shortest] / lengths[shortest]
-        residuals = residuals - np.outer(residuals @ direction, direction)
+        pivot = np.argmax(np.abs(residuals[shortest]))
+        sharing = np.flatnonzero(is_left & (residuals[:, pivot] != 0))  # few, in a network of many species
+        residuals[sharing] -= np.outer(residuals[sharing, pivot], residuals[shortest] / residuals[shortest, pivot])
+        is_left[sharing] = np.abs(residuals[sharing]).max(axis=1) > 1e-6
+        is_left[shortest] = False
     if not basis:
         return np.zeros(len(leap), np.int64)
     counts = np.linalg.lstsq(steps[basis].T.astype(float), leap, rcond=None)[0]

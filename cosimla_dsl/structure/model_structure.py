@@ -22,7 +22,7 @@ from cosimla_dsl.structure.passage import passage_end
 from cosimla_dsl.structure.pilot import PilotRun, run_pilot
 from cosimla_dsl.structure.renewals import Renewals, renewals
 from cosimla_dsl.structure.scouting import Scouts, Terrain, scout
-from cosimla_dsl.structure.switches import Switch, largest_switch
+from cosimla_dsl.structure.switches import Scouted, Switch, largest_switch
 from cosimla_dsl.structure.tails import GeometricTail, PowerTail, geometric_tails, power_tails
 from cosimla_dsl.structure.timetabled import timetabled_ranges
 from cosimla_dsl.structure.timing import are_stuck, is_periodic, keeps_time, mark_of, reads_only_time
@@ -226,7 +226,7 @@ class ModelStructure:
         if key not in self._switches:
             scouted, mean_hold = None, 1.0
             if states is None:
-                states, scouted, mean_hold = self.typical, self.scouts.states, self.mean_hold
+                states, scouted, mean_hold = self.typical, self._scouted, self.mean_hold
                 if until := self._compiled.request.horizon.until:  # a path ends where the target switches
                     skipped = skipped.union(ir.walk(until))
             if model.timeline and not self._compiled.request.horizon.until:  # every path goes through all the times
@@ -236,6 +236,10 @@ class ModelStructure:
                 skipped = skipped.union(flow for flow in flows if keeps_time(model, model.rules[flow.first]))
             self._switches[key] = largest_switch(model, reward, states, lambda: self.box, skipped, scouted, mean_hold)
         return self._switches[key]
+
+    @cached_property
+    def _scouted(self) -> Scouted:
+        return Scouted.of(self.scouts.states, self.typical)
 
     def renewals(self, pilot: PilotRun) -> Renewals:
         """Find the states near a pilot run's in which a model with clocks regenerates."""

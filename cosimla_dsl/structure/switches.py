@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.arrays import Ints
+from cosimla_dsl.arrays import Flags, Ints
 from cosimla_dsl.codegen.sums import Fading, Firing, Hold, Sum
 from cosimla_dsl.ir import Expr, Number
 from cosimla_dsl.ir.interpret import values_of
@@ -34,28 +34,40 @@ class Switch(NamedTuple):
     place: str = ""  # a state in which it was seen to change, if any
 
 
+class Scouted(NamedTuple):
+    """What the searches of all rewards need to know of the scouts and of the typical states."""
+
+    states: Ints  # reachable states far from the typical ones, the nearest first
+    frozen: Flags  # the variables that have one value in all typical states
+
+    @classmethod
+    def of(cls, states: Ints, typical: Ints) -> "Scouted":
+        """Distances are from the first typical state, the most likely, in units of each variable's typical spread."""
+        distances = np.abs((states - typical[0]) / (typical.std(axis=0) + 1)).sum(axis=1)
+        return cls(states[np.argsort(distances, kind="stable")], np.all(typical == typical[0], axis=0))
+
+
 def largest_switch(
     model: ir.Model,
     reward: Expr,
     states: Ints,
     box: Callable[[], Box],
     skipped: Container[Expr] = (),
-    scouted: Ints | None = None,
+    scouted: Scouted | None = None,
     mean_hold: float = 1.0,
 ) -> Switch:
     """Find the largest change in the reward if a switch that keeps one value in these states takes another.
 
-    `box` returns the ranges of the reachable states; it is called only if they are needed. `scouted` are reachable
-    states far from the given ones, which must then be the typical states, the most likely first. The reward may be the
-    term that one step adds to a sum. Other sums then count as 0, and the holding time as `mean_hold`.
+    `box` returns the ranges of the reachable states; it is called only if they are needed. With `scouted`, the given
+    states must be the typical ones, the most likely first. The reward may be the term that one step adds to a sum.
+    Other sums then count as 0, and the holding time as `mean_hold`.
     """
     nodes = reward_parts.nodes_down_to(reward, lambda node: isinstance(node, Sum))
     affordable = max(_SEARCH_NODES // len(nodes), _FEWEST_SEARCHED)  # evaluations of the reward
-    frozen = None if scouted is None else np.all(states == states[0], axis=0)
+    frozen = None if scouted is None else scouted.frozen
     if not (switches := [node for node in nodes if reward_parts.can_switch(node, frozen) and node not in skipped]):
         return Switch()
     if scouted is not None:
-        scouted = spaced(_nearest_first(scouted, states), affordable)
         states = spaced(states, min(affordable // 2, _MOST_TYPICAL))
     given: dict[Expr, Number] = {node: 0.0 for node in nodes if isinstance(node, Sum | Hold | Fading | Firing)}
     given |= {node: mean_hold for node in nodes if isinstance(node, Hold) and not node.param}
@@ -64,7 +76,7 @@ def largest_switch(
         # A forced value can undo a guard such as `if n > 0 then 1 / n`, so an infinite change says nothing.
         found = [each for each in search.force(list(search.constant), box) if each.size < math.inf]
     else:
-        found = list(search.observe(scouted))
+        found = list(search.observe(spaced(scouted.states, affordable)))
         # Scouts would have moved a number that can move. But they seldom hit one value, or many conditions at once.
         conditions = [switch for switch in search.constant if switch.type is ir.Type.BOOL]
         found += search.force(conditions[: affordable // 2], box)
@@ -106,9 +118,3 @@ class _SwitchSearch:
         after = reward_parts.forced_value(self._model, self._reward, state, self._given | forced)
         size = abs(after - values.get(self._reward, math.nan))
         return Switch(size, reward_parts.quoted(list(forced), "a condition in the reward", self._model))
-
-
-def _nearest_first(states: Ints, typical: Ints) -> Ints:
-    """Sort states by their distance from the most likely one, in units of each variable's typical spread."""
-    distances = np.abs((states - typical[0]) / (typical.std(axis=0) + 1)).sum(axis=1)
-    return states[np.argsort(distances, kind="stable")]

@@ -5,7 +5,7 @@ import pytest
 from reference import checked
 
 from cosimla_dsl.ir.ranges import reachable_box
-from cosimla_dsl.structure.switches import largest_switch
+from cosimla_dsl.structure.switches import Scouted, largest_switch
 
 MODEL = """ctmc machine
 state n in 0..100
@@ -20,6 +20,7 @@ SCOUTED = np.array([[100, 1], [51, 0]])
 
 def switch(reward, scouted):
     model = checked(MODEL, queries=[f"cost = mean({reward})"])
+    scouted = None if scouted is None else Scouted.of(scouted, USUAL)
     return largest_switch(model, model.queries[0].value.args[0], USUAL, lambda: reachable_box(model), (), scouted)
 
 
