@@ -4,6 +4,7 @@ The low bits of the word pick a column. Each column holds a threshold for the ot
 word the outcome to take if they reach it. The table is built in integers, so a probability errs by 2^-52 at most.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,7 +16,6 @@ from cosimla_dsl.codegen.step_printer import StepPrinter
 from cosimla_dsl.ir import Type
 from cosimla_dsl.ir.laws import COUNT_LAWS
 from cosimla_dsl.runtime import draws
-from cosimla_dsl.runtime.lanes import STRIDE
 
 _COLUMN_BITS = 12  # a larger table would not stay in the processor's nearest cache
 _MOST_COLUMNS = 1 << _COLUMN_BITS
@@ -62,20 +62,15 @@ def _table(law: int, args: tuple[float, ...]) -> AliasTable | None:
     return AliasTable(first, tuple(np.array(columns, np.uint64).view(np.int64).tolist()))
 
 
-def print_draws(printer: StepPrinter, rules: tuple[ir.Rule, ...], fires: list[str]) -> None:
-    """Put the draws of the rule that fires into the lane."""
-    name = printer.name
-    for depth in range(max(len(rule.draws) for rule in rules)):
-        drawing = [number for number, rule in enumerate(rules) if depth < len(rule.draws)]
-        tables = [_print_table(printer, rules[number].draws[depth]) for number in drawing]
-        others = [fires[number] for number in drawing[1:]]  # where none of these fires, the first table serves
-        first, mask, start = (printer.of_fired(others, rest, own) for own, *rest in zip(*tables, strict=True))
-        word = printer.afresh("next_word(lane)")
-        column = name(f"{word} & {mask}")
-        entry = name(f"operands[{start} + {column}]")
-        is_own = name(f"shift_right({word}, {_COLUMN_BITS}) < shift_right({entry}, {_COLUMN_BITS})")
-        outcome = name(f"select({is_own}, {column}, {entry} & {_MOST_COLUMNS - 1})")
-        printer.lines.append(f"lane[{printer.layout.drawn + depth * STRIDE}] = {first} + {outcome}")
+def print_look_up(printer: StepPrinter, tabled: Sequence[ir.Draw], fires: Sequence[str]) -> str:
+    """Print the outcome of the draw whose rule fires. Where none of them does, the first draw's table serves."""
+    name, tables = printer.name, [_print_table(printer, draw) for draw in tabled]
+    first, mask, start = (printer.of_fired(fires[1:], rest, own) for own, *rest in zip(*tables, strict=True))
+    word = printer.afresh("next_word(lane)")
+    column = name(f"{word} & {mask}")
+    entry = name(f"operands[{start} + {column}]")
+    is_own = name(f"shift_right({word}, {_COLUMN_BITS}) < shift_right({entry}, {_COLUMN_BITS})")
+    return name(f"{first} + select({is_own}, {column}, {entry} & {_MOST_COLUMNS - 1})")
 
 
 def _print_table(printer: StepPrinter, draw: ir.Draw) -> tuple[str, str, str]:

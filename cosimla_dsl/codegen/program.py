@@ -25,7 +25,9 @@ from cosimla_dsl.codegen.step_work import clock_work, general_work, lanes_work, 
 from cosimla_dsl.codegen.sums import ONE, either, when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
 from cosimla_dsl.codegen.timetable import FIRST_ROOM, power_of_two, timetable_of
+from cosimla_dsl.codegen.vector_draws import called_laws
 from cosimla_dsl.ir.graph import FALSE, TRUE
+from cosimla_dsl.ir.laws.counts import CountLaw
 from cosimla_dsl.jit.native import Kernel
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.agenda import Timetable
@@ -56,6 +58,7 @@ class Program:
     step_work: int  # about how many nanoseconds a step takes, from the model's structure alone
     restart_work: float  # the extra work of the first step from a state that was set from outside
     tilts_in_step: bool = False  # whether the vectorised step, if there is one, can tilt
+    called_laws: tuple[type[CountLaw], ...] = ()  # those whose kernels the vectorised step calls
     function_works: Floats = field(default_factory=lambda: np.zeros(0))  # of the functions of `with_functions`
     factors_at_end: tuple[tuple[int, int], ...] = ()  # as in `Request`
     spare_rows: int = 0  # the rows after the layout's end, in which a long tally passes values on
@@ -167,8 +170,10 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
         work, restart = work + firing, restart + resuming
     sums_to_one = model.weights == "prob"
     program = Program(sections, operands, tables, timetable, layout, sets, channels, sums_to_one, work, restart)
-    factors = tuple(request.factors_at_end)
-    return replace(program, tilts_in_step=tilts_in_step, factors_at_end=factors, spare_rows=spare_rows)
+    factors, laws = tuple(request.factors_at_end), called_laws(model, constants) if is_small else ()
+    return replace(
+        program, tilts_in_step=tilts_in_step, called_laws=laws, factors_at_end=factors, spare_rows=spare_rows
+    )
 
 
 def with_functions(program: Program, model: ir.Model, functions: Sequence[ir.Expr]) -> tuple[Program, Ints]:

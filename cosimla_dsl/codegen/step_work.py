@@ -6,7 +6,7 @@ twice as long.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -34,6 +34,7 @@ _VARIABLE_CHANGE = 10.0  # setting one variable in a general step
 _TREE_LEVEL = 1.4  # one level of a binary tree, on the way down or up
 _FAMILY_LEVEL = 10.0  # one level of a family's tree, on the way down
 _GENERAL_DRAW, _ALIAS_DRAW = 70.0, 2.0  # a draw by the law's own sampler, and one from an alias table
+_VECTOR_DRAW = 10.0  # what a draw for all lanes at once takes for each, beyond that
 _CLOCK_EVENT = 72.0  # adjusting the clocks after a step, and drawing one
 _CLOCK_DEMAND = 25.0  # asking, in a general step, how many copies of a clock are wanted
 _SUSPENDED_COPY = 25.0  # putting one copy of a clock away, and drawing it again
@@ -50,11 +51,16 @@ def lanes_work(roots: Iterable[Expr], constants: Constants, stand_ins: Mapping[E
     return _expression_work(roots, constants, stand_ins, _VECTOR_OPERAND)
 
 
-def vector_work(model: ir.Model, expressions_work: float, weightings: int) -> int:
-    """The work of a vectorised step. Each rule has `weightings` weights: its own, its derivatives and its tilts."""
+def vector_work(model: ir.Model, expressions_work: float, weightings: int, untabled: Sequence[ir.Draw]) -> int:
+    """The work of a vectorised step. Each rule has `weightings` weights: its own, its derivatives and its tilts.
+
+    `untabled` are the draws without an alias table. Those of one law, at one place in their rules, are made together.
+    """
     choices = sum(weightings + len(rule.updates) for rule in model.rules)
     draws = max(len(rule.draws) for rule in model.rules)
-    return math.ceil(_VECTOR_STEP + expressions_work + _VECTOR_CHOICE * choices + _ALIAS_DRAW * draws)
+    calls = {(depth, draw.law) for rule in model.rules for depth, draw in enumerate(rule.draws) if draw in untabled}
+    drawing = _ALIAS_DRAW * draws + _VECTOR_DRAW * len(calls)
+    return math.ceil(_VECTOR_STEP + expressions_work + _VECTOR_CHOICE * choices + drawing)
 
 
 def general_work(tables: Tables, works: Floats, tally_work: float, channels: int) -> int:

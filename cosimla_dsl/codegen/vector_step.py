@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.codegen.alias import alias_table, print_draws
 from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.printer import Printed
 from cosimla_dsl.codegen.rule_tables import merged_updates, tilts_of
@@ -15,6 +14,7 @@ from cosimla_dsl.codegen.step_work import lanes_work, vector_work
 from cosimla_dsl.codegen.sums import when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
 from cosimla_dsl.codegen.timetable import demands_of
+from cosimla_dsl.codegen.vector_draws import DrawingLoop, called_laws, print_draws, untabled
 from cosimla_dsl.codegen.vector_tilt import print_ratio, print_tilt
 from cosimla_dsl.ir import Type
 from cosimla_dsl.ir.derive import ZERO, derivative
@@ -33,9 +33,9 @@ def suits(model: ir.Model, request: Request, constants: Constants, tilted: bool)
     if not 0 < len(model.rules) <= _MOST_RULES or len(model.variables) > _MOST_VARIABLES:
         return False
     updates = [update for rule in model.rules for update in rule.updates]
-    if any(update.index for update in updates) or not _has_tables_for_draws(model, request, constants):
+    if any(update.index for update in updates) or not _can_draw(model, request, constants):
         return False
-    nodes = [*ir.walk(*_expressions(model, tilted)), *request.nodes]
+    nodes = [*ir.walk(*_expressions(model, constants, tilted)), *request.nodes]
     is_short = len(nodes) * (1 + len(request.params)) <= _MOST_NODES
     return is_short and not any(isinstance(node, ir.Reduce) for node in nodes)
 
@@ -43,15 +43,17 @@ def suits(model: ir.Model, request: Request, constants: Constants, tilted: bool)
 def step_work(model: ir.Model, request: Request, constants: Constants, tilted: bool) -> int:
     """The work of the vectorised step, in nanoseconds."""
     slopes = [derivative(rule.weight, param) for param in request.params for rule in model.rules]
-    expressions_work = lanes_work([*_expressions(model, tilted), *slopes, *request.roots], constants, {})
+    expressions_work = lanes_work([*_expressions(model, constants, tilted), *slopes, *request.roots], constants, {})
     tilts = len(tilts_of(model)) if tilted else 0
-    return vector_work(model, expressions_work, 1 + len(request.params) + 2 * tilts)  # a tilt is checked, then weighed
+    weightings = 1 + len(request.params) + 2 * tilts  # a tilt is checked, then weighed
+    return vector_work(model, expressions_work, weightings, untabled(model, constants))
 
 
-def _expressions(model: ir.Model, tilted: bool) -> list[ir.Expr]:
+def _expressions(model: ir.Model, constants: Constants, tilted: bool) -> list[ir.Expr]:
     """The model's expressions that every step computes."""
     roots = [expr for rule in model.rules for expr in (demands_of(rule) if rule.clock else _rate_parts(rule))]
     roots += [update.value for rule in model.rules for update in rule.updates]
+    roots += [arg for draw in untabled(model, constants) for arg in draw.args]
     roots += [condition for condition in (model.truncation, model.regeneration) if condition]
     for tilts, until in tilts_of(model).values() if tilted else ():
         roots += [until, *filter(None, tilts)]
@@ -63,16 +65,16 @@ def _rate_parts(rule: ir.Rule) -> tuple[ir.Expr, ...]:
     return rule.guard, *((rule.thinning.ceiling, rule.thinning.accepted) if rule.thinning else (rule.weight,))
 
 
-def _has_tables_for_draws(model: ir.Model, request: Request, constants: Constants) -> bool:
-    """Whether an alias table can serve each draw.
+def _can_draw(model: ir.Model, request: Request, constants: Constants) -> bool:
+    """Whether a vectorised step can make each draw.
 
-    A table gives no derivatives. Nor does it go with clocks, whose event loop reports a rule's fault in its own way.
+    Its draws give no derivatives. Nor do they go with clocks, whose event loop reports a rule's fault in its own way.
     """
     draws = [draw for rule in model.rules for draw in rule.draws]
     slopes = (derivative(arg, param) for param in request.params for draw in draws for arg in draw.args)
     if (draws and model.has_clocks) or any(slope is not ZERO for slope in slopes):
         return False
-    return all(alias_table(draw, constants) for draw in draws)
+    return all(len(law.signature) <= 2 for law in called_laws(model, constants))
 
 
 def print_step(
@@ -80,8 +82,9 @@ def print_step(
 ) -> dict[str, Any]:
     """The parts of the template `step`. `near` holds wherever a path may end."""
     name = printer.name
-    nothing = Printed("0.0", Type.REAL)
-    terms = [nothing if rule.clock else _guarded(printer, rule, rule.simulated_weight) for rule in model.rules]
+    draws_first = bool(called_laws(model, printer.constants))
+    drawing = _print_drawing_loops(printer, model, tilted) if draws_first else []
+    terms = _print_weights(printer, model)
     slopes = [[_guarded(printer, rule, derivative(rule.weight, p)) for rule in model.rules] for p in request.params]
     channels = [[term.text for term in channel] for channel in (terms, *slopes)]
     weights = channels[0]
@@ -105,7 +108,10 @@ def print_step(
         row = lanes.SCORES + number * lanes.STRIDE
         score = _print_score(printer, weights, channel, fires, vanishing)
         tally.stores[row] = name(f"from_bits(lane[{row}]) + {score}")
-    print_draws(printer, model.rules, fires)
+    if not draws_first:
+        print_draws(printer, model, fires)
+    if untabled(model, printer.constants):
+        faults.append(printer.only_if(printer.any_of(fires) or "False", printer.afresh(f"lane[{lanes.FLAWED}] != 0")))
     moved = _print_updates(printer, model, fires, faults)
     fault = printer.any_of([*faults, tilt.fault if tilt else None])
     if tally.stopped:
@@ -126,7 +132,7 @@ def print_step(
     key = name(f"wrapping_add(lane[KEY], select({frozen}, 0, {_print_key_change(printer, model, fires, moved)}))")
     moving = printer.take_lines()
     parts = {"prelude": printer.prelude, "weighing": weighing, "tally": tally, "moving": moving, "near": None}
-    parts["demands"] = None
+    parts |= {"drawing": drawing, "demands": None}
     if model.has_clocks:
         printer.forget()
         parts |= {"demands": _print_demands(printer, model), "demanding": printer.take_lines()}
@@ -135,6 +141,19 @@ def print_step(
         holds = printer.truth(near)
         parts |= {"near": printer.any_of([holds.text, holds.fault]), "testing": printer.take_lines()}
     return parts | {"state": state, "key": key, "total": tally.stores.pop(lanes.TOTAL, total), "signal": signal}
+
+
+def _print_weights(printer: StepPrinter, model: ir.Model) -> list[Printed]:
+    nothing = Printed("0.0", Type.REAL)
+    return [nothing if rule.clock else _guarded(printer, rule, rule.simulated_weight) for rule in model.rules]
+
+
+def _print_drawing_loops(printer: StepPrinter, model: ir.Model, tilted: bool) -> list[DrawingLoop]:
+    """Print the loops that make the draws. The first chooses the rule, as the main loop does again after it."""
+    weights = [weight.text for weight in _print_weights(printer, model)]
+    if tilted:
+        weights = print_tilt(printer, model, weights, printer.total(weights)).weights
+    return print_draws(printer, model, _print_choice(printer, model, weights, None))
 
 
 def _weight_faults(printer: StepPrinter, model: ir.Model, weights: list[Printed], total: str) -> list[str | None]:

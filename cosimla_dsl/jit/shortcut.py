@@ -17,7 +17,7 @@ from llvmlite import ir
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.jit import intrinsics, pointers, scalar_code
-from cosimla_dsl.jit.convention import FOR_PYTHON, Definition, helpers, hints
+from cosimla_dsl.jit.convention import ABORTED, FOR_PYTHON, Definition, helpers, hints
 from cosimla_dsl.jit.scalar_code import BOOL, INT, INT32, REAL, Operation, real_function
 
 _TYPES: dict[Any, Any] = {
@@ -131,6 +131,8 @@ class _Body:
                     self._builder.ret(pointers.SUCCEEDED)
                 case ast.Expr(value=ast.Constant()):  # a docstring
                     pass
+                case ast.Expr(value=ast.Call()):
+                    self._value(statement.value)
                 case _:
                     raise NotPlainError
 
@@ -237,6 +239,8 @@ class _Body:
             return builder.select(self._as(args[0], BOOL), *self._alike(args[1], args[2], BOOL))
         if function is intrinsics.offset:
             return pointers.offset(builder, args[0], self._as(args[1], INT))
+        if function is intrinsics.call:
+            return self._call_kernel(*args)
         if function is abs:
             return scalar_code.external(builder, "llvm.fabs.f64", REAL, self._real(*args))
         if operation := _OPERATIONS.get(function):
@@ -247,6 +251,16 @@ class _Body:
             pointers.fail_if_equal(builder, builder.call(callee, [result, *args]), pointers.FAILED)
             return builder.load(result)
         raise NotPlainError
+
+    def _call_kernel(self, address: Any, *args: Any) -> Any:
+        """Call another kernel's entry point, which takes its arguments in one block."""
+        builder, kind = self._builder, ir.LiteralStructType([arg.type for arg in args])
+        block = self._prologue.alloca(kind)
+        for place, arg in enumerate(args):
+            builder.store(arg, builder.gep(block, [INT32(0), INT32(place)]))
+        result = builder.call(builder.inttoptr(address, ir.FunctionType(INT, [block.type]).as_pointer()), [block])
+        pointers.fail_if_equal(builder, result, INT(ABORTED))
+        return result
 
     def _binary(self, op: ast.operator, left: Any, right: Any) -> Any:
         builder, kind = self._builder, type(op)

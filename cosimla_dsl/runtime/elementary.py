@@ -1,4 +1,4 @@
-"""`log`, `exp` and `sin`, spelled out. A call of the C library's would stop a loop from vectorising.
+"""Logarithms, `exp` and `sin`, spelled out. A call of the C library's would stop a loop from vectorising.
 
 Each series is summed as two, of every other term, so that the processor can work on both at once.
 """
@@ -27,6 +27,28 @@ def log(value: float) -> float:
     for term in range(4):
         even = multiply_add(even, square * square, 2.0 / (13 - 4 * term))
         odd = multiply_add(odd, square * square, 2.0 / (15 - 4 * term))
+    return _LOG_TWO * (from_bits(bits_of(_ROUNDER) + power) - _ROUNDER) + s * multiply_add(square, odd, even)
+
+
+@inline
+def log1p(value: float) -> float:
+    """log(1 + value), for a value above -1. The second term makes up for the rounding of the sum."""
+    total = 1.0 + value
+    return log(total) + (value - (total - 1.0)) / total
+
+
+@inline
+def log_ratio(above: float, below: float) -> float:
+    """log(above / below), for positive numbers that are not subnormal. It keeps its digits when they are close."""
+    power = (bits_of(above) - bits_of(below) + (1 << 51)) >> 52
+    scaled = from_bits(
+        bits_of(below) + (power << 52)
+    )  # within a factor of 1.5 of `above`, so their difference is exact
+    s = (above - scaled) / (above + scaled)
+    square, even, odd = s * s, 2.0 / 21, 2.0 / 23
+    for term in range(5):
+        even = multiply_add(even, square * square, 2.0 / (17 - 4 * term))
+        odd = multiply_add(odd, square * square, 2.0 / (19 - 4 * term))
     return _LOG_TWO * (from_bits(bits_of(_ROUNDER) + power) - _ROUNDER) + s * multiply_add(square, odd, even)
 
 

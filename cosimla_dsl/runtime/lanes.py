@@ -16,11 +16,15 @@ STRIDE = LANES + 8  # not a power of two, or the rows of one lane would compete 
 # A jump's score is a difference of two ratios. If they agree to this share, as when all rates scale alike, it is 0.
 SCORE_ROUNDING = 2.0**-48
 
+RANDOM = 0  # four rows: the generator's state
+DRAWING = 4 * STRIDE  # ten rows in which `lane_draws` works
 (
-    RANDOM,  # four rows: the generator's state
+    CHOSEN,  # in a generated step that calls `lane_draws`: the rule that fires, or -1
+    WANTED,  # 1 if that rule makes the draw in hand
+    ARGUMENTS,  # two rows: the arguments of that draw
     _,
-    _,
-    _,
+    FLAWED,  # 1 if a law has refused its arguments in this step
+    SAMPLERS,  # not by lane: the addresses of the kernels that draw
     UNIFORM,  # the random number that chooses this step's rule
     KEY,  # the hash of the state
     PREVIOUS,  # the hash before the last step
@@ -57,7 +61,7 @@ SCORE_ROUNDING = 2.0**-48
     KILLED,  # what the discount or a target has taken from it
     TIME,  # the holding times so far
     SCORES,  # one row for each parameter with a derivative; the measures' own sums follow
-) = range(0, 40 * STRIDE, STRIDE)
+) = range(14 * STRIDE, 56 * STRIDE, STRIDE)
 
 # What a kernel returns, and a lane's SIGNAL:
 #   PAUSED    call again

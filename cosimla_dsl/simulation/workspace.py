@@ -7,7 +7,7 @@ import numpy as np
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir import State
-from cosimla_dsl.runtime import events, lanes, random, stepper, suspension
+from cosimla_dsl.runtime import events, lane_draws, lanes, random, stepper, suspension
 from cosimla_dsl.runtime.agenda import USAGE, Clocks
 from cosimla_dsl.runtime.assembler import Conditions, Lister
 from cosimla_dsl.runtime.draws import CURSOR
@@ -130,6 +130,8 @@ class Workspace:
             generated, address = Code(0, self.lanes), 0
         elif vectorised(self.program, general):
             generated, address = self.program.code("step"), 0
+            for place, law in enumerate(self.program.called_laws, lanes.SAMPLERS):
+                self.lanes[place] = lane_draws.sampler(law).address
         else:
             generated, address = Code(0, self.lanes), 0 if self.program.has_clocks else stepper.step.address
         lister, clocks = list_successors.address, self._clocks(stepping, bool(generated.address))

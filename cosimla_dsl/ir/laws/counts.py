@@ -12,8 +12,21 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import ClassVar
 
 from cosimla_dsl.ir import EXACT_REAL, Number
+from cosimla_dsl.ir.laws import rejection
 from cosimla_dsl.ir.laws.base import NamedLaw
-from cosimla_dsl.ir.laws.dialect import Args, Source, bits, compiled, floor, lgamma, truncate, uniform
+from cosimla_dsl.ir.laws.dialect import (
+    Args,
+    Source,
+    bits,
+    compiled,
+    floor,
+    lgamma,
+    log,
+    log1p,
+    select,
+    truncate,
+    uniform,
+)
 
 Range = tuple[float, float]
 Masses = Iterator[tuple[int, float]]
@@ -21,9 +34,7 @@ Masses = Iterator[tuple[int, float]]
 COUNT_LAWS: dict[str, type[CountLaw]] = {}
 TOO_LARGE = "its values are too large to draw exactly (above 2^53), so the chain may be running away"
 
-_REJECTION_MEAN = 10  # the least mean for which Hörmann's constants hold
 _LEAST_INVERTED_MASS = 2.0**-60  # ends an inversion that rounding has left unfinished; a uniform resolves only 2^-52
-_STIRLING_FROM = 30  # from this k on, three terms of Stirling's series for log k! err by less than 3e-14
 _NOT_A_CHANCE = "the probability {last} is not between 0 and 1"
 
 
@@ -105,7 +116,8 @@ class Bernoulli(CountLaw):
     @staticmethod
     @compiled
     def sample(args: Args, count: int, source: Source) -> int:
-        return int(uniform(source) < args[0]) if args[0] <= 0.5 else int(uniform(source) >= 1 - args[0])
+        u = uniform(source)
+        return int(u < args[0]) if args[0] <= 0.5 else int(u >= 1 - args[0])
 
     @staticmethod
     @compiled
@@ -152,8 +164,12 @@ class Binomial(CountLaw):
     @staticmethod
     @compiled
     def sample(args: Args, count: int, source: Source) -> int:
-        n, p = args[0], args[1]
-        return truncate(_binomial(n, p, source) if p <= 0.5 else n - _binomial(n, 1 - p, source))
+        trials, chance = args[0], min(args[1], 1 - args[1])
+        if trials == 1:
+            rarer = select(uniform(source) < chance, 1.0, 0.0)
+        else:
+            rarer = _count(trials * chance, trials, chance, source)
+        return truncate(rarer if args[1] <= 0.5 else trials - rarer)
 
     @staticmethod
     @compiled
@@ -203,7 +219,7 @@ class Poisson(CountLaw):
     @staticmethod
     @compiled
     def sample(args: Args, count: int, source: Source) -> int:
-        return truncate(_poisson(args[0], source))
+        return truncate(_count(args[0], math.inf, 0.0, source))
 
     @staticmethod
     @compiled
@@ -247,7 +263,7 @@ class Geometric(CountLaw):
     @staticmethod
     @compiled
     def sample(args: Args, count: int, source: Source) -> int:
-        return truncate(math.log(uniform(source)) / math.log1p(-args[0]))
+        return truncate(select(args[0] < 1, log(uniform(source)) / log1p(-args[0]), 0.0))
 
     @staticmethod
     @compiled
@@ -382,63 +398,24 @@ def _masses_from_mode(mode: int, top: float, least: float, log_mass: Callable[[i
 
 
 @compiled
-def _log_poisson(k: float, mean: float) -> float:
-    """log P(Poisson(mean) = k), in a form that does not cancel when both are large."""
-    if k < _STIRLING_FROM:
-        return k * math.log(mean) - mean - lgamma(k + 1)
-    stirling = (1 / 12 - (1 / 360 - 1 / (1260 * k * k)) / (k * k)) / k
-    return k - mean - k * math.log1p((k - mean) / mean) - 0.5 * math.log(2 * math.pi * k) - stirling
+def _count(mean: float, trials: float, chance: float, source: Source) -> float:
+    """Draw a binomial count with a chance of at most 1/2; or a Poisson count, if the trials are infinite."""
+    if mean < rejection.LEAST_MEAN:
+        return _by_inversion(mean, trials, chance, source)
+    while True:
+        u, v = uniform(source) - 0.5, uniform(source)
+        count = rejection.proposal(mean, chance, u)
+        if rejection.surely_accepts(mean, chance, u, v) or rejection.accepts(mean, trials, chance, count, u, v):
+            return count
 
 
 @compiled
-def _poisson(mean: float, source: Source) -> float:
-    """Draw a Poisson count: by inversion if the mean is small, else by Hörmann's transformed rejection (1993)."""
-    if mean < _REJECTION_MEAN:
-        k, mass, left = 0.0, math.exp(-mean), uniform(source)
-        while left > mass and mass > _LEAST_INVERTED_MASS:
-            left -= mass
-            k += 1
-            mass *= mean / k
-        return k
-    b = 0.931 + 2.53 * math.sqrt(mean)
-    a = -0.059 + 0.02483 * b
-    while True:
-        u, v = uniform(source) - 0.5, uniform(source)
-        edge = 0.5 - abs(u)
-        k = floor((2 * a / edge + b) * u + mean + 0.43)
-        if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
-            return k
-        hat = (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
-        if k >= 0 and math.log(v * hat) <= _log_poisson(k, mean):
-            return k
-
-
-@compiled
-def _binomial(n: float, p: float, source: Source) -> float:
-    """Draw a binomial count for p ≤ 1/2: by inversion if the mean is small, else by Hörmann's transformed rejection."""
-    if n == 1:
-        return 1.0 if uniform(source) < p else 0.0
-    if n * p < _REJECTION_MEAN:
-        k, mass, left = 0.0, math.exp(n * math.log1p(-p)), uniform(source)
-        while left > mass and mass > _LEAST_INVERTED_MASS and k < n:
-            left -= mass
-            k += 1
-            mass *= (n + 1 - k) * p / (k * (1 - p))
-        return k
-    spread = math.sqrt(n * p * (1 - p))
-    b = 1.15 + 2.53 * spread
-    a = -0.0873 + 0.0248 * b + 0.01 * p
-    mode = floor((n + 1) * p)
-    while True:
-        u, v = uniform(source) - 0.5, uniform(source)
-        edge = 0.5 - abs(u)
-        k = floor((2 * a / edge + b) * u + n * p + 0.5)
-        if k < 0 or k > n:
-            continue
-        if edge >= 0.07 and v <= 0.92 - 4.2 / b:
-            return k
-        # A binomial law is that of one Poisson count given its sum with another.
-        here = _log_poisson(k, n * p) + _log_poisson(n - k, n * (1 - p))
-        peak = _log_poisson(mode, n * p) + _log_poisson(n - mode, n * (1 - p))
-        if math.log(v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)) <= here - peak:
-            return k
+def _by_inversion(mean: float, trials: float, chance: float, source: Source) -> float:
+    """Count the masses that fit into a uniform number."""
+    odds, count, left = chance / (1 - chance), 0.0, uniform(source)
+    mass, first_ratio = (math.exp(trials * math.log1p(-chance)), trials * odds) if chance else (math.exp(-mean), mean)
+    while left > mass and mass > _LEAST_INVERTED_MASS and count < trials:
+        left -= mass
+        mass *= (first_ratio - count * odds) / (count + 1)
+        count += 1
+    return count

@@ -59,5 +59,20 @@ def log(value: float) -> float:
     return math.log(value)
 
 
+def log1p(value: float) -> float:
+    """log(1 + value), for a value above -1. In a kernel it vectorises, unlike the C library's."""
+    return math.log1p(value)
+
+
+def log_ratio(above: float, below: float) -> float:
+    """log(above / below), for positive values. It keeps its digits when they are close."""
+    return math.log1p((above - below) / below)
+
+
+def select(condition: bool, yes: float, no: float) -> float:
+    """`yes if condition else no`, without a branch."""
+    return yes if condition else no
+
+
 def lgamma(value: float) -> float:
     return math.lgamma(value)
