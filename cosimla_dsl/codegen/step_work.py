@@ -15,6 +15,7 @@ from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.kept import Kept
 from cosimla_dsl.ir import Call, Const, Expr, Op, Type
+from cosimla_dsl.ir.laws.counts import Binomial, Poisson
 from cosimla_dsl.ir.nodes import ELEMENTARY
 from cosimla_dsl.runtime.agenda import CLOCK, Timetable
 from cosimla_dsl.runtime.families import FAMILY, FAN
@@ -34,7 +35,7 @@ _VARIABLE_CHANGE = 10.0  # setting one variable in a general step
 _TREE_LEVEL = 1.4  # one level of a binary tree, on the way down or up
 _FAMILY_LEVEL = 10.0  # one level of a family's tree, on the way down
 _GENERAL_DRAW, _ALIAS_DRAW = 70.0, 2.0  # a draw by the law's own sampler, and one from an alias table
-_VECTOR_DRAW = 10.0  # what a draw for all lanes at once takes for each, beyond that
+_VECTOR_COUNT = 10.0  # what a binomial or Poisson draw for all lanes at once takes for each, beyond a look-up
 _CLOCK_EVENT = 72.0  # adjusting the clocks after a step, and drawing one
 _CLOCK_DEMAND = 25.0  # asking, in a general step, how many copies of a clock are wanted
 _SUSPENDED_COPY = 25.0  # putting one copy of a clock away, and drawing it again
@@ -58,9 +59,19 @@ def vector_work(model: ir.Model, expressions_work: float, weightings: int, untab
     """
     choices = sum(weightings + len(rule.updates) for rule in model.rules)
     draws = max(len(rule.draws) for rule in model.rules)
-    calls = {(depth, draw.law) for rule in model.rules for depth, draw in enumerate(rule.draws) if draw in untabled}
-    drawing = _ALIAS_DRAW * draws + _VECTOR_DRAW * len(calls)
+    places = {(depth, draw.law) for rule in model.rules for depth, draw in enumerate(rule.draws) if draw in untabled}
+    drawing = _ALIAS_DRAW * draws + _VECTOR_COUNT * sum(law in (Binomial, Poisson) for _, law in places)
     return math.ceil(_VECTOR_STEP + expressions_work + _VECTOR_CHOICE * choices + drawing)
+
+
+def draws_pay_off(model: ir.Model, untabled: Sequence[ir.Draw], constants: Constants) -> bool:
+    """Whether vectorised draws save more than it costs to compute the arguments of the rules that do not fire."""
+
+    def arguments_work(draws: Iterable[ir.Draw]) -> float:
+        return lanes_work([arg for draw in draws for arg in draw.args], constants, {})
+
+    one_by_one = sum(_GENERAL_DRAW * len(rule.draws) + arguments_work(rule.draws) for rule in model.rules)
+    return arguments_work(untabled) <= _GENERAL_STEP + one_by_one / len(model.rules)
 
 
 def general_work(tables: Tables, works: Floats, tally_work: float, channels: int) -> int:

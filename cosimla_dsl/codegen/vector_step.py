@@ -10,7 +10,7 @@ from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.printer import Printed
 from cosimla_dsl.codegen.rule_tables import merged_updates, tilts_of
 from cosimla_dsl.codegen.step_printer import StepPrinter
-from cosimla_dsl.codegen.step_work import lanes_work, vector_work
+from cosimla_dsl.codegen.step_work import draws_pay_off, lanes_work, vector_work
 from cosimla_dsl.codegen.sums import when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
 from cosimla_dsl.codegen.timetable import demands_of
@@ -44,6 +44,8 @@ def step_work(model: ir.Model, request: Request, constants: Constants, tilted: b
     """The work of the vectorised step, in nanoseconds."""
     slopes = [derivative(rule.weight, param) for param in request.params for rule in model.rules]
     expressions_work = lanes_work([*_expressions(model, constants, tilted), *slopes, *request.roots], constants, {})
+    if called_laws(model, constants):  # the rule is chosen twice
+        expressions_work += lanes_work([part for rule in model.rules for part in _rate_parts(rule)], constants, {})
     tilts = len(tilts_of(model)) if tilted else 0
     weightings = 1 + len(request.params) + 2 * tilts  # a tilt is checked, then weighed
     return vector_work(model, expressions_work, weightings, untabled(model, constants))
@@ -66,7 +68,7 @@ def _rate_parts(rule: ir.Rule) -> tuple[ir.Expr, ...]:
 
 
 def _can_draw(model: ir.Model, request: Request, constants: Constants) -> bool:
-    """Whether a vectorised step can make each draw.
+    """Whether a vectorised step can make each draw, and gains by it.
 
     Its draws give no derivatives. Nor do they go with clocks, whose event loop reports a rule's fault in its own way.
     """
@@ -74,7 +76,8 @@ def _can_draw(model: ir.Model, request: Request, constants: Constants) -> bool:
     slopes = (derivative(arg, param) for param in request.params for draw in draws for arg in draw.args)
     if (draws and model.has_clocks) or any(slope is not ZERO for slope in slopes):
         return False
-    return all(len(law.signature) <= 2 for law in called_laws(model, constants))
+    have_room = all(len(law.signature) <= 2 for law in called_laws(model, constants))  # in the rows ARGUMENTS
+    return have_room and draws_pay_off(model, untabled(model, constants), constants)
 
 
 def print_step(

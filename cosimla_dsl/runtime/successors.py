@@ -43,6 +43,7 @@ class Successors(NamedTuple):
     room: int
     cursors: Ints  # for each nested draw, a CURSOR
     prefixes: Floats  # for each nested draw and channel: the probability and scores of what led to it
+    most_counted: int = 0  # if not 0, the outcomes of a rule's draws are only counted, and more than this are FULL
 
 
 @inline
@@ -113,7 +114,7 @@ def emit_draws(rules: Rules, rule: int, lane: Ints, scratch: Scratch, found: Suc
     channels, values = rules.channels, scratch.values
     first = rules.table.draw_starts[rule]
     depths = rules.table.draw_starts[rule + 1] - first
-    depth, entering = 0, True
+    depth, entering, counted = 0, True, 0
     while depth >= 0:
         prefix = offset(found.prefixes, depth * channels)
         cursor = offset(found.cursors, CURSOR.length * depth)
@@ -133,6 +134,11 @@ def emit_draws(rules: Rules, rule: int, lane: Ints, scratch: Scratch, found: Suc
             cut = min(_COARSEST_CUT, found.cut * (found.prefixes[0] / prefix[0]))
             if call(rules.laws.list_outcomes, law, values, arity, cut, masses, found.room, cursor) < 0:
                 return WIDE
+            if found.most_counted and depth == depths - 1:
+                counted += cursor[CURSOR.outcomes]
+                cursor[CURSOR.next] = cursor[CURSOR.outcomes]
+                if counted > found.most_counted:
+                    return FULL
         while cursor[CURSOR.next] < cursor[CURSOR.outcomes] and prefix[0] * masses[cursor[CURSOR.next]] == 0:
             cursor[CURSOR.next] += 1
         if cursor[CURSOR.next] == cursor[CURSOR.outcomes]:

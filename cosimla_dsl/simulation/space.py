@@ -33,6 +33,7 @@ _NUMBERS_PER_ENTRY = 16  # this many variables of a state count as one entry aga
 _OUTCOMES_PER_ENTRY = 8  # listing this many takes about as long as all that a run does with one entry
 _FIRST_OUTCOMES = 62  # of one state's draws, for which there is room at first; each doubling costs a call
 _MANY_OUTCOMES = 1024  # of one state; fewer are not worth counting
+_COUNTING_ROOM = 1 << 16  # outcomes of one draw, in counting those of several
 # The work of storing a state, and of listing and finding a successor: a fixed part, and one for each variable.
 _STORING_WORK, _OUTCOME_WORK = (100.0, 10.0), (25.0, 1.5)
 _RULE_WORK = 4.0  # to evaluate one rule's rate in one state
@@ -232,6 +233,15 @@ class Space:
             )
             leaves[k] = status != lanes.DONE
         return leaves
+
+    def has_too_many_outcomes(self, state: Ints) -> bool:
+        """Whether one rule's draws have more outcomes in this state than can be listed. They are only counted."""
+        workspace = self._workspace
+        found = workspace.successors(workspace.rules.size + 1, _COUNTING_ROOM, self.cut)
+        counter = found._replace(most_counted=_MOST_LISTED_OUTCOMES)
+        workspace.place(state[None])
+        trees = workspace.scratch.trees
+        return list_successors(workspace.rules, workspace.scratch, workspace.lanes, trees, counter) == lanes.FULL
 
     def step_from(self, amounts: Floats, first_row: int) -> Floats:
         """Multiply a row vector by the moves from the states of `order[first_row:]`. Both vectors are by state."""

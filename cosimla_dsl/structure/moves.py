@@ -125,10 +125,12 @@ def list_moves(program: Program, states: Ints, cut: float = COARSE_CUT, in_full:
 
 def _by_successors(program: Program, distinct: Ints, places: Ints, cut: float) -> Moves:
     """List the moves by enumerating the states that they lead to."""
-    usable = np.ones(len(distinct), np.bool_)
+    usable, nests_draws = np.ones(len(distinct), np.bool_), np.diff(program.tables.draw_starts).max(initial=0) > 1
     for _ in range(_MOST_FAULTS):
         space = Space(program, cut)
         space.table.add(distinct)
+        if nests_draws and usable.any() and space.has_too_many_outcomes(distinct[usable][0]):
+            break  # listing them until there is no more room would take a second
         try:
             space.explore(distinct[usable], "all", int(usable.sum()), _MOST_LISTED)
             break

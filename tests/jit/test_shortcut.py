@@ -18,7 +18,7 @@ from cosimla_dsl.ir.quantiles import with_chances
 from cosimla_dsl.jit import shortcut
 from cosimla_dsl.jit.native import Kernel
 from cosimla_dsl.options import Options
-from cosimla_dsl.runtime import lanes, random
+from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.workspace import Workspace
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*.chain"))
@@ -92,7 +92,7 @@ def test_the_examples_steps_leave_the_lanes_as_numba_does(path):
         for kernel in both_ways(program.kernel(name)):
             workspace = Workspace(program, lanes.LANES)
             workspace.place(np.tile(compiled.model.initial, (lanes.LANES, 1)))
-            random.seed_lanes(workspace.lanes, (1,))
+            workspace.engine((1,))
             for uniforms in np.random.default_rng(1).random((200, lanes.LANES)):
                 workspace.lanes[lanes.UNIFORM : lanes.UNIFORM + lanes.LANES] = uniforms.view(np.int64)
                 kernel(program.operands[name], workspace.lanes, lanes.LANES - 1)  # some are left over from the vectors

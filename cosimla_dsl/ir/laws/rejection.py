@@ -1,7 +1,7 @@
 """Hörmann's transformed rejection for a binomial law with a chance of at most 1/2, and a mean of at least 10.
 
 W. Hörmann, "The generation of binomial random variates" (1993). A uniform number u in (−1/2, 1/2) is transformed into a
-proposal, whose density is a *hat* over the law. A second one, v in (0, 1), accepts it. Between 71% and 89% pass.
+proposal, whose density is a *hat* over the law. A second one, v in (0, 1), accepts it. Between 69% and 89% pass.
 A Poisson law is the limit with infinitely many trials and the chance 0. No function here branches, so all vectorise.
 """
 

@@ -7,7 +7,7 @@ import math
 import re
 from functools import partial
 
-from speed_parts import models, ours, simulators
+from speed_parts import models, ours, release, simulators
 from speed_parts.processes import Run, apart, further_steps, in_turn
 from speed_parts.table import Row, Target, check, faster, step_costs, step_rate
 
@@ -58,9 +58,9 @@ def reaction_networks(settings):
         yield _race(f"{what}, `time-average` against rebop", mine, peer, 4, truth, f" ({peer.text})")
 
 
-def _drawing(law, mean):
+def _drawing(side, law, mean):
     text = f"dtmc draws state n in 0.. rule step prob 1 draw z ~ {law.format(mean)}: n = z query n = mean(n)"
-    return partial(ours.solve, text, estimator="time-average")
+    return partial(side.solve, text, estimator="time-average")
 
 
 def _mean_with_feedback(base, chance_of_zero):
@@ -70,21 +70,23 @@ def _mean_with_feedback(base, chance_of_zero):
 
 
 def draws(settings):
-    """A draw with constant arguments and few outcomes is a look into a table, in the vectorised step."""
-    steps, small, huge = 500_000 if settings.quick else 5_000_000, 3, 10**9
+    """A draw whose arguments depend on the state, against the release, and against a constant one with its table."""
+    mine, theirs = release.sides(settings)
+    steps, small, huge = 2_000_000 if settings.quick else 20_000_000, 3, 10**9
     for name, law, chance_of_zero in (
         ("Poisson", "poisson({})", lambda mean: math.exp(-mean)),
         ("binomial", "binomial(4 * ({}), 0.25)", lambda mean: 0.75 ** (4 * mean)),
     ):
-        by_table = _drawing(law, small), 10 * steps
-        general = [(_drawing(law, f"{base} + min(n, 1)"), steps) for base in (small, huge)]
-        tabled, few, many = further_steps(settings, by_table, *general)
-        few_faults = check(_mean_with_feedback(small, chance_of_zero), few)
-        many_faults = check(_mean_with_feedback(huge, chance_of_zero), many)
-        what = f"a step with a {name} draw of mean {small}: by table, against arguments that depend on the state"
-        yield step_costs(what, tabled, few, check(small, tabled) + few_faults)
-        what = f"a {name} draw that depends on the state: mean {huge:.0e} against mean {small}"
-        yield step_costs(what, many, few, many_faults + few_faults)
+        for base in (small, huge):
+            mean, truth = f"{base} + min(n, 1)", _mean_with_feedback(base, chance_of_zero)
+            contenders = [(_drawing(mine, law, mean), 5 * steps), (_drawing(theirs, law, mean), steps)]
+            if base == small:
+                contenders.append((_drawing(mine, law, small), 5 * steps))
+            new, old, *tabled = further_steps(settings, *contenders)
+            what = f"a step with a {name} draw of mean near {base:,}, from the state"
+            yield step_costs(f"{what}, against {release.COMMIT}", new, old, check(truth, new, old), most=0.333)
+            for run in tabled:
+                yield step_costs("the same, against constant arguments", new, run, check(small, run))
 
 
 COMPARISONS = (tandem, vector_code, reaction_networks, draws)
