@@ -12,7 +12,7 @@ from cosimla_dsl.ir.intervals import Interval, Intervals, domain
 def may_explode(model: ir.Model) -> bool:
     """False only if the chain surely makes finitely many steps in a finite time."""
     domains = list(map(domain, model.variables))
-    return model.continuous and any(_degree_of_drift(model, rule, domains) > 1 for rule in model.rules)
+    return model.continuous and any(degree_of_drift(model, rule, domains) > 1 for rule in model.rules)
 
 
 def degrees(model: ir.Model, box: Sequence[Interval], draws: Sequence[ir.Draw] = ()) -> Callable[[Expr], float]:
@@ -54,7 +54,7 @@ def degrees(model: ir.Model, box: Sequence[Interval], draws: Sequence[ir.Draw] =
     return degree
 
 
-def _degree_of_drift(model: ir.Model, rule: ir.Rule, domains: Sequence[Interval]) -> float:
+def degree_of_drift(model: ir.Model, rule: ir.Rule, domains: Sequence[Interval]) -> float:
     """The degree of growth of the rule's rate times its jump towards an unbounded end of a domain."""
     intervals, degree = Intervals(domains.__getitem__, rule.draws), degrees(model, domains, rule.draws)
 

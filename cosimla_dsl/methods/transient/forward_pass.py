@@ -30,6 +30,7 @@ from cosimla_dsl.methods.transient.growth import (
     GrowthPolicy,
     relative_goal,
 )
+from cosimla_dsl.methods.transient.no_return import NoReturn
 from cosimla_dsl.methods.transient.running_sums import RunningSums
 from cosimla_dsl.simulation.bundle import Timekeeping
 from cosimla_dsl.work import OverAllowanceError, at_most, charge
@@ -46,6 +47,10 @@ _FIRST_STEPPING_SHARE = 0.2  # of the allowance goes to stepping whatever the fo
 _LOGGING_WORK, _EXIT_WORK = 1e5, 10.0  # to log the exits of one step: once, and for each exit
 _IMPLICIT_GOAL_SHARE = 0.01  # of the goal is the error that implicit steps aim at
 _ROUGH_IMPLICIT_ERROR = 1e-3  # relative; it will do if the allowance ends, since paths would seldom do better
+_RISK_SHARE = (
+    1e-4  # of the leak may go to a ceiling. The risk falls geometrically with its height, so that costs little
+)
+_STATES_BEFORE_CEILING = 256  # a projection that needs no more is solved sooner than a ceiling is found
 _DRAW_CUT_SHARE = 1e-10  # of the leak is cut from a draw's tail; so little, since it is lost again in every step
 
 
@@ -105,6 +110,8 @@ class ForwardPass:
         random, width = np.random.default_rng(context.streams.named("exits")), context.program.width
         self._exits, self._exit_sample = ExitLog(width, random), ExitSample(width, random)
         self._escapes = Escapes(context, self._projection)
+        self._no_return = NoReturn(context, observables, cut)
+        self._next_ceiling_try = _STATES_BEFORE_CEILING if self._policy.grows else math.inf  # a size of the projection
         self._slice_steps = _FIRST_SLICE
         self._used: list[Propagator] = []
         self._must_step = self._may_oscillate = False
@@ -209,6 +216,8 @@ class ForwardPass:
             after, more_end, times = stepper.run(vector, weights.end[run], weights.integral[run])
             leaked = float(np.sum(times * projection.rates.leaks))
             allowed = self._allowed_leak(weights.integral[run].sum())
+            if leaked > allowed and self._finds_ceiling():
+                return
             if leaked > allowed and self._grow(times, allowed):
                 self._law, vector, end, integral = map(self._padded, (self._law, vector, end, integral))
                 if projection.rates.uniformisation_rate > rate or self._propagator() is not Propagator.STEPS:
@@ -230,6 +239,24 @@ class ForwardPass:
         sums = self._sums.after(Propagated.within(end, integral, rounding), lost, self._leak)
         self._sums = replace(sums, followed=sums.followed + followed, share=sums.share + rounding)
         self._end_slice(end, integral, until)
+
+    def _finds_ceiling(self) -> bool:
+        """Look for a ceiling each time that the projection has doubled. Return whether one has just been put in."""
+        projection = self._projection
+        if projection.size < self._next_ceiling_try:
+            return False
+        ceiling = self._no_return.ceiling(projection, _RISK_SHARE * self._leak)
+        self._next_ceiling_try = math.inf if ceiling else 2 * projection.size
+        if ceiling:
+            projection.hold_above(ceiling)
+            # Lost mass counts as if it earned nothing. This has earned one end of a range, and may belong at the other.
+            self._sums = replace(self._sums, lost=self._sums.lost + 2 * ceiling.risk)
+            size = " + ".join(self._context.model.variables[each].name for each in ceiling.variables)
+            self._context.log.reasons.append(
+                f"the chain was not followed beyond {size} = {ceiling.height}, since the chance that it comes back "
+                f"in time to matter is below {ceiling.risk:.1e}"
+            )
+        return ceiling is not None
 
     def _grow(self, times: Floats, allowed: float) -> bool:
         """Grow the projection, unless that would make stepping too costly and the exits can be logged instead."""
@@ -279,6 +306,8 @@ class ForwardPass:
             return
         leaks, times = self._leaked(moves[-1]) > allowed, np.where(rates.leaks > 0, moves[-1].integral, 0.0)
         if leaks and propagator is Propagator.FOR_EVER and self._ends_with_escapes(moves[-1], allowed):
+            return
+        if leaks and self._finds_ceiling():
             return
         if leaks and self._policy.grow(times, allowed, durations[-1], quickly=True):
             self._law = self._padded(self._law)

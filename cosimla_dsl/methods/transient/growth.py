@@ -66,7 +66,7 @@ class GrowthPolicy:
         given = given_projection(context, cut)
         self.projection = given or Projection(context, cut, np.array([context.model.initial]))
         self.allowance = pass_allowance(context, alone)
-        self._context, self._deadline, self._grows = context, deadline, given is None
+        self._context, self._deadline, self.grows = context, deadline, given is None
         self.crowded = False  # a pilot run has shown that no projection would hold the mass
         self.exploding: int | None = None  # the variable in which the chain was found to explode
         self._growth_work = 0.0  # of the last enlargement
@@ -83,7 +83,7 @@ class GrowthPolicy:
         projection, size = self.projection, self.projection.size
         if projection.fastest * self._deadline > _LONG_PATH_STEPS and not self._context.options.seconds:
             self.allowance.work = max(self.allowance.work, _USUAL_WORK)
-        if not (self._grows and projection.has_room and self.allowance.left > NEXT_COST_FACTOR * self._growth_work):
+        if not (self.grows and projection.has_room and self.allowance.left > NEXT_COST_FACTOR * self._growth_work):
             return False
         leaked = np.sum(times * projection.rates.leaks)
         flooded = projection.exit_count > FEWEST_NEW_STATES and leaked > _FLOOD_FACTOR * allowed
@@ -96,11 +96,11 @@ class GrowthPolicy:
         exits = np.flatnonzero(flows >= least_flow)
         exits = exits[np.argsort(-flows[exits], kind="stable")]
         if self._explodes(exits[flows[exits] > allowed], time_left) or self._is_crowded():
-            self._grows = False
+            self.grows = False
         else:
-            before, self._grows = self.allowance.spent, projection.grow(exits, more)
+            before, self.grows = self.allowance.spent, projection.grow(exits, more)
             self._growth_work = self.allowance.spent - before
-        return self._grows
+        return self.grows
 
     def prune(self, visits: Floats, allowed: float, steps_left: float) -> Ints | None:
         """Drop the least visited states and sort the others, if that pays. Return the old number of each.
@@ -108,7 +108,7 @@ class GrowthPolicy:
         The visits to those that are dropped become a leak. In sorted order, the matrix has long diagonals.
         """
         rates = self.projection.rates
-        if not (self._grows and steps_left > _REBUILD_STEPS and steps_left * step_work(rates) > _REBUILD_WORK):
+        if not (self.grows and steps_left > _REBUILD_STEPS and steps_left * step_work(rates) > _REBUILD_WORK):
             return None
         ranked = np.sort(visits)
         dropped = int(np.searchsorted(np.cumsum(ranked), _DROPPED_SHARE * allowed))

@@ -1,6 +1,7 @@
 """A finite state projection: the states on which a law or a reward is moved through time, with their rates."""
 
 from contextlib import AbstractContextManager
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -35,6 +36,14 @@ _LEAST_GROWTH = 1.05  # a projection is full if there is no room for this factor
 _LEAST_FACTOR_BYTES = 256 << 20  # elimination may always take so much
 
 
+class Ceiling(NamedTuple):
+    """A chain is held still where the sum of these variables is above the height."""
+
+    variables: list[int]
+    height: int
+    risk: float  # bounds the chance that a path which is held would have been read differently
+
+
 class Projection:
     """A finite set of states, which keep their numbers as it grows. An exit is a state one step outside it.
 
@@ -57,6 +66,7 @@ class Projection:
         self._space = Space(context.program, cut)
         self.is_filled = self._space.explore(states, self._member, len(states))
         self.largest = self.size  # the greatest size that it has had
+        self.ceiling: Ceiling | None = None
         self.pruned = False  # states that held mass have been dropped
         self._build()
 
@@ -102,7 +112,7 @@ class Projection:
     @property
     def is_whole(self) -> bool:
         """Whether it holds every state that the chain can reach, and has never dropped any mass."""
-        return not (self.exit_count or self.cut_off or self.pruned)
+        return not (self.exit_count or self.cut_off or self.pruned or self.ceiling)
 
     @property
     def states(self) -> Ints:
@@ -150,6 +160,11 @@ class Projection:
     def stop_at(self, column: int) -> None:
         """Make the chain stop also in the states where this column is not 0. A column of 0 undoes that."""
         self._stop_column = column
+        self._build()
+
+    def hold_above(self, ceiling: Ceiling) -> None:
+        """Make the chain stand still above this ceiling."""
+        self.ceiling = ceiling
         self._build()
 
     def fill(self, size: int, room: Room | None = None) -> bool:
@@ -207,12 +222,14 @@ class Projection:
         places[space.order], places[self._exits] = np.arange(size), np.arange(size, len(space))
         self.columns: Floats = steps.columns  # by state: the tally's sums and labels
         moving = (steps.holds > 0) & ~(bool(self._stop_column) & (steps.columns[:, self._stop_column] != 0))
+        if self.ceiling:
+            moving &= self.states[:, self.ceiling.variables].sum(axis=1) <= self.ceiling.height
         speeds = np.divide(1.0, steps.holds, out=np.zeros(size), where=moving) if self._continuous else moving
         self.holds, self._speeds, self._places = steps.holds, speeds, places
         rates = steps.chances * np.repeat(speeds, np.diff(steps.starts))
         rows = sparse.csr_array((rates, places[steps.targets], steps.starts), shape=(size, len(space)))
         arriving = rows.T.tocsr()
-        if self._stop_column:
+        if self._stop_column or self.ceiling:
             arriving.eliminate_zeros()
         self.outflow = arriving[size:]  # entry (i, j) is the rate from state j to exit i
         leaks = np.ones(len(self._exits)) @ self.outflow
