@@ -49,6 +49,7 @@ class Paths(NamedTuple):
     integrals: Floats
     jumps: Ints
     agendas: Ints  # the record of its clocks, as they are in the next state
+    totals: Floats  # the total weight of the rules in the present state. Control variates need it
 
 
 class TimeInterval(NamedTuple):
@@ -105,7 +106,7 @@ def _empty(lanes: Ints, i: int, engine: Engine, paths: Paths, interval: TimeInte
         paths.levels[path * columns + column] = from_bits(lane[SURVIVAL + column * STRIDE])
         paths.integrals[path * columns + column] += interval.running[column * LANES + i]
         interval.running[column * LANES + i] = 0.0
-    paths.clocks[path] = from_bits(lane[CLOCK])
+    paths.clocks[path], paths.totals[path] = from_bits(lane[CLOCK]), from_bits(lane[TOTAL])
     paths.times[path] = min(paths.clocks[path], interval.until)
     paths.jumps[path] += sweep - lane[PATH_START]
     suspend_clocks(engine, i, offset(paths.agendas, path * engine.clocks.table.record))

@@ -84,7 +84,8 @@ class PathBundle:
         """Start a path in each of these states, at the time that is given for it."""
         count, by_column = len(states), (len(states), self._columns)
         arrays = np.array(states), times.copy(), times.copy(), np.zeros(by_column), np.zeros(by_column)
-        self.paths = Paths(*arrays, np.zeros(count, np.int64), np.zeros((count, self._record), np.int64))
+        agendas = np.zeros((count, self._record), np.int64)
+        self.paths = Paths(*arrays, np.zeros(count, np.int64), agendas, np.zeros(count))
         self.births, self.killed = times, np.zeros(count, np.bool_)
         self.time = -math.inf  # the time at which all paths last met
 
@@ -135,6 +136,16 @@ class PathBundle:
                     yield
                 left = self.move(turn, max(_STEPS_PER_CALL // max(left, LANES), _FEWEST_JUMPS_PER_CALL))
             self.meet(turn)
+
+    def run_to_own_times(self, times: Floats, step_limit: float, clock: WallClock | None = None) -> None:
+        """Move each path to a time of its own. The rules must not depend on time, and no turn may lie on the way."""
+        latest, met = float(times.max()), self.time
+        for array in self.paths.clocks, self.paths.times:
+            array += latest - times
+        self.run_to(latest, step_limit, clock)
+        for array in self.paths.clocks, self.paths.times:
+            array -= latest - times
+        self.time = met
 
     def run_to(self, time: float, step_limit: float, clock: WallClock | None = None) -> None:
         """Move all paths to this time. It is a fault if their `load` passes the limit on the way."""
