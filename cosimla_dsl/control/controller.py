@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 PROBE_STEPS = 1 << 15  # enough to learn what paths cost; a run this short needs no other pilot
-_LEAST_STEPS = 1 << 20  # of a run that stops on a tolerance: a short one that looks good is often just lucky
+LEAST_STEPS = 1 << 20  # of a run that stops on a tolerance: a short one that looks good is often just lucky
 _LEAP = 32  # a pilot sample plans one at most this many times as long, since it has seen too little of the tails
 _PILOT_SHARE = 16  # and is at most one part in so many of that one
 _MARGIN = 1.2  # over the steps that seem needed, so that a run seldom ends just short
@@ -108,9 +108,9 @@ def _spend_budget(aim: Aim, now: Standing) -> Decision:
 def _meet_tolerance(aim: Aim, now: Standing) -> Decision:
     """The next action of a run with a tolerance: lengthen the sample if it nearly does, or else make a fresh one."""
     left = min(aim.budget - now.spent, now.in_time)
-    wanted = max(_MARGIN * now.needed, _LEAST_STEPS)
+    wanted = max(_MARGIN * now.needed, LEAST_STEPS)
     # With very many strata a probe is as good as a fresh sample, which would cost a second solve of a large chain.
-    will_do = now.is_least and now.size >= _LEAST_STEPS and not now.needed
+    will_do = now.is_least and now.size >= LEAST_STEPS and not now.needed
     if now.stage is Stage.PILOT and (left < now.size or will_do):
         return Decision(Action.CONCLUDE)
     if now.stage is Stage.FINAL:
@@ -120,12 +120,12 @@ def _meet_tolerance(aim: Aim, now: Standing) -> Decision:
         if longest <= _MOST_EXTENSION * now.size:
             return Decision(Action.EXTEND, max(longest, _LEAST_EXTENSION * now.size))
     wanted = min(wanted, left)
-    if wanted <= max(_LEAP * now.size, 4 * _LEAST_STEPS):
+    if wanted <= max(_LEAP * now.size, 4 * LEAST_STEPS):
         return Decision(Action.SAMPLE, wanted)
     pilot = _pilot_for(wanted, now)
-    return Decision(Action.SAMPLE if pilot >= _LEAST_STEPS else Action.PILOT, pilot)
+    return Decision(Action.SAMPLE if pilot >= LEAST_STEPS else Action.PILOT, pilot)
 
 
 def _pilot_for(steps: float, now: Standing) -> float:
     """The length of the next pilot sample, on the way to a sample of this many steps."""
-    return min(max(_LEAP * now.size, _LEAST_STEPS), steps / _PILOT_SHARE)
+    return min(max(_LEAP * now.size, LEAST_STEPS), steps / _PILOT_SHARE)

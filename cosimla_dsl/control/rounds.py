@@ -4,85 +4,143 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.control import assessment, outlook
-from cosimla_dsl.control.controller import Action, Aim, Decision, Stage, Standing, decide
+from cosimla_dsl.control.controller import LEAST_STEPS, Action, Aim, Decision, Stage, Standing, decide
 from cosimla_dsl.control.planning import Plan
 from cosimla_dsl.control.refinement import refine
 from cosimla_dsl.control.sampling import Instalment, SampleLost, Sampling
 from cosimla_dsl.inference.error_terms import Remedy
 from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.methods.base import Method
-from cosimla_dsl.methods.remedies import (
-    Grow,
-)
+from cosimla_dsl.methods.remedies import Grow
 from cosimla_dsl.options import Display, Options, Progress
 from cosimla_dsl.simulation.budget import CLOSING_SOLVES, CORES, SECOND, Budget
-from cosimla_dsl.simulation.wall_clock import OutOfTime
 
 _SMALL_CHAIN = 50_000  # states; solving one again costs less than an instalment of paths
 _CHECKPOINT_DIGITS = 3  # see `_is_round`
 _SLOWEST = 4  # times its counted work; an assessment that took longer made one-off searches for the checks
+_LEAST_GROWTH = 4  # a sample that is not this many times as long as the last would show little that is new
+
+
+class Move(NamedTuple):
+    """A decision of the controller, and what it rests on."""
+
+    decision: Decision
+    plan: Plan | None
+    standing: Standing
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether it begins a sample."""
+        return self.decision.action in (Action.PROBE, Action.PILOT, Action.SAMPLE)
+
+    @property
+    def is_last(self) -> bool:
+        return self.decision.action is Action.STOP
 
 
 class Rounds:
-    """One run: it asks the controller what to do, does it, and assesses the result, until it is told to stop."""
+    """The moves of some methods towards an answer: each asks the controller what to do, does it, and assesses it."""
 
     def __init__(
-        self, model: ir.Model, methods: Sequence[Method], options: Options, budget: Budget, progress: Progress
+        self,
+        model: ir.Model,
+        methods: Sequence[Method],
+        options: Options,
+        budget: Budget,
+        progress: Progress,
+        streams: str = "paths",
     ) -> None:
+        """`streams` names the random streams of its samples."""
         self.model, self.methods, self.options, self._progress = model, list(methods), options, progress
         self.budget = budget
-        self.sampling = Sampling(self.methods, options, budget)
+        self.sampling = Sampling(self.methods, options, budget, streams)
         self.history: list[tuple[int, list[QueryEstimate]]] = []  # the steps so far, and what they showed
         self.answer: list[QueryEstimate] = []  # the latest estimates that have had every check
         self._stage, self._refined = Stage.EMPTY, False
         self._resampled = False  # the last assessment had all that is done only for the answer
         self._least_seconds = -math.inf  # that the next sample may take, however late it is
         self._last_work = math.inf  # the work of simulation at which the run is expected to end
+        self._strata = self.sampling.strata  # as they were at the last assessment
+        self._solve_factor = 1.0  # the work of that assessment, over what the methods had said it would be
 
     @property
     def steps(self) -> int:
         return self.budget.steps
 
-    def run(self) -> list[QueryEstimate]:
-        """The final estimates; or if the time is up, the last ones that have had every check."""
-        try:
-            return self._run()
-        except OutOfTime:
-            if not (self.answer and all(estimate.presentable for estimate in self.answer)):
-                raise
-            self.budget.clock.has_decided = True
-            return self.answer
-        except MemoryError:  # to begin again would cost more than is left, unless the run has an aim to reach
-            has_aim = self.options.has_tolerance or self.options.counts_steps
-            if has_aim or not (self.answer and all(estimate.presentable for estimate in self.answer)):
-                raise
-            self.methods[0].context.log.reasons.append("the run ended early, because it had run out of memory")
-            return self.answer
+    @property
+    def work_left(self) -> float:
+        """The work of simulation that the budget still allows."""
+        return self.budget.steps_left(self.sampling.step_work) * self.sampling.step_work
 
-    def _run(self) -> list[QueryEstimate]:
-        while True:
-            plan = None if self._stage is Stage.EMPTY else self._plan(self.history[-1][1])
-            standing = self._standing(plan)
-            decision = self._decide(standing)
-            ahead = outlook.steps_ahead(self._aim, self._in_budget(standing, timed=True), decision)
-            self._last_work = self.budget.simulated + ahead * self.sampling.step_work
-            if decision.action is Action.STOP:
-                if not self._resampled and plan:  # the assessment itself has used up the budget
-                    self._assess(final=True, last=True)
-                return self.answer
-            if decision.action is Action.REFINE:
-                self._refined = not self._refine(plan)
-                self._stage = self._stage if self._refined else Stage.EMPTY
-                continue
-            try:
-                self._simulate(decision, plan)
-            except SampleLost:
-                self._stage = Stage.EMPTY
-            else:
-                self._assess(final=decision.action not in (Action.PROBE, Action.PILOT))
+    def next_move(self) -> Move:
+        """What the controller would do now. Nothing is done yet."""
+        if self._strata != self.sampling.strata:  # a method that serves both sides of a race has been refined
+            self._stage = Stage.EMPTY
+        plan = None if self._stage is Stage.EMPTY else self._plan(self.history[-1][1])
+        standing = self._standing(plan)
+        return Move(self._decide(standing), plan, standing)
+
+    def make(self, move: Move) -> None:
+        """Carry out a move, and assess any sample that it makes. After the last move, `answer` is final."""
+        decision, plan, standing = move
+        ahead = outlook.steps_ahead(self._aim, self._in_budget(standing, timed=True), decision)
+        self._last_work = self.budget.simulated + ahead * self.sampling.step_work
+        if decision.action is Action.STOP:
+            if not self._resampled and plan:  # the assessment itself has used up the budget
+                self._assess(final=True, last=True)
+            return
+        if decision.action is Action.REFINE:
+            self._refined = not self._refine(plan)
+            self._stage = self._stage if self._refined else Stage.EMPTY
+            return
+        try:
+            self._simulate(decision, plan)
+        except SampleLost:
+            self._stage = Stage.EMPTY
+        else:
+            self._assess(final=decision.action not in (Action.PROBE, Action.PILOT))
+
+    # What moves cost, for a race. Work is counted as in `Budget.spent`.
+
+    @staticmethod
+    def price_of_design(solve_work: float) -> float:
+        """The least work of an answer from a new design, which is solved for its probe and again for its sample."""
+        return 2 * CORES * solve_work
+
+    def prices(self, move: Move) -> list[float]:
+        """Each method's work in a move that makes a fresh sample."""
+        solves = [self._solve_factor * method.solve_work for method in self.methods]
+        if not move.plan:
+            return [self.price_of_design(solve) for solve in solves]
+        units = self.sampling.split(move.plan.rates * move.decision.steps)
+        paths = (float(np.sum(counts * method.costs)) * method.step_work for method, counts in units)
+        return [CORES * solve + work for solve, work in zip(solves, paths, strict=True)]
+
+    def work_needed(self, move: Move) -> float:
+        """The work of a sample that meets the goal, as the designs are. It is infinite if no sample would."""
+        needed = move.plan.needed if move.plan else 0.0
+        if not (needed or all(estimate.meets_goal for estimate in self.history[-1][1])):
+            return math.inf
+        return needed * self.sampling.step_work
+
+    def within(self, move: Move, work: float, share_of_steps: float) -> Move | None:
+        """A fresh move, cut down to this work and this share of the steps that are left; or None if it cannot be."""
+        if not move.is_fresh:
+            return None
+        solving = sum(self.prices(move._replace(decision=Decision(move.decision.action))))
+        if not move.plan:
+            return move if solving <= work else None
+        steps = min(work - solving, share_of_steps * self.work_left) / self.sampling.step_work
+        if steps >= move.decision.steps:
+            return move
+        is_worthwhile = steps >= max(_LEAST_GROWTH * self.sampling.size, LEAST_STEPS)
+        return move._replace(decision=Decision(move.decision.action, steps)) if is_worthwhile else None
 
     def _decide(self, standing: Standing) -> Decision:
         """The controller's decision, given what is left of the budget and of the time."""
@@ -161,6 +219,7 @@ class Rounds:
         estimates = assessment.assess(self.model, self.methods, self.options, final, self._is_last)
         self._note_costs(budget.serial - serial, budget.clock.elapsed - began)
         self.history.append((self.steps, estimates))
+        self._strata = self.sampling.strata
         self._stage, self._refined = Stage.FINAL if final else Stage.PILOT, False
         if final:
             self._keep(estimates)
@@ -179,6 +238,8 @@ class Rounds:
     def _note_costs(self, work: float, seconds: float) -> None:
         """Keep what an assessment has cost, so that enough work and time is left for the last one."""
         self.budget.assessment_work = work
+        if stated := sum(method.solve_work for method in self.methods):
+            self._solve_factor = work / stated
         # The first solve of a design is the costliest, and is the one that a larger design would repeat.
         round_work = self.sampling.work_of(self.sampling.least) + CORES * work
         self.budget.round_work = max(self.budget.round_work, round_work)

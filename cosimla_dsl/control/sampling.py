@@ -38,8 +38,8 @@ class Instalment(NamedTuple):
 class Sampling:
     """Each way to simulate yields before every instalment, for the caller to show progress. It may lose the sample."""
 
-    def __init__(self, methods: list[Method], options: Options, budget: Budget) -> None:
-        self.methods, self._options, self._budget = methods, options, budget
+    def __init__(self, methods: list[Method], options: Options, budget: Budget, streams: str) -> None:
+        self.methods, self._options, self._budget, self._streams = methods, options, budget, streams
         self.closing_seconds = 0.0  # a sample must end this long before the time is up, to be assessed
         self.work_per_second = SECOND  # the work that was simulated in a second, as last timed
         self.cut_short = False  # --max-steps did not allow the paths asked for
@@ -63,6 +63,11 @@ class Sampling:
     def costs(self) -> Floats:
         """The steps that one more unit takes, by stratum."""
         return self._joined(lambda method: method.costs * self.price(method))
+
+    @property
+    def strata(self) -> list[int]:
+        """How many strata of each method have a sample."""
+        return [len(method.costs) if method.counts.any() else 0 for method in self.methods]
 
     @property
     def is_least(self) -> bool:
@@ -158,7 +163,7 @@ class Sampling:
         """
         streams = method.context.streams
         rank = [other for other in self.methods if other.context.streams == streams].index(method)
-        return streams.named("paths", self._instalments, *[rank] * (rank > 0))
+        return streams.named(self._streams, self._instalments, *[rank] * (rank > 0))
 
     @property
     def _counts(self) -> Ints:

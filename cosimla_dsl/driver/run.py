@@ -11,6 +11,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.control.advising import Adviser
 from cosimla_dsl.control.attempts import Attempts, Stopped
 from cosimla_dsl.control.proved import proved_result
+from cosimla_dsl.control.race import Race
 from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.questions import Questions
 from cosimla_dsl.control.summary import Summary, estimates_so_far
@@ -72,8 +73,8 @@ def run_once(
                 ]
                 pairs = zip(contexts, groups, strict=True)
                 methods = [each for context, group in pairs for each in selection.start(context, group.measures)]
-                rounds = Rounds(questions.model, methods, options, budget, services.progress)
-                estimates, interrupted = _estimates(rounds, questions)
+                race = Race(questions.model, methods, options, budget, services.progress)
+                rounds, estimates, interrupted = _outcome(race, questions)
             summary = Summary(rounds, questions, estimates, interrupted, adviser)
     except (BudgetError, OutOfTime, KeyboardInterrupt) as cause:
         if isinstance(cause, BudgetError):
@@ -88,11 +89,12 @@ def run_once(
         return [summary.result(each, first, len(models)) for each, first in zip(models, firsts, strict=False)]
 
 
-def _estimates(rounds: Rounds, questions: Questions) -> tuple[list[QueryEstimate], bool]:
-    """Run the rounds. Return their estimates, and whether those are only what Ctrl-C has left."""
+def _outcome(race: Race, questions: Questions) -> tuple[Rounds, list[QueryEstimate], bool]:
+    """Run the race. Return the winner's rounds, their estimates, and whether those are only what Ctrl-C has left."""
     try:
-        return rounds.run(), False
+        rounds = race.run()
     except KeyboardInterrupt:
-        if questions.reads_columns or not (estimates := estimates_so_far(rounds)):
+        if questions.reads_columns or not (estimates := estimates_so_far(race.best)):
             raise
-        return estimates, True
+        return race.best, estimates, True
+    return rounds, rounds.answer, False

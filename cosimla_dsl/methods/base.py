@@ -48,6 +48,7 @@ class Method(ABC):
     name: str  # the estimator that a result names, if `auto` chose it
     description: str  # of its sets, for --verbose and the JSON
     states = 0  # in those sets
+    solve_work = 0.0  # roughly the work of one solve, to a factor that changes little as the sets grow
 
     def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
         self.context, self.measures = context, measures

@@ -29,7 +29,7 @@ from cosimla_dsl.methods.reduced_chain.sample import Sample
 from cosimla_dsl.runtime import sampler
 from cosimla_dsl.runtime.lanes import FOR_REWARDS, FOR_TIME, PLAIN
 from cosimla_dsl.simulation.memory import LEAST_SET_BYTES
-from cosimla_dsl.simulation.prices import SOLVING_BYTES, Sizes
+from cosimla_dsl.simulation.prices import SOLVED_WITH_PATHS, SOLVING_BYTES, Sizes
 from cosimla_dsl.structure.landscape import Mode
 from cosimla_dsl.work import charge
 
@@ -83,6 +83,7 @@ class ReducedChainMethod(Method):
         """Enter the next design's exact rows in the run's account of memory, which says what is required."""
         self._set_bytes, self._is_required = sizes.at(SOLVING_BYTES), is_required
         self.context.hold(self._set_bytes, is_required)
+        self.solve_work = sizes.at(SOLVED_WITH_PATHS.work)
 
     def use(self, design: Design) -> None:
         """Switch to this design, with an empty sample."""
