@@ -6,7 +6,8 @@ suits every run. The text of each is an imperative, so that they can be joined b
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+
+from cosimla_dsl.immutable import immutable
 
 _WRITTEN_OUT = 10_000  # smaller numbers are shown with all their digits
 
@@ -21,7 +22,7 @@ class Use:
         return f"use --estimator {either(self.estimators or ['auto'])} {self.purpose}".rstrip()
 
 
-@dataclass(frozen=True)
+@immutable
 class WithSet:
     """Advice about the truncation set. Only a model with exact rows can have one."""
 
@@ -35,7 +36,7 @@ class WithTilt(WithSet):
     """Advice to add a `tilt`. Paths to a deadline do not follow one."""
 
 
-@dataclass(frozen=True)
+@immutable
 class MoreSteps:
     """Make the sample longer."""
 
@@ -43,7 +44,7 @@ class MoreSteps:
         return "simulate more"
 
 
-@dataclass(frozen=True)
+@immutable
 class MoreWork:
     """Raise the limit that has ended the run, or a path in it. That takes a --max-steps of `at_least` this much."""
 
@@ -54,7 +55,7 @@ class MoreWork:
         return "raise --max-steps"
 
 
-@dataclass(frozen=True)
+@immutable
 class MoreStates:
     """Raise the limit on states."""
 

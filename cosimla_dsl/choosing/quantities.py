@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.languages import Document
 from cosimla_dsl.languages.text import QUERY_OPTION, canonical, plain
 from cosimla_dsl.result import Estimate, Result
@@ -24,7 +25,7 @@ _OPERATORS = re.compile(r"<=|>=|==|!=|[<>=≤≥≠]|\b(?:and|or|if)\b")
 _COMPARISONS = {"<": "<", "<=": "<=", "≤": "<=", ">": ">", ">=": ">=", "≥": ">=", "==": "==", "=": "=="}
 
 
-@dataclass(frozen=True)
+@immutable
 class Quantity:
     """A number, a parameter or a query; or a list or a family, which stands for each of its elements."""
 

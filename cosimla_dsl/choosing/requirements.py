@@ -1,13 +1,13 @@
 """A requirement, and how far a point is from breaking it."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.choosing.quantities import HIGH, LOW, VALUE, Constants, Quantity
 from cosimla_dsl.errors import UsageError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.result import Estimate, Result
 from cosimla_dsl.result.digits import rounded
 
@@ -16,7 +16,7 @@ _EQUAL = 1e-6  # the relative difference of reals that count as equal, since a s
 _AT_STRICT_LIMIT = -1e-3  # the slack of `a < b` where a equals b. An integer program overlooks a much smaller one
 
 
-@dataclass(frozen=True)
+@immutable
 class Requirement:
     left: Quantity
     operator: str

@@ -4,13 +4,13 @@ import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import UsageError, suggestion
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.languages.text import canonical, plain
 
 Point = tuple[float, ...]  # by axis; the value on a whole axis is an int
@@ -22,7 +22,7 @@ _LARGEST_WHOLE = 10**15
 _MOST_AXES = 500
 
 
-@dataclass(frozen=True)
+@immutable
 class Axis:
     """One number that may change. Steps are taken in its *position*: its value, or the logarithm of that."""
 

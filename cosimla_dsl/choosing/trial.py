@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import field
 from enum import IntEnum
 from typing import NamedTuple, Self
 
@@ -11,6 +11,7 @@ import numpy as np
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.choosing.quantities import HIGH, LOW, VALUE
 from cosimla_dsl.errors import BudgetError, CosimlaError, NoSteadyState
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.result import Result
 
 
@@ -40,7 +41,7 @@ class Failure(NamedTuple):
         return cls(Standing.UNSTABLE if isinstance(error, NoSteadyState) else Standing.INVALID, error.message)
 
 
-@dataclass(frozen=True)
+@immutable
 class Trial:
     """A point at one level of accuracy. `cost` and `slack` are as `Problem` gives them."""
 

@@ -16,6 +16,7 @@ import time
 from collections.abc import Sequence
 from typing import NoReturn
 
+from cosimla_dsl import collector
 from cosimla_dsl.cli import tuning
 from cosimla_dsl.cli.exit_status import FAILED, INTERRUPTED, PIPE_CLOSED, WRONG_USAGE
 
@@ -31,12 +32,13 @@ def run(argv: Sequence[str]) -> int:
     from cosimla_dsl.errors import CosimlaError, UsageError
 
     try:
-        from cosimla_dsl.cli.arguments import parse
+        with collector.paused():
+            from cosimla_dsl.cli.arguments import parse
 
-        arguments = parse(argv)
-        if not (arguments.check or arguments.lsp):
-            tuning.defer_unused_imports()
-        from cosimla_dsl.cli.actions import perform
+            arguments = parse(argv)
+            if not (arguments.check or arguments.lsp):
+                tuning.defer_unused_imports()
+            from cosimla_dsl.cli.actions import perform
 
         status = perform(arguments)
         sys.stdout.flush()

@@ -2,12 +2,10 @@
 
 import contextlib
 import ctypes
-import importlib.util
-import sys
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # options of glibc's `mallopt`
 _MOST_FREED_BYTES, _LARGEST_HEAP_BLOCK = 128 << 20, 32 << 20  # bytes that are kept in all, and of one array
-_UNUSED_NUMPY_MODULES = "f2py", "testing"
+_SELDOM_USED_OF_NUMPY = {"char", "core", "ctypeslib", "f2py", "ma", "polynomial", "random", "rec", "strings", "testing"}
 
 
 def keep_freed_memory() -> None:
@@ -22,15 +20,11 @@ def keep_freed_memory() -> None:
 
 
 def defer_unused_imports() -> None:
-    """Make NumPy's Fortran tools and test tools load lazily.
+    """Take some of NumPy's submodules off its lists of names. Each is still imported when it is first used.
 
-    SciPy looks at every name in NumPy, which would otherwise import them.
+    SciPy fetches all that those lists name, which would import them.
     """
     import numpy as np
 
-    for name in _UNUSED_NUMPY_MODULES:
-        if f"numpy.{name}" not in sys.modules and (spec := importlib.util.find_spec(f"numpy.{name}")) and spec.loader:
-            spec.loader = importlib.util.LazyLoader(spec.loader)
-            module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-            spec.loader.exec_module(module)
-            setattr(np, name, module)
+    names = [name for name in dir(np) if name not in _SELDOM_USED_OF_NUMPY]
+    vars(np).update(__all__=[name for name in np.__all__ if name not in _SELDOM_USED_OF_NUMPY], __dir__=names.copy)

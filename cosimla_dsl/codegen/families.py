@@ -5,7 +5,6 @@ it picks member i in proportion to g_i(x). A change in c then costs one weight, 
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.codegen.kept import Kept, KeptRows
 from cosimla_dsl.codegen.sums import ONE, ZERO, plus, times, when
 from cosimla_dsl.codegen.tally import FlowRange
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Call, Expr, Op, Type
 from cosimla_dsl.ir.graph import TRUE
 from cosimla_dsl.runtime.families import FAN
@@ -20,7 +20,7 @@ from cosimla_dsl.runtime.families import FAN
 _FEWEST_MEMBERS = 8  # picking a member takes about as long as weighing this many rules again
 
 
-@dataclass(frozen=True)
+@immutable
 class Family:
     """Consecutive rules that the general step weighs as one."""
 

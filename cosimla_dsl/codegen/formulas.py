@@ -5,7 +5,6 @@ author wrote and not what it expands to.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.kept import Kept
 from cosimla_dsl.codegen.printer import Printer, with_tables
 from cosimla_dsl.codegen.step_work import formula_work
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.runtime.lanes import Layout
 
@@ -21,7 +21,7 @@ from cosimla_dsl.runtime.lanes import Layout
 _PREFIX = "@"
 
 
-@dataclass(frozen=True)
+@immutable
 class Shape:
     """The code that is shared by formulas which differ only in their variables and constants."""
 

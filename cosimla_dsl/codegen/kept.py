@@ -6,10 +6,11 @@ and it forgets a fault as soon as the state has none. `min`, `max`, `any` and `a
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.constants import Constants
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Call, Expr, Op, Type
 from cosimla_dsl.ir.graph import result_type
 from cosimla_dsl.ir.rewriting import Numbering
@@ -22,7 +23,7 @@ _EXACT = {Op.EQ, Op.NE, Op.FLOORDIV, Op.MOD, Op.PICK}  # these need whole operan
 _CONTINUOUS = {Op.ADD, Op.NEG, Op.MUL, Op.DIV, Op.POW, Op.MIN, Op.MAX, Op.ABS, Op.EXP, Op.LOG, Op.SQRT, Op.IF}
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Kept(Expr):
     """The value of `definition`, as read from a row of the lane. A fault is stored as NaN, or as INT_MIN if `whole`."""
 

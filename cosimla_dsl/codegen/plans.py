@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.formulas import Formulas
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.runtime.lanes import STRIDE
 from cosimla_dsl.runtime.rules import VARIABLE
 from cosimla_dsl.runtime.stepper import GROUP, MOST_TASKS, PLAN, RULE_BIT, SHIFT
@@ -19,7 +20,7 @@ _ADD, _SET = -1, 0  # the masks of a shift
 Shift = tuple[int, ...]
 
 
-@dataclass(frozen=True)
+@immutable
 class _Plan:
     shifts: list[Shift] | None = None  # None if some update is not a constant
     is_queued: bool = False  # whether the two lists hold all the formulas that read what the rule changes
@@ -27,7 +28,7 @@ class _Plan:
     weights: list[int] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
+@immutable
 class Planner:
     """Makes the plans of one model's rules."""
 

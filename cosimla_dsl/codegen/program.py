@@ -1,7 +1,7 @@
 """A compiled model: the generated module, and the tables that its kernels read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cache, lru_cache
 from itertools import accumulate
 from pathlib import Path
@@ -26,6 +26,7 @@ from cosimla_dsl.codegen.sums import ONE, either, when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
 from cosimla_dsl.codegen.timetable import FIRST_ROOM, power_of_two, timetable_of
 from cosimla_dsl.codegen.vector_draws import called_laws
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir.graph import FALSE, TRUE
 from cosimla_dsl.ir.laws.counts import CountLaw
 from cosimla_dsl.jit.native import Kernel
@@ -43,7 +44,7 @@ _LONGEST_PLAIN_TALLY = 300  # lines: each takes about a millisecond to compile, 
 _TREE_PADDING = 8  # a cache line: trees that lie a power of two apart would compete for a few cache sets
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Program:
     """A model's kernels as source, and their tables. It is plain data, so that it can travel to another process."""
 

@@ -5,9 +5,10 @@ then tallies a simulated path and, for an exact row, a path of one step.
 """
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from cosimla_dsl import ir
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Call, Const, Expr, Op, Type
 from cosimla_dsl.ir.clocks import impulse_of
 from cosimla_dsl.ir.graph import substituted
@@ -15,7 +16,7 @@ from cosimla_dsl.ir.graph import substituted
 ZERO, ONE = Const(Type.REAL, 0.0), Const(Type.REAL, 1.0)
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Sum(Expr):
     """A quantity that a path reports. As a leaf of an expression it is the value so far, this step included."""
 
@@ -28,7 +29,7 @@ class Sum(Expr):
         return (self.term,) if self.term else ()
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Score(Sum):
     """The derivative of the path's log-probability. As a leaf, it covers only the steps before this one."""
 
@@ -36,7 +37,7 @@ class Score(Sum):
     payee: Sum | None = field(default=None, kw_only=True)  # up to a deadline, each jump's part is paid into this
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Keyed(Sum):
     """A sum that measures share without knowing of each other: two with equal keys are one."""
 
@@ -49,12 +50,12 @@ class Keyed(Sum):
         return hash(self.key)
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class SinceOpening(Keyed):
     """A level whose integral begins when the target opens."""
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class AtEnd(Sum):
     """A level that is multiplied, when its path ends in a row, by the path's survival and by its whole `score`.
 
@@ -65,7 +66,7 @@ class AtEnd(Sum):
     score: Score | None = field(default=None, kw_only=True)
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Hold(Expr):
     """The mean time spent in this state, discounted from the path's start; or its derivative.
 
@@ -77,7 +78,7 @@ class Hold(Expr):
     discount_slope: float = 0.0  # the derivative of the discount rate
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Fading(Expr):
     """The derivative of the logarithm of the share that the discount leaves after this step."""
 
@@ -86,7 +87,7 @@ class Fading(Expr):
     discount_slope: float
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Firing(Expr):
     """1 if this step ends with a clock of `Model.rules[first:stop]`. Their `Flow` is 0 while clocks are simulated."""
 
@@ -95,7 +96,7 @@ class Firing(Expr):
     stop: int
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Impulse(Sum):
     """A level that is paid once, at the end of the step, into the integral of another.
 
@@ -115,7 +116,7 @@ HOLD = Hold()
 SURVIVAL, KILLED, TIME = Sum(None), Sum(None), Sum(None)
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Horizon:
     """How far a measure looks: for ever, until a condition holds, with a discount rate, or to a deadline."""
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from cosimla_dsl.codegen import sums
 from cosimla_dsl.codegen.printer import Printed, Printer
 from cosimla_dsl.codegen.race import print_elapsed, print_race
 from cosimla_dsl.codegen.sums import Horizon, Sum
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Expr, Type
 from cosimla_dsl.runtime import lanes
 
@@ -25,7 +25,7 @@ class FlowRange(NamedTuple):
     channel: int  # 0 for their weights, k for the derivative by the k-th parameter
 
 
-@dataclass(frozen=True)
+@immutable
 class Request:
     """What the measures that share a horizon ask of each path."""
 
@@ -79,7 +79,7 @@ class Request:
         return list(dict.fromkeys(ranges))
 
 
-@dataclass(frozen=True)
+@immutable
 class Tally:
     """A printed tally, for the templates."""
 

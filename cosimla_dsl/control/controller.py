@@ -5,8 +5,9 @@ the work would buy, and --seconds as those that fit in the time.
 """
 
 import math
-from dataclasses import dataclass
 from enum import Enum, auto
+
+from cosimla_dsl.immutable import immutable
 
 PROBE_STEPS = 1 << 15  # enough to learn what paths cost; a run this short needs no other pilot
 LEAST_STEPS = 1 << 20  # of a run that stops on a tolerance: a short one that looks good is often just lucky
@@ -39,13 +40,13 @@ class Action(Enum):
     STOP = auto()
 
 
-@dataclass(frozen=True)
+@immutable
 class Decision:
     action: Action
     steps: float = 0.0
 
 
-@dataclass(frozen=True)
+@immutable
 class Aim:
     """What a run is after: a number of paths, a number of steps, or else a tolerance."""
 
@@ -54,7 +55,7 @@ class Aim:
     fixed_paths: bool = False
 
 
-@dataclass(frozen=True)
+@immutable
 class Standing:
     """Where a run stands, as far as the next decision depends on it."""
 

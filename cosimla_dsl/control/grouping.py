@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from operator import or_
 from typing import NamedTuple, Protocol
@@ -16,6 +16,7 @@ from cosimla_dsl.codegen.sums import Horizon
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.codegen.timetable import FIRST_ROOM
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.ir.rewriting import Numbering
 from cosimla_dsl.ir.slicing import Slicer
@@ -53,7 +54,7 @@ class Origin(NamedTuple):
         return tuple(self.states[0]) if len(self.states) == 1 else id(self.states)
 
 
-@dataclass(frozen=True)
+@immutable
 class Group:
     """Measures that share a horizon, with the slice of the model that they depend on."""
 

@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from enum import Enum
 
 from cosimla_dsl.errors import Span
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.reader import CHAIN
 from cosimla_dsl.languages.chain.recovery import WORD, RecoveredText
@@ -25,7 +25,7 @@ class NameKind(Enum):
     LOCAL = "local name"  # an index, an argument or a draw
 
 
-@dataclass(frozen=True)
+@immutable
 class Symbol:
     """A declared name, and where it is declared."""
 

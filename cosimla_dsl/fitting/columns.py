@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from enum import Enum, auto
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, suggestion
 from cosimla_dsl.fitting.observations import Fitted
 from cosimla_dsl.fitting.unknowns import elements
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.languages.checking.declarations import element_name
 from cosimla_dsl.languages.checking.expressions import ExpressionChecker
 from cosimla_dsl.languages.checking.values import Array, Named, Value
@@ -29,7 +30,7 @@ class Role(Enum):
     LIST = auto()
 
 
-@dataclass(frozen=True)
+@immutable
 class Meaning:
     """What a column with this name would hold. A variable has a domain, and a named value its `codes`."""
 
@@ -39,7 +40,7 @@ class Meaning:
     variable: ir.Variable | None = None
 
 
-@dataclass(frozen=True)
+@immutable
 class Columns:
     """A table, and the meaning of each column that has one, by its position."""
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from cosimla_dsl.fitting.simplices import Simplex, full_simplices, simplex_betwe
 from cosimla_dsl.fitting.surface import Point, Surface, is_invalid
 from cosimla_dsl.fitting.unknowns import Unknown
 from cosimla_dsl.fitting.watched import Watched
+from cosimla_dsl.immutable import immutable
 
 _AIM = 1e-9  # the decrement of the final maximum, which is then within 0.0001 standard errors
 _OTHER_STARTS = 3  # each costs about as much as the first climb
@@ -48,7 +49,7 @@ class NoStart(Exception):
         self.tried = tried
 
 
-@dataclass(frozen=True)
+@immutable
 class Maximum:
     """A maximum at which the Newton decrement is small, with the ends of each parameter's interval."""
 

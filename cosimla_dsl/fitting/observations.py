@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple
 
 from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.immutable import immutable
 
 
 class Design(Enum):
@@ -17,7 +17,7 @@ class Design(Enum):
     PANEL = "panel"  # looks at the path of each subject
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Observations:
     """The rows of the data. Those of a panel are sorted by subject, and then by time."""
 

@@ -1,13 +1,12 @@
 """Maps between numbers that lie in ranges and coordinates that may take any real value."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from cosimla_dsl.arrays import Floats
+from cosimla_dsl.immutable import immutable
 
 
-@dataclass(frozen=True)
+@immutable
 class Scales:
     """One map for each number: the logit between two bounds, and the logarithm of the distance from one.
 

@@ -1,8 +1,10 @@
 """The parts of an answer's error. Each is a value with a cause, a size and a basis, and an interval is their sum."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from enum import Enum, auto
+
+from cosimla_dsl.immutable import immutable
 
 # How many times longer a sample should get when a check cannot tell what it needs. That halves the sample's skew.
 USUAL_LENGTHENING = 4.0
@@ -61,14 +63,14 @@ class Cause(Enum):
     SAMPLING = auto()  # the noise of the sample
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Remedy:
     """A change to a method that may remove an error. `methods.remedies` has the kinds."""
 
     reason: str = field(default="", kw_only=True)  # for --verbose, if the change is made
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class ErrorTerm:
     """One part of an answer's error. Its size widens the interval on both sides."""
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 from cosimla_dsl import ir
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.inference.error_terms import Basis, Cause, ErrorTerm
 from cosimla_dsl.inference.interval import Noise, Spread
 from cosimla_dsl.inference.law import Law
@@ -21,7 +22,7 @@ _UNSEEN_SHARE = 1e-6  # paths are alike only if they also differ by less than th
 _MINOR_SHARE = 0.1  # an error of this share of another adds nothing that matters
 
 
-@dataclass(frozen=True)
+@immutable
 class QueryEstimate:
     """One query's value and its error terms."""
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.immutable import immutable
 
 # Past these limits, intervals on synthetic heavy-tailed samples covered too rarely.
 MOST_CORRELATION = 0.25  # of neighbouring batches
@@ -22,7 +22,7 @@ _STRETCH = 1.5  # per unit of skew: twice Edgeworth's, which restored the covera
 _FEWEST_EXTREMES = 20  # fewer say nothing of a tail
 
 
-@dataclass(frozen=True)
+@immutable
 class Scatter:
     """How the cells of a sample bear on one result."""
 
@@ -34,7 +34,7 @@ class Scatter:
     common_swing: float = 0.0  # how far long paths move the result together, if that is more than chance would
 
 
-@dataclass(frozen=True)
+@immutable
 class Spread:
     """How one sample bears on one result. Arrays are by stratum."""
 
@@ -52,7 +52,7 @@ class Spread:
         return cls(scatter, scale * np.sqrt(squares * started), exposures, started)
 
 
-@dataclass(frozen=True)
+@immutable
 class Noise:
     """The simulation error of one result."""
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cosimla_dsl.arrays import Flags, Floats
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.inference.interval import student
 from cosimla_dsl.ir.conditional import ELSEWHERE
 from cosimla_dsl.runtime.hash_table import HashTable
@@ -17,7 +18,7 @@ _DRAWS = 1000  # of the Gaussian errors
 _FARTHEST_LEVEL = 0.99  # the quantile that so many draws can still see
 
 
-@dataclass(frozen=True)
+@immutable
 class Law:
     """The probabilities of the values of one or two expressions."""
 

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.codegen.sums import Sum
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Expr
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Observable:
     """A random variable whose mean is wanted: f(X_t), or the integral of f(X_s) over the times s up to t."""
 
@@ -44,7 +45,7 @@ class Bounded(NamedTuple):
 _ZERO = Bounded()
 
 
-@dataclass(frozen=True)
+@immutable
 class Reading:
     """An observable's sums over the mass p that stayed in the projection. Numbers may be arrays, by start."""
 

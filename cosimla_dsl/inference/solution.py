@@ -1,12 +1,12 @@
 """What a method offers to the measures. A measure reads sums and solves linear systems, and knows no method."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.sums import Sum
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.inference.interval import Spread
 from cosimla_dsl.inference.law import Law
 from cosimla_dsl.inference.readings import Observable
@@ -15,7 +15,7 @@ from cosimla_dsl.inference.tape import Tape, Value
 PATH_ROUNDING = 2.0**-45  # the relative rounding error of a sum over many steps and paths: 128 units in the last place
 
 
-@dataclass(frozen=True)
+@immutable
 class Slope:
     """How a long-run result depends on one sum. A solution leaves these on the tape.
 

@@ -9,12 +9,13 @@ walk them with a memo.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from enum import Enum
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, cast
 
 from cosimla_dsl.errors import Span
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir.signatures import DERIVATIVES, DIFFERENTIATED, FUNCTIONS, WITH_DEADLINE
 
 if TYPE_CHECKING:
@@ -95,7 +96,7 @@ ELEMENTARY = (Op.SQRT, Op.EXP, Op.LOG, Op.LOG10, Op.SIN, Op.COS, Op.TAN, *SIGMOI
 MIRRORED = {Op.LT: Op.GT, Op.LE: Op.GE, Op.GT: Op.LT, Op.GE: Op.LE, Op.EQ: Op.EQ, Op.NE: Op.NE}
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Expr:
     """A node of an expression graph. `span` is where the user wrote it; None for most that the compiler makes."""
 
@@ -107,12 +108,12 @@ class Expr:
         return ()
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Const(Expr):
     value: Number
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Param(Expr):
     """A parameter or one element of it, such as `mu[2]`: one node each. Its type is its value's."""
 
@@ -122,7 +123,7 @@ class Param(Expr):
     definition: Expr | None = field(default=None, repr=False)
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Var(Expr):
     """`Model.variables[index]`, now or, in a tilt's `origin(...)`, where the path started."""
 
@@ -130,19 +131,19 @@ class Var(Expr):
     at_origin: bool = False
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Drawn(Expr):
     """The value of `Rule.draws[index]`."""
 
     index: int
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Time(Expr):
     """`time`, which starts again after each `Model.period`. It is an INT in a dtmc, and a REAL otherwise."""
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Slot(Expr):
     """Which value of a `schedule` holds: how many of `starts`, which rise from 0, are at or before `time`."""
 
@@ -150,7 +151,7 @@ class Slot(Expr):
     width: float | None = None  # of each slot, if the schedule was written with one
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Moment(Expr):
     """A number that a kernel keeps beside the state, once `timeline` has rewritten a model. To others it is 0."""
 
@@ -165,7 +166,7 @@ CHANCE = Moment(Type.REAL, "chance")  # a number that is drawn for each step, un
 GIVEN_PIECE, GIVEN_TIME = Moment(Type.INT, "given piece"), Moment(Type.REAL, "given time")
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Flow(Expr):
     """The summed rate, or probability, of the rules `Model.rules[first:stop]`."""
 
@@ -173,7 +174,7 @@ class Flow(Expr):
     stop: int
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class FlowSlope(Expr):
     """The derivative of `Flow(first, stop)` by a parameter. Only `derive.derivative` makes one."""
 
@@ -182,7 +183,7 @@ class FlowSlope(Expr):
     param: Param
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Call(Expr):
     """An operator applied to its operands."""
 
@@ -194,7 +195,7 @@ class Call(Expr):
         return self.args
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Require(Expr):
     """`value`, or a fault with this message where `condition` is false."""
 
@@ -208,7 +209,7 @@ class Require(Expr):
         return (self.condition, self.value)
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Lookup(Expr):
     """`values[index]`, from a long table that the compiler has made. An index past either end counts as that end."""
 
@@ -227,12 +228,12 @@ class Lookup(Expr):
         return float(self.values.min()), float(self.values.max())
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Counter(Expr):
     """The index variable of a `Reduce`. Each `Reduce` has a node of its own."""
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Reduce(Expr):
     """ADD, MUL, MIN, MAX, AND or OR over a range that depends on the state. MIN and MAX of nothing fault."""
 
@@ -247,7 +248,7 @@ class Reduce(Expr):
         return (self.low, self.high, self.body)
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class TimeTo(Expr):
     """`time_to(target)` or `time_to(target before failure)`. The checker turns it into measures, and leaves none."""
 
@@ -255,21 +256,21 @@ class TimeTo(Expr):
     failure: Expr | None
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Sojourn(Expr):
     """The time that one job spends in a set of places, which are given as the rising numbers of their variables."""
 
     places: tuple[int, ...]
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class LeftBy(Expr):
     """Whether a move of one of these rules ended the sojourn. They are instances, named as `Move.rule` names them."""
 
     rules: frozenset[str]
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Measure(Expr):
     """A leaf of a query. Its arguments, by kind:
 
@@ -358,7 +359,7 @@ class Measure(Expr):
 Summary = Literal["each", "every", "range", "min", "max", "sum", "first", "only"]
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Over(Expr):
     """A summary of `body` over the reachable states that satisfy `condition`, as if the chain began in each."""
 
@@ -375,7 +376,7 @@ class Over(Expr):
         return self.summary in ("each", "every", "range")
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Nested(Expr):
     """Whether a condition on measures holds, as if the chain began in the present state.
 
@@ -385,7 +386,7 @@ class Nested(Expr):
     condition: Expr
 
 
-@dataclass(frozen=True)
+@immutable
 class Variable:
     """One integer of the state, such as `q[2]`. A bound of None is no bound."""
 
@@ -399,7 +400,7 @@ class Variable:
     is_internal: bool = False  # the compiler has added it, and messages leave it out
 
 
-@dataclass(frozen=True)
+@immutable
 class Draw:
     """A random integer that a rule draws when it fires, and that its updates and later draws may read."""
 
@@ -409,7 +410,7 @@ class Draw:
     span: Span
 
 
-@dataclass(frozen=True)
+@immutable
 class Update:
     """Set a variable to `value`, or add `value` to it. Additions to one variable add up.
 
@@ -431,7 +432,7 @@ class Update:
         return range(self.first, self.first + self.size)
 
 
-@dataclass(frozen=True)
+@immutable
 class Place:
     """`Model.variables[first]`; or with an `index`, element `index` (from 1) of the `size` variables from there on."""
 
@@ -444,7 +445,7 @@ class Place:
         return range(self.first, self.first + self.size)
 
 
-@dataclass(frozen=True)
+@immutable
 class Move:
     """Takes `count` jobs from the source, one by one, to the back of the target. The count may be 0.
 
@@ -461,7 +462,7 @@ class Move:
     firing: int = 0
 
 
-@dataclass(frozen=True)
+@immutable
 class Clock:
     """The timer of a rule that is written with `after`.
 
@@ -482,7 +483,7 @@ class Clock:
         return (*self.args, self.copies, self.speed)
 
 
-@dataclass(frozen=True)
+@immutable
 class Thinning:
     """How a rate that changes smoothly is simulated. Firings are proposed at the rate `ceiling`, and some accepted."""
 
@@ -491,7 +492,7 @@ class Thinning:
     accepted: Expr
 
 
-@dataclass(frozen=True)
+@immutable
 class Rule:
     """One instance of a rule, such as `move[1, 2]`. `prob rest` is spelled out in `weight`.
 
@@ -526,7 +527,7 @@ class Rule:
         return bool(self.clock or self.at)
 
 
-@dataclass(frozen=True)
+@immutable
 class Ticks:
     """A clock that `clocks.ticks` has replaced by a count of Poisson ticks, which is the model's last variable."""
 
@@ -537,7 +538,7 @@ class Ticks:
     left: float  # the probability that the count reaches `last` before the clock ends
 
 
-@dataclass(frozen=True)
+@immutable
 class Query:
     """One question: arithmetic on measures, summaries and constants; or one distribution; or one table of starts."""
 
@@ -553,7 +554,7 @@ class Query:
     may_be_skipped: bool = False  # with a warning, if a nested condition in it cannot be solved
 
 
-@dataclass(frozen=True)
+@immutable
 class Model:
     """A checked model with its queries, for one set of parameter values."""
 

@@ -4,9 +4,10 @@ No method computes a quantile. It is the least v at which P(X ≤ v) reaches p, 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from cosimla_dsl import ir
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.conditional import ELSEWHERE
 from cosimla_dsl.ir.graph import FALSE, ONE, TRUE, ZERO, call, substituted
@@ -30,7 +31,7 @@ def with_chances(model: ir.Model) -> ir.Model:
     return replace(model, queries=tuple(queries)) if nodes else model
 
 
-@dataclass(frozen=True)
+@immutable
 class Quantile:
     """A measure that asks for the p-quantile of a random number X."""
 

@@ -5,7 +5,6 @@ import math
 import re
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ import lark
 
 from cosimla_dsl import collector, store
 from cosimla_dsl.errors import CosimlaError, Span
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import INT_MAX, limits
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.parse_tree import ParseNode, track_offsets
@@ -22,7 +22,7 @@ from cosimla_dsl.languages.text import CONTEXT_CHARACTERS, plain
 SPELLED_OUT = {"≤": "<=", "≥": ">=", "≠": "!=", "**": "^"}
 
 
-@dataclass(frozen=True)
+@immutable
 class ParseFailure:
     """Where parsing stopped, with what a hint needs to know."""
 
@@ -34,7 +34,7 @@ class ParseFailure:
     expected: frozenset[str]
 
 
-@dataclass(frozen=True)
+@immutable
 class Grammar:
     """The parser for a file in grammar/. `actions[rule](span, *children)` makes each rule's node."""
 

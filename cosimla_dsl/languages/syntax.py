@@ -1,10 +1,10 @@
 """The syntax tree of a .chain file. PRISM and SBML models are translated to it too."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any, TypeVar, dataclass_transform
 
 from cosimla_dsl.errors import Span
+from cosimla_dsl.immutable import immutable
 
 RESERVED = frozenset(
     {
@@ -19,14 +19,14 @@ COMMENT_HINT = "a comment starts with `#`; `//` divides and rounds down"
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Node:
     """A part of the syntax tree. Every subclass is a frozen dataclass, and nodes are compared by identity."""
 
     span: Span
 
     def __init_subclass__(cls) -> None:
-        dataclass(frozen=True, eq=False)(cls)
+        immutable(eq=False)(cls)
 
 
 class Literal(Node):
@@ -246,7 +246,7 @@ N = TypeVar("N", bound=Node)
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
+@immutable
 class ParsedProgram:
     """A model's statements, once the options have been applied to them."""
 

@@ -1,11 +1,12 @@
 """`derivative(M wrt p)` for a measure M with a deadline."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import ONE, ZERO, Horizon, Impulse, Keyed, Score, SinceOpening, Sum, times, when
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.inference.readings import Observable
 from cosimla_dsl.inference.solution import AtDeadlines
 from cosimla_dsl.inference.tape import Value
@@ -28,7 +29,7 @@ class PathScore(NamedTuple):
     overrun: Sum | None
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@immutable(eq=False, kw_only=True)
 class Slope(Observable):
     """An observable of which the derivative of the mean is wanted, and not the mean itself."""
 

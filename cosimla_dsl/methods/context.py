@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +13,7 @@ from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.sums import Horizon
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.options import Options, Progress
 from cosimla_dsl.simulation.budget import Budget, Meter, Uncharged
@@ -25,7 +25,7 @@ from cosimla_dsl.simulation.streams import Log, Streams
 from cosimla_dsl.structure.model_structure import Findings, ModelStructure
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Context:
     """One compiled model in one run. The methods that answer its measures share it."""
 

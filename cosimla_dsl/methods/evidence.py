@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Basis, Cause, ErrorTerm
 from cosimla_dsl.inference.estimate import FAR_FROM_GOAL, QueryEstimate
 from cosimla_dsl.inference.interval import Spread
@@ -35,7 +35,7 @@ _SEARCH_IN_THREE_DIMENSIONS = 250_000  # for which the default work pays, if eve
 _HARMLESS = 0.25  # of the half-width: a bias of this size takes under 3 points from the coverage
 
 
-@dataclass(frozen=True)
+@immutable
 class Evidence(Generic[M, S]):
     """An estimate, with the terms of the earlier checks, and one of the methods that it draws on."""
 

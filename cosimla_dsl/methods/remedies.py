@@ -1,15 +1,15 @@
 """The changes that a check or a method can ask for. `control` hands each to `Method.refine`, or to `selection`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.inference.error_terms import Remedy
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.structure.pilot import PilotRun
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Grow(Remedy):
     """Solve more states exactly, if that costs less than the steps that the tolerance still needs."""
 
@@ -17,7 +17,7 @@ class Grow(Remedy):
     steps_needed: float
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Search(Remedy):
     """Solve up to this many states exactly, beyond the strata that score highest, to find what paths are missing."""
 
@@ -26,14 +26,14 @@ class Search(Remedy):
     precaution: bool = False  # nothing is known to be missing, so enough work must be left for a whole run afterwards
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Adopt(Remedy):
     """Take into the sets the place where this pilot run has settled."""
 
     pilot: PilotRun
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class CloseOff(Remedy):
     """Do without paths, since they are too slow or some never return: cut the chain off, and extrapolate."""
 
@@ -42,26 +42,26 @@ class CloseOff(Remedy):
     last_resort: bool = False  # even if it does not
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class MergeExits(Remedy):
     """Start no paths from the exits that the chain hardly ever takes, apart from the rows in `keep`."""
 
     keep: Ints | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class CutDeeper(Remedy):
     """Start again, with exact rows that list the outcomes of a draw down to this probability."""
 
     cut: float
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class DropControl(Remedy):
     """Go on as a plain time average."""
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class LoseLess(Remedy):
     """Project onto more states, so that the lost probability costs these measures `factor` times as much."""
 
@@ -70,21 +70,21 @@ class LoseLess(Remedy):
     needed: bool  # the goal is missed; otherwise only if that is cheap
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Clone(Remedy):
     """Clone the paths that come nearer to the rare events of these measures."""
 
     measures: Sequence[Measure]
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class ScalePaths(Remedy):
     """Let independent paths last this many times as long."""
 
     factor: float
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Force(Remedy):
     """Force the firings that are too unlikely for the sample of these measures."""
 
@@ -92,12 +92,12 @@ class Force(Remedy):
     if_unlikely: bool = False  # no such firing is known yet, so only if pilot trials find one
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class StopForcing(Remedy):
     """Start again without forced firings, since some of their paths never come back."""
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class ForceSlowRules(Remedy):
     """Force the rules that hardly ever fire, and weigh the regimes between which they switch."""
 

@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import field
 from itertools import groupby, takewhile
 from typing import NamedTuple
 
 from cosimla_dsl.errors import Span
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.languages import syntax
 
 _LONGEST_TITLE = 140  # characters: two lines of a heading. A longer sentence stays in the introduction
@@ -33,7 +34,7 @@ class Paragraph(NamedTuple):
     is_verbatim: bool = False  # it was indented, as a command or a formula is, so its lines are kept
 
 
-@dataclass(frozen=True)
+@immutable
 class Description:
     """A model in its author's words. All of it is plain text, and any of it may be empty."""
 

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import Any
 
 from cosimla_dsl import ir
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.languages import Document, syntax
 from cosimla_dsl.options import Job
@@ -16,7 +17,7 @@ from cosimla_dsl.output.sbml_names import from_sbml
 _TIMED = ("mean at", "variance at", "distribution at", "quantile at", "total within", "reach within")
 
 
-@dataclass(frozen=True)
+@immutable
 class Subject:
     """The model that a report is about. The job of a sweep has the parameters of one point that did not fail."""
 

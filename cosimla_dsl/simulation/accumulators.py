@@ -1,11 +1,10 @@
 """The memory in which a kernel adds up the sums of its paths."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.runtime import sampler
 from cosimla_dsl.runtime.agenda import Clocks
 from cosimla_dsl.runtime.hash_table import HashTable
@@ -17,7 +16,7 @@ from cosimla_dsl.simulation.usage import usage_of
 _SWEEP_WORK_PER_CALL = 1 << 22  # sweeps times their cost; Ctrl-C is heard only between calls
 
 
-@dataclass(frozen=True)
+@immutable
 class Report:
     """What the paths of one task added up: the contents of its `sampler.PathTotals`, as arrays."""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 
 from cosimla_dsl import ir
@@ -11,12 +11,13 @@ from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.codegen.timetable import FIRST_ROOM
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir.interpret import Fault
 from cosimla_dsl.simulation import faults
 from cosimla_dsl.simulation.workspace import KernelFault
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class CompiledModel:
     """A model, compiled for one group of measures."""
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
 from cosimla_dsl.codegen.program import Program, with_functions
 from cosimla_dsl.codegen.tally import SURVIVAL_COLUMN
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.runtime import assembler, lanes
 from cosimla_dsl.runtime.assembler import PROGRESS, Conditions, MatrixRows
 from cosimla_dsl.runtime.hash_table import HashTable
@@ -45,7 +45,7 @@ _MOST_STORED_ENTRIES = 1 << 29
 _MOST_STORED_NUMBERS = 1 << 28  # states times variables
 
 
-@dataclass(frozen=True)
+@immutable
 class ExactRows:
     """One step from each state; all zeros for a state that has no exact row."""
 

@@ -1,12 +1,13 @@
 """A run's random streams and its log."""
 
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import field
 
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.options import Progress
 
 
-@dataclass(frozen=True)
+@immutable
 class Streams:
     """Random streams are named by their purpose, so that asking for one changes no other."""
 
@@ -18,7 +19,7 @@ class Streams:
         return self.seed, self.group, zlib.crc32(f"{purpose} {numbers}".encode())
 
 
-@dataclass(frozen=True)
+@immutable
 class Log:
     """Where a run reports its progress, and the reasons for its choices."""
 

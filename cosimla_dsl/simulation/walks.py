@@ -1,13 +1,14 @@
 """Paths that do not stop at a regeneration set: for pilot runs, time averages and pictures."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.tally import TIME_COLUMN
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import keys_of
 from cosimla_dsl.runtime.sampler import VISIT, Engine
@@ -32,7 +33,7 @@ _SUSPECT_STALL = 256  # events at one instant, after which a path is run on to s
 _STAGGER_STAGES = 12  # each leaves about two thirds of what the paths have in common
 
 
-@dataclass(frozen=True)
+@immutable
 class Walk:
     """One path from each start, of `segments` times `length` steps."""
 
@@ -48,7 +49,7 @@ class Walk:
     most_sweeps: int = 0  # after which a path that has not got to its last mark is given up
 
 
-@dataclass(frozen=True)
+@immutable
 class Trajectory:
     """What the paths of a walk recorded. The first four arrays are by segment and path."""
 

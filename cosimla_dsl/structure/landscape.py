@@ -11,13 +11,14 @@
 In a model that depends on time, all but the first step see paths only at the marks that `timing` describes.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Ints
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.structure.drift import Destination, Fate, follow_drift, on_lattice
@@ -45,7 +46,7 @@ _SWITCH_VALUES = 64  # a variable with fewer values that does not change is a sw
 _MOST_JUDGED_BY_RANGES = 3  # variables; with more, two places can differ plainly though all their ranges overlap
 
 
-@dataclass(frozen=True)
+@immutable
 class Mode:
     """A place away from home in which the chain stays for a long time."""
 
@@ -60,7 +61,7 @@ class Mode:
         return any(discriminants_overlap(point[None, None], place)[0] for point in near)
 
 
-@dataclass(frozen=True)
+@immutable
 class Landscape:
     """Where else than at home the chain can be in the long run."""
 

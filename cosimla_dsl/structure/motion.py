@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.walks import Walk, run_walk
 from cosimla_dsl.simulation.workspace import KernelFault
@@ -64,7 +65,7 @@ def trial_paths(
     return Trials(snapshots, statuses, round(steps[steps > 0].mean()) if steps.any() else spacing)
 
 
-@dataclass(frozen=True)
+@immutable
 class Motion:
     """The drift and the diffusion per step, averaged along some paths. Arrays are by path and variable."""
 

@@ -6,7 +6,6 @@ each move, and every other use of the drift goes through that.
 """
 
 from bisect import bisect_left
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +14,7 @@ from scipy import sparse
 
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.changes import Changes, list_changes
 from cosimla_dsl.runtime.hash_table import HashTable
@@ -32,7 +32,7 @@ _MOST_FAULTS = 8  # states with a fault that are left out; each makes the listin
 _EXPONENTS = np.geomspace(1e-6, 64, 4000)
 
 
-@dataclass(frozen=True)
+@immutable
 class Moves:
     """The moves from some given states. The first four arrays are by given state, and the next three by move."""
 

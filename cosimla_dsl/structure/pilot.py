@@ -1,6 +1,6 @@
 """A pilot run that finds where the chain spends its time, or that it runs away."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.tally import KILLED_COLUMN, TIME_COLUMN
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation.usage import joined_usage
 from cosimla_dsl.simulation.walks import Trajectory, Walk, run_walk
@@ -30,7 +31,7 @@ _PATIENCE = 8  # times the usual steps of a stage; if its periods take more, the
 _FEWEST_STEADY_SNAPSHOTS = 8  # with fewer, any path would look steady
 
 
-@dataclass(frozen=True)
+@immutable
 class PilotRun:
     """Snapshots of a few paths, and what they show of whether the chain has settled."""
 

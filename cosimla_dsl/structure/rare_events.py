@@ -1,6 +1,5 @@
 """Finds the conditions of a measure that are rare in a sample of typical states, and yet matter to its value."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.sums import ONE, when
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.ir.ranges import may_hold, reachable_box
@@ -29,7 +29,7 @@ _SAMPLE_NODES = 100_000  # nodes evaluated for one measure: some hundredths of a
 _FEWEST_SAMPLED = 32  # states, however large the expressions are
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Event:
     """A rare condition that a measure depends on, with the levels that lead to it."""
 

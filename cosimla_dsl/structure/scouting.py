@@ -5,13 +5,13 @@ prefers the moves whose signs agree with its *leaning*. `runtime.scouts` has the
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.runtime.scouts import ScoutGroup, send_scouts
 from cosimla_dsl.simulation.workspace import Workspace
 from cosimla_dsl.structure.walls import walls_of
@@ -27,7 +27,7 @@ _DRAW_ROOM = 1 << 15  # the most outcomes of one draw that a scout lists
 _SCOUT_CUT = 1e-4  # where a draw's tail is cut off; repeating a move goes further than that tail would
 
 
-@dataclass(frozen=True)
+@immutable
 class Terrain:
     """What limits a scout's strides: a range for each variable, and the walls at which a guard may have a gap."""
 
@@ -45,7 +45,7 @@ class Terrain:
         return cls(low, high, walls_of(model))
 
 
-@dataclass(frozen=True)
+@immutable
 class Scouts:
     """Where the scouts ended. The first three arrays are by scout."""
 

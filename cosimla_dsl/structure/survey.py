@@ -1,12 +1,12 @@
 """Short pilot runs to a deadline, and an estimate of how many states hold the mass of a sample."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.simulation.bundle import PathBundle, Timekeeping
 from cosimla_dsl.simulation.compiled import CompiledModel
 from cosimla_dsl.simulation.workspace import KernelFault
@@ -20,7 +20,7 @@ _FLAG_VALUES = 3  # a variable that takes no more values than this has no tails 
 _MOST_COVARIED = 200  # variables; the determinant of a larger covariance matrix costs more than its bound gains
 
 
-@dataclass(frozen=True)
+@immutable
 class Survey(Generic[Observation]):
     """The outcome of `survey`."""
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
-from cosimla_dsl import ir, languages
+from cosimla_dsl import collector, ir, languages
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.languages import Document
 from cosimla_dsl.options import Job, Progress, fresh_seed
@@ -65,7 +65,8 @@ def solve_together(
 
 def _answers(alike: Sequence[Job], scheduler: str | Client | None, progress: Progress | None) -> list[Result]:
     models, options = list(map(checked, alike)), alike[0].options
-    from cosimla_dsl import driver
+    with collector.paused():
+        from cosimla_dsl import driver
 
     with cluster.connect(scheduler, options.threads) as pool:
         results = driver.solve_together(models, options, progress=progress, pool=pool)

@@ -5,7 +5,6 @@ that fires `at` it, and one if a step function has another value at that instant
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from enum import Enum, auto
 from functools import reduce
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Expr, Op
 from cosimla_dsl.ir.graph import ZERO, call
 from cosimla_dsl.ir.time_use import rule_expressions
@@ -37,7 +37,7 @@ class Ending(Enum):
     UNKNOWN = auto()  # time goes on having an effect, but the table is full
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Pieces:
     """The arrays are by piece, in their order in time. Unless the table repeats, the last piece lasts for ever."""
 

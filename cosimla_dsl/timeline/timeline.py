@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.ir.arithmetic import show
 from cosimla_dsl.ir.interpret import Fault, diagnose, diagnose_clock
@@ -20,7 +20,7 @@ from cosimla_dsl.timeline.steps import SAME_TIME
 _TRIED_SHARES = np.append(0.5, np.linspace(0, 1, 65))  # of a piece, at which a kernel's fault is looked for
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Timeline:
     """The last variable of a rewritten model tells the time: it counts the pieces, or in a dtmc the steps."""
 

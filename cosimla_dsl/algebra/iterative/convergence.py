@@ -13,6 +13,7 @@ from cosimla_dsl.algebra.iterative.multilevel import Cycles, Hierarchy
 from cosimla_dsl.algebra.iterative.triangles import SplitOperator
 from cosimla_dsl.algebra.solution import StalledError
 from cosimla_dsl.arrays import Flags, Floats
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.jit.intrinsics import add_unordered
 from cosimla_dsl.jit.native import kernel
 
@@ -53,7 +54,7 @@ class WarmStart:
         )
 
 
-@dataclass(frozen=True)
+@immutable
 class System:
     """The linear system Bx = source, or if `left`, xB = source."""
 

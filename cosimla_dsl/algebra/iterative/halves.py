@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ import numpy as np
 
 from cosimla_dsl.algebra.graph import JumpGraph
 from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.jit.intrinsics import offset
 from cosimla_dsl.jit.native import inline, kernel
 
@@ -62,7 +63,7 @@ class Subdomain(NamedTuple):
         return self._replace(lower=self.upper.transposed(), upper=self.lower.transposed())
 
 
-@dataclass(frozen=True)
+@immutable
 class Halves:
     """A graph cut into subdomains, and the ways to run a kernel on them.
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,11 +9,12 @@ import numpy as np
 
 from cosimla_dsl.algebra.transient.strips import Strips, in_strips
 from cosimla_dsl.arrays import Floats
+from cosimla_dsl.immutable import immutable
 
 UNIT_ROUNDOFF = 2.0**-53  # the unit roundoff: the largest relative error of one operation
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Rates:
     """The generator Q of a chain on a finite set. In discrete time, each rate is the probability of a step."""
 

@@ -12,7 +12,6 @@ terms with j > 0 are small, so little cancels, and a tiny probability keeps its 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,6 +22,7 @@ from cosimla_dsl.algebra.transient.poisson import weights_for
 from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF
 from cosimla_dsl.algebra.transient.stepping import SMALLEST
 from cosimla_dsl.arrays import Floats, Indices
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.jit.intrinsics import offset, select
 from cosimla_dsl.jit.native import inline, kernel
 from cosimla_dsl.work import charge
@@ -40,7 +40,7 @@ _NEGLIGIBLE = 1e-290
 _USUAL_POWERS, _USUAL_TERMS_PER_JUMP = 7, 2.0
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class VaryingRates:
     """A generator on a finite set, over a stretch of time. Each rate is a Chebyshev series."""
 

@@ -10,7 +10,6 @@ the results of all numbers of stages may agree on a wrong value. Such a wave tak
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from cosimla_dsl.algebra.reduced_chain import ReducedChain
 from cosimla_dsl.algebra.transient.rates import Rates
@@ -34,6 +33,8 @@ def travels_as_front(rates: Rates, law: Floats, duration: float, threads: int) -
 
     A law that only spreads or decays changes, at time s, at a rate of about 1 / s at most.
     """
+    from scipy.sparse.csgraph import connected_components  # a slow import
+
     classes = connected_components(rates.moves, connection="strong")[1]
     for rate, chain in _resolvents(rates, duration / _SCALE_RATIO, duration, threads):
         before = _after_stages(chain, law, rate, _PROBING_STAGES - 1)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from cosimla_dsl import ir
 from cosimla_dsl.advice import MoreStates
@@ -146,6 +145,8 @@ class ChainGraph:
     @cached_property
     def _recurrent(self) -> Flags:
         """The states of the closed classes."""
+        from scipy.sparse.csgraph import connected_components  # a slow import
+
         _, classes = connected_components(self._steps, connection="strong")
         sources, targets = (classes[each] for each in self._steps.nonzero())
         return ~np.isin(classes, sources[sources != targets])

@@ -5,7 +5,7 @@ starts are then read off the same solve, and share the sentinels' error terms.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from cosimla_dsl.arrays import Ints
 from cosimla_dsl.control.grouping import Origin
 from cosimla_dsl.control.starts.finding import Finder
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir.graph import substituted
 from cosimla_dsl.ir.rewriting import complemented
 from cosimla_dsl.ir.time_use import varies
@@ -24,7 +25,7 @@ _SENTINELS = 24  # each costs a backward solve and a round of checks
 _MOST_APART = 1000  # starts, if each needs a run of its own
 
 
-@dataclass(frozen=True)
+@immutable
 class Sentinels:
     """The plain queries that stand for one measure over some starts."""
 

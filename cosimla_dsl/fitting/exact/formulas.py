@@ -6,7 +6,7 @@ A value broadcasts to a table with a row for each condition and a column for eac
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import reduce
 from typing import Any
 
@@ -15,6 +15,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.array_operators import on_arrays
 from cosimla_dsl.arrays import Floats
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Expr, Op, limits
 
 Table = Any  # an array or a NumPy scalar
@@ -22,7 +23,7 @@ _NO_COLUMNS = np.zeros((0, 0))
 _NEUTRAL = {Op.ADD: 0.0, Op.MUL: 1.0, Op.AND: 1.0, Op.OR: 0.0, Op.MIN: np.inf, Op.MAX: -np.inf}
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Special(Expr):
     """A function of arrays that the language lacks. Its derivative is taken to be 0."""
 
@@ -34,7 +35,7 @@ class Special(Expr):
         return self.args
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Formulas:
     """Evaluates each node once. A parameter that is not among `params` has its value in the model."""
 

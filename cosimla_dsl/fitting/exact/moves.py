@@ -7,7 +7,7 @@ Where a move leads does not depend on the fitted parameters. It may depend on th
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ from cosimla_dsl.fitting.exact import draws
 from cosimla_dsl.fitting.exact.formulas import Formulas, Table
 from cosimla_dsl.fitting.exact.problem import Instants, Problem, distinct_rows, kinds_of, require_room
 from cosimla_dsl.fitting.exact.variants import params_in
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Expr, Op, derive
 from cosimla_dsl.ir.graph import ZERO, call
 from cosimla_dsl.ir.intervals import domain
@@ -26,7 +27,7 @@ from cosimla_dsl.ir.time_use import TimeUse
 from cosimla_dsl.timeline.pieces import NO_RULE
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Case:
     """A rule, at the instants at which its updates are the same."""
 
@@ -45,7 +46,7 @@ class Case:
         return [(self.fitted.index(param.name), derive.derivative(self.weight, param)) for param in params]
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Outcomes:
     """The outcomes of one case in some states. The arrays are by outcome."""
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.fitting.exact.variants import Variant
 from cosimla_dsl.fitting.observations import Observations
+from cosimla_dsl.immutable import immutable
 
 TOLERANCE = 1e-10  # of a row's probability: what the states outside the set may change
 ROUNDING = 1e-13  # of a row's probability, and of its logarithm
@@ -43,7 +43,7 @@ def require_room(numbers: float, what: str) -> None:
         raise TooLarge(f"{what} would take {8 * numbers / 1e9:,.1f} GB")
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Problem:
     """Rows that share one set of states. A *condition* is a distinct row of the covariates."""
 

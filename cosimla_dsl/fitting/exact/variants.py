@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -18,6 +18,7 @@ from cosimla_dsl.arrays import Floats
 from cosimla_dsl.clocks.phases import loses_a_branch, with_exponentials, with_phases
 from cosimla_dsl.errors import CosimlaError, UsageError
 from cosimla_dsl.fitting.observations import Fitted, Observations
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Expr, Type, derive
 from cosimla_dsl.ir.derive import params_behind
 from cosimla_dsl.ir.graph import FALSE, STATE, TIME, substituted
@@ -35,7 +36,7 @@ from cosimla_dsl.languages.document import Document
 from cosimla_dsl.languages.text import option
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Variant:
     """The model for one value of each covariate that shapes it."""
 

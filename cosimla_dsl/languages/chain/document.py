@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.reader import CHAIN
 from cosimla_dsl.languages.chain.requests import read_request
@@ -18,7 +19,7 @@ NO_HEADER = "a model starts with `ctmc NAME`, `dtmc NAME` or `gsmp NAME`"
 SECOND_HEADER = "a file holds one model, so it has one `ctmc`, `dtmc` or `gsmp`"
 
 
-@dataclass(frozen=True)
+@immutable
 class ChainDocument(Document):
     """A parsed .chain file: its header and its other statements."""
 

@@ -2,11 +2,12 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import cast
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.ir.derive import params_behind
@@ -24,7 +25,7 @@ from cosimla_dsl.languages.checking.queries import declare_queries
 from cosimla_dsl.languages.checking.rules import declare_rules, kind_of_weights
 
 
-@dataclass(frozen=True)
+@immutable
 class Examined:
     """The outcome of a check.
 

@@ -8,11 +8,12 @@ rate is multiplied by a, or its clock has a copies. With several places after `e
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, cast
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Expr, Op
 from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.ir.clocks import twin_rate
@@ -27,7 +28,7 @@ from cosimla_dsl.languages.checking.targets import Target, selected, target_of, 
 NEW, OWN = "new", "own"  # a job that enters the model; the job for which a rule with `each` fires
 
 
-@dataclass(frozen=True)
+@immutable
 class Move:
     """One move of a rule. It has no source if the job is new, and no target if the job leaves."""
 
@@ -37,7 +38,7 @@ class Move:
     span: Span
 
 
-@dataclass(frozen=True)
+@immutable
 class Instance:
     """A rule of the IR, with what its counts do not say: which jobs it moves."""
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import cast
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Span
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Expr, Op
 from cosimla_dsl.ir.graph import STATE, TIME, ExpressionGraph
 from cosimla_dsl.languages import syntax
@@ -17,7 +17,7 @@ from cosimla_dsl.languages.checking.times import in_steps
 from cosimla_dsl.languages.checking.values import Named, Value
 
 
-@dataclass(frozen=True)
+@immutable
 class Target:
     """One variable, or one of several."""
 

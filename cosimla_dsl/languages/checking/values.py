@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 from cosimla_dsl.errors import CosimlaError, Span
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Expr, Type
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Named:
     """A named value, such as `idle` or `busy`. `code` evaluates to the integer code of one of `names`."""
 
@@ -18,7 +18,7 @@ class Named:
     names: frozenset[str]
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Array:
     """A list, an array or a matrix. All its items have one shape."""
 
@@ -29,7 +29,7 @@ class Array:
         return (len(self.items), *(shape(self.items[0]) if self.items else ()))
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Family(Array):
     """The instances of a query with `for`. They keep their own indices, which need not start at 1 or fill a table."""
 

@@ -1,18 +1,18 @@
 """A square matrix as it was read, before anything is known of its sums."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import limits
 from cosimla_dsl.languages.spreadsheets.tables import quoted
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Matrix:
     """The entries of a file, and what its messages need. Rows and columns are counted from 0."""
 

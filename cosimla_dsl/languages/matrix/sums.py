@@ -3,13 +3,13 @@
 A row of rates is judged against its own size, so rates of very different sizes neither hide nor cause a fault.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import PROBABILITY_SLACK
 from cosimla_dsl.languages.matrix.entries import Matrix, off_diagonal, rows_of
 
@@ -18,7 +18,7 @@ _MENDED = 1e-5  # the largest gap that is closed with a warning: that of single 
 _ROUNDED = 0.03  # a gap up to this may come from entries with two decimals
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Chain:
     """A matrix whose rows add up."""
 

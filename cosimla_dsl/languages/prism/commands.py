@@ -7,9 +7,10 @@ dtmc each such combination is equally likely, which is what `weight`s give, as e
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import limits
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.prism import tree
@@ -22,7 +23,7 @@ _MOST_COMBINATIONS = 16
 _PROBABILITY_SUM_TOLERANCE = 1e-5
 
 
-@dataclass(frozen=True)
+@immutable
 class _Option:
     """One branch of one command."""
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import PurePath
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.chain.settings import read_settings
 from cosimla_dsl.languages.checking.checker import Examined
@@ -20,7 +21,7 @@ from cosimla_dsl.languages.syntax import Name, Node, only
 from cosimla_dsl.languages.text import whole
 
 
-@dataclass(frozen=True)
+@immutable
 class PrismDocument(Document):
     """A parsed PRISM model. `statements` include the declarations of its property file."""
 

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from cosimla_dsl.errors import CosimlaError, Span, suggestion
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir.signatures import MEASURES
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.document import Unsupported
@@ -16,7 +17,7 @@ _ARITIES = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2}
 _ONLY_IN_PROPERTIES = "this use of an operator or a filter outside a property is not supported"
 
 
-@dataclass(frozen=True)
+@immutable
 class Vocabulary:
     """Translates expressions, given what their names may stand for."""
 

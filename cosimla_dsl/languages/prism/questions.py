@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from cosimla_dsl.errors import CosimlaError, Span, suggestion
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import limits
 from cosimla_dsl.ir.signatures import MEASURES
 from cosimla_dsl.languages import syntax
@@ -24,7 +25,7 @@ _TIMES = "at", "within", "after"
 _ONLY_PRISM = re.compile(r'["[&|]|=>|\b(filter|func|pow|mod|round)\s*\(')
 
 
-@dataclass(frozen=True)
+@immutable
 class Property:
     """A property, not yet parsed. One with no name of its own is called by its text."""
 

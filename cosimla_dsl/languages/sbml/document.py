@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from cosimla_dsl import ir
 from cosimla_dsl.errors import CosimlaError, Source, UsageError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import limits
 from cosimla_dsl.ir.arithmetic import Fault
 from cosimla_dsl.languages import syntax
@@ -51,7 +52,7 @@ def _real_if_param(statement: syntax.Node) -> syntax.Node:
     return statement
 
 
-@dataclass(frozen=True)
+@immutable
 class SbmlDocument(Document):
     """A parsed SBML file. With no --query, it is asked for the long-run mean of each species."""
 

@@ -3,9 +3,10 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from cosimla_dsl.errors import Span
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.sbml import terms
 from cosimla_dsl.languages.sbml.changing import ChangingValues, Values
@@ -21,7 +22,7 @@ FIRST = math.inf  # the priority of an event that only notes values, before any 
 _ROUNDING_ERROR = 1e-9  # an amount that is this near to a whole number is that number
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class SbmlEvent:
     """An event. It is triggered when its trigger turns from false to true, and is due once its delay has passed."""
 

@@ -1,9 +1,9 @@
 """What can be read off a kinetic law: its two directions, and whether it is 0 when a reactant has run out."""
 
 from collections.abc import Iterator, Set
-from dataclasses import dataclass
 from typing import NamedTuple
 
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.sbml import terms
 from cosimla_dsl.languages.sbml.namespace import Namespace
@@ -22,7 +22,7 @@ class Split(NamedTuple):
     is_evident: bool  # false if the difference may as well count free molecules, as in `k * (N - X)`
 
 
-@dataclass(frozen=True)
+@immutable
 class Directions:
     """Splits the law of one reaction.
 

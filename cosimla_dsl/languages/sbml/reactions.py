@@ -1,8 +1,9 @@
 """Translate SBML's reactions to rules."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.languages import syntax
 from cosimla_dsl.languages.sbml import kinetics, terms
 from cosimla_dsl.languages.sbml.assumptions import Kind
@@ -14,7 +15,7 @@ from cosimla_dsl.languages.sbml.terms import compared
 from cosimla_dsl.languages.syntax import Literal, Name, Node
 
 
-@dataclass(frozen=True)
+@immutable
 class Reaction:
     """A reaction's kinetic law, and its net effect on the species."""
 

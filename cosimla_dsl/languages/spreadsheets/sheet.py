@@ -4,10 +4,10 @@ import csv
 import io
 import os
 import re
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from cosimla_dsl.errors import CosimlaError, Source
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import limits
 from cosimla_dsl.languages import text
 from cosimla_dsl.languages.spreadsheets.numerals import is_number
@@ -35,7 +35,7 @@ class Row(NamedTuple):
         return [cell for cell in self.cells if cell]
 
 
-@dataclass(frozen=True)
+@immutable
 class Sheet:
     """The rows of a file, without the empty ones."""
 

@@ -2,10 +2,10 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
 from itertools import takewhile
 
 from cosimla_dsl.errors import CosimlaError, suggestion
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.languages.spreadsheets.numerals import is_number
 from cosimla_dsl.languages.spreadsheets.sheet import Row, Sheet
 from cosimla_dsl.languages.text import plain
@@ -17,7 +17,7 @@ _LIKE_A_VALUE = re.compile(
 _LONGEST_QUOTE = 60  # characters of a cell that a message shows
 
 
-@dataclass(frozen=True)
+@immutable
 class Table:
     """Some rows of a sheet, and the header above them if there is one. Columns are counted from 0."""
 

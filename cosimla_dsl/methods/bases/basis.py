@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.methods.bases import kernel
 from cosimla_dsl.methods.bases.kernel import SPARE, Observation, ProductTable
 from cosimla_dsl.runtime import lanes
@@ -21,7 +22,7 @@ MOST_STATE_NUMBERS = 1 << 22  # in one array of states, such as the successors o
 _PER_STATE, _PER_RULE, _PER_SUCCESSOR, _PER_NUMBER, _PER_COORDINATE, _PER_FUNCTION = 150, 5, 25, 1.5, 5, 3
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class ProductBasis:
     """Functions φ that are products of two coordinates. It is plain data, so it can travel to another process."""
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar, Self, cast
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from cosimla_dsl.advice import Use
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTerm, serious
 from cosimla_dsl.inference.readings import Observable
 from cosimla_dsl.measures.base import Measure
@@ -28,7 +29,7 @@ _OFF_CENTRE = 4.5  # standard errors; a mean score that is further from 0 has a 
 _SCORE_ROUNDING = 2.0**-45  # of one step's score, times the parameter
 
 
-@dataclass(frozen=True, kw_only=True)
+@immutable(kw_only=True)
 class _ScoredReadout(Readout):
     """Reads a path's part of a derivative. It is divided by `unit`, so that it has the size of the reward."""
 
@@ -56,7 +57,7 @@ class _ScoredReadout(Readout):
         return super(_ScoredReadout, scaled).centred(bundle)
 
 
-@dataclass(frozen=True)
+@immutable
 class _ScoreReadout(Readout):
     """Reads the score itself, whose mean should be 0."""
 

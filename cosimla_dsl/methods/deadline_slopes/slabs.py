@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -23,6 +22,7 @@ from cosimla_dsl.algebra.transient.rates import Rates
 from cosimla_dsl.algebra.transient.stepping import ThreadTeam
 from cosimla_dsl.arrays import Flags, Floats
 from cosimla_dsl.codegen.sums import Sum
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.methods.time_varying.frozen import Instant, Unsolvable
 from cosimla_dsl.methods.time_varying.stages import Travels
 from cosimla_dsl.methods.transient.projection import Projection
@@ -49,7 +49,7 @@ class Slab(NamedTuple):
     is_smooth: bool = False  # its rates only stand for ones that change
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Generator:
     """The rates in a slab, with their derivatives by move and parameter."""
 

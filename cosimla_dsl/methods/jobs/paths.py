@@ -1,13 +1,13 @@
 """A path's memory, and the task that moves it on. A task needs only plain data, so it can run on any worker."""
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.timetable import MOST_ROOM, power_of_two
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.methods.jobs.kernel import advance
 from cosimla_dsl.methods.jobs.legs import NO_MARK, PROGRESS, Course
 from cosimla_dsl.methods.jobs.records import BUNDLE_SIZE, HEAD, JOB, PLACE, QUEUE, TIMER, Model, Path, Work
@@ -27,7 +27,7 @@ _STEPS_IN_A_CALL = 1 << 20  # a tenth of a second. A call that runs out of memor
 Record = TypeVar("Record", Path, Work, Course)
 
 
-@dataclass(frozen=True)
+@immutable
 class Trip:
     """Some legs of one path, or with a deadline, some whole paths. `legs.Course` explains most fields."""
 

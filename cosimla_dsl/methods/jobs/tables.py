@@ -6,7 +6,7 @@ Anywhere else a job carries nothing, so it is forgotten when it goes there, and 
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain, count, groupby
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.rule_tables import list_starts, merged_updates
 from cosimla_dsl.codegen.sums import Impulse, Sum
 from cosimla_dsl.codegen.timetable import power_of_two
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.inference.readings import Observable
 from cosimla_dsl.ir.graph import TRUE
 from cosimla_dsl.methods.jobs.formulas import LoopFormulas, Output
@@ -35,7 +36,7 @@ _LEVEL_WORK = 10  # for each level of the tree of rules, since one path cannot o
 _FORMULA_SHARE = 0.5  # of the work of the program's own step; the rest is that of choosing, and of its clocks
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Loop:
     """A program with the tables of its jobs. It is plain data, so that it can travel to another process."""
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.sampler import Stops
 from cosimla_dsl.simulation.space import ExactRows
@@ -28,7 +29,7 @@ class Leak(NamedTuple):
     sums: Floats  # by exit: what one step from there adds to each sum; or, if that is not known, the step before it
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Closure:
     """What leaves a closed-off set, and the smaller sets that show how the results converge as it grows."""
 
@@ -39,7 +40,7 @@ class Closure:
     escapes: bool  # some paths are known to stay outside for ever
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Design:
     """The rows of a reduced chain. Row i stands for `states[i]`, and paths end where `stops` says."""
 

@@ -1,13 +1,13 @@
 """One task of simulation: some paths in, mergeable sums out. A task's digits depend on the task alone."""
 
 import math
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.runtime import lanes, sampler
 from cosimla_dsl.runtime.hash_table import HashTable, keys_of
 from cosimla_dsl.runtime.lanes import LANES
@@ -27,7 +27,7 @@ _PATHS_PER_TASK = 4 * LANES  # with fewer paths in a task, its lanes would mostl
 _LAST_TASKS = 0.5, 0.25, 0.125, 0.125  # the last task is cut into these shares, so that no thread runs on long alone
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class PathSetup:
     """What all tasks of a run share."""
 
@@ -47,7 +47,7 @@ def stops_at(table: HashTable, rows: Ints, passes: Flags, conditioned: bool = Fa
     return Stops(conditioned, sieve, 64 - bits, *ends, *no_splits)
 
 
-@dataclass(frozen=True)
+@immutable
 class Task:
     """Jobs to run with one random stream. `sampler.Jobs` explains the settings."""
 

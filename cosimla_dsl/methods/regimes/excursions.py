@@ -6,7 +6,7 @@ a random step. Those readings, weighted by the chances of the slow rules, are wh
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy.special import exprel
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.codegen.tally import KILLED_COLUMN, SURVIVAL_COLUMN
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.methods.regimes.firing import fire
 from cosimla_dsl.methods.regimes.frontier import Frontier
 from cosimla_dsl.methods.regimes.regime import Regime
@@ -42,7 +43,7 @@ class Programs(NamedTuple):
     forcing: Program
 
 
-@dataclass(frozen=True)
+@immutable
 class Columns:
     """Where a row of tallies has each weighted sum."""
 
@@ -66,7 +67,7 @@ class Columns:
         return slice(self.payoffs.stop, None)
 
 
-@dataclass(frozen=True)
+@immutable
 class Plan:
     """What all excursions of a run share. Formulas are numbers in the calm program's kernel `functions`."""
 
@@ -105,7 +106,7 @@ class ExcursionResult(NamedTuple):
     work: float  # beyond that of its steps and observations
 
 
-@dataclass(frozen=True)
+@immutable
 class _Paths:
     """The paths of one generation."""
 

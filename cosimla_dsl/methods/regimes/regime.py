@@ -1,12 +1,13 @@
 """A regime: a closed class of the calm chain, in which paths settle."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Floats, Ints
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir.ranges import Box, box_where, reachable_box, reward_range
 from cosimla_dsl.methods.regimes.slow_rules import SlowRules
 
@@ -14,7 +15,7 @@ _FLAT = 1e-9  # of the widest direction's extent; in a narrower one the states d
 _OFF_PLANE = 1e-4  # a state that is further from the plane of a regime has another value of a conserved sum
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Regime:
     """What a pilot run has seen of a regime, and what the rules prove."""
 

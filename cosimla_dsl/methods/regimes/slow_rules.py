@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.sums import ZERO, Sum, plus, times, when
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Call, Const, Expr, Op, Type
 from cosimla_dsl.ir.interpret import Fault, evaluate
 from cosimla_dsl.ir.rewriting import fitted
@@ -24,7 +25,7 @@ _TRIED_STATES = 32  # typical ones, and as many of scouts, in which the slow int
 _MOST_SLOW_RULES = 256  # each has excursions of its own in every sample
 
 
-@dataclass(frozen=True)
+@immutable
 class SlowRules:
     """The rules that are slow in some states. A rule is slow where its chance is tiny, and its weight is too.
 

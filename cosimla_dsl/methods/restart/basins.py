@@ -1,12 +1,13 @@
 """A basin says where some paths start and what ends them. This module also runs plain paths in one."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.methods.restart.kernel import MovingPaths, Observables, move_places
 from cosimla_dsl.runtime.hash_table import keys_of
 from cosimla_dsl.runtime.lanes import LANES
@@ -22,7 +23,7 @@ _SNAPSHOTS_PER_SPACING = 8  # of each path; a correlation then has a noise of ab
 _RELAXED_CORRELATION = 0.37  # 1 / e, which defines the relaxation time
 
 
-@dataclass(frozen=True)
+@immutable
 class ThresholdSequence:
     """A level, and the values of it that are each half as likely to be reached as the last."""
 
@@ -32,7 +33,7 @@ class ThresholdSequence:
     clone_steps: float  # about how many steps clones take for each step of a main path
 
 
-@dataclass(frozen=True)
+@immutable
 class Basin:
     """A part of the state space with paths of its own. Formulas are numbers in the program's kernel `functions`."""
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from cosimla_dsl.algebra.transient.stepping import ThreadTeam
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.sums import ZERO, Impulse, Sum, either
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.inference.readings import Bounded, Observable, Reading
 from cosimla_dsl.ir import Expr
 from cosimla_dsl.methods.base import Method
@@ -27,7 +28,7 @@ from cosimla_dsl.methods.transient.projection import fits
 from cosimla_dsl.structure.survey import projection_size
 
 
-@dataclass(frozen=True)
+@immutable
 class StagesSupport:
     """What the error terms need to know of the sets that a march has used."""
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from cosimla_dsl.codegen.program import compile_model, with_functions
 from cosimla_dsl.codegen.sums import HOLD, ONE, ZERO, Firing, Horizon, Sum, either, when
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.graph import FALSE, call, substituted
 from cosimla_dsl.ir.rewriting import rewritten_rule, written_flow
@@ -42,7 +43,7 @@ class Instant(NamedTuple):
     time: float
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class _AtInstant(CompiledModel):
     """The frozen model at one instant. Its faults are explained by the model as it was written."""
 

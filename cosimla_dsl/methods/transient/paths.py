@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from cosimla_dsl.advice import Advice, Use
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.inference.error_terms import Basis, Cause, ErrorTerm, Remedy
 from cosimla_dsl.inference.law import SECTIONS
 from cosimla_dsl.inference.readings import Bounded, Observable, Reading
@@ -56,7 +57,7 @@ class NeedsPaths(Exception):
     """Ends a run that may only solve, once it is clear that solving will not do."""
 
 
-@dataclass(frozen=True)
+@immutable
 class Readout:
     """How to read an observable from paths. It is plain data, so that it can be sent to a worker."""
 

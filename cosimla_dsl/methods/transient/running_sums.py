@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from cosimla_dsl.algebra.transient.rates import UNIT_ROUNDOFF, Extrapolated, Propagated
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.codegen.sums import Sum
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.inference.readings import Bounded, Observable, Reading
 from cosimla_dsl.methods.transient.growth import (
     LEAST_LEAK,
@@ -20,7 +21,7 @@ _READING_ROUNDING = 64 * UNIT_ROUNDOFF  # the relative rounding of a level, and 
 _REACHED_SHARE = 1e-6  # of the leak. Lost mass is taken to go at least as far as any state that is this likely
 
 
-@dataclass(frozen=True)
+@immutable
 class RunningSums:
     """What a forward pass has accumulated so far, apart from the law itself."""
 

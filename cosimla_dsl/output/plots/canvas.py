@@ -3,7 +3,6 @@
 import base64
 import io
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import matplotlib.style
@@ -12,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from cosimla_dsl.errors import printable
+from cosimla_dsl.immutable import immutable
 
 BLUE, ORANGE = "#1f6fb2", "#d9480f"
 _STYLE: Any = {
@@ -36,7 +36,7 @@ class Drawing(NamedTuple):
     draw: Callable[[Axes], str]
 
 
-@dataclass(frozen=True)
+@immutable
 class Plot:
     """A finished plot. `encoded` is its SVG in base 64, for the report's template."""
 

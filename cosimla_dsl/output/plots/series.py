@@ -1,8 +1,8 @@
 """The answers to one query over a sweep or a family, arranged along one axis."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.output.plots.scales import are_numbers, described, spread
 from cosimla_dsl.output.subject import Subject
 from cosimla_dsl.result import Point, table
@@ -25,7 +25,7 @@ class Series(NamedTuple):
     answers: list[Any]  # None where a point of the sweep has no answer
 
 
-@dataclass(frozen=True)
+@immutable
 class Arrangement:
     """The series that a plot shows, out of `total`. `along` names their axis, and `label` describes it."""
 

@@ -1,7 +1,7 @@
 """Which sums get a control, their functions h, and the walks that add up (P − I)h over snapshots of their states."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.codegen.tally import TIME_COLUMN
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.inference.batches import Batches
 from cosimla_dsl.inference.solution import LongRun
 from cosimla_dsl.inference.tape import Tape, Value
@@ -32,7 +33,7 @@ class SquaredReward(NamedTuple):
     centre: float  # F is the reward, less this times T
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class ControlFunctions:
     """Some functions h in one basis, and how often to evaluate them. It is all that a worker needs of a control."""
 

@@ -2,13 +2,13 @@
 
 import math
 from copy import copy
-from dataclasses import dataclass
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.codegen.tally import TIME_COLUMN
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.inference.batches import Batches, Segments, pseudo_values
 from cosimla_dsl.inference.tape import Tape
 from cosimla_dsl.methods.bases.basis import Observer
@@ -22,7 +22,7 @@ _UNSEEN_JUMPS, _UNSEEN_SPREADS = 3 * 8, 3 * 4
 _EXACT_RESIDUAL = 1e-6  # of the terms of Poisson's equation: far above a fit's rounding, far below a changed rule
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Control:
     """One h for each of some columns of the sums.
 
