@@ -1,7 +1,7 @@
 """Each query as a function of the solutions: its measures, and the arithmetic on them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from operator import mul
@@ -10,13 +10,15 @@ from typing import Any
 from cosimla_dsl import ir
 from cosimla_dsl.inference.solution import Solution
 from cosimla_dsl.inference.tape import Value, derived
-from cosimla_dsl.ir.derive import derivative
-from cosimla_dsl.ir.interpret import Fault, evaluate
+from cosimla_dsl.ir.gradient import Gradient
+from cosimla_dsl.ir.interpret import Fault, evaluator
 from cosimla_dsl.ir.rewriting import complemented
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.methods.base import Method
 
 ROUNDING = 2.0**-50  # of a number, over the last few operations that made it
+
+_Values = Callable[[ir.Expr], ir.Number]
 
 
 def query_values(model: ir.Model, methods: Sequence[Method], solutions: Sequence[Solution]) -> list[Value]:
@@ -50,11 +52,13 @@ def combine(model: ir.Model, expr: ir.Expr, solved: Mapping[ir.Measure, Value]) 
         elif chance and 0 < known[chance] < ROUNDING:  # that is no certainty, as a bound such as `P>=1` would take it
             known[node] = min(1 - known[chance], math.nextafter(1, 0))
     uncertain = [node for node in nodes if solved[node].backward]
+    value_of = evaluator(model, known)
+    gradient = Gradient(expr, value_of)
     try:
-        value = float(evaluate(model, expr, known=known))
+        value = float(value_of(expr))
         if not math.isfinite(value) and not all(math.isfinite(solved[node].data) for node in nodes):
             return Value(value)
-        slopes = [float(evaluate(model, derivative(expr, node), known=known)) for node in uncertain]
+        slopes = [gradient.by(node) for node in uncertain]
     except Fault:
         if not nodes:
             raise
@@ -63,27 +67,26 @@ def combine(model: ir.Model, expr: ir.Expr, solved: Mapping[ir.Measure, Value]) 
         return Value(math.nan if nodes else value)
     inputs = [(solved[node], partial(mul, slope)) for node, slope in zip(uncertain, slopes, strict=True)]
     result = derived(value, *inputs)
-    result.rounding = _rounding(model, expr, known)
+    result.rounding = _rounding(expr, known, value_of, gradient)
     return result
 
 
-def _rounding(model: ir.Model, expr: ir.Expr, known: dict[ir.Expr, ir.Number]) -> float:
+def _rounding(expr: ir.Expr, known: Container[ir.Expr], value_of: _Values, gradient: Gradient) -> float:
     """What rounding may do to a query: each measure and each partial result is off by a few units in its last place."""
     total, pending, seen = 0.0, [expr], {expr}
     for node in pending:
         if ir.measures_in(node) and node.type is ir.Type.REAL:
             with suppress(Fault):  # the query has no slope by this part
-                slope = evaluate(model, derivative(expr, node), known=known)
-                total += abs(slope * evaluate(model, node, known=known))
-        below = [] if node in known else [each for each in _operands_used(model, node, known) if each not in seen]
+                total += abs(gradient.by(node) * value_of(node))
+        below = [] if node in known else [each for each in _operands_used(node, value_of) if each not in seen]
         pending += below
         seen.update(below)
     return ROUNDING * total if math.isfinite(total) else 0.0
 
 
-def _operands_used(model: ir.Model, node: ir.Expr, known: dict[ir.Expr, ir.Number]) -> tuple[ir.Expr, ...]:
+def _operands_used(node: ir.Expr, value_of: _Values) -> tuple[ir.Expr, ...]:
     """The operands whose rounding reaches the node's value. Of an `if`, that is only the branch that is taken."""
     match node:
         case ir.Call(op=ir.Op.IF, args=(condition, then, otherwise)):
-            return (then if evaluate(model, condition, known=known) else otherwise,)
+            return (then if value_of(condition) else otherwise,)
     return node.operands

@@ -56,12 +56,13 @@ def before_deadline(evidence: Evidence[Method, AtDeadlines]) -> ErrorTerm | None
     if until and evidence.once("all stopped", lambda: context.new_space().holds("target", method.visited).all()):
         pursued |= frozenset(ir.walk(until))  # the target changed before the paths were first seen
     error, worst = 0.0, Switch()
+    states = evidence.once("some visited", lambda: spaced(method.visited, ORIGINS))
     for observable, _, power, slope, simulated in evidence.slopes:
         if observable.reward.type is ir.Type.BOOL or (
             evidence.estimate.paths_alike and _is_bounded(evidence, observable)
         ):
             continue  # the interval has allowed for its whole range
-        switch = context.structure.largest_switch(observable.reward, pursued, spaced(method.visited, ORIGINS))
+        switch = context.structure.largest_switch(observable.reward, pursued, states)
         chance = RULE_OF_THREE * simulated / float(evidence.spread.started.sum())
         error, worst = error + abs(slope) * chance * switch.size**power * observable.span, max(worst, switch)
     term = evidence.unseen(Cause.UNSEEN_REWARD, error, part=worst.part, timed=True)

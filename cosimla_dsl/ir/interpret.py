@@ -9,7 +9,7 @@ import contextlib
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import cast
 
@@ -43,6 +43,13 @@ def evaluate(
     evaluator = _StateEvaluator(model, state, drawn, origin, time)
     evaluator.known.update(known or {})
     return evaluator.value(expr)
+
+
+def evaluator(model: Model, known: Mapping[Expr, Number]) -> Callable[[Expr], Number]:
+    """A function that evaluates expressions which read no state, and computes the nodes that they share only once."""
+    shared = _StateEvaluator(model, ())
+    shared.known.update(known)
+    return shared.value
 
 
 def trial(model: Model, condition: Expr, state: Iterable[int], effort: int) -> tuple[bool, int]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -54,13 +53,20 @@ def rare_moves(
         ("unlikely moves", states.tobytes(), steps, hold),
         lambda: unlikely_moves(context.program, context.model, states, context.cut, steps, hold, context.horizon.timed),
     )
-    # In a chance, or up to a deadline, a clock counts for no more than its path, and the rule of three allows for that.
-    is_bounded = all(each.reward_power is None or each.observables for each in evidence.measures)
-    if is_bounded or not has_own_clocks(context.model):
+    if not _counts_idle_clocks(evidence):
         return moves
     usage = context.structure.settled.usage if usage is None else usage
     idle = None if usage is None else idle_clock_moves(context.model, states, usage, RULE_OF_THREE, steps, cut_short)
     return moves.joined(idle) if moves else idle
+
+
+def _counts_idle_clocks(evidence: Evidence[Method, Any]) -> bool:
+    """Whether a clock that hardly ever ends is a rare move for this query.
+
+    In a chance, or up to a deadline, a clock counts for no more than its path, and the rule of three allows for that.
+    """
+    is_bounded = all(each.reward_power is None or each.observables for each in evidence.measures)
+    return not is_bounded and has_own_clocks(evidence.context.model)
 
 
 def forced_in_time_average(
@@ -73,16 +79,25 @@ def forced_in_time_average(
     method, context, batches = evidence.method, evidence.context, evidence.solution
     if not (evidence.final and context.horizon.is_endless):
         return None
-    steps, places = method.plain_steps / batches.gap, (method.visited, context.structure.typical)
-    states = np.concatenate([spaced(each, ORIGINS // 2) for each in places])
-    if not (moves := rare_moves(evidence, states, steps, float(batches.total(TIME).data[0]), cut_short)):
+    steps, hold = method.plain_steps / batches.gap, float(batches.total(TIME).data[0])
+    key = steps, hold, _counts_idle_clocks(evidence)  # queries that agree in these share the moves and their paths
+
+    def find() -> RareMoves | None:
+        states = np.concatenate([spaced(each, ORIGINS // 2) for each in (method.visited, context.structure.typical)])
+        return rare_moves(evidence, states, steps, hold, cut_short)
+
+    if not (moves := evidence.once(("rare moves", key), find)):
         return None
-    known = np.concatenate(places)
-    follow = partial(ways_back or _ways_back, context, moves.targets, known.min(axis=0), known.max(axis=0))
-    sums, lengths = evidence.once(("ways back", moves.targets.tobytes()), follow)
+
+    def follow() -> tuple[Floats, Floats]:
+        known = np.concatenate([method.visited, context.structure.typical])
+        return (ways_back or _ways_back)(context, moves.targets, known.min(axis=0), known.max(axis=0))
+
+    sums, lengths = evidence.once(("ways back", key), follow)
     effects, back = np.where(lengths < np.inf, 0.0, np.inf), (lengths > 0) & (lengths < np.inf)
     if back.any():
-        forced = moves.origins[back], moves.targets[back], sums[back], lengths[back]
+        parts = moves.origins, moves.targets, sums, lengths
+        forced = evidence.once(("moves that come back", key), lambda: [part[back] for part in parts])
         effects[back] = batches.changes(evidence.tape, *forced)
     # A result that rests on snapshots misses a short excursion, and not a long one.
     return ForcedMoves(moves._replace(firings=moves.firings * np.clip(lengths, 1, batches.gap)), effects, steps)
@@ -98,10 +113,10 @@ def forced_before_deadline(evidence: Evidence[Method, Any]) -> ForcedMoves | Non
         return None
     steps = method.plain_steps
     jumps = steps / float(evidence.spread.started.sum())  # of one path
-    states = spaced(np.concatenate([context.initial, method.visited]), ORIGINS)
+    states = evidence.once("origins", lambda: spaced(np.concatenate([context.initial, method.visited]), ORIGINS))
     if not (moves := evidence.once("rare moves", lambda: rare_moves(evidence, states, steps, deadline / jumps))):
         return None
-    starts = np.concatenate([moves.targets, moves.origins])
+    starts = evidence.once("forced starts", lambda: np.concatenate([moves.targets, moves.origins]))
     levels = evidence.once("forced paths", lambda: _levels_on_the_way(context, starts, deadline))
     effects = np.zeros(len(moves.targets))
     for observable, around, power, slope, simulated in evidence.slopes:

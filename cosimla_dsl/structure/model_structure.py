@@ -22,7 +22,7 @@ from cosimla_dsl.structure.passage import passage_end
 from cosimla_dsl.structure.pilot import PilotRun, run_pilot
 from cosimla_dsl.structure.renewals import Renewals, renewals
 from cosimla_dsl.structure.scouting import Scouts, Terrain, scout
-from cosimla_dsl.structure.switches import Scouted, Switch, largest_switch
+from cosimla_dsl.structure.switches import Scouted, Switch, largest_switch, seen_by
 from cosimla_dsl.structure.tails import GeometricTail, PowerTail, geometric_tails, power_tails
 from cosimla_dsl.structure.timetabled import timetabled_ranges
 from cosimla_dsl.structure.timing import are_stuck, is_periodic, keeps_time, mark_of, reads_only_time
@@ -222,7 +222,7 @@ class ModelStructure:
         The states are the typical ones unless others are given. With others, no pilot run is started, since a chain
         that is asked about a deadline may have no long run. The parts in `skipped` are accounted for elsewhere.
         """
-        model, key = self._compiled.model, (reward, skipped, None if states is None else states.tobytes())
+        model, key = self._compiled.model, (reward, skipped, None if states is None else seen_by(reward, states))
         if key not in self._switches:
             scouted, mean_hold = None, 1.0
             if states is None:

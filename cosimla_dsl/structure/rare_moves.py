@@ -67,10 +67,10 @@ class RareMoves(NamedTuple):
     def describe(self, model: ir.Model, number: int) -> str:
         """What one move changes, as in `n from 3 to 500`."""
         own = model.variables[: -1 if model.timeline else None]
+        old, new = self.origins[number, : len(own)], self.targets[number, : len(own)]
         return ", ".join(
-            f"{variable.name} from {variable.labels.get(old, old)} to {variable.labels.get(new, new)}"
-            for variable, old, new in zip(own, self.origins[number], self.targets[number], strict=False)
-            if old != new
+            f"{own[k].name} from {own[k].labels.get(old[k], old[k])} to {own[k].labels.get(new[k], new[k])}"
+            for k in np.flatnonzero(old != new)
         )
 
 

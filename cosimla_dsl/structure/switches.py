@@ -67,27 +67,39 @@ def largest_switch(
     frozen = None if scouted is None else scouted.frozen
     if not (switches := [node for node in nodes if reward_parts.can_switch(node, frozen) and node not in skipped]):
         return Switch()
-    if scouted is not None:
-        states = spaced(states, min(affordable // 2, _MOST_TYPICAL))
+    usual = list(states) if scouted is None else _spaced_rows(states, min(affordable // 2, _MOST_TYPICAL))
     given: dict[Expr, Number] = {node: 0.0 for node in nodes if isinstance(node, Sum | Hold | Fading | Firing)}
     given |= {node: mean_hold for node in nodes if isinstance(node, Hold) and not node.param}
-    search = _SwitchSearch(model, reward, given, states, switches)
+    search = _SwitchSearch(model, reward, given, usual, switches)
     if scouted is None:
         # A forced value can undo a guard such as `if n > 0 then 1 / n`, so an infinite change says nothing.
         found = [each for each in search.force(list(search.constant), box) if each.size < math.inf]
     else:
-        found = list(search.observe(spaced(scouted.states, affordable)))
+        found = list(search.observe(_spaced_rows(scouted.states, affordable)))
         # Scouts would have moved a number that can move. But they seldom hit one value, or many conditions at once.
         conditions = [switch for switch in search.constant if switch.type is ir.Type.BOOL]
         found += search.force(conditions[: affordable // 2], box)
     return max((each for each in found if each.size > 0), key=lambda each: each.size, default=Switch())
 
 
+def seen_by(reward: Expr, states: Ints) -> bytes:
+    """What a reward can tell of these states: the variables that it reads, or all of them if it has a flow."""
+    nodes = list(ir.walk(reward))
+    if any(isinstance(node, ir.Flow | ir.FlowSlope) for node in nodes):
+        return states.tobytes()
+    return states[:, [node.index for node in nodes if isinstance(node, ir.Var)]].tobytes()
+
+
+def _spaced_rows(states: Ints, most: int) -> list[Ints]:
+    """At most so many of the states, evenly spaced. They are not copied, since a reward reads few of their numbers."""
+    return [states[number] for number in spaced(np.arange(len(states)), most).tolist()]
+
+
 class _SwitchSearch:
     """Holds the switches of one reward that have not yet been seen to change, in `constant`, each with its value."""
 
     def __init__(
-        self, model: ir.Model, reward: Expr, given: dict[Expr, Number], states: Ints, switches: list[Expr]
+        self, model: ir.Model, reward: Expr, given: dict[Expr, Number], states: list[Ints], switches: list[Expr]
     ) -> None:
         self._model, self._reward, self._given = model, reward, given
         evaluated = [(state, values_of(model, reward, state, given)) for state in states]
@@ -95,7 +107,7 @@ class _SwitchSearch:
         seen = {switch: {values[switch] for _, values in self._usual if switch in values} for switch in switches}
         self.constant = {switch: values.pop() for switch, values in seen.items() if len(values) == 1}
 
-    def observe(self, states: Ints) -> Iterator[Switch]:
+    def observe(self, states: list[Ints]) -> Iterator[Switch]:
         """Yield the change that each constant switch causes in the first of these states where it has another value."""
         for state in states:
             if not self.constant:
