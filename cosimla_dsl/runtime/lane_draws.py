@@ -36,6 +36,7 @@ from cosimla_dsl.runtime.random import next_uniform
 _INVERTED_BELOW = 20.0
 _MOST_TERMS = 96  # of an inversion; the masses beyond them add up to less than 1e-33
 _TERMS_AT_ONCE = 4  # between tests of whether all lanes have finished
+_VECTOR = 8  # lanes in the widest vector of any processor
 _SPARE_LANES = STRIDE - LANES  # the padding of the rows, where no path runs. They have generators of their own
 
 
@@ -45,8 +46,11 @@ def sampler(law: type[CountLaw]) -> Kernel[[Ints, int, int]]:
     flaw, draw = law.flaw, {Binomial: _binomial, Poisson: _poisson}.get(law) or _one_by_one(law)
 
     def draw_for_lanes(lanes: Ints, count: int, row: int) -> int:
+        # Lanes that fill no vector go one by one. Over two of them take longer than a vector with idle lanes.
+        in_use, count = count, max(count, (count + _VECTOR - 3) // _VECTOR * _VECTOR)
         for i in range(count):
             lane = offset(lanes, i)
+            lane[WANTED] &= int(i < in_use)
             flawed = lane[WANTED] & int(flaw(_arguments(lane), 2) != 0)
             lane[FLAWED] |= flawed
             lane[WANTED] ^= flawed
