@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from cosimla_dsl.methods.base import Method
 
 _SNAPSHOTS = 16  # of a forced path, to see whether it is back, before their spacing grows
+_MANY_MOVING = 100  # variables; with fewer, few known states show that the chain has few, and not that they are too few
 _READ_AT = 1 / 4096, 1 / 512, 1 / 64, 1 / 8, 1 / 2, 1.0  # the shares of a deadline at which a forced path is read
 _JUMPS_BETWEEN_READINGS = 1 << 14
 
@@ -91,7 +92,7 @@ def forced_in_time_average(
 
     def follow() -> tuple[Floats, Floats]:
         known = np.concatenate([method.visited, context.structure.typical])
-        return (ways_back or _ways_back)(context, moves.targets, known.min(axis=0), known.max(axis=0))
+        return (ways_back or _ways_back)(context, moves.targets, *_usual_box(known, moves.targets))
 
     sums, lengths = evidence.once(("ways back", key), follow)
     effects, back = np.where(lengths < np.inf, 0.0, np.inf), (lengths > 0) & (lengths < np.inf)
@@ -126,6 +127,21 @@ def forced_before_deadline(evidence: Evidence[Method, Any]) -> ForcedMoves | Non
         gaps = np.nan_to_num(np.abs(after - before), nan=np.inf, posinf=np.inf).max(axis=0)
         effects += abs(slope) * simulated * observable.span * jumps * gaps
     return ForcedMoves(moves, effects, steps)
+
+
+def _usual_box(known: Ints, targets: Ints) -> tuple[Ints, Ints]:
+    """The corners of the box that holds the known states, into which a forced path has to come back.
+
+    With more moving variables than known states, a usual state has some of them beyond their known ranges, and no path
+    would ever be back. Those ranges are then doubled, except where a forced move has left one.
+    """
+    low, high = known.min(axis=0), known.max(axis=0)
+    is_moving = low < high
+    if is_moving.sum() <= max(len(known), _MANY_MOVING):
+        return low, high
+    is_left = np.any((targets < low) | (targets > high), axis=0)
+    margins = np.where(is_moving & ~is_left, (high - low + 1) // 2, 0)
+    return low - margins, high + margins
 
 
 def _ways_back(context: Context, starts: Ints, low: Ints, high: Ints) -> tuple[Floats, Floats]:
