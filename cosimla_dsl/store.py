@@ -11,9 +11,10 @@ from pathlib import Path
 
 from platformdirs import user_cache_path
 
-# Room for some thousands of models, yet few enough files that listing them takes less time than one compile.
+# Room for some thousands of models.
 MOST_BYTES = 64 << 20
 _KEPT_SHARE = 0.75  # of MOST_BYTES, after trimming. That reads every entry, so it should be rare
+_TRIMS = 64  # the size of the cache is checked about so often while it fills up
 _DISK_BLOCK = 4096  # the least that a file takes on disk
 _TEMPORARY_SECONDS = 24 * 3600  # an older temporary file was left by a process that was killed
 _ENTRY, _TEMPORARY = re.compile(r"[0-9a-f]{40}"), re.compile(r"[0-9a-f]{40}\.\d+\.\d+\.tmp")
@@ -69,9 +70,11 @@ def write(name: str, content: bytes) -> None:
     temporary = folder() / f"{name}.{os.getpid()}.{threading.get_ident()}.tmp"
     try:
         temporary.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-        temporary.write_bytes(_seal(name, content) + content)
+        temporary.write_bytes((seal := _seal(name, content)) + content)
         temporary.replace(folder() / name)
-        _trim()
+        # Listing a full cache takes longer than a compile. So it is done by lot, and the seal is the random number.
+        if int.from_bytes(seal[:4]) / 2**32 < _TRIMS * max(len(content), _DISK_BLOCK) / MOST_BYTES:
+            _trim()
     except OSError:
         with contextlib.suppress(OSError):
             temporary.unlink()

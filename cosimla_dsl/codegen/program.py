@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import field, replace
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import accumulate
-from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from cosimla_dsl import ir
@@ -19,6 +17,7 @@ from cosimla_dsl.codegen.formulas import Formulas
 from cosimla_dsl.codegen.kept import KeptRows
 from cosimla_dsl.codegen.long_tally import share_code
 from cosimla_dsl.codegen.printer import Printer
+from cosimla_dsl.codegen.rendering import render
 from cosimla_dsl.codegen.rule_tables import rule_tables
 from cosimla_dsl.codegen.step_printer import StepPrinter
 from cosimla_dsl.codegen.step_work import clock_work, general_work, lanes_work, restart_work
@@ -68,7 +67,7 @@ class Program:
     @property
     def source(self) -> str:
         """The whole generated module, as `--emit numba` prints it."""
-        return _render("module", sections=self.sections.values())
+        return render("module", sections=self.sections.values())
 
     @property
     def width(self) -> int:
@@ -85,7 +84,8 @@ class Program:
         return self.width + self.timetable.record
 
     def kernel(self, name: str) -> Kernel[Any]:
-        return _load(name, self.sections[name])
+        # Formulas branch, so they gain nothing from vectors. Beside a `step`, the `tally` does little of a run's work.
+        return _load(name, self.sections[name], vectorises=name == ("step" if "step" in self.sections else "tally"))
 
     def code(self, name: str) -> Code:
         """A kernel's address and operands, for other kernels to call it. This compiles or loads it."""
@@ -148,16 +148,16 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
 
     tally = print_tally(printer, model, request, printer.name("from_bits(lane[TOTAL])"), flow)
     if len(tally.lines) <= _LONGEST_PLAIN_TALLY:
-        sections["tally"] = _render("tally", tally=tally, prelude=printer.prelude)
+        sections["tally"] = render("tally", tally=tally, prelude=printer.prelude)
         operands["tally"], spare_rows = printer.words(), 0
     else:
         shapes, operands["tally"], spare_rows = share_code(tally.parts, printer.prelude, printer.words(), layout.end)
-        sections["tally"] = _render("long_tally", shapes=shapes)
+        sections["tally"] = render("long_tally", shapes=shapes)
 
     if is_small:
         printer = StepPrinter(constants, layout, shared=False)
         near = members["regeneration"] if model.truncation or model.regeneration else None
-        sections["step"] = _render("step", **vector_step.print_step(printer, model, request, near, tilts_in_step))
+        sections["step"] = render("step", **vector_step.print_step(printer, model, request, near, tilts_in_step))
         operands["step"] = printer.words()
     channels, works = 1 + len(params), transitions.works
     is_vectorised = is_small and (tilts_in_step or not tilted)
@@ -189,7 +189,7 @@ def with_functions(program: Program, model: ir.Model, functions: Sequence[ir.Exp
 def formula_kernel(name: str, purpose: str, formulas: Formulas) -> str:
     shapes = formulas.shapes
     chunks = [shapes[k : k + _SHAPES_IN_A_FUNCTION] for k in range(0, len(shapes), _SHAPES_IN_A_FUNCTION)]
-    return _render("formulas", name=name, purpose=purpose, chunks=chunks, lane_bit=LANE_BIT, lanes=lanes.LANES)
+    return render("formulas", name=name, purpose=purpose, chunks=chunks, lane_bit=LANE_BIT, lanes=lanes.LANES)
 
 
 def _sets(model: ir.Model, request: Request) -> dict[str, ir.Expr]:
@@ -213,22 +213,10 @@ def _layout(model: ir.Model, request: Request, flows: int, kept: int, tilted: bo
     return Layout(*(lanes.SURVIVAL + STRIDE * end for end in accumulate(rows)))
 
 
-@cache
-def _environment() -> jinja2.Environment:
-    loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
-    return jinja2.Environment(
-        loader=loader, undefined=jinja2.StrictUndefined, trim_blocks=True, keep_trailing_newline=True, auto_reload=False
-    )
-
-
-def _render(template: str, **parts: Any) -> str:
-    return _environment().get_template(f"{template}.py.j2").render(parts)
-
-
 @lru_cache(maxsize=1024)
-def _load(name: str, section: str) -> Kernel[Any]:
+def _load(name: str, section: str, vectorises: bool) -> Kernel[Any]:
     """Define a generated kernel. It is cached under its own source, so a new query does not compile the rules anew."""
-    source = _render("module", sections=[section])
+    source = render("module", sections=[section])
     namespace: dict[str, Any] = {"__name__": "cosimla_model"}
     exec(compile(source, "<cosimla model>", "exec"), namespace)
-    return Kernel(namespace[name].function, source)
+    return Kernel(namespace[name].function, source, vectorises)

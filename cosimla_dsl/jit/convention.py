@@ -26,6 +26,7 @@ class Definition:
 
     function: Callable[..., int]
     source: str = ""  # the module's text, if the function is generated. Its arrays then must not overlap
+    vectorises: bool = True  # whether its loops are worth LLVM's whole optimiser, which takes five times as long
 
     @property
     def name(self) -> str:

@@ -20,7 +20,8 @@ from cosimla_dsl.jit.machine import processor
 def cache_key(kernel: Definition) -> str:
     """The name under which the kernel's object code is stored."""
     arguments = map(of_type, kernel.argument_types)
-    return store.key(kernel.name, kernel.source, *of_code(kernel.function), *arguments, of_compiler(), str(CHECKED))
+    compiler = f"{of_compiler()} {CHECKED} {kernel.vectorises}"
+    return store.key(kernel.name, kernel.source, *of_code(kernel.function), *arguments, compiler)
 
 
 def of_code(kernel: Callable[..., Any]) -> Iterator[str]:

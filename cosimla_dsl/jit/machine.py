@@ -17,13 +17,19 @@ GIVE_WAY = "cosimla_give_way"  # the system's call that lets another thread run
 REPORT = "cosimla_report"  # takes a phrase for the message of an access out of bounds
 
 
+@cache
 def processor() -> tuple[str, str]:
     """The name and the features of this machine's processor, as LLVM spells them."""
     return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
+@cache
 def target_machine() -> Any:
-    """LLVM's code generator for this processor."""
+    """LLVM's code generator for this processor. It is kept, since it builds large tables when it is first used."""
+    return _new_target_machine()
+
+
+def _new_target_machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     cpu, features = processor()
@@ -82,4 +88,4 @@ def _engine() -> Any:
         bind(GIVE_WAY, ctypes.windll.kernel32.SwitchToThread)
     else:
         bind(GIVE_WAY, ctypes.CDLL(None).sched_yield)
-    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _new_target_machine())  # which it then owns

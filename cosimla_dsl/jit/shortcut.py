@@ -53,7 +53,7 @@ class NotPlainError(Exception):
 
 
 def llvm_text(kernel: Definition, symbol: str) -> str:
-    """The LLVM text of a module with the kernel's two entry points. They are alike, since it takes no records."""
+    """The LLVM text of a module with the kernel's two entry points: one function, since it takes no records."""
     module, kinds = _Module(kernel.source), [_TYPES[hint] for hint in kernel.argument_types]
     body = module.function(kernel.function, kinds)
     for argument in body.args:
@@ -61,16 +61,12 @@ def llvm_text(kernel: Definition, symbol: str) -> str:
             argument.add_attribute("noalias")
     entry = ir.FunctionType(INT, [ir.LiteralStructType(kinds).as_pointer()])
     for_kernels = ir.Function(module.llvm, entry, symbol)
-    for_kernels.attributes.add("noinline")
     builder = ir.IRBuilder(for_kernels.append_basic_block())
     block, result = builder.load(for_kernels.args[0], align=8), builder.alloca(INT)
     status = builder.call(body, [result, *(builder.extract_value(block, place) for place in range(len(kinds)))])
     pointers.abort_if_failed(builder, status, kernel.name)
     builder.ret(builder.load(result))
-    for_python = ir.Function(module.llvm, entry, symbol + FOR_PYTHON)
-    builder = ir.IRBuilder(for_python.append_basic_block())
-    builder.ret(builder.call(for_kernels, for_python.args))
-    return str(module.llvm)
+    return f'{module.llvm}\n@"{symbol}{FOR_PYTHON}" = alias {entry}, ptr @"{symbol}"\n'
 
 
 class _Module:

@@ -24,7 +24,7 @@ def _module(kernel: Definition, symbol: str) -> Any:
     with collector.paused():  # compiling makes many objects that live on
         module = _by_shortcut(kernel, symbol) or _by_numba(kernel, symbol)
     module.verify()
-    _optimise(module, symbol)
+    _optimise(module, symbol, kernel.vectorises)
     _require_portable_symbols(module)
     return module
 
@@ -47,7 +47,7 @@ def _by_numba(kernel: Definition, symbol: str) -> Any:
     return lowering.linked(kernel, symbol)
 
 
-def _optimise(module: Any, symbol: str) -> None:
+def _optimise(module: Any, symbol: str, vectorises: bool) -> None:
     """Run LLVM's optimiser with only the entry points public, so that it can drop whatever they do not need."""
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and not value.name.startswith(symbol):
@@ -55,7 +55,20 @@ def _optimise(module: Any, symbol: str) -> None:
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
     tuning.loop_vectorization, tuning.slp_vectorization = True, False
     builder = llvm.create_pass_builder(target_machine(), tuning)
-    builder.getModulePassManager().run(module, builder)
+    (builder.getModulePassManager() if vectorises else _few_passes()).run(module, builder)
+
+
+def _few_passes() -> Any:
+    """What generated code needs if it is not to be vectorised: values in registers, and a jump table for its cases."""
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_always_inliner_pass()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_loop_rotate_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_global_dead_code_eliminate_pass()
+    return passes
 
 
 def _require_portable_symbols(module: Any) -> None:
