@@ -89,7 +89,7 @@ class _Solved:
             what_ifs = partial(self._value_under, query, k), partial(self._value_if_more, query)
             seen = self._solution_for(query, k), tape, estimate.spreads[k], self._final
             evidence = Evidence(estimate, method, *seen, *what_ifs, self._memos[k])
-            with method.context.compiled.explaining():
+            with method.context.explaining():
                 term = next(filter(None, (check(evidence) for check in checks)), None)
             if term and term is not RULED_OUT:
                 estimate = estimate.with_term(replace(with_last_resort(term, evidence), source=k))

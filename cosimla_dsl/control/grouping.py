@@ -63,6 +63,12 @@ class Group:
     dropped: Sequence[str] = ()  # the variables that were sliced away
     clocks: str = ""  # what became of them, if it had any
 
+    @property
+    def reasons(self) -> list[str]:
+        """The sentences in which --verbose says how its model differs from the user's."""
+        left_out = f"left out, since they cannot matter: {', '.join(self.dropped)}" if self.dropped else ""
+        return [each for each in (self.clocks, left_out) if each]
+
     def compile(self, options: Options, room: int = FIRST_ROOM) -> CompiledModel:
         horizon = self.measures[0].horizon if self.measures else Horizon()
         sums = dict.fromkeys(wanted for measure in self.measures for wanted in measure.sums)

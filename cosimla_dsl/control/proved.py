@@ -164,10 +164,7 @@ class _Solved:
     @property
     def reasons(self) -> Iterator[str]:
         levels = self.cut.levels
-        if self.group.clocks:
-            yield self.group.clocks
-        if self.group.dropped:
-            yield f"left out, since they cannot matter: {', '.join(self.group.dropped)}"
+        yield from self.group.reasons
         name = levels.model.variables[levels.variable].name
         yield f"nothing is simulated, because the drift proves that states with {name} > {self.cut.top} cannot matter"
 

@@ -30,7 +30,11 @@ def query_values(model: ir.Model, methods: Sequence[Method], solutions: Sequence
 def measure_values(methods: Sequence[Method], solutions: Sequence[Solution]) -> dict[ir.Measure, Value]:
     """The value of each measure, by its place in the queries."""
     pairs = zip(methods, solutions, strict=True)
-    return {each.leaf: each.solve(seen_by(each, solution)) for method, solution in pairs for each in method.measures}
+    return {
+        each.leaf: method.value_of(each, seen_by(each, solution))
+        for method, solution in pairs
+        for each in method.measures
+    }
 
 
 def seen_by(measure: Measure, solution: Any) -> Any:

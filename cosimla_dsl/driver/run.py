@@ -15,11 +15,10 @@ from cosimla_dsl.control.race import Race
 from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.questions import Questions
 from cosimla_dsl.control.summary import Summary, estimates_so_far
-from cosimla_dsl.driver.stages import Services, compiled_context, measure_groups, plain_questions, with_room
+from cosimla_dsl.driver.stages import Services, measure_groups, plain_questions, started_methods, with_room
 from cosimla_dsl.errors import BudgetError, CosimlaError
 from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.ir.merging import merged
-from cosimla_dsl.methods import selection
 from cosimla_dsl.options import Options, Progress
 from cosimla_dsl.result import Result
 from cosimla_dsl.simulation.budget import Budget
@@ -68,11 +67,7 @@ def run_once(
             with charged_to(budget.pay):
                 if not models[1:] and (proved := proved_result(questions, groups, options, services.clock)):
                     return [proved]
-                contexts = [
-                    compiled_context(group, options, k, services, budget, room) for k, group in enumerate(groups)
-                ]
-                pairs = zip(contexts, groups, strict=True)
-                methods = [each for context, group in pairs for each in selection.start(context, group.measures)]
+                methods = started_methods(groups, options, services, budget, room)
                 race = Race(questions.model, methods, options, budget, services.progress)
                 rounds, estimates, interrupted = _outcome(race, questions)
             summary = Summary(rounds, questions, estimates, interrupted, adviser)

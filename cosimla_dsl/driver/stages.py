@@ -1,6 +1,6 @@
 """The stages that every kind of run shares, from the options to a compiled context."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -13,7 +13,8 @@ from cosimla_dsl.control.starts.finding import Finder, initial_states
 from cosimla_dsl.control.starts.questions import Questions
 from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.methods import selection, settings
-from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.base import Method
+from cosimla_dsl.methods.context import Context, Uncompiled
 from cosimla_dsl.methods.reduced_chain.sets import first_cut
 from cosimla_dsl.options import Options, Progress, cores, fresh_seed
 from cosimla_dsl.simulation.budget import Budget
@@ -62,6 +63,24 @@ def measure_groups(questions: Questions, options: Options) -> list[Group]:
     return group_measures(questions.model, make, lower, questions.origins, is_hurried=not options.solves)
 
 
+def started_methods(
+    groups: Sequence[Group], options: Options, services: Services, budget: Budget, room: int
+) -> list[Method]:
+    """Start the methods of all groups. A group is compiled only for the measures that need a kernel."""
+    without_kernels, compiled = [], []
+    for number, group in enumerate(groups):
+        budget.at_work = others = group.measures
+        context = partial(_uncompiled_context, group, options, services, budget)
+        if method := selection.by_moments(group.model, group.measures, options, context):
+            without_kernels.append(method)
+            answered = set(method.measures)
+            others = [measure for measure in group.measures if measure not in answered]
+        if others:
+            rest = replace(group, measures=others)
+            compiled.append((compiled_context(rest, options, number, services, budget, room), others))
+    return [method for each in compiled for method in selection.start(*each)] + without_kernels
+
+
 def compiled_context(
     group: Group, options: Options, number: int, services: Services, budget: Budget, room: int
 ) -> Context:
@@ -72,11 +91,14 @@ def compiled_context(
     context = Context.of(compiled, options, number, services.progress, services.pool, budget, services.findings)
     if services.memory.has_run_out:
         context.log.reasons.append("the run began again with smaller sets, because it had run out of memory")
-    if group.clocks:
-        context.log.reasons.append(group.clocks)
-    if group.dropped:
-        context.log.reasons.append(f"left out, since they cannot matter: {', '.join(group.dropped)}")
+    context.log.reasons.extend(group.reasons)
     return replace(context, cut=first_cut(group.model, compiled.program))
+
+
+def _uncompiled_context(group: Group, options: Options, services: Services, budget: Budget) -> Context:
+    context = Uncompiled(group.model, group.measures[0].horizon, options, services.progress, budget)
+    context.log.reasons.extend(group.reasons)
+    return context
 
 
 def bare_context(

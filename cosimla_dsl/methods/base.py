@@ -14,7 +14,7 @@ from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.errors import UsageError
 from cosimla_dsl.inference.error_terms import Cause, Remedy
 from cosimla_dsl.inference.solution import Column, Solution
-from cosimla_dsl.inference.tape import Tape
+from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check, Evidence
@@ -158,9 +158,13 @@ class Method(ABC):
     def sections_of(self, count: int) -> Ints:
         """For each cell of the sample, which of this many independent sections it belongs to."""
 
+    def value_of(self, measure: Measure, solution: Any) -> Value:
+        """The value of one of its measures, which mostly computes that itself."""
+        return measure.solve(solution)
+
     def by_start(self, measure: Measure, solution: Any) -> Column:
         """A measure's value from each of `context.seeds`."""
-        value = measure.solve(solution)
+        value = self.value_of(measure, solution)
         return Column(np.array([value.data], float), np.array([Tape.of(value).solver_error]))
 
     def biases(self, values: Floats, reweighted: Reweighted) -> Floats | None:
@@ -175,6 +179,7 @@ class Method(ABC):
     # Its own check for each cause. A term from one of these takes the place of the general check of that cause.
     checks: ClassVar[Mapping[Cause, Check]] = {}
     approximate = False  # it cuts the chain off, and knows nothing of the error
+    is_proved = False  # it has shown from the rules that rounding is its only error
     is_complete = False  # every state has its exact row, so nothing is left for a sample to miss
     weighs_classes = False  # it knows the chance of ending in each closed class that branches off from its start
     usage: Floats | None = None  # of the clocks in its sample, if it keeps count

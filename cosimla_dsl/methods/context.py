@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 
 import numpy as np
@@ -104,6 +105,10 @@ class Context:
         """Whether the start is the model's own, and has not been moved to where the chain settles."""
         return tuple(self.initial[0]) == self.model.initial
 
+    def explaining(self) -> AbstractContextManager[None]:
+        """A block in which a kernel's fault is raised as an error in the user's words."""
+        return self.compiled.explaining()
+
     def turn_to(self, measures: Sequence[Measure]) -> None:
         """Note on which measures the run works next, so that it is known which have held it up if it is stopped."""
         self.budget.at_work = measures
@@ -127,6 +132,26 @@ class Context:
         """
         size = self.budget.memory.room_for_a_set(self.streams.group, is_required)
         return Room(pricing, size, None if self.options.estimator == "exact" else self.budget.clock)
+
+
+class Uncompiled(Context):
+    """The context of a method that needs only the rules. It has no kernels, and so no pilot runs and no pool."""
+
+    def __init__(self, model: ir.Model, horizon: Horizon, options: Options, progress: Progress, budget: Budget) -> None:
+        self._model, self._horizon = model, horizon
+        streams = Streams(options.seed or 0, -1)  # those of no group, since it draws nothing
+        vars(self).update(options=options, streams=streams, meter=Meter(), log=Log(progress), budget=budget)
+
+    @property
+    def model(self) -> ir.Model:
+        return self._model
+
+    @property
+    def horizon(self) -> Horizon:
+        return self._horizon
+
+    def explaining(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
 
 def too_many_for_exact(limit: int, room: Room) -> CosimlaError:

@@ -13,6 +13,7 @@ _MOST_NAMED = 3  # queries or families in one clause of the sentence; more are o
 class Way(Enum):
     """How a method comes by its answers."""
 
+    MOMENTS = auto()  # it solves the equations of some moments, and no states
     ALL_STATES = auto()  # it solves the equations of every state that the chain can reach
     SOME_STATES = auto()  # it solves those of a set, and allows for the other states in its error
     CUT_OFF = auto()  # it solves those of a set, and knows nothing of the error
@@ -30,7 +31,7 @@ class Approach(NamedTuple):
     """What one method has done for some of the queries."""
 
     way: Way
-    states: int  # whose equations it has solved
+    states: int  # or moments, whose equations it has solved
     is_proved: bool  # every error that its checks have found has a proved bound
     queries: tuple[str, ...]
 
@@ -67,6 +68,8 @@ def _solved(way: Way, approaches: Sequence[Approach]) -> str:
     largest = counted(max(sizes), "state")
     states = f"up to {largest}" if len(sizes) > 1 else largest
     match way:
+        case Way.MOMENTS:
+            return f"solved {'up to ' * (len(sizes) > 1)}{counted(max(sizes), 'moment equation')} exactly"
         case Way.ALL_STATES:
             whole = f"all states (up to {max(sizes):,})" if len(sizes) > 1 else f"all {largest}"
             return f"solved {'the only state' if sizes == {1} else whole}" + (" exactly" if is_proved else "")

@@ -1,0 +1,20 @@
+"""Means and variances from moment equations that close. Nothing is compiled, enumerated or simulated.
+
+Let Q be the generator, which in a dtmc is P − I. If Q maps some monomials φ of the state into their own span, so that
+Qφ = Aφ, then y(t) = E φ(X_t) solves y' = Ay. That is so for any network of reactions of the first order.
+
+- `expansion` and `draws` turn expressions and draws into `polynomials`, whose coefficients are exact fractions.
+- `generator` applies Q to them, and finds the monomials that a reward needs.
+- `validity` proves that the rules have no fault, and that y' = Ay does hold; `signs` has its inequalities.
+- `stability` proves that the limit of y is the long-run mean, which `long_run` then finds in exact arithmetic.
+- `deadlines` gives y(t), by `exponential`; or for the variances of a large network, by `covariance`.
+
+Whatever cannot be shown raises `NotClosed`, and is left to the other methods.
+"""
+
+# The measures that it gives, with those that need the fewest equations first.
+KINDS = "mean", "discounted", "mean at", "total within", "variance", "variance at", "tavc"
+
+
+class NotClosed(Exception):
+    """The moment equations do not close, or they cannot be shown to give the answer."""

@@ -1,0 +1,43 @@
+"""Chooses the measures that closed moment equations answer. That comes before anything is compiled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from cosimla_dsl import ir
+from cosimla_dsl.ir.intervals import domain
+from cosimla_dsl.ir.solutions import volume
+from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.methods.base import Method
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.moments import KINDS
+from cosimla_dsl.options import Options
+
+_FEW_STATES = 20_000  # a chain that cannot have more is solved whole at once, for all its measures
+
+
+def by_moments(
+    model: ir.Model, measures: Sequence[Measure], options: Options, context: Callable[[], Context]
+) -> Method | None:
+    """The method for those measures whose moment equations close, if there are any. It needs no kernel's `context`."""
+    wanted = [each for each in measures if each.kind in KINDS and not (each.horizon.until or each.horizon.for_ever)]
+    if not (wanted and may_use_moments(model, options)):
+        return None
+    from cosimla_dsl.methods.moments.answers import answers  # late, since many runs do not get here
+    from cosimla_dsl.methods.moments.method import Moments
+
+    found = answers(model, wanted, options.rtol)
+    return Moments(context(), found) if found else None
+
+
+def may_use_moments(model: ir.Model, options: Options) -> bool:
+    """Whether this is a plain chain with one start that is not small, and the user has not asked for another way."""
+    if options.estimator not in ("auto", "control-variates") or options.importance != "off":
+        return False
+    if options.asks_for_paths or options.allocation or options.interval != "clt":
+        return False
+    if model.truncation or model.regeneration or model.other_starts:
+        return False
+    if model.has_clocks or model.ticks or model.timeline:
+        return False
+    return volume([domain(variable) for variable in model.variables]) > _FEW_STATES
