@@ -1,6 +1,6 @@
 """A compiled model: the generated module, and the tables that its kernels read."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import field, replace
 from functools import lru_cache
 from itertools import accumulate
@@ -14,6 +14,7 @@ from cosimla_dsl.codegen import vector_step
 from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.families import Family, find_families
 from cosimla_dsl.codegen.formulas import Formulas
+from cosimla_dsl.codegen.idle_sums import find_idle_sums
 from cosimla_dsl.codegen.kept import KeptRows
 from cosimla_dsl.codegen.long_tally import share_code
 from cosimla_dsl.codegen.printer import Printer
@@ -21,7 +22,7 @@ from cosimla_dsl.codegen.rendering import render
 from cosimla_dsl.codegen.rule_tables import rule_tables
 from cosimla_dsl.codegen.step_printer import StepPrinter
 from cosimla_dsl.codegen.step_work import clock_work, general_work, lanes_work, restart_work
-from cosimla_dsl.codegen.sums import ONE, either, when
+from cosimla_dsl.codegen.sums import ONE, Sum, either, when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
 from cosimla_dsl.codegen.timetable import FIRST_ROOM, power_of_two, timetable_of
 from cosimla_dsl.codegen.vector_draws import called_laws
@@ -33,6 +34,7 @@ from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.agenda import Timetable
 from cosimla_dsl.runtime.assembler import Conditions
 from cosimla_dsl.runtime.draws import laws_for
+from cosimla_dsl.runtime.idle_sums import IdleTables
 from cosimla_dsl.runtime.lanes import STRIDE, Layout
 from cosimla_dsl.runtime.rules import Code, Rules, Tables
 from cosimla_dsl.runtime.stepper import LANE_BIT
@@ -62,6 +64,8 @@ class Program:
     function_works: Floats = field(default_factory=lambda: np.zeros(0))  # of the functions of `with_functions`
     factors_at_end: tuple[tuple[int, int], ...] = ()  # as in `Request`
     spare_rows: int = 0  # the rows after the layout's end, in which a long tally passes values on
+    idle_sums: IdleTables | None = None  # with them come the kernels `levels` and `busy_tally`, for walks
+    walk_work: int = 0  # the work of a step in a walk, which is less than `step_work` if some sums are idle
     moment: tuple[int, float] = (0, 0.0)  # the values of `ir.GIVEN_PIECE` and `ir.GIVEN_TIME`
 
     @property
@@ -138,21 +142,16 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
     sets = {name: conditions.add(when(holds, ONE)) for name, holds in members.items()}
     add_formulas("conditions", "Which states the assembler takes in, and which are targets.", conditions)
 
-    printer = Printer(constants, layout, shared=False)
-    printer.stand_ins = kept_rows.stand_ins
+    def add_tally(name: str, skipped: Container[Sum] = ()) -> int:
+        printer = Printer(constants, layout, shared=False)
+        printer.stand_ins = kept_rows.stand_ins
+        sections[name], operands[name], spare_rows = _tally_kernel(name, printer, model, request, skipped)
+        return spare_rows
 
-    flow_rows = {span: layout.flows + k * STRIDE for k, span in enumerate(flows)}
-
-    def flow(span: FlowRange) -> str:
-        return printer.name(f"from_bits(lane[{flow_rows[span]}])")
-
-    tally = print_tally(printer, model, request, printer.name("from_bits(lane[TOTAL])"), flow)
-    if len(tally.lines) <= _LONGEST_PLAIN_TALLY:
-        sections["tally"] = render("tally", tally=tally, prelude=printer.prelude)
-        operands["tally"], spare_rows = printer.words(), 0
-    else:
-        shapes, operands["tally"], spare_rows = share_code(tally.parts, printer.prelude, printer.words(), layout.end)
-        sections["tally"] = render("long_tally", shapes=shapes)
+    spare_rows, levels = add_tally("tally"), Formulas(constants, layout)
+    if idle := None if is_small or tilted else find_idle_sums(model, request, levels):
+        add_formulas("levels", "The rewards that few rules change.", levels)
+        spare_rows = max(spare_rows, add_tally("busy_tally", idle.sums))
 
     if is_small:
         printer = StepPrinter(constants, layout, shared=False)
@@ -169,8 +168,13 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
     if model.has_clocks:
         firing, resuming = clock_work(timetable, works, is_vectorised)
         work, restart = work + firing, restart + resuming
+    walk_work = work
+    if idle:
+        busy = [root for root in request.roots if root not in idle.sums]
+        walk_work = general_work(tables, works, lanes_work(busy, constants, kept_rows.stand_ins) + idle.work, channels)
     sums_to_one = model.weights == "prob"
     program = Program(sections, operands, tables, timetable, layout, sets, channels, sums_to_one, work, restart)
+    program = replace(program, walk_work=walk_work, idle_sums=idle.tables if idle else None)
     factors, laws = tuple(request.factors_at_end), called_laws(model, constants) if is_small else ()
     return replace(
         program, tilts_in_step=tilts_in_step, called_laws=laws, factors_at_end=factors, spare_rows=spare_rows
@@ -190,6 +194,23 @@ def formula_kernel(name: str, purpose: str, formulas: Formulas) -> str:
     shapes = formulas.shapes
     chunks = [shapes[k : k + _SHAPES_IN_A_FUNCTION] for k in range(0, len(shapes), _SHAPES_IN_A_FUNCTION)]
     return render("formulas", name=name, purpose=purpose, chunks=chunks, lane_bit=LANE_BIT, lanes=lanes.LANES)
+
+
+def _tally_kernel(
+    name: str, printer: Printer, model: ir.Model, request: Request, skipped: Container[Sum]
+) -> tuple[str, Ints, int]:
+    """The source of a tally, its operands, and the number of spare rows that it needs."""
+    layout = printer.layout
+    flow_rows = {span: layout.flows + k * STRIDE for k, span in enumerate(request.flow_ranges(model))}
+
+    def flow(span: FlowRange) -> str:
+        return printer.name(f"from_bits(lane[{flow_rows[span]}])")
+
+    tally = print_tally(printer, model, request, printer.name("from_bits(lane[TOTAL])"), flow, skipped)
+    if len(tally.lines) <= _LONGEST_PLAIN_TALLY:
+        return render("tally", name=name, tally=tally, prelude=printer.prelude), printer.words(), 0
+    shapes, operands, spare_rows = share_code(tally.parts, printer.prelude, printer.words(), layout.end)
+    return render("long_tally", name=name, shapes=shapes), operands, spare_rows
 
 
 def _sets(model: ir.Model, request: Request) -> dict[str, ir.Expr]:

@@ -1,7 +1,7 @@
 """Prints what one step adds to a path's sums."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -91,11 +91,17 @@ class Tally:
 
 
 def print_tally(
-    printer: Printer, model: ir.Model, request: Request, total: str, flow: Callable[[FlowRange], str]
+    printer: Printer,
+    model: ir.Model,
+    request: Request,
+    total: str,
+    flow: Callable[[FlowRange], str],
+    skipped: Container[Sum] = (),
 ) -> Tally:
     """Print a state's holding time, and what it adds to each sum.
 
-    `total` names the total weight of the state, and `flow` gives the name of the sum over a range of rules.
+    `total` names the total weight of the state, and `flow` gives the name of the sum over a range of rules. The
+    `skipped` sums keep their rows, and get nothing.
     """
     name, horizon, params, columns = printer.name, request.horizon, request.params, request.columns
     stores: dict[int, str] = {}
@@ -205,8 +211,9 @@ def print_tally(
     end_part()
     parts.append(_signalling("STOPPED", [stopped.text] if stopped else []))
     for wanted in request.sums:
-        printer.term(wanted)
-        end_part()
+        if wanted not in skipped:
+            printer.term(wanted)
+            end_part()
     for row, expr in _label_rows(printer.layout.labels, request.labels):
         label = printer.real(expr)
         new_rows[row] = name(f"{label.text} + 0.0")  # -0.0 and 0.0 are one value

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 from cosimla_dsl.arrays import Floats, Ints
-from cosimla_dsl.jit.intrinsics import bits_of, from_bits, offset
+from cosimla_dsl.jit.intrinsics import bits_of, call, from_bits, offset
 from cosimla_dsl.jit.native import inline, kernel
 from cosimla_dsl.runtime.agenda import QUEUE, queue_of
+from cosimla_dsl.runtime.idle_sums import AFTER_STEP, END_OF_SEGMENT, IdleSums
 from cosimla_dsl.runtime.lanes import (
     DONE,
+    FAULT,
     FULL,
     KEY,
     KILLED,
@@ -137,6 +139,7 @@ def walk_lanes(
     trace: Ints,
     snapshots: Snapshots,
     readings: Readings,
+    idle: IdleSums,
 ) -> int:
     """Move the lanes on until the counter `swept[0]` is `sweeps`. A lane whose discount is spent goes to `restart`.
 
@@ -164,8 +167,12 @@ def walk_lanes(
             if from_bits(lane[SURVIVAL]) < _RESTART_DISCOUNT:
                 _start_again(lane, layout, restart)
         swept[0] += 1
+        if idle.address and call(idle.address, idle, engine.scratch, lanes, count, AFTER_STEP) != DONE:
+            return FAULT
         segment = lanes[ROW]
         if swept[0] == (segment + 1) * length:
+            if idle.address and call(idle.address, idle, engine.scratch, lanes, count, END_OF_SEGMENT) != DONE:
+                return FAULT
             for i in range(count):
                 _end_segment(offset(lanes, i), layout, trace, segment * count + i)
     return DONE

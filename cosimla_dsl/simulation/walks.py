@@ -11,6 +11,8 @@ from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.immutable import immutable
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import keys_of
+from cosimla_dsl.runtime.idle_sums import ACCOUNT, START, IdleSums, IdleTables, follow_sums
+from cosimla_dsl.runtime.rules import Code
 from cosimla_dsl.runtime.sampler import VISIT, Engine
 from cosimla_dsl.runtime.suspension import RECORD
 from cosimla_dsl.runtime.walker import (
@@ -155,9 +157,25 @@ def _set_out(program: Program, walk: Walk) -> tuple[Workspace, Engine, Ints]:
     return workspace, engine, np.append(restart, keys_of(restart[None]))
 
 
+def _with_idle_sums(workspace: Workspace, engine: Engine, count: int) -> tuple[Engine, IdleSums]:
+    """The engine without the program's idle sums in its tally, and those sums, with their levels at the start."""
+    program = workspace.program
+    if not program.idle_sums:
+        no_words, no_reals = np.zeros(0, np.int64), np.zeros(0)
+        no_tables = IdleTables._make([no_words] * len(IdleTables._fields))
+        return engine, IdleSums(0, Code(0, no_words), no_tables, 0, no_reals, no_reals, no_reals)
+    size = len(program.idle_sums.rows)
+    memory = np.zeros((count, size, ACCOUNT.length)), np.zeros(count), np.empty(size)
+    idle = IdleSums(follow_sums.address, program.code("levels"), program.idle_sums, size, *memory)
+    if status := follow_sums(idle, workspace.scratch, workspace.lanes, count, START):
+        raise workspace.fault(status)
+    return engine._replace(rules=engine.rules._replace(tally=program.code("busy_tally"))), idle
+
+
 def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trajectory:
     count, accumulators = len(walk.starts), Accumulators(program)
     workspace, engine, restart = _set_out(program, walk)
+    engine, idle = _with_idle_sums(workspace, engine, count)
     width, columns = program.width, program.layout.sum_count
     trace = np.empty((walk.segments, count, width + 2 + columns), np.int64)
     swept = np.zeros(1, np.int64)
@@ -168,12 +186,12 @@ def _run(program: Program, walk: Walk, watcher: Watcher | None = None) -> Trajec
         stop_if_abandoned()
         until = min(sweeps, int(swept[0]) + sweeps_per_call(program), watcher.last_sweep if watcher else sweeps)
         ledger = accumulators.ledger()
-        status = walk_lanes(engine, ledger, count, swept, until, walk.length, restart, trace, snapshots, readings)
+        status = walk_lanes(engine, ledger, count, swept, until, walk.length, restart, trace, snapshots, readings, idle)
         if status not in (lanes.DONE, lanes.FULL):
             raise workspace.fault(status)
         if watcher and swept[0] in (watcher.last_sweep, sweeps):
             watcher.hand_over()
-    charge(count * walk.length * walk.segments * program.step_work)
+    charge(count * walk.length * walk.segments * program.walk_work)
     report, ends = accumulators.report(engine.clocks), with_records(program, workspace.states[:count])
     if program.has_clocks:
         exchange_clocks(engine, count, ends, program.path_width, PUT_AWAY)

@@ -91,6 +91,10 @@ class BatchMeans(Method):
         return np.array([self.steps])
 
     @property
+    def step_work(self) -> float:
+        return self.context.program.walk_work
+
+    @property
     def visited(self) -> Ints:
         return self._ends[:, : self.context.program.width]
 

@@ -47,7 +47,8 @@ class Fitter:
     """One pilot run. It also warms up the paths of the sample that follows, which start from its `ends`."""
 
     def __init__(self, context: Context, rewards: Rewards, starts: Ints, stream: tuple[int, ...]) -> None:
-        self._context, self._rewards, self._stream, self._step_work = context, rewards, stream, context.step_work
+        self._context, self._rewards, self._stream = context, rewards, stream
+        self._step_work: float = context.program.walk_work
         self.ends, self.steps = starts, 0  # where each path is, and the steps so far
 
     def fit(self, functions: CandidateFunctions, steps: int, work: float) -> Control | None:

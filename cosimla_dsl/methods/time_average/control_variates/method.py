@@ -65,7 +65,7 @@ class ControlVariates(BatchMeans):
 
     @property
     def step_work(self) -> float:
-        return self.control.step_work if self.control else self.context.step_work
+        return self.control.step_work if self.control else super().step_work
 
     def restart(self, planned: Ints) -> None:
         steps, planned_work = int(planned[0]), self.step_work
