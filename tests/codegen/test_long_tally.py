@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from reference import checked
 
-from cosimla_dsl import driver
 from cosimla_dsl.codegen import program as programs
+from cosimla_dsl.driver import stages
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.workspace import Workspace
@@ -30,8 +30,8 @@ LAYERS = "({} + n)", "sqrt({})", "max({}, n)", "2 / (1 + {})"
 
 def compiled(queries):
     model, options = checked(HEAD + queries), Options(seed=1)
-    options = driver._settled(model, options)
-    (group,) = driver._groups(driver._questions(model, options, driver._quiet), options)
+    options = stages.settled(model, options)
+    (group,) = stages.measure_groups(stages.plain_questions(model, options, stages.quiet), options)
     return group.compile(options).program
 
 
