@@ -43,7 +43,7 @@ def print_draws(printer: StepPrinter, model: ir.Model, fires: Sequence[str]) -> 
 
     The lines after the last call of a kernel stay with the printer.
     """
-    laws, loops = called_laws(model, printer.constants), []
+    laws, loops = called_laws(model, printer.constants), list[DrawingLoop]()
     if untabled(model, printer.constants):
         chosen = printer.of_fired(fires, [str(number) for number in range(len(fires))], "-1")
         printer.lines += [f"lane[{CHOSEN}] = {chosen}", f"lane[{FLAWED}] = 0"]
@@ -64,7 +64,8 @@ def print_draws(printer: StepPrinter, model: ir.Model, fires: Sequence[str]) -> 
                     _print_categorical(printer, draw, fire, row)
             elif own:
                 _print_arguments(printer, list(own.values()), firing(own))
-                loops.append(DrawingLoop(printer.take_lines(), law.name, SAMPLERS + laws.index(law), row))
+                place = laws.index(law)
+                loops.append(DrawingLoop(printer.take_lines(), laws[place].name, SAMPLERS + place, row))
                 printer.forget()
     return loops
 

@@ -25,12 +25,16 @@ from cosimla_dsl.runtime.hash_table import keys_of, multipliers
 # Every rule is computed in every step, so beyond this the general step is as fast, and needs no compiling.
 _MOST_RULES = 32
 _MOST_VARIABLES = 32
+_VARIABLES_PER_DRAW = 4  # more are allowed for each draw, which takes the general step as long as many variables
 _MOST_NODES = 1500
 
 
 def suits(model: ir.Model, request: Request, constants: Constants, tilted: bool) -> bool:
     """Whether the model is small and plain enough for a vectorised step."""
-    if not 0 < len(model.rules) <= _MOST_RULES or len(model.variables) > _MOST_VARIABLES:
+    if not 0 < len(model.rules) <= _MOST_RULES:
+        return False
+    draws_per_step = sum(len(rule.draws) for rule in model.rules) / len(model.rules)
+    if len(model.variables) > _MOST_VARIABLES + _VARIABLES_PER_DRAW * draws_per_step:
         return False
     updates = [update for rule in model.rules for update in rule.updates]
     if any(update.index for update in updates) or not _can_draw(model, request, constants):

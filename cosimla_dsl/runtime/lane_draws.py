@@ -7,11 +7,10 @@ waiting for logarithms. So here each of their stages is a loop over the lanes wi
 
 import math
 from collections.abc import Callable
-from functools import cache
 
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.ir.laws import rejection
-from cosimla_dsl.ir.laws.counts import Binomial, CountLaw, Poisson
+from cosimla_dsl.ir.laws.counts import COUNT_LAWS, Binomial, Categorical, CountLaw, Poisson
 from cosimla_dsl.jit.intrinsics import bits_of, from_bits, leading_zeros, offset, select, truncate
 from cosimla_dsl.jit.native import Kernel, inline, kernel, subroutine
 from cosimla_dsl.runtime import laws  # noqa: F401 (it lets kernels call the laws)
@@ -40,8 +39,7 @@ _VECTOR = 8  # lanes in the widest vector of any processor
 _SPARE_LANES = STRIDE - LANES  # the padding of the rows, where no path runs. They have generators of their own
 
 
-@cache
-def sampler(law: type[CountLaw]) -> Kernel[[Ints, int, int]]:
+def _sampler(law: type[CountLaw]) -> Kernel[[Ints, int, int]]:
     """The kernel for a law of one or two arguments. It takes the lanes, their number, and the row for the outcomes."""
     flaw, draw = law.flaw, {Binomial: _binomial, Poisson: _poisson}.get(law) or _one_by_one(law)
 
@@ -205,3 +203,7 @@ def _attempt_again(lanes: Ints, rejected: int, is_binomial: bool) -> int:
         lanes[_COUNT + i] = select(has_passed, spares[_COUNT + spare], lanes[_COUNT + i])
         rejected &= ~(int(has_passed) << i)
     return rejected
+
+
+# Each is compiled when a model first needs it.
+SAMPLER_OF = {law: _sampler(law) for law in COUNT_LAWS.values() if law is not Categorical}

@@ -131,7 +131,7 @@ class Workspace:
         elif vectorised(self.program, general):
             generated, address = self.program.code("step"), 0
             for place, law in enumerate(self.program.called_laws, lanes.SAMPLERS):
-                self.lanes[place] = lane_draws.sampler(law).address
+                self.lanes[place] = lane_draws.SAMPLER_OF[law].address
         else:
             generated, address = Code(0, self.lanes), 0 if self.program.has_clocks else stepper.step.address
         lister, clocks = list_successors.address, self._clocks(stepping, bool(generated.address))

@@ -72,16 +72,16 @@ def _mean_with_feedback(base, chance_of_zero):
 def draws(settings):
     """A draw whose arguments depend on the state, against the release, and against a constant one with its table."""
     mine, theirs = release.sides(settings)
-    steps, small, huge = 2_000_000 if settings.quick else 20_000_000, 3, 10**9
+    steps, small, huge = 500_000 if settings.quick else 10_000_000, 3, 10**9
     for name, law, chance_of_zero in (
         ("Poisson", "poisson({})", lambda mean: math.exp(-mean)),
         ("binomial", "binomial(4 * ({}), 0.25)", lambda mean: 0.75 ** (4 * mean)),
     ):
         for base in (small, huge):
             mean, truth = f"{base} + min(n, 1)", _mean_with_feedback(base, chance_of_zero)
-            contenders = [(_drawing(mine, law, mean), 5 * steps), (_drawing(theirs, law, mean), steps)]
+            contenders = [(_drawing(mine, law, mean), 10 * steps), (_drawing(theirs, law, mean), steps)]
             if base == small:
-                contenders.append((_drawing(mine, law, small), 5 * steps))
+                contenders.append((_drawing(mine, law, small), 10 * steps))
             new, old, *tabled = further_steps(settings, *contenders)
             what = f"a step with a {name} draw of mean near {base:,}, from the state"
             yield step_costs(f"{what}, against {release.COMMIT}", new, old, check(truth, new, old), most=0.333)
