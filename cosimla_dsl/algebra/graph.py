@@ -7,7 +7,10 @@ from scipy import sparse
 
 from cosimla_dsl.arrays import Flags, Floats, Indices
 from cosimla_dsl.jit.intrinsics import shift_right, wrapping_add, wrapping_mul
-from cosimla_dsl.jit.native import kernel
+from cosimla_dsl.jit.native import inline, kernel
+
+_ROUNDED_TOTAL = 2.0**-49  # dividing a row by its total may leave its new total this far from 1
+_MOVES_FOR_QUICK_TEST = 50_000  # with fewer, Tarjan's algorithm takes less time than loading another kernel
 
 
 class JumpGraph(NamedTuple):
@@ -38,24 +41,39 @@ def indices(count: int) -> Indices:
 
 
 def jump_chain(moves: Any, kill: Floats, in_place: bool) -> tuple[JumpGraph, Floats]:
-    """The chain with each row divided by its total, and those totals (1 for an empty row)."""
-    size = len(kill)
-    start, target = np.ascontiguousarray(moves.indptr, np.int32), np.ascontiguousarray(moves.indices, np.int32)
-    weights = (np.array(each, np.float64, copy=None if in_place else True, order="C") for each in (moves.data, kill))
-    graph = JumpGraph(size, start, target, *weights)
-    return graph, normalise(graph)
+    """The chain with each row divided by its total, and those totals (1 for an empty row).
+
+    If every total is 1 but for rounding, nothing is divided, and the chain shares the memory of `moves` and `kill`.
+    """
+    start, target = (np.ascontiguousarray(each, np.int32) for each in (moves.indptr, moves.indices))
+    weight, kill = (np.ascontiguousarray(each, np.float64) for each in (moves.data, kill))
+    graph = JumpGraph(len(kill), start, target, weight, kill)
+    totals = _totals(graph)
+    if max(totals.max() - 1, 1 - totals.min()) <= _ROUNDED_TOTAL:
+        totals.fill(1.0)
+        return graph, totals
+    if not in_place:
+        graph = graph._replace(weight=weight.copy(), kill=kill.copy())
+    _divide_rows(graph, totals)
+    return graph, totals
 
 
 def normalise(graph: JumpGraph) -> Floats:
     """Divide each row by its total, in place, and return the totals."""
+    totals = _totals(graph)
+    _divide_rows(graph, totals)
+    return totals
+
+
+def _totals(graph: JumpGraph) -> Floats:
     totals = np.empty(graph.size)
-    if _normalise(graph, totals):
+    if _add_up_rows(graph, totals):
         raise ValueError("the weights of a chain must be finite and not negative")
     return totals
 
 
 @kernel
-def _normalise(graph: JumpGraph, totals: Floats) -> int:
+def _add_up_rows(graph: JumpGraph, totals: Floats) -> int:
     for state in range(graph.size):
         total = least = graph.kill[state]
         for edge in range(graph.start[state], graph.start[state + 1]):
@@ -63,7 +81,14 @@ def _normalise(graph: JumpGraph, totals: Floats) -> int:
             least = min(least, graph.weight[edge])
         if not (least >= 0 and total < np.inf):
             return 1
-        totals[state] = total = total if total > 0 else 1.0
+        totals[state] = total if total > 0 else 1.0
+    return 0
+
+
+@kernel
+def _divide_rows(graph: JumpGraph, totals: Floats) -> int:
+    for state in range(graph.size):
+        total = totals[state]
         graph.kill[state] /= total
         for edge in range(graph.start[state], graph.start[state + 1]):
             graph.weight[edge] /= total
@@ -73,9 +98,50 @@ def _normalise(graph: JumpGraph, totals: Floats) -> int:
 def strong_components(graph: JumpGraph) -> Components:
     """The graph's strongly connected components. One is closed if no move and no `kill` leaves it."""
     size = graph.size
+    if len(graph.target) >= _MOVES_FOR_QUICK_TEST and is_plainly_irreducible(graph):
+        return Components(indices(size), np.array([size], np.int32), np.array([not graph.kill.any()]))
     found = Components(np.full(size, -1, np.int32), indices(size), np.ones(size, np.bool_))
     count = _tarjan(graph, found, *np.zeros((5, size), np.int32))
     return Components(found.label, found.sizes[:count].copy(), found.closed[:count].copy())
+
+
+def is_plainly_irreducible(graph: JumpGraph) -> bool:
+    """Whether every state but the first has a move from an earlier state, and a few sweeps find it a way back to one.
+
+    By induction, all states then communicate with the first. A chain that was enumerated breadth first mostly passes
+    if it is irreducible. The test reads the rows in order, and so is far quicker than a depth-first search.
+    """
+    earliest = np.arange(graph.size, dtype=np.int32)
+    return bool(_links_to_earlier(graph, np.zeros(graph.size, np.bool_), earliest))
+
+
+@kernel
+def _links_to_earlier(graph: JumpGraph, entered: Flags, earliest: Indices) -> int:
+    """Sweep up and down for as long as that halves the stranded states, which have no way back yet."""
+    before, stranded = 2 * graph.size, graph.size
+    for state in range(graph.size):
+        if state > 0 and not entered[state]:
+            return 0
+        for edge in range(graph.start[state], graph.start[state + 1]):
+            entered[graph.target[edge]] = True
+    while 1 < stranded <= before // 2:
+        for state in range(graph.size):
+            _look_back(graph, state, earliest)
+        before, stranded = stranded, 0
+        for state in range(graph.size - 1, -1, -1):
+            _look_back(graph, state, earliest)
+            stranded += earliest[state] == state
+    return int(stranded == 1)
+
+
+@inline
+def _look_back(graph: JumpGraph, state: int, earliest: Indices) -> None:
+    """Update the `earliest` state that this one is known to reach, from those of its successors."""
+    least = earliest[state]
+    if least > 0:
+        for edge in range(graph.start[state], graph.start[state + 1]):
+            least = min(least, earliest[graph.target[edge]])
+        earliest[state] = earliest[least]
 
 
 @kernel

@@ -3,6 +3,7 @@
 The hash is linear in the vector, so a step updates it from the variables that it changes.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -115,7 +116,7 @@ class HashTable:
 
     def __init__(self, width: int, capacity: int = 256) -> None:
         self.width = width
-        self._allocate(capacity)
+        self._start(np.empty((_power_of_two(capacity), width), np.int64))
 
     def __len__(self) -> int:
         return int(self.slots.used[0])
@@ -133,23 +134,26 @@ class HashTable:
         """The number of each vector, or -1 for one that is not in the table."""
         return self._numbers(vectors, insert=False)
 
-    def reserve(self, more: int) -> None:
-        """Make room for this many more vectors."""
+    def reserve(self, more: int, grown: Callable[[Ints, int], Ints] | None = None) -> None:
+        """Make room for this many more vectors. `grown` may lengthen their array to a given length, without a move."""
         if len(self) + more > self.slots.capacity:
-            old = self.vectors
-            self._allocate(len(self) + more)
+            old, capacity = self.vectors, _power_of_two(len(self) + more)
+            self._start(grown(self.slots.vectors, capacity) if grown else np.empty((capacity, self.width), np.int64))
             self._numbers(old, insert=True)
 
-    def _allocate(self, least: int) -> None:
-        capacity = 1 << (least - 1).bit_length()
-        vectors = np.empty((capacity, self.width), np.int64)
-        slots, count = np.zeros(2 * capacity, np.int64), np.zeros(1, np.int64)
-        self.slots = Slots(vectors, slots, count, multipliers(self.width), self.width, capacity)
+    def _start(self, vectors: Ints) -> None:
+        """Become an empty table that stores its vectors in this array."""
+        slots, count = np.zeros(2 * len(vectors), np.int64), np.zeros(1, np.int64)
+        self.slots = Slots(vectors, slots, count, multipliers(self.width), self.width, len(vectors))
 
     def _numbers(self, vectors: Ints, insert: bool) -> Ints:
         numbers = np.empty(len(vectors), np.int64)
         _look_up(self.slots, np.ascontiguousarray(vectors, np.int64), len(vectors), insert, numbers)
         return numbers
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()
 
 
 def distinct(vectors: Ints) -> Ints:

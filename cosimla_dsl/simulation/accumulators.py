@@ -10,7 +10,7 @@ from cosimla_dsl.runtime.agenda import Clocks
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.lanes import LANES, STRIDE
 from cosimla_dsl.runtime.sampler import ENTRIES_PER_SWEEP, ENTRY, VISIT, PathTotals
-from cosimla_dsl.simulation.space import longer
+from cosimla_dsl.simulation.growing import longer
 from cosimla_dsl.simulation.usage import usage_of
 
 _SWEEP_WORK_PER_CALL = 1 << 22  # sweeps times their cost; Ctrl-C is heard only between calls

@@ -14,9 +14,10 @@ from cosimla_dsl.runtime.assembler import DRAFT_LOOKAHEAD, PROGRESS, SPAN, Draft
 from cosimla_dsl.runtime.hash_table import Slots
 from cosimla_dsl.simulation.workspace import Workspace
 
-_LEAST_DRAFT_WORK = 80_000  # rows times rules, about a millisecond; with less, waking a thread costs what it saves
+# Rows times rules and variables, about half a millisecond. With less, waking a thread costs what it saves.
+_LEAST_DRAFT_WORK = 40_000
 _MOST_DRAFT_ROWS = 16_384  # of one draft; this bounds its memory, and how long the first thread may wait for it
-_DRAFT_NUMBERS = 1 << 21  # for the successors of one draft: 16 MiB
+_DRAFT_NUMBERS = 1 << 19  # for the successors of one draft: 4 MiB, which the two cores pass on in their shared cache
 _MOST_DRAFTED_OUTCOMES = 1024  # of one state; with more, a draft would hold only a few rows
 _ROWS_BETWEEN_CHECKS = 4096  # of the length of the queue, while that is too short to share
 _ROWS_PER_OWN_ROW = 4  # numbering is quicker than drafting, so the first thread also works out some rows itself
@@ -57,7 +58,8 @@ class Assembler:
         capacity = _DRAFT_NUMBERS // (table.width + self._program.channels)
         successors = 1 + int(matrix.progress[PROGRESS.entries] / max(matrix.progress[PROGRESS.rows], 1))
         rows = min(queued - drafted, _MOST_DRAFT_ROWS, capacity // successors)
-        if rows * lister.rules.size < _LEAST_DRAFT_WORK or lister.found.capacity > _MOST_DRAFTED_OUTCOMES:
+        work = rows * (lister.rules.size + table.width)
+        if work < _LEAST_DRAFT_WORK or lister.found.capacity > _MOST_DRAFTED_OUTCOMES:
             return drafted if drafted > taken else taken + _ROWS_BETWEEN_CHECKS
         if not self._next.capacity:
             self._next = self._empty_draft(_MOST_DRAFT_ROWS, capacity)

@@ -17,6 +17,11 @@ def memory_limit() -> float:
     return min(_physical_memory(), container.memory_limit(), _address_limit())
 
 
+def unused_addresses_are_free() -> bool:
+    """Whether memory that is allocated but never written counts against no limit."""
+    return sys.platform != "win32" and _address_limit() == math.inf
+
+
 def _physical_memory() -> float:
     if sys.platform == "win32":
         import psutil

@@ -22,6 +22,7 @@ from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.runtime.lanes import STRIDE
 from cosimla_dsl.runtime.successors import list_successors
 from cosimla_dsl.simulation.drafting import Assembler
+from cosimla_dsl.simulation.growing import grown, longer, unattached
 from cosimla_dsl.simulation.prices import Room, Sizes
 from cosimla_dsl.simulation.workspace import USUAL_CUT as USUAL_CUT
 from cosimla_dsl.simulation.workspace import Workspace
@@ -272,7 +273,7 @@ class Space:
         def square(masses: Floats) -> Any:
             # SciPy may sort a row's entries in place. Weights that are a copy need their own copy of the targets.
             targets = matrix.targets[:entries]
-            parts = (masses, targets) if self.program.channels == 1 else (masses.copy(), targets.copy())
+            parts = map(unattached if self.program.channels == 1 else np.copy, (masses, targets))
             if in_order:
                 lengths = np.concatenate([[0], np.diff(starts)[order]])
                 return sparse.csr_array((*parts, np.cumsum(lengths, dtype=np.int32)), shape=(size, size))
@@ -328,11 +329,11 @@ class Space:
     def _make_room(self, more: int) -> None:
         """Make room for this many more states, and as many more entries."""
         grows_fast, is_full = len(self) in _FAST_GROWTH_SIZES, len(self) + more > self.table.slots.capacity
-        self.table.reserve(max(more, 2 * len(self)) if grows_fast and is_full else more)
+        self.table.reserve(max(more, 2 * len(self)) if grows_fast and is_full else more, grown)
         matrix, states = self._matrix, self.table.slots.capacity
         if len(matrix.queue) < states:
             by_state = ("queue", "queued", "marks", "rows", "ends", "sums", "stays")
-            matrix = matrix._replace(**{name: longer(getattr(matrix, name), states) for name in by_state})
+            matrix = matrix._replace(**{name: grown(getattr(matrix, name), states) for name in by_state})
         if self.entry_count + more > matrix.capacity:
             if self.entry_count + more > _MOST_STORED_ENTRIES:
                 raise CosimlaError(
@@ -340,7 +341,7 @@ class Space:
                     hint="give a smaller `truncation`, or a lower --max-states",
                 )
             capacity = max((4 if grows_fast else 2) * (self.entry_count + more), 1024)
-            entries = {name: longer(getattr(matrix, name), capacity) for name in ("targets", "masses")}
+            entries = {name: grown(getattr(matrix, name), capacity) for name in ("targets", "masses")}
             matrix = matrix._replace(**entries, capacity=capacity)
         self._matrix = matrix
 
@@ -365,10 +366,3 @@ def function_values(program: Program, formulas: Ints, states: Ints) -> Floats:
         if assembler.test_states(workspace.rules, workspace.lanes, function, states, len(states), row):
             row[np.argmax(np.all(states == workspace.states[0], axis=1)) :] = np.nan
     return values
-
-
-def longer(array: Any, length: int) -> Any:
-    """Return a copy that is padded with rows of zeros to this length."""
-    result = np.zeros((length, *array.shape[1:]), array.dtype)
-    result[: len(array)] = array
-    return result

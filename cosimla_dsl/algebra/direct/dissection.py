@@ -11,6 +11,8 @@ from cosimla_dsl.jit.native import inline, kernel, subroutine
 from cosimla_dsl.work import charge
 
 _HALVINGS_TO_FAIL = 3  # a dissection that fails is charged this many halvings: the largest separators come first
+# One in this many states is cut as a trial. With fewer, few chains would fail the trial; with more, it would save less.
+_TRIAL_PARTS = 4
 LEAF = 16  # a part this small is eliminated as one dense block
 BAND = 8  # a long part no wider than this is eliminated from end to end, in blocks of this size
 _HUB_FACTOR = 6  # a hub has this many times the mean degree, which no state of a lattice comes near
@@ -47,18 +49,40 @@ def dissect(graph: JumpGraph, components: Components, late: Flags, most_flops: f
     ordering.opens[0] = ordering.opens[len(early) % size] = True
     if len(early) <= 4 * LEAF:
         return ordering
-    start, neighbour = indices(size + 2), np.empty(2 * len(graph.target), np.int32)
-    _symmetrise(graph, np.where(late, np.int32(-1), components.label), start, neighbour, indices(size))
-    progress = np.array([1, 0, 0], np.int64)
-    search = _Dissection(start, neighbour, indices(size), indices(size), indices(size + 2), indices(size), progress)
-    search.pending[1] = len(early)
+    label = np.where(late, np.int32(-1), components.label)
     halving = costs.ORDERING_PER_MOVE * len(graph.target)
-    while progress[_PENDING]:
-        if _dissect(search, ordering, most_flops):
+    if _fails_trial(graph, label, early[: len(early) // _TRIAL_PARTS], most_flops):
+        charge(_HALVINGS_TO_FAIL * halving / _TRIAL_PARTS)
+        return None
+    search = _new_dissection(graph, label, len(early))
+    while search.progress[_PENDING]:
+        if _dissect(search, ordering, most_flops, _STATES_PER_CALL):
             charge(_HALVINGS_TO_FAIL * halving)
             return None
     charge(np.log2(size / LEAF) * halving)
     return ordering
+
+
+def _fails_trial(graph: JumpGraph, label: Indices, states: Ints, most_flops: float) -> bool:
+    """Whether the first separator of these earliest states costs too much. The whole graph needs a wider one."""
+    if len(states) <= LEAF or len(states) ** 3 <= most_flops:
+        return False
+    size = int(states[-1]) + 1
+    label = np.concatenate([label[:size], np.full(graph.size - size, -1, np.int32)])
+    search = _new_dissection(graph._replace(size=size), label, len(states))
+    ordering = Ordering(states.astype(np.int32), np.zeros(size, np.bool_))
+    return bool(_dissect(search, ordering, most_flops, len(states)))
+
+
+def _new_dissection(graph: JumpGraph, label: Indices, count: int) -> _Dissection:
+    """A dissection whose one pending part is the `count` states that have a label other than -1."""
+    size = graph.size
+    start, neighbour = indices(size + 2), np.empty(2 * int(graph.start[size]), np.int32)
+    _symmetrise(graph, label, start, neighbour, indices(size))
+    progress = np.array([1, 0, 0], np.int64)
+    search = _Dissection(start, neighbour, indices(size), indices(size), indices(size + 2), indices(size), progress)
+    search.pending[1] = count
+    return search
 
 
 def hubs(graph: JumpGraph) -> Flags:
@@ -66,7 +90,8 @@ def hubs(graph: JumpGraph) -> Flags:
 
     Any search would take short cuts through them.
     """
-    degrees = np.bincount(graph.target, minlength=graph.size) + graph.start[1:] - graph.start[:-1]
+    degrees = np.diff(graph.start)
+    np.add.at(degrees, graph.target, np.int32(1))  # `bincount` would first copy the targets to 64 bits
     mean_degree = 2 * len(graph.target) / graph.size
     crowded: Flags = degrees > LEAF + _HUB_FACTOR * mean_degree
     root = graph.size**0.5  # hubs share one dense front, which should be no wider than a plane's separators
@@ -174,10 +199,10 @@ def _cut(search: _Dissection, ordering: Ordering, cut: int, first: int, end: int
 
 
 @kernel
-def _dissect(search: _Dissection, ordering: Ordering, most_flops: float) -> int:
-    """Cut pending parts for a fraction of a second. Return 1 if the separators take more than `most_flops`."""
+def _dissect(search: _Dissection, ordering: Ordering, most_flops: float, most_states: int) -> int:
+    """Cut pending parts with about `most_states` states in all. Return 1 if the separators take over `most_flops`."""
     progress, work = search.progress, 0
-    while progress[_PENDING] and work < _STATES_PER_CALL:
+    while progress[_PENDING] and work < most_states:
         progress[_PENDING] -= 1
         first, end = int(search.pending[2 * progress[_PENDING]]), int(search.pending[2 * progress[_PENDING] + 1])
         work += end - first

@@ -93,6 +93,8 @@ class Approximation:
         Return the largest ratio of an entry to its tolerance. The array of tolerances is overwritten.
         """
         self._weights = np.divide(self._system.support, tolerance, out=tolerance)
+        if self._system.operator.downstream and self._excess() > 1:  # that order has done better on an earlier system
+            self._downstream(_STEPS_PER_DIGIT[0])
         for steps_per_digit in _STEPS_PER_DIGIT:
             for method in (self._multilevel, self._bicgstab, self._first_multilevel, self._downstream, self._relax):
                 if self._excess() > 1:
@@ -153,9 +155,10 @@ class Approximation:
         system, warm = self._system, self._warm
         if system.steep or not (warm.mixes_fast and warm.follows_drift):
             return
-        operator, states, places = in_drift_order(system.operator)
+        operator, states, places = renumbered = system.operator.downstream or in_drift_order(system.operator)
         iteration = IncompleteLU(operator, system.left, self._residual[states], self._weights[states])
         correction, warm.follows_drift = iteration.bicgstab(steps_per_digit)
+        system.operator.downstream = renumbered if warm.follows_drift else None
         if warm.follows_drift:
             self._add(correction[places])
 

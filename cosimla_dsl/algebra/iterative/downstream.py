@@ -9,7 +9,7 @@ import numpy as np
 
 from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.graph import JumpGraph, indices
-from cosimla_dsl.algebra.iterative.triangles import SplitOperator
+from cosimla_dsl.algebra.iterative.triangles import Renumbered, SplitOperator
 from cosimla_dsl.arrays import Flags, Indices
 from cosimla_dsl.jit.native import inline, kernel
 from cosimla_dsl.work import charge
@@ -17,8 +17,8 @@ from cosimla_dsl.work import charge
 _LIKELY_SHARE = 0.5  # a move is likely if it has this share of the probability of its state's likeliest move
 
 
-def in_drift_order(original: SplitOperator) -> tuple[SplitOperator, Indices, Indices]:
-    """The operator with its states renumbered, the old number of each new one, and the new number of each old one."""
+def in_drift_order(original: SplitOperator) -> Renumbered:
+    """The operator with each state placed after its likely successors."""
     graph = original.graph
     charge(costs.SET_UP_SWEEPS * original.sweep_work)
     size, states, places = graph.size, indices(graph.size), indices(graph.size)
@@ -27,7 +27,7 @@ def in_drift_order(original: SplitOperator) -> tuple[SplitOperator, Indices, Ind
     edges = np.empty_like(graph.target), np.empty_like(graph.weight)
     renumbered = JumpGraph(size, indices(size + 1), *edges, graph.kill[states])
     _renumber(graph, states, places, renumbered)
-    return SplitOperator(renumbered, original.stopped[states], original.helper), states, places
+    return Renumbered(SplitOperator(renumbered, original.stopped[states], original.helper), states, places)
 
 
 @inline

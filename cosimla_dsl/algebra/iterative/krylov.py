@@ -11,7 +11,7 @@ import numpy as np
 from cosimla_dsl.algebra.iterative.halves import Subdomain, Triangle, row_of
 from cosimla_dsl.algebra.iterative.triangles import SplitOperator
 from cosimla_dsl.arrays import Floats
-from cosimla_dsl.jit.intrinsics import add_unordered
+from cosimla_dsl.jit.intrinsics import add_unordered, to_real
 from cosimla_dsl.jit.native import inline, kernel
 from cosimla_dsl.work import charge
 
@@ -48,8 +48,12 @@ class IncompleteLU:
 
         The kernels before and after make that copy and that sum, since each pass over the vectors takes time.
         """
-        self._halves.backwards(_solve_upper, self._inverse_pivots, vector, self._behind, image)
-        self._halves.forwards(_solve_lower, self._inverse_pivots, image)
+        halves, inverse_pivots = self._halves, self._inverse_pivots
+        if halves.seam:
+            _solve_upper(halves.seam, inverse_pivots, vector, self._behind, image)
+        halves.each(_solve_both, inverse_pivots, vector, self._behind, image)
+        if halves.seam:
+            _solve_lower(halves.seam, inverse_pivots, image)
         self.steps += 1
         charge(self._step_work)
 
@@ -68,22 +72,21 @@ class IncompleteLU:
         """
         halves, size, weights, residual = self._halves, self._size, self._weights, self._residual
         solution, image, second = np.zeros(size), np.empty(size), np.zeros(size)
-        # A dense shadow: one that is as local as the first residual can be leads to breakdown.
-        direction, shadow, behind = residual.copy(), _shadow(size), self._behind
+        direction, behind = residual.copy(), self._behind
         behind[:] = residual
-        sums = halves.sums(_products, second, behind, residual, shadow, weights)
+        sums = halves.sums(_products, second, behind, residual, weights)
         first = least = math.sqrt(sums[_SQUARE])
         rho = sums[_SHADOW]
         while least > 0 and self.steps < steps_per_digit * (_FREE_DIGITS + math.log10(first / least)):
             self._sweep_twice(direction, image)
-            alpha = rho / halves.sums(_products, image, behind, behind, shadow, weights)[_SHADOW]
+            alpha = rho / halves.sums(_products, image, behind, behind, weights)[_SHADOW]
             halves.each(_reduce, residual, alpha, image, behind)
             self._sweep_twice(residual, second)
-            sums = halves.sums(_products, second, behind, residual, shadow, weights)
+            sums = halves.sums(_products, second, behind, residual, weights)
             omega = sums[_MIXED] / sums[_SQUARE] if sums[_SQUARE] else 1.0
             if not np.isfinite(alpha * omega):
                 break
-            sums = halves.sums(_advance, solution, direction, residual, second, weights, shadow, alpha, omega)
+            sums = halves.sums(_advance, solution, direction, residual, second, weights, alpha, omega)
             if not sums[_OVER]:
                 return self._correction(solution), True
             least = min(least, math.sqrt(sums[_SQUARE]))
@@ -107,9 +110,13 @@ class IncompleteLU:
                 return self._correction(solution)
 
 
-def _shadow(size: int) -> Floats:
-    """The shadow residual of BiCGSTAB: evenly scattered numbers, made as multiples of the golden ratio modulo 2^32."""
-    return (np.arange(size, dtype=np.uint32) * np.uint32(2654435769)).astype(float)
+@inline
+def _shadow(state: int) -> float:
+    """An entry of BiCGSTAB's shadow residual: a multiple of the golden ratio modulo 2^32, so they are evenly scattered.
+
+    A shadow that is as local as the first residual can be leads to breakdown. Computing it is quicker than reading it.
+    """
+    return to_real(state * 2654435769 & 0xFFFFFFFF)
 
 
 @inline
@@ -119,18 +126,36 @@ def _sweep(triangle: Triangle, inverse_pivots: Floats, values: Floats, entries: 
         values[receiver] += inverse_pivots[receiver] * triangle.weight[entry] * values[triangle.giver[entry]]
 
 
+@inline
+def _forwards(part: Subdomain, inverse_pivots: Floats, values: Floats) -> None:
+    _sweep(part.lower, inverse_pivots, values, range(part.lower.size))
+
+
+@inline
+def _backwards(part: Subdomain, inverse_pivots: Floats, vector: Floats, behind: Floats, image: Floats) -> None:
+    _sweep(part.upper, inverse_pivots, behind, range(part.upper.size - 1, -1, -1))
+    for i in range(part.first, part.stop):
+        image[i] = vector[i] + (inverse_pivots[i] - 2) * behind[i]
+
+
 @kernel
 def _solve_lower(part: Subdomain, inverse_pivots: Floats, values: Floats) -> int:
-    _sweep(part.lower, inverse_pivots, values, range(part.lower.size))
+    _forwards(part, inverse_pivots, values)
     return 0
 
 
 @kernel
 def _solve_upper(part: Subdomain, inverse_pivots: Floats, vector: Floats, behind: Floats, image: Floats) -> int:
     """Solve in `behind`, and leave in `image` the source of the forward sweep."""
-    _sweep(part.upper, inverse_pivots, behind, range(part.upper.size - 1, -1, -1))
-    for i in range(part.first, part.stop):
-        image[i] = vector[i] + (inverse_pivots[i] - 2) * behind[i]
+    _backwards(part, inverse_pivots, vector, behind, image)
+    return 0
+
+
+@kernel
+def _solve_both(part: Subdomain, inverse_pivots: Floats, vector: Floats, behind: Floats, image: Floats) -> int:
+    """Sweep a half backwards and then forwards. It need not wait for the other half in between."""
+    _backwards(part, inverse_pivots, vector, behind, image)
+    _forwards(part, inverse_pivots, image)
     return 0
 
 
@@ -152,9 +177,7 @@ def _take_step(part: Subdomain, solution: Floats, residual: Floats, image: Float
 
 
 @kernel
-def _products(
-    part: Subdomain, image: Floats, behind: Floats, other: Floats, shadow: Floats, weights: Floats, rows: Floats
-) -> int:
+def _products(part: Subdomain, image: Floats, behind: Floats, other: Floats, weights: Floats, rows: Floats) -> int:
     """Add `behind` to the image. Return its inner products, weighted, with `other`, with itself and with the shadow."""
     mixed = square = shaded = 0.0
     for i in range(part.first, part.stop):
@@ -162,7 +185,7 @@ def _products(
         entry = whole * weights[i]
         mixed = add_unordered(mixed, entry * (other[i] * weights[i]))
         square = add_unordered(square, entry * entry)
-        shaded = add_unordered(shaded, entry * shadow[i])
+        shaded = add_unordered(shaded, entry * _shadow(i))
     sums = row_of(part, rows)
     sums[_MIXED], sums[_SQUARE], sums[_SHADOW] = mixed, square, shaded
     return 0
@@ -176,7 +199,6 @@ def _advance(
     residual: Floats,
     second: Floats,
     weights: Floats,
-    shadow: Floats,
     alpha: float,
     omega: float,
     rows: Floats,
@@ -189,7 +211,7 @@ def _advance(
         residual[i] -= omega * second[i]
         entry = residual[i] * weights[i]
         square = add_unordered(square, entry * entry)
-        shaded = add_unordered(shaded, entry * shadow[i])
+        shaded = add_unordered(shaded, entry * _shadow(i))
         over += not abs(entry) <= _TOLERANCE_SHARE
     sums = row_of(part, rows)
     sums[_SQUARE], sums[_SHADOW], sums[_OVER] = square, shaded, over

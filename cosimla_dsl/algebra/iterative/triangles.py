@@ -23,6 +23,14 @@ class _Lists(NamedTuple):
     following: Indices
 
 
+class Renumbered(NamedTuple):
+    """An operator with its states in another order."""
+
+    operator: "SplitOperator"
+    states: Indices  # the old number of each new one
+    places: Indices  # the new number of each old one
+
+
 class SplitOperator:
     """A graph's operator, split as B = I - lower - upper, among the states that are not `stopped`.
 
@@ -35,6 +43,7 @@ class SplitOperator:
         charge(costs.SET_UP_SWEEPS * self.sweep_work)
         halves = Halves.of(graph, stopped, helper)
         self._sides = halves, halves.transposed()
+        self.downstream: Renumbered | None = None  # this operator in the order of the drift, while that order serves
 
     def halves(self, left: bool) -> Halves:
         """The subdomains of B, or if `left`, of its transpose."""

@@ -10,8 +10,9 @@ from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.reduced_chain import sets
 from cosimla_dsl.methods.reduced_chain.exits import edge_masses
 from cosimla_dsl.methods.reduced_chain.sets import PROBE_ENTRIES, PROBE_STATES, counted, members
+from cosimla_dsl.simulation.growing import longer
 from cosimla_dsl.simulation.prices import SOLVED_WITH_PATHS, Room, Sizes
-from cosimla_dsl.simulation.space import Space, longer
+from cosimla_dsl.simulation.space import Space
 from cosimla_dsl.simulation.workspace import KernelFault
 
 _GROWTH_FACTOR = 3  # each set is this many times the last, so all earlier sets together cost half as much as the last

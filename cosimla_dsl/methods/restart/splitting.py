@@ -11,8 +11,8 @@ from cosimla_dsl.methods.restart.basins import WARM_UP_RELAXATIONS, Basin, place
 from cosimla_dsl.methods.restart.kernel import PATH, PROGRESS, TALLY, SplittingPlan
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.simulation.accumulators import sweeps_per_call
+from cosimla_dsl.simulation.growing import longer
 from cosimla_dsl.simulation.pool import stop_if_abandoned
-from cosimla_dsl.simulation.space import longer
 from cosimla_dsl.simulation.workspace import Workspace, lanes_for
 
 _LONGEST_INTERVAL = 64  # steps between observations where nothing splits; observing then costs next to nothing
