@@ -23,6 +23,7 @@ MOST_FUNCTIONS = 640  # the fit costs their square for each state, and their cub
 _MANY_VARIABLES = 16  # the weights of more are noisy, so powers of the queries' parts alone are tried first
 _MOST_QUERY_PARTS = 6  # subexpressions of the queries that become coordinates; each adds a row of products
 _SHORT_SUM = 4  # terms; those of a longer sum are no parts of their own
+_THRESHOLDS = ir.Op.LT, ir.Op.LE, ir.Op.GT, ir.Op.GE
 FAR_OUT = 1000.0  # standard deviations from a typical state; further out, the rounding of a fit would show
 _MOST_DEGREE = 6  # a function may grow out to there as much as a polynomial of this degree
 _CORNERS = 8  # directions in which its growth is tried
@@ -38,6 +39,8 @@ class Kind(IntEnum):
     SQUARE = auto()  # of a variable or a part
     EDGE = auto()  # whether a variable is at one of its bounds
     ROOT = auto()  # of a part. A count moves slowly near 0, where h is then too steep for a polynomial
+    DISTANCE = auto()  # from a threshold of a query, at which h has a kink that no polynomial follows
+    POOL = auto()  # the sum of the squares of a long sum's terms, which says how unevenly it is shared out
 
 
 class CandidateFunctions:
@@ -69,8 +72,9 @@ class CandidateFunctions:
 
         bases, factors = [], np.zeros((0, 2), np.int64)
         for stage in self._stages(usable):
-            known = set(map(tuple, factors.tolist()))
-            more = stage[np.array([tuple(pair) not in known for pair in stage.tolist()], np.bool_)]
+            # The kernel has one place for each product, whatever the order of its factors.
+            known = set(map(frozenset, factors.tolist()))
+            more = stage[np.array([frozenset(pair) not in known for pair in stage.tolist()], np.bool_)]
             if len(more) and len(factors) + len(more) <= MOST_FUNCTIONS:
                 factors = np.concatenate([factors, more])
                 bases.append(standard.of(factors))
@@ -78,19 +82,26 @@ class CandidateFunctions:
 
     def _stages(self, usable: Flags) -> Iterator[Ints]:
         """Yield the products that each basis adds to the last, as pairs of coordinates."""
-        variables, parts, given, squares, edges, roots = (np.flatnonzero(usable & (self._kinds == k)) for k in Kind)
+        by_kind = (np.flatnonzero(usable & (self._kinds == kind)) for kind in Kind)
+        variables, parts, given, squares, edges, roots, distances, pools = by_kind
         main = np.concatenate([variables, parts])
+        # A few numbers that sum up the state, as far as the queries see it.
+        summaries = np.concatenate([parts, pools, squares[np.isin(self._bases[squares], parts)]])
         cubes = np.column_stack([squares, self._bases[squares]])
         cubes = cubes[usable[cubes[:, 1]]]
         if len(self._model.variables) > _MANY_VARIABLES:
             of_parts = cubes[np.isin(cubes[:, 1], parts)]
             halves = _crossed(roots, np.concatenate([parts, of_parts[:, 0]]))
             yield np.concatenate([_alone(np.concatenate([parts, given, roots])), _pairs(parts), of_parts, halves])
+        if len(pools):
+            yield np.concatenate([_alone(summaries), _pairs(summaries)])
         yield _alone(np.concatenate([main, given])[-MOST_FUNCTIONS:])
 
         pairs = _pairs(main)
         yield pairs if len(pairs) <= MOST_FUNCTIONS / 2 else pairs[self._are_neighbours(pairs)]
         yield np.concatenate([_alone(edges), cubes])
+        if len(distances):
+            yield np.concatenate([_alone(distances), _crossed(distances, np.concatenate([main, pools, squares]))])
         yield _crossed(edges, main)
         mixed = _crossed(squares, main)
         yield mixed[self._bases[mixed[:, 0]] != mixed[:, 1]]
@@ -111,7 +122,7 @@ def _coordinates(context: Context, measures: Sequence[Measure]) -> Iterator[tupl
 
     The variables come first, unless they are too many.
     """
-    model, typical = context.model, context.structure.typical
+    model = context.model
     variables = model.variables if len(model.variables) <= MOST_FUNCTIONS / 2 else ()
     leaves = [ir.Var(ir.Type.INT, index) for index in range(len(variables))]
     parts = _of_moderate_growth(context, _parts(measures))[:_MOST_QUERY_PARTS]
@@ -124,18 +135,41 @@ def _coordinates(context: Context, measures: Sequence[Measure]) -> Iterator[tupl
         context.log.reasons.append("a function of `basis` was left out: it grows so fast that its mean may be infinite")
     yield from ((Kind.GIVEN, function, -1) for function in kept)
 
+    distances = [_distance(*part.args) for part in parts if isinstance(part, ir.Call) and part.op in _THRESHOLDS]
+    yield from ((Kind.DISTANCE, distance, -1) for distance in distances)
+
+    # Where the variables' own squares are in a basis, they serve a plain sum as well, and cost less.
+    long_sums = _long_sums(parts) if distances or len(model.variables) > _MANY_VARIABLES else []
+    for terms in long_sums:
+        yield Kind.POOL, plus(*(times(term, term) for term in terms)), -1
+
     for number, base in enumerate([*leaves, *parts]):
         low, high = domain(variables[number]) if number < len(leaves) else ANY
         if high - low <= 1 or base.type is ir.Type.BOOL:  # its square and its edges would only repeat it
             continue
-        centred = plus(base, fitted(-_value(model, base, typical[0])))
-        yield Kind.SQUARE, times(centred, centred), number
+        yield Kind.SQUARE, _centred_square(context, base), number
         for end in filter(np.isfinite, (low, high)):
             yield Kind.EDGE, ir.Call(ir.Type.BOOL, ir.Op.EQ, (base, fitted(end))), -1
 
     for part in parts if len(model.variables) > _MANY_VARIABLES else ():
         size = ir.Call(ir.Type.REAL, ir.Op.ABS, (plus(part, fitted(0.0)),))  # the sum makes a condition a number
         yield Kind.ROOT, ir.Call(ir.Type.REAL, ir.Op.SQRT, (size,)), -1
+
+
+def _centred_square(context: Context, base: ir.Expr) -> ir.Expr:
+    """The square of a function's distance from its value in the likeliest state."""
+    centred = plus(base, fitted(-_value(context.model, base, context.structure.typical[0])))
+    return times(centred, centred)
+
+
+def _distance(left: ir.Expr, right: ir.Expr) -> ir.Expr:
+    return ir.Call(ir.Type.REAL, ir.Op.ABS, (plus(left, times(fitted(-1.0), right)),))
+
+
+def _long_sums(parts: Sequence[ir.Expr]) -> list[Sequence[ir.Expr]]:
+    """The terms of each part that is a long sum."""
+    sums = (part for part in parts if isinstance(part, ir.Call) and part.op in (ir.Op.ADD, ir.Op.NET))
+    return [each.args for each in sums if len(each.args) > _SHORT_SUM]
 
 
 def _parts(measures: Sequence[Measure]) -> list[ir.Expr]:
