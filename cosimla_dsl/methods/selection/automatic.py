@@ -16,6 +16,7 @@ from cosimla_dsl.methods.replications.method import Replications
 from cosimla_dsl.methods.restart.design import has_few_valleys, has_rare_event
 from cosimla_dsl.methods.restart.method import Restart
 from cosimla_dsl.methods.selection.estimators import FEW_VARIABLES, is_able
+from cosimla_dsl.methods.time_average.balances.method import BalancedAverage
 from cosimla_dsl.methods.time_average.batch_means import BatchMeans
 from cosimla_dsl.methods.time_average.control_variates.method import ControlVariates
 from cosimla_dsl.simulation.prices import SOLVED_WITH_PATHS
@@ -119,7 +120,9 @@ class Automatic:
         if not has_rows and not BatchMeans.objection(measure, context.options):
             if self._has_clocks and self._fresh_share >= _OFTEN_FRESH:
                 yield SemiRegen, "some steps leave only fresh clocks"
-            yield BatchMeans, "too few steps leave only fresh clocks" if self._has_clocks else "it needs no exact rows"
+            if self._has_clocks:
+                yield BalancedAverage, "too few steps leave only fresh clocks"
+            yield BatchMeans, "it needs no exact rows"
 
     @property
     def _most_states(self) -> float:

@@ -16,7 +16,7 @@ from cosimla_dsl.methods.reduced_chain.semi_regen import SemiRegen
 from cosimla_dsl.methods.restart.design import has_rare_event
 from cosimla_dsl.methods.restart.method import Restart
 from cosimla_dsl.methods.selection.estimators import TOO_WIDE, is_able
-from cosimla_dsl.methods.time_average.batch_means import BatchMeans
+from cosimla_dsl.methods.time_average.balances.method import BalancedAverage
 from cosimla_dsl.methods.time_average.control_variates.method import ControlVariates
 from cosimla_dsl.simulation.prices import SOLVED_WITH_PATHS
 from cosimla_dsl.structure.rare_moves import SLOW
@@ -42,7 +42,7 @@ def rival_of(method: Method) -> Rival | None:
     if isinstance(method, Cosimla) and _can_be_averaged(method):
         rival = Rival(ControlVariates)
     elif isinstance(method, SemiRegen) and model.has_clocks and _can_be_averaged(method):
-        rival = Rival(BatchMeans)
+        rival = Rival(BalancedAverage)
     elif isinstance(method, ControlVariates | Restart) and not model.has_clocks and _has_one_regime(context):
         rival = _with_a_set(context)
     is_fit = rival and all(is_able(rival.method, context, each, model.has_clocks) for each in method.measures)

@@ -5,4 +5,5 @@ warm-up. The interval comes from the method of batch means, which `inference.bat
 
 - `batch_means`: the plain time average, and its check that the paths share one closed class.
 - `control_variates`: the same average with a control variate, fitted to solve Poisson's equation.
+- `balances`: the same average for a model with clocks, with controls that hold under any laws.
 """
