@@ -9,6 +9,7 @@ from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.methods.remedies import DropControl, Search
 
 _DOUBLINGS = 3  # of the work so far; a trend is trusted no further
+_MOST_DISAGREEMENT = 3  # times the sum of two half-widths; a pilot sample's may be well too narrow
 
 
 class Look(NamedTuple):
@@ -74,6 +75,12 @@ class Entrant:
             return False
         options = self.rounds.options
         return self._looks[-1].needed <= self.rounds.work_left or not (options.has_tolerance or options.counts_steps)
+
+    def contradicts(self, other: "Entrant") -> bool:
+        """Whether the latest estimates of two sides, with no doubt on them, are too far apart for chance."""
+        pairs = zip(self._estimates, other._estimates, strict=False)
+        sure = ((a, b) for a, b in pairs if not (a.has_serious_term or b.has_serious_term or a.is_law))
+        return any(abs(a.value - b.value) > _MOST_DISAGREEMENT * (a.width + b.width) for a, b in sure)
 
     @property
     def _estimates(self) -> list[QueryEstimate]:

@@ -85,6 +85,7 @@ class Race:
 
     def _move(self, runner: Entrant) -> None:
         """Make a move. At any sign of trouble the favourite goes on alone, since it was chosen to be safe."""
+        is_last = runner.move.is_last
         try:
             runner.make_move()
         except CosimlaError as error:
@@ -93,6 +94,8 @@ class Race:
             self._call_off(f"{runner.name} has failed: {error.message}")
         if self._challenger and runner.has_met_trouble:
             self._call_off(f"the checks of {runner.name} have found more than noise")
+        elif is_last and runner is self._challenger and runner.contradicts(self._favourite):
+            self._call_off(f"{runner.name} disagrees with it")
 
     def _next_turn(self, runner: Entrant) -> Entrant:
         """Choose the leader, and return the side that moves next."""

@@ -125,9 +125,12 @@ class Rounds:
     def work_needed(self, move: Move) -> float:
         """The work of a sample that meets the goal, as the designs are. It is infinite if no sample would."""
         needed = move.plan.needed if move.plan else 0.0
-        if not (needed or all(estimate.meets_goal for estimate in self.history[-1][1])):
+        missing = [estimate for estimate in self.history[-1][1] if not estimate.meets_goal]
+        if missing and not (needed and all(estimate.goal for estimate in missing)):
             return math.inf
-        return needed * self.sampling.step_work
+        # A plan gives up on an error that is far out of reach. At best, that falls in step with the sample.
+        unseen = max((estimate.fixed_error / estimate.goal for estimate in missing), default=0.0)
+        return max(needed, unseen * self.sampling.size) * self.sampling.step_work
 
     def within(self, move: Move, work: float, share_of_steps: float) -> Move | None:
         """A fresh move, cut down to this work and this share of the steps that are left; or None if it cannot be."""
