@@ -48,6 +48,7 @@ class Adviser:
         self.model, self._given = model, given
         self.budget = Budget(given)  # that of the run, once it has one
         self._needs_shared_starts = False
+        self._for_all: dict[tuple[str, Method | None], bool] = {}
         self._verdicts: dict[Hashable, bool] = {}
 
     def follow(self, questions: Questions) -> None:
@@ -145,7 +146,7 @@ class Adviser:
         able = [name for name in piece.estimators or _EVERYDAY if name not in ran and self._serves(name, case)]
         if not able:
             return None
-        for_all = [name for name in able if self._serves(name, Case(method=case.method))]
+        for_all = [name for name in able if self._serves_all(name, case.method)]
         return str(Use(*(for_all or able), purpose=piece.purpose)) + ("" if for_all else " for this query alone")
 
     def _with_rows(self, piece: WithSet, case: Case) -> str | None:
@@ -158,7 +159,7 @@ class Adviser:
             return None
         if self._given.estimator == "cosimla" or (self._given.estimator == "auto" and not is_timed):
             return piece.text
-        alone = "" if self._serves("cosimla", Case(method=case.method)) else " for this query alone"
+        alone = "" if self._serves_all("cosimla", case.method) else " for this query alone"
         return f"{piece.text}, and use it with --estimator cosimla{alone}"
 
     def _serves(self, estimator: str, case: Case) -> bool:
@@ -167,6 +168,12 @@ class Adviser:
             return False
         context = case.method.context if case.method else None
         return all(self._verdict(number, own, estimator, context) for number, own in self._measures_of(case).items())
+
+    def _serves_all(self, estimator: str, method: Method | None) -> bool:
+        """Whether the estimator would serve every query. Each query with a warning asks that, so it is cached."""
+        if (estimator, method) not in self._for_all:
+            self._for_all[estimator, method] = self._serves(estimator, Case(method=method))
+        return self._for_all[estimator, method]
 
     def _verdict(self, number: int, measures: Sequence[Measure], estimator: str, context: Context | None) -> bool:
         """Whether the estimator would accept these measures of one group. Only their kinds matter, so it is cached."""

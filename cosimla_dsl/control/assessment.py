@@ -16,7 +16,7 @@ from cosimla_dsl.diagnostics.checks import checks_for, with_last_resort
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import RULED_OUT, Cause
 from cosimla_dsl.inference.estimate import QueryEstimate
-from cosimla_dsl.inference.interval import Noise
+from cosimla_dsl.inference.interval import Noise, Spread
 from cosimla_dsl.inference.solution import Solution
 from cosimla_dsl.inference.tape import Tape, Value
 from cosimla_dsl.ir.intervals import Interval, domain
@@ -69,6 +69,7 @@ class _Solved:
         self._memos: list[dict[Hashable, Any]] = [{} for _ in methods]
         self._checks = [{cause: checks_for(method, cause) for cause in Cause} for method in methods]
         self._tapes: list[Tape] = []
+        self._no_spreads: dict[int, Spread] = {}
         self._model, self._measured = model, measure_values(methods, self._solutions)
         self._variants: dict[Hashable, dict[ir.Measure, Value]] = {}
         of_measures = {leaf: bounds for method in methods for leaf, bounds in _bounds_of(method).items()}
@@ -114,13 +115,19 @@ class _Solved:
         new.complement = None if old.complement is None else old.complement - amount
         return float(combine(self._model, query.value, ChainMap({measure.leaf: new}, self._measured)).data)
 
+    def _no_spread(self, source: int) -> Spread:
+        """How a method's sample bears on the queries that do not draw on it, which is the same for them all."""
+        if source not in self._no_spreads:
+            self._no_spreads[source] = self._solutions[source].spread(Tape(with_errors=False))
+        return self._no_spreads[source]
+
     def _estimate(self, query: ir.Query, value: Value) -> QueryEstimate:
         """A query's estimate before any check: its value, its solver error and its noise."""
         sources = sorted({self._owners[node][0] for node in ir.measures_in(query.value)})
         simulated, finite = any(self._solutions[k].simulated for k in sources), math.isfinite(value.data)
         in_full = self._final or not simulated
         self._tapes.append(tape := Tape.of(value if finite else Value(0.0), with_errors=in_full))
-        spreads = [solution.spread(tape) for solution in self._solutions]
+        spreads = [each.spread(tape) if k in sources else self._no_spread(k) for k, each in enumerate(self._solutions)]
         error = tape.solver_error + (max(value.rounding, ROUNDING * abs(value.data)) if sources and finite else 0.0)
         approximate = any(self._methods[k].approximate for k in sources)
         estimate = QueryEstimate(

@@ -56,15 +56,21 @@ class Slicer:
         """Whether an expression reads a variable, by itself or through a flow."""
         return bool(self._reads([root]))
 
+    def rules_of(self, kept: frozenset[int], nodes: Sequence[ir.Measure]) -> list[int]:
+        """The numbers of the rules that stay in the slice of these variables and measures, in order."""
+        if len(kept) == len(self.model.variables):
+            return list(range(len(self.model.rules)))
+        counted = {number for flow in _flows([*nodes, *self._sets]) for number in range(flow.first, flow.stop)}
+        writing = {number for variable in kept for number, update in self._writers[variable] if update.first in kept}
+        return sorted(counted | writing | self._always_staying)
+
     def sliced(self, kept: frozenset[int], nodes: Sequence[ir.Measure]) -> tuple[ir.Model, list[ir.Measure]]:
         """The model of the kept variables, and the measures in its terms."""
         model = self.model
         if len(kept) == len(model.variables):
             return model, list(nodes)
         places = {old: new for new, old in enumerate(sorted(kept))}
-        counted = {number for flow in _flows([*nodes, *self._sets]) for number in range(flow.first, flow.stop)}
-        writing = {number for variable in kept for number, update in self._writers[variable] if update.first in kept}
-        staying = sorted(counted | writing | self._always_staying)
+        staying = self.rules_of(kept, nodes)
         rules = [_restricted(model.rules[number], kept, self._with_moves) for number in staying]
         renamed: dict[ir.Expr, ir.Expr] = {}
         nodes = [_without_lost_hints(node, kept) for node in nodes]

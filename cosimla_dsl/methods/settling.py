@@ -106,12 +106,13 @@ def unsettled_term(evidence: Evidence[Any, Any], found: list[Unsettled]) -> Erro
     """Return the term for the first of these that the query depends on. Its paths may serve other queries too."""
     if not (found and evidence.final):
         return RULED_OUT
-    slicer = evidence.once("slicer", lambda: Slicer(evidence.context.model))
-    nodes = [measure.node for measure in evidence.measures]
-    needed, _ = slicer.sliced(slicer.needed(nodes), nodes)
-    variables, rules = {each.name for each in needed.variables}, {each.name for each in needed.rules}
+    model, nodes = evidence.context.model, [measure.node for measure in evidence.measures]
+    slicer = evidence.once("slicer", lambda: Slicer(model))
+    places = evidence.once("places by name", lambda: {each.name: k for k, each in enumerate(model.variables)})
+    kept = slicer.needed(nodes)
+    rules = {model.rules[number].name for number in slicer.rules_of(kept, nodes)} if model.has_clocks else set()
     for each in found:
-        if each.variable in variables or {each.rule, each.other_rule} <= rules:
+        if places.get(each.variable) in kept or {each.rule, each.other_rule} <= rules:
             return serious(Cause.UNSETTLED, None, USUAL_LENGTHENING, **each._asdict())
     return RULED_OUT
 
