@@ -97,8 +97,9 @@ def forced_in_time_average(
     sums, lengths = evidence.once(("ways back", key), follow)
     effects, back = np.where(lengths < np.inf, 0.0, np.inf), (lengths > 0) & (lengths < np.inf)
     if back.any():
-        parts = moves.origins, moves.targets, sums, lengths
-        forced = evidence.once(("moves that come back", key), lambda: [part[back] for part in parts])
+        forced = evidence.once(
+            ("moves that come back", key), lambda: (moves.origins[back], moves.targets[back], sums[back], lengths[back])
+        )
         effects[back] = batches.changes(evidence.tape, *forced)
     # A result that rests on snapshots misses a short excursion, and not a long one.
     return ForcedMoves(moves._replace(firings=moves.firings * np.clip(lengths, 1, batches.gap)), effects, steps)

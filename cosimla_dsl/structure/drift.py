@@ -181,7 +181,7 @@ def on_lattice(leap: Floats, steps: Ints) -> Ints:
     steps = distinct(steps)
     steps = steps[np.argsort(np.abs(steps).sum(axis=1), kind="stable")]
     basis, residuals = [], steps.astype(float)
-    is_left = steps.any(axis=1)
+    is_left = np.asarray(steps.any(axis=1))
     while is_left.any():
         shortest = int(np.argmax(is_left))
         basis.append(shortest)
