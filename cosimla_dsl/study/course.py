@@ -1,7 +1,7 @@
 """The time course of every variable, which `--times` asks for.
 
-It is first put as ordinary queries, to a run that may only solve. If that run would need paths, or the queries would be
-too many, all the numbers come from one simulation that reads them as arrays.
+If its moment equations do not close, it is put as ordinary queries, to a run that may only solve. If that run would
+need paths, or the queries would be too many, all the numbers come from one simulation that reads them as arrays.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from cosimla_dsl import driver, ir
 from cosimla_dsl.cautions import beyond_tolerance
 from cosimla_dsl.control.course import starts_as_written
 from cosimla_dsl.control.starts.finding import initial_states
-from cosimla_dsl.driver.course import simulate_course
+from cosimla_dsl.driver.course import course_by_moments, simulate_course
 from cosimla_dsl.errors import BudgetError, CosimlaError, UsageError
 from cosimla_dsl.inference.moments import as_deviation
 from cosimla_dsl.ir.interpret import evaluate
@@ -72,6 +72,8 @@ def time_course(
         (result,) = driver.solve_together([asked], options, progress=progress, pool=pool)
         return _as_course(replace(result, results=result.results | known), tuple(subjects), times)
 
+    if exact := course_by_moments(model, subjects, times, options):
+        return exact
     if needs_queries:
         return by_queries(options)
     if options.estimator == "auto" and not model.job_clock and cells <= _MOST_SOLVED_CELLS:

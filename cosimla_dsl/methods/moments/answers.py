@@ -15,7 +15,7 @@ from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.measures.discounted import Discounted
 from cosimla_dsl.measures.timed import TimedMeasure
 from cosimla_dsl.methods.moments import KINDS, NotClosed
-from cosimla_dsl.methods.moments.balls import Ball
+from cosimla_dsl.methods.moments.balls import LAST_DIGITS, Ball
 from cosimla_dsl.methods.moments.deadlines import AtTimes, Kind
 from cosimla_dsl.methods.moments.generator import Generator, allowance, generators
 from cosimla_dsl.methods.moments.long_run import LongRun
@@ -27,7 +27,6 @@ T = TypeVar("T")
 
 _SHARP = EXACT_RTOL / 10  # a relative error that leaves room for a query's arithmetic
 _USABLE = 1e-7  # a larger one would earn a warning, which another method may not need
-_LAST_DIGITS = 2.0**-48  # of a value, for its own rounding and that of the parameters which were computed
 _LEAST = 1e-300
 
 
@@ -103,7 +102,7 @@ def _in_the_long_run(generator: Generator, measures: Sequence[Measure]) -> Calla
             exact = system.mean(f * f) - exact**2
         value = float(exact) * (measure.all_time if isinstance(measure, Discounted) else 1)
         # A discount is rounded as a logarithm, so a large one keeps fewer digits.
-        error = _LAST_DIGITS * abs(value) * (1 + measure.horizon.discount * (not generator.model.continuous))
+        error = LAST_DIGITS * abs(value) * (1 + measure.horizon.discount * (not generator.model.continuous))
         complement = float(1 - exact) if _is_chance(measure) else None
         return Answer(value, error + _LEAST * bool(exact), system.equations, complement)
 
@@ -142,4 +141,4 @@ def _read(cells: Ball, equations: int) -> Answer | None:
     (value, *rest), (error, *rest_error) = cells.middle.tolist(), cells.radius.tolist()
     if rest and not rest_error[0] <= _USABLE * rest[0]:
         return None
-    return Answer(value, error + _LAST_DIGITS * abs(value), equations, rest[0] if rest else None)
+    return Answer(value, error + LAST_DIGITS * abs(value), equations, rest[0] if rest else None)

@@ -17,6 +17,7 @@ from cosimla_dsl.work import charge
 DIGITS = 60  # of a decimal: enough for a variance of 1 beside a mean of 1e18, after a million million steps
 # A smaller number counts as an error. Then no product underflows, which would be slow, and would lose its bound.
 TINY = 1e-150
+LAST_DIGITS = 2.0**-48  # of an answer, for its own rounding and that of the parameters which were computed
 _OUTWARD = 1 + 2.0**-40  # for the rounding of the bounds themselves
 _BOUND_WORK = 0.15  # of one multiplication and addition, in both products that bound an error
 _CALL_WORK = 30_000.0
