@@ -6,8 +6,9 @@ Qφ = Aφ, then y(t) = E φ(X_t) solves y' = Ay. That is so for any network of r
 - `expansion` and `draws` turn expressions and draws into `polynomials`, whose coefficients are exact fractions.
 - `generator` applies Q to them, and finds the monomials that a reward needs.
 - `validity` proves that the rules have no fault, and that y' = Ay does hold; `signs` has its inequalities.
-- `stability` proves that the limit of y is the long-run mean, which `long_run` then finds in exact arithmetic.
+- `stability` proves that the limit of y is the long-run mean, which `long_run` finds by `elimination` or `refinement`.
 - `deadlines` gives y(t), by `exponential`; or for the variances of a large network, by `covariance`.
+- `answers` does all that for the measures of a run, which `method` then holds; and `course` for a time course.
 
 Whatever cannot be shown raises `NotClosed`, and is left to the other methods.
 """

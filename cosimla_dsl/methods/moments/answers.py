@@ -96,15 +96,18 @@ def _in_the_long_run(generator: Generator, measures: Sequence[Measure]) -> Calla
     squares = [f * f for f in rewards] if first.kind == "variance" else []
     system = LongRun(generator, [*rewards, *squares], exactly(discount))
 
+    solve = {"variance": system.variance, "tavc": system.variance_constant}.get(first.kind, system.mean)
+    scale = first.all_time if isinstance(first, Discounted) else 1.0
+    # A dtmc's discount is rounded as a logarithm, so a large one keeps fewer digits.
+    rounding = LAST_DIGITS * (1 + first.horizon.discount * (not generator.model.continuous))
+
     def answer(measure: Measure, f: Polynomial) -> Answer:
-        exact = system.variance_constant(f) if measure.kind == "tavc" else system.mean(f)
-        if measure.kind == "variance":
-            exact = system.mean(f * f) - exact**2
-        value = float(exact) * (measure.all_time if isinstance(measure, Discounted) else 1)
-        # A discount is rounded as a logarithm, so a large one keeps fewer digits.
-        error = LAST_DIGITS * abs(value) * (1 + measure.horizon.discount * (not generator.model.continuous))
+        exact, error = solve(f)
         complement = float(1 - exact) if _is_chance(measure) else None
-        return Answer(value, error + _LEAST * bool(exact), system.equations, complement)
+        if complement is not None and error > _USABLE * abs(complement):
+            raise NotClosed
+        error += rounding * abs(exact) + _LEAST * bool(exact)
+        return Answer(float(exact) * scale, error * scale, system.equations, complement)
 
     found = {measure: answer(measure, f) for measure, f in zip(measures, rewards, strict=True)}
     return lambda: found

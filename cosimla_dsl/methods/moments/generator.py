@@ -34,7 +34,7 @@ class Generator:
         ends = enumerate(map(domain, model.variables))
         self.ranges = {variable: Range(low, high, high - low < phase_size) for variable, (low, high) in ends}
         self.box: Ranges = self.ranges  # the chain stays in it
-        self.stable: dict[int, bool] = {}  # whether the moments up to each degree converge, where that has been asked
+        self.uncertainties: dict[int, float] = {}  # what `stability` has found, by degree
         self._of_rules = Expander(self.ranges)
         self.expand = Expander(self.ranges, self._flow)
         self._images: dict[Monomial, Polynomial] = {}
@@ -53,7 +53,7 @@ class Generator:
 
     def image(self, monomial: Monomial) -> Polynomial:
         if monomial not in self._images:
-            jumps = dict.fromkeys(jump for variable, _ in monomial for jump in self._changing[variable])
+            jumps = dict.fromkeys(jump for variable, _ in monomial for jump in self.changing[variable])
             self._images[monomial] = Polynomial.sum(self.effect(jump, monomial) for jump in jumps)
         return self._images[monomial]
 
@@ -91,7 +91,7 @@ class Generator:
         return value_of(monomial, self.start, self.ranges)
 
     @cached_property
-    def _changing(self) -> defaultdict[int, list[Jump]]:
+    def changing(self) -> defaultdict[int, list[Jump]]:
         """The jumps that change each variable."""
         changing = defaultdict(list)
         for jump in self.jumps:

@@ -27,37 +27,53 @@ from cosimla_dsl.methods.moments.validity import growing, unbounded_in
 from cosimla_dsl.work import charge
 
 _FLOP_WORK = 0.1
+_LONG_DECIMAL = 10**12  # a coefficient with a larger denominator was hardly typed, but computed and rounded
+_ROUNDING = 2.0**-51  # of such a coefficient
+_MOST_UNCERTAINTY = 1e-3  # with more, the chain that was meant may be critical
 
 
-def is_stable(generator: Generator, degree: int) -> bool:
-    """Whether the moments up to this degree in the unbounded variables are shown to converge."""
-    if degree not in generator.stable:
-        generator.stable[degree] = False
+def uncertainty(generator: Generator, degree: int) -> float:
+    """How far rounded rates may move the long-run moments up to this degree in the unbounded variables, as a share.
+
+    It raises `NotClosed` unless they are shown to converge.
+    """
+    if degree not in generator.uncertainties:
+        generator.uncertainties[degree] = math.inf
         with suppress(NotClosed):
-            _require_stable(generator, degree)
-            generator.stable[degree] = True
-    return generator.stable[degree]
+            generator.uncertainties[degree] = _uncertainty(generator, max(degree, 1))
+    if not generator.uncertainties[degree] < _MOST_UNCERTAINTY:
+        raise NotClosed
+    return generator.uncertainties[degree]
 
 
-def _require_stable(generator: Generator, degree: int) -> None:
+def _uncertainty(generator: Generator, degree: int) -> float:
+    """The share of the drift of V that rounding may have made, as in a rate of 0.3333333333333333 less a third."""
     box = generator.box
     if not (unbounded := unbounded_in(box)):
-        return
+        return 0.0
     if any(box[variable].low == -math.inf for variable in unbounded):
         raise NotClosed
     large = {jump for jump in generator.jumps if _is_large(jump, unbounded)}
     parts = defaultdict(list)
     for jump in generator.jumps:
         for changed, cause, slope in _slopes(generator, jump, unbounded):
-            parts[changed, cause].append(slope if jump in large else slope * max(degree, 1))
+            parts[changed, cause].append(slope if jump in large else slope * degree)
     drift = {pair: largest(Polynomial.sum(slopes), box) for pair, slopes in parts.items()}
-    weights = _lyapunov_weights(drift, sorted(unbounded))
-    for jump in large:
-        rises = defaultdict(list)
+    weights, falls = _lyapunov_weights(drift, sorted(unbounded))
+    doubts = dict.fromkeys(unbounded, 0.0)
+    for jump in generator.jumps:
+        slopes = defaultdict(list)
         for changed, cause, slope in _slopes(generator, jump, unbounded):
-            rises[cause].append(slope * weights[changed])
-        if not all(is_nonnegative(-Polynomial.sum(each), box) for each in rises.values()):
-            raise NotClosed
+            slopes[cause].append((slope, weights[changed]))
+        for cause, own in slopes.items():
+            is_rounded = any(each.denominator > _LONG_DECIMAL for slope, _ in own for each in slope.terms.values())
+            if not (is_rounded or jump in large):
+                continue
+            rise = Polynomial.sum(slope * weight for slope, weight in own)
+            if jump in large and not is_nonnegative(-rise, box):
+                raise NotClosed
+            doubts[cause] += is_rounded * _ROUNDING * float(max(largest(rise, box), largest(-rise, box)))
+    return degree**2 * max(doubts[cause] / float(falls[cause]) for cause in unbounded)
 
 
 def _is_large(jump: Jump, unbounded: set[int]) -> bool:
@@ -83,8 +99,10 @@ def _slopes(generator: Generator, jump: Jump, unbounded: set[int]) -> Iterator[t
             yield changed, cause, drift.by_power(cause)[1]
 
 
-def _lyapunov_weights(drift: Mapping[tuple[int, int], Rational | float], variables: list[int]) -> dict[int, Fraction]:
-    """Weights c > 0 with c·drift < 0. They are found in floating point, and checked exactly."""
+def _lyapunov_weights(
+    drift: Mapping[tuple[int, int], Rational | float], variables: list[int]
+) -> tuple[dict[int, Fraction], dict[int, Fraction]]:
+    """Weights c > 0, and −c·drift > 0. They are found in floating point, and checked exactly."""
     place = {variable: k for k, variable in enumerate(variables)}
     charge(_FLOP_WORK * len(variables) ** 3)
     matrix = np.zeros((len(variables), len(variables)))
@@ -97,9 +115,9 @@ def _lyapunov_weights(drift: Mapping[tuple[int, int], Rational | float], variabl
     if not ((found > 0) & np.isfinite(found)).all():
         raise NotClosed
     weights = dict(zip(variables, map(Fraction, found.tolist()), strict=True))
-    rises = dict.fromkeys(variables, Fraction(0))
+    falls = dict.fromkeys(variables, Fraction(0))
     for (changed, cause), slope in drift.items():
-        rises[cause] += weights[changed] * Fraction(slope)
-    if max(rises.values()) >= 0:
+        falls[cause] -= weights[changed] * Fraction(slope)
+    if min(falls.values()) <= 0:
         raise NotClosed
-    return weights
+    return weights, falls

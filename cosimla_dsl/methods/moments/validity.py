@@ -122,14 +122,14 @@ def _conserved_caps(jumps: Sequence[Jump], box: Ranges, start: Mapping[int, int]
             kept.remove(dropped)
             pending += touching[dropped]
 
-    network = _networks(kept, touching)
+    network = networks(kept, touching)
     totals = Counter[int]()
     for variable in kept:
         totals[network[variable]] += start[variable] - int(box[variable].low)
     return {variable: int(box[variable].low) + totals[network[variable]] for variable in kept}
 
 
-def _networks(variables: set[int], touching: Mapping[int, Sequence[Jump]]) -> dict[int, int]:
+def networks(variables: set[int], touching: Mapping[int, Sequence[Jump]]) -> dict[int, int]:
     """For each variable, the first of those to which jumps connect it."""
     network: dict[int, int] = {}
     for first in sorted(variables):
