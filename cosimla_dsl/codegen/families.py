@@ -30,7 +30,9 @@ class Family:
     leaves: int
 
 
-class _Factor(NamedTuple):
+class Factor(NamedTuple):
+    """One part of a rule's guard or weight."""
+
     role: Op  # AND for a condition of the guard; MUL or DIV in the weight
     expr: Expr
 
@@ -38,12 +40,12 @@ class _Factor(NamedTuple):
 def find_families(model: ir.Model, flows: Sequence[FlowRange], kept_rows: KeptRows) -> list[Family]:
     """Find the families, and add kept rows for each one's tree of own weights g_i(x)."""
 
-    def key(factor: _Factor) -> tuple[Op, int]:
+    def key(factor: Factor) -> tuple[Op, int]:
         return factor.role, kept_rows.numbering.of(factor.expr)
 
     families = []
     for members in _instances(model, flows):
-        factors = [_factors(model.rules[number]) for number in members]
+        factors = [factors_of(model.rules[number]) for number in members]
         shared = []
         for factor in tuple(factors[0]):
             if factor.expr not in kept_rows.constants and all(key(factor) in map(key, each) for each in factors):
@@ -68,40 +70,40 @@ def _instances(model: ir.Model, flows: Sequence[FlowRange]) -> Iterator[range]:
             yield range(numbers[0], numbers[-1] + 1)
 
 
-def _factors(rule: ir.Rule) -> list[_Factor]:
+def factors_of(rule: ir.Rule) -> list[Factor]:
     """Split a rule's guard into conditions, and its weight into multipliers and divisors."""
 
-    def conditions(guard: Expr) -> list[_Factor]:
+    def conditions(guard: Expr) -> list[Factor]:
         if isinstance(guard, Call) and guard.op is Op.AND and len(guard.args) <= FAN:  # a longer one is kept whole
             return [factor for part in guard.args for factor in conditions(part)]
-        return [_Factor(Op.AND, guard)]
+        return [Factor(Op.AND, guard)]
 
-    def multipliers(weight: Expr) -> list[_Factor]:
+    def multipliers(weight: Expr) -> list[Factor]:
         match weight:
             case Call(op=Op.MUL, args=(left, right)):
                 return multipliers(left) + multipliers(right)
             case Call(op=Op.DIV, args=(top, bottom)):
-                return [*multipliers(top), _Factor(Op.DIV, bottom)]
-        return [_Factor(Op.MUL, weight)]
+                return [*multipliers(top), Factor(Op.DIV, bottom)]
+        return [Factor(Op.MUL, weight)]
 
     return conditions(rule.guard) + multipliers(rule.weight)
 
 
-def _product(first: Expr, factors: Sequence[_Factor]) -> Expr:
+def _product(first: Expr, factors: Sequence[Factor]) -> Expr:
     """Multiply `first` by these factors. A condition counts as 0 or 1."""
     for role, expr in factors:
         first = Call(Type.REAL, Op.DIV, (first, expr)) if role is Op.DIV else times(first, expr)
     return first
 
 
-def _own_weight(factors: Sequence[_Factor]) -> Expr:
+def _own_weight(factors: Sequence[Factor]) -> Expr:
     """A member's own weight g_i(x), from the factors that it does not share. A negative one is a fault."""
     guard = Call(Type.BOOL, Op.AND, (TRUE, *(factor.expr for factor in factors if factor.role is Op.AND)))
     weight = _product(ONE, [factor for factor in factors if factor.role is not Op.AND])
     return when(guard, ir.Require(Type.REAL, Call(Type.BOOL, Op.GE, (weight, ZERO)), weight, "a negative weight"))
 
 
-def _family(members: range, shared: Sequence[_Factor], own: Sequence[Expr], kept_rows: KeptRows) -> Family:
+def _family(members: range, shared: Sequence[Factor], own: Sequence[Expr], kept_rows: KeptRows) -> Family:
     """Build a family's tree and its pooled weight.
 
     All factors are computed, enabled or not. So wherever a member's weight has a fault, the pooled weight has one too.

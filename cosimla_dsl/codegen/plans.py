@@ -39,6 +39,21 @@ class Planner:
     stores: list[int]  # the formula of each kept row
     weights: list[int]  # the formula of each pooled weight
 
+    @property
+    def no_shift(self) -> Shift:
+        """A shift that always applies, and changes nothing."""
+        return self.formulas.layout.state, ir.INT_MIN, ir.INT_MAX, _ADD, 0, 0
+
+    @property
+    def barred_shift(self) -> Shift:
+        """A shift that never applies."""
+        return self.formulas.layout.state, ir.INT_MAX, ir.INT_MIN, _ADD, 0, 0
+
+    def shifts(self, rule: ir.Rule, updates: list[ir.Update]) -> list[Shift] | None:
+        """A rule's merged updates as shifts; or None if it draws, or if some update cannot be one."""
+        shifts = [shift for shift in map(self._shift, updates) if shift]
+        return shifts if len(shifts) == len(updates) and not rule.draws else None
+
     def table(self, rules: Sequence[ir.Rule], updates: Sequence[list[ir.Update]], has_derivatives: bool) -> Ints:
         """The array `Tables.plans`, from each rule's merged updates.
 
@@ -49,13 +64,12 @@ class Planner:
         shift_room = max(len(plan.shifts or ()) for plan in plans)
         store_room = _room(plan.stores for plan in plans)
         weight_room = max(_room(plan.weights for plan in plans), GROUP)  # one group is always copied
-        no_shift = self.formulas.layout.state, ir.INT_MIN, ir.INT_MAX, _ADD, 0, 0
         length = PLAN.length + SHIFT.length * shift_room + store_room + weight_room
         words = [shift_room, store_room, length]
         for plan in plans:
             words += plan.shifts is not None, plan.is_queued, len(plan.stores), len(plan.weights)
             shifts = plan.shifts or []
-            for shift in shifts + [no_shift] * (shift_room - len(shifts)):
+            for shift in shifts + [self.no_shift] * (shift_room - len(shifts)):
                 words += shift
             words += plan.stores + [0] * (store_room - len(plan.stores))
             words += plan.weights + [0] * (weight_room - len(plan.weights))
@@ -68,11 +82,10 @@ class Planner:
         rows, rules = _short_union(self.refreshers, changed), _short_union(self.readers, changed)
         if rows is None or rules is None:
             return _Plan()
-        shifts = [shift for shift in map(self._shift, updates) if shift]
-        is_shifted = not rule.draws and len(updates) == len(shifts) <= _MOST_SHIFTS
+        shifts = self.shifts(rule, updates)
         stores = [self.stores[row] for row in rows]
         weights = [self.weights[number] + (number << RULE_BIT) for number in rules]
-        return _Plan(shifts if is_shifted else None, True, stores, weights)
+        return _Plan(shifts if len(shifts or ()) <= _MOST_SHIFTS else None, True, stores, weights)
 
     def _shift(self, update: ir.Update) -> Shift | None:
         """The update as a row of SHIFT; or None if it is not constant, or always leaves the variable's range."""

@@ -83,6 +83,11 @@ class Program:
         return bool(self.timetable.size)
 
     @property
+    def is_network(self) -> bool:
+        """Whether the step of `runtime.network` takes the place of the general one."""
+        return bool(len(self.tables.network.starts))
+
+    @property
     def path_width(self) -> int:
         """How many numbers a path needs to go on: its state, and then the record of its clocks."""
         return self.width + self.timetable.record

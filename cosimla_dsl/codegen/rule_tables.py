@@ -13,6 +13,7 @@ from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.families import Family
 from cosimla_dsl.codegen.formulas import Formulas
 from cosimla_dsl.codegen.kept import KeptRows
+from cosimla_dsl.codegen.network import NO_NETWORK, network_of
 from cosimla_dsl.codegen.plans import Planner
 from cosimla_dsl.codegen.sums import ONE, ZERO, when
 from cosimla_dsl.codegen.tally import FlowRange
@@ -83,6 +84,7 @@ def rule_tables(
         for index, (variable, key) in enumerate(zip(model.variables, multipliers(len(model.variables)), strict=True))
     ]
     planner = Planner(formulas, variables, refreshers, readers, stores, pooled)
+    needs_general_step = params or flows or tilted or families or model.has_clocks
     return Tables(
         weights=_array(weights),
         pooled=_array(pooled),
@@ -102,6 +104,7 @@ def rule_tables(
         variables=_array(variables).reshape(-1, VARIABLE.length),
         flow_ranges=_array(flows),
         plans=planner.table(rules, rule_updates, bool(params)),
+        network=NO_NETWORK if needs_general_step else network_of(model, rule_updates, planner),
     )
 
 

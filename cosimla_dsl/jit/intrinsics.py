@@ -121,6 +121,20 @@ def descend_four(nodes: Any, targets: Any, trees: Any, size: int) -> None:
     raise TypeError("only kernels can call this")
 
 
+def sum_eight(values: Any) -> float:
+    """The sum of `values[j]` for j < 8, added in vector registers in a fixed order."""
+    raise TypeError("only kernels can call this")
+
+
+def descend_wide(nodes: Any, targets: Any, trees: Any, size: int) -> None:
+    """`descend_four` for trees in which the children of node n are 8n to 8n + 7.
+
+    With the children laid end to end, go to the last positive one that starts at or before the target, or else to the
+    first. Subtract its start from the target.
+    """
+    raise TypeError("only kernels can call this")
+
+
 def atomic_max(array: Any, index: int, value: int) -> int:
     """Raise an integer that threads share to at least this value, and return what it was. It is a full barrier."""
     raise TypeError("only kernels can call this")

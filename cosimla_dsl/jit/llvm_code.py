@@ -116,6 +116,8 @@ OPERATIONS: dict[Callable[..., Any], tuple[Callable[..., Any], Callable[..., Any
     intrinsics.sum_diagonals: (_on_arrays(4), vector_code.sum_diagonals),
     intrinsics.add_to_four: (_on_arrays(2), vector_code.add_to_four),
     intrinsics.descend_four: (_on_arrays(3), vector_code.descend_four),
+    intrinsics.sum_eight: (lambda array: signature(_F, array), vector_code.sum_eight),
+    intrinsics.descend_wide: (_on_arrays(3), vector_code.descend_wide),
     intrinsics.atomic_max: (lambda array, *_: signature(_I, array, _I, _I), _atomic_max),
     # Numba has these three as Python functions, which only its whole compiler could call.
     int: (_fixed(_I, _I), lambda _, converted: converted),

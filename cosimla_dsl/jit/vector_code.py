@@ -1,5 +1,6 @@
 """The LLVM code behind the `intrinsics` that work on vectors, where LLVM would not find it by itself."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import binding, ir
@@ -9,6 +10,7 @@ from cosimla_dsl.jit import pointers
 from cosimla_dsl.jit.scalar_code import INT, INT32, REAL, external
 
 _FOUR_INTS, _FOUR_REALS = ir.VectorType(INT, 4), ir.VectorType(REAL, 4)
+_EIGHT_REALS = ir.VectorType(REAL, 8)
 _FIRST = INT(0)
 
 
@@ -76,3 +78,37 @@ def descend_four(builder: Any, nodes: Any, targets: Any, trees: Any, size: Any) 
     goes_right = builder.fcmp_ordered(">=", target, lefts)
     _store(builder, builder.add(builder.add(node, node), builder.zext(goes_right, _FOUR_INTS)), nodes)
     _store(builder, builder.select(goes_right, builder.fsub(target, lefts), target), targets)
+
+
+def _shuffled(builder: Any, first: Any, second: Any, places: Sequence[int]) -> Any:
+    """The entries at these places of two vectors that are laid end to end."""
+    return builder.shuffle_vector(first, second, ir.VectorType(INT32, len(places))(list(places)))
+
+
+def sum_eight(builder: Any, values: Any) -> Any:
+    sums = _load(builder, _EIGHT_REALS, values)
+    for half in (4, 2, 1):
+        sums = builder.fadd(*(_shuffled(builder, sums, sums, range(first, first + half)) for first in (0, half)))
+    return builder.extract_element(sums, _FIRST)
+
+
+def _transposed(builder: Any, rows: Sequence[Any]) -> list[Any]:
+    """The columns of a matrix of 4 by 4."""
+    upper, lower = ([_shuffled(builder, *pair, (k, k + 4, k + 2, k + 6)) for k in (0, 1)] for pair in (rows[:2], rows[2:]))
+    return [_shuffled(builder, upper[k], lower[k], (j, j + 1, j + 4, j + 5)) for j in (0, 2) for k in (0, 1)]
+
+
+def descend_wide(builder: Any, nodes: Any, targets: Any, trees: Any, size: Any) -> None:
+    starts = [builder.add(builder.mul(j, size), builder.shl(_entry(builder, nodes, j), INT(3))) for j in map(INT, range(4))]
+    weights = []  # by child: its weight in each tree
+    for half in (INT(0), INT(4)):
+        weights += _transposed(builder, [_load(builder, _FOUR_REALS, trees, builder.add(at, half)) for at in starts])
+    zero, chosen = _FOUR_REALS(None), _FOUR_INTS(None)
+    rest = beyond = _load(builder, _FOUR_REALS, targets)
+    for child in range(1, 8):
+        beyond = builder.fsub(beyond, weights[child - 1])
+        is_reached = builder.fcmp_ordered(">=", beyond, zero)
+        goes_there = builder.and_(is_reached, builder.fcmp_ordered(">", weights[child], zero))
+        chosen, rest = builder.select(goes_there, _FOUR_INTS(child), chosen), builder.select(goes_there, beyond, rest)
+    _store(builder, builder.add(builder.shl(_load(builder, _FOUR_INTS, nodes), _FOUR_INTS(3)), chosen), nodes)
+    _store(builder, rest, targets)

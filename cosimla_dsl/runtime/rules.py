@@ -51,6 +51,14 @@ class Code(NamedTuple):
     operands: Ints
 
 
+class Network(NamedTuple):
+    """The tables that `runtime.network` describes. They are empty for a model that does not take its step."""
+
+    starts: Ints  # by kind of list, and then by rule: where its list starts in `entries`
+    entries: Ints
+    products: Ints  # a PRODUCT for each rule
+
+
 class Tables(NamedTuple):
     """A model's rules as arrays. Lists are stored end to end: rule r has those from `starts[r]` to `starts[r + 1]`.
 
@@ -76,6 +84,7 @@ class Tables(NamedTuple):
     variables: Ints  # rows of VARIABLE
     flow_ranges: Ints  # rows of FLOW
     plans: Ints  # what `runtime.stepper` can do for each rule without a branch
+    network: Network
 
 
 class Rules(NamedTuple):

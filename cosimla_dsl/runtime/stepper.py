@@ -82,16 +82,21 @@ def _fire_others(rules: Rules, scratch: Scratch, lanes: Ints, count: int) -> int
 
 
 @inline
+def queue_tasks(queue: Ints, tasks: Ints, length: int, i: int) -> int:
+    """Copy `length` tasks to the queue, for lane i, and return that length. Whole groups are read and written."""
+    add_to_four(queue, tasks, i << LANE_BIT)  # even if there are none: the next lane's overwrite the padding
+    for first in range(GROUP, length, GROUP):
+        add_to_four(offset(queue, first), offset(tasks, first), i << LANE_BIT)
+    return length
+
+
+@inline
 def _enqueue(scratch: Scratch, lengths: Ints, lists: Ints, count: int) -> int:
     """Queue one list of each lane's plan, and return how many tasks that makes."""
     queued = 0
     for i in range(count):
         plan = scratch.plans[i]
-        queue, tasks = offset(scratch.queue, queued), offset(lists, plan)
-        add_to_four(queue, tasks, i << LANE_BIT)  # even if there are none: the next lane's overwrite the padding
-        for first in range(GROUP, lengths[plan], GROUP):
-            add_to_four(offset(queue, first), offset(tasks, first), i << LANE_BIT)
-        queued += lengths[plan]
+        queued += queue_tasks(offset(scratch.queue, queued), offset(lists, plan), lengths[plan], i)
     return queued
 
 

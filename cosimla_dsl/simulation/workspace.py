@@ -7,7 +7,7 @@ import numpy as np
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir import State
-from cosimla_dsl.runtime import events, lane_draws, lanes, random, stepper, suspension
+from cosimla_dsl.runtime import events, lane_draws, lanes, network, random, stepper, suspension
 from cosimla_dsl.runtime.agenda import USAGE, Clocks
 from cosimla_dsl.runtime.assembler import Conditions, Lister
 from cosimla_dsl.runtime.draws import CURSOR
@@ -48,26 +48,23 @@ class Workspace:
     def __init__(self, program: Program, lanes_used: int = 1) -> None:
         self.program, self.rules = program, program.rules()
         tables = program.tables
-        # Rows start on cache lines: a vector that straddles two takes several times as long.
-        words = program.layout.end + program.spare_rows * STRIDE
-        memory = np.zeros(words + _CACHE_LINE // 8, np.int64)
-        skipped = -memory.ctypes.data % _CACHE_LINE // 8
-        self.lanes = memory[skipped : skipped + words]
+        self.lanes = _aligned_words(program.layout.end + program.spare_rows * STRIDE)
         if any(program.moment):
             piece, time = program.moment
             self.lanes[lanes.PIECE : lanes.PIECE + LANES] = piece
             self.lanes.view(np.float64)[lanes.ELAPSED : lanes.ELAPSED + LANES] = time
         formulas = len(tables.arguments) + len(program.timetable.arguments) + self.rules.size + FAN
+        tasks = int(np.diff(tables.network.starts).max(initial=stepper.MOST_TASKS))  # of one lane
         self.scratch = Scratch(
-            trees=np.zeros(self.rules.tree_size * lanes_used),
+            trees=_aligned_words(self.rules.tree_size * (lanes_used + network.TOGETHER - 1)).view(np.float64),
             nodes=np.zeros(LANES, np.int64),
             targets=np.zeros(LANES),
             rules=np.zeros(LANES, np.int64),
             plans=np.zeros(LANES, np.int64),
             shifted=np.zeros(LANES, np.int64),
-            values=np.zeros(max(formulas, lanes_used * stepper.MOST_TASKS)),
+            values=np.zeros(max(formulas, lanes_used * tasks)),
             changes=np.zeros(CHANGE.length * len(tables.updates), np.int64),
-            queue=np.empty(LANES * stepper.MOST_TASKS, np.int64),
+            queue=np.empty(LANES * tasks + stepper.GROUP, np.int64),
             blame=np.zeros(BLAME.length, np.int64),
         )
         self.scratch.blame[BLAME.rule] = -1
@@ -133,7 +130,8 @@ class Workspace:
             for place, law in enumerate(self.program.called_laws, lanes.SAMPLERS):
                 self.lanes[place] = lane_draws.SAMPLER_OF[law].address
         else:
-            generated, address = Code(0, self.lanes), 0 if self.program.has_clocks else stepper.step.address
+            step = network.step if self.program.is_network else stepper.step
+            generated, address = Code(0, self.lanes), 0 if self.program.has_clocks else step.address
         lister, clocks = list_successors.address, self._clocks(stepping, bool(generated.address))
         return Engine(self.rules, self.scratch, self.lanes, generated, address, lister, self.exit_probe(), clocks)
 
@@ -169,6 +167,13 @@ class Workspace:
         if rule >= 0:
             fault.rule, fault.drawn = rule, column(layout.drawn, layout.state)[:made]
         return fault
+
+
+def _aligned_words(count: int) -> Ints:
+    """Zeros that start on a cache line: a vector that straddles two takes several times as long."""
+    memory = np.zeros(count + _CACHE_LINE // 8, np.int64)
+    skipped = -memory.ctypes.data % _CACHE_LINE // 8
+    return memory[skipped : skipped + count]
 
 
 def vectorised(program: Program, general: bool = False) -> bool:
