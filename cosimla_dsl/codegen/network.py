@@ -26,7 +26,7 @@ def network_of(model: ir.Model, updates: Sequence[list[ir.Update]], planner: Pla
     if not _suits(model, updates, planner):
         return NO_NETWORK
     constants, state = planner.formulas.constants, planner.formulas.layout.state
-    products = [None if rule.thinning else product_of(rule, model.variables, constants) for rule in model.rules]
+    products = [product_of(rule, model.variables, constants) for rule in model.rules]
     moves = [*updates, []]  # the last is for a lane that stays where it is
     readers = [_union(planner.readers, move) for move in moves]
 

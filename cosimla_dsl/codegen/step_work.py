@@ -31,6 +31,7 @@ _FORMULA_CALL = 3.0  # finding a formula's code, and storing its value
 _VECTOR_STEP = 5.0  # a vectorised step with no rule: its random number, its time and its signal
 _VECTOR_CHOICE = 0.25  # weighing one rule against the others in a vectorised step, or making one update there
 _GENERAL_STEP = 21.0  # a general step that changes nothing
+_NETWORK_SHARE = 0.75  # of a general step's work, when a network's step takes its place
 _VARIABLE_CHANGE = 10.0  # setting one variable in a general step
 _TREE_LEVEL = 1.4  # one level of a binary tree, on the way down or up
 _FAMILY_LEVEL = 10.0  # one level of a family's tree, on the way down
@@ -92,7 +93,8 @@ def general_work(tables: Tables, works: Floats, tally_work: float, channels: int
     picking = sum(_FAMILY_LEVEL * count * math.log(count, FAN) for count in leaves[leaves > 0])
     firing = _VARIABLE_CHANGE * len(changed) + _GENERAL_DRAW * len(tables.draws) + works[tables.arguments].sum()
     every_step = _GENERAL_STEP + climb + tally_work + works[tables.tilts].sum()
-    return math.ceil(every_step + (picking + firing + weighing) / max(rules, 1))
+    share = _NETWORK_SHARE if len(tables.network.starts) else 1.0
+    return math.ceil(share * (every_step + (picking + firing + weighing) / max(rules, 1)))
 
 
 def restart_work(tables: Tables, works: Floats, channels: int) -> float:

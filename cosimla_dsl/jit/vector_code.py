@@ -94,12 +94,16 @@ def sum_eight(builder: Any, values: Any) -> Any:
 
 def _transposed(builder: Any, rows: Sequence[Any]) -> list[Any]:
     """The columns of a matrix of 4 by 4."""
-    upper, lower = ([_shuffled(builder, *pair, (k, k + 4, k + 2, k + 6)) for k in (0, 1)] for pair in (rows[:2], rows[2:]))
+    upper, lower = (
+        [_shuffled(builder, *pair, (k, k + 4, k + 2, k + 6)) for k in (0, 1)] for pair in (rows[:2], rows[2:])
+    )
     return [_shuffled(builder, upper[k], lower[k], (j, j + 1, j + 4, j + 5)) for j in (0, 2) for k in (0, 1)]
 
 
 def descend_wide(builder: Any, nodes: Any, targets: Any, trees: Any, size: Any) -> None:
-    starts = [builder.add(builder.mul(j, size), builder.shl(_entry(builder, nodes, j), INT(3))) for j in map(INT, range(4))]
+    starts = [
+        builder.add(builder.mul(j, size), builder.shl(_entry(builder, nodes, j), INT(3))) for j in map(INT, range(4))
+    ]
     weights = []  # by child: its weight in each tree
     for half in (INT(0), INT(4)):
         weights += _transposed(builder, [_load(builder, _FOUR_REALS, trees, builder.add(at, half)) for at in starts])

@@ -1,5 +1,6 @@
 """One thread's memory for running a program's kernels."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,7 @@ from cosimla_dsl.runtime.sampler import Engine
 from cosimla_dsl.runtime.successors import Successors, list_successors
 
 # The general step gains nothing from more lanes than this. Each has a tree of the rules to keep in the fastest cache,
-# so with many rules it takes half as many.
+# so with many rules it takes half as many. A network uses only a part of each tree.
 _GENERAL_LANES, _MANY_RULES = 32, 64
 _CACHE_LINE = 64  # bytes
 USUAL_CUT = 1e-20  # a draw's tail ends at this share of its mode, far below the rounding of their sum
@@ -55,8 +56,9 @@ class Workspace:
             self.lanes.view(np.float64)[lanes.ELAPSED : lanes.ELAPSED + LANES] = time
         formulas = len(tables.arguments) + len(program.timetable.arguments) + self.rules.size + FAN
         tasks = int(np.diff(tables.network.starts).max(initial=stepper.MOST_TASKS))  # of one lane
+        trees = network.TOGETHER * math.ceil(lanes_used / network.TOGETHER) if program.is_network else lanes_used
         self.scratch = Scratch(
-            trees=_aligned_words(self.rules.tree_size * (lanes_used + network.TOGETHER - 1)).view(np.float64),
+            trees=_aligned_words(self.rules.tree_size * trees).view(np.float64),
             nodes=np.zeros(LANES, np.int64),
             targets=np.zeros(LANES),
             rules=np.zeros(LANES, np.int64),
@@ -185,4 +187,5 @@ def lanes_for(program: Program, general: bool = False) -> int:
     """Return the number of lanes at which the step is fastest."""
     if vectorised(program, general):
         return LANES
-    return _GENERAL_LANES // 2 if len(program.tables.weights) > _MANY_RULES else _GENERAL_LANES
+    has_large_trees = len(program.tables.weights) > _MANY_RULES and not program.is_network
+    return _GENERAL_LANES // 2 if has_large_trees else _GENERAL_LANES

@@ -15,7 +15,7 @@ from cosimla_dsl.arrays import Ints
 from cosimla_dsl.inference.moments import PowerSums
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.transient.paths import BatchSetup, IndependentPaths
+from cosimla_dsl.methods.transient.paths import BatchSetup, IndependentPaths, even_share
 from cosimla_dsl.runtime.lanes import LANES
 from cosimla_dsl.simulation.budget import SECOND
 from cosimla_dsl.simulation.wall_clock import WallClock
@@ -71,7 +71,7 @@ class CoursePaths(IndependentPaths):
         """Simulate `count` more paths after the `first` so many, and yield the sums of each batch."""
         context = self.context
         largest = max(min(_BATCH_WORK / self.path_work, _BATCH_NUMBERS / len(self._course.columns)), LANES)
-        size = math.ceil(count / (2 * math.ceil(count / largest / 2)))  # an even number of batches, for two cores
+        size = even_share(count, largest)
         seconds = context.budget.clock.left_with_patience if first else math.inf
         batches = [
             CourseBatch(context.streams.named("course", first + done), min(size, count - done), seconds)

@@ -32,7 +32,7 @@ from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation import faults
 from cosimla_dsl.simulation.accumulators import add_by_key
-from cosimla_dsl.simulation.budget import LEAST_PATH_LIMIT, SECOND
+from cosimla_dsl.simulation.budget import CORES, LEAST_PATH_LIMIT, SECOND
 from cosimla_dsl.simulation.bundle import PathBundle, Timekeeping
 from cosimla_dsl.simulation.wall_clock import WallClock
 from cosimla_dsl.simulation.workspace import KernelFault
@@ -44,6 +44,8 @@ _FEWEST_PATH_UNITS = 32  # fewer units say too little of a skew
 _FIRST_PILOT, _LARGEST_PILOT, _TIMED_PILOT_STEPS, _TIMED_PILOT_PARTS = 16, 2048, 1 << 22, 16
 _SPARE_PARTS = 64  # paths are *long* if the first pilot run would take more than one part in so many of the budget
 _LONG_BATCH = 16  # long paths in a batch, if the budget allows. With fewer, idle lanes cost more than the others
+_WIDEST_VECTOR = 8  # lanes. Those beyond a multiple of it move one at a time, at up to ten times the cost
+_FEWEST_IN_BATCH = 4 * lanes.LANES  # no limit makes a batch smaller, since its lanes would often stand empty
 _BATCH_STEPS, _BATCH_NUMBERS = 1 << 23, 1 << 18  # the most steps in a batch, and the most paths times columns
 # A path to a deadline draws its holding times too, and integrates each column. As measured, that adds at most this
 # share to a short step, and this work to a long one.
@@ -136,6 +138,12 @@ def _read(setup: BatchSetup, bundle: PathBundle, cells: Ints, run_to: Callable[[
             places = table.add(np.column_stack([cells[begun] % SECTIONS, labels.view(np.int64)]))
             visits[number] = table.vectors, np.bincount(places).astype(float)
     return BatchSums(sums, visits, bundle.steps + len(cells), len(cells))
+
+
+def even_share(count: int, largest: float) -> int:
+    """The size of the fewest batches, of at most `largest` units, that give each core an equal part of `count`."""
+    rounds = max(math.ceil(count / (CORES * int(largest))), 1)
+    return math.ceil(count / (CORES * rounds))
 
 
 def thinned_exits(evidence: Evidence[IndependentPaths, TransientSolution]) -> ErrorTerm | None:
@@ -233,10 +241,9 @@ class IndependentPaths(TransientMethod):
 
     def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
         done, wanted = int(self.counts[0]), int(counts[0])
-        size = max(int(min(self._largest_batch, (wanted - done + 1) // 2)), 1)  # two batches at least, for two cores
-        if self.has_long_paths:
-            wanted = max(wanted, done + self._long_round) if wanted > done else done
-            size = max(min(int(self._largest_batch), (wanted - done + 1) // 2), FEWEST_LONG_PATHS)
+        if self.has_long_paths or (self.paths_in_unit == 1 and self.costs[0] * _FEWEST_IN_BATCH > _BATCH_STEPS):
+            wanted = done + self._filling_lanes(wanted - done) if wanted > done else done
+        size = max(even_share(wanted - done, self._largest_batch), FEWEST_LONG_PATHS if self.has_long_paths else 1)
         cells = np.arange(CELLS + size) % CELLS  # each batch has a view of these
         batches = [Batch((*stream, k), cells[k % CELLS :][: min(size, wanted - k)]) for k in range(done, wanted, size)]
         batches = [batch._replace(seconds=self.context.budget.clock.left_with_grace) for batch in batches]
@@ -343,20 +350,20 @@ class IndependentPaths(TransientMethod):
             hint=[*more, "ask for a shorter time"],
         )
 
-    @property
-    def _long_round(self) -> int:
-        """How many long paths to run at once: a batch for each of two cores, as far as the budget pays for that."""
+    def _filling_lanes(self, count: int) -> int:
+        """Round a number of costly paths up to whole vectors of lanes on each core, as far as the budget pays."""
         budget, options, work = self.context.budget, self.context.options, self.step_work
         steps = min(budget.steps_left(work), budget.clock.left * SECOND / work / 2)
-        wanted = 2 * _LONG_BATCH if not options.paths else min(2 * _LONG_BATCH, options.paths - int(self.counts[0]))
-        return int(max(min(wanted, steps / self.costs[0]), 0))
+        full = CORES * max(_WIDEST_VECTOR * math.ceil(count / (CORES * _WIDEST_VECTOR)), _LONG_BATCH)
+        allowed = options.paths - int(self.counts[0]) if options.paths else math.inf
+        return max(int(min(full, allowed, steps / self.costs[0])), count)
 
     @property
     def _largest_batch(self) -> float:
         """The most units in a batch: few enough to stay in the cache, but not so few that lanes stand empty."""
         program = self.context.program
         numbers = program.width + program.layout.sum_count + program.timetable.record / _SPARSE_RECORD
-        return float(max(min(_BATCH_STEPS / self.costs[0], _BATCH_NUMBERS / numbers), 4 * lanes.LANES))
+        return float(max(min(_BATCH_STEPS / self.costs[0], _BATCH_NUMBERS / numbers), _FEWEST_IN_BATCH))
 
     def _run(self, batches: list[Batch]) -> list[BatchSums]:
         return list(self.context.pool.map(run_batch, self.setup, batches))
