@@ -4,16 +4,18 @@ pair's first member. Both are complex balanced, so their counts become independe
 its pilot runs and checks, but not compiling; the steady rate is from the difference of two run lengths.
 """
 
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from string import Template
 
 from speed_parts import ours, simulators
 from speed_parts.simulators import Network
-from speed_parts.table import Row, check, faster, number, step_rate
+from speed_parts.table import Row, check, faster, step_rate
 
 _LEVEL = 10  # the first count of each species, and its mean in the long run
-_SHORTEST_PEER = 400  # the least time that rebop simulates, which gives it 8 samples
+_MEMORY = 5  # each molecule changes at a rate of 1 or more, so the counts forget their past within this time
+_SHORTEST_PEER = 20 * _MEMORY  # the least time that rebop simulates
 
 # The means of a linear network that starts at their fixed point stay there.
 _CASCADE = Template("""ctmc cascade
@@ -21,7 +23,7 @@ state x[$size] in 0.. init 10
 rule make rate 10: x[1] += 1
 rule pass for i in 1..$size - 1 rate x[i]: x[i] -= 1, x[i + 1] += 1
 rule lose rate x[$size]: x[$size] -= 1
-query all = mean(sum(x) at 20)
+query last = mean(x[$size] at 20)
 """)
 # Every molecule is lost at the rate 1, so the start is forgotten long before the time 20.
 _BINDING = Template("""ctmc binding
@@ -38,16 +40,16 @@ def _species(size):
     return [f"x{i}" for i in range(size)]
 
 
-def _network(reactions, species):
+def _network(reactions, species, counted):
     """Under the Poisson law, a reaction of distinct reactants has its constant times their means as its mean rate."""
     total_rate = sum(constant * _LEVEL ** len(reactants) for constant, reactants, _ in reactions)
-    return Network(reactions, dict.fromkeys(species, _LEVEL), species, total_rate)
+    return Network(reactions, dict.fromkeys(species, _LEVEL), counted, total_rate, _MEMORY)
 
 
 def _cascade(size):
     x = _species(size)
     reactions = [(10.0, [], x[:1]), *((1.0, [a], [b]) for a, b in pairwise(x)), (1.0, x[-1:], [])]
-    return _CASCADE.substitute(size=size), _network(reactions, x)
+    return _CASCADE.substitute(size=size), _network(reactions, x, x[-1:])
 
 
 def _binding(size):
@@ -55,7 +57,7 @@ def _binding(size):
     reactions = [reaction for each in x for reaction in ((10.0, [], [each]), (1.0, [each], []))]
     for first, second, bound in (x[2 * i : 2 * i + 3] for i in range(pairs)):
         reactions += (0.2, [first, second], [bound]), (2.0, [bound], [first, second])
-    return _BINDING.substitute(size=size, pairs=pairs), _network(reactions, x)
+    return _BINDING.substitute(size=size, pairs=pairs), _network(reactions, x, x)
 
 
 def _rebop(network, settings):
@@ -67,26 +69,23 @@ def _rebop(network, settings):
     return max(runs, key=lambda run: run.step_rate)
 
 
+def _row(what, mine, other, least, faults, note=""):
+    target = faster(mine.step_rate / other.step_rate, least)
+    return Row(what, step_rate(mine), step_rate(other) + note, target, (mine, other), faults)
+
+
 def _rows(settings, build, size, steps):
     text, network = build(size)
-    what, truth = f"{build.__name__[1:]}, {size} species, {len(network.reactions)} rules", _LEVEL * size
-    solve = partial(ours.solve, text, estimator="simulation", steps=steps // 20 if settings.quick else steps)
-    short, one, two = solve(steps=steps // 40 if settings.quick else steps // 10), solve(), solve(threads=2)
-    peer = _rebop(network, settings)
-    steady = (one.steps - short.steps) / (one.seconds - short.seconds)
-    baseline, faults = f"{step_rate(peer)} ({peer.text})", check(truth, short, one, peer)
-    yield Row(
-        f"{what}: a whole solve",
-        step_rate(one),
-        baseline,
-        faster(one.step_rate / peer.step_rate, 4),
-        (one, peer),
-        faults,
-    )
-    yield Row("its steady rate", f"{number(steady / 1e6)} M steps/s", baseline, faster(steady / peer.step_rate, 4))
+    what, truth = f"{build.__name__[1:]}, {size} species, {len(network.reactions)} rules", _LEVEL * len(network.counted)
+    solve = partial(ours.solve, text, estimator="simulation", steps=steps // 100 if settings.quick else steps)
+    one, two, peer = solve(), solve(threads=2), _rebop(network, settings)
+    yield _row(f"{what}: a whole solve", one, peer, 4, check(truth, one, peer), f" ({peer.text})")
+    if not settings.quick:  # a quick run has only the fewest paths
+        short = solve(steps=steps // 10)
+        further = replace(one, seconds=one.seconds - short.seconds, steps=one.steps - short.steps)
+        yield _row("its steady rate", further, peer, 4, check(truth, short), f" ({peer.text})")
     digits = () if two.value == one.value else (f"{two.value!r} on two threads, and {one.value!r} on one",)
-    target = faster(two.step_rate / one.step_rate, 1.8)
-    yield Row("the whole solve on two threads, against one", step_rate(two), step_rate(one), target, (two, one), digits)
+    yield _row("the whole solve on two threads, against one", two, one, 1.8, digits)
 
 
 def cascades(settings):

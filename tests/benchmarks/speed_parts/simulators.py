@@ -39,6 +39,7 @@ class Network:
     initial: dict
     counted: list  # the species whose sum is the answer
     total_rate: float  # its stationary mean
+    memory: float = 50  # a time after which that sum is all but independent of its past
 
 
 GENE = Network(
@@ -69,7 +70,7 @@ def _rebop(network, steps, sparse):
     # To count its steps rebop would have to record them, which slows it. So it runs for the time in which it makes
     # that many on average, and records a few states, too far apart to be correlated.
     duration = steps / network.total_rate
-    samples = min(1000, int(duration / 50))
+    samples = min(1000, int(duration / network.memory))
 
     system.run(network.initial, 1.0, 1, rng=1)  # the first call imports more
     started = time.perf_counter()
