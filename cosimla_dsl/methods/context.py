@@ -150,6 +150,10 @@ class Uncompiled(Context):
     def horizon(self) -> Horizon:
         return self._horizon
 
+    @property
+    def step_work(self) -> float:
+        return 0.0
+
     def explaining(self) -> AbstractContextManager[None]:
         return nullcontext()
 

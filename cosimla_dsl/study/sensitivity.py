@@ -192,12 +192,14 @@ class _Study:
         return forward.elasticity_in_rewards(forward.in_means(query.value), param)
 
     def _in_derivatives(self, query: ir.Query, param: ir.Param) -> ir.Expr | None:
-        """A derivative cannot clone or force its paths, nor find the long run of a model that follows real time."""
+        """A derivative cannot clone or force its paths, nor find the long run of a model that follows real time.
+
+        Where the moment equations close, differences of their exact answers are quicker, and more accurate.
+        """
         if self._follows_time and not all(node.is_timed for node in ir.measures_in(query.value)):
             return None
-        if any(
-            each.way in (Way.CLONING, Way.FORCING) and query.name in each.queries for each in self.result.approaches
-        ):
+        ways = {each.way for each in self.result.approaches if query.name in each.queries}
+        if ways & {Way.CLONING, Way.FORCING} or ways == {Way.MOMENTS}:
             return None
         return forward.elasticity(forward.in_means(query.value), param)
 

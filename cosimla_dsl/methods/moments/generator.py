@@ -16,6 +16,7 @@ from cosimla_dsl.methods.moments.validity import proved_box
 # The phases that a monomial may have beyond those of the reward. Where switches act on each other, as in a contact
 # process, the monomials would otherwise go on to all products of them.
 _MORE_PHASES = 4
+_MOST_LONG_PRODUCTS = 200  # of more phases than that. A product of k switches that go both ways needs 2^k monomials
 _LARGEST_PHASE = 32  # values
 # Terms that may be computed: some tenths of a second, and more for each rule and reward. Little of it is ever in vain,
 # since equations that do not close mostly show that by their degree.
@@ -74,6 +75,7 @@ class Generator:
         most_counts = max(map(_counts, wanted), default=0)
         most_factors = max(map(len, wanted), default=0) + _MORE_PHASES
         seen: set[Monomial] = {()}
+        long_products = 0
         found: list[Monomial] = []
         path: list[tuple[Monomial, Iterator[Monomial]]] = [((), iter(wanted))]
         while path:
@@ -82,6 +84,9 @@ class Generator:
                 found.append(path.pop()[0])
                 continue
             if _counts(monomial) > most_counts or len(monomial) > most_factors or len(seen) >= most:
+                raise NotClosed
+            long_products += len(monomial) - _counts(monomial) > _MORE_PHASES
+            if long_products > _MOST_LONG_PRODUCTS:
                 raise NotClosed
             seen.add(monomial)
             path.append((monomial, iter(self.image(monomial).terms)))

@@ -52,10 +52,6 @@ class Moments(WithoutSample):
     def solved_states(self) -> int:
         return max(1, *(answer.equations for answer in self._answers.values()))
 
-    @property
-    def step_work(self) -> float:
-        return 0.0
-
     def solve(self, cell_weights: Floats | None = None) -> _Solution:
         return _Solution()
 

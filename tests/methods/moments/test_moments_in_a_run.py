@@ -61,3 +61,15 @@ def test_the_other_measures_get_another_method():
     result = cosimla_dsl.loads(colony).solve(query=["size = mean(n at 2)", "gone = mean(n == 0 at 2)"])
     assert (result["size"].value, result["gone"].value) == pytest.approx((1, 2 / 3), rel=1e-4)
     assert "1 moment equation exactly for size" in str(result)
+
+
+def test_the_other_measures_may_be_simulated():
+    queries = ["rna = mean(m)", "odd = mean(p % 2)"]
+    result = cosimla_dsl.loads(GENE).solve(query=queries, estimator="control-variates", rtol=0.05, seed=1)
+    assert (result["rna"].kind, result["rna"].value, result["odd"].kind) == ("exact", 5, "estimate")
+    assert abs(result["odd"].value - 0.5) < 5 * result["odd"].stderr < 0.1
+
+
+def test_elasticities(gene):
+    found = gene.solve(query="a = mean(p) + 1000", sensitivity=True).sensitivity["a"]["make"]
+    assert found.low <= 0.5 <= found.high < found.low + 1e-6
