@@ -34,7 +34,7 @@ def may_use_moments(model: ir.Model, options: Options) -> bool:
     """Whether this is a plain chain with one start that is not small, and the user has not asked for another way."""
     if options.estimator not in ("auto", "control-variates") or options.importance != "off":
         return False
-    if options.asks_for_paths or options.allocation or options.interval != "clt":
+    if options.steps or options.paths or options.allocation or options.interval != "clt":
         return False
     if model.truncation or model.regeneration or model.other_starts:
         return False
