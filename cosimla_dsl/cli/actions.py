@@ -14,7 +14,7 @@ from cosimla_dsl.extras import require
 from cosimla_dsl.languages import format_of, read, read_model, split_settings
 from cosimla_dsl.languages.chain.settings import file_reference, with_files_read
 from cosimla_dsl.languages.text import split_at_commas
-from cosimla_dsl.output import data, files
+from cosimla_dsl.output import files
 from cosimla_dsl.output.progress import progress_bar
 from cosimla_dsl.result import FORMAT, Result, Sweep, text
 from cosimla_dsl.result.table import counted, settings
@@ -166,10 +166,10 @@ def deliver(outcome: Result | Sweep, arguments: Namespace) -> int:
 
 def _print(outcome: Result | Sweep, arguments: Namespace) -> None:
     table = outcome.table()
-    if arguments.json:
-        print(data.to_json(outcome), flush=True)
-    elif arguments.csv:
-        print(data.to_csv(outcome), flush=True)
+    if arguments.json or arguments.csv:
+        from cosimla_dsl.output import data
+
+        print(data.to_json(outcome) if arguments.json else data.to_csv(outcome), flush=True)
     else:
         print(text.render(table, blocks="utf" in (sys.stdout.encoding or "").lower()), flush=True)
     if isinstance(outcome, Sweep):

@@ -8,7 +8,6 @@ from cosimla_dsl import ir
 from cosimla_dsl.control.attempts import LEAST_SECONDS
 from cosimla_dsl.control.nested.sets import needs_sets
 from cosimla_dsl.control.nested.verdicts import with_sure_verdicts
-from cosimla_dsl.control.quantiles.inquiry import Inquiry
 from cosimla_dsl.driver.nested import graph_within, without_nesting
 from cosimla_dsl.driver.run import run_models
 from cosimla_dsl.driver.stages import quiet, settled
@@ -41,6 +40,8 @@ def solve_together(
 def _answers(models: Sequence[ir.Model], options: Options, run: Callable[..., list[Result]]) -> list[Result]:
     """Answer models with no nested condition: in one run, or with a search for each quantile."""
     if quantiles_in(*(query.value for model in models for query in model.queries)):
+        from cosimla_dsl.control.quantiles.inquiry import Inquiry  # late, since few models need it
+
         results = [Inquiry(model, options, partial(run, findings=Findings())).result() for model in models]
     else:
         results = run(models, options, findings=Findings())

@@ -23,7 +23,6 @@ from cosimla_dsl.simulation.memory import Memory
 from cosimla_dsl.simulation.pool import Pool, Threads
 from cosimla_dsl.simulation.wall_clock import WallClock
 from cosimla_dsl.structure.model_structure import Findings
-from cosimla_dsl.timeline.lowering import without_time
 
 T = TypeVar("T")
 _MORE_ROOM = 4
@@ -111,7 +110,11 @@ def bare_context(
 
 def plain_model(model: ir.Model) -> ir.Model:
     """The whole model as the kernels can run it: with `time` taken out, if it reads that."""
-    return without_time(model, [])[0] if varies(model) else model
+    if not varies(model):
+        return model
+    from cosimla_dsl.timeline.lowering import without_time
+
+    return without_time(model, [])[0]
 
 
 def with_room(run: Callable[[int], T]) -> T:

@@ -10,6 +10,7 @@ import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.immutable import immutable
+from cosimla_dsl.order import median
 
 # Past these limits, intervals on synthetic heavy-tailed samples covered too rarely.
 MOST_CORRELATION = 0.25  # of neighbouring batches
@@ -17,6 +18,7 @@ _MOST_SKEW = 0.8
 _HEAVIEST_TAIL = 1.7  # in the units of `_tail_weight`
 _STEEPEST_RISE = 0.7  # Hill's estimate. A variance ends at 0.5, and its own noise is about 0.1
 _MILD_SKEW = 0.1  # below this, a heavy tail does no harm
+_SERIES_TERMS = 130  # of a series whose terms fall by a quarter or more each: the rest is below rounding
 _GAUSSIAN_FREEDOM = 2.5  # times (Σx²)² / Σx⁴: a little under the 3 that gives Gaussian batches their full number
 _STRETCH = 1.5  # per unit of skew: twice Edgeworth's, which restored the coverage of those samples
 _FEWEST_EXTREMES = 20  # fewer say nothing of a tail
@@ -122,15 +124,15 @@ def _tail_weight(influences: Floats) -> float:
     count = int(min(len(influences) / 5, 3 * math.sqrt(len(influences))))
     if count < _FEWEST_EXTREMES:
         return 0.0
-    largest = np.sort(np.abs(influences - np.median(influences)))[-count - 1 :]
+    largest = np.sort(np.abs(influences - median(influences)))[-count - 1 :]
     excess = largest[1:] - largest[0]
-    return math.log(excess.mean() / max(np.median(excess), 1e-9 * excess.mean())) if excess.any() else 0.0
+    return math.log(excess.mean() / max(median(excess), 1e-9 * excess.mean())) if excess.any() else 0.0
 
 
 def tail_rise(influences: Floats) -> float:
     """Hill's estimate of 1 / α, for a tail that falls like x^−α. A reward such as exp(n) has one, where paths go."""
     count = int(1.5 * math.sqrt(len(influences)))
-    largest = np.sort(np.abs(influences - np.median(influences)))[-count - 1 :]
+    largest = np.sort(np.abs(influences - median(influences)))[-count - 1 :]
     return float(np.mean(np.log(largest[1:] / largest[0]))) if count >= _FEWEST_EXTREMES and largest[0] else 0.0
 
 
@@ -138,12 +140,30 @@ def student(confidence: float, freedom: float) -> float:
     """The two-sided quantile of Student's t."""
     z = -NormalDist().inv_cdf((1 - confidence) / 2)
     if freedom < 3 * z * z:
-        from scipy.special import stdtrit  # a slow import, and rarely needed
-
-        return -float(stdtrit(freedom, (1 - confidence) / 2))
+        return _student_by_series(1 - confidence, freedom, z) if freedom > 0 else math.nan
     # Fisher's expansion in 1 / freedom.
     terms = (z**3 + z) / 4, (5 * z**5 + 16 * z**3 + 3 * z) / 96, (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384
     return z + sum(term / freedom ** (order + 1) for order, term in enumerate(terms))
+
+
+def _student_by_series(tail: float, freedom: float, z: float) -> float:
+    """The t above z with P(|T| > t) = tail, for fewer than 3 z² degrees of freedom ν. SciPy's is slow to import.
+
+    With a = ν / 2 and x = ν / (ν + t²) < 3 / 4, that probability is x^a √(1 − x) S / (a B(a, 1/2)), where S is the
+    hypergeometric series F(a + 1/2, 1; a + 1; x) (DLMF 8.17.8). Its log is convex in log x, so Newton's method
+    descends to the root from t = z.
+    """
+    a, orders = freedom / 2, np.arange(_SERIES_TERMS)
+    log_scale = math.lgamma(a + 1) + math.lgamma(0.5) - math.lgamma(a + 0.5)
+    log_x, step = -math.log1p(z * z / freedom), math.inf
+    while step > 1e-12 * -log_x:
+        x = math.exp(log_x)
+        series = 1 + float(np.cumprod(x * (a + 0.5 + orders) / (a + 1 + orders)).sum())
+        excess = a * log_x + math.log1p(-x) / 2 + math.log(series) - log_scale - math.log(tail)
+        step = excess * (1 - x) * series / a
+        log_x -= step
+    with np.errstate(over="ignore"):
+        return math.sqrt(freedom * float(np.expm1(-log_x)))
 
 
 def sectioning_stderr(deviations: Floats) -> Floats:

@@ -51,3 +51,8 @@ def with_first_start(model: ir.Model, condition: ir.Expr, span: Span) -> ir.Mode
         raise CosimlaError("no state satisfies the condition on the initial states", span)
     pairs = zip(model.variables, corner(box), strict=True)
     return replace(model, variables=tuple(replace(variable, initial=value) for variable, value in pairs))
+
+
+def declared_volume(model: ir.Model) -> float:
+    """The number of states that the variables' domains allow."""
+    return float(volume([domain(variable) for variable in model.variables]))

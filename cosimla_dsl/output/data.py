@@ -1,20 +1,24 @@
 """Results for programs: JSON and CSV."""
 
+from __future__ import annotations
+
 import csv
 import io
 import json
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cosimla_dsl.errors import printable
 from cosimla_dsl.options import spelled
 from cosimla_dsl.result import ByStart, Distribution, Estimate, Point, Result, Sweep
 from cosimla_dsl.result.course import TimeCourse
-from cosimla_dsl.result.fit import Fit
-from cosimla_dsl.result.search import Search
-from cosimla_dsl.result.sensitivity import Sensitivity
 from cosimla_dsl.result.table import settings
+
+if TYPE_CHECKING:
+    from cosimla_dsl.result.fit import Fit
+    from cosimla_dsl.result.search import Search
+    from cosimla_dsl.result.sensitivity import Sensitivity
 
 _COLUMNS = ("query", "kind", "value", "low", "high", "stderr", "x", "y", "tv_error", "estimator", "seed", "note")
 # The blocks of a time course's columns, by the measure and the part that they hold.

@@ -1,8 +1,10 @@
 """The result of one run."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cosimla_dsl.errors import UsageError
 from cosimla_dsl.options import Job, suggest
@@ -14,10 +16,12 @@ from cosimla_dsl.result.course import TimeCourse
 from cosimla_dsl.result.course_table import course_notes, course_table
 from cosimla_dsl.result.families import Member, by_family, curve_of, short_list
 from cosimla_dsl.result.family_tables import Answered, family_tables, omissions, own_rows
-from cosimla_dsl.result.fit import Fit
-from cosimla_dsl.result.search import Search
-from cosimla_dsl.result.sensitivity import Sensitivity
 from cosimla_dsl.result.table import ResultTable, duration, interval_heading, rows_of
+
+if TYPE_CHECKING:
+    from cosimla_dsl.result.fit import Fit
+    from cosimla_dsl.result.search import Search
+    from cosimla_dsl.result.sensitivity import Sensitivity
 
 FORMAT = 1
 OUT_OF_TIME = "cut short by --seconds, so its digits will not repeat, even with this seed"

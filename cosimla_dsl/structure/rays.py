@@ -10,13 +10,14 @@ from cosimla_dsl import ir
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir.ranges import reachable_box
+from cosimla_dsl.order import distinct
 from cosimla_dsl.structure.drift import on_lattice
 from cosimla_dsl.structure.moves import list_moves
 from cosimla_dsl.structure.pilot import PilotRun
 
 _MOST_SCANNED = 4  # variables; with more, another mode is unlikely to lie along a single axis
 _RAY_STATES = 2  # typical values of the other variables, over which the drift is averaged
-_RAY_GRID = np.unique(np.geomspace(1, 2.0**36, 216).astype(np.int64))  # distances, 12% apart
+_RAY_GRID = distinct(np.geomspace(1, 2.0**36, 216).astype(np.int64))  # distances, 12% apart
 _LONGEST_PERIOD = 8  # of a variable that the moves change only in multiples
 
 

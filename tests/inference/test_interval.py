@@ -12,6 +12,12 @@ def test_student(confidence, freedom):
     assert student(confidence, freedom) == pytest.approx(stats.t.isf((1 - confidence) / 2, freedom), rel=1e-3)
 
 
+@pytest.mark.parametrize("confidence", [0.7, 0.95, 1 - 1e-12])
+@pytest.mark.parametrize("freedom", [0.3, 1, 2.5, 3.2])
+def test_student_with_few_degrees_of_freedom(confidence, freedom):
+    assert 2 * stats.t.sf(student(confidence, freedom), freedom) == pytest.approx(1 - confidence, rel=1e-10, abs=0)
+
+
 def test_the_interval_of_a_skewed_mean_seldom_misses_on_the_long_side():
     samples = np.random.default_rng(0).exponential(size=(20_000, 100))
     means, stderrs = samples.mean(axis=1), samples.std(axis=1, ddof=1) / 10

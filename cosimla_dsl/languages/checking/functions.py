@@ -13,7 +13,7 @@ from cosimla_dsl.ir.graph import ORIGIN, STATE, TIME, result_type, substituted
 from cosimla_dsl.ir.nodes import ELEMENTARY
 from cosimla_dsl.ir.signatures import MEASURES, Forms
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking import derivatives, measures, now, quantiles, sojourns, times, values
+from cosimla_dsl.languages.checking import derivatives, measures, quantiles, sojourns, times, values
 from cosimla_dsl.languages.checking.expressions import SUMMARY, Builtin, ExpressionChecker, Scope
 from cosimla_dsl.languages.checking.mistakes import CascadingError
 from cosimla_dsl.languages.checking.values import Value
@@ -117,6 +117,8 @@ def _left_by(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Valu
 def _flow(model: ExpressionChecker, node: syntax.Apply, scope: Scope) -> Value:
     rule = _named_rule(model, node, scope)
     if rule.partition("[")[0] in model.now_rules:
+        from cosimla_dsl.languages.checking import now  # late, since few models need it
+
         return now.flow(model, rule, node.span)
     first, stop = (model.flows or {})[rule]
     return ir.Flow(Type.REAL, first, stop, span=node.span) if first < stop else model.graph.const(0.0)

@@ -13,7 +13,7 @@ from cosimla_dsl.ir.clocks import never_ends, twin_rate
 from cosimla_dsl.ir.graph import FALSE, ONE, ORIGIN, STATE, TIME, TRUE, ZERO
 from cosimla_dsl.ir.laws import COUNT_LAWS
 from cosimla_dsl.languages import syntax
-from cosimla_dsl.languages.checking import now, values
+from cosimla_dsl.languages.checking import values
 from cosimla_dsl.languages.checking.arguments import law_arguments, rule_number
 from cosimla_dsl.languages.checking.clocks import clock_of
 from cosimla_dsl.languages.checking.declarations import element_name
@@ -91,6 +91,8 @@ def declare_rules(model: ExpressionChecker, program: syntax.ParsedProgram) -> No
     declare_places(model, program, instances)
     model.now_rules = {node.name.text for node in program.all(syntax.Rule) if node.keyword.text == "now"}
     if any(is_now):
+        from cosimla_dsl.languages.checking import now  # late, since few models need it
+
         with model.mistakes.noting():
             instances = now.fold_in(model, instances, is_now)
     check_job_clocks(model, instances)

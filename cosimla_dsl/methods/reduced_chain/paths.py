@@ -8,6 +8,7 @@ import numpy as np
 from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.immutable import immutable
+from cosimla_dsl.order import distinct
 from cosimla_dsl.runtime import lanes, sampler
 from cosimla_dsl.runtime.hash_table import HashTable, keys_of
 from cosimla_dsl.runtime.lanes import LANES
@@ -119,7 +120,7 @@ def split_jobs(counts: Ints, costs: Floats) -> list[tuple[slice, Ints]]:
     count = int(np.ceil(work[-1] / size - 1e-9))
     sizes = np.append(np.ones(count - 1), _LAST_TASKS if count > len(_LAST_TASKS) else 1.0)
     marks = np.append(0, np.cumsum(sizes)) * work[-1] / count
-    cuts = np.unique(np.rint(np.interp(marks, work, paths)).astype(np.int64))
+    cuts = distinct(np.rint(np.interp(marks, work, paths)).astype(np.int64))
     tasks = []
     for low, high in pairwise(cuts):
         first, stop = np.searchsorted(paths, low, "right") - 1, np.searchsorted(paths, high, "left")

@@ -12,6 +12,7 @@ from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.inference.interval import Scatter
 from cosimla_dsl.methods.reduced_chain.design import Design
 from cosimla_dsl.methods.reduced_chain.paths import Task, split_jobs
+from cosimla_dsl.order import distinct
 from cosimla_dsl.runtime import sampler
 from cosimla_dsl.runtime.agenda import USAGE
 from cosimla_dsl.runtime.hash_table import HashTable
@@ -99,7 +100,7 @@ class Sample:
     def _tasks(self, due: Ints, costs: Floats, stream: tuple[int, ...]) -> list[Task]:
         """Return the tasks that run `due` paths of `costs` steps each. Both are by cell."""
         tasks: list[Task] = []
-        for tilted in np.unique(self.tilted).tolist():
+        for tilted in distinct(self.tilted).tolist():
             cells = np.flatnonzero((due > 0) & (self.tilted[self.cell_strata] == tilted))
             cells, paths_due, starts = self._jobs(cells, due[cells], stream)
             for jobs, shares in split_jobs(paths_due, costs[cells]):

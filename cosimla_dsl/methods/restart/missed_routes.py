@@ -14,6 +14,7 @@ from cosimla_dsl.ir.ranges import Box, may_hold
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.restart.basins import PlainSimulator, places_of
 from cosimla_dsl.methods.restart.ensembles import ThresholdPilot
+from cosimla_dsl.order import distinct
 from cosimla_dsl.simulation.space import DEEP_CUT
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.moves import list_moves
@@ -24,7 +25,7 @@ _LEAP_ORIGINS = 128  # states of an ensemble whose moves are listed; more would 
 _DRAW_MARGIN = 10  # thresholds beyond the top one, at whose probability the tail of a draw is cut
 _UNSEEN_CHANCE = 1e-4  # the pilot runs may have missed a move with a smaller chance
 _FOLLOWED_MOVES = 64  # each costs a path
-_FOLLOWED_AGES = np.unique(np.geomspace(1, 1 << 16, 96).astype(np.int64))  # at which such a path is observed
+_FOLLOWED_AGES = distinct(np.geomspace(1, 1 << 16, 96).astype(np.int64))  # at which such a path is observed
 _INTERVALS_AT_EVENT = 2  # roughly, for how many intervals a path stays at the event
 _INTERPRETED_STATES, _MOST_SWITCHES = 48, 16  # each switch is forced in each state, by the slow interpreter
 

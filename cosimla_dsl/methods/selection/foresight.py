@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from cosimla_dsl import ir
+from cosimla_dsl.ir.solutions import declared_volume
 from cosimla_dsl.ir.time_use import varies
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.selection.estimators import FEW_VARIABLES, SOLVING, TOO_WIDE, offers
 from cosimla_dsl.methods.selection.lowering import for_the_kernels
-from cosimla_dsl.methods.transient.projection import fits
 from cosimla_dsl.options import Options
 from cosimla_dsl.structure.timing import has_own_clocks
 
@@ -30,7 +30,8 @@ def can_serve(model: ir.Model, measures: Sequence[Measure], options: Options, co
     if estimator in SOLVING and context and TOO_WIDE in context.log.reasons:
         return False
     if estimator in SOLVING:  # whether a law can be moved through time shows only when that is tried
-        return not (model.timeline and model.continuous) and (estimator != "exact" or fits(model, options))
+        fits = declared_volume(model) <= options.max_states
+        return not (model.timeline and model.continuous) and (estimator != "exact" or fits)
     if has_own_clocks(model) and first.horizon.is_endless and offers(options, Need.CYCLES):
         if not (context and has_own_clocks(context.model) and context.horizon.is_endless):
             return False
@@ -46,5 +47,5 @@ def shares_starts(model: ir.Model, options: Options, count: int) -> bool:
         return False
     if any(node.wrt and node.is_timed for node in ir.measures_in(*(query.value for query in model.queries))):
         return False
-    has_room = len(model.variables) <= FEW_VARIABLES or fits(model, options)
+    has_room = len(model.variables) <= FEW_VARIABLES or declared_volume(model) <= options.max_states
     return options.estimator != "auto" or has_room or count > _FEW_STARTS

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from cosimla_dsl import ir
 from cosimla_dsl.advice import Use
-from cosimla_dsl.clocks.lowering import has_only_phases, lowered
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.rewriting import with_plain_targets
@@ -18,7 +17,6 @@ from cosimla_dsl.methods.selection.estimators import (
     solves_in_time,
 )
 from cosimla_dsl.options import Options
-from cosimla_dsl.timeline.lowering import up_to_a_deadline, with_an_end, with_plain_measures, without_time
 
 _WITH_JOB_CLOCKS = "mean", "variance", "mean at", "total within"  # the measures of counts that such clocks allow
 _MEAN_TIMES_ONLY = "this moment of `time_to` needs more of a clock than the mean times that exact rows keep"
@@ -34,6 +32,11 @@ def for_the_kernels(
     if of_jobs:
         options = replace(options, estimator="simulation" if nodes[0].is_timed else "time-average", allocation=None)
     nodes = [with_plain_targets(model, node) for node in nodes]
+    if not (model.has_clocks or varies(model, *nodes)):
+        return model, nodes, ""
+    from cosimla_dsl.clocks.lowering import has_only_phases, lowered  # late, since a plain chain needs none of these
+    from cosimla_dsl.timeline.lowering import up_to_a_deadline, with_an_end, with_plain_measures, without_time
+
     if rule := model.job_clock:
         nodes = [up_to_a_deadline(model, node) if node.kind == "discounted" else node for node in nodes]
         for node in () if of_jobs else nodes:
@@ -41,9 +44,9 @@ def for_the_kernels(
         model, nodes = without_time(model, nodes) if varies(model, *nodes) else (model, nodes)
         return model, nodes, f"single jobs are simulated, because the clocks of rule `{rule.name}` follow them"
     if not varies(model, *nodes):
-        if model.has_clocks and nodes[0].kind == "discounted" and not has_only_phases(model):
+        if nodes[0].kind == "discounted" and not has_only_phases(model):
             model, nodes = with_an_end(model, nodes)
-        model, how = _with_clocks_solved(model, nodes, options) if model.has_clocks else (model, "")
+        model, how = _with_clocks_solved(model, nodes, options)
         return model, list(nodes), how
     how = ""
     if model.continuous:
@@ -90,6 +93,8 @@ def _require_able_in_time(model: ir.Model, nodes: Sequence[ir.Measure], options:
 
 def _with_clocks_solved(model: ir.Model, nodes: Sequence[ir.Measure], options: Options) -> tuple[ir.Model, str]:
     """A model with the same answers, whose clocks are rates, phases or ticks, or are left to simulate; and which."""
+    from cosimla_dsl.clocks.lowering import lowered
+
     can_simulate, timed = offers(options, Need.CLOCKS), nodes[0].is_timed
     memoryless = [node for node in nodes if not KINDS[node.kind].allows_clocks]
     wants_rows = (options.estimator == "auto" and options.solves) or not can_simulate

@@ -15,8 +15,8 @@ from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.sums import Sum
 from cosimla_dsl.codegen.tally import KILLED_COLUMN
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.ir.intervals import Interval, domain
-from cosimla_dsl.ir.solutions import volume
+from cosimla_dsl.ir.intervals import Interval
+from cosimla_dsl.ir.solutions import declared_volume
 from cosimla_dsl.methods.context import Context, too_many_for_exact
 from cosimla_dsl.options import Options
 from cosimla_dsl.runtime.hash_table import HashTable
@@ -58,7 +58,7 @@ class Projection:
         self._compiled, self._cut, self._member = context.compiled, cut, member or "all"
         self._continuous = Timekeeping.of(context.compiled).continuous
         self._stop_column, self._has_tails = 0, has_tails(context.model)
-        self._most_states, self.volume = context.options.max_states, _volume(context.model)
+        self._most_states, self.volume = context.options.max_states, declared_volume(context.model)
         self.chain_fits = self.volume <= self._most_states
         self._context, self._is_given = context, member is not None
         # The last pass keeps its states and its rates, about half of what it had, until this one has done better.
@@ -239,11 +239,7 @@ class Projection:
 
 def fits(model: ir.Model, options: Options) -> bool:
     """Whether the variables' domains alone show that a projection can hold every state."""
-    return _volume(model) <= options.max_states
-
-
-def _volume(model: ir.Model) -> float:
-    return float(volume([domain(variable) for variable in model.variables]))
+    return declared_volume(model) <= options.max_states
 
 
 def given_projection(context: Context, cut: float) -> Projection | None:

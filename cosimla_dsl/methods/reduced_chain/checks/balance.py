@@ -16,6 +16,7 @@ from cosimla_dsl.methods.reduced_chain.chain import ChainSolution
 from cosimla_dsl.methods.reduced_chain.checks import ChainEvidence
 from cosimla_dsl.methods.reduced_chain.design import Design
 from cosimla_dsl.methods.reduced_chain.sets import CHEAP_OUTCOMES
+from cosimla_dsl.order import distinct
 
 # One in this many of the matrix's transitions is interpreted, within these bounds. That adds a few percent to a solve.
 _ENTRIES_PER_CHECKED, _LEAST_EFFORT, _MOST_EFFORT = 512, 64, 2048
@@ -52,7 +53,7 @@ def _check_rows(model: ir.Model, design: Design) -> None:
     moves, rows = design.exact.moves, np.flatnonzero(design.exact.holds > 0)
     cost = max(len(model.rules), moves.nnz // max(len(rows), 1)) * (1 + len(model.variables) // 8) + 4
     effort = int(np.clip(moves.nnz // _ENTRIES_PER_CHECKED, _LEAST_EFFORT, _MOST_EFFORT))
-    sample = rows[np.unique(np.linspace(0, len(rows) - 1, max(effort // cost, 2)).astype(int))] if len(rows) else rows
+    sample = rows[distinct(np.linspace(0, len(rows) - 1, max(effort // cost, 2)).astype(int))] if len(rows) else rows
     expected: dict[tuple[int, ir.State], float] = {}
     for row in sample.tolist():
         try:

@@ -17,6 +17,7 @@ from cosimla_dsl.methods.reduced_chain.chain import ChainSolution
 from cosimla_dsl.methods.reduced_chain.checks import ChainEvidence
 from cosimla_dsl.methods.reduced_chain.design import Design
 from cosimla_dsl.methods.remedies import MergeExits
+from cosimla_dsl.order import distinct
 
 _MOST_PROOFS = 32  # the most classes that range analysis tries to prove closed; each may take a second
 _MOST_SHIFT = 0.02  # the most probability that one path into a transient part may be able to move there
@@ -61,7 +62,7 @@ def early_end(evidence: ChainEvidence) -> ErrorTerm | None:
 def unproved_class(evidence: ChainEvidence) -> ErrorTerm | None:
     """Warn of a class that no path has left, unless the rules alone show that it is closed."""
     chain, model, until = evidence.solution, evidence.context.model, evidence.context.horizon.until
-    simulated = np.unique(chain.classes[chain.estimated & (chain.classes >= 0)])
+    simulated = distinct(chain.classes[chain.estimated & (chain.classes >= 0)])
     if until and len(simulated):
         simulated = simulated[chain.reached[simulated]]
     if not len(simulated):
