@@ -31,7 +31,9 @@ def settle(model: ir.Model, options: Options) -> Options:
         raise UsageError(f"--allocation {options.allocation} needs --estimator {' or '.join(users)}")
     if options.low_bias and not offers(options, Need.CYCLES):
         raise UsageError(low_bias.NEEDS_CYCLES)
-    if options.estimator != "auto":
+    is_timed = all(node.is_timed for node in ir.measures_in(*(query.value for query in model.queries)))
+    # With deadlines alone, the sample of `control-variates` is independent paths, which take any option.
+    if options.estimator != "auto" and not (options.estimator == "control-variates" and is_timed):
         options = next(named(options)).settle(options)
     return replace(options, importance=_importance(model, options))
 

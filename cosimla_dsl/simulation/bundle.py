@@ -47,6 +47,11 @@ class Timekeeping(NamedTuple):
         return cls(continuous, horizon.opens, stop_column, TIE if compiled.model.has_clocks else 0.0, payees, late)
 
     @property
+    def tick(self) -> int:
+        """The time of one step in discrete time, and 0 in continuous time."""
+        return 0 if self.continuous else 1
+
+    @property
     def turns(self) -> tuple[float, ...]:
         """The times at which what stops a path changes."""
         return (self.last_kill, self.opens) if self.opens else ()
@@ -59,8 +64,7 @@ class Timekeeping(NamedTuple):
     @property
     def last_kill(self) -> float:
         """The last time at which a stopped path is killed. A step or a clock just at the opening is already in time."""
-        step = 0 if self.continuous else 1
-        return self.opens * (1 - 2 * self.tie) - step if self.opens else -math.inf
+        return self.opens * (1 - 2 * self.tie) - self.tick if self.opens else -math.inf
 
 
 class PathBundle:

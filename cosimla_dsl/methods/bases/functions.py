@@ -46,9 +46,10 @@ class Kind(IntEnum):
 class CandidateFunctions:
     """All coordinates that a basis may use. They are compiled once, and a pilot run's states decide which are used."""
 
-    def __init__(self, context: Context, measures: Sequence[Measure]) -> None:
+    def __init__(self, context: Context, measures: Sequence[Measure], typical: Ints) -> None:
+        """The `typical` states say where to centre the squares, and from where a function's growth is measured."""
         self._model = model = context.model
-        found = list(_coordinates(context, measures))
+        found = list(_coordinates(context, measures, typical))
         expressions = [expression for _, expression, _ in found]
         self._kinds = np.array([kind for kind, _, _ in found], np.int64)
         self._bases = np.array([base for _, _, base in found], np.int64)  # of a square; else -1
@@ -117,7 +118,7 @@ class CandidateFunctions:
         return near[pairs[:, 0], pairs[:, 1]]
 
 
-def _coordinates(context: Context, measures: Sequence[Measure]) -> Iterator[tuple[Kind, ir.Expr, int]]:
+def _coordinates(context: Context, measures: Sequence[Measure], typical: Ints) -> Iterator[tuple[Kind, ir.Expr, int]]:
     """Yield each coordinate's kind, its expression, and the number of the coordinate that it squares, or -1.
 
     The variables come first, unless they are too many.
@@ -125,12 +126,12 @@ def _coordinates(context: Context, measures: Sequence[Measure]) -> Iterator[tupl
     model = context.model
     variables = model.variables if len(model.variables) <= MOST_FUNCTIONS / 2 else ()
     leaves = [ir.Var(ir.Type.INT, index) for index in range(len(variables))]
-    parts = _of_moderate_growth(context, _parts(measures))[:_MOST_QUERY_PARTS]
+    parts = _of_moderate_growth(context, _parts(measures), typical)[:_MOST_QUERY_PARTS]
     yield from ((Kind.VARIABLE, leaf, -1) for leaf in leaves)
     yield from ((Kind.PART, part, -1) for part in parts)
 
     given = list(dict.fromkeys(function for measure in measures for function in measure.node.basis))
-    kept = _of_moderate_growth(context, given)
+    kept = _of_moderate_growth(context, given, typical)
     if len(kept) < len(given):
         context.log.reasons.append("a function of `basis` was left out: it grows so fast that its mean may be infinite")
     yield from ((Kind.GIVEN, function, -1) for function in kept)
@@ -186,9 +187,9 @@ def _parts(measures: Sequence[Measure]) -> list[ir.Expr]:
     return list(found.values())
 
 
-def _of_moderate_growth(context: Context, functions: list[ir.Expr]) -> list[ir.Expr]:
+def _of_moderate_growth(context: Context, functions: list[ir.Expr], typical: Ints) -> list[ir.Expr]:
     """Keep the functions that grow no faster than a polynomial. Under a geometric tail, 2^n may have no mean."""
-    model, typical = context.model, context.structure.typical
+    model = context.model
     corners = np.random.default_rng(context.streams.named("corners")).choice([-1, 1], (_CORNERS, typical.shape[1]))
     corners[:2] = [[-1], [1]]
     lows, highs = np.array([domain(variable) for variable in model.variables], float).T

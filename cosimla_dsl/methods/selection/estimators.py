@@ -29,7 +29,7 @@ ESTIMATORS: dict[str, list[str]] = {
     "regen": ["cosimla_dsl.methods.reduced_chain.semi_regen:Regen"],
     "splitting": ["cosimla_dsl.methods.reduced_chain.splitting:Splitting"],
     "time-average": ["cosimla_dsl.methods.time_average.batch_means:BatchMeans"],
-    "control-variates": [_CONTROL_VARIATES],
+    "control-variates": [_CONTROL_VARIATES, "cosimla_dsl.methods.transient.controlled.method:ControlledPaths"],
     "multilevel": [_RESTART, "cosimla_dsl.methods.transient.ensembles:WeightedEnsembles"],
     "simulation": [_PATHS, "cosimla_dsl.methods.replications.method:Replications"],
 }

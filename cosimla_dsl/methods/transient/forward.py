@@ -111,7 +111,12 @@ class ForwardProjection(TransientMethod):
         return [paths, self.restricted_to(staying)] if staying else [paths]
 
     def _paths_for(self, measures: Sequence[Measure]) -> IndependentPaths:
-        return IndependentPaths(self.context, measures, self._with_exits)
+        paths = IndependentPaths(self.context, measures, self._with_exits)
+        if self.context.options.estimator != "auto":
+            return paths
+        from cosimla_dsl.methods.transient.controlled.method import ControlledPaths  # late, since few runs need it
+
+        return ControlledPaths.in_place_of(paths)
 
 
 class ProjectionAlone(ForwardProjection):

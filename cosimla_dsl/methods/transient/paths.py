@@ -331,7 +331,7 @@ class IndependentPaths(TransientMethod):
                     readouts[k] = readout.centred(bundle)
 
         sums = _read(self.setup, bundle, np.arange(len(bundle.births)) % CELLS, run_and_note)
-        self._visited, self._path_steps = np.concatenate(states), sums.steps / sums.paths
+        self._visited, self._path_steps, self.pilot_sums = np.concatenate(states), sums.steps / sums.paths, sums
         return sums
 
     def _explained(self, fault: KernelFault) -> Exception:

@@ -12,6 +12,7 @@ from cosimla_dsl.inference.batches import Batches
 from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTerm, serious
 from cosimla_dsl.inference.interval import MOST_CORRELATION, Noise
 from cosimla_dsl.inference.tape import Tape
+from cosimla_dsl.methods.bases.floor import widening
 from cosimla_dsl.methods.bases.functions import FAR_OUT
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import RULE_OF_THREE, VISIT, WORTH_A_WARNING, Evidence
@@ -28,11 +29,9 @@ if TYPE_CHECKING:
 
 
 _MOST_DISAGREEMENT = 6  # standard errors; Student's t on 31 batches passes that once in a million runs
-_LEAST_LENGTHENING = 1.2  # a sample that is too short grows by at least this factor, so that the rounds are few
 # If h fits wherever scouts have been, it can fail only in a narrow set, which is no further out than others.
 # The floor is then divided by this.
 _TRUSTED_FIT_DISCOUNT = 8
-_LUMPY_NOISE = 2  # floors; a larger standard error comes from greater or more terms than the floor stands for
 
 
 def misfit(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm | None:
@@ -55,7 +54,7 @@ def misfit(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm | None:
     bias = WORTH_A_WARNING * estimate.size if evidence.final and method.unsettled else 0.0
     if evidence.final and abs(difference) > _MOST_DISAGREEMENT * stderr + floor + estimate.solver_error + bias:
         return _giving_up(method, "the averages with it and without it disagree")
-    return _widening(evidence, floor)
+    return widening(evidence, floor)
 
 
 def unseen_excursions(evidence: Evidence[ControlVariates, Batches]) -> ErrorTerm | None:
@@ -137,20 +136,3 @@ def _fits_far_out(context: Context, control: Control, slopes: Floats) -> bool:
         return len(far) > 0 and control.is_exact(np.concatenate([typical, far]), slopes)
     except KernelFault:  # in a state that far out, the model may have no meaning
         return False
-
-
-def _widening(evidence: Evidence[ControlVariates, Batches], floor: float) -> ErrorTerm | None:
-    """Return the term that makes the interval as wide as the floor.
-
-    A wider interval comes from a sample that shows how h fails. If it shows that only a few times, the floor is added.
-    """
-    estimate, method, lengthening = evidence.estimate, evidence.method, 0.0
-    is_lumpy = estimate.noise.heavy and estimate.noise.stderr < _LUMPY_NOISE * floor
-    error = floor if is_lumpy else floor - estimate.width
-    if not error > 0:
-        return None
-    if (width := estimate.width + error) > estimate.goal:
-        # The floor falls in step with the sample, so it is worth every step that there may be.
-        most = max(USUAL_LENGTHENING, evidence.context.budget.step_limit(method.step_work) / method.steps / 2)
-        lengthening = float(np.clip(width / (estimate.goal or width / most), _LEAST_LENGTHENING, most))
-    return ErrorTerm(Cause.CONTROL_MISFIT, error, lengthening=lengthening, covers_skew=True)

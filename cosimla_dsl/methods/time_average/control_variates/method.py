@@ -50,7 +50,7 @@ class ControlVariates(BatchMeans):
         self.rewards = Rewards(measures, context.compiled.request.columns)
         self.control: Control | None = None
         self.may_control = bool(self.rewards.measures)
-        self._functions = CandidateFunctions(context, self.rewards.measures)
+        self._functions = CandidateFunctions(context, self.rewards.measures, context.structure.typical)
         self._samples = self._pilot_steps = 0
         self._step_ratio = 1.0  # the steps that are taken for each one that was planned
 

@@ -1,0 +1,237 @@
+"""Independent paths with the control that promises the least work, or with none if that is quicker."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from cosimla_dsl import blas
+from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.inference.error_terms import Cause, ErrorTerm, Remedy, serious
+from cosimla_dsl.ir.jumps import has_all_moments
+from cosimla_dsl.measures.base import Measure, Need
+from cosimla_dsl.methods.base import Method
+from cosimla_dsl.methods.bases.basis import ProductBasis
+from cosimla_dsl.methods.bases.floor import widening
+from cosimla_dsl.methods.bases.functions import CandidateFunctions
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.evidence import RULE_OF_THREE, Check, Evidence
+from cosimla_dsl.methods.remedies import DropControl
+from cosimla_dsl.methods.transient.controlled.control import Control, Moment, run_controlled_batch, simulate
+from cosimla_dsl.methods.transient.controlled.fitting import fit, knots_for
+from cosimla_dsl.methods.transient.controlled.snapshots import Snapshot, SnapshotObserver, Unobservable
+from cosimla_dsl.methods.transient.needs import Needs, paths_for
+from cosimla_dsl.methods.transient.paths import Batch, BatchSums, IndependentPaths
+from cosimla_dsl.methods.transient.solution import TransientSolution
+from cosimla_dsl.result.table import counted
+from cosimla_dsl.simulation.budget import SECOND
+from cosimla_dsl.simulation.workspace import KernelFault
+from cosimla_dsl.structure.pilot import spaced
+from cosimla_dsl.work import charge
+
+_FITTING_SHARE = 0.25  # of the work that the sample would still take may go to trying another basis
+_LEAST_FITTING_WORK = 0.1 * SECOND  # that `--estimator control-variates` may always spend on its first basis
+_PATHS_PER_FUNCTION, _FEWEST_PILOT_PATHS = 8, 128  # with fewer, the error of the fit takes much of what it gains
+_MOST_PILOT_FACTOR = 4  # a pilot run with work to spare takes up to so many times the fewest paths
+_TRIAL_PATHS = 256  # judge a control; their variance is good to a tenth
+_CLEAR_GAIN = 1.3  # in work, two standard errors of a trial: a costlier candidate must win by this much
+_MOST_GAIN = 1e4  # in variance. No snapshots are spent on more, since the floor then decides the width
+_MOST_NUMBERS = 1 << 23  # in the snapshots of a pilot run, or in a control's table: 64 MiB
+_BATCH_NUMBERS = 1 << 18  # paths times moments times functions in a batch, which then stay in the cache
+_SCALING_STATES, _COSTING_STATES = 1024, 16
+# The nanoseconds of a snapshot beyond its observation: once, and for each function and moment. Those of a fit: at each
+# knot, and there for each path and function, and each path and pair of functions.
+_SNAPSHOT_WORK, _PRODUCT_WORK = 100.0, 4.0
+_KNOT_WORK, _CENTRING_WORK, _GRAM_WORK = 4e5, 15.0, 0.15
+_UNSEEN_SPREADS = 4  # on a path unlike all those seen, the martingale is taken to be off by so many of its deviations
+_MOST_DISAGREEMENT = 6  # standard errors, by which the mean of a martingale may differ from 0
+
+
+def misfit(evidence: Evidence[ControlledPaths, TransientSolution]) -> ErrorTerm | None:
+    """Give the control up if its mean is plainly not 0; else widen the interval to what unseen paths could change."""
+    method, paths = evidence.method, int(evidence.method.counts[0])
+    if not (method.control and math.isfinite(evidence.estimate.value)):
+        return None
+    means, squares = method.subtracted / paths
+    spreads = np.sqrt(np.maximum(squares - means**2, 0.0))
+    slopes = np.zeros(len(means))
+    for slope in evidence.slopes:
+        slopes[method.places[slope.observable, slope.power]] += abs(slope.slope)
+    stderr = slopes @ spreads / math.sqrt(paths)
+    is_off = slopes @ np.abs(means) > _MOST_DISAGREEMENT * stderr + evidence.estimate.solver_error
+    if is_off and evidence.final and paths >= _TRIAL_PATHS:
+        why = "the averages with it and without it disagree"
+        return serious(Cause.CONTROL_MISFIT, DropControl(reason=f"the control was given up, because {why}"), why=why)
+    return widening(evidence, float(RULE_OF_THREE * _UNSEEN_SPREADS * slopes @ spreads / paths))
+
+
+class _Candidate(NamedTuple):
+    """A way to make the sample."""
+
+    control: Control | None
+    snapshot_work: float  # on one path
+    work: float  # to reach the tolerance
+
+
+class ControlledPaths(IndependentPaths):
+    """Paths from the initial state. The pilot runs that fit and judge the control have no part in the sample."""
+
+    serves = Need.DEADLINE
+    checks: ClassVar[Mapping[Cause, Check]] = {**IndependentPaths.checks, Cause.CONTROL_MISFIT: misfit}
+
+    @classmethod
+    def in_place_of(cls, rival: IndependentPaths) -> IndependentPaths:
+        """Controlled paths if they promise less work than these plain ones, which may start at exits; or else those."""
+        needs = Needs.of(rival)
+        if _FITTING_SHARE * needs.work < _LEAST_FITTING_WORK or _obstacle(rival):
+            return rival
+        controlled = cls(rival.context, rival.measures, needs)
+        return controlled if controlled.control else rival
+
+    def __init__(self, context: Context, measures: Sequence[Measure], rival: Needs | None = None) -> None:
+        """With a `rival`, a control must also need less work than that does."""
+        self.control: Control | None = None
+        self._snapshot_work = 0.0
+        super().__init__(context, measures)
+        self._moments = [
+            Moment(number, readout, power)
+            for number, (observable, readout) in enumerate(zip(self.observables, self.setup.readouts, strict=True))
+            for power in (1, 2)[: 1 + observable.squared]
+        ]
+        self.places = {(self.observables[each.number], each.power): k for k, each in enumerate(self._moments)}
+        self._needs = Needs.of(self)
+        if why := _obstacle(self) or self._choose(rival):
+            context.log.reasons.append(f"the paths have no control variate, because {why}")
+        elif self.control:
+            self.name = "control-variates"
+            self.description = f"independent paths, controlled by {counted(len(self.control.basis), 'function')}"
+        self.subtracted = np.zeros((2, len(self._moments)))  # over the sample: the martingales, and their squares
+
+    @property
+    def step_work(self) -> float:
+        return super().step_work + self._snapshot_work / float(self.costs[0])
+
+    def restart(self, planned: Ints) -> None:
+        super().restart(planned)
+        if self.control:
+            self.subtracted[:] = 0.0
+
+    def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
+        try:
+            return super().extend(counts, stream)
+        except Unobservable:
+            return [DropControl(reason="the control was given up, because the moves from some state cannot be listed")]
+
+    def refine(self, remedy: Remedy) -> list[Method]:
+        return [IndependentPaths(self.context, self.measures)] if isinstance(remedy, DropControl) else []
+
+    def restricted_to(self, measures: Sequence[Measure]) -> Method:
+        return ControlledPaths(self.context, measures)
+
+    @property
+    def _largest_batch(self) -> float:
+        numbers = self.control.finals.size if self.control else 1
+        return min(super()._largest_batch, max(_BATCH_NUMBERS / numbers, _TRIAL_PATHS))
+
+    def _run(self, batches: list[Batch]) -> list[BatchSums]:
+        if not self.control:
+            return super()._run(batches)
+        reports = list(self.context.pool.map(run_controlled_batch, self.control, batches))
+        self.subtracted += sum(subtracted for _, subtracted in reports)
+        return [sums for sums, _ in reports]
+
+    def _choose(self, rival: Needs | None) -> str | None:
+        """Try ever larger bases, for as long as a fit is cheap beside the sample. If none is kept, say why."""
+        context, times = self.context, [observable.time for observable in self.observables]
+        context.log.progress("fitting a control", None)
+        self._knots = knots_for(times, float(self.costs[0]), self.setup.timekeeping.continuous)
+        best = _Candidate(None, 0.0, min(self._needs.work_to_goal, rival.work_to_goal if rival else math.inf))
+        why, spent = "the run is too short to pay for a fit", 0.0
+        try:
+            with blas.one_thread(), np.errstate(all="ignore"):
+                states = spaced(self.visited, _SCALING_STATES)
+                for basis in CandidateFunctions(context, self.measures, self.visited).nested(states):
+                    allowed = _FITTING_SHARE * self._needs.work_within_budget(best.work) - spent
+                    basis = self._priced(basis)
+                    fewest = max(_PATHS_PER_FUNCTION * len(basis), _FEWEST_PILOT_PATHS)
+                    work = self._fitting_work(basis, fewest)
+                    if work > (allowed if spent or rival else max(allowed, _LEAST_FITTING_WORK)):
+                        break
+                    count = fewest * int(np.clip(_FITTING_SHARE**2 * allowed / work, 1, _MOST_PILOT_FACTOR))
+                    count = count if self._fitting_work(basis, count) < math.inf else fewest
+                    candidate, spent = self._tried(basis, count), spent + self._fitting_work(basis, count)
+                    best, why = candidate if candidate.work * _CLEAR_GAIN < best.work else best, "none has paid its way"
+        except (Unobservable, KernelFault):  # plain paths will meet any fault that is the model's own
+            return "the moves from some state cannot be listed"
+        self.control, self._snapshot_work, _ = best
+        return None if self.control else why
+
+    def _priced(self, basis: ProductBasis) -> ProductBasis:
+        """The basis with the work of one snapshot, in which a path is also stopped and started again."""
+        observer, states = SnapshotObserver(basis), spaced(self.visited, _COSTING_STATES)
+        observer.observe(Snapshot(states, np.ones(len(states)), np.zeros(0)))
+        products = _PRODUCT_WORK * len(basis) * (1 + len(self._moments))
+        return replace(basis, snapshot_work=observer.work + self._handover_work + _SNAPSHOT_WORK + products)
+
+    def _fitting_work(self, basis: ProductBasis, count: int) -> float:
+        """The work of a fit on this many paths, and of its trial. It is infinite if they take too much memory."""
+        size, knots, program = len(basis), len(self._knots), self.context.program
+        if knots * max(count * (program.width + program.layout.sum_count), size * len(self._moments)) > _MOST_NUMBERS:
+            return math.inf
+        at_a_knot = _KNOT_WORK + count * (basis.snapshot_work + _CENTRING_WORK * size + _GRAM_WORK * size**2)
+        return (count + _TRIAL_PATHS) * self._needs.path_work + knots * at_a_knot
+
+    def _tried(self, basis: ProductBasis, count: int) -> _Candidate:
+        """Fit a control in this basis on so many paths, and judge it on others."""
+        context, needs, goals = self.context, self._needs, self._needs.goals
+        stream = context.streams.named("fit", len(basis))
+        charge(self._fitting_work(basis, count) - (count + _TRIAL_PATHS) * needs.path_work)
+        try:
+            control, least, white, steps = fit(self.setup, basis, self._moments, self._knots, count, (*stream, 0))
+        except np.linalg.LinAlgError:
+            return _Candidate(None, 0.0, math.inf)
+        context.meter.steps += steps
+        counts = np.arange(1, 2 * len(self._knots))
+        variances = np.max((least + needs.variances / _MOST_GAIN + white / counts[:, None]) / goals**2, axis=1)
+        snapshots = counts[np.argmin(variances * (needs.path_work + counts * basis.snapshot_work))]
+        if not np.isfinite(control.offsets + control.chances.sum()).all():
+            return _Candidate(None, 0.0, math.inf)
+        return self._judged(replace(control, snapshots=int(snapshots)), (*stream, 1))
+
+    def _judged(self, control: Control, stream: tuple[int, ...]) -> _Candidate:
+        """Find each martingale's factor by regression on fresh paths, and the work that the sample would then take."""
+        plain, martingales, steps = simulate(control, Batch(stream, np.zeros(_TRIAL_PATHS, np.int64)))
+        self.context.meter.steps += steps
+        covariances = np.mean((plain - plain.mean(axis=0)) * martingales, axis=0)
+        shares = np.clip(np.nan_to_num(covariances / martingales.var(axis=0)), 0.0, 1.0)
+        # The trial's own plain variance has the same luck as its controlled one, so their ratio is the surer figure.
+        left = np.nan_to_num((plain - shares * martingales).var(axis=0) / plain.var(axis=0), nan=1.0)
+        times = sorted({0.0, *(observable.time for observable in self.observables)})
+        snapshots = sum(control.snapshots_between(start, end) + 1 for start, end in pairwise(times))
+        needs, work = self._needs, snapshots * control.basis.snapshot_work
+        floors: Floats = RULE_OF_THREE * _UNSEEN_SPREADS * np.sqrt(needs.variances) / needs.goals
+        paths = max(paths_for(left * needs.variances, needs.goals), float(floors.max()))
+        return _Candidate(replace(control, shares=shares), work, paths * (needs.path_work + work))
+
+
+def _obstacle(paths: IndependentPaths) -> str | None:
+    """Why these paths can have no control, if there is a reason that shows before any fit."""
+    context, timekeeping = paths.context, paths.setup.timekeeping
+    if context.program.has_clocks or timekeeping.payees or (context.model.timeline and timekeeping.continuous):
+        return "some rules depend on a clock or on time, or fire at once"
+    if context.horizon.until or context.horizon.opens:
+        return "they stop at a target"
+    if any(observable.labels for observable in paths.observables):
+        return "a whole distribution is wanted"
+    if paths.has_long_paths:
+        return "the budget pays for too few of them"
+    if not paths.observables[-1].time:
+        return "no time passes"
+    if not has_all_moments(context.model, context.structure.box):
+        return "the rates grow so fast that it might have no mean"
+    return None
