@@ -121,13 +121,14 @@ def gains(steps, seed):
 def coverage(steps, seeds):
     print("| model | query | covered | runs with a control | runs with a warning |\n|---|---|--:|--:|--:|")
     shares = []
-    for model in map(loads, (DIMER, BUFFER, COLONY, STOCK)):
+    for text in (DIMER, BUFFER, COLONY, STOCK):
+        model = loads(text)
         truth = model.solve(estimator="cosimla", rtol=1e-7)
         runs = [model.solve(estimator="control-variates", steps=steps, seed=seed) for seed in range(seeds)]
         counts = f"{sum('controlled' in run.sets for run in runs)} | {sum(bool(run.warnings) for run in runs)}"
         for name in truth:
             shares.append(sum(run[name].low <= truth[name].value <= run[name].high for run in runs) / seeds)
-            print(f"| {model.name} | {name} | {shares[-1]:.0%} | {counts} |", flush=True)
+            print(f"| {text.split()[1]} | {name} | {shares[-1]:.0%} | {counts} |", flush=True)
     return sum(shares) / len(shares) >= LEAST_COVERAGE
 
 

@@ -1,7 +1,8 @@
 """One pass of the law through time, on a projection that grows ahead of the mass and shrinks behind it.
 
 Time is cut into slices, each uniformised at the rate of the projection as it then is. Where the projection cannot grow,
-what leaves it is logged, for paths to follow. Where even stepping is too costly, all the mass is handed to paths.
+what leaves it is logged, for paths to follow. Where even stepping is too costly, or paths are cheaper, the
+mass that still moves is handed to them.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple, Protocol
 
@@ -30,6 +32,7 @@ from cosimla_dsl.methods.transient.growth import (
     GrowthPolicy,
     relative_goal,
 )
+from cosimla_dsl.methods.transient.hand_over import HandOver
 from cosimla_dsl.methods.transient.no_return import NoReturn
 from cosimla_dsl.methods.transient.running_sums import RunningSums
 from cosimla_dsl.simulation.bundle import Timekeeping
@@ -110,7 +113,7 @@ class ForwardPass:
         random, width = np.random.default_rng(context.streams.named("exits")), context.program.width
         self._exits, self._exit_sample = ExitLog(width, random), ExitSample(width, random)
         self._escapes = Escapes(context, self._projection)
-        self._no_return = NoReturn(context, observables, cut)
+        self._no_return, self._rival = NoReturn(context, observables, cut), HandOver(context, observables)
         self._next_ceiling_try = _STATES_BEFORE_CEILING if self._policy.grows else math.inf  # a size of the projection
         self._slice_steps = _FIRST_SLICE
         self._used: list[Propagator] = []
@@ -184,15 +187,39 @@ class ForwardPass:
             self._readings[observable] = self._sums.reading(observable, self._law, errors, signed)
 
     def _hand_over(self) -> None:
-        """End the pass, and leave all the remaining mass to paths. If no paths can follow, it is lost."""
+        """End the pass, and leave the mass that still moves to paths. If no paths can follow, all of it is lost."""
         if self._logs_exits:
-            self._exits.add(self._law, self._projection.states.__getitem__, Timing(self._now))
-            self._sums = replace(self._sums, followed=self._sums.followed + float(self._law.sum()))
+            moving = self._moving_mass
+            self._exits.add(moving, self._projection.states.__getitem__, Timing(self._now))
+            self._sums = replace(self._sums, followed=self._sums.followed + float(moving.sum()))
+            self._law = self._law - moving
         else:
-            self._sums = replace(self._sums, lost=1.0)
+            self._law, self._sums = 0 * self._law, replace(self._sums, lost=1.0)
         unread = [each for each in self._observables if each not in self._readings]
-        self._readings |= {each: self._sums.reading(each, 0 * self._law) for each in unread}
+        self._readings |= {each: self._reading_at_rest(each, self._law) for each in unread}
         self._stops = []
+
+    @property
+    def _moving_mass(self) -> Floats:
+        """The law, without the mass that is sure to stay where it is and to be read there."""
+        is_final = not any(stop in self._timekeeping.turns for stop in self._stops)
+        return np.where(is_final & (self._projection.rates.totals == 0), 0.0, self._law)
+
+    def _reading_at_rest(self, observable: Observable, law: Floats) -> Reading:
+        """Read an observable that is yet to come, if only this mass is left and it stays where it is."""
+        if not (observable.cumulative and law.any()):
+            return self._sums.reading(observable, law)
+        staying = Propagated.within(law, law * (observable.time - self._now), 0.0)
+        return self._sums.after(staying, 0.0, self._leak).reading(observable, law)
+
+    def _paths_are_cheaper(self) -> bool:
+        """Whether to leave the rest to paths, although the allowance would pay for a larger projection."""
+        projection, spent = self._projection, self._allowance.spent
+        if not (self._logs_exits and self._now > self._last_stop and self._rival.is_due(spent)):
+            return False
+        moving = self._moving_mass
+        known = partial(self._reading_at_rest, law=self._law - moving)
+        return self._rival.pays(spent, projection.states, moving, self._now, known)
 
     def _padded(self, vector: Floats) -> Floats:
         """Extend a vector with zeros for the states that the projection has gained."""
@@ -201,7 +228,8 @@ class ForwardPass:
     def _slice(self, steps: int) -> None:
         """Uniformise one slice of about this many steps, and grow the projection whenever it leaks too much.
 
-        The slice is given up, and the time stays as it was, if a growth calls for a higher rate or another propagator.
+        The slice is given up, and the time stays as it was, if a growth calls for a higher rate or another propagator,
+        or if a ceiling or paths take the place of growth.
         """
         projection, stop, continuous = self._projection, self._stops[0], self._projection.rates.continuous
         rate = projection.rates.uniformisation_rate * (_RATE_HEADROOM if continuous and projection.exit_count else 1.0)
@@ -217,6 +245,9 @@ class ForwardPass:
             leaked = float(np.sum(times * projection.rates.leaks))
             allowed = self._allowed_leak(weights.integral[run].sum())
             if leaked > allowed and self._finds_ceiling():
+                return
+            if leaked > allowed and self._paths_are_cheaper():
+                self._hand_over()
                 return
             if leaked > allowed and self._grow(times, allowed):
                 self._law, vector, end, integral = map(self._padded, (self._law, vector, end, integral))
@@ -308,6 +339,9 @@ class ForwardPass:
         if leaks and propagator is Propagator.FOR_EVER and self._ends_with_escapes(moves[-1], allowed):
             return
         if leaks and self._finds_ceiling():
+            return
+        if leaks and self._paths_are_cheaper():
+            self._hand_over()
             return
         if leaks and self._policy.grow(times, allowed, durations[-1], quickly=True):
             self._law = self._padded(self._law)

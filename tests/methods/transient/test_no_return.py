@@ -67,3 +67,17 @@ def test_a_catastrophe_far_out_leaps_over_any_ceiling():
 def test_a_ceiling_does_not_hide_the_end_of_a_domain():
     with pytest.raises(CosimlaError, match="3000"):
         loads(COLONY.replace("0..", "0..3000")).solve(query="mean(n == 0 at 9)")
+
+
+def test_paths_take_over_from_a_projection_that_has_no_ceiling():
+    """A generation may fall to 0 from any size, so no collar holds. Extinction is the iterate of a generating function."""
+    text = "dtmc family\nstate n in 0.. init 1\nrule breed prob 1 draw k ~ poisson(1.5 * n): n = k\n"
+    chances = [0.0]
+    for _ in range(30):
+        chances.append(math.exp(1.5 * (chances[-1] - 1)))
+    result = loads(text + "query gone = mean(n == 0 at 30)\nquery empty = total(n == 0 within 30)").solve(
+        rtol=0.02, seed=1
+    )
+    for name, expected in {"gone": chances[-1], "empty": sum(chances[:-1])}.items():
+        assert abs(result[name].value - expected) <= 4 * result[name].stderr <= 0.05 * expected
+    assert not has_ceiling(result)

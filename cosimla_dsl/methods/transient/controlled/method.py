@@ -34,19 +34,20 @@ from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.pilot import spaced
 from cosimla_dsl.work import charge
 
-_FITTING_SHARE = 0.25  # of the work that the sample would still take may go to trying another basis
+_FITTING_SHARE = 0.4  # of the work that the sample would still take may go to trying another basis
 _LEAST_FITTING_WORK = 0.1 * SECOND  # that `--estimator control-variates` may always spend on its first basis
 _PATHS_PER_FUNCTION, _FEWEST_PILOT_PATHS = 8, 128  # with fewer, the error of the fit takes much of what it gains
 _MOST_PILOT_FACTOR = 4  # a pilot run with work to spare takes up to so many times the fewest paths
 _TRIAL_PATHS = 256  # judge a control; their variance is good to a tenth
+_LEAST_PATHS = 1024  # of a sample, if the budget allows. With fewer, the checks take ordinary moves for rare ones
 _CLEAR_GAIN = 1.3  # in work, two standard errors of a trial: a costlier candidate must win by this much
 _MOST_GAIN = 1e4  # in variance. No snapshots are spent on more, since the floor then decides the width
 _MOST_NUMBERS = 1 << 23  # in the snapshots of a pilot run, or in a control's table: 64 MiB
 _BATCH_NUMBERS = 1 << 18  # paths times moments times functions in a batch, which then stay in the cache
 _SCALING_STATES, _COSTING_STATES = 1024, 16
-# The nanoseconds of a snapshot beyond its observation: once, and for each function and moment. Those of a fit: at each
-# knot, and there for each path and function, and each path and pair of functions.
-_SNAPSHOT_WORK, _PRODUCT_WORK = 100.0, 4.0
+# The nanoseconds of a snapshot beyond its observation: once, mostly for lanes that stand idle as paths stop; and for
+# each function and moment. Those of a fit: at each knot, and there for each path by function, and by pair.
+_SNAPSHOT_WORK, _PRODUCT_WORK = 1200.0, 4.0
 _KNOT_WORK, _CENTRING_WORK, _GRAM_WORK = 4e5, 15.0, 0.15
 _UNSEEN_SPREADS = 4  # on a path unlike all those seen, the martingale is taken to be off by so many of its deviations
 _MOST_DISAGREEMENT = 6  # standard errors, by which the mean of a martingale may differ from 0
@@ -116,6 +117,11 @@ class ControlledPaths(IndependentPaths):
     def step_work(self) -> float:
         return super().step_work + self._snapshot_work / float(self.costs[0])
 
+    @property
+    def least(self) -> int:
+        affordable = self.context.options.paths or self.context.run_steps * _FITTING_SHARE**2 / self.costs[0]
+        return max(super().least, int(min(_LEAST_PATHS, affordable))) if self.control else super().least
+
     def restart(self, planned: Ints) -> None:
         super().restart(planned)
         if self.control:
@@ -160,7 +166,9 @@ class ControlledPaths(IndependentPaths):
                     basis = self._priced(basis)
                     fewest = max(_PATHS_PER_FUNCTION * len(basis), _FEWEST_PILOT_PATHS)
                     work = self._fitting_work(basis, fewest)
-                    if work > (allowed if spent or rival else max(allowed, _LEAST_FITTING_WORK)):
+                    if work > (
+                        allowed if spent or rival else max(allowed, min(_LEAST_FITTING_WORK, self._needs.most_work))
+                    ):
                         break
                     count = fewest * int(np.clip(_FITTING_SHARE**2 * allowed / work, 1, _MOST_PILOT_FACTOR))
                     count = count if self._fitting_work(basis, count) < math.inf else fewest
