@@ -1,12 +1,14 @@
 """How fast rates and jumps can grow with the state. If their product grows at most linearly, a chain cannot explode."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cache
 
 from cosimla_dsl import ir
 from cosimla_dsl.ir import Expr, Op
 from cosimla_dsl.ir.intervals import Interval, Intervals, domain
+from cosimla_dsl.ir.rewriting import Numbering
 
 
 def may_explode(model: ir.Model) -> bool:
@@ -46,7 +48,7 @@ def degrees(model: ir.Model, box: Sequence[Interval], draws: Sequence[ir.Draw] =
             case ir.Call(op=Op.POW, args=(base, ir.Const(value=power))) if power > 0:
                 return power * degree(base)
             case ir.Call(op=Op.DIV | Op.FLOORDIV, args=(above, below)) if intervals.of(below)[0] > 0:
-                return degree(above)
+                return sum(map(degree, _uncancelled(above, below, intervals)))
             case ir.Call(op=Op.ADD | Op.NET | Op.NEG | Op.MIN | Op.MAX | Op.ABS | Op.FLOOR | Op.CEIL | Op.IF | Op.PICK):
                 return max(map(degree, node.args))
         return math.inf
@@ -72,6 +74,25 @@ def degree_of_drift(model: ir.Model, rule: ir.Rule, domains: Sequence[Interval])
 
     outward = max(map(jump, rule.updates), default=-math.inf)
     return outward + degree(rule.weight) if outward > -math.inf and not rule.at else 0
+
+
+def _uncancelled(above: Expr, below: Expr, intervals: Intervals) -> list[Expr]:
+    """The factors of a quotient's numerator, less those that a term of its denominator cancels, as in x² / (9 + x²)."""
+    factors, terms, number = _operands(above, Op.MUL), _operands(below, Op.ADD), Numbering().of
+    if any(intervals.of(term)[0] < 0 for term in terms):
+        return factors
+    for term in terms:
+        shared = Counter(number(each) for each in _operands(term, Op.MUL) if not intervals.of(each)[0] > 0)
+        if shared and shared <= (counts := Counter(map(number, factors))):
+            by_number = {number(each): each for each in factors}
+            return [by_number[each] for each in (counts - shared).elements()]
+    return factors
+
+
+def _operands(node: Expr, op: Op) -> list[Expr]:
+    """The terms of a sum, or the factors of a product, however they are nested."""
+    is_such = isinstance(node, ir.Call) and node.op is op
+    return [part for operand in node.operands for part in _operands(operand, op)] if is_such else [node]
 
 
 def _is_bounded_in_time(node: Expr, intervals: Intervals) -> bool:

@@ -32,7 +32,7 @@ from cosimla_dsl.methods.transient.growth import (
     GrowthPolicy,
     relative_goal,
 )
-from cosimla_dsl.methods.transient.hand_over import HandOver
+from cosimla_dsl.methods.transient.hand_over import HandOver, PathsFrom
 from cosimla_dsl.methods.transient.no_return import NoReturn
 from cosimla_dsl.methods.transient.running_sums import RunningSums
 from cosimla_dsl.simulation.bundle import Timekeeping
@@ -48,6 +48,7 @@ _LEAST_LEAK_SHARE = 1e-4  # of the leak may be lost by a Poisson tail or a run o
 _SETTLED_LEAKS = 100  # times the leak is the relative error of a law that counts as settled: 1% of the goal
 _FIRST_STEPPING_SHARE = 0.2  # of the allowance goes to stepping whatever the forecast, since the rates may fall
 _LOGGING_WORK, _EXIT_WORK = 1e5, 10.0  # to log the exits of one step: once, and for each exit
+_LOGGING_FACTOR = 4  # times the work so far may go to logging exits, which spares paths much of their variance
 _IMPLICIT_GOAL_SHARE = 0.01  # of the goal is the error that implicit steps aim at
 _ROUGH_IMPLICIT_ERROR = 1e-3  # relative; it will do if the allowance ends, since paths would seldom do better
 _RISK_SHARE = (
@@ -113,7 +114,8 @@ class ForwardPass:
         random, width = np.random.default_rng(context.streams.named("exits")), context.program.width
         self._exits, self._exit_sample = ExitLog(width, random), ExitSample(width, random)
         self._escapes = Escapes(context, self._projection)
-        self._no_return, self._rival = NoReturn(context, observables, cut), HandOver(context, observables)
+        self._no_return = NoReturn(context, observables, cut)
+        self._rival = HandOver(context, observables, self._projection)
         self._next_ceiling_try = _STATES_BEFORE_CEILING if self._policy.grows else math.inf  # a size of the projection
         self._slice_steps = _FIRST_SLICE
         self._used: list[Propagator] = []
@@ -166,10 +168,13 @@ class ForwardPass:
 
     def _can_step_to_end(self, growth: float = 1.0) -> bool:
         """Whether the allowance pays for uniformisation to the deadline, even at `growth` times the present cost."""
+        return growth * self._work_to_end(logging=self._sums.followed > 0) <= self._allowance.left
+
+    def _work_to_end(self, logging: bool) -> float:
+        """The work of uniformisation to the deadline on the present projection, with or without logging its exits."""
         rates = self._projection.rates
-        logging = _LOGGING_WORK + _EXIT_WORK * self._projection.exit_count if self._sums.followed else 0.0
-        work = stepping_work(rates, self._time_left) + logging * rates.uniformisation_rate * self._time_left
-        return growth * work <= self._allowance.left
+        per_step = _LOGGING_WORK + _EXIT_WORK * self._projection.exit_count if logging else 0.0
+        return stepping_work(rates, self._time_left) + per_step * rates.uniformisation_rate * self._time_left
 
     def _allowed_leak(self, duration: float) -> float:
         """The probability that may be lost in this much time."""
@@ -212,14 +217,22 @@ class ForwardPass:
         staying = Propagated.within(law, law * (observable.time - self._now), 0.0)
         return self._sums.after(staying, 0.0, self._leak).reading(observable, law)
 
-    def _paths_are_cheaper(self) -> bool:
-        """Whether to leave the rest to paths, although the allowance would pay for a larger projection."""
-        projection, spent = self._projection, self._allowance.spent
-        if not (self._logs_exits and self._now > self._last_stop and self._rival.is_due(spent)):
+    def _turns_to_paths(self, times: Floats) -> bool:
+        """Stop growing if paths are cheaper than a larger projection. Return whether that has ended the pass.
+
+        `times` is the mean time that was spent in each state while the projection leaked.
+        """
+        policy, spent = self._policy, self._allowance.spent
+        if not (policy.grows and self._logs_exits and self._now > self._last_stop and self._rival.is_due(spent)):
             return False
-        moving = self._moving_mass
+        can_log = self._work_to_end(logging=True) < min(_LOGGING_FACTOR * spent, self._allowance.left / 2)
+        moving, flows = self._moving_mass, self._projection.outflow @ times if can_log else None
         known = partial(self._reading_at_rest, law=self._law - moving)
-        return self._rival.pays(spent, projection.states, moving, self._now, known)
+        start = self._rival.cheaper(spent, self._now, moving, flows, known)
+        policy.grows = start is None
+        if start is PathsFrom.LAW:
+            self._hand_over()
+        return start is PathsFrom.LAW
 
     def _padded(self, vector: Floats) -> Floats:
         """Extend a vector with zeros for the states that the projection has gained."""
@@ -244,10 +257,7 @@ class ForwardPass:
             after, more_end, times = stepper.run(vector, weights.end[run], weights.integral[run])
             leaked = float(np.sum(times * projection.rates.leaks))
             allowed = self._allowed_leak(weights.integral[run].sum())
-            if leaked > allowed and self._finds_ceiling():
-                return
-            if leaked > allowed and self._paths_are_cheaper():
-                self._hand_over()
+            if leaked > allowed and (self._finds_ceiling() or self._turns_to_paths(times)):
                 return
             if leaked > allowed and self._grow(times, allowed):
                 self._law, vector, end, integral = map(self._padded, (self._law, vector, end, integral))
@@ -338,10 +348,7 @@ class ForwardPass:
         leaks, times = self._leaked(moves[-1]) > allowed, np.where(rates.leaks > 0, moves[-1].integral, 0.0)
         if leaks and propagator is Propagator.FOR_EVER and self._ends_with_escapes(moves[-1], allowed):
             return
-        if leaks and self._finds_ceiling():
-            return
-        if leaks and self._paths_are_cheaper():
-            self._hand_over()
+        if leaks and (self._finds_ceiling() or self._turns_to_paths(times)):
             return
         if leaks and self._policy.grow(times, allowed, durations[-1], quickly=True):
             self._law = self._padded(self._law)

@@ -1,9 +1,11 @@
-"""Whether paths from the present law would reach the tolerance sooner than a pass that goes on."""
+"""Whether paths would reach the tolerance sooner than a projection that goes on growing."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,24 +15,40 @@ from cosimla_dsl.inference.readings import Observable, Reading
 from cosimla_dsl.ir.rewriting import is_linear
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import RULE_OF_THREE
+from cosimla_dsl.methods.transient.growth import NEXT_COST_FACTOR
+from cosimla_dsl.methods.transient.projection import Projection
 from cosimla_dsl.simulation.budget import SECOND
 from cosimla_dsl.simulation.bundle import PathBundle
 from cosimla_dsl.structure.survey import survey
 
-_FIRST_LOOK = 0.3 * SECOND  # a pass that is done within this work is not worth cutting short
+_FIRST_LOOK = 0.15 * SECOND  # a pass that is done within this work is not worth cutting short
 _LOOK_FACTOR = 2  # paths are tried again whenever the work of the pass has grown so much
-_PILOT_PATHS, _PILOT_SHARE = 64, 0.125  # the paths of one look, and the share of the pass's work that they may take
+_PILOT_PATHS, _PILOT_SHARE = 32, 0.25  # the paths of one pilot run, and the share of the pass's work that they may take
 _STANDARD_ERRORS = 2  # in half an interval
 _STEP_FACTOR = 2  # a step with its holding time costs about so many plain ones
 
 
-class HandOver:
-    """Now and then follows a few paths from the mass that still moves, to price a sample of them."""
+class PathsFrom(Enum):
+    """Where paths may take over."""
 
-    def __init__(self, context: Context, observables: Sequence[Observable]) -> None:
-        self._context, self._observables, options = context, observables, context.options
+    EXITS = auto()  # the pass goes on without growing, and logs what leaves. Such paths vary least
+    LAW = auto()  # the pass ends
+
+
+class _Pilot(NamedTuple):
+    """What a few paths to the last deadline have shown."""
+
+    values: Floats  # by observable and path
+    path_work: float
+
+
+class HandOver:
+    """Now and then follows a few paths from where a pass has got to, to price a sample of them."""
+
+    def __init__(self, context: Context, observables: Sequence[Observable], projection: Projection) -> None:
+        self._context, self._observables, self._projection = context, observables, projection
         # The tolerance of a query says what a mean needs only if the query is that mean, up to a factor.
-        values = [query.value for query in context.model.queries]
+        options, values = context.options, [query.value for query in context.model.queries]
         are_means = all(is_linear(value) and len(list(ir.measures_in(value))) == 1 for value in values)
         are_means &= not any(each.squared or each.labels for each in observables)
         is_free = options.estimator == "auto" and options.simulates and options.has_tolerance
@@ -40,36 +58,56 @@ class HandOver:
         """Whether a pass that has spent this work should look again."""
         return spent >= self._next_look
 
-    def pays(
-        self, spent: float, states: Ints, masses: Floats, now: float, known: Callable[[Observable], Reading]
-    ) -> bool:
-        """Whether paths from these states would take less than the work that the pass has `spent`.
+    def cheaper(
+        self, spent: float, now: float, moving: Floats, flows: Floats | None, known: Callable[[Observable], Reading]
+    ) -> PathsFrom | None:
+        """Where to start paths, if they would cost less than the pass will once it has grown again.
 
-        Stopping then loses at most half of the time. `known` reads what all other mass gives.
+        `moving` is the law of the mass that is not at rest, and `known` reads what all other mass gives. `flows` weighs
+        the exits, if the pass can afford to log them.
         """
-        if not (mass := float(masses.sum())):
-            return False
-        self._next_look, context = _LOOK_FACTOR * spent, self._context
-        due, stream = [each for each in self._observables if each.time > now], context.streams.named("hand over")
-        chosen = np.random.default_rng(stream).choice(len(masses), _PILOT_PATHS, p=masses / mass)
-        times, step_work = sorted({each.time for each in due}), _STEP_FACTOR * context.step_work
-        most_jumps = _PILOT_SHARE * spent / step_work / _PILOT_PATHS / len(times)
+        self._next_look, options, mass = _LOOK_FACTOR * spent, self._context.options, float(moving.sum())
+        due = [each for each in self._observables if each.time > now]
+        if not (from_law := self._pilot(due, self._projection.states.__getitem__, moving, now, spent)):
+            return None
+        sizes = np.abs([known(each).total.value for each in due] + mass * from_law.values.mean(axis=1))
+        goals = np.maximum((options.rtol or 0.0) * sizes, options.atol or 0.0)
+        if not goals.all():  # it may be a rare event, which only the projection would find
+            return None
 
-        def read(bundle: PathBundle, time: float) -> tuple[Floats, Floats, int] | None:
-            paths = bundle.paths
-            return (paths.levels.copy(), paths.integrals.copy(), bundle.steps) if paths.clocks.min() > time else None
+        def work_of(pilot: _Pilot) -> float:
+            variances = pilot.values.var(axis=1)
+            # Paths that all agree must be so many that one which did not would hardly matter.
+            unseen = np.maximum(np.abs(pilot.values[:, 0]), [each.span for each in due])
+            alike = RULE_OF_THREE * mass * unseen / goals
+            paths = np.where(variances > 0, (_STANDARD_ERRORS * mass / goals) ** 2 * variances, alike)
+            return float(paths.max()) * pilot.path_work
 
-        births = np.full(_PILOT_PATHS, now)
-        seen = survey(context.compiled, states[chosen], times, most_jumps, stream, read, births=births, general=False)
-        by_time = {time: each for time, each in zip(times, seen.observations, strict=False) if each}
-        if len(by_time) < len(times):
-            return False
-        paths = 0.0
-        for each in due:
-            values = mass * by_time[each.time][each.cumulative][:, context.compiled.columns[each.level]]
-            size, options = abs(known(each).total.value + values.mean()), context.options
-            # If all paths agree, a few in a hundred may yet differ, by about the size of a level.
-            unseen = RULE_OF_THREE / _PILOT_PATHS * max(abs(values[0]), mass * each.span) ** 2
-            goal = max((options.rtol or 0.0) * size, options.atol or 0.0)
-            paths = max(paths, _STANDARD_ERRORS**2 * (values.var() or unseen) / goal**2 if goal else math.inf)
-        return bool(paths * step_work * by_time[times[-1]][2] / _PILOT_PATHS < spent)
+        from_exits = None if flows is None else self._pilot(due, self._projection.exit_states, flows, now, spent)
+        if from_exits and work_of(from_exits) < NEXT_COST_FACTOR * spent:
+            return PathsFrom.EXITS
+        # To end the pass loses all that it might yet have solved, so that must be clearly cheaper.
+        return PathsFrom.LAW if from_law.values.var(axis=1).all() and work_of(from_law) < spent else None
+
+    def _pilot(
+        self, due: list[Observable], states_at: Callable[[Ints], Ints], weights: Floats, now: float, spent: float
+    ) -> _Pilot | None:
+        """Follow paths from states that are drawn by their weights. Return None if that takes too long, or fails."""
+        if not 0 < weights.sum() < math.inf:
+            return None
+        context, times = self._context, sorted({each.time for each in due})
+        stream, step_work = context.streams.named("hand over"), _STEP_FACTOR * context.step_work
+        starts = states_at(np.random.default_rng(stream).choice(len(weights), _PILOT_PATHS, p=weights / weights.sum()))
+        most_jumps, births = _PILOT_SHARE * spent / step_work / _PILOT_PATHS / len(times), np.full(_PILOT_PATHS, now)
+
+        def read(bundle: PathBundle, time: float) -> _Pilot | None:
+            paths, columns = bundle.paths, context.compiled.columns
+            wanted = (each for each in due if each.time == time)
+            values = [(paths.integrals if each.cumulative else paths.levels)[:, columns[each.level]] for each in wanted]
+            path_work = step_work * bundle.steps / _PILOT_PATHS
+            return _Pilot(np.array(values), path_work) if paths.clocks.min() > time else None
+
+        seen = survey(context.compiled, starts, times, most_jumps, stream, read, births=births, general=False)
+        if len(parts := list(filter(None, seen.observations))) < len(times):
+            return None
+        return _Pilot(np.concatenate([part.values for part in parts]), parts[-1].path_work)

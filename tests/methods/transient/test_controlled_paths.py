@@ -3,23 +3,25 @@
 import math
 
 import pytest
+from dense import checked
 
 from cosimla_dsl import loads
 from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.ir.jumps import has_all_moments
 
-# From an empty start, n is Poisson with the mean 200 (1 − exp(−t)).
+# From an empty start, n is Poisson with the mean 200 (1 − exp(−t)). The `min` never bites, but rules out
+# moment equations.
 ARRIVALS = """
 ctmc arrivals
 state n in 0..
 rule arrive rate 200: n += 1
-rule leave rate n: n -= 1
+rule leave rate min(n, 1000): n -= 1
 """
-# The urn of Ehrenfest: the mean of n is 100 (1 − 0.99^t).
+# The urn of Ehrenfest: the mean of n is 100 (1 − 0.99^t). Its `max` never bites either.
 URN = """
 dtmc urn
 state n in 0..200
-rule enter weight 200 - n: n += 1
+rule enter when n < 200 weight max(200 - n, n / 100 - 1.9): n += 1
 rule leave weight n: n -= 1
 """
 
@@ -73,9 +75,7 @@ def test_auto_controls_the_paths_that_follow_a_projection():
     assert_controlled(result, {"late": (poisson_mean(8), 0.121)})
 
 
-@pytest.mark.parametrize(
-    ("query", "why"), [("mean(n at 0.01)", "paid its way"), ("reach(n > 9 within 0.05)", "target")]
-)
+@pytest.mark.parametrize(("query", "why"), [("mean(n % 2 at 3)", "no control"), ("reach(n > 9 within 0.05)", "target")])
 def test_paths_stay_plain_where_a_control_cannot_help(query, why):
     result = loads(ARRIVALS).solve(query=query, estimator="control-variates", steps=2e6, seed=1)
     assert result.sets == "independent paths"
@@ -92,5 +92,5 @@ def test_paths_stay_plain_where_a_control_cannot_help(query, why):
     ],
 )
 def test_fast_rules_must_conserve_some_mass(rules, is_safe):
-    model = loads(f"ctmc pair\nstate a in 0..\nstate b in 0..\n{rules}\nquery x = mean(b at 1)")._checked({})
+    model = checked(f"ctmc pair\nstate a in 0..\nstate b in 0..\n{rules}\nquery x = mean(b at 1)")
     assert has_all_moments(model, [domain(variable) for variable in model.variables]) is is_safe

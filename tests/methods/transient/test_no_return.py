@@ -70,7 +70,7 @@ def test_a_ceiling_does_not_hide_the_end_of_a_domain():
 
 
 def test_paths_take_over_from_a_projection_that_has_no_ceiling():
-    """A generation may fall to 0 from any size, so no collar holds. Extinction is the iterate of a generating function."""
+    """A generation may fall to 0 from any size, so no collar holds. A generating function gives the answer."""
     text = "dtmc family\nstate n in 0.. init 1\nrule breed prob 1 draw k ~ poisson(1.5 * n): n = k\n"
     chances = [0.0]
     for _ in range(30):
