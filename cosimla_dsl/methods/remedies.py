@@ -58,7 +58,7 @@ class CutDeeper(Remedy):
 
 @immutable(eq=False)
 class DropControl(Remedy):
-    """Go on as a plain time average."""
+    """Go on without the control variate."""
 
 
 @immutable(eq=False)

@@ -83,12 +83,12 @@ rule die rate 0.5 * n + 0.001 * n * n: n -= 1
 query size = mean(n at 6)
 """
 STOCK = """dtmc stock
-state n in 0..400 init 10
-rule add weight 1 draw k ~ binomial(400 - n, 0.004): n += k
+state n in 0..402 init 10
+rule add when n <= 400 weight 1 draw k ~ binomial(2, (400 - n) / 500): n += k
 rule take when n > 0 weight n / 100: n -= 1
-query level = mean(n at 600)
+query level = mean(n at 2000)
 query early = mean(n at 100)
-query area = total(n within 600)
+query area = total(n within 2000)
 """
 LEAST_MEAN_GAIN, LEAST_COVERAGE = 5, 0.9
 

@@ -19,6 +19,7 @@ docs/reference/deadlines.md says when each is used. The methods are in:
 - `forward`: the projection from one start, which hands over to paths if it must.
 - `backward`: the projection from many starts at once, by exp(t Q_A) f.
 - `paths`: independent paths.
+- `controlled`: independent paths with a control variate.
 - `course`: independent paths that give every variable's mean and variance at many times.
 - `ensembles`: weighted ensembles.
 
@@ -27,6 +28,9 @@ They are built from:
 - `base`: what all of them share.
 - `projection`: the set A with its rates.
 - `growth`: the work that a pass may take, and when A grows and shrinks.
+- `no_return`: a ceiling above which a growing population need not be followed.
+- `hand_over`: whether paths are cheaper than a larger projection.
+- `needs`: the work that paths need, by their pilot run.
 - `forward_pass`: one pass of the law through time.
 - `running_sums`: what a pass has added up so far.
 - `exits`: where and when mass left A.

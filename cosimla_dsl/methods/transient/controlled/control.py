@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.immutable import immutable
 from cosimla_dsl.methods.bases.basis import ProductBasis
 from cosimla_dsl.methods.bases.kernel import Observation
 from cosimla_dsl.methods.transient.controlled.snapshots import SnapshotObserver, SnapshotPaths
@@ -29,7 +29,7 @@ class Moment(NamedTuple):
         return (self.readout.values(bundle) - self.readout.centre) ** self.power
 
 
-@dataclass(frozen=True, eq=False)
+@immutable(eq=False)
 class Control:
     """The function g = θ(t) · φ for each moment. A *piece* is the time between two knots.
 

@@ -111,7 +111,7 @@ def _regression(functions: Floats, targets: Floats, shares: Floats, units: Float
         covariances += share * (centred.T @ centred)
         with_targets += share * (centred.T @ (wanted - wanted.mean(axis=0)))
     ridge = _LEAST_VARIANCE * units**2 + _RIDGE * np.diag(covariances)
-    return np.linalg.solve(covariances + np.diag(ridge), with_targets).T
+    return np.asarray(np.linalg.solve(covariances + np.diag(ridge), with_targets).T, float)
 
 
 def _chances(lengths: Floats, variances: Floats, plain_variances: Floats) -> Floats:

@@ -51,24 +51,31 @@ _SNAPSHOT_WORK, _PRODUCT_WORK = 1200.0, 4.0
 _KNOT_WORK, _CENTRING_WORK, _GRAM_WORK = 4e5, 15.0, 0.15
 _UNSEEN_SPREADS = 4  # on a path unlike all those seen, the martingale is taken to be off by so many of its deviations
 _MOST_DISAGREEMENT = 6  # standard errors, by which the mean of a martingale may differ from 0
+_UNLISTED = "the moves from some state cannot be listed"
 
 
 def misfit(evidence: Evidence[ControlledPaths, TransientSolution]) -> ErrorTerm | None:
-    """Give the control up if its mean is plainly not 0; else widen the interval to what unseen paths could change."""
-    method, paths = evidence.method, int(evidence.method.counts[0])
-    if not (method.control and math.isfinite(evidence.estimate.value)):
+    """Give the control up if the sample belies its trial; else widen the interval to what unseen paths could change."""
+    method, estimate, paths = evidence.method, evidence.estimate, int(evidence.method.counts[0])
+    if not (method.control and math.isfinite(estimate.value)):
         return None
     means, squares = method.subtracted / paths
-    spreads = np.sqrt(np.maximum(squares - means**2, 0.0))
     slopes = np.zeros(len(means))
     for slope in evidence.slopes:
         slopes[method.places[slope.observable, slope.power]] += abs(slope.slope)
-    stderr = slopes @ spreads / math.sqrt(paths)
-    is_off = slopes @ np.abs(means) > _MOST_DISAGREEMENT * stderr + evidence.estimate.solver_error
-    if is_off and evidence.final and paths >= _TRIAL_PATHS:
-        why = "the averages with it and without it disagree"
-        return serious(Cause.CONTROL_MISFIT, DropControl(reason=f"the control was given up, because {why}"), why=why)
-    return widening(evidence, float(RULE_OF_THREE * _UNSEEN_SPREADS * slopes @ spreads / paths))
+    spread, plain_spread = (slopes @ np.sqrt(np.abs(each)) for each in (squares - means**2, method.needs.variances))
+    if evidence.final and paths >= _TRIAL_PATHS:
+        if slopes @ np.abs(means) > _MOST_DISAGREEMENT * spread / math.sqrt(paths) + estimate.solver_error:
+            why = "the averages with it and without it disagree"
+            return serious(Cause.CONTROL_MISFIT, _giving_up(why), why=why)
+        is_noisier = len(estimate.sources) == 1 and estimate.noise.stderr * math.sqrt(paths) > 2 * plain_spread > 0
+        if is_noisier and not estimate.meets_goal:
+            return ErrorTerm(Cause.CONTROL_MISFIT, remedy=_giving_up("it has added more noise than it removed"))
+    return widening(evidence, float(RULE_OF_THREE * _UNSEEN_SPREADS * spread / paths))
+
+
+def _giving_up(why: str) -> DropControl:
+    return DropControl(reason=f"the control was given up, because {why}")
 
 
 class _Candidate(NamedTuple):
@@ -105,7 +112,7 @@ class ControlledPaths(IndependentPaths):
             for power in (1, 2)[: 1 + observable.squared]
         ]
         self.places = {(self.observables[each.number], each.power): k for k, each in enumerate(self._moments)}
-        self._needs = Needs.of(self)
+        self.needs = Needs.of(self)
         if why := _obstacle(self) or self._choose(rival):
             context.log.reasons.append(f"the paths have no control variate, because {why}")
         elif self.control:
@@ -131,7 +138,7 @@ class ControlledPaths(IndependentPaths):
         try:
             return super().extend(counts, stream)
         except Unobservable:
-            return [DropControl(reason="the control was given up, because the moves from some state cannot be listed")]
+            return [_giving_up(_UNLISTED)]
 
     def refine(self, remedy: Remedy) -> list[Method]:
         return [IndependentPaths(self.context, self.measures)] if isinstance(remedy, DropControl) else []
@@ -156,18 +163,18 @@ class ControlledPaths(IndependentPaths):
         context, times = self.context, [observable.time for observable in self.observables]
         context.log.progress("fitting a control", None)
         self._knots = knots_for(times, float(self.costs[0]), self.setup.timekeeping.continuous)
-        best = _Candidate(None, 0.0, min(self._needs.work_to_goal, rival.work_to_goal if rival else math.inf))
+        best = _Candidate(None, 0.0, min(self.needs.work_to_goal, rival.work_to_goal if rival else math.inf))
         why, spent = "the run is too short to pay for a fit", 0.0
         try:
             with blas.one_thread(), np.errstate(all="ignore"):
                 states = spaced(self.visited, _SCALING_STATES)
                 for basis in CandidateFunctions(context, self.measures, self.visited).nested(states):
-                    allowed = _FITTING_SHARE * self._needs.work_within_budget(best.work) - spent
+                    allowed = _FITTING_SHARE * self.needs.work_within_budget(best.work) - spent
                     basis = self._priced(basis)
                     fewest = max(_PATHS_PER_FUNCTION * len(basis), _FEWEST_PILOT_PATHS)
                     work = self._fitting_work(basis, fewest)
                     if work > (
-                        allowed if spent or rival else max(allowed, min(_LEAST_FITTING_WORK, self._needs.most_work))
+                        allowed if spent or rival else max(allowed, min(_LEAST_FITTING_WORK, self.needs.most_work))
                     ):
                         break
                     count = fewest * int(np.clip(_FITTING_SHARE**2 * allowed / work, 1, _MOST_PILOT_FACTOR))
@@ -175,7 +182,7 @@ class ControlledPaths(IndependentPaths):
                     candidate, spent = self._tried(basis, count), spent + self._fitting_work(basis, count)
                     best, why = candidate if candidate.work * _CLEAR_GAIN < best.work else best, "none has paid its way"
         except (Unobservable, KernelFault):  # plain paths will meet any fault that is the model's own
-            return "the moves from some state cannot be listed"
+            return _UNLISTED
         self.control, self._snapshot_work, _ = best
         return None if self.control else why
 
@@ -192,11 +199,11 @@ class ControlledPaths(IndependentPaths):
         if knots * max(count * (program.width + program.layout.sum_count), size * len(self._moments)) > _MOST_NUMBERS:
             return math.inf
         at_a_knot = _KNOT_WORK + count * (basis.snapshot_work + _CENTRING_WORK * size + _GRAM_WORK * size**2)
-        return (count + _TRIAL_PATHS) * self._needs.path_work + knots * at_a_knot
+        return (count + _TRIAL_PATHS) * self.needs.path_work + knots * at_a_knot
 
     def _tried(self, basis: ProductBasis, count: int) -> _Candidate:
         """Fit a control in this basis on so many paths, and judge it on others."""
-        context, needs, goals = self.context, self._needs, self._needs.goals
+        context, needs, goals = self.context, self.needs, self.needs.goals
         stream = context.streams.named("fit", len(basis))
         charge(self._fitting_work(basis, count) - (count + _TRIAL_PATHS) * needs.path_work)
         try:
@@ -221,7 +228,7 @@ class ControlledPaths(IndependentPaths):
         left = np.nan_to_num((plain - shares * martingales).var(axis=0) / plain.var(axis=0), nan=1.0)
         times = sorted({0.0, *(observable.time for observable in self.observables)})
         snapshots = sum(control.snapshots_between(start, end) + 1 for start, end in pairwise(times))
-        needs, work = self._needs, snapshots * control.basis.snapshot_work
+        needs, work = self.needs, snapshots * control.basis.snapshot_work
         floors: Floats = RULE_OF_THREE * _UNSEEN_SPREADS * np.sqrt(needs.variances) / needs.goals
         paths = max(paths_for(left * needs.variances, needs.goals), float(floors.max()))
         return _Candidate(replace(control, shares=shares), work, paths * (needs.path_work + work))
