@@ -74,6 +74,20 @@ def test_a_plain_model_is_compiled_without_numba(queue_file, cosimlac):
     assert not modules & {"numba", "unittest"}  # NumPy's test tools would bring the latter
 
 
+def test_a_small_exact_run_imports_only_what_it_needs(tmp_path, cosimlac):
+    path = tmp_path / "flip.chain"
+    path.write_text("ctmc flip state x in 0..1 rule flip rate 1 + x: x = 1 - x query on = mean(x)")
+    cosimlac(path)
+    # `-X importtime` leaves out what is imported by name, as methods are.
+    script = "import sys; from cosimla_dsl import cli; cli.run(sys.argv[1:]); print(*sys.modules)"
+    modules = set(finish(start(path, command=[sys.executable, "-c", script]))[1].split())
+    methods = {name.split(".")[2] for name in modules if re.fullmatch(r"cosimla_dsl\.methods\.\w+\.\w+", name)}
+    assert methods == {"selection", "reduced_chain"}
+    assert not modules & {"scipy.linalg", "scipy.special", "numpy.ma", "numpy.polynomial", "threadpoolctl"}
+    ours = "control.quantiles", "ir.cascades", "timeline.lowering", "clocks.lowering", "output.data", "result.fit"
+    assert not modules & {f"cosimla_dsl.{name}" for name in ours}
+
+
 def test_a_closed_pipe_is_quiet_and_loses_no_record(queue_file):
     reader, writer = os.pipe()
     os.close(reader)

@@ -71,8 +71,6 @@ class Automatic:
         """The long-run methods that suit the chain, the best first. Each test is made only if it is reached."""
         context, size, has_rows = self._context, self._size, self._has_rows
         model, options = context.model, context.options
-        if has_rows and (model.truncation or model.regeneration):
-            yield Cosimla, "the chain is not small, and the model gives a set"
         wants_cycles = model.regeneration or options.paths or options.allocation or options.importance != "off"
         if not wants_cycles and context.starts is None:
             yield from self._without_sets(measure)

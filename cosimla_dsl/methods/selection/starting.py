@@ -56,11 +56,15 @@ def _automatic(context: Context, measures: Sequence[Measure], has_rows: bool) ->
         methods = named(context.options) if has_rows else behind("simulation")
         return start_first_able(context, measures, methods, has_clocks)
     if has_rows:
+        from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla
         from cosimla_dsl.methods.reduced_chain.exact import Exact, whole_space
 
         if (space := whole_space(context)) is not None:
             reasons.append(f"exact, because the chain has only {counted(len(space), 'state')}")
             return [Exact(context, measures, space)]
+        if context.model.truncation or context.model.regeneration:
+            reasons.append("cosimla, because the chain is not small, and the model gives a set")
+            return Cosimla.start(context, measures)
     from cosimla_dsl.methods.selection.automatic import Automatic
 
     return Automatic(context, has_rows).start(measures)

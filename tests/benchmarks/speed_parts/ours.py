@@ -81,14 +81,14 @@ def _copy_common_entries(folder):
 
     import cosimla_dsl
     from cosimla_dsl import store
-    from cosimla_dsl.jit.native import Kernel
+    from cosimla_dsl.codegen.program import Kernel  # whose home differs between releases
 
-    # Entries are named by hashes, so watch which ones the parsers and the hand-written kernels ask for.
+    # Entries are named by hashes, so watch which ones the parsers, templates and hand-written kernels ask for.
     with mock.patch.object(store, "read", wraps=store.read) as read:
-        cosimla_dsl.loads("ctmc m state x in 0..1")
+        cosimla_dsl.loads("ctmc m state x in 0..1 rule flip rate 1: x = 1 - x query q = mean(x)").emit("numba")
         cosimla_dsl.loads("ctmc module m x : [0..1]; [] x=0 -> 1 : (x'=1); endmodule", prism=True)
         for module in pkgutil.walk_packages(cosimla_dsl.__path__, "cosimla_dsl."):
-            if "cosimla_dsl.jit.native" in Path(importlib.util.find_spec(module.name).origin).read_text("utf-8"):
+            if Kernel.__module__ in Path(importlib.util.find_spec(module.name).origin).read_text("utf-8"):
                 members = list(vars(importlib.import_module(module.name)).values())
                 assert all(member.address for member in members if isinstance(member, Kernel))
     for call in read.call_args_list:
