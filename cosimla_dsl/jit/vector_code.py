@@ -94,9 +94,8 @@ def sum_eight(builder: Any, values: Any) -> Any:
 
 def _transposed(builder: Any, rows: Sequence[Any]) -> list[Any]:
     """The columns of a matrix of 4 by 4."""
-    upper, lower = (
-        [_shuffled(builder, *pair, (k, k + 4, k + 2, k + 6)) for k in (0, 1)] for pair in (rows[:2], rows[2:])
-    )
+    upper = [_shuffled(builder, rows[0], rows[1], (k, k + 4, k + 2, k + 6)) for k in (0, 1)]
+    lower = [_shuffled(builder, rows[2], rows[3], (k, k + 4, k + 2, k + 6)) for k in (0, 1)]
     return [_shuffled(builder, upper[k], lower[k], (j, j + 1, j + 4, j + 5)) for j in (0, 2) for k in (0, 1)]
 
 
