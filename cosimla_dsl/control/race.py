@@ -88,10 +88,10 @@ class Race:
         is_last = runner.move.is_last
         try:
             runner.make_move()
-        except CosimlaError as error:
+        except (CosimlaError, MemoryError) as error:
             if runner is self._favourite:
                 raise
-            self._call_off(f"{runner.name} has failed: {error.message}")
+            self._call_off(_failure(runner.name, error))
         if self._challenger and runner.has_met_trouble:
             self._call_off(f"the checks of {runner.name} have found more than noise")
         elif is_last and runner is self._challenger and runner.contradicts(self._favourite):
@@ -132,8 +132,8 @@ class Race:
         self._reasons.append(f"{favourite.name} needed more than a second, so {name} was raced against it")
         try:
             lineup = [each for method in methods for each in _in_place_of(method, rivals.get(method))]
-        except CosimlaError as error:
-            self._call_off(f"{name} has failed: {error.message}")
+        except (CosimlaError, MemoryError) as error:
+            self._call_off(_failure(name, error))
             return None
         rounds = Rounds(self._model, lineup, self._options, budget, self._progress, streams="rival paths")
         self._challenger = Entrant(rounds, budget.spent - before)
@@ -168,6 +168,10 @@ def _in_place_of(method: Method, rival: Rival | None) -> list[Method]:
         return [method]
     with method.context.compiled.explaining():
         return rival.method.start(method.context, method.measures)
+
+
+def _failure(name: str, error: CosimlaError | MemoryError) -> str:
+    return f"{name} has failed: {error.message}" if isinstance(error, CosimlaError) else f"{name} ran out of memory"
 
 
 def _names(methods: Iterable[Method | type[Method]]) -> str:

@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 
 from speed_parts import (
+    auto,
     clocks,
     deadlines,
     everyday,
@@ -32,6 +33,7 @@ from speed_parts import (
 
 SECTIONS = {
     "everyday": everyday,
+    "auto": auto,
     "sampler": sampler,
     "paper": paper,
     "finite": finite,
