@@ -21,6 +21,7 @@ from speed_parts import (
     growth,
     infinite,
     large,
+    moments,
     networks,
     ours,
     paper,
@@ -34,6 +35,7 @@ from speed_parts import (
 SECTIONS = {
     "everyday": everyday,
     "auto": auto,
+    "moments": moments,
     "sampler": sampler,
     "paper": paper,
     "finite": finite,
