@@ -106,7 +106,7 @@ def _in_the_long_run(generator: Generator, measures: Sequence[Measure]) -> Calla
         complement = float(1 - exact) if _is_chance(measure) else None
         if complement is not None and error > _USABLE * abs(complement):
             raise NotClosed
-        error += rounding * abs(exact) + _LEAST * bool(exact)
+        error += rounding * abs(float(exact)) + _LEAST * bool(exact)
         return Answer(float(exact) * scale, error * scale, system.equations, complement)
 
     found = {measure: answer(measure, f) for measure, f in zip(measures, rewards, strict=True)}

@@ -50,7 +50,7 @@ class Ball:
     @staticmethod
     def of(entries: Mapping[tuple[int, int], Rational], shape: tuple[int, int], precision: Precision) -> Ball:
         """A matrix that is 0 but for these entries."""
-        middle = np.full(shape, precision.convert(0), precision.dtype)
+        middle: NDArray[Any] = np.full(shape, precision.convert(0), precision.dtype)
         for place, entry in entries.items():
             middle[place] = precision.convert(entry)
         return Ball(middle, np.zeros(shape), precision)._rounded(middle, 0.0)
@@ -82,7 +82,7 @@ class Ball:
         return self._rounded(self.middle / number, self.radius / number)
 
     def __matmul__(self, other: Ball) -> Ball:
-        charge(product_work(*self.middle.shape, other.middle.shape[1], self.precision))
+        charge(product_work(len(self.middle), len(other.middle), other.middle.shape[1], self.precision))
         size, others = self.size, other.size
         summing = self.summing_error(size)
         radius = size @ other.radius + (self.radius + summing) @ (others + other.radius)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from decimal import Context, localcontext
+from fractions import Fraction
 from functools import partial
 from typing import Literal
 
@@ -64,7 +65,7 @@ class AtTimes:
             return later
         generator = self._generator
         values = [each.value(generator.start, generator.ranges) * (self._kind == "mean at") for each in self._rewards]
-        errors = [float(abs(exactly(float(value)) - value) * 2) for value in values]
+        errors = [2 * abs(float(Fraction(float(value)) - value)) for value in values]
         middle = np.column_stack([np.array(values, float), later.middle])
         return Ball(middle, np.column_stack([errors, later.radius]), DOUBLE)
 

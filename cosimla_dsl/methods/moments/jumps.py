@@ -81,7 +81,7 @@ def jumps_of(model: ir.Model, expand: Expander) -> list[Jump]:
         return jumps
 
     def share(total: Rational) -> Rational:
-        if total < 0 or (model.weights == "prob" and total and abs(total - 1) > ir.PROBABILITY_SLACK):
+        if total < 0 or (model.weights == "prob" and total and abs(float(total - 1)) > ir.PROBABILITY_SLACK):
             raise NotClosed
         return 1 / Fraction(total) if total else 1
 

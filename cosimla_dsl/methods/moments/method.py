@@ -21,7 +21,8 @@ REASON = "nothing is simulated, because the rules show that the equations of the
 class _Solution:
     """It has no sample, and so no spread."""
 
-    key, simulated = None, False
+    key: object = None
+    simulated = False
 
     def __init__(self) -> None:
         nothing = np.zeros(0)

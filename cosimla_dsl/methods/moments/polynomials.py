@@ -201,7 +201,7 @@ def tabulated(function: Callable[[dict[int, int]], Rational], symbols: Iterable[
     def indicator(symbol: int, value: int) -> Polynomial:
         if code := int(value - ranges[symbol].low):
             return Polynomial({((symbol, code),): 1})
-        return Polynomial({(): 1} | {((symbol, other),): -1 for other in ranges[symbol].codes[1:]})
+        return ONE - Polynomial({((symbol, other),): 1 for other in ranges[symbol].codes[1:]})
 
     return Polynomial.sum(
         math.prod((indicator(*pair) for pair in values.items()), start=Polynomial.of(height))

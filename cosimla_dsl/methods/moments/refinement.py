@@ -34,10 +34,10 @@ class Refinement:
             self._error = self._refine()
 
     def mean(self, f: Polynomial) -> Rational:
-        return Fraction(sum(coefficient * self._means[each] for each, coefficient in f.terms.items()), _UNIT)
+        return sum(coefficient * Fraction(self._means[each], _UNIT) for each, coefficient in f.terms.items())
 
     def error(self, f: Polynomial) -> float:
-        return self._error * float(sum(abs(coefficient) for each, coefficient in f.terms.items() if each))
+        return self._error * sum(abs(float(coefficient)) for each, coefficient in f.terms.items() if each)
 
     def _refine(self) -> float:
         """Improve the means, and return a bound on the error of each."""
