@@ -55,6 +55,12 @@ def cosimlac(capsys, monkeypatch):
 
 
 @pytest.fixture
+def without_moments(monkeypatch):
+    """Keep the moment equations out of a test of another method, whose model they would answer at once."""
+    monkeypatch.setattr("cosimla_dsl.methods.selection.closed._FEW_STATES", float("inf"))
+
+
+@pytest.fixture
 def queue_file(tmp_path) -> Path:
     path = tmp_path / "queue.chain"
     path.write_text(QUEUE)

@@ -10,6 +10,8 @@ from scipy import special, stats
 
 from cosimla_dsl import CosimlaError, loads
 
+pytestmark = pytest.mark.usefixtures("without_moments")
+
 SIMULATING = ["semi-regen", "regen", "time-average"]
 SERVERS = "ctmc m param load = 5 state n in 0.. rule come rate load: n += 1 rule go rate n: n -= 1\n"
 

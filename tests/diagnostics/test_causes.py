@@ -10,6 +10,8 @@ from cosimla_dsl import loads
 from cosimla_dsl.control import assessment
 from cosimla_dsl.inference.error_terms import Basis, Cause
 
+pytestmark = pytest.mark.usefixtures("without_moments")
+
 SEED = 1
 # Advice that takes seconds is left to tests/benchmarks/follow_hints.py.
 MOST_FOLLOWED_STEPS = 2e7

@@ -17,6 +17,8 @@ from cosimla_dsl.options import Options
 from cosimla_dsl.simulation import machine, memory, wall_clock
 from cosimla_dsl.simulation.memory import Memory
 
+pytestmark = pytest.mark.usefixtures("without_moments")
+
 MIB = 1 << 20
 # Three independent Poisson counts, each with the mean 8 (1 - exp(-t)) and next to no mass at the bound.
 POOLS = """ctmc pools

@@ -14,6 +14,8 @@ from cosimla_dsl import CosimlaError, loads
 from cosimla_dsl.methods.reduced_chain import growth
 from cosimla_dsl.methods.reduced_chain.exits import edge_masses
 
+pytestmark = pytest.mark.usefixtures("without_moments")
+
 QUEUE = """ctmc queue
 param rho = 0.8
 state n in 0..

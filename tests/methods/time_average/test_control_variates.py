@@ -7,6 +7,8 @@ from reference import Dense, assert_close
 
 from cosimla_dsl import CosimlaError, loads
 
+pytestmark = pytest.mark.usefixtures("without_moments")
+
 LINE = """ctmc line
 state q[4] in 0..
 rule arrive rate 0.6: q[1] += 1

@@ -4,6 +4,8 @@ import pytest
 
 from cosimla_dsl import loads
 
+pytestmark = pytest.mark.usefixtures("without_moments")
+
 # Lu and Kumar's line. No station has a load above 0.62, yet it is unstable, since the slow stages never work together.
 REENTRANT = """ctmc reentrant
 param slow = 0.52

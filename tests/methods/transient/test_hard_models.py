@@ -10,6 +10,8 @@ from scipy.linalg import expm
 
 from cosimla_dsl import CosimlaError, loads
 
+pytestmark = pytest.mark.usefixtures("without_moments")
+
 # From empty, the count at time t is Poisson with the mean arrivals (1 − exp(−t)).
 SERVERS = loads("""ctmc servers
 param arrivals = 50
