@@ -6,7 +6,7 @@ from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
 from cosimla_dsl.jit.intrinsics import call, from_bits, offset, prefetch, wrapping_add, wrapping_mul
 from cosimla_dsl.jit.native import fields, inline, kernel
 from cosimla_dsl.runtime import lanes
-from cosimla_dsl.runtime.hash_table import Slots, first_slot, intern, key_of
+from cosimla_dsl.runtime.hash_table import Slots, first_slot, intern, key_of, likely_number
 from cosimla_dsl.runtime.lanes import (
     DONE,
     FAULT,
@@ -27,7 +27,8 @@ SPAN = fields("first stop")  # places in the queue
 
 _OUTSIDE = -1  # the status of a state that gets no row
 _QUEUE_LOOKAHEAD = 2  # states ahead: far enough for memory to answer, and near enough to move alike
-DRAFT_LOOKAHEAD = 24  # how many successors ahead the slots of a draft are prefetched
+DRAFT_LOOKAHEAD = 32  # how many successors ahead the slots of a draft are prefetched
+_LINE_WORDS = 8  # in a line of the processor's cache
 
 # A compact search does not follow a jump that is less likely than the first of these, and longer than the second.
 # It would spend its states on islands, ever further out and ever less likely.
@@ -140,6 +141,18 @@ def _fetch_slots(lister: Lister, table: Slots, matrix: MatrixRows) -> None:
 
 
 @inline
+def _fetch_drafted(table: Slots, matrix: MatrixRows, keys: Ints, count: int) -> None:
+    """Prefetch for the successors that a draft has after these: first their slots, and then what those point to."""
+    for k in range(count):
+        prefetch(table.slots, first_slot(table, keys[k + DRAFT_LOOKAHEAD]))
+        number = likely_number(table, keys[k + DRAFT_LOOKAHEAD // 2])
+        prefetch(matrix.marks, number)
+        for variable in range(0, table.width, _LINE_WORDS):
+            prefetch(table.vectors, number * table.width + variable)
+        prefetch(table.vectors, (number + 1) * table.width - 1)
+
+
+@inline
 def _is_rare_jump(state: Ints, successor: Ints, chance: float, width: int) -> bool:
     if chance >= _RARE_CHANCE:
         return False
@@ -197,8 +210,7 @@ def assemble(lister: Lister, table: Slots, matrix: MatrixRows, draft: Draft, que
             _copy(sums, offset(draft.sums, row * columns), columns)
             states, keys = offset(draft.states, first * table.width), offset(draft.keys, first)
             masses = offset(draft.masses, first * channels)
-            for k in range(found.used[0]):
-                prefetch(table.slots, first_slot(table, keys[k + DRAFT_LOOKAHEAD]))
+            _fetch_drafted(table, matrix, keys, found.used[0])
         else:
             status = _list_row(lister, table, offset(table.vectors, number * table.width), sums, stay)
             states, keys, masses = found.states, found.keys, found.masses

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.arrays import Ints
-from cosimla_dsl.jit.intrinsics import offset, prefetch, shift_right, wrapping_add, wrapping_mul
+from cosimla_dsl.jit.intrinsics import offset, prefetch, select, shift_right, wrapping_add, wrapping_mul
 from cosimla_dsl.jit.native import inline, kernel
 
 _LOW_HALF = 2**32 - 1
@@ -65,16 +65,24 @@ def first_slot(table: Slots, key: int) -> int:
 
 
 @inline
+def likely_number(table: Slots, key: int) -> int:
+    """A guess at the number of the vector with this key, to prefetch by. It reads two slots, and does not branch."""
+    slot = first_slot(table, key)
+    first, second = table.slots[slot], table.slots[(slot + 1) & (2 * table.capacity - 1)]
+    return max(int(select((first ^ key) & ~_LOW_HALF == 0, first, second) & _LOW_HALF) - 1, 0)
+
+
+@inline
 def _probe(table: Slots, key: int, vector: Ints, stride: int) -> int:
     """The slot that holds the vector, or the empty one where it belongs."""
     slot = first_slot(table, key)
     while table.slots[slot] != 0:
         if (table.slots[slot] ^ key) & ~_LOW_HALF == 0:
             stored = offset(table.vectors, ((table.slots[slot] & _LOW_HALF) - 1) * table.width)
-            j = 0
-            while j < table.width and stored[j] == vector[j * stride]:
-                j += 1
-            if j == table.width:
+            differences = 0
+            for j in range(table.width):  # with no early exit, which would keep it from vectorising
+                differences |= stored[j] ^ vector[j * stride]
+            if differences == 0:
                 break
         slot = (slot + 1) & (2 * table.capacity - 1)
     return slot

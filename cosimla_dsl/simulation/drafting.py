@@ -20,7 +20,9 @@ _MOST_DRAFT_ROWS = 16_384  # of one draft; this bounds its memory, and how long 
 _DRAFT_NUMBERS = 1 << 19  # for the successors of one draft: 4 MiB, which the two cores pass on in their shared cache
 _MOST_DRAFTED_OUTCOMES = 1024  # of one state; with more, a draft would hold only a few rows
 _ROWS_BETWEEN_CHECKS = 4096  # of the length of the queue, while that is too short to share
-_ROWS_PER_OWN_ROW = 4  # numbering is quicker than drafting, so the first thread also works out some rows itself
+# The first thread also works out a share of the rows itself. That share starts at the first of these, and moves by the
+# second after each draft, so that neither thread waits for long.
+_FIRST_OWN_SHARE, _SHARE_STEP, _MOST_OWN_SHARE = 1 / 4, 1 / 32, 1 / 2
 
 
 class Assembler:
@@ -32,6 +34,7 @@ class Assembler:
         self._lister: Lister | None = None  # the second thread's
         self._ready, self._next = self._empty_draft(0, 0), self._empty_draft(0, 0)
         self._drafting: Future[int] | None = None
+        self._own_share = _FIRST_OWN_SHARE
 
     def close(self) -> None:
         if self._executor:
@@ -52,6 +55,8 @@ class Assembler:
         if self._drafting and taken < self._next.span[SPAN.first]:
             return int(self._next.span[SPAN.first])
         if self._drafting:
+            step = -_SHARE_STEP if self._drafting.done() else _SHARE_STEP
+            self._own_share = min(max(self._own_share + step, 0.0), _MOST_OWN_SHARE)
             self._drafting.result()
             self._ready, self._next, self._drafting = self._next, self._ready, None
         drafted = max(taken, int(self._ready.span[SPAN.stop]))
@@ -63,7 +68,7 @@ class Assembler:
             return drafted if drafted > taken else taken + _ROWS_BETWEEN_CHECKS
         if not self._next.capacity:
             self._next = self._empty_draft(_MOST_DRAFT_ROWS, capacity)
-        self._next.span[:] = drafted + rows // _ROWS_PER_OWN_ROW, drafted + rows
+        self._next.span[:] = drafted + int(self._own_share * rows), drafted + rows
         assert self._executor
         self._drafting = self._executor.submit(
             assembler.draft_rows, self._second_lister(lister), table, matrix.queue, self._next
