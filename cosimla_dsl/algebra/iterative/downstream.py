@@ -18,7 +18,7 @@ _LIKELY_SHARE = 0.5  # a move is likely if it has this share of the probability 
 
 
 def in_drift_order(original: SplitOperator) -> Renumbered:
-    """The operator with each state placed after its likely successors."""
+    """The operator with each state placed after its likely successors. It serves only for BiCGSTAB."""
     graph = original.graph
     charge(costs.SET_UP_SWEEPS * original.sweep_work)
     size, states, places = graph.size, indices(graph.size), indices(graph.size)
@@ -27,7 +27,10 @@ def in_drift_order(original: SplitOperator) -> Renumbered:
     edges = np.empty_like(graph.target), np.empty_like(graph.weight)
     renumbered = JumpGraph(size, indices(size + 1), *edges, graph.kill[states])
     _renumber(graph, states, places, renumbered)
-    return Renumbered(SplitOperator(renumbered, original.stopped[states], original.helper), states, places)
+    operator = SplitOperator(renumbered, original.stopped[states], original.helper)
+    _ = operator.inverse_pivots
+    del operator.graph  # BiCGSTAB needs only the pivots and the triangles
+    return Renumbered(operator, states, places)
 
 
 @inline

@@ -36,7 +36,7 @@ class Rival:
     least_in_mean: float | None = None
 
 
-_FAST = Rival("fast setting", fast=True, least=1, least_in_mean=2.5)
+_FAST = Rival("fast setting", fast=True, least=1.2, least_in_mean=2.5)
 _DEFAULT = Rival("default", fast=False)
 _WAITING = "s1=1 & !(s=1 & a=1)"
 # A truth that is not published is what `storm.reference` gives: SciPy's refined solve on Storm's matrix.
