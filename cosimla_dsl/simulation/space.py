@@ -273,7 +273,7 @@ class Space:
         def square(masses: Floats) -> Any:
             # SciPy may sort a row's entries in place. Weights that are a copy need their own copy of the targets.
             targets = matrix.targets[:entries]
-            parts = map(unattached if self.program.channels == 1 else np.copy, (masses, targets))
+            parts = (unattached(part) if self.program.channels == 1 else part.copy() for part in (masses, targets))
             if in_order:
                 lengths = np.concatenate([[0], np.diff(starts)[order]])
                 return sparse.csr_array((*parts, np.cumsum(lengths, dtype=np.int32)), shape=(size, size))
