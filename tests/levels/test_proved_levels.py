@@ -39,7 +39,7 @@ def without_general_methods(monkeypatch):
     def refuse(*arguments):
         raise GeneralMethods
 
-    monkeypatch.setattr("cosimla_dsl.driver.run.compiled_context", refuse)
+    monkeypatch.setattr("cosimla_dsl.driver.run.started_methods", refuse)
 
 
 def solved(text, query, **options):

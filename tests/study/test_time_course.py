@@ -48,6 +48,7 @@ def simulated():
     return cosimla_dsl.loads(MIXED).solve(times=TIMES, estimator="simulation", paths=4000, confidence=0.9999, seed=1)
 
 
+@pytest.mark.usefixtures("without_moments")
 def test_a_small_model_is_solved():
     result = cosimla_dsl.loads(MIXED).solve(times="0:2:5")
     assert result.course.variables == NAMES
