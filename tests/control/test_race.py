@@ -60,6 +60,10 @@ def test_a_time_average_does_not_enter_where_it_would_miss_a_slow_rule():
     assert not told(solve("mean(sum(q))", 0.4, slow=1e-7, rtol=1e-2), "race")
 
 
+def test_a_time_average_does_not_enter_where_remote_states_carry_the_reward():
+    assert not told(solve("mean(sum(q) + 1e9 / (1 + exp(4 * (25 - q[1]))))", 0.4, rtol=1e-2), "raced")
+
+
 @pytest.mark.parametrize("options", [{"estimator": "cosimla", "rtol": 1e-2}, {"steps": 1e5}])
 def test_a_named_estimator_or_a_fixed_length_is_not_raced(options):
     assert not told(solve("mean(sum(q))", 0.4, **options), "race")

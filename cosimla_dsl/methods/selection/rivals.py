@@ -1,8 +1,8 @@
 """Which other method may race against the one that `auto` has started.
 
-A race compares what the methods say of their own errors. A time average that has never met a rare event, another mode
-or a slow switch has a small variance, and would win because it is blind. So it enters only if the model's rules and
-pilot runs show none of those.
+A race compares what the methods say of their own errors. A time average that has never met a rare event, a steep
+reward, another mode or a slow switch has a small variance, and would win because it is blind. So it enters only if the
+model's rules and pilot runs show none of those.
 """
 
 from typing import NamedTuple
@@ -16,11 +16,13 @@ from cosimla_dsl.methods.reduced_chain.semi_regen import SemiRegen
 from cosimla_dsl.methods.restart.design import has_rare_event
 from cosimla_dsl.methods.restart.method import Restart
 from cosimla_dsl.methods.selection.estimators import TOO_WIDE, is_able
+from cosimla_dsl.methods.time_average.balances.formulas import balances_of
 from cosimla_dsl.methods.time_average.balances.method import BalancedAverage
 from cosimla_dsl.methods.time_average.control_variates.method import ControlVariates
 from cosimla_dsl.simulation.prices import SOLVED_WITH_PATHS
 from cosimla_dsl.structure.rare_moves import SLOW
 from cosimla_dsl.structure.size import Size
+from cosimla_dsl.structure.steepness import is_steep
 
 
 class Rival(NamedTuple):
@@ -36,12 +38,12 @@ def rival_of(method: Method) -> Rival | None:
     if model.timeline or model.regeneration or model.truncation or not context.horizon.is_endless:
         return None
     # A control does nothing for a distribution, and finds a `tavc` only roughly.
-    if any(measure.labels or measure.needs not in Need.AVERAGES | Need.SPREAD for measure in method.measures):
+    if any(measure.needs not in Need.AVERAGES | Need.SPREAD for measure in method.measures):
         return None
     rival = None
     if isinstance(method, Cosimla) and _can_be_averaged(method):
         rival = Rival(ControlVariates)
-    elif isinstance(method, SemiRegen) and model.has_clocks and _can_be_averaged(method):
+    elif isinstance(method, SemiRegen) and model.has_clocks and balances_of(model) and _can_be_averaged(method):
         rival = Rival(BalancedAverage)
     elif isinstance(method, ControlVariates | Restart) and not model.has_clocks and _has_one_regime(context):
         rival = _with_a_set(context)
@@ -59,8 +61,12 @@ def _with_a_set(context: Context) -> Rival | None:
 
 def _can_be_averaged(method: Method) -> bool:
     """Whether plain paths meet all that the method's measures depend on."""
-    context = method.context
-    return _has_one_regime(context) and not any(has_rare_event(context, measure) for measure in method.measures)
+    context, structure = method.context, method.context.structure
+    if not _has_one_regime(context) or any(has_rare_event(context, measure) for measure in method.measures):
+        return False
+    visited = structure.settled.snapshots.reshape(-1, context.program.width)
+    rewards = (measure.node.args[0] for measure in method.measures)
+    return not any(is_steep(context.model, reward, visited, structure.scouts.states) for reward in rewards)
 
 
 def _has_one_regime(context: Context) -> bool:
