@@ -95,7 +95,7 @@ def beside(answers: Result, course: Result) -> Result:
         course=course.course,
         work=Work(*work),
         warnings=tuple(dict.fromkeys(answers.warnings + course.warnings)),
-        reasons=answers.reasons + course.reasons,
+        reasons=tuple(dict.fromkeys(answers.reasons + course.reasons)),
         approaches=answers.approaches + course.approaches,
         missed_tolerance=answers.missed_tolerance or course.missed_tolerance,
         partial=answers.partial or course.partial,

@@ -3,7 +3,7 @@
     python tests/benchmarks/large_network.py [--write FOLDER]
 
 Two SBML files are generated in the form that BioNetGen exports, each with 350 species and 3,700 reactions. `linear`
-has reactions of the first order only, so its molecules move independently, and a matrix exponential gives its moments.
+has reactions of the first order only, so its moment equations close. A matrix exponential gives the true values.
 `binding` has reactions of the second order too. The times are CPU seconds of the whole command, with an empty cache.
 """
 

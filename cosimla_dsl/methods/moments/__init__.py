@@ -14,7 +14,7 @@ Whatever cannot be shown raises `NotClosed`, and is left to the other methods.
 """
 
 # The measures that it gives, with those that need the fewest equations first.
-KINDS = "mean", "discounted", "mean at", "total within", "variance", "variance at", "tavc"
+KINDS = "mean", "discounted", "bias", "mean at", "total within", "variance", "variance at", "tavc"
 
 
 class NotClosed(Exception):

@@ -43,26 +43,28 @@ Answers = dict[Measure, Answer]
 
 
 def answers(model: ir.Model, measures: Sequence[Measure], rtol: float | None) -> Answers:
-    """The answers that the moment equations give to within this relative error, if one is given."""
+    """The answers that the moment equations give. `rtol` is the user's tolerance, if there is one."""
     found: Answers = {}
+    aim = min(_SHARP, rtol or _SHARP)
+    usable = max(min(_USABLE, rtol or _USABLE), _SHARP)  # a sharper answer is hardly to be had in any other way
     for generator in generators(model):
         if not (wanted := [measure for measure in measures if measure not in found]):
             break
         solvers: list[Callable[[], Answers]] = []
         with suppress(NotClosed, OverAllowanceError, OverflowError), at_most(allowance(model, len(wanted))):
-            for solver in _solvers(generator, wanted):
+            for solver in _solvers(generator, wanted, aim):
                 solvers.append(solver)  # one by one, to keep those that come before the allowance ends
         for solver in solvers:
             with suppress(OverflowError):
-                found |= {measure: each for measure, each in solver().items() if _is_usable(each, rtol)}
+                found |= {measure: each for measure, each in solver().items() if _is_within(each, usable)}
     return found
 
 
-def _is_usable(answer: Answer, rtol: float | None) -> bool:
-    return math.isfinite(answer.value) and answer.error <= min(_USABLE, rtol or _USABLE) * abs(answer.value)
+def _is_within(answer: Answer, rtol: float) -> bool:
+    return math.isfinite(answer.value) and answer.error <= rtol * abs(answer.value)
 
 
-def _solvers(generator: Generator, measures: Sequence[Measure]) -> Iterator[Callable[[], Answers]]:
+def _solvers(generator: Generator, measures: Sequence[Measure], aim: float) -> Iterator[Callable[[], Answers]]:
     """Do the symbolic work for as many measures as it can be done for, and yield functions that do the rest."""
     by_kind = defaultdict(list)
     for measure in measures:
@@ -72,8 +74,10 @@ def _solvers(generator: Generator, measures: Sequence[Measure]) -> Iterator[Call
     if by_kind:
         generator.prove()
     for kind in (kind for kind in KINDS if kind in by_kind):
-        prepare = _at_times if by_kind[kind][0].horizon.timed else _in_the_long_run
-        yield from _by_halves(partial(prepare, generator), by_kind[kind])
+        if by_kind[kind][0].horizon.timed:
+            yield from _by_halves(partial(_at_times, generator, aim=aim), by_kind[kind])
+        else:
+            yield from _by_halves(partial(_in_the_long_run, generator), by_kind[kind])
 
 
 def _by_halves(prepare: Callable[[Sequence[Measure]], T], measures: Sequence[Measure]) -> Iterator[T]:
@@ -96,7 +100,8 @@ def _in_the_long_run(generator: Generator, measures: Sequence[Measure]) -> Calla
     squares = [f * f for f in rewards] if first.kind == "variance" else []
     system = LongRun(generator, [*rewards, *squares], exactly(discount))
 
-    solve = {"variance": system.variance, "tavc": system.variance_constant}.get(first.kind, system.mean)
+    others = {"variance": system.variance, "bias": system.bias, "tavc": system.variance_constant}
+    solve = others.get(first.kind, system.mean)
     scale = first.all_time if isinstance(first, Discounted) else 1.0
     # A dtmc's discount is rounded as a logarithm, so a large one keeps fewer digits.
     rounding = LAST_DIGITS * (1 + first.horizon.discount * (not generator.model.continuous))
@@ -113,7 +118,7 @@ def _in_the_long_run(generator: Generator, measures: Sequence[Measure]) -> Calla
     return lambda: found
 
 
-def _at_times(generator: Generator, measures: Sequence[Measure]) -> Callable[[], Answers]:
+def _at_times(generator: Generator, measures: Sequence[Measure], aim: float) -> Callable[[], Answers]:
     """Solve for a table with a row for each reward and a column for each time. A chance has its complement too."""
     timed = cast(Sequence[TimedMeasure], measures)
     columns = {time: k for k, time in enumerate(sorted({measure.time for measure in timed}))}
@@ -129,7 +134,7 @@ def _at_times(generator: Generator, measures: Sequence[Measure]) -> Callable[[],
         is_wanted[cell] = True
 
     def is_sharp(table: Ball) -> Flags:
-        return ~is_wanted | (table.radius <= _SHARP * table.size)
+        return ~is_wanted | (table.radius <= aim * table.size)
 
     def solve() -> Answers:
         table = system.solved(is_sharp)

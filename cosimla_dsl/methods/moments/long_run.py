@@ -61,11 +61,14 @@ class LongRun:
         square = (f - mean) ** 2
         return self._uncertain(self._solver.mean(square), self._solver.error(square) + self._solver.error(f) ** 2)
 
+    def bias(self, f: Polynomial) -> Mean:
+        """The sum over time of E f − L f. That is the sum of E Qg, which is all that the mean of g changes by."""
+        g = self._exact.preimage(f)
+        return self.mean(g - g.value(self._generator.start, self._generator.ranges))
+
     def variance_constant(self, f: Polynomial) -> Mean:
         """The mean rate at which the martingale of g varies, where g solves Poisson's equation Qg = f − L f."""
-        generator, solver = self._generator, self._solver
-        if not isinstance(solver, Elimination):
-            raise NotClosed
+        generator, solver = self._generator, self._exact
         g = solver.preimage(f)
         drift = generator(g)
         gap = (f - drift - solver.mean(f)) ** 2  # f − Qg is the mean in the closed class that the chain is in
@@ -75,6 +78,13 @@ class LongRun:
             raise NotClosed
         value, error = squares.mean(variation)
         return self._uncertain(value, error)
+
+    @property
+    def _exact(self) -> Elimination:
+        """The solver, if it can solve Poisson's equation."""
+        if not isinstance(self._solver, Elimination):
+            raise NotClosed
+        return self._solver
 
     def _uncertain(self, value: Rational, error: float) -> Mean:
         return Mean(value, error + self._uncertainty * abs(float(value)))

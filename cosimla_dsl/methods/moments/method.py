@@ -36,7 +36,7 @@ class Moments(WithoutSample):
     """Holds the answers that `answers.answers` has found. Their only error is that of rounding."""
 
     name = NAME
-    serves = Need.AVERAGES | Need.SPREAD | Need.VARIANCE_CONSTANT | Need.DEADLINE
+    serves = Need.AVERAGES | Need.SPREAD | Need.VARIANCE_CONSTANT | Need.PATH_ENDS | Need.DEADLINE
     is_proved = True
 
     def __init__(self, context: Context, answers: Answers) -> None:

@@ -104,7 +104,7 @@ def test_infinitely_many_servers():
     mean = 6 * (1 - exp(-1))
     assert_holds(servers(3, 0.5), {"mean(n at 2)": mean, "variance(n at 2)": mean, "total(n within 2)": 12 - 2 * mean})
     assert_holds(servers(3, 0.5), {"mean(n at 0)": 0, "variance(n at 0)": 0})
-    assert_holds(servers(3, 0.5), {"discounted(n rate 0.25)": 24 - 8})
+    assert_holds(servers(3, 0.5), {"discounted(n rate 0.25)": 24 - 8, "bias(n)": -12})
 
 
 def test_a_variance_survives_a_huge_mean():
@@ -183,6 +183,7 @@ def test_closed_classes_are_weighed_by_their_chances():
         "rate n: n -= 1",
     )
     assert_holds(text, {"mean(n)": 6, "variance(n)": 6 + 64 * Fraction(3, 16)})
+    assert_holds(text, {"bias(n)": -6 * (1 / 4 + 1)})  # it lags by the mean times of the choice and of a stay
     assert solved(text, "tavc(n)") == [None]  # it is infinite
     moran = line("rate n * (100 - n): n += 1", "rate n * (100 - n): n -= 1", state="0..100 init 30")
     assert_holds(moran, {"mean(n)": 30, "variance(n)": 2100})
@@ -193,7 +194,7 @@ def test_steps_with_draws():
     mean = 8 * (1 - Fraction(3, 4) ** 5)  # the count is Poisson at each step
     assert_holds(text, {"mean(n)": 8, "variance(n)": 8, "tavc(n)": 8 * 7})
     assert_holds(text, {"mean(n at 5)": mean, "variance(n at 5)": mean, "total(n within 5)": 40 - 4 * mean})
-    assert_holds(text, {"discounted(n factor 0.5)": 16 - Fraction(64, 5)})
+    assert_holds(text, {"discounted(n factor 0.5)": 16 - Fraction(64, 5), "bias(n)": -32})
 
 
 def test_bursts_and_catastrophes():
