@@ -104,9 +104,10 @@ def gains(steps, seed):
     found, right = [], True
     for name, (text, query) in GAINS.items():
         model, runs = loads(f"{text}query y = {query}"), []
+        share = 0.1 if "draw" in text else 1.0  # its snapshots list every outcome, and do not count as steps
         for estimator in ("simulation", "control-variates"):
             model.solve(estimator=estimator, steps=1e5)  # compiles
-            runs.append(timed(model, estimator=estimator, steps=steps, seed=seed))
+            runs.append(timed(model, estimator=estimator, steps=share * steps, seed=seed))
         (plain, _), (controlled, _) = runs
         apart = abs(plain["y"].value - controlled["y"].value) / math.hypot(plain["y"].stderr, controlled["y"].stderr)
         right &= apart < 4.5 and not controlled.warnings
