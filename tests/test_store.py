@@ -3,6 +3,7 @@
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import pytest
 
@@ -26,6 +27,16 @@ class TestTrimming:
         assert store.read(self.NAMES[7])
         store.write(self.NAMES[8], self.CONTENT)
         assert set(os.listdir(tmp_path)) == {*self.NAMES[:4], *self.NAMES[7:9]}
+
+    def test_a_large_cache_stays_near_its_limit_though_it_is_seldom_listed(self, monkeypatch, tmp_path):
+        monkeypatch.setattr(store, "MOST_BYTES", 1_000_000)
+        monkeypatch.setattr(store, "_TRIMS", 16)
+        listing = mock.Mock(wraps=os.scandir)
+        monkeypatch.setattr(store.os, "scandir", listing)
+        for name in self.NAMES:
+            store.write(name, self.CONTENT)
+        assert 15 < listing.call_count < 50  # binomial, with mean 32 and standard deviation 5
+        assert len(os.listdir(tmp_path)) < 140  # 100 fit, and 40 writes pass without a listing once in 1,000 times
 
     def test_only_our_own_files_go(self, tmp_path):
         foreign, (abandoned, in_hand) = ["notes.tmp", "a" * 40], (f"{'b' * 40}.{pid}.1.tmp" for pid in (1, 2))

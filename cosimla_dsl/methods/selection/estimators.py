@@ -18,7 +18,7 @@ _FORWARD_ALONE = "cosimla_dsl.methods.transient.forward:ProjectionAlone"
 _BACKWARD = "cosimla_dsl.methods.transient.backward:BackwardProjection"
 _PATHS = "cosimla_dsl.methods.transient.paths:IndependentPaths"
 
-# The methods behind each value of --estimator. For `auto` they are those that `Automatic` chooses among.
+# The methods behind each value of --estimator. For `auto` they are those that it chooses among.
 # They are given by name, since importing them all takes longer than solving a small model.
 ESTIMATORS: dict[str, list[str]] = {
     "auto": [_COSIMLA, _FORWARD, _BACKWARD, _PATHS, _SEMI_REGEN, _RESTART, _CONTROL_VARIATES],
