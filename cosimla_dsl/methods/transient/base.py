@@ -31,7 +31,8 @@ def observables_of(measures: Sequence[Measure]) -> list[Observable]:
 
 def _within_goal(evidence: Evidence["TransientMethod", TransientSolution]) -> ErrorTerm | None:
     """Implicit steps are refined only as far as the goal needs, so an error within it is no sign of rounding."""
-    is_estimated = not all(reading.proved for reading in evidence.solution.readings.values())
+    readings = evidence.solution.readings.values()
+    is_estimated = not evidence.once("all proved", lambda: all(reading.proved for reading in readings))
     return RULED_OUT if is_estimated and evidence.estimate.solver_error <= evidence.estimate.goal else None
 
 

@@ -71,7 +71,8 @@ def _nonlinear_loss(evidence: Evidence[TransientMethod, TransientSolution]) -> f
     method = evidence.method
     if is_linear(evidence.estimate.query.value):
         return 0.0
-    has_lost = any(np.max(method.readings[observable].lost) > _UNDERFLOW_LOSS for observable in method.observables)
+    losses = (np.max(method.readings[observable].lost) for observable in method.observables)
+    has_lost = evidence.once("has lost", lambda: any(loss > _UNDERFLOW_LOSS for loss in losses))
     return max(map(method.relative_loss, evidence.measures)) if has_lost else 0.0
 
 

@@ -44,7 +44,8 @@ def draw_tail(evidence: ChainEvidence) -> ErrorTerm | None:
         return ErrorTerm(Cause.ROUNDING, basis=Basis.PROVED, remedy=deepest_cut)
     middle = without(_LAST_BAND)
     if abs(value - middle) <= max(allowed / 10, 2 * estimate.solver_error):  # no more than solving may lose
-        may_hide_a_penalty = context.cut * _largest_reward_beyond(evidence) > allowed
+        largest = evidence.once("largest reward beyond", partial(_largest_reward_beyond, evidence))
+        may_hide_a_penalty = context.cut * largest > allowed
         remedy = next_cut if may_hide_a_penalty else None
         return ErrorTerm(Cause.ROUNDING, abs(value - middle), Basis.PROVED, remedy=remedy)
     correction, error = extrapolate(value, middle, without(_LAST_BAND**2), 2 * estimate.solver_error)
