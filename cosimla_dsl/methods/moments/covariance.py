@@ -26,6 +26,7 @@ _LAZINESS = 2.1  # Λ over the fastest decay of a mean. That of a covariance is 
 _ENTRY_WORK = 1.0  # of one multiplication and addition, in the sum and in its bound
 _DENSE_PASSES = 8  # over the covariance in one term, beside the product with A
 _TERM_WORK = 100_000.0
+_OTHER_ROUNDINGS = 80  # in one term. Most are for the diagonal of P, which may cancel to a twentieth
 _LOOK_EVERY = 16  # terms, to see whether the rest is small enough
 
 
@@ -61,8 +62,8 @@ class Covariances:
         """The variance of each reward, in a row, at each of the times, none of which is 0."""
         readers = self._matrix(dict(enumerate(rewards)), len(rewards))
         means = self._rate * np.array(times, float)
-        # The roundings in one term: those of the longest sums, and some for the coefficients and the other steps.
-        roundings = sum(np.diff(each.indptr).max(initial=0) for each in (self._drift, self._noise, readers)) + 16
+        longest_sums = (np.diff(each.indptr).max(initial=0) for each in (self._drift, self._noise, readers))
+        roundings = sum(longest_sums) + _OTHER_ROUNDINGS
         values, bounds, errors = np.zeros((3, len(rewards), len(times)))
         read, read_bound, before = _Reader(readers), _Reader(abs(readers)), None
         for k, (term, bound) in enumerate(zip(self._terms(signed=True), self._terms(signed=False), strict=True)):
