@@ -15,7 +15,7 @@ from cosimla_dsl.result.approach import Way
 from cosimla_dsl.result.table import counted
 
 NAME = "control-variates"  # whose controls leave no variance where the equations close
-REASON = "nothing is simulated, because the rules show that the equations of the moments close"
+REASON = "moment equations, which need no paths, because the rules show that they close"
 
 
 class _Solution:
