@@ -13,6 +13,7 @@ import numpy as np
 
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.ir.laws.times import TIME_LAWS, Quantile
+from cosimla_dsl.order import distinct
 
 _NODES_PER_PANEL = 12  # on panels as wide as those below, this many give every digit
 # The first panels, in z.
@@ -57,9 +58,9 @@ def atoms_of(law: str, args: Sequence[float], tick_rate: float = 0.0, most_ticks
         own = _panels(piece, tick_rate, most_ticks) if callable(piece) else (np.array([piece]), np.ones(1))
         times.append(np.minimum(own[0], _LONGEST_TIME))
         weights.append(weight * own[1])
-    distinct, places = np.unique(np.concatenate(times), return_inverse=True)
+    points, places = np.unique(np.concatenate(times), return_inverse=True)
     masses = np.bincount(places, np.concatenate(weights))
-    return Atoms(distinct[masses > 0], masses[masses > 0] / math.fsum(masses))
+    return Atoms(points[masses > 0], masses[masses > 0] / math.fsum(masses))
 
 
 def _panels(quantile: Quantile, tick_rate: float, most_ticks: float) -> tuple[Floats, Floats]:
@@ -77,7 +78,7 @@ def _panels(quantile: Quantile, tick_rate: float, most_ticks: float) -> tuple[Fl
         wide = (np.diff(roots) > 1) | (times[1:] / _WIDEST_RATIO > np.maximum(times[:-1], shortest))
         if not wide.any():
             break
-        edges = np.union1d(edges, (edges[:-1] + edges[1:])[wide] / 2)
+        edges = distinct(np.append(edges, (edges[:-1] + edges[1:])[wide] / 2))
     nodes, weights = np.polynomial.legendre.leggauss(_NODES_PER_PANEL)
     halves = np.diff(edges)[:, None] / 2
     z = edges[:-1, None] + halves * (nodes + 1)

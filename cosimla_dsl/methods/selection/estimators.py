@@ -21,7 +21,7 @@ _PATHS = "cosimla_dsl.methods.transient.paths:IndependentPaths"
 # The methods behind each value of --estimator. For `auto` they are those that it chooses among.
 # They are given by name, since importing them all takes longer than solving a small model.
 ESTIMATORS: dict[str, list[str]] = {
-    "auto": [_COSIMLA, _FORWARD, _BACKWARD, _PATHS, _SEMI_REGEN, _RESTART, _CONTROL_VARIATES],
+    "auto": [_COSIMLA, _SEMI_REGEN, _FORWARD, _BACKWARD, _PATHS, _RESTART, _CONTROL_VARIATES],
     "cosimla": [_COSIMLA, _FORWARD, _BACKWARD],
     "exact": ["cosimla_dsl.methods.reduced_chain.exact:Exact", _FORWARD_ALONE, _BACKWARD],
     "truncation": ["cosimla_dsl.methods.reduced_chain.cosimla:Truncation", _FORWARD_ALONE],

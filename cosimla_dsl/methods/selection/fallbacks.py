@@ -8,17 +8,11 @@ from cosimla_dsl.inference.error_terms import Remedy
 from cosimla_dsl.ir.interpret import Fault
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
-from cosimla_dsl.methods.forcing.takeover import (
-    forcing,
-    may_have_unlikely_firing,
-    with_like_rewards,
-)
 from cosimla_dsl.methods.remedies import Clone, CutDeeper, Force, ForceSlowRules, StopForcing
 from cosimla_dsl.methods.replications.method import Replications
 from cosimla_dsl.methods.selection.automatic import forcing_slow_rules
 from cosimla_dsl.methods.selection.estimators import offers
 from cosimla_dsl.methods.selection.starting import start
-from cosimla_dsl.methods.transient.ensembles import WeightedEnsembles
 
 
 def fallback(method: Method, remedy: Remedy) -> list[Method]:
@@ -56,6 +50,8 @@ def fallback(method: Method, remedy: Remedy) -> list[Method]:
 
 def _forced_in_place_of(method: Method, wanted: Sequence[Measure], if_unlikely: bool) -> list[Method]:
     """Forced firings for the wanted measures of a method, as far as they can serve; and a method for the rest."""
+    from cosimla_dsl.methods.forcing.takeover import forcing, may_have_unlikely_firing, with_like_rewards
+
     context = method.context
     if if_unlikely and context.horizon.timed and not may_have_unlikely_firing(method):
         return []
@@ -69,6 +65,8 @@ def _forced_in_place_of(method: Method, wanted: Sequence[Measure], if_unlikely: 
 
 def _cloned_in_place_of(method: Method, wanted: Sequence[Measure]) -> list[Method]:
     """Ensembles; or forced firings, if an unlikely one is in their way, or if they have no level to climb."""
+    from cosimla_dsl.methods.transient.ensembles import WeightedEnsembles
+
     if forced := _forced_in_place_of(method, wanted, True):
         return forced
     if Need.CLONES in method.serves:
