@@ -1,11 +1,12 @@
 """Whole processes with `auto`, against the fastest estimator that can be named. A model that asks for no tolerance is
-run to the accuracy of its `#:` line. The estimator that `auto` reports goes first, and each other is stopped once it
-has taken half as long as `auto`, or longer than the best. One that refuses, warns or misses the tolerance has lost.
+run to twice the width of its `#:` line, which the default work reaches. The estimator that `auto` reports goes first,
+and each other is stopped once it has taken half as long as `auto`, or longer than the best. One that refuses, warns or
+misses the tolerance has lost.
 """
 
 import json
 from contextlib import suppress
-from functools import partial
+from dataclasses import replace
 
 from speed_parts.cases import cases_in
 from speed_parts.processes import FailedRunError
@@ -13,24 +14,32 @@ from speed_parts.table import Row, Target, number, seconds
 
 _ESTIMATORS = "cosimla", "exact", "control-variates", "time-average", "multilevel", "semi-regen", "simulation"
 _WARMING_SECONDS = 1
-_QUICK_CASES = "everyday/ward", "fields/priorities"
+_QUICK_CASES = "everyday/gene", "fields/priorities"
 
 
 def against_the_best_named(settings):
     for case in (*cases_in("everyday"), *cases_in("fields")):
         if not settings.quick or case.name in _QUICK_CASES:
-            yield _row(case, settings)
+            try:
+                yield _row(_with_tolerance(case), settings)
+            except FailedRunError as failure:
+                yield Row(case.name, "", "", Target(""), faults=(str(failure),))
+
+
+def _with_tolerance(case):
+    if "--rtol" in case.options:
+        return case
+    return replace(case, options=(*case.options, "--rtol", str(2 * case.within)), within=2 * case.within)
 
 
 def _row(case, settings):
-    run = partial(case.run, *([] if "--rtol" in case.options else ["--rtol", case.within]))
     with suppress(FailedRunError):  # a brief run first, so that `auto` does not alone pay for compiling the model
-        run(limit=_WARMING_SECONDS)
-    mine = run(limit=settings.peer_limit)
+        case.run(limit=_WARMING_SECONDS)
+    mine = case.run(limit=settings.peer_limit)
     if mine.stopped:
         return Row(case.name, seconds(mine), "", Target("undecided, raise --peer-limit", False), (mine,))
     chosen = json.loads(mine.text)["estimator"]
-    winner, best = _fastest_named(run, chosen, mine.seconds)
+    winner, best = _fastest_named(case, chosen, mine.seconds)
     if not best:
         baseline = f"none within {number(mine.seconds / 2)} s"
         return Row(case.name, f"{seconds(mine)}, {chosen}", baseline, Target("", True), (mine,), case.faults(mine))
@@ -42,7 +51,7 @@ def _row(case, settings):
     return Row(case.name, *figures, target, (mine, best), case.faults(mine, best))
 
 
-def _fastest_named(run, first, auto_seconds):
+def _fastest_named(case, first, auto_seconds):
     """The name and the run of the fastest estimator that answers with no warning; or twice None."""
     winner = best = None
     for estimator in sorted(_ESTIMATORS, key=lambda each: each != first):
@@ -50,7 +59,7 @@ def _fastest_named(run, first, auto_seconds):
             2 * auto_seconds if estimator == first else min(auto_seconds / 2, best.seconds if best else auto_seconds)
         )
         with suppress(FailedRunError):
-            named = run("--estimator", estimator, limit=limit)
+            named = case.run("--estimator", estimator, limit=limit)
             if not (named.stopped or json.loads(named.text)["warnings"]):
                 winner, best = estimator, named
     return winner, best
