@@ -128,9 +128,11 @@ class Rounds:
         missing = [estimate for estimate in self.history[-1][1] if not estimate.meets_goal]
         if missing and not (needed and all(estimate.goal for estimate in missing)):
             return math.inf
-        # A plan gives up on an error that is far out of reach. At best, that falls in step with the sample.
-        unseen = max((estimate.fixed_error / estimate.goal for estimate in missing), default=0.0)
-        return max(needed, unseen * self.sampling.size) * self.sampling.step_work
+        # A plan aims no lower than a fixed error. At best, that falls in step with the sample, and noise as its root.
+        for estimate in (estimate for estimate in missing if estimate.fixed_error > estimate.goal):
+            fixed, noise = estimate.fixed_error / estimate.goal, (estimate.width - estimate.fixed_error) / estimate.goal
+            needed = max(needed, fixed * self.sampling.size, noise * noise * self.sampling.size)
+        return needed * self.sampling.step_work
 
     def within(self, move: Move, work: float, share_of_steps: float) -> Move | None:
         """A fresh move, cut down to this work and this share of the steps that are left; or None if it cannot be."""
