@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.ir.growth import may_explode
@@ -31,6 +31,7 @@ class FluidPaths(NamedTuple):
 
     ends: Ints  # the last state whose moves could be listed
     exploding: Ints  # the variable that passes every bound in finite time, or -1
+    overruns: Flags  # it has got to the upper end of a domain, and the moves from there cannot be listed
 
 
 def follow_through_time(program: Program, model: ir.Model, starts: Ints, durations: Floats) -> FluidPaths:
@@ -66,7 +67,7 @@ def follow_through_time(program: Program, model: ir.Model, starts: Ints, duratio
     upward = points[np.arange(len(starts)), variables] > 0
     unbounded = np.isinf(np.where(upward, high[variables], low[variables]))
     explodes = gone & unbounded & np.array([_laps_quicken(times) for times in laps], np.bool_) & model.continuous
-    return FluidPaths(ends, np.where(explodes, variables, -1))
+    return FluidPaths(ends, np.where(explodes, variables, -1), gone & upward & (sizes >= high[variables]))
 
 
 def explodes(model: ir.Model, variable: int, consequence: str) -> CosimlaError:

@@ -51,9 +51,7 @@ _LOGGING_WORK, _EXIT_WORK = 1e5, 10.0  # to log the exits of one step: once, and
 _LOGGING_FACTOR = 4  # times the work so far may go to logging exits, which spares paths much of their variance
 _IMPLICIT_GOAL_SHARE = 0.01  # of the goal is the error that implicit steps aim at
 _ROUGH_IMPLICIT_ERROR = 1e-3  # relative; it will do if the allowance ends, since paths would seldom do better
-_RISK_SHARE = (
-    1e-4  # of the leak may go to a ceiling. The risk falls geometrically with its height, so that costs little
-)
+_RISK_SHARE = 1e-4  # of the leak may go to a ceiling; so little, since its risk falls geometrically with its height
 _STATES_BEFORE_CEILING = 256  # a projection that needs no more is solved sooner than a ceiling is found
 _DRAW_CUT_SHARE = 1e-10  # of the leak is cut from a draw's tail; so little, since it is lost again in every step
 
@@ -286,7 +284,7 @@ class ForwardPass:
         projection = self._projection
         if projection.size < self._next_ceiling_try:
             return False
-        ceiling = self._no_return.ceiling(projection, _RISK_SHARE * self._leak)
+        ceiling = self._no_return.ceiling(projection, self._now, _RISK_SHARE * self._leak)
         self._next_ceiling_try = math.inf if ceiling else 2 * projection.size
         if ceiling:
             projection.hold_above(ceiling)

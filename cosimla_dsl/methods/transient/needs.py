@@ -49,6 +49,12 @@ class Needs(NamedTuple):
         """The work that the run will take."""
         return self.work_within_budget(self.work_to_goal)
 
+    @property
+    def harmless_shifts(self) -> Floats:
+        """The errors that leave the goals in reach, or that plain paths would have anyway at the end of the budget."""
+        at_the_end = _STANDARD_ERRORS * np.sqrt(self.variances * self.path_work / self.most_work)
+        return at_the_end if self.spends_budget else np.maximum(at_the_end, self.goals / 2)
+
     def work_within_budget(self, work_to_goal: float) -> float:
         return self.most_work if self.spends_budget else min(work_to_goal, self.most_work)
 

@@ -28,7 +28,9 @@ from cosimla_dsl.ir.jumps import has_all_moments, jumps
 from cosimla_dsl.ir.ranges import may_fault, may_hold, reward_range
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.transient.projection import Ceiling, Projection
+from cosimla_dsl.simulation.bundle import PathBundle
 from cosimla_dsl.simulation.workspace import KernelFault
+from cosimla_dsl.structure.explosion import follow_through_time
 from cosimla_dsl.structure.survey import survey
 
 _NARROW = 64  # a variable with no more values is no population, and the band holds all of them
@@ -56,19 +58,22 @@ class NoReturn:
         self._context, self._cut, self._deadline = context, cut, observables[-1].time
         self._read = list(dict.fromkeys(part for each in observables for part in (each.reward, *each.labels)))
 
-    def ceiling(self, projection: Projection, allowed: float) -> Ceiling | None:
+    def ceiling(self, projection: Projection, now: float, allowed: float) -> Ceiling | None:
         """Return a low ceiling whose risk is within what is `allowed`, if there is one about as far as these states."""
         if not (population := self._population):
             return None
         most_states = min(_BAND_FACTOR * projection.size, _MOST_BAND_STATES)
-        gap, found = int(projection.states[:, population.counted].sum(axis=1).max()) - population.floor, None
+        sizes = projection.states[:, population.counted].sum(axis=1)
+        gap, found = int(sizes.max()) - population.floor, None
         while gap > 0:
             height, gap = population.floor + gap, gap * 2 // 3
             if (states := self._states_up_to(population, height + population.drop, most_states)) is not None:
                 if not (risk := self._risk(population, states, height)) <= allowed:
                     break
                 found = Ceiling(population.counted, height, risk)
-        return found if found and not self._meets_fault else None
+        if found and self._meets_fault(projection.states[sizes.argmax()], now):
+            self._population = found = None
+        return found
 
     @cached_property
     def _population(self) -> _Population | None:
@@ -150,14 +155,24 @@ class NoReturn:
         steepest = float((rates.moves[above] @ chances).max(initial=0.0))
         return self._deadline * (steepest + near.cut_off * near.fastest)
 
-    @cached_property
-    def _meets_fault(self) -> bool:
-        """Whether paths meet a fault of the model, such as the end of a domain. A ceiling must not hide that."""
+    def _meets_fault(self, start: Ints, now: float) -> bool:
+        """Whether the chain goes on from this state and time to a fault of the model, which a ceiling must not hide.
+
+        A few paths look for any fault. Where they run out of jumps, the drift is followed to the end of a domain.
+        """
         context = self._context
         if not any(may_fault(context.model, rule, context.structure.box, True) for rule in context.model.rules):
             return False
-        starts, stream = np.repeat(context.initial[:1], _SCOUTS, axis=0), context.streams.named("beyond the ceiling")
-        return bool(survey(context.compiled, starts, [self._deadline], _SCOUT_JUMPS, stream, lambda *_: None).fault)
+        starts, births = np.tile(start, (_SCOUTS, 1)), np.full(_SCOUTS, now)
+
+        def overruns(bundle: PathBundle, deadline: float) -> bool:
+            time_left = np.maximum(deadline - bundle.paths.clocks, 0.0)
+            fluid = follow_through_time(context.program, context.model, bundle.paths.states, time_left)
+            return bool(fluid.overruns[time_left > 0].any())
+
+        stream = context.streams.named("beyond the ceiling")
+        seen = survey(context.compiled, starts, [self._deadline], _SCOUT_JUMPS, stream, overruns, births=births)
+        return bool(seen.fault) or any(seen.observations)
 
 
 def _ties(changes: Floats, free: list[int], tied: list[int]) -> Floats | None:

@@ -8,6 +8,7 @@ from dense import checked
 from cosimla_dsl import loads
 from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.ir.jumps import has_all_moments
+from cosimla_dsl.methods.transient.controlled.method import ControlledPaths
 
 # From an empty start, n is Poisson with the mean 200 (1 − exp(−t)). The `min` never bites, but rules out
 # moment equations.
@@ -94,3 +95,16 @@ def test_paths_stay_plain_where_a_control_cannot_help(query, why):
 def test_fast_rules_must_conserve_some_mass(rules, is_safe):
     model = checked(f"ctmc pair\nstate a in 0..\nstate b in 0..\n{rules}\nquery x = mean(b at 1)")
     assert has_all_moments(model, [domain(variable) for variable in model.variables]) is is_safe
+
+
+LEAP = "rule leap rate 3e-6: n += 100000\nrule purge when n > 5000 rate 1e4: n = 200\nquery late = mean(n at 3)"
+
+
+@pytest.mark.parametrize("is_foreseen", [True, False])
+def test_a_leap_that_no_path_makes_does_not_shift_the_answer(is_foreseen, monkeypatch):
+    """The leap is undone at once, and adds under 1e-4 to the mean. But its part of the drift of n is 0.3."""
+    if not is_foreseen:  # the trial overlooks it, so the check of the sample must find it
+        monkeypatch.setattr(ControlledPaths, "_fears_leaps", lambda *_: False)
+    result = loads(ARRIVALS + LEAP).solve(estimator="control-variates", paths=20000, seed=1)
+    assert abs(result["late"].value - poisson_mean(3)) <= 4 * result["late"].stderr < 0.45
+    assert any("too rare for the paths" in reason for reason in result.reasons)

@@ -64,9 +64,10 @@ def test_a_catastrophe_far_out_leaps_over_any_ceiling():
     assert not has_ceiling(result)
 
 
-def test_a_ceiling_does_not_hide_the_end_of_a_domain():
-    with pytest.raises(CosimlaError, match="3000"):
-        loads(COLONY.replace("0..", "0..3000")).solve(query="mean(n == 0 at 9)")
+@pytest.mark.parametrize(("end", "time"), [(3000, 9), (200_000, 18)])
+def test_a_ceiling_does_not_hide_the_end_of_a_domain(end, time):
+    with pytest.raises(CosimlaError, match=f"outside its domain 0..{end}"):
+        loads(COLONY.replace("0..", f"0..{end}")).solve(query=f"mean(n == 0 at {time})", rtol=0.05)
 
 
 def test_paths_take_over_from_a_projection_that_has_no_ceiling():

@@ -18,4 +18,5 @@ docs/how-it-works/control-variates.md says more.
 - `fitting`: θ, from the backward equation over a pilot run.
 - `control`: a fitted control, and the paths that evaluate it.
 - `snapshots`: what is seen of paths at given times.
+- `unseen_moves`: how far moves that no path has made can shift the average.
 """

@@ -13,6 +13,7 @@ from cosimla_dsl.immutable import immutable
 from cosimla_dsl.methods.bases.basis import ProductBasis
 from cosimla_dsl.methods.bases.kernel import Observation
 from cosimla_dsl.methods.transient.controlled.snapshots import SnapshotObserver, SnapshotPaths
+from cosimla_dsl.methods.transient.controlled.unseen_moves import Origins
 from cosimla_dsl.methods.transient.paths import Batch, BatchSetup, BatchSums, Readout
 from cosimla_dsl.methods.transient.solution import CELLS
 from cosimla_dsl.simulation.bundle import PathBundle
@@ -48,6 +49,11 @@ class Control:
     chances: Floats  # by piece: its share of the snapshots
     snapshots: int = 1  # on one path, about
     shares: Floats | float = 1.0  # by moment: the factor on its martingale
+
+    def theta(self, times: Floats) -> Floats:
+        """Return θ just after each of these times, by time, moment and function."""
+        pieces = np.searchsorted(self.knots[1:-1], times, side="right")
+        return np.asarray(self.ends[pieces] - (self.knots[pieces + 1] - times)[:, None, None] * self.slopes[pieces])
 
     def snapshots_between(self, start: float, end: float) -> int:
         """How many snapshots a path takes between two successive times of readouts."""
@@ -96,6 +102,15 @@ class ControlledValues(NamedTuple):
     plain: Floats
     martingales: Floats
     steps: int
+    origins: Origins
+
+
+class ControlledSums(NamedTuple):
+    """What one batch adds to the sample."""
+
+    sums: BatchSums  # of the controlled values
+    subtracted: Floats  # by power and moment: the sums of what was subtracted, and of its square
+    origins: Origins
 
 
 def simulate(control: Control, batch: Batch) -> ControlledValues:
@@ -103,10 +118,14 @@ def simulate(control: Control, batch: Batch) -> ControlledValues:
     count, random = len(batch.cells), np.random.default_rng([*batch.stream, 2])
     paths, observer = SnapshotPaths(control.setup, batch.stream, count, batch.seconds), SnapshotObserver(control.basis)
     plain, controlled = np.zeros((count, len(control.moments))), np.tile(control.offsets, (count, 1))
-    start = 0.0
+    first_steps = np.array([0.0 if control.setup.timekeeping.tick else count])  # no snapshot of a ctmc shows them
+    start, origins = 0.0, [Origins(control.setup.exits.states, np.zeros(1), first_steps, np.array([float(count)]))]
     for end, due in groupby(enumerate(control.moments), lambda each: each[1].readout.time):
         for pieces, times, lengths in control.draw_times(start, end, count, random):
-            controlled += lengths[:, None] * control.residuals(observer.observe(paths.at(times)), pieces, times)
+            snapshot = paths.at(times)
+            residuals = lengths[:, None] * control.residuals(observer.observe(snapshot), pieces, times)
+            controlled += residuals
+            origins.append(Origins.of(snapshot.states, times, lengths * snapshot.speeds, residuals))
         start, values = end, observer.observe(paths.read_at(end)).values
         for k, moment in due:
             plain[:, k] = moment.values(paths.bundle)
@@ -114,13 +133,14 @@ def simulate(control: Control, batch: Batch) -> ControlledValues:
                 controlled[:, k] -= moment.readout.centre
             else:
                 controlled[:, k] += plain[:, k] - np.einsum("pk,k->p", values, control.finals[k])
-    return ControlledValues(plain, plain - controlled, paths.bundle.steps + count)
+    return ControlledValues(plain, plain - controlled, paths.bundle.steps + count, Origins.merged(origins))
 
 
-def run_controlled_batch(control: Control, batch: Batch) -> tuple[BatchSums, Floats]:
-    """Return a batch's controlled sums; and by moment, the sums of what was subtracted and of its square."""
-    plain, martingales, steps = simulate(control, batch)
+def run_controlled_batch(control: Control, batch: Batch) -> ControlledSums:
+    """Simulate a batch, and add up its controlled values by cell."""
+    plain, martingales, steps, origins = simulate(control, batch)
     subtracted, sums = martingales * control.shares, np.zeros((len(control.setup.readouts), CELLS, 2))
     for moment, values in zip(control.moments, (plain - subtracted).T, strict=True):
         sums[moment.number, :, moment.power - 1] = np.bincount(batch.cells, values, CELLS)
-    return BatchSums(sums, {}, steps, len(plain)), np.array([subtracted.sum(axis=0), np.sum(subtracted**2, axis=0)])
+    powers = np.array([subtracted.sum(axis=0), np.sum(subtracted**2, axis=0)])
+    return ControlledSums(BatchSums(sums, {}, steps, len(plain)), powers, origins)

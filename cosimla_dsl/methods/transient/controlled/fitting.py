@@ -79,7 +79,7 @@ def fit(
         controlled += length * np.tensordot(shares, residuals, 1)
         theta, late = theta - length * slope, early
 
-    first = observer.observe(Snapshot(setup.exits.states, np.ones(1), np.zeros(0)))
+    first = observer.observe(Snapshot.of(setup.exits.states))
     first_values = first.values[0] + (1 - tick) * first.drifts[0]  # in a ctmc, their mean after the first jump
     offsets = theta @ first_values + (lengths + tick) / 2 @ trends[:, 0] + (lengths - tick) / 2 @ trends[:, 1]
     chances = _chances(lengths, variances, plain.var(axis=0))

@@ -24,7 +24,8 @@ from cosimla_dsl.methods.evidence import RULE_OF_THREE, Check, Evidence
 from cosimla_dsl.methods.remedies import DropControl
 from cosimla_dsl.methods.transient.controlled.control import Control, Moment, run_controlled_batch, simulate
 from cosimla_dsl.methods.transient.controlled.fitting import fit, knots_for
-from cosimla_dsl.methods.transient.controlled.snapshots import Snapshot, SnapshotObserver, Unobservable
+from cosimla_dsl.methods.transient.controlled.snapshots import SnapshotObserver, Unobservable
+from cosimla_dsl.methods.transient.controlled.unseen_moves import Origins, unseen_shifts
 from cosimla_dsl.methods.transient.needs import Needs, paths_for
 from cosimla_dsl.methods.transient.paths import Batch, BatchSums, IndependentPaths
 from cosimla_dsl.methods.transient.solution import TransientSolution
@@ -52,6 +53,8 @@ _KNOT_WORK, _CENTRING_WORK, _GRAM_WORK = 4e5, 15.0, 0.15
 _UNSEEN_SPREADS = 4  # on a path unlike all those seen, the martingale is taken to be off by so many of its deviations
 _MOST_DISAGREEMENT = 6  # standard errors, by which the mean of a martingale may differ from 0
 _UNLISTED = "the moves from some state cannot be listed"
+_LEAPS = "a move that is too rare for the paths would change it too much"
+_NO_ERROR = ErrorTerm(Cause.CONTROL_MISFIT)
 
 
 def misfit(evidence: Evidence[ControlledPaths, TransientSolution]) -> ErrorTerm | None:
@@ -60,18 +63,36 @@ def misfit(evidence: Evidence[ControlledPaths, TransientSolution]) -> ErrorTerm 
     if not (method.control and math.isfinite(estimate.value)):
         return None
     means, squares = method.subtracted / paths
-    slopes = np.zeros(len(means))
+    slopes = np.zeros(len(means))  # of the estimate, by moment
     for slope in evidence.slopes:
         slopes[method.places[slope.observable, slope.power]] += abs(slope.slope)
     spread, plain_spread = (slopes @ np.sqrt(np.abs(each)) for each in (squares - means**2, method.needs.variances))
-    if evidence.final and paths >= _TRIAL_PATHS:
+    floor = widening(evidence, float(RULE_OF_THREE * _UNSEEN_SPREADS * spread / paths))
+    if not evidence.final:
+        return floor
+    if paths >= _TRIAL_PATHS:
         if slopes @ np.abs(means) > _MOST_DISAGREEMENT * spread / math.sqrt(paths) + estimate.solver_error:
             why = "the averages with it and without it disagree"
             return serious(Cause.CONTROL_MISFIT, _giving_up(why), why=why)
         is_noisier = len(estimate.sources) == 1 and estimate.noise.stderr * math.sqrt(paths) > 2 * plain_spread > 0
         if is_noisier and not estimate.meets_goal:
-            return ErrorTerm(Cause.CONTROL_MISFIT, remedy=_giving_up("it has added more noise than it removed"))
-    return widening(evidence, float(RULE_OF_THREE * _UNSEEN_SPREADS * spread / paths))
+            return replace(floor or _NO_ERROR, remedy=_giving_up("it has added more noise than it removed"))
+    return _with_unseen_moves(evidence, method.control, slopes, floor)
+
+
+def _with_unseen_moves(
+    evidence: Evidence[ControlledPaths, TransientSolution], control: Control, slopes: Floats, floor: ErrorTerm | None
+) -> ErrorTerm | None:
+    """Raise the floor to the shift from moves that no path has made. Give the control up if plain paths do better."""
+    method = evidence.method
+    shifts = evidence.once("shifts", lambda: unseen_shifts(control, Origins.merged(method.origins), method.counts[0]))
+    if not np.isfinite(shifts).all():
+        return serious(Cause.CONTROL_MISFIT, _giving_up(_UNLISTED), why=_UNLISTED)
+    shift, term = float(slopes @ shifts), floor or _NO_ERROR
+    if shift <= term.size or not evidence.matters(shift):
+        return floor
+    is_harmless = shift <= slopes @ method.needs.harmless_shifts
+    return replace(term, size=shift, remedy=None if is_harmless else _giving_up(_LEAPS))
 
 
 def _giving_up(why: str) -> DropControl:
@@ -84,6 +105,10 @@ class _Candidate(NamedTuple):
     control: Control | None
     snapshot_work: float  # on one path
     work: float  # to reach the tolerance
+    flaw: str = "none has paid its way"  # what to say if it is the last, and none is kept
+
+
+_NO_CANDIDATE = _Candidate(None, 0.0, math.inf)
 
 
 class ControlledPaths(IndependentPaths):
@@ -119,6 +144,7 @@ class ControlledPaths(IndependentPaths):
             self.name = "control-variates"
             self.description = f"independent paths, controlled by {counted(len(self.control.basis), 'function')}"
         self.subtracted = np.zeros((2, len(self._moments)))  # over the sample: the martingales, and their squares
+        self.origins: list[Origins] = []  # of the sample's steps
 
     @property
     def step_work(self) -> float:
@@ -132,7 +158,7 @@ class ControlledPaths(IndependentPaths):
     def restart(self, planned: Ints) -> None:
         super().restart(planned)
         if self.control:
-            self.subtracted[:] = 0.0
+            self.subtracted[:], self.origins = 0.0, []
 
     def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
         try:
@@ -155,8 +181,9 @@ class ControlledPaths(IndependentPaths):
         if not self.control:
             return super()._run(batches)
         reports = list(self.context.pool.map(run_controlled_batch, self.control, batches))
-        self.subtracted += sum(subtracted for _, subtracted in reports)
-        return [sums for sums, _ in reports]
+        self.subtracted += sum(report.subtracted for report in reports)
+        self.origins += [report.origins for report in reports]
+        return [report.sums for report in reports]
 
     def _choose(self, rival: Needs | None) -> str | None:
         """Try ever larger bases, for as long as a fit is cheap beside the sample. If none is kept, say why."""
@@ -173,23 +200,22 @@ class ControlledPaths(IndependentPaths):
                     basis = self._priced(basis)
                     fewest = max(_PATHS_PER_FUNCTION * len(basis), _FEWEST_PILOT_PATHS)
                     work = self._fitting_work(basis, fewest)
-                    if work > (
-                        allowed if spent or rival else max(allowed, min(_LEAST_FITTING_WORK, self.needs.most_work))
-                    ):
+                    granted = 0.0 if spent or rival else min(_LEAST_FITTING_WORK, self.needs.most_work)
+                    if work > max(allowed, granted):
                         break
                     count = fewest * int(np.clip(_FITTING_SHARE**2 * allowed / work, 1, _MOST_PILOT_FACTOR))
                     count = count if self._fitting_work(basis, count) < math.inf else fewest
                     candidate, spent = self._tried(basis, count), spent + self._fitting_work(basis, count)
-                    best, why = candidate if candidate.work * _CLEAR_GAIN < best.work else best, "none has paid its way"
+                    best, why = candidate if candidate.work * _CLEAR_GAIN < best.work else best, candidate.flaw
         except (Unobservable, KernelFault):  # plain paths will meet any fault that is the model's own
             return _UNLISTED
-        self.control, self._snapshot_work, _ = best
+        self.control, self._snapshot_work = best.control, best.snapshot_work
         return None if self.control else why
 
     def _priced(self, basis: ProductBasis) -> ProductBasis:
         """The basis with the work of one snapshot, in which a path is also stopped and started again."""
         observer, states = SnapshotObserver(basis), spaced(self.visited, _COSTING_STATES)
-        observer.observe(Snapshot(states, np.ones(len(states)), np.zeros(0)))
+        observer.values(states)
         products = _PRODUCT_WORK * len(basis) * (1 + len(self._moments))
         return replace(basis, snapshot_work=observer.work + self._handover_work + _SNAPSHOT_WORK + products)
 
@@ -209,18 +235,18 @@ class ControlledPaths(IndependentPaths):
         try:
             control, least, white, steps = fit(self.setup, basis, self._moments, self._knots, count, (*stream, 0))
         except np.linalg.LinAlgError:
-            return _Candidate(None, 0.0, math.inf)
+            return _NO_CANDIDATE
         context.meter.steps += steps
         counts = np.arange(1, 2 * len(self._knots))
         variances = np.max((least + needs.variances / _MOST_GAIN + white / counts[:, None]) / goals**2, axis=1)
         snapshots = counts[np.argmin(variances * (needs.path_work + counts * basis.snapshot_work))]
         if not np.isfinite(control.offsets + control.chances.sum()).all():
-            return _Candidate(None, 0.0, math.inf)
+            return _NO_CANDIDATE
         return self._judged(replace(control, snapshots=int(snapshots)), (*stream, 1))
 
     def _judged(self, control: Control, stream: tuple[int, ...]) -> _Candidate:
         """Find each martingale's factor by regression on fresh paths, and the work that the sample would then take."""
-        plain, martingales, steps = simulate(control, Batch(stream, np.zeros(_TRIAL_PATHS, np.int64)))
+        plain, martingales, steps, origins = simulate(control, Batch(stream, np.zeros(_TRIAL_PATHS, np.int64)))
         self.context.meter.steps += steps
         covariances = np.mean((plain - plain.mean(axis=0)) * martingales, axis=0)
         shares = np.clip(np.nan_to_num(covariances / martingales.var(axis=0)), 0.0, 1.0)
@@ -231,7 +257,15 @@ class ControlledPaths(IndependentPaths):
         needs, work = self.needs, snapshots * control.basis.snapshot_work
         floors: Floats = RULE_OF_THREE * _UNSEEN_SPREADS * np.sqrt(needs.variances) / needs.goals
         paths = max(paths_for(left * needs.variances, needs.goals), float(floors.max()))
-        return _Candidate(replace(control, shares=shares), work, paths * (needs.path_work + work))
+        control, all_work = replace(control, shares=shares), paths * (needs.path_work + work)
+        if self._fears_leaps(control, origins, needs.work_within_budget(all_work) / (needs.path_work + work)):
+            return _NO_CANDIDATE._replace(flaw=_LEAPS)
+        return _Candidate(control, work, all_work)
+
+    def _fears_leaps(self, control: Control, origins: Origins, paths: float) -> bool:
+        """Whether, by the origins of its trial, moves that so many paths would miss could spoil the control."""
+        growth = max(self.context.options.paths or paths, _LEAST_PATHS) / _TRIAL_PATHS
+        return not np.all(unseen_shifts(control, origins, _TRIAL_PATHS, growth) <= self.needs.harmless_shifts)
 
 
 def _obstacle(paths: IndependentPaths) -> str | None:

@@ -22,7 +22,12 @@ class Snapshot(NamedTuple):
 
     states: Ints  # in a ctmc, the next ones
     speeds: Floats  # the rate at which those are replaced
-    levels: Floats  # by column
+    levels: Floats  # by column; with none, they are those of the states
+
+    @classmethod
+    def of(cls, states: Ints) -> "Snapshot":
+        """A snapshot of these states, each of which takes one step in a unit of time."""
+        return cls(states, np.ones(len(states)), np.zeros(0))
 
 
 class SnapshotPaths:
@@ -40,8 +45,8 @@ class SnapshotPaths:
         if setup.timekeeping.continuous:
             return Snapshot(paths.states.copy(), paths.totals.copy(), paths.levels.copy())
         # Reading a path has taken it one step beyond the state that was read.
-        states = np.where(times[:, None] == self._read[0], self._read[1], paths.states)
-        return Snapshot(states, np.ones(len(states)), paths.levels[:, :0])
+        read_time, read_states = self._read
+        return Snapshot.of(np.where(times[:, None] == read_time, read_states, paths.states))
 
     def read_at(self, time: float) -> Snapshot:
         """Take a snapshot of all paths at this time, and leave the bundle ready for its readouts there."""
@@ -60,6 +65,10 @@ class SnapshotObserver:
     @property
     def work(self) -> float:
         return self._observer.work
+
+    def values(self, states: Ints) -> Floats:
+        """Return the basis, by state and function."""
+        return self.observe(Snapshot.of(states)).values
 
     def observe(self, snapshot: Snapshot) -> Observation:
         """Return the levels as `sums`, the basis as `values`, and its drifts for a unit of time."""
