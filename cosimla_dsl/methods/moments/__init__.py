@@ -4,9 +4,11 @@ Let Q be the generator, which in a dtmc is P − I. If Q maps some monomials φ 
 Qφ = Aφ, then y(t) = E φ(X_t) solves y' = Ay. That is so for any network of reactions of the first order.
 
 - `expansion` and `draws` turn expressions and draws into `polynomials`, whose coefficients are exact fractions.
+- `jumps` does so for whole rules, and `slacks` gives a difference such as N − a − b a count of its own.
 - `generator` applies Q to them, and finds the monomials that a reward needs.
-- `validity` proves that the rules have no fault, and that y' = Ay does hold; `signs` has its inequalities.
-- `stability` proves that the limit of y is the long-run mean, which `long_run` finds by `elimination` or `refinement`.
+- `validity` proves that the rules have no fault, and that y' = Ay does hold; `signs` and `caps` have its inequalities.
+- `stability` proves that the limit of y is the long-run mean, by `linear_lyapunov` or `polynomial_lyapunov`.
+- `long_run` finds that limit, by `elimination` or `refinement`.
 - `deadlines` gives y(t), by `exponential`; or for the variances of a large network, by `covariance`.
 - `answers` does all that for the measures of a run, which `method` then holds; and `course` for a time course.
 

@@ -27,6 +27,7 @@ _ENTRY_WORK = 1.0  # of one multiplication and addition, in the sum and in its b
 _DENSE_PASSES = 8  # over the covariance in one term, beside the product with A
 _TERM_WORK = 100_000.0
 _OTHER_ROUNDINGS = 80  # in one term. Most are for the diagonal of P, which may cancel to a twentieth
+_UNDERFLOW = 1e-320  # the largest error of a number that is too small to keep its digits
 _LOOK_EVERY = 16  # terms, to see whether the rest is small enough
 
 
@@ -65,6 +66,7 @@ class Covariances:
         longest_sums = (np.diff(each.indptr).max(initial=0) for each in (self._drift, self._noise, readers))
         roundings = sum(longest_sums) + _OTHER_ROUNDINGS
         values, bounds, errors = np.zeros((3, len(rewards), len(times)))
+        lost = np.zeros(len(rewards))  # where a chance underflows
         read, read_bound, before = _Reader(readers), _Reader(abs(readers)), None
         for k, (term, bound) in enumerate(zip(self._terms(signed=True), self._terms(signed=False), strict=True)):
             charge(self._term_work)
@@ -73,6 +75,7 @@ class Covariances:
             values += np.outer(read(term[1]), chances)
             bounds += np.outer(size, chances)
             errors += np.outer(size, chances * ((k + 2) * roundings + 8 * sum(map(np.abs, parts))))
+            lost += size * _UNDERFLOW
             if not np.isfinite(size).all():
                 break
             if before and k % _LOOK_EVERY == 0 and k > means.max():
@@ -81,7 +84,7 @@ class Covariances:
                 ratios = growth * means / (k + 1)
                 rest = np.outer(size + TINY, chances * ratios / (1 - ratios))
                 if ratios.max() < 1 and (rest <= DOUBLE.rounding * bounds + TINY).all():
-                    return Ball(values, DOUBLE.rounding * (errors + k * bounds) + rest + TINY, DOUBLE)
+                    return Ball(values, DOUBLE.rounding * (errors + k * bounds) + rest + lost[:, None] + TINY, DOUBLE)
             before = bound
         raise NotClosed
 

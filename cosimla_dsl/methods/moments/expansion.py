@@ -22,18 +22,20 @@ from cosimla_dsl.methods.moments.polynomials import (
     tabulated,
     where_equal,
 )
-from cosimla_dsl.methods.moments.signs import is_nonnegative, where_not_zero
+from cosimla_dsl.methods.moments.signs import is_nonnegative, is_positive, where_not_zero
+from cosimla_dsl.methods.moments.slacks import Slacks
 from cosimla_dsl.work import charge
 
 _HIGHEST_POWER = 12  # of a count. Hardly anyone asks for a higher moment, and its equations are many
+_NOISE = Fraction(1, 10**12)  # of the terms of a difference. It is well above what their rounding may leave
 _OPPOSITE = {Op.LT: Op.GE, Op.LE: Op.GT, Op.GT: Op.LE, Op.GE: Op.LT, Op.EQ: Op.NE, Op.NE: Op.EQ}
 
 
 class Expander:
     """Expands expressions on one box, and remembers each node's polynomial. `flow` gives that of some rules' flow."""
 
-    def __init__(self, ranges: Ranges, flow: Callable[[ir.Flow], Polynomial] | None = None) -> None:
-        self.ranges, self._flow = ranges, flow
+    def __init__(self, ranges: Ranges, slacks: Slacks, flow: Callable[[ir.Flow], Polynomial] | None = None) -> None:
+        self.ranges, self.slacks, self._flow = ranges, slacks, flow
         self._known: dict[Expr, Polynomial] = {}
         self._symbols: dict[Expr, frozenset[int]] = {}
 
@@ -62,7 +64,10 @@ class Expander:
                 verdicts = [self.holds(part, box, truth) for part in parts]  # each, since any might have a fault
                 return all(verdicts) if (op is Op.AND) == truth else any(verdicts)
             case ir.Call(op=op, args=(left, right)) if op in COMPARISONS:
-                return _compares(self(left) - self(right), op if truth else _OPPOSITE[op], box)
+                difference = self.slacks.taken_out(self(left) - self(right))
+                with_slack = -self.slacks.put_in(-self.slacks.put_in(difference))  # which may have either sign
+                forms = (with_slack, difference) if self.slacks.forms else (difference,)
+                return any(_compares(each, op if truth else _OPPOSITE[op], box) for each in forms)
         is_phase = is_tabulable(self._symbols_of(condition), self.ranges)
         return is_phase and not self._truth(condition) - int(truth)
 
@@ -76,8 +81,12 @@ class Expander:
                 return plain(~node.index, self.ranges)
             case ir.Flow() if self._flow:
                 return self._flow(node)
-            case ir.Call(op=Op.ADD | Op.NET):
+            case ir.Call(op=Op.ADD):
                 return Polynomial.sum(map(self, node.args))
+            case ir.Call(op=Op.NET):
+                difference = self.slacks.taken_out(self._net(node))
+                self.slacks.note(node, difference)
+                return self.slacks.put_in(difference)
             case ir.Call(op=Op.NEG):
                 return -self(node.args[0])
             case ir.Call(op=Op.MUL):
@@ -93,6 +102,21 @@ class Expander:
         if not self._has_flow(node) and is_tabulable(symbols := self._symbols_of(node), self.ranges):
             return tabulated(lambda values: _interpreted(node, values), symbols, self.ranges)
         return self._of_counts(node)
+
+    def _net(self, node: ir.Call) -> Polynomial:
+        """A difference that is 0 wherever its terms cancel to within rounding. A rate of 1e-16 would open a class."""
+        terms = list(map(self, node.args))
+        total = Polynomial.sum(terms)
+        if node.type is not ir.Type.REAL or not total:
+            return total
+        noise = Polynomial.sum(map(abs, terms)) * _NOISE
+        if total.grain > sum(noise.terms.values()):
+            return total
+        if is_tabulable(symbols := self._symbols_of(node), self.ranges):
+            return tabulated(lambda at: _interpreted(node, at) and total.value(at, self.ranges), symbols, self.ranges)
+        if is_nonnegative(total - noise, self.ranges):
+            return total
+        raise NotClosed
 
     def _of_counts(self, node: Expr) -> Polynomial:
         """The operators that give a polynomial only for some operands."""
@@ -129,7 +153,8 @@ class Expander:
             return self(yes if taken else no)
         gain = taken * (self(yes) - self(no))
         box = where_not_zero(gain, self.ranges)
-        if all(self.holds(each, box) for each in on_counts):
+        verdicts = [self.holds(each, box) for each in on_counts]  # each, since any might have a fault
+        if all(verdicts) or not gain:
             return self(no) + gain
         if self.holds(condition, box, False):
             return self(no)
@@ -194,8 +219,7 @@ def _compares(difference: Polynomial, op: Op, box: Ranges) -> bool:
         return _compares(difference, Op.GT, box) or _compares(difference, Op.LT, box)
     if op is Op.EQ:
         return _compares(difference, Op.GE, box) and _compares(difference, Op.LE, box)
-    least_step = Fraction(1, math.lcm(*(each.denominator for each in difference.terms.values())))
-    return is_nonnegative(difference - least_step if op is Op.GT else difference, box)
+    return (is_positive if op is Op.GT else is_nonnegative)(difference, box)
 
 
 class _AtPoint(Evaluator):

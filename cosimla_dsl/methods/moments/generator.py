@@ -1,5 +1,6 @@
 """The generator of a chain, applied to polynomials."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -10,7 +11,8 @@ from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.methods.moments import NotClosed
 from cosimla_dsl.methods.moments.expansion import Expander
 from cosimla_dsl.methods.moments.jumps import Jump, jumps_of
-from cosimla_dsl.methods.moments.polynomials import TERM_WORK, Monomial, Polynomial, Range, Ranges, value_of
+from cosimla_dsl.methods.moments.polynomials import TERM_WORK, Monomial, Polynomial, Range, Ranges, Rational, value_of
+from cosimla_dsl.methods.moments.slacks import Slacks
 from cosimla_dsl.methods.moments.validity import proved_box
 
 # The phases that a monomial may have beyond those of the reward. Where switches act on each other, as in a contact
@@ -29,15 +31,18 @@ class Generator:
     Each part is made when it is first needed, so that a model which does not close costs little.
     """
 
-    def __init__(self, model: ir.Model, phase_size: int) -> None:
+    def __init__(self, model: ir.Model, phase_size: int, slacks: Iterable[Polynomial] = ()) -> None:
         limits.reserve_stack()
         self.model, self.start = model, dict(enumerate(model.initial))
         ends = enumerate(map(domain, model.variables))
         self.ranges = {variable: Range(low, high, high - low < phase_size) for variable, (low, high) in ends}
+        self.slacks = Slacks(slacks, len(model.variables))
+        for symbol, form in self.slacks.forms.items():
+            self.start[symbol], self.ranges[symbol] = int(form.value(self.start, self.ranges)), Range(0, math.inf)
         self.box: Ranges = self.ranges  # the chain stays in it
-        self.uncertainties: dict[int, float] = {}  # what `stability` has found, by degree
-        self._of_rules = Expander(self.ranges)
-        self.expand = Expander(self.ranges, self._flow)
+        self.uncertainties: dict[tuple[int, Rational], float] = {}  # what `stability` has found
+        self._of_rules = Expander(self.ranges, self.slacks)
+        self.expand = Expander(self.ranges, self.slacks, self._flow)
         self._images: dict[Monomial, Polynomial] = {}
         self._effects: dict[tuple[Jump, Monomial], Polynomial] = {}
 
@@ -110,9 +115,12 @@ class Generator:
 
 def generators(model: ir.Model) -> Iterator[Generator]:
     """The readings of a model to try. A variable with a few values may count molecules, or name a promoter's state."""
-    yield Generator(model, 2)
-    if any(2 <= high - low < _LARGEST_PHASE for low, high in map(domain, model.variables)):
-        yield Generator(model, _LARGEST_PHASE)
+    has_few_values = any(2 <= high - low < _LARGEST_PHASE for low, high in map(domain, model.variables))
+    for phase_size in (2, _LARGEST_PHASE) if has_few_values else (2,):
+        yield (tried := Generator(model, phase_size))
+        # While it was tried, it has noted the differences in the rules that it got to.
+        if slacks := [form for form in tried.slacks.candidates if form.value(tried.start, tried.ranges) >= 0]:
+            yield Generator(model, phase_size, slacks)
 
 
 def allowance(model: ir.Model, rewards: int) -> float:

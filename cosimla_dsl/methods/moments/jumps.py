@@ -85,7 +85,8 @@ def jumps_of(model: ir.Model, expand: Expander) -> list[Jump]:
             raise NotClosed
         return 1 / Fraction(total) if total else 1
 
-    scale = mapped(share, Polynomial.sum(jump.weight for jump in jumps), expand.ranges)
+    total = expand.slacks.taken_out(Polynomial.sum(jump.weight for jump in jumps))
+    scale = mapped(share, total, expand.ranges)
     return [replace(jump, weight=jump.weight * scale) for jump in jumps]
 
 
@@ -105,7 +106,7 @@ def _jump(rule: ir.Rule, weight: Polynomial, conditions: list[ir.Expr], expand: 
     drawn: dict[int, Range] = {}
     draws = []
     if rule.draws:
-        expand = Expander(overlaid(drawn, expand.ranges))
+        expand = Expander(overlaid(drawn, expand.ranges), expand.slacks)
     for number, draw in enumerate(rule.draws):
         draws.append(described(draw, ~number, expand))
         drawn[~number] = draws[-1].range
@@ -116,6 +117,9 @@ def _jump(rule: ir.Rule, weight: Polynomial, conditions: list[ir.Expr], expand: 
     if any(len(own) > 1 and not all(adds for _, adds in own) for own in parts.values()):
         raise NotClosed  # a variable may be assigned twice
     changes = {variable: Polynomial.sum(change for change, _ in own) for variable, own in parts.items()}
+    for symbol, form in expand.slacks.forms.items():
+        moved = form.symbols.intersection(changes)
+        changes[symbol] = Polynomial.sum(changes[each] * form.terms[((each, 0),)] for each in sorted(moved))
     return Jump(weight, conditions, draws, {key: each for key, each in changes.items() if each}, expand.ranges)
 
 

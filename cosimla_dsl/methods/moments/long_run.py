@@ -13,12 +13,13 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from cosimla_dsl.methods.moments import NotClosed
+from cosimla_dsl.methods.moments.caps import networks
 from cosimla_dsl.methods.moments.elimination import Elimination
 from cosimla_dsl.methods.moments.generator import Generator
 from cosimla_dsl.methods.moments.polynomials import TERM_WORK, ZERO, Monomial, Polynomial, Rational
 from cosimla_dsl.methods.moments.refinement import Refinement
 from cosimla_dsl.methods.moments.stability import uncertainty
-from cosimla_dsl.methods.moments.validity import networks, unbounded_in
+from cosimla_dsl.methods.moments.validity import unbounded_in
 from cosimla_dsl.work import OverAllowanceError, at_most
 
 _MOST_MONOMIALS = 5000  # about as many as the allowance of work pays for
@@ -41,7 +42,7 @@ class LongRun:
         _, *monomials = generator.closure(rewards, _MOST_MONOMIALS)
         self.equations = len(monomials)
         degree = Polynomial(dict.fromkeys(monomials, 1)).degree(unbounded_in(generator.box))
-        self._uncertainty = uncertainty(generator, degree)
+        self._uncertainty = uncertainty(generator, degree, discount)
         equations = {
             each: generator.image(each) - (Polynomial({each: 1}) - generator.at_start(each)) * discount
             for each in monomials

@@ -22,6 +22,8 @@ Monomial = tuple[Factor, ...]  # sorted, with a count repeated for its power
 
 TERM_WORK = 2500.0  # of one product of two terms, or one sum
 _LARGEST_TABLE = 256  # combinations of the values of phases
+_LONG = 10**12  # a fraction with a larger numerator or denominator was hardly typed, but computed and rounded
+_SIMPLE = 10**9  # about the largest product of the two in a fraction, such as 1/3, that is read into a rounded number
 
 
 class Range(NamedTuple):
@@ -78,6 +80,10 @@ class Polynomial:
     def __neg__(self) -> Polynomial:
         return Polynomial({monomial: -coefficient for monomial, coefficient in self.terms.items()})
 
+    def __abs__(self) -> Polynomial:
+        """The polynomial with the absolute values of its coefficients."""
+        return Polynomial({monomial: abs(coefficient) for monomial, coefficient in self.terms.items()})
+
     def __sub__(self, other: Polynomial | Rational) -> Polynomial:
         return self + -other
 
@@ -111,6 +117,16 @@ class Polynomial:
     @property
     def is_whole(self) -> bool:
         return all(coefficient.denominator == 1 for coefficient in self.terms.values())
+
+    @property
+    def is_rounded(self) -> bool:
+        return any(map(is_rounded, self.terms.values()))
+
+    @property
+    def grain(self) -> Fraction:
+        """The greatest common divisor of its coefficients. Each of its values is a whole multiple of that."""
+        own = self.terms.values()
+        return Fraction(math.gcd(*(each.numerator for each in own)), math.lcm(*(each.denominator for each in own)))
 
     @property
     def has_counts(self) -> bool:
@@ -166,10 +182,21 @@ def value_of(monomial: Monomial, values: Mapping[int, int], ranges: Ranges) -> i
 
 
 def exactly(number: float) -> Rational:
-    """A number as it was written: 0.1 is a tenth, and not the nearest binary fraction."""
+    """A number as it was written: 0.1 is a tenth and 1 / 3 a third, and not the nearest binary fractions."""
     if not math.isfinite(number):
         raise NotClosed
-    return int(number) if number == int(number) else Fraction(repr(float(number)))
+    if number == int(number):
+        return int(number)
+    decimal = Fraction(repr(float(number)))
+    if not is_rounded(decimal):
+        return decimal
+    simple = decimal.limit_denominator(math.isqrt(int(_SIMPLE / max(abs(number), 1))) + 1)
+    return simple if float(simple) == number else decimal
+
+
+def is_rounded(number: Rational) -> bool:
+    """Whether a number has so many digits that it seems to have been computed."""
+    return max(abs(number.numerator), number.denominator) > _LONG
 
 
 def plain(symbol: int, ranges: Ranges) -> Polynomial:

@@ -30,6 +30,11 @@ def is_nonnegative(p: Polynomial, ranges: Ranges) -> bool:
     return all(is_nonnegative(each, ranges) for each in _on_half_line(p, symbol, own).by_power(symbol))
 
 
+def is_positive(p: Polynomial, ranges: Ranges) -> bool:
+    """Whether p > 0 on the box."""
+    return bool(p) and is_nonnegative(p - p.grain, ranges)
+
+
 def _on_half_line(p: Polynomial, symbol: int, own: Range) -> Polynomial:
     """A polynomial that has on t ≥ 0 the signs that p has on the range of a count. The symbol then stands for t.
 

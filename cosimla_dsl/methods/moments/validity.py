@@ -10,22 +10,22 @@ otherwise: Qn = 0, and yet its mean falls.
 """
 
 import math
-from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
 from cosimla_dsl.methods.moments import NotClosed
+from cosimla_dsl.methods.moments.caps import conserved_caps
 from cosimla_dsl.methods.moments.draws import CountDraw
 from cosimla_dsl.methods.moments.expansion import Expander
 from cosimla_dsl.methods.moments.jumps import Jump
-from cosimla_dsl.methods.moments.polynomials import Polynomial, Range, Ranges, mapped
+from cosimla_dsl.methods.moments.polynomials import Range, Ranges, mapped
 from cosimla_dsl.methods.moments.signs import is_nonnegative, overlaid, where_not_zero
 
 
 def proved_box(jumps: Sequence[Jump], expand: Expander, start: Mapping[int, int]) -> Ranges:
     """A box that the chain never leaves, and in which its moment equations hold."""
     box = _with_ceilings(jumps, expand.ranges, start)
-    caps = {key: cap for key, cap in _conserved_caps(jumps, box, start).items() if cap <= box[key].high}
+    caps = {key: cap for key, cap in conserved_caps(jumps, box, start).items() if cap <= box[key].high}
     box |= {variable: Range(box[variable].low, cap) for variable, cap in caps.items()}
     unbounded = unbounded_in(box)
     for jump in jumps:
@@ -101,41 +101,3 @@ def _with_ceilings(jumps: Sequence[Jump], declared: Ranges, start: Mapping[int, 
             if root.denominator == 1 and start[variable] <= root < box[variable].high and not constant + slope * root:
                 box[variable] = Range(box[variable].low, int(root))
     return box
-
-
-def _conserved_caps(jumps: Sequence[Jump], box: Ranges, start: Mapping[int, int]) -> dict[int, int]:
-    """An upper bound for each count that is part of a sum which no jump raises, as in a closed network."""
-    kept = {variable for variable, own in box.items() if not own.is_phase and own.low > -math.inf}
-    touching = defaultdict(list)
-    for jump in jumps:
-        for variable in jump.changes:
-            touching[variable].append(jump)
-    decays = {variable for jump in jumps if len(jump.changes) == 1 for variable in jump.changes}
-
-    pending = list(jumps)
-    while pending:
-        jump = pending.pop()
-        changes = {variable: change for variable, change in jump.changes.items() if variable in kept}
-        if not jump.keeps_nonnegative(-Polynomial.sum(changes.values()), box):
-            raised = [variable for variable, change in changes.items() if not jump.keeps_nonnegative(-change, box)]
-            dropped = max(raised or changes, key=decays.__contains__)  # a by-product, rather than what made it
-            kept.remove(dropped)
-            pending += touching[dropped]
-
-    network = networks(kept, touching)
-    totals = Counter[int]()
-    for variable in kept:
-        totals[network[variable]] += start[variable] - int(box[variable].low)
-    return {variable: int(box[variable].low) + totals[network[variable]] for variable in kept}
-
-
-def networks(variables: set[int], touching: Mapping[int, Sequence[Jump]]) -> dict[int, int]:
-    """For each variable, the first of those to which jumps connect it."""
-    network: dict[int, int] = {}
-    for first in sorted(variables):
-        pending = [first]
-        while pending:
-            if (variable := pending.pop()) in variables and variable not in network:
-                network[variable] = first
-                pending += (other for jump in touching[variable] for other in jump.changes)
-    return network

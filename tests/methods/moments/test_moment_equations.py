@@ -210,6 +210,77 @@ def test_a_heavy_tail_has_only_its_low_moments():
     assert (mean.value, variance) == (3, None)
 
 
+def test_a_random_factor_has_only_its_low_moments():
+    text = line("prob 1 draw b ~ bernoulli(0.4): n = 2 * b * n + 1", kind="dtmc")
+    mean, variance = solved(text, "mean(n)", "variance(n)")
+    assert (mean.value, variance) == (5, None)
+
+
+@pytest.mark.parametrize("rest", ["1 - 3 * third", "1 - p - q", "1 - p * (1 + on) - q * (1 + on) + on"])
+def test_a_rate_that_cancels_is_zero(rest):
+    """At a rate of 1e-16 the molecules would all be gone in the long run."""
+    params = "\nparam third = 1 / 3\nparam p = exp(-3)\nparam q = 1 - p\nstate on in bool"
+    assert_holds(line(f"rate ({rest}) * n: n -= 1", state="0.. init 5") + params, {"mean(n)": 5})
+    assert solved(line("rate n - p * n - q * n: n -= 1", state="0.. init 5") + params, "mean(n)") == [None]
+
+
+def test_draws_that_are_critical_but_for_rounding():
+    rule = "prob 1 draw a ~ binomial(n, p), b ~ poisson(q * n + 1): n = a + b"
+    assert solved(line(rule, kind="dtmc") + "\nparam p = exp(-3)\nparam q = 1 - p - 1e-15", "mean(n)") == [None]
+
+
+def test_growth_against_a_discount():
+    text = line("rate n: n += 1", state="0.. init 1")  # E n = exp(t), and E n² = 2 exp(2t) − exp(t)
+    assert_holds(text, {"discounted(n rate 1.5)": 2})
+    assert_holds(text, {"discounted(n^2 rate 3)": 1.5})
+    assert solved(text, "discounted(n^2 rate 1.5)") == [None]
+    doubling = line("prob 1: n = 2 * n", state="0.. init 1", kind="dtmc")
+    assert_holds(doubling, {"discounted(n factor 0.25)": 2})
+    assert solved(doubling, "discounted(n factor 0.5)") == [None]
+
+
+@pytest.mark.parametrize(
+    ("kind", "rules"),
+    [
+        ("ctmc", ["when a + b < 900 rate 2 * (900 - a - b): a += 1", "rate a: a -= 1, b += 1", "rate b: b -= 1"]),
+        ("ctmc", ["rate 1800 * (1 - (a + b) / 900): a += 1", "rate a: a -= 1, b += 1", "rate b: b -= 1"]),
+        (
+            "dtmc",
+            [
+                "prob (900 - a - b) / 1800: a += 1",
+                "prob a / 3600: a -= 1, b += 1",
+                "prob b / 3600: b -= 1",
+                "prob rest: stay",
+            ],
+        ),
+    ],
+)
+def test_a_rate_of_what_is_left(kind, rules):
+    """Each of 900 molecules goes round three states, and spends 2/5 of its time in a and as much in b."""
+    assert_holds(chain(kind, "state a, b in 0..900", *rules), {"mean(a)": 360, "variance(b)": 216})
+
+
+def test_a_rate_of_what_is_left_may_turn_negative():
+    text = chain("ctmc", "state a, b in 0..", "rate 900 - a - b: a += 1", "rate a: a -= 1, b += 2", "rate b: b -= 1")
+    assert solved(text, "mean(a at 1)") == [None]
+
+
+def test_a_weighted_sum_is_conserved():
+    rules = "rate a: a -= 1, b += 2", "rate b: b -= 1, c += 1", "rate 3 * c: c -= 1, b += 1"
+    text = chain("ctmc", "state a in 0.. init 100\nstate b, c in 0..", *rules)
+    assert_holds(text, {"mean(c)": 50, "variance(c)": 37.5})  # binomial, of 200 molecules
+
+
+def test_decay_that_stops_in_one_phase():
+    def text(growth):
+        rules = "rate 1: on = not on", f"rate 1 + {growth} * n * (not on): n += 1", "when on rate n: n -= 1"
+        return chain("ctmc", "state on in bool\nstate n in 0..", *rules)
+
+    assert_holds(text(0), {"mean(n)": 2.5})
+    mean, variance = solved(text(0.4), "mean(n)", "variance(n)")  # the k-th moment is finite for k < 1/0.4 − 1
+    assert (mean.value, variance) == (11.5, None)
+
+
 def test_a_chance_near_one_keeps_its_complement():
     (answer,) = solved(chain("ctmc", "state on in bool", "when not on rate 1: on = true"), "mean(on at 50)")
     assert answer.complement == pytest.approx(math.exp(-50), rel=1e-10, abs=0)
