@@ -61,8 +61,9 @@ class ReducedChain:
     the rows that come from simulation. `like` is from an earlier chain that differs only in those rows, or by
     states added at the end; it saves work. If `careful`, even the smallest entries of a solution are right
     in relative terms. `stalled` says that iteration has failed on a smaller chain of the same kind.
-    The chain may share the memory of `moves` and `kill`, and if `in_place` it may overwrite them. A chain that cannot
-    be solved raises CosimlaError; or MemoryError, if it could be with more room for its factors.
+    The chain may share the memory of `moves` and `kill`, and if `in_place` it may overwrite them. So `moves` must not
+    be sorted afterwards, unless it is a `SharedMatrix`. A chain that cannot be solved raises CosimlaError; or
+    MemoryError, if it could be with more room for its factors.
     """
 
     def __init__(

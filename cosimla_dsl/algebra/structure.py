@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from cosimla_dsl.algebra import costs
 from cosimla_dsl.algebra.graph import jump_chain, settle, strong_components
+from cosimla_dsl.algebra.shared import SharedMatrix
 from cosimla_dsl.arrays import Flags, Floats, Indices
 from cosimla_dsl.work import charge
 
@@ -32,7 +32,7 @@ class ChainStructure:
     def moves(self) -> Any:
         """The jump chain as a sparse matrix, which shares its memory."""
         graph = self.graph
-        return csr_array((graph.weight, graph.target, graph.start), shape=(graph.size, graph.size))
+        return SharedMatrix((graph.weight, graph.target, graph.start), shape=(graph.size, graph.size))
 
     def class_sums(self, values: Floats) -> Floats:
         """For each state, the sum of the values in its class. Transient states count as one class."""

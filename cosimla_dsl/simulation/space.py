@@ -11,6 +11,7 @@ from scipy import sparse
 
 from cosimla_dsl import ir
 from cosimla_dsl.advice import Use
+from cosimla_dsl.algebra.shared import SharedMatrix
 from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
 from cosimla_dsl.codegen.program import Program, with_functions
 from cosimla_dsl.codegen.tally import SURVIVAL_COLUMN
@@ -77,7 +78,7 @@ class ExactRows:
 
         def padded(matrix: Any) -> Any:
             starts = np.pad(matrix.indptr, (0, len(other.known)), "edge")
-            return sparse.csr_array((matrix.data, matrix.indices, starts), shape=(size, size))
+            return SharedMatrix((matrix.data, matrix.indices, starts), shape=(size, size))
 
         names = ("sums", "labels", "holds", "known")
         arrays = (np.concatenate([getattr(self, name), getattr(other, name)]) for name in names)
@@ -271,13 +272,13 @@ class Space:
         in_order = bool(np.all(rows[1:] > rows[:-1]))
 
         def square(masses: Floats) -> Any:
-            # SciPy may sort a row's entries in place. Weights that are a copy need their own copy of the targets.
+            # With derivatives, the masses of one channel lie apart, and so must be copied.
             targets = matrix.targets[:entries]
             parts = (unattached(part) if self.program.channels == 1 else part.copy() for part in (masses, targets))
             if in_order:
                 lengths = np.concatenate([[0], np.diff(starts)[order]])
-                return sparse.csr_array((*parts, np.cumsum(lengths, dtype=np.int32)), shape=(size, size))
-            return sparse.csr_array((*parts, starts), shape=(count + 1, size))[order]
+                return SharedMatrix((*parts, np.cumsum(lengths, dtype=np.int32)), shape=(size, size))
+            return SharedMatrix((*parts, starts), shape=(count + 1, size))[order]
 
         moves, *slopes = map(square, matrix.masses[:entries].T)
         sums = matrix.sums[:count]

@@ -121,8 +121,7 @@ class ChainSolution:
 
     def without_moves_below(self, least: float) -> ChainSolution:
         """Return this chain without the exact rows' moves that have a probability below `least`."""
-        # A comparison sorts its matrix in place, and the solver shares the memory of this one.
-        return self._with_only_moves(self.rows.exact.moves.copy() >= least)
+        return self._with_only_moves(self.rows.exact.moves >= least)
 
     def without_moves_into(self, rows: Flags) -> ChainSolution:
         """Return this chain without the exact rows' moves into these rows."""

@@ -98,7 +98,7 @@ def edge_masses(exact: ExactRows) -> Floats:
     visits = np.zeros(len(known))
     early = np.abs(walled.left((np.arange(known.sum()) == 0).astype(float)).values)
     visits[known] = early / (early.sum() or 1.0) + (walled.stationary().values if len(walled.anchors) else 0.0)
-    return (visits @ (exact.moves.copy() > 0))[~known]  # a comparison would sort the matrix that solvers share
+    return (visits @ (exact.moves > 0))[~known]
 
 
 def with_merged_exits(design: Design, exact: ExactRows, sources: Ints, kept: Ints) -> Design:
