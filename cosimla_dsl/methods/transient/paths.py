@@ -47,9 +47,9 @@ _LONG_BATCH = 16  # long paths in a batch, if the budget allows. With fewer, idl
 _WIDEST_VECTOR = 8  # lanes. Those beyond a multiple of it move one at a time, at up to ten times the cost
 _FEWEST_IN_BATCH = 4 * lanes.LANES  # no limit makes a batch smaller, since its lanes would often stand empty
 _BATCH_STEPS, _BATCH_NUMBERS = 1 << 23, 1 << 18  # the most steps in a batch, and the most paths times columns
-# A path to a deadline draws its holding times too, and integrates each column. As measured, that adds at most this
-# share to a short step, and this work to a long one.
-_HOLDING_SHARE, _HOLDING_WORK, _INTEGRAL_WORK = 1.3, 100.0, 0.3
+# A path to a deadline draws its holding times too, and integrates each column. As measured, that adds a share of the
+# step's work, a fixed amount, and an amount for each column.
+_HOLDING_SHARE, _HOLDING_WORK, _INTEGRAL_WORK = 0.15, 5.0, 0.5
 _HANDOVER_WORK, COLUMN_WORK = 40.0, 4.0  # to pass a path to a kernel and back: once, and for each of its columns
 _READOUT_WORK = 25.0  # to read one observable from one path
 _SPARSE_RECORD = 16  # only one part in this many of the room for clocks is used, and takes a place in the cache
@@ -225,7 +225,7 @@ class IndependentPaths(TransientMethod):
     def _timed_step_work(self) -> float:
         """The work of a step with its holding time. A model with clocks draws its times in any case."""
         program = self.context.program
-        holding = min(_HOLDING_SHARE * program.step_work, _HOLDING_WORK + _INTEGRAL_WORK * program.layout.sum_count)
+        holding = _HOLDING_SHARE * program.step_work + _HOLDING_WORK + _INTEGRAL_WORK * program.layout.sum_count
         return program.step_work + (0.0 if program.has_clocks else holding)
 
     @property
