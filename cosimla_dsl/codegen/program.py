@@ -60,6 +60,7 @@ class Program:
     step_work: int  # about how many nanoseconds a step takes, from the model's structure alone
     restart_work: float  # the extra work of the first step from a state that was set from outside
     tilts_in_step: bool = False  # whether the vectorised step, if there is one, can tilt
+    fills_vectors: bool = False  # whether idle lanes cost that step next to nothing, if they fill a vector
     called_laws: tuple[type[CountLaw], ...] = ()  # those whose kernels the vectorised step calls
     function_works: Floats = field(default_factory=lambda: np.zeros(0))  # of the functions of `with_functions`
     factors_at_end: tuple[tuple[int, int], ...] = ()  # as in `Request`
@@ -180,6 +181,7 @@ def compile_model(model: ir.Model, request: Request, tilted: bool = False, room:
     sums_to_one = model.weights == "prob"
     program = Program(sections, operands, tables, timetable, layout, sets, channels, sums_to_one, work, restart)
     program = replace(program, walk_work=walk_work, idle_sums=idle.tables if idle else None)
+    program = replace(program, fills_vectors=is_small and vector_step.fills_vectors(model, request, constants, tilted))
     factors, laws = tuple(request.factors_at_end), called_laws(model, constants) if is_small else ()
     return replace(
         program, tilts_in_step=tilts_in_step, called_laws=laws, factors_at_end=factors, spare_rows=spare_rows

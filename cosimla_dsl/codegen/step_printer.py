@@ -5,7 +5,7 @@ from functools import cached_property
 from itertools import accumulate
 
 from cosimla_dsl.codegen.printer import Printer
-from cosimla_dsl.ir import Type
+from cosimla_dsl.ir import Expr, Type
 
 
 class StepPrinter(Printer):
@@ -22,6 +22,11 @@ class StepPrinter(Printer):
         for fire, value in zip(fires, values, strict=True):
             default = self.name(f"select({fire}, {value}, {default})")
         return default
+
+    def real_or_nan(self, expr: Expr) -> str:
+        """Print a real, which is a NaN where it has no value."""
+        value = self.real(expr)
+        return self.name(f"select({value.fault}, math.nan, {value.text})") if value.fault else value.text
 
     def unless(self, frozen: str, old: str, new: str) -> str:
         """Print `old if frozen else new` by bit operations. LLVM would use a masked store, which is slow on AMD."""

@@ -53,6 +53,11 @@ def lanes_work(roots: Iterable[Expr], constants: Constants, stand_ins: Mapping[E
     return _expression_work(roots, constants, stand_ins, _VECTOR_OPERAND)
 
 
+def calls_library(roots: Iterable[Expr], constants: Constants) -> bool:
+    """Whether computing these expressions calls a function that takes one path at a time."""
+    return _expression_work(roots, constants, {}, per_operand=0.0) > 0
+
+
 def vector_work(model: ir.Model, expressions_work: float, weightings: int, untabled: Sequence[ir.Draw]) -> int:
     """The work of a vectorised step. Each rule has `weightings` weights: its own, its derivatives and its tilts.
 

@@ -73,7 +73,7 @@ def print_draws(printer: StepPrinter, model: ir.Model, fires: Sequence[str]) -> 
 def _print_arguments(printer: StepPrinter, draws: Sequence[ir.Draw], fires: Sequence[str]) -> None:
     """Give a law's kernel the arguments of the draw that is made. One with no value is a NaN, which no law allows."""
     for place, args in enumerate(zip(*(draw.args for draw in draws), strict=True)):
-        first, *others = (_real_or_nan(printer, arg) for arg in args)
+        first, *others = (printer.real_or_nan(arg) for arg in args)
         printer.lines.append(
             f"lane[{ARGUMENTS + place * STRIDE}] = bits_of({printer.of_fired(fires[1:], others, first)})"
         )
@@ -82,7 +82,7 @@ def _print_arguments(printer: StepPrinter, draws: Sequence[ir.Draw], fires: Sequ
 
 def _print_categorical(printer: StepPrinter, draw: ir.Draw, fire: str, row: int) -> None:
     """Draw the first outcome whose running total of weights exceeds a random share of their sum."""
-    name, weights = printer.name, [_real_or_nan(printer, arg) for arg in draw.args]
+    name, weights = printer.name, [printer.real_or_nan(arg) for arg in draw.args]
     *limits, total = printer.running_totals(weights)
     target = printer.afresh(f"next_uniform(lane) * {total}")
     outcome = printer.total(["1", *(name(f"select({limit} <= {target}, 1, 0)") for limit in limits)])
@@ -90,8 +90,3 @@ def _print_categorical(printer: StepPrinter, draw: ir.Draw, fire: str, row: int)
     flawed = printer.any_of([bad_total, *(name(f"{weight} < 0.0") for weight in weights)])
     printer.lines.append(f"lane[{row}] = select({fire}, {outcome}, lane[{row}])")
     printer.lines.append(f"lane[{FLAWED}] = lane[{FLAWED}] | select({fire} & {flawed}, 1, 0)")
-
-
-def _real_or_nan(printer: StepPrinter, expr: ir.Expr) -> str:
-    value = printer.real(expr)
-    return printer.name(f"select({value.fault}, math.nan, {value.text})") if value.fault else value.text

@@ -8,16 +8,18 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.printer import Printed
+from cosimla_dsl.codegen.race import print_race
 from cosimla_dsl.codegen.rule_tables import merged_updates, tilts_of
 from cosimla_dsl.codegen.step_printer import StepPrinter
-from cosimla_dsl.codegen.step_work import draws_pay_off, lanes_work, vector_work
+from cosimla_dsl.codegen.step_work import calls_library, draws_pay_off, lanes_work, vector_work
 from cosimla_dsl.codegen.sums import when
 from cosimla_dsl.codegen.tally import FlowRange, Request, print_tally
 from cosimla_dsl.codegen.timetable import demands_of
 from cosimla_dsl.codegen.vector_draws import DrawingLoop, called_laws, print_draws, untabled
+from cosimla_dsl.codegen.vector_scores import can_score, print_draw_scores
 from cosimla_dsl.codegen.vector_tilt import print_ratio, print_tilt
 from cosimla_dsl.ir import Type
-from cosimla_dsl.ir.derive import ZERO, derivative
+from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.ir.intervals import Intervals, domain
 from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import keys_of, multipliers
@@ -46,13 +48,22 @@ def suits(model: ir.Model, request: Request, constants: Constants, tilted: bool)
 
 def step_work(model: ir.Model, request: Request, constants: Constants, tilted: bool) -> int:
     """The work of the vectorised step, in nanoseconds."""
-    slopes = [derivative(rule.weight, param) for param in request.params for rule in model.rules]
+    differentiated = [part for rule in model.rules for part in (rule.weight, *(draw.args[-1] for draw in rule.draws))]
+    slopes = [derivative(part, param) for param in request.params for part in differentiated]
     expressions_work = lanes_work([*_expressions(model, constants, tilted), *slopes, *request.roots], constants, {})
     if called_laws(model, constants):  # the rule is chosen twice
-        expressions_work += lanes_work([part for rule in model.rules for part in _rate_parts(rule)], constants, {})
+        expressions_work += lanes_work(
+            [part for rule in model.rules if not rule.clock for part in _rate_parts(rule)], constants, {}
+        )
     tilts = len(tilts_of(model)) if tilted else 0
     weightings = 1 + len(request.params) + 2 * tilts  # a tilt is checked, then weighed
     return vector_work(model, expressions_work, weightings, untabled(model, constants))
+
+
+def fills_vectors(model: ir.Model, request: Request, constants: Constants, tilted: bool) -> bool:
+    """Whether idle lanes may fill the step's last vector. Clocks and library calls would serve them one by one."""
+    roots = [*_expressions(model, constants, tilted), *request.roots]
+    return not (model.has_clocks or calls_library(roots, constants))
 
 
 def _expressions(model: ir.Model, constants: Constants, tilted: bool) -> list[ir.Expr]:
@@ -74,11 +85,12 @@ def _rate_parts(rule: ir.Rule) -> tuple[ir.Expr, ...]:
 def _can_draw(model: ir.Model, request: Request, constants: Constants) -> bool:
     """Whether a vectorised step can make each draw, and gains by it.
 
-    Its draws give no derivatives. Nor do they go with clocks, whose event loop reports a rule's fault in its own way.
+    If it calls a law's kernel, no draw may read the time: the draws then come first, before the time has moved on.
     """
     draws = [draw for rule in model.rules for draw in rule.draws]
-    slopes = (derivative(arg, param) for param in request.params for draw in draws for arg in draw.args)
-    if (draws and model.has_clocks) or any(slope is not ZERO for slope in slopes):
+    if not all(can_score(draw, param) for param in request.params for draw in draws):
+        return False
+    if called_laws(model, constants) and ir.ELAPSED in ir.walk(*(arg for draw in draws for arg in draw.args)):
         return False
     have_room = all(len(law.signature) <= 2 for law in called_laws(model, constants))  # in the rows ARGUMENTS
     return have_room and draws_pay_off(model, untabled(model, constants), constants)
@@ -124,6 +136,12 @@ def print_step(
     if tally.stopped:
         fault = printer.only_if(name(f"not {tally.stopped}"), fault)
     fault = printer.any_of([fault, tally.fault])
+    for number, param in enumerate(request.params):
+        if score_of_draws := print_draw_scores(printer, model, param, fires):
+            row, stays = lanes.SCORES + number * lanes.STRIDE, printer.any_of([tally.stopped, fault]) or "False"
+            score = name(f"select({stays}, 0.0, {score_of_draws})")
+            tally.stores[row] = name(f"{tally.stores[row]} + {score}")
+            vanishing.append(name(f"not abs({score}) < math.inf"))
     flags = {"STOPPED": tally.stopped, "FAULT": fault, "VANISHES": printer.any_of(vanishing)}
     frozen, signal = printer.any_of(flags.values()) or "False", "DONE"
     for code, flag in flags.items():
@@ -160,7 +178,8 @@ def _print_drawing_loops(printer: StepPrinter, model: ir.Model, tilted: bool) ->
     weights = [weight.text for weight in _print_weights(printer, model)]
     if tilted:
         weights = print_tilt(printer, model, weights, printer.total(weights)).weights
-    return print_draws(printer, model, _print_choice(printer, model, weights, None))
+    ringing = print_race(printer, printer.total(weights), "0.0").stores[lanes.FIRED] if model.has_clocks else None
+    return print_draws(printer, model, _print_choice(printer, model, weights, ringing))
 
 
 def _weight_faults(printer: StepPrinter, model: ir.Model, weights: list[Printed], total: str) -> list[str | None]:

@@ -23,6 +23,11 @@ def processor() -> tuple[str, str]:
     return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
+def vector_length() -> int:
+    """How many words this processor's widest vector holds. Two instructions may share that work."""
+    return 8 if "+avx512f" in processor()[1] else 4
+
+
 @cache
 def target_machine() -> Any:
     """LLVM's code generator for this processor. It is kept, since it builds large tables when it is first used."""

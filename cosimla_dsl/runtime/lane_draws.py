@@ -3,6 +3,7 @@
 The step fills the rows WANTED and ARGUMENTS. A kernel marks the lanes whose arguments are FLAWED, and gives the others
 their outcomes. One path at a time, a binomial or Poisson draw spends most of its time on mispredicted branches and on
 waiting for logarithms. So here each of their stages is a loop over the lanes with no branch, which vectorises.
+A count with a small mean comes from inversion, and any other from the rejection of `ir.laws.rejection`.
 """
 
 import math
@@ -15,7 +16,18 @@ from cosimla_dsl.jit.intrinsics import bits_of, from_bits, leading_zeros, offset
 from cosimla_dsl.jit.native import Kernel, inline, kernel, subroutine
 from cosimla_dsl.runtime import laws  # noqa: F401 (it lets kernels call the laws)
 from cosimla_dsl.runtime.elementary import exp, log1p
-from cosimla_dsl.runtime.lanes import ARGUMENTS, DONE, DRAWING, FLAWED, LANES, STRIDE, WANTED
+from cosimla_dsl.runtime.lanes import (
+    ARGUMENTS,
+    DONE,
+    DRAWING,
+    FLAWED,
+    LANES,
+    MOST_ALONE,
+    STRIDE,
+    WANTED,
+    WIDEST_VECTOR,
+    filled,
+)
 from cosimla_dsl.runtime.random import next_uniform
 
 (
@@ -35,7 +47,6 @@ from cosimla_dsl.runtime.random import next_uniform
 _INVERTED_BELOW = 20.0
 _MOST_TERMS = 96  # of an inversion; the masses beyond them add up to less than 1e-33
 _TERMS_AT_ONCE = 4  # between tests of whether all lanes have finished
-_VECTOR = 8  # lanes in the widest vector of any processor
 _SPARE_LANES = STRIDE - LANES  # the padding of the rows, where no path runs. They have generators of their own
 
 
@@ -44,8 +55,7 @@ def _sampler(law: type[CountLaw]) -> Kernel[[Ints, int, int]]:
     flaw, draw = law.flaw, {Binomial: _binomial, Poisson: _poisson}.get(law) or _one_by_one(law)
 
     def draw_for_lanes(lanes: Ints, count: int, row: int) -> int:
-        # Lanes that fill no vector go one by one. Over two of them take longer than a vector with idle lanes.
-        in_use, count = count, max(count, (count + _VECTOR - 3) // _VECTOR * _VECTOR)
+        in_use, count = count, filled(count, WIDEST_VECTOR)
         for i in range(count):
             lane = offset(lanes, i)
             lane[WANTED] &= int(i < in_use)
@@ -125,7 +135,11 @@ def _draw_counts(lanes: Ints, count: int, is_binomial: bool) -> None:
     _draw_uniforms(lanes, count)
     while small and not _invert(lanes, count, is_binomial):
         _draw_uniforms(lanes, count)
-    if large:
+    if count <= MOST_ALONE:
+        for i in range(count):
+            if large >> i & 1:
+                _reject_alone(offset(lanes, i), offset(lanes, LANES), is_binomial)
+    elif large:
         _attempt(lanes, count, is_binomial)
         rejected = 0
         for i in range(count):
@@ -133,6 +147,22 @@ def _draw_counts(lanes: Ints, count: int, is_binomial: bool) -> None:
         rejected &= large
         while rejected:
             rejected = _attempt_again(lanes, rejected, is_binomial)
+
+
+@inline
+def _reject_alone(lane: Ints, spare: Ints, is_binomial: bool) -> None:
+    """Draw one lane's count by rejection, with a branch that mostly skips the logarithms.
+
+    Any further attempts take their numbers from the `spare` lane.
+    """
+    mean, trials, chance = _law_of(lane, is_binomial)
+    u, v = from_bits(lane[_U]) - 0.5, from_bits(lane[_V])
+    while True:
+        proposed = rejection.proposal(mean, chance, u)
+        if rejection.surely_accepts(mean, chance, u, v) or rejection.accepts(mean, trials, chance, proposed, u, v):
+            lane[_COUNT] = bits_of(proposed)
+            return
+        u, v = next_uniform(spare) - 0.5, next_uniform(spare)
 
 
 @subroutine

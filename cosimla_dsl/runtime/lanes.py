@@ -13,6 +13,8 @@ from cosimla_dsl.jit.native import inline
 
 LANES = 64
 STRIDE = LANES + 8  # not a power of two, or the rows of one lane would compete for a few cache sets
+WIDEST_VECTOR = 8  # lanes in the widest vector of any processor
+MOST_ALONE = 2  # lanes that are quicker one by one than in a vector with idle lanes
 # A jump's score is a difference of two ratios. If they agree to this share, as when all rates scale alike, it is 0.
 SCORE_ROUNDING = 2.0**-48
 
@@ -93,6 +95,12 @@ class Layout(NamedTuple):
     def sum_count(self) -> int:
         """How many sums a path reports. Kernels cannot read a property, so they call `count_sums`."""
         return count_sums(self)
+
+
+@inline
+def filled(count: int, vector: int) -> int:
+    """The lanes to run for `count` paths: with idle ones to fill the last vector, unless it would be nearly empty."""
+    return max(count, (count + vector - 1 - MOST_ALONE) & -vector)
 
 
 @inline

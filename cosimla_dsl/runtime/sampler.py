@@ -5,10 +5,11 @@ the set's condition or, for a set that has none, of a sieve over the state's has
 Only the lanes that pass are looked up, recorded and started again.
 """
 
+import math
 from typing import NamedTuple
 
 from cosimla_dsl.arrays import Flags, Floats, Indices, Ints
-from cosimla_dsl.jit.intrinsics import bits_of, call, from_bits, leading_zeros, offset, shift_right
+from cosimla_dsl.jit.intrinsics import bits_of, call, from_bits, leading_zeros, offset, select, shift_right
 from cosimla_dsl.jit.native import fields, inline, kernel, subroutine
 from cosimla_dsl.runtime.agenda import Clocks, move_agenda
 from cosimla_dsl.runtime.hash_table import Slots, find, intern, key_of, with_width
@@ -45,6 +46,7 @@ from cosimla_dsl.runtime.lanes import (
     Layout,
     clear_sums,
     count_sums,
+    filled,
     set_state,
 )
 from cosimla_dsl.runtime.random import next_uniform
@@ -77,6 +79,7 @@ class Engine(NamedTuple):
     lister: int  # the address of `successors.list_successors`
     successors: Successors
     clocks: Clocks
+    vector: int  # a power of two: idle lanes fill vectors of this many, unless it is 1
 
 
 class Stops(NamedTuple):
@@ -125,9 +128,10 @@ class PathTotals(NamedTuple):
 @inline
 def sweep_lanes(engine: Engine, count: int) -> None:
     """Move each of the first `count` lanes one step."""
+    in_use, count = count, filled(count, engine.vector)
     for i in range(count):
         lane = offset(engine.lanes, i)
-        lane[UNIFORM] = bits_of(next_uniform(lane))
+        lane[UNIFORM] = bits_of(select(i < in_use, next_uniform(lane), math.nan))  # with a NaN, no rule fires
         lane[PREVIOUS] = lane[KEY]
     if engine.clocks.step:
         call(engine.clocks.step, engine.rules, engine.scratch, engine.lanes, engine.clocks, engine.generated, count)

@@ -148,7 +148,7 @@ def _set_out(program: Program, walk: Walk) -> tuple[Workspace, Engine, Ints]:
     """Put the walk's paths into lanes. Also return the state in which they start again, with its key."""
     count = len(walk.starts)
     workspace = Workspace(program, count)
-    engine = workspace.engine(walk.stream)
+    engine = workspace.engine(walk.stream, fills=True)
     workspace.place(walk.starts[:, : program.width])
     if program.has_clocks:
         exchange_clocks(engine, count, with_records(program, walk.starts), program.path_width, TAKE_UP)

@@ -8,6 +8,7 @@ import numpy as np
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir import State
+from cosimla_dsl.jit.machine import vector_length
 from cosimla_dsl.runtime import events, lane_draws, lanes, network, random, stepper, suspension
 from cosimla_dsl.runtime.agenda import USAGE, Clocks
 from cosimla_dsl.runtime.assembler import Conditions, Lister
@@ -118,11 +119,14 @@ class Workspace:
         """Allocate room for no successor. With it, `list_successors` returns DONE only if a state cannot be left."""
         return self.successors(capacity=0, room=_PROBE_ROOM, cut=cut)
 
-    def engine(self, stream: tuple[int, ...], general: bool = False, stepping: bool = True) -> Engine:
+    def engine(
+        self, stream: tuple[int, ...], general: bool = False, stepping: bool = True, fills: bool = False
+    ) -> Engine:
         """Seed the lanes, and bundle what a kernel needs to move them.
 
         With `general` it takes the general step even if there is a vectorised one. Without `stepping` it can only
-        list moves.
+        list moves. If it `fills` vectors, the lanes beyond those in use must never be used again: it spoils their sums,
+        and advances their streams by an amount that depends on the processor.
         """
         random.seed_lanes(self.lanes, stream)
         if not stepping:
@@ -135,7 +139,9 @@ class Workspace:
             step = network.step if self.program.is_network else stepper.step
             generated, address = Code(0, self.lanes), 0 if self.program.has_clocks else step.address
         lister, clocks = list_successors.address, self._clocks(stepping, bool(generated.address))
-        return Engine(self.rules, self.scratch, self.lanes, generated, address, lister, self.exit_probe(), clocks)
+        vector = vector_length() if fills and generated.address and self.program.fills_vectors else 1
+        memory = self.rules, self.scratch, self.lanes
+        return Engine(*memory, generated, address, lister, self.exit_probe(), clocks, vector)
 
     def _clocks(self, stepping: bool, generated: bool) -> Clocks:
         """Allocate the lanes' agendas of clocks. They are empty if there are no clocks, or no steps to take."""

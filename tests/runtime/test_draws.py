@@ -6,10 +6,11 @@ import pytest
 from reference import checked
 from scipy import optimize, stats
 
+from cosimla_dsl import loads
 from cosimla_dsl.codegen import alias
 from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.program import compile_model
-from cosimla_dsl.codegen.sums import Horizon
+from cosimla_dsl.codegen.sums import Horizon, Score
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.ir.interpret import diagnose
 from cosimla_dsl.ir.laws import rejection
@@ -104,6 +105,70 @@ def test_lanes_with_different_means_each_follow_their_own_law(law, general):
     for mean in np.unique(means):
         truth = eval(law, {"poisson": stats.poisson, "binomial": stats.binom, "mean": mean})
         assert_follows(values[:, means == mean].ravel(), truth)
+
+
+@pytest.mark.parametrize("law", ["poisson(mean)", "binomial(3 * mean, 1 / 3)"])
+def test_two_lanes_that_draw_one_by_one_follow_their_own_laws(law):
+    text = f"dtmc m\nstate mean, x in 0..\nrule r prob 1 draw z ~ {law}: x = z"
+    for means in ([20, 5000], [21, 3]):
+        values = run_walk(compiled(checked(text)), Walk((1,), np.column_stack([means, means]), 1, 50_000)).states
+        for mean, own in zip(means, values[:, :, 1].T, strict=True):
+            assert_follows(own, eval(law, {"poisson": stats.poisson, "binomial": stats.binom, "mean": mean}))
+
+
+@pytest.mark.parametrize("count", [3, 4, 7, 11])
+def test_idle_lanes_that_fill_a_vector_change_no_path(count):
+    """So the digits do not depend on the width of the processor's vectors. An idle lane's mean of 0 - 1 is no fault."""
+    whole = compiled(checked("dtmc m\nstate mean, x in 0..\nrule r prob 1 draw z ~ poisson(mean - 1): x = z"))
+    assert whole.fills_vectors
+    walk = Walk((1,), np.resize([[4, 0], [30, 0]], (count, 2)), 1, 200)
+    filled, plain = (run_walk(each, walk) for each in (whole, replace(whole, fills_vectors=False)))
+    assert np.array_equal(filled.states, plain.states)
+    assert np.array_equal(filled.sums, plain.sums)
+
+
+def test_the_rule_that_wins_a_race_of_clocks_makes_its_own_draw():
+    text = """gsmp m
+    state size in 0.. init 30
+    state kind, x in 0..
+    rule tick after 1 draw a ~ binomial(size, 0.25): kind = 1, x = a
+    rule jump rate 3 draw a ~ poisson(size): kind = 2, x = a
+    """
+    whole = compiled(checked(text))
+    assert "step" in whole.sections
+    _, kinds, values = run_walk(whole, Walk((1,), np.tile([30, 0, 0], (16, 1)), 1, 5000)).states.reshape(-1, 3).T
+    assert np.mean(kinds == 1) == pytest.approx(1 / 4, abs=0.005)  # the standard error is under 0.001
+    assert_follows(values[kinds == 1], stats.binom(30, 0.25))
+    assert_follows(values[kinds == 2], stats.poisson(30))
+
+
+def test_a_draw_that_reads_the_time_has_the_time_of_its_firing():
+    text = "ctmc m\nstate n in 0..\nrule r rate 2 draw z ~ poisson(time): n += z\nquery q = mean(n at 3)"
+    found = loads(text).solve(estimator="simulation", paths=20_000, seed=1)["q"]
+    assert abs(found.value - 9) < 4 * found.stderr < 0.2
+
+
+def test_the_scores_of_draws_are_the_slopes_of_their_log_probabilities():
+    text = """dtmc m
+    param p = 0.3
+    state size in 0.. init 30
+    state a, b, c, d in 0..
+    rule r prob 1 draw w ~ poisson(p * size), x ~ binomial(w, p^2), y ~ geometric(p), z ~ bernoulli(p / (1 + x)):
+        a = w, b = x, c = y, d = z
+    query q = derivative(mean(a) wrt p)
+    """
+    model = checked(text)
+    whole = compile_model(model, Request(Horizon(), (Score(None, param=model.queries[0].value.wrt),)))
+    assert "step" in whole.sections
+    walked = run_walk(whole, Walk((1,), np.tile([30, 0, 0, 0, 0], (16, 1)), 1, 50))
+    _, a, b, c, d = walked.states.reshape(-1, 5).T
+
+    def log_chance(p):
+        counts = stats.poisson.logpmf(a, 30 * p) + stats.binom.logpmf(b, a, p**2) + stats.geom.logpmf(c + 1, p)
+        return counts + stats.bernoulli.logpmf(d, p / (1 + b))
+
+    scores = walked.sums[:, :, (lanes.SCORES - lanes.SURVIVAL) // lanes.STRIDE].ravel()
+    assert scores == pytest.approx((log_chance(0.3 + 1e-6) - log_chance(0.3 - 1e-6)) / 2e-6, abs=1e-6)
 
 
 def test_each_rule_makes_its_own_draws_from_its_earlier_ones():

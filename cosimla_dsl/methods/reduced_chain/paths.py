@@ -80,7 +80,7 @@ def run_task(setup: PathSetup, task: Task) -> Report:
     general = bool(task.tilted) and not program.tilts_in_step
     width = lanes_for(program, general)
     workspace, accumulators = Workspace(program, width), Accumulators(program)
-    engine, starts = workspace.engine(task.stream, general), np.ascontiguousarray(task.starts)
+    engine, starts = workspace.engine(task.stream, general, fills=True), np.ascontiguousarray(task.starts)
     jobs = np.empty((len(starts), JOB.length), np.int64)
     jobs[:, JOB.cell], jobs[:, JOB.row] = task.cells, task.rows
     jobs[:, JOB.paths], jobs[:, JOB.key] = task.counts, keys_of(starts)
