@@ -3,7 +3,7 @@
 import pytest
 from reference import checked
 
-from cosimla_dsl.codegen import step_work
+from cosimla_dsl.codegen import network, step_work
 from cosimla_dsl.codegen.program import compile_model, with_functions
 from cosimla_dsl.codegen.sums import Horizon
 from cosimla_dsl.codegen.tally import Request
@@ -41,7 +41,8 @@ def test_what_is_constant_costs_nothing():
 
 
 @pytest.mark.parametrize(("size", "calls"), [(4, 4), (64, 1)], ids=["vectorised", "general"])
-def test_a_vectorised_step_weighs_every_rule_and_a_general_one_only_those_that_changed(size, calls):
+def test_a_vectorised_step_weighs_every_rule_and_a_general_one_only_those_that_changed(size, calls, monkeypatch):
+    monkeypatch.setattr(network, "_FEWEST_RULES", size + 1)  # so that the larger model takes the general step
     plain, costly = (compiled(rate, size)[1].step_work for rate in ("1 + x[i]", "exp(x[i])"))
     assert costly - plain == pytest.approx(calls * step_work._LIBRARY_CALL, abs=2)  # both are rounded up
 
