@@ -32,7 +32,7 @@ from cosimla_dsl.methods.transient.growth import (
     GrowthPolicy,
     relative_goal,
 )
-from cosimla_dsl.methods.transient.hand_over import HandOver, PathsFrom
+from cosimla_dsl.methods.transient.hand_over import HandOver, Logging, PathsFrom
 from cosimla_dsl.methods.transient.no_return import NoReturn
 from cosimla_dsl.methods.transient.running_sums import RunningSums
 from cosimla_dsl.simulation.bundle import Timekeeping
@@ -223,10 +223,10 @@ class ForwardPass:
         policy, spent = self._policy, self._allowance.spent
         if not (policy.grows and self._logs_exits and self._now > self._last_stop and self._rival.is_due(spent)):
             return False
-        can_log = self._work_to_end(logging=True) < min(_LOGGING_FACTOR * spent, self._allowance.left / 2)
-        moving, flows = self._moving_mass, self._projection.outflow @ times if can_log else None
+        moving, logging = self._moving_mass, Logging(self._projection.outflow @ times, self._work_to_end(logging=True))
+        can_log = logging.work < min(_LOGGING_FACTOR * spent, self._allowance.left / 2)
         known = partial(self._reading_at_rest, law=self._law - moving)
-        start = self._rival.cheaper(spent, self._now, moving, flows, known)
+        start = self._rival.cheaper(spent, self._now, moving, logging if can_log else None, known)
         policy.grows = start is None
         if start is PathsFrom.LAW:
             self._hand_over()

@@ -35,6 +35,13 @@ class PathsFrom(Enum):
     LAW = auto()  # the pass ends
 
 
+class Logging(NamedTuple):
+    """What it would take to end a pass on its present projection, and to log the exits."""
+
+    flows: Floats  # the weight of each exit
+    work: float
+
+
 class _Pilot(NamedTuple):
     """What a few paths to the last deadline have shown."""
 
@@ -59,12 +66,12 @@ class HandOver:
         return spent >= self._next_look
 
     def cheaper(
-        self, spent: float, now: float, moving: Floats, flows: Floats | None, known: Callable[[Observable], Reading]
+        self, spent: float, now: float, moving: Floats, logging: Logging | None, known: Callable[[Observable], Reading]
     ) -> PathsFrom | None:
         """Where to start paths, if they would cost less than the pass will once it has grown again.
 
-        `moving` is the law of the mass that is not at rest, and `known` reads what all other mass gives. `flows` weighs
-        the exits, if the pass can afford to log them.
+        `moving` is the law of the mass that is not at rest, and `known` reads what all other mass gives. There is no
+        `logging` if the pass cannot afford it.
         """
         self._next_look, options, mass = _LOOK_FACTOR * spent, self._context.options, float(moving.sum())
         due = [each for each in self._observables if each.time > now]
@@ -83,11 +90,14 @@ class HandOver:
             paths = np.where(variances > 0, (_STANDARD_ERRORS * mass / goals) ** 2 * variances, alike)
             return float(paths.max()) * pilot.path_work
 
-        from_exits = None if flows is None else self._pilot(due, self._projection.exit_states, flows, now, spent)
-        if from_exits and work_of(from_exits) < NEXT_COST_FACTOR * spent:
-            return PathsFrom.EXITS
-        # To end the pass loses all that it might yet have solved, so that must be clearly cheaper.
-        return PathsFrom.LAW if from_law.values.var(axis=1).all() and work_of(from_law) < spent else None
+        # If the paths from the law all agree, the answer may rest on a rare event, which the projection would find.
+        law_work = work_of(from_law) if from_law.values.var(axis=1).all() else math.inf
+        if logging and (from_exits := self._pilot(due, self._projection.exit_states, logging.flows, now, spent)):
+            exit_work = work_of(from_exits)
+            if exit_work < NEXT_COST_FACTOR * spent and logging.work + exit_work < law_work:
+                return PathsFrom.EXITS
+        # A pass ends before it has taken more work than these paths would, so the run takes at most twice theirs.
+        return PathsFrom.LAW if law_work < self._next_look else None
 
     def _pilot(
         self, due: list[Observable], states_at: Callable[[Ints], Ints], weights: Floats, now: float, spent: float
