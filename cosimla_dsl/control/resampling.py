@@ -45,7 +45,7 @@ def resample(
         biases = by_section(2).mean(axis=0) - values  # a bias of order 1 / paths is twice as large in each half
         changed = [_less(estimate, bias, rough=True) for estimate, bias in zip(changed, biases, strict=True)]
     if options.interval == "sectioning":
-        deviations = by_section(min(method.least for method in methods)) - values
+        deviations = by_section(min(method.section_count for method in methods)) - values
         changed = [_sectioned(estimate, column) for estimate, column in zip(changed, deviations.T, strict=True)]
     if changed is estimates:
         return estimates

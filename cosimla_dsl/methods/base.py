@@ -144,6 +144,11 @@ class Method(ABC):
         return min(_SECTIONS if options.interval == "sectioning" else fewest, options.paths or _SECTIONS)
 
     @property
+    def section_count(self) -> int:
+        """How many sections an interval by sectioning has. None of them may be empty."""
+        return self.least
+
+    @property
     def has_long_paths(self) -> bool:
         """Whether the budget pays for so few units that none can be spared to learn what they cost."""
         return False

@@ -63,6 +63,12 @@ def test_a_dtmc_is_controlled_at_each_of_its_times_and_is_not_called_exact():
     assert all(result[name].high - result[name].low > 1e-3 for name in result)
 
 
+def test_sectioning_keeps_the_control():
+    model = loads(ARRIVALS + "query late = mean(n at 8)")
+    result = model.solve(estimator="control-variates", paths=8000, interval="sectioning", seed=1)
+    assert_controlled(result, {"late": (poisson_mean(8), 0.15)})
+
+
 def test_the_digits_do_not_depend_on_the_threads():
     model = loads(ARRIVALS + "query late = mean(n at 8)")
     one, two = (model.solve(estimator="control-variates", paths=3000, seed=2, threads=count) for count in (1, 2))

@@ -109,7 +109,7 @@ class ControlledSums(NamedTuple):
     """What one batch adds to the sample."""
 
     sums: BatchSums  # of the controlled values
-    subtracted: Floats  # by power and moment: the sums of what was subtracted, and of its square
+    powers: Floats  # the sums of the first and second powers: by power, then subtracted or plain value, then moment
     origins: Origins
 
 
@@ -142,5 +142,5 @@ def run_controlled_batch(control: Control, batch: Batch) -> ControlledSums:
     subtracted, sums = martingales * control.shares, np.zeros((len(control.setup.readouts), CELLS, 2))
     for moment, values in zip(control.moments, (plain - subtracted).T, strict=True):
         sums[moment.number, :, moment.power - 1] = np.bincount(batch.cells, values, CELLS)
-    powers = np.array([subtracted.sum(axis=0), np.sum(subtracted**2, axis=0)])
+    powers = np.array([np.sum(np.array([subtracted, plain]) ** power, axis=1) for power in (1, 2)])
     return ControlledSums(BatchSums(sums, {}, steps, len(plain)), powers, origins)

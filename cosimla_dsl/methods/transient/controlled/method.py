@@ -52,6 +52,7 @@ _SNAPSHOT_WORK, _PRODUCT_WORK = 1200.0, 4.0
 _KNOT_WORK, _CENTRING_WORK, _GRAM_WORK = 4e5, 15.0, 0.15
 _UNSEEN_SPREADS = 4  # on a path unlike all those seen, the martingale is taken to be off by so many of its deviations
 _MOST_DISAGREEMENT = 6  # standard errors, by which the mean of a martingale may differ from 0
+_MOST_ADDED_NOISE = 2  # times the plain standard error; below that, starting again would cost more than it gains
 _UNLISTED = "the moves from some state cannot be listed"
 _LEAPS = "a move that is too rare for the paths would change it too much"
 _NO_ERROR = ErrorTerm(Cause.CONTROL_MISFIT)
@@ -62,20 +63,22 @@ def misfit(evidence: Evidence[ControlledPaths, TransientSolution]) -> ErrorTerm 
     method, estimate, paths = evidence.method, evidence.estimate, int(evidence.method.counts[0])
     if not (method.control and math.isfinite(estimate.value)):
         return None
-    means, squares = method.subtracted / paths
-    slopes = np.zeros(len(means))  # of the estimate, by moment
+    means, squares = method.powers / paths
+    slopes = np.zeros(len(method.places))  # of the estimate, by moment
     for slope in evidence.slopes:
         slopes[method.places[slope.observable, slope.power]] += abs(slope.slope)
-    spread, plain_spread = (slopes @ np.sqrt(np.abs(each)) for each in (squares - means**2, method.needs.variances))
+    spread, plain_spread = np.sqrt(np.abs(squares - means**2)) @ slopes  # of one path's martingale, and its plain value
     floor = widening(evidence, float(RULE_OF_THREE * _UNSEEN_SPREADS * spread / paths))
     if not evidence.final:
         return floor
     if paths >= _TRIAL_PATHS:
-        if slopes @ np.abs(means) > _MOST_DISAGREEMENT * spread / math.sqrt(paths) + estimate.solver_error:
+        if slopes @ np.abs(means[0]) > _MOST_DISAGREEMENT * spread / math.sqrt(paths) + estimate.solver_error:
             why = "the averages with it and without it disagree"
             return serious(Cause.CONTROL_MISFIT, _giving_up(why), why=why)
-        is_noisier = len(estimate.sources) == 1 and estimate.noise.stderr * math.sqrt(paths) > 2 * plain_spread > 0
-        if is_noisier and not estimate.meets_goal:
+        # A heavy tail draws a warning, so it is not worth keeping for anything less than a gain.
+        most_spread = plain_spread * (1 if estimate.noise.heavy else _MOST_ADDED_NOISE)
+        is_noisier = len(estimate.sources) == 1 and estimate.noise.stderr * math.sqrt(paths) > most_spread > 0
+        if is_noisier and (estimate.noise.heavy or not estimate.meets_goal):
             return replace(floor or _NO_ERROR, remedy=_giving_up("it has added more noise than it removed"))
     return _with_unseen_moves(evidence, method.control, slopes, floor)
 
@@ -143,7 +146,7 @@ class ControlledPaths(IndependentPaths):
         elif self.control:
             self.name = "control-variates"
             self.description = f"independent paths, controlled by {counted(len(self.control.basis), 'function')}"
-        self.subtracted = np.zeros((2, len(self._moments)))  # over the sample: the martingales, and their squares
+        self.powers = np.zeros((2, 2, len(self._moments)))  # over the sample, as in `ControlledSums`
         self.origins: list[Origins] = []  # of the sample's steps
 
     @property
@@ -155,10 +158,14 @@ class ControlledPaths(IndependentPaths):
         affordable = self.context.options.paths or self.context.run_steps * _FITTING_SHARE**2 / self.costs[0]
         return max(super().least, int(min(_LEAST_PATHS, affordable))) if self.control else super().least
 
+    @property
+    def section_count(self) -> int:
+        return super().least
+
     def restart(self, planned: Ints) -> None:
         super().restart(planned)
         if self.control:
-            self.subtracted[:], self.origins = 0.0, []
+            self.powers[:], self.origins = 0.0, []
 
     def extend(self, counts: Ints, stream: tuple[int, ...]) -> Iterable[Remedy]:
         try:
@@ -181,7 +188,7 @@ class ControlledPaths(IndependentPaths):
         if not self.control:
             return super()._run(batches)
         reports = list(self.context.pool.map(run_controlled_batch, self.control, batches))
-        self.subtracted += sum(report.subtracted for report in reports)
+        self.powers += sum(report.powers for report in reports)
         self.origins += [report.origins for report in reports]
         return [report.sums for report in reports]
 
