@@ -8,7 +8,6 @@ from dense import checked
 from cosimla_dsl import loads
 from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.ir.jumps import has_all_moments
-from cosimla_dsl.methods.transient.controlled.method import ControlledPaths
 
 # From an empty start, n is Poisson with the mean 200 (1 − exp(−t)). The `min` never bites, but rules out
 # moment equations.
@@ -103,14 +102,20 @@ def test_fast_rules_must_conserve_some_mass(rules, is_safe):
     assert has_all_moments(model, [domain(variable) for variable in model.variables]) is is_safe
 
 
-LEAP = "rule leap rate 3e-6: n += 100000\nrule purge when n > 5000 rate 1e4: n = 200\nquery late = mean(n at 3)"
-
-
-@pytest.mark.parametrize("is_foreseen", [True, False])
-def test_a_leap_that_no_path_makes_does_not_shift_the_answer(is_foreseen, monkeypatch):
-    """The leap is undone at once, and adds under 1e-4 to the mean. But its part of the drift of n is 0.3."""
-    if not is_foreseen:  # the trial overlooks it, so the check of the sample must find it
-        monkeypatch.setattr(ControlledPaths, "_fears_leaps", lambda *_: False)
-    result = loads(ARRIVALS + LEAP).solve(estimator="control-variates", paths=20000, seed=1)
-    assert abs(result["late"].value - poisson_mean(3)) <= 4 * result["late"].stderr < 0.45
-    assert any("too rare for the paths" in reason for reason in result.reasons)
+@pytest.mark.parametrize(
+    ("rules", "added"),
+    [
+        # No path leaps, but the leap's part of the drift of n is 0.3. It would be undone at once.
+        ("rule leap rate 3e-6: n += 100000\nrule purge when n > 5000 rate 1e4: n = 200", 0.0),
+        # Dozens of paths leap, and no snapshot sees them come back.
+        ("rule leap rate 4e-4: n += 1000\nrule purge when n > 500 rate 1e7: n -= 1000", 0.0),
+        # No snapshot sees the steps after a trigger. Each of those adds 1, which decays at the rate 1.
+        ("state k in 0..\nrule set rate 0.004: k += 50\nrule add rate 1e9 * k: k -= 1, n += 1", 0.2 * -math.expm1(-3)),
+    ],
+)
+def test_what_the_snapshots_miss_does_not_shift_the_answer(rules, added):
+    result = loads(f"{ARRIVALS}{rules}\nquery late = mean(n at 3)").solve(
+        estimator="control-variates", paths=20000, seed=1
+    )
+    late = result["late"]
+    assert abs(late.value - poisson_mean(3) - added) <= late.high - late.low < 0.5

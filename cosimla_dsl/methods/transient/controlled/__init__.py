@@ -14,9 +14,11 @@ In a dtmc, the next state at the time t − 1 is X_t itself, and the integral is
 
 docs/how-it-works/control-variates.md says more.
 
-- `method`: the `Method`, which keeps a control only if it pays, and its error term.
+- `method`: the `Method`, which keeps a control only if it pays.
+- `misfit`: its error term.
 - `fitting`: θ, from the backward equation over a pilot run.
 - `control`: a fitted control, and the paths that evaluate it.
 - `snapshots`: what is seen of paths at given times.
-- `unseen_moves`: how far moves that no path has made can shift the average.
+- `origins`: a sample of the snapshots, and the moves from them.
+- `unseen`: how far the moves and the states that a sample has missed can shift the average.
 """

@@ -12,8 +12,8 @@ from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.immutable import immutable
 from cosimla_dsl.methods.bases.basis import ProductBasis
 from cosimla_dsl.methods.bases.kernel import Observation
+from cosimla_dsl.methods.transient.controlled.origins import Origins
 from cosimla_dsl.methods.transient.controlled.snapshots import SnapshotObserver, SnapshotPaths
-from cosimla_dsl.methods.transient.controlled.unseen_moves import Origins
 from cosimla_dsl.methods.transient.paths import Batch, BatchSetup, BatchSums, Readout
 from cosimla_dsl.methods.transient.solution import CELLS
 from cosimla_dsl.simulation.bundle import PathBundle
@@ -49,10 +49,19 @@ class Control:
     chances: Floats  # by piece: its share of the snapshots
     snapshots: int = 1  # on one path, about
     shares: Floats | float = 1.0  # by moment: the factor on its martingale
+    spikes: Floats | float = 0.0  # by moment: the most that one snapshot is expected to add to a path's value
+
+    @property
+    def spacings(self) -> Floats:
+        """By piece: about the time that one snapshot stands for."""
+        return np.diff(self.knots) / self.chances / self.snapshots
+
+    def pieces_at(self, times: Floats) -> Ints:
+        return np.searchsorted(self.knots[1:-1], times, side="right")
 
     def theta(self, times: Floats) -> Floats:
         """Return θ just after each of these times, by time, moment and function."""
-        pieces = np.searchsorted(self.knots[1:-1], times, side="right")
+        pieces = self.pieces_at(times)
         return np.asarray(self.ends[pieces] - (self.knots[pieces + 1] - times)[:, None, None] * self.slopes[pieces])
 
     def snapshots_between(self, start: float, end: float) -> int:
@@ -87,13 +96,13 @@ class Control:
         changes += np.einsum("pmk,pk->pm", self.ends[pieces], seen.drifts)
         before, after = self.trends[pieces].swapaxes(0, 1)
         trends = before + (after - before) * ((times - begins) / (ends - begins))[:, None]
-        return np.asarray(changes + rewards(self.moments, seen, ends[0]) - trends)
+        return np.asarray(changes + rewards(self.moments, seen, ends[:, None]) - trends)
 
 
-def rewards(moments: list[Moment], seen: Observation, time: float) -> Floats:
+def rewards(moments: list[Moment], seen: Observation, time: Floats | float) -> Floats:
     """Return, by path and moment, the level that the moment integrates just before this time; or else 0."""
-    is_earning = [each.readout.cumulative and time <= each.readout.time for each in moments]
-    return np.asarray(seen.sums[:, [each.readout.column for each in moments]] * np.array(is_earning))
+    last_times = np.array([each.readout.time if each.readout.cumulative else -np.inf for each in moments])
+    return np.asarray(seen.sums[:, [each.readout.column for each in moments]] * (time <= last_times))
 
 
 class ControlledValues(NamedTuple):

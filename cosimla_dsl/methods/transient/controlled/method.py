@@ -12,23 +12,23 @@ import numpy as np
 
 from cosimla_dsl import blas
 from cosimla_dsl.arrays import Floats, Ints
-from cosimla_dsl.inference.error_terms import Cause, ErrorTerm, Remedy, serious
+from cosimla_dsl.inference.error_terms import Cause, Remedy
 from cosimla_dsl.ir.jumps import has_all_moments
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.bases.basis import ProductBasis
-from cosimla_dsl.methods.bases.floor import widening
 from cosimla_dsl.methods.bases.functions import CandidateFunctions
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.evidence import RULE_OF_THREE, Check, Evidence
+from cosimla_dsl.methods.evidence import RULE_OF_THREE, Check
 from cosimla_dsl.methods.remedies import DropControl
 from cosimla_dsl.methods.transient.controlled.control import Control, Moment, run_controlled_batch, simulate
 from cosimla_dsl.methods.transient.controlled.fitting import fit, knots_for
+from cosimla_dsl.methods.transient.controlled.misfit import UNLISTED, UNSEEN, UNSEEN_SPREADS, giving_up, misfit
+from cosimla_dsl.methods.transient.controlled.origins import Origins
 from cosimla_dsl.methods.transient.controlled.snapshots import SnapshotObserver, Unobservable
-from cosimla_dsl.methods.transient.controlled.unseen_moves import Origins, unseen_shifts
+from cosimla_dsl.methods.transient.controlled.unseen import largest_spikes, leap_shifts
 from cosimla_dsl.methods.transient.needs import Needs, paths_for
 from cosimla_dsl.methods.transient.paths import Batch, BatchSums, IndependentPaths
-from cosimla_dsl.methods.transient.solution import TransientSolution
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.simulation.budget import SECOND
 from cosimla_dsl.simulation.workspace import KernelFault
@@ -50,56 +50,7 @@ _SCALING_STATES, _COSTING_STATES = 1024, 16
 # each function and moment. Those of a fit: at each knot, and there for each path by function, and by pair.
 _SNAPSHOT_WORK, _PRODUCT_WORK = 1200.0, 4.0
 _KNOT_WORK, _CENTRING_WORK, _GRAM_WORK = 4e5, 15.0, 0.15
-_UNSEEN_SPREADS = 4  # on a path unlike all those seen, the martingale is taken to be off by so many of its deviations
-_MOST_DISAGREEMENT = 6  # standard errors, by which the mean of a martingale may differ from 0
-_MOST_ADDED_NOISE = 2  # times the plain standard error; below that, starting again would cost more than it gains
-_UNLISTED = "the moves from some state cannot be listed"
-_LEAPS = "a move that is too rare for the paths would change it too much"
-_NO_ERROR = ErrorTerm(Cause.CONTROL_MISFIT)
-
-
-def misfit(evidence: Evidence[ControlledPaths, TransientSolution]) -> ErrorTerm | None:
-    """Give the control up if the sample belies its trial; else widen the interval to what unseen paths could change."""
-    method, estimate, paths = evidence.method, evidence.estimate, int(evidence.method.counts[0])
-    if not (method.control and math.isfinite(estimate.value)):
-        return None
-    means, squares = method.powers / paths
-    slopes = np.zeros(len(method.places))  # of the estimate, by moment
-    for slope in evidence.slopes:
-        slopes[method.places[slope.observable, slope.power]] += abs(slope.slope)
-    spread, plain_spread = np.sqrt(np.abs(squares - means**2)) @ slopes  # of one path's martingale, and its plain value
-    floor = widening(evidence, float(RULE_OF_THREE * _UNSEEN_SPREADS * spread / paths))
-    if not evidence.final:
-        return floor
-    if paths >= _TRIAL_PATHS:
-        if slopes @ np.abs(means[0]) > _MOST_DISAGREEMENT * spread / math.sqrt(paths) + estimate.solver_error:
-            why = "the averages with it and without it disagree"
-            return serious(Cause.CONTROL_MISFIT, _giving_up(why), why=why)
-        # A heavy tail draws a warning, so it is not worth keeping for anything less than a gain.
-        most_spread = plain_spread * (1 if estimate.noise.heavy else _MOST_ADDED_NOISE)
-        is_noisier = len(estimate.sources) == 1 and estimate.noise.stderr * math.sqrt(paths) > most_spread > 0
-        if is_noisier and (estimate.noise.heavy or not estimate.meets_goal):
-            return replace(floor or _NO_ERROR, remedy=_giving_up("it has added more noise than it removed"))
-    return _with_unseen_moves(evidence, method.control, slopes, floor)
-
-
-def _with_unseen_moves(
-    evidence: Evidence[ControlledPaths, TransientSolution], control: Control, slopes: Floats, floor: ErrorTerm | None
-) -> ErrorTerm | None:
-    """Raise the floor to the shift from moves that no path has made. Give the control up if plain paths do better."""
-    method = evidence.method
-    shifts = evidence.once("shifts", lambda: unseen_shifts(control, Origins.merged(method.origins), method.counts[0]))
-    if not np.isfinite(shifts).all():
-        return serious(Cause.CONTROL_MISFIT, _giving_up(_UNLISTED), why=_UNLISTED)
-    shift, term = float(slopes @ shifts), floor or _NO_ERROR
-    if shift <= term.size or not evidence.matters(shift):
-        return floor
-    is_harmless = shift <= slopes @ method.needs.harmless_shifts
-    return replace(term, size=shift, remedy=None if is_harmless else _giving_up(_LEAPS))
-
-
-def _giving_up(why: str) -> DropControl:
-    return DropControl(reason=f"the control was given up, because {why}")
+_SURE_COVARIANCE = 3  # standard errors. An event must occur about nine times in a trial for its control to be used
 
 
 class _Candidate(NamedTuple):
@@ -171,7 +122,7 @@ class ControlledPaths(IndependentPaths):
         try:
             return super().extend(counts, stream)
         except Unobservable:
-            return [_giving_up(_UNLISTED)]
+            return [giving_up(UNLISTED)]
 
     def refine(self, remedy: Remedy) -> list[Method]:
         return [IndependentPaths(self.context, self.measures)] if isinstance(remedy, DropControl) else []
@@ -215,7 +166,7 @@ class ControlledPaths(IndependentPaths):
                     candidate, spent = self._tried(basis, count), spent + self._fitting_work(basis, count)
                     best, why = candidate if candidate.work * _CLEAR_GAIN < best.work else best, candidate.flaw
         except (Unobservable, KernelFault):  # plain paths will meet any fault that is the model's own
-            return _UNLISTED
+            return UNLISTED
         self.control, self._snapshot_work = best.control, best.snapshot_work
         return None if self.control else why
 
@@ -252,27 +203,40 @@ class ControlledPaths(IndependentPaths):
         return self._judged(replace(control, snapshots=int(snapshots)), (*stream, 1))
 
     def _judged(self, control: Control, stream: tuple[int, ...]) -> _Candidate:
-        """Find each martingale's factor by regression on fresh paths, and the work that the sample would then take."""
+        """Try a control on fresh paths. Find each martingale's factor, and the work that the sample would then take."""
         plain, martingales, steps, origins = simulate(control, Batch(stream, np.zeros(_TRIAL_PATHS, np.int64)))
         self.context.meter.steps += steps
-        covariances = np.mean((plain - plain.mean(axis=0)) * martingales, axis=0)
-        shares = np.clip(np.nan_to_num(covariances / martingales.var(axis=0)), 0.0, 1.0)
+        needs, control = self.needs, replace(control, shares=_shares(plain, martingales))
         # The trial's own plain variance has the same luck as its controlled one, so their ratio is the surer figure.
-        left = np.nan_to_num((plain - shares * martingales).var(axis=0) / plain.var(axis=0), nan=1.0)
+        left = np.nan_to_num((plain - control.shares * martingales).var(axis=0) / plain.var(axis=0), nan=1.0)
         times = sorted({0.0, *(observable.time for observable in self.observables)})
         snapshots = sum(control.snapshots_between(start, end) + 1 for start, end in pairwise(times))
-        needs, work = self.needs, snapshots * control.basis.snapshot_work
-        floors: Floats = RULE_OF_THREE * _UNSEEN_SPREADS * np.sqrt(needs.variances) / needs.goals
-        paths = max(paths_for(left * needs.variances, needs.goals), float(floors.max()))
-        control, all_work = replace(control, shares=shares), paths * (needs.path_work + work)
-        if self._fears_leaps(control, origins, needs.work_within_budget(all_work) / (needs.path_work + work)):
-            return _NO_CANDIDATE._replace(flaw=_LEAPS)
-        return _Candidate(control, work, all_work)
+        snapshot_work = snapshots * control.basis.snapshot_work
+        path_work = needs.path_work + snapshot_work
 
-    def _fears_leaps(self, control: Control, origins: Origins, paths: float) -> bool:
-        """Whether, by the origins of its trial, moves that so many paths would miss could spoil the control."""
-        growth = max(self.context.options.paths or paths, _LEAST_PATHS) / _TRIAL_PATHS
-        return not np.all(unseen_shifts(control, origins, _TRIAL_PATHS, growth) <= self.needs.harmless_shifts)
+        def paths_needed(surprises: Floats) -> float:
+            """The paths that reach the goals, if one unlike those seen may be off by so much."""
+            floor_paths = RULE_OF_THREE * np.maximum(UNSEEN_SPREADS * np.sqrt(needs.variances), surprises) / needs.goals
+            return max(paths_for(left * needs.variances, needs.goals), float(floor_paths.max()))
+
+        def paths_made(needed: float) -> float:
+            return self.context.options.paths or needs.work_within_budget(needed * path_work) / path_work
+
+        paths = max(paths_made(paths_needed(np.zeros(1))), _LEAST_PATHS)
+        moves = origins.moves(self.context.program, control.basis.cut, paths / _TRIAL_PATHS)
+        spikes = largest_spikes(control, origins, moves, self.context.structure.box)
+        needed = paths_needed(spikes)
+        shifts = leap_shifts(control, origins, moves, paths), spikes / max(paths_made(needed), paths)
+        if not np.all(np.array(shifts) <= needs.harmless_shifts):
+            return _NO_CANDIDATE._replace(flaw=UNSEEN)
+        return _Candidate(replace(control, spikes=spikes), snapshot_work, needed * path_work)
+
+
+def _shares(plain: Floats, martingales: Floats) -> Floats:
+    """Each martingale's factor, by regression. It is 0 if a few paths decide it, as with a rare event."""
+    products = (plain - plain.mean(axis=0)) * martingales
+    is_sure = products.mean(axis=0) > _SURE_COVARIANCE * products.std(axis=0) / math.sqrt(len(products))
+    return np.where(is_sure, np.minimum(products.mean(axis=0) / martingales.var(axis=0), 1.0), 0.0)
 
 
 def _obstacle(paths: IndependentPaths) -> str | None:
