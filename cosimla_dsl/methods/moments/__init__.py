@@ -11,6 +11,7 @@ Qφ = Aφ, then y(t) = E φ(X_t) solves y' = Ay. That is so for any network of r
 - `long_run` finds that limit, by `elimination` or `refinement`.
 - `deadlines` gives y(t), by `exponential`; or for the variances of a large network, by `covariance`.
 - `answers` does all that for the measures of a run, which `method` then holds; and `course` for a time course.
+- Where `time` changes the rules in steps, `answers_in_time` writes out their `stages`, and solves them `piecewise`.
 
 Whatever cannot be shown raises `NotClosed`, and is left to the other methods.
 """

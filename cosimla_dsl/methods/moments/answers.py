@@ -40,23 +40,31 @@ class Answer(NamedTuple):
 
 
 Answers = dict[Measure, Answer]
+# Does the symbolic work for some measures and a relative error to aim at, and yields functions that do the rest.
+Solvers = Callable[[Generator, Sequence[Measure], float], Iterator[Callable[[], Answers]]]
 
 
 def answers(model: ir.Model, measures: Sequence[Measure], rtol: float | None) -> Answers:
     """The answers that the moment equations give. `rtol` is the user's tolerance, if there is one."""
+    return in_any_reading(model, measures, rtol, _solvers)
+
+
+def in_any_reading(model: ir.Model, measures: Sequence[Measure], rtol: float | None, solvers_of: Solvers) -> Answers:
+    """The answers that are accurate enough, from one reading of the model after another."""
     found: Answers = {}
     aim = min(_SHARP, rtol or _SHARP)
     usable = max(min(_USABLE, rtol or _USABLE), _SHARP)  # a sharper answer is hardly to be had in any other way
     for generator in generators(model):
-        if not (wanted := [measure for measure in measures if measure not in found]):
-            break
+        wanted = [measure for measure in measures if measure not in found]
         solvers: list[Callable[[], Answers]] = []
         with suppress(NotClosed, OverAllowanceError, OverflowError), at_most(allowance(model, len(wanted))):
-            for solver in _solvers(generator, wanted, aim):
+            for solver in solvers_of(generator, wanted, aim):
                 solvers.append(solver)  # one by one, to keep those that come before the allowance ends
         for solver in solvers:
             with suppress(OverflowError):
                 found |= {measure: each for measure, each in solver().items() if _is_within(each, usable)}
+        if len(found) == len(measures):
+            break
     return found
 
 
@@ -75,22 +83,22 @@ def _solvers(generator: Generator, measures: Sequence[Measure], aim: float) -> I
         generator.prove()
     for kind in (kind for kind in KINDS if kind in by_kind):
         if by_kind[kind][0].horizon.timed:
-            yield from _by_halves(partial(_at_times, generator, aim=aim), by_kind[kind])
+            yield from by_halves(partial(_at_times, generator, aim=aim), by_kind[kind])
         else:
-            yield from _by_halves(partial(_in_the_long_run, generator), by_kind[kind])
+            yield from by_halves(partial(_in_the_long_run, generator), by_kind[kind])
 
 
-def _by_halves(prepare: Callable[[Sequence[Measure]], T], measures: Sequence[Measure]) -> Iterator[T]:
+def by_halves(prepare: Callable[[Sequence[Measure]], T], measures: Sequence[Measure]) -> Iterator[T]:
     """Prepare the measures together, since they share equations; or if that fails, each half of them."""
     try:
         yield prepare(measures)
     except NotClosed:
         if middle := len(measures) // 2:
-            yield from _by_halves(prepare, measures[:middle])
-            yield from _by_halves(prepare, measures[middle:])
+            yield from by_halves(prepare, measures[:middle])
+            yield from by_halves(prepare, measures[middle:])
 
 
-def _is_chance(measure: Measure) -> bool:
+def is_chance(measure: Measure) -> bool:
     return measure.kind in ("mean", "mean at") and measure.node.args[0].type is ir.Type.BOOL
 
 
@@ -108,7 +116,7 @@ def _in_the_long_run(generator: Generator, measures: Sequence[Measure]) -> Calla
 
     def answer(measure: Measure, f: Polynomial) -> Answer:
         exact, error = solve(f)
-        complement = float(1 - exact) if _is_chance(measure) else None
+        complement = float(1 - exact) if is_chance(measure) else None
         if complement is not None and error > _USABLE * abs(complement):
             raise NotClosed
         error += rounding * abs(float(exact)) + _LEAST * bool(exact)
@@ -126,7 +134,7 @@ def _at_times(generator: Generator, measures: Sequence[Measure], aim: float) -> 
     cells = {}
     for measure in timed:
         f = generator.expand(measure.f)
-        own = [rows.setdefault(each, len(rows)) for each in ([f, ONE - f] if _is_chance(measure) else [f])]
+        own = [rows.setdefault(each, len(rows)) for each in ([f, ONE - f] if is_chance(measure) else [f])]
         cells[measure] = own, columns[measure.time]
     system = AtTimes(generator, cast(Kind, measures[0].kind), list(rows), list(columns))
     is_wanted = np.zeros((len(rows), len(columns)), bool)
@@ -138,13 +146,13 @@ def _at_times(generator: Generator, measures: Sequence[Measure], aim: float) -> 
 
     def solve() -> Answers:
         table = system.solved(is_sharp)
-        found = {measure: _read(table[cell], system.equations) for measure, cell in cells.items()}
+        found = {measure: read_answer(table[cell], system.equations) for measure, cell in cells.items()}
         return {measure: answer for measure, answer in found.items() if answer}
 
     return solve
 
 
-def _read(cells: Ball, equations: int) -> Answer | None:
+def read_answer(cells: Ball, equations: int) -> Answer | None:
     """The answer from a value, and from its complement if it has one. Only that can tell certainty from nearly so."""
     (value, *rest), (error, *rest_error) = cells.middle.tolist(), cells.radius.tolist()
     if rest and not rest_error[0] <= _USABLE * rest[0]:

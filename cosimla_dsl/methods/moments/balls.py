@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from decimal import Decimal
+from decimal import Context, Decimal, localcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cosimla_dsl.arrays import Floats
+from cosimla_dsl.blas import one_thread
 from cosimla_dsl.methods.moments.polynomials import Rational
 from cosimla_dsl.work import charge
 
@@ -39,9 +41,16 @@ DECIMAL = Precision(
 )
 
 
+@contextmanager
+def ball_arithmetic() -> Iterator[None]:
+    """The setting for computing with balls: the same digits on any number of threads, and overflow in the radius."""
+    with one_thread(), localcontext(Context(DIGITS, traps=[])), np.errstate(all="ignore"):
+        yield
+
+
 @dataclass(frozen=True)
 class Ball:
-    """Each true number is within `radius` of `middle`. Decimals need a context with `DIGITS` digits."""
+    """Each true number is within `radius` of `middle`."""
 
     middle: NDArray[Any]
     radius: Floats
@@ -50,10 +59,14 @@ class Ball:
     @staticmethod
     def of(entries: Mapping[tuple[int, int], Rational], shape: tuple[int, int], precision: Precision) -> Ball:
         """A matrix that is 0 but for these entries."""
-        middle: NDArray[Any] = np.full(shape, precision.convert(0), precision.dtype)
+        matrix = Ball.zeros(shape, precision)
         for place, entry in entries.items():
-            middle[place] = precision.convert(entry)
-        return Ball(middle, np.zeros(shape), precision)._rounded(middle, 0.0)
+            matrix.middle[place] = precision.convert(entry)
+        return matrix._rounded(matrix.middle, 0.0)
+
+    @staticmethod
+    def zeros(shape: tuple[int, int], precision: Precision) -> Ball:
+        return Ball(np.full(shape, precision.convert(0), precision.dtype), np.zeros(shape), precision)
 
     @property
     def size(self) -> Floats:

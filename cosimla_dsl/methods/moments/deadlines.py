@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from decimal import Context, localcontext
 from fractions import Fraction
 from functools import partial
 from typing import Literal
@@ -11,9 +10,8 @@ from typing import Literal
 import numpy as np
 
 from cosimla_dsl.arrays import Flags
-from cosimla_dsl.blas import one_thread
 from cosimla_dsl.methods.moments import NotClosed
-from cosimla_dsl.methods.moments.balls import DECIMAL, DIGITS, DOUBLE, Ball, Precision
+from cosimla_dsl.methods.moments.balls import DECIMAL, DOUBLE, Ball, Precision, ball_arithmetic
 from cosimla_dsl.methods.moments.exponential import Entries, Exponential
 from cosimla_dsl.methods.moments.generator import Generator
 from cosimla_dsl.methods.moments.polynomials import Monomial, Polynomial, exactly
@@ -24,6 +22,7 @@ Kind = Literal["mean at", "variance at", "total within"]
 MOST_MONOMIALS = 1024  # of a dense matrix
 _MOST_WORK = 6e9  # of one way to solve. Simulation would seldom give three digits in less
 _MOST_DECIMAL_WORK = 1.5e9  # less, since doubles have mostly given some digits by then
+WORK_BY_PRECISION = (DOUBLE, _MOST_WORK), (DECIMAL, _MOST_DECIMAL_WORK)
 _FEW_MONOMIALS = 16  # for the means. The products of more are slower to list than their covariances are to solve
 
 
@@ -49,7 +48,7 @@ class AtTimes:
         """The values, by reward and time. It stops at the first way after which all are sharp. Some may never be."""
         shape = len(self._rewards), len(self._times)
         best = Ball(np.zeros(shape), np.full(shape, np.inf), DOUBLE)
-        with one_thread(), localcontext(Context(DIGITS, traps=[])), np.errstate(all="ignore"):
+        with ball_arithmetic():
             for way in self._ways:
                 with suppress(NotClosed, OverflowError, OverAllowanceError), at_most(2 * _MOST_WORK):
                     found = way()
@@ -94,7 +93,7 @@ class AtTimes:
     def _by_squaring(self, rewards: Sequence[Polynomial], monomials: list[Monomial]) -> Iterator[Callable[[], Ball]]:
         """The ways by the matrix exponential: in doubles, and then in decimals."""
         generator, place = self._generator, {monomial: k for k, monomial in enumerate(self._excited(monomials))}
-        matrix = _entries([generator.image(monomial) for monomial in place], place)
+        matrix = entries([generator.image(monomial) for monomial in place], place)
         start = {k: value for monomial, k in place.items() if (value := generator.at_start(monomial))}
         size = len(place)
         if self._kind == "total within":  # the integral z of y solves z' = Az + y(0), and is 0 at first
@@ -102,7 +101,7 @@ class AtTimes:
             start, size = {size: 1}, size + 1
         system = Exponential(matrix, size, self._times, generator.model.continuous)
         starts: Entries = {(k, column): value for k, value in start.items() for column in range(len(self._times))}
-        readers = _entries(rewards, place)
+        readers = entries(rewards, place)
         is_zero = np.array([place.keys().isdisjoint(reward.terms) for reward in self._rewards])
 
         def solve(precision: Precision) -> Ball:
@@ -114,7 +113,7 @@ class AtTimes:
             values.radius[is_zero & (self._kind != "variance at")] = 0
             return values
 
-        for precision, most in (DOUBLE, _MOST_WORK), (DECIMAL, _MOST_DECIMAL_WORK):
+        for precision, most in WORK_BY_PRECISION:
             if system.work(precision) <= most:
                 yield partial(solve, precision)
 
@@ -133,7 +132,7 @@ class AtTimes:
         return [monomial for monomial in monomials if monomial in excited]
 
 
-def _entries(rows: Sequence[Polynomial], place: dict[Monomial, int]) -> Entries:
+def entries(rows: Sequence[Polynomial], place: dict[Monomial, int]) -> Entries:
     """The coefficients of some polynomials, for the monomials that have a place."""
     terms = ((k, monomial, each) for k, row in enumerate(rows) for monomial, each in row.terms.items())
     return {(k, place[monomial]): each for k, monomial, each in terms if monomial in place}

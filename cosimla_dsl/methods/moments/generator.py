@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 from cosimla_dsl import ir
@@ -59,9 +59,12 @@ class Generator:
 
     def image(self, monomial: Monomial) -> Polynomial:
         if monomial not in self._images:
-            jumps = dict.fromkeys(jump for variable, _ in monomial for jump in self.changing[variable])
-            self._images[monomial] = Polynomial.sum(self.effect(jump, monomial) for jump in jumps)
+            self._images[monomial] = Polynomial.sum(self.effect(jump, monomial) for jump in self.acting_on(monomial))
         return self._images[monomial]
+
+    def acting_on(self, monomial: Monomial) -> Iterable[Jump]:
+        """The jumps that change one of its variables."""
+        return dict.fromkeys(jump for variable, _ in monomial for jump in self.changing[variable])
 
     def effect(self, jump: Jump, monomial: Monomial) -> Polynomial:
         """One jump's part of the image of a monomial."""
@@ -71,10 +74,13 @@ class Generator:
         rest = tuple(factor for factor in monomial if factor[0] not in jump.changes)
         return self._effects[jump, changed] * Polynomial({rest: 1}) if rest else self._effects[jump, changed]
 
-    def closure(self, rewards: Iterable[Polynomial], most: int) -> list[Monomial]:
+    def closure(
+        self, rewards: Iterable[Polynomial], most: int, image: Callable[[Monomial], Polynomial] | None = None
+    ) -> list[Monomial]:
         """The fewest monomials that span the rewards and their own images, if they are at `most` so many.
 
         The constant comes first. Each of the others comes after those in its image, unless they form a cycle.
+        An `image` may be given in place of that under Q.
         """
         wanted = dict.fromkeys(monomial for reward in rewards for monomial in reward.terms)
         most_counts = max(map(_counts, wanted), default=0)
@@ -94,7 +100,7 @@ class Generator:
             if long_products > _MOST_LONG_PRODUCTS:
                 raise NotClosed
             seen.add(monomial)
-            path.append((monomial, iter(self.image(monomial).terms)))
+            path.append((monomial, iter((image or self.image)(monomial).terms)))
         return [found.pop(), *found]
 
     def at_start(self, monomial: Monomial) -> int:

@@ -81,7 +81,7 @@ def _rounded_terms(generator: Generator, w: Polynomial) -> Polynomial:
     """The absolute values of those terms of QW that come from rounded numbers."""
     parts = []
     for monomial, coefficient in w.terms.items():
-        for jump in dict.fromkeys(jump for variable, _ in monomial for jump in generator.changing[variable]):
+        for jump in generator.acting_on(monomial):
             if (effect := generator.effect(jump, monomial)).is_rounded:
                 # The mean of a draw may nearly cancel the value that it replaces.
                 replaced = abs(jump.weight) * Polynomial({monomial: 1}) if jump.draws else ZERO

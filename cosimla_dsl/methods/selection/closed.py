@@ -21,12 +21,23 @@ def by_moments(
 ) -> Method | None:
     """The method for those measures whose moment equations close, if there are any. It needs no kernel's `context`."""
     wanted = [each for each in measures if each.kind in KINDS and not (each.horizon.until or each.horizon.for_ever)]
-    if not (wanted and may_use_moments(model, options)):
+    timeline = model.timeline
+    if timeline and not (model.continuous and wanted and wanted[0].horizon.timed):
         return None
-    from cosimla_dsl.methods.moments.answers import answers  # late, since many runs do not get here
+    plain = timeline.source if timeline else model
+    if not (wanted and may_use_moments(plain, options)):
+        return None
+    # These are imported late, since many runs do not get here.
+    from cosimla_dsl.methods.moments.answers import answers
     from cosimla_dsl.methods.moments.method import Moments
 
-    found = answers(model, wanted, options.rtol)
+    if timeline:
+        from cosimla_dsl.methods.moments.answers_in_time import answers_in_time
+
+        written = dict(zip(measures, timeline.nodes, strict=True))
+        found = answers_in_time(timeline, {each: written[each].args[0] for each in wanted}, options.rtol)
+    else:
+        found = answers(model, wanted, options.rtol)
     return Moments(context(), found) if found else None
 
 
@@ -38,6 +49,6 @@ def may_use_moments(model: ir.Model, options: Options) -> bool:
         return False
     if model.truncation or model.regeneration or model.other_starts:
         return False
-    if model.has_clocks or model.ticks or model.timeline:
+    if model.has_clocks or model.ticks:
         return False
     return volume([domain(variable) for variable in model.variables]) > _FEW_STATES

@@ -328,6 +328,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.usefixtures("without_moments")
 def test_the_answer_is_solved(name):
     text, query, value = CASES[name]
     result = cosimla_dsl.loads(f"{text}\nquery x = {query}").solve(rtol=1e-6, seed=1)
