@@ -22,7 +22,7 @@ Kind = Literal["mean at", "variance at", "total within"]
 MOST_MONOMIALS = 1024  # of a dense matrix
 _MOST_WORK = 6e9  # of one way to solve. Simulation would seldom give three digits in less
 _MOST_DECIMAL_WORK = 1.5e9  # less, since doubles have mostly given some digits by then
-WORK_BY_PRECISION = (DOUBLE, _MOST_WORK), (DECIMAL, _MOST_DECIMAL_WORK)
+WORK_BY_PRECISION = {DOUBLE: _MOST_WORK, DECIMAL: _MOST_DECIMAL_WORK}
 _FEW_MONOMIALS = 16  # for the means. The products of more are slower to list than their covariances are to solve
 
 
@@ -113,7 +113,7 @@ class AtTimes:
             values.radius[is_zero & (self._kind != "variance at")] = 0
             return values
 
-        for precision, most in WORK_BY_PRECISION:
+        for precision, most in WORK_BY_PRECISION.items():
             if system.work(precision) <= most:
                 yield partial(solve, precision)
 

@@ -58,12 +58,13 @@ class InStages:
         self._time_rounding = _CUT_ROUNDING * stages.pieces.end * (1 + self._last // len(stages.pieces))
         passed = range(min(self._last, len(stages.pieces)))
         self._steps = [_Step(stages.at(piece), *stages.span(piece, self._time_rounding)) for piece in passed]
-        if len(set(self._steps)) * DOUBLE.terms * product_work(*[self._size] * 3, DOUBLE) > WORK_BY_PRECISION[0][1]:
+        least_work = len(set(self._steps)) * DOUBLE.terms * product_work(self._size, self._size, self._size, DOUBLE)
+        if least_work > WORK_BY_PRECISION[DOUBLE]:
             raise NotClosed  # before their matrices are written out
 
     def solutions(self) -> Iterator[Ball]:
         """The value of each request: in doubles, and then in decimals, as far as each is affordable."""
-        for precision, most in WORK_BY_PRECISION:
+        for precision, most in WORK_BY_PRECISION.items():
             systems = sum(system.work(precision) for system in self._systems.values())
             if systems + self._last * product_work(self._size, self._size, 1, precision) <= most:
                 with suppress(NotClosed):

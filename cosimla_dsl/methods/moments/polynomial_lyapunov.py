@@ -80,10 +80,10 @@ def _is_definite(w: Polynomial, degree: int, box: Ranges) -> bool:
 def _rounded_terms(generator: Generator, w: Polynomial) -> Polynomial:
     """The absolute values of those terms of QW that come from rounded numbers."""
     parts = []
-    for monomial, coefficient in w.terms.items():
+    for monomial, coefficient in abs(w).terms.items():
         for jump in generator.acting_on(monomial):
             if (effect := generator.effect(jump, monomial)).is_rounded:
                 # The mean of a draw may nearly cancel the value that it replaces.
                 replaced = abs(jump.weight) * Polynomial({monomial: 1}) if jump.draws else ZERO
-                parts.append((abs(effect) + replaced) * abs(coefficient))
+                parts.append((abs(effect) + replaced) * coefficient)
     return Polynomial.sum(parts)

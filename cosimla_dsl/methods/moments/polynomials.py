@@ -82,7 +82,7 @@ class Polynomial:
 
     def __abs__(self) -> Polynomial:
         """The polynomial with the absolute values of its coefficients."""
-        return Polynomial({monomial: abs(coefficient) for monomial, coefficient in self.terms.items()})
+        return Polynomial({monomial: max(each, -each) for monomial, each in self.terms.items()})
 
     def __sub__(self, other: Polynomial | Rational) -> Polynomial:
         return self + -other

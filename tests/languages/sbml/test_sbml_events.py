@@ -210,6 +210,7 @@ def test_a_time_that_the_chain_cannot_follow_is_refused(trigger, value):
     assert "time >= next" in refusal(text).hint
 
 
+@pytest.mark.usefixtures("without_moments")
 def test_events_at_fixed_times_are_solved(tmp_path):
     text = sbml(
         *(species(name, 0) for name in "ABCD"),
