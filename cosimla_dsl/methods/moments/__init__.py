@@ -12,6 +12,10 @@ Qφ = Aφ, then y(t) = E φ(X_t) solves y' = Ay. That is so for any network of r
 - `deadlines` gives y(t), by `exponential`; or for the variances of a large network, by `covariance`.
 - `answers` does all that for the measures of a run, which `method` then holds; and `course` for a time course.
 - Where `time` changes the rules in steps, `answers_in_time` writes out their `stages`, and solves them `piecewise`.
+- `balls` are arrays with bounds on their errors, in which every deadline is solved.
+
+A *count* is a variable that enters by its powers, and a *phase* one with a few values, which enters by indicators.
+A *reading* of a model says which variables are phases, and which slacks there are. Several are tried in turn.
 
 Whatever cannot be shown raises `NotClosed`, and is left to the other methods.
 """

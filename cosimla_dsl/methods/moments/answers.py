@@ -99,10 +99,12 @@ def by_halves(prepare: Callable[[Sequence[Measure]], T], measures: Sequence[Meas
 
 
 def is_chance(measure: Measure) -> bool:
+    """Whether the measure is the probability of a condition."""
     return measure.kind in ("mean", "mean at") and measure.node.args[0].type is ir.Type.BOOL
 
 
 def _in_the_long_run(generator: Generator, measures: Sequence[Measure]) -> Callable[[], Answers]:
+    """Solve for some measures of one kind. They are of one group, and so have the same discount."""
     first, rewards = measures[0], [generator.expand(measure.node.args[0]) for measure in measures]
     discount = first.horizon.discount if generator.model.continuous else math.expm1(first.horizon.discount)
     squares = [f * f for f in rewards] if first.kind == "variance" else []

@@ -26,6 +26,7 @@ _LAZINESS = 2.1  # Λ over the fastest decay of a mean. That of a covariance is 
 _ENTRY_WORK = 1.0  # of one multiplication and addition, in the sum and in its bound
 _DENSE_PASSES = 8  # over the covariance in one term, beside the product with A
 _TERM_WORK = 100_000.0
+_CHANCE_WORK, _CELL_WORK = 20.0, 5.0  # in one term: for each time, and for each reward at each time
 _OTHER_ROUNDINGS = 80  # in one term. Most are for the diagonal of P, which may cancel to a twentieth
 _UNDERFLOW = 1e-320  # the largest error of a number that is too small to keep its digits
 _LOOK_EVERY = 16  # terms, to see whether the rest is small enough
@@ -45,7 +46,7 @@ class Covariances:
         noise = _noise(generator, place)
         self._pairs = tuple(np.array([*noise], int).reshape(-1, 2).T)
         self._noise = self._matrix(dict(enumerate(noise.values())), len(noise)) / self._rate
-        self._term_work = _TERM_WORK + _ENTRY_WORK * size * (self._drift.nnz + _DENSE_PASSES * size)
+        self._step_work = _TERM_WORK + _ENTRY_WORK * size * (self._drift.nnz + _DENSE_PASSES * size)
 
     def _matrix(self, rows: dict[int, Polynomial], count: int) -> sparse.csr_array:
         """The coefficients of some polynomials, which must lie in the span of the monomials."""
@@ -55,9 +56,12 @@ class Covariances:
         entries = [float(each) for row in rows.values() for each in row.terms.values()]
         return sparse.csr_array((entries, np.array(places, int).reshape(-1, 2).T), (count, len(self._place)))
 
-    def work(self, last_time: Rational) -> float:
-        mean = self._rate * float(last_time)
-        return (mean + 10 * math.sqrt(mean) + 2 * _LOOK_EVERY) * self._term_work
+    def work(self, rewards: Sequence[Polynomial], times: Sequence[Rational]) -> float:
+        mean = self._rate * float(times[-1])
+        return (mean + 10 * math.sqrt(mean) + 2 * _LOOK_EVERY) * self._work_of_a_term(len(rewards), len(times))
+
+    def _work_of_a_term(self, rewards: int, times: int) -> float:
+        return self._step_work + times * (_CHANCE_WORK + rewards * _CELL_WORK)
 
     def variances(self, rewards: Sequence[Polynomial], times: Sequence[Rational]) -> Ball:
         """The variance of each reward, in a row, at each of the times, none of which is 0."""
@@ -69,7 +73,7 @@ class Covariances:
         lost = np.zeros(len(rewards))  # where a chance underflows
         read, read_bound, before = _Reader(readers), _Reader(abs(readers)), None
         for k, (term, bound) in enumerate(zip(self._terms(signed=True), self._terms(signed=False), strict=True)):
-            charge(self._term_work)
+            charge(self._work_of_a_term(len(rewards), len(times)))
             parts = k * np.log(means), -means, np.full(len(times), -math.lgamma(k + 1))
             chances, size = np.exp(sum(parts)), read_bound(bound[1])
             values += np.outer(read(term[1]), chances)

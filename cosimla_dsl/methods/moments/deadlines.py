@@ -86,7 +86,7 @@ class AtTimes:
         from cosimla_dsl.methods.moments.covariance import Covariances  # late, since it imports SciPy
 
         system = Covariances(self._generator, monomials)
-        if system.work(self._times[-1]) > _MOST_WORK:
+        if system.work(self._rewards, self._times) > _MOST_WORK:
             raise NotClosed
         yield partial(system.variances, self._rewards, self._times)
 

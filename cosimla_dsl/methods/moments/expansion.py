@@ -64,9 +64,7 @@ class Expander:
                 verdicts = [self.holds(part, box, truth) for part in parts]  # each, since any might have a fault
                 return all(verdicts) if (op is Op.AND) == truth else any(verdicts)
             case ir.Call(op=op, args=(left, right)) if op in COMPARISONS:
-                difference = self.slacks.taken_out(self(left) - self(right))
-                with_slack = -self.slacks.put_in(-self.slacks.put_in(difference))  # which may have either sign
-                forms = (with_slack, difference) if self.slacks.forms else (difference,)
+                forms = self.slacks.ways_to_write(self(left) - self(right))
                 return any(_compares(each, op if truth else _OPPOSITE[op], box) for each in forms)
         is_phase = is_tabulable(self._symbols_of(condition), self.ranges)
         return is_phase and not self._truth(condition) - int(truth)

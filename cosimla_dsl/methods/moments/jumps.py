@@ -117,9 +117,7 @@ def _jump(rule: ir.Rule, weight: Polynomial, conditions: list[ir.Expr], expand: 
     if any(len(own) > 1 and not all(adds for _, adds in own) for own in parts.values()):
         raise NotClosed  # a variable may be assigned twice
     changes = {variable: Polynomial.sum(change for change, _ in own) for variable, own in parts.items()}
-    for symbol, form in expand.slacks.forms.items():
-        moved = form.symbols.intersection(changes)
-        changes[symbol] = Polynomial.sum(changes[each] * form.terms[((each, 0),)] for each in sorted(moved))
+    changes |= expand.slacks.changes(changes)
     return Jump(weight, conditions, draws, {key: each for key, each in changes.items() if each}, expand.ranges)
 
 

@@ -7,7 +7,7 @@ that c·(k D + L − r I) < 0 in every phase, where r is the discount rate.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 
 import numpy as np
@@ -25,30 +25,28 @@ _FLOP_WORK = 0.1
 
 
 def sensitivity(generator: Generator, degree: int, discount: Rational) -> float:
-    """How many times the fall of V its terms with rounded rates may be. It raises `NotClosed` if there is no such V."""
+    """The size of the terms of QV that have rounded rates, over the fall of V. With no such V it raises `NotClosed`."""
     box, unbounded = generator.box, unbounded_in(generator.box)
     large = {jump for jump in generator.jumps if _is_large(jump, unbounded)}
-    slopes = {jump: list(_slopes(generator, jump, unbounded)) for jump in generator.jumps}
+    slopes = {(jump, cause): own for jump in generator.jumps for cause, own in _slopes(generator, jump, unbounded)}
+
     parts = defaultdict(list, {(each, each): [Polynomial.of(-discount)] for each in unbounded})
-    for jump, own in slopes.items():
-        for changed, cause, slope in own:
+    for (jump, cause), own in slopes.items():
+        for changed, slope in own.items():
             parts[changed, cause].append(slope if jump in large else slope * degree)
     drift = {pair: largest(Polynomial.sum(own), box) for pair, own in parts.items()}
     weights, falls = _lyapunov_weights(drift, sorted(unbounded))
 
+    def rise(own: Mapping[int, Polynomial]) -> Polynomial:
+        return Polynomial.sum(slope * weights[changed] for changed, slope in own.items())
+
+    if not all(is_nonnegative(-rise(own), box) for (jump, _), own in slopes.items() if jump in large):
+        raise NotClosed
     rounded = {each: float(weights[each] * discount) * is_rounded(discount) for each in unbounded}
-    for jump, own in slopes.items():
-        for cause in {cause for _, cause, _ in own}:
-            by_cause = {changed: slope for changed, each, slope in own if each == cause}
-            has_rounded = any(slope.is_rounded for slope in by_cause.values())
-            if not (has_rounded or jump in large):
-                continue
-            rise = Polynomial.sum(slope * weights[changed] for changed, slope in by_cause.items())
-            if jump in large and not is_nonnegative(-rise, box):
-                raise NotClosed
-            if has_rounded and jump.draws:
-                rise = Polynomial.sum(_gross_slope(jump, changed, cause) * weights[changed] for changed in by_cause)
-            rounded[cause] += has_rounded * float(max(largest(rise, box), largest(-rise, box)))
+    for (jump, cause), own in slopes.items():
+        if any(slope.is_rounded for slope in own.values()):
+            term = rise({changed: _gross_slope(jump, changed, cause) for changed in own} if jump.draws else own)
+            rounded[cause] += float(max(largest(term, box), largest(-term, box)))
     return max(rounded[cause] / float(falls[cause]) for cause in unbounded)
 
 
@@ -72,12 +70,17 @@ def _is_large(jump: Jump, unbounded: set[int]) -> bool:
     return True
 
 
-def _slopes(generator: Generator, jump: Jump, unbounded: set[int]) -> Iterator[tuple[int, int, Polynomial]]:
-    """The slope of a jump's drift of each unbounded variable by each other one. It depends on the bounded ones."""
+def _slopes(generator: Generator, jump: Jump, unbounded: set[int]) -> Iterable[tuple[int, dict[int, Polynomial]]]:
+    """For each unbounded cause, the slope by it of a jump's drift of each unbounded variable.
+
+    The slopes depend on the bounded variables.
+    """
+    slopes: defaultdict[int, dict[int, Polynomial]] = defaultdict(dict)
     for changed in unbounded.intersection(jump.changes):
         drift = generator.effect(jump, ((changed, 0),))
         for cause in drift.symbols & unbounded:
-            yield changed, cause, drift.by_power(cause)[1]
+            slopes[cause][changed] = drift.by_power(cause)[1]
+    return slopes.items()
 
 
 def _lyapunov_weights(

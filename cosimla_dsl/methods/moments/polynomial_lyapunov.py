@@ -26,7 +26,7 @@ _MOST_TERMS = 40_000  # that may be computed. An unstable model spends them in v
 
 
 def sensitivity(generator: Generator, degree: int, discount: Rational) -> float:
-    """How many times the fall of W its terms with rounded rates may be. It raises `NotClosed` if there is no such W."""
+    """The size of the terms of QW that have rounded rates, over the fall of W. With no such W it raises `NotClosed`."""
     box, unbounded = generator.box, unbounded_in(generator.box)
     try:
         with at_most(TERM_WORK * _MOST_TERMS):

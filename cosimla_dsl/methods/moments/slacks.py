@@ -4,7 +4,8 @@ A box cannot say that a + b ≤ N. With the count s = N − a − b it says that
 first order like any other.
 """
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 
 from cosimla_dsl import ir
 from cosimla_dsl.methods.moments.polynomials import Polynomial
@@ -17,6 +18,10 @@ class Slacks:
         self.forms = dict(enumerate(forms, first_symbol))
         self._symbol_of = {_shape(form): symbol for symbol, form in self.forms.items()}
         self._noted: dict[ir.Expr, Polynomial] = {}
+        self._having: defaultdict[int, list[int]] = defaultdict(list)  # the slacks that each count is part of
+        for symbol, form in self.forms.items():
+            for variable in form.symbols:
+                self._having[variable].append(symbol)
 
     @property
     def candidates(self) -> list[Polynomial]:
@@ -32,12 +37,27 @@ class Slacks:
         if form.is_whole and self._noted.keys().isdisjoint(ir.walk(node)):
             self._noted[node] = form
 
+    def changes(self, of_variables: Mapping[int, Polynomial]) -> dict[int, Polynomial]:
+        """What a jump adds to the slacks, given what it adds to the variables."""
+        parts = defaultdict(list)
+        for variable, change in of_variables.items():
+            for symbol in self._having.get(variable, ()):
+                parts[symbol].append(change * self.forms[symbol].terms[((variable, 0),)])
+        return {symbol: Polynomial.sum(own) for symbol, own in parts.items()}
+
     def put_in(self, p: Polynomial) -> Polynomial:
         """p in terms of a slack, if it is a positive multiple of one but for a constant; and else p itself."""
         if not self.forms or (symbol := self._symbol_of.get(_shape(p))) is None:
             return p
         scale = (p - p.constant).grain
         return (Polynomial.count(symbol) - self.forms[symbol].constant) * scale + p.constant
+
+    def ways_to_write(self, p: Polynomial) -> list[Polynomial]:
+        """p in terms of the model's own variables; and in terms of a slack, if it rises or falls with one."""
+        if not self.forms:
+            return [p]
+        plain = self.taken_out(p)
+        return [self.put_in(plain), -self.put_in(-plain), plain]
 
     def taken_out(self, p: Polynomial) -> Polynomial:
         """p in terms of the model's own variables."""

@@ -20,12 +20,9 @@ def by_moments(
     model: ir.Model, measures: Sequence[Measure], options: Options, context: Callable[[], Context]
 ) -> Method | None:
     """The method for those measures whose moment equations close, if there are any. It needs no kernel's `context`."""
-    wanted = [each for each in measures if each.kind in KINDS and not (each.horizon.until or each.horizon.for_ever)]
     timeline = model.timeline
-    if timeline and not (model.continuous and wanted and wanted[0].horizon.timed):
-        return None
-    plain = timeline.source if timeline else model
-    if not (wanted and may_use_moments(plain, options)):
+    wanted = [each for each in measures if _is_served(each, model)]
+    if not (wanted and may_use_moments(timeline.source if timeline else model, options)):
         return None
     # These are imported late, since many runs do not get here.
     from cosimla_dsl.methods.moments.answers import answers
@@ -34,11 +31,19 @@ def by_moments(
     if timeline:
         from cosimla_dsl.methods.moments.answers_in_time import answers_in_time
 
-        written = dict(zip(measures, timeline.nodes, strict=True))
-        found = answers_in_time(timeline, {each: written[each].args[0] for each in wanted}, options.rtol)
+        as_written = dict(zip(measures, timeline.nodes, strict=True))
+        found = answers_in_time(timeline, {each: as_written[each].args[0] for each in wanted}, options.rtol)
     else:
         found = answers(model, wanted, options.rtol)
     return Moments(context(), found) if found else None
+
+
+def _is_served(measure: Measure, model: ir.Model) -> bool:
+    """Whether the measure is of a kind that moments give. A model that reads `time` needs a deadline in real time."""
+    horizon = measure.horizon
+    if model.timeline and not (model.continuous and horizon.timed):
+        return False
+    return measure.kind in KINDS and not (horizon.until or horizon.for_ever)
 
 
 def may_use_moments(model: ir.Model, options: Options) -> bool:
