@@ -23,6 +23,7 @@ _STEPS_PER_DIGIT = (20, 40, 128)  # how long a method may take for each digit; a
 _FIRST_STAGE_CYCLES, _STAGE_CYCLES = 4, 6
 _LARGEST_UPDATE = 1e10  # in tolerances; the rounding of a larger correction would show in an updated residual
 _RESTART_GAIN = 1.5  # BiCGSTAB is restarted only if the true residual fell by this factor
+_PATIENCE_IF_DRIFTING = 0.4  # BiCGSTAB then stalls only for about as long as it takes to renumber the states
 _RELAX_GAIN = 10  # plain iteration, whose runs are longer, is restarted only if the residual fell by this factor
 _STAGE_GAIN = 2  # a multilevel stage that gains less on the best residual so far is a poor one
 _GOOD_STAGE_GAIN = 100  # after a stage that gains this much, new lumps would not repay their cost
@@ -140,7 +141,8 @@ class Approximation:
         while self._excess() > 1:
             before, norm = (self.values, self._residual), self._norm()
             iteration = self._incomplete()
-            correction, finished = iteration.bicgstab(steps_per_digit)
+            patience = _PATIENCE_IF_DRIFTING if self._may_drift and not self._system.operator.downstream else 1.0
+            correction, finished = iteration.bicgstab(steps_per_digit, patience)
             self._add(correction)
             if not (self._norm() < norm or self._excess() <= 1):
                 self.values, self._residual = before
@@ -150,10 +152,15 @@ class Approximation:
             if not (finished and _RESTART_GAIN * self._norm() < norm):
                 return
 
+    @property
+    def _may_drift(self) -> bool:
+        """Whether a stall would point to a drift against the states' order, which another order might cure."""
+        return not self._system.steep and self._warm.mixes_fast and self._warm.follows_drift
+
     def _downstream(self, steps_per_digit: int) -> None:
         """Run BiCGSTAB once with the states in the order of the drift, if the chain is known to mix fast."""
         system, warm = self._system, self._warm
-        if system.steep or not (warm.mixes_fast and warm.follows_drift):
+        if not self._may_drift:
             return
         operator, states, places = renumbered = system.operator.downstream or in_drift_order(system.operator)
         iteration = IncompleteLU(operator, system.left, self._residual[states], self._weights[states])

@@ -65,8 +65,8 @@ class IncompleteLU:
         charge(self._step_work)
         return self._behind
 
-    def bicgstab(self, steps_per_digit: int) -> tuple[Floats, bool]:
-        """Run BiCGSTAB while it gains a digit in `steps_per_digit` steps.
+    def bicgstab(self, steps_per_digit: int, patience: float = 1.0) -> tuple[Floats, bool]:
+        """Run BiCGSTAB while it gains a digit in `steps_per_digit` steps. `patience` scales its steps in advance.
 
         Return the correction, and whether it met the goal.
         """
@@ -77,7 +77,7 @@ class IncompleteLU:
         sums = halves.sums(_products, second, behind, residual, weights)
         first = least = math.sqrt(sums[_SQUARE])
         rho = sums[_SHADOW]
-        while least > 0 and self.steps < steps_per_digit * (_FREE_DIGITS + math.log10(first / least)):
+        while least > 0 and self.steps < steps_per_digit * (patience * _FREE_DIGITS + math.log10(first / least)):
             self._sweep_twice(direction, image)
             alpha = rho / halves.sums(_products, image, behind, behind, weights)[_SHADOW]
             halves.each(_reduce, residual, alpha, image, behind)
