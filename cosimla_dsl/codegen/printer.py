@@ -63,6 +63,8 @@ class Printer:
     those give the same lines. Otherwise only parameters are.
     """
 
+    most_selected = 0  # a variable among so few is picked by a chain of selections, and not by its row
+
     def __init__(self, constants: Constants, layout: Layout, shared: bool, prefix: str = "v") -> None:
         self.constants, self.layout, self.shared, self.prefix = constants, layout, shared, prefix
         self.operands: list[int] = []
@@ -335,7 +337,7 @@ class Printer:
         fault = self.any_of([index.fault, outside])
         kind = _common(option.type for option in options)
         entry = f"operands[{len(self.operands) - 1} + select({outside}, 1, {index.text})]"
-        if all(isinstance(option, ir.Var) for option in options):
+        if len(options) > self.most_selected and all(isinstance(option, ir.Var) for option in options):
             self.operands += map(self._row, options)
             return self._as(Printed(self.name(f"lane[{entry}]"), Type.INT, fault), kind)
         values = [self.constants.value(option) if option in self.constants else None for option in options]

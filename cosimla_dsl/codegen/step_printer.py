@@ -11,6 +11,8 @@ from cosimla_dsl.ir import Expr, Type
 class StepPrinter(Printer):
     """A printer that also chooses among the rules' values."""
 
+    most_selected = 64  # reading a computed row would keep the loop from vectorising
+
     def running_totals(self, weights: Sequence[str]) -> list[str]:
         return list(accumulate(weights, lambda a, b: self.name(f"{a} + {b}")))
 

@@ -63,7 +63,7 @@ def vector_work(model: ir.Model, expressions_work: float, weightings: int, untab
 
     `untabled` are the draws without an alias table. Those of one law, at one place in their rules, are made together.
     """
-    choices = sum(weightings + len(rule.updates) for rule in model.rules)
+    choices = sum(weightings + sum(update.size for update in rule.updates) for rule in model.rules)
     draws = max(len(rule.draws) for rule in model.rules)
     places = {(depth, draw.law) for rule in model.rules for depth, draw in enumerate(rule.draws) if draw in untabled}
     drawing = _ALIAS_DRAW * draws + _VECTOR_COUNT * sum(law in (Binomial, Poisson) for _, law in places)

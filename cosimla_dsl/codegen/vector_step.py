@@ -3,13 +3,11 @@
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
-
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.constants import Constants
 from cosimla_dsl.codegen.printer import Printed
 from cosimla_dsl.codegen.race import print_race
-from cosimla_dsl.codegen.rule_tables import merged_updates, tilts_of
+from cosimla_dsl.codegen.rule_tables import tilts_of
 from cosimla_dsl.codegen.step_printer import StepPrinter
 from cosimla_dsl.codegen.step_work import calls_library, draws_pay_off, lanes_work, vector_work
 from cosimla_dsl.codegen.sums import when
@@ -18,16 +16,19 @@ from cosimla_dsl.codegen.timetable import demands_of
 from cosimla_dsl.codegen.vector_draws import DrawingLoop, called_laws, print_draws, untabled
 from cosimla_dsl.codegen.vector_scores import can_score, print_draw_scores
 from cosimla_dsl.codegen.vector_tilt import print_ratio, print_tilt
+from cosimla_dsl.codegen.vector_updates import print_key_change, print_updates
 from cosimla_dsl.ir import Type
 from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.ir.intervals import Intervals, domain
 from cosimla_dsl.runtime import lanes
-from cosimla_dsl.runtime.hash_table import keys_of, multipliers
 
 # Every rule is computed in every step, so beyond this the general step is as fast, and needs no compiling.
 _MOST_RULES = 32
 _MOST_VARIABLES = 32
 _VARIABLES_PER_DRAW = 4  # more are allowed for each draw, which takes the general step as long as many variables
+# With computed indices: the elements that they may change over all rules, and the rules. A wider step gains little
+# with all its lanes, and takes several times as long as the general one with few.
+_MOST_ELEMENTS, _MOST_RULES_IF_INDEXED = 64, 16
 _MOST_NODES = 1500
 
 
@@ -38,8 +39,10 @@ def suits(model: ir.Model, request: Request, constants: Constants, tilted: bool)
     draws_per_step = sum(len(rule.draws) for rule in model.rules) / len(model.rules)
     if len(model.variables) > _MOST_VARIABLES + _VARIABLES_PER_DRAW * draws_per_step:
         return False
-    updates = [update for rule in model.rules for update in rule.updates]
-    if any(update.index for update in updates) or not _can_draw(model, request, constants):
+    elements = sum(update.size for rule in model.rules for update in rule.updates if update.index)
+    if elements and (elements > _MOST_ELEMENTS or len(model.rules) > _MOST_RULES_IF_INDEXED):
+        return False
+    if not _can_draw(model, request, constants):
         return False
     nodes = [*ir.walk(*_expressions(model, constants, tilted)), *request.nodes]
     is_short = len(nodes) * (1 + len(request.params)) <= _MOST_NODES
@@ -69,7 +72,7 @@ def fills_vectors(model: ir.Model, request: Request, constants: Constants, tilte
 def _expressions(model: ir.Model, constants: Constants, tilted: bool) -> list[ir.Expr]:
     """The model's expressions that every step computes."""
     roots = [expr for rule in model.rules for expr in (demands_of(rule) if rule.clock else _rate_parts(rule))]
-    roots += [update.value for rule in model.rules for update in rule.updates]
+    roots += [part for rule in model.rules for update in rule.updates for part in (update.value, update.index) if part]
     roots += [arg for draw in untabled(model, constants) for arg in draw.args]
     roots += [condition for condition in (model.truncation, model.regeneration) if condition]
     for tilts, until in tilts_of(model).values() if tilted else ():
@@ -131,7 +134,7 @@ def print_step(
         print_draws(printer, model, fires)
     if untabled(model, printer.constants):
         faults.append(printer.only_if(printer.any_of(fires) or "False", printer.afresh(f"lane[{lanes.FLAWED}] != 0")))
-    moved = _print_updates(printer, model, fires, faults)
+    moved = print_updates(printer, model, fires, faults)
     fault = printer.any_of([*faults, tilt.fault if tilt else None])
     if tally.stopped:
         fault = printer.only_if(name(f"not {tally.stopped}"), fault)
@@ -154,7 +157,7 @@ def print_step(
     if fault and any(rule.draws for rule in model.rules):
         fired = printer.of_fired(fires, [str(number + 1) for number in range(len(fires))], "0")
         state[lanes.AT_FAULT] = name(f"select({fault}, {fired}, 0)")
-    key = name(f"wrapping_add(lane[KEY], select({frozen}, 0, {_print_key_change(printer, model, fires, moved)}))")
+    key = name(f"wrapping_add(lane[KEY], select({frozen}, 0, {print_key_change(printer, model, fires, moved)}))")
     moving = printer.take_lines()
     parts = {"prelude": printer.prelude, "weighing": weighing, "tally": tally, "moving": moving, "near": None}
     parts |= {"drawing": drawing, "demands": None}
@@ -234,28 +237,6 @@ def _print_score(
     return name(f"select(abs({score}) <= {lanes.SCORE_ROUNDING!r} * abs({own}), 0.0, {score})")
 
 
-def _print_key_change(
-    printer: StepPrinter, model: ir.Model, fires: list[str], moved: dict[int, tuple[str, str]]
-) -> str:
-    """What the step adds to the state's hash. AVX2 cannot multiply words, so constant steps are multiplied here."""
-    name, factors = printer.name, multipliers(len(model.variables))
-    steps = np.zeros((len(fires), len(factors)), np.int64)
-    varying = set[int]()
-    for number, rule in enumerate(model.rules):
-        for update in merged_updates(rule):
-            if update.adds and printer.constants.is_small_literal(update.value):
-                steps[number, update.first] = printer.constants.whole(update.value) or 0
-            else:
-                varying.add(update.first)
-    steps[:, list(varying)] = 0
-    change = printer.of_fired(fires, [f"({key})" for key in keys_of(steps)], "0")
-    for index in sorted(varying):
-        old, new = moved[index]
-        step = name(f"wrapping_add({new}, wrapping_mul({old}, -1))")
-        change = name(f"wrapping_add({change}, wrapping_mul({step}, {factors[index]}))")
-    return change
-
-
 def _print_demands(printer: StepPrinter, model: ir.Model) -> dict[int, str]:
     """The words for the rows that tell the event loop what the new state asks of the clocks."""
     name, words, changed, running = printer.name, {}, "0", []
@@ -281,37 +262,3 @@ def _guarded(printer: StepPrinter, rule: ir.Rule, value: ir.Expr) -> Printed:
     """Print a value where the rule's guard holds, and 0 elsewhere."""
     always = isinstance(rule.guard, ir.Const) and rule.guard.value
     return printer.real(value if always else when(rule.guard, value))
-
-
-def _print_updates(
-    printer: StepPrinter, model: ir.Model, fires: list[str], faults: list[str | None]
-) -> dict[int, tuple[str, str]]:
-    """The old and new value of each variable that some rule changes."""
-    name = printer.name
-    updates = [(fire, update) for fire, rule in zip(fires, model.rules, strict=True) for update in merged_updates(rule)]
-    moved, counts = {}, []
-    for index in sorted({update.first for _, update in updates}):
-        old = new = printer.whole(ir.Var(Type.INT, index)).text
-        increment = "0"
-        for fire, update in updates:
-            if update.first == index:
-                value = printer.whole(update.value)
-                faults.append(printer.only_if(fire, value.fault))
-                if update.adds:
-                    increment = name(f"select({fire}, {value.text}, {increment})")
-                else:
-                    new = name(f"select({fire}, {value.text}, {new})")
-        if increment != "0":
-            if not printer.constants.is_modest(ir.Var(Type.INT, index)):
-                faults.append(name(f"add_overflows({new}, {increment})"))
-            new = name(f"wrapping_add({new}, {increment})")
-        low, high = model.variables[index].low, model.variables[index].high
-        if low == 0:
-            counts.append(new)
-        for bound, beyond in ((low or None, "<"), (high, ">")):
-            if bound is not None:
-                faults.append(name(f"{new} {beyond} {printer.operand(bound, Type.INT).text}"))
-        moved[index] = old, new
-    if counts:
-        faults.append(name(f"({' | '.join(counts)}) < 0"))  # one test of all their sign bits
-    return moved

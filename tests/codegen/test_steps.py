@@ -1,6 +1,7 @@
 """The short cuts of the two steps: plans and their queue in the general one; draws and tilts in the vectorised one."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from cosimla_dsl.codegen.program import compile_model
 from cosimla_dsl.codegen.sums import Horizon
 from cosimla_dsl.codegen.tally import Request
 from cosimla_dsl.ir import interpret
+from cosimla_dsl.ir.interpret import Fault
 from cosimla_dsl.jit.intrinsics import bits_of, to_real
 from cosimla_dsl.jit.native import kernel
 from cosimla_dsl.runtime import lanes, random, stepper
@@ -83,6 +85,35 @@ def test_the_general_step_refuses_a_shift_that_would_overflow():
     step(workspace, 0.5, general=True)
     assert workspace.lanes[lanes.SIGNAL] == lanes.FAULT
     assert workspace.states[0].tolist() == [0, 2**62]
+
+
+INDEXED = """ctmc m
+state x[3] in 0..4
+state i, j in 0..4
+rule move rate 1: x[i] -= 1, x[j] += 2, x[2] += 1
+rule copy rate 1: x[i] = x[j], x[3] += 1
+rule swap rate 1: x[i] = x[j], x[j] = x[i], i = j
+"""
+
+
+def test_the_vectorised_step_updates_computed_elements_as_the_interpreter_does():
+    """Indices may lie outside the array, or meet in one element. That is a fault unless all its updates add."""
+    model, generator, seen = checked(INDEXED), np.random.default_rng(0), Counter()
+    program = compile_model(model, Request(Horizon()))
+    for states, rule in zip(generator.integers(5, size=(12, COUNT, 5)), [0, 1, 2] * 4, strict=True):
+        vectorised, alone = started(program, states), replace(model, rules=model.rules[rule : rule + 1])
+        step(vectorised, (rule + 0.5) / 3, general=False)
+        assert (row(vectorised, lanes.KEY) == keys_of(vectorised.states[:COUNT])).all()
+        for state, found, signal in zip(
+            states.tolist(), vectorised.states, row(vectorised, lanes.SIGNAL), strict=False
+        ):
+            try:
+                expected = list(next(iter(interpret.transitions(alone, state)))[1]), lanes.DONE
+            except Fault:
+                expected = state, lanes.FAULT
+            assert (found.tolist(), signal) == expected
+            seen[rule, signal] += 1
+    assert len(seen) == 6
 
 
 TILTED = """ctmc m

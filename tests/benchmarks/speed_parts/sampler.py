@@ -58,8 +58,17 @@ def reaction_networks(settings):
         yield _race(f"{what}, `time-average` against rebop", mine, peer, 4, truth, f" ({peer.text})")
 
 
-def _drawing(side, law, mean):
-    text = f"dtmc draws state n in 0.. rule step prob 1 draw z ~ {law.format(mean)}: n = z query n = mean(n)"
+# Ways to make one draw in each step, in each of which n has the same long-run mean.
+_PLAIN = "dtmc draws state n in 0.. rule step prob 1 draw z ~ {}: n = z query n = mean(n)"
+_VARIANTS = {
+    "a clock": "gsmp draws state n in 0.. rule step after uniform(1, 3) draw z ~ {}: n = z query n = mean(n)",
+    "a computed index": """dtmc draws state n in 0.. state x[3] in 0..
+        rule step prob 1 draw z ~ {}: n = z, x[1 + min(n, 2)] = z query n = mean(n + 0 * sum(x))""",
+}
+
+
+def _drawing(side, law, mean, model=_PLAIN):
+    text = model.format(law.format(mean))
     return partial(side.solve, text, estimator="time-average")
 
 
@@ -89,4 +98,15 @@ def draws(settings):
                 yield step_costs("the same, against constant arguments", new, run, check(small, run))
 
 
-COMPARISONS = (tandem, vector_code, reaction_networks, draws)
+def draws_in_company(settings):
+    """A Poisson draw from the state, in a rule with a clock or with a computed index, against the release."""
+    (mine, theirs), steps = release.sides(settings), 500_000 if settings.quick else 10_000_000
+    truth = _mean_with_feedback(3, lambda mean: math.exp(-mean))
+    for what, model in _VARIANTS.items():
+        new, old = (_drawing(side, "poisson({})", "3 + min(n, 1)", model) for side in (mine, theirs))
+        new, old = further_steps(settings, (new, 5 * steps), (old, steps))
+        what = f"a step with {what} and a draw from the state, against {release.COMMIT}"
+        yield step_costs(what, new, old, check(truth, new, old), most=0.333)
+
+
+COMPARISONS = (tandem, vector_code, reaction_networks, draws, draws_in_company)
