@@ -119,3 +119,19 @@ def test_what_the_snapshots_miss_does_not_shift_the_answer(rules, added):
     )
     late = result["late"]
     assert abs(late.value - poisson_mean(3) - added) <= late.high - late.low < 0.5
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "when n == 245 rate 100: n = 0",
+        "rate if n % 49 == 0 and n > 200 then 100 else 0: n -= 245",
+        "when n == 245 rate 100 draw d ~ binomial(n, 0.9): n -= d",
+    ],
+)
+def test_a_leap_from_one_far_state_rules_the_control_out(rule):
+    """A few paths make it, and no snapshot sees its state. A control would hide what it does to the mean."""
+    model = loads(f"{ARRIVALS}rule reset {rule}\nquery late = mean(n at 3)")
+    result = model.solve(estimator="control-variates", paths=8000, seed=2)
+    assert result.sets == "independent paths"
+    assert any("brief state" in reason for reason in result.reasons)

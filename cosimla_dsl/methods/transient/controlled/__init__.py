@@ -21,4 +21,5 @@ docs/how-it-works/control-variates.md says more.
 - `snapshots`: what is seen of paths at given times.
 - `origins`: a sample of the snapshots, and the moves from them.
 - `unseen`: how far the moves and the states that a sample has missed can shift the average.
+- `hidden_rules`: a bound on the rules that switch on in few states, which that search may overlook.
 """

@@ -23,10 +23,11 @@ from cosimla_dsl.methods.evidence import RULE_OF_THREE, Check
 from cosimla_dsl.methods.remedies import DropControl
 from cosimla_dsl.methods.transient.controlled.control import Control, Moment, run_controlled_batch, simulate
 from cosimla_dsl.methods.transient.controlled.fitting import fit, knots_for
+from cosimla_dsl.methods.transient.controlled.hidden_rules import may_hide_a_spike
 from cosimla_dsl.methods.transient.controlled.misfit import UNLISTED, UNSEEN, UNSEEN_SPREADS, giving_up, misfit
 from cosimla_dsl.methods.transient.controlled.origins import Origins
 from cosimla_dsl.methods.transient.controlled.snapshots import SnapshotObserver, Unobservable
-from cosimla_dsl.methods.transient.controlled.unseen import largest_spikes, leap_shifts
+from cosimla_dsl.methods.transient.controlled.unseen import largest_spikes, leap_shifts, outskirts
 from cosimla_dsl.methods.transient.needs import Needs, paths_for
 from cosimla_dsl.methods.transient.paths import Batch, BatchSums, IndependentPaths
 from cosimla_dsl.result.table import counted
@@ -222,9 +223,12 @@ class ControlledPaths(IndependentPaths):
         def paths_made(needed: float) -> float:
             return self.context.options.paths or needs.work_within_budget(needed * path_work) / path_work
 
+        program, box = self.context.program, self.context.structure.box
+        if may_hide_a_spike(program, self.context.model, origins.states, outskirts(origins, box)[1]):
+            return _NO_CANDIDATE._replace(flaw=UNSEEN)
         paths = max(paths_made(paths_needed(np.zeros(1))), _LEAST_PATHS)
-        moves = origins.moves(self.context.program, control.basis.cut, paths / _TRIAL_PATHS)
-        spikes = largest_spikes(control, origins, moves, self.context.structure.box)
+        moves = origins.moves(program, control.basis.cut, paths / _TRIAL_PATHS)
+        spikes = largest_spikes(control, origins, moves, box)
         needed = paths_needed(spikes)
         shifts = leap_shifts(control, origins, moves, paths), spikes / max(paths_made(needed), paths)
         if not np.all(np.array(shifts) <= needs.harmless_shifts):

@@ -36,7 +36,7 @@ def leap_shifts(control: Control, origins: Origins, moves: PossibleMoves, paths:
 
 def largest_spikes(control: Control, origins: Origins, moves: PossibleMoves, box: Box) -> Floats:
     """Return, by moment, the most that one snapshot adds to a path's value, in states that a large sample may reach."""
-    found = _targets(origins, moves), _outskirts(origins, box)
+    found = _targets(origins, moves), outskirts(origins, box)
     sources, states = map(np.concatenate, zip(*found, strict=True))
     own, before = (list_moves(control.setup.program, each) for each in (states, origins.states))
     if not own.listed.any():
@@ -59,7 +59,7 @@ def _targets(origins: Origins, moves: PossibleMoves) -> tuple[Ints, Ints]:
     return sources[is_made], (origins.states[sources] + jumps)[is_made]
 
 
-def _outskirts(origins: Origins, box: Box) -> tuple[Ints, Ints]:
+def outskirts(origins: Origins, box: Box) -> tuple[Ints, Ints]:
     """States further out than the origins, with the number of each one's origin.
 
     Each is the mirror image, in its origin, of one that is next in time. That keeps any conserved sum, and widens the
