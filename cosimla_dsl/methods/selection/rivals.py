@@ -43,8 +43,8 @@ def rival_of(method: Method) -> Rival | None:
     rival = None
     if isinstance(method, Cosimla) and _can_be_averaged(method):
         rival = Rival(ControlVariates)
-    elif isinstance(method, SemiRegen) and model.has_clocks and balances_of(model) and _can_be_averaged(method):
-        rival = Rival(BalancedAverage)
+    elif isinstance(method, SemiRegen) and model.has_clocks and _can_be_averaged(method):
+        rival = Rival(BalancedAverage) if balances_of(model, context.structure.typical) else None
     elif isinstance(method, ControlVariates | Restart) and not model.has_clocks and _has_one_regime(context):
         rival = _with_a_set(context)
     is_fit = rival and all(is_able(rival.method, context, each, model.has_clocks) for each in method.measures)

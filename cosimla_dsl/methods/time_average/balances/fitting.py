@@ -18,6 +18,7 @@ from cosimla_dsl.simulation.compiled import CompiledModel
 _SHRINKAGE = 0.95
 _MOST_DRIFT = 5  # standard errors; a balance that is further from 0 has parts that the pilot run has not seen
 _FEWEST_FIRINGS = 1000  # of a clock in the pilot run; fewer say too little of its times
+_MOST_KURTOSIS = 10  # of a control over the cells; with more, a few dozen of them carry it, and could hide a drift
 _RANK_TOLERANCE = 1e-8  # of the largest singular value: balances that differ by less are one
 
 
@@ -47,14 +48,16 @@ class BalancedProgram:
         """Return the weights, by balance and own column; and the typical factor by which variances fall."""
         own, balances = self.split(sums)
         cells, spreads = len(sums), balances.std(axis=0)
-        is_centred = np.abs(balances.mean(axis=0)) < _MOST_DRIFT * spreads / np.sqrt(cells)
-        used = np.flatnonzero(is_centred & self.holding(usage, _FEWEST_FIRINGS))
+        used = np.flatnonzero(_is_centred(balances) & self.holding(usage, _FEWEST_FIRINGS))
         rewards = np.flatnonzero(self._is_reward)
         earned, times = own[:, rewards], own[:, TIME_COLUMN]
         excess = earned - np.outer(times, earned.sum(axis=0) / times.sum())
-        controls = (balances[:, used] - balances[:, used].mean(axis=0)) / spreads[used]
+        scaled = balances[:, used] / spreads[used]
+        controls = scaled - scaled.mean(axis=0)
         with blas.one_thread():
             fitted = _SHRINKAGE * np.linalg.lstsq(controls, excess, rcond=_RANK_TOLERANCE)[0]
+            # Two balances may differ only by a rule that has not fired, so their weighted sum is tested too.
+            fitted[:, ~_is_centred(scaled @ fitted)] = 0.0
             residuals = excess - controls @ fitted
         weights = np.zeros((balances.shape[1], own.shape[1]))
         weights[np.ix_(used, rewards)] = fitted / spreads[used, None]
@@ -62,3 +65,15 @@ class BalancedProgram:
         left = residuals.var(axis=0) * (cells + len(used)) / (cells - len(used))
         gains = excess.var(axis=0)[left > 0] / left[left > 0]
         return weights, float(np.exp(np.log(gains).mean())) if len(gains) else 0.0
+
+
+def _is_centred(sums: Floats) -> Flags:
+    """Which columns scatter around 0, in enough of the cells to show it.
+
+    A rule with a rate that has not fired adds only to one side. If its guard is a rare event of the reward, its balance
+    is a multiple of that reward, and would remove the mean together with the noise.
+    """
+    deviations = sums - sums.mean(axis=0)
+    variances = np.mean(deviations**2, axis=0)
+    is_near = np.abs(sums.mean(axis=0)) < _MOST_DRIFT * np.sqrt(variances / len(sums))
+    return np.asarray(is_near & (np.mean(deviations**4, axis=0) < _MOST_KURTOSIS * variances**2))

@@ -1,13 +1,15 @@
 """The balances of a model with clocks, as rewards."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations_with_replacement, islice
 from typing import NamedTuple
 
 from cosimla_dsl import ir
+from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.sums import plus, times, when
 from cosimla_dsl.ir.clocks import constant_values, is_running
+from cosimla_dsl.ir.intervals import Interval, Intervals
 from cosimla_dsl.ir.laws.times import Fixed
 from cosimla_dsl.ir.rewriting import fitted
 
@@ -21,18 +23,20 @@ class Balance(NamedTuple):
     clock: int | None = None  # the number, among the clocked rules, of one whose clocks must never be thrown away
 
 
-def balances_of(model: ir.Model) -> list[Balance]:
+def balances_of(model: ir.Model, typical: Ints) -> list[Balance]:
     """The balances of the clocks, then those of the variables, and then those of their products.
 
+    `typical` are the states of a pilot run.
     There are none if a law has a heavy tail, or may have one, since a balance need not have a mean then.
     """
     laws = [(rule.clock.law, constant_values(rule.clock.args)) for rule in model.rules if rule.clock]
     if not all(values is not None and law.tail_index(values) == math.inf for law, values in laws):
         return []
-    return list(islice(_balances(model), _MOST_BALANCES))
+    box = list(zip(typical.min(axis=0).tolist(), typical.max(axis=0).tolist(), strict=True))
+    return list(islice(_balances(model, box), _MOST_BALANCES))
 
 
-def _balances(model: ir.Model) -> Iterator[Balance]:
+def _balances(model: ir.Model, box: Sequence[Interval]) -> Iterator[Balance]:
     clocked = [(number, rule.guard, rule.clock) for number, rule in enumerate(model.rules) if rule.clock]
     for place, (number, guard, clock) in enumerate(clocked):
         if clock.law is not Fixed:
@@ -40,11 +44,12 @@ def _balances(model: ir.Model) -> Iterator[Balance]:
             running = when(is_running(guard, clock), times(clock.copies, clock.speed))
             yield Balance(plus(running, times(fitted(-mean), _flow(number))), place)
 
-    # If only clocks change a variable, its balance is just its last value less its first.
     changes = {index: _changes(model, index) for index in range(len(model.variables))}
+    changes = {index: own for index, own in changes.items() if own and not _leaps(model, index, own, box)}
+    # If only clocks change a variable, its balance is just its last value less its first.
     noisy = [index for index, own in changes.items() if any(not model.rules[number].clock for number in own)]
     yield from (_conserved(model, changes[index]) for index in noisy)
-    for first, second in combinations_with_replacement([index for index, own in changes.items() if own], 2):
+    for first, second in combinations_with_replacement(changes, 2):
         if first in noisy or second in noisy:
             yield _conserved(model, _of_product(first, changes[first], second, changes[second]))
 
@@ -61,6 +66,17 @@ def _changes(model: ir.Model, index: int) -> Changes:
             lost = [] if updates[0].adds else [times(fitted(-1.0), _variable(index))]
             changes[number] = plus(*(update.value for update in updates), *lost)
     return changes
+
+
+def _leaps(model: ir.Model, index: int, changes: Changes, box: Sequence[Interval]) -> bool:
+    """Whether a rule with a rate can move a variable further than across its typical range.
+
+    A balance counts such a leap by its rate. A sample in which it never happens would be shifted by all of that, and
+    its batches would not show it. A shorter step that is missed weighs no more than the ends of a batch do.
+    """
+    bounds, (low, high) = Intervals(box.__getitem__), box[index]
+    steps = (bounds.of(change) for number, change in changes.items() if not model.rules[number].clock)
+    return any(max(-least, most) > high - low + 1 for least, most in steps)
 
 
 def _of_product(first: int, of_first: Changes, second: int, of_second: Changes) -> Changes:

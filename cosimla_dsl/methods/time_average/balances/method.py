@@ -22,7 +22,7 @@ from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Check, Evidence
 from cosimla_dsl.methods.remedies import DropControl
 from cosimla_dsl.methods.time_average.balances.fitting import BalancedProgram
-from cosimla_dsl.methods.time_average.balances.formulas import balances_of
+from cosimla_dsl.methods.time_average.balances.formulas import Balance, balances_of
 from cosimla_dsl.methods.time_average.batch_means import BatchMeans
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.simulation.budget import SECOND
@@ -125,11 +125,15 @@ class BalancedAverage(BatchMeans):
     def _is_regular(self) -> bool:
         """Whether the model has balances, and neither a heavy tail nor a slow rule could keep them from settling."""
         structure = self.context.structure
-        return bool(balances_of(self.context.model)) and structure.least_chance >= SLOW and not structure.power_tails
+        return bool(self._balances) and structure.least_chance >= SLOW and not structure.power_tails
+
+    @cached_property
+    def _balances(self) -> list[Balance]:
+        return balances_of(self.context.model, self.context.structure.typical)
 
     @cached_property
     def _balanced(self) -> BalancedProgram:
-        return BalancedProgram(self.context.compiled, balances_of(self.context.model))
+        return BalancedProgram(self.context.compiled, self._balances)
 
     def _fit(self, steps: int) -> Floats | None:
         """Walk copies of some paths on for about these steps. Return the weights, or None if they gain too little."""
