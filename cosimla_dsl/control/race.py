@@ -20,6 +20,7 @@ from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.methods.base import Method
+from cosimla_dsl.methods.selection.estimators import allows_a_race
 from cosimla_dsl.options import Options, Progress
 from cosimla_dsl.simulation.budget import CORES, SECOND, Budget
 from cosimla_dsl.simulation.wall_clock import OutOfTime
@@ -41,8 +42,7 @@ class Race:
         self._model, self._options, self._budget, self._progress = model, options, budget, progress
         self._favourite = self._leader = Entrant(Rounds(model, methods, options, budget, progress))
         self._challenger: Entrant | None = None
-        is_prescribed = options.steps or options.paths or options.allocation or options.importance != "off"
-        self._is_open = options.estimator == "auto" and options.solves and not is_prescribed
+        self._is_open = allows_a_race(options)
         self._reasons: list[str] = []  # for --verbose: those of the first method that gets a rival
 
     def run(self) -> Rounds:
@@ -127,14 +127,14 @@ class Race:
         entry = sum(Rounds.price_of_design(rival.solve_work) for rival in rivals.values())
         if not rivals or entry > min(_MOST_SHARE * stake, favourite.forecast) or favourite.has_met_trouble:
             return None
-        favourite.name, name = _names(rivals), _names(rival.method for rival in rivals.values())
-        self._reasons = next(iter(rivals)).context.log.reasons
-        self._reasons.append(f"{favourite.name} needed more than a second, so {name} was raced against it")
+        favourite.name, self._reasons = _names(rivals), next(iter(rivals)).context.log.reasons
         try:
             lineup = [each for method in methods for each in _in_place_of(method, rivals.get(method))]
         except (CosimlaError, MemoryError) as error:
-            self._call_off(_failure(name, error))
+            self._call_off(_failure("its rival", error))
             return None
+        name = _names(each for each in lineup if each not in methods)
+        self._reasons.append(f"{favourite.name} needed more than a second, so {name} was raced against it")
         rounds = Rounds(self._model, lineup, self._options, budget, self._progress, streams="rival paths")
         self._challenger = Entrant(rounds, budget.spent - before)
         self._challenger.name = name
@@ -143,9 +143,10 @@ class Race:
     def _has_won(self, runner: Entrant) -> bool:
         """Whether a side that has stopped gives the answer. If so, say why."""
         loser = self._other(runner)
+        may_fall_short = not (runner.is_in_doubt or self._options.has_tolerance)
         if runner.has_finished:
             why = "it was the first to reach the accuracy"
-        elif runner is self._leader and (runner is self._favourite or not runner.is_in_doubt):
+        elif runner is self._leader and (runner is self._favourite or may_fall_short):
             why = "it promised the narrower interval for the work allowed"
         else:
             return False
@@ -167,14 +168,14 @@ def _in_place_of(method: Method, rival: Rival | None) -> list[Method]:
     if not rival:
         return [method]
     with method.context.compiled.explaining():
-        return rival.method.start(method.context, method.measures)
+        return rival.start(method.context, method.measures)
 
 
 def _failure(name: str, error: CosimlaError | MemoryError) -> str:
     return f"{name} has failed: {error.message}" if isinstance(error, CosimlaError) else f"{name} ran out of memory"
 
 
-def _names(methods: Iterable[Method | type[Method]]) -> str:
+def _names(methods: Iterable[Method]) -> str:
     return " and ".join(dict.fromkeys(method.name for method in methods))
 
 

@@ -32,6 +32,13 @@ class Segments:
         per_path = -(-_BATCHES // self.paths)
         return np.asarray(path * per_path + segment * per_path // (segment[-1] + 1))
 
+    def correlations(self, columns: Ints, time: int) -> Floats:
+        """The correlation of neighbouring segments in each of these columns, less its long-run rate times the time."""
+        sums, times = self.sums[:, columns], self.sums[:, time]
+        excess = sums - np.outer(times, sums.sum(axis=0) / times.sum())
+        squares = np.sum(excess**2, axis=0)
+        return np.asarray(np.sum(excess[self.paths :] * excess[: -self.paths], axis=0) / np.where(squares, squares, 1))
+
     def sections_of(self, count: int) -> Ints:
         batches = self.batches
         return batches * count // (batches.max() + 1)

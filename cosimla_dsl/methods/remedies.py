@@ -57,6 +57,11 @@ class CutDeeper(Remedy):
 
 
 @immutable(eq=False)
+class ListMore(Remedy):
+    """Go on with the search for all states of a finite chain."""
+
+
+@immutable(eq=False)
 class DropControl(Remedy):
     """Go on without the control variate."""
 

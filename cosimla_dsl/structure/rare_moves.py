@@ -6,13 +6,14 @@ which a method measures by forcing the move.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from cosimla_dsl import ir
-from cosimla_dsl.arrays import Floats, Ints
+from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.ir.interpret import Fault, transitions
 from cosimla_dsl.runtime.agenda import USAGE
@@ -111,6 +112,24 @@ def unlikely_moves(
     chosen, weights = rare[picks], presence[picks] * odds.sum() / odds[picks] / _FORCED
     starts = origins[listed.sources[chosen]]
     return RareMoves(starts, starts + rare_steps[picks], most[chosen] * weights, least[chosen] * weights * steps)
+
+
+def moves_into(
+    program: Program, is_target: Callable[[Ints], Flags], states: Ints, presence: Floats, steps: float
+) -> RareMoves | None:
+    """The moves from these states into a target, where each state stands for a share `presence` of `steps` steps.
+
+    They are looked for apart, since a sample of all rare moves would hardly ever hold one of these few.
+    """
+    listed = list_moves(program, states)
+    hits = np.flatnonzero(is_target(listed.ends)) if len(listed.chances) else listed.sources
+    frequencies = np.bincount(listed.places, presence)[listed.sources[hits]] * listed.chances[hits]
+    if not frequencies.any():
+        return None
+    marks = (np.arange(_FORCED) + 0.5) / _FORCED * frequencies.sum()
+    chosen = hits[np.searchsorted(np.cumsum(frequencies), marks)]
+    each = np.full(_FORCED, frequencies.sum() / _FORCED)
+    return RareMoves(listed.origins[listed.sources[chosen]], listed.ends[chosen], each, each * steps)
 
 
 def idle_clock_moves(

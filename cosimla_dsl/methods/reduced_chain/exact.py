@@ -53,45 +53,57 @@ class Exact(ReducedChainMethod):
         self.use(Design(space.states, 0, f"all {counted(len(space))}", space.exact_rows()))
 
 
-def whole_space(context: Context) -> Space | None:
-    """Return all reachable states with their rows, or None if they do not fit."""
-    model, limit = context.model, context.options.max_states
-    sizes = [math.inf if v.low is None or v.high is None else v.high - v.low + 1 for v in model.variables]
+def whole_space(context: Context, most_work: float = math.inf) -> Space | None:
+    """Return all reachable states with their rows, or None if they do not fit.
+
+    The search pauses once its states would take `most_work` to solve. Some of them are still `waiting` then.
+    """
+    model = context.model
     space, finished = probe(context, _FIRST_PROBE_STATES, _FIRST_PROBE_ENTRIES)
     if finished is not False:
         return space if finished else None
-    if model.truncation or math.inf in sizes:
+    if model.truncation or math.inf in _domain_sizes(context):
         # Without a given set the pilot run will be needed anyway, and can tell that a longer probe is in vain.
         if not model.truncation and (context.structure.settled.typical_states > 4 * PROBE_STATES or _goes_far(context)):
             return None
         space, finished = probe(context)
         return space if finished else None
+    return listed_further(context, space, most_work)
+
+
+def listed_further(context: Context, space: Space, most_work: float) -> Space | None:
+    """Go on with the search of `whole_space` in a bounded chain, and return what that does."""
     room = context.room(SOLVED_ONCE, is_required=True)
+    pause = float(np.ceil(max(space.row_count, 1) * most_work / space.sizes.at(SOLVED_ONCE.work)))
     with until_overflow(context):
-        if _completes(context, space, room, math.prod(sizes) <= limit):
+        if _completes(context, space, room, pause if pause < context.options.max_states else math.inf):
             return space
     if room.lacks:
         context.log.reasons.append(f"the whole chain is not solved, because there is too little {room.lacks} for that")
     return None
 
 
-def _completes(context: Context, space: Space, room: Room, must_fit: bool) -> bool:
-    """Go on enumerating a bounded chain for as long as it may fit, and return whether that has finished."""
+def _domain_sizes(context: Context) -> list[float]:
+    return [math.inf if v.low is None or v.high is None else v.high - v.low + 1 for v in context.model.variables]
+
+
+def _completes(context: Context, space: Space, room: Room, pause: float) -> bool:
+    """Enumerate a bounded chain for as long as it may fit. Return whether that has finished, or got to `pause` rows."""
     limit = context.options.max_states
     most_entries = _ENTRIES_PER_STATE * max(limit, _LEAST_STATE_ALLOWANCE)
-    if must_fit:
-        return space.resume("all", limit, most_entries, room)
+    if math.prod(_domain_sizes(context)) <= limit:
+        return space.resume("all", min(limit, pause), most_entries, room) or space.row_count >= pause
     if space.resume("all", min(PROBE_STATES, limit), _SECOND_PROBE_ENTRIES, room):
         return True
-    cheap = min(_SIZE_BEFORE_PILOT // max(context.program.width, _ROW_WIDTH), limit)
+    cheap = min(_SIZE_BEFORE_PILOT // max(context.program.width, _ROW_WIDTH), limit, pause)
     if len(space) < _MOST_BRANCHING * space.row_count and space.resume("all", cheap, _SIZE_BEFORE_PILOT, room):
         return True
     if room.lacks or context.structure.settled.typical_states > _PILOT_OVERESTIMATE * limit:
         return False
-    return not _outnumbers(context, limit) and _completes_in_stages(context, space, room, most_entries)
+    return not _outnumbers(context, limit) and _completes_in_stages(context, space, room, most_entries, pause)
 
 
-def _completes_in_stages(context: Context, space: Space, room: Room, most_entries: float) -> bool:
+def _completes_in_stages(context: Context, space: Space, room: Room, most_entries: float, pause: float) -> bool:
     """Enumerate a chain that may not fit. It gets more than the usual memory only while its end is in sight.
 
     The end is in sight if the queue shrinks, since the search is then past its widest layer.
@@ -103,6 +115,8 @@ def _completes_in_stages(context: Context, space: Space, room: Room, most_entrie
         if _SHORT_STAGE * size > usual and not is_ending:
             context.log.reasons.append(f"the search for all states was given up after {counted(len(space))}")
             return False
+        if space.row_count >= pause and not is_ending:
+            return True
         rows, waiting = math.ceil(space.row_count * (_LONG_STAGE if 4 * size < usual else _SHORT_STAGE)), space.waiting
         if space.resume("all", rows, most_entries, room):
             return space.row_count <= limit

@@ -60,6 +60,21 @@ def solves_in_time(options: Options) -> bool:
     return options.estimator in SOLVING and options.solves and options.allocation != "sampled"
 
 
+def allows_a_race(options: Options) -> bool:
+    """Whether these options leave both the method and the length of its sample to `auto`."""
+    is_prescribed = options.steps or options.paths or options.allocation or options.importance != "off"
+    return options.estimator == "auto" and options.solves and not is_prescribed
+
+
+def may_be_raced(context: Context, measures: Sequence[Measure]) -> bool:
+    """Whether the measures are long-run means and variances of a model that leaves its sets to `auto`."""
+    model = context.model
+    if model.timeline or model.regeneration or model.truncation or not context.horizon.is_endless:
+        return False
+    # A control does nothing for a distribution, and finds a `tavc` only roughly.
+    return all(measure.needs in Need.AVERAGES | Need.SPREAD for measure in measures)
+
+
 def is_able(method: type[Method], context: Context, measure: Measure, simulates_clocks: bool) -> bool:
     if context.starts is not None and Need.SEVERAL_STARTS not in method.serves:
         return False

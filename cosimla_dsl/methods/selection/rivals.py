@@ -5,9 +5,10 @@ reward, another mode or a slow switch has a small variance, and would win becaus
 model's rules and pilot runs show none of those.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from cosimla_dsl.measures.base import Need
+from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla
@@ -15,7 +16,9 @@ from cosimla_dsl.methods.reduced_chain.growth import first_set_sizes
 from cosimla_dsl.methods.reduced_chain.semi_regen import SemiRegen
 from cosimla_dsl.methods.restart.design import has_rare_event
 from cosimla_dsl.methods.restart.method import Restart
-from cosimla_dsl.methods.selection.estimators import TOO_WIDE, is_able
+from cosimla_dsl.methods.selection.automatic import Automatic
+from cosimla_dsl.methods.selection.estimators import TOO_WIDE, is_able, may_be_raced
+from cosimla_dsl.methods.selection.unlisted import Unlisted
 from cosimla_dsl.methods.time_average.balances.formulas import balances_of
 from cosimla_dsl.methods.time_average.balances.method import BalancedAverage
 from cosimla_dsl.methods.time_average.control_variates.method import ControlVariates
@@ -28,42 +31,58 @@ from cosimla_dsl.structure.steepness import is_steep
 class Rival(NamedTuple):
     """A method that has not been started."""
 
-    method: type[Method]
+    start: Callable[[Context, Sequence[Measure]], list[Method]]
     solve_work: float = 0.0  # what its `Method.solve_work` will roughly be
 
 
 def rival_of(method: Method) -> Rival | None:
     """The other method that could give the same measures as safely, if there is one."""
     context, model = method.context, method.context.model
-    if model.timeline or model.regeneration or model.truncation or not context.horizon.is_endless:
+    has_rivals = isinstance(method, Unlisted | Cosimla | SemiRegen | ControlVariates | Restart)
+    if not (has_rivals and may_be_raced(context, method.measures) and _has_one_regime(context)):
         return None
-    # A control does nothing for a distribution, and finds a `tavc` only roughly.
-    if any(measure.needs not in Need.AVERAGES | Need.SPREAD for measure in method.measures):
-        return None
-    rival = None
+    if isinstance(method, Unlisted):
+        return Rival(_as_if_infinite) if _has_gentle_rewards(method) else None
     if isinstance(method, Cosimla) and _can_be_averaged(method):
-        rival = Rival(ControlVariates)
-    elif isinstance(method, SemiRegen) and model.has_clocks and _can_be_averaged(method):
-        rival = Rival(BalancedAverage) if balances_of(model, context.structure.typical) else None
-    elif isinstance(method, ControlVariates | Restart) and not model.has_clocks and _has_one_regime(context):
-        rival = _with_a_set(context)
-    is_fit = rival and all(is_able(rival.method, context, each, model.has_clocks) for each in method.measures)
-    return rival if is_fit else None
+        return _if_able(ControlVariates, method)
+    if isinstance(method, SemiRegen) and model.has_clocks and _can_be_averaged(method):
+        return _if_able(BalancedAverage, method) if balances_of(model, context.structure.typical) else None
+    if isinstance(method, ControlVariates | Restart) and not model.has_clocks:
+        return _with_a_set(method)
+    return None
 
 
-def _with_a_set(context: Context) -> Rival | None:
+def _if_able(other: type[Method], method: Method, solve_work: float = 0.0) -> Rival | None:
+    context = method.context
+    is_fit = all(is_able(other, context, measure, context.model.has_clocks) for measure in method.measures)
+    return Rival(other.start, solve_work) if is_fit else None
+
+
+def _as_if_infinite(context: Context, measures: Sequence[Measure]) -> list[Method]:
+    """Start what `auto` would if the chain did not fit."""
+    return Automatic(context, has_rows=True).start(measures)
+
+
+def _with_a_set(method: Method) -> Rival | None:
     """COSIMLA, if a truncation set could hold the states that matter."""
+    context = method.context
     states = Size(context.model, context.structure).states
     sizes = first_set_sizes(context, states)
     fits = states <= context.options.max_states and context.room(SOLVED_WITH_PATHS).most_rows(sizes) >= sizes.rows
-    return Rival(Cosimla, sizes.at(SOLVED_WITH_PATHS.work)) if fits and TOO_WIDE not in context.log.reasons else None
+    if not fits or TOO_WIDE in context.log.reasons:
+        return None
+    return _if_able(Cosimla, method, sizes.at(SOLVED_WITH_PATHS.work))
 
 
 def _can_be_averaged(method: Method) -> bool:
     """Whether plain paths meet all that the method's measures depend on."""
+    is_rare = any(has_rare_event(method.context, measure) for measure in method.measures)
+    return not is_rare and _has_gentle_rewards(method)
+
+
+def _has_gentle_rewards(method: Method) -> bool:
+    """Whether no reward grows so fast that remote states could carry its mean."""
     context, structure = method.context, method.context.structure
-    if not _has_one_regime(context) or any(has_rare_event(context, measure) for measure in method.measures):
-        return False
     visited = structure.settled.snapshots.reshape(-1, context.program.width)
     rewards = (measure.node.args[0] for measure in method.measures)
     return not any(is_steep(context.model, reward, visited, structure.scouts.states) for reward in rewards)

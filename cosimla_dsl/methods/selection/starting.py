@@ -1,21 +1,39 @@
 """Starts the methods for a group of measures. Each is imported only if it is needed, so that a small run is short."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
 
 from cosimla_dsl.advice import Use
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.inference.estimate import DEFAULT_RTOL
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.solutions import volume
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.measures.timed_derivative import TimedDerivative
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
-from cosimla_dsl.methods.selection.estimators import SOLVING, TOO_WIDE, behind, named, solves_in_time, start_first_able
+from cosimla_dsl.methods.selection.estimators import (
+    SOLVING,
+    TOO_WIDE,
+    allows_a_race,
+    behind,
+    may_be_raced,
+    named,
+    solves_in_time,
+    start_first_able,
+)
 from cosimla_dsl.result.table import counted
 from cosimla_dsl.runtime import lanes
+from cosimla_dsl.simulation.budget import SECOND
 from cosimla_dsl.simulation.workspace import KernelFault
 
+if TYPE_CHECKING:
+    from cosimla_dsl.simulation.space import Space
+
+SOLVED_AT_ONCE = SECOND  # of work; a pilot run for any other method would take about as long to compile
 _FEW_COUNTED_STATES = 1e5  # of a dtmc with its count of steps. One set of them is quicker than one for each step
 
 
@@ -55,19 +73,48 @@ def _automatic(context: Context, measures: Sequence[Measure], has_rows: bool) ->
     if context.horizon.timed:
         methods = named(context.options) if has_rows else behind("simulation")
         return start_first_able(context, measures, methods, has_clocks)
-    if has_rows:
-        from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla
-        from cosimla_dsl.methods.reduced_chain.exact import Exact, whole_space
+    if not has_rows:
+        return _by_pilot_run(context, measures, has_rows)
+    from cosimla_dsl.methods.reduced_chain.exact import whole_space
 
-        if (space := whole_space(context)) is not None:
-            reasons.append(f"exact, because the chain has only {counted(len(space), 'state')}")
-            return [Exact(context, measures, space)]
-        if context.model.truncation or context.model.regeneration:
-            reasons.append("cosimla, because the chain is not small, and the model gives a set")
-            return Cosimla.start(context, measures)
+    most_work = SOLVED_AT_ONCE if _an_estimate_may_do(context, measures) else math.inf
+    return _after_listing(context, measures, whole_space(context, most_work))
+
+
+def _after_listing(context: Context, measures: Sequence[Measure], space: "Space | None") -> list[Method]:
+    """What `auto` starts, given all the states, or those listed so far; or None, if they do not fit."""
+    from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla
+    from cosimla_dsl.methods.reduced_chain.exact import Exact
+
+    reasons = context.log.reasons
+    if space is not None and space.waiting:
+        from cosimla_dsl.methods.selection.unlisted import Unlisted
+
+        return [Unlisted(context, measures, space, partial(_after_listing, context, measures))]
+    if space is not None:
+        reasons.append(f"exact, because the chain has only {counted(len(space), 'state')}")
+        return [Exact(context, measures, space)]
+    if context.model.truncation or context.model.regeneration:
+        reasons.append("cosimla, because the chain is not small, and the model gives a set")
+        return Cosimla.start(context, measures)
+    return _by_pilot_run(context, measures, has_rows=True)
+
+
+def _by_pilot_run(context: Context, measures: Sequence[Measure], has_rows: bool) -> list[Method]:
     from cosimla_dsl.methods.selection.automatic import Automatic
 
     return Automatic(context, has_rows).start(measures)
+
+
+def _an_estimate_may_do(context: Context, measures: Sequence[Measure]) -> bool:
+    """Whether the user asks for so few digits that another method may have them before the whole chain is solved.
+
+    The outcomes of a draw may prove too many only in a later state, so a model with draws is listed at once.
+    """
+    options = context.options
+    is_loose = max(options.rtol or 0.0, options.atol or 0.0) >= DEFAULT_RTOL
+    is_plain = context.starts is None and not any(rule.draws for rule in context.model.rules)
+    return is_loose and is_plain and allows_a_race(options) and may_be_raced(context, measures)
 
 
 def _forced_from_the_start(context: Context, measures: Sequence[Measure]) -> list[Method]:

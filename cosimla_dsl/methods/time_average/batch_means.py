@@ -8,8 +8,10 @@ import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
 from cosimla_dsl.codegen.program import Program
+from cosimla_dsl.codegen.tally import TIME_COLUMN
 from cosimla_dsl.inference.batches import Batches, Segments
 from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTerm, Remedy
+from cosimla_dsl.inference.interval import MOST_CORRELATION
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method, without_path_count
 from cosimla_dsl.methods.context import Context
@@ -115,6 +117,16 @@ class BatchMeans(Method):
     def _path_steps(self) -> int:
         return self._done * self.segments.length
 
+    @property
+    def _is_correlated(self) -> bool:
+        """Whether neighbouring segments of a sample with no control are correlated in some reward."""
+        segments = self.segments
+        if not len(segments.sums) or segments.sums.shape[1] != self.context.program.layout.sum_count:
+            return False
+        columns = self.context.compiled.columns
+        rewards = np.array([columns[each] for measure in self.measures for each in measure.sums], np.int64)
+        return bool(np.any(segments.correlations(rewards, TIME_COLUMN) > MOST_CORRELATION))
+
     def restart(self, planned: Ints) -> None:
         program = self.context.program
         paths = self._paths_for(int(planned[0]) // (1 + program.timetable.record // _LONG_RECORD))
@@ -166,9 +178,9 @@ class BatchMeans(Method):
     def _paths_for(self, steps: int) -> int:
         """Return the number of paths for a fresh sample of this many steps. It is a power of two.
 
-        If the paths in hand have not settled, more of the same length would not settle either.
+        If the paths in hand have not settled, or their segments are correlated, more of that length would not help.
         """
-        if self.unsettled:
+        if self.unsettled or self._is_correlated:
             self._shortest_path = max(self._shortest_path, int(USUAL_LENGTHENING * self._path_steps))
         affordable = max(steps // self._shortest_path, min(steps // _SHORTEST_PATH, _FAST_PATHS), 1)
         return min(1 << (affordable.bit_length() - 1), _MOST_PATHS)

@@ -1,5 +1,7 @@
 """What a rare move does to the result of a reduced chain: the change that it makes in the potential."""
 
+from functools import partial
+
 import numpy as np
 
 from cosimla_dsl.arrays import Floats, Ints
@@ -11,9 +13,10 @@ from cosimla_dsl.runtime import sampler
 from cosimla_dsl.simulation.budget import LEAST_PATH_LIMIT
 from cosimla_dsl.simulation.workspace import KernelFault
 from cosimla_dsl.structure.pilot import spaced
-from cosimla_dsl.structure.rare_moves import ORIGINS, SEEN
+from cosimla_dsl.structure.rare_moves import ORIGINS, SEEN, RareMoves, moves_into
 
 _MOST_IMBALANCE = 10  # uneven strata are taken to reduce the effective number of steps by at most this factor
+_EXITS_TRIED = 1024  # for a move into the target; listing their moves takes a few milliseconds
 _NEGLIGIBLE_EFFECT = 1e-3  # no move is forced if none could change the result by this share of the goal
 
 
@@ -32,10 +35,29 @@ def forced_in_chain(evidence: ChainEvidence) -> ForcedMoves | None:
     if not sample.design.exact:  # paths go wherever the chain does
         states = np.concatenate([spaced(states, ORIGINS // 2), spaced(context.structure.typical, ORIGINS // 2)])
     hold = np.sum(shares * sample.by_stratum(sampler.SUMS + TIME_COLUMN) / steps)
-    if not (moves := rare_moves(evidence, states, effective, hold)):
+    moves = rare_moves(evidence, states, effective, hold)
+    if hits := _rare_hits(evidence, shares, effective, random):
+        moves = hits.joined(moves)
+    if not moves:
         return None
     after, before = np.split(_potentials(evidence, np.concatenate([moves.targets, moves.origins])), 2)
     return ForcedMoves(moves, np.nan_to_num(np.abs(after - before), nan=np.inf, posinf=np.inf), effective, weights)
+
+
+def _rare_hits(evidence: ChainEvidence, shares: Floats, steps: float, random: np.random.Generator) -> RareMoves | None:
+    """The moves from the exits straight into the target, if the sample is likely to have missed them.
+
+    Half of the exits are picked by their `shares` and half at random, since those next to a rare target are unlikely.
+    """
+    sample, context = evidence.method.sample, evidence.context
+    if not (context.horizon.until and sample.design.exact):
+        return None
+    odds = (shares + 1 / len(shares)) / 2
+    picks = random.choice(len(shares), _EXITS_TRIED, p=odds)
+    presence = shares[picks] / sample.costs[picks] / odds[picks] / _EXITS_TRIED
+    is_target = partial(context.new_space().holds, "target")
+    hits = moves_into(context.program, is_target, sample.design.states[sample.rows[picks]], presence, steps)
+    return hits if hits and hits.firings.sum() < SEEN else None
 
 
 def _potentials(evidence: ChainEvidence, starts: Ints) -> Floats:
