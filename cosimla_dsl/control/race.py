@@ -66,13 +66,14 @@ class Race:
         return min((side.rounds for side in sides), key=lambda rounds: _shortfall(rounds.answer))
 
     def _run(self) -> Rounds:
+        """Make moves until a side has the answer. The `runner` is the side whose turn it is."""
         runner = self._favourite
         while True:
             if self._is_open and runner.move.is_fresh:
                 runner = self._next_turn(runner)
             is_last = runner.move.is_last
             self._move(runner)
-            if runner not in (self._favourite, self._challenger):
+            if runner not in (self._favourite, self._challenger):  # it has dropped out
                 runner = self._favourite
                 runner.reconsider()
             elif is_last and not (self._challenger and self._is_open):
@@ -84,13 +85,18 @@ class Race:
                 runner.reconsider()
 
     def _move(self, runner: Entrant) -> None:
-        """Make a move. At any sign of trouble the favourite goes on alone, since it was chosen to be safe."""
+        """Make a move. At any sign of trouble the favourite goes on alone, since it was chosen to be safe.
+
+        If it is the favourite that runs out of memory, the challenger takes its place, which saves beginning again.
+        """
         is_last = runner.move.is_last
         try:
             runner.make_move()
         except (CosimlaError, MemoryError) as error:
             if runner is self._favourite:
-                raise
+                if not (isinstance(error, MemoryError) and self._challenger and self._is_open):
+                    raise
+                self._favourite = self._leader = self._challenger
             self._call_off(_failure(runner.name, error))
         if self._challenger and runner.has_met_trouble:
             self._call_off(f"the checks of {runner.name} have found more than noise")
@@ -106,7 +112,9 @@ class Race:
         is_ahead = challenger.is_credible and challenger.forecast < favourite.forecast
         leader, trailer = (challenger, favourite) if is_ahead else (favourite, challenger)
         self._leader = leader
-        share = max(_MOST_SHARE * min(leader.forecast / (trailer.forecast or 1.0), 1.0), _LEAST_SHARE)
+        closeness = min(leader.forecast / (trailer.forecast or 1.0), 1.0)
+        share = max(_MOST_SHARE * closeness, _LEAST_SHARE)
+        # To spend more than the leader still needs could gain nothing.
         allowance = min(share * (leader.spent + leader.price) - trailer.spent, leader.forecast)
         if move := trailer.rounds.within(trailer.move, allowance, _LEAST_SHARE):
             trailer.move = move
@@ -116,7 +124,8 @@ class Race:
     def _enter_challenger(self) -> Entrant | None:
         """Start the rivals of the favourite's costly methods, if it has some that its share can pay for."""
         favourite, budget = self._favourite, self._budget
-        stake, methods = favourite.spent + favourite.price, favourite.rounds.methods
+        methods = favourite.rounds.methods
+        stake = favourite.spent + favourite.price  # the work behind it and just ahead of it
         if stake < OPENING_WORK:
             return None
         from cosimla_dsl.methods.selection.rivals import rival_of  # late, since it imports most methods

@@ -8,6 +8,8 @@ from scipy import stats
 from cosimla_dsl import loads
 from cosimla_dsl.control import race
 from cosimla_dsl.control.entrant import Look, work_ahead
+from cosimla_dsl.methods.reduced_chain.cosimla import Cosimla
+from cosimla_dsl.methods.selection import starting
 
 MODEL = loads("""ctmc queues
 param load = 0.4
@@ -54,6 +56,31 @@ def test_a_set_overtakes_clones_and_no_time_average_enters():
     assert told(result, "cosimla won the race")
     assert not told(result, "control-variates")
     assert_holds(result, stats.nbinom.sf(21, 4, 0.6))
+
+
+def test_a_rival_takes_over_from_a_favourite_that_runs_out_of_memory(monkeypatch):
+    def solve_too_much(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(Cosimla, "solve", solve_too_much)
+    result = solve("mean(sum(q))", 0.4, rtol=1e-9, max_steps=2e6)
+    assert told(result, "the race was left to control-variates, because cosimla ran out of memory")
+    assert not told(result, "began again")
+    assert abs(result["x"].value - 4 * 0.4 / 0.6) < 4 * result["x"].stderr
+
+
+@pytest.mark.parametrize(("rtol", "winner"), [(0.1, "control-variates"), (1e-4, "exact")])
+def test_a_finite_chain_is_listed_only_if_no_simulation_is_quicker(monkeypatch, rtol, winner):
+    monkeypatch.setattr(starting, "SOLVED_AT_ONCE", 1e8)
+    switches = loads("""ctmc switches
+    state s[17] in 0..1
+    rule flip for i in 1..17 rate 1: s[i] = 1 - s[i]
+    query x = mean(sum(s) > 10)
+    """)
+    result = switches.solve(rtol=rtol, seed=1)
+    assert told(result, f"{winner} won the race")
+    assert (result["x"].kind == "exact") == (winner == "exact")
+    assert result["x"].value == pytest.approx(stats.binom.sf(10, 17, 0.5), rel=rtol / 4)
 
 
 def test_a_time_average_does_not_enter_where_it_would_miss_a_slow_rule():

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from pkgutil import resolve_name
 
+from cosimla_dsl.inference.estimate import DEFAULT_RTOL
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
@@ -64,6 +65,11 @@ def allows_a_race(options: Options) -> bool:
     """Whether these options leave both the method and the length of its sample to `auto`."""
     is_prescribed = options.steps or options.paths or options.allocation or options.importance != "off"
     return options.estimator == "auto" and options.solves and not is_prescribed
+
+
+def is_loose(options: Options) -> bool:
+    """Whether the user has given a tolerance, and one that is no tighter than the default."""
+    return max(options.rtol or 0.0, options.atol or 0.0) >= DEFAULT_RTOL
 
 
 def may_be_raced(context: Context, measures: Sequence[Measure]) -> bool:

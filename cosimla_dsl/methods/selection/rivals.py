@@ -17,7 +17,7 @@ from cosimla_dsl.methods.reduced_chain.semi_regen import SemiRegen
 from cosimla_dsl.methods.restart.design import has_rare_event
 from cosimla_dsl.methods.restart.method import Restart
 from cosimla_dsl.methods.selection.automatic import Automatic
-from cosimla_dsl.methods.selection.estimators import TOO_WIDE, is_able, may_be_raced
+from cosimla_dsl.methods.selection.estimators import TOO_WIDE, is_able, is_loose, may_be_raced
 from cosimla_dsl.methods.selection.unlisted import Unlisted
 from cosimla_dsl.methods.time_average.balances.formulas import balances_of
 from cosimla_dsl.methods.time_average.balances.method import BalancedAverage
@@ -38,6 +38,8 @@ class Rival(NamedTuple):
 def rival_of(method: Method) -> Rival | None:
     """The other method that could give the same measures as safely, if there is one."""
     context, model = method.context, method.context.model
+    if isinstance(method, Cosimla) and _is_a_wait_for_clones(context):
+        return _if_able(Restart, method)
     has_rivals = isinstance(method, Unlisted | Cosimla | SemiRegen | ControlVariates | Restart)
     if not (has_rivals and may_be_raced(context, method.measures) and _has_one_regime(context)):
         return None
@@ -72,6 +74,13 @@ def _with_a_set(method: Method) -> Rival | None:
     if not fits or TOO_WIDE in context.log.reasons:
         return None
     return _if_able(Cosimla, method, sizes.at(SOLVED_WITH_PATHS.work))
+
+
+def _is_a_wait_for_clones(context: Context) -> bool:
+    """Whether paths settle in one place and wait there for a target, to a tolerance that a simulation may meet."""
+    model = context.model
+    is_plain = not (model.timeline or model.regeneration or model.truncation or model.has_clocks)
+    return bool(context.horizon.until) and is_plain and is_loose(context.options) and _has_one_regime(context)
 
 
 def _can_be_averaged(method: Method) -> bool:

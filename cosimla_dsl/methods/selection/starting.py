@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 from cosimla_dsl.advice import Use
 from cosimla_dsl.errors import CosimlaError
-from cosimla_dsl.inference.estimate import DEFAULT_RTOL
 from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.solutions import volume
 from cosimla_dsl.measures.base import Measure, Need
@@ -20,6 +19,7 @@ from cosimla_dsl.methods.selection.estimators import (
     TOO_WIDE,
     allows_a_race,
     behind,
+    is_loose,
     may_be_raced,
     named,
     solves_in_time,
@@ -112,9 +112,8 @@ def _an_estimate_may_do(context: Context, measures: Sequence[Measure]) -> bool:
     The outcomes of a draw may prove too many only in a later state, so a model with draws is listed at once.
     """
     options = context.options
-    is_loose = max(options.rtol or 0.0, options.atol or 0.0) >= DEFAULT_RTOL
     is_plain = context.starts is None and not any(rule.draws for rule in context.model.rules)
-    return is_loose and is_plain and allows_a_race(options) and may_be_raced(context, measures)
+    return is_loose(options) and is_plain and allows_a_race(options) and may_be_raced(context, measures)
 
 
 def _forced_from_the_start(context: Context, measures: Sequence[Measure]) -> list[Method]:

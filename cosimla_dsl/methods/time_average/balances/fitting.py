@@ -48,7 +48,7 @@ class BalancedProgram:
         """Return the weights, by balance and own column; and the typical factor by which variances fall."""
         own, balances = self.split(sums)
         cells, spreads = len(sums), balances.std(axis=0)
-        used = np.flatnonzero(_is_centred(balances) & self.holding(usage, _FEWEST_FIRINGS))
+        used = np.flatnonzero(is_centred(balances) & self.holding(usage, _FEWEST_FIRINGS))
         rewards = np.flatnonzero(self._is_reward)
         earned, times = own[:, rewards], own[:, TIME_COLUMN]
         excess = earned - np.outer(times, earned.sum(axis=0) / times.sum())
@@ -57,7 +57,7 @@ class BalancedProgram:
         with blas.one_thread():
             fitted = _SHRINKAGE * np.linalg.lstsq(controls, excess, rcond=_RANK_TOLERANCE)[0]
             # Two balances may differ only by a rule that has not fired, so their weighted sum is tested too.
-            fitted[:, ~_is_centred(scaled @ fitted)] = 0.0
+            fitted[:, ~is_centred(scaled @ fitted)] = 0.0
             residuals = excess - controls @ fitted
         weights = np.zeros((balances.shape[1], own.shape[1]))
         weights[np.ix_(used, rewards)] = fitted / spreads[used, None]
@@ -67,7 +67,7 @@ class BalancedProgram:
         return weights, float(np.exp(np.log(gains).mean())) if len(gains) else 0.0
 
 
-def _is_centred(sums: Floats) -> Flags:
+def is_centred(sums: Floats) -> Flags:
     """Which columns scatter around 0, in enough of the cells to show it.
 
     A rule with a rate that has not fired adds only to one side. If its guard is a rare event of the reward, its balance
