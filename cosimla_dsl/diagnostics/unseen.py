@@ -1,4 +1,4 @@
-"""Whether the answer could depend on what no path has met: another value of a reward, or a rare move.
+"""Whether the answer could depend on what no path has met: another value of a reward, a steep rise, or a rare move.
 
 A penalty for a rare event is the usual case. The paths' other rewards vary, so the sample looks healthy. By the rule of
 three, up to 3 of n paths could have met it.
@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from cosimla_dsl import ir
+from cosimla_dsl.arrays import Floats
 from cosimla_dsl.inference.error_terms import USUAL_LENGTHENING, Cause, ErrorTerm
 from cosimla_dsl.inference.readings import Observable
 from cosimla_dsl.inference.solution import AtDeadlines, LongRun, Solution
@@ -19,6 +20,8 @@ from cosimla_dsl.methods.evidence import RULE_OF_THREE, VISIT, Evidence
 from cosimla_dsl.methods.remedies import Clone, ForceSlowRules
 from cosimla_dsl.structure.pilot import spaced
 from cosimla_dsl.structure.rare_moves import ORIGINS, SEEN
+from cosimla_dsl.structure.reward_parts import quoted
+from cosimla_dsl.structure.rises import Rise
 from cosimla_dsl.structure.switches import Switch
 
 _PATHS_TO_CALL_RARE = 1000  # an event that fewer paths have missed need not be rare
@@ -41,10 +44,30 @@ def in_the_long_run(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
     for slope in evidence.slopes:
         if slope.ends is None and slope.sum.term:
             switch = context.structure.largest_switch(slope.sum.term, evidence.method.pursued)
+            if rises := context.structure.rises(slope.sum.term, evidence.method.pursued):
+                switch = max(switch, _as_switch(context.model, rises, _unseen_share(evidence, slope.weights)))
             effects = np.nan_to_num(switch.size * np.abs(slope.weights[solution.strata]) / evidence.spread.started)
             scores, worst = scores + effects, max(worst, switch._replace(size=float(effects.max())))
     error = RULE_OF_THREE * VISIT * float(scores.max())
     return evidence.unseen(Cause.UNSEEN_REWARD, error, scores, is_bound=False, part=worst.part, state=worst.place)
+
+
+def _unseen_share(evidence: Evidence[Method, LongRun], weights: Floats) -> float:
+    """The share of all steps, exact or simulated, that a few visits from the weightiest stratum stand for."""
+    started, of_strata = evidence.spread.started, np.abs(weights[evidence.solution.strata])
+    further_steps = max(evidence.method.steps / started.sum() - 1, 0.0)  # of a path, after its first
+    all_steps = float(np.abs(weights).sum() + further_steps * of_strata.sum())
+    return RULE_OF_THREE * VISIT * float((of_strata / started).max()) / all_steps if all_steps else 0.0
+
+
+def _as_switch(model: ir.Model, rises: list[Rise], unseen: float, power: int = 1) -> Switch:
+    """The switch that adds as much with the probability `unseen` as the worst of these rises may."""
+    if not (rises and unseen > 0):
+        return Switch()
+    rise = max(rises, key=lambda each: each.effects(unseen, power).max())
+    effects = rise.effects(unseen, power)
+    size, state = (float(effects.max()) / unseen) ** (1 / power), rise.states[np.argmax(effects)]
+    return Switch(size, quoted([rise.term], Switch().part), model.describe(state))
 
 
 def before_deadline(evidence: Evidence[Method, AtDeadlines]) -> ErrorTerm | None:
@@ -64,7 +87,11 @@ def before_deadline(evidence: Evidence[Method, AtDeadlines]) -> ErrorTerm | None
             continue  # the interval has allowed for its whole range
         switch = context.structure.largest_switch(observable.reward, pursued, states)
         chance = RULE_OF_THREE * simulated / float(evidence.spread.started.sum())
-        error, worst = error + abs(slope) * chance * switch.size**power * observable.span, max(worst, switch)
+        rises = context.structure.rises(observable.reward, method.pursued, method.visited)
+        switch = max(switch, _as_switch(context.model, rises, chance, power))
+        with np.errstate(over="ignore"):
+            error += abs(slope) * chance * float(np.power(switch.size, power)) * observable.span
+        worst = max(worst, switch)
     term = evidence.unseen(Cause.UNSEEN_REWARD, error, part=worst.part, timed=True)
     if term and evidence.estimate.has(Cause.RARE_MOVE) and evidence.estimate.has_serious_term:
         term = replace(term, serious=False)  # the move that would switch the part has been named already

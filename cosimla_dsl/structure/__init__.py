@@ -9,5 +9,6 @@ Methods and checks ask `model_structure.ModelStructure`, which computes each fac
   `escape` tells whether paths that leave a set ever come back.
 - Modes: `landscape` searches for them, with `rays` for its starts and `separation` to tell places apart.
 - Rewards: `reward_parts` lists what can switch a reward, and `switches` finds how much that can change it.
-  `rare_events` picks the rare parts that matter, and `levels` measures how near a state is to one.
+  `rises` finds where one grows steeply without a switch. `rare_events` picks the rare parts that matter, and
+  `levels` measures how near a state is to one.
 """

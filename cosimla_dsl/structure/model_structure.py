@@ -21,8 +21,9 @@ from cosimla_dsl.structure.moves import Moves, list_moves
 from cosimla_dsl.structure.passage import passage_end
 from cosimla_dsl.structure.pilot import PilotRun, run_pilot
 from cosimla_dsl.structure.renewals import Renewals, renewals
+from cosimla_dsl.structure.rises import Rise, find_rises
 from cosimla_dsl.structure.scouting import Scouts, Terrain, scout
-from cosimla_dsl.structure.switches import Scouted, Switch, largest_switch, seen_by
+from cosimla_dsl.structure.switches import Scouted, Switch, largest_switch, path_values, seen_by
 from cosimla_dsl.structure.tails import GeometricTail, PowerTail, geometric_tails, power_tails
 from cosimla_dsl.structure.timetabled import timetabled_ranges
 from cosimla_dsl.structure.timing import are_stuck, is_periodic, keeps_time, mark_of, reads_only_time
@@ -42,6 +43,7 @@ class ModelStructure:
         """`steps` is about the most steps that the whole run will take."""
         self._compiled, self._streams, self._meter, self._log = compiled, streams, meter, log
         self._switches: dict[Hashable, Switch] = {}
+        self._rises: dict[Hashable, list[Rise]] = {}
         self._budget = min(_PILOT_STEPS, int(steps) // _PILOT_SHARE + 1)
         self._most_budget = int(steps) // _PERIODS_SHARE + 1
         self._long_budget = min(_LONG_PILOT_WORK / compiled.program.step_work, steps / _LONG_PILOT_SHARE)
@@ -236,6 +238,19 @@ class ModelStructure:
                 skipped = skipped.union(flow for flow in flows if keeps_time(model, model.rules[flow.first]))
             self._switches[key] = largest_switch(model, reward, states, lambda: self.box, skipped, scouted, mean_hold)
         return self._switches[key]
+
+    def rises(self, reward: ir.Expr, pursued: frozenset[ir.Expr], states: Ints | None = None) -> list[Rise]:
+        """Find where a reward is far larger than these states suggest, or else those of the pilot run."""
+        model, key = self._compiled.model, (reward, pursued, None if states is None else len(states))
+
+        def sample() -> Ints:
+            return self._home.snapshots.reshape(-1, len(model.variables)) if states is None else states
+
+        if key not in self._rises:
+            given = path_values(reward, self.mean_hold if states is None else 1.0)
+            until = self._compiled.request.horizon.until
+            self._rises[key] = find_rises(model, reward, sample, lambda: self.box, pursued, given, until)
+        return self._rises[key]
 
     @cached_property
     def _scouted(self) -> Scouted:

@@ -1,5 +1,6 @@
 """Finds the conditions of a measure that are rare in a sample of typical states, and yet matter to its value."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -22,9 +23,11 @@ from cosimla_dsl.structure.reward_parts import (
     parts_of,
     quoted,
 )
+from cosimla_dsl.structure.rises import Rise, find_rises
 from cosimla_dsl.structure.timing import reads_only_time
 
 SELDOM = 0.01  # of the steps; cloning gains nothing on a commoner event
+_NEGLIGIBLE = 1e-4  # of the standard deviation of a reward: less than the noise of a long run
 _SAMPLE_NODES = 100_000  # nodes evaluated for one measure: some hundredths of a second
 _FEWEST_SAMPLED = 32  # states, however large the expressions are
 
@@ -64,7 +67,8 @@ def rare_events(model: ir.Model, measure: Measure, states: Ints, with_flags: boo
     targets = {"reach": node.args[:2], "total": node.args[1:2]}.get(kind, ())
     reward = None if kind == "reach" else node.args[0]
     parts = [part for part in parts_of(reward, model) if not reads_only_time(model, part.condition)] if reward else []
-    if not (targets or parts or hint):
+    rises = _weighty_rises(model, reward, states, targets) if reward else []
+    if not (targets or parts or rises or hint):
         return []
     sample = _StateSample(model, states, [*node.args, *(part.condition for part in parts)])
     events = [
@@ -78,9 +82,21 @@ def rare_events(model: ir.Model, measure: Measure, states: Ints, with_flags: boo
         if levels or (matters and with_flags):
             events.append(Event(measure, part.condition, levels, tuple(part.forced)))
     if hint and reward and not events and is_of_the_state(reward):
-        return [Event(measure, None, [hint])]
+        return [Event(measure, None, [hint], tuple(rise.term for rise in rises))]
+    switched = {switch for event in events for switch in event.switches}
+    for rise in rises:
+        if switched.isdisjoint(ir.walk(rise.term)):
+            events.append(Event(measure, rise.condition, _levels(model, rise.condition, None), (rise.term,)))
     box = reachable_box(model) if events else []
     return [event for event in events if event.condition and may_hold(event.condition, box)]
+
+
+def _weighty_rises(model: ir.Model, reward: Expr, states: Ints, targets: Sequence[Expr]) -> list[Rise]:
+    """For each term of the reward, the rise that may add most, if that could matter."""
+    until = targets[0] if targets else None
+    rises = find_rises(model, reward, lambda: states, partial(reachable_box, model), until=until)
+    weighty = [rise for rise in rises if rise.effects(1.0).max() > _NEGLIGIBLE * rise.spread]
+    return list({rise.term: rise for rise in sorted(weighty, key=lambda rise: rise.effects(1.0).max())}.values())
 
 
 def _levels(model: ir.Model, condition: Expr, hint: Expr | None) -> list[Expr]:

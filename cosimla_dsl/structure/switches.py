@@ -68,9 +68,7 @@ def largest_switch(
     if not (switches := [node for node in nodes if reward_parts.can_switch(node, frozen) and node not in skipped]):
         return Switch()
     usual = list(states) if scouted is None else _spaced_rows(states, min(affordable // 2, _MOST_TYPICAL))
-    given: dict[Expr, Number] = {node: 0.0 for node in nodes if isinstance(node, Sum | Hold | Fading | Firing)}
-    given |= {node: mean_hold for node in nodes if isinstance(node, Hold) and not node.param}
-    search = _SwitchSearch(model, reward, given, usual, switches)
+    search = _SwitchSearch(model, reward, path_values(reward, mean_hold), usual, switches)
     if scouted is None:
         # A forced value can undo a guard such as `if n > 0 then 1 / n`, so an infinite change says nothing.
         found = [each for each in search.force(list(search.constant), box) if each.size < math.inf]
@@ -80,6 +78,13 @@ def largest_switch(
         conditions = [switch for switch in search.constant if switch.type is ir.Type.BOOL]
         found += search.force(conditions[: affordable // 2], box)
     return max((each for each in found if each.size > 0), key=lambda each: each.size, default=Switch())
+
+
+def path_values(reward: Expr, mean_hold: float) -> dict[Expr, Number]:
+    """Values for the nodes of a step's term that the state does not fix: the holding time, and 0 for the others."""
+    nodes = reward_parts.nodes_down_to(reward, lambda node: isinstance(node, Sum))
+    given: dict[Expr, Number] = {node: 0.0 for node in nodes if isinstance(node, Sum | Hold | Fading | Firing)}
+    return given | {node: mean_hold for node in nodes if isinstance(node, Hold) and not node.param}
 
 
 def seen_by(reward: Expr, states: Ints) -> bytes:
