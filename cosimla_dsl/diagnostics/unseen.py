@@ -20,8 +20,7 @@ from cosimla_dsl.methods.evidence import RULE_OF_THREE, VISIT, Evidence
 from cosimla_dsl.methods.remedies import Clone, ForceSlowRules
 from cosimla_dsl.structure.pilot import spaced
 from cosimla_dsl.structure.rare_moves import ORIGINS, SEEN
-from cosimla_dsl.structure.reward_parts import quoted
-from cosimla_dsl.structure.rises import Rise
+from cosimla_dsl.structure.rises import as_switch
 from cosimla_dsl.structure.switches import Switch
 
 _PATHS_TO_CALL_RARE = 1000  # an event that fewer paths have missed need not be rare
@@ -45,7 +44,7 @@ def in_the_long_run(evidence: Evidence[Method, LongRun]) -> ErrorTerm | None:
         if slope.ends is None and slope.sum.term:
             switch = context.structure.largest_switch(slope.sum.term, evidence.method.pursued)
             if rises := context.structure.rises(slope.sum.term, evidence.method.pursued):
-                switch = max(switch, _as_switch(context.model, rises, _unseen_share(evidence, slope.weights)))
+                switch = max(switch, as_switch(context.model, rises, _unseen_share(evidence, slope.weights)))
             effects = np.nan_to_num(switch.size * np.abs(slope.weights[solution.strata]) / evidence.spread.started)
             scores, worst = scores + effects, max(worst, switch._replace(size=float(effects.max())))
     error = RULE_OF_THREE * VISIT * float(scores.max())
@@ -58,16 +57,6 @@ def _unseen_share(evidence: Evidence[Method, LongRun], weights: Floats) -> float
     further_steps = max(evidence.method.steps / started.sum() - 1, 0.0)  # of a path, after its first
     all_steps = float(np.abs(weights).sum() + further_steps * of_strata.sum())
     return RULE_OF_THREE * VISIT * float((of_strata / started).max()) / all_steps if all_steps else 0.0
-
-
-def _as_switch(model: ir.Model, rises: list[Rise], unseen: float, power: int = 1) -> Switch:
-    """The switch that adds as much with the probability `unseen` as the worst of these rises may."""
-    if not (rises and unseen > 0):
-        return Switch()
-    rise = max(rises, key=lambda each: each.effects(unseen, power).max())
-    effects = rise.effects(unseen, power)
-    size, state = (float(effects.max()) / unseen) ** (1 / power), rise.states[np.argmax(effects)]
-    return Switch(size, quoted([rise.term], Switch().part), model.describe(state))
 
 
 def before_deadline(evidence: Evidence[Method, AtDeadlines]) -> ErrorTerm | None:
@@ -88,7 +77,7 @@ def before_deadline(evidence: Evidence[Method, AtDeadlines]) -> ErrorTerm | None
         switch = context.structure.largest_switch(observable.reward, pursued, states)
         chance = RULE_OF_THREE * simulated / float(evidence.spread.started.sum())
         rises = context.structure.rises(observable.reward, method.pursued, method.visited)
-        switch = max(switch, _as_switch(context.model, rises, chance, power))
+        switch = max(switch, as_switch(context.model, rises, chance, power))
         with np.errstate(over="ignore"):
             error += abs(slope) * chance * float(np.power(switch.size, power)) * observable.span
         worst = max(worst, switch)

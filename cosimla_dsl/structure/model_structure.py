@@ -239,7 +239,9 @@ class ModelStructure:
             self._switches[key] = largest_switch(model, reward, states, lambda: self.box, skipped, scouted, mean_hold)
         return self._switches[key]
 
-    def rises(self, reward: ir.Expr, pursued: frozenset[ir.Expr], states: Ints | None = None) -> list[Rise]:
+    def rises(
+        self, reward: ir.Expr, pursued: frozenset[ir.Expr] = frozenset(), states: Ints | None = None
+    ) -> list[Rise]:
         """Find where a reward is far larger than these states suggest, or else those of the pilot run."""
         model, key = self._compiled.model, (reward, pursued, None if states is None else len(states))
 
@@ -248,8 +250,8 @@ class ModelStructure:
 
         if key not in self._rises:
             given = path_values(reward, self.mean_hold if states is None else 1.0)
-            until = self._compiled.request.horizon.until
-            self._rises[key] = find_rises(model, reward, sample, lambda: self.box, pursued, given, until)
+            until, is_settled = self._compiled.request.horizon.until, states is not None or self._home.growing is None
+            self._rises[key] = find_rises(model, reward, sample, lambda: self.box, pursued, given, until, is_settled)
         return self._rises[key]
 
     @cached_property

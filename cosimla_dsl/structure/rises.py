@@ -2,8 +2,10 @@
 
 Each term of the reward is read along *rays*. A ray leaves the sample where a linear *level* of the state is highest,
 and goes on in the direction in which those states lie. The level's tail is taken to stay geometric, and heavier
-than the sample shows. A *rise* is where the term outgrows both a low power of the distance and its own exponential
-trend within the sample. Slower growth shows in the sample's skewness, and in `tails`.
+than the sample shows. A *rise* is where the term outgrows a low power of the distance.
+
+A term that goes on growing must also outgrow its own exponential trend within the sample. Whether that trend has a
+mean depends on the true shape of the tail, which `tails` and the sample's skewness show better.
 """
 
 import math
@@ -20,13 +22,18 @@ from cosimla_dsl.ir import Call, Const, Expr, Number, Op, Type
 from cosimla_dsl.ir.intervals import domain
 from cosimla_dsl.ir.ranges import Box
 from cosimla_dsl.structure.pilot import spaced
-from cosimla_dsl.structure.reward_parts import forced_value, logical, nodes_down_to
+from cosimla_dsl.structure.reward_parts import forced_value, logical, nodes_down_to, quoted
+from cosimla_dsl.structure.switches import Switch
 from cosimla_dsl.structure.walls import CONSTANT, Form, linear_form
 
 _MOST_DEGREE = 4  # under a geometric tail, a power up to this has most of its mean within the states of a short run
 _ENVELOPE_DEGREE = 3  # a step that is lower than this power of its distance is either seen, or too rare to matter
 _TAIL_SHARE = 0.1  # of the sample, from which the direction and the decay of a tail are read
-_MARGIN = 1.5  # on the length of a tail and on a trend, for the noise of so few states
+_TAIL_MARGIN = 2.0  # on the length of a tail, which a short run that has hardly settled understates
+_UNSETTLED_STRETCH = 50.0  # on that length, if the sample was still spreading: as far as 2,500 times its steps would
+_VISIBLE = 0.01  # of the reward's spread; a term that varies by less within the sample shows no trend
+_LEVELLED = 1.25  # a term that grows by less over the last points of a ray has levelled off; a square root grows more
+_TREND_MARGIN = 1.5  # on the exponent of a trend, which is read from two states
 _DISTANCES = np.geomspace(0.5, 230, 24)  # beyond the sample, in lengths of the tail: down to a chance of 1e-100
 _MOST_STATES, _VALUED_STATES = 4096, 32  # that give the tails; and that give the reward's spread, by the interpreter
 _SEARCH_NODES = 200_000  # that the interpreter may evaluate for one reward: some tenths of a second
@@ -58,6 +65,16 @@ class Rise(NamedTuple):
         return logical(Op.GE, level, Const(Type.REAL, height))
 
 
+def as_switch(model: ir.Model, rises: list[Rise], unseen: float, power: int = 1) -> Switch:
+    """The switch that adds as much with the probability `unseen` as the worst of these rises may."""
+    if not (rises and unseen > 0):
+        return Switch()
+    rise = max(rises, key=lambda each: each.effects(unseen, power).max())
+    effects = rise.effects(unseen, power)
+    size, state = (float(effects.max()) / unseen) ** (1 / power), rise.states[np.argmax(effects)]
+    return Switch(size, quoted([rise.term], Switch().part), model.describe(state))
+
+
 def find_rises(
     model: ir.Model,
     reward: Expr,
@@ -66,12 +83,13 @@ def find_rises(
     pursued: Container[Expr] = (),
     given: Mapping[Expr, Number] | None = None,
     until: Expr | None = None,
+    is_settled: bool = True,
 ) -> list[Rise]:
     """List the rises of a reward. A polynomial of low degree has none, and costs nothing.
 
     `sample` returns states with their frequencies, and `box` the ranges of the reachable states; each is called only if
     it is needed. Terms with a `pursued` part are left out. `given` has the values of the nodes that the state does not
-    fix. A ray ends where `until` holds.
+    fix. A ray ends where `until` holds. The tails of a sample that has not settled are taken to be far longer.
     """
     given, degrees = given or {}, dict[Expr, float]()
     terms = [each for each in _terms(reward, 1.0, given) if _degree(each[0], degrees) > _MOST_DEGREE]
@@ -79,7 +97,8 @@ def find_rises(
     if not terms:
         return []
     search = _RaySearch(model, reward, spaced(sample(), _MOST_STATES), box, given, until)
-    return [rise for term, factor in terms for rise in search.rises(term, factor)]
+    stretch = 1.0 if is_settled else _UNSETTLED_STRETCH
+    return [rise for term, factor in terms for rise in search.rises(term, factor, stretch)]
 
 
 def _terms(node: Expr, factor: float, given: Mapping[Expr, Number]) -> Iterator[tuple[Expr, float]]:
@@ -143,6 +162,13 @@ def _along(form: Form, states: Floats | Ints) -> Floats:
     return sum((slope * states[..., k] for k, slope in form.items() if k != CONSTANT), np.zeros(states.shape[:-1]))
 
 
+def _decay_length(excesses: Floats) -> float:
+    """The distance over which a tail falls by the factor e, if these excesses are geometric on a lattice."""
+    step = float(excesses.min())
+    mean = (excesses.sum() + 2 * step) / (len(excesses) + 1)  # one more excess, lest the tail seem to end at once
+    return -step / math.log1p(-step / mean)
+
+
 class _RaySearch:
     """Follows the rays of the terms of one reward, as far as the interpreter's budget goes."""
 
@@ -162,11 +188,11 @@ class _RaySearch:
         with np.errstate(over="ignore"):
             self._spread = float(np.nanstd(usual)) if np.isfinite(usual).any() else math.inf
 
-    def rises(self, term: Expr, factor: float) -> Iterator[Rise]:
+    def rises(self, term: Expr, factor: float, stretch: float) -> Iterator[Rise]:
         parts, cost = _linear_parts(term), len(list(ir.walk(term))) * len(_DISTANCES)
         for level in self._levels(term, parts):
             self._nodes_left -= cost
-            if self._nodes_left > 0 and (rise := self._follow(term, factor, level, parts)):
+            if self._nodes_left > 0 and (rise := self._follow(term, factor, level, parts, stretch)):
                 yield rise
 
     def _levels(self, term: Expr, parts: list[Form]) -> list[Form]:
@@ -180,36 +206,44 @@ class _RaySearch:
                 levels[tuple((k, sign * slope / abs(slopes[0][1])) for k, slope in slopes)] = None
         return [dict(level) for level in levels]
 
-    def _follow(self, term: Expr, factor: float, level: Form, parts: list[Form]) -> Rise | None:
+    def _follow(self, term: Expr, factor: float, level: Form, parts: list[Form], stretch: float) -> Rise | None:
         """Read the term along the ray of one level. Heights are values of the level, counted from its mean."""
-        heights = _along(level, self._states - self._centre)
+        heights = _along(level, self._states) - _along(level, self._centre)
         foot, top = float(np.quantile(heights, 1 - _TAIL_SHARE, method="lower")), float(heights.max())
         tail = heights > foot
         if not (tail.any() and (middle := float(heights[tail].mean())) > 0):
             return None
-        length = middle - foot  # over which the tail falls by the factor e
+        length = stretch * _decay_length(heights[tail] - foot)
         direction = (self._states[tail].mean(axis=0) - self._centre) / middle
         if self._model.timeline:
             direction[-1] = 0.0
-        beyond = np.union1d(top + _MARGIN * length * _DISTANCES, self._zeros(parts, direction))
-        beyond = beyond[(top < beyond) & (beyond <= top + _MARGIN * length * _DISTANCES[-1])]
-        heights = np.concatenate([[0.0, (middle + top) / 2, top], beyond])
-        states = np.clip(self._centre + heights[:, None] * direction, *self._domains)
-        states = np.rint(np.clip(states, -ir.EXACT_REAL, ir.EXACT_REAL)).astype(np.int64)
+        beyond = np.union1d(top + _TAIL_MARGIN * length * _DISTANCES, self._zeros(parts, direction))
+        beyond = beyond[(top < beyond) & (beyond <= top + _TAIL_MARGIN * length * _DISTANCES[-1])]
+        states = self._centre + np.concatenate([[0.0, (foot + top) / 2, top], beyond])[:, None] * direction
+        states = np.rint(np.clip(np.clip(states, *self._domains), -ir.EXACT_REAL, ir.EXACT_REAL)).astype(np.int64)
+        heights = _along(level, states - self._centre)
+        is_further = np.concatenate([[True] * 3, heights[3:] > np.maximum.accumulate(heights)[2:-1]])
+        states, heights = states[is_further], heights[is_further]
         values = self._values(term, states)
         with np.errstate(all="ignore"):
             sizes = factor * np.abs(values - values[0])
-            inner, outer = sizes[1:3] + self._spread
-            trend = _MARGIN * np.nan_to_num(np.log(outer / inner) / (top - heights[1]), posinf=0.0)
-            power = self._spread * (2 + heights / length) ** _ENVELOPE_DEGREE
-            envelope = np.fmax(power, outer * np.exp(max(trend, 0.0) * (heights - top)))
-        found = np.flatnonzero((heights > top) & (sizes > envelope))
+            found = np.flatnonzero((heights > heights[2]) & (sizes > self._envelope(heights, sizes, length)))
         found = np.array([k for k in found if self._is_reached(states, k)], np.int64)
         if not len(found):
             return None
         # The rise may begin just after the state before.
-        chances = tail.mean() * np.exp((foot - heights[found - 1]) / (_MARGIN * length))
+        chances = tail.mean() * np.exp((foot - heights[found - 1]) / (_TAIL_MARGIN * length))
         return Rise(term, level, states[found], chances, sizes[found], self._spread)
+
+    def _envelope(self, heights: Floats, sizes: Floats, length: float) -> Floats:
+        """The sizes that the sample leads one to expect. The second and third points of a ray lie within the sample."""
+        by_power = self._spread * (2 + np.abs(heights) / length) ** _ENVELOPE_DEGREE
+        finite = sizes[np.isfinite(sizes)]
+        if len(finite) > len(_DISTANCES) // 2 and finite[-1] <= _LEVELLED * finite[:-2].max():
+            return by_power  # it stops growing, so its height can be weighed against its chance
+        (lower, top), (inner, outer) = heights[1:3], sizes[1:3] + _VISIBLE * self._spread
+        trend = max(np.nan_to_num(np.log(outer / inner) / (top - lower), posinf=0.0), 0.0)
+        return np.fmax(by_power, (outer + self._spread) * np.exp(_TREND_MARGIN * trend * (heights - top)))
 
     def _zeros(self, parts: list[Form], direction: Floats) -> list[float]:
         """The heights at which the linear parts vanish. A narrow bump has its peak there."""

@@ -25,6 +25,7 @@ from cosimla_dsl.methods.reduced_chain.checks.approximations import extrapolate
 from cosimla_dsl.methods.reduced_chain.design import Closure
 from cosimla_dsl.methods.reduced_chain.leak import SMALL_LEAK, Exits, Outflow
 from cosimla_dsl.methods.reduced_chain.sets import CHEAP_STATES
+from cosimla_dsl.structure.rises import as_switch
 
 _SOLVER_NOISE = 4  # results within this many solver errors count as equal: two solves' worth, and a margin
 _SPREADING = 0.1  # the share of time in the newest states that marks a critical load. A flat law has a third or more
@@ -203,12 +204,17 @@ def _misses_target(evidence: ChainEvidence, closure: Closure) -> bool:
 
 
 def _hidden_reward(evidence: ChainEvidence, closure: Closure) -> float:
-    """Bound the effect of a reward that is switched on only beyond the set, by switching it on in the last shell."""
+    """Bound the effect of a reward that switches on or rises only beyond the set, by doing so in the last shell."""
     chain, structure = evidence.solution, evidence.context.structure
     exact = chain.rows.exact
     extra = np.zeros(exact.sums.shape[1])
     for total, column in chain.columns.items():
-        extra[column] = structure.largest_switch(total.term).size / structure.mean_hold if total.term else 0.0
+        if total.term:
+            switch = structure.largest_switch(total.term)
+            if rises := structure.rises(total.term):
+                share = float(chain.traffic[closure.shell].sum() / chain.traffic.sum())
+                switch = max(switch, as_switch(evidence.context.model, rises, share))
+            extra[column] = switch.size / structure.mean_hold
     if not extra.any():
         return 0.0
     shell_times = exact.holds * closure.shell
