@@ -37,7 +37,9 @@ _TREND_MARGIN = 1.5  # on the exponent of a trend, which is read from two states
 _DISTANCES = np.geomspace(0.5, 230, 24)  # beyond the sample, in lengths of the tail: down to a chance of 1e-100
 _MOST_STATES, _VALUED_STATES = 4096, 32  # that give the tails; and that give the reward's spread, by the interpreter
 _SEARCH_NODES = 200_000  # that the interpreter may evaluate for one reward: some tenths of a second
-_AS_LARGE_AS_OPERANDS = {Op.ADD, Op.NET, Op.NEG, Op.ABS, Op.MIN, Op.MAX, Op.IF, Op.PICK, Op.FLOOR, Op.CEIL, Op.MOD}
+# These grow no faster than their operands.
+_NO_STEEPER = {Op.ADD, Op.NET, Op.NEG, Op.ABS, Op.MIN, Op.MAX, Op.IF, Op.PICK, Op.FLOOR, Op.CEIL, Op.MOD}
+_NO_STEEPER |= {Op.SQRT, Op.LOG, Op.LOG10}
 
 
 class Rise(NamedTuple):
@@ -118,7 +120,7 @@ def _terms(node: Expr, factor: float, given: Mapping[Expr, Number]) -> Iterator[
 
 
 def _degree(node: Expr, known: dict[Expr, float]) -> float:
-    """The node's degree as a piecewise polynomial in the state. It is infinite for any other function of the state."""
+    """The power of the distance with which the node may grow. It is infinite if no power describes the node."""
     if isinstance(node, ir.Var | ir.Flow):
         return 1.0
     if node.type is Type.BOOL or isinstance(node, Sum):
@@ -130,15 +132,23 @@ def _degree(node: Expr, known: dict[Expr, float]) -> float:
                 known[node] = 0.0
             case Call(op=Op.MUL):
                 known[node] = sum(degrees)
-            case Call(op=Op.DIV | Op.FLOORDIV) if not degrees[1]:
-                known[node] = degrees[0]
+            case Call(op=Op.DIV | Op.FLOORDIV, args=(_, divisor)) if not (degrees[1] and _subtracts(divisor)):
+                known[node] = max(degrees)
             case Call(op=Op.POW, args=(_, Const(value=power) | ir.Param(value=power))) if power > 0:
                 known[node] = degrees[0] * power
-            case Call(op=op) if op not in _AS_LARGE_AS_OPERANDS:
+            case Call(op=op) if op not in _NO_STEEPER:
                 known[node] = math.inf
             case _:
                 known[node] = math.inf if isinstance(node, ir.Lookup) else max(degrees)
     return known[node]
+
+
+def _subtracts(divisor: Expr) -> bool:
+    """Whether a divisor has a negative part, so that it may come close to 0 in a remote state."""
+    return any(
+        node.value < 0 if isinstance(node, Const | ir.Param) else isinstance(node, Call) and node.op is Op.NEG
+        for node in ir.walk(divisor)
+    )
 
 
 def _nonlinear_nodes(term: Expr) -> list[Expr]:
@@ -159,7 +169,8 @@ def _linear_parts(term: Expr) -> list[Form]:
 
 def _along(form: Form, states: Floats | Ints) -> Floats:
     """The value of a linear function in each state, without its constant."""
-    return sum((slope * states[..., k] for k, slope in form.items() if k != CONSTANT), np.zeros(states.shape[:-1]))
+    places = [k for k in form if k != CONSTANT]
+    return np.asarray(np.sum(states[..., places] * [form[k] for k in places], axis=-1), float)
 
 
 def _decay_length(excesses: Floats) -> float:
@@ -228,7 +239,7 @@ class _RaySearch:
         with np.errstate(all="ignore"):
             sizes = factor * np.abs(values - values[0])
             found = np.flatnonzero((heights > heights[2]) & (sizes > self._envelope(heights, sizes, length)))
-        found = np.array([k for k in found if self._is_reached(states, k)], np.int64)
+        found = np.array([k for k in found.tolist() if self._is_reached(states, k)], np.int64)
         if not len(found):
             return None
         # The rise may begin just after the state before.

@@ -19,6 +19,7 @@ STEEP = {
     "capped": "min(1e12, exp(4 * (a - 93)))",
     "exponential": "exp(4 * (a - 100))",
     "high_power": "(a / 140)^100",
+    "pole": "1 / (1e-13 + (a - 100)^2)",
     "diagonal": "1e11 * (1 + tanh(a + b - 100))",
 }
 MILD = {
