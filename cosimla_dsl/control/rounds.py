@@ -99,6 +99,7 @@ class Rounds:
             self._refined = not self._refine(plan)
             self._stage = self._stage if self._refined else Stage.EMPTY
             return
+        self._forget_spreads()
         try:
             self._simulate(decision, plan)
         except SampleLost:
@@ -194,6 +195,12 @@ class Rounds:
             has_remedy=bool(self._remedies()),
             refined=self._refined,
         )
+
+    def _forget_spreads(self) -> None:
+        """Free what the last estimates hold for each stratum. It has served the plan, and is large with many exits."""
+        if self.history:
+            steps, estimates = self.history[-1]
+            self.history[-1] = steps, [replace(estimate, spreads=[]) for estimate in estimates]
 
     def _simulate(self, decision: Decision, plan: Plan | None) -> None:
         """Make the sample, and now and then assess it on the way, so that an interrupted run has an answer."""

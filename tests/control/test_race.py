@@ -88,7 +88,9 @@ def test_a_time_average_does_not_enter_where_it_would_miss_a_slow_rule():
 
 
 def test_a_time_average_does_not_enter_where_remote_states_carry_the_reward():
-    assert not told(solve("mean(sum(q) + 1e9 / (1 + exp(4 * (25 - q[1]))))", 0.4, rtol=1e-2), "raced")
+    result = solve("mean(sum(q) + exp(q[1] / 3))", 0.4, rtol=1e-2)
+    assert told(result, "cosimla, because")
+    assert not told(result, "raced")
 
 
 @pytest.mark.parametrize("options", [{"estimator": "cosimla", "rtol": 1e-2}, {"steps": 1e5}])
