@@ -1,10 +1,11 @@
-"""The efficiency, 1 / (variance × seconds), of `control-variates` over `time-average`, in default runs.
+"""The efficiency, 1 / (variance × CPU seconds), of `control-variates` over `time-average`, in default runs.
 
-The seconds are those of the whole solve, with its pilot runs, fits and checks, but without compiling.
+The seconds are those of the whole solve, with its pilot runs, fits and checks. A brief run compiles the model first.
 """
 
 import argparse
 import sys
+import time
 from statistics import geometric_mean
 
 from cosimla_dsl import loads
@@ -47,6 +48,14 @@ CASES = {
 }
 
 
+def timed(text, estimator, seed):
+    """The result of a default run, and its CPU seconds."""
+    model = loads(text)
+    model.solve(estimator=estimator, steps=1e6, seed=seed)
+    began = time.process_time()
+    return model.solve(estimator=estimator, seed=seed), time.process_time() - began
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
@@ -54,11 +63,12 @@ def main():
     print("| model | plain: error, seconds | controlled: error, seconds | control | gain |")
     print("|---|--:|--:|---|--:|")
     for name, (text, truth) in CASES.items():
-        runs = [loads(text).solve(estimator=each, seed=seed) for each in ("time-average", "control-variates")]
-        plain, controlled = (run["x"].stderr ** 2 * run.work.seconds for run in runs)
+        timings = [timed(text, each, seed) for each in ("time-average", "control-variates")]
+        runs = [run for run, _ in timings]
+        plain, controlled = (run["x"].stderr ** 2 * seconds for run, seconds in timings)
         gains.append(plain / controlled)
         right &= all(abs(run["x"].value - truth) <= 4.5 * run["x"].stderr and not run.warnings for run in runs)
-        cells = " | ".join(f"{run['x'].stderr / truth:.1e}, {run.work.seconds:.0f}" for run in runs)
+        cells = " | ".join(f"{run['x'].stderr / truth:.1e}, {seconds:.0f}" for run, seconds in timings)
         print(f"| {name} | {cells} | {runs[1].sets.partition('by ')[2]} | {gains[-1]:.1f} |", flush=True)
     print(f"\nGeometric mean: {geometric_mean(gains):.1f}.{'' if right else ' An answer was wrong, or had a warning.'}")
     return 0 if right and min(gains) >= LEAST_GAIN and geometric_mean(gains) >= LEAST_MEAN_GAIN else 1
