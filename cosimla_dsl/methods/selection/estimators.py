@@ -69,7 +69,7 @@ def allows_a_race(options: Options) -> bool:
 
 def is_loose(options: Options) -> bool:
     """Whether the user has given a tolerance, and one that is no tighter than the default."""
-    return max(options.rtol or 0.0, options.atol or 0.0) >= DEFAULT_RTOL
+    return options.has_tolerance and max(options.rtol or 0.0, options.atol or 0.0) >= DEFAULT_RTOL
 
 
 def may_be_raced(context: Context, measures: Sequence[Measure]) -> bool:
