@@ -89,3 +89,17 @@ def test_a_conserved_sum_does_not_hide_that_a_chain_fits():
     result = ring(8, 14).solve(seed=1)
     assert (result.estimator, result.work.states) == ("exact", math.comb(21, 7))
     assert result["x"].value == pytest.approx(second_moment(8, 14), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("query", "truth", "is_cloned"),
+    [
+        ("mean(q[8] > 0) + mean(sum(q) >= 60) / 2", 0.6 + stats.nbinom.sf(59, 8, 0.4) / 2, False),
+        ("mean(q[8] > 0) + 1e6 * mean(sum(q) >= 60)", 0.6 + 1e6 * stats.nbinom.sf(59, 8, 0.4), True),
+    ],
+)
+def test_paths_are_cloned_for_a_rare_term_only_if_it_can_outweigh_the_common_one(query, truth, is_cloned):
+    result = line(8).solve(query=f"y = {query}", steps=4e6, seed=1)
+    assert any(reason.startswith("multilevel") for reason in result.reasons) == is_cloned
+    assert abs(result["y"].value - truth) <= result["y"].high - result["y"].low
+    assert is_cloned or not result.warnings

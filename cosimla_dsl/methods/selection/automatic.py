@@ -16,6 +16,7 @@ from cosimla_dsl.methods.replications.method import Replications
 from cosimla_dsl.methods.restart.design import has_few_valleys, has_rare_event
 from cosimla_dsl.methods.restart.method import Restart
 from cosimla_dsl.methods.selection.estimators import FEW_VARIABLES, is_able
+from cosimla_dsl.methods.selection.minor_terms import is_minor_term
 from cosimla_dsl.methods.time_average.balances.method import BalancedAverage
 from cosimla_dsl.methods.time_average.batch_means import BatchMeans
 from cosimla_dsl.methods.time_average.control_variates.method import ControlVariates
@@ -41,10 +42,11 @@ class Automatic:
     def __init__(self, context: Context, has_rows: bool) -> None:
         self._context, self._has_rows, self._size = context, has_rows, Size(context.model, context.structure)
         self._has_clocks = context.model.has_clocks
+        self._measures: Sequence[Measure] = ()
         self._branching = Branching(context.compiled, context.structure, self._size, context.streams.named("classes"))
 
     def start(self, measures: Sequence[Measure]) -> list[Method]:
-        context, reasons = self._context, self._context.log.reasons
+        context, reasons, self._measures = self._context, self._context.log.reasons, measures
         shares: dict[type[Method], list[Measure]] = {}
         for measure in measures:
             able = (each for each in self._candidates(measure) if is_able(each[0], context, measure, self._has_clocks))
@@ -105,7 +107,7 @@ class Automatic:
         if too_many and context.horizon.until and settled.is_in_transit and not context.structure.wanders_off(settled):
             yield Regen, f"{spread}and paths pass through each of them only once"
         may_be_far = too_many or context.program.width > FEW_VARIABLES
-        if can_clone and may_be_far and has_rare_event(context, measure):  # noqa: SIM102 (the second test is costly)
+        if can_clone and may_be_far and self._needs_rare_event(measure):  # noqa: SIM102 (the second test is costly)
             if too_many or size.dimensions > FEW_VARIABLES or not self._events_are_near(measure):
                 yield Restart, f"{spread}a pilot run hardly ever met the event, and no truncation set would hold it"
         if has_rows and too_many:
@@ -131,6 +133,9 @@ class Automatic:
     @cached_property
     def _has_few_valleys(self) -> bool:
         return has_few_valleys(self._context)
+
+    def _needs_rare_event(self, measure: Measure) -> bool:
+        return has_rare_event(self._context, measure) and not is_minor_term(self._context, measure, self._measures)
 
     def _has_a_wide_way(self, measure: Measure) -> bool:
         """Whether the way from the start matters, and no set could hold it. Plain paths would miss a rare event."""

@@ -60,6 +60,7 @@ def new_models(settings):
     tandem = release.REPOSITORY / "examples" / "tandem.chain"
     uniform, lognormal = (_CLOCKS.format(law=law) for law in ("uniform(0, 2)", "lognormal(1, 0.5)"))
     for what, arguments, truth in (
+        ("gene expression", [saved("gene.chain", models.GENE)], models.GENE_MEAN),
         ("a finite chain", [saved("finite.chain", _FINITE)], _FINITE_MEAN),
         ("a PRISM model", [saved("finite.prism", _PRISM), "--query", "R=? [ S ]"], _FINITE_MEAN),
         ("the README's example", [tandem], models.TANDEM_MEAN),
