@@ -109,7 +109,7 @@ class Model:
 
         The options are the command's: `estimator`, `paths`, `steps`, `rtol`, `atol`, `max_steps`, `seconds`,
         `max_states`, `allocation`, `importance`, `low_bias`, `split_steps`, `interval`, `confidence`, `seed`,
-        `threads`.
+        `threads`, `prove`.
         """
         job = replace(self._job(params, query, props, options, times), sensitivity=bool(sensitivity))
         return tasks.carry_out(job, scheduler, _callable(progress))

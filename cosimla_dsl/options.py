@@ -64,6 +64,7 @@ class Options:
     threads: int | None = None
     seconds: float | None = None
     split_steps: int = 1
+    prove: bool = False
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
@@ -266,6 +267,10 @@ def _checked(name: str, value: object) -> str | int | float:
     if name in CHOICES:
         if not isinstance(value, str) or value not in CHOICES[name]:
             raise UsageError(f"{flag(name)} cannot be {value!r}", hint=suggest(value, CHOICES[name]))
+        return value
+    if name == "prove":
+        if not isinstance(value, bool):
+            raise UsageError(f"prove must be True or False, not {value!r}")
         return value
     if name in _COUNTS:
         return count(flag(name), value, *_COUNTS[name])

@@ -161,6 +161,8 @@ def deliver(outcome: Result | Sweep, arguments: Namespace) -> int:
         return MISSED_TOLERANCE
     if any(result.search and result.search.is_unfinished for result in results):
         return MISSED_TOLERANCE
+    if any(result.proof and not result.proof.stable for result in results):
+        return MISSED_TOLERANCE
     return MISSED_TOLERANCE if any(result.missed_tolerance for result in results) else 0
 
 

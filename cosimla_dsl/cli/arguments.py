@@ -28,8 +28,8 @@ _EPILOG = """\
 With no budget and no tolerance, a run aims at a relative half-width of 1e-4.
 
 exit status: 0 answered; 1 the model is wrong or cannot be answered; 2 wrong
-usage; 3 answered, but a given tolerance was missed, or a fit or a search did
-not finish; 130 interrupted."""
+usage; 3 answered, but a given tolerance was missed, --prove found no proof, or
+a fit or a search did not finish; 130 interrupted."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -94,6 +94,7 @@ def _parser() -> _Parser:
     add = parser.add_argument_group("method").add_argument
     for name, choices in CHOICES.items():
         add(flag(name), metavar="NAME", help=", ".join(choices))
+    add("--prove", action="store_true", default=None, help="prove stability, and give bounds that hold for certain")
     add("--split-steps", metavar="M", help="for splitting: regenerate over M steps (default 1)")
     add("--confidence", metavar="X", help="of the intervals (default 0.95)")
     add("--seed", metavar="N", help="fixes the digits, on any number of threads or workers")

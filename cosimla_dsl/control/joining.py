@@ -26,6 +26,7 @@ def joined(model: ir.Model, parts: Sequence[Result], unanswered: Mapping[str, Bu
         reasons=tuple(dict.fromkeys(reason for part in parts for reason in part.reasons)),
         approaches=tuple(dict.fromkeys(each for part in parts for each in part.approaches)),
         history=(),
+        proof=next((part.proof for part in parts if part.proof), None),
         missed_tolerance=any(part.missed_tolerance for part in parts),
         advice_on_aim=next((part.advice_on_aim for part in parts if part.missed_aim), ""),
         missed_aim=any(part.missed_aim for part in parts),

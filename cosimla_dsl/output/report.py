@@ -177,7 +177,7 @@ def command(job: Job) -> str:
         words += ["--sweep", f"{name}={','.join(map(spelled, as_setting(values)))}"]
     for name, value in job.options.given().items():
         if name != "threads":
-            words += [flag(name), str(value)]
+            words += [flag(name)] if value is True else [flag(name), str(value)]
     return command_line(words)
 
 

@@ -20,6 +20,7 @@ from cosimla_dsl.result.table import ResultTable, duration, interval_heading, ro
 
 if TYPE_CHECKING:
     from cosimla_dsl.result.fit import Fit
+    from cosimla_dsl.result.proof import Stability
     from cosimla_dsl.result.search import Search
     from cosimla_dsl.result.sensitivity import Sensitivity
 
@@ -78,6 +79,7 @@ class Result:
     search: Search | None = field(default=None, repr=False)  # if its parameters were chosen by one
     sensitivity: Sensitivity | None = field(default=None, repr=False, kw_only=True)  # if it was asked for
     fit: Fit | None = field(default=None, repr=False)  # if parameters were fitted to data
+    proof: Stability | None = field(default=None, repr=False, kw_only=True)  # if one was asked for, or found unasked
 
     def __getitem__(self, name: str) -> Any:
         """An `Estimate`, a `Distribution` or a `ByStart`; or for the name of a family, a `Curve`.
@@ -136,6 +138,7 @@ class Result:
             **({"course": self.course.to_dict()} if self.course else {}),
             **({} if self.sensitivity is None else self.sensitivity.to_dict()),
             **({"fit": self.fit.to_dict()} if self.fit else {}),
+            **({"proof": self.proof.to_dict()} if self.proof else {}),
         }
 
     def _membership(self, name: str) -> dict[str, Any]:
