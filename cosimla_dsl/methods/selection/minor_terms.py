@@ -29,9 +29,9 @@ def _is_outweighed(context: Context, rare: ir.Measure, query: ir.Expr, chances: 
     model, leaves = context.model, ir.measures_in(query)
     if not (is_linear(query) and all(leaf in chances for leaf in leaves)):
         return False
-    nothing = dict.fromkeys(leaves, 0.0)
+    nothing: dict[ir.Expr, float] = dict.fromkeys(leaves, 0.0)
     factors = {leaf: evaluate(model, query, known={**nothing, leaf: 1.0}) for leaf in leaves}
-    if evaluate(model, query, known={**nothing}) or min(factors.values()) < 0:
+    if evaluate(model, query, known=nothing) or min(factors.values()) < 0:
         return False
     rivals = (leaf for leaf in leaves if leaf is not rare and factors[leaf] >= factors[rare])
     return any(frequency(model, chances[leaf], context.structure.typical) >= SELDOM for leaf in rivals)
