@@ -11,6 +11,7 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags
+from cosimla_dsl.ir.polynomials import ONE, Polynomial
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.measures.discounted import Discounted
 from cosimla_dsl.measures.timed import TimedMeasure
@@ -19,7 +20,7 @@ from cosimla_dsl.methods.moments.balls import LAST_DIGITS, Ball
 from cosimla_dsl.methods.moments.deadlines import AtTimes, Kind
 from cosimla_dsl.methods.moments.generator import Generator, allowance, generators
 from cosimla_dsl.methods.moments.long_run import LongRun
-from cosimla_dsl.methods.moments.polynomials import ONE, Polynomial, exactly
+from cosimla_dsl.methods.moments.polynomials import exactly
 from cosimla_dsl.result.answers import EXACT_RTOL
 from cosimla_dsl.work import OverAllowanceError, at_most
 

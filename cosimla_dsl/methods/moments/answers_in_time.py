@@ -8,6 +8,7 @@ from itertools import accumulate, pairwise
 from typing import cast
 
 from cosimla_dsl import ir
+from cosimla_dsl.ir.polynomials import ONE
 from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.measures.timed import TimedMeasure
 from cosimla_dsl.methods.moments import NotClosed
@@ -15,7 +16,6 @@ from cosimla_dsl.methods.moments.answers import Answers, by_halves, in_any_readi
 from cosimla_dsl.methods.moments.balls import ball_arithmetic
 from cosimla_dsl.methods.moments.generator import Generator
 from cosimla_dsl.methods.moments.piecewise import InStages, Reward
-from cosimla_dsl.methods.moments.polynomials import ONE
 from cosimla_dsl.methods.moments.stages import Stages
 from cosimla_dsl.timeline.timeline import Timeline
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from cosimla_dsl.arrays import Floats
 from cosimla_dsl.blas import one_thread
-from cosimla_dsl.methods.moments.polynomials import Rational
+from cosimla_dsl.ir.polynomials import Rational
 from cosimla_dsl.work import charge
 
 DIGITS = 60  # of a decimal: enough for a variance of 1 beside a mean of 1e18, after a million million steps

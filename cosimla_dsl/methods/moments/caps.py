@@ -5,8 +5,8 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
+from cosimla_dsl.ir.polynomials import Polynomial, Ranges
 from cosimla_dsl.methods.moments.jumps import Jump
-from cosimla_dsl.methods.moments.polynomials import Polynomial, Ranges
 
 _MOST_RAISES = 8  # of one count's weight. In a cycle that multiplies its molecules they would never end
 

@@ -16,10 +16,10 @@ import numpy as np
 from scipy import sparse
 
 from cosimla_dsl.arrays import Floats
+from cosimla_dsl.ir.polynomials import Monomial, Polynomial, Rational
 from cosimla_dsl.methods.moments import NotClosed
 from cosimla_dsl.methods.moments.balls import DOUBLE, TINY, Ball
 from cosimla_dsl.methods.moments.generator import Generator
-from cosimla_dsl.methods.moments.polynomials import Monomial, Polynomial, Rational
 from cosimla_dsl.work import charge
 
 _LAZINESS = 2.1  # Λ over the fastest decay of a mean. That of a covariance is twice as fast, and P must keep a diagonal

@@ -10,11 +10,12 @@ from typing import Literal
 import numpy as np
 
 from cosimla_dsl.arrays import Flags
+from cosimla_dsl.ir.polynomials import Monomial, Polynomial
 from cosimla_dsl.methods.moments import NotClosed
 from cosimla_dsl.methods.moments.balls import DECIMAL, DOUBLE, Ball, Precision, ball_arithmetic
 from cosimla_dsl.methods.moments.exponential import Entries, Exponential
 from cosimla_dsl.methods.moments.generator import Generator
-from cosimla_dsl.methods.moments.polynomials import Monomial, Polynomial, exactly
+from cosimla_dsl.methods.moments.polynomials import exactly
 from cosimla_dsl.work import OverAllowanceError, at_most
 
 Kind = Literal["mean at", "variance at", "total within"]

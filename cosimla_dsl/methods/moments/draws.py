@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cache
 
 from cosimla_dsl import ir
+from cosimla_dsl.ir.polynomials import ONE, Polynomial, Range, falling, newton
 from cosimla_dsl.methods.moments import NotClosed
-from cosimla_dsl.methods.moments.expansion import Expander, falling
-from cosimla_dsl.methods.moments.polynomials import ONE, Polynomial, Range, reciprocal
+from cosimla_dsl.methods.moments.expansion import Expander
+from cosimla_dsl.methods.moments.polynomials import reciprocal
 
 _MOST_OUTCOMES = 32  # of a uniform draw that counts as a phase, so that any function may read it
 
@@ -60,7 +60,7 @@ class CountDraw:
         return Polynomial.sum(each * self._moment(power) for power, each in enumerate(p.by_power(self.symbol)) if each)
 
     def _moment(self, power: int) -> Polynomial:
-        return Polynomial.sum(self.factorial_moment(j) * _newton(power, self.low, j) for j in range(power + 1))
+        return Polynomial.sum(self.factorial_moment(j) * newton(power, self.low, j) for j in range(power + 1))
 
     def extremes(self, p: Polynomial) -> list[Polynomial]:
         """Polynomials without this draw, such that p ≥ 0 for each outcome if none of them is negative."""
@@ -75,13 +75,6 @@ class CountDraw:
 
 
 Draw = PhaseDraw | CountDraw
-
-
-@cache
-def _newton(power: int, low: int, j: int) -> Fraction:
-    """The coefficient of K (K − 1) … (K − j + 1) in (low + K)^power, by Newton's forward differences."""
-    difference = sum((-1) ** (j - k) * math.comb(j, k) * (low + k) ** power for k in range(j + 1))
-    return Fraction(difference, math.factorial(j))
 
 
 def described(draw: ir.Draw, symbol: int, expand: Expander) -> Draw:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from fractions import Fraction
 from typing import NamedTuple
 
+from cosimla_dsl.ir.polynomials import TERM_WORK, ZERO, Monomial, Polynomial, Rational
 from cosimla_dsl.methods.moments import NotClosed
-from cosimla_dsl.methods.moments.polynomials import TERM_WORK, ZERO, Monomial, Polynomial, Rational
 from cosimla_dsl.work import charge
 
 _BITS_OF_A_TERM = 300  # fractions of so many bits take about three times as long as on small ones

@@ -8,20 +8,9 @@ from cosimla_dsl import ir
 from cosimla_dsl.ir import Expr, Op
 from cosimla_dsl.ir.arithmetic import Evaluator, Fault
 from cosimla_dsl.ir.graph import COMPARISONS
+from cosimla_dsl.ir.polynomials import ONE, TERM_WORK, Polynomial, Ranges, Rational, falling
 from cosimla_dsl.methods.moments import NotClosed
-from cosimla_dsl.methods.moments.polynomials import (
-    ONE,
-    TERM_WORK,
-    Polynomial,
-    Ranges,
-    Rational,
-    exactly,
-    is_tabulable,
-    plain,
-    reciprocal,
-    tabulated,
-    where_equal,
-)
+from cosimla_dsl.methods.moments.polynomials import exactly, is_tabulable, plain, reciprocal, tabulated, where_equal
 from cosimla_dsl.methods.moments.signs import is_nonnegative, is_positive, where_not_zero
 from cosimla_dsl.methods.moments.slacks import Slacks
 from cosimla_dsl.work import charge
@@ -194,11 +183,6 @@ class Expander:
             charge(TERM_WORK)
             self._symbols[node] = symbols
         return self._symbols[node]
-
-
-def falling(p: Polynomial, count: int) -> Polynomial:
-    """p (p − 1) … (p − count + 1)."""
-    return math.prod((p - k for k in range(count)), start=ONE)
 
 
 def _conjuncts(condition: Expr) -> Iterator[Expr]:

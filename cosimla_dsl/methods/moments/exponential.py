@@ -14,9 +14,9 @@ from fractions import Fraction
 import numpy as np
 
 from cosimla_dsl.arrays import Floats
+from cosimla_dsl.ir.polynomials import Rational
 from cosimla_dsl.methods.moments import NotClosed
 from cosimla_dsl.methods.moments.balls import TINY, Ball, Precision, product_work
-from cosimla_dsl.methods.moments.polynomials import Rational
 
 Entries = dict[tuple[int, int], Rational]
 

@@ -8,10 +8,10 @@ from functools import cached_property
 from cosimla_dsl import ir
 from cosimla_dsl.ir import limits
 from cosimla_dsl.ir.intervals import domain
+from cosimla_dsl.ir.polynomials import TERM_WORK, Monomial, Polynomial, Range, Ranges, Rational, value_of
 from cosimla_dsl.methods.moments import NotClosed
 from cosimla_dsl.methods.moments.expansion import Expander
 from cosimla_dsl.methods.moments.jumps import Jump, jumps_of
-from cosimla_dsl.methods.moments.polynomials import TERM_WORK, Monomial, Polynomial, Range, Ranges, Rational, value_of
 from cosimla_dsl.methods.moments.slacks import Slacks
 from cosimla_dsl.methods.moments.validity import proved_box
 

@@ -9,22 +9,11 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from cosimla_dsl import ir
+from cosimla_dsl.ir.polynomials import ONE, ZERO, Factor, Monomial, Polynomial, Range, Ranges, Rational
 from cosimla_dsl.methods.moments import NotClosed
 from cosimla_dsl.methods.moments.draws import CountDraw, Draw, described
 from cosimla_dsl.methods.moments.expansion import Expander
-from cosimla_dsl.methods.moments.polynomials import (
-    ONE,
-    ZERO,
-    Factor,
-    Monomial,
-    Polynomial,
-    Range,
-    Ranges,
-    Rational,
-    mapped,
-    plain,
-    where_equal,
-)
+from cosimla_dsl.methods.moments.polynomials import mapped, plain, where_equal
 from cosimla_dsl.methods.moments.signs import is_nonnegative, overlaid
 
 

@@ -12,11 +12,11 @@ from fractions import Fraction
 
 import numpy as np
 
+from cosimla_dsl.ir.polynomials import Polynomial, Rational, is_rounded
 from cosimla_dsl.methods.moments import NotClosed
 from cosimla_dsl.methods.moments.draws import CountDraw
 from cosimla_dsl.methods.moments.generator import Generator
 from cosimla_dsl.methods.moments.jumps import Jump
-from cosimla_dsl.methods.moments.polynomials import Polynomial, Rational, is_rounded
 from cosimla_dsl.methods.moments.signs import is_nonnegative, largest
 from cosimla_dsl.methods.moments.validity import growing, unbounded_in
 from cosimla_dsl.work import charge

@@ -12,11 +12,11 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from cosimla_dsl.ir.polynomials import TERM_WORK, ZERO, Monomial, Polynomial, Rational
 from cosimla_dsl.methods.moments import NotClosed
 from cosimla_dsl.methods.moments.caps import networks
 from cosimla_dsl.methods.moments.elimination import Elimination
 from cosimla_dsl.methods.moments.generator import Generator
-from cosimla_dsl.methods.moments.polynomials import TERM_WORK, ZERO, Monomial, Polynomial, Rational
 from cosimla_dsl.methods.moments.refinement import Refinement
 from cosimla_dsl.methods.moments.stability import uncertainty
 from cosimla_dsl.methods.moments.validity import unbounded_in

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cosimla_dsl.arrays import Flags
+from cosimla_dsl.ir.polynomials import ZERO, Monomial, Polynomial, Rational
 from cosimla_dsl.methods.moments import NotClosed
 from cosimla_dsl.methods.moments.balls import DOUBLE, Ball, Precision, product_work
 from cosimla_dsl.methods.moments.deadlines import MOST_MONOMIALS, WORK_BY_PRECISION, entries
 from cosimla_dsl.methods.moments.exponential import Entries, Exponential
 from cosimla_dsl.methods.moments.generator import Generator
 from cosimla_dsl.methods.moments.jumps import Jump
-from cosimla_dsl.methods.moments.polynomials import ZERO, Monomial, Polynomial, Rational
 from cosimla_dsl.methods.moments.stages import MOST_PIECES, Stages
 from cosimla_dsl.timeline.pieces import NO_RULE
 

@@ -4,19 +4,10 @@ It serves where decay stops in some phase, and where jumps multiply x by a rando
 in x, and solves (Q − r) W = −Σ xᵢᵏ but for terms of lower degree. It remains to see that W is positive.
 """
 
+from cosimla_dsl.ir.polynomials import TERM_WORK, ZERO, Monomial, Polynomial, Range, Ranges, Rational, is_rounded
 from cosimla_dsl.methods.moments import NotClosed
 from cosimla_dsl.methods.moments.elimination import Elimination
 from cosimla_dsl.methods.moments.generator import Generator
-from cosimla_dsl.methods.moments.polynomials import (
-    TERM_WORK,
-    ZERO,
-    Monomial,
-    Polynomial,
-    Range,
-    Ranges,
-    Rational,
-    is_rounded,
-)
 from cosimla_dsl.methods.moments.signs import is_nonnegative, is_positive, largest, overlaid
 from cosimla_dsl.methods.moments.validity import unbounded_in
 from cosimla_dsl.work import OverAllowanceError, at_most

@@ -12,9 +12,9 @@ from fractions import Fraction
 import numpy as np
 
 from cosimla_dsl.blas import one_thread
+from cosimla_dsl.ir.polynomials import Monomial, Polynomial, Rational
 from cosimla_dsl.methods.moments import NotClosed
 from cosimla_dsl.methods.moments.balls import DOUBLE
-from cosimla_dsl.methods.moments.polynomials import Monomial, Polynomial, Rational
 
 _MOST_UNKNOWNS = 1400  # the second moments of 50 species, whose dense matrix takes a second
 _UNIT = 2**400  # a mean is kept as a whole multiple of 1 over this

@@ -3,16 +3,8 @@
 import math
 from collections import ChainMap
 
-from cosimla_dsl.methods.moments.polynomials import (
-    ONE,
-    Monomial,
-    Polynomial,
-    Range,
-    Ranges,
-    Rational,
-    combinations,
-    is_tabulable,
-)
+from cosimla_dsl.ir.polynomials import ONE, Monomial, Polynomial, Range, Ranges, Rational
+from cosimla_dsl.methods.moments.polynomials import combinations, is_tabulable
 
 
 def is_nonnegative(p: Polynomial, ranges: Ranges) -> bool:

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 from cosimla_dsl import ir
-from cosimla_dsl.methods.moments.polynomials import Polynomial
+from cosimla_dsl.ir.polynomials import Polynomial
 
 
 class Slacks:

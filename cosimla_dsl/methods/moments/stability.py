@@ -12,9 +12,9 @@ With a discount rate r, QW ≤ (r − ε) W is enough: the moments may grow, but
 import math
 from contextlib import suppress
 
+from cosimla_dsl.ir.polynomials import Rational
 from cosimla_dsl.methods.moments import NotClosed, linear_lyapunov, polynomial_lyapunov
 from cosimla_dsl.methods.moments.generator import Generator
-from cosimla_dsl.methods.moments.polynomials import Rational
 from cosimla_dsl.methods.moments.validity import unbounded_in
 
 _ROUNDING = 2.0**-51  # of a parameter that was computed

@@ -11,10 +11,11 @@ import numpy as np
 
 from cosimla_dsl import ir
 from cosimla_dsl.ir.graph import FALSE, ZERO, substituted
+from cosimla_dsl.ir.polynomials import Rational, is_rounded
 from cosimla_dsl.ir.rewriting import rewritten_rule
 from cosimla_dsl.ir.time_use import Shape, rule_expressions
 from cosimla_dsl.methods.moments import NotClosed
-from cosimla_dsl.methods.moments.polynomials import Rational, exactly, is_rounded
+from cosimla_dsl.methods.moments.polynomials import exactly
 from cosimla_dsl.timeline.pieces import NO_RULE, Ending
 from cosimla_dsl.timeline.timeline import Timeline
 

@@ -13,12 +13,13 @@ import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
+from cosimla_dsl.ir.polynomials import Range, Ranges
 from cosimla_dsl.methods.moments import NotClosed
 from cosimla_dsl.methods.moments.caps import conserved_caps
 from cosimla_dsl.methods.moments.draws import CountDraw
 from cosimla_dsl.methods.moments.expansion import Expander
 from cosimla_dsl.methods.moments.jumps import Jump
-from cosimla_dsl.methods.moments.polynomials import Range, Ranges, mapped
+from cosimla_dsl.methods.moments.polynomials import mapped
 from cosimla_dsl.methods.moments.signs import is_nonnegative, overlaid, where_not_zero
 
 

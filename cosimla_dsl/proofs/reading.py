@@ -1,0 +1,303 @@
+"""Reads expressions as polynomials within one case, and asks for the case to be split where they have several forms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from fractions import Fraction
+
+from cosimla_dsl import ir
+from cosimla_dsl.ir import Expr, Op, Type
+from cosimla_dsl.ir.arithmetic import STRICT_FUNCTIONS, Fault
+from cosimla_dsl.ir.graph import COMPARISONS, ZERO
+from cosimla_dsl.ir.interpret import evaluate
+from cosimla_dsl.ir.intervals import Intervals
+from cosimla_dsl.ir.polynomials import TERM_WORK, Polynomial, Rational, falling
+from cosimla_dsl.ir.rewriting import Numbering, written_flow
+from cosimla_dsl.proofs import NoProof
+from cosimla_dsl.proofs.cases import Case, Ends, Split, Unreadable
+from cosimla_dsl.proofs.cells import degree_of
+from cosimla_dsl.work import charge
+
+_HIGHEST_POWER = 12  # that is multiplied out
+_FEW = 4  # values next to 0 that are tried one by one: n (n − 1) is not negative, but only because n is whole
+_MOST_VALUES = 64  # of an index, each of which makes a case
+_NOISE = Fraction(1, 10**12)  # of the terms of a real, which is far more than their rounding errors
+
+
+def number(value: ir.Number) -> Polynomial:
+    """A number as it is written: 0.1 is a tenth."""
+    if not math.isfinite(value):
+        raise Unreadable("has an infinite value")
+    return Polynomial.of(int(value) if value == int(value) else Fraction(repr(float(value))))
+
+
+class Terms:
+    """What the readers of one model share: the symbols of terms that are no polynomials, and what each node reads.
+
+    A bounded term is closer to its limit far out. So cases are split where a variable that it reads passes `far`.
+    """
+
+    def __init__(self, model: ir.Model, far: int = 0) -> None:
+        self.model, self.far = model, far
+        self.numbering = Numbering()
+        self.symbols: dict[Hashable, int] = {}
+        self._inputs: dict[Expr, frozenset[int]] = {}
+        self._flows: dict[Expr, Expr] = {}
+
+    def written(self, flow: ir.Flow) -> Expr:
+        if flow not in self._flows:
+            self._flows[flow] = written_flow(self.model, flow)
+        return self._flows[flow]
+
+    def inputs(self, node: Expr) -> frozenset[int]:
+        """The variables that a node reads, and ~k for each draw k."""
+        if node not in self._inputs:
+            match node:
+                case ir.Var(at_origin=False):
+                    found = frozenset({node.index})
+                case ir.Drawn():
+                    found = frozenset({~node.index})
+                case ir.Flow():
+                    found = self.inputs(self.written(node))
+                case ir.Const() | ir.Param() | ir.Call() | ir.Require() | ir.Lookup() | ir.Reduce() | ir.Counter():
+                    found = frozenset[int]().union(*map(self.inputs, node.operands))
+                case _:
+                    raise NoProof("the model depends on more than its state, such as on `time`")
+            self._inputs[node] = found
+        return self._inputs[node]
+
+
+class Reader:
+    """Reads expressions in one case, after the draws in `drawn`. It adds the symbols that it makes to its `case`."""
+
+    def __init__(self, terms: Terms, case: Case, drawn: Sequence[Polynomial] = ()) -> None:
+        self.terms, self.case, self.drawn = terms, case, drawn
+        self._known: dict[Expr, Polynomial] = {}
+
+    def __call__(self, node: Expr) -> Polynomial:
+        if node not in self._known:
+            charge(4 * TERM_WORK)
+            self._known[node] = self._interpreted(node) if self._is_fixed(node) else self._read(node)
+        return self._known[node]
+
+    def holds(self, node: Expr) -> bool:
+        return bool(self(node)) if node.type is Type.BOOL else self._compare(Op.NE, node, ZERO)
+
+    def require(self, p: Polynomial, complaint: str) -> None:
+        """Make sure that p ≥ 0 in the case. Where it may not be, it is `Unreadable` with this complaint."""
+        for part in self.case.extremes(p):
+            if self.case.is_linear(part):
+                self.case.cut(part)
+                if self.case.cell.where(-part, strictly=True):
+                    raise Unreadable(complaint)
+            elif not self.case.cell.is_nonnegative(part):
+                self.split_near_zero(part)
+                raise Unreadable(complaint)
+
+    def split_near_zero(self, p: Polynomial) -> None:
+        """Split off the lowest value of a variable of p, if one is next to 0."""
+        for place in sorted(p.symbols - set(self.case.ends)):
+            if abs(low := self.case.cell.box[place][0]) < _FEW:
+                self.case.cut(Polynomial.count(place) - (int(low) + 1))
+
+    def one_value(self, p: Polynomial) -> Rational:
+        """The value of p, once the case has been split until it has only one."""
+        if p.is_constant:
+            return p.constant
+        box = self.case.cell.box
+        for place in sorted(p.symbols - set(self.case.ends)):
+            if box[place][1] - box[place][0] < _MOST_VALUES:
+                self.case.cut(Polynomial.count(place) - (int(box[place][0]) + 1))
+        raise Unreadable("chooses among too many values")
+
+    def _is_fixed(self, node: Expr) -> bool:
+        box = self.case.cell.box
+        inputs = self.terms.inputs(node)
+        is_fixed = all(box[k][0] == box[k][1] if k >= 0 else self.drawn[~k].is_constant for k in inputs)
+        return is_fixed and not isinstance(node, ir.Flow)
+
+    def _interpreted(self, node: Expr) -> Polynomial:
+        """The interpreter's value of a node whose inputs have one value each, so that it is rounded as in a run."""
+        flows: dict[Expr, float] = {f: float(self(f).constant) for f in ir.walk(node) if isinstance(f, ir.Flow)}
+        state = [int(low) if math.isfinite(low) else 0 for low, _ in self.case.cell.box]
+        drawn = [int(each.constant) for each in self.drawn]
+        try:
+            return number(evaluate(self.terms.model, node, state, drawn, known=flows))
+        except Fault as fault:
+            raise Unreadable(f"may have a fault ({fault.message})") from None
+
+    def _read(self, node: Expr) -> Polynomial:
+        match node:
+            case ir.Var():
+                return Polynomial.count(node.index)
+            case ir.Drawn():
+                return self.drawn[node.index]
+            case ir.Flow():
+                return self(self.terms.written(node))
+            case ir.Require():
+                if not self.holds(node.condition):
+                    raise Unreadable(f"may have a fault ({node.message})")
+                return self(node.value)
+            case ir.Call() if (found := self._call(node)) is not None:
+                return found
+        return self._bounded(node)
+
+    def _call(self, node: ir.Call) -> Polynomial | None:
+        op, args = node.op, node.args
+        match op:
+            case Op.ADD | Op.NET:
+                return Polynomial.sum([self(arg) for arg in args])
+            case Op.NEG:
+                return -self(args[0])
+            case Op.MUL:
+                return self(args[0]) * self(args[1])
+            case Op.DIV:
+                return self._quotient(node, self(args[0]), self(args[1]))
+            case Op.POW | Op.CHOOSE if (k := self(args[1])).is_constant and k.constant in range(_HIGHEST_POWER + 1):
+                base, power = self(args[0]), int(k.constant)
+                if op is Op.POW:
+                    return base**power
+                if args[0].type is not Type.REAL:
+                    return falling(base, power) * Fraction(1, math.factorial(power))
+            case Op.FLOORDIV if node.type is Type.INT and (k := self(args[1])).is_constant and k.constant > 0:
+                remainder = self._symbol(ir.Call(Type.INT, Op.MOD, args), 0, k.constant - 1)
+                return (self(args[0]) - remainder) * Fraction(1, k.constant)
+            case Op.MIN | Op.MAX:
+                return self._largest([self(arg) for arg in args], 1 if op is Op.MAX else -1)
+            case Op.ABS:
+                return self._largest([self(args[0]), -self(args[0])], 1)
+            case Op.IF:
+                return self(args[1] if self.holds(args[0]) else args[2])
+            case Op.PICK:
+                if (index := self.one_value(self(args[0]))) not in range(1, len(args)):
+                    raise Unreadable("may have an index that is out of range")
+                return self(args[int(index)])
+            case Op.NOT:
+                return number(not self.holds(args[0]))
+            case Op.AND | Op.OR:
+                return number((all if op is Op.AND else any)(map(self.holds, args)))
+            case _ if op in COMPARISONS:
+                return number(self._compare(op, *args))
+        return None
+
+    def _largest(self, options: Sequence[Polynomial], sign: int) -> Polynomial:
+        """The largest option; or with a `sign` of −1, the least."""
+        best = options[0]
+        for option in options[1:]:
+            lead = (best - option) * sign
+            if self.case.is_nonnegative(-lead) or not self._is_at_least_zero(lead):
+                best = option
+        return best
+
+    def _compare(self, op: Op, left: Expr, right: Expr) -> bool:
+        difference = self(left) - self(right)
+        if any(side.type is Type.REAL and not self._is_fixed(side) for side in (left, right)):
+            return bool(STRICT_FUNCTIONS[op](self._rounded_sign(left, right), 0))
+        if op in (Op.EQ, Op.NE):
+            return (self._is_at_least_zero(difference) and self._is_at_least_zero(-difference)) == (op is Op.EQ)
+        return self._is_at_least_zero(difference if op in (Op.GE, Op.LT) else -difference) == (op in (Op.GE, Op.LE))
+
+    def _is_at_least_zero(self, p: Polynomial) -> bool:
+        """Whether p ≥ 0, once the case has been split until that has one answer."""
+        if self.case.is_linear(p):
+            self.case.cut(p)
+            return self.case.cell.where(p) is not None
+        if self.case.is_nonnegative(p):
+            return True
+        if self.case.is_nonnegative(-p - _NOISE):
+            return False
+        for part in filter(self.case.is_linear, self.case.extremes(p)):
+            self.case.cut(part)
+        self.split_near_zero(p)
+        if min(p.symbols) < 0:
+            raise Unreadable("compares a draw that has many values")
+        return self._assumed(frozenset(p.terms.items()), [(self.case, 1), (self.case, -1)]) > 0
+
+    def _rounded_sign(self, left: Expr, right: Expr) -> int:
+        """The sign of a difference of reals. Where rounding may decide it, each sign makes a case."""
+        first, second = self.terms.numbering.of(left), self.terms.numbering.of(right)
+        if first > second:
+            return -self._rounded_sign(right, left)
+        difference, case = self(left) - self(right), self.case
+        if not all(case.is_linear(self(side)) for side in (left, right)):
+            noise = (abs(self(left)) + abs(self(right)) + 1) * _NOISE
+            for sign in 1, -1:
+                if all(case.is_nonnegative(each) for each in (difference * sign - noise, difference * sign - _NOISE)):
+                    return sign
+            options = [(case, sign) for sign in (1, 0, -1)]
+        else:
+            sizes = {place: -Polynomial.count(place) for place, (low, _) in enumerate(case.cell.box) if low < 0}
+            noise = (abs(self(left)) + abs(self(right))).substituted(sizes) * _NOISE
+            above, below = case.cell.where(noise + difference), case.cell.where(noise - difference)
+            cells = {1: above, 0: above and above.where(noise - difference), -1: below}
+            options = [(replace(case, cell=cell), sign) for sign, cell in cells.items() if cell]
+        return self._assumed((first, second, self._drawn_key(left, right)), options)
+
+    def _assumed(self, key: Hashable, options: Sequence[tuple[Case, int]]) -> int:
+        """The sign that the case assumes for a comparison. Until it assumes one, each option makes a case."""
+        if key in self.case.signs:
+            return self.case.signs[key]
+        raise Split(replace(case, signs={**case.signs, key: sign}) for case, sign in options)
+
+    def _quotient(self, node: Expr, top: Polynomial, bottom: Polynomial) -> Polynomial | None:
+        """A quotient lies between the least and the largest ratio of the two's coefficients, if none is negative."""
+        if bottom.is_constant and bottom:
+            return top * (1 / Fraction(bottom.constant))
+        self.require(bottom - _NOISE, "may divide by 0")
+        self._split_far(node)
+        degree, cell = max(degree_of(top), degree_of(bottom)), self.case.cell
+        tops, bottoms = (self._coefficients(p, degree) for p in (top, bottom))
+        others = (top.symbols | bottom.symbols) & set(self.case.ends)
+        if min(bottoms.values()) < 0 or not all(cell.is_nonnegative(self.case.ends[each].low) for each in others):
+            return None
+        ratios = [Fraction(tops.get(key, 0), each) for key, each in bottoms.items() if each]
+        excess = [each for key, each in tops.items() if each and not bottoms.get(key)]
+        if any(each < 0 for each in excess):
+            return None
+        return self._symbol(node, min(ratios), None if excess else max(ratios))
+
+    def _coefficients(self, p: Polynomial, degree: int) -> dict[Hashable, Rational]:
+        """The coefficients of p in the weights of the cell's generators and the symbols that are no variables."""
+        found: dict[Hashable, Rational] = {}
+        for monomial, coefficient in p.terms.items():
+            others = tuple(factor for factor in monomial if factor[0] in self.case.ends)
+            variables = tuple(factor for factor in monomial if factor not in others)
+            for weights, each in self.case.cell.expanded(variables, degree).items():
+                found[others, weights] = found.get((others, weights), 0) + coefficient * each
+        return found
+
+    def _bounded(self, node: Expr) -> Polynomial:
+        """A symbol for any other term, with the range that interval arithmetic gives it."""
+        self._split_far(node)
+        intervals = Intervals(self.case.cell.box.__getitem__)
+        parts = list(ir.walk(node))
+        charge(4 * TERM_WORK * len(parts))
+        if any(isinstance(each, ir.Require | ir.Reduce) or getattr(each, "op", None) is Op.PICK for each in parts):
+            raise Unreadable("is no polynomial")
+        low, high = intervals.of(node)
+        if not (all(map(intervals.is_defined, parts)) and math.isfinite(low)):
+            self.split_near_zero(Polynomial.sum(Polynomial.count(k) for k in self.terms.inputs(node) if k >= 0))
+            raise Unreadable("is no polynomial, and has no known bounds")
+        return self._symbol(node, Fraction(low), Fraction(high) if math.isfinite(high) else None)
+
+    def _split_far(self, node: Expr) -> None:
+        for place in sorted(self.terms.inputs(node)):
+            if place >= 0 and self.terms.far:
+                self.case.cut(Polynomial.count(place) - self.terms.far)
+
+    def _symbol(self, node: Expr, low: Rational, high: Rational | None) -> Polynomial:
+        """The symbol that stands for this term, which lies in this range."""
+        symbols, key = self.terms.symbols, (self.terms.numbering.of(node), self._drawn_key(node))
+        symbol = symbols.setdefault(key, len(self.terms.model.variables) + len(symbols))
+        ends = Ends(Polynomial.of(low), None if high is None else Polynomial.of(high))
+        self.case = self.case.with_symbol(symbol, ends)
+        return Polynomial.count(symbol)
+
+    def _drawn_key(self, *nodes: Expr) -> tuple[Rational, ...]:
+        """The values of the draws that these nodes read."""
+        drawn = [self.drawn[~k] for node in nodes for k in sorted(self.terms.inputs(node)) if k < 0]
+        if not all(each.is_constant for each in drawn):
+            raise Unreadable("is no polynomial in a draw that has many values")
+        return tuple(each.constant for each in drawn)
