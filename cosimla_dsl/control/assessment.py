@@ -89,7 +89,7 @@ class _Solved:
             method.context.turn_to(method.measures)
             what_ifs = partial(self._value_under, query, k), partial(self._value_if_more, query)
             seen = self._solution_for(query, k), tape, estimate.spreads[k], self._final
-            evidence = Evidence(estimate, method, *seen, *what_ifs, self._memos[k])
+            evidence = Evidence(estimate, method, *seen, *what_ifs, partial(self._farthest, estimate), self._memos[k])
             with method.context.explaining():
                 term = next(filter(None, (check(evidence) for check in checks)), None)
             if term and term is not RULED_OUT:
@@ -114,6 +114,19 @@ class _Solved:
         new = Value(old.data + amount)
         new.complement = None if old.complement is None else old.complement - amount
         return float(combine(self._model, query.value, ChainMap({measure.leaf: new}, self._measured)).data)
+
+    def _farthest(self, estimate: QueryEstimate) -> float:
+        """How far the query can be from its value, if its measures have only the errors that are on their tapes."""
+        from cosimla_dsl.control.enclosure import enclosure  # late, since only proved bounds need it
+
+        def of_measure(node: ir.Measure) -> Interval:
+            value, tape = self._measured[node].data, Tape.of(self._measured[node])
+            error = tape.solver_error + sum(size for _, size in tape.terms[Cause.CLOSED_OFF])
+            return value - error, value + error
+
+        low, high = enclosure(self._model, estimate.query.value, of_measure)
+        least, most = estimate.bounds
+        return max(estimate.raw_value - max(low, least), min(high, most) - estimate.raw_value)
 
     def _no_spread(self, source: int) -> Spread:
         """How a method's sample bears on the queries that do not draw on it, which is the same for them all."""

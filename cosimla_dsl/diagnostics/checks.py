@@ -51,7 +51,7 @@ _OF_POOR_CLONES = frozenset({Cause.FEW_ANCESTORS, Cause.SECOND_ROUTE, Cause.SKEW
 def checks_for(method: Method, cause: Cause) -> list[Check]:
     """The method's own check for this cause, and then the general one. The first to find a term decides."""
     if method.is_proved:
-        return [sample.rounding] if cause is Cause.ROUNDING else []
+        return [table[cause] for table in (method.checks, {Cause.ROUNDING: sample.rounding}) if cause in table]
     timed = method.context.horizon.timed
     general = WITH_DEADLINE if timed else WITHOUT_DEADLINE
     if method.measures[0].needs is Need.SOJOURNS:

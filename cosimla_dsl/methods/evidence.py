@@ -47,6 +47,7 @@ class Evidence(Generic[M, S]):
     final: bool  # it may be the answer, and is not only for planning
     value_under: Callable[[Hashable, Callable[[], Solution]], float]  # the value, if the method had another solution
     value_if_more: Callable[[Measure, float], float]  # the value, if a measure were larger by so much
+    farthest: Callable[[], float]  # from the value that the query can be, if each measure keeps to its proved error
     memo: dict[Hashable, Any]  # shared by all queries that draw on this solution
 
     @property

@@ -169,6 +169,11 @@ class Space:
         return self._found.capacity
 
     @property
+    def outcomes_per_draw(self) -> int:
+        """An upper bound on the outcomes that any one draw has had so far."""
+        return self._found.room
+
+    @property
     def order(self) -> Indices:
         """The states that have their row, in the order in which they got it."""
         return self._matrix.rows[: self.row_count]

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from cosimla_dsl.arrays import Floats
-from cosimla_dsl.inference.interval import Scatter, Spread
 from cosimla_dsl.inference.tape import Tape, Value
+from cosimla_dsl.inference.unsampled import Unsampled
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import WithoutSample
 from cosimla_dsl.methods.context import Context
@@ -16,20 +16,6 @@ from cosimla_dsl.result.table import counted
 
 NAME = "control-variates"  # whose controls leave no variance where the equations close
 REASON = "moment equations, which need no paths, because the rules show that they close"
-
-
-class _Solution:
-    """It has no sample, and so no spread."""
-
-    key: object = None
-    simulated = False
-
-    def __init__(self) -> None:
-        nothing = np.zeros(0)
-        self._spread = Spread.of(Scatter(nothing, nothing.astype(np.int64), 0), nothing, nothing.astype(np.int64))
-
-    def spread(self, tape: Tape) -> Spread:
-        return self._spread
 
 
 class Moments(WithoutSample):
@@ -53,10 +39,10 @@ class Moments(WithoutSample):
     def solved_states(self) -> int:
         return max(1, *(answer.equations for answer in self._answers.values()))
 
-    def solve(self, cell_weights: Floats | None = None) -> _Solution:
-        return _Solution()
+    def solve(self, cell_weights: Floats | None = None) -> Unsampled:
+        return Unsampled()
 
-    def value_of(self, measure: Measure, solution: _Solution) -> Value:
+    def value_of(self, measure: Measure, solution: Unsampled) -> Value:
         number, error, _, complement = self._answers[measure]
 
         def backward(gradient: float, tape: Tape) -> None:
