@@ -219,6 +219,13 @@ class Job:
     fit: FitRequest | None = None
     sensitivity: bool = False  # whether the elasticities of the answers are wanted
 
+    def __post_init__(self) -> None:
+        tasks = {"--times": self.times, "--fit": self.fit, "--sensitivity": self.sensitivity}
+        tasks |= {self.goal.option: True} if self.goal else {}
+        if self.options.prove and (others := [name for name, is_asked in tasks.items() if is_asked]):
+            hint = "prove in a run of its own" + (", with --set for the values found" if self.fit or self.goal else "")
+            raise UsageError(f"--prove and {others[0]} cannot be used together", hint=hint)
+
 
 def fresh_seed() -> int:
     """A seed from the operating system, for a run that was given none."""

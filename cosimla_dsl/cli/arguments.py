@@ -19,6 +19,7 @@ _CLASHES = {
     "emit": ["replay", *_OUTPUTS],
     "fit": ["check", "emit", "replay", "sweep"],
     "sensitivity": ["check", "emit", "replay", "fit"],
+    "prove": ["check", "emit"],
     "replay": ["set", "query", "props", "sweep", "times", *(name for name in _OPTIONS if name != "threads")],
 }
 GOAL = ["minimise", "maximise", "over", "require"]

@@ -2,6 +2,7 @@
 
 - `queries` answers queries by one or more plain runs, and `run` is one such run.
 - `nested` first turns nested properties into sets of states.
+- `proving` puts the proof that --prove asks for beside the answers.
 - `course` simulates a time course.
 - `inspection` gives a model's generated code, its matrix, or a sample path.
 - `stages` holds what they share.

@@ -27,11 +27,24 @@ def solve_together(
     if not any(model.queries for model in models):
         raise CosimlaError("there is nothing to compute", hint="add a `query` or a `reward`, or pass --query")
     given, options = options, settled(models[0], options)
-    run = partial(run_models, given=given, progress=progress or quiet, pool=pool or Threads(options.threads or 1))
+    progress = progress or quiet
+    run = partial(run_models, given=given, progress=progress, pool=pool or Threads(options.threads or 1))
+    if not options.prove:
+        return _with_nesting_solved(models, options, run, progress)
+    from cosimla_dsl.driver.proving import prover_for, with_proof  # late, since few runs need them
+
+    prover = prover_for(models[0], options, progress)
+    return with_proof(_with_nesting_solved(models, options, partial(run, prover=prover), progress), prover, options)
+
+
+def _with_nesting_solved(
+    models: Sequence[ir.Model], options: Options, run: Callable[..., list[Result]], progress: Progress
+) -> list[Result]:
+    """Answer the models, after putting sets of states in place of any nested conditions."""
     if not any(needs_sets(model, options) for model in models):
         return _answers(models, options, run)
     clock = WallClock(options.seconds)
-    models = without_nesting(models, options, progress or quiet, clock)
+    models = without_nesting(models, options, progress, clock)
     share = clock.elapsed / len(models)
     results = _answers(models, replace(options, seconds=options.seconds and max(clock.left, LEAST_SECONDS)), run)
     return [replace(each, work=replace(each.work, seconds=each.work.seconds + share)) for each in results]

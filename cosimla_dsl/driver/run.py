@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -28,9 +29,18 @@ from cosimla_dsl.simulation.wall_clock import OutOfTime, WallClock
 from cosimla_dsl.structure.model_structure import Findings
 from cosimla_dsl.work import charged_to
 
+if TYPE_CHECKING:
+    from cosimla_dsl.methods.selection.proving import Prover
+
 
 def run_models(
-    models: Sequence[ir.Model], options: Options, given: Options, progress: Progress, pool: Pool, findings: Findings
+    models: Sequence[ir.Model],
+    options: Options,
+    given: Options,
+    progress: Progress,
+    pool: Pool,
+    findings: Findings,
+    prover: "Prover | None" = None,
 ) -> list[Result]:
     """Answer models that differ only in their queries, which hold no quantile. That is nearly always one run.
 
@@ -39,7 +49,8 @@ def run_models(
 
     def attempt(some: Sequence[ir.Model], options: Options, clock: WallClock) -> list[Result]:
         def within(memory: Memory) -> list[Result]:
-            return with_room(partial(run_once, some, options, given, Services(progress, pool, findings, clock, memory)))
+            services = Services(progress, pool, findings, clock, memory, prover if options.prove else None)
+            return with_room(partial(run_once, some, options, given, services))
 
         return with_smaller_sets_if_need_be(options, within)
 
@@ -67,7 +78,7 @@ def run_once(
             with charged_to(budget.pay):
                 if not models[1:] and (proved := proved_result(questions, groups, options, services.clock)):
                     return [proved]
-                methods = started_methods(groups, options, services, budget, room)
+                methods = started_methods(questions, groups, options, services, budget, room)
                 race = Race(questions.model, methods, options, budget, services.progress)
                 rounds, estimates, interrupted = _outcome(race, questions)
             summary = Summary(rounds, questions, estimates, interrupted, adviser)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.timetable import FIRST_ROOM, MOST_ROOM
@@ -12,6 +12,7 @@ from cosimla_dsl.control.grouping import Group, group_measures
 from cosimla_dsl.control.starts.finding import Finder, initial_states
 from cosimla_dsl.control.starts.questions import Questions
 from cosimla_dsl.ir.time_use import varies
+from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.methods import selection, settings
 from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context, Uncompiled
@@ -23,6 +24,9 @@ from cosimla_dsl.simulation.memory import Memory
 from cosimla_dsl.simulation.pool import Pool, Threads
 from cosimla_dsl.simulation.wall_clock import WallClock
 from cosimla_dsl.structure.model_structure import Findings
+
+if TYPE_CHECKING:
+    from cosimla_dsl.methods.selection.proving import Prover
 
 T = TypeVar("T")
 _MORE_ROOM = 4
@@ -36,6 +40,7 @@ class Services(NamedTuple):
     findings: Findings
     clock: WallClock
     memory: Memory
+    prover: "Prover | None" = None  # under --prove
 
 
 def settled(model: ir.Model, options: Options) -> Options:
@@ -63,21 +68,28 @@ def measure_groups(questions: Questions, options: Options) -> list[Group]:
 
 
 def started_methods(
-    groups: Sequence[Group], options: Options, services: Services, budget: Budget, room: int
+    questions: Questions, groups: Sequence[Group], options: Options, services: Services, budget: Budget, room: int
 ) -> list[Method]:
     """Start the methods of all groups. A group is compiled only for the measures that need a kernel."""
-    without_kernels, compiled = [], []
+    prover, proved, compiled = services.prover, [], []
     for number, group in enumerate(groups):
         budget.at_work = others = group.measures
-        context = partial(_uncompiled_context, group, options, services, budget)
+        context = partial(_uncompiled_context, group, options, number, services, budget)
         if method := selection.by_moments(group.model, group.measures, options, context):
-            without_kernels.append(method)
-            answered = set(method.measures)
-            others = [measure for measure in group.measures if measure not in answered]
+            proved.append(method)
+            others = _left_by(method, others)
+        if others and prover and (method := prover.bounding(context(), others, questions.names_behind)):
+            proved.append(method)
+            others = _left_by(method, others)
         if others:
             rest = replace(group, measures=others)
             compiled.append((compiled_context(rest, options, number, services, budget, room), others))
-    return [method for each in compiled for method in selection.start(*each)] + without_kernels
+    return [method for each in compiled for method in selection.start(*each)] + proved
+
+
+def _left_by(method: Method, measures: Sequence[Measure]) -> list[Measure]:
+    answered = set(method.measures)
+    return [measure for measure in measures if measure not in answered]
 
 
 def compiled_context(
@@ -94,8 +106,8 @@ def compiled_context(
     return replace(context, cut=first_cut(group.model, compiled.program))
 
 
-def _uncompiled_context(group: Group, options: Options, services: Services, budget: Budget) -> Context:
-    context = Uncompiled(group.model, group.measures[0].horizon, options, services.progress, budget)
+def _uncompiled_context(group: Group, options: Options, number: int, services: Services, budget: Budget) -> Context:
+    context = Uncompiled(group.model, group.measures[0].horizon, options, services.progress, budget, number)
     context.log.reasons.extend(group.reasons)
     return context
 

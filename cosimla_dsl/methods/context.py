@@ -137,9 +137,11 @@ class Context:
 class Uncompiled(Context):
     """The context of a method that needs only the rules. It has no kernels, and so no pilot runs and no pool."""
 
-    def __init__(self, model: ir.Model, horizon: Horizon, options: Options, progress: Progress, budget: Budget) -> None:
+    def __init__(
+        self, model: ir.Model, horizon: Horizon, options: Options, progress: Progress, budget: Budget, group: int = 0
+    ) -> None:
         self._model, self._horizon = model, horizon
-        streams = Streams(options.seed or 0, -1)  # those of no group, since it draws nothing
+        streams = Streams(options.seed or 0, -1 - group)  # it draws nothing, but its memory is held apart from others'
         vars(self).update(options=options, streams=streams, meter=Meter(), log=Log(progress), budget=budget)
 
     @property

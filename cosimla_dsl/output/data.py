@@ -17,6 +17,7 @@ from cosimla_dsl.result.table import settings
 
 if TYPE_CHECKING:
     from cosimla_dsl.result.fit import Fit
+    from cosimla_dsl.result.proof import Stability
     from cosimla_dsl.result.search import Search
     from cosimla_dsl.result.sensitivity import Sensitivity
 
@@ -106,6 +107,15 @@ def _rows(result: Result) -> Iterator[dict[str, Any]]:
             yield from (row | common | {"note": "; ".join(notes)} for row in rows)
     if result.sensitivity is not None:
         yield from (row | {"kind": "elasticity", "seed": result.seed} for row in _elasticity_rows(result.sensitivity))
+    if result.proof and result.job and result.job.options.prove:
+        yield from (row | {"kind": "proof", "seed": result.seed} for row in _proof_rows(result.proof))
+
+
+def _proof_rows(proof: Stability) -> Iterator[dict[str, Any]]:
+    """Yield a row for the whole model, and one for each query whose bounds rest on a function."""
+    yield {"value": proof.stable, "x": proof.function, "y": proof.outside, "note": proof.reason}
+    for each in proof, *proof.parts:
+        yield from ({"query": name, "x": each.function, "y": each.outside} for name in each.queries)
 
 
 def _elasticity_rows(sensitivity: Sensitivity) -> Iterator[dict[str, Any]]:

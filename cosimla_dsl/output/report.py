@@ -64,6 +64,7 @@ def write(
         other_rows=rest.length,
         failures=failures + ([("the tails of the sojourns", str(failure))] if failure else []),
         params=[(name, value, description.params.get(name, "")) for name, value in _params(outcome).items()],
+        proof=table.proof,
         method=[table.footer[0], *table.notes],
         reasons=outcome.reasons if isinstance(outcome, Result) else (),
         sources=[(Path(source.name).name, listing(source.text, job.format)) for source in sources],
@@ -106,8 +107,8 @@ def _captions(outcome: Result | Sweep, description: Description) -> dict[str, st
 
 def _split(outcome: Result | Sweep, table: ResultTable) -> tuple[ResultTable, ResultTable]:
     """Split the table into a short one that leads the page with all the notices, and the rest."""
-    leading = replace(table, footer=["", *table.footer[1:]], notes=[])  # the lines on the method end the page
-    rest = replace(table, footer=[""], notes=[], warnings=[], fitted=None)
+    leading = replace(table, footer=["", *table.footer[1:]], notes=[], proof=[])  # these come further down
+    rest = replace(table, footer=[""], notes=[], warnings=[], fitted=None, proof=[])
     if isinstance(outcome, Result) and outcome.search:  # how sure the choice is belongs beside it
         leading = replace(leading, notes=[outcome.search.summary(), *outcome.search.notes])
     if table.length <= _MOST_LEADING_ROWS:

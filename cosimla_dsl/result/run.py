@@ -174,7 +174,13 @@ class Result:
         if self.sensitivity is not None:
             families, notes = families + self.sensitivity.tables(self.confidence, {}), notes + self.sensitivity.remarks
         fitted = self.fit.table(self.confidence) if self.fit else None
-        return ResultTable(head, rows, footer, list(self.warnings), self._charted(), families, notes, fitted)
+        laws, proof = self._charted(), self.proof_in_words()
+        return ResultTable(head, rows, footer, list(self.warnings), laws, families, notes, fitted, proof)
+
+    def proof_in_words(self) -> list[str]:
+        """The lines that state the proof, if one was asked for."""
+        is_asked = self.job and self.job.options.prove
+        return self.proof.in_words(self.results, self.members) if self.proof and is_asked else []
 
     def _charted(self) -> dict[str, Distribution]:
         """The distributions that get a bar chart. Of a long family, only the first and the last member do."""

@@ -120,7 +120,15 @@ class Sweep:
             if result.sensitivity is not None:
                 tables += result.sensitivity.tables(options.confidence, params)
                 notes += [note for note in result.sensitivity.remarks if note not in notes]
-        return ResultTable(head, rows, self._footer(), self._warnings(), {}, tables, notes)
+        return ResultTable(head, rows, self._footer(), self._warnings(), {}, tables, notes, proof=self._proofs())
+
+    def _proofs(self) -> list[str]:
+        """The lines of each distinct proof, under the points that have it."""
+        places: dict[tuple[str, ...], list[Point]] = {}
+        for point in self:
+            if point.result and (lines := point.result.proof_in_words()):
+                places.setdefault(tuple(lines), []).append(point)
+        return [line for (first, *rest), points in places.items() for line in (f"at {_some(points)}: {first}", *rest)]
 
     def _chosen(self) -> list[list[str]]:
         """The rows of what a search has chosen at each point, with those of one parameter together."""

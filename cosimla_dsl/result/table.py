@@ -43,6 +43,7 @@ class ResultTable:
     families: list[FamilyTable] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # remarks that are no cause for concern
     fitted: "ResultTable | None" = None  # the table of the fitted parameters, which comes first
+    proof: list[str] = field(default_factory=list)  # the lines that state what --prove has proved
 
     @property
     def length(self) -> int:

@@ -30,6 +30,8 @@ def render(table: ResultTable, *, blocks: bool = True) -> str:
         if len(law.probabilities):
             head = [", ".join(law.names) or name, "probability", f"({name})" if law.names else ""]
             parts.append(_aligned([head, *_chart(law, blocks)], numbers=[1]))
+    if table.proof:
+        parts.append([printable(line, kept="") for line in table.proof])
     if table.fitted:
         notes = [printable(note, kept="") for note in table.fitted.notes]
         parts[:0] = [_aligned([table.fitted.head, *table.fitted.rows], numbers=[1]), notes]

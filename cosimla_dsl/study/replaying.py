@@ -64,6 +64,7 @@ def replay(
     runs = outcome.to_list() if isinstance(outcome, Sweep) else [outcome.to_dict()]
     by_point = {_point_key(run.get("point")): _answers(run) for run in runs}
     chosen = {_point_key(run.get("point")): _chosen(run) for run in runs}
+    proved = {_point_key(run.get("point")) for run in runs if _is_proved(run)}
     same, differences, moves = True, [], []
     for run in saved.runs:
         old, new = _answers(run), by_point.get(_point_key(run.get("point")), {})
@@ -73,6 +74,9 @@ def replay(
         if (was := _chosen(run)) != (now := chosen.get(_point_key(run.get("point")), {})) and now:
             same = False
             moves.append(f"{place}the search chose {settings(was)}, and now chooses {settings(now)}")
+        if job.options.prove and _is_proved(run) and _point_key(run.get("point")) not in proved:
+            same = False
+            differences.append(f"{place}stability is proved only in the record")
         differences += [place + difference for difference in _differences(old, new)]
     changes = moves + [
         f"{name} was {saved.versions.get(name)}, and is {now}"
@@ -90,6 +94,10 @@ def replay(
 def _chosen(run: Json) -> Json:
     """The parameters that a run's search has chosen, if it had one."""
     return dict(run["search"]["best"]) if "search" in run else {}
+
+
+def _is_proved(run: Json) -> bool:
+    return isinstance(proof := run.get("proof"), dict) and proof.get("stable") is True
 
 
 def _answers(run: Json) -> Json:

@@ -37,7 +37,7 @@ def _written(model: ir.Model, sojourn: ir.Sojourn) -> str:
 
 
 def _tail(job: Job, sojourn: str, within: str, continuous: bool) -> Curve:
-    options = job.options
+    options = replace(job.options, prove=False)
     if not (options.steps or options.paths):
         options = replace(options, rtol=None, atol=None, max_steps=None, steps=_STEPS)
     job = replace(job, options=options)

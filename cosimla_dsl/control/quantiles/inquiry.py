@@ -161,7 +161,7 @@ class Inquiry:
     def _options_for(self, requests: Sequence[Request]) -> Options:
         given = self._options
         seed = ((given.seed or 0) + len(self._runs)) % _SEEDS  # not that of the sample which chose the thresholds
-        options = replace(given, seed=seed, seconds=self._seconds(_TIME_SHARE))
+        options = replace(given, seed=seed, seconds=self._seconds(_TIME_SHARE), prove=False)
         if requests[0].is_last:
             return options
         if given.steps or given.paths:
