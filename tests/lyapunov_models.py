@@ -68,6 +68,12 @@ def signed(pull):
     rule down rate if x > 0 then 2 else 1: x -= 1; query f = mean(x)"""
 
 
+def sharing(arrive):
+    return f"""ctmc m; state a, b in 0..; rule come_a rate 0.3: a += 1; rule come_b rate {arrive}: b += 1
+    rule go_a when a > 0 rate a / (a + b): a -= 1; rule go_b when b > 0 rate b / (a + b): b -= 1
+    query f = mean(a + b)"""
+
+
 STABLE = {
     "queue": queue(0.9),
     "heavy traffic": queue(0.999),
@@ -76,6 +82,12 @@ STABLE = {
     "far step": queue(0.5, "if n > 987654321 then 0.6 else 1"),
     "saturating": queue(0.5, "n / (3 + n)"),
     "discouraged": queue("5 / (n + 1)"),
+    "far rescue": queue(2, "if n > 987654321 then 3 else 1"),
+    "slow": queue(1e-10, 2e-10),
+    "fast": queue(1e9, 2e9),
+    "logistic": queue("2 * n + 1", "n + n * n / 100"),
+    "fading": queue("3 * exp(-n / 10)"),
+    "processor sharing": sharing(0.6),
     "wavy": queue("0.5 + 0.3 * sin(n)"),
     "tandem": tandem(0.8, query="a^2"),
     "tail": tandem(0.8, query="a >= 100"),
@@ -109,6 +121,7 @@ UNSTABLE = {
     "load 1, but for rounding": queue(0.3, "0.1 + 0.2"),
     "far cliff": queue(0.5, "if n > 987654321 then 0.4 else 1"),
     "saturating": queue(1, "n / (3 + n)"),
+    "processor sharing": sharing(0.7),
     "explosive": queue("2 * n^2 + 1", "n^2"),
     "feedback": tandem(0.7000001, 0.3),
     "shorter queue": shorter_queue(2),

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from cosimla_dsl.ir.polynomials import Polynomial
+from cosimla_dsl.ir.polynomials import ZERO, Polynomial
 from cosimla_dsl.proofs.cells import Cell, degree_of
 
 
@@ -22,9 +22,22 @@ class Case:
     cell: Cell
     ends: Mapping[int, Ends] = field(default_factory=dict)  # of each draw, and each bounded term such as a Hill rate
     signs: Mapping[Hashable, int] = field(default_factory=dict)  # assumed for comparisons that no face decides
+    quotients: Mapping[int, tuple[Polynomial, Polynomial]] = field(default_factory=dict)  # top, and positive bottom
 
     def with_symbol(self, symbol: int, ends: Ends) -> Case:
         return replace(self, ends={**self.ends, symbol: ends})
+
+    def without_quotients(self, p: Polynomial) -> Polynomial:
+        """A polynomial with the sign of p: its product with the bottoms of the quotients in which it is linear."""
+        tops: dict[Hashable, dict[int, Polynomial]] = {}
+        for symbol, (top, bottom) in self.quotients.items():
+            tops.setdefault(frozenset(bottom.terms.items()), {})[symbol] = top
+        for alike in tops.values():
+            if p.degree(alike) == 1:
+                _, bottom = self.quotients[min(alike)]
+                rest = p.substituted(dict.fromkeys(alike, ZERO))
+                p = rest * bottom + (p - rest).substituted(alike)
+        return p
 
     def extremes(self, p: Polynomial) -> list[Polynomial]:
         """Polynomials without the symbols of `ends`, such that p ≥ 0 wherever none of them is negative."""

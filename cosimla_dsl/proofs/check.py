@@ -17,7 +17,7 @@ from cosimla_dsl.proofs.function import Function, size_above
 from cosimla_dsl.proofs.moves import Move
 from cosimla_dsl.proofs.regions import Cover, Phase, Region
 
-GROWTH = Fraction(1, 10_000)  # any positive number would do
+GROWTH = Fraction(1, 10**30)  # any positive number would do
 
 
 class Conditions:
@@ -33,7 +33,9 @@ class Conditions:
     def on_drift(self, region: Region) -> list[Polynomial]:
         """Where none of these is negative, QV ≤ −(1 + |f|) for each reward f."""
         fall = -Polynomial.sum(self._drift(move, region.phase) for move in region.moves)
-        slacks = (fall - region.divisor * (ONE + f) for f in region.rewards or (ZERO,))
+        slacks = [fall - region.divisor * (ONE + f) for f in region.rewards or (ZERO,)]
+        if self._cover.multiplies_out:
+            slacks = [region.case.without_quotients(slack) for slack in slacks]
         return [part for slack in slacks for part in region.case.extremes(slack)]
 
     def _drift(self, move: Move, phase: Phase) -> Polynomial:

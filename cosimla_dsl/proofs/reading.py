@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from fractions import Fraction
 
@@ -12,7 +12,7 @@ from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.arithmetic import STRICT_FUNCTIONS, Fault
 from cosimla_dsl.ir.graph import COMPARISONS, ZERO
 from cosimla_dsl.ir.interpret import evaluate
-from cosimla_dsl.ir.intervals import Intervals
+from cosimla_dsl.ir.intervals import Interval, Intervals
 from cosimla_dsl.ir.polynomials import TERM_WORK, Polynomial, Rational, falling
 from cosimla_dsl.ir.rewriting import Numbering, written_flow
 from cosimla_dsl.proofs import NoProof
@@ -33,14 +33,27 @@ def number(value: ir.Number) -> Polynomial:
     return Polynomial.of(int(value) if value == int(value) else Fraction(repr(float(value))))
 
 
+def _monotone_range(node: Expr, intervals: Intervals) -> Interval | None:
+    """The range of an exponential, a logarithm or a fixed power, which `Intervals` leaves open for its last digit."""
+    if not (isinstance(node, ir.Call) and node.op in (Op.EXP, Op.LOG, Op.LOG10, Op.POW) and intervals.is_defined(node)):
+        return None
+    base, *powers = map(intervals.of, node.args)
+    if powers and (base[0] < 0 or powers[0][0] < powers[0][1]):
+        return None
+    low, high = sorted(STRICT_FUNCTIONS[node.op](end, *(power for power, _ in powers)) for end in base)
+    return (low - abs(low) * _NOISE, high + abs(high) * _NOISE) if math.isfinite(low) else None
+
+
 class Terms:
     """What the readers of one model share: the symbols of terms that are no polynomials, and what each node reads.
 
-    A bounded term is closer to its limit far out. So cases are split where a variable that it reads passes `far`.
+    Far out, a bounded term is close to its limit, and the highest power of a polynomial outweighs the others. So cases
+    are split where a variable in such a term passes `far`, unless that is 0.
     """
 
     def __init__(self, model: ir.Model, far: int = 0) -> None:
         self.model, self.far = model, far
+        self.is_linear = True  # until a term is met for which `far` matters
         self.numbering = Numbering()
         self.symbols: dict[Hashable, int] = {}
         self._inputs: dict[Expr, frozenset[int]] = {}
@@ -101,6 +114,14 @@ class Reader:
         for place in sorted(p.symbols - set(self.case.ends)):
             if abs(low := self.case.cell.box[place][0]) < _FEW:
                 self.case.cut(Polynomial.count(place) - (int(low) + 1))
+
+    def split_far(self, symbols: Iterable[int]) -> None:
+        """Split the case where one of the variables among these passes `far`, upwards or downwards."""
+        self.terms.is_linear = False
+        for place in sorted(symbols):
+            if place in range(len(self.case.cell.box)) and self.terms.far:
+                for sign in 1, -1:
+                    self.case.cut(Polynomial.count(place) * sign - self.terms.far)
 
     def one_value(self, p: Polynomial) -> Rational:
         """The value of p, once the case has been split until it has only one."""
@@ -211,6 +232,7 @@ class Reader:
         for part in filter(self.case.is_linear, self.case.extremes(p)):
             self.case.cut(part)
         self.split_near_zero(p)
+        self.split_far(p.symbols)
         if min(p.symbols) < 0:
             raise Unreadable("compares a draw that has many values")
         return self._assumed(frozenset(p.terms.items()), [(self.case, 1), (self.case, -1)]) > 0
@@ -226,6 +248,7 @@ class Reader:
             for sign in 1, -1:
                 if all(case.is_nonnegative(each) for each in (difference * sign - noise, difference * sign - _NOISE)):
                     return sign
+            self.split_far(difference.symbols)
             options = [(case, sign) for sign in (1, 0, -1)]
         else:
             sizes = {place: -Polynomial.count(place) for place, (low, _) in enumerate(case.cell.box) if low < 0}
@@ -246,7 +269,7 @@ class Reader:
         if bottom.is_constant and bottom:
             return top * (1 / Fraction(bottom.constant))
         self.require(bottom - _NOISE, "may divide by 0")
-        self._split_far(node)
+        self.split_far(self.terms.inputs(node))
         degree, cell = max(degree_of(top), degree_of(bottom)), self.case.cell
         tops, bottoms = (self._coefficients(p, degree) for p in (top, bottom))
         others = (top.symbols | bottom.symbols) & set(self.case.ends)
@@ -256,7 +279,11 @@ class Reader:
         excess = [each for key, each in tops.items() if each and not bottoms.get(key)]
         if any(each < 0 for each in excess):
             return None
-        return self._symbol(node, min(ratios), None if excess else max(ratios))
+        quotient = self._symbol(node, min(ratios), None if excess else max(ratios))
+        if not others:
+            exact = dict.fromkeys(quotient.symbols, (top, bottom))
+            self.case = replace(self.case, quotients={**self.case.quotients, **exact})
+        return quotient
 
     def _coefficients(self, p: Polynomial, degree: int) -> dict[Hashable, Rational]:
         """The coefficients of p in the weights of the cell's generators and the symbols that are no variables."""
@@ -270,22 +297,20 @@ class Reader:
 
     def _bounded(self, node: Expr) -> Polynomial:
         """A symbol for any other term, with the range that interval arithmetic gives it."""
-        self._split_far(node)
+        self.split_far(self.terms.inputs(node))
         intervals = Intervals(self.case.cell.box.__getitem__)
         parts = list(ir.walk(node))
         charge(4 * TERM_WORK * len(parts))
         if any(isinstance(each, ir.Require | ir.Reduce) or getattr(each, "op", None) is Op.PICK for each in parts):
             raise Unreadable("is no polynomial")
+        for part in reversed(parts):
+            if ends := _monotone_range(part, intervals):
+                intervals.known[part] = ends
         low, high = intervals.of(node)
         if not (all(map(intervals.is_defined, parts)) and math.isfinite(low)):
             self.split_near_zero(Polynomial.sum(Polynomial.count(k) for k in self.terms.inputs(node) if k >= 0))
             raise Unreadable("is no polynomial, and has no known bounds")
         return self._symbol(node, Fraction(low), Fraction(high) if math.isfinite(high) else None)
-
-    def _split_far(self, node: Expr) -> None:
-        for place in sorted(self.terms.inputs(node)):
-            if place >= 0 and self.terms.far:
-                self.case.cut(Polynomial.count(place) - self.terms.far)
 
     def _symbol(self, node: Expr, low: Rational, high: Rational | None) -> Polynomial:
         """The symbol that stands for this term, which lies in this range."""

@@ -12,7 +12,7 @@ from cosimla_dsl.ir.polynomials import ONE, ZERO, Polynomial
 from cosimla_dsl.ir.ranges import Box, reachable_box
 from cosimla_dsl.proofs import NoProof
 from cosimla_dsl.proofs.cases import Case, Split, Unreadable
-from cosimla_dsl.proofs.cells import Cell
+from cosimla_dsl.proofs.cells import Cell, degree_of
 from cosimla_dsl.proofs.moves import Move, moves_of
 from cosimla_dsl.proofs.reading import Reader, Terms, number
 
@@ -35,12 +35,19 @@ class Region:
 
 
 class Cover:
-    """The regions of a model. They may overlap, and together they hold every state of `box`."""
+    """The regions of a model. They may overlap, and together they hold every state of `box`.
 
-    def __init__(self, model: ir.Model, rewards: Sequence[ir.Expr], far: int = 0) -> None:
+    A quotient counts as any value in its range, unless the cover `multiplies_out` its bottom. For `far`, see `Terms`.
+    """
+
+    def __init__(self, model: ir.Model, rewards: Sequence[ir.Expr], far: int = 0, multiplies_out: bool = False) -> None:
         if model.has_clocks or model.timeline or any(rule.at or rule.thinning for rule in model.rules):
             raise NoProof("the model has clocks that are simulated, or depends on `time`")
         self.model, self.rewards, self.terms = model, tuple(rewards), Terms(model, far)
+        for rule in model.rules:  # `inputs` refuses `time`, which a finite model would otherwise hide
+            for part in rule.guard, rule.weight, *(update.value for update in rule.updates):
+                self.terms.inputs(part)
+        self.multiplies_out = multiplies_out
         self.box = list(map(domain, model.variables)) if model.initial_set else reachable_box(model)
         self.unbounded = [place for place, (low, high) in enumerate(self.box) if high - low == math.inf]
         self.phases = _small_variables(self.box) if self.unbounded else []
@@ -84,6 +91,8 @@ class Cover:
 
     def _with_rule(self, rule: ir.Rule, region: Region, read: Reader) -> Region:
         weight, moves = moves_of(rule, read, self.box, self.phases)
+        if degree_of(weight) > 1:
+            read.split_far(weight.symbols)
         return replace(region, moves=(*region.moves, *moves), total=region.total + weight)
 
     def _with_divisor(self, region: Region, read: Reader) -> Region:

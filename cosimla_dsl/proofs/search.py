@@ -1,6 +1,6 @@
 """Searches for a Lyapunov function, from the lowest degree up. Whatever it finds has to pass the exact check."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from cosimla_dsl import ir
@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 ALLOWANCE = 5e9  # of work, which is about five seconds
 
 _DEGREE = 4  # the highest that is tried, unless a reward needs more
-_FAR = (0, 16, 1024)  # where bounded terms are bounded anew, in one attempt after another. A larger value enlarges C
+_FAR = (16, 128, 1024, 2**15)  # where terms that are not linear are split, in turn. A larger value may enlarge C
+_SOLVER_SHARE = 0.2  # of the allowance, for one linear programme. Its work is known only afterwards
 _ROUNDINGS = ((3, 6e-3), (6, 6e-6), (10, 0.0))  # the digits of V's coefficients, and a margin that allows for so few
 _STEEP = 30.0  # a slope that makes the rewards count for little. It gives a smaller C, for a larger V
 _SMALL_RADIUS, _FEW_VARIABLES = 40, 4  # C is worth shrinking only if it is large, but might be solved
@@ -37,7 +38,7 @@ def find_proof(model: ir.Model, rewards: Sequence[ir.Expr] = (), allowance: floa
     with itemised() as charges:
         try:
             with at_most(allowance):
-                return _search(model, rewards)
+                return _search(model, rewards, allowance)
         except OverAllowanceError:
             if sum(charges) <= allowance:  # it is the caller's allowance that has run out
                 raise
@@ -46,24 +47,34 @@ def find_proof(model: ir.Model, rewards: Sequence[ir.Expr] = (), allowance: floa
             raise NoProof("the model's numbers are too large for the search") from None
 
 
-def _search(model: ir.Model, rewards: Sequence[ir.Expr]) -> Proof:
-    for far in _FAR:
-        cover = Cover(model, rewards, far)
-        if not cover.unbounded:
-            return checked(cover, Function(ZERO, {}), 1)
-        highest = max([_DEGREE, *(degree_of(f) + 1 for region in cover.regions for f in region.rewards)])
-        for degree in range(1, highest + 1):
-            if found := _of_degree(cover, degree):
-                return checked(cover, *found)
-        if not cover.terms.symbols:
-            break
+def _search(model: ir.Model, rewards: Sequence[ir.Expr], allowance: float) -> Proof:
+    plain = Cover(model, rewards)
+    if not plain.unbounded:
+        return checked(plain, Function(ZERO, {}), 1)
+    # A queue needs one degree more than its reward. Higher degrees cost much and seldom help, so they come last.
+    likely = max([2, *(degree_of(f) + 1 for region in plain.regions for f in region.rewards)])
+    highest = max(likely, _DEGREE)
+    for degrees in range(1, likely + 1), range(likely + 1, highest + 1):
+        for cover in _covers(plain):
+            for degree in degrees:
+                if found := _of_degree(cover, degree, allowance):
+                    return checked(cover, *found)
     raise NoProof(f"no polynomial up to degree {highest} was found to have a negative drift")
 
 
-def _of_degree(cover: Cover, degree: int) -> _Candidate | None:
+def _covers(plain: Cover) -> Iterator[Cover]:
+    """The plain cover, and then those that take more care of rates that are not linear."""
+    yield plain
+    if any(region.case.quotients for region in plain.regions):
+        yield Cover(plain.model, plain.rewards, multiplies_out=True)
+    if not plain.terms.is_linear:
+        yield from (Cover(plain.model, plain.rewards, far) for far in _FAR)
+
+
+def _of_degree(cover: Cover, degree: int, allowance: float) -> _Candidate | None:
     from cosimla_dsl.proofs.programme import Programme  # SciPy's optimiser is slow to load
 
-    programme = Programme(cover, degree)
+    programme = Programme(cover, degree, _SOLVER_SHARE * allowance)
     if found := _candidate(cover, programme, 0.0):
         return found
     found = _candidate(cover, programme, 1.0)
