@@ -36,7 +36,7 @@ _Row = tuple[tuple[int, float], ...]
 
 def _unit(cover: Cover) -> Rational:
     """A power of ten in which V's coefficients are counted, since V is a time."""
-    rates = (abs(each) for region in cover.regions for each in region.total.terms.values())
+    rates = (abs(float(each)) for region in cover.regions for each in region.total.terms.values())
     fastest = max(rates, default=1) if cover.model.continuous else 1
     return 1 if _USUAL_RATES[0] <= fastest <= _USUAL_RATES[1] else Fraction(10) ** -round(math.log10(fastest))
 
