@@ -47,6 +47,8 @@ class Stability:
         if self.parts or (self.stable and self.outside != _NOWHERE):
             weight = "rate" if self.continuous else "probability"
             lines.append(f"the drift is the sum, over the rules, of {weight} * (V after the rule - V before it)")
+        if bounded := [name for each in (self, *self.parts) for name in each.queries]:
+            lines.append(f"the bounds on {short_list(bounded, members)} hold for certain")
         if self.stable and (estimated := [name for name, answer in answers.items() if answer.kind != "exact"]):
             names = short_list(estimated, members)
             lines.append(f"no bounds are proved for {names}, so the usual estimate stands; --verbose says why")

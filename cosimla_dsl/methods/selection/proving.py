@@ -49,7 +49,8 @@ class Prover:
         The `context` needs no kernels. `names` gives the queries that hold some measures.
         """
         model = context.model
-        if is_finite(model):  # the usual methods solve it whole, if it fits
+        if is_finite(model):
+            self.reasons.append("--prove leaves a finite chain to the usual methods, which solve it whole if it fits")
             return None
         if objection := self._objection(model):
             self.reasons.append(f"no bounds are proved, because {objection}")
