@@ -16,7 +16,7 @@ from cosimla_dsl.languages.chain.settings import file_reference, with_files_read
 from cosimla_dsl.languages.text import split_at_commas
 from cosimla_dsl.output import files
 from cosimla_dsl.output.progress import progress_bar
-from cosimla_dsl.result import FORMAT, Result, Sweep, text
+from cosimla_dsl.result import FORMAT, Result, Sweep, job_of, text
 from cosimla_dsl.result.table import counted, settings
 
 if TYPE_CHECKING:
@@ -161,7 +161,8 @@ def deliver(outcome: Result | Sweep, arguments: Namespace) -> int:
         return MISSED_TOLERANCE
     if any(result.search and result.search.is_unfinished for result in results):
         return MISSED_TOLERANCE
-    if any(result.proof and not result.proof.stable for result in results):
+    has_failed_points = isinstance(outcome, Sweep) and len(results) < len(outcome)
+    if job_of(outcome).options.prove and (has_failed_points or not all(r.proof and r.proof.stable for r in results)):
         return MISSED_TOLERANCE
     return MISSED_TOLERANCE if any(result.missed_tolerance for result in results) else 0
 

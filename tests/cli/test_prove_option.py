@@ -104,3 +104,12 @@ def test_what_cannot_be_proved_is_refused(cosimlac, queue, other):
 def test_prove_is_true_or_false():
     with pytest.raises(cosimla_dsl.UsageError, match="True or False"):
         cosimla_dsl.loads(QUEUE).solve(prove="no")
+
+
+def test_a_point_with_no_answer_has_no_proof(cosimlac, queue):
+    assert cosimlac(queue, "--prove", "--sweep", "rho=0.5,-1").status == 3
+
+
+def test_a_total_from_its_target_is_exactly_zero():
+    answer = cosimla_dsl.loads(QUEUE).solve(query="none = total(n until n == 5)", prove=True)["none"]
+    assert (answer.low, answer.high) == (0, 0)

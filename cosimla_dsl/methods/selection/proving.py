@@ -9,6 +9,7 @@ from contextlib import suppress
 from cosimla_dsl import ir
 from cosimla_dsl.clocks.endless import without_endless_clocks
 from cosimla_dsl.clocks.phases import with_exponentials, with_phases
+from cosimla_dsl.ir.interpret import evaluate
 from cosimla_dsl.ir.ranges import reachable_box
 from cosimla_dsl.ir.solutions import volume
 from cosimla_dsl.measures.base import Measure, Need
@@ -48,12 +49,14 @@ class Prover:
 
         The `context` needs no kernels. `names` gives the queries that hold some measures.
         """
-        model = context.model
+        model, until = context.model, context.horizon.until
         if is_finite(model):
             self.reasons.append("--prove leaves a finite chain to the usual methods, which solve it whole if it fits")
             return None
         if objection := self._objection(model):
             self.reasons.append(f"no bounds are proved, because {objection}")
+            return None
+        if until and evaluate(model, until, model.initial):  # every path ends at once, so nothing needs a bound
             return None
         rewards: dict[Measure, list[ir.Expr]] = {}
         for measure in measures:
