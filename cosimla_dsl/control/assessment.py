@@ -13,6 +13,7 @@ from cosimla_dsl.control.bounds import QueryBounds
 from cosimla_dsl.control.queries import ROUNDING, combine, measure_values, seen_by
 from cosimla_dsl.control.resampling import resample
 from cosimla_dsl.diagnostics.checks import checks_for, with_last_resort
+from cosimla_dsl.diagnostics.stability import with_what_is_proved
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.error_terms import RULED_OUT, Cause
 from cosimla_dsl.inference.estimate import QueryEstimate
@@ -93,7 +94,8 @@ class _Solved:
             with method.context.explaining():
                 term = next(filter(None, (check(evidence) for check in checks)), None)
             if term and term is not RULED_OUT:
-                estimate = estimate.with_term(replace(with_last_resort(term, evidence), source=k))
+                term = with_what_is_proved(with_last_resort(term, evidence), evidence)
+                estimate = estimate.with_term(replace(term, source=k))
         return estimate
 
     def _solution_for(self, query: ir.Query, source: int) -> Solution:

@@ -14,6 +14,7 @@ from cosimla_dsl.control.controller import LEAST_STEPS, Action, Aim, Decision, S
 from cosimla_dsl.control.planning import Plan
 from cosimla_dsl.control.refinement import refine
 from cosimla_dsl.control.sampling import Instalment, SampleLost, Sampling
+from cosimla_dsl.diagnostics.stability import seek_proof
 from cosimla_dsl.inference.error_terms import Remedy
 from cosimla_dsl.inference.estimate import QueryEstimate
 from cosimla_dsl.methods.base import Method
@@ -94,6 +95,8 @@ class Rounds:
         if decision.action is Action.STOP:
             if not self._resampled and plan:  # the assessment itself has used up the budget
                 self._assess(final=True, last=True)
+            for method in self.methods:
+                seek_proof(method)
             return
         if decision.action is Action.REFINE:
             self._refined = not self._refine(plan)

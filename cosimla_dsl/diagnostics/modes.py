@@ -3,6 +3,7 @@
 import numpy as np
 
 from cosimla_dsl.arrays import Ints
+from cosimla_dsl.diagnostics.stability import rules_out_escape
 from cosimla_dsl.inference.error_terms import Cause, ErrorTerm, serious
 from cosimla_dsl.inference.solution import Solution
 from cosimla_dsl.methods.base import Method
@@ -18,10 +19,11 @@ def escape(evidence: Evidence[Method, Solution]) -> ErrorTerm | None:
     """Whether the drift leads to infinity from some state that a scout has found."""
     if evidence.method.is_complete or evidence.estimate.approximate:
         return None
-    model = evidence.context.model
-    for each in evidence.context.structure.landscape.escapes:
-        return serious(Cause.ESCAPE, state=model.describe(each.state), variable=model.variables[each.variable].name)
-    return None
+    model, escapes = evidence.context.model, evidence.context.structure.landscape.escapes
+    if not escapes or rules_out_escape(evidence.context):
+        return None
+    first = escapes[0]
+    return serious(Cause.ESCAPE, state=model.describe(first.state), variable=model.variables[first.variable].name)
 
 
 def missed_mode(evidence: Evidence[Method, Solution]) -> ErrorTerm | None:

@@ -1,5 +1,7 @@
 """The one table that words each cause of error, and its advice. A serious term that remains becomes a warning."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,6 +18,8 @@ class Wording(NamedTuple):
     when: str = ""  # it is used only for a term that has this fact, and in which the fact is true
     remark: str = ""  # a sentence after the advice
     drifts: bool = False  # the likeliest cause is that the chain has no steady state
+    if_stable: Wording | None = None  # takes its place if the chain is proved stable
+    if_finite: Wording | None = None  # takes its place if the query's means are proved finite too
 
 
 _LONGER, _CLONES, _ROWS, _TILT = MoreSteps(), Use("multilevel"), Use("cosimla"), WithTilt("add a `tilt`")
@@ -29,9 +33,25 @@ _EXTRAPOLATE: list[Advice] = [Use("cosimla", purpose="and no truncation set, to 
 _ABSORBING = "the chain can be absorbed in the state {state}, which no path came near"
 _SURVIVING = ". In the long run it may well end there, and the value is that of the chain while it survives"
 _NEVER_DIE: list[Advice] = ["if it should never die out, add a rule that leaves that state"]
-_DIVERGES = (
+_THREE_RESULTS = (
     "the result does not converge as more states are solved: it is {coarse:.6g}, {middle:.6g} and {fine:.6g} with up "
-    "to {states:,} states. The chain may have no stationary law, and "
+    "to {states:,} states. "
+)
+_DIVERGES = _THREE_RESULTS + "The chain may have no stationary law, and "
+_TOO_FEW_STATES = Wording(_THREE_RESULTS + "It is proved finite, so those are too few", [MoreStates()])
+_HEAVY_TAIL = Wording(_POWER_TAIL + _TOO_PRECISE, _EXTRAPOLATE)
+_TOO_STEEP = Wording(_STEEP_REWARD + _TOO_PRECISE, _EXTRAPOLATE)
+_CUT_DRAW = "the rarest outcomes of a draw still add to the result where they are cut off, at a probability of {cut:g}"
+_CORRELATED = "successive stretches of a path are correlated, so the interval is too narrow: the run is too short"
+_IF_IT_PERSISTS = "If this persists, the reward's tail is too heavy, and the mean may not be finite"
+_FEW_LONG_PATHS = Wording(
+    "a few long paths dominate the estimate, so the interval may be too narrow",
+    [_LONGER, WithSet("give a larger `truncation`")],
+)
+_SETTLES_SLOWLY = Wording(
+    "the chain is proved stable, but {variable} has not settled in paths of {steps:,} steps, so the value may depend "
+    "on where they started",
+    [_LONGER],
 )
 _TOO_SELDOM = ". Paths get there too seldom or never, so that part of the reward may be missing"
 _SEEK_REWARD: list[Advice] = [WithSet("give a `truncation` that holds such states"), _CLONES, _TILT, _LONGER]
@@ -74,8 +94,8 @@ WORDINGS: dict[Cause, list[Wording]] = {
     Cause.RARE_EVENT: [],
     Cause.DRAW_TAIL: [
         Wording(
-            "the rarest outcomes of a draw still add to the result where they are cut off, at a probability of "
-            "{cut:g}: the reward grows as fast as they get rare, so the mean may be infinite"
+            _CUT_DRAW + ": the reward grows as fast as they get rare, so the mean may be infinite",
+            if_finite=Wording(_CUT_DRAW + ", so the value may be far off"),
         )
     ],
     Cause.TICK_TABLE: [
@@ -131,6 +151,10 @@ WORDINGS: dict[Cause, list[Wording]] = {
             "from around {state}, {variable} drifts away for ever, so there is no stationary law; the value is that of "
             "the chain until it gets there",
             drifts=True,
+            if_stable=Wording(
+                "the chain is proved stable, but from around {state}, {variable} drifts further out than any path "
+                "could follow; the value is that of the chain until it gets there"
+            ),
         )
     ],
     Cause.MISSED_MODE: [
@@ -200,21 +224,35 @@ WORDINGS: dict[Cause, list[Wording]] = {
         Wording("no path got to {event}, even with cloning, so the value leaves it out", _BETTER_LEVEL),
     ],
     Cause.POWER_TAIL: [
-        Wording(_POWER_TAIL + _TOO_PRECISE, _EXTRAPOLATE, when="has_mean"),
-        Wording("the distribution of {variable} has such a heavy tail that the mean may be infinite", when="is_flat"),
-        Wording(_POWER_TAIL + ", so the mean may be infinite"),
+        _HEAVY_TAIL._replace(when="has_mean"),
+        Wording(
+            "the distribution of {variable} has such a heavy tail that the mean may be infinite",
+            when="is_flat",
+            if_finite=_HEAVY_TAIL,
+        ),
+        Wording(_POWER_TAIL + ", so the mean may be infinite", if_finite=_HEAVY_TAIL),
     ],
     Cause.STEEP_REWARD: [
-        Wording(_STEEP_REWARD + _TOO_PRECISE, _EXTRAPOLATE, when="has_mean"),
-        Wording(_STEEP_REWARD + ", so the mean may be infinite"),
+        _TOO_STEEP._replace(when="has_mean"),
+        Wording(_STEEP_REWARD + ", so the mean may be infinite", if_finite=_TOO_STEEP),
     ],
     Cause.CLOSED_OFF: [
-        Wording(_DIVERGES + "it may be infinite", when="unbounded", drifts=True),
-        Wording(_DIVERGES + "it may converge very slowly", when="diverges", drifts=True),
+        Wording(
+            _DIVERGES + "it may be infinite",
+            when="unbounded",
+            drifts=True,
+            if_stable=Wording(_THREE_RESULTS + "The chain is proved stable, but the result may be infinite"),
+            if_finite=_TOO_FEW_STATES,
+        ),
+        Wording(_DIVERGES + "it may converge very slowly", when="diverges", drifts=True, if_stable=_TOO_FEW_STATES),
         Wording(
             "the chain spreads over all the {states:,} states that were solved, so it may have no stationary law",
             when="spreads",
             drifts=True,
+            if_stable=Wording(
+                "the chain is proved stable, but spreads over all the {states:,} states that were solved",
+                [MoreStates()],
+            ),
         ),
         Wording(
             "a jump leads to {far_state}, far beyond the {states:,} states that were solved, and paths are too slow to "
@@ -304,9 +342,9 @@ WORDINGS: dict[Cause, list[Wording]] = {
     ],
     Cause.CORRELATION: [
         Wording(
-            "successive stretches of a path are correlated, so the interval is too narrow: the run is too short, or "
-            "the chain drifts and has no stationary law",
+            _CORRELATED + ", or the chain drifts and has no stationary law",
             [_LONGER, _ROWS],
+            if_stable=Wording(_CORRELATED, [_LONGER, _ROWS]),
         )
     ],
     Cause.FEW_PATHS: [Wording("the estimate rests on too few paths for its interval to be trusted", [_LONGER])],
@@ -315,18 +353,18 @@ WORDINGS: dict[Cause, list[Wording]] = {
             "a few paths dominate the estimate, so the interval may be too narrow",
             [_LONGER, Use("multilevel", purpose="for a rare event")],
             when="timed",
-            remark="If this persists, the reward's tail is too heavy, and the mean may not be finite",
+            remark=_IF_IT_PERSISTS,
         ),
         Wording(
             "under the tilt, a few heavily weighted paths dominate the estimate, so the interval may be far too narrow",
             ["use a milder tilt, or end it sooner with `tilt until`", _LONGER],
             when="tilted",
         ),
-        Wording(
-            "a few long paths dominate the estimate, so the interval may be too narrow",
-            [_LONGER, WithSet("give a larger `truncation`")],
+        _FEW_LONG_PATHS._replace(
             remark="If this persists, the reward's tail is too heavy or there is no stationary law, and the mean may "
             "not be finite",
+            if_stable=_FEW_LONG_PATHS._replace(remark=_IF_IT_PERSISTS),
+            if_finite=_FEW_LONG_PATHS,
         ),
     ],
     Cause.SAMPLE_BIAS: [
@@ -361,6 +399,7 @@ WORDINGS: dict[Cause, list[Wording]] = {
             ["check that the model is stable", _LONGER],
             when="widens",
             drifts=True,
+            if_stable=_SETTLES_SLOWLY,
         ),
         Wording(
             "{variable} changes too slowly to settle in paths of {steps:,} steps, so the value may depend on where "
@@ -368,12 +407,14 @@ WORDINGS: dict[Cause, list[Wording]] = {
             [_LONGER, "check that the model is stable"],
             when="creeps",
             drifts=True,
+            if_stable=_SETTLES_SLOWLY,
         ),
         Wording(
             "{variable} was still growing after {steps:,} steps of a pilot run, so the chain may have no "
             "stationary law",
             ["check that the model is stable"],
             drifts=True,
+            if_stable=_SETTLES_SLOWLY,
         ),
     ],
     Cause.ROUNDING: [
@@ -387,9 +428,17 @@ WORDINGS: dict[Cause, list[Wording]] = {
 }
 
 
+def wording_of(term: ErrorTerm) -> Wording:
+    """The words for a serious term. Its facts `stable` and `finite` say what has been proved."""
+    wording = next(each for each in WORDINGS[term.cause] if not each.when or term.facts.get(each.when))
+    if wording.if_finite and term.facts.get("finite"):
+        return wording.if_finite
+    return wording.if_stable if wording.if_stable and term.facts.get("stable") else wording
+
+
 def warning_for(term: ErrorTerm, advise: Callable[[Sequence[Advice]], str] = alternatives) -> Doubt:
     """What a serious term means, and what to do about it. `advise` words the pieces that the run can follow."""
-    wording = next(each for each in WORDINGS[term.cause] if not each.when or term.facts.get(each.when))
+    wording = wording_of(term)
     text = "; ".join(filter(None, [wording.problem, advise(wording.advice)]))
     doubt = Doubt(". ".join(filter(None, [text, wording.remark])).format_map(term.facts))
     doubt.kind, doubt.drifts = (term.cause, wording.when), wording.drifts

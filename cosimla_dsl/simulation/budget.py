@@ -30,6 +30,7 @@ _IDLE_LANES_WORK = 50.0  # added to each step of a path that is the last one in 
 _USUAL_PATH_STEPS = USUAL_STEPS // 16  # one path may take so many under --steps, however few those are
 LEAST_PATH_LIMIT = 1 << 22  # steps that a path which runs alone may always take: some hundredths of a second
 _LEAST_TASK_LIMIT = 1 << 28  # steps that one task may always take, unless the default budget is less
+_FOR_PROOFS = 0.1  # of the work so far may go, on top of it, into proofs that nobody has asked for
 _FOR_SIMULATION = 0.25  # of the default is kept for paths, however much the algebra has taken
 
 
@@ -68,6 +69,7 @@ class Budget:
         self._meters: list[tuple[Meter, float]] = []  # each with the work of a plain step
         self.memory = memory or Memory(options)
         self.serial = 0.0  # the work of enumeration and algebra
+        self.proving = 0.0  # the work of searches for proofs that were not asked for; it is no part of `spent`
         self.assessment_work = 0.0  # the serial work of the last solve and its checks
         self.round_work = 0.0  # of the smallest sample that the designs allow, and its assessment; the most so far
         self.clock = clock or WallClock(options.seconds)
@@ -84,6 +86,14 @@ class Budget:
         """Count serial work, and break off if the time is long up."""
         self.serial += serial
         self.clock.break_off_if_late()
+
+    def pay_for_proofs(self, serial: float) -> None:
+        self.proving += serial
+
+    @property
+    def spare_for_proofs(self) -> float:
+        """The serial work that may still go into proofs that were not asked for."""
+        return _FOR_PROOFS * self.spent / CORES - self.proving
 
     @property
     def steps(self) -> int:

@@ -31,9 +31,9 @@ _TRIAL_SPACING = 511  # steps between the snapshots of the path after a leap; od
 # Over whole periods, only a path's displacement shows the drift. The first spacing shows one of 2% of the steps.
 # If it shows none, the second is tried, which shows one of 0.5% and takes seconds to follow.
 _PERIODIC_SPACINGS, _PERIODIC_SNAPSHOTS = (1 << 15, 1 << 19), 3
-_MOST_LEAPS = 200  # enough to go out to `_INFINITELY_FAR` and to bisect all the way back
+_MOST_LEAPS = 200  # enough to go out to `INFINITELY_FAR` and to bisect all the way back
 _STRIDE_GROWTH, _STRIDE_SHRINKAGE = 2.5, 0.3  # their product is below 1, so that a sign which is only noise stalls
-_INFINITELY_FAR = 2.0**44  # no run could get there, and floating point still holds its neighbours apart
+INFINITELY_FAR = 2.0**44  # no run could get there, and floating point still holds its neighbours apart
 _SHORT_STRIDE = 256  # the chain covers such a distance by itself, within a trial path
 _LARGE_FALL = 0.01  # the share of its value that a variable must lose in one move for that to be a catastrophe
 _STEADY_LEAPS = 6  # leaps in one direction that show a variable to be on its way
@@ -118,7 +118,7 @@ def _follow(
         strides = strides * np.select([waits, holds_sign | (leap == 0)], [1.0, _STRIDE_GROWTH], _STRIDE_SHRINKAGE)
         strides = np.maximum(strides, np.abs(drift) * _TRIAL_SPACING)
         strides = np.minimum(strides, np.where(drift, room, np.inf))
-        if np.any((np.abs(state) > _INFINITELY_FAR) & (streaks >= _STEADY_LEAPS)):
+        if np.any((np.abs(state) > INFINITELY_FAR) & (streaks >= _STEADY_LEAPS)):
             fate = Fate.UNKNOWN if _is_thrown_back(state, motion.moves) else Fate.ESCAPES
             break
         if leap > _STEADY_LEAPS and np.all((strides < 2 * _SHORT_STRIDE) & (streaks < _STEADY_LEAPS)):
@@ -161,7 +161,7 @@ def _is_thrown_back(state: Ints, moves: Moves) -> bool:
     """
     variable = int(np.argmax(np.abs(state)))
     shares = moves.steps[:, variable] / state[variable]
-    log_changes = np.log(np.maximum(np.abs(1 + shares), 1 / _INFINITELY_FAR))
+    log_changes = np.log(np.maximum(np.abs(1 + shares), 1 / INFINITELY_FAR))
     return bool(shares.min() < -_LARGE_FALL and moves.expected(log_changes).mean() < 0)
 
 

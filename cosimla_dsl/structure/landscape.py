@@ -255,8 +255,6 @@ class ModeSearch:
 
     def _follow(self, state: Ints, from_start: bool) -> None:
         """Follow the drift from the end of a leaving path, and record the escape or the mode that it leads to."""
-        if self._found.escapes:
-            return
         distances = np.abs(state - self._centre) / 4
         destination = follow_drift(self._program, self._model, state, distances, (*self._stream, 0), self._home.to_mark)
         if destination.fate is Fate.ESCAPES:

@@ -23,6 +23,7 @@ from cosimla_dsl.structure.pilot import PilotRun, run_pilot
 from cosimla_dsl.structure.renewals import Renewals, renewals
 from cosimla_dsl.structure.rises import Rise, find_rises
 from cosimla_dsl.structure.scouting import Scouts, Terrain, scout
+from cosimla_dsl.structure.stability import Proofs
 from cosimla_dsl.structure.switches import Scouted, Switch, largest_switch, path_values, seen_by
 from cosimla_dsl.structure.tails import GeometricTail, PowerTail, geometric_tails, power_tails
 from cosimla_dsl.structure.timetabled import timetabled_ranges
@@ -42,6 +43,7 @@ class ModelStructure:
     def __init__(self, compiled: CompiledModel, steps: float, streams: Streams, meter: Meter, log: Log) -> None:
         """`steps` is about the most steps that the whole run will take."""
         self._compiled, self._streams, self._meter, self._log = compiled, streams, meter, log
+        self.proofs = Proofs(compiled.model)
         self._switches: dict[Hashable, Switch] = {}
         self._rises: dict[Hashable, list[Rise]] = {}
         self._budget = min(_PILOT_STEPS, int(steps) // _PILOT_SHARE + 1)

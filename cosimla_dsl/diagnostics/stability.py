@@ -1,0 +1,90 @@
+"""When a run looks for a proof of stability of its own accord, and which doubts a proof removes.
+
+A proof rules out an escape to infinity, and an infinite long-run mean of a reward that it covers. It says nothing of
+other modes, slow mixing, rare events, closed classes or variances. So most checks stay, and only their words change.
+
+The searches are paid for beside the budget, so they take no path from the sample.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from cosimla_dsl import ir
+from cosimla_dsl.codegen.sums import times
+from cosimla_dsl.diagnostics.wording import wording_of
+from cosimla_dsl.inference.error_terms import ErrorTerm
+from cosimla_dsl.measures.base import Measure
+from cosimla_dsl.methods.base import Method
+from cosimla_dsl.methods.context import Context
+from cosimla_dsl.methods.evidence import Evidence
+from cosimla_dsl.proofs import Proof
+from cosimla_dsl.simulation.budget import SECOND
+from cosimla_dsl.structure.drift import INFINITELY_FAR
+from cosimla_dsl.work import charged_to
+
+_IMPORT_WORK = 0.2 * SECOND  # of SciPy's linear programming, which the first search pays
+_USUAL_ALLOWANCE = 0.3 * SECOND  # enough for most models of a few counts
+_LEAST_ALLOWANCE = 0.05 * SECOND  # enough for a single queue, and so worth a try before a warning
+_MOST_ALLOWANCE = 1.0 * SECOND  # more would seldom find more
+
+
+def seek_proof(method: Method) -> None:
+    """Look for a proof of stability, if the run is long enough to pay for an ordinary search."""
+    if not (method.is_proved or method.is_complete):
+        _proof(method.context, (), _USUAL_ALLOWANCE)
+
+
+def rules_out_escape(context: Context) -> bool:
+    """Whether a proof shows that the drift turns back before it gets to where the checks take it for infinite."""
+    proof = _proof(context, (), _LEAST_ALLOWANCE)
+    return proof is not None and all(abs(end) < INFINITELY_FAR for ends in proof.core for end in ends)
+
+
+def with_what_is_proved(term: ErrorTerm, evidence: Evidence[Any, Any]) -> ErrorTerm:
+    """The term with the facts `stable` and `finite`, if its warning would doubt them and a proof shows them."""
+    if not (term.serious and evidence.final):
+        return term
+    context, wording, facts = evidence.context, wording_of(term), dict(term.facts)
+    if wording.if_finite and (rewards := _averaged(evidence.measures)) and _proof(context, rewards, _LEAST_ALLOWANCE):
+        facts.update(finite=True)
+    if wording.if_stable and _proof(context, (), _LEAST_ALLOWANCE):
+        facts.update(stable=True)
+    return replace(term, facts=facts)
+
+
+def _averaged(measures: Sequence[Measure]) -> list[ir.Expr] | None:
+    """The functions whose long-run means make up these measures; or None unless all are means and variances."""
+    if any(measure.kind not in ("mean", "variance") for measure in measures):
+        return None
+    rewards = ((measure.node.args[0], measure.kind) for measure in measures)
+    return [times(f, f) if kind == "variance" else f for f, kind in rewards]
+
+
+def _proof(context: Context, rewards: Sequence[ir.Expr], least_allowance: float) -> Proof | None:
+    """A proof that covers these rewards. One is sought if none is known, and the run can spare this much work."""
+    proofs, budget = context.structure.proofs, context.budget
+    allowance = _allowance(context)
+    if allowance >= least_allowance and proofs.is_worth_a_search(rewards, allowance):
+        context.log.progress("looking for a proof of stability", None)
+        budget.pay_for_proofs(0.0 if budget.proving else _IMPORT_WORK)
+        with charged_to(budget.pay_for_proofs):
+            proofs.search(rewards, allowance)
+        if proof := proofs.covering(rewards):
+            context.log.reasons.append(_reason(proof))
+    return proofs.covering(rewards)
+
+
+def _allowance(context: Context) -> float:
+    """The work that a search may take now. Under --seconds there is none, since the clock would have to decide."""
+    options, budget = context.options, context.budget
+    is_plain = not (context.horizon.timed or context.model.timeline or context.model.has_clocks)
+    is_infinite = any(None in (variable.low, variable.high) for variable in context.model.variables)
+    if not (is_plain and is_infinite and options.estimator == "auto") or options.seconds:
+        return 0.0
+    return min(budget.spare_for_proofs - (0.0 if budget.proving else _IMPORT_WORK), _MOST_ALLOWANCE)
+
+
+def _reason(proof: Proof) -> str:
+    claim = "stable, with a finite mean" if proof.rewards else "stable"
+    return f"the chain is proved {claim}: {proof.function_text} drifts down wherever {proof.outside_text}"
