@@ -10,8 +10,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from cosimla_dsl import ir
-from cosimla_dsl.codegen.sums import times
 from cosimla_dsl.diagnostics.wording import wording_of
 from cosimla_dsl.inference.error_terms import ErrorTerm
 from cosimla_dsl.measures.base import Measure
@@ -46,40 +44,32 @@ def with_what_is_proved(term: ErrorTerm, evidence: Evidence[Any, Any]) -> ErrorT
     if not (term.serious and evidence.final):
         return term
     context, wording, facts = evidence.context, wording_of(term), dict(term.facts)
-    if wording.if_finite and (rewards := _averaged(evidence.measures)) and _proof(context, rewards, _LEAST_ALLOWANCE):
+    if wording.if_finite and _proof(context, evidence.measures, _LEAST_ALLOWANCE):
         facts.update(finite=True)
     if wording.if_stable and _proof(context, (), _LEAST_ALLOWANCE):
         facts.update(stable=True)
     return replace(term, facts=facts)
 
 
-def _averaged(measures: Sequence[Measure]) -> list[ir.Expr] | None:
-    """The functions whose long-run means make up these measures; or None unless all are means and variances."""
-    if any(measure.kind not in ("mean", "variance") for measure in measures):
-        return None
-    rewards = ((measure.node.args[0], measure.kind) for measure in measures)
-    return [times(f, f) if kind == "variance" else f for f, kind in rewards]
-
-
-def _proof(context: Context, rewards: Sequence[ir.Expr], least_allowance: float) -> Proof | None:
-    """A proof that covers these rewards. One is sought if none is known, and the run can spare this much work."""
+def _proof(context: Context, measures: Sequence[Measure], least_allowance: float) -> Proof | None:
+    """A proof that covers these measures. One is sought if none is known, and the run can spare this much work."""
     proofs, budget = context.structure.proofs, context.budget
     allowance = _allowance(context)
-    if allowance >= least_allowance and proofs.is_worth_a_search(rewards, allowance):
+    if allowance >= least_allowance and proofs.is_worth_a_search(measures, allowance):
         context.log.progress("looking for a proof of stability", None)
         budget.pay_for_proofs(0.0 if budget.proving else _IMPORT_WORK)
         with charged_to(budget.pay_for_proofs):
-            proofs.search(rewards, allowance)
-        if proof := proofs.covering(rewards):
+            proofs.search(measures, allowance)
+        if proof := proofs.covering(measures):
             context.log.reasons.append(_reason(proof))
-    return proofs.covering(rewards)
+    return proofs.covering(measures)
 
 
 def _allowance(context: Context) -> float:
     """The work that a search may take now. Under --seconds there is none, since the clock would have to decide."""
-    options, budget = context.options, context.budget
-    is_plain = not (context.horizon.timed or context.model.timeline or context.model.has_clocks)
-    is_infinite = any(None in (variable.low, variable.high) for variable in context.model.variables)
+    model, options, budget = context.model, context.options, context.budget
+    is_plain = not (context.horizon.timed or model.timeline or model.has_clocks or model.ticks)
+    is_infinite = any(None in (variable.low, variable.high) for variable in model.variables)
     if not (is_plain and is_infinite and options.estimator == "auto") or options.seconds:
         return 0.0
     return min(budget.spare_for_proofs - (0.0 if budget.proving else _IMPORT_WORK), _MOST_ALLOWANCE)

@@ -244,7 +244,13 @@ WORDINGS: dict[Cause, list[Wording]] = {
             if_stable=Wording(_THREE_RESULTS + "The chain is proved stable, but the result may be infinite"),
             if_finite=_TOO_FEW_STATES,
         ),
-        Wording(_DIVERGES + "it may converge very slowly", when="diverges", drifts=True, if_stable=_TOO_FEW_STATES),
+        Wording(
+            _DIVERGES + "it may converge very slowly",
+            when="diverges",
+            drifts=True,
+            if_stable=Wording(_THREE_RESULTS + "The chain is proved stable, but the result may converge very slowly"),
+            if_finite=_TOO_FEW_STATES,
+        ),
         Wording(
             "the chain spreads over all the {states:,} states that were solved, so it may have no stationary law",
             when="spreads",

@@ -1,34 +1,43 @@
 """The proofs of stability that are known for one model, and the searches for them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from contextlib import suppress
 
 from cosimla_dsl import ir
+from cosimla_dsl.codegen.sums import times
+from cosimla_dsl.measures.base import Measure
 from cosimla_dsl.proofs import NoProof, Proof
 
 _WORTH_A_NEW_TRY = 4  # times the allowance of a search that has failed; all the tries then cost little over the last
 
 
 class Proofs:
-    """Remembers what each search has found, so that none is made twice."""
+    """Remembers what each search has found. A proof *covers* the long-run means and variances that it shows finite."""
 
     def __init__(self, model: ir.Model) -> None:
         self._model = model
-        self.found: list[Proof] = []
-        self._allowances: dict[frozenset[ir.Expr], float] = {}  # of the last search for these rewards
+        self._found: dict[frozenset[Measure], Proof] = {}
+        self._allowances: dict[frozenset[Measure], float] = {}  # of the last search that was to cover these
 
-    def covering(self, rewards: Sequence[ir.Expr] = ()) -> Proof | None:
-        """A known proof that the chain is stable, and that these rewards have finite means."""
-        return next((proof for proof in self.found if set(rewards) <= set(proof.rewards)), None)
+    def covering(self, measures: Collection[Measure] = ()) -> Proof | None:
+        """A known proof that the chain is stable, and that these measures are finite."""
+        return next((proof for covered, proof in self._found.items() if covered.issuperset(measures)), None)
 
-    def is_worth_a_search(self, rewards: Sequence[ir.Expr], allowance: float) -> bool:
-        """Whether no proof covers these rewards, and no search for one has had nearly this much work."""
-        tried = self._allowances.get(frozenset(rewards), 0.0)
-        return not self.covering(rewards) and allowance > _WORTH_A_NEW_TRY * tried
+    def is_worth_a_search(self, measures: Collection[Measure], allowance: float) -> bool:
+        """Whether a proof could cover these measures, none does, and no search has had nearly this much work."""
+        if self.covering(measures) or any(measure.kind not in ("mean", "variance") for measure in measures):
+            return False
+        return allowance > _WORTH_A_NEW_TRY * self._allowances.get(frozenset(measures), 0.0)
 
-    def search(self, rewards: Sequence[ir.Expr], allowance: float) -> None:
+    def search(self, measures: Collection[Measure], allowance: float) -> None:
         from cosimla_dsl.proofs.search import find_proof  # late, since it imports SciPy's linear programming
 
-        self._allowances[frozenset(rewards)] = allowance
+        self._allowances[frozenset(measures)] = allowance
         with suppress(NoProof):
-            self.found.append(find_proof(self._model, rewards, allowance))
+            self._found[frozenset(measures)] = find_proof(self._model, [*map(_averaged, measures)], allowance)
+
+
+def _averaged(measure: Measure) -> ir.Expr:
+    """The function whose long-run mean has to be finite."""
+    f = measure.node.args[0]
+    return times(f, f) if measure.kind == "variance" else f
