@@ -16,6 +16,7 @@ from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.columns import Columns
 from cosimla_dsl.control.starts.questions import Questions, is_over_starts
 from cosimla_dsl.control.starts.tables import Tabulator
+from cosimla_dsl.diagnostics.stability import proof_of_whole
 from cosimla_dsl.inference.error_terms import Basis
 from cosimla_dsl.inference.estimate import FAR_FROM_GOAL, QueryEstimate
 from cosimla_dsl.methods.base import Method
@@ -92,6 +93,7 @@ class Summary:
             out_of_time=budget.clock.has_decided,
             members=members,
             approaches=tuple(_approaches(methods, behind)),
+            proof=proof_of_whole(model, methods),
         )
 
     def _warnings(self, estimates: Sequence[QueryEstimate]) -> Iterator[Doubt]:

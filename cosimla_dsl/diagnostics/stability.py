@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from cosimla_dsl import ir
 from cosimla_dsl.diagnostics.wording import wording_of
 from cosimla_dsl.inference.error_terms import ErrorTerm
 from cosimla_dsl.measures.base import Measure
@@ -17,6 +18,7 @@ from cosimla_dsl.methods.base import Method
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.evidence import Evidence
 from cosimla_dsl.proofs import Proof
+from cosimla_dsl.result.proof import Stability
 from cosimla_dsl.simulation.budget import SECOND
 from cosimla_dsl.structure.drift import INFINITELY_FAR
 from cosimla_dsl.work import charged_to
@@ -51,6 +53,21 @@ def with_what_is_proved(term: ErrorTerm, evidence: Evidence[Any, Any]) -> ErrorT
     return replace(term, facts=facts)
 
 
+def proof_of_whole(model: ir.Model, methods: Sequence[Method]) -> Stability | None:
+    """A proof that these methods have found for the user's model, and not for a slice or a rewritten form of it."""
+    if model.has_clocks or model.initial_set or any(variable.is_internal for variable in model.variables):
+        return None
+    for context in (method.context for method in methods if not method.is_proved):
+        proof, own = context.structure.proofs.covering(), context.model
+        if proof and _names(own) == _names(model) and own.initial == model.initial:
+            return Stability(True, proof.function_text, proof.outside_text)
+    return None
+
+
+def _names(model: ir.Model) -> list[str]:
+    return [variable.name for variable in model.variables]
+
+
 def _proof(context: Context, measures: Sequence[Measure], least_allowance: float) -> Proof | None:
     """A proof that covers these measures. One is sought if none is known, and the run can spare this much work."""
     proofs, budget = context.structure.proofs, context.budget
@@ -76,5 +93,5 @@ def _allowance(context: Context) -> float:
 
 
 def _reason(proof: Proof) -> str:
-    claim = "stable, with a finite mean" if proof.rewards else "stable"
-    return f"the chain is proved {claim}: {proof.function_text} drifts down wherever {proof.outside_text}"
+    claim = "stable, and a mean finite" if proof.rewards else "stable"
+    return f"the chain is proved {claim}: V = {proof.function_text} drifts down wherever {proof.outside_text}"
