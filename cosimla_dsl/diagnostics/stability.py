@@ -6,6 +6,7 @@ other modes, slow mixing, rare events, closed classes or variances. So most chec
 The searches are paid for beside the budget, so they take no path from the sample.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -30,8 +31,8 @@ _MOST_ALLOWANCE = 1.0 * SECOND  # more would seldom find more
 
 
 def seek_proof(method: Method) -> None:
-    """Look for a proof of stability, if the run is long enough to pay for an ordinary search."""
-    if not (method.is_proved or method.is_complete):
+    """Look for a proof of stability, if the run is long enough to pay for an ordinary search. --prove has its own."""
+    if not (method.is_proved or method.is_complete or method.context.options.prove):
         _proof(method.context, (), _USUAL_ALLOWANCE)
 
 
@@ -70,11 +71,10 @@ def _names(model: ir.Model) -> list[str]:
 
 def _proof(context: Context, measures: Sequence[Measure], least_allowance: float) -> Proof | None:
     """A proof that covers these measures. One is sought if none is known, and the run can spare this much work."""
-    proofs, budget = context.structure.proofs, context.budget
-    allowance = _allowance(context)
-    if allowance >= least_allowance and proofs.is_worth_a_search(measures, allowance):
-        context.log.progress("looking for a proof of stability", None)
-        budget.pay_for_proofs(0.0 if budget.proving else _IMPORT_WORK)
+    proofs, budget, allowance = context.structure.proofs, context.budget, _allowance(context)
+    if allowance >= least_allowance and proofs.is_worth_a_search(measures, allowance) and _is_within_reach(context):
+        context.log.progress("searching for a proof", None)
+        budget.pay_for_proofs(_import_work(context))
         with charged_to(budget.pay_for_proofs):
             proofs.search(measures, allowance)
         if proof := proofs.covering(measures):
@@ -84,12 +84,23 @@ def _proof(context: Context, measures: Sequence[Measure], least_allowance: float
 
 def _allowance(context: Context) -> float:
     """The work that a search may take now. Under --seconds there is none, since the clock would have to decide."""
-    model, options, budget = context.model, context.options, context.budget
-    is_plain = not (context.horizon.timed or model.timeline or model.has_clocks or model.ticks)
-    is_infinite = any(None in (variable.low, variable.high) for variable in model.variables)
-    if not (is_plain and is_infinite and options.estimator == "auto") or options.seconds:
+    if context.structure.proofs.asked_for:
+        return math.inf
+    if context.options.estimator != "auto" or context.options.seconds:
         return 0.0
-    return min(budget.spare_for_proofs - (0.0 if budget.proving else _IMPORT_WORK), _MOST_ALLOWANCE)
+    return min(context.budget.spare_for_proofs - _import_work(context), _MOST_ALLOWANCE)
+
+
+def _import_work(context: Context) -> float:
+    return 0.0 if context.budget.proving else _IMPORT_WORK
+
+
+def _is_within_reach(context: Context) -> bool:
+    """Whether the chain is a plain one, is followed with no deadline, and may have infinitely many states."""
+    model = context.model
+    if context.horizon.timed or model.timeline or model.has_clocks or model.ticks:
+        return False
+    return any(abs(end) == math.inf for ends in context.structure.box for end in ends)
 
 
 def _reason(proof: Proof) -> str:

@@ -100,6 +100,8 @@ def compiled_context(
     services.progress("compiling", None)
     compiled = group.compile(options, room)
     context = Context.of(compiled, options, number, services.progress, services.pool, budget, services.findings)
+    if services.prover:
+        context.structure.proofs.asked_for = services.prover.for_checks
     if services.memory.has_run_out:
         context.log.reasons.append("the run began again with smaller sets, because it had run out of memory")
     context.log.reasons.extend(group.reasons)

@@ -1,7 +1,8 @@
 """The proofs of stability that are known for one model, and the searches for them."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from functools import partial
 
 from cosimla_dsl import ir
 from cosimla_dsl.codegen.sums import times
@@ -16,6 +17,7 @@ class Proofs:
 
     def __init__(self, model: ir.Model) -> None:
         self._model = model
+        self.asked_for: Callable[[ir.Model, Sequence[ir.Expr]], Proof] | None = None  # the search of --prove
         self._found: dict[frozenset[Measure], Proof] = {}
         self._allowances: dict[frozenset[Measure], float] = {}  # of the last search that was to cover these
 
@@ -30,11 +32,13 @@ class Proofs:
         return allowance > _WORTH_A_NEW_TRY * self._allowances.get(frozenset(measures), 0.0)
 
     def search(self, measures: Collection[Measure], allowance: float) -> None:
-        from cosimla_dsl.proofs.search import find_proof  # late, since it imports SciPy's linear programming
+        """Look for a proof that covers these measures. The search of --prove keeps to its own allowance."""
+        from cosimla_dsl.proofs.search import find_proof  # late, since few runs need it
 
         self._allowances[frozenset(measures)] = allowance
+        find = self.asked_for or partial(find_proof, allowance=allowance)
         with suppress(NoProof):
-            self._found[frozenset(measures)] = find_proof(self._model, [*map(_averaged, measures)], allowance)
+            self._found[frozenset(measures)] = find(self._model, [*map(_averaged, measures)])
 
 
 def _averaged(measure: Measure) -> ir.Expr:

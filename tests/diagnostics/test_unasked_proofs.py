@@ -92,6 +92,12 @@ def test_slow_paths_of_a_stable_chain_keep_their_warning_without_the_doubt(as_if
     assert not any(getattr(warning, "drifts", False) for warning in result.warnings)
 
 
+def test_a_proof_that_was_asked_for_removes_the_doubt_in_a_short_run_too():
+    result = loaded_at(0.9999).solve(**BRIEF, prove=True, estimator="time-average")
+    assert any("proved stable, but" in warning for warning in result.warnings)
+    assert not doubts_stability(result)
+
+
 def test_a_critical_chain_is_still_doubted(as_if_long):
     result = loaded_at(1).solve(**BRIEF)
     assert doubts_stability(result)

@@ -24,6 +24,7 @@ from cosimla_dsl.work import itemised
 
 _SEARCHES = 3  # for the bounds of a run may use up their allowance: with all rewards, with none, and with some
 _SHARE_OF_SECONDS = 1 / 8  # for one search, so that all of them leave half of the time to the answers
+_USED_UP = "the searches for other measures have used up the work that is allowed"
 
 
 class Prover:
@@ -41,6 +42,13 @@ class Prover:
     def of_whole_model(self) -> Proof:
         """A proof that the whole model is stable: the first that was found for some bounds, or else a new one."""
         return self._of_stability(self.model)
+
+    def for_checks(self, model: ir.Model, rewards: Sequence[ir.Expr]) -> Proof:
+        """A proof that settles the doubts of a check on an estimate. `model` is the estimate's slice."""
+        stable = self._of_stability(model)
+        if rewards and self._left <= 0:
+            raise NoProof(_USED_UP)
+        return self._search(model, rewards) if rewards else stable
 
     def bounding(
         self, context: Context, measures: Sequence[Measure], names: Callable[[Iterable[ir.Measure]], Iterable[str]]
@@ -98,7 +106,7 @@ class Prover:
 
         def search(measures: Sequence[Measure]) -> Proof:
             if self._left <= 0:
-                raise NoProof("the searches for other measures have used up the work that is allowed")
+                raise NoProof(_USED_UP)
             wanted = list(dict.fromkeys(reward for measure in measures for reward in rewards[measure]))
             return self._search(model, wanted)
 
