@@ -24,9 +24,9 @@ from cosimla_dsl.simulation.budget import SECOND
 from cosimla_dsl.structure.drift import INFINITELY_FAR
 from cosimla_dsl.work import charged_to
 
-_IMPORT_WORK = 0.2 * SECOND  # of SciPy's linear programming, which the first search pays
-_USUAL_ALLOWANCE = 0.3 * SECOND  # enough for most models of a few counts
-_LEAST_ALLOWANCE = 0.05 * SECOND  # enough for a single queue, and so worth a try before a warning
+_IMPORT_WORK = 0.25 * SECOND  # of SciPy's linear programming, which the first search pays
+_USUAL_ALLOWANCE = 0.15 * SECOND  # enough for most models of a few counts
+_LEAST_ALLOWANCE = 0.025 * SECOND  # enough for a queue or two, and so worth a try before a warning
 _MOST_ALLOWANCE = 1.0 * SECOND  # more would seldom find more
 
 

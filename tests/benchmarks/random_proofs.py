@@ -17,6 +17,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import cosimla_dsl
+from cosimla_dsl.errors import BudgetError
 from cosimla_dsl.proofs import NoProof
 from cosimla_dsl.proofs.search import find_proof
 from cosimla_dsl.study import jobs
@@ -266,7 +267,7 @@ def verdicts(case, arguments):
         return ["unstable", "WRONG: proved"]
     try:
         result = model.solve(prove=True, max_states=arguments.max_states, max_steps=200_000, seed=1, threads=1)
-    except cosimla_dsl.CosimlaError:  # there were no bounds, and too few steps for the usual estimate
+    except BudgetError:  # there were no bounds, and too few steps for the usual estimate
         return ["stable", "proved"]
     found = ["stable", "proved"]
     for answer, truth in zip(result.results.values(), case.truths().values(), strict=True):
