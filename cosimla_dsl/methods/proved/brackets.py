@@ -28,11 +28,17 @@ class Bracket(NamedTuple):
 
 def bracket(measure: Measure, sums: PathSums, reward: Floats, span: Interval) -> Bracket:
     """Bound a measure whose reward has these values in A, and stays within `span` everywhere."""
+    found = _bracket(measure, sums, reward, span)
+    is_sharp = found.left_out <= found.rounding  # a larger A would at most halve the error
+    return found._replace(rounding=found.error, left_out=0.0) if is_sharp else found
+
+
+def _bracket(measure: Measure, sums: PathSums, reward: Floats, span: Interval) -> Bracket:
     time = sums.time if measure.horizon.is_endless else None
     gains = sums.of(np.maximum(reward, 0.0), float(span[1] > 0))
     losses = sums.of(np.maximum(-reward, 0.0), float(span[0] < 0))
     first = _difference(gains, losses, time)
-    if measure.kind != "variance" or first.left_out == math.inf:
+    if measure.kind != "variance":
         return first
     # The variance is E(f − m)² − (Ef − m)² for any m, and (f − m)² ≤ (1 + m²)(1 + f²).
     centre = float(reward[0]) if span[0] == span[1] else first.value

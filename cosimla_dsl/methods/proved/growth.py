@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from cosimla_dsl.algebra.verified import Unverified
-from cosimla_dsl.arrays import Flags
+from cosimla_dsl.arrays import Flags, Ints
 from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.inference.estimate import DEFAULT_RTOL
 from cosimla_dsl.ir.ranges import reward_range
@@ -15,7 +15,7 @@ from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.proved import NoBounds
 from cosimla_dsl.methods.proved.brackets import Bracket, bracket
 from cosimla_dsl.methods.proved.region import Region, Rows
-from cosimla_dsl.methods.proved.sums import PathSums, Trapped, idle_classes, return_state
+from cosimla_dsl.methods.proved.sums import PathSums, Trapped, Unconnected, idle_classes, return_state
 from cosimla_dsl.proofs import Proof
 from cosimla_dsl.simulation.budget import CORES
 from cosimla_dsl.work import itemised
@@ -42,7 +42,8 @@ class Growth:
         self._spans = [reward_range(context.model, f, proof.box) for f in rewards]
         self._dimensions = sum(high - low == math.inf for low, high in proof.box)
         self._region = Region(context, rewards, self._horizon, proof)
-        self._return_row: int | None = None  # z, once it is known to be recurrent
+        self._return_state: Ints | None = None  # z, once it is known to be recurrent
+        self._start = np.array(context.model.initial)
         self._leaks: list[tuple[int, float]] = []  # of each round, with the size of A
         self._work = 0.0  # of the last round
         self._has_failed = False
@@ -52,18 +53,21 @@ class Growth:
             if not self._grow():
                 break
         if not all(map(self._is_useful, self.brackets.values())):
-            raise NoBounds(self._never_ends if not self._all_end else f"they are too wide on {self.states:,} states")
+            raise NoBounds(f"they are too wide on {self.states:,} states")
+        if self._is_finite and any(each.rounding > self._aim(each) for each in self.brackets.values()):
+            raise NoBounds("the paths that matter keep to finitely many states, for which elimination is sharper")
 
     def tighten(self, aims: Mapping[Measure, float]) -> bool:
-        """Grow until the states that are left out cost each measure at most its aim. Return whether A has grown."""
-        before = self.states
+        """Grow until the states that are left out cost each measure at most its aim. Return whether it has grown."""
+        before = self.brackets
         while self._falls_short(aims) and self._grow():
             pass
-        return self.states > before
+        return self.brackets is not before
 
     @property
     def can_grow(self) -> bool:
-        if self._has_failed or self._region.is_full or not len(self._seeds):
+        has_more = self._region.can_deepen if self._is_at_floor else len(self._seeds) and not self._region.is_full
+        if self._has_failed or not has_more:
             return False
         return self._context.budget.affords(CORES * _WORK_GROWTH * self._work)
 
@@ -72,10 +76,8 @@ class Growth:
         return self.states < _CHEAP_STATES and self._falls_short(dict.fromkeys(self._measures, 0.0))
 
     def _falls_short(self, aims: Mapping[Measure, float]) -> bool:
-        """Whether the states that are left out cost some measure more than its aim, and more than rounding does."""
-        pairs = ((self.brackets[measure], aim) for measure, aim in aims.items())
-        misses = (each.left_out > max(aim, _SHARE_OF_GOAL * each.rounding) for each, aim in pairs)
-        return not self._is_at_floor and any(misses)
+        """Whether the states that are left out cost some measure more than its aim."""
+        return any(self.brackets[measure].left_out > aim for measure, aim in aims.items())
 
     def _aim(self, found: Bracket) -> float:
         options = self._context.options
@@ -87,8 +89,6 @@ class Growth:
 
     def _check_prospects(self) -> None:
         """Give up if no A within --max-states is likely to give useful bounds."""
-        if not self._all_end and len(self._leaks) > 2 and self.states > _STATES_TO_CONNECT:
-            raise NoBounds(self._never_ends)
         if self._dimensions < _MANY_DIMENSIONS or self.states < _STATES_TO_FORECAST or len(self._leaks) < 2:
             return
         # The logarithm of the leak falls about linearly in the radius of A.
@@ -105,7 +105,10 @@ class Growth:
         if not self.can_grow:
             return False
         try:
-            self._region.grow(self._seeds, _GROWTH * self.states)
+            if self._is_at_floor:
+                self._region.deepen()
+            else:
+                self._region.grow(self._seeds, _GROWTH * self.states)
             self._solve()
         except NoBounds:
             if not all(map(self._is_useful, self.brackets.values())):
@@ -122,32 +125,35 @@ class Growth:
                 columns = zip(self._measures, sums.rows.rewards.T, self._spans, strict=True)
                 brackets = {measure: bracket(measure, sums, reward, span) for measure, reward, span in columns}
                 scores, leak = sums.exit_scores(), sums.leak
-                self._return_row = sums.most_visited if sums.all_end and self._horizon.is_endless else None
+                self._return_state = sums.rows.states[sums.most_visited]
         except (Unverified, CosimlaError):
             raise NoBounds("paths take so long to end that the solver's error could not be bounded") from None
         self.brackets, self.states = brackets, len(self._region)
-        self._all_end, self._work = sums.all_end, sum(charges)
-        self._is_at_floor = sums.is_at_floor
+        self._work, self._is_at_floor = sum(charges), sums.is_at_floor
+        self._is_finite = sums.stay_within and not self._horizon.is_endless
         self._leaks = [*(each for each in self._leaks if each[0] < self.states), (self.states, leak)]
         best_first = np.argsort(-scores, kind="stable")
         self._seeds = sums.rows.exits[best_first[scores[best_first] >= _SEED_SHARE * scores.max(initial=0.0)]]
 
     def _path_sums(self) -> PathSums:
-        """The sums on A, from which the closed classes that the chain cannot reach have been taken out."""
+        """The sums on A, once it has a way from each state of C to an end, and no closed class without one."""
+        region, most = self._region, max(_STATES_TO_CONNECT, _GROWTH**2 * len(self._region))
         while True:
-            rows = self._region.rows()
+            rows = region.rows()
             try:
                 return PathSums(rows, *self._origin_and_stops(rows), self._context.options.threads or 1)
             except Trapped as trap:
-                self._region.exclude(rows.states[trap.row], self._trouble)
+                region.exclude(rows.states[trap.row], self._trouble)
+            except Unconnected:
+                if len(region) > most or region.is_full or not len(rows.exits):
+                    raise NoBounds(f"{self._trouble}, as far as {len(region):,} states show") from None
+                region.grow(rows.exits, _GROWTH * len(region))
 
     def _origin_and_stops(self, rows: Rows) -> tuple[int, Flags]:
         stops = idle_classes(rows) if self._horizon.for_ever else np.zeros(len(rows.times), np.bool_)
         if not self._horizon.is_endless:
             return rows.start, stops
-        origin = self._return_row
-        if origin is None or len(rows.times) <= self.states:  # if A has begun again, its rows are others
-            origin = return_state(rows, np.array(self._context.model.initial))
+        origin = rows.row_of(self._return_state) if self._return_state is not None else return_state(rows, self._start)
         stops[origin] = True
         return origin, stops
 
@@ -156,7 +162,3 @@ class Growth:
         if self._horizon.is_endless:
             return "there may be a second closed class"
         return "the sum may go on for ever" if self._horizon.for_ever else "the target may never be reached"
-
-    @property
-    def _never_ends(self) -> str:
-        return f"{self._trouble}, as far as {self.states:,} states show"

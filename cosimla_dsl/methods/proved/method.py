@@ -38,16 +38,19 @@ def _left_out(evidence: Evidence[Bounded, Unsampled]) -> ErrorTerm:
     Its slopes share that among the methods. Interval arithmetic adds what they miss, if the query is not linear.
     """
     estimate, growth = evidence.estimate, evidence.method.growth
-    if not math.isfinite(estimate.value):
-        return ErrorTerm(Cause.CLOSED_OFF, basis=Basis.PROVED)
+    left_out = {measure: growth.brackets[measure].left_out for measure in evidence.measures}
+    if not math.isfinite(estimate.value):  # perhaps it divides by a measure that is not yet told from 0
+        return ErrorTerm(Cause.CLOSED_OFF, basis=Basis.PROVED, remedy=Tighten(dict.fromkeys(left_out, 0.0)))
     linear = evidence.tape.terms[Cause.CLOSED_OFF]
     of_all = estimate.solver_error + sum(size for _, size in linear)
     whole = evidence.farthest()
     size = sum(size for owner, size in linear if owner is growth) + max(whole - of_all, 0.0)
+    if size <= estimate.solver_error and not any(left_out.values()):
+        return ErrorTerm(Cause.ROUNDING, size, Basis.PROVED)
     remedy = None
     if size and max(whole, of_all) > estimate.goal and growth.can_grow:
         factor = min(estimate.goal / size, 1.0) / _MARGIN
-        remedy = Tighten({measure: factor * growth.brackets[measure].left_out for measure in evidence.measures})
+        remedy = Tighten({measure: factor * part for measure, part in left_out.items()})
     return ErrorTerm(Cause.CLOSED_OFF, size, Basis.PROVED, remedy=remedy)
 
 

@@ -11,11 +11,13 @@ from cosimla_dsl.arrays import Flags, Floats, Ints
 from cosimla_dsl.codegen.program import compile_model, with_functions
 from cosimla_dsl.codegen.sums import ONE, ZERO, Horizon, Sum, when
 from cosimla_dsl.codegen.tally import KILLED_COLUMN, SURVIVAL_COLUMN, TIME_COLUMN, Request
+from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.immutable import immutable
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.methods.proved import NoBounds, tails
 from cosimla_dsl.methods.proved.core import core_states, unreachable_with
 from cosimla_dsl.proofs import Proof
+from cosimla_dsl.runtime import lanes
 from cosimla_dsl.runtime.hash_table import HashTable
 from cosimla_dsl.simulation.prices import SOLVED_ONCE, SOLVING_BYTES
 from cosimla_dsl.simulation.space import Space, function_values, has_tails
@@ -23,9 +25,10 @@ from cosimla_dsl.simulation.workspace import KernelFault
 
 _FIRST_STATES = 256  # fewer would save no time
 _MOST_EXCLUSIONS = 64  # each starts the enumeration again
+_MOST_INTERPRETED = 64  # absorbing states; each takes the interpreter a fraction of a millisecond
 _ROUNDINGS_PER_ENTRY = 32  # in a rate or a reward, and in the few operations that make an entry of it
 _ROUNDINGS_PER_OUTCOME = 8  # a draw's masses come from a recurrence, down from the mode and up again
-_FUNCTION_ROUNDING = 1 + 1e-6  # V is evaluated in floating point, and its terms may cancel in part
+_FUNCTION_ROUNDING = 1.001  # V is evaluated in floating point, and its terms may cancel in part
 
 
 @immutable(eq=False)
@@ -43,8 +46,12 @@ class Rows:
     exits: Ints
     heights: Floats  # an upper bound on V at each exit
     rounding: float  # the relative error of an entry
+    is_uncut: Flags  # which rows surely have all their outcomes
     cut_mass: float  # a bound on the probability of the outcomes that a row leaves out
     cut_share: float  # and on what they add to the mean of V
+
+    def row_of(self, state: Ints) -> int:
+        return int(np.argmax((self.states == state).all(axis=1)))
 
 
 class Region:
@@ -59,7 +66,7 @@ class Region:
         functions = when(proof.outside, ONE), proof.function
         self._program, self._formulas = with_functions(compile_model(self._model, request), self._model, functions)
         self._core = core_states(self._model, proof, self._is_outside, context.options.max_states - 1)
-        self._exclusions = 0
+        self._exclusions, self._cut_mass = 0, tails.USUAL_MASS
         self.is_full = False  # --max-states, memory or time has stopped its growth
         self._begin()
 
@@ -71,7 +78,20 @@ class Region:
         try:
             self._explore(exits, size)
         except KernelFault as fault:
+            if fault.status == lanes.WIDE:
+                raise NoBounds("its draws have too many outcomes to list") from None
             self.exclude(fault.state, "a rule or a reward has no value")
+        except CosimlaError:
+            raise NoBounds("its transitions are too many to hold") from None
+
+    @property
+    def can_deepen(self) -> bool:
+        return has_tails(self._model) and self._cut_mass > tails.LEAST_MASS
+
+    def deepen(self) -> None:
+        """List the same states again, with the outcomes of draws as far as floating point goes."""
+        states, self._cut_mass = self._space.states[self._space.order], tails.LEAST_MASS
+        self._begin(states)
 
     def exclude(self, state: Sequence[int] | Ints, trouble: str) -> None:
         """Begin again without a state that has some trouble, if the chain surely never gets there."""
@@ -108,8 +128,9 @@ class Region:
             exits=exits,
             heights=np.abs(heights) * _FUNCTION_ROUNDING,
             rounding=self._rounding,
-            cut_mass=2 * tails.CUT_MASS * has_tails(model),  # what is cut off is shared among the rest
-            cut_share=tails.cut_share(model, self._proof.function, hull),
+            is_uncut=self._uncut(states, np.diff(steps.indptr), sums[:, TIME_COLUMN]),
+            cut_mass=2 * self._cut_mass * has_tails(model),  # what is cut off is shared among the rest
+            cut_share=tails.cut_share(model, self._proof.function, hull, self._cut_mass),
         )
 
     @property
@@ -121,13 +142,22 @@ class Region:
     def _is_outside(self, states: Ints) -> Flags:
         return np.asarray(function_values(self._program, self._formulas[:1], states)[0] == 1)
 
-    def _begin(self) -> None:
-        """Make A afresh, from C and the states near it."""
+    def _uncut(self, states: Ints, entries: Ints, times: Floats) -> Flags:
+        """Which rows have lost no outcome. With tails that is known only of targets, and of some that never move."""
+        is_uncut = (times == 0) | (not has_tails(self._model))
+        for row in np.flatnonzero(~is_uncut & (entries == 0))[:_MOST_INTERPRETED]:
+            is_uncut[row] = tails.draws_nothing(self._model, tuple(states[row].tolist()))
+        return np.asarray(is_uncut)
+
+    def _begin(self, *others: Ints) -> None:
+        """Make A afresh, from C, any other states, and the states near them."""
         if not len(self._core):
             raise NoBounds("the chain may reach a state in which a rule has no value")
-        self._space = Space(self._program, tails.cut_for(self._model), threads=self._context.options.threads or 1)
-        seeds = np.vstack([self._model.initial, self._core]) if self._needs_start else self._core
-        self.grow(seeds, max(2 * len(seeds), _FIRST_STATES))
+        self._space = Space(
+            self._program, tails.cut_for(self._model, self._cut_mass), threads=self._context.options.threads or 1
+        )
+        seeds = np.vstack([*([self._model.initial] if self._needs_start else []), self._core, *others])
+        self.grow(seeds, max(2 * len(self._core), len(seeds), _FIRST_STATES))
         if not self._space.known[self._space.table.find(self._core)].all():
             raise NoBounds("the states in which its drift may be positive do not fit in the memory or the time")
 

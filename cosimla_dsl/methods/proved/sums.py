@@ -1,7 +1,8 @@
 """Bounds on the sum of a reward along a path, from the rows of A and the values of V at its exits."""
 
-import math
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +21,7 @@ class PathSum(NamedTuple):
     high: float  # these two enclose the sum until the path ends or leaves A
     beyond: float  # a bound on what it adds after leaving
 
-    def within_set(self) -> "PathSum":
+    def within_set(self) -> PathSum:
         return self._replace(beyond=0.0)
 
 
@@ -29,6 +30,10 @@ class Trapped(Exception):
 
     def __init__(self, row: int) -> None:
         self.row = row
+
+
+class Unconnected(Exception):
+    """From some state of C, no path within A comes to an end. So G is infinite."""
 
 
 class PathSums:
@@ -40,22 +45,27 @@ class PathSums:
         moves.eliminate_zeros()
         ending, leaving = rows.ending + rows.moves @ stops.astype(float), rows.leaving.sum(axis=1)
         ending[stops & (np.diff(rows.moves.indptr) == 0) & (leaving == 0)] = 1.0  # an absorbing state returns at once
+        if not (can_go := _lead_to(moves, ending + leaving > 0)).all():
+            raise Trapped(int(np.flatnonzero(~can_go)[-1]))
+        if not _lead_to(moves, ending > 0)[rows.core].all():
+            raise Unconnected
+        self._reached = csgraph.breadth_first_order(moves, origin, return_predecessors=False)
+        self.stay_within = bool(rows.is_uncut[self._reached].all() and not leaving[self._reached].any())
         # A kill and a source are sums over a row, whose rounding `rows.rounding` covers a second time.
         self._solver = solver = VerifiedChain(moves, ending + leaving, 2 * rows.rounding, rows.cut_mass, threads)
-        if len(solver.chain.anchors):
-            raise Trapped(int(solver.chain.anchors[0]))
         self._ends = solver.solve(ending).low[rows.core]  # h
+        if not self._ends.all():  # it is too small for floating point
+            raise Unconnected
         self._leaves = float(solver.solve(leaving).high[origin])  # Σ ν(origin, d)
         self._heights = solver.solve(rows.leaving @ rows.heights + rows.cut_share).high  # Σ ν(y, d) V(d)
-        self.all_end = bool(self._ends.min() > 0)  # from each state of C; if not, G is infinite
         self._own_visits = self._visits(self._at(origin))
         self._times = solver.solve(rows.times)
         self.time = self._bounded(*self._times, 1.0)
 
     def of(self, reward: Floats, scale: float) -> PathSum:
         """The sum of a reward with these values in A, which is at most `scale` times the 1 + |f| of the proof."""
-        if not reward.any():
-            return self._bounded(reward, reward, scale)
+        if not (reward[self._reached] if self.stay_within else reward).any():
+            return self._bounded(0 * reward, 0 * reward, scale)
         return self._bounded(*self._solver.solve(reward * self.rows.times), scale)
 
     @property
@@ -67,8 +77,6 @@ class PathSums:
     @property
     def is_at_floor(self) -> bool:
         """Whether leaving A is so rare that the bounds are decided by underflow, or by the cut tails of draws."""
-        if not self.all_end:
-            return False
         floor = self._own_visits.sum() * (self.rows.cut_mass + UNDERFLOW)
         return bool((self._own_visits @ self.rows.leaving).sum() <= floor)
 
@@ -78,8 +86,6 @@ class PathSums:
 
     def exit_scores(self) -> Floats:
         """Roughly what each exit adds to the bounds: on paths from the origin, and through G."""
-        if not self.all_end:
-            return np.ones(len(self.rows.exits))
         ratios = self._ratios(self._times.high, 1.0)
         worst = np.argmax(ratios)
         restarts = min(self._leaves / self._ends[worst], 1.0)
@@ -87,10 +93,8 @@ class PathSums:
         return np.asarray(visits @ self.rows.leaving * (self.rows.heights + ratios[worst]))
 
     def _bounded(self, low: Floats, high: Floats, scale: float) -> PathSum:
-        beyond = math.inf
-        if self.all_end:
-            from_core = float(self._ratios(high, scale).max())  # G
-            beyond = scale * float(self._heights[self._origin]) + self._leaves * from_core
+        from_core = float(self._ratios(high, scale).max())  # G
+        beyond = 0.0 if self.stay_within else scale * float(self._heights[self._origin]) + self._leaves * from_core
         return PathSum(float(low[self._origin]), float(high[self._origin]), beyond)
 
     def _ratios(self, sums: Floats, scale: float) -> Floats:
@@ -102,6 +106,12 @@ class PathSums:
 
     def _visits(self, starts: Floats) -> Floats:
         return self._solver.chain.left(starts, rough=True).values
+
+
+def _lead_to(moves: Any, goals: Flags) -> Flags:
+    """Which rows have a path to one of the goals."""
+    steps = csgraph.dijkstra(moves.T, indices=np.flatnonzero(goals), unweighted=True, min_only=True)
+    return np.asarray(np.isfinite(steps))
 
 
 def return_state(rows: Rows, start: Ints) -> int:
@@ -119,10 +129,9 @@ def return_state(rows: Rows, start: Ints) -> int:
 
 def idle_classes(rows: Rows) -> Flags:
     """Which rows lie in a closed class that earns nothing. A sum for ever is complete when it gets there."""
-    if rows.cut_mass:  # an outcome that was cut off may lead out of the class
-        return np.zeros(len(rows.times), np.bool_)
     _, labels = csgraph.connected_components(rows.moves, connection="strong")
     sources, targets = rows.moves.nonzero()
     is_busy = (rows.leaving.sum(axis=1) > 0) | rows.rewards.any(axis=1) | (rows.ending > 0)
+    is_busy |= ~rows.is_uncut  # an outcome that was cut off may lead out of the class
     is_busy[sources[labels[sources] != labels[targets]]] = True
     return ~np.isin(labels, labels[is_busy])

@@ -6,15 +6,20 @@ is bounded term by term from the norms of the draws. The bound is crude, but τ 
 
 import math
 from collections.abc import Callable
+from functools import cache
+from itertools import islice
 
 from cosimla_dsl import ir
 from cosimla_dsl.ir import Op
+from cosimla_dsl.ir.interpret import each_transition, weights
 from cosimla_dsl.ir.intervals import Intervals
 from cosimla_dsl.ir.laws.counts import Binomial, Geometric, Poisson
 from cosimla_dsl.ir.ranges import Box
 from cosimla_dsl.methods.proved import NoBounds
+from cosimla_dsl.simulation.space import DEEP_CUT
 
-CUT_MASS = 1e-52  # τ: it leaves answers down to about 1e-20 all their digits, and a Poisson draw some 60 outcomes
+USUAL_MASS = 1e-52  # τ: it leaves answers down to about 1e-20 all their digits, and a Poisson draw some 50 outcomes
+LEAST_MASS = 1e-260  # for smaller answers; its cut is within floating point for up to six draws in a rule
 # A draw lists at most 2²² outcomes. Its law is log-concave, so each tail weighs less than that many of its first term.
 _MASS_PER_CUT = 2.0**23
 _NORM = 4
@@ -28,18 +33,24 @@ def most_draws(model: ir.Model) -> int:
     return max((len(rule.draws) for rule in model.rules), default=0)
 
 
-def cut_for(model: ir.Model) -> float:
-    """The cut of a `Space` whose rows each leave out a probability of at most `CUT_MASS`."""
-    return float(CUT_MASS / _MASS_PER_CUT ** most_draws(model))
+def cut_for(model: ir.Model, mass: float) -> float:
+    """The cut of a `Space` whose rows each leave out a probability of at most `mass`."""
+    return float(mass / _MASS_PER_CUT ** most_draws(model))
 
 
-def cut_share(model: ir.Model, function: ir.Expr, box: Box) -> float:
+def draws_nothing(model: ir.Model, state: ir.State) -> bool:
+    """Whether each rule that can fire in this state has one outcome, as a Poisson draw with a mean of 0 has."""
+    rules = sum(weight > 0 for weight in weights(model, state))
+    return len(list(islice(each_transition(model, state, DEEP_CUT), rules + 1))) == rules
+
+
+def cut_share(model: ir.Model, function: ir.Expr, box: Box, mass: float) -> float:
     """A bound on what the outcomes that are left out add to the function's mean, after a step from a finite box."""
     rules = [rule for rule in model.rules if any(draw.law.has_tail for draw in rule.draws)]
     norm = sum(_Norms(rule, box).after(function, _NORM) for rule in rules)
     if not norm < math.inf:
         raise NoBounds("the rarest outcomes of a draw could not be bounded")
-    return float(2 * norm * CUT_MASS ** (1 - 1 / _NORM))  # the factor covers the rounding
+    return float(2 * norm * mass ** (1 - 1 / _NORM))  # the factor covers the rounding
 
 
 class _Norms:
@@ -48,6 +59,7 @@ class _Norms:
     def __init__(self, rule: ir.Rule, box: Box) -> None:
         self._rule, self._intervals = rule, Intervals(box.__getitem__, rule.draws)
         self._anywhere = Intervals(lambda _: (-math.inf, math.inf))
+        self.before: _Norm = cache(self._before)  # expressions share their nodes
 
     def after(self, node: ir.Expr, q: float) -> float:
         """The norm of an expression in the state to which the rule leads."""
@@ -56,7 +68,7 @@ class _Norms:
             return self.before(node, q) + sum(self.before(update.value, q) for update in updates)
         return _from_operands(node, q, self.after, self._anywhere)
 
-    def before(self, node: ir.Expr, q: float) -> float:
+    def _before(self, node: ir.Expr, q: float) -> float:
         """The norm of an expression of the present state and the draws."""
         if isinstance(node, ir.Drawn):
             draw = self._rule.draws[node.index]
