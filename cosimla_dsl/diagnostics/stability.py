@@ -28,6 +28,7 @@ _IMPORT_WORK = 0.25 * SECOND  # of SciPy's linear programming, which the first s
 _USUAL_ALLOWANCE = 0.15 * SECOND  # enough for most models of a few counts
 _LEAST_ALLOWANCE = 0.025 * SECOND  # enough for a queue or two, and so worth a try before a warning
 _MOST_ALLOWANCE = 1.0 * SECOND  # more would seldom find more
+_MOST_VARIABLES = 32  # a search in more would seldom end within that
 
 
 def seek_proof(method: Method) -> None:
@@ -86,7 +87,7 @@ def _allowance(context: Context) -> float:
     """The work that a search may take now. Under --seconds there is none, since the clock would have to decide."""
     if context.structure.proofs.asked_for:
         return math.inf
-    if context.options.estimator != "auto" or context.options.seconds:
+    if context.options.estimator != "auto" or context.options.seconds or len(context.model.variables) > _MOST_VARIABLES:
         return 0.0
     return min(context.budget.spare_for_proofs - _import_work(context), _MOST_ALLOWANCE)
 

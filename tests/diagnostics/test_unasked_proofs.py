@@ -1,12 +1,15 @@
 """`auto` looks for a proof of stability within a tenth of a run, which removes only the doubts that it settles."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from cosimla_dsl import loads
-from cosimla_dsl.diagnostics.wording import WORDINGS, warning_for
-from cosimla_dsl.inference.error_terms import Cause, serious
+from cosimla_dsl.diagnostics.wording import WORDINGS
 from cosimla_dsl.proofs import NoProof, search
 from cosimla_dsl.simulation import budget
+from cosimla_dsl.structure import model_structure
+from cosimla_dsl.structure.landscape import Landscape
 from cosimla_dsl.work import charge
 
 TANDEM = """ctmc tandem
@@ -17,6 +20,12 @@ rule arrive rate lam: a += 1
 rule pass when a > 0 rate 1: a -= 1, b += 1
 rule leave when b > 0 rate 2: b -= 1
 query jobs = mean(a + b)
+"""
+QUEUE = """ctmc queue
+state n in 0..
+rule arrive rate {up}: n += 1
+rule leave when n > 0 rate {down}: n -= 1
+query jobs = mean(n)
 """
 BRIEF = {"seed": 1, "max_steps": 2e6, "max_states": 200}
 
@@ -112,7 +121,24 @@ def test_every_doubt_of_stability_has_words_for_a_proved_chain():
             assert "stationary law" not in proved.problem + proved.remark
 
 
-def test_stability_alone_leaves_the_doubt_of_an_infinite_mean():
-    facts = {"variable": "n", "power": 1.0, "stable": True}
-    assert "may be infinite" in warning_for(serious(Cause.POWER_TAIL, **facts))
-    assert "more precise than it is" in warning_for(serious(Cause.POWER_TAIL, finite=True, **facts))
+@pytest.mark.parametrize(("extra", "words"), [(2.03, "more precise than it is"), (1.97, "may be infinite")])
+def test_a_mean_is_called_finite_only_if_the_proof_covers_it(extra, words):
+    """The law falls off like n^-extra, so both chains are stable, and only the first has a mean."""
+    model = loads(QUEUE.format(up="n + 1", down=f"n + {extra}"))
+    result = model.solve(**BRIEF, prove=True, estimator="time-average")
+    assert result.proof.stable
+    assert words in next(warning for warning in result.warnings if "heavy tail" in warning)
+
+
+def test_a_drift_that_turns_only_beyond_the_reach_of_the_checks_keeps_its_warning(as_if_long):
+    model = loads(QUEUE.format(up=0.5, down="if n > 1e6 and n < 1e15 then 0.25 else 1"))
+    (warning,) = model.solve(**BRIEF).warnings
+    assert "proved stable, but from around" in warning
+
+
+def test_a_proof_overrules_an_escape(monkeypatch):
+    escape = Landscape(escapes=[SimpleNamespace(state=(0, 99), variable=1)])
+    monkeypatch.setattr(model_structure, "find_landscape", lambda *_: escape)
+    assert doubts_stability(loads(TANDEM).solve(**BRIEF))
+    monkeypatch.setattr(budget, "_FOR_PROOFS", 1e5)
+    assert not loads(TANDEM).solve(**BRIEF).warnings
