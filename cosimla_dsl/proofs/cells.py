@@ -39,6 +39,7 @@ class Cell:
     def of(box: Box) -> Cell:
         """The cell of a box in which each variable has at least one finite end."""
         size = len(box)
+        charge(_STEP_WORK * size * size)
         every_face = (1 << size + 1) - 1
         corner = (*(int(low if math.isfinite(low) else high) for low, high in box), 1)
         faces = {corner: every_face ^ 1 << size}

@@ -5,7 +5,8 @@ The *size* of a state is the sum of the absolute values of its unbounded variabl
 - V ≥ `GROWTH` × size in every state. So V is not negative, and is below any level in finitely many states only.
 - QV ≤ −(1 + |f|) in every state whose size is at least `radius`.
 
-By the first, and since the second bounds QV from above, the chain does not explode (Meyn and Tweedie, 1993).
+In the finitely many other states QV is finite, since the jumps have all their moments. So QV is bounded from above,
+and with the first this shows that the chain does not explode (Meyn and Tweedie, 1993).
 """
 
 from collections.abc import Hashable

@@ -55,6 +55,13 @@ def _variable(place: int, model: ir.Model) -> Written:
     return Written(ir.Var(Type.INT, place), model.variables[place].name)
 
 
+def _as_number(variable: ir.Variable) -> str:
+    """The text for a variable's value. Named values are no numbers in the language, so their codes are spelled out."""
+    if not variable.labels or "true" in variable.labels.values():
+        return variable.name
+    return f"({' + '.join(f'{code} * ({variable.name} == {label})' for code, label in variable.labels.items())})"
+
+
 def _is_phase(phase: Phase, cover: Cover) -> Written:
     tests, texts = [], []
     for place, value in zip(cover.phases, phase, strict=True):
@@ -73,7 +80,7 @@ def _terms(p: Polynomial, model: ir.Model) -> list[Written]:
 def _term(monomial: Monomial, coefficient: Rational, model: ir.Model) -> Written:
     decimal = Decimal(coefficient.numerator) / coefficient.denominator
     assert decimal == coefficient, "the text must have the very number that was checked"
-    powers = Counter(model.variables[place].name for place, _ in monomial)
+    powers = Counter(_as_number(model.variables[place]) for place, _ in monomial)
     factors = [name if power == 1 else f"{name}^{power}" for name, power in powers.items()]
     shown = [] if factors and coefficient == 1 else [f"{decimal:f}" if abs(decimal) < ir.EXACT_REAL else f"{decimal:e}"]
     constant: ir.Expr = ir.Const(Type.REAL, float(coefficient))

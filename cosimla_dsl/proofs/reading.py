@@ -21,6 +21,7 @@ from cosimla_dsl.proofs.cells import degree_of
 from cosimla_dsl.work import charge
 
 _HIGHEST_POWER = 12  # that is multiplied out
+_HIGHEST_DEGREE = 24  # of any term, since the cost of long monomials and their coefficients is not counted
 _FEW = 4  # values next to 0 that are tried one by one: n (n − 1) is not negative, but only because n is whole
 _MOST_VALUES = 64  # of an index, each of which makes a case
 _NOISE = Fraction(1, 10**12)  # of the terms of a real, which is far more than their rounding errors
@@ -93,10 +94,12 @@ class Reader:
         if node not in self._known:
             charge(4 * TERM_WORK)
             self._known[node] = self._interpreted(node) if self._is_fixed(node) else self._read(node)
+            if degree_of(self._known[node]) > _HIGHEST_DEGREE:
+                raise Unreadable(f"has a term whose degree is above {_HIGHEST_DEGREE}")
         return self._known[node]
 
     def holds(self, node: Expr) -> bool:
-        return bool(self(node)) if node.type is Type.BOOL else self._compare(Op.NE, node, ZERO)
+        return bool(self.one_value(self(node))) if node.type is Type.BOOL else self._compare(Op.NE, node, ZERO)
 
     def require(self, p: Polynomial, complaint: str) -> None:
         """Make sure that p ≥ 0 in the case. Where it may not be, it is `Unreadable` with this complaint."""

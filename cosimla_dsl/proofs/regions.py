@@ -13,6 +13,7 @@ from cosimla_dsl.ir.ranges import Box, reachable_box
 from cosimla_dsl.proofs import NoProof
 from cosimla_dsl.proofs.cases import Case, Split, Unreadable
 from cosimla_dsl.proofs.cells import Cell, degree_of
+from cosimla_dsl.proofs.jumps import has_moments
 from cosimla_dsl.proofs.moves import Move, moves_of
 from cosimla_dsl.proofs.reading import Reader, Terms, number
 
@@ -59,6 +60,10 @@ class Cover:
         for reward in rewards:
             regions = self._refined(regions, partial(self._with_reward, reward), "the query")
         self.regions = regions
+        if not all(region.is_read for region in regions):  # QV may have any value in C, but it must be finite
+            for rule in model.rules:
+                if not has_moments(rule, self.unbounded, self.terms):
+                    raise NoProof(f"the jumps of the rule `{rule.name}` may have an infinite mean or variance")
 
     def _orthants(self) -> Iterator[Region]:
         """A region for each phase and each choice of signs, with nothing read yet."""
