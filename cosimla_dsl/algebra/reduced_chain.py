@@ -77,7 +77,9 @@ class ReducedChain:
         threads: int = 1,
         stalled: bool = False,
         in_place: bool = False,
+        careful_flops: float = _FLOPS_IF_CAREFUL,
     ) -> None:
+        self._careful_flops = careful_flops  # up to here, a careful solve prefers elimination to iteration
         self._structure = ChainStructure(moves, kill, in_place)
         self._estimated, self._threads, self._room = estimated, threads, room_for_factors()
         self._usual_room = min(_USUAL_FACTOR_BYTES, self._room)
@@ -186,7 +188,7 @@ class ReducedChain:
         """Choose elimination if its factors are sparse enough, and else iteration."""
         plan = None
         if careful or self._schedule or not earlier:  # else the factors are known to be too dense
-            least = _FLOPS_IF_CAREFUL if careful or self.stalled else _FLOPS_ALWAYS
+            least = self._careful_flops if careful or self.stalled else _FLOPS_ALWAYS
             cheap = max(least, _FLOPS_PER_MOVE * len(self._structure.graph.target))
             plan = self._plan(cheap if self._estimated is None else max(cheap, _FLOPS_IF_REPEATED), self._usual_room)
             if plan and (plan.flops <= cheap or isinstance(earlier, DirectSolver)):

@@ -17,6 +17,7 @@ from cosimla_dsl.work import charge
 
 UNDERFLOW = 1e-290  # more than all the terms of one row that can be too small for floating point
 _ATTEMPTS = 4  # to find a w; elimination needs one, and iteration may need more
+_FLOPS = 1.5e10  # of an elimination; in four or five dimensions, careful iteration is faster from about here
 _SWEEPS_PER_PRODUCT = 8  # NumPy passes over the moves several times
 
 
@@ -39,7 +40,7 @@ class VerifiedChain:
     """
 
     def __init__(self, moves: Any, kill: Floats, relative: float, absolute: float, threads: int = 1) -> None:
-        self.chain = ReducedChain(moves.copy(), kill.copy(), careful=True, threads=threads)
+        self.chain = ReducedChain(moves.copy(), kill.copy(), careful=True, threads=threads, careful_flops=_FLOPS)
         self._moves, self._kill, self._absolute = moves, kill, absolute + UNDERFLOW
         lengths = np.diff(moves.indptr)
         self._rows = np.repeat(np.arange(len(kill)), lengths)
