@@ -115,3 +115,11 @@ def test_the_share_of_a_cut_tail(law, masses):
     square, draws = ir.Call(ir.Type.REAL, ir.Op.MUL, (n, n)), np.arange(masses.isf(1e-12) + 1, 2000)
     share = masses.pmf(draws) @ (99 + draws) ** 2
     assert 0 < share <= tails.cut_share(model, square, [(0, 100)], 1e-12) < 1e-2
+
+
+def test_many_dimensions_give_way_by_a_forecast():
+    """Six populations are nearly critical, so C is tiny but the paths go far."""
+    text = """ctmc m; state q[6] in 0.. init 1; rule birth for i in 1..6 rate 0.97 * q[i]: q[i] += 1
+    rule death for i in 1..6 rate q[i]: q[i] -= 1"""
+    result = proved(text, ["total(sum(q) until sum(q) == 0)"], rtol=0.5, max_steps=100_000)
+    assert any("in 6 dimensions they would need more than" in reason for reason in result.reasons)
