@@ -41,7 +41,15 @@ class Cover:
     A quotient counts as any value in its range, unless the cover `multiplies_out` its bottom. For `far`, see `Terms`.
     """
 
-    def __init__(self, model: ir.Model, rewards: Sequence[ir.Expr], far: int = 0, multiplies_out: bool = False) -> None:
+    def __init__(
+        self,
+        model: ir.Model,
+        rewards: Sequence[ir.Expr],
+        far: int = 0,
+        multiplies_out: bool = False,
+        box: Box | None = None,
+    ) -> None:
+        """A given `box` must hold every reachable state; or else the starts, if `is_closed` is then asked."""
         if model.has_clocks or model.timeline or any(rule.at or rule.thinning for rule in model.rules):
             raise NoProof("the model has clocks that are simulated, or depends on `time`")
         self.model, self.rewards, self.terms = model, tuple(rewards), Terms(model, far)
@@ -49,7 +57,7 @@ class Cover:
             for part in rule.guard, rule.weight, *(update.value for update in rule.updates):
                 self.terms.inputs(part)
         self.multiplies_out = multiplies_out
-        self.box = list(map(domain, model.variables)) if model.initial_set else reachable_box(model)
+        self.box = box or (list(map(domain, model.variables)) if model.initial_set else reachable_box(model))
         self.unbounded = [place for place, (low, high) in enumerate(self.box) if high - low == math.inf]
         self.phases = _small_variables(self.box) if self.unbounded else []
         self.orthants = list(self._orthants()) if self.unbounded else []
@@ -64,6 +72,11 @@ class Cover:
             for rule in model.rules:
                 if not has_moments(rule, self.unbounded, self.terms):
                     raise NoProof(f"the jumps of the rule `{rule.name}` may have an infinite mean or variance")
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether no rule leaves the box. Reading a rule shows that, so each region must have been read."""
+        return bool(self.regions) and all(region.is_read for region in self.regions)
 
     def _orthants(self) -> Iterator[Region]:
         """A region for each phase and each choice of signs, with nothing read yet."""

@@ -7,6 +7,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.ir import limits
 from cosimla_dsl.ir.polynomials import ZERO
 from cosimla_dsl.proofs import NoProof, Proof
+from cosimla_dsl.proofs.ceilings import with_guessed_ceilings
 from cosimla_dsl.proofs.cells import degree_of
 from cosimla_dsl.proofs.check import Conditions, checked, holds_beyond
 from cosimla_dsl.proofs.function import Function
@@ -51,6 +52,27 @@ def _search(model: ir.Model, rewards: Sequence[ir.Expr], allowance: float) -> Pr
     plain = Cover(model, rewards)
     if not plain.unbounded:
         return checked(plain, Function(ZERO, {}), 1)
+    try:
+        return _by_degree(plain, allowance)
+    except NoProof:
+        if not (narrower := _with_ceilings(plain)):
+            raise
+    return _by_degree(narrower, allowance)
+
+
+def _with_ceilings(plain: Cover) -> Cover | None:
+    """The cover of a smaller box that the chain never leaves, if one is found."""
+    box = plain.box if plain.model.initial_set else with_guessed_ceilings(plain.model, plain.box)
+    if box == plain.box:
+        return None
+    try:
+        narrower = Cover(plain.model, plain.rewards, box=box)
+    except NoProof:  # a rule may leave it
+        return None
+    return narrower if narrower.is_closed else None
+
+
+def _by_degree(plain: Cover, allowance: float) -> Proof:
     # A queue needs one degree more than its reward. Higher degrees cost much and seldom help, so they come last.
     likely = max([2, *(degree_of(f) + 1 for region in plain.regions for f in region.rewards)])
     highest = max(likely, _DEGREE)
@@ -66,9 +88,9 @@ def _covers(plain: Cover) -> Iterator[Cover]:
     """The plain cover, and then those that take more care of rates that are not linear."""
     yield plain
     if any(region.case.quotients for region in plain.regions):
-        yield Cover(plain.model, plain.rewards, multiplies_out=True)
+        yield Cover(plain.model, plain.rewards, multiplies_out=True, box=plain.box)
     if not plain.terms.is_linear:
-        yield from (Cover(plain.model, plain.rewards, far) for far in _FAR)
+        yield from (Cover(plain.model, plain.rewards, far, box=plain.box) for far in _FAR)
 
 
 def _of_degree(cover: Cover, degree: int, allowance: float) -> _Candidate | None:
