@@ -11,7 +11,7 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.control.advising import Adviser
 from cosimla_dsl.control.attempts import Attempts, Stopped
-from cosimla_dsl.control.proved import proved_result
+from cosimla_dsl.control.by_levels import result_by_levels
 from cosimla_dsl.control.race import Race
 from cosimla_dsl.control.rounds import Rounds
 from cosimla_dsl.control.starts.questions import Questions
@@ -76,7 +76,7 @@ def run_once(
         # Overflow and underflow in the measures' arithmetic show in the results, which are checked.
         with np.errstate(all="ignore"):
             with charged_to(budget.pay):
-                if not models[1:] and (proved := proved_result(questions, groups, options, services.clock)):
+                if not models[1:] and (proved := result_by_levels(questions, groups, options, services.clock)):
                     return [proved]
                 methods = started_methods(questions, groups, options, services, budget, room)
                 race = Race(questions.model, methods, options, budget, services.progress)

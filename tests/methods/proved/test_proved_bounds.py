@@ -27,7 +27,7 @@ BRANCHING = "dtmc m; state n in 0.. init 3; rule breed prob 1 draw d ~ poisson(0
 @pytest.fixture(autouse=True)
 def without_levels(monkeypatch):
     """The bounds for one unbounded variable would answer the means at once."""
-    monkeypatch.setattr("cosimla_dsl.control.proved._suits", lambda *_: False)
+    monkeypatch.setattr("cosimla_dsl.control.by_levels._suits", lambda *_: False)
 
 
 def proved(text, queries, **options):

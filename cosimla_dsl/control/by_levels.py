@@ -46,7 +46,9 @@ _NEGLIGIBLE_MASS = 1e-30  # above the top; a chain with more is seldom worth sol
 _LEAST_LISTED = 1e-300  # a law is listed down to this probability, which takes about twice the levels
 
 
-def proved_result(questions: Questions, groups: Sequence[Group], options: Options, clock: WallClock) -> Result | None:
+def result_by_levels(
+    questions: Questions, groups: Sequence[Group], options: Options, clock: WallClock
+) -> Result | None:
     """The result of the run; or None, if the general methods have to give it."""
     model = questions.model
     if not (groups and _suits(questions, groups, options)):
