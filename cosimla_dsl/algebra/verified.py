@@ -45,6 +45,8 @@ class VerifiedChain:
         lengths = np.diff(moves.indptr)
         self._rows = np.repeat(np.arange(len(kill)), lengths)
         self._relative = relative + EPSILON * (lengths + 8)  # with the rounding of a row's sum
+        outflow = kill + np.bincount(self._rows, moves.data * (moves.indices != self._rows), len(kill))
+        self._spacing = EPSILON * outflow  # rounding an entry of x moves its row of Bx by this share of the entry
 
     def solve(self, source: Floats) -> Enclosure:
         """Enclose the solution for a source with no negative entry."""
@@ -52,7 +54,7 @@ class VerifiedChain:
         product, doubt = self._times(x)
         residual = np.abs(source - product) + doubt + self._relative * source + self._absolute
         # With the spacing of x in it, no row asks for less than the rounding of w can give.
-        error = self._above(residual + EPSILON * np.abs(x))
+        error = self._above(residual + self._spacing * np.abs(x))
         return Enclosure(np.maximum(np.nextafter(x - error, -np.inf), 0.0), np.nextafter(x + error, np.inf))
 
     def _above(self, residual: Floats) -> Floats:
@@ -63,7 +65,7 @@ class VerifiedChain:
             product, doubt = self._times(w)
             if np.all(product - doubt > residual):
                 return w
-            lacking = np.maximum(residual + doubt - product, 0.0) + 4 * EPSILON * w
+            lacking = np.maximum(residual + doubt - product, 0.0) + 4 * self._spacing * w
         raise Unverified
 
     def _times(self, x: Floats) -> tuple[Floats, Floats]:

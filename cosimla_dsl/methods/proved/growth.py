@@ -17,8 +17,9 @@ from cosimla_dsl.methods.proved.brackets import Bracket, bracket
 from cosimla_dsl.methods.proved.region import Region, Rows
 from cosimla_dsl.methods.proved.sums import PathSums, Trapped, Unconnected, idle_classes, return_state
 from cosimla_dsl.proofs import Proof
-from cosimla_dsl.simulation.budget import CORES
-from cosimla_dsl.work import itemised
+from cosimla_dsl.result.answers import EXACT_RTOL
+from cosimla_dsl.simulation.budget import CORES, SECOND, Allowance
+from cosimla_dsl.work import charged_to, itemised
 
 _GROWTH = 2  # of A in each round, so that all rounds cost about twice the last
 _WORK_GROWTH = 3  # of a round, when A doubles
@@ -31,6 +32,7 @@ _STATES_TO_CONNECT = 100_000  # if no way from C to the end is found among so ma
 _STATES_TO_FORECAST = 8_000  # with fewer, the decay of the tails has not set in
 _MANY_DIMENSIONS = 3  # from here on, a set of --max-states takes minutes to solve
 _OPTIMISM = 2.0  # a forecast lets the tails fall this much faster than they have, since many steepen
+_SHARE_OF_TIME = 0.4  # until a first answer is due under --seconds; the usual methods may need the rest
 
 
 class Growth:
@@ -41,20 +43,23 @@ class Growth:
         rewards = [measure.node.args[0] for measure in measures]
         self._spans = [reward_range(context.model, f, proof.box) for f in rewards]
         self._dimensions = sum(high - low == math.inf for low, high in proof.box)
-        self._region = Region(context, rewards, self._horizon, proof)
         self._return_state: Ints | None = None  # z, once it is known to be recurrent
         self._start = np.array(context.model.initial)
         self._leaks: list[tuple[int, float]] = []  # of each round, with the size of A
         self._work = 0.0  # of the last round
         self._has_failed = False
-        self._solve()
-        while self._is_cheap or self._falls_short({each: self._aim(self.brackets[each]) for each in measures}):
-            self._check_prospects()
-            if not self._grow():
-                break
-        if not all(map(self._is_useful, self.brackets.values())):
+        self.brackets: dict[Measure, Bracket] = {}
+        self._allowance = Allowance(context.budget, _SHARE_OF_TIME * SECOND * context.budget.clock.left_with_grace)
+        with charged_to(self._pay):
+            self._region = Region(context, rewards, self._horizon, proof)
+            self._solve()
+            while self._is_cheap or self._falls_short({each: self._aim(self.brackets[each]) for each in measures}):
+                self._check_prospects()
+                if not self._grow():
+                    break
+        if not self._are_useful:
             raise NoBounds(f"they are too wide on {self.states:,} states")
-        if self._is_finite and any(each.rounding > self._aim(each) for each in self.brackets.values()):
+        if self._is_finite and any(map(self._is_blurred, self.brackets.values())):
             raise NoBounds("the paths that matter keep to finitely many states, for which elimination is sharper")
 
     def tighten(self, aims: Mapping[Measure, float]) -> bool:
@@ -70,6 +75,14 @@ class Growth:
         if self._has_failed or not has_more:
             return False
         return self._context.budget.affords(CORES * _WORK_GROWTH * self._work)
+
+    def _pay(self, work: float) -> None:
+        """Count some work, and give up if the time for the first useful bounds has passed."""
+        budget = self._context.budget
+        budget.pay(work)
+        if self._allowance.left < 0 and not self._are_useful:
+            budget.clock.has_decided = True
+            raise NoBounds("--seconds is too short for them")
 
     @property
     def _is_cheap(self) -> bool:
@@ -87,6 +100,14 @@ class Growth:
     def _is_useful(self, found: Bracket) -> bool:
         return found.error <= max(_USEFUL_SHARE * found.size, _USEFUL_ERROR, self._aim(found) / _SHARE_OF_GOAL)
 
+    @property
+    def _are_useful(self) -> bool:
+        return bool(self.brackets) and all(map(self._is_useful, self.brackets.values()))
+
+    def _is_blurred(self, found: Bracket) -> bool:
+        """Whether rounding alone misses the tolerance, or the accuracy of a chain that is solved whole."""
+        return found.rounding > min(self._aim(found), EXACT_RTOL * found.size)
+
     def _check_prospects(self) -> None:
         """Give up if no A within --max-states is likely to give useful bounds."""
         if self._dimensions < _MANY_DIMENSIONS or self.states < _STATES_TO_FORECAST or len(self._leaks) < 2:
@@ -96,8 +117,7 @@ class Growth:
         most = self._context.options.max_states
         first, last, widest = (count ** (1 / self._dimensions) for count in (earlier, size, most))
         decay = _OPTIMISM * math.log(earlier_leak / leak) / (last - first)
-        is_useful = all(map(self._is_useful, self.brackets.values()))
-        if not is_useful and math.log(leak / _USEFUL_SHARE) > max(decay, 0.0) * (widest - last):
+        if not self._are_useful and math.log(leak / _USEFUL_SHARE) > max(decay, 0.0) * (widest - last):
             raise NoBounds(f"in {self._dimensions} dimensions they would need more than {most:,} states")
 
     def _grow(self) -> bool:
@@ -105,13 +125,15 @@ class Growth:
         if not self.can_grow:
             return False
         try:
-            if self._is_at_floor:
-                self._region.deepen()
-            else:
-                self._region.grow(self._seeds, _GROWTH * self.states)
+            with itemised() as listing:
+                if self._is_at_floor:
+                    self._region.deepen()
+                else:
+                    self._region.grow(self._seeds, _GROWTH * self.states)
             self._solve()
+            self._work += sum(listing)
         except NoBounds:
-            if not all(map(self._is_useful, self.brackets.values())):
+            if not self._are_useful:
                 raise
             self._has_failed = True
         return not self._has_failed

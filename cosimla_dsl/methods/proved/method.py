@@ -45,7 +45,9 @@ def _left_out(evidence: Evidence[Bounded, Unsampled]) -> ErrorTerm:
     of_all = estimate.solver_error + sum(size for _, size in linear)
     whole = evidence.farthest()
     size = sum(size for owner, size in linear if owner is growth) + max(whole - of_all, 0.0)
-    if size <= estimate.solver_error and not any(left_out.values()):
+    if estimate.query.bound:  # what hides in the rounding may decide a tie, as it does for `S>=1`
+        size += estimate.solver_error
+    elif size <= estimate.solver_error and not any(left_out.values()):
         return ErrorTerm(Cause.ROUNDING, size, Basis.PROVED)
     remedy = None
     if size and max(whole, of_all) > estimate.goal and growth.can_grow:

@@ -7,7 +7,7 @@ import pytest
 from lyapunov_models import read, slots
 from scipy import stats
 
-from cosimla_dsl import ir, loads
+from cosimla_dsl import ir, load, loads
 from cosimla_dsl.methods.proved import tails
 from cosimla_dsl.methods.proved.core import unreachable_with
 
@@ -123,3 +123,31 @@ def test_many_dimensions_give_way_by_a_forecast():
     rule death for i in 1..6 rate q[i]: q[i] -= 1"""
     result = proved(text, ["total(sum(q) until sum(q) == 0)"], rtol=0.5, max_steps=100_000)
     assert any("in 6 dimensions they would need more than" in reason for reason in result.reasons)
+
+
+def test_a_state_that_is_seldom_left_costs_no_digits():
+    lazy = "dtmc m; state n in 0..; rule serve when n > 0 prob 2e-7: n -= 1; rule arrive prob 1e-7: n += 1"
+    assert not assert_bounded(f"{lazy}; rule wait prob rest: n += 0", {"mean(n)": 1}, rtol=1e-10).warnings
+
+
+def test_a_far_target_among_few_states_keeps_its_digits():
+    """From 2k, the next two levels take 2 (2^(k+1) − 1) on average."""
+    result = proved(PAIRS, ["total(1 until n == 60)"])
+    assert result["x0"].low <= 2**32 - 64 <= result["x0"].high <= result["x0"].low * (1 + 2e-9)
+    assert not result.warnings
+
+
+def test_what_hides_in_the_rounding_leaves_a_tie_open(tmp_path):
+    model, properties = tmp_path / "queue.sm", tmp_path / "queue.props"
+    model.write_text("ctmc module q n : int init 0; [] true -> 0.5 : (n'=n+1); [] n>0 -> 1 : (n'=n-1); endmodule")
+    properties.write_text("S>=1 [ n<100 ]\nS<1 [ n<100 ]\nS>=0.99 [ n<100 ]")
+    result = load(model, props=properties).solve(prove=True, seed=1)
+    assert "proved bounds" in result.sets
+    assert [answer.holds for answer in result.results.values()] == [None, None, True]
+
+
+def test_bounds_that_take_too_long_leave_time_for_an_estimate(monkeypatch):
+    monkeypatch.setattr("cosimla_dsl.methods.proved.growth._SHARE_OF_TIME", 0.0)
+    result = proved(PAIRS, ["mean(n)"], seconds=60, rtol=1e-3)
+    assert result["x0"].value == pytest.approx(2, rel=1e-3)
+    assert "the proof gives no bounds, because --seconds is too short for them" in result.reasons
