@@ -87,7 +87,7 @@ def may_fault(model: ir.Model, rule: ir.Rule, box: Box, with_weight: bool) -> bo
     clash = any(sum(update.first == variable for update in updates) > 1 for variable in assigned)
     if clash or any(update.index or update.value.type is Type.REAL for update in updates):
         return True
-    if any(isinstance(node, ir.Require | ir.Reduce) or getattr(node, "op", None) is Op.PICK for node in nodes):
+    if any(map(_has_own_check, nodes)):
         return True
     try:
         if (narrowed := analysis.assume(rule.guard, True, {})) is None:
@@ -101,6 +101,17 @@ def may_fault(model: ir.Model, rule: ir.Rule, box: Box, with_weight: bool) -> bo
         or not all(map(intervals.can_draw, rule.draws))
         or any(_intersection(ends, domain(model.variables[place])) != ends for place, ends in image.items())
     )
+
+
+def may_lack_value(expr: ir.Expr, box: Box) -> bool:
+    """False only if the expression has a value in every state of the box."""
+    intervals = Intervals(box.__getitem__)
+    return any(_has_own_check(node) or not intervals.is_defined(node) for node in ir.walk(expr))
+
+
+def _has_own_check(node: ir.Expr) -> bool:
+    """Whether the node can fail in a way that ranges do not show, as an index can."""
+    return isinstance(node, ir.Require | ir.Reduce) or getattr(node, "op", None) is Op.PICK
 
 
 def _intersection(one: Interval, other: Interval) -> Interval:

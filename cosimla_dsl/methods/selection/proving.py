@@ -9,8 +9,9 @@ from contextlib import suppress
 from cosimla_dsl import ir
 from cosimla_dsl.clocks.endless import without_endless_clocks
 from cosimla_dsl.clocks.phases import with_exponentials, with_phases
+from cosimla_dsl.codegen.sums import ZERO, when
 from cosimla_dsl.ir.interpret import evaluate
-from cosimla_dsl.ir.ranges import reachable_box
+from cosimla_dsl.ir.ranges import may_lack_value, reachable_box
 from cosimla_dsl.ir.solutions import volume
 from cosimla_dsl.measures.base import Measure, Need
 from cosimla_dsl.methods.base import Method
@@ -66,10 +67,12 @@ class Prover:
             return None
         if until and evaluate(model, until, model.initial):  # every path ends at once, so nothing needs a bound
             return None
+        # As a reward of 0, a target that may have no value is shown to have one beyond the states that are solved.
+        of_target = [when(until, ZERO)] if until and may_lack_value(until, reachable_box(model)) else []
         rewards: dict[Measure, list[ir.Expr]] = {}
         for measure in measures:
             if measure.needs is not Need.SOJOURNS and (own := rewards_of(measure)) is not None:
-                rewards[measure] = own
+                rewards[measure] = own + of_target
             else:
                 self.reasons.append(f"--prove gives no bounds on a measure of the kind `{measure.kind}`")
         if not rewards:

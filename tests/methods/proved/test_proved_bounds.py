@@ -8,6 +8,7 @@ from lyapunov_models import read, slots
 from scipy import stats
 
 from cosimla_dsl import ir, load, loads
+from cosimla_dsl.errors import CosimlaError
 from cosimla_dsl.methods.proved import tails
 from cosimla_dsl.methods.proved.core import unreachable_with
 
@@ -151,3 +152,10 @@ def test_bounds_that_take_too_long_leave_time_for_an_estimate(monkeypatch):
     result = proved(PAIRS, ["mean(n)"], seconds=60, rtol=1e-3)
     assert result["x0"].value == pytest.approx(2, rel=1e-3)
     assert "the proof gives no bounds, because --seconds is too short for them" in result.reasons
+
+
+def test_a_target_with_no_value_in_a_far_state():
+    queue = PAIRS.replace("init first", "init 2")
+    assert_bounded(queue, {"total(1 until n == 0 or 1 / n > 5)": 2}, rtol=1e-8)
+    with pytest.raises(CosimlaError, match="n = 2002"):
+        proved(queue, ["total(1 until n == 0 or sqrt(2000 - n) > 50)"])
