@@ -21,12 +21,14 @@ from cosimla_dsl.ir.arithmetic import Fault as Fault
 from cosimla_dsl.ir.derive import derivative
 from cosimla_dsl.ir.laws.counts import TOO_LARGE
 from cosimla_dsl.ir.laws.times import TimeLaw
+from cosimla_dsl.work import charge
 
 _NOUNS = {"rate": "rate", "prob": "probability", "weight": "weight"}
 # How many outcomes of one rule's draws `diagnose` tries when it is not told which was drawn.
 _SEARCHED_OUTCOMES = 200_000
 # How far rounding to two digits moves one probability, and the largest miss of their sum that is put down to it.
 _ROUNDED_TERM, _ROUNDED_SUM = 0.005, 0.05
+_NODE_WORK = 700.0  # of evaluating one node
 _MOST_SHOWN = 12  # items of a list in a message
 
 
@@ -42,6 +44,15 @@ def evaluate(
     """The value of an expression. `known` gives values to nodes, such as the measures of a query."""
     evaluator = _StateEvaluator(model, state, drawn, origin, time)
     evaluator.known.update(known or {})
+    return evaluator.value(expr)
+
+
+def evaluate_charged(
+    model: Model, expr: Expr, state: Iterable[int], drawn: Iterable[int], known: Mapping[Expr, Number]
+) -> Number:
+    """Like `evaluate`, but each range that depends on the state is charged as work, since it may be very long."""
+    evaluator = _ChargedEvaluator(model, state, drawn)
+    evaluator.known.update(known)
     return evaluator.value(expr)
 
 
@@ -340,6 +351,13 @@ class _LimitedEvaluator(_StateEvaluator):
         if self.effort_left < 0:
             raise Fault("this takes too long to evaluate")
         return super().value(node)
+
+
+class _ChargedEvaluator(_StateEvaluator):
+    def _reduce(self, node: ir.Reduce) -> Number:
+        terms = min(max(self.value(node.high) - self.value(node.low) + 1, 0), limits.RANGE_TERMS)
+        charge(_NODE_WORK * terms * len(list(ir.walk(node.body))))
+        return super()._reduce(node)
 
 
 def _advice_on_sum(model: Model, total: float, terms: int) -> str:

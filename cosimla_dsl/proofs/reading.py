@@ -11,7 +11,7 @@ from cosimla_dsl import ir
 from cosimla_dsl.ir import Expr, Op, Type
 from cosimla_dsl.ir.arithmetic import STRICT_FUNCTIONS, Fault
 from cosimla_dsl.ir.graph import COMPARISONS, ZERO
-from cosimla_dsl.ir.interpret import evaluate
+from cosimla_dsl.ir.interpret import evaluate_charged
 from cosimla_dsl.ir.intervals import Interval, Intervals
 from cosimla_dsl.ir.polynomials import TERM_WORK, Polynomial, Rational, falling
 from cosimla_dsl.ir.rewriting import Numbering, written_flow
@@ -25,13 +25,24 @@ _HIGHEST_DEGREE = 24  # of any term, since the cost of long monomials and their 
 _FEW = 4  # values next to 0 that are tried one by one: n (n − 1) is not negative, but only because n is whole
 _MOST_VALUES = 64  # of an index, each of which makes a case
 _NOISE = Fraction(1, 10**12)  # of the terms of a real, which is far more than their rounding errors
+_LAST_DIGITS = Fraction(1, 10**14)  # of a constant, which may be the rounding errors of the operations that made it
+_SIMPLE = 10**5  # the largest denominator that a constant is taken to have been divided by
 
 
 def number(value: ir.Number) -> Polynomial:
-    """A number as it is written: 0.1 is a tenth."""
+    """A number as it is meant: 0.1 is a tenth, 1 / 3 is a third, and 0.1 + 0.2 is 0.3.
+
+    If its rounding error counted as part of a rate, a critical chain could be proved stable by that alone.
+    """
     if not math.isfinite(value):
         raise Unreadable("has an infinite value")
-    return Polynomial.of(int(value) if value == int(value) else Fraction(repr(float(value))))
+    if not isinstance(value, float) or (value.is_integer() and abs(value) <= ir.EXACT_REAL):
+        return Polynomial.of(int(value))
+    written, scale = Fraction(repr(value)), Fraction(10) ** math.floor(math.log10(abs(value)))
+    for meant in Fraction(f"{value:.11g}"), (written / scale).limit_denominator(_SIMPLE) * scale:
+        if abs(meant - written) <= _LAST_DIGITS * abs(written):
+            return Polynomial.of(meant)
+    return Polynomial.of(written)
 
 
 def _monotone_range(node: Expr, intervals: Intervals) -> Interval | None:
@@ -93,7 +104,7 @@ class Reader:
     def __call__(self, node: Expr) -> Polynomial:
         if node not in self._known:
             charge(4 * TERM_WORK)
-            self._known[node] = self._interpreted(node) if self._is_fixed(node) else self._read(node)
+            self._known[node] = number(self._interpreted(node)) if self._is_fixed(node) else self._read(node)
             if degree_of(self._known[node]) > _HIGHEST_DEGREE:
                 raise Unreadable(f"has a term whose degree is above {_HIGHEST_DEGREE}")
         return self._known[node]
@@ -142,13 +153,14 @@ class Reader:
         is_fixed = all(box[k][0] == box[k][1] if k >= 0 else self.drawn[~k].is_constant for k in inputs)
         return is_fixed and not isinstance(node, ir.Flow)
 
-    def _interpreted(self, node: Expr) -> Polynomial:
+    def _interpreted(self, node: Expr) -> ir.Number:
         """The interpreter's value of a node whose inputs have one value each, so that it is rounded as in a run."""
-        flows: dict[Expr, float] = {f: float(self(f).constant) for f in ir.walk(node) if isinstance(f, ir.Flow)}
+        flows = (each for each in ir.walk(node) if isinstance(each, ir.Flow))
+        known: dict[Expr, ir.Number] = {flow: self._interpreted(self.terms.written(flow)) for flow in flows}
         state = [int(low) if math.isfinite(low) else 0 for low, _ in self.case.cell.box]
         drawn = [int(each.constant) for each in self.drawn]
         try:
-            return number(evaluate(self.terms.model, node, state, drawn, known=flows))
+            return evaluate_charged(self.terms.model, node, state, drawn, known)
         except Fault as fault:
             raise Unreadable(f"may have a fault ({fault.message})") from None
 
@@ -216,12 +228,17 @@ class Reader:
         return best
 
     def _compare(self, op: Op, left: Expr, right: Expr) -> bool:
-        difference = self(left) - self(right)
         if any(side.type is Type.REAL and not self._is_fixed(side) for side in (left, right)):
             return bool(STRICT_FUNCTIONS[op](self._rounded_sign(left, right), 0))
+        difference = self._compared(left) - self._compared(right)
         if op in (Op.EQ, Op.NE):
             return (self._is_at_least_zero(difference) and self._is_at_least_zero(-difference)) == (op is Op.EQ)
         return self._is_at_least_zero(difference if op in (Op.GE, Op.LT) else -difference) == (op in (Op.GE, Op.LE))
+
+    def _compared(self, side: Expr) -> Polynomial:
+        """A whole number, or a constant with its rounding error: in a run, 3 is less than 0.1 * 3 * 10."""
+        meant = self(side)
+        return Polynomial.of(Fraction(self._interpreted(side))) if side.type is Type.REAL else meant
 
     def _is_at_least_zero(self, p: Polynomial) -> bool:
         """Whether p ≥ 0, once the case has been split until that has one answer."""

@@ -65,3 +65,21 @@ def test_a_jump_from_the_core_need_not_be_a_polynomial():
 def test_a_tower_of_powers_is_refused_at_once():
     with pytest.raises(NoProof, match="degree is above"):
         find_proof(read(queue(1, "((n^12)^12)^12"))[0])
+
+
+@pytest.mark.parametrize(("birth", "death"), [("0.3", "(0.1 + 0.2)"), ("0.7 * 0.1", "0.07"), ("1 / 3", "1 / 30 * 10")])
+def test_a_rounding_error_does_not_make_a_null_recurrent_chain_stable(birth, death):
+    """The stationary measure falls like 1 / n."""
+    with pytest.raises(NoProof, match="no polynomial"):
+        find_proof(read(queue(f"{birth} * (n^2 + n + 1)", f"{death} * n^2"))[0])
+
+
+def test_a_threshold_keeps_the_rounding_error_that_it_has_in_a_run():
+    assert 0.1 * 3 * 10 > 3
+    assert find_proof(read(queue("if n < 0.1 * 3 * 10 then -1 else 0.5"))[0]).core == [(0, 3)]
+
+
+def test_a_long_range_counts_against_the_allowance():
+    rules = "rule arrive rate sum(1 / j for j in 1..9000000 + up): n += 1; rule serve rate n: n -= 1"
+    with pytest.raises(NoProof, match="limit"):
+        find_proof(read(f"ctmc m; state n in 0..; state up in bool; {rules}; query f = mean(n)")[0])
