@@ -10,6 +10,7 @@ from typing import Any
 
 from cosimla_dsl import ir
 from cosimla_dsl.control.bounds import QueryBounds
+from cosimla_dsl.control.kinks import kink_terms
 from cosimla_dsl.control.queries import ROUNDING, combine, measure_values, seen_by
 from cosimla_dsl.control.resampling import resample
 from cosimla_dsl.diagnostics.checks import checks_for, with_last_resort
@@ -69,16 +70,32 @@ class _Solved:
         self._owners = {each.leaf: (k, each) for k, method in enumerate(methods) for each in method.measures}
         self._memos: list[dict[Hashable, Any]] = [{} for _ in methods]
         self._checks = [{cause: checks_for(method, cause) for cause in Cause} for method in methods]
-        self._tapes: list[Tape] = []
         self._no_spreads: dict[int, Spread] = {}
         self._model, self._measured = model, measure_values(methods, self._solutions)
         self._variants: dict[Hashable, dict[ir.Measure, Value]] = {}
         of_measures = {leaf: bounds for method in methods for leaf, bounds in _bounds_of(method).items()}
         self._bounds = QueryBounds(model, of_measures)
-        self.estimates = [self._estimate(query, combine(model, query.value, self._measured)) for query in model.queries]
+        found = [self._estimate(query, combine(model, query.value, self._measured)) for query in model.queries]
+        self.estimates, self._tapes = [estimate for estimate, _ in found], [tape for _, tape in found]
 
     def checked(self, estimates: list[QueryEstimate]) -> list[QueryEstimate]:
-        return [self._checked(estimate, tape) for estimate, tape in zip(estimates, self._tapes, strict=True)]
+        pairs = zip(estimates, self._tapes, strict=True)
+        return [self._across_kinks(self._checked(estimate, tape)) for estimate, tape in pairs]
+
+    def _across_kinks(self, estimate: QueryEstimate) -> QueryEstimate:
+        """The estimate with what the losing sides of its `min`s and `max`es could change. Proved bounds have that."""
+        query, is_proved = estimate.query, all(self._methods[k].is_proved for k in estimate.sources)
+        if is_proved or isinstance(query.value, ir.Measure) or not (self._final and math.isfinite(estimate.value)):
+            return estimate
+
+        def assess_part(part: ir.Expr) -> QueryEstimate:
+            value = combine(self._model, part, self._measured)
+            return self._checked(*self._estimate(replace(query, value=part), value))
+
+        known: dict[ir.Expr, float] = {node: float(self._measured[node].data) for node in ir.measures_in(query.value)}
+        for term in kink_terms(self._model, query.value, known, assess_part):
+            estimate = estimate.with_term(term)
+        return estimate
 
     def _checked(self, estimate: QueryEstimate, tape: Tape) -> QueryEstimate:
         """The estimate with the term of each cause, from each method that it draws on."""
@@ -136,12 +153,12 @@ class _Solved:
             self._no_spreads[source] = self._solutions[source].spread(Tape(with_errors=False))
         return self._no_spreads[source]
 
-    def _estimate(self, query: ir.Query, value: Value) -> QueryEstimate:
-        """A query's estimate before any check: its value, its solver error and its noise."""
+    def _estimate(self, query: ir.Query, value: Value) -> tuple[QueryEstimate, Tape]:
+        """A query's estimate before any check: its value, its solver error and its noise; and its tape."""
         sources = sorted({self._owners[node][0] for node in ir.measures_in(query.value)})
         simulated, finite = any(self._solutions[k].simulated for k in sources), math.isfinite(value.data)
         in_full = self._final or not simulated
-        self._tapes.append(tape := Tape.of(value if finite else Value(0.0), with_errors=in_full))
+        tape = Tape.of(value if finite else Value(0.0), with_errors=in_full)
         spreads = [each.spread(tape) if k in sources else self._no_spread(k) for k, each in enumerate(self._solutions)]
         error = tape.solver_error + (max(value.rounding, ROUNDING * abs(value.data)) if sources and finite else 0.0)
         approximate = any(self._methods[k].approximate for k in sources)
@@ -150,15 +167,15 @@ class _Solved:
         )
         estimate = replace(estimate, bounds=self._bounds.of(query.value))
         if not isinstance(query.value, ir.Measure):
-            return estimate
+            return estimate, tape
         k, measure = self._owners[query.value]
         estimate = replace(estimate, is_law=bool(measure.labels))
         if not (measure.labels and in_full):
-            return estimate
+            return estimate, tape
         context = self._methods[k].context
         number = context.compiled.request.labels.index(measure.labels)
         law = measure.law(self._solutions[k], number, self._options.confidence, context.streams.named("law", number))
-        return replace(estimate, law=law, solver_error=law.solver_error)
+        return replace(estimate, law=law, solver_error=law.solver_error), tape
 
 
 def _solution_of(method: Method) -> Solution:

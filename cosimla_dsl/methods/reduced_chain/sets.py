@@ -1,5 +1,6 @@
 """Finds the states of a set that the model gives, and likely states where it gives none."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,6 +11,8 @@ from cosimla_dsl.advice import MoreStates
 from cosimla_dsl.arrays import Ints
 from cosimla_dsl.codegen.program import Program
 from cosimla_dsl.errors import CosimlaError
+from cosimla_dsl.ir.ranges import Box, reachable_box
+from cosimla_dsl.ir.solutions import volume
 from cosimla_dsl.methods.context import Context
 from cosimla_dsl.result import table
 from cosimla_dsl.simulation.prices import SOLVED_ONCE, Room
@@ -23,6 +26,7 @@ SMALL_SET_STATES = 1 << 13  # a set of this size is solved in a few milliseconds
 CHEAP_STATES = 500_000  # a set of this size is solved in a few seconds, in two dimensions
 CHEAP_OUTCOMES = 4096  # with more outcomes, a state is too costly to list only as a precaution
 _MOST_CANDIDATES = 64  # the most visited states of a region that are tried for a regeneration set
+_MOST_STICKING = 8  # variables that are tried for a value that lasts; each takes two range analyses
 
 
 def enumerate_set(context: Context, member: str, room: Room | None = None) -> Space:
@@ -97,9 +101,10 @@ def likely_states(context: Context, pilot: PilotRun, count: int) -> Ints:
 def first_cut(model: ir.Model, program: Program) -> float:
     """Return the probability below which exact rows at first cut off the outcomes of a draw.
 
-    In a bounded chain a remote outcome may decide which states can be left, so it is kept if that is cheap.
+    In a bounded chain a remote outcome may decide which states can be left, and in any chain it may set a variable for
+    good. It is then kept, if that is cheap.
     """
-    if not has_tails(model) or any(v.low is None or v.high is None for v in model.variables):
+    if not (has_tails(model) and (volume(box := reachable_box(model)) < math.inf or _may_stick(model, box))):
         return USUAL_CUT
     space = Space(program, DEEP_CUT)
     try:
@@ -107,6 +112,18 @@ def first_cut(model: ir.Model, program: Program) -> float:
     except KernelFault:
         return USUAL_CUT
     return DEEP_CUT if space.outcomes_per_state <= CHEAP_OUTCOMES else USUAL_CUT
+
+
+def _may_stick(model: ir.Model, box: Box) -> bool:
+    """Whether some bounded variable cannot get back to its initial value from an end of its range."""
+    bounded = [place for place, (low, high) in enumerate(box) if 0 < high - low < math.inf]
+    for place in bounded[:_MOST_STICKING]:
+        for end in box[place]:
+            state = (*model.initial[:place], int(end), *model.initial[place + 1 :])
+            low, high = reachable_box(model, [state])[place]
+            if not low <= model.initial[place] <= high:
+                return True
+    return False
 
 
 def counted(number: int) -> str:
