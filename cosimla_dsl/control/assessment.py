@@ -94,7 +94,8 @@ class _Solved:
 
         known: dict[ir.Expr, float] = {node: float(self._measured[node].data) for node in ir.measures_in(query.value)}
         for term in kink_terms(self._model, query.value, known, assess_part):
-            estimate = estimate.with_term(term)
+            if not (term.serious and any(own.serious and own.cause is term.cause for own in estimate.findings)):
+                estimate = estimate.with_term(term)
         return estimate
 
     def _checked(self, estimate: QueryEstimate, tape: Tape) -> QueryEstimate:

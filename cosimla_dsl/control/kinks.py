@@ -24,10 +24,14 @@ def kink_terms(
     `known` has the values of the measures, and `assess` gives the estimate of any expression in them.
     """
     value_of, overtaken = evaluator(model, known), dict[ir.Call, QueryEstimate]()
+    doubts: dict[Cause, ErrorTerm] = {}
     for kink, lead in _leads(query, value_of):
         found = assess(lead)
+        # If the lead's own interval is in doubt, so is which side wins.
+        doubts = {term.cause: term for term in found.findings if term.serious} | doubts
         if _overshoot(found) > (_overshoot(overtaken[kink]) if kink in overtaken else 0.0) and not found.rounding_only:
             overtaken[kink] = found
+    yield from (replace(term, size=0.0, correction=0.0) for term in doubts.values())
     for kink, found in overtaken.items():
         moved = value_of(kink) + (1 if kink.op is Op.MAX else -1) * _overshoot(found)
         try:
@@ -64,4 +68,4 @@ def _like_largest_term(lead: QueryEstimate, size: float) -> ErrorTerm:
     largest = max(lead.terms, key=lambda term: term.size)
     if largest.cause is Cause.SAMPLING:  # the query is no linear function of the noise
         return ErrorTerm(Cause.SAMPLE_BIAS, size, Basis.STATISTICAL, source=lead.sources[0])
-    return replace(largest, size=size, correction=0.0)
+    return replace(largest, size=size, correction=0.0, serious=False)

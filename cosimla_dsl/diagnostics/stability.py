@@ -21,7 +21,6 @@ from cosimla_dsl.methods.evidence import Evidence
 from cosimla_dsl.proofs import Proof
 from cosimla_dsl.result.proof import Stability
 from cosimla_dsl.simulation.budget import SECOND
-from cosimla_dsl.structure.drift import INFINITELY_FAR
 from cosimla_dsl.work import charged_to
 
 _IMPORT_WORK = 0.25 * SECOND  # of SciPy's linear programming, which the first search pays
@@ -38,9 +37,8 @@ def seek_proof(method: Method) -> None:
 
 
 def rules_out_escape(context: Context) -> bool:
-    """Whether a proof shows that the drift turns back before it gets to where the checks take it for infinite."""
-    proof = _proof(context, (), _LEAST_ALLOWANCE)
-    return proof is not None and all(abs(end) < INFINITELY_FAR for ends in proof.core for end in ends)
+    """Whether there is a proof. Its drift turns back before it gets to where the checks take it for infinite."""
+    return _proof(context, (), _LEAST_ALLOWANCE) is not None
 
 
 def with_what_is_proved(term: ErrorTerm, evidence: Evidence[Any, Any]) -> ErrorTerm:

@@ -151,10 +151,6 @@ WORDINGS: dict[Cause, list[Wording]] = {
             "from around {state}, {variable} drifts away for ever, so there is no stationary law; the value is that of "
             "the chain until it gets there",
             drifts=True,
-            if_stable=Wording(
-                "the chain is proved stable, but from around {state}, {variable} drifts further out than any path "
-                "could follow; the value is that of the chain until it gets there"
-            ),
         )
     ],
     Cause.MISSED_MODE: [

@@ -25,7 +25,8 @@ _SOLVER_SHARE = 0.2  # of the allowance, for one linear programme. Its work is k
 _ROUNDINGS = ((3, 6e-3), (6, 6e-6), (10, 0.0))  # the digits of V's coefficients, and a margin that allows for so few
 _STEEP = 30.0  # a slope that makes the rewards count for little. It gives a smaller C, for a larger V
 _SMALL_RADIUS, _FEW_VARIABLES = 40, 4  # C is worth shrinking only if it is large, but might be solved
-_LARGEST_RADIUS = 2**60
+# A drift that turns only further out may owe that to the rounding of a constant such as √2, at a critical load.
+_LARGEST_RADIUS = 2**44
 
 
 class _Candidate(NamedTuple):

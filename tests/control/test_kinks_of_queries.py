@@ -23,3 +23,10 @@ def test_a_side_that_has_lost_by_chance_is_inside_the_interval(seed):
 def test_a_side_that_has_lost_by_a_closed_off_set_is_inside_the_interval():
     over = loads(QUEUE.format(load=0.99)).solve(query="y = max(0, mean(n) - 98.99999)", max_states=1000, seed=1)["y"]
     assert over.low <= 1e-5 <= over.high
+
+
+@pytest.mark.parametrize(("query", "truth"), [("mean(n)", 99), ("max(0, mean(n) - 90)", 9)])
+@pytest.mark.parametrize("estimator", ["auto", "cosimla"])
+def test_a_set_that_is_far_too_small_gives_no_false_interval(query, truth, estimator):
+    result = loads(QUEUE.format(load=0.99)).solve(query=f"y = {query}", estimator=estimator, max_states=300, seed=1)
+    assert result.warnings or result["y"].low <= truth <= result["y"].high

@@ -132,8 +132,10 @@ def test_a_mean_is_called_finite_only_if_the_proof_covers_it(extra, words):
 
 def test_a_drift_that_turns_only_beyond_the_reach_of_the_checks_keeps_its_warning(as_if_long):
     model = loads(QUEUE.format(up=0.5, down="if n > 1e6 and n < 1e15 then 0.25 else 1"))
-    (warning,) = model.solve(**BRIEF).warnings
-    assert "proved stable, but from around" in warning
+    result = model.solve(**BRIEF)
+    (warning,) = result.warnings
+    assert "drifts away" in warning
+    assert result.proof is None
 
 
 def test_a_proof_overrules_an_escape(monkeypatch):

@@ -83,3 +83,12 @@ def test_a_long_range_counts_against_the_allowance():
     rules = "rule arrive rate sum(1 / j for j in 1..9000000 + up): n += 1; rule serve rate n: n -= 1"
     with pytest.raises(NoProof, match="limit"):
         find_proof(read(f"ctmc m; state n in 0..; state up in bool; {rules}; query f = mean(n)")[0])
+
+
+def test_the_rounding_of_a_root_does_not_prove_a_critical_chain_stable():
+    """Far out the two rates are equal, up to the last digit of √18, so the drift is that of a fair walk or above."""
+    for up, down in ("sqrt(18)", "3 * sqrt(2)"), ("3 * sqrt(2)", "sqrt(18)"):
+        model, rewards = read(f"""ctmc m; state n in 0..; rule up rate {up} * n^2 + 1: n += 1
+        rule down rate {down} * n^2: n -= 1; query f = mean(n)""")
+        with pytest.raises(NoProof):
+            find_proof(model, rewards)

@@ -96,7 +96,10 @@ def _in_the_long_run(evidence: ChainEvidence, closure: Closure) -> _Remainder:
     if (error := far * max(evidence.estimate.size, 1.0)) > near.error:
         far_state = evidence.context.model.describe(closure.leak.exits[state])
         near = near._replace(facts={**near.facts, "far_state": far_state})
-    if evidence.estimate.options.needs_steady_state and (share := _time_in_shell(chain, closure)) > _SPREADING:
+    # While the newest states hold so much of the time, the three results follow no trend that could be extrapolated.
+    is_extrapolated = not evidence.estimate.is_law and evidence.estimate.goal < near.error < math.inf
+    matters = is_extrapolated or evidence.estimate.options.needs_steady_state
+    if matters and (share := _time_in_shell(chain, closure)) > _SPREADING:
         near = near._replace(facts={**near.facts, "spreads": share})
     return near._replace(error=near.error + error)
 
