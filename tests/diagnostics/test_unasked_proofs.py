@@ -6,6 +6,7 @@ import pytest
 
 from cosimla_dsl import loads
 from cosimla_dsl.diagnostics.wording import WORDINGS
+from cosimla_dsl.inference.error_terms import Cause
 from cosimla_dsl.proofs import NoProof, search
 from cosimla_dsl.simulation import budget
 from cosimla_dsl.structure import model_structure
@@ -114,7 +115,8 @@ def test_a_critical_chain_is_still_doubted(as_if_long):
 
 
 def test_every_doubt_of_stability_has_words_for_a_proved_chain():
-    for wording in (each for wordings in WORDINGS.values() for each in wordings):
+    """An escape needs none, since a proof removes that doubt."""
+    for wording in (each for cause, wordings in WORDINGS.items() if cause is not Cause.ESCAPE for each in wordings):
         assert bool(wording.if_stable) == ("stationary law" in wording.problem + wording.remark)
         for proved in filter(None, [wording.if_stable, wording.if_finite]):
             assert not proved.drifts
