@@ -13,7 +13,8 @@ import numpy as np
 from cosimla_dsl import ir
 from cosimla_dsl.arrays import Flags, Ints
 from cosimla_dsl.ir.interpret import Fault, transitions
-from cosimla_dsl.ir.intervals import ANY, Interval, Intervals
+from cosimla_dsl.ir.intervals import Interval
+from cosimla_dsl.ir.jumps import jumps
 from cosimla_dsl.ir.ranges import Box
 from cosimla_dsl.methods.proved import NoBounds
 from cosimla_dsl.proofs import Proof
@@ -83,24 +84,17 @@ def _candidates(model: ir.Model, box: Box, target: ir.State) -> Iterator[ir.Stat
 
 def _jumps(rule: ir.Rule, box: Box) -> list[Interval]:
     """Bounds on what the rule adds to each variable."""
-    intervals = Intervals(box.__getitem__, rule.draws)
-    jumps: list[Interval] = [(0, 0)] * len(box)
-    for update in rule.updates:
-        low, high = intervals.of(update.value) if update.adds else ANY
-        if update.index:  # it may go to another element
-            low, high = min(low, 0), max(high, 0)
-        for place in update.written:
-            jumps[place] = jumps[place][0] + low, jumps[place][1] + high
-    return jumps
+    changes = jumps(rule, box)
+    return [changes.get(place, (0, 0)) for place in range(len(box))]
 
 
 def _lattice(model: ir.Model, box: Box) -> list[list[int]]:
     """Vectors in echelon form, of which every jump of the chain is a whole combination."""
     vectors = []
     for rule in model.rules:
-        jumps = _jumps(rule, box)
-        vectors.append([int(low) if low == high else 0 for low, high in jumps])
-        varying = (place for place, (low, high) in enumerate(jumps) if low != high)
+        changes = _jumps(rule, box)
+        vectors.append([int(low) if low == high else 0 for low, high in changes])
+        varying = (place for place, (low, high) in enumerate(changes) if low != high)
         vectors += [[int(other == place) for other in range(len(box))] for place in varying]
     basis = []
     for place in range(len(box)):
