@@ -109,7 +109,7 @@ class Polynomial:
 
     @property
     def constant(self) -> Rational:
-        """Its constant term."""
+        """The coefficient of the monomial that has no factor."""
         return self.terms.get((), 0)
 
     @property
@@ -131,7 +131,7 @@ class Polynomial:
         return any(code == 0 for monomial in self.terms for _, code in monomial)
 
     def degree(self, symbols: Container[int]) -> int:
-        """Its degree in these symbols together."""
+        """The most factors from these symbols that any one monomial has."""
         return max((sum(symbol in symbols for symbol, _ in monomial) for monomial in self.terms), default=0)
 
     def by_power(self, symbol: int) -> list[Polynomial]:
@@ -161,7 +161,7 @@ class Polynomial:
         return Polynomial.collected(put(*term) for term in self.terms.items())
 
     def value(self, values: Mapping[int, int], ranges: Ranges) -> Rational:
-        """Its value when each symbol has one."""
+        """The value of the polynomial when each symbol takes its entry of `values`."""
         charge(TERM_WORK * len(self.terms))
         return sum(coefficient * value_of(monomial, values, ranges) for monomial, coefficient in self.terms.items())
 

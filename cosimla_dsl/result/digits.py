@@ -92,7 +92,7 @@ def rounded(answer: Estimate, options: Options | None = None) -> tuple[str, str]
 
 
 def rounded_parameter(estimate: Estimate) -> tuple[str, str]:
-    """The same for a fitted number. Whether its interval holds 0 matters, so no other end is written as 0."""
+    """The texts of a fitted number and of its interval. Whether that holds 0 matters, so no end is rounded to 0."""
     value, interval = rounded(estimate)
     if estimate.low is None or estimate.high is None or not interval:
         return value, interval

@@ -47,7 +47,7 @@ PRODUCT = fields("first second rate slope intercept")  # the rows of x and y, an
 
 @inline
 def _starts(rules: Rules, kind: int) -> Ints:
-    """By rule, where its list of this kind starts. It ends where the next rule's starts."""
+    """Where each rule's list of this kind starts in the network's table. A list ends where the next rule's starts."""
     return offset(rules.table.network.starts, kind * (rules.size + 2))
 
 

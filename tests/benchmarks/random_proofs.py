@@ -63,7 +63,7 @@ def power(base, exponent):
 
 
 def smaller_root(a, b, c):
-    """Of a z² − b z + c."""
+    """The smaller root of a z² − b z + c."""
     return (b - power(b * b - 4 * a * c, HALF)) / (2 * a)
 
 

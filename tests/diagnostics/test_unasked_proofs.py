@@ -39,7 +39,7 @@ def as_if_long(monkeypatch):
 
 @pytest.fixture
 def allowances(monkeypatch):
-    """Those of the searches, each of which uses all that it may and finds nothing."""
+    """The allowance that each search for a proof gets. Every search uses all of it, and finds nothing."""
     given = []
 
     def in_vain(model, rewards, allowance):

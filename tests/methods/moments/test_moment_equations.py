@@ -147,7 +147,7 @@ def test_a_nearly_critical_colony():
 
 @pytest.mark.parametrize("is_closed", [False, True])
 def test_a_network_with_many_cycles(is_closed):
-    """Its moves are in detailed balance with the weights i, so the counts are Poisson or multinomial."""
+    """The moves are in detailed balance with the weights i, so the counts are Poisson or multinomial."""
     rules = ["for i in 1..10, j in 1..10 when i != j rate j * x[i] / (1 + i + j): x[i] -= 1, x[j] += 1"]
     rules += ["rate 7 * new: new -= 1, x[1] += 1"] if is_closed else ["rate 2: x[1] += 1", "rate x[1]: x[1] -= 1"]
     text = chain("ctmc", "state x[10] in 0..\nstate new in 0.." + " init 110" * is_closed, *rules)

@@ -53,7 +53,7 @@ class Control:
 
     @property
     def spacings(self) -> Floats:
-        """By piece: about the time that one snapshot stands for."""
+        """The mean time between two snapshots of a path, for each piece between two knots."""
         return np.diff(self.knots) / self.chances / self.snapshots
 
     def pieces_at(self, times: Floats) -> Ints:
